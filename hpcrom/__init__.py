@@ -1,0 +1,1 @@
+"""Localized reduced-order models."""

@@ -1,0 +1,1 @@
+"""Continuation, branch switching and discovery."""

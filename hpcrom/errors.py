@@ -1,0 +1,41 @@
+"""The exceptions that hpcrom raises on purpose, each with its exit code."""
+
+from collections.abc import Iterable
+
+
+class HpcromError(Exception):
+    """The work failed. The message names the cause."""
+
+    exit_code = 1
+
+
+class InputError(HpcromError, ValueError):
+    """A study, mesh, table or argument cannot be used."""
+
+    exit_code = 2
+
+
+class ModelFileError(InputError):
+    """A model file is missing, damaged, foreign or of a newer format."""
+
+
+class OutOfRangeError(InputError):
+    """A query lies where the model, or the branch asked for, was not trained."""
+
+
+class ConvergenceError(HpcromError):
+    """A solve found no solution on its branch."""
+
+
+class StoppedError(HpcromError):
+    """A run stopped in good order. Running it again goes on from there."""
+
+    exit_code = 75
+
+
+def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
+    """An error for a name that does not exist, which lists those that do."""
+    listed = ", ".join(known)
+    return InputError(
+        f"unknown {what} '{name}'; " + (f"there are: {listed}" if listed else "there are none")
+    )

@@ -1,0 +1,1 @@
+"""From a study to a model file: snapshots, clusters, bases and operators."""

@@ -1,0 +1,1 @@
+"""The reduced model. Needs neither MPI nor DOLFINx."""

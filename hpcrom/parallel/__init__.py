@@ -1,0 +1,1 @@
+"""Communicator groups, collective errors, row distribution and the deadline."""

@@ -1,0 +1,102 @@
+"""The box of parameters, and its map to the unit cube."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcrom.errors import InputError, unknown
+from hpcrom.study.algebra import derivative
+from hpcrom.study.expressions import Expression
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    low: float
+    high: float
+    log: bool = False
+
+    def to_unit(self, value: Any) -> Any:
+        """0 at `low` and 1 at `high`, on this parameter's scale."""
+        if self.log:
+            return np.log(value / self.low) / math.log(self.high / self.low)
+        return (value - self.low) / (self.high - self.low)
+
+    def from_unit(self, unit: Any) -> Any:
+        # These forms give both ends exactly.
+        if self.log:
+            return self.low ** (1 - unit) * self.high**unit
+        return self.low * (1 - unit) + self.high * unit
+
+    def slope(self, unit: float) -> float:
+        """The derivative of `from_unit`."""
+        if self.log:
+            return float(self.from_unit(unit) * math.log(self.high / self.low))
+        return self.high - self.low
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Points are arrays whose last axis runs over the parameters.
+
+    Branches are followed along the first parameter; the rest are "the others".
+    """
+
+    parameters: tuple[Parameter, ...]
+
+    def __len__(self) -> int:
+        return len(self.parameters)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
+    def to_unit(self, points: Array) -> Array:
+        return np.stack([p.to_unit(points[..., i]) for i, p in enumerate(self.parameters)], -1)
+
+    def from_unit(self, units: Array) -> Array:
+        return np.stack([p.from_unit(units[..., i]) for i, p in enumerate(self.parameters)], -1)
+
+    def contains(self, points: Array) -> Mask:
+        low, high = np.array([(p.low, p.high) for p in self.parameters]).T
+        slack = 1e-12 * (high - low)
+        return np.asarray(((points >= low - slack) & (points <= high + slack)).all(axis=-1))
+
+    def named(self, point: Iterable[float]) -> dict[str, float]:
+        return dict(zip(self.names, map(float, point), strict=True))
+
+    def ordered(self, values: Mapping[str, Any]) -> list[Any]:
+        """The values of a mapping in the order of the parameters; each must be there."""
+        for name in values:
+            if name not in self.names:
+                raise unknown("parameter", name, self.names)
+        if len(values) < len(self.names):
+            missing = ", ".join(name for name in self.names if name not in values)
+            raise InputError(f"no value for parameter {missing}")
+        return [values[name] for name in self.names]
+
+    def describe(self, point: Iterable[float]) -> str:
+        return ", ".join(f"{name}={value:.8g}" for name, value in self.named(point).items())
+
+    def evaluate(self, expressions: Sequence[Expression], points: Array) -> Array:
+        """The expressions at points (..., d), as (..., len(expressions))."""
+        values = {name: points[..., i] for i, name in enumerate(self.names)}
+        result = np.empty((*points.shape[:-1], len(expressions)))
+        for i, expression in enumerate(expressions):
+            result[..., i] = expression(values)
+        return result
+
+    def differentiate(self, expressions: Sequence[Expression], points: Array, axis: int) -> Array:
+        """As `evaluate`, for the derivatives with respect to parameter number `axis`."""
+        return self.evaluate([derivative(e, self.names[axis]) for e in expressions], points)

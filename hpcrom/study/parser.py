@@ -1,0 +1,138 @@
+"""Reads arithmetic into a tree. Nothing here is ever passed to `eval`.
+
+A tree is ("number", value), ("name", text) or (operator, *operands).
+"""
+
+import math
+import re
+from typing import Any
+
+from hpcrom.errors import InputError
+
+Tree = tuple[Any, ...]
+
+MAX_LENGTH = 2000
+MAX_DEPTH = 100
+CONSTANTS = {"pi": math.pi}
+FUNCTIONS = {
+    **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"], 1),
+    **dict.fromkeys(["exp", "log", "sqrt", "abs", "sign"], 1),
+    **dict.fromkeys(["min", "max", "atan2"], 2),
+}
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+BINDING = {
+    **{"or": 1, "and": 2, "+": 5, "-": 5, "*": 6, "/": 6, "**": 8},
+    **dict.fromkeys(COMPARISONS, 4),
+}
+RESERVED = {*CONSTANTS, *FUNCTIONS, "and", "or", "not"}
+
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
+    r"|(?P<sign>\*\*|[<>=!]=|[-+*/^()<>,])|(?P<other>\S)"
+)
+
+
+def parse(text: str) -> Tree:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"an expression may have {MAX_LENGTH} characters, not {len(text)}")
+    return _Parser(text).whole()
+
+
+def _depth(tree: Tree) -> int:
+    level, depth = [tree], 0
+    while level:
+        level = [child for node in level for child in node[1:] if isinstance(child, tuple)]
+        depth += 1
+    return depth
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        plain = text.replace("\N{MINUS SIGN}", "-")
+        self.tokens = [
+            (match.lastgroup, "**" if match.group() == "^" else match.group())
+            for match in _TOKEN.finditer(plain)
+        ]
+        self.tokens.append(("end", ""))
+        self.position = 0
+
+    def error(self, cause: str) -> InputError:
+        shown = " ".join(self.text.split())
+        return InputError(f"cannot read '{shown[:60]}{'...' * (len(shown) > 60)}': {cause}")
+
+    def unexpected(self) -> InputError:
+        hint = " (write decimals with a point)" if self.ahead == "," else ""
+        return self.error(f"unexpected '{self.ahead}'{hint}" if self.ahead else "it ends too soon")
+
+    @property
+    def ahead(self) -> str:
+        return self.tokens[self.position][1]
+
+    def expect(self, sign: str) -> None:
+        if self.ahead != sign:
+            raise self.unexpected()
+        self.position += 1
+
+    def whole(self) -> Tree:
+        tree = self.expression(0, 0)
+        self.expect("")
+        if _depth(tree) > MAX_DEPTH:
+            raise self.error(f"it is nested more than {MAX_DEPTH} deep")
+        return tree
+
+    def expression(self, floor: int, depth: int) -> Tree:
+        if depth > MAX_DEPTH:
+            raise self.error(f"it is nested more than {MAX_DEPTH} deep")
+        tree = self.operand(depth + 1)
+        compared = None
+        while BINDING.get(self.ahead, 0) > floor:
+            sign = self.ahead
+            self.position += 1
+            # A power binds to the right, and takes a signed exponent.
+            right = self.expression(6 if sign == "**" else BINDING[sign], depth + 1)
+            if sign in COMPARISONS and compared is not None:
+                tree = ("and", tree, (sign, compared, right))
+            else:
+                tree = (sign, tree, right)
+            compared = right if sign in COMPARISONS else None
+        return tree
+
+    def operand(self, depth: int) -> Tree:
+        kind, word = self.tokens[self.position]
+        if kind not in ("number", "name") and word not in ("(", "-", "+"):
+            raise self.unexpected()
+        self.position += 1
+        if kind == "number":
+            if not math.isfinite(float(word)):
+                raise self.error(f"{word} is too large")
+            return ("number", float(word))
+        if word == "(":
+            tree = self.expression(0, depth)
+            self.expect(")")
+            return tree
+        if word in ("-", "+"):
+            tree = self.expression(7, depth)
+            return ("negative", tree) if word == "-" else tree
+        if word == "not":
+            return ("not", self.expression(3, depth))
+        if self.ahead == "(":
+            return self.call(word, depth)
+        if word in CONSTANTS:
+            return ("number", CONSTANTS[word])
+        if word in RESERVED:
+            raise self.error(f"'{word}' lacks its operands")
+        return ("name", word)
+
+    def call(self, name: str, depth: int) -> Tree:
+        if name not in FUNCTIONS:
+            raise self.error(f"unknown function '{name}'; there are: {', '.join(FUNCTIONS)}")
+        self.expect("(")
+        operands = [self.expression(0, depth)]
+        while self.ahead == ",":
+            self.position += 1
+            operands.append(self.expression(0, depth))
+        self.expect(")")
+        if len(operands) != FUNCTIONS[name]:
+            raise self.error(f"{name} takes {FUNCTIONS[name]} argument(s), not {len(operands)}")
+        return (name, *operands)

@@ -1,0 +1,297 @@
+"""The keys of a study file, with their defaults and limits."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    model_validator,
+)
+
+from hpcrom.study.domain import Domain, Parameter
+from hpcrom.study.parser import parse
+
+FREE = "free"
+"""In place of a boundary value: this component is left to its natural condition."""
+
+
+def _formula(value: Any) -> str | float:
+    if isinstance(value, str):
+        parse(value)
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError("must be a number, or an expression in quotes")
+    return float(value)
+
+
+def _increasing(values: Any) -> Any:
+    if any(a >= b for a, b in pairwise(values)):
+        raise ValueError("the numbers must increase")
+    return values
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _label(value: Any) -> Any:
+    return str(value) if isinstance(value, int) else value
+
+
+Formula = Annotated[Any, PlainValidator(_formula)]
+Formulas = Annotated[list[Formula], BeforeValidator(_listed)]
+Number = Annotated[float, Field(strict=True)]
+Range = Annotated[tuple[Number, Number], AfterValidator(_increasing)]
+Label = Annotated[str, BeforeValidator(_label)]
+Count = Annotated[int, Field(ge=1, strict=True)]
+Positive = Annotated[float, Field(gt=0, strict=True)]
+Fraction = Annotated[float, Field(gt=0, lt=1)]
+Seed = Annotated[int, Field(ge=0, lt=2**31)]
+Criterion = Literal["midrange", "mean", "ball", "hull", "nearest", "learned"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, populate_by_name=True
+    )
+
+    def _one_of(self, *keys: str) -> None:
+        if sum(getattr(self, key) not in (None, False) for key in keys) != 1:
+            raise ValueError(f"give exactly one of: {', '.join(keys)}")
+
+
+class Axis(Section):
+    """Blocks between `edges`; `grading` is the size of a block's last cell over its first."""
+
+    edges: Annotated[list[Number], Field(min_length=2), AfterValidator(_increasing)]
+    cells: Annotated[list[Count], BeforeValidator(_listed)]
+    grading: Annotated[list[Positive], BeforeValidator(_listed)] = [1.0]
+
+    @model_validator(mode="after")
+    def _one_per_block(self) -> Self:
+        if {len(self.cells), len(self.grading)} - {1, len(self.edges) - 1}:
+            raise ValueError("cells and grading need one number, or one for each block")
+        return self
+
+
+class MeshSection(Section):
+    file: str | None = None
+    subdomain: Label | None = None
+    x: Axis | None = None
+    y: Axis | None = None
+    z: Axis | None = None
+    cell: Literal["triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = None
+    refine: Positive = 1.0
+
+    @model_validator(mode="after")
+    def _file_or_grid(self) -> Self:
+        if self.file is None and not (self.x and self.y):
+            raise ValueError("give a file, or the axes x and y of a grid")
+        if self.file is not None and (self.x or self.y or self.z or self.cell or self.refine != 1):
+            raise ValueError("x, y, z, cell and refine describe a grid; they do not go with a file")
+        if self.file is None and self.subdomain is not None:
+            raise ValueError("a subdomain needs a mesh file")
+        return self
+
+
+class Elements(Section):
+    order: Annotated[int, Field(ge=1, le=20)] = 2
+
+
+class ParameterSection(Section):
+    range: Range
+    scale: Literal["linear", "log"] = "linear"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short_form(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"range": value}
+
+    @model_validator(mode="after")
+    def _positive(self) -> Self:
+        if self.scale == "log" and self.range[0] <= 0:
+            raise ValueError("a log scale needs a positive range")
+        return self
+
+
+class Fluid(Section):
+    viscosity: Formula
+    force: Formulas | None = None
+
+
+class EquationsSection(Section):
+    file: str
+
+
+class Boundary(Section):
+    """Any other key is the name of a field, such as `velocity`, with its values here."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Formulas]
+
+    where: Formula | None = None
+    traction: Formulas | None = None
+    natural: bool = False
+
+    @property
+    def values(self) -> dict[str, list[Any]]:
+        return self.__pydantic_extra__
+
+
+class Output(Section):
+    probe: str | None = None
+    at: list[Number] | None = None
+    minus: list[Number] | None = None
+    norm: str | None = None
+    flux: Label | None = None
+    force: Label | None = None
+    component: Literal["x", "y", "z"] | None = None
+    scale: Formula = 1.0
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._one_of("probe", "norm", "flux", "force")
+        if (self.probe is None) != (self.at is None) or (self.minus and not self.probe):
+            raise ValueError("a probe needs 'at', and only a probe takes 'at' or 'minus'")
+        if (self.force is None) != (self.component is None):
+            raise ValueError("a force needs 'component', and only a force takes it")
+        return self
+
+
+class BranchSection(Section):
+    """Starts from rest, from a `guess`, or `from` a bifurcation of another branch."""
+
+    range: Range | None = None
+    start: Number | None = None
+    guess: dict[str, Formulas] | None = None
+    parent: str | None = Field(None, alias="from")
+    bifurcation: Count = 1
+    sign: dict[str, Literal[-1, 1]] | None = None
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        if self.parent is not None and (self.guess is not None or self.start is not None):
+            raise ValueError("a branch that starts 'from' another takes no guess or start")
+        if (self.parent is None) != (self.sign is None) or len(self.sign or "1") != 1:
+            raise ValueError("'from' and 'sign' go together, as in: sign = { output = -1 }")
+        if self.guess is not None and self.start is None:
+            raise ValueError("a guess needs 'start', the parameter value at which it holds")
+        return self
+
+
+class Branches(Section):
+    """Any other key is the name of a branch."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, BranchSection]
+
+    discover: bool = False
+    max_branches: Annotated[Count, Field(le=200)] = 12
+    max_searches: Annotated[int, Field(ge=0, le=10_000)] = 40
+    max_steps: Annotated[Count, Field(le=10_000)] = 200
+
+    @property
+    def described(self) -> dict[str, BranchSection]:
+        return self.__pydantic_extra__ or {"main": BranchSection.model_validate({})}
+
+
+class Stability(Section):
+    eigenvalues: Annotated[Count, Field(le=500)] = 8
+    search: Literal["wide", "near"] = "wide"
+
+
+class Sampling(Section):
+    method: Literal["grid", "sobol", "latin-hypercube"] | None = None
+    count: Annotated[int, Field(ge=2, le=100_000)] | None = None
+    points: list[Annotated[list[Number], BeforeValidator(_listed)]] | None = None
+    pack: Annotated[int, Field(ge=0, le=12)] = 8
+    lines: Annotated[int, Field(ge=2, le=17)] | None = None
+    max_rounds: Annotated[Count, Field(le=100)] = 8
+    seed: Seed = 0
+
+    @model_validator(mode="after")
+    def _list_or_design(self) -> Self:
+        if self.points is not None and (self.method or self.count):
+            raise ValueError("a list of points takes no method or count")
+        return self
+
+
+class Solver(Section):
+    method: Literal["newton", "ipcs"] = "newton"
+    tolerance: Fraction = 1e-11
+    time_step: Positive | None = None
+    max_time_steps: Count = 100_000
+    petsc: dict[str, str | int | float | bool] = {}
+
+
+class Clustering(Section):
+    count: Count | None = None
+    elbow: Fraction = 0.05
+    max_count: Annotated[int, Field(ge=3, le=200)] = 16
+    restarts: Annotated[Count, Field(le=1000)] = 10
+    overlap: Annotated[int, Field(ge=0, le=100)] = 2
+    seed: Seed = 0
+
+
+class Basis(Section):
+    kind: Literal["pod", "means"] = "pod"
+    product: Literal["l2", "euclidean"] = "l2"
+    rule: Literal["energy", "sum"] = "energy"
+    tolerance: Fraction = 1e-8
+    size: Annotated[Count, Field(le=200)] | None = None
+    max_size: Annotated[Count, Field(le=200)] = 60
+    weighted: bool = True
+
+
+class Online(Section):
+    criterion: Criterion | None = None
+    scope: Literal["branch", "all"] = "branch"
+    solver: Literal["newton", "oseen"] = "newton"
+
+
+class Validation(Section):
+    count: Annotated[int, Field(ge=0, le=10_000)] = 4
+    points: list[Annotated[list[Number], BeforeValidator(_listed)]] = []
+
+
+class Study(Section):
+    name: str = ""
+    tolerance: Annotated[float, Field(ge=1e-9, lt=1)] | None = None
+    mesh: MeshSection
+    elements: Elements = Elements()
+    parameters: Annotated[dict[str, ParameterSection], Field(min_length=1, max_length=6)]
+    fluid: Fluid | None = None
+    equations: EquationsSection | None = None
+    boundary: dict[str, Boundary] = {}
+    outputs: dict[str, Output] = {}
+    branches: Branches = Branches()
+    stability: Stability = Stability()
+    sampling: Sampling = Sampling()
+    solver: Solver = Solver()
+    clustering: Clustering = Clustering()
+    basis: Basis = Basis()
+    online: Online = Online()
+    validation: Validation = Validation()
+
+    @model_validator(mode="after")
+    def _one_set_of_equations(self) -> Self:
+        self._one_of("fluid", "equations")
+        return self
+
+    @property
+    def domain(self) -> Domain:
+        return Domain(
+            tuple(Parameter(n, *p.range, p.scale == "log") for n, p in self.parameters.items())
+        )
+
+    def settings(self, *sections: str) -> dict[str, Any]:
+        """The given sections, or all, as JSON values with the defaults filled in."""
+        return self.model_dump(mode="json", by_alias=True, include=set(sections) or None)
