@@ -8,11 +8,13 @@ import re
 from typing import Any
 
 from hpcrom.errors import InputError
+from hpcrom.study.text import excerpt
 
 Tree = tuple[Any, ...]
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
+MAX_NODES = 10_000
 CONSTANTS = {"pi": math.pi}
 FUNCTIONS = {
     **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"], 1),
@@ -30,6 +32,15 @@ _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/^()<>,])|(?P<other>\S)"
 )
+_HINTS = {
+    ",": "write decimals with a point",
+    "=": "compare with ==",
+    "&": "write 'and'",
+    "|": "write 'or'",
+}
+_SUPERSCRIPT = re.compile("[\u00b2\u00b3]+")
+# Minus sign, en dash, times, middle dot, and superscript 2 and 3.
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7\u00b7\u00b2\u00b3", "--**23")
 
 
 def parse(text: str) -> Tree:
@@ -38,18 +49,23 @@ def parse(text: str) -> Tree:
     return _Parser(text).whole()
 
 
-def _depth(tree: Tree) -> int:
-    level, depth = [tree], 0
-    while level:
+def check_size(tree: Tree) -> None:
+    """Refuse a tree too large to evaluate. Shared subtrees count each time, in bounded time."""
+    level, size = [tree], 0
+    for _ in range(MAX_DEPTH):
+        size += len(level)
+        if size > MAX_NODES:
+            raise InputError(f"written out, it has more than {MAX_NODES} operations")
         level = [child for node in level for child in node[1:] if isinstance(child, tuple)]
-        depth += 1
-    return depth
+        if not level:
+            return
+    raise InputError(f"it is nested more than {MAX_DEPTH} deep")
 
 
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
-        plain = text.replace("\N{MINUS SIGN}", "-")
+        plain = _SUPERSCRIPT.sub(r"**\g<0>", text).translate(_TYPOGRAPHY)
         self.tokens = [
             (match.lastgroup, "**" if match.group() == "^" else match.group())
             for match in _TOKEN.finditer(plain)
@@ -58,12 +74,13 @@ class _Parser:
         self.position = 0
 
     def error(self, cause: str) -> InputError:
-        shown = " ".join(self.text.split())
-        return InputError(f"cannot read '{shown[:60]}{'...' * (len(shown) > 60)}': {cause}")
+        return InputError(f"cannot read '{excerpt(' '.join(self.text.split()), 60)}': {cause}")
 
     def unexpected(self) -> InputError:
-        hint = " (write decimals with a point)" if self.ahead == "," else ""
-        return self.error(f"unexpected '{self.ahead}'{hint}" if self.ahead else "it ends too soon")
+        if not self.ahead:
+            return self.error("it ends too soon")
+        hint = f" ({_HINTS[self.ahead]})" if self.ahead in _HINTS else ""
+        return self.error(f"unexpected '{excerpt(self.ahead)}'{hint}")
 
     @property
     def ahead(self) -> str:
@@ -77,8 +94,10 @@ class _Parser:
     def whole(self) -> Tree:
         tree = self.expression(0, 0)
         self.expect("")
-        if _depth(tree) > MAX_DEPTH:
-            raise self.error(f"it is nested more than {MAX_DEPTH} deep")
+        try:
+            check_size(tree)  # A chain a < b < c holds b twice, so nested chains double.
+        except InputError as error:
+            raise self.error(str(error)) from None
         return tree
 
     def expression(self, floor: int, depth: int) -> Tree:
@@ -117,7 +136,7 @@ class _Parser:
         if word == "not":
             return ("not", self.expression(3, depth))
         if self.ahead == "(":
-            return self.call(word, depth)
+            return self.call(word.lower() if word.lower() in FUNCTIONS else word, depth)
         if word in CONSTANTS:
             return ("number", CONSTANTS[word])
         if word in RESERVED:
@@ -134,5 +153,7 @@ class _Parser:
             operands.append(self.expression(0, depth))
         self.expect(")")
         if len(operands) != FUNCTIONS[name]:
-            raise self.error(f"{name} takes {FUNCTIONS[name]} argument(s), not {len(operands)}")
+            hint = f" ({_HINTS[',']})" if re.search(r"\d,\d", self.text) else ""
+            count = FUNCTIONS[name]
+            raise self.error(f"{name} takes {count} argument(s), not {len(operands)}{hint}")
         return (name, *operands)

@@ -39,6 +39,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
                 too_large = len(data) > limit
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError:
+        raise InputError(f"cannot read {str(path)!r}: no file can have this name") from None
     if too_large:
         raise InputError(f"{path}: such a file may have at most {limit / 2**20:g} MiB")
     return bytes(data)
