@@ -9,7 +9,9 @@ from hpcrom.fom.cells import MeshData
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.expressions import COORDINATES, Expression, array_operations
+from hpcrom.study.parser import Tree
 from hpcrom.study.schema import Boundary
+from hpcrom.study.spelling import meant
 
 INTERIOR = -1
 
@@ -29,7 +31,7 @@ def mark_boundaries(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> Indic
         with blaming("boundary", name):
             rule = boundaries[name].where
             if rule is None:
-                chosen = _in_group(mesh, name, facets)
+                chosen = _in_group(mesh, meant(name, mesh.facets), facets)
                 for other in marks[chosen & (marks != INTERIOR)][:1]:
                     raise InputError(f"it shares facets with boundary '{names[other]}'")
             else:
@@ -61,13 +63,21 @@ def _in_group(mesh: MeshData, name: str, facets: Indices) -> Mask:
 def _obeying(mesh: MeshData, rule: Expression, facets: Indices) -> Mask:
     """Facets whose centre, or all of whose vertices, obey the rule."""
 
-    def holds(points: Array) -> Mask:
+    def holds(tree: Tree, points: Array) -> Mask:
         values = dict(zip(COORDINATES, [*np.moveaxis(points, -1, 0), 0.0], strict=False))
-        truth = rule(values, array_operations(slack=1e-8 * mesh.extent))
-        return np.broadcast_to(truth, points.shape[:-1]) != 0
+        truth = Expression(tree)(values, array_operations(slack=1e-8 * mesh.extent))
+        return np.abs(np.broadcast_to(truth, points.shape[:-1])) > 0  # False where undefined.
+
+    def at_vertices(tree: Tree) -> Mask:
+        # All vertices must obey the same alternative. Otherwise "y == 0 or z == 0" would take
+        # the triangle in the corner of an inlet, each of whose vertices lies on one of the walls.
+        if tree[0] in ("and", "or"):
+            first, second = at_vertices(tree[1]), at_vertices(tree[2])
+            return first & second if tree[0] == "and" else first | second
+        return np.asarray(holds(tree, corners).all(axis=1))
 
     corners = mesh.points[facets]
-    return holds(corners.mean(axis=1)) | holds(corners).all(axis=1)
+    return holds(rule.tree, corners.mean(axis=1)) | at_vertices(rule.tree)
 
 
 def _describe_bare(mesh: MeshData, facets: Indices) -> str:

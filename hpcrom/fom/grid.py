@@ -22,8 +22,11 @@ def build_grid(section: MeshSection) -> MeshData:
     if cell not in (simplex, box):
         raise InputError(f"a grid in {len(axes)}D has {simplex} or {box} cells, not {cell}")
     if math.prod(sum(_counts(axis, section.refine)) for axis in axes) > MAX_CELLS:
-        raise InputError(f"a grid may have at most {MAX_CELLS:,} cells")
+        raise InputError(f"a grid may have at most {MAX_CELLS:,} rectangles or boxes")
     ticks = [_ticks(axis, section.refine) for axis in axes]
+    for name, line in zip("xyz", ticks, strict=False):
+        if not (np.diff(line) > 1e-14 * np.abs(line[1:])).all():
+            raise InputError(f"cells along {name} are too thin to tell apart; ease the grading")
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, len(axes))
     cells = _cells([len(line) for line in ticks], cell == simplex)
     mesh = MeshData(points, cells, cell)
@@ -36,7 +39,9 @@ def build_grid(section: MeshSection) -> MeshData:
 
 def _counts(axis: Axis, refine: float) -> list[int]:
     blocks = len(axis.edges) - 1
-    return [max(1, round(n * refine)) for n in axis.cells * (blocks // len(axis.cells))]
+    counts = axis.cells * (blocks // len(axis.cells))
+    # The product may be infinite, which cannot be rounded.
+    return [max(1, round(min(n * refine, MAX_CELLS + 1))) for n in counts]
 
 
 def _ticks(axis: Axis, refine: float) -> Array:
@@ -57,7 +62,8 @@ def _cells(shape: list[int], simplices: bool) -> Indices:
         nodes = origins[:, None] + corners
     else:
         # Each box is cut along the diagonal that points at the nearest corner of the grid.
-        # That keeps every mirror symmetry, and leaves no corner cell without an inner vertex.
+        # That keeps the mirror symmetry of each axis with an even number of boxes,
+        # and leaves no corner cell without an inner vertex.
         flipped = (2 * origins + 1 > boxes)[:, None]
         steps = np.eye(dimension, dtype=np.int64)
         paths = [

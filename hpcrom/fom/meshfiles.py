@@ -12,6 +12,7 @@ from hpcrom.fom.mshfile import parse_msh
 from hpcrom.fom.rawmesh import SHAPES, Block, RawMesh
 from hpcrom.fom.xdmffile import parse_xdmf
 from hpcrom.study.domain import Array, Indices
+from hpcrom.study.spelling import meant
 from hpcrom.study.text import marked_encoding, read_bytes
 
 MAX_BYTES = 8 * 2**30
@@ -111,8 +112,8 @@ def _groups(raw: RawMesh, dimension: int) -> dict[str, list[Block]]:
 def _choose(raw: RawMesh, dimension: int, subdomain: str | None) -> list[Block]:
     every = [block for block in raw.blocks if block.dimension == dimension and len(block.nodes)]
     groups = _groups(raw, dimension)
-    if subdomain is not None and subdomain in groups:
-        return groups[subdomain]
+    if subdomain is not None and (name := meant(subdomain, groups)) in groups:
+        return groups[name]
     numbers = sorted({block.group for block in every if block.group is not None})
     labels = [
         f"{raw.names[dimension, n]} ({n})" if (dimension, n) in raw.names else str(n)

@@ -4,7 +4,7 @@ from functools import reduce
 
 from hpcrom.errors import InputError
 from hpcrom.study.expressions import COORDINATES, Expression, names_in
-from hpcrom.study.parser import Tree, parse
+from hpcrom.study.parser import Tree, check_size, parse
 
 MAX_PRODUCTS = 64
 _ZERO: Tree = ("number", 0.0)
@@ -106,5 +106,6 @@ def _collect(products: list[tuple[Tree, Tree]]) -> dict[Tree, Tree]:
         raise InputError(f"the expression expands into more than {MAX_PRODUCTS} products")
     total: dict[Tree, Tree] = {}
     for mu, x in products:
+        check_size(("*", mu, x))  # Powers of powers grow exponentially, and so would hashing them.
         total[mu] = ("+", total[mu], x) if mu in total else x
     return total

@@ -12,12 +12,20 @@ from hpcrom.errors import InputError
 from hpcrom.studies import builtin_studies
 from hpcrom.study.checks import KeyedError, check_study
 from hpcrom.study.schema import Study
-from hpcrom.study.spelling import check_keys, fold, respell, respell_key
+from hpcrom.study.spelling import check_keys, fold, meant, respell, respell_key
 from hpcrom.study.text import excerpt, read_text
-from hpcrom.study.tomltext import DECIMAL_HINT, MAX_DEPTH, Key, key_lines, parse_toml
+from hpcrom.study.tomltext import (
+    BACKSLASH_HINT,
+    DECIMAL_HINT,
+    MAX_DEPTH,
+    Key,
+    key_lines,
+    parse_toml,
+)
 
 MAX_BYTES = 2**20
 
+_NUMBER = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?")
 _CAUSES = {
     "missing": "this is missing",
     "model_type": "must be a table",
@@ -64,8 +72,11 @@ def study_from(settings: dict[str, Any], folder: Path) -> Study:
     """The checked study of these settings, whose file names are relative to `folder`."""
     settings = respell(settings)
     check_keys(settings)  # First, since a misspelt key also leaves the right one missing.
-    for section in settings.values():
+    for name, section in settings.items():
         if isinstance(section, dict) and isinstance(section.get("file"), str):
+            # TOML reads the \f of "meshes\fine.msh" as a control character.
+            if re.search(r"[\b\t\n\f\r]", section["file"]):
+                raise KeyedError((name, "file"), BACKSLASH_HINT)
             section["file"] = str((folder / section["file"]).absolute())
     try:
         study = Study.model_validate(settings)
@@ -86,6 +97,8 @@ def _cause(kind: str, message: str, value: Any) -> str:
         cause += f", not {excerpt(repr(value))}"
         if isinstance(value, str) and re.search(r"\d,\d", value):
             cause += f"; {DECIMAL_HINT}"
+        elif kind in ("int_type", "float_type") and isinstance(value, str):
+            cause += "; write it without quotes" * bool(_NUMBER.fullmatch(value))
     if kind == "too_long" and isinstance(value, list) and any(type(v) is int for v in value):
         cause += f"; if a comma marks decimals here, {DECIMAL_HINT}"
     return cause
@@ -95,11 +108,14 @@ def apply_override(settings: dict[str, Any], override: str) -> None:
     """Set one "KEY=VALUE" in settings whose keys are spelt as in the schema."""
     try:
         (*sections, last), value = _parse_override(override)
-        for section in sections:
-            settings = settings.setdefault(_existing(settings, section), {})
+        for depth, section in enumerate(sections):
+            name = meant(section, settings)  # So `parameters.re` adds no parameter beside Re.
+            if depth == 1 and sections[0] == "parameters" and isinstance(settings.get(name), list):
+                settings[name] = {"range": settings[name]}
+            settings = settings.setdefault(name, {})
             if not isinstance(settings, dict):
                 raise InputError(f"'{section}' is not a table")
-        settings[_existing(settings, last)] = value
+        settings[meant(last, settings)] = value
     except InputError as error:
         raise InputError(f"--set {excerpt(override, 80)}: {error}") from None
 
@@ -116,14 +132,9 @@ def _parse_override(override: str) -> tuple[list[str], Any]:
     except InputError as error:
         if text.startswith(("[", "{")):
             raise InputError(str(error).removeprefix("line 1: ")) from None
-        value = text  # A word or an expression whose quotes the shell took.
+        # A number that TOML refuses, such as .5, or a word or expression without its quotes.
+        value = float(text) if _NUMBER.fullmatch(text) else text
     return respell_key(parts, value)
-
-
-def _existing(table: dict[str, Any], name: str) -> str:
-    """The key that `name` means, so that `parameters.re` makes no second parameter beside Re."""
-    alike = [key for key in table if key.casefold() == name.casefold()]
-    return alike[0] if len(alike) == 1 else name
 
 
 def locate_error(source: str | Path, overrides: Sequence[str], error: KeyedError) -> InputError:

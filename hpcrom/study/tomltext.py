@@ -13,6 +13,7 @@ Key = tuple[str | int, ...]
 MAX_DEPTH = 16
 MAX_WORD = 100
 DECIMAL_HINT = "write decimals with a point"
+BACKSLASH_HINT = "write / in place of \\ in a file name"
 
 _DOUBLE, _SINGLE = '"\u201c\u201d\u201e\u00ab\u00bb', "'\u2018\u2019\u201a"
 _TOKEN = re.compile(
@@ -27,7 +28,7 @@ _TOKEN = re.compile(
 _DASHES = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--")
 _HINTS = {
     r"\d,\d": DECIMAL_HINT,
-    r"\\": "write / in place of \\ in a file name",
+    r"\\": BACKSLASH_HINT,
     r"^\s*(;|//|%)": "a comment starts with #",
     r"^\s*[\w.]+\s*:": "write key = value",
     r"(?<![\w.])\.\d|\d\.(?!\d)": "a number needs digits on both sides of its point",
