@@ -15,17 +15,25 @@ PARTIAL = ".partial"
 
 
 @contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a full or read-only disk into one plain error."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
+        raise HpcromError(f"cannot write {path}: {cause}") from error
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path, which takes the place of `path` once the block has ended well."""
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}{PARTIAL}")
     try:
-        yield scratch
-        with scratch.open("rb") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
-        raise HpcromError(f"cannot write {path}: {cause}") from error
+        with writing(path):
+            yield scratch
+            with scratch.open("rb") as file:
+                os.fsync(file.fileno())
+            scratch.replace(path)
     finally:
         with suppress(OSError):
             scratch.unlink(missing_ok=True)

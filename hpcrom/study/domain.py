@@ -15,7 +15,7 @@ from hpcrom.errors import InputError, unknown
 from hpcrom.study.algebra import derivative
 from hpcrom.study.expressions import Expression
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 

@@ -12,8 +12,8 @@ from hpcrom.errors import InputError
 from hpcrom.studies import builtin_studies
 from hpcrom.study.checks import KeyedError, check_study
 from hpcrom.study.schema import Study
-from hpcrom.study.spelling import check_keys, fold, meant, respell, respell_key
-from hpcrom.study.text import excerpt, read_text
+from hpcrom.study.spelling import check_keys, fold, respell, respell_key
+from hpcrom.study.text import excerpt, meant, read_text
 from hpcrom.study.tomltext import (
     BACKSLASH_HINT,
     DECIMAL_HINT,

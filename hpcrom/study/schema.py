@@ -53,8 +53,8 @@ Range = Annotated[tuple[Number, Number], AfterValidator(_increasing)]
 Label = Annotated[str, BeforeValidator(_label)]
 Count = Annotated[int, Field(ge=1, strict=True)]
 Positive = Annotated[float, Field(gt=0, strict=True)]
-Fraction = Annotated[float, Field(gt=0, lt=1)]
-Seed = Annotated[int, Field(ge=0, lt=2**31)]
+Fraction = Annotated[float, Field(gt=0, lt=1, strict=True)]
+Seed = Annotated[int, Field(ge=0, lt=2**31, strict=True)]
 Criterion = Literal["midrange", "mean", "ball", "hull", "nearest", "learned"]
 
 
@@ -103,7 +103,7 @@ class MeshSection(Section):
 
 
 class Elements(Section):
-    order: Annotated[int, Field(ge=1, le=20)] = 2
+    order: Annotated[int, Field(ge=1, le=20, strict=True)] = 2
 
 
 class ParameterSection(Section):
@@ -195,7 +195,7 @@ class Branches(Section):
 
     discover: bool = False
     max_branches: Annotated[Count, Field(le=200)] = 12
-    max_searches: Annotated[int, Field(ge=0, le=10_000)] = 40
+    max_searches: Annotated[int, Field(ge=0, le=10_000, strict=True)] = 40
     max_steps: Annotated[Count, Field(le=10_000)] = 200
 
     @property
@@ -210,10 +210,10 @@ class Stability(Section):
 
 class Sampling(Section):
     method: Literal["grid", "sobol", "latin-hypercube"] | None = None
-    count: Annotated[int, Field(ge=2, le=100_000)] | None = None
+    count: Annotated[int, Field(ge=2, le=100_000, strict=True)] | None = None
     points: list[Annotated[list[Number], BeforeValidator(_listed)]] | None = None
-    pack: Annotated[int, Field(ge=0, le=12)] = 8
-    lines: Annotated[int, Field(ge=2, le=17)] | None = None
+    pack: Annotated[int, Field(ge=0, le=12, strict=True)] = 8
+    lines: Annotated[int, Field(ge=2, le=17, strict=True)] | None = None
     max_rounds: Annotated[Count, Field(le=100)] = 8
     seed: Seed = 0
 
@@ -235,9 +235,9 @@ class Solver(Section):
 class Clustering(Section):
     count: Count | None = None
     elbow: Fraction = 0.05
-    max_count: Annotated[int, Field(ge=3, le=200)] = 16
+    max_count: Annotated[int, Field(ge=3, le=200, strict=True)] = 16
     restarts: Annotated[Count, Field(le=1000)] = 10
-    overlap: Annotated[int, Field(ge=0, le=100)] = 2
+    overlap: Annotated[int, Field(ge=0, le=100, strict=True)] = 2
     seed: Seed = 0
 
 
@@ -258,13 +258,13 @@ class Online(Section):
 
 
 class Validation(Section):
-    count: Annotated[int, Field(ge=0, le=10_000)] = 4
+    count: Annotated[int, Field(ge=0, le=10_000, strict=True)] = 4
     points: list[Annotated[list[Number], BeforeValidator(_listed)]] = []
 
 
 class Study(Section):
     name: str = ""
-    tolerance: Annotated[float, Field(ge=1e-9, lt=1)] | None = None
+    tolerance: Annotated[float, Field(ge=1e-9, lt=1, strict=True)] | None = None
     mesh: MeshSection
     elements: Elements = Elements()
     parameters: Annotated[dict[str, ParameterSection], Field(min_length=1, max_length=6)]
@@ -272,7 +272,7 @@ class Study(Section):
     equations: EquationsSection | None = None
     boundary: dict[str, Boundary] = {}
     outputs: dict[str, Output] = {}
-    branches: Branches = Branches()
+    branches: Branches = Branches.model_validate({})
     stability: Stability = Stability()
     sampling: Sampling = Sampling()
     solver: Solver = Solver()

@@ -21,12 +21,6 @@ def fold(word: str | int) -> str:
     return str(word).strip().casefold().replace("-", "_").replace(" ", "_")
 
 
-def meant(name: str, known: Collection[str]) -> str:
-    """The one known name that differs from `name` at most in letter case, or else `name`."""
-    alike = [other for other in known if other.casefold() == name.casefold()]
-    return alike[0] if len(alike) == 1 else name
-
-
 def respell(settings: dict[str, Any]) -> dict[str, Any]:
     """The settings in the schema's spelling. Names that the user chose stay as they are."""
     result: dict[str, Any] = _respell(settings, Study, ())

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 from hpcrom.errors import InputError
@@ -88,3 +89,9 @@ def excerpt(text: str, length: int = 40) -> str:
     """A piece of input, fit to stand in a one-line message."""
     shown = "".join(c if c.isprintable() else " " for c in text[:length])
     return shown + "..." * (len(text) > length)
+
+
+def meant(name: str, known: Collection[str]) -> str:
+    """The one known name that differs from `name` at most in letter case, or else `name`."""
+    alike = [other for other in known if other.casefold() == name.casefold()]
+    return alike[0] if len(alike) == 1 else name

@@ -1,0 +1,24 @@
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo test lint benchmarks clean
+
+demo: $(READY)
+	$(BIN)/mpiexec -n 2 $(BIN)/hpcrom run jet -o out
+	$(BIN)/hpcrom solve out/model.h5 --at Re=37
+
+test: $(READY)
+	$(BIN)/pytest -q
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(READY): pyproject.toml constraints.txt
+	sh scripts/make-venv.sh
+	touch $@
+
+clean:
+	rm -rf .venv out build dist

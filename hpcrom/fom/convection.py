@@ -1,0 +1,68 @@
+"""The term (a . grad) b . v, whose projection is done by matrix products at quadrature points."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from hpcrom.fom.quadrature import Quadrature
+from hpcrom.fom.space import Field, Space
+from hpcrom.fom.terms import Quadratic
+from hpcrom.parallel.groups import total
+from hpcrom.study.domain import Array
+
+_POINTS_PER_BLOCK = 2048
+_PRODUCTS_IN_CACHE = 2**16
+
+
+class Convection(Quadratic):
+    def __init__(self, space: Space, velocity: Field) -> None:
+        simplex = space.data.cell in ("triangle", "tetrahedron")
+        degree = 3 * velocity.element.degree - simplex + space.data.degree - 1
+        test = space.split(ufl.TestFunction(space.functions))[velocity.name]
+
+        def form(a: Any, b: Any) -> ufl.Form:
+            wind, carried = (space.split(part)[velocity.name] for part in (a, b))
+            return ufl.inner(ufl.grad(carried) * wind, test) * ufl.dx(degree=degree)
+
+        super().__init__(space, form)
+        self.velocity = velocity
+        self.rule = Quadrature(space, degree)
+        self.table = self.rule.table(velocity)
+
+    def project(self, tests: Array, modes: Array) -> Array:
+        """As the general projection, in memory that does not grow with the mesh."""
+        rows, size = len(tests), len(modes)
+        tensor = np.zeros((rows, size * size))
+        if rows and size:
+            tests, modes = (np.stack([*map(self.space.ghosted, v)], 1) for v in (tests, modes))
+            cells = _POINTS_PER_BLOCK // len(self.rule.points)
+            for block, weights, inverse in self.rule.blocks(cells):
+                self._add_block(tensor, *self._at_points(tests, modes, block, weights, inverse))
+        return np.asarray(total(self.space.comm, tensor)).reshape(rows, size, size)
+
+    def _at_points(
+        self, tests: Array, modes: Array, block: slice, weights: Array, inverse: Array
+    ) -> tuple[Array, Array, Array]:
+        """Weighted tests (P, d, rows), winds (P, size, d) and slopes (P, d, d, size)."""
+        dofs = self.velocity.dofs[block]
+        cells, nodes, d = dofs.shape
+        count = cells * len(self.rule.points)
+        tested = self.table[0] @ tests[dofs].reshape(cells, nodes, -1) * weights[:, :, None]
+        local = modes[dofs].reshape(cells, nodes, -1)
+        values = (self.table[0] @ local).reshape(cells, -1, d, modes.shape[1])
+        # The wind goes to reference coordinates, which spares mapping every gradient.
+        winds = (inverse @ values).reshape(count, d, -1).transpose(0, 2, 1)
+        slopes = self.table[1:].transpose(1, 0, 2).reshape(-1, nodes) @ local
+        return tested.reshape(count, d, -1), winds, slopes.reshape(count, d, d, -1).swapaxes(1, 2)
+
+    @staticmethod
+    def _add_block(tensor: Array, tested: Array, winds: Array, slopes: Array) -> None:
+        count, size, d = winds.shape
+        step = min(count, max(64, _PRODUCTS_IN_CACHE // (d * size * size)))
+        products = np.empty((step, d, size, size))
+        for start in range(0, count, step):
+            part = slice(start, start + step)
+            carried = products[: len(winds[part])]
+            np.matmul(winds[part, None], slopes[part], out=carried)
+            tensor += tested[part].reshape(-1, len(tensor)).T @ carried.reshape(-1, size * size)

@@ -1,0 +1,120 @@
+"""Turns the study's formulas into loads and boundary values, each a coefficient times a vector."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from hpcrom.errors import InputError
+from hpcrom.fom.space import Field, Space
+from hpcrom.parallel.groups import total
+from hpcrom.study.algebra import separate
+from hpcrom.study.checks import blaming
+from hpcrom.study.domain import Array, Mask
+from hpcrom.study.expressions import ARITHMETIC, COORDINATES, Expression, Operations
+from hpcrom.study.schema import FREE, Boundary, Study
+
+Affine = list[tuple[Expression, Array]]
+
+
+def _truth(condition: Any) -> Any:
+    return lambda *operands: ufl.conditional(condition(*map(ufl.as_ufl, operands)), 1.0, 0.0)
+
+
+_NAMES = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "sqrt")
+_UFL: Operations = {
+    **ARITHMETIC,
+    **{name: getattr(ufl, name) for name in (*_NAMES, "atan2", "sign")},
+    "**": lambda a, b: a ** (int(b) if isinstance(b, float) and b.is_integer() else b),
+    "log": ufl.ln,
+    "abs": abs,
+    "min": ufl.min_value,
+    "max": ufl.max_value,
+    "<": _truth(ufl.lt),
+    "<=": _truth(ufl.le),
+    ">": _truth(ufl.gt),
+    ">=": _truth(ufl.ge),
+    "==": _truth(ufl.eq),
+    "!=": _truth(ufl.ne),
+    "and": _truth(lambda a, b: ufl.And(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "or": _truth(lambda a, b: ufl.Or(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "not": _truth(lambda a: ufl.eq(a, 0)),
+}
+
+
+def check_length(field: Field, formulas: Sequence[Any]) -> None:
+    if len(formulas) != field.components:
+        raise InputError(
+            f"it has {len(formulas)} component(s), but {field.name} has {field.components} here"
+        )
+
+
+def loads(space: Space, field: Field, formulas: Sequence[Any], measure: ufl.Measure) -> Affine:
+    """Collective. The terms of minus the integral of formulas . v."""
+    check_length(field, formulas)
+    test = space.split(ufl.TestFunction(space.functions))[field.name]
+    position = dict(zip(COORDINATES, [*ufl.SpatialCoordinate(space.mesh), 0.0], strict=False))
+    measure = measure(degree=2 * field.element.degree + 2)
+    terms = []
+    for component, formula in enumerate(formulas):
+        for coefficient, shape in separate(Expression.parse(formula)).items():
+            integrand = shape(position, _UFL) * (test[component] if field.vector else test)
+            if not isinstance(integrand, ufl.constantvalue.Zero):
+                vector = -space.vector(space.compile(integrand * measure))
+                terms.append((coefficient, _finite(space, vector)))
+    return terms
+
+
+def tractions(space: Space, study: Study) -> Affine:
+    terms = []
+    for index, (name, boundary) in enumerate(study.boundary.items()):
+        if boundary.traction is not None:
+            with blaming("boundary", name, "traction"):
+                velocity = space.field("velocity")
+                terms += loads(space, velocity, boundary.traction, space.surface([index]))
+    return terms
+
+
+def nodal(space: Space, expression: Expression, where: Mask, point: dict[str, float]) -> Array:
+    """Collective. The expression at the chosen owned values, and zero at the rest."""
+    position = dict(zip(COORDINATES, [*space.points[where].T, 0.0], strict=False))
+    values = np.zeros(space.owned)
+    values[where] = expression(position | point)
+    return _finite(space, values)
+
+
+def boundary_values(space: Space, study: Study) -> tuple[Mask, Affine]:
+    """Collective. Which values are prescribed, and what they are.
+
+    Where boundaries meet, one that is at rest wins, so no wall leaks; then the first listed.
+    """
+    fixed, terms = np.zeros(space.owned, dtype=bool), []
+    listed = list(enumerate(study.boundary.items()))
+    for index, (name, boundary) in sorted(listed, key=lambda item: not at_rest(item[1][1])):
+        for key, formulas in boundary.values.items():
+            with blaming("boundary", name, key):
+                field = space.field(key)
+                if field.constraint:
+                    raise InputError(f"{key} takes no boundary values; give a traction instead")
+                check_length(field, formulas)
+                for component, formula in enumerate(formulas):
+                    if formula != FREE:
+                        where = space.on_boundary(field, index, component) & ~fixed
+                        fixed |= where
+                        parts = separate(Expression.parse(formula)).items()
+                        terms += [
+                            (factor, nodal(space, shape, where, {})) for factor, shape in parts
+                        ]
+    return fixed, terms
+
+
+def at_rest(boundary: Boundary) -> bool:
+    formulas = [formula for values in boundary.values.values() for formula in values]
+    return bool(formulas) and all(f != FREE and Expression.parse(f).is_zero for f in formulas)
+
+
+def _finite(space: Space, values: Array) -> Array:
+    if total(space.comm, np.count_nonzero(~np.isfinite(values))):
+        raise InputError("it is not finite everywhere on the mesh")
+    return values

@@ -1,0 +1,79 @@
+"""Compiles UFL forms through a cache that needs no locks.
+
+FFCx marks a compilation under way with a file, which a kill leaves behind for later runs to wait
+on. Here each form is compiled in a private folder that is renamed into place when complete.
+"""
+
+import os
+import platform
+import shutil
+import sysconfig
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import ffcx
+import numpy as np
+import ufl
+
+from hpcrom._files import digest, writing
+from hpcrom.errors import HpcromError
+from hpcrom.parallel.groups import Comm, everywhere, on_root
+
+_FLAGS = ["-O3", "-g0", *(["-march=native"] if platform.machine() == "x86_64" else [])]
+
+
+def cache_folder() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(os.environ.get("HPCROM_CACHE") or Path(base) / "hpcrom")
+
+
+def compile_form(form: ufl.Form, comm: Comm) -> Any:
+    """Collective on the communicator of the form's mesh."""
+    folder = cache_folder() / digest(form.signature(), _toolchain())
+    on_root(comm, lambda: _ensure(form, folder))
+    everywhere(comm, lambda: _ensure(form, folder))  # Nodes may differ in processor or disk.
+    return dolfinx.fem.form(form, jit_options=_options(folder), jit_comm=MPI.COMM_SELF)
+
+
+@cache
+def _toolchain() -> list[Any]:
+    processor = ""
+    with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
+        processor = next(line for line in lines if line.startswith("flags"))
+    versions = [dolfinx.__version__, ffcx.__version__, ufl.__version__]
+    options = str(ffcx.get_options())
+    return [*versions, options, sysconfig.get_config_var("EXT_SUFFIX"), processor, _FLAGS]
+
+
+def _options(folder: Path) -> dict[str, Any]:
+    return {"cache_dir": folder, "cffi_extra_compile_args": _FLAGS}
+
+
+def _ensure(form: ufl.Form, folder: Path) -> None:
+    if any(folder.glob("*.c.cached")) and any(folder.glob("*.so")):
+        return
+    with writing(folder.parent):
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        if folder.exists() and not (any(folder.glob("*.c.cached")) and any(folder.glob("*.so"))):
+            shutil.rmtree(folder, ignore_errors=True)  # A purge of old files took part of it.
+        scratch = Path(tempfile.mkdtemp(prefix="partial-", dir=folder.parent))
+    try:
+        dolfinx.jit.ffcx_jit(
+            MPI.COMM_SELF,
+            form,
+            form_compiler_options={"scalar_type": np.float64},
+            jit_options=_options(scratch),
+        )
+        with suppress(OSError):  # Another group was first, with the same code.
+            scratch.rename(folder)
+    except Exception as error:
+        cause = str(error).strip().splitlines()[0]
+        raise HpcromError(f"cannot compile a form: {cause}; try `hpcrom doctor`") from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,0 +1,203 @@
+"""The full-order model: M du/dt + F(u; theta) = 0, with F linear in the coefficients theta."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcrom.fom.data import Affine
+from hpcrom.fom.space import Space
+from hpcrom.fom.terms import Terms, multiply
+from hpcrom.parallel.groups import total
+from hpcrom.parallel.ordering import random_signs, scrambled
+from hpcrom.study.checks import KeyedError, probe_points
+from hpcrom.study.domain import Array, Domain, Mask
+from hpcrom.study.expressions import ONE
+
+SKETCH_SIZE = 48
+
+
+class FullModel:
+    """Methods that take states are collective on the space's communicator.
+
+    The first coefficient is 1. The equation of a `fixed` value is theta[0] u = theta . boundary.
+    A constraint field that is known only up to a constant has one `pinned` value, whose equation
+    follows from the rest and is dropped.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        domain: Domain,
+        terms: Terms,
+        fixed: Mask,
+        boundary: Affine,
+    ) -> None:
+        self.space, self.domain, self.comm, self.mass = space, domain, space.comm, terms.mass
+        parts = [*terms.constant, *terms.linear, *terms.quadratic, *boundary]
+        self.coefficients = list(dict.fromkeys([ONE, *(part[0] for part in parts)]))
+        self.constant, self.boundary = self._stack(terms.constant), self._stack(boundary)
+        self.linear = [(self.coefficients.index(c), matrix) for c, matrix in terms.linear]
+        self.quadratic = [(self.coefficients.index(c), term) for c, term in terms.quadratic]
+        self.fixed = fixed
+        self.pinned = np.zeros(space.owned, dtype=bool)
+        self._means: list[tuple[Mask, Array]] = []
+        for field in space.fields.values():
+            if field.constraint:
+                self._pin_if_floating(field.name)
+        self.free = ~(self.fixed | self.pinned)
+        self.weights = self._diagonal_mass()
+
+    def theta(self, point: Array) -> Array:
+        return self.domain.evaluate(self.coefficients, point)
+
+    def terms(self, state: Array, theta: Array) -> Iterable[Array]:
+        yield theta @ self.constant
+        yield from (theta[q] * multiply(matrix, state) for q, matrix in self.linear if theta[q])
+        yield from (theta[q] * term(state, state) for q, term in self.quadratic if theta[q])
+
+    def reaction(self, state: Array, theta: Array) -> Array:
+        """The residual of the weak form in every row, prescribed values too."""
+        return np.asarray(sum(self.terms(state, theta)))
+
+    def residual(self, state: Array, theta: Array) -> Array:
+        residual = self.reaction(state, theta)
+        residual[self.fixed] = theta[0] * state[self.fixed] - theta @ self.boundary[:, self.fixed]
+        residual[self.pinned] = 0
+        return residual
+
+    def relative_residual(self, state: Array, theta: Array) -> float:
+        """The norm of the residual over the sum of the norms of its terms."""
+        terms = np.array(list(self.terms(state, theta)))
+        squares = [*np.einsum("tn,tn->t", terms, terms), np.sum(terms.sum(0)[self.free] ** 2)]
+        *sizes, residual = np.sqrt(total(self.comm, np.array(squares)))
+        return float(residual / sum(sizes)) if residual else 0.0
+
+    def curvature(self, theta: Array, a: Array, b: Array) -> Array:
+        """The second derivative of the residual along a and b."""
+        result = np.zeros(self.space.owned)
+        for q, term in self.quadratic:
+            if theta[q]:
+                result += theta[q] * (term(a, b) + term(b, a))
+        return result * self.free
+
+    def action(self, state: Array, theta: Array, direction: Array) -> Array:
+        """The Jacobian times a direction."""
+        result = self.curvature(theta, state, direction)
+        for q, matrix in self.linear:
+            if theta[q]:
+                result += theta[q] * multiply(matrix, direction)
+        return np.where(self.free, result, theta[0] * direction)
+
+    def assemble(self, matrix: PETSc.Mat, state: Array, theta: Array, shift: float = 0.0) -> None:
+        """The Jacobian plus `shift` times the inertia, with unit rows where values are not free."""
+        matrix.zeroEntries()
+        for q, term in self.quadratic:
+            term.add_jacobian(matrix, theta[q] * state)
+        matrix.assemble()
+        parts = [(theta[q], part) for q, part in self.linear]
+        for factor, part in [*parts, *([(shift, self.inertia)] if shift else [])]:
+            matrix.axpy(factor, part, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        hold(matrix, ~self.free)
+
+    @cached_property
+    def inertia(self) -> PETSc.Mat:
+        """The mass of the time derivative: zero for constraints and prescribed values."""
+        matrix, mask = self.mass.copy(), self.mass.createVecLeft()
+        mask.array[:] = self.free & self.space.primal
+        matrix.diagonalScale(mask)
+        mask.destroy()
+        return matrix
+
+    def with_boundary(self, state: Array, theta: Array) -> Array:
+        return np.where(self.fixed, theta @ self.boundary, state)
+
+    def centred(self, state: Array) -> Array:
+        """The state with zero mean in each field that is known only up to a constant."""
+        for mask, mean in self._means:
+            state = state - mask * total(self.comm, mean @ state)
+        return state
+
+    def dot(self, a: Array, b: Array) -> float:
+        """Close to the L2 product of the fields that are no constraints, and much cheaper."""
+        return float(total(self.comm, (a * self.weights) @ b))
+
+    def norm(self, state: Array) -> float:
+        return self.dot(state, state) ** 0.5
+
+    def l2_norm(self, state: Array, mask: Mask) -> float:
+        part = state * mask
+        return float(np.sqrt(max(total(self.comm, part @ multiply(self.mass, part)), 0.0)))
+
+    def sketch(self, state: Array) -> list[float]:
+        """A few numbers that keep distances between states to some 10%, on any partition."""
+        buckets, signs = self._sketching
+        return list(total(self.comm, 1.0 * np.bincount(buckets, signs * state, SKETCH_SIZE)))
+
+    def noise(self, seed: int) -> Array:
+        """A random state, the same on any partition, whose product with u is about |u|."""
+        return random_signs(self.space.ordering.owned, seed) * np.sqrt(self.weights)
+
+    @cached_property
+    def constrained(self) -> Mask:
+        """The coefficients that a combination of snapshots must match to meet the constraints."""
+        data = np.abs(self.boundary).sum(1) + np.abs(self.constant[:, ~self.space.primal]).sum(1)
+        return np.asarray(total(self.comm, data) > 0)
+
+    @cached_property
+    def _sketching(self) -> tuple[np.ndarray, Array]:
+        buckets = scrambled(self.space.ordering.owned, 1000) % np.uint64(SKETCH_SIZE)
+        return buckets.astype(np.intp), self.noise(1001)
+
+    def _stack(self, parts: Affine) -> Array:
+        stacked = np.zeros((len(self.coefficients), self.space.owned))
+        for coefficient, vector in parts:
+            stacked[self.coefficients.index(coefficient)] += vector
+        return stacked
+
+    def _diagonal_mass(self) -> Array:
+        diagonal = self.mass.getDiagonal()
+        weights = diagonal.array_r * self.space.primal
+        diagonal.destroy()
+        volume = self.l2_norm(np.ones(self.space.owned), self.space.primal) ** 2
+        return np.asarray(weights * volume / total(self.comm, weights.sum()))
+
+    def _pin_if_floating(self, name: str) -> None:
+        mask = self.space.mask(name)
+        pushed = sum(np.abs(multiply(matrix, 1.0 * mask)) for _, matrix in self.linear)
+        sizes = np.array([np.max(pushed, initial=0), np.max(pushed * ~self.fixed, initial=0)])
+        everywhere, inside = total(self.comm, sizes, MPI.MAX)
+        if inside > 1e-7 * everywhere:
+            return
+        self.pinned |= self.space.ordering.owned == self.space.spans[name].start
+        mean = multiply(self.mass, 1.0 * mask)
+        mean /= total(self.comm, mean.sum())
+        self._means.append((mask, mean))
+        # Interpolated boundary values leave a small net flux: spread it over the domain.
+        inflow = self.constant * mask
+        for q, matrix in self.linear:
+            inflow += multiply(matrix, self.boundary) * mask * (q == 0)
+        net = total(self.comm, inflow.sum(axis=1))
+        self._check_balance(net, total(self.comm, np.abs(inflow).sum(axis=1)))
+        self.constant -= np.outer(net, mean)
+
+    def _check_balance(self, net: Array, gross: Array) -> None:
+        points = probe_points(self.domain)
+        theta = self.theta(points)
+        for point in points[np.abs(theta @ net) > 0.01 * np.abs(theta) @ gross][:1]:
+            raise KeyedError(
+                ("boundary",),
+                f"the flow is enclosed, but what enters does not leave, at "
+                f"{self.domain.describe(point)}; give an outlet a traction",
+            )
+
+
+def hold(matrix: PETSc.Mat, rows: Mask) -> None:
+    """Collective. Replace these owned rows by rows of the identity."""
+    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    matrix.zeroRows((np.flatnonzero(rows) + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))

@@ -1,0 +1,86 @@
+"""From a study to its full-order model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcrom.fom.boundaries import mark_boundaries
+from hpcrom.fom.cells import MeshData
+from hpcrom.fom.data import boundary_values, check_length, nodal, tractions
+from hpcrom.fom.equations import UserEquations
+from hpcrom.fom.grid import build_grid
+from hpcrom.fom.linear import Factorization
+from hpcrom.fom.meshfiles import read_mesh
+from hpcrom.fom.model import FullModel
+from hpcrom.fom.navier_stokes import NavierStokes
+from hpcrom.fom.outputs import Functional, build_outputs
+from hpcrom.fom.space import Space
+from hpcrom.parallel.groups import Comm, on_root
+from hpcrom.study.checks import blaming
+from hpcrom.study.domain import Array
+from hpcrom.study.expressions import Expression
+from hpcrom.study.schema import Study
+
+
+@dataclass(frozen=True)
+class Problem:
+    study: Study
+    model: FullModel
+    lu: Factorization
+    outputs: dict[str, Functional]
+
+    def measure(self, state: Array, point: Array) -> dict[str, float]:
+        """Collective. Every output."""
+        return {name: output(self.model, state, point) for name, output in self.outputs.items()}
+
+    def interpolate(self, fields: Mapping[str, list[Any]], point: Array) -> Array:
+        """Collective. The state with these formulas, and zero in the other fields."""
+        space, values = self.model.space, self.model.domain.named(point)
+        state = np.zeros(space.owned)
+        for name, formulas in fields.items():
+            field = space.field(name)
+            check_length(field, formulas)
+            for axis, formula in enumerate(formulas):
+                state += nodal(
+                    space, Expression.parse(formula), space.component(field, axis), values
+                )
+        return state
+
+
+def load_mesh(study: Study) -> MeshData:
+    section = study.mesh
+    with blaming("mesh"):
+        if section.file is None:
+            return build_grid(section).in_spatial_order()
+        return read_mesh(Path(section.file), section.subdomain).in_spatial_order()
+
+
+def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Problem:
+    """Collective. Finds every fault of the study that needs the mesh, and solves nothing."""
+    data = mesh or on_root(comm, lambda: load_mesh(study))
+    equations: NavierStokes | UserEquations
+    if study.equations is not None:
+        equations = UserEquations(study, Path(study.equations.file))
+    else:
+        assert study.fluid is not None
+        equations = NavierStokes(study.fluid)
+    marks = on_root(comm, lambda: mark_boundaries(data, study.boundary))
+    elements = equations.elements(data, study.elements.order)
+    space = Space(comm, data, marks, elements, equations.constraints)
+    fixed, boundary = boundary_values(space, study)
+    surface_loads = tractions(space, study)
+    outputs = build_outputs(space, study, surface_loads)
+    terms = equations.terms(space)
+    terms.constant += surface_loads
+    model = FullModel(space, study.domain, terms, fixed, boundary)
+    problem = Problem(study, model, Factorization(model, study.solver.petsc), outputs)
+    for name, branch in study.branches.described.items():
+        with blaming("branches", name, "guess"):
+            middle = study.domain.from_unit(np.full(len(study.domain), 0.5))
+            problem.interpolate(branch.guess or {}, middle)
+    return problem

@@ -1,0 +1,214 @@
+"""The distributed mesh and the mixed space of all fields. A state is this rank's owned values."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from hpcrom.errors import unknown
+from hpcrom.fom.cells import MeshData
+from hpcrom.fom.forms import compile_form
+from hpcrom.parallel.groups import Comm, total
+from hpcrom.parallel.ordering import Ordering
+from hpcrom.study.domain import Array, Indices, Mask
+
+
+@dataclass(frozen=True)
+class Field:
+    """A Lagrange field. A `constraint`, such as the pressure, has no time derivative.
+
+    Attributes:
+        element: the scalar Basix element.
+        dofs: (local cells, nodes, components), indices into a state with its ghosts.
+    """
+
+    name: str
+    element: Any
+    dofs: Indices
+    vector: bool
+    constraint: bool
+
+    @property
+    def components(self) -> int:
+        return int(self.dofs.shape[2])
+
+
+class Space:
+    """All methods that take or give a state are collective.
+
+    Stored vectors hold field after field, constraints last; within a field, nodes come in the
+    order in which the input cells first meet them, with their components side by side.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        data: MeshData,
+        marks: Indices,
+        elements: Mapping[str, Any],
+        constraints: Collection[str],
+    ) -> None:
+        self.comm, self.data = comm, data
+        mine = slice(None) if comm.rank == 0 else slice(0)
+        geometry = basix.ufl.element("Lagrange", data.cell, data.degree, shape=(data.dimension,))
+        self.mesh = dolfinx.mesh.create_mesh(comm, data.cells[mine], geometry, data.points[mine])
+        self.cells = np.asarray(self.mesh.topology.original_cell_index, dtype=np.int64)
+        self.marks = marks[self.cells]
+        names = sorted(elements, key=lambda name: name in constraints)
+        mixed = basix.ufl.mixed_element([elements[name] for name in names])
+        self.functions = dolfinx.fem.functionspace(self.mesh, mixed)
+        self._map = self.functions.dofmap.index_map
+        block = self.functions.dofmap.index_map_bs
+        self.owned, self.size = self._map.size_local * block, self._map.size_global * block
+        self._buffer = dolfinx.la.vector(self._map, block)
+        cell_dofs = _unrolled(self.functions.dofmap.list, block)
+        self.fields: dict[str, Field] = {}
+        for name in names:
+            element = elements[name]
+            dofs, cell_dofs = np.split(cell_dofs, [element.dim], axis=1)
+            shape = (len(self.cells), element.dim // element.block_size, element.block_size)
+            vector = bool(element.reference_value_shape)
+            self.fields[name] = Field(
+                name, element.basix_element, dofs.reshape(shape), vector, name in constraints
+            )
+        self.ordering, self.spans = self._number(block)
+
+    def field(self, name: str) -> Field:
+        if name not in self.fields:
+            raise unknown("field", name, self.fields)
+        return self.fields[name]
+
+    def mask(self, name: str) -> Mask:
+        span = self.spans[name]
+        return (self.ordering.owned >= span.start) & (self.ordering.owned < span.stop)
+
+    @cached_property
+    def primal_size(self) -> int:
+        """How many stored values belong to fields that are no constraints."""
+        return max(self.spans[f.name].stop for f in self.fields.values() if not f.constraint)
+
+    @cached_property
+    def primal(self) -> Mask:
+        return self.ordering.owned < self.primal_size
+
+    def ghosted(self, state: Array) -> Array:
+        if self.comm.size == 1:
+            return state
+        self._buffer.array[: self.owned] = state
+        self._buffer.scatter_forward()
+        return np.array(self._buffer.array)
+
+    def zeros(self) -> Array:
+        """Room for a state with its ghosts."""
+        return np.zeros(len(self._buffer.array))
+
+    def accumulate(self, values: Array) -> Array:
+        """The owned values, after each ghost was added to its owner."""
+        if self.comm.size == 1:
+            return values
+        self._buffer.array[:] = values
+        self._buffer.scatter_reverse(dolfinx.la.InsertMode.add)
+        return np.array(self._buffer.array[: self.owned])
+
+    def assign(self, function: Any, state: Array) -> None:
+        function.x.array[:] = self.ghosted(state)
+
+    def function(self, state: Array) -> Any:
+        function = dolfinx.fem.Function(self.functions)
+        self.assign(function, state)
+        return function
+
+    def corners(self) -> Array:
+        """The geometry nodes of each local cell: (cells, nodes, dimension)."""
+        return self.data.points[self.data.cells[self.cells]]
+
+    def geometry_table(self, points: Array) -> Array:
+        """The geometry's basis and its derivatives at reference points: (1 + d, points, nodes)."""
+        element = basix.ufl.element("Lagrange", self.data.cell, self.data.degree)
+        return np.asarray(element.tabulate(1, points))
+
+    @cached_property
+    def points(self) -> Array:
+        """Where each owned value sits: (owned, dimension)."""
+        points = np.zeros((len(self._buffer.array), self.data.dimension))
+        for field in self.fields.values():
+            nodes = self.geometry_table(field.element.points)[0] @ self.corners()
+            points[field.dofs] = nodes[:, :, None]
+        return points[: self.owned]
+
+    def on_boundary(self, field: Field, boundary: int, component: int) -> Mask:
+        closures = np.array(field.element.entity_closure_dofs[self.data.dimension - 1])
+        cells, facets = np.nonzero(self.marks == boundary)
+        hits = self.zeros()
+        hits[field.dofs[cells[:, None], closures[facets], component]] = 1
+        return self.accumulate(hits) > 0
+
+    def component(self, field: Field, component: int) -> Mask:
+        offset = self.ordering.owned - self.spans[field.name].start
+        return self.mask(field.name) & (offset % field.components == component)
+
+    def surface(self, boundaries: Collection[int], **options: Any) -> ufl.Measure:
+        """The measure on these boundaries of the study."""
+        pairs = np.argwhere(np.isin(self.marks, list(boundaries))).astype(np.int32).ravel()
+        return ufl.Measure("ds", self.mesh, 1, subdomain_data=[(1, pairs)], **options)
+
+    def split(self, function: Any) -> dict[str, Any]:
+        """The UFL expression of each field of a function or argument."""
+        return dict(zip(self.fields, ufl.split(function), strict=True))
+
+    def compile(self, form: ufl.Form) -> Any:
+        return compile_form(form, self.comm)
+
+    def vector(self, compiled: Any) -> Array:
+        values = self.zeros()
+        dolfinx.fem.assemble_vector(values, compiled)
+        return self.accumulate(values)
+
+    def matrix(self, *, full: bool = False) -> PETSc.Mat:
+        """An empty matrix. A `full` one keeps every entry that a cell couples, even zeros."""
+        matrix = dolfinx.fem.petsc.create_matrix(self._pattern)
+        matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, not full)
+        if full:
+            dolfinx.fem.petsc.assemble_matrix(matrix, self._pattern)
+            matrix.assemble()
+        return matrix
+
+    @cached_property
+    def _pattern(self) -> Any:
+        u, v = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
+        return self.compile(u[0] * v[0] * ufl.dx(degree=0))
+
+    def _number(self, block: int) -> tuple[Ordering, dict[str, slice]]:
+        local = np.arange(self._map.size_local + self._map.num_ghosts, dtype=np.int32)
+        everywhere = _unrolled(self._map.local_to_global(local)[None], block)[0]
+        keys = np.full(self.size, np.iinfo(np.int64).max)
+        starts = [0]
+        for field in self.fields.values():
+            width = field.element.dim * field.components
+            slots = starts[-1] + self.cells[:, None] * width + np.arange(width)
+            np.minimum.at(keys, everywhere[field.dofs].ravel(), slots.ravel())
+            starts.append(starts[-1] + len(self.data.cells) * width)
+        keys = total(self.comm, keys, MPI.MIN)
+        order = np.argsort(keys)
+        positions = np.empty_like(order)
+        positions[order] = np.arange(self.size)
+        ends = np.searchsorted(keys[order], starts).tolist()
+        offsets = np.cumsum([0, *self.comm.allgather(self.owned)])
+        spans = {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.fields)}
+        return Ordering(self.comm, positions, offsets), spans
+
+
+def _unrolled(blocks: Indices, size: int) -> Indices:
+    unrolled = blocks[:, :, None].astype(np.int64) * size + np.arange(size)
+    return unrolled.reshape(len(blocks), blocks.shape[1] * size)

@@ -1,0 +1,125 @@
+"""Eigenvalues of the linearized problem, by SLEPc on a factorization that is already there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from hpcrom.errors import ConvergenceError, HpcromError
+from hpcrom.fom.linear import PREFIX, Factorization
+from hpcrom.fom.marching import turnover_rate
+from hpcrom.fom.model import FullModel
+from hpcrom.fom.terms import multiply
+from hpcrom.study.domain import Array
+from hpcrom.study.schema import Stability
+
+MAX_EIGENVALUES = 128
+_CENTRE = 0.4
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Disturbances grow as exp(rate t). `rates` fall in real part; `vectors` are (rates, owned)."""
+
+    rates: np.ndarray
+    vectors: np.ndarray
+
+
+class _Operator:
+    def __init__(self, apply: Callable[[Array], Array]) -> None:
+        self.apply = apply
+        self.error: HpcromError | None = None
+
+    def mult(self, _: Any, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        # An exception must not cross SLEPc's C frames: idle until the stopping test sees it.
+        if self.error is None:
+            try:
+                target.array[:] = self.apply(source.array_r)
+                return
+            except HpcromError as error:
+                self.error = error
+        source.copy(target)
+
+
+def dominant(
+    model: FullModel,
+    apply: Callable[[Array], Array],
+    start: Array,
+    count: int,
+    tolerance: float,
+    *,
+    subspace: int,
+    restarts: int = 40,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. About `count` eigenpairs of largest magnitude: those that converge."""
+    space, operator = model.space, _Operator(apply)
+    size = (space.owned, space.size)
+    matrix = PETSc.Mat().createPython((size, size), operator, comm=model.comm)
+    matrix.setUp()
+    real, imaginary = matrix.createVecs()
+    eps = SLEPc.EPS().create(model.comm)
+    try:
+        eps.setOptionsPrefix(PREFIX)
+        eps.setOperators(matrix)
+        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        eps.setDimensions(min(count, space.size // 4), min(subspace, space.size // 2))
+        eps.setTolerances(tolerance, restarts)
+        real.array[:] = start
+        eps.setInitialSpace(real)
+        eps.setFromOptions()
+        eps.solve()
+        if operator.error is not None:
+            raise operator.error
+        values = np.empty(eps.getConverged(), complex)
+        vectors = np.empty((len(values), space.owned), complex)
+        for i in range(len(values)):
+            values[i] = eps.getEigenpair(i, real, imaginary)
+            vectors[i] = real.array_r + 1j * imaginary.array_r
+        return values, vectors
+    finally:
+        for part in (eps, matrix, real, imaginary):
+            part.destroy()
+
+
+def spectrum(
+    lu: Factorization, state: Array, theta: Array, settings: Stability, tolerance: float = 1e-5
+) -> Spectrum:
+    """Collective. The leading growth rates; more are sought until some of them are stable.
+
+    The near search takes those nearest to zero. The wide one takes a Cayley transform about the
+    turnover rate, which orders them by real part up to frequencies of several times that rate.
+    """
+    model = lu.model
+    shift = 0.5 * turnover_rate(model, state, theta) if settings.search == "wide" else 0.0
+    with lu.counting("stability"):
+        lu.at(state, theta, shift)
+    centre = _CENTRE / shift if shift else 0.0
+
+    def inverse(vector: Array) -> Array:
+        return lu.solve(multiply(model.inertia, vector))
+
+    # Two applications clear the start of the infinite eigenvalues that constraints bring.
+    start = inverse(inverse(model.noise(2)))
+    count = settings.eigenvalues
+    while True:
+        values, vectors = dominant(
+            model,
+            lambda vector: inverse(vector) - centre * vector,
+            start,
+            count,
+            tolerance,
+            subspace=max(60, 4 * count) if shift else max(20, 2 * count + 4),
+        )
+        values += centre
+        finite = np.abs(values) > (1e-3 * centre if shift else 0.0)
+        rates = shift - 1 / values[finite]
+        if np.count_nonzero(rates.real < 0) >= min(2, count) or count >= MAX_EIGENVALUES:
+            break
+        count *= 2
+    if not len(rates):
+        raise ConvergenceError("no eigenvalue converged")
+    order = np.lexsort((-rates.imag, -rates.real))
+    return Spectrum(rates[order], vectors[finite][order])

@@ -1,0 +1,107 @@
+"""A problem is a sum of terms: a coefficient times a form of degree 0, 1 or 2 in the state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from hpcrom.fom.space import Space
+from hpcrom.parallel.groups import total
+from hpcrom.study.domain import Array
+from hpcrom.study.expressions import Expression
+
+
+class Quadratic:
+    """A form Q(a, b; v), linear in each. Oseen iteration freezes `a`. All calls are collective.
+
+    `form(a, b)` gives its UFL for two functions or arguments of the whole space.
+    """
+
+    def __init__(self, space: Space, form: Callable[[Any, Any], ufl.Form]) -> None:
+        self.space, self._form = space, form
+        self._a, self._b = (dolfinx.fem.Function(space.functions) for _ in range(2))
+        self._trial = ufl.TrialFunction(space.functions)
+
+    @cached_property
+    def _vector(self) -> Any:
+        return self.space.compile(self._form(self._a, self._b))
+
+    @cached_property
+    def _jacobian(self) -> Any:
+        a, trial = self._a, self._trial
+        return self.space.compile(self._form(a, trial) + self._form(trial, a))
+
+    @cached_property
+    def _frozen(self) -> Any:
+        return self.space.compile(self._form(self._a, self._trial))
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        self.space.assign(self._a, a)
+        self.space.assign(self._b, b)
+        return self.space.vector(self._vector)
+
+    def add_jacobian(self, matrix: PETSc.Mat, state: Array) -> None:
+        """Add Q(state, .) + Q(., state), leaving the matrix unassembled."""
+        self.space.assign(self._a, state)
+        dolfinx.fem.petsc.assemble_matrix(matrix, self._jacobian)
+
+    def project(self, tests: Array, modes: Array) -> Array:
+        """T[i, j, k] = Q(modes[j], modes[k]; tests[i]), by one matrix for each mode."""
+        tensor = np.empty((len(tests), len(modes), len(modes)))
+        matrix = self.space.matrix(full=True)
+        for j, mode in enumerate(modes):
+            matrix.zeroEntries()
+            self.space.assign(self._a, mode)
+            dolfinx.fem.petsc.assemble_matrix(matrix, self._frozen)
+            matrix.assemble()
+            tensor[:, j] = tests @ multiply(matrix, modes).T
+        matrix.destroy()
+        return np.asarray(total(self.space.comm, tensor))
+
+
+@dataclass
+class Terms:
+    """The residual is the sum of each coefficient times its term.
+
+    Attributes:
+        mass: the L2 product of all fields, constraints included.
+    """
+
+    mass: PETSc.Mat
+    constant: list[tuple[Expression, Array]] = field(default_factory=list)
+    linear: list[tuple[Expression, PETSc.Mat]] = field(default_factory=list)
+    quadratic: list[tuple[Expression, Quadratic]] = field(default_factory=list)
+
+
+def assemble(space: Space, form: ufl.Form) -> PETSc.Mat:
+    """Collective. The matrix of a bilinear form, without its zeros."""
+    matrix = space.matrix()
+    dolfinx.fem.petsc.assemble_matrix(matrix, space.compile(form))
+    matrix.assemble()
+    return matrix
+
+
+def assemble_mass(space: Space) -> PETSc.Mat:
+    u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
+    return assemble(space, ufl.inner(u, v) * ufl.dx)
+
+
+def multiply(matrix: PETSc.Mat, states: Array) -> Array:
+    """Collective. The matrix times a state, or times each row of (count, owned)."""
+    result = np.empty(states.shape)
+    source, target = matrix.createVecs()
+    for row, state in zip(np.atleast_2d(result), np.atleast_2d(states), strict=True):
+        source.array[:] = state
+        matrix.mult(source, target)
+        row[:] = target.array_r
+    source.destroy()
+    target.destroy()
+    return result

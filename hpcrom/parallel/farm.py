@@ -1,0 +1,186 @@
+"""Runs a plan on the groups: each takes a ready task, stores its results and tells the rest."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import time
+import uuid
+from collections import Counter, defaultdict
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+from hpcrom._files import digest, writing
+from hpcrom.errors import StoppedError
+from hpcrom.parallel.groups import Groups, on_root, rest
+from hpcrom.parallel.ordering import Ordering
+from hpcrom.parallel.records import Facts, Record, Store
+from hpcrom.parallel.stop import Stop
+from hpcrom.parallel.tasks import Plan, Task
+from hpcrom.study.domain import Array
+
+T = TypeVar("T")
+CLAIMS = ".claims"
+_STOP = ""
+
+
+class Farm:
+    """Creating a directory is the claim on a task: it needs no rank to be listening.
+
+    Attributes:
+        known: the facts of every stored result, by key.
+        busy: this group's seconds of work, by stage.
+    """
+
+    def __init__(
+        self,
+        groups: Groups,
+        store: Store,
+        ordering: Ordering,
+        known: dict[str, Facts],
+        stop: Stop,
+        watch: Callable[[Counter[str], Counter[str]], None] = lambda done, waiting: None,
+    ) -> None:
+        self.groups, self.store, self.ordering, self.stop = groups, store, ordering, stop
+        self.known, self.watch = known, watch
+        self.busy: defaultdict[str, float] = defaultdict(float)
+        self._leads = groups.comm.rank == 0
+        self._leaders = groups.world.Split(0 if self._leads else MPI.UNDEFINED)
+        self._news: list[tuple[str, Facts]] = []
+        self._sends: list[MPI.Request] = []
+        self._sent = self._heard = 0
+        self._stopping: str | None = None
+
+    def load(self, key: str, *names: str) -> list[Array]:
+        """Collective on the group. This rank's part of each stored vector."""
+        vectors = self.store.read(key, *names).vectors if self._leads else {}
+        return [self.ordering.scatter(vectors.get(name)) for name in names]
+
+    def check(self) -> None:
+        """Collective on the group. Leaves the running task if the run is to stop."""
+        if self._leads:
+            self._listen()
+        if reason := self.groups.comm.bcast(self._stopping):
+            raise StoppedError(reason)
+
+    def run(self, program: Callable[[Plan], Coroutine[Any, Any, T]]) -> T:
+        """Collective. Work until the program and all that it started have ended."""
+        world = self.groups.world
+        claims = on_root(world, self._open_claims)
+        plan = Plan(self.known)
+        result = plan.spawn(program(plan))
+        try:
+            self._work(plan, claims)
+        except StoppedError:
+            pass
+        finally:
+            plan.abandon()
+        self._drain()
+        reasons = world.allgather(None if result.done and not plan.ready else self._stopping)
+        on_root(world, lambda: shutil.rmtree(claims, ignore_errors=True))
+        for reason in filter(None, reasons):
+            raise StoppedError(reason)
+        return result.value
+
+    def _open_claims(self) -> Path:
+        claims = self.store.root / f"{CLAIMS}-{uuid.uuid4().hex[:12]}"
+        with writing(claims):
+            claims.mkdir()
+        return claims
+
+    def _work(self, plan: Plan, claims: Path) -> None:
+        taken: set[str] = set()
+        stages: dict[str, str] = {}
+        done: Counter[str] = Counter()
+        last = None
+        while True:
+            plan.advance()
+            waiting = {
+                k: t.stage for t in plan.ready.values() for k in t.keys if k not in self.known
+            }
+            stages |= waiting
+            self.watch(done, Counter(waiting.values()))
+            if not plan.ready:
+                return
+            order = self._next(plan, claims, taken, last) if self._leads else None
+            rest(self.groups.comm)
+            news, chosen, reason = self.groups.comm.bcast(order)
+            if reason:
+                raise StoppedError(reason)
+            for key, facts in news:
+                plan.learn(key, facts)
+                done.update([stages[key]] if key in stages else [])
+            if chosen is not None:
+                last = chosen
+                self._do(plan.ready[chosen])
+
+    def _next(
+        self, plan: Plan, claims: Path, taken: set[str], last: str | None
+    ) -> tuple[list[tuple[str, Facts]], str | None, str | None]:
+        """Wait for news, a task or a reason to stop. News go first: they may free a better task."""
+        while True:
+            self._listen()
+            if self._news or self._stopping:
+                news, self._news = self._news, []
+                return news, None, self._stopping
+            free = [task for key, task in plan.ready.items() if key not in taken]
+            free.sort(key=lambda task: (task.rank, last is None or task.follows != last))
+            for task in free:
+                if task.follows not in (None, last):
+                    time.sleep(0.02)  # The group that holds its factorization gets first pick.
+                taken.add(task.keys[0])
+                with writing(claims):
+                    try:
+                        (claims / digest(task.keys[0])).mkdir()
+                    except FileExistsError:
+                        continue
+                return [], task.keys[0], None
+            time.sleep(0.003)
+
+    def _do(self, task: Task) -> None:
+        start = time.perf_counter()
+        try:
+            for record in task.work():
+                vectors = {name: self.ordering.gather(v) for name, v in record.vectors.items()}
+                if self._leads:
+                    # Through JSON, so that a resumed run sees the very same values.
+                    facts = json.loads(json.dumps(record.facts))
+                    self.store.write(Record(record.key, facts, vectors))
+                    self._news.append((record.key, facts))
+                    self._tell((record.key, facts))
+        finally:
+            self.busy[task.stage] += time.perf_counter() - start
+
+    def _tell(self, message: tuple[str, Any]) -> None:
+        self._sent += 1
+        self._sends = [request for request in self._sends if not request.Test()]
+        for leader in range(self.groups.count):
+            if leader != self.groups.index:
+                self._sends.append(self._leaders.isend(message, leader))
+
+    def _listen(self) -> None:
+        # A probe may only start the progress that a second one sees.
+        while self._leaders.iprobe() or self._leaders.iprobe():
+            key, content = self._leaders.recv()
+            self._heard += 1
+            if key == _STOP:
+                self._stopping = self._stopping or content
+            else:
+                self._news.append((key, content))
+        if self._stopping is None and self.stop.reason():
+            self._stopping = self.stop.reason()
+            self._tell((_STOP, self._stopping))
+
+    def _drain(self) -> None:
+        """Receive what is still under way, so that no message outlives this run."""
+        rest(self.groups.world)
+        if self._leads:
+            expected = self._leaders.allreduce(self._sent) - self._sent
+            for _ in range(expected - self._heard):
+                self._leaders.recv()
+            self._heard = expected
+            MPI.Request.waitall(self._sends)
+            self._sends, self._news = [], []

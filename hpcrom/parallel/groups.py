@@ -1,0 +1,94 @@
+"""Communicator groups, and small collectives that carry errors along."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from hpcrom.errors import HpcromError, InputError
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+Comm = MPI.Intracomm
+
+
+@dataclass(frozen=True)
+class Groups:
+    """`world` cut into `count` groups. This rank is in group `index`, whose ranks are `comm`."""
+
+    world: Comm
+    comm: Comm
+    index: int
+    count: int
+
+    @classmethod
+    def split(cls, world: Comm, ranks_per_solve: int) -> Groups:
+        """Collective. Neighbouring ranks form a group, so a group stays on one node if it can."""
+        if ranks_per_solve < 1 or world.size % ranks_per_solve:
+            raise InputError(
+                f"--ranks-per-solve {ranks_per_solve} must divide the number of ranks, {world.size}"
+            )
+        index = world.rank // ranks_per_solve
+        return cls(world, Comm(world.Split(index)), index, world.size // ranks_per_solve)
+
+    def share(self, items: Sequence[Item], work: Callable[[Item], T]) -> list[T]:
+        """Collective. Each group works on some items; every rank gets all results, in order."""
+        mine = [work(item) for item in items[self.index :: self.count]]
+        rest(self.world)
+        parts = self.world.allgather(mine if self.comm.rank == 0 else None)[:: self.comm.size]
+        return [parts[i % self.count][i // self.count] for i in range(len(items))]
+
+
+def rest(comm: Comm) -> None:
+    """A barrier that sleeps, since a spinning rank takes the core of one that works."""
+    if comm.size == 1:
+        return
+    request, pause = comm.Ibarrier(), 1e-5
+    while not request.Test():
+        time.sleep(pause)
+        pause = min(1.3 * pause, 2e-3)
+
+
+def on_root(comm: Comm, work: Callable[[], T]) -> T:
+    """Collective. Rank 0 does the work; every rank gets its result or raises its error."""
+    outcome: Any = None
+    if comm.rank == 0:
+        try:
+            outcome = work()
+        except HpcromError as error:
+            outcome = error
+    rest(comm)
+    if comm.size > 1:
+        outcome = comm.bcast(outcome)
+    if isinstance(outcome, HpcromError):
+        raise outcome
+    return outcome
+
+
+def everywhere(comm: Comm, work: Callable[[], T]) -> T:
+    """Collective. Each rank does its own work; if any fails, all raise the first error."""
+    result: Any = None
+    failure = None
+    try:
+        result = work()
+    except HpcromError as error:
+        failure = error
+    rest(comm)
+    for first in filter(None, comm.allgather(failure)):
+        raise first
+    return result
+
+
+def total(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
+    """Collective. The sum of a number or array over the ranks."""
+    if comm.size == 1:
+        return values
+    result = np.array(values, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result[()]

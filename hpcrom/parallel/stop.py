@@ -1,0 +1,26 @@
+"""The request to stop in good order: a deadline or a signal."""
+
+import math
+import signal
+import time
+from types import FrameType
+
+
+class Stop:
+    """This rank's view only: ranks must agree before they act on it."""
+
+    def __init__(self, seconds: float = math.inf) -> None:
+        self.deadline = time.monotonic() + seconds
+        self.cause: str | None = None
+
+    def watch_signals(self) -> None:
+        def note(number: int, _: FrameType | None) -> None:
+            self.cause = self.cause or signal.Signals(number).name
+
+        for number in (signal.SIGTERM, signal.SIGUSR1):
+            signal.signal(number, note)
+
+    def reason(self) -> str | None:
+        if self.cause is None and time.monotonic() >= self.deadline:
+            self.cause = "the time limit"
+        return self.cause

@@ -1,0 +1,98 @@
+"""A plan written as coroutines that wait for stored results.
+
+Every rank runs the same plan on the same results, so all know which tasks are ready without a
+master. A plan must therefore decide from results alone, never from the order they arrive in.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Coroutine, Generator, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+from hpcrom.parallel.records import Facts, Record
+
+T = TypeVar("T")
+Work = Callable[[], Iterable[Record]]
+
+
+class Future(Generic[T]):
+    def __init__(self) -> None:
+        self.done = False
+        self.value: Any = None
+        self.waiting: list[tuple[Coroutine[Any, Any, Any], Future[Any]]] = []
+
+    def __await__(self) -> Generator[Future[T], None, T]:
+        if not self.done:
+            yield self
+        return self.value
+
+
+@dataclass(frozen=True)
+class Task:
+    """`work` is collective on a group and yields a record for each key that is still missing.
+
+    Tasks of lower `rank` go first. A group prefers a task that `follows` its last one.
+    """
+
+    keys: tuple[str, ...]
+    work: Work
+    stage: str
+    rank: int
+    follows: str | None
+    future: Future[list[Facts]] = field(default_factory=Future)
+
+
+class Plan:
+    def __init__(self, known: dict[str, Facts]) -> None:
+        self.known = known
+        self.ready: dict[str, Task] = {}
+        self._by_key: dict[str, Task] = {}
+        self._awake: deque[tuple[Coroutine[Any, Any, Any], Future[Any]]] = deque()
+        self._live: set[Coroutine[Any, Any, Any]] = set()
+
+    def submit(
+        self, keys: Sequence[str], work: Work, stage: str, rank: int, follows: str | None = None
+    ) -> Future[list[Facts]]:
+        """The facts of these keys, from disk or else from the work."""
+        task = Task(tuple(keys), work, stage, rank, follows)
+        if not self._settle(task):
+            self.ready[task.keys[0]] = task
+            self._by_key.update(dict.fromkeys(keys, task))
+        return task.future
+
+    def spawn(self, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
+        future: Future[T] = Future()
+        self._live.add(coroutine)
+        self._awake.append((coroutine, future))
+        return future
+
+    def learn(self, key: str, facts: Facts) -> None:
+        self.known[key] = facts
+        task = self._by_key.pop(key, None)
+        if task is not None and self._settle(task):
+            del self.ready[task.keys[0]]
+
+    def advance(self) -> None:
+        """Run every coroutine until it waits for something."""
+        while self._awake:
+            coroutine, future = self._awake.popleft()
+            try:
+                coroutine.send(None).waiting.append((coroutine, future))
+            except StopIteration as end:
+                self._live.remove(coroutine)
+                self._resolve(future, end.value)
+
+    def abandon(self) -> None:
+        for coroutine in self._live:
+            coroutine.close()
+
+    def _settle(self, task: Task) -> bool:
+        if all(key in self.known for key in task.keys):
+            self._resolve(task.future, [self.known[key] for key in task.keys])
+        return task.future.done
+
+    def _resolve(self, future: Future[Any], value: Any) -> None:
+        future.done, future.value = True, value
+        self._awake.extend(future.waiting)
