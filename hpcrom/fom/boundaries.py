@@ -11,7 +11,7 @@ from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.expressions import COORDINATES, Expression, array_operations
 from hpcrom.study.parser import Tree
 from hpcrom.study.schema import Boundary
-from hpcrom.study.spelling import meant
+from hpcrom.study.text import meant
 
 INTERIOR = -1
 

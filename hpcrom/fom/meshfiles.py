@@ -12,8 +12,7 @@ from hpcrom.fom.mshfile import parse_msh
 from hpcrom.fom.rawmesh import SHAPES, Block, RawMesh
 from hpcrom.fom.xdmffile import parse_xdmf
 from hpcrom.study.domain import Array, Indices
-from hpcrom.study.spelling import meant
-from hpcrom.study.text import marked_encoding, read_bytes
+from hpcrom.study.text import marked_encoding, meant, read_bytes
 
 MAX_BYTES = 8 * 2**30
 ALL = "all"
