@@ -1,5 +1,6 @@
 """Turns the study's formulas into loads and boundary values, each a coefficient times a vector."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,21 +13,36 @@ from hpcrom.parallel.groups import total
 from hpcrom.study.algebra import separate
 from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array, Mask
-from hpcrom.study.expressions import ARITHMETIC, COORDINATES, Expression, Operations
+from hpcrom.study.expressions import (
+    ARITHMETIC,
+    COORDINATES,
+    Expression,
+    Operations,
+    array_operations,
+)
 from hpcrom.study.schema import FREE, Boundary, Study
 
 Affine = list[tuple[Expression, Array]]
+_NOT_FINITE = "it is not finite everywhere on the mesh"
 
 
 def _truth(condition: Any) -> Any:
     return lambda *operands: ufl.conditional(condition(*map(ufl.as_ufl, operands)), 1.0, 0.0)
 
 
+def _power(base: Any, exponent: Any) -> Any:
+    if not isinstance(exponent, float):
+        return base**exponent
+    if isinstance(base, float):
+        return math.pow(base, exponent)  # Raises where ** would give a complex number.
+    return base ** (int(exponent) if exponent.is_integer() else exponent)
+
+
 _NAMES = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "sqrt")
 _UFL: Operations = {
     **ARITHMETIC,
     **{name: getattr(ufl, name) for name in (*_NAMES, "atan2", "sign")},
-    "**": lambda a, b: a ** (int(b) if isinstance(b, float) and b.is_integer() else b),
+    "**": _power,
     "log": ufl.ln,
     "abs": abs,
     "min": ufl.min_value,
@@ -59,7 +75,10 @@ def loads(space: Space, field: Field, formulas: Sequence[Any], measure: ufl.Meas
     terms = []
     for component, formula in enumerate(formulas):
         for coefficient, shape in separate(Expression.parse(formula)).items():
-            integrand = shape(position, _UFL) * (test[component] if field.vector else test)
+            try:
+                integrand = shape(position, _UFL) * (test[component] if field.vector else test)
+            except (ArithmeticError, ValueError):  # UFL works out constant parts at once.
+                raise InputError(_NOT_FINITE) from None
             if not isinstance(integrand, ufl.constantvalue.Zero):
                 vector = -space.vector(space.compile(integrand * measure))
                 terms.append((coefficient, _finite(space, vector)))
@@ -80,41 +99,47 @@ def nodal(space: Space, expression: Expression, where: Mask, point: dict[str, fl
     """Collective. The expression at the chosen owned values, and zero at the rest."""
     position = dict(zip(COORDINATES, [*space.points[where].T, 0.0], strict=False))
     values = np.zeros(space.owned)
-    values[where] = expression(position | point)
+    values[where] = expression(position | point, array_operations(1e-12 * space.data.extent))
     return _finite(space, values)
 
 
 def boundary_values(space: Space, study: Study) -> tuple[Mask, Affine]:
     """Collective. Which values are prescribed, and what they are.
 
-    Where boundaries meet, one that is at rest wins, so no wall leaks; then the first listed.
+    Where boundaries meet, one that holds the field at zero wins, so no wall leaks; then the first
+    listed.
     """
     fixed, terms = np.zeros(space.owned, dtype=bool), []
-    listed = list(enumerate(study.boundary.items()))
-    for index, (name, boundary) in sorted(listed, key=lambda item: not at_rest(item[1][1])):
-        for key, formulas in boundary.values.items():
-            with blaming("boundary", name, key):
-                field = space.field(key)
-                if field.constraint:
-                    raise InputError(f"{key} takes no boundary values; give a traction instead")
-                check_length(field, formulas)
-                for component, formula in enumerate(formulas):
-                    if formula != FREE:
-                        where = space.on_boundary(field, index, component) & ~fixed
-                        fixed |= where
-                        parts = separate(Expression.parse(formula)).items()
-                        terms += [
-                            (factor, nodal(space, shape, where, {})) for factor, shape in parts
-                        ]
+    listed = [
+        (index, name, key, formulas)
+        for index, (name, boundary) in enumerate(study.boundary.items())
+        for key, formulas in boundary.values.items()
+    ]
+    for index, name, key, formulas in sorted(listed, key=lambda item: not _zero(item[3])):
+        with blaming("boundary", name, key):
+            field = space.field(key)
+            if field.constraint:
+                raise InputError(f"{key} takes no boundary values; give a traction instead")
+            check_length(field, formulas)
+            for component, formula in enumerate(formulas):
+                if formula != FREE:
+                    where = space.on_boundary(field, index, component) & ~fixed
+                    fixed |= where
+                    parts = separate(Expression.parse(formula)).items()
+                    terms += [(factor, nodal(space, shape, where, {})) for factor, shape in parts]
     return fixed, terms
 
 
 def at_rest(boundary: Boundary) -> bool:
     formulas = [formula for values in boundary.values.values() for formula in values]
-    return bool(formulas) and all(f != FREE and Expression.parse(f).is_zero for f in formulas)
+    return bool(formulas) and FREE not in formulas and _zero(formulas)
+
+
+def _zero(formulas: Sequence[Any]) -> bool:
+    return all(formula == FREE or Expression.parse(formula).is_zero for formula in formulas)
 
 
 def _finite(space: Space, values: Array) -> Array:
     if total(space.comm, np.count_nonzero(~np.isfinite(values))):
-        raise InputError("it is not finite everywhere on the mesh")
+        raise InputError(_NOT_FINITE)
     return values

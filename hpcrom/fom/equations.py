@@ -2,17 +2,22 @@
 
 import runpy
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI  # noqa: F401  (PETSc and DOLFINx need it loaded first)
 
 import basix
 import dolfinx
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from hpcrom.errors import HpcromError, InputError, unknown
 from hpcrom.fom.cells import MeshData
@@ -23,7 +28,7 @@ from hpcrom.parallel.ordering import random_signs
 from hpcrom.study.checks import KeyedError, coefficient
 from hpcrom.study.domain import Array
 from hpcrom.study.expressions import Expression
-from hpcrom.study.schema import Study
+from hpcrom.study.schema import Boundary, Study
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,8 @@ class UserEquations:
     def __init__(self, study: Study, path: Path) -> None:
         self.study, self.path = study, path
         with self._blaming():
+            if not path.is_file():
+                raise InputError(f"there is no such file in {path.parent}")
             self._names = runpy.run_path(str(path))
             for name in ("spaces", "terms"):
                 if not callable(self._names.get(name)):
@@ -51,7 +58,9 @@ class UserEquations:
 
     def elements(self, mesh: MeshData, order: int) -> dict[str, Any]:
         with self._blaming():
-            elements = dict(self._names["spaces"](mesh.cell, mesh.dimension, order))
+            elements = self._names["spaces"](mesh.cell, mesh.dimension, order)
+            if not isinstance(elements, dict):
+                raise InputError("spaces must return a dictionary of elements, by field name")
             for name, element in elements.items():
                 _check_element(name, element, mesh)
             for name in set(self.constraints) - set(elements):
@@ -65,6 +74,8 @@ class UserEquations:
         terms = Terms(assemble_mass(space))
         with self._blaming():
             given = self._names["terms"](space.split(state), space.split(test), self._mesh(space))
+            if not isinstance(given, Iterable):
+                raise InputError("terms must return a list of (coefficient, form) pairs")
             for number, pair in enumerate(given, 1):
                 try:
                     _add_term(terms, space, state, *self._checked(pair, state, test))
@@ -91,13 +102,20 @@ class UserEquations:
         if not (isinstance(pair, Sequence) and len(pair) == 2 and isinstance(pair[1], ufl.Form)):
             raise InputError('write it as (coefficient, form), as in ("1 / Re", u * v * mesh.dx)')
         factor, form = pair
+        if not isinstance(factor, str | Real):
+            raise InputError("its coefficient must be a number, or an expression in quotes")
         if form.arguments() != (test,):
             raise InputError("its form must hold the test function, and no trial function")
         if set(form.coefficients()) - {state} or form.constants():
             raise InputError("its form may hold no function or constant but the state")
         if any(part.integral_type() not in ("cell", "exterior_facet") for part in form.integrals()):
             raise InputError("its form may hold integrals over cells and boundaries only")
-        return coefficient(factor, self.study.domain), form
+        try:
+            check_form_arity(remove_complex_nodes(expand_derivatives(form)), (test,))
+        except ArityMismatch:
+            raise InputError("its form must be linear in the test function") from None
+        source = factor if isinstance(factor, str) else float(factor)
+        return coefficient(source, self.study.domain), form
 
     @contextmanager
     def _blaming(self) -> Iterator[None]:
@@ -107,19 +125,36 @@ class UserEquations:
             raise KeyedError(("equations", "file"), f"{self.path.name}: {error}") from None
         except HpcromError:
             raise
-        except (Exception, ufl.algorithms.check_arities.ArityMismatch) as error:
+        except (Exception, SystemExit, ArityMismatch) as error:
             frames = traceback.extract_tb(error.__traceback__)
             lines = [f", line {f.lineno}" for f in frames if f.filename == str(self.path)]
             cause = f"{self.path.name}{''.join(lines[-1:])}: {type(error).__name__}: {error}"
+            if isinstance(error, NameError) and error.name in self.study.parameters:
+                cause += f'; a parameter goes in the coefficient, as in ("{error.name}", form)'
             raise KeyedError(("equations", "file"), cause) from None
 
 
 def _check_element(name: str, element: Any, mesh: MeshData) -> None:
+    if not (isinstance(name, str) and name.isidentifier()) or name in Boundary.model_fields:
+        raise InputError(f"{name!r} cannot be the name of a field")
     lagrange = getattr(element, "element_family", None) == basix.ElementFamily.P
     if not lagrange or element.discontinuous or element.is_mixed:
         raise InputError(f"field {name} must have a continuous Lagrange element of basix.ufl")
+    if element.cell_type.name != mesh.cell:
+        raise InputError(f"field {name} must have an element on the mesh's cell, a {mesh.cell}")
     if element.reference_value_shape not in ((), (mesh.dimension,)):
         raise InputError(f"field {name} must be a scalar, or a vector of {mesh.dimension}")
+
+
+def _with_fixed_rules(form: ufl.Form, mesh: MeshData) -> ufl.Form:
+    """Left to FFCx, a form and its derivatives get different quadratures, and do not add up."""
+    simplex = mesh.cell in ("triangle", "tetrahedron")
+    volume = mesh.dimension * (mesh.degree - 1) if simplex else mesh.dimension * mesh.degree - 1
+    integrals = []
+    for part in expand_derivatives(form).integrals():
+        degree = estimate_total_polynomial_degree(part) + volume
+        integrals.append(part.reconstruct(metadata={"quadrature_degree": degree} | part.metadata()))
+    return ufl.Form(integrals)
 
 
 def _add_term(terms: Terms, space: Space, state: Any, factor: Expression, form: ufl.Form) -> None:
@@ -128,6 +163,7 @@ def _add_term(terms: Terms, space: Space, state: Any, factor: Expression, form: 
             return ufl.Form([])
         return expand_derivatives(ufl.derivative(form, state, direction))
 
+    form = _with_fixed_rules(form, space.data)
     a, b = (dolfinx.fem.Function(space.functions) for _ in range(2))
     slope, bend = along(form, ufl.TrialFunction(space.functions)), along(along(form, a), b)
     if state in bend.coefficients():
@@ -149,19 +185,21 @@ def _add_term(terms: Terms, space: Space, state: Any, factor: Expression, form: 
         )
 
     # Kinks such as abs(u) have no second derivative to show, so compare values too.
-    trial = sum(random_signs(space.ordering.owned, seed) / (seed + 1.5) for seed in range(4))
+    signs = [random_signs(space.ordering.owned, seed) / (seed + 1.5) for seed in range(4)]
+    trial: Array = np.sum(signs, axis=0)
     for u in (trial, -1e3 * trial):
         space.assign(state, u)
         first, second = parts(u)
         value = space.vector(whole)
-        space.assign(state, 0 * u)
+        space.assign(state, np.zeros_like(u))
         if not size(value - constant - first - second) <= 1e-9 * (size(value) + size(constant)):
             raise InputError("it is not a polynomial of degree 2 or less in the state")
-    first, second = parts(trial * ~space.primal)
-    in_rows = size(parts(trial)[0] * ~space.primal)
-    if size(parts(trial)[1] - parts(trial * space.primal)[1] * space.primal):
+    primal = np.where(space.primal, trial, 0.0)
+    first, second = parts(trial)
+    coupled = size(parts(trial - primal)[0]) + size(first[~space.primal])
+    if size(second - np.where(space.primal, parts(primal)[1], 0.0)):
         raise InputError("a constraint field and its equation must be linear")
-    if factor.names and (size(first) or in_rows):
+    if factor.names and coupled:
         raise InputError("a constraint field and its equation must have a constant coefficient")
     if size(constant):
         terms.constant.append((factor, constant))

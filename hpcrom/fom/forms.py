@@ -9,6 +9,7 @@ import platform
 import shutil
 import sysconfig
 import tempfile
+import time
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -20,17 +21,19 @@ import dolfinx
 import ffcx
 import numpy as np
 import ufl
+from ufl.algorithms.check_arities import ArityMismatch
 
 from hpcrom._files import digest, writing
 from hpcrom.errors import HpcromError
 from hpcrom.parallel.groups import Comm, everywhere, on_root
 
 _FLAGS = ["-O3", "-g0", *(["-march=native"] if platform.machine() == "x86_64" else [])]
+_ABANDONED_SECONDS = 24 * 3600
 
 
 def cache_folder() -> Path:
     base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(os.environ.get("HPCROM_CACHE") or Path(base) / "hpcrom")
+    return Path(os.environ.get("HPCROM_CACHE") or Path(base) / "hpcrom").absolute()
 
 
 def compile_form(form: ufl.Form, comm: Comm) -> Any:
@@ -55,12 +58,25 @@ def _options(folder: Path) -> dict[str, Any]:
     return {"cache_dir": folder, "cffi_extra_compile_args": _FLAGS}
 
 
+def _complete(folder: Path) -> bool:
+    return all(any(folder.glob(pattern)) for pattern in ("*.c", "*.c.cached", "*.so"))
+
+
+def _sweep(cache: Path) -> None:
+    """Remove what killed compilations left."""
+    for scratch in cache.glob("partial-*"):
+        with suppress(OSError):
+            if time.time() - scratch.stat().st_mtime > _ABANDONED_SECONDS:
+                shutil.rmtree(scratch)
+
+
 def _ensure(form: ufl.Form, folder: Path) -> None:
-    if any(folder.glob("*.c.cached")) and any(folder.glob("*.so")):
+    if _complete(folder):
         return
     with writing(folder.parent):
         folder.parent.mkdir(parents=True, exist_ok=True)
-        if folder.exists() and not (any(folder.glob("*.c.cached")) and any(folder.glob("*.so"))):
+        _sweep(folder.parent)
+        if folder.exists() and not _complete(folder):
             shutil.rmtree(folder, ignore_errors=True)  # A purge of old files took part of it.
         scratch = Path(tempfile.mkdtemp(prefix="partial-", dir=folder.parent))
     try:
@@ -72,8 +88,8 @@ def _ensure(form: ufl.Form, folder: Path) -> None:
         )
         with suppress(OSError):  # Another group was first, with the same code.
             scratch.rename(folder)
-    except Exception as error:
-        cause = str(error).strip().splitlines()[0]
+    except (Exception, ArityMismatch) as error:  # Only an HpcromError reaches the other ranks.
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
         raise HpcromError(f"cannot compile a form: {cause}; try `hpcrom doctor`") from error
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

@@ -1,17 +1,20 @@
 """The factorized Jacobian, kept for as many solves as it can serve."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401  (PETSc and DOLFINx need it loaded first)
+
 import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.errors import ConvergenceError, HpcromError
 from hpcrom.fom.model import FullModel
-from hpcrom.parallel.groups import total
+from hpcrom.parallel.groups import Comm, total
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.domain import Array
 
@@ -24,6 +27,9 @@ _DEFAULTS = {
     "mat_mumps_icntl_33": 1,  # The determinant, whose sign shows a branch point or a jump.
 }
 _OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+_NO_MEMORY, _NO_SUCH_SOLVER = 55, 92
+_OUT_OF_MEMORY = "the factorization ran out of memory; raise --ranks-per-solve"
+_KEY = ("solver", "petsc")
 _instances = count()
 
 
@@ -43,21 +49,17 @@ class Factorization:
         self.purpose = "solve"
         self.label: Any = None
         self.check: Callable[[], None] = lambda: None
-        self._ksp = PETSc.KSP().create(model.comm)
-        prefix = f"{PREFIX}{next(_instances)}_"
-        self._ksp.setOptionsPrefix(prefix)
-        shared, own = PETSc.Options().getAll(), PETSc.Options(prefix)
-        given = {k.removeprefix(PREFIX): v for k, v in shared.items() if k.startswith(PREFIX)}
-        given = {key: value for key, value in given.items() if not key[0].isdigit()}
-        chosen = {key.lstrip("-"): value for key, value in (options or {}).items()}
-        self._options = own
-        for key, value in (_DEFAULTS | given | chosen).items():
-            own[key] = value
-        self._names = list(_DEFAULTS | given | chosen)
-        self._ksp.setOperators(self.matrix)
-        with _blaming_options():
-            self._ksp.setFromOptions()
+        self._options = _Options(options or {})
+        self._start()
         self._right, self._left = self.matrix.createVecs()
+
+    def _start(self) -> None:
+        self._solved = self._failed = False
+        self._ksp = PETSc.KSP().create(self.model.comm)
+        self._ksp.setOptionsPrefix(self._options.prefix)
+        self._ksp.setOperators(self.matrix)
+        with self._options.applied():
+            self._ksp.setFromOptions()
 
     @contextmanager
     def counting(self, purpose: str) -> Iterator[None]:
@@ -77,24 +79,25 @@ class Factorization:
         self.check()
         self.label = None
         self.counts[self.purpose] += 1
-        if not np.isfinite(self.matrix.norm(PETSc.NormType.INFINITY)):
+        if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):  # A maximum skips NaN.
             raise ConvergenceError("the Jacobian is not finite")
         for _ in range(6):
-            pc = self._ksp.getPC()
-            pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            if self._failed:  # Once MUMPS has failed, PETSc skips all its later factorizations.
+                self._ksp.destroy()
+                self._start()
             self._ksp.setOperators(self.matrix)
-            with _blaming_options():
+            with self._options.applied():
                 self._ksp.setUp()
-            if not total(self.model.comm, abs(pc.getFailedReason())):
+            self._failed = bool(total(self.model.comm, abs(self._ksp.getPC().getFailedReason())))
+            if not self._failed:
                 return
             factor = self._mumps()
             code = factor.getMumpsInfog(1) if factor else 0
             if code == -13:
-                raise HpcromError("the factorization ran out of memory; raise --ranks-per-solve")
+                raise HpcromError(_OUT_OF_MEMORY)
             if factor is None or code not in _OUT_OF_WORKSPACE:
                 break
-            factor.setMumpsIcntl(14, 2 * factor.getMumpsIcntl(14) + 20)
-            self.matrix.stateIncrease()
+            self._options.values["mat_mumps_icntl_14"] = 2 * max(factor.getMumpsIcntl(14), 0) + 20
         raise ConvergenceError("the Jacobian is singular")
 
     @property
@@ -108,23 +111,42 @@ class Factorization:
     def solve(self, right: Array, *, transpose: bool = False) -> Array:
         """Solve for one state, or for each row of (count, owned): several cost little more."""
         self.check()
-        if right.ndim == 2 and len(right) > 1:
-            result = self._solve_block(right, transpose)
+        if right.ndim == 2 and not len(right):
+            return right.copy()
+        if self._solved:
+            result = self._solve(right, transpose)
         else:
-            self._right.array[:] = right
-            (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._right, self._left)
-            result = self._left.array_r.reshape(right.shape).copy()
+            # Nested solvers read their options as late as the first solve.
+            with self._options.applied():
+                result = self._solve(right, transpose)
+            self._options.check_used(self.model.comm)
+            self._solved = True
         failed = self._ksp.getConvergedReason() < 0 or not np.isfinite(result.sum())
         if total(self.model.comm, int(failed)):
             raise ConvergenceError("a linear solve failed")
         return result
+
+    def _solve(self, right: Array, transpose: bool) -> Array:
+        if right.ndim == 2 and len(right) > 1:
+            # A block solve by iteration reports the outcome of its last column only.
+            if self._ksp.getType() == "preonly":
+                return self._solve_block(right, transpose)
+            result = np.full(right.shape, np.nan)
+            for i, row in enumerate(right):
+                result[i] = self._solve(row, transpose)
+                if self._ksp.getConvergedReason() < 0:
+                    break
+            return result
+        self._right.array[:] = right
+        (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._right, self._left)
+        return np.array(self._left.array_r.reshape(right.shape))
 
     def _solve_block(self, right: Array, transpose: bool) -> Array:
         space, result = self.model.space, np.empty(right.shape)
         size = ((space.owned, space.size), (None, len(right)))
         blocks = [
             PETSc.Mat().createDense(size, array=values.T, comm=space.comm)
-            for values in (np.ascontiguousarray(right), result)
+            for values in (np.array(right, float, order="C"), result)
         ]
         (self._ksp.matSolveTranspose if transpose else self._ksp.matSolve)(*blocks)
         for block in blocks:
@@ -140,16 +162,51 @@ class Factorization:
     def destroy(self) -> None:
         for part in (self._ksp, self.matrix, self._right, self._left):
             part.destroy()
-        for name in self._names:
-            del self._options[name]
 
 
-@contextmanager
-def _blaming_options() -> Iterator[None]:
-    try:
-        yield
-    except PETSc.Error as error:
-        if error.ierr not in (56, 62, 63, 86, 92):  # PETSc's codes for an unusable setting.
-            raise
-        cause = str(error).strip().splitlines()[-1].partition("] ")[2]
-        raise KeyedError(("solver", "petsc"), f"PETSc refuses these options: {cause}") from None
+class _Options:
+    """One solver's options: the defaults, then PETSc's own with PREFIX, then the study's.
+
+    They are in PETSc's database only while in use, since it prints those left over at exit.
+    """
+
+    def __init__(self, chosen: Mapping[str, Any]) -> None:
+        self.prefix = f"{PREFIX}{next(_instances)}_"
+        shared = PETSc.Options().getAll()
+        self._shared = {
+            k.removeprefix(PREFIX): v for k, v in shared.items() if k.startswith(PREFIX)
+        }
+        self._chosen = {key.lstrip("-").lower(): value for key, value in chosen.items()}
+        self.values = _DEFAULTS | self._shared | self._chosen
+        self._used: set[str] = set()
+        for key in self._chosen:
+            if not re.fullmatch(r"\w{1,200}", key, re.ASCII):
+                raise KeyedError(_KEY, f"'{key}' is not the name of an option")
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        database = PETSc.Options(self.prefix)
+        try:
+            for key, value in self.values.items():
+                database[key] = value
+            yield
+        except PETSc.Error as error:
+            if error.ierr == _NO_MEMORY:
+                raise HpcromError(_OUT_OF_MEMORY) from None
+            if not (self._shared or self._chosen or error.ierr == _NO_SUCH_SOLVER):
+                raise
+            lines = [line.partition("] ")[2] for line in str(error).splitlines()]
+            cause = " ".join(line for line in lines if line and "() at " not in line)
+            raise KeyedError(_KEY, f"PETSc refuses these options: {cause}") from None
+        finally:
+            for key in self.values:
+                if PETSc.Options().used(self.prefix + key):
+                    self._used.add(key)
+                    PETSc.Options(PREFIX).hasName(key)  # Marks a shared option as used too.
+                del database[key]
+
+    def check_used(self, comm: Comm) -> None:
+        """Collective. PETSc ignores a misspelt option, so the solver would not be the one meant."""
+        unused = sorted(set(self._chosen).difference(*comm.allgather(self._used)))
+        if unused:
+            raise KeyedError(_KEY, f"the chosen solver has no option {', '.join(unused)}")

@@ -1,5 +1,7 @@
 """Ways to a steady state through time: pseudo-transient steps, and pressure correction."""
 
+from mpi4py import MPI  # noqa: F401  (PETSc and DOLFINx need it loaded first)
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -14,7 +16,11 @@ from hpcrom.study.domain import Array
 from hpcrom.study.schema import Solver
 
 MAX_PSEUDO_STEPS = 60
-_STEPS_PER_OPERATOR = 200
+_DRIFT = 0.1
+"""How far, as a share of its norm, a marching state may move before its operator is renewed."""
+_RESTLESS_STEPS = 200
+"""So many renewals in a row show that the steps do not resolve the motion."""
+_TOO_LONG = "the time steps do not settle; lower solver.time_step"
 
 
 def turnover_rate(model: FullModel, state: Array, theta: Array) -> float:
@@ -45,8 +51,8 @@ def relax(lu: Factorization, guess: Array, theta: Array, tolerance: float) -> Ar
         if change < 1e-4:
             break
         speed, before = change * shift, speed
-        # Steps grow while the state slows down, but none should move it by much over a tenth.
-        growth = min(0.15 / change, 2.5, max(1.5 * before / speed, 0.7))
+        # Steps grow while the state slows down, but none should move it by over a third.
+        growth = min(0.3 / change, 2.5, max(1.5 * before / speed, 0.7))
         shift /= max(growth, 0.5) if np.isfinite(before) else 1.0
     return solve(lu, state, theta, tolerance, 1e-3 * scale)
 
@@ -61,20 +67,27 @@ def march(lu: Factorization, guess: Array, theta: Array, settings: Solver) -> Ar
     rate = 1 / (settings.time_step or 1.0)
     projection = _projection(lu, rate, settings)
     state = model.with_boundary(guess, theta)
+    frozen, restless = None, 0
     try:
-        for step in range(settings.max_time_steps):
-            if step % _STEPS_PER_OPERATOR == 0:
+        for _ in range(settings.max_time_steps):
+            if frozen is None or model.norm(state - frozen) > _DRIFT * model.norm(state):
+                frozen, restless = state, restless + 1
+                if restless > _RESTLESS_STEPS:
+                    raise ConvergenceError(_TOO_LONG)
                 model.assemble(lu.matrix, state, theta, rate)
                 hold(lu.matrix, ~primal)
                 lu.factorize()
+            else:
+                restless = 0
             increment = -lu.solve(model.residual(state, theta) * primal)
             divergence = multiply(model.linear[COUPLING][1], state + increment)
             divergence += theta @ model.constant
             increment -= projection.solve(divergence * (model.free & ~primal))
             state = state + increment
-            if model.l2_norm(increment, primal) <= settings.tolerance * model.l2_norm(
-                state, primal
-            ):
+            change, size = (model.l2_norm(part, primal) for part in (increment, state))
+            if not np.isfinite(size):
+                raise ConvergenceError(_TOO_LONG)
+            if change <= settings.tolerance * size:
                 return model.centred(state)
     finally:
         lu.counts.update(projection.counts)

@@ -179,11 +179,14 @@ class FullModel:
         mean /= total(self.comm, mean.sum())
         self._means.append((mask, mean))
         # Interpolated boundary values leave a small net flux: spread it over the domain.
-        inflow = self.constant * mask
+        inflow, signs = self.constant * mask, random_signs(self.space.ordering.owned, 0)
+        round_off = np.zeros(inflow.shape)  # Where all of the inflow cancels, only this is left.
         for q, matrix in self.linear:
-            inflow += multiply(matrix, self.boundary) * mask * (q == 0)
+            if q == 0:
+                inflow += multiply(matrix, self.boundary) * mask
+                round_off += 1e-8 * np.abs(multiply(matrix, self.boundary * signs)) * mask
         net = total(self.comm, inflow.sum(axis=1))
-        self._check_balance(net, total(self.comm, np.abs(inflow).sum(axis=1)))
+        self._check_balance(net, total(self.comm, (np.abs(inflow) + round_off).sum(axis=1)))
         self.constant -= np.outer(net, mean)
 
     def _check_balance(self, net: Array, gross: Array) -> None:

@@ -124,9 +124,10 @@ def probe(space: Space, part: Field, component: int, at: list[float]) -> Array:
     low, high = corners.min(axis=1), corners.max(axis=1)
     slack = 0.25 * (high - low).max(axis=1, keepdims=True)
     found = [(np.inf, -1, 0, point)]
-    for cell in np.flatnonzero(((point >= low - slack) & (point <= high + slack)).all(axis=1)):
-        outside, reference = _pull_back(space, corners[cell], point)
-        found.append((round(outside, 9), space.cells[cell], cell, reference))
+    for near in np.flatnonzero(((point >= low - slack) & (point <= high + slack)).all(axis=1)):
+        # Centred on the point, or round-off stalls the search in a mesh far from the origin.
+        outside, reference = _pull_back(space, corners[near] - point)
+        found.append((round(outside, 9), int(space.cells[near]), int(near), reference))
     outside, original, cell, reference = min(found, key=lambda entry: entry[:2])
     best = min(space.comm.allgather((outside, original)))
     if best[0] > _REACH:
@@ -137,12 +138,12 @@ def probe(space: Space, part: Field, component: int, at: list[float]) -> Array:
     return space.accumulate(vector)
 
 
-def _pull_back(space: Space, corners: Array, point: Array) -> tuple[float, Array]:
-    """How far the point lies outside this cell, and its reference coordinates."""
+def _pull_back(space: Space, corners: Array) -> tuple[float, Array]:
+    """How far the origin lies outside this cell, and its reference coordinates."""
     reference = basix.geometry(basix.CellType[space.data.cell]).mean(axis=0)
     for _ in range(20):
         position, *slopes = space.geometry_table(reference[None])[:, 0] @ corners
-        step = np.linalg.lstsq(np.transpose(slopes), point - position, rcond=None)[0]
+        step = np.linalg.lstsq(np.transpose(slopes), -position, rcond=None)[0]
         reference = np.clip(reference + step, -1, 2)
         if np.abs(step).max() < 1e-9:
             simplex = space.data.cell in ("triangle", "tetrahedron")

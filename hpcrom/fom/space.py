@@ -142,9 +142,14 @@ class Space:
     def points(self) -> Array:
         """Where each owned value sits: (owned, dimension)."""
         points = np.zeros((len(self._buffer.array), self.data.dimension))
+        corners = self.corners()
         for field in self.fields.values():
-            nodes = self.geometry_table(field.element.points)[0] @ self.corners()
-            points[field.dofs] = nodes[:, :, None]
+            table = self.geometry_table(field.element.points)[0]
+            table[np.abs(table) < 1e-13] = 0
+            # Offsets from the nearest corner put the nodes of a wall at y = 0.3 at exactly 0.3.
+            for node, weights in enumerate(table):
+                nearest = corners[:, weights.argmax(), None]
+                points[field.dofs[:, node]] = nearest + weights[None] @ (corners - nearest)
         return points[: self.owned]
 
     def on_boundary(self, field: Field, boundary: int, component: int) -> Mask:
@@ -182,6 +187,7 @@ class Space:
         if full:
             dolfinx.fem.petsc.assemble_matrix(matrix, self._pattern)
             matrix.assemble()
+            matrix.zeroEntries()
         return matrix
 
     @cached_property

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401  (PETSc and DOLFINx need it loaded first)
+
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np

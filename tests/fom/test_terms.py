@@ -1,0 +1,159 @@
+"""Tuned kernels against generated ones, and derivatives against differences."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from ranks import on_ranks
+
+from hpcrom.fom import convection, spectral
+from hpcrom.fom.problem import build_problem, load_mesh
+from hpcrom.fom.terms import Quadratic, assemble, multiply
+from hpcrom.parallel.groups import total
+from hpcrom.study.loader import study_from
+
+CELLS = [
+    ("triangle", 2, 1),
+    ("triangle", 2, 2),
+    ("quadrilateral", 2, 1),
+    ("tetrahedron", 2, 1),
+    ("hexahedron", 2, 1),
+]
+SPECTRAL = [("quadrilateral", 4, 1), ("triangle", 4, 2)]
+
+
+@cache
+def distorted(cell, order, degree):
+    """A problem on cells that are neither alike nor affine, and curved if `degree` is 2."""
+    axes = "xyz" if cell.endswith("hedron") else "xy"
+    settings = {
+        "mesh": {"cell": cell} | {axis: {"edges": [0, 1], "cells": 5 - len(axes)} for axis in axes},
+        "elements": {"order": order},
+        "parameters": {"Re": [1, 100]},
+        "fluid": {"viscosity": "1 / Re"},
+        "boundary": {
+            "left": {"velocity": ["Re * y", *[0] * (len(axes) - 1)]},
+            "rest": {"where": 1, "natural": True},
+        },
+    }
+    study = study_from(settings, Path())
+    mesh = load_mesh(study)
+    points, cells = mesh.points, mesh.cells
+    if degree == 2:
+        sides = np.sort(cells[:, basix.topology(basix.CellType[cell])[1]], axis=-1)
+        edges, place = np.unique(sides.reshape(-1, 2), axis=0, return_inverse=True)
+        cells = np.hstack([cells, len(points) + place.reshape(len(cells), -1)])
+        points = np.vstack([points, points[edges].mean(axis=1)])
+    points = points + 0.06 * np.sin(4 * np.roll(points, 1, axis=1) + 3 * points)
+    return build_problem(
+        study, MPI.COMM_WORLD, replace(mesh, points=points, cells=cells, degree=degree)
+    )
+
+
+def random_states(space, count, seed=0):
+    return np.random.default_rng(seed).normal(size=(count, space.size))[:, space.ordering.owned]
+
+
+def assert_close(actual, expected, tolerance=1e-12):
+    assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
+
+
+def check_projection(*mesh):
+    model = distorted(*mesh).model
+    space, term = model.space, model.quadratic[0][1]
+    tests, modes = random_states(space, 2), random_states(space, 3, seed=1)
+    tensor = term.project(tests, modes)
+    assert tensor.shape == (2, 3, 3)
+    assert_close(tensor, Quadratic.project(term, tests, modes))
+    # Far more points than the model takes, so this also shows that its rule is exact.
+    v, a, b = (ufl.split(space.function(state))[0] for state in (tests[1], modes[0], modes[2]))
+    form = ufl.dot(ufl.dot(a, ufl.nabla_grad(b)), v) * ufl.dx(degree=3 * mesh[1] + 4)
+    integral = total(space.comm, fem.assemble_scalar(space.compile(form)))
+    assert tensor[1, 0, 2] == pytest.approx(integral, rel=1e-11)
+    return tensor
+
+
+@pytest.mark.parametrize("mesh", CELLS + SPECTRAL, ids=str)
+def test_tuned_projection_matches_the_general_one_and_the_integral(mesh):
+    check_projection(*mesh)
+
+
+def test_results_do_not_depend_on_the_block_sizes(monkeypatch):
+    whole = check_projection(*SPECTRAL[0])
+    monkeypatch.setattr(convection, "_POINTS_PER_BLOCK", 200)
+    monkeypatch.setattr(convection, "_PRODUCTS_IN_CACHE", 1)
+    monkeypatch.setattr(spectral, "_VALUES_PER_BLOCK", 2500)
+    distorted.cache_clear()
+    assert_close(check_projection(*SPECTRAL[0]), whole)
+    check_spectral(*SPECTRAL[0])
+
+
+def check_spectral(cell, order, degree):
+    model = distorted(cell, order, degree).model
+    space, term = model.space, model.quadratic[0][1]
+    assert isinstance(term, spectral.SpectralConvection)
+    a, b = random_states(space, 2)
+    (u, p), (v, q) = ufl.TrialFunctions(space.functions), ufl.TestFunctions(space.functions)
+    forms = [
+        ufl.dot(u, v) + p * q,
+        ufl.inner(ufl.grad(u), ufl.grad(v)),
+        -p * ufl.div(v) - q * ufl.div(u),
+    ]
+    for matrix, form in zip([model.mass, *dict(model.linear).values()], forms, strict=True):
+        generated = assemble(space, form * ufl.dx(degree=2 * order + 2 * degree - 2))
+        assert_close(multiply(matrix, a), multiply(generated, a))
+    assert_close(term(a, b), Quadratic.__call__(term, a, b))
+    jacobian = space.matrix(full=True)
+    term.add_jacobian(jacobian, a)
+    jacobian.assemble()
+    assert_close(
+        multiply(jacobian, b), Quadratic.__call__(term, a, b) + Quadratic.__call__(term, b, a)
+    )
+
+
+@pytest.mark.parametrize("mesh", SPECTRAL, ids=str)
+def test_spectral_terms_match_generated_kernels(mesh):
+    check_spectral(*mesh)
+
+
+def check_derivatives(*mesh):
+    problem = distorted(*mesh)
+    model, matrix = problem.model, problem.lu.matrix
+    u, a, b = random_states(model.space, 3)
+    theta = model.theta(np.array([7.0]))
+
+    def slope(state):  # Central differences of any width are exact on a quadratic.
+        return (model.residual(state + a, theta) - model.residual(state - a, theta)) / 2
+
+    model.assemble(matrix, u, theta)
+    assert_close(multiply(matrix, a), slope(u))
+    assert_close(model.action(u, theta, a), slope(u))
+    assert_close(model.curvature(theta, a, b), slope(u + b) - slope(u))
+    model.assemble(matrix, u, theta, 3.0)
+    inertia = multiply(model.mass, a) * model.free * model.space.mask("velocity")
+    assert_close(multiply(matrix, a), slope(u) + 3 * inertia)
+
+
+@pytest.mark.parametrize("mesh", [CELLS[0], CELLS[3], *SPECTRAL], ids=str)
+def test_derivatives_match_differences(mesh):
+    check_derivatives(*mesh)
+
+
+def check_all():
+    for mesh in SPECTRAL:
+        check_spectral(*mesh)
+    for mesh in (CELLS[0], *SPECTRAL):
+        check_derivatives(*mesh)
+    return [check_projection(*mesh) for mesh in CELLS + SPECTRAL]
+
+
+def test_two_ranks_give_the_same_terms():
+    for tensor, mesh in zip(on_ranks(2, check_all), CELLS + SPECTRAL, strict=True):
+        assert_close(tensor, check_projection(*mesh))
