@@ -1,1 +1,3 @@
 """The full-order model on DOLFINx."""
+
+from mpi4py import MPI  # noqa: F401  It must load before the libraries that bind to it.

@@ -144,12 +144,6 @@ class FullModel:
         return random_signs(self.space.ordering.owned, seed) * np.sqrt(self.weights)
 
     @cached_property
-    def constrained(self) -> Mask:
-        """The coefficients that a combination of snapshots must match to meet the constraints."""
-        data = np.abs(self.boundary).sum(1) + np.abs(self.constant[:, ~self.space.primal]).sum(1)
-        return np.asarray(total(self.comm, data) > 0)
-
-    @cached_property
     def _sketching(self) -> tuple[np.ndarray, Array]:
         buckets = scrambled(self.space.ordering.owned, 1000) % np.uint64(SKETCH_SIZE)
         return buckets.astype(np.intp), self.noise(1001)

@@ -52,9 +52,10 @@ def dominant(
     tolerance: float,
     *,
     subspace: int,
-    restarts: int = 40,
+    restarts: int = 10,
+    rightmost: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. About `count` eigenpairs of largest magnitude: those that converge."""
+    """Collective. About `count` eigenpairs of largest magnitude or real part, if they converge."""
     space, operator = model.space, _Operator(apply)
     size = (space.owned, space.size)
     matrix = PETSc.Mat().createPython((size, size), operator, comm=model.comm)
@@ -67,6 +68,8 @@ def dominant(
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         eps.setDimensions(min(count, space.size // 4), min(subspace, space.size // 2))
         eps.setTolerances(tolerance, restarts)
+        if rightmost:
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         real.array[:] = start
         eps.setInitialSpace(real)
         eps.setFromOptions()
@@ -84,42 +87,51 @@ def dominant(
             part.destroy()
 
 
-def spectrum(
-    lu: Factorization, state: Array, theta: Array, settings: Stability, tolerance: float = 1e-5
-) -> Spectrum:
-    """Collective. The leading growth rates; more are sought until some of them are stable.
+def spectrum(lu: Factorization, state: Array, theta: Array, settings: Stability) -> Spectrum:
+    """Collective. The growth rates nearest to zero and, in a wide search, all that are positive.
 
-    The near search takes those nearest to zero. The wide one takes a Cayley transform about the
-    turnover rate, which orders them by real part up to frequencies of several times that rate.
+    The wide search takes a Cayley transform about the turnover rate, in which growing modes
+    stand out from the rest up to frequencies of several times that rate.
     """
-    model = lu.model
-    shift = 0.5 * turnover_rate(model, state, theta) if settings.search == "wide" else 0.0
+    count = settings.eigenvalues
+    rates, vectors = _rates(lu, state, theta, 0.0, count)
+    if not len(rates):
+        raise ConvergenceError("no eigenvalue converged")
+    if settings.search == "wide":
+        shift = max(0.4 * turnover_rate(lu.model, state, theta), 1.1 * np.abs(rates).max())
+        more, others = _rates(lu, state, theta, shift, count)
+        new = np.abs(more[:, None] - rates).min(axis=1) > 1e-3 * shift
+        rates, vectors = np.append(rates, more[new]), np.vstack([vectors, others[new]])
+    order = np.lexsort((-rates.imag, -rates.real))
+    return Spectrum(rates[order], vectors[order])
+
+
+def _rates(
+    lu: Factorization, state: Array, theta: Array, shift: float, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    model, centre = lu.model, _CENTRE / shift if shift else 0.0
     with lu.counting("stability"):
         lu.at(state, theta, shift)
-    centre = _CENTRE / shift if shift else 0.0
 
     def inverse(vector: Array) -> Array:
         return lu.solve(multiply(model.inertia, vector))
 
     # Two applications clear the start of the infinite eigenvalues that constraints bring.
     start = inverse(inverse(model.noise(2)))
-    count = settings.eigenvalues
     while True:
+        # In the wide search the stable rates crowd together: waiting for them would never end.
         values, vectors = dominant(
             model,
             lambda vector: inverse(vector) - centre * vector,
             start,
             count,
-            tolerance,
+            1e-4 if shift else 1e-6,
             subspace=max(60, 4 * count) if shift else max(20, 2 * count + 4),
+            restarts=2 if shift else 10,
         )
         values += centre
-        finite = np.abs(values) > (1e-3 * centre if shift else 0.0)
+        finite = np.abs(values) > 1e-3 * centre
         rates = shift - 1 / values[finite]
-        if np.count_nonzero(rates.real < 0) >= min(2, count) or count >= MAX_EIGENVALUES:
-            break
+        if len(rates) < count or (rates.real < 0).any() or count >= MAX_EIGENVALUES:
+            return rates, vectors[finite]
         count *= 2
-    if not len(rates):
-        raise ConvergenceError("no eigenvalue converged")
-    order = np.lexsort((-rates.imag, -rates.real))
-    return Spectrum(rates[order], vectors[finite][order])

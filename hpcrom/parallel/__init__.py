@@ -1,1 +1,1 @@
-"""Communicator groups, collective errors, row distribution and the deadline."""
+"""Communicator groups, collective errors, partition-free ordering, and the task farm."""

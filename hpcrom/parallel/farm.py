@@ -20,7 +20,6 @@ from hpcrom.parallel.ordering import Ordering
 from hpcrom.parallel.records import Facts, Record, Store
 from hpcrom.parallel.stop import Stop
 from hpcrom.parallel.tasks import Plan, Task
-from hpcrom.study.domain import Array
 
 T = TypeVar("T")
 CLAIMS = ".claims"
@@ -29,6 +28,8 @@ _STOP = ""
 
 class Farm:
     """Creating a directory is the claim on a task: it needs no rank to be listening.
+
+    A record's arrays of one axis are distributed vectors; the others are the same on each rank.
 
     Attributes:
         known: the facts of every stored result, by key.
@@ -53,11 +54,6 @@ class Farm:
         self._sends: list[MPI.Request] = []
         self._sent = self._heard = 0
         self._stopping: str | None = None
-
-    def load(self, key: str, *names: str) -> list[Array]:
-        """Collective on the group. This rank's part of each stored vector."""
-        vectors = self.store.read(key, *names).vectors if self._leads else {}
-        return [self.ordering.scatter(vectors.get(name)) for name in names]
 
     def check(self) -> None:
         """Collective on the group. Leaves the running task if the run is to stop."""
@@ -144,7 +140,10 @@ class Farm:
         start = time.perf_counter()
         try:
             for record in task.work():
-                vectors = {name: self.ordering.gather(v) for name, v in record.vectors.items()}
+                vectors = {
+                    name: self.ordering.gather(array) if array.ndim == 1 else array
+                    for name, array in record.vectors.items()
+                }
                 if self._leads:
                     # Through JSON, so that a resumed run sees the very same values.
                     facts = json.loads(json.dumps(record.facts))

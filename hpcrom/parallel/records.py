@@ -15,6 +15,7 @@ import numpy as np
 
 from hpcrom._files import write_bytes
 from hpcrom.errors import HpcromError
+from hpcrom.parallel.ordering import Ordering
 
 Facts = dict[str, Any]
 _BLOCK = 512
@@ -66,6 +67,11 @@ class Store:
         with h5py.File(io.BytesIO(data), "r") as file:
             facts = json.loads(file["facts"][()].tobytes())
             return Record(key, facts, {name: file[name][()] for name in names})
+
+    def scatter(self, ordering: Ordering, key: str, *names: str) -> list[np.ndarray]:
+        """Collective on the ordering's ranks. This rank's part of each stored vector."""
+        vectors = self.read(key, *names).vectors if ordering.comm.rank == 0 else {}
+        return [ordering.scatter(vectors.get(name)) for name in names]
 
 
 def _seal(data: memoryview) -> bytes:

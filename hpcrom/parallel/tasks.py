@@ -7,7 +7,7 @@ master. A plan must therefore decide from results alone, never from the order th
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Coroutine, Generator, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -82,7 +82,7 @@ class Plan:
                 coroutine.send(None).waiting.append((coroutine, future))
             except StopIteration as end:
                 self._live.remove(coroutine)
-                self._resolve(future, end.value)
+                self.resolve(future, end.value)
 
     def abandon(self) -> None:
         for coroutine in self._live:
@@ -90,9 +90,35 @@ class Plan:
 
     def _settle(self, task: Task) -> bool:
         if all(key in self.known for key in task.keys):
-            self._resolve(task.future, [self.known[key] for key in task.keys])
+            self.resolve(task.future, [self.known[key] for key in task.keys])
         return task.future.done
 
-    def _resolve(self, future: Future[Any], value: Any) -> None:
+    def resolve(self, future: Future[Any], value: Any) -> None:
         future.done, future.value = True, value
         self._awake.extend(future.waiting)
+
+
+class Feed(Generic[T]):
+    """A list that coroutines can read while another still appends to it."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.items: list[T] = []
+        self._plan = plan
+        self._more: Future[None] = Future()
+
+    def append(self, item: T) -> None:
+        self.items.append(item)
+        self.close()
+        self._more = Future()
+
+    def close(self) -> None:
+        self._plan.resolve(self._more, None)
+
+    async def __aiter__(self) -> AsyncIterator[T]:
+        position = 0
+        while position < len(self.items) or not self._more.done:
+            if position == len(self.items):
+                await self._more
+            else:
+                yield self.items[position]
+                position += 1

@@ -66,7 +66,7 @@ def describe(case):
         "sketch": model.sketch(state),
         "outputs": list(problem.measure(state, POINT).values()),
         "tensor": model.quadratic[0][1].project(pair, pair).ravel(),
-        "numbers": [problem.lu.sign, model.norm(state), space.primal_size, *model.constrained],
+        "numbers": [problem.lu.sign, model.norm(state), space.primal_size],
     }
 
 

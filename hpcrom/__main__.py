@@ -1,0 +1,5 @@
+import sys
+
+from hpcrom.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,157 @@
+"""Points on the solution curve of one line, by pseudo-arclength correction. All is collective."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hpcrom.branches.nodes import Arc, Node
+from hpcrom.errors import ConvergenceError
+from hpcrom.fom.newton import chord
+from hpcrom.fom.problem import Problem
+from hpcrom.parallel.records import Facts, Record
+from hpcrom.study.domain import Array
+
+_FACTORIZATIONS_PER_POINT = 4
+
+
+@dataclass(frozen=True)
+class Bench:
+    """What a group works with. `load(key, *names)` gives this rank's part of stored vectors."""
+
+    problem: Problem
+    load: Callable[..., list[Array]]
+
+    def counted(self, work: Callable[[], Iterable[Record]]) -> Callable[[], Iterator[Record]]:
+        """The work, with the factorizations that each record cost among its facts."""
+
+        def counting() -> Iterator[Record]:
+            counts = self.problem.lu.counts
+            before = Counter(counts)
+            for record in work():
+                record.facts["factorizations"] = dict(counts - before)
+                before = Counter(counts)
+                yield record
+
+        return counting
+
+
+@dataclass(frozen=True)
+class Point:
+    """`x` and its `tangent` are states followed by the unit coordinate."""
+
+    x: Array
+    tangent: Array
+    sign: int
+
+    @property
+    def state(self) -> Array:
+        return self.x[:-1]
+
+    @property
+    def unit(self) -> float:
+        return float(self.x[-1])
+
+
+class Curve:
+    def __init__(self, bench: Bench, others: Sequence[float], scale: float = 0.0) -> None:
+        self.bench, self.others, self.scale = bench, list(others), scale
+        self.model, self.lu = bench.problem.model, bench.problem.lu
+
+    def point(self, unit: float) -> Array:
+        return self.model.domain.from_unit(np.array([unit, *self.others]))
+
+    def theta(self, unit: float) -> Array:
+        return self.model.theta(self.point(unit))
+
+    def theta_slope(self, unit: float) -> Array:
+        domain = self.model.domain
+        slopes = domain.differentiate(self.model.coefficients, self.point(unit), 0)
+        return slopes * domain.parameters[0].slope(unit)
+
+    def dot(self, a: Array, b: Array) -> float:
+        return self.model.dot(a[:-1], b[:-1]) / (self.scale or 1) ** 2 + float(a[-1] * b[-1])
+
+    def norm(self, a: Array) -> float:
+        return self.dot(a, a) ** 0.5
+
+    def cosine(self, a: Array, b: Array) -> float:
+        return self.dot(a, b) / (self.norm(a) * self.norm(b))
+
+    def along_parameter(self, sign: float = 1.0) -> Array:
+        return np.append(np.zeros(self.model.space.owned), sign)
+
+    def load(self, node: Node) -> Point:
+        state, tangent = self.bench.load(node.key, node.role, f"{node.role}-tangent")
+        tangent = node.direction * np.append(tangent, node.slope)
+        return Point(np.append(state, node.unit), tangent / self.norm(tangent), node.sign)
+
+    def arc(self, a: Point, b: Point) -> Arc:
+        return Arc((a.x, a.tangent), (b.x, b.tangent), self.dot)
+
+    def record(self, key: str, facts: Facts, **points: Point) -> Record:
+        """A record from which `Node.of(key, facts, role)` gives each of these points."""
+        vectors: dict[str, Array] = {}
+        for role, point in points.items():
+            vectors |= {role: point.state, f"{role}-tangent": point.tangent[:-1]}
+            facts[role] = {
+                "others": self.others,
+                "unit": point.unit,
+                "slope": float(point.tangent[-1]),
+                "scale": max(self.scale, self.model.norm(point.state)),
+                "sign": point.sign,
+                "sketch": self.model.sketch(point.state),
+                "drift": self.model.sketch(point.tangent[:-1]),
+            }
+        return Record(key, facts, vectors)
+
+    def correct(
+        self,
+        guess: Array,
+        normal: Array,
+        tolerance: float,
+        reach: float,
+        factorized: Point | None = None,
+    ) -> Point:
+        """The solution within `reach` of the guess, in the plane through it with this normal.
+
+        It begins on the present factorization if that is at the point `factorized`, and leaves
+        one within `tolerance` of the solution, from which a last Newton step was taken.
+        """
+        x, tangent = guess, None if factorized is None else factorized.tangent
+        weights = self.model.weights / (self.scale or 1) ** 2
+        weights = np.append(weights, 1 / self.model.comm.size)
+        for _ in range(_FACTORIZATIONS_PER_POINT):
+            if tangent is not None:
+                updates = partial(self._chord_step, tangent, normal)
+                goal = np.array([0.3 * tolerance])
+                (x,), _ = chord(updates, x[None], self.model.comm, weights, goal)
+                if not self.norm(x - guess) <= 2 * reach:
+                    x = guess
+            state, theta = x[:-1], self.theta(x[-1])
+            self.lu.at(state, theta)
+            right = [self.model.residual(state, part) for part in (theta, self.theta_slope(x[-1]))]
+            update, slope = -self.lu.solve(np.array(right))
+            tangent = np.append(slope, 1.0)
+            tangent /= np.copysign(self.norm(tangent), self.dot(tangent, normal))
+            step = self._in_plane(update, tangent, normal)
+            x = x + step
+            distance = self.norm(x - guess)
+            if self.norm(step) <= tolerance and distance <= reach:
+                return Point(x, tangent, self.lu.sign)
+            if not distance <= 2 * reach or self.norm(step) <= tolerance:
+                break
+        raise ConvergenceError("the corrector did not converge")
+
+    def _chord_step(self, tangent: Array, normal: Array, _: list[int], iterates: Array) -> Array:
+        (x,) = iterates
+        update = -self.lu.solve(self.model.residual(x[:-1], self.theta(x[-1])))
+        return self._in_plane(update, tangent, normal)[None]
+
+    def _in_plane(self, update: Array, tangent: Array, normal: Array) -> Array:
+        step = np.append(update, 0.0)
+        return step - self.dot(step, normal) / self.dot(tangent, normal) * tangent

@@ -1,0 +1,111 @@
+"""Starts the branches that the study describes, on each line."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from hpcrom.branches import seeds
+from hpcrom.branches.nodes import Node
+from hpcrom.branches.paths import Event, Path, Tracer
+from hpcrom.parallel.tasks import Future
+from hpcrom.study.checks import KeyedError
+from hpcrom.study.schema import BranchSection
+
+
+async def trace_described(
+    tracer: Tracer, others: Sequence[float], centre: Sequence[float], notes: list[str]
+) -> list[Path]:
+    """The finished paths of this line. Guesses are relaxed on the `centre` line only."""
+    started: dict[str, Future[Path | str]] = {}
+    for name, branch in tracer.study.branches.described.items():
+        if branch.parent is None:
+            started[name] = tracer.plan.spawn(_from_seed(tracer, name, branch, others, centre))
+        else:
+            parent = started[branch.parent]
+            started[name] = tracer.plan.spawn(_from_parent(tracer, name, branch, parent))
+    paths: list[Path] = []
+    for name, future in started.items():
+        path = await future
+        if isinstance(path, str):
+            notes.append(f"branch {name} {path}")
+            continue
+        await path.done
+        if twin := next((other for other in paths if _same(path, other)), None):
+            notes.append(f"branch {name} is left out: it is branch {twin.name} again")
+        else:
+            paths.append(path)
+    return paths
+
+
+def _same(path: Path, other: Path) -> bool:
+    return bool(path.stretches) and all(other.holds(stretch.b) for stretch in path.stretches)
+
+
+def _wanted(tracer: Tracer, branch: BranchSection) -> tuple[float, float]:
+    lead = tracer.study.domain.parameters[0]
+    low, high = branch.range or (lead.low, lead.high)
+    return float(lead.to_unit(low)), float(lead.to_unit(high))
+
+
+async def _from_seed(
+    tracer: Tracer,
+    name: str,
+    branch: BranchSection,
+    others: Sequence[float],
+    centre: Sequence[float],
+) -> Path | str:
+    lead, wanted = tracer.study.domain.parameters[0], _wanted(tracer, branch)
+    unit = wanted[0] if branch.start is None else float(lead.to_unit(branch.start))
+    key = tracer.key("seed", name, others)
+    if branch.guess is None:
+        (facts,) = await tracer.submit("continuation", seeds.from_rest, key, others, unit)
+    else:
+        like = None
+        for line in (centre, others):
+            key = tracer.key("seed", name, line)
+            arguments = line, unit, branch.guess, like
+            (facts,) = await tracer.submit("continuation", seeds.from_guess, key, *arguments)
+            like = Node.of(key, facts) if "node" in facts else None
+    if "node" not in facts:
+        origin = "rest" if branch.guess is None else "its guess"
+        place = f"{lead.name}={lead.from_unit(unit):g}"
+        return f"was not reached from {origin} at {place}: {facts['failure']}"
+    return tracer.follow(name, Node.of(key, facts), wanted)
+
+
+async def _from_parent(
+    tracer: Tracer, name: str, branch: BranchSection, parent: Future[Path | str]
+) -> Path | str:
+    path = await parent
+    if isinstance(path, str):
+        return f"has no branch {branch.parent} to start from"
+    event = await _fork(path, branch.bifurcation)
+    if event is None or event.fork is None:
+        cause = f"was not found: {branch.parent} has no branch point number {branch.bifurcation}"
+        if path.jumps:
+            return (
+                f"{cause}. One is unfolded before {tracer.where(path.jumps[0])}, as on a mesh "
+                "without symmetry; branches.discover = true finds the branches that lie apart"
+            )
+        return f"{cause} from {tracer.where(path.seed)} on"
+    ((output, sign),) = (branch.sign or {}).items()
+    side = event.facts["sides"][output]
+    if not side:
+        useful = ", ".join(key for key, value in event.facts["sides"].items() if value) or "none"
+        raise KeyedError(
+            ("branches", name, "sign"),
+            f"{output} is the same on both sides of the bifurcation at {tracer.where(event.fork)}; "
+            f"outputs that differ: {useful}",
+        )
+    seed = event.fork if side == sign else event.fork.reversed()
+    return tracer.follow(name, seed, _wanted(tracer, branch))
+
+
+async def _fork(path: Path, number: int) -> Event | None:
+    """The path's branch point of this number, as soon as the trace has passed it."""
+    for half in path.halves:
+        async for stretch in half:
+            for event in (await stretch.findings).events:
+                if "sides" in event.facts and not (number := number - 1):
+                    return event
+    return None

@@ -1,0 +1,134 @@
+"""Solves and checks states on known branches, several on one factorization. Collective."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcrom.branches.atlas import Source, Target
+from hpcrom.branches.curve import Bench, Curve
+from hpcrom.branches.nodes import Arc
+from hpcrom.branches.walking import walk
+from hpcrom.errors import ConvergenceError
+from hpcrom.fom import newton
+from hpcrom.fom.marching import march
+from hpcrom.parallel.records import Record
+from hpcrom.study.domain import Array
+from hpcrom.study.schema import Solver
+
+BLOCK = 8
+"""The most targets to solve together: more would gain little, and each holds some 25 vectors."""
+_RESIDUAL = 1e-9
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A state on the branch lies within `radius` of the guess."""
+
+    target: Target
+    point: Array
+    theta: Array
+    guess: Array
+    radius: float
+    size: float
+
+
+def solve_states(bench: Bench, targets: list[Target], settings: Solver) -> Iterator[Record]:
+    """A record for each target, with the vector "state", or with the fact "failure"."""
+    lu = bench.problem.lu
+    arcs: dict[tuple[str, ...], Arc] = {}
+    jobs = [_prepare(bench, target, arcs) for target in targets]
+    arcs.clear()
+    while jobs:
+        # A Jacobian far from singular serves its neighbours; a nearly singular one does not.
+        apart = [abs(job.target.units[0] - job.target.apex.unit) for job in jobs if job.target.apex]
+        packed = len(apart) == len(jobs) and max(apart) > 5 * min(apart)
+        pivot = jobs[int(np.argmax(apart)) if packed else len(jobs) // 2]
+        states, converged = np.array([job.guess for job in jobs]), [False] * len(jobs)
+        if settings.method == "newton":
+            with suppress(ConvergenceError):
+                lu.at(pivot.guess, pivot.theta)
+                thetas = np.array([job.theta for job in jobs])
+                tolerances = settings.tolerance * np.array([job.size for job in jobs])
+                states, converged = newton.solve_together(lu, states, thetas, tolerances)
+        waiting = []
+        for job, state, done in zip(jobs, states, converged, strict=True):
+            try:
+                if not done:
+                    raise ConvergenceError("it did not converge on a neighbour's factorization")
+                record = _checked(bench, job, state, settings)
+            except ConvergenceError:
+                waiting += [] if job is pivot else [job]
+                if job is not pivot:
+                    continue
+                record = _alone(bench, job, settings)
+            yield record
+        jobs = waiting
+
+
+def _prepare(bench: Bench, target: Target, arcs: dict[tuple[str, ...], Arc]) -> _Job:
+    model, states = bench.problem.model, []
+    scale = max(node.scale for source in target.sources for node in (source.a, source.b))
+    for source in target.sources:
+        curve = Curve(bench, source.a.others, scale)
+        name = (source.a.key, source.a.role, source.b.key, source.b.role)
+        if name not in arcs:
+            arcs[name] = curve.arc(curve.load(source.a), curve.load(source.b))
+        states.append(arcs[name].at(arcs[name].reach(source.unit))[:-1])
+        if len(states) == 1:
+            radius = 0.05 * arcs[name].length * scale
+    guess = np.array([source.weight for source in target.sources]) @ np.array(states)
+    radius += 0.5 * model.norm(guess - states[0])
+    if target.apex is not None:
+        (apex,) = bench.load(target.apex.key, target.apex.role)
+        radius = min(radius, 0.4 * model.norm(states[0] - apex))
+    point = model.domain.from_unit(np.array(target.units))
+    theta, size = model.theta(point), max(model.norm(guess), 1e-6 * scale)
+    return _Job(
+        target, point, theta, model.with_boundary(guess, theta), radius + 1e-8 * scale, size
+    )
+
+
+def _alone(bench: Bench, job: _Job, settings: Solver) -> Record:
+    """With factorizations of its own; if that fails too, by small steps from the skeleton."""
+    lu = bench.problem.lu
+
+    def finish(job: _Job) -> Record:
+        if settings.method == "ipcs":
+            return _checked(bench, job, march(lu, job.guess, job.theta, settings), settings)
+        state = newton.solve(lu, job.guess, job.theta, settings.tolerance, job.size)
+        return _checked(bench, job, state, settings)
+
+    with suppress(ConvergenceError):
+        return finish(job)
+    try:
+        return finish(replace(job, guess=_walked(bench, job.target.sources[0], job.target)))
+    except ConvergenceError as error:
+        return Record(job.target.key, {"point": job.point.tolist(), "failure": str(error)})
+
+
+def _walked(bench: Bench, source: Source, target: Target) -> Array:
+    regular = [node for node in (source.a, source.b) if not node.singular]
+    node = min(regular, key=lambda node: abs(node.unit - source.unit))
+    (state,) = bench.load(node.key, node.role)
+    return walk(
+        bench.problem.lu, state, np.array([node.unit, *node.others]), np.array(target.units)
+    )
+
+
+def _checked(bench: Bench, job: _Job, state: Array, settings: Solver) -> Record:
+    model = bench.problem.model
+    state = model.centred(model.with_boundary(state, job.theta))
+    if not model.norm(state - job.guess) <= job.radius:
+        raise ConvergenceError("the solve left its branch")
+    # The terms of a state that is zero up to round-off have no size to measure against.
+    vanishes = model.norm(state) <= 1e-8 * job.size
+    residual = 0.0 if vanishes else model.relative_residual(state, job.theta)
+    allowed = settings.tolerance**0.5 if settings.method == "ipcs" else 100 * settings.tolerance
+    if not residual <= max(allowed, _RESIDUAL):
+        raise ConvergenceError(f"the relative residual stayed at {residual:.1e}")
+    facts = {"point": job.point.tolist(), "residual": residual, "sketch": model.sketch(state)}
+    return Record(job.target.key, facts, {"state": state})

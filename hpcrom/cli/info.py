@@ -1,0 +1,53 @@
+"""hpcrom info"""
+
+import argparse
+
+from hpcrom.cli import options
+from hpcrom.cli.text import place, print_json, print_table
+from hpcrom.online.model import load
+
+EXAMPLE = "hpcrom info out/model.h5"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_model(parser)
+    options.add_json(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    model = load(arguments.model)
+    facts = model.describe()
+    if arguments.json:
+        print_json(facts)
+        return
+    lead, *others = model.parameters
+    rows = [
+        ("unknowns", f"{facts['unknowns']:,}"),
+        ("snapshots", facts["snapshots"]),
+        ("parameters", ", ".join(f"{n} {a:g} to {b:g}" for n, (a, b) in model.parameters.items())),
+        ("outputs", ", ".join(model.outputs)),
+        *facts["defaults"].items(),
+    ]
+    print_table(("study", model.name), rows)
+    print()
+    rows = [
+        (b["name"], " and ".join(f"{low:.8g} to {high:.8g}" for low, high in b["ranges"]) or None)
+        for b in facts["branches"]
+    ]
+    print_table(("branch", lead + f", at the middle of {', '.join(others)}" * bool(others)), rows)
+    if model.bifurcations:
+        print()
+        points = [
+            (b["kind"], b["branch"], place(b["parameters"]), b.get("frequency"))
+            for b in model.bifurcations
+        ]
+        columns = 4 if any(point[3] for point in points) else 3
+        print_table(
+            ("bifurcation", "branch", "at", "frequency")[:columns], (p[:columns] for p in points)
+        )
+    print()
+    clusters = [
+        (k, c["size"], c["modes"], ", ".join(c["branches"]))
+        for k, c in enumerate(facts["clusters"])
+    ]
+    print_table(("cluster", "snapshots", "modes", "branches"), clusters)

@@ -1,0 +1,74 @@
+"""The `hpcrom` command. Each subcommand is a module, imported only when it is the one asked for."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from hpcrom._version import __version__
+from hpcrom.errors import HpcromError, StoppedError
+
+COMMANDS = {
+    "init": "write a built-in study to a file, to edit",
+    "run": "build a reduced model from a study, or resume doing so",
+    "solve": "answer at given parameters",
+    "validate": "hold the reduced model against new full-order solves",
+    "info": "describe a model",
+    "report": "write a run's figures, and one HTML page that holds them",
+    "compare": "tabulate the errors of other clusterings and methods, from the stored snapshots",
+    "sweep": "trace the outputs over a range or grid, as a table and a picture",
+    "uq": "propagate uncertain parameters to the outputs, branch by branch",
+    "optimize": "minimize, maximize or hit a target with an output",
+    "doctor": "check this installation and this launch",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    parser = argparse.ArgumentParser(
+        prog="hpcrom",
+        description="Localized reduced-order models of PDEs whose solutions bifurcate.",
+        epilog="example:\n  mpiexec -n 2 hpcrom run jet -o out\n"
+        "  hpcrom solve out/model.h5 --at Re=37\n\n"
+        "exit codes: 0 done, 1 failed, 2 bad input, 75 stopped in good order",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"hpcrom {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        if arguments[:1] == [name]:
+            module = import_module(f"hpcrom.cli.{name}")
+            command.epilog = f"example:\n  {module.EXAMPLE}"
+            module.configure(command)
+    parsed = parser.parse_args(arguments)
+    try:
+        code = module.execute(parsed) or 0
+        sys.stdout.flush()
+        return int(code)
+    except StoppedError as error:
+        _say(f"stopped by {error}; run the same command again to go on")
+        return error.exit_code
+    except HpcromError as error:
+        _say(f"error: {error}")
+        return error.exit_code
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # The reader, such as `head`, has what it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def _say(message: str) -> None:
+    from hpcrom.cli.text import speaks
+
+    if speaks():
+        print(message, file=sys.stderr, flush=True)

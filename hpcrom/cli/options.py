@@ -1,0 +1,114 @@
+"""The flags that commands share."""
+
+import argparse
+import math
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+from hpcrom.errors import InputError, unknown
+from hpcrom.study.text import excerpt, meant
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", type=Path, help="a model.h5, or its run folder")
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def add_branch(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--branch", metavar="NAME", help="one branch (default: all that exist)")
+
+
+def add_points(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--at", action="append", default=[], metavar="A=1,B=2", help="one point; may be repeated"
+    )
+    parser.add_argument(
+        "--points",
+        type=Path,
+        metavar="FILE",
+        help="a CSV or TSV table with a column for each parameter, and perhaps one named branch",
+    )
+    add_branch(parser)
+
+
+def add_method(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("method (default: as the model was built)")
+    group.add_argument(
+        "--criterion", metavar="NAME", help="midrange, mean, ball, hull, nearest or learned"
+    )
+    group.add_argument(
+        "--scope",
+        metavar="NAME",
+        help="pick the cluster by the snapshots of the 'branch', or 'all'",
+    )
+    group.add_argument("--solver", metavar="NAME", help="newton or oseen")
+
+
+def method(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("criterion", "scope", "solver")}
+
+
+def add_ranks_per_solve(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--ranks-per-solve",
+        type=int,
+        default=1,
+        metavar="N",
+        help="ranks that share one mesh and one solve (default: 1)",
+    )
+
+
+def known_name(what: str, name: str, known: Collection[str]) -> str:
+    """The name as it is spelt in the model; letter case need not match."""
+    if (spelt := meant(name.strip(), known)) not in known:
+        raise unknown(what, excerpt(name), known)
+    return spelt
+
+
+def assignments(text: str, names: Sequence[str]) -> dict[str, float]:
+    """The values of "A=1,B=2"."""
+    values: dict[str, float] = {}
+    for part in text.split(","):
+        name, equals, number = part.partition("=")
+        try:
+            value = float(number)
+        except ValueError:
+            value = math.nan
+        if not equals or not math.isfinite(value):
+            example = ",".join(f"{name}=1.5" for name in names)
+            raise InputError(f"cannot read '{excerpt(text)}' as a point; write it as {example}")
+        if (name := known_name("parameter", name, names)) in values:
+            raise InputError(f"'{excerpt(text)}' gives {name} twice; repeat --at for more points")
+        values[name] = value
+    return values
+
+
+def requested(
+    arguments: argparse.Namespace, names: Sequence[str], branches: Sequence[str]
+) -> tuple[list[list[float]], list[str | None]]:
+    """The points of --at and --points, and for each the branch asked for, if any."""
+    points = []
+    for text in arguments.at:
+        values = assignments(text, names)
+        if missing := [name for name in names if name not in values]:
+            raise InputError(f"--at {excerpt(text)} has no value for {', '.join(missing)}")
+        points.append([values[name] for name in names])
+    asked: list[str | None] = [None] * len(points)
+    if arguments.points is not None:
+        from hpcrom.study.tables import read_points
+
+        table = read_points(arguments.points, names)
+        points, asked = points + table.points.tolist(), asked + table.branches
+    if not points:
+        raise InputError(f"give a point with --at {names[0]}=VALUE, or a table with --points")
+    spelt = {
+        name: known_name("branch", name, branches) for name in {*asked, arguments.branch} if name
+    }
+    chosen = spelt.get(arguments.branch)
+    if chosen and (others := set(spelt.values()) - {chosen}):
+        raise InputError(f"--branch {chosen} contradicts the table, which names {min(others)}")
+    return points, [spelt[name] if name else chosen for name in asked]

@@ -1,0 +1,56 @@
+"""Shows on stderr how far a run is: a live line on a terminal, plain lines in a log."""
+
+import time
+from collections import Counter
+from types import TracebackType
+from typing import Self
+
+from rich.console import Console
+from rich.status import Status
+from rich.text import Text
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+class Display:
+    def __init__(self) -> None:
+        self._console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
+        self._status: Status | None = None
+        self._start = self._last = time.monotonic()
+        self._stage = ""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: type[BaseException] | BaseException | TracebackType | None) -> None:
+        if self._status is not None:
+            self._status.stop()
+
+    def stage(self, name: str) -> None:
+        if name != self._stage:
+            self._stage = name
+            self._line(name.replace("_", " "))
+            self._show("")
+
+    def tasks(self, done: Counter[str], waiting: Counter[str]) -> None:
+        counts = ", ".join(
+            f"{kind} {done[kind]}/{count}" for kind, count in sorted((done + waiting).items())
+        )
+        waited = time.monotonic() - self._last
+        if not self._show(counts) and counts and waited > _SECONDS_BETWEEN_LINES:
+            self._line(f"  {counts}")
+
+    def note(self, text: str) -> None:
+        self._console.print(f"warning: {text}")
+
+    def _show(self, text: str) -> bool:
+        if self._console.is_terminal:
+            if self._status is None:
+                self._status = Status("", console=self._console, refresh_per_second=4)
+                self._status.start()
+            self._status.update(Text(text))
+        return self._console.is_terminal
+
+    def _line(self, text: str) -> None:
+        self._last = time.monotonic()
+        self._console.print(f"[{self._last - self._start:6.1f} s] {text}")

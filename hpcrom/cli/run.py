@@ -1,0 +1,109 @@
+"""hpcrom run"""
+
+import argparse
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from hpcrom._stack import require_stack
+from hpcrom.cli import options
+from hpcrom.cli.text import error_figure, place, print_json, print_table, speaks, warn
+from hpcrom.errors import InputError
+from hpcrom.parallel.stop import Stop
+
+EXAMPLE = "mpiexec -n 4 hpcrom run jet -o out --ranks-per-solve 2 --set clustering.count=7"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", metavar="STUDY", help="a study file, or a built-in name")
+    parser.add_argument(
+        "-o", "--output", metavar="DIR", type=Path, required=True, help="run folder"
+    )
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a study key"
+    )
+    options.add_ranks_per_solve(parser)
+    parser.add_argument(
+        "--time-limit", metavar="HH:MM:SS", help="stop in good order after this long, with exit 75"
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="delete what the folder holds of any run"
+    )
+    options.add_json(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    stop = Stop(_seconds(arguments.time_limit))
+    prepare_ranks(stop)
+    from hpcrom.cli.progress import Display
+    from hpcrom.offline.pipeline import run
+
+    with Display() as display:
+        summary = run(
+            arguments.study,
+            arguments.output,
+            overrides=arguments.set,
+            ranks_per_solve=arguments.ranks_per_solve,
+            overwrite=arguments.overwrite,
+            _stop=stop,
+            _progress=display,
+        )
+    if speaks():
+        from hpcrom.online.model import load
+        from hpcrom.report.diagram import save_diagram
+
+        save_diagram(load(arguments.output), arguments.output / "diagram.png")
+        for warning in summary["warnings"]:
+            warn(warning)
+        if arguments.json:
+            print_json(summary)
+        else:
+            _print_summary(summary, arguments.output)
+
+
+def prepare_ranks(stop: Stop | None = None) -> None:
+    """Load MPI and the solvers, with one thread to a rank, and signals left to `stop`."""
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    if stop is not None:
+        stop.watch_signals()
+        os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} -no_signal_handler"
+    require_stack()
+    if stop is not None:
+        stop.watch_signals()  # MPI may have put its own handlers in.
+
+
+def _seconds(text: str | None) -> float:
+    if text is None:
+        return math.inf
+    parts = re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:\.\d+)?)", text.strip())
+    if parts is None:
+        raise InputError(f"--time-limit takes HH:MM:SS or D-HH:MM:SS, not '{text}'")
+    return sum(
+        float(part or 0) * unit
+        for part, unit in zip(parts.groups(), (86400, 3600, 60, 1), strict=True)
+    )
+
+
+def _print_summary(summary: dict[str, Any], folder: Path) -> None:
+    checked = summary["validation"]
+    modes = ", ".join(str(cluster["modes"]) for cluster in summary["clusters"])
+    rows = [
+        ("unknowns", f"{summary['unknowns']:,}"),
+        ("snapshots", f"{summary['snapshots']} ({summary['reused_snapshots']} reused)"),
+        ("branches", ", ".join(branch["name"] for branch in summary["branches"])),
+        *(
+            (b["kind"], f"{place(b['parameters'])} on {b['branch']}")
+            for b in summary["bifurcations"]
+        ),
+        ("clusters", f"{len(summary['clusters'])}, with {modes} modes"),
+        (
+            "error",
+            f"mean {error_figure(checked['mean_error'])}, max {error_figure(checked['max_error'])}"
+            f" at {len(checked['points']) - checked['failures']} points that are no snapshots",
+        ),
+        ("time", f"{sum(summary['seconds'].values()):.1f} s on {summary['ranks']} rank(s)"),
+        ("written", f"{folder / 'model.h5'}, summary.json, diagram.png"),
+    ]
+    print_table(("study", summary["name"]), rows)

@@ -1,0 +1,98 @@
+"""hpcrom solve"""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcrom.cli import options
+from hpcrom.cli.text import error_figure, place, print_json, print_table
+from hpcrom.errors import ConvergenceError, InputError
+from hpcrom.online.answers import Solution
+from hpcrom.online.model import Model, load
+
+EXAMPLE = "hpcrom solve out/model.h5 --at Re=37 --branch lower --json"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_model(parser)
+    options.add_points(parser)
+    parser.add_argument("--stable", action="store_true", help="only the stable states")
+    parser.add_argument("--derivatives", action="store_true", help="of outputs by parameters")
+    options.add_json(parser)
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="write the answers to a table")
+    options.add_method(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    model = load(arguments.model)
+    points, branches = options.requested(arguments, list(model.parameters), model.branches)
+    settings = options.method(arguments) | {"derivatives": arguments.derivatives}
+    answers = _answers(model, np.array(points), branches, settings)
+    if arguments.stable:
+        if any(answer.stable is None and answer.status != "outside" for answer in answers):
+            raise InputError("this model does not know which states are stable")
+        answers = [answer for answer in answers if answer.stable is not False]
+    if arguments.csv is not None:
+        from hpcrom.study.tables import write_csv
+
+        write_csv(arguments.csv, *_columns(model, answers, arguments.derivatives))
+    if arguments.json:
+        print_json([answer.to_dict() | {"branch": answer.branch or None} for answer in answers])
+    elif arguments.csv is None and (not answers or any(a.status != "outside" for a in answers)):
+        header, rows = _columns(model, answers, arguments.derivatives)
+        print_table(header, ([*row[:-4], error_figure(row[-4]), *row[-3:]] for row in rows))
+    _raise_for(model, answers)
+
+
+def _answers(
+    model: Model, points: np.ndarray, branches: list[str | None], settings: dict[str, Any]
+) -> list[Solution]:
+    """In the order of the points. A point that nothing answers is there too, marked outside."""
+    found: list[list[Solution]] = [[] for _ in points]
+    for name in model.branches:
+        rows = [i for i, branch in enumerate(branches) if branch in (None, name)]
+        many = model.solve_many(points[rows], name, **settings)
+        for j in np.flatnonzero(many.exists).tolist():
+            found[rows[j]].append(many[j])
+    for point, branch, answers in zip(points.tolist(), branches, found, strict=True):
+        if not answers:
+            named = dict(zip(model.parameters, point, strict=True))
+            outputs = dict.fromkeys(model.outputs, math.nan)
+            answers.append(
+                Solution(named, branch or "", -1, False, 0, outputs, None, math.nan, "outside")
+            )
+    return [answer for answers in found for answer in answers]
+
+
+def _columns(
+    model: Model, answers: list[Solution], derivatives: bool
+) -> tuple[list[str], list[list[Any]]]:
+    pairs = [(output, name) for output in model.outputs for name in model.parameters] * derivatives
+    header = [*model.parameters, "branch", *model.outputs, *(f"d{o}/d{n}" for o, n in pairs)]
+    rows = [
+        [
+            *a.parameters.values(),
+            a.branch or None,
+            *a.outputs.values(),
+            *(a.derivatives[output][name] if a.derivatives else None for output, name in pairs),
+            *(a.stable, a.error_estimate, a.cluster, a.iterations, a.status),
+        ]
+        for a in answers
+    ]
+    return [*header, "stable", "error_estimate", "cluster", "iterations", "status"], rows
+
+
+def _raise_for(model: Model, answers: list[Solution]) -> None:
+    """The other answers are out by now; the exit code still tells a script."""
+    failed = [answer for answer in answers if not answer.converged]
+    if failed:
+        first = next((answer for answer in failed if answer.status == "outside"), failed[0])
+        count = f" ({len(failed)} of {len(answers)} have no answer)" * (len(answers) > 1)
+        if first.status == "outside":
+            error = model._outside(list(first.parameters.values()), first.branch or None)
+            raise type(error)(f"{error}{count}")
+        where = f"on {first.branch} at {place(first.parameters)}"
+        raise ConvergenceError(f"no answer {where}: {first.status}{count}")

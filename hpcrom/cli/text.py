@@ -1,0 +1,49 @@
+"""Plain tables and JSON on stdout. It imports nothing heavy, for the sake of `hpcrom solve`."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+
+def speaks() -> bool:
+    """False on all ranks but one."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is None or mpi.COMM_WORLD.rank == 0
+
+
+def shown(value: Any, digits: int = 8) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    text = f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+def error_figure(value: float | None) -> str:
+    return "-" if value is None or math.isnan(value) else f"{value:.1e}"
+
+
+def place(parameters: Mapping[str, float]) -> str:
+    return ", ".join(f"{name}={value:.8g}" for name, value in parameters.items())
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    cells = [[shown(value) for value in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def print_json(value: Any) -> None:
+    """A list has one item to a line, so that long ones stay quick to write and to search."""
+    if isinstance(value, list) and value:
+        print("[" + ",\n ".join(json.dumps(item, allow_nan=False) for item in value) + "]")
+    else:
+        print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)

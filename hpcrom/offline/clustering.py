@@ -1,0 +1,89 @@
+"""k-means on the snapshots' coordinates, the elbow rule, and the overlap of neighbours."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.cluster import KMeans
+
+from hpcrom.parallel.groups import Comm, rest
+from hpcrom.study.domain import Array, Indices
+from hpcrom.study.schema import Clustering
+
+_TIE_BREAK = 1e-5
+_RESOLVED = 1e-8
+
+
+@dataclass(frozen=True)
+class Partition:
+    """`labels` count clusters in order of first appearance; `variance` is the k-means objective."""
+
+    labels: Indices
+    variance: float
+
+
+def distinct(coordinates: Array) -> int:
+    """How many clusters the snapshots can fill."""
+    gram = coordinates.T @ coordinates
+    squares = gram.diagonal() + gram.diagonal()[:, None] - 2 * gram
+    return int(np.count_nonzero(~np.tril(squares <= 1e-13 * gram.max(), -1).any(axis=1)))
+
+
+def kmeans(
+    comm: Comm, coordinates: Array, counts: Sequence[int], settings: Clustering
+) -> dict[int, Partition]:
+    """Collective. The best of the restarts for each count; the ranks share the counts."""
+    left, values, _ = np.linalg.svd(coordinates, full_matrices=False)
+    points = coordinates.T @ left[:, : max(np.count_nonzero(values > _RESOLVED * values[0]), 1)]
+    # Mirror images tie exactly. A seeded stretch decides for one, where round-off would vary.
+    stretch = 1 + _TIE_BREAK * np.random.default_rng(settings.seed).random((len(points), 1))
+    mine = {}
+    for count in counts[comm.rank :: comm.size]:
+        labels = np.zeros(len(points), dtype=np.int64)
+        if count > 1:
+            search = KMeans(count, n_init=settings.restarts, tol=0, random_state=settings.seed)
+            found = search.fit(points * stretch).labels_.tolist()
+            order = list(dict.fromkeys(found))
+            labels = np.array([order.index(label) for label in found])
+        centres = np.array([points[labels == k].mean(axis=0) for k in range(labels.max() + 1)])
+        mine[count] = Partition(labels, float(((points - centres[labels]) ** 2).sum()))
+    rest(comm)
+    return dict(sorted(item for part in comm.allgather(mine) for item in part.items()))
+
+
+def elbow(variances: dict[int, float], fraction: float) -> int:
+    """The smallest K for which V(K-1) - V(K) <= fraction (V(2) - V(3)), or else the largest."""
+    for count in sorted(variances):
+        if count >= 3 and variances[count - 1] - variances[count] <= fraction * (
+            variances[2] - variances[3]
+        ):
+            return count
+    return max(variances)
+
+
+def widen(
+    core: np.ndarray, branches: Indices, lines: Indices, places: Array, overlap: int
+) -> Indices:
+    """The snapshots of a cluster's basis: its `core`, and neighbours on the same branches.
+
+    Those are `overlap` on each side along a line, and the facing ones on the nearest lines.
+    """
+    chosen = core.copy()
+    for branch in np.unique(branches[core]) if overlap else []:
+        mine = np.flatnonzero(branches == branch)
+        rows = [mine[lines[mine] == line] for line in range(lines[mine].max() + 1)]
+        rows = [row[np.argsort(places[row, 0], kind="stable")] for row in rows]
+        others = np.array([places[row[0], 1:] for row in rows])
+        for snapshot in mine[core[mine]]:
+            distances = np.linalg.norm(others - places[snapshot, 1:], axis=1).round(9)
+            for line in np.argsort(distances, kind="stable")[: 1 + overlap * others.shape[1]]:
+                row, reach = rows[line], overlap if line == lines[snapshot] else overlap // 2
+                i = int(np.abs(places[row, 0] - places[snapshot, 0]).round(9).argmin())
+                chosen[row[max(i - reach, 0) : i + reach + 1]] = True
+        on_lines = np.concatenate(rows)
+        for snapshot in mine[lines[mine] < 0]:
+            distances = np.linalg.norm(places[on_lines] - places[snapshot], axis=1)
+            chosen[snapshot] |= chosen[on_lines[distances.argmin()]]
+    return np.flatnonzero(chosen)

@@ -1,0 +1,192 @@
+"""The run folder: what it holds, for which problem, and what can be trusted in it."""
+
+from __future__ import annotations
+
+import io
+import json
+import shutil
+import tokenize
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcrom._files import PARTIAL, digest, write_bytes, write_json, writing
+from hpcrom._version import __version__
+from hpcrom.branches import paths, samples
+from hpcrom.branches.atlas import Atlas
+from hpcrom.branches.samples import Sample
+from hpcrom.errors import InputError
+from hpcrom.fom.boundaries import mark_boundaries
+from hpcrom.fom.cells import MeshData
+from hpcrom.offline import building, training, validation
+from hpcrom.parallel.farm import CLAIMS
+from hpcrom.parallel.groups import Comm, everywhere
+from hpcrom.parallel.records import DamagedError, Facts, Record, Store
+from hpcrom.study.expressions import Expression
+from hpcrom.study.schema import FREE, Study
+
+FORMAT = "hpcrom-run"
+VERSION = 1
+RESULTS = (paths.FOLDER, samples.FOLDER, building.ROUNDS, training.FOLDER, validation.FOLDER)
+_MESH, _OUTCOME = "problem/mesh", "problem/outcome"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a finished run leaves for `validate` and `compare`. `identity` is its model's."""
+
+    study: Study
+    atlas: Atlas
+    samples: list[Sample]
+    identity: str
+
+
+class RunFolder:
+    """Methods are for one rank, unless they say that they are collective."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.store = path, Store(path)
+        self.model, self.summary = path / "model.h5", path / "summary.json"
+        self._header, self._equations = path / "run.json", path / "problem" / "equations.py"
+
+    def open_for(self, study: Study, mesh: MeshData, *, overwrite: bool) -> None:
+        """Make the folder ready for this problem. Results of another go only with `overwrite`."""
+        problem = _fingerprint(study, mesh)
+        if self._header.exists():
+            stored = self._read_header()["problem"]
+            changed = [part for part in problem if stored.get(part) != problem[part]]
+            solved = any(self.store.keys(folder) for folder in RESULTS) or self.model.exists()
+            if changed and solved and not overwrite:
+                raise InputError(
+                    f"{self.path} holds results for a problem that differs in its "
+                    f"{' and '.join(changed)}; give another folder, or --overwrite to delete them"
+                )
+        else:
+            changed = list(problem)
+            names = [*RESULTS, "problem", self.model.name, self.summary.name]
+            taken = [name for name in names if (self.path / name).exists()]
+            if taken:
+                raise InputError(
+                    f"{self.path} has no run.json, so its {taken[0]} is not known to be from this "
+                    "problem; give another folder"
+                )
+        with writing(self.path):
+            if changed or overwrite:
+                for name in (*RESULTS, "problem"):
+                    shutil.rmtree(self.path / name, ignore_errors=True)
+                for path in (self.model, self.summary):
+                    path.unlink(missing_ok=True)
+                write_json(self._header, {"format": FORMAT, "version": VERSION, "problem": problem})
+            for name in (*RESULTS, "problem"):
+                (self.path / name).mkdir(exist_ok=True)
+            self.sweep()
+        facets = {f"facets-{i}": rows for i, rows in enumerate(mesh.facets.values())}
+        facts = {"cell": mesh.cell, "degree": mesh.degree, "facets": list(mesh.facets)}
+        self.store.write(
+            Record(_MESH, facts, {"points": mesh.points, "cells": mesh.cells} | facets)
+        )
+        if study.equations is not None:
+            write_bytes(self._equations, Path(study.equations.file).read_bytes())
+
+    def sweep(self) -> None:
+        """Remove what a killed run left half done."""
+        for folder in ("", "problem", *RESULTS):
+            for path in (self.path / folder).glob(f".*{PARTIAL}"):
+                path.unlink(missing_ok=True)
+        for path in self.path.glob(f"{CLAIMS}-*"):
+            shutil.rmtree(path, ignore_errors=True)
+
+    def scan(self, world: Comm) -> tuple[dict[str, Facts], list[Path]]:
+        """Collective. The facts of every sound result, and the files that are damaged."""
+        keys = world.bcast([key for folder in RESULTS for key in self.store.keys(folder)])
+
+        def facts(key: str) -> Facts | None:
+            try:
+                return self.store.read(key).facts
+            except DamagedError:
+                return None
+
+        mine = everywhere(
+            world, lambda: {key: facts(key) for key in keys[world.rank :: world.size]}
+        )
+        found = {key: value for part in world.allgather(mine) for key, value in part.items()}
+        damaged = [self.store.path(key) for key in keys if found[key] is None]
+        return {key: found[key] for key in keys if found[key] is not None}, damaged
+
+    def prune(self, kept: list[str]) -> None:
+        """Remove the projections that the model does not use. They are cheap to make again."""
+        for key in set(self.store.keys(training.FOLDER)) - set(kept):
+            self.store.path(key).unlink(missing_ok=True)
+
+    def write_outcome(self, outcome: Outcome) -> None:
+        facts: Facts = {
+            "study": outcome.study.model_dump(mode="json", by_alias=True, exclude_none=True),
+            "atlas": outcome.atlas.to_json(),
+            "samples": [vars(sample) for sample in outcome.samples],
+            "identity": outcome.identity,
+        }
+        # The folder holds its own mesh and equations, and may move.
+        for section in (facts["study"]["mesh"], facts["study"].get("equations", {})):
+            section.update({"file": Path(section["file"]).name} if "file" in section else {})
+        self.store.write(Record(_OUTCOME, facts))
+
+    def read_outcome(self) -> tuple[Outcome, MeshData]:
+        self._read_header()
+        if not self.store.path(_OUTCOME).exists():
+            raise InputError(f"the run in {self.path} has not finished; run it again to go on")
+        facts = self.store.read(_OUTCOME).facts
+        if "equations" in facts["study"]:
+            facts["study"]["equations"]["file"] = str(self._equations.absolute())
+        found = [Sample(**sample) for sample in facts["samples"]]
+        study, atlas = Study.model_validate(facts["study"]), Atlas.from_json(facts["atlas"])
+        shape = self.store.read(_MESH).facts
+        names = [f"facets-{i}" for i in range(len(shape["facets"]))]
+        arrays = self.store.read(_MESH, "points", "cells", *names).vectors
+        facets = {label: arrays[name] for label, name in zip(shape["facets"], names, strict=True)}
+        mesh = MeshData(arrays["points"], arrays["cells"], shape["cell"], shape["degree"], facets)
+        return Outcome(study, atlas, found, facts["identity"]), mesh
+
+    def _read_header(self) -> dict[str, Any]:
+        try:
+            header = json.loads(self._header.read_bytes())
+            known, version = header["format"] == FORMAT, int(header["version"])
+        except (OSError, ValueError, KeyError, TypeError):
+            known = False
+        if not known:
+            raise InputError(f"{self.path} is not a run folder of hpcrom: it has no sound run.json")
+        if version > VERSION:
+            raise InputError(
+                f"{self.path} has format {version}, and hpcrom {__version__} reads up to "
+                f"{VERSION}; install a newer hpcrom"
+            )
+        return dict(header)
+
+
+def _fingerprint(study: Study, mesh: MeshData) -> dict[str, str]:
+    """Of all that decides the state at a point. How a formula is laid out does not count."""
+
+    def trees(formulas: list[Any] | None) -> list[Any]:
+        return [f if f == FREE else Expression.parse(f).tree for f in formulas or []]
+
+    conditions = [
+        (
+            {field: trees(values) for field, values in boundary.values.items()},
+            trees(boundary.traction),
+        )
+        for boundary in study.boundary.values()
+    ]
+    marks = mark_boundaries(mesh, study.boundary)
+    if study.fluid is not None:
+        equations: Any = trees([study.fluid.viscosity]), trees(study.fluid.force)
+    else:
+        assert study.equations is not None
+        tokens = tokenize.tokenize(io.BytesIO(Path(study.equations.file).read_bytes()).readline)
+        skipped = (tokenize.COMMENT, tokenize.NL, tokenize.ENCODING)
+        equations = "".join(token.string.strip() for token in tokens if token.type not in skipped)
+    return {
+        "mesh": mesh.fingerprint,
+        "elements": digest(study.elements.order),
+        "equations": digest(equations),
+        "boundary conditions": digest(conditions, marks[marks >= 0].tolist()),
+        "parameter names": digest(study.domain.names),
+    }

@@ -1,0 +1,86 @@
+"""What `summary.json` says of a run."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from hpcrom._version import __version__
+from hpcrom.branches.survey import Survey
+from hpcrom.offline.building import Built
+from hpcrom.offline.workshop import Workshop
+from hpcrom.online.model import Model
+
+FORMAT_VERSION = 1
+
+
+def summarize(
+    shop: Workshop, found: Survey, built: Built, checks: list[dict[str, Any]], reused: set[str]
+) -> dict[str, Any]:
+    """Collective, but complete on rank 0 only. `reused` are the keys that were there before."""
+    busy = shop.world.gather(dict(shop.farm.busy))
+    memory = shop.world.gather(shop.stage.memory)
+    if built.data is None or busy is None or memory is None:
+        return {}
+    domain = shop.study.domain
+    good = [sample for sample in built.samples if sample.failure is None]
+    counts: Counter[str] = Counter()
+    for key in (*found.skeleton, *(sample.key for sample in built.samples), *built.training.keys):
+        counts.update(shop.known[key]["factorizations"])
+    errors = [check["error"] for check in checks if check["error"] is not None]
+    summary = {
+        "version": FORMAT_VERSION,
+        "written_by": __version__,
+        **Model(built.data).describe(),
+        "ranks": shop.world.size,
+        "ranks_per_solve": shop.groups.comm.size,
+        "reused_snapshots": sum(sample.key in reused for sample in good),
+        "factorizations": counts.pop("solve", 0),
+        "other_factorizations": dict(counts),
+        "seconds": dict(shop.stage.seconds),
+        "group_seconds": busy[:: shop.groups.comm.size],
+        "peak_megabytes": {stage: max(rank[stage] for rank in memory) for stage in memory[0]},
+        **built.facts,
+        "validation": {
+            "mean_error": float(np.mean(errors)) if errors else None,
+            "max_error": max(errors, default=None),
+            "failures": len(checks) - len(errors),
+            "points": checks,
+        },
+        "failed_samples": [
+            {"branch": s.branch, "parameters": domain.named(s.point), "cause": s.failure}
+            for s in built.samples
+            if s.failure is not None
+        ],
+    }
+    return summary | {"warnings": found.atlas.notes + _warnings(summary)}
+
+
+def _warnings(summary: dict[str, Any]) -> list[str]:
+    def place(parameters: dict[str, float]) -> str:
+        return ", ".join(f"{name}={value:.8g}" for name, value in parameters.items())
+
+    warnings = [
+        f"no snapshot on {s['branch']} at {place(s['parameters'])} ({s['cause']}); "
+        "the model does not claim the stretch around it"
+        for s in summary["failed_samples"]
+    ]
+    tolerance = summary["estimate"]["tolerance"]
+    for miss in summary["estimate"]["missed"]:
+        where = f"on {miss['branch']}, between {place(miss['from'])} and {place(miss['to'])}"
+        if miss["max_estimate"] is None:
+            warnings.append(f"some reduced solves fail {where}")
+        else:
+            worst = f"the estimate reaches {miss['max_estimate']:.1e}"
+            warnings.append(f"the tolerance {tolerance:g} is not met {where}: {worst}")
+    for check in summary["validation"]["points"]:
+        where = f"on {check['branch']} at {place(check['parameters'])}"
+        if check["error"] is None:
+            warnings.append(
+                f"validation failed {where}: {check.get('full_failure', check['status'])}"
+            )
+        elif tolerance is not None and check["error"] > 3 * tolerance:
+            warnings.append(f"the error {where} is {check['error']:.1e}, above the tolerance")
+    return warnings

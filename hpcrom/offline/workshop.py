@@ -1,0 +1,92 @@
+"""What the stages of a run share: the ranks, the problem, the stored results and the clock."""
+
+from __future__ import annotations
+
+import resource
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+from hpcrom.branches.curve import Bench
+from hpcrom.errors import StoppedError
+from hpcrom.fom.problem import Problem
+from hpcrom.parallel.farm import Farm
+from hpcrom.parallel.groups import Comm, Groups, rest
+from hpcrom.parallel.records import Facts, Store
+from hpcrom.parallel.stop import Stop
+from hpcrom.parallel.tasks import Plan
+
+T = TypeVar("T")
+
+
+class Progress(Protocol):
+    """Told on rank 0 only."""
+
+    def stage(self, name: str) -> None: ...
+    def tasks(self, done: Counter[str], waiting: Counter[str]) -> None: ...
+    def note(self, text: str) -> None: ...
+
+
+class Silent:
+    def stage(self, name: str) -> None:
+        """Nobody is listening."""
+
+    def tasks(self, done: Counter[str], waiting: Counter[str]) -> None:
+        """Nobody is listening."""
+
+    def note(self, text: str) -> None:
+        """Nobody is listening."""
+
+
+class Stages:
+    """Times the stages, and ends the run between two of them if it is to stop.
+
+    Attributes:
+        memory: this rank's peak so far at the end of each stage, in megabytes.
+    """
+
+    def __init__(self, world: Comm, stop: Stop, progress: Progress | None = None) -> None:
+        self.world, self.stop = world, stop
+        self.progress = progress if progress is not None and world.rank == 0 else Silent()
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self.memory: dict[str, float] = {}
+
+    @contextmanager
+    def __call__(self, name: str) -> Iterator[None]:
+        """Collective."""
+        for reason in filter(None, self.world.allgather(self.stop.reason())):
+            raise StoppedError(reason)
+        self.progress.stage(name)
+        start = time.perf_counter()
+        yield
+        rest(self.world)
+        self.seconds[name] += time.perf_counter() - start
+        self.memory[name] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+class Workshop:
+    def __init__(
+        self, problem: Problem, groups: Groups, store: Store, known: dict[str, Facts], stage: Stages
+    ) -> None:
+        self.problem, self.study, self.groups, self.world = (
+            problem,
+            problem.study,
+            groups,
+            groups.world,
+        )
+        self.store, self.known, self.stage = store, known, stage
+        ordering = problem.model.space.ordering
+        self.bench = Bench(problem, partial(store.scatter, ordering))
+        self.farm = Farm(groups, store, ordering, known, stage.stop, stage.progress.tasks)
+
+    def run(self, program: Callable[[Plan], Coroutine[Any, Any, T]]) -> T:
+        """Collective. Have the groups work through a plan."""
+        lu = self.problem.lu
+        idle, lu.check = lu.check, self.farm.check
+        try:
+            return self.farm.run(program)
+        finally:
+            lu.check = idle

@@ -1,0 +1,136 @@
+"""First guesses: the coordinates of a branch's snapshots, interpolated over its region."""
+
+from __future__ import annotations
+
+from bisect import bisect
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcrom.online.regions import Region, features, fitting
+from hpcrom.study.domain import Array, Indices
+
+_NODES = 6
+_COMMON_KNOTS = 25
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """Polynomials on the intervals between `knots`; `table` is (intervals, powers, values)."""
+
+    knots: Array
+    table: Array
+
+    @classmethod
+    def through(cls, positions: Array, values: Array) -> Piecewise:
+        knots, first = np.unique(positions.round(13), return_index=True)
+        values, listed = values[first], knots.tolist()
+        if len(knots) == 1:
+            knots, values, listed = knots + np.arange(2), values[[0, 0]], [*listed, listed[0] + 1]
+        count = len(knots) - 1
+        powers = np.tile(np.eye(_NODES), (count, 1, 1))
+        right = np.zeros((count, _NODES, values.shape[1]))
+        for i in range(count):
+            stencil = _stencil(listed, i)
+            local = (knots[stencil] - listed[i]) / (listed[i + 1] - listed[i])
+            powers[i, : len(stencil), : len(stencil)] = np.vander(local, increasing=True)
+            right[i, : len(stencil)] = values[stencil] - values[i]
+        table = np.linalg.solve(powers, right)
+        table[:, 0] = values[:-1]
+        return cls(knots, table)
+
+    def __call__(self, positions: Array) -> tuple[Array, Indices]:
+        """The values, and the interval of each position."""
+        intervals = np.searchsorted(self.knots[1:-1], positions, side="right")
+        local = (positions - self.knots[intervals]) / np.diff(self.knots)[intervals]
+        powers = np.vander(local, _NODES, increasing=True)
+        return (powers[:, None] @ self.table[intervals])[:, 0], intervals
+
+    def at(self, position: float) -> tuple[Array, int]:
+        knots = self._listed
+        i = bisect(knots, position, 1, len(knots) - 1) - 1
+        t = (position - knots[i]) / (knots[i + 1] - knots[i])
+        s = t * t
+        return np.dot((1.0, t, s, s * t, s * s, s * s * t), self.table[i]), i
+
+    @cached_property
+    def _listed(self) -> list[float]:
+        return list(self.knots.tolist())
+
+
+def _stencil(knots: list[float], i: int) -> list[int]:
+    """The knots nearest to interval i, passing over those so crowded that they amplify noise."""
+    gap, middle = 0.3 * (knots[i + 1] - knots[i]), 0.5 * (knots[i] + knots[i + 1])
+    chosen = []
+    for last, step in ((i, -1), (i + 1, 1)):
+        side = [last]
+        for j in range(last + step, len(knots) if step > 0 else -1, step):
+            if abs(knots[j] - knots[side[-1]]) >= gap:
+                side.append(j)
+                if len(side) == _NODES - 1:
+                    break
+        chosen += side
+    return sorted(chosen, key=lambda j: abs(knots[j] - middle))[:_NODES]
+
+
+@dataclass(frozen=True)
+class Guess:
+    """One branch in the basis of one cluster.
+
+    A row of values is a reduced state, then the distance of the full state from the basis.
+
+    Attributes:
+        reach: for each interval, how far from the guess an answer on this branch can lie.
+    """
+
+    region: Region
+    curve: Piecewise
+    reach: Array
+
+    @classmethod
+    def through(cls, region: Region, units: Array, lines: Indices, values: Array) -> Guess:
+        """`lines` gives the line of the region on which each snapshot lies, or -1."""
+        positions = region.chart(units)
+        curves = [
+            Piecewise.through(positions[lines == line], values[lines == line])
+            for line in range(len(region.lines))
+        ]
+        knots = np.linspace(0, 1, _COMMON_KNOTS) if units.shape[1] > 1 else curves[0].knots
+        states = np.array([curve(knots)[0] for curve in curves])  # (lines, knots, values)
+        moves = _length(np.diff(states, axis=1)).max(axis=0)
+        spread = 0.25 * _length(states - states.mean(axis=0)).max(axis=0)
+        doubt = spread + (1e-3 * _length(states[..., 1:]) + 30 * abs(states[..., -1])).max(axis=0)
+        reach = 0.5 * moves + np.maximum(doubt[1:], doubt[:-1])
+        if units.shape[1] == 1:
+            return cls(region, curves[0], reach)
+        across = np.einsum("fl,lkv->kfv", fitting(region.lines, region.degree), states)
+        return cls(region, Piecewise.through(knots, across.reshape(len(knots), -1)), reach)
+
+    def __call__(self, units: Array) -> tuple[Array, Indices]:
+        values, intervals = self.curve(self.region.chart(units))
+        if units.shape[1] > 1:
+            weights = features(units[:, 1:], self.region.degree)
+            values = (weights[:, None] @ values.reshape(*weights.shape, -1))[:, 0]
+        return values, intervals
+
+
+def clearance(guess: Guess, rivals: list[Guess]) -> Array:
+    """For each interval, a distance from the guess within which no other branch can lie."""
+    knots = guess.curve.knots.copy()
+    if guess.region.lines.shape[1]:
+        return np.full(len(knots) - 1, 0.0 if rivals else np.inf)
+    knots[[0, -1]] = 0, 1
+    none = np.empty((len(knots), 0))
+    units = guess.region.unchart(knots, none)
+    own, result = guess(units)[0], np.full(len(knots) - 1, np.inf)
+    for rival in rivals:
+        low, high = rival.region.extent(none)
+        gaps = _length(rival(units)[0] - own) * rival.region.contains(units)
+        overlaps = (units[:-1, 0] <= high[0]) & (units[1:, 0] >= low[0])
+        result[overlaps] = np.minimum(result, 0.25 * np.minimum(gaps[1:], gaps[:-1]))[overlaps]
+    return result
+
+
+def _length(vectors: Array) -> Array:
+    return np.asarray(np.linalg.norm(vectors, axis=-1))

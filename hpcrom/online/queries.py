@@ -1,0 +1,243 @@
+"""Answers on one branch: select a cluster, guess, solve, and check that the branch was kept."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrom.online.answers import (
+    NOT_CONVERGED,
+    OK,
+    OUTSIDE,
+    STATUSES,
+    WRONG_BRANCH,
+    Solution,
+    Solutions,
+)
+from hpcrom.online.data import Cluster, ModelData
+from hpcrom.online.fields import Fields
+from hpcrom.online.guess import Guess, clearance
+from hpcrom.online.selection import Selector
+from hpcrom.study.domain import Array, Mask
+from hpcrom.study.expressions import Expression
+
+# Newton's last step, as a share of the state. The error left is about its square, except next to
+# another branch, where the step must also be small beside the distance to it.
+_STEP, _STEP_NEAR_RIVAL, _SHARE_OF_CLEARANCE = 1e-5, 1e-9, 1e-3
+_SAME_STATE = 1e-6
+_VALUES_PER_CHUNK = 2**18
+
+
+@dataclass(frozen=True)
+class _Track:
+    """One branch in one cluster, and the other branches as that cluster sees them."""
+
+    cluster: Cluster
+    guess: Guess
+    rivals: list[Guess]
+    clearance: Array
+    bounds: list[tuple[float, float]]
+    spans: list[list[int]]
+
+
+class Queries:
+    def __init__(self, data: ModelData, fields: Fields) -> None:
+        self.data, self.fields = data, fields
+        self._guesses: dict[tuple[int, int], Guess] = {}
+        self._tracks: dict[tuple[int, int], _Track] = {}
+        self._coefficients = [coefficient.scalar for coefficient in data.coefficients]
+        self._outputs = [(output.name, output.scale.scalar, output.norm) for output in data.outputs]
+
+    def one(self, value: float, branch: int, selector: Selector, solver: str) -> Solution | None:
+        """`many` for one value of a single parameter, at a tenth of the cost. None outside."""
+        data = self.data
+        (parameter,), name = data.domain.parameters, data.branches[branch].name
+        if parameter.log and not value > 0:
+            return None
+        unit = float(parameter.to_unit(value))
+        place = data.branches[branch].region.place(unit)
+        if place is None:
+            return None
+        k = selector.at(place[0] if selector.charted else unit)
+        track = self._tracks.get((branch, k)) or self._track(branch, k)
+        guess, interval = track.guess.curve.at(place[0])
+        point = {parameter.name: value}
+        theta = np.array([coefficient(point) for coefficient in self._coefficients])
+        x, start = guess[:-1].copy(), guess.tolist()[:-1]
+        size = max(math.hypot(*start[1:]), data.floor)
+        safe, reach = track.bounds[interval]
+        tolerance = min(max(_SHARE_OF_CLEARANCE * safe, _STEP_NEAR_RIVAL * size), _STEP * size)
+        steps, rows = track.cluster.system.solve(theta, x, tolerance, size, solver)
+        if rows is not None:
+            moved = math.dist(x.tolist(), start)
+            if moved <= min(safe, reach) or self._kept(track, np.array([[unit]]), x[None])[0]:
+                outputs = {
+                    key: scale(point) * (math.hypot(*rows[a:b]) if norm else rows[a])
+                    for (key, scale, norm), (a, b) in zip(
+                        self._outputs, track.spans[1:], strict=True
+                    )
+                }
+                count = track.spans[0][1]
+                estimate = math.hypot(*rows[:count]) / size if count else math.nan
+                state = (self.fields, theta, x)
+                return Solution(
+                    point, name, k, True, steps, outputs, place[1], estimate, "ok", None, state
+                )
+        status = STATUSES[NOT_CONVERGED if rows is None else WRONG_BRANCH]
+        outputs = {output.name: math.nan for output in data.outputs}
+        return Solution(point, name, k, False, steps, outputs, place[1], math.nan, status)
+
+    def many(
+        self,
+        points: Array,
+        branch: int,
+        selector: Selector,
+        solver: str,
+        derivatives: bool = False,
+        states: list[tuple[Array, Array]] | None = None,
+    ) -> Solutions:
+        """Works in chunks, so that only the answers grow with the number of points.
+
+        `states` collects theta and x of each chunk, for callers that ask for one point.
+        """
+        data, count, region = self.data, len(points), self.data.branches[branch].region
+        names, keys = data.domain.names, [output.name for output in data.outputs]
+        result = Solutions(
+            dict(zip(names, points.T, strict=True)),
+            data.branches[branch].name,
+            np.full(count, -1),
+            np.zeros(count, dtype=bool),
+            np.zeros(count, dtype=np.int64),
+            {key: np.full(count, np.nan) for key in keys},
+            np.zeros(count, dtype=bool) if region.starts_stable else None,
+            np.full(count, np.nan),
+            {k: {n: np.full(count, np.nan) for n in names} for k in keys} if derivatives else None,
+            np.full(count, OUTSIDE, dtype=np.int8),
+        )
+        block = max(_VALUES_PER_CHUNK * 8 // max(len(selector.rows), region.ends.shape[1], 32), 1)
+        with np.errstate(all="ignore"):
+            for first in range(0, count, block):
+                units = data.domain.to_unit(points[first : first + block])
+                rows = first + np.flatnonzero(inside := region.contains(units))
+                if not len(rows):
+                    continue
+                units = places = units[inside]
+                if selector.charted:
+                    places = np.column_stack([region.chart(units), units[:, 1:]])
+                result.cluster[rows] = chosen = selector(places)
+                if result.stable is not None:
+                    result.stable[rows] = region.stable(units)
+                for k in np.flatnonzero(np.bincount(chosen)).tolist():
+                    track, mine = self._track(branch, k), np.flatnonzero(chosen == k)
+                    width = max(
+                        track.cluster.system.tensor[0, :, 0].size, track.guess.curve.table[0].size
+                    )
+                    step = max(_VALUES_PER_CHUNK // width, 1)
+                    for part in (mine[i : i + step] for i in range(0, len(mine), step)):
+                        state = self._chunk(result, rows[part], points, units[part], track, solver)
+                        if states is not None:
+                            states.append(state)
+        return result
+
+    def _chunk(
+        self,
+        result: Solutions,
+        rows: np.ndarray,
+        points: Array,
+        units: Array,
+        track: _Track,
+        solver: str,
+    ) -> tuple[Array, Array]:
+        data, system, points = self.data, track.cluster.system, points[rows]
+        guess, intervals = track.guess(units)
+        theta, x = data.domain.evaluate(data.coefficients, points), guess[:, :-1].copy()
+        x[:, 0] = 1
+        sizes, safe = np.maximum(_length(x[:, 1:]), data.floor), track.clearance[intervals]
+        tolerances = np.clip(_SHARE_OF_CLEARANCE * safe, _STEP_NEAR_RIVAL * sizes, _STEP * sizes)
+        result.iterations[rows], solved = system.solve_many(theta, x, tolerances, sizes, solver)
+        good = solved & (
+            _length(x - guess[:, :-1]) <= np.minimum(safe, track.guess.reach[intervals])
+        )
+        if (doubtful := solved & ~good).any():
+            good[doubtful] = self._kept(track, units[doubtful], x[doubtful])
+        result.converged[rows] = good
+        result._codes[rows] = np.where(good, OK, np.where(solved, WRONG_BRANCH, NOT_CONVERGED))
+        if good.any():
+            self._read(result, rows[good], points[good], theta[good], x[good], sizes[good], track)
+        return theta, x
+
+    def _read(
+        self,
+        result: Solutions,
+        rows: np.ndarray,
+        points: Array,
+        theta: Array,
+        x: Array,
+        sizes: Array,
+        track: _Track,
+    ) -> None:
+        data, domain, system = self.data, self.data.domain, track.cluster.system
+        readings, scales = system.read(theta, x), [output.scale for output in data.outputs]
+        if count := track.spans[0][1]:
+            result.error_estimate[rows] = _length(readings[:, :count]) / sizes
+        factors = domain.evaluate(scales, points)
+        if result.derivatives is not None:
+            slopes = system.differentiate(theta, self._slopes(data.coefficients, points), x)
+            factor_slopes = self._slopes(scales, points)
+        for i, (output, (a, b)) in enumerate(zip(data.outputs, track.spans[1:], strict=True)):
+            values = _length(readings[:, a:b]) if output.norm else readings[:, a]
+            result.outputs[output.name][rows] = factors[:, i] * values
+            if result.derivatives is not None:
+                change = slopes[:, a] if b > a else np.zeros((len(x), len(domain)))
+                if output.norm:
+                    change = np.einsum("pr,prd->pd", readings[:, a:b], slopes[:, a:b])
+                    change /= np.where(values > 0, values, 1)[:, None]
+                for axis, column in enumerate(result.derivatives[output.name].values()):
+                    column[rows] = (
+                        factors[:, i] * change[:, axis] + factor_slopes[axis, :, i] * values
+                    )
+
+    def _slopes(self, expressions: Sequence[Expression], points: Array) -> Array:
+        domain = self.data.domain
+        return np.array([domain.differentiate(expressions, points, i) for i in range(len(domain))])
+
+    def _kept(self, track: _Track, units: Array, x: Array) -> Mask:
+        """Whether each state is near its guess, and nearer to it than to any other branch."""
+        own, intervals = track.guess(units)
+        moved = _length(x - own[:, :-1])
+        same = _SAME_STATE * np.maximum(_length(x[:, 1:]), self.data.floor)
+        kept = moved <= track.guess.reach[intervals] + same
+        state = np.column_stack([x, own[:, -1]])
+        for rival in track.rivals:
+            if (there := rival.region.contains(units) & (moved > same)).any():
+                kept[there] &= moved[there] < _length(state[there] - rival(units[there])[0])
+        return np.asarray(kept)
+
+    def _track(self, branch: int, k: int) -> _Track:
+        if (branch, k) not in self._tracks:
+            cluster, guess = self.data.clusters[k], self._guess(branch, k)
+            rivals = [self._guess(b, k) for b in range(len(self.data.branches)) if b != branch]
+            safe = clearance(guess, rivals)
+            bounds = list(zip(safe.tolist(), guess.reach.tolist(), strict=True))
+            spans = cluster.spans.tolist()
+            self._tracks[branch, k] = _Track(cluster, guess, rivals, safe, bounds, spans)
+        return self._tracks[branch, k]
+
+    def _guess(self, branch: int, k: int) -> Guess:
+        if (branch, k) not in self._guesses:
+            snapshots = self.data.snapshots
+            mine = snapshots.branches == branch
+            self._guesses[branch, k] = Guess.through(
+                self.data.branches[branch].region,
+                self.data.domain.to_unit(snapshots.points[mine]),
+                snapshots.lines[mine],
+                self.data.clusters[k].coordinates[mine],
+            )
+        return self._guesses[branch, k]
+
+
+def _length(vectors: Array) -> Array:
+    return np.asarray(np.sqrt(np.einsum("pi,pi->p", vectors, vectors)))

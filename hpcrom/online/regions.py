@@ -1,0 +1,150 @@
+"""Where a branch exists and where it is stable, in unit coordinates.
+
+A branch is followed along the first parameter, on lines that hold the others fixed. Its ends and
+its changes of stability are polynomials in the others; with one parameter they are constants.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcrom.study.designs import product
+from hpcrom.study.domain import Array, Mask
+
+SLACK = 1e-12
+
+
+def features(others: Array, degree: int) -> Array:
+    """Products of powers up to `degree` in each of the other parameters: (points, features)."""
+    result = np.ones((len(others), 1))
+    for column in others.T:
+        powers = (2 * column[:, None] - 1) ** np.arange(degree + 1)
+        result = (result[:, :, None] * powers[:, None]).reshape(
+            len(others), result.shape[1] * (degree + 1)
+        )
+    return result
+
+
+def fitting(lines: Array, degree: int) -> Array:
+    """The map (features, lines) from values on the lines to a polynomial through them.
+
+    Where lines are missing it prefers low degrees, which extrapolate best.
+    """
+    weights = 0.3 ** product(np.arange(degree + 1.0), lines.shape[1]).sum(axis=1)
+    return np.asarray(weights[:, None] * np.linalg.pinv(features(lines, degree) * weights, 1e-13))
+
+
+@dataclass(frozen=True)
+class Region:
+    """Methods take unit coordinates, (points, parameters).
+
+    Attributes:
+        lines: (lines, parameters - 1), those on which the branch was found.
+        limits: the range of the first parameter that was asked for.
+        ends: (2, features), the polynomials of the low and the high end.
+        singular: whether each end is a bifurcation, near which the state goes as a square root.
+        holes: (holes, 2, parameters), the corners of boxes in which nothing is claimed.
+        starts_stable: for each line, at its low end; empty if stability is not known.
+        changes: for each line, (changes, features), the polynomials at which stability flips.
+    """
+
+    degree: int
+    lines: Array
+    limits: tuple[float, float]
+    ends: Array
+    singular: tuple[bool, bool]
+    holes: Array
+    starts_stable: list[bool]
+    changes: list[Array]
+
+    def extent(self, others: Array) -> tuple[Array, Array]:
+        low, high = self.ends @ features(others, self.degree).T
+        return np.maximum(low, self.limits[0]), np.minimum(high, self.limits[1])
+
+    def contains(self, units: Array) -> Mask:
+        lead, others = units[:, 0], units[:, 1:]
+        low, high = self.extent(others)
+        inside = (lead >= low - SLACK) & (lead <= high + SLACK) & (low < high)
+        inside &= ((others >= -SLACK) & (others <= 1 + SLACK)).all(axis=1)
+        for first, last in self.holes:
+            inside &= ~((units > first) & (units < last)).all(axis=1)
+        return np.asarray(inside)
+
+    def chart(self, units: Array) -> Array:
+        """The position between the ends, from 0 to 1, in which the state is smooth."""
+        low, high = self.extent(units[:, 1:])
+        share = np.clip((units[:, 0] - low) / np.maximum(high - low, 1e-300), 0, 1)
+        return np.asarray(self._bend(share, np))
+
+    def unchart(self, positions: Array, others: Array) -> Array:
+        """The unit coordinates of these positions."""
+        share = positions
+        if all(self.singular):
+            share = 0.5 - 0.5 * np.cos(np.pi * positions)
+        elif any(self.singular):
+            share = positions**2 if self.singular[0] else 1 - (1 - positions) ** 2
+        low, high = self.extent(others)
+        return np.column_stack([low * (1 - share) + high * share, others])
+
+    def stable(self, units: Array) -> Mask:
+        result = np.zeros(len(units), dtype=bool)
+        if self.starts_stable:
+            others = units[:, 1:]
+            nearest = ((self.lines**2).sum(axis=1) - 2 * others @ self.lines.T).argmin(axis=1)
+            for line in np.flatnonzero(np.bincount(nearest)):
+                rows = nearest == line
+                flips = features(others[rows], self.degree) @ self.changes[line].T < units[rows, :1]
+                result[rows] = flips.sum(axis=1) % 2 != self.starts_stable[line]
+        return result
+
+    def place(self, unit: float) -> tuple[float, bool | None] | None:
+        """`chart` and `stable` for one value of a single parameter, or None outside."""
+        low, high, holes, changes = self._scalars
+        if not low - SLACK <= unit <= high + SLACK:
+            return None
+        for first, last in holes:
+            if first < unit < last:
+                return None
+        position = self._bend(min(max((unit - low) / (high - low), 0.0), 1.0), math)
+        if not self.starts_stable:
+            return position, None
+        return position, bisect(changes, unit) % 2 != self.starts_stable[0]
+
+    @cached_property
+    def _scalars(self) -> tuple[float, float, list[list[float]], list[float]]:
+        low, high = self.extent(np.empty((1, 0)))
+        changes = sorted(self.changes[0][:, 0].tolist()) if self.changes else []
+        return float(low[0]), float(high[0]), self.holes[:, :, 0].tolist(), changes
+
+    def _bend(self, share: Any, library: Any) -> Any:
+        if not self.singular[1]:
+            return library.sqrt(share) if self.singular[0] else share
+        if not self.singular[0]:
+            return 1 - library.sqrt(1 - share)
+        return (math.acos if library is math else np.arccos)(1 - 2 * share) / math.pi
+
+    def to_json(self) -> dict[str, Any]:
+        arrays = {name: getattr(self, name).tolist() for name in ("lines", "ends", "holes")}
+        plain = ("degree", "limits", "singular", "starts_stable")
+        changes = [polynomials.tolist() for polynomials in self.changes]
+        return arrays | {name: getattr(self, name) for name in plain} | {"changes": changes}
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> Region:
+        lines, ends = np.array(data["lines"], dtype=float), np.array(data["ends"], dtype=float)
+        return cls(
+            data["degree"],
+            lines,
+            tuple(data["limits"]),
+            ends,
+            tuple(data["singular"]),
+            np.array(data["holes"], dtype=float).reshape(-1, 2, lines.shape[1] + 1),
+            data["starts_stable"],
+            [np.array(rows, dtype=float).reshape(-1, ends.shape[1]) for rows in data["changes"]],
+        )
