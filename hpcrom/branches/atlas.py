@@ -111,8 +111,8 @@ class Atlas:
         apex = _nearest([node for node in pieces[near[0]].ends if node.singular], leads[0])
         return Target(key, units.tolist(), sources, apex)
 
-    def clearance(self, branch: str, units: Array) -> float:
-        """About how far the point lies from a bifurcation of the branch, along the parameter."""
+    def clearance(self, branch: str, units: Array) -> tuple[float, float]:
+        """About how far a bifurcation is: one that ends the branch, and any on the branch."""
         pieces, region = self.branches[branch], self.regions[branch]
         terms = features(units[None, 1:], self.degree)[0]
         ends = (region.ends @ terms)[list(region.singular)]
@@ -120,7 +120,8 @@ class Atlas:
         inner = [[node.unit for node in piece.nodes[1:-1] if node.singular] for piece in pieces]
         alike = [i for i, found in enumerate(inner) if len(found) == len(inner[nearest])]
         within = terms @ fitting(region.lines[alike], self.degree) @ [inner[i] for i in alike]
-        return float(np.abs(np.append(ends, within) - units[0]).min(initial=1.0))
+        to_ends, to_inner = (np.abs(part - units[0]).min(initial=1.0) for part in (ends, within))
+        return float(to_ends), float(min(to_ends, to_inner))
 
     def cell(self, others: Array) -> Array:
         """The box, (2, others), from a line to its neighbours, or from one line to the next."""

@@ -14,7 +14,8 @@ from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
 
 _PACKING_RATIO = 2.5
-_WIDEST_GAP = 0.15
+_WIDEST_GAP = 1.6
+"""Between samples along the branch, as a multiple of that of an even grid."""
 
 
 def line_count(study: Study) -> int:
@@ -22,7 +23,7 @@ def line_count(study: Study) -> int:
     sampling = study.sampling
     if len(study.domain) > 1:
         return 9
-    return sampling.count or len(sampling.points or []) or (25 if study.tolerance is None else 13)
+    return sampling.count or len(sampling.points or []) or (33 if study.tolerance is None else 17)
 
 
 def along(study: Study, wanted: tuple[float, float]) -> list[float]:
@@ -105,7 +106,7 @@ def extras(
     for a, b in zip(piece.nodes, piece.nodes[1:], strict=False):
         add(0.5 * (a.unit + b.unit), 0.5 * (b.unit - a.unit))
     others = np.array([piece.nodes[0].others])
-    widest = max(_WIDEST_GAP, 1.01 / max(line_count(study) - 1, 1))
+    widest = _WIDEST_GAP / max(line_count(study) - 1, 1)
     for _ in range(3):
         inside = np.array(
             [[unit, *others[0]] for unit in (low, high, *units) if low <= unit <= high]

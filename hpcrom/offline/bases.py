@@ -12,7 +12,7 @@ from hpcrom.offline.pod import pod
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Basis, Study
 
-_NEAR_BIFURCATION = 1e-2
+_NEAR, _BESIDE = 1e-2, 2e-3
 _FAR_ENOUGH = 0.05
 _SOLID = 1e-7
 _CONSTRAINT_TOLERANCE = 1e-9
@@ -27,7 +27,8 @@ class LocalBasis:
         members: the numbers of its snapshots, overlap included.
         recipes, constraint_recipes: (members, modes).
         least: the fewest modes that can meet every boundary value.
-        reference: the member whose Jacobian serves the error estimate and the pressure.
+        galerkin: the modes are their own test functions.
+        reference: the member whose Jacobian gives the test functions.
     """
 
     members: Indices
@@ -35,6 +36,7 @@ class LocalBasis:
     constraint_recipes: Array
     singular_values: Array
     least: int
+    galerkin: bool
     reference: int
 
 
@@ -49,7 +51,7 @@ def choose_bases(
 ) -> list[LocalBasis]:
     """`imposed` is (snapshots, lifts): coordinates of the boundary values of each snapshot."""
     settings, coordinates = study.basis, product_of(collection, study.basis)
-    weights = _weights(collection, coordinates) if settings.weighted else np.ones(len(labels))
+    weights = _weights(coordinates) if settings.weighted else np.ones(len(labels))
     everything = np.ones(len(labels), dtype=bool)
     cores = [labels == k for k in range(labels.max() + 1)]
     bases = []
@@ -69,7 +71,7 @@ def choose_bases(
         least = _least(imposed[members].T @ recipes, collection.l2[:, members] @ recipes)
         size = min(max(size, least), found.rank)
         constraints = collection.constraint[:, members]
-        pressures = pod(constraints, _weights(collection, collection.constraint)[members])
+        pressures = pod(constraints, _weights(collection.constraint)[members])
         count = min(pressures.size_for(_CONSTRAINT_TOLERANCE), size + _MORE_CONSTRAINT_MODES)
         bases.append(
             LocalBasis(
@@ -78,19 +80,17 @@ def choose_bases(
                 pressures.recipes[:, :count],
                 found.singular_values,
                 least,
+                settings.galerkin,
                 _reference(collection, core),
             )
         )
     return bases
 
 
-def _weights(collection: Collection, coordinates: Array) -> Array:
-    """Errors count relative to the state, and more near a bifurcation, which magnifies them."""
+def _weights(coordinates: Array) -> Array:
+    """With these, each snapshot's error counts relative to its size."""
     norms = np.linalg.norm(coordinates, axis=0)
-    norms = np.maximum(norms, 1e-6 * norms.max() or 1.0)
-    return np.asarray(
-        np.sqrt(1 + _NEAR_BIFURCATION / np.maximum(collection.clearances, 1e-7)) / norms
-    )
+    return np.asarray(1 / np.maximum(norms, 1e-6 * norms.max() or 1.0))
 
 
 def _spanning(members: Indices, units: Array, imposed: Array) -> Indices:
@@ -118,9 +118,16 @@ def _least(imposed: Array, modes: Array) -> int:
 
 
 def _reference(collection: Collection, core: np.ndarray) -> int:
-    """The snapshot nearest to the centre, of those that are well away from any bifurcation."""
-    states, clearances = collection.l2[:, core], collection.clearances[core]
+    """The snapshot nearest to the centre, but beside any bifurcation at which a branch ends.
+
+    That bifurcation magnifies a residual along its left null vector. Test functions from a
+    Jacobian beside it hold that vector, so no such residual is left.
+    """
+    states, (to_ends, to_any) = collection.l2[:, core], collection.clearances[core].T
     distances = np.linalg.norm(states - states.mean(axis=1, keepdims=True), axis=0)
     distances = (distances / (np.linalg.norm(states) or 1)).round(7)
-    distances[clearances < min(_FAR_ENOUGH, 0.5 * clearances.max())] = np.inf
+    if to_ends.min() < _NEAR:
+        distances += 10 * np.abs(np.log10(np.maximum(to_ends, 1e-300) / _BESIDE)).round()
+    else:
+        distances[to_any < min(_FAR_ENOUGH, 0.5 * to_any.max())] = np.inf
     return int(np.flatnonzero(core)[distances.argmin()])

@@ -56,7 +56,7 @@ class Collection:
 
     @cached_property
     def clearances(self) -> Array:
-        """How far each snapshot lies from a bifurcation of its branch, in unit coordinates."""
+        """(snapshots, 2), as `Atlas.clearance` gives them."""
         pairs = zip(self.samples, self.units, strict=True)
         return np.array([self.atlas.clearance(sample.branch, units) for sample, units in pairs])
 

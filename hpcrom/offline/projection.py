@@ -1,8 +1,9 @@
 """Projects the equations, the error estimate and the outputs on one basis. A task for a group.
 
-Every row is the full residual times a test function. Besides the modes these are J^-T M chi for
-each constraint mode chi, which reads off the pressure, and J^-T w for a few random w, which read
-off the error. J is the Jacobian at one snapshot of the cluster.
+Every row is the full residual times a test function J^-T g, where J is the Jacobian at one
+snapshot of the cluster. Such a row reads off the product of g with the error. So g = M mode gives
+equations that keep the error orthogonal to the basis, g = M chi the amplitude of a pressure mode
+chi, and a few random g the size of the error. Galerkin's equations test with the modes instead.
 """
 
 from __future__ import annotations
@@ -55,12 +56,11 @@ def project(
     with problem.lu.counting("projection"):
         problem.lu.at(state, model.theta(points[basis.reference]))
     noise = [model.noise(10 + i) / ESTIMATE_ROWS**0.5 for i in range(ESTIMATE_ROWS)]
-    adjoints = problem.lu.solve(np.vstack([multiply(model.mass, pressures), noise]), transpose=True)
+    loads = [multiply(model.mass, pressures), noise, multiply(model.mass, modes)]
+    tests = problem.lu.solve(np.vstack(loads[: 3 - basis.galerkin]), transpose=True)
+    tests = np.vstack([tests, modes] if basis.galerkin else [tests]) * model.free
     forces = {name: o.test for name, o in problem.outputs.items() if o.test is not None}
-    tests = (
-        np.vstack([adjoints * model.free, modes * model.free, *forces.values()])
-        * model.space.primal
-    )
+    tests = np.vstack([tests, *forces.values()]) * model.space.primal
     tensor = _tensor(model, tests, modes)
     # The modes are free of divergence only up to round-off, so the pressure stays in each row.
     pushed = sum(multiply(matrix, pressures) for q, matrix in model.linear if q == 0)

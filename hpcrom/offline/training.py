@@ -84,7 +84,7 @@ class Training:
         keys = []
         for basis in self.bases:
             members = [samples[i].key for i in (*basis.members, basis.reference)]
-            sizes = basis.recipes.shape, basis.constraint_recipes.shape
+            sizes = basis.recipes.shape, basis.constraint_recipes.shape, basis.galerkin
             keys.append(f"{FOLDER}/{digest(shared, members, sizes)}")
         return keys
 

@@ -51,7 +51,7 @@ class Probes:
             cells = np.arange(len(units)) // (3 if dimension == 1 else 1)
             margin = placement.closest(study, region.limits) if dimension == 1 else 1e-3
             kept = region.contains(units)
-            kept &= [collection.atlas.clearance(name, point) >= margin for point in units]
+            kept &= [collection.atlas.clearance(name, point)[1] >= margin for point in units]
             parts.append(
                 (np.full(len(units), number)[kept], units[kept], places[kept], cells[kept])
             )

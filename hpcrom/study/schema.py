@@ -212,7 +212,7 @@ class Sampling(Section):
     method: Literal["grid", "sobol", "latin-hypercube"] | None = None
     count: Annotated[int, Field(ge=2, le=100_000, strict=True)] | None = None
     points: list[Annotated[list[Number], BeforeValidator(_listed)]] | None = None
-    pack: Annotated[int, Field(ge=0, le=12, strict=True)] = 8
+    pack: Annotated[int, Field(ge=0, le=12, strict=True)] = 6
     lines: Annotated[int, Field(ge=2, le=17, strict=True)] | None = None
     max_rounds: Annotated[Count, Field(le=100)] = 8
     seed: Seed = 0
@@ -245,10 +245,16 @@ class Basis(Section):
     kind: Literal["pod", "means"] = "pod"
     product: Literal["l2", "euclidean"] = "l2"
     rule: Literal["energy", "sum"] = "energy"
-    tolerance: Fraction = 1e-8
+    tolerance: Positive = 1e-8
     size: Annotated[Count, Field(le=200)] | None = None
     max_size: Annotated[Count, Field(le=200)] = 60
     weighted: bool = True
+    projection: Literal["galerkin", "petrov-galerkin"] | None = None
+
+    @property
+    def galerkin(self) -> bool:
+        """The test functions of the other projection minimize an L2 error."""
+        return self.projection == "galerkin" or (not self.projection and self.product != "l2")
 
 
 class Online(Section):
