@@ -2,23 +2,138 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from itertools import pairwise
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from hpcrom._files import replacing
 from hpcrom.online.model import Model
+from hpcrom.report import style
+from hpcrom.report.curves import Curve, Section, section, snapshot_values, telling_quantity
+from hpcrom.report.labels import Labels
+from hpcrom.report.plane import draw_plane
+from hpcrom.report.style import GREY, INK, colour, critical_mark, kind_name, literal
+from hpcrom.study.domain import Array
+
+_DASHED = (0, (3.2, 1.8))
+_MOST_CLUSTERS_LISTED = 16
+_MOST_POINTS_NAMED = 12
 
 
-def save_diagram(model: Model, path: Path) -> None:
-    figure = Figure()
-    axes, data = figure.add_subplot(), model._data
-    for name in model.branches:
-        for low, high in model.ranges(name) if len(model.parameters) == 1 else []:
-            answers = model.solve_many(np.linspace(low, high, 200), name)
-            if model.outputs:
-                points = answers.parameters[data.domain.names[0]]
-                axes.scatter(points, answers.outputs[model.outputs[-1]], 3, answers.cluster)
-    with replacing(path) as scratch:
-        figure.savefig(scratch, format="png")
+def save_diagram(
+    model: Model,
+    path: str | PathLike[str],
+    *,
+    output: str | None = None,
+    at: Mapping[str, float] | None = None,
+) -> None:
+    """Write the diagram as PNG, SVG or PDF.
+
+    Args:
+        output: by default the one that best tells the branches apart.
+        at: values at which to hold the parameters after the first.
+    """
+    style.save_figure(diagram(section(model, at), output), Path(path))
+
+
+@style.styled()
+def diagram(cut: Section, output: str | None = None) -> Figure:
+    model, quantity = cut.model, telling_quantity(cut, output)
+    figure = style.new_figure(8.6, 8.6 if cut.others else 5)
+    axes = figure.add_subplot(2 if cut.others else 1, 1, 1)
+    style.parameter_axis(axes, model._data.domain.parameters[0])
+    axes.set_ylabel(literal(cut.quantities[quantity]))
+    axes.set_title(literal(model.name) + held_at(cut.others), fontweight="bold")
+    axes.margins(y=0.1)
+    for curve in cut.curves:
+        _draw_curve(axes, curve, quantity)
+    snapshots = model._data.snapshots
+    shown = cut.holds(snapshots.points)
+    marks = np.column_stack([snapshots.points[shown, 0], snapshot_values(model)[shown, quantity]])
+    if len(marks):
+        edges = [colour(k) for k in snapshots.clusters[shown]]
+        size = 20 if len(marks) < 200 else 7
+        axes.scatter(marks[:, 0], marks[:, 1], size, "white", edgecolors=edges, lw=1.1, zorder=3)
+    critical = _critical(cut, quantity)
+    for kind, x, y in critical:
+        axes.plot(x, y, **critical_mark(kind))
+    entries = _key(cut, len(marks) > 0, [kind for kind, _, _ in critical])
+    columns = 1 + (len(entries) - 1) // 22
+    style.legend(axes, entries, loc="upper left", bbox_to_anchor=(1.01, 1), ncols=columns)
+    if cut.others:
+        draw_plane(figure.add_subplot(2, 1, 2), cut)
+    figure.draw_without_rendering()
+    _name(axes, cut, quantity, critical)
+    return figure
+
+
+def held_at(others: Mapping[str, float]) -> str:
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in others.items())
+    return literal(f" at {values}", 64) if others else ""
+
+
+def _draw_curve(axes: Axes, curve: Curve, quantity: int) -> None:
+    stable = np.ones(len(curve.lead) - 1, dtype=bool) if curve.stable is None else curve.stable
+    clusters = np.maximum(curve.clusters[:-1], 0)
+    changes = np.flatnonzero(np.diff(2 * clusters + stable)) + 1
+    for first, last in pairwise([0, *changes, len(stable)] if len(stable) else []):
+        axes.plot(
+            curve.lead[first : last + 1],
+            curve.values[first : last + 1, quantity],
+            color=colour(clusters[first]),
+            linestyle="-" if stable[first] else _DASHED,
+            linewidth=2.2 if stable[first] else 1.6,
+            solid_capstyle="butt",
+            gid=curve.branch,
+        )
+
+
+def _critical(cut: Section, quantity: int) -> list[tuple[str, float, float]]:
+    points = []
+    for point in cut.bifurcations():
+        x = point["parameters"][cut.model._data.domain.names[0]]
+        if np.isfinite(y := cut.value(point["branch"], x, quantity)):
+            points.append((point["kind"], x, y))
+    return points
+
+
+def _key(cut: Section, snapshots: bool, kinds: list[str]) -> list[tuple[Artist, str]]:
+    entries: list[tuple[Artist, str]] = []
+    known = [curve.stable for curve in cut.curves if curve.stable is not None]
+    if len(known) < len(cut.curves):
+        entries.append((Line2D([], [], color=GREY, lw=2.2), "reduced model"))
+    if any(stable.any() for stable in known):
+        entries.append((Line2D([], [], color=INK, lw=2.2), "stable"))
+    if not all(stable.all() for stable in known):
+        entries.append((Line2D([], [], color=INK, lw=1.6, ls=_DASHED), "unstable"))
+    if snapshots:
+        mark = Line2D([], [], color=INK, ls="", marker="o", ms=4.5, mfc="white")
+        entries.append((mark, "full-order snapshot"))
+    entries += [(Line2D([], [], **critical_mark(k)), kind_name(k)) for k in dict.fromkeys(kinds)]
+    used = sorted({int(k) for curve in cut.curves for k in curve.clusters if k >= 0})
+    if len(used) > _MOST_CLUSTERS_LISTED:
+        return [*entries, (Line2D([], [], ls=""), f"colours: {len(used)} clusters")]
+    return entries + [(Line2D([], [], color=colour(k), lw=5), f"cluster {k}") for k in used]
+
+
+def _name(
+    axes: Axes, cut: Section, quantity: int, critical: list[tuple[str, float, float]]
+) -> None:
+    traces: dict[str, Array] = {}
+    for curve in cut.curves:
+        points = np.column_stack([curve.lead, curve.values[:, quantity]])
+        points = points[np.isfinite(points[:, 1])]
+        traces[curve.branch] = np.vstack([traces.get(curve.branch, points[:0]), points])
+    labels = Labels(axes, np.vstack([np.empty((0, 2)), *traces.values()]))
+    for kind, x, y in critical if len(critical) <= _MOST_POINTS_NAMED else []:
+        labels.add(f"{kind_name(kind)} {x:.{5 if abs(x) >= 1e4 else 4}g}", np.array([[x, y]]), 8.5)
+    shares = np.array([0.8, 0.88, 0.7, 0.95, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1])
+    for name, points in traces.items():
+        if len(points):
+            labels.add(name, points[(shares * len(points)).astype(int)], fontweight="bold")

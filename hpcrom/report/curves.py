@@ -1,0 +1,176 @@
+"""Samples the reduced branches along the first parameter, for drawing."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from hpcrom.errors import InputError, OutOfRangeError, unknown
+from hpcrom.online.model import Model
+from hpcrom.study.domain import Array, Indices, Mask
+
+STATE_NORM = "L2 norm of the state"
+_SAMPLES = 240
+_SAME_PLACE = 1e-9
+_NOISE = 1e-6
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One stretch of a branch without a gap. Values are NaN where a solve failed.
+
+    Attributes:
+        lead: (points,), increasing values of the first parameter.
+        values: (points, quantities).
+        stable: (points - 1,), for the piece between each two points; None if not known.
+    """
+
+    branch: str
+    lead: Array
+    values: Array
+    estimates: Array
+    clusters: Indices
+    stable: Mask | None
+
+
+@dataclass(frozen=True)
+class Section:
+    """All branches along the first parameter, with the others held at `others`."""
+
+    model: Model
+    others: dict[str, float]
+    curves: list[Curve]
+
+    @property
+    def quantities(self) -> list[str]:
+        return self.model.outputs or [STATE_NORM]
+
+    def holds(self, points: Array) -> Mask:
+        """Which of these points, (points, parameters), lie in the section."""
+        domain = self.model._data.domain
+        own = domain.to_unit(_points(self.model, np.array([domain.parameters[0].low]), self.others))
+        return np.asarray((np.abs(domain.to_unit(points) - own)[:, 1:] < _SAME_PLACE).all(axis=1))
+
+    def bifurcations(self) -> list[dict[str, Any]]:
+        inside = self.holds(critical_points(self.model))
+        return [b for b, kept in zip(self.model.bifurcations, inside, strict=True) if kept]
+
+    def value(self, branch: str, lead: float, quantity: int) -> float:
+        """On the branch, at its nearest point that has an answer."""
+        rows = [
+            np.column_stack([curve.lead, curve.values[:, quantity]])
+            for curve in self.curves
+            if curve.branch == branch
+        ]
+        table = np.vstack([np.empty((0, 2)), *rows])
+        table = table[np.isfinite(table[:, 1])]
+        return float(table[np.abs(table[:, 0] - lead).argmin(), 1]) if len(table) else np.nan
+
+
+def section(model: Model, at: Mapping[str, float] | None = None) -> Section:
+    """`at` gives values to parameters after the first; the rest come from a line of snapshots."""
+    others = _others(model, at or {})
+    result = Section(model, others, [])
+    lead = model._data.domain.names[0]
+    critical = [b["parameters"][lead] for b in result.bifurcations()]
+    for number, name in enumerate(model.branches):
+        for stretch in model.ranges(name, others):
+            result.curves.append(_curve(model, number, stretch, others, critical))
+    return result
+
+
+def critical_points(model: Model) -> Array:
+    domain = model._data.domain
+    rows = [domain.ordered(b["parameters"]) for b in model.bifurcations]
+    return np.array(rows, dtype=float).reshape(-1, len(domain))
+
+
+def snapshot_values(model: Model) -> Array:
+    """The full-order values of the quantities: (snapshots, quantities)."""
+    return model._data.snapshots.outputs if model.outputs else _snapshot_norms(model)[:, None]
+
+
+def telling_quantity(cut: Section, asked: str | None = None) -> int:
+    """The number of the one asked for, or else of the one that keeps the branches most apart."""
+    if asked is not None:
+        if asked not in cut.model.outputs:
+            raise unknown("output", asked, cut.model.outputs)
+        return cut.model.outputs.index(asked)
+    values = np.nan_to_num(np.vstack([snapshot_values(cut.model), *(c.values for c in cut.curves)]))
+    spread, size = np.ptp(values, axis=0), np.abs(values).max(axis=0)
+    # What symmetry makes zero is round-off, however much it varies.
+    real = spread > _NOISE * size.max()
+    scores = 1e-3 * spread / np.where(real, size, 1)
+    for first, second in combinations(cut.curves, 2):
+        shared = (first.lead >= second.lead[0]) & (first.lead <= second.lead[-1])
+        if shared.sum() > 1:
+            for i in np.flatnonzero(real):
+                other = np.interp(first.lead[shared], second.lead, second.values[:, i])
+                gaps = np.nan_to_num(np.abs(first.values[shared, i] - other))
+                # The root favours some room between all pairs over much between a few.
+                scores[i] += np.sqrt(gaps.mean() / spread[i])
+    return int(np.where(real, scores, -1).argmax())
+
+
+def _snapshot_norms(model: Model) -> Array:
+    return np.asarray(np.linalg.norm(model._data.clusters[0].coordinates[:, 1:], axis=1))
+
+
+def _others(model: Model, at: Mapping[str, float]) -> dict[str, float]:
+    domain = model._data.domain
+    lead, *rest = domain.parameters
+    for name, value in at.items():
+        if name not in model.parameters:
+            raise unknown("parameter", name, model.parameters)
+        if name == lead.name:
+            raise InputError(f"{name} runs along the diagram; only other parameters can be held")
+        low, high = model.parameters[name]
+        if not low <= value <= high:
+            raise OutOfRangeError(
+                f"{name}={value:.8g} lies outside the trained range, {low:g} to {high:g}"
+            )
+    if not rest:
+        return {}
+    lines = np.vstack([branch.region.lines for branch in model._data.branches])
+    distances = np.linalg.norm(lines[:, None] - lines, axis=2)
+    scores = 10 * (distances < _SAME_PLACE).sum(axis=1) - np.linalg.norm(lines - 0.5, axis=1)
+    line = lines[scores.argmax()] if len(lines) else np.full(len(rest), 0.5)
+    return {p.name: float(at.get(p.name, p.from_unit(u))) for p, u in zip(rest, line, strict=True)}
+
+
+def _points(model: Model, lead: Array, others: dict[str, float]) -> Array:
+    return np.column_stack([lead, np.tile(list(others.values()), (len(lead), 1))])
+
+
+def _curve(
+    model: Model,
+    number: int,
+    stretch: tuple[float, float],
+    others: dict[str, float],
+    critical: list[float],
+) -> Curve:
+    domain, branch = model._data.domain, model._data.branches[number]
+    ends = domain.to_unit(_points(model, np.array(stretch), others))
+    # Even steps in the chart crowd where the state goes as a square root.
+    first, last = branch.region.chart(ends)
+    positions = np.linspace(first, last, _SAMPLES)[1:-1]
+    units = branch.region.unchart(positions, ends[:1, 1:].repeat(len(positions), axis=0))
+    lead = np.concatenate([domain.from_unit(units)[:, 0], stretch, critical])
+    lead = np.unique(lead[(lead >= stretch[0]) & (lead <= stretch[1])])
+    points = _points(model, lead, others)
+    answers = model.solve_many(points, branch.name)
+    if model.outputs:
+        values = np.column_stack(list(answers.outputs.values()))
+    else:
+        values = np.full((len(lead), 1), np.nan)
+        for i in np.flatnonzero(answers.converged):
+            if state := model.solve(domain.named(points[i]), branch.name)._state:
+                values[i] = np.linalg.norm(state[2][1:])
+    values[~np.isfinite(values)] = np.nan
+    middles = domain.to_unit((points[1:] + points[:-1]) / 2)
+    stable = None if answers.stable is None else branch.region.stable(middles)
+    return Curve(branch.name, lead, values, answers.error_estimate, answers.cluster, stable)

@@ -1,0 +1,112 @@
+"""Where the branches exist and are stable, in the plane of the first two parameters."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from itertools import pairwise
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from hpcrom.online.regions import Region, features
+from hpcrom.report import style
+from hpcrom.report.curves import Section, critical_points
+from hpcrom.report.style import GREY, INK, critical_mark, kind_name
+from hpcrom.study.domain import Array
+
+_TINTS = ("#dbe9f6", "#fde7c2", "#d7eedb", "#e9def3", "#f8d9d6", "#e9e9c8", "#d3eeee", "#e5dcd5")
+_COLUMNS, _ROWS = 400, 200
+_ON_CURVE = 5e-3
+
+
+def draw_plane(axes: Axes, cut: Section) -> None:
+    """Any further parameters keep the values that they have in the section."""
+    domain = cut.model._data.domain
+    lead, second, *rest = domain.parameters
+    held = [float(p.to_unit(cut.others[p.name])) for p in rest]
+    entries = _shade(axes, cut, held)
+    others = np.column_stack([np.linspace(0, 1, _ROWS), np.tile(held, (_ROWS, 1))])
+    curves = [c for b in cut.model._data.branches for c in _critical_curves(b.region, others)]
+    for curve in curves:
+        axes.plot(lead.from_unit(curve), second.from_unit(others[:, 0]), color=INK, lw=1.4)
+    entries += _mark(axes, cut, held, np.array(curves).reshape(-1, _ROWS))
+    axes.axhline(cut.others[second.name], color=GREY, lw=1, ls=":")
+    entries.append((Line2D([], [], color=GREY, lw=1, ls=":"), "the section above"))
+    style.parameter_axis(axes, lead)
+    style.parameter_axis(axes, second, "y")
+    axes.grid(False)
+    axes.set_title("Branches that exist")
+    style.legend(axes, entries, loc="upper left", bbox_to_anchor=(0, -0.16), ncols=2)
+
+
+def _shade(axes: Axes, cut: Section, held: list[float]) -> list[tuple[Artist, str]]:
+    """One tint for each set of coexisting branches, since mirror images cover each other."""
+    data = cut.model._data
+    x, y = np.linspace(0, 1, _COLUMNS + 1), np.linspace(0, 1, _ROWS + 1)
+    centres = np.meshgrid((x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2)
+    units = np.column_stack([*(c.ravel() for c in centres), np.tile(held, (centres[0].size, 1))])
+    states, sets = [], np.zeros(len(units), dtype=np.int64)
+    for region in (branch.region for branch in data.branches):
+        unstable = ~region.stable(units) if region.starts_stable else False
+        states.append(region.contains(units) * (1 + unstable))
+        sets = np.unique(3 * sets + states[-1], return_inverse=True)[1]
+    _, examples, areas = np.unique(sets, return_index=True, return_counts=True)
+    entries: list[tuple[Artist, str]] = []
+    tints = ["white"] * len(areas)
+    for number in np.argsort(-areas, kind="stable"):
+        here = [(b.name, s[examples[number]]) for b, s in zip(data.branches, states, strict=True)]
+        names = [name + " (unstable)" * int(state == 2) for name, state in here if state]
+        if names:
+            tints[number] = style.FAINT
+        # Slivers lie between two fits of one curve.
+        if names and len(entries) < len(_TINTS) and areas[number] > 2e-3 * len(units):
+            tints[number] = _TINTS[len(entries)]
+            label = ", ".join(names)
+            label = label if len(label) <= 56 else f"{len(names)} branches: {label[:42]}…"
+            entries.append((Patch(facecolor=tints[number], edgecolor=GREY, lw=0.5), label))
+    axes.pcolormesh(
+        data.domain.parameters[0].from_unit(x),
+        data.domain.parameters[1].from_unit(y),
+        sets.reshape(_ROWS, _COLUMNS),
+        cmap=ListedColormap(tints),
+        vmin=-0.5,
+        vmax=len(tints) - 0.5,
+        rasterized=True,
+    )
+    return entries
+
+
+def _critical_curves(region: Region, others: Array) -> list[Array]:
+    """The first unit coordinate of the singular ends and the changes of stability, or NaN."""
+    table, (low, high) = features(others, region.degree), region.extent(others)
+    curves = [table @ end for end, kept in zip(region.ends, region.singular, strict=True) if kept]
+    if region.starts_stable:
+        nearest = np.linalg.norm(others[:, None] - region.lines, axis=2).argmin(axis=1)
+        # Each line's curves hold up to the next line's first row, so that they join.
+        for line in np.unique(nearest):
+            near = (nearest == line) | (np.append(nearest[0], nearest[:-1]) == line)
+            curves += [np.where(near, table @ row, np.nan) for row in region.changes[line]]
+    return [np.where((c >= low - 1e-9) & (c <= high + 1e-9), c, np.nan) for c in curves]
+
+
+def _mark(axes: Axes, cut: Section, held: list[float], curves: Array) -> list[tuple[Artist, str]]:
+    """The located points. Those on no fitted curve are joined from line to line."""
+    points = critical_points(cut.model)
+    units = cut.model._data.domain.to_unit(points)
+    kinds = {}
+    loose: dict[tuple[str, str], dict[float, list[Array]]] = defaultdict(lambda: defaultdict(list))
+    for found, point, unit in zip(cut.model.bifurcations, points, units, strict=True):
+        if np.allclose(unit[2:], held):
+            kinds[found["kind"]] = Line2D([], [], **critical_mark(found["kind"]))
+            axes.plot(point[0], point[1], **critical_mark(found["kind"]))
+            if not (np.abs(curves[:, round(unit[1] * (_ROWS - 1))] - unit[0]) < _ON_CURVE).any():
+                loose[found["branch"], found["kind"]][round(unit[1], 9)].append(point[:2])
+    for lines in loose.values():
+        for below, above in pairwise(sorted(lines[key], key=tuple) for key in sorted(lines)):
+            for pair in zip(below, above, strict=True) if len(below) == len(above) else []:
+                axes.plot(*np.transpose(pair), color=INK, lw=0.8)
+    return [(handle, kind_name(kind)) for kind, handle in kinds.items()]
