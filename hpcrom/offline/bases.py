@@ -81,7 +81,7 @@ def choose_bases(
                 found.singular_values,
                 least,
                 settings.galerkin,
-                _reference(collection, core),
+                _reference(collection, core, settings.galerkin),
             )
         )
     return bases
@@ -117,7 +117,7 @@ def _least(imposed: Array, modes: Array) -> int:
     return count
 
 
-def _reference(collection: Collection, core: np.ndarray) -> int:
+def _reference(collection: Collection, core: np.ndarray, galerkin: bool) -> int:
     """The snapshot nearest to the centre, but beside any bifurcation at which a branch ends.
 
     That bifurcation magnifies a residual along its left null vector. Test functions from a
@@ -126,7 +126,7 @@ def _reference(collection: Collection, core: np.ndarray) -> int:
     states, (to_ends, to_any) = collection.l2[:, core], collection.clearances[core].T
     distances = np.linalg.norm(states - states.mean(axis=1, keepdims=True), axis=0)
     distances = (distances / (np.linalg.norm(states) or 1)).round(7)
-    if to_ends.min() < _NEAR:
+    if to_ends.min() < _NEAR and not galerkin:
         distances += 10 * np.abs(np.log10(np.maximum(to_ends, 1e-300) / _BESIDE)).round()
     else:
         distances[to_any < min(_FAR_ENOUGH, 0.5 * to_any.max())] = np.inf

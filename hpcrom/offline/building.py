@@ -23,7 +23,7 @@ from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
 
 ROUNDS = "rounds"
-_SPARE_ACCURACY = 3e-3
+_SPARE_ACCURACY = 1e-4
 """Under a tolerance, bases are first cut at this share of it, and trimmed once it is met."""
 
 

@@ -44,12 +44,17 @@ class Projection:
 
 
 def reduce(
-    projection: Projection, size: int, coordinates: Array, imposed: Array, lifting: Array
+    projection: Projection,
+    size: int,
+    coordinates: Array,
+    imposed: Array,
+    lifting: Array,
+    theta: Array,
 ) -> Cluster:
     """Turn the first `size` modes into lifts, which carry the boundary values, and the rest.
 
     `coordinates` are the L2 coordinates of all snapshots, `imposed` those of their boundary values,
-    and `lifting` gives the latter from theta.
+    and `lifting` gives the latter from theta. `theta` is that of the basis's reference.
     """
     members, recipes = projection.basis.members, projection.recipes[:, :size]
     frame, triangle = np.linalg.qr(coordinates[:, members] @ recipes)
@@ -69,6 +74,9 @@ def reduce(
     ends = np.cumsum([0, *(rows.shape[1] for rows in readings)])
     inside = (frame @ right.T).T @ coordinates
     outside = np.linalg.norm(coordinates - frame @ right.T @ inside, axis=0)
+    reference = np.append(1, inside[:, projection.basis.reference])
+    jacobian = System(equations, lift, size - lifts).jacobians(theta[None], reference[None])[0]
+    equations = np.einsum("ir,qrjk->qijk", np.linalg.inv(jacobian), equations)
     return Cluster(
         System(np.concatenate([equations, *readings], axis=1), lift, size - lifts),
         np.column_stack([ends[:-1], ends[1:]]),

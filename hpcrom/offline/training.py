@@ -108,9 +108,10 @@ class Training:
     def model(self, sizes: Sequence[int] | None = None, criterion: str | None = None) -> ModelData:
         """On any one rank. The model with this many modes in each cluster, or with all."""
         sizes = sizes or [projection.size for projection in self.projections]
-        imposed = self.shop.problem.model.theta(self.points) @ self.lifting
+        theta = self.shop.problem.model.theta(self.points)
+        shared = self.collection.l2, theta @ self.lifting, self.lifting
         clusters = [
-            reduce(projection, size, self.collection.l2, imposed, self.lifting)
+            reduce(projection, size, *shared, theta[projection.basis.reference])
             for projection, size in zip(self.projections, sizes, strict=True)
         ]
         defaults = self.study.online.model_dump()

@@ -28,18 +28,23 @@ from hpcrom.study.expressions import Expression
 # another branch, where the step must also be small beside the distance to it.
 _STEP, _STEP_NEAR_RIVAL, _SHARE_OF_CLEARANCE = 1e-5, 1e-9, 1e-3
 _SAME_STATE = 1e-6
+_CALM = 2.0
 _VALUES_PER_CHUNK = 2**18
 
 
 @dataclass(frozen=True)
 class _Track:
-    """One branch in one cluster, and the other branches as that cluster sees them."""
+    """One branch in one cluster, and the other branches as that cluster sees them.
+
+    For each interval of the guess, `calm` says that no bifurcation magnifies the error in it.
+    """
 
     cluster: Cluster
     guess: Guess
     rivals: list[Guess]
     clearance: Array
-    bounds: list[tuple[float, float]]
+    calm: Mask
+    bounds: list[tuple[float, float, bool]]
     spans: list[list[int]]
 
 
@@ -68,7 +73,7 @@ class Queries:
         theta = np.array([coefficient(point) for coefficient in self._coefficients])
         x, start = guess[:-1].copy(), guess.tolist()[:-1]
         size = max(math.hypot(*start[1:]), data.floor)
-        safe, reach = track.bounds[interval]
+        safe, reach, calm = track.bounds[interval]
         tolerance = min(max(_SHARE_OF_CLEARANCE * safe, _STEP_NEAR_RIVAL * size), _STEP * size)
         steps, rows = track.cluster.system.solve(theta, x, tolerance, size, solver)
         if rows is not None:
@@ -82,6 +87,8 @@ class Queries:
                 }
                 count = track.spans[0][1]
                 estimate = math.hypot(*rows[:count]) / size if count else math.nan
+                if not calm:
+                    estimate *= float(track.cluster.system.gains(theta[None], x[None])[0])
                 state = (self.fields, theta, x)
                 return Solution(
                     point, name, k, True, steps, outputs, place[1], estimate, "ok", None, state
@@ -167,6 +174,8 @@ class Queries:
         result._codes[rows] = np.where(good, OK, np.where(solved, WRONG_BRANCH, NOT_CONVERGED))
         if good.any():
             self._read(result, rows[good], points[good], theta[good], x[good], sizes[good], track)
+        if (tense := good & ~track.calm[intervals]).any():
+            result.error_estimate[rows[tense]] *= system.gains(theta[tense], x[tense])
         return theta, x
 
     def _read(
@@ -220,11 +229,23 @@ class Queries:
         if (branch, k) not in self._tracks:
             cluster, guess = self.data.clusters[k], self._guess(branch, k)
             rivals = [self._guess(b, k) for b in range(len(self.data.branches)) if b != branch]
-            safe = clearance(guess, rivals)
-            bounds = list(zip(safe.tolist(), guess.reach.tolist(), strict=True))
+            safe, calm = clearance(guess, rivals), self._calm(cluster, guess)
+            bounds = list(zip(safe.tolist(), guess.reach.tolist(), calm.tolist(), strict=True))
             spans = cluster.spans.tolist()
-            self._tracks[branch, k] = _Track(cluster, guess, rivals, safe, bounds, spans)
+            self._tracks[branch, k] = _Track(cluster, guess, rivals, safe, calm, bounds, spans)
         return self._tracks[branch, k]
+
+    def _calm(self, cluster: Cluster, guess: Guess) -> Mask:
+        data, knots = self.data, guess.curve.knots.copy()
+        if len(data.domain) > 1:
+            return np.zeros(len(knots) - 1, dtype=bool)
+        knots[[0, -1]] = 0, 1
+        units = guess.region.unchart(knots, np.empty((len(knots), 0)))
+        theta = data.domain.evaluate(data.coefficients, data.domain.from_unit(units))
+        x = guess(units)[0][:, :-1]
+        low = cluster.system.gains(theta, x) < _CALM
+        signs = np.linalg.slogdet(cluster.system.jacobians(theta, x))[0]
+        return np.asarray(low[1:] & low[:-1] & (signs[1:] == signs[:-1]))
 
     def _guess(self, branch: int, k: int) -> Guess:
         if (branch, k) not in self._guesses:

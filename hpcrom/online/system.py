@@ -96,6 +96,20 @@ class System:
         """The rows after the equations: (points, rows)."""
         return np.asarray((_contract(self._readings, theta, x) @ x[:, :, None])[:, :, 0])
 
+    def jacobians(self, theta: Array, x: Array) -> Array:
+        """Of the equations with respect to the unknowns: (points, equations, equations)."""
+        return 2 * _contract(self._equations, theta, x)[:, :, self.size - self.equations :]
+
+    def gains(self, theta: Array, x: Array) -> Array:
+        """By how much more than at the reference a residual moves the solution; at least 1.
+
+        The equations are scaled so that their Jacobian is the identity at the reference.
+        """
+        matrices = self.jacobians(theta, x)
+        inverses = _solve_each(matrices, np.broadcast_to(np.eye(self.equations), matrices.shape))
+        squares = np.einsum("pij,pij->p", inverses, inverses) / max(self.equations, 1)
+        return np.asarray(np.sqrt(np.maximum(squares, 1)))
+
     def differentiate(self, theta: Array, slopes: Array, x: Array) -> Array:
         """The derivatives of `read` at solutions x: (points, rows, parameters).
 
