@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--derivatives", action="store_true", help="of outputs by parameters")
     options.add_json(parser)
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write the answers to a table")
+    parser.add_argument(
+        "--vtk",
+        type=Path,
+        metavar="FILE",
+        help="write the fields to FILE.vtu for ParaView; with several answers, one file each",
+    )
     options.add_method(parser)
 
 
@@ -35,6 +42,8 @@ def execute(arguments: argparse.Namespace) -> None:
         if any(answer.stable is None and answer.status != "outside" for answer in answers):
             raise InputError("this model does not know which states are stable")
         answers = [answer for answer in answers if answer.stable is not False]
+    if arguments.vtk is not None:
+        _write_fields(model, answers, arguments.vtk, options.method(arguments))
     if arguments.csv is not None:
         from hpcrom.study.tables import write_csv
 
@@ -65,6 +74,22 @@ def _answers(
                 Solution(named, branch or "", -1, False, 0, outputs, None, math.nan, "outside")
             )
     return [answer for answers in found for answer in answers]
+
+
+def _write_fields(
+    model: Model, answers: list[Solution], path: Path, method: dict[str, Any]
+) -> None:
+    from hpcrom.report.filenames import distinct_stems
+    from hpcrom.report.vtk import vtu_path, write_vtk
+
+    path = vtu_path(path)
+    # Failed answers count too, so that a file's name does not depend on another's success.
+    labels = (f"{a.branch}-{place(a.parameters).replace(', ', '-')}" for a in answers)
+    for answer, stem in zip(answers, distinct_stems(labels), strict=True):
+        if answer.converged:
+            target = path.with_stem(f"{path.stem}-{stem}") if len(answers) > 1 else path
+            write_vtk(model.solve(answer.parameters, answer.branch, **method), target)
+            print(f"wrote {target}", file=sys.stderr)
 
 
 def _columns(

@@ -1,0 +1,182 @@
+"""The report of a run: one HTML page that holds all its figures, and the same figures as files."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from hpcrom._files import write_bytes, writing
+from hpcrom.errors import InputError, unknown
+from hpcrom.online.model import Model, load
+from hpcrom.report import charts, markup, states, style, tables
+from hpcrom.report.curves import Section, section
+from hpcrom.report.diagram import diagram
+from hpcrom.report.filenames import distinct_stems
+
+PAGE, FIGURES = "report.html", "figures"
+_ELBOW = 0.05
+
+
+def report(
+    folder: str | PathLike[str],
+    destination: str | PathLike[str] | None = None,
+    *,
+    output: str | None = None,
+    at: Mapping[str, float] | None = None,
+    field: str | None = None,
+    image_format: str = "png",
+) -> Path:
+    """Write `report.html` and `figures/`, and return the path of the page.
+
+    Args:
+        folder: a run folder, or a model file. Without a `summary.json` beside the model, the
+            page has only what the model holds.
+        destination: the folder to write to; by default that of the model.
+        output: the one in the diagram; by default the one that best tells the branches apart.
+        at: values at which to hold the parameters after the first.
+        field: the one that colours the pictures of states.
+        image_format: "png", "svg" or "pdf", for the files in `figures/`.
+    """
+    if image_format not in style.FORMATS:
+        raise unknown("image format", image_format, style.FORMATS)
+    source, model = Path(folder), load(folder)
+    home = source if source.is_dir() else source.parent
+    target = home if destination is None else Path(destination)
+    if target.exists() and not target.is_dir():
+        raise InputError(f"{target} is a file; name a folder for the report")
+    cut, field = section(model, at), states.shaded_field(model, field)
+    summary, album = _summary(home / "summary.json", model), _Album(image_format)
+    sections = _sections(cut, summary, album, output, field)
+    page = markup.document(model.name or "hpcrom", tables.overview(model, summary), sections)
+    with writing(target / FIGURES):
+        (target / FIGURES).mkdir(parents=True, exist_ok=True)
+    for name, content in album.files.items():
+        write_bytes(target / FIGURES / name, content)
+    _remove_outdated(target, album)
+    write_bytes(target / PAGE, page.encode(errors="replace"))
+    return target / PAGE
+
+
+class _Album:
+    """Holds the files until all are drawn, so that bad input leaves nothing behind."""
+
+    def __init__(self, kind: str) -> None:
+        self.files: dict[str, bytes] = {}
+        self._kind = kind
+
+    def add(self, stem: str, figure: Figure | None, caption: str) -> str:
+        if figure is None:
+            return ""
+        png = style.render(figure)
+        content = png if self._kind == "png" else style.render(figure, self._kind)
+        self.files[f"{stem}.{self._kind}"] = content
+        return markup.picture(stem, png, caption)
+
+
+def _remove_outdated(target: Path, album: _Album) -> None:
+    """The figures of the last page that this one lacks. Other files in the folder are a user's."""
+    with suppress(OSError):
+        before = markup.picture_keys((target / PAGE).read_text("utf-8", "replace"))
+        for stem in before - {Path(name).stem for name in album.files}:
+            for kind in style.FORMATS:
+                (target / FIGURES / f"{stem}.{kind}").unlink(missing_ok=True)
+
+
+def _sections(
+    cut: Section, summary: dict[str, Any], album: _Album, output: str | None, field: str | None
+) -> dict[str, list[str]]:
+    model, checks = cut.model, _checks(summary)
+    variances = {row["clusters"]: row["variance"] for row in summary.get("variances") or []}
+    fraction = summary.get("elbow_fraction", _ELBOW)
+    bend = charts.elbow(variances, fraction)
+    tolerance = (summary.get("estimate") or {}).get("tolerance")
+    return {
+        "Warnings": [markup.bullets(summary.get("warnings") or [])],
+        "Branches": [
+            album.add(
+                "diagram",
+                diagram(cut, output),
+                "The bifurcation diagram. Curves are answers of the reduced model, in the colour "
+                "of the cluster that gave them; rings are full-order snapshots.",
+            ),
+            tables.branches(model, cut.others),
+            tables.bifurcations(model),
+        ],
+        "States": [] if field is None else _states(cut, field, album),
+        "Clusters": [
+            album.add(
+                "clusters",
+                charts.cluster_figure(model),
+                "The snapshots of each branch in parameter space, coloured by cluster.",
+            ),
+            album.add(
+                "variance",
+                charts.variance_figure(variances, len(model._data.clusters), bend),
+                "The sum of squared distances from the snapshots to their cluster means. "
+                f"At the elbow it first falls by at most {100 * fraction:g}% of its fall "
+                "from K = 2 to 3.",
+            ),
+            album.add(
+                "singular-values",
+                charts.singular_value_figure(model),
+                "The singular values of each cluster's snapshots, in its colour.",
+            ),
+            tables.clusters(model),
+        ],
+        "Errors": [
+            album.add(
+                "errors",
+                charts.error_figure(cut, checks, tolerance),
+                "Marks are errors against full-order solves at validation points. Curves are the "
+                f"estimate, which is no bound. Values under {charts.ROUND_OFF:g} are drawn there.",
+            ),
+            tables.validation(checks),
+        ],
+        "Time": [
+            album.add(
+                "time",
+                charts.time_figure(summary.get("seconds") or {}),
+                "Wall time of each stage. After a resumed run, that of its last part only.",
+            )
+        ],
+    }
+
+
+def _states(cut: Section, field: str, album: _Album) -> list[str]:
+    found = states.portraits(cut, field)
+    stems, parts = distinct_stems(f"state-{p.solution.branch}" for p in found), []
+    for stem, portrait in zip(stems, found, strict=True):
+        caption = f"{states.describe(portrait.solution)}: {portrait.quantity}"
+        caption += " and streamlines" * (portrait.flow is not None)
+        if plane := portrait.raster.plane:
+            caption += f" in the plane {'xyz'[plane[0]]} = {plane[1]:.4g}"
+        parts.append(album.add(stem, states.state_figure(portrait), f"{caption}."))
+    return parts
+
+
+def _checks(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    return list((summary.get("validation") or {}).get("points") or [])
+
+
+def _summary(path: Path, model: Model) -> dict[str, Any]:
+    """If the summary is of another model, a warning stands in for it."""
+    try:
+        summary = json.loads(path.read_bytes())
+        own = summary["snapshots"] == len(model._data.snapshots.points)
+        own &= [c["modes"] for c in summary["clusters"]] == [c.modes for c in model._data.clusters]
+        for check in _checks(summary):
+            own &= check["branch"] in model.branches
+            own &= check["parameters"].keys() == model.parameters.keys()
+    except FileNotFoundError:
+        return {}
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{path} is damaged; delete it, or run the study again") from None
+    return summary if own else {"warnings": [f"{path.name} is of another model, and is left out"]}

@@ -1,0 +1,111 @@
+"""Writes a solution's fields as a VTK unstructured grid, for ParaView."""
+
+from __future__ import annotations
+
+import base64
+import zlib
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import numpy as np
+
+from hpcrom._files import write_bytes
+from hpcrom.errors import InputError
+from hpcrom.online.answers import Solution
+from hpcrom.online.file import Layout
+from hpcrom.report.subcells import split
+from hpcrom.study.domain import Array
+
+# VTK's numbers for the linear and the quadratic cell.
+_CELL_TYPES = {
+    "triangle": (5, 22),
+    "quadrilateral": (9, 28),
+    "tetrahedron": (10, 24),
+    "hexahedron": (12, 29),
+}
+_NUMBER_TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}
+_BLOCK = 2**20
+
+
+def write_vtk(solution: Solution, path: str | PathLike[str]) -> Path:
+    """Write all fields of an answer of `Model.solve`. The name ends in .vtu, or gets that ending.
+
+    Orders 1 and 2 are written as they are. A cell of order p > 2 becomes p - 1 quadratic cells
+    along each side, whose nodes hold the values of the full polynomial.
+    """
+    path, fields = vtu_path(path), solution.fields()
+    assert solution._state is not None
+    write_fields(solution._state[0].layouts, fields, path, solution.parameters)
+    return path
+
+
+def vtu_path(path: str | PathLike[str]) -> Path:
+    """ParaView picks its reader by the ending, so any other would make the file unreadable."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file, such as {path / 'solution.vtu'}")
+    if path.suffix[1:2].isalpha() and path.suffix.lower() != ".vtu":
+        raise InputError(f"the file is in VTK's XML format; name it {path.with_suffix('.vtu')}")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+    return path if path.suffix.lower() == ".vtu" else path.with_name(f"{path.name}.vtu")
+
+
+def require_cells(layouts: Mapping[str, Layout]) -> None:
+    if not layouts or not all(layout.cells.size for layout in layouts.values()):
+        raise InputError("this model holds no mesh, so it cannot be written for ParaView")
+
+
+def write_fields(
+    layouts: Mapping[str, Layout],
+    fields: Mapping[str, Array],
+    path: Path,
+    parameters: Mapping[str, float],
+) -> None:
+    """Nodal values on their layouts. The parameters go in as field data."""
+    require_cells(layouts)
+    degree = max(layout.degree for layout in layouts.values())
+    order = min(degree, 2)
+    mesh = split(layouts, fields, max(degree - 1, 1), order)
+    (count, width), dimension = mesh.cells.shape, mesh.points.shape[1]
+    root = Element("VTKFile", type="UnstructuredGrid", version="1.0", byte_order="LittleEndian")
+    root.attrib |= {"header_type": "UInt64", "compressor": "vtkZLibDataCompressor"}
+    grid = SubElement(root, "UnstructuredGrid")
+    constants = SubElement(grid, "FieldData")
+    for name, value in parameters.items():
+        _add(constants, name, np.array([value], dtype=float)).set("NumberOfTuples", "1")
+    piece = SubElement(grid, "Piece", NumberOfPoints=str(len(mesh.points)))
+    piece.set("NumberOfCells", str(count))
+    _add(SubElement(piece, "Points"), "Points", _in_space(mesh.points))
+    cells = SubElement(piece, "Cells")
+    _add(cells, "connectivity", mesh.cells.ravel())
+    _add(cells, "offsets", width * np.arange(1, count + 1))
+    _add(cells, "types", np.full(count, _CELL_TYPES[mesh.cell][order - 1], dtype=np.uint8))
+    data = SubElement(piece, "PointData")
+    for name, values in mesh.fields.items():
+        vector = values.shape[1:] == (dimension,)
+        _add(data, name, _in_space(values) if vector else values)
+        if vector or values.ndim == 1:
+            data.attrib.setdefault("Vectors" if vector else "Scalars", name)
+    indent(root)
+    write_bytes(path, tostring(root, "utf-8", xml_declaration=True))
+
+
+def _in_space(vectors: Array) -> Array:
+    """ParaView takes only three components for a vector."""
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+
+def _add(parent: Element, name: str, values: np.ndarray) -> Element:
+    kind, code = _NUMBER_TYPES[values.dtype.kind]
+    element = SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
+    if values.ndim == 2:
+        element.set("NumberOfComponents", str(values.shape[1]))
+    raw = values.astype(code).tobytes()
+    blocks = [zlib.compress(raw[i : i + _BLOCK], 1) for i in range(0, len(raw), _BLOCK)]
+    last = len(raw) - _BLOCK * (len(blocks) - 1)
+    header = np.array([len(blocks), _BLOCK, last, *map(len, blocks)], dtype="<u8").tobytes()
+    element.text = (base64.b64encode(header) + base64.b64encode(b"".join(blocks))).decode()
+    return element
