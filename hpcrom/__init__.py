@@ -18,9 +18,13 @@ from hpcrom.errors import (
 )
 
 if TYPE_CHECKING:
+    from hpcrom.offline.comparison import compare
     from hpcrom.offline.pipeline import run, validate
     from hpcrom.online.answers import Solution, Solutions
     from hpcrom.online.model import Model, load
+    from hpcrom.online.optimization import Optimization, optimize
+    from hpcrom.online.sweep import Sweep, sweep
+    from hpcrom.online.uncertainty import Uncertainty, uq
 
 __all__ = [
     "ConvergenceError",
@@ -28,21 +32,35 @@ __all__ = [
     "InputError",
     "Model",
     "ModelFileError",
+    "Optimization",
     "OutOfRangeError",
     "Solution",
     "Solutions",
     "StoppedError",
+    "Sweep",
+    "Uncertainty",
     "__version__",
+    "compare",
     "load",
+    "optimize",
     "run",
+    "sweep",
+    "uq",
     "validate",
 ]
 _HOMES = {
     "Model": "online.model",
+    "Optimization": "online.optimization",
     "Solution": "online.answers",
     "Solutions": "online.answers",
+    "compare": "offline.comparison",
+    "Sweep": "online.sweep",
+    "Uncertainty": "online.uncertainty",
     "load": "online.model",
+    "optimize": "online.optimization",
     "run": "offline.pipeline",
+    "sweep": "online.sweep",
+    "uq": "online.uncertainty",
     "validate": "offline.pipeline",
 }
 

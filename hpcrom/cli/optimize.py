@@ -1,0 +1,80 @@
+"""hpcrom optimize"""
+
+import argparse
+from typing import Any
+
+from hpcrom.cli import analysis, options
+from hpcrom.cli.text import error_figure, place, print_json, print_table, warn
+from hpcrom.errors import HpcromError, InputError
+from hpcrom.online.model import Model, load
+from hpcrom.online.optimization import optimize
+from hpcrom.study.tables import write_csv
+from hpcrom.study.text import excerpt
+
+EXAMPLE = """hpcrom optimize out/model.h5 --minimize uy --over Re=40:100
+  hpcrom optimize out/model.h5 --target uy=-0.01 --branch lower"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_model(parser)
+    goal = parser.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--minimize", action="append", metavar="OUTPUT", help="find its least value")
+    goal.add_argument("--maximize", action="append", metavar="OUTPUT", help="find its greatest")
+    goal.add_argument(
+        "--target", action="append", metavar="OUTPUT=VALUE", help="find where it has this value"
+    )
+    analysis.add_over(
+        parser, "A=1:5,B=2", "LOW:HIGH or one value, for any parameter (default: its trained range)"
+    )
+    options.add_branch(parser)
+    parser.add_argument("--unstable", action="store_true", help="search the unstable states too")
+    options.add_json(parser)
+    analysis.add_csv(parser, "the solutions")
+    options.add_method(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    model = load(arguments.model)
+    texts = analysis.over(arguments, model, "LOW:HIGH")
+    result = optimize(
+        model,
+        {name: _bounds(name, text) for name, text in texts.items()},
+        branch=analysis.branch(arguments, model),
+        unstable=arguments.unstable,
+        **_goal(arguments, model),
+        **options.method(arguments),
+    )
+    header, rows = analysis.header(model), list(analysis.rows(result.solutions))
+    if arguments.csv is not None:
+        write_csv(arguments.csv, header, rows)
+    if arguments.json:
+        print_json(result.to_dict())
+    elif rows:
+        print_table(header, ([*row[:-4], error_figure(row[-4]), *row[-3:]] for row in rows))
+    for note in result.notes:
+        warn(note)
+    if (near := result.nearest) is not None:
+        raise HpcromError(
+            f"no {'' if arguments.unstable else 'stable '}state within these bounds was found to "
+            f"reach {result.output}={result.target:.10g}; the nearest has "
+            f"{near.outputs[result.output]:.10g}, on {near.branch} at {place(near.parameters)}"
+        )
+
+
+def _goal(arguments: argparse.Namespace, model: Model) -> dict[str, Any]:
+    kind = next(kind for kind in ("minimize", "maximize", "target") if getattr(arguments, kind))
+    text, *more = getattr(arguments, kind)
+    if more:
+        raise InputError(f"give --{kind} once: there is one goal, for one output")
+    if kind != "target":
+        return {kind: options.known_name("output", text, model.outputs)}
+    name, _, number = text.rpartition("=")
+    if not name or len(values := analysis.numbers(number, ",")) != 1:
+        raise InputError(f"cannot read --target '{excerpt(text)}'; write it as OUTPUT=VALUE")
+    return {kind: {options.known_name("output", name, model.outputs): values[0]}}
+
+
+def _bounds(name: str, text: str) -> tuple[float, float]:
+    if len(values := analysis.numbers(text, ":")) not in (1, 2):
+        raise InputError(f"cannot read '{excerpt(text)}' for {name}; write LOW:HIGH or one number")
+    return values[0], values[-1]

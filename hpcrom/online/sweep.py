@@ -1,0 +1,151 @@
+"""The branches over a range or a grid of parameters."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpcrom.errors import InputError
+from hpcrom.online import lines
+from hpcrom.online.answers import Solutions
+from hpcrom.online.lines import Line
+from hpcrom.online.model import Model
+from hpcrom.study.domain import Array, Parameter
+
+MAX_POINTS = 1_000_000
+_ALONG, _ACROSS = 101, 3
+# In steps of the grid from an end. A square root needs the last four to look like one.
+_INWARD = np.array([1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1 / 25, 4 / 25, 9 / 25, 16 / 25])
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Each of `curves` is an unbroken piece of one branch, in rising order of parameter `along`.
+
+    Points that did not converge stay in their curve, with their status and NaN for outputs.
+    """
+
+    along: str
+    curves: list[Solutions]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON values. A curve has the keys of a `Solution`, with a list for each number."""
+        return {"along": self.along, "curves": [_columns(curve) for curve in self.curves]}
+
+
+def sweep(
+    model: Model,
+    over: Mapping[str, Any] | None = None,
+    *,
+    branch: str | None = None,
+    stable: bool = False,
+    criterion: str | None = None,
+    scope: str | None = None,
+    solver: str | None = None,
+) -> Sweep:
+    """Every branch, or one, on a grid; with `stable`, only the stable states.
+
+    `over` gives a parameter one number, a list or array of values, or a range as a tuple
+    (low, high). The default is its trained range. The curves follow the first parameter that
+    varies: its range gets 101 values, and more where a branch ends or changes stability.
+    Any other range gets 3.
+    """
+    domain, regions = model._data.domain, lines.regions_of(model, branch)
+    if stable:
+        lines.require_stability(regions)
+    asked = list(map(_asked, domain.parameters, lines.given(domain, over)))
+    axis = next((i for i, (span, _) in enumerate(asked) if span.low < span.high), 0)
+    grid = [
+        np.unique(lines.spaced(span, np.linspace(0, 1, _ALONG if i == axis else _ACROSS)))
+        if values is None
+        else values
+        for i, (span, values) in enumerate(asked)
+    ]
+    if (count := math.prod(map(len, grid))) > MAX_POINTS:
+        raise InputError(f"the grid has {count:,} points; a sweep takes at most {MAX_POINTS:,}")
+    span, listed = asked[axis]
+    curves: list[Solutions] = []
+    for name, region in regions.items():
+        solve = partial(
+            model.solve_many, branch=name, criterion=criterion, scope=scope, solver=solver
+        )
+        for point in itertools.product(*grid[:axis], [span.low], *grid[axis + 1 :]):
+            line = Line(domain, region, np.array(point), axis, span)
+            values = np.union1d(grid[axis], _landmarks(line, solve) if listed is None else [])
+            curves += [solve(line.points(piece)) for piece in _pieces(line, values, stable)]
+    if not curves:
+        raise lines.nothing_held(model, branch, stable)
+    return Sweep(span.name, curves)
+
+
+def by_stability(curve: Solutions) -> list[tuple[int, int, bool | None]]:
+    """The first row, the end and the stability of each run of rows that share theirs."""
+    if curve.stable is None:
+        return [(0, len(curve), None)]
+    return sorted(
+        (*run, kind) for kind in (True, False) for run in lines.runs(curve.stable == kind)
+    )
+
+
+def _asked(parameter: Parameter, wish: Any) -> tuple[Parameter, Array | None]:
+    """The span of the values, and the values themselves unless only a range was given."""
+    if isinstance(wish, tuple) and len(wish) == 2:
+        span = lines.narrowed(parameter, wish)
+        return span, None if span.low < span.high else np.array([span.low])
+    try:
+        values = np.atleast_1d(np.asarray(wish, dtype=float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise InputError(
+            f"{parameter.name} needs a number, a list of numbers or a range, not {wish!r:.60}"
+        )
+    return lines.narrowed(parameter, (values.min(), values.max())), np.unique(values)
+
+
+def _landmarks(line: Line, solve: Callable[[Array], Solutions]) -> list[float]:
+    """Values at the ends of the branch and of its stable stretches, as near as solves converge."""
+    span, found = line.span, []
+    ends = list(itertools.chain(*line.stretches(stable=False)))
+    changes = itertools.chain(*line.stretches(stable=True)) if line.region.starts_stable else ()
+    starts = [(end, sign, True) for end, sign in zip(ends, itertools.cycle((1, -1)))]
+    for change in changes:
+        if not np.isclose(change, ends, rtol=0, atol=1e-9 * (span.high - span.low)).any():
+            starts += [(change, 1, False), (change, -1, False)]
+    for edge, sign, is_end in starts:
+        if span.low < edge < span.high:
+            values = lines.spaced(span, span.to_unit(edge) + sign * _INWARD / (_ALONG - 1))
+            good = solve(line.points(values)).converged
+            found += values[good][:1].tolist() + values[good & is_end & (_INWARD > 1e-2)].tolist()
+    return found
+
+
+def _pieces(line: Line, values: Array, stable: bool) -> list[Array]:
+    """The values on the branch, split at every gap, also at one that lies between two of them."""
+    probes = np.union1d(values, line.probes())
+    wanted = np.isin(probes, values)
+    pieces = [probes[a:b][wanted[a:b]] for a, b in lines.runs(line.holds(probes, stable))]
+    return [piece for piece in pieces if len(piece)]
+
+
+def _columns(curve: Solutions) -> dict[str, Any]:
+    def plain(values: Array) -> list[float | None]:
+        return [value if math.isfinite(value) else None for value in values.tolist()]
+
+    return {
+        "parameters": {name: values.tolist() for name, values in curve.parameters.items()},
+        "branch": curve.branch,
+        "cluster": curve.cluster.tolist(),
+        "converged": curve.converged.tolist(),
+        "iterations": curve.iterations.tolist(),
+        "outputs": {name: plain(values) for name, values in curve.outputs.items()},
+        "stable": [None] * len(curve) if curve.stable is None else curve.stable.tolist(),
+        "error_estimate": plain(curve.error_estimate),
+        "status": curve.status.tolist(),
+    }

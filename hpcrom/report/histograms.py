@@ -1,0 +1,69 @@
+"""The histograms of an uncertainty study: a row for each branch, a column for each output."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hpcrom.errors import InputError
+from hpcrom.online.estimates import Statistics
+from hpcrom.online.model import Model
+from hpcrom.online.uncertainty import BranchStatistics, Uncertainty
+from hpcrom.report import style
+
+
+def save_histograms(model: Model, result: Uncertainty, path: Path) -> None:
+    style.save_figure(histogram_figure(model, result), path)
+
+
+@style.styled()
+def histogram_figure(model: Model, result: Uncertainty) -> Figure:
+    """A column has one scale, so that an output that is zero but for round-off looks it."""
+    if not model.outputs:
+        raise InputError("this model has no outputs to draw")
+    rows, columns = len(result.branches), len(model.outputs)
+    figure = style.new_figure(max(2 + 3 * columns, 8), 1.3 + 1.9 * rows)
+    grid = figure.subplots(rows, columns, sharex="col", squeeze=False)
+    for panels, (name, branch) in zip(grid, result.branches.items(), strict=True):
+        for axes, statistics in zip(panels, branch.outputs.values(), strict=True):
+            _draw(axes, statistics, style.colour(model.branches.index(name)))
+        panels[0].set_ylabel(_caption(name, branch), rotation=0, ha="right", va="center")
+    for axes, output in zip(grid[-1], model.outputs, strict=True):
+        axes.set_xlabel(style.literal(output, 32))
+        axes.locator_params("x", nbins=4)
+    figure.suptitle(
+        f"Share of samples in each bin, given that {result.given['outputs']}.\n"
+        f"Probabilities are given that {result.given['probabilities']}: "
+        f"{result.outside:,} of {result.samples:,} samples do not.\n"
+        "Solid line: mean. Dotted: quantiles.",
+        x=0.01,
+        ha="left",
+        fontsize=9,
+    )
+    return figure
+
+
+def _caption(name: str, branch: BranchStatistics) -> str:
+    parts = [style.literal(name, 24), f"P(exists) = {branch.exists.value:.4g}"]
+    if branch.stable is not None:
+        parts.append(f"P(stable) = {branch.stable.value:.4g}")
+    counts = {"failed": branch.failed, "in gaps": branch.in_gaps}
+    return "\n".join(parts + [f"{count:,} {what}" for what, count in counts.items() if count])
+
+
+def _draw(axes: Axes, statistics: Statistics, colour: str) -> None:
+    edges, shares = statistics.histogram.edges, statistics.histogram.shares
+    if not shares:
+        axes.text(0.5, 0.5, "no samples", ha="center", color=style.GREY, transform=axes.transAxes)
+        axes.set_yticks([])
+        return
+    # The outline keeps a histogram in sight that is narrower than a pixel.
+    axes.stairs(np.array(shares), edges, fill=True, facecolor=colour, edgecolor=colour, linewidth=2)
+    marks = [(statistics.mean, "-"), *((q, ":") for q in statistics.quantiles.values())]
+    for estimate, dashes in marks:
+        if math.isfinite(estimate.value):
+            axes.axvline(estimate.value, color=style.INK, linestyle=dashes, linewidth=0.9)

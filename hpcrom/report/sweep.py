@@ -1,0 +1,92 @@
+"""The picture of a sweep: a panel for each output, stable states solid, unstable ones dashed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from hpcrom.errors import InputError
+from hpcrom.online.answers import Solutions
+from hpcrom.online.model import Model
+from hpcrom.online.sweep import Sweep, by_stability
+from hpcrom.report import style
+from hpcrom.study.domain import Array
+
+_DASHES = {True: "-", False: "--", None: ":"}
+_STABILITY = {True: "stable", False: "unstable", None: "stability not known"}
+_NAMED_SHADES = 6
+
+
+def save_sweep(model: Model, result: Sweep, path: Path) -> None:
+    style.save_figure(sweep_figure(model, result), path)
+
+
+@style.styled()
+def sweep_figure(model: Model, result: Sweep) -> Figure:
+    """Colour tells the branches apart, and shade the values of the other parameters."""
+    if not model.outputs:
+        raise InputError("this model has no outputs to draw")
+    columns = math.ceil(len(model.outputs) / 4)
+    rows = math.ceil(len(model.outputs) / columns)
+    figure = style.new_figure(2.5 + 6 * columns, 1.2 + 2.3 * rows)
+    others = [name for name in model.parameters if name != result.along]
+    places = [tuple(curve.parameters[name][0] for name in others) for curve in result.curves]
+    distinct = sorted(set(places))
+    strengths = dict(zip(distinct[::-1], np.linspace(1, 0.35, len(distinct)), strict=True))
+    along = np.concatenate([curve.parameters[result.along] for curve in result.curves])
+    span = next(p for p in model._data.domain.parameters if p.name == result.along)
+    if np.ptp(along):
+        span = replace(span, low=float(along.min()), high=float(along.max()))
+    for i, output in enumerate(model.outputs):
+        axes = figure.add_subplot(rows, columns, i + 1)
+        for curve, place in zip(result.curves, places, strict=True):
+            colour = _shade(style.colour(model.branches.index(curve.branch)), strengths[place])
+            _draw(axes, curve, curve.parameters[result.along], curve.outputs[output], colour)
+        style.parameter_axis(axes, span)
+        axes.set_ylabel(style.literal(output, 28))
+        if i + columns < len(model.outputs):
+            axes.set_xlabel("")
+    drawn = dict.fromkeys(curve.branch for curve in result.curves)
+    entries = [(_key(style.colour(model.branches.index(name))), name) for name in drawn]
+    kinds = {k for c in result.curves for k in ([None] if c.stable is None else c.stable.tolist())}
+    entries += [
+        (_key(style.INK, linestyle=_DASHES[k]), _STABILITY[k]) for k in _DASHES if k in kinds
+    ]
+    if not all(curve.converged.all() for curve in result.curves):
+        entries.append((_key(style.INK, linestyle="", marker="x"), "no answer"))
+    for place in distinct if len(distinct) <= _NAMED_SHADES else [distinct[0], distinct[-1]]:
+        if label := ", ".join(f"{n}={v:.4g}" for n, v in zip(others, place, strict=True)):
+            entries.append((_key(_shade(style.INK, strengths[place])), label))
+    style.legend(figure, entries)
+    return figure
+
+
+def _draw(axes: Axes, curve: Solutions, x: Array, y: Array, colour: Any) -> None:
+    for first, end, stable in by_stability(curve):
+        # The step across a change of stability is dashed: only what is known stable is solid.
+        part = slice(max(first - 1, 0), end + 1) if stable is False else slice(first, end)
+        alone = np.convolve(np.isfinite(y[part]), [1, 2, 1])[1:-1] == 2
+        axes.plot(x[part], y[part], color=colour, linestyle=_DASHES[stable], linewidth=1.6)
+        if alone.any():
+            face = colour if stable else "white"
+            axes.plot(x[part][alone], y[part][alone], "o", color=colour, markerfacecolor=face)
+    if len(failed := x[~curve.converged]):
+        floor = axes.get_xaxis_transform()
+        axes.plot(failed, np.full(len(failed), 0.03), "x", color=colour, transform=floor)
+
+
+def _shade(colour: str, strength: float) -> tuple[float, ...]:
+    return tuple(1 - strength * (1 - part) for part in to_rgb(colour))
+
+
+def _key(colour: Any, **options: Any) -> Artist:
+    return Line2D([], [], color=colour, **options)

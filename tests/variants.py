@@ -1,0 +1,42 @@
+"""Models with what the small studies lack: gaps, unknown stability, solves that fail."""
+
+from dataclasses import replace
+
+import numpy as np
+
+import hpcrom
+
+
+def pitchfork(model):
+    return min(b["parameters"]["Re"] for b in model.bifurcations if b["kind"] == "pitchfork")
+
+
+def _with_regions(model, names, **changes):
+    branches = [
+        replace(branch, region=replace(branch.region, **changes))
+        if branch.name in names
+        else branch
+        for branch in model._data.branches
+    ]
+    return hpcrom.Model(replace(model._data, branches=branches))
+
+
+def with_gap(model, branch, first, last):
+    """`first` and `last` are opposite corners of the gap, with a value for each parameter."""
+    corners = model._data.domain.to_unit(np.array([first, last], dtype=float))
+    return _with_regions(model, [branch], holes=corners[None])
+
+
+def without_stability(model):
+    return _with_regions(model, model.branches, starts_stable=[], changes=[])
+
+
+def with_broken_cluster(model, number):
+    """The equations of this cluster have no solution."""
+    clusters = list(model._data.clusters)
+    system = clusters[number].system
+    tensor = system.tensor.copy()
+    tensor[:, 0] = 0
+    tensor[:, 0, 0, 0] = 1
+    clusters[number] = replace(clusters[number], system=replace(system, tensor=tensor))
+    return hpcrom.Model(replace(model._data, clusters=clusters))
