@@ -54,6 +54,7 @@ class Problem:
 
 def load_mesh(study: Study) -> MeshData:
     section = study.mesh
+    assert section is not None
     with blaming("mesh"):
         if section.file is None:
             return build_grid(section).in_spatial_order()

@@ -97,8 +97,12 @@ def spectrum(lu: Factorization, state: Array, theta: Array, settings: Stability)
     rates, vectors = _rates(lu, state, theta, 0.0, count)
     if not len(rates):
         raise ConvergenceError("no eigenvalue converged")
+    shifts = [np.pi * settings.frequency] if settings.frequency else []
     if settings.search == "wide":
-        shift = max(0.4 * turnover_rate(lu.model, state, theta), 1.1 * np.abs(rates).max())
+        slow, turnover = 1.1 * np.abs(rates).max(), 0.4 * turnover_rate(lu.model, state, theta)
+        # A state that hardly moves says nothing of the frequencies that its linear terms allow.
+        shifts += [turnover] if turnover > slow else [slow, 8 * slow]
+    for shift in shifts:
         more, others = _rates(lu, state, theta, shift, count)
         new = np.abs(more[:, None] - rates).min(axis=1) > 1e-3 * shift
         rates, vectors = np.append(rates, more[new]), np.vstack([vectors, others[new]])

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcrom.offline.clustering import widen
 from hpcrom.offline.collection import Collection
-from hpcrom.offline.pod import pod
+from hpcrom.offline.pod import pod, relative_weights
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Basis, Study
 
@@ -51,7 +51,7 @@ def choose_bases(
 ) -> list[LocalBasis]:
     """`imposed` is (snapshots, lifts): coordinates of the boundary values of each snapshot."""
     settings, coordinates = study.basis, product_of(collection, study.basis)
-    weights = _weights(coordinates) if settings.weighted else np.ones(len(labels))
+    weights = relative_weights(coordinates) if settings.weighted else np.ones(len(labels))
     everything = np.ones(len(labels), dtype=bool)
     cores = [labels == k for k in range(labels.max() + 1)]
     bases = []
@@ -65,13 +65,11 @@ def choose_bases(
             recipes, size = means @ found.recipes, found.rank
         else:
             found = pod(coordinates[:, members], weights[members])
-            recipes = found.recipes
-            size = min(found.size_for(settings.tolerance, settings.rule), settings.max_size)
-            size = settings.size or size
+            recipes, size = found.recipes, found.size(settings)
         least = _least(imposed[members].T @ recipes, collection.l2[:, members] @ recipes)
         size = min(max(size, least), found.rank)
         constraints = collection.constraint[:, members]
-        pressures = pod(constraints, _weights(collection.constraint)[members])
+        pressures = pod(constraints, relative_weights(collection.constraint)[members])
         count = min(pressures.size_for(_CONSTRAINT_TOLERANCE), size + _MORE_CONSTRAINT_MODES)
         bases.append(
             LocalBasis(
@@ -85,12 +83,6 @@ def choose_bases(
             )
         )
     return bases
-
-
-def _weights(coordinates: Array) -> Array:
-    """With these, each snapshot's error counts relative to its size."""
-    norms = np.linalg.norm(coordinates, axis=0)
-    return np.asarray(1 / np.maximum(norms, 1e-6 * norms.max() or 1.0))
 
 
 def _spanning(members: Indices, units: Array, imposed: Array) -> Indices:

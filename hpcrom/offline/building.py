@@ -12,8 +12,10 @@ from hpcrom.branches.atlas import Atlas
 from hpcrom.branches.samples import Sample, Sampler
 from hpcrom.branches.survey import sample_prefix
 from hpcrom.offline import tuning
+from hpcrom.offline.bases import product_of
+from hpcrom.offline.clustering import elbow_count, partitions
 from hpcrom.offline.collection import Collection, collect
-from hpcrom.offline.training import Training, elbow_count, partitions
+from hpcrom.offline.training import Training
 from hpcrom.offline.tuning import SAFETY, Probes
 from hpcrom.offline.workshop import Workshop
 from hpcrom.online.data import ModelData
@@ -72,8 +74,8 @@ def train(
         basis = study.basis.model_copy(update={"tolerance": _SPARE_ACCURACY * study.tolerance})
         study = study.model_copy(update={"basis": basis})
     with shop.stage("clustering"):
-        found = partitions(shop, collection, study)
-        count = elbow_count(found, study)
+        found = partitions(shop.world, product_of(collection, study.basis), study.clustering)
+        count = elbow_count(found, study.clustering)
         if automatic and study.clustering.count is None:
             count = on_root(shop.world, lambda: tuning.cheapest_count(collection, found, study))
     with shop.stage("bases"):

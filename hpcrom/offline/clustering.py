@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.cluster import KMeans
 
 from hpcrom.parallel.groups import Comm, rest
+from hpcrom.study.checks import KeyedError
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Clustering
 
@@ -53,6 +54,21 @@ def kmeans(
     return dict(sorted(item for part in comm.allgather(mine) for item in part.items()))
 
 
+def partitions(comm: Comm, coordinates: Array, settings: Clustering) -> dict[int, Partition]:
+    """Collective. The clusters for each K up to the largest that the settings allow."""
+    most = distinct(coordinates)
+    if (settings.count or 0) > most:
+        cause = f"{settings.count} clusters need as many distinct snapshots, and there are {most}"
+        raise KeyedError(("clustering", "count"), cause)
+    counts = range(1, min(max(settings.max_count, settings.count or 0), most) + 1)
+    return kmeans(comm, coordinates, counts, settings)
+
+
+def elbow_count(found: dict[int, Partition], settings: Clustering) -> int:
+    variances = {count: partition.variance for count, partition in found.items()}
+    return settings.count or elbow(variances, settings.elbow)
+
+
 def elbow(variances: dict[int, float], fraction: float) -> int:
     """The smallest K for which V(K-1) - V(K) <= fraction (V(2) - V(3)), or else the largest."""
     for count in sorted(variances):
@@ -69,10 +85,18 @@ def widen(
     """The snapshots of a cluster's basis: its `core`, and neighbours on the same branches.
 
     Those are `overlap` on each side along a line, and the facing ones on the nearest lines.
+    Where there are no lines, they are as many of the nearest for each parameter.
     """
     chosen = core.copy()
     for branch in np.unique(branches[core]) if overlap else []:
         mine = np.flatnonzero(branches == branch)
+        if lines[mine].max() < 0:
+            for snapshot in mine[core[mine]]:
+                distances = np.linalg.norm(places[mine] - places[snapshot], axis=1).round(9)
+                chosen[
+                    mine[np.argsort(distances, kind="stable")[: 1 + 2 * overlap * places.shape[1]]]
+                ] = True
+            continue
         rows = [mine[lines[mine] == line] for line in range(lines[mine].max() + 1)]
         rows = [row[np.argsort(places[row, 0], kind="stable")] for row in rows]
         others = np.array([places[row[0], 1:] for row in rows])

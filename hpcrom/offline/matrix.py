@@ -37,6 +37,14 @@ class SnapshotMatrix:
         column.array[:] = values
         self._columns.restoreColumn(index, column)
 
+    def set_rows(self, first: int, values: Array) -> None:
+        """`values`, (count, rows), are some of this rank's rows, from row `first` on."""
+        start = first - self.rows.start
+        for index, part in enumerate(values):
+            column = self._columns.getColumn(index)
+            column.array[start : start + len(part)] = part
+            self._columns.restoreColumn(index, column)
+
     def coordinates(self, product: PETSc.Mat | None = None) -> Array:
         """(count, count): column s is snapshot s in a basis that is orthonormal in this product.
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcrom.study.domain import Array
+from hpcrom.study.schema import Basis
 
 RANK_TOLERANCE = 1e-12
 
@@ -28,6 +29,11 @@ class Pod:
     def rank(self) -> int:
         return len(self.singular_values)
 
+    def size(self, settings: Basis) -> int:
+        """How many modes these settings keep."""
+        enough = min(self.size_for(settings.tolerance, settings.rule), settings.max_size)
+        return min(settings.size or enough, self.rank)
+
     def size_for(self, tolerance: float, rule: str = "energy") -> int:
         """The fewest modes that leave out no more than `tolerance`.
 
@@ -39,6 +45,12 @@ class Pod:
             return int(np.count_nonzero(np.cumsum(rising) > tolerance))
         tails = np.cumsum(rising**2)
         return int(np.count_nonzero(tails > tolerance**2 * tails[-1:]))
+
+
+def relative_weights(coordinates: Array) -> Array:
+    """With these, each snapshot's error counts relative to its size."""
+    norms = np.linalg.norm(coordinates, axis=0)
+    return np.asarray(1 / np.maximum(norms, 1e-6 * norms.max() or 1.0))
 
 
 def pod(coordinates: Array, weights: Array | None = None) -> Pod:

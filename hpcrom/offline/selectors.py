@@ -14,7 +14,7 @@ from hpcrom.study.domain import Array, Indices
 
 
 def fit_selectors(
-    units: Array, places: Array, labels: Indices, mine: np.ndarray
+    units: Array, places: Array, labels: Indices, mine: np.ndarray, *, charted: bool = True
 ) -> dict[str, Selector]:
     """By "scope/criterion", for the branch whose snapshots are `mine`."""
     centres: dict[str, Callable[[Array], Array]] = {
@@ -35,8 +35,8 @@ def fit_selectors(
                 rows.append(np.append(centre, radius).round(8))
             selectors[f"{scope}/{criterion}"] = Selector(clusters, np.array(rows))
     nodes = np.column_stack([places[mine], np.zeros(np.count_nonzero(mine))])
-    selectors["branch/nearest"] = Selector(labels[mine], nodes, charted=True)
-    selectors["branch/learned"] = _learned(places[mine], labels[mine])
+    selectors["branch/nearest"] = Selector(labels[mine], nodes, charted)
+    selectors["branch/learned"] = _learned(places[mine], labels[mine], charted)
     return selectors
 
 
@@ -76,7 +76,7 @@ def ball_centre(points: Array) -> Array:
     return np.asarray(found.x[:-1])
 
 
-def _learned(places: Array, labels: Indices) -> Selector:
+def _learned(places: Array, labels: Indices, charted: bool) -> Selector:
     clusters, terms = np.unique(labels), quadratics(places)
     weights = np.zeros((len(clusters), terms.shape[1]))
     if len(clusters) > 1:
@@ -84,4 +84,4 @@ def _learned(places: Array, labels: Indices) -> Selector:
         # Large features weaken the penalty, whose keyword differs between versions.
         coefficients = learner.fit(30 * terms, labels).coef_
         weights[len(clusters) - len(coefficients) :] = coefficients
-    return Selector(clusters, weights, charted=True, learned=True)
+    return Selector(clusters, weights, charted, learned=True)

@@ -10,10 +10,41 @@ import numpy as np
 from hpcrom._version import __version__
 from hpcrom.branches.survey import Survey
 from hpcrom.offline.building import Built
-from hpcrom.offline.workshop import Workshop
+from hpcrom.offline.workshop import Stages, Workshop
+from hpcrom.online.data import ModelData
 from hpcrom.online.model import Model
 
 FORMAT_VERSION = 1
+
+
+def common_summary(
+    data: ModelData | None, stage: Stages, checks: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """Collective, but complete on rank 0 only. As for a run that solves nothing."""
+    memory = stage.world.gather(stage.memory)
+    if data is None or memory is None:
+        return {}
+    errors = [check["error"] for check in checks if check["error"] is not None]
+    return {
+        "version": FORMAT_VERSION,
+        "written_by": __version__,
+        **Model(data).describe(),
+        "ranks": stage.world.size,
+        "ranks_per_solve": 1,
+        "reused_snapshots": 0,
+        "factorizations": 0,
+        "other_factorizations": {},
+        "seconds": dict(stage.seconds),
+        "peak_megabytes": {name: max(rank[name] for rank in memory) for name in memory[0]},
+        "validation": {
+            "mean_error": float(np.mean(errors)) if errors else None,
+            "max_error": max(errors, default=None),
+            "failures": len(checks) - len(errors),
+            "points": checks,
+        },
+        "failed_samples": [],
+        "warnings": [],
+    }
 
 
 def summarize(
@@ -21,36 +52,20 @@ def summarize(
 ) -> dict[str, Any]:
     """Collective, but complete on rank 0 only. `reused` are the keys that were there before."""
     busy = shop.world.gather(dict(shop.farm.busy))
-    memory = shop.world.gather(shop.stage.memory)
-    if built.data is None or busy is None or memory is None:
+    summary = common_summary(built.data, shop.stage, checks)
+    if busy is None:
         return {}
-    domain = shop.study.domain
-    good = [sample for sample in built.samples if sample.failure is None]
     counts: Counter[str] = Counter()
     for key in (*found.skeleton, *(sample.key for sample in built.samples), *built.training.keys):
         counts.update(shop.known[key]["factorizations"])
-    errors = [check["error"] for check in checks if check["error"] is not None]
-    summary = {
-        "version": FORMAT_VERSION,
-        "written_by": __version__,
-        **Model(built.data).describe(),
-        "ranks": shop.world.size,
+    summary |= built.facts | {
         "ranks_per_solve": shop.groups.comm.size,
-        "reused_snapshots": sum(sample.key in reused for sample in good),
+        "reused_snapshots": sum(s.key in reused and s.failure is None for s in built.samples),
         "factorizations": counts.pop("solve", 0),
         "other_factorizations": dict(counts),
-        "seconds": dict(shop.stage.seconds),
         "group_seconds": busy[:: shop.groups.comm.size],
-        "peak_megabytes": {stage: max(rank[stage] for rank in memory) for stage in memory[0]},
-        **built.facts,
-        "validation": {
-            "mean_error": float(np.mean(errors)) if errors else None,
-            "max_error": max(errors, default=None),
-            "failures": len(checks) - len(errors),
-            "points": checks,
-        },
         "failed_samples": [
-            {"branch": s.branch, "parameters": domain.named(s.point), "cause": s.failure}
+            {"branch": s.branch, "parameters": shop.study.domain.named(s.point), "cause": s.failure}
             for s in built.samples
             if s.failure is not None
         ],

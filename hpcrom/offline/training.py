@@ -11,8 +11,7 @@ import numpy as np
 
 from hpcrom._files import digest
 from hpcrom.fom.layouts import layouts
-from hpcrom.offline.bases import LocalBasis, choose_bases, product_of
-from hpcrom.offline.clustering import Partition, distinct, elbow, kmeans
+from hpcrom.offline.bases import LocalBasis, choose_bases
 from hpcrom.offline.collection import Collection
 from hpcrom.offline.projection import imposed_values, project
 from hpcrom.offline.reduction import Projection, reduce
@@ -27,22 +26,6 @@ from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Study
 
 FOLDER = "clusters"
-
-
-def partitions(shop: Workshop, collection: Collection, study: Study) -> dict[int, Partition]:
-    """Collective. The clusters for each K up to the study's largest."""
-    coordinates, settings = product_of(collection, study.basis), study.clustering
-    most = distinct(coordinates)
-    if (settings.count or 0) > most:
-        cause = f"{settings.count} clusters need as many distinct snapshots, and there are {most}"
-        raise KeyedError(("clustering", "count"), cause)
-    counts = range(1, min(max(settings.max_count, settings.count or 0), most) + 1)
-    return kmeans(shop.world, coordinates, counts, settings)
-
-
-def elbow_count(found: dict[int, Partition], study: Study) -> int:
-    variances = {count: partition.variance for count, partition in found.items()}
-    return study.clustering.count or elbow(variances, study.clustering.elbow)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcrom.online.regions import Region, features, fitting
+from hpcrom.online.selection import quadratics
 from hpcrom.study.domain import Array, Indices
 
 _NODES = 6
@@ -91,6 +92,8 @@ class Guess:
     @classmethod
     def through(cls, region: Region, units: Array, lines: Indices, values: Array) -> Guess:
         """`lines` gives the line of the region on which each snapshot lies, or -1."""
+        if lines.max() < 0:
+            return ScatteredGuess.fit(region, units, values)
         positions = region.chart(units)
         curves = [
             Piecewise.through(positions[lines == line], values[lines == line])
@@ -107,12 +110,50 @@ class Guess:
         across = np.einsum("fl,lkv->kfv", fitting(region.lines, region.degree), states)
         return cls(region, Piecewise.through(knots, across.reshape(len(knots), -1)), reach)
 
+    @property
+    def width(self) -> int:
+        """How many numbers it handles for each point."""
+        return int(self.curve.table[0].size)
+
     def __call__(self, units: Array) -> tuple[Array, Indices]:
         values, intervals = self.curve(self.region.chart(units))
         if units.shape[1] > 1:
             weights = features(units[:, 1:], self.region.degree)
             values = (weights[:, None] @ values.reshape(*weights.shape, -1))[:, 0]
         return values, intervals
+
+
+@dataclass(frozen=True)
+class ScatteredGuess(Guess):
+    """For snapshots on no lines: a spline of r^5 and a quadratic. It counts as one interval."""
+
+    centres: Array
+    weights: Array
+
+    @classmethod
+    def fit(cls, region: Region, units: Array, values: Array) -> ScatteredGuess:
+        rows, count = _spline_terms(units, units), len(units)
+        matrix = np.zeros((rows.shape[1], rows.shape[1]))
+        matrix[:count], matrix[:, :count] = rows, rows.T
+        # The faint diagonal settles the terms that few or crowded points leave open.
+        matrix += np.diag(np.where(np.arange(len(matrix)) < count, -1e-14, 1e-12))
+        weights = np.linalg.solve(matrix, np.pad(values, ((0, len(matrix) - count), (0, 0))))
+        curve = Piecewise.through(np.zeros(1), values[:1])
+        return cls(region, curve, np.full(1, np.inf), units, weights)
+
+    @property
+    def width(self) -> int:
+        return len(self.weights)
+
+    def __call__(self, units: Array) -> tuple[Array, Indices]:
+        return _spline_terms(units, self.centres) @ self.weights, np.zeros(len(units), np.int64)
+
+
+def _spline_terms(units: Array, centres: Array) -> Array:
+    squares = np.zeros((len(units), len(centres)))
+    for column, others in zip(units.T, centres.T, strict=True):
+        squares += (column[:, None] - others) ** 2
+    return np.hstack([squares**2.5, quadratics(units)])
 
 
 def clearance(guess: Guess, rivals: list[Guess]) -> Array:

@@ -62,6 +62,11 @@ class Model:
         return [output.name for output in self._data.outputs]
 
     @property
+    def interpolates(self) -> bool:
+        """True for a model of another solver's snapshots: it has no equations and no estimate."""
+        return not self._data.clusters[0].spans[0, 1]
+
+    @property
     def bifurcations(self) -> list[dict[str, Any]]:
         """Each with `kind`, `branch` and `parameters`; a Hopf point also with `frequency`."""
         return [b | {"parameters": dict(b["parameters"])} for b in self._data.bifurcations]

@@ -139,9 +139,7 @@ class Queries:
                     result.stable[rows] = region.stable(units)
                 for k in np.flatnonzero(np.bincount(chosen)).tolist():
                     track, mine = self._track(branch, k), np.flatnonzero(chosen == k)
-                    width = max(
-                        track.cluster.system.tensor[0, :, 0].size, track.guess.curve.table[0].size
-                    )
+                    width = max(track.cluster.system.tensor[0, :, 0].size, track.guess.width)
                     step = max(_VALUES_PER_CHUNK // width, 1)
                     for part in (mine[i : i + step] for i in range(0, len(mine), step)):
                         state = self._chunk(result, rows[part], points, units[part], track, solver)
@@ -228,7 +226,9 @@ class Queries:
     def _track(self, branch: int, k: int) -> _Track:
         if (branch, k) not in self._tracks:
             cluster, guess = self.data.clusters[k], self._guess(branch, k)
-            rivals = [self._guess(b, k) for b in range(len(self.data.branches)) if b != branch]
+            # With no equations there is no solve that could stray to another branch.
+            others = range(len(self.data.branches) if cluster.system.equations else 0)
+            rivals = [self._guess(b, k) for b in others if b != branch]
             safe, calm = clearance(guess, rivals), self._calm(cluster, guess)
             bounds = list(zip(safe.tolist(), guess.reach.tolist(), calm.tolist(), strict=True))
             spans = cluster.spans.tolist()

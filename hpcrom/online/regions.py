@@ -52,6 +52,7 @@ class Region:
         holes: (holes, 2, parameters), the corners of boxes in which nothing is claimed.
         starts_stable: for each line, at its low end; empty if stability is not known.
         changes: for each line, (changes, features), the polynomials at which stability flips.
+        faces: (faces, parameters + 1): in the region, each of these affine functions is negative.
     """
 
     degree: int
@@ -62,6 +63,7 @@ class Region:
     holes: Array
     starts_stable: list[bool]
     changes: list[Array]
+    faces: Array | None = None
 
     def extent(self, others: Array) -> tuple[Array, Array]:
         low, high = self.ends @ features(others, self.degree).T
@@ -72,6 +74,8 @@ class Region:
         low, high = self.extent(others)
         inside = (lead >= low - SLACK) & (lead <= high + SLACK) & (low < high)
         inside &= ((others >= -SLACK) & (others <= 1 + SLACK)).all(axis=1)
+        for face in [] if self.faces is None else self.faces:
+            inside &= units @ face[:-1] + face[-1] <= 100 * SLACK
         for first, last in self.holes:
             inside &= ~((units > first) & (units < last)).all(axis=1)
         return np.asarray(inside)
@@ -133,6 +137,7 @@ class Region:
         arrays = {name: getattr(self, name).tolist() for name in ("lines", "ends", "holes")}
         plain = ("degree", "limits", "singular", "starts_stable")
         changes = [polynomials.tolist() for polynomials in self.changes]
+        arrays["faces"] = None if self.faces is None else self.faces.tolist()
         return arrays | {name: getattr(self, name) for name in plain} | {"changes": changes}
 
     @classmethod
@@ -147,4 +152,5 @@ class Region:
             np.array(data["holes"], dtype=float).reshape(-1, 2, lines.shape[1] + 1),
             data["starts_stable"],
             [np.array(rows, dtype=float).reshape(-1, ends.shape[1]) for rows in data["changes"]],
+            np.array(data["faces"], dtype=float) if data.get("faces") else None,
         )

@@ -12,7 +12,7 @@ from hpcrom.study.designs import product
 from hpcrom.study.domain import Array, Domain
 from hpcrom.study.expressions import COORDINATES, Expression
 from hpcrom.study.parser import RESERVED
-from hpcrom.study.schema import FREE, Study
+from hpcrom.study.schema import FREE, STATE, Study
 
 MAX_LINES = 300
 
@@ -44,6 +44,10 @@ def check_study(study: Study) -> None:
     for name in study.parameters:
         if not name.isidentifier() or name in {*RESERVED, *COORDINATES, FREE}:
             raise KeyedError(("parameters", name), "this name cannot stand in an expression")
+    if study.snapshots is not None:
+        _check_external(study)
+    elif study.mesh is None:
+        raise KeyedError(("mesh",), "this is missing")
     _check_formulas(study)
     _check_branches(study)
     _check_points(study)
@@ -78,6 +82,19 @@ def _finite(expression: Expression, domain: Domain) -> None:
     bad = ~np.isfinite(domain.evaluate([expression], points)[:, 0])
     if bad.any():
         raise InputError(f"it has no finite value at {domain.describe(points[bad][0])}")
+
+
+def _check_external(study: Study) -> None:
+    used = {"name", "parameters", "snapshots", "outputs", "clustering", "basis", "online"}
+    idle = [(key,) for key in sorted(study.model_fields_set - used)]
+    basis = study.basis.model_fields_set & {"kind", "product", "projection"}
+    for key in [*idle, *(("basis", key) for key in sorted(basis))]:
+        raise KeyedError(key, "this has no use with the [snapshots] of another solver")
+    for name, output in study.outputs.items():
+        whole = len(output.at or []) == 1 and float((output.at or [0])[0]).is_integer()
+        if not (output.norm == STATE or (output.probe == STATE and whole and not output.minus)):
+            forms = f'{{ norm = "{STATE}" }} or {{ probe = "{STATE}", at = [INDEX] }}'
+            raise KeyedError(("outputs", name), f"with [snapshots], write {forms}")
 
 
 def _check_formulas(study: Study) -> None:

@@ -73,11 +73,13 @@ def study_from(settings: dict[str, Any], folder: Path) -> Study:
     settings = respell(settings)
     check_keys(settings)  # First, since a misspelt key also leaves the right one missing.
     for name, section in settings.items():
-        if isinstance(section, dict) and isinstance(section.get("file"), str):
+        for key in ("file", "table") if isinstance(section, dict) else ():
+            if not isinstance(section.get(key), str):
+                continue
             # TOML reads the \f of "meshes\fine.msh" as a control character.
-            if re.search(r"[\b\t\n\f\r]", section["file"]):
-                raise KeyedError((name, "file"), BACKSLASH_HINT)
-            section["file"] = str((folder / section["file"]).absolute())
+            if re.search(r"[\b\t\n\f\r]", section[key]):
+                raise KeyedError((name, key), BACKSLASH_HINT)
+            section[key] = str((folder / section[key]).absolute())
     try:
         study = Study.model_validate(settings)
     except ValidationError as error:

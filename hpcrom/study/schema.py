@@ -21,6 +21,8 @@ from hpcrom.study.parser import parse
 
 FREE = "free"
 """In place of a boundary value: this component is left to its natural condition."""
+STATE = "state"
+"""The one field of another solver's snapshots."""
 
 
 def _formula(value: Any) -> str | float:
@@ -131,6 +133,15 @@ class EquationsSection(Section):
     file: str
 
 
+class SnapshotsSection(Section):
+    """Snapshots of another solver, with a `table` that has a row for each."""
+
+    file: str
+    table: str
+    dataset: str | None = None
+    layout: Literal["rows", "columns"] | None = None
+
+
 class Boundary(Section):
     """Any other key is the name of a field, such as `velocity`, with its values here."""
 
@@ -206,6 +217,7 @@ class Branches(Section):
 class Stability(Section):
     eigenvalues: Annotated[Count, Field(le=500)] = 8
     search: Literal["wide", "near"] = "wide"
+    frequency: Positive | None = None
 
 
 class Sampling(Section):
@@ -271,11 +283,12 @@ class Validation(Section):
 class Study(Section):
     name: str = ""
     tolerance: Annotated[float, Field(ge=1e-9, lt=1, strict=True)] | None = None
-    mesh: MeshSection
+    mesh: MeshSection | None = None
     elements: Elements = Elements()
     parameters: Annotated[dict[str, ParameterSection], Field(min_length=1, max_length=6)]
     fluid: Fluid | None = None
     equations: EquationsSection | None = None
+    snapshots: SnapshotsSection | None = None
     boundary: dict[str, Boundary] = {}
     outputs: dict[str, Output] = {}
     branches: Branches = Branches.model_validate({})
@@ -289,7 +302,7 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _one_set_of_equations(self) -> Self:
-        self._one_of("fluid", "equations")
+        self._one_of("fluid", "equations", "snapshots")
         return self
 
     @property

@@ -124,7 +124,8 @@ def test_fault_gets_its_line_and_cause(load, clean, typed, line, cause):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (b"", "mesh.*missing"),
+        (b"", "parameters.*missing"),
+            (b"parameters.a = [1, 2]\nfluid.viscosity = 1", "mesh.*missing"),
         (b"PK\x03\x04", "zip"),
         (b"a = 1\n\x01\x02", "binary"),
         (b"\xef\xbb\xbfname = '\xfc'", "UTF-8"),
