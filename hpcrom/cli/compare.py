@@ -1,0 +1,164 @@
+"""hpcrom compare"""
+
+import argparse
+import re
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from hpcrom.cli import options
+from hpcrom.cli.run import prepare_ranks
+from hpcrom.cli.text import error_figure, print_json, print_table, shown, speaks
+from hpcrom.errors import InputError
+from hpcrom.study.text import excerpt
+
+EXAMPLE = "mpiexec -n 2 hpcrom compare out --clusters 3,5,7 --csv table.csv"
+_METHOD = ("settings", "basis", "criterion", "solver")
+_MARKS = {"not converged": "*", "wrong branch": "!"}
+_LEGEND = """\
+Relative L2 errors. * not converged, ! left its branch: the error is that of the last iterate,
+and counts in mean and max. global-1 is as large as all local bases together, global-2 as the
+largest; means is one basis of the cluster means."""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the folder of a finished run")
+    parser.add_argument(
+        "--clusters", metavar="K,K,...", help="the numbers of clusters (default: the run's)"
+    )
+    parser.add_argument(
+        "--basis-tolerance",
+        type=float,
+        metavar="TOL",
+        help="where to cut each local basis, relative to the snapshots (default: 1e-8)",
+    )
+    group = parser.add_argument_group("test points (default: the study's validation points)")
+    group.add_argument(
+        "--at", action="append", default=[], metavar="A=1,B=2", help="one point; may be repeated"
+    )
+    group.add_argument("--points", type=Path, metavar="FILE", help="a CSV or TSV table of points")
+    which = group.add_mutually_exclusive_group()
+    which.add_argument(
+        "--branch", metavar="NAME", help="test this branch (default: the first stable one)"
+    )
+    which.add_argument(
+        "--all-branches",
+        action="store_true",
+        help="train and test on every branch, though the paper's criteria cannot tell them apart",
+    )
+    options.add_ranks_per_solve(parser)
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="write a line per row and point")
+    options.add_json(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    counts = _counts(arguments.clusters)
+    if arguments.csv is not None and (arguments.csv.is_dir() or not arguments.csv.parent.is_dir()):
+        raise InputError(f"--csv {arguments.csv} must name a file in a folder that exists")
+    prepare_ranks()
+    from hpcrom.cli.progress import Display
+    from hpcrom.offline.comparison import compare
+    from hpcrom.online.model import load
+
+    folder = arguments.folder.parent if arguments.folder.is_file() else arguments.folder
+    model, points = load(arguments.folder), None
+    names, branch = list(model.parameters), arguments.branch
+    if arguments.at or arguments.points is not None:
+        values, branch = options.requested(arguments, names, model.branches)
+        points = [dict(zip(names, point, strict=True)) for point in values]
+    elif branch is not None:
+        branch = options.known_name("branch", branch, model.branches)
+    with Display() as display:
+        table = compare(
+            folder,
+            counts,
+            points,
+            branch,
+            all_branches=arguments.all_branches,
+            basis_tolerance=arguments.basis_tolerance,
+            ranks_per_solve=arguments.ranks_per_solve,
+            _progress=display,
+        )
+    if speaks():
+        try:  # The file first, since the reader of stdout may leave early.
+            if arguments.csv is not None:
+                _write_csv(arguments.csv, table, names)
+        finally:
+            if arguments.json:
+                print_json(table)
+            else:
+                _print(table, names)
+
+
+def _counts(text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    if not re.fullmatch(r"\s*\d{1,6}\s*(,\s*\d{1,6}\s*)*", text):
+        raise InputError(f"--clusters takes whole numbers, as in 3,5,7, not '{excerpt(text)}'")
+    return [int(part) for part in text.split(",")]
+
+
+def _print(table: dict[str, Any], names: list[str]) -> None:
+    points = table["points"]
+    print(f"{shown(table['name'])}: {table['snapshots']} snapshots, {len(points)} test points")
+    last = ["mean", "max", "online/us", "modes"]
+    lines = [[name, *(f"{p['parameters'][name]:.6g}" for p in points)] for name in names]
+    above = [["", "", "", *line, "", "", "", ""] for line in lines]
+    header = [*_METHOD, *(point["branch"] for point in points), *last]
+    for (own, count), group in groupby(
+        table["rows"], key=lambda row: (row["settings"] == "run", row["clusters"])
+    ):
+        rows = list(group)
+        print(f"\nK = {count}" + ", the run's own model, from all its snapshots" * own)
+        print_table(above[0], [*above[1:], header, *map(_cells, rows)])
+        switching = {(row["settings"], row["criterion"]): row["switches"] for row in rows}
+        for (settings, criterion), switches in switching.items():
+            if switches:
+                places = ", ".join(_switch(switch, names[0]) for switch in switches)
+                print(shown(f"{settings} {criterion} switches at {names[0]} = {places}"))
+    print(f"\n{_LEGEND}")
+    if len(names) > 1:
+        print(f"Switches are along {names[0]}, with the other parameters at their middle.")
+
+
+def _cells(row: dict[str, Any]) -> list[Any]:
+    return [
+        *(row[key] for key in _METHOD),
+        *(error_figure(r["error"]) + _MARKS.get(r["status"], "") for r in row["results"]),
+        error_figure(row["mean_error"]),
+        error_figure(row["max_error"]),
+        round(1e6 * row["online_seconds"]),
+        "/".join(map(str, row["modes"])),
+    ]
+
+
+def _switch(switch: dict[str, Any], name: str) -> str:
+    where = f" ({switch['branch']})" if switch["branch"] else ""
+    return f"{switch['parameters'][name]:.5g}{where}"
+
+
+def _write_csv(path: Path, table: dict[str, Any], names: list[str]) -> None:
+    from hpcrom.study.tables import write_csv
+
+    method = ["clusters", "settings", "basis", "criterion", "scope", "solver"]
+    result = ["error", "status", "iterations", "cluster"]
+    totals = ["mean_error", "max_error", "failures", "online_seconds", "basis_tolerance"]
+    lines = [
+        [
+            *(row[key] for key in method),
+            *point["parameters"].values(),
+            point["branch"],
+            *(answer[key] for key in result),
+            *(row[key] for key in totals),
+            _listed(row["modes"]),
+            _listed([switch["parameters"][names[0]] for switch in row["switches"]]),
+        ]
+        for row in table["rows"]
+        for point, answer in zip(table["points"], row["results"], strict=True)
+    ]
+    write_csv(path, [*method, *names, "branch", *result, *totals, "modes", "switches"], lines)
+
+
+def _listed(numbers: list[float]) -> float | str:
+    """Apart by spaces, since a spreadsheet would read 11/7/21 as a date."""
+    return numbers[0] if len(numbers) == 1 else " ".join(f"{number:.8g}" for number in numbers)
