@@ -35,7 +35,7 @@ def variance_figure(variances: Mapping[int, float], used: int, bend: int | None)
     axes = figure.add_subplot(xlabel="clusters K", ylabel="k-means variance")
     axes.plot(list(variances), list(variances.values()), "o-", color=colour(0), ms=4)
     entries: list[tuple[Artist, str]] = []
-    if bend in variances:
+    if bend is not None:
         (ring,) = axes.plot(bend, variances[bend], "o", ms=12, mfc="none", mew=2, color=colour(3))
         entries.append((ring, f"elbow, K = {bend}"))
     entries.append((axes.axvline(used, color=GREY, ls=":"), f"in the model, K = {used}"))

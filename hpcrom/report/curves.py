@@ -100,7 +100,7 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
         if asked not in cut.model.outputs:
             raise unknown("output", asked, cut.model.outputs)
         return cut.model.outputs.index(asked)
-    values = np.nan_to_num(np.vstack([snapshot_values(cut.model), *(c.values for c in cut.curves)]))
+    values = np.nan_to_num(snapshot_values(cut.model))
     spread, size = np.ptp(values, axis=0), np.abs(values).max(axis=0)
     # What symmetry makes zero is round-off, however much it varies.
     real = spread > _NOISE * size.max()
@@ -113,6 +113,8 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
                 gaps = np.nan_to_num(np.abs(first.values[shared, i] - other))
                 # The root favours some room between all pairs over much between a few.
                 scores[i] += np.sqrt(gaps.mean() / spread[i])
+    # A norm folds signs over, so that a crossing looks like a bounce.
+    scores *= [0.6 if output.norm else 1 for output in cut.model._data.outputs] or 1
     return int(np.where(real, scores, -1).argmax())
 
 

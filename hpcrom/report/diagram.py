@@ -39,6 +39,7 @@ def save_diagram(
         output: by default the one that best tells the branches apart.
         at: values at which to hold the parameters after the first.
     """
+    style.image_format(Path(path))
     style.save_figure(diagram(section(model, at), output), Path(path))
 
 
@@ -69,7 +70,7 @@ def diagram(cut: Section, output: str | None = None) -> Figure:
     if cut.others:
         draw_plane(figure.add_subplot(2, 1, 2), cut)
     figure.draw_without_rendering()
-    _name(axes, cut, quantity, critical)
+    _name(axes, cut, quantity, critical, marks)
     return figure
 
 
@@ -123,14 +124,14 @@ def _key(cut: Section, snapshots: bool, kinds: list[str]) -> list[tuple[Artist, 
 
 
 def _name(
-    axes: Axes, cut: Section, quantity: int, critical: list[tuple[str, float, float]]
+    axes: Axes, cut: Section, quantity: int, critical: list[tuple[str, float, float]], marks: Array
 ) -> None:
     traces: dict[str, Array] = {}
     for curve in cut.curves:
         points = np.column_stack([curve.lead, curve.values[:, quantity]])
         points = points[np.isfinite(points[:, 1])]
         traces[curve.branch] = np.vstack([traces.get(curve.branch, points[:0]), points])
-    labels = Labels(axes, np.vstack([np.empty((0, 2)), *traces.values()]))
+    labels = Labels(axes, np.vstack([marks, *traces.values()]))
     for kind, x, y in critical if len(critical) <= _MOST_POINTS_NAMED else []:
         labels.add(f"{kind_name(kind)} {x:.{5 if abs(x) >= 1e4 else 4}g}", np.array([[x, y]]), 8.5)
     shares = np.array([0.8, 0.88, 0.7, 0.95, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1])

@@ -57,7 +57,7 @@ def _orthogonal(points: Array, degree: int) -> Array:
 
 def _jacobi(degree: int, a: int, x: Array, width: Array) -> list[Array]:
     """width^n P_n^(a, 0)(x / width) for n up to `degree`, which stays finite at width 0."""
-    rows = [np.ones(len(x)), ((a + 2) * x + a * width) / 2]
+    rows: list[Array] = [np.ones(len(x)), ((a + 2) * x + a * width) / 2]
     for n in range(2, degree + 1):
         m = 2 * n + a
         first = (m - 1) * (m * (m - 2) * x + a * a * width) * rows[-1]

@@ -152,10 +152,8 @@ def _states(cut: Section, field: str, album: _Album) -> list[str]:
     found = states.portraits(cut, field)
     stems, parts = distinct_stems(f"state-{p.solution.branch}" for p in found), []
     for stem, portrait in zip(stems, found, strict=True):
-        caption = f"{states.describe(portrait.solution)}: {portrait.quantity}"
+        caption = f"{states.describe(portrait)}: {portrait.quantity}"
         caption += " and streamlines" * (portrait.flow is not None)
-        if plane := portrait.raster.plane:
-            caption += f" in the plane {'xyz'[plane[0]]} = {plane[1]:.4g}"
         parts.append(album.add(stem, states.state_figure(portrait), f"{caption}."))
     return parts
 

@@ -107,14 +107,16 @@ def state_figure(portrait: Portrait) -> Figure:
     axes.grid(False)
     axes.spines[:].set_visible(True)
     axes.set(xlabel="xyz"[raster.axes[0]], ylabel="xyz"[raster.axes[1]])
-    axes.set_title(literal(describe(portrait.solution), 80))
+    axes.set_title(literal(describe(portrait), 80))
     return figure
 
 
-def describe(solution: Solution) -> str:
+def describe(portrait: Portrait) -> str:
+    solution, plane = portrait.solution, portrait.raster.plane
     where = ", ".join(f"{name} = {value:.4g}" for name, value in solution.parameters.items())
     stability = {True: " (stable)", False: " (unstable)", None: ""}[solution.stable]
-    return f"{solution.branch} at {where}{stability}"
+    cut = f", in the plane {'xyz'[plane[0]]} = {plane[1]:.4g}" if plane else ""
+    return f"{solution.branch} at {where}{stability}{cut}"
 
 
 def _softened(name: str) -> Colormap:
