@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import hashlib
+import io
 import json
 import os
 import uuid
@@ -37,6 +38,40 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink(missing_ok=True)
+
+
+class Patient(io.FileIO):
+    """A new file that keeps the error of a failed write until it is closed.
+
+    HDF5 crashes the process if writes fail while it closes a file, as they do on a full disk.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._error: OSError | None = None
+        super().__init__(path, "w+")
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and self._error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._error = error.with_traceback(None)  # Its frames would keep HDF5's buffer.
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = self._error or error
+            return 0
+
+    def close(self) -> None:
+        error, self._error = self._error, None
+        super().close()
+        if error is not None:
+            raise error
 
 
 def write_bytes(path: Path, data: bytes | memoryview) -> None:

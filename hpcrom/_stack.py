@@ -1,5 +1,6 @@
 """Loads the libraries of the offline stages, or says which is missing."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -12,13 +13,14 @@ CURE = (
 )
 
 
-def require_stack() -> None:
+def require_stack(names: Sequence[str] = STACK) -> None:
+    """Loads `names`, once all of the stack is known to be installed."""
     missing = [name for name in (full.partition(".")[0] for full in STACK) if not find_spec(name)]
     if missing:
         raise HpcromError(f"this needs {', '.join(missing)}, which is not installed. {CURE}")
-    for name in STACK:
+    for name in names:
         try:
             import_module(name)
-        except (ImportError, RuntimeError) as error:
+        except (ImportError, OSError, RuntimeError, ValueError) as error:
             cause = str(error).strip().partition("\n")[0]
             raise HpcromError(f"cannot load {name}: {cause}; try `hpcrom doctor`") from error

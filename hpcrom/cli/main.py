@@ -4,10 +4,13 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
+from typing import Any
 
 from hpcrom._version import __version__
 from hpcrom.errors import HpcromError, StoppedError
+from hpcrom.parallel.launcher import is_first, let_first_speak
 
 COMMANDS = {
     "init": "write a built-in study to a file, to edit",
@@ -22,11 +25,21 @@ COMMANDS = {
     "optimize": "minimize, maximize or hit a target with an output",
     "doctor": "check this installation and this launch",
 }
+# Tasks of a launcher may run the other commands each on its own input, so there each speaks.
+_COLLECTIVE = ("run", "validate", "compare", "doctor")
+
+
+class _Parser(argparse.ArgumentParser):
+    """Under a launcher, only the first task prints usage, help and errors."""
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if is_first():
+            super()._print_message(message, file)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else list(arguments)
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="hpcrom",
         description="Localized reduced-order models of PDEs whose solutions bifurcate.",
         epilog="example:\n  mpiexec -n 2 hpcrom run jet -o out\n"
@@ -49,26 +62,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
             module = import_module(f"hpcrom.cli.{name}")
             command.epilog = f"example:\n  {module.EXAMPLE}"
             module.configure(command)
-    parsed = parser.parse_args(arguments)
+    try:
+        parsed = parser.parse_args(arguments)
+    except SystemExit:
+        let_first_speak()
+        raise
     try:
         code = module.execute(parsed) or 0
         sys.stdout.flush()
         return int(code)
     except StoppedError as error:
-        _say(f"stopped by {error}; run the same command again to go on")
+        _say(parsed.command, f"stopped by {error}; run the same command again to go on")
         return error.exit_code
     except HpcromError as error:
-        _say(f"error: {error}")
+        _say(parsed.command, f"error: {error}")
         return error.exit_code
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:  # The reader, such as `head`, has what it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+    except Exception as error:
+        if getattr(error, "on_all_ranks", False) and not is_first():
+            return 1
+        raise
 
 
-def _say(message: str) -> None:
-    from hpcrom.cli.text import speaks
-
-    if speaks():
+def _say(command: str, message: str) -> None:
+    if command in _COLLECTIVE and not is_first():
+        let_first_speak()
+        return
+    with suppress(OSError):  # The log may be on the disk that is full.
         print(message, file=sys.stderr, flush=True)

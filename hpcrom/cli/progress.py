@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from contextlib import suppress
 from types import TracebackType
 from typing import Self
 
@@ -41,7 +42,7 @@ class Display:
             self._line(f"  {counts}")
 
     def note(self, text: str) -> None:
-        self._console.print(f"warning: {text}")
+        self._print(f"warning: {text}")
 
     def _show(self, text: str) -> bool:
         if self._console.is_terminal:
@@ -53,4 +54,8 @@ class Display:
 
     def _line(self, text: str) -> None:
         self._last = time.monotonic()
-        self._console.print(f"[{self._last - self._start:6.1f} s] {text}")
+        self._print(f"[{self._last - self._start:6.1f} s] {text}")
+
+    def _print(self, text: str) -> None:
+        with suppress(OSError):  # A log on a full disk is no reason to end the run.
+            self._console.print(text)

@@ -6,6 +6,7 @@ import io
 import json
 import shutil
 import tokenize
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from hpcrom._version import __version__
 from hpcrom.branches import paths, samples
 from hpcrom.branches.atlas import Atlas
 from hpcrom.branches.samples import Sample
-from hpcrom.errors import InputError
+from hpcrom.errors import HpcromError, InputError
 from hpcrom.fom.boundaries import mark_boundaries
 from hpcrom.fom.cells import MeshData
 from hpcrom.offline import building, training, validation
@@ -52,6 +53,7 @@ class RunFolder:
     def open_for(self, study: Study, mesh: MeshData, *, overwrite: bool) -> None:
         """Make the folder ready for this problem. Results of another go only with `overwrite`."""
         problem = _fingerprint(study, mesh)
+        header = {"format": FORMAT, "version": VERSION, "problem": problem}
         if self._header.exists():
             stored = self._read_header()["problem"]
             changed = [part for part in problem if stored.get(part) != problem[part]]
@@ -72,21 +74,38 @@ class RunFolder:
                 )
         with writing(self.path):
             if changed or overwrite:
-                for name in (*RESULTS, "problem"):
-                    shutil.rmtree(self.path / name, ignore_errors=True)
-                for path in (self.model, self.summary):
-                    path.unlink(missing_ok=True)
-                write_json(self._header, {"format": FORMAT, "version": VERSION, "problem": problem})
+                self._clear()
+            write_json(self._header, header)
             for name in (*RESULTS, "problem"):
                 (self.path / name).mkdir(exist_ok=True)
             self.sweep()
         facets = {f"facets-{i}": rows for i, rows in enumerate(mesh.facets.values())}
         facts = {"cell": mesh.cell, "degree": mesh.degree, "facets": list(mesh.facets)}
-        self.store.write(
-            Record(_MESH, facts, {"points": mesh.points, "cells": mesh.cells} | facets)
-        )
+        arrays = {"points": mesh.points, "cells": mesh.cells} | facets
+        self.store.write(Record(_MESH, facts | {"header": header}, arrays))
         if study.equations is not None:
             write_bytes(self._equations, Path(study.equations.file).read_bytes())
+
+    def _clear(self) -> None:
+        """All must go before the header changes, or old results would pass for new ones."""
+        for path in (self.summary, self.model, self.path / "diagram.png"):
+            path.unlink(missing_ok=True)
+        for path in (self.path / name for name in (*RESULTS, "problem")):
+            if path.is_symlink():  # To a scratch disk, say: the link stays.
+                for file in path.glob("*.h5"):
+                    file.unlink()
+            elif path.exists():
+                shutil.rmtree(path)
+
+    def damaged_parts(self) -> list[Path]:
+        """Those of the files about the problem that are damaged. Each run writes them anew."""
+        found = [self._header] if self._header.exists() and self._plain_header() is None else []
+        for key in self.store.keys("problem"):
+            try:
+                self.store.read(key)
+            except DamagedError:
+                found.append(self.store.path(key))
+        return found
 
     def sweep(self) -> None:
         """Remove what a killed run left half done."""
@@ -146,15 +165,23 @@ class RunFolder:
         mesh = MeshData(arrays["points"], arrays["cells"], shape["cell"], shape["degree"], facets)
         return Outcome(study, atlas, found, facts["identity"]), mesh
 
-    def _read_header(self) -> dict[str, Any]:
-        try:
+    def _plain_header(self) -> dict[str, Any] | None:
+        with suppress(OSError, ValueError, KeyError, TypeError):
             header = json.loads(self._header.read_bytes())
-            known, version = header["format"] == FORMAT, int(header["version"])
-        except (OSError, ValueError, KeyError, TypeError):
-            known = False
-        if not known:
+            ours = header["format"] == FORMAT and isinstance(header["version"], int)
+            if ours and (header["version"] > VERSION or isinstance(header["problem"], dict)):
+                return dict(header)
+        return None
+
+    def _read_header(self) -> dict[str, Any]:
+        """From run.json or, if that is damaged, from its copy in the mesh's record."""
+        header = self._plain_header()
+        if header is None:
+            with suppress(HpcromError):
+                header = self.store.read(_MESH).facts.get("header")
+        if header is None:
             raise InputError(f"{self.path} is not a run folder of hpcrom: it has no sound run.json")
-        if version > VERSION:
+        if (version := header["version"]) > VERSION:
             raise InputError(
                 f"{self.path} has format {version}, and hpcrom {__version__} reads up to "
                 f"{VERSION}; install a newer hpcrom"
@@ -182,7 +209,9 @@ def _fingerprint(study: Study, mesh: MeshData) -> dict[str, str]:
         assert study.equations is not None
         tokens = tokenize.tokenize(io.BytesIO(Path(study.equations.file).read_bytes()).readline)
         skipped = (tokenize.COMMENT, tokenize.NL, tokenize.ENCODING)
-        equations = "".join(token.string.strip() for token in tokens if token.type not in skipped)
+        blocks = {tokenize.INDENT: "{", tokenize.DEDENT: "}", tokenize.NEWLINE: ";"}
+        kept = (token for token in tokens if token.type not in skipped)
+        equations = "".join(blocks.get(token.type, token.string) for token in kept)
     return {
         "mesh": mesh.fingerprint,
         "elements": digest(study.elements.order),

@@ -15,10 +15,11 @@ from hpcrom._files import write_json
 from hpcrom.branches.curve import Bench
 from hpcrom.branches.states import solve_states
 from hpcrom.branches.survey import survey
-from hpcrom.errors import InputError
+from hpcrom.errors import HpcromError, InputError, StoppedError
 from hpcrom.fom.problem import Problem, build_problem, load_mesh
 from hpcrom.offline import validation
 from hpcrom.offline.building import build
+from hpcrom.offline.external import run_external
 from hpcrom.offline.folder import Outcome, RunFolder
 from hpcrom.offline.summary import summarize
 from hpcrom.offline.workshop import Progress, Stages, Workshop
@@ -39,7 +40,7 @@ def launched(comm: Comm | None, ranks_per_solve: int) -> Iterator[Groups]:
     world = MPI.COMM_WORLD if comm is None else comm
     with failing_together(world):
         check_launch(MPI.COMM_WORLD)
-        limit_threads()
+        limit_threads(world)
         yield Groups.split(world, ranks_per_solve)
 
 
@@ -65,9 +66,16 @@ def run(
         settings = on_root(groups.world, lambda: load_study(source, overrides))
         stages = Stages(groups.world, stop, _progress)
         try:
+            if settings.snapshots is not None:
+                return run_external(settings, RunFolder(Path(output)), stages, overwrite)
             return _run(settings, RunFolder(Path(output)), groups, stages, overwrite)
         except KeyedError as error:
             raise locate_error(source, overrides, error) from None
+        except HpcromError as error:
+            # A signal to the job also ends the compiler. A true fault shows again on resuming.
+            if stop.signalled and not isinstance(error, InputError):
+                raise StoppedError(stop.cause) from error
+            raise
 
 
 def _run(
@@ -76,11 +84,14 @@ def _run(
     world = groups.world
     with stage("setup"):
         mesh = on_root(world, lambda: load_mesh(study))
-        problem = everywhere(world, lambda: build_problem(study, groups.comm, mesh))
-    with holding(world, folder.path):
+        problem = groups.each(lambda: build_problem(study, groups.comm, mesh))
+    with holding(world, folder.path, stage.progress.note) as stage.guard:
         with stage("setup"):
+            parts = on_root(world, folder.damaged_parts)
             on_root(world, lambda: folder.open_for(study, mesh, overwrite=overwrite))
             known, damaged = folder.scan(world)
+        for path in parts:
+            stage.progress.note(f"{path} is damaged, and is written again")
         for path in damaged:
             stage.progress.note(f"{path} is damaged, and is solved again if it is needed")
         reused, shop = set(known), Workshop(problem, groups, folder.store, known, stage)
@@ -109,11 +120,13 @@ def _run(
 
 def reopen(folder: RunFolder, groups: Groups) -> tuple[Outcome, Model, Problem]:
     """Collective. A finished run, with its model and its full-order problem."""
+    if on_root(groups.world, lambda: folder.model.is_file() and load(folder.model).interpolates):
+        raise InputError(f"{folder.path} has the snapshots of another solver, and no equations")
     outcome, mesh = on_root(groups.world, folder.read_outcome)
     model = everywhere(groups.world, lambda: load(folder.model))
     if model._data.identity != outcome.identity:
         raise InputError(f"{folder.model} is not the model of the run in its folder; run it again")
-    problem = everywhere(groups.world, lambda: build_problem(outcome.study, groups.comm, mesh))
+    problem = groups.each(lambda: build_problem(outcome.study, groups.comm, mesh))
     return outcome, model, problem
 
 

@@ -14,7 +14,7 @@ from hpcrom.branches.curve import Bench
 from hpcrom.errors import StoppedError
 from hpcrom.fom.problem import Problem
 from hpcrom.parallel.farm import Farm
-from hpcrom.parallel.groups import Comm, Groups, rest
+from hpcrom.parallel.groups import Comm, Groups, on_root, rest
 from hpcrom.parallel.records import Facts, Store
 from hpcrom.parallel.stop import Stop
 from hpcrom.parallel.tasks import Plan
@@ -46,6 +46,7 @@ class Stages:
 
     Attributes:
         memory: this rank's peak so far at the end of each stage, in megabytes.
+        guard: raises if the run no longer holds its folder.
     """
 
     def __init__(self, world: Comm, stop: Stop, progress: Progress | None = None) -> None:
@@ -53,12 +54,14 @@ class Stages:
         self.progress = progress if progress is not None and world.rank == 0 else Silent()
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.memory: dict[str, float] = {}
+        self.guard: Callable[[], None] = lambda: None
 
     @contextmanager
     def __call__(self, name: str) -> Iterator[None]:
         """Collective."""
         for reason in filter(None, self.world.allgather(self.stop.reason())):
             raise StoppedError(reason)
+        on_root(self.world, self.guard)
         self.progress.stage(name)
         start = time.perf_counter()
         yield
@@ -80,7 +83,8 @@ class Workshop:
         self.store, self.known, self.stage = store, known, stage
         ordering = problem.model.space.ordering
         self.bench = Bench(problem, partial(store.scatter, ordering))
-        self.farm = Farm(groups, store, ordering, known, stage.stop, stage.progress.tasks)
+        watch = stage.progress.tasks
+        self.farm = Farm(groups, store, ordering, known, stage.stop, watch, stage.guard)
 
     def run(self, program: Callable[[Plan], Coroutine[Any, Any, T]]) -> T:
         """Collective. Have the groups work through a plan."""

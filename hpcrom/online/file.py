@@ -13,7 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpcrom._files import replacing
+from hpcrom._files import Patient, replacing
 from hpcrom._version import __version__
 from hpcrom.errors import ModelFileError
 from hpcrom.online.data import Branch, Cluster, ModelData, Output, Snapshots
@@ -57,7 +57,7 @@ def write_model(
     # Through a Python file: HDF5 then takes no lock, and a full disk raises an OSError.
     with (
         replacing(path) as scratch,
-        scratch.open("w+b") as raw,
+        Patient(scratch) as raw,
         h5py.File(raw, "w", libver=("v110", "v110")) as file,
     ):
         file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
@@ -187,5 +187,5 @@ def _opened(path: Path, identity: str | None = None) -> Iterator[Any]:
             yield file
     except ModelFileError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise ModelFileError(f"{path} is truncated or damaged; copy or write it again") from error

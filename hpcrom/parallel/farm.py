@@ -34,6 +34,7 @@ class Farm:
     Attributes:
         known: the facts of every stored result, by key.
         busy: this group's seconds of work, by stage.
+        guard: called before each write, and may raise to forbid it.
     """
 
     def __init__(
@@ -44,9 +45,10 @@ class Farm:
         known: dict[str, Facts],
         stop: Stop,
         watch: Callable[[Counter[str], Counter[str]], None] = lambda done, waiting: None,
+        guard: Callable[[], None] = lambda: None,
     ) -> None:
         self.groups, self.store, self.ordering, self.stop = groups, store, ordering, stop
-        self.known, self.watch = known, watch
+        self.known, self.watch, self.guard = known, watch, guard
         self.busy: defaultdict[str, float] = defaultdict(float)
         self._leads = groups.comm.rank == 0
         self._leaders = groups.world.Split(0 if self._leads else MPI.UNDEFINED)
@@ -59,7 +61,11 @@ class Farm:
         """Collective on the group. Leaves the running task if the run is to stop."""
         if self._leads:
             self._listen()
-        if reason := self.groups.comm.bcast(self._stopping):
+        # Any rank may be the only one that got a signal.
+        for reason in filter(None, self.groups.comm.allgather(self._stopping or self.stop.cause)):
+            self.stop.cause = self.stop.cause or reason
+            if self._leads:
+                self._listen()
             raise StoppedError(reason)
 
     def run(self, program: Callable[[Plan], Coroutine[Any, Any, T]]) -> T:
@@ -128,6 +134,7 @@ class Farm:
                 if task.follows not in (None, last):
                     time.sleep(0.02)  # The group that holds its factorization gets first pick.
                 taken.add(task.keys[0])
+                self.guard()
                 with writing(claims):
                     try:
                         (claims / digest(task.keys[0])).mkdir()
@@ -147,6 +154,7 @@ class Farm:
                 if self._leads:
                     # Through JSON, so that a resumed run sees the very same values.
                     facts = json.loads(json.dumps(record.facts))
+                    self.guard()
                     self.store.write(Record(record.key, facts, vectors))
                     self._news.append((record.key, facts))
                     self._tell((record.key, facts))

@@ -5,13 +5,14 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from mpi4py import MPI
 
 import numpy as np
 
 from hpcrom.errors import HpcromError, InputError
+from hpcrom.parallel.failure import all_arrive
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -36,6 +37,19 @@ class Groups:
             )
         index = world.rank // ranks_per_solve
         return cls(world, Comm(world.Split(index)), index, world.size // ranks_per_solve)
+
+    def each(self, work: Callable[[], T]) -> T:
+        """Collective. As `everywhere`, for work that is collective on each group."""
+        private, result, failure = self.comm.Dup(), None, None
+        try:
+            result = work()
+        except HpcromError as error:
+            if not all_arrive(private):
+                raise  # The rest of the group is stuck in the work: only an abort ends that.
+            failure = error
+        private.Free()
+        _raise_first(self.world, failure)
+        return cast(T, result)
 
     def share(self, items: Sequence[Item], work: Callable[[Item], T]) -> list[T]:
         """Collective. Each group works on some items; every rank gets all results, in order."""
@@ -79,10 +93,14 @@ def everywhere(comm: Comm, work: Callable[[], T]) -> T:
         result = work()
     except HpcromError as error:
         failure = error
+    _raise_first(comm, failure)
+    return result
+
+
+def _raise_first(comm: Comm, failure: HpcromError | None) -> None:
     rest(comm)
     for first in filter(None, comm.allgather(failure)):
         raise first
-    return result
 
 
 def total(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:

@@ -1,26 +1,64 @@
-"""Checks how the ranks were started, and keeps their threads off each other's cores."""
+"""Checks how the ranks were started, and keeps their threads off each other's cores.
+
+It does not import NumPy, whose BLAS starts its threads as it loads.
+"""
 
 import os
+from collections import Counter
+
+from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
 from hpcrom.errors import InputError
-from hpcrom.parallel.groups import Comm
+from hpcrom.parallel.launcher import launcher_place
 
-# Set for the tasks of a launch only: SLURM_NTASKS is also set in a job's plain shell.
-_TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+)
 
 
-def check_launch(world: Comm) -> None:
+def check_launch(world: MPI.Intracomm) -> None:
     """Refuse the separate one-rank copies that a launcher of another MPI starts."""
-    name = next((name for name in _TASK_COUNTS if os.environ.get(name, "").isdigit()), None)
-    if name is not None and int(os.environ[name]) != world.size:
+    _, tasks = launcher_place()
+    if world.size == 1 and tasks > 1:
         raise InputError(
-            f"the launcher started {os.environ[name]} tasks, but MPI sees {world.size}; use "
+            f"the launcher started {tasks} tasks, but MPI sees 1; use "
             "`srun --mpi=pmi2` (or pmix), or the mpiexec of the MPI that mpi4py uses"
         )
 
 
-def limit_threads() -> None:
-    """One BLAS thread for each rank, unless OMP_NUM_THREADS asks for more."""
-    threadpool_limits(int(os.environ.get("OMP_NUM_THREADS") or 1))
+def asked_threads() -> int | None:
+    """OMP_NUM_THREADS: 1 if it is not set, None if it is no count. A list gives its first."""
+    text = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip() or "1"
+    return int(text) if text.isdecimal() and len(text) < 10 and int(text) > 0 else None
+
+
+def core_share(world: MPI.Intracomm) -> float:
+    """Collective. The cores that this rank may use, each divided among the ranks that may."""
+    if hasattr(os, "sched_getaffinity"):
+        mine = os.sched_getaffinity(0)
+    else:
+        mine = set(range(os.cpu_count() or 1))
+    node = world.Split_type(MPI.COMM_TYPE_SHARED)
+    users = Counter(core for cores in node.allgather(mine) for core in cores)
+    node.Free()
+    return round(sum(1 / users[core] for core in mine), 6)
+
+
+def allowed_threads(world: MPI.Intracomm) -> int:
+    """Collective. One, unless OMP_NUM_THREADS asks for more and there are cores to spare."""
+    return max(1, min(asked_threads() or 1, int(core_share(world))))
+
+
+def export_threads(world: MPI.Intracomm) -> None:
+    """Collective. Libraries that load from now on start no more threads than are allowed."""
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(allowed_threads(world))))
+
+
+def limit_threads(world: MPI.Intracomm = MPI.COMM_WORLD) -> None:
+    """Collective. Hold the libraries that are loaded to the allowed threads."""
+    threadpool_limits(allowed_threads(world))

@@ -52,9 +52,11 @@ class Store:
             file["facts"] = np.frombuffer(json.dumps(record.facts).encode(), np.uint8)
             for name, vector in record.vectors.items():
                 file[name] = vector
-        data = image.getbuffer()
-        data[:_BLOCK] = _seal(data)
-        write_bytes(self.path(record.key), data)
+        # No view outlives this: Python 3.12 crashes if it collects one along with its BytesIO,
+        # as happens once the traceback of a failed write holds both.
+        with image.getbuffer() as data:
+            data[:_BLOCK] = _seal(data)
+            write_bytes(self.path(record.key), data)
 
     def read(self, key: str, *names: str) -> Record:
         path = self.path(key)
@@ -63,7 +65,7 @@ class Store:
         except OSError as error:
             raise HpcromError(f"cannot read {path}: {error.strerror}") from None
         if data[:_BLOCK] != _seal(memoryview(data)):
-            raise DamagedError(f"{path} is damaged")
+            raise DamagedError(f"{path} is damaged; `hpcrom run` makes it again")
         with h5py.File(io.BytesIO(data), "r") as file:
             facts = json.loads(file["facts"][()].tobytes())
             return Record(key, facts, {name: file[name][()] for name in names})

@@ -12,10 +12,12 @@ class Stop:
     def __init__(self, seconds: float = math.inf) -> None:
         self.deadline = time.monotonic() + seconds
         self.cause: str | None = None
+        self.signalled = False
 
     def watch_signals(self) -> None:
         def note(number: int, _: FrameType | None) -> None:
             self.cause = self.cause or signal.Signals(number).name
+            self.signalled = True
 
         for number in (signal.SIGTERM, signal.SIGUSR1):
             signal.signal(number, note)
