@@ -42,9 +42,7 @@ class Discovery:
             batch = searches[: min(_BATCH, self.budget.max_searches - len(self._tried))]
             if not batch:
                 if searches:
-                    self.notes.append(
-                        f"discovery used all {len(self._tried)} branches.max_searches"
-                    )
+                    self._stopped("max_searches")
                 return
             self._tried.update(search.key for search in batch)
             futures = [self.tracer.submit("search", s.work, s.key, *s.arguments) for s in batch]
@@ -52,7 +50,11 @@ class Discovery:
                 (facts,) = await future
                 if "node" in facts:
                     await self._follow([Node.of(search.key, facts)])
-        self.notes.append(f"discovery stopped at {len(self.paths)} branches.max_branches")
+        self._stopped("max_branches")
+
+    def _stopped(self, key: str) -> None:
+        limit = f"branches.{key} = {getattr(self.budget, key)}"
+        self.notes.append(f"discovery stopped at {limit}, with more left to try")
 
     async def _explore(self) -> bool:
         """Follow all that leaves the known paths. False once the budget of branches is spent."""

@@ -104,7 +104,7 @@ def extras(
         return new
     # Continuation took short steps where the state changes fast.
     for a, b in zip(piece.nodes, piece.nodes[1:], strict=False):
-        add(0.5 * (a.unit + b.unit), 0.5 * (b.unit - a.unit))
+        add(0.5 * (a.unit + b.unit), 0.501 * (b.unit - a.unit))  # Not 0.5: a tie if b is a sample.
     others = np.array([piece.nodes[0].others])
     widest = _WIDEST_GAP / max(line_count(study) - 1, 1)
     for _ in range(3):

@@ -1,0 +1,41 @@
+"""True errors of a run's model, from new full-order solves."""
+
+import numpy as np
+
+import hpcrom
+
+
+def random_points(model, count, seed=0):
+    """Uniform over the parameter box."""
+    low, high = np.array(list(model.parameters.values())).T
+    points = np.random.default_rng(seed).uniform(low, high, (count, len(low)))
+    return [dict(zip(model.parameters, point, strict=True)) for point in points.tolist()]
+
+
+def hard_points(model, branch, nearest):
+    """Both sides of each border between clusters, and points from `nearest` to a bifurcation."""
+    (name,), values = model.parameters, []
+    for low, high in model.ranges(branch):
+        grid = np.linspace(low, high, 4001)
+        borders = np.flatnonzero(np.diff(model.solve_many(grid, branch).cluster))
+        critical = [found["parameters"][name] for found in model.bifurcations[:1]]
+        near = [c + side * nearest * f for c in critical for side in (-1, 1) for f in (1, 7, 50)]
+        values += [*grid[borders], *grid[borders + 1], *(v for v in near if low < v < high)]
+    return [{name: float(value)} for value in values]
+
+
+def checked(folder, points, branch=None):
+    """The results of `validate`, none of which may have failed."""
+    checks = hpcrom.validate(folder, points, branch)
+    assert checks and [check for check in checks if check["error"] is None] == []
+    return checks
+
+
+def worst(checks):
+    return max(check["error"] for check in checks)
+
+
+def share_estimated_well(checks):
+    """Of the errors above 1e-9, how many the estimate meets within a factor of 10."""
+    ratios = np.array([c["error_estimate"] / c["error"] for c in checks if c["error"] > 1e-9])
+    return np.mean((ratios > 0.1) & (ratios < 10))

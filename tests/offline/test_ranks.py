@@ -1,0 +1,27 @@
+"""The model does not depend on the ranks that built it."""
+
+import numpy as np
+import pytest
+from commands import run_study
+
+import hpcrom
+
+SMALL = ("mesh.refine=0.35", "sampling.count=13", "validation.count=1")
+
+
+@pytest.mark.parametrize(("ranks", "per_solve"), [(1, 1), (3, 1), (4, 2)])
+def test_same_clusters_and_outputs(finished, tmp_path, ranks, per_solve):
+    expected = hpcrom.load(finished("jet", *SMALL))
+    flags = ["--ranks-per-solve", per_solve]
+    summary = run_study("jet", tmp_path, *SMALL, ranks=ranks, flags=flags, timeout=600)
+    assert (summary["ranks"], summary["ranks_per_solve"]) == (ranks, per_solve)
+    model = hpcrom.load(tmp_path)
+    assert model.describe()["clusters"] == expected.describe()["clusters"]
+    assert (model._data.snapshots.clusters == expected._data.snapshots.clusters).all()
+    critical = expected.bifurcations[0]["parameters"]["Re"]
+    points = np.append(np.linspace(5, 100, 500), [critical - 0.01, critical + 0.01])
+    for branch in expected.branches:
+        found, wanted = (m.solve_many(points, branch) for m in (model, expected))
+        assert (found.cluster == wanted.cluster).all()
+        for name, values in wanted.outputs.items():
+            np.testing.assert_allclose(found.outputs[name], values, rtol=0, atol=1e-8)

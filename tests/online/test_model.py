@@ -1,0 +1,164 @@
+"""Queries on a model of the jet."""
+
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+
+import hpcrom
+from hpcrom.online.guess import Piecewise
+from hpcrom.online.selection import CRITERIA
+
+POINTS = np.append(np.linspace(36.3, 100, 40), 36.25)
+
+
+@pytest.fixture(scope="module")
+def model(jet):
+    return hpcrom.load(jet / "model.h5")
+
+
+def altered(model, change):
+    clusters = [change(cluster) for cluster in model._data.clusters]
+    return hpcrom.Model(replace(model._data, clusters=clusters))
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_one_and_many_agree(model, criterion):
+    many = model.solve_many({"Re": POINTS}, "lower", criterion=criterion)
+    default = model.solve_many(POINTS, "lower").outputs["uy"]
+    assert many.converged.all() and many.outputs["uy"] == pytest.approx(default, abs=1e-5)
+    for value, expected in zip(POINTS, many, strict=True):
+        one = model.solve({"Re": value}, "lower", criterion=criterion)
+        assert one.outputs == pytest.approx(expected.outputs, abs=1e-11)
+        assert one.error_estimate == pytest.approx(expected.error_estimate, rel=1e-2)
+        assert (one.cluster, one.stable, one.status) == (expected.cluster, True, "ok")
+
+
+def test_oseen_reaches_newtons_answer(model):
+    for value, branch in ((20, "symmetric"), (45, "upper")):
+        newton, oseen = (model.solve({"Re": value}, branch, solver=s) for s in ("newton", "oseen"))
+        assert oseen.outputs == pytest.approx(newton.outputs, abs=1e-9)
+        assert oseen.iterations > newton.iterations
+        assert model.solve_many([value], branch, solver="oseen")[0].iterations == oseen.iterations
+
+
+def test_branches_that_coexist(model):
+    assert model.solve({"Re": 20}).branch == "symmetric"
+    assert [a.branch for a in model.solve_all({"Re": 50})] == ["symmetric", "lower", "upper"]
+    assert [a.branch for a in model.solve_all({"Re": 50}, stable=True)] == ["lower", "upper"]
+    with pytest.raises(hpcrom.InputError, match="several branches"):
+        model.solve({"Re": 50})
+
+
+def test_outside_is_never_answered(model):
+    for value, branch in ((100.01, "lower"), (4.99, None), (36, "lower")):
+        with pytest.raises(hpcrom.OutOfRangeError):
+            model.solve({"Re": value}, branch)
+    many = model.solve_many([20, 50, 101, np.nan], "lower")
+    assert list(many.status) == ["outside", "ok", "outside", "outside"]
+    assert np.isnan(many.outputs["ux"][~many.converged]).all()
+    assert len(model.solve_many([], "lower")) == 0
+
+
+@pytest.mark.parametrize(
+    ("point", "options", "cause"),
+    [
+        ({"re": 50}, {}, "unknown parameter"),
+        ({}, {}, "no value"),
+        ({"Re": 50, "Gr": 1}, {}, "unknown parameter"),
+        ({"Re": np.nan}, {}, "finite"),
+        ({"Re": "fast"}, {}, "finite"),
+        (50, {}, "by name"),
+        ({"Re": 50}, {"branch": "left"}, "symmetric, lower, upper"),
+        ({"Re": 20}, {"criterion": "best"}, "unknown criterion"),
+    ],
+)
+def test_bad_queries(model, point, options, cause):
+    with pytest.raises(hpcrom.InputError, match=cause):
+        model.solve(point, **options)
+
+
+def test_a_solve_that_lands_on_another_branch_says_so(model):
+    """The guess for one arm is moved most of the way to the symmetric state."""
+    snapshots, value = model._data.snapshots, 36.6
+    solutions = [model.solve({"Re": value}, name) for name in ("symmetric", "lower")]
+    assert solutions[0].cluster == solutions[1].cluster
+    shift = 0.8 * np.append(solutions[0]._state[2] - solutions[1]._state[2], 0)
+
+    def mislead(cluster):
+        if cluster is not model._data.clusters[solutions[0].cluster]:
+            return cluster
+        return replace(
+            cluster, coordinates=cluster.coordinates + np.outer(snapshots.branches == 1, shift)
+        )
+
+    misled = altered(model, mislead)
+    for answer in (misled.solve({"Re": value}, "lower"), misled.solve_many([value], "lower")[0]):
+        assert (answer.converged, answer.status) == (False, "wrong branch")
+        assert answer.to_dict()["outputs"] == {"ux": None, "uy": None, "norm": None}
+
+
+def test_a_solve_that_does_not_converge_says_so(model):
+    def rootless(cluster):
+        tensor = cluster.system.tensor.copy()
+        tensor[:, 0] = 0
+        tensor[0, 0] = np.eye(tensor.shape[2])  # 1 + |x|^2 = 0
+        return replace(cluster, system=replace(cluster.system, tensor=tensor))
+
+    broken = altered(model, rootless)
+    answer = broken.solve({"Re": 20})
+    assert answer.status == broken.solve_many([20], "symmetric").status[0] == "not converged"
+    with pytest.raises(hpcrom.ConvergenceError):
+        answer.fields()
+
+
+def test_fields_meet_the_boundary_values(model):
+    fields = model.solve({"Re": 61.7}, "lower").fields()
+    x, y = model.nodes("velocity").T
+    inflow = np.maximum(0.25 - (y[x == 0] - 3) ** 2, 0)
+    assert fields["velocity"][x == 0] == pytest.approx(
+        np.column_stack([inflow, 0 * inflow]), abs=1e-10
+    )
+    assert fields["pressure"].shape == (len(model.nodes("pressure")),)
+
+
+def test_only_fields_read_anything_large(jet, model, tmp_path):
+    path = shutil.copy(jet / "model.h5", tmp_path)
+    with h5py.File(path, "r+") as file:
+        del file["modes"], file["fields"]
+    answer = hpcrom.load(path).solve({"Re": 50}, "upper")
+    assert answer == model.solve({"Re": 50}, "upper")
+    with pytest.raises(hpcrom.ModelFileError):
+        answer.fields()
+
+
+def test_fields_of_a_replaced_file_are_refused(jet, logistic, tmp_path):
+    answer = hpcrom.load(shutil.copy(jet / "model.h5", tmp_path)).solve({"Re": 20})
+    shutil.copy(logistic / "model.h5", tmp_path)
+    with pytest.raises(hpcrom.ModelFileError, match="changed"):
+        answer.fields()
+
+
+def test_solving_loads_numpy_and_h5py_only(jet):
+    script = (
+        "import sys; from hpcrom.cli.main import main;"
+        f"main(['solve', {str(jet)!r}, '--at', 'Re=37']); print(*sys.modules)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=60
+    )
+    heavy = {"mpi4py", "petsc4py", "dolfinx", "scipy", "sklearn", "pydantic", "matplotlib", "rich"}
+    assert "lower" in done.stdout and not heavy & set(done.stdout.split())
+
+
+def test_guesses_are_exact_for_quintics_and_calm_beside_crowded_knots():
+    knots = np.sort(np.append(np.linspace(0, 1, 12), 0.5 + 1e-7 * np.arange(4)))
+    noise = 1e-12 * np.random.default_rng(0).normal(size=len(knots))
+    curve = Piecewise.through(knots, (knots**5 - knots + noise)[:, None])
+    points = np.linspace(0, 1, 301)
+    assert curve(points)[0][:, 0] == pytest.approx(points**5 - points, abs=1e-10)
+    assert [curve.at(point)[0][0] for point in points] == pytest.approx(curve(points)[0][:, 0])
