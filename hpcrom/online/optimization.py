@@ -13,6 +13,7 @@ from hpcrom.online import lines
 from hpcrom.online.answers import Solution
 from hpcrom.online.model import Model
 from hpcrom.online.search import Found, Goal, Search
+from hpcrom.online.threads import one_thread
 from hpcrom.study.domain import Domain
 
 # The true output is continuous, so it does take a value that the model jumps over between two
@@ -61,6 +62,7 @@ class Optimization:
         }
 
 
+@one_thread()
 def optimize(
     model: Model,
     over: Mapping[str, Any] | None = None,

@@ -16,6 +16,7 @@ from hpcrom.online import lines
 from hpcrom.online.answers import Solutions
 from hpcrom.online.lines import Line
 from hpcrom.online.model import Model
+from hpcrom.online.threads import one_thread
 from hpcrom.study.domain import Array, Parameter
 
 MAX_POINTS = 1_000_000
@@ -39,6 +40,7 @@ class Sweep:
         return {"along": self.along, "curves": [_columns(curve) for curve in self.curves]}
 
 
+@one_thread()
 def sweep(
     model: Model,
     over: Mapping[str, Any] | None = None,

@@ -17,6 +17,7 @@ from hpcrom.online.answers import Solutions
 from hpcrom.online.estimates import REPLICATES, Estimate, Statistics, Tally, probability
 from hpcrom.online.model import Model
 from hpcrom.online.regions import Region
+from hpcrom.online.threads import one_thread
 from hpcrom.study.domain import Array, Domain, Mask, Parameter
 
 SAMPLES, QUANTILES = 2**16, (0.05, 0.5, 0.95)
@@ -72,6 +73,7 @@ class Uncertainty:
         return dict(_plain(asdict(self)))
 
 
+@one_thread()
 def uq(
     model: Model,
     over: Mapping[str, Any],
