@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from hpcrom.online.optimization import Optimization, optimize
     from hpcrom.online.sweep import Sweep, sweep
     from hpcrom.online.uncertainty import Uncertainty, uq
+    from hpcrom.report.diagram import write_diagram
+    from hpcrom.report.page import write_report
+    from hpcrom.report.vtk import write_vtk
 
 __all__ = [
     "ConvergenceError",
@@ -47,6 +50,9 @@ __all__ = [
     "sweep",
     "uq",
     "validate",
+    "write_diagram",
+    "write_report",
+    "write_vtk",
 ]
 _HOMES = {
     "Model": "online.model",
@@ -62,6 +68,9 @@ _HOMES = {
     "sweep": "online.sweep",
     "uq": "online.uncertainty",
     "validate": "offline.pipeline",
+    "write_diagram": "report.diagram",
+    "write_report": "report.page",
+    "write_vtk": "report.vtk",
 }
 
 

@@ -29,10 +29,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from hpcrom.report.page import report
+    from hpcrom.report.page import write_report
 
     model, show, at = load(arguments.folder), arguments.show, arguments.at
-    page = report(
+    page = write_report(
         arguments.folder,
         arguments.output,
         output=None if show is None else options.known_name("output", show, model.outputs),

@@ -101,7 +101,8 @@ def train(
                 errors, _ = probes.estimates(data)
         models.append(data)
         variances = [{"clusters": k, "variance": part.variance} for k, part in found.items()]
-        facts = {"criterion_errors": scores, "variances": variances}
+        facts: dict[str, Any] = {"criterion_errors": scores, "variances": variances}
+        facts["elbow_fraction"] = study.clustering.elbow
         return facts | {"estimate": _verdict(collection, study, probes, errors)}, []
 
     with shop.stage("tuning"):

@@ -67,7 +67,8 @@ def run_external(study: Study, folder: RunFolder, stage: Stages, overwrite: bool
         with stage("validation"):
             checks = on_root(world, lambda: _leave_one_out(data))
         summary = common_summary(data, stage, checks) | {
-            "variances": [{"clusters": k, "variance": part.variance} for k, part in found.items()]
+            "elbow_fraction": study.clustering.elbow,
+            "variances": [{"clusters": k, "variance": part.variance} for k, part in found.items()],
         }
         on_root(world, lambda: write_json(folder.summary, summary))
         return dict(world.bcast(summary))

@@ -102,6 +102,9 @@ class Guess:
         knots = np.linspace(0, 1, _COMMON_KNOTS) if units.shape[1] > 1 else curves[0].knots
         states = np.array([curve(knots)[0] for curve in curves])  # (lines, knots, values)
         moves = _length(np.diff(states, axis=1)).max(axis=0)
+        # Few samples make a polynomial swing, and the truth may lie anywhere in that swing.
+        middles = np.array([curve(0.5 * (knots[1:] + knots[:-1]))[0] for curve in curves])
+        moves += 4 * _length(middles - 0.5 * (states[:, 1:] + states[:, :-1])).max(axis=0)
         spread = 0.25 * _length(states - states.mean(axis=0)).max(axis=0)
         doubt = spread + (1e-3 * _length(states[..., 1:]) + 30 * abs(states[..., -1])).max(axis=0)
         reach = 0.5 * moves + np.maximum(doubt[1:], doubt[:-1])

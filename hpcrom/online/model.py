@@ -118,7 +118,11 @@ class Model:
         with np.errstate(all="ignore"):
             rest = self._domain.to_unit(np.array([point]))[:, 1:]
         (low,), (high,) = region.extent(rest)
-        cuts = np.unique(np.clip([low, high, *region.holes[:, :, 0].ravel()], low, high))
+        cuts = np.array([low, high, *region.holes[:, :, 0].ravel()])
+        if region.faces is not None:
+            faces = region.faces[np.abs(region.faces[:, 0]) > 1e-12]
+            cuts = np.append(cuts, -(faces[:, 1:-1] @ rest[0] + faces[:, -1]) / faces[:, 0])
+        cuts = np.unique(np.clip(cuts, low, high))
         middles = np.column_stack([cuts[1:] + cuts[:-1], 2 * rest.repeat(len(cuts) - 1, 0)]) / 2
         held = np.diff(region.contains(middles) if len(middles) else [], prepend=0, append=0)
         edges = lead.from_unit(cuts[np.flatnonzero(held)]).tolist()

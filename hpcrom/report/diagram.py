@@ -26,7 +26,7 @@ _MOST_CLUSTERS_LISTED = 16
 _MOST_POINTS_NAMED = 12
 
 
-def save_diagram(
+def write_diagram(
     model: Model,
     path: str | PathLike[str],
     *,

@@ -23,7 +23,7 @@ PAGE, FIGURES = "report.html", "figures"
 _ELBOW = 0.05
 
 
-def report(
+def write_report(
     folder: str | PathLike[str],
     destination: str | PathLike[str] | None = None,
     *,

@@ -77,6 +77,9 @@ def test_scattered_points_cover_their_hull(tmp_path):
         found = model.solve({"a": a, "b": b}).fields()["state"]
         assert np.abs(found - state(a, 1, b)).max() < 1e-4
     assert list(model.solve_many([[0.5, 0.5], [0.9, 0.9]]).status) == ["ok", "outside"]
+    ((low, high),) = model.ranges("main", {"b": 0.8})
+    assert low < 0.05 and 0.45 < high < 0.5
+    assert hpcrom.write_report(tmp_path / "out").stat().st_size > 10_000
 
 
 def save_hdf5(path, array):

@@ -162,3 +162,10 @@ def test_guesses_are_exact_for_quintics_and_calm_beside_crowded_knots():
     points = np.linspace(0, 1, 301)
     assert curve(points)[0][:, 0] == pytest.approx(points**5 - points, abs=1e-10)
     assert [curve.at(point)[0][0] for point in points] == pytest.approx(curve(points)[0][:, 0])
+
+
+def test_a_swinging_guess_is_no_wrong_branch(finished):
+    """Five samples of a state that hardly moves at first, and then fast."""
+    log = ["parameters.Re={range=[0.01, 20], scale='log'}", "branches={}", "sampling.count=5"]
+    sparse = hpcrom.load(finished("jet", "mesh.refine=0.35", *log))
+    assert sparse.solve_many(np.geomspace(0.01, 20, 500)).converged.all()

@@ -10,7 +10,7 @@ import hpcrom
 from hpcrom.online.model import Model
 from hpcrom.report import style
 from hpcrom.report.curves import STATE_NORM, section, snapshot_values, telling_quantity
-from hpcrom.report.diagram import diagram, save_diagram
+from hpcrom.report.diagram import diagram, write_diagram
 
 
 def lines_of(figure, branch):
@@ -139,13 +139,13 @@ def test_a_section_between_lines_ends_where_the_branch_does(two_parameters):
 )
 def test_bad_input_writes_nothing(two_parameters, tmp_path, name, options):
     with pytest.raises(hpcrom.InputError):
-        save_diagram(hpcrom.load(two_parameters), tmp_path / name, **options)
+        write_diagram(hpcrom.load(two_parameters), tmp_path / name, **options)
     assert not list(tmp_path.iterdir())
 
 
 def test_names_stay_text_whatever_the_user_has_set(oddly_named, odd_names, tmp_path):
     with matplotlib.rc_context({"text.usetex": True}):
-        save_diagram(hpcrom.load(oddly_named), tmp_path / "d.svg")
+        write_diagram(hpcrom.load(oddly_named), tmp_path / "d.svg")
     assert ElementTree.parse(tmp_path / "d.svg").getroot().tag.endswith("svg")
     with style.styled(), matplotlib.rc_context({"svg.fonttype": "none"}):
         figure = diagram(section(hpcrom.load(oddly_named)))

@@ -15,7 +15,7 @@ from hpcrom import InputError, load
 from hpcrom.offline.clustering import elbow
 from hpcrom.report import charts, states
 from hpcrom.report.curves import section
-from hpcrom.report.page import report
+from hpcrom.report.page import write_report
 
 CHARTS = {"diagram", "clusters", "variance", "singular-values", "errors", "time"}
 CHROMIUM = (
@@ -57,7 +57,7 @@ def browse(path, profile):
 
 @pytest.fixture(scope="module")
 def odd_page(oddly_named):
-    return report(oddly_named)
+    return write_report(oddly_named)
 
 
 def test_the_command_writes_a_page_that_holds_its_figures(two_parameters, tmp_path):
@@ -105,7 +105,7 @@ def test_figures_without_data_are_left_out_and_their_old_files_removed(logistic,
     shutil.copy(odd_page, folder)
     shutil.copytree(odd_page.parent / "figures", folder / "figures")
     (folder / "figures" / "mine.png").touch()
-    page = report(folder / "model.h5", image_format="svg")
+    page = write_report(folder / "model.h5", image_format="svg")
     assert figures(page) == {"diagram", "clusters", "singular-values", "mine"}
     assert b"<svg" in (folder / "figures" / "diagram.svg").read_bytes()
     assert re.findall("<h2>(.*)</h2>", page.read_text()) == ["Branches", "Clusters"]
@@ -114,7 +114,7 @@ def test_figures_without_data_are_left_out_and_their_old_files_removed(logistic,
 def test_a_summary_of_another_model_is_not_shown(jet, logistic, altered):
     folder = altered(logistic, layout=lambda part: replace(part, cells=part.cells[:0]))
     shutil.copy(jet / "summary.json", folder)
-    page = report(folder)
+    page = write_report(folder)
     assert "of another model" in page.read_text() and "time" not in figures(page)
 
 
@@ -147,7 +147,7 @@ def test_states_are_shown_where_they_coexist(jet):
 )
 def test_bad_options_write_nothing(logistic, tmp_path, options):
     with pytest.raises(InputError, match="unknown"):
-        report(logistic, tmp_path / "new", **options)
+        write_report(logistic, tmp_path / "new", **options)
     assert not list(tmp_path.iterdir())
 
 
@@ -155,8 +155,8 @@ def test_bad_folders_get_one_line(logistic, tmp_path):
     assert len(hpcrom("report", tmp_path, code=2).stderr.splitlines()) == 1
     shutil.copy(logistic / "model.h5", tmp_path)
     with pytest.raises(InputError, match="is a file"):
-        report(tmp_path, tmp_path / "model.h5")
+        write_report(tmp_path, tmp_path / "model.h5")
     for text in '{"snapshots": 3', "[]":
         (tmp_path / "summary.json").write_text(text)
         with pytest.raises(InputError, match="damaged"):
-            report(tmp_path)
+            write_report(tmp_path)
