@@ -111,8 +111,8 @@ def optimize(
             notes += _edges(search, found)
             solutions, nearest = ([best], None) if goal.target is None else ([], best)
             return Optimization(kind, goal.output, goal.target, solutions, nearest, failed, notes)
-    if failed:
-        raise ConvergenceError(f"none of the {failed} solves within these bounds converged")
+    if failed or candidates:
+        raise ConvergenceError("no solve within these bounds converged")
     exists = not unstable and any(_any_state(search) for search in searches)
     raise lines.nothing_held(model, branch, exists, _ADVICE)
 

@@ -27,6 +27,9 @@ _TURNS, _STARTS, _ROUNDS = 16, 3, 4
 # SLSQP keeps this far, in the chart, from a bifurcation, where the Jacobian is singular.
 _MARGIN = 1e-3
 _STEP = 1e-6
+# On a bifurcation, round-off decides whether a solve converges when it is repeated,
+# so the best point of a stretch has spares close by.
+_SPARES, _BESIDE_ENDS = 8, np.array([1e-10, 1e-8, 1e-6])
 
 
 class _Unsolved(Exception):
@@ -68,7 +71,7 @@ class Search:
 
     Attributes:
         box: the range of each parameter; a fixed one has low == high.
-        bests: the best point of each stretch that was looked at.
+        bests: the best few points of each stretch that was looked at.
         hits: the points that hit or cross the target.
         flat: whether the output equals the target all along some stretch, of which one hit is kept.
         blind: the widest run of failed solves on a line, as a share of the trained range.
@@ -123,13 +126,14 @@ class Search:
         return np.where(np.isfinite(values), values, np.nan), np.column_stack([*slopes.values()])
 
     def _scan(self, line: Line) -> list[Found]:
-        """Returns the best point of each stretch of the line."""
+        """Returns the best few points of each stretch of the line."""
         count, before = _SCAN, len(self.bests)
         if len(self.free) == 1:
             snapshots = self.model._data.snapshots.branches == self.model._number(self.branch)
             count = max(2 * count, _SCAN_PER_SNAPSHOT * int(snapshots.sum()) + 1)
         # Crowded at the ends, as in `Region.chart`: a square root there becomes a straight line.
         shares = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, count))
+        shares = np.concatenate([shares, _BESIDE_ENDS, 1 - _BESIDE_ENDS])
         for low, high in line.stretches(self.stable):
             places = np.unique(spaced(Parameter("", low, high, line.span.log), shares))
             table = self._up_to_failures(line, self._tabulate(line, places))
@@ -137,8 +141,9 @@ class Search:
                 self.blind = 1.0
                 continue
             table = self._with_turns(line, table)
-            place, value, _ = table[np.nanargmin(self.goal.cost(table[:, 1]))]
-            self.bests.append(Found(line.points(np.array([place]))[0], value))
+            top = table[self.goal.cost(table[:, 1]).argsort(kind="stable")[:_SPARES]]
+            top = top[np.isfinite(top[:, 1])]
+            self.bests += map(Found, line.points(top[:, 0]), top[:, 1])
             if self.goal.target is not None:
                 self._collect(line, table, self.goal.target)
         return self.bests[before:]

@@ -100,7 +100,7 @@ def test_optima_at_a_bound_at_a_branch_end_and_where_stability_ends(model):
     assert places(hpcrom.optimize(model, {"Re": 50}, maximize="uy")) == [50]
     for branch, output, words in (("lower", "uy", "ends"), ("symmetric", "ux", "stability")):
         result = hpcrom.optimize(model, maximize=output, branch=branch)
-        assert places(result) == pytest.approx([pitchfork(model)], abs=0.01)
+        assert places(result) == pytest.approx([pitchfork(model)], abs=1e-3)
         assert result.solutions[0].stable and words in result.notes[-1]
     assert places(hpcrom.optimize(model, maximize="ux", branch="symmetric", unstable=True)) == [100]
 
