@@ -1,7 +1,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint benchmarks clean
+.PHONY: demo test test-slurm lint benchmarks clean
 
 demo: $(READY)
 	$(BIN)/mpiexec -n 2 $(BIN)/hpcrom run jet -o out
@@ -9,6 +9,10 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -q
+
+# Needs root: it installs SLURM if there is none, and starts a private one.
+test-slurm: $(READY)
+	scripts/with-slurm.sh $(BIN)/pytest -q tests/slurm/slurm_jobs.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -32,7 +32,7 @@ def execute(arguments: argparse.Namespace) -> None:
     if is_first() and arguments.json:
         print_json({"ok": not faults, "checks": [asdict(finding) for finding in findings]})
     elif is_first():
-        rows = []
+        rows: list[tuple[str, str, str]] = []
         for finding in findings:
             rows.append((finding.name, finding.status, finding.detail))
             rows += [("", "", f"to do: {finding.cure}")] if finding.cure else []

@@ -52,9 +52,9 @@ def execute(arguments: argparse.Namespace) -> None:
         )
     if speaks():
         from hpcrom.online.model import load
-        from hpcrom.report.diagram import save_diagram
+        from hpcrom.report.diagram import write_diagram
 
-        save_diagram(load(arguments.output), arguments.output / "diagram.png")
+        write_diagram(load(arguments.output), arguments.output / "diagram.png")
         for warning in summary["warnings"]:
             warn(warning)
         if arguments.json:

@@ -52,11 +52,11 @@ class Store:
             file["facts"] = np.frombuffer(json.dumps(record.facts).encode(), np.uint8)
             for name, vector in record.vectors.items():
                 file[name] = vector
-        # No view outlives this: Python 3.12 crashes if it collects one along with its BytesIO,
-        # as happens once the traceback of a failed write holds both.
         with image.getbuffer() as data:
             data[:_BLOCK] = _seal(data)
-            write_bytes(self.path(record.key), data)
+        # Not the view: Python 3.12 crashes if it collects one along with its BytesIO, as happens
+        # once the traceback of a failed write holds both.
+        write_bytes(self.path(record.key), image.getvalue())
 
     def read(self, key: str, *names: str) -> Record:
         path = self.path(key)

@@ -1,0 +1,7 @@
+import pytest
+from watching import SMALL
+
+
+@pytest.fixture(scope="session")
+def small(finished):
+    return finished(*SMALL)

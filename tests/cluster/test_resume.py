@@ -1,0 +1,151 @@
+"""What a second run keeps, adds, repairs and refuses."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from commands import summary_of
+from ranks import on_ranks
+from watching import SMALL, arguments, assert_same_answers, command, only_error, stamps
+
+import hpcrom
+
+EQUATIONS = Path(hpcrom.__file__).parent / "studies" / "equations" / "logistic.py"
+PARTS = ("snapshots", "skeleton", "clusters", "checks", "problem")
+CHANGES = {
+    "mesh": "mesh.refine=0.42",
+    "elements": "elements.order=1",
+    "boundary conditions": "boundary.sides.u=0.1",
+    "equations": "equations.file={root}/other.py",
+}
+
+
+def flip(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 4
+    path.write_bytes(data)
+
+
+def edit_header(folder, **changes):
+    header = folder / "run.json"
+    header.write_text(json.dumps(json.loads(header.read_text()) | changes))
+
+
+def run_all(cases):
+    return {name: command(words) for name, words in cases.items()}
+
+
+@pytest.fixture(scope="module")
+def second(small, tmp_path_factory):
+    """By case: the folder, its stamps before, the exit code and stderr. One launch runs all."""
+    root, source = tmp_path_factory.mktemp("second"), EQUATIONS.read_text()
+    (root / "other.py").write_text(source.replace("u**2", "2 * u**2"))
+    (root / "same.py").write_text("# A comment.\n" + source.replace("u**2", "u ** 2"))
+    overrides = {name: [change.format(root=root)] for name, change in CHANGES.items()} | {
+        "settings": ["clustering.count=2", "basis.size=3", f"equations.file={root}/same.py"],
+        "wider": ["parameters.lambda=[5, 48]"],
+        "overwrite": [CHANGES["mesh"]],
+        **{name: [] for name in ("damaged", "newer", "foreign")},
+    }
+    cases = {}
+    for name, changes in overrides.items():
+        cases[name] = arguments(shutil.copytree(small, root / name), *changes)
+    cases["overwrite"].append("--overwrite")
+    cases["validate newer"] = ["validate", root / "newer", "--at", "lambda=30"]
+    edit_header(root / "newer", version=99, problem=None)
+    (root / "foreign" / "run.json").unlink()
+    for part in PARTS:
+        first, last = (pick((root / "damaged" / part).iterdir()) for pick in (min, max))
+        flip(first)
+        last.write_bytes(last.read_bytes()[: 700 * (part != "checks")])
+    flip(root / "damaged" / "model.h5")
+    # The mesh's record holds the copy of run.json, so these two are damaged apart.
+    cases["header"] = arguments(shutil.copytree(small, root / "header"))
+    (root / "header" / "run.json").write_text('{"format": "hpcrom-r')
+    before = {name: stamps(root / name, "**/*") for name in cases}
+    results = on_ranks(2, run_all, cases)
+    return {name: (root / name, before[name], *results[name]) for name in cases}
+
+
+def test_other_clusters_and_bases_reuse_the_snapshots(second):
+    folder, before, code, errors = second["settings"]
+    assert code == 0, errors
+    summary = summary_of(folder)
+    assert [cluster["modes"] for cluster in summary["clusters"]] == [3, 3]
+    assert summary["reused_snapshots"] == summary["snapshots"]
+    assert stamps(folder).items() <= before.items()
+
+
+def test_a_wider_range_adds_to_the_snapshots(second, small):
+    folder, before, code, errors = second["wider"]
+    assert code == 0, errors
+    summary, old = summary_of(folder), summary_of(small)
+    assert {n: s for n, s in before.items() if "snapshots" in n}.items() < stamps(folder).items()
+    assert summary["snapshots"] > summary["reused_snapshots"] == old["snapshots"]
+    assert hpcrom.load(folder).solve({"lambda": 47}, "positive").converged
+    assert summary["validation"]["max_error"] < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("case", "words"),
+    [
+        *((part, [part, "--overwrite"]) for part in CHANGES),
+        ("newer", ["format 99", "newer hpcrom"]),
+        ("validate newer", ["format 99", "newer hpcrom"]),
+        ("foreign", ["no run.json"]),
+    ],
+)
+def test_results_of_another_problem_are_refused_and_left_alone(second, case, words):
+    folder, before, code, errors = second[case]
+    assert code == 2
+    assert all(word in only_error(errors) for word in words)
+    assert stamps(folder, "**/*") == before
+
+
+def test_overwrite_keeps_nothing(second, small):
+    folder, before, code, errors = second["overwrite"]
+    assert code == 0, errors
+    assert summary_of(folder)["unknowns"] > summary_of(small)["unknowns"]
+    assert summary_of(folder)["reused_snapshots"] == 0
+    assert not stamps(folder, "**/*").items() & before.items()
+
+
+def test_damaged_records_are_named_and_only_they_are_made_again(second, small):
+    folder, before, code, errors = second["damaged"]
+    assert code == 0, errors
+    for part in PARTS:
+        old = {name: stamp for name, stamp in before.items() if name.startswith(part + "/")}
+        damaged, now = {min(old), max(old)}, stamps(folder, f"{part}/*")
+        assert all(
+            errors.count(f"{folder / name} is damaged") == 1
+            for name in damaged - {"problem/equations.py"}
+        )
+        if part != "problem":
+            assert {name for name in old if now[name] != old[name]} == damaged
+    assert (folder / "problem" / "equations.py").read_text() == EQUATIONS.read_text()
+    assert_same_answers(folder, small)
+
+
+def test_a_damaged_header_is_named_and_restored(second, small):
+    folder, before, code, errors = second["header"]
+    assert code == 0, errors
+    assert "run.json is damaged" in errors
+    assert (folder / "run.json").read_text() == (small / "run.json").read_text()
+    assert stamps(folder).items() <= before.items()
+
+
+def fingerprints(paths):
+    from hpcrom.fom.problem import load_mesh
+    from hpcrom.offline.folder import _fingerprint
+    from hpcrom.study.loader import load_study
+
+    studies = [load_study(Path(SMALL[0]), [f"equations.file={path}"]) for path in paths]
+    return [_fingerprint(study, load_mesh(study))["equations"] for study in studies]
+
+
+def test_indentation_is_part_of_the_equations(tmp_path):
+    for name, indent in (("inside", "    "), ("outside", "")):
+        (tmp_path / name).write_text(f"k = 1\nif False:\n    k = 2\n{indent}k = 3\n")
+    inside, outside = fingerprints([tmp_path / "inside", tmp_path / "outside"])
+    assert inside != outside
