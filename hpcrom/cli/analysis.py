@@ -1,15 +1,12 @@
-"""The flags and tables that sweep, uq and optimize share."""
+"""The flags that sweep, uq and optimize share."""
 
 import argparse
 import math
 import re
-from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 from hpcrom.cli.options import known_name
 from hpcrom.errors import InputError
-from hpcrom.online.answers import Solution
 from hpcrom.online.model import Model
 from hpcrom.study.text import excerpt
 
@@ -65,15 +62,3 @@ def numbers(text: str, separator: str) -> list[float]:
     except ValueError:
         return []
     return values if all(map(math.isfinite, values)) else []
-
-
-def header(model: Model) -> list[str]:
-    """The columns of `hpcrom solve`."""
-    tail = ["stable", "error_estimate", "cluster", "iterations", "status"]
-    return [*model.parameters, "branch", *model.outputs, *tail]
-
-
-def rows(answers: Iterable[Solution]) -> Iterator[list[Any]]:
-    for a in answers:
-        tail = [a.stable, a.error_estimate, a.cluster, a.iterations, a.status]
-        yield [*a.parameters.values(), a.branch, *a.outputs.values(), *tail]

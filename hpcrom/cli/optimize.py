@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from hpcrom.cli import analysis, options
+from hpcrom.cli.answers import answer_table
 from hpcrom.cli.text import error_figure, place, print_json, print_table, warn
 from hpcrom.errors import HpcromError, InputError
 from hpcrom.online.model import Model, load
@@ -44,7 +45,8 @@ def execute(arguments: argparse.Namespace) -> None:
         **_goal(arguments, model),
         **options.method(arguments),
     )
-    header, rows = analysis.header(model), list(analysis.rows(result.solutions))
+    header, lines = answer_table(model, result.solutions)
+    rows = list(lines)
     if arguments.csv is not None:
         write_csv(arguments.csv, header, rows)
     if arguments.json:

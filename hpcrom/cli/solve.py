@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcrom.cli import options
+from hpcrom.cli.answers import answer_table
 from hpcrom.cli.text import error_figure, place, print_json, print_table
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.online.answers import Solution
@@ -47,11 +48,11 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.csv is not None:
         from hpcrom.study.tables import write_csv
 
-        write_csv(arguments.csv, *_columns(model, answers, arguments.derivatives))
+        write_csv(arguments.csv, *answer_table(model, answers, arguments.derivatives))
     if arguments.json:
         print_json([answer.to_dict() | {"branch": answer.branch or None} for answer in answers])
     elif arguments.csv is None and (not answers or any(a.status != "outside" for a in answers)):
-        header, rows = _columns(model, answers, arguments.derivatives)
+        header, rows = answer_table(model, answers, arguments.derivatives)
         print_table(header, ([*row[:-4], error_figure(row[-4]), *row[-3:]] for row in rows))
     _raise_for(model, answers)
 
@@ -90,24 +91,6 @@ def _write_fields(
             target = path.with_stem(f"{path.stem}-{stem}") if len(answers) > 1 else path
             write_vtk(model.solve(answer.parameters, answer.branch, **method), target)
             print(f"wrote {target}", file=sys.stderr)
-
-
-def _columns(
-    model: Model, answers: list[Solution], derivatives: bool
-) -> tuple[list[str], list[list[Any]]]:
-    pairs = [(output, name) for output in model.outputs for name in model.parameters] * derivatives
-    header = [*model.parameters, "branch", *model.outputs, *(f"d{o}/d{n}" for o, n in pairs)]
-    rows = [
-        [
-            *a.parameters.values(),
-            a.branch or None,
-            *a.outputs.values(),
-            *(a.derivatives[output][name] if a.derivatives else None for output, name in pairs),
-            *(a.stable, a.error_estimate, a.cluster, a.iterations, a.status),
-        ]
-        for a in answers
-    ]
-    return [*header, "stable", "error_estimate", "cluster", "iterations", "status"], rows
 
 
 def _raise_for(model: Model, answers: list[Solution]) -> None:

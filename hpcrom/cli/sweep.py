@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcrom.cli import analysis, options
+from hpcrom.cli.answers import answer_table
 from hpcrom.cli.text import place, print_json, print_table, shown
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.online import lines
@@ -53,7 +54,7 @@ def execute(arguments: argparse.Namespace) -> None:
         **options.method(arguments),
     )
     if table is not None:
-        write_csv(table, analysis.header(model), analysis.rows(itertools.chain(*result.curves)))
+        write_csv(table, *answer_table(model, itertools.chain(*result.curves)))
     if picture is not None:
         from hpcrom.report.sweep import save_sweep
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,10 @@ from hpcrom.online.file import read_model
 from hpcrom.online.queries import Queries
 from hpcrom.online.selection import CRITERIA, SCOPES, Selector
 from hpcrom.online.system import SOLVERS
+from hpcrom.online.threads import one_thread
 from hpcrom.study.domain import Array
+
+_LARGE_BATCH = 20_000
 
 
 def load(path: str | PathLike[str]) -> Model:
@@ -195,7 +199,9 @@ class Model:
             if more:
                 raise InputError(f"name one of the branches: {', '.join(self.branches)}")
         choice = self._choose(branch, criterion, scope, solver)
-        return self._queries.many(self._points(parameters), *choice, derivatives)
+        points = self._points(parameters)
+        with one_thread() if len(points) >= _LARGE_BATCH else nullcontext():
+            return self._queries.many(points, *choice, derivatives)
 
     def _point(self, parameters: Mapping[str, float]) -> list[float]:
         try:

@@ -1,0 +1,26 @@
+"""Answers as a table, in the columns that all commands share."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from hpcrom.online.answers import Solution
+from hpcrom.online.model import Model
+
+
+def answer_table(
+    model: Model, answers: Iterable[Solution], derivatives: bool = False
+) -> tuple[list[str], Iterator[list[Any]]]:
+    """The header and the rows."""
+    pairs = [(output, name) for output in model.outputs for name in model.parameters] * derivatives
+    header = [*model.parameters, "branch", *model.outputs, *(f"d{o}/d{n}" for o, n in pairs)]
+    rows = (
+        [
+            *a.parameters.values(),
+            a.branch or None,
+            *a.outputs.values(),
+            *(a.derivatives[output][name] if a.derivatives else None for output, name in pairs),
+            *(a.stable, a.error_estimate, a.cluster, a.iterations, a.status),
+        ]
+        for a in answers
+    )
+    return [*header, "stable", "error_estimate", "cluster", "iterations", "status"], rows
