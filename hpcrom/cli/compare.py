@@ -1,6 +1,7 @@
 """hpcrom compare"""
 
 import argparse
+import json
 import re
 from itertools import groupby
 from pathlib import Path
@@ -150,15 +151,11 @@ def _write_csv(path: Path, table: dict[str, Any], names: list[str]) -> None:
             point["branch"],
             *(answer[key] for key in result),
             *(row[key] for key in totals),
-            _listed(row["modes"]),
-            _listed([switch["parameters"][names[0]] for switch in row["switches"]]),
+            # As JSON lists, since a spreadsheet would read 11/7/21 as a date.
+            json.dumps(row["modes"]),
+            json.dumps([switch["parameters"][names[0]] for switch in row["switches"]]),
         ]
         for row in table["rows"]
         for point, answer in zip(table["points"], row["results"], strict=True)
     ]
     write_csv(path, [*method, *names, "branch", *result, *totals, "modes", "switches"], lines)
-
-
-def _listed(numbers: list[float]) -> float | str:
-    """Apart by spaces, since a spreadsheet would read 11/7/21 as a date."""
-    return numbers[0] if len(numbers) == 1 else " ".join(f"{number:.8g}" for number in numbers)

@@ -68,8 +68,9 @@ def variants(
         local = _trained(shop, collection, study, labels)
         sizes[count] = [basis.recipes.shape[1] for basis in local.bases]
         yield Variant(count, "local", local, _model(local, used))
-    # Every baseline is a leading part of one basis, so one projection serves them all.
-    largest = _with_basis(study, size=max(map(sum, sizes.values())))
+    # Every baseline is a leading part of one basis, so one projection serves them all. It is
+    # Galerkin's, since test functions from one Jacobian would handicap a global basis.
+    largest = _with_basis(study, size=max(map(sum, sizes.values())), projection="galerkin")
     whole = _trained(shop, collection, largest, np.where(used, 0, _LEFT_OUT))
     for count, local_sizes in sizes.items():
         for name, size in (("global-1", sum(local_sizes)), ("global-2", max(local_sizes))):
