@@ -1,0 +1,49 @@
+"""The snapshots of `jet-paper` on one rank, against Newton continuation on the same samples."""
+
+import statistics
+import time
+
+import numpy as np
+from common import Row, Setup, instrumented, ratio, read_run, require
+from plain_newton import PlainNewton
+
+from hpcrom.offline.folder import RunFolder
+
+
+def measure(setup: Setup) -> list[Row]:
+    plain, folder = PlainNewton(setup), RunFolder(setup.paper_run())
+    model, samples = plain.problem.model, folder.read_outcome()[0].samples
+    ours, baseline, differences = [], [], []
+    for repeat in range(setup.long_repeats):
+        if repeat:
+            instrumented(folder.path, 1, "jet-paper", setup.overrides)
+        ours.append(read_run(folder.path))
+        seconds, plain.factorizations = 0.0, 0
+        for branch in dict.fromkeys(sample.branch for sample in samples):
+            mine = sorted((s for s in samples if s.branch == branch), key=lambda s: s.point)
+            from_rest = not seconds
+            state = np.zeros(model.space.owned)
+            # The baseline is spared the pitchfork: it gets the far end of the arm, and walks in.
+            for i, sample in enumerate(mine if from_rest else mine[::-1]):
+                (stored,) = folder.store.scatter(model.space.ordering, sample.key, "state")
+                start = time.perf_counter()
+                state = plain.solve(sample.point[0], state) if i or from_rest else stored
+                seconds += time.perf_counter() - start
+                differences.append(model.norm(state - stored) / model.norm(stored))
+        baseline.append(seconds)
+    require(max(differences) < 1e-8, f"the snapshots differ by {max(differences):.1e}")
+    parts = {
+        stage: statistics.median(run["group_seconds"][0][stage] for run in ours)
+        for stage in ("continuation", "snapshots", "stability")
+    }
+    details = {
+        "parts": parts,
+        "samples": len(samples),
+        "unknowns": model.space.size,
+        "factorizations": ours[-1]["factorizations"],
+        "baseline_factorizations": plain.factorizations,
+        "median_difference": statistics.median(differences),
+        "max_difference": max(differences),
+    }
+    seconds = parts["continuation"] + parts["snapshots"]
+    return [ratio("snapshot sweep", seconds, statistics.median(baseline), 5, **details)]

@@ -1,0 +1,83 @@
+"""What the benchmarks share. Each is a module with `measure(setup)`, which returns rows."""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+Row = dict[str, Any]
+HERE = Path(__file__).parent
+BIN = Path(sys.executable).parent
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`quick` takes tiny sizes, to try the scripts. Whole runs are made `long_repeats` times."""
+
+    work: Path
+    quick: bool
+    repeats: int
+    long_repeats: int
+
+    @property
+    def overrides(self) -> list[str]:
+        """For the study `jet-paper`."""
+        return ["mesh.refine=0.35", "sampling.count=9", "validation.points=[]"] * self.quick
+
+    def paper_run(self) -> Path:
+        """The folder of an instrumented run of `jet-paper` on one rank; made if there is none."""
+        folder = self.work / "paper-1"
+        if not (folder / "instruments.json").exists():
+            instrumented(folder, 1, "jet-paper", self.overrides)
+        return folder
+
+
+def instrumented(
+    folder: Path, ranks: int, study: str, overrides: Sequence[str], prefix: Sequence[str] = ()
+) -> Row:
+    """A new `hpcrom run`: its summary, its `instruments`, and the `wall` time of the launch."""
+    settings = [word for override in overrides for word in ("--set", override)]
+    command = [*prefix, sys.executable, HERE / "instruments.py", folder, study, *settings]
+    start = time.perf_counter()
+    done = subprocess.run(
+        [BIN / "mpiexec", "-n", str(ranks), *command], capture_output=True, text=True
+    )
+    wall = time.perf_counter() - start
+    require(done.returncode == 0, f"the run in {folder} failed:\n{done.stderr}")
+    return read_run(folder) | {"wall": wall}
+
+
+def read_run(folder: Path) -> Row:
+    summary, instruments = (
+        json.loads((folder / f"{n}.json").read_text()) for n in ("summary", "instruments")
+    )
+    return dict(summary | {"instruments": instruments})
+
+
+def medians(repeats: int, *works: Callable[[], Any]) -> tuple[list[float], list[Any]]:
+    """The median seconds of each work, and its last result. The works take turns."""
+    seconds: list[list[float]] = [[] for _ in works]
+    results: list[Any] = [None] * len(works)
+    for _ in range(repeats):
+        for i, work in enumerate(works):
+            results[i] = None
+            start = time.perf_counter()
+            results[i] = work()
+            seconds[i].append(time.perf_counter() - start)
+    return [statistics.median(times) for times in seconds], results
+
+
+def ratio(work: str, ours: float, baseline: float, target: float, **details: Any) -> Row:
+    """`target` is the least wanted baseline / ours."""
+    times = {"seconds": ours, "baseline_seconds": baseline}
+    return {"work": work, **times, "ratio": baseline / ours, "target": target, **details}
+
+
+def require(condition: Any, message: str) -> None:
+    if not condition:
+        raise SystemExit(f"error: {message}")

@@ -1,0 +1,63 @@
+"""`hpcrom run`, noting each task's seconds and, with counts.c loaded, each stage's MPI traffic.
+
+mpiexec -n 2 python benchmarks/instruments.py DIR STUDY [--set KEY=VALUE]...
+"""
+
+import ctypes
+import json
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from hpcrom.cli.main import main
+from hpcrom.offline.workshop import Stages
+from hpcrom.parallel.farm import Farm
+
+tasks: dict[str, dict[str, Any]] = {}
+traffic: dict[str, Any] = {}
+plain_stage, plain_task = Stages.__call__, Farm._do
+
+
+def counters() -> np.ndarray:
+    try:
+        return np.array((ctypes.c_longlong * 3).in_dll(ctypes.CDLL(None), "hpcrom_counts"))
+    except ValueError:
+        return np.zeros(3, int)
+
+
+@contextmanager
+def counted_stage(self: Stages, name: str) -> Iterator[None]:
+    before = counters()
+    with plain_stage(self, name):
+        yield
+    traffic[name] = traffic.get(name, 0) + counters() - before
+
+
+def timed_task(self: Farm, task: Any) -> None:
+    start = time.perf_counter()
+    processor = time.process_time()
+    plain_task(self, task)
+    spent = {"seconds": time.perf_counter() - start, "cpu": time.process_time() - processor}
+    tasks[task.keys[0]] = spent | {"stage": task.stage, "group": self.groups.index}
+
+
+if __name__ == "__main__":
+    Stages.__call__, Farm._do = counted_stage, timed_task
+    code = main(["run", "--overwrite", "-o", *sys.argv[1:]])
+    parts = MPI.COMM_WORLD.gather((tasks, traffic))
+    if parts and not code:
+        totals = {name: sum(part[1][name] for part in parts).tolist() for name in traffic}
+        kinds = ("collectives", "messages", "bytes")
+        facts = {
+            "tasks": {key: task for part in parts for key, task in part[0].items()},
+            "traffic": {name: dict(zip(kinds, row, strict=True)) for name, row in totals.items()},
+        }
+        Path(sys.argv[1], "instruments.json").write_text(json.dumps(facts))
+    sys.exit(code)
