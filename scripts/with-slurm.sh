@@ -65,6 +65,7 @@ END
 
 start() {
     hostname localhost
+    mount -t tmpfs tmpfs /dev/shm  # MPICH names files here by job, and ids start at 1 each time.
     ip link set lo up
     # getaddrinfo takes a machine with no address but 127.0.0.1 to have no IPv4.
     ip address add 127.0.0.2/8 dev lo

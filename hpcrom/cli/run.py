@@ -74,8 +74,9 @@ def prepare_ranks(stop: Stop | None = None) -> None:
     from mpi4py import MPI
 
     from hpcrom.parallel.failure import failing_together
-    from hpcrom.parallel.launch import check_launch, export_threads
+    from hpcrom.parallel.launch import check_launch, export_threads, unlink_shared_memory
 
+    unlink_shared_memory(MPI.COMM_WORLD)
     check_launch(MPI.COMM_WORLD)
     export_threads(MPI.COMM_WORLD)
     with failing_together(MPI.COMM_WORLD):  # One node may lack what the others have.

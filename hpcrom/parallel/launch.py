@@ -4,7 +4,10 @@ It does not import NumPy, whose BLAS starts its threads as it loads.
 """
 
 import os
+import re
 from collections import Counter
+from contextlib import suppress
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -29,6 +32,18 @@ def check_launch(world: MPI.Intracomm) -> None:
             f"the launcher started {tasks} tasks, but MPI sees 1; use "
             "`srun --mpi=pmi2` (or pmix), or the mpiexec of the MPI that mpi4py uses"
         )
+
+
+def unlink_shared_memory(world: MPI.Intracomm) -> None:
+    """Collective. Have MPICH's shared memory end with this launch, even at a kill.
+
+    Its name comes from the job, so a requeued job would find the old one, and fail to start.
+    """
+    world.Barrier()  # All have mapped it by now.
+    with suppress(OSError):
+        maps = Path("/proc/self/maps").read_text(errors="replace")
+        for name in set(re.findall(r"/dev/shm/mpich_(?:shm|vci)_\w+$", maps, re.MULTILINE)):
+            Path(name).unlink(missing_ok=True)
 
 
 def asked_threads() -> int | None:

@@ -1,14 +1,12 @@
 """The scripts of jobs/ on a real SLURM. `make test-slurm` starts one and names this file."""
 
 import csv
-import functools
 import json
 import os
 import re
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -20,7 +18,6 @@ from watching import SMALL, arguments, assert_same_answers, stamps
 import hpcrom
 
 ROOT = Path(__file__).parents[2]
-MPI_START_FAULT = "failed to unpack address"
 LONG = (*SMALL, "sampling.count=80")
 
 
@@ -31,23 +28,6 @@ def private_slurm(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     yield
     slurm("scancel", "--partition=main")
-
-
-def again_if_mpi_fails_to_start(test):
-    """For this one fault of MPICH, which comes before any of hpcrom runs: see docs/cluster.md."""
-
-    @functools.wraps(test)
-    def attempts(**arguments):
-        for attempt in range(3):
-            try:
-                return test(**arguments)
-            except AssertionError:
-                if MPI_START_FAULT not in logs() or attempt == 2:
-                    raise
-            slurm("scancel", "--partition=main")
-            os.chdir(tempfile.mkdtemp(dir=Path.cwd()))
-
-    return attempts
 
 
 def slurm(*words, env=None, check=True):
@@ -69,8 +49,13 @@ def logs():
 def until(condition):
     deadline = time.monotonic() + 600
     while not condition():
-        assert time.monotonic() < deadline and MPI_START_FAULT not in logs(), logs()
+        assert time.monotonic() < deadline, logs()
         time.sleep(0.05)
+
+
+def ranks_of(job):
+    rows = slurm("scontrol", "listpids", f"{job}.0").stdout.splitlines()[1:]
+    return [int(row.split()[0]) for row in rows if row.split()[-1].isdigit()]
 
 
 def ended(job):
@@ -80,7 +65,6 @@ def ended(job):
     return re.findall(r"JobState=(\w+)", shown), int(re.search(r"Restarts=(\d+)", shown)[1])
 
 
-@again_if_mpi_fails_to_start
 def test_a_job_meets_its_time_limit_is_requeued_and_finishes(finished):
     reference = finished(*LONG)
     words = [LONG[0], "out", *settings(*LONG[1:]), "--overwrite"]
@@ -89,11 +73,7 @@ def test_a_job_meets_its_time_limit_is_requeued_and_finishes(finished):
     start = time.monotonic()
     until(lambda: any(Path("out").glob("snapshots/[!.]*")))
     # However fast the machine, the limit must come first: the ranks stand still until it has.
-    pids = [
-        int(row.split()[0])
-        for row in slurm("scontrol", "listpids", f"{job}.0").stdout.splitlines()[1:]
-    ]
-    ranks = [pid for pid in pids if b"bin/hpcrom" in Path(f"/proc/{pid}/cmdline").read_bytes()]
+    ranks = ranks_of(job)
     assert len(ranks) == 2
     for pid in ranks:
         os.kill(pid, signal.SIGSTOP)
@@ -119,7 +99,16 @@ def test_a_run_that_cannot_stop_in_time_is_ended_and_requeued():
     assert ended(job) == (["COMPLETED"], 1), logs()
 
 
-@again_if_mpi_fails_to_start
+def test_a_job_starts_again_after_its_ranks_were_killed():
+    job = submit("--ntasks=2", "offline", SMALL[0], "out", *settings(*SMALL[1:]))
+    until(lambda: "] snapshots" in logs())
+    for pid in ranks_of(job):
+        os.kill(pid, signal.SIGKILL)
+    until(lambda: not slurm("squeue", "-h").stdout)
+    slurm("scontrol", "requeue", job)
+    assert ended(job) == (["COMPLETED"], 1), logs()
+
+
 def test_sigusr1_requeues_and_scancel_does_not():
     job = submit(
         "--ntasks=2", "offline", SMALL[0], "out", *settings(*SMALL[1:], "sampling.count=3000")
@@ -132,7 +121,6 @@ def test_sigusr1_requeues_and_scancel_does_not():
     assert logs().count("stopped by SIGUSR1") == logs().count("requeueing") == 1
 
 
-@again_if_mpi_fails_to_start
 def test_a_job_with_bad_input_fails_and_is_not_requeued():
     job = submit("--ntasks=2", "offline", "jet", "out", "--set", "mesh.refine=-1")
     assert ended(job) == (["FAILED"], 0)
@@ -161,7 +149,6 @@ def test_a_job_array_answers_each_point_once(finished, count):
 
 
 @pytest.mark.parametrize(("kind", "per_solve", "runs"), [("strong", "1 2", 3), ("weak", "1", 2)])
-@again_if_mpi_fails_to_start
 def test_the_scaling_jobs(kind, per_solve, runs):
     env = {"RANKS": "1 2", "RANKS_PER_SOLVE": per_solve, "SAMPLES": 12}
     words = [SMALL[0], "out", *settings(*SMALL[1:])]
