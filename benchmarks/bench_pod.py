@@ -74,4 +74,4 @@ def measure(setup: Setup) -> list[Row]:
     require(mine["correct_modes"] >= best["correct_modes"], f"we have fewer modes: {mine}")
     overlap = np.abs(np.einsum("nk,nk->k", results[0][0][:, :10], mass @ results[1][0][:, :10]))
     require(np.abs(overlap - 1).max() < 1e-8, "the leading modes differ")
-    return [ratio("POD", *seconds, 8, **mine, baseline=best, baselines_tried=tried)]
+    return [ratio("POD", *seconds, 8, **mine, baseline_setting=best, baselines_tried=tried)]

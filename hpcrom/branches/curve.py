@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,14 +11,23 @@ from functools import partial
 
 import numpy as np
 
+from hpcrom._files import digest
 from hpcrom.branches.nodes import Arc, Node
 from hpcrom.errors import ConvergenceError
+from hpcrom.fom.linear import PREFIX
 from hpcrom.fom.newton import chord
 from hpcrom.fom.problem import Problem
 from hpcrom.parallel.records import Facts, Record
 from hpcrom.study.domain import Array
+from hpcrom.study.schema import Study
 
 _FACTORIZATIONS_PER_POINT = 4
+
+
+def solver_digest(study: Study) -> str:
+    """A failure is stored with this, and stands only until the solver's settings change."""
+    options = re.findall(rf"-{PREFIX}\S+ ?[^-\s]*", os.environ.get("PETSC_OPTIONS", ""))
+    return digest(study.settings("solver"), [option.strip() for option in options])
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,8 @@ class Bench:
             before = Counter(counts)
             for record in work():
                 record.facts["factorizations"] = dict(counts - before)
+                if "failure" in record.facts:
+                    record.facts["solver"] = solver_digest(self.problem.study)
                 before = Counter(counts)
                 yield record
 

@@ -69,6 +69,8 @@ def step(
                 facts, points = facts | critical.facts, points | critical.points
             break
         warm = False
+    else:
+        facts["failure"] = "the steps became too short"
     yield curve.record(key, facts, **points)
 
 

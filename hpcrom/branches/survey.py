@@ -33,7 +33,11 @@ class Survey:
 
 def skeleton_prefix(study: Study) -> str:
     """Names what the skeleton depends on, within one problem."""
-    steering = [study.outputs[n].model_dump() for n in study.outputs if _steers(study, n)]
+    steering = [
+        study.outputs[n].model_dump(exclude_defaults=True)
+        for n in study.outputs
+        if _steers(study, n)
+    ]
     settings = study.settings("parameters", "branches", "stability")
     return digest(settings, study.sampling.lines, steering)[:8]
 
@@ -48,7 +52,7 @@ def accuracy_prefix(study: Study) -> str:
 
 
 def sample_prefix(study: Study) -> str:
-    sampling = study.sampling.model_dump(exclude={"max_rounds"})
+    sampling = study.sampling.model_dump(exclude={"max_rounds"}, exclude_defaults=True)
     rest = digest(skeleton_prefix(study), sampling, study.tolerance is None)
     return accuracy_prefix(study) + rest[:8]
 

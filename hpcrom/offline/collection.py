@@ -122,6 +122,7 @@ def _mass(shop: Workshop, matrix: SnapshotMatrix, start: int) -> PETSc.Mat:
 
 def _compact(coordinates: Array) -> Array:
     """The same distances in fewer rows: what is dropped is round-off."""
-    _, values, right = np.linalg.svd(coordinates)
+    left, values, _ = np.linalg.svd(coordinates)
     kept = max(int(np.count_nonzero(values > 1e-15 * values[0])), 1)
-    return np.asarray(values[:kept, None] * right[:kept])
+    # Not from the right singular vectors, in which a small snapshot drowns in round-off.
+    return np.asarray(left[:, :kept].T @ coordinates)

@@ -12,7 +12,7 @@ from typing import Any
 from mpi4py import MPI
 
 from hpcrom._files import write_json
-from hpcrom.branches.curve import Bench
+from hpcrom.branches.curve import Bench, solver_digest
 from hpcrom.branches.states import solve_states
 from hpcrom.branches.survey import survey
 from hpcrom.errors import HpcromError, InputError, StoppedError
@@ -94,6 +94,10 @@ def _run(
             stage.progress.note(f"{path} is damaged, and is written again")
         for path in damaged:
             stage.progress.note(f"{path} is damaged, and is solved again if it is needed")
+        solver = solver_digest(study)
+        known = {
+            key: facts for key, facts in known.items() if facts.get("solver", solver) == solver
+        }
         reused, shop = set(known), Workshop(problem, groups, folder.store, known, stage)
         with stage("snapshots"):
             found = shop.run(lambda plan: survey(plan, shop.bench, groups.count))

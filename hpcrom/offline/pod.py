@@ -48,9 +48,9 @@ class Pod:
 
 
 def relative_weights(coordinates: Array) -> Array:
-    """With these, each snapshot's error counts relative to its size."""
+    """Each snapshot's error then counts relative to its size. Round-off counts for nothing."""
     norms = np.linalg.norm(coordinates, axis=0)
-    return np.asarray(1 / np.maximum(norms, 1e-6 * norms.max() or 1.0))
+    return np.asarray((norms > 1e-11 * norms.max()) / np.maximum(norms, 1e-5 * norms.max() or 1.0))
 
 
 def pod(coordinates: Array, weights: Array | None = None) -> Pod:

@@ -14,6 +14,8 @@ from hpcrom.study.domain import Array, Indices
 
 _NODES = 6
 _COMMON_KNOTS = 25
+_FOREIGN = 0.4
+"""A basis that misses this share of a branch's state holds no answer on that branch."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,8 @@ class Guess:
         spread = 0.25 * _length(states - states.mean(axis=0)).max(axis=0)
         doubt = spread + (1e-3 * _length(states[..., 1:]) + 30 * abs(states[..., -1])).max(axis=0)
         reach = 0.5 * moves + np.maximum(doubt[1:], doubt[:-1])
+        foreign = (abs(states[..., -1]) > _FOREIGN * _length(states[..., 1:])).all(axis=0)
+        reach[foreign[1:] & foreign[:-1]] = -np.inf
         if units.shape[1] == 1:
             return cls(region, curves[0], reach)
         across = np.einsum("fl,lkv->kfv", fitting(region.lines, region.degree), states)

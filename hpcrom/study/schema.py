@@ -312,5 +312,9 @@ class Study(Section):
         )
 
     def settings(self, *sections: str) -> dict[str, Any]:
-        """The given sections, or all, as JSON values with the defaults filled in."""
-        return self.model_dump(mode="json", by_alias=True, include=set(sections) or None)
+        """The given sections, or all, as JSON values, without what has its default.
+
+        So a key that a later release adds changes no fingerprint made of them.
+        """
+        chosen = set(sections) or None
+        return self.model_dump(mode="json", by_alias=True, include=chosen, exclude_defaults=True)

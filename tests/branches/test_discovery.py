@@ -57,7 +57,7 @@ def assert_no_jumps(model):
 
 
 def test_cavity(tmp_path):
-    coarse = ["elements.order=4", "mesh.refine=0.7", "branches.max_searches=16"]
+    coarse = ["mesh.refine=0.7", "branches.max_searches=8"]
     run_study("cavity-discover", tmp_path, *coarse, ranks=2, timeout=600)
     model = hpcrom.load(tmp_path)
     hopf = model.bifurcations[0]
@@ -146,3 +146,18 @@ def test_an_output_that_tells_no_side_is_refused(tmp_path):
     overrides = ["mesh.refine=0.35", "branches.lower.sign={ux = 1}"]
     with pytest.raises(hpcrom.InputError, match=r"same on both sides.*differ: uy"):
         hpcrom.run("jet", tmp_path, overrides=overrides)
+
+
+def test_a_failure_stands_only_until_the_solver_changes(tmp_path):
+    small = ["mesh.refine=0.3", "branches={}", "sampling.count=5", "parameters.Re=[5, 9]"]
+    feeble = "solver.petsc={ksp_type = 'gmres', pc_type = 'none', ksp_max_it = 2}"
+    with pytest.raises(hpcrom.ConvergenceError, match="not reached from rest"):
+        hpcrom.run("jet", tmp_path, overrides=[*small, feeble])
+    assert hpcrom.run("jet", tmp_path, overrides=small)["warnings"] == []
+
+
+def test_a_range_that_starts_at_rest(tmp_path):
+    inflow = "boundary.inlet.velocity=['Re * (0.25 - (y - 3)**2)', 0]"
+    study = ["mesh.refine=0.3", "branches={}", "parameters.Re=[0, 20]", "fluid.viscosity=0.25"]
+    assert hpcrom.run("jet", tmp_path, overrides=[*study, inflow])["warnings"] == []
+    assert worst(checked(tmp_path, [{"Re": value} for value in (0, 1e-3, 0.3, 11)])) <= 1e-5

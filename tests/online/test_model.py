@@ -169,3 +169,15 @@ def test_a_swinging_guess_is_no_wrong_branch(finished):
     log = ["parameters.Re={range=[0.01, 20], scale='log'}", "branches={}", "sampling.count=5"]
     sparse = hpcrom.load(finished("jet", "mesh.refine=0.35", *log))
     assert sparse.solve_many(np.geomspace(0.01, 20, 500)).converged.all()
+
+
+def test_a_basis_of_another_branch_gives_no_answer(logistic):
+    """Over all snapshots, a criterion can pick a cluster that never saw the branch."""
+    model = hpcrom.load(logistic)
+
+    def blind(cluster):
+        coordinates = cluster.coordinates.copy()
+        coordinates[:, -1] = np.linalg.norm(coordinates[:, 1:], axis=1)
+        return replace(cluster, coordinates=coordinates)
+
+    assert altered(model, blind).solve({"lambda": 30}, "positive").status == "wrong branch"

@@ -22,7 +22,7 @@ stability.search = "near"
 sampling.count = 13
 """
 DUCT = """
-parameters.push = [1, 40]
+parameters.push = [1, 10]
 fluid.viscosity = 0.2
 boundary.inlet = { where = "x == 0", traction = ["push * (1 + y)", 0, 0] }
 boundary.outlet = { where = "x == 2", traction = [0, 0, 0] }

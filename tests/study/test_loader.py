@@ -125,7 +125,7 @@ def test_fault_gets_its_line_and_cause(load, clean, typed, line, cause):
     ("content", "cause"),
     [
         (b"", "parameters.*missing"),
-            (b"parameters.a = [1, 2]\nfluid.viscosity = 1", "mesh.*missing"),
+        (b"parameters.a = [1, 2]\nfluid.viscosity = 1", "mesh.*missing"),
         (b"PK\x03\x04", "zip"),
         (b"a = 1\n\x01\x02", "binary"),
         (b"\xef\xbb\xbfname = '\xfc'", "UTF-8"),
@@ -153,7 +153,7 @@ def test_unusable_file_is_refused(load, content, cause):
     ],
 )
 def test_override(load, override, key, expected):
-    value = load(STUDY, override).settings()
+    value = load(STUDY, override).model_dump(mode="json", by_alias=True)
     for part in key.split("."):
         value = value[part]
     assert value == expected
