@@ -36,6 +36,9 @@ def measure(setup: Setup) -> list[Row]:
         stage: statistics.median(run["group_seconds"][0][stage] for run in ours)
         for stage in ("continuation", "snapshots", "stability")
     }
+    # Eigenvalue work, of which the baseline does none.
+    parts["locating"] = statistics.median(run["instruments"]["locating_seconds"] for run in ours)
+    parts["continuation"] -= parts["locating"]
     details = {
         "parts": parts,
         "samples": len(samples),

@@ -16,13 +16,15 @@ from mpi4py import MPI
 
 import numpy as np
 
+from hpcrom.branches import steps
 from hpcrom.cli.main import main
 from hpcrom.offline.workshop import Stages
 from hpcrom.parallel.farm import Farm
 
 tasks: dict[str, dict[str, Any]] = {}
 traffic: dict[str, Any] = {}
-plain_stage, plain_task = Stages.__call__, Farm._do
+locating: list[float] = []
+plain_stage, plain_task, plain_locate = Stages.__call__, Farm._do, steps.locate
 
 
 def counters() -> np.ndarray:
@@ -48,14 +50,23 @@ def timed_task(self: Farm, task: Any) -> None:
     tasks[task.keys[0]] = spent | {"stage": task.stage, "group": self.groups.index}
 
 
+def timed_locate(*arguments: Any) -> Any:
+    start = time.perf_counter()
+    try:
+        return plain_locate(*arguments)
+    finally:
+        locating.append(time.perf_counter() - start)
+
+
 if __name__ == "__main__":
-    Stages.__call__, Farm._do = counted_stage, timed_task
+    Stages.__call__, Farm._do, steps.locate = counted_stage, timed_task, timed_locate
     code = main(["run", "--overwrite", "-o", *sys.argv[1:]])
     parts = MPI.COMM_WORLD.gather((tasks, traffic))
     if parts and not code:
         totals = {name: sum(part[1][name] for part in parts).tolist() for name in traffic}
         kinds = ("collectives", "messages", "bytes")
         facts = {
+            "locating_seconds": sum(locating),
             "tasks": {key: task for part in parts for key, task in part[0].items()},
             "traffic": {name: dict(zip(kinds, row, strict=True)) for name, row in totals.items()},
         }

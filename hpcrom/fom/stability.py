@@ -18,6 +18,7 @@ from hpcrom.study.schema import Stability
 
 MAX_EIGENVALUES = 128
 _CENTRE = 0.4
+_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ def _rates(
             lambda vector: inverse(vector) - centre * vector,
             start,
             count,
-            1e-4 if shift else 1e-6,
+            _TOLERANCE,
             subspace=max(60, 4 * count) if shift else max(20, 2 * count + 4),
             restarts=2 if shift else 10,
         )

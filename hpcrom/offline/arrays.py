@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -91,7 +91,7 @@ def find_source(section: SnapshotsSection, count: int, scratch: Path) -> Source:
         raise InputError(f"the table lists {count} snapshots, but the array has shape {shape}")
     if len(layouts) > 1:
         raise InputError(f'the array has shape {shape}: set layout = "rows" or "columns"')
-    return Source(**vars(source) | {"by_rows": layouts == ["rows"]})
+    return replace(source, by_rows=layouts == ["rows"])
 
 
 def _npy(path: Path, file: IO[bytes], offset: int) -> Source:

@@ -211,7 +211,9 @@ def _leave_one_out(data: ModelData) -> list[dict[str, Any]]:
                 continue
             if region.contains(units[[i]])[0]:
                 table = data.clusters[k].coordinates
-                guess = Guess.through(region, units[rest], snapshots.lines[rest], table[rest])
+                guess = Guess.through(
+                    region, units[rest], snapshots.lines[rest], table[rest], data.floor
+                )
                 miss = np.append(guess(units[[i]])[0][0, :-1], 0) - table[i]
                 error = np.linalg.norm(miss) / max(np.linalg.norm(table[i, 1:]), data.floor)
                 point = data.domain.named(snapshots.points[i])

@@ -56,7 +56,7 @@ def project(
     with problem.lu.counting("projection"):
         problem.lu.at(state, model.theta(points[basis.reference]))
     noise = [model.noise(10 + i) / ESTIMATE_ROWS**0.5 for i in range(ESTIMATE_ROWS)]
-    loads = [multiply(model.mass, pressures), noise, multiply(model.mass, modes)]
+    loads = [multiply(model.mass, pressures), np.array(noise), multiply(model.mass, modes)]
     tests = problem.lu.solve(np.vstack(loads[: 3 - basis.galerkin]), transpose=True)
     tests = np.vstack([tests, modes] if basis.galerkin else [tests]) * model.free
     forces = {name: o.test for name, o in problem.outputs.items() if o.test is not None}

@@ -92,8 +92,13 @@ class Guess:
     reach: Array
 
     @classmethod
-    def through(cls, region: Region, units: Array, lines: Indices, values: Array) -> Guess:
-        """`lines` gives the line of the region on which each snapshot lies, or -1."""
+    def through(
+        cls, region: Region, units: Array, lines: Indices, values: Array, floor: float
+    ) -> Guess:
+        """`lines` gives the line of the region on which each snapshot lies, or -1.
+
+        States that differ by less than `floor` are the same.
+        """
         if lines.max() < 0:
             return ScatteredGuess.fit(region, units, values)
         positions = region.chart(units)
@@ -109,8 +114,8 @@ class Guess:
         moves += 4 * _length(middles - 0.5 * (states[:, 1:] + states[:, :-1])).max(axis=0)
         spread = 0.25 * _length(states - states.mean(axis=0)).max(axis=0)
         doubt = spread + (1e-3 * _length(states[..., 1:]) + 30 * abs(states[..., -1])).max(axis=0)
-        reach = 0.5 * moves + np.maximum(doubt[1:], doubt[:-1])
-        foreign = (abs(states[..., -1]) > _FOREIGN * _length(states[..., 1:])).all(axis=0)
+        reach = floor + 0.5 * moves + np.maximum(doubt[1:], doubt[:-1])
+        foreign = (abs(states[..., -1]) > _FOREIGN * _length(states[..., 1:]) + floor).all(axis=0)
         reach[foreign[1:] & foreign[:-1]] = -np.inf
         if units.shape[1] == 1:
             return cls(region, curves[0], reach)

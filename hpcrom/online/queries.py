@@ -256,6 +256,7 @@ class Queries:
                 self.data.domain.to_unit(snapshots.points[mine]),
                 snapshots.lines[mine],
                 self.data.clusters[k].coordinates[mine],
+                self.data.floor,
             )
         return self._guesses[branch, k]
 

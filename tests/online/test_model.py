@@ -181,3 +181,14 @@ def test_a_basis_of_another_branch_gives_no_answer(logistic):
         return replace(cluster, coordinates=coordinates)
 
     assert altered(model, blind).solve({"lambda": 30}, "positive").status == "wrong branch"
+
+
+def test_round_off_on_a_zero_branch_is_no_wrong_branch(logistic):
+    model = hpcrom.load(logistic)
+
+    def noisy(cluster):
+        coordinates = cluster.coordinates.copy()
+        coordinates[model._data.snapshots.branches == 0, -1] = 1e-30
+        return replace(cluster, coordinates=coordinates)
+
+    assert altered(model, noisy).solve_many(np.linspace(5, 40, 50), "zero").converged.all()
