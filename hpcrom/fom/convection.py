@@ -11,8 +11,8 @@ from hpcrom.fom.terms import Quadratic
 from hpcrom.parallel.groups import total
 from hpcrom.study.domain import Array
 
-_POINTS_PER_BLOCK = 2048
-_PRODUCTS_IN_CACHE = 2**16
+_POINTS_PER_BLOCK = 1024
+_PRODUCTS_IN_CACHE = 2**15
 
 
 class Convection(Quadratic):

@@ -9,13 +9,14 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from hpcrom.errors import HpcromError
-from hpcrom.parallel.groups import Comm, on_root
+from hpcrom.parallel.groups import Comm, on_root, total
 from hpcrom.parallel.ordering import even_offsets
 from hpcrom.study.domain import Array
 
 _ROUND_OFF = 1e-15
 _ACCURACY = 1e-13
-_MAX_PASSES = 5
+_MAX_PASSES = 6
+_COLUMNS_AT_ONCE = 32
 
 
 class SnapshotMatrix:
@@ -28,22 +29,22 @@ class SnapshotMatrix:
         self.comm, self.size, self.count = comm, size, count
         self.offsets = even_offsets(size, comm.size)
         self.rows = slice(*self.offsets[comm.rank : comm.rank + 2].tolist())
-        self._columns = self._create(count)
+        local = self.rows.stop - self.rows.start
+        self._columns = SLEPc.BV().create(comm)
+        self._columns.setSizes((local, size), count)
+        self._columns.setType(SLEPc.BV.Type.MAT)
+        # The vectors' own memory, one to a row, less any padding.
+        self._values = self._columns.getArray().T[:, :local] if local else np.empty((count, 0))
         self._factor, self._rotation = np.eye(count), np.eye(count)
 
     def set_column(self, index: int, values: Array) -> None:
         """`values` are this rank's `rows` of one snapshot."""
-        column = self._columns.getColumn(index)
-        column.array[:] = values
-        self._columns.restoreColumn(index, column)
+        self._values[index] = values
 
     def set_rows(self, first: int, values: Array) -> None:
         """`values`, (count, rows), are some of this rank's rows, from row `first` on."""
         start = first - self.rows.start
-        for index, part in enumerate(values):
-            column = self._columns.getColumn(index)
-            column.array[start : start + len(part)] = part
-            self._columns.restoreColumn(index, column)
+        self._values[:, start : start + values.shape[1]] = values
 
     def coordinates(self, product: PETSc.Mat | None = None) -> Array:
         """(count, count): column s is snapshot s in a basis that is orthonormal in this product.
@@ -52,11 +53,10 @@ class SnapshotMatrix:
         to 1e-8 of the largest; rotating by its eigenvectors, rescaling and taking the Gram matrix
         again resolves the rest.
         """
-        self._columns.setMatrix(product, False)
-        for _ in range(_MAX_PASSES):
-            products = self._columns.dot(self._columns)
-            gram = np.array(products.getDenseArray())
-            products.destroy()
+        for count in range(_MAX_PASSES):
+            # The first rotation only spreads the columns apart, which any product does.
+            rough = count == 0 and product is not None
+            gram = self._gram(None if rough else product)
             if not np.isfinite(gram).all():
                 raise HpcromError("the snapshots hold numbers that are not finite")
             lengths = np.sqrt(np.abs(gram.diagonal()))
@@ -66,12 +66,10 @@ class SnapshotMatrix:
             values, vectors = on_root(self.comm, partial(_eigenpairs, scaled))
             roots = np.sqrt(np.maximum(values, _ROUND_OFF * values.max()))
             turned = vectors.T @ (lengths[:, None] * self._factor)
-            coordinates, self._rotation = (
-                roots[:, None] * turned,
-                inverse[:, None] * vectors / roots,
-            )
+            coordinates = roots[:, None] * turned
+            self._rotation = inverse[:, None] * vectors / roots
             doubt = np.linalg.norm(turned, axis=1) * _ROUND_OFF / roots
-            if doubt.max() <= _ACCURACY * np.linalg.norm(coordinates):
+            if not rough and doubt.max() <= _ACCURACY * np.linalg.norm(coordinates):
                 break
             rotation = _dense(self._rotation)
             self._columns.multInPlace(rotation, 0, self.count)
@@ -81,27 +79,30 @@ class SnapshotMatrix:
 
     def combine(self, coordinates: Array) -> Array:
         """This rank's rows of the vectors that have these latest coordinates: (vectors, rows)."""
-        count = coordinates.shape[1]
-        result = np.empty((count, self.rows.stop - self.rows.start))
-        if count:
-            vectors, weights = self._create(count), _dense(self._rotation @ coordinates)
-            vectors.mult(1.0, 0.0, self._columns, weights)
-            for i, row in enumerate(result):
-                column = vectors.getColumn(i)
-                row[:] = column.array_r
-                vectors.restoreColumn(i, column)
-            vectors.destroy()
-            weights.destroy()
-        return result
+        return np.asarray((self._rotation @ coordinates).T @ self._values)
 
     def destroy(self) -> None:
+        del self._values
         self._columns.destroy()
 
-    def _create(self, count: int) -> SLEPc.BV:
-        columns = SLEPc.BV().create(self.comm)
-        columns.setSizes((self.rows.stop - self.rows.start, self.size), count)
-        columns.setType(SLEPc.BV.Type.MAT)
-        return columns
+    def _gram(self, product: PETSc.Mat | None) -> Array:
+        """One triangle, a few columns at a time. SLEPc's own would take a copy of the matrix."""
+        values, gram = self._values, np.zeros((self.count, self.count))
+        if product is None:
+            return np.asarray(total(self.comm, values @ values.T))
+        for start in range(0, self.count, _COLUMNS_AT_ONCE):
+            part = slice(start, min(start + _COLUMNS_AT_ONCE, self.count))
+            block = self._block(values[part])
+            result = product.matMult(block)
+            gram[: part.stop, part] = values[: part.stop] @ result.getDenseArray(readonly=True)
+            block.destroy()
+            result.destroy()
+        gram = total(self.comm, gram)
+        return np.asarray(np.triu(gram) + np.triu(gram, 1).T)
+
+    def _block(self, values: Array) -> PETSc.Mat:
+        size = (values.shape[1], self.size), (None, len(values))
+        return PETSc.Mat().createDense(size, array=np.ascontiguousarray(values).T, comm=self.comm)
 
 
 def _dense(values: Array) -> PETSc.Mat:
