@@ -1,0 +1,33 @@
+"""What each released format wrote still opens, whole."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import hpcrom
+
+FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
+pytestmark = pytest.mark.parametrize("kept", FORMATS, ids=lambda path: path.name)
+
+
+def test_model_file(kept, tmp_path):
+    model = hpcrom.load(shutil.copy(kept / "run/model.h5", tmp_path))
+    for expected in json.loads((kept / "answers.json").read_text()):
+        answer = model.solve(expected["parameters"], expected["branch"])
+        assert answer.outputs == pytest.approx(expected["outputs"], abs=1e-10)
+        assert (answer.cluster, answer.stable) == (expected["cluster"], expected["stable"])
+        assert set(expected) <= set(answer.to_dict())
+        assert sum(field.size for field in answer.fields().values()) == model.describe()["unknowns"]
+
+
+def test_run_folder(kept, tmp_path):
+    folder = shutil.copytree(kept / "run", tmp_path / "run")
+    before = json.loads((folder / "summary.json").read_text())
+    assert max(check["error"] for check in hpcrom.validate(folder, [{"Re": 42}])) < 1e-3
+    assert hpcrom.write_report(folder).is_file()
+    assert hpcrom.compare(folder)["rows"]
+    after = hpcrom.run(kept / "study.toml", folder)
+    assert after["reused_snapshots"] == after["snapshots"] == before["snapshots"]
+    assert set(before) <= set(after)
