@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 from hpcrom.branches import seeds
@@ -11,9 +13,12 @@ from hpcrom.parallel.tasks import Future
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.schema import BranchSection
 
+Board = defaultdict[str, list[Future[Path | str]]]
+"""For each branch, its path on every line, or why it has none there."""
+
 
 async def trace_described(
-    tracer: Tracer, others: Sequence[float], centre: Sequence[float], notes: list[str]
+    tracer: Tracer, others: Sequence[float], centre: Sequence[float], notes: list[str], board: Board
 ) -> list[Path]:
     """The finished paths of this line. Guesses are relaxed on the `centre` line only."""
     started: dict[str, Future[Path | str]] = {}
@@ -21,8 +26,9 @@ async def trace_described(
         if branch.parent is None:
             started[name] = tracer.plan.spawn(_from_seed(tracer, name, branch, others, centre))
         else:
-            parent = started[branch.parent]
-            started[name] = tracer.plan.spawn(_from_parent(tracer, name, branch, parent))
+            parents = started[branch.parent], board[branch.parent]
+            started[name] = tracer.plan.spawn(_from_parent(tracer, name, branch, *parents))
+        board[name].append(started[name])
     paths: list[Path] = []
     for name, future in started.items():
         path = await future
@@ -74,11 +80,24 @@ async def _from_seed(
 
 
 async def _from_parent(
-    tracer: Tracer, name: str, branch: BranchSection, parent: Future[Path | str]
+    tracer: Tracer,
+    name: str,
+    branch: BranchSection,
+    parent: Future[Path | str],
+    everywhere: list[Future[Path | str]],
 ) -> Path | str:
     path = await parent
     if isinstance(path, str):
         return f"has no branch {branch.parent} to start from"
+    # Branch points are counted from the seed, so each line must start before the same one.
+    growing = await _growing(tracer, path)
+    counts = [await _growing(tracer, await future) for future in everywhere]
+    passed = (
+        f"{branch.parent} is already unstable at its start, {tracer.where(path.seed)}, so a branch "
+        f"point may lie before it; an earlier branches.{branch.parent}.start takes that in"
+    )
+    if growing > min(counts):
+        return f"is not followed where {passed}"
     event = await _fork(path, branch.bifurcation)
     if event is None or event.fork is None:
         cause = f"was not found: {branch.parent} has no branch point number {branch.bifurcation}"
@@ -87,7 +106,7 @@ async def _from_parent(
                 f"{cause}. One is unfolded before {tracer.where(path.jumps[0])}, as on a mesh "
                 "without symmetry; branches.discover = true finds the branches that lie apart"
             )
-        return f"{cause} from {tracer.where(path.seed)} on"
+        return f"{cause}, and {passed}" if growing else f"{cause} from {tracer.where(path.seed)} on"
     ((output, sign),) = (branch.sign or {}).items()
     side = event.facts["sides"][output]
     if not side:
@@ -98,7 +117,18 @@ async def _from_parent(
             f"outputs that differ: {useful}",
         )
     seed = event.fork if side == sign else event.fork.reversed()
-    return tracer.follow(name, seed, _wanted(tracer, branch))
+    child = tracer.follow(name, seed, _wanted(tracer, branch))
+    if growing and not path.seed.singular:
+        child.notes.append(f"starts at {tracer.where(seed)}, but {passed}")
+    return child
+
+
+async def _growing(tracer: Tracer, path: Path | str) -> float:
+    """How many modes grow at the path's seed."""
+    if isinstance(path, str):
+        return math.inf
+    (facts,) = await tracer.spectrum(path.seed)[1]
+    return sum(rate > 0 for rate in facts.get("rates", []))
 
 
 async def _fork(path: Path, number: int) -> Event | None:

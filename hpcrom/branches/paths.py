@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -158,6 +159,9 @@ class Tracer:
                 return False
             b, length, last = Node.of(key, facts), facts["length"], a
             if not path.limits[0] <= b.unit <= path.limits[1]:
+                return False
+            if abs(b.unit - a.unit) < 1e-5 and b.scale > 1e3 * (path.seed.scale or math.inf):
+                path.notes.append(f"grows without bound near {self.where(a)}")
                 return False
             if "critical" in facts:
                 critical = Node.of(key, facts, "critical")

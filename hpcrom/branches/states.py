@@ -112,6 +112,8 @@ def _alone(bench: Bench, job: _Job, settings: Solver) -> Record:
 
 def _walked(bench: Bench, source: Source, target: Target) -> Array:
     regular = [node for node in (source.a, source.b) if not node.singular]
+    if not regular:
+        raise ConvergenceError("no regular state lies beside it")
     node = min(regular, key=lambda node: abs(node.unit - source.unit))
     (state,) = bench.load(node.key, node.role)
     return walk(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -9,9 +10,9 @@ import numpy as np
 
 from hpcrom._files import digest
 from hpcrom.branches import pieces
-from hpcrom.branches.atlas import Atlas
+from hpcrom.branches.atlas import Atlas, Piece
 from hpcrom.branches.curve import Bench
-from hpcrom.branches.described import trace_described
+from hpcrom.branches.described import Board, trace_described
 from hpcrom.branches.discovery import Discovery
 from hpcrom.branches.paths import Tracer
 from hpcrom.branches.samples import FOLDER, Sample, Sampler
@@ -76,9 +77,11 @@ async def survey(plan: Plan, bench: Bench, groups: int) -> Survey:
     sampler = Sampler(plan, bench, sample_prefix(study), groups, inheritance(study, plan.known))
     tracer = Tracer(plan, bench, skeleton_prefix(study), sampler.stream)
 
+    board: Board = defaultdict(list)
+
     async def trace(line: int) -> tuple[list[pieces.Part], list[str]]:
         notes: list[str] = []
-        paths = await trace_described(tracer, lines[line].tolist(), centre, notes)
+        paths = await trace_described(tracer, lines[line].tolist(), centre, notes, board)
         if study.branches.discover:
             await Discovery(tracer, paths, notes).run()
         for path in paths:
@@ -98,9 +101,28 @@ async def survey(plan: Plan, bench: Bench, groups: int) -> Survey:
     parts = pieces.match(lines, [found for found, _ in results])
     notes = list(dict.fromkeys(note for _, listed in results for note in listed))
     found = [part.piece for part in parts]
+    notes += _doubts(study, found, notes)
     atlas = Atlas(lines, count - 1, found, pieces.bifurcations(parts, domain), notes)
     samples = await sampler.finish(atlas, parts)
     return Survey(*_without_empty(atlas, samples), tracer.keys)
+
+
+def _doubts(study: Study, found: list[Piece], notes: list[str]) -> list[str]:
+    doubts = [
+        f"branch {name} has no stretch within its range"
+        for name in study.branches.described
+        if not any(piece.name == name or piece.name.startswith(f"{name}-") for piece in found)
+        and not any(note.startswith(f"branch {name} ") for note in notes)
+    ]
+    for name in dict.fromkeys(piece.name for piece in found):
+        counts = [len(piece.changes) for piece in found if piece.name == name]
+        if counts.count(max(counts)) < min(len(counts), 3):
+            doubts.append(
+                f"branch {name} changes stability on too few lines to place that change between "
+                "them, so `stable` is unreliable nearby; raise sampling.lines or widen the range "
+                f"of {study.domain.names[0]}"
+            )
+    return doubts
 
 
 def _without_empty(atlas: Atlas, samples: list[Sample]) -> tuple[Atlas, list[Sample]]:
@@ -119,4 +141,6 @@ def _without_empty(atlas: Atlas, samples: list[Sample]) -> tuple[Atlas, list[Sam
     kept = [piece for piece in atlas.pieces if piece.name not in empty]
     if not kept:
         raise ConvergenceError("; ".join(notes) or "no branch lies in the parameter range")
-    return replace(atlas, pieces=kept, notes=notes), [s for s in samples if s.branch not in empty]
+    listed = [found for found in atlas.bifurcations if found["branch"] not in empty]
+    atlas = replace(atlas, pieces=kept, bifurcations=listed, notes=notes)
+    return atlas, [s for s in samples if s.branch not in empty]

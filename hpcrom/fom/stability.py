@@ -13,6 +13,7 @@ from hpcrom.fom.linear import PREFIX, Factorization
 from hpcrom.fom.marching import turnover_rate
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import multiply
+from hpcrom.parallel.groups import total
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Stability
 
@@ -136,7 +137,20 @@ def _rates(
         )
         values += centre
         finite = np.abs(values) > 1e-3 * centre
+        for i in np.flatnonzero(finite & (shift * np.abs(values) ** 2 > values.real) & (shift > 0)):
+            finite[i] = _genuine(model, inverse, values[i], vectors[i])
         rates = shift - 1 / values[finite]
         if len(rates) < count or (rates.real < 0).any() or count >= MAX_EIGENVALUES:
             return rates, vectors[finite]
         count *= 2
+
+
+def _genuine(
+    model: FullModel, inverse: Callable[[Array], Array], value: complex, vector: np.ndarray
+) -> bool:
+    """A split infinite eigenvalue looks like a growing mode, but two solves annihilate it."""
+    real, imaginary = (inverse(inverse(part.copy())) for part in (vector.real, vector.imag))
+    wanted = value**2 * vector
+    parts = real + 1j * imaginary - wanted, wanted
+    miss, size = total(model.comm, np.array([np.vdot(part, part).real for part in parts]))
+    return bool(miss < 0.1**2 * size)

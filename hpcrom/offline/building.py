@@ -41,22 +41,22 @@ class Built:
 
 def build(shop: Workshop, atlas: Atlas, samples: list[Sample]) -> Built:
     """Collective. Each round's points are stored first, so that a resumed run repeats them."""
-    study, rounds = shop.study, 0
+    study, rounds, spent = shop.study, 0, 0
     while True:
         key = f"{ROUNDS}/{sample_prefix(study)}-{rounds}"
         if key not in shop.known:
             with shop.stage("snapshot_matrix"):
                 collection = collect(shop, atlas, samples, euclidean=study.basis.product != "l2")
-            last = rounds >= study.sampling.max_rounds
+            last = spent >= study.sampling.max_rounds
             built, wanted = train(shop, collection, study, final=last)
             if not wanted:
                 return Built(built.training, built.data, samples, built.facts | {"rounds": rounds})
-            record = Record(key, {"points": wanted})
+            record = Record(key, {"points": wanted, "tolerance": study.tolerance})
             on_root(shop.world, partial(shop.store.write, record))
             shop.known[key] = record.facts
         with shop.stage("snapshots"):
             samples = samples + _sample(shop, atlas, key)
-        rounds += 1
+        rounds, spent = rounds + 1, spent + (shop.known[key]["tolerance"] == study.tolerance)
 
 
 def _sample(shop: Workshop, atlas: Atlas, key: str) -> list[Sample]:

@@ -22,6 +22,7 @@ from hpcrom.study.domain import Array
 from hpcrom.study.schema import Solver, Study
 
 FOLDER = "checks"
+_RESERVE = 256
 Check = tuple[str, list[float]]
 """A branch and a point."""
 
@@ -38,14 +39,14 @@ def planned_checks(study: Study, regions: dict[str, Region], *, spread: bool = T
     places: Array = ((np.arange(count) + 2**-0.5 - 0.25) / max(count, 1))[:, None]
     if len(domain) > 1 and count:
         places = design("latin-hypercube", count, len(domain), study.sampling.seed + 1)
+    # In reserve, for a branch that has holes or is narrow in places.
+    places = np.vstack([places, design("sobol", _RESERVE, len(domain), study.sampling.seed + 1)])
     given = np.array(study.validation.points).reshape(-1, len(domain))
     for name, region in regions.items():
-        spread_out = (
-            domain.from_unit(region.unchart(places[:, 0], places[:, 1:])) if count else given[:0]
-        )
-        points = np.vstack([given, spread_out])
-        if len(points):
-            checks += [(name, p) for p in points[region.contains(domain.to_unit(points))].tolist()]
+        spread_out = region.unchart(places[:, 0], places[:, 1:])
+        spread_out = domain.from_unit(spread_out[region.contains(spread_out)][:count])
+        points = np.vstack([given[region.contains(domain.to_unit(given))], spread_out])
+        checks += [(name, point) for point in points.tolist()]
     return checks
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcrom.online.regions import Region, features, fitting
+from hpcrom.online.regions import Place, Region, features, fitting
 from hpcrom.online.selection import quadratics
 from hpcrom.study.domain import Array, Indices
 
@@ -134,6 +134,12 @@ class Guess:
             values = (weights[:, None] @ values.reshape(*weights.shape, -1))[:, 0]
         return values, intervals
 
+    def at(self, units: list[float], place: Place) -> tuple[Array, int]:
+        """For one point, of which the region gave this place."""
+        values, interval = self.curve.at(place[0])
+        terms = place[2]
+        return values if terms is None else terms.dot(values.reshape(len(terms), -1)), interval
+
 
 @dataclass(frozen=True)
 class ScatteredGuess(Guess):
@@ -159,6 +165,9 @@ class ScatteredGuess(Guess):
 
     def __call__(self, units: Array) -> tuple[Array, Indices]:
         return _spline_terms(units, self.centres) @ self.weights, np.zeros(len(units), np.int64)
+
+    def at(self, units: list[float], place: Place) -> tuple[Array, int]:
+        return self(np.array([units]))[0][0], 0
 
 
 def _spline_terms(units: Array, centres: Array) -> Array:

@@ -156,8 +156,8 @@ class Model:
                 )
         key = (branch, criterion, scope, solver)
         number, selector, method = self._choices.get(key) or self._choose(*key)
-        if len(point) == 1 and not derivatives:
-            solution = self._queries.one(point[0], number, selector, method)
+        if not derivatives:
+            solution = self._queries.one(point, number, selector, method)
         else:
             states: list[tuple[Array, Array]] = []
             many = self._queries.many(
@@ -253,13 +253,8 @@ class Model:
         return choice
 
     def _present(self, point: list[float]) -> list[str]:
-        with np.errstate(all="ignore"):
-            units = self._domain.to_unit(np.array([point]))
-        if len(point) == 1:
-            unit = float(units[0, 0])
-            names = [b.name for b in self._data.branches if b.region.place(unit)]
-        else:
-            names = [b.name for b in self._data.branches if b.region.contains(units)[0]]
+        units = self._domain.unit_list(point)
+        names = [branch.name for branch in self._data.branches if branch.region.place(units)]
         if not names:
             raise self._outside(point, None)
         return names

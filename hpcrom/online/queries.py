@@ -56,29 +56,31 @@ class Queries:
         self._coefficients = [coefficient.scalar for coefficient in data.coefficients]
         self._outputs = [(output.name, output.scale.scalar, output.norm) for output in data.outputs]
 
-    def one(self, value: float, branch: int, selector: Selector, solver: str) -> Solution | None:
-        """`many` for one value of a single parameter, at a tenth of the cost. None outside."""
-        data = self.data
-        (parameter,), name = data.domain.parameters, data.branches[branch].name
-        if parameter.log and not value > 0:
-            return None
-        unit = float(parameter.to_unit(value))
-        place = data.branches[branch].region.place(unit)
+    def one(
+        self, values: list[float], branch: int, selector: Selector, solver: str
+    ) -> Solution | None:
+        """`many` for one point, at a tenth of the cost. None outside."""
+        data, name = self.data, self.data.branches[branch].name
+        units = data.domain.unit_list(values)
+        place = data.branches[branch].region.place(units)
         if place is None:
             return None
-        k = selector.at(place[0] if selector.charted else unit)
+        k = selector.at([place[0], *units[1:]] if selector.charted else units)
         track = self._tracks.get((branch, k)) or self._track(branch, k)
-        guess, interval = track.guess.curve.at(place[0])
-        point = {parameter.name: value}
+        guess, interval = track.guess.at(units, place)
+        point = dict(zip(data.domain.names, values, strict=True))
         theta = np.array([coefficient(point) for coefficient in self._coefficients])
-        x, start = guess[:-1].copy(), guess.tolist()[:-1]
+        guess[0] = 1
+        x, (*start, outside) = guess[:-1].copy(), guess.tolist()
         size = max(math.hypot(*start[1:]), data.floor)
         safe, reach, calm = track.bounds[interval]
         tolerance = min(max(_SHARE_OF_CLEARANCE * safe, _STEP_NEAR_RIVAL * size), _STEP * size)
         steps, rows = track.cluster.system.solve(theta, x, tolerance, size, solver)
         if rows is not None:
-            moved = math.dist(x.tolist(), start)
-            if moved <= min(safe, reach) or self._kept(track, np.array([[unit]]), x[None])[0]:
+            state = x.tolist()
+            moved, same = math.dist(state, start), _SAME_STATE * size
+            clear = moved <= max(safe, same) or _nearest(track, units, [*state, outside], moved)
+            if clear and moved <= reach + same:
                 outputs = {
                     key: scale(point) * (math.hypot(*rows[a:b]) if norm else rows[a])
                     for (key, scale, norm), (a, b) in zip(
@@ -89,9 +91,9 @@ class Queries:
                 estimate = math.hypot(*rows[:count]) / size if count else math.nan
                 if not calm:
                     estimate *= float(track.cluster.system.gains(theta[None], x[None])[0])
-                state = (self.fields, theta, x)
+                source = (self.fields, theta, x)
                 return Solution(
-                    point, name, k, True, steps, outputs, place[1], estimate, "ok", None, state
+                    point, name, k, True, steps, outputs, place[1], estimate, "ok", None, source
                 )
         status = STATUSES[NOT_CONVERGED if rows is None else WRONG_BRANCH]
         outputs = {output.name: math.nan for output in data.outputs}
@@ -259,6 +261,15 @@ class Queries:
                 self.data.floor,
             )
         return self._guesses[branch, k]
+
+
+def _nearest(track: _Track, units: list[float], state: list[float], moved: float) -> bool:
+    """Whether one state, `moved` from its guess, is further from every other branch."""
+    for rival in track.rivals:
+        place = rival.region.place(units)
+        if place and not moved < math.dist(state, rival.at(units, place)[0].tolist()):
+            return False
+    return True
 
 
 def _length(vectors: Array) -> Array:

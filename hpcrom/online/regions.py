@@ -7,7 +7,7 @@ its changes of stability are polynomials in the others; with one parameter they 
 from __future__ import annotations
 
 import math
-from bisect import bisect
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,7 @@ from hpcrom.study.designs import product
 from hpcrom.study.domain import Array, Mask
 
 SLACK = 1e-12
+Place = tuple[float, bool | None, Array | None]
 
 
 def features(others: Array, degree: int) -> Array:
@@ -34,10 +35,15 @@ def features(others: Array, degree: int) -> Array:
 def fitting(lines: Array, degree: int) -> Array:
     """The map (features, lines) from values on the lines to a polynomial through them.
 
-    Where lines are missing it prefers low degrees, which extrapolate best.
+    Where lines are missing it takes the lowest total degree that fits, which extrapolates best.
     """
-    weights = 0.3 ** product(np.arange(degree + 1.0), lines.shape[1]).sum(axis=1)
-    return np.asarray(weights[:, None] * np.linalg.pinv(features(lines, degree) * weights, 1e-13))
+    orders = product(np.arange(degree + 1.0), lines.shape[1]).sum(axis=1)
+    terms = features(lines, degree)
+    if len(lines) == len(orders):
+        return np.asarray(np.linalg.inv(terms))
+    ranks = ((k, np.linalg.matrix_rank(terms[:, orders <= k])) for k in np.unique(orders))
+    weights = 0.3**orders * (orders <= next((k for k, r in ranks if r == len(lines)), np.inf))
+    return np.asarray(weights[:, None] * np.linalg.pinv(terms * weights, 1e-13))
 
 
 @dataclass(frozen=True)
@@ -107,24 +113,43 @@ class Region:
                 result[rows] = flips.sum(axis=1) % 2 != self.starts_stable[line]
         return result
 
-    def place(self, unit: float) -> tuple[float, bool | None] | None:
-        """`chart` and `stable` for one value of a single parameter, or None outside."""
-        low, high, holes, changes = self._scalars
-        if not low - SLACK <= unit <= high + SLACK:
+    def place(self, units: list[float]) -> Place | None:
+        """`chart`, `stable` and `features` for one point, at a tenth of the cost. None outside."""
+        lead, *others = units
+        low, high, changes, holes, lines = self._scalars
+        terms, line = None, 0
+        if others:
+            if not -SLACK <= min(others) <= max(others) <= 1 + SLACK:
+                return None
+            products = [1.0]
+            for unit in others:
+                products = [
+                    p * (2 * unit - 1) ** k for p in products for k in range(self.degree + 1)
+                ]
+            terms = np.array(products)
+            low, high = self.ends.dot(terms).tolist()
+            if self.faces is not None and self.faces.dot([*units, 1]).max() > 100 * SLACK:
+                return None
+            if self.starts_stable:
+                line = min(range(len(lines)), key=lambda i: math.dist(lines[i], others))
+                changes = sorted(self.changes[line].dot(terms).tolist())
+        low, high = max(low, self.limits[0]), min(high, self.limits[1])
+        if not (low - SLACK <= lead <= high + SLACK and low < high):
             return None
         for first, last in holes:
-            if first < unit < last:
+            if all(a < unit < b for a, unit, b in zip(first, units, last, strict=True)):
                 return None
-        position = self._bend(min(max((unit - low) / (high - low), 0.0), 1.0), math)
+        position = self._bend(min(max((lead - low) / (high - low), 0.0), 1.0), math)
         if not self.starts_stable:
-            return position, None
-        return position, bisect(changes, unit) % 2 != self.starts_stable[0]
+            return position, None, terms
+        return position, bisect_left(changes, lead) % 2 != self.starts_stable[line], terms
 
     @cached_property
-    def _scalars(self) -> tuple[float, float, list[list[float]], list[float]]:
-        low, high = self.extent(np.empty((1, 0)))
+    def _scalars(self) -> tuple[float, float, list[float], list[Any], list[list[float]]]:
+        """The ends and changes that hold for a single parameter, then the holes and the lines."""
+        low, high = self.ends[:, 0].tolist()
         changes = sorted(self.changes[0][:, 0].tolist()) if self.changes else []
-        return float(low[0]), float(high[0]), self.holes[:, :, 0].tolist(), changes
+        return low, high, changes, self.holes.tolist(), self.lines.tolist()
 
     def _bend(self, share: Any, library: Any) -> Any:
         if not self.singular[1]:

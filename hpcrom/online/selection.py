@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -44,19 +45,20 @@ class Selector:
             squares += (column[:, None] - centres) ** 2
         return self.clusters[(np.sqrt(squares) - self.rows[:, -1]).argmin(axis=1)]
 
-    def at(self, place: float) -> int:
-        """For one value of a single parameter."""
-        if self.learned or len(self.rows) > 30:
-            return int(self(np.array([[place]]))[0])
-        best, least = 0, np.inf
-        for cluster, (centre, radius) in self._listed:
-            if (score := abs(place - centre) - radius) < least:
+    def at(self, place: list[float]) -> int:
+        """For one place."""
+        if self.learned or len(self.rows) > 60:
+            return int(self(np.array([place]))[0])
+        best, least = 0, math.inf
+        for cluster, centre, radius in self._listed:
+            if (score := math.dist(place, centre) - radius) < least:
                 best, least = cluster, score
         return best
 
     @cached_property
-    def _listed(self) -> list[tuple[int, list[float]]]:
-        return list(zip(self.clusters.tolist(), self.rows.tolist(), strict=True))
+    def _listed(self) -> list[tuple[int, list[float], float]]:
+        parts = self.clusters, self.rows[:, :-1], self.rows[:, -1]
+        return list(zip(*(part.tolist() for part in parts), strict=True))
 
     def to_json(self) -> dict[str, Any]:
         arrays = {"clusters": self.clusters.tolist(), "rows": self.rows.tolist()}

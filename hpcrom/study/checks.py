@@ -137,9 +137,9 @@ def _check_branches(study: Study) -> None:
             low, high = branch.range or (lead.low, lead.high)
             if max(low, lead.low) >= min(high, lead.high):
                 raise InputError(f"its range lies outside that of {lead.name}")
-            if branch.start is not None and not low <= branch.start <= high:
+            if branch.range and branch.start is not None and not low <= branch.start <= high:
                 raise InputError(f"start lies outside the range {low:g} to {high:g}")
-            if lead.log and low <= 0:
+            if lead.log and min(low, low if branch.start is None else branch.start) <= 0:
                 raise InputError(f"its range must be positive, as {lead.name} is on a log scale")
             if branch.parent is not None and branch.parent not in list(described)[:position]:
                 raise unknown("earlier branch", branch.parent, list(described)[:position])

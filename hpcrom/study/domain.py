@@ -65,6 +65,11 @@ class Domain:
     def to_unit(self, points: Array) -> Array:
         return np.stack([p.to_unit(points[..., i]) for i, p in enumerate(self.parameters)], -1)
 
+    def unit_list(self, point: Sequence[float]) -> list[float]:
+        """`to_unit` for one point. What a log scale cannot hold lies far below its range."""
+        pairs = zip(self.parameters, point, strict=True)
+        return [-1.0 if p.log and value <= 0 else float(p.to_unit(value)) for p, value in pairs]
+
     def from_unit(self, units: Array) -> Array:
         return np.stack([p.from_unit(units[..., i]) for i, p in enumerate(self.parameters)], -1)
 

@@ -11,13 +11,13 @@ def test_mean_and_midrange_differ_for_a_wide_cluster():
     assert selectors["branch/mean"](places).tolist() == [0, 1, 1, 1]
     for name in ("midrange", "ball", "hull", "nearest"):
         assert selectors[f"branch/{name}"](places).tolist() == [0, 0, 0, 1]
-        assert [selectors[f"branch/{name}"].at(place) for place in places[:, 0]] == [0, 0, 0, 1]
+        assert [selectors[f"branch/{name}"].at(place) for place in places.tolist()] == [0, 0, 0, 1]
 
 
 def test_scope():
     units, labels = np.array([[0.0], [0.2], [0.8], [1.0]]), np.array([0, 0, 1, 1])
     selectors = fit_selectors(units, units, labels, labels == 0)
-    assert (selectors["branch/midrange"].at(0.9), selectors["all/midrange"].at(0.9)) == (0, 1)
+    assert (selectors["branch/midrange"].at([0.9]), selectors["all/midrange"].at([0.9])) == (0, 1)
 
 
 def test_three_centres_of_a_triangle():

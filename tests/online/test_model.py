@@ -192,3 +192,19 @@ def test_round_off_on_a_zero_branch_is_no_wrong_branch(logistic):
         return replace(cluster, coordinates=coordinates)
 
     assert altered(model, noisy).solve_many(np.linspace(5, 40, 50), "zero").converged.all()
+
+
+@pytest.mark.parametrize("criterion", ["ball", "nearest", "learned"])
+def test_one_and_many_agree_for_two_parameters(two_parameters, criterion):
+    model = hpcrom.load(two_parameters)
+    points = np.random.default_rng(0).uniform([0.003, 0.75], [0.017, 1.3], (150, 2))
+    for branch in model.branches:
+        for expected in model.solve_many(points, branch, criterion=criterion):
+            if expected.status == "outside":
+                with pytest.raises(hpcrom.OutOfRangeError):
+                    model.solve(expected.parameters, branch)
+                continue
+            one = model.solve(expected.parameters, branch, criterion=criterion)
+            assert one.outputs == pytest.approx(expected.outputs, abs=1e-11, nan_ok=True)
+            for key in ("cluster", "stable", "status"):
+                assert getattr(one, key) == getattr(expected, key)
