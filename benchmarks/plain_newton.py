@@ -14,7 +14,7 @@ from hpcrom.study.loader import load_study
 OPTIONS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "none",
-    "snes_atol": 1e-12,
+    "snes_atol": 1e-13,
     "snes_rtol": 0,
     "snes_stol": 1e-6,
     "snes_error_if_not_converged": True,

@@ -13,7 +13,7 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 #SBATCH --output=hpcrom-%j.log
-# module load ...; source ~/hpcrom/.venv/bin/activate
+# module load ...; source ~/hpcrom-env/bin/activate
 LAUNCHER=${LAUNCHER:-srun --mpi=pmi2 --kill-on-bad-exit}
 RANKS_PER_SOLVE=${RANKS_PER_SOLVE:-1}
 MARGIN=${MARGIN:-300}              # seconds before the time limit at which the run is to stop

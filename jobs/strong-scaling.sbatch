@@ -11,7 +11,7 @@
 ##SBATCH --account=...
 ##SBATCH --partition=...
 #SBATCH --output=hpcrom-strong-%j.log
-# module load ...; source ~/hpcrom/.venv/bin/activate
+# module load ...; source ~/hpcrom-env/bin/activate
 DRIVER=${DRIVER:-benchmarks/scaling.py}
 LAUNCHER=${LAUNCHER:-'srun --mpi=pmi2 --kill-on-bad-exit --ntasks={ranks}'}
 RANKS=${RANKS:-1 2 4 8 16}         # none above --ntasks

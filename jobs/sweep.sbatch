@@ -15,7 +15,7 @@
 ##SBATCH --account=...
 ##SBATCH --partition=...
 #SBATCH --output=hpcrom-sweep-%A-%a.log
-# module load ...; source ~/hpcrom/.venv/bin/activate
+# module load ...; source ~/hpcrom-env/bin/activate
 export OMP_NUM_THREADS=1
 # ---- End of site settings. ----
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from hpcrom.cli.text import error_figure, print_table
 from hpcrom.online.answers import Solution
 from hpcrom.online.model import Model
 
@@ -24,3 +25,8 @@ def answer_table(
         for a in answers
     )
     return [*header, "stable", "error_estimate", "cluster", "iterations", "status"], rows
+
+
+def print_answers(model: Model, answers: Iterable[Solution], derivatives: bool = False) -> None:
+    header, rows = answer_table(model, answers, derivatives)
+    print_table(header, ([*row[:-4], error_figure(row[-4]), *row[-3:]] for row in rows))

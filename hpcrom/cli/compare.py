@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcrom.cli import options
-from hpcrom.cli.run import prepare_ranks
+from hpcrom.cli.ranks import prepare_ranks
 from hpcrom.cli.text import error_figure, print_json, print_table, shown, speaks
 from hpcrom.errors import InputError
 from hpcrom.study.text import excerpt
@@ -72,9 +72,9 @@ def execute(arguments: argparse.Namespace) -> None:
     with Display() as display:
         table = compare(
             folder,
-            counts,
             points,
             branch,
+            clusters=counts,
             all_branches=arguments.all_branches,
             basis_tolerance=arguments.basis_tolerance,
             ranks_per_solve=arguments.ranks_per_solve,

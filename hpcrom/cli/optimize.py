@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from hpcrom.cli import analysis, options
-from hpcrom.cli.answers import answer_table
-from hpcrom.cli.text import error_figure, place, print_json, print_table, warn
+from hpcrom.cli.answers import answer_table, print_answers
+from hpcrom.cli.text import place, print_json, warn
 from hpcrom.errors import HpcromError, InputError
 from hpcrom.online.model import Model, load
 from hpcrom.online.optimization import optimize
@@ -45,15 +45,13 @@ def execute(arguments: argparse.Namespace) -> None:
         **_goal(arguments, model),
         **options.method(arguments),
     )
-    header, lines = answer_table(model, result.solutions)
-    rows = list(lines)
     if arguments.csv is not None:
-        write_csv(arguments.csv, header, rows)
+        write_csv(arguments.csv, *answer_table(model, result.solutions))
     if arguments.json:
         print_json(result.to_dict())
-    elif rows:
-        print_table(header, ([*row[:-4], error_figure(row[-4]), *row[-3:]] for row in rows))
-    for note in result.notes:
+    elif result.solutions:
+        print_answers(model, result.solutions)
+    for note in result.warnings:
         warn(note)
     if (near := result.nearest) is not None:
         raise HpcromError(

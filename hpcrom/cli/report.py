@@ -35,7 +35,7 @@ def execute(arguments: argparse.Namespace) -> None:
     page = write_report(
         arguments.folder,
         arguments.output,
-        output=None if show is None else options.known_name("output", show, model.outputs),
+        show=None if show is None else options.known_name("output", show, model.outputs),
         at=None if at is None else options.assignments(at, list(model.parameters)),
         field=arguments.field,
         image_format=arguments.format.lower(),

@@ -2,13 +2,12 @@
 
 import argparse
 import math
-import os
 import re
 from pathlib import Path
 from typing import Any
 
-from hpcrom._stack import require_stack
 from hpcrom.cli import options
+from hpcrom.cli.ranks import prepare_ranks
 from hpcrom.cli.text import error_figure, place, print_json, print_table, speaks, warn
 from hpcrom.errors import InputError
 from hpcrom.parallel.stop import Stop
@@ -29,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--time-limit", metavar="HH:MM:SS", help="stop in good order after this long, with exit 75"
     )
     parser.add_argument(
-        "--overwrite", action="store_true", help="delete what the folder holds of any run"
+        "--overwrite", action="store_true", help="first delete the results of an earlier run"
     )
     options.add_json(parser)
 
@@ -61,26 +60,6 @@ def execute(arguments: argparse.Namespace) -> None:
             print_json(summary)
         else:
             _print_summary(summary, arguments.output)
-
-
-def prepare_ranks(stop: Stop | None = None) -> None:
-    """Load MPI and the solvers, with no more threads than cores, and signals left to `stop`."""
-    if stop is not None:
-        stop.watch_signals()
-        os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} -no_signal_handler"
-    require_stack(["mpi4py.MPI"])
-    if stop is not None:
-        stop.watch_signals()  # MPI may have put its own handlers in.
-    from mpi4py import MPI
-
-    from hpcrom.parallel.failure import failing_together
-    from hpcrom.parallel.launch import check_launch, export_threads, unlink_shared_memory
-
-    unlink_shared_memory(MPI.COMM_WORLD)
-    check_launch(MPI.COMM_WORLD)
-    export_threads(MPI.COMM_WORLD)
-    with failing_together(MPI.COMM_WORLD):  # One node may lack what the others have.
-        require_stack()
 
 
 def _seconds(text: str | None) -> float:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from hpcrom.cli import options
-from hpcrom.cli.answers import answer_table
-from hpcrom.cli.text import error_figure, place, print_json, print_table
+from hpcrom.cli.answers import answer_table, print_answers
+from hpcrom.cli.text import place, print_json
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.online.answers import Solution
 from hpcrom.online.model import Model, load
@@ -24,7 +24,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--stable", action="store_true", help="only the stable states")
     parser.add_argument("--derivatives", action="store_true", help="of outputs by parameters")
     options.add_json(parser)
-    parser.add_argument("--csv", type=Path, metavar="FILE", help="write the answers to a table")
+    parser.add_argument(
+        "--csv", type=Path, metavar="FILE", help="write the answers to a table, in place of stdout"
+    )
     parser.add_argument(
         "--vtk",
         type=Path,
@@ -52,8 +54,7 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print_json([answer.to_dict() | {"branch": answer.branch or None} for answer in answers])
     elif arguments.csv is None and (not answers or any(a.status != "outside" for a in answers)):
-        header, rows = answer_table(model, answers, arguments.derivatives)
-        print_table(header, ([*row[:-4], error_figure(row[-4]), *row[-3:]] for row in rows))
+        print_answers(model, answers, arguments.derivatives)
     _raise_for(model, answers)
 
 

@@ -82,7 +82,7 @@ def _print(result: Uncertainty) -> None:
     print(f"{result.samples:,} samples, {result.outside:,} of them outside the trained range.")
     print("After +- stands one standard error of the sampling; the model's error comes on top.")
     print(f"\nProbabilities, given that {result.given['probabilities']}:")
-    counts = ["answered", "failed", "in_gaps"]
+    counts = ["answered", "failures", "in_gaps"]
     print_table(
         ["branch", "exists", "stable", *counts, "max_error_estimate"],
         (
@@ -135,7 +135,7 @@ def _rows(result: Uncertainty) -> Iterator[list[Any]]:
     for key in ("samples", "outside", "any_stable", "several_stable"):
         yield row(None, None, key, getattr(result, key))
     for name, branch in result.branches.items():
-        for key in ("exists", "stable", "answered", "failed", "in_gaps", "max_error_estimate"):
+        for key in ("exists", "stable", "answered", "failures", "in_gaps", "max_error_estimate"):
             yield row(name, None, key, getattr(branch, key))
         for output, statistics in branch.outputs.items():
             yield from (row(name, output, *pair) for pair in _estimates(statistics).items())
@@ -151,10 +151,10 @@ def _warn(result: Uncertainty) -> None:
     for name, branch in result.branches.items():
         if branch.in_gaps:
             warn(f"{branch.in_gaps:,} samples lie in gaps of {name}, and count as not existing")
-        if branch.failed:
+        if branch.failures:
             warn(
-                f"{branch.failed:,} of {branch.failed + branch.answered:,} solves on {name} "
+                f"{branch.failures:,} of {branch.failures + branch.answered:,} solves on {name} "
                 "failed, and are missing from the statistics of its outputs"
             )
-    if any(b.failed for b in branches) and not any(b.answered for b in branches):
+    if any(b.failures for b in branches) and not any(b.answered for b in branches):
         raise ConvergenceError("no solve converged")

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from hpcrom.cli import options
-from hpcrom.cli.run import prepare_ranks
+from hpcrom.cli.ranks import prepare_ranks
 from hpcrom.cli.text import error_figure, place, print_json, print_table, speaks
 from hpcrom.errors import ConvergenceError
 
@@ -51,8 +51,8 @@ def execute(arguments: argparse.Namespace) -> None:
         print_table([*model.parameters, "branch", "error", "error_estimate", *both], rows)
     for check in checks:
         if check["error"] is None:
-            which = "full-order" if "full_failure" in check else "reduced"
+            which = "full-order" if check["full_failure"] else "reduced"
             raise ConvergenceError(
                 f"the {which} solve on {check['branch']} at {place(check['parameters'])} failed: "
-                f"{check.get('full_failure', check['status'])}"
+                f"{check['full_failure'] or check['status']}"
             )

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 
 from hpcrom.fom.space import Field, Space
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Indices
 
 
 class Quadrature:
@@ -16,6 +16,7 @@ class Quadrature:
         cell = basix.CellType[space.data.cell]
         self.points, self._weights = basix.make_quadrature(cell, degree)
         self._corners = space.corners()
+        self._order = np.argsort(space.cells)
         self._slopes = space.geometry_table(self.points)[1:]
         if space.data.degree == 1 and space.data.cell in ("triangle", "tetrahedron"):
             self._slopes = self._slopes[:, :1]
@@ -24,14 +25,14 @@ class Quadrature:
         """The basis and its reference derivatives: (1 + dimension, points, nodes)."""
         return np.ascontiguousarray(field.element.tabulate(1, self.points)[..., 0])
 
-    def blocks(self, cells: int) -> Iterator[tuple[slice, Array, Array]]:
-        """Up to `cells` cells at a time, with weights (cells, points) and inverse Jacobians.
+    def blocks(self, cells: int) -> Iterator[tuple[Indices, Array, Array]]:
+        """Up to `cells` neighbouring cells at a time, with weights (cells, points) and inverses.
 
         inverse[c, q, r, d] is the derivative of reference coordinate r along axis d. It has one
         point only where cells are affine.
         """
         cells = max(1, cells)
         for start in range(0, len(self._corners), cells):
-            block = slice(start, start + cells)
+            block = self._order[start : start + cells]
             jacobian = np.einsum("rqn,cnd->cqdr", self._slopes, self._corners[block])
             yield block, np.abs(np.linalg.det(jacobian)) * self._weights, np.linalg.inv(jacobian)

@@ -78,7 +78,7 @@ def stokes_matrices(space: Space, velocity: Field, pressure: Field, degree: int)
     return matrices
 
 
-def _blocks(rule: Quadrature, table: Array) -> Iterator[tuple[slice, Array, Array]]:
+def _blocks(rule: Quadrature, table: Array) -> Iterator[tuple[Indices, Array, Array]]:
     for block, weights, inverse in rule.blocks(_VALUES_PER_BLOCK // table[0].size):
         yield block, weights, np.broadcast_to(inverse, weights.shape + inverse.shape[2:])
 

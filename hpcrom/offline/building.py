@@ -125,7 +125,7 @@ def _verdict(collection: Collection, study: Study, probes: Probes, errors: Array
                     "branch": name,
                     "from": study.domain.named(low),
                     "to": study.domain.named(high),
-                    "max_estimate": float(worst) if np.isfinite(worst) else None,
+                    "max_error_estimate": float(worst) if np.isfinite(worst) else None,
                 }
             )
     largest = float(errors[np.isfinite(errors)].max(initial=0))

@@ -39,10 +39,10 @@ _BASES = ("local", "global-1", "global-2", "means")
 
 def compare(
     folder: str | PathLike[str],
-    clusters: Sequence[int] | None = None,
     points: Sequence[Mapping[str, float]] | None = None,
     branch: str | Sequence[str | None] | None = None,
     *,
+    clusters: Sequence[int] | None = None,
     all_branches: bool = False,
     basis_tolerance: float | None = None,
     ranks_per_solve: int = 1,
@@ -166,7 +166,7 @@ def _full_states(shop: Workshop, atlas: Atlas, model: Path, checks: list[Check])
     """Collective. The keys of the full-order states at the test points, solved if they are new."""
     results = validation.validate_stored(shop, atlas, model, checks)
     for (branch, point), result in zip(checks, results, strict=True):
-        if "full_failure" in result:
+        if result.get("full_failure"):
             raise ConvergenceError(
                 f"the full-order solve on {branch} at {shop.study.domain.describe(point)} "
                 f"failed: {result['full_failure']}"

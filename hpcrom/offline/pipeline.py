@@ -1,4 +1,4 @@
-"""The offline stages in their order. Both functions are collective on the world communicator."""
+"""The offline stages in their order. Every function here is collective."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def launched(comm: Comm | None, ranks_per_solve: int) -> Iterator[Groups]:
 
 def run(
     study: str | PathLike[str],
-    output: str | PathLike[str],
+    folder: str | PathLike[str],
     *,
     overrides: Sequence[str] = (),
     ranks_per_solve: int = 1,
@@ -67,8 +67,8 @@ def run(
         stages = Stages(groups.world, stop, _progress)
         try:
             if settings.snapshots is not None:
-                return run_external(settings, RunFolder(Path(output)), stages, overwrite)
-            return _run(settings, RunFolder(Path(output)), groups, stages, overwrite)
+                return run_external(settings, RunFolder(Path(folder)), stages, overwrite)
+            return _run(settings, RunFolder(Path(folder)), groups, stages, overwrite)
         except KeyedError as error:
             raise locate_error(source, overrides, error) from None
         except HpcromError as error:

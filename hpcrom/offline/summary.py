@@ -85,16 +85,16 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
     tolerance = summary["estimate"]["tolerance"]
     for miss in summary["estimate"]["missed"]:
         where = f"on {miss['branch']}, between {place(miss['from'])} and {place(miss['to'])}"
-        if miss["max_estimate"] is None:
+        if miss["max_error_estimate"] is None:
             warnings.append(f"some reduced solves fail {where}")
         else:
-            worst = f"the estimate reaches {miss['max_estimate']:.1e}"
+            worst = f"the estimate reaches {miss['max_error_estimate']:.1e}"
             warnings.append(f"the tolerance {tolerance:g} is not met {where}: {worst}")
     for check in summary["validation"]["points"]:
         where = f"on {check['branch']} at {place(check['parameters'])}"
         if check["error"] is None:
             warnings.append(
-                f"validation failed {where}: {check.get('full_failure', check['status'])}"
+                f"validation failed {where}: {check['full_failure'] or check['status']}"
             )
         elif tolerance is not None and check["error"] > 3 * tolerance:
             warnings.append(f"the error {where} is {check['error']:.1e}, above the tolerance")

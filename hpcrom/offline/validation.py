@@ -57,9 +57,9 @@ def check_target(study: Study, atlas: Atlas, check: Check) -> Target:
 
 
 def validate_stored(
-    shop: Workshop, atlas: Atlas, path: Path, checks: list[Check], **options: Any
+    shop: Workshop, atlas: Atlas, path: Path, checks: list[Check]
 ) -> list[dict[str, Any]]:
-    """Collective. The full-order states are kept in the run folder. `options` go to `solve`."""
+    """Collective. The full-order states are kept in the run folder."""
     targets = [check_target(shop.study, atlas, check) for check in checks]
 
     async def program(plan: Plan) -> None:
@@ -75,7 +75,7 @@ def validate_stored(
         failure = shop.known[key].get("failure")
         check = checks[i][0], shop.known[key]["point"]
         state = failure or shop.bench.load(key, "state")[0]
-        return measure_error(shop.bench, model, check, state, **options)
+        return measure_error(shop.bench, model, check, state)
 
     return shop.groups.share(range(len(checks)), work)
 
@@ -87,6 +87,7 @@ def measure_error(
     full, space = bench.problem.model, bench.problem.model.space
     solution = model.solve(full.domain.named(check[1]), check[0], **options)
     result = solution.to_dict() | {"full_outputs": None, "error": None, "field_errors": None}
+    result["full_failure"] = None
     if isinstance(state, str):
         return result | {"full_failure": state}
     result["full_outputs"] = bench.problem.measure(state, np.array(check[1]))

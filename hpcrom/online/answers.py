@@ -50,7 +50,7 @@ class Solution:
     def to_dict(self) -> dict[str, Any]:
         """As JSON values, with None for NaN."""
         names = [name for name in self.__slots__ if not name.startswith("_")]
-        result = {name: _plain(getattr(self, name)) for name in names}
+        result = {name: plain(getattr(self, name)) for name in names}
         if self.derivatives is None:
             del result["derivatives"]
         return result
@@ -108,7 +108,8 @@ class Solutions:
         )
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """As JSON values, with None for what is not finite."""
     if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -32,8 +32,8 @@ class Optimization:
         goal: "minimize", "maximize" or "target".
         solutions: the optimum, or the points that hit the target; empty if none does.
         nearest: the point that comes nearest to a target that was not reached, else None.
-        failed: the solves that did not converge. The search is blind where they lie.
-        notes: what else a reader should know, in words.
+        failures: the solves that did not converge. The search is blind where they lie.
+        warnings: what else a reader should know, in words.
     """
 
     goal: str
@@ -41,8 +41,8 @@ class Optimization:
     target: float | None
     solutions: list[Solution]
     nearest: Solution | None
-    failed: int
-    notes: list[str]
+    failures: int
+    warnings: list[str]
 
     @property
     def reached(self) -> bool:
@@ -57,8 +57,8 @@ class Optimization:
             "reached": self.reached,
             "solutions": [solution.to_dict() for solution in self.solutions],
             "nearest": None if self.nearest is None else self.nearest.to_dict(),
-            "failed": self.failed,
-            "notes": list(self.notes),
+            "failures": self.failures,
+            "warnings": list(self.warnings),
         }
 
 

@@ -13,7 +13,7 @@ from scipy.stats import qmc
 
 from hpcrom.errors import InputError, OutOfRangeError
 from hpcrom.online import lines
-from hpcrom.online.answers import Solutions
+from hpcrom.online.answers import Solutions, plain
 from hpcrom.online.estimates import REPLICATES, Estimate, Statistics, Tally, probability
 from hpcrom.online.model import Model
 from hpcrom.online.regions import Region
@@ -34,7 +34,7 @@ class BranchStatistics:
         exists: the probability that the model holds the branch.
         stable: that it holds it and it is stable; None if the model does not know.
         answered: the samples behind `outputs`.
-        failed: those missing from `outputs` because the solve did not converge on the branch.
+        failures: those missing from `outputs` because the solve did not converge on the branch.
         in_gaps: those in a gap of the branch, where the model claims nothing. They count
             against `exists`, which may be too low by their share.
         max_error_estimate: the largest `error_estimate` of the answers.
@@ -43,7 +43,7 @@ class BranchStatistics:
     exists: Estimate
     stable: Estimate | None
     answered: int
-    failed: int
+    failures: int
     in_gaps: int
     max_error_estimate: float
     outputs: dict[str, Statistics]
@@ -70,7 +70,7 @@ class Uncertainty:
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON values, with None for NaN."""
-        return dict(_plain(asdict(self)))
+        return dict(plain(asdict(self)))
 
 
 @one_thread()
@@ -149,7 +149,7 @@ class _Counts:
 
     def __init__(self, outputs: list[str]) -> None:
         self.exists, self.stable = np.zeros((2, REPLICATES))
-        self.answered = self.failed = self.in_gaps = 0
+        self.answered = self.failures = self.in_gaps = 0
         self.worst = math.nan
         self.tallies = {name: Tally() for name in outputs}
 
@@ -158,7 +158,7 @@ class _Counts:
         for values in answers.outputs.values():
             good &= np.isfinite(values)
         self.answered += int(good.sum())
-        self.failed += int((~good).sum())
+        self.failures += int((~good).sum())
         self.worst = float(np.fmax.reduce(answers.error_estimate[good], initial=self.worst))
         for name, tally in self.tallies.items():
             tally.add(replicate, answers.outputs[name][good], keep)
@@ -168,7 +168,7 @@ class _Counts:
             probability(self.exists, inside),
             probability(self.stable, inside) if region.starts_stable else None,
             self.answered,
-            self.failed,
+            self.failures,
             self.in_gaps,
             self.worst,
             {name: tally.statistics(levels) for name, tally in self.tallies.items()},
@@ -238,9 +238,3 @@ def _in_gaps(region: Region, units: Array) -> Mask:
     for first, last in region.holes:
         inside |= ((units > first) & (units < last)).all(axis=1)
     return inside
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value

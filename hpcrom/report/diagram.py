@@ -30,17 +30,17 @@ def write_diagram(
     model: Model,
     path: str | PathLike[str],
     *,
-    output: str | None = None,
+    show: str | None = None,
     at: Mapping[str, float] | None = None,
 ) -> None:
     """Write the diagram as PNG, SVG or PDF.
 
     Args:
-        output: by default the one that best tells the branches apart.
+        show: an output; by default the one that best tells the branches apart.
         at: values at which to hold the parameters after the first.
     """
     style.image_format(Path(path))
-    style.save_figure(diagram(section(model, at), output), Path(path))
+    style.save_figure(diagram(section(model, at), show), Path(path))
 
 
 @style.styled()

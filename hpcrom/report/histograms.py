@@ -51,7 +51,7 @@ def _caption(name: str, branch: BranchStatistics) -> str:
     parts = [style.literal(name, 24), f"P(exists) = {branch.exists.value:.4g}"]
     if branch.stable is not None:
         parts.append(f"P(stable) = {branch.stable.value:.4g}")
-    counts = {"failed": branch.failed, "in gaps": branch.in_gaps}
+    counts = {"failed": branch.failures, "in gaps": branch.in_gaps}
     return "\n".join(parts + [f"{count:,} {what}" for what, count in counts.items() if count])
 
 

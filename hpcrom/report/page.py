@@ -27,7 +27,7 @@ def write_report(
     folder: str | PathLike[str],
     destination: str | PathLike[str] | None = None,
     *,
-    output: str | None = None,
+    show: str | None = None,
     at: Mapping[str, float] | None = None,
     field: str | None = None,
     image_format: str = "png",
@@ -38,7 +38,7 @@ def write_report(
         folder: a run folder, or a model file. Without a `summary.json` beside the model, the
             page has only what the model holds.
         destination: the folder to write to; by default that of the model.
-        output: the one in the diagram; by default the one that best tells the branches apart.
+        show: the output in the diagram; by default the one that best tells the branches apart.
         at: values at which to hold the parameters after the first.
         field: the one that colours the pictures of states.
         image_format: "png", "svg" or "pdf", for the files in `figures/`.
@@ -52,7 +52,7 @@ def write_report(
         raise InputError(f"{target} is a file; name a folder for the report")
     cut, field = section(model, at), states.shaded_field(model, field)
     summary, album = _summary(home / "summary.json", model), _Album(image_format)
-    sections = _sections(cut, summary, album, output, field)
+    sections = _sections(cut, summary, album, show, field)
     page = markup.document(model.name or "hpcrom", tables.overview(model, summary), sections)
     with writing(target / FIGURES):
         (target / FIGURES).mkdir(parents=True, exist_ok=True)

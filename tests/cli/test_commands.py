@@ -92,7 +92,7 @@ def test_validate_on_two_ranks(jet):
     checks = json.loads(done.stdout)
     assert [check["branch"] for check in checks] == ["symmetric", "lower", "upper"]
     for check in checks:
-        assert set(check) == KEYS | {"full_outputs", "error", "field_errors"}
+        assert set(check) == KEYS | {"full_outputs", "error", "field_errors", "full_failure"}
         assert 0 < check["error"] < 1e-5
         assert check["outputs"] == pytest.approx(check["full_outputs"], abs=1e-6)
 

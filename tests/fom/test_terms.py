@@ -85,9 +85,11 @@ def test_tuned_projection_matches_the_general_one_and_the_integral(mesh):
     check_projection(*mesh)
 
 
-def test_results_do_not_depend_on_the_block_sizes(monkeypatch):
+@pytest.mark.parametrize("many_modes", [1, 99], ids=["by nodes", "by points"])
+def test_results_do_not_depend_on_the_block_sizes(monkeypatch, many_modes):
     whole = check_projection(*SPECTRAL[0])
-    monkeypatch.setattr(convection, "_POINTS_PER_BLOCK", 200)
+    monkeypatch.setattr(convection, "_POINTS_PER_BLOCK", 200 if many_modes > 1 else 20)
+    monkeypatch.setattr(convection, "_MANY_MODES", many_modes)
     monkeypatch.setattr(convection, "_PRODUCTS_IN_CACHE", 1)
     monkeypatch.setattr(spectral, "_VALUES_PER_BLOCK", 2500)
     distorted.cache_clear()

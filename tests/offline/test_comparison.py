@@ -143,14 +143,14 @@ def test_two_ranks_on_one_mesh_print_the_same_table(compared):
 
 
 def test_a_named_branch_is_followed_though_it_is_unstable(compared):
-    table = compare(compared[0], [3], [{"Re": 68}], "symmetric", basis_tolerance=1e-5)
+    table = compare(compared[0], [{"Re": 68}], "symmetric", clusters=[3], basis_tolerance=1e-5)
     assert [point["branch"] for point in table["points"]] == ["symmetric"]
     assert table["snapshots"] == load(compared[0]).describe()["branches"][0]["snapshots"]
     assert row(table, "paper", "local", "newton", "midrange")["max_error"] < 1e-3
 
 
 def test_all_branches_of_a_users_equations(logistic, tmp_path):
-    table = compare(copy_of(logistic, tmp_path), [2], all_branches=True)
+    table = compare(copy_of(logistic, tmp_path), clusters=[2], all_branches=True)
     model = load(logistic)
     assert table["snapshots"] == model.describe()["snapshots"]
     assert {point["branch"] for point in table["points"]} == set(model.branches)
@@ -177,7 +177,7 @@ def test_several_parameters(two_parameters, tmp_path):
 @pytest.fixture(scope="module")
 def cavity(finished, tmp_path_factory):
     folder = copy_of(finished("cavity"), tmp_path_factory.mktemp("cavity"))
-    return folder, compare(folder, [3], basis_tolerance=1e-4)
+    return folder, compare(folder, clusters=[3], basis_tolerance=1e-4)
 
 
 def test_midrange_switches_halfway_across_a_gap_between_branches(cavity):

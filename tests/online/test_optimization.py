@@ -101,7 +101,7 @@ def test_optima_at_a_bound_at_a_branch_end_and_where_stability_ends(model):
     for branch, output, words in (("lower", "uy", "ends"), ("symmetric", "ux", "stability")):
         result = hpcrom.optimize(model, maximize=output, branch=branch)
         assert places(result) == pytest.approx([pitchfork(model)], abs=1e-3)
-        assert result.solutions[0].stable and words in result.notes[-1]
+        assert result.solutions[0].stable and words in result.warnings[-1]
     assert places(hpcrom.optimize(model, maximize="ux", branch="symmetric", unstable=True)) == [100]
 
 
@@ -116,7 +116,7 @@ def test_unstable_states_count_only_when_asked_for(logistic):
 
 def test_an_output_that_is_zero_by_symmetry_gives_one_hit(model):
     result = hpcrom.optimize(model, target={"uy": 0}, branch="symmetric")
-    assert len(result.solutions) == 1 and "all along" in result.notes[0]
+    assert len(result.solutions) == 1 and "all along" in result.warnings[0]
 
 
 def test_nothing_is_found_in_a_gap(model):
@@ -131,7 +131,7 @@ def test_nothing_is_found_in_a_gap(model):
 def test_failed_solves_are_told(model):
     broken = with_broken_cluster(model, model.solve({"Re": 95}, "lower").cluster)
     result = hpcrom.optimize(broken, maximize="norm", branch="lower")
-    assert result.failed and "blind" in result.notes[0] and result.solutions[0].converged
+    assert result.failures and "blind" in result.warnings[0] and result.solutions[0].converged
     with pytest.raises(hpcrom.ConvergenceError):
         hpcrom.optimize(broken, {"Re": 95}, maximize="norm", branch="lower")
 

@@ -36,7 +36,7 @@ def test_an_asymmetric_state_exists_with_the_normal_tail_at_the_pitchfork(model)
     for estimate in (lower.exists, lower.stable, result.several_stable):
         assert near(estimate, tail) and estimate.error < 1e-5
     assert result.any_stable.value == 1
-    assert lower.answered + lower.failed == lower.exists.value * result.samples
+    assert lower.answered + lower.failures == lower.exists.value * result.samples
     assert peak < 64 * 2**20
 
 
@@ -87,8 +87,8 @@ def test_failed_solves_and_gaps_are_counted(model):
     share = np.mean(model.solve_many(np.linspace(40, 100, 2001), "lower").cluster == cluster)
     result = hpcrom.uq(with_broken_cluster(model, cluster), over, branch="lower", samples=2048)
     lower = result.branches["lower"]
-    assert lower.exists.value == 1 and lower.answered + lower.failed == 2048
-    assert lower.failed / 2048 == pytest.approx(share, abs=0.01)
+    assert lower.exists.value == 1 and lower.answered + lower.failures == 2048
+    assert lower.failures / 2048 == pytest.approx(share, abs=0.01)
     assert np.isfinite(lower.outputs["uy"].mean.value)
     lower = hpcrom.uq(with_gap(model, "lower", [55], [70]), over, samples=2048).branches["lower"]
     assert (lower.in_gaps, lower.exists.value) == (512, 0.75)
@@ -98,7 +98,7 @@ def test_stable_narrows_the_outputs_but_not_the_probabilities(model):
     result = hpcrom.uq(model, {"Re": NORMAL}, stable=True, samples=1024)
     symmetric = result.branches["symmetric"]
     assert symmetric.exists.value == 1 and "stable" in result.given["outputs"]
-    assert symmetric.answered + symmetric.failed == symmetric.stable.value * 1024 < 600
+    assert symmetric.answered + symmetric.failures == symmetric.stable.value * 1024 < 600
     at_pitchfork = model.solve({"Re": pitchfork(model) + 0.1}, "symmetric").outputs["ux"]
     assert symmetric.outputs["ux"].histogram.edges[-1] < at_pitchfork
 

@@ -7,7 +7,7 @@ CORES = len(os.sched_getaffinity(0))
 
 
 def threads_after_loading():
-    from hpcrom.cli.run import prepare_ranks
+    from hpcrom.cli.ranks import prepare_ranks
 
     prepare_ranks()
     import scipy.linalg  # noqa: F401  It brings a BLAS of its own.

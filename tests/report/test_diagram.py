@@ -130,7 +130,7 @@ def test_a_section_between_lines_ends_where_the_branch_does(two_parameters):
 @pytest.mark.parametrize(
     "name, options",
     [
-        ("d.png", {"output": "lift"}),
+        ("d.png", {"show": "lift"}),
         ("d.png", {"at": {"speed": 7}}),
         ("d.png", {"at": {"nu": 0.01}}),
         ("d.png", {"at": {"Re": 1}}),

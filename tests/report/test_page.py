@@ -143,7 +143,7 @@ def test_states_are_shown_where_they_coexist(jet):
 
 
 @pytest.mark.parametrize(
-    "options", [{"output": "lift"}, {"field": "heat"}, {"image_format": "gif"}, {"at": {"a": 1}}]
+    "options", [{"show": "lift"}, {"field": "heat"}, {"image_format": "gif"}, {"at": {"a": 1}}]
 )
 def test_bad_options_write_nothing(logistic, tmp_path, options):
     with pytest.raises(InputError, match="unknown"):

@@ -71,7 +71,7 @@ def test_clusters_meet_where_they_do_on_triangles(spectral, jet, tmp_path):
     borders = []
     for folder in (spectral, jet):
         copy = shutil.copytree(folder, tmp_path / folder.name)
-        rows = compare(copy, [3, 5, 7], [{"Re": 6}], basis_tolerance=1e-2)["rows"]
+        rows = compare(copy, [{"Re": 6}], clusters=[3, 5, 7], basis_tolerance=1e-2)["rows"]
         local = [r for r in rows if (r["settings"], r["criterion"]) == ("default", "midrange")]
         borders.append([s["parameters"]["Re"] for row in local for s in row["switches"]])
     snapshots = load(spectral)._data.snapshots
