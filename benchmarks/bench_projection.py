@@ -72,7 +72,7 @@ def project(name: str, folder: Path) -> Row:
 
 
 def measure(setup: Setup) -> list[Row]:
-    many = ["mesh.refine=0.3", "sampling.lines=2"] if setup.quick else ["sampling.count=128"]
+    many = ["mesh.refine=0.3", "sampling.lines=2"] if setup.quick else ["mesh.refine=0.7"]
     instrumented(setup.work / "two-parameters", 1, "jet-two-parameters", many)
     return [
         project("jet-paper", setup.paper_run()),

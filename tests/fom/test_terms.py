@@ -85,11 +85,17 @@ def test_tuned_projection_matches_the_general_one_and_the_integral(mesh):
     check_projection(*mesh)
 
 
-@pytest.mark.parametrize("many_modes", [1, 99], ids=["by nodes", "by points"])
-def test_results_do_not_depend_on_the_block_sizes(monkeypatch, many_modes):
+@pytest.mark.parametrize("mesh", CELLS, ids=str)
+def test_projection_by_nodes_in_several_blocks(mesh, monkeypatch):
+    monkeypatch.setattr(convection, "_MANY_MODES", 1)
+    monkeypatch.setattr(convection, "_FEW_NODES", 99)
+    monkeypatch.setattr(convection, "_POINTS_PER_BLOCK", 8)
+    check_projection(*mesh)
+
+
+def test_results_do_not_depend_on_the_block_sizes(monkeypatch):
     whole = check_projection(*SPECTRAL[0])
-    monkeypatch.setattr(convection, "_POINTS_PER_BLOCK", 200 if many_modes > 1 else 20)
-    monkeypatch.setattr(convection, "_MANY_MODES", many_modes)
+    monkeypatch.setattr(convection, "_POINTS_PER_BLOCK", 200)
     monkeypatch.setattr(convection, "_PRODUCTS_IN_CACHE", 1)
     monkeypatch.setattr(spectral, "_VALUES_PER_BLOCK", 2500)
     distorted.cache_clear()
