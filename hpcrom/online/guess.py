@@ -113,9 +113,10 @@ class Guess:
         middles = np.array([curve(0.5 * (knots[1:] + knots[:-1]))[0] for curve in curves])
         moves += 4 * _length(middles - 0.5 * (states[:, 1:] + states[:, :-1])).max(axis=0)
         spread = 0.25 * _length(states - states.mean(axis=0)).max(axis=0)
-        doubt = spread + (1e-3 * _length(states[..., 1:]) + 30 * abs(states[..., -1])).max(axis=0)
+        sizes, missed = _length(states[..., 1:]), abs(states[..., -1])
+        doubt = spread + (1e-3 * sizes + np.minimum(30 * missed, _FOREIGN * sizes)).max(axis=0)
         reach = floor + 0.5 * moves + np.maximum(doubt[1:], doubt[:-1])
-        foreign = (abs(states[..., -1]) > _FOREIGN * _length(states[..., 1:]) + floor).all(axis=0)
+        foreign = (missed > _FOREIGN * sizes + floor).all(axis=0)
         reach[foreign[1:] & foreign[:-1]] = -np.inf
         if units.shape[1] == 1:
             return cls(region, curves[0], reach)

@@ -183,6 +183,19 @@ def test_a_basis_of_another_branch_gives_no_answer(logistic):
     assert altered(model, blind).solve({"lambda": 30}, "positive").status == "wrong branch"
 
 
+def test_a_poor_basis_excuses_no_far_answer(logistic):
+    model = hpcrom.load(logistic)
+
+    def poor(cluster):
+        coordinates = cluster.coordinates.copy()
+        coordinates[:, -1] = 0.1 * np.linalg.norm(coordinates[:, 1:], axis=1)
+        return replace(cluster, coordinates=coordinates)
+
+    guess = altered(model, poor)._queries._guess(1, 0)
+    sizes = np.linalg.norm(guess(np.array([[1.0]]))[0][0, 1:])
+    assert guess.reach[-1] < 0.5 * sizes
+
+
 def test_round_off_on_a_zero_branch_is_no_wrong_branch(logistic):
     model = hpcrom.load(logistic)
 
