@@ -48,7 +48,7 @@ def install(tmp_path):
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_runs_with_the_wheels_extra(source, wheel, clone, install, tmp_path):
-    place = wheel.as_uri() if source == "wheel" else f"git+{clone.as_uri()}"
+    place = wheel.as_uri() if source == "wheel" else f"git+file://localhost{clone}"
     folder = install(f"hpcrom[wheels] @ {place}")
     launch = [folder / "mpiexec", "-n", 2, folder / "hpcrom"]
     call(*launch, "run", "jet", "-o", "out", *SMALL, cwd=tmp_path)
