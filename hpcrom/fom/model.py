@@ -15,7 +15,6 @@ from hpcrom.fom.space import Space
 from hpcrom.fom.terms import Terms, multiply
 from hpcrom.parallel.groups import total
 from hpcrom.parallel.ordering import random_signs, scrambled
-from hpcrom.study.checks import KeyedError, probe_points
 from hpcrom.study.domain import Array, Domain, Mask
 from hpcrom.study.expressions import ONE
 
@@ -27,7 +26,8 @@ class FullModel:
 
     The first coefficient is 1. The equation of a `fixed` value is theta[0] u = theta . boundary.
     A constraint field that is known only up to a constant has one `pinned` value, whose equation
-    follows from the rest and is dropped.
+    follows from the rest and is dropped. `imbalances` has, for each such field and by coefficient,
+    the sum of the sources in its equation, which should be zero, and the sum of their sizes.
     """
 
     def __init__(
@@ -47,6 +47,7 @@ class FullModel:
         self.fixed = fixed
         self.pinned = np.zeros(space.owned, dtype=bool)
         self._means: list[tuple[Mask, Array]] = []
+        self.imbalances: dict[str, tuple[Array, Array]] = {}
         for field in space.fields.values():
             if field.constraint:
                 self._pin_if_floating(field.name)
@@ -180,18 +181,8 @@ class FullModel:
                 inflow += multiply(matrix, self.boundary) * mask
                 round_off += 1e-8 * np.abs(multiply(matrix, self.boundary * signs)) * mask
         net = total(self.comm, inflow.sum(axis=1))
-        self._check_balance(net, total(self.comm, (np.abs(inflow) + round_off).sum(axis=1)))
+        self.imbalances[name] = net, total(self.comm, (np.abs(inflow) + round_off).sum(axis=1))
         self.constant -= np.outer(net, mean)
-
-    def _check_balance(self, net: Array, gross: Array) -> None:
-        points = probe_points(self.domain)
-        theta = self.theta(points)
-        for point in points[np.abs(theta @ net) > 0.01 * np.abs(theta) @ gross][:1]:
-            raise KeyedError(
-                ("boundary",),
-                f"the flow is enclosed, but what enters does not leave, at "
-                f"{self.domain.describe(point)}; give an outlet a traction",
-            )
 
 
 def hold(matrix: PETSc.Mat, rows: Mask) -> None:

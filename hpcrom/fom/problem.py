@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcrom.fom.balance import check_balance
 from hpcrom.fom.boundaries import mark_boundaries
 from hpcrom.fom.cells import MeshData
 from hpcrom.fom.data import boundary_values, check_length, nodal, tractions
@@ -29,10 +30,13 @@ from hpcrom.study.schema import Study
 
 @dataclass(frozen=True)
 class Problem:
+    """`warnings` say where the discrete problem is not quite the one that the study states."""
+
     study: Study
     model: FullModel
     lu: Factorization
     outputs: dict[str, Functional]
+    warnings: list[str]
 
     def measure(self, state: Array, point: Array) -> dict[str, float]:
         """Collective. Every output."""
@@ -79,7 +83,8 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     terms = equations.terms(space)
     terms.constant += surface_loads
     model = FullModel(space, study.domain, terms, fixed, boundary)
-    problem = Problem(study, model, Factorization(model, study.solver.petsc), outputs)
+    check_balance(model)
+    problem = Problem(study, model, Factorization(model, study.solver.petsc), outputs, [])
     for name, branch in study.branches.described.items():
         with blaming("branches", name, "guess"):
             middle = study.domain.from_unit(np.full(len(study.domain), 0.5))

@@ -70,7 +70,7 @@ def summarize(
             if s.failure is not None
         ],
     }
-    return summary | {"warnings": found.atlas.notes + _warnings(summary)}
+    return summary | {"warnings": shop.problem.warnings + found.atlas.notes + _warnings(summary)}
 
 
 def _warnings(summary: dict[str, Any]) -> list[str]:
