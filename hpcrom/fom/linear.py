@@ -33,29 +33,34 @@ _KEY = ("solver", "petsc")
 _instances = count()
 
 
-class Factorization:
-    """All methods are collective. A failure raises, where PETSc would only set a flag.
+class SingularError(ConvergenceError):
+    """The factorization met a zero pivot."""
+
+
+class LinearSolver:
+    """Solves A x = b or A^T x = b for an AIJ matrix A, which it owns and destroys.
+
+    All methods are collective. A failure raises, where PETSc would only set a flag.
 
     Attributes:
+        matrix: A. Its values may change before each `factorize`.
         counts: the factorizations so far, by purpose.
-        label: set by a caller to recognise the present factorization; each new one clears it.
         check: called before each factorization and solve, and may raise to stop the work.
     """
 
-    def __init__(self, model: FullModel, options: Mapping[str, Any] | None = None) -> None:
-        self.model = model
-        self.matrix = model.space.matrix(full=True)
+    def __init__(self, matrix: PETSc.Mat, options: Mapping[str, Any] | None = None) -> None:
+        self.matrix = matrix
         self.counts: Counter[str] = Counter()
         self.purpose = "solve"
-        self.label: Any = None
         self.check: Callable[[], None] = lambda: None
+        self._comm: Comm = matrix.comm.tompi4py()
         self._options = _Options(options or {})
         self._start()
         self._right, self._left = self.matrix.createVecs()
 
     def _start(self) -> None:
         self._solved = self._failed = False
-        self._ksp = PETSc.KSP().create(self.model.comm)
+        self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOptionsPrefix(self._options.prefix)
         self._ksp.setOperators(self.matrix)
         with self._options.applied():
@@ -69,15 +74,8 @@ class Factorization:
         finally:
             self.purpose = before
 
-    def at(self, state: Array, theta: Array, shift: float = 0.0) -> None:
-        """Factorize the Jacobian plus `shift` times the inertia."""
-        self.label = None
-        self.model.assemble(self.matrix, state, theta, shift)
-        self.factorize()
-
     def factorize(self) -> None:
         self.check()
-        self.label = None
         self.counts[self.purpose] += 1
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):  # A maximum skips NaN.
             raise ConvergenceError("the Jacobian is not finite")
@@ -88,7 +86,7 @@ class Factorization:
             self._ksp.setOperators(self.matrix)
             with self._options.applied():
                 self._ksp.setUp()
-            self._failed = bool(total(self.model.comm, abs(self._ksp.getPC().getFailedReason())))
+            self._failed = bool(total(self._comm, abs(self._ksp.getPC().getFailedReason())))
             if not self._failed:
                 return
             factor = self._mumps()
@@ -98,7 +96,7 @@ class Factorization:
             if factor is None or code not in _OUT_OF_WORKSPACE:
                 break
             self._options.values["mat_mumps_icntl_14"] = 2 * max(factor.getMumpsIcntl(14), 0) + 20
-        raise ConvergenceError("the Jacobian is singular")
+        raise SingularError("the Jacobian is singular")
 
     @property
     def sign(self) -> int:
@@ -119,10 +117,10 @@ class Factorization:
             # Nested solvers read their options as late as the first solve.
             with self._options.applied():
                 result = self._solve(right, transpose)
-            self._options.check_used(self.model.comm)
+            self._options.check_used(self._comm)
             self._solved = True
         failed = self._ksp.getConvergedReason() < 0 or not np.isfinite(result.sum())
-        if total(self.model.comm, int(failed)):
+        if total(self._comm, int(failed)):
             raise ConvergenceError("a linear solve failed")
         return result
 
@@ -142,10 +140,10 @@ class Factorization:
         return np.array(self._left.array_r.reshape(right.shape))
 
     def _solve_block(self, right: Array, transpose: bool) -> Array:
-        space, result = self.model.space, np.empty(right.shape)
-        size = ((space.owned, space.size), (None, len(right)))
+        result = np.empty(right.shape)
+        size = (self.matrix.sizes[0], (None, len(right)))
         blocks = [
-            PETSc.Mat().createDense(size, array=values.T, comm=space.comm)
+            PETSc.Mat().createDense(size, array=values.T, comm=self.matrix.comm)
             for values in (np.array(right, float, order="C"), result)
         ]
         (self._ksp.matSolveTranspose if transpose else self._ksp.matSolve)(*blocks)
@@ -164,6 +162,35 @@ class Factorization:
             part.destroy()
 
 
+class Factorization(LinearSolver):
+    """The solver for a model's Jacobian.
+
+    Attributes:
+        label: set by a caller to recognise the present factorization; each new one clears it.
+    """
+
+    def __init__(self, model: FullModel, options: Mapping[str, Any] | None = None) -> None:
+        super().__init__(model.space.matrix(full=True), options)
+        self.model = model
+        self.label: Any = None
+
+    def at(self, state: Array, theta: Array, shift: float = 0.0) -> None:
+        """Factorize the Jacobian plus `shift` times the inertia."""
+        self.label = None
+        self.model.assemble(self.matrix, state, theta, shift)
+        self.factorize()
+
+    def factorize(self) -> None:
+        self.label = None
+        super().factorize()
+
+    def sibling(self, matrix: PETSc.Mat) -> LinearSolver:
+        """A solver for another matrix, with the present options, purpose, check and counts."""
+        solver = LinearSolver(matrix, self._options.chosen)
+        solver.counts, solver.purpose, solver.check = self.counts, self.purpose, self.check
+        return solver
+
+
 class _Options:
     """One solver's options: the defaults, then PETSc's own with PREFIX, then the study's.
 
@@ -176,10 +203,10 @@ class _Options:
         self._shared = {
             k.removeprefix(PREFIX): v for k, v in shared.items() if k.startswith(PREFIX)
         }
-        self._chosen = {key.lstrip("-").lower(): value for key, value in chosen.items()}
-        self.values = _DEFAULTS | self._shared | self._chosen
+        self.chosen = {key.lstrip("-").lower(): value for key, value in chosen.items()}
+        self.values = _DEFAULTS | self._shared | self.chosen
         self._used: set[str] = set()
-        for key in self._chosen:
+        for key in self.chosen:
             if not re.fullmatch(r"\w{1,200}", key, re.ASCII):
                 raise KeyedError(_KEY, f"'{key}' is not the name of an option")
 
@@ -193,7 +220,7 @@ class _Options:
         except PETSc.Error as error:
             if error.ierr == _NO_MEMORY:
                 raise HpcromError(_OUT_OF_MEMORY) from None
-            if not (self._shared or self._chosen or error.ierr == _NO_SUCH_SOLVER):
+            if not (self._shared or self.chosen or error.ierr == _NO_SUCH_SOLVER):
                 raise
             lines = [line.partition("] ")[2] for line in str(error).splitlines()]
             cause = " ".join(line for line in lines if line and "() at " not in line)
@@ -207,6 +234,6 @@ class _Options:
 
     def check_used(self, comm: Comm) -> None:
         """Collective. PETSc ignores a misspelt option, so the solver would not be the one meant."""
-        unused = sorted(set(self._chosen).difference(*comm.allgather(self._used)))
+        unused = sorted(set(self.chosen).difference(*comm.allgather(self._used)))
         if unused:
             raise KeyedError(_KEY, f"the chosen solver has no option {', '.join(unused)}")

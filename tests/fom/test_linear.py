@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 from ranks import mpiexec, on_ranks
+from scipy.sparse import csr_array
 
 from hpcrom.errors import ConvergenceError, InputError
-from hpcrom.fom.linear import Factorization
+from hpcrom.fom.linear import Factorization, SingularError
 from hpcrom.fom.problem import build_problem
 from hpcrom.fom.terms import multiply
 from hpcrom.study.loader import load_study
@@ -59,6 +60,23 @@ def test_the_sign_is_that_of_the_determinant(model):
     assert factorized(model, ITERATIVE).sign == 0
 
 
+def test_a_sibling_solves_another_matrix_and_shares_the_counts(model):
+    lu, checks = factorized(model, {"mat_mumps_icntl_14": 77}), []
+    lu.check = lambda: checks.append(1)
+    jacobian, mass = dense(lu.matrix), 3 * dense(model.inertia)
+    values = np.block([[jacobian, -mass], [mass, jacobian]])
+    rows = csr_array(values)
+    matrix = PETSc.Mat().createAIJ(values.shape, csr=(rows.indptr, rows.indices, rows.data))
+    with lu.counting("stability"):
+        sibling = lu.sibling(matrix)
+    sibling.factorize()
+    right = np.random.default_rng(0).normal(size=(2, len(values)))
+    assert sibling.solve(right) @ values.T == pytest.approx(right, abs=1e-9)
+    assert (lu.counts, len(checks)) == ({"solve": 1, "stability": 1}, 2)
+    assert sibling._mumps().getMumpsIcntl(14) == 77
+    sibling.destroy()
+
+
 def fail_and_recover():
     model = logistic()
     lu, right, theta = factorized(model), model.noise(1), model.theta(np.array([5.0]))
@@ -68,7 +86,7 @@ def fail_and_recover():
     with pytest.raises(ConvergenceError, match="not finite"):
         lu.at(spoilt, theta)
     lu.matrix.zeroEntries()
-    with pytest.raises(ConvergenceError, match="singular"):
+    with pytest.raises(SingularError, match="the Jacobian is singular"):
         lu.factorize()
     stingy = factorized(model, ITERATIVE | {"ksp_max_it": 1})
     for rights in (right, np.array([right, 0 * right])):
