@@ -19,7 +19,10 @@ _OPEN = 1e-9
 
 @dataclass(frozen=True)
 class Piece:
-    """One branch on one line. `nodes` rise in the parameter; stability flips at `changes`."""
+    """One branch on one line. `nodes` rise in the parameter; stability flips at `changes`.
+
+    Within each pair of `unsettled` units it is not known, and counts as unstable in `changes`.
+    """
 
     name: str
     line: int
@@ -27,6 +30,7 @@ class Piece:
     wanted: tuple[float, float]
     starts_stable: bool
     changes: list[float]
+    unsettled: list[tuple[float, float]]
 
     @property
     def ends(self) -> tuple[Node, Node]:
@@ -169,7 +173,16 @@ class Atlas:
             starts.append(model.starts_stable)
         boxes = np.array(holes).reshape(-1, 2, self.lines.shape[1] + 1)
         both = (singular[0], singular[1])
-        return Region(self.degree, self.lines[present], limits, ends, both, boxes, starts, changes)
+        doubts = [
+            np.column_stack([(low - _OPEN, high + _OPEN), self.cell(self.lines[piece.line])])
+            for piece in pieces
+            for low, high in piece.unsettled
+        ]
+        unsettled = np.array(doubts) if doubts else None
+        lines = self.lines[present]
+        return Region(
+            self.degree, lines, limits, ends, both, boxes, starts, changes, None, unsettled
+        )
 
     def to_json(self) -> Facts:
         return asdict(self) | {"lines": self.lines.tolist()}
@@ -177,11 +190,19 @@ class Atlas:
     @classmethod
     def from_json(cls, data: Facts) -> Atlas:
         pieces = [
-            Piece(**piece | {"nodes": [Node(**node) for node in piece["nodes"]]})
+            Piece(**{"unsettled": []} | piece | {"nodes": [_node(node) for node in piece["nodes"]]})
             for piece in data["pieces"]
         ]
         lines = np.array(data["lines"], dtype=float)
         return cls(lines, data["degree"], pieces, data["bifurcations"], data["notes"])
+
+
+def _node(stored: Facts) -> Node:
+    """Format 1 has one `scale`, for all fields together."""
+    fields = dict(stored)
+    if "scale" in fields:
+        fields |= {"variations": [fields.pop("scale")], "noise": [0.0]}
+    return Node(**fields)
 
 
 def _foresees(piece: Piece, starts_stable: bool, changes: Array) -> bool:

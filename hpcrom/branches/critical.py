@@ -12,29 +12,38 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcrom.branches.curve import Curve, Point
+from hpcrom.branches.forks import fork_at
+from hpcrom.branches.nodes import Arc
 from hpcrom.errors import ConvergenceError
-from hpcrom.fom.stability import dominant
+from hpcrom.fom.balancing import Frame
+from hpcrom.fom.dominant import rightmost
 from hpcrom.parallel.groups import total
 from hpcrom.parallel.records import Facts
 from hpcrom.study.domain import Array
 
-_MARGIN, _TURNING_MARGIN = 4e-4, 2e-3
+SIMPLE = 1e-6
+"""Branch points that are closer than this along their branch count as one multiple point."""
+_MARGIN, _TURNING = 4e-4, 5.0
+_BESIDE, _SECANT = 0.1 * SIMPLE, 1e-4
 _MAX_POINTS = 12
 _ALIGNED, _STRAIGHT = np.cos(np.radians(15)), np.cos(np.radians(3))
-_SYMMETRIC = 1e-3
 
 
 class JumpError(ConvergenceError):
     """The points lie on two branches, which pass each other `distance` after the first."""
 
     def __init__(self, distance: float) -> None:
-        super().__init__("the step jumped to another branch")
+        super().__init__("another branch passes too close to be told from it")
         self.distance = distance
 
 
 @dataclass(frozen=True)
 class Critical:
-    """`points` has the "critical" point and, where a branch leaves, the "fork" with its tangent."""
+    """`points` has the "critical" point and, where a branch leaves, the "fork" with its tangent.
+
+    Among the `facts`, "sign_before" is that of the determinant, and "gap" is about the distance to
+    the next singular point.
+    """
 
     facts: Facts
     points: dict[str, Point]
@@ -49,13 +58,23 @@ def signed(curve: Curve, before: Point, point: Point) -> Point:
 
 
 def locate(curve: Curve, a: Point, b: Point) -> Critical | None:
-    """The bifurcation between a and b, if signs show one. The Jacobian is factorized at b."""
+    """The simple bifurcation between a and b, if signs show one. J is factorized at b."""
     with curve.lu.counting("stability"):
         if not a.sign:
             return None
         if a.tangent[-1] * b.tangent[-1] < 0:
             return _turning(curve, a, b)
         return _crossing(curve, a, b) if a.sign != b.sign else None
+
+
+def margin_of(curve: Curve) -> float:
+    """How near to a branch point a solve may go. Round-off r turns the tangent there by r / d^2."""
+    return max(_MARGIN, 10 * curve.relative(curve.noise) ** 0.5)
+
+
+def is_short(curve: Curve, arc: Arc) -> bool:
+    """Whether the cubic is as good as a solve: its error goes as the fourth power of its length."""
+    return arc.length <= 5 * margin_of(curve)
 
 
 def _turning(curve: Curve, a: Point, b: Point) -> Critical:
@@ -65,16 +84,17 @@ def _turning(curve: Curve, a: Point, b: Point) -> Critical:
     def estimate(low: Point, high: Point, *_: Point) -> float:
         return curve.arc(low, high).turn()
 
-    fold = a.sign != b.sign
-    low, high, s = _close_in(curve, a, b, passed, estimate, _TURNING_MARGIN, check=not fold)
+    margin = _TURNING * margin_of(curve)
+    low, high, s = _close_in(curve, a, b, passed, estimate, margin, check=a.sign == b.sign)
     arc = curve.arc(low, high)
-    point = Point(arc.at(s), arc.tangent(s), 0)
-    if fold:
-        return Critical({"kind": "fold"}, {"critical": point})
-    return Critical({"kind": "pitchfork", "turning": True}, {"critical": point, "fork": point})
+    point, facts = Point(arc.at(s), arc.tangent(s), 0), {"sign_before": low.sign}
+    if low.sign != high.sign:
+        return Critical(facts | {"kind": "fold"}, {"critical": point})
+    turning = {"kind": "pitchfork", "turning": True}
+    return Critical(facts | turning, {"critical": point, "fork": point})
 
 
-def _crossing(curve: Curve, a: Point, b: Point) -> Critical:
+def _crossing(curve: Curve, a: Point, b: Point) -> Critical | None:
     target, mode = a.x, None
 
     def estimate(low: Point, high: Point, newest: Point) -> float:
@@ -94,11 +114,30 @@ def _crossing(curve: Curve, a: Point, b: Point) -> Critical:
         target = arc.at(s)
         return s
 
-    low, high, s = _close_in(curve, a, b, lambda p: p.sign != a.sign, estimate, _MARGIN, check=True)
+    def passed(point: Point) -> bool:
+        return point.sign != a.sign
+
+    low, high, s = _close_in(curve, a, b, passed, estimate, margin_of(curve), check=True)
     if mode is None:
         raise ConvergenceError("the critical eigenvalue did not converge")
     arc = curve.arc(low, high)
-    return _classify(curve, Point(arc.at(s), arc.tangent(s), 0), mode)
+    # A last secant step from right beside the point, on the cubic, where no solve is needed.
+    here = s - min(_BESIDE / arc.length, 0.1)
+    beside = Point(arc.at(here), arc.tangent(here), 0)
+    curve.lu.at(beside.state, curve.theta(beside.unit))
+    apply = _pencil(curve, beside, beside.x + _SECANT * beside.tangent)
+    mode = apply(apply(mode / curve.model.norm(mode)))
+    value = curve.model.dot(mode, apply(mode)) / curve.model.dot(mode, mode)
+    if not abs(value) * arc.length > _SECANT:
+        raise ConvergenceError("the critical eigenvalue did not converge")
+    s = here + _SECANT / value / arc.length
+    gap = abs(_SECANT / (_next_value(curve, apply, mode) or _SECANT) - _SECANT / value)
+    if gap < SIMPLE:
+        return None
+    point = Point(arc.at(s), arc.tangent(s), 0)
+    facts, fork = fork_at(curve, point, mode)
+    facts |= {"sign_before": low.sign, "gap": min(gap, 1.0)}
+    return Critical(facts, {"critical": point, "fork": fork})
 
 
 def _close_in(
@@ -138,57 +177,45 @@ def _close_in(
 def _crossings(
     curve: Curve, point: Point, other: Array, count: int, start: Array | None = None
 ) -> tuple[Array, Array]:
-    """The largest positive eigenvalues of J(point)^-1 (J(point) - J(other)), with their vectors."""
-    model = curve.model
-    here, there = curve.theta(point.unit), curve.theta(other[-1])
+    """The largest positive eigenvalues of J(point)^-1 (J(point) - J(other)), with their vectors.
+
+    On the way from the point to the other, J is singular at about 1 / each.
+    """
+    model, apply = curve.model, _pencil(curve, point, other)
+    # Where the bracket is short the wanted eigenvalue stands far out, and few steps find it.
+    tolerance, subspace = (1e-3, 12 + 2 * count) if start is None else (1e-7, 5)
+    if start is None:
+        start = curve.lu.solve(model.noise(3) * model.free)
+    frame = Frame.balancing(model, model.carried, apply)
+    values, vectors = rightmost(frame, apply, apply(start), count, tolerance, subspace)
+    # Round-off may split a double eigenvalue into a complex pair.
+    real = np.abs(values.imag) < 1e-3 * values.real
+    modes = [frame.state(x.real + x.imag) for x in vectors[real]]
+    return values[real].real, np.array(modes)
+
+
+def _pencil(curve: Curve, point: Point, other: Array) -> Callable[[Array], Array]:
+    model, here, there = curve.model, curve.theta(point.unit), curve.theta(other[-1])
 
     def apply(vector: Array) -> Array:
         change = model.action(point.state, here, vector) - model.action(other[:-1], there, vector)
         return curve.lu.solve(change)
 
-    # Where the bracket is short the wanted eigenvalue stands far out, and few steps find it.
-    tolerance, subspace = (1e-3, 12 + 2 * count) if start is None else (1e-7, 5)
-    if start is None:
-        start = curve.lu.solve(model.noise(3) * model.free)
-    values, vectors = dominant(
-        model, apply, apply(start), count, tolerance, subspace=subspace, rightmost=True
-    )
-    real = (values.imag == 0) & (values.real > 0)
-    return values[real].real, vectors[real].real
+    return apply
 
 
-def _classify(curve: Curve, point: Point, mode: Array) -> Critical:
-    """The other branch leaves along mode + gamma tangent, by the bifurcation equation."""
-    model, theta = curve.model, curve.theta(point.unit)
-    mode = mode / np.copysign(model.norm(mode), total(model.comm, mode @ model.noise(4)))
-    left = mode
-    for _ in range(2):
-        left = curve.lu.solve(left * model.weights, transpose=True) * model.free
-    bend = model.curvature(theta, mode, mode)
-    drive = model.curvature(theta, mode, point.tangent[:-1])
-    drive += point.tangent[-1] * model.action(point.state, curve.theta_slope(point.unit), mode)
-    products = np.array([left @ bend, left @ drive, bend @ bend, drive @ drive])
-    bent, driven, bend_size, drive_size = total(model.comm, products)
-    if not curve.scale:
-        curve.scale = float(np.sqrt(drive_size / bend_size)) if bend_size else 1.0
-    gamma = -0.5 * curve.scale * bent / driven
-    pitchfork = abs(gamma) < _SYMMETRIC
-    tangent = np.append(curve.scale * mode, 0.0) + (0.0 if pitchfork else gamma) * point.tangent
-    fork = Point(point.x, tangent / curve.norm(tangent), 0)
-    facts = {"kind": "pitchfork" if pitchfork else "transcritical", "sides": _sides(curve, fork)}
-    return Critical(facts, {"critical": point, "fork": fork})
+def _next_value(curve: Curve, apply: Callable[[Array], Array], mode: Array) -> float:
+    """Roughly the largest eigenvalue but that of `mode`, by a few steps of the power method."""
+    model = curve.model
+    frame = Frame.balancing(model, model.carried, apply)
 
+    def dot(a: Array, b: Array) -> float:
+        return float(total(model.comm, a @ b))
 
-def _sides(curve: Curve, fork: Point) -> dict[str, int]:
-    """For each output, the direction along the fork in which it rises, or 0 if it does not move."""
-    step = 1e-3 * fork.tangent
-    typical = np.sqrt(total(curve.model.comm, step[:-1] @ step[:-1]) / curve.model.space.size)
-    ahead, behind, level, shifted = (
-        curve.bench.problem.measure(x[:-1], curve.point(x[-1]))
-        for x in (fork.x + step, fork.x - step, fork.x, np.append(fork.state + typical, fork.unit))
-    )
-    changes = {name: ahead[name] - behind[name] for name in level}
-    noise = {n: 1e-5 * abs(shifted[n] - level[n]) + 1e-10 * abs(level[n]) for n in level}
-    return {
-        name: int(np.sign(change)) * (abs(change) > noise[name]) for name, change in changes.items()
-    }
+    null, x, value = frame.coordinates(mode), frame.random(3), 0.0
+    for _ in range(3):
+        image = frame.coordinates(apply(frame.state(x)))
+        image -= dot(image, null) / dot(null, null) * null
+        value = float(np.copysign(dot(image, image) ** 0.5, dot(image, x)))
+        x = image / (value or 1)
+    return value

@@ -15,10 +15,11 @@ from hpcrom._files import digest
 from hpcrom.branches.nodes import Arc, Node
 from hpcrom.errors import ConvergenceError
 from hpcrom.fom.linear import PREFIX
-from hpcrom.fom.newton import chord
+from hpcrom.fom.newton import chord, noise_of
 from hpcrom.fom.problem import Problem
+from hpcrom.fom.scales import ATTAINABLE, MOVING, RESOLUTION, Metric, reciprocal
 from hpcrom.parallel.records import Facts, Record
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Study
 
 _FACTORIZATIONS_PER_POINT = 4
@@ -55,11 +56,16 @@ class Bench:
 
 @dataclass(frozen=True)
 class Point:
-    """`x` and its `tangent` are states followed by the unit coordinate."""
+    """`x` and its `tangent` are states followed by the unit coordinate.
+
+    `noise` and `variations` are as in `Node`, where they differ from those of the curve.
+    """
 
     x: Array
     tangent: Array
     sign: int
+    noise: Array | None = None
+    variations: Array | None = None
 
     @property
     def state(self) -> Array:
@@ -71,9 +77,27 @@ class Point:
 
 
 class Curve:
-    def __init__(self, bench: Bench, others: Sequence[float], scale: float = 0.0) -> None:
-        self.bench, self.others, self.scale = bench, list(others), scale
+    """Measures lengths by the largest variations of the `nodes`, and by their least noise."""
+
+    def __init__(self, bench: Bench, others: Sequence[float], *nodes: Node) -> None:
+        self.bench, self.others = bench, list(others)
         self.model, self.lu = bench.problem.model, bench.problem.lu
+        zeros = np.zeros(len(self.model.space.fields))
+        self.noise = zeros + (np.min([node.noise for node in nodes], axis=0) if nodes else 0)
+        self.rescale(np.max([zeros, *(zeros + node.variations for node in nodes)], axis=0))
+
+    def rescale(self, variations: Array) -> None:
+        self.variations = variations
+        self.metric = Metric(self.model.norms, np.maximum(variations, RESOLUTION * self.noise))
+
+    @property
+    def still(self) -> Mask:
+        """Which fields have so far shown nothing but round-off."""
+        return self.model.norms.counted & (self.variations <= MOVING * self.noise)
+
+    def relative(self, sizes: Array) -> float:
+        """The length of a state whose fields have these norms."""
+        return float(np.linalg.norm(sizes * reciprocal(self.metric.scales)))
 
     def point(self, unit: float) -> Array:
         return self.model.domain.from_unit(np.array([unit, *self.others]))
@@ -87,7 +111,7 @@ class Curve:
         return slopes * domain.parameters[0].slope(unit)
 
     def dot(self, a: Array, b: Array) -> float:
-        return self.model.dot(a[:-1], b[:-1]) / (self.scale or 1) ** 2 + float(a[-1] * b[-1])
+        return self.metric.dot(a[:-1], b[:-1]) + float(a[-1] * b[-1])
 
     def norm(self, a: Array) -> float:
         return self.dot(a, a) ** 0.5
@@ -111,11 +135,13 @@ class Curve:
         vectors: dict[str, Array] = {}
         for role, point in points.items():
             vectors |= {role: point.state, f"{role}-tangent": point.tangent[:-1]}
+            before = self.variations if point.variations is None else point.variations
             facts[role] = {
                 "others": self.others,
                 "unit": point.unit,
                 "slope": float(point.tangent[-1]),
-                "scale": max(self.scale, self.model.norm(point.state)),
+                "variations": np.maximum(before, self.model.norms.variation(point.state)).tolist(),
+                "noise": (self.noise if point.noise is None else point.noise).tolist(),
                 "sign": point.sign,
                 "sketch": self.model.sketch(point.state),
                 "drift": self.model.sketch(point.tangent[:-1]),
@@ -136,29 +162,37 @@ class Curve:
         one within `tolerance` of the solution, from which a last Newton step was taken.
         """
         x, tangent = guess, None if factorized is None else factorized.tangent
-        weights = self.model.weights / (self.scale or 1) ** 2
-        weights = np.append(weights, 1 / self.model.comm.size)
+        model, tolerance = self.model, max(tolerance, ATTAINABLE * self.relative(self.noise))
+        weights = np.append(self.metric.weights, 1 / model.comm.size) / (0.3 * tolerance) ** 2
         for _ in range(_FACTORIZATIONS_PER_POINT):
             if tangent is not None:
                 updates = partial(self._chord_step, tangent, normal)
-                goal = np.array([0.3 * tolerance])
-                (x,), _ = chord(updates, x[None], self.model.comm, weights, goal)
+                (x,), _ = chord(updates, x[None], model.comm, weights[None])
                 if not self.norm(x - guess) <= 2 * reach:
                     x = guess
             state, theta = x[:-1], self.theta(x[-1])
             self.lu.at(state, theta)
-            right = [self.model.residual(state, part) for part in (theta, self.theta_slope(x[-1]))]
-            update, slope = -self.lu.solve(np.array(right))
+            right = [model.residual(state, part) for part in (theta, self.theta_slope(x[-1]))]
+            right.append(model.rounding(self.lu.matrix, state, theta))
+            update, slope, jitter = -self.lu.solve(np.array(right))
             tangent = np.append(slope, 1.0)
             tangent /= np.copysign(self.norm(tangent), self.dot(tangent, normal))
             step = self._in_plane(update, tangent, normal)
             x = x + step
-            distance = self.norm(x - guess)
-            if self.norm(step) <= tolerance and distance <= reach:
-                return Point(x, tangent, self.lu.sign)
-            if not distance <= 2 * reach or self.norm(step) <= tolerance:
+            # In the plane, as a fold magnifies round-off only along the tangent.
+            noise = noise_of(model, state, self._in_plane(jitter, tangent, normal)[:-1])
+            attainable = min(ATTAINABLE * self.relative(noise), 0.1 * reach)
+            distance, converged = (
+                self.norm(x - guess),
+                self.norm(step) <= max(tolerance, attainable),
+            )
+            if converged and distance <= reach:
+                return Point(x, tangent, self.lu.sign, noise)
+            if converged:
+                raise ConvergenceError("the branch bends too sharply, or has a corner")
+            if not distance <= 2 * reach:
                 break
-        raise ConvergenceError("the corrector did not converge")
+        raise ConvergenceError("Newton's method does not converge")
 
     def _chord_step(self, tangent: Array, normal: Array, _: list[int], iterates: Array) -> Array:
         (x,) = iterates

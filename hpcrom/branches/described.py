@@ -6,13 +6,20 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 
+import numpy as np
+
 from hpcrom.branches import seeds
+from hpcrom.branches.examination import Event
 from hpcrom.branches.nodes import Node
-from hpcrom.branches.paths import Event, Path, Tracer
+from hpcrom.branches.paths import Path, Tracer
+from hpcrom.branches.rates import Rates
+from hpcrom.parallel.records import Facts
 from hpcrom.parallel.tasks import Future
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.schema import BranchSection
 
+_EASIER = 1.5
+"""The high end must be this many times less nonlinear to be taken for the start."""
 Board = defaultdict[str, list[Future[Path | str]]]
 """For each branch, its path on every line, or why it has none there."""
 
@@ -47,7 +54,7 @@ def _same(path: Path, other: Path) -> bool:
     return bool(path.stretches) and all(other.holds(stretch.b) for stretch in path.stretches)
 
 
-def _wanted(tracer: Tracer, branch: BranchSection) -> tuple[float, float]:
+def wanted_units(tracer: Tracer, branch: BranchSection) -> tuple[float, float]:
     lead = tracer.study.domain.parameters[0]
     low, high = branch.range or (lead.low, lead.high)
     return float(lead.to_unit(low)), float(lead.to_unit(high))
@@ -60,23 +67,57 @@ async def _from_seed(
     others: Sequence[float],
     centre: Sequence[float],
 ) -> Path | str:
-    lead, wanted = tracer.study.domain.parameters[0], _wanted(tracer, branch)
-    unit = wanted[0] if branch.start is None else float(lead.to_unit(branch.start))
-    key = tracer.key("seed", name, others)
-    if branch.guess is None:
-        (facts,) = await tracer.submit("continuation", seeds.from_rest, key, others, unit)
+    lead, wanted = tracer.study.domain.parameters[0], wanted_units(tracer, branch)
+    if branch.start is not None:
+        starts = [float(lead.to_unit(branch.start))]
     else:
-        like = None
-        for line in (centre, others):
-            key = tracer.key("seed", name, line)
-            arguments = line, unit, branch.guess, like
-            (facts,) = await tracer.submit("continuation", seeds.from_guess, key, *arguments)
-            like = Node.of(key, facts) if "node" in facts else None
-    if "node" not in facts:
-        origin = "rest" if branch.guess is None else "its guess"
-        place = f"{lead.name}={lead.from_unit(unit):g}"
-        return f"was not reached from {origin} at {place}: {facts['failure']}"
-    return tracer.follow(name, Node.of(key, facts), wanted)
+        starts = await _easiest_first(tracer, wanted, centre)
+    failures = []
+    for unit in starts:
+        if branch.guess is None:
+            key, facts = await seed_from_rest(tracer, others, unit)
+        else:
+            like = None
+            for line in (centre, others):
+                key = tracer.key("seed", name, line)
+                arguments = line, unit, branch.guess, like
+                (facts,) = await tracer.submit("continuation", seeds.from_guess, key, *arguments)
+                like = Node.of(key, facts) if "node" in facts else None
+        if "node" in facts:
+            path = tracer.follow(name, Node.of(key, facts), wanted)
+            path.descends = branch.start is None and unit == wanted[1]
+            return path
+        failures.append(facts)
+    origin = "rest" if branch.guess is None else "its guess"
+    places = " or ".join(f"{lead.from_unit(unit):g}" for unit in starts)
+    cause = failures[0]["failure"]
+    if all(facts["singular"] for facts in failures):
+        cause = (
+            "the Jacobian is singular, as with a conserved quantity, or a field that no boundary "
+            "value fixes; the steady states are then not isolated"
+        )
+    return f"was not reached from {origin} at {lead.name}={places}: {cause}"
+
+
+async def seed_from_rest(tracer: Tracer, others: Sequence[float], unit: float) -> tuple[str, Facts]:
+    key = tracer.key("rest", others, f"{unit:.6f}")
+    (facts,) = await tracer.submit("continuation", seeds.from_rest, key, others, unit)
+    return key, facts
+
+
+async def _easiest_first(
+    tracer: Tracer, wanted: tuple[float, float], centre: Sequence[float]
+) -> list[float]:
+    """Where to try a start from rest: the ends and the middle, in one order for all lines."""
+    keys = [tracer.key("nonlinearity", f"{unit:.6f}") for unit in wanted]
+    futures = [
+        tracer.submit("continuation", seeds.nonlinearity, key, centre, unit)
+        for key, unit in zip(keys, wanted, strict=True)
+    ]
+    low, high = [(await future)[0]["nonlinearity"] for future in futures]
+    # Below 0.1 Newton's method converges at once, and either end will do.
+    descend = high is not None and (low is None or low > max(_EASIER * high, 0.1))
+    return [*wanted[:: -1 if descend else 1], sum(wanted) / 2]
 
 
 async def _from_parent(
@@ -117,7 +158,7 @@ async def _from_parent(
             f"outputs that differ: {useful}",
         )
     seed = event.fork if side == sign else event.fork.reversed()
-    child = tracer.follow(name, seed, _wanted(tracer, branch))
+    child = tracer.follow(name, seed, wanted_units(tracer, branch))
     if growing and not path.seed.singular:
         child.notes.append(f"starts at {tracer.where(seed)}, but {passed}")
     return child
@@ -127,12 +168,23 @@ async def _growing(tracer: Tracer, path: Path | str) -> float:
     """How many modes grow at the path's seed."""
     if isinstance(path, str):
         return math.inf
-    (facts,) = await tracer.spectrum(path.seed)[1]
-    return sum(rate > 0 for rate in facts.get("rates", []))
+    rates = Rates.of((await tracer.spectrum(path.seed, wide=tracer.wide)[1])[0])
+    # At a fork, the slowest rate is the one that is zero.
+    slowest = np.abs(rates.values).min(initial=np.inf) if path.seed.singular else -1
+    return rates.only(np.abs(rates.values) > slowest).growing
 
 
 async def _fork(path: Path, number: int) -> Event | None:
-    """The path's branch point of this number, as soon as the trace has passed it."""
+    """The path's branch point of this number, as soon as the trace has passed it.
+
+    They count from the seed. A study means the low end by default, if the branch is stable there.
+    """
+    if path.descends:
+        await path.done
+        findings = [await stretch.findings for stretch in path.stretches]
+        if path.reaches_low_end and findings[-1].spans[-1][2]:
+            forks = [e for found in findings for e in found.events if "sides" in e.facts]
+            return forks[-number] if number <= len(forks) else None
     for half in path.halves:
         async for stretch in half:
             for event in (await stretch.findings).events:

@@ -14,7 +14,9 @@ import numpy as np
 
 from hpcrom.branches import seeds
 from hpcrom.branches.nodes import Node
-from hpcrom.branches.paths import Path, Tracer
+from hpcrom.branches.paths import Path, Tracer, fresh_name
+from hpcrom.branches.rates import Rates
+from hpcrom.branches.spotchecks import confirm_stability
 from hpcrom.parallel.records import Record
 
 _BATCH = 8
@@ -61,6 +63,7 @@ class Discovery:
         while self._explored < len(self.paths):
             path = self.paths[self._explored]
             self._explored += 1
+            await confirm_stability(self.tracer, path)
             for stretch in path.stretches:
                 for event in (await stretch.findings).events:
                     if event.fork is not None:
@@ -77,9 +80,7 @@ class Discovery:
         for path in started:
             await path.done
             if path.stretches:
-                names = {other.name for other in self.paths}
-                numbers = range(len(names) + 1, 2 * len(names) + 2)
-                path.name = next(f"branch{i}" for i in numbers if f"branch{i}" not in names)
+                path.name = fresh_name(self.paths)
                 self.paths.append(path)
 
     async def _searches(self) -> list[_Search]:
@@ -87,9 +88,11 @@ class Discovery:
         pushes, deflations = [], []
         for order, path in enumerate(self.paths):
             nodes = [stretch.b for stretch in path.stretches if not stretch.b.singular]
-            spectra = {node.key: self.tracer.spectrum(node) for node in nodes}
+            spectra = {
+                node.key: self.tracer.spectrum(node, wide=self.tracer.wide) for node in nodes
+            }
             facts = {key: (await future)[0] for key, (_, future) in spectra.items()}
-            unstable = [n for n in nodes if max(facts[n.key].get("rates") or [0]) > 0]
+            unstable = [n for n in nodes if Rates.of(facts[n.key]).growing]
             for place, node in enumerate(_spread(unstable, 3)):
                 for direction in range(facts[node.key]["directions"]):
                     for sign in (1, -1):

@@ -11,11 +11,15 @@ from functools import partial
 
 import numpy as np
 
+from hpcrom.fom.scales import RESOLUTION, reciprocal
 from hpcrom.parallel.records import Facts
 from hpcrom.study.domain import Array
 
 _ON_BRANCH = 5e-3
 _ALIGNED = 0.95
+_SAME_UNIT, _SAME_STATE = 1e-5, 1e-3
+"""How far apart one bifurcation may be located from two branches. At a fold, 1e-3 is about the
+square root of 1e-5 times the curvature."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,8 @@ class Node:
         key: the record, which holds the vectors "ROLE" and "ROLE-tangent".
         others: the unit coordinates of the other parameters: its line.
         slope: the tangent's part along the parameter.
-        scale: lengths are those of (state / scale, unit); 0 while all states have been zero.
+        variations: for each field, the largest that it has shown on the way here.
+        noise: for each field, the norm of its round-off.
         sign: of the Jacobian's determinant; 0 at a bifurcation.
         sketch, drift: sketches of the state and of the tangent.
         direction: -1 if the stored tangent is to be reversed.
@@ -37,7 +42,8 @@ class Node:
     others: list[float]
     unit: float
     slope: float
-    scale: float
+    variations: list[float]
+    noise: list[float]
     sign: int
     sketch: list[float]
     drift: list[float]
@@ -50,6 +56,11 @@ class Node:
     @property
     def singular(self) -> bool:
         return not self.sign
+
+    @property
+    def scales(self) -> Array:
+        """Lengths along a branch are those of (each field over its scale, unit)."""
+        return np.maximum(self.variations, RESOLUTION * np.array(self.noise))
 
     @property
     def heading(self) -> float:
@@ -108,24 +119,41 @@ def _bisect(rising: Callable[[float], float]) -> float:
     return 0.5 * (low + high)
 
 
-def _dot(scale: float, a: Array, b: Array) -> float:
-    return float(a[:-1] @ b[:-1] / (scale or 1) ** 2 + a[-1] * b[-1])
+def sketch_weights(*nodes: Node) -> Array:
+    """The weights of the product of sketched points, by the largest scales of these nodes."""
+    scales = np.max([node.scales for node in nodes], axis=0)
+    return np.append(reciprocal(scales).repeat(len(nodes[0].sketch) // len(scales)) ** 2, 1.0)
+
+
+def _dot(weights: Array, a: Array, b: Array) -> float:
+    return float((a * weights) @ b)
 
 
 def sketched_arc(a: Node, b: Node) -> Arc:
-    return Arc(a.sketched(), b.sketched(), partial(_dot, max(a.scale, b.scale)))
+    return Arc(a.sketched(), b.sketched(), partial(_dot, sketch_weights(a, b)))
+
+
+def same_point(a: Node, b: Node) -> bool:
+    offset = a.sketched()[0] - b.sketched()[0]
+    close = abs(offset[-1]) < _SAME_UNIT and a.others == b.others
+    return close and _dot(sketch_weights(a, b), offset, offset) < _SAME_STATE**2
 
 
 def lies_between(node: Node, a: Node, b: Node) -> bool:
     """Whether the node is on this stretch and runs along it, as a crossing branch does not."""
     if not min(a.unit, b.unit) - 1e-9 <= node.unit <= max(a.unit, b.unit) + 1e-9:
         return False
-    scale = max(a.scale, b.scale) or 1.0
-    arc, dot = sketched_arc(a, b), partial(_dot, scale)
+    root, arc = np.sqrt(sketch_weights(node, a, b)), sketched_arc(a, b)
     point, tangent = node.sketched()
     steps = np.linspace(0, 1, 201)
-    offsets = arc.at(steps) - point
-    distances = np.hypot(np.linalg.norm(offsets[:, :-1], axis=1) / scale, offsets[:, -1])
-    along = arc.tangent(steps[distances.argmin()])
-    cosine = abs(dot(along, tangent)) / (dot(along, along) * dot(tangent, tangent)) ** 0.5
-    return bool(distances.min() <= _ON_BRANCH and cosine >= _ALIGNED)
+    curve = (arc.at(steps) - point) * root
+    nearest = int(np.linalg.norm(curve, axis=1).argmin())
+    along, tangent = (
+        t / np.linalg.norm(t) for t in (arc.tangent(steps[nearest]) * root, tangent * root)
+    )
+    distance = np.linalg.norm(curve[nearest] - (curve[nearest] @ along) * along)
+    # A cubic is far nearer to the branch than to its own chord, so a straight stretch is exact.
+    chord = curve[0] + steps[:, None] * (curve[-1] - curve[0])
+    allowed = min(1e-5 + 0.5 * np.linalg.norm(curve - chord, axis=1).max(), _ON_BRANCH)
+    beyond = np.linalg.norm(curve[nearest]) > _ON_BRANCH
+    return bool(distance <= allowed and not beyond and abs(along @ tangent) >= _ALIGNED)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from hpcrom._files import digest
 from hpcrom.branches import spectra, steps
 from hpcrom.branches.curve import Bench
+from hpcrom.branches.examination import Event, Examination, Findings
 from hpcrom.branches.nodes import Node, lies_between
 from hpcrom.parallel.records import Facts, Record
 from hpcrom.parallel.tasks import Feed, Future, Plan
@@ -20,36 +20,21 @@ RANKS = {"continuation": 0, "stability": 1, "search": 2, "snapshots": 3}
 
 
 @dataclass(frozen=True)
-class Event:
-    """A bifurcation. Where another branch leaves, `fork` is its first node."""
-
-    unit: float
-    facts: Facts
-    fork: Node | None
-
-    @classmethod
-    def of(cls, key: str, facts: Facts, unit: float) -> Event:
-        return cls(unit, facts, Node.of(key, facts, "fork") if "fork" in facts else None)
-
-
-@dataclass(frozen=True)
-class Findings:
-    """Whether a stretch starts stable, the units at which that flips, and its events, in order."""
-
-    stable: bool
-    flips: list[float]
-    events: list[Event]
-
-
-@dataclass(frozen=True)
 class Stretch:
-    """The branch from node a to node b, over which the parameter does not turn."""
+    """The branch from node a to node b, over which the parameter does not turn.
+
+    `end` is the bifurcation at b, if there is one.
+    """
 
     key: str
     a: Node
     b: Node
-    turns: bool
+    end: Event | None
     findings: Future[Findings]
+
+    @property
+    def turns(self) -> bool:
+        return self.end is not None and self.end.facts["kind"] == "fold"
 
 
 @dataclass
@@ -59,6 +44,8 @@ class Path:
     Attributes:
         limits: how far it is followed; `wanted` is the part of that to be sampled.
         jumps: points of other branches on which its steps landed.
+        confirmed: its findings are final.
+        descends: it was started at the high end, though the study means the low one.
     """
 
     name: str
@@ -66,6 +53,8 @@ class Path:
     limits: tuple[float, float]
     wanted: tuple[float, float]
     halves: tuple[Feed[Stretch], Feed[Stretch]]
+    confirmed: bool = False
+    descends: bool = False
     jumps: list[Node] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     done: Future[None] = field(default_factory=Future)
@@ -73,6 +62,10 @@ class Path:
     @property
     def stretches(self) -> list[Stretch]:
         return [*self.halves[0].items, *self.halves[1].items]
+
+    @property
+    def reaches_low_end(self) -> bool:
+        return bool(self.stretches) and self.stretches[-1].b.unit == self.limits[0]
 
     def holds(self, node: Node) -> bool:
         return any(lies_between(node, stretch.a, stretch.b) for stretch in self.stretches)
@@ -86,6 +79,7 @@ class Tracer:
     ) -> None:
         self.plan, self.bench, self.prefix, self.found = plan, bench, prefix, found
         self.study = bench.problem.study
+        self.wide = self.study.stability.search == "wide" or bool(self.study.stability.frequency)
         self._tasks: dict[str, Future[list[Facts]]] = {}
 
     def key(self, *parts: object) -> str:
@@ -125,13 +119,16 @@ class Tracer:
         path.done = self.plan.spawn(self._trace(path, list(known or [])))
         return path
 
-    def spectrum(self, node: Node) -> tuple[str, Future[list[Facts]]]:
+    def spectrum(self, node: Node, *, wide: bool) -> tuple[str, Future[list[Facts]]]:
+        """At the ends of the range the search is always wide, since it will be checked there."""
+        wide |= not node.singular and node.unit in (0.0, 1.0)
         if node.role == "fork":
             node = Node.of(node.key, self.plan.known[node.key], "critical")
-        key = self.key("spectrum", node.key, node.role)
-        return key, self.submit("stability", spectra.rates_at, key, node)
+        key = self.key("spectrum", node.key, node.role, wide)
+        return key, self.submit("stability", spectra.rates_at, key, node, wide)
 
     async def _trace(self, path: Path, known: list[Path]) -> None:
+        self.spectrum(path.seed, wide=self.wide)
         closed = await self._half(path, 0, path.seed, known)
         path.halves[0].close()
         if not (closed or path.seed.singular):
@@ -144,7 +141,7 @@ class Tracer:
         origin = [a.key, a.role, a.direction, path.name]
         if a.singular and not self.plan.known[a.key].get("turning"):
             previous = Node.of(a.key, self.plan.known[a.key], "critical")
-        length = steps.FIRST_STEP / (2 if a.singular else 1)
+        length = _first_length(a, self.plan.known[a.key])
         for count in range(self.study.branches.max_steps):
             if not a.singular and a.unit == path.limits[a.heading > 0]:
                 return False
@@ -155,17 +152,17 @@ class Tracer:
             if "jumped" in facts:
                 path.jumps.append(Node.of(key, facts, "jumped"))
             if "node" not in facts:
-                path.notes.append(f"could not be followed past {self.where(a)}")
+                path.notes.append(f"could not be followed past {self.where(a)}: {facts['failure']}")
                 return False
             b, length, last = Node.of(key, facts), facts["length"], a
             if not path.limits[0] <= b.unit <= path.limits[1]:
                 return False
-            if abs(b.unit - a.unit) < 1e-5 and b.scale > 1e3 * (path.seed.scale or math.inf):
+            if _unbounded(path.seed, previous, a, b):
                 path.notes.append(f"grows without bound near {self.where(a)}")
                 return False
             if "critical" in facts:
                 critical = Node.of(key, facts, "critical")
-                self._add(path, half, a, critical, Event.of(key, facts, critical.unit))
+                self._add(path, half, a, critical, Event.of(key, facts))
                 if facts.get("turning"):
                     return False
                 last = critical
@@ -179,41 +176,41 @@ class Tracer:
         path.notes.append(f"was left at {self.where(a)}, after branches.max_steps steps")
         return False
 
-    def _add(self, path: Path, half: int, a: Node, b: Node, event: Event | None) -> None:
-        key = digest(a.key, a.role, b.key, b.role)
-        findings = self.plan.spawn(self._examine(path, key, a, b, event))
-        stretch = Stretch(key, a, b, event is not None and event.facts["kind"] == "fold", findings)
-        path.halves[half].append(stretch)
+    def _add(self, path: Path, half: int, a: Node, b: Node, end: Event | None) -> None:
+        feed = path.halves[half]
+        findings = self.plan.spawn(self.examine(feed, len(feed.items), wide=self.wide))
+        stretch = Stretch(digest(a.key, a.role, b.key, b.role), a, b, end, findings)
+        feed.append(stretch)
+        self.spectrum(b, wide=self.wide)
         self.found(path, stretch)
 
-    async def _examine(self, path: Path, key: str, a: Node, b: Node, end: Event | None) -> Findings:
-        futures = [self.spectrum(node)[1] for node in (a, b)]
-        rates = [(await future)[0].get("rates") for future in futures]
-        events = [end] if end else []
-        if rates[0] is None or rates[1] is None:
-            path.notes.append(f"has no eigenvalues near {self.where(a)}; it counts as unstable")
-            return Findings(False, [], events)
-        sides: list[list[float]] = [list(rates[0]), list(rates[1])]
-        odd = sum(rate > 0 for side in sides for rate in side) % 2
-        for node, side in zip((a, b), sides, strict=True):
-            if node.singular:
-                # The critical rate has the sign that gives both ends the same parity.
-                side.append((1 if odd else -1) * 1e-3 * min(map(abs, side), default=1.0))
-                side.sort(reverse=True)
-        counts = [sum(rate > 0 for rate in side) for side in sides]
-        index, flips, inner = min(counts), [], []
-        while index < min(max(counts), self.study.stability.eigenvalues):
-            known = [side[index] for side in sides if index < len(side)]
-            ends = tuple(side[index] if index < len(side) else -abs(known[0]) for side in sides)
-            name = self.key("crossing", key, index)
-            (facts,) = await self.submit("stability", spectra.crossing, name, a, b, index, ends)
-            if index == 0:
-                flips.append(facts["unit"])
-            if facts["kind"] is not None:
-                inner.append(Event.of(name, facts, facts["unit"]))
-            elif index == 0:
-                place = self.where(a, facts["unit"])
-                path.notes.append(f"changes stability near {place}; raise stability.eigenvalues")
-            index += facts["count"]
-        inner.sort(key=lambda event: abs(event.unit - a.unit))
-        return Findings(counts[0] == 0, flips, inner + events)
+    async def examine(self, half: Feed[Stretch], number: int, *, wide: bool) -> Findings:
+        """The findings of this stretch, once the next is there to show how the rates bend."""
+        stretch, following = half.items[number], await half.get(number + 1)
+        before, after = half.items[number - 1].a if number else None, following and following.b
+        found = await Examination(self, stretch.a, stretch.b, wide=wide).run(before, after)
+        return replace(found, events=found.events + [stretch.end] if stretch.end else found.events)
+
+
+def fresh_name(paths: list[Path]) -> str:
+    """For a branch that the study does not describe."""
+    names = {path.name for path in paths}
+    numbers = range(len(names) + 1, 2 * len(names) + 2)
+    return next(f"branch{i}" for i in numbers if f"branch{i}" not in names)
+
+
+def _first_length(node: Node, facts: Facts) -> float:
+    """From a fork, a step must not pass what the next branch point does to the new branch."""
+    if not node.singular:
+        return steps.FIRST_STEP
+    gap = facts.get("gap", 1.0)
+    return float(
+        min(steps.FIRST_STEP / 2, 0.5 * (gap**0.5 if facts["kind"] == "pitchfork" else gap))
+    )
+
+
+def _unbounded(seed: Node, previous: Node | None, a: Node, b: Node) -> bool:
+    """Whether the state has grown a thousandfold while the parameter comes to a halt."""
+    moved = abs(b.unit - a.unit)
+    halts = previous is not None and moved < min(abs(a.unit - previous.unit) + 1e-9, 1e-5)
+    return halts and bool((b.scales > 1e3 * seed.scales)[seed.scales > 0].any())

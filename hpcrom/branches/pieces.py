@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import count, pairwise
+from itertools import count, groupby, pairwise
 from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from hpcrom.branches.atlas import Piece
-from hpcrom.branches.nodes import sketched_arc
-from hpcrom.branches.paths import Event, Path, Stretch
+from hpcrom.branches.critical import SIMPLE
+from hpcrom.branches.examination import Event
+from hpcrom.branches.nodes import Node, same_point, sketch_weights, sketched_arc
+from hpcrom.branches.paths import Path, Stretch
+from hpcrom.fom.scales import SKETCH_BUCKETS, SKETCH_MEANS
 from hpcrom.study.domain import Array, Domain
 
 _ALIKE = 0.5
@@ -28,7 +31,7 @@ class Part:
 
 
 def cut(paths: list[Path], line: int, described: set[str]) -> list[Part]:
-    """The piece that holds a path's seed keeps its name; the others are NAME-2, NAME-3, ..."""
+    """The piece at which a path starts keeps its name; the others are NAME-2, NAME-3, ..."""
     parts, names = [], {path.name for path in paths} | described
     for path in paths:
         ahead, behind = (_runs(half.items) for half in path.halves)
@@ -36,7 +39,8 @@ def cut(paths: list[Path], line: int, described: set[str]) -> list[Part]:
         if len(ahead) > 1 and last and last[-1].b == path.seed:  # A closed loop.
             behind = [ahead.pop()]
         labels = (f"{path.name}-{i}" for i in count(2) if f"{path.name}-{i}" not in names)
-        for i, run in enumerate([ahead[0] + behind[0], *ahead[1:], *behind[1:]]):
+        runs = [ahead[0] + behind[0], *ahead[1:], *behind[1:]]
+        for i, run in enumerate(runs[:: -1 if path.descends and path.reaches_low_end else 1]):
             piece = (
                 _piece(next(labels) if i else path.name, line, run, path.wanted) if run else None
             )
@@ -56,15 +60,20 @@ def _runs(stretches: list[Stretch]) -> list[list[Stretch]]:
 
 
 def _piece(name: str, line: int, run: list[Stretch], wanted: tuple[float, float]) -> Piece:
-    nodes = {node.unit: node for stretch in run for node in (stretch.a, stretch.b)}
-    spans = []
-    for stretch in run:
-        findings = stretch.findings.value
-        for i, ends in enumerate(pairwise([stretch.a.unit, *findings.flips, stretch.b.unit])):
-            spans.append((min(ends), findings.stable != bool(i % 2)))
-    spans.sort()
-    changes = [unit for (_, before), (unit, after) in pairwise(spans) if before != after]
-    return Piece(name, line, [nodes[unit] for unit in sorted(nodes)], wanted, spans[0][1], changes)
+    findings = [stretch.findings.value for stretch in run]
+    nodes = [node for stretch in run for node in (stretch.a, stretch.b)]
+    inner = [event.node for found in findings for event in found.events if event.node.singular]
+    by_unit = {node.unit: node for node in (*nodes, *inner)}
+    spans = [(*sorted((a, b)), stable) for found in findings for a, b, stable in found.spans]
+    spans = sorted((span for span in spans if span[0] < span[1]), key=lambda span: span[0])
+    unsettled: list[tuple[float, float]] = []
+    for stable, group in groupby(spans, lambda span: span[2]):
+        if stable is None:
+            joined = list(group)
+            unsettled.append((joined[0][0], joined[-1][1]))
+    changes = [b[0] for a, b in pairwise(spans) if bool(a[2]) != bool(b[2])]
+    ordered = [by_unit[unit] for unit in sorted(by_unit)]
+    return Piece(name, line, ordered, wanted, bool(spans and spans[0][2]), changes, unsettled)
 
 
 def match(lines: Array, parts: list[list[Part]]) -> list[Part]:
@@ -74,7 +83,8 @@ def match(lines: Array, parts: list[list[Part]]) -> list[Part]:
     for line in order[1:]:
         nearest = min(named, key=lambda other: round(np.linalg.norm(lines[other] - lines[line]), 9))
         old, new = ([p for p in side if p.found] for side in (named[nearest], parts[line]))
-        costs = np.array([[_unlikeness(a.piece, b.piece) for b in old] for a in new])
+        origins = [side[0].stretches[0].a for side in (parts[line], named[nearest]) if side]
+        costs = np.array([[_unlikeness(a.piece, b.piece, *origins) for b in old] for a in new])
         pairs = zip(*linear_sum_assignment(costs.reshape(len(new), len(old))), strict=True)
         names = {i: old[j].piece.name for i, j in pairs if costs[i, j] < _ALIKE}
         taken = {part.piece.name for side in (*named.values(), parts[line]) for part in side}
@@ -86,33 +96,46 @@ def match(lines: Array, parts: list[list[Part]]) -> list[Part]:
     return [part for line in sorted(named) for part in named[line]]
 
 
-def _unlikeness(first: Piece, second: Piece) -> float:
-    def sketches(piece: Piece) -> Array:
+def _unlikeness(first: Piece, second: Piece, *origins: Node) -> float:
+    """Between the shapes of two pieces. The means count from those at their lines' `origins`."""
+    root = np.sqrt(sketch_weights(*first.nodes, *second.nodes))[:-1]
+    means = np.arange(len(root)) % (SKETCH_BUCKETS + SKETCH_MEANS) >= SKETCH_BUCKETS
+
+    def sketches(piece: Piece, origin: Node) -> Array:
         units = np.linspace(*piece.extent, 4).tolist()
         arcs = [sketched_arc(*piece.around(unit)) for unit in units]
         states = np.array([arc.at(arc.reach(u))[:-1] for arc, u in zip(arcs, units, strict=True)])
-        return states / (np.linalg.norm(states) or 1)
+        states = (states - means * origin.sketch) * root
+        return states / max(np.linalg.norm(states), 1e-3)
 
-    return float(np.linalg.norm(sketches(first) - sketches(second)))
+    return float(np.linalg.norm(sketches(first, origins[0]) - sketches(second, origins[1])))
+
+
+def distinct_events(parts: list[Part]) -> list[tuple[Part, Event]]:
+    """Those in the domain. A point that was also reached along another branch counts once."""
+    listed: list[tuple[Part, Event]] = []
+    pairs = [(part, event) for part in parts for event in part.events if 0 <= event.node.unit <= 1]
+    for part, event in sorted(pairs, key=lambda pair: bool(pair[1].facts.get("turning"))):
+        if not any(_same(event, other, part is owner) for owner, other in listed):
+            listed.append((part, event))
+    return listed
+
+
+def _same(a: Event, b: Event, on_one_piece: bool) -> bool:
+    first, second = (event.facts.get("frequency", 0) for event in (a, b))
+    if on_one_piece and abs(a.node.unit - b.node.unit) > 0.5 * SIMPLE:
+        return False
+    return abs(first - second) <= 1e-4 * first and same_point(a.node, b.node)
 
 
 def bifurcations(parts: list[Part], domain: Domain) -> list[dict[str, Any]]:
-    """Those in the domain. A pitchfork that was also reached along its arms counts once."""
-    listed: list[tuple[Array, dict[str, Any]]] = []
-    pairs = [(part.piece, event) for part in parts for event in part.events]
-    for piece, event in sorted(pairs, key=lambda pair: bool(pair[1].facts.get("turning"))):
-        units = np.array([event.unit, *piece.nodes[0].others])
-        sketch = np.array(event.facts.get("critical", {}).get("sketch", [np.nan]))
-        place = np.concatenate([units, sketch / (piece.nodes[-1].scale or 1) * 1e-3])
-        if not 0 <= event.unit <= 1 or any(
-            len(other) == len(place) and np.abs(other - place).max() < 1e-5 for other, _ in listed
-        ):
-            continue
-        entry = {"kind": event.facts["kind"], "branch": piece.name}
-        entry["parameters"] = domain.named(domain.from_unit(units))
-        listed.append((place, entry | {k: v for k, v in event.facts.items() if k == "frequency"}))
+    entries = []
+    for part, event in distinct_events(parts):
+        point = domain.from_unit(np.array([event.node.unit, *event.node.others]))
+        entry = {"kind": event.facts["kind"], "branch": part.piece.name}
+        entry["parameters"] = domain.named(point)
+        entries.append(entry | {k: v for k, v in event.facts.items() if k == "frequency"})
     names = list(dict.fromkeys(part.piece.name for part in parts))
-    entries = [entry for _, entry in listed]
     return sorted(
         entries, key=lambda e: (names.index(e["branch"]), [*e["parameters"].values()][::-1])
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from itertools import pairwise
 
 import numpy as np
 
@@ -71,11 +72,18 @@ def closest(study: Study, wanted: tuple[float, float]) -> float:
 
 
 def extras(
-    study: Study, piece: Piece, region: Region, taken: list[float], forks: Collection[float]
+    study: Study,
+    piece: Piece,
+    region: Region,
+    taken: list[float],
+    forks: Collection[float],
+    *,
+    stepped: bool,
 ) -> list[float]:
     """What a traced piece still needs: its ends, packing at bifurcations, and no wide gaps.
 
-    `forks` are the units at which other branches of the model start.
+    `forks` are the units at which other branches of the model start. If `stepped`, the samples
+    that are `taken` already follow the steps of a continuation.
     """
     (low, high), units, new = piece.extent, list(taken), []
     singular = [node.unit for node in piece.nodes if node.singular]
@@ -103,7 +111,7 @@ def extras(
     if study.sampling.points is not None and len(study.domain) == 1:
         return new
     # Continuation took short steps where the state changes fast.
-    for a, b in zip(piece.nodes, piece.nodes[1:], strict=False):
+    for a, b in [] if stepped else pairwise(piece.nodes):
         add(0.5 * (a.unit + b.unit), 0.501 * (b.unit - a.unit))  # Not 0.5: a tie if b is a sample.
     others = np.array([piece.nodes[0].others])
     widest = _WIDEST_GAP / max(line_count(study) - 1, 1)

@@ -12,9 +12,12 @@ from hpcrom._files import digest
 from hpcrom.branches import placement
 from hpcrom.branches.atlas import Atlas, Source, Target
 from hpcrom.branches.curve import Bench
+from hpcrom.branches.nodes import sketch_weights
+from hpcrom.branches.paths import FOLDER as SKELETON
 from hpcrom.branches.paths import RANKS, Path, Stretch
 from hpcrom.branches.pieces import Part
 from hpcrom.branches.states import BLOCK, solve_states
+from hpcrom.fom.scales import SKETCH_BUCKETS
 from hpcrom.online.regions import Region
 from hpcrom.parallel.records import Facts, Record
 from hpcrom.parallel.tasks import Future, Plan
@@ -61,12 +64,36 @@ def submit_states(
     return [submit(block) for block in blocks]
 
 
+async def with_sketches(
+    plan: Plan, bench: Bench, snapshots: Mapping[str, Facts]
+) -> dict[str, Facts]:
+    """Format 1 sketched all fields together. Such snapshots are sketched again, field by field."""
+    old = sorted(key for key, facts in snapshots.items() if len(facts["sketch"]) == SKETCH_BUCKETS)
+    key, sketch = f"{SKELETON}/sketches-{digest(old)}", bench.problem.model.sketch
+
+    def work() -> Iterator[Record]:
+        yield Record(key, {name: sketch(bench.load(name, "state")[0]) for name in old})
+
+    (new,) = await plan.submit([key], work, "continuation", 0) if old else [{}]
+    return {k: facts | {"sketch": new.get(k, facts["sketch"])} for k, facts in snapshots.items()}
+
+
 class Sampler:
-    """`inherited` are the snapshots of other ranges or samplings: they stand in for new ones."""
+    """`inherited` are the snapshots of other ranges or samplings: they stand in for new ones.
+
+    Those whose keys start with `earlier` are this very sampling, along the steps of another skeleton.
+    """
 
     def __init__(
-        self, plan: Plan, bench: Bench, prefix: str, groups: int, inherited: Mapping[str, Facts]
+        self,
+        plan: Plan,
+        bench: Bench,
+        prefix: str,
+        groups: int,
+        inherited: Mapping[str, Facts],
+        earlier: str = FOLDER,
     ) -> None:
+        self.earlier = earlier
         self.plan, self.bench, self.prefix, self.groups = plan, bench, prefix, groups
         self.study = bench.problem.study
         self._streamed: defaultdict[str, list[Target]] = defaultdict(list)
@@ -113,12 +140,12 @@ class Sampler:
             piece, others = part.piece, part.piece.nodes[0].others
             targets = [t for stretch in part.stretches for t in self._streamed[stretch.key]]
             line = atlas.branches[piece.name].index(piece)
-            taken = [target.units[0] for target in targets] + [
-                self.study.domain.parameters[0].to_unit(sample.point[0])
-                for sample in old
-                if (sample.branch, sample.line) == (piece.name, line)
-            ]
-            units = placement.extras(self.study, piece, atlas.regions[piece.name], taken, forks)
+            mine = [sample for sample in old if (sample.branch, sample.line) == (piece.name, line)]
+            taken = [target.units[0] for target in targets]
+            taken += [self.study.domain.parameters[0].to_unit(sample.point[0]) for sample in mine]
+            stepped = any(sample.key.startswith(self.earlier) for sample in mine)
+            region = atlas.regions[piece.name]
+            units = placement.extras(self.study, piece, region, taken, forks, stepped=stepped)
             keys = [self._key(part.stretches[0].key, "extra", f"{unit:.9f}") for unit in units]
             points = [np.array([unit, *others]) for unit in units]
             extra = [atlas.target(k, piece.name, u) for k, u in zip(keys, points, strict=True)]
@@ -126,7 +153,11 @@ class Sampler:
             wanted += [(piece.name, target) for target in targets + extra]
         design = placement.between(self.study)
         for name, region in atlas.regions.items():
-            chosen = np.flatnonzero(clear_of_ends(region, design))
+            missing = clear_of_ends(region, design)
+            for sample in (sample for sample in old if sample.branch == name):
+                units = self.study.domain.to_unit(np.array(sample.point))
+                missing &= np.abs(design - units).max(axis=1) > 1e-12
+            chosen = np.flatnonzero(missing)
             targets = [
                 atlas.target(self._key(name, "between", int(i)), name, design[i]) for i in chosen
             ]
@@ -179,8 +210,10 @@ class Sampler:
 
 
 def _distance(target: Target, sketch: Array) -> float:
-    scale = max(target.sources[0].a.scale, target.sources[0].b.scale) or 1.0
-    return float(np.linalg.norm(target.sketch() - sketch) / scale)
+    source, offset = target.sources[0], target.sketch() - sketch
+    weights = sketch_weights(source.a, source.b)[:-1]
+    # A field that is exactly zero along the branch has no scale, and must be zero here too.
+    return np.inf if offset[weights == 0].any() else float(np.sqrt(weights @ offset**2))
 
 
 def clear_of_ends(region: Region, units: Array, margin: float = 2e-3) -> np.ndarray:

@@ -1,99 +1,106 @@
-"""Stability along a branch, as tasks for a group: growth rates, and where they cross zero."""
+"""The tasks with which a group examines the stability along a branch."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
 
-from hpcrom.branches.critical import locate, signed
+from hpcrom.branches.critical import is_short, locate, signed
 from hpcrom.branches.curve import Bench, Curve, Point
-from hpcrom.branches.nodes import Arc, Node
+from hpcrom.branches.nodes import Node
 from hpcrom.errors import ConvergenceError
-from hpcrom.fom.stability import Spectrum, spectrum
+from hpcrom.fom.scales import reciprocal
+from hpcrom.fom.stability import Mode, spectrum
 from hpcrom.parallel.groups import total
 from hpcrom.parallel.records import Facts, Record
 from hpcrom.study.domain import Array
 
 _MAX_DIRECTIONS = 4
-_BESIDE = 1e-4
+_BESIDE = 1e-7
+"""The spectrum of a singular point is taken this far along the branch."""
 
 
-def rates_at(bench: Bench, key: str, node: Node) -> Iterator[Record]:
-    """The real parts of the leading "rates"; at a bifurcation, without the one that is zero."""
-    curve, study = Curve(bench, node.others, node.scale), bench.problem.study
+def rates_at(bench: Bench, key: str, node: Node, wide: bool) -> Iterator[Record]:
+    """The facts that `Rates.of` reads and, for discovery, the directions in which to push."""
+    curve, study = Curve(bench, node.others, node), bench.problem.study
     point = curve.load(node)
     x = point.x + (_BESIDE * point.tangent if node.singular else 0)
     try:
-        found = spectrum(curve.lu, x[:-1], curve.theta(x[-1]), study.stability)
-    except ConvergenceError as error:
-        yield Record(key, {"failure": str(error)})
-        return
-    rates = np.delete(found.rates, np.abs(found.rates).argmin()) if node.singular else found.rates
-    directions = _directions(curve, found) if study.branches.discover else []
-    vectors = {f"direction-{i}": direction for i, direction in enumerate(directions)}
-    yield Record(key, {"rates": rates.real.tolist(), "directions": len(directions)}, vectors)
-
-
-def _directions(curve: Curve, found: Spectrum) -> list[Array]:
-    """Unit vectors that span the growing modes, or else the least damped one."""
-    model, count = curve.model, max(int(np.count_nonzero(found.rates.real > 0)), 1)
-    directions = []
-    for rate, vector in list(zip(found.rates, found.vectors, strict=True))[:count]:
-        # An eigenvector's phase is arbitrary; this one is the same on any partition.
-        turned = vector / total(model.comm, vector @ model.noise(4))
-        part = turned.imag if rate.imag < 0 else turned.real
-        directions.append(part / model.norm(part))
-    return directions[:_MAX_DIRECTIONS]
-
-
-def crossing(
-    bench: Bench, key: str, a: Node, b: Node, index: int, ends: tuple[float, float]
-) -> Iterator[Record]:
-    """Where the rate of this rank, with real parts `ends` at a and b, crosses zero.
-
-    The facts are its `unit`, its `kind` (None if the rate was only lost from sight) and how many
-    rates cross with it. A simple real crossing comes with its critical point and fork.
-    """
-    curve = Curve(bench, a.others, max(a.scale, b.scale))
-    arc = curve.arc(curve.load(a), curve.load(b))
-    seen: dict[float, complex] = {}
-
-    def growth(s: float) -> float:
-        if s in (0, 1):
-            return ends[int(s)]
-        point = _on(curve, arc, s)
         found = spectrum(
-            curve.lu, point.state, curve.theta(point.unit), bench.problem.study.stability
+            curve.lu, x[:-1], curve.theta(x[-1]), study.stability.eigenvalues, wide=wide
         )
-        seen[s] = found.rates[index] if index < len(found.rates) else complex(min(ends))
-        return seen[s].real
+    except ConvergenceError as error:
+        yield Record(key, {"failure": str(error), "directions": 0})
+        return
+    directions = _directions(curve, found.modes) if study.branches.discover else []
+    facts = {
+        "rates": [[mode.rate.real, mode.rate.imag] for mode in found.modes],
+        "far": [mode.far for mode in found.modes],
+        "shapes": [mode.sketch.view(float).round(3).tolist() for mode in found.modes],
+        "settled": found.settled,
+        "directions": len(directions),
+    }
+    yield Record(key, facts, {f"direction-{i}": part for i, part in enumerate(directions)})
 
-    s = ends[0] / (ends[0] - ends[1])
-    facts: Facts = {"kind": None, "count": 1, "unit": float(arc.at(s)[-1])}
-    points: dict[str, Point] = {}
+
+def _directions(curve: Curve, modes: list[Mode]) -> list[Array]:
+    """Vectors that span the growing modes, or else the least damped one."""
+    model, directions = curve.model, []
+    kept = [mode for mode in modes if mode.vector is not None]
+    for mode in [mode for mode in kept if mode.rate.real > 0] or kept[:1]:
+        assert mode.vector is not None
+        # An eigenvector's phase is arbitrary; this one is the same on any partition.
+        weights = reciprocal(model.norms(np.abs(mode.vector)) * ~curve.still)[model.norms.field]
+        phase = total(model.comm, mode.vector @ (model.noise(4) * weights))
+        turned = mode.vector / (phase or total(model.comm, mode.vector @ model.noise(4)))
+        directions += [turned.real, -turned.imag] if mode.rate.imag else [turned.real]
+    return [part / model.norm(part) for part in directions[:_MAX_DIRECTIONS]]
+
+
+def node_between(bench: Bench, key: str, a: Node, b: Node, s: float) -> Iterator[Record]:
+    """The "node" at this share of the way from a to b, or a little aside if that is singular."""
+    curve = Curve(bench, a.others, a, b)
+    ends = curve.load(a), curve.load(b)
+    arc, regular = curve.arc(*ends), max(ends, key=lambda end: abs(end.sign))
+    facts: Facts = {}
+    for share in (s, s + np.copysign(0.07, 0.5 - s)):
+        guess, tangent = arc.at(share), arc.tangent(share)
+        try:
+            with curve.lu.counting("stability"):
+                if is_short(curve, arc):
+                    curve.lu.at(guess[:-1], curve.theta(guess[-1]))
+                    point = Point(guess, tangent, curve.lu.sign)
+                else:
+                    point = curve.correct(guess, tangent, 1e-5 * arc.length, 0.1 * arc.length)
+                point = replace(signed(curve, regular, point), noise=None)
+        except ConvergenceError as error:
+            facts = {"failure": str(error)}
+        else:
+            yield curve.record(key, {}, node=point)
+            return
+    yield Record(key, facts)
+
+
+def branch_point(bench: Bench, key: str, a: Node, b: Node) -> Iterator[Record]:
+    """The simple bifurcation between two regular nodes, with no "kind" if none is found."""
+    curve, critical = Curve(bench, a.others, a, b), None
+    first, last = curve.load(a), curve.load(b)
+    chord = last.x - first.x
+    first, last = (
+        replace(end, tangent=end.tangent * np.sign(curve.dot(end.tangent, chord)))
+        for end in (first, last)
+    )
     with curve.lu.counting("stability"), suppress(ConvergenceError):
-        with suppress(ConvergenceError):  # A solve right on a real crossing may fail.
-            s = brentq(growth, 0, 1, xtol=2e-4, maxiter=14, disp=False)
-        s = min(seen, key=lambda tried: abs(seen[tried].real), default=s)
-        rate = seen.get(s, complex(np.inf))
-        facts["unit"] = float(arc.at(s)[-1])
-        if abs(rate.real) <= 0.02 * max(map(abs, ends)):
-            if abs(rate.imag) > 0.02 * max(map(abs, ends)):
-                facts |= {"kind": "hopf", "count": 2, "frequency": abs(rate.imag) / (2 * np.pi)}
-            else:
-                facts |= {"kind": "multiple", "count": 2}
-                before = signed(
-                    curve, Point(arc.at(0), arc.tangent(0), 0), _on(curve, arc, s - 0.01)
-                )
-                after = signed(curve, before, _on(curve, arc, s + 0.01))
-                if (critical := locate(curve, before, after)) is not None:
-                    points = critical.points
-                    facts |= critical.facts | {"count": 1, "unit": points["critical"].unit}
-    yield curve.record(key, facts, **points)
+        curve.lu.at(last.state, curve.theta(last.unit))
+        critical = locate(curve, first, last)
+    yield curve.record(key, critical.facts, **critical.points) if critical else Record(key, {})
 
 
-def _on(curve: Curve, arc: Arc, s: float) -> Point:
-    return curve.correct(arc.at(s), arc.tangent(s), 1e-3 * arc.length, 0.1 * arc.length)
+def multiple_point(bench: Bench, key: str, a: Node, b: Node, s: float) -> Iterator[Record]:
+    """The "critical" point at this share of a short way from a to b."""
+    curve = Curve(bench, a.others, a, b)
+    arc = curve.arc(curve.load(a), curve.load(b))
+    yield curve.record(key, {"kind": "multiple"}, critical=Point(arc.at(s), arc.tangent(s), 0))

@@ -15,6 +15,7 @@ from hpcrom.branches.walking import walk
 from hpcrom.errors import ConvergenceError
 from hpcrom.fom import newton
 from hpcrom.fom.marching import march
+from hpcrom.fom.scales import Metric
 from hpcrom.parallel.records import Record
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Solver
@@ -22,18 +23,24 @@ from hpcrom.study.schema import Solver
 BLOCK = 8
 """The most targets to solve together: more would gain little, and each holds some 25 vectors."""
 _RESIDUAL = 1e-9
+_AMPLIFIED = 1e3
+"""By how much a solve may magnify round-off, as beside a bifurcation."""
 
 
 @dataclass(frozen=True)
 class _Job:
-    """A state on the branch lies within `radius` of the guess."""
+    """A state on the branch lies within `radius` of the guess, in the `metric`.
+
+    Its accuracy is measured against `sizes`, one for each field.
+    """
 
     target: Target
     point: Array
     theta: Array
     guess: Array
+    metric: Metric
     radius: float
-    size: float
+    sizes: Array
 
 
 def solve_states(bench: Bench, targets: list[Target], settings: Solver) -> Iterator[Record]:
@@ -52,8 +59,10 @@ def solve_states(bench: Bench, targets: list[Target], settings: Solver) -> Itera
             with suppress(ConvergenceError):
                 lu.at(pivot.guess, pivot.theta)
                 thetas = np.array([job.theta for job in jobs])
-                tolerances = settings.tolerance * np.array([job.size for job in jobs])
-                states, converged = newton.solve_together(lu, states, thetas, tolerances)
+                noise = newton.round_off(lu, pivot.guess, pivot.theta)
+                wanted = (settings.tolerance * job.sizes for job in jobs)
+                weights = np.array([newton.accuracy_weights(lu.model, w, noise) for w in wanted])
+                states, converged = newton.solve_together(lu, states, thetas, weights)
         waiting = []
         for job, state, done in zip(jobs, states, converged, strict=True):
             try:
@@ -71,25 +80,28 @@ def solve_states(bench: Bench, targets: list[Target], settings: Solver) -> Itera
 
 def _prepare(bench: Bench, target: Target, arcs: dict[tuple[str, ...], Arc]) -> _Job:
     model, states = bench.problem.model, []
-    scale = max(node.scale for source in target.sources for node in (source.a, source.b))
+    nodes = [node for source in target.sources for node in (source.a, source.b)]
     for source in target.sources:
-        curve = Curve(bench, source.a.others, scale)
+        curve = Curve(bench, source.a.others, *nodes)
         name = (source.a.key, source.a.role, source.b.key, source.b.role)
         if name not in arcs:
             arcs[name] = curve.arc(curve.load(source.a), curve.load(source.b))
         states.append(arcs[name].at(arcs[name].reach(source.unit))[:-1])
         if len(states) == 1:
-            radius = 0.05 * arcs[name].length * scale
+            radius = 0.05 * arcs[name].length
     guess = np.array([source.weight for source in target.sources]) @ np.array(states)
-    radius += 0.5 * model.norm(guess - states[0])
+    metric = curve.metric
+    radius += 0.5 * metric.norm(guess - states[0])
     if target.apex is not None:
         (apex,) = bench.load(target.apex.key, target.apex.role)
-        radius = min(radius, 0.4 * model.norm(states[0] - apex))
+        radius = min(radius, 0.4 * metric.norm(states[0] - apex))
     point = model.domain.from_unit(np.array(target.units))
-    theta, size = model.theta(point), max(model.norm(guess), 1e-6 * scale)
-    return _Job(
-        target, point, theta, model.with_boundary(guess, theta), radius + 1e-8 * scale, size
+    theta, sizes = (
+        model.theta(point),
+        np.maximum(model.norms.variation(guess), 1e-6 * curve.variations),
     )
+    radius += 1e-8 + _AMPLIFIED * curve.relative(curve.noise)
+    return _Job(target, point, theta, model.with_boundary(guess, theta), metric, radius, sizes)
 
 
 def _alone(bench: Bench, job: _Job, settings: Solver) -> Record:
@@ -99,7 +111,7 @@ def _alone(bench: Bench, job: _Job, settings: Solver) -> Record:
     def finish(job: _Job) -> Record:
         if settings.method == "ipcs":
             return _checked(bench, job, march(lu, job.guess, job.theta, settings), settings)
-        state = newton.solve(lu, job.guess, job.theta, settings.tolerance, job.size)
+        state = newton.solve(lu, job.guess, job.theta, settings.tolerance, job.sizes)
         return _checked(bench, job, state, settings)
 
     with suppress(ConvergenceError):
@@ -124,13 +136,18 @@ def _walked(bench: Bench, source: Source, target: Target) -> Array:
 def _checked(bench: Bench, job: _Job, state: Array, settings: Solver) -> Record:
     model = bench.problem.model
     state = model.centred(model.with_boundary(state, job.theta))
-    if not model.norm(state - job.guess) <= job.radius:
+    if not job.metric.norm(state - job.guess) <= job.radius:
         raise ConvergenceError("the solve left its branch")
-    # The terms of a state that is zero up to round-off have no size to measure against.
-    vanishes = model.norm(state) <= 1e-8 * job.size
-    residual = 0.0 if vanishes else model.relative_residual(state, job.theta)
+    residual = model.relative_residual(state, job.theta)
     allowed = settings.tolerance**0.5 if settings.method == "ipcs" else 100 * settings.tolerance
-    if not residual <= max(allowed, _RESIDUAL):
+    allowed = max(allowed, _RESIDUAL)
+    if residual > allowed:
+        # Terms that are zero, or cancel within themselves, leave no size to measure against.
+        norms, signs = model.norms, model.signs(7)
+        errors = _AMPLIFIED * np.finfo(float).eps * norms(state) + 1e-14 * job.metric.scales
+        excused = signs * (errors / norms(signs))[norms.field]
+        residual = model.relative_residual(state, job.theta, excused)
+    if not residual <= allowed:
         raise ConvergenceError(f"the relative residual stayed at {residual:.1e}")
     facts = {"point": job.point.tolist(), "residual": residual, "sketch": model.sketch(state)}
     return Record(job.target.key, facts, {"state": state})

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from hpcrom.branches.coefficients import resolved
 from hpcrom.branches.critical import JumpError, locate, signed
 from hpcrom.branches.curve import Bench, Curve, Point
 from hpcrom.branches.nodes import Node
 from hpcrom.errors import ConvergenceError
+from hpcrom.fom.scales import MOVING
 from hpcrom.parallel.records import Facts, Record
 from hpcrom.study.domain import Array
 
@@ -19,6 +23,8 @@ _MAX_ANGLE = 25.0
 _GROWTH = ((7.0, 2.0), (13.0, 1.5), (19.0, 1.0), (180.0, 0.7))
 _REACH = 0.2
 _TOLERANCE = 2e-3
+_RESOLVED = 1e-3
+"""No coefficient shortens a step below this: it may have a jump."""
 
 
 def step(
@@ -33,10 +39,17 @@ def step(
 
     From a fork, `previous` is the same point on the parent branch, if that is known.
     A step that lands on another branch is shortened; the point is kept as "jumped". The record has
-    no "node" if no step succeeds.
+    no "node" if no step succeeds, but the most frequent cause as its "failure".
     """
-    curve = Curve(bench, node.others, node.scale)
+    curve = Curve(bench, node.others, node)
+    variations, warm = curve.variations, not node.singular
     a = curve.load(node)
+    length = _resolving(curve, a, length)
+    if warm and curve.lu.label != node.key:
+        curve.lu.at(a.state, curve.theta(a.unit))
+    if warm and curve.still.any():
+        _wake(curve, a, length, limits)
+        a = curve.load(node)
     bend, avoid = 0 * a.x, None
     if previous is not None and node.singular:
         avoid = curve.load(previous).tangent
@@ -45,33 +58,66 @@ def step(
         bend = (a.tangent - before.tangent) / curve.norm(a.x - before.x)
     facts: Facts = {}
     points: dict[str, Point] = {}
-    warm = not node.singular
+    causes: Counter[str] = Counter()
     while length >= _SHORTEST:
         try:
-            if warm and curve.lu.label != node.key:
-                curve.lu.at(a.state, curve.theta(a.unit))
             b, length = _advance(curve, a, bend, length, limits, avoid, warm)
             angle = np.degrees(np.arccos(min(curve.cosine(a.tangent, b.tangent), 1.0)))
             if angle > _MAX_ANGLE:
-                raise ConvergenceError("the step turned too far")
+                raise ConvergenceError("the branch bends too sharply, or has a corner")
             curve.lu.label = key
             critical = locate(curve, a, b)
         except JumpError as jump:
             points.setdefault("jumped", b)
             length = float(2 ** np.floor(np.log2(0.7 * min(jump.distance, length) + 1e-300)))
-        except ConvergenceError:
+            causes[str(jump)] += 1
+        except ConvergenceError as error:
             length *= 0.5
+            causes[str(error)] += 1
         else:
             growth = next(factor for limit, factor in _GROWTH if angle <= limit)
             facts["length"] = min(length * (min(growth, 1) if points else growth), _LONGEST)
-            points["node"] = b
+            points["node"] = replace(b, variations=_grown(curve, a, b, variations))
             if critical is not None:
                 facts, points = facts | critical.facts, points | critical.points
             break
         warm = False
     else:
-        facts["failure"] = "the steps became too short"
+        facts["failure"] = max(causes, key=causes.__getitem__, default="no step is short enough")
     yield curve.record(key, facts, **points)
+
+
+def _resolving(curve: Curve, a: Point, length: float) -> float:
+    """The length, halved until the coefficients hide no bump in the step."""
+    domain, coefficients = curve.model.domain, curve.model.coefficients
+    while length > _RESOLVED:
+        end = float(np.clip(a.unit + 1.3 * length * a.tangent[-1], min(a.unit, 0), max(a.unit, 1)))
+        if resolved(domain, coefficients, curve.others, a.unit, end):
+            break
+        length *= 0.5
+    return length
+
+
+def _wake(curve: Curve, a: Point, length: float, limits: tuple[float, float]) -> None:
+    """Gives a scale to each still field that the step will move. The Jacobian is factorized at a."""
+    model, unit = curve.model, float(np.clip(a.unit + 1.3 * length * a.tangent[-1], *limits))
+    if unit == a.unit:
+        return
+    state = a.state + (unit - a.unit) / a.tangent[-1] * a.tangent[:-1]
+    for _ in range(np.count_nonzero(curve.still)):
+        state = state - curve.lu.solve(model.residual(state, curve.theta(unit)))
+    # Ten times its mean slope, so that a corner turns the branch by only 6 degrees.
+    sizes = 10 * model.norms(state - a.state) / abs(unit - a.unit)
+    curve.rescale(np.where(curve.still, np.maximum(curve.variations, sizes), curve.variations))
+
+
+def _grown(curve: Curve, a: Point, b: Point, before: Array) -> Array:
+    """The variations at b. A uniform field shows its size only in how fast its mean moves."""
+    norms, change = curve.model.norms, b.state - a.state
+    moved = norms(change)
+    variations = np.where(moved > MOVING * curve.noise, curve.variations, before)
+    drift = np.sqrt(np.maximum(moved**2 - norms.variation(change) ** 2, 0))
+    return np.asarray(variations + drift * (drift > 3 * variations * abs(b.unit - a.unit)))
 
 
 def _advance(

@@ -11,11 +11,13 @@ import numpy as np
 from hpcrom._files import digest
 from hpcrom.branches import pieces
 from hpcrom.branches.atlas import Atlas, Piece
+from hpcrom.branches.coverage import coverage_warnings, fill_gaps
 from hpcrom.branches.curve import Bench
 from hpcrom.branches.described import Board, trace_described
 from hpcrom.branches.discovery import Discovery
 from hpcrom.branches.paths import Tracer
-from hpcrom.branches.samples import FOLDER, Sample, Sampler
+from hpcrom.branches.samples import FOLDER, Sample, Sampler, with_sketches
+from hpcrom.branches.spotchecks import confirm_stability
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.records import Facts
 from hpcrom.parallel.tasks import Plan
@@ -32,15 +34,15 @@ class Survey:
     skeleton: list[str]
 
 
-def skeleton_prefix(study: Study) -> str:
-    """Names what the skeleton depends on, within one problem."""
+def skeleton_prefix(study: Study, version: int = 2) -> str:
+    """Names what the skeleton depends on, within one problem and one format of run folder."""
     steering = [
         study.outputs[n].model_dump(exclude_defaults=True)
         for n in study.outputs
         if _steers(study, n)
     ]
     settings = study.settings("parameters", "branches", "stability")
-    return digest(settings, study.sampling.lines, steering)[:8]
+    return digest(settings, study.sampling.lines, steering, *[version] * (version > 1))[:8]
 
 
 def _steers(study: Study, output: str) -> bool:
@@ -52,9 +54,9 @@ def accuracy_prefix(study: Study) -> str:
     return digest(study.solver.method, study.solver.tolerance, study.solver.time_step)[:4]
 
 
-def sample_prefix(study: Study) -> str:
+def sample_prefix(study: Study, version: int = 2) -> str:
     sampling = study.sampling.model_dump(exclude={"max_rounds"}, exclude_defaults=True)
-    rest = digest(skeleton_prefix(study), sampling, study.tolerance is None)
+    rest = digest(skeleton_prefix(study, version), sampling, study.tolerance is None)
     return accuracy_prefix(study) + rest[:8]
 
 
@@ -74,7 +76,9 @@ async def survey(plan: Plan, bench: Bench, groups: int) -> Survey:
     count = 1 if len(domain) == 1 else study.sampling.lines or (5 if len(domain) == 2 else 3)
     lines = product(chebyshev(count), len(domain) - 1)
     centre = lines[np.linalg.norm(lines - 0.5, axis=1).round(9).argmin()].tolist()
-    sampler = Sampler(plan, bench, sample_prefix(study), groups, inheritance(study, plan.known))
+    inherited = await with_sketches(plan, bench, inheritance(study, plan.known))
+    earlier = f"{FOLDER}/{sample_prefix(study, version=1)}"
+    sampler = Sampler(plan, bench, sample_prefix(study), groups, inherited, earlier)
     tracer = Tracer(plan, bench, skeleton_prefix(study), sampler.stream)
 
     board: Board = defaultdict(list)
@@ -82,11 +86,12 @@ async def survey(plan: Plan, bench: Bench, groups: int) -> Survey:
     async def trace(line: int) -> tuple[list[pieces.Part], list[str]]:
         notes: list[str] = []
         paths = await trace_described(tracer, lines[line].tolist(), centre, notes, board)
+        await fill_gaps(tracer, lines[line].tolist(), paths)
         if study.branches.discover:
             await Discovery(tracer, paths, notes).run()
+        for future in [plan.spawn(confirm_stability(tracer, path)) for path in paths]:
+            await future
         for path in paths:
-            for stretch in path.stretches:
-                await stretch.findings
             notes += [f"branch {path.name} {note}" for note in sorted(path.notes)]
             if path.jumps and not study.branches.discover:
                 notes.append(
@@ -103,8 +108,10 @@ async def survey(plan: Plan, bench: Bench, groups: int) -> Survey:
     found = [part.piece for part in parts]
     notes += _doubts(study, found, notes)
     atlas = Atlas(lines, count - 1, found, pieces.bifurcations(parts, domain), notes)
-    samples = await sampler.finish(atlas, parts)
-    return Survey(*_without_empty(atlas, samples), tracer.keys)
+    atlas, samples = _without_empty(atlas, await sampler.finish(atlas, parts))
+    parts = [part for part in parts if part.piece.name in atlas.branches]
+    notes = atlas.notes + coverage_warnings(domain, atlas, parts)
+    return Survey(replace(atlas, notes=notes), samples, tracer.keys)
 
 
 def _doubts(study: Study, found: list[Piece], notes: list[str]) -> list[str]:

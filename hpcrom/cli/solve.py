@@ -10,9 +10,10 @@ import numpy as np
 
 from hpcrom.cli import options
 from hpcrom.cli.answers import answer_table, print_answers
-from hpcrom.cli.text import place, print_json
-from hpcrom.errors import ConvergenceError, InputError
+from hpcrom.cli.text import place, print_json, warn
+from hpcrom.errors import ConvergenceError
 from hpcrom.online.answers import Solution
+from hpcrom.online.lines import regions_of, require_stability
 from hpcrom.online.model import Model, load
 
 EXAMPLE = "hpcrom solve out/model.h5 --at Re=37 --branch lower --json"
@@ -42,9 +43,7 @@ def execute(arguments: argparse.Namespace) -> None:
     settings = options.method(arguments) | {"derivatives": arguments.derivatives}
     answers = _answers(model, np.array(points), branches, settings)
     if arguments.stable:
-        if any(answer.stable is None and answer.status != "outside" for answer in answers):
-            raise InputError("this model does not know which states are stable")
-        answers = [answer for answer in answers if answer.stable is not False]
+        answers = _stable(model, answers)
     if arguments.vtk is not None:
         _write_fields(model, answers, arguments.vtk, options.method(arguments))
     if arguments.csv is not None:
@@ -53,7 +52,7 @@ def execute(arguments: argparse.Namespace) -> None:
         write_csv(arguments.csv, *answer_table(model, answers, arguments.derivatives))
     if arguments.json:
         print_json([answer.to_dict() | {"branch": answer.branch or None} for answer in answers])
-    elif arguments.csv is None and (not answers or any(a.status != "outside" for a in answers)):
+    elif arguments.csv is None and any(answer.status != "outside" for answer in answers):
         print_answers(model, answers, arguments.derivatives)
     _raise_for(model, answers)
 
@@ -76,6 +75,26 @@ def _answers(
                 Solution(named, branch or "", -1, False, 0, outputs, None, math.nan, "outside")
             )
     return [answer for answers in found for answer in answers]
+
+
+def _stable(model: Model, answers: list[Solution]) -> list[Solution]:
+    """Those known to be stable, and those outside. It says what else there was."""
+    require_stability(regions_of(model, None))
+    kept = [answer for answer in answers if answer.stable or answer.status == "outside"]
+    served = {place(answer.parameters) for answer in kept}
+    bare = list(dict.fromkeys(p for a in answers if (p := place(a.parameters)) not in served))
+    unknown = [
+        f"{answer.branch} at {place(answer.parameters)}"
+        for answer in answers
+        if answer.stable is None and answer.status != "outside"
+    ]
+    for text, places in (
+        ("the model has no stable state at", bare),
+        ("left out, since its stability is not known:", unknown),
+    ):
+        if places:
+            warn(f"{text} {places[0]}" + f" (and {len(places) - 1} more)" * (len(places) > 1))
+    return kept
 
 
 def _write_fields(

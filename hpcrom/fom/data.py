@@ -11,7 +11,7 @@ from hpcrom.errors import InputError
 from hpcrom.fom.space import Field, Space
 from hpcrom.parallel.groups import total
 from hpcrom.study.algebra import separate
-from hpcrom.study.checks import blaming
+from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.expressions import (
     ARITHMETIC,
@@ -109,6 +109,7 @@ def boundary_values(space: Space, study: Study) -> tuple[Mask, Affine]:
     Where boundaries meet, one that holds the field at zero wins, so no wall leaks; then the first
     listed.
     """
+    refuse_boundary_values(study, ["pressure"] if study.fluid else [])
     fixed, terms = np.zeros(space.owned, dtype=bool), []
     listed = [
         (index, name, key, formulas)
@@ -118,8 +119,6 @@ def boundary_values(space: Space, study: Study) -> tuple[Mask, Affine]:
     for index, name, key, formulas in sorted(listed, key=lambda item: not _zero(item[3])):
         with blaming("boundary", name, key):
             field = space.field(key)
-            if field.constraint:
-                raise InputError(f"{key} takes no boundary values; give a traction instead")
             check_length(field, formulas)
             for component, formula in enumerate(formulas):
                 if formula != FREE:
@@ -128,6 +127,13 @@ def boundary_values(space: Space, study: Study) -> tuple[Mask, Affine]:
                     parts = separate(Expression.parse(formula)).items()
                     terms += [(factor, nodal(space, shape, where, {})) for factor, shape in parts]
     return fixed, terms
+
+
+def refuse_boundary_values(study: Study, multipliers: Sequence[str]) -> None:
+    for name, boundary in study.boundary.items():
+        for key in (key for key in multipliers if key in boundary.values):
+            cause = f"{key} takes no boundary values; give a traction instead"
+            raise KeyedError(("boundary", name, key), cause)
 
 
 def at_rest(boundary: Boundary) -> bool:

@@ -21,12 +21,13 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from hpcrom.errors import HpcromError, InputError, unknown
 from hpcrom.fom.cells import MeshData
+from hpcrom.fom.data import refuse_boundary_values
 from hpcrom.fom.space import Space
 from hpcrom.fom.terms import Quadratic, Terms, assemble, assemble_mass, multiply
 from hpcrom.parallel.groups import total
 from hpcrom.parallel.ordering import random_signs
 from hpcrom.study.checks import KeyedError, coefficient
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Mask
 from hpcrom.study.expressions import Expression
 from hpcrom.study.schema import Boundary, Study
 
@@ -39,6 +40,23 @@ class Geometry:
     n: Any
     dx: ufl.Measure
     ds: Callable[[str], ufl.Measure]
+
+
+@dataclass(frozen=True)
+class _Coupling:
+    """For one term, (equations, fields): whether the field stands in that equation, and how."""
+
+    linear: Mask
+    quadratic: Mask
+    parametric: bool
+
+    def check(self, multipliers: Mask) -> None:
+        """A basis meets the equation of a multiplier by construction, if that never changes."""
+        touched = multipliers[:, None] | multipliers
+        if (self.quadratic & touched).any():
+            raise InputError("a constraint field and its equation must be linear")
+        if self.parametric and (self.linear & touched).any():
+            raise InputError("a constraint field and its equation must have a constant coefficient")
 
 
 class UserEquations:
@@ -76,13 +94,18 @@ class UserEquations:
             given = self._names["terms"](space.split(state), space.split(test), self._mesh(space))
             if not isinstance(given, Iterable):
                 raise InputError("terms must return a list of (coefficient, form) pairs")
+            couplings = []
             for number, pair in enumerate(given, 1):
-                try:
-                    _add_term(terms, space, state, *self._checked(pair, state, test))
-                except InputError as error:
-                    raise InputError(f"term {number}: {error}") from None
+                with _in_term(number):
+                    factor, form = self._checked(pair, state, test)
+                    couplings.append(_add_term(terms, space, state, factor, form))
+            terms.multipliers = _multipliers(space, couplings)
+            for number, coupling in enumerate(couplings, 1):
+                with _in_term(number):
+                    coupling.check(np.isin(list(space.fields), terms.multipliers))
             if not terms.linear:
                 raise InputError("no term is linear in the state")
+        refuse_boundary_values(self.study, terms.multipliers)
         return terms
 
     def _mesh(self, space: Space) -> Geometry:
@@ -134,6 +157,24 @@ class UserEquations:
             raise KeyedError(("equations", "file"), cause) from None
 
 
+@contextmanager
+def _in_term(number: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"term {number}: {error}") from None
+
+
+def _multipliers(space: Space, couplings: list[_Coupling]) -> tuple[str, ...]:
+    """The constraints that are like a pressure. The others, like a vorticity, are part of the state."""
+    constraints = np.array([field.constraint for field in space.fields.values()])
+    coupled = np.zeros((len(constraints),) * 2, dtype=bool)
+    for coupling in couplings:
+        coupled |= coupling.linear | coupling.quadratic
+    alone = constraints & ~(coupled | coupled.T)[:, constraints].any(axis=1)
+    return tuple(name for name, chosen in zip(space.fields, alone, strict=True) if chosen)
+
+
 def _check_element(name: str, element: Any, mesh: MeshData) -> None:
     if not (isinstance(name, str) and name.isidentifier()) or name in Boundary.model_fields:
         raise InputError(f"{name!r} cannot be the name of a field")
@@ -157,7 +198,9 @@ def _with_fixed_rules(form: ufl.Form, mesh: MeshData) -> ufl.Form:
     return ufl.Form(integrals)
 
 
-def _add_term(terms: Terms, space: Space, state: Any, factor: Expression, form: ufl.Form) -> None:
+def _add_term(
+    terms: Terms, space: Space, state: Any, factor: Expression, form: ufl.Form
+) -> _Coupling:
     def along(form: ufl.Form, direction: Any) -> ufl.Form:
         if state not in form.coefficients():
             return ufl.Form([])
@@ -194,13 +237,14 @@ def _add_term(terms: Terms, space: Space, state: Any, factor: Expression, form: 
         space.assign(state, np.zeros_like(u))
         if not size(value - constant - first - second) <= 1e-9 * (size(value) + size(constant)):
             raise InputError("it is not a polynomial of degree 2 or less in the state")
-    primal = np.where(space.primal, trial, 0.0)
-    first, second = parts(trial)
-    coupled = size(parts(trial - primal)[0]) + size(first[~space.primal])
-    if size(second - np.where(space.primal, parts(primal)[1], 0.0)):
-        raise InputError("a constraint field and its equation must be linear")
-    if factor.names and coupled:
-        raise InputError("a constraint field and its equation must have a constant coefficient")
+    masks = [space.mask(name) for name in space.fields]
+    present = np.zeros((2, len(masks), len(masks)), dtype=bool)
+    for column, change in enumerate(trial * mask for mask in masks):
+        first = multiply(linear, change) if linear else 0 * trial
+        second = quadratic(change, trial) if quadratic else 0 * trial
+        present[:, :, column] = [
+            [size(part[rows]) > 0 for rows in masks] for part in (first, second)
+        ]
     if size(constant):
         terms.constant.append((factor, constant))
     if linear and linear.norm():
@@ -209,3 +253,4 @@ def _add_term(terms: Terms, space: Space, state: Any, factor: Expression, form: 
         terms.linear.append((factor if factor.names else Expression.parse(1.0), linear))
     if quadratic:
         terms.quadratic.append((factor, quadratic))
+    return _Coupling(present[0], present[1], bool(factor.names))

@@ -1,5 +1,7 @@
 """Ways to a steady state through time: pseudo-transient steps, and pressure correction."""
 
+from contextlib import suppress
+
 from mpi4py import MPI  # noqa: F401  (PETSc and DOLFINx need it loaded first)
 
 import numpy as np
@@ -9,9 +11,9 @@ from hpcrom.errors import ConvergenceError
 from hpcrom.fom.linear import Factorization
 from hpcrom.fom.model import FullModel, hold
 from hpcrom.fom.navier_stokes import COUPLING
-from hpcrom.fom.newton import solve
+from hpcrom.fom.newton import round_off, solve
+from hpcrom.fom.scales import RESOLUTION, reciprocal
 from hpcrom.fom.terms import multiply
-from hpcrom.parallel.groups import total
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Solver
 
@@ -23,27 +25,42 @@ _RESTLESS_STEPS = 200
 _TOO_LONG = "the time steps do not settle; lower solver.time_step"
 
 
-def turnover_rate(model: FullModel, state: Array, theta: Array) -> float:
-    """Collective. |u . grad u| / |u|, or its like: the rate at which the nonlinear terms act."""
-    inside = model.weights > 0
-    push = 0.5 * model.curvature(theta, state, state)[inside]
-    size = model.norm(state)
-    rate = np.sqrt(total(model.comm, push @ (push / model.weights[inside])))
-    return float(rate / size) if size else 0.0
+def turnover_rate(model: FullModel, motion: Array, theta: Array) -> float:
+    """Collective. |u . grad u| / |u|, or its like, in the field where that is least but not 0.
+
+    It is the rate at which the nonlinear terms act on a `motion`. A stiff field only follows.
+    """
+    push = 0.5 * model.curvature(theta, motion, motion) * model.space.primal
+    rates = model.norms(push / model.norms.weights) * reciprocal(model.norms(motion))
+    return float(rates[rates > 0].min()) if rates.any() else 0.0
 
 
 def relax(lu: Factorization, guess: Array, theta: Array, tolerance: float) -> Array:
     """Collective. Implicit Euler steps that grow as the state settles, then Newton's method."""
-    model = lu.model
+    model, norms = lu.model, lu.model.norms
     state = model.with_boundary(guess, theta)
-    scale, shift = model.norm(state), 0.5 * turnover_rate(model, state, theta)
+    offset = norms.offset(norms.bounds(state))
+    motion = state - offset
+    if not turnover_rate(model, motion, theta):
+        # A uniform guess has no size of its own: take the distance that it has to go.
+        with suppress(ConvergenceError):
+            lu.at(state, theta)
+            motion = lu.solve(model.residual(state, theta))
+            offset = state - motion
+    sizes, shift = norms(motion), 0.5 * turnover_rate(model, motion, theta)
     least, speed = 0.01 * shift, np.inf
     for _ in range(MAX_PSEUDO_STEPS):
         if shift <= least:
             break
         lu.at(state, theta, shift)
         step = -lu.solve(model.residual(state, theta))
-        change = model.norm(step) / max(model.norm(state), 1e-3 * scale)
+        scales = np.maximum(norms(state - offset), 1e-3 * sizes)
+        if not np.isfinite(speed):
+            # The fields that the guess leaves out get their size from the first step.
+            noise = round_off(lu, state + step, theta)
+            sizes = np.maximum(np.where(sizes, sizes, 3 * norms(step)), RESOLUTION * noise)
+            scales = sizes
+        change = float((norms(step) * reciprocal(scales))[norms.counted].max())
         if change > 0.6 and np.isfinite(speed):
             shift *= 3
             continue
@@ -54,7 +71,7 @@ def relax(lu: Factorization, guess: Array, theta: Array, tolerance: float) -> Ar
         # Steps grow while the state slows down, but none should move it by over a third.
         growth = min(0.3 / change, 2.5, max(1.5 * before / speed, 0.7))
         shift /= max(growth, 0.5) if np.isfinite(before) else 1.0
-    return solve(lu, state, theta, tolerance, 1e-3 * scale)
+    return solve(lu, state, theta, tolerance, 1e-3 * sizes)
 
 
 def march(lu: Factorization, guess: Array, theta: Array, settings: Solver) -> Array:

@@ -11,14 +11,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.fom.data import Affine
+from hpcrom.fom.scales import FieldNorms
 from hpcrom.fom.space import Space
 from hpcrom.fom.terms import Terms, multiply
 from hpcrom.parallel.groups import total
-from hpcrom.parallel.ordering import random_signs, scrambled
+from hpcrom.parallel.ordering import random_signs
 from hpcrom.study.domain import Array, Domain, Mask
 from hpcrom.study.expressions import ONE
 
-SKETCH_SIZE = 48
+_ROUND_OFF = 1e-9
+"""What a sum that should cancel leaves of its terms, with room for a mesh far from the origin."""
 
 
 class FullModel:
@@ -28,6 +30,11 @@ class FullModel:
     A constraint field that is known only up to a constant has one `pinned` value, whose equation
     follows from the rest and is dropped. `imbalances` has, for each such field and by coefficient,
     the sum of the sources in its equation, which should be zero, and the sum of their sizes.
+
+    Attributes:
+        multipliers: the constraint fields that, like a pressure, only enforce their equation.
+        carried: the values of all other fields, which a reduced basis must carry.
+        weights: the lumped mass of the fields that have a time derivative.
     """
 
     def __init__(
@@ -49,10 +56,14 @@ class FullModel:
         self._means: list[tuple[Mask, Array]] = []
         self.imbalances: dict[str, tuple[Array, Array]] = {}
         for field in space.fields.values():
-            if field.constraint:
+            if field.constraint and not total(self.comm, fixed[space.mask(field.name)].sum()):
                 self._pin_if_floating(field.name)
         self.free = ~(self.fixed | self.pinned)
-        self.weights = self._diagonal_mass()
+        self.multipliers = terms.multipliers
+        counted = np.array([name not in self.multipliers for name in space.fields])
+        self.norms = FieldNorms(space, self.mass, counted)
+        self.carried = counted[self.norms.field]
+        self.weights = self.norms.weights * space.primal
 
     def theta(self, point: Array) -> Array:
         return self.domain.evaluate(self.coefficients, point)
@@ -72,12 +83,32 @@ class FullModel:
         residual[self.pinned] = 0
         return residual
 
-    def relative_residual(self, state: Array, theta: Array) -> float:
-        """The norm of the residual over the sum of the norms of its terms."""
-        terms = np.array(list(self.terms(state, theta)))
-        squares = [*np.einsum("tn,tn->t", terms, terms), np.sum(terms.sum(0)[self.free] ** 2)]
-        *sizes, residual = np.sqrt(total(self.comm, np.array(squares)))
-        return float(residual / sum(sizes)) if residual else 0.0
+    def relative_residual(self, state: Array, theta: Array, excused: Array | None = None) -> float:
+        """The largest, over the equations of the fields, of |F| / (the sum of its terms' norms).
+
+        A residual that the error `excused` could cause counts as none.
+        """
+
+        def sizes(rows: Array) -> Array:
+            return np.sqrt(self.norms.sums(rows**2))
+
+        terms = list(self.terms(state, theta))
+        residuals = sizes(np.sum(terms, axis=0) * self.free)
+        if excused is not None:
+            residuals -= sizes(self.action(state, theta, excused) * self.free)
+        # A multiplier's equation is one linear term, which each Newton step meets exactly.
+        failing = (residuals != 0) & self.norms.counted
+        shares = residuals[failing] / np.sum([sizes(term) for term in terms], axis=0)[failing]
+        return float(shares.max(initial=0))
+
+    def rounding(self, jacobian: PETSc.Mat, state: Array, theta: Array) -> Array:
+        """A residual like the round-off in F at this state; J^-1 of it is that in the state.
+
+        Row i is eps (|sum_j +-J_ij u_j| + |constant terms|), with random signs.
+        """
+        sizes = np.abs(multiply(jacobian, state * self.signs(7)))
+        sizes += np.abs(theta) @ np.abs(self.constant) * self.free
+        return np.asarray(np.finfo(float).eps * sizes * self.signs(8))
 
     def curvature(self, theta: Array, a: Array, b: Array) -> Array:
         """The second derivative of the residual along a and b."""
@@ -124,6 +155,12 @@ class FullModel:
             state = state - mask * total(self.comm, mean @ state)
         return state
 
+    def centred_load(self, load: Array) -> Array:
+        """g such that g . u = load . centred(u)."""
+        for mask, mean in self._means:
+            load = load - mean * total(self.comm, load @ mask)
+        return load
+
     def dot(self, a: Array, b: Array) -> float:
         """Close to the L2 product of the fields that are no constraints, and much cheaper."""
         return float(total(self.comm, (a * self.weights) @ b))
@@ -135,19 +172,20 @@ class FullModel:
         part = state * mask
         return float(np.sqrt(max(total(self.comm, part @ multiply(self.mass, part)), 0.0)))
 
+    def rest(self, theta: Array) -> Array:
+        """The uniform state nearest to zero among the boundary values: 300 K, not 0 K."""
+        return self.norms.offset(self.norms.bounds(theta @ self.boundary, self.fixed))
+
     def sketch(self, state: Array) -> list[float]:
-        """A few numbers that keep distances between states to some 10%, on any partition."""
-        buckets, signs = self._sketching
-        return list(total(self.comm, 1.0 * np.bincount(buckets, signs * state, SKETCH_SIZE)))
+        return self.norms.sketch(state)
+
+    def signs(self, seed: int) -> Array:
+        """A random sign for each value, the same on any partition."""
+        return random_signs(self.space.ordering.owned, seed)
 
     def noise(self, seed: int) -> Array:
         """A random state, the same on any partition, whose product with u is about |u|."""
-        return random_signs(self.space.ordering.owned, seed) * np.sqrt(self.weights)
-
-    @cached_property
-    def _sketching(self) -> tuple[np.ndarray, Array]:
-        buckets = scrambled(self.space.ordering.owned, 1000) % np.uint64(SKETCH_SIZE)
-        return buckets.astype(np.intp), self.noise(1001)
+        return self.signs(seed) * np.sqrt(self.weights)
 
     def _stack(self, parts: Affine) -> Array:
         stacked = np.zeros((len(self.coefficients), self.space.owned))
@@ -155,26 +193,17 @@ class FullModel:
             stacked[self.coefficients.index(coefficient)] += vector
         return stacked
 
-    def _diagonal_mass(self) -> Array:
-        diagonal = self.mass.getDiagonal()
-        weights = diagonal.array_r * self.space.primal
-        diagonal.destroy()
-        volume = self.l2_norm(np.ones(self.space.owned), self.space.primal) ** 2
-        return np.asarray(weights * volume / total(self.comm, weights.sum()))
-
     def _pin_if_floating(self, name: str) -> None:
         mask = self.space.mask(name)
-        pushed = sum(np.abs(multiply(matrix, 1.0 * mask)) for _, matrix in self.linear)
-        sizes = np.array([np.max(pushed, initial=0), np.max(pushed * ~self.fixed, initial=0)])
-        everywhere, inside = total(self.comm, sizes, MPI.MAX)
-        if inside > 1e-7 * everywhere:
+        signs = self.signs(0)
+        if not self._ignores_constant(mask, signs):
             return
         self.pinned |= self.space.ordering.owned == self.space.spans[name].start
         mean = multiply(self.mass, 1.0 * mask)
         mean /= total(self.comm, mean.sum())
         self._means.append((mask, mean))
         # Interpolated boundary values leave a small net flux: spread it over the domain.
-        inflow, signs = self.constant * mask, random_signs(self.space.ordering.owned, 0)
+        inflow = self.constant * mask
         round_off = np.zeros(inflow.shape)  # Where all of the inflow cancels, only this is left.
         for q, matrix in self.linear:
             if q == 0:
@@ -183,6 +212,22 @@ class FullModel:
         net = total(self.comm, inflow.sum(axis=1))
         self.imbalances[name] = net, total(self.comm, (np.abs(inflow) + round_off).sum(axis=1))
         self.constant -= np.outer(net, mean)
+
+    def _ignores_constant(self, mask: Mask, signs: Array) -> bool:
+        """Whether no free equation sees a constant in this field, beside what it sees of noise."""
+
+        def response(change: Array) -> Array:
+            parts = [multiply(matrix, change) for _, matrix in self.linear]
+            parts += [term(change, signs) + term(signs, change) for _, term in self.quadratic]
+            return np.asarray(np.abs(parts).sum(axis=0) * ~self.fixed)
+
+        uniform, rough = response(1.0 * mask), response(signs * mask)
+        for rows in map(self.space.mask, self.space.fields):
+            sizes = np.array([part[rows].max(initial=0) for part in (uniform, rough)])
+            seen, possible = total(self.comm, sizes, MPI.MAX)
+            if seen > _ROUND_OFF * possible:
+                return False
+        return True
 
 
 def hold(matrix: PETSc.Mat, rows: Mask) -> None:

@@ -48,7 +48,7 @@ class NavierStokes:
             laplacian = assemble(space, ufl.inner(ufl.grad(u), ufl.grad(v)) * dx)
             coupling = assemble(space, -(p * ufl.div(v) + q * ufl.div(u)) * dx)
             convection = Convection(space, velocity)
-        terms = Terms(mass, quadratic=[(ONE, convection)])
+        terms = Terms(mass, self.constraints, quadratic=[(ONE, convection)])
         terms.linear += [(Expression.parse(self.fluid.viscosity), laplacian), (ONE, coupling)]
         if self.fluid.force is not None:
             with blaming("fluid", "force"):

@@ -5,7 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcrom.errors import ConvergenceError
-from hpcrom.fom.linear import Factorization
+from hpcrom.fom.linear import Factorization, SingularError
+from hpcrom.fom.model import FullModel
+from hpcrom.fom.scales import ATTAINABLE, Metric
+from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import Comm, total
 from hpcrom.study.domain import Array
 
@@ -13,6 +16,11 @@ MAX_CHORD_STEPS = 24
 MAX_FACTORIZATIONS = 8
 _DEPTH = 10
 _ROUND_OFF = 1e-13
+_EXACT = 1e-100
+"""The accuracy asked of a field that is exactly zero, so that it must stay so."""
+_LOST = 1e-3
+"""A solve that keeps no more digits than this has a condition number of 1e13 or so."""
+_SINGULAR = "the Jacobian is singular"
 
 
 class Anderson:
@@ -63,15 +71,14 @@ def chord(
     guesses: Array,
     comm: Comm,
     weights: Array,
-    tolerances: Array,
 ) -> tuple[Array, list[bool]]:
     """Collective. Iterate on all rows of `guesses` at once, until each converges or stalls.
 
-    `updates(rows, iterates)` gives the chord step of each. Returns the best iterates, and which
-    of them converged.
+    `updates(rows, iterates)` gives the chord step of each. A row has converged once that is
+    shorter than 1, with its row of `weights`. Returns the best iterates, and which converged.
     """
     iterates, best = guesses.copy(), guesses.copy()
-    mixers = {row: Anderson(comm, weights) for row in range(len(guesses))}
+    mixers = {row: Anderson(comm, weights[row]) for row in range(len(guesses))}
     converged = [False] * len(guesses)
     while mixers:
         rows = list(mixers)
@@ -79,10 +86,8 @@ def chord(
             mixer = mixers[row]
             iterates[row], step = mixer.step(iterates[row], update)
             # Near a bifurcation the error far exceeds the chord step; the mixed step shows it.
-            size, tolerance = mixer.sizes[-1], tolerances[row]
-            converged[row] = size <= tolerance and (
-                step <= 30 * tolerance or size < tolerance / 300
-            )
+            size = mixer.sizes[-1]
+            converged[row] = size <= 1 and (step <= 30 or size < 1 / 300)
             if converged[row] or size <= min(mixer.sizes):
                 best[row] = iterates[row]
             if converged[row] or mixer.stalled:
@@ -90,8 +95,24 @@ def chord(
     return best, converged
 
 
+def round_off(lu: Factorization, state: Array, theta: Array) -> Array:
+    """Collective. For each field, the norm of its round-off, by the present factorization."""
+    model = lu.model
+    return noise_of(model, state, lu.solve(model.rounding(lu.matrix, state, theta)))
+
+
+def noise_of(model: FullModel, state: Array, response: Array) -> Array:
+    """Collective. As `round_off`, from the `response` J^-1 model.rounding(...)."""
+    return model.norms(response) + np.finfo(float).eps * model.norms(state)
+
+
+def accuracy_weights(model: FullModel, wanted: Array, noise: Array) -> Array:
+    """The weights for `chord` that ask for this accuracy in each field, as far as it is attainable."""
+    return Metric(model.norms, np.maximum(wanted, ATTAINABLE * noise) + _EXACT).weights
+
+
 def solve_together(
-    lu: Factorization, guesses: Array, thetas: Array, tolerances: Array
+    lu: Factorization, guesses: Array, thetas: Array, weights: Array
 ) -> tuple[Array, list[bool]]:
     """Collective. Solve at several points on the present factorization alone."""
     model = lu.model
@@ -101,29 +122,41 @@ def solve_together(
         return -lu.solve(np.array(residuals))
 
     try:
-        return chord(updates, guesses, model.comm, model.weights, tolerances)
+        return chord(updates, guesses, model.comm, weights)
     except ConvergenceError:
         return guesses, [False] * len(guesses)
 
 
 def solve(
-    lu: Factorization, guess: Array, theta: Array, tolerance: float, scale: float = 0
+    lu: Factorization, guess: Array, theta: Array, tolerance: float, sizes: Array | float = 0.0
 ) -> Array:
     """Collective. Newton's method, each factorization used for as long as it pays.
 
-    It ends when the step is below `tolerance` times the larger of |u| and `scale`.
+    It ends when the step in each field is below `tolerance` times the field's variation, or times
+    its entry of `sizes` if that is more, or when the step is round-off.
     """
     model = lu.model
     state = model.with_boundary(guess, theta)
     for _ in range(MAX_FACTORIZATIONS):
         lu.at(state, theta)
-        size = max(model.norm(state), scale)
-        if not size:
-            state = state - lu.solve(model.residual(state, theta))
-            size = model.norm(state)
-        (state,), (done,) = solve_together(
-            lu, state[None], theta[None], np.array([tolerance * size])
-        )
+        state = state - lu.solve(model.residual(state, theta))
+        wanted = tolerance * np.maximum(model.norms.variation(state), sizes)
+        weights = accuracy_weights(model, wanted, round_off(lu, state, theta))
+        (state,), (done,) = solve_together(lu, state[None], theta[None], weights[None])
         if done or model.relative_residual(state, theta) < _ROUND_OFF:
             return model.centred(state)
     raise ConvergenceError("Newton's method did not converge")
+
+
+def require_regular(lu: Factorization) -> None:
+    """Collective. Raises if the present factorization is singular but for round-off.
+
+    A direct solver seldom meets an exact zero. But x = J^-1 r is then nearly a null vector, so that
+    J x is round-off, and J^-1 (J x) is no longer x.
+    """
+    model = lu.model
+    x = lu.solve(model.noise(9) * model.free)
+    errors = model.norms(lu.solve(multiply(lu.matrix, x)) - x)
+    sizes, counted = model.norms(x), model.norms.counted
+    if (errors > _LOST * sizes)[counted].any():
+        raise SingularError(_SINGULAR)

@@ -1,156 +1,294 @@
-"""Eigenvalues of the linearized problem, by SLEPc on a factorization that is already there."""
+"""The growth rates of small disturbances: J x = -rate M x.
 
-from collections.abc import Callable
+Arnoldi's method on (J + s M)^-1 M finds the rates near the shift s. It also bounds the share that
+any other rate can have had in its random start, and so clears a part of the complex plane. The
+near search takes s = 0. The wide one goes on with further shifts, each where the imaginary or the
+positive real axis is not yet cleared, up to the largest rate that the operator can have.
+"""
+
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
-from slepc4py import SLEPc
 
-from hpcrom.errors import ConvergenceError, HpcromError
-from hpcrom.fom.linear import PREFIX, Factorization
-from hpcrom.fom.marching import turnover_rate
-from hpcrom.fom.model import FullModel
+from hpcrom.errors import ConvergenceError
+from hpcrom.fom.arnoldi import Arnoldi, Christoffel
+from hpcrom.fom.balancing import Frame
+from hpcrom.fom.linear import Factorization
+from hpcrom.fom.resolvent import Operator, resolvent
 from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import total
-from hpcrom.study.domain import Array
-from hpcrom.study.schema import Stability
+from hpcrom.study.domain import Array, Mask
 
-MAX_EIGENVALUES = 128
-_CENTRE = 0.4
-_TOLERANCE = 1e-4
+_RISK = 0.03
+"""Cleared is where a mode would have had under this part of its expected share in the start."""
+_STEPS, _MAX_STEPS = 5, 120
+"""Arnoldi steps between two looks, and for one shift; each holds a vector."""
+_MAX_SHIFTS, _MAX_REPEATS = 12, 8
+_POINTS_PER_DECADE = 30
+_AHEAD = 6.0
+"""A real shift lies this factor beyond what is cleared. It then reaches back in some 50 steps."""
+_WORTHWHILE = 1.35
+"""A new shift gains a factor of 50 for the cost of 65 steps, or this much for each look."""
+_ACCURATE, _GROWING = 1e-3, 1e-6
+"""Relative residuals. A small one is needed to tell growth from a pseudo-eigenvalue."""
+_MARGINAL = 1e-10
+"""A real part below this share of the rate has no sign."""
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A rate with no negative imaginary part: a complex one stands for its pair.
+
+    Attributes:
+        error: about how far the true rate is. A damped mode may be known only roughly.
+        far: only the wide search finds it.
+        sketch: of the eigenvector, by `Frame.sketch`.
+        vector: the eigenvector as a state, for a growing mode and the least damped one.
+    """
+
+    rate: complex
+    error: float
+    far: bool
+    sketch: np.ndarray
+    vector: np.ndarray | None
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Disturbances grow as exp(rate t). `rates` fall in real part; `vectors` are (rates, owned)."""
+    """`modes` fall in real part. If `settled`, the search has shown that no other one grows."""
 
-    rates: np.ndarray
-    vectors: np.ndarray
-
-
-class _Operator:
-    def __init__(self, apply: Callable[[Array], Array]) -> None:
-        self.apply = apply
-        self.error: HpcromError | None = None
-
-    def mult(self, _: Any, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        # An exception must not cross SLEPc's C frames: idle until the stopping test sees it.
-        if self.error is None:
-            try:
-                target.array[:] = self.apply(source.array_r)
-                return
-            except HpcromError as error:
-                self.error = error
-        source.copy(target)
+    modes: list[Mode]
+    settled: bool
 
 
-def dominant(
-    model: FullModel,
-    apply: Callable[[Array], Array],
-    start: Array,
-    count: int,
-    tolerance: float,
-    *,
-    subspace: int,
-    restarts: int = 10,
-    rightmost: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. About `count` eigenpairs of largest magnitude or real part, if they converge."""
-    space, operator = model.space, _Operator(apply)
-    size = (space.owned, space.size)
-    matrix = PETSc.Mat().createPython((size, size), operator, comm=model.comm)
-    matrix.setUp()
-    real, imaginary = matrix.createVecs()
-    eps = SLEPc.EPS().create(model.comm)
-    try:
-        eps.setOptionsPrefix(PREFIX)
-        eps.setOperators(matrix)
-        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        eps.setDimensions(min(count, space.size // 4), min(subspace, space.size // 2))
-        eps.setTolerances(tolerance, restarts)
-        if rightmost:
-            eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        real.array[:] = start
-        eps.setInitialSpace(real)
-        eps.setFromOptions()
-        eps.solve()
-        if operator.error is not None:
-            raise operator.error
-        values = np.empty(eps.getConverged(), complex)
-        vectors = np.empty((len(values), space.owned), complex)
-        for i in range(len(values)):
-            values[i] = eps.getEigenpair(i, real, imaginary)
-            vectors[i] = real.array_r + 1j * imaginary.array_r
-        return values, vectors
-    finally:
-        for part in (eps, matrix, real, imaginary):
-            part.destroy()
-
-
-def spectrum(lu: Factorization, state: Array, theta: Array, settings: Stability) -> Spectrum:
-    """Collective. The growth rates nearest to zero and, in a wide search, all that are positive.
-
-    The wide search takes a Cayley transform about the turnover rate, in which growing modes
-    stand out from the rest up to frequencies of several times that rate.
-    """
-    count = settings.eigenvalues
-    rates, vectors = _rates(lu, state, theta, 0.0, count)
-    if not len(rates):
-        raise ConvergenceError("no eigenvalue converged")
-    shifts = [np.pi * settings.frequency] if settings.frequency else []
-    if settings.search == "wide":
-        slow, turnover = 1.1 * np.abs(rates).max(), 0.4 * turnover_rate(lu.model, state, theta)
-        # A state that hardly moves says nothing of the frequencies that its linear terms allow.
-        shifts += [turnover] if turnover > slow else [slow, 8 * slow]
-    for shift in shifts:
-        more, others = _rates(lu, state, theta, shift, count)
-        new = np.abs(more[:, None] - rates).min(axis=1) > 1e-3 * shift
-        rates, vectors = np.append(rates, more[new]), np.vstack([vectors, others[new]])
-    order = np.lexsort((-rates.imag, -rates.real))
-    return Spectrum(rates[order], vectors[order])
-
-
-def _rates(
-    lu: Factorization, state: Array, theta: Array, shift: float, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    model, centre = lu.model, _CENTRE / shift if shift else 0.0
+def spectrum(lu: Factorization, state: Array, theta: Array, count: int, *, wide: bool) -> Spectrum:
+    """Collective. The `count` rates nearest to zero and, if `wide`, all that grow."""
     with lu.counting("stability"):
-        lu.at(state, theta, shift)
-
-    def inverse(vector: Array) -> Array:
-        return lu.solve(multiply(model.inertia, vector))
-
-    # Two applications clear the start of the infinite eigenvalues that constraints bring.
-    start = inverse(inverse(model.noise(2)))
-    while True:
-        # In the wide search the stable rates crowd together: waiting for them would never end.
-        values, vectors = dominant(
-            model,
-            lambda vector: inverse(vector) - centre * vector,
-            start,
-            count,
-            _TOLERANCE,
-            subspace=max(60, 4 * count) if shift else max(20, 2 * count + 4),
-            restarts=2 if shift else 10,
-        )
-        values += centre
-        finite = np.abs(values) > 1e-3 * centre
-        for i in np.flatnonzero(finite & (shift * np.abs(values) ** 2 > values.real) & (shift > 0)):
-            finite[i] = _genuine(model, inverse, values[i], vectors[i])
-        rates = shift - 1 / values[finite]
-        if len(rates) < count or (rates.real < 0).any() or count >= MAX_EIGENVALUES:
-            return rates, vectors[finite]
-        count *= 2
+        with resolvent(lu, state, theta, 0j) as inverse:
+            search = _Search(lu, inverse, count)
+            search.around(0j, inverse)
+        if not search.modes:
+            raise ConvergenceError("no eigenvalue converged")
+        for _ in range(_MAX_SHIFTS if wide else 0):
+            if (shift := search.next_shift()) is None:
+                break
+            with resolvent(lu, state, theta, shift) as inverse:
+                search.around(shift, inverse)
+    modes = sorted(search.modes, key=lambda mode: -mode.rate.real)
+    marginal = any(abs(mode.rate.real) < _MARGINAL * abs(mode.rate) for mode in modes)
+    return Spectrum(modes, not marginal and not (wide and search.next_shift() is not None))
 
 
-def _genuine(
-    model: FullModel, inverse: Callable[[Array], Array], value: complex, vector: np.ndarray
-) -> bool:
-    """A split infinite eigenvalue looks like a growing mode, but two solves annihilate it."""
-    real, imaginary = (inverse(inverse(part.copy())) for part in (vector.real, vector.imag))
-    wanted = value**2 * vector
-    parts = real + 1j * imaginary - wanted, wanted
-    miss, size = total(model.comm, np.array([np.vdot(part, part).real for part in parts]))
-    return bool(miss < 0.1**2 * size)
+@dataclass(frozen=True)
+class _Run:
+    """An Arnoldi process on one shift. It started from the last vector of `parent`, or afresh."""
+
+    shift: complex
+    bound: Christoffel
+    parent: _Run | None
+
+    def gain(self, rates: np.ndarray, *, last: bool = False) -> Array:
+        """As `Christoffel.gain`, for the random vector with which the first parent started."""
+        own = self.bound.gain(1 / (self.shift - rates), last=last)
+        return own if self.parent is None else own * self.parent.gain(rates, last=True)
+
+
+class _Search:
+    """Growing modes, once found, are deflated: all must then be cleared, their own places too."""
+
+    def __init__(self, lu: Factorization, inverse: Operator, count: int) -> None:
+        self.model = model = lu.model
+        self.count, self.modes = count, list[Mode]()
+        self.frame = Frame.balancing(model, model.free & model.space.primal, inverse)
+        self._size = int(total(model.comm, len(self.frame.factors)))
+        self._needed = self._size**0.5 / _RISK
+        self._fastest = self._bound_on_rates(lu)
+        self._deflated = np.empty((0, len(self.frame.factors)))
+        self._runs: list[_Run] = []
+        self._carried: tuple[_Run, Array] | None = None
+        self._suspects = np.empty(0, complex)
+        self._grid, self._grid_gains = np.empty(0, complex), np.empty(0)
+
+    def around(self, shift: complex, inverse: Operator) -> None:
+        """One process; then fresh ones while growing modes turn up, since each may be double."""
+        for repeat in range(_MAX_REPEATS):
+            found = self._run(shift, inverse, repeat)
+            if not found:
+                return
+            self._carried = None
+
+    def next_shift(self) -> complex | None:
+        """At the slowest rates that are not yet cleared, or None if there are none."""
+        points, gains = self._gains(None)
+        open_ = gains < self._needed
+        if not open_.any():
+            return None
+        first = points[open_][np.abs(points[open_]).argmin()]
+        low = abs(first)
+        cleared = np.abs(points[~open_ & ((points.real > 0) == (first.real > 0))])
+        high = cleared[cleared > low].min(initial=np.inf)
+        tried = [abs(run.shift) for run in self._runs if not run.shift.imag]
+        shift = min(_AHEAD * low, np.sqrt(low * high))
+        if not first.imag or not any(shift / 2 < other < 2 * shift for other in tried):
+            return complex(shift)
+        # No real shift parts weakly damped modes of nearly one frequency. Go right beside them.
+        band = open_ & (points.imag > 0) & (np.abs(points) <= min(high, _AHEAD * low))
+        return complex(points[band][gains[band].argmin()].imag * (1e-4 + 1j))
+
+    def _run(self, shift: complex, inverse: Operator, repeat: int) -> list[Mode]:
+        """Adds to `modes`, and returns those of them that grow."""
+        frame, comm, first = self.frame, self.model.comm, not self._runs
+        parent, start = self._carried or (None, frame.random(20 + len(self._runs)))
+        start = self._deflate(start + 0j if shift.imag else start)
+        room = self._size - len(self._deflated)
+        if room < 1:
+            self._needed = 0.0
+            return []
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            return self._deflate(frame.coordinates(inverse(frame.state(x))))
+
+        arnoldi = Arnoldi(apply, start, comm, min(max(_MAX_STEPS, 4 * self.count), room))
+        reach = 0.0
+        while True:
+            arnoldi.extend(_STEPS * (1 + arnoldi.size // 50))
+            run, ritz = _Run(shift, arnoldi.christoffel(), parent), _Ritz(arnoldi, shift)
+            # Unconverged values beside the axis or beyond it must be cleared, or converge.
+            doubtful = ritz.rates[~ritz.growing & (ritz.rates.real > -ritz.errors)]
+            unsure = doubtful[run.gain(doubtful) < self._needed]
+            if arnoldi.size == arnoldi.limit:
+                break
+            if first:
+                nearest = np.argsort(np.abs(ritz.rates))[: self.count]
+                radius = np.abs(ritz.rates[nearest]).max()
+                converged = ritz.residuals[nearest].max() < _ACCURATE and arnoldi.size > self.count
+                if converged and not (np.abs(unsure) <= radius).any():
+                    break
+            elif ritz.growing.any() and (ritz.residuals[ritz.growing].max() < 0.1 * _GROWING):
+                break
+            elif not shift:
+                if (run.gain(self._places()) >= self._needed).all():
+                    break
+            else:
+                points, gains = self._gains(run, ritz)
+                reach, before = np.abs(points[gains < self._needed]).min(initial=np.inf), reach
+                passed = reach > (1.001 if shift.imag else 1) * abs(shift)
+                if reach == np.inf or (passed and reach < _WORTHWHILE * before):
+                    break
+        found = self._harvest(arnoldi, ritz, inverse, run, wanted=first or bool(shift))
+        self._keep(run, ritz)
+        if not shift.imag and arnoldi.size < room:
+            self._carried = None if arnoldi.invariant else (run, arnoldi.last())
+        return found
+
+    def _harvest(
+        self, arnoldi: Arnoldi, ritz: _Ritz, inverse: Operator, run: _Run, *, wanted: bool
+    ) -> list[Mode]:
+        """Keeps the growing modes and, if `wanted`, the least damped ones that are new."""
+        rates, errors = ritz.rates, ritz.errors
+        upper = (rates.imag >= 0) & (np.abs(rates) < self._top())
+        damped = upper & (errors < -0.1 * rates.real) & (ritz.residuals < 30 * _ACCURATE) & wanted
+        for mode in self.modes:
+            damped &= np.abs(rates - mode.rate) > 3 * (errors + mode.error) + 1e-6 * np.abs(rates)
+        ranked = np.argsort(-rates.real)
+        damped = ranked[damped[ranked]][: self.count]
+        growing = ranked[(ritz.growing & upper)[ranked]]
+        chosen, least_damped, found = [*growing, *damped], not self.modes, []
+        for i, x in zip(chosen, arnoldi.combine(ritz.coordinates[chosen]), strict=True):
+            rate, vector = complex(rates[i]), None
+            if abs(rate.imag) <= max(errors[i], _GROWING * abs(rate - run.shift)):
+                rate = complex(rate.real)
+            if rate.real > 0 or (least_damped and i == chosen[0]):
+                # One more application fills in the fields that have no time derivative.
+                vector = _on_complex(inverse, self.frame.state(x), run.shift)
+            mode = Mode(rate, float(errors[i]), bool(run.shift), self.frame.sketch(x), vector)
+            self.modes.append(mode)
+            if rate.real > 0:
+                found.append(mode)
+                self._add_to_deflated(x, 2 if rate.imag else 1)
+        return found
+
+    def _deflate(self, x: np.ndarray) -> np.ndarray:
+        if not len(self._deflated):
+            return x
+        return np.asarray(x - total(self.model.comm, self._deflated @ x) @ self._deflated)
+
+    def _add_to_deflated(self, x: np.ndarray, dimension: int) -> None:
+        parts = np.array([self._deflate(self._deflate(part)) for part in (x.real, x.imag)])
+        values, vectors = np.linalg.eigh(total(self.model.comm, parts @ parts.T))
+        basis = vectors.T[-dimension:] @ parts / np.sqrt(values[-dimension:, None])
+        self._deflated = np.vstack([self._deflated, basis])
+
+    def _places(self) -> np.ndarray:
+        return np.array([mode.rate for mode in self.modes if mode.rate.real > 0], complex)
+
+    def _keep(self, run: _Run, ritz: _Ritz) -> None:
+        self._runs.append(run)
+        self._suspects = np.append(self._suspects, ritz.suspects())
+        self._grid = np.empty(0, complex)
+
+    def _gains(self, run: _Run | None, ritz: _Ritz | None = None) -> tuple[np.ndarray, Array]:
+        """The points to be cleared, and the best gain at each, with that of a `run` under way."""
+
+        def best(points: np.ndarray) -> Array:
+            return np.asarray(np.max([other.gain(points) for other in self._runs], axis=0))
+
+        top = self._top()
+        if not len(self._grid):
+            bottom = 1e-2 * min(abs(mode.rate) for mode in self.modes)
+            sizes = np.geomspace(bottom, top, int(_POINTS_PER_DECADE * np.log10(top / bottom)))
+            self._grid = np.concatenate([1j * sizes, sizes, self._suspects, self._places()])
+            self._grid = self._grid[np.abs(self._grid) <= top]
+            self._grid_gains = best(self._grid)
+        if run is None or ritz is None:
+            return self._grid, self._grid_gains
+        more = ritz.suspects()
+        more = more[np.abs(more) <= top]
+        points, gains = np.append(self._grid, more), np.append(self._grid_gains, best(more))
+        open_ = gains < self._needed
+        gains[open_] = np.maximum(gains[open_], run.gain(points[open_]))
+        return points, gains
+
+    def _top(self) -> float:
+        """No rate is larger. The bound does not see through fields without a time derivative."""
+        hidden = sum(f.constraint for f in self.model.space.fields.values())
+        if hidden == len(self.model.multipliers):
+            return self._fastest
+        rates = [*(run.shift for run in self._runs), *(m.rate for m in self.modes if not m.far)]
+        return max(self._fastest, 1e4 * max(map(abs, rates), default=np.inf))
+
+    def _bound_on_rates(self, lu: Factorization) -> float:
+        """Gershgorin's, from random row sums of M^-1 J, times 100 for their scatter and lumping."""
+        frame, weights = self.frame, self.model.norms.weights
+        signs = np.sign(frame.random(0)) * np.sqrt(weights[frame.inside])
+        sums = frame.coordinates(multiply(lu.matrix, frame.state(signs)) / weights**1.5)
+        return 100 * float(total(self.model.comm, np.abs(sums).max(initial=0), MPI.MAX))
+
+
+class _Ritz:
+    """The Ritz values of a process, as rates. `residuals` are relative, `errors` absolute."""
+
+    def __init__(self, arnoldi: Arnoldi, shift: complex) -> None:
+        values, residuals, coordinates = arnoldi.ritz()
+        # Constraints and deflation give T the eigenvalue 0, which is no rate.
+        finite = np.abs(values) > 1e-13 * np.abs(values).max()
+        values, self.coordinates = values[finite], coordinates[finite]
+        self.rates, self.residuals = shift - 1 / values, residuals[finite] / np.abs(values)
+        self.errors = self.residuals / np.abs(values)
+        self.growing: Mask = (self.residuals < _GROWING) & (self.errors < 0.01 * self.rates.real)
+
+    def suspects(self) -> np.ndarray:
+        """Where the gain dips between the points of a grid: beside each value, or at it."""
+        rates = self.rates[~self.growing & (self.rates.real > -0.2 * np.abs(self.rates))]
+        return np.asarray(np.maximum(rates.real, 0) + 1j * np.abs(rates.imag))
+
+
+def _on_complex(inverse: Operator, state: np.ndarray, shift: complex) -> np.ndarray:
+    if shift.imag:
+        return inverse(state)
+    real, imaginary = inverse(np.array([state.real, state.imag]))
+    return np.asarray(real + 1j * imaginary)

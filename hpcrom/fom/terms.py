@@ -75,9 +75,12 @@ class Terms:
 
     Attributes:
         mass: the L2 product of all fields, constraints included.
+        multipliers: the constraint fields that stand in no constraint's equation, and in whose
+            equation no constraint stands.
     """
 
     mass: PETSc.Mat
+    multipliers: tuple[str, ...] = ()
     constant: list[tuple[Expression, Array]] = field(default_factory=list)
     linear: list[tuple[Expression, PETSc.Mat]] = field(default_factory=list)
     quadratic: list[tuple[Expression, Quadratic]] = field(default_factory=list)

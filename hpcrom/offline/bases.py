@@ -51,7 +51,12 @@ def choose_bases(
 ) -> list[LocalBasis]:
     """`imposed` is (snapshots, lifts): coordinates of the boundary values of each snapshot."""
     settings, coordinates = study.basis, product_of(collection, study.basis)
-    weights = relative_weights(coordinates) if settings.weighted else np.ones(len(labels))
+    weights = np.ones(len(labels))
+    if settings.weighted:
+        weights = relative_weights(coordinates, collection.round_off())
+    constraint_weights = relative_weights(
+        collection.constraint, collection.round_off(multipliers=True)
+    )
     everything = np.ones(len(labels), dtype=bool)
     cores = [labels == k for k in range(labels.max() + 1)]
     bases = []
@@ -69,7 +74,7 @@ def choose_bases(
         least = _least(imposed[members].T @ recipes, collection.l2[:, members] @ recipes)
         size = min(max(size, least), found.rank)
         constraints = collection.constraint[:, members]
-        pressures = pod(constraints, relative_weights(collection.constraint)[members])
+        pressures = pod(constraints, constraint_weights[members])
         count = min(pressures.size_for(_CONSTRAINT_TOLERANCE), size + _MORE_CONSTRAINT_MODES)
         bases.append(
             LocalBasis(

@@ -16,17 +16,18 @@ from hpcrom.offline.bases import product_of
 from hpcrom.offline.clustering import elbow_count, partitions
 from hpcrom.offline.collection import Collection, collect
 from hpcrom.offline.training import Training
-from hpcrom.offline.tuning import SAFETY, Probes
+from hpcrom.offline.tuning import SAFETY, Estimates, Probes
 from hpcrom.offline.workshop import Workshop
 from hpcrom.online.data import ModelData
 from hpcrom.parallel.groups import on_root
 from hpcrom.parallel.records import Record
-from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
 
 ROUNDS = "rounds"
 _SPARE_ACCURACY = 1e-4
 """Under a tolerance, bases are first cut at this share of it, and trimmed once it is met."""
+_PATIENCE, _PROGRESS = 2, 0.9
+"""Sampling stops once this many rounds have not brought the excess below this share."""
 
 
 @dataclass(frozen=True)
@@ -39,24 +40,46 @@ class Built:
     facts: dict[str, Any]
 
 
+@dataclass(frozen=True)
+class Lack:
+    """The samples that a model wants, each a branch and unit coordinates, and how much it does.
+
+    `excess` is the mean, over the probes, of the decades by which the estimate misses its goal.
+    """
+
+    points: list[tuple[str, list[float]]]
+    excess: float
+
+
 def build(shop: Workshop, atlas: Atlas, samples: list[Sample]) -> Built:
     """Collective. Each round's points are stored first, so that a resumed run repeats them."""
-    study, rounds, spent = shop.study, 0, 0
+    study, rounds = shop.study, 0
+    excesses: list[float] = []
     while True:
         key = f"{ROUNDS}/{sample_prefix(study)}-{rounds}"
         if key not in shop.known:
             with shop.stage("snapshot_matrix"):
                 collection = collect(shop, atlas, samples, euclidean=study.basis.product != "l2")
-            last = spent >= study.sampling.max_rounds
-            built, wanted = train(shop, collection, study, final=last)
-            if not wanted:
+            built, lack = train(shop, collection, study, excesses)
+            if lack is None:
                 return Built(built.training, built.data, samples, built.facts | {"rounds": rounds})
-            record = Record(key, {"points": wanted, "tolerance": study.tolerance})
+            facts = {"points": lack.points, "excess": lack.excess, "tolerance": study.tolerance}
+            record = Record(key, facts)
             on_root(shop.world, partial(shop.store.write, record))
             shop.known[key] = record.facts
         with shop.stage("snapshots"):
             samples = samples + _sample(shop, atlas, key)
-        rounds, spent = rounds + 1, spent + (shop.known[key]["tolerance"] == study.tolerance)
+        rounds += 1
+        if shop.known[key]["tolerance"] == study.tolerance:
+            excesses.append(shop.known[key]["excess"])
+
+
+def worth_a_round(excesses: list[float], max_rounds: int) -> bool:
+    """From the excess before each round so far, and the present one, which comes last."""
+    if len(excesses) > max_rounds:
+        return False
+    before, recent = excesses[:-_PATIENCE], excesses[-_PATIENCE:]
+    return not before or min(recent) < _PROGRESS * min(before)
 
 
 def _sample(shop: Workshop, atlas: Atlas, key: str) -> list[Sample]:
@@ -66,9 +89,9 @@ def _sample(shop: Workshop, atlas: Atlas, key: str) -> list[Sample]:
 
 
 def train(
-    shop: Workshop, collection: Collection, study: Study, *, final: bool = True
-) -> tuple[Built, list[tuple[str, list[float]]]]:
-    """Collective. The model of these snapshots and, unless `final`, the samples that it lacks."""
+    shop: Workshop, collection: Collection, study: Study, excesses: list[float]
+) -> tuple[Built, Lack | None]:
+    """Collective. The model of these snapshots, or what it lacks if another round is worth it."""
     automatic = study.tolerance is not None and study.basis.size is None
     if study.tolerance is not None:
         basis = study.basis.model_copy(update={"tolerance": _SPARE_ACCURACY * study.tolerance})
@@ -84,35 +107,40 @@ def train(
         training.project()
     models: list[ModelData] = []
 
-    def tune() -> tuple[dict[str, Any], list[tuple[str, list[float]]]]:
+    def tune() -> tuple[dict[str, Any], Lack | None]:
         probes, names = Probes.of(collection, study), list(collection.regions)
-        scores = tuning.criterion_scores(training.model(), probes)
+        scores = tuning.criterion_scores(training, probes)
         criterion = study.online.criterion or tuning.best_criterion(scores, len(study.domain))
         data = training.model(None, criterion)
-        errors, _ = probes.estimates(data)
+        estimates = probes.estimates(training, data)
         if study.tolerance is not None:
             goal, most = SAFETY * study.tolerance, max(len(collection.samples) // 2, 8)
-            if not final and (worst := probes.worst(errors, goal, most)):
-                return {}, [(names[probes.branches[i]], probes.units[i].tolist()) for i in worst]
+            if worst := probes.worst(estimates.errors, goal, most):
+                excess = float(np.log10(np.clip(estimates.errors, goal, 1) / goal).mean())
+                if worth_a_round([*excesses, excess], study.sampling.max_rounds):
+                    points = [(names[probes.branches[i]], probes.units[i].tolist()) for i in worst]
+                    return {}, Lack(points, excess)
             if automatic:
                 data = training.model(
                     tuning.smallest_sizes(training, probes, criterion, goal), criterion
                 )
-                errors, _ = probes.estimates(data)
+                estimates = probes.estimates(training, data)
         models.append(data)
         variances = [{"clusters": k, "variance": part.variance} for k, part in found.items()]
         facts: dict[str, Any] = {"criterion_errors": scores, "variances": variances}
         facts["elbow_fraction"] = study.clustering.elbow
-        return facts | {"estimate": _verdict(collection, study, probes, errors)}, []
+        return facts | {"estimate": _verdict(collection, study, probes, estimates)}, None
 
     with shop.stage("tuning"):
-        facts, wanted = on_root(shop.world, tune)
-    return Built(training, models[0] if models else None, collection.samples, facts), wanted
+        facts, lack = on_root(shop.world, tune)
+    return Built(training, models[0] if models else None, collection.samples, facts), lack
 
 
-def _verdict(collection: Collection, study: Study, probes: Probes, errors: Array) -> dict[str, Any]:
+def _verdict(
+    collection: Collection, study: Study, probes: Probes, estimates: Estimates
+) -> dict[str, Any]:
     """The largest estimate between snapshots, and where solves fail or miss the tolerance."""
-    missed, points = [], study.domain.from_unit(probes.units)
+    missed, points, errors = [], study.domain.from_unit(probes.units), estimates.errors
     for number, name in enumerate(collection.regions):
         bad = (probes.branches == number) & (errors > (study.tolerance or np.finfo(float).max))
         if bad.any():
@@ -128,5 +156,8 @@ def _verdict(collection: Collection, study: Study, probes: Probes, errors: Array
                     "max_error_estimate": float(worst) if np.isfinite(worst) else None,
                 }
             )
-    largest = float(errors[np.isfinite(errors)].max(initial=0))
-    return {"points": len(errors), "max": largest, "tolerance": study.tolerance, "missed": missed}
+    failures = int(np.count_nonzero(np.isinf(errors)))
+    # Where a solve fails, nothing bounds the error.
+    largest = float(estimates.public.max()) if len(errors) and not failures else None
+    verdict = {"points": len(errors), "failures": failures, "max": largest}
+    return verdict | {"tolerance": study.tolerance, "missed": missed}

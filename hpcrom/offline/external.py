@@ -19,7 +19,7 @@ from hpcrom.offline.scattered import Scatter, hull_region, read_scatter
 from hpcrom.offline.selectors import fit_selectors
 from hpcrom.offline.summary import common_summary
 from hpcrom.offline.workshop import Stages
-from hpcrom.online.data import Branch, Cluster, ModelData, Output, Snapshots
+from hpcrom.online.data import Branch, Cluster, CriticalStates, Floors, ModelData, Output, Snapshots
 from hpcrom.online.file import Layout, write_model
 from hpcrom.online.guess import Guess
 from hpcrom.online.model import load
@@ -156,6 +156,8 @@ def _model(
         Snapshots(scatter.points, scatter.branches, scatter.lines, labels, measured),
         clusters,
         study.online.model_dump() | {"criterion": study.online.criterion or "nearest"},
+        Floors.plain(clusters[0].coordinates),
+        CriticalStates.none(len(study.domain)),
     )
 
 
@@ -174,6 +176,7 @@ def _cluster(basis: Pod, coordinates: Array, picks: Array, norms: np.ndarray) ->
         basis.singular_values,
         np.eye(1 + size)[1:],
         np.empty((1, 0, 1 + size, 1 + size)),
+        np.eye(1 + size)[1:],
     )
 
 
@@ -212,10 +215,10 @@ def _leave_one_out(data: ModelData) -> list[dict[str, Any]]:
             if region.contains(units[[i]])[0]:
                 table = data.clusters[k].coordinates
                 guess = Guess.through(
-                    region, units[rest], snapshots.lines[rest], table[rest], data.floor
+                    region, units[rest], snapshots.lines[rest], table[rest], data.floors.state
                 )
                 miss = np.append(guess(units[[i]])[0][0, :-1], 0) - table[i]
-                error = np.linalg.norm(miss) / max(np.linalg.norm(table[i, 1:]), data.floor)
+                error = np.linalg.norm(miss) / max(np.linalg.norm(table[i, 1:]), data.floors.norm)
                 point = data.domain.named(snapshots.points[i])
                 checks.append(
                     {

@@ -27,7 +27,7 @@ from hpcrom.study.expressions import Expression
 from hpcrom.study.schema import FREE, Study
 
 FORMAT = "hpcrom-run"
-VERSION = 1
+VERSION = 2
 RESULTS = (paths.FOLDER, samples.FOLDER, building.ROUNDS, training.FOLDER, validation.FOLDER)
 _MESH, _OUTCOME = "problem/mesh", "problem/outcome"
 

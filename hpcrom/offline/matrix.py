@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -45,6 +47,18 @@ class SnapshotMatrix:
         """`values`, (count, rows), are some of this rank's rows, from row `first` on."""
         start = first - self.rows.start
         self._values[:, start : start + values.shape[1]] = values
+
+    def remove_offset(self, components: int, columns: int) -> Array:
+        """Subtracts from each component its value nearest to zero in the first `columns`."""
+        firsts = (np.arange(components) - self.rows.start) % components
+        parts = [self._values[:, first::components] for first in firsts]
+        least = np.array([part[:columns].min(initial=np.inf) for part in parts])
+        greatest = np.array([part[:columns].max(initial=-np.inf) for part in parts])
+        offset = np.clip(0, total(self.comm, least, MPI.MIN), total(self.comm, greatest, MPI.MAX))
+        for part, value in zip(parts, offset, strict=True):
+            if value:
+                part -= value
+        return np.asarray(offset)
 
     def coordinates(self, product: PETSc.Mat | None = None) -> Array:
         """(count, count): column s is snapshot s in a basis that is orthonormal in this product.

@@ -15,13 +15,13 @@ from hpcrom._files import write_json
 from hpcrom.branches.curve import Bench, solver_digest
 from hpcrom.branches.states import solve_states
 from hpcrom.branches.survey import survey
-from hpcrom.errors import HpcromError, InputError, StoppedError
+from hpcrom.errors import ConvergenceError, HpcromError, InputError, StoppedError
 from hpcrom.fom.problem import Problem, build_problem, load_mesh
 from hpcrom.offline import validation
 from hpcrom.offline.building import build
 from hpcrom.offline.external import run_external
 from hpcrom.offline.folder import Outcome, RunFolder
-from hpcrom.offline.summary import summarize
+from hpcrom.offline.summary import failed_check, summarize
 from hpcrom.offline.workshop import Progress, Stages, Workshop
 from hpcrom.online.model import Model, load
 from hpcrom.parallel.failure import failing_together
@@ -119,7 +119,15 @@ def _run(
             folder.prune(built.training.keys)
             return summary
 
-        return on_root(world, finish)
+        summary = on_root(world, finish)
+    if cause := failed_check(summary):
+        for warning in summary["warnings"]:
+            stage.progress.note(f"warning: {warning}")
+        raise ConvergenceError(
+            f"the model fails its own checks: {cause}. More samples or larger bases may cure that; "
+            f"the snapshots, the model and summary.json are kept in {folder.path}"
+        )
+    return summary
 
 
 def reopen(folder: RunFolder, groups: Groups) -> tuple[Outcome, Model, Problem]:

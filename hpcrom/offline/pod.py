@@ -47,10 +47,11 @@ class Pod:
         return int(np.count_nonzero(tails > tolerance**2 * tails[-1:]))
 
 
-def relative_weights(coordinates: Array) -> Array:
+def relative_weights(coordinates: Array, round_off: float = 0.0) -> Array:
     """Each snapshot's error then counts relative to its size. Round-off counts for nothing."""
     norms = np.linalg.norm(coordinates, axis=0)
-    return np.asarray((norms > 1e-11 * norms.max()) / np.maximum(norms, 1e-5 * norms.max() or 1.0))
+    real = norms > max(1e-11 * norms.max(), round_off)
+    return np.asarray(real / np.maximum(norms, 1e-5 * norms.max() or 1.0))
 
 
 def pod(coordinates: Array, weights: Array | None = None) -> Pod:

@@ -15,28 +15,47 @@ from hpcrom.study.domain import Array
 
 @dataclass(frozen=True)
 class Projection:
-    """The small arrays of a record of `project`. `readings` are the estimate, then each output."""
+    """The small arrays of a record of `project`.
+
+    Attributes:
+        readings: the rows of the estimate, then of each output.
+        estimates, variations: for each field, the rows of its error and of |u - offset|.
+    """
 
     basis: LocalBasis
     recipes: Array
     equations: Array
     readings: list[Array]
     recovery: Array
+    norm: Array
+    estimates: Array
+    variations: list[Array]
     measured: Array
 
     @classmethod
-    def read(cls, store: Store, key: str, basis: LocalBasis, outputs: int) -> Projection:
-        names = ["estimate", *(f"output-{i}" for i in range(outputs))]
-        arrays = store.read(key, "recipes", "equations", "recovery", "measured", *names).vectors
-        readings = [arrays[name] for name in names]
+    def read(
+        cls, store: Store, key: str, basis: LocalBasis, outputs: int, primal: list[bool]
+    ) -> Projection:
+        """`primal` says of each field whether it counts in the public error."""
+        results = [f"output-{i}" for i in range(outputs)]
+        variations = [f"variation-{i}" for i in range(len(primal))]
+        plain = "recipes", "equations", "recovery", "norm", "estimates", "measured"
+        arrays = store.read(key, *plain, *results, *variations).vectors
         return cls(
             basis,
-            arrays["recipes"],
-            arrays["equations"],
-            readings,
-            arrays["recovery"],
-            arrays["measured"],
+            readings=[arrays["estimates"][primal].sum(axis=0), *(arrays[n] for n in results)],
+            variations=[arrays[name] for name in variations],
+            **{name: arrays[name] for name in plain},
         )
+
+    def field_norms(self, field: int, theta: Array, amplitudes: Array) -> tuple[Array, Array]:
+        """The estimated error of one field and its |u - offset|, from the leading amplitudes."""
+        n, none = amplitudes.shape[1], np.empty((0, theta.shape[1]))
+        error, variation = (
+            np.linalg.norm(System(rows[:, :, :n, :n], none, 0).read(theta, amplitudes), axis=1)
+            for rows in (self.estimates[field], self.variations[field])
+        )
+        return error, variation
 
     @property
     def size(self) -> int:
@@ -53,8 +72,8 @@ def reduce(
 ) -> Cluster:
     """Turn the first `size` modes into lifts, which carry the boundary values, and the rest.
 
-    `coordinates` are the L2 coordinates of all snapshots, `imposed` those of their boundary values,
-    and `lifting` gives the latter from theta. `theta` is that of the basis's reference.
+    `coordinates` are the L2 coordinates of all snapshots, then of the critical states. `imposed`
+    are those of the snapshots' boundary values, and `lifting` gives the latter from theta. `theta` is that of the basis's reference.
     """
     members, recipes = projection.basis.members, projection.recipes[:, :size]
     frame, triangle = np.linalg.qr(coordinates[:, members] @ recipes)
@@ -82,18 +101,19 @@ def reduce(
         np.column_stack([ends[:-1], ends[1:]]),
         np.column_stack([np.ones(len(outside)), inside.T, outside]),
         projection.basis.singular_values,
-        mixing[1 : 1 + size],
+        mixing[: 1 + size],
         turned(projection.recovery),
+        np.linalg.qr(projection.norm @ mixing, mode="r"),
     )
 
 
 def _fewest(rows: Array) -> Array:
-    """Linear rows with the same 2-norm, no more of them than there are modes."""
-    size = rows.shape[2] - 1
-    if rows.shape[1] <= max(size, 1) or np.count_nonzero(rows) > np.count_nonzero(
-        rows[0, :, 0, 1:]
-    ):
+    """Linear rows with the same 2-norm, no more of them than it takes."""
+    size = rows.shape[2]
+    if rows.shape[1] == 1 or np.count_nonzero(rows) > np.count_nonzero(rows[0, :, 0]):
         return rows
-    fewer = np.zeros_like(rows[:, : max(size, 1)])
-    fewer[0, :size, 0, 1:] = np.linalg.qr(rows[0, :, 0, 1:], mode="r")
+    first = 0 if rows[0, :, 0, 0].any() or size == 1 else 1
+    triangle = np.linalg.qr(rows[0, :, 0, first:], mode="r")
+    fewer = np.zeros_like(rows[:, : len(triangle)])
+    fewer[0, :, 0, first:] = triangle
     return fewer

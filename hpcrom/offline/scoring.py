@@ -12,6 +12,7 @@ from hpcrom.branches.curve import Bench
 from hpcrom.offline.route import Route
 from hpcrom.offline.validation import Check
 from hpcrom.online.model import Model
+from hpcrom.online.queries import States
 from hpcrom.study.domain import Array, Indices
 
 Options = dict[str, Any]
@@ -33,17 +34,17 @@ def answer(
     full, space = bench.problem.model, bench.problem.model.space
     result, whole = None, None
     if full.comm.rank == 0:
-        states: list[tuple[Array, Array]] = []
+        states: States = []
         choice = model._choose(check[0], **options)
         solution = model._queries.many(np.array([check[1]]), *choice, states=states)[0]
         result = {key: getattr(solution, key) for key in ("cluster", "status", "iterations")}
-        theta, x = states[-1]
+        _, theta, x = states[-1]
         with np.errstate(all="ignore"):
             fields = model._fields.reconstruct(solution.cluster, theta[0], x[0])
-        whole = np.concatenate([field.ravel() for field in fields.values()])
+        whole = np.concatenate([fields[name].ravel() for name in space.fields])
     with np.errstate(all="ignore"):
         difference = np.where(space.primal, space.ordering.scatter(whole) - state, 0)
-        size = max(full.l2_norm(state, space.primal), model._data.floor)
+        size = max(full.l2_norm(state, space.primal), model._data.floors.norm)
         error = full.l2_norm(difference, space.primal) / size
     return {"error": float(error) if np.isfinite(error) else None, **full.comm.bcast(result)}
 

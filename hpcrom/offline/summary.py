@@ -15,6 +15,10 @@ from hpcrom.online.data import ModelData
 from hpcrom.online.model import Model
 
 FORMAT_VERSION = 1
+_MISLEADING, _HARMLESS = 100.0, 1e-6
+"""The estimate is good to a factor of 10. It misleads if it is off by this, above this level."""
+_FEW = 0.05
+"""The share of the points between snapshots at which a solve may fail with a warning alone."""
 
 
 def common_summary(
@@ -73,29 +77,52 @@ def summarize(
     return summary | {"warnings": shop.problem.warnings + found.atlas.notes + _warnings(summary)}
 
 
-def _warnings(summary: dict[str, Any]) -> list[str]:
-    def place(parameters: dict[str, float]) -> str:
-        return ", ".join(f"{name}={value:.8g}" for name, value in parameters.items())
+def _place(parameters: dict[str, float]) -> str:
+    return ", ".join(f"{name}={value:.8g}" for name, value in parameters.items())
 
+
+def _warnings(summary: dict[str, Any]) -> list[str]:
     warnings = [
-        f"no snapshot on {s['branch']} at {place(s['parameters'])} ({s['cause']}); "
+        f"no snapshot on {s['branch']} at {_place(s['parameters'])} ({s['cause']}); "
         "the model does not claim the stretch around it"
         for s in summary["failed_samples"]
     ]
     tolerance = summary["estimate"]["tolerance"]
     for miss in summary["estimate"]["missed"]:
-        where = f"on {miss['branch']}, between {place(miss['from'])} and {place(miss['to'])}"
+        where = f"on {miss['branch']}, between {_place(miss['from'])} and {_place(miss['to'])}"
         if miss["max_error_estimate"] is None:
             warnings.append(f"some reduced solves fail {where}")
         else:
             worst = f"the estimate reaches {miss['max_error_estimate']:.1e}"
             warnings.append(f"the tolerance {tolerance:g} is not met {where}: {worst}")
     for check in summary["validation"]["points"]:
-        where = f"on {check['branch']} at {place(check['parameters'])}"
+        where = f"on {check['branch']} at {_place(check['parameters'])}"
         if check["error"] is None:
             warnings.append(
                 f"validation failed {where}: {check['full_failure'] or check['status']}"
             )
-        elif tolerance is not None and check["error"] > 3 * tolerance:
-            warnings.append(f"the error {where} is {check['error']:.1e}, above the tolerance")
+        elif tolerance is not None:
+            name, error = max(check["field_errors"].items(), key=lambda item: item[1])
+            if error > 3 * tolerance:
+                warnings.append(f"the error of {name} {where} is {error:.1e}, above the tolerance")
     return warnings
+
+
+def failed_check(summary: dict[str, Any]) -> str | None:
+    """Why the model is not to be trusted. A large error that its estimate shows is no such reason."""
+    checks, estimate = summary["validation"]["points"], summary["estimate"]
+    for check in checks:
+        where = f"on {check['branch']} at {_place(check['parameters'])}"
+        if not check["converged"]:
+            return f"it has no answer {where} ({check['status']})"
+        claimed = max(check["error_estimate"], estimate["tolerance"] or 0, _HARMLESS)
+        if (check["error"] or 0) > _MISLEADING * claimed:
+            return (
+                f"its error {where} is {check['error']:.1e}, "
+                f"but its estimate is {check['error_estimate']:.1e}"
+            )
+    if checks and all(check["error"] is None for check in checks):
+        return f"no full-order solve could confirm it ({checks[0]['full_failure']})"
+    if estimate["failures"] > _FEW * estimate["points"]:
+        return f"it has no answer at {estimate['failures']} of {estimate['points']} trial points"
+    return None

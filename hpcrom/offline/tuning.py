@@ -13,9 +13,11 @@ from hpcrom.branches import placement
 from hpcrom.offline.bases import choose_bases
 from hpcrom.offline.clustering import Partition
 from hpcrom.offline.collection import Collection
+from hpcrom.offline.sizes import AMPLIFIED
 from hpcrom.offline.training import Training
-from hpcrom.online.data import ModelData
-from hpcrom.online.model import Model
+from hpcrom.online.data import SMALLEST_NORM, ModelData
+from hpcrom.online.fields import Fields
+from hpcrom.online.queries import Queries, States
 from hpcrom.online.selection import CRITERIA
 from hpcrom.study.designs import design
 from hpcrom.study.domain import Array, Indices
@@ -25,6 +27,21 @@ SAFETY = 0.5
 """The estimate is to stay below this share of the tolerance."""
 _PROBES_PER_PARAMETER = 200
 _APART = 0.12
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """At each probe. Both estimates are infinite where the solve fails.
+
+    Attributes:
+        public: the answer's `error_estimate`.
+        errors: the largest among the fields, each relative to its own |u - offset|.
+        clusters: which cluster served it.
+    """
+
+    public: Array
+    errors: Array
+    clusters: Indices
 
 
 @dataclass(frozen=True)
@@ -57,16 +74,26 @@ class Probes:
             )
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def estimates(self, data: ModelData, criterion: str | None = None) -> tuple[Array, Indices]:
-        """The estimate at each, infinite where the solve fails, and the cluster that served it."""
-        model, points = Model(data), data.domain.from_unit(self.units)
-        errors, clusters = np.zeros(len(points)), np.zeros(len(points), dtype=np.int64)
-        for number, name in enumerate(model.branches):
-            mine = self.branches == number
-            answers = model.solve_many(points[mine], name, criterion=criterion, solver="newton")
-            errors[mine] = np.where(answers.converged, answers.error_estimate, np.inf)
+    def estimates(
+        self, training: Training, data: ModelData, criterion: str | None = None
+    ) -> Estimates:
+        queries, points = Queries(data, Fields(data, None)), data.domain.from_unit(self.units)
+        public, worst = np.full((2, len(points)), np.inf)
+        clusters = np.zeros(len(points), dtype=np.int64)
+        for number, branch in enumerate(data.branches):
+            mine, states = np.flatnonzero(self.branches == number), States()
+            selector = branch.selector(
+                data.defaults["scope"], criterion or data.defaults["criterion"]
+            )
+            answers = queries.many(points[mine], number, selector, "newton", states=states)
+            public[mine] = np.where(answers.converged, answers.error_estimate, np.inf)
             clusters[mine] = answers.cluster
-        return errors, clusters
+            for rows, theta, x in states:
+                if (good := answers.converged[rows]).any():
+                    where = mine[rows[good]]
+                    k, state = clusters[where[0]], (theta[good], x[good], public[where])
+                    worst[where] = _worst_field(training, data, k, *state)
+        return Estimates(public, worst, clusters)
 
     def worst(self, errors: Array, goal: float, most: int) -> list[int]:
         """Up to `most` probes above the goal, the worst first, and no two close together."""
@@ -85,9 +112,30 @@ class Probes:
         return chosen[:most]
 
 
-def criterion_scores(data: ModelData, probes: Probes) -> dict[str, float]:
+def _worst_field(
+    training: Training, data: ModelData, k: int, theta: Array, x: Array, public: Array
+) -> Array:
+    """Of reduced states in cluster k. A multiplier counts only under a tolerance."""
+    cluster, worst = data.clusters[k], public
+    sizes = training.collection.sizes
+    counted = [training.study.tolerance is not None or not s.multiplier for s in sizes.values()]
+    if sum(counted) == 1 and not next(iter(sizes.values())).offset.any():
+        return public
+    amplitudes, lengths = x @ cluster.mixing.T, np.linalg.norm(x[:, 1:], axis=1)
+    gains = cluster.system.gains(theta, x)
+    for field, (name, size) in enumerate(sizes.items()):
+        if counted[field] and size.scale:
+            error, variation = training.projections[k].field_norms(field, theta, amplitudes)
+            least = np.maximum(SMALLEST_NORM * size.scale, data.floors.fields[name].share * lengths)
+            excess = np.maximum(error - AMPLIFIED * size.noise, 0)
+            worst = np.maximum(worst, gains * excess / np.maximum(variation, least))
+    return worst
+
+
+def criterion_scores(training: Training, probes: Probes) -> dict[str, float]:
     """For each criterion the root mean square estimate; a failed solve counts as 1."""
-    errors = {name: np.minimum(probes.estimates(data, name)[0], 1) for name in CRITERIA}
+    data = training.model()
+    errors = {c: np.minimum(probes.estimates(training, data, c).errors, 1) for c in CRITERIA}
     return {name: float(np.sqrt(np.mean(e**2))) if len(e) else 0.0 for name, e in errors.items()}
 
 
@@ -115,13 +163,14 @@ def cheapest_count(collection: Collection, found: dict[int, Partition], study: S
 
 def smallest_sizes(training: Training, probes: Probes, criterion: str, goal: float) -> list[int]:
     """By bisection, the fewest modes with which each cluster meets the goal where it did before."""
-    before, clusters = probes.estimates(training.model(None, criterion))
+    whole = probes.estimates(training, training.model(None, criterion))
+    before, clusters = whole.errors, whole.clusters
     enough = np.array([projection.size for projection in training.projections])
     too_few = np.minimum([basis.least for basis in training.bases], enough) - 1
     too_few = np.where(np.isin(np.arange(len(enough)), clusters), too_few, enough - 1)
     while (enough - too_few > 1).any():
         sizes = (enough + too_few + 1) // 2
-        errors, _ = probes.estimates(training.model(sizes.tolist(), criterion))
+        errors = probes.estimates(training, training.model(sizes.tolist(), criterion)).errors
         fails = np.isin(np.arange(len(sizes)), clusters[errors > np.maximum(goal, 1.2 * before)])
         enough, too_few = (
             np.where(fails, enough, sizes),

@@ -13,6 +13,7 @@ from hpcrom.branches.curve import Bench
 from hpcrom.branches.samples import submit_states
 from hpcrom.branches.survey import skeleton_prefix
 from hpcrom.offline.workshop import Workshop
+from hpcrom.online.data import FieldFloor
 from hpcrom.online.model import Model, load
 from hpcrom.online.regions import Region
 from hpcrom.parallel.groups import everywhere
@@ -92,13 +93,20 @@ def measure_error(
         return result | {"full_failure": state}
     result["full_outputs"] = bench.problem.measure(state, np.array(check[1]))
     if full.comm.bcast(solution.converged):
-        fields = solution.fields().values() if full.comm.rank == 0 else None
-        whole = None if fields is None else np.concatenate([field.ravel() for field in fields])
-        difference, floor = space.ordering.scatter(whole) - state, model._data.floor
+        whole, length, floors = None, 0.0, model._data.floors
+        if full.comm.rank == 0:
+            assert solution._state is not None
+            fields, length = solution.fields(), float(np.linalg.norm(solution._state[2][1:]))
+            whole = np.concatenate([fields[name].ravel() for name in space.fields])
+        difference, length = space.ordering.scatter(whole) - state, full.comm.bcast(length)
 
-        def error(mask: np.ndarray) -> float:
-            return full.l2_norm(difference, mask) / max(full.l2_norm(state, mask), floor)
+        def error(mask: np.ndarray, floor: FieldFloor) -> float:
+            size = max(full.l2_norm(state, mask), floor.least, floor.share * length)
+            return full.l2_norm(difference, mask) / size
 
-        result["error"] = error(space.primal)
-        result["field_errors"] = {name: error(space.mask(name)) for name in space.fields}
+        plain = FieldFloor(floors.norm, 0.0)
+        result["error"] = error(space.primal, plain)
+        result["field_errors"] = {
+            name: error(space.mask(name), floors.fields.get(name, plain)) for name in space.fields
+        }
     return result

@@ -23,7 +23,7 @@ class Solution:
 
     Attributes:
         status: "ok", "outside", "not converged" or "wrong branch".
-        stable: None if the model does not know.
+        stable: None if the model does not know, here or anywhere.
         error_estimate: of the relative L2 error, from the full-order residual. It is no bound.
         derivatives: by output and parameter, if they were asked for.
     """
@@ -61,6 +61,7 @@ class Solutions:
     """The answers on one branch at many points: as `Solution`, with an array for each number.
 
     Indexing gives a `Solution` without fields. Outside the branch, `cluster` is -1.
+    `stable` is true only where that is known; `stability_known` tells the rest apart.
     """
 
     parameters: dict[str, Array]
@@ -72,6 +73,7 @@ class Solutions:
     stable: Mask | None
     error_estimate: Array
     derivatives: dict[str, dict[str, Array]] | None
+    stability_known: Mask
     _codes: np.ndarray = field(repr=False)
 
     @property
@@ -101,7 +103,7 @@ class Solutions:
             bool(self.converged[i]),
             int(self.iterations[i]),
             pick(self.outputs),
-            None if self.stable is None or self._codes[i] == OUTSIDE else bool(self.stable[i]),
+            bool(self.stable[i]) if self.stable is not None and self.stability_known[i] else None,
             float(self.error_estimate[i]),
             STATUSES[self._codes[i]],
             None if slopes is None else {name: pick(row) for name, row in slopes.items()},

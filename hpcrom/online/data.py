@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,6 +34,10 @@ class Branch:
     region: Region
     selectors: dict[str, Selector]
 
+    def selector(self, scope: str, criterion: str) -> Selector:
+        # The selectors that look at single snapshots know only those of the branch.
+        return self.selectors.get(f"{scope}/{criterion}", self.selectors[f"branch/{criterion}"])
+
 
 @dataclass(frozen=True)
 class Snapshots:
@@ -51,15 +54,62 @@ class Snapshots:
 
 
 @dataclass(frozen=True)
+class CriticalStates:
+    """The bifurcations on each branch, as in `Snapshots` but by unit coordinates.
+
+    They are in no basis; the first guesses pass through them.
+    """
+
+    units: Array
+    branches: Indices
+    lines: Indices
+
+    @classmethod
+    def none(cls, parameters: int) -> CriticalStates:
+        return cls(np.empty((0, parameters)), np.empty(0, np.int64), np.empty(0, np.int64))
+
+
+@dataclass(frozen=True)
+class FieldFloor:
+    """A field's error is relative to its norm, `least`, or `share` |x|, whichever is most."""
+
+    least: float
+    share: float
+
+
+@dataclass(frozen=True)
+class Floors:
+    """What stands in for a size that is next to zero.
+
+    Attributes:
+        state: for the length of a reduced state.
+        norm: for the L2 norm in the relative error.
+        fields: the same by field. Without an entry, `norm` serves.
+    """
+
+    state: float
+    norm: float
+    fields: dict[str, FieldFloor]
+
+    @classmethod
+    def plain(cls, coordinates: Array) -> Floors:
+        """For a basis that is orthonormal in the product of the error, from its `coordinates`."""
+        floor = float(SMALLEST_NORM * np.linalg.norm(coordinates[:, 1:], axis=1).max()) or 1.0
+        return cls(floor, floor, {})
+
+
+@dataclass(frozen=True)
 class Cluster:
-    """A local basis, orthonormal in L2, and the equations projected on it.
+    """A local basis, orthonormal in L2 with each field on its scale, and the equations projected on it.
 
     Attributes:
         spans: the first and the end of the rows of the estimate, then of each output, counted
             from the end of the equations.
-        coordinates: (snapshots, n + 1): each snapshot's reduced state, then its distance from it.
+        coordinates: (snapshots + critical states, n + 1): the reduced state of each, then its
+            distance from that.
         mixing: (stored modes, n), from a reduced state to the amplitudes of the stored modes.
         recovery: (coefficients, stored constraint modes, n, n), the same for the pressure.
+        norm: |norm @ x| is the L2 norm of the fields that are no constraints, offsets included.
     """
 
     system: System
@@ -68,6 +118,7 @@ class Cluster:
     singular_values: Array
     mixing: Array
     recovery: Array
+    norm: Array
 
     @property
     def modes(self) -> int:
@@ -89,8 +140,5 @@ class ModelData:
     snapshots: Snapshots
     clusters: list[Cluster]
     defaults: dict[str, str]
-
-    @cached_property
-    def floor(self) -> float:
-        largest = np.linalg.norm(self.clusters[0].coordinates[:, 1:], axis=1).max()
-        return float(SMALLEST_NORM * largest) or 1.0
+    floors: Floors
+    critical: CriticalStates

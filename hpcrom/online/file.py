@@ -16,7 +16,16 @@ import numpy as np
 from hpcrom._files import Patient, replacing
 from hpcrom._version import __version__
 from hpcrom.errors import ModelFileError
-from hpcrom.online.data import Branch, Cluster, ModelData, Output, Snapshots
+from hpcrom.online.data import (
+    Branch,
+    Cluster,
+    CriticalStates,
+    FieldFloor,
+    Floors,
+    ModelData,
+    Output,
+    Snapshots,
+)
 from hpcrom.online.regions import Region
 from hpcrom.online.selection import Selector
 from hpcrom.online.system import System
@@ -24,9 +33,9 @@ from hpcrom.study.domain import Array, Domain, Indices, Parameter
 from hpcrom.study.expressions import Expression
 
 FORMAT = "hpcrom-model"
-VERSION = 1
+VERSION = 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_CLUSTER_ARRAYS = ("spans", "coordinates", "singular_values", "mixing", "recovery")
+_CLUSTER_ARRAYS = ("spans", "coordinates", "singular_values", "mixing", "recovery", "norm")
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,7 @@ def write_model(
         file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
         _put_json(file, "header", _header(data))
         _put(file, "snapshots", asdict(data.snapshots))
+        _put(file, "critical", asdict(data.critical))
         for k, cluster in enumerate(data.clusters):
             arrays = {name: getattr(cluster, name) for name in _CLUSTER_ARRAYS}
             system = {"tensor": cluster.system.tensor, "lift": cluster.system.lift}
@@ -79,11 +89,21 @@ def write_model(
 def read_model(path: Path) -> ModelData:
     with _opened(path) as file:
         header = _json(file, "header")
-        clusters = []
+        # Format 1 has no offsets, scales or critical states.
+        clusters, first_format = [], "floors" not in header
         for k, equations in enumerate(header["equations"]):
             arrays = _get(file, f"clusters/{k}")
             system = System(arrays.pop("tensor"), arrays.pop("lift"), equations)
+            if first_format:
+                arrays["norm"] = np.eye(system.size)[1:]
             clusters.append(Cluster(system, **arrays))
+        if first_format:
+            floors = Floors.plain(clusters[0].coordinates)
+            critical = CriticalStates.none(len(header["parameters"]))
+        else:
+            by_field = {n: FieldFloor(**floor) for n, floor in header["floors"]["fields"].items()}
+            floors = Floors(**header["floors"] | {"fields": by_field})
+            critical = CriticalStates(**_get(file, "critical"))
         return ModelData(
             header["name"],
             header["identity"],
@@ -106,6 +126,8 @@ def read_model(path: Path) -> ModelData:
             Snapshots(**_get(file, "snapshots")),
             clusters,
             header["defaults"],
+            floors,
+            critical,
         )
 
 
@@ -141,6 +163,7 @@ def _header(data: ModelData) -> dict[str, Any]:
         "bifurcations": data.bifurcations,
         "equations": [cluster.system.equations for cluster in data.clusters],
         "defaults": data.defaults,
+        "floors": asdict(data.floors),
     }
 
 
@@ -174,7 +197,8 @@ def _opened(path: Path, identity: str | None = None) -> Iterator[Any]:
     if start != _SIGNATURE:
         raise ModelFileError(f"{path} is not a model file of hpcrom")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Through a Python file: HDF5 then takes no lock, whoever else has the file open.
+        with path.open("rb") as raw, h5py.File(raw, "r") as file:
             if np.asarray(file.attrs.get("format", "")).tobytes() != FORMAT.encode():
                 raise ModelFileError(f"{path} is not a model file of hpcrom")
             if (version := int(file.attrs["version"])) > VERSION:

@@ -156,16 +156,10 @@ class Model:
                 )
         key = (branch, criterion, scope, solver)
         number, selector, method = self._choices.get(key) or self._choose(*key)
-        if not derivatives:
-            solution = self._queries.one(point, number, selector, method)
+        if derivatives:
+            solution = self._queries.one_of_many(point, number, selector, method, derivatives)
         else:
-            states: list[tuple[Array, Array]] = []
-            many = self._queries.many(
-                np.array([point]), number, selector, method, derivatives, states
-            )
-            solution = many[0] if states else None
-            if solution is not None and solution.converged:
-                solution._state = (self._fields, states[0][0][0], states[0][1][0])
+            solution = self._queries.one(point, number, selector, method)
         if solution is None:
             raise self._outside(point, branch)
         return solution
@@ -173,10 +167,10 @@ class Model:
     def solve_all(
         self, parameters: Mapping[str, float], *, stable: bool = False, **options: Any
     ) -> list[Solution]:
-        """The answer on each branch that exists at the point, or on each stable one."""
+        """The answer on each branch that exists at the point, or on each known to be stable."""
         names = self._present(self._point(parameters))
         solutions = [self.solve(parameters, name, **options) for name in names]
-        if stable and any(solution.stable is None for solution in solutions):
+        if stable and not all(branch.region.starts_stable for branch in self._data.branches):
             raise InputError("this model does not know which states are stable")
         return [solution for solution in solutions if solution.stable or not stable]
 
@@ -241,10 +235,7 @@ class Model:
             if value not in known:
                 raise unknown(key, value, known)
         number = self._number(branch)
-        selectors = self._data.branches[number].selectors
-        # The selectors that look at single snapshots know only those of the branch.
-        own = selectors[f"branch/{chosen['criterion']}"]
-        selector = selectors.get(f"{chosen['scope']}/{chosen['criterion']}", own)
+        selector = self._data.branches[number].selector(chosen["scope"], chosen["criterion"])
         choice = self._choices[branch, criterion, scope, solver] = (
             number,
             selector,
@@ -254,7 +245,11 @@ class Model:
 
     def _present(self, point: list[float]) -> list[str]:
         units = self._domain.unit_list(point)
-        names = [branch.name for branch in self._data.branches if branch.region.place(units)]
+        names = [
+            branch.name
+            for branch, singular in zip(self._data.branches, self._queries.singular, strict=True)
+            if branch.region.place(units) or singular.is_at(point, units[0])
+        ]
         if not names:
             raise self._outside(point, None)
         return names

@@ -17,6 +17,7 @@ from hpcrom.online.answers import (
     Solution,
     Solutions,
 )
+from hpcrom.online.critical import AT, NEAR, SingularPoints
 from hpcrom.online.data import Cluster, ModelData
 from hpcrom.online.fields import Fields
 from hpcrom.online.guess import Guess, clearance
@@ -30,6 +31,10 @@ _STEP, _STEP_NEAR_RIVAL, _SHARE_OF_CLEARANCE = 1e-5, 1e-9, 1e-3
 _SAME_STATE = 1e-6
 _CALM = 2.0
 _VALUES_PER_CHUNK = 2**18
+_POOR_GUESS = 1e-2
+"""A guess whose residual shows a larger error than this is no answer, even at a bifurcation."""
+States = list[tuple[np.ndarray, Array, Array]]
+"""For each chunk of points: their rows, theta and x."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ class Queries:
         self.data, self.fields = data, fields
         self._guesses: dict[tuple[int, int], Guess] = {}
         self._tracks: dict[tuple[int, int], _Track] = {}
+        self.singular = [SingularPoints(data, i) for i in range(len(data.branches))]
         self._coefficients = [coefficient.scalar for coefficient in data.coefficients]
         self._outputs = [(output.name, output.scale.scalar, output.norm) for output in data.outputs]
 
@@ -63,8 +69,8 @@ class Queries:
         data, name = self.data, self.data.branches[branch].name
         units = data.domain.unit_list(values)
         place = data.branches[branch].region.place(units)
-        if place is None:
-            return None
+        if place is None or self.singular[branch].may_be_near(units[0], place[0]):
+            return self.one_of_many(values, branch, selector, solver)
         k = selector.at([place[0], *units[1:]] if selector.charted else units)
         track = self._tracks.get((branch, k)) or self._track(branch, k)
         guess, interval = track.guess.at(units, place)
@@ -72,7 +78,7 @@ class Queries:
         theta = np.array([coefficient(point) for coefficient in self._coefficients])
         guess[0] = 1
         x, (*start, outside) = guess[:-1].copy(), guess.tolist()
-        size = max(math.hypot(*start[1:]), data.floor)
+        size = max(math.hypot(*start[1:]), data.floors.state)
         safe, reach, calm = track.bounds[interval]
         tolerance = min(max(_SHARE_OF_CLEARANCE * safe, _STEP_NEAR_RIVAL * size), _STEP * size)
         steps, rows = track.cluster.system.solve(theta, x, tolerance, size, solver)
@@ -88,7 +94,9 @@ class Queries:
                     )
                 }
                 count = track.spans[0][1]
-                estimate = math.hypot(*rows[:count]) / size if count else math.nan
+                length = math.hypot(*track.cluster.norm.dot(guess[:-1]).tolist())
+                length = max(length, data.floors.norm)
+                estimate = math.hypot(*rows[:count]) / length if count else math.nan
                 if not calm:
                     estimate *= float(track.cluster.system.gains(theta[None], x[None])[0])
                 source = (self.fields, theta, x)
@@ -99,6 +107,23 @@ class Queries:
         outputs = {output.name: math.nan for output in data.outputs}
         return Solution(point, name, k, False, steps, outputs, place[1], math.nan, status)
 
+    def one_of_many(
+        self,
+        values: list[float],
+        branch: int,
+        selector: Selector,
+        solver: str,
+        derivatives: bool = False,
+    ) -> Solution | None:
+        """As `one`, by way of `many`, which knows derivatives and bifurcations."""
+        states: States = []
+        many = self.many(np.array([values]), branch, selector, solver, derivatives, states)
+        solution = many[0] if states else None
+        if solution is not None and solution.converged:
+            _, theta, x = states[0]
+            solution._state = (self.fields, theta[0], x[0])
+        return solution
+
     def many(
         self,
         points: Array,
@@ -106,11 +131,11 @@ class Queries:
         selector: Selector,
         solver: str,
         derivatives: bool = False,
-        states: list[tuple[Array, Array]] | None = None,
+        states: States | None = None,
     ) -> Solutions:
         """Works in chunks, so that only the answers grow with the number of points.
 
-        `states` collects theta and x of each chunk, for callers that ask for one point.
+        `states` collects the reduced states, for callers that need more than the answers.
         """
         data, count, region = self.data, len(points), self.data.branches[branch].region
         names, keys = data.domain.names, [output.name for output in data.outputs]
@@ -124,29 +149,33 @@ class Queries:
             np.zeros(count, dtype=bool) if region.starts_stable else None,
             np.full(count, np.nan),
             {k: {n: np.full(count, np.nan) for n in names} for k in keys} if derivatives else None,
+            np.zeros(count, dtype=bool),
             np.full(count, OUTSIDE, dtype=np.int8),
         )
         block = max(_VALUES_PER_CHUNK * 8 // max(len(selector.rows), region.ends.shape[1], 32), 1)
         with np.errstate(all="ignore"):
             for first in range(0, count, block):
-                units = data.domain.to_unit(points[first : first + block])
+                units, nearest = self.singular[branch].locate(points[first : first + block])
                 rows = first + np.flatnonzero(inside := region.contains(units))
                 if not len(rows):
                     continue
                 units = places = units[inside]
+                nearest = nearest[inside]
                 if selector.charted:
                     places = np.column_stack([region.chart(units), units[:, 1:]])
                 result.cluster[rows] = chosen = selector(places)
                 if result.stable is not None:
                     result.stable[rows] = region.stable(units)
+                    result.stability_known[rows] = region.settled(units)
                 for k in np.flatnonzero(np.bincount(chosen)).tolist():
                     track, mine = self._track(branch, k), np.flatnonzero(chosen == k)
                     width = max(track.cluster.system.tensor[0, :, 0].size, track.guess.width)
                     step = max(_VALUES_PER_CHUNK // width, 1)
                     for part in (mine[i : i + step] for i in range(0, len(mine), step)):
-                        state = self._chunk(result, rows[part], points, units[part], track, solver)
+                        where = rows[part], points[rows[part]], units[part], nearest[part]
+                        state = self._chunk(result, *where, track, solver)
                         if states is not None:
-                            states.append(state)
+                            states.append((rows[part], *state))
         return result
 
     def _chunk(
@@ -155,14 +184,16 @@ class Queries:
         rows: np.ndarray,
         points: Array,
         units: Array,
+        nearest: Array,
         track: _Track,
         solver: str,
     ) -> tuple[Array, Array]:
-        data, system, points = self.data, track.cluster.system, points[rows]
+        """`nearest` is the first unit coordinate of each point's nearest singular point."""
+        data, system = self.data, track.cluster.system
         guess, intervals = track.guess(units)
         theta, x = data.domain.evaluate(data.coefficients, points), guess[:, :-1].copy()
         x[:, 0] = 1
-        sizes, safe = np.maximum(_length(x[:, 1:]), data.floor), track.clearance[intervals]
+        sizes, safe = np.maximum(_length(x[:, 1:]), data.floors.state), track.clearance[intervals]
         tolerances = np.clip(_SHARE_OF_CLEARANCE * safe, _STEP_NEAR_RIVAL * sizes, _STEP * sizes)
         result.iterations[rows], solved = system.solve_many(theta, x, tolerances, sizes, solver)
         good = solved & (
@@ -170,12 +201,36 @@ class Queries:
         )
         if (doubtful := solved & ~good).any():
             good[doubtful] = self._kept(track, units[doubtful], x[doubtful])
+        lengths = np.maximum(_length(guess[:, :-1] @ track.cluster.norm.T), data.floors.norm)
+        # At a singular point Newton's method magnifies the basis's error, or fails. The guess, which
+        # passes through the critical state, is then the answer.
+        distances = np.abs(units[:, 0] - nearest)
+        guessed = (distances <= AT) | ((distances <= NEAR) & ~good)
+        if guessed.any():
+            x[guessed] = guess[guessed, :-1]
+            x[guessed, 0] = 1
+            x[guessed, 1 : 1 + len(system.lift)] = theta[guessed] @ system.lift.T
+            errors = _length(system.read(theta[guessed], x[guessed])[:, : track.spans[0][1]])
+            held = track.guess.reach[intervals[guessed]] >= 0
+            good[guessed] = held & (errors <= _POOR_GUESS * lengths[guessed])
         result.converged[rows] = good
         result._codes[rows] = np.where(good, OK, np.where(solved, WRONG_BRANCH, NOT_CONVERGED))
         if good.any():
-            self._read(result, rows[good], points[good], theta[good], x[good], sizes[good], track)
+            self._read(result, rows[good], points[good], theta[good], x[good], lengths[good], track)
+        plain = result.error_estimate[rows]
         if (tense := good & ~track.calm[intervals]).any():
             result.error_estimate[rows[tense]] *= system.gains(theta[tense], x[tense])
+        if (guessed := guessed & good).any():
+            # However singular the Jacobian, the guess is not off by more than it has moved.
+            critical = track.guess(np.column_stack([nearest[guessed], units[guessed, 1:]]))[0]
+            moved = _length((guess[guessed] - critical)[:, :-1] @ track.cluster.norm.T)
+            bound = np.hypot(plain[guessed], moved / lengths[guessed])
+            result.error_estimate[rows[guessed]] = np.fmin(
+                result.error_estimate[rows[guessed]], bound
+            )
+            for slopes in (result.derivatives or {}).values():
+                for column in slopes.values():
+                    column[rows[guessed]] = np.nan
         return theta, x
 
     def _read(
@@ -217,7 +272,7 @@ class Queries:
         """Whether each state is near its guess, and nearer to it than to any other branch."""
         own, intervals = track.guess(units)
         moved = _length(x - own[:, :-1])
-        same = _SAME_STATE * np.maximum(_length(x[:, 1:]), self.data.floor)
+        same = _SAME_STATE * np.maximum(_length(x[:, 1:]), self.data.floors.state)
         kept = moved <= track.guess.reach[intervals] + same
         state = np.column_stack([x, own[:, -1]])
         for rival in track.rivals:
@@ -251,14 +306,14 @@ class Queries:
 
     def _guess(self, branch: int, k: int) -> Guess:
         if (branch, k) not in self._guesses:
-            snapshots = self.data.snapshots
-            mine = snapshots.branches == branch
+            snapshots, critical = self.data.snapshots, self.data.critical
+            mine = np.append(snapshots.branches, critical.branches) == branch
             self._guesses[branch, k] = Guess.through(
                 self.data.branches[branch].region,
-                self.data.domain.to_unit(snapshots.points[mine]),
-                snapshots.lines[mine],
+                np.vstack([self.data.domain.to_unit(snapshots.points), critical.units])[mine],
+                np.append(snapshots.lines, critical.lines)[mine],
                 self.data.clusters[k].coordinates[mine],
-                self.data.floor,
+                self.data.floors.state,
             )
         return self._guesses[branch, k]
 

@@ -59,6 +59,7 @@ class Region:
         starts_stable: for each line, at its low end; empty if stability is not known.
         changes: for each line, (changes, features), the polynomials at which stability flips.
         faces: (faces, parameters + 1): in the region, each of these affine functions is negative.
+        unsettled: boxes like the holes, in which stability is not known.
     """
 
     degree: int
@@ -70,6 +71,7 @@ class Region:
     starts_stable: list[bool]
     changes: list[Array]
     faces: Array | None = None
+    unsettled: Array | None = None
 
     def extent(self, others: Array) -> tuple[Array, Array]:
         low, high = self.ends @ features(others, self.degree).T
@@ -82,9 +84,7 @@ class Region:
         inside &= ((others >= -SLACK) & (others <= 1 + SLACK)).all(axis=1)
         for face in [] if self.faces is None else self.faces:
             inside &= units @ face[:-1] + face[-1] <= 100 * SLACK
-        for first, last in self.holes:
-            inside &= ~((units > first) & (units < last)).all(axis=1)
-        return np.asarray(inside)
+        return np.asarray(inside & ~_within(self.holes, units))
 
     def chart(self, units: Array) -> Array:
         """The position between the ends, from 0 to 1, in which the state is smooth."""
@@ -102,7 +102,12 @@ class Region:
         low, high = self.extent(others)
         return np.column_stack([low * (1 - share) + high * share, others])
 
+    def settled(self, units: Array) -> Mask:
+        """Where it is known whether the branch is stable."""
+        return ~_within(self.unsettled, units) & bool(self.starts_stable)
+
     def stable(self, units: Array) -> Mask:
+        """Where it is known to be."""
         result = np.zeros(len(units), dtype=bool)
         if self.starts_stable:
             others = units[:, 1:]
@@ -111,7 +116,7 @@ class Region:
                 rows = nearest == line
                 flips = features(others[rows], self.degree) @ self.changes[line].T < units[rows, :1]
                 result[rows] = flips.sum(axis=1) % 2 != self.starts_stable[line]
-        return result
+        return result & self.settled(units)
 
     def place(self, units: list[float]) -> Place | None:
         """`chart`, `stable` and `features` for one point, at a tenth of the cost. None outside."""
@@ -140,7 +145,8 @@ class Region:
             if all(a < unit < b for a, unit, b in zip(first, units, last, strict=True)):
                 return None
         position = self._bend(min(max((lead - low) / (high - low), 0.0), 1.0), math)
-        if not self.starts_stable:
+        doubtful = self.unsettled is not None and _within(self.unsettled, np.array([units]))[0]
+        if doubtful or not self.starts_stable:
             return position, None, terms
         return position, bisect_left(changes, lead) % 2 != self.starts_stable[line], terms
 
@@ -162,7 +168,8 @@ class Region:
         arrays = {name: getattr(self, name).tolist() for name in ("lines", "ends", "holes")}
         plain = ("degree", "limits", "singular", "starts_stable")
         changes = [polynomials.tolist() for polynomials in self.changes]
-        arrays["faces"] = None if self.faces is None else self.faces.tolist()
+        for name, optional in (("faces", self.faces), ("unsettled", self.unsettled)):
+            arrays[name] = None if optional is None else optional.tolist()
         return arrays | {name: getattr(self, name) for name in plain} | {"changes": changes}
 
     @classmethod
@@ -178,4 +185,12 @@ class Region:
             data["starts_stable"],
             [np.array(rows, dtype=float).reshape(-1, ends.shape[1]) for rows in data["changes"]],
             np.array(data["faces"], dtype=float) if data.get("faces") else None,
+            np.array(data["unsettled"], dtype=float) if data.get("unsettled") else None,
         )
+
+
+def _within(boxes: Array | None, units: Array) -> Mask:
+    inside = np.zeros(len(units), dtype=bool)
+    for first, last in [] if boxes is None else boxes:
+        inside |= ((units > first) & (units < last)).all(axis=1)
+    return inside

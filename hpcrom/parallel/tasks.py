@@ -114,11 +114,14 @@ class Feed(Generic[T]):
     def close(self) -> None:
         self._plan.resolve(self._more, None)
 
+    async def get(self, position: int) -> T | None:
+        """The item, once it is there; None if the list ends before it."""
+        while position >= len(self.items) and not self._more.done:
+            await self._more
+        return self.items[position] if position < len(self.items) else None
+
     async def __aiter__(self) -> AsyncIterator[T]:
         position = 0
-        while position < len(self.items) or not self._more.done:
-            if position == len(self.items):
-                await self._more
-            else:
-                yield self.items[position]
-                position += 1
+        while (item := await self.get(position)) is not None:
+            yield item
+            position += 1

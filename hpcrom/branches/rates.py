@@ -1,0 +1,131 @@
+"""What the growth rates at a few points of a branch say about the stretches between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcrom.parallel.records import Facts
+from hpcrom.study.domain import Array, Mask
+
+_ALIKE = 0.6
+"""Two sketches of one mode have a cosine above this. Unrelated ones have some 0.15."""
+_CAUTION = 2.0
+"""A rate may bulge this many times as far as the parabola through three of its values."""
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The leading growth rates at one point. A complex rate stands for its pair.
+
+    Attributes:
+        shapes: a unit sketch of each eigenvector, by which a mode is known again at another point.
+        far: which rates only the wide search found.
+        settled: whether the search has shown that no other mode grows.
+    """
+
+    values: np.ndarray
+    shapes: np.ndarray
+    far: Mask
+    settled: bool
+
+    @classmethod
+    def of(cls, facts: Facts) -> Rates:
+        if "failure" in facts:
+            return cls(np.empty(0, complex), np.empty((0, 0)), np.empty(0, bool), False)
+        values, shapes = (np.array(facts[name]).view(complex) for name in ("rates", "shapes"))
+        return cls(values[:, 0], shapes, np.array(facts["far"]), facts["settled"])
+
+    def only(self, chosen: Mask) -> Rates:
+        return Rates(self.values[chosen], self.shapes[chosen], self.far[chosen], self.settled)
+
+    @property
+    def ranked(self) -> np.ndarray:
+        """All rates, with both of each pair, by falling real part."""
+        both = np.append(self.values, self.values[self.values.imag > 0].conj())
+        return np.asarray(both[np.argsort(-both.real, kind="stable")])
+
+    @property
+    def growing(self) -> int:
+        return int(np.count_nonzero(self.ranked.real > 0))
+
+    @property
+    def stable(self) -> bool | None:
+        return False if self.growing else (self.settled or None)
+
+    def beside(self, odd: bool, *, follow: bool = True) -> Rates:
+        """These rates of a singular point, as they are on a side where `growing` is odd, or even.
+
+        Without `follow`, the critical mode is matched with no other.
+        """
+        if not len(self.values):
+            return self
+        critical = np.arange(len(self.values)) == np.abs(self.values).argmin()
+        grows = (self.only(~critical).growing % 2 == 1) != odd
+        size = _TINY * np.abs(self.values).max()
+        values = np.where(critical, size if grows else -size, self.values)
+        return replace(self, values=values, shapes=self.shapes * (follow | ~critical)[:, None])
+
+    def growth_of(self, other: Rates) -> Array:
+        """The real part here of each of the other's modes; NaN for one that is not in sight."""
+        if not len(self.values) or not len(other.values):
+            return np.full(len(other.values), np.nan)
+        cosines = np.abs(other.shapes.conj() @ self.shapes.T)
+        return np.where(cosines.max(axis=1) > _ALIKE, self.values.real[cosines.argmax(1)], np.nan)
+
+
+def roots(a: Rates, b: Rates) -> list[tuple[float, complex, complex]]:
+    """For each rank whose rate changes sign: at what share of the way, and the rate at both ends.
+
+    The share is that of a straight line, or 1/2 if one end has no rate of that rank.
+    """
+    first, last, found = a.ranked, b.ranked, []
+    for rank in range(*sorted((a.growing, b.growing))):
+        if rank < min(len(first), len(last)):
+            share = first[rank].real / (first[rank].real - last[rank].real)
+            found.append((float(share), complex(first[rank]), complex(last[rank])))
+        else:
+            found.append((0.5, complex(np.nan), complex(np.nan)))
+    return sorted(found, key=lambda root: root[0])
+
+
+def window(a: Rates, b: Rates, neighbours: list[tuple[float, Rates]], count: int) -> float | None:
+    """The share of the way from a to b at which a rate is most likely to have the other sign.
+
+    `neighbours` are further points, each with its place, where a is at 0 and b at 1. Each of the
+    `count` leading modes of a and b is followed to them. None if no rate comes near to zero.
+    """
+    shares, best = np.linspace(0, 1, 41)[1:-1], (0.0, None)
+    for own in (a, b):
+        leading = np.zeros(len(own.values), bool)
+        for group in (own.far, ~own.far):
+            members = np.flatnonzero(group)
+            leading[members[np.argsort(np.abs(own.values.real[members]))[:count]]] = True
+        modes = own.only(leading)
+        signs = np.sign(modes.values.real)
+        # As margins to the axis: positive, until a rate changes its sign.
+        first, last = (signs * _followed(point, modes, own) for point in (a, b))
+        if (np.minimum(first, last) < 0).any():
+            return 0.5  # One mode has begun to grow as another ceased.
+        bend = np.zeros(len(signs))
+        for place, point in neighbours:
+            excess = signs * _followed(point, modes, own) - (first + place * (last - first))
+            bend = np.fmax(bend, excess / (place * (place - 1)))
+        chord = first[:, None] + np.outer(last - first, shares)
+        overshoot = np.nan_to_num(_CAUTION * np.outer(bend, shares * (1 - shares)) / chord - 1)
+        if overshoot.max(initial=0) > best[0]:
+            best = overshoot.max(), float(shares[overshoot.max(axis=0).argmax()])
+    return best[1]
+
+
+def _followed(point: Rates, modes: Rates, own: Rates) -> Array:
+    """The real parts of the modes at a point. A slow, damped one out of sight lies beyond the rest."""
+    if point is own:
+        return np.asarray(modes.values.real)
+    growth, near = point.growth_of(modes), point.values.real[~point.far]
+    faded = np.isnan(growth) & ~modes.far & (modes.values.real < 0) & modes.shapes.any(axis=1)
+    return np.where(
+        faded & bool(len(near)), np.minimum(near.min(initial=0), modes.values.real), growth
+    )

@@ -1,0 +1,72 @@
+"""The rightmost eigenvalues of a linear map of states, by SLEPc's Krylov-Schur method."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from hpcrom.errors import HpcromError
+from hpcrom.fom.balancing import Frame
+from hpcrom.fom.linear import PREFIX
+from hpcrom.parallel.groups import total
+from hpcrom.study.domain import Array
+
+_RESTARTS = 10
+
+
+class _Operator:
+    def __init__(self, apply: Callable[[Array], Array]) -> None:
+        self.apply = apply
+        self.error: HpcromError | None = None
+
+    def mult(self, _: Any, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        # An exception must not cross SLEPc's C frames: idle until the stopping test sees it.
+        if self.error is None:
+            try:
+                target.array[:] = self.apply(source.array_r)
+                return
+            except HpcromError as error:
+                self.error = error
+        source.copy(target)
+
+
+def rightmost(
+    frame: Frame,
+    apply: Callable[[Array], Array],
+    start: Array,
+    count: int,
+    tolerance: float,
+    subspace: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. About `count` eigenvalues, if they converge, and their vectors in the frame."""
+    comm, operator = frame.model.comm, _Operator(lambda x: frame.coordinates(apply(frame.state(x))))
+    owned = len(frame.factors)
+    size = (owned, int(total(comm, owned)))
+    matrix = PETSc.Mat().createPython((size, size), operator, comm=comm)
+    matrix.setUp()
+    real, imaginary = matrix.createVecs()
+    eps = SLEPc.EPS().create(comm)
+    try:
+        eps.setOptionsPrefix(PREFIX)
+        eps.setOperators(matrix)
+        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        eps.setDimensions(max(min(count, size[1] // 4), 1), min(subspace, size[1]))
+        eps.setTolerances(tolerance, _RESTARTS)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        real.array[:] = frame.coordinates(start)
+        eps.setInitialSpace(real)
+        eps.setFromOptions()
+        eps.solve()
+        if operator.error is not None:
+            raise operator.error
+        values = np.empty(eps.getConverged(), complex)
+        vectors = np.empty((len(values), owned), complex)
+        for i in range(len(values)):
+            values[i] = eps.getEigenpair(i, real, imaginary)
+            vectors[i] = real.array_r + 1j * imaginary.array_r
+        return values, vectors
+    finally:
+        for part in (eps, matrix, real, imaginary):
+            part.destroy()
