@@ -149,25 +149,26 @@ class Examination:
         if real and len(found) == 1 and p.node.sign * q.node.sign < 0 and await self._locate(p, q):
             return None
         share, spread = found[0][0], (found[-1][0] - found[0][0]) * length
+        nearer, end = min(share, 1 - share) * length, (p if share < 0.5 else q).node
+        if end.singular and nearer < 0.1 * SIMPLE and len(found) == 1:
+            return _Verdict([], end.unit)
+        if not real and not all(_alike(first, last) for _, first, last in found):
+            # The two ends do not show one mode, so the secant says little.
+            if length < 0.1 * _SHORT:
+                return _Verdict([], settled=False)
+            return await self._insert(p, q, float(np.clip(share, 0.35, 0.65)))
         if spread > SIMPLE and (length <= _SHORT or spread > _SHORT or not real):
             parted = next(s for s, _, _ in found if (s - share) * length > SIMPLE)
-            return await self._insert(p, q, 0.5 * (share + parted))
-        nearer = min(share, 1 - share) * length
-        if nearer < 0.1 * SIMPLE and (p if share < 0.5 else q).node.singular and len(found) == 1:
-            return _Verdict([], (p if share < 0.5 else q).node.unit)
-        jumps = any(
-            not abs(first - last) < 0.1 * abs(first) for _, first, last in found if not real
-        )
-        if length < 0.1 * _SHORT and (jumps or (real and len(found) == 1)):
-            return _Verdict([], settled=False)
+            return await self._insert(p, q, float(np.clip(0.5 * (share + parted), 0.02, 0.98)))
+        if not real and nearer * length < _LOCATED:
+            return _hopf(p, q, found)
         if real and len(found) > 1 and length <= _SHORT:
             return await self._multiple(p, q, found)
-        if not real and not jumps and nearer * length < _LOCATED:
-            return _hopf(p, q, found)
+        if real and length < 0.01 * _SHORT:
+            return _Verdict([], settled=False)
         # A little past the root, so that the next probe brackets it from the farther side.
         past = max(0.05 * nearer, (0.2 if real else 0.02) * _SHORT) / length
-        share = share + np.copysign(min(past, 0.25), 0.5 - share)
-        return await self._insert(p, q, 0.5 if jumps and length < 0.1 else float(share))
+        return await self._insert(p, q, float(share + np.copysign(min(past, 0.25), 0.5 - share)))
 
     def _window(self, p: Probe, q: Probe) -> float | None:
         length, neighbours = q.place - p.place, []
@@ -218,6 +219,11 @@ class Examination:
     def _add(self, after: Probe, *probes: Probe) -> None:
         i = next(i for i, probe in enumerate(self.probes) if probe is after) + 1
         self.probes[i:i] = probes
+
+
+def _alike(first: complex, last: complex) -> bool:
+    """Whether two rates may be those of one mode, at points close together."""
+    return abs(abs(first.imag) - abs(last.imag)) <= 0.1 * abs(first.imag)
 
 
 def _place(p: Probe, q: Probe, node: Node) -> float:

@@ -114,9 +114,11 @@ def window(a: Rates, b: Rates, neighbours: list[tuple[float, Rates]], count: int
             excess = signs * _followed(point, modes, own) - (first + place * (last - first))
             bend = np.fmax(bend, excess / (place * (place - 1)))
         chord = first[:, None] + np.outer(last - first, shares)
-        overshoot = np.nan_to_num(_CAUTION * np.outer(bend, shares * (1 - shares)) / chord - 1)
+        overshoot = _CAUTION * np.outer(bend, shares * (1 - shares)) - chord
+        overshoot = np.nan_to_num(overshoot / np.maximum(first, last)[:, None])
         if overshoot.max(initial=0) > best[0]:
-            best = overshoot.max(), float(shares[overshoot.max(axis=0).argmax()])
+            share = shares[overshoot.max(axis=0).argmax()]
+            best = overshoot.max(), float(np.clip(share, 0.15, 0.85))
     return best[1]
 
 
@@ -125,7 +127,7 @@ def _followed(point: Rates, modes: Rates, own: Rates) -> Array:
     if point is own:
         return np.asarray(modes.values.real)
     growth, near = point.growth_of(modes), point.values.real[~point.far]
-    faded = np.isnan(growth) & ~modes.far & (modes.values.real < 0) & modes.shapes.any(axis=1)
-    return np.where(
-        faded & bool(len(near)), np.minimum(near.min(initial=0), modes.values.real), growth
-    )
+    if not len(near) or not (point.shapes.any(axis=1).all() and own.shapes.any(axis=1).all()):
+        return growth
+    faded = np.isnan(growth) & ~modes.far & (modes.values.real < 0)
+    return np.where(faded, np.minimum(near.min(), modes.values.real), growth)

@@ -33,8 +33,10 @@ _AHEAD = 6.0
 """A real shift lies this factor beyond what is cleared. It then reaches back in some 50 steps."""
 _WORTHWHILE = 1.35
 """A new shift gains a factor of 50 for the cost of 65 steps, or this much for each look."""
-_ACCURATE, _GROWING = 1e-3, 1e-6
+_ROUGH, _ACCURATE, _GROWING = 3e-2, 1e-3, 1e-6
 """Relative residuals. A small one is needed to tell growth from a pseudo-eigenvalue."""
+_RINGING = 0.02
+"""A mode with a damping ratio below this is followed from point to point, wherever it lies."""
 _MARGINAL = 1e-10
 """A real part below this share of the rate has no sign."""
 
@@ -155,7 +157,8 @@ class _Search:
         arnoldi = Arnoldi(apply, start, comm, min(max(_MAX_STEPS, 4 * self.count), room))
         reach = 0.0
         while True:
-            arnoldi.extend(_STEPS * (1 + arnoldi.size // 50))
+            looks = 1 + arnoldi.size // 50
+            arnoldi.extend(_STEPS * looks)
             run, ritz = _Run(shift, arnoldi.christoffel(), parent), _Ritz(arnoldi, shift)
             # Unconverged values beside the axis or beyond it must be cleared, or converge.
             doubtful = ritz.rates[~ritz.growing & (ritz.rates.real > -ritz.errors)]
@@ -177,7 +180,8 @@ class _Search:
                 points, gains = self._gains(run, ritz)
                 reach, before = np.abs(points[gains < self._needed]).min(initial=np.inf), reach
                 passed = reach > (1.001 if shift.imag else 1) * abs(shift)
-                if reach == np.inf or (passed and reach < _WORTHWHILE * before):
+                slowed = passed and reach < _WORTHWHILE**looks * before
+                if reach == np.inf or slowed:
                     break
         found = self._harvest(arnoldi, ritz, inverse, run, wanted=first or bool(shift))
         self._keep(run, ritz)
@@ -191,9 +195,15 @@ class _Search:
         """Keeps the growing modes and, if `wanted`, the least damped ones that are new."""
         rates, errors = ritz.rates, ritz.errors
         upper = (rates.imag >= 0) & (np.abs(rates) < self._top())
-        damped = upper & (errors < -0.1 * rates.real) & (ritz.residuals < 30 * _ACCURATE) & wanted
-        for mode in self.modes:
-            damped &= np.abs(rates - mode.rate) > 3 * (errors + mode.error) + 1e-6 * np.abs(rates)
+        damped = upper & ritz.damped & wanted
+        for mode in [mode for mode in self.modes if mode.rate.real < 0]:
+            twin = int(np.abs(rates - mode.rate).argmin())
+            if abs(rates[twin] - mode.rate) <= 3 * (errors[twin] + mode.error) + 1e-6 * abs(mode.rate):
+                better = errors[twin] < mode.error and (damped[twin] or ritz.growing[twin])
+                if mode.far and better:
+                    self.modes = [other for other in self.modes if other is not mode]
+                else:
+                    damped[twin] = False
         ranked = np.argsort(-rates.real)
         damped = ranked[damped[ranked]][: self.count]
         growing = ranked[(ritz.growing & upper)[ranked]]
@@ -280,6 +290,11 @@ class _Ritz:
         self.rates, self.residuals = shift - 1 / values, residuals[finite] / np.abs(values)
         self.errors = self.residuals / np.abs(values)
         self.growing: Mask = (self.residuals < _GROWING) & (self.errors < 0.01 * self.rates.real)
+        # The residual overstates the error of a value that stands apart, as a ringing one does.
+        damping = -self.rates.real
+        ringing = (damping > 0) & (damping < _RINGING * np.abs(self.rates))
+        rough = (self.residuals < _ROUGH) & (self.errors < 0.1 * damping)
+        self.damped: Mask = rough | (ringing & (self.residuals < _ACCURATE))
 
     def suspects(self) -> np.ndarray:
         """Where the gain dips between the points of a grid: beside each value, or at it."""
