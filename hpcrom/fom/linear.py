@@ -1,10 +1,8 @@
-"""The factorized Jacobian, kept for as many solves as it can serve."""
+"""Linear solves whose accuracy is checked, on a factorization that is kept while it serves."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from itertools import count
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (PETSc and DOLFINx need it loaded first)
@@ -13,37 +11,36 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.errors import ConvergenceError, HpcromError
+from hpcrom.fom.backward_error import BackwardError, largest
+from hpcrom.fom.equilibration import sinkhorn_knopp
+from hpcrom.fom.ksp import MUMPS_NO_MEMORY, MUMPS_SINGULAR, Ksp
 from hpcrom.fom.model import FullModel
-from hpcrom.parallel.groups import Comm, total
-from hpcrom.study.checks import KeyedError
+from hpcrom.fom.solver_options import OUT_OF_MEMORY, PREFIX, SolverOptions
+from hpcrom.parallel.groups import Comm
 from hpcrom.study.domain import Array
 
-PREFIX = "hpcrom_"
-_DEFAULTS = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 40,
-    "mat_mumps_icntl_33": 1,  # The determinant, whose sign shows a branch point or a jump.
-}
-_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
-_NO_MEMORY, _NO_SUCH_SOLVER = 55, 92
-_OUT_OF_MEMORY = "the factorization ran out of memory; raise --ranks-per-solve"
-_KEY = ("solver", "petsc")
-_instances = count()
+__all__ = ["PREFIX", "Factorization", "LinearSolver", "SingularError"]
+
+_ACCEPTED = 1e-10
+"""The largest backward error of a solve."""
+_GOAL = 1e-14
+"""Refinement aims at this: some fifty roundings, so that the residual can still be computed."""
+_MAX_REFINEMENTS = 20
+"""Enough for a solver that gains half a digit each time."""
 
 
 class SingularError(ConvergenceError):
-    """The factorization met a zero pivot."""
+    """LU with pivoting found no pivot."""
 
 
 class LinearSolver:
     """Solves A x = b or A^T x = b for an AIJ matrix A, which it owns and destroys.
 
-    All methods are collective. A failure raises, where PETSc would only set a flag.
+    All methods are collective. A failure raises, where PETSc would only set a flag: a
+    ConvergenceError if A or b is to blame, and another HpcromError if the solver is.
 
     Attributes:
-        matrix: A. Its values may change before each `factorize`.
+        matrix: A. After a change to its values, `factorize` must come before `solve`.
         counts: the factorizations so far, by purpose.
         check: called before each factorization and solve, and may raise to stop the work.
     """
@@ -54,17 +51,15 @@ class LinearSolver:
         self.purpose = "solve"
         self.check: Callable[[], None] = lambda: None
         self._comm: Comm = matrix.comm.tompi4py()
-        self._options = _Options(options or {})
-        self._start()
-        self._right, self._left = self.matrix.createVecs()
-
-    def _start(self) -> None:
-        self._solved = self._failed = False
-        self._ksp = PETSc.KSP().create(self._comm)
-        self._ksp.setOptionsPrefix(self._options.prefix)
-        self._ksp.setOperators(self.matrix)
-        with self._options.applied():
-            self._ksp.setFromOptions()
+        self._options = SolverOptions(options or {})
+        self._ksp = Ksp(matrix, self._options)
+        self._factorizations = 0
+        self._first_exhausted: int | None = None
+        self._units: tuple[Array, Array] | None = None
+        # These belong to one factorization. The keys are the values of `transpose`.
+        self._transposed: Ksp | None = None
+        self._errors: dict[bool, BackwardError] = {}
+        self._trusted: dict[bool, bool] = {}
 
     @contextmanager
     def counting(self, purpose: str) -> Iterator[None]:
@@ -75,91 +70,152 @@ class LinearSolver:
             self.purpose = before
 
     def factorize(self) -> None:
+        """Factorize the matrix as it is now, or build its preconditioner."""
         self.check()
         self.counts[self.purpose] += 1
+        self._factorizations += 1
+        self._forget()
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):  # A maximum skips NaN.
             raise ConvergenceError("the Jacobian is not finite")
-        for _ in range(6):
-            if self._failed:  # Once MUMPS has failed, PETSc skips all its later factorizations.
-                self._ksp.destroy()
-                self._start()
-            self._ksp.setOperators(self.matrix)
-            with self._options.applied():
-                self._ksp.setUp()
-            self._failed = bool(total(self._comm, abs(self._ksp.getPC().getFailedReason())))
-            if not self._failed:
-                return
-            factor = self._mumps()
-            code = factor.getMumpsInfog(1) if factor else 0
-            if code == -13:
-                raise HpcromError(_OUT_OF_MEMORY)
-            if factor is None or code not in _OUT_OF_WORKSPACE:
-                break
-            self._options.values["mat_mumps_icntl_14"] = 2 * max(factor.getMumpsIcntl(14), 0) + 20
-        raise SingularError("the Jacobian is singular")
+        self._set_up(self._ksp)
+
+    def _set_up(self, ksp: Ksp) -> None:
+        if ksp.set_up():
+            return
+        if ksp.mumps_code in MUMPS_NO_MEMORY:
+            raise HpcromError(OUT_OF_MEMORY)
+        if ksp.mumps_code in MUMPS_SINGULAR and self._options.values["pc_type"] == "lu":
+            raise SingularError("the Jacobian is singular")
+        raise self._options.fault(f"failed: {ksp.failure()}")
 
     @property
     def sign(self) -> int:
         """The sign of the determinant, or 0 if the solver does not give it."""
         factor = self._mumps()
-        if factor is None or not factor.getMumpsIcntl(33):
+        if factor is None or not self._ksp.exact or not factor.getMumpsIcntl(33):
             return 0
         return int(np.sign(factor.getMumpsRinfog(12)))
 
     def solve(self, right: Array, *, transpose: bool = False) -> Array:
-        """Solve for one state, or for each row of (count, owned): several cost little more."""
+        """Solve for (owned,), or for each row of (count, owned): several cost little more.
+
+        An exact LU is checked at its first solve, and equilibrated if it fails. With any other
+        solver, or an LU that still fails, each solution is checked and refined.
+        """
         self.check()
-        if right.ndim == 2 and not len(right):
+        rights = np.atleast_2d(right)
+        if not len(rights):
             return right.copy()
-        if self._solved:
-            result = self._solve(right, transpose)
+        if not np.isfinite(largest(self._comm, rights)):
+            raise ConvergenceError("a linear solve failed: its right-hand side is not finite")
+        with np.errstate(over="ignore", invalid="ignore"):
+            solutions = self._solve(rights, transpose)
+        if not np.isfinite(largest(self._comm, solutions)):
+            raise ConvergenceError("a linear solve failed: its solution is not finite")
+        return solutions.reshape(right.shape)
+
+    def _solve(self, rights: Array, transpose: bool) -> Array:
+        at_once = self._mumps() is not None and not self._ksp.iterates
+        if at_once and len(rights) > 1:
+            solutions = self._ksp.solve(rights, transpose)
         else:
-            # Nested solvers read their options as late as the first solve.
-            with self._options.applied():
-                result = self._solve(right, transpose)
-            self._options.check_used(self._comm)
-            self._solved = True
-        failed = self._ksp.getConvergedReason() < 0 or not np.isfinite(result.sum())
-        if total(self._comm, int(failed)):
-            raise ConvergenceError("a linear solve failed")
-        return result
+            solutions = np.array([self._approximate(right, transpose) for right in rights])
+        if at_once and self._ksp.exact and transpose not in self._trusted:
+            stable = self._is_stable(solutions[0], rights[0], transpose)
+            if not stable and self._ksp.start_scaling():
+                self.counts[self.purpose] += 1
+                self._trusted.clear()
+                self._set_up(self._ksp)
+                return self._solve(rights, transpose)
+            self._trusted[transpose] = stable
+        if not self._trusted.get(transpose):
+            for solution, right in zip(solutions, rights, strict=True):
+                self._refine(solution, right, transpose)
+        return solutions
 
-    def _solve(self, right: Array, transpose: bool) -> Array:
-        if right.ndim == 2 and len(right) > 1:
-            # A block solve by iteration reports the outcome of its last column only.
-            if self._ksp.getType() == "preonly":
-                return self._solve_block(right, transpose)
-            result = np.full(right.shape, np.nan)
-            for i, row in enumerate(right):
-                result[i] = self._solve(row, transpose)
-                if self._ksp.getConvergedReason() < 0:
-                    break
-            return result
-        self._right.array[:] = right
-        (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._right, self._left)
-        return np.array(self._left.array_r.reshape(right.shape))
+    def _is_stable(self, solution: Array, right: Array, transpose: bool) -> bool:
+        """Whether the LU is backward stable, by this solve or else by one with a random load.
 
-    def _solve_block(self, right: Array, transpose: bool) -> Array:
-        result = np.empty(right.shape)
-        size = (self.matrix.sizes[0], (None, len(right)))
-        blocks = [
-            PETSc.Mat().createDense(size, array=values.T, comm=self.matrix.comm)
-            for values in (np.array(right, float, order="C"), result)
-        ]
-        (self._ksp.matSolveTranspose if transpose else self._ksp.matSolve)(*blocks)
-        for block in blocks:
-            block.destroy()
-        return result
+        A solution that is zero in places, or dies away to round-off, cannot show that it is.
+        """
+        backward = self._backward_error(transpose)
+        if backward.of(solution, right) <= _ACCEPTED:
+            return True
+        if self._units is None:
+            self._units = sinkhorn_knopp(self.matrix)
+        noise = np.random.default_rng(self._comm.rank).normal(size=len(right))
+        load = noise / self._units[transpose]
+        return backward.of(self._ksp.solve(load, transpose), load) <= _ACCEPTED
+
+    def _backward_error(self, transpose: bool) -> BackwardError:
+        if transpose not in self._errors:
+            self._errors[transpose] = BackwardError(self.matrix, transpose=transpose)
+        return self._errors[transpose]
+
+    def _ksp_for(self, transpose: bool) -> Ksp:
+        """Many preconditioners have no transpose, so all but MUMPS are built again on A^T."""
+        if not transpose or self._mumps() is not None:
+            return self._ksp
+        if self._transposed is None:
+            self._transposed = Ksp(self.matrix.transpose(PETSc.Mat()), self._options)
+            self._set_up(self._transposed)
+        return self._transposed
+
+    def _approximate(self, right: Array, transpose: bool) -> Array:
+        ksp = self._ksp_for(transpose)
+        # An iteration has an absolute tolerance too, and the squares in its norms may overflow.
+        scale = (largest(self._comm, right) or 1.0) if ksp.iterates else 1.0
+        return scale * ksp.solve(right / scale, transpose and ksp is self._ksp)
+
+    def _refine(self, solution: Array, right: Array, transpose: bool) -> None:
+        """Iterative refinement in place, x <- x + A^-1 (b - A x), to a small backward error."""
+        backward, ksp = self._backward_error(transpose), self._ksp_for(transpose)
+        before = np.inf
+        for step in range(_MAX_REFINEMENTS + 1):
+            backward.prescribe(solution, right)
+            residual, sizes = backward.measure(solution, right)
+            errors = backward.by_row(residual, sizes)
+            error = largest(self._comm, errors)
+            last = step == _MAX_REFINEMENTS or ksp.exhausted or not np.isfinite(error)
+            if error <= _GOAL or (error <= _ACCEPTED and (last or error > 0.5 * before)):
+                return
+            if last:
+                raise self._inaccurate(ksp, error)
+            # The round-off of the large equations would drown the residual of the small ones.
+            residual[errors < 0.25 * _GOAL] = 0
+            self.check()
+            solution += self._approximate(residual, transpose)
+            before = error
+
+    def _inaccurate(self, ksp: Ksp, error: float) -> HpcromError:
+        if cause := ksp.failure():
+            return self._options.fault(f"failed: {cause}")
+        left = f"a backward error of {error:.0e}" if np.isfinite(error) else "no finite solution"
+        if not ksp.exhausted:
+            if ksp.exact and not self._options.given:
+                return ConvergenceError(f"a linear solve failed: LU left {left}")
+            return self._options.fault(f"is not accurate: even with refinement it left {left}")
+        limit = self._options.values["ksp_max_it"]
+        cause = f"did not converge: it left {left} at ksp_max_it = {limit}"
+        # A limit that the user set may be meant to cut off a hard matrix, but not one after another.
+        self._first_exhausted = self._first_exhausted or self._factorizations
+        if "ksp_max_it" in self._options.given and self._first_exhausted == self._factorizations:
+            return ConvergenceError(f"a linear solve failed: {self._options.name} {cause}")
+        return self._options.fault(cause)
 
     def _mumps(self) -> PETSc.Mat | None:
-        pc = self._ksp.getPC()
-        if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
-            return pc.getFactorMatrix()
-        return None
+        return self._ksp.mumps()
+
+    def _forget(self) -> None:
+        for backward in self._errors.values():
+            backward.destroy()
+        if self._transposed is not None:
+            self._transposed.destroy()
+        self._transposed, self._errors, self._trusted = None, {}, {}
 
     def destroy(self) -> None:
-        for part in (self._ksp, self.matrix, self._right, self._left):
-            part.destroy()
+        self._forget()
+        self._ksp.destroy()
 
 
 class Factorization(LinearSolver):
@@ -189,51 +245,3 @@ class Factorization(LinearSolver):
         solver = LinearSolver(matrix, self._options.chosen)
         solver.counts, solver.purpose, solver.check = self.counts, self.purpose, self.check
         return solver
-
-
-class _Options:
-    """One solver's options: the defaults, then PETSc's own with PREFIX, then the study's.
-
-    They are in PETSc's database only while in use, since it prints those left over at exit.
-    """
-
-    def __init__(self, chosen: Mapping[str, Any]) -> None:
-        self.prefix = f"{PREFIX}{next(_instances)}_"
-        shared = PETSc.Options().getAll()
-        self._shared = {
-            k.removeprefix(PREFIX): v for k, v in shared.items() if k.startswith(PREFIX)
-        }
-        self.chosen = {key.lstrip("-").lower(): value for key, value in chosen.items()}
-        self.values = _DEFAULTS | self._shared | self.chosen
-        self._used: set[str] = set()
-        for key in self.chosen:
-            if not re.fullmatch(r"\w{1,200}", key, re.ASCII):
-                raise KeyedError(_KEY, f"'{key}' is not the name of an option")
-
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        database = PETSc.Options(self.prefix)
-        try:
-            for key, value in self.values.items():
-                database[key] = value
-            yield
-        except PETSc.Error as error:
-            if error.ierr == _NO_MEMORY:
-                raise HpcromError(_OUT_OF_MEMORY) from None
-            if not (self._shared or self.chosen or error.ierr == _NO_SUCH_SOLVER):
-                raise
-            lines = [line.partition("] ")[2] for line in str(error).splitlines()]
-            cause = " ".join(line for line in lines if line and "() at " not in line)
-            raise KeyedError(_KEY, f"PETSc refuses these options: {cause}") from None
-        finally:
-            for key in self.values:
-                if PETSc.Options().used(self.prefix + key):
-                    self._used.add(key)
-                    PETSc.Options(PREFIX).hasName(key)  # Marks a shared option as used too.
-                del database[key]
-
-    def check_used(self, comm: Comm) -> None:
-        """Collective. PETSc ignores a misspelt option, so the solver would not be the one meant."""
-        unused = sorted(set(self.chosen).difference(*comm.allgather(self._used)))
-        if unused:
-            raise KeyedError(_KEY, f"the chosen solver has no option {', '.join(unused)}")
