@@ -1,10 +1,14 @@
 """Keeps a second run out of a folder, also where flock is missing or holds on one node only.
 
 Each run makes a lock file of its own and only then looks for others, so of two runs at least one
-sees the other. A file's run is alive if it holds a flock on it, and dead if it took one on this
-machine that is now free. Otherwise its heartbeat decides, so no two clocks are ever compared.
+sees the other. Of a file from this machine, the flock tells whether its run is alive. Of any other,
+the heartbeat alone does: NFS may keep the flock of a crashed node for ever, and other mounts hide
+that of a living one. No two clocks are ever compared.
+
+A run holds the folder for as long as its file is there. To take over is to remove that file.
 """
 
+import errno
 import fcntl
 import os
 import random
@@ -25,6 +29,8 @@ from hpcrom.parallel.groups import Comm, on_root
 LOCK = ".lock"
 SILENCE = 20.0
 """Seconds without a heartbeat, after which a run on another node counts as dead."""
+_PAUSE = 0.1
+_QUIET_LOOKS = 30
 _ATTEMPTS = 3
 
 
@@ -37,7 +43,7 @@ def holding(
         path = on_root(world, lambda: _take(folder, stack, note))
 
         def check() -> None:
-            if not path.exists():
+            if not _read(path):
                 raise HpcromError(f"{folder} was removed, or taken over while this run stood still")
 
         yield check
@@ -50,6 +56,8 @@ def _take(folder: Path, stack: ExitStack, note: Callable[[str], None]) -> Path:
             mine = attempt.enter_context(_announced(folder))
             others = [path for path in folder.glob(f"{LOCK}-*") if path != mine]
             owner = _living(others, note)
+            if owner is None and not _read(mine):
+                owner = "which took over while this one stood still"
             if owner is None:
                 for path in others:
                     path.unlink(missing_ok=True)
@@ -89,34 +97,45 @@ def _living(paths: list[Path], note: Callable[[str], None]) -> str | None:
     """The owner of one of these files that is alive, if any is."""
     unsure: dict[Path, list[str]] = {}
     for path in paths:
-        lines, free = _inspect(path)
+        lines = _read(path)
+        free = _is_free(path) if lines and lines[1] == _machine() else None
         if free is False:
-            return lines[2] or "which is starting"
-        if lines and not (free and lines[1] == _machine()):
+            return lines[2]
+        if lines and free is None:
             unsure[path] = lines
-    start, told = time.monotonic(), False
-    while unsure and time.monotonic() - start < SILENCE:
-        time.sleep(0.1)
-        if not told and time.monotonic() - start > 3:
-            told = True
+    # Looks are counted, not seconds: a stalled file server silences a living run too.
+    for look in range(round(SILENCE / _PAUSE)):
+        if not unsure:
+            break
+        if look == _QUIET_LOOKS:
             note(f"an earlier run left its lock; watching it for {SILENCE:g} s for signs of life")
+        time.sleep(_PAUSE)
         for path, before in list(unsure.items()):
-            lines, _ = _inspect(path)
+            lines = _read(path)
             if not lines:
                 del unsure[path]
             elif lines != before:
-                return lines[2]
+                return lines[2] or "which is starting"
     return None
 
 
-def _inspect(path: Path) -> tuple[list[str], bool | None]:
-    """The file's lines, none if it is gone, and whether its flock is free."""
+def _read(path: Path) -> list[str]:
+    """The file's lines, or none if it is gone. NFS checks its cache at an open, not at a stat."""
     try:
-        with path.open("rb") as file:  # Anew each time: NFS checks its cache at an open.
-            lines = [*file.read().decode(errors="replace").split("\n"), "", ""]
-            return lines, _flock(file, fcntl.LOCK_SH)
+        return [*path.read_text(errors="replace").split("\n"), "", ""]
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ESTALE):
+            return []
+        raise HpcromError(f"cannot read {path}: {error.strerror}") from error
+
+
+def _is_free(path: Path) -> bool | None:
+    """Whether no process has a flock on the file, or None where the file system has none."""
+    try:
+        with path.open("rb") as file:
+            return _flock(file, fcntl.LOCK_SH)
     except FileNotFoundError:
-        return [], None
+        return True
 
 
 def _flock(file: BinaryIO, kind: int) -> bool | None:
