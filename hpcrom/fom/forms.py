@@ -2,12 +2,13 @@
 
 FFCx marks a compilation under way with a file, which a kill leaves behind for later runs to wait
 on. Here each form is compiled in a private folder that is renamed into place when complete.
+The folder's name holds all of FFCx's own signature. Otherwise FFCx could miss its module in a
+complete folder, and compile it there.
 """
 
 import os
 import platform
 import shutil
-import sysconfig
 import tempfile
 import time
 from contextlib import suppress
@@ -21,6 +22,8 @@ import dolfinx
 import ffcx
 import numpy as np
 import ufl
+from ffcx.codegeneration.jit import _compilation_signature
+from ffcx.naming import compute_signature
 from ufl.algorithms.check_arities import ArityMismatch
 
 from hpcrom._files import digest, writing
@@ -38,7 +41,7 @@ def cache_folder() -> Path:
 
 def compile_form(form: ufl.Form, comm: Comm) -> Any:
     """Collective on the communicator of the form's mesh."""
-    folder = cache_folder() / digest(form.signature(), _toolchain())
+    folder = cache_folder() / digest(compute_signature([form], ""), _toolchain())
     on_root(comm, lambda: _ensure(form, folder))
     everywhere(comm, lambda: _ensure(form, folder))  # Nodes may differ in processor or disk.
     return dolfinx.fem.form(form, jit_options=_options(folder), jit_comm=MPI.COMM_SELF)
@@ -49,9 +52,9 @@ def _toolchain() -> list[Any]:
     processor = ""
     with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         processor = next(line for line in lines if line.startswith("flags"))
-    versions = [dolfinx.__version__, ffcx.__version__, ufl.__version__]
-    options = str(ffcx.get_options())
-    return [*versions, options, sysconfig.get_config_var("EXT_SUFFIX"), processor, _FLAGS]
+    # With Python's CFLAGS and ABI in it. The user's dolfinx_jit_options.json may set cffi_debug.
+    compilation = _compilation_signature(_FLAGS, dolfinx.jit.get_options()["cffi_debug"])
+    return [dolfinx.__version__, ufl.__version__, str(ffcx.get_options()), compilation, processor]
 
 
 def _options(folder: Path) -> dict[str, Any]:

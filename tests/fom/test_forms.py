@@ -48,6 +48,25 @@ def test_a_kill_while_compiling_does_not_stall_the_next_run(cache, tmp_path):
     assert not left.exists()
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        "import sysconfig; sysconfig.get_config_vars()['CFLAGS'] += ' -DANOTHER_BUILD'",
+        "open('dolfinx_jit_options.json', 'w').write('{\"cffi_debug\": true}')",
+    ],
+    ids=["CFLAGS", "cffi_debug"],
+)
+def test_ffcx_never_compiles_into_a_shared_entry(cache, tmp_path, change):
+    area()
+    script = f"{change}; import runpy; print(runpy.run_path({__file__!r})['area']())"
+    env = environment({"PYTHONPATH": os.pathsep.join(sys.path)})
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], env=env, cwd=tmp_path, timeout=60
+    )
+    assert float(output) == pytest.approx(3)
+    assert [len(list(folder.glob("*.c"))) for folder in cache.iterdir()] == [1, 1]
+
+
 def compile_in_groups():
     world = MPI.COMM_WORLD
     group = world.Split(world.rank // 2)
