@@ -17,10 +17,29 @@ _GRACE = 2.0
 def launcher_place() -> tuple[int, int]:
     """This task's number and the number of tasks; (0, 1) without a launcher."""
     for names in _VARIABLES:
+        if _set_by_srun(names[0]) and _in_interactive_shell():
+            continue
         task, count = (os.environ.get(name, "") for name in names)
         if count.isdecimal():
             return int(task) if task.isdecimal() else 0, int(count)
     return 0, 1
+
+
+def _set_by_srun(name: str) -> bool:
+    """`srun --mpi=pmi2` sets PMI_RANK too. MPICH's mpiexec does, with MPI_LOCALNRANKS beside it."""
+    if name == "PMI_RANK":
+        return "MPI_LOCALNRANKS" not in os.environ
+    return name == "SLURM_PROCID"
+
+
+def _in_interactive_shell() -> bool:
+    """Whether this is a command in the shell of `srun --pty`, whose task count is not its own.
+
+    The tasks of an srun in that shell inherit the port, but srun itself has started them.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_PROCID", "0") != "0":
+        return False
+    return os.environ.get("SLURM_TASK_PID") != str(os.getpid())
 
 
 def is_first() -> bool:
