@@ -28,10 +28,20 @@ def check_launch(world: MPI.Intracomm) -> None:
     """Refuse the separate one-rank copies that a launcher of another MPI starts."""
     _, tasks = launcher_place()
     if world.size == 1 and tasks > 1:
-        raise InputError(
-            f"the launcher started {tasks} tasks, but MPI sees 1; use "
-            "`srun --mpi=pmi2` (or pmix), or the mpiexec of the MPI that mpi4py uses"
-        )
+        raise InputError(f"the launcher started {tasks} tasks, but MPI sees 1; {launch_advice()}")
+
+
+def launch_advice() -> str:
+    """How to start the ranks with the MPI that mpi4py uses."""
+    return f"use `srun --mpi={srun_plugin()}`, or the mpiexec of this {MPI.get_vendor()[0]}"
+
+
+def srun_plugin() -> str:
+    """The value of `srun --mpi` for this MPI, which need not be initialized.
+
+    Open MPI speaks PMIx, and from version 5 on nothing else. MPICH and its kin speak PMI-2.
+    """
+    return "pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2"
 
 
 def unlink_shared_memory(world: MPI.Intracomm) -> None:
