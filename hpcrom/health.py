@@ -11,18 +11,18 @@ import sysconfig
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from importlib import import_module, metadata
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal
 
 from hpcrom._files import write_bytes
-from hpcrom._stack import CURE, STACK
+from hpcrom._stack import CURE, LIBRARIES, LIBRARY_CURE, SOLVERS, STACK, version_faults, version_of
 from hpcrom._version import __version__
 from hpcrom.errors import HpcromError
 
 Status = Literal["ok", "warning", "fault"]
 _ORDER = ("ok", "warning", "fault")
-_LIBRARIES = ("numpy", "scipy", "h5py", "sklearn", "matplotlib", "pydantic", "rich")
+_FORM_TOOLS = ("basix", "ffcx", "ufl")
 _LITTLE_SPACE = 1e9
 
 
@@ -56,15 +56,15 @@ def examine(folder: Path) -> list[Finding]:
         return worst.status != "fault"
 
     if world is not None:
-        cure = "use `srun --mpi=pmi2` (or pmix), or the mpiexec of the MPI that mpi4py uses"
-        check("MPI", _launch, cure, world)
+        from hpcrom.parallel.launch import launch_advice
+
+        check("MPI", _launch, launch_advice(), world)
         cure = "start at most one rank to a core, and unset OMP_NUM_THREADS or give it a count"
         check("threads", _threads, cure, world)
-    cure = "install hpcrom again, with its dependencies"
-    check("libraries", lambda: ", ".join(f"{n} {_version(n)}" for n in _LIBRARIES), cure)
+    check("libraries", _libraries, LIBRARY_CURE)
     # Not without MPI, and none after a fault: loading PETSc is collective.
     loaded = world is not None and all(
-        check(name.partition(".")[0], _version, CURE, name) for name in STACK[1:]
+        check(name.partition(".")[0], _version, CURE, name) for name in (*STACK[1:], *_FORM_TOOLS)
     )
     if loaded:
         loaded = check("scalars", _scalars, "load a PETSc and a DOLFINx built for real doubles")
@@ -87,13 +87,20 @@ def _check(name: str, test: Callable[..., str], cure: str, *arguments: Any) -> F
         return Finding(name, "warning" if isinstance(error, _DoubtError) else "fault", cause, cure)
 
 
-def _version(name: str) -> str:
-    import_module(name)
-    package = import_module(name.partition(".")[0])
-    version = str(getattr(package, "__version__", "") or metadata.version(name))
-    if name == "dolfinx" and not version.startswith("0.11."):
-        raise HpcromError(f"this is {version}, and hpcrom needs 0.11")
-    return version
+def _version(module: str) -> str:
+    import_module(module)
+    name = module.partition(".")[0]
+    if name in SOLVERS and (faults := version_faults([name])):
+        raise HpcromError(faults)
+    return version_of(name)
+
+
+def _libraries() -> str:
+    if faults := version_faults(LIBRARIES):
+        raise HpcromError(faults)
+    for library in LIBRARIES.values():
+        import_module(library.module)
+    return ", ".join(f"{library.module} {version_of(name)}" for name, library in LIBRARIES.items())
 
 
 def _launch(world: Any) -> str:

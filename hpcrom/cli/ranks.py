@@ -2,7 +2,7 @@
 
 import os
 
-from hpcrom._stack import require_stack
+from hpcrom._stack import load_stack, require_stack
 from hpcrom.parallel.stop import Stop
 
 
@@ -11,7 +11,7 @@ def prepare_ranks(stop: Stop | None = None) -> None:
     if stop is not None:
         stop.watch_signals()
         os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} -no_signal_handler"
-    require_stack(["mpi4py.MPI"])
+    load_stack(["mpi4py.MPI"])
     if stop is not None:
         stop.watch_signals()  # MPI may have put its own handlers in.
     from mpi4py import MPI

@@ -1,0 +1,69 @@
+"""Versions are checked before any solve. The real libraries are loaded, and relabelled."""
+
+import json
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+from ranks import mpiexec
+from watching import arguments, only_error
+
+from hpcrom._stack import LIBRARIES, SOLVERS
+
+OLD_SLEPC = "import slepc4py; slepc4py.__version__ = '3.24.1'"
+COMMAND = "import hpcrom.__main__"
+REFUSAL = "slepc4py is 3.24.1, and hpcrom needs 3.24.2 or newer"
+
+
+def test_the_bounds_are_those_of_pyproject():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    checked = [f"{name}>={library.oldest}" for name, library in LIBRARIES.items()]
+    assert checked == project["dependencies"]
+
+
+@pytest.mark.parametrize(
+    ("name", "suitable", "unsuitable"),
+    [
+        ("slepc4py", ["3.24.2", "3.24.10", "3.25.0rc1", "4"], ["3.24.1", "3.24", "3.9.9", "?"]),
+        ("dolfinx", ["0.11.0.post0", "0.11.0.dev0", "0.11.3"], ["0.10.0", "0.12.0", "0.110"]),
+    ],
+)
+def test_versions_compare_as_numbers(name, suitable, unsuitable):
+    assert [v for v in suitable + unsuitable if SOLVERS[name].accepts(v)] == suitable
+
+
+@pytest.mark.parametrize("command", ["run", "validate", "compare"])
+def test_a_command_refuses_an_old_slepc4py_at_once(command, tmp_path):
+    words = {
+        "run": arguments(tmp_path / "out"),
+        "validate": ["validate", tmp_path, "--at", "Re=40"],
+        "compare": ["compare", tmp_path],
+    }
+    done = mpiexec(2, sys.executable, "-c", f"{OLD_SLEPC}; {COMMAND}", *words[command], timeout=60)
+    assert done.returncode == 1
+    assert REFUSAL in only_error(done.stderr)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_functions_name_every_wrong_version():
+    script = f"""{OLD_SLEPC}
+from mpi4py import MPI
+import dolfinx, hpcrom
+dolfinx.__version__ = "0.12.0"
+for name in ("run", "validate", "compare"):
+    try:
+        getattr(hpcrom, name)
+    except hpcrom.HpcromError as error:
+        print(error)
+"""
+    done = mpiexec(1, sys.executable, "-c", script, timeout=60)
+    assert done.stdout.count(f"{REFUSAL}; dolfinx is 0.12.0, and hpcrom needs 0.11. ") == 3
+
+
+def test_the_doctor_finds_an_old_slepc4py(tmp_path):
+    words = ["doctor", "--json", "-o", tmp_path]
+    done = mpiexec(1, sys.executable, "-c", f"{OLD_SLEPC}; {COMMAND}", *words, timeout=60)
+    faults = [c for c in json.loads(done.stdout)["checks"] if c["status"] == "fault"]
+    assert [(fault["name"], fault["detail"]) for fault in faults] == [("slepc4py", REFUSAL)]
+    assert done.returncode == 1
