@@ -14,7 +14,7 @@
 #SBATCH --open-mode=append
 #SBATCH --output=hpcrom-%j.log
 # module load ...; source ~/hpcrom-env/bin/activate
-LAUNCHER=${LAUNCHER:-srun --mpi=pmi2 --kill-on-bad-exit}
+LAUNCHER=${LAUNCHER:-srun --mpi=$(hpcrom doctor --srun-plugin) --kill-on-bad-exit} || exit
 RANKS_PER_SOLVE=${RANKS_PER_SOLVE:-1}
 MARGIN=${MARGIN:-300}              # seconds before the time limit at which the run is to stop
 MAX_RESTARTS=${MAX_RESTARTS:-20}
@@ -44,13 +44,14 @@ if end=$(date +%s -d "$(SLURM_TIME_FORMAT=standard squeue -h -j "$SLURM_JOB_ID" 
         exit 2
     fi
     command+=(--time-limit "$((seconds / 3600)):$((seconds / 60 % 60)):$((seconds % 60))")
-    # A factorization cannot be interrupted. A kill loses only the solves under way.
+    # A factorization cannot be interrupted. srun turns the SIGTERM of timeout into SIGKILL,
+    # which loses only the solves under way.
     watchdog=(timeout --foreground --kill-after=$((MARGIN / 4 + 1)) $((seconds + MARGIN / 2)))
 else
     echo "warning: this job has no known end, so it will not requeue itself in time" >&2
 fi
 
-trap 'exit 143' TERM               # scancel: the run stops in good order, and stays stopped
+trap 'exit 143' TERM               # scancel: however the run ends, the job is not requeued
 # shellcheck disable=SC2086
 ${watchdog[@]+"${watchdog[@]}"} $LAUNCHER "${command[@]}"
 status=$?

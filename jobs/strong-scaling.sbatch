@@ -13,7 +13,7 @@
 #SBATCH --output=hpcrom-strong-%j.log
 # module load ...; source ~/hpcrom-env/bin/activate
 DRIVER=${DRIVER:-benchmarks/scaling.py}
-LAUNCHER=${LAUNCHER:-'srun --mpi=pmi2 --kill-on-bad-exit --ntasks={ranks}'}
+LAUNCHER=${LAUNCHER:-"srun --mpi=$(hpcrom doctor --srun-plugin) --kill-on-bad-exit --ntasks={ranks}"} || exit
 RANKS=${RANKS:-1 2 4 8 16}         # none above --ntasks
 RANKS_PER_SOLVE=${RANKS_PER_SOLVE:-1}
 # ---- End of site settings. ----

@@ -26,6 +26,10 @@ install_missing() {
     elif ! has sbatch || ! has slurmctld || ! has slurmd; then
         fail "part of a SLURM is installed here, and is left as it is; use another machine"
     fi
+    # Debian's `srun --mpi=pmix` loads a library that only this package has.
+    if has dpkg && ! dpkg -s libpmix-dev &>/dev/null; then
+        packages+=(libpmix-dev)
+    fi
     if ((${#packages[@]})); then
         has apt-get || fail "install these first: ${packages[*]}"
         apt-get update -qq

@@ -1,17 +1,19 @@
 """hpcrom doctor"""
 
 import argparse
+import os
 import sys
 from dataclasses import asdict
 from pathlib import Path
 
+from hpcrom._stack import load_stack
 from hpcrom.cli import options
 from hpcrom.cli.text import print_json, print_table
 from hpcrom.errors import HpcromError
 from hpcrom.health import examine
 from hpcrom.parallel.launcher import is_first
 
-EXAMPLE = "srun --mpi=pmi2 -n 4 hpcrom doctor -o $SCRATCH/out"
+EXAMPLE = "srun --mpi=$(hpcrom doctor --srun-plugin) -n 4 hpcrom doctor -o $SCRATCH/out"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,10 +25,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=Path(),
         help="the run folder to check (default: the present folder)",
     )
+    parser.add_argument(
+        "--srun-plugin",
+        action="store_true",
+        help="only print the value of `srun --mpi` that suits this MPI",
+    )
     options.add_json(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    if arguments.srun_plugin:
+        _print_srun_plugin(arguments.json)
+        return
     findings = examine(arguments.output)
     faults = [finding.name for finding in findings if finding.status == "fault"]
     if is_first() and arguments.json:
@@ -40,3 +50,14 @@ def execute(arguments: argparse.Namespace) -> None:
     sys.stdout.flush()
     if faults:
         raise HpcromError(f"runs would fail here; see {', '.join(faults)}")
+
+
+def _print_srun_plugin(as_json: bool) -> None:
+    os.environ["MPI4PY_RC_INITIALIZE"] = "false"  # Without a launcher, MPI may fail to start.
+    load_stack(["mpi4py.MPI"])
+    from hpcrom.parallel.launch import srun_plugin
+
+    if as_json:
+        print_json(srun_plugin())
+    else:
+        print(srun_plugin())

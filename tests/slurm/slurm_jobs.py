@@ -3,7 +3,9 @@
 import csv
 import json
 import os
+import pty
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -132,6 +134,78 @@ def test_plain_srun_with_another_mpi_is_refused():
     assert done.returncode == 2
     assert done.stderr.count("srun --mpi=pmi2") == 1
     assert not Path("out").exists()
+
+
+def in_a_shell(script, *options, env=None):
+    """Types a script into the shell of `srun --pty`, in a step of two tasks."""
+    Path("script").write_text(script)
+    words = ["srun", "--ntasks=2", *options, "--pty", "bash", "--norc"]
+    terminal, device = pty.openpty()
+    try:
+        os.write(terminal, b"bash script </dev/null >shell.log 2>&1; exit\n")
+        subprocess.run(words, stdin=device, stdout=device, env=environment(env), timeout=120)
+    finally:
+        os.close(terminal)
+        os.close(device)
+
+
+def test_an_interactive_shell_may_run_alone_and_a_bad_srun_in_it_may_not():
+    alone, nested = (shlex.join([*HPCROM, *arguments(folder)]) for folder in ("alone", "nested"))
+    in_a_shell(f"{alone}\nsrun --overlap --ntasks=2 {nested}\necho exit $?\n")
+    assert Path("alone/summary.json").exists(), logs()
+    assert summary_of("alone")["ranks"] == 1
+    assert logs().count("the launcher started 2 tasks") == 1
+    assert logs().endswith("exit 2\n")
+    assert not Path("nested").exists()
+
+
+@pytest.mark.parametrize(("number", "code"), [(signal.SIGUSR1, 75), (signal.SIGTERM, 128 + 9)])
+def test_srun_passes_on_sigusr1_and_turns_sigterm_into_a_kill(number, code):
+    words = ["srun", "--ntasks=2", "--mpi=pmi2", *HPCROM, *arguments("out", "sampling.count=3000")]
+    with Path("srun.log").open("w") as log:
+        srun = subprocess.Popen(words, stdin=subprocess.DEVNULL, stderr=log, env=environment())
+    until(lambda: "] snapshots" in logs() or srun.poll() is not None)
+    srun.send_signal(number)
+    assert srun.wait(60) == code, logs()
+
+
+@pytest.fixture(scope="module")
+def open_mpi():
+    """The variables that have mpi4py load Open MPI 5. The wheel's PETSc cannot run on it."""
+    return {"MPI4PY_LIBMPI": Path(os.environ["HPCROM_OPEN_MPI"], "lib/libmpi.so.40")}
+
+
+def test_a_shell_with_the_variables_of_pmi2_is_no_launch_of_open_mpi(open_mpi):
+    check = "from hpcrom.parallel.launch import MPI, check_launch; check_launch(MPI.COMM_WORLD)"
+    command = shlex.join([sys.executable, "-c", check])
+    in_a_shell(f"{command}\necho exit $? with $PMI_SIZE\n", "--mpi=pmi2", env=open_mpi)
+    assert logs().endswith("exit 0 with 2\n")
+
+
+def test_open_mpi_under_pmi2_is_told_of_pmix(open_mpi):
+    words = ["srun", "--ntasks=2", "--mpi=pmi2", *HPCROM, *arguments("out")]
+    done = slurm(*words, env=open_mpi, check=False)
+    assert done.returncode == 2
+    assert done.stderr.count("use `srun --mpi=pmix`") == 1
+
+
+@pytest.mark.parametrize("script", ["offline", "strong-scaling", "weak-scaling"])
+def test_the_jobs_join_the_ranks_of_open_mpi(script, open_mpi):
+    """In place of the run, the ranks greet."""
+    greet = f"{sys.executable} -m mpi4py.bench helloworld"
+    Path("hpcrom").write_text(
+        f'#!/bin/sh\n[ "$1" = run ] && exec {greet}\nexec {shlex.join(HPCROM)} "$@"\n'
+    )
+    Path("hpcrom").chmod(0o755)
+    Path("driver.py").write_text(
+        "import os, sys\n"
+        "launcher = sys.argv[sys.argv.index('--launcher') + 1].format(ranks=2)\n"
+        "os.system(f'{launcher} hpcrom run')\n"
+    )
+    env = open_mpi | {"DRIVER": "driver.py", "PATH": f"{Path.cwd()}:{os.environ['PATH']}"}
+    job = submit("--ntasks=2", script, "jet", "out", **env)
+    assert ended(job) == (["COMPLETED"], 0), logs()
+    assert "process 1 of 2" in logs()
 
 
 @pytest.mark.parametrize("count", [2, 7])
