@@ -3,6 +3,7 @@
 from itertools import pairwise
 from pathlib import Path
 
+import basix
 import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
@@ -41,6 +42,38 @@ def write_gmsh(path, mesh, subdomains=None):
         lines += [f"${section}", str(len(body)), *body, f"$End{section}"]
     Path(path).write_text("\n".join(lines) + "\n", encoding="utf-8")
     return mesh
+
+
+def box(cell, *axes):
+    """A grid with (low, high, cells) along each axis."""
+    given = {
+        name: {"edges": [a, b], "cells": n} for name, (a, b, n) in zip("xyz", axes, strict=False)
+    }
+    return build_grid(MeshSection(cell=cell, **given))
+
+
+def tag(mesh, **rules):
+    """Add groups of the facets, inner or outer, whose centre (x, y, ...) obeys each rule."""
+    facets = np.unique(mesh.cell_facets().reshape(-1, mesh.local_facets.shape[1]), axis=0)
+    centres = mesh.points[facets].mean(axis=1).round(9)
+    mesh.facets.update({name: facets[rule(*centres.T)] for name, rule in rules.items()})
+    return mesh
+
+
+def side_by_side(*meshes):
+    """One mesh of these, with no node shared and no groups."""
+    starts = np.cumsum([0, *(len(mesh.points) for mesh in meshes)])
+    cells = [mesh.cells + start for mesh, start in zip(meshes, starts, strict=False)]
+    return MeshData(np.vstack([mesh.points for mesh in meshes]), np.vstack(cells), meshes[0].cell)
+
+
+def curved(mesh):
+    """The same triangles or tetrahedra, with a node amid each edge."""
+    sides = np.sort(mesh.cells[:, basix.topology(basix.CellType[mesh.cell])[1]], axis=-1)
+    edges, place = np.unique(sides.reshape(-1, 2), axis=0, return_inverse=True)
+    cells = np.hstack([mesh.cells, len(mesh.points) + place.reshape(len(mesh.cells), -1)])
+    points = np.vstack([mesh.points, mesh.points[edges].mean(axis=1)])
+    return MeshData(points, cells, mesh.cell, 2, mesh.facets)
 
 
 def dfg_cylinder(path, refine=1.0):

@@ -2,17 +2,137 @@
 
 import numpy as np
 
+from hpcrom.fom.cells import MeshData
+from hpcrom.fom.data import Affine
+from hpcrom.fom.facets import describe_box, regions
+from hpcrom.fom.fluxes import Fluxes, boundary_fluxes
 from hpcrom.fom.model import FullModel
+from hpcrom.parallel.groups import on_root
 from hpcrom.study.checks import KeyedError, probe_points
+from hpcrom.study.domain import Array, Indices, Mask
+from hpcrom.study.schema import FREE, Study
+
+_IMBALANCE = 0.01
+"""Of inflow plus outflow: up to this, a net flux is taken for an error of interpolation."""
+_NOTICEABLE = 1e-3
+"""A share of a flux that shows in its third digit."""
+_CURE = "give a profile that vanishes at the walls, or refine the mesh at the corners"
+_OUTLET = "give an outlet a traction"
 
 
-def check_balance(model: FullModel) -> None:
-    points = probe_points(model.domain)
+def check_balance(model: FullModel, study: Study, marks: Indices, imposed: Affine) -> list[str]:
+    """Collective. Refuses an enclosed flow that is out of balance, and returns warnings."""
+    mesh, fluxes = model.space.data, boundary_fluxes(model.space, study, imposed)
+
+    def check() -> list[str]:
+        _check_enclosed(model, study, fluxes)
+        if fluxes is None:
+            return []
+        if study.fluid is not None:
+            _check_parts(mesh, study, marks, fluxes)
+        return _corner_warnings(mesh, study, marks, fluxes)
+
+    return on_root(model.comm, check)
+
+
+def _in_and_out(fluxes: Array) -> tuple[float, float]:
+    return float(np.abs(fluxes[fluxes < 0].sum())), float(fluxes[fluxes > 0].sum())
+
+
+def _lost(study: Study, point: Array) -> str:
+    return f"what enters does not leave, at {study.domain.describe(point)}"
+
+
+def _check_enclosed(model: FullModel, study: Study, fluxes: Fluxes | None) -> None:
+    points = probe_points(study.domain)
     theta = model.theta(points)
-    for net, gross in model.imbalances.values():
-        for point in points[np.abs(theta @ net) > 0.01 * np.abs(theta) @ gross][:1]:
+    for field, (net, gross) in model.imbalances.items():
+        for i in np.flatnonzero(np.abs(theta @ net) > _IMBALANCE * np.abs(theta) @ gross)[:1]:
+            excess = abs(theta[i] @ net)
+            sources = f"the equation of {field}, with its sources, is off by {excess:.4g}"
+            cause, advice = f"{_lost(study, points[i])}: {sources}", _OUTLET
+            if fluxes is not None:
+                everywhere = np.ones(len(fluxes.cell), dtype=bool)
+                cause, advice = _explain(study, fluxes, points[i], everywhere)
+                imposed = study.domain.evaluate(fluxes.coefficients, points[i]) @ fluxes.imposed
+                # Other equations may have sources, or weigh the flux.
+                if abs(abs(imposed.sum()) - excess) > _IMBALANCE * excess:
+                    cause += f", and {sources}"
+            raise KeyedError(("boundary",), f"the flow is enclosed, but {cause}; {advice}")
+
+
+def _check_parts(mesh: MeshData, study: Study, marks: Indices, fluxes: Fluxes) -> None:
+    """An outlet in one part of the mesh is of no use to another."""
+    part = regions(mesh)
+    if part.max() == 0:
+        return
+    velocities = [boundary.values.get("velocity", [FREE]) for boundary in study.boundary.values()]
+    outlets = [index for index, velocity in enumerate(velocities) if FREE in velocity]
+    points = probe_points(study.domain)
+    theta = study.domain.evaluate(fluxes.coefficients, points)
+    for enclosed in np.setdiff1d(part[fluxes.cell], part[np.isin(marks, outlets).any(axis=1)]):
+        mine = part[fluxes.cell] == enclosed
+        imposed, speed = fluxes.imposed[:, mine], fluxes.speed[:, mine]
+        gross = np.abs(theta) @ (np.abs(imposed) + _NOTICEABLE * speed).sum(axis=1)
+        for point in points[np.abs(theta @ imposed.sum(axis=1)) > _IMBALANCE * gross][:1]:
+            cause, advice = _explain(study, fluxes, point, mine)
             raise KeyedError(
                 ("boundary",),
-                f"the flow is enclosed, but what enters does not leave, at "
-                f"{model.domain.describe(point)}; give an outlet a traction",
+                f"the part of the mesh at {describe_box(mesh, mesh.cells[part == enclosed])} "
+                f"shares no facets with the rest and is enclosed, but {cause}; {advice}",
             )
+
+
+def _explain(study: Study, fluxes: Fluxes, point: Array, facets: Mask) -> tuple[str, str]:
+    """The imbalance of these facets with its cause, and the cure."""
+    theta = study.domain.evaluate(fluxes.coefficients, point)
+    imposed, stated, corners, speed = (
+        theta @ integrals[:, facets]
+        for integrals in (fluxes.imposed, fluxes.stated, fluxes.corners, fluxes.speed)
+    )
+    entering, leaving = _in_and_out(imposed)
+    cause = f"{_lost(study, point)}: {entering:.4g} enters and {leaving:.4g} leaves"
+    inflow, outflow = _in_and_out(stated)
+    round_off = 1e-12 * np.abs(speed).sum()
+    if abs(entering - leaving) <= _NOTICEABLE * (entering + leaving) + round_off:
+        return cause, _OUTLET  # The fault lies with a source.
+    if abs(inflow - outflow) > _NOTICEABLE * (inflow + outflow) + round_off:
+        if abs(entering - inflow) + abs(leaving - outflow) > _NOTICEABLE * (inflow + outflow):
+            cause += f" (by the formulas, {inflow:.4g} and {outflow:.4g})"
+        return cause, _OUTLET
+    cause += f". The formulas balance, with {inflow * (inflow > round_off):.4g} each way, but "
+    if abs(corners.sum()) < abs(imposed.sum()) / 2:
+        return cause + "the mesh is too coarse for them", f"refine it, or {_OUTLET}"
+    return cause + "the corners where boundaries meet take the difference", _CURE
+
+
+def _corner_warnings(mesh: MeshData, study: Study, marks: Indices, fluxes: Fluxes) -> list[str]:
+    """One for each boundary whose inflow or outflow the corners change, at its worst point."""
+    names, points, warnings = list(study.boundary), probe_points(study.domain), []
+    thetas = study.domain.evaluate(fluxes.coefficients, points)
+    for index in np.unique(fluxes.boundary[fluxes.corners.any(axis=0)]):
+        mine = fluxes.boundary == index
+        stated, corners = fluxes.stated[:, mine], fluxes.corners[:, mine]
+        speed, cases = fluxes.speed[:, mine].sum(axis=1), []
+        for point, theta in zip(points, thetas, strict=True):
+            flux, change = theta @ stated, theta @ corners
+            for kind, facets in (("inflow", flux < 0), ("outflow", flux > 0)):
+                wanted = flux[facets].sum()
+                if abs(wanted) > _NOTICEABLE * np.abs(theta) @ speed:  # Or it is a sliding wall.
+                    cases.append((change[facets].sum() / wanted, kind, abs(wanted), point))
+        if not cases:
+            continue
+        share, kind, wanted, point = max(cases, key=lambda case: round(abs(case[0]), 6))
+        if abs(share) > _NOTICEABLE:
+            touching = np.isin(mesh.vertices_of(np.flatnonzero(marks >= 0)), fluxes.overruled[mine])
+            others = [names[k] for k in np.unique(marks[marks >= 0][touching.any(axis=1)])]
+            others = [f"'{name}'" for name in others if name != names[index]]
+            percent = f"{100 * abs(share):.{0 if abs(share) >= 0.01 else 1}f}%"
+            effect = f"take {percent} of" if share < 0 else f"add {percent} to"
+            warnings.append(
+                f"boundary.{names[index]}: the corners shared with {', '.join(others)} {effect} "
+                f"the {kind}, which is {1 + share:.3f} times what the formula gives "
+                f"({wanted * (1 + share):.4g} for {wanted:.4g}, at "
+                f"{study.domain.describe(point)}); {_CURE}"
+            )
+    return warnings

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcrom.errors import InputError, unknown
 from hpcrom.fom.cells import MeshData
+from hpcrom.fom.facets import describe_box, in_group
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.expressions import COORDINATES, Expression, array_operations
@@ -21,17 +22,14 @@ def mark_boundaries(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> Indic
 
     Physical groups take their facets first. Then each rule, in order, takes from what is left.
     """
-    every = mesh.cell_facets()
-    flat = every.reshape(-1, every.shape[-1])
-    _, first, counts = np.unique(_keys(flat), return_index=True, return_counts=True)
-    outer = first[counts == 1]
-    facets, marks = flat[outer], np.full(len(outer), INTERIOR)
+    outer = np.flatnonzero(mesh.opposite < 0)
+    facets, marks = mesh.vertices_of(outer), np.full(len(outer), INTERIOR)
     names = list(boundaries)
     for name in sorted(names, key=lambda name: boundaries[name].where is not None):
         with blaming("boundary", name):
             rule = boundaries[name].where
             if rule is None:
-                chosen = _in_group(mesh, meant(name, mesh.facets), facets)
+                chosen = _outer_part(mesh, meant(name, mesh.facets))[outer]
                 for other in marks[chosen & (marks != INTERIOR)][:1]:
                     raise InputError(f"it shares facets with boundary '{names[other]}'")
             else:
@@ -40,24 +38,39 @@ def mark_boundaries(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> Indic
                 raise InputError("it holds no facet of the mesh's outer boundary")
             marks[chosen] = names.index(name)
     if (marks == INTERIOR).any():
-        raise KeyedError(("boundary",), _describe_bare(mesh, facets[marks == INTERIOR]))
-    result = np.full(len(flat), INTERIOR)
+        raise KeyedError(("boundary",), _describe_bare(mesh, outer[marks == INTERIOR]))
+    result = np.full(len(mesh.opposite), INTERIOR)
     result[outer] = marks
-    return result.reshape(every.shape[:2])
+    return result.reshape(len(mesh.cells), -1)
 
 
-def _keys(facets: Indices) -> np.ndarray:
-    rows = np.ascontiguousarray(np.sort(facets, axis=1), dtype=np.int64)
-    return rows.view(f"V{8 * rows.shape[1]}").ravel()
+def ignored_facets(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> list[str]:
+    """A warning for each boundary whose group also has inner facets, which take no condition."""
+    warnings = []
+    for name, boundary in boundaries.items():
+        if boundary.where is None:
+            inner = np.flatnonzero(in_group(mesh, meant(name, mesh.facets)) & (mesh.opposite >= 0))
+            if len(inner):
+                warnings.append(
+                    f"boundary.{name}: its condition does not hold on its {len(inner) // 2} facets "
+                    f"inside the mesh, at {describe_box(mesh, mesh.vertices_of(inner))}"
+                )
+    return warnings
 
 
-def _in_group(mesh: MeshData, name: str, facets: Indices) -> Mask:
+def _outer_part(mesh: MeshData, name: str) -> Mask:
     if name not in mesh.facets:
         raise InputError(
             f"{unknown('physical group', name, mesh.facets)}. "
             'A boundary that the mesh does not tag needs a rule, such as where = "x == 0"'
         )
-    return np.isin(_keys(facets), _keys(mesh.facets[name]))
+    chosen = in_group(mesh, name)
+    if chosen.any() and (mesh.opposite[chosen] >= 0).all():
+        raise InputError(
+            "it lies inside the mesh, and only the outer boundary takes conditions; "
+            "for a thin wall, cut a slit of some thickness out of the geometry"
+        )
+    return chosen
 
 
 def _obeying(mesh: MeshData, rule: Expression, facets: Indices) -> Mask:
@@ -80,18 +93,12 @@ def _obeying(mesh: MeshData, rule: Expression, facets: Indices) -> Mask:
     return holds(rule.tree, corners.mean(axis=1)) | at_vertices(rule.tree)
 
 
-def _describe_bare(mesh: MeshData, facets: Indices) -> str:
-    corners = mesh.points[facets].reshape(-1, mesh.dimension)
-    spans = [
-        f"{axis} = {low:.6g}"
-        if high - low < 1e-8 * mesh.extent
-        else f"{axis} {low:.6g} to {high:.6g}"
-        for axis, low, high in zip(COORDINATES, corners.min(0), corners.max(0), strict=False)
-    ]
-    groups = [name for name in mesh.facets if _in_group(mesh, name, facets).any()]
+def _describe_bare(mesh: MeshData, sides: Indices) -> str:
+    place = describe_box(mesh, mesh.vertices_of(sides))
+    groups = [name for name in mesh.facets if in_group(mesh, name)[sides].any()]
     cure = (
         f"add a [boundary.NAME] for: {', '.join(groups)}"
         if groups
         else 'they have no tag, so add a [boundary.NAME] with a rule, such as where = "x == 0"'
     )
-    return f"{len(facets)} boundary facets have no condition, at {', '.join(spans)}; {cure}"
+    return f"{len(sides)} boundary facets have no condition, at {place}; {cure}"

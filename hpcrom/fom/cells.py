@@ -9,7 +9,7 @@ from functools import cached_property
 import basix
 import numpy as np
 
-from hpcrom.study.domain import Array, Indices
+from hpcrom.study.domain import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,34 @@ class MeshData:
         content = frame.encode() + rounded.tobytes() + self.cells.astype("<i8").tobytes()
         return hashlib.sha256(content).hexdigest()[:16]
 
+    @property
+    def local_facets(self) -> Indices:
+        """The vertices of each facet of the reference cell: (facets, vertices)."""
+        return np.array(basix.topology(basix.CellType[self.cell])[self.dimension - 1])
+
     def cell_facets(self) -> Indices:
         """The sorted vertices of each facet of each cell: (cells, facets, vertices)."""
-        local = basix.topology(basix.CellType[self.cell])[self.dimension - 1]
-        return np.sort(self.cells[:, np.array(local)], axis=-1)
+        return np.sort(self.cells[:, self.local_facets], axis=-1)
+
+    @cached_property
+    def opposite(self) -> Indices:
+        """For each side, the other side of its facet, or -1 on the outer boundary.
+
+        A side is a facet as one cell sees it, and has the number cell * facets per cell + facet.
+        """
+        order, repeated = _sorted_rows(self.cell_facets().reshape(-1, self.local_facets.shape[1]))
+        first, second = order[:-1][repeated], order[1:][repeated]
+        opposite = np.full(len(order), -1)
+        opposite[second] = first
+        opposite[first] = second
+        return opposite
+
+    def cell_of(self, sides: Indices) -> Indices:
+        return sides // len(self.local_facets)
+
+    def vertices_of(self, sides: Indices) -> Indices:
+        cells, facets = np.divmod(sides, len(self.local_facets))
+        return self.cells[cells[:, None], self.local_facets[facets]]
 
     def in_spatial_order(self) -> MeshData:
         """Cells along a Z curve, so that a slice of a stored vector is a compact region."""
@@ -61,3 +85,18 @@ class MeshData:
             for axis in range(self.dimension):
                 keys |= ((boxes[:, axis] >> bit) & 1) << (bit * self.dimension + axis)
         return replace(self, cells=self.cells[np.argsort(keys, kind="stable")])
+
+
+def equal_rows(rows: Indices) -> Indices:
+    """A label for each row, counted from 0, which equal rows share."""
+    order, repeated = _sorted_rows(rows)
+    labels = np.zeros(len(rows), dtype=np.int64)
+    labels[order[1:]] = np.cumsum(~repeated)
+    return labels
+
+
+def _sorted_rows(rows: Indices) -> tuple[Indices, Mask]:
+    """The order that sorts the rows, and whether each then equals the next."""
+    order = np.lexsort(rows.T)
+    ordered = rows[order]
+    return order, np.asarray((ordered[1:] == ordered[:-1]).all(axis=1))

@@ -23,6 +23,12 @@ _VERTICES = {
     "tetrahedron": (0, 1, 2, 3),
     "hexahedron": (0, 1, 3, 2, 4, 5, 7, 6),
 }
+_ONE_SHAPE = {
+    2: "set Mesh.SubdivisionAlgorithm = 1 for quadrilaterals only, "
+    "or Mesh.RecombineAll = 0, with no Recombine command, for triangles only",
+    3: "set Mesh.SubdivisionAlgorithm = 2 for hexahedra only, "
+    "or Mesh.RecombineAll = 0, with no Recombine command, for tetrahedra only",
+}
 
 
 def read_mesh(path: Path, subdomain: str | None = None) -> MeshData:
@@ -143,7 +149,8 @@ def _common_shape(blocks: list[Block]) -> str:
     if len(shapes) > 1 or shapes[0] not in _VERTICES:
         raise InputError(
             f"it has {' and '.join(shapes)} cells; "
-            f"all cells must be of one of these shapes: {', '.join(_VERTICES)}"
+            f"all cells must be of one of these shapes: {', '.join(_VERTICES)}. "
+            f"In Gmsh, {_ONE_SHAPE[SHAPES[shapes[0]][0]]}"
         )
     if len({block.nodes.shape[1] for block in blocks}) > 1:
         raise InputError("it mixes cells of different orders")

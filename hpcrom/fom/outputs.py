@@ -7,12 +7,14 @@ import numpy as np
 import ufl
 
 from hpcrom.errors import InputError
+from hpcrom.fom.boundaries import INTERIOR
 from hpcrom.fom.data import Affine, at_rest
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.space import Field, Space
-from hpcrom.parallel.groups import total
+from hpcrom.fom.surfaces import Surface, find_surface
+from hpcrom.parallel.groups import on_root, total
 from hpcrom.study.checks import blaming
-from hpcrom.study.domain import Array, Mask
+from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.expressions import COORDINATES, ONE, Expression
 from hpcrom.study.schema import Output, Study
 
@@ -28,6 +30,7 @@ class Functional:
         linear: vectors to multiply with the state.
         test: a vector to multiply with the reaction.
         constant: numbers.
+        fingerprint: of the physical group that it is taken on, if that is no boundary of the study.
     """
 
     scale: Expression
@@ -35,6 +38,7 @@ class Functional:
     linear: Affine = field(default_factory=list)
     test: Array | None = None
     constant: list[tuple[Expression, float]] = field(default_factory=list)
+    fingerprint: str = ""
 
     def __call__(self, model: FullModel, state: Array, point: Array) -> float:
         """Collective."""
@@ -48,16 +52,20 @@ class Functional:
         return float(self.scale(values) * (total(model.comm, float(local)) + constant))
 
 
-def build_outputs(space: Space, study: Study, tractions: Affine) -> dict[str, Functional]:
-    """Collective."""
+def build_outputs(
+    space: Space, study: Study, marks: Indices, tractions: Affine
+) -> dict[str, Functional]:
+    """Collective. `marks` are those of the whole input mesh."""
     outputs = {}
     for name, output in study.outputs.items():
         with blaming("outputs", name):
-            outputs[name] = _build(space, study, output, tractions)
+            outputs[name] = _build(space, study, output, marks, tractions)
     return outputs
 
 
-def _build(space: Space, study: Study, output: Output, tractions: Affine) -> Functional:
+def _build(
+    space: Space, study: Study, output: Output, marks: Indices, tractions: Affine
+) -> Functional:
     scale = Expression.parse(output.scale)
     if output.norm is not None:
         part, component = _part(space, output.norm)
@@ -71,12 +79,36 @@ def _build(space: Space, study: Study, output: Output, tractions: Affine) -> Fun
         if output.minus is not None:
             vector -= probe(space, part, component or 0, output.minus)
         return Functional(scale, linear=[(ONE, vector)])
-    if output.flux is not None:
-        test = space.split(ufl.TestFunction(space.functions))[space.field("velocity").name]
-        surface = space.surface([list(study.boundary).index(output.flux)])
-        form = ufl.dot(test, ufl.FacetNormal(space.mesh)) * surface
-        return Functional(scale, linear=[(ONE, space.vector(space.compile(form)))])
-    return _force(space, study, output, tractions)
+    name, force = output.flux or output.force or "", output.force is not None
+    surface = on_root(
+        space.comm,
+        lambda: find_surface(space.data, marks, list(study.boundary), name, outer_only=force),
+    )
+    if force:
+        return _force(space, study, output, surface, marks, tractions)
+    velocity = space.field("velocity")
+    if not velocity.vector:
+        raise InputError("a flux needs a velocity that is a vector")
+    test = space.split(ufl.TestFunction(space.functions))[velocity.name]
+    # The velocity is continuous, so one side of an inner facet gives its flux.
+    form = ufl.dot(test, ufl.FacetNormal(space.mesh)) * _measure(space, surface.sides)
+    vector = space.vector(space.compile(form))
+    return Functional(scale, linear=[(ONE, vector)], fingerprint=surface.fingerprint)
+
+
+def _measure(space: Space, sides: Mask) -> ufl.Measure:
+    """On these facets of the input's cells, each with the normal that points out of its cell."""
+    pairs = np.argwhere(sides[space.cells]).astype(np.int32).ravel()
+    return ufl.Measure("ds", space.mesh, 1, subdomain_data=[(1, pairs)])
+
+
+def _indicator(space: Space, part: Field, component: int, sides: Mask) -> Array:
+    """Collective. The state that is 1 in this component on these facets, and 0 at other nodes."""
+    closures = np.array(part.element.entity_closure_dofs[space.data.dimension - 1])
+    cells, facets = np.nonzero(sides[space.cells])
+    hits = space.zeros()
+    hits[part.dofs[cells[:, None], closures[facets], component]] = 1
+    return 1.0 * (space.accumulate(hits) > 0)
 
 
 def _part(space: Space, name: str) -> tuple[Field, int | None]:
@@ -87,29 +119,34 @@ def _part(space: Space, name: str) -> tuple[Field, int | None]:
     return part, COORDINATES.index(axis) if dot else None
 
 
-def _force(space: Space, study: Study, output: Output, tractions: Affine) -> Functional:
+def _force(
+    space: Space, study: Study, output: Output, surface: Surface, marks: Indices, tractions: Affine
+) -> Functional:
     """The force of the fluid on a boundary, from the reaction: twice the order of a direct sum."""
     if study.fluid is None:
         raise InputError("a force needs the stress of a [fluid]")
     velocity, axis = _part(space, f"velocity.{output.component}")
-    wall = list(study.boundary).index(output.force or "")
-    weight = 1.0 * space.on_boundary(velocity, wall, axis or 0)
+    weight = _indicator(space, velocity, axis or 0, surface.sides)
     indicator = space.function(weight)
     w, _ = ufl.split(indicator)
     u, p = ufl.TestFunctions(space.functions)
     normal = ufl.FacetNormal(space.mesh)
     # The reaction also holds the stress on the neighbouring facets that the weight reaches.
-    others = space.surface(set(range(len(study.boundary))) - {wall})
+    others = _measure(space, (marks != INTERIOR) & ~surface.sides)
     viscous = space.vector(space.compile(ufl.dot(ufl.grad(u) * normal, w) * others))
     pressure = space.vector(space.compile(-p * ufl.dot(normal, w) * others))
-    if not at_rest(study.boundary[output.force or ""]):
-        transposed = ufl.dot(ufl.grad(u).T * normal, w) * space.surface([wall])
+    # The stress's part grad(u)^T n vanishes on a wall at rest.
+    resting = [index for index, wall in enumerate(study.boundary.values()) if at_rest(wall)]
+    moving = surface.sides & ~np.isin(marks, resting)
+    if moving.any():
+        transposed = ufl.dot(ufl.grad(u).T * normal, w) * _measure(space, moving)
         viscous -= space.vector(space.compile(transposed))
     return Functional(
         Expression.parse(output.scale),
         linear=[(Expression.parse(study.fluid.viscosity), viscous), (ONE, pressure)],
         test=-weight,
         constant=[(factor, float(total(space.comm, weight @ load))) for factor, load in tractions],
+        fingerprint=surface.fingerprint,
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcrom.fom.balance import check_balance
-from hpcrom.fom.boundaries import mark_boundaries
+from hpcrom.fom.boundaries import ignored_facets, mark_boundaries
 from hpcrom.fom.cells import MeshData
 from hpcrom.fom.data import boundary_values, check_length, nodal, tractions
 from hpcrom.fom.equations import UserEquations
@@ -20,6 +20,7 @@ from hpcrom.fom.meshfiles import read_mesh
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.navier_stokes import NavierStokes
 from hpcrom.fom.outputs import Functional, build_outputs
+from hpcrom.fom.parts import check_parts
 from hpcrom.fom.space import Space
 from hpcrom.parallel.groups import Comm, on_root
 from hpcrom.study.checks import blaming
@@ -74,17 +75,20 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     else:
         assert study.fluid is not None
         equations = NavierStokes(study.fluid)
+    # First, or the facets of a seam would be reported as lacking a condition.
+    warnings = on_root(comm, lambda: check_parts(data, study.boundary))
     marks = on_root(comm, lambda: mark_boundaries(data, study.boundary))
+    warnings += on_root(comm, lambda: ignored_facets(data, study.boundary))
     elements = equations.elements(data, study.elements.order)
     space = Space(comm, data, marks, elements, equations.constraints)
     fixed, boundary = boundary_values(space, study)
     surface_loads = tractions(space, study)
-    outputs = build_outputs(space, study, surface_loads)
+    outputs = build_outputs(space, study, marks, surface_loads)
     terms = equations.terms(space)
     terms.constant += surface_loads
     model = FullModel(space, study.domain, terms, fixed, boundary)
-    check_balance(model)
-    problem = Problem(study, model, Factorization(model, study.solver.petsc), outputs, [])
+    warnings += check_balance(model, study, marks, boundary)
+    problem = Problem(study, model, Factorization(model, study.solver.petsc), outputs, warnings)
     for name, branch in study.branches.described.items():
         with blaming("branches", name, "guess"):
             middle = study.domain.from_unit(np.full(len(study.domain), 0.5))

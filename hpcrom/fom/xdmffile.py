@@ -3,6 +3,7 @@
 meshio is not used: it refuses files with several grids, which is how DOLFINx stores its tags.
 """
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -100,8 +101,7 @@ def _values(parent: Element, folder: Path) -> Any:
         raise InputError(f"its data file {excerpt(name, 200)} is missing")
     try:
         if storage == "HDF":
-            with h5py.File(path, "r") as file:
-                return np.asarray(file[dataset]).ravel()
+            return _read_hdf5(path, dataset)
         order = ">" if item.get("Endian") == "Big" else "<"
         letter = {"Int": "i", "UInt": "u"}.get(number or "", "f")
         dtype = f"{order}{letter}{item.get('Precision', '4')}"
@@ -109,6 +109,17 @@ def _values(parent: Element, folder: Path) -> Any:
         return values.reshape([int(n) for n in item.get("Dimensions", "-1").split()]).ravel()
     except (OSError, KeyError, TypeError):
         raise InputError(f"its data file {path.name} is damaged, or of another mesh") from None
+
+
+def _read_hdf5(path: Path, dataset: str) -> Any:
+    """Without a lock, which some file systems lack and another process may hold."""
+    # If this process has the file open, HDF5 shares that handle, but only under its own setting.
+    for locking in (False, "best-effort", True):
+        with suppress(OSError), h5py.File(path, "r", locking=locking) as file:
+            return np.asarray(file[dataset]).ravel()
+    # HDF5_USE_FILE_LOCKING overrules that argument, but HDF5 cannot lock a Python file.
+    with path.open("rb") as stream, h5py.File(stream, "r") as file:
+        return np.asarray(file[dataset]).ravel()
 
 
 def _blocks(grid: Element, folder: Path) -> list[Block]:

@@ -125,9 +125,6 @@ def _check_formulas(study: Study) -> None:
     for name, output in study.outputs.items():
         with blaming("outputs", name):
             coefficient(output.scale, domain)
-            wall = output.flux or output.force
-            if wall is not None and wall not in study.boundary:
-                raise unknown("boundary", wall, study.boundary)
 
 
 def _check_branches(study: Study) -> None:

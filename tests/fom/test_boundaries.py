@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+from meshing import tag
 
 from hpcrom.errors import InputError
-from hpcrom.fom.boundaries import INTERIOR, mark_boundaries
+from hpcrom.fom.boundaries import INTERIOR, ignored_facets, mark_boundaries
 from hpcrom.fom.cells import MeshData
 from hpcrom.fom.grid import build_grid
 from hpcrom.study.schema import Boundary, MeshSection
@@ -82,6 +83,14 @@ def test_overlapping_groups_are_refused(mesh):
     mesh.facets["lid"] = mesh.facets["top"][:1, ::-1]
     with pytest.raises(InputError, match=r"lid.*shares facets.*'top'"):
         centres(mesh, top=None, lid=None, rest=REST)
+
+
+def test_inner_facets_of_a_group_take_no_condition(mesh):
+    tag(mesh, plate=lambda x, y: x == 1, both=lambda x, y: (x == 1) | (y == 0))
+    with pytest.raises(InputError, match="plate: it lies inside the mesh"):
+        centres(mesh, plate=None, rest=REST)
+    (warning,) = ignored_facets(mesh, {"both": Boundary(), "top": Boundary()})
+    assert warning.endswith("its 4 facets inside the mesh, at x = 1, y 0 to 0.4")
 
 
 def test_boundary_inside_the_mesh_is_refused(mesh):

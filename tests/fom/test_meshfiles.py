@@ -1,14 +1,18 @@
 import struct
+import subprocess
+import sys
 
 from mpi4py import MPI
 
 import basix
 import dolfinx.io
 import dolfinx.mesh
+import h5py
 import meshio
 import numpy as np
 import pytest
 from meshing import dfg_cylinder, expansion, unstructured_jet
+from ranks import environment
 
 from hpcrom.errors import InputError
 from hpcrom.fom.meshfiles import read_mesh
@@ -198,6 +202,8 @@ BROKEN = {
     "Physical Surface": msh(blocks=[INLET]),
     "SaveAll": msh(blocks=[(2, 2, [], FLUID[3])]),
     "quadrilateral and triangle": msh(blocks=[FLUID, (2, 3, [1], [[1, 2, 5, 4]])]),
+    "SubdivisionAlgorithm = 1": msh(blocks=[FLUID, (2, 3, [1], [[1, 2, 5, 4]])]),
+    "SubdivisionAlgorithm = 2": msh(blocks=[(3, 4, [1], [range(4)]), (3, 6, [1], [range(6)])]),
     "order 1 or 2": msh(blocks=[(2, 21, [1], [[0] * 10])]),
     "not XDMF": b"<VTKFile/>",
     "cut short": b"<Xdmf><Domain>",
@@ -241,6 +247,33 @@ def test_xdmf_with_mixed_elements_keeps_its_groups(read, tmp_path):
     (tmp_path / "mesh.h5").unlink()
     with pytest.raises(InputError, match=r"mesh\.h5 is missing"):
         read_mesh(tmp_path / "mesh.xdmf")
+
+
+@pytest.fixture
+def xdmf(tmp_path):
+    (tmp_path / "mesh.msh").write_bytes(one_cell(2, "2.2 0"))
+    meshio.write(tmp_path / "mesh.xdmf", meshio.read(tmp_path / "mesh.msh", "gmsh"))
+    return tmp_path / "mesh.xdmf"
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+@pytest.mark.parametrize("locking", [None, True, False, "best-effort"])
+def test_xdmf_is_read_while_this_process_has_its_data_open(xdmf, mode, locking):
+    with h5py.File(xdmf.with_suffix(".h5"), mode, locking=locking) as file:
+        assert_one_cell(read_mesh(xdmf), 2)
+        assert len(file["data0"]) == 3
+
+
+@pytest.mark.parametrize("setting", ["", "TRUE"])
+def test_xdmf_is_read_while_another_process_locks_its_data(xdmf, setting):
+    script = (
+        "import sys, pathlib; from hpcrom.fom.meshfiles import read_mesh; "
+        "print(read_mesh(pathlib.Path(sys.argv[1])).fingerprint)"
+    )
+    env = environment({"HDF5_USE_FILE_LOCKING": setting})
+    with h5py.File(xdmf.with_suffix(".h5"), "r+", locking=True):
+        found = subprocess.check_output([sys.executable, "-c", script, xdmf], env=env, timeout=60)
+    assert found.decode().strip() == read_mesh(xdmf).fingerprint
 
 
 def test_xdmf_from_dolfinx_keeps_its_tags(tmp_path):
