@@ -83,7 +83,7 @@ class Curve:
         self.bench, self.others = bench, list(others)
         self.model, self.lu = bench.problem.model, bench.problem.lu
         zeros = np.zeros(len(self.model.space.fields))
-        self.noise = zeros + (np.min([node.noise for node in nodes], axis=0) if nodes else 0)
+        self.noise: Array = zeros + (np.min([node.noise for node in nodes], axis=0) if nodes else 0)
         self.rescale(np.max([zeros, *(zeros + node.variations for node in nodes)], axis=0))
 
     def rescale(self, variations: Array) -> None:

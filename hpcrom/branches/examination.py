@@ -50,7 +50,7 @@ class Event:
 
 @dataclass(frozen=True)
 class Probe:
-    """A node with its rates, at a distance along the stretch. A singular one is seen from one side."""
+    """A node with its rates, at a place along the stretch. A singular one is seen from one side."""
 
     node: Node
     rates: Rates

@@ -121,7 +121,7 @@ def _bisect(rising: Callable[[float], float]) -> float:
 
 def sketch_weights(*nodes: Node) -> Array:
     """The weights of the product of sketched points, by the largest scales of these nodes."""
-    scales = np.max([node.scales for node in nodes], axis=0)
+    scales = np.array([node.scales for node in nodes]).max(axis=0)
     return np.append(reciprocal(scales).repeat(len(nodes[0].sketch) // len(scales)) ** 2, 1.0)
 
 

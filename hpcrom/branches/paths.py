@@ -187,9 +187,10 @@ class Tracer:
     async def examine(self, half: Feed[Stretch], number: int, *, wide: bool) -> Findings:
         """The findings of this stretch, once the next is there to show how the rates bend."""
         stretch, following = half.items[number], await half.get(number + 1)
-        before, after = half.items[number - 1].a if number else None, following and following.b
+        before = half.items[number - 1].a if number else None
+        after = following.b if following else None
         found = await Examination(self, stretch.a, stretch.b, wide=wide).run(before, after)
-        return replace(found, events=found.events + [stretch.end] if stretch.end else found.events)
+        return replace(found, events=[*found.events, stretch.end]) if stretch.end else found
 
 
 def fresh_name(paths: list[Path]) -> str:

@@ -97,7 +97,7 @@ def window(a: Rates, b: Rates, neighbours: list[tuple[float, Rates]], count: int
     `neighbours` are further points, each with its place, where a is at 0 and b at 1. Each of the
     `count` leading modes of a and b is followed to them. None if no rate comes near to zero.
     """
-    shares, best = np.linspace(0, 1, 41)[1:-1], (0.0, None)
+    shares, worst, best = np.linspace(0, 1, 41)[1:-1], 0.0, None
     for own in (a, b):
         leading = np.zeros(len(own.values), bool)
         for group in (own.far, ~own.far):
@@ -116,14 +116,14 @@ def window(a: Rates, b: Rates, neighbours: list[tuple[float, Rates]], count: int
         chord = first[:, None] + np.outer(last - first, shares)
         overshoot = _CAUTION * np.outer(bend, shares * (1 - shares)) - chord
         overshoot = np.nan_to_num(overshoot / np.maximum(first, last)[:, None])
-        if overshoot.max(initial=0) > best[0]:
+        if overshoot.max(initial=0) > worst:
             share = shares[overshoot.max(axis=0).argmax()]
-            best = overshoot.max(), float(np.clip(share, 0.15, 0.85))
-    return best[1]
+            worst, best = overshoot.max(), float(np.clip(share, 0.15, 0.85))
+    return best
 
 
 def _followed(point: Rates, modes: Rates, own: Rates) -> Array:
-    """The real parts of the modes at a point. A slow, damped one out of sight lies beyond the rest."""
+    """The modes' real parts at a point. A slow, damped one out of sight lies beyond the rest."""
     if point is own:
         return np.asarray(modes.values.real)
     growth, near = point.growth_of(modes), point.values.real[~point.far]

@@ -81,7 +81,7 @@ async def with_sketches(
 class Sampler:
     """`inherited` are the snapshots of other ranges or samplings: they stand in for new ones.
 
-    Those whose keys start with `earlier` are this very sampling, along the steps of another skeleton.
+    Those whose keys start with `earlier` are this very sampling, on another skeleton.
     """
 
     def __init__(
@@ -155,8 +155,8 @@ class Sampler:
         for name, region in atlas.regions.items():
             missing = clear_of_ends(region, design)
             for sample in (sample for sample in old if sample.branch == name):
-                units = self.study.domain.to_unit(np.array(sample.point))
-                missing &= np.abs(design - units).max(axis=1) > 1e-12
+                taken = self.study.domain.to_unit(np.array(sample.point))
+                missing &= np.abs(design - taken).max(axis=1) > 1e-12
             chosen = np.flatnonzero(missing)
             targets = [
                 atlas.target(self._key(name, "between", int(i)), name, design[i]) for i in chosen

@@ -99,7 +99,7 @@ def _resolving(curve: Curve, a: Point, length: float) -> float:
 
 
 def _wake(curve: Curve, a: Point, length: float, limits: tuple[float, float]) -> None:
-    """Gives a scale to each still field that the step will move. The Jacobian is factorized at a."""
+    """Gives a scale to each still field that the step will move. J is factorized at a."""
     model, unit = curve.model, float(np.clip(a.unit + 1.3 * length * a.tangent[-1], *limits))
     if unit == a.unit:
         return

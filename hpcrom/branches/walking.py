@@ -45,7 +45,7 @@ def _walk(
     step: float,
     whole: str,
 ) -> Array:
-    """Solves residual(u, share) = 0 as the share rises from 0 to 1. `whole` is what it is a share of."""
+    """Solves residual(u, share) = 0 as the share of the `whole` rises from 0 to 1."""
     done = 0.0
 
     def updates(_: list[int], states: Array) -> Array:

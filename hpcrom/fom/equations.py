@@ -166,7 +166,7 @@ def _in_term(number: int) -> Iterator[None]:
 
 
 def _multipliers(space: Space, couplings: list[_Coupling]) -> tuple[str, ...]:
-    """The constraints that are like a pressure. The others, like a vorticity, are part of the state."""
+    """The constraints that are like a pressure. Others, like a vorticity, are part of the state."""
     constraints = np.array([field.constraint for field in space.fields.values()])
     coupled = np.zeros((len(constraints),) * 2, dtype=bool)
     for coupling in couplings:

@@ -40,7 +40,7 @@ def relax(lu: Factorization, guess: Array, theta: Array, tolerance: float) -> Ar
     model, norms = lu.model, lu.model.norms
     state = model.with_boundary(guess, theta)
     offset = norms.offset(norms.bounds(state))
-    motion = state - offset
+    motion: Array = state - offset
     if not turnover_rate(model, motion, theta):
         # A uniform guess has no size of its own: take the distance that it has to go.
         with suppress(ConvergenceError):

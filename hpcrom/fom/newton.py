@@ -107,7 +107,7 @@ def noise_of(model: FullModel, state: Array, response: Array) -> Array:
 
 
 def accuracy_weights(model: FullModel, wanted: Array, noise: Array) -> Array:
-    """The weights for `chord` that ask for this accuracy in each field, as far as it is attainable."""
+    """Weights with which `chord` asks for this accuracy in each field, as far as is attainable."""
     return Metric(model.norms, np.maximum(wanted, ATTAINABLE * noise) + _EXACT).weights
 
 

@@ -113,7 +113,8 @@ class _Search:
         self._runs: list[_Run] = []
         self._carried: tuple[_Run, Array] | None = None
         self._suspects = np.empty(0, complex)
-        self._grid, self._grid_gains = np.empty(0, complex), np.empty(0)
+        self._grid = np.empty(0, complex)
+        self._grid_gains: Array = np.empty(0)
 
     def around(self, shift: complex, inverse: Operator) -> None:
         """One process; then fresh ones while growing modes turn up, since each may be double."""
@@ -198,7 +199,8 @@ class _Search:
         damped = upper & ritz.damped & wanted
         for mode in [mode for mode in self.modes if mode.rate.real < 0]:
             twin = int(np.abs(rates - mode.rate).argmin())
-            if abs(rates[twin] - mode.rate) <= 3 * (errors[twin] + mode.error) + 1e-6 * abs(mode.rate):
+            apart = 3 * (errors[twin] + mode.error) + 1e-6 * abs(mode.rate)
+            if abs(rates[twin] - mode.rate) <= apart:
                 better = errors[twin] < mode.error and (damped[twin] or ritz.growing[twin])
                 if mode.far and better:
                     self.modes = [other for other in self.modes if other is not mode]

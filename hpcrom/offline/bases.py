@@ -51,7 +51,7 @@ def choose_bases(
 ) -> list[LocalBasis]:
     """`imposed` is (snapshots, lifts): coordinates of the boundary values of each snapshot."""
     settings, coordinates = study.basis, product_of(collection, study.basis)
-    weights = np.ones(len(labels))
+    weights: Array = np.ones(len(labels))
     if settings.weighted:
         weights = relative_weights(coordinates, collection.round_off())
     constraint_weights = relative_weights(

@@ -50,7 +50,7 @@ class Pod:
 def relative_weights(coordinates: Array, round_off: float = 0.0) -> Array:
     """Each snapshot's error then counts relative to its size. Round-off counts for nothing."""
     norms = np.linalg.norm(coordinates, axis=0)
-    real = norms > max(1e-11 * norms.max(), round_off)
+    real = norms > max(1e-11 * float(norms.max()), round_off)
     return np.asarray(real / np.maximum(norms, 1e-5 * norms.max() or 1.0))
 
 

@@ -112,9 +112,9 @@ def project(
     *estimates, equations, reactions = np.split(tensor, ends, axis=1)
     arrays = {"equations": equations, "recovery": recovery, "estimates": np.array(estimates)}
     arrays["norm"] = _gram_root(model, modes * model.space.primal)
+    varying, pushing = (np.vstack([0 * part[:1], part[1:]]) for part in (modes, pressures))
     for i, mask in enumerate(masks):
-        varying = (np.vstack([0 * part[:1], part[1:]]) for part in (modes, pressures))
-        arrays[f"variation-{i}"] = _norm_rows(model, mask, *varying, recovery)
+        arrays[f"variation-{i}"] = _norm_rows(model, mask, varying, pushing, recovery)
     for i, (name, output) in enumerate(problem.outputs.items()):
         rows = _output(model, output, modes, pressures, recovery)
         arrays[f"output-{i}"] = rows + (

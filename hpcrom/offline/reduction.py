@@ -73,7 +73,8 @@ def reduce(
     """Turn the first `size` modes into lifts, which carry the boundary values, and the rest.
 
     `coordinates` are the L2 coordinates of all snapshots, then of the critical states. `imposed`
-    are those of the snapshots' boundary values, and `lifting` gives the latter from theta. `theta` is that of the basis's reference.
+    are those of the snapshots' boundary values, and `lifting` gives the latter from theta.
+    `theta` is that of the basis's reference.
     """
     members, recipes = projection.basis.members, projection.recipes[:, :size]
     frame, triangle = np.linalg.qr(coordinates[:, members] @ recipes)

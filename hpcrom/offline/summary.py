@@ -109,7 +109,7 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
 
 
 def failed_check(summary: dict[str, Any]) -> str | None:
-    """Why the model is not to be trusted. A large error that its estimate shows is no such reason."""
+    """Why the model is not to be trusted. A large error that its estimate shows is no reason."""
     checks, estimate = summary["validation"]["points"], summary["estimate"]
     for check in checks:
         where = f"on {check['branch']} at {_place(check['parameters'])}"

@@ -61,7 +61,7 @@ class Training:
     def keys(self) -> list[str]:
         """Of the clusters' records: each names all that its projection depends on."""
         samples, study = self.collection.samples, self.study
-        shared = [output.model_dump(exclude_defaults=True) for output in study.outputs.values()]
+        shared: list[object] = [o.model_dump(exclude_defaults=True) for o in study.outputs.values()]
         shared += [output.fingerprint for output in self.shop.problem.outputs.values()]
         shared += [study.basis.model_dump(include={"kind", "product", "weighted"})]
         shared += [study.clustering.model_dump()] * (study.basis.kind == "means")
