@@ -31,14 +31,11 @@ class BackwardError:
         self._matrix, self._transpose = matrix, transpose
         self._comm: Comm = matrix.comm.tompi4py()
         self._source, self._target = matrix.createVecs()
-        self._absolute = absolute(matrix)
+        # The diagonal is left out, since it could hide the rest of its row in round-off.
+        self._absolute = absolute(matrix, diagonal=False)
         matrix.getDiagonal(self._target)
         self._diagonal = np.array(self._target.array_r)
         self._constraints = self._diagonal == 0
-        # The diagonal is left out, since it could hide the rest of its row in round-off.
-        self._target.zeroEntries()
-        self._absolute.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
-        self._absolute.setDiagonal(self._target)
         self._coupled = self._times(self._absolute, np.ones(len(self._diagonal))) > 0
         self._prescribed = ~self._coupled & ~self._constraints
 
@@ -79,9 +76,12 @@ class BackwardError:
             part.destroy()
 
 
-def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
+def absolute(matrix: PETSc.Mat, *, diagonal: bool = True) -> PETSc.Mat:
     """Collective. |A|, entry by entry."""
     starts, columns, values = matrix.getValuesCSR()
+    if not diagonal:
+        rows = np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype)
+        values[columns == np.repeat(rows, np.diff(starts))] = 0
     arrays = starts, columns, np.abs(values, out=values)
     return PETSc.Mat().createAIJWithArrays(matrix.sizes, arrays, comm=matrix.comm)
 

@@ -112,6 +112,11 @@ class Ksp:
             return f"{_MUMPS_CAUSES.get(code, 'see its manual')} (MUMPS error {code})"
         return _PC_CAUSES.get(total(self._comm, reason, MPI.MAX), "its preconditioner broke down")
 
+    def has_zero_diagonal(self) -> bool:
+        """Whether any rank has a zero on the diagonal, as a saddle point does."""
+        self.matrix.getDiagonal(self._left)
+        return bool(total(self._comm, np.count_nonzero(self._left.array_r == 0)))
+
     def mumps(self) -> PETSc.Mat | None:
         """The factors, if MUMPS has made them of the whole matrix."""
         pc = self._ksp.getPC()

@@ -51,7 +51,7 @@ class LinearSolver:
         self.purpose = "solve"
         self.check: Callable[[], None] = lambda: None
         self._comm: Comm = matrix.comm.tompi4py()
-        self._options = SolverOptions(options or {})
+        self._options = SolverOptions(options or {}, self._comm.size)
         self._ksp = Ksp(matrix, self._options)
         self._factorizations = 0
         self._first_exhausted: int | None = None
@@ -80,6 +80,9 @@ class LinearSolver:
         self._set_up(self._ksp)
 
     def _set_up(self, ksp: Ksp) -> None:
+        # PETSc would raise only on the ranks that own such a row, and leave the others waiting.
+        if self._options.divides_by_diagonal and ksp.has_zero_diagonal():
+            raise self._options.fault("cannot work with the zero diagonal of a saddle point")
         if ksp.set_up():
             return
         if ksp.mumps_code in MUMPS_NO_MEMORY:
@@ -197,7 +200,9 @@ class LinearSolver:
             return self._options.fault(f"is not accurate: even with refinement it left {left}")
         limit = self._options.values["ksp_max_it"]
         cause = f"did not converge: it left {left} at ksp_max_it = {limit}"
-        # A limit that the user set may be meant to cut off a hard matrix, but not one after another.
+        if not self._options.direct and ksp.has_zero_diagonal():
+            cause += '; the matrix is a saddle point, so try pc_type = "lu"'
+        # A limit that the user set may be meant to cut off one hard matrix, but not a second.
         self._first_exhausted = self._first_exhausted or self._factorizations
         if "ksp_max_it" in self._options.given and self._first_exhausted == self._factorizations:
             return ConvergenceError(f"a linear solve failed: {self._options.name} {cause}")

@@ -29,7 +29,6 @@ _KRYLOV = {
     "ksp_max_it": 2000,
     "ksp_gmres_restart": 200,  # Each restart forgets the small eigenvalue of a bifurcation.
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
-    "ksp_diagonal_scale_fix": True,  # Or else ksp_diagonal_scale leaves the matrix scaled.
 }
 _NO_MEMORY, _NO_SUCH_SOLVER = 55, 92  # From petscerror.h.
 _KEY = ("solver", "petsc")
@@ -47,7 +46,7 @@ class SolverOptions:
         direct: whether the preconditioner is a complete factorization.
     """
 
-    def __init__(self, chosen: Mapping[str, Any]) -> None:
+    def __init__(self, chosen: Mapping[str, Any], ranks: int) -> None:
         self.prefix = f"{PREFIX}{next(_instances)}_"
         self.chosen = {key.lstrip("-").lower(): value for key, value in chosen.items()}
         for key in self.chosen:
@@ -59,6 +58,17 @@ class SolverOptions:
         self.direct = self.given.get("pc_type", "lu") in ("lu", "cholesky")
         self.values = _KRYLOV | (_DIRECT if self.direct else {}) | self.given
         self._used: set[str] = set()
+        self._refuse_unusable(ranks)
+
+    def _refuse_unusable(self, ranks: int) -> None:
+        for key in self.given:
+            # Residuals and transposes would be taken of the scaled matrix, and agree with it.
+            if key.endswith("ksp_diagonal_scale"):
+                raise self.fault(f"cannot take {key}, which overwrites the matrix")
+        name, package = self.values["pc_type"], self.values.get("pc_factor_mat_solver_type")
+        if ranks > 1 and name in ("ilu", "icc") and package in (None, "petsc"):
+            blocks = f'pc_type = "bjacobi" with sub_pc_type = "{name}"'
+            raise self.fault(f"works on one rank only; for {ranks} ranks per solve, use {blocks}")
 
     def fault(self, what: str) -> HpcromError:
         """An error that ends the run, as no shorter step would avoid it."""
@@ -73,6 +83,12 @@ class SolverOptions:
             return f"{method} with {name}"
         name += f" by {self.values['pc_factor_mat_solver_type']}"
         return name if method == "preonly" else f"{method} with {name}"
+
+    @property
+    def divides_by_diagonal(self) -> bool:
+        """Whether it is SOR on all of the matrix, or on its blocks, with no shift."""
+        sor = "sor" in (self.values["pc_type"], self.values.get("sub_pc_type"))
+        return sor and not any(key.endswith("pc_sor_diagonal_shift") for key in self.values)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
