@@ -1,0 +1,59 @@
+"""A choice of linear solver gives the default's diagram, or one error and no diagram."""
+
+import numpy as np
+import pytest
+from commands import hpcrom as command
+from commands import settings
+
+import hpcrom
+
+SMALL = ["mesh.refine=0.34", "sampling.count=5", "sampling.pack=2", "clustering.count=2"]
+
+
+def diagram(folder, petsc="{}"):
+    """The summary, and the stability and outputs along each branch."""
+    summary = hpcrom.run("logistic", folder, overrides=[*SMALL, f"solver.petsc={petsc}"])
+    model, points = hpcrom.load(folder), {"lambda": np.linspace(5, 40, 15)}
+    return summary, {name: model.solve_many(points, branch=name) for name in model.branches}
+
+
+@pytest.fixture(scope="module")
+def default(tmp_path_factory):
+    return diagram(tmp_path_factory.mktemp("default"))
+
+
+def assert_same(found, expected):
+    (summary, branches), (reference, answers) = found, expected
+    ((point,), (same,)) = summary["bifurcations"], reference["bifurcations"]
+    assert point["kind"] == "transcritical"
+    assert point["parameters"]["lambda"] == pytest.approx(2 * np.pi**2, rel=1e-3)
+    assert point["parameters"] == pytest.approx(same["parameters"], rel=1e-10)
+    assert summary["warnings"] == summary["failed_samples"] == []
+    assert list(branches) == ["zero", "positive", "negative"]
+    for name, many in branches.items():
+        assert list(many.status) == list(answers[name].status)
+        assert list(many.stable) == list(answers[name].stable)
+        for output, values in answers[name].outputs.items():
+            assert many.outputs[output] == pytest.approx(values, abs=1e-9, nan_ok=True)
+
+
+@pytest.mark.parametrize("name", ["bjacobi", "sor"])
+def test_an_iterative_solver_finds_the_bifurcation(name, default, tmp_path):
+    assert_same(diagram(tmp_path, f"{{pc_type = '{name}'}}"), default)
+
+
+def test_an_inaccurate_solver_is_refused_and_spoils_no_later_run(default, tmp_path):
+    with pytest.raises(hpcrom.InputError, match=r"\(preonly with none\) is not accurate"):
+        diagram(tmp_path, "{pc_type = 'none', ksp_type = 'preonly'}")
+    assert not (tmp_path / "model.h5").exists()
+    assert_same(diagram(tmp_path), default)
+
+
+def test_a_flow_with_ilu_ends_in_one_error(tmp_path):
+    overrides = settings("mesh.refine=0.3", "solver.petsc={pc_type = 'ilu'}")
+    done = command("run", "jet", "-o", tmp_path, *overrides, code=2)
+    (error,) = [line for line in done.stderr.splitlines() if not line.startswith("[")]
+    assert "solver.petsc: the linear solver (fgmres with ilu)" in error
+    assert "saddle point" in error
+    assert done.stdout == ""
+    assert not (tmp_path / "model.h5").exists()
