@@ -30,11 +30,13 @@ def execute(arguments: argparse.Namespace) -> None:
     ]
     print_table(("study", model.name), rows)
     print()
-    rows = [
-        (b["name"], " and ".join(f"{low:.8g} to {high:.8g}" for low, high in b["ranges"]) or None)
-        for b in facts["branches"]
-    ]
-    print_table(("branch", lead + f", at the middle of {', '.join(others)}" * bool(others)), rows)
+    titles = {"ranges": lead + f", at the middle of {', '.join(others)}" * bool(others)}
+    if any(branch["unsettled"] for branch in facts["branches"]):
+        titles["unsettled"] = "stability not known"
+    print_table(
+        ("branch", *titles.values()),
+        ((b["name"], *(_stretches(b[key]) for key in titles)) for b in facts["branches"]),
+    )
     if model.bifurcations:
         print()
         points = [
@@ -51,3 +53,7 @@ def execute(arguments: argparse.Namespace) -> None:
         for k, c in enumerate(facts["clusters"])
     ]
     print_table(("cluster", "snapshots", "modes", "branches"), clusters)
+
+
+def _stretches(pairs: list[list[float]]) -> str | None:
+    return " and ".join(f"{low:.8g} to {high:.8g}" for low, high in pairs) or None

@@ -81,8 +81,10 @@ def _stable(model: Model, answers: list[Solution]) -> list[Solution]:
     """Those known to be stable, and those outside. It says what else there was."""
     require_stability(regions_of(model, None))
     kept = [answer for answer in answers if answer.stable or answer.status == "outside"]
-    served = {place(answer.parameters) for answer in kept}
-    bare = list(dict.fromkeys(p for a in answers if (p := place(a.parameters)) not in served))
+    # Where a state's stability is not known, there may be a stable one after all.
+    served = {tuple(a.parameters.values()) for a in answers if a.stable is not False}
+    points = {tuple(answer.parameters.values()): answer.parameters for answer in answers}
+    bare = [place(point) for key, point in points.items() if key not in served]
     unknown = [
         f"{answer.branch} at {place(answer.parameters)}"
         for answer in answers

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcrom.cli import analysis, options
 from hpcrom.cli.answers import answer_table
-from hpcrom.cli.text import place, print_json, print_table, shown
+from hpcrom.cli.text import place, print_json, print_table, shown, warn
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.online import lines
 from hpcrom.online.model import load
@@ -67,6 +67,8 @@ def execute(arguments: argparse.Namespace) -> None:
         print_table(["branch", *others, result.along, "stable", "points"], stretches[:_LISTED])
         print("...\n" * (len(stretches) > _LISTED), end="", flush=True)
         print("wrote", " and ".join(str(p) for p in (table, picture) if p), file=sys.stderr)
+    for note in result.warnings:
+        warn(note)
     _raise_for(result)
 
 

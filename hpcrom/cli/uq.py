@@ -16,6 +16,15 @@ from hpcrom.study.tables import write_csv
 from hpcrom.study.text import excerpt
 
 EXAMPLE = "hpcrom uq out/model.h5 --over 'Re=normal(36,3)' --plot histograms.png"
+_OF_A_BRANCH = (
+    "exists",
+    "stable",
+    "answered",
+    "failures",
+    "in_gaps",
+    "max_error_estimate",
+    "unsettled",
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -83,6 +92,7 @@ def _print(result: Uncertainty) -> None:
     print("After +- stands one standard error of the sampling; the model's error comes on top.")
     print(f"\nProbabilities, given that {result.given['probabilities']}:")
     counts = ["answered", "failures", "in_gaps"]
+    counts += ["unsettled"] * any(branch.unsettled for branch in result.branches.values())
     print_table(
         ["branch", "exists", "stable", *counts, "max_error_estimate"],
         (
@@ -94,7 +104,7 @@ def _print(result: Uncertainty) -> None:
             for name, branch in result.branches.items()
         ),
     )
-    if result.any_stable is not None:
+    if result.any_stable is not None or result.several_stable is not None:
         print(f"\nat least one of the model's branches is stable  {_figure(result.any_stable)}")
         print(f"several are stable                              {_figure(result.several_stable)}")
     table = [
@@ -119,7 +129,7 @@ def _figure(estimate: Estimate | None) -> str:
     digits = 8
     if value and error:
         digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
-    return f"{value:.{min(max(digits, 2), 8)}g} +- {error:.1g}"
+    return f"{value:.{min(max(digits, 2), 12)}g} +- {error:.1g}"
 
 
 def _estimates(statistics: Statistics) -> dict[str, Estimate]:
@@ -135,7 +145,7 @@ def _rows(result: Uncertainty) -> Iterator[list[Any]]:
     for key in ("samples", "outside", "any_stable", "several_stable"):
         yield row(None, None, key, getattr(result, key))
     for name, branch in result.branches.items():
-        for key in ("exists", "stable", "answered", "failures", "in_gaps", "max_error_estimate"):
+        for key in _OF_A_BRANCH:
             yield row(name, None, key, getattr(branch, key))
         for output, statistics in branch.outputs.items():
             yield from (row(name, output, *pair) for pair in _estimates(statistics).items())
@@ -151,6 +161,8 @@ def _warn(result: Uncertainty) -> None:
     for name, branch in result.branches.items():
         if branch.in_gaps:
             warn(f"{branch.in_gaps:,} samples lie in gaps of {name}, and count as not existing")
+        if branch.unsettled:
+            warn(f"{branch.unsettled:,} samples lie where the stability of {name} is not known")
         if branch.failures:
             warn(
                 f"{branch.failures:,} of {branch.failures + branch.answered:,} solves on {name} "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -65,10 +65,29 @@ def require_stability(regions: Mapping[str, Region], advice: str = "") -> None:
         raise InputError(f"this model does not know which states are stable{advice}")
 
 
-def nothing_held(model: Model, branch: str | None, stable: bool, advice: str = "") -> InputError:
+def unsettled(model: Model, branch: str | None, box: Sequence[Parameter]) -> list[str]:
+    """The branches, of one or of all, whose stability is unsettled somewhere in the box."""
+    low, high = model._data.domain.to_unit(np.array([(span.low, span.high) for span in box]).T)
+    return [
+        name
+        for name, region in regions_of(model, branch).items()
+        if region.unsettled is not None
+        and any(((first < high) & (last > low)).all() for first, last in region.unsettled)
+    ]
+
+
+def left_out(names: list[str]) -> list[str]:
+    """The warnings of a result that has only the states known to be stable."""
+    return [f"part of {name} is left out, since its stability is not known" for name in names]
+
+
+def nothing_held(
+    model: Model, branch: str | None, box: Sequence[Parameter], stable: bool, advice: str = ""
+) -> InputError:
     """The error for a box in which there is no state to look at."""
     subject = f"branch {branch}" if branch else "the model"
-    held = f"no stable state there{advice}" if stable else "no state there"
+    kind = "state known to be stable" if unsettled(model, branch, box) else "stable state"
+    held = f"no {kind} there{advice}" if stable else "no state there"
     if branch and not stable and len(model.parameters) == 1:
         spans = " and ".join(f"{a:.8g} to {b:.8g}" for a, b in model.ranges(branch))
         held += f"; it covers {next(iter(model.parameters))} {spans}"
@@ -96,15 +115,23 @@ class Line:
         points[:, self.axis] = values
         return points
 
+    def settled(self) -> Line:
+        """The same, with gaps where stability is unsettled."""
+        region = self.region
+        if region.unsettled is None:
+            return self
+        holes = np.vstack([region.holes, region.unsettled])
+        return replace(self, region=replace(region, holes=holes))
+
     def holds(self, values: Array, stable: bool) -> Mask:
-        """Where the branch exists, and is stable if that is asked for."""
+        """Where the branch exists, and is known to be stable if that is asked for."""
         units = self.domain.to_unit(self.points(values))
         return self.region.contains(units) & (self.region.stable(units) if stable else True)
 
     def probes(self) -> Array:
         """Values so close that the branch ends or changes stability at most once between two."""
         region, span = self.region, self.span
-        cuts = [region.holes[:, :, self.axis].ravel()]
+        cuts = [region.borders(self.axis)]
         if self.axis == 0:
             others = self.domain.to_unit(self.point[None])[:, 1:]
             cuts += region.extent(others)

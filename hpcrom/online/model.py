@@ -92,6 +92,7 @@ class Model:
                     "name": name,
                     "snapshots": count,
                     "ranges": [*map(list, self.ranges(name, middle))],
+                    "unsettled": [*map(list, self._stretches(name, middle, doubted=True))],
                 }
                 for name, count in zip(names, counts, strict=True)
             ],
@@ -117,18 +118,25 @@ class Model:
         self, branch: str, others: Mapping[str, float] | None = None
     ) -> list[tuple[float, float]]:
         """The stretches of the first parameter that the branch covers, at values of the others."""
+        return self._stretches(branch, others)
+
+    def _stretches(
+        self, branch: str, others: Mapping[str, float] | None, *, doubted: bool = False
+    ) -> list[tuple[float, float]]:
+        """With `doubted`, only those on which stability is unsettled."""
         lead, region = self._domain.parameters[0], self._data.branches[self._number(branch)].region
         point = self._point({**(others or {}), lead.name: lead.low})
         with np.errstate(all="ignore"):
             rest = self._domain.to_unit(np.array([point]))[:, 1:]
         (low,), (high,) = region.extent(rest)
-        cuts = np.array([low, high, *region.holes[:, :, 0].ravel()])
+        cuts = np.array([low, high, *region.borders(0)])
         if region.faces is not None:
             faces = region.faces[np.abs(region.faces[:, 0]) > 1e-12]
             cuts = np.append(cuts, -(faces[:, 1:-1] @ rest[0] + faces[:, -1]) / faces[:, 0])
         cuts = np.unique(np.clip(cuts, low, high))
         middles = np.column_stack([cuts[1:] + cuts[:-1], 2 * rest.repeat(len(cuts) - 1, 0)]) / 2
-        held = np.diff(region.contains(middles) if len(middles) else [], prepend=0, append=0)
+        inside = region.contains(middles) & (region.doubted(middles) if doubted else True)
+        held = np.diff(inside, prepend=0, append=0)
         edges = lead.from_unit(cuts[np.flatnonzero(held)]).tolist()
         return list(zip(edges[::2], edges[1::2], strict=True))
 

@@ -95,7 +95,7 @@ def optimize(
     for search in searches:
         search.run()
     failed = sum(search.failed for search in searches)
-    notes: list[str] = []
+    notes = [] if unstable else lines.left_out(lines.unsettled(model, branch, box.parameters))
     solutions = [solution for search in searches for solution in _hits(search, notes)]
     missed = goal.target is not None and not solutions
     notes += [
@@ -114,7 +114,7 @@ def optimize(
     if failed or candidates:
         raise ConvergenceError("no solve within these bounds converged")
     exists = not unstable and any(_any_state(search) for search in searches)
-    raise lines.nothing_held(model, branch, exists, _ADVICE)
+    raise lines.nothing_held(model, branch, box.parameters, exists, _ADVICE)
 
 
 def _goal(model: Model, minimize: Any, maximize: Any, target: Any) -> tuple[str, Goal]:
@@ -168,9 +168,16 @@ def _hits(search: Search, notes: list[str]) -> list[Solution]:
 
 def _edges(search: Search, found: Found) -> list[str]:
     """A design on the brink of a bifurcation is seldom what its designer had in mind."""
-    for stable, what in ((False, "ends"), (search.stable, "loses its stability")):
-        for axis in search.free:
-            line = search.line(found.point, axis)
+    whole = [search.line(found.point, axis) for axis in search.free]
+    brinks = [(whole, False, "ends")]
+    if search.stable:
+        brinks.append(
+            ([line.settled() for line in whole], False, "is no longer known to be stable")
+        )
+        brinks.append((whole, True, "loses its stability"))
+    for crossing, stable, what in brinks:
+        for line in crossing:
+            axis = line.axis
             trained = line.domain.parameters[axis]
             around = trained.to_unit(found.point[axis]) + np.array([-_SLIVER, _SLIVER])
             values = trained.from_unit(around).clip(line.span.low, line.span.high)

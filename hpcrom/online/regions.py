@@ -77,6 +77,11 @@ class Region:
         low, high = self.ends @ features(others, self.degree).T
         return np.maximum(low, self.limits[0]), np.minimum(high, self.limits[1])
 
+    def borders(self, axis: int) -> Array:
+        """The coordinates on this axis of the sides of holes and of unsettled boxes."""
+        boxes = self.holes if self.unsettled is None else np.vstack([self.holes, self.unsettled])
+        return boxes[:, :, axis].ravel()
+
     def contains(self, units: Array) -> Mask:
         lead, others = units[:, 0], units[:, 1:]
         low, high = self.extent(others)
@@ -102,9 +107,13 @@ class Region:
         low, high = self.extent(others)
         return np.column_stack([low * (1 - share) + high * share, others])
 
+    def doubted(self, units: Array) -> Mask:
+        """Where stability was examined, and could not be settled."""
+        return _within(self.unsettled, units)
+
     def settled(self, units: Array) -> Mask:
         """Where it is known whether the branch is stable."""
-        return ~_within(self.unsettled, units) & bool(self.starts_stable)
+        return ~self.doubted(units) & bool(self.starts_stable)
 
     def stable(self, units: Array) -> Mask:
         """Where it is known to be."""
@@ -145,7 +154,7 @@ class Region:
             if all(a < unit < b for a, unit, b in zip(first, units, last, strict=True)):
                 return None
         position = self._bend(min(max((lead - low) / (high - low), 0.0), 1.0), math)
-        doubtful = self.unsettled is not None and _within(self.unsettled, np.array([units]))[0]
+        doubtful = self.unsettled is not None and self.doubted(np.array([units]))[0]
         if doubtful or not self.starts_stable:
             return position, None, terms
         return position, bisect_left(changes, lead) % 2 != self.starts_stable[line], terms

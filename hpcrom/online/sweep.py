@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -30,14 +30,17 @@ class Sweep:
     """Each of `curves` is an unbroken piece of one branch, in rising order of parameter `along`.
 
     Points that did not converge stay in their curve, with their status and NaN for outputs.
+    `warnings` name the branches of which a part was left out for want of known stability.
     """
 
     along: str
     curves: list[Solutions]
+    warnings: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON values. A curve has the keys of a `Solution`, with a list for each number."""
-        return {"along": self.along, "curves": [_columns(curve) for curve in self.curves]}
+        curves = [_columns(curve) for curve in self.curves]
+        return {"along": self.along, "curves": curves, "warnings": list(self.warnings)}
 
 
 @one_thread()
@@ -51,7 +54,7 @@ def sweep(
     scope: str | None = None,
     solver: str | None = None,
 ) -> Sweep:
-    """Every branch, or one, on a grid; with `stable`, only the stable states.
+    """Every branch, or one, on a grid; with `stable`, only the states known to be stable.
 
     `over` gives a parameter one number, a list or array of values, or a range as a tuple
     (low, high). The default is its trained range. The curves follow the first parameter that
@@ -81,18 +84,24 @@ def sweep(
             line = Line(domain, region, np.array(point), axis, span)
             values = np.union1d(grid[axis], _landmarks(line, solve) if listed is None else [])
             curves += [solve(line.points(piece)) for piece in _pieces(line, values, stable)]
+    box = [span for span, _ in asked]
     if not curves:
-        raise lines.nothing_held(model, branch, stable)
-    return Sweep(span.name, curves)
+        raise lines.nothing_held(model, branch, box, stable)
+    return Sweep(span.name, curves, lines.left_out(lines.unsettled(model, branch, box)) * stable)
 
 
 def by_stability(curve: Solutions) -> list[tuple[int, int, bool | None]]:
     """The first row, the end and the stability of each run of rows that share theirs."""
+    kinds = _stabilities(curve)
+    firsts = [i for i, kind in enumerate(kinds) if not i or kind is not kinds[i - 1]]
+    return [(first, end, kinds[first]) for first, end in itertools.pairwise([*firsts, len(kinds)])]
+
+
+def _stabilities(curve: Solutions) -> list[bool | None]:
     if curve.stable is None:
-        return [(0, len(curve), None)]
-    return sorted(
-        (*run, kind) for kind in (True, False) for run in lines.runs(curve.stable == kind)
-    )
+        return [None] * len(curve)
+    pairs = zip(curve.stable.tolist(), curve.stability_known.tolist(), strict=True)
+    return [stable if known else None for stable, known in pairs]
 
 
 def _asked(parameter: Parameter, wish: Any) -> tuple[Parameter, Array | None]:
@@ -112,13 +121,16 @@ def _asked(parameter: Parameter, wish: Any) -> tuple[Parameter, Array | None]:
 
 
 def _landmarks(line: Line, solve: Callable[[Array], Solutions]) -> list[float]:
-    """Values at the ends of the branch and of its stable stretches, as near as solves converge."""
+    """Values where the branch ends or changes stability, as near as solves converge."""
     span, found = line.span, []
     ends = list(itertools.chain(*line.stretches(stable=False)))
-    changes = itertools.chain(*line.stretches(stable=True)) if line.region.starts_stable else ()
+    changes = line.stretches(stable=True) if line.region.starts_stable else []
+    if line.region.unsettled is not None:
+        changes += line.settled().stretches(stable=False)
     starts = [(end, sign, True) for end, sign in zip(ends, itertools.cycle((1, -1)))]
-    for change in changes:
-        if not np.isclose(change, ends, rtol=0, atol=1e-9 * (span.high - span.low)).any():
+    for change in itertools.chain(*changes):
+        taken = [start[0] for start in starts]
+        if not np.isclose(change, taken, rtol=0, atol=1e-9 * (span.high - span.low)).any():
             starts += [(change, 1, False), (change, -1, False)]
     for edge, sign, is_end in starts:
         if span.low < edge < span.high:
@@ -147,7 +159,7 @@ def _columns(curve: Solutions) -> dict[str, Any]:
         "converged": curve.converged.tolist(),
         "iterations": curve.iterations.tolist(),
         "outputs": {name: plain(values) for name, values in curve.outputs.items()},
-        "stable": [None] * len(curve) if curve.stable is None else curve.stable.tolist(),
+        "stable": _stabilities(curve),
         "error_estimate": plain(curve.error_estimate),
         "status": curve.status.tolist(),
     }

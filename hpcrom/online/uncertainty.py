@@ -32,11 +32,12 @@ class BranchStatistics:
 
     Attributes:
         exists: the probability that the model holds the branch.
-        stable: that it holds it and it is stable; None if the model does not know.
+        stable: that it holds it and it is stable; None if that is not known of every sample.
         answered: the samples behind `outputs`.
         failures: those missing from `outputs` because the solve did not converge on the branch.
         in_gaps: those in a gap of the branch, where the model claims nothing. They count
             against `exists`, which may be too low by their share.
+        unsettled: those on the branch whose stability is not known.
         max_error_estimate: the largest `error_estimate` of the answers.
     """
 
@@ -47,6 +48,7 @@ class BranchStatistics:
     in_gaps: int
     max_error_estimate: float
     outputs: dict[str, Statistics]
+    unsettled: int = 0
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ class Uncertainty:
         samples: how many were drawn.
         outside: how many of them fell outside the trained range.
         given: in words, what the "probabilities" and the "outputs" are conditional on.
-        any_stable: that at least one of all the model's branches is stable; None if not known.
+        any_stable: that at least one of all the model's branches is stable; None if that is not
+            known of every sample.
         several_stable: that at least two are.
     """
 
@@ -106,6 +109,7 @@ def uq(
     kept = 2 ** (max(room, 1).bit_length() - 1)
     counts = {name: _Counts(model.outputs) for name in regions}
     inside, some, several = np.zeros((3, REPLICATES))
+    some_known = several_known = all(region.starts_stable for region in everywhere.values())
     for replicate, first, drawn in _batches(domain, sources, length, min(kept, _BATCH), seed):
         points = drawn[domain.contains(drawn)]
         if not len(points):
@@ -114,12 +118,17 @@ def uq(
         exists = {name: region.contains(units) for name, region in everywhere.items()}
         steady = {name: exists[name] & region.stable(units) for name, region in everywhere.items()}
         number = np.sum(list(steady.values()), axis=0)
+        unknown = {n: exists[n] & ~region.settled(units) for n, region in everywhere.items()}
+        most = number + np.sum(list(unknown.values()), axis=0)
+        some_known &= np.array_equal(number > 0, most > 0)
+        several_known &= np.array_equal(number > 1, most > 1)
         inside[replicate] += len(points)
         some[replicate] += (number > 0).sum()
         several[replicate] += (number > 1).sum()
         for name, count in counts.items():
             count.exists[replicate] += exists[name].sum()
             count.stable[replicate] += steady[name].sum()
+            count.unsettled += int(unknown[name].sum())
             count.in_gaps += int(_in_gaps(regions[name], units).sum())
             chosen = points[(steady if stable else exists)[name]]
             answers = model.solve_many(
@@ -130,7 +139,6 @@ def uq(
     if not inside.any():
         box = ", ".join(f"{p.name} {p.low:g} to {p.high:g}" for p in domain.parameters)
         raise OutOfRangeError(f"all {total:,} samples lie outside the trained range, {box}")
-    known = all(region.starts_stable for region in everywhere.values())
     return Uncertainty(
         total,
         total - int(inside.sum()),
@@ -138,8 +146,8 @@ def uq(
             "probabilities": "the parameters lie in the trained range",
             "outputs": f"the branch exists{' and is stable' * stable}, and the solve converged",
         },
-        probability(some, inside) if known else None,
-        probability(several, inside) if known else None,
+        probability(some, inside) if some_known else None,
+        probability(several, inside) if several_known else None,
         {name: count.result(regions[name], inside, levels) for name, count in counts.items()},
     )
 
@@ -149,7 +157,7 @@ class _Counts:
 
     def __init__(self, outputs: list[str]) -> None:
         self.exists, self.stable = np.zeros((2, REPLICATES))
-        self.answered = self.failures = self.in_gaps = 0
+        self.answered = self.failures = self.in_gaps = self.unsettled = 0
         self.worst = math.nan
         self.tallies = {name: Tally() for name in outputs}
 
@@ -164,14 +172,16 @@ class _Counts:
             tally.add(replicate, answers.outputs[name][good], keep)
 
     def result(self, region: Region, inside: Array, levels: list[float]) -> BranchStatistics:
+        known = region.starts_stable and not self.unsettled
         return BranchStatistics(
             probability(self.exists, inside),
-            probability(self.stable, inside) if region.starts_stable else None,
+            probability(self.stable, inside) if known else None,
             self.answered,
             self.failures,
             self.in_gaps,
             self.worst,
             {name: tally.statistics(levels) for name, tally in self.tallies.items()},
+            self.unsettled,
         )
 
 

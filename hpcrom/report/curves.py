@@ -26,7 +26,8 @@ class Curve:
     Attributes:
         lead: (points,), increasing values of the first parameter.
         values: (points, quantities).
-        stable: (points - 1,), for the piece between each two points; None if not known.
+        stable: (points - 1,), for the piece between each two points; None if not known anywhere.
+        unsettled: (points - 1,), the pieces on which `stable` is false only for want of knowing.
     """
 
     branch: str
@@ -35,6 +36,7 @@ class Curve:
     estimates: Array
     clusters: Indices
     stable: Mask | None
+    unsettled: Mask
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,8 @@ def _curve(
     first, last = branch.region.chart(ends)
     positions = np.linspace(first, last, _SAMPLES)[1:-1]
     units = branch.region.unchart(positions, ends[:1, 1:].repeat(len(positions), axis=0))
-    lead = np.concatenate([domain.from_unit(units)[:, 0], stretch, critical])
+    doubted = model._stretches(branch.name, others, doubted=True)
+    lead = np.concatenate([domain.from_unit(units)[:, 0], stretch, critical, *doubted])
     lead = np.unique(lead[(lead >= stretch[0]) & (lead <= stretch[1])])
     points = _points(model, lead, others)
     answers = model.solve_many(points, branch.name)
@@ -175,4 +178,5 @@ def _curve(
     values[~np.isfinite(values)] = np.nan
     middles = domain.to_unit((points[1:] + points[:-1]) / 2)
     stable = None if answers.stable is None else branch.region.stable(middles)
-    return Curve(branch.name, lead, values, answers.error_estimate, answers.cluster, stable)
+    estimates, unsettled = answers.error_estimate, branch.region.doubted(middles)
+    return Curve(branch.name, lead, values, estimates, answers.cluster, stable, unsettled)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -19,9 +20,15 @@ from hpcrom.report.curves import Curve, Section, section, snapshot_values, telli
 from hpcrom.report.labels import Labels
 from hpcrom.report.plane import draw_plane
 from hpcrom.report.style import GREY, INK, colour, critical_mark, kind_name, literal
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Indices
 
-_DASHED = (0, (3.2, 1.8))
+_STABLE, _UNSTABLE, _UNSETTLED = range(3)
+_STROKES: list[dict[str, Any]] = [
+    {"linestyle": "-", "linewidth": 2.2},
+    {"linestyle": (0, (3.2, 1.8)), "linewidth": 1.6},
+    {"linestyle": ":", "linewidth": 1.6},
+]
+_MEANINGS = "stable", "unstable", "stability not known"
 _MOST_CLUSTERS_LISTED = 16
 _MOST_POINTS_NAMED = 12
 
@@ -79,19 +86,23 @@ def held_at(others: Mapping[str, float]) -> str:
     return literal(f" at {values}", 64) if others else ""
 
 
+def _strokes(curve: Curve) -> Indices:
+    """For each piece. In a model without stability all are solid, and the key makes no claim."""
+    stable = True if curve.stable is None else curve.stable
+    return np.where(curve.unsettled, _UNSETTLED, np.where(stable, _STABLE, _UNSTABLE))
+
+
 def _draw_curve(axes: Axes, curve: Curve, quantity: int) -> None:
-    stable = np.ones(len(curve.lead) - 1, dtype=bool) if curve.stable is None else curve.stable
-    clusters = np.maximum(curve.clusters[:-1], 0)
-    changes = np.flatnonzero(np.diff(2 * clusters + stable)) + 1
-    for first, last in pairwise([0, *changes, len(stable)] if len(stable) else []):
+    strokes, clusters = _strokes(curve), np.maximum(curve.clusters[:-1], 0)
+    changes = np.flatnonzero(np.diff(len(_STROKES) * clusters + strokes)) + 1
+    for first, last in pairwise([0, *changes, len(strokes)] if len(strokes) else []):
         axes.plot(
             curve.lead[first : last + 1],
             curve.values[first : last + 1, quantity],
             color=colour(clusters[first]),
-            linestyle="-" if stable[first] else _DASHED,
-            linewidth=2.2 if stable[first] else 1.6,
             solid_capstyle="butt",
             gid=curve.branch,
+            **_STROKES[strokes[first]],
         )
 
 
@@ -106,13 +117,11 @@ def _critical(cut: Section, quantity: int) -> list[tuple[str, float, float]]:
 
 def _key(cut: Section, snapshots: bool, kinds: list[str]) -> list[tuple[Artist, str]]:
     entries: list[tuple[Artist, str]] = []
-    known = [curve.stable for curve in cut.curves if curve.stable is not None]
+    known = [_strokes(curve) for curve in cut.curves if curve.stable is not None]
     if len(known) < len(cut.curves):
         entries.append((Line2D([], [], color=GREY, lw=2.2), "reduced model"))
-    if any(stable.any() for stable in known):
-        entries.append((Line2D([], [], color=INK, lw=2.2), "stable"))
-    if not all(stable.all() for stable in known):
-        entries.append((Line2D([], [], color=INK, lw=1.6, ls=_DASHED), "unstable"))
+    for stroke in sorted({stroke for strokes in known for stroke in strokes.tolist()}):
+        entries.append((Line2D([], [], color=INK, **_STROKES[stroke]), _MEANINGS[stroke]))
     if snapshots:
         mark = Line2D([], [], color=INK, ls="", marker="o", ms=4.5, mfc="white")
         entries.append((mark, "full-order snapshot"))

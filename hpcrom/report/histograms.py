@@ -52,6 +52,7 @@ def _caption(name: str, branch: BranchStatistics) -> str:
     if branch.stable is not None:
         parts.append(f"P(stable) = {branch.stable.value:.4g}")
     counts = {"failed": branch.failures, "in gaps": branch.in_gaps}
+    counts["of unknown stability"] = branch.unsettled
     return "\n".join(parts + [f"{count:,} {what}" for what, count in counts.items() if count])
 
 

@@ -21,6 +21,7 @@ from hpcrom.study.domain import Array
 _TINTS = ("#dbe9f6", "#fde7c2", "#d7eedb", "#e9def3", "#f8d9d6", "#e9e9c8", "#d3eeee", "#e5dcd5")
 _COLUMNS, _ROWS = 400, 200
 _ON_CURVE = 5e-3
+_REMARKS = {1: "", 2: " (unstable)", 3: " (stability not known)"}
 
 
 def draw_plane(axes: Axes, cut: Section) -> None:
@@ -51,15 +52,15 @@ def _shade(axes: Axes, cut: Section, held: list[float]) -> list[tuple[Artist, st
     units = np.column_stack([*(c.ravel() for c in centres), np.tile(held, (centres[0].size, 1))])
     states, sets = [], np.zeros(len(units), dtype=np.int64)
     for region in (branch.region for branch in data.branches):
-        unstable = ~region.stable(units) if region.starts_stable else False
-        states.append(region.contains(units) * (1 + unstable))
-        sets = np.unique(3 * sets + states[-1], return_inverse=True)[1]
+        unstable = region.settled(units) & ~region.stable(units)
+        states.append(region.contains(units) * (1 + unstable + 2 * region.doubted(units)))
+        sets = np.unique(4 * sets + states[-1], return_inverse=True)[1]
     _, examples, areas = np.unique(sets, return_index=True, return_counts=True)
     entries: list[tuple[Artist, str]] = []
     tints = ["white"] * len(areas)
     for number in np.argsort(-areas, kind="stable"):
         here = [(b.name, s[examples[number]]) for b, s in zip(data.branches, states, strict=True)]
-        names = [name + " (unstable)" * int(state == 2) for name, state in here if state]
+        names = [name + _REMARKS[state] for name, state in here if state]
         if names:
             tints[number] = style.FAINT
         # Slivers lie between two fits of one curve.
@@ -89,7 +90,10 @@ def _critical_curves(region: Region, others: Array) -> list[Array]:
         # Each line's curves hold up to the next line's first row, so that they join.
         for line in np.unique(nearest):
             near = (nearest == line) | (np.append(nearest[0], nearest[:-1]) == line)
-            curves += [np.where(near, table @ row, np.nan) for row in region.changes[line]]
+            for change in region.changes[line] @ table.T:
+                # The edge of an unsettled stretch is no bifurcation.
+                known = near & region.settled(np.column_stack([change, others]))
+                curves.append(np.where(known, change, np.nan))
     return [np.where((c >= low - 1e-9) & (c <= high + 1e-9), c, np.nan) for c in curves]
 
 

@@ -57,7 +57,7 @@ def sweep_figure(model: Model, result: Sweep) -> Figure:
             axes.set_xlabel("")
     drawn = dict.fromkeys(curve.branch for curve in result.curves)
     entries = [(_key(style.colour(model.branches.index(name))), name) for name in drawn]
-    kinds = {k for c in result.curves for k in ([None] if c.stable is None else c.stable.tolist())}
+    kinds = {kind for curve in result.curves for _, _, kind in by_stability(curve)}
     entries += [
         (_key(style.INK, linestyle=_DASHES[k]), _STABILITY[k]) for k in _DASHES if k in kinds
     ]
@@ -71,9 +71,12 @@ def sweep_figure(model: Model, result: Sweep) -> Figure:
 
 
 def _draw(axes: Axes, curve: Solutions, x: Array, y: Array, colour: Any) -> None:
-    for first, end, stable in by_stability(curve):
-        # The step across a change of stability is dashed: only what is known stable is solid.
-        part = slice(max(first - 1, 0), end + 1) if stable is False else slice(first, end)
+    runs = by_stability(curve)
+    # The step across a change goes to the side that claims less: solid, dashed, then dotted.
+    ranks = [-1, *(list(_DASHES).index(stable) for _, _, stable in runs), -1]
+    for i, (first, end, stable) in enumerate(runs):
+        before, own, after = ranks[i : i + 3]
+        part = slice(max(first - (before < own), 0), end + (after < own))
         alone = np.convolve(np.isfinite(y[part]), [1, 2, 1])[1:-1] == 2
         axes.plot(x[part], y[part], color=colour, linestyle=_DASHES[stable], linewidth=1.6)
         if alone.any():

@@ -32,9 +32,13 @@ def overview(model: Model, summary: Mapping[str, Any]) -> str:
 def branches(model: Model, others: Mapping[str, float]) -> str:
     lead, rows = next(iter(model.parameters)), []
     for branch in model.describe()["branches"]:
-        stretches = (f"{a:.6g} to {b:.6g}" for a, b in model.ranges(branch["name"], others))
-        rows.append((branch["name"], " and ".join(stretches) or "-", branch["snapshots"]))
-    return table(("Branch", f"{lead} at {_place(others)}" if others else lead, "Snapshots"), rows)
+        name = branch["name"]
+        held, doubted = model.ranges(name, others), model._stretches(name, others, doubted=True)
+        rows.append((name, _stretches(held), branch["snapshots"], _stretches(doubted)))
+    where = f"{lead} at {_place(others)}" if others else lead
+    header = ("Branch", where, "Snapshots", "Stability not known")
+    columns = len(header) - all(row[-1] == "-" for row in rows)
+    return table(header[:columns], (row[:columns] for row in rows))
 
 
 def bifurcations(model: Model) -> str:
@@ -74,6 +78,10 @@ def validation(checks: list[dict[str, Any]], most: int = 20) -> str:
     )
     label = "Point" if len(checks) <= most else f"Worst {most} of {len(checks)} points"
     return table(("Branch", label, "Error", "Estimate"), rows)
+
+
+def _stretches(pairs: list[tuple[float, float]]) -> str:
+    return " and ".join(f"{low:.6g} to {high:.6g}" for low, high in pairs) or "-"
 
 
 def _place(parameters: Mapping[str, float]) -> str:
