@@ -7,55 +7,74 @@ from bisect import bisect
 import numpy as np
 
 from hpcrom.online.data import ModelData
-from hpcrom.online.regions import features
-from hpcrom.study.domain import Array
+from hpcrom.online.regions import Region, features
+from hpcrom.study.domain import Array, Mask
 
 AT, NEAR = 1e-6, 2e-4
 """Shares of the range. Newton's method is not trusted within the first, and may fail within the
 second, which is about the distance of the nearest snapshot."""
-_PRINTED = 6e-8
-"""The relative error of a number with the eight digits that the commands print."""
+BLUR = 3e-3
+"""Between the lines a bifurcation's place is a fit, which may be off by this share of the range."""
+_DIGITS = 8
+"""Of the numbers that the commands print."""
 _LOCATED = 2e-8
 """By this share of the range two branches may differ on where they meet."""
+_END_OF_CHART = 0.02
 
 
 class SingularPoints:
     """The singular ends of one branch, and the branch points that are listed on it."""
 
     def __init__(self, data: ModelData, number: int) -> None:
-        branch = data.branches[number]
-        self._domain, self._region = data.domain, branch.region
-        listed = [
-            data.domain.ordered(found["parameters"])
-            for found in data.bifurcations
-            if found["branch"] == branch.name and found["kind"] != "hopf"
-        ]
-        units = data.domain.to_unit(np.array(listed, dtype=float).reshape(-1, len(data.domain)))
-        stored = data.critical.units[data.critical.branches == number]
-        self._units = np.vstack([units, stored])
-        self._ends = self._region.ends[list(self._region.singular)]
-        ends = features(self._region.lines, self._region.degree) @ self._ends.T
-        self._leads = sorted([*self._units[:, 0].tolist(), *ends.ravel().tolist()])
+        domain, branch = data.domain, data.branches[number]
+        self._domain, self._region = domain, branch.region
+        steady = [found for found in data.bifurcations if found["kind"] != "hopf"]
+        listed = np.array([domain.ordered(found["parameters"]) for found in steady], dtype=float)
+        listed = listed.reshape(-1, len(domain))
+        self._listed = listed[:, 0]
+        own = domain.to_unit(listed[[found["branch"] == branch.name for found in steady]])
+        self._units = np.vstack([own, data.critical.units[data.critical.branches == number]])
+        self._curves = _ends(branch.region)
+        # Between the lines, a branch point lies where the branch that leaves it ends.
+        for other in data.branches if len(domain) > 1 else []:
+            self._curves += [
+                (end, degree)
+                for end, degree in _ends(other.region)
+                if other is not branch
+                and (np.abs(features(own[:, 1:], degree) @ end - own[:, 0]) <= AT).any()
+            ]
+        ends = [features(branch.region.lines, degree) @ end for end, degree in self._curves]
+        self._leads = sorted(np.concatenate([self._units[:, 0], *ends]).tolist())
+        low, high = branch.region.singular
+        self._plain = _END_OF_CHART if low else -1.0, 1 - _END_OF_CHART if high else 2.0
 
     def may_be_near(self, lead: float, position: float = 0.5) -> bool:
         """A quick test of one point, by its first unit coordinate and its place in the chart."""
-        low, high = self._region.singular
-        if (low and position < 0.02) or (high and position > 0.98):
-            return True
-        i = bisect(self._leads, lead - NEAR)
-        return i < len(self._leads) and self._leads[i] <= lead + NEAR
+        leads, (low, high) = self._leads, self._plain
+        i = bisect(leads, lead - NEAR)
+        return not low < position < high or (i < len(leads) and leads[i] <= lead + NEAR)
 
-    def is_at(self, point: list[float], lead: float) -> bool:
+    def is_at(self, point: list[float], units: list[float]) -> bool:
         """Whether a point outside the branch is one of its ends, but for rounding."""
-        if not self.may_be_near(lead):
+        lead, *others = units
+        if not self.may_be_near(lead) and not (
+            others and any(self._region.place([lead + step, *others]) for step in (-NEAR, NEAR))
+        ):
             return False
         with np.errstate(all="ignore"):
             return bool(self._region.contains(self.locate(np.array([point]))[0])[0])
 
+    def between_lines(self, units: Array) -> Mask:
+        """Where no bifurcation was located, so that its place is known only within `BLUR`."""
+        between = np.ones(len(units), dtype=bool)
+        for line in self._region.lines:
+            between &= (np.abs(units[:, 1:] - line) > AT).any(axis=1)
+        return between
+
     def locate(self, points: Array) -> tuple[Array, Array]:
         """The unit coordinates, and the first one of the nearest singular point, or infinity.
 
-        A point that is a singular one to the digits that are printed is moved onto it.
+        A point that stands for a singular one is moved onto it.
         """
         units, nearest = self._domain.to_unit(points), np.full(len(points), np.inf)
         lead, others = units[:, 0], units[:, 1:]
@@ -64,16 +83,32 @@ class SingularPoints:
             nearer = np.abs(candidates - lead[rows]) < np.abs(nearest[rows] - lead[rows]) - _LOCATED
             nearest[rows[nearer]] = candidates[nearer]
 
-        for end in self._ends:
-            take(np.arange(len(points)), features(others, self._region.degree) @ end)
+        for end, degree in self._curves:
+            take(np.arange(len(points)), features(others, degree) @ end)
         for first, *line in self._units:
             rows = np.flatnonzero(np.abs(lead - first) <= NEAR)
             rows = rows[(np.abs(others[rows] - line) <= NEAR).all(axis=1)]
             take(rows, np.full(len(rows), first))
-        for i in np.flatnonzero(np.abs(nearest - lead) <= NEAR):
-            rounded = self._domain.to_unit(points[i] * (1 + _PRINTED))
-            # The end moves with the other parameters, at a slope of a few at most.
-            errors = np.abs(rounded - units[i])
-            if abs(nearest[i] - lead[i]) <= _LOCATED + errors[0] + 3 * errors[1:].sum():
-                units[i, 0] = nearest[i]
+        if len(rows := np.flatnonzero(np.abs(nearest - lead) <= NEAR)):
+            rows = rows[self._stand_for(points[rows], units[rows], nearest[rows])]
+            units[rows, 0] = nearest[rows]
         return units, nearest
+
+    def _stand_for(self, points: Array, units: Array, nearest: Array) -> Mask:
+        """Within rounding of it, and either as listed or printed, or else outside the branch.
+
+        Any other point keeps its place: the state may move as the root of the distance.
+        """
+        digits = 10 ** (np.floor(np.log10(np.maximum(np.abs(points), 1e-290))) + 1 - _DIGITS)
+        errors = np.abs(self._domain.to_unit(points + digits / 2) - units)
+        # The end moves with the other parameters, at a slope of a few at most.
+        rounding = _LOCATED + errors[:, 0] + 3 * errors[:, 1:].sum(axis=1)
+        steps = points[:, 0] / digits[:, 0]
+        named = (np.abs(steps - steps.round()) < 1e-6) | np.isin(points[:, 0], self._listed)
+        close = np.abs(nearest - units[:, 0]) <= rounding
+        return np.asarray(close & (named | ~self._region.contains(units)))
+
+
+def _ends(region: Region) -> list[tuple[Array, int]]:
+    """The polynomial of each singular end, and its degree."""
+    return [(end, region.degree) for end in region.ends[list(region.singular)]]

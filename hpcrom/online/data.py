@@ -100,7 +100,7 @@ class Floors:
 
 @dataclass(frozen=True)
 class Cluster:
-    """A local basis, orthonormal in L2 with each field on its scale, and the equations projected on it.
+    """A local basis, orthonormal with each field on its scale, and the equations projected on it.
 
     Attributes:
         spans: the first and the end of the rows of the estimate, then of each output, counted

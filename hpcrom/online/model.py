@@ -256,7 +256,7 @@ class Model:
         names = [
             branch.name
             for branch, singular in zip(self._data.branches, self._queries.singular, strict=True)
-            if branch.region.place(units) or singular.is_at(point, units[0])
+            if branch.region.place(units) or singular.is_at(point, units)
         ]
         if not names:
             raise self._outside(point, None)

@@ -14,13 +14,14 @@ from hpcrom.online.answers import Solution
 from hpcrom.online.model import Model
 from hpcrom.online.search import Found, Goal, Search
 from hpcrom.online.threads import one_thread
-from hpcrom.study.domain import Domain
+from hpcrom.study.domain import Array, Domain
 
 # The true output is continuous, so it does take a value that the model jumps over between two
-# clusters. A jump beyond this share of the output's size pins down no such point.
+# clusters. A jump beyond this share of the output's range pins down no such point.
 _JUMP = 1e-4
 # A reduced model bifurcates a little beside the full one, and its solves may fail in between.
 _SLIVER = 1e-3
+_CONSTANT = 1e-11
 _ADVICE = "; allow unstable states (--unstable, or unstable=True) to search them all"
 
 
@@ -129,9 +130,16 @@ def _goal(model: Model, minimize: Any, maximize: Any, target: Any) -> tuple[str,
         ((output, value),) = ((name, float(number)) for name, number in target.items())
     if output not in model.outputs:
         raise unknown("output", output, model.outputs)
-    known = abs(model._data.snapshots.outputs[:, model.outputs.index(output)])
-    size = float(known[np.isfinite(known)].max(initial=0))
+    size = _size(model._data.snapshots.outputs[:, model.outputs.index(output)])
     return kind, Goal(output, -1 if kind == "maximize" else 1, value, size)
+
+
+def _size(values: Array) -> float:
+    """The range of an output, which no offset changes; of a constant one, its magnitude."""
+    if not len(known := values[np.isfinite(values)]):
+        return 0.0
+    spread, largest = float(np.ptp(known)), float(abs(known).max())
+    return spread if spread > _CONSTANT * largest else largest
 
 
 def _solved(search: Search, found: Found) -> Solution:

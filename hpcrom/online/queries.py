@@ -12,15 +12,15 @@ from hpcrom.online.answers import (
     NOT_CONVERGED,
     OK,
     OUTSIDE,
-    STATUSES,
     WRONG_BRANCH,
     Solution,
     Solutions,
 )
-from hpcrom.online.critical import AT, NEAR, SingularPoints
+from hpcrom.online.critical import AT, BLUR, NEAR, SingularPoints
 from hpcrom.online.data import Cluster, ModelData
 from hpcrom.online.fields import Fields
 from hpcrom.online.guess import Guess, clearance
+from hpcrom.online.regions import Region
 from hpcrom.online.selection import Selector
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.expressions import Expression
@@ -32,7 +32,7 @@ _SAME_STATE = 1e-6
 _CALM = 2.0
 _VALUES_PER_CHUNK = 2**18
 _POOR_GUESS = 1e-2
-"""A guess whose residual shows a larger error than this is no answer, even at a bifurcation."""
+"""A guess whose error is a larger share of its cluster's states is no answer, even if singular."""
 States = list[tuple[np.ndarray, Array, Array]]
 """For each chunk of points: their rows, theta and x."""
 
@@ -42,6 +42,7 @@ class _Track:
     """One branch in one cluster, and the other branches as that cluster sees them.
 
     For each interval of the guess, `calm` says that no bifurcation magnifies the error in it.
+    `variation` is the largest L2 norm, without offsets, of the cluster's snapshots.
     """
 
     cluster: Cluster
@@ -51,6 +52,8 @@ class _Track:
     calm: Mask
     bounds: list[tuple[float, float, bool]]
     spans: list[list[int]]
+    singular: SingularPoints
+    variation: float
 
 
 class Queries:
@@ -103,9 +106,7 @@ class Queries:
                 return Solution(
                     point, name, k, True, steps, outputs, place[1], estimate, "ok", None, source
                 )
-        status = STATUSES[NOT_CONVERGED if rows is None else WRONG_BRANCH]
-        outputs = {output.name: math.nan for output in data.outputs}
-        return Solution(point, name, k, False, steps, outputs, place[1], math.nan, status)
+        return self.one_of_many(values, branch, selector, solver)
 
     def one_of_many(
         self,
@@ -115,7 +116,7 @@ class Queries:
         solver: str,
         derivatives: bool = False,
     ) -> Solution | None:
-        """As `one`, by way of `many`, which knows derivatives and bifurcations."""
+        """As `one`, by way of `many`, which knows derivatives, bifurcations and failures."""
         states: States = []
         many = self.many(np.array([values]), branch, selector, solver, derivatives, states)
         solution = many[0] if states else None
@@ -165,8 +166,10 @@ class Queries:
                     places = np.column_stack([region.chart(units), units[:, 1:]])
                 result.cluster[rows] = chosen = selector(places)
                 if result.stable is not None:
-                    result.stable[rows] = region.stable(units)
-                    result.stability_known[rows] = region.settled(units)
+                    # A point that was moved onto a bifurcation keeps the stability of its side.
+                    asked = data.domain.to_unit(points[rows])
+                    result.stable[rows] = region.stable(asked)
+                    result.stability_known[rows] = region.settled(asked)
                 for k in np.flatnonzero(np.bincount(chosen)).tolist():
                     track, mine = self._track(branch, k), np.flatnonzero(chosen == k)
                     width = max(track.cluster.system.tensor[0, :, 0].size, track.guess.width)
@@ -202,17 +205,26 @@ class Queries:
         if (doubtful := solved & ~good).any():
             good[doubtful] = self._kept(track, units[doubtful], x[doubtful])
         lengths = np.maximum(_length(guess[:, :-1] @ track.cluster.norm.T), data.floors.norm)
-        # At a singular point Newton's method magnifies the basis's error, or fails. The guess, which
-        # passes through the critical state, is then the answer.
         distances = np.abs(units[:, 0] - nearest)
+        # At a singular point Newton's method magnifies the basis's error, or fails. The guess,
+        # which passes through the critical state, is then the answer.
         guessed = (distances <= AT) | ((distances <= NEAR) & ~good)
+        blurred, sides = (distances <= NEAR) | ((distances <= BLUR) & ~good), np.zeros(len(x))
+        if blurred.any():
+            blurred &= track.singular.between_lines(units)
+            sides = _inward(track.guess.region, units, nearest) * blurred
+            if len(again := np.flatnonzero(sides)):
+                place = theta[again], units[again], nearest[again], sides[again]
+                found, kept = _from_inside(track, *place, tolerances[again], sizes[again], solver)
+                x[again[kept]], good[again[kept]] = found[kept], True
+            guessed = np.where(blurred, ~good, guessed)
         if guessed.any():
             x[guessed] = guess[guessed, :-1]
             x[guessed, 0] = 1
             x[guessed, 1 : 1 + len(system.lift)] = theta[guessed] @ system.lift.T
             errors = _length(system.read(theta[guessed], x[guessed])[:, : track.spans[0][1]])
             held = track.guess.reach[intervals[guessed]] >= 0
-            good[guessed] = held & (errors <= _POOR_GUESS * lengths[guessed])
+            good[guessed] = held & (errors <= _POOR_GUESS * track.variation)
         result.converged[rows] = good
         result._codes[rows] = np.where(good, OK, np.where(solved, WRONG_BRANCH, NOT_CONVERGED))
         if good.any():
@@ -222,8 +234,8 @@ class Queries:
             result.error_estimate[rows[tense]] *= system.gains(theta[tense], x[tense])
         if (guessed := guessed & good).any():
             # However singular the Jacobian, the guess is not off by more than it has moved.
-            critical = track.guess(np.column_stack([nearest[guessed], units[guessed, 1:]]))[0]
-            moved = _length((guess[guessed] - critical)[:, :-1] @ track.cluster.norm.T)
+            other = track.guess(np.column_stack([nearest + BLUR * sides, units[:, 1:]])[guessed])[0]
+            moved = _length((guess[guessed] - other)[:, :-1] @ track.cluster.norm.T)
             bound = np.hypot(plain[guessed], moved / lengths[guessed])
             result.error_estimate[rows[guessed]] = np.fmin(
                 result.error_estimate[rows[guessed]], bound
@@ -288,8 +300,10 @@ class Queries:
             rivals = [self._guess(b, k) for b in others if b != branch]
             safe, calm = clearance(guess, rivals), self._calm(cluster, guess)
             bounds = list(zip(safe.tolist(), guess.reach.tolist(), calm.tolist(), strict=True))
-            spans = cluster.spans.tolist()
-            self._tracks[branch, k] = _Track(cluster, guess, rivals, safe, calm, bounds, spans)
+            members = cluster.coordinates[np.flatnonzero(self.data.snapshots.clusters == k), 1:-1]
+            variation = _length(members @ cluster.norm[:, 1:].T).max(initial=self.data.floors.norm)
+            rest = cluster.spans.tolist(), self.singular[branch], float(variation)
+            self._tracks[branch, k] = _Track(cluster, guess, rivals, safe, calm, bounds, *rest)
         return self._tracks[branch, k]
 
     def _calm(self, cluster: Cluster, guess: Guess) -> Mask:
@@ -325,6 +339,38 @@ def _nearest(track: _Track, units: list[float], state: list[float], moved: float
         if place and not moved < math.dist(state, rival.at(units, place)[0].tolist()):
             return False
     return True
+
+
+def _inward(region: Region, units: Array, nearest: Array) -> Array:
+    """1 where the nearest singular point is the branch's low end, -1 for the high one, else 0."""
+    low, high = region.extent(units[:, 1:])
+    return np.asarray(1.0 * (np.abs(nearest - low) <= AT) - (np.abs(nearest - high) <= AT))
+
+
+def _from_inside(
+    track: _Track,
+    theta: Array,
+    units: Array,
+    ends: Array,
+    sides: Array,
+    tolerances: Array,
+    sizes: Array,
+    solver: str,
+) -> tuple[Array, Mask]:
+    """States next to a fitted end, and which of them are good.
+
+    The equations bifurcate a little beside the fit, so the solve starts well inside the branch.
+    It must end on the way from there to the critical state.
+    """
+    critical, _ = track.guess(np.column_stack([ends, units[:, 1:]]))
+    start, intervals = track.guess(np.column_stack([ends + 2 * BLUR * sides, units[:, 1:]]))
+    x, way = start[:, :-1].copy(), (start - critical)[:, :-1]
+    x[:, 0] = 1
+    _, solved = track.cluster.system.solve_many(theta, x, tolerances, sizes, solver)
+    moves = x - critical[:, :-1]
+    shares = np.einsum("pi,pi->p", moves, way) / _length(way) ** 2
+    aside = _length(moves - shares[:, None] * way)
+    return x, solved & (np.abs(shares - 0.5) <= 0.6) & (aside <= track.guess.reach[intervals])
 
 
 def _length(vectors: Array) -> Array:

@@ -40,7 +40,7 @@ class _Unsolved(Exception):
 class Goal:
     """The least of `sign` * output or, with a `target`, of the distance from it.
 
-    A value within `tolerance` of the target hits it. `size` is the output's largest magnitude.
+    A value within `tolerance` of the target hits it. `size` is how much the output varies.
     """
 
     output: str
@@ -50,7 +50,9 @@ class Goal:
 
     @property
     def tolerance(self) -> float:
-        return 1e-7 * abs(self.target or 0) + 1e-12 * self.size
+        # An offset, as of a temperature in kelvin, adds round-off alone.
+        target = abs(self.target or 0)
+        return 1e-7 * min(target, self.size + 1e-6 * target) + 1e-12 * self.size
 
     def cost(self, values: Any) -> Any:
         return self.sign * values if self.target is None else abs(values - self.target)

@@ -14,6 +14,7 @@ import numpy as np
 from hpcrom.errors import InputError
 from hpcrom.online import lines
 from hpcrom.online.answers import Solutions
+from hpcrom.online.critical import SingularPoints
 from hpcrom.online.lines import Line
 from hpcrom.online.model import Model
 from hpcrom.online.threads import one_thread
@@ -80,10 +81,12 @@ def sweep(
         solve = partial(
             model.solve_many, branch=name, criterion=criterion, scope=scope, solver=solver
         )
+        singular = model._queries.singular[model._number(name)]
         for point in itertools.product(*grid[:axis], [span.low], *grid[axis + 1 :]):
             line = Line(domain, region, np.array(point), axis, span)
             values = np.union1d(grid[axis], _landmarks(line, solve) if listed is None else [])
-            curves += [solve(line.points(piece)) for piece in _pieces(line, values, stable)]
+            pieces = _pieces(line, singular, values, stable)
+            curves += [solve(line.points(piece)) for piece in pieces]
     box = [span for span, _ in asked]
     if not curves:
         raise lines.nothing_held(model, branch, box, stable)
@@ -140,11 +143,16 @@ def _landmarks(line: Line, solve: Callable[[Array], Solutions]) -> list[float]:
     return found
 
 
-def _pieces(line: Line, values: Array, stable: bool) -> list[Array]:
+def _pieces(line: Line, singular: SingularPoints, values: Array, stable: bool) -> list[Array]:
     """The values on the branch, split at every gap, also at one that lies between two of them."""
     probes = np.union1d(values, line.probes())
     wanted = np.isin(probes, values)
-    pieces = [probes[a:b][wanted[a:b]] for a, b in lines.runs(line.holds(probes, stable))]
+    # As in a query, the printed value of an end counts as the end.
+    points = line.points(probes)
+    held = line.region.contains(singular.locate(points)[0])
+    if stable:
+        held &= line.region.stable(line.domain.to_unit(points))
+    pieces = [probes[a:b][wanted[a:b]] for a, b in lines.runs(held)]
     return [piece for piece in pieces if len(piece)]
 
 

@@ -16,7 +16,7 @@ from hpcrom.study.domain import Array, Indices, Mask
 STATE_NORM = "L2 norm of the state"
 _SAMPLES = 240
 _SAME_PLACE = 1e-9
-_NOISE = 1e-6
+_NOISE, _ROUND_OFF = 1e-2, 1e-12
 
 
 @dataclass(frozen=True)
@@ -102,11 +102,12 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
         if asked not in cut.model.outputs:
             raise unknown("output", asked, cut.model.outputs)
         return cut.model.outputs.index(asked)
-    values = np.nan_to_num(snapshot_values(cut.model))
-    spread, size = np.ptp(values, axis=0), np.abs(values).max(axis=0)
-    # What symmetry makes zero is round-off, however much it varies.
-    real = spread > _NOISE * size.max()
-    scores = 1e-3 * spread / np.where(real, size, 1)
+    if len(cut.quantities) == 1:
+        return 0
+    spread, noise = _spread_and_noise(cut.model)
+    real = (noise <= max(_NOISE, noise.min())) & (spread > 0)
+    # Where no branches coexist, the first that is free of noise wins.
+    scores = 1e-3 * (1 - np.maximum(noise, _NOISE / 10))
     for first, second in combinations(cut.curves, 2):
         shared = (first.lead >= second.lead[0]) & (first.lead <= second.lead[-1])
         if shared.sum() > 1:
@@ -116,12 +117,39 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
                 # The root favours some room between all pairs over much between a few.
                 scores[i] += np.sqrt(gaps.mean() / spread[i])
     # A norm folds signs over, so that a crossing looks like a bounce.
-    scores *= [0.6 if output.norm else 1 for output in cut.model._data.outputs] or 1
+    scores *= [0.6 if output.norm else 1 for output in cut.model._data.outputs]
     return int(np.where(real, scores, -1).argmax())
 
 
+def _spread_and_noise(model: Model) -> tuple[Array, Array]:
+    """Of each output: its range over the snapshots, and the share of that which the model misses.
+
+    What symmetry makes zero varies too, but as round-off, which the reduced model does not repeat.
+    Neither figure compares outputs, since these have units and offsets of their own.
+    """
+    snapshots = model._data.snapshots
+    misses = np.full(snapshots.outputs.shape, np.nan)
+    for number, name in enumerate(model.branches):
+        mine = snapshots.branches == number
+        answers = model.solve_many(snapshots.points[mine], name).outputs
+        misses[mine] = np.abs(np.column_stack([*answers.values()]) - snapshots.outputs[mine])
+    spread, noise = np.zeros(len(model.outputs)), np.ones(len(model.outputs))
+    for i, answered in enumerate(np.isfinite(misses).T):
+        values = snapshots.outputs[answered, i]
+        if len(values) and np.ptp(values) > _ROUND_OFF * np.abs(values).max():
+            spread[i] = np.ptp(values)
+            noise[i] = min(misses[answered, i].mean() / spread[i], 1)
+    return spread, noise
+
+
 def _snapshot_norms(model: Model) -> Array:
-    return np.asarray(np.linalg.norm(model._data.clusters[0].coordinates[:, 1:], axis=1))
+    """Each in its own cluster, whose basis holds it best."""
+    labels = model._data.snapshots.clusters
+    norms = np.zeros(len(labels))
+    for k, cluster in enumerate(model._data.clusters):
+        rows = np.flatnonzero(labels == k)
+        norms[rows] = np.linalg.norm(cluster.coordinates[rows, :-1] @ cluster.norm.T, axis=1)
+    return norms
 
 
 def _others(model: Model, at: Mapping[str, float]) -> dict[str, float]:
@@ -173,8 +201,9 @@ def _curve(
     else:
         values = np.full((len(lead), 1), np.nan)
         for i in np.flatnonzero(answers.converged):
-            if state := model.solve(domain.named(points[i]), branch.name)._state:
-                values[i] = np.linalg.norm(state[2][1:])
+            answer = model.solve(domain.named(points[i]), branch.name)
+            if state := answer._state:
+                values[i] = np.linalg.norm(model._data.clusters[answer.cluster].norm @ state[2])
     values[~np.isfinite(values)] = np.nan
     middles = domain.to_unit((points[1:] + points[:-1]) / 2)
     stable = None if answers.stable is None else branch.region.stable(middles)

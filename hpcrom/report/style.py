@@ -42,6 +42,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.titlesize": 11,
     "axes.titlelocation": "left",
     "axes.formatter.limits": (-4, 6),
+    "axes.formatter.offset_threshold": 7,
     "grid.color": FAINT,
     "xtick.color": GREY,
     "ytick.color": GREY,
