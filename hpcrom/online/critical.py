@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcrom.online.data import ModelData
 from hpcrom.online.regions import Region, features
+from hpcrom.study.designs import product
 from hpcrom.study.domain import Array, Mask
 
 AT, NEAR = 1e-6, 2e-4
@@ -44,22 +45,29 @@ class SingularPoints:
                 and (np.abs(features(own[:, 1:], degree) @ end - own[:, 0]) <= AT).any()
             ]
         ends = [features(branch.region.lines, degree) @ end for end, degree in self._curves]
-        self._leads = sorted(np.concatenate([self._units[:, 0], *ends]).tolist())
+        self._leads = sorted(np.concatenate([self._units[:, 0], *ends, [np.inf]]).tolist())
         low, high = branch.region.singular
-        self._plain = _END_OF_CHART if low else -1.0, 1 - _END_OF_CHART if high else 2.0
+        self._first = _END_OF_CHART if low else -1.0
+        self._last = 1 - _END_OF_CHART if high else 2.0
+        grid = product(np.linspace(0, 1, 2 * branch.region.degree + 1), len(domain) - 1)
+        reached = branch.region.ends[[low, high]] @ features(grid, branch.region.degree).T
+        margin = NEAR + 0.1 * np.ptp(reached, axis=1).max(initial=0)
+        # The first unit coordinates between which the singular ends lie, whatever the others.
+        self.lowest = float(reached.min(initial=np.inf) - margin)
+        self.highest = float(reached.max(initial=-np.inf) + margin)
 
     def may_be_near(self, lead: float, position: float = 0.5) -> bool:
         """A quick test of one point, by its first unit coordinate and its place in the chart."""
-        leads, (low, high) = self._leads, self._plain
-        i = bisect(leads, lead - NEAR)
-        return not low < position < high or (i < len(leads) and leads[i] <= lead + NEAR)
+        leads = self._leads
+        return leads[bisect(leads, lead - NEAR)] <= lead + NEAR or not (
+            self._first < position < self._last
+        )
 
     def is_at(self, point: list[float], units: list[float]) -> bool:
         """Whether a point outside the branch is one of its ends, but for rounding."""
         lead, *others = units
-        if not self.may_be_near(lead) and not (
-            others and any(self._region.place([lead + step, *others]) for step in (-NEAR, NEAR))
-        ):
+        place = self._region.place
+        if not (place([lead - NEAR, *others]) or place([lead + NEAR, *others])):
             return False
         with np.errstate(all="ignore"):
             return bool(self._region.contains(self.locate(np.array([point]))[0])[0])

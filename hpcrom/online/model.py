@@ -42,6 +42,7 @@ class Model:
         self._data, self._domain = data, data.domain
         self._fields = Fields(data, path)
         self._queries = Queries(data, self._fields)
+        self._pairs = list(zip(data.branches, self._queries.singular, strict=True))
         self._numbers = {branch.name: i for i, branch in enumerate(data.branches)}
         self._choices: dict[tuple[Any, ...], tuple[int, Selector, str]] = {}
 
@@ -255,8 +256,9 @@ class Model:
         units = self._domain.unit_list(point)
         names = [
             branch.name
-            for branch, singular in zip(self._data.branches, self._queries.singular, strict=True)
-            if branch.region.place(units) or singular.is_at(point, units)
+            for branch, singular in self._pairs
+            if branch.region.place(units)
+            or (singular.lowest <= units[0] <= singular.highest and singular.is_at(point, units))
         ]
         if not names:
             raise self._outside(point, None)

@@ -43,6 +43,7 @@ class _Track:
 
     For each interval of the guess, `calm` says that no bifurcation magnifies the error in it.
     `variation` is the largest L2 norm, without offsets, of the cluster's snapshots.
+    `isometric` says that a reduced state is as long as its L2 norm, which saves a product.
     """
 
     cluster: Cluster
@@ -54,6 +55,7 @@ class _Track:
     spans: list[list[int]]
     singular: SingularPoints
     variation: float
+    isometric: bool
 
 
 class Queries:
@@ -81,7 +83,7 @@ class Queries:
         theta = np.array([coefficient(point) for coefficient in self._coefficients])
         guess[0] = 1
         x, (*start, outside) = guess[:-1].copy(), guess.tolist()
-        size = max(math.hypot(*start[1:]), data.floors.state)
+        size = max(length := math.hypot(*start[1:]), data.floors.state)
         safe, reach, calm = track.bounds[interval]
         tolerance = min(max(_SHARE_OF_CLEARANCE * safe, _STEP_NEAR_RIVAL * size), _STEP * size)
         steps, rows = track.cluster.system.solve(theta, x, tolerance, size, solver)
@@ -97,9 +99,10 @@ class Queries:
                     )
                 }
                 count = track.spans[0][1]
-                length = math.hypot(*track.cluster.norm.dot(guess[:-1]).tolist())
-                length = max(length, data.floors.norm)
-                estimate = math.hypot(*rows[:count]) / length if count else math.nan
+                if not track.isometric:
+                    length = math.hypot(*track.cluster.norm.dot(guess[:-1]).tolist())
+                least = data.floors.norm
+                estimate = math.hypot(*rows[:count]) / max(length, least) if count else math.nan
                 if not calm:
                     estimate *= float(track.cluster.system.gains(theta[None], x[None])[0])
                 source = (self.fields, theta, x)
@@ -302,7 +305,9 @@ class Queries:
             bounds = list(zip(safe.tolist(), guess.reach.tolist(), calm.tolist(), strict=True))
             members = cluster.coordinates[np.flatnonzero(self.data.snapshots.clusters == k), 1:-1]
             variation = _length(members @ cluster.norm[:, 1:].T).max(initial=self.data.floors.norm)
-            rest = cluster.spans.tolist(), self.singular[branch], float(variation)
+            gram = cluster.norm.T @ cluster.norm - np.diag(np.arange(cluster.system.size) > 0)
+            isometric = not cluster.norm[:, 0].any() and np.abs(gram).max() < 1e-6
+            rest = cluster.spans.tolist(), self.singular[branch], float(variation), bool(isometric)
             self._tracks[branch, k] = _Track(cluster, guess, rivals, safe, calm, bounds, *rest)
         return self._tracks[branch, k]
 

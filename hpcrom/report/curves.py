@@ -16,7 +16,7 @@ from hpcrom.study.domain import Array, Indices, Mask
 STATE_NORM = "L2 norm of the state"
 _SAMPLES = 240
 _SAME_PLACE = 1e-9
-_NOISE, _ROUND_OFF = 1e-2, 1e-12
+_SMOOTH, _ROUGH, _ROUND_OFF = 0.15, 0.3, 1e-13
 
 
 @dataclass(frozen=True)
@@ -104,10 +104,12 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
         return cut.model.outputs.index(asked)
     if len(cut.quantities) == 1:
         return 0
-    spread, noise = _spread_and_noise(cut.model)
-    real = (noise <= max(_NOISE, noise.min())) & (spread > 0)
-    # Where no branches coexist, the first that is free of noise wins.
-    scores = 1e-3 * (1 - np.maximum(noise, _NOISE / 10))
+    values, roughness = snapshot_values(cut.model), _roughness(cut.model)
+    spread = np.fmax.reduce(values) - np.fmin.reduce(values)
+    real = spread > _ROUND_OFF * np.fmax.reduce(np.abs(values))
+    real &= roughness <= max(_ROUGH, roughness[real].min(initial=np.inf))
+    # Where no branches coexist, the first smooth one wins.
+    scores = 1e-3 / np.maximum(roughness / _SMOOTH, 1)
     for first, second in combinations(cut.curves, 2):
         shared = (first.lead >= second.lead[0]) & (first.lead <= second.lead[-1])
         if shared.sum() > 1:
@@ -121,25 +123,28 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
     return int(np.where(real, scores, -1).argmax())
 
 
-def _spread_and_noise(model: Model) -> tuple[Array, Array]:
-    """Of each output: its range over the snapshots, and the share of that which the model misses.
+def _roughness(model: Model) -> Array:
+    """Of each output: how far snapshots lie off their neighbours' chord, over how far they move.
 
-    What symmetry makes zero varies too, but as round-off, which the reduced model does not repeat.
-    Neither figure compares outputs, since these have units and offsets of their own.
+    It is near 1 for what symmetry makes zero, since that is round-off. No output is compared with
+    another: each has a unit and an offset of its own.
     """
-    snapshots = model._data.snapshots
-    misses = np.full(snapshots.outputs.shape, np.nan)
-    for number, name in enumerate(model.branches):
-        mine = snapshots.branches == number
-        answers = model.solve_many(snapshots.points[mine], name).outputs
-        misses[mine] = np.abs(np.column_stack([*answers.values()]) - snapshots.outputs[mine])
-    spread, noise = np.zeros(len(model.outputs)), np.ones(len(model.outputs))
-    for i, answered in enumerate(np.isfinite(misses).T):
-        values = snapshots.outputs[answered, i]
-        if len(values) and np.ptp(values) > _ROUND_OFF * np.abs(values).max():
-            spread[i] = np.ptp(values)
-            noise[i] = min(misses[answered, i].mean() / spread[i], 1)
-    return spread, noise
+    data, snapshots = model._data, model._data.snapshots
+    kinks, moves = np.zeros((2, len(model.outputs)))
+    for number, branch in enumerate(data.branches):
+        own = (snapshots.branches == number) & (snapshots.lines >= 0)
+        for line in np.unique(snapshots.lines[own]):
+            mine = own & (snapshots.lines == line)
+            places = branch.region.chart(data.domain.to_unit(snapshots.points[mine]))
+            places, order = np.unique(places, return_index=True)
+            steps, widths = (
+                np.diff(snapshots.outputs[mine][order], axis=0),
+                np.diff(places)[:, None],
+            )
+            offsets = steps[:-1] * widths[1:] - steps[1:] * widths[:-1]
+            kinks += np.nansum(np.abs(offsets) / (widths[1:] + widths[:-1]), axis=0)
+            moves += np.nansum(np.abs(steps), axis=0)
+    return np.asarray(kinks / np.where(moves > 0, moves, 1))
 
 
 def _snapshot_norms(model: Model) -> Array:
