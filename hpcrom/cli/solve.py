@@ -43,7 +43,7 @@ def execute(arguments: argparse.Namespace) -> None:
     settings = options.method(arguments) | {"derivatives": arguments.derivatives}
     answers = _answers(model, np.array(points), branches, settings)
     if arguments.stable:
-        answers = _stable(model, answers)
+        answers = _stable(model, answers, any(branches))
     if arguments.vtk is not None:
         _write_fields(model, answers, arguments.vtk, options.method(arguments))
     if arguments.csv is not None:
@@ -77,21 +77,28 @@ def _answers(
     return [answer for answers in found for answer in answers]
 
 
-def _stable(model: Model, answers: list[Solution]) -> list[Solution]:
-    """Those known to be stable, and those outside. It says what else there was."""
+def _stable(model: Model, answers: list[Solution], named: bool) -> list[Solution]:
+    """Those known to be stable, and those outside. It says what else there was.
+
+    If a branch was `named`, the others were not asked, and may be stable.
+    """
     require_stability(regions_of(model, None))
     kept = [answer for answer in answers if answer.stable or answer.status == "outside"]
     # Where a state's stability is not known, there may be a stable one after all.
     served = {tuple(a.parameters.values()) for a in answers if a.stable is not False}
-    points = {tuple(answer.parameters.values()): answer.parameters for answer in answers}
-    bare = [place(point) for key, point in points.items() if key not in served]
+    points = {tuple(answer.parameters.values()): answer for answer in answers}
+    bare = [
+        f"on {answer.branch} " * named + f"at {place(answer.parameters)}"
+        for key, answer in points.items()
+        if key not in served
+    ]
     unknown = [
         f"{answer.branch} at {place(answer.parameters)}"
         for answer in answers
         if answer.stable is None and answer.status != "outside"
     ]
     for text, places in (
-        ("the model has no stable state at", bare),
+        ("the model has no stable state", bare),
         ("left out, since its stability is not known:", unknown),
     ):
         if places:

@@ -212,7 +212,8 @@ class Queries:
         # At a singular point Newton's method magnifies the basis's error, or fails. The guess,
         # which passes through the critical state, is then the answer.
         guessed = (distances <= AT) | ((distances <= NEAR) & ~good)
-        blurred, sides = (distances <= NEAR) | ((distances <= BLUR) & ~good), np.zeros(len(x))
+        blurred = (distances <= NEAR) | ((distances <= BLUR) & ~good)
+        sides: Array = np.zeros(len(x))
         if blurred.any():
             blurred &= track.singular.between_lines(units)
             sides = _inward(track.guess.region, units, nearest) * blurred

@@ -26,6 +26,11 @@ def altered(model, change):
     return hpcrom.Model(replace(model._data, clusters=clusters))
 
 
+def rows_of(model, branch):
+    """Of a cluster's coordinates: the snapshots, then the critical states."""
+    return np.append(model._data.snapshots.branches, model._data.critical.branches) == branch
+
+
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_one_and_many_agree(model, criterion):
     many = model.solve_many({"Re": POINTS}, "lower", criterion=criterion)
@@ -84,7 +89,7 @@ def test_bad_queries(model, point, options, cause):
 
 def test_a_solve_that_lands_on_another_branch_says_so(model):
     """The guess for one arm is moved most of the way to the symmetric state."""
-    snapshots, value = model._data.snapshots, 36.6
+    value = 36.6
     solutions = [model.solve({"Re": value}, name) for name in ("symmetric", "lower")]
     assert solutions[0].cluster == solutions[1].cluster
     shift = 0.8 * np.append(solutions[0]._state[2] - solutions[1]._state[2], 0)
@@ -93,7 +98,7 @@ def test_a_solve_that_lands_on_another_branch_says_so(model):
         if cluster is not model._data.clusters[solutions[0].cluster]:
             return cluster
         return replace(
-            cluster, coordinates=cluster.coordinates + np.outer(snapshots.branches == 1, shift)
+            cluster, coordinates=cluster.coordinates + np.outer(rows_of(model, 1), shift)
         )
 
     misled = altered(model, mislead)
@@ -201,7 +206,7 @@ def test_round_off_on_a_zero_branch_is_no_wrong_branch(logistic):
 
     def noisy(cluster):
         coordinates = cluster.coordinates.copy()
-        coordinates[model._data.snapshots.branches == 0, -1] = 1e-30
+        coordinates[rows_of(model, 0), -1] = 1e-30
         return replace(cluster, coordinates=coordinates)
 
     assert altered(model, noisy).solve_many(np.linspace(5, 40, 50), "zero").converged.all()
