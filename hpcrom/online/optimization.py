@@ -14,13 +14,14 @@ from hpcrom.online.answers import Solution
 from hpcrom.online.model import Model
 from hpcrom.online.search import Found, Goal, Search
 from hpcrom.online.threads import one_thread
-from hpcrom.study.domain import Domain
+from hpcrom.study.domain import Array, Domain
 
 # The true output is continuous, so it does take a value that the model jumps over between two
-# clusters. A jump beyond this share of the output's size pins down no such point.
+# clusters. A jump beyond this share of the output's range pins down no such point.
 _JUMP = 1e-4
 # A reduced model bifurcates a little beside the full one, and its solves may fail in between.
 _SLIVER = 1e-3
+_CONSTANT = 1e-11
 _ADVICE = "; allow unstable states (--unstable, or unstable=True) to search them all"
 
 
@@ -95,7 +96,7 @@ def optimize(
     for search in searches:
         search.run()
     failed = sum(search.failed for search in searches)
-    notes: list[str] = []
+    notes = [] if unstable else lines.left_out(lines.unsettled(model, branch, box.parameters))
     solutions = [solution for search in searches for solution in _hits(search, notes)]
     missed = goal.target is not None and not solutions
     notes += [
@@ -114,7 +115,7 @@ def optimize(
     if failed or candidates:
         raise ConvergenceError("no solve within these bounds converged")
     exists = not unstable and any(_any_state(search) for search in searches)
-    raise lines.nothing_held(model, branch, exists, _ADVICE)
+    raise lines.nothing_held(model, branch, box.parameters, exists, _ADVICE)
 
 
 def _goal(model: Model, minimize: Any, maximize: Any, target: Any) -> tuple[str, Goal]:
@@ -129,9 +130,16 @@ def _goal(model: Model, minimize: Any, maximize: Any, target: Any) -> tuple[str,
         ((output, value),) = ((name, float(number)) for name, number in target.items())
     if output not in model.outputs:
         raise unknown("output", output, model.outputs)
-    known = abs(model._data.snapshots.outputs[:, model.outputs.index(output)])
-    size = float(known[np.isfinite(known)].max(initial=0))
+    size = _size(model._data.snapshots.outputs[:, model.outputs.index(output)])
     return kind, Goal(output, -1 if kind == "maximize" else 1, value, size)
+
+
+def _size(values: Array) -> float:
+    """The range of an output, which no offset changes; of a constant one, its magnitude."""
+    if not len(known := values[np.isfinite(values)]):
+        return 0.0
+    spread, largest = float(np.ptp(known)), float(abs(known).max())
+    return spread if spread > _CONSTANT * largest else largest
 
 
 def _solved(search: Search, found: Found) -> Solution:
@@ -168,9 +176,16 @@ def _hits(search: Search, notes: list[str]) -> list[Solution]:
 
 def _edges(search: Search, found: Found) -> list[str]:
     """A design on the brink of a bifurcation is seldom what its designer had in mind."""
-    for stable, what in ((False, "ends"), (search.stable, "loses its stability")):
-        for axis in search.free:
-            line = search.line(found.point, axis)
+    whole = [search.line(found.point, axis) for axis in search.free]
+    brinks = [(whole, False, "ends")]
+    if search.stable:
+        brinks.append(
+            ([line.settled() for line in whole], False, "is no longer known to be stable")
+        )
+        brinks.append((whole, True, "loses its stability"))
+    for crossing, stable, what in brinks:
+        for line in crossing:
+            axis = line.axis
             trained = line.domain.parameters[axis]
             around = trained.to_unit(found.point[axis]) + np.array([-_SLIVER, _SLIVER])
             values = trained.from_unit(around).clip(line.span.low, line.span.high)

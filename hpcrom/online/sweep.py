@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from hpcrom.errors import InputError
 from hpcrom.online import lines
 from hpcrom.online.answers import Solutions
+from hpcrom.online.critical import SingularPoints
 from hpcrom.online.lines import Line
 from hpcrom.online.model import Model
 from hpcrom.online.threads import one_thread
@@ -30,14 +31,17 @@ class Sweep:
     """Each of `curves` is an unbroken piece of one branch, in rising order of parameter `along`.
 
     Points that did not converge stay in their curve, with their status and NaN for outputs.
+    `warnings` name the branches of which a part was left out for want of known stability.
     """
 
     along: str
     curves: list[Solutions]
+    warnings: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON values. A curve has the keys of a `Solution`, with a list for each number."""
-        return {"along": self.along, "curves": [_columns(curve) for curve in self.curves]}
+        curves = [_columns(curve) for curve in self.curves]
+        return {"along": self.along, "curves": curves, "warnings": list(self.warnings)}
 
 
 @one_thread()
@@ -51,7 +55,7 @@ def sweep(
     scope: str | None = None,
     solver: str | None = None,
 ) -> Sweep:
-    """Every branch, or one, on a grid; with `stable`, only the stable states.
+    """Every branch, or one, on a grid; with `stable`, only the states known to be stable.
 
     `over` gives a parameter one number, a list or array of values, or a range as a tuple
     (low, high). The default is its trained range. The curves follow the first parameter that
@@ -77,22 +81,30 @@ def sweep(
         solve = partial(
             model.solve_many, branch=name, criterion=criterion, scope=scope, solver=solver
         )
+        singular = model._queries.singular[model._number(name)]
         for point in itertools.product(*grid[:axis], [span.low], *grid[axis + 1 :]):
             line = Line(domain, region, np.array(point), axis, span)
             values = np.union1d(grid[axis], _landmarks(line, solve) if listed is None else [])
-            curves += [solve(line.points(piece)) for piece in _pieces(line, values, stable)]
+            pieces = _pieces(line, singular, values, stable)
+            curves += [solve(line.points(piece)) for piece in pieces]
+    box = [span for span, _ in asked]
     if not curves:
-        raise lines.nothing_held(model, branch, stable)
-    return Sweep(span.name, curves)
+        raise lines.nothing_held(model, branch, box, stable)
+    return Sweep(span.name, curves, lines.left_out(lines.unsettled(model, branch, box)) * stable)
 
 
 def by_stability(curve: Solutions) -> list[tuple[int, int, bool | None]]:
     """The first row, the end and the stability of each run of rows that share theirs."""
+    kinds = _stabilities(curve)
+    firsts = [i for i, kind in enumerate(kinds) if not i or kind is not kinds[i - 1]]
+    return [(first, end, kinds[first]) for first, end in itertools.pairwise([*firsts, len(kinds)])]
+
+
+def _stabilities(curve: Solutions) -> list[bool | None]:
     if curve.stable is None:
-        return [(0, len(curve), None)]
-    return sorted(
-        (*run, kind) for kind in (True, False) for run in lines.runs(curve.stable == kind)
-    )
+        return [None] * len(curve)
+    pairs = zip(curve.stable.tolist(), curve.stability_known.tolist(), strict=True)
+    return [stable if known else None for stable, known in pairs]
 
 
 def _asked(parameter: Parameter, wish: Any) -> tuple[Parameter, Array | None]:
@@ -112,13 +124,16 @@ def _asked(parameter: Parameter, wish: Any) -> tuple[Parameter, Array | None]:
 
 
 def _landmarks(line: Line, solve: Callable[[Array], Solutions]) -> list[float]:
-    """Values at the ends of the branch and of its stable stretches, as near as solves converge."""
+    """Values where the branch ends or changes stability, as near as solves converge."""
     span, found = line.span, []
     ends = list(itertools.chain(*line.stretches(stable=False)))
-    changes = itertools.chain(*line.stretches(stable=True)) if line.region.starts_stable else ()
+    changes = line.stretches(stable=True) if line.region.starts_stable else []
+    if line.region.unsettled is not None:
+        changes += line.settled().stretches(stable=False)
     starts = [(end, sign, True) for end, sign in zip(ends, itertools.cycle((1, -1)))]
-    for change in changes:
-        if not np.isclose(change, ends, rtol=0, atol=1e-9 * (span.high - span.low)).any():
+    for change in itertools.chain(*changes):
+        taken = [start[0] for start in starts]
+        if not np.isclose(change, taken, rtol=0, atol=1e-9 * (span.high - span.low)).any():
             starts += [(change, 1, False), (change, -1, False)]
     for edge, sign, is_end in starts:
         if span.low < edge < span.high:
@@ -128,11 +143,16 @@ def _landmarks(line: Line, solve: Callable[[Array], Solutions]) -> list[float]:
     return found
 
 
-def _pieces(line: Line, values: Array, stable: bool) -> list[Array]:
+def _pieces(line: Line, singular: SingularPoints, values: Array, stable: bool) -> list[Array]:
     """The values on the branch, split at every gap, also at one that lies between two of them."""
     probes = np.union1d(values, line.probes())
     wanted = np.isin(probes, values)
-    pieces = [probes[a:b][wanted[a:b]] for a, b in lines.runs(line.holds(probes, stable))]
+    # As in a query, the printed value of an end counts as the end.
+    points = line.points(probes)
+    held = line.region.contains(singular.locate(points)[0])
+    if stable:
+        held &= line.region.stable(line.domain.to_unit(points))
+    pieces = [probes[a:b][wanted[a:b]] for a, b in lines.runs(held)]
     return [piece for piece in pieces if len(piece)]
 
 
@@ -147,7 +167,7 @@ def _columns(curve: Solutions) -> dict[str, Any]:
         "converged": curve.converged.tolist(),
         "iterations": curve.iterations.tolist(),
         "outputs": {name: plain(values) for name, values in curve.outputs.items()},
-        "stable": [None] * len(curve) if curve.stable is None else curve.stable.tolist(),
+        "stable": _stabilities(curve),
         "error_estimate": plain(curve.error_estimate),
         "status": curve.status.tolist(),
     }

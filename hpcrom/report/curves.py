@@ -16,7 +16,7 @@ from hpcrom.study.domain import Array, Indices, Mask
 STATE_NORM = "L2 norm of the state"
 _SAMPLES = 240
 _SAME_PLACE = 1e-9
-_NOISE = 1e-6
+_SMOOTH, _ROUGH, _ROUND_OFF = 0.15, 0.3, 1e-13
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ class Curve:
     Attributes:
         lead: (points,), increasing values of the first parameter.
         values: (points, quantities).
-        stable: (points - 1,), for the piece between each two points; None if not known.
+        stable: (points - 1,), for the piece between each two points; None if not known anywhere.
+        unsettled: (points - 1,), the pieces on which `stable` is false only for want of knowing.
     """
 
     branch: str
@@ -35,6 +36,7 @@ class Curve:
     estimates: Array
     clusters: Indices
     stable: Mask | None
+    unsettled: Mask
 
 
 @dataclass(frozen=True)
@@ -100,11 +102,14 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
         if asked not in cut.model.outputs:
             raise unknown("output", asked, cut.model.outputs)
         return cut.model.outputs.index(asked)
-    values = np.nan_to_num(snapshot_values(cut.model))
-    spread, size = np.ptp(values, axis=0), np.abs(values).max(axis=0)
-    # What symmetry makes zero is round-off, however much it varies.
-    real = spread > _NOISE * size.max()
-    scores = 1e-3 * spread / np.where(real, size, 1)
+    if len(cut.quantities) == 1:
+        return 0
+    values, roughness = snapshot_values(cut.model), _roughness(cut.model)
+    spread = np.fmax.reduce(values) - np.fmin.reduce(values)
+    real = spread > _ROUND_OFF * np.fmax.reduce(np.abs(values))
+    real &= roughness <= max(_ROUGH, roughness[real].min(initial=np.inf))
+    # Where no branches coexist, the first smooth one wins.
+    scores = 1e-3 / np.maximum(roughness / _SMOOTH, 1)
     for first, second in combinations(cut.curves, 2):
         shared = (first.lead >= second.lead[0]) & (first.lead <= second.lead[-1])
         if shared.sum() > 1:
@@ -114,12 +119,42 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
                 # The root favours some room between all pairs over much between a few.
                 scores[i] += np.sqrt(gaps.mean() / spread[i])
     # A norm folds signs over, so that a crossing looks like a bounce.
-    scores *= [0.6 if output.norm else 1 for output in cut.model._data.outputs] or 1
+    scores *= [0.6 if output.norm else 1 for output in cut.model._data.outputs]
     return int(np.where(real, scores, -1).argmax())
 
 
+def _roughness(model: Model) -> Array:
+    """Of each output: how far snapshots lie off their neighbours' chord, over how far they move.
+
+    It is near 1 for what symmetry makes zero, since that is round-off. No output is compared with
+    another: each has a unit and an offset of its own.
+    """
+    data, snapshots = model._data, model._data.snapshots
+    kinks, moves = np.zeros((2, len(model.outputs)))
+    for number, branch in enumerate(data.branches):
+        own = (snapshots.branches == number) & (snapshots.lines >= 0)
+        for line in np.unique(snapshots.lines[own]):
+            mine = own & (snapshots.lines == line)
+            places = branch.region.chart(data.domain.to_unit(snapshots.points[mine]))
+            places, order = np.unique(places, return_index=True)
+            steps, widths = (
+                np.diff(snapshots.outputs[mine][order], axis=0),
+                np.diff(places)[:, None],
+            )
+            offsets = steps[:-1] * widths[1:] - steps[1:] * widths[:-1]
+            kinks += np.nansum(np.abs(offsets) / (widths[1:] + widths[:-1]), axis=0)
+            moves += np.nansum(np.abs(steps), axis=0)
+    return np.asarray(kinks / np.where(moves > 0, moves, 1))
+
+
 def _snapshot_norms(model: Model) -> Array:
-    return np.asarray(np.linalg.norm(model._data.clusters[0].coordinates[:, 1:], axis=1))
+    """Each in its own cluster, whose basis holds it best."""
+    labels = model._data.snapshots.clusters
+    norms = np.zeros(len(labels))
+    for k, cluster in enumerate(model._data.clusters):
+        rows = np.flatnonzero(labels == k)
+        norms[rows] = np.linalg.norm(cluster.coordinates[rows, :-1] @ cluster.norm.T, axis=1)
+    return norms
 
 
 def _others(model: Model, at: Mapping[str, float]) -> dict[str, float]:
@@ -161,7 +196,8 @@ def _curve(
     first, last = branch.region.chart(ends)
     positions = np.linspace(first, last, _SAMPLES)[1:-1]
     units = branch.region.unchart(positions, ends[:1, 1:].repeat(len(positions), axis=0))
-    lead = np.concatenate([domain.from_unit(units)[:, 0], stretch, critical])
+    doubted = model._stretches(branch.name, others, doubted=True)
+    lead = np.concatenate([domain.from_unit(units)[:, 0], stretch, critical, *doubted])
     lead = np.unique(lead[(lead >= stretch[0]) & (lead <= stretch[1])])
     points = _points(model, lead, others)
     answers = model.solve_many(points, branch.name)
@@ -170,9 +206,11 @@ def _curve(
     else:
         values = np.full((len(lead), 1), np.nan)
         for i in np.flatnonzero(answers.converged):
-            if state := model.solve(domain.named(points[i]), branch.name)._state:
-                values[i] = np.linalg.norm(state[2][1:])
+            answer = model.solve(domain.named(points[i]), branch.name)
+            if state := answer._state:
+                values[i] = np.linalg.norm(model._data.clusters[answer.cluster].norm @ state[2])
     values[~np.isfinite(values)] = np.nan
     middles = domain.to_unit((points[1:] + points[:-1]) / 2)
     stable = None if answers.stable is None else branch.region.stable(middles)
-    return Curve(branch.name, lead, values, answers.error_estimate, answers.cluster, stable)
+    estimates, unsettled = answers.error_estimate, branch.region.doubted(middles)
+    return Curve(branch.name, lead, values, estimates, answers.cluster, stable, unsettled)
