@@ -79,6 +79,11 @@ class SingularPoints:
             between &= (np.abs(units[:, 1:] - line) > AT).any(axis=1)
         return between
 
+    def inward(self, units: Array, nearest: Array) -> Array:
+        """1 where the nearest singular point is the low end, -1 for the high one, else 0."""
+        low, high = self._region.extent(units[:, 1:])
+        return np.asarray(1.0 * (np.abs(nearest - low) <= AT) - (np.abs(nearest - high) <= AT))
+
     def locate(self, points: Array) -> tuple[Array, Array]:
         """The unit coordinates, and the first one of the nearest singular point, or infinity.
 

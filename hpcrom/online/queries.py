@@ -20,7 +20,6 @@ from hpcrom.online.critical import AT, BLUR, NEAR, SingularPoints
 from hpcrom.online.data import Cluster, ModelData
 from hpcrom.online.fields import Fields
 from hpcrom.online.guess import Guess, clearance
-from hpcrom.online.regions import Region
 from hpcrom.online.selection import Selector
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.expressions import Expression
@@ -216,12 +215,14 @@ class Queries:
         sides: Array = np.zeros(len(x))
         if blurred.any():
             blurred &= track.singular.between_lines(units)
-            sides = _inward(track.guess.region, units, nearest) * blurred
+            sides = track.singular.inward(units, nearest) * blurred
             if len(again := np.flatnonzero(sides)):
                 place = theta[again], units[again], nearest[again], sides[again]
-                found, kept = _from_inside(track, *place, tolerances[again], sizes[again], solver)
+                found, kept = self._from_inside(
+                    track, *place, tolerances[again], sizes[again], solver
+                )
                 x[again[kept]], good[again[kept]] = found[kept], True
-            guessed = np.where(blurred, ~good, guessed)
+            guessed = np.where(blurred, ~good & ((sides == 0) | (distances <= NEAR)), guessed)
         if guessed.any():
             x[guessed] = guess[guessed, :-1]
             x[guessed, 0] = 1
@@ -248,6 +249,39 @@ class Queries:
                 for column in slopes.values():
                     column[rows[guessed]] = np.nan
         return theta, x
+
+    def _from_inside(
+        self,
+        track: _Track,
+        theta: Array,
+        units: Array,
+        ends: Array,
+        sides: Array,
+        tolerances: Array,
+        sizes: Array,
+        solver: str,
+    ) -> tuple[Array, Mask]:
+        """States next to a fitted end, and which of them are good.
+
+        The equations bifurcate a little beside the fit, so the solve starts well inside the
+        branch. It must end on the way from there to the critical state.
+        """
+        domain, system = self.data.domain, track.cluster.system
+        critical, _ = track.guess(np.column_stack([ends, units[:, 1:]]))
+        inside = np.column_stack([ends + 2 * BLUR * sides, units[:, 1:]])
+        start, intervals = track.guess(inside)
+        x, way = start[:, :-1].copy(), (start - critical)[:, :-1]
+        x[:, 0] = 1
+        _, good = system.solve_many(theta, x, tolerances, sizes, solver)
+        moves = x - critical[:, :-1]
+        shares = np.einsum("pi,pi->p", moves, way) / _length(way) ** 2
+        good &= _length(moves - shares[:, None] * way) <= track.guess.reach[intervals]
+        # The parent's state will do only short of the bifurcation, where its Jacobian has yet
+        # to change sign.
+        further = domain.evaluate(self.data.coefficients, domain.from_unit(inside))
+        here, there = (np.linalg.slogdet(system.jacobians(t, x))[0] for t in (theta, further))
+        good &= (here * there < 0) | self._kept(track, units, x)
+        return x, good & (np.abs(shares - 0.5) <= 0.6)
 
     def _read(
         self,
@@ -345,38 +379,6 @@ def _nearest(track: _Track, units: list[float], state: list[float], moved: float
         if place and not moved < math.dist(state, rival.at(units, place)[0].tolist()):
             return False
     return True
-
-
-def _inward(region: Region, units: Array, nearest: Array) -> Array:
-    """1 where the nearest singular point is the branch's low end, -1 for the high one, else 0."""
-    low, high = region.extent(units[:, 1:])
-    return np.asarray(1.0 * (np.abs(nearest - low) <= AT) - (np.abs(nearest - high) <= AT))
-
-
-def _from_inside(
-    track: _Track,
-    theta: Array,
-    units: Array,
-    ends: Array,
-    sides: Array,
-    tolerances: Array,
-    sizes: Array,
-    solver: str,
-) -> tuple[Array, Mask]:
-    """States next to a fitted end, and which of them are good.
-
-    The equations bifurcate a little beside the fit, so the solve starts well inside the branch.
-    It must end on the way from there to the critical state.
-    """
-    critical, _ = track.guess(np.column_stack([ends, units[:, 1:]]))
-    start, intervals = track.guess(np.column_stack([ends + 2 * BLUR * sides, units[:, 1:]]))
-    x, way = start[:, :-1].copy(), (start - critical)[:, :-1]
-    x[:, 0] = 1
-    _, solved = track.cluster.system.solve_many(theta, x, tolerances, sizes, solver)
-    moves = x - critical[:, :-1]
-    shares = np.einsum("pi,pi->p", moves, way) / _length(way) ** 2
-    aside = _length(moves - shares[:, None] * way)
-    return x, solved & (np.abs(shares - 0.5) <= 0.6) & (aside <= track.guess.reach[intervals])
 
 
 def _length(vectors: Array) -> Array:

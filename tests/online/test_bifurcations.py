@@ -245,6 +245,26 @@ def test_between_lines_the_end_is_a_fit_but_the_states_are_true(two_parameters, 
         assert answered(model, points, branch).outputs["uy"] == pytest.approx(expected, abs=1e-6)
 
 
+def test_a_poor_guess_next_to_a_fitted_end_does_not_pass_off_the_parent(two_parameters):
+    """The guess for one arm is shrunk until Newton's method goes to the symmetric state."""
+    model = hpcrom.load(two_parameters)
+    data = model._data
+    mine = np.append(data.snapshots.branches, data.critical.branches) == 1
+    lines = np.append(data.snapshots.lines, data.critical.lines)
+    ends = len(data.snapshots.lines) + np.flatnonzero(data.critical.branches == 1)
+
+    def shrunk(cluster):
+        coordinates = cluster.coordinates.copy()
+        critical = coordinates[ends[lines[mine]]]
+        coordinates[mine] = critical + 0.2 * (coordinates[mine] - critical)
+        return replace(cluster, coordinates=coordinates)
+
+    misled = hpcrom.Model(replace(data, clusters=[*map(shrunk, data.clusters)]))
+    ((_, end),) = model.ranges("lower", {"speed": 0.9})
+    points = beside(model, {"nu": end, "speed": 0.9}, -np.linspace(5e-4, 3e-3, 6))
+    assert set(misled.solve_many(points, "lower").status) == {"wrong branch"}
+
+
 def test_the_last_printed_digit_is_as_far_as_an_end_reaches(jet):
     model = hpcrom.load(jet)
     with pytest.raises(hpcrom.OutOfRangeError):
