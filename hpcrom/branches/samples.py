@@ -155,8 +155,8 @@ class Sampler:
         for name, region in atlas.regions.items():
             missing = clear_of_ends(region, design)
             for sample in (sample for sample in old if sample.branch == name):
-                taken = self.study.domain.to_unit(np.array(sample.point))
-                missing &= np.abs(design - taken).max(axis=1) > 1e-12
+                place = self.study.domain.to_unit(np.array(sample.point))
+                missing &= np.abs(design - place).max(axis=1) > 1e-12
             chosen = np.flatnonzero(missing)
             targets = [
                 atlas.target(self._key(name, "between", int(i)), name, design[i]) for i in chosen
