@@ -28,11 +28,11 @@ def resolved(
 
 
 def extrema(
-    domain: Domain, coefficients: Sequence[Expression], others: Sequence[float]
+    domain: Domain, coefficients: Sequence[Expression], others: Sequence[float], axis: int = 0
 ) -> list[float]:
-    """The units between 0 and 1 at which a coefficient turns."""
+    """The units between 0 and 1 at which a coefficient turns, along this parameter."""
     found: set[float] = set()
-    for values in _along(domain, coefficients, others, _GRID).T:
+    for values in _along(domain, coefficients, others, _GRID, axis).T:
         changes = np.diff(values)
         moving = np.flatnonzero(np.abs(changes) > 1e-12 * np.abs(values).max())
         turns = np.flatnonzero(np.diff(np.sign(changes[moving])))
@@ -41,7 +41,11 @@ def extrema(
 
 
 def _along(
-    domain: Domain, coefficients: Sequence[Expression], others: Sequence[float], units: Array
+    domain: Domain,
+    coefficients: Sequence[Expression],
+    others: Sequence[float],
+    units: Array,
+    axis: int = 0,
 ) -> Array:
-    points = domain.from_unit(np.column_stack([units, np.tile(others, (len(units), 1))]))
-    return domain.evaluate(coefficients, points)
+    points = np.insert(np.tile(others, (len(units), 1)), axis, units, axis=1)
+    return domain.evaluate(coefficients, domain.from_unit(points))

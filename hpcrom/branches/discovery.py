@@ -63,7 +63,7 @@ class Discovery:
         while self._explored < len(self.paths):
             path = self.paths[self._explored]
             self._explored += 1
-            await confirm_stability(self.tracer, path)
+            await confirm_stability(self.tracer, path, self.paths)
             for stretch in path.stretches:
                 for event in (await stretch.findings).events:
                     if event.fork is not None:

@@ -44,6 +44,7 @@ class Path:
     Attributes:
         limits: how far it is followed; `wanted` is the part of that to be sampled.
         jumps: points of other branches on which its steps landed.
+        spot_check: whether the wide search found nothing to add to the near one.
         confirmed: its findings are final.
         descends: it was started at the high end, though the study means the low one.
     """
@@ -53,6 +54,7 @@ class Path:
     limits: tuple[float, float]
     wanted: tuple[float, float]
     halves: tuple[Feed[Stretch], Feed[Stretch]]
+    spot_check: Future[bool] | None = None
     confirmed: bool = False
     descends: bool = False
     jumps: list[Node] = field(default_factory=list)
@@ -120,8 +122,7 @@ class Tracer:
         return path
 
     def spectrum(self, node: Node, *, wide: bool) -> tuple[str, Future[list[Facts]]]:
-        """At the ends of the range the search is always wide, since it will be checked there."""
-        wide |= not node.singular and node.unit in (0.0, 1.0)
+        """The key of the node's growth rates, and their facts."""
         if node.role == "fork":
             node = Node.of(node.key, self.plan.known[node.key], "critical")
         key = self.key("spectrum", node.key, node.role, wide)

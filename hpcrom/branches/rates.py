@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from hpcrom.parallel.records import Facts
 from hpcrom.study.domain import Array, Mask
@@ -68,12 +69,18 @@ class Rates:
         values = np.where(critical, size if grows else -size, self.values)
         return replace(self, values=values, shapes=self.shapes * (follow | ~critical)[:, None])
 
-    def growth_of(self, other: Rates) -> Array:
-        """The real part here of each of the other's modes; NaN for one that is not in sight."""
-        if not len(self.values) or not len(other.values):
-            return np.full(len(other.values), np.nan)
-        cosines = np.abs(other.shapes.conj() @ self.shapes.T)
-        return np.where(cosines.max(axis=1) > _ALIKE, self.values.real[cosines.argmax(1)], np.nan)
+    def like(self, other: Rates) -> Rates:
+        """Each of the other's modes as it is here; NaN, with no shape, for one out of sight."""
+        values, shapes = np.full_like(other.values, np.nan), np.zeros_like(other.shapes)
+        if len(self.values) and len(other.values):
+            cosines = np.abs(other.shapes.conj() @ self.shapes.T)
+            nearest, seen = cosines.argmax(axis=1), cosines.max(axis=1) > _ALIKE
+            # The modes of a non-normal operator may be much alike, so pair them off if possible.
+            theirs, mine = linear_sum_assignment(cosines * (cosines > _ALIKE), maximize=True)
+            paired = cosines[theirs, mine] > _ALIKE
+            nearest[theirs[paired]] = mine[paired]
+            values[seen], shapes[seen] = self.values[nearest[seen]], self.shapes[nearest[seen]]
+        return replace(other, values=values, shapes=shapes)
 
 
 def roots(a: Rates, b: Rates) -> list[tuple[float, complex, complex]]:
@@ -106,12 +113,13 @@ def window(a: Rates, b: Rates, neighbours: list[tuple[float, Rates]], count: int
         modes = own.only(leading)
         signs = np.sign(modes.values.real)
         # As margins to the axis: positive, until a rate changes its sign.
-        first, last = (signs * _followed(point, modes, own) for point in (a, b))
+        first, last = (signs * _followed(point, modes, own, own) for point in (a, b))
         if (np.minimum(first, last) < 0).any():
             return 0.5  # One mode has begun to grow as another ceased.
         bend = np.zeros(len(signs))
         for place, point in neighbours:
-            excess = signs * _followed(point, modes, own) - (first + place * (last - first))
+            growth = _followed(point, modes, own, a if place < 0 else b)
+            excess = signs * growth - (first + place * (last - first))
             bend = np.fmax(bend, excess / (place * (place - 1)))
         chord = first[:, None] + np.outer(last - first, shares)
         overshoot = _CAUTION * np.outer(bend, shares * (1 - shares)) - chord
@@ -122,11 +130,16 @@ def window(a: Rates, b: Rates, neighbours: list[tuple[float, Rates]], count: int
     return best
 
 
-def _followed(point: Rates, modes: Rates, own: Rates) -> Array:
-    """The modes' real parts at a point. A slow, damped one out of sight lies beyond the rest."""
+def _followed(point: Rates, modes: Rates, own: Rates, by: Rates) -> Array:
+    """The real parts at a point of these `modes` of `own`, followed `by` way of another point.
+
+    A slow, damped one that is out of sight lies beyond the rest.
+    """
     if point is own:
         return np.asarray(modes.values.real)
-    growth, near = point.growth_of(modes), point.values.real[~point.far]
+    growth = point.like(modes if by is own else by.like(modes)).values.real
+    growth = np.where(np.isnan(growth), point.like(modes).values.real, growth)
+    near = point.values.real[~point.far]
     if not len(near) or not (point.shapes.any(axis=1).all() and own.shapes.any(axis=1).all()):
         return growth
     faded = np.isnan(growth) & ~modes.far & (modes.values.real < 0)

@@ -17,10 +17,10 @@ from hpcrom.branches.described import Board, trace_described
 from hpcrom.branches.discovery import Discovery
 from hpcrom.branches.paths import Tracer
 from hpcrom.branches.samples import FOLDER, Sample, Sampler, with_sketches
-from hpcrom.branches.spotchecks import confirm_stability
+from hpcrom.branches.spotchecks import confirm_stability, lines_to_check
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.records import Facts
-from hpcrom.parallel.tasks import Plan
+from hpcrom.parallel.tasks import Future, Plan
 from hpcrom.study.designs import chebyshev, product
 from hpcrom.study.schema import Study
 
@@ -82,6 +82,8 @@ async def survey(plan: Plan, bench: Bench, groups: int) -> Survey:
     tracer = Tracer(plan, bench, skeleton_prefix(study), sampler.stream)
 
     board: Board = defaultdict(list)
+    checked = lines_to_check(tracer, lines)
+    verdicts = {int(line): Future[bool]() for line in np.flatnonzero(checked)}
 
     async def trace(line: int) -> tuple[list[pieces.Part], list[str]]:
         notes: list[str] = []
@@ -89,8 +91,11 @@ async def survey(plan: Plan, bench: Bench, groups: int) -> Survey:
         await fill_gaps(tracer, lines[line].tolist(), paths)
         if study.branches.discover:
             await Discovery(tracer, paths, notes).run()
-        for future in [plan.spawn(confirm_stability(tracer, path)) for path in paths]:
-            await future
+        vouched = not checked[line] and all([await verdict for verdict in verdicts.values()])
+        checks = [plan.spawn(confirm_stability(tracer, p, paths, vouched=vouched)) for p in paths]
+        agrees = all([await check for check in checks])
+        if checked[line]:
+            plan.resolve(verdicts[line], agrees)
         for path in paths:
             notes += [f"branch {path.name} {note}" for note in sorted(path.notes)]
             if path.jumps and not study.branches.discover:

@@ -16,6 +16,7 @@ import numpy as np
 
 from hpcrom.errors import ConvergenceError
 from hpcrom.fom.arnoldi import Arnoldi, Christoffel
+from hpcrom.fom.backward_error import absolute
 from hpcrom.fom.balancing import Frame
 from hpcrom.fom.linear import Factorization
 from hpcrom.fom.resolvent import Operator, resolvent
@@ -35,8 +36,10 @@ _WORTHWHILE = 1.35
 """A new shift gains a factor of 50 for the cost of 65 steps, or this much for each look."""
 _ROUGH, _ACCURATE, _GROWING = 3e-2, 1e-3, 1e-6
 """Relative residuals. A small one is needed to tell growth from a pseudo-eigenvalue."""
-_RINGING = 0.02
+RINGING = 0.2
 """A mode with a damping ratio below this is followed from point to point, wherever it lies."""
+_NEUTRAL = 0.02
+"""Below this damping ratio, a residual cannot be asked to be small beside the damping."""
 _MARGINAL = 1e-10
 """A real part below this share of the rate has no sign."""
 
@@ -71,7 +74,7 @@ def spectrum(lu: Factorization, state: Array, theta: Array, count: int, *, wide:
     """Collective. The `count` rates nearest to zero and, if `wide`, all that grow."""
     with lu.counting("stability"):
         with resolvent(lu, state, theta, 0j) as inverse:
-            search = _Search(lu, inverse, count)
+            search = _Search(lu, inverse, count, wide=wide)
             search.around(0j, inverse)
         if not search.modes:
             raise ConvergenceError("no eigenvalue converged")
@@ -102,13 +105,13 @@ class _Run:
 class _Search:
     """Growing modes, once found, are deflated: all must then be cleared, their own places too."""
 
-    def __init__(self, lu: Factorization, inverse: Operator, count: int) -> None:
+    def __init__(self, lu: Factorization, inverse: Operator, count: int, *, wide: bool) -> None:
         self.model = model = lu.model
         self.count, self.modes = count, list[Mode]()
         self.frame = Frame.balancing(model, model.free & model.space.primal, inverse)
         self._size = int(total(model.comm, len(self.frame.factors)))
         self._needed = self._size**0.5 / _RISK
-        self._fastest = self._bound_on_rates(lu)
+        self._fastest = self._bound_on_rates(lu) if wide else np.inf
         self._deflated = np.empty((0, len(self.frame.factors)))
         self._runs: list[_Run] = []
         self._carried: tuple[_Run, Array] | None = None
@@ -169,7 +172,8 @@ class _Search:
             if first:
                 nearest = np.argsort(np.abs(ritz.rates))[: self.count]
                 radius = np.abs(ritz.rates[nearest]).max()
-                converged = ritz.residuals[nearest].max() < _ACCURATE and arnoldi.size > self.count
+                known = (ritz.residuals < _ACCURATE) | ritz.damped
+                converged = known[nearest].all() and arnoldi.size > self.count
                 if converged and not (np.abs(unsure) <= radius).any():
                     break
             elif ritz.growing.any() and (ritz.residuals[ritz.growing].max() < 0.1 * _GROWING):
@@ -207,7 +211,9 @@ class _Search:
                 else:
                     damped[twin] = False
         ranked = np.argsort(-rates.real)
-        damped = ranked[damped[ranked]][: self.count]
+        damped = ranked[damped[ranked]]
+        ringing = -rates[damped].real < RINGING * np.abs(rates[damped])
+        damped = damped[(np.arange(len(damped)) < self.count) | ringing]
         growing = ranked[(ritz.growing & upper)[ranked]]
         chosen, least_damped, found = [*growing, *damped], not self.modes, []
         for i, x in zip(chosen, arnoldi.combine(ritz.coordinates[chosen]), strict=True):
@@ -274,11 +280,13 @@ class _Search:
         return max(self._fastest, 1e4 * max(map(abs, rates), default=np.inf))
 
     def _bound_on_rates(self, lu: Factorization) -> float:
-        """Gershgorin's, from random row sums of M^-1 J, times 100 for their scatter and lumping."""
+        """Gershgorin's for M^-1 J. Lumping M loses up to a factor of 3 in each dimension."""
         frame, weights = self.frame, self.model.norms.weights
-        signs = np.sign(frame.random(0)) * np.sqrt(weights[frame.inside])
-        sums = frame.coordinates(multiply(lu.matrix, frame.state(signs)) / weights**1.5)
-        return 100 * float(total(self.model.comm, np.abs(sums).max(initial=0), MPI.MAX))
+        magnitudes, uniform = absolute(lu.matrix), frame.state(np.sqrt(weights[frame.inside]))
+        sums = frame.coordinates(multiply(magnitudes, uniform) / weights**1.5)
+        magnitudes.destroy()
+        lumping = 3.0**self.model.space.data.dimension
+        return lumping * float(total(self.model.comm, sums.max(initial=0), MPI.MAX))
 
 
 class _Ritz:
@@ -292,15 +300,15 @@ class _Ritz:
         self.rates, self.residuals = shift - 1 / values, residuals[finite] / np.abs(values)
         self.errors = self.residuals / np.abs(values)
         self.growing: Mask = (self.residuals < _GROWING) & (self.errors < 0.01 * self.rates.real)
-        # The residual overstates the error of a value that stands apart, as a ringing one does.
+        # The residual overstates the error of a value that stands apart, as a neutral one does.
         damping = -self.rates.real
-        ringing = (damping > 0) & (damping < _RINGING * np.abs(self.rates))
+        neutral = (damping > 0) & (damping < _NEUTRAL * np.abs(self.rates))
         rough = (self.residuals < _ROUGH) & (self.errors < 0.1 * damping)
-        self.damped: Mask = rough | (ringing & (self.residuals < _ACCURATE))
+        self.damped: Mask = rough | (neutral & (self.residuals < _ACCURATE))
 
     def suspects(self) -> np.ndarray:
         """Where the gain dips between the points of a grid: beside each value, or at it."""
-        rates = self.rates[~self.growing & (self.rates.real > -0.2 * np.abs(self.rates))]
+        rates = self.rates[~self.growing & (self.rates.real > -RINGING * np.abs(self.rates))]
         return np.asarray(np.maximum(rates.real, 0) + 1j * np.abs(rates.imag))
 
 
