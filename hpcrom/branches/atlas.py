@@ -49,22 +49,29 @@ class Piece:
 
 @dataclass(frozen=True)
 class Source:
-    """A stretch of the skeleton, the unit on it, and its weight in a first guess."""
+    """A stretch of the skeleton, the unit on it, and its weight in a first guess.
+
+    `apex` is the bifurcation from which the state there must be told apart.
+    """
 
     a: Node
     b: Node
     unit: float
+    apex: Node | None
     weight: float = 1.0
 
 
 @dataclass(frozen=True)
 class Target:
-    """A state to be solved for. `apex` is the bifurcation from which it must be told apart."""
+    """A state to be solved for."""
 
     key: str
     units: list[float]
     sources: list[Source]
-    apex: Node | None
+
+    @property
+    def apex(self) -> Node | None:
+        return self.sources[0].apex
 
     def sketch(self) -> Array:
         arcs = [(source, sketched_arc(source.a, source.b)) for source in self.sources]
@@ -101,19 +108,18 @@ class Atlas:
         if (line := self.line_at(branch, units)) >= 0:
             piece, unit = pieces[line], float(units[0])
             apex = _nearest([node for node in piece.nodes if node.singular], unit)
-            return Target(key, units.tolist(), [Source(*piece.around(unit), unit)], apex)
+            return Target(key, units.tolist(), [Source(*piece.around(unit), unit, apex)])
         distances = np.linalg.norm(region.lines - units[1:], axis=1).round(12)
         near = np.argsort(distances, kind="stable")[: 4 * len(units) - 3]
         weights = features(units[None, 1:], self.degree) @ fitting(region.lines[near], self.degree)
         weights[0, 0] += 1 - weights.sum()
         position = region.chart(units[None]).repeat(len(near))
         leads = region.unchart(position, region.lines[near])[:, 0].tolist()
-        sources = [
-            Source(*pieces[i].around(unit), unit, weight)
-            for i, unit, weight in zip(map(int, near), leads, weights[0].tolist(), strict=True)
-        ]
-        apex = _nearest([node for node in pieces[near[0]].ends if node.singular], leads[0])
-        return Target(key, units.tolist(), sources, apex)
+        sources = []
+        for i, unit, weight in zip(map(int, near), leads, weights[0].tolist(), strict=True):
+            apex = _nearest([node for node in pieces[i].ends if node.singular], unit)
+            sources.append(Source(*pieces[i].around(unit), unit, apex, weight))
+        return Target(key, units.tolist(), sources)
 
     def clearance(self, branch: str, units: Array) -> tuple[float, float]:
         """About how far a bifurcation is: one that ends the branch, and any on the branch."""

@@ -69,13 +69,16 @@ def _starts(wanted: Span, paths: list[Path]) -> list[float]:
 async def _seed_at(
     tracer: Tracer, others: Sequence[float], unit: float, paths: list[Path]
 ) -> Node | None:
-    """From rest, or else from the nearest known state."""
+    """By continuation from rest, or else through time: from the nearest known state, or rest."""
     key, facts = await seed_from_rest(tracer, others, unit)
     known = [s.b for path in paths for s in path.stretches if not s.b.singular]
     if "node" not in facts and known:
         nearest = min(known, key=lambda node: round(abs(node.unit - unit), 6))
         key = tracer.key("neighbour", nearest.key, f"{unit:.6f}")
         (facts,) = await tracer.submit("search", seeds.from_neighbour, key, nearest, unit)
+    if "node" not in facts and not facts["singular"]:
+        key = tracer.key("settled", others, f"{unit:.6f}")
+        (facts,) = await tracer.submit("search", seeds.from_guess, key, others, unit, {}, None)
     return Node.of(key, facts) if "node" in facts else None
 
 

@@ -17,7 +17,7 @@ from hpcrom.errors import ConvergenceError
 from hpcrom.fom.linear import PREFIX
 from hpcrom.fom.newton import chord, noise_of
 from hpcrom.fom.problem import Problem
-from hpcrom.fom.scales import ATTAINABLE, MOVING, RESOLUTION, Metric, reciprocal
+from hpcrom.fom.scales import ATTAINABLE, MOVING, RESOLUTION, Metric, beyond, reciprocal
 from hpcrom.parallel.records import Facts, Record
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Study
@@ -133,15 +133,17 @@ class Curve:
     def record(self, key: str, facts: Facts, **points: Point) -> Record:
         """A record from which `Node.of(key, facts, role)` gives each of these points."""
         vectors: dict[str, Array] = {}
+        variation = self.model.norms.variation
         for role, point in points.items():
             vectors |= {role: point.state, f"{role}-tangent": point.tangent[:-1]}
             before = self.variations if point.variations is None else point.variations
+            noise = self.noise if point.noise is None else point.noise
             facts[role] = {
                 "others": self.others,
                 "unit": point.unit,
                 "slope": float(point.tangent[-1]),
-                "variations": np.maximum(before, self.model.norms.variation(point.state)).tolist(),
-                "noise": (self.noise if point.noise is None else point.noise).tolist(),
+                "variations": np.maximum(before, beyond(noise, variation(point.state))).tolist(),
+                "noise": noise.tolist(),
                 "sign": point.sign,
                 "sketch": self.model.sketch(point.state),
                 "drift": self.model.sketch(point.tangent[:-1]),
@@ -175,6 +177,11 @@ class Curve:
             right = [model.residual(state, part) for part in (theta, self.theta_slope(x[-1]))]
             right.append(model.rounding(self.lu.matrix, state, theta))
             update, slope, jitter = -self.lu.solve(np.array(right))
+            if self.still.any():
+                # Where all of the state passes through zero, its round-off says nothing of the
+                # states around it: that of a fluid at rest grows with the pressure.
+                near = 0.1 * slope / max(self.relative(model.norms(slope) * ~self.still), 1.0)
+                jitter += self.lu.solve(model.rounding(self.lu.matrix, near, 0 * theta))
             tangent = np.append(slope, 1.0)
             tangent /= np.copysign(self.norm(tangent), self.dot(tangent, normal))
             step = self._in_plane(update, tangent, normal)

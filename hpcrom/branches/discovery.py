@@ -15,7 +15,7 @@ import numpy as np
 from hpcrom.branches import seeds
 from hpcrom.branches.nodes import Node
 from hpcrom.branches.paths import Path, Tracer, fresh_name
-from hpcrom.branches.rates import Rates
+from hpcrom.branches.rates import Rates, beside_near_misses
 from hpcrom.branches.spotchecks import confirm_stability
 from hpcrom.parallel.records import Record
 
@@ -71,7 +71,17 @@ class Discovery:
                         await self._follow([event.fork, *back])
             for node in path.jumps:
                 await self._follow([node])
+            await self._cross_near_misses(path)
         return len(self.paths) < self.budget.max_branches
+
+    async def _cross_near_misses(self, path: Path) -> None:
+        probes = list({(p.node.key, p.node.role): p for p in path.probes}.values())
+        for i in beside_near_misses([probe.rates for probe in probes]):
+            if not (node := probes[i].node).singular:
+                key = self.tracer.key("near miss", node.key)
+                (facts,) = await self.tracer.submit("search", seeds.from_near_miss, key, node)
+                if "node" in facts:
+                    await self._follow([Node.of(key, facts)])
 
     async def _follow(self, nodes: list[Node]) -> None:
         new = [n for n in nodes if n.singular or not any(path.holds(n) for path in self.paths)]

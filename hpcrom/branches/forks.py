@@ -26,31 +26,47 @@ _SPAN = 0.2
 """The new branch's fields are measured by the size that they reach at this t."""
 
 
+class NormalForm:
+    """Along the slowest mode, at a state where the Jacobian is factorized.
+
+    Attributes:
+        mode, second: phi, of norm 1, and w.
+        decay: J phi = decay M phi. It takes the place of driven t.
+    """
+
+    def __init__(self, curve: Curve, theta: Array, mode: Array, iterations: int) -> None:
+        """Inverse iteration improves the `mode`."""
+        model, lu = curve.model, curve.lu
+        left = model.noise(4)
+        for _ in range(iterations):
+            mode = lu.solve(multiply(model.inertia, mode / model.norm(mode)))
+            left = lu.solve(left * model.weights, transpose=True) * model.free
+            left /= model.norm(left)
+        self.mode = mode = mode / model.norm(mode)
+        self._comm, self._left, self._mass = model.comm, left, multiply(model.inertia, mode)
+        bend = 0.5 * model.curvature(theta, mode, mode)
+        self.decay, self.bent = self.part(multiply(lu.matrix, mode)), self.part(bend)
+        self.second = -lu.solve(bend - self.bent * self._mass)
+        self.second -= self.part(multiply(model.inertia, self.second)) * mode
+        self.cubic = self.part(model.curvature(theta, mode, self.second))
+
+    def part(self, load: Array) -> float:
+        """psi . load, with psi . M phi = 1."""
+        products = np.array([self._left @ load, self._left @ self._mass])
+        return float(np.divide(*total(self._comm, products)))
+
+
 def fork_at(curve: Curve, point: Point, mode: Array) -> tuple[Facts, Point]:
     """The facts of the branch point, and the point with the tangent of the other branch.
 
     The Jacobian is factorized right beside it, and `mode` is close to its null vector.
     """
-    model, lu, theta = curve.model, curve.lu, curve.theta(point.unit)
-    left = model.noise(4)
-    for _ in range(2):
-        mode = lu.solve(multiply(model.inertia, mode / model.norm(mode)))
-        left = lu.solve(left * model.weights, transpose=True) * model.free
-        left /= model.norm(left)
-    mode /= model.norm(mode)
-    mass = multiply(model.inertia, mode)
-
-    def part(load: Array) -> float:
-        """psi . load, with psi . M phi = 1."""
-        return float(np.divide(*total(model.comm, np.array([left @ load, left @ mass]))))
-
-    bend = 0.5 * model.curvature(theta, mode, mode)
+    model, theta = curve.model, curve.theta(point.unit)
+    form = NormalForm(curve, theta, mode, 2)
+    mode, second, bent, cubic = form.mode, form.second, form.bent, form.cubic
     drive = model.curvature(theta, mode, point.tangent[:-1])
     drive += point.tangent[-1] * model.action(point.state, curve.theta_slope(point.unit), mode)
-    bent, driven = part(bend), part(drive)
-    second = -lu.solve(bend - bent * mass)
-    second -= part(multiply(model.inertia, second)) * mode
-    cubic = part(model.curvature(theta, mode, second))
+    driven = form.part(drive)
     # The positive root of |bent| a + |cubic| a^2 = |driven| t. A linear problem has no size.
     push = _SPAN * abs(driven)
     hold = abs(bent) + np.sqrt(bent**2 + 4 * abs(cubic) * push)

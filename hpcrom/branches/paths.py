@@ -9,7 +9,7 @@ from functools import partial
 from hpcrom._files import digest
 from hpcrom.branches import spectra, steps
 from hpcrom.branches.curve import Bench
-from hpcrom.branches.examination import Event, Examination, Findings
+from hpcrom.branches.examination import Event, Examination, Findings, Probe
 from hpcrom.branches.nodes import Node, lies_between
 from hpcrom.parallel.records import Facts, Record
 from hpcrom.parallel.tasks import Feed, Future, Plan
@@ -64,6 +64,15 @@ class Path:
     @property
     def stretches(self) -> list[Stretch]:
         return [*self.halves[0].items, *self.halves[1].items]
+
+    @property
+    def probes(self) -> list[Probe]:
+        """From one end to the other, once all findings are there."""
+        ahead, behind = (
+            [probe for stretch in half.items for probe in stretch.findings.value.probes]
+            for half in self.halves
+        )
+        return [*behind[::-1], *ahead]
 
     @property
     def reaches_low_end(self) -> bool:

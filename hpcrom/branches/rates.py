@@ -98,6 +98,27 @@ def roots(a: Rates, b: Rates) -> list[tuple[float, complex, complex]]:
     return sorted(found, key=lambda root: root[0])
 
 
+def beside_near_misses(line: list[Rates]) -> list[int]:
+    """The points on each side of one where a real rate comes close to zero and turns back.
+
+    There a bifurcation is unfolded. The other branch of a pitchfork begins where the rate is 2.4
+    times its least size, so these are the first points well past that, or the best there are.
+    """
+    sizes = [np.abs(x.values[x.values.imag == 0]).min(initial=np.inf) for x in line]
+    found = []
+    for i in range(1, len(line) - 1):
+        three = line[i - 1 : i + 2]
+        if sizes[i - 1] > sizes[i] <= sizes[i + 1] and len({x.growing for x in three}) == 1:
+            for way in (-1, 1):
+                j = i
+                while sizes[j] < 4 * sizes[i] and 0 <= j + way < len(line):
+                    if not sizes[j] <= sizes[j + way] < np.inf:
+                        break
+                    j += way
+                found += [j] * bool(sizes[j] > 2 * sizes[i])
+    return found
+
+
 def window(a: Rates, b: Rates, neighbours: list[tuple[float, Rates]], count: int) -> float | None:
     """The share of the way from a to b at which a rate is most likely to have the other sign.
 

@@ -112,7 +112,7 @@ class Sampler:
         margin = placement.closest(self.study, path.wanted)
 
         def target(key: str, unit: float) -> Target:
-            return Target(key, [unit, *a.others], [Source(a, b, unit)], apex)
+            return Target(key, [unit, *a.others], [Source(a, b, unit, apex)])
 
         old = [
             units[0]

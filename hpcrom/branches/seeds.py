@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcrom.branches.curve import Bench, Curve
+from hpcrom.branches.forks import NormalForm
 from hpcrom.branches.nodes import Node
 from hpcrom.branches.walking import walk, walk_from_rest
 from hpcrom.errors import ConvergenceError
@@ -17,14 +18,14 @@ from hpcrom.fom.balancing import Frame
 from hpcrom.fom.linear import SingularError
 from hpcrom.fom.marching import relax
 from hpcrom.fom.newton import require_regular, round_off
-from hpcrom.fom.scales import MOVING, reciprocal
+from hpcrom.fom.scales import MOVING, beyond, reciprocal
 from hpcrom.fom.terms import multiply
 from hpcrom.parallel.records import Record
 from hpcrom.study.domain import Array
 
 PUSH = 0.5
 _TOLERANCE = 1e-8
-_DEFLATED_STEPS = 16
+_DEFLATED_STEPS, _INVERSE_ITERATIONS = 16, 8
 
 
 def nonlinearity(bench: Bench, key: str, others: Sequence[float], unit: float) -> Iterator[Record]:
@@ -56,9 +57,9 @@ def from_rest(bench: Bench, key: str, others: Sequence[float], unit: float) -> I
 def from_neighbour(bench: Bench, key: str, node: Node, unit: float) -> Iterator[Record]:
     """Let the state of a node settle at a unit that its branch does not reach, as past a fold."""
     curve = Curve(bench, node.others, node)
-    state, theta = curve.load(node).state, curve.theta(unit)
+    state, theta, sizes = curve.load(node).state, curve.theta(unit), curve.variations
     with curve.lu.counting("search"):
-        record = _seed(curve, key, unit, lambda: relax(curve.lu, state, theta, _TOLERANCE))
+        record = _seed(curve, key, unit, lambda: relax(curve.lu, state, theta, _TOLERANCE, sizes))
     yield record
 
 
@@ -130,6 +131,27 @@ def from_deflation(
     yield record
 
 
+def from_near_miss(bench: Bench, key: str, node: Node) -> Iterator[Record]:
+    """Beside an unfolded bifurcation, the normal form has the other branch among its roots."""
+    curve = Curve(bench, node.others, node)
+    state, theta = curve.load(node).state, curve.theta(node.unit)
+
+    def find() -> Array:
+        curve.lu.at(state, theta)
+        form = NormalForm(curve, theta, curve.model.noise(5), _INVERSE_ITERATIONS)
+        roots = np.roots([form.cubic, form.bent, form.decay])
+        if not len(roots) or roots.imag.any():
+            raise ConvergenceError("no other branch is near")
+        a = min(roots.real, key=abs)
+        guess = state + a * form.mode + a**2 * form.second
+        curve.rescale(np.maximum(curve.variations, curve.model.norms(guess - state) * curve.still))
+        return _deflated(curve, guess, theta, [state])
+
+    with curve.lu.counting("search"):
+        record = _seed(curve, key, node.unit, find)
+    yield record
+
+
 def _size_still_fields(curve: Curve, theta: Array, direction: Array) -> None:
     """Gives them the size at which the nonlinear terms change a motion in this direction as much.
 
@@ -177,14 +199,17 @@ def _seed(curve: Curve, key: str, unit: float, find: Callable[[], Array]) -> Rec
         state = find()
         # A field that has died away in the search is not measured by what is left of it.
         curve.noise = round_off(curve.lu, state, curve.theta(unit))
-        curve.rescale(np.maximum(norms.variation(state), 1e-2 * curve.variations))
+        variations = beyond(curve.noise, norms.variation(state))
+        curve.rescale(np.maximum(variations, 1e-2 * curve.variations))
         point = curve.correct(np.append(state, unit), curve.along_parameter(), 1e-6, 1e-2)
         require_regular(curve.lu)
     except ConvergenceError as error:
         return Record(key, {"failure": str(error), "singular": isinstance(error, SingularError)})
     # A field that starts small and grows fast must not be measured by its first size.
-    speeds = norms(point.tangent[:-1]) / abs(point.tangent[-1])
-    most = np.where(curve.still, np.inf, 100 * curve.variations)
+    assert point.noise is not None
+    speeds = beyond(point.noise, norms(point.tangent[:-1]) / abs(point.tangent[-1]))
+    variations = beyond(point.noise, curve.variations)
+    most = np.where(variations, 100 * variations, np.inf)
     curve.rescale(np.maximum(curve.variations, np.minimum(0.3 * speeds, most)))
     curve.lu.label = key
     return curve.record(key, {}, node=replace(point, sign=point.sign or 1))

@@ -70,11 +70,7 @@ async def _agrees(tracer: Tracer, path: Path, vouched: bool) -> bool:
         return False
     if vouched:
         return True
-    ahead, behind = (
-        [probe for stretch in half.items for probe in stretch.findings.value.probes]
-        for half in path.halves
-    )
-    probes = [*behind[::-1], *ahead]
+    probes = path.probes
     places = np.cumsum([0, *(abs(q.node.unit - p.node.unit) for p, q in pairwise(probes))])
     chosen = _chosen(tracer, probes, places)
     futures = [tracer.spectrum(probes[i].node, wide=True)[1] for i in chosen]

@@ -89,12 +89,15 @@ def _prepare(bench: Bench, target: Target, arcs: dict[tuple[str, ...], Arc]) -> 
         states.append(arcs[name].at(arcs[name].reach(source.unit))[:-1])
         if len(states) == 1:
             radius = 0.05 * arcs[name].length
-    guess = np.array([source.weight for source in target.sources]) @ np.array(states)
+    weights = np.array([source.weight for source in target.sources])
+    guess = weights @ np.array(states)
     metric = curve.metric
     radius += 0.5 * metric.norm(guess - states[0])
-    if target.apex is not None:
-        (apex,) = bench.load(target.apex.key, target.apex.role)
-        radius = min(radius, 0.4 * metric.norm(states[0] - apex))
+    apexes = [bench.load(s.apex.key, s.apex.role)[0] for s in target.sources if s.apex is not None]
+    if len(apexes) == len(states):
+        radius = min(radius, 0.4 * metric.norm(guess - weights @ np.array(apexes)))
+    elif target.apex is not None:
+        radius = min(radius, 0.4 * metric.norm(states[0] - apexes[0]))
     point = model.domain.from_unit(np.array(target.units))
     theta, sizes = (
         model.theta(point),

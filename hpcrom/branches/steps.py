@@ -13,7 +13,7 @@ from hpcrom.branches.critical import JumpError, locate, signed
 from hpcrom.branches.curve import Bench, Curve, Point
 from hpcrom.branches.nodes import Node
 from hpcrom.errors import ConvergenceError
-from hpcrom.fom.scales import MOVING
+from hpcrom.fom.scales import MOVING, beyond
 from hpcrom.parallel.records import Facts, Record
 from hpcrom.study.domain import Array
 
@@ -107,7 +107,7 @@ def _wake(curve: Curve, a: Point, length: float, limits: tuple[float, float]) ->
     for _ in range(np.count_nonzero(curve.still)):
         state = state - curve.lu.solve(model.residual(state, curve.theta(unit)))
     # Ten times its mean slope, so that a corner turns the branch by only 6 degrees.
-    sizes = 10 * model.norms(state - a.state) / abs(unit - a.unit)
+    sizes = 10 * beyond(curve.noise, model.norms(state - a.state)) / abs(unit - a.unit)
     curve.rescale(np.where(curve.still, np.maximum(curve.variations, sizes), curve.variations))
 
 
@@ -132,11 +132,11 @@ def _advance(
     """The point about `length` further on, or that at the limit if this comes first."""
     lengths = np.linspace(0, (1.3 if warm else 1.0) * length, 201)
     units = a.unit + lengths * a.tangent[-1] + 0.5 * lengths**2 * bend[-1]
-    beyond = np.flatnonzero((units < limits[0]) | (units > limits[1]))
-    taken = float(lengths[beyond[0]]) if len(beyond) else length
+    outside = np.flatnonzero((units < limits[0]) | (units > limits[1]))
+    taken = float(lengths[outside[0]]) if len(outside) else length
     guess = a.x + taken * a.tangent + 0.5 * taken**2 * bend
     normal = a.tangent + taken * bend
-    if len(beyond):
+    if len(outside):
         guess[-1] = np.clip(guess[-1], *limits)
         normal = curve.along_parameter(np.sign(normal[-1]))
     elif avoid is not None:

@@ -53,8 +53,6 @@ class LinearSolver:
         self._comm: Comm = matrix.comm.tompi4py()
         self._options = SolverOptions(options or {}, self._comm.size)
         self._ksp = Ksp(matrix, self._options)
-        self._factorizations = 0
-        self._first_exhausted: int | None = None
         self._units: tuple[Array, Array] | None = None
         # These belong to one factorization. The keys are the values of `transpose`.
         self._transposed: Ksp | None = None
@@ -73,7 +71,6 @@ class LinearSolver:
         """Factorize the matrix as it is now, or build its preconditioner."""
         self.check()
         self.counts[self.purpose] += 1
-        self._factorizations += 1
         self._forget()
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):  # A maximum skips NaN.
             raise ConvergenceError("the Jacobian is not finite")
@@ -202,9 +199,7 @@ class LinearSolver:
         cause = f"did not converge: it left {left} at ksp_max_it = {limit}"
         if not self._options.direct and ksp.has_zero_diagonal():
             cause += '; the matrix is a saddle point, so try pc_type = "lu"'
-        # A limit that the user set may be meant to cut off one hard matrix, but not a second.
-        self._first_exhausted = self._first_exhausted or self._factorizations
-        if "ksp_max_it" in self._options.given and self._first_exhausted == self._factorizations:
+        if "ksp_max_it" in self._options.given:  # It may be meant to cut off the hard matrices.
             return ConvergenceError(f"a linear solve failed: {self._options.name} {cause}")
         return self._options.fault(cause)
 

@@ -18,6 +18,8 @@ from hpcrom.study.domain import Array
 from hpcrom.study.schema import Solver
 
 MAX_PSEUDO_STEPS = 60
+_UNIFORM = 1e-11
+"""A field that varies by less than this share of its norm does so by round-off."""
 _DRIFT = 0.1
 """How far, as a share of its norm, a marching state may move before its operator is renewed."""
 _RESTLESS_STEPS = 200
@@ -35,26 +37,39 @@ def turnover_rate(model: FullModel, motion: Array, theta: Array) -> float:
     return float(rates[rates > 0].min()) if rates.any() else 0.0
 
 
-def relax(lu: Factorization, guess: Array, theta: Array, tolerance: float) -> Array:
-    """Collective. Implicit Euler steps that grow as the state settles, then Newton's method."""
+def relax(
+    lu: Factorization, guess: Array, theta: Array, tolerance: float, sizes: Array | None = None
+) -> Array:
+    """Collective. Implicit Euler steps that grow as the state settles, then Newton's method.
+
+    `sizes` are those by which the fields may have to move, if that is known.
+    """
     model, norms = lu.model, lu.model.norms
     state = model.with_boundary(guess, theta)
     offset = norms.offset(norms.bounds(state))
-    motion: Array = state - offset
-    if not turnover_rate(model, motion, theta):
-        # A uniform guess has no size of its own: take the distance that it has to go.
-        with suppress(ConvergenceError):
-            lu.at(state, theta)
-            motion = lu.solve(model.residual(state, theta))
-            offset = state - motion
-    sizes, shift = norms(motion), 0.5 * turnover_rate(model, motion, theta)
+    motion = state - offset
+    motion *= (norms(motion) > _UNIFORM * norms(state))[norms.field]
+    shift, floor = 0.5 * turnover_rate(model, motion, theta), 1e-3
+    if sizes is None and shift:
+        sizes = norms(motion)
+    else:
+        if sizes is None:
+            # A uniform guess has no size of its own: take the distance that it has to go.
+            with suppress(ConvergenceError):
+                lu.at(state, theta)
+                motion = lu.solve(model.residual(state, theta))
+            sizes = norms(motion)
+        speeds = norms(
+            model.residual(state, theta) * (model.free & model.space.primal) / norms.weights
+        )
+        shift, floor = 3 * float((speeds * reciprocal(sizes)).max()), 1.0
     least, speed = 0.01 * shift, np.inf
     for _ in range(MAX_PSEUDO_STEPS):
         if shift <= least:
             break
         lu.at(state, theta, shift)
         step = -lu.solve(model.residual(state, theta))
-        scales = np.maximum(norms(state - offset), 1e-3 * sizes)
+        scales = np.maximum(norms(state - offset), floor * sizes)
         if not np.isfinite(speed):
             # The fields that the guess leaves out get their size from the first step.
             noise = round_off(lu, state + step, theta)

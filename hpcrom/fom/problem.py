@@ -44,11 +44,12 @@ class Problem:
         return {name: output(self.model, state, point) for name, output in self.outputs.items()}
 
     def interpolate(self, fields: Mapping[str, list[Any]], point: Array) -> Array:
-        """Collective. The state with these formulas, and zero in the other fields."""
+        """Collective. The state with these formulas, and the other fields at rest."""
         space, values = self.model.space, self.model.domain.named(point)
-        state = np.zeros(space.owned)
+        state = self.model.rest(self.model.theta(point))
         for name, formulas in fields.items():
             field = space.field(name)
+            state[space.mask(name)] = 0
             check_length(field, formulas)
             for axis, formula in enumerate(formulas):
                 state += nodal(

@@ -125,6 +125,11 @@ class Metric:
         return self.dot(state, state) ** 0.5
 
 
+def beyond(noise: Array, sizes: Array) -> Array:
+    """The sizes of the fields, with 0 for those that this round-off can explain."""
+    return np.where(sizes > MOVING * noise, sizes, 0.0)
+
+
 def reciprocal(scales: Array) -> Array:
     """1 / scales, and 0 for 0."""
     return np.divide(1, scales, out=np.zeros(np.shape(scales)), where=scales > 0)

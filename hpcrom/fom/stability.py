@@ -8,7 +8,7 @@ positive real axis is not yet cleared, up to the largest rate that the operator 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -83,9 +83,14 @@ def spectrum(lu: Factorization, state: Array, theta: Array, count: int, *, wide:
                 break
             with resolvent(lu, state, theta, shift) as inverse:
                 search.around(shift, inverse)
-    modes = sorted(search.modes, key=lambda mode: -mode.rate.real)
-    marginal = any(abs(mode.rate.real) < _MARGINAL * abs(mode.rate) for mode in modes)
-    return Spectrum(modes, not marginal and not (wide and search.next_shift() is not None))
+    modes, settled = [], not (wide and search.next_shift() is not None)
+    for mode in search.modes:
+        least = _MARGINAL * abs(mode.rate)
+        if abs(mode.rate.real) < least:
+            # It is not shown to grow, and not shown to decay.
+            mode, settled = replace(mode, rate=complex(-least, mode.rate.imag)), False
+        modes.append(mode)
+    return Spectrum(sorted(modes, key=lambda mode: -mode.rate.real), settled)
 
 
 @dataclass(frozen=True)

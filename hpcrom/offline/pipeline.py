@@ -120,9 +120,9 @@ def _run(
             return summary
 
         summary = on_root(world, finish)
-    if cause := failed_check(summary):
+    if cause := failed_check(summary, study):
         for warning in summary["warnings"]:
-            stage.progress.note(f"warning: {warning}")
+            stage.progress.note(warning)
         raise ConvergenceError(
             f"the model fails its own checks: {cause}. More samples or larger bases may cure that; "
             f"the snapshots, the model and summary.json are kept in {folder.path}"

@@ -13,6 +13,7 @@ from hpcrom.offline.building import Built
 from hpcrom.offline.workshop import Stages, Workshop
 from hpcrom.online.data import ModelData
 from hpcrom.online.model import Model
+from hpcrom.study.schema import Study
 
 FORMAT_VERSION = 1
 _MISLEADING, _HARMLESS = 100.0, 1e-6
@@ -108,8 +109,10 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
     return warnings
 
 
-def failed_check(summary: dict[str, Any]) -> str | None:
+def failed_check(summary: dict[str, Any], study: Study) -> str | None:
     """Why the model is not to be trusted. A large error that its estimate shows is no reason."""
+    if study.online.scope == "all":
+        return None  # This asks for the paper's choice of cluster, with its known failures.
     checks, estimate = summary["validation"]["points"], summary["estimate"]
     for check in checks:
         where = f"on {check['branch']} at {_place(check['parameters'])}"

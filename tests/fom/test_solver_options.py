@@ -173,12 +173,9 @@ def test_one_pass_of_a_preconditioner_is_refused(name, transpose):
         solve_error(transport(30), {"pc_type": name, "ksp_type": "preonly"}, transpose)
 
 
-def test_a_limit_on_iterations_excuses_one_matrix_only():
+def test_a_limit_on_iterations_fails_the_solve_alone():
     linear = solver(transport(), {"pc_type": "jacobi", "ksp_max_it": 2})
-    with pytest.raises(ConvergenceError, match=r"ksp_max_it = 2$"):
-        linear.solve(np.ones(100))
-    linear.factorize()
-    with pytest.raises(InputError, match=r"did not converge.*ksp_max_it = 2$"):
+    with pytest.raises(ConvergenceError, match=r"did not converge.*ksp_max_it = 2$"):
         linear.solve(np.ones(100))
 
 
