@@ -77,8 +77,7 @@ async def _seed_at(
         key = tracer.key("neighbour", nearest.key, f"{unit:.6f}")
         (facts,) = await tracer.submit("search", seeds.from_neighbour, key, nearest, unit)
     if "node" not in facts and not facts["singular"]:
-        key = tracer.key("settled", others, f"{unit:.6f}")
-        (facts,) = await tracer.submit("search", seeds.from_guess, key, others, unit, {}, None)
+        key, facts = await seed_from_rest(tracer, others, unit, in_time=True)
     return Node.of(key, facts) if "node" in facts else None
 
 

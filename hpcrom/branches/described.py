@@ -73,9 +73,10 @@ async def _from_seed(
     else:
         starts = await _easiest_first(tracer, wanted, centre)
     failures = []
-    for unit in starts:
+    attempts = [(unit, False) for unit in starts] + [(starts[0], True)] * (branch.guess is None)
+    for unit, in_time in attempts:
         if branch.guess is None:
-            key, facts = await seed_from_rest(tracer, others, unit)
+            key, facts = await seed_from_rest(tracer, others, unit, in_time=in_time)
         else:
             like = None
             for line in (centre, others):
@@ -91,7 +92,7 @@ async def _from_seed(
     origin = "rest" if branch.guess is None else "its guess"
     places = " or ".join(f"{lead.from_unit(unit):g}" for unit in starts)
     cause = failures[0]["failure"]
-    if all(facts["singular"] for facts in failures):
+    if all(facts["singular"] for facts in failures[: len(starts)]):
         cause = (
             "the Jacobian is singular, as with a conserved quantity, or a field that no boundary "
             "value fixes; the steady states are then not isolated"
@@ -99,9 +100,15 @@ async def _from_seed(
     return f"was not reached from {origin} at {lead.name}={places}: {cause}"
 
 
-async def seed_from_rest(tracer: Tracer, others: Sequence[float], unit: float) -> tuple[str, Facts]:
-    key = tracer.key("rest", others, f"{unit:.6f}")
-    (facts,) = await tracer.submit("continuation", seeds.from_rest, key, others, unit)
+async def seed_from_rest(
+    tracer: Tracer, others: Sequence[float], unit: float, *, in_time: bool = False
+) -> tuple[str, Facts]:
+    """By turning up the loads or, since that ends at a fold, by letting rest settle `in_time`."""
+    key = tracer.key("settled" if in_time else "rest", others, f"{unit:.6f}")
+    if in_time:
+        (facts,) = await tracer.submit("search", seeds.from_guess, key, others, unit, {}, None)
+    else:
+        (facts,) = await tracer.submit("continuation", seeds.from_rest, key, others, unit)
     return key, facts
 
 

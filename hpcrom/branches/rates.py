@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise, takewhile
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -102,20 +103,16 @@ def beside_near_misses(line: list[Rates]) -> list[int]:
     """The points on each side of one where a real rate comes close to zero and turns back.
 
     There a bifurcation is unfolded. The other branch of a pitchfork begins where the rate is 2.4
-    times its least size, so these are the first points well past that, or the best there are.
+    times its least size, so these are the first two points past that.
     """
     sizes = [np.abs(x.values[x.values.imag == 0]).min(initial=np.inf) for x in line]
     found = []
     for i in range(1, len(line) - 1):
-        three = line[i - 1 : i + 2]
-        if sizes[i - 1] > sizes[i] <= sizes[i + 1] and len({x.growing for x in three}) == 1:
-            for way in (-1, 1):
-                j = i
-                while sizes[j] < 4 * sizes[i] and 0 <= j + way < len(line):
-                    if not sizes[j] <= sizes[j + way] < np.inf:
-                        break
-                    j += way
-                found += [j] * bool(sizes[j] > 2 * sizes[i])
+        crosses = len({x.growing for x in line[i - 1 : i + 2]}) > 1
+        if sizes[i - 1] > sizes[i] <= sizes[i + 1] and not crosses:
+            for side in (range(i, -1, -1), range(i, len(line))):
+                rising = takewhile(lambda j: sizes[j[0]] <= sizes[j[1]] < np.inf, pairwise(side))
+                found += [j for _, j in rising if sizes[j] > 2.4 * sizes[i]][:2]
     return found
 
 

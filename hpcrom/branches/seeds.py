@@ -140,7 +140,8 @@ def from_near_miss(bench: Bench, key: str, node: Node) -> Iterator[Record]:
         curve.lu.at(state, theta)
         form = NormalForm(curve, theta, curve.model.noise(5), _INVERSE_ITERATIONS)
         roots = np.roots([form.cubic, form.bent, form.decay])
-        if not len(roots) or roots.imag.any():
+        # Higher terms may make real what is nearly so.
+        if not len(roots) or abs(roots[0].imag) > abs(roots[0].real):
             raise ConvergenceError("no other branch is near")
         a = min(roots.real, key=abs)
         guess = state + a * form.mode + a**2 * form.second

@@ -120,20 +120,24 @@ def _alone(bench: Bench, job: _Job, settings: Solver) -> Record:
     with suppress(ConvergenceError):
         return finish(job)
     try:
-        return finish(replace(job, guess=_walked(bench, job.target.sources[0], job.target)))
+        return finish(replace(job, guess=_walked(bench, job)))
     except ConvergenceError as error:
         return Record(job.target.key, {"point": job.point.tolist(), "failure": str(error)})
 
 
-def _walked(bench: Bench, source: Source, target: Target) -> Array:
+def _walked(bench: Bench, job: _Job) -> Array:
+    source, lu = job.target.sources[0], bench.problem.lu
     regular = [node for node in (source.a, source.b) if not node.singular]
     if not regular:
         raise ConvergenceError("no regular state lies beside it")
     node = min(regular, key=lambda node: abs(node.unit - source.unit))
     (state,) = bench.load(node.key, node.role)
-    return walk(
-        bench.problem.lu, state, np.array([node.unit, *node.others]), np.array(target.units)
-    )
+    state = walk(lu, state, np.array([node.unit, *node.others]), np.array(job.target.units))
+    # The branch that crosses this one nearby has the other sign of the determinant.
+    lu.at(state, job.theta)
+    if lu.sign == -node.sign:
+        raise ConvergenceError("the solve left its branch")
+    return state
 
 
 def _checked(bench: Bench, job: _Job, state: Array, settings: Solver) -> Record:

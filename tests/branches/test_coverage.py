@@ -55,6 +55,25 @@ def test_a_branch_that_turns_out_of_the_range_is_not_the_last_try(tmp_path):
     )
 
 
+def test_a_range_that_lies_past_a_fold(tmp_path):
+    summary, model = run_strip(tmp_path, FREE, HYSTERESIS, (3, 4))
+    assert summary["warnings"] == [] and model.ranges("main") == [(3, 4)]
+
+
+@pytest.mark.parametrize("imperfection", [1e-3, 1])
+def test_the_branch_beyond_an_unfolded_pitchfork(tmp_path, imperfection):
+    """It is found with no search: the normal form points to it."""
+    terms = f"""(1, stiffness(u, tu) + s * u * tu - {imperfection} * tu), (1e3, (s - u**2) * ts),
+        ("-p", u * tu)"""
+    discover = "branches={discover = true, max_searches = 0}"
+    summary, model = run_strip(tmp_path, {"u": 0, "s": None}, terms, (0, 25), discover)
+    # One mode gives 3 a^3 / 4 - (p - pi^2) a = 4 imperfection / pi.
+    offset = 9 / 4 * (8 * imperfection / (3 * np.pi)) ** (2 / 3)
+    kinds, (fold,) = critical_points(summary)
+    assert kinds == ["fold"] and fold - np.pi**2 == pytest.approx(offset, rel=2e-2)
+    assert sorted(answer.stable for answer in model.solve_all({"p": 20})) == [False, True, True]
+
+
 def test_a_stretch_with_no_state_is_warned_of(tmp_path):
     """u_t = p + (u - 1)^2 - 1 has no steady state above p = 1."""
     terms = '(1, stiffness(u, tu) + (2 * u - u**2) * tu), ("-p", tu)'

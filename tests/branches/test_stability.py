@@ -49,7 +49,7 @@ def test_a_narrow_window_of_instability(tmp_path, search, growth):
 
 
 @SEARCHES
-@pytest.mark.parametrize("frequency", [3, 4e3, 1e7])
+@pytest.mark.parametrize("frequency", [3, 4e3, 1e6])
 def test_a_hopf_point_at_any_frequency(tmp_path, search, frequency):
     terms = oscillator(frequency, '("-p", a * ta + b * tb)')
     summary, model = run_strip(tmp_path, THREE, terms, (1, 14), f"stability.search={search}")

@@ -129,8 +129,12 @@ def test_the_outlet_pressure_changes_only_the_pressure(tmp_path):
     assert outputs[1] == pytest.approx(outputs[0], rel=1e-6)
 
 
-def test_a_fluid_at_rest_has_its_hydrostatic_pressure(tmp_path):
+@pytest.mark.parametrize("span", ["[0, 9.81]", "[-1, 9]", "[5, 10]"])
+def test_a_fluid_at_rest_has_its_hydrostatic_pressure(tmp_path, span):
     (tmp_path / "tank.toml").write_text(TANK)
-    assert hpcrom.run(tmp_path / "tank.toml", tmp_path / "out")["warnings"] == []
+    summary = hpcrom.run(
+        tmp_path / "tank.toml", tmp_path / "out", overrides=[f"parameters.g={span}"]
+    )
+    assert summary["warnings"] == []
     answer = hpcrom.load(tmp_path / "out").solve({"g": 7})
     assert answer.stable and answer.outputs == pytest.approx({"speed": 0, "head": 21}, abs=1e-9)

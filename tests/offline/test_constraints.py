@@ -46,7 +46,7 @@ def test_a_beam_that_buckles(tmp_path):
 def test_a_run_that_fails_its_checks_is_no_success(tmp_path):
     """One mode cannot follow a state that changes its shape so much."""
     terms = '(1, stiffness(u, tu) + u**2 * tu), ("-p", u * tu), (-1, sin(2 * pi * x) * tu)'
-    study = strip(tmp_path, {"u": 0}, terms, (0, 300))
+    study = strip(tmp_path, {"u": 0}, terms, (0, 70))
     cramped = ["--set=basis.size=1", "--set=clustering.count=1", "--set=validation.count=5"]
     done = command("run", study["study"], "-o", study["folder"], *cramped, code=1)
     assert "fails its own checks" in done.stderr and "Traceback" not in done.stderr

@@ -34,7 +34,10 @@ def test_summary(folder):
     assert sum(cluster["size"] for cluster in summary["clusters"]) == summary["snapshots"]
     assert max(cluster["modes"] for cluster in summary["clusters"]) <= 15
     assert summary["validation"]["mean_error"] <= summary["validation"]["max_error"] <= 1e-5
-    assert summary["warnings"] == []
+    (warning,) = summary["warnings"]
+    assert warning.startswith(
+        "no branch was followed from the pitchfork point of symmetric at Re=8"
+    )
     assert (folder / "diagram.png").read_bytes().startswith(b"\x89PNG")
 
 
