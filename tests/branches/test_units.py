@@ -81,7 +81,7 @@ def test_any_units_give_the_same_diagram(plain, tmp_path, seed):
         return float(10 ** rng.uniform(-decades, decades))
 
     def offset(size):
-        return float(abs(size) * rng.choice([-1, 1]) * 10 ** rng.uniform(0, 3))
+        return float(abs(size) * rng.choice([-1, 1]) * 300 ** rng.uniform())
 
     sizes, length, slope = (factor(9), factor(9)), factor(4), factor(8) * (-1) ** seed
     zeros, origin, shift = tuple(map(offset, sizes)), offset(length), offset(slope)
