@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcrom.branches.atlas import Source, Target
+from hpcrom.branches.atlas import Target
 from hpcrom.branches.curve import Bench, Curve
 from hpcrom.branches.nodes import Arc
 from hpcrom.branches.walking import walk

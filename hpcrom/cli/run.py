@@ -1,6 +1,7 @@
 """hpcrom run"""
 
 import argparse
+import gc
 import math
 import re
 from pathlib import Path
@@ -35,10 +36,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     stop = Stop(_seconds(arguments.time_limit))
-    prepare_ranks(stop)
-    from hpcrom.cli.progress import Display
-    from hpcrom.offline.pipeline import run
-
+    # The libraries' objects live to the end. Searching them for garbage would take a second.
+    gc.disable()
+    try:
+        prepare_ranks(stop)
+        from hpcrom.cli.progress import Display
+        from hpcrom.offline.pipeline import run
+    finally:
+        gc.freeze()
+        gc.enable()
     with Display() as display:
         summary = run(
             arguments.study,

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import Comm, total
 from hpcrom.study.domain import Array
 
@@ -74,6 +75,22 @@ class BackwardError:
     def destroy(self) -> None:
         for part in (self._absolute, self._source, self._target):
             part.destroy()
+
+
+def is_surely_below(limit: float, matrix: PETSc.Mat, solution: Array, right: Array) -> bool:
+    """Collective. A quick test of the backward error of A x = b, which never forms |A|.
+
+    With random signs z, |A (z x)| <= |A| |x| bounds the sizes from below. False proves nothing.
+    """
+    comm = matrix.comm.tompi4py()
+    signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], (2, len(right)))
+    product, probed, *sizes = multiply(matrix, np.vstack([solution, signs[0], signs * solution]))
+    diagonal = matrix.getDiagonal()
+    prescribed = probed == diagonal.array_r * signs[0]
+    diagonal.destroy()
+    # Strictly, so that an equation with no terms does not pass.
+    small = np.abs(right - product) < limit * (np.abs(right) + np.abs(sizes).max(axis=0))
+    return not total(comm, np.count_nonzero(~(small | prescribed)))
 
 
 def absolute(matrix: PETSc.Mat, *, diagonal: bool = True) -> PETSc.Mat:

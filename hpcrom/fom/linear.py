@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.errors import ConvergenceError, HpcromError
-from hpcrom.fom.backward_error import BackwardError, largest
+from hpcrom.fom.backward_error import BackwardError, is_surely_below, largest
 from hpcrom.fom.equilibration import sinkhorn_knopp
 from hpcrom.fom.ksp import MUMPS_NO_MEMORY, MUMPS_SINGULAR, Ksp
 from hpcrom.fom.model import FullModel
@@ -138,6 +138,8 @@ class LinearSolver:
 
         A solution that is zero in places, or dies away to round-off, cannot show that it is.
         """
+        if not transpose and is_surely_below(_ACCEPTED, self.matrix, solution, right):
+            return True
         backward = self._backward_error(transpose)
         if backward.of(solution, right) <= _ACCEPTED:
             return True

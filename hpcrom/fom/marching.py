@@ -47,7 +47,7 @@ def relax(
     model, norms = lu.model, lu.model.norms
     state = model.with_boundary(guess, theta)
     offset = norms.offset(norms.bounds(state))
-    motion = state - offset
+    motion: Array = state - offset
     motion *= (norms(motion) > _UNIFORM * norms(state))[norms.field]
     shift, floor = 0.5 * turnover_rate(model, motion, theta), 1e-3
     if sizes is None and shift:

@@ -7,7 +7,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Protocol, TypeVar
 
 from hpcrom.branches.curve import Bench
@@ -18,6 +18,7 @@ from hpcrom.parallel.groups import Comm, Groups, on_root, rest
 from hpcrom.parallel.records import Facts, Store
 from hpcrom.parallel.stop import Stop
 from hpcrom.parallel.tasks import Plan
+from hpcrom.study.domain import Array
 
 T = TypeVar("T")
 
@@ -70,6 +71,12 @@ class Stages:
         self.memory[name] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
+def _remembering(load: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """One task after another reads the same few nodes. All ranks of a group miss together."""
+    cached = lru_cache(maxsize=6)(load)
+    return lambda *names: [vector.copy() for vector in cached(*names)]
+
+
 class Workshop:
     def __init__(
         self, problem: Problem, groups: Groups, store: Store, known: dict[str, Facts], stage: Stages
@@ -82,7 +89,7 @@ class Workshop:
         )
         self.store, self.known, self.stage = store, known, stage
         ordering = problem.model.space.ordering
-        self.bench = Bench(problem, partial(store.scatter, ordering))
+        self.bench = Bench(problem, _remembering(partial(store.scatter, ordering)))
         watch = stage.progress.tasks
         self.farm = Farm(groups, store, ordering, known, stage.stop, watch, stage.guard)
 
