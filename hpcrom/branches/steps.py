@@ -20,7 +20,8 @@ from hpcrom.study.domain import Array
 FIRST_STEP = 0.1
 _LONGEST, _SHORTEST = 0.3, 1e-8
 _MAX_ANGLE = 25.0
-_GROWTH = ((7.0, 2.0), (13.0, 1.5), (19.0, 1.0), (180.0, 0.7))
+_GROWTH = ((8.0, 2.0), (15.0, 1.35), (22.0, 1.0), (180.0, 0.7))
+"""After a step that turned by at most so many degrees, the next is so many times as long."""
 _REACH = 0.2
 _TOLERANCE = 2e-3
 _RESOLVED = 1e-3
