@@ -117,7 +117,8 @@ class Sampler:
         old = [
             units[0]
             for _, units, sketch in self._inherited
-            if low <= units[0] <= high and np.abs(units[1:] - a.others).sum() < 1e-12
+            if low - 1e-12 <= units[0] <= high + 1e-12
+            if np.abs(units[1:] - a.others).sum() < 1e-12
             if _distance(target("", units[0]), sketch) <= _ON_BRANCH
         ]
         room = 0.45 * placement.spacing(self.study, path.wanted) * (not self.study.sampling.points)
