@@ -10,11 +10,6 @@ import hpcrom
 SEARCHES = pytest.mark.parametrize("search", ["wide", "near"])
 # The pair a, b oscillates; c is slow, and has all the rates that are nearest to zero.
 THREE = dict.fromkeys("abc", 0)
-RECTANGLE = """
-mesh.cell = "quadrilateral"
-mesh.x = {{ edges = [0, 1], cells = 6 }}
-mesh.y = {{ edges = [0, {height}], cells = 6 }}
-"""
 
 
 def oscillator(frequency, gain):
