@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcrom.branches.atlas import Target
+from hpcrom.branches.atlas import Source, Target
 from hpcrom.branches.curve import Bench, Curve
 from hpcrom.branches.nodes import Arc
 from hpcrom.branches.walking import walk
@@ -120,21 +120,21 @@ def _alone(bench: Bench, job: _Job, settings: Solver) -> Record:
     with suppress(ConvergenceError):
         return finish(job)
     try:
-        return finish(replace(job, guess=_walked(bench, job)))
+        return finish(replace(job, guess=_walked(bench, job.target.sources[0], job.target)))
     except ConvergenceError as error:
         return Record(job.target.key, {"point": job.point.tolist(), "failure": str(error)})
 
 
-def _walked(bench: Bench, job: _Job) -> Array:
-    source, lu = job.target.sources[0], bench.problem.lu
+def _walked(bench: Bench, source: Source, target: Target) -> Array:
+    lu, end = bench.problem.lu, np.array(target.units)
     regular = [node for node in (source.a, source.b) if not node.singular]
     if not regular:
         raise ConvergenceError("no regular state lies beside it")
     node = min(regular, key=lambda node: abs(node.unit - source.unit))
     (state,) = bench.load(node.key, node.role)
-    state = walk(lu, state, np.array([node.unit, *node.others]), np.array(job.target.units))
+    state = walk(lu, state, np.array([node.unit, *node.others]), end)
     # The branch that crosses this one nearby has the other sign of the determinant.
-    lu.at(state, job.theta)
+    lu.at(state, lu.model.theta(lu.model.domain.from_unit(end)))
     if lu.sign == -node.sign:
         raise ConvergenceError("the solve left its branch")
     return state
