@@ -92,6 +92,7 @@ class Tracer:
         self.study = bench.problem.study
         self.wide = self.study.stability.search == "wide" or bool(self.study.stability.frequency)
         self._tasks: dict[str, Future[list[Facts]]] = {}
+        self._checked_seeds: set[str] = set()
 
     def key(self, *parts: object) -> str:
         return f"{FOLDER}/{self.prefix}-{digest(*parts)}"
@@ -127,11 +128,14 @@ class Tracer:
         """Start to trace. The path ends where it joins itself or one of the finished `known`."""
         limits = min(wanted[0], seed.unit), max(wanted[1], seed.unit)
         path = Path(name, seed, limits, wanted, (Feed(self.plan), Feed(self.plan)))
+        if not (seed.singular or seed.others) and seed.unit in limits:
+            self._checked_seeds.add(seed.key)  # A spot check will want the wide search there.
         path.done = self.plan.spawn(self._trace(path, list(known or [])))
         return path
 
     def spectrum(self, node: Node, *, wide: bool) -> tuple[str, Future[list[Facts]]]:
         """The key of the node's growth rates, and their facts."""
+        wide |= node.role == "node" and node.key in self._checked_seeds
         if node.role == "fork":
             node = Node.of(node.key, self.plan.known[node.key], "critical")
         key = self.key("spectrum", node.key, node.role, wide)
