@@ -7,6 +7,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from commands import run_study
 
+from hpcrom.cli.main import main
+
+
+@pytest.fixture
+def call(capsys):
+    """Runs the command in this process, and returns what it printed."""
+
+    def call(*arguments, code=0):
+        assert main(list(map(str, arguments))) == code
+        return capsys.readouterr()
+
+    return call
+
 
 @pytest.fixture(scope="session")
 def finished(tmp_path_factory):

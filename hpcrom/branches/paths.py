@@ -45,7 +45,7 @@ class Path:
         limits: how far it is followed; `wanted` is the part of that to be sampled.
         jumps: points of other branches on which its steps landed.
         spot_check: whether the wide search found nothing to add to the near one.
-        confirmed: its findings are final.
+        confirmed: the wide search has been asked to make its findings again.
         descends: it was started at the high end, though the study means the low one.
     """
 

@@ -14,15 +14,6 @@ KEYS = {"parameters", "branch", "cluster", "converged", "iterations", "outputs",
 KEYS |= {"error_estimate", "status"}
 
 
-@pytest.fixture
-def call(capsys):
-    def call(*arguments, code=0):
-        assert main(list(map(str, arguments))) == code
-        return capsys.readouterr()
-
-    return call
-
-
 @pytest.mark.parametrize("name", COMMANDS)
 def test_each_help_has_an_example(name, capsys):
     with pytest.raises(SystemExit):

@@ -10,7 +10,6 @@ from scipy import stats
 from variants import without_stability
 
 import hpcrom
-from hpcrom.cli.main import main
 from hpcrom.online.file import read_layouts, read_modes, write_model
 from hpcrom.online.sweep import by_stability
 from hpcrom.report import tables
@@ -48,15 +47,6 @@ def path(logistic, tmp_path_factory):
 @pytest.fixture(scope="module")
 def model(path):
     return hpcrom.load(path)
-
-
-@pytest.fixture
-def call(capsys):
-    def call(*arguments, code=0):
-        assert main(list(map(str, arguments))) == code
-        return capsys.readouterr()
-
-    return call
 
 
 def test_queries(model):
