@@ -11,7 +11,7 @@ import numpy as np
 from common import BIN, HERE, Row, Setup, instrumented
 from petsc4py import PETSc
 
-from hpcrom.offline.matrix import SnapshotMatrix
+from hpcrom.reduction.matrix import SnapshotMatrix
 
 
 def matrix_megabytes(rows: int, columns: int) -> float:

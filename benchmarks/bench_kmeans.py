@@ -7,8 +7,8 @@ from bench_pod import problem
 from common import Row, Setup, medians, ratio
 from sklearn.cluster import KMeans
 
-from hpcrom.offline.clustering import kmeans
-from hpcrom.offline.matrix import SnapshotMatrix
+from hpcrom.reduction.clustering import kmeans
+from hpcrom.reduction.matrix import SnapshotMatrix
 from hpcrom.study.schema import Clustering
 
 COUNTS = range(2, 11)

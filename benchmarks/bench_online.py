@@ -10,7 +10,7 @@ from common import BIN, Row, Setup, medians, ratio, require
 from plain_newton import PlainNewton
 
 import hpcrom
-from hpcrom.offline.folder import RunFolder
+from hpcrom.workflows.folder import RunFolder
 
 
 def query_seconds(model: hpcrom.Model, branch: str, repeats: int, count: int = 5000) -> float:

@@ -12,8 +12,8 @@ from pymor.core.logger import set_log_levels
 from pymor.operators.numpy import NumpyMatrixOperator
 from scipy import linalg, sparse
 
-from hpcrom.offline.matrix import SnapshotMatrix
-from hpcrom.offline.pod import pod
+from hpcrom.reduction.matrix import SnapshotMatrix
+from hpcrom.reduction.pod import pod
 
 ORTHONORMAL = SMALLEST = 1e-10
 

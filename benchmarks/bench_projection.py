@@ -13,9 +13,9 @@ from mpi4py import MPI
 
 from common import Row, Setup, instrumented, read_run
 
-from hpcrom.branches.survey import survey
-from hpcrom.offline.folder import RunFolder
-from hpcrom.parallel.tasks import Plan
+from hpcrom.continuation.compute import survey
+from hpcrom.workflows.folder import RunFolder
+from hpcrom.parallel.plan import Plan
 
 GROUPS = [2**power for power in range(11)]
 

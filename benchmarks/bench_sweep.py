@@ -7,7 +7,7 @@ import numpy as np
 from common import Row, Setup, instrumented, ratio, read_run, require
 from plain_newton import PlainNewton
 
-from hpcrom.offline.folder import RunFolder
+from hpcrom.workflows.folder import RunFolder
 
 
 def measure(setup: Setup) -> list[Row]:

@@ -16,10 +16,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from hpcrom.branches import steps
+from hpcrom.continuation import steps
 from hpcrom.cli.main import main
-from hpcrom.offline.workshop import Stages
-from hpcrom.parallel.farm import Farm
+from hpcrom.workflows.context import Stages
+from hpcrom.parallel.scheduler import Farm
 
 tasks: dict[str, dict[str, Any]] = {}
 traffic: dict[str, Any] = {}

@@ -18,16 +18,17 @@ from hpcrom.errors import (
 )
 
 if TYPE_CHECKING:
-    from hpcrom.offline.comparison import compare
-    from hpcrom.offline.pipeline import run, validate
-    from hpcrom.online.answers import Solution, Solutions
-    from hpcrom.online.model import Model, load
-    from hpcrom.online.optimization import Optimization, optimize
-    from hpcrom.online.sweep import Sweep, sweep
-    from hpcrom.online.uncertainty import Uncertainty, uq
+    from hpcrom.analysis.optimization import Optimization, optimize
+    from hpcrom.analysis.sweep import Sweep, sweep
+    from hpcrom.analysis.uncertainty import Uncertainty, uq
     from hpcrom.report.diagram import write_diagram
     from hpcrom.report.page import write_report
     from hpcrom.report.vtk import write_vtk
+    from hpcrom.rom.answers import Solution, Solutions
+    from hpcrom.rom.model import Model, load
+    from hpcrom.workflows.compare import compare
+    from hpcrom.workflows.run import run
+    from hpcrom.workflows.validate import validate
 
 __all__ = [
     "ConvergenceError",
@@ -54,30 +55,26 @@ __all__ = [
     "write_report",
     "write_vtk",
 ]
-_HOMES = {
-    "Model": "online.model",
-    "Optimization": "online.optimization",
-    "Solution": "online.answers",
-    "Solutions": "online.answers",
-    "compare": "offline.comparison",
-    "Sweep": "online.sweep",
-    "Uncertainty": "online.uncertainty",
-    "load": "online.model",
-    "optimize": "online.optimization",
-    "run": "offline.pipeline",
-    "sweep": "online.sweep",
-    "uq": "online.uncertainty",
-    "validate": "offline.pipeline",
-    "write_diagram": "report.diagram",
-    "write_report": "report.page",
-    "write_vtk": "report.vtk",
+_MODULES = {
+    "analysis.optimization": ("Optimization", "optimize"),
+    "analysis.sweep": ("Sweep", "sweep"),
+    "analysis.uncertainty": ("Uncertainty", "uq"),
+    "report.diagram": ("write_diagram",),
+    "report.page": ("write_report",),
+    "report.vtk": ("write_vtk",),
+    "rom.answers": ("Solution", "Solutions"),
+    "rom.model": ("Model", "load"),
+    "workflows.compare": ("compare",),
+    "workflows.run": ("run",),
+    "workflows.validate": ("validate",),
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'hpcrom' has no attribute '{name}'")
-    if _HOMES[name].startswith("offline"):
+    if _HOMES[name].startswith("workflows"):
         import_module("hpcrom._stack").require_stack()
     globals()[name] = value = getattr(import_module(f"hpcrom.{_HOMES[name]}"), name)
     return value

@@ -7,10 +7,10 @@ import basix
 import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
-from hpcrom.fom.cells import MeshData
-from hpcrom.fom.grid import build_grid
-from hpcrom.fom.meshfiles import node_order
-from hpcrom.fom.mshfile import ELEMENTS, HIGHER_NODES
+from hpcrom.mesh.cells import MeshData
+from hpcrom.mesh.grid import build_grid
+from hpcrom.mesh.files import node_order
+from hpcrom.mesh.gmsh import ELEMENTS, HIGHER_NODES
 from hpcrom.study.schema import MeshSection
 
 _CODES = {element: code for code, element in ELEMENTS.items()}

@@ -16,14 +16,14 @@ def _with_regions(model, names, **changes):
         replace(branch, region=replace(branch.region, **changes))
         if branch.name in names
         else branch
-        for branch in model._data.branches
+        for branch in model.data.branches
     ]
-    return hpcrom.Model(replace(model._data, branches=branches))
+    return hpcrom.Model(replace(model.data, branches=branches))
 
 
 def with_gap(model, branch, first, last):
     """`first` and `last` are opposite corners of the gap, with a value for each parameter."""
-    corners = model._data.domain.to_unit(np.array([first, last], dtype=float))
+    corners = model.data.domain.to_scaled(np.array([first, last], dtype=float))
     return _with_regions(model, [branch], holes=corners[None])
 
 
@@ -33,10 +33,10 @@ def without_stability(model):
 
 def with_broken_cluster(model, number):
     """The equations of this cluster have no solution."""
-    clusters = list(model._data.clusters)
+    clusters = list(model.data.clusters)
     system = clusters[number].system
     tensor = system.tensor.copy()
     tensor[:, 0] = 0
     tensor[:, 0, 0, 0] = 1
     clusters[number] = replace(clusters[number], system=replace(system, tensor=tensor))
-    return hpcrom.Model(replace(model._data, clusters=clusters))
+    return hpcrom.Model(replace(model.data, clusters=clusters))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hpcrom.cli.options import known_name
 from hpcrom.errors import InputError
-from hpcrom.online.model import Model
+from hpcrom.rom.model import Model
 from hpcrom.study.text import excerpt
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from hpcrom.cli.text import error_figure, print_table
-from hpcrom.online.answers import Solution
-from hpcrom.online.model import Model
+from hpcrom.rom.answers import Solution
+from hpcrom.rom.model import Model
 
 
 def answer_table(

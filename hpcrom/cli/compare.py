@@ -1,17 +1,23 @@
 """hpcrom compare"""
 
+from __future__ import annotations
+
 import argparse
 import json
 import re
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hpcrom.cli import options
 from hpcrom.cli.ranks import prepare_ranks
 from hpcrom.cli.text import error_figure, print_json, print_table, shown, speaks
 from hpcrom.errors import InputError
 from hpcrom.study.text import excerpt
+
+if TYPE_CHECKING:
+    from hpcrom.workflows.compare import Comparison
+    from hpcrom.workflows.scoring import Row
 
 EXAMPLE = "mpiexec -n 2 hpcrom compare out --clusters 3,5,7 --csv table.csv"
 _METHOD = ("settings", "basis", "criterion", "solver")
@@ -23,7 +29,7 @@ largest; means is one basis of the cluster means."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="DIR", type=Path, help="the folder of a finished run")
+    options.add_run(parser)
     parser.add_argument(
         "--clusters", metavar="K,K,...", help="the numbers of clusters (default: the run's)"
     )
@@ -34,10 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="where to cut each local basis, relative to the snapshots (default: 1e-8)",
     )
     group = parser.add_argument_group("test points (default: the study's validation points)")
-    group.add_argument(
-        "--at", action="append", default=[], metavar="A=1,B=2", help="one point; may be repeated"
-    )
-    group.add_argument("--points", type=Path, metavar="FILE", help="a CSV or TSV table of points")
+    options.add_points(group)
     which = group.add_mutually_exclusive_group()
     which.add_argument(
         "--branch", metavar="NAME", help="test this branch (default: the first stable one)"
@@ -57,11 +60,11 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.csv is not None and (arguments.csv.is_dir() or not arguments.csv.parent.is_dir()):
         raise InputError(f"--csv {arguments.csv} must name a file in a folder that exists")
     prepare_ranks()
+    from hpcrom._json import from_json
     from hpcrom.cli.progress import Display
-    from hpcrom.offline.comparison import compare
-    from hpcrom.online.model import load
+    from hpcrom.rom.model import load
+    from hpcrom.workflows.compare import Comparison, compare
 
-    folder = arguments.folder.parent if arguments.folder.is_file() else arguments.folder
     model, points = load(arguments.folder), None
     names, branch = list(model.parameters), arguments.branch
     if arguments.at or arguments.points is not None:
@@ -70,8 +73,8 @@ def execute(arguments: argparse.Namespace) -> None:
     elif branch is not None:
         branch = options.known_name("branch", branch, model.branches)
     with Display() as display:
-        table = compare(
-            folder,
+        stored = compare(
+            options.run_folder(arguments),
             points,
             branch,
             clusters=counts,
@@ -81,12 +84,13 @@ def execute(arguments: argparse.Namespace) -> None:
             _progress=display,
         )
     if speaks():
+        table = from_json(Comparison, stored)
         try:  # The file first, since the reader of stdout may leave early.
             if arguments.csv is not None:
                 _write_csv(arguments.csv, table, names)
         finally:
             if arguments.json:
-                print_json(table)
+                print_json(stored)
             else:
                 _print(table, names)
 
@@ -99,46 +103,40 @@ def _counts(text: str | None) -> list[int] | None:
     return [int(part) for part in text.split(",")]
 
 
-def _print(table: dict[str, Any], names: list[str]) -> None:
-    points = table["points"]
-    print(f"{shown(table['name'])}: {table['snapshots']} snapshots, {len(points)} test points")
-    last = ["mean", "max", "online/us", "modes"]
-    lines = [[name, *(f"{p['parameters'][name]:.6g}" for p in points)] for name in names]
+def _print(table: Comparison, names: list[str]) -> None:
+    points, lead = table.points, names[0]
+    print(f"{shown(table.name)}: {table.snapshots} snapshots, {len(points)} test points")
+    lines = [[name, *(f"{point.parameters[name]:.6g}" for point in points)] for name in names]
     above = [["", "", "", *line, "", "", "", ""] for line in lines]
-    header = [*_METHOD, *(point["branch"] for point in points), *last]
-    for (own, count), group in groupby(
-        table["rows"], key=lambda row: (row["settings"] == "run", row["clusters"])
-    ):
+    header = [*_METHOD, *(point.branch for point in points), "mean", "max", "online/us", "modes"]
+    for (own, count), group in groupby(table.rows, lambda r: (r.settings == "run", r.clusters)):
         rows = list(group)
         print(f"\nK = {count}" + ", the run's own model, from all its snapshots" * own)
         print_table(above[0], [*above[1:], header, *map(_cells, rows)])
-        switching = {(row["settings"], row["criterion"]): row["switches"] for row in rows}
+        switching = {(row.settings, row.criterion): row.switches for row in rows}
         for (settings, criterion), switches in switching.items():
-            if switches:
-                places = ", ".join(_switch(switch, names[0]) for switch in switches)
-                print(shown(f"{settings} {criterion} switches at {names[0]} = {places}"))
+            places = [
+                f"{s.parameters[lead]:.5g}" + f" ({s.branch})" * bool(s.branch) for s in switches
+            ]
+            if places:
+                print(shown(f"{settings} {criterion} switches at {lead} = {', '.join(places)}"))
     print(f"\n{_LEGEND}")
     if len(names) > 1:
-        print(f"Switches are along {names[0]}, with the other parameters at their middle.")
+        print(f"Switches are along {lead}, with the other parameters at their middle.")
 
 
-def _cells(row: dict[str, Any]) -> list[Any]:
+def _cells(row: Row) -> list[object]:
     return [
-        *(row[key] for key in _METHOD),
-        *(error_figure(r["error"]) + _MARKS.get(r["status"], "") for r in row["results"]),
-        error_figure(row["mean_error"]),
-        error_figure(row["max_error"]),
-        round(1e6 * row["online_seconds"]),
-        "/".join(map(str, row["modes"])),
+        *(getattr(row, key) for key in _METHOD),
+        *(error_figure(answer.error) + _MARKS.get(answer.status, "") for answer in row.results),
+        error_figure(row.mean_error),
+        error_figure(row.max_error),
+        round(1e6 * row.online_seconds),
+        "/".join(map(str, row.modes)),
     ]
 
 
-def _switch(switch: dict[str, Any], name: str) -> str:
-    where = f" ({switch['branch']})" if switch["branch"] else ""
-    return f"{switch['parameters'][name]:.5g}{where}"
-
-
-def _write_csv(path: Path, table: dict[str, Any], names: list[str]) -> None:
+def _write_csv(path: Path, table: Comparison, names: list[str]) -> None:
     from hpcrom.study.tables import write_csv
 
     method = ["clusters", "settings", "basis", "criterion", "scope", "solver"]
@@ -146,16 +144,16 @@ def _write_csv(path: Path, table: dict[str, Any], names: list[str]) -> None:
     totals = ["mean_error", "max_error", "failures", "online_seconds", "basis_tolerance"]
     lines = [
         [
-            *(row[key] for key in method),
-            *point["parameters"].values(),
-            point["branch"],
-            *(answer[key] for key in result),
-            *(row[key] for key in totals),
+            *(getattr(row, key) for key in method),
+            *point.parameters.values(),
+            point.branch,
+            *(getattr(answer, key) for key in result),
+            *(getattr(row, key) for key in totals),
             # As JSON lists, since a spreadsheet would read 11/7/21 as a date.
-            json.dumps(row["modes"]),
-            json.dumps([switch["parameters"][names[0]] for switch in row["switches"]]),
+            json.dumps(row.modes),
+            json.dumps([switch.parameters[names[0]] for switch in row.switches]),
         ]
-        for row in table["rows"]
-        for point, answer in zip(table["points"], row["results"], strict=True)
+        for row in table.rows
+        for point, answer in zip(table.points, row.results, strict=True)
     ]
     write_csv(path, [*method, *names, "branch", *result, *totals, "modes", "switches"], lines)

@@ -10,8 +10,8 @@ from hpcrom._stack import load_stack
 from hpcrom.cli import options
 from hpcrom.cli.text import print_json, print_table
 from hpcrom.errors import HpcromError
-from hpcrom.health import examine
 from hpcrom.parallel.launcher import is_first
+from hpcrom.workflows.doctor import examine
 
 EXAMPLE = "srun --mpi=$(hpcrom doctor --srun-plugin) -n 4 hpcrom doctor -o $SCRATCH/out"
 

@@ -3,8 +3,10 @@
 import argparse
 
 from hpcrom.cli import options
-from hpcrom.cli.text import place, print_json, print_table
-from hpcrom.online.model import load
+from hpcrom.cli.text import print_json, print_table
+from hpcrom.rom.model import load
+from hpcrom.rom.ranges import in_words
+from hpcrom.study.domain import describe
 
 EXAMPLE = "hpcrom info out/model.h5"
 
@@ -35,14 +37,11 @@ def execute(arguments: argparse.Namespace) -> None:
         titles["unsettled"] = "stability not known"
     print_table(
         ("branch", *titles.values()),
-        ((b["name"], *(_stretches(b[key]) for key in titles)) for b in facts["branches"]),
+        ((b["name"], *(in_words(b[key]) or None for key in titles)) for b in facts["branches"]),
     )
-    if model.bifurcations:
+    if found := model.data.bifurcations:
         print()
-        points = [
-            (b["kind"], b["branch"], place(b["parameters"]), b.get("frequency"))
-            for b in model.bifurcations
-        ]
+        points = [(b.kind, b.branch, describe(b.parameters), b.frequency) for b in found]
         columns = 4 if any(point[3] for point in points) else 3
         print_table(
             ("bifurcation", "branch", "at", "frequency")[:columns], (p[:columns] for p in points)
@@ -53,7 +52,3 @@ def execute(arguments: argparse.Namespace) -> None:
         for k, c in enumerate(facts["clusters"])
     ]
     print_table(("cluster", "snapshots", "modes", "branches"), clusters)
-
-
-def _stretches(pairs: list[list[float]]) -> str | None:
-    return " and ".join(f"{low:.8g} to {high:.8g}" for low, high in pairs) or None

@@ -1,14 +1,15 @@
 """hpcrom optimize"""
 
 import argparse
-from typing import Any
+from functools import partial
 
+from hpcrom.analysis.optimization import optimize
 from hpcrom.cli import analysis, options
 from hpcrom.cli.answers import answer_table, print_answers
-from hpcrom.cli.text import place, print_json, warn
+from hpcrom.cli.text import print_json, warn
 from hpcrom.errors import HpcromError, InputError
-from hpcrom.online.model import Model, load
-from hpcrom.online.optimization import optimize
+from hpcrom.rom.model import Model, load
+from hpcrom.study.domain import describe
 from hpcrom.study.tables import write_csv
 from hpcrom.study.text import excerpt
 
@@ -37,14 +38,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     model = load(arguments.model)
     texts = analysis.over(arguments, model, "LOW:HIGH")
-    result = optimize(
-        model,
-        {name: _bounds(name, text) for name, text in texts.items()},
-        branch=analysis.branch(arguments, model),
-        unstable=arguments.unstable,
-        **_goal(arguments, model),
-        **options.method(arguments),
+    over = {name: _bounds(name, text) for name, text in texts.items()}
+    branch, (least, most, target) = analysis.branch(arguments, model), _goal(arguments, model)
+    search = partial(
+        optimize, branch=branch, unstable=arguments.unstable, **options.method(arguments)
     )
+    result = search(model, over, minimize=least, maximize=most, target=target)
     if arguments.csv is not None:
         write_csv(arguments.csv, *answer_table(model, result.solutions))
     if arguments.json:
@@ -57,21 +56,25 @@ def execute(arguments: argparse.Namespace) -> None:
         raise HpcromError(
             f"no {'' if arguments.unstable else 'stable '}state within these bounds was found to "
             f"reach {result.output}={result.target:.10g}; the nearest has "
-            f"{near.outputs[result.output]:.10g}, on {near.branch} at {place(near.parameters)}"
+            f"{near.outputs[result.output]:.10g}, on {near.branch} at {describe(near.parameters)}"
         )
 
 
-def _goal(arguments: argparse.Namespace, model: Model) -> dict[str, Any]:
+def _goal(
+    arguments: argparse.Namespace, model: Model
+) -> tuple[str | None, str | None, dict[str, float] | None]:
+    """The output to minimize, that to maximize, and the target; two of them are None."""
     kind = next(kind for kind in ("minimize", "maximize", "target") if getattr(arguments, kind))
     text, *more = getattr(arguments, kind)
     if more:
         raise InputError(f"give --{kind} once: there is one goal, for one output")
     if kind != "target":
-        return {kind: options.known_name("output", text, model.outputs)}
+        output = options.known_name("output", text, model.outputs)
+        return (output, None, None) if kind == "minimize" else (None, output, None)
     name, _, number = text.rpartition("=")
     if not name or len(values := analysis.numbers(number, ",")) != 1:
         raise InputError(f"cannot read --target '{excerpt(text)}'; write it as OUTPUT=VALUE")
-    return {kind: {options.known_name("output", name, model.outputs): values[0]}}
+    return None, None, {options.known_name("output", name, model.outputs): values[0]}
 
 
 def _bounds(name: str, text: str) -> tuple[float, float]:

@@ -1,17 +1,31 @@
 """The flags that commands share."""
 
+from __future__ import annotations
+
 import argparse
 import math
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hpcrom.errors import InputError, unknown
 from hpcrom.study.text import excerpt, meant
 
+if TYPE_CHECKING:
+    from hpcrom.rom.data import Method
+
 
 def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", type=Path, help="a model.h5, or its run folder")
+
+
+def add_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the folder of a finished run")
+
+
+def run_folder(arguments: argparse.Namespace) -> Path:
+    """Its model file may stand for it."""
+    return Path(arguments.folder.parent if arguments.folder.is_file() else arguments.folder)
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +36,7 @@ def add_branch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--branch", metavar="NAME", help="one branch (default: all that exist)")
 
 
-def add_points(parser: argparse.ArgumentParser) -> None:
+def add_points(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
         "--at", action="append", default=[], metavar="A=1,B=2", help="one point; may be repeated"
     )
@@ -32,7 +46,6 @@ def add_points(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a CSV or TSV table with a column for each parameter, and perhaps one named branch",
     )
-    add_branch(parser)
 
 
 def add_method(parser: argparse.ArgumentParser) -> None:
@@ -48,8 +61,8 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--solver", metavar="NAME", help="newton or oseen")
 
 
-def method(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("criterion", "scope", "solver")}
+def method(arguments: argparse.Namespace) -> Method:
+    return {"criterion": arguments.criterion, "scope": arguments.scope, "solver": arguments.solver}
 
 
 def add_ranks_per_solve(parser: argparse.ArgumentParser) -> None:

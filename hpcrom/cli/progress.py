@@ -10,10 +10,12 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
+from hpcrom.workflows.stages import Progress
+
 _SECONDS_BETWEEN_LINES = 5.0
 
 
-class Display:
+class Display(Progress):
     def __init__(self) -> None:
         self._console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
         self._status: Status | None = None

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from hpcrom.cli import options
-from hpcrom.online.model import load
+from hpcrom.rom.model import load
 
 EXAMPLE = "hpcrom report out --show uy"
 

@@ -5,11 +5,10 @@ import gc
 import math
 import re
 from pathlib import Path
-from typing import Any
 
 from hpcrom.cli import options
 from hpcrom.cli.ranks import prepare_ranks
-from hpcrom.cli.text import error_figure, place, print_json, print_table, speaks, warn
+from hpcrom.cli.text import print_json, speaks, warn
 from hpcrom.errors import InputError
 from hpcrom.parallel.stop import Stop
 
@@ -41,12 +40,12 @@ def execute(arguments: argparse.Namespace) -> None:
     try:
         prepare_ranks(stop)
         from hpcrom.cli.progress import Display
-        from hpcrom.offline.pipeline import run
+        from hpcrom.workflows.run import run
     finally:
         gc.freeze()
         gc.enable()
     with Display() as display:
-        summary = run(
+        stored = run(
             arguments.study,
             arguments.output,
             overrides=arguments.set,
@@ -56,16 +55,19 @@ def execute(arguments: argparse.Namespace) -> None:
             _progress=display,
         )
     if speaks():
-        from hpcrom.online.model import load
+        from hpcrom.cli.summary import print_summary
         from hpcrom.report.diagram import write_diagram
+        from hpcrom.rom.model import load
+        from hpcrom.workflows.summary import Summary
 
-        write_diagram(load(arguments.output), arguments.output / "diagram.png")
-        for warning in summary["warnings"]:
+        model, summary = load(arguments.output), Summary.from_json(stored)
+        write_diagram(model, arguments.output / "diagram.png")
+        for warning in summary.warnings:
             warn(warning)
         if arguments.json:
-            print_json(summary)
+            print_json(stored)
         else:
-            _print_summary(summary, arguments.output)
+            print_summary(model.data, summary, arguments.output)
 
 
 def _seconds(text: str | None) -> float:
@@ -78,26 +80,3 @@ def _seconds(text: str | None) -> float:
         float(part or 0) * unit
         for part, unit in zip(parts.groups(), (86400, 3600, 60, 1), strict=True)
     )
-
-
-def _print_summary(summary: dict[str, Any], folder: Path) -> None:
-    checked = summary["validation"]
-    modes = ", ".join(str(cluster["modes"]) for cluster in summary["clusters"])
-    rows = [
-        ("unknowns", f"{summary['unknowns']:,}"),
-        ("snapshots", f"{summary['snapshots']} ({summary['reused_snapshots']} reused)"),
-        ("branches", ", ".join(branch["name"] for branch in summary["branches"])),
-        *(
-            (b["kind"], f"{place(b['parameters'])} on {b['branch']}")
-            for b in summary["bifurcations"]
-        ),
-        ("clusters", f"{len(summary['clusters'])}, with {modes} modes"),
-        (
-            "error",
-            f"mean {error_figure(checked['mean_error'])}, max {error_figure(checked['max_error'])}"
-            f" at {len(checked['points']) - checked['failures']} points that are no snapshots",
-        ),
-        ("time", f"{sum(summary['seconds'].values()):.1f} s on {summary['ranks']} rank(s)"),
-        ("written", f"{folder / 'model.h5'}, summary.json, diagram.png"),
-    ]
-    print_table(("study", summary["name"]), rows)

@@ -4,17 +4,19 @@ import argparse
 import math
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from hpcrom.analysis.lines import regions_of, require_stability
 from hpcrom.cli import options
 from hpcrom.cli.answers import answer_table, print_answers
-from hpcrom.cli.text import place, print_json, warn
+from hpcrom.cli.text import print_json, warn
 from hpcrom.errors import ConvergenceError
-from hpcrom.online.answers import Solution
-from hpcrom.online.lines import regions_of, require_stability
-from hpcrom.online.model import Model, load
+from hpcrom.rom.answers import Solution
+from hpcrom.rom.data import Method
+from hpcrom.rom.model import Model, load
+from hpcrom.rom.ranges import outside
+from hpcrom.study.domain import describe
 
 EXAMPLE = "hpcrom solve out/model.h5 --at Re=37 --branch lower --json"
 
@@ -22,6 +24,7 @@ EXAMPLE = "hpcrom solve out/model.h5 --at Re=37 --branch lower --json"
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     options.add_points(parser)
+    options.add_branch(parser)
     parser.add_argument("--stable", action="store_true", help="only the stable states")
     parser.add_argument("--derivatives", action="store_true", help="of outputs by parameters")
     options.add_json(parser)
@@ -40,12 +43,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     model = load(arguments.model)
     points, branches = options.requested(arguments, list(model.parameters), model.branches)
-    settings = options.method(arguments) | {"derivatives": arguments.derivatives}
-    answers = _answers(model, np.array(points), branches, settings)
+    method = options.method(arguments)
+    answers = _answers(model, np.array(points), branches, method, arguments.derivatives)
     if arguments.stable:
         answers = _stable(model, answers, any(branches))
     if arguments.vtk is not None:
-        _write_fields(model, answers, arguments.vtk, options.method(arguments))
+        _write_fields(model, answers, arguments.vtk, method)
     if arguments.csv is not None:
         from hpcrom.study.tables import write_csv
 
@@ -58,13 +61,13 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _answers(
-    model: Model, points: np.ndarray, branches: list[str | None], settings: dict[str, Any]
+    model: Model, points: np.ndarray, branches: list[str | None], method: Method, derivatives: bool
 ) -> list[Solution]:
     """In the order of the points. A point that nothing answers is there too, marked outside."""
     found: list[list[Solution]] = [[] for _ in points]
     for name in model.branches:
         rows = [i for i, branch in enumerate(branches) if branch in (None, name)]
-        many = model.solve_many(points[rows], name, **settings)
+        many = model.solve_many(points[rows], name, derivatives=derivatives, **method)
         for j in np.flatnonzero(many.exists).tolist():
             found[rows[j]].append(many[j])
     for point, branch, answers in zip(points.tolist(), branches, found, strict=True):
@@ -88,12 +91,12 @@ def _stable(model: Model, answers: list[Solution], named: bool) -> list[Solution
     served = {tuple(a.parameters.values()) for a in answers if a.stable is not False}
     points = {tuple(answer.parameters.values()): answer for answer in answers}
     bare = [
-        f"on {answer.branch} " * named + f"at {place(answer.parameters)}"
+        f"on {answer.branch} " * named + f"at {describe(answer.parameters)}"
         for key, answer in points.items()
         if key not in served
     ]
     unknown = [
-        f"{answer.branch} at {place(answer.parameters)}"
+        f"{answer.branch} at {describe(answer.parameters)}"
         for answer in answers
         if answer.stable is None and answer.status != "outside"
     ]
@@ -106,15 +109,13 @@ def _stable(model: Model, answers: list[Solution], named: bool) -> list[Solution
     return kept
 
 
-def _write_fields(
-    model: Model, answers: list[Solution], path: Path, method: dict[str, Any]
-) -> None:
+def _write_fields(model: Model, answers: list[Solution], path: Path, method: Method) -> None:
     from hpcrom.report.filenames import distinct_stems
     from hpcrom.report.vtk import vtu_path, write_vtk
 
     path = vtu_path(path)
     # Failed answers count too, so that a file's name does not depend on another's success.
-    labels = (f"{a.branch}-{place(a.parameters).replace(', ', '-')}" for a in answers)
+    labels = (f"{a.branch}-{describe(a.parameters).replace(', ', '-')}" for a in answers)
     for answer, stem in zip(answers, distinct_stems(labels), strict=True):
         if answer.converged:
             target = path.with_stem(f"{path.stem}-{stem}") if len(answers) > 1 else path
@@ -129,7 +130,7 @@ def _raise_for(model: Model, answers: list[Solution]) -> None:
         first = next((answer for answer in failed if answer.status == "outside"), failed[0])
         count = f" ({len(failed)} of {len(answers)} have no answer)" * (len(answers) > 1)
         if first.status == "outside":
-            error = model._outside(list(first.parameters.values()), first.branch or None)
+            error = outside(model.data, list(first.parameters.values()), first.branch or None)
             raise type(error)(f"{error}{count}")
-        where = f"on {first.branch} at {place(first.parameters)}"
+        where = f"on {first.branch} at {describe(first.parameters)}"
         raise ConvergenceError(f"no answer {where}: {first.status}{count}")

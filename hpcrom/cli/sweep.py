@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from hpcrom.analysis import lines
+from hpcrom.analysis.sweep import MAX_POINTS, Sweep, by_stability, sweep
 from hpcrom.cli import analysis, options
 from hpcrom.cli.answers import answer_table
-from hpcrom.cli.text import place, print_json, print_table, shown, warn
+from hpcrom.cli.text import print_json, print_table, shown, warn
 from hpcrom.errors import ConvergenceError, InputError
-from hpcrom.online import lines
-from hpcrom.online.model import load
-from hpcrom.online.sweep import MAX_POINTS, Sweep, by_stability, sweep
-from hpcrom.study.domain import Parameter
+from hpcrom.rom.model import load
+from hpcrom.study.domain import Parameter, describe
 from hpcrom.study.tables import write_csv
 from hpcrom.study.text import excerpt
 
@@ -48,7 +48,7 @@ def execute(arguments: argparse.Namespace) -> None:
     texts = analysis.over(arguments, model, "LOW:HIGH")
     result = sweep(
         model,
-        {p.name: _grid(p, texts[p.name]) for p in model._data.domain.parameters if p.name in texts},
+        {p.name: _grid(p, texts[p.name]) for p in model.data.domain.parameters if p.name in texts},
         branch=analysis.branch(arguments, model),
         stable=arguments.stable,
         **options.method(arguments),
@@ -105,6 +105,6 @@ def _raise_for(result: Sweep) -> None:
         first = failed[0][int(failed[0].converged.argmin())]
         count = sum(int((~curve.converged).sum()) for curve in failed)
         raise ConvergenceError(
-            f"no answer on {first.branch} at {place(first.parameters)}: {first.status} "
+            f"no answer on {first.branch} at {describe(first.parameters)}: {first.status} "
             f"({count} of {sum(map(len, result.curves))} have no answer)"
         )

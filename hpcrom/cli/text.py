@@ -3,7 +3,7 @@
 import json
 import math
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 
@@ -24,10 +24,6 @@ def shown(value: Any, digits: int = 8) -> str:
 
 def error_figure(value: float | None) -> str:
     return "-" if value is None or math.isnan(value) else f"{value:.1e}"
-
-
-def place(parameters: Mapping[str, float]) -> str:
-    return ", ".join(f"{name}={value:.8g}" for name, value in parameters.items())
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -5,13 +5,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from hpcrom.analysis.statistics import Estimate, Statistics
+from hpcrom.analysis.uncertainty import QUANTILES, SAMPLES, Uncertainty, uq
 from hpcrom.cli import analysis, options
 from hpcrom.cli.distributions import FORMS, read_distribution
 from hpcrom.cli.text import error_figure, print_json, print_table, warn
 from hpcrom.errors import ConvergenceError, InputError
-from hpcrom.online.estimates import Estimate, Statistics
-from hpcrom.online.model import load
-from hpcrom.online.uncertainty import QUANTILES, SAMPLES, Uncertainty, uq
+from hpcrom.rom.model import load
 from hpcrom.study.tables import write_csv
 from hpcrom.study.text import excerpt
 

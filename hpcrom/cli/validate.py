@@ -1,19 +1,19 @@
 """hpcrom validate"""
 
 import argparse
-from pathlib import Path
 
 from hpcrom.cli import options
 from hpcrom.cli.ranks import prepare_ranks
-from hpcrom.cli.text import error_figure, place, print_json, print_table, speaks
+from hpcrom.cli.text import error_figure, print_json, print_table, speaks
 from hpcrom.errors import ConvergenceError
 
 EXAMPLE = "hpcrom validate out --at Re=37 --branch lower"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="DIR", type=Path, help="the folder of a finished run")
+    options.add_run(parser)
     options.add_points(parser)
+    options.add_branch(parser)
     options.add_ranks_per_solve(parser)
     options.add_json(parser)
     options.add_method(parser)
@@ -21,38 +21,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     prepare_ranks()
-    from hpcrom.offline.pipeline import validate
-    from hpcrom.online.model import load
+    from hpcrom._json import from_json
+    from hpcrom.rom.model import load
+    from hpcrom.study.domain import describe
+    from hpcrom.workflows.summary import Check
+    from hpcrom.workflows.validate import validate
 
-    folder = arguments.folder.parent if arguments.folder.is_file() else arguments.folder
-    model = load(arguments.folder)
+    model, folder = load(arguments.folder), options.run_folder(arguments)
     points, branches = options.requested(arguments, list(model.parameters), model.branches)
-    named = [dict(zip(model.parameters, point, strict=True)) for point in points]
-    settings = options.method(arguments) | {"ranks_per_solve": arguments.ranks_per_solve}
-    checks = validate(folder, named, branches, **settings)
+    named, method = [model.data.domain.named(point) for point in points], options.method(arguments)
+    results = validate(folder, named, branches, ranks_per_solve=arguments.ranks_per_solve, **method)
+    checks = [from_json(Check, result) for result in results]
     if speaks() and arguments.json:
-        print_json(checks)
+        print_json(results)
     elif speaks():
         both = [label for name in model.outputs for label in (name, f"full {name}")]
-        rows = [
-            [
-                *check["parameters"].values(),
-                check["branch"],
-                error_figure(check["error"]),
-                error_figure(check["error_estimate"]),
-                *(
-                    (check[side] or {}).get(name)
-                    for name in model.outputs
-                    for side in ("outputs", "full_outputs")
-                ),
-            ]
-            for check in checks
-        ]
+        rows = []
+        for check in checks:
+            sides = check.outputs, check.full_outputs or {}
+            errors = map(error_figure, (check.error, check.error_estimate))
+            outputs = (side.get(name) for name in model.outputs for side in sides)
+            rows.append([*check.parameters.values(), check.branch, *errors, *outputs])
         print_table([*model.parameters, "branch", "error", "error_estimate", *both], rows)
     for check in checks:
-        if check["error"] is None:
-            which = "full-order" if check["full_failure"] else "reduced"
+        if check.error is None:
+            which = "full-order" if check.full_failure else "reduced"
             raise ConvergenceError(
-                f"the {which} solve on {check['branch']} at {place(check['parameters'])} failed: "
-                f"{check['full_failure'] or check['status']}"
+                f"the {which} solve on {check.branch} at {describe(check.parameters)} failed: "
+                f"{check.full_failure or check.status}"
             )

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hpcrom.fom.cells import MeshData
 from hpcrom.fom.data import Affine
-from hpcrom.fom.facets import describe_box, regions
 from hpcrom.fom.fluxes import Fluxes, boundary_fluxes
 from hpcrom.fom.model import FullModel
+from hpcrom.mesh.cells import MeshData
+from hpcrom.mesh.facets import describe_box, regions
 from hpcrom.parallel.groups import on_root
 from hpcrom.study.checks import KeyedError, probe_points
 from hpcrom.study.domain import Array, Indices, Mask

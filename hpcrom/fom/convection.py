@@ -8,7 +8,7 @@ import ufl
 from hpcrom.fom.quadrature import Quadrature
 from hpcrom.fom.space import Field, Space
 from hpcrom.fom.terms import Quadratic
-from hpcrom.parallel.groups import total
+from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array, Indices
 
 _FEW_NODES, _MANY_MODES = 10, 24
@@ -44,7 +44,7 @@ class Convection(Quadratic):
                     self._add_by_nodes(tensor, tests, modes, block, weights, inverse)
                 else:
                     self._add_block(tensor, *self._at_points(tests, modes, block, weights, inverse))
-        return np.asarray(total(self.space.comm, tensor)).reshape(rows, size, size)
+        return np.asarray(allreduce(self.space.comm, tensor)).reshape(rows, size, size)
 
     def _add_by_nodes(
         self,

@@ -9,7 +9,7 @@ import ufl
 
 from hpcrom.errors import InputError
 from hpcrom.fom.space import Field, Space
-from hpcrom.parallel.groups import total
+from hpcrom.parallel.groups import allreduce
 from hpcrom.study.algebra import separate
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Mask
@@ -146,6 +146,6 @@ def _zero(formulas: Sequence[Any]) -> bool:
 
 
 def _finite(space: Space, values: Array) -> Array:
-    if total(space.comm, np.count_nonzero(~np.isfinite(values))):
+    if allreduce(space.comm, np.count_nonzero(~np.isfinite(values))):
         raise InputError(_NOT_FINITE)
     return values

@@ -9,8 +9,6 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401  (PETSc and DOLFINx need it loaded first)
-
 import basix
 import dolfinx
 import numpy as np
@@ -20,11 +18,11 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from hpcrom.errors import HpcromError, InputError, unknown
-from hpcrom.fom.cells import MeshData
 from hpcrom.fom.data import refuse_boundary_values
 from hpcrom.fom.space import Space
 from hpcrom.fom.terms import Quadratic, Terms, assemble, assemble_mass, multiply
-from hpcrom.parallel.groups import total
+from hpcrom.mesh.cells import MeshData
+from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.ordering import random_signs
 from hpcrom.study.checks import KeyedError, coefficient
 from hpcrom.study.domain import Array, Mask
@@ -74,7 +72,7 @@ class UserEquations:
             listed = self._names.get("constraints", ())
             self.constraints = (listed,) if isinstance(listed, str) else tuple(listed)
 
-    def elements(self, mesh: MeshData, order: int) -> dict[str, Any]:
+    def elements(self, mesh: MeshData, order: int) -> dict[str, ufl.AbstractFiniteElement]:
         with self._blaming():
             elements = self._names["spaces"](mesh.cell, mesh.dimension, order)
             if not isinstance(elements, dict):
@@ -219,7 +217,7 @@ def _add_term(
         quadratic = Quadratic(space, lambda u, w: 0.5 * ufl.replace(bend, {a: u, b: w}))
 
     def size(vector: Array) -> float:
-        return float(total(space.comm, np.abs(vector).sum()))
+        return float(allreduce(space.comm, np.abs(vector).sum()))
 
     def parts(u: Array) -> tuple[Array, Array]:
         return (

@@ -57,7 +57,7 @@ def _toolchain() -> list[Any]:
     return [dolfinx.__version__, ufl.__version__, str(ffcx.get_options()), compilation, processor]
 
 
-def _options(folder: Path) -> dict[str, Any]:
+def _options(folder: Path) -> dict[str, Path | list[str]]:
     return {"cache_dir": folder, "cffi_extra_compile_args": _FLAGS}
 
 

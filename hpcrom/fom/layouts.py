@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcrom.fom.space import Space
-from hpcrom.online.file import Layout
+from hpcrom.rom.file import Layout
 
 
 def layouts(space: Space) -> list[Layout]:

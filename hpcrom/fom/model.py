@@ -1,4 +1,9 @@
-"""The full-order model: M du/dt + F(u; theta) = 0, with F linear in the coefficients theta."""
+"""The discrete equations M du/dt + F(u) = 0, as a sum of terms with coefficients theta(mu):
+
+    F(u) = sum_q theta_q (f_q + A_q u + Q_q(u, u)).
+
+`solvers.full_order` makes a nonlinear system of them, and `reduction.projection` projects them.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +16,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.fom.data import Affine
-from hpcrom.fom.scales import FieldNorms
 from hpcrom.fom.space import Space
 from hpcrom.fom.terms import Terms, multiply
-from hpcrom.parallel.groups import total
+from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.ordering import random_signs
 from hpcrom.study.domain import Array, Domain, Mask
 from hpcrom.study.expressions import ONE
@@ -33,8 +37,6 @@ class FullModel:
 
     Attributes:
         multipliers: the constraint fields that, like a pressure, only enforce their equation.
-        carried: the values of all other fields, which a reduced basis must carry.
-        weights: the lumped mass of the fields that have a time derivative.
     """
 
     def __init__(
@@ -56,14 +58,10 @@ class FullModel:
         self._means: list[tuple[Mask, Array]] = []
         self.imbalances: dict[str, tuple[Array, Array]] = {}
         for field in space.fields.values():
-            if field.constraint and not total(self.comm, fixed[space.mask(field.name)].sum()):
+            if field.constraint and not allreduce(self.comm, fixed[space.mask(field.name)].sum()):
                 self._pin_if_floating(field.name)
         self.free = ~(self.fixed | self.pinned)
         self.multipliers = terms.multipliers
-        counted = np.array([name not in self.multipliers for name in space.fields])
-        self.norms = FieldNorms(space, self.mass, counted)
-        self.carried = counted[self.norms.field]
-        self.weights = self.norms.weights * space.primal
 
     def theta(self, point: Array) -> Array:
         return self.domain.evaluate(self.coefficients, point)
@@ -83,44 +81,17 @@ class FullModel:
         residual[self.pinned] = 0
         return residual
 
-    def relative_residual(self, state: Array, theta: Array, excused: Array | None = None) -> float:
-        """The largest, over the equations of the fields, of |F| / (the sum of its terms' norms).
-
-        A residual that the error `excused` could cause counts as none.
-        """
-
-        def sizes(rows: Array) -> Array:
-            return np.sqrt(self.norms.sums(rows**2))
-
-        terms = list(self.terms(state, theta))
-        residuals = sizes(np.sum(terms, axis=0) * self.free)
-        if excused is not None:
-            residuals -= sizes(self.action(state, theta, excused) * self.free)
-        # A multiplier's equation is one linear term, which each Newton step meets exactly.
-        failing = (residuals != 0) & self.norms.counted
-        shares = residuals[failing] / np.sum([sizes(term) for term in terms], axis=0)[failing]
-        return float(shares.max(initial=0))
-
-    def rounding(self, jacobian: PETSc.Mat, state: Array, theta: Array) -> Array:
-        """A residual like the round-off in F at this state; J^-1 of it is that in the state.
-
-        Row i is eps (|sum_j +-J_ij u_j| + |constant terms|), with random signs.
-        """
-        sizes = np.abs(multiply(jacobian, state * self.signs(7)))
-        sizes += np.abs(theta) @ np.abs(self.constant) * self.free
-        return np.asarray(np.finfo(float).eps * sizes * self.signs(8))
-
-    def curvature(self, theta: Array, a: Array, b: Array) -> Array:
-        """The second derivative of the residual along a and b."""
+    def second_derivative(self, theta: Array, a: Array, b: Array) -> Array:
+        """sum_q theta_q (Q_q(a, b) + Q_q(b, a)), in the free rows."""
         result = np.zeros(self.space.owned)
         for q, term in self.quadratic:
             if theta[q]:
                 result += theta[q] * (term(a, b) + term(b, a))
         return result * self.free
 
-    def action(self, state: Array, theta: Array, direction: Array) -> Array:
+    def jacobian_action(self, state: Array, theta: Array, direction: Array) -> Array:
         """The Jacobian times a direction."""
-        result = self.curvature(theta, state, direction)
+        result = self.second_derivative(theta, state, direction)
         for q, matrix in self.linear:
             if theta[q]:
                 result += theta[q] * multiply(matrix, direction)
@@ -146,46 +117,21 @@ class FullModel:
         mask.destroy()
         return matrix
 
-    def with_boundary(self, state: Array, theta: Array) -> Array:
-        return np.where(self.fixed, theta @ self.boundary, state)
-
     def centred(self, state: Array) -> Array:
         """The state with zero mean in each field that is known only up to a constant."""
         for mask, mean in self._means:
-            state = state - mask * total(self.comm, mean @ state)
+            state = state - mask * allreduce(self.comm, mean @ state)
         return state
 
     def centred_load(self, load: Array) -> Array:
         """g such that g . u = load . centred(u)."""
         for mask, mean in self._means:
-            load = load - mean * total(self.comm, load @ mask)
+            load = load - mean * allreduce(self.comm, load @ mask)
         return load
-
-    def dot(self, a: Array, b: Array) -> float:
-        """Close to the L2 product of the fields that are no constraints, and much cheaper."""
-        return float(total(self.comm, (a * self.weights) @ b))
-
-    def norm(self, state: Array) -> float:
-        return self.dot(state, state) ** 0.5
 
     def l2_norm(self, state: Array, mask: Mask) -> float:
         part = state * mask
-        return float(np.sqrt(max(total(self.comm, part @ multiply(self.mass, part)), 0.0)))
-
-    def rest(self, theta: Array) -> Array:
-        """The uniform state nearest to zero among the boundary values: 300 K, not 0 K."""
-        return self.norms.offset(self.norms.bounds(theta @ self.boundary, self.fixed))
-
-    def sketch(self, state: Array) -> list[float]:
-        return self.norms.sketch(state)
-
-    def signs(self, seed: int) -> Array:
-        """A random sign for each value, the same on any partition."""
-        return random_signs(self.space.ordering.owned, seed)
-
-    def noise(self, seed: int) -> Array:
-        """A random state, the same on any partition, whose product with u is about |u|."""
-        return self.signs(seed) * np.sqrt(self.weights)
+        return float(np.sqrt(max(allreduce(self.comm, part @ multiply(self.mass, part)), 0.0)))
 
     def _stack(self, parts: Affine) -> Array:
         stacked = np.zeros((len(self.coefficients), self.space.owned))
@@ -195,12 +141,12 @@ class FullModel:
 
     def _pin_if_floating(self, name: str) -> None:
         mask = self.space.mask(name)
-        signs = self.signs(0)
+        signs = random_signs(self.space.ordering.owned, 0)
         if not self._ignores_constant(mask, signs):
             return
         self.pinned |= self.space.ordering.owned == self.space.spans[name].start
         mean = multiply(self.mass, 1.0 * mask)
-        mean /= total(self.comm, mean.sum())
+        mean /= allreduce(self.comm, mean.sum())
         self._means.append((mask, mean))
         # Interpolated boundary values leave a small net flux: spread it over the domain.
         inflow = self.constant * mask
@@ -209,8 +155,8 @@ class FullModel:
             if q == 0:
                 inflow += multiply(matrix, self.boundary) * mask
                 round_off += 1e-8 * np.abs(multiply(matrix, self.boundary * signs)) * mask
-        net = total(self.comm, inflow.sum(axis=1))
-        self.imbalances[name] = net, total(self.comm, (np.abs(inflow) + round_off).sum(axis=1))
+        net = allreduce(self.comm, inflow.sum(axis=1))
+        self.imbalances[name] = net, allreduce(self.comm, (np.abs(inflow) + round_off).sum(axis=1))
         self.constant -= np.outer(net, mean)
 
     def _ignores_constant(self, mask: Mask, signs: Array) -> bool:
@@ -224,7 +170,7 @@ class FullModel:
         uniform, rough = response(1.0 * mask), response(signs * mask)
         for rows in map(self.space.mask, self.space.fields):
             sizes = np.array([part[rows].max(initial=0) for part in (uniform, rough)])
-            seen, possible = total(self.comm, sizes, MPI.MAX)
+            seen, possible = allreduce(self.comm, sizes, MPI.MAX)
             if seen > _ROUND_OFF * possible:
                 return False
         return True

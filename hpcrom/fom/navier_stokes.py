@@ -1,16 +1,17 @@
-"""Steady incompressible Navier-Stokes on Taylor-Hood elements, as a list of terms."""
+"""Steady incompressible Navier-Stokes on Taylor-Hood elements, as a list of terms:
 
-from typing import Any
+nu (grad u, grad v) - (p, div v) - (q, div u) + (u . grad u, v) - (f, v) = 0.
+"""
 
 import basix.ufl
 import ufl
 
-from hpcrom.fom.cells import MeshData
 from hpcrom.fom.convection import Convection
 from hpcrom.fom.data import loads
 from hpcrom.fom.space import Space
 from hpcrom.fom.spectral import SpectralConvection, stokes_matrices
 from hpcrom.fom.terms import Terms, assemble, assemble_mass
+from hpcrom.mesh.cells import MeshData
 from hpcrom.study.checks import blaming
 from hpcrom.study.expressions import ONE, Expression
 from hpcrom.study.schema import Fluid
@@ -27,7 +28,7 @@ class NavierStokes:
     def __init__(self, fluid: Fluid) -> None:
         self.fluid = fluid
 
-    def elements(self, mesh: MeshData, order: int) -> dict[str, Any]:
+    def elements(self, mesh: MeshData, order: int) -> dict[str, ufl.AbstractFiniteElement]:
         return {
             "velocity": basix.ufl.element("Lagrange", mesh.cell, order, shape=(mesh.dimension,)),
             "pressure": basix.ufl.element("Lagrange", mesh.cell, order - 1),

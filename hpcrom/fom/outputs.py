@@ -7,12 +7,12 @@ import numpy as np
 import ufl
 
 from hpcrom.errors import InputError
-from hpcrom.fom.boundaries import INTERIOR
 from hpcrom.fom.data import Affine, at_rest
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.space import Field, Space
-from hpcrom.fom.surfaces import Surface, find_surface
-from hpcrom.parallel.groups import on_root, total
+from hpcrom.mesh.boundaries import INTERIOR
+from hpcrom.mesh.surfaces import Surface, find_surface
+from hpcrom.parallel.groups import allreduce, on_root
 from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.expressions import COORDINATES, ONE, Expression
@@ -49,7 +49,7 @@ class Functional:
         if self.test is not None:
             local += self.test @ model.reaction(state, model.theta(point))
         constant = sum(factor(values) * number for factor, number in self.constant)
-        return float(self.scale(values) * (total(model.comm, float(local)) + constant))
+        return float(self.scale(values) * (allreduce(model.comm, float(local)) + constant))
 
 
 def build_outputs(
@@ -145,7 +145,9 @@ def _force(
         Expression.parse(output.scale),
         linear=[(Expression.parse(study.fluid.viscosity), viscous), (ONE, pressure)],
         test=-weight,
-        constant=[(factor, float(total(space.comm, weight @ load))) for factor, load in tractions],
+        constant=[
+            (factor, float(allreduce(space.comm, weight @ load))) for factor, load in tractions
+        ],
         fingerprint=surface.fingerprint,
     )
 

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hpcrom.fom.balance import check_balance
-from hpcrom.fom.boundaries import ignored_facets, mark_boundaries
-from hpcrom.fom.cells import MeshData
 from hpcrom.fom.data import boundary_values, check_length, nodal, tractions
 from hpcrom.fom.equations import UserEquations
-from hpcrom.fom.grid import build_grid
-from hpcrom.fom.linear import Factorization
-from hpcrom.fom.meshfiles import read_mesh
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.navier_stokes import NavierStokes
 from hpcrom.fom.outputs import Functional, build_outputs
-from hpcrom.fom.parts import check_parts
 from hpcrom.fom.space import Space
+from hpcrom.mesh.boundaries import ignored_facets, mark_boundaries
+from hpcrom.mesh.cells import MeshData
+from hpcrom.mesh.files import load_mesh
+from hpcrom.mesh.parts import check_parts
 from hpcrom.parallel.groups import Comm, on_root
 from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array
@@ -35,7 +32,6 @@ class Problem:
 
     study: Study
     model: FullModel
-    lu: Factorization
     outputs: dict[str, Functional]
     warnings: list[str]
 
@@ -43,10 +39,12 @@ class Problem:
         """Collective. Every output."""
         return {name: output(self.model, state, point) for name, output in self.outputs.items()}
 
-    def interpolate(self, fields: Mapping[str, list[Any]], point: Array) -> Array:
-        """Collective. The state with these formulas, and the other fields at rest."""
+    def interpolate(
+        self, fields: Mapping[str, Sequence[float | str]], point: Array, rest: Array | float = 0.0
+    ) -> Array:
+        """Collective. The state with these formulas, and the other fields as in `rest`."""
         space, values = self.model.space, self.model.domain.named(point)
-        state = self.model.rest(self.model.theta(point))
+        state = np.zeros(space.owned) + rest
         for name, formulas in fields.items():
             field = space.field(name)
             state[space.mask(name)] = 0
@@ -56,15 +54,6 @@ class Problem:
                     space, Expression.parse(formula), space.component(field, axis), values
                 )
         return state
-
-
-def load_mesh(study: Study) -> MeshData:
-    section = study.mesh
-    assert section is not None
-    with blaming("mesh"):
-        if section.file is None:
-            return build_grid(section).in_spatial_order()
-        return read_mesh(Path(section.file), section.subdomain).in_spatial_order()
 
 
 def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Problem:
@@ -89,9 +78,9 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     terms.constant += surface_loads
     model = FullModel(space, study.domain, terms, fixed, boundary)
     warnings += check_balance(model, study, marks, boundary)
-    problem = Problem(study, model, Factorization(model, study.solver.petsc), outputs, warnings)
+    problem = Problem(study, model, outputs, warnings)
     for name, branch in study.branches.described.items():
         with blaming("branches", name, "guess"):
-            middle = study.domain.from_unit(np.full(len(study.domain), 0.5))
+            middle = study.domain.from_scaled(np.full(len(study.domain), 0.5))
             problem.interpolate(branch.guess or {}, middle)
     return problem

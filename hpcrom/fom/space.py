@@ -17,9 +17,9 @@ import ufl
 from petsc4py import PETSc
 
 from hpcrom.errors import unknown
-from hpcrom.fom.cells import MeshData
 from hpcrom.fom.forms import compile_form
-from hpcrom.parallel.groups import Comm, total
+from hpcrom.mesh.cells import MeshData
+from hpcrom.parallel.groups import Comm, allreduce
 from hpcrom.parallel.ordering import Ordering
 from hpcrom.study.domain import Array, Indices, Mask
 
@@ -121,6 +121,11 @@ class Space:
         self._buffer.scatter_reverse(dolfinx.la.InsertMode.add)
         return np.array(self._buffer.array[: self.owned])
 
+    def scatter_fields(self, fields: Mapping[str, Array] | None) -> Array:
+        """The state of these nodal values, which rank 0 gives as `Solution.fields` does."""
+        whole = None if fields is None else np.concatenate([fields[n].ravel() for n in self.fields])
+        return self.ordering.scatter(whole)
+
     def assign(self, function: Any, state: Array) -> None:
         function.x.array[:] = self.ghosted(state)
 
@@ -168,7 +173,7 @@ class Space:
         pairs = np.argwhere(np.isin(self.marks, list(boundaries))).astype(np.int32).ravel()
         return ufl.Measure("ds", self.mesh, 1, subdomain_data=[(1, pairs)], **options)
 
-    def split(self, function: Any) -> dict[str, Any]:
+    def split(self, function: Any) -> dict[str, ufl.core.expr.Expr]:
         """The UFL expression of each field of a function or argument."""
         return dict(zip(self.fields, ufl.split(function), strict=True))
 
@@ -205,7 +210,7 @@ class Space:
             slots = starts[-1] + self.cells[:, None] * width + np.arange(width)
             np.minimum.at(keys, everywhere[field.dofs].ravel(), slots.ravel())
             starts.append(starts[-1] + len(self.data.cells) * width)
-        keys = total(self.comm, keys, MPI.MIN)
+        keys = allreduce(self.comm, keys, MPI.MIN)
         order = np.argsort(keys)
         positions = np.empty_like(order)
         positions[order] = np.arange(self.size)

@@ -5,8 +5,6 @@ At order 16 a generated kernel takes seconds to compile and to run; these take n
 
 from collections.abc import Iterator
 
-from mpi4py import MPI  # noqa: F401  (PETSc and DOLFINx need it loaded first)
-
 import numpy as np
 from petsc4py import PETSc
 

@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401  (PETSc and DOLFINx need it loaded first)
-
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
@@ -16,7 +14,7 @@ import ufl
 from petsc4py import PETSc
 
 from hpcrom.fom.space import Space
-from hpcrom.parallel.groups import total
+from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array
 from hpcrom.study.expressions import Expression
 
@@ -66,7 +64,7 @@ class Quadratic:
             matrix.assemble()
             tensor[:, j] = tests @ multiply(matrix, modes).T
         matrix.destroy()
-        return np.asarray(total(self.space.comm, tensor))
+        return np.asarray(allreduce(self.space.comm, tensor))
 
 
 @dataclass

@@ -1,1 +1,1 @@
-"""Communicator groups, collective errors, partition-free ordering, and the task farm."""
+"""Communicator groups, collective errors, stored results, plans and their scheduler."""

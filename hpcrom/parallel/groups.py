@@ -54,12 +54,12 @@ class Groups:
     def share(self, items: Sequence[Item], work: Callable[[Item], T]) -> list[T]:
         """Collective. Each group works on some items; every rank gets all results, in order."""
         mine = [work(item) for item in items[self.index :: self.count]]
-        rest(self.world)
+        barrier(self.world)
         parts = self.world.allgather(mine if self.comm.rank == 0 else None)[:: self.comm.size]
         return [parts[i % self.count][i // self.count] for i in range(len(items))]
 
 
-def rest(comm: Comm) -> None:
+def barrier(comm: Comm) -> None:
     """A barrier that sleeps, since a spinning rank takes the core of one that works."""
     if comm.size == 1:
         return
@@ -77,12 +77,17 @@ def on_root(comm: Comm, work: Callable[[], T]) -> T:
             outcome = work()
         except HpcromError as error:
             outcome = error
-    rest(comm)
+    barrier(comm)
     if comm.size > 1:
         outcome = comm.bcast(outcome)
     if isinstance(outcome, HpcromError):
         raise outcome
     return outcome
+
+
+def kept_on_root(comm: Comm, work: Callable[[], T]) -> T | None:
+    """Collective. As `on_root`, for a result that is too large to send: the others get None."""
+    return everywhere(comm, work if comm.rank == 0 else lambda: None)
 
 
 def everywhere(comm: Comm, work: Callable[[], T]) -> T:
@@ -98,13 +103,13 @@ def everywhere(comm: Comm, work: Callable[[], T]) -> T:
 
 
 def _raise_first(comm: Comm, failure: HpcromError | None) -> None:
-    rest(comm)
+    barrier(comm)
     for first in filter(None, comm.allgather(failure)):
         raise first
 
 
-def total(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
-    """Collective. The sum of a number or array over the ranks."""
+def allreduce(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
+    """Collective. The sum, or another `op`, of a number or an array over the ranks."""
     if comm.size == 1:
         return values
     result = np.array(values, order="C")

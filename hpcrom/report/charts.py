@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -11,11 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from hpcrom.online.model import Model
 from hpcrom.report import style
 from hpcrom.report.curves import Section
 from hpcrom.report.diagram import held_at
 from hpcrom.report.style import GREY, INK, colour, literal
+from hpcrom.rom.model import Model
+from hpcrom.workflows.summary import Check, HeldOut
 
 ROUND_OFF = 1e-16
 _MOST_LISTED = 24
@@ -48,7 +48,7 @@ def variance_figure(variances: Mapping[int, float], used: int, bend: int | None)
 @style.styled()
 def cluster_figure(model: Model) -> Figure:
     """A row for each branch, or with several parameters a panel for each."""
-    data, snapshots = model._data, model._data.snapshots
+    data, snapshots = model.data, model.data.snapshots
     colours, count = np.array([colour(k) for k in snapshots.clusters]), len(model.branches)
     if len(data.domain) == 1:
         figure = style.new_figure(9, 1.5 + 0.4 * count)
@@ -82,7 +82,7 @@ def cluster_figure(model: Model) -> Figure:
 def singular_value_figure(model: Model) -> Figure | None:
     figure = style.new_figure(5.6, 3.6)
     axes = figure.add_subplot(xlabel="mode", ylabel="singular value / largest", yscale="log")
-    for k, cluster in enumerate(model._data.clusters):
+    for k, cluster in enumerate(model.data.clusters):
         if len(values := cluster.singular_values[cluster.singular_values > 0]):
             numbers, values = np.arange(1, len(values) + 1), values / values[0]
             axes.plot(numbers, values, color=colour(k), lw=1)
@@ -96,11 +96,13 @@ def singular_value_figure(model: Model) -> Figure | None:
 
 
 @style.styled()
-def error_figure(cut: Section, checks: list[dict[str, Any]], goal: float | None) -> Figure | None:
+def error_figure(
+    cut: Section, checks: Sequence[Check | HeldOut], goal: float | None
+) -> Figure | None:
     """`checks` are the validation points, and `goal` the study's tolerance."""
-    lead, names = cut.model._data.domain.parameters[0], cut.model.branches
+    lead, names = cut.model.data.domain.parameters[0], cut.model.branches
     curves = [curve for curve in cut.curves if np.isfinite(curve.estimates).any()]
-    checks = [check for check in checks if check.get("error") is not None]
+    checks = [check for check in checks if check.error is not None]
     if not curves and not checks:
         return None
     figure = style.new_figure(9, 4)
@@ -110,12 +112,12 @@ def error_figure(cut: Section, checks: list[dict[str, Any]], goal: float | None)
         estimates = np.maximum(curve.estimates, ROUND_OFF)
         axes.plot(curve.lead, estimates, color=colour(names.index(curve.branch)), lw=1.2)
     for check in checks:
-        x, y = check["parameters"][lead.name], max(check["error"], ROUND_OFF)
-        axes.plot(x, y, "o", color=colour(names.index(check["branch"])), mec=INK, ms=6.5)
+        x, y = check.parameters[lead.name], max(check.error or 0, ROUND_OFF)
+        axes.plot(x, y, "o", color=colour(names.index(check.branch)), mec=INK, ms=6.5)
     entries: list[tuple[Artist, str]] = []
     if curves:
         entries.append((Line2D([], [], color=INK, lw=1.2), "estimate"))
-        axes.set_title(f"Estimate{held_at(cut.others)}" * bool(cut.others))
+        axes.set_title(f"Estimate{held_at(cut.fixed)}" * bool(cut.fixed))
     if checks:
         entries.append((Line2D([], [], color=GREY, mec=INK, marker="o", ls=""), "measured"))
     if goal:

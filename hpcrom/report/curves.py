@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from hpcrom.errors import InputError, OutOfRangeError, unknown
-from hpcrom.online.model import Model
+from hpcrom.rom.answers import reduced_state
+from hpcrom.rom.data import Bifurcation
+from hpcrom.rom.model import Model
+from hpcrom.rom.ranges import stretches
 from hpcrom.study.domain import Array, Indices, Mask
 
 STATE_NORM = "L2 norm of the state"
@@ -41,10 +43,10 @@ class Curve:
 
 @dataclass(frozen=True)
 class Section:
-    """All branches along the first parameter, with the others held at `others`."""
+    """All branches along the first parameter, with the others held as in `fixed`."""
 
     model: Model
-    others: dict[str, float]
+    fixed: dict[str, float]
     curves: list[Curve]
 
     @property
@@ -53,13 +55,15 @@ class Section:
 
     def holds(self, points: Array) -> Mask:
         """Which of these points, (points, parameters), lie in the section."""
-        domain = self.model._data.domain
-        own = domain.to_unit(_points(self.model, np.array([domain.parameters[0].low]), self.others))
-        return np.asarray((np.abs(domain.to_unit(points) - own)[:, 1:] < _SAME_PLACE).all(axis=1))
+        domain = self.model.data.domain
+        own = domain.to_scaled(
+            _points(self.model, np.array([domain.parameters[0].low]), self.fixed)
+        )
+        return np.asarray((np.abs(domain.to_scaled(points) - own)[:, 1:] < _SAME_PLACE).all(axis=1))
 
-    def bifurcations(self) -> list[dict[str, Any]]:
+    def bifurcations(self) -> list[Bifurcation]:
         inside = self.holds(critical_points(self.model))
-        return [b for b, kept in zip(self.model.bifurcations, inside, strict=True) if kept]
+        return [b for b, kept in zip(self.model.data.bifurcations, inside, strict=True) if kept]
 
     def value(self, branch: str, lead: float, quantity: int) -> float:
         """On the branch, at its nearest point that has an answer."""
@@ -75,25 +79,25 @@ class Section:
 
 def section(model: Model, at: Mapping[str, float] | None = None) -> Section:
     """`at` gives values to parameters after the first; the rest come from a line of snapshots."""
-    others = _others(model, at or {})
-    result = Section(model, others, [])
-    lead = model._data.domain.names[0]
-    critical = [b["parameters"][lead] for b in result.bifurcations()]
+    fixed = _others(model, at or {})
+    result = Section(model, fixed, [])
+    lead = model.data.domain.names[0]
+    critical = [b.parameters[lead] for b in result.bifurcations()]
     for number, name in enumerate(model.branches):
-        for stretch in model.ranges(name, others):
-            result.curves.append(_curve(model, number, stretch, others, critical))
+        for stretch in model.ranges(name, fixed):
+            result.curves.append(_curve(model, number, stretch, fixed, critical))
     return result
 
 
 def critical_points(model: Model) -> Array:
-    domain = model._data.domain
-    rows = [domain.ordered(b["parameters"]) for b in model.bifurcations]
+    domain = model.data.domain
+    rows = [domain.ordered(b.parameters) for b in model.data.bifurcations]
     return np.array(rows, dtype=float).reshape(-1, len(domain))
 
 
 def snapshot_values(model: Model) -> Array:
     """The full-order values of the quantities: (snapshots, quantities)."""
-    return model._data.snapshots.outputs if model.outputs else _snapshot_norms(model)[:, None]
+    return model.data.snapshots.outputs if model.outputs else _snapshot_norms(model)[:, None]
 
 
 def telling_quantity(cut: Section, asked: str | None = None) -> int:
@@ -119,7 +123,7 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
                 # The root favours some room between all pairs over much between a few.
                 scores[i] += np.sqrt(gaps.mean() / spread[i])
     # A norm folds signs over, so that a crossing looks like a bounce.
-    scores *= [0.6 if output.norm else 1 for output in cut.model._data.outputs]
+    scores *= [0.6 if output.norm else 1 for output in cut.model.data.outputs]
     return int(np.where(real, scores, -1).argmax())
 
 
@@ -129,13 +133,13 @@ def _roughness(model: Model) -> Array:
     It is near 1 for what symmetry makes zero, since that is round-off. No output is compared with
     another: each has a unit and an offset of its own.
     """
-    data, snapshots = model._data, model._data.snapshots
+    data, snapshots = model.data, model.data.snapshots
     kinks, moves = np.zeros((2, len(model.outputs)))
     for number, branch in enumerate(data.branches):
-        own = (snapshots.branches == number) & (snapshots.lines >= 0)
-        for line in np.unique(snapshots.lines[own]):
-            mine = own & (snapshots.lines == line)
-            places = branch.region.chart(data.domain.to_unit(snapshots.points[mine]))
+        own = (snapshots.branches == number) & (snapshots.slices >= 0)
+        for line in np.unique(snapshots.slices[own]):
+            mine = own & (snapshots.slices == line)
+            places = branch.region.chart(data.domain.to_scaled(snapshots.points[mine]))
             places, order = np.unique(places, return_index=True)
             steps, widths = (
                 np.diff(snapshots.outputs[mine][order], axis=0),
@@ -149,16 +153,16 @@ def _roughness(model: Model) -> Array:
 
 def _snapshot_norms(model: Model) -> Array:
     """Each in its own cluster, whose basis holds it best."""
-    labels = model._data.snapshots.clusters
+    labels = model.data.snapshots.clusters
     norms = np.zeros(len(labels))
-    for k, cluster in enumerate(model._data.clusters):
+    for k, cluster in enumerate(model.data.clusters):
         rows = np.flatnonzero(labels == k)
         norms[rows] = np.linalg.norm(cluster.coordinates[rows, :-1] @ cluster.norm.T, axis=1)
     return norms
 
 
 def _others(model: Model, at: Mapping[str, float]) -> dict[str, float]:
-    domain = model._data.domain
+    domain = model.data.domain
     lead, *rest = domain.parameters
     for name, value in at.items():
         if name not in model.parameters:
@@ -172,34 +176,36 @@ def _others(model: Model, at: Mapping[str, float]) -> dict[str, float]:
             )
     if not rest:
         return {}
-    lines = np.vstack([branch.region.lines for branch in model._data.branches])
+    lines = np.vstack([branch.region.slices for branch in model.data.branches])
     distances = np.linalg.norm(lines[:, None] - lines, axis=2)
     scores = 10 * (distances < _SAME_PLACE).sum(axis=1) - np.linalg.norm(lines - 0.5, axis=1)
     line = lines[scores.argmax()] if len(lines) else np.full(len(rest), 0.5)
-    return {p.name: float(at.get(p.name, p.from_unit(u))) for p, u in zip(rest, line, strict=True)}
+    return {
+        p.name: float(at.get(p.name, p.from_scaled(u))) for p, u in zip(rest, line, strict=True)
+    }
 
 
-def _points(model: Model, lead: Array, others: dict[str, float]) -> Array:
-    return np.column_stack([lead, np.tile(list(others.values()), (len(lead), 1))])
+def _points(model: Model, lead: Array, fixed: dict[str, float]) -> Array:
+    return np.column_stack([lead, np.tile(list(fixed.values()), (len(lead), 1))])
 
 
 def _curve(
     model: Model,
     number: int,
     stretch: tuple[float, float],
-    others: dict[str, float],
+    fixed: dict[str, float],
     critical: list[float],
 ) -> Curve:
-    domain, branch = model._data.domain, model._data.branches[number]
-    ends = domain.to_unit(_points(model, np.array(stretch), others))
+    domain, branch = model.data.domain, model.data.branches[number]
+    ends = domain.to_scaled(_points(model, np.array(stretch), fixed))
     # Even steps in the chart crowd where the state goes as a square root.
     first, last = branch.region.chart(ends)
     positions = np.linspace(first, last, _SAMPLES)[1:-1]
-    units = branch.region.unchart(positions, ends[:1, 1:].repeat(len(positions), axis=0))
-    doubted = model._stretches(branch.name, others, doubted=True)
-    lead = np.concatenate([domain.from_unit(units)[:, 0], stretch, critical, *doubted])
+    scaled = branch.region.unchart(positions, ends[:1, 1:].repeat(len(positions), axis=0))
+    spans = stretches(model.data, branch.name, fixed, unsettled=True)
+    lead = np.concatenate([domain.from_scaled(scaled)[:, 0], stretch, critical, *spans])
     lead = np.unique(lead[(lead >= stretch[0]) & (lead <= stretch[1])])
-    points = _points(model, lead, others)
+    points = _points(model, lead, fixed)
     answers = model.solve_many(points, branch.name)
     if model.outputs:
         values = np.column_stack(list(answers.outputs.values()))
@@ -207,10 +213,11 @@ def _curve(
         values = np.full((len(lead), 1), np.nan)
         for i in np.flatnonzero(answers.converged):
             answer = model.solve(domain.named(points[i]), branch.name)
-            if state := answer._state:
-                values[i] = np.linalg.norm(model._data.clusters[answer.cluster].norm @ state[2])
+            if answer.converged:
+                _, _, x = reduced_state(answer)
+                values[i] = np.linalg.norm(model.data.clusters[answer.cluster].norm @ x)
     values[~np.isfinite(values)] = np.nan
-    middles = domain.to_unit((points[1:] + points[:-1]) / 2)
+    middles = domain.to_scaled((points[1:] + points[:-1]) / 2)
     stable = None if answers.stable is None else branch.region.stable(middles)
-    estimates, unsettled = answers.error_estimate, branch.region.doubted(middles)
+    estimates, unsettled = answers.error_estimate, branch.region.is_unsettled(middles)
     return Curve(branch.name, lead, values, estimates, answers.cluster, stable, unsettled)

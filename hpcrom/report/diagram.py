@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -14,16 +13,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hpcrom.online.model import Model
 from hpcrom.report import style
 from hpcrom.report.curves import Curve, Section, section, snapshot_values, telling_quantity
 from hpcrom.report.labels import Labels
 from hpcrom.report.plane import draw_plane
 from hpcrom.report.style import GREY, INK, colour, critical_mark, kind_name, literal
+from hpcrom.rom.model import Model
 from hpcrom.study.domain import Array, Indices
 
 _STABLE, _UNSTABLE, _UNSETTLED = range(3)
-_STROKES: list[dict[str, Any]] = [
+_STROKES: list[style.PlotOptions] = [
     {"linestyle": "-", "linewidth": 2.2},
     {"linestyle": (0, (3.2, 1.8)), "linewidth": 1.6},
     {"linestyle": ":", "linewidth": 1.6},
@@ -53,15 +52,15 @@ def write_diagram(
 @style.styled()
 def diagram(cut: Section, output: str | None = None) -> Figure:
     model, quantity = cut.model, telling_quantity(cut, output)
-    figure = style.new_figure(8.6, 8.6 if cut.others else 5)
-    axes = figure.add_subplot(2 if cut.others else 1, 1, 1)
-    style.parameter_axis(axes, model._data.domain.parameters[0])
+    figure = style.new_figure(8.6, 8.6 if cut.fixed else 5)
+    axes = figure.add_subplot(2 if cut.fixed else 1, 1, 1)
+    style.parameter_axis(axes, model.data.domain.parameters[0])
     axes.set_ylabel(literal(cut.quantities[quantity]))
-    axes.set_title(literal(model.name) + held_at(cut.others), fontweight="bold")
+    axes.set_title(literal(model.name) + held_at(cut.fixed), fontweight="bold")
     axes.margins(y=0.1)
     for curve in cut.curves:
         _draw_curve(axes, curve, quantity)
-    snapshots = model._data.snapshots
+    snapshots = model.data.snapshots
     shown = cut.holds(snapshots.points)
     marks = np.column_stack([snapshots.points[shown, 0], snapshot_values(model)[shown, quantity]])
     if len(marks):
@@ -74,16 +73,16 @@ def diagram(cut: Section, output: str | None = None) -> Figure:
     entries = _key(cut, len(marks) > 0, [kind for kind, _, _ in critical])
     columns = 1 + (len(entries) - 1) // 22
     style.legend(axes, entries, loc="upper left", bbox_to_anchor=(1.01, 1), ncols=columns)
-    if cut.others:
+    if cut.fixed:
         draw_plane(figure.add_subplot(2, 1, 2), cut)
     figure.draw_without_rendering()
     _name(axes, cut, quantity, critical, marks)
     return figure
 
 
-def held_at(others: Mapping[str, float]) -> str:
-    values = ", ".join(f"{name} = {value:.4g}" for name, value in others.items())
-    return literal(f" at {values}", 64) if others else ""
+def held_at(fixed: Mapping[str, float]) -> str:
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in fixed.items())
+    return literal(f" at {values}", 64) if fixed else ""
 
 
 def _strokes(curve: Curve) -> Indices:
@@ -109,9 +108,9 @@ def _draw_curve(axes: Axes, curve: Curve, quantity: int) -> None:
 def _critical(cut: Section, quantity: int) -> list[tuple[str, float, float]]:
     points = []
     for point in cut.bifurcations():
-        x = point["parameters"][cut.model._data.domain.names[0]]
-        if np.isfinite(y := cut.value(point["branch"], x, quantity)):
-            points.append((point["kind"], x, y))
+        x = point.parameters[cut.model.data.domain.names[0]]
+        if np.isfinite(y := cut.value(point.branch, x, quantity)):
+            points.append((point.kind, x, y))
     return points
 
 

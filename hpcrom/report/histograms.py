@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hpcrom.analysis.statistics import Statistics
+from hpcrom.analysis.uncertainty import BranchStatistics, Uncertainty
 from hpcrom.errors import InputError
-from hpcrom.online.estimates import Statistics
-from hpcrom.online.model import Model
-from hpcrom.online.uncertainty import BranchStatistics, Uncertainty
 from hpcrom.report import style
+from hpcrom.rom.model import Model
 
 
 def save_histograms(model: Model, result: Uncertainty, path: Path) -> None:

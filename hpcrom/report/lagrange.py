@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpcrom.online.file import Layout
+from hpcrom.rom.file import Layout
 from hpcrom.study.domain import Array, Indices
 
 SIMPLICES = ("triangle", "tetrahedron")

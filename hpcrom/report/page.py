@@ -7,20 +7,19 @@ from collections.abc import Mapping
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from hpcrom._files import write_bytes, writing
 from hpcrom.errors import InputError, unknown
-from hpcrom.online.model import Model, load
 from hpcrom.report import charts, markup, states, style, tables
 from hpcrom.report.curves import Section, section
 from hpcrom.report.diagram import diagram
 from hpcrom.report.filenames import distinct_stems
+from hpcrom.rom.model import Model, load
+from hpcrom.workflows.summary import Summary
 
 PAGE, FIGURES = "report.html", "figures"
-_ELBOW = 0.05
 
 
 def write_report(
@@ -89,15 +88,14 @@ def _remove_outdated(target: Path, album: _Album) -> None:
 
 
 def _sections(
-    cut: Section, summary: dict[str, Any], album: _Album, output: str | None, field: str | None
+    cut: Section, summary: Summary, album: _Album, output: str | None, field: str | None
 ) -> dict[str, list[str]]:
-    model, checks = cut.model, _checks(summary)
-    variances = {row["clusters"]: row["variance"] for row in summary.get("variances") or []}
-    fraction = summary.get("elbow_fraction", _ELBOW)
+    model, checks, fraction = cut.model, summary.validation.points, summary.elbow_fraction
+    variances = {row.clusters: row.variance for row in summary.variances}
     bend = charts.elbow(variances, fraction)
-    tolerance = (summary.get("estimate") or {}).get("tolerance")
+    tolerance = summary.estimate.tolerance if summary.estimate else None
     return {
-        "Warnings": [markup.bullets(summary.get("warnings") or [])],
+        "Warnings": [markup.bullets(summary.warnings)],
         "Branches": [
             album.add(
                 "diagram",
@@ -105,7 +103,7 @@ def _sections(
                 "The bifurcation diagram. Curves are answers of the reduced model, in the colour "
                 "of the cluster that gave them; rings are full-order snapshots.",
             ),
-            tables.branches(model, cut.others),
+            tables.branches(model, cut.fixed),
             tables.bifurcations(model),
         ],
         "States": [] if field is None else _states(cut, field, album),
@@ -117,7 +115,7 @@ def _sections(
             ),
             album.add(
                 "variance",
-                charts.variance_figure(variances, len(model._data.clusters), bend),
+                charts.variance_figure(variances, len(model.data.clusters), bend),
                 "The sum of squared distances from the snapshots to their cluster means. "
                 f"At the elbow it first falls by at most {100 * fraction:g}% of its fall "
                 "from K = 2 to 3.",
@@ -141,7 +139,7 @@ def _sections(
         "Time": [
             album.add(
                 "time",
-                charts.time_figure(summary.get("seconds") or {}),
+                charts.time_figure(summary.seconds),
                 "Wall time of each stage. After a resumed run, that of its last part only.",
             )
         ],
@@ -158,23 +156,20 @@ def _states(cut: Section, field: str, album: _Album) -> list[str]:
     return parts
 
 
-def _checks(summary: dict[str, Any]) -> list[dict[str, Any]]:
-    return list((summary.get("validation") or {}).get("points") or [])
-
-
-def _summary(path: Path, model: Model) -> dict[str, Any]:
+def _summary(path: Path, model: Model) -> Summary:
     """If the summary is of another model, a warning stands in for it."""
     try:
-        summary = json.loads(path.read_bytes())
-        own = summary["snapshots"] == len(model._data.snapshots.points)
-        own &= [c["modes"] for c in summary["clusters"]] == [c.modes for c in model._data.clusters]
-        for check in _checks(summary):
-            own &= check["branch"] in model.branches
-            own &= check["parameters"].keys() == model.parameters.keys()
+        stored = json.loads(path.read_bytes())
+        own = stored["snapshots"] == len(model.data.snapshots.points)
+        own &= [c["modes"] for c in stored["clusters"]] == [c.modes for c in model.data.clusters]
+        summary = Summary.from_json(stored)
+        for check in summary.validation.points:
+            own &= check.branch in model.branches and set(check.parameters) == set(model.parameters)
     except FileNotFoundError:
-        return {}
+        return Summary()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged; delete it, or run the study again") from None
-    return summary if own else {"warnings": [f"{path.name} is of another model, and is left out"]}
+    other = Summary(warnings=[f"{path.name} is of another model, and is left out"])
+    return summary if own else other

@@ -12,10 +12,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from hpcrom.online.regions import Region, features
 from hpcrom.report import style
 from hpcrom.report.curves import Section, critical_points
 from hpcrom.report.style import GREY, INK, critical_mark, kind_name
+from hpcrom.rom.regions import Region, features
 from hpcrom.study.domain import Array
 
 _TINTS = ("#dbe9f6", "#fde7c2", "#d7eedb", "#e9def3", "#f8d9d6", "#e9e9c8", "#d3eeee", "#e5dcd5")
@@ -26,16 +26,16 @@ _REMARKS = {1: "", 2: " (unstable)", 3: " (stability not known)"}
 
 def draw_plane(axes: Axes, cut: Section) -> None:
     """Any further parameters keep the values that they have in the section."""
-    domain = cut.model._data.domain
+    domain = cut.model.data.domain
     lead, second, *rest = domain.parameters
-    held = [float(p.to_unit(cut.others[p.name])) for p in rest]
+    held = [float(p.to_scaled(cut.fixed[p.name])) for p in rest]
     entries = _shade(axes, cut, held)
-    others = np.column_stack([np.linspace(0, 1, _ROWS), np.tile(held, (_ROWS, 1))])
-    curves = [c for b in cut.model._data.branches for c in _critical_curves(b.region, others)]
+    fixed = np.column_stack([np.linspace(0, 1, _ROWS), np.tile(held, (_ROWS, 1))])
+    curves = [c for b in cut.model.data.branches for c in _critical_curves(b.region, fixed)]
     for curve in curves:
-        axes.plot(lead.from_unit(curve), second.from_unit(others[:, 0]), color=INK, lw=1.4)
+        axes.plot(lead.from_scaled(curve), second.from_scaled(fixed[:, 0]), color=INK, lw=1.4)
     entries += _mark(axes, cut, held, np.array(curves).reshape(-1, _ROWS))
-    axes.axhline(cut.others[second.name], color=GREY, lw=1, ls=":")
+    axes.axhline(cut.fixed[second.name], color=GREY, lw=1, ls=":")
     entries.append((Line2D([], [], color=GREY, lw=1, ls=":"), "the section above"))
     style.parameter_axis(axes, lead)
     style.parameter_axis(axes, second, "y")
@@ -46,14 +46,14 @@ def draw_plane(axes: Axes, cut: Section) -> None:
 
 def _shade(axes: Axes, cut: Section, held: list[float]) -> list[tuple[Artist, str]]:
     """One tint for each set of coexisting branches, since mirror images cover each other."""
-    data = cut.model._data
+    data = cut.model.data
     x, y = np.linspace(0, 1, _COLUMNS + 1), np.linspace(0, 1, _ROWS + 1)
     centres = np.meshgrid((x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2)
-    units = np.column_stack([*(c.ravel() for c in centres), np.tile(held, (centres[0].size, 1))])
-    states, sets = [], np.zeros(len(units), dtype=np.int64)
+    scaled = np.column_stack([*(c.ravel() for c in centres), np.tile(held, (centres[0].size, 1))])
+    states, sets = [], np.zeros(len(scaled), dtype=np.int64)
     for region in (branch.region for branch in data.branches):
-        unstable = region.settled(units) & ~region.stable(units)
-        states.append(region.contains(units) * (1 + unstable + 2 * region.doubted(units)))
+        unstable = region.settled(scaled) & ~region.stable(scaled)
+        states.append(region.contains(scaled) * (1 + unstable + 2 * region.is_unsettled(scaled)))
         sets = np.unique(4 * sets + states[-1], return_inverse=True)[1]
     _, examples, areas = np.unique(sets, return_index=True, return_counts=True)
     entries: list[tuple[Artist, str]] = []
@@ -64,14 +64,14 @@ def _shade(axes: Axes, cut: Section, held: list[float]) -> list[tuple[Artist, st
         if names:
             tints[number] = style.FAINT
         # Slivers lie between two fits of one curve.
-        if names and len(entries) < len(_TINTS) and areas[number] > 2e-3 * len(units):
+        if names and len(entries) < len(_TINTS) and areas[number] > 2e-3 * len(scaled):
             tints[number] = _TINTS[len(entries)]
             label = ", ".join(names)
             label = label if len(label) <= 56 else f"{len(names)} branches: {label[:42]}…"
             entries.append((Patch(facecolor=tints[number], edgecolor=GREY, lw=0.5), label))
     axes.pcolormesh(
-        data.domain.parameters[0].from_unit(x),
-        data.domain.parameters[1].from_unit(y),
+        data.domain.parameters[0].from_scaled(x),
+        data.domain.parameters[1].from_scaled(y),
         sets.reshape(_ROWS, _COLUMNS),
         cmap=ListedColormap(tints),
         vmin=-0.5,
@@ -81,18 +81,18 @@ def _shade(axes: Axes, cut: Section, held: list[float]) -> list[tuple[Artist, st
     return entries
 
 
-def _critical_curves(region: Region, others: Array) -> list[Array]:
+def _critical_curves(region: Region, fixed: Array) -> list[Array]:
     """The first unit coordinate of the singular ends and the changes of stability, or NaN."""
-    table, (low, high) = features(others, region.degree), region.extent(others)
+    table, (low, high) = features(fixed, region.degree), region.extent(fixed)
     curves = [table @ end for end, kept in zip(region.ends, region.singular, strict=True) if kept]
     if region.starts_stable:
-        nearest = np.linalg.norm(others[:, None] - region.lines, axis=2).argmin(axis=1)
+        nearest = np.linalg.norm(fixed[:, None] - region.slices, axis=2).argmin(axis=1)
         # Each line's curves hold up to the next line's first row, so that they join.
         for line in np.unique(nearest):
             near = (nearest == line) | (np.append(nearest[0], nearest[:-1]) == line)
             for change in region.changes[line] @ table.T:
                 # The edge of an unsettled stretch is no bifurcation.
-                known = near & region.settled(np.column_stack([change, others]))
+                known = near & region.settled(np.column_stack([change, fixed]))
                 curves.append(np.where(known, change, np.nan))
     return [np.where((c >= low - 1e-9) & (c <= high + 1e-9), c, np.nan) for c in curves]
 
@@ -100,15 +100,15 @@ def _critical_curves(region: Region, others: Array) -> list[Array]:
 def _mark(axes: Axes, cut: Section, held: list[float], curves: Array) -> list[tuple[Artist, str]]:
     """The located points. Those on no fitted curve are joined from line to line."""
     points = critical_points(cut.model)
-    units = cut.model._data.domain.to_unit(points)
+    scaled = cut.model.data.domain.to_scaled(points)
     kinds = {}
     loose: dict[tuple[str, str], dict[float, list[Array]]] = defaultdict(lambda: defaultdict(list))
-    for found, point, unit in zip(cut.model.bifurcations, points, units, strict=True):
+    for found, point, unit in zip(cut.model.data.bifurcations, points, scaled, strict=True):
         if np.allclose(unit[2:], held):
-            kinds[found["kind"]] = Line2D([], [], **critical_mark(found["kind"]))
-            axes.plot(point[0], point[1], **critical_mark(found["kind"]))
+            kinds[found.kind] = Line2D([], [], **critical_mark(found.kind))
+            axes.plot(point[0], point[1], **critical_mark(found.kind))
             if not (np.abs(curves[:, round(unit[1] * (_ROWS - 1))] - unit[0]) < _ON_CURVE).any():
-                loose[found["branch"], found["kind"]][round(unit[1], 9)].append(point[:2])
+                loose[found.branch, found.kind][round(unit[1], 9)].append(point[:2])
     for lines in loose.values():
         for below, above in pairwise(sorted(lines[key], key=tuple) for key in sorted(lines)):
             for pair in zip(below, above, strict=True) if len(below) == len(above) else []:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcrom.online.file import Layout
 from hpcrom.report.lagrange import SIMPLICES
 from hpcrom.report.subcells import Subcells, box_simplices, split
+from hpcrom.rom.file import Layout
 from hpcrom.study.domain import Array, Indices
 
 _PIXELS, _FEWEST_ROWS = 200_000, 60

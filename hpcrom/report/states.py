@@ -13,13 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hpcrom.errors import unknown
-from hpcrom.online.answers import Solution
-from hpcrom.online.file import Layout
-from hpcrom.online.model import Model
 from hpcrom.report import style
 from hpcrom.report.curves import Section
 from hpcrom.report.raster import Raster, rasterize
 from hpcrom.report.style import literal
+from hpcrom.rom.answers import Solution
+from hpcrom.rom.file import Layout
+from hpcrom.rom.model import Model
 from hpcrom.study.domain import Array
 
 FLOW = "velocity"
@@ -51,14 +51,14 @@ def shaded_field(model: Model, asked: str | None = None) -> str | None:
 
 
 def drawable(model: Model) -> dict[str, Layout]:
-    layouts = model._fields.layouts.items()
+    layouts = model.queries.fields.layouts.items()
     return {name: part for name, part in layouts if part.cells.size and part.points.shape[1] > 1}
 
 
 def portraits(cut: Section, field: str) -> list[Portrait]:
     """One for each branch that answers. They share a colour scale."""
     model, layouts = cut.model, drawable(cut.model)
-    solutions = [s for name in model.branches if (s := _typical(model, name, cut.others))]
+    solutions = [s for name in model.branches if (s := _typical(model, name, cut.fixed))]
     names = [name for name in layouts if name in (field, FLOW)]
     states = [solution.fields() for solution in solutions]
     rasters = [rasterize(layouts, {name: state[name] for name in names}) for state in states]
@@ -145,13 +145,13 @@ def _flows(rasters: list[Raster], fastest: float) -> list[Array | None]:
     return flows
 
 
-def _typical(model: Model, branch: str, others: Mapping[str, float]) -> Solution | None:
+def _typical(model: Model, branch: str, fixed: Mapping[str, float]) -> Solution | None:
     """In the middle of where most branches coexist, so that the pictures can be compared."""
-    data = model._data
-    lead, held = data.domain.parameters[0], list(others.values())
-    grid = [float(f"{value:.3g}") for value in lead.from_unit(np.linspace(0, 1, 41)[1:-1])]
+    data = model.data
+    lead, held = data.domain.parameters[0], list(fixed.values())
+    grid = [float(f"{value:.3g}") for value in lead.from_scaled(np.linspace(0, 1, 41)[1:-1])]
     points = np.column_stack([grid, np.tile(held, (len(grid), 1))])
-    present = np.array([b.region.contains(data.domain.to_unit(points)) for b in data.branches])
+    present = np.array([b.region.contains(data.domain.to_scaled(points)) for b in data.branches])
     number = model.branches.index(branch)
     company = present.sum(axis=0) * present[number]
     # A branch that is short, or lies off the section, is shown at a snapshot.

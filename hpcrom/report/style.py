@@ -5,7 +5,7 @@ from __future__ import annotations
 import colorsys
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,8 @@ from hpcrom.errors import InputError
 from hpcrom.study.domain import Parameter
 
 INK, GREY, FAINT = "#1f2933", "#6b7480", "#e6e9ed"
+PlotOptions = Mapping[str, Any]
+"""Keyword arguments of matplotlib's `plot`."""
 FORMATS = ("png", "svg", "pdf")
 DPI = 150
 _COLOURS = (
@@ -68,8 +70,7 @@ def colour(number: int) -> str:
     return to_hex(colorsys.hsv_to_rgb(number * 0.618034 % 1, 0.75, 0.55 + 0.15 * (number % 3)))
 
 
-def critical_mark(kind: str) -> dict[str, Any]:
-    """The options of `plot` for a critical point."""
+def critical_mark(kind: str) -> PlotOptions:
     shape = {"marker": _MARKERS.get(kind, "X"), "markersize": 8, "markeredgecolor": "white"}
     return shape | {"color": INK, "linestyle": "", "zorder": 5, "clip_on": False}
 
@@ -90,7 +91,7 @@ def new_figure(width: float = 7.5, height: float = 4.2) -> Figure:
 
 def parameter_axis(axes: Axes, parameter: Parameter, axis: str = "x", margin: float = 0.02) -> None:
     """Give the axis "x" or "y" the parameter's name, scale and range."""
-    limits = parameter.from_unit(-margin), parameter.from_unit(1 + margin)
+    limits = parameter.from_scaled(-margin), parameter.from_scaled(1 + margin)
     axes.set(**{f"{axis}scale": "log" if parameter.log else "linear"})
     axes.set(**{f"{axis}label": literal(parameter.name), f"{axis}lim": limits})
     if parameter.log and parameter.high < 100 * parameter.low:

@@ -8,8 +8,8 @@ from itertools import permutations
 
 import numpy as np
 
-from hpcrom.online.file import Layout
 from hpcrom.report.lagrange import SIMPLICES, evaluate, lattice
+from hpcrom.rom.file import Layout
 from hpcrom.study.domain import Array, Indices
 
 # The nodes of VTK's quadratic cells, in half sides. The vertices come first.

@@ -14,11 +14,11 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from hpcrom.analysis.sweep import Sweep, by_stability
 from hpcrom.errors import InputError
-from hpcrom.online.answers import Solutions
-from hpcrom.online.model import Model
-from hpcrom.online.sweep import Sweep, by_stability
 from hpcrom.report import style
+from hpcrom.rom.answers import Solutions
+from hpcrom.rom.model import Model
 from hpcrom.study.domain import Array
 
 _DASHES = {True: "-", False: "--", None: ":"}
@@ -43,7 +43,7 @@ def sweep_figure(model: Model, result: Sweep) -> Figure:
     distinct = sorted(set(places))
     strengths = dict(zip(distinct[::-1], np.linspace(1, 0.35, len(distinct)), strict=True))
     along = np.concatenate([curve.parameters[result.along] for curve in result.curves])
-    span = next(p for p in model._data.domain.parameters if p.name == result.along)
+    span = next(p for p in model.data.domain.parameters if p.name == result.along)
     if np.ptp(along):
         span = replace(span, low=float(along.min()), high=float(along.max()))
     for i, output in enumerate(model.outputs):

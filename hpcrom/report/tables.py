@@ -3,39 +3,41 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-from hpcrom.online.model import Model
 from hpcrom.report.markup import table
 from hpcrom.report.style import kind_name
+from hpcrom.rom.model import Model
+from hpcrom.rom.ranges import stretches
+from hpcrom.workflows.summary import Check, HeldOut, Summary
 
 
-def overview(model: Model, summary: Mapping[str, Any]) -> str:
-    facts, checked = model.describe(), summary.get("validation") or {}
+def overview(model: Model, summary: Summary) -> str:
+    data, checked = model.data, summary.validation
     ranges = (f"{name} from {a:g} to {b:g}" for name, (a, b) in model.parameters.items())
     rows = [
         ("Parameters", ", ".join(ranges)),
-        ("Full order", f"{facts['unknowns']:,} unknowns, {facts['snapshots']:,} snapshots"),
-        ("Modes by cluster", ", ".join(str(cluster["modes"]) for cluster in facts["clusters"])),
+        ("Full order", f"{data.unknowns:,} unknowns, {len(data.snapshots.points):,} snapshots"),
+        ("Modes by cluster", ", ".join(str(cluster.modes) for cluster in data.clusters)),
     ]
-    if checked.get("max_error") is not None:
-        mean, largest = _error(checked["mean_error"]), _error(checked["max_error"])
+    if checked.max_error is not None:
+        mean, largest = _error(checked.mean_error), _error(checked.max_error)
         rows.append(("Validation error", f"mean {mean}, largest {largest}"))
-    if seconds := summary.get("seconds"):
-        rows.append(
-            ("Time", f"{sum(seconds.values()):,.1f} s on {summary.get('ranks', 1)} rank(s)")
-        )
+    if summary.seconds:
+        rows.append(("Time", f"{sum(summary.seconds.values()):,.1f} s on {summary.ranks} rank(s)"))
     return table((), rows)
 
 
-def branches(model: Model, others: Mapping[str, float]) -> str:
+def branches(model: Model, fixed: Mapping[str, float]) -> str:
     lead, rows = next(iter(model.parameters)), []
     for branch in model.describe()["branches"]:
         name = branch["name"]
-        held, doubted = model.ranges(name, others), model._stretches(name, others, doubted=True)
-        rows.append((name, _stretches(held), branch["snapshots"], _stretches(doubted)))
-    where = f"{lead} at {_place(others)}" if others else lead
+        held, unknown = (
+            model.ranges(name, fixed),
+            stretches(model.data, name, fixed, unsettled=True),
+        )
+        rows.append((name, _stretches(held), branch["snapshots"], _stretches(unknown)))
+    where = f"{lead} at {_place(fixed)}" if fixed else lead
     header = ("Branch", where, "Snapshots", "Stability not known")
     columns = len(header) - all(row[-1] == "-" for row in rows)
     return table(header[:columns], (row[:columns] for row in rows))
@@ -45,12 +47,12 @@ def bifurcations(model: Model) -> str:
     header = ["Bifurcation", "Branch", *model.parameters, "Frequency"]
     rows = [
         [
-            kind_name(point["kind"]),
-            point["branch"],
-            *(f"{point['parameters'][name]:.6g}" for name in model.parameters),
-            f"{point['frequency']:.6g}" if point.get("frequency") else "-",
+            kind_name(point.kind),
+            point.branch,
+            *(f"{point.parameters[name]:.6g}" for name in model.parameters),
+            f"{point.frequency:.6g}" if point.frequency else "-",
         ]
-        for point in model.bifurcations
+        for point in model.data.bifurcations
     ]
     columns = len(header) - all(row[-1] == "-" for row in rows)
     return table(header[:columns], (row[:columns] for row in rows))
@@ -64,18 +66,12 @@ def clusters(model: Model) -> str:
     return table(("Cluster", "Snapshots", "Modes", "Branches"), rows)
 
 
-def validation(checks: list[dict[str, Any]], most: int = 20) -> str:
+def validation(checks: Sequence[Check | HeldOut], most: int = 20) -> str:
     """Failures first, then the largest errors."""
-    worst = sorted(checks, key=lambda c: -math.inf if c.get("error") is None else -c["error"])
-    rows = (
-        (
-            check["branch"],
-            _place(check["parameters"]),
-            "failed" if check.get("error") is None else _error(check["error"]),
-            _error(check.get("error_estimate")),
-        )
-        for check in worst[:most]
-    )
+    rows = []
+    for check in sorted(checks, key=lambda c: -math.inf if c.error is None else -c.error)[:most]:
+        error = "failed" if check.error is None else _error(check.error)
+        rows.append((check.branch, _place(check.parameters), error, _error(check.error_estimate)))
     label = "Point" if len(checks) <= most else f"Worst {most} of {len(checks)} points"
     return table(("Branch", label, "Error", "Estimate"), rows)
 

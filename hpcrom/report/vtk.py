@@ -13,9 +13,9 @@ import numpy as np
 
 from hpcrom._files import write_bytes
 from hpcrom.errors import InputError
-from hpcrom.online.answers import Solution
-from hpcrom.online.file import Layout
 from hpcrom.report.subcells import split
+from hpcrom.rom.answers import Solution, reduced_state
+from hpcrom.rom.file import Layout
 from hpcrom.study.domain import Array
 
 # VTK's numbers for the linear and the quadratic cell.
@@ -36,8 +36,7 @@ def write_vtk(solution: Solution, path: str | PathLike[str]) -> Path:
     along each side, whose nodes hold the values of the full polynomial.
     """
     path, fields = vtu_path(path), solution.fields()
-    assert solution._state is not None
-    write_fields(solution._state[0].layouts, fields, path, solution.parameters)
+    write_fields(reduced_state(solution)[0].layouts, fields, path, solution.parameters)
     return path
 
 

@@ -60,7 +60,7 @@ def check_study(study: Study) -> None:
 def probe_points(domain: Domain) -> Array:
     """A grid over the domain, on which to try a coefficient."""
     side = {1: 201, 2: 21, 3: 9}.get(len(domain), 3)
-    return domain.from_unit(product(np.linspace(0, 1, side), len(domain)))
+    return domain.from_scaled(product(np.linspace(0, 1, side), len(domain)))
 
 
 def coefficient(source: str | float, domain: Domain) -> Expression:

@@ -27,22 +27,22 @@ class Parameter:
     high: float
     log: bool = False
 
-    def to_unit(self, value: Any) -> Any:
+    def to_scaled(self, value: Any) -> Any:
         """0 at `low` and 1 at `high`, on this parameter's scale."""
         if self.log:
             return np.log(value / self.low) / math.log(self.high / self.low)
         return (value - self.low) / (self.high - self.low)
 
-    def from_unit(self, unit: Any) -> Any:
+    def from_scaled(self, scaled: Any) -> Any:
         # These forms give both ends exactly.
         if self.log:
-            return self.low ** (1 - unit) * self.high**unit
-        return self.low * (1 - unit) + self.high * unit
+            return self.low ** (1 - scaled) * self.high**scaled
+        return self.low * (1 - scaled) + self.high * scaled
 
-    def slope(self, unit: float) -> float:
-        """The derivative of `from_unit`."""
+    def slope(self, scaled: float) -> float:
+        """The derivative of `from_scaled`."""
         if self.log:
-            return float(self.from_unit(unit) * math.log(self.high / self.low))
+            return float(self.from_scaled(scaled) * math.log(self.high / self.low))
         return self.high - self.low
 
 
@@ -50,7 +50,8 @@ class Parameter:
 class Domain:
     """Points are arrays whose last axis runs over the parameters.
 
-    Branches are followed along the first parameter; the rest are "the others".
+    Scaled coordinates map the box to the unit cube. Branches are followed along the first
+    parameter, the continuation parameter; the rest are the fixed parameters.
     """
 
     parameters: tuple[Parameter, ...]
@@ -62,16 +63,16 @@ class Domain:
     def names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
 
-    def to_unit(self, points: Array) -> Array:
-        return np.stack([p.to_unit(points[..., i]) for i, p in enumerate(self.parameters)], -1)
+    def to_scaled(self, points: Array) -> Array:
+        return np.stack([p.to_scaled(points[..., i]) for i, p in enumerate(self.parameters)], -1)
 
-    def unit_list(self, point: Sequence[float]) -> list[float]:
-        """`to_unit` for one point. What a log scale cannot hold lies far below its range."""
+    def scaled_list(self, point: Sequence[float]) -> list[float]:
+        """`to_scaled` for one point. What a log scale cannot hold lies far below its range."""
         pairs = zip(self.parameters, point, strict=True)
-        return [-1.0 if p.log and value <= 0 else float(p.to_unit(value)) for p, value in pairs]
+        return [-1.0 if p.log and value <= 0 else float(p.to_scaled(value)) for p, value in pairs]
 
-    def from_unit(self, units: Array) -> Array:
-        return np.stack([p.from_unit(units[..., i]) for i, p in enumerate(self.parameters)], -1)
+    def from_scaled(self, scaled: Array) -> Array:
+        return np.stack([p.from_scaled(scaled[..., i]) for i, p in enumerate(self.parameters)], -1)
 
     def contains(self, points: Array) -> Mask:
         low, high = np.array([(p.low, p.high) for p in self.parameters]).T
@@ -92,7 +93,7 @@ class Domain:
         return [values[name] for name in self.names]
 
     def describe(self, point: Iterable[float]) -> str:
-        return ", ".join(f"{name}={value:.8g}" for name, value in self.named(point).items())
+        return describe(self.named(point))
 
     def evaluate(self, expressions: Sequence[Expression], points: Array) -> Array:
         """The expressions at points (..., d), as (..., len(expressions))."""
@@ -105,3 +106,8 @@ class Domain:
     def differentiate(self, expressions: Sequence[Expression], points: Array, axis: int) -> Array:
         """As `evaluate`, for the derivatives with respect to parameter number `axis`."""
         return self.evaluate([derivative(e, self.names[axis]) for e in expressions], points)
+
+
+def describe(parameters: Mapping[str, float]) -> str:
+    """A point in words, such as "Re=37, U=1"."""
+    return ", ".join(f"{name}={value:.8g}" for name, value in parameters.items())

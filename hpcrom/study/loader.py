@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from hpcrom._json import Json
 from hpcrom.errors import InputError
 from hpcrom.studies import builtin_studies
 from hpcrom.study.checks import KeyedError, check_study
@@ -68,7 +69,7 @@ def load_study(source: str | Path, overrides: Sequence[str] = ()) -> Study:
         raise locate_error(path, overrides, error) from None
 
 
-def study_from(settings: dict[str, Any], folder: Path) -> Study:
+def study_from(settings: Json, folder: Path) -> Study:
     """The checked study of these settings, whose file names are relative to `folder`."""
     settings = respell(settings)
     check_keys(settings)  # First, since a misspelt key also leaves the right one missing.
@@ -106,7 +107,7 @@ def _cause(kind: str, message: str, value: Any) -> str:
     return cause
 
 
-def apply_override(settings: dict[str, Any], override: str) -> None:
+def apply_override(settings: Json, override: str) -> None:
     """Set one "KEY=VALUE" in settings whose keys are spelt as in the schema."""
     try:
         (*sections, last), value = _parse_override(override)

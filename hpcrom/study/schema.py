@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from hpcrom._json import Json
 from hpcrom.study.domain import Domain, Parameter
 from hpcrom.study.parser import parse
 
@@ -311,7 +312,11 @@ class Study(Section):
             tuple(Parameter(n, *p.range, p.scale == "log") for n, p in self.parameters.items())
         )
 
-    def settings(self, *sections: str) -> dict[str, Any]:
+    def changed(self, section: str, **values: object) -> Self:
+        """A copy with these values in one section. They are not checked."""
+        return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})
+
+    def settings(self, *sections: str) -> Json:
         """The given sections, or all, as JSON values, without what has its default.
 
         So a key that a later release adds changes no fingerprint made of them.

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
+from hpcrom._json import Json
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.schema import FREE, Boundary, Study
 from hpcrom.study.tomltext import Key
@@ -21,9 +22,9 @@ def fold(word: str | int) -> str:
     return str(word).strip().casefold().replace("-", "_").replace(" ", "_")
 
 
-def respell(settings: dict[str, Any]) -> dict[str, Any]:
+def respell(settings: Json) -> Json:
     """The settings in the schema's spelling. Names that the user chose stay as they are."""
-    result: dict[str, Any] = _respell(settings, Study, ())
+    result: Json = _respell(settings, Study, ())
     if result.get("fluid") is not None:
         _respell_fields(result)
     return result
@@ -39,7 +40,7 @@ def respell_key(parts: Sequence[str], value: Any) -> tuple[list[str], Any]:
     return spelt, _respell(value, kind, tuple(spelt))
 
 
-def check_keys(settings: dict[str, Any]) -> None:
+def check_keys(settings: Json) -> None:
     """Raise a KeyedError at the first key of respelt settings that has no place where it is."""
     _check(settings, Study, (), fluid=settings.get("fluid") is not None)
 
@@ -59,7 +60,7 @@ def _is_section(kind: Any) -> bool:
 
 
 @cache
-def _layout(kind: Any) -> tuple[dict[str, Any], Any]:
+def _layout(kind: Any) -> tuple[Json, Any]:
     """The type of each fixed key of a table, and that of names chosen by the user, or None."""
     if get_origin(kind) is dict:
         return {}, _bare(get_args(kind)[1])
@@ -88,14 +89,14 @@ def _respell(value: Any, kind: Any, key: Key) -> Any:
         return [_respell(item, _bare(get_args(kind)[0]), (*key, i)) for i, item in enumerate(value)]
     if kind is Any or not isinstance(value, dict):
         return value
-    result: dict[str, Any] = {}
+    result: Json = {}
     for written, item in value.items():
         name, inner = _child(kind, written, item)
         _merge(result, name, _respell(item, inner, (*key, name)), key)
     return result
 
 
-def _merge(table: dict[str, Any], name: str, value: Any, key: Key) -> None:
+def _merge(table: Json, name: str, value: Any, key: Key) -> None:
     if name not in table:
         table[name] = value
     elif isinstance(value, dict) and isinstance(table[name], dict):
@@ -105,12 +106,12 @@ def _merge(table: dict[str, Any], name: str, value: Any, key: Key) -> None:
         raise KeyedError((*key, name), "this is given twice, in different spellings")
 
 
-def _tables(settings: dict[str, Any], section: str) -> Iterator[tuple[str, dict[str, Any]]]:
+def _tables(settings: Json, section: str) -> Iterator[tuple[str, Json]]:
     if isinstance(settings.get(section), dict):
         yield from (item for item in settings[section].items() if isinstance(item[1], dict))
 
 
-def _respell_fields(settings: dict[str, Any]) -> None:
+def _respell_fields(settings: Json) -> None:
     """The fields of a fluid are words of hpcrom, where those of other equations are the user's."""
     tables: dict[Key, Any] = {("boundary", n): table for n, table in _tables(settings, "boundary")}
     tables |= {("branches", n, "guess"): t.get("guess") for n, t in _tables(settings, "branches")}

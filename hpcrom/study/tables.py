@@ -5,8 +5,9 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,12 +50,12 @@ class _Header:
     end: int
 
 
-def read_points(path: Path, names: Sequence[str], *, branch_column: bool = True) -> PointTable:
+def read_points(path: Path, names: Sequence[str]) -> PointTable:
     """The columns `names` of a CSV or TSV file. Other columns are passed over."""
     lines = read_text(path, MAX_BYTES).split("\n")
     try:
         header = _find_header(lines, names)
-        wanted = [*names, BRANCH] if branch_column and BRANCH not in names else list(names)
+        wanted = list(dict.fromkeys([*names, BRANCH]))
         columns = [column for name in wanted for column in _column(header, name, wanted)]
         cells, numbers = _rows(lines, header, columns)
         if not numbers:
@@ -216,17 +217,11 @@ def _doubtful(text: str, delimiter: str | None) -> re.Match[str] | None:
     return None
 
 
-def write_csv(target: Path | TextIO, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     """Write numbers in full, NaN and None as empty cells, and text so that it stays text."""
-    lines = (
-        (",".join(map(_cell, row)) or '""') + "\n" for part in ([header], rows) for row in part
-    )
-    if isinstance(target, Path):
-        text = "".join(lines)
-        # Excel needs the mark to see UTF-8, while scripts are better off without it.
-        write_bytes(target, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
-    else:
-        target.writelines(lines)
+    text = "".join((",".join(map(_cell, row)) or '""') + "\n" for row in chain([header], rows))
+    # Excel needs the mark to see UTF-8, while scripts are better off without it.
+    write_bytes(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
 def _cell(value: Any) -> str:

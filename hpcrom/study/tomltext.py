@@ -3,8 +3,9 @@
 import re
 import tomllib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from hpcrom._json import Json
 from hpcrom.errors import InputError
 from hpcrom.study.text import excerpt
 
@@ -43,7 +44,7 @@ class _Token(NamedTuple):
     line: int
 
 
-def parse_toml(text: str) -> dict[str, Any]:
+def parse_toml(text: str) -> Json:
     """An error's message starts with "line N: "."""
     tokens = _tokens(text)
     _check_limits(tokens)

@@ -6,7 +6,7 @@ from commands import hpcrom as command
 from strips import critical_points, run_strip, strip
 
 import hpcrom
-from hpcrom.branches.coverage import gaps
+from hpcrom.continuation.coverage import gaps
 
 SLOT = """
 mesh.cell = "quadrilateral"

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from hpcrom.branches.coefficients import extrema, resolved
-from hpcrom.branches.rates import Rates, beside_near_misses, roots, window
+from hpcrom.continuation.coefficients import extrema, resolved
+from hpcrom.continuation.rates import Rates, beside_near_misses, roots, window
 from hpcrom.study.domain import Domain, Parameter
 from hpcrom.study.expressions import Expression
 

@@ -16,7 +16,7 @@ BREAK = """
 import sys
 from mpi4py import MPI
 from hpcrom.cli.main import main
-from hpcrom.fom.linear import Factorization
+from hpcrom.solvers.matrix import Factorization
 
 def at(*_):
     raise ZeroDivisionError("the injected fault")

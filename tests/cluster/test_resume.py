@@ -137,7 +137,7 @@ def test_a_damaged_header_is_named_and_restored(second, small):
 
 def fingerprints(paths):
     from hpcrom.fom.problem import load_mesh
-    from hpcrom.offline.folder import _fingerprint
+    from hpcrom.workflows.folder import _fingerprint
     from hpcrom.study.loader import load_study
 
     studies = [load_study(Path(SMALL[0]), [f"equations.file={path}"]) for path in paths]

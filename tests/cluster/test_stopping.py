@@ -41,7 +41,7 @@ def test_the_time_limit_stops_a_stage_midway(tmp_path):
 
 def stop_after_five_snapshots(folder):
     from hpcrom import StoppedError, run
-    from hpcrom.offline.workshop import Silent
+    from hpcrom.workflows.context import Silent
     from hpcrom.parallel.stop import Stop
 
     stop = Stop()

@@ -11,7 +11,7 @@ from meshing import box, side_by_side, tag
 from ranks import on_ranks
 
 from hpcrom.errors import InputError
-from hpcrom.fom.newton import solve
+from hpcrom.solvers.newton import solve
 from hpcrom.fom.problem import build_problem
 from hpcrom.study.loader import load_study, study_from
 

@@ -3,9 +3,9 @@ import pytest
 from meshing import tag
 
 from hpcrom.errors import InputError
-from hpcrom.fom.boundaries import INTERIOR, ignored_facets, mark_boundaries
-from hpcrom.fom.cells import MeshData
-from hpcrom.fom.grid import build_grid
+from hpcrom.mesh.boundaries import INTERIOR, ignored_facets, mark_boundaries
+from hpcrom.mesh.cells import MeshData
+from hpcrom.mesh.grid import build_grid
 from hpcrom.study.schema import Boundary, MeshSection
 
 REST = "1"

@@ -7,8 +7,8 @@ from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import LinearOperator, eigs, splu
 
 from hpcrom.errors import InputError
-from hpcrom.fom.marching import relax
-from hpcrom.fom.newton import solve
+from hpcrom.solvers.marching import relax
+from hpcrom.solvers.newton import solve
 from hpcrom.fom.problem import build_problem
 from hpcrom.study.loader import load_study, study_from
 

@@ -12,8 +12,8 @@ from meshing import dfg_cylinder
 
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.data import loads, nodal
-from hpcrom.fom.marching import march
-from hpcrom.fom.newton import solve
+from hpcrom.solvers.marching import march
+from hpcrom.solvers.newton import solve
 from hpcrom.fom.problem import build_problem
 from hpcrom.study.expressions import Expression
 from hpcrom.study.loader import study_from

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hpcrom.errors import InputError
-from hpcrom.fom.grid import SIDES, build_grid
+from hpcrom.mesh.grid import SIDES, build_grid
 from hpcrom.study.schema import MeshSection
 
 AXES = {

@@ -10,7 +10,7 @@ from ranks import mpiexec, on_ranks
 from scipy.sparse import csr_array
 
 from hpcrom.errors import ConvergenceError, InputError
-from hpcrom.fom.linear import Factorization, SingularError
+from hpcrom.solvers.matrix import Factorization, SingularError
 from hpcrom.fom.problem import build_problem
 from hpcrom.fom.terms import multiply
 from hpcrom.study.loader import load_study

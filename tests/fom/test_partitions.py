@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from ranks import on_ranks
 
 from hpcrom.errors import InputError
-from hpcrom.fom.newton import solve
+from hpcrom.solvers.newton import solve
 from hpcrom.fom.outputs import probe
 from hpcrom.fom.problem import build_problem
 from hpcrom.study.loader import study_from

@@ -5,7 +5,7 @@ import pytest
 from meshing import box, dfg_cylinder, side_by_side, tag
 
 from hpcrom.errors import InputError
-from hpcrom.fom.parts import check_parts
+from hpcrom.mesh.parts import check_parts
 from hpcrom.study.schema import Boundary
 
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]

@@ -9,10 +9,10 @@ from ranks import on_ranks
 from scipy import sparse
 
 from hpcrom.errors import ConvergenceError, HpcromError, InputError
-from hpcrom.fom.backward_error import BackwardError
-from hpcrom.fom.equilibration import scaled, sinkhorn_knopp
-from hpcrom.fom.linear import LinearSolver, SingularError
-from hpcrom.fom.solver_options import SolverOptions
+from hpcrom.solvers.backward_error import BackwardError
+from hpcrom.solvers.equilibration import scaled, sinkhorn_knopp
+from hpcrom.solvers.matrix import LinearSolver, SingularError
+from hpcrom.solvers.options import SolverOptions
 
 PRECONDITIONERS = ["bjacobi", "ilu", "gamg", "sor", "jacobi", "none"]
 BOTH = pytest.mark.parametrize("transpose", [False, True])

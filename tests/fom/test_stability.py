@@ -8,10 +8,10 @@ from scipy.linalg import eigvals
 from scipy.sparse import csr_matrix
 from strips import strip
 
-from hpcrom.fom.arnoldi import Arnoldi
-from hpcrom.fom.balancing import osborne
+from hpcrom.solvers.arnoldi import Arnoldi
+from hpcrom.solvers.balancing import osborne
 from hpcrom.fom.problem import build_problem
-from hpcrom.fom.stability import spectrum
+from hpcrom.solvers.stability import spectrum
 from hpcrom.study.loader import load_study
 
 

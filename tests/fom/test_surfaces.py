@@ -13,7 +13,7 @@ from meshing import box, curved, tag, write_gmsh
 from ranks import on_ranks
 
 from hpcrom.errors import InputError
-from hpcrom.fom.newton import solve
+from hpcrom.solvers.newton import solve
 from hpcrom.fom.problem import build_problem
 from hpcrom.study.loader import study_from
 

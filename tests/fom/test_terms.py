@@ -16,7 +16,7 @@ from ranks import on_ranks
 from hpcrom.fom import convection, spectral
 from hpcrom.fom.problem import build_problem, load_mesh
 from hpcrom.fom.terms import Quadratic, assemble, multiply
-from hpcrom.parallel.groups import total
+from hpcrom.parallel.groups import allreduce
 from hpcrom.study.loader import study_from
 
 CELLS = [
@@ -75,7 +75,7 @@ def check_projection(*mesh):
     # Far more points than the model takes, so this also shows that its rule is exact.
     v, a, b = (ufl.split(space.function(state))[0] for state in (tests[1], modes[0], modes[2]))
     form = ufl.dot(ufl.dot(a, ufl.nabla_grad(b)), v) * ufl.dx(degree=3 * mesh[1] + 4)
-    integral = total(space.comm, fem.assemble_scalar(space.compile(form)))
+    integral = allreduce(space.comm, fem.assemble_scalar(space.compile(form)))
     assert tensor[1, 0, 2] == pytest.approx(integral, rel=1e-11)
     return tensor
 

@@ -11,7 +11,7 @@ import pytest
 
 from hpcrom.cli.main import main
 from hpcrom.cli.progress import Display
-from hpcrom.offline.clustering import partitions
+from hpcrom.reduction.clustering import partitions
 from hpcrom.study.schema import Clustering
 
 PNG = b"\x89PNG"

@@ -58,7 +58,7 @@ def test_one_stable_branch_counts_at_each_point(compared):
     assert [p["parameters"]["Re"] for p in table["points"]] == pytest.approx(TESTED)
     assert [p["branch"] for p in table["points"]] == ["symmetric"] * 2 + ["lower"] * 3
     model = load(folder)
-    snapshots, pitchfork = model._data.snapshots, model.bifurcations[0]["parameters"]["Re"]
+    snapshots, pitchfork = model.data.snapshots, model.bifurcations[0]["parameters"]["Re"]
     lower = snapshots.branches == model.branches.index("lower")
     assert table["snapshots"] == np.count_nonzero(lower | (snapshots.points[:, 0] < pitchfork))
 

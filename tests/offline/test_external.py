@@ -8,7 +8,7 @@ from commands import run_study
 from scipy.stats import qmc
 
 import hpcrom
-from hpcrom.offline import arrays
+from hpcrom.reduction import arrays
 from hpcrom.study.schema import SnapshotsSection
 
 X = np.linspace(0, 1, 301)

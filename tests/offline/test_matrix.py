@@ -11,9 +11,9 @@ from ranks import on_ranks
 from scipy import linalg, sparse
 from sklearn.cluster import KMeans
 
-from hpcrom.offline.clustering import elbow, kmeans, partitions, widen
-from hpcrom.offline.matrix import SnapshotMatrix
-from hpcrom.offline.pod import pod
+from hpcrom.reduction.clustering import elbow, kmeans, partitions, widen
+from hpcrom.reduction.matrix import SnapshotMatrix
+from hpcrom.reduction.pod import pod
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.schema import Basis, Clustering
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hpcrom.offline.selectors import ball_centre, fit_selectors, hull_vertices
+from hpcrom.reduction.selectors import ball_centre, fit_selectors, hull_vertices
 
 
 def test_mean_and_midrange_differ_for_a_wide_cluster():

@@ -13,7 +13,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 import hpcrom
 from hpcrom.cli.main import main
-from hpcrom.online.data import CriticalStates
+from hpcrom.rom.data import CriticalStates
 
 DISTANCES = np.geomspace(1e-9, 1e-3, 61)
 FOLD_EQUATIONS = """
@@ -75,7 +75,7 @@ def case(request):
     name, output, share = request.param
     path = request.getfixturevalue(name)
     model = hpcrom.load(path)
-    spread = np.ptp(model._data.snapshots.outputs[:, model.outputs.index(output)])
+    spread = np.ptp(model.data.snapshots.outputs[:, model.outputs.index(output)])
     return path, model, output, share * spread
 
 
@@ -100,8 +100,8 @@ def info(capsys, path):
 
 def beside(model, point, shares):
     """The points at these shares of the first parameter's range from this one."""
-    lead = model._data.domain.parameters[0]
-    return point | {lead.name: lead.from_unit(lead.to_unit(point[lead.name]) + shares)}
+    lead = model.data.domain.parameters[0]
+    return point | {lead.name: lead.from_scaled(lead.to_scaled(point[lead.name]) + shares)}
 
 
 def answered(model, points, branch):
@@ -197,7 +197,7 @@ def test_the_arms_of_a_pitchfork_grow_as_a_root(jet):
     model = hpcrom.load(jet)
     point = model.bifurcations[0]["parameters"]
     # The law comes from full-order snapshots, none of which is as near as the nearest queries.
-    snapshots = model._data.snapshots
+    snapshots = model.data.snapshots
     for number, branch in list(enumerate(model.branches))[1:]:
         mine = np.flatnonzero(snapshots.branches == number)[:5]
         roots = np.sqrt(snapshots.points[mine, 0] - point["Re"])
@@ -248,10 +248,10 @@ def test_between_lines_the_end_is_a_fit_but_the_states_are_true(two_parameters, 
 def test_a_poor_guess_next_to_a_fitted_end_does_not_pass_off_the_parent(two_parameters):
     """The guess for one arm is shrunk until Newton's method goes to the symmetric state."""
     model = hpcrom.load(two_parameters)
-    data = model._data
+    data = model.data
     mine = np.append(data.snapshots.branches, data.critical.branches) == 1
-    lines = np.append(data.snapshots.lines, data.critical.lines)
-    ends = len(data.snapshots.lines) + np.flatnonzero(data.critical.branches == 1)
+    lines = np.append(data.snapshots.slices, data.critical.slices)
+    ends = len(data.snapshots.slices) + np.flatnonzero(data.critical.branches == 1)
 
     def shrunk(cluster):
         coordinates = cluster.coordinates.copy()

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import hpcrom
-from hpcrom.online.guess import Piecewise
-from hpcrom.online.selection import CRITERIA
+from hpcrom.rom.guess import Piecewise
+from hpcrom.rom.selection import CRITERIA
 
 POINTS = np.append(np.linspace(36.3, 100, 40), 36.25)
 
@@ -22,13 +22,13 @@ def model(jet):
 
 
 def altered(model, change):
-    clusters = [change(cluster) for cluster in model._data.clusters]
-    return hpcrom.Model(replace(model._data, clusters=clusters))
+    clusters = [change(cluster) for cluster in model.data.clusters]
+    return hpcrom.Model(replace(model.data, clusters=clusters))
 
 
 def rows_of(model, branch):
     """Of a cluster's coordinates: the snapshots, then the critical states."""
-    return np.append(model._data.snapshots.branches, model._data.critical.branches) == branch
+    return np.append(model.data.snapshots.branches, model.data.critical.branches) == branch
 
 
 @pytest.mark.parametrize("criterion", CRITERIA)
@@ -95,7 +95,7 @@ def test_a_solve_that_lands_on_another_branch_says_so(model):
     shift = 0.8 * np.append(solutions[0]._state[2] - solutions[1]._state[2], 0)
 
     def mislead(cluster):
-        if cluster is not model._data.clusters[solutions[0].cluster]:
+        if cluster is not model.data.clusters[solutions[0].cluster]:
             return cluster
         return replace(
             cluster, coordinates=cluster.coordinates + np.outer(rows_of(model, 1), shift)

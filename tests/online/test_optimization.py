@@ -33,9 +33,9 @@ def places(result, name="Re"):
 def scaled(model, name, scale):
     outputs = [
         replace(output, scale=Expression.parse(scale)) if output.name == name else output
-        for output in model._data.outputs
+        for output in model.data.outputs
     ]
-    return hpcrom.Model(replace(model._data, outputs=outputs))
+    return hpcrom.Model(replace(model.data, outputs=outputs))
 
 
 def test_full_order_solves_confirm_targets_and_the_minimum(jet, model):

@@ -111,7 +111,7 @@ def test_stable_is_solid_and_unstable_dashed(model):
 
 
 def test_names_stay_literal_in_the_picture(model):
-    data, name = model._data, r"_$\nonsense{$"
+    data, name = model.data, r"_$\nonsense{$"
     branches = [replace(data.branches[0], name=name), *data.branches[1:]]
     outputs = [replace(data.outputs[0], name=name), *data.outputs[1:]]
     odd = hpcrom.Model(replace(data, branches=branches, outputs=outputs))

@@ -10,7 +10,7 @@ from variants import pitchfork, with_broken_cluster, with_gap, without_stability
 import hpcrom
 from hpcrom.cli.distributions import read_distribution
 from hpcrom.cli.main import main
-from hpcrom.online.estimates import REPLICATES, Tally
+from hpcrom.analysis.statistics import REPLICATES, Tally
 from hpcrom.report.histograms import histogram_figure
 from hpcrom.report.style import render
 

@@ -10,8 +10,8 @@ from scipy import stats
 from variants import without_stability
 
 import hpcrom
-from hpcrom.online.file import read_layouts, read_modes, write_model
-from hpcrom.online.sweep import by_stability
+from hpcrom.rom.file import read_layouts, read_modes, write_model
+from hpcrom.analysis.sweep import by_stability
 from hpcrom.report import tables
 from hpcrom.report.curves import section
 from hpcrom.report.diagram import diagram
@@ -23,15 +23,15 @@ def doubting(model, **boxes):
     """For each branch, opposite corners of a box in which its stability is unsettled."""
 
     def changed(branch):
-        corners = model._data.domain.to_unit(np.array(boxes[branch.name], dtype=float))
+        corners = model.data.domain.to_scaled(np.array(boxes[branch.name], dtype=float))
         return replace(branch, region=replace(branch.region, unsettled=corners[None]))
 
-    branches = [changed(b) if b.name in boxes else b for b in model._data.branches]
-    return hpcrom.Model(replace(model._data, branches=branches))
+    branches = [changed(b) if b.name in boxes else b for b in model.data.branches]
+    return hpcrom.Model(replace(model.data, branches=branches))
 
 
 def saved(model, source, folder):
-    data, source = model._data, source / "model.h5"
+    data, source = model.data, source / "model.h5"
     layouts = read_layouts(source, data.identity)
     write_model(folder / "model.h5", data, layouts, lambda k: read_modes(source, data.identity, k))
     return folder

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from hpcrom.online.file import read_layouts, read_model, read_modes, write_model
+from hpcrom.rom.file import read_layouts, read_model, read_modes, write_model
 
 
 @pytest.fixture(scope="session")

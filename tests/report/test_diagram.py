@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hpcrom
-from hpcrom.online.model import Model
+from hpcrom.rom.model import Model
 from hpcrom.report import style
 from hpcrom.report.curves import STATE_NORM, section, snapshot_values, telling_quantity
 from hpcrom.report.diagram import diagram, write_diagram
@@ -22,8 +22,8 @@ def key_of(axes):
 
 
 def with_regions(model, **changes):
-    branches = [replace(b, region=replace(b.region, **changes)) for b in model._data.branches]
-    return Model(replace(model._data, branches=branches))
+    branches = [replace(b, region=replace(b.region, **changes)) for b in model.data.branches]
+    return Model(replace(model.data, branches=branches))
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +110,7 @@ def test_two_parameters_give_a_section_and_the_plane(two_parameters):
     model = hpcrom.load(two_parameters)
     above, plane = diagram(section(model)).axes
     assert "speed = 1.025" in above.get_title("left") and above.get_xscale() == "log"
-    on_line = np.isclose(model._data.snapshots.points[:, 1], 1.025).sum()
+    on_line = np.isclose(model.data.snapshots.points[:, 1], 1.025).sum()
     assert len(above.collections[0].get_offsets()) == on_line
     assert {"symmetric", "symmetric (unstable), lower, upper"} <= set(key_of(plane))
     # The critical Reynolds number is one, so nu / speed is constant along the curve.

@@ -17,10 +17,10 @@ from meshing import dfg_cylinder, expansion
 from ranks import environment
 
 from hpcrom import ConvergenceError, InputError, load
-from hpcrom.fom.grid import build_grid
+from hpcrom.mesh.grid import build_grid
 from hpcrom.fom.layouts import layouts
 from hpcrom.fom.space import Space
-from hpcrom.online.file import Layout
+from hpcrom.rom.file import Layout
 from hpcrom.report.lagrange import evaluate, lattice
 from hpcrom.report.raster import rasterize
 from hpcrom.report.vtk import write_fields, write_vtk

@@ -12,7 +12,7 @@ import pytest
 from commands import hpcrom, summary_of
 
 from hpcrom import InputError, load
-from hpcrom.offline.clustering import elbow
+from hpcrom.reduction.clustering import elbow
 from hpcrom.report import charts, states
 from hpcrom.report.curves import section
 from hpcrom.report.page import write_report

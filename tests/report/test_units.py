@@ -35,7 +35,7 @@ validation.count = 0
 
 def in_units(model, output, factor, offset):
     """The model with factor * output + offset in place of a probe."""
-    data, i = model._data, model.outputs.index(output)
+    data, i = model.data, model.outputs.index(output)
     outputs, clusters = data.snapshots.outputs.copy(), []
     outputs[:, i] = factor * outputs[:, i] + offset
     theta = data.domain.evaluate(data.coefficients, data.snapshots.points)
@@ -91,5 +91,5 @@ def test_the_norm_of_the_state_has_each_field_in_its_own_unit(tmp_path):
     model = hpcrom.load(tmp_path / "out")
     (curve,) = section(model).curves
     assert curve.values[:, 0] == pytest.approx(exact(curve.lead), rel=1e-10)
-    points = model._data.snapshots.points
+    points = model.data.snapshots.points
     assert snapshot_values(model) == pytest.approx(exact(points), rel=1e-10)

@@ -9,7 +9,7 @@ import pytest
 from commands import hpcrom, run_study, summary_of
 
 from hpcrom import load
-from hpcrom.online.file import read_layouts
+from hpcrom.rom.file import read_layouts
 from hpcrom.parallel.records import Store
 from hpcrom.studies import builtin_studies
 
@@ -63,7 +63,7 @@ def test_three_clusters_separate_the_kinds_of_roll(cavity):
 def test_pressure_has_zero_mean(cavity, grashof):
     model = load(cavity)
     pressure = model.solve({"Gr": grashof}).fields()["pressure"]
-    layout = read_layouts(cavity / "model.h5", model._data.identity)[1]
+    layout = read_layouts(cavity / "model.h5", model.data.identity)[1]
     # The weights at the nodes of a cell that integrate its polynomials exactly.
     powers = np.indices((layout.degree + 1,) * 2).reshape(2, -1).T
     monomials = (layout.reference ** powers[:, None]).prod(axis=2)

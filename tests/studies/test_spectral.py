@@ -8,7 +8,7 @@ import pytest
 from commands import summary_of
 
 from hpcrom import compare, load
-from hpcrom.fom.grid import build_grid
+from hpcrom.mesh.grid import build_grid
 from hpcrom.study.loader import load_study
 
 

@@ -1,0 +1,89 @@
+"""Dataclasses to JSON values and back, by their type annotations.
+
+pydantic could do this, but `hpcrom solve` would then wait for it to load.
+"""
+
+from contextlib import suppress
+from dataclasses import Field, dataclass, fields, is_dataclass
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+from numpy.typing import NDArray
+
+T = TypeVar("T")
+Json = dict[str, Any]
+"""A JSON object, on its way into a file or out of one."""
+
+
+@dataclass(frozen=True)
+class Key:
+    """`Annotated[float, Key("unit")]` gives a field this key in JSON; `Key(None)` leaves it out."""
+
+    name: str | None
+
+
+def to_json(value: Any) -> Any:
+    """Dataclasses become objects. A field that defaults to None is left out while it is None."""
+    if is_dataclass(value):
+        items = (
+            (field, key, getattr(value, field.name))
+            for field, _, key in _stored_fields(type(value))
+        )
+        return {
+            key: to_json(v) for field, key, v in items if not (v is None and field.default is None)
+        }
+    if isinstance(value, dict):
+        return {key: to_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_json(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def from_json(kind: type[T], value: Json, **others: Any) -> T:
+    """The dataclass of this JSON object, given the `others` of its fields that are not stored.
+
+    Unknown keys are passed over. A missing one is None if its field may be, or else its default.
+    """
+    for field, annotation, key in _stored_fields(kind):
+        if key in value:
+            others[field.name] = _decode(annotation, value[key])
+        elif NoneType in get_args(annotation):
+            others[field.name] = None
+    return kind(**others)
+
+
+def _decode(annotation: Any, value: Any) -> Any:
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin in (Union, UnionType):
+        if value is None:
+            return None
+        *first, last = (option for option in arguments if option is not NoneType)
+        for option in first:
+            with suppress(TypeError):  # It lacks a field of this dataclass.
+                return _decode(option, value)
+        return _decode(last, value)
+    if origin in (np.ndarray, NDArray):
+        return np.array(value)
+    if origin is dict:
+        return {key: _decode(arguments[1], item) for key, item in value.items()}
+    if origin in (list, tuple) and arguments[0] is not float:
+        value = [_decode(arguments[0], item) for item in value]
+    if origin in (list, tuple):
+        return origin(value)
+    nested = isinstance(annotation, type) and is_dataclass(annotation)
+    return from_json(annotation, value) if nested else value
+
+
+@cache
+def annotated_fields(kind: Any) -> list[tuple[Field[Any], Any, Any]]:
+    """Each field of a dataclass, with its type, and with its `Key` or other mark."""
+    plain, marked = get_type_hints(kind), get_type_hints(kind, include_extras=True)
+    marks = {name: getattr(hint, "__metadata__", [Key(name)])[0] for name, hint in marked.items()}
+    return [(field, plain[field.name], marks[field.name]) for field in fields(kind)]
+
+
+def _stored_fields(kind: Any) -> list[tuple[Field[Any], Any, str]]:
+    listed = annotated_fields(kind)
+    return [(f, hint, mark.name) for f, hint, mark in listed if isinstance(mark, Key) and mark.name]

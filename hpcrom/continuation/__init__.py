@@ -1,0 +1,1 @@
+"""Continuation of any nonlinear system: branches, bifurcations, stability and discovery."""

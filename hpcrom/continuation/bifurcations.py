@@ -1,0 +1,224 @@
+"""Locates and classifies the point between two others at which J is singular. All is collective.
+
+                             det J changes sign    det J keeps its sign
+    lam turns back           fold                  pitchfork, reached along an arm
+    lam goes on              branch point          nothing
+
+Nothing is solved at the point itself. A bracket closes in from both sides, and the critical state
+is interpolated across it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hpcrom.continuation.corrector import correct
+from hpcrom.continuation.curve import Curve, Point
+from hpcrom.continuation.nodes import Arc
+from hpcrom.continuation.results import SpecialPoint
+from hpcrom.continuation.switching import branch_point
+from hpcrom.errors import ConvergenceError
+from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.balancing import Balancing
+from hpcrom.solvers.dominant import rightmost
+from hpcrom.solvers.linear import LinearMap
+from hpcrom.study.domain import Array
+
+SIMPLE = 1e-6
+"""Branch points that are closer than this along their branch count as one multiple point."""
+_MARGIN = 4e-4
+"""How near to a branch point a solve goes. The cubic over five such margins is off by 1e-11."""
+_TURNING = 5.0
+"""A turn needs a margin this much wider, as J nears singularity with the square of the distance
+along a pitchfork's arm."""
+_BESIDE, _SECANT = 0.1 * SIMPLE, 1e-4
+"""The last secant step starts this near to the point, so that no other lies between, and is this
+long, so that the difference of two Jacobians keeps 12 digits."""
+_MAX_POINTS = 12
+"""A bracket mostly closes with three or four; one that does not holds a jump."""
+_ALIGNED, _STRAIGHT = np.cos(np.radians(15)), np.cos(np.radians(3))
+"""On one branch, a new tangent is this near to the cubic's, and the last two to their chord."""
+
+
+class JumpError(ConvergenceError):
+    """The points lie on two branches, which pass each other `distance` after the first."""
+
+    def __init__(self, distance: float) -> None:
+        super().__init__("another branch passes too close to be told from it")
+        self.distance = distance
+
+
+def locate(curve: Curve, key: str, a: Point, b: Point) -> SpecialPoint | None:
+    """The simple bifurcation between a and b, if signs show one. J is factorized at b.
+
+    Its nodes are for the record `key`.
+    """
+    with curve.solver.meter.counting("stability"):
+        if not a.sign:
+            return None
+        if a.tangent[-1] * b.tangent[-1] < 0:
+            return _turning(curve, key, a, b)
+        return _crossing(curve, key, a, b) if a.sign != b.sign else None
+
+
+def signed(curve: Curve, before: Point, point: Point) -> Point:
+    """The point, at which J is factorized, with the sign of det J even if the solver gives none."""
+    if point.sign or not before.sign:
+        return replace(point, sign=point.sign or 1)
+    values, _ = _pencil_eigenpairs(curve, point, before.x, 4)
+    return replace(point, sign=before.sign * (-1) ** int(np.count_nonzero(values > 1)))
+
+
+def is_short(curve: Curve, arc: Arc) -> bool:
+    """Whether the cubic is as good as a solve: its error goes as the fourth power of its length."""
+    return arc.length <= 5 * _margin(curve)
+
+
+def _margin(curve: Curve) -> float:
+    """At a distance d from a branch point, round-off r turns the tangent by r / d^2."""
+    return max(_MARGIN, 10 * curve.relative(curve.noise) ** 0.5)
+
+
+def _turning(curve: Curve, key: str, a: Point, b: Point) -> SpecialPoint:
+    """Where dlam / ds = 0."""
+
+    def passed(point: Point) -> bool:
+        return bool(point.tangent[-1] * a.tangent[-1] < 0)
+
+    def estimate(low: Point, high: Point, _: Point) -> float:
+        return curve.arc(low, high).turn()
+
+    margin = _TURNING * _margin(curve)
+    low, high, s = _close_in(curve, a, b, passed, estimate, margin, check=a.sign == b.sign)
+    arc = curve.arc(low, high)
+    node = curve.node(key, "critical", Point(arc.at(s), arc.tangent(s), 0))
+    if low.sign != high.sign:
+        return SpecialPoint("fold", node, sign_before=low.sign)
+    fork = replace(node, role="fork")
+    return SpecialPoint("pitchfork", node, fork, turning=True, sign_before=low.sign)
+
+
+def _crossing(curve: Curve, key: str, a: Point, b: Point) -> SpecialPoint | None:
+    """Where det J = 0, by the secant method on J itself. None if the point is not simple."""
+    unknowns, target, mode = curve.unknowns, a.x, None
+
+    def estimate(low: Point, high: Point, newest: Point) -> float:
+        """J(newest) + (J(target) - J(newest)) / value is singular."""
+        nonlocal target, mode
+        arc, chord = curve.arc(low, high), high.x - low.x
+        here = float(newest is high)
+        there = curve.dot(target - low.x, chord) / curve.dot(chord, chord)
+        if (mode is not None and not 1e-3 < abs(there - here) <= 1) or not 0 <= there <= 1:
+            there = 1 - here
+        values, vectors = _pencil_eigenpairs(curve, newest, arc.at(there), 1, mode)
+        s = here + (there - here) / values[0] if len(values) else -1
+        mode = vectors[0] if len(values) else mode
+        s = float(np.clip(s, 1e-3, 1 - 1e-3)) if -0.1 < s < 1.1 else 0.5
+        target = arc.at(s)
+        return s
+
+    def passed(point: Point) -> bool:
+        return point.sign != a.sign
+
+    low, high, s = _close_in(curve, a, b, passed, estimate, _margin(curve), check=True)
+    if mode is None:
+        raise ConvergenceError("the critical eigenvalue did not converge")
+    arc = curve.arc(low, high)
+    # A last secant step from right beside the point, on the cubic, where no solve is needed.
+    here = s - min(_BESIDE / arc.length, 0.1)
+    beside = Point(arc.at(here), arc.tangent(here), 0)
+    curve.factorize(beside.x)
+    apply = _pencil(curve, beside, beside.x + _SECANT * beside.tangent)
+    mode = apply(apply(mode / unknowns.norm(mode)))
+    value = unknowns.dot(mode, apply(mode)) / unknowns.dot(mode, mode)
+    if not abs(value) * arc.length > _SECANT:
+        raise ConvergenceError("the critical eigenvalue did not converge")
+    s = here + _SECANT / value / arc.length
+    gap = abs(_SECANT / (_next_value(curve, apply, mode) or _SECANT) - _SECANT / value)
+    if gap < SIMPLE:
+        return None
+    found = branch_point(curve, key, Point(arc.at(s), arc.tangent(s), 0), mode)
+    return replace(found, sign_before=low.sign, gap=min(gap, 1.0))
+
+
+def _close_in(
+    curve: Curve,
+    a: Point,
+    b: Point,
+    passed: Callable[[Point], bool],
+    estimate: Callable[[Point, Point, Point], float],
+    margin: float,
+    *,
+    check: bool,
+) -> tuple[Point, Point, float]:
+    """A short bracket, and the share of it at which the point lies.
+
+    `estimate(low, high, newest)` gives that share, and `passed` the side of a new point. With
+    `check`, the two ends must join up: if not, the step from a to b jumped to another branch.
+    """
+    low, high, newest = a, b, b
+    for _ in range(_MAX_POINTS):
+        arc, s = curve.arc(low, high), estimate(low, high, newest)
+        distance = curve.norm(arc.at(s) - a.x)
+        if arc.length <= 5 * margin:
+            chord = high.x - low.x
+            if check and min(curve.cosine(end.tangent, chord) for end in (low, high)) < _STRAIGHT:
+                raise JumpError(distance)
+            return low, high, s
+        # Beside the estimate, on the side of the farther end, which the new point then replaces.
+        offset = max(margin, 0.05 * min(s, 1 - s) * arc.length)
+        s += offset / arc.length * (1 if s < 0.5 else -1)
+        guess, normal = arc.at(s), arc.tangent(s)
+        try:
+            newest = correct(curve, guess, normal, 1e-7, max(0.5 * offset, 0.02 * arc.length))
+        except ConvergenceError:
+            raise JumpError(distance) from None
+        if check and curve.cosine(newest.tangent, normal) < _ALIGNED:
+            raise JumpError(distance)
+        newest = signed(curve, low, newest)
+        low, high = (low, newest) if passed(newest) else (newest, high)
+    raise JumpError(distance)
+
+
+def _pencil(curve: Curve, point: Point, other: Array) -> LinearMap:
+    """J(point)^-1 (J(point) - J(other)), where J(point) is factorized.
+
+    On the straight way from the point to the other, J is singular at 1 / each eigenvalue of it.
+    """
+    action, here, there = curve.system.jacobian_action, curve.mu(point.lam), curve.mu(other[-1])
+    return lambda v: curve.solver.solve(action(point.state, here, v) - action(other[:-1], there, v))
+
+
+def _pencil_eigenpairs(
+    curve: Curve, point: Point, other: Array, count: int, start: Array | None = None
+) -> tuple[Array, Array]:
+    """The largest positive eigenvalues of the `_pencil`, and their vectors as rows."""
+    unknowns, apply = curve.unknowns, _pencil(curve, point, other)
+    # Where the bracket is short the wanted eigenvalue stands far out, and few steps find it.
+    tolerance, subspace = (1e-3, 12 + 2 * count) if start is None else (1e-7, 5)
+    if start is None:
+        start = curve.solver.solve(unknowns.random(3) * unknowns.free)
+    balancing = Balancing.of(unknowns, unknowns.carried, apply)
+    values, vectors = rightmost(balancing, apply, apply(start), count, tolerance, subspace)
+    # Round-off may split a double eigenvalue into a complex pair.
+    real = np.abs(values.imag) < 1e-3 * values.real
+    return values[real].real, np.array([balancing.state(x.real + x.imag) for x in vectors[real]])
+
+
+def _next_value(curve: Curve, apply: LinearMap, mode: Array) -> float:
+    """Roughly the largest eigenvalue but that of `mode`, by a few steps of the power method."""
+    balancing = Balancing.of(curve.unknowns, curve.unknowns.carried, apply)
+
+    def dot(a: Array, b: Array) -> float:
+        return float(allreduce(curve.unknowns.comm, a @ b))
+
+    null, x, value = balancing.coordinates(mode), balancing.random(3), 0.0
+    for _ in range(3):
+        image = balancing.coordinates(apply(balancing.state(x)))
+        image -= dot(image, null) / dot(null, null) * null
+        value = float(np.copysign(dot(image, image) ** 0.5, dot(image, x)))
+        x = image / (value or 1)
+    return value

@@ -1,0 +1,241 @@
+"""Follows branches on one slice. A plan: it decides from stored results, and solves nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, get_type_hints
+
+from hpcrom._files import digest
+from hpcrom.continuation import spectra, steps
+from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.examination import Examination, Findings, Probe
+from hpcrom.continuation.nodes import Node, lies_between
+from hpcrom.continuation.results import Found, SpecialPoint, Spectrum
+from hpcrom.parallel.plan import Feed, Future, Plan
+from hpcrom.parallel.records import R
+from hpcrom.study.schema import Branches, Stability
+
+PRIORITIES = {"continuation": 0, "stability": 1, "search": 2, "snapshots": 3}
+"""Continuation goes first, since all else waits for it."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """The branch from node a to node b, over which lam does not turn.
+
+    `end` is the bifurcation at b, if there is one.
+    """
+
+    a: Node
+    b: Node
+    end: SpecialPoint | None
+    findings: Future[Findings]
+
+    @property
+    def key(self) -> str:
+        return digest(self.a.key, self.a.role, self.b.key, self.b.role)
+
+
+@dataclass
+class Branch:
+    """A branch as it is traced from its seed: one way, then in `halves[1]` the other way.
+
+    Attributes:
+        limits: how far it is followed, in lam; `wanted` is the part of that to be sampled.
+        jumps: points of other branches on which its steps landed.
+        spot_check: whether the wide search found nothing to add to the near one.
+        confirmed: the wide search has been asked to make its findings again.
+        descends: it was started at the high end, though the study means the low one.
+    """
+
+    name: str
+    seed: Node
+    limits: tuple[float, float]
+    wanted: tuple[float, float]
+    halves: tuple[Feed[Step], Feed[Step]]
+    spot_check: Future[bool] | None = None
+    confirmed: bool = False
+    descends: bool = False
+    jumps: list[Node] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    done: Future[None] = field(default_factory=Future)
+
+    @property
+    def steps(self) -> list[Step]:
+        return [*self.halves[0].items, *self.halves[1].items]
+
+    @property
+    def probes(self) -> list[Probe]:
+        """From one end to the other, once all findings are there."""
+        ahead, behind = (
+            [probe for step in half.items for probe in step.findings.value.probes]
+            for half in self.halves
+        )
+        return [*behind[::-1], *ahead]
+
+    @property
+    def reaches_low_end(self) -> bool:
+        return bool(self.steps) and self.steps[-1].b.lam == self.limits[0]
+
+    def holds(self, node: Node) -> bool:
+        return any(lies_between(node, step.a, step.b) for step in self.steps)
+
+
+@dataclass
+class Tracer:
+    """Submits the tasks of continuation to a plan.
+
+    Attributes:
+        prefix: starts the key of each result.
+        on_step: told of each new step, so that its samples need not wait for the branch.
+    """
+
+    plan: Plan
+    context: SolverContext
+    settings: Branches
+    stability: Stability
+    prefix: str
+    on_step: Callable[[Branch, Step], None]
+
+    def __post_init__(self) -> None:
+        self.domain = self.context.system.domain
+        self.wide = self.stability.search == "wide" or bool(self.stability.frequency)
+        self.tasks: dict[str, Future[Any]] = {}
+        self._wide_seeds: set[str] = set()
+
+    def key(self, *parts: object) -> str:
+        return f"{self.prefix}-{digest(*parts)}"
+
+    def submit(
+        self,
+        stage: str,
+        task: Callable[..., R],
+        key: str,
+        *arguments: object,
+        follows: str | None = None,
+    ) -> Future[R]:
+        """Has task(context, key, *arguments) done once, however often it is asked for.
+
+        The task's return annotation says as what its record is read back.
+        """
+        if key not in self.tasks:
+            kind = get_type_hints(task)["return"]
+            work = self.context.metered(lambda: [task(self.context, key, *arguments)])
+            self.tasks[key] = self.plan.submit(kind, [key], work, stage, PRIORITIES[stage], follows)
+        return self.tasks[key]
+
+    def where(self, node: Node) -> str:
+        pairs = zip(self.domain.parameters, [node.lam, *node.fixed], strict=True)
+        return self.domain.describe(parameter.from_scaled(value) for parameter, value in pairs)
+
+    def special_point(self, node: Node) -> SpecialPoint:
+        """The one to which a singular node belongs."""
+        special = self.plan.known.read(Found, node.key).special
+        assert special is not None
+        return special
+
+    def follow(
+        self, name: str, seed: Node, wanted: tuple[float, float], known: list[Branch] | None = None
+    ) -> Branch:
+        """Start to trace. The branch ends where it joins itself or one of the finished `known`."""
+        limits = min(wanted[0], seed.lam), max(wanted[1], seed.lam)
+        branch = Branch(name, seed, limits, wanted, (Feed(self.plan), Feed(self.plan)))
+        if not (seed.singular or seed.fixed) and seed.lam in limits:
+            # A spot check will want the wide search there, which then serves as the near one too.
+            self._wide_seeds.add(seed.key)
+        branch.done = self.plan.spawn(self._trace(branch, list(known or [])))
+        return branch
+
+    def spectrum(self, node: Node, *, wide: bool) -> Future[Spectrum]:
+        wide |= node.role == "node" and node.key in self._wide_seeds
+        if node.role == "fork":
+            node = self.special_point(node).node
+        key = self.key("spectrum", node.key, node.role, wide)
+        arguments = node, self.stability.eigenvalues, wide, self.settings.discover
+        return self.submit("stability", spectra.spectrum_at, key, *arguments)
+
+    async def examine(self, half: Feed[Step], number: int, *, wide: bool) -> Findings:
+        """The findings of this step, once the next is there to show how the rates bend."""
+        step, following = half.items[number], await half.get(number + 1)
+        before = half.items[number - 1].a if number else None
+        after = following.b if following else None
+        found = await Examination(self, step.a, step.b, wide=wide).run(before, after)
+        return replace(found, points=[*found.points, step.end]) if step.end else found
+
+    async def _trace(self, branch: Branch, known: list[Branch]) -> None:
+        self.spectrum(branch.seed, wide=self.wide)
+        closed = await self._half(branch, 0, branch.seed, known)
+        branch.halves[0].close()
+        if not (closed or branch.seed.singular):
+            await self._half(branch, 1, branch.seed.reversed(), known)
+        branch.halves[1].close()
+
+    async def _half(self, branch: Branch, half: int, a: Node, known: list[Branch]) -> bool:
+        """Steps from a until the branch ends. True if it came back to its seed."""
+        origin, (low, high) = [a.key, a.role, a.direction, branch.name], branch.limits
+        previous, length = None, steps.FIRST_STEP
+        if a.singular:
+            start = self.special_point(a)
+            previous, length = None if start.turning else start.node, _first_length(start)
+        for count in range(self.settings.max_steps):
+            if not a.singular and a.lam == (high if a.heading > 0 else low):
+                return False
+            # A fork may lie on a limit, and its tangent may point out of the range at first.
+            limits = (
+                (min(low, a.lam - 1e-3), max(high, a.lam + 1e-3)) if a.singular else (low, high)
+            )
+            arguments = self.key("step", origin, count), a, previous, length, limits
+            result = await self.submit("continuation", steps.step, *arguments, follows=a.key)
+            if result.jumped is not None:
+                branch.jumps.append(result.jumped)
+            if result.node is None:
+                branch.notes.append(f"could not be followed past {self.where(a)}: {result.failure}")
+                return False
+            b, length, last = result.node, result.length, a
+            if not low <= b.lam <= high:
+                return False
+            if _unbounded(branch.seed, previous, a, b):
+                branch.notes.append(f"grows without bound near {self.where(a)}")
+                return False
+            if result.special is not None:
+                self._add(branch, half, a, result.special.node, result.special)
+                if result.special.turning:
+                    return False
+                last = result.special.node
+            if count > 2 and not branch.seed.singular and lies_between(branch.seed, last, b):
+                self._add(branch, half, last, branch.seed, None)
+                return True
+            if any(other.holds(b) for other in known):
+                return False
+            self._add(branch, half, last, b, None)
+            previous, a = a, b
+        branch.notes.append(f"was left at {self.where(a)}, after branches.max_steps steps")
+        return False
+
+    def _add(self, branch: Branch, half: int, a: Node, b: Node, end: SpecialPoint | None) -> None:
+        feed = branch.halves[half]
+        step = Step(a, b, end, self.plan.spawn(self.examine(feed, len(feed.items), wide=self.wide)))
+        feed.append(step)
+        self.spectrum(b, wide=self.wide)
+        self.on_step(branch, step)
+
+
+def fresh_name(branches: list[Branch]) -> str:
+    """For a branch that the study does not describe."""
+    names = {branch.name for branch in branches}
+    numbers = range(len(names) + 1, 2 * len(names) + 2)
+    return next(f"branch{i}" for i in numbers if f"branch{i}" not in names)
+
+
+def _first_length(start: SpecialPoint) -> float:
+    """From a fork, a step must not pass what the next branch point does to the new branch."""
+    reach = start.gap**0.5 if start.kind == "pitchfork" else start.gap
+    return float(0.5 * min(steps.FIRST_STEP, reach))
+
+
+def _unbounded(seed: Node, previous: Node | None, a: Node, b: Node) -> bool:
+    """Whether the state has grown a thousandfold while lam comes to a halt."""
+    moved = abs(b.lam - a.lam)
+    halts = previous is not None and moved < min(abs(a.lam - previous.lam) + 1e-9, 1e-5)
+    return halts and bool((b.scales > 1e3 * seed.scales)[seed.scales > 0].any())

@@ -1,0 +1,99 @@
+"""The corrector of pseudo-arclength continuation. All is collective.
+
+It solves F(u; lam) = 0 in the plane through the predictor with the normal n. A Newton step is
+
+    [ J     F_lam ] [ du   ]     [ F ]
+    [ n_u   n_lam ] [ dlam ] = - [ 0 ].
+
+This bordered system is regular at a fold too. Keller's block elimination solves it with J alone:
+
+    a = (-J^-1 F, 0),    t = (-J^-1 F_lam, 1),    (du, dlam) = a - (n . a) / (n . t) t,
+
+and t is the tangent.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from hpcrom.continuation.curve import Curve, Point
+from hpcrom.errors import ConvergenceError
+from hpcrom.solvers.newton import chord
+from hpcrom.solvers.scales import ATTAINABLE, EPSILON, rounding
+from hpcrom.study.domain import Array
+
+SHARP_BEND = "the branch bends too sharply, or has a corner"
+_FACTORIZATIONS_PER_POINT = 4
+"""Past this, a shorter step is the cheaper way on."""
+
+
+def correct(
+    curve: Curve,
+    guess: Array,
+    normal: Array,
+    tolerance: float,
+    reach: float,
+    factorized: Point | None = None,
+) -> Point:
+    """The solution within `reach` of the guess, in the plane through it with this normal.
+
+    It begins on the present factorization if that is at the point `factorized`, and leaves one
+    within `tolerance` of the solution, from which a last Newton step was taken.
+    """
+    x, tangent = guess, None if factorized is None else factorized.tangent
+    comm, tolerance = curve.unknowns.comm, max(tolerance, ATTAINABLE * curve.relative(curve.noise))
+    # Every rank holds lam, so each counts a share of it.
+    weights = np.append(curve.metric.weights, 1 / comm.size) / (0.3 * tolerance) ** 2
+    for _ in range(_FACTORIZATIONS_PER_POINT):
+        if tangent is not None:
+            updates = partial(_chord_step, curve, tangent, normal)
+            (x,), _ = chord(updates, x[None], comm, weights[None])
+            if not curve.norm(x - guess) <= 2 * reach:
+                x = guess
+        step, tangent, noise = _newton_step(curve, x, normal)
+        x = x + step
+        attainable = min(ATTAINABLE * curve.relative(noise), 0.1 * reach)
+        distance, converged = curve.norm(x - guess), curve.norm(step) <= max(tolerance, attainable)
+        if converged and distance <= reach:
+            return Point(x, tangent, curve.solver.sign, noise)
+        if converged:
+            raise ConvergenceError(SHARP_BEND)
+        if not distance <= 2 * reach:
+            break
+    raise ConvergenceError("Newton's method does not converge")
+
+
+def bordered_step(curve: Curve, update: Array, tangent: Array, normal: Array) -> Array:
+    """a - (n . a) / (n . t) t, for a = (update, 0)."""
+    step = np.append(update, 0.0)
+    return step - curve.dot(step, normal) / curve.dot(tangent, normal) * tangent
+
+
+def _newton_step(curve: Curve, x: Array, normal: Array) -> tuple[Array, Array, Array]:
+    """Factorizes J at x. Returns the step, the unit tangent, and the noise of each field."""
+    system, norms, state, mu = curve.system, curve.unknowns.norms, x[:-1], curve.mu(x[-1])
+    curve.solver.factorize(state, mu)
+    rights = [
+        system.residual(state, mu),
+        system.parameter_derivative(state, mu, curve.dmu(x[-1])),
+        rounding(system, state, system.load_sizes(mu)),
+    ]
+    update, slope, jitter = -curve.solver.solve(np.array(rights))
+    if curve.still.any():
+        # Where all of the state passes through zero, its round-off says nothing of the states
+        # around it: that of a fluid at rest grows with the pressure.
+        near = 0.1 * slope / max(curve.relative(norms(slope) * ~curve.still), 1.0)
+        jitter += curve.solver.solve(rounding(system, near, 0.0))
+    tangent = np.append(slope, 1.0)
+    tangent /= np.copysign(curve.norm(tangent), curve.dot(tangent, normal))
+    # In the plane, as a fold magnifies round-off only along the tangent.
+    noise = norms(bordered_step(curve, jitter, tangent, normal)[:-1]) + EPSILON * norms(state)
+    return bordered_step(curve, update, tangent, normal), tangent, noise
+
+
+def _chord_step(curve: Curve, tangent: Array, normal: Array, _: list[int], xs: Array) -> Array:
+    (x,) = xs
+    update = -curve.solver.solve(curve.system.residual(x[:-1], curve.mu(x[-1])))
+    return bordered_step(curve, update, tangent, normal)[None]

@@ -1,0 +1,111 @@
+"""The solution curve F(u; lam) = 0 of one slice, as a group holds it. All is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.nodes import Arc, Node
+from hpcrom.solvers.scales import RESOLUTION, Metric, beyond, reciprocal
+from hpcrom.study.domain import Array, Mask
+
+
+@dataclass(frozen=True)
+class Point:
+    """x = (u, lam) with its unit `tangent`, each (owned + 1,), and the `sign` of det J.
+
+    `noise` and `variations` are as in `Node`, where they differ from those of the curve.
+    """
+
+    x: Array
+    tangent: Array
+    sign: int
+    noise: Array | None = None
+    variations: Array | None = None
+
+    @property
+    def state(self) -> Array:
+        return self.x[:-1]
+
+    @property
+    def lam(self) -> float:
+        return float(self.x[-1])
+
+
+class Curve:
+    """Arclength is ds^2 = sum_f |du_f|^2 / scale_f^2 + dlam^2, over the fields f.
+
+    The scales are the largest variations of the `nodes`, but no less than their least noise allows.
+    """
+
+    def __init__(self, context: SolverContext, fixed: Sequence[float], *nodes: Node) -> None:
+        self.context, self.fixed, self.system = context, list(fixed), context.system
+        self.solver, self.unknowns = self.system.solver, self.system.unknowns
+        zeros = np.zeros(len(self.unknowns.counted))
+        self.noise: Array = zeros + (np.min([node.noise for node in nodes], axis=0) if nodes else 0)
+        self.rescale(np.max([zeros, *(zeros + node.variations for node in nodes)], axis=0))
+
+    def rescale(self, variations: Array) -> None:
+        self.variations = variations
+        self.metric = Metric(self.unknowns, np.maximum(variations, RESOLUTION * self.noise))
+
+    @property
+    def still(self) -> Mask:
+        """Which fields have so far shown nothing but round-off."""
+        return self.unknowns.counted & (beyond(self.noise, self.variations) == 0)
+
+    def relative(self, sizes: Array) -> float:
+        """The length of a state whose fields have these norms."""
+        return float(np.linalg.norm(sizes * reciprocal(self.metric.scales)))
+
+    def mu(self, lam: float) -> Array:
+        return self.system.domain.from_scaled(np.array([lam, *self.fixed]))
+
+    def dmu(self, lam: float) -> Array:
+        """dmu / dlam."""
+        return np.append(self.system.domain.parameters[0].slope(lam), np.zeros(len(self.fixed)))
+
+    def factorize(self, x: Array) -> None:
+        self.solver.factorize(x[:-1], self.mu(x[-1]))
+
+    def dot(self, a: Array, b: Array) -> float:
+        return self.metric.dot(a[:-1], b[:-1]) + float(a[-1] * b[-1])
+
+    def norm(self, a: Array) -> float:
+        return self.dot(a, a) ** 0.5
+
+    def cosine(self, a: Array, b: Array) -> float:
+        return self.dot(a, b) / (self.norm(a) * self.norm(b))
+
+    def along_parameter(self, sign: float = 1.0) -> Array:
+        return np.append(np.zeros(len(self.unknowns.field)), sign)
+
+    def arc(self, a: Point, b: Point) -> Arc:
+        return Arc((a.x, a.tangent), (b.x, b.tangent), self.dot)
+
+    def load(self, node: Node) -> Point:
+        state, tangent = self.context.load(node.key, node.role, f"{node.role}-tangent")
+        tangent = node.direction * np.append(tangent, node.slope)
+        return Point(np.append(state, node.lam), tangent / self.norm(tangent), node.sign)
+
+    def node(self, key: str, role: str, point: Point) -> Node:
+        """The point, ready to be stored in this record under this name."""
+        before = self.variations if point.variations is None else point.variations
+        noise = self.noise if point.noise is None else point.noise
+        variations = np.maximum(before, beyond(noise, self.unknowns.variation(point.state)))
+        return Node(
+            key=key,
+            role=role,
+            fixed=self.fixed,
+            lam=point.lam,
+            slope=float(point.tangent[-1]),
+            variations=variations.tolist(),
+            noise=noise.tolist(),
+            sign=point.sign,
+            sketch=self.unknowns.sketch(point.state),
+            drift=self.unknowns.sketch(point.tangent[:-1]),
+            vectors=(point.state, point.tangent[:-1]),
+        )

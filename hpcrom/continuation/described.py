@@ -1,0 +1,200 @@
+"""Starts the branches that the study describes, on each slice. A plan."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcrom.continuation import seeds
+from hpcrom.continuation.branches import Branch, Tracer
+from hpcrom.continuation.rates import Rates
+from hpcrom.continuation.results import Seed, SpecialPoint
+from hpcrom.parallel.plan import Future
+from hpcrom.study.checks import KeyedError
+from hpcrom.study.schema import BranchSection
+
+_EASIER = 1.5
+"""The high end must be this many times less nonlinear to be taken for the start."""
+_LINEAR = 0.1
+"""Below this nonlinearity Newton's method converges at once, and either end will do."""
+Started = defaultdict[str, list[Future[Branch | str]]]
+"""For each name, its branch on every slice, or why it has none there."""
+
+
+async def trace_described(
+    tracer: Tracer, fixed: Sequence[float], centre: Sequence[float], notes: list[str], all_: Started
+) -> list[Branch]:
+    """The finished branches of this slice. It adds to `notes`, and to those of `all_` slices.
+
+    A guess settles on the `centre` slice only, and is carried from there to the others.
+    """
+    started: dict[str, Future[Branch | str]] = {}
+    for name, section in tracer.settings.described.items():
+        if section.parent is None:
+            started[name] = tracer.plan.spawn(_from_seed(tracer, name, section, fixed, centre))
+        else:
+            parents = started[section.parent], all_[section.parent]
+            started[name] = tracer.plan.spawn(_from_parent(tracer, name, section, *parents))
+        all_[name].append(started[name])
+    branches: list[Branch] = []
+    for name, future in started.items():
+        branch = await future
+        if isinstance(branch, str):
+            notes.append(f"branch {name} {branch}")
+            continue
+        await branch.done
+        if twin := next((other for other in branches if _same(branch, other)), None):
+            notes.append(f"branch {name} is left out: it is branch {twin.name} again")
+        else:
+            branches.append(branch)
+    return branches
+
+
+def _same(branch: Branch, other: Branch) -> bool:
+    return bool(branch.steps) and all(other.holds(step.b) for step in branch.steps)
+
+
+def wanted_range(tracer: Tracer, section: BranchSection) -> tuple[float, float]:
+    """In lam."""
+    lead = tracer.domain.parameters[0]
+    low, high = section.range or (lead.low, lead.high)
+    return float(lead.to_scaled(low)), float(lead.to_scaled(high))
+
+
+async def _from_seed(
+    tracer: Tracer,
+    name: str,
+    section: BranchSection,
+    fixed: Sequence[float],
+    centre: Sequence[float],
+) -> Branch | str:
+    lead, wanted = tracer.domain.parameters[0], wanted_range(tracer, section)
+    if section.start is not None:
+        starts = [float(lead.to_scaled(section.start))]
+    else:
+        starts = await _easiest_first(tracer, wanted, centre)
+    attempts, failed = [(lam, False) for lam in starts], []
+    if section.guess is None:
+        attempts.append((starts[0], True))
+    for lam, in_time in attempts:
+        if section.guess is None:
+            seed = await seed_from_rest(tracer, fixed, lam, in_time=in_time)
+        else:
+            like = None
+            for place in (centre, fixed):
+                arguments = tracer.key("seed", name, place), place, lam, section.guess, like
+                seed = await tracer.submit("continuation", seeds.from_guess, *arguments)
+                like = seed.node
+        if seed.node is not None:
+            branch = tracer.follow(name, seed.node, wanted)
+            branch.descends = section.start is None and lam == wanted[1]
+            return branch
+        failed.append(seed)
+    origin = "rest" if section.guess is None else "its guess"
+    places = " or ".join(f"{lead.from_scaled(lam):g}" for lam in starts)
+    cause = failed[0].failure
+    if all(seed.singular for seed in failed[: len(starts)]):
+        cause = (
+            "the Jacobian is singular, as with a conserved quantity, or a field that no boundary "
+            "value fixes; the steady states are then not isolated"
+        )
+    return f"was not reached from {origin} at {lead.name}={places}: {cause}"
+
+
+def seed_from_rest(
+    tracer: Tracer, fixed: Sequence[float], lam: float, *, in_time: bool = False
+) -> Future[Seed]:
+    """By turning up the loads or, since that ends at a fold, by letting rest settle `in_time`."""
+    key = tracer.key("settled" if in_time else "rest", fixed, f"{lam:.6f}")
+    if in_time:
+        return tracer.submit("search", seeds.from_guess, key, fixed, lam, {}, None)
+    return tracer.submit("continuation", seeds.from_rest, key, fixed, lam)
+
+
+async def _easiest_first(
+    tracer: Tracer, wanted: tuple[float, float], centre: Sequence[float]
+) -> list[float]:
+    """Where to try a start from rest: the ends and the middle, in one order for all slices."""
+    futures = []
+    for lam in wanted:
+        key = tracer.key("nonlinearity", f"{lam:.6f}")
+        futures.append(tracer.submit("continuation", seeds.nonlinearity, key, centre, lam))
+    low, high = [(await future).nonlinearity for future in futures]
+    descend = high is not None and (low is None or low > max(_EASIER * high, _LINEAR))
+    return [*(reversed(wanted) if descend else wanted), sum(wanted) / 2]
+
+
+async def _from_parent(
+    tracer: Tracer,
+    name: str,
+    section: BranchSection,
+    own: Future[Branch | str],
+    everywhere: list[Future[Branch | str]],
+) -> Branch | str:
+    """Switches from the parent on its `own` slice."""
+    parent = await own
+    if isinstance(parent, str):
+        return f"has no branch {section.parent} to start from"
+    # Branch points are counted from the seed, so each slice must start before the same one.
+    growing, start = await _growing(tracer, parent), tracer.where(parent.seed)
+    counts = [await _growing(tracer, await future) for future in everywhere]
+    passed = (
+        f"{section.parent} is already unstable at its start, {start}, so a branch point may lie "
+        f"before it; an earlier branches.{section.parent}.start takes that in"
+    )
+    if growing > min(counts):
+        return f"is not followed where {passed}"
+    point = await _branch_point(parent, section.bifurcation)
+    if point is None or point.fork is None or point.sides is None:
+        cause = f"was not found: {section.parent} has no branch point number {section.bifurcation}"
+        if parent.jumps:
+            return (
+                f"{cause}. One is unfolded before {tracer.where(parent.jumps[0])}, as on a mesh "
+                "without symmetry; branches.discover = true finds the branches that lie apart"
+            )
+        return f"{cause}, and {passed}" if growing else f"{cause} from {start} on"
+    ((output, sign),) = (section.sign or {}).items()
+    if not point.sides[output]:
+        useful = ", ".join(key for key, side in point.sides.items() if side) or "none"
+        raise KeyedError(
+            ("branches", name, "sign"),
+            f"{output} is the same on both sides of the bifurcation at {tracer.where(point.fork)}; "
+            f"outputs that differ: {useful}",
+        )
+    seed = point.fork if point.sides[output] == sign else point.fork.reversed()
+    child = tracer.follow(name, seed, wanted_range(tracer, section))
+    if growing and not parent.seed.singular:
+        child.notes.append(f"starts at {tracer.where(seed)}, but {passed}")
+    return child
+
+
+async def _growing(tracer: Tracer, branch: Branch | str) -> float:
+    """How many modes grow at the branch's seed."""
+    if isinstance(branch, str):
+        return math.inf
+    rates = Rates.of(await tracer.spectrum(branch.seed, wide=tracer.wide))
+    # At a fork, the slowest rate is the one that is zero.
+    slowest = np.abs(rates.values).min(initial=np.inf) if branch.seed.singular else -1
+    return rates.only(np.abs(rates.values) > slowest).growing
+
+
+async def _branch_point(branch: Branch, number: int) -> SpecialPoint | None:
+    """The one of this number, as soon as the trace has passed it.
+
+    They count from the seed. A study means the low end by default, if the branch is stable there.
+    """
+    if branch.descends:
+        await branch.done
+        findings = [await step.findings for step in branch.steps]
+        if branch.reaches_low_end and findings[-1].spans[-1][2]:
+            points = [p for found in findings for p in found.points if p.sides is not None]
+            return points[-number] if number <= len(points) else None
+    for half in branch.halves:
+        async for step in half:
+            for point in (await step.findings).points:
+                if point.sides is not None and not (number := number - 1):
+                    return point
+    return None

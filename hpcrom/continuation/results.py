@@ -1,0 +1,107 @@
+"""What the tasks of continuation store."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Literal, Self
+
+from hpcrom._json import Key
+from hpcrom.continuation.nodes import Node
+from hpcrom.parallel.records import Dataset, Record, Result
+from hpcrom.study.domain import Array
+
+_ROLES = ("node", "jumped", "critical", "fork")
+"""The names under which a record holds its nodes."""
+
+
+@dataclass(frozen=True)
+class SpecialPoint:
+    """A bifurcation on a branch.
+
+    Attributes:
+        node: the critical state. That of a Hopf point is regular, and only sketched.
+        fork: where another branch leaves, the same state with that branch's tangent.
+        sides: at a simple branch point, for each output, the direction along the fork in which it
+            rises, or 0 if it does not move.
+        turning: a pitchfork that was reached along one of its arms, which turns back there.
+        sign_before: that of det J, just before the point.
+        gap: about the distance along the branch to the next singular point, 1 at most.
+        frequency: of a Hopf point, the imaginary part of its rate over 2 pi.
+    """
+
+    kind: Literal["fold", "pitchfork", "transcritical", "hopf", "multiple"]
+    node: Annotated[Node, Key("critical")]
+    fork: Node | None = None
+    sides: dict[str, int] | None = None
+    turning: bool = False
+    sign_before: int = 0
+    gap: float = 1.0
+    frequency: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Found(Result):
+    """The points of a branch that a task found, if any. Each brings its vectors to the record.
+
+    `jumped` is a point of another branch, on which a step landed before it was shortened.
+    """
+
+    node: Node | None = None
+    special: SpecialPoint | None = None
+    jumped: Node | None = None
+
+    def to_record(self) -> Record:
+        """On disk, the facts of the special point stand beside the others."""
+        facts, arrays, special = super().to_record().facts, {}, self.special
+        facts |= facts.pop("special", {})
+        for node in (self.node, self.jumped, *((special.node, special.fork) if special else ())):
+            if node is not None and node.vectors is not None:
+                arrays[node.role], arrays[f"{node.role}-tangent"] = node.vectors
+                for implied in ("key", "role", "direction"):
+                    del facts[node.role][implied]
+        return Record(self.key, facts, arrays)
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        facts = dict(record.facts)
+        for role in facts.keys() & _ROLES:
+            facts[role] = facts[role] | {"key": record.key, "role": role}
+        special = facts if "kind" in facts else None
+        return super().from_record(replace(record, facts=facts | {"special": special}))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Seed(Found):
+    """The first `node` of a branch. A failure is `singular` if the Jacobian was."""
+
+    singular: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepResult(Found):
+    """The `node` after a step, the `special` point on the way, and the next step's `length`."""
+
+    length: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nonlinearity(Result):
+    """How hard the way from rest is, like a Reynolds number; None if J is singular there."""
+
+    nonlinearity: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spectrum(Result):
+    """The leading growth rates at a node, as `Rates` describes them.
+
+    Complex numbers are pairs of real ones. There are `directions` vectors in `pushes`, along which
+    discovery may push the state.
+    """
+
+    rates: list[list[float]] = field(default_factory=list)
+    shapes: list[list[float]] = field(default_factory=list)
+    far: list[bool] = field(default_factory=list)
+    settled: bool = False
+    directions: int = 0
+    pushes: Annotated[list[Array], Dataset("direction-{}")] = field(default_factory=list)

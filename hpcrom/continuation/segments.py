@@ -1,0 +1,169 @@
+"""Cuts finished branches at their folds into named segments, and lists their bifurcations."""
+
+from __future__ import annotations
+
+from bisect import bisect
+from dataclasses import dataclass, field, replace
+from itertools import count, groupby, pairwise
+from typing import Annotated
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from hpcrom._json import Key
+from hpcrom.continuation.bifurcations import SIMPLE
+from hpcrom.continuation.branches import Branch, Step
+from hpcrom.continuation.nodes import Node, same_point, sketch_weights, sketched_arc
+from hpcrom.continuation.results import SpecialPoint
+from hpcrom.rom.data import Bifurcation
+from hpcrom.solvers.unknowns import MAX_COMPONENTS, SKETCH_BUCKETS
+from hpcrom.study.domain import Array, Domain
+
+_ALIKE = 0.5
+"""Segments whose unit sketches are nearer than this, an angle of 30 degrees, may be one branch."""
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A part of a branch on one slice, single-valued in lam. Its `nodes` rise in lam.
+
+    Attributes:
+        wanted: the range of lam that the study asks for.
+        changes: where its stability flips.
+        unsettled: ranges in which that is not known. In `changes` they count as unstable.
+        steps: those that it was traced in. Like the next, they are not stored.
+        discovered: whether the study does not describe its branch.
+    """
+
+    name: str
+    slice_index: Annotated[int, Key("line")]
+    nodes: list[Node]
+    wanted: tuple[float, float]
+    starts_stable: bool
+    changes: list[float]
+    unsettled: list[tuple[float, float]] = field(default_factory=list)
+    steps: Annotated[list[Step], Key(None)] = field(default_factory=list, compare=False, repr=False)
+    discovered: Annotated[bool, Key(None)] = False
+
+    @property
+    def ends(self) -> tuple[Node, Node]:
+        return self.nodes[0], self.nodes[-1]
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """What is to be sampled."""
+        low, high = self.nodes[0].lam, self.nodes[-1].lam
+        return max(low, self.wanted[0], 0.0), min(high, self.wanted[1], 1.0)
+
+    def around(self, lam: float) -> tuple[Node, Node]:
+        i = bisect([node.lam for node in self.nodes], lam, 1, len(self.nodes) - 1)
+        return self.nodes[i - 1], self.nodes[i]
+
+
+def cut(branches: list[Branch], slice_index: int, described: set[str]) -> list[Segment]:
+    """The segment at which a branch starts keeps its name; the others are NAME-2, NAME-3, ..."""
+    segments, names = [], {branch.name for branch in branches} | described
+    for branch in branches:
+        ahead, behind = (_between_folds(half.items) for half in branch.halves)
+        last = ahead[-1]
+        if len(ahead) > 1 and last and last[-1].b == branch.seed:  # A closed loop.
+            behind = [ahead.pop()]
+        labels = (f"{branch.name}-{i}" for i in count(2) if f"{branch.name}-{i}" not in names)
+        runs = [ahead[0] + behind[0], *ahead[1:], *behind[1:]]
+        if branch.descends and branch.reaches_low_end:
+            runs.reverse()
+        for i, steps in enumerate(runs):
+            if steps:
+                name = next(labels) if i else branch.name
+                segment = _segment(name, slice_index, steps, branch.wanted)
+                segments.append(replace(segment, discovered=branch.name not in described))
+    return [segment for segment in segments if segment.extent[0] + 1e-9 < segment.extent[1]]
+
+
+def _between_folds(steps: list[Step]) -> list[list[Step]]:
+    runs: list[list[Step]] = [[]]
+    for step in steps:
+        runs[-1].append(step)
+        if step.end is not None and step.end.kind == "fold":
+            runs.append([])
+    return runs
+
+
+def _segment(name: str, index: int, steps: list[Step], wanted: tuple[float, float]) -> Segment:
+    findings = [step.findings.value for step in steps]
+    inner = [point.node for found in findings for point in found.points if point.node.singular]
+    by_lam = {node.lam: node for node in [n for step in steps for n in (step.a, step.b)] + inner}
+    spans = [(*sorted((a, b)), stable) for found in findings for a, b, stable in found.spans]
+    spans = sorted((span for span in spans if span[0] < span[1]), key=lambda span: span[0])
+    unknown = [list(run) for stable, run in groupby(spans, lambda span: span[2]) if stable is None]
+    return Segment(
+        name,
+        index,
+        nodes=[by_lam[lam] for lam in sorted(by_lam)],
+        wanted=wanted,
+        starts_stable=bool(spans and spans[0][2]),
+        changes=[b[0] for a, b in pairwise(spans) if bool(a[2]) != bool(b[2])],
+        unsettled=[(run[0][0], run[-1][1]) for run in unknown],
+        steps=steps,
+    )
+
+
+def match(slices: Array, segments: list[list[Segment]]) -> list[Segment]:
+    """Names discovered segments after their likes on the nearest slice, from the centre out."""
+    order = np.argsort(np.linalg.norm(slices - 0.5, axis=1).round(9), kind="stable").tolist()
+    named = {order[0]: segments[order[0]]}
+    for i in order[1:]:
+        nearest = min(named, key=lambda j: round(np.linalg.norm(slices[j] - slices[i]), 9))
+        old, new = ([s for s in side if s.discovered] for side in (named[nearest], segments[i]))
+        origins = [side[0].steps[0].a for side in (segments[i], named[nearest]) if side]
+        costs = np.array([[_unlikeness(a, b, *origins) for b in old] for a in new])
+        pairs = zip(*linear_sum_assignment(costs.reshape(len(new), len(old))), strict=True)
+        names = {a: old[b].name for a, b in pairs if costs[a, b] < _ALIKE}
+        taken = {segment.name for side in (*named.values(), segments[i]) for segment in side}
+        fresh = (f"branch{k}" for k in count(2) if f"branch{k}" not in taken)
+        renamed = [replace(s, name=names.get(a) or next(fresh)) for a, s in enumerate(new)]
+        named[i] = [segment for segment in segments[i] if not segment.discovered] + renamed
+    return [segment for i in sorted(named) for segment in named[i]]
+
+
+def _unlikeness(first: Segment, second: Segment, *origins: Node) -> float:
+    """Between the shapes of two segments. The means count from those at their slices' `origins`."""
+    root = np.sqrt(sketch_weights(*first.nodes, *second.nodes))[:-1]
+    means = np.arange(len(root)) % (SKETCH_BUCKETS + MAX_COMPONENTS) >= SKETCH_BUCKETS
+
+    def sketches(segment: Segment, origin: Node) -> Array:
+        lams = np.linspace(*segment.extent, 4).tolist()
+        states = np.array([sketched_arc(*segment.around(lam)).state_at(lam) for lam in lams])
+        states = (states - means * origin.sketch) * root
+        return states / max(np.linalg.norm(states), 1e-3)
+
+    return float(np.linalg.norm(sketches(first, origins[0]) - sketches(second, origins[1])))
+
+
+def distinct_points(segments: list[Segment]) -> list[tuple[Segment, SpecialPoint]]:
+    """Those in the domain. A point that was also reached along another branch counts once."""
+    listed: list[tuple[Segment, SpecialPoint]] = []
+    pairs = [
+        (s, point) for s in segments for step in s.steps for point in step.findings.value.points
+    ]
+    for segment, point in sorted(pairs, key=lambda pair: pair[1].turning):
+        known = any(_same(point, other, segment is owner) for owner, other in listed)
+        if 0 <= point.node.lam <= 1 and not known:
+            listed.append((segment, point))
+    return listed
+
+
+def _same(a: SpecialPoint, b: SpecialPoint, on_one_segment: bool) -> bool:
+    first, second = a.frequency or 0, b.frequency or 0
+    if on_one_segment and abs(a.node.lam - b.node.lam) > 0.5 * SIMPLE:
+        return False
+    return abs(first - second) <= 1e-4 * first and same_point(a.node, b.node)
+
+
+def bifurcations(segments: list[Segment], domain: Domain) -> list[Bifurcation]:
+    """By branch, then by slice, then by the continuation parameter."""
+    listed, names = [], [segment.name for segment in segments]
+    for segment, point in distinct_points(segments):
+        mu = domain.from_scaled(np.array([point.node.lam, *point.node.fixed]))
+        listed.append(Bifurcation(point.kind, segment.name, domain.named(mu), point.frequency))
+    return sorted(listed, key=lambda b: (names.index(b.branch), [*b.parameters.values()][::-1]))

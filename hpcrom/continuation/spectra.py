@@ -1,0 +1,106 @@
+"""The tasks with which a group examines the stability along a branch."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from hpcrom.continuation.bifurcations import is_short, locate, signed
+from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.corrector import correct
+from hpcrom.continuation.curve import Curve, Point
+from hpcrom.continuation.nodes import Node
+from hpcrom.continuation.results import Found, SpecialPoint, Spectrum
+from hpcrom.errors import ConvergenceError
+from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.scales import reciprocal
+from hpcrom.solvers.stability import Mode, growth_rates
+from hpcrom.study.domain import Array
+
+_MAX_DIRECTIONS = 4
+"""Two complex pairs. Each direction costs two searches at each of three nodes."""
+_BESIDE = 1e-7
+"""The spectrum of a singular point is taken this far along the branch, a tenth of `SIMPLE`."""
+
+
+def spectrum_at(
+    context: SolverContext, key: str, node: Node, count: int, wide: bool, pushes: bool
+) -> Spectrum:
+    """As `growth_rates` finds it. With `pushes`, also the directions that discovery needs."""
+    curve = Curve(context, node.fixed, node)
+    point = curve.load(node)
+    x = point.x + (_BESIDE * point.tangent if node.singular else 0)
+    try:
+        found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=wide)
+    except ConvergenceError as error:
+        return Spectrum(key=key, failure=str(error))
+    directions = _directions(curve, found.modes) if pushes else []
+    return Spectrum(
+        key=key,
+        rates=[[mode.rate.real, mode.rate.imag] for mode in found.modes],
+        shapes=[mode.sketch.view(float).round(3).tolist() for mode in found.modes],
+        far=[mode.far for mode in found.modes],
+        settled=found.settled,
+        directions=len(directions),
+        pushes=directions,
+    )
+
+
+def _directions(curve: Curve, modes: list[Mode]) -> list[Array]:
+    """Vectors that span the growing modes, or else the least damped one."""
+    unknowns, directions = curve.unknowns, []
+    kept = [mode for mode in modes if mode.vector is not None]
+    for mode in [mode for mode in kept if mode.rate.real > 0] or kept[:1]:
+        assert mode.vector is not None
+        # An eigenvector's phase is arbitrary; this one is the same on any partition.
+        weights = reciprocal(unknowns.norms(np.abs(mode.vector)) * ~curve.still)[unknowns.field]
+        phase = allreduce(unknowns.comm, mode.vector @ (unknowns.random(4) * weights))
+        vector = mode.vector / (phase or allreduce(unknowns.comm, mode.vector @ unknowns.random(4)))
+        directions += [vector.real, -vector.imag] if mode.rate.imag else [vector.real]
+    return [part / unknowns.norm(part) for part in directions[:_MAX_DIRECTIONS]]
+
+
+def node_between(context: SolverContext, key: str, a: Node, b: Node, s: float) -> Found:
+    """The node at this share of the way from a to b, or a little aside if that is singular."""
+    curve = Curve(context, a.fixed, a, b)
+    ends = curve.load(a), curve.load(b)
+    arc, regular = curve.arc(*ends), max(ends, key=lambda end: abs(end.sign))
+    for share in (s, s + np.copysign(0.07, 0.5 - s)):
+        guess, tangent = arc.at(share), arc.tangent(share)
+        try:
+            with curve.solver.meter.counting("stability"):
+                if is_short(curve, arc):
+                    curve.factorize(guess)
+                    point = Point(guess, tangent, curve.solver.sign)
+                else:
+                    point = correct(curve, guess, tangent, 1e-5 * arc.length, 0.1 * arc.length)
+                point = replace(signed(curve, regular, point), noise=None)
+            return Found(key=key, node=curve.node(key, "node", point))
+        except ConvergenceError as error:
+            failure = str(error)
+    return Found(key=key, failure=failure)
+
+
+def simple_point(context: SolverContext, key: str, a: Node, b: Node) -> Found:
+    """The simple bifurcation between two regular nodes, if one is found."""
+    curve = Curve(context, a.fixed, a, b)
+    first, last = curve.load(a), curve.load(b)
+    chord = last.x - first.x
+    first, last = (
+        replace(end, tangent=end.tangent * np.sign(curve.dot(end.tangent, chord)))
+        for end in (first, last)
+    )
+    with curve.solver.meter.counting("stability"), suppress(ConvergenceError):
+        curve.factorize(last.x)
+        return Found(key=key, special=locate(curve, key, first, last))
+    return Found(key=key)
+
+
+def multiple_point(context: SolverContext, key: str, a: Node, b: Node, s: float) -> Found:
+    """The multiple bifurcation at this share of a short way from a to b."""
+    curve = Curve(context, a.fixed, a, b)
+    arc = curve.arc(curve.load(a), curve.load(b))
+    node = curve.node(key, "critical", Point(arc.at(s), arc.tangent(s), 0))
+    return Found(key=key, special=SpecialPoint("multiple", node))

@@ -1,0 +1,76 @@
+"""The geometry and connections of facets, on the input mesh. Nothing here is collective.
+
+A *side* is a facet as one cell sees it. Its number is cell * facets per cell + local facet.
+"""
+
+import basix.ufl
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from hpcrom.mesh.cells import MeshData, equal_rows
+from hpcrom.study.domain import Array, Indices, Mask
+from hpcrom.study.expressions import COORDINATES
+
+
+def components(count: int, first: Indices, second: Indices) -> Indices:
+    """The connected component of each of `count` nodes, with links first[i] - second[i]."""
+    links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
+    return np.asarray(connected_components(links, directed=False)[1], dtype=np.int64)
+
+
+def regions(mesh: MeshData, cuts: Mask | None = None) -> Indices:
+    """The region of each cell: cells join across all facets but the sides in `cuts`."""
+    joined = mesh.opposite > np.arange(len(mesh.opposite))
+    sides = np.flatnonzero(joined if cuts is None else joined & ~cuts)
+    return components(len(mesh.cells), mesh.cell_of(sides), mesh.cell_of(mesh.opposite[sides]))
+
+
+def in_group(mesh: MeshData, name: str) -> Mask:
+    """Which sides belong to a physical group. An inner facet has two."""
+    group = np.sort(mesh.facets[name], axis=1)
+    used = np.zeros(len(mesh.points), dtype=bool)
+    used[group] = True
+    near = np.flatnonzero(used[mesh.cells][:, mesh.local_facets].all(axis=-1))
+    labels = equal_rows(np.vstack([np.sort(mesh.vertices_of(near), axis=1), group]))
+    chosen = np.zeros(len(mesh.opposite), dtype=bool)
+    chosen[near] = np.isin(labels[: len(near)], labels[len(near) :])
+    return chosen
+
+
+def outward_cycles(mesh: MeshData, sides: Indices) -> Indices:
+    """The vertices around each side, in the order whose `area_vectors` point out of its cell."""
+    reference = np.asarray(basix.geometry(basix.CellType[mesh.cell]))
+    local = mesh.local_facets
+    if local.shape[1] == 4:
+        local = local[:, [0, 1, 3, 2]]  # DOLFINx numbers a square row by row.
+    away = reference[local].mean(axis=1) - reference.mean(axis=0)
+    inward = (area_vectors(reference[local]) * away).sum(axis=1) < 0
+    element = basix.ufl.element("Lagrange", mesh.cell, mesh.degree)
+    slopes = element.tabulate(1, reference.mean(axis=0)[None])[1:, 0]
+    cells, facets = np.divmod(sides, len(local))
+    nodes = mesh.points[mesh.cells[cells]]
+    mirrored = np.linalg.det(slopes @ (nodes - nodes[:, :1])) < 0
+    cycles = mesh.cells[cells[:, None], local[facets]]
+    return np.where((inward[facets] != mirrored)[:, None], cycles[:, ::-1], cycles)
+
+
+def area_vectors(corners: Array) -> Array:
+    """Normal times area, from the (facets, vertices, dimension) of segments or polygons."""
+    spokes = corners[:, 1:] - corners[:, :1]
+    if corners.shape[2] == 2:
+        return np.column_stack([spokes[:, 0, 1], -spokes[:, 0, 0]])
+    return np.asarray(np.cross(spokes[:, :-1], spokes[:, 1:]).sum(axis=1) / 2)
+
+
+def describe_box(mesh: MeshData, nodes: Indices) -> str:
+    """Where these nodes lie, as in "x = 3, y 0 to 0.4"."""
+    points = mesh.points[nodes].reshape(-1, mesh.dimension)
+    # A mesh far from the origin needs more digits to tell its places apart.
+    digits = 6 + int(np.log10(max(np.abs(points).max() / mesh.extent, 1)))
+    return ", ".join(
+        f"{axis} = {low:.{digits}g}"
+        if high - low < 1e-8 * mesh.extent
+        else f"{axis} {low:.{digits}g} to {high:.{digits}g}"
+        for axis, low, high in zip(COORDINATES, points.min(0), points.max(0), strict=False)
+    )

@@ -1,0 +1,110 @@
+"""Finds separate parts of a mesh, and seams that were not fused. Nothing here is collective."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hpcrom.mesh.cells import MeshData
+from hpcrom.mesh.facets import area_vectors, describe_box, in_group, outward_cycles, regions
+from hpcrom.study.checks import KeyedError
+from hpcrom.study.domain import Array, Indices
+from hpcrom.study.schema import Boundary
+from hpcrom.study.text import meant
+
+_GAP = 1e-4
+"""Of a facet's size: wider than rounding to single precision, thinner than any drawn plate."""
+_CANDIDATES = 6
+"""The nearest facets that each is held against. A seam shows if any of its facets finds a twin."""
+_SHOWN = 4
+_CURE = "fuse the geometry before meshing, in Gmsh with BooleanFragments or Coherence"
+
+
+def check_parts(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> list[str]:
+    """Warnings. Parts that touch are an error, unless their seam is a boundary of its own."""
+    part = regions(mesh)
+    seams = _seams(mesh, part)
+    owners = part[mesh.cell_of(seams)]
+    between = seams[owners[:, 0] != owners[:, 1]]
+    if len(between) and not _is_named(mesh, np.unique(between), np.unique(seams), boundaries):
+        raise KeyedError(
+            ("mesh",),
+            f"it has {_describe(mesh, part)}. They touch at "
+            f"{describe_box(mesh, mesh.vertices_of(between.ravel()))}, "
+            f"but nothing can pass there; {_CURE}. "
+            "A seam that is meant as a thin wall needs a physical group of its own",
+        )
+    warnings = []
+    if part.max() > 0:
+        warnings.append(f"the mesh has {_describe(mesh, part)}. Nothing passes between them")
+    within = seams[owners[:, 0] == owners[:, 1]]
+    if len(within):
+        warnings.append(
+            f"the mesh has a seam at {describe_box(mesh, mesh.vertices_of(within.ravel()))}, "
+            "where cells touch but are not joined, so it counts as boundary; "
+            f"unless it is meant as a thin wall, {_CURE}"
+        )
+    return warnings
+
+
+def _describe(mesh: MeshData, part: Indices) -> str:
+    count = int(part.max()) + 1
+    owner = np.empty(len(mesh.points), dtype=np.int64)
+    owner[mesh.cells] = part[:, None]
+    shared = "nodes" if (owner[mesh.cells] == part[:, None]).all() else "facets"
+    boxes = [f"({describe_box(mesh, mesh.cells[part == k])})" for k in range(min(count, _SHOWN))]
+    boxes += [f"{count - _SHOWN} more"] * (count > _SHOWN)
+    number = "two" if count == 2 else count
+    return f"{number} parts that share no {shared}: {', '.join(boxes[:-1])} and {boxes[-1]}"
+
+
+def _is_named(
+    mesh: MeshData, sides: Indices, seams: Indices, boundaries: Mapping[str, Boundary]
+) -> bool:
+    """Whether the study gives these sides conditions, by groups that hold nothing but seams."""
+    named = np.zeros(len(mesh.opposite), dtype=bool)
+    for name, boundary in boundaries.items():
+        if boundary.where is None and (group := meant(name, mesh.facets)) in mesh.facets:
+            chosen = in_group(mesh, group)
+            if chosen.sum() == chosen[seams].sum():
+                named |= chosen
+    return bool(named[sides].all())
+
+
+def _seams(mesh: MeshData, part: Indices) -> Indices:
+    """Pairs of outer sides that lie face to face, whether or not their nodes match: (n, 2)."""
+    outer = np.flatnonzero(mesh.opposite < 0)
+    corners = (mesh.points[outward_cycles(mesh, outer)] - mesh.points[0]) / mesh.extent
+    centres, normals = corners.mean(axis=1), area_vectors(corners)
+    areas = np.linalg.norm(normals, axis=1)
+    normals /= areas[:, None]
+    count = min(_CANDIDATES, len(outer))
+    a, b = np.arange(len(outer)).repeat(count), KDTree(centres).query(centres, count)[1].ravel()
+    facing = np.einsum("fx,fx->f", normals[a], normals[b]) < -0.9
+    a, b = a[facing], b[facing]
+    over = _over(centres[a], corners[b], normals[b])
+    a, b = a[over], b[over]
+    gap = _GAP * np.minimum(areas[a], areas[b]) ** (1 / (mesh.dimension - 1))
+    # The heights of each one's vertices over the other's plane, in gaps: (2, pairs, vertices).
+    heights = np.array(
+        [
+            np.einsum("fvx,fx->fv", corners[f] - centres[g, None], normals[g]) / gap[:, None]
+            for f, g in ((a, b), (b, a))
+        ]
+    )
+    low, high = heights.min(axis=2), heights.max(axis=2)
+    flush = ((low >= -1) & (high <= 1)).all(axis=0)
+    crossing = ((low < -1) & (high > 1)).all(axis=0)  # The chords of a curved seam.
+    meeting = ((low <= 1) & (high >= -1)).all(axis=0)  # Within one part, this is a sharp edge.
+    apart = part[mesh.cell_of(outer[a])] != part[mesh.cell_of(outer[b])]
+    return np.column_stack([outer[a], outer[b]])[flush | crossing | (meeting & apart)]
+
+
+def _over(points: Array, corners: Array, normals: Array) -> np.ndarray:
+    """Whether each point, moved along the normal, meets its facet."""
+    arms, edges = points[:, None] - corners, np.roll(corners, -1, axis=1) - corners
+    if corners.shape[2] == 2:
+        inside = (arms * edges).sum(axis=2)
+    else:
+        inside = (np.cross(edges, arms) * normals[:, None]).sum(axis=2)
+    return np.asarray((inside >= -_GAP * (edges**2).sum(axis=2)).all(axis=1))

@@ -1,0 +1,125 @@
+"""Chooses each cluster's modes, as combinations of its snapshots."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrom.reduction.clustering import widen
+from hpcrom.reduction.pod import pod, relative_weights
+from hpcrom.reduction.snapshot_set import SnapshotSet
+from hpcrom.study.domain import Array, Indices, Mask
+from hpcrom.study.schema import Basis
+
+_NEAR, _BESIDE = 1e-2, 2e-3
+"""A cluster that comes this near to a branch's singular end has its reference about this far from
+it, in lam. There the left null vector stands out, and J still keeps its digits."""
+_FAR_ENOUGH = 0.05
+"""Any other reference keeps this distance from all bifurcations, if it can."""
+_SOLID = 1e-7
+"""The least relative singular value with which modes count as meeting the boundary values."""
+_MULTIPLIER_TOLERANCE, _MORE_MULTIPLIER_MODES = 1e-9, 4
+"""A multiplier is recovered from the state, so it can use only a few more modes than that."""
+
+
+@dataclass(frozen=True)
+class LocalBasis:
+    """Mode j is sum_s coefficients[s, j] (u_s - offset), over the members s.
+
+    Any leading part of the modes, from `least` on, is a basis too.
+
+    Attributes:
+        members: the numbers of its snapshots, overlap included.
+        multiplier_coefficients: the same for the modes of the multipliers.
+        least: the fewest modes that can meet every boundary value.
+        galerkin: the modes are their own test functions.
+        reference: the snapshot whose Jacobian gives the test functions.
+    """
+
+    members: Indices
+    coefficients: Array
+    multiplier_coefficients: Array
+    singular_values: Array
+    least: int
+    galerkin: bool
+    reference: int
+
+    @property
+    def size(self) -> int:
+        return int(self.coefficients.shape[1])
+
+
+def choose_bases(
+    snapshots: SnapshotSet, labels: Indices, settings: Basis, overlap: int, imposed: Array
+) -> list[LocalBasis]:
+    """A POD for each cluster or, for the kind "means", one basis of all clusters' means.
+
+    `imposed` is (snapshots, lifts): coordinates of the boundary values of each snapshot.
+    """
+    coordinates = snapshots.coordinates
+    states, multipliers = coordinates.in_product(settings), coordinates.multipliers
+    weights: Array = np.ones(len(labels))
+    if settings.weighted:
+        weights = relative_weights(states, coordinates.round_off())
+    multiplier_weights = relative_weights(multipliers, coordinates.round_off(multipliers=True))
+    cores, bases = [labels == k for k in range(labels.max() + 1)], []
+    for core in [np.ones(len(labels), dtype=bool)] if settings.kind == "means" else cores:
+        members = widen(core, snapshots.branches, snapshots.slices, snapshots.places, overlap)
+        members = _spanning(members, snapshots.scaled, imposed)
+        if settings.kind == "means":
+            means = np.array([part / part.sum() for part in cores]).T
+            found = pod(states @ means)
+            coefficients, size = means @ found.coefficients, found.rank
+        else:
+            found = pod(states[:, members], weights[members])
+            coefficients, size = found.coefficients, found.size(settings)
+        least = _least(imposed[members].T @ coefficients, coordinates.l2[:, members] @ coefficients)
+        size = min(max(size, least), found.rank)
+        pressures = pod(multipliers[:, members], multiplier_weights[members])
+        count = min(pressures.size_for(_MULTIPLIER_TOLERANCE), size + _MORE_MULTIPLIER_MODES)
+        kept = coefficients[:, :size], pressures.coefficients[:, :count], found.singular_values
+        reference = _reference(snapshots, core, settings.galerkin)
+        bases.append(LocalBasis(members, *kept, least, settings.galerkin, reference))
+    return bases
+
+
+def _spanning(members: Indices, scaled: Array, imposed: Array) -> Indices:
+    """The members, and the nearest snapshots that they need to span all boundary values."""
+
+    def rank(rows: Indices) -> int:
+        return int(np.linalg.matrix_rank(imposed[rows], _SOLID * np.abs(imposed[rows]).max()))
+
+    if not imposed.shape[1] or rank(members) == imposed.shape[1]:
+        return members
+    distances = np.linalg.norm(scaled - scaled[members].mean(axis=0), axis=1).round(9)
+    for snapshot in np.argsort(distances, kind="stable"):
+        if rank(more := np.union1d(members, [snapshot])) > rank(members):
+            members = more
+    return members
+
+
+def _least(imposed: Array, modes: Array) -> int:
+    """How many of the modes it takes for their boundary values, (lifts, modes), to span all."""
+    lifts, count = imposed.shape
+    imposed = imposed / np.linalg.norm(modes, axis=0)
+    for size in range(lifts, count + 1):
+        if not lifts or np.linalg.cond(imposed[:, :size]) < 1 / _SOLID:
+            return size
+    return count
+
+
+def _reference(snapshots: SnapshotSet, core: Mask, galerkin: bool) -> int:
+    """The snapshot nearest to the centre, but beside any bifurcation at which a branch ends.
+
+    That bifurcation magnifies a residual along its left null vector. Test functions from a
+    Jacobian beside it hold that vector, so no such residual is left.
+    """
+    states, (to_ends, to_any) = snapshots.coordinates.l2[:, core], snapshots.clearances[core].T
+    distances = np.linalg.norm(states - states.mean(axis=1, keepdims=True), axis=0)
+    distances = (distances / (np.linalg.norm(states) or 1)).round(7)
+    if to_ends.min() < _NEAR and not galerkin:
+        distances += 10 * np.abs(np.log10(np.maximum(to_ends, 1e-300) / _BESIDE)).round()
+    else:
+        distances[to_any < min(_FAR_ENOUGH, 0.5 * to_any.max())] = np.inf
+    return int(np.flatnonzero(core)[distances.argmin()])

@@ -1,0 +1,124 @@
+"""Reads stored snapshots into the snapshot matrix, field by field, and keeps their coordinates."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcrom.fom.model import FullModel
+from hpcrom.parallel.groups import Comm, Groups, everywhere
+from hpcrom.parallel.ordering import exchange
+from hpcrom.parallel.records import Store
+from hpcrom.reduction.matrix import SnapshotMatrix
+from hpcrom.reduction.sizes import FieldSize
+from hpcrom.reduction.snapshot_set import Coordinates
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.study.domain import Array
+
+
+def stored_coordinates(
+    groups: Groups,
+    store: Store,
+    system: FullOrderSystem,
+    vectors: list[tuple[str, str]],
+    count: int,
+    noise: Array,
+    euclidean: bool,
+) -> Coordinates:
+    """Collective. The only stage that holds all snapshots, and each rank only its rows of them.
+
+    `vectors` are the record and the name of each: `count` snapshots, then the critical states.
+    `noise` is that of each field.
+    """
+    model, space, world = system.model, system.model.space, groups.world
+    matrices = {
+        n: SnapshotMatrix(world, s.stop - s.start, len(vectors)) for n, s in space.spans.items()
+    }
+    _fill(world, store, vectors, [(space.spans[n].start, matrix) for n, matrix in matrices.items()])
+    volumes = world.bcast(system.unknowns.norms(np.ones(space.owned)) ** 2)
+    sizes, l2, plain = {}, {}, {}
+    for i, (name, field) in enumerate(space.fields.items()):
+        matrix, multiplier = matrices[name], name in model.multipliers
+        offset = matrix.remove_offset(field.components, count)
+        mass = _mass(groups, model, matrix, space.spans[name].start)
+        l2[name] = _compact(matrix.coordinates(mass))
+        mass.destroy()
+        if euclidean and not multiplier:
+            plain[name] = _compact(matrix.coordinates())
+        matrix.destroy()
+        largest, volume = _largest(l2[name][:, :count]), volumes[i] / field.components
+        kind = not field.constraint, multiplier
+        sizes[name] = FieldSize(offset, largest, float(noise[i]), volume, *kind)
+    moving = [name for name in space.fields if sizes[name].scale]
+    carried = [name for name in moving if name not in model.multipliers]
+    reference = sizes[carried[0]].scale if carried else 1.0
+
+    def joined(parts: dict[str, Array], chosen: list[str], size: float) -> Array:
+        """These fields one below the other, each with its largest snapshot of this size."""
+        rows = [parts[name] * (size / _largest(parts[name][:, :count])) for name in chosen]
+        return np.vstack(rows or [np.zeros((1, len(vectors)))])
+
+    states = joined(l2, carried, reference)
+    length = _largest(plain[carried[0]][:, :count]) if plain and carried else 1.0
+    return Coordinates(
+        space.size,
+        sizes,
+        reference,
+        l2=states[:, :count],
+        euclidean=joined(plain, carried, length)[:, :count] if euclidean else None,
+        multipliers=joined(l2, [n for n in moving if n not in carried], reference)[:, :count],
+        critical=states[:, count:],
+    )
+
+
+def _largest(coordinates: Array) -> float:
+    return float(np.linalg.norm(coordinates, axis=0).max())
+
+
+def _fill(
+    world: Comm,
+    store: Store,
+    vectors: list[tuple[str, str]],
+    fields: list[tuple[int, SnapshotMatrix]],
+) -> None:
+    """In each round every rank reads one whole vector, and hands out its rows.
+
+    `fields` are the first row and the matrix of each.
+    """
+
+    def read(i: int) -> Array:
+        return store.read(*vectors[i]).arrays[vectors[i][1]] if i < len(vectors) else np.empty(0)
+
+    for first in range(0, len(vectors), world.size):
+        state = everywhere(world, partial(read, first + world.rank))
+        for start, matrix in fields:
+            parts = np.split(state[start : start + matrix.size], matrix.offsets[1:-1])
+            for i, values in enumerate(exchange(world, parts)[: len(vectors) - first]):
+                matrix.set_column(first + i, values)
+
+
+def _mass(groups: Groups, model: FullModel, matrix: SnapshotMatrix, start: int) -> PETSc.Mat:
+    """One block of the mass matrix, in stored order. Each group gives its own ranks' rows."""
+    ordering = model.space.ordering
+    pointers, columns, values = model.mass.getValuesCSR()
+    rows = np.repeat(ordering.owned, np.diff(pointers)) - start
+    low, high = matrix.offsets[np.array([groups.index, groups.index + 1]) * groups.comm.size]
+    mine = (rows >= low) & (rows < high) & (values != 0)
+    size = (matrix.rows.stop - matrix.rows.start, matrix.size)
+    mass = PETSc.Mat().create(groups.world)
+    mass.setSizes((size, size))
+    mass.setType(PETSc.Mat.Type.AIJ)
+    indices = rows[mine], ordering.positions[columns[mine]] - start
+    mass.setPreallocationCOO(*(part.astype(PETSc.IntType) for part in indices))
+    mass.setValuesCOO(values[mine])
+    return mass
+
+
+def _compact(coordinates: Array) -> Array:
+    """The same distances in fewer rows: what is dropped is round-off."""
+    left, values, _ = np.linalg.svd(coordinates)
+    kept = max(int(np.count_nonzero(values > 1e-15 * values[0])), 1)
+    # Not from the right singular vectors, in which a small snapshot drowns in round-off.
+    return np.asarray(left[:, :kept].T @ coordinates)

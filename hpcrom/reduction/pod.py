@@ -1,0 +1,66 @@
+"""Proper orthogonal decomposition of snapshots, from their coordinates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrom.study.domain import Array
+from hpcrom.study.schema import Basis
+
+RANK_TOLERANCE = 1e-12
+"""The snapshots are solved to 1e-11, so smaller singular values are noise."""
+
+
+@dataclass(frozen=True)
+class Pod:
+    """The modes up to the numerical rank: singular values above 1e-12 of the largest.
+
+    Attributes:
+        modes: (coordinates, rank), orthonormal.
+        coefficients: (snapshots, rank): each mode as a combination of the snapshots.
+    """
+
+    singular_values: Array
+    modes: Array
+    coefficients: Array
+
+    @property
+    def rank(self) -> int:
+        return len(self.singular_values)
+
+    def size(self, settings: Basis) -> int:
+        """How many modes these settings keep."""
+        enough = min(self.size_for(settings.tolerance, settings.rule), settings.max_size)
+        return min(settings.size or enough, self.rank)
+
+    def size_for(self, tolerance: float, rule: str = "energy") -> int:
+        """The fewest modes that leave out no more than `tolerance`.
+
+        By "energy" that is sqrt(sum of neglected s^2 / sum of all s^2); by "sum" it is the sum of
+        the neglected s, not scaled.
+        """
+        rising = self.singular_values[::-1]
+        if rule == "sum":
+            return int(np.count_nonzero(np.cumsum(rising) > tolerance))
+        tails = np.cumsum(rising**2)
+        return int(np.count_nonzero(tails > tolerance**2 * tails[-1:]))
+
+
+def relative_weights(coordinates: Array, round_off: float = 0.0) -> Array:
+    """Each snapshot's error then counts relative to its size. Round-off counts for nothing."""
+    norms = np.linalg.norm(coordinates, axis=0)
+    real = norms > max(1e-11 * float(norms.max()), round_off)
+    return np.asarray(real / np.maximum(norms, 1e-5 * norms.max() or 1.0))
+
+
+def pod(coordinates: Array, weights: Array | None = None) -> Pod:
+    """Of the columns of X = `coordinates`, each times its weight, without centring.
+
+    With X W = U S Z^T, the modes are U = X (W Z S^-1).
+    """
+    weights = np.ones(coordinates.shape[1]) if weights is None else weights
+    left, values, right = np.linalg.svd(coordinates * weights, full_matrices=False)
+    rank = int(np.count_nonzero(values > RANK_TOLERANCE * values[:1]))
+    return Pod(values[:rank], left[:, :rank], weights[:, None] * right[:rank].T / values[:rank])

@@ -1,0 +1,87 @@
+"""Fits each way of picking a cluster to the snapshots' parameters and labels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.spatial import ConvexHull
+from sklearn.linear_model import LogisticRegression
+
+from hpcrom.rom.selection import Selector, quadratics
+from hpcrom.study.domain import Array, Indices
+
+
+def fit_selectors(
+    scaled: Array, places: Array, labels: Indices, mine: np.ndarray, *, charted: bool = True
+) -> dict[str, Selector]:
+    """By "scope/criterion", for the branch whose snapshots are `mine`."""
+    centres: dict[str, Callable[[Array], Array]] = {
+        "mean": lambda points: points.mean(axis=0),
+        "midrange": lambda points: 0.5 * (points.min(axis=0) + points.max(axis=0)),
+        "ball": ball_centre,
+        "hull": lambda points: hull_vertices(points).mean(axis=0),
+    }
+    selectors = {}
+    for scope, chosen in (("branch", mine), ("all", np.ones(len(labels), dtype=bool))):
+        clusters = np.unique(labels[chosen])
+        for criterion, centre_of in centres.items():
+            rows = []
+            for points in (scaled[chosen & (labels == k)] for k in clusters):
+                centre = centre_of(points)
+                radius = np.linalg.norm(points - centre, axis=1).max() * (criterion != "mean")
+                # Rounded, so that mirror images tie exactly and the first wins.
+                rows.append(np.append(centre, radius).round(8))
+            selectors[f"{scope}/{criterion}"] = Selector(clusters, np.array(rows))
+    nodes = np.column_stack([places[mine], np.zeros(np.count_nonzero(mine))])
+    selectors["branch/nearest"] = Selector(labels[mine], nodes, charted)
+    selectors["branch/learned"] = _learned(places[mine], labels[mine], charted)
+    return selectors
+
+
+def hull_vertices(points: Array) -> Array:
+    """Of the convex hull, also where the points span fewer dimensions than they have."""
+    offsets = points - points.mean(axis=0)
+    _, spread, axes = np.linalg.svd(offsets, full_matrices=False)
+    flat = (offsets @ axes[spread > 1e-9].T).round(12)
+    if flat.shape[1] < 2:
+        return points[[flat.sum(axis=1).argmin(), flat.sum(axis=1).argmax()]]
+    return points[ConvexHull(flat, qhull_options="Qt C-1e-9").vertices]
+
+
+def ball_centre(points: Array) -> Array:
+    """Of the smallest ball that holds the points."""
+    corners = hull_vertices(points)
+    centre = corners.mean(axis=0)
+    if len(corners) == 2:
+        return np.asarray(centre)
+    # With w = |centre|^2 - radius^2, the constraints are linear.
+    matrix, squares = (
+        np.column_stack([2 * corners, -np.ones(len(corners))]),
+        (corners**2).sum(axis=1),
+    )
+    found = minimize(
+        lambda x: (x[:-1] @ x[:-1] - x[-1], np.append(2 * x[:-1], -1)),
+        np.append(centre, (2 * corners @ centre - squares).min()),
+        jac=True,
+        method="SLSQP",
+        constraints={
+            "type": "ineq",
+            "fun": lambda x: matrix @ x - squares,
+            "jac": lambda _: matrix,
+        },
+        options={"ftol": 1e-13},
+    )
+    return np.asarray(found.x[:-1])
+
+
+def _learned(places: Array, labels: Indices, charted: bool) -> Selector:
+    clusters, terms = np.unique(labels), quadratics(places)
+    weights = np.zeros((len(clusters), terms.shape[1]))
+    if len(clusters) > 1:
+        learner = LogisticRegression(fit_intercept=False, solver="newton-cg", max_iter=200)
+        # Large features weaken the penalty, whose keyword differs between versions.
+        coefficients = learner.fit(30 * terms, labels).coef_
+        weights[len(clusters) - len(coefficients) :] = coefficients
+    return Selector(clusters, weights, charted, learned=True)

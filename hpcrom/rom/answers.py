@@ -1,0 +1,123 @@
+"""What a query returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hpcrom._json import Json
+from hpcrom.errors import ConvergenceError
+from hpcrom.rom.fields import Fields
+from hpcrom.study.domain import Array, Indices, Mask
+
+STATUSES = ("ok", "outside", "not converged", "wrong branch")
+OK, OUTSIDE, NOT_CONVERGED, WRONG_BRANCH = range(4)
+
+
+@dataclass(slots=True)
+class Solution:
+    """One answer. Unless it has `converged` on its branch, its outputs are NaN.
+
+    Attributes:
+        status: "ok", "outside", "not converged" or "wrong branch".
+        stable: None if the model does not know, here or anywhere.
+        error_estimate: of the relative L2 error, from the full-order residual. It is no bound.
+        derivatives: by output and parameter, if they were asked for.
+    """
+
+    parameters: dict[str, float]
+    branch: str
+    cluster: int
+    converged: bool
+    iterations: int
+    outputs: dict[str, float]
+    stable: bool | None
+    error_estimate: float
+    status: str
+    derivatives: dict[str, dict[str, float]] | None = None
+    _state: tuple[Fields, Array, Array] | None = field(default=None, repr=False, compare=False)
+
+    def fields(self) -> dict[str, Array]:
+        """Each field at its nodes: (nodes,) or (nodes, components). Reads the model file."""
+        source, theta, x = reduced_state(self)
+        return source.reconstruct(self.cluster, theta, x)
+
+    def to_dict(self) -> Json:
+        """As JSON values, with None for NaN."""
+        names = [name for name in self.__slots__ if not name.startswith("_")]
+        result = {name: plain(getattr(self, name)) for name in names}
+        if self.derivatives is None:
+            del result["derivatives"]
+        return result
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """The answers on one branch at many points: as `Solution`, with an array for each number.
+
+    Indexing gives a `Solution` without fields. Outside the branch, `cluster` is -1.
+    `stable` is true only where that is known; `stability_known` tells the rest apart.
+    """
+
+    parameters: dict[str, Array]
+    branch: str
+    cluster: Indices
+    converged: Mask
+    iterations: Indices
+    outputs: dict[str, Array]
+    stable: Mask | None
+    error_estimate: Array
+    derivatives: dict[str, dict[str, Array]] | None
+    stability_known: Mask
+    _codes: np.ndarray = field(repr=False)
+
+    @property
+    def status(self) -> np.ndarray:
+        return np.array(STATUSES, dtype=object)[self._codes]
+
+    @property
+    def exists(self) -> Mask:
+        """Where the model holds this branch."""
+        return np.asarray(self._codes != OUTSIDE)
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    def __iter__(self) -> Iterator[Solution]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, i: int) -> Solution:
+        def pick(arrays: dict[str, Array]) -> dict[str, float]:
+            return {name: float(values[i]) for name, values in arrays.items()}
+
+        slopes = self.derivatives
+        return Solution(
+            pick(self.parameters),
+            self.branch,
+            int(self.cluster[i]),
+            bool(self.converged[i]),
+            int(self.iterations[i]),
+            pick(self.outputs),
+            bool(self.stable[i]) if self.stable is not None and self.stability_known[i] else None,
+            float(self.error_estimate[i]),
+            STATUSES[self._codes[i]],
+            None if slopes is None else {name: pick(row) for name, row in slopes.items()},
+        )
+
+
+def reduced_state(solution: Solution) -> tuple[Fields, Array, Array]:
+    """What is behind an answer: the model's fields, theta, and the reduced state x."""
+    if solution._state is None:
+        raise ConvergenceError(f"this solution has no fields: its status is '{solution.status}'")
+    return solution._state
+
+
+def plain(value: Any) -> Any:
+    """As JSON values, with None for what is not finite."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,159 @@
+"""Answers at many points of one branch that share a cluster, also at and beside bifurcations."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcrom.rom.answers import NOT_CONVERGED, OK, WRONG_BRANCH, Solutions
+from hpcrom.rom.critical import AT, BLUR, NEAR, SingularPoints
+from hpcrom.rom.guess import lengths
+from hpcrom.rom.local import SHARE_OF_CLEARANCE, STEP, STEP_NEAR_RIVAL, LocalBranch
+from hpcrom.rom.solvers import determinant_signs, gains, sensitivities, solve_many
+from hpcrom.study.domain import Array, Indices, Mask
+
+_POOR_GUESS = 1e-2
+"""A guess whose error is a larger share of its cluster's states is no answer, even if singular."""
+
+
+class Batch:
+    """Solves on construction. `nearest` is lam at each point's nearest singular point.
+
+    Attributes:
+        theta, x: the coefficients and the reduced state of each point.
+        converged: where the iteration did.
+        good: where x is an answer on this branch.
+        guessed: where x is the first guess, for want of a regular Jacobian.
+        sides: beside an end that is only fitted, the direction of lam into the branch; else 0.
+    """
+
+    def __init__(
+        self,
+        local: LocalBranch,
+        singular: SingularPoints,
+        points: Array,
+        scaled: Array,
+        nearest: Array,
+        solver: str,
+    ) -> None:
+        self.local, self.operator, self.solver = local, local.operator, solver
+        self.points, self.scaled, self.nearest = points, scaled, nearest
+        self.guess, self.intervals = local.guess(scaled)
+        self.theta, self.x = self.operator.coefficients(points), _states(self.guess)
+        self.sizes = np.maximum(lengths(self.x[:, 1:]), local.data.floors.state)
+        safe = local.clearance[self.intervals]
+        limits = STEP_NEAR_RIVAL * self.sizes, STEP * self.sizes
+        self.tolerances = np.clip(SHARE_OF_CLEARANCE * safe, *limits)
+        self.iterations, self.converged = self._solve(slice(None), self.x)
+        moved = lengths(self.x - self.guess[:, :-1])
+        self.good = self.converged & (moved <= np.minimum(safe, local.guess.reach[self.intervals]))
+        if (doubtful := self.converged & ~self.good).any():
+            self.good[doubtful] = local.holds(scaled[doubtful], self.x[doubtful])
+        self.guessed, self.sides = self._beside_singular_points(singular)
+        if self.guessed.any():
+            self._take_guesses(self.guessed)
+
+    def write(self, result: Solutions, rows: Indices) -> None:
+        """Fill in these rows of the result."""
+        result.iterations[rows], result.converged[rows] = self.iterations, self.good
+        failures = np.where(self.converged, WRONG_BRANCH, NOT_CONVERGED)
+        result._codes[rows] = np.where(self.good, OK, failures)
+        if self.good.any():
+            readings = self.operator.readings(self.theta[self.good], self.x[self.good])
+            self._write_outputs(result, rows[self.good], readings)
+            if count := self.local.spans[0][1]:
+                result.error_estimate[rows[self.good]] = self._estimates(readings[:, :count])
+
+    def _solve(self, rows: Indices | slice, x: Array) -> tuple[Indices, Mask]:
+        limits = self.tolerances[rows], self.sizes[rows]
+        return solve_many(self.operator, self.theta[rows], x, *limits, self.solver)
+
+    def _beside_singular_points(self, singular: SingularPoints) -> tuple[Mask, Array]:
+        """Solves again where that may help, and returns `guessed` and `sides`.
+
+        At a singular point Newton's method magnifies the basis's error, or fails. The guess, which
+        passes through the critical state, is then the answer.
+        """
+        distances = np.abs(self.scaled[:, 0] - self.nearest)
+        guessed = (distances <= AT) | ((distances <= NEAR) & ~self.good)
+        blurred = (distances <= NEAR) | ((distances <= BLUR) & ~self.good)
+        if not blurred.any():
+            return guessed, np.zeros(len(guessed))
+        blurred &= singular.between_slices(self.scaled)
+        sides = singular.inward(self.scaled, self.nearest) * blurred
+        if len(rows := np.flatnonzero(sides)):
+            x, kept = self._from_inside(rows, sides[rows])
+            self.x[rows[kept]], self.good[rows[kept]] = x[kept], True
+        return np.where(blurred, ~self.good & ((sides == 0) | (distances <= NEAR)), guessed), sides
+
+    def _from_inside(self, rows: Indices, sides: Array) -> tuple[Array, Mask]:
+        """States next to a fitted end, and which of them are good.
+
+        The equations bifurcate a little beside the fit, so the solve starts well inside the
+        branch. It must end on the way from there to the critical state.
+        """
+        guess, ends, fixed = self.local.guess, self.nearest[rows], self.scaled[rows, 1:]
+        critical, _ = guess(np.column_stack([ends, fixed]))
+        inside = np.column_stack([ends + 2 * BLUR * sides, fixed])
+        start, intervals = guess(inside)
+        x, way = _states(start), (start - critical)[:, :-1]
+        _, good = self._solve(rows, x)
+        moves = x - critical[:, :-1]
+        shares = np.einsum("pi,pi->p", moves, way) / lengths(way) ** 2
+        good &= lengths(moves - shares[:, None] * way) <= guess.reach[intervals]
+        # The parent's state will do only short of the bifurcation, where its Jacobian has yet
+        # to change sign.
+        further = self.operator.coefficients(self.local.data.domain.from_scaled(inside))
+        here, there = (determinant_signs(self.operator, t, x) for t in (self.theta[rows], further))
+        good &= (here * there < 0) | self.local.holds(self.scaled[rows], x)
+        return x, good & (np.abs(shares - 0.5) <= 0.6)
+
+    def _take_guesses(self, rows: Mask) -> None:
+        x, theta = _states(self.guess[rows]), self.theta[rows]
+        self.operator.prescribe(theta, x)
+        errors = lengths(self.operator.readings(theta, x)[:, : self.local.spans[0][1]])
+        held = self.local.guess.reach[self.intervals[rows]] >= 0
+        self.x[rows], self.good[rows] = x, held & (errors <= _POOR_GUESS * self.local.variation)
+
+    def _estimates(self, readings: Array) -> Array:
+        """gain |readings| / |u| at the good points; the readings sample J^-1 F(u)."""
+        local, rows = self.local, np.flatnonzero(self.good)
+        norm = local.cluster.norm.T
+        sizes = np.maximum(lengths(self.guess[rows, :-1] @ norm), local.data.floors.norm)
+        plain = lengths(readings) / sizes
+        estimates = plain.copy()
+        if (tense := ~local.calm[self.intervals[rows]]).any():
+            estimates[tense] *= gains(self.operator, self.theta[rows[tense]], self.x[rows[tense]])
+        if (guessed := self.guessed[rows]).any():
+            # However singular the Jacobian, the guess is not off by more than it has moved.
+            other = np.column_stack([self.nearest + BLUR * self.sides, self.scaled[:, 1:]])
+            change = self.guess[rows[guessed]] - local.guess(other[rows[guessed]])[0]
+            moved = lengths(change[:, :-1] @ norm) / sizes[guessed]
+            estimates[guessed] = np.fmin(estimates[guessed], np.hypot(plain[guessed], moved))
+        return estimates
+
+    def _write_outputs(self, result: Solutions, rows: Indices, readings: Array) -> None:
+        """An output is s(mu) y or s(mu) |y|, for its scale s and its readings y."""
+        data, good, domain = self.local.data, self.good, self.local.data.domain
+        points, scales = self.points[good], [output.scale for output in data.outputs]
+        factors = domain.evaluate(scales, points)
+        if result.derivatives is not None:
+            slopes = sensitivities(self.operator, points, self.theta[good], self.x[good])
+            by_axis = [domain.differentiate(scales, points, axis) for axis in range(len(domain))]
+        for i, (output, (a, b)) in enumerate(zip(data.outputs, self.local.spans[1:], strict=True)):
+            values = lengths(readings[:, a:b]) if output.norm else readings[:, a]
+            result.outputs[output.name][rows] = factors[:, i] * values
+            if result.derivatives is not None:
+                weights = np.ones((len(rows), 1))
+                if output.norm:
+                    weights = readings[:, a:b] / np.where(values > 0, values, 1)[:, None]
+                change = np.einsum("pr,prd->pd", weights, slopes[:, a:b])
+                change[self.guessed[good]] = np.nan
+                for axis, column in enumerate(result.derivatives[output.name].values()):
+                    column[rows] = factors[:, i] * change[:, axis] + by_axis[axis][:, i] * values
+
+
+def _states(guesses: Array) -> Array:
+    """The reduced states of these guesses, whose last entry is the distance from the basis."""
+    x = guesses[:, :-1].copy()
+    x[:, 0] = 1
+    return x

@@ -1,0 +1,217 @@
+"""The model file: HDF5, with a JSON header and a checksum on every array."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpcrom._files import Patient, replacing
+from hpcrom._json import Json, annotated_fields, from_json, to_json
+from hpcrom._version import __version__
+from hpcrom.errors import ModelFileError
+from hpcrom.rom.data import (
+    SMALLEST_NORM,
+    Bifurcation,
+    Branch,
+    Cluster,
+    CriticalStates,
+    Floors,
+    ModelData,
+    Output,
+    Snapshots,
+)
+from hpcrom.rom.tensor import TensorOperator
+from hpcrom.study.domain import Array, Domain, Indices
+from hpcrom.study.expressions import Expression
+
+FORMAT = "hpcrom-model"
+VERSION = 2
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_CLUSTER_ARRAYS = ("spans", "coordinates", "singular_values", "mixing", "norm")
+_OPERATOR_ARRAYS = ("tensor", "lift", "recovery")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the values of one Lagrange field sit.
+
+    Attributes:
+        components: 0 for a scalar.
+        points: (nodes, dimension).
+        cells: (cells, nodes per cell).
+        reference: (nodes per cell, dimension), the nodes on the unit simplex or cube.
+    """
+
+    name: str
+    components: int
+    constraint: bool
+    cell: str
+    degree: int
+    points: Array
+    cells: Indices
+    reference: Array
+
+
+def write_model(
+    path: Path, data: ModelData, layouts: list[Layout], modes: Callable[[int], tuple[Array, Array]]
+) -> None:
+    """`modes(k)` gives cluster k's stored modes, and those of the constraints, one to a row."""
+    # Through a Python file: HDF5 then takes no lock, and a full disk raises an OSError.
+    with (
+        replacing(path) as scratch,
+        Patient(scratch) as raw,
+        h5py.File(raw, "w", libver=("v110", "v110")) as file,
+    ):
+        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        _put_json(file, "header", _header(data))
+        _put(file, "snapshots", _arrays(data.snapshots))
+        _put(file, "critical", _arrays(data.critical))
+        for k, cluster in enumerate(data.clusters):
+            arrays = {name: getattr(cluster, name) for name in _CLUSTER_ARRAYS}
+            arrays |= {name: getattr(cluster.operator, name) for name in _OPERATOR_ARRAYS}
+            _put(file, f"clusters/{k}", arrays)
+            _put(file, f"modes/{k}", dict(zip(("primal", "constraint"), modes(k), strict=True)))
+        described = []
+        for i, layout in enumerate(layouts):
+            parts = {field.name: getattr(layout, field.name) for field in fields(layout)}
+            _put(file, f"fields/{i}", {n: parts.pop(n) for n in ("points", "cells", "reference")})
+            described.append(parts)
+        _put_json(file, "layouts", described)
+
+
+def read_model(path: Path) -> ModelData:
+    with _opened(path) as file:
+        header = _json(file, "header")
+        domain = from_json(Domain, header)
+        coefficients = [Expression.from_lists(tree) for tree in header["coefficients"]]
+        clusters = []
+        for k, equations in enumerate(header["equations"]):
+            arrays = _get(file, f"clusters/{k}")
+            tensors = {name: arrays.pop(name) for name in _OPERATOR_ARRAYS}
+            operator = TensorOperator(domain, coefficients, equations, **tensors)
+            # Format 1 has no offsets or scales, so its bases are orthonormal in L2.
+            arrays.setdefault("norm", np.eye(operator.size)[1:])
+            clusters.append(Cluster(operator, **arrays))
+        if "floors" in header:
+            floors = from_json(Floors, header["floors"])
+            critical = from_json(CriticalStates, _get(file, "critical"))
+        else:
+            largest = np.linalg.norm(clusters[0].coordinates[:, 1:], axis=1).max()
+            floor = float(SMALLEST_NORM * largest) or 1.0
+            floors, critical = Floors(floor, floor, {}), CriticalStates.none(len(domain))
+        return ModelData(
+            header["name"],
+            header["identity"],
+            header["unknowns"],
+            domain,
+            coefficients,
+            [
+                Output(o["name"], Expression.from_lists(o["scale"]), o["norm"])
+                for o in header["outputs"]
+            ],
+            [_branch(branch) for branch in header["branches"]],
+            [from_json(Bifurcation, found) for found in header["bifurcations"]],
+            from_json(Snapshots, _get(file, "snapshots")),
+            clusters,
+            header["defaults"],
+            floors,
+            critical,
+        )
+
+
+def _branch(stored: Json) -> Branch:
+    """JSON keeps no shape of an empty array."""
+    branch = from_json(Branch, stored)
+    region = branch.region
+    holes = region.holes.reshape(-1, 2, region.slices.shape[1] + 1)
+    changes = [rows.reshape(-1, region.ends.shape[1]) for rows in region.changes]
+    return replace(branch, region=replace(region, holes=holes, changes=changes))
+
+
+def read_modes(path: Path, identity: str, cluster: int) -> tuple[Array, Array]:
+    with _opened(path, identity) as file:
+        arrays = _get(file, f"modes/{cluster}")
+        return arrays["primal"], arrays["constraint"]
+
+
+def read_layouts(path: Path, identity: str) -> list[Layout]:
+    with _opened(path, identity) as file:
+        described = _json(file, "layouts")
+        return [Layout(**parts, **_get(file, f"fields/{i}")) for i, parts in enumerate(described)]
+
+
+def _header(data: ModelData) -> Json:
+    return {
+        "written_by": __version__,
+        "name": data.name,
+        "identity": data.identity,
+        "unknowns": data.unknowns,
+        "parameters": to_json(data.domain.parameters),
+        "coefficients": [coefficient.tree for coefficient in data.coefficients],
+        "outputs": [{"name": o.name, "scale": o.scale.tree, "norm": o.norm} for o in data.outputs],
+        "branches": to_json(data.branches),
+        "bifurcations": to_json(data.bifurcations),
+        "equations": [cluster.operator.equations for cluster in data.clusters],
+        "defaults": data.defaults,
+        "floors": to_json(data.floors),
+    }
+
+
+def _arrays(table: Any) -> dict[str, np.ndarray]:
+    return {key.name: getattr(table, f.name) for f, _, key in annotated_fields(type(table))}
+
+
+def _put(file: Any, group: str, arrays: Mapping[str, np.ndarray]) -> None:
+    for name, array in arrays.items():
+        chunks = (1, array.shape[1]) if group.startswith("modes") else array.shape
+        options = {"fletcher32": True, "chunks": chunks} if array.size else {}
+        file.create_dataset(f"{group}/{name}", data=array, **options)
+
+
+def _get(file: Any, group: str) -> Json:
+    # Not items(), which gives None for a damaged member.
+    return {name: file[f"{group}/{name}"][()] for name in file[group]}
+
+
+def _put_json(file: Any, name: str, value: Any) -> None:
+    _put(file, "", {name: np.frombuffer(json.dumps(value).encode(), np.uint8)})
+
+
+def _json(file: Any, name: str) -> Any:
+    return json.loads(file[name][()].tobytes())
+
+
+@contextmanager
+def _opened(path: Path, identity: str | None = None) -> Iterator[Any]:
+    try:
+        with path.open("rb") as raw:
+            start = raw.read(len(_SIGNATURE))
+    except OSError as error:
+        raise ModelFileError(f"cannot read {path}: {os.strerror(error.errno or 0)}") from None
+    if start != _SIGNATURE:
+        raise ModelFileError(f"{path} is not a model file of hpcrom")
+    try:
+        # Through a Python file: HDF5 then takes no lock, whoever else has the file open.
+        with path.open("rb") as raw, h5py.File(raw, "r") as file:
+            if np.asarray(file.attrs.get("format", "")).tobytes() != FORMAT.encode():
+                raise ModelFileError(f"{path} is not a model file of hpcrom")
+            if (version := int(file.attrs["version"])) > VERSION:
+                raise ModelFileError(
+                    f"{path} has format {version}, and hpcrom {__version__} reads up to "
+                    f"{VERSION}; install a newer hpcrom"
+                )
+            if identity is not None and _json(file, "header")["identity"] != identity:
+                raise ModelFileError(f"{path} has changed since it was loaded; load it again")
+            yield file
+    except ModelFileError:
+        raise
+    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        raise ModelFileError(f"{path} is truncated or damaged; copy or write it again") from error

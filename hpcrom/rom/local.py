@@ -1,0 +1,89 @@
+"""One branch as one cluster sees it: the first guesses, and the test that a solve stayed on it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hpcrom.rom.data import ModelData
+from hpcrom.rom.guess import Guess, clearance, lengths
+from hpcrom.rom.solvers import determinant_signs, gains
+from hpcrom.study.domain import Array, Mask
+
+STEP, STEP_NEAR_RIVAL, SHARE_OF_CLEARANCE = 1e-5, 1e-9, 1e-3
+"""Newton's last step, as a share of the state. The error left is about its square, except next to
+another branch, where the step must also be small beside the distance to it."""
+SAME_STATE = 1e-6
+"""States that differ by this share are one, at the accuracy that bases commonly have."""
+_CALM = 2.0
+"""A gain below this is left out of the estimate, which is good to a factor of 10 only."""
+
+
+class LocalBranch:
+    """`guess` is that of the branch, and `rivals` are those of the others, all in cluster k.
+
+    Attributes:
+        clearance: for each interval of the guess, a distance within which no rival lies.
+        calm: for each interval, whether no bifurcation magnifies the error in it.
+        bounds: the clearance, reach and calm of each interval, as a list for single queries.
+        variation: the largest L2 norm, without offsets, of the cluster's snapshots.
+        isometric: whether a reduced state is as long as its L2 norm, which saves a product.
+    """
+
+    def __init__(self, data: ModelData, k: int, guess: Guess, rivals: list[Guess]) -> None:
+        self.data, self.guess, self.rivals = data, guess, rivals
+        self.cluster = cluster = data.clusters[k]
+        self.operator, self.spans = cluster.operator, cluster.spans.tolist()
+        self.clearance, self.calm = clearance(guess, rivals), self._calm()
+        columns = self.clearance.tolist(), guess.reach.tolist(), self.calm.tolist()
+        self.bounds = list(zip(*columns, strict=True))
+        members = cluster.coordinates[np.flatnonzero(data.snapshots.clusters == k), 1:-1]
+        self.variation = lengths(members @ cluster.norm[:, 1:].T).max(initial=data.floors.norm)
+        gram = cluster.norm.T @ cluster.norm - np.diag(np.arange(self.operator.size) > 0)
+        self.isometric = bool(not cluster.norm[:, 0].any() and np.abs(gram).max() < 1e-6)
+
+    def holds(self, scaled: Array, x: Array) -> Mask:
+        """Whether each state is near its guess, and nearer to it than to any other branch."""
+        own, intervals = self.guess(scaled)
+        moved = lengths(x - own[:, :-1])
+        same = SAME_STATE * np.maximum(lengths(x[:, 1:]), self.data.floors.state)
+        kept = moved <= self.guess.reach[intervals] + same
+        state = np.column_stack([x, own[:, -1]])
+        for rival in self.rivals:
+            if (there := rival.region.contains(scaled) & (moved > same)).any():
+                kept[there] &= moved[there] < lengths(state[there] - rival(scaled[there])[0])
+        return np.asarray(kept)
+
+    def is_nearest(self, scaled: list[float], state: list[float], moved: float) -> bool:
+        """Whether one state, `moved` from its guess, is further from every other branch."""
+        for rival in self.rivals:
+            place = rival.region.place(scaled)
+            if place and not moved < math.dist(state, rival.at(scaled, place)[0].tolist()):
+                return False
+        return True
+
+    def _calm(self) -> Mask:
+        domain, knots = self.data.domain, self.guess.curve.knots.copy()
+        if len(domain) > 1:
+            return np.zeros(len(knots) - 1, dtype=bool)
+        knots[[0, -1]] = 0, 1
+        scaled = self.guess.region.unchart(knots, np.empty((len(knots), 0)))
+        theta = self.operator.coefficients(domain.from_scaled(scaled))
+        x = self.guess(scaled)[0][:, :-1]
+        low = gains(self.operator, theta, x) < _CALM
+        signs = determinant_signs(self.operator, theta, x)
+        return np.asarray(low[1:] & low[:-1] & (signs[1:] == signs[:-1]))
+
+
+def guess_of(data: ModelData, branch: int, k: int) -> Guess:
+    """Through the snapshots and the critical states of a branch, in the basis of cluster k."""
+    snapshots, critical = data.snapshots, data.critical
+    mine = np.append(snapshots.branches, critical.branches) == branch
+    return Guess.through(
+        data.branches[branch].region,
+        np.vstack([data.domain.to_scaled(snapshots.points), critical.scaled])[mine],
+        np.append(snapshots.slices, critical.slices)[mine],
+        data.clusters[k].coordinates[mine],
+        data.floors.state,
+    )

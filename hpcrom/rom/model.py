@@ -1,0 +1,208 @@
+"""The reduced model, as its users see it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from contextlib import nullcontext
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcrom._json import Json, to_json
+from hpcrom.errors import InputError, unknown
+from hpcrom.rom.answers import Solution, Solutions
+from hpcrom.rom.data import ModelData
+from hpcrom.rom.file import read_model
+from hpcrom.rom.queries import Queries
+from hpcrom.rom.ranges import outside, stretches
+from hpcrom.rom.threads import one_thread
+from hpcrom.study.domain import Array
+
+_LARGE_BATCH = 20_000
+"""Points. For fewer, limiting the threads takes longer than it saves."""
+
+
+def load(path: str | PathLike[str]) -> Model:
+    """The model in this file, or in the `model.h5` of this run folder."""
+    path = Path(path)
+    path = path / "model.h5" if path.is_dir() else path
+    return Model(read_model(path), path.absolute())
+
+
+class Model:
+    """A localized reduced-order model. Get one from `hpcrom.load`.
+
+    The options `criterion`, `scope` and `solver` default to the study's [online] section.
+    The attributes `data` and `queries` serve hpcrom's other packages, and are not public.
+    """
+
+    def __init__(self, data: ModelData, path: Path | None = None) -> None:
+        self.data, self.queries, self._domain = data, Queries(data, path), data.domain
+
+    def __repr__(self) -> str:
+        return f"<hpcrom.Model {self.name!r}: {self.parameters}, branches {self.branches}>"
+
+    @property
+    def name(self) -> str:
+        return self.data.name
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """The trained range of each parameter."""
+        return {p.name: (p.low, p.high) for p in self._domain.parameters}
+
+    @property
+    def branches(self) -> list[str]:
+        return [branch.name for branch in self.data.branches]
+
+    @property
+    def outputs(self) -> list[str]:
+        return [output.name for output in self.data.outputs]
+
+    @property
+    def interpolates(self) -> bool:
+        """True for a model of another solver's snapshots: it has no equations and no estimate."""
+        return not self.data.clusters[0].spans[0, 1]
+
+    @property
+    def bifurcations(self) -> list[Json]:
+        """Each with `kind`, `branch` and `parameters`; a Hopf point also with `frequency`."""
+        return [to_json(found) for found in self.data.bifurcations]
+
+    def describe(self) -> Json:
+        """What `hpcrom info` shows. Branches' ranges hold at the middle of other parameters."""
+        data, snapshots, names = self.data, self.data.snapshots, self.branches
+        middle = self._domain.named(self._domain.from_scaled(np.full(len(self._domain), 0.5)))
+        counts = np.bincount(snapshots.branches).tolist()
+        return {
+            "name": data.name,
+            "unknowns": data.unknowns,
+            "snapshots": len(snapshots.points),
+            "parameters": {name: list(span) for name, span in self.parameters.items()},
+            "outputs": self.outputs,
+            "defaults": dict(data.defaults),
+            "branches": [
+                {
+                    "name": name,
+                    "snapshots": count,
+                    "ranges": [*map(list, self.ranges(name, middle))],
+                    "unsettled": [*map(list, stretches(data, name, middle, unsettled=True))],
+                }
+                for name, count in zip(names, counts, strict=True)
+            ],
+            "bifurcations": self.bifurcations,
+            "clusters": [
+                {
+                    "size": len(members),
+                    "modes": cluster.modes,
+                    "branches": [names[number] for number in np.unique(members)],
+                }
+                for k, cluster in enumerate(data.clusters)
+                for members in [snapshots.branches[snapshots.clusters == k]]
+            ],
+        }
+
+    def nodes(self, field: str) -> Array:
+        """The points, (nodes, dimension), at which `Solution.fields` gives this field."""
+        if field not in self.queries.fields.layouts:
+            raise unknown("field", field, self.queries.fields.layouts)
+        return self.queries.fields.layouts[field].points.copy()
+
+    def ranges(
+        self, branch: str, others: Mapping[str, float] | None = None
+    ) -> list[tuple[float, float]]:
+        """The stretches of the first parameter that the branch covers, at values of the others."""
+        lead = self._domain.parameters[0]
+        point = self._point({**(others or {}), lead.name: lead.low})
+        return stretches(self.data, branch, self._domain.named(point))
+
+    def solve(
+        self,
+        parameters: Mapping[str, float],
+        branch: str | None = None,
+        *,
+        criterion: str | None = None,
+        scope: str | None = None,
+        solver: str | None = None,
+        derivatives: bool = False,
+    ) -> Solution:
+        """The answer at one point. `branch` may be left out where only one exists.
+
+        Raises OutOfRangeError where the model does not hold the branch.
+        """
+        point = self._point(parameters)
+        if branch is None:
+            branch, *more = self.queries.present(point)
+            if more:
+                raise InputError(
+                    f"several branches exist at {self._domain.describe(point)}: "
+                    f"{', '.join([branch, *more])}; name one, or call solve_all"
+                )
+        choice = self.queries.choose(branch, criterion, scope, solver)
+        if derivatives:
+            solution = self.queries.one_of_many(point, choice, derivatives)
+        else:
+            solution = self.queries.one(point, choice)
+        if solution is None:
+            raise outside(self.data, point, branch)
+        return solution
+
+    def solve_all(
+        self, parameters: Mapping[str, float], *, stable: bool = False, **options: Any
+    ) -> list[Solution]:
+        """The answer on each branch that exists at the point, or on each known to be stable."""
+        names = self.queries.present(self._point(parameters))
+        solutions = [self.solve(parameters, name, **options) for name in names]
+        if stable and not all(branch.region.starts_stable for branch in self.data.branches):
+            raise InputError("this model does not know which states are stable")
+        return [solution for solution in solutions if solution.stable or not stable]
+
+    def solve_many(
+        self,
+        parameters: Mapping[str, Any] | Any,
+        branch: str | None = None,
+        *,
+        criterion: str | None = None,
+        scope: str | None = None,
+        solver: str | None = None,
+        derivatives: bool = False,
+    ) -> Solutions:
+        """The answers on one branch at many points. Those outside it are marked, not refused.
+
+        `parameters` maps names to arrays or numbers, or is an array (points, parameters).
+        """
+        if branch is None:
+            branch, *more = self.branches
+            if more:
+                raise InputError(f"name one of the branches: {', '.join(self.branches)}")
+        choice = self.queries.choose(branch, criterion, scope, solver)
+        points = self._points(parameters)
+        with one_thread() if len(points) >= _LARGE_BATCH else nullcontext():
+            return self.queries.many(points, choice, derivatives)
+
+    def _point(self, parameters: Mapping[str, float]) -> list[float]:
+        try:
+            point = [float(parameters[name]) for name in self._domain.names]
+            if len(parameters) == len(point) and math.isfinite(sum(point)):
+                return point
+        except (KeyError, IndexError, TypeError, ValueError):
+            pass
+        if not isinstance(parameters, Mapping):
+            raise InputError(f"give the parameters by name: {', '.join(self._domain.names)}")
+        self._domain.ordered(parameters)
+        raise InputError(f"each parameter needs one finite number, not {dict(parameters)!r:.200}")
+
+    def _points(self, parameters: Any) -> Array:
+        named = isinstance(parameters, Mapping)
+        columns = self._domain.ordered(parameters) if named else [parameters]
+        try:
+            arrays = np.broadcast_arrays(*(np.atleast_1d(np.asarray(c, float)) for c in columns))
+        except (TypeError, ValueError):
+            raise InputError("the parameters must be numbers, in arrays of one length") from None
+        points = np.stack(arrays, axis=-1) if named or arrays[0].ndim == 1 else arrays[0].copy()
+        if points.ndim != 2 or points.shape[1] != len(self._domain):
+            raise InputError(f"give one row for each point, with {', '.join(self._domain.names)}")
+        return points

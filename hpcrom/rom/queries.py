@@ -1,0 +1,209 @@
+"""How a query becomes an answer: select a cluster, guess, solve, and check the branch."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcrom.errors import unknown
+from hpcrom.rom.answers import OUTSIDE, Solution, Solutions
+from hpcrom.rom.batch import Batch
+from hpcrom.rom.critical import SingularPoints
+from hpcrom.rom.data import ModelData
+from hpcrom.rom.fields import Fields
+from hpcrom.rom.guess import Guess
+from hpcrom.rom.local import (
+    SAME_STATE,
+    SHARE_OF_CLEARANCE,
+    STEP,
+    STEP_NEAR_RIVAL,
+    LocalBranch,
+    guess_of,
+)
+from hpcrom.rom.ranges import outside
+from hpcrom.rom.selection import CRITERIA, SCOPES, Selector
+from hpcrom.rom.solvers import SOLVERS, gains, solve
+from hpcrom.study.domain import Array, Indices
+
+_VALUES_PER_BATCH = 2**18
+"""2 MB of doubles, so that the arrays of a batch stay in a core's cache."""
+States = list[tuple[Indices, Array, Array]]
+"""For each batch of points: their rows, theta and x."""
+
+
+class Choice(NamedTuple):
+    """How to answer: the number of the branch, the selector of the cluster, and the solver."""
+
+    branch: int
+    selector: Selector
+    solver: str
+
+
+class Queries:
+    """Answers from a model's data. Fields need the `path` of its file."""
+
+    def __init__(self, data: ModelData, path: Path | None = None) -> None:
+        self.data, self.fields = data, Fields(data, path)
+        self.singular = [SingularPoints(data, i) for i in range(len(data.branches))]
+        self._choices: dict[tuple[str | None, ...], Choice] = {}
+        self._guesses: dict[tuple[int, int], Guess] = {}
+        self._locals: dict[tuple[int, int], LocalBranch] = {}
+        self._outputs = [(output.name, output.scale.scalar, output.norm) for output in data.outputs]
+
+    def choose(
+        self, branch: str, criterion: str | None, scope: str | None, solver: str | None
+    ) -> Choice:
+        """Checks the names. None stands for the model's default."""
+        key = branch, criterion, scope, solver
+        if (choice := self._choices.get(key)) is None:
+            given = {"criterion": criterion, "scope": scope, "solver": solver}
+            chosen = {name: value or self.data.defaults[name] for name, value in given.items()}
+            for name, known in zip(chosen, (CRITERIA, SCOPES, SOLVERS), strict=True):
+                if chosen[name] not in known:
+                    raise unknown(name, chosen[name], known)
+            number = self.data.number(branch)
+            selector = self.data.branches[number].selector(chosen["scope"], chosen["criterion"])
+            choice = self._choices[key] = Choice(number, selector, chosen["solver"])
+        return choice
+
+    def present(self, point: list[float]) -> list[str]:
+        """The branches that hold a point. Raises OutOfRangeError if none does."""
+        scaled = self.data.domain.scaled_list(point)
+        names = [
+            branch.name
+            for branch, singular in zip(self.data.branches, self.singular, strict=True)
+            if branch.region.place(scaled)
+            or (singular.lowest <= scaled[0] <= singular.highest and singular.is_at(point, scaled))
+        ]
+        if not names:
+            raise outside(self.data, point, None)
+        return names
+
+    def one(self, values: list[float], choice: Choice) -> Solution | None:
+        """`many` for one point, at a tenth of the cost, and None outside the branch.
+
+        It takes only the plain case. All else, a failure too, goes to `many`.
+        """
+        data, (number, selector, solver) = self.data, choice
+        branch, scaled = data.branches[number], data.domain.scaled_list(values)
+        place = branch.region.place(scaled)
+        if place is None or self.singular[number].may_be_near(scaled[0], place[0]):
+            return self.one_of_many(values, choice)
+        # Select a cluster, and interpolate a first guess in its basis.
+        k = selector.at([place[0], *scaled[1:]] if selector.charted else scaled)
+        local = self._locals.get((number, k)) or self._local(number, k)
+        guess, interval = local.guess.at(scaled, place)
+        guess[0] = 1
+        x, (*start, missed) = guess[:-1].copy(), guess.tolist()
+        size = max(length := math.hypot(*start[1:]), data.floors.state)
+        safe, reach, calm = local.bounds[interval]
+        # Solve, and check that the state has stayed on its branch.
+        point = dict(zip(data.domain.names, values, strict=True))
+        operator = local.operator.at(point, x, solver == "oseen")
+        tolerance = min(max(SHARE_OF_CLEARANCE * safe, STEP_NEAR_RIVAL * size), STEP * size)
+        steps, converged = solve(operator, x, local.operator.equations, tolerance, size, solver)
+        state = x.tolist()
+        moved, same = math.dist(state, start), SAME_STATE * size
+        good = converged and moved <= reach + same
+        if not (
+            good and (moved <= max(safe, same) or local.is_nearest(scaled, [*state, missed], moved))
+        ):
+            return self.one_of_many(values, choice)
+        # Read off the outputs and the error estimate.
+        readings, ((_, count), *spans) = operator.readings(x), local.spans
+        outputs = {
+            name: scale(point) * (math.hypot(*readings[a:b]) if norm else readings[a])
+            for (name, scale, norm), (a, b) in zip(self._outputs, spans, strict=True)
+        }
+        if not local.isometric:
+            length = math.hypot(*local.cluster.norm.dot(guess[:-1]).tolist())
+        error = math.hypot(*readings[:count]) / max(length, data.floors.norm) if count else math.nan
+        if not calm:
+            error *= float(gains(local.operator, operator.theta[None], x[None])[0])
+        source = self.fields, operator.theta, x
+        return Solution(
+            point, branch.name, k, True, steps, outputs, place[1], error, "ok", None, source
+        )
+
+    def one_of_many(
+        self, values: list[float], choice: Choice, derivatives: bool = False
+    ) -> Solution | None:
+        """As `one`, by way of `many`, which knows derivatives, bifurcations and failures."""
+        states: States = []
+        many = self.many(np.array([values]), choice, derivatives, states)
+        solution = many[0] if states else None
+        if solution is not None and solution.converged:
+            _, theta, x = states[0]
+            solution._state = (self.fields, theta[0], x[0])
+        return solution
+
+    def many(
+        self, points: Array, choice: Choice, derivatives: bool = False, states: States | None = None
+    ) -> Solutions:
+        """Works in batches, so that only the answers grow with the number of points.
+
+        `states` collects the reduced states, for callers that need more than the answers.
+        """
+        (number, selector, solver), result = choice, self._blank(points, choice, derivatives)
+        region, singular = self.data.branches[number].region, self.singular[number]
+        block = max(_VALUES_PER_BATCH * 8 // max(len(selector.rows), region.ends.shape[1], 32), 1)
+        with np.errstate(all="ignore"):
+            for first in range(0, len(points), block):
+                scaled, nearest = singular.locate(points[first : first + block])
+                rows = first + np.flatnonzero(inside := region.contains(scaled))
+                if not len(rows):
+                    continue
+                scaled = places = scaled[inside]
+                nearest = nearest[inside]
+                if selector.charted:
+                    places = np.column_stack([region.chart(scaled), scaled[:, 1:]])
+                result.cluster[rows] = chosen = selector(places)
+                if result.stable is not None:
+                    # A point that was moved onto a bifurcation keeps the stability of its side.
+                    asked = self.data.domain.to_scaled(points[rows])
+                    result.stable[rows] = region.stable(asked)
+                    result.stability_known[rows] = region.settled(asked)
+                for k in np.flatnonzero(np.bincount(chosen)).tolist():
+                    local, mine = self._local(number, k), np.flatnonzero(chosen == k)
+                    step = max(_VALUES_PER_BATCH // max(local.operator.width, local.guess.width), 1)
+                    for part in (mine[i : i + step] for i in range(0, len(mine), step)):
+                        where = points[rows[part]], scaled[part], nearest[part]
+                        batch = Batch(local, singular, *where, solver)
+                        batch.write(result, rows[part])
+                        if states is not None:
+                            states.append((rows[part], batch.theta, batch.x))
+        return result
+
+    def _blank(self, points: Array, choice: Choice, derivatives: bool) -> Solutions:
+        """The answers if all points lay outside."""
+        branch, count = self.data.branches[choice.branch], len(points)
+        names, keys = self.data.domain.names, [output.name for output in self.data.outputs]
+        return Solutions(
+            dict(zip(names, points.T, strict=True)),
+            branch.name,
+            np.full(count, -1),
+            np.zeros(count, dtype=bool),
+            np.zeros(count, dtype=np.int64),
+            {key: np.full(count, np.nan) for key in keys},
+            np.zeros(count, dtype=bool) if branch.region.starts_stable else None,
+            np.full(count, np.nan),
+            {k: {n: np.full(count, np.nan) for n in names} for k in keys} if derivatives else None,
+            np.zeros(count, dtype=bool),
+            np.full(count, OUTSIDE, dtype=np.int8),
+        )
+
+    def _local(self, branch: int, k: int) -> LocalBranch:
+        if (branch, k) not in self._locals:
+            # With no equations there is no solve that could stray to another branch.
+            count = len(self.data.branches) if self.data.clusters[k].operator.equations else 0
+            rivals = [self._guess(other, k) for other in range(count) if other != branch]
+            self._locals[branch, k] = LocalBranch(self.data, k, self._guess(branch, k), rivals)
+        return self._locals[branch, k]
+
+    def _guess(self, branch: int, k: int) -> Guess:
+        if (branch, k) not in self._guesses:
+            self._guesses[branch, k] = guess_of(self.data, branch, k)
+        return self._guesses[branch, k]

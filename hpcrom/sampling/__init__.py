@@ -1,0 +1,1 @@
+"""Where to solve next, and the snapshots that are solved there."""

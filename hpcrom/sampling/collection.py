@@ -1,0 +1,76 @@
+"""From the stored snapshots of a diagram to their `SnapshotSet`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcrom.continuation.diagram import BifurcationDiagram
+from hpcrom.continuation.nodes import Node
+from hpcrom.parallel.groups import Groups
+from hpcrom.parallel.records import Store
+from hpcrom.reduction.coordinates import stored_coordinates
+from hpcrom.reduction.snapshot_set import SnapshotSet
+from hpcrom.rom.data import CriticalStates
+from hpcrom.sampling.samples import Sample, claimed
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.scales import EPSILON
+from hpcrom.study.domain import Array
+
+
+def collect(
+    groups: Groups,
+    store: Store,
+    system: FullOrderSystem,
+    diagram: BifurcationDiagram,
+    samples: list[Sample],
+    *,
+    euclidean: bool,
+) -> SnapshotSet:
+    """Collective. In order of branch and point; with `euclidean`, in that product too."""
+    domain, names = system.domain, list(diagram.branches)
+    everywhere = domain.to_scaled(np.array([sample.point for sample in samples]))
+    regions = {name: claimed(diagram, name, samples, everywhere) for name in names}
+    good = [sample for sample in samples if sample.failure is None]
+    good.sort(key=lambda sample: (names.index(sample.branch), sample.point[::-1]))
+    keys, points = [sample.key for sample in good], np.array([sample.point for sample in good])
+    critical, nodes = _critical_states(diagram)
+    vectors = [(key, "state") for key in keys] + [(node.key, node.role) for node in nodes]
+    noise = _noise(diagram, len(system.unknowns.counted))
+    pairs = zip(good, domain.to_scaled(points), strict=True)
+    return SnapshotSet(
+        domain,
+        regions,
+        points,
+        branches=np.array([names.index(sample.branch) for sample in good]),
+        slices=np.array([sample.slice_index for sample in good]),
+        coordinates=stored_coordinates(groups, store, system, vectors, len(good), noise, euclidean),
+        clearances=np.array([diagram.clearance(sample.branch, scaled) for sample, scaled in pairs]),
+        critical=critical,
+        bifurcations=diagram.bifurcations,
+        keys=keys,
+    )
+
+
+def _noise(diagram: BifurcationDiagram, fields: int) -> Array:
+    """By field, on the worst segment: the median over its nodes, as a bifurcation magnifies it.
+
+    What is left of a field that died away in the search for a branch counts as round-off too.
+    """
+    noise = np.zeros(fields)
+    for segment in diagram.segments:
+        noise = np.maximum(noise, np.median([node.noise for node in segment.nodes], axis=0))
+        noise = np.maximum(noise, EPSILON * np.array(segment.nodes[0].variations))
+    return noise
+
+
+def _critical_states(diagram: BifurcationDiagram) -> tuple[CriticalStates, list[Node]]:
+    nodes, owners = [], []
+    for number, segments in enumerate(diagram.branches.values()):
+        for index, segment in enumerate(segments):
+            for node in segment.nodes:
+                if node.singular and segment.extent[0] <= node.lam <= segment.extent[1]:
+                    nodes.append(node)
+                    owners.append((number, index))
+    scaled = np.array([[node.lam, *node.fixed] for node in nodes])
+    branches, slices = np.array(owners, dtype=np.int64).reshape(-1, 2).T
+    return CriticalStates(scaled.reshape(-1, diagram.slices.shape[1] + 1), branches, slices), nodes

@@ -1,0 +1,163 @@
+"""Has the samples of each branch solved, as soon as continuation has passed them. A plan."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrom._files import digest
+from hpcrom.continuation.branches import Branch, Step
+from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.diagram import BifurcationDiagram
+from hpcrom.continuation.segments import Segment
+from hpcrom.parallel.plan import Future, Plan
+from hpcrom.sampling import placement
+from hpcrom.sampling.samples import Sample
+from hpcrom.sampling.snapshots import Snapshot, submit_snapshots
+from hpcrom.sampling.targets import Source, Target
+from hpcrom.study.schema import Study
+
+_ON_BRANCH = 1e-2
+"""A stored snapshot this near to a first guess lies on its branch: twice what a cubic may miss."""
+
+
+@dataclass
+class Sampler:
+    """Submits snapshots to a plan, which `groups` groups work on.
+
+    Attributes:
+        prefix: starts the key of each snapshot.
+        inherited: the snapshots of other ranges or samplings. They stand in for new ones.
+        stepped: the keys of those that are this very sampling, on another skeleton.
+    """
+
+    plan: Plan
+    context: SolverContext
+    study: Study
+    prefix: str
+    groups: int
+    inherited: Sequence[Snapshot] = ()
+    stepped: Collection[str] = ()
+
+    def __post_init__(self) -> None:
+        self._streamed: defaultdict[str, list[Target]] = defaultdict(list)
+        self._futures: list[Future[Snapshot]] = []
+        self._old = [
+            (old.key, self.study.domain.to_scaled(np.array(old.point)), np.array(old.sketch))
+            for old in self.inherited
+            if self.study.domain.contains(np.array(old.point))
+        ]
+
+    def stream(self, branch: Branch, step: Step) -> None:
+        """Submit the samples that lie on a new step."""
+        a, b, study = step.a, step.b, self.study
+        low, high = sorted((a.lam, b.lam))
+        apex = next((node for node in (a, b, branch.seed) if node.singular), None)
+        margin = placement.closest(study, branch.wanted)
+
+        def target(key: str, lam: float) -> Target:
+            return Target(key, [lam, *a.fixed], [Source(a, b, lam, apex)])
+
+        old = [
+            scaled[0]
+            for _, scaled, sketch in self._old
+            if low - 1e-12 <= scaled[0] <= high + 1e-12
+            if np.abs(scaled[1:] - a.fixed).sum() < 1e-12
+            if target("", scaled[0]).distance(sketch) <= _ON_BRANCH
+        ]
+        room = 0.0 if study.sampling.points else 0.45 * placement.spacing(study, branch.wanted)
+        for i, lam in enumerate(placement.along(study, branch.wanted)):
+            inside = max(low, branch.wanted[0]) <= lam <= min(high, branch.wanted[1])
+            if not inside or (lam == a.lam and len(branch.steps) > 1):
+                continue
+            if apex is not None and abs(lam - apex.lam) < margin:
+                continue
+            key = self._key(step.key, i)
+            if key in self.plan.known or all(abs(lam - other) > room + 1e-12 for other in old):
+                self._streamed[step.key].append(target(key, lam))
+        self._submit(self._streamed[step.key])
+
+    async def finish(self, diagram: BifurcationDiagram) -> list[Sample]:
+        """Add what could only be placed once the branches were known, and wait for all."""
+        old, design = self._adopt(diagram), placement.between(self.study)
+        wanted = [(s.name, t) for s in diagram.segments for t in self._complete(diagram, s, old)]
+        for name, region in diagram.regions.items():
+            missing = placement.clear_of_ends(region, design)
+            for sample in (sample for sample in old if sample.branch == name):
+                place = self.study.domain.to_scaled(np.array(sample.point))
+                missing &= np.abs(design - place).max(axis=1) > 1e-12
+            targets = [
+                Target.on(diagram, self._key(name, "between", i), name, design[i])
+                for i in np.flatnonzero(missing).tolist()
+            ]
+            self._submit(targets)
+            wanted += [(name, target) for target in targets]
+        return old + await self._collect(diagram, wanted)
+
+    async def add(
+        self, diagram: BifurcationDiagram, tag: str, points: list[tuple[str, list[float]]]
+    ) -> list[Sample]:
+        """Further samples, each a branch and scaled coordinates. `tag` tells their keys apart."""
+        wanted = [
+            (name, Target.on(diagram, self._key(tag, i), name, np.array(scaled)))
+            for i, (name, scaled) in enumerate(points)
+        ]
+        for name in diagram.branches:
+            self._submit([target for branch, target in wanted if branch == name])
+        return await self._collect(diagram, wanted)
+
+    def _complete(
+        self, diagram: BifurcationDiagram, segment: Segment, old: list[Sample]
+    ) -> list[Target]:
+        """Submits what the segment still needs, and returns all its targets."""
+        name, index = segment.name, diagram.branches[segment.name].index(segment)
+        targets = [target for step in segment.steps for target in self._streamed[step.key]]
+        mine = [sample for sample in old if (sample.branch, sample.slice_index) == (name, index)]
+        taken = [target.scaled[0] for target in targets]
+        taken += [self.study.domain.parameters[0].to_scaled(sample.point[0]) for sample in mine]
+        forks = {node.lam for other in diagram.segments for node in other.ends if node.singular}
+        stepped, extra = any(sample.key in self.stepped for sample in mine), []
+        for lam in placement.extras(
+            self.study, segment, diagram.regions[name], taken, forks, stepped
+        ):
+            key = self._key(segment.steps[0].key, "extra", f"{lam:.9f}")
+            extra.append(Target.on(diagram, key, name, np.array([lam, *segment.nodes[0].fixed])))
+        self._submit(extra)
+        return targets + extra
+
+    def _key(self, *parts: object) -> str:
+        return f"{self.prefix}-{digest(*parts)}"
+
+    def _submit(self, targets: list[Target]) -> None:
+        arguments = targets, self.study.solver, self.groups, "snapshots"
+        self._futures += submit_snapshots(self.plan, self.context, *arguments)
+
+    async def _collect(
+        self, diagram: BifurcationDiagram, wanted: list[tuple[str, Target]]
+    ) -> list[Sample]:
+        while self._futures:
+            await self._futures.pop()
+        samples = []
+        for name, target in wanted:
+            snapshot = self.plan.known.read(Snapshot, target.key)
+            index = diagram.slice_at(name, np.array(target.scaled))
+            samples.append(Sample(target.key, name, index, snapshot.point, snapshot.failure))
+        return samples
+
+    def _adopt(self, diagram: BifurcationDiagram) -> list[Sample]:
+        """The inherited snapshots that clearly lie on one branch."""
+        samples = []
+        for key, scaled, sketch in self._old:
+            distances = sorted(
+                (Target.on(diagram, "", name, scaled).distance(sketch), name)
+                for name, region in diagram.regions.items()
+                if region.contains(scaled[None])[0]
+            )
+            (best, name), (second, _) = [*distances, (np.inf, ""), (np.inf, "")][:2]
+            if best <= min(_ON_BRANCH, second / 3):
+                point = self.study.domain.from_scaled(scaled).tolist()
+                samples.append(Sample(key, name, diagram.slice_at(name, scaled), point))
+        return samples

@@ -1,0 +1,84 @@
+"""Coordinates in which an operator couples its fields evenly, whatever their units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrom.parallel.groups import allreduce
+from hpcrom.parallel.ordering import scrambled
+from hpcrom.solvers.unknowns import SKETCH_BUCKETS, Unknowns
+from hpcrom.study.domain import Array, Mask
+
+_MAX_SWEEPS = 200
+_ONE_WAY = 0.1
+"""A coupling with none in return has no balance; it is scaled to this share of the diagonal."""
+
+
+@dataclass(frozen=True)
+class Balancing:
+    """x = `factors` u[`inside`], so that |x|^2 = sum_f |u_f|^2 / `scales`_f^2."""
+
+    unknowns: Unknowns
+    inside: Mask
+    factors: Array
+    scales: Array
+
+    @classmethod
+    def of(cls, unknowns: Unknowns, inside: Mask, apply: Callable[[Array], Array]) -> Balancing:
+        """Collective. For a linear map of states that depends on the values `inside` alone."""
+        norms, present = unknowns.norms, np.flatnonzero(unknowns.sums(1.0 * inside))
+        scales = np.zeros(len(unknowns.counted))
+        scales[present] = 1
+        if len(present) > 1:
+            probes = [unknowns.signs(6) * inside * (unknowns.field == f) for f in present]
+            couplings = [norms(apply(probe) * inside) / norms(probe).max() for probe in probes]
+            scales[present] = osborne(np.transpose(couplings)[present])
+        factors = np.sqrt(unknowns.weights[inside]) / scales[unknowns.field[inside]]
+        return cls(unknowns, inside, factors, scales)
+
+    def coordinates(self, state: np.ndarray) -> np.ndarray:
+        return np.asarray(state[self.inside] * self.factors)
+
+    def state(self, x: np.ndarray) -> np.ndarray:
+        state = np.zeros(len(self.inside), x.dtype)
+        state[self.inside] = x / self.factors
+        return state
+
+    def random(self, seed: int) -> Array:
+        """White noise, the same on any partition."""
+        return self._bits(seed) / 2.0**63 - 1
+
+    def sketch(self, x: np.ndarray) -> np.ndarray:
+        """Collective. A short unit vector, which keeps the angles between modes."""
+        buckets = (self._bits(1000) % np.uint64(SKETCH_BUCKETS)).astype(np.intp)
+        sums = np.zeros(SKETCH_BUCKETS, complex)
+        np.add.at(sums, buckets, np.sign(self.random(1001)) * x)
+        sums = allreduce(self.unknowns.comm, sums)
+        return np.asarray(sums / np.linalg.norm(sums))
+
+    def _bits(self, seed: int) -> np.ndarray:
+        return scrambled(self.unknowns.positions[self.inside], seed)
+
+
+def osborne(couplings: Array) -> Array:
+    """Scales s with which row and column f of C_fg s_g / s_f have like sums, off the diagonal.
+
+    LAPACK's balancing would leave a triangular matrix as it is, however large its corner.
+    """
+    wanted = _ONE_WAY * couplings.diagonal().max()
+    off = couplings - np.diag(couplings.diagonal())
+    scales = np.ones(len(off))
+    for _ in range(_MAX_SWEEPS):
+        before = scales.copy()
+        for f in range(len(off)):
+            row, column = off[f] @ scales / scales[f], off[:, f] @ (scales[f] / scales)
+            if row and column:
+                scales[f] *= np.sqrt(row / column)
+            elif wanted and (row or column):
+                scales[f] *= row / wanted if row else wanted / column
+        if np.allclose(scales, before, rtol=1e-3, atol=0):
+            break
+    return scales

@@ -1,0 +1,82 @@
+"""The seam of linear solvers: (J + s M) x = b, prepared at one state and used many times."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from hpcrom.errors import ConvergenceError
+from hpcrom.study.domain import Array
+
+LinearMap = Callable[[np.ndarray], np.ndarray]
+
+
+class SingularError(ConvergenceError):
+    """The Jacobian is singular, exactly or but for round-off."""
+
+    def __init__(self, message: str = "the Jacobian is singular") -> None:
+        super().__init__(message)
+
+
+@dataclass
+class Meter:
+    """The solvers of one system share one. It counts their work, and lets a run stop within it.
+
+    Attributes:
+        checkpoint: collective. A solver calls it before each factorization and each solve; it
+            raises StoppedError if the run is to stop.
+        counts: the factorizations so far, by purpose.
+    """
+
+    checkpoint: Callable[[], None] = lambda: None
+    counts: Counter[str] = field(default_factory=Counter)
+    purpose: str = "solve"
+
+    def count_factorization(self) -> None:
+        self.checkpoint()
+        self.counts[self.purpose] += 1
+
+    @contextmanager
+    def counting(self, purpose: str) -> Iterator[None]:
+        before, self.purpose = self.purpose, purpose
+        try:
+            yield
+        finally:
+            self.purpose = before
+
+
+class LinearSolver(Protocol):
+    """A is the matrix of the last `factorize`. Methods are collective; vectors are (owned,).
+
+    A failure raises: a ConvergenceError if A or b is to blame, so that continuation may try a
+    shorter step, and another HpcromError if the solver is.
+
+    Attributes:
+        label: set by a caller to know the present A again. Each new A must clear it.
+    """
+
+    meter: Meter
+    label: str | None
+
+    def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
+        """Prepare for A = J(state; mu) + shift M: factorize it, or build a preconditioner."""
+
+    def solve(self, right: Array, *, transpose: bool = False) -> Array:
+        """A^-1 b or A^-T b, to a backward error of 1e-10; also for each row of (count, owned)."""
+
+    @property
+    def sign(self) -> int:
+        """That of det A, or 0 if the solver does not give it."""
+
+    def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
+        """A v or, with `magnitudes`, |A| v, entry by entry."""
+
+    def complex_shift(
+        self, state: Array, mu: Array, shift: complex
+    ) -> AbstractContextManager[LinearMap]:
+        """Gives b -> (J + shift M)^-1 b for complex vectors. After it, A is undefined."""

@@ -1,0 +1,135 @@
+"""The PETSc options of a linear solver, and the errors that blame them."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import count
+from typing import Any
+
+from petsc4py import PETSc
+
+from hpcrom._files import digest
+from hpcrom.errors import HpcromError
+from hpcrom.parallel.groups import Comm
+from hpcrom.study.checks import KeyedError
+from hpcrom.study.schema import Study
+
+PREFIX = "hpcrom_"
+OUT_OF_MEMORY = "the linear solver ran out of memory; raise --ranks-per-solve"
+_DIRECT = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 40,
+    "mat_mumps_icntl_33": 1,  # The determinant, whose sign shows a branch point or a jump.
+}
+_KRYLOV = {
+    "ksp_type": "fgmres",  # It minimizes the true residual, and allows inner iterations.
+    "ksp_rtol": 1e-8,  # Two passes of refinement then reach round-off.
+    "ksp_max_it": 2000,
+    "ksp_gmres_restart": 200,  # Each restart forgets the small eigenvalue of a bifurcation.
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+}
+_NO_MEMORY, _NO_SUCH_SOLVER = 55, 92  # From petscerror.h.
+_KEY = ("solver", "petsc")
+_instances = count()
+
+
+def solver_digest(study: Study) -> str:
+    """Of all the solver's settings, those in PETSC_OPTIONS too."""
+    options = re.findall(rf"-{PREFIX}\S+ ?[^-\s]*", os.environ.get("PETSC_OPTIONS", ""))
+    return digest(study.settings("solver"), [option.strip() for option in options])
+
+
+class SolverOptions:
+    """One solver's options: the defaults, then PETSc's own with PREFIX, then the study's.
+
+    They are in PETSc's database only while in use, since it prints those left over at exit.
+
+    Attributes:
+        chosen: the study's options.
+        given: those and PETSc's own.
+        direct: whether the preconditioner is a complete factorization.
+    """
+
+    def __init__(self, chosen: Mapping[str, Any], ranks: int) -> None:
+        self.prefix = f"{PREFIX}{next(_instances)}_"
+        self.chosen = {key.lstrip("-").lower(): value for key, value in chosen.items()}
+        for key in self.chosen:
+            if not re.fullmatch(r"\w{1,200}", key, re.ASCII):
+                raise KeyedError(_KEY, f"'{key}' is not the name of an option")
+        database = PETSc.Options().getAll()
+        shared = {k.removeprefix(PREFIX): v for k, v in database.items() if k.startswith(PREFIX)}
+        self.given = shared | self.chosen
+        self.direct = self.given.get("pc_type", "lu") in ("lu", "cholesky")
+        self.values = _KRYLOV | (_DIRECT if self.direct else {}) | self.given
+        self._used: set[str] = set()
+        self._refuse_unusable(ranks)
+
+    def _refuse_unusable(self, ranks: int) -> None:
+        for key in self.given:
+            # Residuals and transposes would be taken of the scaled matrix, and agree with it.
+            if key.endswith("ksp_diagonal_scale"):
+                raise self.fault(f"cannot take {key}, which overwrites the matrix")
+        name, package = self.values["pc_type"], self.values.get("pc_factor_mat_solver_type")
+        if ranks > 1 and name in ("ilu", "icc") and package in (None, "petsc"):
+            blocks = f'pc_type = "bjacobi" with sub_pc_type = "{name}"'
+            raise self.fault(f"works on one rank only; for {ranks} ranks per solve, use {blocks}")
+
+    def fault(self, what: str) -> HpcromError:
+        """An error that ends the run, as no shorter step would avoid it."""
+        message = f"the linear solver ({self.name}) {what}"
+        return KeyedError(_KEY, message) if self.chosen else HpcromError(message)
+
+    @property
+    def name(self) -> str:
+        """Such as "fgmres with ilu" or "lu by mumps"."""
+        method, name = self.values["ksp_type"], str(self.values["pc_type"])
+        if not self.direct:
+            return f"{method} with {name}"
+        name += f" by {self.values['pc_factor_mat_solver_type']}"
+        return name if method == "preonly" else f"{method} with {name}"
+
+    @property
+    def divides_by_diagonal(self) -> bool:
+        """Whether it is SOR on all of the matrix, or on its blocks, with no shift."""
+        sor = "sor" in (self.values["pc_type"], self.values.get("sub_pc_type"))
+        return sor and not any(key.endswith("pc_sor_diagonal_shift") for key in self.values)
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """PETSc sees the options within this block."""
+        database = PETSc.Options(self.prefix)
+        try:
+            with self.explaining():
+                for key, value in self.values.items():
+                    database[key] = value
+                yield
+        finally:
+            for key in self.values:
+                if PETSc.Options().used(self.prefix + key):
+                    self._used.add(key)
+                    PETSc.Options(PREFIX).hasName(key)  # Marks a shared option as used too.
+                del database[key]
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Turn an error of PETSc that the options may have caused into one line."""
+        try:
+            yield
+        except PETSc.Error as error:
+            if error.ierr == _NO_MEMORY:
+                raise HpcromError(OUT_OF_MEMORY) from None
+            if not (self.given or error.ierr == _NO_SUCH_SOLVER):
+                raise
+            lines = [line.partition("] ")[2] for line in str(error).splitlines()]
+            cause = " ".join(line for line in lines if line and "() at " not in line)
+            message = f"PETSc refuses the linear solver ({self.name}): {cause}"
+            raise KeyedError(_KEY, message) from None
+
+    def check_used(self, comm: Comm) -> None:
+        """Collective. PETSc ignores a misspelt option, so the solver would not be the one meant."""
+        unused = sorted(set(self.chosen).difference(*comm.allgather(self._used)))
+        if unused:
+            raise KeyedError(_KEY, f"the chosen solver has no option {', '.join(unused)}")

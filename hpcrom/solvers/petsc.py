@@ -1,0 +1,75 @@
+"""The full-order model's linear solver: MUMPS, or any Krylov method that `solver.petsc` names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from hpcrom.fom.model import FullModel
+from hpcrom.fom.terms import multiply
+from hpcrom.solvers.backward_error import absolute
+from hpcrom.solvers.linear import LinearMap, LinearSolver, Meter
+from hpcrom.solvers.matrix import MatrixSolver
+from hpcrom.study.domain import Array
+
+
+class PetscSolver(LinearSolver):
+    """Assembles A into `matrix`, and leaves the rest to a `MatrixSolver`."""
+
+    def __init__(self, model: FullModel, options: Mapping[str, object], meter: Meter) -> None:
+        self.model, self.meter, self.label = model, meter, None
+        self.matrix, self._options = model.space.matrix(full=True), options
+        self._solver = MatrixSolver(self.matrix, options, meter)
+
+    def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
+        self._assemble(state, mu, shift)
+        self._solver.factorize()
+
+    def solve(self, right: Array, *, transpose: bool = False) -> Array:
+        return self._solver.solve(right, transpose=transpose)
+
+    @property
+    def sign(self) -> int:
+        return self._solver.sign
+
+    def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
+        if not magnitudes:
+            return multiply(self.matrix, v)
+        matrix = absolute(self.matrix)
+        product = multiply(matrix, v)
+        matrix.destroy()
+        return product
+
+    @contextmanager
+    def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[LinearMap]:
+        """PETSc is built for real numbers, so this solves a real system of twice the size."""
+        self._assemble(state, mu, shift.real)
+        matrix = _real_form(self.matrix, self.model.inertia, shift.imag)
+        solver = MatrixSolver(matrix, self._options, self.meter)
+        try:
+            solver.factorize()
+            yield lambda right: solver.solve(right.view(float)).view(complex)
+        finally:
+            solver.destroy()
+
+    def _assemble(self, state: Array, mu: Array, shift: float) -> None:
+        self.label = None
+        self.model.assemble(self.matrix, state, self.model.theta(mu), shift)
+
+
+def _real_form(real: PETSc.Mat, mass: PETSc.Mat, frequency: float) -> PETSc.Mat:
+    """real + i frequency mass, with each entry a + ib as the block [[a, -b], [b, a]]."""
+    (owned, size), _ = real.getSizes()
+    first, second = (
+        sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape=(owned, size))
+        for matrix in (real, mass)
+    )
+    turn = np.array([[0, -frequency], [frequency, 0]])
+    blocks = (sparse.kron(first, sparse.eye(2), "csr") + sparse.kron(second, turn, "csr")).tocsr()
+    blocks.sort_indices()
+    csr = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data
+    return PETSc.Mat().createAIJ(((2 * owned, 2 * size),) * 2, csr=csr, comm=real.comm)

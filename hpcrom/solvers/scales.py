@@ -1,0 +1,62 @@
+"""How large each field and its round-off are, so that nothing depends on units or offsets.
+
+A field is measured by its variation |u - mean(u)|, and no more finely than its round-off, which is
+called its noise. Arrays of sizes, scales and noise have an entry for each field. All is collective.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.system import NonlinearSystem
+from hpcrom.solvers.unknowns import Unknowns
+from hpcrom.study.domain import Array
+
+EPSILON = float(np.finfo(float).eps)
+RESOLUTION = 1e7
+"""No scale is below this multiple of the field's noise, which then passes for convergence."""
+ATTAINABLE = 30.0
+"""Newton's steps fall below this multiple of the estimated noise, which scatters by some 5."""
+_MOVING = 1e4
+"""Beside a bifurcation a solve magnifies the noise some 1e3 times; a true motion exceeds that."""
+
+
+class Metric:
+    """The product sum_f (a_f, b_f) / scale_f^2. A field of scale 0 does not count."""
+
+    def __init__(self, unknowns: Unknowns, scales: Array) -> None:
+        self.comm, self.scales = unknowns.comm, scales * unknowns.counted
+        self.weights = unknowns.weights * reciprocal(self.scales)[unknowns.field] ** 2
+
+    def dot(self, a: Array, b: Array) -> float:
+        return float(allreduce(self.comm, (a * self.weights) @ b))
+
+    def norm(self, state: Array) -> float:
+        return self.dot(state, state) ** 0.5
+
+
+def rounding(system: NonlinearSystem, state: Array, loads: Array | float) -> Array:
+    """A residual like the round-off in F at this state; J^-1 of it is that in the state.
+
+    Row i is +-eps (|sum_j +-J_ij u_j| + loads_i), with random signs and the factorized J.
+    """
+    signs = system.unknowns.signs
+    sizes = np.abs(system.solver.multiply(state * signs(7))) + loads
+    return np.asarray(EPSILON * sizes * signs(8))
+
+
+def noise_of(system: NonlinearSystem, state: Array, mu: Array) -> Array:
+    """The noise of each field of a solution, by the present factorization."""
+    response = system.solver.solve(rounding(system, state, system.load_sizes(mu)))
+    return system.unknowns.norms(response) + EPSILON * system.unknowns.norms(state)
+
+
+def beyond(noise: Array | float, sizes: Array | float) -> Array:
+    """The sizes of the fields, with 0 for those that are still: their noise can explain them."""
+    return np.where(sizes > _MOVING * noise, sizes, 0.0)
+
+
+def reciprocal(scales: Array) -> Array:
+    """1 / scales, and 0 for 0."""
+    return np.divide(1, scales, out=np.zeros(np.shape(scales)), where=scales > 0)

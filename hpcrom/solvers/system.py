@@ -1,0 +1,83 @@
+"""The seam of nonlinear systems: M du/dt + F(u; mu) = 0.
+
+Newton's method, the eigenvalue search and all of continuation see a problem only through this.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from hpcrom.solvers.linear import LinearSolver
+from hpcrom.solvers.unknowns import Unknowns
+from hpcrom.study.domain import Array, Domain
+from hpcrom.study.expressions import Expression
+
+Formulas = Mapping[str, Sequence[float | str]]
+"""For some fields, an expression for each component, as in a branch's `guess`."""
+
+
+class NonlinearSystem(Protocol):
+    """States, directions and results are this rank's values, (owned,). Methods are collective.
+
+    `mu` is a point of the domain, in the user's units, and J = dF/du. F need not be polynomial
+    in u, nor linear in anything. The methods with a body suit a system with no prescribed values.
+
+    Attributes:
+        coefficients: the functions of mu that F holds. Steps and probes are placed so as to
+            resolve them; it may be empty.
+        unknowns: their fields, and the inner product.
+        solver: solves with J + s M and its transpose.
+        lumping: no eigenvalue of M^-1 diag(unknowns.weights) is larger.
+    """
+
+    domain: Domain
+    coefficients: Sequence[Expression]
+    unknowns: Unknowns
+    solver: LinearSolver
+    lumping: float = 1.0
+
+    def residual(self, state: Array, mu: Array) -> Array:
+        """F(u; mu)."""
+
+    def jacobian_action(self, state: Array, mu: Array, v: Array) -> Array:
+        """J v."""
+
+    def second_derivative(self, state: Array, mu: Array, v: Array, w: Array) -> Array:
+        """B(v, w) = F_uu [v, w]."""
+
+    def parameter_derivative(self, state: Array, mu: Array, dmu: Array) -> Array:
+        """F_mu dmu, for a direction dmu in the parameters."""
+
+    def mixed_derivative(self, state: Array, mu: Array, dmu: Array, v: Array) -> Array:
+        """F_umu [v, dmu]: the change of J v along dmu."""
+
+    def mass_action(self, v: Array) -> Array:
+        """M v, also for each row of (count, owned)."""
+
+    def outputs(self, state: Array, mu: Array) -> dict[str, float]:
+        """The study's outputs, by which the two sides of a branch point are told apart."""
+
+    def interpolate(self, formulas: Formulas, mu: Array) -> Array:
+        """The state with these formulas, and the other fields at rest."""
+
+    def relative_residual(self, state: Array, mu: Array, excused: Array | None = None) -> float:
+        """|F| over the sum of its terms' norms. What the error `excused` could cause is let off."""
+
+    def load_sizes(self, mu: Array) -> Array:
+        """In each equation, the size of the terms that do not depend on u."""
+        return np.abs(self.residual(self.rest(mu), mu))
+
+    def rest(self, mu: Array) -> Array:
+        """The state from which a first solution is sought."""
+        return np.zeros(len(self.unknowns.field))
+
+    def with_boundary(self, state: Array, mu: Array) -> Array:
+        """The state with its prescribed values set."""
+        return state
+
+    def centred(self, state: Array) -> Array:
+        """The state with zero mean in each field that is known only up to a constant."""
+        return state

@@ -1,0 +1,117 @@
+"""The unknowns of a nonlinear system: their fields, their norms, and sketches of a state."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from hpcrom.parallel.groups import Comm, allreduce
+from hpcrom.parallel.ordering import random_signs, scrambled
+from hpcrom.study.domain import Array, Indices, Mask
+
+SKETCH_BUCKETS = 48
+"""k random sums keep a length to 1 / sqrt(2 k), here 10%."""
+MAX_COMPONENTS = 3
+
+
+@dataclass
+class Unknowns:
+    """Each attribute but `counted` has an entry for each value on this rank. All is collective.
+
+    Attributes:
+        positions: in an order that does not depend on the partition.
+        field, component: the numbers of its field, and of its component in that.
+        weights: the lumped mass, which defines all norms.
+        free: whether it is unknown, and not prescribed.
+        dynamic: whether its field has a time derivative.
+        counted: for each field, whether it counts in a length. A multiplier does not.
+    """
+
+    comm: Comm
+    _: KW_ONLY
+    positions: Indices
+    field: Indices
+    component: Indices
+    weights: Array
+    free: Mask
+    dynamic: Mask
+    counted: Mask
+
+    def __post_init__(self) -> None:
+        self.carried: Mask = self.counted[self.field]
+        """The values of the counted fields, which a reduced basis must carry."""
+        self.dynamic_weights: Array = self.weights * self.dynamic
+        self._slot = MAX_COMPONENTS * self.field + self.component
+        self._volumes = self._slot_sums(self.weights)
+
+    def dot(self, a: Array, b: Array) -> float:
+        """Close to the L2 product of the dynamic fields, in the user's units."""
+        return float(allreduce(self.comm, (a * self.dynamic_weights) @ b))
+
+    def norm(self, state: Array) -> float:
+        return self.dot(state, state) ** 0.5
+
+    def norms(self, state: Array) -> Array:
+        """The L2 norm of each field, to some 30%."""
+        return np.sqrt(self.sums(self.weights * state**2))
+
+    def sums(self, values: Array) -> Array:
+        """The sum over each field."""
+        sums = np.bincount(self.field, values, len(self.counted))
+        return np.asarray(allreduce(self.comm, 1.0 * sums))
+
+    def variation(self, state: Array) -> Array:
+        """|u - mean(u)| for each field; a vector has a mean for each component."""
+        return self.norms(state - self._means(state)[self._slot])
+
+    def offset(self, state: Array, where: Mask | None = None) -> Array:
+        """The uniform state nearest to zero within the range of these values, by component."""
+        chosen = slice(None) if where is None else where
+        greatest = np.full((2, len(self._volumes)), -np.inf)
+        np.maximum.at(greatest[0], self._slot[chosen], -state[chosen])
+        np.maximum.at(greatest[1], self._slot[chosen], state[chosen])
+        minus_low, high = allreduce(self.comm, greatest, MPI.MAX)
+        offsets = np.where(-minus_low <= high, np.clip(0, -minus_low, high), 0.0)
+        return np.asarray(offsets[self._slot])
+
+    def uniform(self, values: Sequence[Array]) -> Array:
+        """The state in which the components of each field have these values."""
+        slots = [np.pad(part, (0, MAX_COMPONENTS - len(part))) for part in values]
+        return np.asarray(np.concatenate(slots)[self._slot])
+
+    def signs(self, seed: int) -> Array:
+        """A random sign for each value, the same on any partition."""
+        return random_signs(self.positions, seed)
+
+    def random(self, seed: int) -> Array:
+        """A random vector of the dynamic fields, whose Euclidean product with u is about |u|."""
+        return self.signs(seed) * np.sqrt(self.dynamic_weights)
+
+    def sketch(self, state: Array) -> list[float]:
+        """A count sketch: a few numbers for each field that keep its distances, on any partition.
+
+        They are SKETCH_BUCKETS random sums of u - mean(u), then MAX_COMPONENTS for the mean.
+        """
+        fields, (buckets, signs) = len(self.counted), self._sketching
+        means = self._means(state)
+        sums = np.bincount(buckets, signs * (state - means[self._slot]), fields * SKETCH_BUCKETS)
+        parts = allreduce(self.comm, 1.0 * sums), means * np.sqrt(self._volumes)
+        rows = np.hstack([part.reshape(fields, -1) for part in parts])
+        return list(np.where(self.counted[:, None], rows, 0.0).ravel().tolist())
+
+    @cached_property
+    def _sketching(self) -> tuple[np.ndarray, Array]:
+        buckets = (scrambled(self.positions, 1000) % np.uint64(SKETCH_BUCKETS)).astype(np.intp)
+        return SKETCH_BUCKETS * self.field + buckets, self.signs(1001) * np.sqrt(self.weights)
+
+    def _means(self, state: Array) -> Array:
+        return self._slot_sums(self.weights * state) / np.where(self._volumes, self._volumes, 1)
+
+    def _slot_sums(self, values: Array) -> Array:
+        sums = np.bincount(self._slot, values, MAX_COMPONENTS * len(self.counted))
+        return np.asarray(allreduce(self.comm, 1.0 * sums))

@@ -1,0 +1,1 @@
+"""Run, validate, compare and doctor: the order of the stages, and the run folder."""

@@ -1,0 +1,55 @@
+"""What the stages of a run with full-order solves share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import TypeVar
+
+from hpcrom.continuation.context import SolverContext
+from hpcrom.fom.problem import build_problem
+from hpcrom.mesh.cells import MeshData
+from hpcrom.parallel.groups import Groups
+from hpcrom.parallel.plan import Program
+from hpcrom.parallel.records import Results, Store
+from hpcrom.parallel.scheduler import Scheduler
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.linear import Meter
+from hpcrom.solvers.options import solver_digest
+from hpcrom.study.domain import Array
+from hpcrom.study.schema import Study
+from hpcrom.workflows.stages import Stages
+
+T = TypeVar("T")
+
+
+class RunContext:
+    """Making it is collective. It finds every fault of the study, and does not touch the store.
+
+    Attributes:
+        system: this group's copy of the full-order model.
+        solving: the same, as tasks see it.
+        known: the stored results. It starts empty; a resumed run adds those of its folder.
+    """
+
+    def __init__(
+        self, study: Study, mesh: MeshData, groups: Groups, store: Store, stage: Stages
+    ) -> None:
+        self.study, self.groups, self.world = study, groups, groups.world
+        self.store, self.stage, self.known = store, stage, Results()
+        problem = groups.each(lambda: build_problem(study, groups.comm, mesh))
+        ordering, watch = problem.model.space.ordering, stage.progress.tasks
+        self.scheduler = Scheduler(groups, store, ordering, stage.stop, watch, stage.guard)
+        self.system = groups.each(lambda: FullOrderSystem(problem, Meter(self.scheduler.check)))
+        load = _remembering(partial(store.scatter, ordering))
+        self.solving = SolverContext(self.system, load, solver_digest(study))
+
+    def run(self, program: Program[T]) -> T:
+        """Collective. Have the groups work through a plan."""
+        return self.scheduler.run(program, self.known)
+
+
+def _remembering(load: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """One task after another reads the same few nodes. All ranks of a group miss together."""
+    cached = lru_cache(maxsize=6)(load)
+    return lambda *names: [vector.copy() for vector in cached(*names)]

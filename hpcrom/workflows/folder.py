@@ -1,0 +1,228 @@
+"""The run folder: what it holds, for which problem, and what can be trusted in it."""
+
+from __future__ import annotations
+
+import io
+import json
+import shutil
+import tokenize
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from hpcrom._files import PARTIAL, digest, write_bytes, write_json, writing
+from hpcrom._json import Json, Key, from_json, to_json
+from hpcrom._version import __version__
+from hpcrom.continuation.diagram import BifurcationDiagram
+from hpcrom.errors import HpcromError, InputError
+from hpcrom.mesh.boundaries import mark_boundaries
+from hpcrom.mesh.cells import MeshData
+from hpcrom.parallel.groups import Comm, everywhere
+from hpcrom.parallel.records import DamagedError, Record, Results, Store
+from hpcrom.parallel.scheduler import CLAIMS
+from hpcrom.reduction.projection import Projection, modes_key
+from hpcrom.rom.model import load
+from hpcrom.sampling.samples import Sample
+from hpcrom.study.expressions import Expression
+from hpcrom.study.schema import FREE, Study
+from hpcrom.workflows.keys import CLUSTERS, RESULTS
+
+FORMAT = "hpcrom-run"
+VERSION = 2
+_MESH, _OUTCOME = "problem/mesh", "problem/outcome"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a finished run leaves for `validate` and `compare`. `identity` is its model's."""
+
+    study: Annotated[Study, Key(None)]
+    diagram: Annotated[BifurcationDiagram, Key("atlas")]
+    samples: list[Sample]
+    identity: str
+
+
+class RunFolder:
+    """Methods are for one rank, unless they say that they are collective."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.store = path, Store(path)
+        self.model, self.summary = path / "model.h5", path / "summary.json"
+        self._header, self._equations = path / "run.json", path / "problem" / "equations.py"
+
+    def open_for(self, study: Study, mesh: MeshData, *, overwrite: bool) -> None:
+        """Make the folder ready for this problem. Results of another go only with `overwrite`."""
+        problem = _fingerprint(study, mesh)
+        header = {"format": FORMAT, "version": VERSION, "problem": problem}
+        if self._header.exists():
+            stored = self._read_header()["problem"]
+            changed = [part for part in problem if stored.get(part) != problem[part]]
+            solved = any(self.store.keys(folder) for folder in RESULTS) or self.model.exists()
+            if changed and solved and not overwrite:
+                raise InputError(
+                    f"{self.path} holds results for a problem that differs in its "
+                    f"{' and '.join(changed)}; give another folder, or --overwrite to delete them"
+                )
+        else:
+            changed = list(problem)
+            names = [*RESULTS, "problem", self.model.name, self.summary.name]
+            taken = [name for name in names if (self.path / name).exists()]
+            if taken:
+                raise InputError(
+                    f"{self.path} has no run.json, so its {taken[0]} is not known to be from this "
+                    "problem; give another folder"
+                )
+        with writing(self.path):
+            if changed or overwrite:
+                self._clear()
+            write_json(self._header, header)
+            for name in (*RESULTS, "problem"):
+                (self.path / name).mkdir(exist_ok=True)
+            self._sweep()
+        facets = {f"facets-{i}": rows for i, rows in enumerate(mesh.facets.values())}
+        facts = {"cell": mesh.cell, "degree": mesh.degree, "facets": list(mesh.facets)}
+        arrays = {"points": mesh.points, "cells": mesh.cells} | facets
+        self.store.write(Record(_MESH, facts | {"header": header}, arrays))
+        if study.equations is not None:
+            write_bytes(self._equations, Path(study.equations.file).read_bytes())
+
+    def open_for_imported(self, *, overwrite: bool) -> None:
+        """A model of another solver's snapshots may replace its like, but no run's solves."""
+        if self._header.exists():
+            raise InputError(f"{self.path} holds a run with solves of its own; give another folder")
+        if self.model.exists() and not overwrite and not load(self.model).interpolates:
+            raise InputError(f"{self.model} exists; give another folder, or --overwrite")
+        self._sweep()
+
+    def _clear(self) -> None:
+        """All must go before the header changes, or old results would pass for new ones."""
+        for path in (self.summary, self.model, self.path / "diagram.png"):
+            path.unlink(missing_ok=True)
+        for path in (self.path / name for name in (*RESULTS, "problem")):
+            if path.is_symlink():  # To a scratch disk, say: the link stays.
+                for file in path.glob("*.h5"):
+                    file.unlink()
+            elif path.exists():
+                shutil.rmtree(path)
+
+    def damaged_parts(self) -> list[Path]:
+        """Those of the files about the problem that are damaged. Each run writes them anew."""
+        found = [self._header] if self._header.exists() and self._plain_header() is None else []
+        for key in self.store.keys("problem"):
+            try:
+                self.store.read(key)
+            except DamagedError:
+                found.append(self.store.path(key))
+        return found
+
+    def _sweep(self) -> None:
+        """Remove what a killed run left half done."""
+        for folder in ("", "problem", *RESULTS):
+            for path in (self.path / folder).glob(f".*{PARTIAL}"):
+                path.unlink(missing_ok=True)
+        for path in self.path.glob(f"{CLAIMS}-*"):
+            shutil.rmtree(path, ignore_errors=True)
+
+    def scan(self, world: Comm) -> tuple[Results, list[Path]]:
+        """Collective. The facts of every sound result, and the files that are damaged."""
+        keys = world.bcast([key for folder in RESULTS for key in self.store.keys(folder)])
+
+        def facts(key: str) -> Json | None:
+            try:
+                return self.store.read(key).facts
+            except DamagedError:
+                return None
+
+        mine = everywhere(
+            world, lambda: {key: facts(key) for key in keys[world.rank :: world.size]}
+        )
+        found = {key: value for part in world.allgather(mine) for key, value in part.items()}
+        damaged = [self.store.path(key) for key in keys if found[key] is None]
+        return Results({key: found[key] for key in keys if found[key] is not None}), damaged
+
+    def prune(self, used: list[Projection]) -> None:
+        """Remove the projections that the model does not use. They are cheap to make again."""
+        kept = {key for projection in used for key in (projection.key, modes_key(projection.key))}
+        for key in set(self.store.keys(CLUSTERS)) - kept:
+            self.store.path(key).unlink(missing_ok=True)
+
+    def write_outcome(self, outcome: Outcome) -> None:
+        study = outcome.study.model_dump(mode="json", by_alias=True, exclude_none=True)
+        # The folder holds its own mesh and equations, and may move.
+        for section in (study["mesh"], study.get("equations", {})):
+            section.update({"file": Path(section["file"]).name} if "file" in section else {})
+        self.store.write(Record(_OUTCOME, to_json(outcome) | {"study": study}))
+
+    def read_outcome(self) -> tuple[Outcome, MeshData]:
+        self._read_header()
+        if not self.store.path(_OUTCOME).exists():
+            raise InputError(f"the run in {self.path} has not finished; run it again to go on")
+        facts = self.store.read(_OUTCOME).facts
+        if "equations" in facts["study"]:
+            facts["study"]["equations"]["file"] = str(self._equations.absolute())
+        for node in (node for piece in facts["atlas"]["pieces"] for node in piece["nodes"]):
+            if "scale" in node:  # Format 1 has one, for all fields together.
+                node |= {"variations": [node["scale"]], "noise": [0.0]}
+        outcome = from_json(Outcome, facts, study=Study.model_validate(facts["study"]))
+        mesh = self.store.read(_MESH, whole=True)
+        shape, arrays = mesh.facts, mesh.arrays
+        facets = {name: arrays[f"facets-{i}"] for i, name in enumerate(shape["facets"])}
+        return outcome, MeshData(
+            arrays["points"], arrays["cells"], shape["cell"], shape["degree"], facets
+        )
+
+    def _plain_header(self) -> Json | None:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            header = json.loads(self._header.read_bytes())
+            ours = header["format"] == FORMAT and isinstance(header["version"], int)
+            if ours and (header["version"] > VERSION or isinstance(header["problem"], dict)):
+                return dict(header)
+        return None
+
+    def _read_header(self) -> Json:
+        """From run.json or, if that is damaged, from its copy in the mesh's record."""
+        header = self._plain_header()
+        if header is None:
+            with suppress(HpcromError):
+                header = self.store.read(_MESH).facts.get("header")
+        if header is None:
+            raise InputError(f"{self.path} is not a run folder of hpcrom: it has no sound run.json")
+        if (version := header["version"]) > VERSION:
+            raise InputError(
+                f"{self.path} has format {version}, and hpcrom {__version__} reads up to "
+                f"{VERSION}; install a newer hpcrom"
+            )
+        return dict(header)
+
+
+def _fingerprint(study: Study, mesh: MeshData) -> dict[str, str]:
+    """Of all that decides the state at a point. How a formula is laid out does not count."""
+
+    def trees(formulas: list[Any] | None) -> list[Any]:
+        return [f if f == FREE else Expression.parse(f).tree for f in formulas or []]
+
+    conditions = [
+        (
+            {field: trees(values) for field, values in boundary.values.items()},
+            trees(boundary.traction),
+        )
+        for boundary in study.boundary.values()
+    ]
+    marks = mark_boundaries(mesh, study.boundary)
+    if study.fluid is not None:
+        equations: Any = trees([study.fluid.viscosity]), trees(study.fluid.force)
+    else:
+        assert study.equations is not None
+        tokens = tokenize.tokenize(io.BytesIO(Path(study.equations.file).read_bytes()).readline)
+        skipped = (tokenize.COMMENT, tokenize.NL, tokenize.ENCODING)
+        blocks = {tokenize.INDENT: "{", tokenize.DEDENT: "}", tokenize.NEWLINE: ";"}
+        kept = (token for token in tokens if token.type not in skipped)
+        equations = "".join(blocks.get(token.type, token.string) for token in kept)
+    return {
+        "mesh": mesh.fingerprint,
+        "elements": digest(study.elements.order),
+        "equations": digest(equations),
+        "boundary conditions": digest(conditions, marks[marks >= 0].tolist()),
+        "parameter names": digest(study.domain.names),
+    }

@@ -1,0 +1,36 @@
+"""The keys of a run's records: "FOLDER/PREFIX-DIGEST".
+
+A prefix names the settings that a result depends on, so a changed setting finds no stale record.
+The problem itself is not named: a folder holds one problem only, as its `run.json` says.
+"""
+
+from hpcrom._files import digest
+from hpcrom.study.schema import Study
+
+SKELETON, SNAPSHOTS, ROUNDS, CLUSTERS, CHECKS = RESULTS = (
+    "skeleton",
+    "snapshots",
+    "rounds",
+    "clusters",
+    "checks",
+)
+
+
+def skeleton_prefix(study: Study, version: int = 2) -> str:
+    """The range, branches and stability, and the outputs that pick a side at a branch point."""
+    signs = {output for branch in study.branches.described.values() for output in branch.sign or {}}
+    steering = [o.model_dump(exclude_defaults=True) for n, o in study.outputs.items() if n in signs]
+    settings = study.settings("parameters", "branches", "stability"), study.sampling.lines, steering
+    return (digest(*settings) if version == 1 else digest(*settings, version))[:8]
+
+
+def accuracy_prefix(study: Study) -> str:
+    """Snapshots that start alike here were solved alike, and may be used together."""
+    return digest(study.solver.method, study.solver.tolerance, study.solver.time_step)[:4]
+
+
+def sample_prefix(study: Study, version: int = 2) -> str:
+    """The accuracy, then the skeleton and the sampling, in this `version` of the run folder."""
+    sampling = study.sampling.model_dump(exclude={"max_rounds"}, exclude_defaults=True)
+    rest = digest(skeleton_prefix(study, version), sampling, study.tolerance is None)
+    return accuracy_prefix(study) + rest[:8]

@@ -1,0 +1,77 @@
+"""The first stage of a run: one plan that traces the branches and samples them as it goes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from hpcrom._files import digest
+from hpcrom.continuation.branches import Tracer
+from hpcrom.continuation.compute import compute_diagram
+from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.coverage import coverage_warnings
+from hpcrom.continuation.diagram import BifurcationDiagram
+from hpcrom.parallel.plan import Plan
+from hpcrom.parallel.records import Result
+from hpcrom.sampling.sampler import Sampler
+from hpcrom.sampling.samples import Sample, without_empty
+from hpcrom.sampling.snapshots import Snapshot
+from hpcrom.solvers.unknowns import SKETCH_BUCKETS
+from hpcrom.study.schema import Study
+from hpcrom.workflows.keys import (
+    SKELETON,
+    SNAPSHOTS,
+    accuracy_prefix,
+    sample_prefix,
+    skeleton_prefix,
+)
+
+
+@dataclass(frozen=True)
+class SampledDiagram:
+    """`skeleton` has the keys of the results of continuation and stability."""
+
+    diagram: BifurcationDiagram
+    samples: list[Sample]
+    skeleton: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sketches(Result):
+    """New ones for the snapshots of format 1, which sketched all fields together."""
+
+    sketches: dict[str, list[float]]
+
+
+async def trace_and_sample(
+    plan: Plan, context: SolverContext, study: Study, groups: int
+) -> SampledDiagram:
+    inherited = await _inherited(plan, context, study)
+    earlier = f"{SNAPSHOTS}/{sample_prefix(study, version=1)}"
+    stepped = {snapshot.key for snapshot in inherited if snapshot.key.startswith(earlier)}
+    prefix = f"{SNAPSHOTS}/{sample_prefix(study)}"
+    sampler = Sampler(plan, context, study, prefix, groups, inherited, stepped)
+    prefix = f"{SKELETON}/{skeleton_prefix(study)}"
+    tracer = Tracer(plan, context, study.branches, study.stability, prefix, sampler.stream)
+    diagram = await compute_diagram(tracer, study.sampling.lines)
+    diagram, samples = without_empty(diagram, await sampler.finish(diagram))
+    notes = diagram.notes + coverage_warnings(study.domain, diagram)
+    return SampledDiagram(replace(diagram, notes=notes), samples, sorted(tracer.tasks))
+
+
+async def _inherited(plan: Plan, context: SolverContext, study: Study) -> list[Snapshot]:
+    """The stored snapshots that another range, sampling or format left."""
+    alike, own = (f"{SNAPSHOTS}/{prefix(study)}" for prefix in (accuracy_prefix, sample_prefix))
+    keys = sorted(key for key in plan.known if key.startswith(alike) and not key.startswith(own))
+    found = [plan.known.read(Snapshot, key) for key in keys]
+    found = [snapshot for snapshot in found if snapshot.failure is None]
+    old = [snapshot.key for snapshot in found if len(snapshot.sketch) == SKETCH_BUCKETS]
+    if not old:
+        return found
+    key = f"{SKELETON}/sketches-{digest('by field', old)}"
+
+    def work() -> list[Sketches]:
+        sketch = context.system.unknowns.sketch
+        return [Sketches(key=key, sketches={k: sketch(context.load(k, "state")[0]) for k in old})]
+
+    new = (await plan.submit(Sketches, [key], work, "continuation")).sketches
+    return [replace(snapshot, sketch=new.get(snapshot.key, snapshot.sketch)) for snapshot in found]

@@ -1,0 +1,80 @@
+"""The launch of a command on its ranks, and the stages that it is timed and stopped by."""
+
+from __future__ import annotations
+
+import resource
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+from hpcrom.errors import StoppedError
+from hpcrom.parallel.failure import failing_together
+from hpcrom.parallel.groups import Comm, Groups, barrier, on_root
+from hpcrom.parallel.launch import check_launch, limit_threads
+from hpcrom.parallel.lock import holding
+from hpcrom.parallel.stop import Stop
+
+
+@contextmanager
+def launched(comm: Comm | None, ranks_per_solve: int) -> Iterator[Groups]:
+    """Collective. The groups of a checked launch, on which an error on any rank ends all."""
+    world = MPI.COMM_WORLD if comm is None else comm
+    with failing_together(world):
+        check_launch(MPI.COMM_WORLD)
+        limit_threads(world)
+        yield Groups.split(world, ranks_per_solve)
+
+
+class Progress:
+    """Is told on rank 0 how far a run is. This one shows nothing."""
+
+    def stage(self, name: str) -> None:
+        """A stage begins."""
+
+    def tasks(self, done: Counter[str], waiting: Counter[str]) -> None:
+        """How many there are of each kind."""
+
+    def note(self, text: str) -> None:
+        """A warning that cannot wait for the summary."""
+
+
+class Stages:
+    """Times the stages, and ends the run between two of them if it is to stop.
+
+    Attributes:
+        memory: this rank's peak so far at the end of each stage, in megabytes.
+    """
+
+    def __init__(self, world: Comm, stop: Stop, progress: Progress | None = None) -> None:
+        self.world, self.stop = world, stop
+        self.progress = progress if progress is not None and world.rank == 0 else Progress()
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self.memory: dict[str, float] = {}
+        self._still_held: Callable[[], None] = lambda: None
+
+    @contextmanager
+    def __call__(self, name: str) -> Iterator[None]:
+        """Collective."""
+        for reason in filter(None, self.world.allgather(self.stop.reason())):
+            raise StoppedError(reason)
+        on_root(self.world, self.guard)
+        self.progress.stage(name)
+        start = time.perf_counter()
+        yield
+        barrier(self.world)
+        self.seconds[name] += time.perf_counter() - start
+        self.memory[name] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+    @contextmanager
+    def holding(self, folder: Path) -> Iterator[None]:
+        """Collective. Keeps other runs out of the folder."""
+        with holding(self.world, folder, self.progress.note) as self._still_held:
+            yield
+
+    def guard(self) -> None:
+        """Raises if the run has lost its folder."""
+        self._still_held()

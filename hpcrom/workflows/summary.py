@@ -1,0 +1,121 @@
+"""What `summary.json` says of a run; docs/interface.md explains each key. It needs no MPI."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+
+from hpcrom._json import Json, Key, from_json, to_json
+from hpcrom._version import __version__
+
+
+@dataclass(frozen=True)
+class Check:
+    """A `Solution` beside the full-order one. There is no `error` if either solve failed."""
+
+    parameters: dict[str, float]
+    branch: str
+    cluster: int
+    converged: bool
+    iterations: int
+    outputs: dict[str, float | None]
+    stable: bool | None
+    error_estimate: float | None
+    status: str
+    full_outputs: dict[str, float] | None
+    error: float | None
+    field_errors: dict[str, float] | None
+    full_failure: str | None
+    derivatives: dict[str, dict[str, float | None]] | None = None
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """For want of equations: the error at a snapshot that was left out of the interpolation."""
+
+    parameters: dict[str, float]
+    branch: str
+    cluster: int
+    error: float | None
+    error_estimate = None
+
+
+@dataclass(frozen=True)
+class Validation:
+    mean_error: float | None
+    max_error: float | None
+    failures: int
+    points: list[Check | HeldOut]
+
+    @classmethod
+    def of(cls, checks: Sequence[Check | HeldOut]) -> Validation:
+        errors = [check.error for check in checks if check.error is not None]
+        mean = float(np.mean(errors)) if errors else None
+        return cls(mean, max(errors, default=None), len(checks) - len(errors), list(checks))
+
+
+@dataclass(frozen=True)
+class Miss:
+    """A box in which the estimate misses the tolerance or, if it is None, solves fail."""
+
+    branch: str
+    low: Annotated[dict[str, float], Key("from")]
+    high: Annotated[dict[str, float], Key("to")]
+    max_error_estimate: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """Of the error at the trial points."""
+
+    points: int
+    failures: int = 0
+    max: float | None
+    tolerance: float | None
+    missed: list[Miss]
+
+
+@dataclass(frozen=True)
+class FailedSample:
+    branch: str
+    parameters: dict[str, float]
+    cause: str
+
+
+@dataclass(frozen=True)
+class Variance:
+    clusters: int
+    variance: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """The defaults are those of a run that solves nothing. In JSON, `Model.describe` joins it."""
+
+    ranks: int = 1
+    ranks_per_solve: int = 1
+    reused_snapshots: int = 0
+    factorizations: int = 0
+    other_factorizations: dict[str, int] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+    peak_megabytes: dict[str, float] = field(default_factory=dict)
+    validation: Validation = field(default_factory=lambda: Validation.of([]))
+    failed_samples: list[FailedSample] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    criterion_errors: dict[str, float] | None = None
+    variances: list[Variance] = field(default_factory=list)
+    elbow_fraction: float = 0.05
+    estimate: Estimate | None = None
+    rounds: int | None = None
+    group_seconds: list[dict[str, float]] | None = None
+
+    def to_json(self, model: Json) -> Json:
+        """With the description of its model."""
+        return {"version": 1, "written_by": __version__, **model, **to_json(self)}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> Summary:
+        return from_json(cls, stored)
