@@ -6,34 +6,36 @@ every other stage counts as serial. Communication and the file system count as f
 
 import heapq
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
 
 from mpi4py import MPI
 
 from common import Row, Setup, instrumented, read_run
 
-from hpcrom.continuation.compute import survey
-from hpcrom.workflows.folder import RunFolder
+from hpcrom.continuation.context import SolverContext
+from hpcrom.fom.problem import build_problem
 from hpcrom.parallel.plan import Plan
+from hpcrom.parallel.records import Results
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.workflows.folder import RunFolder
+from hpcrom.workflows.snapshots import trace_and_sample
 
 GROUPS = [2**power for power in range(11)]
 
 
 def replay(folder: Path, seconds: dict[str, float]) -> list[float]:
     """The time of continuation, stability and snapshots, for each number of groups."""
-    stored, study = (
-        RunFolder(folder).scan(MPI.COMM_SELF)[0],
-        RunFolder(folder).read_outcome()[0].study,
-    )
-    bench: Any = SimpleNamespace(problem=SimpleNamespace(study=study), counted=lambda work: work)
+    stored, _ = RunFolder(folder).scan(MPI.COMM_SELF)
+    outcome, mesh = RunFolder(folder).read_outcome()
+    study = outcome.study
+    # No task is done, so nothing is loaded.
+    context = SolverContext(FullOrderSystem(build_problem(study, MPI.COMM_SELF, mesh)), list)
     times = []
     for groups in GROUPS:
-        plan, now, running, started = Plan({}), 0.0, [], set()
-        result = plan.spawn(survey(plan, bench, 1))
+        plan, now, running, started = Plan(Results()), 0.0, [], set()
+        result = plan.spawn(trace_and_sample(plan, context, study, 1))
         while plan.advance() or not result.done:
             free = sorted(
-                (t for k, t in plan.ready.items() if k not in started), key=lambda t: t.rank
+                (t for k, t in plan.ready.items() if k not in started), key=lambda t: t.priority
             )
             for task in free[: groups - len(running)]:
                 started.add(task.keys[0])

@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from functools import partial
 
 import numpy as np
 from common import Row, Setup, instrumented, ratio, read_run, require
@@ -13,6 +14,7 @@ from hpcrom.workflows.folder import RunFolder
 def measure(setup: Setup) -> list[Row]:
     plain, folder = PlainNewton(setup), RunFolder(setup.paper_run())
     model, samples = plain.problem.model, folder.read_outcome()[0].samples
+    norm = partial(model.l2_norm, mask=model.space.primal)
     ours, baseline, differences = [], [], []
     for repeat in range(setup.long_repeats):
         if repeat:
@@ -29,7 +31,7 @@ def measure(setup: Setup) -> list[Row]:
                 start = time.perf_counter()
                 state = plain.solve(sample.point[0], state) if i or from_rest else stored
                 seconds += time.perf_counter() - start
-                differences.append(model.norm(state - stored) / model.norm(stored))
+                differences.append(norm(state - stored) / norm(stored))
         baseline.append(seconds)
     require(max(differences) < 1e-8, f"the snapshots differ by {max(differences):.1e}")
     parts = {

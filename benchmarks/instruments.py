@@ -16,15 +16,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from hpcrom.continuation import steps
 from hpcrom.cli.main import main
-from hpcrom.workflows.context import Stages
-from hpcrom.parallel.scheduler import Farm
+from hpcrom.continuation import steps
+from hpcrom.parallel.scheduler import Scheduler
+from hpcrom.workflows.stages import Stages
 
 tasks: dict[str, dict[str, Any]] = {}
 traffic: dict[str, Any] = {}
 locating: list[float] = []
-plain_stage, plain_task, plain_locate = Stages.__call__, Farm._do, steps.locate
+plain_stage, plain_task, plain_locate = Stages.__call__, Scheduler._do, steps.locate
 
 
 def counters() -> np.ndarray:
@@ -42,7 +42,7 @@ def counted_stage(self: Stages, name: str) -> Iterator[None]:
     traffic[name] = traffic.get(name, 0) + counters() - before
 
 
-def timed_task(self: Farm, task: Any) -> None:
+def timed_task(self: Scheduler, task: Any) -> None:
     start = time.perf_counter()
     processor = time.process_time()
     plain_task(self, task)
@@ -59,7 +59,7 @@ def timed_locate(*arguments: Any) -> Any:
 
 
 if __name__ == "__main__":
-    Stages.__call__, Farm._do, steps.locate = counted_stage, timed_task, timed_locate
+    Stages.__call__, Scheduler._do, steps.locate = counted_stage, timed_task, timed_locate
     code = main(["run", "--overwrite", "-o", *sys.argv[1:]])
     parts = MPI.COMM_WORLD.gather((tasks, traffic))
     if parts and not code:

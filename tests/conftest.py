@@ -1,3 +1,4 @@
+import fcntl
 import os
 
 # Before NumPy loads: the ranks that tests start share the cores with this process.
@@ -7,6 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from commands import run_study
 
+from hpcrom._files import digest
 from hpcrom.cli.main import main
 
 
@@ -24,14 +26,18 @@ def call(capsys):
 @pytest.fixture(scope="session")
 def finished(tmp_path_factory):
     """finished(study, *overrides) is a run folder, made once on two ranks. Copy it to change it."""
-    folders = {}
+    shared = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        shared = shared.parent
 
     def folder(study, *overrides):
-        if (study, overrides) not in folders:
-            path = tmp_path_factory.mktemp("run")
-            run_study(study, path, *overrides, ranks=2)
-            folders[study, overrides] = path
-        return folders[study, overrides]
+        path = shared / f"run-{digest(str(study), overrides)}"
+        with path.with_suffix(".lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not path.with_suffix(".done").exists():
+                run_study(study, path, *overrides, ranks=2)
+                path.with_suffix(".done").touch()
+        return path
 
     return folder
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
 from hpcrom.mesh.cells import MeshData
-from hpcrom.mesh.grid import build_grid
 from hpcrom.mesh.files import node_order
 from hpcrom.mesh.gmsh import ELEMENTS, HIGHER_NODES
+from hpcrom.mesh.grid import build_grid
 from hpcrom.study.schema import MeshSection
 
 _CODES = {element: code for code, element in ELEMENTS.items()}

@@ -34,9 +34,9 @@ def without_stability(model):
 def with_broken_cluster(model, number):
     """The equations of this cluster have no solution."""
     clusters = list(model.data.clusters)
-    system = clusters[number].system
+    system = clusters[number].operator
     tensor = system.tensor.copy()
     tensor[:, 0] = 0
     tensor[:, 0, 0, 0] = 1
-    clusters[number] = replace(clusters[number], system=replace(system, tensor=tensor))
+    clusters[number] = replace(clusters[number], operator=replace(system, tensor=tensor))
     return hpcrom.Model(replace(model.data, clusters=clusters))

@@ -165,8 +165,9 @@ def _header(data: ModelData) -> Json:
     }
 
 
-def _arrays(table: Any) -> dict[str, np.ndarray]:
-    return {key.name: getattr(table, f.name) for f, _, key in annotated_fields(type(table))}
+def _arrays(table: object) -> dict[str, np.ndarray]:
+    kind: type = type(table)
+    return {key.name: getattr(table, field.name) for field, _, key in annotated_fields(kind)}
 
 
 def _put(file: Any, group: str, arrays: Mapping[str, np.ndarray]) -> None:

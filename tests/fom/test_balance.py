@@ -11,8 +11,9 @@ from meshing import box, side_by_side, tag
 from ranks import on_ranks
 
 from hpcrom.errors import InputError
-from hpcrom.solvers.newton import solve
 from hpcrom.fom.problem import build_problem
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.newton import newton
 from hpcrom.study.loader import load_study, study_from
 
 PLUG, PARABOLA = {"velocity": ["P", 0]}, {"velocity": ["6 * P * y * (1 - y)", 0]}
@@ -116,7 +117,7 @@ def test_separate_channels_are_solved():
     outlets = OUTLET | {"where": "x == 2 or x == 5"}
     problem = build(two_channels(), {"q": {"flux": "second"}}, inlets=PARABOLA, outlets=outlets)
     model, point = problem.model, np.array([1.5])
-    state = solve(problem.lu, np.zeros(model.space.owned), model.theta(point), 1e-12)
+    state = newton(FullOrderSystem(problem), np.zeros(model.space.owned), point, 1e-12)
     assert problem.measure(state, point) == pytest.approx({"q": 1.5})
     assert len(problem.warnings) == 1
 

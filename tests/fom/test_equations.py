@@ -7,9 +7,10 @@ from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import LinearOperator, eigs, splu
 
 from hpcrom.errors import InputError
-from hpcrom.solvers.marching import relax
-from hpcrom.solvers.newton import solve
 from hpcrom.fom.problem import build_problem
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.newton import newton
+from hpcrom.solvers.pseudo_transient import pseudo_transient
 from hpcrom.study.loader import load_study, study_from
 
 FILE = """
@@ -52,13 +53,13 @@ def user_problem(folder, terms=f"[{DIFFUSION}]", head="", spaces="{'u': scalar}"
 
 def onset(problem):
     """The least mu, and its mode, at which the Jacobian A + mu B of rest is singular."""
-    model, matrix, parts = problem.model, problem.lu.matrix, []
+    model, matrix, parts = problem.model, problem.model.space.matrix(full=True), []
     for mu in (0.0, 1.0):
         model.assemble(matrix, np.zeros(model.space.owned), model.theta(np.array([mu])))
         parts.append(csc_matrix(matrix.getValuesCSR()[::-1], shape=matrix.size).T)
     lu, slope = splu(parts[0].tocsc()), parts[0] - parts[1]
     operator = LinearOperator(matrix.size, lambda vector: lu.solve(slope @ vector))
-    values, vectors = eigs(operator, 1, v0=model.noise(0))
+    values, vectors = eigs(operator, 1, v0=FullOrderSystem(problem).unknowns.random(0))
     return 1 / values[0].real, vectors[:, 0].real
 
 
@@ -68,7 +69,7 @@ def test_the_logistic_branch_crosses_zero_at_two_pi_squared():
     for excess in (0.1, -0.1):
         point = np.array([2 * np.pi**2 + excess])
         guess = problem.interpolate({"u": [f"{excess} * sin(pi * x) * sin(pi * y)"]}, point)
-        state = solve(problem.lu, guess, problem.model.theta(point), 1e-10)
+        state = newton(FullOrderSystem(problem), guess, point, 1e-10)
         # The amplitude equation: a = excess * integral(mode^2) / integral(mode^3).
         expected = excess * 9 * np.pi**2 / 64
         assert problem.measure(state, point)["centre"] == pytest.approx(expected, rel=3e-3)
@@ -76,11 +77,11 @@ def test_the_logistic_branch_crosses_zero_at_two_pi_squared():
 
 def test_convection_sets_in_at_the_known_rayleigh_number_as_two_mirrored_rolls():
     problem = build_problem(load_study("boussinesq"), MPI.COMM_SELF)
-    model, (critical, mode), point = problem.model, onset(problem), np.array([5000.0])
+    system, (critical, mode), point = FullOrderSystem(problem), onset(problem), np.array([5000.0])
     assert critical == pytest.approx(2585.02, rel=3e-4)
     mode *= 12 / problem.measure(mode, point)["ux"]
     first, second = (
-        problem.measure(relax(problem.lu, sign * mode, model.theta(point), 1e-10), point)
+        problem.measure(pseudo_transient(system, sign * mode, point, 1e-10), point)
         for sign in (1, -1)
     )
     assert first["ux"] > 5 and first["temperature"] > 0  # Warm fluid rises on the left.
@@ -99,7 +100,7 @@ def solve_manufactured(folder):
     ]"""
     problem = user_problem(folder, terms, **CONSTRAINED)
     model, point = problem.model, np.array([3.0])
-    state = solve(problem.lu, np.ones(model.space.owned), model.theta(point), 1e-12)
+    state = newton(FullOrderSystem(problem), np.ones(model.space.owned), point, 1e-12)
     exact = problem.interpolate({"u": ["1 + x**2"], "p": ["2 + 2 * x**2"]}, point)
     assert list(model.space.fields) == ["u", "p"]
     return model.comm.allreduce(np.abs(state - exact).max(), MPI.MAX)
@@ -115,7 +116,7 @@ def test_a_single_vector_field(tmp_path):
     problem = user_problem(tmp_path, spaces=spaces, boundary={"all": {"where": 1, "u": values}})
     point = np.array([2.0])
     exact = problem.interpolate({"u": values}, point)
-    assert solve(problem.lu, 0 * exact, problem.model.theta(point), 1e-12) == pytest.approx(exact)
+    assert newton(FullOrderSystem(problem), 0 * exact, point, 1e-12) == pytest.approx(exact)
 
 
 def test_each_field_is_zero_where_a_boundary_that_holds_it_so_meets_another(tmp_path):

@@ -12,9 +12,10 @@ from meshing import dfg_cylinder
 
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.data import loads, nodal
-from hpcrom.solvers.marching import march
-from hpcrom.solvers.newton import solve
 from hpcrom.fom.problem import build_problem
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.marching import march
+from hpcrom.solvers.newton import newton
 from hpcrom.study.expressions import Expression
 from hpcrom.study.loader import study_from
 from hpcrom.study.parser import FUNCTIONS
@@ -33,7 +34,7 @@ def build(**settings):
 
 def steady(problem, *point):
     model = problem.model
-    return solve(problem.lu, np.zeros(model.space.owned), model.theta(np.array(point)), 1e-12)
+    return newton(FullOrderSystem(problem), np.zeros(model.space.owned), np.array(point), 1e-12)
 
 
 def kovasznay(cell, cells, order, **settings):
@@ -233,20 +234,19 @@ def test_pressure_correction_reaches_newtons_state(enclosed, time_step):
     problem = kovasznay("triangle", 4, 2) if enclosed else channel(left=inlet)
     point = (40.0,) if enclosed else (40.0, 0.0)
     settings = problem.study.solver.model_copy(update={"time_step": time_step})
-    expected, theta = steady(problem, *point), problem.model.theta(np.array(point))
-    problem.lu.counts.clear()
-    state = march(problem.lu, 0 * expected, theta, settings)
+    expected, mu, system = steady(problem, *point), np.array(point), FullOrderSystem(problem)
+    state = march(system, 0 * expected, mu, settings)
     assert np.abs(state - expected).max() < 1e-8
-    assert problem.lu.counts.total() < 20
+    assert system.solver.meter.counts.total() < 20
     with pytest.raises(ConvergenceError, match="after 3 time steps"):
-        march(problem.lu, 0 * expected, theta, settings.model_copy(update={"max_time_steps": 3}))
+        march(system, 0 * expected, mu, settings.model_copy(update={"max_time_steps": 3}))
 
 
 def test_time_steps_beyond_the_limit_of_stability_end_early():
     problem = channel(left={"velocity": ["6 * y**2 * (1 - y)", 0]})
     model, settings = problem.model, problem.study.solver.model_copy(update={"time_step": 1.0})
     with pytest.raises(ConvergenceError, match=r"lower solver\.time_step"):
-        march(problem.lu, np.zeros(model.space.owned), model.theta(np.array([40.0, 0])), settings)
+        march(FullOrderSystem(problem), np.zeros(model.space.owned), np.array([40.0, 0]), settings)
 
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])

@@ -106,8 +106,18 @@ def test_a_cache_that_cannot_be_written_is_named(cache):
         area()
 
 
-@pytest.mark.parametrize("module", ["linear", "marching", "terms", "equations"])
+@pytest.mark.parametrize(
+    "module",
+    [
+        "solvers.matrix",
+        "solvers.marching",
+        "solvers.options",
+        "fom.terms",
+        "fom.equations",
+        "reduction.matrix",
+    ],
+)
 def test_modules_that_bind_to_mpi_load_on_their_own(module):
-    command = [sys.executable, "-c", f"import hpcrom.fom.{module}"]
+    command = [sys.executable, "-c", f"import hpcrom.{module}"]
     done = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=60)
     assert done.returncode == 0, done.stderr

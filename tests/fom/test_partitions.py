@@ -11,9 +11,10 @@ from petsc4py import PETSc
 from ranks import on_ranks
 
 from hpcrom.errors import InputError
-from hpcrom.solvers.newton import solve
 from hpcrom.fom.outputs import probe
 from hpcrom.fom.problem import build_problem
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.newton import newton
 from hpcrom.study.loader import study_from
 
 POINT = np.array([10.0])
@@ -50,23 +51,23 @@ def flow(cell, order, cells, enclosed):
 
 def describe(case):
     problem = flow(*case)
-    model, space, theta = problem.model, problem.model.space, problem.model.theta(POINT)
-    state = solve(problem.lu, np.zeros(space.owned), theta, 1e-13)
-    pair = np.array([state, model.noise(0)])
+    model, space, system = problem.model, problem.model.space, FullOrderSystem(problem)
+    state = newton(system, np.zeros(space.owned), POINT, 1e-13)
+    pair = np.array([state, system.unknowns.random(0)])
     results = {
         "state": state,
-        "noise": model.noise(3),
+        "noise": system.unknowns.random(3),
         "x": space.points[:, 0],
         "y": space.points[:, 1],
         "free": 1.0 * model.free,
-        "block solve": problem.lu.solve(pair)[1],
-        "transposed solve": problem.lu.solve(pair, transpose=True)[1],
+        "block solve": system.solver.solve(pair)[1],
+        "transposed solve": system.solver.solve(pair, transpose=True)[1],
     }
     return {name: space.ordering.gather(vector) for name, vector in results.items()} | {
-        "sketch": model.sketch(state),
+        "sketch": system.unknowns.sketch(state),
         "outputs": list(problem.measure(state, POINT).values()),
         "tensor": model.quadratic[0][1].project(pair, pair).ravel(),
-        "numbers": [problem.lu.sign, model.norm(state), space.primal_size],
+        "numbers": [system.solver.sign, system.unknowns.norm(state), space.primal_size],
     }
 
 
@@ -99,9 +100,12 @@ def test_results_are_those_of_one_rank(ranks):
 
 
 def test_sketches_keep_distances():
-    model = flow(*CASES[0]).model
-    states = np.random.default_rng(0).normal(size=(200, model.space.owned))
-    ratios = [np.linalg.norm(model.sketch(state)) / model.norm(state) for state in states]
+    system = FullOrderSystem(flow(*CASES[0]))
+    states = np.random.default_rng(0).normal(size=(200, system.model.space.owned))
+    ratios = [
+        np.linalg.norm(system.unknowns.sketch(state)) / system.unknowns.norm(state)
+        for state in states
+    ]
     assert np.mean(ratios) == pytest.approx(1, abs=0.03)
     assert np.std(ratios) < 0.13
 
@@ -110,14 +114,15 @@ def drop_in_different_orders():
     gc.disable()
     comm, norms = MPI.COMM_WORLD, []
     for _ in range(2):
-        problems = [flow(*CASES[0]) for _ in range(3)]
-        for problem in problems:
-            model = problem.model
-            norms.append(model.norm(solve(problem.lu, model.noise(0), model.theta(POINT), 1e-12)))
-        del problem, model
-        while problems:
-            problems.pop(-comm.rank)
-            if len(problems) % 2 == comm.rank:
+        systems = [FullOrderSystem(flow(*CASES[0])) for _ in range(3)]
+        for system in systems:
+            norms.append(
+                system.unknowns.norm(newton(system, system.unknowns.random(0), POINT, 1e-12))
+            )
+        del system
+        while systems:
+            systems.pop(-comm.rank)
+            if len(systems) % 2 == comm.rank:
                 gc.collect()
             comm.Barrier()
         PETSc.garbage_cleanup(comm)

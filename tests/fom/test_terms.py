@@ -14,8 +14,9 @@ from dolfinx import fem
 from ranks import on_ranks
 
 from hpcrom.fom import convection, spectral
-from hpcrom.fom.problem import build_problem, load_mesh
+from hpcrom.fom.problem import build_problem
 from hpcrom.fom.terms import Quadratic, assemble, multiply
+from hpcrom.mesh.files import load_mesh
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.loader import study_from
 
@@ -133,7 +134,7 @@ def test_spectral_terms_match_generated_kernels(mesh):
 
 def check_derivatives(*mesh):
     problem = distorted(*mesh)
-    model, matrix = problem.model, problem.lu.matrix
+    model, matrix = problem.model, problem.model.space.matrix(full=True)
     u, a, b = random_states(model.space, 3)
     theta = model.theta(np.array([7.0]))
 
@@ -142,8 +143,8 @@ def check_derivatives(*mesh):
 
     model.assemble(matrix, u, theta)
     assert_close(multiply(matrix, a), slope(u))
-    assert_close(model.action(u, theta, a), slope(u))
-    assert_close(model.curvature(theta, a, b), slope(u + b) - slope(u))
+    assert_close(model.jacobian_action(u, theta, a), slope(u))
+    assert_close(model.second_derivative(theta, a, b), slope(u + b) - slope(u))
     model.assemble(matrix, u, theta, 3.0)
     inertia = multiply(model.mass, a) * model.free * model.space.mask("velocity")
     assert_close(multiply(matrix, a), slope(u) + 3 * inertia)

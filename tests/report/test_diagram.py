@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import hpcrom
-from hpcrom.rom.model import Model
 from hpcrom.report import style
 from hpcrom.report.curves import STATE_NORM, section, snapshot_values, telling_quantity
 from hpcrom.report.diagram import diagram, write_diagram
+from hpcrom.rom.model import Model
 
 
 def lines_of(figure, branch):
@@ -77,7 +77,7 @@ def test_gaps_are_not_bridged(jet):
 
 def test_without_outputs_or_stability_it_shows_the_norm_in_solid_lines(jet):
     whole = hpcrom.load(jet)
-    data = with_regions(whole, starts_stable=[], changes=[])._data
+    data = with_regions(whole, starts_stable=[], changes=[]).data
     snapshots = replace(data.snapshots, outputs=data.snapshots.outputs[:, :0])
     clusters = [replace(cluster, spans=cluster.spans[:1]) for cluster in data.clusters]
     model = Model(replace(data, outputs=[], snapshots=snapshots, clusters=clusters))
@@ -91,7 +91,7 @@ def test_without_outputs_or_stability_it_shows_the_norm_in_solid_lines(jet):
 
 
 def test_round_off_is_not_taken_for_a_telling_output(jet):
-    data = hpcrom.load(jet)._data
+    data = hpcrom.load(jet).data
     outputs = data.snapshots.outputs * (data.snapshots.branches == 0)[:, None]
     snapshots = replace(data.snapshots, outputs=outputs)
     cut = section(Model(replace(data, branches=data.branches[:1], snapshots=snapshots)))

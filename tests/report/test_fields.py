@@ -17,13 +17,13 @@ from meshing import dfg_cylinder, expansion
 from ranks import environment
 
 from hpcrom import ConvergenceError, InputError, load
-from hpcrom.mesh.grid import build_grid
 from hpcrom.fom.layouts import layouts
 from hpcrom.fom.space import Space
-from hpcrom.rom.file import Layout
+from hpcrom.mesh.grid import build_grid
 from hpcrom.report.lagrange import evaluate, lattice
 from hpcrom.report.raster import rasterize
 from hpcrom.report.vtk import write_fields, write_vtk
+from hpcrom.rom.file import Layout
 from hpcrom.study.schema import MeshSection
 
 CELLS = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}

@@ -16,6 +16,7 @@ from hpcrom.reduction.clustering import elbow
 from hpcrom.report import charts, states
 from hpcrom.report.curves import section
 from hpcrom.report.page import write_report
+from hpcrom.workflows.summary import Summary
 
 CHARTS = {"diagram", "clusters", "variance", "singular-values", "errors", "time"}
 CHROMIUM = (
@@ -126,10 +127,10 @@ def test_the_elbow_follows_the_rule_of_the_run(jet):
 
 
 def test_errors_are_drawn_as_measured(jet):
-    checks = summary_of(jet)["validation"]["points"]
+    checks = Summary.from_json(summary_of(jet)).validation.points
     (axes,) = charts.error_figure(section(load(jet)), checks, None).axes
     marks = [tuple(line.get_xydata()[0]) for line in axes.lines if line.get_marker() == "o"]
-    assert marks == [(check["parameters"]["Re"], check["error"]) for check in checks]
+    assert marks == [(check.parameters["Re"], check.error) for check in checks]
     assert len(axes.lines) == len(marks) + 3
 
 

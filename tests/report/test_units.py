@@ -41,12 +41,12 @@ def in_units(model, output, factor, offset):
     theta = data.domain.evaluate(data.coefficients, data.snapshots.points)
     for cluster in data.clusters:
         tensor, row = (
-            cluster.system.tensor.copy(),
-            cluster.system.equations + cluster.spans[i + 1, 0],
+            cluster.operator.tensor.copy(),
+            cluster.operator.equations + cluster.spans[i + 1, 0],
         )
         tensor[:, row] *= factor
         tensor[(theta == 1).all(axis=0).argmax(), row, 0, 0] += offset
-        clusters.append(replace(cluster, system=replace(cluster.system, tensor=tensor)))
+        clusters.append(replace(cluster, operator=replace(cluster.operator, tensor=tensor)))
     snapshots = replace(data.snapshots, outputs=outputs)
     return hpcrom.Model(replace(data, snapshots=snapshots, clusters=clusters))
 
@@ -61,7 +61,7 @@ def test_the_diagram_shows_the_same_output(jet, change):
 
 
 def test_round_off_is_not_shown_however_large_its_unit_makes_it(jet):
-    data = hpcrom.load(jet)._data
+    data = hpcrom.load(jet).data
     outputs = data.snapshots.outputs.copy()
     outputs[:, 0] = np.random.default_rng(0).normal(size=len(outputs))
     snapshots = replace(data.snapshots, outputs=outputs)

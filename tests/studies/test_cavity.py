@@ -9,8 +9,8 @@ import pytest
 from commands import hpcrom, run_study, summary_of
 
 from hpcrom import load
-from hpcrom.rom.file import read_layouts
 from hpcrom.parallel.records import Store
+from hpcrom.rom.file import read_layouts
 from hpcrom.studies import builtin_studies
 
 RANGES = {"one-roll": (10e3, 22e3), "two-roll": (30e3, 90e3), "three-roll": (92e3, 98e3)}
@@ -78,7 +78,7 @@ def test_oseen_iteration_freezes_the_wind(cavity, tmp_path):
     """Convection by a fixed wind does no work, so its Galerkin matrix is skew."""
     folder = shutil.copytree(cavity, tmp_path / "run")
     run_study("cavity", folder, "basis.projection=galerkin", "basis.size=4", "validation.count=0")
-    system = load(folder)._data.clusters[1].system
+    system = load(folder).data.clusters[1].operator
     frozen = system._flat_oseen.reshape(system.tensor.shape)[0, : system.equations, 1:]
     # Divided by the viscous matrix, however the rows are scaled, it has imaginary eigenvalues.
     values = np.linalg.eigvals(np.linalg.solve(frozen[:, :, 0], frozen[:, :, 1:].sum(axis=2)))
@@ -99,7 +99,7 @@ def test_time_marching_gives_newtons_snapshots(tmp_path):
         store = Store(tmp_path / name)
         records = [store.read(key, "state") for key in store.keys("snapshots")]
         records.sort(key=lambda record: record.facts["point"])
-        states[name] = np.array([record.vectors["state"] for record in records])
+        states[name] = np.array([record.arrays["state"] for record in records])
     # Not zero: these are other iterates, stopped by the increment rule.
     assert (
         0 < np.abs(states["ipcs"] - states["newton"]).max() < 1e-6 * np.abs(states["newton"]).max()

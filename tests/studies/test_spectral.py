@@ -74,7 +74,7 @@ def test_clusters_meet_where_they_do_on_triangles(spectral, jet, tmp_path):
         rows = compare(copy, [{"Re": 6}], clusters=[3, 5, 7], basis_tolerance=1e-2)["rows"]
         local = [r for r in rows if (r["settings"], r["criterion"]) == ("default", "midrange")]
         borders.append([s["parameters"]["Re"] for row in local for s in row["switches"]])
-    snapshots = load(spectral)._data.snapshots
+    snapshots = load(spectral).data.snapshots
     gap = np.diff(np.unique(snapshots.points[snapshots.branches == 0])).max()
     assert len(borders[0]) >= 9
     assert borders[0] == pytest.approx(borders[1], abs=1.001 * gap)

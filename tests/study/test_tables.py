@@ -1,6 +1,8 @@
 import csv
 import io
 import math
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -62,8 +64,9 @@ def test_case_tells_parameters_apart_where_it_must(path):
     assert read(path, "u,U\n1,2\n", ["U", "u"]).points.tolist() == [[2, 1]]
 
 
-def test_branch_column_can_be_passed_over(path):
-    assert read(path, "Re,U,branch\n1,2,lower\n", branch_column=False).branches == [None]
+def test_a_parameter_may_be_named_branch(path):
+    table = read(path, "Re,branch\n1,2\n", ["Re", "branch"])
+    assert (table.points.tolist(), table.branches) == ([[1, 2]], [None])
 
 
 def test_other_numbers_settle_what_a_comma_means(path):
@@ -132,9 +135,9 @@ def test_written_table_reads_back(path, rows):
 
 
 def written(*cells):
-    stream = io.StringIO()
-    write_csv(stream, cells, [cells])
-    header, row = csv.reader(io.StringIO(stream.getvalue()))
+    with tempfile.TemporaryDirectory() as folder:
+        write_csv(path := Path(folder, "table.csv"), cells, [cells])
+        header, row = csv.reader(io.StringIO(path.read_bytes().decode("utf-8-sig")))
     assert header == row
     return row
 

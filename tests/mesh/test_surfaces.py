@@ -13,8 +13,9 @@ from meshing import box, curved, tag, write_gmsh
 from ranks import on_ranks
 
 from hpcrom.errors import InputError
-from hpcrom.solvers.newton import solve
 from hpcrom.fom.problem import build_problem
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.newton import newton
 from hpcrom.study.loader import study_from
 
 POINT = np.ones(1)
@@ -124,7 +125,7 @@ def poiseuille():
         walls={"where": 1, "velocity": [0, 0]},
     )
     model = problem.model
-    state = solve(problem.lu, np.zeros(model.space.owned), model.theta(POINT), 1e-12)
+    state = newton(FullOrderSystem(problem), np.zeros(model.space.owned), POINT, 1e-12)
     return problem.measure(state, POINT), {n: o.fingerprint for n, o in problem.outputs.items()}
 
 

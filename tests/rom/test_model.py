@@ -109,10 +109,10 @@ def test_a_solve_that_lands_on_another_branch_says_so(model):
 
 def test_a_solve_that_does_not_converge_says_so(model):
     def rootless(cluster):
-        tensor = cluster.system.tensor.copy()
+        tensor = cluster.operator.tensor.copy()
         tensor[:, 0] = 0
         tensor[0, 0] = np.eye(tensor.shape[2])  # 1 + |x|^2 = 0
-        return replace(cluster, system=replace(cluster.system, tensor=tensor))
+        return replace(cluster, operator=replace(cluster.operator, tensor=tensor))
 
     broken = altered(model, rootless)
     answer = broken.solve({"Re": 20})
@@ -196,7 +196,7 @@ def test_a_poor_basis_excuses_no_far_answer(logistic):
         coordinates[:, -1] = 0.1 * np.linalg.norm(coordinates[:, 1:], axis=1)
         return replace(cluster, coordinates=coordinates)
 
-    guess = altered(model, poor)._queries._guess(1, 0)
+    guess = altered(model, poor).queries._guess(1, 0)
     sizes = np.linalg.norm(guess(np.array([[1.0]]))[0][0, 1:])
     assert guess.reach[-1] < 0.5 * sizes
 

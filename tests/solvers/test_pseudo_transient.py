@@ -9,9 +9,10 @@ import pytest
 from scipy.sparse import csr_matrix
 from scipy.sparse.linalg import LinearOperator, eigs, splu
 
-from hpcrom.solvers.marching import relax
-from hpcrom.solvers.newton import solve
 from hpcrom.fom.problem import build_problem
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.newton import newton
+from hpcrom.solvers.pseudo_transient import pseudo_transient
 from hpcrom.study.loader import load_study
 
 # Gr, then u_x(0.7, 0.7) and the L2 norm from a separate code on finer meshes.
@@ -23,52 +24,50 @@ THREE_ROLLS = 97e3, -377.25, 561.375
 @cache
 def cavity(columns, rows, order):
     sizes = [f"mesh.x.cells={columns // 2}", f"mesh.y.cells={rows // 2}", f"elements.order={order}"]
-    return build_problem(load_study("cavity", sizes), MPI.COMM_SELF)
+    return FullOrderSystem(build_problem(load_study("cavity", sizes), MPI.COMM_SELF))
 
 
-def follow(problem, state, *values):
+def follow(system, state, *values):
     for value in values:
-        state = solve(problem.lu, state, problem.model.theta(np.array([value])), 1e-9)
+        state = newton(system, state, np.array([value]), 1e-9)
     return state
 
 
-def matches(problem, state, reference, tolerance):
-    values = problem.measure(state, np.array(reference[:1]))
+def matches(system, state, reference, tolerance):
+    values = system.outputs(state, np.array(reference[:1]))
     return [values["ux"], values["norm"]] == pytest.approx(reference[1:], rel=tolerance)
 
 
 def test_newton_from_rest_gives_one_roll():
-    problem = cavity(16, 6, 4)
-    state = follow(problem, np.zeros(problem.model.space.owned), 4e3, 8e3, 12e3)
-    assert matches(problem, state, ONE_ROLL, 2e-3)
+    system = cavity(16, 6, 4)
+    state = follow(system, np.zeros(system.model.space.owned), 4e3, 8e3, 12e3)
+    assert matches(system, state, ONE_ROLL, 2e-3)
 
 
 @pytest.mark.parametrize(
     ("mesh", "tolerance"), [((12, 4, 4), 5e-2), ((16, 6, 4), 2e-3), ((16, 6, 6), 1e-4)]
 )
 def test_stream_function_guesses_reach_two_and_three_rolls(mesh, tolerance):
-    problem = cavity(*mesh)
+    system = cavity(*mesh)
     for name, reference in (("two-roll", TWO_ROLLS), ("three-roll", THREE_ROLLS)):
-        branch = problem.study.branches.described[name]
+        branch = system.problem.study.branches.described[name]
         point = np.array([branch.start])
-        problem.lu.counts.clear()
-        state = relax(
-            problem.lu, problem.interpolate(branch.guess, point), problem.model.theta(point), 1e-9
-        )
-        assert problem.lu.counts.total() <= 20
-        assert matches(problem, follow(problem, state, reference[0]), reference, tolerance)
+        system.solver.meter.counts.clear()
+        state = pseudo_transient(system, system.interpolate(branch.guess, point), point, 1e-9)
+        assert system.solver.meter.counts.total() <= 20
+        assert matches(system, follow(system, state, reference[0]), reference, tolerance)
 
 
-def leading_mode(problem, state, theta):
+def leading_mode(system, state, mu):
     """By ARPACK, with a shift inside the unstable half-plane."""
-    problem.model.assemble(problem.lu.matrix, state, theta)
+    system.solver.factorize(state, mu)
     jacobian, inertia = (
         csr_matrix(matrix.getValuesCSR()[::-1], shape=matrix.size)
-        for matrix in (problem.lu.matrix, problem.model.inertia)
+        for matrix in (system.solver.matrix, system.model.inertia)
     )
     lu = splu((jacobian + 200 * inertia).tocsc())
     operator = LinearOperator(jacobian.shape, lambda vector: lu.solve(inertia @ vector))
-    values, vectors = eigs(operator, 8, v0=problem.model.noise(0), tol=1e-8)
+    values, vectors = eigs(operator, 8, v0=system.unknowns.random(0), tol=1e-8)
     rates = 200 - 1 / values
     oscillating = np.flatnonzero(rates.imag > 1)
     leading = oscillating[rates[oscillating].real.argmax()]
@@ -78,18 +77,16 @@ def leading_mode(problem, state, theta):
 
 def escapes(grashof, share, phases, reference):
     """For each phase, whether a push of the one-roll state leads to the reference's branch."""
-    problem = cavity(16, 6, 4)
-    model, theta = problem.model, problem.model.theta(np.array([grashof]))
-    state = follow(problem, np.zeros(model.space.owned), *np.geomspace(3e3, grashof, 14))
-    assert not matches(problem, follow(problem, state, reference[0]), reference, 1e-2)
-    mode = leading_mode(problem, state, theta)
-    mode *= np.exp(-0.5j * np.angle(mode @ (model.weights * mode)))  # ARPACK's phase is arbitrary.
+    system, mu = cavity(16, 6, 4), np.array([grashof])
+    norm, weights = system.unknowns.norm, system.unknowns.dynamic_weights
+    state = follow(system, np.zeros(len(weights)), *np.geomspace(3e3, grashof, 14))
+    assert not matches(system, follow(system, state, reference[0]), reference, 1e-2)
+    mode = leading_mode(system, state, mu)
+    mode *= np.exp(-0.5j * np.angle(mode @ (weights * mode)))  # ARPACK's phase is arbitrary.
     for phase in np.arange(phases) * np.pi / phases:
         push = (np.exp(1j * phase) * mode).real
-        end = relax(
-            problem.lu, state + share * model.norm(state) / model.norm(push) * push, theta, 1e-9
-        )
-        yield matches(problem, follow(problem, end, reference[0]), reference, 2e-3)
+        end = pseudo_transient(system, state + share * norm(state) / norm(push) * push, mu, 1e-9)
+        yield matches(system, follow(system, end, reference[0]), reference, 2e-3)
 
 
 def test_a_push_by_a_quarter_finds_two_rolls_at_some_phase():

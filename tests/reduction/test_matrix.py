@@ -66,7 +66,7 @@ def test_pod_against_a_dense_svd(ranks, weighted):
     turned = root @ modes[:, :count]
     assert np.abs(turned.T @ turned - np.eye(count)).max() < 1e-10
     assert np.abs(np.diag(left[:, :count].T @ turned)) == pytest.approx(1, abs=1e-8)
-    assert np.abs(graded() @ found.recipes[:, :20] - modes[:, :20]).max() < 1e-9
+    assert np.abs(graded() @ found.coefficients[:, :20] - modes[:, :20]).max() < 1e-9
 
 
 def test_kmeans_against_scikit_learn():

@@ -177,7 +177,7 @@ def test_a_sweep_of_stable_states_has_no_other(case):
 
 @pytest.mark.parametrize("critical_states", [True, False], ids=["format 2", "format 1"])
 def test_a_transcritical_branch_grows_linearly(logistic, critical_states):
-    data = hpcrom.load(logistic)._data
+    data = hpcrom.load(logistic).data
     if not critical_states:
         count = len(data.snapshots.points)
         clusters = [replace(c, coordinates=c.coordinates[:count]) for c in data.clusters]

@@ -8,7 +8,7 @@ from commands import hpcrom as command
 from strips import critical_points, run_strip, strip
 
 import hpcrom
-from hpcrom.workflows.training import worth_a_round
+from hpcrom.sampling.greedy import worth_a_round
 
 # u_t + u'''' = ..., with m = -u''.
 BEAM = "stiffness(m, tu) + m * tm - stiffness(u, tm)"

@@ -11,7 +11,8 @@ from scipy import sparse
 from hpcrom.errors import ConvergenceError, HpcromError, InputError
 from hpcrom.solvers.backward_error import BackwardError
 from hpcrom.solvers.equilibration import scaled, sinkhorn_knopp
-from hpcrom.solvers.matrix import LinearSolver, SingularError
+from hpcrom.solvers.linear import Meter, SingularError
+from hpcrom.solvers.matrix import MatrixSolver
 from hpcrom.solvers.options import SolverOptions
 
 PRECONDITIONERS = ["bjacobi", "ilu", "gamg", "sor", "jacobi", "none"]
@@ -54,7 +55,7 @@ def rescaled(values, decades):
 
 
 def solver(values, options):
-    linear = LinearSolver(aij(values), options)
+    linear = MatrixSolver(aij(values), options, Meter())
     linear.factorize()
     return linear
 
@@ -195,7 +196,7 @@ def failure(values, options):
 
 @pytest.mark.parametrize(("values", "code"), [([[1, 0], [1, 0]], -6), ([[1, 2], [2, 4]], -10)])
 def test_mumps_finds_a_singular_matrix(values, code):
-    linear = LinearSolver(aij(values), {"mat_mumps_icntl_6": 1})
+    linear = MatrixSolver(aij(values), {"mat_mumps_icntl_6": 1}, Meter())
     with pytest.raises(SingularError, match="the Jacobian is singular"):
         linear.factorize()
     assert linear._ksp.mumps_code == code

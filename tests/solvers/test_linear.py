@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 from ranks import mpiexec, on_ranks
-from scipy.sparse import csr_array
 
 from hpcrom.errors import ConvergenceError, InputError
-from hpcrom.solvers.matrix import Factorization, SingularError
 from hpcrom.fom.problem import build_problem
 from hpcrom.fom.terms import multiply
+from hpcrom.parallel.ordering import random_signs
+from hpcrom.solvers.linear import Meter, SingularError
+from hpcrom.solvers.matrix import MatrixSolver
+from hpcrom.solvers.petsc import PetscSolver
 from hpcrom.study.loader import load_study
 
 ITERATIVE = {"ksp_type": "gmres", "pc_type": "bjacobi", "sub_pc_type": "ilu", "ksp_rtol": 1e-13}
@@ -28,9 +30,13 @@ def model():
     return logistic()
 
 
+def rough(model, seed):
+    return 0.1 * random_signs(model.space.ordering.owned, seed)
+
+
 def factorized(model, options=None, growth=5.0):
-    lu = Factorization(model, options)
-    lu.at(model.noise(0), model.theta(np.array([growth])))
+    lu = PetscSolver(model, options or {}, Meter())
+    lu.factorize(rough(model, 0), np.array([growth]))
     return lu
 
 
@@ -51,43 +57,44 @@ def test_solves_match_dense_algebra(model, options, transpose, rows):
 
 
 def test_the_sign_is_that_of_the_determinant(model):
-    lu, signs = Factorization(model), []
+    lu, signs = PetscSolver(model, {}, Meter()), []
     for growth in (5.0, 30.0, 60.0, 90.0):
-        lu.at(model.noise(0), model.theta(np.array([growth])))
+        lu.factorize(rough(model, 0), np.array([growth]))
         assert lu.sign == np.linalg.slogdet(dense(lu.matrix))[0]
         signs.append(lu.sign)
     assert signs == [1, -1, -1, 1]
     assert factorized(model, ITERATIVE).sign == 0
 
 
-def test_a_sibling_solves_another_matrix_and_shares_the_counts(model):
-    lu, checks = factorized(model, {"mat_mumps_icntl_14": 77}), []
-    lu.check = lambda: checks.append(1)
-    jacobian, mass = dense(lu.matrix), 3 * dense(model.inertia)
-    values = np.block([[jacobian, -mass], [mass, jacobian]])
-    rows = csr_array(values)
-    matrix = PETSc.Mat().createAIJ(values.shape, csr=(rows.indptr, rows.indices, rows.data))
-    with lu.counting("stability"):
-        sibling = lu.sibling(matrix)
-    sibling.factorize()
-    right = np.random.default_rng(0).normal(size=(2, len(values)))
-    assert sibling.solve(right) @ values.T == pytest.approx(right, abs=1e-9)
-    assert (lu.counts, len(checks)) == ({"solve": 1, "stability": 1}, 2)
-    assert sibling._mumps().getMumpsIcntl(14) == 77
-    sibling.destroy()
+def test_a_complex_shift_has_the_same_options_and_meter(model, monkeypatch):
+    lu, checks, margins = factorized(model, {"mat_mumps_icntl_14": 77}), [], []
+    lu.meter.checkpoint = lambda: checks.append(1)
+    shifted = dense(lu.matrix) + (2 + 3j) * dense(model.inertia)
+    right = np.random.default_rng(0).normal(size=2 * len(shifted)).view(complex)
+    destroy = MatrixSolver.destroy
+
+    def noting(solver):
+        margins.append(solver._ksp.mumps().getMumpsIcntl(14))
+        destroy(solver)
+
+    monkeypatch.setattr(MatrixSolver, "destroy", noting)
+    arguments = rough(model, 0), np.array([5.0]), 2 + 3j
+    with lu.meter.counting("stability"), lu.complex_shift(*arguments) as solve:
+        assert shifted @ solve(right) == pytest.approx(right, abs=1e-9)
+    assert (lu.meter.counts, len(checks), margins) == ({"solve": 1, "stability": 1}, 2, [77])
 
 
 def fail_and_recover():
     model = logistic()
-    lu, right, theta = factorized(model), model.noise(1), model.theta(np.array([5.0]))
+    lu, right, mu = factorized(model), rough(model, 1), np.array([5.0])
     spoilt = right * (np.nan if model.comm.rank == 0 else 1)
     with pytest.raises(ConvergenceError, match="linear solve failed"):
         lu.solve(spoilt)
     with pytest.raises(ConvergenceError, match="not finite"):
-        lu.at(spoilt, theta)
+        lu.factorize(spoilt, mu)
     lu.matrix.zeroEntries()
     with pytest.raises(SingularError, match="the Jacobian is singular"):
-        lu.factorize()
+        lu._solver.factorize()
     stingy = factorized(model, ITERATIVE | {"ksp_max_it": 1})
     for rights in (right, np.array([right, 0 * right])):
         with pytest.raises(ConvergenceError, match="linear solve failed"):
@@ -96,8 +103,9 @@ def fail_and_recover():
         factorized(model, {"pc_type": "nothing"})
     with pytest.raises(InputError, match="no option"):
         factorized(model, {"pc_typ": "lu"}).solve(right)
-    lu.at(right, theta)
-    return model.norm(multiply(lu.matrix, lu.solve(right)) - right) / model.norm(right)
+    lu.factorize(right, mu)
+    error = lu.multiply(lu.solve(right)) - right
+    return model.l2_norm(error, model.space.primal) / model.l2_norm(right, model.space.primal)
 
 
 def test_failures_raise_on_every_rank_and_leave_the_solver_usable():
@@ -107,8 +115,8 @@ def test_failures_raise_on_every_rank_and_leave_the_solver_usable():
 
 def test_a_factorization_short_of_workspace_is_tried_again():
     model = logistic(24)
-    lu, right = factorized(model, {"mat_mumps_icntl_14": -60}), model.noise(1)
-    assert lu._mumps().getMumpsIcntl(14) > -60
+    lu, right = factorized(model, {"mat_mumps_icntl_14": -60}), rough(model, 1)
+    assert lu._solver._ksp.mumps().getMumpsIcntl(14) > -60
     assert multiply(lu.matrix, lu.solve(right)) == pytest.approx(right, abs=1e-10)
 
 
@@ -127,7 +135,7 @@ def test_a_factorization_short_of_workspace_is_tried_again():
 )
 def test_bad_options_give_one_line(model, options, reason, capfd):
     with pytest.raises(InputError, match=f"^solver.petsc: .*{reason}.*$"):
-        factorized(model, options).solve(model.noise(1))
+        factorized(model, options).solve(rough(model, 1))
     assert capfd.readouterr() == ("", "")
     assert not [key for key in PETSc.Options().getAll() if key.startswith("hpcrom_")]
 
@@ -137,7 +145,7 @@ def test_options_from_the_environment_apply_and_none_is_reported_as_left():
 import runpy
 tests = runpy.run_path({str(Path(__file__))!r})
 model = tests["logistic"]()
-tests["Factorization"](model)
+tests["PetscSolver"](model, {{}}, tests["Meter"]())
 print(tests["factorized"](model).sign, tests["factorized"](model, {{"pc_type": "lu"}}).sign)
 """
     env = {"PETSC_OPTIONS": "-hpcrom_pc_type jacobi", "PYTHONPATH": Path(__file__).parents[1]}

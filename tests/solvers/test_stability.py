@@ -8,10 +8,11 @@ from scipy.linalg import eigvals
 from scipy.sparse import csr_matrix
 from strips import strip
 
+from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.arnoldi import Arnoldi
 from hpcrom.solvers.balancing import osborne
-from hpcrom.fom.problem import build_problem
-from hpcrom.solvers.stability import spectrum
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.stability import growth_rates
 from hpcrom.study.loader import load_study
 
 
@@ -66,13 +67,13 @@ def test_the_wide_search_finds_every_growing_mode(tmp_path, seed):
             terms.append(f"(1, {diffusion} * stiffness({u}, t{u}) + ({rest}) * t{u})")
     study = strip(tmp_path, dict.fromkeys("abcde", 0), ", ".join(terms), (1e-3, 1))["study"]
     problem = build_problem(load_study(study), MPI.COMM_SELF)
-    model, lu = problem.model, problem.lu
-    state, theta = np.zeros(model.space.owned), model.theta(np.array([1e-2]))
-    found = spectrum(lu, state, theta, 4, wide=True)
-    model.assemble(lu.matrix, state, theta)
+    model, system = problem.model, FullOrderSystem(problem)
+    state, mu = np.zeros(model.space.owned), np.array([1e-2])
+    found = growth_rates(system, state, mu, 4, wide=True)
+    system.solver.factorize(state, mu)
     jacobian, inertia = (
         csr_matrix(matrix.getValuesCSR()[::-1]).toarray()[np.ix_(model.free, model.free)]
-        for matrix in (lu.matrix, model.inertia)
+        for matrix in (system.solver.matrix, model.inertia)
     )
     exact = -eigvals(jacobian, inertia)
     exact = exact[(exact.real > 0) & (exact.imag >= 0)]

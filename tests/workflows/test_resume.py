@@ -136,9 +136,9 @@ def test_a_damaged_header_is_named_and_restored(second, small):
 
 
 def fingerprints(paths):
-    from hpcrom.fom.problem import load_mesh
-    from hpcrom.workflows.folder import _fingerprint
+    from hpcrom.mesh.files import load_mesh
     from hpcrom.study.loader import load_study
+    from hpcrom.workflows.folder import _fingerprint
 
     studies = [load_study(Path(SMALL[0]), [f"equations.file={path}"]) for path in paths]
     return [_fingerprint(study, load_mesh(study))["equations"] for study in studies]

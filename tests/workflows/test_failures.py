@@ -98,22 +98,22 @@ def run_with_a_bad_stretch(folder):
     """No state passes its check near lambda = 30, and near 25 only one reached in small steps."""
     from mpi4py import MPI
 
-    from hpcrom.branches import states
+    from hpcrom.sampling import snapshots
 
-    checked, walked, retried = states._checked, states._walked, set()
+    checked, continued, retried = snapshots._checked, snapshots._continued, set()
 
-    def check(bench, job, state, settings):
+    def check(system, job, state, settings):
         if "snapshots" in job.target.key and state.max() > 1e-3:
-            hard = 22 < job.point[0] < 27 and job.target.key not in retried
-            if hard or 29 < job.point[0] < 32:
+            hard = 22 < job.mu[0] < 27 and job.target.key not in retried
+            if hard or 29 < job.mu[0] < 32:
                 raise ConvergenceError("the injected fault")
-        return checked(bench, job, state, settings)
+        return checked(system, job, state, settings)
 
-    def walk(bench, source, target):
-        retried.add(target.key)
-        return walked(bench, source, target)
+    def retry(context, job):
+        retried.add(job.target.key)
+        return continued(context, job)
 
-    states._checked, states._walked = check, walk
+    snapshots._checked, snapshots._continued = check, retry
     result = command(arguments(folder, "sampling.count=16"))
     return result, MPI.COMM_WORLD.allreduce(len(retried))
 

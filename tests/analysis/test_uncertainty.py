@@ -8,9 +8,9 @@ from scipy import stats
 from variants import pitchfork, with_broken_cluster, with_gap, without_stability
 
 import hpcrom
+from hpcrom.analysis.statistics import REPLICATES, Tally
 from hpcrom.cli.distributions import read_distribution
 from hpcrom.cli.main import main
-from hpcrom.analysis.statistics import REPLICATES, Tally
 from hpcrom.report.histograms import histogram_figure
 from hpcrom.report.style import render
 

@@ -17,7 +17,7 @@ def test_same_clusters_and_outputs(finished, tmp_path, ranks, per_solve):
     assert (summary["ranks"], summary["ranks_per_solve"]) == (ranks, per_solve)
     model = hpcrom.load(tmp_path)
     assert model.describe()["clusters"] == expected.describe()["clusters"]
-    assert (model.data.snapshots.clusters == expected._data.snapshots.clusters).all()
+    assert (model.data.snapshots.clusters == expected.data.snapshots.clusters).all()
     critical = expected.bifurcations[0]["parameters"]["Re"]
     points = np.append(np.linspace(5, 100, 500), [critical - 0.01, critical + 0.01])
     for branch in expected.branches:

@@ -41,12 +41,12 @@ def test_the_time_limit_stops_a_stage_midway(tmp_path):
 
 def stop_after_five_snapshots(folder):
     from hpcrom import StoppedError, run
-    from hpcrom.workflows.context import Silent
     from hpcrom.parallel.stop import Stop
+    from hpcrom.workflows.stages import Progress
 
     stop = Stop()
 
-    class Clock(Silent):
+    class Clock(Progress):
         def tasks(self, done, waiting):
             if done["snapshots"] >= 5:
                 stop.deadline = 0

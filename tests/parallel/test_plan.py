@@ -1,0 +1,128 @@
+"""A plan decides from stored results alone, in whatever order they arrive."""
+
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from normal_forms import Memory, Ode
+
+from hpcrom._json import to_json
+from hpcrom.parallel.plan import Feed, Plan
+from hpcrom.parallel.records import Result, Results
+from hpcrom.study.schema import Branches, Stability, Study
+from hpcrom.workflows.snapshots import trace_and_sample
+
+
+@dataclass(frozen=True, kw_only=True)
+class Number(Result):
+    value: int
+
+
+def never():
+    raise AssertionError("a stored result is not worked for")
+
+
+def test_a_task_is_ready_until_all_its_results_are_known():
+    plan = Plan(Results({"stored": {"value": 1}}))
+
+    async def program():
+        first = await plan.submit(Number, ["stored"], never, "test")
+        return first.value + (await plan.submit(Number, ["a", "b"], never, "test")).value
+
+    result = plan.spawn(program())
+    for key, value in (("b", 20), ("a", 300)):
+        plan.advance()
+        assert (list(plan.ready), result.done) == (["a"], False)
+        plan.learn(key, {"value": value})
+    plan.advance()
+    assert (plan.ready, result.value) == ({}, 301)
+
+
+def test_a_feed_is_read_while_it_grows():
+    plan, seen = Plan(Results()), []
+    feed = Feed(plan)
+
+    async def reader():
+        async for item in feed:
+            seen.append(item)
+
+    done = plan.spawn(reader())
+    for item in "ab":
+        feed.append(item)
+        plan.advance()
+        assert (seen[-1], done.done) == (item, False)
+    feed.close()
+    plan.advance()
+    assert (seen, done.done) == (["a", "b"], True)
+
+
+PROBLEMS = {
+    "discovery": (
+        lambda u, p: 1e-3 + p * u + u**3 - u**5,
+        {"p": (-0.5, 0.5)},
+        {"discover": True, "max_searches": 8},
+    ),
+    "slices": (
+        lambda u, p, q: (p - q**2) * u - u**3,
+        {"p": (-1, 1), "q": (0, 0.8)},
+        {"zero": {}, "arm": {"from": "zero", "sign": {"u": 1}}},
+    ),
+}
+
+
+def planned(name, pick=None, memory=None):
+    """The memory of a whole first stage, and what came of it."""
+    f, ranges, branches = PROBLEMS[name]
+    stated = {"parameters": ranges, "snapshots": {"file": "", "table": ""}}
+    study = Study.model_validate(stated | {"sampling": {"count": 6, "pack": 2, "lines": 4}})
+    sections = {
+        "branches": Branches.model_validate(branches),
+        "stability": Stability(search="near"),
+    }
+    study, memory = study.model_copy(update=sections), memory or Memory(Ode(f, **ranges))
+    chooser = [pick] if pick else []
+    found = memory.run(lambda plan: trace_and_sample(plan, memory.context, study, 1), *chooser)
+    return memory, to_json(found)
+
+
+@pytest.fixture(scope="module", params=PROBLEMS)
+def first(request):
+    memory, found = planned(request.param)
+    assert len(found["diagram"]["pieces"]) > 2 and len(found["samples"]) > 20
+    return request.param, memory, found
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.randoms(use_true_random=True))
+def test_the_same_results_in_any_order_give_the_same_plan(first, random):
+    name, memory, expected = first
+    plan, asked = Plan(Results()), set()
+
+    class Replay(Memory):
+        def run(self, program, *_):
+            result = plan.spawn(program(plan))
+            while plan.advance() or plan.ready:
+                waiting = [k for t in plan.ready.values() for k in t.keys if k not in plan.known]
+                # Several may arrive before the plan looks again, and a task's one by one.
+                for key in random.sample(waiting, random.randint(1, min(len(waiting), 3))):
+                    asked.add(key)
+                    plan.learn(key, memory.known[key])
+            return result.value
+
+    assert planned(name, memory=Replay(memory.context.system))[1] == expected
+    assert asked == set(memory.known)
+
+
+@settings(max_examples=3, deadline=None, derandomize=True)
+@given(st.randoms(use_true_random=True))
+def test_tasks_done_in_any_order_give_the_same_results(first, random):
+    name, memory, expected = first
+    shuffled, found = planned(name, random.choice)
+    assert found == expected
+    assert set(shuffled.known) == set(memory.known)
+
+
+def test_a_resumed_plan_does_no_work(first):
+    name, memory, expected = first
+    assert planned(name, lambda tasks: never(), memory)[1] == expected

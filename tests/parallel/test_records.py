@@ -1,0 +1,57 @@
+"""Stored results write themselves to records, and read themselves back."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from hpcrom.continuation.results import Found, Spectrum, StepResult
+from hpcrom.parallel.records import Results, Store
+from hpcrom.sampling.snapshots import Snapshot
+from hpcrom.workflows.summary import Check, Summary
+
+FORMATS = Path(__file__).parents[1] / "formats"
+
+
+def test_arrays_stay_on_disk_and_facts_reach_the_plan(tmp_path):
+    pushes = [np.arange(3.0) + i for i in range(12)]
+    written = Spectrum(key="./s", rates=[[-1.0, 2.0]], far=[False], directions=12, pushes=pushes)
+    Store(tmp_path).write(written.to_record())
+    whole = Store(tmp_path).load(Spectrum, "./s")
+    assert np.array_equal(whole.pushes, pushes)
+    seen = Results({"./s": Store(tmp_path).read("./s").facts}).read(Spectrum, "./s")
+    assert seen == replace(whole, pushes=[]) == replace(written, pushes=[])
+
+
+def test_a_step_with_a_pitchfork_is_written_as_format_2_has_it():
+    store = Store(FORMATS / "2" / "run")
+    records = (store.read(key, whole=True) for key in store.keys("skeleton"))
+    (old,) = [r for r in records if r.facts.get("kind") == "pitchfork" and "length" in r.facts]
+    step = StepResult.from_record(old)
+    assert (step.special.node.singular, step.special.fork.role) == (True, "fork")
+    assert (step.node.key, step.node.lam) == (old.key, old.facts["node"]["unit"])
+
+    def loaded(node):
+        return replace(node, vectors=(old.arrays[node.role], old.arrays[f"{node.role}-tangent"]))
+
+    point = replace(step.special, node=loaded(step.special.node), fork=loaded(step.special.fork))
+    new = replace(step, node=loaded(step.node), special=point).to_record()
+    assert new.facts == old.facts | {"turning": False}
+    assert new.arrays.keys() == old.arrays.keys()
+    assert Found.from_record(new).special == step.special
+
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_the_snapshots_and_the_summary_of_each_format_are_read(version):
+    store = Store(FORMATS / version / "run")
+    stored = json.loads((store.root / "summary.json").read_text())
+    summary = Summary.from_json(stored)
+    assert {type(check) for check in summary.validation.points} == {Check}
+    assert summary.validation.points[0].error == stored["validation"]["points"][0]["error"]
+    assert summary.estimate.max == stored["estimate"]["max"]
+    snapshots = [store.load(Snapshot, key) for key in store.keys("snapshots")]
+    assert [len(snapshot.state) for snapshot in snapshots] == [stored["unknowns"]] * len(snapshots)
+    if version == "2":
+        assert summary.to_json(stored) == stored

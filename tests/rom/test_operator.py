@@ -1,0 +1,72 @@
+"""The reduced solvers on the tensor of r = x^2 + g x - p with the lift g = 2 q, and on another seam."""
+
+import numpy as np
+import pytest
+
+from hpcrom.rom.operator import ReducedOperator
+from hpcrom.rom.solvers import gains, sensitivities, solve, solve_many
+from hpcrom.rom.tensor import TensorOperator
+from hpcrom.study.domain import Domain, Parameter
+from hpcrom.study.expressions import Expression
+
+POINTS = np.array([[1.0, 2.0], [2.0, 3.0], [0.5, 4.0]])
+P, Q = POINTS.T
+EXACT = np.sqrt(Q**2 + P) - Q
+
+
+@pytest.fixture
+def operator():
+    """The state is [1, g, x], and the one reading is q x."""
+    tensor = np.zeros((3, 2, 3, 3))
+    tensor[0, 0, 2, 2] = tensor[0, 0, 1, 2] = tensor[2, 1, 0, 2] = 1
+    tensor[1, 0, 0, 0] = -1
+    domain = Domain((Parameter("p", 0, 2), Parameter("q", 1, 4)))
+    formulas = [Expression.parse(text) for text in ("1", "p", "q")]
+    return TensorOperator(domain, formulas, 1, tensor, np.array([[0, 0, 2.0]]), tensor[:, :0])
+
+
+def solved(operator, solver="newton"):
+    theta, x = operator.coefficients(POINTS), np.ones((len(POINTS), operator.size))
+    steps, converged = solve_many(operator, theta, x, np.full(3, 1e-9), np.ones(3), solver)
+    assert converged.all()
+    return theta, x, steps
+
+
+@pytest.mark.parametrize("solver", ["newton", "oseen"])
+def test_batches_and_single_points_reach_the_root_in_the_same_steps(operator, solver):
+    theta, x, steps = solved(operator, solver)
+    assert x == pytest.approx(np.column_stack([np.ones(3), 2 * Q, EXACT]), abs=1e-10)
+    assert operator.readings(theta, x)[:, 0] == pytest.approx(Q * EXACT)
+    one = np.ones(3)
+    at_point = operator.at({"p": P[1], "q": Q[1]}, one, solver == "oseen")
+    assert solve(at_point, one, 1, 1e-9, 1.0, solver) == (steps[1], True)
+    assert at_point.readings(one) == pytest.approx([Q[1] * EXACT[1]])
+
+
+def test_sensitivities_follow_the_lift_and_the_coefficients(operator):
+    root = np.sqrt(Q**2 + P)
+    exact = np.column_stack([Q / (2 * root), EXACT + Q * (Q / root - 1)])
+    assert sensitivities(operator, POINTS, *solved(operator)[:2])[:, 0] == pytest.approx(exact)
+
+
+def test_the_gain_is_the_inverse_of_the_jacobian_and_at_least_one(operator):
+    x = np.array([[1, 0.1, 0.0], [1, 4.0, 0.0], [1, 0.0, 0.0]])
+    found = gains(operator, operator.coefficients(POINTS), x)
+    assert found[:2] == pytest.approx([10, 1]) and np.isnan(found[2])
+
+
+def test_the_solvers_need_no_tensor():
+    class Exponential(ReducedOperator):
+        size, equations = 2, 1
+
+        def coefficients(self, points):
+            return points
+
+        def prescribe(self, theta, x):
+            """It has no lifts."""
+
+        def linearize(self, theta, x, oseen=False):
+            growth = np.exp(theta[:, 1:] * x[:, 1:])
+            return growth - theta[:, :1], (theta[:, 1:] * growth)[:, None]
+
+    assert solved(Exponential())[1][:, 1] == pytest.approx(np.log(P) / Q)
