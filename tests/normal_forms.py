@@ -119,12 +119,11 @@ class Memory:
     def load(self, key, *names):
         return [self.arrays[key][name].copy() for name in names]
 
-    def run(self, program, pick=lambda tasks: min(tasks, key=lambda task: task.priority)):
-        """`pick` chooses which of the ready tasks ends next."""
+    def run(self, program):
         plan = Plan(self.known)
         result = plan.spawn(program(plan))
         while plan.advance() or plan.ready:
-            for done in pick(list(plan.ready.values())).work():
+            for done in min(plan.ready.values(), key=lambda task: task.priority).work():
                 record = done.to_record()
                 self.arrays[record.key] = record.arrays
                 plan.learn(record.key, json.loads(json.dumps(record.facts)))

@@ -30,14 +30,14 @@ class NonlinearSystem(Protocol):
             resolve them; it may be empty.
         unknowns: their fields, and the inner product.
         solver: solves with J + s M and its transpose.
-        lumping: no eigenvalue of M^-1 diag(unknowns.weights) is larger.
+        lumping: lies above every eigenvalue of M^-1 diag(unknowns.weights).
     """
 
     domain: Domain
     coefficients: Sequence[Expression]
     unknowns: Unknowns
     solver: LinearSolver
-    lumping: float = 1.0
+    lumping: float = 2.0
 
     def residual(self, state: Array, mu: Array) -> Array:
         """F(u; mu)."""

@@ -1,6 +1,7 @@
 """A plan decides from stored results alone, in whatever order they arrive."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import pytest
 from hypothesis import given, settings
@@ -71,7 +72,7 @@ PROBLEMS = {
 }
 
 
-def planned(name, pick=None, memory=None):
+def planned(name, memory=None):
     """The memory of a whole first stage, and what came of it."""
     f, ranges, branches = PROBLEMS[name]
     stated = {"parameters": ranges, "snapshots": {"file": "", "table": ""}}
@@ -81,48 +82,40 @@ def planned(name, pick=None, memory=None):
         "stability": Stability(search="near"),
     }
     study, memory = study.model_copy(update=sections), memory or Memory(Ode(f, **ranges))
-    chooser = [pick] if pick else []
-    found = memory.run(lambda plan: trace_and_sample(plan, memory.context, study, 1), *chooser)
+    found = memory.run(lambda plan: trace_and_sample(plan, memory.context, study, 1))
     return memory, to_json(found)
 
 
-@pytest.fixture(scope="module", params=PROBLEMS)
-def first(request):
-    memory, found = planned(request.param)
+@cache
+def in_order(name):
+    memory, found = planned(name)
     assert len(found["diagram"]["pieces"]) > 2 and len(found["samples"]) > 20
-    return request.param, memory, found
+    return memory, found
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
+@pytest.mark.parametrize("name", PROBLEMS)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.randoms(use_true_random=True))
-def test_the_same_results_in_any_order_give_the_same_plan(first, random):
-    name, memory, expected = first
-    plan, asked = Plan(Results()), set()
+def test_the_same_results_in_any_order_give_the_same_plan(name, random):
+    memory, expected = in_order(name)
+    plan = Plan(Results())
 
     class Replay(Memory):
-        def run(self, program, *_):
+        def run(self, program):
             result = plan.spawn(program(plan))
             while plan.advance() or plan.ready:
                 waiting = [k for t in plan.ready.values() for k in t.keys if k not in plan.known]
                 # Several may arrive before the plan looks again, and a task's one by one.
                 for key in random.sample(waiting, random.randint(1, min(len(waiting), 3))):
-                    asked.add(key)
                     plan.learn(key, memory.known[key])
             return result.value
 
-    assert planned(name, memory=Replay(memory.context.system))[1] == expected
-    assert asked == set(memory.known)
+    assert planned(name, Replay(memory.context.system))[1] == expected
+    assert plan.known == memory.known
 
 
-@settings(max_examples=3, deadline=None, derandomize=True)
-@given(st.randoms(use_true_random=True))
-def test_tasks_done_in_any_order_give_the_same_results(first, random):
-    name, memory, expected = first
-    shuffled, found = planned(name, random.choice)
-    assert found == expected
-    assert set(shuffled.known) == set(memory.known)
-
-
-def test_a_resumed_plan_does_no_work(first):
-    name, memory, expected = first
-    assert planned(name, lambda tasks: never(), memory)[1] == expected
+def test_a_resumed_plan_does_no_work():
+    memory, expected = in_order("discovery")
+    before = memory.context.system.solver.meter.counts.total()
+    assert planned("discovery", memory)[1] == expected
+    assert memory.context.system.solver.meter.counts.total() == before

@@ -73,7 +73,7 @@ def test_the_means_of_the_clusters_make_one_basis():
     snapshots = snapshot_set(1 + 0 * P, P, P**2)
     (basis,) = choose_bases(snapshots, HALVES, Basis(kind="means"), 0, NO_LIFTS)
     found, states = modes(snapshots, basis), snapshots.coordinates.l2
-    means = np.array([states[:, HALVES == k].mean(axis=1) for k in (0, 1)]).T
+    means = np.array([states[:, k == HALVES].mean(axis=1) for k in (0, 1)]).T
     assert basis.size == 2 and found @ found.T @ means == pytest.approx(means)
 
 

@@ -1,4 +1,4 @@
-"""The reduced solvers on the tensor of r = x^2 + g x - p with the lift g = 2 q, and on another seam."""
+"""The reduced solvers, on the tensor of r = x^2 + g x - p with the lift g = 2 q."""
 
 import numpy as np
 import pytest

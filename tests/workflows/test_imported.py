@@ -1,10 +1,13 @@
 """Models of another solver's snapshots."""
 
+import sys
+
 import h5py
 import numpy as np
 import pytest
 from commands import hpcrom as command
 from commands import run_study
+from ranks import mpiexec
 from scipy.stats import qmc
 
 import hpcrom
@@ -140,4 +143,29 @@ def test_bad_input_is_named(tmp_path, spoil, cause):
     spoil(tmp_path)
     with pytest.raises(hpcrom.InputError, match=cause):
         hpcrom.run(study, tmp_path / "out")
+    assert not (tmp_path / "out" / "model.h5").exists()
+
+
+def test_rank_0_fails_while_the_others_wait_to_send_it_their_modes(tmp_path):
+    """A folder in the way of the model's scratch file stops rank 0 before it receives any."""
+    script = """
+import pathlib, sys, types, uuid
+import hpcrom._files
+from hpcrom.cli.main import main
+
+hpcrom._files.uuid = types.SimpleNamespace(uuid4=lambda: uuid.UUID(int=0))
+from hpcrom.workflows.imported import ImportedSnapshots
+
+def write(self, path, trained, plain=ImportedSnapshots.write):
+    path.with_name(f".{path.name}.{12 * '0'}.partial").mkdir(exist_ok=True)
+    plain(self, path, trained)
+
+ImportedSnapshots.write = write
+sys.exit(main(sys.argv[1:]))
+"""
+    arguments = "run", write_study(tmp_path), "-o", tmp_path / "out"
+    done = mpiexec(3, sys.executable, "-c", script, *arguments, timeout=90)
+    (error,) = [line for line in done.stderr.splitlines() if line.startswith("error:")]
+    assert (done.returncode, "cannot write" in error, "model.h5" in error) == (1, True, True)
+    assert "Traceback" not in done.stderr
     assert not (tmp_path / "out" / "model.h5").exists()
