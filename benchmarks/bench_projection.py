@@ -32,7 +32,7 @@ def replay(folder: Path, seconds: dict[str, float]) -> list[float]:
     times = []
     for groups in GROUPS:
         plan, now, running, started = Plan(Results()), 0.0, [], set()
-        result = plan.spawn(trace_and_sample(plan, context, study, 1))
+        result = plan.spawn(trace_and_sample(plan, context, study))
         while plan.advance() or not result.done:
             free = sorted(
                 (t for k, t in plan.ready.items() if k not in started), key=lambda t: t.priority

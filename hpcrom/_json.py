@@ -1,5 +1,7 @@
 """Dataclasses to JSON values and back, by their type annotations.
 
+A field's class may choose its own form, with `to_stored` and `from_stored`.
+
 pydantic could do this, but `hpcrom solve` would then wait for it to load.
 """
 
@@ -26,6 +28,8 @@ class Key:
 
 def to_json(value: Any) -> Any:
     """Dataclasses become objects. A field that defaults to None is left out while it is None."""
+    if hasattr(value, "to_stored"):
+        return value.to_stored()
     if is_dataclass(value):
         items = (
             (field, key, getattr(value, field.name))
@@ -72,6 +76,8 @@ def _decode(annotation: Any, value: Any) -> Any:
         value = [_decode(arguments[0], item) for item in value]
     if origin in (list, tuple):
         return origin(value)
+    if hasattr(annotation, "from_stored"):
+        return annotation.from_stored(value)
     nested = isinstance(annotation, type) and is_dataclass(annotation)
     return from_json(annotation, value) if nested else value
 

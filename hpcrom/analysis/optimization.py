@@ -1,7 +1,5 @@
 """The parameters at which an output is least, greatest, or takes a given value."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -53,16 +51,9 @@ class Optimization:
 
     def to_dict(self) -> Json:
         """As JSON values."""
-        return {
-            "goal": self.goal,
-            "output": self.output,
-            "target": self.target,
-            "reached": self.reached,
-            "solutions": [solution.to_dict() for solution in self.solutions],
-            "nearest": None if self.nearest is None else self.nearest.to_dict(),
-            "failures": self.failures,
-            "warnings": list(self.warnings),
-        }
+        nearest = None if self.nearest is None else self.nearest.to_dict()
+        found = {"solutions": [one.to_dict() for one in self.solutions], "nearest": nearest}
+        return vars(self) | found | {"reached": self.reached, "warnings": list(self.warnings)}
 
 
 @one_thread()

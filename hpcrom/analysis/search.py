@@ -5,11 +5,10 @@ the jump at a cluster's border nor the infinite slope at a bifurcation can stall
 free parameters, SLSQP proposes the points through which further lines are drawn.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -278,15 +277,12 @@ class Search:
             constraints.append({"type": "eq", "fun": lambda z: scaled(z)[0] - low[0]})
         chart = (_MARGIN * region.singular[0], 1 - _MARGIN * region.singular[1])
         z = np.append(region.chart(origin).clip(*chart), origin[0, 1:])
-        z = minimize(
-            objective,
-            z,
-            jac=True,
-            method="SLSQP",
-            bounds=[chart, *zip(low[1:], high[1:], strict=True)],
-            constraints=constraints,
-            options={"ftol": 1e-12, "maxiter": 40},
-        ).x
+        bounds, limits = (
+            [chart, *zip(low[1:], high[1:], strict=True)],
+            {"ftol": 1e-12, "maxiter": 40},
+        )
+        slsqp = partial(minimize, jac=True, method="SLSQP", options=limits)
+        z = slsqp(objective, z, bounds=bounds, constraints=constraints).x
         point = domain.from_scaled(scaled(z)).clip(*corners)
         return np.asarray(point) if np.isfinite(point).all() else start.point
 

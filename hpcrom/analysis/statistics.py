@@ -1,7 +1,5 @@
 """Statistics of samples that come in independent replicates, with their sampling errors."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

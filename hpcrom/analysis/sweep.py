@@ -1,7 +1,5 @@
 """The branches over a range or a grid of parameters."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Mapping

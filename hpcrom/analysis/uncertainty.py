@@ -1,7 +1,5 @@
 """Carries distributions of the parameters to the outputs, branch by branch."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
@@ -140,16 +138,13 @@ def uq(
     if not inside.any():
         box = ", ".join(f"{p.name} {p.low:g} to {p.high:g}" for p in domain.parameters)
         raise OutOfRangeError(f"all {total:,} samples lie outside the trained range, {box}")
+    given = {"probabilities": "the parameters lie in the trained range"}
+    given["outputs"] = f"the branch exists{' and is stable' * stable}, and the solve converged"
+    any_stable = probability(some, inside) if some_known else None
+    several_stable = probability(several, inside) if several_known else None
+    branches = {name: count.result(regions[name], inside, levels) for name, count in counts.items()}
     return Uncertainty(
-        total,
-        total - int(inside.sum()),
-        {
-            "probabilities": "the parameters lie in the trained range",
-            "outputs": f"the branch exists{' and is stable' * stable}, and the solve converged",
-        },
-        probability(some, inside) if some_known else None,
-        probability(several, inside) if several_known else None,
-        {name: count.result(regions[name], inside, levels) for name, count in counts.items()},
+        total, total - int(inside.sum()), given, any_stable, several_stable, branches
     )
 
 
@@ -174,16 +169,10 @@ class _Counts:
 
     def result(self, region: Region, inside: Array, levels: list[float]) -> BranchStatistics:
         known = region.starts_stable and not self.unsettled
-        return BranchStatistics(
-            probability(self.exists, inside),
-            probability(self.stable, inside) if known else None,
-            self.answered,
-            self.failures,
-            self.in_gaps,
-            self.worst,
-            {name: tally.statistics(levels) for name, tally in self.tallies.items()},
-            self.unsettled,
-        )
+        exists, stable = probability(self.exists, inside), probability(self.stable, inside)
+        outputs = {name: tally.statistics(levels) for name, tally in self.tallies.items()}
+        counts = self.answered, self.failures, self.in_gaps, self.worst
+        return BranchStatistics(exists, stable if known else None, *counts, outputs, self.unsettled)
 
 
 def _source(parameter: Parameter, wish: Any) -> float | Callable[[Array], Array]:

@@ -14,17 +14,15 @@ def answer_table(
     """The header and the rows."""
     pairs = [(output, name) for output in model.outputs for name in model.parameters] * derivatives
     header = [*model.parameters, "branch", *model.outputs, *(f"d{o}/d{n}" for o, n in pairs)]
-    rows = (
-        [
-            *a.parameters.values(),
-            a.branch or None,
-            *a.outputs.values(),
-            *(a.derivatives[output][name] if a.derivatives else None for output, name in pairs),
-            *(a.stable, a.error_estimate, a.cluster, a.iterations, a.status),
-        ]
-        for a in answers
+
+    def row(a: Solution) -> list[Any]:
+        slopes = [a.derivatives[output][name] if a.derivatives else None for output, name in pairs]
+        rest = a.stable, a.error_estimate, a.cluster, a.iterations, a.status
+        return [*a.parameters.values(), a.branch or None, *a.outputs.values(), *slopes, *rest]
+
+    return [*header, "stable", "error_estimate", "cluster", "iterations", "status"], map(
+        row, answers
     )
-    return [*header, "stable", "error_estimate", "cluster", "iterations", "status"], rows
 
 
 def print_answers(model: Model, answers: Iterable[Solution], derivatives: bool = False) -> None:

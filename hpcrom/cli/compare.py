@@ -33,23 +33,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--clusters", metavar="K,K,...", help="the numbers of clusters (default: the run's)"
     )
-    parser.add_argument(
-        "--basis-tolerance",
-        type=float,
-        metavar="TOL",
-        help="where to cut each local basis, relative to the snapshots (default: 1e-8)",
-    )
+    text = "where to cut each local basis, relative to the snapshots (default: 1e-8)"
+    parser.add_argument("--basis-tolerance", type=float, metavar="TOL", help=text)
     group = parser.add_argument_group("test points (default: the study's validation points)")
     options.add_points(group)
     which = group.add_mutually_exclusive_group()
     which.add_argument(
         "--branch", metavar="NAME", help="test this branch (default: the first stable one)"
     )
-    which.add_argument(
-        "--all-branches",
-        action="store_true",
-        help="train and test on every branch, though the paper's criteria cannot tell them apart",
-    )
+    text = "train and test on every branch, though the paper's criteria cannot tell them apart"
+    which.add_argument("--all-branches", action="store_true", help=text)
     options.add_ranks_per_solve(parser)
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write a line per row and point")
     options.add_json(parser)
@@ -73,16 +66,11 @@ def execute(arguments: argparse.Namespace) -> None:
     elif branch is not None:
         branch = options.known_name("branch", branch, model.branches)
     with Display() as display:
-        stored = compare(
-            options.run_folder(arguments),
-            points,
-            branch,
-            clusters=counts,
-            all_branches=arguments.all_branches,
-            basis_tolerance=arguments.basis_tolerance,
-            ranks_per_solve=arguments.ranks_per_solve,
-            _progress=display,
-        )
+        flags = {
+            n: getattr(arguments, n) for n in ("all_branches", "basis_tolerance", "ranks_per_solve")
+        }
+        folder = options.run_folder(arguments)
+        stored = compare(folder, points, branch, clusters=counts, _progress=display, **flags)
     if speaks():
         table = from_json(Comparison, stored)
         try:  # The file first, since the reader of stdout may leave early.
@@ -126,14 +114,10 @@ def _print(table: Comparison, names: list[str]) -> None:
 
 
 def _cells(row: Row) -> list[object]:
-    return [
-        *(getattr(row, key) for key in _METHOD),
-        *(error_figure(answer.error) + _MARKS.get(answer.status, "") for answer in row.results),
-        error_figure(row.mean_error),
-        error_figure(row.max_error),
-        round(1e6 * row.online_seconds),
-        "/".join(map(str, row.modes)),
-    ]
+    errors = [error_figure(answer.error) + _MARKS.get(answer.status, "") for answer in row.results]
+    errors += map(error_figure, (row.mean_error, row.max_error))
+    cost = round(1e6 * row.online_seconds), "/".join(map(str, row.modes))
+    return [*(getattr(row, key) for key in _METHOD), *errors, *cost]
 
 
 def _write_csv(path: Path, table: Comparison, names: list[str]) -> None:
@@ -142,18 +126,14 @@ def _write_csv(path: Path, table: Comparison, names: list[str]) -> None:
     method = ["clusters", "settings", "basis", "criterion", "scope", "solver"]
     result = ["error", "status", "iterations", "cluster"]
     totals = ["mean_error", "max_error", "failures", "online_seconds", "basis_tolerance"]
-    lines = [
-        [
-            *(getattr(row, key) for key in method),
-            *point.parameters.values(),
-            point.branch,
-            *(getattr(answer, key) for key in result),
-            *(getattr(row, key) for key in totals),
-            # As JSON lists, since a spreadsheet would read 11/7/21 as a date.
-            json.dumps(row.modes),
-            json.dumps([switch.parameters[names[0]] for switch in row.switches]),
-        ]
-        for row in table.rows
-        for point, answer in zip(table.points, row.results, strict=True)
-    ]
+    lines = []
+    for row in table.rows:
+        first, last = ([getattr(row, key) for key in keys] for keys in (method, totals))
+        # As JSON lists, since a spreadsheet would read 11/7/21 as a date.
+        last += map(
+            json.dumps, (row.modes, [switch.parameters[names[0]] for switch in row.switches])
+        )
+        for point, answer in zip(table.points, row.results, strict=True):
+            found = [getattr(answer, key) for key in result]
+            lines.append([*first, *point.parameters.values(), point.branch, *found, *last])
     write_csv(path, [*method, *names, "branch", *result, *totals, "modes", "switches"], lines)

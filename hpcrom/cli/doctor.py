@@ -17,19 +17,10 @@ EXAMPLE = "srun --mpi=$(hpcrom doctor --srun-plugin) -n 4 hpcrom doctor -o $SCRA
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-o",
-        "--output",
-        metavar="DIR",
-        type=Path,
-        default=Path(),
-        help="the run folder to check (default: the present folder)",
-    )
-    parser.add_argument(
-        "--srun-plugin",
-        action="store_true",
-        help="only print the value of `srun --mpi` that suits this MPI",
-    )
+    text = "the run folder to check (default: the present folder)"
+    parser.add_argument("-o", "--output", metavar="DIR", type=Path, default=Path(), help=text)
+    text = "only print the value of `srun --mpi` that suits this MPI"
+    parser.add_argument("--srun-plugin", action="store_true", help=text)
     options.add_json(parser)
 
 

@@ -32,6 +32,10 @@ _COLLECTIVE = ("run", "validate", "compare", "doctor")
 class _Parser(argparse.ArgumentParser):
     """Under a launcher, only the first task prints usage, help and errors."""
 
+    def __init__(self, **options: Any) -> None:
+        raw = argparse.RawDescriptionHelpFormatter
+        super().__init__(formatter_class=raw, allow_abbrev=False, **options)
+
     def _print_message(self, message: str, file: Any = None) -> None:
         if is_first():
             super()._print_message(message, file)
@@ -45,19 +49,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         epilog="example:\n  mpiexec -n 2 hpcrom run jet -o out\n"
         "  hpcrom solve out/model.h5 --at Re=37\n\n"
         "exit codes: 0 done, 1 failed, 2 bad input, 75 stopped in good order",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"hpcrom {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose in COMMANDS.items():
-        command = commands.add_parser(
-            name,
-            help=purpose,
-            description=f"{purpose[0].upper()}{purpose[1:]}.",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
-        )
+        sentence = f"{purpose[0].upper()}{purpose[1:]}."
+        command = commands.add_parser(name, help=purpose, description=sentence)
         if arguments[:1] == [name]:
             module = import_module(f"hpcrom.cli.{name}")
             command.epilog = f"example:\n  {module.EXAMPLE}"

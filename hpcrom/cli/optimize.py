@@ -38,12 +38,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     model = load(arguments.model)
     texts = analysis.over(arguments, model, "LOW:HIGH")
-    over = {name: _bounds(name, text) for name, text in texts.items()}
+    over, unstable = {name: _bounds(name, text) for name, text in texts.items()}, arguments.unstable
     branch, (least, most, target) = analysis.branch(arguments, model), _goal(arguments, model)
-    search = partial(
-        optimize, branch=branch, unstable=arguments.unstable, **options.method(arguments)
-    )
-    result = search(model, over, minimize=least, maximize=most, target=target)
+    search = partial(optimize, model, over, **options.method(arguments))
+    result = search(minimize=least, maximize=most, target=target, branch=branch, unstable=unstable)
     if arguments.csv is not None:
         write_csv(arguments.csv, *answer_table(model, result.solutions))
     if arguments.json:
@@ -54,7 +52,7 @@ def execute(arguments: argparse.Namespace) -> None:
         warn(note)
     if (near := result.nearest) is not None:
         raise HpcromError(
-            f"no {'' if arguments.unstable else 'stable '}state within these bounds was found to "
+            f"no {'' if unstable else 'stable '}state within these bounds was found to "
             f"reach {result.output}={result.target:.10g}; the nearest has "
             f"{near.outputs[result.output]:.10g}, on {near.branch} at {describe(near.parameters)}"
         )

@@ -40,12 +40,8 @@ def add_points(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
         "--at", action="append", default=[], metavar="A=1,B=2", help="one point; may be repeated"
     )
-    parser.add_argument(
-        "--points",
-        type=Path,
-        metavar="FILE",
-        help="a CSV or TSV table with a column for each parameter, and perhaps one named branch",
-    )
+    text = "a CSV or TSV table with a column for each parameter, and perhaps one named branch"
+    parser.add_argument("--points", type=Path, metavar="FILE", help=text)
 
 
 def add_method(parser: argparse.ArgumentParser) -> None:
@@ -53,11 +49,8 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--criterion", metavar="NAME", help="midrange, mean, ball, hull, nearest or learned"
     )
-    group.add_argument(
-        "--scope",
-        metavar="NAME",
-        help="pick the cluster by the snapshots of the 'branch', or 'all'",
-    )
+    text = "pick the cluster by the snapshots of the 'branch', or 'all'"
+    group.add_argument("--scope", metavar="NAME", help=text)
     group.add_argument("--solver", metavar="NAME", help="newton or oseen")
 
 
@@ -66,13 +59,8 @@ def method(arguments: argparse.Namespace) -> Method:
 
 
 def add_ranks_per_solve(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--ranks-per-solve",
-        type=int,
-        default=1,
-        metavar="N",
-        help="ranks that share one mesh and one solve (default: 1)",
-    )
+    text = "ranks that share one mesh and one solve (default: 1)"
+    parser.add_argument("--ranks-per-solve", type=int, default=1, metavar="N", help=text)
 
 
 def known_name(what: str, name: str, known: Collection[str]) -> str:

@@ -14,11 +14,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", metavar="DIR", type=Path, help="where to write (default: the run folder)"
     )
-    parser.add_argument(
-        "--show",
-        metavar="OUTPUT",
-        help="the output in the diagram (default: the one that best tells the branches apart)",
-    )
+    text = "the output in the diagram (default: the one that best tells the branches apart)"
+    parser.add_argument("--show", metavar="OUTPUT", help=text)
     parser.add_argument(
         "--at", metavar="B=2,C=3", help="hold the parameters after the first at these values"
     )
@@ -32,12 +29,8 @@ def execute(arguments: argparse.Namespace) -> None:
     from hpcrom.report.page import write_report
 
     model, show, at = load(arguments.folder), arguments.show, arguments.at
-    page = write_report(
-        arguments.folder,
-        arguments.output,
-        show=None if show is None else options.known_name("output", show, model.outputs),
-        at=None if at is None else options.assignments(at, list(model.parameters)),
-        field=arguments.field,
-        image_format=arguments.format.lower(),
-    )
+    show = None if show is None else options.known_name("output", show, model.outputs)
+    at = None if at is None else options.assignments(at, list(model.parameters))
+    places, field, kind = (arguments.folder, arguments.output), arguments.field, arguments.format
+    page = write_report(*places, show=show, at=at, field=field, image_format=kind.lower())
     print(page)

@@ -45,15 +45,9 @@ def execute(arguments: argparse.Namespace) -> None:
         gc.freeze()
         gc.enable()
     with Display() as display:
-        stored = run(
-            arguments.study,
-            arguments.output,
-            overrides=arguments.set,
-            ranks_per_solve=arguments.ranks_per_solve,
-            overwrite=arguments.overwrite,
-            _stop=stop,
-            _progress=display,
-        )
+        flags = {name: getattr(arguments, name) for name in ("ranks_per_solve", "overwrite")}
+        flags |= {"overrides": arguments.set, "_stop": stop, "_progress": display}
+        stored = run(arguments.study, arguments.output, **flags)
     if speaks():
         from hpcrom.cli.summary import print_summary
         from hpcrom.report.diagram import write_diagram

@@ -31,12 +31,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--csv", type=Path, metavar="FILE", help="write the answers to a table, in place of stdout"
     )
-    parser.add_argument(
-        "--vtk",
-        type=Path,
-        metavar="FILE",
-        help="write the fields to FILE.vtu for ParaView; with several answers, one file each",
-    )
+    text = "write the fields to FILE.vtu for ParaView; with several answers, one file each"
+    parser.add_argument("--vtk", type=Path, metavar="FILE", help=text)
     options.add_method(parser)
 
 

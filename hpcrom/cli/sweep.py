@@ -27,11 +27,8 @@ _LISTED = 40
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    analysis.add_over(
-        parser,
-        "A=1:5,B=2",
-        "LOW:HIGH, LOW:HIGH:COUNT or one value, for any parameter (default: its trained range)",
-    )
+    text = "LOW:HIGH, LOW:HIGH:COUNT or one value, for any parameter (default: its trained range)"
+    analysis.add_over(parser, "A=1:5,B=2", text)
     options.add_branch(parser)
     parser.add_argument("--stable", action="store_true", help="only the stable states")
     options.add_json(parser)
@@ -46,19 +43,18 @@ def execute(arguments: argparse.Namespace) -> None:
         table, picture = Path("sweep.csv"), Path("sweep.png") if model.outputs else None
     analysis.check_plot(picture)
     texts = analysis.over(arguments, model, "LOW:HIGH")
-    result = sweep(
-        model,
-        {p.name: _grid(p, texts[p.name]) for p in model.data.domain.parameters if p.name in texts},
-        branch=analysis.branch(arguments, model),
-        stable=arguments.stable,
-        **options.method(arguments),
-    )
+    grid = {
+        p.name: _grid(p, texts[p.name]) for p in model.data.domain.parameters if p.name in texts
+    }
+    branch, method = analysis.branch(arguments, model), options.method(arguments)
+    result = sweep(model, grid, branch=branch, stable=arguments.stable, **method)
     if table is not None:
         write_csv(table, *answer_table(model, itertools.chain(*result.curves)))
     if picture is not None:
-        from hpcrom.report.sweep import save_sweep
+        from hpcrom.report.style import save_figure
+        from hpcrom.report.sweep import sweep_figure
 
-        save_sweep(model, result, picture)
+        save_figure(sweep_figure(model, result), picture)
     if arguments.json:
         print_json(result.to_dict())
     else:

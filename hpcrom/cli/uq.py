@@ -3,10 +3,11 @@
 import argparse
 import math
 from collections.abc import Iterator
+from dataclasses import fields
 from typing import Any
 
 from hpcrom.analysis.statistics import Estimate, Statistics
-from hpcrom.analysis.uncertainty import QUANTILES, SAMPLES, Uncertainty, uq
+from hpcrom.analysis.uncertainty import QUANTILES, SAMPLES, BranchStatistics, Uncertainty, uq
 from hpcrom.cli import analysis, options
 from hpcrom.cli.distributions import FORMS, read_distribution
 from hpcrom.cli.text import error_figure, print_json, print_table, warn
@@ -16,15 +17,7 @@ from hpcrom.study.tables import write_csv
 from hpcrom.study.text import excerpt
 
 EXAMPLE = "hpcrom uq out/model.h5 --over 'Re=normal(36,3)' --plot histograms.png"
-_OF_A_BRANCH = (
-    "exists",
-    "stable",
-    "answered",
-    "failures",
-    "in_gaps",
-    "max_error_estimate",
-    "unsettled",
-)
+_OF_A_BRANCH = [field.name for field in fields(BranchStatistics) if field.name != "outputs"]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,20 +25,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     analysis.add_over(parser, "'A=normal(3,1),B=2'", f"for every parameter, a value or: {FORMS}")
     options.add_branch(parser)
     parser.add_argument("--stable", action="store_true", help="outputs of the stable states only")
-    parser.add_argument(
-        "--samples",
-        type=float,
-        default=SAMPLES,
-        metavar="N",
-        help="rounded up to a power of two (default: %(default)s)",
-    )
+    text = "rounded up to a power of two (default: %(default)s)"
+    parser.add_argument("--samples", type=float, default=SAMPLES, metavar="N", help=text)
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="(default: 0)")
-    parser.add_argument(
-        "--quantiles",
-        default=",".join(map(str, QUANTILES)),
-        metavar="P,Q",
-        help="their levels (default: %(default)s)",
-    )
+    levels, text = ",".join(map(str, QUANTILES)), "their levels (default: %(default)s)"
+    parser.add_argument("--quantiles", default=levels, metavar="P,Q", help=text)
     options.add_json(parser)
     analysis.add_csv(parser, "the counts and estimates")
     analysis.add_plot(parser, "the histograms")
@@ -63,23 +47,18 @@ def execute(arguments: argparse.Namespace) -> None:
         )
     if not (levels := analysis.numbers(arguments.quantiles, ",")):
         raise InputError(f"cannot read --quantiles '{excerpt(arguments.quantiles)}'; write 0.1,0.9")
-    result = uq(
-        model,
-        {name: read_distribution(text) for name, text in texts.items()},
-        branch=analysis.branch(arguments, model),
-        stable=arguments.stable,
-        samples=arguments.samples,
-        seed=arguments.seed,
-        quantiles=levels,
-        **options.method(arguments),
-    )
+    over = {name: read_distribution(text) for name, text in texts.items()}
+    branch, method = analysis.branch(arguments, model), options.method(arguments)
+    design = {name: getattr(arguments, name) for name in ("stable", "samples", "seed")}
+    result = uq(model, over, branch=branch, quantiles=levels, **design, **method)
     if arguments.csv is not None:
         header = ["branch", "output", "statistic", "value", "error"]
         write_csv(arguments.csv, header, _rows(result))
     if arguments.plot is not None:
-        from hpcrom.report.histograms import save_histograms
+        from hpcrom.report.histograms import histogram_figure
+        from hpcrom.report.style import save_figure
 
-        save_histograms(model, result, arguments.plot)
+        save_figure(histogram_figure(model, result), arguments.plot)
     if arguments.json:
         print_json(result.to_dict())
     else:
@@ -93,17 +72,13 @@ def _print(result: Uncertainty) -> None:
     print(f"\nProbabilities, given that {result.given['probabilities']}:")
     counts = ["answered", "failures", "in_gaps"]
     counts += ["unsettled"] * any(branch.unsettled for branch in result.branches.values())
-    print_table(
-        ["branch", "exists", "stable", *counts, "max_error_estimate"],
-        (
-            [
-                *(name, _figure(branch.exists), _figure(branch.stable)),
-                *(getattr(branch, count) for count in counts),
-                error_figure(branch.max_error_estimate),
-            ]
-            for name, branch in result.branches.items()
-        ),
-    )
+    rows = []
+    for name, branch in result.branches.items():
+        row = name, _figure(branch.exists), _figure(branch.stable)
+        rows.append(
+            [*row, *(getattr(branch, n) for n in counts), error_figure(branch.max_error_estimate)]
+        )
+    print_table(["branch", "exists", "stable", *counts, "max_error_estimate"], rows)
     if result.any_stable is not None or result.several_stable is not None:
         print(f"\nat least one of the model's branches is stable  {_figure(result.any_stable)}")
         print(f"several are stable                              {_figure(result.several_stable)}")

@@ -8,8 +8,6 @@ Nothing is solved at the point itself. A bracket closes in from both sides, and 
 is interpolated across it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -51,17 +49,14 @@ class JumpError(ConvergenceError):
         self.distance = distance
 
 
-def locate(curve: Curve, key: str, a: Point, b: Point) -> SpecialPoint | None:
-    """The simple bifurcation between a and b, if signs show one. J is factorized at b.
-
-    Its nodes are for the record `key`.
-    """
+def locate(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
+    """The simple bifurcation between a and b, if signs show one. J is factorized at b."""
     with curve.solver.meter.counting("stability"):
         if not a.sign:
             return None
         if a.tangent[-1] * b.tangent[-1] < 0:
-            return _turning(curve, key, a, b)
-        return _crossing(curve, key, a, b) if a.sign != b.sign else None
+            return _turning(curve, a, b)
+        return _crossing(curve, a, b) if a.sign != b.sign else None
 
 
 def signed(curve: Curve, before: Point, point: Point) -> Point:
@@ -82,26 +77,18 @@ def _margin(curve: Curve) -> float:
     return max(_MARGIN, 10 * curve.relative(curve.noise) ** 0.5)
 
 
-def _turning(curve: Curve, key: str, a: Point, b: Point) -> SpecialPoint:
+def _turning(curve: Curve, a: Point, b: Point) -> SpecialPoint:
     """Where dlam / ds = 0."""
-
-    def passed(point: Point) -> bool:
-        return bool(point.tangent[-1] * a.tangent[-1] < 0)
-
-    def estimate(low: Point, high: Point, _: Point) -> float:
-        return curve.arc(low, high).turn()
-
-    margin = _TURNING * _margin(curve)
-    low, high, s = _close_in(curve, a, b, passed, estimate, margin, check=a.sign == b.sign)
+    low, high, s = _close_in(curve, a, b, lambda low, high, _: curve.arc(low, high).turn())
     arc = curve.arc(low, high)
-    node = curve.node(key, "critical", Point(arc.at(s), arc.tangent(s), 0))
+    node = curve.node("critical", Point(arc.at(s), arc.tangent(s), 0))
     if low.sign != high.sign:
         return SpecialPoint("fold", node, sign_before=low.sign)
     fork = replace(node, role="fork")
     return SpecialPoint("pitchfork", node, fork, turning=True, sign_before=low.sign)
 
 
-def _crossing(curve: Curve, key: str, a: Point, b: Point) -> SpecialPoint | None:
+def _crossing(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
     """Where det J = 0, by the secant method on J itself. None if the point is not simple."""
     unknowns, target, mode = curve.unknowns, a.x, None
 
@@ -120,10 +107,7 @@ def _crossing(curve: Curve, key: str, a: Point, b: Point) -> SpecialPoint | None
         target = arc.at(s)
         return s
 
-    def passed(point: Point) -> bool:
-        return point.sign != a.sign
-
-    low, high, s = _close_in(curve, a, b, passed, estimate, _margin(curve), check=True)
+    low, high, s = _close_in(curve, a, b, estimate)
     if mode is None:
         raise ConvergenceError("the critical eigenvalue did not converge")
     arc = curve.arc(low, high)
@@ -140,25 +124,20 @@ def _crossing(curve: Curve, key: str, a: Point, b: Point) -> SpecialPoint | None
     gap = abs(_SECANT / (_next_value(curve, apply, mode) or _SECANT) - _SECANT / value)
     if gap < SIMPLE:
         return None
-    found = branch_point(curve, key, Point(arc.at(s), arc.tangent(s), 0), mode)
+    found = branch_point(curve, Point(arc.at(s), arc.tangent(s), 0), mode)
     return replace(found, sign_before=low.sign, gap=min(gap, 1.0))
 
 
 def _close_in(
-    curve: Curve,
-    a: Point,
-    b: Point,
-    passed: Callable[[Point], bool],
-    estimate: Callable[[Point, Point, Point], float],
-    margin: float,
-    *,
-    check: bool,
+    curve: Curve, a: Point, b: Point, estimate: Callable[[Point, Point, Point], float]
 ) -> tuple[Point, Point, float]:
     """A short bracket, and the share of it at which the point lies.
 
-    `estimate(low, high, newest)` gives that share, and `passed` the side of a new point. With
-    `check`, the two ends must join up: if not, the step from a to b jumped to another branch.
+    `estimate(low, high, newest)` gives that share. Except at a fold, the two ends must join up:
+    if they do not, the step from a to b has jumped to another branch.
     """
+    turns = a.tangent[-1] * b.tangent[-1] < 0
+    margin, check = _margin(curve) * (_TURNING if turns else 1), not turns or a.sign == b.sign
     low, high, newest = a, b, b
     for _ in range(_MAX_POINTS):
         arc, s = curve.arc(low, high), estimate(low, high, newest)
@@ -173,13 +152,14 @@ def _close_in(
         s += offset / arc.length * (1 if s < 0.5 else -1)
         guess, normal = arc.at(s), arc.tangent(s)
         try:
-            newest = correct(curve, guess, normal, 1e-7, max(0.5 * offset, 0.02 * arc.length))
+            newest = correct(curve, guess, normal, 1e-7, max(0.5 * offset, 0.02 * arc.length), None)
         except ConvergenceError:
             raise JumpError(distance) from None
         if check and curve.cosine(newest.tangent, normal) < _ALIGNED:
             raise JumpError(distance)
         newest = signed(curve, low, newest)
-        low, high = (low, newest) if passed(newest) else (newest, high)
+        passed = newest.tangent[-1] * a.tangent[-1] < 0 if turns else newest.sign != a.sign
+        low, high = (low, newest) if passed else (newest, high)
     raise JumpError(distance)
 
 

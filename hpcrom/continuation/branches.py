@@ -1,7 +1,5 @@
 """Follows branches on one slice. A plan: it decides from stored results, and solves nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, get_type_hints
@@ -10,14 +8,11 @@ from hpcrom._files import digest
 from hpcrom.continuation import spectra, steps
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.examination import Examination, Findings, Probe
-from hpcrom.continuation.nodes import Node, lies_between
+from hpcrom.continuation.nodes import Node, Span, lies_between
 from hpcrom.continuation.results import Found, SpecialPoint, Spectrum
 from hpcrom.parallel.plan import Feed, Future, Plan
 from hpcrom.parallel.records import R
 from hpcrom.study.schema import Branches, Stability
-
-PRIORITIES = {"continuation": 0, "stability": 1, "search": 2, "snapshots": 3}
-"""Continuation goes first, since all else waits for it."""
 
 
 @dataclass(frozen=True)
@@ -51,8 +46,8 @@ class Branch:
 
     name: str
     seed: Node
-    limits: tuple[float, float]
-    wanted: tuple[float, float]
+    limits: Span
+    wanted: Span
     halves: tuple[Feed[Step], Feed[Step]]
     spot_check: Future[bool] | None = None
     confirmed: bool = False
@@ -108,21 +103,16 @@ class Tracer:
         return f"{self.prefix}-{digest(*parts)}"
 
     def submit(
-        self,
-        stage: str,
-        task: Callable[..., R],
-        key: str,
-        *arguments: object,
-        follows: str | None = None,
+        self, stage: str, task: Callable[..., R], key: str, *args: object, follows: str = ""
     ) -> Future[R]:
-        """Has task(context, key, *arguments) done once, however often it is asked for.
+        """Has task(context, *args) done once, however often it is asked for.
 
         The task's return annotation says as what its record is read back.
         """
         if key not in self.tasks:
-            kind = get_type_hints(task)["return"]
-            work = self.context.metered(lambda: [task(self.context, key, *arguments)])
-            self.tasks[key] = self.plan.submit(kind, [key], work, stage, PRIORITIES[stage], follows)
+            kind, context = get_type_hints(task)["return"], replace(self.context, key=key)
+            work = context.metered(lambda: [replace(task(context, *args), key=key)])
+            self.tasks[key] = self.plan.submit(kind, [key], work, stage, follows)
         return self.tasks[key]
 
     def where(self, node: Node) -> str:
@@ -136,7 +126,7 @@ class Tracer:
         return special
 
     def follow(
-        self, name: str, seed: Node, wanted: tuple[float, float], known: list[Branch] | None = None
+        self, name: str, seed: Node, wanted: Span, known: list[Branch] | None = None
     ) -> Branch:
         """Start to trace. The branch ends where it joins itself or one of the finished `known`."""
         limits = min(wanted[0], seed.lam), max(wanted[1], seed.lam)

@@ -18,13 +18,13 @@ def resolved(
 ) -> bool:
     """Whether each coefficient is close to a cubic between lam = a and lam = b."""
     shares = np.linspace(0, 1, 1001)
-    values = _along(domain, coefficients, fixed, a + (b - a) * shares)
+    values = _along(domain, coefficients, fixed, a + (b - a) * shares, 0)
     if not np.isfinite(values).all():
         return True  # Outside the range. The solve will say what is wrong.
     values = values - values[0]
     powers = np.vander(shares, 4)
     misses = np.abs(values - powers @ np.linalg.lstsq(powers, values, rcond=None)[0]).max(axis=0)
-    everywhere = np.ptp(_along(domain, coefficients, fixed, _GRID), axis=0)
+    everywhere = np.ptp(_along(domain, coefficients, fixed, _GRID, 0), axis=0)
     return bool((misses <= _LOCAL * np.ptp(values, axis=0) + _GLOBAL * everywhere).all())
 
 
@@ -42,11 +42,7 @@ def extrema(
 
 
 def _along(
-    domain: Domain,
-    coefficients: Sequence[Expression],
-    fixed: Sequence[float],
-    scaled: Array,
-    axis: int = 0,
+    domain: Domain, theta: Sequence[Expression], fixed: Sequence[float], at: Array, axis: int
 ) -> Array:
-    points = np.insert(np.tile(fixed, (len(scaled), 1)), axis, scaled, axis=1)
-    return domain.evaluate(coefficients, domain.from_scaled(points))
+    points = np.insert(np.tile(fixed, (len(at), 1)), axis, at, axis=1)
+    return domain.evaluate(theta, domain.from_scaled(points))

@@ -1,7 +1,5 @@
 """The whole plan of continuation: from a system and its described branches to the diagram."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 
 import numpy as np

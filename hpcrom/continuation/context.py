@@ -1,7 +1,5 @@
 """What a task works with."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -9,6 +7,8 @@ from dataclasses import dataclass, replace
 from hpcrom.parallel.records import Result
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array
+
+Load = Callable[..., list[Array]]
 
 
 @dataclass(frozen=True)
@@ -18,11 +18,13 @@ class SolverContext:
     Attributes:
         load: collective. `load(key, *names)` gives this rank's part of the vectors of a record.
         solver_digest: of the solver's settings; it is stored with each failure.
+        key: in a task of continuation, that under which its result will be stored.
     """
 
     system: NonlinearSystem
-    load: Callable[..., list[Array]]
+    load: Load
     solver_digest: str = ""
+    key: str = ""
 
     def metered(self, work: Callable[[], Iterable[Result]]) -> Callable[[], Iterator[Result]]:
         """The work, with what each of its results cost written into that result."""

@@ -12,8 +12,6 @@ This bordered system is regular at a fold too. Keller's block elimination solves
 and t is the tangent.
 """
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
@@ -30,19 +28,14 @@ _FACTORIZATIONS_PER_POINT = 4
 
 
 def correct(
-    curve: Curve,
-    guess: Array,
-    normal: Array,
-    tolerance: float,
-    reach: float,
-    factorized: Point | None = None,
+    curve: Curve, guess: Array, normal: Array, tolerance: float, reach: float, warm: Point | None
 ) -> Point:
     """The solution within `reach` of the guess, in the plane through it with this normal.
 
-    It begins on the present factorization if that is at the point `factorized`, and leaves one
+    It begins on the present factorization if that is at the point `warm`, and leaves one
     within `tolerance` of the solution, from which a last Newton step was taken.
     """
-    x, tangent = guess, None if factorized is None else factorized.tangent
+    x, tangent = guess, None if warm is None else warm.tangent
     comm, tolerance = curve.unknowns.comm, max(tolerance, ATTAINABLE * curve.relative(curve.noise))
     # Every rank holds lam, so each counts a share of it.
     weights = np.append(curve.metric.weights, 1 / comm.size) / (0.3 * tolerance) ** 2

@@ -1,7 +1,5 @@
 """Tries again from elsewhere while a range of a slice has no state, and warns of what is left."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
@@ -12,11 +10,10 @@ from hpcrom.continuation import seeds
 from hpcrom.continuation.branches import Branch, Tracer, fresh_name
 from hpcrom.continuation.described import seed_from_rest, wanted_range
 from hpcrom.continuation.diagram import BifurcationDiagram
-from hpcrom.continuation.nodes import Node, same_point
+from hpcrom.continuation.nodes import Node, Span, same_point
 from hpcrom.continuation.segments import Segment, distinct_points
 from hpcrom.study.domain import Array, Domain
 
-Span = tuple[float, float]
 _NEGLIGIBLE = 1e-5
 """Two branches place the point at which they meet to this share of the range."""
 _WORTH_A_TRY = 1e-3

@@ -1,7 +1,5 @@
 """The solution curve F(u; lam) = 0 of one slice, as a group holds it. All is collective."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -91,13 +89,13 @@ class Curve:
         tangent = node.direction * np.append(tangent, node.slope)
         return Point(np.append(state, node.lam), tangent / self.norm(tangent), node.sign)
 
-    def node(self, key: str, role: str, point: Point) -> Node:
-        """The point, ready to be stored in this record under this name."""
+    def node(self, role: str, point: Point) -> Node:
+        """The point, ready to be stored in the task's record under this name."""
         before = self.variations if point.variations is None else point.variations
         noise = self.noise if point.noise is None else point.noise
         variations = np.maximum(before, beyond(noise, self.unknowns.variation(point.state)))
         return Node(
-            key=key,
+            key=self.context.key,
             role=role,
             fixed=self.fixed,
             lam=point.lam,

@@ -1,7 +1,5 @@
 """Starts the branches that the study describes, on each slice. A plan."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,6 +8,7 @@ import numpy as np
 
 from hpcrom.continuation import seeds
 from hpcrom.continuation.branches import Branch, Tracer
+from hpcrom.continuation.nodes import Span
 from hpcrom.continuation.rates import Rates
 from hpcrom.continuation.results import Seed, SpecialPoint
 from hpcrom.parallel.plan import Future
@@ -34,10 +33,10 @@ async def trace_described(
     started: dict[str, Future[Branch | str]] = {}
     for name, section in tracer.settings.described.items():
         if section.parent is None:
-            started[name] = tracer.plan.spawn(_from_seed(tracer, name, section, fixed, centre))
+            started[name] = tracer.plan.spawn(_from_seed(tracer, name, fixed, centre))
         else:
-            parents = started[section.parent], all_[section.parent]
-            started[name] = tracer.plan.spawn(_from_parent(tracer, name, section, *parents))
+            own = started[section.parent]
+            started[name] = tracer.plan.spawn(_from_parent(tracer, name, own, all_))
         all_[name].append(started[name])
     branches: list[Branch] = []
     for name, future in started.items():
@@ -57,7 +56,7 @@ def _same(branch: Branch, other: Branch) -> bool:
     return bool(branch.steps) and all(other.holds(step.b) for step in branch.steps)
 
 
-def wanted_range(tracer: Tracer, section: BranchSection) -> tuple[float, float]:
+def wanted_range(tracer: Tracer, section: BranchSection) -> Span:
     """In lam."""
     lead = tracer.domain.parameters[0]
     low, high = section.range or (lead.low, lead.high)
@@ -65,12 +64,9 @@ def wanted_range(tracer: Tracer, section: BranchSection) -> tuple[float, float]:
 
 
 async def _from_seed(
-    tracer: Tracer,
-    name: str,
-    section: BranchSection,
-    fixed: Sequence[float],
-    centre: Sequence[float],
+    tracer: Tracer, name: str, fixed: Sequence[float], centre: Sequence[float]
 ) -> Branch | str:
+    section = tracer.settings.described[name]
     lead, wanted = tracer.domain.parameters[0], wanted_range(tracer, section)
     if section.start is not None:
         starts = [float(lead.to_scaled(section.start))]
@@ -114,9 +110,7 @@ def seed_from_rest(
     return tracer.submit("continuation", seeds.from_rest, key, fixed, lam)
 
 
-async def _easiest_first(
-    tracer: Tracer, wanted: tuple[float, float], centre: Sequence[float]
-) -> list[float]:
+async def _easiest_first(tracer: Tracer, wanted: Span, centre: Sequence[float]) -> list[float]:
     """Where to try a start from rest: the ends and the middle, in one order for all slices."""
     futures = []
     for lam in wanted:
@@ -128,19 +122,15 @@ async def _easiest_first(
 
 
 async def _from_parent(
-    tracer: Tracer,
-    name: str,
-    section: BranchSection,
-    own: Future[Branch | str],
-    everywhere: list[Future[Branch | str]],
+    tracer: Tracer, name: str, own: Future[Branch | str], all_: Started
 ) -> Branch | str:
     """Switches from the parent on its `own` slice."""
-    parent = await own
+    parent, section = await own, tracer.settings.described[name]
     if isinstance(parent, str):
         return f"has no branch {section.parent} to start from"
     # Branch points are counted from the seed, so each slice must start before the same one.
     growing, start = await _growing(tracer, parent), tracer.where(parent.seed)
-    counts = [await _growing(tracer, await future) for future in everywhere]
+    counts = [await _growing(tracer, await future) for future in all_[str(section.parent)]]
     passed = (
         f"{section.parent} is already unstable at its start, {start}, so a branch point may lie "
         f"before it; an earlier branches.{section.parent}.start takes that in"

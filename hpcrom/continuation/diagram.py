@@ -1,7 +1,5 @@
 """The branches that were found, cut at their folds into segments that are single-valued."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated

@@ -4,8 +4,6 @@ Candidates are tried side by side but judged in a fixed order, so the result doe
 the number of groups.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product, zip_longest

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from hpcrom.errors import ConvergenceError
-from hpcrom.solvers.newton import accuracy_weights, chord, require_regular
+from hpcrom.solvers.newton import Updates, accuracy_weights, chord, require_regular
 from hpcrom.solvers.scales import RESOLUTION, Metric, noise_of
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array
@@ -19,6 +19,8 @@ _SHORTEST, _MAX_STEPS = 2.0**-14, 60
 """Where it gives up: steps that keep halving mean a fold. Each try at a shorter one is cheap."""
 _TOLERANCE = 1e-8
 """The callers correct the result to their own accuracy."""
+Path = Callable[[float], Array]
+Homotopy = Callable[[Array, float], Array]
 
 
 def natural_continuation(system: NonlinearSystem, state: Array, start: Array, end: Array) -> Array:
@@ -42,12 +44,7 @@ def homotopy_from_rest(system: NonlinearSystem, mu: Array) -> Array:
 
 
 def _continue(
-    system: NonlinearSystem,
-    state: Array,
-    mu: Callable[[float], Array],
-    residual: Callable[[Array, float], Array],
-    step: float,
-    whole: str,
+    system: NonlinearSystem, state: Array, mu: Path, residual: Homotopy, step: float, whole: str
 ) -> Array:
     """`residual` is H, and dH/du is J at `mu(t)`. `whole` says in an error what t is a share of."""
     t = 0.0
@@ -69,9 +66,7 @@ def _continue(
     raise ConvergenceError(f"{_MAX_STEPS} steps reached only {t:.0%} of the {whole}")
 
 
-def _step(
-    system: NonlinearSystem, state: Array, mu: Array, updates: Callable[[list[int], Array], Array]
-) -> Array | None:
+def _step(system: NonlinearSystem, state: Array, mu: Array, updates: Updates) -> Array | None:
     unknowns, predicted = system.unknowns, state
     with np.errstate(all="ignore"), suppress(ConvergenceError):
         # One field may only start to move once another has.

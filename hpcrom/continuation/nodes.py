@@ -17,6 +17,8 @@ from hpcrom._json import Key
 from hpcrom.solvers.scales import RESOLUTION, reciprocal
 from hpcrom.study.domain import Array
 
+Span = tuple[float, float]
+"""A range of lam."""
 _ON_BRANCH, _ALIGNED = 5e-3, 0.95
 """The most by which a node on a branch is off the cubic of a step, and the least cosine between
 their tangents. The steps of the built-in studies stay well within both."""

@@ -1,7 +1,5 @@
 """Fits the region of a branch to its segments, by polynomials in the fixed parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -50,17 +48,10 @@ def fit_region(slices: Array, degree: int, segments: list[Segment]) -> Region:
         for first, last in segment.unsettled
     ]
     low_singular, high_singular = (any(s.ends[side].singular for s in segments) for side in (0, 1))
-    return Region(
-        degree,
-        slices[[segment.slice_index for segment in segments]],
-        limits,
-        ends,
-        (low_singular, high_singular),
-        _holes(slices, segments, np.clip(terms @ ends.T, *limits)),
-        starts_stable,
-        changes,
-        unsettled=np.array(unsettled) if unsettled else None,
-    )
+    own, singular = slices[[s.slice_index for s in segments]], (low_singular, high_singular)
+    holes = _holes(slices, segments, np.clip(terms @ ends.T, *limits))
+    boxes = np.array(unsettled) if unsettled else None
+    return Region(degree, own, limits, ends, singular, holes, starts_stable, changes, None, boxes)
 
 
 def box(slices: Array, fixed: Array, low: float, high: float) -> Array:

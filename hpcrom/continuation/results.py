@@ -1,7 +1,5 @@
 """What the tasks of continuation store."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal, Self
 

@@ -1,6 +1,4 @@
-"""First points of branches, as tasks for a group. Each stores its result under `key`."""
-
-from __future__ import annotations
+"""First points of branches, as tasks for a group."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -33,9 +31,7 @@ _INVERSE_ITERATIONS = 8
 """For the slowest mode, from a random start. Beside a near miss it stands well apart."""
 
 
-def nonlinearity(
-    context: SolverContext, key: str, fixed: Sequence[float], lam: float
-) -> Nonlinearity:
+def nonlinearity(context: SolverContext, fixed: Sequence[float], lam: float) -> Nonlinearity:
     """The second chord step from rest, over the first."""
     system, mu = context.system, Curve(context, fixed).mu(lam)
     rest, solver, norms = system.rest(mu), system.solver, system.unknowns.norms
@@ -47,31 +43,24 @@ def nonlinearity(
         first, second = norms(linear - rest), norms(solver.solve(system.residual(linear, mu)))
         moved = system.unknowns.counted & (beyond(noise_of(system, linear, mu), first) > 0)
     except ConvergenceError:
-        return Nonlinearity(key=key)
-    return Nonlinearity(key=key, nonlinearity=float((second[moved] / first[moved]).max(initial=0)))
+        return Nonlinearity()
+    return Nonlinearity(nonlinearity=float((second[moved] / first[moved]).max(initial=0)))
 
 
-def from_rest(context: SolverContext, key: str, fixed: Sequence[float], lam: float) -> Seed:
+def from_rest(context: SolverContext, fixed: Sequence[float], lam: float) -> Seed:
     curve = Curve(context, fixed)
-    return _seed(curve, key, lam, lambda: homotopy_from_rest(curve.system, curve.mu(lam)), "solve")
+    return _seed(curve, lam, lambda: homotopy_from_rest(curve.system, curve.mu(lam)), "solve")
 
 
-def from_neighbour(context: SolverContext, key: str, node: Node, lam: float) -> Seed:
+def from_neighbour(context: SolverContext, node: Node, lam: float) -> Seed:
     """Let the state of a node settle at a lam that its branch does not reach, as past a fold."""
     curve = Curve(context, node.fixed, node)
     state, mu, sizes = curve.load(node).state, curve.mu(lam), curve.variations
-    return _seed(
-        curve, key, lam, lambda: pseudo_transient(curve.system, state, mu, _TOLERANCE, sizes)
-    )
+    return _seed(curve, lam, lambda: pseudo_transient(curve.system, state, mu, _TOLERANCE, sizes))
 
 
 def from_guess(
-    context: SolverContext,
-    key: str,
-    fixed: Sequence[float],
-    lam: float,
-    guess: Formulas,
-    like: Node | None,
+    context: SolverContext, fixed: Sequence[float], lam: float, guess: Formulas, like: Node | None
 ) -> Seed:
     """Let the guess settle or, to stay on one branch, carry over a seed `like` it elsewhere."""
     curve, system = Curve(context, fixed, *filter(None, [like])), context.system
@@ -85,12 +74,10 @@ def from_guess(
         with system.solver.meter.counting("search"):
             return pseudo_transient(system, state, curve.mu(lam), _TOLERANCE)
 
-    return _seed(curve, key, lam, find, "solve")
+    return _seed(curve, lam, find, "solve")
 
 
-def from_push(
-    context: SolverContext, key: str, node: Node, spectrum: str, direction: int, sign: int
-) -> Seed:
+def from_push(context: SolverContext, node: Node, spectrum: str, direction: int, sign: int) -> Seed:
     """Push the state along one of the directions of its spectrum, and let it settle."""
     curve = Curve(context, node.fixed, node)
     (mode,) = context.load(spectrum, f"direction-{direction}")
@@ -105,11 +92,11 @@ def from_push(
         pushed = state + sign * PUSH / shares.max() * mode
         return pseudo_transient(curve.system, pushed, mu, _TOLERANCE)
 
-    return _seed(curve, key, node.lam, find)
+    return _seed(curve, node.lam, find)
 
 
 def from_deflation(
-    context: SolverContext, key: str, guess: Node, lam: float, known: list[tuple[Node, Node]]
+    context: SolverContext, guess: Node, lam: float, known: list[tuple[Node, Node]]
 ) -> Seed:
     """Newton's method from a nearby state, kept away from the `known` steps at lam."""
     curve = Curve(context, guess.fixed, *(node for ends in known for node in ends))
@@ -126,10 +113,10 @@ def from_deflation(
         start = state + 1e-3 * push / curve.metric.norm(push)
         return _deflated_newton(curve, start, curve.mu(lam), roots)
 
-    return _seed(curve, key, lam, find)
+    return _seed(curve, lam, find)
 
 
-def from_near_miss(context: SolverContext, key: str, node: Node) -> Seed:
+def from_near_miss(context: SolverContext, node: Node) -> Seed:
     """Beside an unfolded bifurcation, the other branch is near a root of
 
     decay + quadratic a + cubic a^2 = 0.
@@ -149,7 +136,7 @@ def from_near_miss(context: SolverContext, key: str, node: Node) -> Seed:
         curve.rescale(np.maximum(curve.variations, unknowns.norms(guess - state) * curve.still))
         return _deflated_newton(curve, guess, mu, [state])
 
-    return _seed(curve, key, node.lam, find)
+    return _seed(curve, node.lam, find)
 
 
 def _size_still_fields(curve: Curve, state: Array, mu: Array, direction: Array) -> None:
@@ -192,9 +179,7 @@ def _deflated_newton(curve: Curve, state: Array, mu: Array, roots: list[Array]) 
     raise ConvergenceError("deflation found nothing")
 
 
-def _seed(
-    curve: Curve, key: str, lam: float, find: Callable[[], Array], purpose: str = "search"
-) -> Seed:
+def _seed(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "search") -> Seed:
     """The state that `find` gives, with its tangent and scales. Its cost counts for `purpose`.
 
     The curve's variations, if it has any, are those of the states from which the search came.
@@ -207,15 +192,15 @@ def _seed(
             curve.noise = noise_of(curve.system, state, curve.mu(lam))
             variations = beyond(curve.noise, unknowns.variation(state))
             curve.rescale(np.maximum(variations, 1e-2 * curve.variations))
-            point = correct(curve, np.append(state, lam), curve.along_parameter(), 1e-6, 1e-2)
+            point = correct(curve, np.append(state, lam), curve.along_parameter(), 1e-6, 1e-2, None)
             require_regular(curve.system)
     except ConvergenceError as error:
-        return Seed(key=key, failure=str(error), singular=isinstance(error, SingularError))
+        return Seed(failure=str(error), singular=isinstance(error, SingularError))
     # A field that starts small and grows fast must not be measured by its first size.
     assert point.noise is not None
     speeds = beyond(point.noise, unknowns.norms(point.tangent[:-1]) / abs(point.tangent[-1]))
     variations = beyond(point.noise, curve.variations)
     most = np.where(variations, 100 * variations, np.inf)
     curve.rescale(np.maximum(curve.variations, np.minimum(0.3 * speeds, most)))
-    curve.solver.label = key
-    return Seed(key=key, node=curve.node(key, "node", replace(point, sign=point.sign or 1)))
+    curve.solver.label = curve.context.key
+    return Seed(node=curve.node("node", replace(point, sign=point.sign or 1)))

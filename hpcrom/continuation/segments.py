@@ -1,7 +1,5 @@
 """Cuts finished branches at their folds into named segments, and lists their bifurcations."""
 
-from __future__ import annotations
-
 from bisect import bisect
 from dataclasses import dataclass, field, replace
 from itertools import count, groupby, pairwise
@@ -13,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from hpcrom._json import Key
 from hpcrom.continuation.bifurcations import SIMPLE
 from hpcrom.continuation.branches import Branch, Step
-from hpcrom.continuation.nodes import Node, same_point, sketch_weights, sketched_arc
+from hpcrom.continuation.nodes import Node, Span, same_point, sketch_weights, sketched_arc
 from hpcrom.continuation.results import SpecialPoint
 from hpcrom.rom.data import Bifurcation
 from hpcrom.solvers.unknowns import MAX_COMPONENTS, SKETCH_BUCKETS
@@ -38,10 +36,10 @@ class Segment:
     name: str
     slice_index: Annotated[int, Key("line")]
     nodes: list[Node]
-    wanted: tuple[float, float]
+    wanted: Span
     starts_stable: bool
     changes: list[float]
-    unsettled: list[tuple[float, float]] = field(default_factory=list)
+    unsettled: list[Span] = field(default_factory=list)
     steps: Annotated[list[Step], Key(None)] = field(default_factory=list, compare=False, repr=False)
     discovered: Annotated[bool, Key(None)] = False
 
@@ -50,7 +48,7 @@ class Segment:
         return self.nodes[0], self.nodes[-1]
 
     @property
-    def extent(self) -> tuple[float, float]:
+    def extent(self) -> Span:
         """What is to be sampled."""
         low, high = self.nodes[0].lam, self.nodes[-1].lam
         return max(low, self.wanted[0], 0.0), min(high, self.wanted[1], 1.0)
@@ -89,23 +87,17 @@ def _between_folds(steps: list[Step]) -> list[list[Step]]:
     return runs
 
 
-def _segment(name: str, index: int, steps: list[Step], wanted: tuple[float, float]) -> Segment:
+def _segment(name: str, index: int, steps: list[Step], wanted: Span) -> Segment:
     findings = [step.findings.value for step in steps]
     inner = [point.node for found in findings for point in found.points if point.node.singular]
     by_lam = {node.lam: node for node in [n for step in steps for n in (step.a, step.b)] + inner}
     spans = [(*sorted((a, b)), stable) for found in findings for a, b, stable in found.spans]
     spans = sorted((span for span in spans if span[0] < span[1]), key=lambda span: span[0])
     unknown = [list(run) for stable, run in groupby(spans, lambda span: span[2]) if stable is None]
-    return Segment(
-        name,
-        index,
-        nodes=[by_lam[lam] for lam in sorted(by_lam)],
-        wanted=wanted,
-        starts_stable=bool(spans and spans[0][2]),
-        changes=[b[0] for a, b in pairwise(spans) if bool(a[2]) != bool(b[2])],
-        unsettled=[(run[0][0], run[-1][1]) for run in unknown],
-        steps=steps,
-    )
+    nodes, starts_stable = [by_lam[lam] for lam in sorted(by_lam)], bool(spans and spans[0][2])
+    changes = [b[0] for a, b in pairwise(spans) if bool(a[2]) != bool(b[2])]
+    unsettled = [(run[0][0], run[-1][1]) for run in unknown]
+    return Segment(name, index, nodes, wanted, starts_stable, changes, unsettled, steps)
 
 
 def match(slices: Array, segments: list[list[Segment]]) -> list[Segment]:

@@ -1,7 +1,5 @@
 """The tasks with which a group examines the stability along a branch."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 
@@ -26,7 +24,7 @@ _BESIDE = 1e-7
 
 
 def spectrum_at(
-    context: SolverContext, key: str, node: Node, count: int, wide: bool, pushes: bool
+    context: SolverContext, node: Node, count: int, wide: bool, pushes: bool
 ) -> Spectrum:
     """As `growth_rates` finds it. With `pushes`, also the directions that discovery needs."""
     curve = Curve(context, node.fixed, node)
@@ -35,17 +33,12 @@ def spectrum_at(
     try:
         found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=wide)
     except ConvergenceError as error:
-        return Spectrum(key=key, failure=str(error))
+        return Spectrum(failure=str(error))
     directions = _directions(curve, found.modes) if pushes else []
-    return Spectrum(
-        key=key,
-        rates=[[mode.rate.real, mode.rate.imag] for mode in found.modes],
-        shapes=[mode.sketch.view(float).round(3).tolist() for mode in found.modes],
-        far=[mode.far for mode in found.modes],
-        settled=found.settled,
-        directions=len(directions),
-        pushes=directions,
-    )
+    rates = [[mode.rate.real, mode.rate.imag] for mode in found.modes]
+    shapes = [mode.sketch.view(float).round(3).tolist() for mode in found.modes]
+    spectrum = Spectrum(rates=rates, shapes=shapes, far=[mode.far for mode in found.modes])
+    return replace(spectrum, settled=found.settled, directions=len(directions), pushes=directions)
 
 
 def _directions(curve: Curve, modes: list[Mode]) -> list[Array]:
@@ -62,7 +55,7 @@ def _directions(curve: Curve, modes: list[Mode]) -> list[Array]:
     return [part / unknowns.norm(part) for part in directions[:_MAX_DIRECTIONS]]
 
 
-def node_between(context: SolverContext, key: str, a: Node, b: Node, s: float) -> Found:
+def node_between(context: SolverContext, a: Node, b: Node, s: float) -> Found:
     """The node at this share of the way from a to b, or a little aside if that is singular."""
     curve = Curve(context, a.fixed, a, b)
     ends = curve.load(a), curve.load(b)
@@ -75,15 +68,17 @@ def node_between(context: SolverContext, key: str, a: Node, b: Node, s: float) -
                     curve.factorize(guess)
                     point = Point(guess, tangent, curve.solver.sign)
                 else:
-                    point = correct(curve, guess, tangent, 1e-5 * arc.length, 0.1 * arc.length)
+                    point = correct(
+                        curve, guess, tangent, 1e-5 * arc.length, 0.1 * arc.length, None
+                    )
                 point = replace(signed(curve, regular, point), noise=None)
-            return Found(key=key, node=curve.node(key, "node", point))
+            return Found(node=curve.node("node", point))
         except ConvergenceError as error:
             failure = str(error)
-    return Found(key=key, failure=failure)
+    return Found(failure=failure)
 
 
-def simple_point(context: SolverContext, key: str, a: Node, b: Node) -> Found:
+def simple_point(context: SolverContext, a: Node, b: Node) -> Found:
     """The simple bifurcation between two regular nodes, if one is found."""
     curve = Curve(context, a.fixed, a, b)
     first, last = curve.load(a), curve.load(b)
@@ -94,13 +89,13 @@ def simple_point(context: SolverContext, key: str, a: Node, b: Node) -> Found:
     )
     with curve.solver.meter.counting("stability"), suppress(ConvergenceError):
         curve.factorize(last.x)
-        return Found(key=key, special=locate(curve, key, first, last))
-    return Found(key=key)
+        return Found(special=locate(curve, first, last))
+    return Found()
 
 
-def multiple_point(context: SolverContext, key: str, a: Node, b: Node, s: float) -> Found:
+def multiple_point(context: SolverContext, a: Node, b: Node, s: float) -> Found:
     """The multiple bifurcation at this share of a short way from a to b."""
     curve = Curve(context, a.fixed, a, b)
     arc = curve.arc(curve.load(a), curve.load(b))
-    node = curve.node(key, "critical", Point(arc.at(s), arc.tangent(s), 0))
-    return Found(key=key, special=SpecialPoint("multiple", node))
+    node = curve.node("critical", Point(arc.at(s), arc.tangent(s), 0))
+    return Found(special=SpecialPoint("multiple", node))

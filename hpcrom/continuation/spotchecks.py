@@ -1,7 +1,5 @@
 """Holds a branch that was examined by the near search against the wide one. A plan."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from itertools import groupby, pairwise
 

@@ -5,8 +5,6 @@ step. The step's length s follows the angle by which t turns. Lengths are shares
 lam, or of the fields' variations; the constants were tuned on the built-in studies.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import replace
 
@@ -17,7 +15,7 @@ from hpcrom.continuation.coefficients import resolved
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.corrector import SHARP_BEND, correct
 from hpcrom.continuation.curve import Curve, Point
-from hpcrom.continuation.nodes import Node
+from hpcrom.continuation.nodes import Node, Span
 from hpcrom.continuation.results import StepResult
 from hpcrom.errors import ConvergenceError
 from hpcrom.solvers.scales import beyond
@@ -39,12 +37,7 @@ _RESOLVED = 1e-3
 
 
 def step(
-    context: SolverContext,
-    key: str,
-    node: Node,
-    previous: Node | None,
-    length: float,
-    limits: tuple[float, float],
+    context: SolverContext, node: Node, previous: Node | None, length: float, limits: Span
 ) -> StepResult:
     """From `node`, with lam within the limits. It is shortened until it succeeds.
 
@@ -73,10 +66,10 @@ def step(
             angle = np.degrees(np.arccos(min(curve.cosine(a.tangent, b.tangent), 1.0)))
             if angle > _MAX_ANGLE:
                 raise ConvergenceError(SHARP_BEND)
-            curve.solver.label = key
-            special = locate(curve, key, a, b)
+            curve.solver.label = curve.context.key
+            special = locate(curve, a, b)
         except JumpError as jump:
-            jumped = jumped or curve.node(key, "jumped", b)
+            jumped = jumped or curve.node("jumped", b)
             # A power of two, so that round-off in the distance does not move the next node.
             length = float(2 ** np.floor(np.log2(0.7 * min(jump.distance, length) + 1e-300)))
             causes[str(jump)] += 1
@@ -86,11 +79,11 @@ def step(
         else:
             growth = next(factor for limit, factor in _GROWTH if angle <= limit)
             length = min(length * (min(growth, 1) if jumped else growth), _LONGEST)
-            end = curve.node(key, "node", replace(b, variations=_grown(curve, a, b, variations)))
-            return StepResult(key=key, node=end, special=special, jumped=jumped, length=length)
+            end = curve.node("node", replace(b, variations=_grown(curve, a, b, variations)))
+            return StepResult(node=end, special=special, jumped=jumped, length=length)
         warm = False
     failure = max(causes, key=causes.__getitem__, default="no step is short enough")
-    return StepResult(key=key, jumped=jumped, failure=failure)
+    return StepResult(jumped=jumped, failure=failure)
 
 
 def _advance(
@@ -98,7 +91,7 @@ def _advance(
     a: Point,
     bend: Array,
     length: float,
-    limits: tuple[float, float],
+    limits: Span,
     avoid: Array | None,
     warm: bool,
 ) -> Point:
@@ -137,7 +130,7 @@ def _resolving(curve: Curve, a: Point, length: float) -> float:
     return length
 
 
-def _scale_still_fields(curve: Curve, a: Point, length: float, limits: tuple[float, float]) -> None:
+def _scale_still_fields(curve: Curve, a: Point, length: float, limits: Span) -> None:
     """Gives a scale to each still field that the step will move. J is factorized at a."""
     lam = float(np.clip(a.lam + _STRETCH * length * a.tangent[-1], *limits))
     if lam == a.lam:

@@ -15,8 +15,6 @@ leaves along phi - (quadratic / linear) dx/ds.
 of the new branch and a first guess, and no tangent.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from hpcrom.continuation.curve import Curve, Point
@@ -63,7 +61,7 @@ class NormalForm:
         return float(np.divide(*allreduce(self._comm, products)))
 
 
-def branch_point(curve: Curve, key: str, point: Point, mode: Array) -> SpecialPoint:
+def branch_point(curve: Curve, point: Point, mode: Array) -> SpecialPoint:
     """Classifies it, and finds the tangent of the other branch.
 
     J is factorized right beside the point, and `mode` is close to its null vector.
@@ -89,8 +87,8 @@ def branch_point(curve: Curve, key: str, point: Point, mode: Array) -> SpecialPo
     fork = Point(point.x, tangent, 0, variations=variations)
     return SpecialPoint(
         "pitchfork" if pitchfork else "transcritical",
-        curve.node(key, "critical", point),
-        curve.node(key, "fork", fork),
+        curve.node("critical", point),
+        curve.node("fork", fork),
         _sides(curve, metric, fork),
     )
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import ufl
 
-from hpcrom.fom.quadrature import Quadrature
+from hpcrom.fom.quadrature import Geometry, Quadrature
 from hpcrom.fom.space import Field, Space
 from hpcrom.fom.terms import Quadratic
 from hpcrom.parallel.groups import allreduce
-from hpcrom.study.domain import Array, Indices
+from hpcrom.study.domain import Array
 
 _FEW_NODES, _MANY_MODES = 10, 24
 _POINTS_PER_BLOCK = 1024
@@ -39,23 +39,16 @@ class Convection(Quadratic):
             tests, modes = (np.stack([*map(self.space.ghosted, v)], 1) for v in (tests, modes))
             by_nodes = self.velocity.element.dim <= _FEW_NODES and size >= _MANY_MODES
             cells = _POINTS_PER_BLOCK * (8 if by_nodes else 1) // len(self.rule.points)
-            for block, weights, inverse in self.rule.blocks(cells):
+            for geometry in self.rule.blocks(cells):
                 if by_nodes:
-                    self._add_by_nodes(tensor, tests, modes, block, weights, inverse)
+                    self._add_by_nodes(tensor, tests, modes, geometry)
                 else:
-                    self._add_block(tensor, *self._at_points(tests, modes, block, weights, inverse))
+                    self._add_block(tensor, *self._at_points(tests, modes, geometry))
         return np.asarray(allreduce(self.space.comm, tensor)).reshape(rows, size, size)
 
-    def _add_by_nodes(
-        self,
-        tensor: Array,
-        tests: Array,
-        modes: Array,
-        block: Indices,
-        weights: Array,
-        inverse: Array,
-    ) -> None:
+    def _add_by_nodes(self, tensor: Array, tests: Array, modes: Array, geometry: Geometry) -> None:
         """Sums the quadrature first, so the largest product runs over nodes, which are fewer."""
+        block, weights, inverse = geometry
         dofs, size = self.velocity.dofs[block], modes.shape[1]
         cells, nodes, d = dofs.shape
         local = modes[dofs].reshape(cells, nodes, d * size)
@@ -67,19 +60,20 @@ class Convection(Quadratic):
         flat = dofs.reshape(-1, d)
         _, firsts, counts = np.unique(flat[order, 0], return_index=True, return_counts=True)
         step = max(16, 8 * _PRODUCTS_IN_CACHE // (d * size * size))
-        turned = np.zeros(tensor.shape)
+        transposed = np.zeros(tensor.shape)
         for count in np.unique(counts):
             places = order[firsts[counts == count, None] + np.arange(count)]
             for part in (places[i : i + step] for i in range(0, len(places), step)):
                 carried = local[part // nodes].reshape(len(part), -1, d * size).swapaxes(1, 2)
                 carried = carried @ elements[part].reshape(len(part), -1, size)
-                turned += tests[flat[part[:, 0]].ravel()].T @ carried.reshape(-1, size * size)
-        tensor += turned.reshape(-1, size, size).swapaxes(1, 2).reshape(tensor.shape)
+                transposed += tests[flat[part[:, 0]].ravel()].T @ carried.reshape(-1, size * size)
+        tensor += transposed.reshape(-1, size, size).swapaxes(1, 2).reshape(tensor.shape)
 
     def _at_points(
-        self, tests: Array, modes: Array, block: Indices, weights: Array, inverse: Array
+        self, tests: Array, modes: Array, geometry: Geometry
     ) -> tuple[Array, Array, Array]:
         """Weighted tests (P, d, rows), winds (P, size, d) and slopes (P, d, d, size)."""
+        block, weights, inverse = geometry
         dofs = self.velocity.dofs[block]
         cells, nodes, d = dofs.shape
         count = cells * len(self.rule.points)

@@ -13,13 +13,7 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.study.algebra import separate
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Mask
-from hpcrom.study.expressions import (
-    ARITHMETIC,
-    COORDINATES,
-    Expression,
-    Operations,
-    array_operations,
-)
+from hpcrom.study.expressions import ARITHMETIC, COORDINATES, Expression, array_operations
 from hpcrom.study.schema import FREE, Boundary, Study
 
 Affine = list[tuple[Expression, Array]]
@@ -39,20 +33,12 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 _NAMES = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "sqrt")
-_UFL: Operations = {
+_COMPARISONS = {"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
+_UFL = {
     **ARITHMETIC,
     **{name: getattr(ufl, name) for name in (*_NAMES, "atan2", "sign")},
-    "**": _power,
-    "log": ufl.ln,
-    "abs": abs,
-    "min": ufl.min_value,
-    "max": ufl.max_value,
-    "<": _truth(ufl.lt),
-    "<=": _truth(ufl.le),
-    ">": _truth(ufl.gt),
-    ">=": _truth(ufl.ge),
-    "==": _truth(ufl.eq),
-    "!=": _truth(ufl.ne),
+    **{"**": _power, "log": ufl.ln, "abs": abs, "min": ufl.min_value, "max": ufl.max_value},
+    **{sign: _truth(condition) for sign, condition in _COMPARISONS.items()},
     "and": _truth(lambda a, b: ufl.And(ufl.ne(a, 0), ufl.ne(b, 0))),
     "or": _truth(lambda a, b: ufl.Or(ufl.ne(a, 0), ufl.ne(b, 0))),
     "not": _truth(lambda a: ufl.eq(a, 0)),
@@ -91,7 +77,9 @@ def tractions(space: Space, study: Study) -> Affine:
         if boundary.traction is not None:
             with blaming("boundary", name, "traction"):
                 velocity = space.field("velocity")
-                terms += loads(space, velocity, boundary.traction, space.surface([index]))
+                terms += loads(
+                    space, velocity, boundary.traction, space.surface(space.marks == index)
+                )
     return terms
 
 
@@ -122,7 +110,7 @@ def boundary_values(space: Space, study: Study) -> tuple[Mask, Affine]:
             check_length(field, formulas)
             for component, formula in enumerate(formulas):
                 if formula != FREE:
-                    where = space.on_boundary(field, index, component) & ~fixed
+                    where = space.on_facets(field, component, space.marks == index) & ~fixed
                     fixed |= where
                     parts = separate(Expression.parse(formula)).items()
                     terms += [(factor, nodal(space, shape, where, {})) for factor, shape in parts]

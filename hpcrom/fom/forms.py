@@ -83,12 +83,8 @@ def _ensure(form: ufl.Form, folder: Path) -> None:
             shutil.rmtree(folder, ignore_errors=True)  # A purge of old files took part of it.
         scratch = Path(tempfile.mkdtemp(prefix="partial-", dir=folder.parent))
     try:
-        dolfinx.jit.ffcx_jit(
-            MPI.COMM_SELF,
-            form,
-            form_compiler_options={"scalar_type": np.float64},
-            jit_options=_options(scratch),
-        )
+        real, jit = {"scalar_type": np.float64}, _options(scratch)
+        dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, form_compiler_options=real, jit_options=jit)
         with suppress(OSError):  # Another group was first, with the same code.
             scratch.rename(folder)
     except (Exception, ArityMismatch) as error:  # Only an HpcromError reaches the other ranks.

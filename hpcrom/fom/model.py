@@ -5,8 +5,6 @@
 `solvers.full_order` makes a nonlinear system of them, and `reduction.projection` projects them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import cached_property
 
@@ -40,12 +38,7 @@ class FullModel:
     """
 
     def __init__(
-        self,
-        space: Space,
-        domain: Domain,
-        terms: Terms,
-        fixed: Mask,
-        boundary: Affine,
+        self, space: Space, domain: Domain, terms: Terms, fixed: Mask, boundary: Affine
     ) -> None:
         self.space, self.domain, self.comm, self.mass = space, domain, space.comm, terms.mass
         parts = [*terms.constant, *terms.linear, *terms.quadratic, *boundary]

@@ -91,24 +91,9 @@ def _build(
         raise InputError("a flux needs a velocity that is a vector")
     test = space.split(ufl.TestFunction(space.functions))[velocity.name]
     # The velocity is continuous, so one side of an inner facet gives its flux.
-    form = ufl.dot(test, ufl.FacetNormal(space.mesh)) * _measure(space, surface.sides)
+    form = ufl.dot(test, ufl.FacetNormal(space.mesh)) * space.surface(surface.sides[space.cells])
     vector = space.vector(space.compile(form))
     return Functional(scale, linear=[(ONE, vector)], fingerprint=surface.fingerprint)
-
-
-def _measure(space: Space, sides: Mask) -> ufl.Measure:
-    """On these facets of the input's cells, each with the normal that points out of its cell."""
-    pairs = np.argwhere(sides[space.cells]).astype(np.int32).ravel()
-    return ufl.Measure("ds", space.mesh, 1, subdomain_data=[(1, pairs)])
-
-
-def _indicator(space: Space, part: Field, component: int, sides: Mask) -> Array:
-    """Collective. The state that is 1 in this component on these facets, and 0 at other nodes."""
-    closures = np.array(part.element.entity_closure_dofs[space.data.dimension - 1])
-    cells, facets = np.nonzero(sides[space.cells])
-    hits = space.zeros()
-    hits[part.dofs[cells[:, None], closures[facets], component]] = 1
-    return 1.0 * (space.accumulate(hits) > 0)
 
 
 def _part(space: Space, name: str) -> tuple[Field, int | None]:
@@ -126,30 +111,25 @@ def _force(
     if study.fluid is None:
         raise InputError("a force needs the stress of a [fluid]")
     velocity, axis = _part(space, f"velocity.{output.component}")
-    weight = _indicator(space, velocity, axis or 0, surface.sides)
+    weight = 1.0 * space.on_facets(velocity, axis or 0, surface.sides[space.cells])
     indicator = space.function(weight)
     w, _ = ufl.split(indicator)
     u, p = ufl.TestFunctions(space.functions)
     normal = ufl.FacetNormal(space.mesh)
     # The reaction also holds the stress on the neighbouring facets that the weight reaches.
-    others = _measure(space, (marks != INTERIOR) & ~surface.sides)
+    others = space.surface(((marks != INTERIOR) & ~surface.sides)[space.cells])
     viscous = space.vector(space.compile(ufl.dot(ufl.grad(u) * normal, w) * others))
     pressure = space.vector(space.compile(-p * ufl.dot(normal, w) * others))
     # The stress's part grad(u)^T n vanishes on a wall at rest.
     resting = [index for index, wall in enumerate(study.boundary.values()) if at_rest(wall)]
     moving = surface.sides & ~np.isin(marks, resting)
     if moving.any():
-        transposed = ufl.dot(ufl.grad(u).T * normal, w) * _measure(space, moving)
+        transposed = ufl.dot(ufl.grad(u).T * normal, w) * space.surface(moving[space.cells])
         viscous -= space.vector(space.compile(transposed))
-    return Functional(
-        Expression.parse(output.scale),
-        linear=[(Expression.parse(study.fluid.viscosity), viscous), (ONE, pressure)],
-        test=-weight,
-        constant=[
-            (factor, float(allreduce(space.comm, weight @ load))) for factor, load in tractions
-        ],
-        fingerprint=surface.fingerprint,
-    )
+    linear = [(Expression.parse(study.fluid.viscosity), viscous), (ONE, pressure)]
+    constant = [(factor, float(allreduce(space.comm, weight @ load))) for factor, load in tractions]
+    scale = Expression.parse(output.scale)
+    return Functional(scale, None, linear, -weight, constant, surface.fingerprint)
 
 
 def probe(space: Space, part: Field, component: int, at: list[float]) -> Array:

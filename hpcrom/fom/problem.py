@@ -1,7 +1,5 @@
 """From a study to its full-order model."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path

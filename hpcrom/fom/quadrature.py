@@ -8,6 +8,8 @@ import numpy as np
 from hpcrom.fom.space import Field, Space
 from hpcrom.study.domain import Array, Indices
 
+Geometry = tuple[Indices, Array, Array]
+
 
 class Quadrature:
     """The rule that FFCx takes for this degree, on this rank's cells."""
@@ -25,7 +27,7 @@ class Quadrature:
         """The basis and its reference derivatives: (1 + dimension, points, nodes)."""
         return np.ascontiguousarray(field.element.tabulate(1, self.points)[..., 0])
 
-    def blocks(self, cells: int) -> Iterator[tuple[Indices, Array, Array]]:
+    def blocks(self, cells: int) -> Iterator[Geometry]:
         """Up to `cells` neighbouring cells at a time, with weights (cells, points) and inverses.
 
         inverse[c, q, r, d] is the derivative of reference coordinate r along axis d. It has one

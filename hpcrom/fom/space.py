@@ -1,7 +1,5 @@
 """The distributed mesh and the mixed space of all fields. A state is this rank's owned values."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -157,9 +155,10 @@ class Space:
                 points[field.dofs[:, node]] = nearest + weights[None] @ (corners - nearest)
         return points[: self.owned]
 
-    def on_boundary(self, field: Field, boundary: int, component: int) -> Mask:
+    def on_facets(self, field: Field, component: int, sides: Mask) -> Mask:
+        """The values of one component on these facets of the local cells, (cells, facets)."""
         closures = np.array(field.element.entity_closure_dofs[self.data.dimension - 1])
-        cells, facets = np.nonzero(self.marks == boundary)
+        cells, facets = np.nonzero(sides)
         hits = self.zeros()
         hits[field.dofs[cells[:, None], closures[facets], component]] = 1
         return self.accumulate(hits) > 0
@@ -168,10 +167,10 @@ class Space:
         offset = self.ordering.owned - self.spans[field.name].start
         return self.mask(field.name) & (offset % field.components == component)
 
-    def surface(self, boundaries: Collection[int], **options: Any) -> ufl.Measure:
-        """The measure on these boundaries of the study."""
-        pairs = np.argwhere(np.isin(self.marks, list(boundaries))).astype(np.int32).ravel()
-        return ufl.Measure("ds", self.mesh, 1, subdomain_data=[(1, pairs)], **options)
+    def surface(self, sides: Mask) -> ufl.Measure:
+        """The measure on such facets, each with the normal that points out of its cell."""
+        pairs = np.argwhere(sides).astype(np.int32).ravel()
+        return ufl.Measure("ds", self.mesh, 1, subdomain_data=[(1, pairs)])
 
     def split(self, function: Any) -> dict[str, ufl.core.expr.Expr]:
         """The UFL expression of each field of a function or argument."""

@@ -1,7 +1,5 @@
 """A problem is a sum of terms: a coefficient times a form of degree 0, 1 or 2 in the state."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -86,12 +86,9 @@ def _seams(mesh: MeshData, part: Indices) -> Indices:
     a, b = a[over], b[over]
     gap = _GAP * np.minimum(areas[a], areas[b]) ** (1 / (mesh.dimension - 1))
     # The heights of each one's vertices over the other's plane, in gaps: (2, pairs, vertices).
-    heights = np.array(
-        [
-            np.einsum("fvx,fx->fv", corners[f] - centres[g, None], normals[g]) / gap[:, None]
-            for f, g in ((a, b), (b, a))
-        ]
-    )
+    pairs = (a, b), (b, a)
+    raised = [np.einsum("fvx,fx->fv", corners[f] - centres[g, None], normals[g]) for f, g in pairs]
+    heights = np.array(raised) / gap[:, None]
     low, high = heights.min(axis=2), heights.max(axis=2)
     flush = ((low >= -1) & (high <= 1)).all(axis=0)
     crossing = ((low < -1) & (high > 1)).all(axis=0)  # The chords of a curved seam.

@@ -71,18 +71,8 @@ def barrier(comm: Comm) -> None:
 
 def on_root(comm: Comm, work: Callable[[], T]) -> T:
     """Collective. Rank 0 does the work; every rank gets its result or raises its error."""
-    outcome: Any = None
-    if comm.rank == 0:
-        try:
-            outcome = work()
-        except HpcromError as error:
-            outcome = error
-    barrier(comm)
-    if comm.size > 1:
-        outcome = comm.bcast(outcome)
-    if isinstance(outcome, HpcromError):
-        raise outcome
-    return outcome
+    result = kept_on_root(comm, work)
+    return cast(T, comm.bcast(result) if comm.size > 1 else result)
 
 
 def kept_on_root(comm: Comm, work: Callable[[], T]) -> T | None:

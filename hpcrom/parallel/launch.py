@@ -16,12 +16,7 @@ from threadpoolctl import threadpool_limits
 from hpcrom.errors import InputError
 from hpcrom.parallel.launcher import launcher_place
 
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-)
+_THREAD_VARIABLES = [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")]
 
 
 def check_launch(world: MPI.Intracomm) -> None:

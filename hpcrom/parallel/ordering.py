@@ -1,7 +1,5 @@
 """An order of the unknowns that does not depend on the partition, and moves to and from it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

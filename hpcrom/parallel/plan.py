@@ -38,40 +38,40 @@ class Future(Generic[T]):
 class Task:
     """`work` is collective on a group, and yields a result of this `kind` for each missing key.
 
-    Tasks with a lower `priority` go first. A group prefers a task that `follows` its last one.
-    `stage` is the name under which it is counted and timed.
+    It is counted and timed under its `stage`. A group prefers a task that `follows` its last one.
     """
 
     kind: type[Result]
     keys: tuple[str, ...]
     work: Work
     stage: str
-    priority: int
-    follows: str | None
+    follows: str
     future: Future[Any] = field(default_factory=Future)
+
+    @property
+    def priority(self) -> int:
+        """The lowest goes first: continuation, since all else waits for it."""
+        return {"continuation": 0, "stability": 1, "search": 2}.get(self.stage, 3)
 
 
 class Plan:
-    """The coroutines under way, and the tasks that are `ready` to be done, by their first keys."""
+    """The coroutines under way, and the tasks that are `ready` to be done, by their first keys.
 
-    def __init__(self, known: Results) -> None:
-        self.known = known
+    The number of `groups` that work on it may set the sizes of tasks, but no result.
+    """
+
+    def __init__(self, known: Results, groups: int = 1) -> None:
+        self.known, self.groups = known, groups
         self.ready: dict[str, Task] = {}
         self._by_key: dict[str, Task] = {}
         self._awake: deque[tuple[Coroutine[Any, Any, Any], Future[Any]]] = deque()
         self._live: set[Coroutine[Any, Any, Any]] = set()
 
     def submit(
-        self,
-        kind: type[R],
-        keys: Sequence[str],
-        work: Work,
-        stage: str,
-        priority: int = 0,
-        follows: str | None = None,
+        self, kind: type[R], keys: Sequence[str], work: Work, stage: str, follows: str = ""
     ) -> Future[R]:
         """The first key's result, once all are stored. If they are already, no work is done."""
-        task = Task(kind, tuple(keys), work, stage, priority, follows)
+        task = Task(kind, tuple(keys), work, stage, follows)
         if not self._settle(task):
             self.ready[task.keys[0]] = task
             self._by_key.update(dict.fromkeys(keys, task))

@@ -3,8 +3,6 @@
 A record is one HDF5 file, written whole, with a checksum in its user block.
 """
 
-from __future__ import annotations
-
 import hashlib
 import io
 import json
@@ -60,7 +58,7 @@ class Result:
         factorizations: what it cost, by purpose.
     """
 
-    key: Annotated[str, Key(None)]
+    key: Annotated[str, Key(None)] = ""
     failure: str | None = None
     solver: str | None = None
     factorizations: dict[str, int] = field(default_factory=dict)

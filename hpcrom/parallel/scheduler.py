@@ -1,13 +1,12 @@
 """Runs a plan on the groups: each takes a ready task, stores its results and tells the rest."""
 
-from __future__ import annotations
-
 import json
 import shutil
 import time
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,6 +26,7 @@ CLAIMS = ".claims"
 _STOP = ""
 
 
+@dataclass
 class Scheduler:
     """Creating a directory is the claim on a task: it needs no rank to be listening.
 
@@ -36,20 +36,17 @@ class Scheduler:
         busy: this group's seconds of work, by stage.
     """
 
-    def __init__(
-        self,
-        groups: Groups,
-        store: Store,
-        ordering: Ordering,
-        stop: Stop,
-        watch: Callable[[Counter[str], Counter[str]], None],
-        guard: Callable[[], None],
-    ) -> None:
-        self.groups, self.store, self.ordering, self.stop = groups, store, ordering, stop
-        self.watch, self.guard = watch, guard
+    groups: Groups
+    store: Store
+    ordering: Ordering
+    stop: Stop
+    watch: Callable[[Counter[str], Counter[str]], None]
+    guard: Callable[[], None]
+
+    def __post_init__(self) -> None:
         self.busy: defaultdict[str, float] = defaultdict(float)
-        self._leads = groups.comm.rank == 0
-        self._leaders = groups.world.Split(0 if self._leads else MPI.UNDEFINED)
+        self._leads = self.groups.comm.rank == 0
+        self._leaders = self.groups.world.Split(0 if self._leads else MPI.UNDEFINED)
         self._news: list[tuple[str, Json]] = []
         self._sends: list[MPI.Request] = []
         self._sent = self._heard = 0
@@ -73,7 +70,7 @@ class Scheduler:
         """
         world = self.groups.world
         claims = on_root(world, self._open_claims)
-        plan = Plan(known)
+        plan = Plan(known, self.groups.count)
         result = plan.spawn(program(plan))
         try:
             self._work(plan, claims)
@@ -132,7 +129,7 @@ class Scheduler:
             free = [task for key, task in plan.ready.items() if key not in taken]
             free.sort(key=lambda task: (task.priority, last is None or task.follows != last))
             for task in free:
-                if task.follows not in (None, last):
+                if task.follows not in ("", last):
                     time.sleep(0.02)  # The group that holds its factorization gets first pick.
                 taken.add(task.keys[0])
                 self.guard()

@@ -1,7 +1,5 @@
 """Reads slices of another solver's snapshots from .npy, .npz and HDF5 files."""
 
-from __future__ import annotations
-
 import math
 import shutil
 import struct

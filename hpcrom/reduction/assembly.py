@@ -1,7 +1,5 @@
 """From the projections to the model that answers queries, on any leading part of each basis."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -40,13 +38,9 @@ class Reduction:
 
 
 def common_data(
-    study: Study,
-    snapshots: SnapshotSet,
-    labels: Indices,
-    formulas: list[Expression],
-    measured: Array,
+    study: Study, snapshots: SnapshotSet, labels: Indices, formulas: list[Expression], full: Array
 ) -> ModelData:
-    """`labels` are the clusters of the snapshots, `measured` their outputs, `formulas` theta."""
+    """`labels` are the clusters of the snapshots, `full` their outputs, `formulas` theta."""
     used, branches = labels != LEFT_OUT, []
     layout = snapshots.scaled[used], snapshots.places[used], labels[used]
     for number, (name, region) in enumerate(snapshots.regions.items()):
@@ -54,20 +48,18 @@ def common_data(
         # A branch that is left out whole is never asked for; any selectors will do.
         selectors = fit_selectors(*layout, mine | (not mine.any()), charted=snapshots.traced)
         branches.append(Branch(name, region, selectors))
+    outputs = [Output(n, Expression.parse(o.scale), bool(o.norm)) for n, o in study.outputs.items()]
+    table = Snapshots(snapshots.points, snapshots.branches, snapshots.slices, labels, full)
     return ModelData(
         name=study.name,
         identity="",
         unknowns=snapshots.coordinates.unknowns,
         domain=study.domain,
         coefficients=formulas,
-        outputs=[
-            Output(n, Expression.parse(o.scale), bool(o.norm)) for n, o in study.outputs.items()
-        ],
+        outputs=outputs,
         branches=branches,
         bifurcations=snapshots.bifurcations,
-        snapshots=Snapshots(
-            snapshots.points, snapshots.branches, snapshots.slices, labels, measured
-        ),
+        snapshots=table,
         clusters=[],
         defaults=study.online.model_dump(),
         floors=snapshots.coordinates.floors(),
@@ -76,7 +68,7 @@ def common_data(
 
 
 def assemble_model(
-    reduction: Reduction, criterion: str = "midrange", sizes: Sequence[int] | None = None
+    reduction: Reduction, criterion: str, sizes: Sequence[int] | None = None
 ) -> ModelData:
     """With this many modes in each cluster, or with all. The study's own criterion comes first."""
     common, projections = reduction.common, reduction.projections
@@ -123,14 +115,12 @@ def _cluster(reduction: Reduction, k: int, size: int) -> Cluster:
     estimate = np.sum([rows for rows, field in pairs if field.dynamic], axis=0)
     readings = [_fewest(in_x(rows)) for rows in (estimate, *projection.outputs)]
     ends = np.cumsum([0, *(rows.shape[1] for rows in readings)])
-    return Cluster(
-        operator(equations, *readings),
-        spans=np.column_stack([ends[:-1], ends[1:]]),
-        coordinates=table,
-        singular_values=basis.singular_values,
-        mixing=mixing[: 1 + size],
-        norm=np.linalg.qr(projection.norm @ mixing, mode="r"),
+    spans, norm = (
+        np.column_stack([ends[:-1], ends[1:]]),
+        np.linalg.qr(projection.norm @ mixing, "r"),
     )
+    whole = operator(equations, *readings)
+    return Cluster(whole, spans, table, basis.singular_values, mixing[: 1 + size], norm)
 
 
 def _fewest(rows: Array) -> Array:

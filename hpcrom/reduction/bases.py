@@ -1,7 +1,5 @@
 """Chooses each cluster's modes, as combinations of its snapshots."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """k-means on the snapshots' coordinates, the elbow rule, and the overlap of neighbours."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Reads stored snapshots into the snapshot matrix, field by field, and keeps their coordinates."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
@@ -17,26 +15,27 @@ from hpcrom.reduction.snapshot_set import Coordinates
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.domain import Array
 
+Vectors = list[tuple[str, str]]
+"""The key of a record and the name of a vector in it, for each."""
+
 
 def stored_coordinates(
     groups: Groups,
     store: Store,
     system: FullOrderSystem,
-    vectors: list[tuple[str, str]],
+    vectors: Vectors,
     count: int,
     noise: Array,
     euclidean: bool,
 ) -> Coordinates:
     """Collective. The only stage that holds all snapshots, and each rank only its rows of them.
 
-    `vectors` are the record and the name of each: `count` snapshots, then the critical states.
+    `vectors` are `count` snapshots, then the critical states.
     `noise` is that of each field.
     """
-    model, space, world = system.model, system.model.space, groups.world
-    matrices = {
-        n: SnapshotMatrix(world, s.stop - s.start, len(vectors)) for n, s in space.spans.items()
-    }
-    _fill(world, store, vectors, [(space.spans[n].start, matrix) for n, matrix in matrices.items()])
+    model, space, world, total = system.model, system.model.space, groups.world, len(vectors)
+    matrices = {n: SnapshotMatrix(world, s.stop - s.start, total) for n, s in space.spans.items()}
+    _fill(world, store, vectors, {space.spans[name].start: matrices[name] for name in matrices})
     volumes = world.bcast(system.unknowns.norms(np.ones(space.owned)) ** 2)
     sizes, l2, plain = {}, {}, {}
     for i, (name, field) in enumerate(space.fields.items()):
@@ -77,15 +76,10 @@ def _largest(coordinates: Array) -> float:
     return float(np.linalg.norm(coordinates, axis=0).max())
 
 
-def _fill(
-    world: Comm,
-    store: Store,
-    vectors: list[tuple[str, str]],
-    fields: list[tuple[int, SnapshotMatrix]],
-) -> None:
+def _fill(world: Comm, store: Store, vectors: Vectors, fields: dict[int, SnapshotMatrix]) -> None:
     """In each round every rank reads one whole vector, and hands out its rows.
 
-    `fields` are the first row and the matrix of each.
+    `fields` are the matrices by their first rows.
     """
 
     def read(i: int) -> Array:
@@ -93,7 +87,7 @@ def _fill(
 
     for first in range(0, len(vectors), world.size):
         state = everywhere(world, partial(read, first + world.rank))
-        for start, matrix in fields:
+        for start, matrix in fields.items():
             parts = np.split(state[start : start + matrix.size], matrix.offsets[1:-1])
             for i, values in enumerate(exchange(world, parts)[: len(vectors) - first]):
                 matrix.set_column(first + i, values)

@@ -1,7 +1,5 @@
 """The error estimate of a model at trial points between its snapshots. Online work, on one rank."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,12 +18,16 @@ SAFETY = 0.5
 
 @dataclass(frozen=True)
 class TrialPoints:
-    """As in `SnapshotSet`. Of those in one of the `gaps` of a branch, one at most is sampled."""
+    """As in `SnapshotSet`. Of those in one of the `gaps` of a branch, one at most is sampled.
+
+    The errors of the multipliers count only with `all_fields`.
+    """
 
     branches: Indices
     scaled: Array
     places: Array
     gaps: Indices
+    all_fields: bool
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,9 @@ class Estimates:
 
 
 def estimate_errors(
-    reduction: Reduction,
-    data: ModelData,
-    trials: TrialPoints,
-    all_fields: bool,
-    criterion: str | None = None,
+    reduction: Reduction, data: ModelData, trials: TrialPoints, criterion: str | None = None
 ) -> Estimates:
-    """Of a model of this reduction. The multipliers count only with `all_fields`."""
+    """Of a model of this reduction."""
     queries, points = Queries(data), data.domain.from_scaled(trials.scaled)
     public, worst = np.full((2, len(points)), np.inf)
     clusters = np.zeros(len(points), dtype=np.int64)
@@ -63,10 +61,9 @@ def estimate_errors(
         for rows, theta, x in states:
             if (good := answers.converged[rows]).any():
                 where = mine[rows[good]]
-                k, state = clusters[where[0]], (theta[good], x[good])
-                worst[where] = np.maximum(
-                    public[where], _worst_field(reduction, data, k, *state, all_fields)
-                )
+                state = clusters[where[0]], theta[good], x[good]
+                by_field = _worst_field(reduction, data, *state, trials.all_fields)
+                worst[where] = np.maximum(public[where], by_field)
     return Estimates(public, worst, clusters)
 
 

@@ -10,8 +10,6 @@ their singular value decomposition. Then the first columns of V Z are the lifts,
 amplitudes S^-1 P^T g. The other columns have g = 0, and their amplitudes are the unknowns.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

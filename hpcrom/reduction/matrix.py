@@ -1,7 +1,5 @@
 """The snapshot matrix, its rows spread over all ranks, and coordinates that stand in for it."""
 
-from __future__ import annotations
-
 from functools import partial
 
 from mpi4py import MPI

@@ -1,7 +1,5 @@
 """Proper orthogonal decomposition of snapshots, from their coordinates."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

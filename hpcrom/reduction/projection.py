@@ -15,14 +15,12 @@ of u, such a row reads off g . e. With the mass matrix M, and each field over it
 Galerkin's equations have w = V_i instead. A force is a reaction, with w its test function.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 
+from hpcrom.continuation.context import Load
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.outputs import Functional
 from hpcrom.fom.terms import multiply
@@ -80,11 +78,7 @@ def modes_key(key: str) -> str:
 
 
 def project(
-    system: FullOrderSystem,
-    load: Callable[..., list[Array]],
-    key: str,
-    basis: LocalBasis,
-    snapshots: SnapshotSet,
+    system: FullOrderSystem, load: Load, key: str, basis: LocalBasis, snapshots: SnapshotSet
 ) -> tuple[Projection, Modes]:
     """Collective. `load` is as in `SolverContext`."""
     model, outputs, unknowns = system.model, system.problem.outputs, system.unknowns
@@ -93,18 +87,16 @@ def project(
     (state,) = load(snapshots.keys[basis.reference], "state")
     with system.solver.meter.counting("projection"):
         system.solver.factorize(state, snapshots.points[basis.reference])
-    tests = _test_functions(system, snapshots.coordinates, modes, pressures, basis.galerkin)
+    weights = _offset_and_factors(system, snapshots.coordinates)[1] ** 2
+    tests = _test_functions(system, modes[1:] * weights, pressures[1:] * weights, basis.galerkin)
     forces = {name: output.test for name, output in outputs.items() if output.test is not None}
     tests = np.vstack([tests, *forces.values()]) * unknowns.carried
-    tensor, amplitudes = _eliminated(
-        model, tests, _tensor(model, tests, modes, pressures[0]), pressures
-    )
+    tensor = _tensor(model, tests, modes, pressures[0])
+    tensor, amplitudes = _eliminated(model, tests, tensor, pressures)
     recovery = np.concatenate([linear_rows(len(tensor), np.eye(1, len(modes))), amplitudes], axis=1)
     ends = np.cumsum([ESTIMATE_ROWS] * len(masks) + [len(modes) - 1])
     *estimates, equations, reactions = np.split(tensor, ends, axis=1)
-    readings = {
-        n: _output(system, output, modes, pressures, recovery) for n, output in outputs.items()
-    }
+    readings = {n: _output(system, o, modes, pressures, recovery) for n, o in outputs.items()}
     for i, name in enumerate(forces):
         readings[name] += reactions[:, [i]]
     varying, pushing = (np.vstack([0 * part[:1], part[1:]]) for part in (modes, pressures))
@@ -164,10 +156,7 @@ def _offset_and_factors(system: FullOrderSystem, coordinates: Coordinates) -> tu
 
 
 def _modes(
-    system: FullOrderSystem,
-    load: Callable[..., list[Array]],
-    basis: LocalBasis,
-    snapshots: SnapshotSet,
+    system: FullOrderSystem, load: Load, basis: LocalBasis, snapshots: SnapshotSet
 ) -> tuple[Array, Array, Array]:
     """V and chi, each as rows after the offset, and the members' outputs."""
     offset, factors = _offset_and_factors(system, snapshots.coordinates)
@@ -186,27 +175,21 @@ def _modes(
 
 
 def _test_functions(
-    system: FullOrderSystem,
-    coordinates: Coordinates,
-    modes: Array,
-    pressures: Array,
-    galerkin: bool,
+    system: FullOrderSystem, modes: Array, pressures: Array, galerkin: bool
 ) -> Array:
-    """w, as rows: for the multipliers, for each field's estimate, and then for the equations."""
+    """w, as rows: for the multipliers, for each field's estimate, and then for the equations.
+
+    The modes come without the offset, and over the squares of their fields' scales.
+    """
     model, unknowns = system.model, system.unknowns
-    weights = _offset_and_factors(system, coordinates)[1] ** 2
     root = np.sqrt(unknowns.weights / ESTIMATE_ROWS)
     random = [model.centred_load(unknowns.signs(10 + i) * root) for i in range(ESTIMATE_ROWS)]
-    loads = [multiply(model.mass, pressures[1:] * weights)]
+    loads = [multiply(model.mass, pressures)]
     loads += [random * model.space.mask(name) for name in model.space.fields]
-    if galerkin:
-        tests = np.vstack(
-            [system.solver.solve(np.vstack(loads), transpose=True), modes[1:] * weights]
-        )
-    else:
-        loads.append(multiply(model.mass, modes[1:] * weights))
-        tests = system.solver.solve(np.vstack(loads), transpose=True)
-    return np.asarray(tests * model.free)
+    if not galerkin:
+        loads.append(multiply(model.mass, modes))
+    tests = system.solver.solve(np.vstack(loads), transpose=True)
+    return np.asarray((np.vstack([tests, modes]) if galerkin else tests) * model.free)
 
 
 def _tensor(model: FullModel, tests: Array, modes: Array, pressure: Array) -> Array:

@@ -1,7 +1,5 @@
 """The points of another solver's snapshots: their branches, and the region that each covers."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,12 +43,8 @@ def read_scatter(path: Path, domain: Domain) -> Scatter:
     labels = [name or "main" for name in table.branches]
     names, scaled = list(dict.fromkeys(labels)), domain.to_scaled(table.points)
     branches = np.array([names.index(label) for label in labels])
-    _, first, counts = np.unique(
-        np.column_stack([branches, scaled.round(10) + 0.0]),
-        axis=0,
-        return_index=True,
-        return_counts=True,
-    )
+    rows = np.column_stack([branches, scaled.round(10) + 0.0])
+    _, first, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
     for i in first[counts > 1][:1]:
         raise InputError(
             f"{labels[i]} has two snapshots at {domain.describe(table.points[i])}; where states "

@@ -1,7 +1,5 @@
 """Fits each way of picking a cluster to the snapshots' parameters and labels."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -57,22 +55,15 @@ def ball_centre(points: Array) -> Array:
     if len(corners) == 2:
         return np.asarray(centre)
     # With w = |centre|^2 - radius^2, the constraints are linear.
-    matrix, squares = (
-        np.column_stack([2 * corners, -np.ones(len(corners))]),
-        (corners**2).sum(axis=1),
-    )
-    found = minimize(
-        lambda x: (x[:-1] @ x[:-1] - x[-1], np.append(2 * x[:-1], -1)),
-        np.append(centre, (2 * corners @ centre - squares).min()),
-        jac=True,
-        method="SLSQP",
-        constraints={
-            "type": "ineq",
-            "fun": lambda x: matrix @ x - squares,
-            "jac": lambda _: matrix,
-        },
-        options={"ftol": 1e-13},
-    )
+    matrix = np.column_stack([2 * corners, -np.ones(len(corners))])
+    squares = (corners**2).sum(axis=1)
+    inside = {"type": "ineq", "fun": lambda x: matrix @ x - squares, "jac": lambda _: matrix}
+    start = np.append(centre, (2 * corners @ centre - squares).min())
+
+    def squared_radius(x: Array) -> tuple[float, Array]:
+        return x[:-1] @ x[:-1] - x[-1], np.append(2 * x[:-1], -1)
+
+    found = minimize(squared_radius, start, jac=True, method="SLSQP", constraints=inside, tol=1e-13)
     return np.asarray(found.x[:-1])
 
 

@@ -1,7 +1,5 @@
 """How the snapshots' fields are measured, so that a small one counts beside a large one."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The snapshots as all later stages see them: a few coordinates each, and where they lie."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

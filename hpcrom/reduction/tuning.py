@@ -3,8 +3,6 @@
 All of this is work on one rank.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from hpcrom.reduction.assembly import Reduction, assemble_model
@@ -12,6 +10,7 @@ from hpcrom.reduction.bases import choose_bases
 from hpcrom.reduction.clustering import Partition
 from hpcrom.reduction.estimates import Estimates, TrialPoints, estimate_errors
 from hpcrom.reduction.snapshot_set import SnapshotSet
+from hpcrom.rom.data import ModelData
 from hpcrom.rom.selection import CRITERIA
 from hpcrom.study.schema import Study
 
@@ -31,16 +30,13 @@ def cheapest_count(snapshots: SnapshotSet, found: dict[int, Partition], study: S
 
 
 def criterion_scores(
-    reduction: Reduction, trials: TrialPoints, all_fields: bool
+    reduction: Reduction, data: ModelData, trials: TrialPoints
 ) -> dict[str, float]:
     """For each criterion the root mean square estimate; a failed solve counts as 1."""
-    data, scores = assemble_model(reduction), {}
-    for criterion in CRITERIA:
-        errors = np.minimum(
-            estimate_errors(reduction, data, trials, all_fields, criterion).errors, 1
-        )
-        scores[criterion] = float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
-    return scores
+    errors = {
+        c: np.minimum(estimate_errors(reduction, data, trials, c).errors, 1) for c in CRITERIA
+    }
+    return {name: float(np.sqrt(np.mean(e**2))) if len(e) else 0.0 for name, e in errors.items()}
 
 
 def best_criterion(scores: dict[str, float], dimension: int) -> str:
@@ -63,7 +59,7 @@ def smallest_sizes(
     while (enough - too_few > 1).any():
         sizes = (enough + too_few + 1) // 2
         data = assemble_model(reduction, criterion, sizes.tolist())
-        errors = estimate_errors(reduction, data, trials, all_fields=True).errors
+        errors = estimate_errors(reduction, data, trials).errors
         fails = np.isin(np.arange(len(sizes)), clusters[errors > allowed])
         too_few = np.where(fails, np.minimum(sizes, enough - 1), too_few)
         enough = np.where(fails, enough, sizes)

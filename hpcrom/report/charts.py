@@ -1,13 +1,9 @@
 """The figures on clusters, bases, errors and time. Each is None where it would have no data."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from hpcrom.report import style
@@ -34,7 +30,7 @@ def variance_figure(variances: Mapping[int, float], used: int, bend: int | None)
     figure = style.new_figure(5.6, 3.6)
     axes = figure.add_subplot(xlabel="clusters K", ylabel="k-means variance")
     axes.plot(list(variances), list(variances.values()), "o-", color=colour(0), ms=4)
-    entries: list[tuple[Artist, str]] = []
+    entries: list[style.Entry] = []
     if bend is not None:
         (ring,) = axes.plot(bend, variances[bend], "o", ms=12, mfc="none", mew=2, color=colour(3))
         entries.append((ring, f"elbow, K = {bend}"))
@@ -70,10 +66,8 @@ def cluster_figure(model: Model) -> Figure:
             style.parameter_axis(axes, data.domain.parameters[1], "y", margin=0.04)
             axes.tick_params(axis="x", labelrotation=45)
     if len(data.clusters) <= _MOST_LISTED:
-        entries = [
-            (Line2D([], [], color=colour(k), marker="o", ls=""), f"cluster {k}")
-            for k in np.unique(snapshots.clusters)
-        ]
+        used = np.unique(snapshots.clusters)
+        entries = [style.key(f"cluster {k}", color=colour(k), marker="o", ls="") for k in used]
         style.legend(figure, entries, loc="outside lower center", ncols=8, columnspacing=0.8)
     return figure
 
@@ -90,8 +84,9 @@ def singular_value_figure(model: Model) -> Figure | None:
     if not axes.lines:
         return None
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    kept = Line2D([], [], color=INK, marker="o", ms=3.5, ls="")
-    style.legend(axes, [(kept, "in the basis")], loc="upper right")
+    style.legend(
+        axes, [style.key("in the basis", c=INK, marker="o", ms=3.5, ls="")], loc="upper right"
+    )
     return figure
 
 
@@ -114,16 +109,16 @@ def error_figure(
     for check in checks:
         x, y = check.parameters[lead.name], max(check.error or 0, ROUND_OFF)
         axes.plot(x, y, "o", color=colour(names.index(check.branch)), mec=INK, ms=6.5)
-    entries: list[tuple[Artist, str]] = []
+    entries: list[style.Entry] = []
     if curves:
-        entries.append((Line2D([], [], color=INK, lw=1.2), "estimate"))
+        entries.append(style.key("estimate", color=INK, lw=1.2))
         axes.set_title(f"Estimate{held_at(cut.fixed)}" * bool(cut.fixed))
     if checks:
-        entries.append((Line2D([], [], color=GREY, mec=INK, marker="o", ls=""), "measured"))
+        entries.append(style.key("measured", color=GREY, mec=INK, marker="o", ls=""))
     if goal:
         entries.append((axes.axhline(goal, color=GREY, ls="--", lw=1), "tolerance"))
     listed = enumerate(names if len(names) <= _MOST_LISTED else [])
-    style.legend(figure, entries + [(Line2D([], [], color=colour(i), lw=5), n) for i, n in listed])
+    style.legend(figure, entries + [style.key(n, color=colour(i), lw=5) for i, n in listed])
     return figure
 
 

@@ -1,7 +1,5 @@
 """Samples the reduced branches along the first parameter, for drawing."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations

@@ -1,17 +1,13 @@
 """The bifurcation diagram: reduced curves, coloured by cluster, and the snapshots as marks."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from hpcrom.report import style
 from hpcrom.report.curves import Curve, Section, section, snapshot_values, telling_quantity
@@ -95,14 +91,9 @@ def _draw_curve(axes: Axes, curve: Curve, quantity: int) -> None:
     strokes, clusters = _strokes(curve), np.maximum(curve.clusters[:-1], 0)
     changes = np.flatnonzero(np.diff(len(_STROKES) * clusters + strokes)) + 1
     for first, last in pairwise([0, *changes, len(strokes)] if len(strokes) else []):
-        axes.plot(
-            curve.lead[first : last + 1],
-            curve.values[first : last + 1, quantity],
-            color=colour(clusters[first]),
-            solid_capstyle="butt",
-            gid=curve.branch,
-            **_STROKES[strokes[first]],
-        )
+        part, stroke = slice(first, last + 1), _STROKES[strokes[first]]
+        look = {"color": colour(clusters[first]), "solid_capstyle": "butt", **stroke}
+        axes.plot(curve.lead[part], curve.values[part, quantity], gid=curve.branch, **look)
 
 
 def _critical(cut: Section, quantity: int) -> list[tuple[str, float, float]]:
@@ -114,21 +105,22 @@ def _critical(cut: Section, quantity: int) -> list[tuple[str, float, float]]:
     return points
 
 
-def _key(cut: Section, snapshots: bool, kinds: list[str]) -> list[tuple[Artist, str]]:
-    entries: list[tuple[Artist, str]] = []
+def _key(cut: Section, snapshots: bool, kinds: list[str]) -> list[style.Entry]:
+    entries: list[style.Entry] = []
     known = [_strokes(curve) for curve in cut.curves if curve.stable is not None]
     if len(known) < len(cut.curves):
-        entries.append((Line2D([], [], color=GREY, lw=2.2), "reduced model"))
+        entries.append(style.key("reduced model", color=GREY, lw=2.2))
     for stroke in sorted({stroke for strokes in known for stroke in strokes.tolist()}):
-        entries.append((Line2D([], [], color=INK, **_STROKES[stroke]), _MEANINGS[stroke]))
+        entries.append(style.key(_MEANINGS[stroke], color=INK, **_STROKES[stroke]))
     if snapshots:
-        mark = Line2D([], [], color=INK, ls="", marker="o", ms=4.5, mfc="white")
-        entries.append((mark, "full-order snapshot"))
-    entries += [(Line2D([], [], **critical_mark(k)), kind_name(k)) for k in dict.fromkeys(kinds)]
+        entries.append(
+            style.key("full-order snapshot", color=INK, ls="", marker="o", ms=4.5, mfc="white")
+        )
+    entries += [style.key(kind_name(k), **critical_mark(k)) for k in dict.fromkeys(kinds)]
     used = sorted({int(k) for curve in cut.curves for k in curve.clusters if k >= 0})
     if len(used) > _MOST_CLUSTERS_LISTED:
-        return [*entries, (Line2D([], [], ls=""), f"colours: {len(used)} clusters")]
-    return entries + [(Line2D([], [], color=colour(k), lw=5), f"cluster {k}") for k in used]
+        return [*entries, style.key(f"colours: {len(used)} clusters", ls="")]
+    return entries + [style.key(f"cluster {k}", color=colour(k), lw=5) for k in used]
 
 
 def _name(

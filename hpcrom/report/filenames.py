@@ -1,7 +1,5 @@
 """File names made of names from a study file."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 

@@ -1,9 +1,6 @@
 """The histograms of an uncertainty study: a row for each branch, a column for each output."""
 
-from __future__ import annotations
-
 import math
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,10 +11,6 @@ from hpcrom.analysis.uncertainty import BranchStatistics, Uncertainty
 from hpcrom.errors import InputError
 from hpcrom.report import style
 from hpcrom.rom.model import Model
-
-
-def save_histograms(model: Model, result: Uncertainty, path: Path) -> None:
-    style.save_figure(histogram_figure(model, result), path)
 
 
 @style.styled()
@@ -35,15 +28,13 @@ def histogram_figure(model: Model, result: Uncertainty) -> Figure:
     for axes, output in zip(grid[-1], model.outputs, strict=True):
         axes.set_xlabel(style.literal(output, 32))
         axes.locator_params("x", nbins=4)
-    figure.suptitle(
+    title = (
         f"Share of samples in each bin, given that {result.given['outputs']}.\n"
         f"Probabilities are given that {result.given['probabilities']}: "
         f"{result.outside:,} of {result.samples:,} samples do not.\n"
-        "Solid line: mean. Dotted: quantiles.",
-        x=0.01,
-        ha="left",
-        fontsize=9,
+        "Solid line: mean. Dotted: quantiles."
     )
+    figure.suptitle(title, x=0.01, ha="left", fontsize=9)
     return figure
 
 

@@ -1,7 +1,5 @@
 """Puts names beside curves and marks, where they cover the least."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -43,18 +41,10 @@ class Labels:
         best = int(costs.argmin())
         self._taken.append((centres[best], half))
         pointer = {"arrowstyle": "-", "linewidth": 0.5, "color": "0.5", "shrinkA": 0}
-        self._axes.annotate(
-            text,
-            tuple(anchors[anchor[best]]),
-            tuple(offsets[best]),
-            textcoords="offset points",
-            arrowprops=pointer if gap[best] else None,
-            fontsize=size,
-            ha="center",
-            va="center",
-            zorder=6,
-            **style,
-        ).set_in_layout(False)
+        style |= {"fontsize": size, "ha": "center", "va": "center", "zorder": 6}
+        style |= {"textcoords": "offset points", "arrowprops": pointer if gap[best] else None}
+        place = tuple(anchors[anchor[best]])
+        self._axes.annotate(text, place, tuple(offsets[best]), **style).set_in_layout(False)
 
     def _placed(self, points: Array) -> Array:
         return np.asarray(self._axes.transData.transform(points) * self._scale)

@@ -1,7 +1,5 @@
 """Evaluates Lagrange fields inside their cells, from the nodes that the model file gives."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hpcrom.rom.file import Layout

@@ -1,7 +1,5 @@
 """The pieces of the HTML page. Every function escapes the text that it is given."""
 
-from __future__ import annotations
-
 import base64
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -35,18 +33,14 @@ def document(title: str, lead: str, sections: Mapping[str, Sequence[str]]) -> st
             key, heading = escape(heading.lower().replace(" ", "-")), escape(heading)
             links.append(f'<a href="#{key}">{heading}</a>')
             bodies.append(f'<section id="{key}">\n<h2>{heading}</h2>\n{body}\n</section>')
-    return "\n".join(
-        [
-            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{escape(title)}</title>\n<style>{_CSS}</style>\n</head>\n<body>",
-            f"<h1>{escape(title)}</h1>\n<nav>{' '.join(links)}</nav>",
-            lead,
-            *bodies,
-            "</body>\n</html>\n",
-        ]
+    head = (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{escape(title)}</title>\n<style>{_CSS}</style>\n</head>\n<body>\n"
+        f"<h1>{escape(title)}</h1>\n<nav>{' '.join(links)}</nav>"
     )
+    return "\n".join([head, lead, *bodies, "</body>\n</html>\n"])
 
 
 def picture(key: str, png: bytes, caption: str) -> str:

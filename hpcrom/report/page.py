@@ -1,7 +1,5 @@
 """The report of a run: one HTML page that holds all its figures, and the same figures as files."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from contextlib import suppress
@@ -20,6 +18,17 @@ from hpcrom.rom.model import Model, load
 from hpcrom.workflows.summary import Summary
 
 PAGE, FIGURES = "report.html", "figures"
+_CAPTIONS = {
+    "diagram": "The bifurcation diagram. Curves are answers of the reduced model, in the colour "
+    "of the cluster that gave them; rings are full-order snapshots.",
+    "clusters": "The snapshots of each branch in parameter space, coloured by cluster.",
+    "variance": "The sum of squared distances from the snapshots to their cluster means. "
+    "At the elbow it first falls by at most {percent:g}% of its fall from K = 2 to 3.",
+    "singular-values": "The singular values of each cluster's snapshots, in its colour.",
+    "errors": "Marks are errors against full-order solves at validation points. Curves are the "
+    "estimate, which is no bound. Values under {round_off:g} are drawn there.",
+    "time": "Wall time of each stage. After a resumed run, that of its last part only.",
+}
 
 
 def write_report(
@@ -94,55 +103,25 @@ def _sections(
     variances = {row.clusters: row.variance for row in summary.variances}
     bend = charts.elbow(variances, fraction)
     tolerance = summary.estimate.tolerance if summary.estimate else None
+
+    def picture(stem: str, figure: Figure | None) -> str:
+        caption = _CAPTIONS[stem].format(percent=100 * fraction, round_off=charts.ROUND_OFF)
+        return album.add(stem, figure, caption)
+
+    branches = [picture("diagram", diagram(cut, output)), tables.branches(model, cut.fixed)]
+    clusters = [
+        picture("clusters", charts.cluster_figure(model)),
+        picture("variance", charts.variance_figure(variances, len(model.data.clusters), bend)),
+        picture("singular-values", charts.singular_value_figure(model)),
+    ]
+    errors = picture("errors", charts.error_figure(cut, checks, tolerance))
     return {
         "Warnings": [markup.bullets(summary.warnings)],
-        "Branches": [
-            album.add(
-                "diagram",
-                diagram(cut, output),
-                "The bifurcation diagram. Curves are answers of the reduced model, in the colour "
-                "of the cluster that gave them; rings are full-order snapshots.",
-            ),
-            tables.branches(model, cut.fixed),
-            tables.bifurcations(model),
-        ],
+        "Branches": [*branches, tables.bifurcations(model)],
         "States": [] if field is None else _states(cut, field, album),
-        "Clusters": [
-            album.add(
-                "clusters",
-                charts.cluster_figure(model),
-                "The snapshots of each branch in parameter space, coloured by cluster.",
-            ),
-            album.add(
-                "variance",
-                charts.variance_figure(variances, len(model.data.clusters), bend),
-                "The sum of squared distances from the snapshots to their cluster means. "
-                f"At the elbow it first falls by at most {100 * fraction:g}% of its fall "
-                "from K = 2 to 3.",
-            ),
-            album.add(
-                "singular-values",
-                charts.singular_value_figure(model),
-                "The singular values of each cluster's snapshots, in its colour.",
-            ),
-            tables.clusters(model),
-        ],
-        "Errors": [
-            album.add(
-                "errors",
-                charts.error_figure(cut, checks, tolerance),
-                "Marks are errors against full-order solves at validation points. Curves are the "
-                f"estimate, which is no bound. Values under {charts.ROUND_OFF:g} are drawn there.",
-            ),
-            tables.validation(checks),
-        ],
-        "Time": [
-            album.add(
-                "time",
-                charts.time_figure(summary.seconds),
-                "Wall time of each stage. After a resumed run, that of its last part only.",
-            )
-        ],
+        "Clusters": [*clusters, tables.clusters(model)],
+        "Errors": [errors, tables.validation(checks)],
+        "Time": [picture("time", charts.time_figure(summary.seconds))],
     }
 
 

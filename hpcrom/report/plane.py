@@ -1,15 +1,11 @@
 """Where the branches exist and are stable, in the plane of the first two parameters."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from itertools import pairwise
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from hpcrom.report import style
@@ -36,7 +32,7 @@ def draw_plane(axes: Axes, cut: Section) -> None:
         axes.plot(lead.from_scaled(curve), second.from_scaled(fixed[:, 0]), color=INK, lw=1.4)
     entries += _mark(axes, cut, held, np.array(curves).reshape(-1, _ROWS))
     axes.axhline(cut.fixed[second.name], color=GREY, lw=1, ls=":")
-    entries.append((Line2D([], [], color=GREY, lw=1, ls=":"), "the section above"))
+    entries.append(style.key("the section above", color=GREY, lw=1, ls=":"))
     style.parameter_axis(axes, lead)
     style.parameter_axis(axes, second, "y")
     axes.grid(False)
@@ -44,7 +40,7 @@ def draw_plane(axes: Axes, cut: Section) -> None:
     style.legend(axes, entries, loc="upper left", bbox_to_anchor=(0, -0.16), ncols=2)
 
 
-def _shade(axes: Axes, cut: Section, held: list[float]) -> list[tuple[Artist, str]]:
+def _shade(axes: Axes, cut: Section, held: list[float]) -> list[style.Entry]:
     """One tint for each set of coexisting branches, since mirror images cover each other."""
     data = cut.model.data
     x, y = np.linspace(0, 1, _COLUMNS + 1), np.linspace(0, 1, _ROWS + 1)
@@ -56,7 +52,7 @@ def _shade(axes: Axes, cut: Section, held: list[float]) -> list[tuple[Artist, st
         states.append(region.contains(scaled) * (1 + unstable + 2 * region.is_unsettled(scaled)))
         sets = np.unique(4 * sets + states[-1], return_inverse=True)[1]
     _, examples, areas = np.unique(sets, return_index=True, return_counts=True)
-    entries: list[tuple[Artist, str]] = []
+    entries: list[style.Entry] = []
     tints = ["white"] * len(areas)
     for number in np.argsort(-areas, kind="stable"):
         here = [(b.name, s[examples[number]]) for b, s in zip(data.branches, states, strict=True)]
@@ -69,48 +65,42 @@ def _shade(axes: Axes, cut: Section, held: list[float]) -> list[tuple[Artist, st
             label = ", ".join(names)
             label = label if len(label) <= 56 else f"{len(names)} branches: {label[:42]}…"
             entries.append((Patch(facecolor=tints[number], edgecolor=GREY, lw=0.5), label))
-    axes.pcolormesh(
-        data.domain.parameters[0].from_scaled(x),
-        data.domain.parameters[1].from_scaled(y),
-        sets.reshape(_ROWS, _COLUMNS),
-        cmap=ListedColormap(tints),
-        vmin=-0.5,
-        vmax=len(tints) - 0.5,
-        rasterized=True,
-    )
+    edges = data.domain.parameters[0].from_scaled(x), data.domain.parameters[1].from_scaled(y)
+    colours, cells = ListedColormap(tints), sets.reshape(_ROWS, _COLUMNS)
+    axes.pcolormesh(*edges, cells, cmap=colours, vmin=-0.5, vmax=len(tints) - 0.5, rasterized=True)
     return entries
 
 
 def _critical_curves(region: Region, fixed: Array) -> list[Array]:
-    """The first unit coordinate of the singular ends and the changes of stability, or NaN."""
+    """The lam of the singular ends and the changes of stability, or NaN."""
     table, (low, high) = features(fixed, region.degree), region.extent(fixed)
     curves = [table @ end for end, kept in zip(region.ends, region.singular, strict=True) if kept]
     if region.starts_stable:
         nearest = np.linalg.norm(fixed[:, None] - region.slices, axis=2).argmin(axis=1)
-        # Each line's curves hold up to the next line's first row, so that they join.
-        for line in np.unique(nearest):
-            near = (nearest == line) | (np.append(nearest[0], nearest[:-1]) == line)
-            for change in region.changes[line] @ table.T:
+        # Each slice's curves hold up to the next one's first row, so that they join.
+        for index in np.unique(nearest):
+            near = (nearest == index) | (np.append(nearest[0], nearest[:-1]) == index)
+            for change in region.changes[index] @ table.T:
                 # The edge of an unsettled stretch is no bifurcation.
                 known = near & region.settled(np.column_stack([change, fixed]))
                 curves.append(np.where(known, change, np.nan))
     return [np.where((c >= low - 1e-9) & (c <= high + 1e-9), c, np.nan) for c in curves]
 
 
-def _mark(axes: Axes, cut: Section, held: list[float], curves: Array) -> list[tuple[Artist, str]]:
-    """The located points. Those on no fitted curve are joined from line to line."""
+def _mark(axes: Axes, cut: Section, held: list[float], curves: Array) -> list[style.Entry]:
+    """The located points. Those on no fitted curve are joined from slice to slice."""
     points = critical_points(cut.model)
     scaled = cut.model.data.domain.to_scaled(points)
     kinds = {}
     loose: dict[tuple[str, str], dict[float, list[Array]]] = defaultdict(lambda: defaultdict(list))
-    for found, point, unit in zip(cut.model.data.bifurcations, points, scaled, strict=True):
-        if np.allclose(unit[2:], held):
-            kinds[found.kind] = Line2D([], [], **critical_mark(found.kind))
+    for found, point, place in zip(cut.model.data.bifurcations, points, scaled, strict=True):
+        if np.allclose(place[2:], held):
+            kinds[found.kind] = style.key(kind_name(found.kind), **critical_mark(found.kind))
             axes.plot(point[0], point[1], **critical_mark(found.kind))
-            if not (np.abs(curves[:, round(unit[1] * (_ROWS - 1))] - unit[0]) < _ON_CURVE).any():
-                loose[found.branch, found.kind][round(unit[1], 9)].append(point[:2])
-    for lines in loose.values():
-        for below, above in pairwise(sorted(lines[key], key=tuple) for key in sorted(lines)):
+            if not (np.abs(curves[:, round(place[1] * (_ROWS - 1))] - place[0]) < _ON_CURVE).any():
+                loose[found.branch, found.kind][round(place[1], 9)].append(point[:2])
+    for slices in loose.values():
+        for below, above in pairwise(sorted(slices[key], key=tuple) for key in sorted(slices)):
             for pair in zip(below, above, strict=True) if len(below) == len(above) else []:
                 axes.plot(*np.transpose(pair), color=INK, lw=0.8)
-    return [(handle, kind_name(kind)) for kind, handle in kinds.items()]
+    return list(kinds.values())

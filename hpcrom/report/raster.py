@@ -1,7 +1,5 @@
 """Samples fields on a regular grid over a 2D mesh, or over the mid-plane of a 3D one."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """A picture of one state on each branch: streamlines over a colour map."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -87,19 +85,15 @@ def state_figure(portrait: Portrait) -> Figure:
     axes = figure.add_subplot(facecolor=_SOLID)
     signed = low < -0.05 * high and high > -0.05 * low
     reach = max(-low, high)
-    image = axes.imshow(
-        portrait.shade,
-        _softened("RdBu_r" if signed else "YlGnBu"),
-        vmin=-reach if signed else low,
-        vmax=reach if signed else high,
-        origin="lower",
-        extent=(x[0] - dx, x[-1] + dx, y[0] - dy, y[-1] + dy),
-        aspect=shape / true_shape,
-        interpolation="nearest",
+    colours, extent = (
+        "RdBu_r" if signed else "YlGnBu",
+        (x[0] - dx, x[-1] + dx, y[0] - dy, y[-1] + dy),
     )
-    bar = figure.colorbar(
-        image, cax=axes.inset_axes((1 + 0.15 * shape / height, 0, 0.13 * shape / height, 1))
-    )
+    image = axes.imshow(portrait.shade, _softened(colours), origin="lower", extent=extent)
+    image.set(clim=(-reach, reach) if signed else (low, high), interpolation="nearest")
+    axes.set_aspect(shape / true_shape)
+    beside = axes.inset_axes((1 + 0.15 * shape / height, 0, 0.13 * shape / height, 1))
+    bar = figure.colorbar(image, cax=beside)
     bar.set_label(literal(portrait.quantity, 24))
     bar.locator = MaxNLocator(4)
     if portrait.flow is not None:

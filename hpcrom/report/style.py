@@ -1,7 +1,5 @@
 """What all figures share: colours, text that stays as typed, and saving."""
 
-from __future__ import annotations
-
 import colorsys
 import io
 import warnings
@@ -16,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 from matplotlib.ticker import AutoLocator, LogLocator, NullLocator
 
 from hpcrom._files import write_bytes
@@ -25,6 +24,7 @@ from hpcrom.study.domain import Parameter
 INK, GREY, FAINT = "#1f2933", "#6b7480", "#e6e9ed"
 PlotOptions = Mapping[str, Any]
 """Keyword arguments of matplotlib's `plot`."""
+Entry = tuple[Artist, str]
 FORMATS = ("png", "svg", "pdf")
 DPI = 150
 _COLOURS = (
@@ -102,7 +102,12 @@ def parameter_axis(axes: Axes, parameter: Parameter, axis: str = "x", margin: fl
         ruler.set_minor_locator(NullLocator())
 
 
-def legend(owner: Axes | Figure, entries: Sequence[tuple[Artist, str]], **options: Any) -> Legend:
+def key(label: str, **options: Any) -> Entry:
+    """A line or a mark for a legend."""
+    return Line2D([], [], **options), label
+
+
+def legend(owner: Axes | Figure, entries: Sequence[Entry], **options: Any) -> Legend:
     """Of (handle, plain text) pairs. A figure's legend stands to its right, unless told."""
     if isinstance(owner, Figure):
         options = {"loc": "outside right upper", "ncols": 1 + (len(entries) - 1) // 20} | options

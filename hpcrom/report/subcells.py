@@ -1,7 +1,5 @@
 """Splits the cells of a mesh into linear or quadratic ones that carry all fields."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import permutations

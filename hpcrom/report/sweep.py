@@ -1,18 +1,13 @@
 """The picture of a sweep: a panel for each output, stable states solid, unstable ones dashed."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from hpcrom.analysis.sweep import Sweep, by_stability
 from hpcrom.errors import InputError
@@ -24,10 +19,6 @@ from hpcrom.study.domain import Array
 _DASHES = {True: "-", False: "--", None: ":"}
 _STABILITY = {True: "stable", False: "unstable", None: "stability not known"}
 _NAMED_SHADES = 6
-
-
-def save_sweep(model: Model, result: Sweep, path: Path) -> None:
-    style.save_figure(sweep_figure(model, result), path)
 
 
 @style.styled()
@@ -56,16 +47,14 @@ def sweep_figure(model: Model, result: Sweep) -> Figure:
         if i + columns < len(model.outputs):
             axes.set_xlabel("")
     drawn = dict.fromkeys(curve.branch for curve in result.curves)
-    entries = [(_key(style.colour(model.branches.index(name))), name) for name in drawn]
+    entries = [style.key(name, color=style.colour(model.branches.index(name))) for name in drawn]
     kinds = {kind for curve in result.curves for _, _, kind in by_stability(curve)}
-    entries += [
-        (_key(style.INK, linestyle=_DASHES[k]), _STABILITY[k]) for k in _DASHES if k in kinds
-    ]
+    entries += [style.key(_STABILITY[k], c=style.INK, ls=_DASHES[k]) for k in _DASHES if k in kinds]
     if not all(curve.converged.all() for curve in result.curves):
-        entries.append((_key(style.INK, linestyle="", marker="x"), "no answer"))
+        entries.append(style.key("no answer", color=style.INK, linestyle="", marker="x"))
     for place in distinct if len(distinct) <= _NAMED_SHADES else [distinct[0], distinct[-1]]:
         if label := ", ".join(f"{n}={v:.4g}" for n, v in zip(others, place, strict=True)):
-            entries.append((_key(_shade(style.INK, strengths[place])), label))
+            entries.append(style.key(label, color=_shade(style.INK, strengths[place])))
     style.legend(figure, entries)
     return figure
 
@@ -89,7 +78,3 @@ def _draw(axes: Axes, curve: Solutions, x: Array, y: Array, colour: Any) -> None
 
 def _shade(colour: str, strength: float) -> tuple[float, ...]:
     return tuple(1 - strength * (1 - part) for part in to_rgb(colour))
-
-
-def _key(colour: Any, **options: Any) -> Artist:
-    return Line2D([], [], color=colour, **options)

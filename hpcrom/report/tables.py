@@ -1,7 +1,5 @@
 """The tables of the HTML page."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 
@@ -45,15 +43,11 @@ def branches(model: Model, fixed: Mapping[str, float]) -> str:
 
 def bifurcations(model: Model) -> str:
     header = ["Bifurcation", "Branch", *model.parameters, "Frequency"]
-    rows = [
-        [
-            kind_name(point.kind),
-            point.branch,
-            *(f"{point.parameters[name]:.6g}" for name in model.parameters),
-            f"{point.frequency:.6g}" if point.frequency else "-",
-        ]
-        for point in model.data.bifurcations
-    ]
+    rows = []
+    for point in model.data.bifurcations:
+        values = [f"{point.parameters[name]:.6g}" for name in model.parameters]
+        frequency = f"{point.frequency:.6g}" if point.frequency else "-"
+        rows.append([kind_name(point.kind), point.branch, *values, frequency])
     columns = len(header) - all(row[-1] == "-" for row in rows)
     return table(header[:columns], (row[:columns] for row in rows))
 

@@ -1,7 +1,5 @@
 """Writes a solution's fields as a VTK unstructured grid, for ParaView."""
 
-from __future__ import annotations
-
 import base64
 import zlib
 from collections.abc import Mapping
@@ -52,11 +50,6 @@ def vtu_path(path: str | PathLike[str]) -> Path:
     return path if path.suffix.lower() == ".vtu" else path.with_name(f"{path.name}.vtu")
 
 
-def require_cells(layouts: Mapping[str, Layout]) -> None:
-    if not layouts or not all(layout.cells.size for layout in layouts.values()):
-        raise InputError("this model holds no mesh, so it cannot be written for ParaView")
-
-
 def write_fields(
     layouts: Mapping[str, Layout],
     fields: Mapping[str, Array],
@@ -64,7 +57,8 @@ def write_fields(
     parameters: Mapping[str, float],
 ) -> None:
     """Nodal values on their layouts. The parameters go in as field data."""
-    require_cells(layouts)
+    if not layouts or not all(layout.cells.size for layout in layouts.values()):
+        raise InputError("this model holds no mesh, so it cannot be written for ParaView")
     degree = max(layout.degree for layout in layouts.values())
     order = min(degree, 2)
     mesh = split(layouts, fields, max(degree - 1, 1), order)

@@ -1,7 +1,5 @@
 """What a query returns."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field

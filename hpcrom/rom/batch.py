@@ -1,13 +1,11 @@
 """Answers at many points of one branch that share a cluster, also at and beside bifurcations."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hpcrom.rom.answers import NOT_CONVERGED, OK, WRONG_BRANCH, Solutions
-from hpcrom.rom.critical import AT, BLUR, NEAR, SingularPoints
+from hpcrom.rom.critical import AT, BLUR, NEAR
 from hpcrom.rom.guess import lengths
-from hpcrom.rom.local import SHARE_OF_CLEARANCE, STEP, STEP_NEAR_RIVAL, LocalBranch
+from hpcrom.rom.local import CLEARANCE, LEAST_STEP, STEP, LocalBranch
 from hpcrom.rom.solvers import determinant_signs, gains, sensitivities, solve_many
 from hpcrom.study.domain import Array, Indices, Mask
 
@@ -27,13 +25,7 @@ class Batch:
     """
 
     def __init__(
-        self,
-        local: LocalBranch,
-        singular: SingularPoints,
-        points: Array,
-        scaled: Array,
-        nearest: Array,
-        solver: str,
+        self, local: LocalBranch, points: Array, scaled: Array, nearest: Array, solver: str
     ) -> None:
         self.local, self.operator, self.solver = local, local.operator, solver
         self.points, self.scaled, self.nearest = points, scaled, nearest
@@ -41,14 +33,14 @@ class Batch:
         self.theta, self.x = self.operator.coefficients(points), _states(self.guess)
         self.sizes = np.maximum(lengths(self.x[:, 1:]), local.data.floors.state)
         safe = local.clearance[self.intervals]
-        limits = STEP_NEAR_RIVAL * self.sizes, STEP * self.sizes
-        self.tolerances = np.clip(SHARE_OF_CLEARANCE * safe, *limits)
+        limits = LEAST_STEP * self.sizes, STEP * self.sizes
+        self.tolerances = np.clip(CLEARANCE * safe, *limits)
         self.iterations, self.converged = self._solve(slice(None), self.x)
         moved = lengths(self.x - self.guess[:, :-1])
         self.good = self.converged & (moved <= np.minimum(safe, local.guess.reach[self.intervals]))
         if (doubtful := self.converged & ~self.good).any():
             self.good[doubtful] = local.holds(scaled[doubtful], self.x[doubtful])
-        self.guessed, self.sides = self._beside_singular_points(singular)
+        self.guessed, self.sides = self._beside_singular_points()
         if self.guessed.any():
             self._take_guesses(self.guessed)
 
@@ -67,7 +59,7 @@ class Batch:
         limits = self.tolerances[rows], self.sizes[rows]
         return solve_many(self.operator, self.theta[rows], x, *limits, self.solver)
 
-    def _beside_singular_points(self, singular: SingularPoints) -> tuple[Mask, Array]:
+    def _beside_singular_points(self) -> tuple[Mask, Array]:
         """Solves again where that may help, and returns `guessed` and `sides`.
 
         At a singular point Newton's method magnifies the basis's error, or fails. The guess, which
@@ -78,8 +70,8 @@ class Batch:
         blurred = (distances <= NEAR) | ((distances <= BLUR) & ~self.good)
         if not blurred.any():
             return guessed, np.zeros(len(guessed))
-        blurred &= singular.between_slices(self.scaled)
-        sides = singular.inward(self.scaled, self.nearest) * blurred
+        blurred &= self.local.singular.between_slices(self.scaled)
+        sides = self.local.singular.inward(self.scaled, self.nearest) * blurred
         if len(rows := np.flatnonzero(sides)):
             x, kept = self._from_inside(rows, sides[rows])
             self.x[rows[kept]], self.good[rows[kept]] = x[kept], True

@@ -1,7 +1,5 @@
 """The points of a branch at which the Jacobian is singular, as a query meets them."""
 
-from __future__ import annotations
-
 from bisect import bisect
 
 import numpy as np

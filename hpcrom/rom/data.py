@@ -143,16 +143,16 @@ class ModelData:
     name: str
     identity: str
     unknowns: int
-    domain: Domain
+    domain: Annotated[Domain, Key(None)]
     coefficients: list[Expression]
     outputs: list[Output]
     branches: list[Branch]
     bifurcations: list[Bifurcation]
-    snapshots: Snapshots
-    clusters: list[Cluster]
+    snapshots: Annotated[Snapshots, Key(None)]
+    clusters: Annotated[list[Cluster], Key(None)]
     defaults: dict[str, str]
     floors: Floors
-    critical: CriticalStates
+    critical: Annotated[CriticalStates, Key(None)]
 
     def number(self, branch: str) -> int:
         """The place of a branch in `branches`."""

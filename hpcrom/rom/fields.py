@@ -1,7 +1,5 @@
 """Field reconstruction: the one online step whose cost grows with the mesh."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from pathlib import Path
 

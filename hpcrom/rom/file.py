@@ -1,12 +1,10 @@
 """The model file: HDF5, with a JSON header and a checksum on every array."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +15,7 @@ from hpcrom._files import Patient, replacing
 from hpcrom._json import Json, annotated_fields, from_json, to_json
 from hpcrom._version import __version__
 from hpcrom.errors import ModelFileError
-from hpcrom.rom.data import (
-    SMALLEST_NORM,
-    Bifurcation,
-    Branch,
-    Cluster,
-    CriticalStates,
-    Floors,
-    ModelData,
-    Output,
-    Snapshots,
-)
+from hpcrom.rom.data import SMALLEST_NORM, Cluster, CriticalStates, ModelData, Snapshots
 from hpcrom.rom.tensor import TensorOperator
 from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.expressions import Expression
@@ -71,7 +59,9 @@ def write_model(
         h5py.File(raw, "w", libver=("v110", "v110")) as file,
     ):
         file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
-        _put_json(file, "header", _header(data))
+        header = {"written_by": __version__} | to_json(data) | to_json(data.domain)
+        header["equations"] = [cluster.operator.equations for cluster in data.clusters]
+        _put_json(file, "header", header)
         _put(file, "snapshots", _arrays(data.snapshots))
         _put(file, "critical", _arrays(data.critical))
         for k, cluster in enumerate(data.clusters):
@@ -90,50 +80,26 @@ def write_model(
 def read_model(path: Path) -> ModelData:
     with _opened(path) as file:
         header = _json(file, "header")
-        domain = from_json(Domain, header)
-        coefficients = [Expression.from_lists(tree) for tree in header["coefficients"]]
-        clusters = []
+        domain, clusters = from_json(Domain, header), []
+        formulas = [Expression.from_stored(tree) for tree in header["coefficients"]]
         for k, equations in enumerate(header["equations"]):
             arrays = _get(file, f"clusters/{k}")
             tensors = {name: arrays.pop(name) for name in _OPERATOR_ARRAYS}
-            operator = TensorOperator(domain, coefficients, equations, **tensors)
+            operator = TensorOperator(domain, formulas, equations, **tensors)
             # Format 1 has no offsets or scales, so its bases are orthonormal in L2.
             arrays.setdefault("norm", np.eye(operator.size)[1:])
             clusters.append(Cluster(operator, **arrays))
         if "floors" in header:
-            floors = from_json(Floors, header["floors"])
             critical = from_json(CriticalStates, _get(file, "critical"))
         else:
             largest = np.linalg.norm(clusters[0].coordinates[:, 1:], axis=1).max()
-            floor = float(SMALLEST_NORM * largest) or 1.0
-            floors, critical = Floors(floor, floor, {}), CriticalStates.none(len(domain))
-        return ModelData(
-            header["name"],
-            header["identity"],
-            header["unknowns"],
-            domain,
-            coefficients,
-            [
-                Output(o["name"], Expression.from_lists(o["scale"]), o["norm"])
-                for o in header["outputs"]
-            ],
-            [_branch(branch) for branch in header["branches"]],
-            [from_json(Bifurcation, found) for found in header["bifurcations"]],
-            from_json(Snapshots, _get(file, "snapshots")),
-            clusters,
-            header["defaults"],
-            floors,
-            critical,
-        )
-
-
-def _branch(stored: Json) -> Branch:
-    """JSON keeps no shape of an empty array."""
-    branch = from_json(Branch, stored)
-    region = branch.region
-    holes = region.holes.reshape(-1, 2, region.slices.shape[1] + 1)
-    changes = [rows.reshape(-1, region.ends.shape[1]) for rows in region.changes]
-    return replace(branch, region=replace(region, holes=holes, changes=changes))
+            floor, critical = (
+                float(SMALLEST_NORM * largest) or 1.0,
+                CriticalStates.none(len(domain)),
+            )
+            header["floors"] = {"state": floor, "norm": floor, "fields": {}}
+        tables = {"snapshots": from_json(Snapshots, _get(file, "snapshots")), "critical": critical}
+        return from_json(ModelData, header, domain=domain, clusters=clusters, **tables)
 
 
 def read_modes(path: Path, identity: str, cluster: int) -> tuple[Array, Array]:
@@ -146,23 +112,6 @@ def read_layouts(path: Path, identity: str) -> list[Layout]:
     with _opened(path, identity) as file:
         described = _json(file, "layouts")
         return [Layout(**parts, **_get(file, f"fields/{i}")) for i, parts in enumerate(described)]
-
-
-def _header(data: ModelData) -> Json:
-    return {
-        "written_by": __version__,
-        "name": data.name,
-        "identity": data.identity,
-        "unknowns": data.unknowns,
-        "parameters": to_json(data.domain.parameters),
-        "coefficients": [coefficient.tree for coefficient in data.coefficients],
-        "outputs": [{"name": o.name, "scale": o.scale.tree, "norm": o.norm} for o in data.outputs],
-        "branches": to_json(data.branches),
-        "bifurcations": to_json(data.bifurcations),
-        "equations": [cluster.operator.equations for cluster in data.clusters],
-        "defaults": data.defaults,
-        "floors": to_json(data.floors),
-    }
 
 
 def _arrays(table: object) -> dict[str, np.ndarray]:

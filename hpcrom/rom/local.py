@@ -1,19 +1,18 @@
 """One branch as one cluster sees it: the first guesses, and the test that a solve stayed on it."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
+from hpcrom.rom.critical import SingularPoints
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.guess import Guess, clearance, lengths
 from hpcrom.rom.solvers import determinant_signs, gains
 from hpcrom.study.domain import Array, Mask
 
-STEP, STEP_NEAR_RIVAL, SHARE_OF_CLEARANCE = 1e-5, 1e-9, 1e-3
+STEP, LEAST_STEP, CLEARANCE = 1e-5, 1e-9, 1e-3
 """Newton's last step, as a share of the state. The error left is about its square, except next to
-another branch, where the step must also be small beside the distance to it."""
+another branch, where the step must also be a small share of the `CLEARANCE` to it."""
 SAME_STATE = 1e-6
 """States that differ by this share are one, at the accuracy that bases commonly have."""
 _CALM = 2.0
@@ -31,8 +30,10 @@ class LocalBranch:
         isometric: whether a reduced state is as long as its L2 norm, which saves a product.
     """
 
-    def __init__(self, data: ModelData, k: int, guess: Guess, rivals: list[Guess]) -> None:
-        self.data, self.guess, self.rivals = data, guess, rivals
+    def __init__(
+        self, data: ModelData, k: int, guess: Guess, rivals: list[Guess], singular: SingularPoints
+    ) -> None:
+        self.data, self.guess, self.rivals, self.singular = data, guess, rivals, singular
         self.cluster = cluster = data.clusters[k]
         self.operator, self.spans = cluster.operator, cluster.spans.tolist()
         self.clearance, self.calm = clearance(guess, rivals), self._calm()
@@ -80,10 +81,7 @@ def guess_of(data: ModelData, branch: int, k: int) -> Guess:
     """Through the snapshots and the critical states of a branch, in the basis of cluster k."""
     snapshots, critical = data.snapshots, data.critical
     mine = np.append(snapshots.branches, critical.branches) == branch
-    return Guess.through(
-        data.branches[branch].region,
-        np.vstack([data.domain.to_scaled(snapshots.points), critical.scaled])[mine],
-        np.append(snapshots.slices, critical.slices)[mine],
-        data.clusters[k].coordinates[mine],
-        data.floors.state,
-    )
+    scaled = np.vstack([data.domain.to_scaled(snapshots.points), critical.scaled])[mine]
+    slices, values = np.append(snapshots.slices, critical.slices), data.clusters[k].coordinates
+    region = data.branches[branch].region
+    return Guess.through(region, scaled, slices[mine], values[mine], data.floors.state)

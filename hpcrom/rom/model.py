@@ -76,34 +76,22 @@ class Model:
         """What `hpcrom info` shows. Branches' ranges hold at the middle of other parameters."""
         data, snapshots, names = self.data, self.data.snapshots, self.branches
         middle = self._domain.named(self._domain.from_scaled(np.full(len(self._domain), 0.5)))
-        counts = np.bincount(snapshots.branches).tolist()
-        return {
-            "name": data.name,
-            "unknowns": data.unknowns,
-            "snapshots": len(snapshots.points),
-            "parameters": {name: list(span) for name, span in self.parameters.items()},
-            "outputs": self.outputs,
-            "defaults": dict(data.defaults),
-            "branches": [
-                {
-                    "name": name,
-                    "snapshots": count,
-                    "ranges": [*map(list, self.ranges(name, middle))],
-                    "unsettled": [*map(list, stretches(data, name, middle, unsettled=True))],
-                }
-                for name, count in zip(names, counts, strict=True)
-            ],
-            "bifurcations": self.bifurcations,
-            "clusters": [
-                {
-                    "size": len(members),
-                    "modes": cluster.modes,
-                    "branches": [names[number] for number in np.unique(members)],
-                }
-                for k, cluster in enumerate(data.clusters)
-                for members in [snapshots.branches[snapshots.clusters == k]]
-            ],
-        }
+        branches, clusters = [], []
+        for name, count in zip(names, np.bincount(snapshots.branches).tolist(), strict=True):
+            held, unknown = (
+                stretches(data, name, middle, unsettled=flag) for flag in (False, True)
+            )
+            branches.append(
+                {"name": name, "snapshots": count, "ranges": held, "unsettled": unknown}
+            )
+        for k, cluster in enumerate(data.clusters):
+            members = snapshots.branches[snapshots.clusters == k]
+            owners = [names[number] for number in np.unique(members)]
+            clusters.append({"size": len(members), "modes": cluster.modes, "branches": owners})
+        sizes = {"name": data.name, "unknowns": data.unknowns, "snapshots": len(snapshots.points)}
+        asked = {"parameters": self.parameters, "outputs": self.outputs, "defaults": data.defaults}
+        parts = {"branches": branches, "bifurcations": data.bifurcations, "clusters": clusters}
+        return dict(to_json({**sizes, **asked, **parts}))
 
     def nodes(self, field: str) -> Array:
         """The points, (nodes, dimension), at which `Solution.fields` gives this field."""

@@ -5,8 +5,6 @@ offset, the boundary values prescribe the lifts, and there is one equation for e
 Readings are further functions of (x, mu), from which the error estimate and the outputs are made.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 

@@ -1,7 +1,5 @@
 """How a query becomes an answer: select a cluster, guess, solve, and check the branch."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import NamedTuple
@@ -15,14 +13,7 @@ from hpcrom.rom.critical import SingularPoints
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.fields import Fields
 from hpcrom.rom.guess import Guess
-from hpcrom.rom.local import (
-    SAME_STATE,
-    SHARE_OF_CLEARANCE,
-    STEP,
-    STEP_NEAR_RIVAL,
-    LocalBranch,
-    guess_of,
-)
+from hpcrom.rom.local import CLEARANCE, LEAST_STEP, SAME_STATE, STEP, LocalBranch, guess_of
 from hpcrom.rom.ranges import outside
 from hpcrom.rom.selection import CRITERIA, SCOPES, Selector
 from hpcrom.rom.solvers import SOLVERS, gains, solve
@@ -103,14 +94,12 @@ class Queries:
         # Solve, and check that the state has stayed on its branch.
         point = dict(zip(data.domain.names, values, strict=True))
         operator = local.operator.at(point, x, solver == "oseen")
-        tolerance = min(max(SHARE_OF_CLEARANCE * safe, STEP_NEAR_RIVAL * size), STEP * size)
+        tolerance = min(max(CLEARANCE * safe, LEAST_STEP * size), STEP * size)
         steps, converged = solve(operator, x, local.operator.equations, tolerance, size, solver)
         state = x.tolist()
         moved, same = math.dist(state, start), SAME_STATE * size
-        good = converged and moved <= reach + same
-        if not (
-            good and (moved <= max(safe, same) or local.is_nearest(scaled, [*state, missed], moved))
-        ):
+        alone = moved <= max(safe, same) or local.is_nearest(scaled, [*state, missed], moved)
+        if not (converged and alone and moved <= reach + same):
             return self.one_of_many(values, choice)
         # Read off the outputs and the error estimate.
         readings, ((_, count), *spans) = operator.readings(x), local.spans
@@ -171,7 +160,7 @@ class Queries:
                     step = max(_VALUES_PER_BATCH // max(local.operator.width, local.guess.width), 1)
                     for part in (mine[i : i + step] for i in range(0, len(mine), step)):
                         where = points[rows[part]], scaled[part], nearest[part]
-                        batch = Batch(local, singular, *where, solver)
+                        batch = Batch(local, *where, solver)
                         batch.write(result, rows[part])
                         if states is not None:
                             states.append((rows[part], batch.theta, batch.x))
@@ -200,7 +189,8 @@ class Queries:
             # With no equations there is no solve that could stray to another branch.
             count = len(self.data.branches) if self.data.clusters[k].operator.equations else 0
             rivals = [self._guess(other, k) for other in range(count) if other != branch]
-            self._locals[branch, k] = LocalBranch(self.data, k, self._guess(branch, k), rivals)
+            guess, singular = self._guess(branch, k), self.singular[branch]
+            self._locals[branch, k] = LocalBranch(self.data, k, guess, rivals, singular)
         return self._locals[branch, k]
 
     def _guess(self, branch: int, k: int) -> Guess:

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
 
-from hpcrom._json import Key
+from hpcrom._json import Json, Key, from_json
 from hpcrom.study.designs import product
 from hpcrom.study.domain import Array, Mask
 
@@ -75,6 +75,14 @@ class Region:
     changes: list[Array]
     faces: Array | None = None
     unsettled: Array | None = None
+
+    @classmethod
+    def from_stored(cls, stored: Json) -> Region:
+        """JSON keeps no shape of an empty array."""
+        region = from_json(cls, stored)
+        holes = region.holes.reshape(-1, 2, region.slices.shape[1] + 1)
+        changes = [rows.reshape(-1, region.ends.shape[1]) for rows in region.changes]
+        return replace(region, holes=holes, changes=changes)
 
     def extent(self, fixed: Array) -> tuple[Array, Array]:
         low, high = self.ends @ features(fixed, self.degree).T

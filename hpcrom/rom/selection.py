@@ -1,7 +1,5 @@
 """Picks the cluster for a query, from its parameters and its branch."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

@@ -3,8 +3,6 @@
 Both iterate A step = r(x), unknowns <- unknowns - step, where A is the Jacobian or Oseen's matrix.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import numpy as np

@@ -7,8 +7,6 @@ the readings follow. With S the part of T that is symmetric in j and k, the Jaco
 2 theta . S x. Oseen's matrix takes only x_j from the last iterate.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property

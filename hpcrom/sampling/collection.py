@@ -1,7 +1,5 @@
 """From the stored snapshots of a diagram to their `SnapshotSet`."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hpcrom.continuation.diagram import BifurcationDiagram

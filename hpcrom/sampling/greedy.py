@@ -1,7 +1,5 @@
 """Greedy sampling: each round adds snapshots where the error estimate is worst."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,16 +51,12 @@ def trial_points(snapshots: SnapshotSet, diagram: BifurcationDiagram, study: Stu
         kept = region.contains(scaled)
         kept &= [diagram.clearance(name, point)[1] >= margin for point in scaled]
         parts.append((np.full(len(scaled), number)[kept], scaled[kept], places[kept], gaps[kept]))
-    return TrialPoints(*map(np.concatenate, zip(*parts, strict=True)))
+    branches, scaled, places, gaps = map(np.concatenate, zip(*parts, strict=True))
+    return TrialPoints(branches, scaled, places, gaps, all_fields=study.tolerance is not None)
 
 
 def next_round(
-    key: str,
-    snapshots: SnapshotSet,
-    trials: TrialPoints,
-    errors: Array,
-    study: Study,
-    earlier: list[Round],
+    snapshots: SnapshotSet, trials: TrialPoints, errors: Array, study: Study, past: list[Round]
 ) -> Round | None:
     """None if the estimated `errors` meet the study's tolerance, or no round is worth its cost."""
     if study.tolerance is None:
@@ -72,11 +66,11 @@ def next_round(
     if not worst:
         return None
     excess = float(np.log10(np.clip(errors, goal, 1) / goal).mean())
-    excesses = [before.excess for before in earlier if before.tolerance == study.tolerance]
+    excesses = [before.excess for before in past if before.tolerance == study.tolerance]
     if not worth_a_round([*excesses, excess], study.sampling.max_rounds):
         return None
     points = [(names[trials.branches[i]], trials.scaled[i].tolist()) for i in worst]
-    return Round(key=key, points=points, excess=excess, tolerance=study.tolerance)
+    return Round(points=points, excess=excess, tolerance=study.tolerance)
 
 
 def worth_a_round(excesses: list[float], max_rounds: int) -> bool:

@@ -1,7 +1,5 @@
 """Where to sample a branch, in scaled coordinates."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from itertools import pairwise
 
@@ -14,6 +12,7 @@ from hpcrom.study.designs import design
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Study
 
+Lams = Collection[float]
 _PACKING_RATIO = 2.5
 """Between the distances of packed samples from their bifurcation. Six then reach to 2e-4."""
 _WIDEST_GAP = 1.6
@@ -73,12 +72,7 @@ def closest(study: Study, wanted: tuple[float, float]) -> float:
 
 
 def extras(
-    study: Study,
-    segment: Segment,
-    region: Region,
-    taken: list[float],
-    forks: Collection[float],
-    stepped: bool,
+    study: Study, segment: Segment, region: Region, taken: Lams, forks: Lams, stepped: bool
 ) -> list[float]:
     """What a traced segment still needs: its ends, packing at bifurcations, and no wide gaps.
 

@@ -1,7 +1,5 @@
 """Has the samples of each branch solved, as soon as continuation has passed them. A plan."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -26,7 +24,7 @@ _ON_BRANCH = 1e-2
 
 @dataclass
 class Sampler:
-    """Submits snapshots to a plan, which `groups` groups work on.
+    """Submits snapshots to a plan.
 
     Attributes:
         prefix: starts the key of each snapshot.
@@ -38,7 +36,6 @@ class Sampler:
     context: SolverContext
     study: Study
     prefix: str
-    groups: int
     inherited: Sequence[Snapshot] = ()
     stepped: Collection[str] = ()
 
@@ -132,7 +129,7 @@ class Sampler:
         return f"{self.prefix}-{digest(*parts)}"
 
     def _submit(self, targets: list[Target]) -> None:
-        arguments = targets, self.study.solver, self.groups, "snapshots"
+        arguments = targets, self.study.solver, "snapshots"
         self._futures += submit_snapshots(self.plan, self.context, *arguments)
 
     async def _collect(

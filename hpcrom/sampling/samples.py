@@ -1,7 +1,5 @@
 """Which snapshot lies on which branch, and what the model may claim where one is missing."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Annotated

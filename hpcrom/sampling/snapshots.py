@@ -1,7 +1,5 @@
 """Solves and checks states on known branches, several on one factorization. Collective."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -9,7 +7,6 @@ from typing import Annotated
 
 import numpy as np
 
-from hpcrom.continuation.branches import PRIORITIES
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.curve import Curve
 from hpcrom.continuation.natural import natural_continuation
@@ -62,15 +59,10 @@ class _Job:
 
 
 def submit_snapshots(
-    plan: Plan,
-    context: SolverContext,
-    targets: list[Target],
-    settings: Solver,
-    groups: int,
-    stage: str,
+    plan: Plan, context: SolverContext, targets: list[Target], settings: Solver, stage: str
 ) -> list[Future[Snapshot]]:
     """Neighbours on one slice share a task. With many groups, tasks are made smaller."""
-    size = max(1, min(_BLOCK, 4 * _BLOCK // groups))
+    size = max(1, min(_BLOCK, 4 * _BLOCK // plan.groups))
     blocks: list[list[Target]] = []
     for target in sorted(targets, key=lambda target: target.scaled[::-1]):
         (lam, *fixed), first = target.scaled, blocks[-1][0].scaled if blocks else None
@@ -89,7 +81,7 @@ def submit_snapshots(
             return solve_snapshots(context, [t for t in block if t.key not in plan.known], settings)
 
         keys = [target.key for target in block]
-        return plan.submit(Snapshot, keys, context.metered(work), stage, PRIORITIES["snapshots"])
+        return plan.submit(Snapshot, keys, context.metered(work), stage)
 
     return [submit(block) for block in blocks]
 

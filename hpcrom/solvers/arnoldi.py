@@ -4,8 +4,6 @@ SLEPc's solvers give the eigenvalues that converged. To call a state stable one 
 that there is no other, which needs the Hessenberg matrix of an unrestarted process.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,6 +1,5 @@
 """The rightmost eigenvalues of a linear map of states, by SLEPc's Krylov-Schur method."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from slepc4py import SLEPc
 from hpcrom.errors import HpcromError
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.balancing import Balancing
+from hpcrom.solvers.linear import LinearMap
 from hpcrom.solvers.options import PREFIX
 from hpcrom.study.domain import Array
 
@@ -18,7 +18,7 @@ _RESTARTS = 10
 
 
 class _Operator:
-    def __init__(self, apply: Callable[[Array], Array]) -> None:
+    def __init__(self, apply: LinearMap) -> None:
         self.apply = apply
         self.error: HpcromError | None = None
 
@@ -34,21 +34,19 @@ class _Operator:
 
 
 def rightmost(
-    balancing: Balancing,
-    apply: Callable[[Array], Array],
-    start: Array,
-    count: int,
-    tolerance: float,
-    subspace: int,
+    balancing: Balancing, apply: LinearMap, start: Array, count: int, tolerance: float, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. About `count` eigenvalues, if they converge, and their balanced vectors."""
+    """Collective. About `count` eigenvalues, if they converge, and their balanced vectors.
+
+    `size` is that of the Krylov space.
+    """
     comm, operator = (
         balancing.unknowns.comm,
         _Operator(lambda x: balancing.coordinates(apply(balancing.state(x)))),
     )
     owned = len(balancing.factors)
-    size = (owned, int(allreduce(comm, owned)))
-    matrix = PETSc.Mat().createPython((size, size), operator, comm=comm)
+    shape = (owned, int(allreduce(comm, owned)))
+    matrix = PETSc.Mat().createPython((shape, shape), operator, comm=comm)
     matrix.setUp()
     real, imaginary = matrix.createVecs()
     eps = SLEPc.EPS().create(comm)
@@ -56,7 +54,7 @@ def rightmost(
         eps.setOptionsPrefix(PREFIX)
         eps.setOperators(matrix)
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        eps.setDimensions(max(min(count, size[1] // 4), 1), min(subspace, size[1]))
+        eps.setDimensions(max(min(count, shape[1] // 4), 1), min(size, shape[1]))
         eps.setTolerances(tolerance, _RESTARTS)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         real.array[:] = balancing.coordinates(start)

@@ -1,7 +1,5 @@
 """The full-order model as a nonlinear system."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hpcrom.fom.problem import Problem

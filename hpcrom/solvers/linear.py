@@ -1,7 +1,5 @@
 """The seam of linear solvers: (J + s M) x = b, prepared at one state and used many times."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager

@@ -32,11 +32,8 @@ _TOO_LONG = "the time steps do not settle; lower solver.time_step"
 def march(system: FullOrderSystem, guess: Array, mu: Array, settings: Solver) -> Array:
     """Steps until |u_n - u_(n-1)| <= `settings.tolerance` |u_n|."""
     model, norm, velocity = system.model, system.unknowns.norm, system.unknowns.dynamic
-    theta, coupling, rate = (
-        model.theta(mu),
-        model.linear[COUPLING][1],
-        1 / (settings.time_step or 1),
-    )
+    theta, coupling = model.theta(mu), model.linear[COUPLING][1]
+    rate = 1 / (settings.time_step or 1.0)
     state, frozen, restless = system.with_boundary(guess, mu), None, 0
     with ExitStack() as stack:
         momentum, projection = solvers = [

@@ -28,6 +28,7 @@ _EXACT = 1e-100
 """The accuracy asked of a field that is exactly zero, so that it must stay so."""
 _LOST = 1e-3
 """A solve that keeps no more digits than this has a condition number of 1e13 or so."""
+Updates = Callable[[list[int], Array], Array]
 
 
 class Anderson:
@@ -79,12 +80,7 @@ class Anderson:
         return len(sizes) >= MAX_CHORD_STEPS or (len(sizes) > 6 and sizes[-1] > 0.2 * sizes[-6])
 
 
-def chord(
-    updates: Callable[[list[int], Array], Array],
-    guesses: Array,
-    comm: Comm,
-    weights: Array,
-) -> tuple[Array, list[bool]]:
+def chord(updates: Updates, guesses: Array, comm: Comm, weights: Array) -> tuple[Array, list[bool]]:
     """Collective. Iterate on all rows of `guesses` at once, until each converges or stalls.
 
     `updates(rows, iterates)` gives the chord step of each. A row has converged once that is

@@ -1,7 +1,5 @@
 """The full-order model's linear solver: MUMPS, or any Krylov method that `solver.petsc` names."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 

@@ -4,8 +4,6 @@ A field is measured by its variation |u - mean(u)|, and no more finely than its 
 called its noise. Arrays of sizes, scales and noise have an entry for each field. All is collective.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from hpcrom.parallel.groups import allreduce

@@ -3,8 +3,6 @@
 Newton's method, the eigenvalue search and all of continuation see a problem only through this.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 

@@ -1,7 +1,5 @@
 """The unknowns of a nonlinear system: their fields, their norms, and sketches of a state."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The box of parameters, and its map to the unit cube."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

@@ -66,8 +66,11 @@ class Expression:
     def parse(cls, source: str | float) -> Expression:
         return cls(parse(source) if isinstance(source, str) else ("number", float(source)))
 
+    def to_stored(self) -> Tree:
+        return self.tree
+
     @classmethod
-    def from_lists(cls, nested: list[Any]) -> Expression:
+    def from_stored(cls, nested: list[Any]) -> Expression:
         """The expression whose tree went through JSON."""
 
         def convert(node: list[Any]) -> Tree:

@@ -11,18 +11,12 @@ from pydantic import ValidationError
 from hpcrom._json import Json
 from hpcrom.errors import InputError
 from hpcrom.studies import builtin_studies
+from hpcrom.study import tomltext
 from hpcrom.study.checks import KeyedError, check_study
 from hpcrom.study.schema import Study
 from hpcrom.study.spelling import check_keys, fold, respell, respell_key
 from hpcrom.study.text import excerpt, meant, read_text
-from hpcrom.study.tomltext import (
-    BACKSLASH_HINT,
-    DECIMAL_HINT,
-    MAX_DEPTH,
-    Key,
-    key_lines,
-    parse_toml,
-)
+from hpcrom.study.tomltext import DECIMAL_HINT, MAX_DEPTH, Key, parse_toml
 
 MAX_BYTES = 2**20
 
@@ -79,7 +73,7 @@ def study_from(settings: Json, folder: Path) -> Study:
                 continue
             # TOML reads the \f of "meshes\fine.msh" as a control character.
             if re.search(r"[\b\t\n\f\r]", section[key]):
-                raise KeyedError((name, key), BACKSLASH_HINT)
+                raise KeyedError((name, key), tomltext.BACKSLASH_HINT)
             section[key] = str((folder / section[key]).absolute())
     try:
         study = Study.model_validate(settings)
@@ -148,7 +142,7 @@ def locate_error(source: str | Path, overrides: Sequence[str], error: KeyedError
         path = find_study(source)
         text = read_text(path, MAX_BYTES)
         parse_toml(text)
-        lines = key_lines(text)
+        lines = tomltext.key_lines(text)
     nearest = max(lines, key=lambda key: _likeness(key, error.key), default=())
     shared = _likeness(nearest, error.key)[0]
     place = f"{path}, line {lines[nearest]}" if shared else str(path)

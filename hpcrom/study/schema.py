@@ -1,7 +1,5 @@
 """The keys of a study file, with their defaults and limits."""
 
-from __future__ import annotations
-
 import math
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self

@@ -132,12 +132,8 @@ def _column(header: _Header, name: str, names: Sequence[str]) -> list[int]:
 
 def _rows(lines: list[str], header: _Header, columns: list[int]) -> tuple[list[str], list[int]]:
     """The cells of these columns, row after row, and the line number of each row."""
-    reader = csv.reader(
-        (line + "\n" for line in lines[header.end :]),
-        delimiter=header.delimiter or "\t",
-        skipinitialspace=True,
-        strict=True,
-    )
+    body, delimiter = (line + "\n" for line in lines[header.end :]), header.delimiter or "\t"
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True, strict=True)
     cells: list[str] = []
     numbers: list[int] = []
     width, start = len(header.cells), header.end + 1

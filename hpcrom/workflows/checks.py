@@ -1,7 +1,5 @@
 """Holds a model file against full-order solves, which start from the skeleton, not from it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -66,7 +64,7 @@ def stored_references(
     async def program(plan: Plan) -> None:
         unique = list({target.key: target for target in targets}.values())
         solver = reference_solver(context.study)
-        submit_snapshots(plan, context.solving, unique, solver, context.groups.count, "validation")
+        submit_snapshots(plan, context.solving, unique, solver, "validation")
 
     context.run(program)
     return [context.known.read(Snapshot, target.key) for target in targets]

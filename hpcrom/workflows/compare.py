@@ -1,9 +1,7 @@
 """The paper's table for a finished run: other clusterings and methods, from its snapshots."""
 
-from __future__ import annotations
-
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
@@ -33,7 +31,7 @@ from hpcrom.workflows.scoring import Answer, Row
 from hpcrom.workflows.selection import BranchSelection
 from hpcrom.workflows.solved import SolvedSnapshots
 from hpcrom.workflows.stages import Progress, Stages, launched
-from hpcrom.workflows.validate import answers, reopen
+from hpcrom.workflows.validate import Branches, Points, answers, reopen
 from hpcrom.workflows.variants import Variants, default_settings, paper_settings
 
 _SCRATCH = ".compare"
@@ -60,8 +58,8 @@ class Comparison:
 
 def compare(
     folder: str | PathLike[str],
-    points: Sequence[Mapping[str, float]] | None = None,
-    branch: str | Sequence[str | None] | None = None,
+    points: Points | None = None,
+    branch: Branches = None,
     *,
     clusters: Sequence[int] | None = None,
     all_branches: bool = False,
@@ -146,16 +144,11 @@ def _read_results(context: RunContext, folder: RunFolder, outcome: Outcome) -> N
 
 
 def _test_points(
-    study: Study,
-    model: Model,
-    points: Sequence[Mapping[str, float]] | None,
-    branch: str | Sequence[str | None] | None,
-    all_branches: bool,
+    study: Study, model: Model, points: Points | None, branch: Branches, all_branches: bool
 ) -> tuple[BranchSelection, list[Query]]:
     regions = {branch.name: branch.region for branch in model.data.branches}
-    if branch is None or isinstance(branch, str):
-        asked = [branch] * len(points or [None])
-    elif len(asked := list(branch)) != len(points or []):
+    asked = [branch] if branch is None or isinstance(branch, str) else list(branch)
+    if not isinstance(branch, str | None) and len(asked) != len(points or []):
         raise InputError("give one branch, or one for each point")
     for name in filter(None, asked):
         if name not in regions:
@@ -165,11 +158,10 @@ def _test_points(
         planned = planned_queries(study, model, spread=not study.validation.points)
         queries = [query for query in planned if branch in (None, query[0])]
     else:
-        found = answers(model, points, asked[: len(points)])
+        found = answers(model, points, branch)
         queries = [(solution.branch, list(solution.parameters.values())) for solution in found]
-    queries = [
-        q for q in queries if selection.follows(q[0], study.domain.to_scaled(np.array([q[1]])))[0]
-    ]
+    scaled = [study.domain.to_scaled(np.array([point])) for _, point in queries]
+    queries = [q for q, at in zip(queries, scaled, strict=True) if selection.follows(q[0], at)[0]]
     if not queries:
         where = f" on {branch}" if isinstance(branch, str) else ""
         raise InputError(f"there are no test points{where}; give some with --at or --points")

@@ -1,7 +1,5 @@
 """What the stages of a run with full-order solves share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """The checks behind `hpcrom doctor`. Each loads what it needs, since anything may be broken."""
 
-from __future__ import annotations
-
 import os
 import platform
 import shlex

@@ -1,7 +1,5 @@
 """The run folder: what it holds, for which problem, and what can be trusted in it."""
 
-from __future__ import annotations
-
 import io
 import json
 import shutil
@@ -202,13 +200,10 @@ def _fingerprint(study: Study, mesh: MeshData) -> dict[str, str]:
     def trees(formulas: list[Any] | None) -> list[Any]:
         return [f if f == FREE else Expression.parse(f).tree for f in formulas or []]
 
-    conditions = [
-        (
-            {field: trees(values) for field, values in boundary.values.items()},
-            trees(boundary.traction),
-        )
-        for boundary in study.boundary.values()
-    ]
+    conditions = []
+    for boundary in study.boundary.values():
+        values = {field: trees(formulas) for field, formulas in boundary.values.items()}
+        conditions.append((values, trees(boundary.traction)))
     marks = mark_boundaries(mesh, study.boundary)
     if study.fluid is not None:
         equations: Any = trees([study.fluid.viscosity]), trees(study.fluid.force)

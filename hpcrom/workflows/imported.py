@@ -1,7 +1,5 @@
 """Another solver's snapshots as a `SnapshotSource`. With no equations, the model interpolates."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

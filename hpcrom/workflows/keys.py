@@ -7,13 +7,8 @@ The problem itself is not named: a folder holds one problem only, as its `run.js
 from hpcrom._files import digest
 from hpcrom.study.schema import Study
 
-SKELETON, SNAPSHOTS, ROUNDS, CLUSTERS, CHECKS = RESULTS = (
-    "skeleton",
-    "snapshots",
-    "rounds",
-    "clusters",
-    "checks",
-)
+RESULTS = "skeleton", "snapshots", "rounds", "clusters", "checks"
+SKELETON, SNAPSHOTS, ROUNDS, CLUSTERS, CHECKS = RESULTS
 
 
 def skeleton_prefix(study: Study, version: int = 2) -> str:

@@ -6,8 +6,6 @@
 With equations, tuning follows the projection, and may send the run back for more samples.
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -24,7 +22,6 @@ from hpcrom.parallel.groups import Comm, Groups, everywhere, on_root
 from hpcrom.parallel.records import Result
 from hpcrom.parallel.stop import Stop
 from hpcrom.reduction.arrays import find_array
-from hpcrom.reduction.assembly import assemble_model
 from hpcrom.reduction.scattered import read_scatter
 from hpcrom.rom.model import Model, load
 from hpcrom.study.checks import KeyedError, blaming
@@ -89,8 +86,8 @@ def _run_solved(
         with stage("setup"):
             reused = _resume(context, folder, mesh, overwrite)
         with stage("snapshots"):
-            found = context.run(lambda p: trace_and_sample(p, context.solving, study, groups.count))
-        trained, variances, samples, rounds = train_in_rounds(context, found.diagram, found.samples)
+            found = context.run(lambda plan: trace_and_sample(plan, context.solving, study))
+        trained, samples = train_in_rounds(context, found.diagram, found.samples)
         with stage("model"):
             on_root(world, lambda: folder.summary.unlink(missing_ok=True))
             SolvedSnapshots(context).write(folder.model, trained)
@@ -99,12 +96,8 @@ def _run_solved(
             on_root(world, lambda: folder.write_outcome(outcome))
         with stage("validation"):
             checks = check_model(context, found.diagram, model)
-        busy = world.gather(dict(context.scheduler.busy)) or []
-        found = replace(found, samples=samples)
-        summary = on_root(world, lambda: _summary(context, found, trained, checks, reused))
-        summary = replace(summary, variances=variances, rounds=rounds)
-        summary = replace(summary, group_seconds=busy[:: groups.comm.size])
-        written = _write_summary(summary, study, folder, stage, model)
+        summary = _summary(context, replace(found, samples=samples), trained, checks, reused)
+        written = _write_summary(summary, model, folder, stage)
         on_root(world, lambda: folder.prune(trained.reduction.projections) if trained else None)
     assert summary.estimate is not None
     # The scope "all" asks for the paper's choice of cluster, with its known failures.
@@ -134,19 +127,16 @@ def _run_imported(
         finally:
             if world.rank == 0:
                 unpacked.unlink(missing_ok=True)
-        reduction, variances = train(stage, source, source.snapshots, study)
+        trained = train(stage, source, source.snapshots, study)
         with stage("model"):
-            trained = (
-                Trained(reduction, assemble_model(reduction, "nearest")) if reduction else None
-            )
             source.write(folder.model, trained)
             source.matrix.destroy()
+        summary, model = Summary(), None
         with stage("validation"):
-            checks = on_root(world, lambda: leave_one_out(trained.data) if trained else [])
-        summary = Summary(validation=Validation.of(checks), variances=variances)
-        return _write_summary(
-            summary, study, folder, stage, Model(trained.data) if trained else None
-        )
+            if trained is not None:
+                validation, model = Validation.of(leave_one_out(trained.data)), Model(trained.data)
+                summary = replace(trained.summary, validation=validation)
+        return _write_summary(summary, model, folder, stage)
 
 
 def _resume(context: RunContext, folder: RunFolder, mesh: MeshData, overwrite: bool) -> set[str]:
@@ -160,9 +150,8 @@ def _resume(context: RunContext, folder: RunFolder, mesh: MeshData, overwrite: b
     for path in damaged:
         note(f"{path} is damaged, and is solved again if it is needed")
     # What failed with other settings of the solver is tried again.
-    context.known.update(
-        {k: known[k] for k in known if known.read(Result, k).solver in (None, solver)}
-    )
+    standing = [key for key in known if known.read(Result, key).solver in (None, solver)]
+    context.known.update({key: known[key] for key in standing})
     return set(context.known)
 
 
@@ -173,39 +162,32 @@ def _summary(
     checks: list[Check],
     reused: set[str],
 ) -> Summary:
-    """On rank 0. `reused` are the keys that were there before."""
-    assert trained is not None and trained.estimate is not None
-    counts, named = Counter[str](), context.study.domain.named
-    projections = [projection.key for projection in trained.reduction.projections]
+    """`reused` are the keys that were there before."""
+    own = trained and (trained.summary, [result.key for result in trained.reduction.projections])
+    (summary, projections), counts = context.world.bcast(own), Counter[str]()
     for key in (*found.skeleton, *(sample.key for sample in found.samples), *projections):
         counts.update(context.known.read(Result, key).factorizations)
+    named, ranks = context.study.domain.named, context.groups.comm.size
     failed = [FailedSample(s.branch, named(s.point), s.failure) for s in found.samples if s.failure]
     warnings = context.system.problem.warnings + found.diagram.notes
-    return Summary(
-        ranks_per_solve=context.groups.comm.size,
+    return replace(
+        summary,
+        ranks_per_solve=ranks,
         reused_snapshots=sum(s.key in reused and s.failure is None for s in found.samples),
         factorizations=counts.pop("solve", 0),
         other_factorizations=dict(counts),
         validation=Validation.of(checks),
         failed_samples=failed,
-        warnings=warnings + model_warnings(failed, trained.estimate, checks),
-        criterion_errors=trained.criterion_errors,
-        estimate=trained.estimate,
+        warnings=warnings + model_warnings(failed, summary.estimate, checks),
+        group_seconds=context.world.allgather(dict(context.scheduler.busy))[::ranks],
     )
 
 
-def _write_summary(
-    summary: Summary, study: Study, folder: RunFolder, stage: Stages, model: Model | None
-) -> Json:
-    """With the ranks, times and memory of the run. The summary and the model are rank 0's."""
-    memory = stage.world.allgather(stage.memory)
+def _write_summary(summary: Summary, model: Model | None, folder: RunFolder, stage: Stages) -> Json:
+    """Rank 0's summary of rank 0's model, with the ranks, times and memory of the run."""
+    memory, seconds = stage.world.allgather(stage.memory), dict(stage.seconds)
     peaks = {name: max(rank[name] for rank in memory) for name in stage.memory}
-    summary = replace(summary, ranks=stage.world.size, elbow_fraction=study.clustering.elbow)
-    summary = replace(summary, seconds=dict(stage.seconds), peak_megabytes=peaks)
-
-    def write() -> Json:
-        assert model is not None
-        write_json(folder.summary, stored := summary.to_json(model.describe()))
-        return stored
-
-    return on_root(stage.world, write)
+    summary = replace(summary, ranks=len(memory), seconds=seconds, peak_megabytes=peaks)
+    stored = on_root(stage.world, lambda: summary.to_json(model.describe() if model else {}))
+    on_root(stage.world, lambda: write_json(folder.summary, stored))
+    return stored

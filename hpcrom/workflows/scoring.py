@@ -1,7 +1,5 @@
 """One row of a comparison: the errors, the switching points and the online time of a method."""
 
-from __future__ import annotations
-
 import timeit
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """One branch at each point of the domain, for methods that pick a basis by the parameters alone."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 

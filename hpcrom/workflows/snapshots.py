@@ -1,7 +1,5 @@
 """The first stage of a run: one plan that traces the branches and samples them as it goes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 from hpcrom._files import digest
@@ -17,13 +15,7 @@ from hpcrom.sampling.samples import Sample, without_empty
 from hpcrom.sampling.snapshots import Snapshot
 from hpcrom.solvers.unknowns import SKETCH_BUCKETS
 from hpcrom.study.schema import Study
-from hpcrom.workflows.keys import (
-    SKELETON,
-    SNAPSHOTS,
-    accuracy_prefix,
-    sample_prefix,
-    skeleton_prefix,
-)
+from hpcrom.workflows import keys
 
 
 @dataclass(frozen=True)
@@ -42,15 +34,13 @@ class Sketches(Result):
     sketches: dict[str, list[float]]
 
 
-async def trace_and_sample(
-    plan: Plan, context: SolverContext, study: Study, groups: int
-) -> SampledDiagram:
+async def trace_and_sample(plan: Plan, context: SolverContext, study: Study) -> SampledDiagram:
     inherited = await _inherited(plan, context, study)
-    earlier = f"{SNAPSHOTS}/{sample_prefix(study, version=1)}"
+    earlier = f"{keys.SNAPSHOTS}/{keys.sample_prefix(study, version=1)}"
     stepped = {snapshot.key for snapshot in inherited if snapshot.key.startswith(earlier)}
-    prefix = f"{SNAPSHOTS}/{sample_prefix(study)}"
-    sampler = Sampler(plan, context, study, prefix, groups, inherited, stepped)
-    prefix = f"{SKELETON}/{skeleton_prefix(study)}"
+    prefix = f"{keys.SNAPSHOTS}/{keys.sample_prefix(study)}"
+    sampler = Sampler(plan, context, study, prefix, inherited, stepped)
+    prefix = f"{keys.SKELETON}/{keys.skeleton_prefix(study)}"
     tracer = Tracer(plan, context, study.branches, study.stability, prefix, sampler.stream)
     diagram = await compute_diagram(tracer, study.sampling.lines)
     diagram, samples = without_empty(diagram, await sampler.finish(diagram))
@@ -60,14 +50,16 @@ async def trace_and_sample(
 
 async def _inherited(plan: Plan, context: SolverContext, study: Study) -> list[Snapshot]:
     """The stored snapshots that another range, sampling or format left."""
-    alike, own = (f"{SNAPSHOTS}/{prefix(study)}" for prefix in (accuracy_prefix, sample_prefix))
-    keys = sorted(key for key in plan.known if key.startswith(alike) and not key.startswith(own))
-    found = [plan.known.read(Snapshot, key) for key in keys]
+    alike, own = (
+        f"{keys.SNAPSHOTS}/{f(study)}" for f in (keys.accuracy_prefix, keys.sample_prefix)
+    )
+    names = sorted(key for key in plan.known if key.startswith(alike) and not key.startswith(own))
+    found = [plan.known.read(Snapshot, key) for key in names]
     found = [snapshot for snapshot in found if snapshot.failure is None]
     old = [snapshot.key for snapshot in found if len(snapshot.sketch) == SKETCH_BUCKETS]
     if not old:
         return found
-    key = f"{SKELETON}/sketches-{digest('by field', old)}"
+    key = f"{keys.SKELETON}/sketches-{digest('by field', old)}"
 
     def work() -> list[Sketches]:
         sketch = context.system.unknowns.sketch

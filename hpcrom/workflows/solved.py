@@ -1,7 +1,5 @@
 """The run's own snapshots as a `SnapshotSource`: the groups stream them from their records."""
 
-from __future__ import annotations
-
 from functools import partial
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The launch of a command on its ranks, and the stages that it is timed and stopped by."""
 
-from __future__ import annotations
-
 import resource
 import time
 from collections import Counter, defaultdict

@@ -3,16 +3,14 @@
 What only rank 0 needs, the projections and all that is made of them, is None on the other ranks.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
 from hpcrom.parallel.groups import kept_on_root, on_root
-from hpcrom.reduction.assembly import Reduction, common_data
+from hpcrom.reduction.assembly import Reduction, assemble_model, common_data
 from hpcrom.reduction.bases import LocalBasis, choose_bases
 from hpcrom.reduction.clustering import elbow_count, partitions
 from hpcrom.reduction.projection import Projection
@@ -24,7 +22,7 @@ from hpcrom.study.domain import Array, Indices
 from hpcrom.study.expressions import Expression
 from hpcrom.study.schema import Study
 from hpcrom.workflows.stages import Stages
-from hpcrom.workflows.summary import Estimate, Variance
+from hpcrom.workflows.summary import Summary, Variance
 
 _SPARE_ACCURACY = 1e-4
 """Under a tolerance, bases are first cut at this share of it, and trimmed once it is met."""
@@ -32,12 +30,11 @@ _SPARE_ACCURACY = 1e-4
 
 @dataclass(frozen=True)
 class Trained:
-    """A model, and what it was made of. Only one with equations has the last two."""
+    """A model, what it was made of, and what the summary has to say of its making."""
 
     reduction: Reduction
     data: ModelData
-    criterion_errors: dict[str, float] | None = None
-    estimate: Estimate | None = None
+    summary: Summary = field(default_factory=Summary)
 
 
 class SnapshotSource(Protocol):
@@ -60,25 +57,26 @@ class SnapshotSource(Protocol):
 
 def train(
     stage: Stages, source: SnapshotSource, snapshots: SnapshotSet, study: Study
-) -> tuple[Reduction | None, list[Variance]]:
-    """Clusters the snapshots, and reduces them. Also returns the k-means variance for each K."""
+) -> Trained | None:
+    """Clusters the snapshots, and reduces them. The model has all modes of its bases."""
     if study.tolerance is not None:
         study = study.changed("basis", tolerance=_SPARE_ACCURACY * study.tolerance)
     with stage("clustering"):
-        found = partitions(
-            stage.world, snapshots.coordinates.in_product(study.basis), study.clustering
-        )
+        states = snapshots.coordinates.in_product(study.basis)
+        found = partitions(stage.world, states, study.clustering)
         count = elbow_count(found, study.clustering)
         if study.tolerance is not None and not (study.basis.size or study.clustering.count):
             count = on_root(stage.world, lambda: cheapest_count(snapshots, found, study))
     variances = [Variance(k, partition.variance) for k, partition in found.items()]
-    return reduce_clusters(stage, source, snapshots, study, found[count].labels), variances
+    summary = Summary(variances=variances, elbow_fraction=study.clustering.elbow)
+    trained = reduce_clusters(stage, source, snapshots, study, found[count].labels)
+    return replace(trained, summary=summary) if trained else None
 
 
 def reduce_clusters(
     stage: Stages, source: SnapshotSource, snapshots: SnapshotSet, study: Study, labels: Indices
-) -> Reduction | None:
-    """A basis for each of these clusters, and the projection on it."""
+) -> Trained | None:
+    """A basis for each of these clusters, the projection on it, and the model of them all."""
     with stage("bases"):
         lifting = source.lifting(snapshots)
         imposed = study.domain.evaluate(source.formulas, snapshots.points) @ lifting
@@ -88,14 +86,16 @@ def reduce_clusters(
             cause = f"the boundary values need at least {lifting.shape[1]} independent modes"
             raise KeyedError(("basis",), cause)
 
-    def gathered(projections: list[Projection]) -> Reduction:
+    def assemble(projections: list[Projection]) -> Trained:
         measured = np.full((len(labels), len(study.outputs)), np.nan)
         for basis, projection in zip(bases, projections, strict=True):
             measured[basis.members] = projection.measured
         served = np.zeros_like(labels) if study.basis.kind == "means" else labels
         common = common_data(study, snapshots, served, source.formulas, measured)
-        return Reduction(snapshots, lifting, bases, projections, common)
+        reduction = Reduction(snapshots, lifting, bases, projections, common)
+        criterion = "midrange" if snapshots.traced else "nearest"
+        return Trained(reduction, assemble_model(reduction, criterion))
 
     with stage("projection"):
         projections = source.project(study, snapshots, bases)
-        return kept_on_root(stage.world, lambda: gathered(projections or []))
+        return kept_on_root(stage.world, lambda: assemble(projections or []))

@@ -1,7 +1,5 @@
 """The model of a finished run against new full-order solves."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -20,11 +18,14 @@ from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Outcome, RunFolder
 from hpcrom.workflows.stages import Stages, launched
 
+Points = Sequence[Mapping[str, float]]
+Branches = str | Sequence[str | None] | None
+
 
 def validate(
     folder: str | PathLike[str],
-    points: Sequence[Mapping[str, float]],
-    branch: str | Sequence[str | None] | None = None,
+    points: Points,
+    branch: Branches = None,
     *,
     ranks_per_solve: int = 1,
     comm: Comm | None = None,
@@ -35,7 +36,6 @@ def validate(
     `branch` is one name, one for each point, or None for all that exist. `options` go to `solve`.
     Each result is that of `Solution.to_dict`, with `full_outputs`, `error` and `field_errors`.
     """
-    branches = [branch] * len(points) if branch is None or isinstance(branch, str) else branch
     with launched(comm, ranks_per_solve) as groups:
         home = RunFolder(Path(folder))
         outcome, model, context = reopen(home, home.store, groups, Stages(groups.world, Stop()))
@@ -46,18 +46,14 @@ def validate(
             (full,) = solve_snapshots(context.solving, [target], reference_solver(outcome.study))
             return dict(to_json(measure_error(context.system, model, solution, full)))
 
-        return groups.share(answers(model, points, branches, **options), work)
+        return groups.share(answers(model, points, branch, **options), work)
 
 
-def answers(
-    model: Model,
-    points: Sequence[Mapping[str, float]],
-    branches: Sequence[str | None],
-    **options: Any,
-) -> list[Solution]:
+def answers(model: Model, points: Points, branch: Branches, **options: Any) -> list[Solution]:
     """At each point, on its branch or, if it has none, on all that exist."""
+    names = [branch] * len(points) if branch is None or isinstance(branch, str) else branch
     found = []
-    for point, name in zip(points, branches, strict=True):
+    for point, name in zip(points, names, strict=True):
         found += (
             [model.solve(point, name, **options)] if name else model.solve_all(point, **options)
         )

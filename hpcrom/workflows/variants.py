@@ -1,15 +1,13 @@
 """The reduced models that a comparison sets side by side, all from one set of snapshots."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcrom.errors import InputError
-from hpcrom.parallel.groups import kept_on_root
-from hpcrom.reduction.assembly import LEFT_OUT, Reduction, assemble_model
+from hpcrom.reduction.assembly import LEFT_OUT, assemble_model
 from hpcrom.reduction.clustering import distinct, kmeans
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.study.checks import KeyedError
@@ -55,28 +53,25 @@ class Variants:
 
     def local_and_global(self, study: Study) -> Iterator[Variant]:
         """The local bases for each K, then their global baselines."""
-        sizes = {}
+        sizes, world = {}, self.stage.world
         for count, labels in self._labels(study).items():
             local = self._reduce(study, labels)
-            sizes[count] = self.stage.world.bcast(local and [basis.size for basis in local.bases])
-            yield count, "local", self._model(local)
+            sizes[count] = world.bcast(local and [basis.size for basis in local.reduction.bases])
+            yield count, "local", local
         # Every baseline is a leading part of one basis, so one projection serves them all. It is
         # Galerkin's, since test functions from one Jacobian would handicap a global basis.
         largest = study.changed("basis", size=max(map(sum, sizes.values())), projection="galerkin")
         whole = self._reduce(largest, np.where(self.used, 0, LEFT_OUT))
         for count, local_sizes in sizes.items():
-            yield count, "global-1", self._model(whole, sum(local_sizes))
-            yield count, "global-2", self._model(whole, max(local_sizes))
+            for name, size in (("global-1", sum(local_sizes)), ("global-2", max(local_sizes))):
+                yield count, name, _leading_part(whole, size) if whole else None
 
     def means(self, study: Study) -> Iterator[Variant]:
         """The cluster means as one basis, where they can meet the boundary values."""
         for count, labels in self._labels(study).items():
             settings = study.changed("basis", kind="means").changed("clustering", count=count)
-            try:
-                reduction = self._reduce(settings, labels)
-            except KeyedError:
-                continue
-            yield count, "means", self._model(reduction)
+            with suppress(KeyedError):
+                yield count, "means", self._reduce(settings, labels)
 
     def _labels(self, study: Study) -> dict[int, Indices]:
         """For each count, the clusters numbered along the continuation parameter."""
@@ -92,16 +87,12 @@ class Variants:
             result[count][self.used] = ranks[part.labels]
         return result
 
-    def _reduce(self, study: Study, labels: Indices) -> Reduction | None:
+    def _reduce(self, study: Study, labels: Indices) -> Trained | None:
         return reduce_clusters(self.stage, self.source, self.snapshots, study, labels)
 
-    def _model(self, reduction: Reduction | None, size: int | None = None) -> Trained | None:
-        """With all modes or, of a single basis, with about this many."""
 
-        def assemble() -> Trained:
-            assert reduction is not None
-            first = reduction.bases[0]
-            sizes = None if size is None else [min(max(size, first.least), first.size)]
-            return Trained(reduction, assemble_model(reduction, sizes=sizes))
-
-        return kept_on_root(self.stage.world, assemble)
+def _leading_part(whole: Trained, size: int) -> Trained:
+    """The model on about this many modes of its one basis."""
+    (basis,) = whole.reduction.bases
+    sizes = [min(max(size, basis.least), basis.size)]
+    return replace(whole, data=assemble_model(whole.reduction, "midrange", sizes))

@@ -1,7 +1,5 @@
 """What a run says of its own model: where it misses, the warnings, and whether it has failed."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hpcrom.reduction.estimates import Estimates, TrialPoints

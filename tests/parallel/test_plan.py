@@ -82,7 +82,7 @@ def planned(name, memory=None):
         "stability": Stability(search="near"),
     }
     study, memory = study.model_copy(update=sections), memory or Memory(Ode(f, **ranges))
-    found = memory.run(lambda plan: trace_and_sample(plan, memory.context, study, 1))
+    found = memory.run(lambda plan: trace_and_sample(plan, memory.context, study))
     return memory, to_json(found)
 
 

@@ -19,6 +19,7 @@ from hpcrom.parallel.scheduler import Scheduler
 from hpcrom.parallel.stop import Stop
 
 SIZE, COUNT = 7, 8
+STAGES = ["snapshots", "search", "stability", "continuation"] * 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +44,9 @@ def sum_of_squares(folder, ranks_per_solve, stored=()):
         yield Square(key=f"./{i}", value=i * i, vector=1.0 * i * scheduler.ordering.owned)
 
     async def program(plan):
-        tasks = [plan.submit(Square, [f"./{i}"], partial(square, i), "a", -i) for i in range(COUNT)]
+        tasks = [
+            plan.submit(Square, [f"./{i}"], partial(square, i), STAGES[i]) for i in range(COUNT)
+        ]
         return sum([(await task).value for task in tasks])
 
     known = Results({f"./{i}": {"value": i * i} for i in stored})
@@ -52,7 +55,7 @@ def sum_of_squares(folder, ranks_per_solve, stored=()):
 
 
 def test_one_rank_goes_by_priority_and_skips_what_is_stored(tmp_path):
-    assert sum_of_squares(tmp_path, 1, stored=[2, 5]) == ([140], [[7, 6, 4, 3, 1, 0]])
+    assert sum_of_squares(tmp_path, 1, stored=[2, 5]) == ([140], [[3, 7, 6, 1, 0, 4]])
 
 
 @pytest.mark.parametrize(("ranks", "ranks_per_solve"), [(3, 1), (4, 2)])

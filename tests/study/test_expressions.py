@@ -143,7 +143,7 @@ def test_expression_survives_json_and_pickle_after_use():
     expression = Expression.parse("a * sin(pi * x)")
     assert expression.scalar({"a": 2, "x": 0.5}) == 2
     assert expression.names == {"a", "x"}
-    assert Expression.from_lists(json.loads(json.dumps(expression.tree))) == expression
+    assert Expression.from_stored(json.loads(json.dumps(expression.tree))) == expression
     assert pickle.loads(pickle.dumps(expression)) == expression
 
 
