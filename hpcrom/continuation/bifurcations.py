@@ -36,7 +36,7 @@ _BESIDE, _SECANT = 0.1 * SIMPLE, 1e-4
 """The last secant step starts this near to the point, so that no other lies between, and is this
 long, so that the difference of two Jacobians keeps 12 digits."""
 _MAX_POINTS = 12
-"""A bracket mostly closes with three or four; one that does not holds a jump."""
+"""Those of the built-in studies close with five at most. One that does not close holds a jump."""
 _ALIGNED, _STRAIGHT = np.cos(np.radians(15)), np.cos(np.radians(3))
 """On one branch, a new tangent is this near to the cubic's, and the last two to their chord."""
 

@@ -49,9 +49,8 @@ class Discovery:
                     self._stopped("max_searches")
                 return
             self._tried.update(search.key for search in batch)
-            for future in [
-                self.tracer.submit("search", s.task, s.key, *s.arguments) for s in batch
-            ]:
+            futures = [self.tracer.submit("search", s.task, s.key, *s.arguments) for s in batch]
+            for future in futures:
                 await self._follow((await future).node)
         self._stopped("max_branches")
 
@@ -68,9 +67,8 @@ class Discovery:
             for step in branch.steps:
                 for point in (await step.findings).points:
                     if point.fork is not None:
-                        await self._follow(
-                            point.fork, None if point.turning else point.fork.reversed()
-                        )
+                        back = None if point.turning else point.fork.reversed()
+                        await self._follow(point.fork, back)
             for node in branch.jumps:
                 await self._follow(node)
             await self._cross_near_misses(branch)

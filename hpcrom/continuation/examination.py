@@ -30,7 +30,7 @@ branch point."""
 _LOCATED = 1e-6
 """The error of a secant's root is about the product of its distances to the two probes."""
 _MAX_PROBES = 100
-"""In one step. A root takes three or four, so this many mean rates that are no smooth curves."""
+"""In one step. A root takes a few, so this many mean rates that are no smooth curves."""
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ Span = tuple[float, float]
 """A range of lam."""
 _ON_BRANCH, _ALIGNED = 5e-3, 0.95
 """The most by which a node on a branch is off the cubic of a step, and the least cosine between
-their tangents. The steps of the built-in studies stay well within both."""
+their tangents. Both are margins of safety, for steps that turn by up to 25 degrees."""
 _SAME_LAM, _SAME_STATE = 1e-5, 1e-3
 """How far apart one bifurcation may be located from two branches. At a fold, 1e-3 is about the
 square root of 1e-5 times the curvature."""

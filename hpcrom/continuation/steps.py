@@ -2,7 +2,7 @@
 
 The predictor is x + s t + s^2 k / 2, where the bend k is the change of the tangent t over the last
 step. The step's length s follows the angle by which t turns. Lengths are shares of the range of
-lam, or of the fields' variations; the constants were tuned on the built-in studies.
+lam, or of the fields' variations; the constants were chosen by trial on the built-in studies.
 """
 
 from collections import Counter

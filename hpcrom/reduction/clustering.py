@@ -70,7 +70,7 @@ def elbow_count(found: dict[int, Partition], settings: Clustering) -> int:
 
 
 def elbow(variances: dict[int, float], fraction: float) -> int:
-    """The smallest K for which V(K-1) - V(K) <= fraction (V(2) - V(3)), or else the largest."""
+    """The smallest K for which W(K-1) - W(K) <= fraction (W(2) - W(3)), or else the largest."""
     falls = {k: variances[k - 1] - variances[k] for k in variances if k > 1}
     for count in sorted(variances):
         if count >= 3 and falls[count] <= fraction * falls[3]:

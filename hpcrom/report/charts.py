@@ -18,7 +18,7 @@ _MOST_LISTED = 24
 
 
 def elbow(variances: Mapping[int, float], fraction: float) -> int | None:
-    """The smallest K for which V(K-1) - V(K) <= fraction (V(2) - V(3)), if there is one."""
+    """The smallest K for which W(K-1) - W(K) <= fraction (W(2) - W(3)), if there is one."""
     drops = {k: variances[k - 1] - variances[k] for k in variances if k > 2 and k - 1 in variances}
     return min((k for k in drops if 3 in drops and drops[k] <= fraction * drops[3]), default=None)
 

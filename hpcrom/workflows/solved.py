@@ -58,8 +58,7 @@ class SolvedSnapshots(SnapshotSource):
         for name in multipliers:
             carried[space.spans[name]] = False
 
-        def modes(k: int) -> tuple[Array, Array]:
-            assert trained is not None
+        def modes(trained: Trained, k: int) -> tuple[Array, Array]:
             projection, size = (
                 trained.reduction.projections[k],
                 len(trained.data.clusters[k].mixing),
@@ -67,10 +66,11 @@ class SolvedSnapshots(SnapshotSource):
             vectors = np.array(context.store.load(Modes, modes_key(projection.key)).vectors)
             return vectors[:size, carried], vectors[: projection.recovery.shape[1], ~carried]
 
-        on_root(
-            context.world,
-            lambda: write_model(path, trained.data, fields, modes) if trained else None,
-        )
+        def write() -> None:
+            assert trained is not None
+            write_model(path, trained.data, fields, partial(modes, trained))
+
+        on_root(context.world, write)
 
     def _keys(self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]) -> list[str]:
         """Each names the outputs, the settings and the snapshots that its projection depends on."""
