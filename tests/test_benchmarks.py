@@ -5,7 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from ranks import environment
+
+pytestmark = pytest.mark.slow
 
 RUN = Path(__file__).parents[1] / "benchmarks/run.py"
 

@@ -53,6 +53,7 @@ def execute(words):
         assert main(words[1:]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -66,6 +67,7 @@ def test_page(name, jet, tmp_path, monkeypatch):
     assert follow(PAGES[name], tmp_path, monkeypatch)
 
 
+@pytest.mark.slow
 def test_walkthrough_reaches_the_published_benchmark(tmp_path, monkeypatch):
     page = PAGES["walkthrough.md"]
     assert (ROOT / "examples/cylinder/cylinder.toml").read_text() in page.read_text()

@@ -37,6 +37,7 @@ class SolvedSnapshots(SnapshotSource):
     ) -> list[Projection] | None:
         """The groups share the clusters, the costliest first."""
         context, keys = self.context, self._keys(study, snapshots, bases)
+        self._drop_halves(keys)
 
         async def program(plan: Plan) -> None:
             unique, solving = dict(zip(keys, bases, strict=True)), context.solving
@@ -71,6 +72,14 @@ class SolvedSnapshots(SnapshotSource):
             write_model(path, trained.data, fields, partial(modes, trained))
 
         on_root(context.world, write)
+
+    def _drop_halves(self, keys: list[str]) -> None:
+        """A projection and its modes are made together: made again, a mode may change its sign."""
+        known, store = self.context.known, self.context.store
+        pairs = [{key, modes_key(key)} & known.keys() for key in set(keys)]
+        for key in sorted(pair.pop() for pair in pairs if len(pair) == 1):
+            del known[key]
+            on_root(self.context.world, store.path(key).unlink)
 
     def _keys(self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]) -> list[str]:
         """Each names the outputs, the settings and the snapshots that its projection depends on."""

@@ -55,6 +55,7 @@ def test_statistics_match_quadrature_and_branches_stay_apart(model):
     assert result.branches["symmetric"].stable.value == 0
 
 
+@pytest.mark.slow
 def test_sampling_errors_match_the_scatter_between_seeds(two_parameters):
     model = hpcrom.load(two_parameters)
     over = {"nu": stats.loguniform(0.005, 0.01), "speed": stats.uniform(0.9, 0.3)}

@@ -60,6 +60,7 @@ def test_a_range_that_lies_past_a_fold(tmp_path):
     assert summary["warnings"] == [] and model.ranges("main") == [(3, 4)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("imperfection", [1e-3, 1])
 def test_the_branch_beyond_an_unfolded_pitchfork(tmp_path, imperfection):
     """It is found with no search: the normal form points to it."""

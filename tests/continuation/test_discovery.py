@@ -56,6 +56,7 @@ def assert_no_jumps(model):
             assert np.abs(np.diff(answers.outputs["uy"])).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_cavity(tmp_path):
     coarse = ["mesh.refine=0.7", "branches.max_searches=8"]
     run_study("cavity-discover", tmp_path, *coarse, ranks=2, timeout=600)
@@ -72,6 +73,7 @@ def test_cavity(tmp_path):
     assert worst(checks) <= 3e-6 and share_estimated_well(checks) >= 0.9
 
 
+@pytest.mark.slow
 def test_unstructured_mesh_unfolds_the_pitchfork(tmp_path):
     unstructured_jet(tmp_path / "jet.msh", 0.6)
     mesh = f"mesh={{file = '{tmp_path / 'jet.msh'}'}}"
@@ -82,6 +84,7 @@ def test_unstructured_mesh_unfolds_the_pitchfork(tmp_path):
     assert_no_jumps(model)
 
 
+@pytest.mark.slow
 def test_a_step_across_a_narrow_unfolding_is_noticed(tmp_path):
     described = ["mesh.refine=0.35", "parameters.Re=[20, 60]", "sampling.count=9"]
     summary = run_study("jet", tmp_path, *described, skewed(1e-5), ranks=2)
@@ -91,6 +94,7 @@ def test_a_step_across_a_narrow_unfolding_is_noticed(tmp_path):
     assert side != 0 and stable
 
 
+@pytest.mark.slow
 def test_arms_that_return_to_their_parent(tmp_path):
     run_study("jet-discover", tmp_path, *SMALL_JET, *THERE_AND_BACK, ranks=2)
     model = hpcrom.load(tmp_path)
@@ -102,6 +106,7 @@ def test_arms_that_return_to_their_parent(tmp_path):
     assert worst(checked(tmp_path, random_points(model, 6))) <= 3e-6
 
 
+@pytest.mark.slow
 def test_closed_loop(tmp_path):
     run_study("jet-discover", tmp_path, "mesh.refine=0.35", *THERE_AND_BACK, skewed(0.01), ranks=2)
     model = hpcrom.load(tmp_path)

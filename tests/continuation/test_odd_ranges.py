@@ -50,6 +50,7 @@ def test_a_branch_outside_its_range_is_warned_of(tmp_path):
     assert summary["warnings"] == ["branch negative has no stretch within its range"]
 
 
+@pytest.mark.slow
 def test_a_critical_line_that_leaves_the_box(tmp_path):
     summary = logistic_with(tmp_path, "(1, ", '("D", ', "parameters.D=[1.5, 4]", "sampling.count=4")
     first = summary["bifurcations"][0]["parameters"]
@@ -61,6 +62,7 @@ def test_a_critical_line_that_leaves_the_box(tmp_path):
     assert any("too few lines" in warning for warning in summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_resonance_is_no_fold(tmp_path):
     summary = logistic_with(tmp_path, "u**2", "(-1)", "branches={}", "parameters.lambda=[0, 30]")
     assert summary["bifurcations"] == []

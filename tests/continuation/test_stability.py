@@ -43,6 +43,7 @@ def test_a_narrow_window_of_instability(tmp_path, search, growth):
     assert stability(model, 60.6, 60.8, 61.2, 61.4) == [True, False, False, True]
 
 
+@pytest.mark.slow
 @SEARCHES
 @pytest.mark.parametrize("frequency", [3, 4e3, 1e6])
 def test_a_hopf_point_at_any_frequency(tmp_path, search, frequency):
@@ -53,6 +54,7 @@ def test_a_hopf_point_at_any_frequency(tmp_path, search, frequency):
     assert stability(model, 9.8, 9.9) == [True, False]
 
 
+@pytest.mark.slow
 @SEARCHES
 @pytest.mark.parametrize("frequency", [60, 5e3])
 def test_a_window_of_oscillation_that_the_state_opens(tmp_path, search, frequency):
@@ -75,6 +77,7 @@ def test_a_fast_field_that_grows(tmp_path, search):
     assert summary["warnings"] == ["no stable state was found for p 1 to 2"]
 
 
+@pytest.mark.slow
 def test_the_near_search_on_lines_that_are_not_checked_first(tmp_path):
     terms = oscillator(2e3, '("-p * q", a * ta + b * tb)')
     more = "parameters.q=[1, 2]", "stability.search=near", "sampling.count=5"
@@ -83,6 +86,7 @@ def test_the_near_search_on_lines_that_are_not_checked_first(tmp_path):
     assert products == pytest.approx([np.pi**2] * 5, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height", [1.002, 1.0001])
 def test_close_simple_points_are_told_apart(tmp_path, height):
     """On a rectangle the modes (1, 2) and (2, 1) bifurcate 3 pi^2 (1 - height^-2) apart."""
@@ -109,6 +113,7 @@ def test_a_neutral_mode_leaves_stability_open(tmp_path):
     assert any("`stable` is null" in warning for warning in summary["warnings"])
 
 
+@pytest.mark.slow
 def test_two_ranks_to_a_solve_find_the_same_hopf_point(tmp_path):
     terms = oscillator(4e3, '("-p", a * ta + b * tb)')
     study = strip(tmp_path, THREE, terms, (1, 14))

@@ -73,6 +73,7 @@ def test_the_diagram_in_plain_units(plain):
     assert stable == [[True], [True, False, True], [True, False, True], [True, False, True]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_any_units_give_the_same_diagram(plain, tmp_path, seed):
     rng = np.random.default_rng(seed)

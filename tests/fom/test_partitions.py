@@ -89,6 +89,7 @@ def describe_all():
     return fewest, [describe(case) for case in CASES]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_results_are_those_of_one_rank(ranks):
     fewest, results = on_ranks(ranks, describe_all)

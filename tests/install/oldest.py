@@ -22,7 +22,7 @@ TOOLS = ("pytest", "hypothesis", "mpi4py", "mpich")
 TESTS = (
     "tests/study",
     "tests/formats/test_formats.py::test_model_file",
-    "tests/offline/test_selectors.py",
+    "tests/reduction/test_selectors.py",
     "tests/install/test_libraries.py",
 )
 

@@ -48,7 +48,7 @@ def oddly_named(logistic, altered, odd_names):
             renamed(data),
             branches=[*map(renamed, data.branches)],
             outputs=[*map(renamed, data.outputs)],
-            bifurcations=[b | {"branch": odd_names[b["branch"]]} for b in data.bifurcations],
+            bifurcations=[replace(b, branch=odd_names[b.branch]) for b in data.bifurcations],
         )
 
     folder, text = altered(logistic, change), (logistic / "summary.json").read_text()

@@ -90,6 +90,7 @@ def test_equations_file_against_the_full_order_model(logistic):
     assert_match_full_order(logistic, "positive", [{"lambda": 21.0}, {"lambda": 33.0}])
 
 
+@pytest.mark.slow
 def test_two_parameters_and_every_kind_of_output_against_the_full_order_model(tmp_path):
     (tmp_path / "channel.toml").write_text(CHANNEL)
     run_study(tmp_path / "channel.toml", tmp_path / "out")
@@ -98,6 +99,7 @@ def test_two_parameters_and_every_kind_of_output_against_the_full_order_model(tm
     assert_match_full_order(tmp_path / "out", branch, points)
 
 
+@pytest.mark.slow
 def test_two_parameters_past_the_pitchfork_against_the_full_order_model(two_parameters):
     assert_match_full_order(two_parameters, "lower", [{"nu": 0.0055, "speed": 1.1}])
 

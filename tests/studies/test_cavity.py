@@ -13,6 +13,8 @@ from hpcrom.parallel.records import Store
 from hpcrom.rom.file import read_layouts
 from hpcrom.studies import builtin_studies
 
+pytestmark = pytest.mark.slow
+
 RANGES = {"one-roll": (10e3, 22e3), "two-roll": (30e3, 90e3), "three-roll": (92e3, 98e3)}
 REFERENCE = [
     ("one-roll", 12e3, -43.387, 104.456),

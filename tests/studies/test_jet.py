@@ -6,6 +6,8 @@ from commands import summary_of
 
 import hpcrom
 
+pytestmark = pytest.mark.slow
+
 REFERENCE = [
     ("symmetric", 6, 0.11894, 0, 0.47608),
     ("symmetric", 26.666, 0.18679, 0, 0.53747),

@@ -48,6 +48,7 @@ def errors_on_both_sides(folder, nearest):
     return worst(checks)
 
 
+@pytest.mark.slow
 def test_sudden_expansion(tmp_path):
     expansion(tmp_path / "expansion.msh", 0.6)
     (tmp_path / "study.toml").write_text(EXPANSION)
@@ -57,6 +58,7 @@ def test_sudden_expansion(tmp_path):
     assert errors_on_both_sides(tmp_path / "out", 0.01) <= 1e-5
 
 
+@pytest.mark.slow
 def test_boussinesq(finished):
     folder = finished("boussinesq")
     (found,) = summary_of(folder)["bifurcations"]
@@ -90,6 +92,7 @@ def test_two_parameters(two_parameters, jet):
         assert check["stable"] is (side != 0 or reynolds < critical)
 
 
+@pytest.mark.slow
 def test_tolerance_with_two_parameters(tmp_path):
     study = ["mesh.refine=0.3", "parameters.nu.range=[0.012, 0.05]", "branches={}", "sampling={}"]
     summary = run_study("jet-two-parameters", tmp_path, *study, "tolerance=1e-6", ranks=2)
@@ -97,6 +100,7 @@ def test_tolerance_with_two_parameters(tmp_path):
     assert worst(checked(tmp_path, random_points(hpcrom.load(tmp_path), 12))) <= 3e-6
 
 
+@pytest.mark.slow
 def test_three_dimensions_on_two_ranks_per_solve(tmp_path):
     (tmp_path / "duct.toml").write_text(DUCT)
     flags = ["--ranks-per-solve", 2]

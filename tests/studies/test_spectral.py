@@ -11,6 +11,8 @@ from hpcrom import compare, load
 from hpcrom.mesh.grid import build_grid
 from hpcrom.study.loader import load_study
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def spectral(finished):

@@ -13,6 +13,8 @@ from commands import hpcrom, run_study
 from hpcrom import InputError, OutOfRangeError, compare, load
 from hpcrom.parallel.lock import holding
 
+pytestmark = pytest.mark.slow
+
 TESTED = [6, 26.666, 37, 68, 99]
 AT = [word for value in TESTED for word in ("--at", f"Re={value}")]
 

@@ -43,6 +43,7 @@ def test_a_beam_that_buckles(tmp_path):
     assert found == pytest.approx([-size, size], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_run_that_fails_its_checks_is_no_success(tmp_path):
     """One mode cannot follow a state that changes its shape so much."""
     terms = '(1, stiffness(u, tu) + u**2 * tu), ("-p", u * tu), (-1, sin(2 * pi * x) * tu)'
@@ -56,6 +57,7 @@ def test_a_run_that_fails_its_checks_is_no_success(tmp_path):
     assert again["reused_snapshots"] == again["snapshots"]
 
 
+@pytest.mark.slow
 def test_rounds_that_gain_nothing_stop(tmp_path):
     cramped = ["tolerance=1e-9", "basis.max_size=2", "clustering.count=2", "sampling.max_rounds=50"]
     summary = hpcrom.run("logistic", tmp_path, overrides=[*cramped, "mesh.refine=0.5"])

@@ -6,6 +6,7 @@ import resource
 import shutil
 from contextlib import contextmanager
 
+import pytest
 from commands import hpcrom
 from ranks import on_ranks
 from watching import Running, arguments, assert_same_answers, command, only_error, stamps
@@ -74,6 +75,7 @@ def test_a_bad_disk_gives_one_error_and_loses_nothing(small, tmp_path):
     assert (tmp_path / "overwrite" / "run.json").read_text() == (small / "run.json").read_text()
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_on_one_rank_ends_the_run_which_then_goes_on(small, tmp_path):
     with Running(arguments(tmp_path), 2) as run:
         run.until(lambda: any(tmp_path.glob("snapshots/[!.]*")))

@@ -16,13 +16,13 @@ BREAK = """
 import sys
 from mpi4py import MPI
 from hpcrom.cli.main import main
-from hpcrom.solvers.matrix import Factorization
+from hpcrom.solvers.matrix import MatrixSolver
 
-def at(*_):
+def factorize(*_):
     raise ZeroDivisionError("the injected fault")
 
 if MPI.COMM_WORLD.rank in {ranks}:
-    Factorization.at = at
+    MatrixSolver.factorize = factorize
 sys.exit(main())
 """
 TOGETHER = """
@@ -50,6 +50,7 @@ def test_an_error_on_some_ranks_ends_all_with_one_message(tmp_path):
     assert (done.stdout + done.stderr).endswith("ZeroDivisionError: the injected fault\n")
 
 
+@pytest.mark.slow
 def test_one_rank_that_cannot_read_the_equations_ends_its_group(tmp_path):
     faulty = tmp_path / "faulty.py"
     check = "from mpi4py import MPI\nassert MPI.COMM_WORLD.rank == 0, 'not on this node'\n"
@@ -134,6 +135,7 @@ def test_a_sample_that_fails_is_retried_reported_and_not_claimed(tmp_path):
     assert model.solve({"lambda": 30}, "zero").converged
 
 
+@pytest.mark.slow
 def test_more_ranks_than_samples(tmp_path):
     study = tmp_path / "few.toml"
     text = (EQUATIONS.parents[1] / "logistic.toml").read_text().partition("[branches")[0]

@@ -44,6 +44,7 @@ def write_study(folder, count=30):
     return folder / "study.toml"
 
 
+@pytest.mark.slow
 def test_interpolates_alike_on_any_number_of_ranks(tmp_path):
     study, answers = write_study(tmp_path), []
     for ranks in (1, 3):
@@ -106,7 +107,7 @@ def test_slices_of_every_format(tmp_path, monkeypatch, name, save, by_rows):
     values = np.arange(4 * 11 * 3.0).reshape(4, 11, 3)
     save(tmp_path / name, values if by_rows else np.moveaxis(values, 0, -1))
     section = SnapshotsSection(file=str(tmp_path / name), table="")
-    source = arrays.find_source(section, 4, tmp_path / "scratch")
+    source = arrays.find_array(section, 4, tmp_path / "scratch")
     firsts, blocks = zip(*source.blocks(slice(7, 29)), strict=True)
     assert firsts[0] == 7 and max(block.size for block in blocks) <= 40
     assert (np.hstack(blocks) == values.reshape(4, -1)[:, 7:29]).all()

@@ -6,8 +6,11 @@ import signal
 import time
 from collections import Counter
 
+import pytest
 from commands import hpcrom, summary_of
 from watching import Running, arguments, assert_same_answers, stamps
+
+pytestmark = pytest.mark.slow
 
 JET = ("jet", "mesh.refine=0.3", "parameters.Re=[5, 60]", "sampling.count=8", "sampling.pack=3")
 JET += ("clustering.count=4", "clustering.max_count=4", "validation.count=2")

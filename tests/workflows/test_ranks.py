@@ -6,6 +6,8 @@ from commands import run_study
 
 import hpcrom
 
+pytestmark = pytest.mark.slow
+
 SMALL = ("mesh.refine=0.35", "sampling.count=13", "validation.count=1")
 
 

@@ -27,6 +27,10 @@ def flip(path):
     path.write_bytes(data)
 
 
+def cluster_of(name):
+    return Path(name).stem.removesuffix("-modes")
+
+
 def edit_header(folder, **changes):
     header = folder / "run.json"
     header.write_text(json.dumps(json.loads(header.read_text()) | changes))
@@ -121,6 +125,8 @@ def test_damaged_records_are_named_and_only_they_are_made_again(second, small):
             errors.count(f"{folder / name} is damaged") == 1
             for name in damaged - {"problem/equations.py"}
         )
+        if part == "clusters":  # A projection and its modes are made together.
+            damaged = {name for name in old if cluster_of(name) in map(cluster_of, damaged)}
         if part != "problem":
             assert {name for name in old if now[name] != old[name]} == damaged
     assert (folder / "problem" / "equations.py").read_text() == EQUATIONS.read_text()

@@ -3,6 +3,7 @@
 import os
 import signal
 
+import pytest
 from commands import hpcrom
 from ranks import on_ranks
 from watching import SMALL, Running, arguments, assert_same_answers, only_error, stamps
@@ -10,6 +11,7 @@ from watching import SMALL, Running, arguments, assert_same_answers, only_error,
 MANY = "sampling.count=80"
 
 
+@pytest.mark.slow
 def test_each_way_to_stop_exits_75_and_the_run_goes_on(finished, tmp_path):
     folder, kept = tmp_path / "out", {}
     words = arguments(folder, MANY)
@@ -34,6 +36,7 @@ def test_each_way_to_stop_exits_75_and_the_run_goes_on(finished, tmp_path):
     assert_same_answers(folder, finished(*SMALL, MANY))
 
 
+@pytest.mark.slow
 def test_the_time_limit_stops_a_stage_midway(tmp_path):
     assert on_ranks(2, stop_after_five_snapshots, tmp_path) == "the time limit"
     assert 5 <= len(stamps(tmp_path)) < 80
@@ -57,6 +60,7 @@ def stop_after_five_snapshots(folder):
         return str(error)
 
 
+@pytest.mark.slow
 def test_a_signal_that_ends_the_compiler_is_a_stop(tmp_path):
     compiler = tmp_path / "cc"
     compiler.write_text("#!/bin/sh\nkill -TERM 0\n")  # To the process group, as a scheduler does.
