@@ -33,6 +33,7 @@ class DenseSolver(LinearSolver):
         self.matrix, self.label = self._shifted(state, mu, shift), None
 
     def solve(self, right, *, transpose=False):
+        self.meter.checkpoint()
         try:
             solution = np.linalg.solve(self.matrix.T if transpose else self.matrix, right.T).T
         except np.linalg.LinAlgError:

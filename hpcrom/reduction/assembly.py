@@ -26,7 +26,7 @@ class Reduction:
     """All that one choice of clusters has cost. `assemble_model` makes models of it, cheaply.
 
     Attributes:
-        lifting: L, as in `lifting.data_coordinates`.
+        lifting: E, as in `lifting.data_coordinates`.
         common: what all those models share: all but their identity, clusters and criterion.
     """
 

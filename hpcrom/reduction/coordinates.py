@@ -30,8 +30,7 @@ def stored_coordinates(
 ) -> Coordinates:
     """Collective. The only stage that holds all snapshots, and each rank only its rows of them.
 
-    `vectors` are `count` snapshots, then the critical states.
-    `noise` is that of each field.
+    `vectors` are `count` snapshots, then the critical states. `noise` is that of each field.
     """
     model, space, world, total = system.model, system.model.space, groups.world, len(vectors)
     matrices = {n: SnapshotMatrix(world, s.stop - s.start, total) for n, s in space.spans.items()}

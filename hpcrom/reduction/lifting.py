@@ -1,13 +1,13 @@
 """Lifting: how a basis of snapshots meets boundary values that change with the parameters.
 
 What the data prescribe, the boundary values and any source in a constraint, is linear in theta. It
-has a few independent coordinates, g = theta L. A mode is a combination of snapshots, so its own g
-is the same combination of theirs. Let V be an orthonormal basis, G the g of its modes, and
+has a few independent coordinates, d = theta E. A mode is a combination of snapshots, so its own d
+is the same combination of theirs. Let V be an orthonormal basis, D the d of its modes, and
 
-    G = P [S, 0] Z^T
+    D = Y [S, 0] Z^T
 
 their singular value decomposition. Then the first columns of V Z are the lifts, with the prescribed
-amplitudes S^-1 P^T g. The other columns have g = 0, and their amplitudes are the unknowns.
+amplitudes G theta = S^-1 Y^T d. The others have d = 0, and their amplitudes are the unknowns.
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class LiftedBasis:
     Attributes:
         modes: (coordinates, modes).
         combination: (given modes, modes), which makes them of the given ones.
-        lift: (lifts, coefficients), from theta to the amplitudes of the lifts.
+        lift: G, (lifts, coefficients), from theta to the amplitudes of the lifts.
     """
 
     modes: Array
@@ -34,10 +34,10 @@ class LiftedBasis:
 
 
 def data_coordinates(comm: Comm, data: Array, theta: Array) -> Array:
-    """Collective. L, (coefficients, lifts), for the prescribed vector theta @ data.
+    """Collective. E, (coefficients, lifts), for the prescribed vector theta @ data.
 
     `data` is (coefficients, owned), and `theta` has a row for each snapshot. Over these rows the
-    coordinates theta L are orthonormal, so a basis needs that many modes to meet the data.
+    coordinates theta E are orthonormal, so a basis needs that many modes to meet the data.
     """
     sizes = np.sqrt(allreduce(comm, np.einsum("qn,qn->q", data, data)))
     data = data / np.where(sizes > 0, sizes, 1)[:, None]
@@ -50,9 +50,9 @@ def data_coordinates(comm: Comm, data: Array, theta: Array) -> Array:
 
 
 def lift_basis(modes: Array, imposed: Array, lifting: Array) -> LiftedBasis:
-    """Of `modes`, (coordinates, modes), whose g are `imposed`, (lifts, modes). `lifting` is L."""
+    """Of `modes`, (coordinates, modes), whose d are `imposed`, (lifts, modes). `lifting` is E."""
     orthonormal, triangle = np.linalg.qr(modes)
     inverse = np.linalg.inv(triangle)
-    p, s, z_transposed = np.linalg.svd(imposed @ inverse)
-    lift = (p[:, : len(s)] / s).T @ lifting.T
+    y, s, z_transposed = np.linalg.svd(imposed @ inverse)
+    lift = (y[:, : len(s)] / s).T @ lifting.T
     return LiftedBasis(orthonormal @ z_transposed.T, inverse @ z_transposed.T, lift)

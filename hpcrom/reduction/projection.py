@@ -1,15 +1,17 @@
 """Projects the equations, the error estimate and the outputs on one basis. A task for a group.
 
-The state is u = sum_j a_j V_j, where V_0 is the fields' offset and a_0 = 1. Each row is
+The state is u = sum_j a_j V_j, where V_0 is the fields' offset and a_0 = 1. The modes are not yet
+lifted: `assembly` later changes from a to the reduced state x. Each row is
 
     w . F(u; mu) = sum_q theta_q sum_jk T[q, i, j, k] a_j a_k,    with    w = J^-T g,
 
 where J is the Jacobian at the cluster's reference snapshot. Since J^-1 F(u) is about the error e
-of u, such a row reads off g . e. With the mass matrix M, and each field over its scale:
+of u, such a row reads off g . e. With P the L2 product, each field over its scale, and the
+lumped mass M_L:
 
-    g = M V_i          Petrov-Galerkin equations, which keep the error orthogonal to the basis
-    g = M chi_i        the amplitude of the multipliers' mode chi_i, such as one of the pressure
-    g = M^(1/2) z      for random signs z / sqrt(8): the squares of eight such rows sum to about
+    g = P V_i          Petrov-Galerkin equations, which keep the error orthogonal to the basis
+    g = P chi_i        the amplitude of the multipliers' mode chi_i, such as one of the pressure
+    g = M_L^(1/2) z    for random signs z / sqrt(8): the squares of eight such rows sum to about
                        |e|^2, the error estimate. Each field has its own
 
 Galerkin's equations have w = V_i instead. A force is a reaction, with w its test function.
@@ -212,8 +214,8 @@ def _eliminated(
 ) -> tuple[Array, Array]:
     """The rows after those of the multipliers, and the multipliers' amplitudes b, both in a alone.
 
-    With the multipliers, the rows are T(a) + C b. The first of them give b = -C1^-1 T1(a). C2 would
-    vanish if the modes were free of divergence, but they are so only up to round-off.
+    With the multipliers, the rows are T(a) + C b. The first of them give b = -C1^-1 T1(a). In the
+    equations C2 is round-off, but in a force, or the multipliers' estimate, it is their own part.
     """
     count = len(pressures) - 1
     coupling = allreduce(model.comm, tests @ _unit_terms(model, pressures[1:]).T)

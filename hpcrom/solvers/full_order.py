@@ -15,8 +15,8 @@ from hpcrom.study.domain import Array
 class FullOrderSystem(NonlinearSystem):
     """F(u; mu) = sum_q theta_q(mu) F_q(u), with each F_q of degree 0, 1 or 2 in u.
 
-    So a derivative in mu is the same sum, with the derivatives of theta in its place. No code
-    beyond this class and the projection relies on that form. Collective.
+    So a derivative in mu is the same sum, with the derivatives of theta in its place. Beyond
+    this class, only time marching and the projection rely on that form. Collective.
     """
 
     def __init__(self, problem: Problem, meter: Meter | None = None) -> None:

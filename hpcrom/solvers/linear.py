@@ -26,8 +26,8 @@ class Meter:
     """The solvers of one system share one. It counts their work, and lets a run stop within it.
 
     Attributes:
-        checkpoint: collective. A solver calls it before each factorization and each solve; it
-            raises StoppedError if the run is to stop.
+        checkpoint: collective. It raises StoppedError if the run is to stop. A solver calls it
+            before each solve, and `count_factorization` before each factorization.
         counts: the factorizations so far, by purpose.
     """
 
@@ -49,7 +49,10 @@ class Meter:
 
 
 class LinearSolver(Protocol):
-    """A is the matrix of the last `factorize`. Methods are collective; vectors are (owned,).
+    """A is the matrix of the last `factorize`. Methods are collective.
+
+    Vectors are this rank's part, (owned,), and are left unchanged. The solver checks its own
+    accuracy, since no caller does.
 
     A failure raises: a ConvergenceError if A or b is to blame, so that continuation may try a
     shorter step, and another HpcromError if the solver is.
@@ -65,7 +68,7 @@ class LinearSolver(Protocol):
         """Prepare for A = J(state; mu) + shift M: factorize it, or build a preconditioner."""
 
     def solve(self, right: Array, *, transpose: bool = False) -> Array:
-        """A^-1 b or A^-T b, to a backward error of 1e-10; also for each row of (count, owned)."""
+        """A^-1 b or A^-T b, to a backward error of 1e-10; also for each of 0 or more rows."""
 
     @property
     def sign(self) -> int:

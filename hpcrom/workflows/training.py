@@ -44,7 +44,7 @@ class SnapshotSource(Protocol):
     """Those of theta."""
 
     def lifting(self, snapshots: SnapshotSet) -> Array:
-        """L, as in `lifting.data_coordinates`."""
+        """E, as in `lifting.data_coordinates`."""
 
     def project(
         self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]
