@@ -57,7 +57,7 @@ class Piecewise:
         i = bisect(knots, position, 1, len(knots) - 1) - 1
         t = (position - knots[i]) / (knots[i + 1] - knots[i])
         s = t * t
-        return np.dot((1.0, t, s, s * t, s * s, s * s * t), self.table[i]), i
+        return np.array((1.0, t, s, s * t, s * s, s * s * t)).dot(self.table[i]), i
 
     @cached_property
     def _listed(self) -> list[float]:

@@ -23,6 +23,7 @@ class LocalBranch:
     """`guess` is that of the branch, and `rivals` are those of the others, all in cluster k.
 
     Attributes:
+        outputs: for single queries, each one's name, scale, whether it is a norm, and its readings.
         clearance: for each interval of the guess, a distance within which no rival lies.
         calm: for each interval, whether no bifurcation magnifies the error in it.
         bounds: the clearance, reach and calm of each interval, as a list for single queries.
@@ -36,6 +37,8 @@ class LocalBranch:
         self.data, self.guess, self.rivals, self.singular = data, guess, rivals, singular
         self.cluster = cluster = data.clusters[k]
         self.operator, self.spans = cluster.operator, cluster.spans.tolist()
+        pairs = zip(data.outputs, self.spans[1:], strict=True)
+        self.outputs = [(o.name, o.scale.scalar, o.norm, a, b) for o, (a, b) in pairs]
         self.clearance, self.calm = clearance(guess, rivals), self._calm()
         columns = self.clearance.tolist(), guess.reach.tolist(), self.calm.tolist()
         self.bounds = list(zip(*columns, strict=True))

@@ -5,18 +5,20 @@ offset, the boundary values prescribe the lifts, and there is one equation for e
 Readings are further functions of (x, mu), from which the error estimate and the outputs are made.
 """
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol
+from collections.abc import Mapping
+from typing import Protocol
 
 from hpcrom.study.domain import Array
 
 
-class AtPoint(NamedTuple):
-    """An operator at one mu: `linearize` and `readings` for one x, with no axis of points."""
+class AtPoint(Protocol):
+    """An operator at one mu. Its methods take one x, with no axis of points."""
 
     theta: Array
-    linearize: Callable[[Array], tuple[Array, Array]]
-    readings: Callable[[Array], list[float]]
+
+    def linearize(self, x: Array) -> tuple[Array, Array]: ...
+
+    def readings(self, x: Array) -> list[float]: ...
 
 
 class ReducedOperator(Protocol):

@@ -42,7 +42,6 @@ class Queries:
         self._choices: dict[tuple[str | None, ...], Choice] = {}
         self._guesses: dict[tuple[int, int], Guess] = {}
         self._locals: dict[tuple[int, int], LocalBranch] = {}
-        self._outputs = [(output.name, output.scale.scalar, output.norm) for output in data.outputs]
 
     def choose(
         self, branch: str, criterion: str | None, scope: str | None, solver: str | None
@@ -88,8 +87,11 @@ class Queries:
         local = self._locals.get((number, k)) or self._local(number, k)
         guess, interval = local.guess.at(scaled, place)
         guess[0] = 1
-        x, (*start, missed) = guess[:-1].copy(), guess.tolist()
+        x, start = guess[:-1], guess.tolist()
+        missed = start.pop()
         size = max(length := math.hypot(*start[1:]), data.floors.state)
+        if not local.isometric:
+            length = math.hypot(*local.cluster.norm.dot(x).tolist())
         safe, reach, calm = local.bounds[interval]
         # Solve, and check that the state has stayed on its branch.
         point = dict(zip(data.domain.names, values, strict=True))
@@ -102,13 +104,11 @@ class Queries:
         if not (converged and alone and moved <= reach + same):
             return self.one_of_many(values, choice)
         # Read off the outputs and the error estimate.
-        readings, ((_, count), *spans) = operator.readings(x), local.spans
+        readings, count = operator.readings(x), local.spans[0][1]
         outputs = {
             name: scale(point) * (math.hypot(*readings[a:b]) if norm else readings[a])
-            for (name, scale, norm), (a, b) in zip(self._outputs, spans, strict=True)
+            for name, scale, norm, a, b in local.outputs
         }
-        if not local.isometric:
-            length = math.hypot(*local.cluster.norm.dot(guess[:-1]).tolist())
         error = math.hypot(*readings[:count]) / max(length, data.floors.norm) if count else math.nan
         if not calm:
             error *= float(gains(local.operator, operator.theta[None], x[None])[0])

@@ -52,13 +52,14 @@ def solve_many(
     operator.prescribe(theta, x)
     steps, converged = np.zeros(len(x), np.int64), np.full(len(x), not operator.equations)
     limits = tolerances if solver == "newton" else _OSEEN_TOLERANCE * sizes
-    active = np.flatnonzero(~converged)
+    active, first = np.flatnonzero(~converged), operator.size - operator.equations
     for _ in range(_MAX_STEPS[solver]):
         if not len(active):
             break
-        residuals, matrices = operator.linearize(theta[active], x[active], solver == "oseen")
+        now = x[active]
+        residuals, matrices = operator.linearize(theta[active], now, solver == "oseen")
         step = _solve_each(matrices, residuals[:, :, None])[:, :, 0]
-        x[active, operator.size - operator.equations :] -= step
+        x[active, first:] = now[:, first:] - step
         steps[active] += 1
         squares = np.einsum("pi,pi->p", step, step)
         converged[active] = done = squares <= limits[active] ** 2

@@ -67,21 +67,11 @@ class TensorOperator:
         return np.stack(by_mu, axis=2), by_x[:, :, self.size - self.equations :]
 
     def at(self, point: Mapping[str, float], x: Array, oseen: bool) -> AtPoint:
-        n, count, factor = self.size, self.equations, 1.0 if oseen else 0.5
         theta = np.array([formula(point) for formula in self._scalar_formulas])
-        rows = theta.dot(self._flat_oseen if oseen else self._flat).reshape(-1, n)
-        equations = rows[: count * n]
-        if len(self.lift):
-            x[1 : 1 + len(self.lift)] = self.lift.dot(theta)
-
-        def linearize(x: Array) -> tuple[Array, Array]:
-            matrix = equations.dot(x).reshape(count, n)
-            return factor * matrix.dot(x), matrix[:, n - count :]
-
-        def readings(x: Array) -> list[float]:
-            return rows[count * n :].dot(x).reshape(-1, n).dot(x).tolist()
-
-        return AtPoint(theta, linearize, readings)
+        if lifts := len(self.lift):
+            x[1 : 1 + lifts] = self.lift.dot(theta)
+        rows = theta.dot(self._flat_oseen if oseen else self._flat).reshape(-1, self.size)
+        return _Summed(theta, rows, self.equations, 1.0 if oseen else 0.5)
 
     def multipliers(self, theta: Array, x: Array) -> Array:
         return np.asarray(theta @ (self.recovery @ x @ x))
@@ -117,6 +107,27 @@ class TensorOperator:
     @cached_property
     def _scalar_formulas(self) -> list[Callable[[Mapping[str, float]], float]]:
         return [formula.scalar for formula in self.formulas]
+
+
+@dataclass(slots=True)
+class _Summed:
+    """An `AtPoint`. `rows` is sum_q theta_q T[q], as (rows n, n), with `count` equations first.
+
+    These give the matrix A of the iteration, and r = `factor` A x.
+    """
+
+    theta: Array
+    rows: Array
+    count: int
+    factor: float
+
+    def linearize(self, x: Array) -> tuple[Array, Array]:
+        n, count = len(x), self.count
+        matrix = self.rows[: count * n].dot(x).reshape(count, n)
+        return self.factor * matrix.dot(x), matrix[:, n - count :]
+
+    def readings(self, x: Array) -> list[float]:
+        return self.rows[self.count * len(x) :].dot(x).reshape(-1, len(x)).dot(x).tolist()
 
 
 def evaluate(tensor: Array, theta: Array, x: Array) -> Array:
