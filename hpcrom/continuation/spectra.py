@@ -68,9 +68,8 @@ def node_between(context: SolverContext, a: Node, b: Node, s: float) -> Found:
                     curve.factorize(guess)
                     point = Point(guess, tangent, curve.solver.sign)
                 else:
-                    point = correct(
-                        curve, guess, tangent, 1e-5 * arc.length, 0.1 * arc.length, None
-                    )
+                    tolerance, reach = 1e-5 * arc.length, 0.1 * arc.length
+                    point = correct(curve, guess, tangent, tolerance, reach, None)
                 point = replace(signed(curve, regular, point), noise=None)
             return Found(node=curve.node("node", point))
         except ConvergenceError as error:

@@ -70,10 +70,8 @@ def branch_point(curve: Curve, point: Point, mode: Array) -> SpecialPoint:
     form = NormalForm(system, point.state, mu, mode, 2)
     phi, quadratic = form.phi, form.quadratic
     change = system.second_derivative(point.state, mu, phi, point.tangent[:-1])
-    change += point.tangent[-1] * system.mixed_derivative(
-        point.state, mu, curve.dmu(point.lam), phi
-    )
-    linear = form.psi_dot(change)
+    by_lam = system.mixed_derivative(point.state, mu, curve.dmu(point.lam), phi)
+    linear = form.psi_dot(change + point.tangent[-1] * by_lam)
     # The positive root of |quadratic| a + |cubic| a^2 = |linear| s. A linear problem has no size.
     push = _SPAN * abs(linear)
     hold = abs(quadratic) + np.sqrt(quadratic**2 + 4 * abs(form.cubic) * push)

@@ -115,10 +115,8 @@ def _cluster(reduction: Reduction, k: int, size: int) -> Cluster:
     estimate = np.sum([rows for rows, field in pairs if field.dynamic], axis=0)
     readings = [_fewest(in_x(rows)) for rows in (estimate, *projection.outputs)]
     ends = np.cumsum([0, *(rows.shape[1] for rows in readings)])
-    spans, norm = (
-        np.column_stack([ends[:-1], ends[1:]]),
-        np.linalg.qr(projection.norm @ mixing, "r"),
-    )
+    spans = np.column_stack([ends[:-1], ends[1:]])
+    norm = np.linalg.qr(projection.norm @ mixing, "r")
     whole = operator(equations, *readings)
     return Cluster(whole, spans, table, basis.singular_values, mixing[: 1 + size], norm)
 

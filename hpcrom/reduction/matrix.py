@@ -56,9 +56,8 @@ class SnapshotMatrix:
         parts = [self._values[:, first::components] for first in firsts]
         least = np.array([part[:columns].min(initial=np.inf) for part in parts])
         greatest = np.array([part[:columns].max(initial=-np.inf) for part in parts])
-        offset = np.clip(
-            0, allreduce(self.comm, least, MPI.MIN), allreduce(self.comm, greatest, MPI.MAX)
-        )
+        low, high = allreduce(self.comm, least, MPI.MIN), allreduce(self.comm, greatest, MPI.MAX)
+        offset = np.clip(0, low, high)
         for part, value in zip(parts, offset, strict=True):
             if value:
                 part -= value

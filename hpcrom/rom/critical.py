@@ -56,10 +56,8 @@ class SingularPoints:
 
     def may_be_near(self, lam: float, position: float = 0.5) -> bool:
         """A quick test of one point, by its lam and its place in the chart."""
-        lams = self._lams
-        return lams[bisect(lams, lam - NEAR)] <= lam + NEAR or not (
-            self._first < position < self._last
-        )
+        following = self._lams[bisect(self._lams, lam - NEAR)]
+        return following <= lam + NEAR or not self._first < position < self._last
 
     def is_at(self, point: list[float], scaled: list[float]) -> bool:
         """Whether a point outside the branch is one of its ends, but for rounding."""

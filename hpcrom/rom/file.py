@@ -93,10 +93,8 @@ def read_model(path: Path) -> ModelData:
             critical = from_json(CriticalStates, _get(file, "critical"))
         else:
             largest = np.linalg.norm(clusters[0].coordinates[:, 1:], axis=1).max()
-            floor, critical = (
-                float(SMALLEST_NORM * largest) or 1.0,
-                CriticalStates.none(len(domain)),
-            )
+            floor = float(SMALLEST_NORM * largest) or 1.0
+            critical = CriticalStates.none(len(domain))
             header["floors"] = {"state": floor, "norm": floor, "fields": {}}
         tables = {"snapshots": from_json(Snapshots, _get(file, "snapshots")), "critical": critical}
         return from_json(ModelData, header, domain=domain, clusters=clusters, **tables)

@@ -78,12 +78,9 @@ class Model:
         middle = self._domain.named(self._domain.from_scaled(np.full(len(self._domain), 0.5)))
         branches, clusters = [], []
         for name, count in zip(names, np.bincount(snapshots.branches).tolist(), strict=True):
-            held, unknown = (
-                stretches(data, name, middle, unsettled=flag) for flag in (False, True)
-            )
-            branches.append(
-                {"name": name, "snapshots": count, "ranges": held, "unsettled": unknown}
-            )
+            held = stretches(data, name, middle)
+            unsure = stretches(data, name, middle, unsettled=True)
+            branches.append({"name": name, "snapshots": count, "ranges": held, "unsettled": unsure})
         for k, cluster in enumerate(data.clusters):
             members = snapshots.branches[snapshots.clusters == k]
             owners = [names[number] for number in np.unique(members)]

@@ -29,9 +29,8 @@ def features(fixed: Array, degree: int) -> Array:
     result = np.ones((len(fixed), 1))
     for column in fixed.T:
         powers = (2 * column[:, None] - 1) ** np.arange(degree + 1)
-        result = (result[:, :, None] * powers[:, None]).reshape(
-            len(fixed), result.shape[1] * (degree + 1)
-        )
+        products = result[:, :, None] * powers[:, None]
+        result = products.reshape(len(fixed), result.shape[1] * (degree + 1))
     return result
 
 
@@ -138,10 +137,9 @@ class Region:
             nearest = ((self.slices**2).sum(axis=1) - 2 * fixed @ self.slices.T).argmin(axis=1)
             for index in np.flatnonzero(np.bincount(nearest)):
                 rows = nearest == index
-                flips = (
-                    features(fixed[rows], self.degree) @ self.changes[index].T < scaled[rows, :1]
-                )
-                result[rows] = flips.sum(axis=1) % 2 != self.starts_stable[index]
+                changes = features(fixed[rows], self.degree) @ self.changes[index].T
+                flips = (changes < scaled[rows, :1]).sum(axis=1)
+                result[rows] = flips % 2 != self.starts_stable[index]
         return result & self.settled(scaled)
 
     def place(self, scaled: list[float]) -> Place | None:

@@ -117,9 +117,8 @@ class Sampler:
         taken += [self.study.domain.parameters[0].to_scaled(sample.point[0]) for sample in mine]
         forks = {node.lam for other in diagram.segments for node in other.ends if node.singular}
         stepped, extra = any(sample.key in self.stepped for sample in mine), []
-        for lam in placement.extras(
-            self.study, segment, diagram.regions[name], taken, forks, stepped
-        ):
+        region = diagram.regions[name]
+        for lam in placement.extras(self.study, segment, region, taken, forks, stepped):
             key = self._key(segment.steps[0].key, "extra", f"{lam:.9f}")
             extra.append(Target.on(diagram, key, name, np.array([lam, *segment.nodes[0].fixed])))
         self._submit(extra)

@@ -66,12 +66,8 @@ def submit_snapshots(
     blocks: list[list[Target]] = []
     for target in sorted(targets, key=lambda target: target.scaled[::-1]):
         (lam, *fixed), first = target.scaled, blocks[-1][0].scaled if blocks else None
-        if (
-            first
-            and first[1:] == fixed
-            and lam - first[0] <= _BLOCK_SPAN
-            and len(blocks[-1]) < size
-        ):
+        beside = first and first[1:] == fixed and lam - first[0] <= _BLOCK_SPAN
+        if beside and len(blocks[-1]) < size:
             blocks[-1].append(target)
         else:
             blocks.append([target])

@@ -40,11 +40,8 @@ def rightmost(
 
     `size` is that of the Krylov space.
     """
-    comm, operator = (
-        balancing.unknowns.comm,
-        _Operator(lambda x: balancing.coordinates(apply(balancing.state(x)))),
-    )
-    owned = len(balancing.factors)
+    operator = _Operator(lambda x: balancing.coordinates(apply(balancing.state(x))))
+    comm, owned = balancing.unknowns.comm, len(balancing.factors)
     shape = (owned, int(allreduce(comm, owned)))
     matrix = PETSc.Mat().createPython((shape, shape), operator, comm=comm)
     matrix.setUp()

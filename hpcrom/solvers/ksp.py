@@ -110,9 +110,8 @@ class Ksp:
             return None
         if code := self.mumps_code:
             return f"{_MUMPS_CAUSES.get(code, 'see its manual')} (MUMPS error {code})"
-        return _PC_CAUSES.get(
-            allreduce(self._comm, reason, MPI.MAX), "its preconditioner broke down"
-        )
+        worst = allreduce(self._comm, reason, MPI.MAX)
+        return _PC_CAUSES.get(worst, "its preconditioner broke down")
 
     def has_zero_diagonal(self) -> bool:
         """Whether any rank has a zero on the diagonal, as a saddle point does."""

@@ -57,9 +57,8 @@ class Anderson:
         self._last = scaled, target
         changes = self._changes[:used]
         newest = changes @ changes[slot] if used else np.empty(0)
-        products = allreduce(
-            self.comm, np.concatenate([newest, changes @ scaled, [scaled @ scaled]])
-        )
+        local = np.concatenate([newest, changes @ scaled, [scaled @ scaled]])
+        products = allreduce(self.comm, local)
         self.sizes.append(float(np.sqrt(products[-1])))
         if not used or not np.isfinite(products).all():
             return target, self.sizes[-1]

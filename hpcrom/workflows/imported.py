@@ -55,9 +55,8 @@ class ImportedSnapshots(SnapshotSource):
         norms = [output.norm is not None for output in study.outputs.values()]
         scales = [Expression.parse(output.scale) for output in study.outputs.values()]
         lengths = np.linalg.norm(snapshots.coordinates.l2, axis=0)[:, None]
-        measured = np.where(norms, lengths, self._probed) * study.domain.evaluate(
-            scales, snapshots.points
-        )
+        factors = study.domain.evaluate(scales, snapshots.points)
+        measured = np.where(norms, lengths, self._probed) * factors
         projections = []
         for basis in bases:
             modes, none = self._coordinates(basis), np.zeros((1, 0, 1 + basis.size, 1 + basis.size))
@@ -89,9 +88,8 @@ class ImportedSnapshots(SnapshotSource):
         def fetch(k: int) -> tuple[Array, Array]:
             whole = np.empty((1 + bases[k].size, array.size))
             for j, mine in enumerate(self.matrix.combine(self._coordinates(bases[k]))):
-                whole[j] = np.concatenate(
-                    [mine, *(world.recv(source=r) for r in range(1, world.size))]
-                )
+                theirs = [world.recv(source=rank) for rank in range(1, world.size)]
+                whole[j] = np.concatenate([mine, *theirs])
             return whole, np.empty((0, 0))
 
         if trained is not None:

@@ -71,10 +71,8 @@ def answer(full: FullModel, model: Model, query: Query, state: Array, method: Me
         if full.comm.rank == 0:
             states, choice = States(), model.queries.choose(query[0], **method)
             solution = model.queries.many(np.array([query[1]]), choice, states=states)[0]
-            outcome, (_, theta, x) = (
-                (solution.cluster, solution.status, solution.iterations),
-                states[-1],
-            )
+            outcome = solution.cluster, solution.status, solution.iterations
+            _, theta, x = states[-1]
             fields = model.queries.fields.reconstruct(solution.cluster, theta[0], x[0])
         difference = np.where(space.primal, space.scatter_fields(fields) - state, 0)
         size = max(full.l2_norm(state, space.primal), model.data.floors.norm)

@@ -60,10 +60,8 @@ class SolvedSnapshots(SnapshotSource):
             carried[space.spans[name]] = False
 
         def modes(trained: Trained, k: int) -> tuple[Array, Array]:
-            projection, size = (
-                trained.reduction.projections[k],
-                len(trained.data.clusters[k].mixing),
-            )
+            projection = trained.reduction.projections[k]
+            size = len(trained.data.clusters[k].mixing)
             vectors = np.array(context.store.load(Modes, modes_key(projection.key)).vectors)
             return vectors[:size, carried], vectors[: projection.recovery.shape[1], ~carried]
 
