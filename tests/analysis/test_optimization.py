@@ -38,6 +38,7 @@ def scaled(model, name, scale):
     return hpcrom.Model(replace(model.data, outputs=outputs))
 
 
+@pytest.mark.slow
 def test_full_order_solves_confirm_targets_and_the_minimum(jet, model):
     targets = [-0.002, -0.01]
     results = [hpcrom.optimize(model, target={"uy": value}, branch="lower") for value in targets]

@@ -34,6 +34,7 @@ def test_gaps():
     assert gaps((0, 1), [(0, 0.5), (0.5 + 1e-7, 3)]) == []
 
 
+@pytest.mark.slow
 def test_viscosity_as_the_parameter(tmp_path):
     (tmp_path / "slot.toml").write_text(SLOT)
     summary = hpcrom.run(tmp_path / "slot.toml", tmp_path / "out")
@@ -43,6 +44,7 @@ def test_viscosity_as_the_parameter(tmp_path):
     assert model.solve({"nu": 0.2}, "main").stable
 
 
+@pytest.mark.slow
 def test_a_branch_that_turns_out_of_the_range_is_not_the_last_try(tmp_path):
     summary, model = run_strip(
         tmp_path, FREE, HYSTERESIS, (-1, 4), "branches.main={start = -1, guess = {u = -2, s = 4}}"

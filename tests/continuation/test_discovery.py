@@ -134,6 +134,7 @@ def test_simple_and_double_eigenvalues(tmp_path):
     assert [value for _, value in found] == pytest.approx([2, 5, 8], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_unmet_tolerance_is_reported(tmp_path):
     cramped = ["tolerance=1e-8", "basis.max_size=2", "sampling.max_rounds=1"]
     summary = hpcrom.run("logistic", tmp_path, overrides=cramped)
@@ -141,6 +142,7 @@ def test_an_unmet_tolerance_is_reported(tmp_path):
     assert any("not met on positive" in warning for warning in summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_solver_without_determinants(tmp_path):
     options = ["solver.petsc={mat_mumps_icntl_33 = 0}", "sampling.count=5"]
     (found,) = hpcrom.run("logistic", tmp_path, overrides=options)["bifurcations"]

@@ -31,6 +31,7 @@ def test_constraints_bring_no_growing_modes(tmp_path):
     assert hpcrom.load(tmp_path / "out").solve_many(np.linspace(0, 2, 50)).stable.all()
 
 
+@pytest.mark.slow
 def test_a_range_past_the_pitchfork_keeps_its_arms(tmp_path):
     past = ["mesh.refine=0.35", "sampling.count=7", "parameters.Re=[45, 70]"]
     hpcrom.run("jet", tmp_path / "out", overrides=past)

@@ -106,6 +106,7 @@ def test_close_simple_points_are_told_apart(tmp_path, height):
     assert len(hpcrom.load(tmp_path).solve_all({"lambda": 51})) >= 5
 
 
+@pytest.mark.slow
 def test_a_neutral_mode_leaves_stability_open(tmp_path):
     terms = '(1, stiffness(c, tc) + b * ta - a * tb), ("-p", tc)'
     summary, model = run_strip(tmp_path, {"a": None, "b": None, "c": 0}, terms, (1, 2), cells=3)

@@ -92,6 +92,7 @@ def test_any_units_give_the_same_diagram(plain, tmp_path, seed):
         assert np.array(found) == pytest.approx(np.array(expected), rel=1e-4, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiffness", [1e3, 1e8])
 def test_a_stiff_field_is_no_singularity(tmp_path, stiffness):
     """u_t = u'' + p u - u^3 has u = +-sqrt(4 (p - pi^2) / 3) sin(pi x) past its pitchfork."""

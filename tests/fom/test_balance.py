@@ -52,6 +52,7 @@ def test_corners_take_a_twelfth_of_a_plug(cell):
     assert "(0.9167 for 1, at P=1)" in warning
 
 
+@pytest.mark.slow
 def test_messages_are_those_of_one_rank():
     assert on_ranks(3, messages, timeout=90) == messages()
 

@@ -138,6 +138,7 @@ def test_a_probe_is_found_in_a_mesh_far_from_the_origin():
     assert problem.measure(state, np.ones(2))["u"] == pytest.approx(0.09, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "refine"), [(2, 2), (4, 0.5)])
 def test_the_cylinder_benchmark_gives_the_published_values(tmp_path, order, refine):
     dfg_cylinder(tmp_path / "cylinder.msh", refine)

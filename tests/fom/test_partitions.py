@@ -130,6 +130,7 @@ def drop_in_different_orders():
     return norms
 
 
+@pytest.mark.slow
 def test_objects_dropped_in_different_orders_do_not_hang():
     norms = on_ranks(2, drop_in_different_orders, timeout=90)
     assert norms == pytest.approx([norms[0]] * 6)

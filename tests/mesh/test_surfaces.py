@@ -129,6 +129,7 @@ def poiseuille():
     return problem.measure(state, POINT), {n: o.fingerprint for n, o in problem.outputs.items()}
 
 
+@pytest.mark.slow
 def test_poiseuille_flow_on_any_partition():
     exact = {"Cut": 2 / 3, "bent": 2 / 3, "closed": 0, "right": 2 / 3}
     exact |= {"drag": 0.6, "lift": -6, "bend": 1.9, "shear": -3.5}  # p = 3 + 0.8 (2 - x)
@@ -144,6 +145,7 @@ def test_redrawn_group_has_another_fingerprint():
     assert first.fingerprint != second.fingerprint
 
 
+@pytest.mark.slow
 def test_run_folder_keeps_the_groups(tmp_path):
     write_gmsh(tmp_path / "channel.msh", channel())
     (tmp_path / "study.toml").write_text("""

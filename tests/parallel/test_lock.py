@@ -111,6 +111,7 @@ def test_a_suspended_run_on_this_node_keeps_the_folder(start, tmp_path, monkeypa
         pass
 
 
+@pytest.mark.slow
 def test_a_run_that_is_overtaken_while_it_watches_does_not_hold(start, tmp_path):
     (tmp_path / ".lock-crashed").write_text("000000000007\nelsewhere\nprocess 1 on elsewhere\n")
 
@@ -139,6 +140,7 @@ def test_a_run_notices_that_its_folder_was_taken(tmp_path):
             check()
 
 
+@pytest.mark.slow
 def test_the_command_refuses_a_folder_in_use(start, tmp_path):
     start("same node")
     done = hpcrom(*arguments(tmp_path), "--overwrite", ranks=2, code=2)

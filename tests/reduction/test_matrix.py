@@ -69,6 +69,7 @@ def test_pod_against_a_dense_svd(ranks, weighted):
     assert np.abs(graded() @ found.coefficients[:, :20] - modes[:, :20]).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_kmeans_against_scikit_learn():
     found = on_ranks(3, cluster)
     for count in range(1, 5):

@@ -86,6 +86,7 @@ def test_one_parameter_against_the_full_order_model(jet):
     assert_match_full_order(jet, "lower", [{"Re": 41.0}, {"Re": 57.0}, {"Re": 93.0}])
 
 
+@pytest.mark.slow
 def test_equations_file_against_the_full_order_model(logistic):
     assert_match_full_order(logistic, "positive", [{"lambda": 21.0}, {"lambda": 33.0}])
 

@@ -169,6 +169,7 @@ def test_guesses_are_exact_for_quintics_and_calm_beside_crowded_knots():
     assert [curve.at(point)[0][0] for point in points] == pytest.approx(curve(points)[0][:, 0])
 
 
+@pytest.mark.slow
 def test_a_swinging_guess_is_no_wrong_branch(finished):
     """Five samples of a state that hardly moves at first, and then fast."""
     log = ["parameters.Re={range=[0.01, 20], scale='log'}", "branches={}", "sampling.count=5"]

@@ -89,10 +89,12 @@ def escapes(grashof, share, phases, reference):
         yield matches(system, follow(system, end, reference[0]), reference, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_push_by_a_quarter_finds_two_rolls_at_some_phase():
     assert any(escapes(35e3, 0.25, 8, TWO_ROLLS))
 
 
+@pytest.mark.slow
 def test_a_push_by_a_half_finds_two_rolls_at_every_phase():
     assert all(escapes(35e3, 0.5, 4, TWO_ROLLS))
 

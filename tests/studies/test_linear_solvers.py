@@ -37,6 +37,7 @@ def assert_same(found, expected):
             assert many.outputs[output] == pytest.approx(values, abs=1e-9, nan_ok=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bjacobi", "sor"])
 def test_an_iterative_solver_finds_the_bifurcation(name, default, tmp_path):
     assert_same(diagram(tmp_path, f"{{pc_type = '{name}'}}"), default)

@@ -32,6 +32,7 @@ def test_a_clamped_beam_of_varying_stiffness(tmp_path):
     assert model.solve({"p": 3}).outputs["u"] == pytest.approx((15 / 64) ** 2 / 72, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_beam_that_buckles(tmp_path):
     """u_t + u'''' + p u'' + s u = 0, with the constraint s = u^2."""
     terms = f'(1, {BEAM} + s * u * tu + (s - u**2) * ts), ("-p", m * tu)'

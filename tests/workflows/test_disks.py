@@ -54,6 +54,7 @@ def run_on_bad_disks(root):
     return results
 
 
+@pytest.mark.slow
 def test_a_bad_disk_gives_one_error_and_loses_nothing(small, tmp_path):
     for name in (*FULL, "read-only", "overwrite"):
         shutil.copytree(small, tmp_path / name)

@@ -1,6 +1,7 @@
 import json
 import sys
 
+import pytest
 from commands import HPCROM, hpcrom
 from ranks import mpiexec
 from watching import only_error
@@ -19,6 +20,7 @@ def test_a_sound_launch(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_each_fault_comes_with_its_cure(tmp_path):
     (tmp_path / "file").touch()
     words = ["doctor", "--json", "-o", tmp_path / "file" / "out"]

@@ -119,6 +119,7 @@ def run_with_a_bad_stretch(folder):
     return result, MPI.COMM_WORLD.allreduce(len(retried))
 
 
+@pytest.mark.slow
 def test_a_sample_that_fails_is_retried_reported_and_not_claimed(tmp_path):
     (code, errors), retried = on_ranks(2, run_with_a_bad_stretch, tmp_path)
     assert code == 0, errors
