@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from hpcrom.continuation.branches import Tracer
+from hpcrom.continuation.branches import Listener, Tracer
 from hpcrom.continuation.compute import compute_diagram
 from hpcrom.continuation.context import SolverContext
 from hpcrom.errors import ConvergenceError
@@ -17,7 +17,7 @@ from hpcrom.solvers.linear import LinearSolver, Meter, SingularError
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Domain, Parameter
-from hpcrom.study.schema import Branches, Stability
+from hpcrom.study.schema import Branches, Sampling, Stability
 
 TINY, SMALL = 1e-30, 1e-5
 
@@ -135,8 +135,8 @@ class Memory:
         settings = Branches.model_validate(branches), Stability(search=search)
 
         def program(plan):
-            tracer = Tracer(plan, self.context, *settings, "skeleton/test", lambda *_: None)
-            return compute_diagram(tracer, slices)
+            tracer = Tracer(plan, self.context, *settings, "skeleton/test", Listener())
+            return compute_diagram(tracer, Sampling(lines=slices))
 
         return self.run(program)
 

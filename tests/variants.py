@@ -28,15 +28,16 @@ def with_gap(model, branch, first, last):
 
 
 def without_stability(model):
-    return _with_regions(model, model.branches, starts_stable=[], changes=[])
+    return _with_regions(model, model.branches, knows_stability=False)
 
 
 def with_broken_cluster(model, number):
     """The equations of this cluster have no solution."""
     clusters = list(model.data.clusters)
     system = clusters[number].operator
-    tensor = system.tensor.copy()
-    tensor[:, 0] = 0
-    tensor[:, 0, 0, 0] = 1
-    clusters[number] = replace(clusters[number], operator=replace(system, tensor=tensor))
+    linear, quadratic = system.rows.linear.copy(), system.rows.quadratic.copy()
+    linear[:, 0] = quadratic[:, 0] = 0
+    linear[:, 0, 0] = 1
+    rows = replace(system.rows, linear=linear, quadratic=quadratic)
+    clusters[number] = replace(clusters[number], operator=replace(system, rows=rows))
     return hpcrom.Model(replace(model.data, clusters=clusters))

@@ -13,7 +13,7 @@ import numpy as np
 from hpcrom.errors import InputError, OutOfRangeError, unknown
 from hpcrom.rom.model import Model
 from hpcrom.rom.ranges import in_words
-from hpcrom.rom.regions import SLACK, Region, features
+from hpcrom.rom.regions import SLACK, Region
 from hpcrom.study.domain import Array, Domain, Mask, Parameter
 
 _PROBES = 1025
@@ -62,7 +62,7 @@ def regions_of(model: Model, branch: str | None) -> dict[str, Region]:
 
 
 def require_stability(regions: Mapping[str, Region], advice: str = "") -> None:
-    if not all(region.starts_stable for region in regions.values()):
+    if not all(region.knows_stability for region in regions.values()):
         raise InputError(f"this model does not know which states are stable{advice}")
 
 
@@ -72,9 +72,19 @@ def unsettled(model: Model, branch: str | None, box: Sequence[Parameter]) -> lis
     return [
         name
         for name, region in regions_of(model, branch).items()
-        if region.unsettled is not None
-        and any(((first < high) & (last > low)).all() for first, last in region.unsettled)
+        if _is_unsettled_within(region, low, high)
     ]
+
+
+def _is_unsettled_within(region: Region, low: Array, high: Array) -> bool:
+    boxes = np.empty((0, 2)) if region.unsettled is None else region.unsettled
+    if any(((first < high) & (last > low)).all() for first, last in boxes):
+        return True
+    if len(region.patterns) == 1:
+        return False
+    # Where two slices disagree has no simple shape.
+    scaled = low + (high - low) * np.random.default_rng(0).random((20 * _PROBES, len(low)))
+    return bool((region.is_unsettled(scaled) & region.contains(scaled)).any())
 
 
 def left_out(names: list[str]) -> list[str]:
@@ -109,6 +119,7 @@ class Line:
     point: Array
     axis: int
     span: Parameter
+    only_settled: bool = False
 
     def points(self, values: Array) -> Array:
         points = np.tile(self.point, (len(values), 1))
@@ -117,16 +128,13 @@ class Line:
 
     def settled(self) -> Line:
         """The same, with gaps where stability is unsettled."""
-        region = self.region
-        if region.unsettled is None:
-            return self
-        holes = np.vstack([region.holes, region.unsettled])
-        return replace(self, region=replace(region, holes=holes))
+        return replace(self, only_settled=True)
 
     def holds(self, values: Array, stable: bool) -> Mask:
         """Where the branch exists, and is known to be stable if that is asked for."""
         scaled = self.domain.to_scaled(self.points(values))
-        return self.region.contains(scaled) & (self.region.stable(scaled) if stable else True)
+        held = self.region.contains(scaled) & (self.region.stable(scaled) if stable else True)
+        return held & ~self.region.is_unsettled(scaled) if self.only_settled else held
 
     def probes(self) -> Array:
         """Values so close that the branch ends or changes stability at most once between two."""
@@ -135,7 +143,7 @@ class Line:
         if self.axis == 0:
             fixed = self.domain.to_scaled(self.point[None])[:, 1:]
             cuts += region.extent(fixed)
-            cuts += [rows @ features(fixed, region.degree)[0] for rows in region.changes]
+            cuts += [np.nan_to_num(region.marks(fixed)[0])]
         marks = np.unique(np.concatenate(cuts).clip(0, 1))
         between = self.domain.parameters[self.axis].from_scaled((marks[1:] + marks[:-1]) / 2)
         even = spaced(span, np.linspace(0, 1, _PROBES))

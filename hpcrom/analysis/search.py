@@ -17,7 +17,7 @@ from scipy.optimize import brentq, minimize
 from hpcrom.analysis.lines import Line, runs, spaced
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model
-from hpcrom.rom.regions import Region, features
+from hpcrom.rom.regions import Region
 from hpcrom.study.domain import Array, Domain, Parameter
 
 # Values of each other parameter at which lines are drawn, by the number of free parameters.
@@ -258,12 +258,10 @@ class Search:
             gradient = slopes[0] @ _jacobian(lambda z: domain.from_scaled(scaled(z)), z)
             return sign * (values[0] - start.value) / spread, sign * gradient / spread
 
-        changes: Array = np.empty((0, region.ends.shape[1]))
-        if self.stable:
-            changes = region.changes[((region.slices - origin[:, 1:]) ** 2).sum(axis=1).argmin()]
+        changes = region.borders_of_stability(origin[0]) if self.stable else []
 
         def past_changes(place: Array) -> Array:
-            return np.asarray(place[0] - changes @ features(place[None, 1:], region.degree)[0])
+            return np.asarray(place[0] - region.surfaces(place[None, 1:])[0][0, changes])
 
         sides = np.where(past_changes(origin[0]) > 0, 1, -1)
 

@@ -21,6 +21,7 @@ from hpcrom.study.domain import Array, Parameter
 
 MAX_POINTS = 1_000_000
 _ALONG, _ACROSS = 101, 3
+_MOST_VARIED = 6
 # In steps of the grid from an end. A square root needs the last four to look like one.
 _INWARD = np.array([1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1 / 25, 4 / 25, 9 / 25, 16 / 25])
 
@@ -36,6 +37,7 @@ class Sweep:
     along: str
     curves: list[Solutions]
     warnings: list[str] = field(default_factory=list)
+    _box: list[Parameter] = field(default_factory=list, repr=False, compare=False)
 
     def to_dict(self) -> Json:
         """As JSON values. A curve has the keys of a `Solution`, with a list for each number."""
@@ -59,12 +61,17 @@ def sweep(
     `over` gives a parameter one number, a list or array of values, or a range as a tuple
     (low, high). The default is its trained range. The curves follow the first parameter that
     varies: its range gets 101 values, and more where a branch ends or changes stability.
-    Any other range gets 3.
+    Any other range gets 3. Of more than six parameters, those after the second default to their
+    middle.
     """
     domain, regions = model.data.domain, lines.regions_of(model, branch)
     if stable:
         lines.require_stability(regions)
-    asked = list(map(_asked, domain.parameters, lines.given(domain, over)))
+    wishes = lines.given(domain, over)
+    if len(domain) > _MOST_VARIED:
+        for i, parameter in enumerate(domain.parameters[2:], 2):
+            wishes[i] = wishes[i] if parameter.name in (over or {}) else parameter.from_scaled(0.5)
+    asked = list(map(_asked, domain.parameters, wishes))
     axis = next((i for i, (span, _) in enumerate(asked) if span.low < span.high), 0)
     grid = [
         np.unique(lines.spaced(span, np.linspace(0, 1, _ALONG if i == axis else _ACROSS)))
@@ -89,7 +96,14 @@ def sweep(
     box = [span for span, _ in asked]
     if not curves:
         raise lines.nothing_held(model, branch, box, stable)
-    return Sweep(span.name, curves, lines.left_out(lines.unsettled(model, branch, box)) * stable)
+    return Sweep(
+        span.name, curves, lines.left_out(lines.unsettled(model, branch, box)) * stable, box
+    )
+
+
+def box_of(result: Sweep) -> list[Parameter]:
+    """Each parameter, with the range that the sweep has covered."""
+    return result._box
 
 
 def by_stability(curve: Solutions) -> list[tuple[int, int, bool | None]]:
@@ -126,8 +140,8 @@ def _landmarks(line: Line, solve: Callable[[Array], Solutions]) -> list[float]:
     """Values where the branch ends or changes stability, as near as solves converge."""
     span, found = line.span, []
     ends = list(itertools.chain(*line.stretches(stable=False)))
-    changes = line.stretches(stable=True) if line.region.starts_stable else []
-    if line.region.unsettled is not None:
+    changes = line.stretches(stable=True) if line.region.knows_stability else []
+    if line.region.may_be_unsettled:
         changes += line.settled().stretches(stable=False)
     starts = [(end, sign, True) for end, sign in zip(ends, itertools.cycle((1, -1)))]
     for change in itertools.chain(*changes):

@@ -108,7 +108,7 @@ def uq(
     kept = 2 ** (max(room, 1).bit_length() - 1)
     counts = {name: _Counts(model.outputs) for name in regions}
     inside, some, several = np.zeros((3, REPLICATES))
-    some_known = several_known = all(region.starts_stable for region in everywhere.values())
+    some_known = several_known = all(region.knows_stability for region in everywhere.values())
     for replicate, first, drawn in _batches(domain, sources, length, min(kept, _BATCH), seed):
         points = drawn[domain.contains(drawn)]
         if not len(points):
@@ -168,7 +168,7 @@ class _Counts:
             tally.add(replicate, answers.outputs[name][good], keep)
 
     def result(self, region: Region, inside: Array, levels: list[float]) -> BranchStatistics:
-        known = region.starts_stable and not self.unsettled
+        known = region.knows_stability and not self.unsettled
         exists, stable = probability(self.exists, inside), probability(self.stable, inside)
         outputs = {name: tally.statistics(levels) for name, tally in self.tallies.items()}
         counts = self.answered, self.failures, self.in_gaps, self.worst

@@ -17,6 +17,7 @@ COMMANDS = {
     "run": "build a reduced model from a study, or resume doing so",
     "solve": "answer at given parameters",
     "validate": "hold the reduced model against new full-order solves",
+    "critical": "list the bifurcations along one parameter, at given values of the others",
     "info": "describe a model",
     "report": "write a run's figures, and one HTML page that holds them",
     "compare": "tabulate the errors of other clusterings and methods, from the stored snapshots",

@@ -13,9 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcrom.continuation.corrector import correct
-from hpcrom.continuation.curve import Curve, Point
-from hpcrom.continuation.nodes import Arc
+from hpcrom.continuation.arcs import Arc
+from hpcrom.continuation.corrector import correct, polish
+from hpcrom.continuation.curve import Curve, Point, point_on
 from hpcrom.continuation.results import SpecialPoint
 from hpcrom.continuation.switching import branch_point
 from hpcrom.errors import ConvergenceError
@@ -35,6 +35,8 @@ along a pitchfork's arm."""
 _BESIDE, _SECANT = 0.1 * SIMPLE, 1e-4
 """The last secant step starts this near to the point, so that no other lies between, and is this
 long, so that the difference of two Jacobians keeps 12 digits."""
+_MAX_SECANTS = 4
+"""On one factorization. Each takes about as long as a new one."""
 _MAX_POINTS = 12
 """Those of the built-in studies close with five at most. One that does not close holds a jump."""
 _ALIGNED, _STRAIGHT = np.cos(np.radians(15)), np.cos(np.radians(3))
@@ -79,33 +81,42 @@ def _margin(curve: Curve) -> float:
 
 def _turning(curve: Curve, a: Point, b: Point) -> SpecialPoint:
     """Where dlam / ds = 0."""
-    low, high, s = _close_in(curve, a, b, lambda low, high, _: curve.arc(low, high).turn())
+    low, high, s = _close_in(curve, a, b, lambda low, high, _: (curve.arc(low, high).turn(), 1))
     arc = curve.arc(low, high)
-    node = curve.node("critical", Point(arc.at(s), arc.tangent(s), 0))
+    node = curve.node("critical", point_on(arc, s))
     if low.sign != high.sign:
         return SpecialPoint("fold", node, sign_before=low.sign)
-    fork = replace(node, role="fork")
+    fork = replace(node, role="fork", guide=None, place=None)
     return SpecialPoint("pitchfork", node, fork, turning=True, sign_before=low.sign)
 
 
 def _crossing(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
     """Where det J = 0, by the secant method on J itself. None if the point is not simple."""
-    unknowns, target, mode = curve.unknowns, a.x, None
+    unknowns, target, mode = curve.unknowns, a.lam, None
 
-    def estimate(low: Point, high: Point, newest: Point) -> float:
-        """J(newest) + (J(target) - J(newest)) / value is singular."""
+    def estimate(low: Point, high: Point, newest: Point) -> tuple[float, float]:
+        """J(newest) + (J(there) - J(newest)) / value is singular, so `there` is right if that is 1.
+
+        The secant method seeks that place, all on the factorization at the newest point.
+        """
         nonlocal target, mode
-        arc, chord = curve.arc(low, high), high.x - low.x
-        here = float(newest is high)
-        there = curve.dot(target - low.x, chord) / curve.dot(chord, chord)
-        if (mode is not None and not 1e-3 < abs(there - here) <= 1) or not 0 <= there <= 1:
-            there = 1 - here
-        values, vectors = _pencil_eigenpairs(curve, newest, arc.at(there), 1, mode)
-        s = here + (there - here) / values[0] if len(values) else -1
-        mode = vectors[0] if len(values) else mode
-        s = float(np.clip(s, 1e-3, 1 - 1e-3)) if -0.1 < s < 1.1 else 0.5
-        target = arc.at(s)
-        return s
+        arc, here, tried = curve.arc(low, high), float(newest is high), []
+        there = arc.reach(target)
+        there = 1 - here if abs(there - here) <= 1e-3 else there
+        while True:
+            values, vectors = _pencil_eigenpairs(curve, newest, arc.at(there), 1, mode)
+            mode = vectors[0] if len(values) else mode
+            tried.append((values[0] if len(values) else np.nan, there))
+            s = _inverse_interpolation([(0.0, here), *tried][-3:])
+            if not -0.1 < s < 1.1:
+                s, doubt = 0.5, 1.0
+                break
+            s = float(np.clip(s, 1e-3, 1 - 1e-3))
+            doubt, there = abs(s - there) * (1.0 if len(tried) == 1 else 0.05), s
+            if doubt * arc.length < _MARGIN or len(tried) == _MAX_SECANTS or is_short(curve, arc):
+                break
+        target = arc.at(s)[-1]
+        return s, doubt
 
     low, high, s = _close_in(curve, a, b, estimate)
     if mode is None:
@@ -113,7 +124,7 @@ def _crossing(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
     arc = curve.arc(low, high)
     # A last secant step from right beside the point, on the cubic, where no solve is needed.
     here = s - min(_BESIDE / arc.length, 0.1)
-    beside = Point(arc.at(here), arc.tangent(here), 0)
+    beside = point_on(arc, here)
     curve.factorize(beside.x)
     apply = _pencil(curve, beside, beside.x + _SECANT * beside.tangent)
     mode = apply(apply(mode / unknowns.norm(mode)))
@@ -124,23 +135,33 @@ def _crossing(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
     gap = abs(_SECANT / (_next_value(curve, apply, mode) or _SECANT) - _SECANT / value)
     if gap < SIMPLE:
         return None
-    found = branch_point(curve, Point(arc.at(s), arc.tangent(s), 0), mode)
+    found = branch_point(curve, point_on(arc, s), mode)
+    curve.solver.label = found.node.name
     return replace(found, sign_before=low.sign, gap=min(gap, 1.0))
 
 
+def _inverse_interpolation(pairs: list[tuple[float, float]]) -> float:
+    """Where the value is 1, by the polynomial through these pairs of a value and its place."""
+    values, places = np.array(pairs).T
+    with np.errstate(all="ignore"):
+        factors = (1 - values) / (values[:, None] - values)
+    np.fill_diagonal(factors, 1)
+    return float(places @ factors.prod(axis=1))
+
+
 def _close_in(
-    curve: Curve, a: Point, b: Point, estimate: Callable[[Point, Point, Point], float]
+    curve: Curve, a: Point, b: Point, estimate: Callable[[Point, Point, Point], tuple[float, float]]
 ) -> tuple[Point, Point, float]:
     """A short bracket, and the share of it at which the point lies.
 
-    `estimate(low, high, newest)` gives that share. Except at a fold, the two ends must join up:
-    if they do not, the step from a to b has jumped to another branch.
+    `estimate(low, high, newest)` gives that share, and about how far it is off. Except at a fold,
+    the two ends must join up: if they do not, the step from a to b has jumped to another branch.
     """
     turns = a.tangent[-1] * b.tangent[-1] < 0
     margin, check = _margin(curve) * (_TURNING if turns else 1), not turns or a.sign == b.sign
     low, high, newest = a, b, b
     for _ in range(_MAX_POINTS):
-        arc, s = curve.arc(low, high), estimate(low, high, newest)
+        arc, (s, doubt) = curve.arc(low, high), estimate(low, high, newest)
         distance = curve.norm(arc.at(s) - a.x)
         if arc.length <= 5 * margin:
             chord = high.x - low.x
@@ -148,16 +169,18 @@ def _close_in(
                 raise JumpError(distance)
             return low, high, s
         # Beside the estimate, on the side of the farther end, which the new point then replaces.
-        offset = max(margin, 0.05 * min(s, 1 - s) * arc.length)
+        offset = max(margin, min(1.5 * doubt, 0.05 * s, 0.05 * (1 - s)) * arc.length)
         s += offset / arc.length * (1 if s < 0.5 else -1)
         guess, normal = arc.at(s), arc.tangent(s)
         try:
-            newest = correct(curve, guess, normal, 1e-7, max(0.5 * offset, 0.02 * arc.length), None)
+            reach = max(0.5 * offset, 0.02 * arc.length)
+            newest = correct(curve, guess, normal, 0.01 * offset, reach)
+            newest, _ = polish(curve, newest, normal, 1e-9)
         except ConvergenceError:
             raise JumpError(distance) from None
         if check and curve.cosine(newest.tangent, normal) < _ALIGNED:
             raise JumpError(distance)
-        newest = signed(curve, low, newest)
+        newest = replace(signed(curve, low, newest), place=arc.place(s))
         passed = newest.tangent[-1] * a.tangent[-1] < 0 if turns else newest.sign != a.sign
         low, high = (low, newest) if passed else (newest, high)
     raise JumpError(distance)
@@ -178,7 +201,7 @@ def _pencil_eigenpairs(
     """The largest positive eigenvalues of the `_pencil`, and their vectors as rows."""
     unknowns, apply = curve.unknowns, _pencil(curve, point, other)
     # Where the bracket is short the wanted eigenvalue stands far out, and few steps find it.
-    tolerance, subspace = (1e-3, 12 + 2 * count) if start is None else (1e-7, 5)
+    tolerance, subspace = (1e-3, 12 + 2 * count) if start is None else (1e-4, 5)
     if start is None:
         start = curve.solver.solve(unknowns.random(3) * unknowns.free)
     balancing = Balancing.of(unknowns, unknowns.carried, apply)

@@ -5,11 +5,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any, get_type_hints
 
 from hpcrom._files import digest
-from hpcrom.continuation import spectra, steps
+from hpcrom.continuation import scout, sensitivity, spectra, steps
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.examination import Examination, Findings, Probe
-from hpcrom.continuation.nodes import Node, Span, lies_between
-from hpcrom.continuation.results import Found, SpecialPoint, Spectrum
+from hpcrom.continuation.nodes import Node, Span, lies_between, sketched_arc
+from hpcrom.continuation.results import (
+    Forecast,
+    Found,
+    Sensitivity,
+    SpecialPoint,
+    Spectrum,
+    StepResult,
+)
 from hpcrom.parallel.plan import Feed, Future, Plan
 from hpcrom.parallel.records import R
 from hpcrom.study.schema import Branches, Stability
@@ -77,13 +84,22 @@ class Branch:
         return any(lies_between(node, step.a, step.b) for step in self.steps)
 
 
+class Listener:
+    """Is told of each step while J is factorized at its ends, so that samples can share that."""
+
+    def foresee(self, branch: Branch, anchor: Node, ahead: Forecast) -> None:
+        """Of a step from this anchor that is yet to be confirmed."""
+
+    def stream(self, branch: Branch, step: Step, anchor: Node) -> None:
+        """Of a new step. The anchor is its end, or lies beyond a bifurcation that ends it."""
+
+
 @dataclass
 class Tracer:
     """Submits the tasks of continuation to a plan.
 
     Attributes:
         prefix: starts the key of each result.
-        on_step: told of each new step, so that its samples need not wait for the branch.
     """
 
     plan: Plan
@@ -91,7 +107,7 @@ class Tracer:
     settings: Branches
     stability: Stability
     prefix: str
-    on_step: Callable[[Branch, Step], None]
+    listener: Listener
 
     def __post_init__(self) -> None:
         self.domain = self.context.system.domain
@@ -143,7 +159,16 @@ class Tracer:
             node = self.special_point(node).node
         key = self.key("spectrum", node.key, node.role, wide)
         arguments = node, self.stability.eigenvalues, wide, self.settings.discover
-        return self.submit("stability", spectra.spectrum_at, key, *arguments)
+        # The wide search ends on other factorizations, so any group may do it meanwhile.
+        follows = "" if wide else node.key
+        return self.submit("stability", spectra.spectrum_at, key, *arguments, follows=follows)
+
+    def sensitivity(self, point: SpecialPoint) -> Future[Sensitivity] | None:
+        """None if there are no fixed parameters, or the point is of a kind that has no slopes."""
+        if len(self.domain) == 1 or point.turning or point.kind == "multiple":
+            return None
+        key = self.key("sensitivity", point.node.name, point.kind, f"{point.frequency or 0:.4g}")
+        return self.submit("stability", sensitivity.sensitivity, key, point, follows=point.node.key)
 
     async def examine(self, half: Feed[Step], number: int, *, wide: bool) -> Findings:
         """The findings of this step, once the next is there to show how the rates bend."""
@@ -165,18 +190,15 @@ class Tracer:
         """Steps from a until the branch ends. True if it came back to its seed."""
         origin, (low, high) = [a.key, a.role, a.direction, branch.name], branch.limits
         previous, length = None, steps.FIRST_STEP
-        if a.singular:
-            start = self.special_point(a)
-            previous, length = None if start.turning else start.node, _first_length(start)
         for count in range(self.settings.max_steps):
             if not a.singular and a.lam == (high if a.heading > 0 else low):
                 return False
-            # A fork may lie on a limit, and its tangent may point out of the range at first.
-            limits = (
-                (min(low, a.lam - 1e-3), max(high, a.lam + 1e-3)) if a.singular else (low, high)
+            key, span = self.key("step", origin, count), steps.SPAN if count else steps.FIRST_SPAN
+            result = await (
+                self._leave_fork(key, a, branch.limits)
+                if a.singular
+                else self._step(key, branch, a, length, span)
             )
-            arguments = self.key("step", origin, count), a, previous, length, limits
-            result = await self.submit("continuation", steps.step, *arguments, follows=a.key)
             if result.jumped is not None:
                 branch.jumps.append(result.jumped)
             if result.node is None:
@@ -189,26 +211,56 @@ class Tracer:
                 branch.notes.append(f"grows without bound near {self.where(a)}")
                 return False
             if result.special is not None:
-                self._add(branch, half, a, result.special.node, result.special)
+                self._add(branch, half, a, result.special.node, b, result.special)
                 if result.special.turning:
                     return False
                 last = result.special.node
             if count > 2 and not branch.seed.singular and lies_between(branch.seed, last, b):
-                self._add(branch, half, last, branch.seed, None)
+                arc = sketched_arc(last, b)
+                place = arc.place(arc.reach(branch.seed.lam))
+                self._add(branch, half, last, replace(branch.seed, guide=b.guide, place=place), b)
                 return True
             if any(other.holds(b) for other in known):
                 return False
-            self._add(branch, half, last, b, None)
+            self._add(branch, half, last, b, b)
             previous, a = a, b
         branch.notes.append(f"was left at {self.where(a)}, after branches.max_steps steps")
         return False
 
-    def _add(self, branch: Branch, half: int, a: Node, b: Node, end: SpecialPoint | None) -> None:
+    async def _step(
+        self, key: str, branch: Branch, a: Node, length: float, span: float
+    ) -> StepResult:
+        """A forecast on the factorization at a, and then its confirmation by any group."""
+        arguments = self.key("forecast", key), a, length, span, branch.limits
+        ahead = await self.submit("continuation", scout.forecast, *arguments, follows=a.key)
+        if ahead.node is None:
+            return StepResult(failure=ahead.failure)
+        self.listener.foresee(branch, a, ahead)
+        return await self.submit("continuation", steps.step, key, a, ahead, branch.limits)
+
+    async def _leave_fork(self, key: str, fork: Node, limits: Span) -> StepResult:
+        start = self.special_point(fork)
+        # A fork may lie on a limit, and its tangent may point out of the range at first.
+        limits = min(limits[0], fork.lam - 1e-3), max(limits[1], fork.lam + 1e-3)
+        arguments = fork, None if start.turning else start.node, _first_length(start), limits
+        return await self.submit("continuation", steps.leave_fork, key, *arguments)
+
+    def _add(
+        self,
+        branch: Branch,
+        half: int,
+        a: Node,
+        b: Node,
+        anchor: Node,
+        end: SpecialPoint | None = None,
+    ) -> None:
         feed = branch.halves[half]
         step = Step(a, b, end, self.plan.spawn(self.examine(feed, len(feed.items), wide=self.wide)))
         feed.append(step)
         self.spectrum(b, wide=self.wide)
-        self.on_step(branch, step)
+        if end is not None:
+            self.sensitivity(end)
+        self.listener.stream(branch, step, anchor)
 
 
 def fresh_name(branches: list[Branch]) -> str:
@@ -221,7 +273,7 @@ def fresh_name(branches: list[Branch]) -> str:
 def _first_length(start: SpecialPoint) -> float:
     """From a fork, a step must not pass what the next branch point does to the new branch."""
     reach = start.gap**0.5 if start.kind == "pitchfork" else start.gap
-    return float(0.5 * min(steps.FIRST_STEP, reach))
+    return float(0.5 * min(0.1, reach))
 
 
 def _unbounded(seed: Node, previous: Node | None, a: Node, b: Node) -> bool:

@@ -1,6 +1,8 @@
 """The whole plan of continuation: from a system and its described branches to the diagram."""
 
 from collections import defaultdict
+from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -9,43 +11,95 @@ from hpcrom.continuation.coverage import fill_gaps
 from hpcrom.continuation.described import Started, trace_described
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.discovery import Discovery
-from hpcrom.continuation.segments import Segment, bifurcations, cut, match
-from hpcrom.continuation.spotchecks import confirm_stability, slices_to_check
+from hpcrom.continuation.results import Sensitivity
+from hpcrom.continuation.segments import (
+    Segment,
+    bifurcations,
+    crossing,
+    cut,
+    distinct_points,
+    match,
+)
+from hpcrom.continuation.slices import PLACED, first_slices, kinds_of_slice, next_slices
+from hpcrom.continuation.spotchecks import Depth, confirm_stability, slices_to_check
 from hpcrom.parallel.plan import Future
-from hpcrom.study.designs import chebyshev, product
+from hpcrom.study.domain import Array
+from hpcrom.study.schema import Sampling
+
+_MAX_BATCHES = 12
+"""Of further slices. Halving the way between two takes six."""
 
 
-async def compute_diagram(tracer: Tracer, slices_per_axis: int | None = None) -> BifurcationDiagram:
-    """Traces all slices side by side. They lie at Chebyshev nodes of the fixed parameters."""
-    plan, dimension = tracer.plan, len(tracer.domain)
-    count = 1 if dimension == 1 else slices_per_axis or (5 if dimension == 2 else 3)
-    slices = product(chebyshev(count), dimension - 1)
-    centre = slices[np.linalg.norm(slices - 0.5, axis=1).round(9).argmin()].tolist()
-    started: Started = defaultdict(list)
-    checked = slices_to_check(tracer, slices)
-    verdicts = {int(index): Future[bool]() for index in np.flatnonzero(checked)}
+async def compute_diagram(tracer: Tracer, sampling: Sampling) -> BifurcationDiagram:
+    """Traces a first design of slices side by side, and then batches where there is doubt."""
+    survey, dimension = _Survey(tracer), len(tracer.domain) - 1
+    diagram = await survey.add(first_slices(dimension, sampling.lines))
+    if sampling.lines or not dimension or not diagram.segments:
+        return replace(diagram, notes=diagram.notes + _doubts(tracer, diagram))
+    for batch in count():
+        more = await tracer.submit(
+            "slices", next_slices, tracer.key("slices", len(diagram.slices)), diagram
+        )
+        room = max(sampling.max_lines - len(diagram.slices), 0) * (batch < _MAX_BATCHES)
+        if not more.slices[:room]:
+            break
+        diagram = await survey.add(np.array(more.slices[:room]))
+    notes = _doubts(tracer, diagram)
+    if more.slices and more.doubt > 3 * PLACED:
+        notes.append(
+            f"after {len(diagram.slices)} lines, a critical surface is known only to about "
+            f"{more.doubt:.0e} of the range; sampling.max_lines allows more"
+        )
+    return replace(diagram, notes=diagram.notes + notes)
 
-    async def trace(index: int) -> tuple[list[Segment], list[str]]:
-        fixed, notes = slices[index].tolist(), list[str]()
-        branches = await trace_described(tracer, fixed, centre, notes, started)
+
+class _Survey:
+    """The slices so far, with the segments and the notes of each."""
+
+    def __init__(self, tracer: Tracer) -> None:
+        self.tracer, self.described = tracer, set(tracer.settings.described)
+        self.slices: Array = np.empty((0, len(tracer.domain) - 1))
+        self._found: list[tuple[list[Segment], list[str]]] = []
+        self._started: Started = defaultdict(list)
+        self._verdicts: dict[int, Future[bool]] = {}
+
+    async def add(self, slices: Array) -> BifurcationDiagram:
+        """The diagram with these too."""
+        tracer, first = self.tracer, len(self.slices)
+        if not first:
+            self._centre = slices[np.linalg.norm(slices - 0.5, axis=1).round(9).argmin()].tolist()
+        self.slices = np.vstack([self.slices, slices])
+        for index in first + np.flatnonzero(slices_to_check(tracer, slices, first=not first)):
+            self._verdicts[int(index)] = Future()
+        futures = [tracer.plan.spawn(self._trace(i)) for i in range(first, len(self.slices))]
+        self._found += [await future for future in futures]
+        segments = match(self.slices, [found for found, _ in self._found], self.described)
+        notes = list(dict.fromkeys(note for _, listed in self._found for note in listed))
+        points = [(s, point, tracer.sensitivity(point)) for s, point in distinct_points(segments)]
+        crossings = [
+            crossing(s, p, await moves if moves else Sensitivity()) for s, p, moves in points
+        ]
+        return BifurcationDiagram(
+            self.slices, segments, bifurcations(segments, tracer.domain), crossings, notes
+        )
+
+    async def _trace(self, index: int) -> tuple[list[Segment], list[str]]:
+        tracer, fixed, notes = self.tracer, self.slices[index].tolist(), list[str]()
+        branches = await trace_described(tracer, fixed, self._centre, notes, self._started)
         await fill_gaps(tracer, fixed, branches)
         if tracer.settings.discover:
             await Discovery(tracer, branches, notes).run()
-        vouched = not checked[index] and all([await verdict for verdict in verdicts.values()])
-        checks = [plan.spawn(confirm_stability(tracer, b, branches, vouched)) for b in branches]
+        checked, others = index in self._verdicts, list(self._verdicts.values())
+        vouched = not checked and all([await verdict for verdict in others])
+        depth: Depth = "none" if vouched else "ends" if checked and fixed != self._centre else "all"
+        checks = [
+            tracer.plan.spawn(confirm_stability(tracer, b, branches, depth)) for b in branches
+        ]
         agrees = all([await check for check in checks])
-        if checked[index]:
-            plan.resolve(verdicts[index], agrees)
+        if checked:
+            tracer.plan.resolve(self._verdicts[index], agrees)
         notes += [f"branch {b.name} {note}" for b in branches for note in _notes(tracer, b)]
-        return cut(branches, index, set(tracer.settings.described)), notes
-
-    futures = [plan.spawn(trace(index)) for index in range(len(slices))]
-    results = [await future for future in futures]
-    segments = match(slices, [found for found, _ in results])
-    notes = list(dict.fromkeys(note for _, listed in results for note in listed))
-    notes += _doubts(tracer, segments, notes)
-    listed = bifurcations(segments, tracer.domain)
-    return BifurcationDiagram(slices, count - 1, segments, listed, notes)
+        return cut(branches, index, self.described), notes
 
 
 def _notes(tracer: Tracer, branch: Branch) -> list[str]:
@@ -58,19 +112,17 @@ def _notes(tracer: Tracer, branch: Branch) -> list[str]:
     return notes
 
 
-def _doubts(tracer: Tracer, segments: list[Segment], notes: list[str]) -> list[str]:
+def _doubts(tracer: Tracer, diagram: BifurcationDiagram) -> list[str]:
     doubts = [
         f"branch {name} has no stretch within its range"
         for name in tracer.settings.described
-        if not any(s.name == name or s.name.startswith(f"{name}-") for s in segments)
-        and not any(note.startswith(f"branch {name} ") for note in notes)
+        if not any(s.name == name or s.name.startswith(f"{name}-") for s in diagram.segments)
+        and not any(note.startswith(f"branch {name} ") for note in diagram.notes)
     ]
-    for name in dict.fromkeys(segment.name for segment in segments):
-        counts = [len(segment.changes) for segment in segments if segment.name == name]
-        if counts.count(max(counts)) < min(len(counts), 3):
+    for name in diagram.branches:
+        if len(set(kinds_of_slice(diagram, name).tolist())) > 1:
             doubts.append(
-                f"branch {name} changes stability on too few lines to place that change between "
-                "them, so `stable` is unreliable nearby; raise sampling.lines or widen the range "
-                f"of {tracer.domain.names[0]}"
+                f"branch {name} appears or changes stability between two lines, on no surface that "
+                f"crosses {tracer.domain.names[0]}; the model claims only what both lines show"
             )
     return doubts

@@ -12,6 +12,7 @@ This bordered system is regular at a fold too. Keller's block elimination solves
 and t is the tangent.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,17 +26,16 @@ from hpcrom.study.domain import Array
 SHARP_BEND = "the branch bends too sharply, or has a corner"
 _FACTORIZATIONS_PER_POINT = 4
 """Past this, a shorter step is the cheaper way on."""
+_POLISHING = 4
+"""Each such step gains two digits or more."""
 
 
-def correct(
-    curve: Curve, guess: Array, normal: Array, tolerance: float, reach: float, warm: Point | None
-) -> Point:
+def correct(curve: Curve, guess: Array, normal: Array, tolerance: float, reach: float) -> Point:
     """The solution within `reach` of the guess, in the plane through it with this normal.
 
-    It begins on the present factorization if that is at the point `warm`, and leaves one
-    within `tolerance` of the solution, from which a last Newton step was taken.
+    It leaves a factorization within `tolerance` of the solution, from which a last step was taken.
     """
-    x, tangent = guess, None if warm is None else warm.tangent
+    x, tangent = guess, None
     comm, tolerance = curve.unknowns.comm, max(tolerance, ATTAINABLE * curve.relative(curve.noise))
     # Every rank holds lam, so each counts a share of it.
     weights = np.append(curve.metric.weights, 1 / comm.size) / (0.3 * tolerance) ** 2
@@ -56,6 +56,28 @@ def correct(
         if not distance <= 2 * reach:
             break
     raise ConvergenceError("Newton's method does not converge")
+
+
+def polish(curve: Curve, point: Point, normal: Array, tolerance: float) -> tuple[Point, float]:
+    """Chord steps on a point and its tangent together, where J0 was factorized close by.
+
+    It also gives the drift: about the largest eigenvalue of J0^-1 (J - J0), by the power method.
+    """
+    system, unknowns, x, tangent = curve.system, curve.unknowns, point.x, point.tangent
+    probe = unknowns.signs(2) * unknowns.free * curve.metric.scales[unknowns.field]
+    for count in range(_POLISHING):
+        state, mu, dmu = x[:-1], curve.mu(x[-1]), curve.dmu(x[-1])
+        slope = system.jacobian_action(state, mu, tangent[:-1])
+        slope += tangent[-1] * system.parameter_derivative(state, mu, dmu)
+        probe /= curve.metric.norm(probe) or 1.0
+        change = system.jacobian_action(state, mu, probe) - curve.solver.multiply(probe)
+        *updates, probe = -curve.solver.solve(np.array([system.residual(state, mu), slope, change]))
+        step, turn = (bordered_step(curve, update, point.tangent, normal) for update in updates)
+        x, tangent = x + step, tangent + turn
+        drift, attainable = curve.metric.norm(probe), ATTAINABLE * curve.relative(curve.noise)
+        if curve.norm(step) <= max(tolerance, attainable) and (count or drift < 1e-9):
+            break
+    return replace(point, x=x, tangent=tangent / curve.norm(tangent)), drift
 
 
 def bordered_step(curve: Curve, update: Array, tangent: Array, normal: Array) -> Array:

@@ -2,16 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
-
-import numpy as np
 
 from hpcrom.continuation import seeds
 from hpcrom.continuation.branches import Branch, Tracer, fresh_name
 from hpcrom.continuation.described import seed_from_rest, wanted_range
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import Node, Span, same_point
-from hpcrom.continuation.segments import Segment, distinct_points
+from hpcrom.continuation.segments import distinct_points
 from hpcrom.study.domain import Array, Domain
 
 _NEGLIGIBLE = 1e-5
@@ -94,7 +91,7 @@ def coverage_warnings(domain: Domain, diagram: BifurcationDiagram) -> list[str]:
         segments = [segment for segment in diagram.segments if segment.slice_index == index]
         empty = gaps((0.0, 1.0), [segment.extent for segment in segments])
         add("no state was found for {}", index, empty)
-        stable = [span for segment in segments for span in _stable_spans(segment)]
+        stable = [span for segment in segments for span in segment.stable_spans]
         add("no stable state was found for {}", index, gaps((0.0, 1.0), stable + empty))
         for segment in segments:
             text = f"the stability of branch {segment.name} could not be settled for {{}}"
@@ -112,12 +109,6 @@ def coverage_warnings(domain: Domain, diagram: BifurcationDiagram) -> list[str]:
             where = f"{lead.name}={lead.from_scaled(node.lam):.6g}"
             places[f"{text}; {cure}"].append((segment.slice_index, where))
     return [_on_slices(domain, diagram.slices, text, found) for text, found in places.items()]
-
-
-def _stable_spans(segment: Segment) -> list[Span]:
-    edges = np.clip([-np.inf, *segment.changes, np.inf], *segment.extent).tolist()
-    first = 0 if segment.starts_stable else 1
-    return list(pairwise(edges))[first::2]
 
 
 def _on_slices(domain: Domain, slices: Array, template: str, places: list[tuple[int, str]]) -> str:

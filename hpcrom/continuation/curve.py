@@ -1,12 +1,13 @@
 """The solution curve F(u; lam) = 0 of one slice, as a group holds it. All is collective."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcrom.continuation.arcs import DEGREE, Arc
 from hpcrom.continuation.context import SolverContext
-from hpcrom.continuation.nodes import Arc, Node
+from hpcrom.continuation.nodes import Guide, Node, common_guide
 from hpcrom.solvers.scales import RESOLUTION, Metric, beyond, reciprocal
 from hpcrom.study.domain import Array, Mask
 
@@ -16,6 +17,7 @@ class Point:
     """x = (u, lam) with its unit `tangent`, each (owned + 1,), and the `sign` of det J.
 
     `noise` and `variations` are as in `Node`, where they differ from those of the curve.
+    `place` is that on the curve's guide.
     """
 
     x: Array
@@ -23,6 +25,7 @@ class Point:
     sign: int
     noise: Array | None = None
     variations: Array | None = None
+    place: float | None = None
 
     @property
     def state(self) -> Array:
@@ -31,6 +34,11 @@ class Point:
     @property
     def lam(self) -> float:
         return float(self.x[-1])
+
+
+def point_on(arc: Arc, s: float, sign: int = 0) -> Point:
+    """With no solve."""
+    return Point(arc.at(s), arc.tangent(s), sign, place=arc.place(s))
 
 
 class Curve:
@@ -42,6 +50,8 @@ class Curve:
     def __init__(self, context: SolverContext, fixed: Sequence[float], *nodes: Node) -> None:
         self.context, self.fixed, self.system = context, list(fixed), context.system
         self.solver, self.unknowns = self.system.solver, self.system.unknowns
+        self._guide: Guide | None = None
+        self._coefficients: Array | None = None
         zeros = np.zeros(len(self.unknowns.counted))
         self.noise: Array = zeros + (np.min([node.noise for node in nodes], axis=0) if nodes else 0)
         self.rescale(np.max([zeros, *(zeros + node.variations for node in nodes)], axis=0))
@@ -82,7 +92,34 @@ class Curve:
         return np.append(np.zeros(len(self.unknowns.field)), sign)
 
     def arc(self, a: Point, b: Point) -> Arc:
-        return Arc((a.x, a.tangent), (b.x, b.tangent), self.dot)
+        ends = (a.x, a.tangent), (b.x, b.tangent)
+        if a.place is None or b.place is None:
+            return Arc(*ends, self.dot)
+        return Arc(*ends, self.dot, self._coefficients, (a.place, b.place))
+
+    def anchor(self, node: Node, x: Array) -> None:
+        """Has J factorized at x, the node's point, unless the last task left it so."""
+        if self.solver.label != node.name:
+            self.factorize(x)
+            self.solver.label = node.name
+
+    def lead(self, start: Node, coefficients: Array) -> None:
+        """Takes this guide, of a step from `start` that the task is to store."""
+        sketches = [[*self.unknowns.sketch(row[:-1]), row[-1]] for row in coefficients]
+        self._guide = Guide(self.context.key, start.name, np.array(sketches))
+        self._coefficients = coefficients
+
+    def load_guide(self, guide: Guide) -> Array:
+        vectors = self.context.load(guide.key, *(f"guide-{k}" for k in range(DEGREE)))
+        return np.column_stack([np.array(vectors), guide.sketches[:, -1]])
+
+    def ends(self, a: Node, b: Node) -> tuple[Point, Point]:
+        """Loads two nodes of one step, and takes its guide."""
+        self._guide, (first, last) = common_guide(a, b)
+        if self._guide is None:
+            return self.load(a), self.load(b)
+        self._coefficients = self.load_guide(self._guide)
+        return replace(self.load(a), place=first), replace(self.load(b), place=last)
 
     def load(self, node: Node) -> Point:
         state, tangent = self.context.load(node.key, node.role, f"{node.role}-tangent")
@@ -105,5 +142,7 @@ class Curve:
             sign=point.sign,
             sketch=self.unknowns.sketch(point.state),
             drift=self.unknowns.sketch(point.tangent[:-1]),
+            guide=None if point.place is None else self._guide,
+            place=point.place,
             vectors=(point.state, point.tangent[:-1]),
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcrom.continuation import seeds
 from hpcrom.continuation.branches import Branch, Tracer
-from hpcrom.continuation.nodes import Span
+from hpcrom.continuation.nodes import Node, Span
 from hpcrom.continuation.rates import Rates
 from hpcrom.continuation.results import Seed, SpecialPoint
 from hpcrom.parallel.plan import Future
@@ -72,23 +72,11 @@ async def _from_seed(
         starts = [float(lead.to_scaled(section.start))]
     else:
         starts = await _easiest_first(tracer, wanted, centre)
-    attempts, failed = [(lam, False) for lam in starts], []
-    if section.guess is None:
-        attempts.append((starts[0], True))
-    for lam, in_time in attempts:
-        if section.guess is None:
-            seed = await seed_from_rest(tracer, fixed, lam, in_time=in_time)
-        else:
-            like = None
-            for place in (centre, fixed):
-                arguments = tracer.key("seed", name, place), place, lam, section.guess, like
-                seed = await tracer.submit("continuation", seeds.from_guess, *arguments)
-                like = seed.node
-        if seed.node is not None:
-            branch = tracer.follow(name, seed.node, wanted)
-            branch.descends = section.start is None and lam == wanted[1]
-            return branch
-        failed.append(seed)
+    lam, seed, failed = await _first_seed(tracer, name, starts, fixed, centre)
+    if seed is not None:
+        branch = tracer.follow(name, seed, wanted)
+        branch.descends = section.start is None and lam == wanted[1]
+        return branch
     origin = "rest" if section.guess is None else "its guess"
     places = " or ".join(f"{lead.from_scaled(lam):g}" for lam in starts)
     cause = failed[0].failure
@@ -98,6 +86,39 @@ async def _from_seed(
             "value fixes; the steady states are then not isolated"
         )
     return f"was not reached from {origin} at {lead.name}={places}: {cause}"
+
+
+async def _first_seed(
+    tracer: Tracer, name: str, starts: list[float], fixed: Sequence[float], centre: Sequence[float]
+) -> tuple[float, Node | None, list[Seed]]:
+    """The first node of a described branch, if one is found, with its lam; and the failed tries.
+
+    Where the first try fails, or there is a guess, a slice carries over the centre's node. Another
+    way of its own might reach another sheet than the other slices know by this name.
+    """
+    guess, failed = tracer.settings.described[name].guess, list[Seed]()
+
+    def settled(lam: float, like: Node | None) -> Future[Seed]:
+        arguments = tracer.key("seed", name, fixed, bool(like)), fixed, lam, guess or {}, like
+        return tracer.submit("continuation", seeds.from_guess, *arguments)
+
+    if fixed != centre:
+        if guess is None and (own := (await seed_from_rest(tracer, fixed, starts[0])).node):
+            return starts[0], own, failed
+        lam, like, _ = await _first_seed(tracer, name, starts, centre, centre)
+        if like is not None and (own := (await settled(lam, like)).node):
+            return lam, own, failed
+    attempts = [(lam, False) for lam in starts] + [(starts[0], True)] * (guess is None)
+    for lam, in_time in attempts:
+        seed = await (
+            settled(lam, None)
+            if guess is not None
+            else seed_from_rest(tracer, fixed, lam, in_time=in_time)
+        )
+        if seed.node is not None:
+            return lam, seed.node, failed
+        failed.append(seed)
+    return starts[0], None, failed
 
 
 def seed_from_rest(
@@ -179,7 +200,7 @@ async def _branch_point(branch: Branch, number: int) -> SpecialPoint | None:
     if branch.descends:
         await branch.done
         findings = [await step.findings for step in branch.steps]
-        if branch.reaches_low_end and findings[-1].spans[-1][2]:
+        if branch.reaches_low_end and findings[-1].spans[-1][2] == 0:
             points = [p for found in findings for p in found.points if p.sides is not None]
             return points[-number] if number <= len(points) else None
     for half in branch.halves:

@@ -47,11 +47,11 @@ class Findings:
     """Of a step, in its own order.
 
     Attributes:
-        spans: two values of lam, and whether it is stable between them; None if unsettled.
+        spans: two values of lam, and how many modes grow between them; None if unsettled.
         lost: whether a growing mode came into sight or left it, without crossing zero.
     """
 
-    spans: list[tuple[float, float, bool | None]]
+    spans: list[tuple[float, float, int | None]]
     points: list[SpecialPoint]
     probes: list[Probe]
     lost: bool
@@ -186,6 +186,7 @@ class Examination:
         if point is None:
             return False
         probe = await self._probe(point.node, _place(p, q, point.node))
+        self.tracer.sensitivity(point)
         sides = [replace(probe, rates=probe.rates.beside(x.rates.growing % 2 == 1)) for x in (p, q)]
         self._add(p, *sides)
         self._verdicts[probe.place, probe.place] = _Verdict([point], point.node.lam)
@@ -222,14 +223,16 @@ def _hopf(p: Probe, q: Probe, found: list[tuple[float, complex, complex]]) -> _V
             *sketch, lam = arc.at(share).tolist()
             frequency = (first.imag + share * (abs(last.imag) - first.imag)) / (2 * np.pi)
             node = replace(p.node, lam=lam, sketch=sketch, sign=1)
-            points.append(SpecialPoint("hopf", node, frequency=frequency))
+            points.append(SpecialPoint("hopf", node, frequency=frequency, between=(p.node, q.node)))
     return _Verdict(points, points[0].node.lam if points else None, bool(points))
 
 
-def _spans(p: Probe, q: Probe, verdict: _Verdict) -> list[tuple[float, float, bool | None]]:
-    (a, first), (b, last) = ((x.node.lam, x.rates.stable) for x in (p, q))
+def _spans(p: Probe, q: Probe, verdict: _Verdict) -> list[tuple[float, float, int | None]]:
+    (a, first), (b, last) = (
+        (x.node.lam, None if x.rates.stable is None else x.rates.growing) for x in (p, q)
+    )
     if verdict.change is not None:
         return [(a, verdict.change, first), (verdict.change, b, last)]
-    if first is False and last is False:
-        return [(a, b, False)]
-    return [(a, b, True if verdict.settled and first and last else None)]
+    if first and last:
+        return [(a, b, first)]
+    return [(a, b, 0 if verdict.settled and first == last == 0 else None)]

@@ -6,7 +6,6 @@ sketch stands in for u.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Annotated
@@ -14,6 +13,7 @@ from typing import Annotated
 import numpy as np
 
 from hpcrom._json import Key
+from hpcrom.continuation.arcs import Arc
 from hpcrom.solvers.scales import RESOLUTION, reciprocal
 from hpcrom.study.domain import Array
 
@@ -25,6 +25,21 @@ their tangents. Both are margins of safety, for steps that turn by up to 25 degr
 _SAME_LAM, _SAME_STATE = 1e-5, 1e-3
 """How far apart one bifurcation may be located from two branches. At a fold, 1e-3 is about the
 square root of 1e-5 times the curvature."""
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The way of a whole step, as its reduced model gave it.
+
+    Attributes:
+        key: the record, which holds its Chebyshev coefficients as the vectors "guide-K".
+        start: the `name` of the node from which the step set out.
+        sketches: those of the coefficients, each followed by the coefficient of lam.
+    """
+
+    key: str
+    start: str
+    sketches: Array
 
 
 @dataclass(frozen=True)
@@ -40,6 +55,8 @@ class Node:
         sign: of the Jacobian's determinant; 0 at a bifurcation.
         sketch, drift: sketches of the state and of the tangent.
         direction: -1 if the stored tangent is to be reversed.
+        exact: whether its task factorized J at the node itself, and not just close by.
+        guide, place: those of the step that holds the node, and how far along that it lies.
         vectors: the state and the tangent, only until they are stored.
     """
 
@@ -54,9 +71,16 @@ class Node:
     sketch: list[float]
     drift: list[float]
     direction: int = 1
+    exact: bool = True
+    guide: Guide | None = field(default=None, compare=False, repr=False)
+    place: float | None = field(default=None, compare=False)
     vectors: Annotated[tuple[Array, Array] | None, Key(None)] = field(
         default=None, compare=False, repr=False
     )
+
+    @property
+    def name(self) -> str:
+        return f"{self.key}/{self.role}"
 
     @property
     def singular(self) -> bool:
@@ -74,60 +98,23 @@ class Node:
     def reversed(self) -> Node:
         return replace(self, direction=-self.direction)
 
+    def place_on(self, guide: Guide) -> float | None:
+        if self.guide is not None and self.guide.key == guide.key:
+            return self.place
+        return 0.0 if self.name == guide.start else None
+
     def sketched(self) -> tuple[Array, Array]:
         tangent = self.direction * np.append(self.drift, self.slope)
         return np.append(self.sketch, self.lam), tangent
 
 
-class Arc:
-    """The Hermite cubic from one point and tangent to another, over s from 0 to 1.
-
-    Its `length` is that of a circular arc with the same ends, to fourth order in the angle.
-    """
-
-    def __init__(
-        self, a: tuple[Array, Array], b: tuple[Array, Array], dot: Callable[[Array, Array], float]
-    ) -> None:
-        chord = b[0] - a[0]
-        span = dot(chord, chord) ** 0.5
-        first, last = (t * np.copysign(dot(t, t) ** -0.5, dot(t, chord)) for t in (a[1], b[1]))
-        self.length = span * (1 + (1 - dot(first, last)) / 12)
-        self._parts = np.array([a[0], chord, self.length * first, self.length * last])
-        self._lams = self._parts[:, -1].copy()
-
-    @staticmethod
-    def _weights(s: float | Array) -> Array:
-        return np.array([1 + 0 * s, s * s * (3 - 2 * s), s * (1 - s) ** 2, s * s * (s - 1)]).T
-
-    def at(self, s: float | Array) -> Array:
-        return self._weights(s) @ self._parts
-
-    def tangent(self, s: float) -> Array:
-        weights = [0, 6 * s * (1 - s), (1 - s) * (1 - 3 * s), s * (3 * s - 2)]
-        return np.asarray(weights @ self._parts / self.length)
-
-    def reach(self, lam: float) -> float:
-        """The s at which lam has this value, or the nearer end."""
-        rising = np.sign(self._lams[1])
-        return _bisect(lambda s: rising * (self._weights(s) @ self._lams - lam))
-
-    def state_at(self, lam: float) -> Array:
-        return self.at(self.reach(lam))[:-1]
-
-    def turn(self) -> float:
-        """The s at which lam turns back."""
-        _, chord, first, last = self._lams * np.sign(self._lams[3])
-        return _bisect(
-            lambda s: (1 - s) * (6 * s * chord + (1 - 3 * s) * first) + s * (3 * s - 2) * last
-        )
-
-
-def _bisect(rising: Callable[[float], float]) -> float:
-    low, high = 0.0, 1.0
-    for _ in range(50):
-        middle = 0.5 * (low + high)
-        low, high = (middle, high) if rising(middle) < 0 else (low, middle)
-    return 0.5 * (low + high)
+def common_guide(a: Node, b: Node) -> tuple[Guide | None, tuple[float, float]]:
+    """That of the step on which both lie, if it has one, and their places on it."""
+    for guide in filter(None, (b.guide, a.guide)):
+        first, last = (node.place_on(guide) for node in (a, b))
+        if first is not None and last is not None:
+            return guide, (first, last)
+    return None, (0.0, 1.0)
 
 
 def sketch_weights(*nodes: Node) -> Array:
@@ -141,7 +128,8 @@ def _dot(weights: Array, a: Array, b: Array) -> float:
 
 
 def sketched_arc(a: Node, b: Node) -> Arc:
-    return Arc(a.sketched(), b.sketched(), partial(_dot, sketch_weights(a, b)))
+    (guide, places), dot = common_guide(a, b), partial(_dot, sketch_weights(a, b))
+    return Arc(a.sketched(), b.sketched(), dot, guide.sketches if guide else None, places)
 
 
 def same_point(a: Node, b: Node) -> bool:
@@ -156,7 +144,7 @@ def lies_between(node: Node, a: Node, b: Node) -> bool:
         return False
     root, arc = np.sqrt(sketch_weights(node, a, b)), sketched_arc(a, b)
     point, tangent = node.sketched()
-    steps = np.linspace(0, 1, 201)
+    steps = np.linspace(0, 1, 1 + 200 * int(np.ceil(arc.length / 0.4)))
     curve = (arc.at(steps) - point) * root
     nearest = int(np.linalg.norm(curve, axis=1).argmin())
     along, tangent = (

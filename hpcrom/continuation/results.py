@@ -25,6 +25,7 @@ class SpecialPoint:
         sign_before: that of det J, just before the point.
         gap: about the distance along the branch to the next singular point, 1 at most.
         frequency: of a Hopf point, the imaginary part of its rate over 2 pi.
+        between: the probes on both sides of a Hopf point.
     """
 
     kind: Literal["fold", "pitchfork", "transcritical", "hopf", "multiple"]
@@ -35,6 +36,7 @@ class SpecialPoint:
     sign_before: int = 0
     gap: float = 1.0
     frequency: float | None = None
+    between: Annotated[tuple[Node, Node] | None, Key(None)] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +52,8 @@ class Found(Result):
 
     def to_record(self) -> Record:
         """On disk, the facts of the special point stand beside the others."""
-        facts, arrays, special = super().to_record().facts, {}, self.special
+        record, special = super().to_record(), self.special
+        facts, arrays = record.facts, dict(record.arrays)
         facts |= facts.pop("special", {})
         for node in (self.node, self.jumped, *((special.node, special.fork) if special else ())):
             if node is not None and node.vectors is not None:
@@ -76,10 +79,43 @@ class Seed(Found):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Forecast(Found):
+    """A step as a reduced model has it. Its last `node` is not yet a full-order solution.
+
+    Attributes:
+        guide: the Chebyshev coefficients of the states on the way.
+        length: along the first tangent.
+        growth: the factor by which the next step may be longer.
+        regular: whether it has met no fold or branch point. It holds one at most.
+    """
+
+    guide: Annotated[list[Array], Dataset("guide-{}")] = field(default_factory=list)
+    length: float = 0.0
+    growth: float = 1.0
+    regular: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
 class StepResult(Found):
     """The `node` after a step, the `special` point on the way, and the next step's `length`."""
 
     length: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sensitivity(Result):
+    """Of a critical point: the slopes of lam, and of log(frequency), in the fixed parameters."""
+
+    slopes: list[float] | None = None
+    frequency_slopes: list[float] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class NextSlices(Result):
+    """Those still to be traced, and the largest `doubt` in the place of a surface without them."""
+
+    slices: list[list[float]] = field(default_factory=list)
+    doubt: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

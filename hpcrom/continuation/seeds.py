@@ -100,7 +100,7 @@ def from_deflation(
 ) -> Seed:
     """Newton's method from a nearby state, kept away from the `known` steps at lam."""
     curve = Curve(context, guess.fixed, *(node for ends in known for node in ends))
-    roots = [curve.arc(curve.load(a), curve.load(b)).state_at(lam) for a, b in known]
+    roots = [curve.arc(*curve.ends(a, b)).state_at(lam) for a, b in known]
     unknowns, state, mu = curve.unknowns, curve.load(guess).state, curve.mu(guess.lam)
 
     def find() -> Array:
@@ -192,7 +192,7 @@ def _seed(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "s
             curve.noise = noise_of(curve.system, state, curve.mu(lam))
             variations = beyond(curve.noise, unknowns.variation(state))
             curve.rescale(np.maximum(variations, 1e-2 * curve.variations))
-            point = correct(curve, np.append(state, lam), curve.along_parameter(), 1e-6, 1e-2, None)
+            point = correct(curve, np.append(state, lam), curve.along_parameter(), 1e-6, 1e-2)
             require_regular(curve.system)
     except ConvergenceError as error:
         return Seed(failure=str(error), singular=isinstance(error, SingularError))
@@ -202,5 +202,6 @@ def _seed(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "s
     variations = beyond(point.noise, curve.variations)
     most = np.where(variations, 100 * variations, np.inf)
     curve.rescale(np.maximum(curve.variations, np.minimum(0.3 * speeds, most)))
-    curve.solver.label = curve.context.key
-    return Seed(node=curve.node("node", replace(point, sign=point.sign or 1)))
+    node = curve.node("node", replace(point, sign=point.sign or 1))
+    curve.solver.label = node.name
+    return Seed(node=node)

@@ -2,7 +2,7 @@
 
 from bisect import bisect
 from dataclasses import dataclass, field, replace
-from itertools import count, groupby, pairwise
+from itertools import accumulate, count, groupby, pairwise
 from typing import Annotated
 
 import numpy as np
@@ -12,8 +12,9 @@ from hpcrom._json import Key
 from hpcrom.continuation.bifurcations import SIMPLE
 from hpcrom.continuation.branches import Branch, Step
 from hpcrom.continuation.nodes import Node, Span, same_point, sketch_weights, sketched_arc
-from hpcrom.continuation.results import SpecialPoint
+from hpcrom.continuation.results import Sensitivity, SpecialPoint
 from hpcrom.rom.data import Bifurcation
+from hpcrom.rom.tracking import Crossing
 from hpcrom.solvers.unknowns import MAX_COMPONENTS, SKETCH_BUCKETS
 from hpcrom.study.domain import Array, Domain
 
@@ -27,8 +28,10 @@ class Segment:
 
     Attributes:
         wanted: the range of lam that the study asks for.
-        changes: where its stability flips.
-        unsettled: ranges in which that is not known. In `changes` they count as unstable.
+        growing: how many modes grow at its low end.
+        jumps: where that number changes, and by how much.
+        unsettled: ranges in which its stability is not known.
+        margin: the largest real part of the next rate after all that grow somewhere, if it shows.
         steps: those that it was traced in. Like the next, they are not stored.
         discovered: whether the study does not describe its branch.
     """
@@ -37,9 +40,10 @@ class Segment:
     slice_index: Annotated[int, Key("line")]
     nodes: list[Node]
     wanted: Span
-    starts_stable: bool
-    changes: list[float]
+    growing: int
+    jumps: list[tuple[float, int]]
     unsettled: list[Span] = field(default_factory=list)
+    margin: float | None = None
     steps: Annotated[list[Step], Key(None)] = field(default_factory=list, compare=False, repr=False)
     discovered: Annotated[bool, Key(None)] = False
 
@@ -52,6 +56,16 @@ class Segment:
         """What is to be sampled."""
         low, high = self.nodes[0].lam, self.nodes[-1].lam
         return max(low, self.wanted[0], 0.0), min(high, self.wanted[1], 1.0)
+
+    @property
+    def most_growing(self) -> int:
+        return max(accumulate((jump for _, jump in self.jumps), initial=self.growing))
+
+    @property
+    def stable_spans(self) -> list[Span]:
+        edges = np.clip([-np.inf, *(lam for lam, _ in self.jumps), np.inf], *self.extent).tolist()
+        counts = accumulate((jump for _, jump in self.jumps), initial=self.growing)
+        return [span for span, growing in zip(pairwise(edges), counts, strict=True) if not growing]
 
     def around(self, lam: float) -> tuple[Node, Node]:
         i = bisect([node.lam for node in self.nodes], lam, 1, len(self.nodes) - 1)
@@ -91,22 +105,45 @@ def _segment(name: str, index: int, steps: list[Step], wanted: Span) -> Segment:
     findings = [step.findings.value for step in steps]
     inner = [point.node for found in findings for point in found.points if point.node.singular]
     by_lam = {node.lam: node for node in [n for step in steps for n in (step.a, step.b)] + inner}
-    spans = [(*sorted((a, b)), stable) for found in findings for a, b, stable in found.spans]
+    spans = [(*sorted((a, b)), growing) for found in findings for a, b, growing in found.spans]
     spans = sorted((span for span in spans if span[0] < span[1]), key=lambda span: span[0])
-    unknown = [list(run) for stable, run in groupby(spans, lambda span: span[2]) if stable is None]
-    nodes, starts_stable = [by_lam[lam] for lam in sorted(by_lam)], bool(spans and spans[0][2])
-    changes = [b[0] for a, b in pairwise(spans) if bool(a[2]) != bool(b[2])]
-    unsettled = [(run[0][0], run[-1][1]) for run in unknown]
-    return Segment(name, index, nodes, wanted, starts_stable, changes, unsettled, steps)
+    unknown = [
+        list(run) for growing, run in groupby(spans, lambda span: span[2]) if growing is None
+    ]
+    # An unsettled range counts as unstable.
+    counts = [1 if growing is None else growing for _, _, growing in spans] or [1]
+    jumps = [
+        (span[0], b - a) for span, (a, b) in zip(spans[1:], pairwise(counts), strict=True) if a != b
+    ]
+    nodes, unsettled = (
+        [by_lam[lam] for lam in sorted(by_lam)],
+        [(r[0][0], r[-1][1]) for r in unknown],
+    )
+    probes = [probe for found in findings for probe in found.probes]
+    if any(node.singular for node in (nodes[0], nodes[-1])):  # There one rate is zero, and no news.
+        probes = [p for p in probes if p.node in (nodes[0], nodes[-1]) and not p.node.singular]
+    rates = [float(rate.real) for p in probes for rate in p.rates.ranked[max(counts) :][:1]]
+    return Segment(
+        name, index, nodes, wanted, counts[0], jumps, unsettled, max(rates, default=None), steps
+    )
 
 
-def match(slices: Array, segments: list[list[Segment]]) -> list[Segment]:
+def match(slices: Array, segments: list[list[Segment]], described: set[str]) -> list[Segment]:
     """Names discovered segments after their likes on the nearest slice, from the centre out."""
     order = np.argsort(np.linalg.norm(slices - 0.5, axis=1).round(9), kind="stable").tolist()
     named = {order[0]: segments[order[0]]}
     for i in order[1:]:
         nearest = min(named, key=lambda j: round(np.linalg.norm(slices[j] - slices[i]), 9))
-        old, new = ([s for s in side if s.discovered] for side in (named[nearest], segments[i]))
+        new, own = (
+            [s for s in segments[i] if s.discovered],
+            {s.name for s in segments[i] if not s.discovered},
+        )
+        # What lies past a fold on one slice may have to be discovered on the next.
+        old = [
+            s
+            for s in named[nearest]
+            if s.discovered or (s.name not in own and s.name not in described)
+        ]
         origins = [side[0].steps[0].a for side in (segments[i], named[nearest]) if side]
         costs = np.array([[_unlikeness(a, b, *origins) for b in old] for a in new])
         pairs = zip(*linear_sum_assignment(costs.reshape(len(new), len(old))), strict=True)
@@ -133,14 +170,14 @@ def _unlikeness(first: Segment, second: Segment, *origins: Node) -> float:
 
 
 def distinct_points(segments: list[Segment]) -> list[tuple[Segment, SpecialPoint]]:
-    """Those in the domain. A point that was also reached along another branch counts once."""
+    """A point that was also reached along another branch counts once."""
     listed: list[tuple[Segment, SpecialPoint]] = []
     pairs = [
         (s, point) for s in segments for step in s.steps for point in step.findings.value.points
     ]
     for segment, point in sorted(pairs, key=lambda pair: pair[1].turning):
         known = any(_same(point, other, segment is owner) for owner, other in listed)
-        if 0 <= point.node.lam <= 1 and not known:
+        if not known:
             listed.append((segment, point))
     return listed
 
@@ -152,10 +189,21 @@ def _same(a: SpecialPoint, b: SpecialPoint, on_one_segment: bool) -> bool:
     return abs(first - second) <= 1e-4 * first and same_point(a.node, b.node)
 
 
+def crossing(segment: Segment, point: SpecialPoint, moves: Sensitivity) -> Crossing:
+    lam, frequency = point.node.lam, point.frequency and float(np.log(point.frequency))
+    side = next((int(np.sign(jump)) for place, jump in segment.jumps if place == lam), 0)
+    if point.kind == "fold" or point.turning:
+        side = 1 if lam == segment.nodes[-1].lam else -1
+    rest = side, moves.slopes, frequency, moves.frequency_slopes
+    return Crossing(segment.slice_index, point.kind, segment.name, lam, *rest)
+
+
 def bifurcations(segments: list[Segment], domain: Domain) -> list[Bifurcation]:
     """By branch, then by slice, then by the continuation parameter."""
     listed, names = [], [segment.name for segment in segments]
     for segment, point in distinct_points(segments):
+        if not 0 <= point.node.lam <= 1:
+            continue
         mu = domain.from_scaled(np.array([point.node.lam, *point.node.fixed]))
         listed.append(Bifurcation(point.kind, segment.name, domain.named(mu), point.frequency))
     return sorted(listed, key=lambda b: (names.index(b.branch), [*b.parameters.values()][::-1]))

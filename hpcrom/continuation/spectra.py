@@ -8,17 +8,19 @@ import numpy as np
 from hpcrom.continuation.bifurcations import is_short, locate, signed
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.corrector import correct
-from hpcrom.continuation.curve import Curve, Point
+from hpcrom.continuation.curve import Curve, Point, point_on
 from hpcrom.continuation.nodes import Node
 from hpcrom.continuation.results import Found, SpecialPoint, Spectrum
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.scales import reciprocal
-from hpcrom.solvers.stability import Mode, growth_rates
+from hpcrom.solvers.stability import Mode, Modes, growth_rates
 from hpcrom.study.domain import Array
 
 _MAX_DIRECTIONS = 4
 """Two complex pairs. Each direction costs two searches at each of three nodes."""
+_CLEAR = 0.02
+"""A Jacobian from close by gives the sign of a real part that is above this share of the rates."""
 _BESIDE = 1e-7
 """The spectrum of a singular point is taken this far along the branch, a tenth of `SIMPLE`."""
 
@@ -31,7 +33,12 @@ def spectrum_at(
     point = curve.load(node)
     x = point.x + (_BESIDE * point.tangent if node.singular else 0)
     try:
-        found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=wide)
+        with curve.solver.meter.counting("stability"):
+            found = None if wide else _on_anchor(curve, node, x, count)
+            if found is None:
+                curve.factorize(x)
+                curve.solver.label = node.name
+                found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=wide)
     except ConvergenceError as error:
         return Spectrum(failure=str(error))
     directions = _directions(curve, found.modes) if pushes else []
@@ -39,6 +46,14 @@ def spectrum_at(
     shapes = [mode.sketch.view(float).round(3).tolist() for mode in found.modes]
     spectrum = Spectrum(rates=rates, shapes=shapes, far=[mode.far for mode in found.modes])
     return replace(spectrum, settled=found.settled, directions=len(directions), pushes=directions)
+
+
+def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Modes | None:
+    """The near search on the factorization that the node's task left, if that is near enough."""
+    curve.anchor(node, x)
+    found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=False)
+    rates = np.array([mode.rate for mode in found.modes])
+    return found if node.exact or np.abs(rates.real).min() > _CLEAR * np.abs(rates).max() else None
 
 
 def _directions(curve: Curve, modes: list[Mode]) -> list[Array]:
@@ -58,7 +73,7 @@ def _directions(curve: Curve, modes: list[Mode]) -> list[Array]:
 def node_between(context: SolverContext, a: Node, b: Node, s: float) -> Found:
     """The node at this share of the way from a to b, or a little aside if that is singular."""
     curve = Curve(context, a.fixed, a, b)
-    ends = curve.load(a), curve.load(b)
+    ends = curve.ends(a, b)
     arc, regular = curve.arc(*ends), max(ends, key=lambda end: abs(end.sign))
     for share in (s, s + np.copysign(0.07, 0.5 - s)):
         guess, tangent = arc.at(share), arc.tangent(share)
@@ -69,9 +84,11 @@ def node_between(context: SolverContext, a: Node, b: Node, s: float) -> Found:
                     point = Point(guess, tangent, curve.solver.sign)
                 else:
                     tolerance, reach = 1e-5 * arc.length, 0.1 * arc.length
-                    point = correct(curve, guess, tangent, tolerance, reach, None)
-                point = replace(signed(curve, regular, point), noise=None)
-            return Found(node=curve.node("node", point))
+                    point = correct(curve, guess, tangent, tolerance, reach)
+                point = replace(signed(curve, regular, point), noise=None, place=arc.place(share))
+            node = curve.node("node", point)
+            curve.solver.label = node.name
+            return Found(node=node)
         except ConvergenceError as error:
             failure = str(error)
     return Found(failure=failure)
@@ -80,7 +97,7 @@ def node_between(context: SolverContext, a: Node, b: Node, s: float) -> Found:
 def simple_point(context: SolverContext, a: Node, b: Node) -> Found:
     """The simple bifurcation between two regular nodes, if one is found."""
     curve = Curve(context, a.fixed, a, b)
-    first, last = curve.load(a), curve.load(b)
+    first, last = curve.ends(a, b)
     chord = last.x - first.x
     first, last = (
         replace(end, tangent=end.tangent * np.sign(curve.dot(end.tangent, chord)))
@@ -95,6 +112,6 @@ def simple_point(context: SolverContext, a: Node, b: Node) -> Found:
 def multiple_point(context: SolverContext, a: Node, b: Node, s: float) -> Found:
     """The multiple bifurcation at this share of a short way from a to b."""
     curve = Curve(context, a.fixed, a, b)
-    arc = curve.arc(curve.load(a), curve.load(b))
-    node = curve.node("critical", Point(arc.at(s), arc.tangent(s), 0))
+    arc = curve.arc(*curve.ends(a, b))
+    node = curve.node("critical", point_on(arc, s))
     return Found(special=SpecialPoint("multiple", node))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import groupby, pairwise
+from typing import Literal
 
 import numpy as np
 
@@ -12,24 +13,26 @@ from hpcrom.continuation.rates import Rates, window
 from hpcrom.solvers.stability import RINGING
 from hpcrom.study.domain import Array, Mask
 
+Depth = Literal["all", "ends", "none"]
+"""Where a branch is checked: all along; at the ends of the range alone, as on a slice at the edge
+of the domain; or not at all, where other slices have vouched for its own."""
 _WIDEST = 0.5
 """Of a parameter's range, between two checks of a stable part."""
 
 
 async def confirm_stability(
-    tracer: Tracer, branch: Branch, branches: list[Branch], vouched: bool = False
+    tracer: Tracer, branch: Branch, branches: list[Branch], depth: Depth = "all"
 ) -> bool:
     """Waits for the branch's findings. If in doubt, has the wide search make them again: False.
 
-    A mirror image among the `branches` is checked in its place. If the slices on both sides have
-    `vouched` for this one, there is no check.
+    A mirror image among the `branches` is checked in its place.
     """
     findings = [await step.findings for step in branch.steps]
     if tracer.wide or not findings:
         return True
     twin = next(other for other in branches if other is branch or _mirrors(other, branch))
     if twin.spot_check is None:
-        twin.spot_check = tracer.plan.spawn(_agrees(tracer, twin, vouched))
+        twin.spot_check = tracer.plan.spawn(_agrees(tracer, twin, depth))
     agrees = await twin.spot_check
     if not (agrees or branch.confirmed):
         branch.confirmed = True
@@ -42,8 +45,11 @@ async def confirm_stability(
     return agrees
 
 
-def slices_to_check(tracer: Tracer, slices: Array) -> Mask:
-    """Those at the ends and the middle of each range, or all if a coefficient turns between."""
+def slices_to_check(tracer: Tracer, slices: Array, *, first: bool) -> Mask:
+    """Of the `first` design, those at the ends and the middle of each range.
+
+    If a coefficient turns between those, all slices are checked.
+    """
     system = tracer.context.system
     for axis in range(1, 1 + slices.shape[1]):
         for corner in (0.0, 1.0):
@@ -52,7 +58,7 @@ def slices_to_check(tracer: Tracer, slices: Array) -> Mask:
     values = np.unique(slices)
     wanted = np.arange(0, 1 + _WIDEST, _WIDEST)
     nearest = [values[np.abs(values - place).round(9).argmin()] for place in wanted if len(values)]
-    return np.asarray(np.isin(slices, nearest).all(axis=1))
+    return np.asarray(np.isin(slices, nearest).all(axis=1) & first)
 
 
 def _mirrors(a: Branch, b: Branch) -> bool:
@@ -62,15 +68,15 @@ def _mirrors(a: Branch, b: Branch) -> bool:
     return arms and np.allclose(first, second, rtol=1e-6, atol=0)
 
 
-async def _agrees(tracer: Tracer, branch: Branch, vouched: bool) -> bool:
+async def _agrees(tracer: Tracer, branch: Branch, depth: Depth) -> bool:
     """Whether no far mode grows or rings at the chosen probes, or can have grown between them."""
     if any([(await step.findings).lost for step in branch.steps]):
         return False
-    if vouched:
+    if depth == "none":
         return True
     probes = branch.probes
     places = np.cumsum([0, *(abs(q.node.lam - p.node.lam) for p, q in pairwise(probes))])
-    chosen = _chosen(tracer, probes, places)
+    chosen = _chosen(tracer, probes, places, depth)
     futures = [tracer.spectrum(probes[i].node, wide=True) for i in chosen]
     wide = [Rates.of(await future) for future in futures]
     far = [rates.only(rates.far) for rates in wide]
@@ -87,7 +93,7 @@ async def _agrees(tracer: Tracer, branch: Branch, vouched: bool) -> bool:
     return True
 
 
-def _chosen(tracer: Tracer, probes: list[Probe], places: Array) -> list[int]:
+def _chosen(tracer: Tracer, probes: list[Probe], places: Array, depth: Depth) -> list[int]:
     """The ends of the stable parts, where coefficients turn in them, and a few between.
 
     A branch with no stable part is checked at its ends, for its Hopf points.
@@ -98,7 +104,14 @@ def _chosen(tracer: Tracer, probes: list[Probe], places: Array) -> list[int]:
         part = np.array(list(group))
         if stable:
             count = int((places[part[-1]] - places[part[0]]) / _WIDEST) + 2
-            for place in np.linspace(places[part[0]], places[part[-1]], count):
+            wanted = np.linspace(places[part[0]], places[part[-1]], count).tolist()
+            if depth == "ends":
+                wanted = [
+                    places[i]
+                    for i in (0, -1)
+                    if i % len(probes) in part and not probes[i].node.singular
+                ] or wanted
+            for place in wanted:
                 chosen.add(int(part[np.abs(places[part] - place).round(9).argmin()]))
             chosen |= {int(i) for i in part if (np.abs(turns - probes[i].node.lam) < 2e-4).any()}
     return sorted(chosen or {0, len(probes) - 1})

@@ -90,6 +90,13 @@ class FullModel:
                 result += theta[q] * multiply(matrix, direction)
         return np.where(self.free, result, theta[0] * direction)
 
+    def project_affine(self, tests: Array, modes: Array) -> tuple[Array, Array]:
+        """w_i . f_q as (coefficients, tests), and w_i . A_q V_j as (coefficients, tests, modes)."""
+        linear = np.zeros((len(self.coefficients), len(tests), len(modes)))
+        for q, matrix in self.linear:
+            linear[q] += tests @ multiply(matrix, modes).T
+        return allreduce(self.comm, self.constant @ tests.T), allreduce(self.comm, linear)
+
     def assemble(self, matrix: PETSc.Mat, state: Array, theta: Array, shift: float = 0.0) -> None:
         """The Jacobian plus `shift` times the inertia, with unit rows where values are not free."""
         matrix.zeroEntries()

@@ -1,6 +1,7 @@
 """Tabulated bases and geometry at quadrature points, for work done by matrix products."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import basix
 import numpy as np
@@ -33,8 +34,12 @@ class Quadrature:
         inverse[c, q, r, d] is the derivative of reference coordinate r along axis d. It has one
         point only where cells are affine.
         """
-        cells = max(1, cells)
+        cells, (volumes, inverses) = max(1, cells), self._geometry
         for start in range(0, len(self._corners), cells):
-            block = self._order[start : start + cells]
-            jacobian = np.einsum("rqn,cnd->cqdr", self._slopes, self._corners[block])
-            yield block, np.abs(np.linalg.det(jacobian)) * self._weights, np.linalg.inv(jacobian)
+            part = slice(start, start + cells)
+            yield self._order[part], volumes[part] * self._weights, inverses[part]
+
+    @cached_property
+    def _geometry(self) -> tuple[Array, Array]:
+        jacobians = np.einsum("rqn,cnd->cqdr", self._slopes, self._corners[self._order])
+        return np.abs(np.linalg.det(jacobians)), np.linalg.inv(jacobians)

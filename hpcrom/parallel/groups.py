@@ -59,6 +59,14 @@ class Groups:
         return [parts[i % self.count][i // self.count] for i in range(len(items))]
 
 
+def share(comm: Comm, items: Sequence[Item], work: Callable[[Item], T]) -> list[T]:
+    """Collective. Each rank works on some items; every rank gets all results, in order."""
+    parts = comm.allgather(
+        everywhere(comm, lambda: [work(item) for item in items[comm.rank :: comm.size]])
+    )
+    return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
+
+
 def barrier(comm: Comm) -> None:
     """A barrier that sleeps, since a spinning rank takes the core of one that works."""
     if comm.size == 1:

@@ -38,7 +38,8 @@ class Future(Generic[T]):
 class Task:
     """`work` is collective on a group, and yields a result of this `kind` for each missing key.
 
-    It is counted and timed under its `stage`. A group prefers a task that `follows` its last one.
+    It is counted and timed under its `stage`. One that `follows` a key needs the factorization
+    that this result left, so the group that made the result does it next.
     """
 
     kind: type[Result]

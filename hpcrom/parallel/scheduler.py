@@ -95,7 +95,7 @@ class Scheduler:
         taken: set[str] = set()
         stages: dict[str, str] = {}
         done: Counter[str] = Counter()
-        last = None
+        made: dict[str, int] = {}  # For each new result, when this group made it, or 0.
         while True:
             plan.advance()
             waiting = {
@@ -105,20 +105,21 @@ class Scheduler:
             self.watch(done, Counter(waiting.values()))
             if not plan.ready:
                 return
-            order = self._next(plan, claims, taken, last) if self._leads else None
+            order = self._next(plan, claims, taken, made) if self._leads else None
             barrier(self.groups.comm)
             news, chosen, reason = self.groups.comm.bcast(order)
             if reason:
                 raise StoppedError(reason)
             for key, facts in news:
                 plan.learn(key, facts)
+                made.setdefault(key, 0)
                 done.update([stages[key]] if key in stages else [])
             if chosen is not None:
-                last = chosen
+                made.update(dict.fromkeys(plan.ready[chosen].keys, 1 + len(made)))
                 self._do(plan.ready[chosen])
 
     def _next(
-        self, plan: Plan, claims: Path, taken: set[str], last: str | None
+        self, plan: Plan, claims: Path, taken: set[str], made: dict[str, int]
     ) -> tuple[list[tuple[str, Json]], str | None, str | None]:
         """Wait for news, a task or a reason to stop. News go first: they may free a better task."""
         while True:
@@ -127,10 +128,9 @@ class Scheduler:
                 news, self._news = self._news, []
                 return news, None, self._stopping
             free = [task for key, task in plan.ready.items() if key not in taken]
-            free.sort(key=lambda task: (task.priority, last is None or task.follows != last))
+            free = [task for task in free if made.get(task.follows) != 0]
+            free.sort(key=lambda task: -made.get(task.follows, -task.priority))
             for task in free:
-                if task.follows not in ("", last):
-                    time.sleep(0.02)  # The group that holds its factorization gets first pick.
                 taken.add(task.keys[0])
                 self.guard()
                 with writing(claims):

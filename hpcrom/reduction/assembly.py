@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from hpcrom.reduction.projection import Projection
 from hpcrom.reduction.selectors import fit_selectors
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import Branch, Cluster, ModelData, Output, Snapshots
+from hpcrom.rom.quadratics import Quadratics
+from hpcrom.rom.splines import stretches
 from hpcrom.rom.tensor import TensorOperator
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.expressions import Expression
@@ -47,7 +51,10 @@ def common_data(
         mine = snapshots.branches[used] == number
         # A branch that is left out whole is never asked for; any selectors will do.
         selectors = fit_selectors(*layout, mine | (not mine.any()), charted=snapshots.traced)
-        branches.append(Branch(name, region, selectors))
+        stretch, own = None, snapshots.branches == number
+        if snapshots.traced and len(study.domain) > 1:
+            stretch = stretches(snapshots.places[own], snapshots.coordinates.l2.T[own])
+        branches.append(Branch(name, region, selectors, stretch))
     outputs = [Output(n, Expression.parse(o.scale), bool(o.norm)) for n, o in study.outputs.items()]
     table = Snapshots(snapshots.points, snapshots.branches, snapshots.slices, labels, full)
     return ModelData(
@@ -64,6 +71,7 @@ def common_data(
         defaults=study.online.model_dump(),
         floors=snapshots.coordinates.floors(),
         critical=snapshots.critical,
+        surfaces=snapshots.surfaces,
     )
 
 
@@ -73,7 +81,9 @@ def assemble_model(
     """With this many modes in each cluster, or with all. The study's own criterion comes first."""
     common, projections = reduction.common, reduction.projections
     sizes = sizes or [basis.size for basis in reduction.bases]
-    clusters = [_cluster(reduction, k, size) for k, size in enumerate(sizes)]
+    clusters = [
+        assemble_cluster(reduction, k, projections[k], size) for k, size in enumerate(sizes)
+    ]
     # With the coefficients, since two runs may give one basis different signs.
     firsts = [projection.coefficients[:1].tolist() for projection in projections]
     identity = digest([projection.key for projection in projections], firsts, list(sizes))
@@ -81,52 +91,50 @@ def assemble_model(
     return replace(common, identity=identity, clusters=clusters, defaults=defaults)
 
 
-def _cluster(reduction: Reduction, k: int, size: int) -> Cluster:
+def assemble_cluster(reduction: Reduction, k: int, projection: Projection, size: int) -> Cluster:
     """Changes the variables from the amplitudes a of the stored modes to x, with a = mixing x."""
-    basis, projection, common = reduction.bases[k], reduction.projections[k], reduction.common
+    basis, common = reduction.bases[k], reduction.common
     coordinates, coefficients = reduction.snapshots.coordinates, projection.coefficients[:, :size]
-    states = np.hstack([coordinates.l2, coordinates.critical])
+    states = coordinates.with_critical
     theta = common.domain.evaluate(common.coefficients, reduction.snapshots.points)
     imposed = (theta @ reduction.lifting)[basis.members].T @ coefficients
     lifted = lift_basis(states[:, basis.members] @ coefficients, imposed, reduction.lifting)
     mixing = np.zeros((1 + basis.size, 1 + size))
     mixing[0, 0], mixing[1 : 1 + size, 1:] = 1, lifted.combination
 
-    def in_x(tensor: Array) -> Array:
-        return np.asarray(mixing.T @ tensor @ mixing)
-
-    def operator(equations: Array, *readings: Array) -> TensorOperator:
-        tensor = np.concatenate([equations, *readings], axis=1)
-        rest = equations.shape[1], tensor, lifted.lift, in_x(projection.recovery)
-        return TensorOperator(common.domain, common.coefficients, *rest)
+    def operator(equations: Quadratics, rows: Quadratics, recovery: Quadratics) -> TensorOperator:
+        return TensorOperator(
+            common.domain, common.coefficients, len(equations), rows, lifted.lift, recovery
+        )
 
     inside = lifted.modes.T @ states
     outside = np.linalg.norm(states - lifted.modes @ inside, axis=0)
     table = np.column_stack([np.ones(len(outside)), inside.T, outside])
-    equations = in_x(projection.equations)
-    if equations.shape[1]:
+    parts, recovery = projection.parts, projection.parts.recovery.changed(mixing)
+    equations = parts.equations
+    if len(equations):
         # The test functions follow the modes, and those of the lifts are dropped.
-        equations = np.einsum("ri,qrjk->qijk", mixing[1:, 1 + len(lifted.lift) :], equations)
+        equations = equations.combined(mixing[1:, 1 + len(lifted.lift) :].T)
+    equations = equations.changed(mixing)
+    if len(equations):
         # The Jacobian is made the identity at the reference, which `gains` relies on.
-        reference = [basis.reference]
-        _, (jacobian,) = operator(equations).linearize(theta[reference], table[reference, :-1])
-        equations = np.einsum("ir,qrjk->qijk", np.linalg.inv(jacobian), equations)
-    pairs = zip(projection.estimates, coordinates.sizes.values(), strict=True)
-    estimate = np.sum([rows for rows, field in pairs if field.dynamic], axis=0)
-    readings = [_fewest(in_x(rows)) for rows in (estimate, *projection.outputs)]
-    ends = np.cumsum([0, *(rows.shape[1] for rows in readings)])
-    spans = np.column_stack([ends[:-1], ends[1:]])
+        at = theta[[basis.reference]], table[[basis.reference], :-1]
+        _, (jacobian,) = operator(equations, equations, recovery).linearize(*at)
+        equations = equations.combined(np.linalg.inv(jacobian))
+    pairs = zip(parts.estimates, coordinates.sizes.values(), strict=True)
+    estimate = reduce(add, [rows for rows, field in pairs if field.dynamic])
+    readings = [_fewest(rows.changed(mixing)) for rows in (estimate, *parts.outputs)]
+    rows, spans = Quadratics.stack([equations, *readings], leading=2)
     norm = np.linalg.qr(projection.norm @ mixing, "r")
-    whole = operator(equations, *readings)
+    whole, spans = operator(equations, rows, recovery), spans[1:] - len(equations)
     return Cluster(whole, spans, table, basis.singular_values, mixing[: 1 + size], norm)
 
 
-def _fewest(rows: Array) -> Array:
+def _fewest(rows: Quadratics) -> Quadratics:
     """If the rows are linear, others with the same 2-norm, no more of them than it takes."""
-    if rows.shape[1] <= 1 or np.count_nonzero(rows) > np.count_nonzero(rows[0, :, 0]):
+    matrix = rows.linear[0]
+    if len(rows) <= 1 or rows.quadratic.size or rows.linear[1:].any():
         return rows
-    first = 0 if rows[0, :, 0, 0].any() or rows.shape[2] == 1 else 1
-    triangle = np.linalg.qr(rows[0, :, 0, first:], mode="r")
-    fewer = np.zeros_like(rows[:, : len(triangle)])
-    fewer[0, :, 0, first:] = triangle
-    return fewer
+    first = 0 if matrix[:, 0].any() or matrix.shape[1] == 1 else 1
+    triangle = np.linalg.qr(matrix[:, first:], mode="r")
+    return Quadratics.constant(len(rows.linear), np.pad(triangle, ((0, 0), (first, 0))))

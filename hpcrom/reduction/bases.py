@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcrom.parallel.groups import Comm, share
 from hpcrom.reduction.clustering import widen
-from hpcrom.reduction.pod import pod, relative_weights
+from hpcrom.reduction.pod import pod, relative_weights, size_for
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.schema import Basis
@@ -49,21 +50,25 @@ class LocalBasis:
 
 
 def choose_bases(
-    snapshots: SnapshotSet, labels: Indices, settings: Basis, overlap: int, imposed: Array
+    world: Comm,
+    snapshots: SnapshotSet,
+    labels: Indices,
+    settings: Basis,
+    overlap: int,
+    imposed: Array,
 ) -> list[LocalBasis]:
-    """A POD for each cluster or, for the kind "means", one basis of all clusters' means.
+    """Collective. A POD for each cluster or, for the kind "means", one basis of their means.
 
     `imposed` is (snapshots, lifts): coordinates of the boundary values of each snapshot.
     """
     coordinates = snapshots.coordinates
     states, multipliers = coordinates.in_product(settings), coordinates.multipliers
-    weights: Array = np.ones(len(labels))
-    if settings.weighted:
-        weights = relative_weights(states, coordinates.round_off())
+    weights = snapshot_weights(snapshots, settings)
     multiplier_weights = relative_weights(multipliers, coordinates.round_off(multipliers=True))
-    cores, bases = [labels == k for k in range(labels.max() + 1)], []
-    for core in [np.ones(len(labels), dtype=bool)] if settings.kind == "means" else cores:
-        members = widen(core, snapshots.branches, snapshots.slices, snapshots.places, overlap)
+    cores = [labels == k for k in range(labels.max() + 1)]
+
+    def basis(core: Mask) -> LocalBasis:
+        members = widen(core, snapshots, overlap)
         members = _spanning(members, snapshots.scaled, imposed)
         if settings.kind == "means":
             means = np.array([part / part.sum() for part in cores]).T
@@ -75,11 +80,22 @@ def choose_bases(
         least = _least(imposed[members].T @ coefficients, coordinates.l2[:, members] @ coefficients)
         size = min(max(size, least), found.rank)
         pressures = pod(multipliers[:, members], multiplier_weights[members])
-        count = min(pressures.size_for(_MULTIPLIER_TOLERANCE), size + _MORE_MULTIPLIER_MODES)
+        count = min(
+            size_for(pressures.singular_values, _MULTIPLIER_TOLERANCE),
+            size + _MORE_MULTIPLIER_MODES,
+        )
         kept = coefficients[:, :size], pressures.coefficients[:, :count], found.singular_values
         reference = _reference(snapshots, core, settings.galerkin)
-        bases.append(LocalBasis(members, *kept, least, settings.galerkin, reference))
-    return bases
+        return LocalBasis(members, *kept, least, settings.galerkin, reference)
+
+    return share(world, [np.ones(len(labels), bool)] if settings.kind == "means" else cores, basis)
+
+
+def snapshot_weights(snapshots: SnapshotSet, settings: Basis) -> Array:
+    coordinates = snapshots.coordinates
+    if not settings.weighted:
+        return np.ones(len(snapshots.points))
+    return relative_weights(coordinates.in_product(settings), coordinates.round_off())
 
 
 def _spanning(members: Indices, scaled: Array, imposed: Array) -> Indices:

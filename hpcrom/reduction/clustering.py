@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.cluster import KMeans
 
-from hpcrom.parallel.groups import Comm, barrier
+from hpcrom.parallel.groups import Comm, share
+from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.study.checks import KeyedError
-from hpcrom.study.domain import Array, Indices
+from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.schema import Clustering
 
 _TIE_BREAK = 1e-5
 """Far above the round-off of the coordinates, and far below any distance between snapshots."""
-_RESOLVED = 1e-8
-"""Smaller singular values do not show in a squared distance."""
+_RESOLVED = 1e-4
+"""Smaller singular values change a squared distance by less than the stretch that breaks ties."""
+_NEIGHBOURS = 5
+"""For each unit of overlap, with several parameters."""
 
 
 @dataclass(frozen=True)
@@ -36,22 +39,26 @@ def kmeans(
     comm: Comm, coordinates: Array, counts: Sequence[int], settings: Clustering
 ) -> dict[int, Partition]:
     """Collective. The best of the restarts for each count; the ranks share the counts."""
-    left, values, _ = np.linalg.svd(coordinates, full_matrices=False)
-    points = coordinates.T @ left[:, : max(np.count_nonzero(values > _RESOLVED * values[0]), 1)]
+    centred = coordinates - coordinates.mean(axis=1, keepdims=True)
+    squares, axes = np.linalg.eigh(centred @ centred.T)
+    rank = max(int(np.count_nonzero(squares > _RESOLVED**2 * squares[-1])), 1)
+    points = coordinates.T @ axes[:, -rank:]
     # Mirror images tie exactly. A seeded stretch decides for one, where round-off would vary.
     stretch = 1 + _TIE_BREAK * np.random.default_rng(settings.seed).random((len(points), 1))
-    mine = {}
-    for count in counts[comm.rank :: comm.size]:
+
+    def partition(count: int) -> Partition:
         labels = np.zeros(len(points), dtype=np.int64)
         if count > 1:
             search = KMeans(count, n_init=settings.restarts, tol=0, random_state=settings.seed)
             found = search.fit(points * stretch).labels_.tolist()
             order = list(dict.fromkeys(found))
             labels = np.array([order.index(label) for label in found])
-        centres = np.array([points[labels == k].mean(axis=0) for k in range(labels.max() + 1)])
-        mine[count] = Partition(labels, float(((points - centres[labels]) ** 2).sum()))
-    barrier(comm)
-    return dict(sorted(item for part in comm.allgather(mine) for item in part.items()))
+        centres = np.array(
+            [coordinates.T[labels == k].mean(axis=0) for k in range(labels.max() + 1)]
+        )
+        return Partition(labels, float(((coordinates.T - centres[labels]) ** 2).sum()))
+
+    return dict(zip(sorted(counts), share(comm, sorted(counts), partition), strict=True))
 
 
 def partitions(comm: Comm, coordinates: Array, settings: Clustering) -> dict[int, Partition]:
@@ -78,34 +85,21 @@ def elbow(variances: dict[int, float], fraction: float) -> int:
     return max(variances)
 
 
-def widen(
-    core: np.ndarray, branches: Indices, slices: Indices, places: Array, overlap: int
-) -> Indices:
+def widen(core: Mask, snapshots: SnapshotSet, overlap: int) -> Indices:
     """The snapshots of a cluster's basis: its `core`, and neighbours on the same branches.
 
-    Those are `overlap` on each side along a slice, and the facing ones on the nearest slices.
-    Where there are no slices, they are as many of the nearest for each parameter.
+    With one parameter those are `overlap` on each side. With more, they are a few times as many
+    of the nearest.
     """
-    chosen = core.copy()
-    for branch in np.unique(branches[core]) if overlap else []:
-        mine = np.flatnonzero(branches == branch)
-        if slices[mine].max() < 0:
-            for snapshot in mine[core[mine]]:
-                distances = np.linalg.norm(places[mine] - places[snapshot], axis=1).round(9)
-                nearest = np.argsort(distances, kind="stable")[: 1 + 2 * overlap * places.shape[1]]
-                chosen[mine[nearest]] = True
-            continue
-        rows = [mine[slices[mine] == index] for index in range(slices[mine].max() + 1)]
-        rows = [row[np.argsort(places[row, 0], kind="stable")] for row in rows]
-        fixed = np.array([places[row[0], 1:] for row in rows])
-        for snapshot in mine[core[mine]]:
-            distances = np.linalg.norm(fixed - places[snapshot, 1:], axis=1).round(9)
-            for index in np.argsort(distances, kind="stable")[: 1 + overlap * fixed.shape[1]]:
-                row, reach = rows[index], overlap if index == slices[snapshot] else overlap // 2
-                i = int(np.abs(places[row, 0] - places[snapshot, 0]).round(9).argmin())
-                chosen[row[max(i - reach, 0) : i + reach + 1]] = True
-        on_slices = np.concatenate(rows)
-        for snapshot in mine[slices[mine] < 0]:
-            distances = np.linalg.norm(places[on_slices] - places[snapshot], axis=1)
-            chosen[snapshot] |= chosen[on_slices[distances.argmin()]]
+    chosen, branches, dimension = core.copy(), snapshots.branches, len(snapshots.domain)
+    if dimension > 1:
+        count = 1 + overlap * (_NEIGHBOURS if snapshots.traced else 2 * dimension)
+        nearest = snapshots.neighbours[core, :count]
+        chosen[nearest[branches[nearest] == branches[core, None]]] = True
+        return np.flatnonzero(chosen)
+    for branch in np.unique(branches[core]):
+        row = np.flatnonzero(branches == branch)
+        row = row[np.argsort(snapshots.places[row, 0], kind="stable")]
+        for i in np.flatnonzero(core[row]):
+            chosen[row[max(i - overlap, 0) : i + overlap + 1]] = True
     return np.flatnonzero(chosen)

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import linalg
 
 from hpcrom.fom.model import FullModel
 from hpcrom.parallel.groups import Comm, Groups, everywhere
@@ -15,6 +16,7 @@ from hpcrom.reduction.snapshot_set import Coordinates
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.domain import Array
 
+_DROPPED = 1e-15
 Vectors = list[tuple[str, str]]
 """The key of a record and the name of a vector in it, for each."""
 
@@ -111,7 +113,8 @@ def _mass(groups: Groups, model: FullModel, matrix: SnapshotMatrix, start: int) 
 
 def _compact(coordinates: Array) -> Array:
     """The same distances in fewer rows: what is dropped is round-off."""
-    left, values, _ = np.linalg.svd(coordinates)
-    kept = max(int(np.count_nonzero(values > 1e-15 * values[0])), 1)
-    # Not from the right singular vectors, in which a small snapshot drowns in round-off.
-    return np.asarray(left[:, :kept].T @ coordinates)
+    triangle, order = linalg.qr(coordinates, mode="r", pivoting=True)
+    sizes = np.abs(triangle.diagonal())
+    return np.asarray(
+        triangle[: max(np.count_nonzero(sizes > _DROPPED * sizes[0]), 1), np.argsort(order)]
+    )

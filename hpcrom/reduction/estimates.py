@@ -1,19 +1,28 @@
-"""The error estimate of a model at trial points between its snapshots. Online work, on one rank."""
+"""The error estimate of one cluster's model at trial points between the snapshots. Online work."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcrom.reduction.assembly import Reduction
+from hpcrom.reduction.assembly import Reduction, assemble_cluster
+from hpcrom.reduction.projection import Projection
 from hpcrom.reduction.sizes import AMPLIFIED
-from hpcrom.rom.data import SMALLEST_NORM, ModelData
-from hpcrom.rom.queries import Queries, States
+from hpcrom.rom.data import SMALLEST_NORM, Cluster
+from hpcrom.rom.guess import Interpolations
+from hpcrom.rom.queries import Choice, Queries, States
+from hpcrom.rom.selection import Selector
 from hpcrom.rom.solvers import gains
-from hpcrom.rom.tensor import evaluate
-from hpcrom.study.domain import Array, Indices
+from hpcrom.study.domain import Array, Indices, Mask
 
-SAFETY = 0.5
-"""The estimate is to stay below this share of the tolerance. It may be half the error."""
+_SAFETY = 0.5, 0.75
+"""The estimate is to stay below this share of the tolerance, since it may be half the error. The
+second is for several parameters: the worst of thousands of points is far above the usual one."""
+
+
+def goal_of(tolerance: float, parameters: int) -> float:
+    return _SAFETY[parameters > 1] * tolerance
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,10 @@ class TrialPoints:
     places: Array
     gaps: Indices
     all_fields: bool
+
+    def only(self, rows: Mask) -> TrialPoints:
+        parts = self.branches[rows], self.scaled[rows], self.places[rows], self.gaps[rows]
+        return TrialPoints(*parts, self.all_fields)
 
 
 @dataclass(frozen=True)
@@ -45,46 +58,55 @@ class Estimates:
     clusters: Indices
 
 
-def estimate_errors(
-    reduction: Reduction, data: ModelData, trials: TrialPoints, criterion: str | None = None
-) -> Estimates:
-    """Of a model of this reduction."""
-    queries, points = Queries(data), data.domain.from_scaled(trials.scaled)
-    public, worst = np.full((2, len(points)), np.inf)
-    clusters = np.zeros(len(points), dtype=np.int64)
-    for number, branch in enumerate(data.branches):
-        mine, states = np.flatnonzero(trials.branches == number), States()
-        choice = queries.choose(branch.name, criterion, None, "newton")
-        answers = queries.many(points[mine], choice, states=states)
-        public[mine] = np.where(answers.converged, answers.error_estimate, np.inf)
-        clusters[mine] = answers.cluster
-        for rows, theta, x in states:
-            if (good := answers.converged[rows]).any():
-                where = mine[rows[good]]
-                state = clusters[where[0]], theta[good], x[good]
-                by_field = _worst_field(reduction, data, *state, trials.all_fields)
-                worst[where] = np.maximum(public[where], by_field)
-    return Estimates(public, worst, clusters)
+@dataclass(frozen=True)
+class ClusterTrial:
+    """Cluster k on its own. It needs no other projection than its own."""
 
+    reduction: Reduction
+    k: int
+    projection: Projection
+    interpolations: Interpolations
 
-def _worst_field(
-    reduction: Reduction, data: ModelData, k: int, theta: Array, x: Array, all_fields: bool
-) -> Array:
-    """max_f gain |e_f| / |u_f - offset_f| for these reduced states of cluster k, less round-off."""
-    cluster, projection, worst = data.clusters[k], reduction.projections[k], np.zeros(len(x))
-    sizes = reduction.snapshots.coordinates.sizes
-    counted = [all_fields or not size.multiplier for size in sizes.values()]
-    if sum(counted) == 1 and not next(iter(sizes.values())).offset.any():
-        return worst  # The public estimate is this very one.
-    amplitudes, lengths = x @ cluster.mixing.T, np.linalg.norm(x[:, 1:], axis=1)
-    gain, n = gains(cluster.operator, theta, x), amplitudes.shape[1]
-    for i, (name, size) in enumerate(sizes.items()):
-        if counted[i] and size.scale:
-            error, variation = (
-                np.linalg.norm(evaluate(rows[:, :, :n, :n], theta, amplitudes), axis=1)
-                for rows in (projection.estimates[i], projection.variations[i])
-            )
-            least = np.maximum(SMALLEST_NORM * size.scale, data.floors.fields[name].share * lengths)
-            excess = np.maximum(error - AMPLIFIED * size.noise, 0)
-            worst = np.maximum(worst, gain * excess / np.maximum(variation, least))
-    return worst
+    def estimates(self, trials: TrialPoints, size: int) -> Array:
+        """With this many modes, `public` and `errors` as the rows of (2, points)."""
+        common, k = self.reduction.common, self.k
+        cluster = assemble_cluster(self.reduction, k, self.projection, size)
+        queries = Queries(replace(common, clusters=[cluster] * (k + 1)), None, self.interpolations)
+        points, found = (
+            common.domain.from_scaled(trials.scaled),
+            np.full((2, len(trials.scaled)), np.inf),
+        )
+        always = Selector(np.array([k]), np.zeros((1, 1 + len(common.domain))))
+        for number in np.unique(trials.branches).tolist():
+            mine, states = np.flatnonzero(trials.branches == number), States()
+            answers = queries.many(points[mine], Choice(number, always, "newton"), states=states)
+            for rows, theta, x in states:
+                if (good := answers.converged[rows]).any():
+                    public = answers.error_estimate[rows[good]]
+                    by_field = self._worst_field(cluster, theta[good], x[good], trials.all_fields)
+                    found[:, mine[rows[good]]] = public, np.maximum(public, by_field)
+        return found
+
+    def _worst_field(self, cluster: Cluster, theta: Array, x: Array, all_fields: bool) -> Array:
+        """max_f gain |e_f| / |u_f - offset_f| for these reduced states, less round-off."""
+        sizes, parts = self.reduction.snapshots.coordinates.sizes, self.projection.parts
+        counted, worst = (
+            [all_fields or not size.multiplier for size in sizes.values()],
+            np.zeros(len(x)),
+        )
+        if sum(counted) == 1 and not next(iter(sizes.values())).offset.any():
+            return worst  # The public estimate is this very one.
+        amplitudes = np.zeros((len(x), self.projection.norm.shape[1]))
+        amplitudes[:, : len(cluster.mixing)] = x @ cluster.mixing.T
+        gain, lengths = gains(cluster.operator, theta, x), np.linalg.norm(x[:, 1:], axis=1)
+        for i, (name, size) in enumerate(sizes.items()):
+            if counted[i] and size.scale:
+                error, variation = (
+                    np.linalg.norm(rows(theta, amplitudes), axis=1)
+                    for rows in (parts.estimates[i], parts.variations[i])
+                )
+                share = self.reduction.common.floors.fields[name].share
+                least = np.maximum(SMALLEST_NORM * size.scale, share * lengths)
+                excess = np.maximum(error - AMPLIFIED * size.noise, 0)
+                worst = np.maximum(worst, gain * excess / np.maximum(variation, least))
+        return worst

@@ -132,16 +132,5 @@ def _dense(values: Array) -> PETSc.Mat:
 
 
 def _eigenpairs(gram: Array) -> tuple[Array, Array]:
-    matrix, eps = _dense(0.5 * (gram + gram.T)), SLEPc.EPS().create(PETSc.COMM_SELF)
-    eps.setOperators(matrix)
-    eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
-    eps.setType(SLEPc.EPS.Type.LAPACK)
-    eps.solve()
-    vector = matrix.createVecRight()
-    values, vectors = np.empty(len(gram)), np.empty(gram.shape)
-    for i in range(len(gram)):
-        values[i] = eps.getEigenpair(i, vector).real
-        vectors[:, i] = vector.array_r
-    for part in (eps, matrix, vector):
-        part.destroy()
-    return values, vectors
+    values, vectors = np.linalg.eigh(0.5 * (gram + gram.T))
+    return values[::-1], vectors[:, ::-1]

@@ -30,20 +30,21 @@ class Pod:
 
     def size(self, settings: Basis) -> int:
         """How many modes these settings keep."""
-        enough = min(self.size_for(settings.tolerance, settings.rule), settings.max_size)
-        return min(settings.size or enough, self.rank)
+        enough = size_for(self.singular_values, settings.tolerance, settings.rule)
+        return min(settings.size or min(enough, settings.max_size), self.rank)
 
-    def size_for(self, tolerance: float, rule: str = "energy") -> int:
-        """The fewest modes that leave out no more than `tolerance`.
 
-        By "energy" that is sqrt(sum of neglected s^2 / sum of all s^2); by "sum" it is the sum of
-        the neglected s, not scaled.
-        """
-        rising = self.singular_values[::-1]
-        if rule == "sum":
-            return int(np.count_nonzero(np.cumsum(rising) > tolerance))
-        tails = np.cumsum(rising**2)
-        return int(np.count_nonzero(tails > tolerance**2 * tails[-1:]))
+def size_for(singular_values: Array, tolerance: float, rule: str = "energy") -> int:
+    """The fewest modes that leave out no more than `tolerance`.
+
+    By "energy" that is sqrt(sum of neglected s^2 / sum of all s^2); by "sum" it is the sum of the
+    neglected s, not scaled.
+    """
+    rising = singular_values[singular_values > RANK_TOLERANCE * singular_values[:1]][::-1]
+    if rule == "sum":
+        return int(np.count_nonzero(np.cumsum(rising) > tolerance))
+    tails = np.cumsum(rising**2)
+    return int(np.count_nonzero(tails > tolerance**2 * tails[-1:]))
 
 
 def relative_weights(coordinates: Array, round_off: float = 0.0) -> Array:

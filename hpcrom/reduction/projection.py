@@ -3,7 +3,7 @@
 The state is u = sum_j a_j V_j, where V_0 is the fields' offset and a_0 = 1. The modes are not yet
 lifted: `assembly` later changes from a to the reduced state x. Each row is
 
-    w . F(u; mu) = sum_q theta_q sum_jk T[q, i, j, k] a_j a_k,    with    w = J^-T g,
+    w . F(u; mu) = sum_q theta_q (A_q a + Q_q a a),    with    w = J^-T g,
 
 where J is the Jacobian at the cluster's reference snapshot. Since J^-1 F(u) is about the error e
 of u, such a row reads off g . e. With P the L2 product, each field over its scale, and the
@@ -17,7 +17,11 @@ lumped mass M_L:
 Galerkin's equations have w = V_i instead. A force is a reaction, with w its test function.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Annotated
 
 import numpy as np
@@ -30,6 +34,7 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.records import Dataset, Result
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
+from hpcrom.rom.quadratics import Quadratics
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.domain import Array, Mask
@@ -42,28 +47,68 @@ _CANCELLED = 1e-12
 """A difference below this share of its terms is round-off."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Projection(Result):
-    """The small arrays of one cluster. Tensors are (coefficients, rows, 1 + modes, 1 + modes).
+@dataclass(frozen=True)
+class Parts:
+    """The rows of a projection, in the amplitudes a.
 
     Attributes:
-        coefficients: those of the basis as it was projected; another run's may differ in sign.
         equations: a row for each mode, or none for the snapshots of another solver.
         recovery: the amplitudes of the multipliers' modes.
         estimates, variations: for each field, rows whose norm is its error, and |u - offset|.
         outputs: for each, one row, or several whose norm it is.
+    """
+
+    equations: Quadratics
+    recovery: Quadratics
+    estimates: list[Quadratics]
+    variations: list[Quadratics]
+    outputs: list[Quadratics]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projection(Result):
+    """The small arrays of one cluster.
+
+    Attributes:
+        coefficients: those of the basis as it was projected; another run's may differ in sign.
+        linear, quadratic, curved: all rows, as in `Quadratics`; `spans` has those of each part.
         norm: a matrix: |norm @ a| is the L2 norm of the dynamic fields.
         measured: (members, outputs), the full-order outputs.
     """
 
     coefficients: Annotated[Array, Dataset("recipes")]
-    equations: Annotated[Array, Dataset("equations")]
-    recovery: Annotated[Array, Dataset("recovery")]
-    estimates: Annotated[list[Array], Dataset("estimate-{}")]
-    variations: Annotated[list[Array], Dataset("variation-{}")]
-    outputs: Annotated[list[Array], Dataset("output-{}")]
+    linear: Annotated[Array, Dataset("linear")]
+    quadratic: Annotated[Array, Dataset("quadratic")]
+    curved: list[int]
+    spans: dict[str, list[list[int]]]
     norm: Annotated[Array, Dataset("norm")]
     measured: Annotated[Array, Dataset("measured")]
+
+    @classmethod
+    def of(
+        cls, key: str, coefficients: Array, parts: Parts, norm: Array, measured: Array
+    ) -> Projection:
+        groups = {name: v if isinstance(v, list) else [v] for name, v in vars(parts).items()}
+        rows, spans = Quadratics.stack([part for group in groups.values() for part in group])
+        ends = iter(spans.tolist())
+        return cls(
+            key=key,
+            coefficients=coefficients,
+            linear=rows.linear,
+            quadratic=rows.quadratic,
+            curved=rows.coefficients.tolist(),
+            spans={name: [next(ends) for _ in group] for name, group in groups.items()},
+            norm=norm,
+            measured=measured,
+        )
+
+    @cached_property
+    def parts(self) -> Parts:
+        rows = Quadratics(self.linear, self.quadratic, np.array(self.curved, np.int64))
+        (equations,), (recovery,), *lists = (
+            [rows[a:b] for a, b in spans] for spans in self.spans.values()
+        )
+        return Parts(equations, recovery, *lists)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,26 +138,22 @@ def project(
     tests = _test_functions(system, modes[1:] * weights, pressures[1:] * weights, basis.galerkin)
     forces = {name: output.test for name, output in outputs.items() if output.test is not None}
     tests = np.vstack([tests, *forces.values()]) * unknowns.carried
-    tensor = _tensor(model, tests, modes, pressures[0])
-    tensor, amplitudes = _eliminated(model, tests, tensor, pressures)
-    recovery = np.concatenate([linear_rows(len(tensor), np.eye(1, len(modes))), amplitudes], axis=1)
-    ends = np.cumsum([ESTIMATE_ROWS] * len(masks) + [len(modes) - 1])
-    *estimates, equations, reactions = np.split(tensor, ends, axis=1)
-    readings = {n: _output(system, o, modes, pressures, recovery) for n, o in outputs.items()}
-    for i, name in enumerate(forces):
-        readings[name] += reactions[:, [i]]
-    varying, pushing = (np.vstack([0 * part[:1], part[1:]]) for part in (modes, pressures))
-    projection = Projection(
-        key=key,
-        coefficients=basis.coefficients,
-        equations=equations,
-        recovery=recovery,
-        estimates=estimates,
-        variations=[_norm_rows(system, mask, varying, pushing, recovery) for mask in masks],
-        outputs=list(readings.values()),
-        norm=_gram_root(model, modes * unknowns.dynamic),
-        measured=measured,
+    rows, amplitudes = _eliminated(
+        model, tests, _rows(model, tests, modes, pressures[0]), pressures
     )
+    recovery = _with_offset(amplitudes)
+    ends = np.cumsum([0, *[ESTIMATE_ROWS] * len(masks), len(modes) - 1, *[1] * len(forces)])
+    found = [rows[a:b] for a, b in pairwise(ends.tolist())]
+    readings = {n: _output(system, o, modes, pressures, recovery) for n, o in outputs.items()}
+    for name, reaction in zip(forces, found[len(masks) + 1 :], strict=True):
+        readings[name] += reaction
+    varying, pushing = (np.vstack([0 * part[:1], part[1:]]) for part in (modes, pressures))
+    variations = [_norm_rows(system, mask, varying, pushing, recovery) for mask in masks]
+    parts = Parts(
+        found[len(masks)], recovery, found[: len(masks)], variations, [*readings.values()]
+    )
+    norm = _gram_root(model, modes * unknowns.dynamic)
+    projection = Projection.of(key, basis.coefficients, parts, norm, measured)
     vectors = np.zeros((max(len(modes), len(pressures)), model.space.owned))
     vectors[: len(modes)] += modes
     vectors[: len(pressures)] += pressures
@@ -140,13 +181,6 @@ def prescribed_data(system: FullOrderSystem, coordinates: Coordinates) -> Array:
     # A source counts as much as the values that it takes to answer it.
     answers = norms(constraints(signs * reciprocal(factors) * unknowns.carried)) / norms(signs)
     return np.asarray(values * factors + sources * reciprocal(answers)[unknowns.field])
-
-
-def linear_rows(coefficients: int, matrix: Array) -> Array:
-    """The rows matrix @ a, as a tensor. Its first coefficient is 1."""
-    rows = np.zeros((coefficients, len(matrix), matrix.shape[1], matrix.shape[1]))
-    rows[0, :, 0] = matrix
-    return rows
 
 
 def _offset_and_factors(system: FullOrderSystem, coordinates: Coordinates) -> tuple[Array, Array]:
@@ -194,24 +228,21 @@ def _test_functions(
     return np.asarray((np.vstack([tests, modes]) if galerkin else tests) * model.free)
 
 
-def _tensor(model: FullModel, tests: Array, modes: Array, pressure: Array) -> Array:
-    """T, for the residual at V_0 + pressure + sum_j a_j V_j."""
-    tensor = np.zeros((len(model.coefficients), len(tests), len(modes), len(modes)))
-    constant = model.constant.copy()
-    for q, matrix in model.linear:
-        constant[q] += multiply(matrix, modes[0] + pressure)
-        tensor[q, :, 0, 1:] += tests @ multiply(matrix, modes[1:]).T
-    tensor[:, :, 0, 0] = constant @ tests.T
-    tensor = allreduce(model.comm, tensor)
+def _rows(model: FullModel, tests: Array, modes: Array, pressure: Array) -> Quadratics:
+    """For the residual at V_0 + pressure + sum_j a_j V_j."""
+    constant, linear = model.project_affine(tests, np.vstack([modes[0] + pressure, modes[1:]]))
+    linear[:, :, 0] += constant
+    curved = np.unique([q for q, _ in model.quadratic]).astype(np.int64)
+    quadratic = np.zeros((len(curved), len(tests), len(modes), len(modes)))
     first = 0 if allreduce(model.comm, np.count_nonzero(modes[0])) else 1
     for q, term in model.quadratic:
-        tensor[q, :, first:, first:] += term.project(tests, modes[first:])
-    return tensor
+        quadratic[curved.searchsorted(q), :, first:, first:] += term.project(tests, modes[first:])
+    return Quadratics(linear, quadratic, curved)
 
 
 def _eliminated(
-    model: FullModel, tests: Array, tensor: Array, pressures: Array
-) -> tuple[Array, Array]:
+    model: FullModel, tests: Array, rows: Quadratics, pressures: Array
+) -> tuple[Quadratics, Quadratics]:
     """The rows after those of the multipliers, and the multipliers' amplitudes b, both in a alone.
 
     With the multipliers, the rows are T(a) + C b. The first of them give b = -C1^-1 T1(a). In the
@@ -219,8 +250,16 @@ def _eliminated(
     """
     count = len(pressures) - 1
     coupling = allreduce(model.comm, tests @ _unit_terms(model, pressures[1:]).T)
-    amplitudes = -_combined(np.linalg.inv(coupling[:count]), tensor[:, :count])
-    return tensor[:, count:] + _combined(coupling[count:], amplitudes), amplitudes
+    amplitudes = rows[:count].combined(-np.linalg.inv(coupling[:count]))
+    return rows[count:] + amplitudes.combined(coupling[count:]), amplitudes
+
+
+def _with_offset(amplitudes: Quadratics) -> Quadratics:
+    """With a first row that is 1, for the multipliers' offset."""
+    (coefficients, count, n), first = amplitudes.linear.shape, np.eye(len(amplitudes) + 1, 1)
+    return amplitudes.combined(np.eye(count + 1, count, -1)) + Quadratics.constant(
+        coefficients, first @ np.eye(1, n)
+    )
 
 
 def _unit_terms(model: FullModel, states: Array) -> Array:
@@ -230,27 +269,33 @@ def _unit_terms(model: FullModel, states: Array) -> Array:
 
 
 def _output(
-    system: FullOrderSystem, output: Functional, modes: Array, pressures: Array, recovery: Array
-) -> Array:
+    system: FullOrderSystem,
+    output: Functional,
+    modes: Array,
+    pressures: Array,
+    recovery: Quadratics,
+) -> Quadratics:
     """The rows of an output, apart from a reaction."""
     if output.norm is not None:
         return _norm_rows(system, output.norm, modes, pressures, recovery)
-    model, rows = system.model, np.zeros((len(recovery), 1, *recovery.shape[2:]))
+    model, by_multipliers = system.model, np.zeros((1, len(pressures)))
+    linear = np.zeros((len(model.coefficients), 1, len(modes)))
     for factor, vector in output.linear:
-        rows[model.coefficients.index(factor), 0, 0] += allreduce(model.comm, modes @ vector)
-        rows += _combined(allreduce(model.comm, pressures @ vector)[None], recovery)
+        linear[model.coefficients.index(factor), 0] += allreduce(model.comm, modes @ vector)
+        by_multipliers += allreduce(model.comm, pressures @ vector)
     for factor, number in output.constant:
-        rows[model.coefficients.index(factor), 0, 0, 0] += number
-    return rows
+        linear[model.coefficients.index(factor), 0, 0] += number
+    return Quadratics.straight(linear) + recovery.combined(by_multipliers)
 
 
 def _norm_rows(
-    system: FullOrderSystem, mask: Mask, modes: Array, pressures: Array, recovery: Array
-) -> Array:
+    system: FullOrderSystem, mask: Mask, modes: Array, pressures: Array, recovery: Quadratics
+) -> Quadratics:
     """Rows whose 2-norm is the L2 norm of this part of one field."""
-    if allreduce(system.model.comm, np.count_nonzero(mask & ~system.unknowns.carried)):
-        return _combined(_gram_root(system.model, pressures * mask), recovery)
-    return linear_rows(len(recovery), _gram_root(system.model, modes * mask))
+    model = system.model
+    if allreduce(model.comm, np.count_nonzero(mask & ~system.unknowns.carried)):
+        return recovery.combined(_gram_root(model, pressures * mask))
+    return Quadratics.constant(len(model.coefficients), _gram_root(model, modes * mask))
 
 
 def _gram_root(model: FullModel, vectors: Array) -> Array:
@@ -259,8 +304,3 @@ def _gram_root(model: FullModel, vectors: Array) -> Array:
     lengths = np.sqrt(gram.diagonal())
     values, axes = np.linalg.eigh(gram * reciprocal(lengths) * reciprocal(lengths)[:, None])
     return np.asarray(np.sqrt(np.maximum(values, 0))[:, None] * axes.T * lengths)
-
-
-def _combined(matrix: Array, tensor: Array) -> Array:
-    """The matrix times the rows of a tensor."""
-    return np.asarray(np.tensordot(matrix, tensor, (1, 1)).swapaxes(0, 1))

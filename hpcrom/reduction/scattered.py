@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from hpcrom.errors import InputError
-from hpcrom.rom.regions import Region
+from hpcrom.rom.regions import Pattern, Region
+from hpcrom.rom.surfaces import Surfaces
 from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.tables import read_points
 
@@ -64,5 +65,8 @@ def hull_region(name: str, scaled: Array) -> Region:
     if 1 < dimension <= _MOST_HULL_DIMENSIONS:
         faces = np.unique(ConvexHull(scaled).equations.round(13), axis=0)
     limits, holes = (float(low[0]), float(high[0])), np.empty((0, 2, dimension))
-    ends, slices = np.array(limits)[:, None], np.zeros((1, dimension - 1))
-    return Region(0, slices, limits, ends, (False, False), holes, [], [], faces)
+    slices, seen = np.zeros((1, dimension - 1)), np.zeros(1, np.int64)
+    none = Surfaces.polynomials(np.zeros((1, dimension - 1), np.int64), np.empty((0, 1)))
+    return Region(
+        slices, limits, (False, False), holes, none, [Pattern()], slices, seen, False, faces=faces
+    )

@@ -10,6 +10,9 @@ from sklearn.linear_model import LogisticRegression
 from hpcrom.rom.selection import Selector, quadratics
 from hpcrom.study.domain import Array, Indices
 
+_MOST_HULL_DIMENSIONS, _DIRECTIONS = 4, 500
+"""In more, a hull has too many faces. The outermost points in so many ways then stand for it."""
+
 
 def fit_selectors(
     scaled: Array, places: Array, labels: Indices, mine: np.ndarray, *, charted: bool = True
@@ -45,6 +48,9 @@ def hull_vertices(points: Array) -> Array:
     flat = (offsets @ axes[spread > 1e-9].T).round(12)
     if flat.shape[1] < 2:
         return points[[flat.sum(axis=1).argmin(), flat.sum(axis=1).argmax()]]
+    if flat.shape[1] > _MOST_HULL_DIMENSIONS:
+        directions = np.random.default_rng(0).normal(size=(points.shape[1], _DIRECTIONS))
+        return points[np.unique((offsets @ directions).round(9).argmax(axis=0))]
     return points[ConvexHull(flat, qhull_options="Qt C-1e-9").vertices]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from hpcrom.reduction.sizes import AMPLIFIED, FieldSize
 from hpcrom.rom.data import SMALLEST_NORM, Bifurcation, CriticalStates, Floors
 from hpcrom.rom.regions import Region
+from hpcrom.rom.surfaces import CriticalSurfaces
 from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.schema import Basis
 
@@ -34,6 +35,10 @@ class Coordinates:
     euclidean: Array | None
     multipliers: Array
     critical: Array
+
+    @cached_property
+    def with_critical(self) -> Array:
+        return np.hstack([self.l2, self.critical])
 
     def in_product(self, settings: Basis) -> Array:
         chosen = self.l2 if settings.product == "l2" else self.euclidean
@@ -62,7 +67,7 @@ class SnapshotSet:
     Attributes:
         branches: the number of each one's branch among the `regions`.
         slices: that of its slice among the region's, or -1.
-        clearances: (snapshots, 2), as `BifurcationDiagram.clearance` gives them.
+        clearances: (snapshots, 2), as `BifurcationDiagram.clearances` gives them.
         critical: the bifurcations on the branches, through which first guesses pass.
         keys: of their records. The snapshots of another solver have none.
     """
@@ -77,6 +82,7 @@ class SnapshotSet:
     critical: CriticalStates
     bifurcations: list[Bifurcation]
     keys: list[str]
+    surfaces: CriticalSurfaces | None = None
 
     @property
     def traced(self) -> bool:
@@ -86,6 +92,20 @@ class SnapshotSet:
     @cached_property
     def scaled(self) -> Array:
         return self.domain.to_scaled(self.points)
+
+    @cached_property
+    def neighbours(self) -> Indices:
+        """For each snapshot the others, the nearest first, and those on other branches last.
+
+        Another solver's are near by their points. Our own are near by their states, which weighs
+        each parameter by what it does.
+        """
+        points = self.coordinates.l2.T if self.traced else self.scaled
+        points = points / (np.abs(points).max() or 1.0) if self.traced else points
+        lengths = (points**2).sum(axis=1)
+        squares = (lengths + lengths[:, None] - 2 * points @ points.T).round(11)
+        squares[self.branches != self.branches[:, None]] = np.inf
+        return np.asarray(np.argsort(squares, axis=1, kind="stable"))
 
     @cached_property
     def places(self) -> Array:

@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from hpcrom.errors import InputError, OutOfRangeError, unknown
+from hpcrom.rom import crossings
 from hpcrom.rom.answers import reduced_state
 from hpcrom.rom.data import Bifurcation
 from hpcrom.rom.model import Model
@@ -60,8 +61,9 @@ class Section:
         return np.asarray((np.abs(domain.to_scaled(points) - own)[:, 1:] < _SAME_PLACE).all(axis=1))
 
     def bifurcations(self) -> list[Bifurcation]:
-        inside = self.holds(critical_points(self.model))
-        return [b for b, kept in zip(self.model.data.bifurcations, inside, strict=True) if kept]
+        if not self.fixed or self.model.interpolates:
+            return self.model.data.bifurcations
+        return crossings.along(self.model.data, self.model.surfaces, self.fixed)
 
     def value(self, branch: str, lead: float, quantity: int) -> float:
         """On the branch, at its nearest point that has an answer."""

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from hpcrom.report import style
 from hpcrom.report.curves import Curve, Section, section, snapshot_values, telling_quantity
 from hpcrom.report.labels import Labels
-from hpcrom.report.plane import draw_plane
+from hpcrom.report.plane import Plane, draw_plane
 from hpcrom.report.style import GREY, INK, colour, critical_mark, kind_name, literal
 from hpcrom.rom.model import Model
 from hpcrom.study.domain import Array, Indices
@@ -70,7 +70,12 @@ def diagram(cut: Section, output: str | None = None) -> Figure:
     columns = 1 + (len(entries) - 1) // 22
     style.legend(axes, entries, loc="upper left", bbox_to_anchor=(1.01, 1), ncols=columns)
     if cut.fixed:
-        draw_plane(figure.add_subplot(2, 1, 2), cut)
+        below, (lead, second, *_) = figure.add_subplot(2, 1, 2), model.data.domain.parameters
+        look: style.PlotOptions = {"color": GREY, "lw": 1, "ls": ":"}
+        draw_plane(
+            below, Plane(model, lead, second, cut.fixed), (style.key("the section above", **look),)
+        )
+        below.axhline(cut.fixed[second.name], **look)
     figure.draw_without_rendering()
     _name(axes, cut, quantity, critical, marks)
     return figure
@@ -133,8 +138,5 @@ def _name(
         traces[curve.branch] = np.vstack([traces.get(curve.branch, points[:0]), points])
     labels = Labels(axes, np.vstack([marks, *traces.values()]))
     for kind, x, y in critical if len(critical) <= _MOST_POINTS_NAMED else []:
-        labels.add(f"{kind_name(kind)} {x:.{5 if abs(x) >= 1e4 else 4}g}", np.array([[x, y]]), 8.5)
-    shares = np.array([0.8, 0.88, 0.7, 0.95, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1])
-    for name, points in traces.items():
-        if len(points):
-            labels.add(name, points[(shares * len(points)).astype(int)], fontweight="bold")
+        labels.add(f"{kind_name(kind)} {x:.{5 if abs(x) >= 1e4 else 4}g}", np.array([x, y]), 8.5)
+    labels.name_curves(traces)

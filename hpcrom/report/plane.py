@@ -1,7 +1,6 @@
-"""Where the branches exist and are stable, in the plane of the first two parameters."""
+"""The stability chart: which branches exist and are stable in a plane of two parameters."""
 
-from collections import defaultdict
-from itertools import pairwise
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,43 +8,55 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from hpcrom.report import style
-from hpcrom.report.curves import Section, critical_points
+from hpcrom.report.curves import critical_points
 from hpcrom.report.style import GREY, INK, critical_mark, kind_name
-from hpcrom.rom.regions import Region, features
-from hpcrom.study.domain import Array
+from hpcrom.rom.crossings import held_on
+from hpcrom.rom.model import Model
+from hpcrom.study.domain import Array, Parameter
 
 _TINTS = ("#dbe9f6", "#fde7c2", "#d7eedb", "#e9def3", "#f8d9d6", "#e9e9c8", "#d3eeee", "#e5dcd5")
 _COLUMNS, _ROWS = 400, 200
-_ON_CURVE = 5e-3
 _REMARKS = {1: "", 2: " (unstable)", 3: " (stability not known)"}
+_DASHES = {"fold": "-", "pitchfork": "-", "transcritical": "-.", "hopf": "--", "multiple": ":"}
 
 
-def draw_plane(axes: Axes, cut: Section) -> None:
-    """Any further parameters keep the values that they have in the section."""
-    domain = cut.model.data.domain
-    lead, second, *rest = domain.parameters
-    held = [float(p.to_scaled(cut.fixed[p.name])) for p in rest]
-    entries = _shade(axes, cut, held)
-    fixed = np.column_stack([np.linspace(0, 1, _ROWS), np.tile(held, (_ROWS, 1))])
-    curves = [c for b in cut.model.data.branches for c in _critical_curves(b.region, fixed)]
-    for curve in curves:
-        axes.plot(lead.from_scaled(curve), second.from_scaled(fixed[:, 0]), color=INK, lw=1.4)
-    entries += _mark(axes, cut, held, np.array(curves).reshape(-1, _ROWS))
-    axes.axhline(cut.fixed[second.name], color=GREY, lw=1, ls=":")
-    entries.append(style.key("the section above", color=GREY, lw=1, ls=":"))
-    style.parameter_axis(axes, lead)
-    style.parameter_axis(axes, second, "y")
+@dataclass(frozen=True)
+class Plane:
+    """The parameters `across` and `up`, over these ranges, with all others as in `point`."""
+
+    model: Model
+    across: Parameter
+    up: Parameter
+    point: dict[str, float]
+
+    def grid(self, x: Array, y: Array) -> Array:
+        """Scaled coordinates, (len(y) len(x), parameters), at these shares of the two ranges."""
+        domain, (columns, rows) = self.model.data.domain, np.meshgrid(x, y)
+        values = {
+            self.across.name: self.across.from_scaled(columns),
+            self.up.name: self.up.from_scaled(rows),
+        }
+        arrays = np.broadcast_arrays(*domain.ordered(self.point | values))
+        return domain.to_scaled(np.stack(arrays, axis=-1).reshape(-1, len(domain)))
+
+
+def draw_plane(axes: Axes, plane: Plane, more: tuple[style.Entry, ...] = ()) -> None:
+    """`more` are further entries for its key."""
+    entries = _shade(axes, plane)
+    if not plane.model.interpolates:
+        entries += _critical_curves(axes, plane) + _located(axes, plane)
+    style.parameter_axis(axes, plane.across)
+    style.parameter_axis(axes, plane.up, "y")
     axes.grid(False)
-    axes.set_title("Branches that exist")
-    style.legend(axes, entries, loc="upper left", bbox_to_anchor=(0, -0.16), ncols=2)
+    axes.set_title("Branches that exist, and their stability")
+    style.legend(axes, [*entries, *more], loc="upper left", bbox_to_anchor=(0, -0.16), ncols=2)
 
 
-def _shade(axes: Axes, cut: Section, held: list[float]) -> list[style.Entry]:
+def _shade(axes: Axes, plane: Plane) -> list[style.Entry]:
     """One tint for each set of coexisting branches, since mirror images cover each other."""
-    data = cut.model.data
+    data = plane.model.data
     x, y = np.linspace(0, 1, _COLUMNS + 1), np.linspace(0, 1, _ROWS + 1)
-    centres = np.meshgrid((x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2)
-    scaled = np.column_stack([*(c.ravel() for c in centres), np.tile(held, (centres[0].size, 1))])
+    scaled = plane.grid((x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2)
     states, sets = [], np.zeros(len(scaled), dtype=np.int64)
     for region in (branch.region for branch in data.branches):
         unstable = region.settled(scaled) & ~region.stable(scaled)
@@ -65,42 +76,44 @@ def _shade(axes: Axes, cut: Section, held: list[float]) -> list[style.Entry]:
             label = ", ".join(names)
             label = label if len(label) <= 56 else f"{len(names)} branches: {label[:42]}…"
             entries.append((Patch(facecolor=tints[number], edgecolor=GREY, lw=0.5), label))
-    edges = data.domain.parameters[0].from_scaled(x), data.domain.parameters[1].from_scaled(y)
+    edges = plane.across.from_scaled(x), plane.up.from_scaled(y)
     colours, cells = ListedColormap(tints), sets.reshape(_ROWS, _COLUMNS)
     axes.pcolormesh(*edges, cells, cmap=colours, vmin=-0.5, vmax=len(tints) - 0.5, rasterized=True)
     return entries
 
 
-def _critical_curves(region: Region, fixed: Array) -> list[Array]:
-    """The lam of the singular ends and the changes of stability, or NaN."""
-    table, (low, high) = features(fixed, region.degree), region.extent(fixed)
-    curves = [table @ end for end, kept in zip(region.ends, region.singular, strict=True) if kept]
-    if region.starts_stable:
-        nearest = np.linalg.norm(fixed[:, None] - region.slices, axis=2).argmin(axis=1)
-        # Each slice's curves hold up to the next one's first row, so that they join.
-        for index in np.unique(nearest):
-            near = (nearest == index) | (np.append(nearest[0], nearest[:-1]) == index)
-            for change in region.changes[index] @ table.T:
-                # The edge of an unsettled stretch is no bifurcation.
-                known = near & region.settled(np.column_stack([change, fixed]))
-                curves.append(np.where(known, change, np.nan))
-    return [np.where((c >= low - 1e-9) & (c <= high + 1e-9), c, np.nan) for c in curves]
+def _critical_curves(axes: Axes, plane: Plane) -> list[style.Entry]:
+    """Where the plane cuts each critical surface."""
+    model, entries = plane.model, {}
+    x, y = np.linspace(0, 1, _COLUMNS + 1), np.linspace(0, 1, _ROWS + 1)
+    scaled = plane.grid(x, y)
+    fixed, rows = np.unique(scaled[:, 1:], axis=0, return_inverse=True)
+    lams, held = held_on(model.data, model.surfaces, fixed)
+    for k, kind in enumerate(model.surfaces.kinds):
+        heights = np.where(held[:, k], lams[:, k], np.nan)[rows.ravel()] - scaled[:, 0]
+        if not (heights > 0).any() or not (heights < 0).any():
+            continue
+        contours = axes.contour(x, y, heights.reshape(len(y), len(x)), [0.0])
+        look: style.PlotOptions = {"color": INK, "lw": 1.4, "ls": _DASHES[kind]}
+        for across, up in (line.T for line in contours.allsegs[0]):
+            axes.plot(plane.across.from_scaled(across), plane.up.from_scaled(up), gid=kind, **look)
+            entries[kind] = style.key(kind_name(kind), **look)
+        contours.remove()
+    return list(entries.values())
 
 
-def _mark(axes: Axes, cut: Section, held: list[float], curves: Array) -> list[style.Entry]:
-    """The located points. Those on no fitted curve are joined from slice to slice."""
-    points = critical_points(cut.model)
-    scaled = cut.model.data.domain.to_scaled(points)
+def _located(axes: Axes, plane: Plane) -> list[style.Entry]:
+    """The points that the full-order model has confirmed in this plane."""
+    domain, points = plane.model.data.domain, critical_points(plane.model)
+    drawn = [domain.names.index(span.name) for span in (plane.across, plane.up)]
+    offsets = np.delete(
+        domain.to_scaled(points) - plane.grid(np.zeros(1), np.zeros(1)), drawn, axis=1
+    )
     kinds = {}
-    loose: dict[tuple[str, str], dict[float, list[Array]]] = defaultdict(lambda: defaultdict(list))
-    for found, point, place in zip(cut.model.data.bifurcations, points, scaled, strict=True):
-        if np.allclose(place[2:], held):
-            kinds[found.kind] = style.key(kind_name(found.kind), **critical_mark(found.kind))
-            axes.plot(point[0], point[1], **critical_mark(found.kind))
-            if not (np.abs(curves[:, round(place[1] * (_ROWS - 1))] - place[0]) < _ON_CURVE).any():
-                loose[found.branch, found.kind][round(place[1], 9)].append(point[:2])
-    for slices in loose.values():
-        for below, above in pairwise(sorted(slices[key], key=tuple) for key in sorted(slices)):
-            for pair in zip(below, above, strict=True) if len(below) == len(above) else []:
-                axes.plot(*np.transpose(pair), color=INK, lw=0.8)
+    for found, point, offset in zip(plane.model.data.bifurcations, points, offsets, strict=True):
+        if np.allclose(offset, 0):
+            kinds[found.kind] = style.key(
+                f"{kind_name(found.kind)}, located", **critical_mark(found.kind)
+            )
+            axes.plot(*point[drawn], **critical_mark(found.kind))
     return list(kinds.values())

@@ -9,9 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from hpcrom.analysis.sweep import Sweep, by_stability
+from hpcrom.analysis.sweep import Sweep, box_of, by_stability
 from hpcrom.errors import InputError
 from hpcrom.report import style
+from hpcrom.report.diagram import held_at
+from hpcrom.report.plane import Plane, draw_plane
 from hpcrom.rom.answers import Solutions
 from hpcrom.rom.model import Model
 from hpcrom.study.domain import Array
@@ -19,16 +21,24 @@ from hpcrom.study.domain import Array
 _DASHES = {True: "-", False: "--", None: ":"}
 _STABILITY = {True: "stable", False: "unstable", None: "stability not known"}
 _NAMED_SHADES = 6
+_CHART = 3.8
+"""Its height in inches, with its key."""
 
 
 @style.styled()
 def sweep_figure(model: Model, result: Sweep) -> Figure:
-    """Colour tells the branches apart, and shade the values of the other parameters."""
+    """Colour tells the branches apart, and shade the values of the other parameters.
+
+    If two or more vary, the stability chart of the first two comes below.
+    """
     if not model.outputs:
         raise InputError("this model has no outputs to draw")
     columns = math.ceil(len(model.outputs) / 4)
     rows = math.ceil(len(model.outputs) / columns)
-    figure = style.new_figure(2.5 + 6 * columns, 1.2 + 2.3 * rows)
+    varying = [span for span in box_of(result) if span.low < span.high]
+    heights = [2.3] * rows + [_CHART] * (len(varying) > 1)
+    figure = style.new_figure(2.5 + 6 * columns, 1.2 + sum(heights))
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
     others = [name for name in model.parameters if name != result.along]
     places = [tuple(curve.parameters[name][0] for name in others) for curve in result.curves]
     distinct = sorted(set(places))
@@ -38,7 +48,7 @@ def sweep_figure(model: Model, result: Sweep) -> Figure:
     if np.ptp(along):
         span = replace(span, low=float(along.min()), high=float(along.max()))
     for i, output in enumerate(model.outputs):
-        axes = figure.add_subplot(rows, columns, i + 1)
+        axes = figure.add_subplot(grid[divmod(i, columns)])
         for curve, place in zip(result.curves, places, strict=True):
             colour = _shade(style.colour(model.branches.index(curve.branch)), strengths[place])
             _draw(axes, curve, curve.parameters[result.along], curve.outputs[output], colour)
@@ -46,6 +56,15 @@ def sweep_figure(model: Model, result: Sweep) -> Figure:
         axes.set_ylabel(style.literal(output, 28))
         if i + columns < len(model.outputs):
             axes.set_xlabel("")
+    if len(varying) > 1:
+        held = {
+            span.name: float(span.from_scaled(0.5))
+            for span in box_of(result)
+            if span not in varying[:2]
+        }
+        chart = figure.add_subplot(grid[-1, :])
+        draw_plane(chart, Plane(model, varying[0], varying[1], held))
+        chart.set_title(chart.get_title("left") + held_at(held))
     drawn = dict.fromkeys(curve.branch for curve in result.curves)
     entries = [style.key(name, color=style.colour(model.branches.index(name))) for name in drawn]
     kinds = {kind for curve in result.curves for _, _, kind in by_stability(curve)}

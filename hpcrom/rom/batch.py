@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcrom.rom.answers import NOT_CONVERGED, OK, WRONG_BRANCH, Solutions
 from hpcrom.rom.critical import AT, BLUR, NEAR
-from hpcrom.rom.guess import lengths
+from hpcrom.rom.guess import SAFE, lengths
 from hpcrom.rom.local import CLEARANCE, LEAST_STEP, STEP, LocalBranch
 from hpcrom.rom.solvers import determinant_signs, gains, sensitivities, solve_many
 from hpcrom.study.domain import Array, Indices, Mask
@@ -33,6 +33,8 @@ class Batch:
         self.theta, self.x = self.operator.coefficients(points), _states(self.guess)
         self.sizes = np.maximum(lengths(self.x[:, 1:]), local.data.floors.state)
         safe = local.clearance[self.intervals]
+        if scaled.shape[1] > 1:
+            safe = SAFE * local.nearest_rivals(scaled, self.guess)
         limits = LEAST_STEP * self.sizes, STEP * self.sizes
         self.tolerances = np.clip(CLEARANCE * safe, *limits)
         self.iterations, self.converged = self._solve(slice(None), self.x)

@@ -5,8 +5,6 @@ from bisect import bisect
 import numpy as np
 
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.regions import Region, features
-from hpcrom.study.designs import product
 from hpcrom.study.domain import Array, Mask
 
 AT, NEAR = 1e-6, 2e-4
@@ -33,26 +31,25 @@ class SingularPoints:
         self._listed = listed[:, 0]
         own = domain.to_scaled(listed[[found.branch == branch.name for found in steady]])
         self._scaled = np.vstack([own, data.critical.scaled[data.critical.branches == number]])
-        self._curves = _ends(branch.region)
-        # Between the slices, a branch point lies where the branch that leaves it ends.
-        for other in data.branches if len(domain) > 1 else []:
-            self._curves += [
-                (end, degree)
-                for end, degree in _ends(other.region)
-                if other is not branch
-                and (np.abs(features(own[:, 1:], degree) @ end - own[:, 0]) <= AT).any()
-            ]
-        ends = [features(branch.region.slices, degree) @ end for end, degree in self._curves]
-        self._lams = sorted(np.concatenate([self._scaled[:, 0], *ends, [np.inf]]).tolist())
+        self._surfaces = [(branch.region, branch.region.critical)]
+        # Formats 1 and 2 know a branch point only as the end of the branch that leaves it.
+        for other in data.branches if len(domain) > 1 and data.surfaces is None else []:
+            misses = np.abs(other.region.marks(own[:, 1:], other.region.ends) - own[:, :1])
+            rows = np.array(other.region.ends, np.int64)[(misses <= AT).any(axis=0)].tolist()
+            self._surfaces += [(other.region, rows)] * (other is not branch)
+        marks = [
+            region.marks(branch.region.slices, rows).ravel() for region, rows in self._surfaces
+        ]
+        lams = np.concatenate([self._scaled[:, 0], *marks, [np.inf]])
+        self._lams = sorted(lams[~np.isnan(lams)].tolist())
         low, high = branch.region.singular
         self._first = _END_OF_CHART if low else -1.0
         self._last = 1 - _END_OF_CHART if high else 2.0
-        grid = product(np.linspace(0, 1, 2 * branch.region.degree + 1), len(domain) - 1)
-        reached = branch.region.ends[[low, high]] @ features(grid, branch.region.degree).T
-        margin = NEAR + 0.1 * np.ptp(reached, axis=1).max(initial=0)
         # The values of lam between which the singular ends lie, whatever the fixed parameters.
-        self.lowest = float(reached.min(initial=np.inf) - margin)
-        self.highest = float(reached.max(initial=-np.inf) + margin)
+        ends = branch.region.marks(branch.region.slices[:1], branch.region.ends)
+        margin = NEAR if len(domain) == 1 else np.inf
+        self.lowest = float(np.nanmin(ends - margin, initial=np.inf))
+        self.highest = float(np.nanmax(ends + margin, initial=-np.inf))
 
     def may_be_near(self, lam: float, position: float = 0.5) -> bool:
         """A quick test of one point, by its lam and its place in the chart."""
@@ -92,8 +89,9 @@ class SingularPoints:
             nearer = np.abs(candidates - lam[rows]) < np.abs(nearest[rows] - lam[rows]) - _LOCATED
             nearest[rows[nearer]] = candidates[nearer]
 
-        for end, degree in self._curves:
-            take(np.arange(len(points)), features(fixed, degree) @ end)
+        for region, surfaces in self._surfaces:
+            for candidates in region.marks(fixed, surfaces).T if surfaces else []:
+                take(np.arange(len(points)), candidates)
         for first, *values in self._scaled:
             rows = np.flatnonzero(np.abs(lam - first) <= NEAR)
             rows = rows[(np.abs(fixed[rows] - values) <= NEAR).all(axis=1)]
@@ -116,8 +114,3 @@ class SingularPoints:
         named = (np.abs(steps - steps.round()) < 1e-6) | np.isin(points[:, 0], self._listed)
         close = np.abs(nearest - scaled[:, 0]) <= rounding
         return np.asarray(close & (named | ~self._region.contains(scaled)))
-
-
-def _ends(region: Region) -> list[tuple[Array, int]]:
-    """The polynomial of each singular end, and its degree."""
-    return [(end, region.degree) for end in region.ends[list(region.singular)]]

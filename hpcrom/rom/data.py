@@ -12,6 +12,7 @@ from hpcrom.errors import unknown
 from hpcrom.rom.operator import ReducedOperator
 from hpcrom.rom.regions import Region
 from hpcrom.rom.selection import Selector
+from hpcrom.rom.surfaces import CriticalSurfaces
 from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.expressions import Expression
 
@@ -48,11 +49,12 @@ class Output:
 
 @dataclass(frozen=True)
 class Branch:
-    """`selectors` are by "scope/criterion"."""
+    """`selectors` are by "scope/criterion". `stretch` is that of the spline of first guesses."""
 
     name: str
     region: Region
     selectors: dict[str, Selector]
+    stretch: Array | None = None
 
     def selector(self, scope: str, criterion: str) -> Selector:
         # The selectors that look at single snapshots know only those of the branch.
@@ -153,6 +155,7 @@ class ModelData:
     defaults: dict[str, str]
     floors: Floors
     critical: Annotated[CriticalStates, Key(None)]
+    surfaces: CriticalSurfaces | None = None
 
     def number(self, branch: str) -> int:
         """The place of a branch in `branches`."""

@@ -16,15 +16,16 @@ from hpcrom._json import Json, annotated_fields, from_json, to_json
 from hpcrom._version import __version__
 from hpcrom.errors import ModelFileError
 from hpcrom.rom.data import SMALLEST_NORM, Cluster, CriticalStates, ModelData, Snapshots
+from hpcrom.rom.operator import ReducedOperator
+from hpcrom.rom.quadratics import Quadratics
 from hpcrom.rom.tensor import TensorOperator
 from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.expressions import Expression
 
 FORMAT = "hpcrom-model"
-VERSION = 2
+VERSION = 3
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CLUSTER_ARRAYS = ("spans", "coordinates", "singular_values", "mixing", "norm")
-_OPERATOR_ARRAYS = ("tensor", "lift", "recovery")
 
 
 @dataclass(frozen=True)
@@ -66,8 +67,7 @@ def write_model(
         _put(file, "critical", _arrays(data.critical))
         for k, cluster in enumerate(data.clusters):
             arrays = {name: getattr(cluster, name) for name in _CLUSTER_ARRAYS}
-            arrays |= {name: getattr(cluster.operator, name) for name in _OPERATOR_ARRAYS}
-            _put(file, f"clusters/{k}", arrays)
+            _put(file, f"clusters/{k}", arrays | _operator_arrays(cluster.operator))
             _put(file, f"modes/{k}", dict(zip(("primal", "constraint"), modes(k), strict=True)))
         described = []
         for i, layout in enumerate(layouts):
@@ -84,8 +84,10 @@ def read_model(path: Path) -> ModelData:
         formulas = [Expression.from_stored(tree) for tree in header["coefficients"]]
         for k, equations in enumerate(header["equations"]):
             arrays = _get(file, f"clusters/{k}")
-            tensors = {name: arrays.pop(name) for name in _OPERATOR_ARRAYS}
-            operator = TensorOperator(domain, formulas, equations, **tensors)
+            rows, recovery = (_quadratics(arrays, name) for name in ("tensor", "recovery"))
+            operator = TensorOperator(
+                domain, formulas, equations, rows, arrays.pop("lift"), recovery
+            )
             # Format 1 has no offsets or scales, so its bases are orthonormal in L2.
             arrays.setdefault("norm", np.eye(operator.size)[1:])
             clusters.append(Cluster(operator, **arrays))
@@ -100,6 +102,17 @@ def read_model(path: Path) -> ModelData:
         return from_json(ModelData, header, domain=domain, clusters=clusters, **tables)
 
 
+def check_model_file(path: Path, identity: str) -> None:
+    """Raises unless it is this model, and each of its arrays matches its checksum."""
+    with _opened(path, identity) as file:
+        file.visititems(lambda _, item: _read_through(item))
+
+
+def _read_through(item: Any) -> None:
+    if isinstance(item, h5py.Dataset):
+        item[()]
+
+
 def read_modes(path: Path, identity: str, cluster: int) -> tuple[Array, Array]:
     with _opened(path, identity) as file:
         arrays = _get(file, f"modes/{cluster}")
@@ -110,6 +123,28 @@ def read_layouts(path: Path, identity: str) -> list[Layout]:
     with _opened(path, identity) as file:
         described = _json(file, "layouts")
         return [Layout(**parts, **_get(file, f"fields/{i}")) for i, parts in enumerate(described)]
+
+
+def _operator_arrays(operator: ReducedOperator) -> dict[str, np.ndarray]:
+    assert isinstance(operator, TensorOperator)
+    arrays: dict[str, np.ndarray] = {"lift": operator.lift}
+    for name, rows in (("tensor", operator.rows), ("recovery", operator.recovery)):
+        arrays |= {f"{name}-{part}": array for part, array in _arrays(rows).items()}
+    # Only Oseen iteration tells x_j x_k from x_k x_j, so the recovery keeps one triangle.
+    (j, k), quadratic = np.triu_indices(operator.size), operator.recovery.quadratic
+    arrays["recovery-quadratic"] = quadratic[..., j, k] + quadratic[..., k, j] * (j < k)
+    return arrays
+
+
+def _quadratics(arrays: Json, name: str) -> Quadratics:
+    """Takes them out of the arrays. Formats 1 and 2 have one tensor, with all its zeros."""
+    if name in arrays:
+        return Quadratics.from_tensor(arrays.pop(name))
+    linear, quadratic, coefficients = (arrays.pop(f"{name}-{f.name}") for f in fields(Quadratics))
+    if quadratic.ndim == 3:
+        triangle, quadratic = quadratic, np.zeros((*quadratic.shape[:2], *linear.shape[2:] * 2))
+        quadratic[(..., *np.triu_indices(linear.shape[2]))] = triangle
+    return Quadratics(linear, quadratic, coefficients)
 
 
 def _arrays(table: object) -> dict[str, np.ndarray]:

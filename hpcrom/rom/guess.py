@@ -8,14 +8,23 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcrom.rom.regions import Place, Region, features, fitting
-from hpcrom.rom.selection import quadratics
-from hpcrom.study.domain import Array, Indices
+from hpcrom.rom.data import Branch
+from hpcrom.rom.regions import Place, Region
+from hpcrom.rom.splines import Interpolation, Spline
+from hpcrom.study.domain import Array, Indices, Mask
 
 _NODES = 6
 """Of each local polynomial, whose degree is thus 5."""
-_COMMON_KNOTS = 25
-"""On which the slices are joined: about twice the snapshots that each has."""
+_INTERVALS = 24
+"""Of the chart, each with its own reach, where there are several parameters."""
+_USUAL_STRETCH = 0.4
+"""Of the fixed parameters, in formats 1 and 2."""
+Interpolations = dict[tuple[str, int], Interpolation]
+"""By branch and piece."""
+_LEEWAY = 0.02
+"""Of the state: a spline may be off by this much more in a corner than at any of its data."""
+SAFE = 0.25
+"""Of the distance between two branches' guesses: an answer this near to one is on its branch."""
 _FOREIGN = 0.4
 """A basis that misses this share of a branch's state holds no answer on that branch."""
 
@@ -94,36 +103,19 @@ class Guess:
     reach: Array
 
     @classmethod
-    def through(
-        cls, region: Region, scaled: Array, slices: Indices, values: Array, floor: float
-    ) -> Guess:
-        """`slices` gives the slice of the region on which each snapshot lies, or -1.
-
-        States that differ by less than `floor` are the same.
-        """
-        if slices.max() < 0:
-            return ScatteredGuess.fit(region, scaled, values)
-        positions = region.chart(scaled)
-        curves = [
-            Piecewise.through(positions[slices == index], values[slices == index])
-            for index in range(len(region.slices))
-        ]
-        knots = np.linspace(0, 1, _COMMON_KNOTS) if scaled.shape[1] > 1 else curves[0].knots
-        states = np.array([curve(knots)[0] for curve in curves])  # (slices, knots, values)
-        moves = lengths(np.diff(states, axis=1)).max(axis=0)
+    def through(cls, region: Region, scaled: Array, values: Array, floor: float) -> Guess:
+        """For one parameter. States that differ by less than `floor` are the same."""
+        curve = Piecewise.through(region.chart(scaled), values)
+        states, middles = (
+            curve(at)[0] for at in (curve.knots, 0.5 * (curve.knots[1:] + curve.knots[:-1]))
+        )
         # Few samples make a polynomial swing, and the truth may lie anywhere in that swing.
-        middles = np.array([curve(0.5 * (knots[1:] + knots[:-1]))[0] for curve in curves])
-        moves += 4 * lengths(middles - 0.5 * (states[:, 1:] + states[:, :-1])).max(axis=0)
-        spread = 0.25 * lengths(states - states.mean(axis=0)).max(axis=0)
-        sizes, missed = lengths(states[..., 1:]), abs(states[..., -1])
-        error = spread + (1e-3 * sizes + np.minimum(30 * missed, _FOREIGN * sizes)).max(axis=0)
+        moves = lengths(np.diff(states, axis=0)) + 4 * lengths(
+            middles - 0.5 * (states[1:] + states[:-1])
+        )
+        error, foreign = _off_basis(states, floor)
         reach = floor + 0.5 * moves + np.maximum(error[1:], error[:-1])
-        foreign = (missed > _FOREIGN * sizes + floor).all(axis=0)
-        reach[foreign[1:] & foreign[:-1]] = -np.inf
-        if scaled.shape[1] == 1:
-            return cls(region, curves[0], reach)
-        across = np.einsum("fl,lkv->kfv", fitting(region.slices, region.degree), states)
-        return cls(region, Piecewise.through(knots, across.reshape(len(knots), -1)), reach)
+        return cls(region, curve, np.where(foreign[1:] & foreign[:-1], -np.inf, reach))
 
     @property
     def width(self) -> int:
@@ -131,59 +123,100 @@ class Guess:
         return int(self.curve.table[0].size)
 
     def __call__(self, scaled: Array) -> tuple[Array, Indices]:
-        values, intervals = self.curve(self.region.chart(scaled))
-        if scaled.shape[1] > 1:
-            weights = features(scaled[:, 1:], self.region.degree)
-            values = (weights[:, None] @ values.reshape(*weights.shape, -1))[:, 0]
-        return values, intervals
+        return self.curve(self.region.chart(scaled))
 
     def at(self, scaled: list[float], place: Place) -> tuple[Array, int]:
         """For one point, of which the region gave this place."""
-        values, interval = self.curve.at(place[0])
-        terms = place[2]
-        return values if terms is None else terms.dot(values.reshape(len(terms), -1)), interval
+        return self.curve.at(place[0])
+
+
+def _off_basis(values: Array, floor: float) -> tuple[Array, Mask]:
+    """How far the basis may put an answer from each of these states, and whether it holds none."""
+    sizes, missed = lengths(values[:, 1:]), abs(values[:, -1])
+    return 1e-3 * sizes + np.minimum(
+        30 * missed, _FOREIGN * sizes
+    ), missed > _FOREIGN * sizes + floor
 
 
 @dataclass(frozen=True)
 class ScatteredGuess(Guess):
-    """For snapshots on no slices: a spline of r^5 and a quadratic. It counts as one interval."""
+    """For several parameters: a spline in the chart and the fixed parameters, for each piece.
 
-    centres: Array
-    weights: Array
+    Another solver's snapshots have no chart. Of the `curve`, only the knots are used.
+    """
+
+    splines: dict[int, Spline]
+    charted: bool
 
     @classmethod
-    def fit(cls, region: Region, scaled: Array, values: Array) -> ScatteredGuess:
-        rows, count = _spline_terms(scaled, scaled), len(scaled)
-        matrix = np.zeros((rows.shape[1], rows.shape[1]))
-        matrix[:count], matrix[:, :count] = rows, rows.T
-        # The faint diagonal settles the terms that few or crowded points leave open.
-        matrix += np.diag(np.where(np.arange(len(matrix)) < count, -1e-14, 1e-12))
-        weights = np.linalg.solve(matrix, np.pad(values, ((0, len(matrix) - count), (0, 0))))
-        curve = Piecewise.through(np.zeros(1), values[:1])
-        return cls(region, curve, np.full(1, np.inf), scaled, weights)
+    def uncharted(cls, region: Region, scaled: Array, values: Array) -> ScatteredGuess:
+        splines = {0: Interpolation(scaled, np.ones(scaled.shape[1])).through(values)}
+        return cls(
+            region, Piecewise(np.arange(2.0), np.empty(0)), np.full(1, np.inf), splines, False
+        )
+
+    @classmethod
+    def fit(
+        cls, branch: Branch, scaled: Array, values: Array, floor: float, known: Interpolations
+    ) -> ScatteredGuess:
+        """It takes the branch's interpolations from those `known`, or adds them."""
+        region, stretch, splines = branch.region, branch.stretch, {}
+        if stretch is None:
+            stretch = np.append(1.0, np.full(scaled.shape[1] - 1, _USUAL_STRETCH))
+        places, pieces = (
+            np.column_stack([region.chart(scaled), scaled[:, 1:]]),
+            region.piece(scaled[:, 1:]),
+        )
+        error, foreign = _off_basis(values, floor)
+        for piece in np.unique(pieces).tolist():
+            mine = pieces == piece
+            if (branch.name, piece) not in known:
+                known[branch.name, piece] = Interpolation(places[mine], stretch)
+            splines[piece] = known[branch.name, piece].through(values[mine])
+            error[mine] += 2 * splines[piece].misses + _LEEWAY * lengths(values[mine, 1:])
+        knots, reach = np.linspace(0, 1, _INTERVALS + 1), []
+        for middle in 0.5 * (knots[1:] + knots[:-1]):
+            distances = np.abs(places[:, 0] - middle)
+            near = distances <= distances.min() + 1.5 / _INTERVALS
+            reach.append(-np.inf if foreign[near].all() else floor + error[near].max())
+        return cls(region, Piecewise(knots, np.empty(0)), np.array(reach), splines, True)
 
     @property
     def width(self) -> int:
-        return len(self.weights)
+        return max(len(spline.weights) for spline in self.splines.values())
 
     def __call__(self, scaled: Array) -> tuple[Array, Indices]:
-        return _spline_terms(scaled, self.centres) @ self.weights, np.zeros(len(scaled), np.int64)
+        if not self.charted:
+            return self.splines[0](scaled), np.zeros(len(scaled), np.int64)
+        places = np.column_stack([self.region.chart(scaled), scaled[:, 1:]])
+        pieces = self.region.piece(scaled[:, 1:])
+        values = np.empty((len(places), self._spline(0).weights.shape[1]))
+        for piece in np.unique(pieces).tolist():
+            values[pieces == piece] = self._spline(piece)(places[pieces == piece])
+        return values, np.minimum((places[:, 0] * _INTERVALS).astype(np.int64), _INTERVALS - 1)
 
     def at(self, scaled: list[float], place: Place) -> tuple[Array, int]:
-        return self(np.array([scaled]))[0][0], 0
+        position, _, piece = place
+        values = self._spline(piece)(
+            np.array([[position, *scaled[1:]] if self.charted else scaled])
+        )
+        return values[0], min(int(position * len(self.reach)), len(self.reach) - 1)
+
+    def _spline(self, piece: int) -> Spline:
+        return self.splines.get(piece) or next(iter(self.splines.values()))
 
 
-def _spline_terms(scaled: Array, centres: Array) -> Array:
-    squares = np.zeros((len(scaled), len(centres)))
-    for column, others in zip(scaled.T, centres.T, strict=True):
-        squares += (column[:, None] - others) ** 2
-    return np.hstack([squares**2.5, quadratics(scaled)])
+def plain_guess(region: Region, scaled: Array, values: Array, floor: float) -> Guess:
+    """For one parameter, or for another solver's snapshots."""
+    if scaled.shape[1] > 1:
+        return ScatteredGuess.uncharted(region, scaled, values)
+    return Guess.through(region, scaled, values, floor)
 
 
 def clearance(guess: Guess, rivals: list[Guess]) -> Array:
     """For each interval, a distance from the guess within which no other branch can lie."""
     knots = guess.curve.knots.copy()
-    if guess.region.slices.shape[1]:
+    if guess.region.slices.shape[1]:  # There it is taken at each point.
         return np.full(len(knots) - 1, 0.0 if rivals else np.inf)
     knots[[0, -1]] = 0, 1
     none = np.empty((len(knots), 0))
@@ -193,7 +226,7 @@ def clearance(guess: Guess, rivals: list[Guess]) -> Array:
         low, high = rival.region.extent(none)
         gaps = lengths(rival(scaled)[0] - own) * rival.region.contains(scaled)
         overlaps = (scaled[:-1, 0] <= high[0]) & (scaled[1:, 0] >= low[0])
-        result[overlaps] = np.minimum(result, 0.25 * np.minimum(gaps[1:], gaps[:-1]))[overlaps]
+        result[overlaps] = np.minimum(result, SAFE * np.minimum(gaps[1:], gaps[:-1]))[overlaps]
     return result
 
 

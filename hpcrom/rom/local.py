@@ -6,7 +6,14 @@ import numpy as np
 
 from hpcrom.rom.critical import SingularPoints
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.guess import Guess, clearance, lengths
+from hpcrom.rom.guess import (
+    Guess,
+    Interpolations,
+    ScatteredGuess,
+    clearance,
+    lengths,
+    plain_guess,
+)
 from hpcrom.rom.solvers import determinant_signs, gains
 from hpcrom.study.domain import Array, Mask
 
@@ -53,19 +60,36 @@ class LocalBranch:
         moved = lengths(x - own[:, :-1])
         same = SAME_STATE * np.maximum(lengths(x[:, 1:]), self.data.floors.state)
         kept = moved <= self.guess.reach[intervals] + same
-        state = np.column_stack([x, own[:, -1]])
-        for rival in self.rivals:
-            if (there := rival.region.contains(scaled) & (moved > same)).any():
-                kept[there] &= moved[there] < lengths(state[there] - rival(scaled[there])[0])
+        far = kept & (moved > same)
+        kept[far] = moved[far] < self.nearest_rivals(
+            scaled[far], np.column_stack([x, own[:, -1]])[far]
+        )
         return np.asarray(kept)
 
-    def is_nearest(self, scaled: list[float], state: list[float], moved: float) -> bool:
-        """Whether one state, `moved` from its guess, is further from every other branch."""
+    def nearest_rival(self, scaled: list[float], values: list[float]) -> float:
+        """The distance of one row of values from the nearest other branch."""
+        distance = math.inf
         for rival in self.rivals:
-            place = rival.region.place(scaled)
-            if place and not moved < math.dist(state, rival.at(scaled, place)[0].tolist()):
-                return False
-        return True
+            if place := rival.region.place(scaled):
+                distance = min(distance, math.dist(values, rival.at(scaled, place)[0].tolist()))
+        return distance
+
+    def nearest_rivals(self, scaled: Array, values: Array) -> Array:
+        """The same for many."""
+        distances = np.full(len(values), np.inf)
+        for rival in self.rivals:
+            if (there := rival.region.contains(scaled)).any():
+                apart = lengths(values[there] - rival(scaled[there])[0])
+                distances[there] = np.minimum(distances[there], apart)
+        return distances
+
+    def distance_to_rivals(self, scaled: Array, x: Array) -> Array:
+        """From each state to the nearest other branch, or to a bifurcation that ends its own."""
+        region, distances = self.guess.region, np.full(len(x), np.inf)
+        for end in np.flatnonzero(region.singular):
+            critical, _ = self.guess(region.unchart(np.full(len(x), 1.0 * end), scaled[:, 1:]))
+            distances = np.minimum(distances, lengths(x - critical[:, :-1]))
+        return np.minimum(distances, self.nearest_rivals(scaled, np.pad(x, ((0, 0), (0, 1)))))
 
     def _calm(self) -> Mask:
         domain, knots = self.data.domain, self.guess.curve.knots.copy()
@@ -80,11 +104,12 @@ class LocalBranch:
         return np.asarray(low[1:] & low[:-1] & (signs[1:] == signs[:-1]))
 
 
-def guess_of(data: ModelData, branch: int, k: int) -> Guess:
+def guess_of(data: ModelData, branch: int, k: int, known: Interpolations) -> Guess:
     """Through the snapshots and the critical states of a branch, in the basis of cluster k."""
-    snapshots, critical = data.snapshots, data.critical
+    snapshots, critical, region = data.snapshots, data.critical, data.branches[branch].region
     mine = np.append(snapshots.branches, critical.branches) == branch
     scaled = np.vstack([data.domain.to_scaled(snapshots.points), critical.scaled])[mine]
-    slices, values = np.append(snapshots.slices, critical.slices), data.clusters[k].coordinates
-    region = data.branches[branch].region
-    return Guess.through(region, scaled, slices[mine], values[mine], data.floors.state)
+    values = data.clusters[k].coordinates[mine]
+    if len(data.domain) == 1 or snapshots.slices.max() < 0:
+        return plain_guess(region, scaled, values, data.floors.state)
+    return ScatteredGuess.fit(data.branches[branch], scaled, values, data.floors.state, known)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from contextlib import nullcontext
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,13 @@ import numpy as np
 
 from hpcrom._json import Json, to_json
 from hpcrom.errors import InputError, unknown
+from hpcrom.rom import crossings
 from hpcrom.rom.answers import Solution, Solutions
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.file import read_model
 from hpcrom.rom.queries import Queries
 from hpcrom.rom.ranges import outside, stretches
+from hpcrom.rom.surfaces import CriticalSurfaces
 from hpcrom.rom.threads import one_thread
 from hpcrom.study.domain import Array
 
@@ -36,7 +39,7 @@ class Model:
     """A localized reduced-order model. Get one from `hpcrom.load`.
 
     The options `criterion`, `scope` and `solver` default to the study's [online] section.
-    The attributes `data` and `queries` serve hpcrom's other packages, and are not public.
+    `data`, `queries` and `surfaces` serve hpcrom's other packages, and are not public.
     """
 
     def __init__(self, data: ModelData, path: Path | None = None) -> None:
@@ -71,6 +74,30 @@ class Model:
     def bifurcations(self) -> list[Json]:
         """Each with `kind`, `branch` and `parameters`; a Hopf point also with `frequency`."""
         return [to_json(found) for found in self.data.bifurcations]
+
+    def critical(self, at: Mapping[str, float] | None = None) -> list[Json]:
+        """The critical points along the one parameter that `at` leaves out, as in `bifurcations`.
+
+        Raises OutOfRangeError for a value outside the trained range.
+        """
+        if not isinstance(at := {} if at is None else at, Mapping):
+            raise InputError(f"give the parameters by name: {', '.join(self._domain.names)}")
+        for name in at.keys() - set(self._domain.names):
+            raise unknown("parameter", name, self._domain.names)
+        free = crossings.left_out(self._domain.names, at)
+        point = self._point({**at, free: self.parameters[free][0]})
+        if not self._domain.contains(np.array(point)):
+            raise outside(self.data, point, None, without=free)
+        if self.interpolates:
+            raise InputError("a model of another solver's snapshots knows no critical points")
+        if len(point) == 1:
+            return self.bifurcations
+        held = {name: value for name, value in self._domain.named(point).items() if name != free}
+        return [to_json(found) for found in crossings.along(self.data, self.surfaces, held)]
+
+    @cached_property
+    def surfaces(self) -> CriticalSurfaces:
+        return crossings.surfaces_of(self.data)
 
     def describe(self) -> Json:
         """What `hpcrom info` shows. Branches' ranges hold at the middle of other parameters."""
@@ -141,7 +168,7 @@ class Model:
         """The answer on each branch that exists at the point, or on each known to be stable."""
         names = self.queries.present(self._point(parameters))
         solutions = [self.solve(parameters, name, **options) for name in names]
-        if stable and not all(branch.region.starts_stable for branch in self.data.branches):
+        if stable and not all(branch.region.knows_stability for branch in self.data.branches):
             raise InputError("this model does not know which states are stable")
         return [solution for solution in solutions if solution.stable or not stable]
 

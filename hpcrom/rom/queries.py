@@ -12,11 +12,11 @@ from hpcrom.rom.batch import Batch
 from hpcrom.rom.critical import SingularPoints
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.fields import Fields
-from hpcrom.rom.guess import Guess
+from hpcrom.rom.guess import SAFE, Guess, Interpolations
 from hpcrom.rom.local import CLEARANCE, LEAST_STEP, SAME_STATE, STEP, LocalBranch, guess_of
 from hpcrom.rom.ranges import outside
 from hpcrom.rom.selection import CRITERIA, SCOPES, Selector
-from hpcrom.rom.solvers import SOLVERS, gains, solve
+from hpcrom.rom.solvers import SOLVERS, gains, gains_of, solve
 from hpcrom.study.domain import Array, Indices
 
 _VALUES_PER_BATCH = 2**18
@@ -34,11 +34,17 @@ class Choice(NamedTuple):
 
 
 class Queries:
-    """Answers from a model's data. Fields need the `path` of its file."""
+    """Answers from a model's data. Fields need the `path` of its file.
 
-    def __init__(self, data: ModelData, path: Path | None = None) -> None:
+    Models of the same snapshots may share the interpolations that are `known`.
+    """
+
+    def __init__(
+        self, data: ModelData, path: Path | None = None, known: Interpolations | None = None
+    ) -> None:
         self.data, self.fields = data, Fields(data, path)
         self.singular = [SingularPoints(data, i) for i in range(len(data.branches))]
+        self._known = Interpolations() if known is None else known
         self._choices: dict[tuple[str | None, ...], Choice] = {}
         self._guesses: dict[tuple[int, int], Guess] = {}
         self._locals: dict[tuple[int, int], LocalBranch] = {}
@@ -84,7 +90,7 @@ class Queries:
             return self.one_of_many(values, choice)
         # Select a cluster, and interpolate a first guess in its basis.
         k = selector.at([place[0], *scaled[1:]] if selector.charted else scaled)
-        local = self._locals.get((number, k)) or self._local(number, k)
+        local = self._locals.get((number, k)) or self.local(number, k)
         guess, interval = local.guess.at(scaled, place)
         guess[0] = 1
         x, start = guess[:-1], guess.tolist()
@@ -93,14 +99,18 @@ class Queries:
         if not local.isometric:
             length = math.hypot(*local.cluster.norm.dot(x).tolist())
         safe, reach, calm = local.bounds[interval]
+        if len(scaled) > 1:
+            safe = SAFE * local.nearest_rival(scaled, [*start, missed])
         # Solve, and check that the state has stayed on its branch.
         point = dict(zip(data.domain.names, values, strict=True))
         operator = local.operator.at(point, x, solver == "oseen")
         tolerance = min(max(CLEARANCE * safe, LEAST_STEP * size), STEP * size)
-        steps, converged = solve(operator, x, local.operator.equations, tolerance, size, solver)
+        steps, converged, matrix = solve(
+            operator, x, local.operator.equations, tolerance, size, solver
+        )
         state = x.tolist()
         moved, same = math.dist(state, start), SAME_STATE * size
-        alone = moved <= max(safe, same) or local.is_nearest(scaled, [*state, missed], moved)
+        alone = moved <= max(safe, same) or moved < local.nearest_rival(scaled, [*state, missed])
         if not (converged and alone and moved <= reach + same):
             return self.one_of_many(values, choice)
         # Read off the outputs and the error estimate.
@@ -110,7 +120,9 @@ class Queries:
             for name, scale, norm, a, b in local.outputs
         }
         error = math.hypot(*readings[:count]) / max(length, data.floors.norm) if count else math.nan
-        if not calm:
+        if not calm and solver == "newton" and count:
+            error *= float(gains_of(matrix[None])[0])  # That of the last step is close enough.
+        elif not calm:
             error *= float(gains(local.operator, operator.theta[None], x[None])[0])
         source = self.fields, operator.theta, x
         return Solution(
@@ -138,7 +150,7 @@ class Queries:
         """
         (number, selector, solver), result = choice, self._blank(points, choice, derivatives)
         region, singular = self.data.branches[number].region, self.singular[number]
-        block = max(_VALUES_PER_BATCH * 8 // max(len(selector.rows), region.ends.shape[1], 32), 1)
+        block = max(_VALUES_PER_BATCH * 8 // max(len(selector.rows), len(region.sites), 32), 1)
         with np.errstate(all="ignore"):
             for first in range(0, len(points), block):
                 scaled, nearest = singular.locate(points[first : first + block])
@@ -156,7 +168,7 @@ class Queries:
                     result.stable[rows] = region.stable(asked)
                     result.stability_known[rows] = region.settled(asked)
                 for k in np.flatnonzero(np.bincount(chosen)).tolist():
-                    local, mine = self._local(number, k), np.flatnonzero(chosen == k)
+                    local, mine = self.local(number, k), np.flatnonzero(chosen == k)
                     step = max(_VALUES_PER_BATCH // max(local.operator.width, local.guess.width), 1)
                     for part in (mine[i : i + step] for i in range(0, len(mine), step)):
                         where = points[rows[part]], scaled[part], nearest[part]
@@ -177,14 +189,14 @@ class Queries:
             np.zeros(count, dtype=bool),
             np.zeros(count, dtype=np.int64),
             {key: np.full(count, np.nan) for key in keys},
-            np.zeros(count, dtype=bool) if branch.region.starts_stable else None,
+            np.zeros(count, dtype=bool) if branch.region.knows_stability else None,
             np.full(count, np.nan),
             {k: {n: np.full(count, np.nan) for n in names} for k in keys} if derivatives else None,
             np.zeros(count, dtype=bool),
             np.full(count, OUTSIDE, dtype=np.int8),
         )
 
-    def _local(self, branch: int, k: int) -> LocalBranch:
+    def local(self, branch: int, k: int) -> LocalBranch:
         if (branch, k) not in self._locals:
             # With no equations there is no solve that could stray to another branch.
             count = len(self.data.branches) if self.data.clusters[k].operator.equations else 0
@@ -195,5 +207,5 @@ class Queries:
 
     def _guess(self, branch: int, k: int) -> Guess:
         if (branch, k) not in self._guesses:
-            self._guesses[branch, k] = guess_of(self.data, branch, k)
+            self._guesses[branch, k] = guess_of(self.data, branch, k, self._known)
         return self._guesses[branch, k]

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcrom.errors import OutOfRangeError
 from hpcrom.rom.data import ModelData
+from hpcrom.study.domain import describe
 
 
 def stretches(
@@ -17,11 +18,12 @@ def stretches(
     with np.errstate(all="ignore"):
         rest = data.domain.to_scaled(np.array([point]))[:, 1:]
     (low,), (high,) = region.extent(rest)
-    cuts = np.array([low, high, *region.borders(0)])
+    marks = region.marks(rest)[0] if unsettled else np.empty(0)
+    cuts = np.array([low, high, *region.borders(0), *marks[~np.isnan(marks)]])
     if region.faces is not None:
         faces = region.faces[np.abs(region.faces[:, 0]) > 1e-12]
         cuts = np.append(cuts, -(faces[:, 1:-1] @ rest[0] + faces[:, -1]) / faces[:, 0])
-    cuts = np.unique(np.clip(cuts, low, high))
+    cuts = np.unique(np.clip(cuts, low, max(low, high)))
     middles = np.column_stack([cuts[1:] + cuts[:-1], 2 * rest.repeat(len(cuts) - 1, 0)]) / 2
     inside = region.contains(middles) & (region.is_unsettled(middles) if unsettled else True)
     edges = lead.from_scaled(cuts[np.flatnonzero(np.diff(inside, prepend=0, append=0))]).tolist()
@@ -32,10 +34,15 @@ def in_words(spans: list[tuple[float, float]]) -> str:
     return " and ".join(f"{low:.8g} to {high:.8g}" for low, high in spans)
 
 
-def outside(data: ModelData, point: list[float], branch: str | None) -> OutOfRangeError:
-    """The error for a point that lies outside this branch or, with None, outside all."""
+def outside(
+    data: ModelData, point: list[float], branch: str | None, without: str = ""
+) -> OutOfRangeError:
+    """The error for a point that lies outside this branch or, with None, outside all.
+
+    It does not name the parameter that is `without` a value of the user's.
+    """
     domain = data.domain
-    where = domain.describe(point)
+    where = describe({name: v for name, v in domain.named(point).items() if name != without})
     if not domain.contains(np.array(point)):
         box = ", ".join(f"{p.name} {p.low:g} to {p.high:g}" for p in domain.parameters)
         return OutOfRangeError(f"{where} lies outside the trained range, {box}")

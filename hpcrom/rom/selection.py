@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -14,9 +14,13 @@ SCOPES = ("branch", "all")
 
 def quadratics(places: Array) -> Array:
     """1, each coordinate, and each product of two: the features of the learned selector."""
-    padded = np.column_stack([np.ones(len(places)), 2 * places - 1])
-    first, second = np.triu_indices(padded.shape[1])
-    return np.asarray(padded[:, first] * padded[:, second])
+    padded = np.ones((len(places), 1 + places.shape[1]))
+    padded[:, 1:] = 2 * places - 1
+    first, second = _pairs(padded.shape[1])
+    return np.asarray(padded.take(first, axis=1) * padded.take(second, axis=1))
+
+
+_pairs = cache(np.triu_indices)
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,9 @@ class Selector:
     def __call__(self, places: Array) -> Indices:
         if self.learned:
             return self.clusters[(quadratics(places) @ self.rows.T).argmax(axis=1)]
+        if len(places) == 1:
+            distances = np.linalg.norm(self.rows[:, :-1] - places, axis=1)
+            return self.clusters[[(distances - self.rows[:, -1]).argmin()]]
         squares = np.zeros((len(places), len(self.rows)))
         for column, centres in zip(places.T, self.rows.T, strict=False):
             squares += (column[:, None] - centres) ** 2

@@ -16,33 +16,35 @@ _MAX_STEPS = {"newton": 40, "oseen": 3000}
 paper's limit."""
 _OSEEN_TOLERANCE = 1e-11
 """Of the state's size. Oseen iteration converges linearly, so its error may far exceed its step."""
+_NONE: Array = np.empty((0, 0))
 _DIVERGED = 1e60
 """The square of a step from which the next products would soon overflow."""
 
 
 def solve(
     operator: AtPoint, x: Array, count: int, tolerance: float, size: float, solver: str
-) -> tuple[int, bool]:
+) -> tuple[int, bool, Array]:
     """Improve the last `count` entries of x, in place, until Newton's step is below `tolerance`.
 
-    `size` is that of the state. Returns the number of steps, and whether they converged.
+    `size` is that of the state. Returns the number of steps, whether they converged, and their
+    last matrix.
     """
     limit = tolerance if solver == "newton" else _OSEEN_TOLERANCE * size
-    unknowns, steps = x[len(x) - count :], 0
+    unknowns, steps, matrix = x[len(x) - count :], 0, _NONE
     while count:
         steps += 1
         residual, matrix = operator.linearize(x)
         try:
             step = np.linalg.solve(matrix, residual)
         except np.linalg.LinAlgError:
-            return steps, False
+            return steps, False, matrix
         unknowns -= step
         square = step.dot(step)
         if square <= limit * limit:
             break
         if steps == _MAX_STEPS[solver] or not square < _DIVERGED:
-            return steps, False
-    return steps, True
+            return steps, False, matrix
+    return steps, True, matrix
 
 
 def solve_many(
@@ -73,9 +75,14 @@ def gains(operator: ReducedOperator, theta: Array, x: Array) -> Array:
     The equations are scaled so that A = I at the cluster's reference snapshot. So this says by how
     much more than there a residual moves the solution.
     """
-    _, matrices = operator.linearize(theta, x)
-    inverses = _solve_each(matrices, np.broadcast_to(np.eye(operator.equations), matrices.shape))
-    squares = np.einsum("pij,pij->p", inverses, inverses) / max(operator.equations, 1)
+    return gains_of(operator.linearize(theta, x)[1])
+
+
+def gains_of(matrices: Array) -> Array:
+    """The `gains` of these Jacobians."""
+    count = matrices.shape[1]
+    inverses = _solve_each(matrices, np.broadcast_to(np.eye(count), matrices.shape))
+    squares = np.einsum("pij,pij->p", inverses, inverses) / max(count, 1)
     return np.asarray(np.sqrt(np.maximum(squares, 1)))
 
 

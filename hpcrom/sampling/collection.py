@@ -34,18 +34,22 @@ def collect(
     critical, nodes = _critical_states(diagram)
     vectors = [(key, "state") for key in keys] + [(node.key, node.role) for node in nodes]
     noise = _noise(diagram, len(system.unknowns.counted))
-    pairs = zip(good, domain.to_scaled(points), strict=True)
+    branches, clearances = np.array([names.index(s.branch) for s in good]), np.empty((len(good), 2))
+    for number, name in enumerate(names):
+        mine = branches == number
+        clearances[mine] = diagram.clearances(name, domain.to_scaled(points[mine]))
     return SnapshotSet(
         domain,
         regions,
         points,
-        branches=np.array([names.index(sample.branch) for sample in good]),
+        branches=branches,
         slices=np.array([sample.slice_index for sample in good]),
         coordinates=stored_coordinates(groups, store, system, vectors, len(good), noise, euclidean),
-        clearances=np.array([diagram.clearance(sample.branch, scaled) for sample, scaled in pairs]),
+        clearances=clearances,
         critical=critical,
         bifurcations=diagram.bifurcations,
         keys=keys,
+        surfaces=diagram.surfaces,
     )
 
 

@@ -1,11 +1,13 @@
 """Where to sample a branch, in scaled coordinates."""
 
+import math
 from collections.abc import Collection
 from itertools import pairwise
 
 import numpy as np
 
-from hpcrom.continuation.nodes import Node
+from hpcrom.continuation.branches import Branch
+from hpcrom.continuation.nodes import Node, Span, sketched_arc
 from hpcrom.continuation.segments import Segment
 from hpcrom.rom.regions import Region
 from hpcrom.study.designs import design
@@ -13,8 +15,14 @@ from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Study
 
 Lams = Collection[float]
+Place = tuple[float, float]
+"""A value of lam to sample, and the distance within which another sample would do instead."""
+_FAST, _BENT = 0.2, np.radians(15)
+"""A step has a sample for each such length, and for each such angle by which it turns."""
 _PACKING_RATIO = 2.5
 """Between the distances of packed samples from their bifurcation. Six then reach to 2e-4."""
+_PER_TERM, _MOST_BETWEEN = 16, 600
+"""First samples between slices, for each term of a quadratic in the fixed parameters."""
 _WIDEST_GAP = 1.6
 """Between samples along the branch, as a multiple of that of an even grid."""
 
@@ -43,17 +51,26 @@ def along(study: Study, wanted: tuple[float, float]) -> list[float]:
     return list((low * (1 - shares) + high * shares).tolist())
 
 
-def between(study: Study) -> Array:
+def between(study: Study, region: Region) -> Array:
     """The samples of several parameters that lie on no slice."""
     sampling, dimension = study.sampling, len(study.domain)
-    if dimension == 1 or (
-        study.tolerance and not (sampling.points or sampling.count or sampling.method)
-    ):
+    if dimension == 1:
         return np.empty((0, dimension))
     if sampling.points is not None:
         return np.unique(study.domain.to_scaled(np.array(sampling.points)), axis=0)
-    count = sampling.count or 16 * dimension
-    return design(sampling.method or "sobol", count, dimension, sampling.seed)
+    if study.tolerance is None or sampling.count or sampling.method:
+        return design(
+            sampling.method or "sobol", sampling.count or 16 * dimension, dimension, sampling.seed
+        )
+    # Greedy rounds follow. These crowd the edges, where a basis errs most: every third is a corner.
+    count = min(_PER_TERM * math.comb(dimension + 1, 2), _MOST_BETWEEN)
+    places = 0.5 - 0.5 * np.cos(np.pi * design("sobol", count, dimension, sampling.seed))
+    if dimension > 3:
+        places[::3, 1:] = places[::3, 1:].round()
+    # The chart crowds a singular end already.
+    along = np.clip(places[:, 0], 0.1 * region.singular[0], 1 - 0.1 * region.singular[1])
+    along = np.where(along == places[:, 0], along, np.linspace(0.05, 0.95, count))
+    return region.unchart(along, places[:, 1:]).round(9)
 
 
 def spacing(study: Study, wanted: tuple[float, float]) -> float:
@@ -71,6 +88,45 @@ def closest(study: Study, wanted: tuple[float, float]) -> float:
     return 0.99 * min(packing(study, wanted), default=1e-4)
 
 
+def on_step(study: Study, branch: Branch, a: Node, b: Node, taken: Lams) -> list[float]:
+    """Those `extras` that a new step shows to be needed, so that they can share its anchor."""
+    ends, wanted, lams = (a.lam, b.lam), branch.wanted, list(taken)
+    low, high = max(min(ends), wanted[0], 0.0), min(max(ends), wanted[1], 1.0)
+    turns = [branch.seed, *(s.b for s in branch.steps if s.end and s.end.kind == "fold")]
+    singular = [n.lam for n in (branch.seed, *(s.b for s in branch.steps)) if n.singular]
+    places = _packed(study, wanted, turns[-1]) if turns[-1].singular else []
+    # Beyond the step, the samples of the grid are still to come.
+    grid = [lam for lam in along(study, wanted) if not low <= lam <= high]
+    for lam, room in places + _fast_parts(study, a, b):
+        clear = all(abs(lam - other) > room for other in (*lams, *grid))
+        if (
+            low <= lam <= high
+            and clear
+            and all(abs(lam - s) >= closest(study, wanted) for s in singular)
+        ):
+            lams.append(lam)
+    return lams[len(taken) :]
+
+
+def _packed(study: Study, wanted: Span, node: Node, skip: int = 0) -> list[Place]:
+    """On both sides of a bifurcation, from the nearest out. Many slices take fewer each."""
+    distances = packing(study, wanted)[:: -1 - skip - (len(study.domain) > 1)]
+    return [
+        (node.lam + side * distance, 0.3 * distance) for distance in distances for side in (-1, 1)
+    ]
+
+
+def _fast_parts(study: Study, a: Node, b: Node) -> list[Place]:
+    """The middles of the parts of a step that each need a sample, as the state changes so much."""
+    if study.sampling.points is not None and len(study.domain) == 1:
+        return []
+    arc = sketched_arc(a, b)
+    count = max(1, round(arc.length / _FAST), round(arc.bend() / _BENT))
+    edges = np.array([a.lam, *arc.at(np.arange(1, count) / count)[:, -1], b.lam]).tolist()
+    # Not 0.5: a tie if an edge is a sample.
+    return [(0.5 * (p + q), 0.501 * abs(q - p)) for p, q in pairwise(edges)]
+
+
 def extras(
     study: Study, segment: Segment, region: Region, taken: Lams, forks: Lams, stepped: bool
 ) -> list[float]:
@@ -81,7 +137,7 @@ def extras(
     """
     (low, high), lams, new = segment.extent, list(taken), []
     singular = [node.lam for node in segment.nodes if node.singular]
-    nearest = closest(study, segment.wanted)
+    nearest, alone = closest(study, segment.wanted), len(study.domain) == 1
 
     def add(lam: float, room: float) -> None:
         clear = all(abs(lam - other) > room for other in lams)
@@ -89,25 +145,18 @@ def extras(
             lams.append(lam)
             new.append(lam)
 
-    def pack(node: Node, distances: list[float]) -> None:
-        for distance in distances:
-            for side in (-1, 1):
-                add(node.lam + side * distance, 0.3 * distance)
-
     add(low, 1e-9)
     add(high, 1e-9)
-    # From the nearest out. Several parameters have many slices, so each takes fewer.
-    distances, stride = packing(study, segment.wanted)[::-1], 1 if len(study.domain) == 1 else 2
     for node in segment.nodes:
-        if node.singular and node in segment.ends:
-            pack(node, distances[::stride])
-        elif node.singular and node.lam in forks:
-            pack(node, distances[:: stride + 1])
-    if study.sampling.points is not None and len(study.domain) == 1:
+        if node.singular and (node in segment.ends or (node.lam in forks and alone)):
+            for place in _packed(study, segment.wanted, node, skip=node not in segment.ends):
+                add(*place)
+    # With several parameters, the samples between the slices fill the gaps.
+    if study.sampling.points is not None or not alone:
         return new
-    # Continuation took short steps where the state changes fast.
-    for a, b in [] if stepped else pairwise(segment.nodes):
-        add(0.5 * (a.lam + b.lam), 0.501 * (b.lam - a.lam))  # Not 0.5: a tie if b is a sample.
+    for step in [] if stepped else segment.steps:
+        for place in _fast_parts(study, step.a, step.b):
+            add(*place)
     fixed, widest = segment.nodes[0].fixed, _WIDEST_GAP / max(count_per_slice(study) - 1, 1)
     for _ in range(3):
         inside = np.array([[lam, *fixed] for lam in (low, high, *lams) if low <= lam <= high])

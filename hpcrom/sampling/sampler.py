@@ -2,28 +2,34 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
 from hpcrom._files import digest
-from hpcrom.continuation.branches import Branch, Step
+from hpcrom.continuation.branches import Branch, Listener, Step
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
+from hpcrom.continuation.nodes import Node, sketched_arc
+from hpcrom.continuation.results import Forecast
 from hpcrom.continuation.segments import Segment
 from hpcrom.parallel.plan import Future, Plan
 from hpcrom.sampling import placement
+from hpcrom.sampling.greedy import Round
 from hpcrom.sampling.samples import Sample
 from hpcrom.sampling.snapshots import Snapshot, submit_snapshots
 from hpcrom.sampling.targets import Source, Target
 from hpcrom.study.schema import Study
 
+_NEAR_HALF = 0.6
+"""Of a step, served by the factorization at its start, where the forecast is the better guess."""
 _ON_BRANCH = 1e-2
 """A stored snapshot this near to a first guess lies on its branch: twice what a cubic may miss."""
 
 
 @dataclass
-class Sampler:
+class Sampler(Listener):
     """Submits snapshots to a plan.
 
     Attributes:
@@ -41,6 +47,7 @@ class Sampler:
 
     def __post_init__(self) -> None:
         self._streamed: defaultdict[str, list[Target]] = defaultdict(list)
+        self._early: dict[int, list[Target]] = {}
         self._futures: list[Future[Snapshot]] = []
         self._old = [
             (old.key, self.study.domain.to_scaled(np.array(old.point)), np.array(old.sketch))
@@ -48,10 +55,34 @@ class Sampler:
             if self.study.domain.contains(np.array(old.point))
         ]
 
-    def stream(self, branch: Branch, step: Step) -> None:
+    def foresee(self, branch: Branch, anchor: Node, ahead: Forecast) -> None:
+        """Submit the samples in the near half of a forecast. The step takes them, if it holds."""
+        early: list[Target] = []
+        if ahead.regular and ahead.node is not None and not self._old:
+            middle = sketched_arc(anchor, ahead.node).at(_NEAR_HALF)[-1]
+            targets = self._targets(branch, ahead.key, anchor, ahead.node, [])
+            early = [t for t in targets if abs(t.scaled[0] - anchor.lam) < abs(middle - anchor.lam)]
+        self._early[id(branch)] = early
+        self._submit(early, anchor, ahead.key)
+
+    def stream(self, branch: Branch, step: Step, anchor: Node) -> None:
         """Submit the samples that lie on a new step."""
-        a, b, study = step.a, step.b, self.study
-        low, high = sorted((a.lam, b.lam))
+        low, high = sorted((step.a.lam, step.b.lam))
+        margin = placement.closest(self.study, branch.wanted)
+        early = [t for t in self._early.get(id(branch), []) if low <= t.scaled[0] <= high]
+        for node in (node for node in (step.a, step.b) if node.singular):
+            early = [t for t in early if abs(t.scaled[0] - node.lam) >= margin]
+        if step.b is anchor or (step.end and step.end.kind == "fold"):
+            self._early.pop(id(branch), None)
+        new = self._targets(branch, step.key, step.a, step.b, [t.scaled[0] for t in early])
+        self._streamed[step.key] = early + new
+        self._submit(new, anchor, anchor.key)
+
+    def _targets(
+        self, branch: Branch, tag: str, a: Node, b: Node, taken: list[float]
+    ) -> list[Target]:
+        """Those from a to b, but for the values of lam that are `taken`."""
+        study, (low, high), targets = self.study, sorted((a.lam, b.lam)), []
         apex = next((node for node in (a, b, branch.seed) if node.singular), None)
         margin = placement.closest(study, branch.wanted)
 
@@ -66,22 +97,29 @@ class Sampler:
             if target("", scaled[0]).distance(sketch) <= _ON_BRANCH
         ]
         room = 0.0 if study.sampling.points else 0.45 * placement.spacing(study, branch.wanted)
+        first = not branch.steps or (len(branch.steps) == 1 and branch.steps[0].a is a)
         for i, lam in enumerate(placement.along(study, branch.wanted)):
             inside = max(low, branch.wanted[0]) <= lam <= min(high, branch.wanted[1])
-            if not inside or (lam == a.lam and len(branch.steps) > 1):
+            if not inside or (lam == a.lam and not first) or lam in taken:
                 continue
             if apex is not None and abs(lam - apex.lam) < margin:
                 continue
-            key = self._key(step.key, i)
+            key = self._key(tag, i)
             if key in self.plan.known or all(abs(lam - other) > room + 1e-12 for other in old):
-                self._streamed[step.key].append(target(key, lam))
-        self._submit(self._streamed[step.key])
+                targets.append(target(key, lam))
+        if not self._old:
+            before = [t for step in branch.steps[-2:] for t in self._streamed[step.key]]
+            lams = taken + [t.scaled[0] for t in (*before, *targets)]
+            more = placement.on_step(study, branch, a, b, lams)
+            targets += [target(self._key(tag, f"{lam:.9f}"), lam) for lam in more]
+        return targets
 
     async def finish(self, diagram: BifurcationDiagram) -> list[Sample]:
         """Add what could only be placed once the branches were known, and wait for all."""
-        old, design = self._adopt(diagram), placement.between(self.study)
+        old = self._adopt(diagram)
         wanted = [(s.name, t) for s in diagram.segments for t in self._complete(diagram, s, old)]
         for name, region in diagram.regions.items():
+            design = placement.between(self.study, region)
             missing = placement.clear_of_ends(region, design)
             for sample in (sample for sample in old if sample.branch == name):
                 place = self.study.domain.to_scaled(np.array(sample.point))
@@ -94,14 +132,17 @@ class Sampler:
             wanted += [(name, target) for target in targets]
         return old + await self._collect(diagram, wanted)
 
-    async def add(
-        self, diagram: BifurcationDiagram, tag: str, points: list[tuple[str, list[float]]]
-    ) -> list[Sample]:
-        """Further samples, each a branch and scaled coordinates. `tag` tells their keys apart."""
-        wanted = [
-            (name, Target.on(diagram, self._key(tag, i), name, np.array(scaled)))
-            for i, (name, scaled) in enumerate(points)
-        ]
+    async def add(self, diagram: BifurcationDiagram, wish: Round) -> list[Sample]:
+        """The samples of a greedy round."""
+        wanted = []
+        for i, ((name, scaled), prediction) in enumerate(
+            zip_longest(wish.points, wish.predictions)
+        ):
+            if name in diagram.branches:
+                target = Target.on(diagram, self._key(wish.key, i), name, np.array(scaled))
+                # A finished run keeps only the modes of its last model.
+                usable = prediction is not None and prediction.modes in self.plan.known
+                wanted.append((name, replace(target, prediction=prediction) if usable else target))
         for name in diagram.branches:
             self._submit([target for branch, target in wanted if branch == name])
         return await self._collect(diagram, wanted)
@@ -127,8 +168,8 @@ class Sampler:
     def _key(self, *parts: object) -> str:
         return f"{self.prefix}-{digest(*parts)}"
 
-    def _submit(self, targets: list[Target]) -> None:
-        arguments = targets, self.study.solver, "snapshots"
+    def _submit(self, targets: list[Target], anchor: Node | None = None, follows: str = "") -> None:
+        arguments = targets, self.study.solver, "snapshots", anchor, follows
         self._futures += submit_snapshots(self.plan, self.context, *arguments)
 
     async def _collect(

@@ -1,15 +1,22 @@
-"""A state that is to be solved for, and the steps of the skeleton that give its first guess."""
+"""A state that is to be solved for, and what gives its first guess: the skeleton, or a model."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import Node, sketch_weights, sketched_arc
-from hpcrom.rom.regions import features, fitting
+from hpcrom.rom.regions import Region
 from hpcrom.study.domain import Array
+
+_MAX_SOURCES = 9
+"""Each is a step to be read from disk."""
+_MAGNIFIED = 4.0
+"""The most that the weights of a guess may sum to, without their signs."""
+_DETOUR = 0.3
+"""Of the chart: a way from slice to slice keeps this far from the bifurcation at an end."""
 
 
 @dataclass(frozen=True)
@@ -27,32 +34,56 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Prediction:
+    """A reduced model's answer: these `amplitudes` of the stored `modes` of one cluster.
+
+    No other branch lies within the `radius`, with each field over its entry of `scales`.
+    """
+
+    modes: str
+    amplitudes: list[float]
+    scales: list[float]
+    radius: float
+
+
+@dataclass(frozen=True)
 class Target:
-    """The state at these scaled coordinates, to be stored under `key`."""
+    """The state at these scaled coordinates, to be stored under `key`.
+
+    Attributes:
+        between: if it lies on no slice, its branch and its position in that one's chart.
+        route: points on the branch by which it can be reached from its first source.
+        prediction: a better first guess than that of the sources.
+    """
 
     key: str
     scaled: list[float]
     sources: list[Source]
+    between: tuple[str, float] | None = None
+    route: list[list[float]] = field(default_factory=list)
+    prediction: Prediction | None = None
 
     @classmethod
     def on(cls, diagram: BifurcationDiagram, key: str, branch: str, scaled: Array) -> Target:
         """Between slices, the guess mixes the nearest ones at the same position in the chart."""
-        segments, region, degree = diagram.branches[branch], diagram.regions[branch], diagram.degree
+        segments, region = diagram.branches[branch], diagram.regions[branch]
         if (index := diagram.slice_at(branch, scaled)) >= 0:
             segment, lam = segments[index], float(scaled[0])
             apex = _nearest_singular(segment.nodes, lam)
             return cls(key, scaled.tolist(), [Source(*segment.around(lam), lam, apex)])
         distances = np.linalg.norm(region.slices - scaled[1:], axis=1).round(12)
-        near = np.argsort(distances, kind="stable")[: 4 * len(scaled) - 3]
-        (weights,) = features(scaled[None, 1:], degree) @ fitting(region.slices[near], degree)
-        weights[0] += 1 - weights.sum()
-        position = region.chart(scaled[None]).repeat(len(near))
-        lams = region.unchart(position, region.slices[near])[:, 0].tolist()
+        alike = region.piece(region.slices) == region.piece(scaled[None, 1:])
+        near = np.argsort(distances + 9 * ~alike, kind="stable")
+        near = near[: min(max(alike.sum(), 1), 4 * len(scaled) - 3, _MAX_SOURCES)]
+        weights = _mixing(region.slices[near] - scaled[1:])
+        near, position = near[: len(weights)], float(region.chart(scaled[None])[0])
+        lams = region.unchart(np.full(len(near), position), region.slices[near])[:, 0].tolist()
         sources = []
         for i, lam, weight in zip(near, lams, weights.tolist(), strict=True):
             (a, b), apex = segments[i].around(lam), _nearest_singular([*segments[i].ends], lam)
             sources.append(Source(a, b, lam, apex, weight))
-        return cls(key, scaled.tolist(), sources)
+        route = _route(region, region.slices[near[0]], scaled[1:], position)
+        return cls(key, scaled.tolist(), sources, (branch, position), route.tolist())
 
     @property
     def apex(self) -> Node | None:
@@ -65,6 +96,31 @@ class Target:
         weights = sketch_weights(self.sources[0].a, self.sources[0].b)[:-1]
         # A field that is exactly zero along the branch has no scale, and must be zero here too.
         return np.inf if offset[weights == 0].any() else float(np.sqrt(weights @ offset**2))
+
+
+def _mixing(offsets: Array) -> Array:
+    """Weights that interpolate to the origin from the first of these points, or from all.
+
+    The kernel exp(x . y / 4) gives nearly the polynomial of least degree through them.
+    """
+    while len(offsets) > 1:
+        scaled = offsets / np.linalg.norm(offsets, axis=1).max()
+        kernel = np.exp(scaled @ scaled.T / 4) + 1e-12 * np.eye(len(scaled))
+        weights = np.linalg.solve(kernel, np.ones(len(scaled)))
+        if np.abs(weights := weights / weights.sum()).sum() <= _MAGNIFIED:
+            return np.asarray(weights)
+        offsets = offsets[:-1]
+    return np.ones(1)
+
+
+def _route(region: Region, start: Array, end: Array, position: float) -> Array:
+    """Across the fixed parameters, away from any singular end, and then along the chart."""
+    safe = float(np.clip(position, _DETOUR * region.singular[0], 1 - _DETOUR * region.singular[1]))
+    positions = np.append(
+        np.full(4, safe), np.linspace(safe, position, 6)[1:-1] if safe != position else []
+    )
+    shares = np.minimum(np.arange(len(positions)) / 3, 1)[:, None]
+    return region.unchart(positions, start + shares * (end - start))
 
 
 def _nearest_singular(nodes: list[Node], lam: float) -> Node | None:

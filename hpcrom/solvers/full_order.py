@@ -1,5 +1,8 @@
 """The full-order model as a nonlinear system."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
 from hpcrom.fom.problem import Problem
@@ -7,6 +10,8 @@ from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.linear import Meter
 from hpcrom.solvers.petsc import PetscSolver
+from hpcrom.solvers.projected import Projected
+from hpcrom.solvers.series import taylor_coefficients
 from hpcrom.solvers.system import Formulas, NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array
@@ -37,10 +42,10 @@ class FullOrderSystem(NonlinearSystem):
         return self.model.second_derivative(self.model.theta(mu), v, w)
 
     def parameter_derivative(self, state: Array, mu: Array, dmu: Array) -> Array:
-        return self.model.residual(state, self._theta_along(mu, dmu))
+        return self.model.residual(state, self.theta_along(mu, dmu))
 
     def mixed_derivative(self, state: Array, mu: Array, dmu: Array, v: Array) -> Array:
-        return self.model.jacobian_action(state, self._theta_along(mu, dmu), v)
+        return self.model.jacobian_action(state, self.theta_along(mu, dmu), v)
 
     def mass_action(self, v: Array) -> Array:
         return multiply(self.model.inertia, v)
@@ -66,6 +71,28 @@ class FullOrderSystem(NonlinearSystem):
         shares = residuals[failing] / np.sum([sizes(term) for term in terms], axis=0)[failing]
         return float(shares.max(initial=0))
 
+    def project(self, tests: Array, modes: Array) -> Projected:
+        model, carried = self.model, self.unknowns.carried
+        constant, linear = model.project_affine(tests * model.free, modes)
+        # The equations of the prescribed values.
+        held = tests * model.fixed
+        constant -= allreduce(model.comm, model.boundary @ held.T)
+        linear[0] += allreduce(model.comm, held @ modes.T)
+        linear[:, :, 0] += constant
+        free, quadratic = tests * model.free * carried, list[tuple[int, Array]]()
+        for q, term in model.quadratic:
+            tensor = term.project(free, modes)
+            quadratic.append((q, tensor + tensor.swapaxes(1, 2)))
+        return _ProjectedTerms(self, linear, quadratic)
+
+    def series(
+        self,
+        mu: Callable[[float], Array],
+        first: tuple[Array, Array],
+        dot: Callable[[Array, Array], float],
+    ) -> Iterator[Array]:
+        return taylor_coefficients(self.model, self.solver, mu, first, dot)
+
     def load_sizes(self, mu: Array) -> Array:
         return np.abs(self.model.theta(mu)) @ np.abs(self.model.constant) * self.model.free
 
@@ -79,11 +106,28 @@ class FullOrderSystem(NonlinearSystem):
     def centred(self, state: Array) -> Array:
         return self.model.centred(state)
 
-    def _theta_along(self, mu: Array, dmu: Array) -> Array:
+    def theta_along(self, mu: Array, dmu: Array) -> Array:
         slopes = np.zeros(len(self.coefficients))
         for axis in np.flatnonzero(dmu).tolist():
             slopes += self.domain.differentiate(self.coefficients, mu, axis) * dmu[axis]
         return slopes
+
+
+@dataclass(frozen=True)
+class _ProjectedTerms:
+    """r = sum_q theta_q (linear_q x + quadratic_q x x / 2), with symmetric `quadratic` tensors."""
+
+    system: FullOrderSystem
+    linear: Array
+    quadratic: list[tuple[int, Array]]
+
+    def linearize(self, x: Array, mu: Array, dmu: Array) -> tuple[Array, Array, Array]:
+        theta, slopes = self.system.model.theta(mu), self.system.theta_along(mu, dmu)
+        values, matrices = self.linear @ x, self.linear.copy()
+        for q, tensor in self.quadratic:
+            matrices[q] += (part := tensor @ x)
+            values[q] += 0.5 * part @ x
+        return theta @ values, np.einsum("q,qij->ij", theta, matrices[:, :, 1:]), slopes @ values
 
 
 def _unknowns(problem: Problem) -> Unknowns:

@@ -75,18 +75,23 @@ class Modes:
 def growth_rates(
     system: NonlinearSystem, state: Array, mu: Array, count: int, *, wide: bool
 ) -> Modes:
-    """Collective. The `count` rates nearest to zero and, if `wide`, all that grow."""
-    with system.solver.meter.counting("stability"):
-        with _resolvent(system, state, mu, 0j) as inverse:
-            search = _Search(system, inverse, count, wide=wide)
-            search.around(0j, inverse)
-        if not search.modes:
-            raise ConvergenceError("no eigenvalue converged")
-        for _ in range(_MAX_SHIFTS if wide else 0):
-            if (shift := search.next_shift()) is None:
-                break
-            with _resolvent(system, state, mu, shift) as inverse:
-                search.around(shift, inverse)
+    """Collective. The `count` rates nearest to zero and, if `wide`, all that grow.
+
+    J is factorized at the state. The near search leaves it so.
+    """
+
+    def unshifted(v: np.ndarray) -> np.ndarray:
+        return system.solver.solve(system.mass_action(v))
+
+    search = _Search(system, unshifted, count, wide=wide)
+    search.around(0j, unshifted)
+    if not search.modes:
+        raise ConvergenceError("no eigenvalue converged")
+    for _ in range(_MAX_SHIFTS if wide else 0):
+        if (shift := search.next_shift()) is None:
+            break
+        with _resolvent(system, state, mu, shift) as inverse:
+            search.around(shift, inverse)
     modes, settled = [], not (wide and search.next_shift() is not None)
     for mode in search.modes:
         least = _MARGINAL * abs(mode.rate)

@@ -3,12 +3,13 @@
 Newton's method, the eigenvalue search and all of continuation see a problem only through this.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from hpcrom.solvers.linear import LinearSolver
+from hpcrom.solvers.projected import Projected, ProjectedByActions
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array, Domain
 from hpcrom.study.expressions import Expression
@@ -63,6 +64,22 @@ class NonlinearSystem(Protocol):
 
     def relative_residual(self, state: Array, mu: Array, excused: Array | None = None) -> float:
         """|F| over the sum of its terms' norms. What the error `excused` could cause is let off."""
+
+    def project(self, tests: Array, modes: Array) -> Projected:
+        """The equations w_i . F(x V) = 0, for test functions and modes that are given as rows."""
+        return ProjectedByActions(self, tests, modes)
+
+    def series(
+        self,
+        mu: Callable[[float], Array],
+        first: tuple[Array, Array],
+        dot: Callable[[Array, Array], float],
+    ) -> Iterator[Array]:
+        """The Taylor coefficients u_2, u_3, ... of a branch over lam, if they are cheap to have.
+
+        `first` is a point (u, lam), at which J is factorized, and its unit tangent in `dot`.
+        """
+        return iter(())
 
     def load_sizes(self, mu: Array) -> Array:
         """In each equation, the size of the terms that do not depend on u."""

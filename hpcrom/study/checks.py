@@ -59,7 +59,7 @@ def check_study(study: Study) -> None:
 
 def probe_points(domain: Domain) -> Array:
     """A grid over the domain, on which to try a coefficient."""
-    side = {1: 201, 2: 21, 3: 9}.get(len(domain), 3)
+    side = {1: 201, 2: 21, 3: 9}.get(len(domain), 3 if len(domain) < 9 else 2)
     return domain.from_scaled(product(np.linspace(0, 1, side), len(domain)))
 
 
@@ -146,7 +146,7 @@ def _check_branches(study: Study) -> None:
             for sources in (branch.guess or {}).values():
                 for source in sources:
                     _expression(source, study.domain.names + COORDINATES)
-    if (study.sampling.lines or 2) ** (len(study.domain) - 1) > MAX_LINES:
+    if (study.sampling.lines or 1) ** (len(study.domain) - 1) > MAX_LINES:
         raise KeyedError(("sampling", "lines"), f"this gives more than {MAX_LINES} lines in all")
 
 

@@ -225,6 +225,8 @@ class Sampling(Section):
     points: list[Annotated[list[Number], BeforeValidator(_listed)]] | None = None
     pack: Annotated[int, Field(ge=0, le=12, strict=True)] = 6
     lines: Annotated[int, Field(ge=2, le=17, strict=True)] | None = None
+    max_lines: Annotated[int, Field(ge=1, le=300, strict=True)] = 48
+    batch: Annotated[Count, Field(le=10_000)] | None = None
     max_rounds: Annotated[Count, Field(le=100)] = 8
     seed: Seed = 0
 
@@ -284,7 +286,7 @@ class Study(Section):
     tolerance: Annotated[float, Field(ge=1e-9, lt=1, strict=True)] | None = None
     mesh: MeshSection | None = None
     elements: Elements = Elements()
-    parameters: Annotated[dict[str, ParameterSection], Field(min_length=1, max_length=6)]
+    parameters: Annotated[dict[str, ParameterSection], Field(min_length=1, max_length=12)]
     fluid: Fluid | None = None
     equations: EquationsSection | None = None
     snapshots: SnapshotsSection | None = None

@@ -2,8 +2,10 @@
 
 import io
 import json
+import math
 import shutil
 import tokenize
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,16 +21,35 @@ from hpcrom.mesh.cells import MeshData
 from hpcrom.parallel.groups import Comm, everywhere
 from hpcrom.parallel.records import DamagedError, Record, Results, Store
 from hpcrom.parallel.scheduler import CLAIMS
-from hpcrom.reduction.projection import Projection, modes_key
+from hpcrom.reduction.projection import modes_key
+from hpcrom.rom.file import check_model_file
 from hpcrom.rom.model import load
+from hpcrom.rom.tracking import Crossing
 from hpcrom.sampling.samples import Sample
 from hpcrom.study.expressions import Expression
 from hpcrom.study.schema import FREE, Study
 from hpcrom.workflows.keys import CLUSTERS, RESULTS
+from hpcrom.workflows.summary import Summary
 
 FORMAT = "hpcrom-run"
-VERSION = 2
+VERSION = 3
 _MESH, _OUTCOME = "problem/mesh", "problem/outcome"
+
+
+@dataclass(frozen=True)
+class Account:
+    """Of the making of a model, so that a later run of the same study need not repeat it.
+
+    Attributes:
+        summary: what the training had to say.
+        keys: of all results that it took; `projections` are those of its clusters.
+        making: names the version of hpcrom and the settings of the linear solver.
+    """
+
+    summary: Summary
+    keys: list[str]
+    projections: list[str]
+    making: str
 
 
 @dataclass(frozen=True)
@@ -39,6 +60,7 @@ class Outcome:
     diagram: Annotated[BifurcationDiagram, Key("atlas")]
     samples: list[Sample]
     identity: str
+    account: Account | None = None
 
 
 class RunFolder:
@@ -139,18 +161,28 @@ class RunFolder:
         damaged = [self.store.path(key) for key in keys if found[key] is None]
         return Results({key: found[key] for key in keys if found[key] is not None}), damaged
 
-    def prune(self, used: list[Projection]) -> None:
+    def prune(self, used: list[str]) -> None:
         """Remove the projections that the model does not use. They are cheap to make again."""
-        kept = {key for projection in used for key in (projection.key, modes_key(projection.key))}
+        kept = {*used, *map(modes_key, used)}
         for key in set(self.store.keys(CLUSTERS)) - kept:
             self.store.path(key).unlink(missing_ok=True)
 
     def write_outcome(self, outcome: Outcome) -> None:
-        study = outcome.study.model_dump(mode="json", by_alias=True, exclude_none=True)
-        # The folder holds its own mesh and equations, and may move.
-        for section in (study["mesh"], study.get("equations", {})):
-            section.update({"file": Path(section["file"]).name} if "file" in section else {})
-        self.store.write(Record(_OUTCOME, to_json(outcome) | {"study": study}))
+        self.store.write(Record(_OUTCOME, to_json(outcome) | {"study": _stored(outcome.study)}))
+
+    def finished(self, study: Study, making: str, known: Collection[str]) -> Outcome | None:
+        """The outcome of this very study, if its model and all that went into that are sound."""
+        with suppress(HpcromError):
+            facts = self.store.read(_OUTCOME).facts
+            if json.dumps(facts["study"]) == json.dumps(_stored(study)) and "account" in facts:
+                outcome = from_json(Outcome, facts, study=study)
+                assert outcome.account is not None
+                if outcome.account.making == making and all(
+                    k in known for k in outcome.account.keys
+                ):
+                    check_model_file(self.model, outcome.identity)
+                    return outcome
+        return None
 
     def read_outcome(self) -> tuple[Outcome, MeshData]:
         self._read_header()
@@ -162,6 +194,8 @@ class RunFolder:
         for node in (node for piece in facts["atlas"]["pieces"] for node in piece["nodes"]):
             if "scale" in node:  # Format 1 has one, for all fields together.
                 node |= {"variations": [node["scale"]], "noise": [0.0]}
+        if "crossings" not in facts["atlas"]:
+            _upgrade_diagram(facts["atlas"], Study.model_validate(facts["study"]))
         outcome = from_json(Outcome, facts, study=Study.model_validate(facts["study"]))
         mesh = self.store.read(_MESH, whole=True)
         shape, arrays = mesh.facts, mesh.arrays
@@ -192,6 +226,30 @@ class RunFolder:
                 f"{VERSION}; install a newer hpcrom"
             )
         return dict(header)
+
+
+def _stored(study: Study) -> Json:
+    """Without its paths: the folder holds its own mesh and equations, and may move."""
+    stored = study.model_dump(mode="json", by_alias=True, exclude_none=True)
+    for section in (stored["mesh"], stored.get("equations", {})):
+        section.update({"file": Path(section["file"]).name} if "file" in section else {})
+    return stored
+
+
+def _upgrade_diagram(diagram: Json, study: Study) -> None:
+    """Formats 1 and 2 have changes of stability, not counts of growing modes, and no slopes."""
+    for piece in diagram["pieces"]:
+        growing = piece["growing"] = int(not piece["starts_stable"])
+        piece["jumps"] = [[lam, (-1) ** (k + growing)] for k, lam in enumerate(piece["changes"])]
+    diagram["crossings"] = []
+    for found in diagram["bifurcations"]:
+        lam, *fixed = study.domain.scaled_list(study.domain.ordered(found["parameters"]))
+        index = min(
+            range(len(diagram["lines"])), key=lambda i: math.dist(diagram["lines"][i], fixed)
+        )
+        diagram["crossings"].append(
+            to_json(Crossing(index, found["kind"], found["branch"], lam, 0))
+        )
 
 
 def _fingerprint(study: Study, mesh: MeshData) -> dict[str, str]:

@@ -5,7 +5,7 @@ import numpy as np
 from hpcrom.errors import InputError
 from hpcrom.reduction.scattered import hull_region
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.guess import Guess
+from hpcrom.rom.guess import plain_guess
 from hpcrom.workflows.summary import HeldOut
 
 _HELD_OUT = 40
@@ -26,9 +26,7 @@ def leave_one_out(data: ModelData) -> list[HeldOut]:
                 continue
             if region.contains(scaled[[i]])[0]:
                 table, point = data.clusters[k].coordinates, data.domain.named(snapshots.points[i])
-                guess = Guess.through(
-                    region, scaled[rest], snapshots.slices[rest], table[rest], floors.state
-                )
+                guess = plain_guess(region, scaled[rest], table[rest], floors.state)
                 miss = np.append(guess(scaled[[i]])[0][0, :-1], 0) - table[i]
                 error = np.linalg.norm(miss) / max(np.linalg.norm(table[i, 1:]), floors.norm)
                 checks.append(HeldOut(point, branch.name, k, float(error)))

@@ -10,12 +10,13 @@ from hpcrom.parallel.groups import Comm, allreduce, everywhere
 from hpcrom.reduction.arrays import ArraySource
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.matrix import SnapshotMatrix
-from hpcrom.reduction.projection import Projection, linear_rows
+from hpcrom.reduction.projection import Parts, Projection
 from hpcrom.reduction.scattered import Scatter
 from hpcrom.reduction.sizes import FieldSize
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.rom.data import CriticalStates
 from hpcrom.rom.file import Layout, write_model
+from hpcrom.rom.quadratics import Quadratics
 from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array
 from hpcrom.study.expressions import ONE, Expression
@@ -59,21 +60,13 @@ class ImportedSnapshots(SnapshotSource):
         measured = np.where(norms, lengths, self._probed) * factors
         projections = []
         for basis in bases:
-            modes, none = self._coordinates(basis), np.zeros((1, 0, 1 + basis.size, 1 + basis.size))
+            modes = self._coordinates(basis)
             values = self._pick(self.matrix.combine(modes), self.matrix.rows.start)
             root, values = np.linalg.qr(modes, mode="r"), allreduce(self.world, values)
             rows = [root if norm else values[None, :, i] for i, norm in enumerate(norms)]
-            projection = Projection(
-                key=digest(modes.tolist()),
-                coefficients=basis.coefficients,
-                equations=none,
-                recovery=none,
-                estimates=[none],
-                variations=[],
-                outputs=[linear_rows(1, part) for part in rows],
-                norm=root,
-                measured=measured[basis.members],
-            )
+            none, *outputs = (Quadratics.constant(1, part) for part in (root[:0], *rows))
+            parts, own = Parts(none, none, [none], [], outputs), measured[basis.members]
+            projection = Projection.of(digest(modes.tolist()), basis.coefficients, parts, root, own)
             projections.append(projection)
         return projections
 

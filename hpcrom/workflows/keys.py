@@ -11,7 +11,7 @@ RESULTS = "skeleton", "snapshots", "rounds", "clusters", "checks"
 SKELETON, SNAPSHOTS, ROUNDS, CLUSTERS, CHECKS = RESULTS
 
 
-def skeleton_prefix(study: Study, version: int = 2) -> str:
+def skeleton_prefix(study: Study, version: int = 3) -> str:
     """The range, branches and stability, and the outputs that pick a side at a branch point."""
     signs = {output for branch in study.branches.described.values() for output in branch.sign or {}}
     steering = [o.model_dump(exclude_defaults=True) for n, o in study.outputs.items() if n in signs]
@@ -24,8 +24,8 @@ def accuracy_prefix(study: Study) -> str:
     return digest(study.solver.method, study.solver.tolerance, study.solver.time_step)[:4]
 
 
-def sample_prefix(study: Study, version: int = 2) -> str:
+def sample_prefix(study: Study, version: int = 3) -> str:
     """The accuracy, then the skeleton and the sampling, in this `version` of the run folder."""
-    sampling = study.sampling.model_dump(exclude={"max_rounds"}, exclude_defaults=True)
+    sampling = study.sampling.model_dump(exclude={"max_rounds", "batch"}, exclude_defaults=True)
     rest = digest(skeleton_prefix(study, version), sampling, study.tolerance is None)
     return accuracy_prefix(study) + rest[:8]

@@ -1,18 +1,21 @@
 """Trains on the run's own snapshots, and adds more in rounds until the tolerance is met."""
 
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.parallel.groups import kept_on_root, on_root
-from hpcrom.reduction.assembly import assemble_model
-from hpcrom.reduction.estimates import SAFETY, estimate_errors
-from hpcrom.reduction.tuning import best_criterion, criterion_scores, smallest_sizes
+from hpcrom.parallel.records import Result
+from hpcrom.reduction.assembly import Reduction, assemble_model
+from hpcrom.reduction.estimates import goal_of
+from hpcrom.reduction.projection import Projection
+from hpcrom.reduction.snapshot_set import SnapshotSet
+from hpcrom.reduction.tuning import Tuning, best_criterion, score
 from hpcrom.sampling.collection import collect
 from hpcrom.sampling.greedy import Round, next_round, trial_points
 from hpcrom.sampling.sampler import Sampler
 from hpcrom.sampling.samples import Sample
-from hpcrom.study.schema import Study
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.keys import ROUNDS, SNAPSHOTS, sample_prefix
 from hpcrom.workflows.solved import SolvedSnapshots
@@ -22,8 +25,8 @@ from hpcrom.workflows.verdict import estimate_summary
 
 def train_in_rounds(
     context: RunContext, diagram: BifurcationDiagram, samples: list[Sample]
-) -> tuple[Trained | None, list[Sample]]:
-    """Collective. As `train`, and tuned; with all its samples.
+) -> tuple[Trained | None, list[Sample], list[Round]]:
+    """Collective. As `train`, and tuned; with all its samples, and the rounds that added some.
 
     Each round's points are stored first, so that a resumed run goes straight to them.
     """
@@ -36,11 +39,10 @@ def train_in_rounds(
                 snapshots = collect(*stored, euclidean=study.basis.product != "l2")
             trained = train(stage, SolvedSnapshots(context), snapshots, study)
             with stage("tuning"):
-                tuned = kept_on_root(world, partial(_tune, trained, diagram, study, rounds))
-                wanted = world.bcast(tuned if isinstance(tuned, Round) else None)
-            if wanted is None and not isinstance(tuned, Round):
-                return tuned, samples
-            record = replace(wanted, key=key).to_record()
+                tuned = _tune(context, trained, snapshots, diagram, rounds)
+            if not isinstance(tuned, Round):
+                return tuned, samples, rounds
+            record = replace(tuned, key=key).to_record()
             on_root(world, partial(context.store.write, record))
             context.known[key] = record.facts
         rounds.append(context.known.read(Round, key))
@@ -49,27 +51,58 @@ def train_in_rounds(
 
 
 def _tune(
-    trained: Trained | None, diagram: BifurcationDiagram, study: Study, rounds: list[Round]
-) -> Trained | Round:
-    """On rank 0. The best model of the reduction or, if it falls short, the next round."""
-    assert trained is not None
-    reduction, trials = trained.reduction, trial_points(trained.reduction.snapshots, diagram, study)
-    scores = criterion_scores(reduction, trained.data, trials)
+    context: RunContext,
+    trained: Trained | None,
+    snapshots: SnapshotSet,
+    diagram: BifurcationDiagram,
+    rounds: list[Round],
+) -> Trained | Round | None:
+    """The best model of the reduction, on rank 0. If it falls short, the next round, on all."""
+    study, world, own = context.study, context.world, trained and trained.reduction
+    lifting, bases, common, keys = world.bcast(
+        own and (own.lifting, own.bases, own.common, [p.key for p in own.projections])
+    )
+    trials = trial_points(snapshots, diagram, study, seed=len(rounds))
+    reduction = own or Reduction(snapshots, lifting, bases, [], common)
+
+    def load(k: int) -> Projection:
+        return own.projections[k] if own else context.store.load(Projection, keys[k])
+
+    tuning = Tuning(world, reduction, load, trials)
+    by_criterion = tuning.by_criterion()
+    scores = {name: score(estimates) for name, estimates in by_criterion.items()}
     criterion = study.online.criterion or best_criterion(scores, len(study.domain))
-    data = assemble_model(reduction, criterion)
-    estimates = estimate_errors(reduction, data, trials)
-    if wanted := next_round(reduction.snapshots, trials, estimates.errors, study, rounds):
-        return wanted
+    estimates, sizes = by_criterion[criterion], None
+
+    def more() -> Round | None:
+        assert trained is not None
+        data = replace(trained.data, defaults=common.defaults | {"criterion": criterion})
+        return next_round(reduction, data, trials, estimates.errors, study, rounds)
+
+    if wanted := on_root(world, more):
+        # Its projections are not the last, so the round keeps what they cost.
+        spent = sum(
+            (Counter(context.known.read(Result, key).factorizations) for key in set(keys)),
+            Counter[str](),
+        )
+        return replace(wanted, factorizations=dict(spent))
     if study.tolerance is not None and study.basis.size is None:
-        sizes = smallest_sizes(reduction, trials, criterion, estimates, SAFETY * study.tolerance)
+        sizes, estimates = tuning.smallest_sizes(
+            estimates, goal_of(study.tolerance, len(study.domain))
+        )
+
+    def finish() -> Trained:
+        assert trained is not None
         data = assemble_model(reduction, criterion, sizes)
-        estimates = estimate_errors(reduction, data, trials)
-    summary = replace(trained.summary, criterion_errors=scores, rounds=len(rounds))
-    estimate = estimate_summary(data, trials, estimates, study.tolerance)
-    return Trained(reduction, data, replace(summary, estimate=estimate))
+        estimate = estimate_summary(data, trials, estimates, study.tolerance)
+        summary = replace(
+            trained.summary, criterion_errors=scores, rounds=len(rounds), estimate=estimate
+        )
+        return Trained(reduction, data, summary)
+
+    return kept_on_root(world, finish)
 
 
 def _sample(context: RunContext, diagram: BifurcationDiagram, wanted: Round) -> list[Sample]:
     arguments = context.solving, context.study, f"{SNAPSHOTS}/{sample_prefix(context.study)}"
-    points = [(name, scaled) for name, scaled in wanted.points if name in diagram.branches]
-    return context.run(lambda plan: Sampler(plan, *arguments).add(diagram, wanted.key, points))
+    return context.run(lambda plan: Sampler(plan, *arguments).add(diagram, wanted))

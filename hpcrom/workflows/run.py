@@ -13,8 +13,9 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from hpcrom._files import write_json
+from hpcrom._files import digest, write_json
 from hpcrom._json import Json
+from hpcrom._version import __version__
 from hpcrom.errors import ConvergenceError, HpcromError, InputError, StoppedError
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.files import load_mesh
@@ -22,6 +23,7 @@ from hpcrom.parallel.groups import Comm, Groups, everywhere, on_root
 from hpcrom.parallel.records import Result
 from hpcrom.parallel.stop import Stop
 from hpcrom.reduction.arrays import find_array
+from hpcrom.reduction.projection import modes_key
 from hpcrom.reduction.scattered import read_scatter
 from hpcrom.rom.model import Model, load
 from hpcrom.study.checks import KeyedError, blaming
@@ -29,15 +31,15 @@ from hpcrom.study.loader import load_study, locate_error
 from hpcrom.study.schema import SnapshotsSection, Study
 from hpcrom.workflows.checks import check_model
 from hpcrom.workflows.context import RunContext
-from hpcrom.workflows.folder import Outcome, RunFolder
+from hpcrom.workflows.folder import Account, Outcome, RunFolder
 from hpcrom.workflows.held_out import leave_one_out
 from hpcrom.workflows.imported import ImportedSnapshots
 from hpcrom.workflows.rounds import train_in_rounds
-from hpcrom.workflows.snapshots import SampledDiagram, trace_and_sample
+from hpcrom.workflows.snapshots import trace_and_sample
 from hpcrom.workflows.solved import SolvedSnapshots
 from hpcrom.workflows.stages import Progress, Stages, launched
 from hpcrom.workflows.summary import Check, FailedSample, Summary, Validation
-from hpcrom.workflows.training import Trained, train
+from hpcrom.workflows.training import train
 from hpcrom.workflows.verdict import failed_check, model_warnings
 
 
@@ -85,20 +87,17 @@ def _run_solved(
     with stage.holding(folder.path):
         with stage("setup"):
             reused = _resume(context, folder, mesh, overwrite)
-        with stage("snapshots"):
-            found = context.run(lambda plan: trace_and_sample(plan, context.solving, study))
-        trained, samples = train_in_rounds(context, found.diagram, found.samples)
-        with stage("model"):
-            on_root(world, lambda: folder.summary.unlink(missing_ok=True))
-            SolvedSnapshots(context).write(folder.model, trained)
-            model = everywhere(world, lambda: load(folder.model))
-            outcome = Outcome(study, found.diagram, samples, model.data.identity)
-            on_root(world, lambda: folder.write_outcome(outcome))
+            making = digest(__version__, context.solving.solver_digest)
+            outcome = on_root(world, lambda: folder.finished(study, making, reused))
+        outcome = outcome or _make_model(context, folder, making)
+        account = outcome.account
+        assert account is not None
         with stage("validation"):
-            checks = check_model(context, found.diagram, model)
-        summary = _summary(context, replace(found, samples=samples), trained, checks, reused)
+            model = everywhere(world, lambda: load(folder.model))
+            checks = check_model(context, outcome.diagram, model)
+        summary = _summary(context, outcome, account, checks, reused)
         written = _write_summary(summary, model, folder, stage)
-        on_root(world, lambda: folder.prune(trained.reduction.projections) if trained else None)
+        on_root(world, lambda: folder.prune(account.projections))
     assert summary.estimate is not None
     # The scope "all" asks for the paper's choice of cluster, with its known failures.
     if study.online.scope != "all" and (cause := failed_check(summary.estimate, checks)):
@@ -109,6 +108,29 @@ def _run_solved(
             f"the snapshots, the model and summary.json are kept in {folder.path}"
         )
     return written
+
+
+def _make_model(context: RunContext, folder: RunFolder, making: str) -> Outcome:
+    study, stage, world = context.study, context.stage, context.world
+    with stage("snapshots"):
+        found = context.run(lambda plan: trace_and_sample(plan, context.solving, study))
+    trained, samples, rounds = train_in_rounds(context, found.diagram, found.samples)
+    with stage("model"):
+        on_root(world, lambda: folder.summary.unlink(missing_ok=True))
+        SolvedSnapshots(context).write(folder.model, trained)
+        summary, identity, projections = on_root(world, lambda: _facts(trained))
+        summary = replace(summary, seconds=dict(stage.seconds, model=0.0))
+        keys = [*found.skeleton, *(result.key for result in (*samples, *rounds)), *projections]
+        account = Account(summary, [*keys, *map(modes_key, projections)], projections, making)
+        outcome = Outcome(study, found.diagram, samples, identity, account)
+        on_root(world, lambda: folder.write_outcome(outcome))
+    return outcome
+
+
+def _facts(trained: Trained | None) -> tuple[Summary, str, list[str]]:
+    """On rank 0. The summary, the model's identity, and the keys of the projections."""
+    assert trained is not None
+    return trained.summary, trained.data.identity, [p.key for p in trained.reduction.projections]
 
 
 def _run_imported(
@@ -156,26 +178,22 @@ def _resume(context: RunContext, folder: RunFolder, mesh: MeshData, overwrite: b
 
 
 def _summary(
-    context: RunContext,
-    found: SampledDiagram,
-    trained: Trained | None,
-    checks: list[Check],
-    reused: set[str],
+    context: RunContext, outcome: Outcome, account: Account, checks: list[Check], reused: set[str]
 ) -> Summary:
     """`reused` are the keys that were there before."""
-    own = trained and (trained.summary, [result.key for result in trained.reduction.projections])
-    (summary, projections), counts = context.world.bcast(own), Counter[str]()
-    for key in (*found.skeleton, *(sample.key for sample in found.samples), *projections):
+    summary, samples, counts = account.summary, outcome.samples, Counter[str]()
+    assert summary.estimate is not None
+    for key in set(account.keys):
         counts.update(context.known.read(Result, key).factorizations)
     named, ranks = context.study.domain.named, context.groups.comm.size
-    failed = [FailedSample(s.branch, named(s.point), s.failure) for s in found.samples if s.failure]
-    warnings = context.system.problem.warnings + found.diagram.notes
+    failed = [FailedSample(s.branch, named(s.point), s.failure) for s in samples if s.failure]
+    warnings = context.system.problem.warnings + outcome.diagram.notes
     return replace(
         summary,
         ranks_per_solve=ranks,
-        reused_snapshots=sum(s.key in reused and s.failure is None for s in found.samples),
+        reused_snapshots=sum(s.key in reused and s.failure is None for s in samples),
         factorizations=counts.pop("solve", 0),
-        other_factorizations=dict(counts),
+        other_factorizations=dict(sorted(counts.items())),
         validation=Validation.of(checks),
         failed_samples=failed,
         warnings=warnings + model_warnings(failed, summary.estimate, checks),
@@ -185,8 +203,10 @@ def _summary(
 
 def _write_summary(summary: Summary, model: Model | None, folder: RunFolder, stage: Stages) -> Json:
     """Rank 0's summary of rank 0's model, with the ranks, times and memory of the run."""
-    memory, seconds = stage.world.allgather(stage.memory), dict(stage.seconds)
-    peaks = {name: max(rank[name] for rank in memory) for name in stage.memory}
+    memory = stage.world.allgather(stage.memory)
+    # A stage that was skipped has taken nothing.
+    seconds = dict.fromkeys(summary.seconds, 0.0) | stage.seconds
+    peaks = {name: max(rank.get(name, 0.0) for rank in memory) for name in seconds}
     summary = replace(summary, ranks=len(memory), seconds=seconds, peak_megabytes=peaks)
     stored = on_root(stage.world, lambda: summary.to_json(model.describe() if model else {}))
     on_root(stage.world, lambda: write_json(folder.summary, stored))

@@ -36,13 +36,13 @@ class Sketches(Result):
 
 async def trace_and_sample(plan: Plan, context: SolverContext, study: Study) -> SampledDiagram:
     inherited = await _inherited(plan, context, study)
-    earlier = f"{keys.SNAPSHOTS}/{keys.sample_prefix(study, version=1)}"
+    earlier = tuple(f"{keys.SNAPSHOTS}/{keys.sample_prefix(study, version)}" for version in (1, 2))
     stepped = {snapshot.key for snapshot in inherited if snapshot.key.startswith(earlier)}
     prefix = f"{keys.SNAPSHOTS}/{keys.sample_prefix(study)}"
     sampler = Sampler(plan, context, study, prefix, inherited, stepped)
     prefix = f"{keys.SKELETON}/{keys.skeleton_prefix(study)}"
-    tracer = Tracer(plan, context, study.branches, study.stability, prefix, sampler.stream)
-    diagram = await compute_diagram(tracer, study.sampling.lines)
+    tracer = Tracer(plan, context, study.branches, study.stability, prefix, sampler)
+    diagram = await compute_diagram(tracer, study.sampling)
     diagram, samples = without_empty(diagram, await sampler.finish(diagram))
     notes = diagram.notes + coverage_warnings(study.domain, diagram)
     return SampledDiagram(replace(diagram, notes=notes), samples, sorted(tracer.tasks))

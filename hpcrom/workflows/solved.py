@@ -18,6 +18,7 @@ from hpcrom.rom.file import write_model
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
 from hpcrom.workflows.context import RunContext
+from hpcrom.workflows.folder import VERSION
 from hpcrom.workflows.keys import CLUSTERS
 from hpcrom.workflows.training import SnapshotSource, Trained
 
@@ -63,7 +64,7 @@ class SolvedSnapshots(SnapshotSource):
             projection = trained.reduction.projections[k]
             size = len(trained.data.clusters[k].mixing)
             vectors = np.array(context.store.load(Modes, modes_key(projection.key)).vectors)
-            return vectors[:size, carried], vectors[: projection.recovery.shape[1], ~carried]
+            return vectors[:size, carried], vectors[: len(projection.parts.recovery), ~carried]
 
         def write() -> None:
             assert trained is not None
@@ -94,5 +95,5 @@ class SolvedSnapshots(SnapshotSource):
         for basis in bases:
             members = [snapshots.keys[i] for i in (*basis.members, basis.reference)]
             shapes = basis.coefficients.shape, basis.multiplier_coefficients.shape, basis.galerkin
-            keys.append(f"{CLUSTERS}/{digest(shared, members, shapes)}")
+            keys.append(f"{CLUSTERS}/{digest(VERSION, shared, members, shapes)}")
         return keys

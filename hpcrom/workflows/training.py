@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hpcrom.parallel.groups import kept_on_root, on_root
+from hpcrom.parallel.groups import kept_on_root
 from hpcrom.reduction.assembly import Reduction, assemble_model, common_data
 from hpcrom.reduction.bases import LocalBasis, choose_bases
 from hpcrom.reduction.clustering import elbow_count, partitions
@@ -24,8 +24,11 @@ from hpcrom.study.schema import Study
 from hpcrom.workflows.stages import Stages
 from hpcrom.workflows.summary import Summary, Variance
 
-_SPARE_ACCURACY = 1e-4
-"""Under a tolerance, bases are first cut at this share of it, and trimmed once it is met."""
+_SPARE_ACCURACY = 1e-4, 2e-2
+"""Under a tolerance, bases are first cut at this share of it, and trimmed once it is met. The
+second is for several parameters, where each digit takes many modes."""
+_MOST_MODES = 84
+"""In that case, unless the study says. A query with so many takes about 1 ms."""
 
 
 @dataclass(frozen=True)
@@ -60,13 +63,16 @@ def train(
 ) -> Trained | None:
     """Clusters the snapshots, and reduces them. The model has all modes of its bases."""
     if study.tolerance is not None:
-        study = study.changed("basis", tolerance=_SPARE_ACCURACY * study.tolerance)
+        several = len(study.domain) > 1
+        study = study.changed("basis", tolerance=_SPARE_ACCURACY[several] * study.tolerance)
+        if several and "max_size" not in study.basis.model_fields_set:
+            study = study.changed("basis", max_size=_MOST_MODES)
     with stage("clustering"):
         states = snapshots.coordinates.in_product(study.basis)
         found = partitions(stage.world, states, study.clustering)
         count = elbow_count(found, study.clustering)
         if study.tolerance is not None and not (study.basis.size or study.clustering.count):
-            count = on_root(stage.world, lambda: cheapest_count(snapshots, found, study))
+            count = cheapest_count(stage.world, snapshots, found, study)
     variances = [Variance(k, partition.variance) for k, partition in found.items()]
     summary = Summary(variances=variances, elbow_fraction=study.clustering.elbow)
     trained = reduce_clusters(stage, source, snapshots, study, found[count].labels)
@@ -81,7 +87,7 @@ def reduce_clusters(
         lifting = source.lifting(snapshots)
         imposed = study.domain.evaluate(source.formulas, snapshots.points) @ lifting
         settings = study.basis, study.clustering.overlap
-        bases = on_root(stage.world, lambda: choose_bases(snapshots, labels, *settings, imposed))
+        bases = choose_bases(stage.world, snapshots, labels, *settings, imposed)
         if any(basis.size < lifting.shape[1] for basis in bases):
             cause = f"the boundary values need at least {lifting.shape[1]} independent modes"
             raise KeyedError(("basis",), cause)

@@ -167,6 +167,5 @@ def test_the_plane_names_it_and_draws_no_bifurcation_in_it(two_parameters):
     plane = diagram(section(doubting(hpcrom.load(two_parameters), symmetric=box))).axes[1]
     key = [text.get_text() for text in plane.get_legend().texts]
     assert {"symmetric", "symmetric (stability not known)"} <= set(key)
-    # The curves of `symmetric` come first, one for each line.
-    nu, speed = np.vstack([line.get_xydata() for line in plane.lines[:3]]).T
-    assert speed[np.isfinite(nu)].max() == pytest.approx(1.1, abs=0.01)
+    # The edges of the box are no bifurcations.
+    assert [line.get_gid() for line in plane.lines if line.get_gid()] == ["pitchfork"]

@@ -161,11 +161,11 @@ def test_block_elimination_solves_the_bordered_system():
 
 def test_the_corrector_stays_in_its_plane_and_within_reach():
     guess, normal = np.array([0.1, 1.1]), np.array([1.0, 0.0])
-    point = correct(unit_circle(), guess, normal, 1e-10, 0.2, None)
+    point = correct(unit_circle(), guess, normal, 1e-10, 0.2)
     assert point.x == pytest.approx([0.1, 0.99**0.5], abs=1e-12)
     assert point.tangent == pytest.approx([0.99**0.5, -0.1], abs=1e-9)
     with pytest.raises(ConvergenceError):
-        correct(unit_circle(), guess, normal, 1e-10, 0.05, None)
+        correct(unit_circle(), guess, normal, 1e-10, 0.05)
 
 
 def test_the_bifurcation_equation_of_two_coupled_modes():

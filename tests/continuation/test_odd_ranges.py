@@ -60,7 +60,11 @@ def test_a_critical_line_that_leaves_the_box(tmp_path):
         ((low, _),) = model.ranges("positive", {"D": diffusion})
         assert low / diffusion == pytest.approx(first["lambda"] / first["D"], rel=1e-6)
     assert {check["branch"] for check in summary["validation"]["points"]} == set(model.branches)
-    assert any("too few lines" in warning for warning in summary["warnings"])
+    for diffusion in (1.6, 2.0):
+        (found,) = model.critical({"D": diffusion})
+        assert found["parameters"]["lambda"] / diffusion == pytest.approx(low / 2.0, rel=1e-6)
+    assert model.critical({"D": 3.9}) == []
+    assert model.solve({"lambda": 39, "D": 3.9}, "zero").stable
 
 
 @pytest.mark.slow

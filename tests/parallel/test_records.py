@@ -25,7 +25,7 @@ def test_arrays_stay_on_disk_and_facts_reach_the_plan(tmp_path):
     assert seen == replace(whole, pushes=[]) == replace(written, pushes=[])
 
 
-def test_a_step_with_a_pitchfork_is_written_as_format_2_has_it():
+def test_a_step_with_a_pitchfork_keeps_the_keys_of_format_2():
     store = Store(FORMATS / "2" / "run")
     records = (store.read(key, whole=True) for key in store.keys("skeleton"))
     (old,) = [r for r in records if r.facts.get("kind") == "pitchfork" and "length" in r.facts]
@@ -38,12 +38,13 @@ def test_a_step_with_a_pitchfork_is_written_as_format_2_has_it():
 
     point = replace(step.special, node=loaded(step.special.node), fork=loaded(step.special.fork))
     new = replace(step, node=loaded(step.node), special=point).to_record()
-    assert new.facts == old.facts | {"turning": False}
+    nodes = {role: old.facts[role] | {"exact": True} for role in ("node", "critical", "fork")}
+    assert new.facts == old.facts | nodes | {"turning": False}
     assert new.arrays.keys() == old.arrays.keys()
     assert Found.from_record(new).special == step.special
 
 
-@pytest.mark.parametrize("version", ["1", "2"])
+@pytest.mark.parametrize("version", ["1", "2", "3"])
 def test_the_snapshots_and_the_summary_of_each_format_are_read(version):
     store = Store(FORMATS / version / "run")
     stored = json.loads((store.root / "summary.json").read_text())
@@ -53,5 +54,5 @@ def test_the_snapshots_and_the_summary_of_each_format_are_read(version):
     assert summary.estimate.max == stored["estimate"]["max"]
     snapshots = [store.load(Snapshot, key) for key in store.keys("snapshots")]
     assert [len(snapshot.state) for snapshot in snapshots] == [stored["unknowns"]] * len(snapshots)
-    if version == "2":
+    if version != "1":
         assert summary.to_json(stored) == stored

@@ -1,9 +1,14 @@
 """The choice of local bases, on snapshots that are given by formulas."""
 
+from dataclasses import replace
+
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 
 from hpcrom.reduction.bases import choose_bases
+from hpcrom.reduction.clustering import widen
 from hpcrom.reduction.scattered import hull_region
 from hpcrom.reduction.sizes import FieldSize
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
@@ -32,15 +37,21 @@ def modes(snapshots, basis):
 def test_each_cluster_gets_an_orthonormal_basis_of_its_own_span():
     left, right = 1.0 - HALVES, 1.0 * HALVES
     snapshots = snapshot_set(left, left * P, right, right * P, right * P**2)
-    bases = choose_bases(snapshots, HALVES, Basis(), 0, NO_LIFTS)
+    bases = choose_bases(MPI.COMM_SELF, snapshots, HALVES, Basis(), 0, NO_LIFTS)
     spans = [modes(snapshots, basis) @ modes(snapshots, basis).T for basis in bases]
     assert spans[0] == pytest.approx(np.diag([1, 1, 0, 0, 0]), abs=1e-12)
     assert spans[1] == pytest.approx(np.diag([0, 0, 1, 1, 1]), abs=1e-12)
     assert [basis.multiplier_coefficients.shape[1] for basis in bases] == [0, 0]
 
 
+def test_the_overlap_stays_on_the_branch():
+    snapshots = replace(snapshot_set(1 + P, P**2), branches=(P > 0.6).astype(int))
+    assert widen(P < 0.52, snapshots, 0).tolist() == [*range(11)]
+    assert widen(P < 0.52, snapshots, 4).tolist() == np.flatnonzero(P <= 0.6).tolist()
+
+
 def test_the_overlap_takes_in_neighbours():
-    bases = choose_bases(snapshot_set(1 + P, P**2), HALVES, Basis(), 2, NO_LIFTS)
+    bases = choose_bases(MPI.COMM_SELF, snapshot_set(1 + P, P**2), HALVES, Basis(), 2, NO_LIFTS)
     assert [basis.members.tolist() for basis in bases] == [[*range(13)], [*range(9, 21)]]
 
 
@@ -48,7 +59,7 @@ def test_the_overlap_takes_in_neighbours():
 def test_the_tolerance_cuts_the_singular_values(tolerance, size):
     rows = np.linalg.qr(np.vander(P, 4))[0].T * [[1], [1e-2], [1e-4], [1e-6]]
     settings = Basis(tolerance=tolerance, weighted=False)
-    (basis,) = choose_bases(snapshot_set(*rows), ONE_CLUSTER, settings, 0, NO_LIFTS)
+    (basis,) = choose_bases(MPI.COMM_SELF, snapshot_set(*rows), ONE_CLUSTER, settings, 0, NO_LIFTS)
     assert basis.size == size
     assert basis.singular_values == pytest.approx([1, 1e-2, 1e-4, 1e-6], rel=1e-8)
 
@@ -57,21 +68,24 @@ def test_weights_keep_small_snapshots_accurate():
     snapshots = snapshot_set(1.0 * HALVES, 1e-4 * (1 - HALVES))
     for weighted, size in ((False, 1), (True, 2)):
         settings = Basis(tolerance=1e-2, weighted=weighted)
-        assert choose_bases(snapshots, ONE_CLUSTER, settings, 0, NO_LIFTS)[0].size == size
+        assert (
+            choose_bases(MPI.COMM_SELF, snapshots, ONE_CLUSTER, settings, 0, NO_LIFTS)[0].size
+            == size
+        )
 
 
 def test_a_basis_grows_until_it_can_meet_every_boundary_value():
     """The second boundary value is zero all over the first cluster, and small in the other."""
     imposed = np.column_stack([np.ones(len(P)), np.maximum(P - 0.62, 0)])
     snapshots = snapshot_set(imposed[:, 0], 1e-3 * imposed[:, 1])
-    first, second = choose_bases(snapshots, HALVES, Basis(size=1), 0, imposed)
+    first, second = choose_bases(MPI.COMM_SELF, snapshots, HALVES, Basis(size=1), 0, imposed)
     assert first.members.tolist() == [*range(11), 13]
     assert [(basis.size, basis.least) for basis in (first, second)] == [(2, 2), (2, 2)]
 
 
 def test_the_means_of_the_clusters_make_one_basis():
     snapshots = snapshot_set(1 + 0 * P, P, P**2)
-    (basis,) = choose_bases(snapshots, HALVES, Basis(kind="means"), 0, NO_LIFTS)
+    (basis,) = choose_bases(MPI.COMM_SELF, snapshots, HALVES, Basis(kind="means"), 0, NO_LIFTS)
     found, states = modes(snapshots, basis), snapshots.coordinates.l2
     means = np.array([states[:, k == HALVES].mean(axis=1) for k in (0, 1)]).T
     assert basis.size == 2 and found @ found.T @ means == pytest.approx(means)
@@ -80,7 +94,9 @@ def test_the_means_of_the_clusters_make_one_basis():
 def test_the_reference_is_central_or_else_beside_the_bifurcation():
     def reference(singular_end, **settings):
         snapshots = snapshot_set(1 + 0 * P, P, singular_end=singular_end)
-        return choose_bases(snapshots, ONE_CLUSTER, Basis(**settings), 0, NO_LIFTS)[0].reference
+        return choose_bases(MPI.COMM_SELF, snapshots, ONE_CLUSTER, Basis(**settings), 0, NO_LIFTS)[
+            0
+        ].reference
 
     assert reference(False) == 10
     assert reference(True) == 3  # The most central of those within half a decade of 2e-3.

@@ -11,9 +11,9 @@ from ranks import on_ranks
 from scipy import linalg, sparse
 from sklearn.cluster import KMeans
 
-from hpcrom.reduction.clustering import elbow, kmeans, partitions, widen
+from hpcrom.reduction.clustering import elbow, kmeans, partitions
 from hpcrom.reduction.matrix import SnapshotMatrix
-from hpcrom.reduction.pod import pod
+from hpcrom.reduction.pod import pod, size_for
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.schema import Basis, Clustering
 
@@ -96,18 +96,11 @@ def test_coordinates_keep_all_products(rows, columns, rank, seed):
 def test_truncation_rules():
     found = pod(np.diag([10, 1, 0.1, 0.01, 0]))
     assert found.rank == 4 == found.size(Basis(size=9))
-    assert [found.size_for(t) for t in (0.5, 0.05, 0.0101, 1e-9)] == [1, 2, 2, 4]
-    assert [found.size_for(t, "sum") for t in (2, 0.111, 0.109)] == [1, 2, 3]
+    assert [size_for(found.singular_values, t) for t in (0.5, 0.05, 0.0101, 1e-9)] == [1, 2, 2, 4]
+    assert [size_for(found.singular_values, t, "sum") for t in (2, 0.111, 0.109)] == [1, 2, 3]
     assert found.size(Basis(max_size=3)) == 3
 
 
 def test_more_clusters_than_distinct_snapshots():
     with pytest.raises(KeyedError, match="there are 2"):
         partitions(MPI.COMM_WORLD, np.array([[1.0, 1, 2, 2]]), Clustering(count=3))
-
-
-def test_overlap_stays_on_the_branch():
-    branches, places = np.repeat([0, 1], 6), np.tile(np.arange(6.0), 2)[:, None]
-    core, lines = np.isin(np.arange(12), [4, 5]), np.zeros(12, int)
-    assert widen(core, branches, lines, places, 0).tolist() == [4, 5]
-    assert widen(core, branches, lines, places, 2).tolist() == [2, 3, 4, 5]

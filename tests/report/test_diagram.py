@@ -77,7 +77,7 @@ def test_gaps_are_not_bridged(jet):
 
 def test_without_outputs_or_stability_it_shows_the_norm_in_solid_lines(jet):
     whole = hpcrom.load(jet)
-    data = with_regions(whole, starts_stable=[], changes=[]).data
+    data = with_regions(whole, knows_stability=False).data
     snapshots = replace(data.snapshots, outputs=data.snapshots.outputs[:, :0])
     clusters = [replace(cluster, spans=cluster.spans[:1]) for cluster in data.clusters]
     model = Model(replace(data, outputs=[], snapshots=snapshots, clusters=clusters))

@@ -97,8 +97,7 @@ def test_figures_without_data_are_left_out_and_their_old_files_removed(logistic,
     def bare(data):
         clusters = [replace(c, spans=np.vstack([[0, 0], c.spans[1:]])) for c in data.clusters]
         branches = [
-            replace(b, region=replace(b.region, starts_stable=[], changes=[]))
-            for b in data.branches
+            replace(b, region=replace(b.region, knows_stability=False)) for b in data.branches
         ]
         return replace(data, clusters=clusters, branches=branches, bifurcations=[])
 

@@ -40,13 +40,12 @@ def in_units(model, output, factor, offset):
     outputs[:, i] = factor * outputs[:, i] + offset
     theta = data.domain.evaluate(data.coefficients, data.snapshots.points)
     for cluster in data.clusters:
-        tensor, row = (
-            cluster.operator.tensor.copy(),
-            cluster.operator.equations + cluster.spans[i + 1, 0],
-        )
-        tensor[:, row] *= factor
-        tensor[(theta == 1).all(axis=0).argmax(), row, 0, 0] += offset
-        clusters.append(replace(cluster, operator=replace(cluster.operator, tensor=tensor)))
+        rows, row = cluster.operator.rows, cluster.operator.equations + cluster.spans[i + 1, 0]
+        linear = rows.linear.copy()
+        linear[:, row] *= factor
+        linear[(theta == 1).all(axis=0).argmax(), row, 0] += offset
+        operator = replace(cluster.operator, rows=replace(rows, linear=linear))
+        clusters.append(replace(cluster, operator=operator))
     snapshots = replace(data.snapshots, outputs=outputs)
     return hpcrom.Model(replace(data, snapshots=snapshots, clusters=clusters))
 

@@ -109,10 +109,11 @@ def test_a_solve_that_lands_on_another_branch_says_so(model):
 
 def test_a_solve_that_does_not_converge_says_so(model):
     def rootless(cluster):
-        tensor = cluster.operator.tensor.copy()
-        tensor[:, 0] = 0
-        tensor[0, 0] = np.eye(tensor.shape[2])  # 1 + |x|^2 = 0
-        return replace(cluster, operator=replace(cluster.operator, tensor=tensor))
+        rows = cluster.operator.rows
+        linear, quadratic = rows.linear.copy(), rows.quadratic.copy()
+        linear[:, 0], quadratic[0, 0] = 0, np.eye(linear.shape[2])  # 1 + |x|^2 = 0
+        operator = replace(cluster.operator, rows=replace(rows, linear=linear, quadratic=quadratic))
+        return replace(cluster, operator=operator)
 
     broken = altered(model, rootless)
     answer = broken.solve({"Re": 20})

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from hpcrom.rom.operator import ReducedOperator
+from hpcrom.rom.quadratics import Quadratics
 from hpcrom.rom.solvers import gains, sensitivities, solve, solve_many
 from hpcrom.rom.tensor import TensorOperator
 from hpcrom.study.domain import Domain, Parameter
@@ -22,7 +23,8 @@ def operator():
     tensor[1, 0, 0, 0] = -1
     domain = Domain((Parameter("p", 0, 2), Parameter("q", 1, 4)))
     formulas = [Expression.parse(text) for text in ("1", "p", "q")]
-    return TensorOperator(domain, formulas, 1, tensor, np.array([[0, 0, 2.0]]), tensor[:, :0])
+    rows = Quadratics.from_tensor(tensor)
+    return TensorOperator(domain, formulas, 1, rows, np.array([[0, 0, 2.0]]), rows[:0])
 
 
 def solved(operator, solver="newton"):
@@ -39,7 +41,7 @@ def test_batches_and_single_points_reach_the_root_in_the_same_steps(operator, so
     assert operator.readings(theta, x)[:, 0] == pytest.approx(Q * EXACT)
     one = np.ones(3)
     at_point = operator.at({"p": P[1], "q": Q[1]}, one, solver == "oseen")
-    assert solve(at_point, one, 1, 1e-9, 1.0, solver) == (steps[1], True)
+    assert solve(at_point, one, 1, 1e-9, 1.0, solver)[:2] == (steps[1], True)
     assert at_point.readings(one) == pytest.approx([Q[1] * EXACT[1]])
 
 
@@ -53,6 +55,26 @@ def test_the_gain_is_the_inverse_of_the_jacobian_and_at_least_one(operator):
     x = np.array([[1, 0.1, 0.0], [1, 4.0, 0.0], [1, 0.0, 0.0]])
     found = gains(operator, operator.coefficients(POINTS), x)
     assert found[:2] == pytest.approx([10, 1]) and np.isnan(found[2])
+
+
+def test_rows_without_their_zeros_act_as_the_whole_tensor():
+    rng = np.random.default_rng(0)
+    tensor, theta, x = (
+        rng.normal(size=(4, 5, 3, 3)),
+        rng.normal(size=(6, 4)),
+        rng.normal(size=(6, 3)),
+    )
+    tensor[[0, 3], :, 1:] = tensor[:, 3:, 1:] = 0
+    x[:, 0] = 1
+    rows, matrix = Quadratics.from_tensor(tensor), rng.normal(size=(2, 5))
+    values = np.einsum("pq,qijk,pj,pk->pi", theta, tensor, x, x)
+    assert rows.quadratic.shape == (2, 3, 3, 3)
+    assert rows(theta, x) == pytest.approx(values)
+    assert rows.linearize(theta, x)[0] == pytest.approx(values)
+    assert rows.combined(matrix)(theta, x) == pytest.approx(values @ matrix.T)
+    assert (rows[:2] + rows[3:])(theta, x) == pytest.approx(values[:, :2] + values[:, 3:])
+    whole, spans = Quadratics.stack([rows[3:], rows[:3]])
+    assert (spans.tolist(), whole.quadratic.shape[1]) == ([[3, 5], [0, 3]], 3)
 
 
 def test_the_solvers_need_no_tensor():

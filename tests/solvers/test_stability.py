@@ -69,6 +69,7 @@ def test_the_wide_search_finds_every_growing_mode(tmp_path, seed):
     problem = build_problem(load_study(study), MPI.COMM_SELF)
     model, system = problem.model, FullOrderSystem(problem)
     state, mu = np.zeros(model.space.owned), np.array([1e-2])
+    system.solver.factorize(state, mu)
     found = growth_rates(system, state, mu, 4, wide=True)
     system.solver.factorize(state, mu)
     jacobian, inertia = (

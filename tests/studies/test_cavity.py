@@ -81,9 +81,10 @@ def test_oseen_iteration_freezes_the_wind(cavity, tmp_path):
     folder = shutil.copytree(cavity, tmp_path / "run")
     run_study("cavity", folder, "basis.projection=galerkin", "basis.size=4", "validation.count=0")
     system = load(folder).data.clusters[1].operator
-    frozen = system._flat_oseen.reshape(system.tensor.shape)[0, : system.equations, 1:]
+    viscous = system.rows.linear[0, : system.equations, 1:]
+    frozen = system.rows.quadratic[0, : system.equations, 1:, 1:].sum(axis=1)
     # Divided by the viscous matrix, however the rows are scaled, it has imaginary eigenvalues.
-    values = np.linalg.eigvals(np.linalg.solve(frozen[:, :, 0], frozen[:, :, 1:].sum(axis=2)))
+    values = np.linalg.eigvals(np.linalg.solve(viscous, frozen))
     assert np.abs(values.real).max() < 1e-2 * np.abs(values.imag).max()
 
 
