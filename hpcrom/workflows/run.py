@@ -39,7 +39,7 @@ from hpcrom.workflows.snapshots import trace_and_sample
 from hpcrom.workflows.solved import SolvedSnapshots
 from hpcrom.workflows.stages import Progress, Stages, launched
 from hpcrom.workflows.summary import Check, FailedSample, Summary, Validation
-from hpcrom.workflows.training import train
+from hpcrom.workflows.training import Trained, train
 from hpcrom.workflows.verdict import failed_check, model_warnings
 
 
@@ -120,7 +120,7 @@ def _make_model(context: RunContext, folder: RunFolder, making: str) -> Outcome:
         SolvedSnapshots(context).write(folder.model, trained)
         summary, identity, projections = on_root(world, lambda: _facts(trained))
         summary = replace(summary, seconds=dict(stage.seconds, model=0.0))
-        keys = [*found.skeleton, *(result.key for result in (*samples, *rounds)), *projections]
+        keys = [*found.skeleton, *(s.key for s in samples), *(r.key for r in rounds), *projections]
         account = Account(summary, [*keys, *map(modes_key, projections)], projections, making)
         outcome = Outcome(study, found.diagram, samples, identity, account)
         on_root(world, lambda: folder.write_outcome(outcome))
