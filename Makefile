@@ -32,6 +32,8 @@ test-oldest: $(READY)
 
 benchmarks: $(READY)
 	$(BIN)/pip install --quiet --constraint constraints.txt pymor
+	$(BIN)/python -m venv .venv/peers
+	.venv/peers/bin/pip install --quiet ezyrb==1.3.3 pyoomph==0.2.2
 	$(BIN)/python benchmarks/run.py
 
 lint: $(READY)

@@ -1,7 +1,8 @@
-"""A projection to many groups: the run's own plan, replayed on a clock with the measured tasks.
+"""A projection to many groups: a run's own tasks, replayed on a clock with their measured times.
 
-Tasks keep their one-rank sizes and times. Projection and validation are shared by the groups;
-every other stage counts as serial. Communication and the file system count as free.
+The first plan, which traces the branches, is replayed with all its dependencies. The tasks of each
+later plan, and the items that the ranks share, wait for nothing but each other. All else counts as
+serial, the snapshot matrix too. Communication and the file system count as free.
 """
 
 import heapq
@@ -20,63 +21,65 @@ from hpcrom.workflows.folder import RunFolder
 from hpcrom.workflows.snapshots import trace_and_sample
 
 GROUPS = [2**power for power in range(11)]
+TARGET = 32, 16
 
 
 def replay(folder: Path, seconds: dict[str, float]) -> list[float]:
-    """The time of continuation, stability and snapshots, for each number of groups."""
+    """The time of the first plan, for each number of groups. It keeps the scheduler's rules."""
     stored, _ = RunFolder(folder).scan(MPI.COMM_SELF)
     outcome, mesh = RunFolder(folder).read_outcome()
-    study = outcome.study
     # No task is done, so nothing is loaded.
-    context = SolverContext(FullOrderSystem(build_problem(study, MPI.COMM_SELF, mesh)), list)
+    context = SolverContext(FullOrderSystem(build_problem(outcome.study, MPI.COMM_SELF, mesh)), list)
     times = []
     for groups in GROUPS:
-        plan, now, running, started = Plan(Results()), 0.0, [], set()
-        result = plan.spawn(trace_and_sample(plan, context, study))
+        plan, now, running, idle = Plan(Results()), 0.0, [], list(range(groups))
+        makers: dict[str, int] = {}
+        result = plan.spawn(trace_and_sample(plan, context, outcome.study))
         while plan.advance() or not result.done:
-            free = sorted(
-                (t for k, t in plan.ready.items() if k not in started), key=lambda t: t.priority
-            )
-            for task in free[: groups - len(running)]:
-                started.add(task.keys[0])
-                heapq.heappush(running, (now + seconds[task.keys[0]], task.keys))
+            waiting = [task for key, task in plan.ready.items() if key not in makers]
+            for task in sorted(waiting, key=lambda t: -1 if t.follows in makers else t.priority):
+                if idle and (group := makers.get(task.follows, idle[-1])) in idle:
+                    idle.remove(group)
+                    makers |= dict.fromkeys(task.keys, group)
+                    heapq.heappush(running, (now + seconds[task.keys[0]], task.keys))
             now, keys = heapq.heappop(running)
+            idle.append(makers[keys[0]])
             for key in keys:
                 plan.learn(key, stored[key])
         times.append(now)
     return times
 
 
+def longest_first(lengths: list[float], groups: int) -> float:
+    loads = [0.0] * groups
+    for length in sorted(lengths, reverse=True):
+        heapq.heapreplace(loads, loads[0] + length)
+    return max(loads)
+
+
 def project(name: str, folder: Path) -> Row:
     run = read_run(folder)
-    tasks = run["instruments"]["tasks"]
-    times = replay(folder, {key: task["seconds"] for key, task in tasks.items()})
-    total = sum(run["seconds"].values())
-    serial = total - sum(task["seconds"] for task in tasks.values())
-    for stage in ("projection", "validation"):
-        lengths = sorted(
-            (t["seconds"] for t in tasks.values() if t["stage"] == stage), reverse=True
-        )
-        for i, groups in enumerate(GROUPS):
-            loads = [0.0] * groups
-            for length in lengths:
-                heapq.heapreplace(loads, loads[0] + length)
-            times[i] += max(loads)
+    first, *later = phases = run["instruments"]["phases"]
+    serial = sum(run["seconds"].values()) - sum(phase["wall"] for phase in phases)
+    times = [
+        serial + traced + sum(longest_first(list(p["items"].values()), groups) for p in later)
+        for traced, groups in zip(replay(folder, first["items"]), GROUPS, strict=True)
+    ]
+    speedups = [times[0] / time for time in times]
     return {
-        "work": name,
-        "tasks": len(tasks),
-        "seconds_on_one_rank": total,
-        "serial_share": serial / total,
-        "longest_chain_share": times[-1] / total,
+        "work": f"{name}, projected to {TARGET[0]} groups",
+        "unknowns": run["unknowns"],
+        "tasks": len(run["instruments"]["tasks"]),
+        "seconds_on_one_rank": times[0],
+        "serial_share": serial / times[0],
+        "longest_chain_share": (times[-1] - serial) / times[0],
         "groups": GROUPS,
-        "projected_speedup": [total / (serial + time) for time in times],
+        "projected_speedup": speedups,
+        "ratio": speedups[GROUPS.index(TARGET[0])],
     }
 
 
 def measure(setup: Setup) -> list[Row]:
-    many = ["mesh.refine=0.3", "sampling.lines=2"] if setup.quick else ["mesh.refine=0.7"]
-    instrumented(setup.work / "two-parameters", 1, "jet-two-parameters", many)
-    return [
-        project("jet-paper", setup.paper_run()),
-        project("jet-two-parameters", setup.work / "two-parameters"),
-    ]
+    folder = setup.work / "five-paper"
+    instrumented(folder, 2, "jet-five", setup.small_five or ["mesh.refine=2.71"])
+    return [project("jet-paper", setup.paper_run()), project("jet-five", folder) | {"target": TARGET[1]}]

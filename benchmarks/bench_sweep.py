@@ -51,4 +51,4 @@ def measure(setup: Setup) -> list[Row]:
         "max_difference": max(differences),
     }
     seconds = parts["continuation"] + parts["snapshots"]
-    return [ratio("snapshot sweep", seconds, statistics.median(baseline), 5, **details)]
+    return [ratio("snapshot sweep", seconds, statistics.median(baseline), 6, **details)]

@@ -1,6 +1,7 @@
 """What the benchmarks share. Each is a module with `measure(setup)`, which returns rows."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -9,6 +10,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 Row = dict[str, Any]
 HERE = Path(__file__).parent
@@ -28,6 +31,11 @@ class Setup:
     def overrides(self) -> list[str]:
         """For the study `jet-paper`."""
         return ["mesh.refine=0.35", "sampling.count=9", "validation.points=[]"] * self.quick
+
+    @property
+    def small_five(self) -> list[str]:
+        """For the study `jet-five`."""
+        return ["mesh.refine=0.35", "tolerance=1e-2"] * self.quick
 
     def paper_run(self) -> Path:
         """The folder of an instrumented run of `jet-paper` on one rank; made if there is none."""
@@ -57,6 +65,23 @@ def read_run(folder: Path) -> Row:
         json.loads((folder / f"{n}.json").read_text()) for n in ("summary", "instruments")
     )
     return dict(summary | {"instruments": instruments})
+
+
+def factorizations(summary: Row) -> int:
+    """Of a run, for all purposes but validation."""
+    return int(summary["factorizations"] + sum(summary["other_factorizations"].values()))
+
+
+def peer(setup: Setup, name: str, **arrays: np.ndarray) -> dict[str, np.ndarray]:
+    """Runs peer_NAME.py on these arrays. Its libraries clash with ours, so it has its own Python."""
+    python = Path(os.environ.get("HPCROM_PEERS", HERE.parent / ".venv/peers/bin/python"))
+    require(python.exists(), f"there is no {python}; `make benchmarks` installs it")
+    given, found = setup.work / "peer-in.npz", setup.work / "peer-out.npz"
+    np.savez(given, **arrays)
+    done = subprocess.run([python, HERE / f"peer_{name}.py", given, found], capture_output=True, text=True)
+    require(done.returncode == 0, f"{name} failed:\n{done.stdout[-2000:]}{done.stderr}")
+    with np.load(found) as results:
+        return dict(results)
 
 
 def medians(repeats: int, *works: Callable[[], Any]) -> tuple[list[float], list[Any]]:

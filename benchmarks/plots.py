@@ -18,11 +18,21 @@ def draw(results: dict[str, Any], folder: Path) -> None:
         axes.set(xlabel="ratio reached, over its target")
         axes.invert_yaxis()
         figure.savefig(folder / "ratios.png", dpi=120)
+    if compared := results.get("interpolation"):
+        figure = Figure(figsize=(10, 4.2), layout="constrained")
+        for axes, row in zip(figure.subplots(1, len(compared)), compared, strict=True):
+            for side in ("hpcrom", "interpolation"):
+                points = [(point["factorizations"], point["error"]) for point in row[side]]
+                axes.loglog(*zip(*points, strict=True), "o-", label=side)
+            axes.set(title=row["work"].partition(",")[0], xlabel="factorizations")
+            axes.set_ylabel("largest relative error")
+            axes.legend()
+        figure.savefig(folder / "interpolation.png", dpi=100)
     if projected := results.get("projection"):
         figure = Figure(layout="constrained")
         axes = figure.add_subplot(xscale="log", yscale="log", xlabel="groups", ylabel="speed-up")
         for row in projected:
             axes.plot(row["groups"], row["projected_speedup"], "o--", label=row["work"])
-        axes.set_title("Projected from one-rank runs, not measured")
+        axes.set_title("Projected from the times of tasks, not measured")
         axes.legend()
         figure.savefig(folder / "projection.png", dpi=120)

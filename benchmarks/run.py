@@ -1,6 +1,6 @@
 """Runs the benchmarks, one process each with one thread, and writes results.json and plots.
 
-    python benchmarks/run.py                 all; about an hour on two cores
+    python benchmarks/run.py                 all; about three hours on two cores
     python benchmarks/run.py pod kmeans      some; the other results in the folder are kept
 
 Run nothing else meanwhile. A benchmark whose two sides disagree ends with an error.
@@ -20,6 +20,10 @@ from common import HERE, Setup
 BENCHMARKS = (
     "whole",
     "sweep",
+    "release",
+    "several",
+    "interpolation",
+    "diagram",
     "pod",
     "kmeans",
     "tensor",
