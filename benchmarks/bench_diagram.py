@@ -23,7 +23,9 @@ def measure(setup: Setup) -> list[Row]:
     mesh, folder = load_mesh(load_study("jet-paper", settings)), setup.work / "diagram"
     node = mesh.points[np.linalg.norm(mesh.points - [1, 3], axis=1).argmin()].tolist()
     settings.append(f"outputs.uy.at={node}")
-    walls = [instrumented(folder, 1, "jet-paper", settings)["wall"] for _ in range(setup.long_repeats)]
+    walls = [
+        instrumented(folder, 1, "jet-paper", settings)["wall"] for _ in range(setup.long_repeats)
+    ]
     model, dense = hpcrom.load(folder), np.linspace(0, 1, 400)
     critical = model.bifurcations[0]["parameters"]["Re"]
 
@@ -37,7 +39,10 @@ def measure(setup: Setup) -> list[Row]:
     grids = (np.linspace(0, 1, count + 1)[1:] for count in range(6, 200))
     positions = next(grid for grid in grids if miss(grid, uy(grid)) <= ACCURACY)
     given = {"symmetric": np.linspace(5, 100, len(positions)), "positions": positions}
-    runs = [peer(setup, "pyoomph", points=mesh.points, cells=mesh.cells, **given) for _ in range(setup.long_repeats)]
+    runs = [
+        peer(setup, "pyoomph", points=mesh.points, cells=mesh.cells, **given)
+        for _ in range(setup.long_repeats)
+    ]
     differences = {
         "pitchfork_difference": abs(float(runs[-1]["critical"]) - critical),
         "uy_difference": miss(positions, runs[-1]["uy"]),

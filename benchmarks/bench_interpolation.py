@@ -23,7 +23,11 @@ from hpcrom.workflows.folder import RunFolder
 ABOVE = 50
 """The box holds Re from here on. The pitchfork lies below 48.2."""
 STUDIES = {
-    "jet-paper": (["mesh.refine=0.7", "validation.points=[]"], [1e-3, 1e-5, 1e-7], [3, 5, 8, 12, 20, 32]),
+    "jet-paper": (
+        ["mesh.refine=0.7", "validation.points=[]"],
+        [1e-3, 1e-5, 1e-7],
+        [3, 5, 8, 12, 20, 32],
+    ),
     "jet-five": ([], [1e-3, 1e-4, 1e-5], [32, 64, 128, 256, 512]),
 }
 """For each: its settings, our tolerances, and the numbers of solves for interpolation."""
@@ -59,13 +63,17 @@ class Solves:
         weights = np.append(3, np.ones(units.shape[1] - 1))
         for i, unit in enumerate(units):
             nearest = np.linalg.norm((units[:i] - unit) * weights, axis=1)
-            states.append(self.solve(unit, states[nearest.argmin()] if i else self.answer(self.model, unit)))
+            states.append(
+                self.solve(unit, states[nearest.argmin()] if i else self.answer(self.model, unit))
+            )
             spent.append(counts.total())
         return np.array(states), spent
 
     def error(self, states: np.ndarray, truths: np.ndarray) -> float:
         norm, primal = self.system.model.l2_norm, self.system.model.space.primal
-        return max(norm(a - b, primal) / norm(b, primal) for a, b in zip(states, truths, strict=True))
+        return max(
+            norm(a - b, primal) / norm(b, primal) for a, b in zip(states, truths, strict=True)
+        )
 
 
 def compare(setup: Setup, study: str) -> Row:
@@ -73,7 +81,10 @@ def compare(setup: Setup, study: str) -> Row:
     if setup.quick:
         settings, tolerances, counts = [*settings, "mesh.refine=0.4"], tolerances[:1], counts[:2]
     folders = [setup.work / f"{study}-{tolerance:g}" for tolerance in tolerances]
-    runs = [instrumented(f, 2, study, [*settings, f"tolerance={t}"]) for f, t in zip(folders, tolerances, strict=True)]
+    runs = [
+        instrumented(f, 2, study, [*settings, f"tolerance={t}"])
+        for f, t in zip(folders, tolerances, strict=True)
+    ]
     solves, dimension = Solves(folders[-1]), len(runs[0]["parameters"])
     tests = np.random.default_rng(0).random((30, dimension))
     truths = np.array([solves.solve(unit, solves.answer(solves.model, unit)) for unit in tests])
@@ -81,7 +92,9 @@ def compare(setup: Setup, study: str) -> Row:
     for folder, run in zip(folders, runs, strict=True):
         model = hpcrom.load(folder)
         error = solves.error(np.array([solves.answer(model, unit) for unit in tests]), truths)
-        ours.append({"factorizations": factorizations(run), "solves": run["snapshots"], "error": error})
+        ours.append(
+            {"factorizations": factorizations(run), "solves": run["snapshots"], "error": error}
+        )
         shutil.rmtree(folder) if folder != folders[-1] else None
     theirs, sobol = [], design("sobol", counts[-1], dimension)
     nested = solves.sweep(sobol) if dimension > 1 else None
@@ -92,12 +105,21 @@ def compare(setup: Setup, study: str) -> Row:
         predictions = peer(setup, "ezyrb", points=units, states=velocities, tests=tests)
         errors = {name: solves.error(found, truths) for name, found in predictions.items()}
         best = min(errors, key=errors.__getitem__)
-        theirs.append({"factorizations": spent[count - 1], "solves": count, "error": errors[best], "method": best})
+        theirs.append(
+            {
+                "factorizations": spent[count - 1],
+                "solves": count,
+                "error": errors[best],
+                "method": best,
+            }
+        )
     require(theirs[-1]["error"] < 0.1, "the interpolation has left the branch")
     costs, errors = np.log([(row["factorizations"], row["error"]) for row in theirs]).T
     at_our_cost = float(np.exp(np.interp(np.log(ours[-1]["factorizations"]), costs, errors)))
     row = {"work": f"{study}, accuracy at equal cost", "ratio": at_our_cost / ours[-1]["error"]}
-    return row | {"hpcrom": ours, "interpolation": theirs} | ({"target": 100} if dimension > 1 else {})
+    return (
+        row | {"hpcrom": ours, "interpolation": theirs} | ({"target": 100} if dimension > 1 else {})
+    )
 
 
 def measure(setup: Setup) -> list[Row]:

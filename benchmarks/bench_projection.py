@@ -29,7 +29,9 @@ def replay(folder: Path, seconds: dict[str, float]) -> list[float]:
     stored, _ = RunFolder(folder).scan(MPI.COMM_SELF)
     outcome, mesh = RunFolder(folder).read_outcome()
     # No task is done, so nothing is loaded.
-    context = SolverContext(FullOrderSystem(build_problem(outcome.study, MPI.COMM_SELF, mesh)), list)
+    context = SolverContext(
+        FullOrderSystem(build_problem(outcome.study, MPI.COMM_SELF, mesh)), list
+    )
     times = []
     for groups in GROUPS:
         plan, now, running, idle = Plan(Results()), 0.0, [], list(range(groups))
@@ -82,4 +84,7 @@ def project(name: str, folder: Path) -> Row:
 def measure(setup: Setup) -> list[Row]:
     folder = setup.work / "five-paper"
     instrumented(folder, 2, "jet-five", setup.small_five or ["mesh.refine=2.71"])
-    return [project("jet-paper", setup.paper_run()), project("jet-five", folder) | {"target": TARGET[1]}]
+    return [
+        project("jet-paper", setup.paper_run()),
+        project("jet-five", folder) | {"target": TARGET[1]},
+    ]

@@ -17,9 +17,26 @@ RELEASE = "10d12db"
 def run(source: Path, study: str, folder: Path, overrides: list[str]) -> Row:
     shutil.rmtree(folder, ignore_errors=True)
     settings = [word for override in overrides for word in ("--set", override)]
-    command = [BIN / "mpiexec", "-n", "2", sys.executable, "-m", "hpcrom", "run", study, "-o", folder]
+    command = [
+        BIN / "mpiexec",
+        "-n",
+        "2",
+        sys.executable,
+        "-m",
+        "hpcrom",
+        "run",
+        study,
+        "-o",
+        folder,
+    ]
     start = time.perf_counter()
-    done = subprocess.run([*command, *settings], cwd=source, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(source)})
+    done = subprocess.run(
+        [*command, *settings],
+        cwd=source,
+        capture_output=True,
+        text=True,
+        env=os.environ | {"PYTHONPATH": str(source)},
+    )
     wall = time.perf_counter() - start
     require(done.returncode == 0, f"the run in {folder} failed:\n{done.stderr}")
     return dict(json.loads((folder / "summary.json").read_text()) | {"wall": wall})
@@ -51,13 +68,20 @@ def missing(old: Row, new: Row) -> list[object]:
 def measure(setup: Setup) -> list[Row]:
     release = setup.work / "release"
     release.mkdir(exist_ok=True)
-    archive = subprocess.run(["git", "archive", RELEASE, "hpcrom"], cwd=HERE.parent, capture_output=True, check=True)
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "hpcrom"], cwd=HERE.parent, capture_output=True, check=True
+    )
     subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
     sources, rows = {"old": release, "new": HERE.parent.absolute()}, []
     for study in ("jet-paper", "jet-discover", "cavity-discover"):
         runs: dict[str, list[Row]] = {side: [] for side in sources}
         for side, source in sources.items():  # So that neither pays for compiling the forms.
-            run(source, study, setup.work / "warm", ["mesh.refine=0.3", "branches={}", "sampling.count=3", "validation={count=0}"])
+            run(
+                source,
+                study,
+                setup.work / "warm",
+                ["mesh.refine=0.3", "branches={}", "sampling.count=3", "validation={count=0}"],
+            )
         for _ in range(setup.long_repeats):
             for side, source in sources.items():
                 overrides = ["mesh.refine=0.4"] * setup.quick

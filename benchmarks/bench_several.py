@@ -58,7 +58,11 @@ def query_seconds(model: hpcrom.Model, queries: list[tuple[dict[str, float], str
 
 def quality(name: str, folder: Path, run: Row, quick: bool) -> Row:
     model = hpcrom.load(folder)
-    points = [p for p in random_points(model, 5 if quick else 100) if abs(p["Re"] - pitchfork(model, p)) > NEAR]
+    points = [
+        p
+        for p in random_points(model, 5 if quick else 100)
+        if abs(p["Re"] - pitchfork(model, p)) > NEAR
+    ]
     checks = hpcrom.validate(folder, points)
     errors = [check["error"] for check in checks if check["error"] is not None]
     seconds = query_seconds(model, [(check["parameters"], check["branch"]) for check in checks])
@@ -87,10 +91,15 @@ def measure(setup: Setup) -> list[Row]:
     runs: dict[int, list[Row]] = {1: [], 2: []}
     for _ in range(setup.long_repeats):
         for ranks, done in runs.items():
-            done.append(instrumented(setup.work / f"five-{ranks}", ranks, "jet-five", setup.small_five))
+            done.append(
+                instrumented(setup.work / f"five-{ranks}", ranks, "jet-five", setup.small_five)
+            )
     require(runs[1][-1]["snapshots"] == runs[2][-1]["snapshots"], "the ranks change the sampling")
     one, two = (statistics.median(run["wall"] for run in done) for done in runs.values())
-    rows = [ratio("jet-five, two ranks", two, one, 1.7), quality("jet-five", setup.work / "five-2", runs[2][-1], setup.quick)]
+    rows = [
+        ratio("jet-five, two ranks", two, one, 1.7),
+        quality("jet-five", setup.work / "five-2", runs[2][-1], setup.quick),
+    ]
     if not setup.quick:
         run = instrumented(setup.work / "ten", 2, str(HERE / "jet-ten.toml"), [])
         rows.append(quality("jet-ten", setup.work / "ten", run, setup.quick))

@@ -10,7 +10,6 @@ import ufl
 from common import Row, Setup, medians, ratio, require
 from plain_newton import JIT
 
-from hpcrom.fom.convection import _MANY_MODES
 from hpcrom.fom.problem import build_problem
 from hpcrom.study.loader import load_study
 
@@ -48,9 +47,7 @@ def measure(setup: Setup) -> list[Row]:
         seconds, (mine, theirs) = medians(setup.repeats, *works)
         difference = np.abs(mine - theirs).max() / np.abs(theirs).max()
         require(difference < 1e-11, f"the tensors differ by {difference:.1e}")
-        # Of the largest product alone, which runs over the nodes or over the quadrature points.
-        points = 2 * len(model.space.cells) * len(convection.rule.points)
-        flops = 2 * size**3 * (model.space.primal_size if size >= _MANY_MODES else points)
+        flops = 2 * size**3 * model.space.primal_size  # Of the largest product alone.
         details = {"share_of_dgemm": flops / seconds[0] / peak, "dgemm_gflops": peak / 1e9}
         rows.append(ratio(f"tensor, L = {size}", *seconds, 5, difference=difference, **details))
     return rows

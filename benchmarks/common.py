@@ -78,7 +78,9 @@ def peer(setup: Setup, name: str, **arrays: np.ndarray) -> dict[str, np.ndarray]
     require(python.exists(), f"there is no {python}; `make benchmarks` installs it")
     given, found = setup.work / "peer-in.npz", setup.work / "peer-out.npz"
     np.savez(given, **arrays)
-    done = subprocess.run([python, HERE / f"peer_{name}.py", given, found], capture_output=True, text=True)
+    done = subprocess.run(
+        [python, HERE / f"peer_{name}.py", given, found], capture_output=True, text=True
+    )
     require(done.returncode == 0, f"{name} failed:\n{done.stdout[-2000:]}{done.stderr}")
     with np.load(found) as results:
         return dict(results)

@@ -21,5 +21,7 @@ for weight in (1, 3) if points.shape[1] > 1 else (1,):
         with suppress(ValueError, np.linalg.LinAlgError):  # Too few points for this degree.
             reduction, spline = POD("svd", rank=min(len(points), 200)), RBF(kernel, degree=degree)
             model = ReducedOrderModel(Database(points * stretch, states), reduction, spline).fit()
-            predictions[f"{kernel}, degree {degree}, Re times {weight}"] = model.predict(tests * stretch)
+            predictions[f"{kernel}, degree {degree}, Re times {weight}"] = model.predict(
+                tests * stretch
+            )
 np.savez(sys.argv[2], **predictions)

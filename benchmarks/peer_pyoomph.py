@@ -36,7 +36,9 @@ class Jet(Problem):
         self.add_mesh(Channel())
         viscosity, y = 1 / (4 * self.get_global_parameter("Re")), var("coordinate_y")
         stress = viscosity * grad(var("velocity")) - var("pressure") * identity_matrix()
-        equations = NavierStokesEquations(dynamic_viscosity=viscosity, stress_tensor=stress, symmetric_test_function=False)
+        equations = NavierStokesEquations(
+            dynamic_viscosity=viscosity, stress_tensor=stress, symmetric_test_function=False
+        )
         equations += DirichletBC(velocity_x=0.25 - (y - 3) ** 2, velocity_y=0) @ "inlet"
         equations += DirichletBC(velocity_x=0, velocity_y=0) @ "walls"
         self.add_equations(equations @ "fluid")
@@ -64,7 +66,9 @@ def main(problem: Jet) -> None:
     for value in values:
         state, rate = solve(value, 2 * states[-1] - states[-2] if len(states) > 1 else None)
         states, rates = [*states, state], [*rates, rate]
-    nearest = min(np.flatnonzero(np.array(rates) > 0)[0] - np.arange(2), key=lambda i: abs(rates[i]))
+    nearest = min(
+        np.flatnonzero(np.array(rates) > 0)[0] - np.arange(2), key=lambda i: abs(rates[i])
+    )
     solve(values[nearest], states[nearest])
     problem.activate_bifurcation_tracking("Re", "pitchfork")
     problem.solve()

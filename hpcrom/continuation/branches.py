@@ -90,8 +90,11 @@ class Listener:
     def foresee(self, branch: Branch, anchor: Node, ahead: Forecast) -> None:
         """Of a step from this anchor that is yet to be confirmed."""
 
-    def stream(self, branch: Branch, step: Step, anchor: Node) -> None:
-        """Of a new step. The anchor is its end, or lies beyond a bifurcation that ends it."""
+    def stream(self, branch: Branch, step: Step) -> None:
+        """Of a new step."""
+
+    def pause(self, branch: Branch, anchor: Node | None) -> None:
+        """That the branch goes no further this way. The anchor is its last regular node."""
 
 
 @dataclass
@@ -181,10 +184,16 @@ class Tracer:
     async def _trace(self, branch: Branch, known: list[Branch]) -> None:
         self.spectrum(branch.seed, wide=self.wide)
         closed = await self._half(branch, 0, branch.seed, known)
-        branch.halves[0].close()
+        self._close(branch, 0)
         if not (closed or branch.seed.singular):
             await self._half(branch, 1, branch.seed.reversed(), known)
-        branch.halves[1].close()
+        self._close(branch, 1)
+
+    def _close(self, branch: Branch, half: int) -> None:
+        branch.halves[half].close()
+        for step in branch.halves[half].items[-1:]:
+            regular = [node for node in (step.b, step.a) if not node.singular]
+            self.listener.pause(branch, regular[0] if regular else None)
 
     async def _half(self, branch: Branch, half: int, a: Node, known: list[Branch]) -> bool:
         """Steps from a until the branch ends. True if it came back to its seed."""
@@ -211,18 +220,18 @@ class Tracer:
                 branch.notes.append(f"grows without bound near {self.where(a)}")
                 return False
             if result.special is not None:
-                self._add(branch, half, a, result.special.node, b, result.special)
+                self._add(branch, half, a, result.special.node, result.special)
                 if result.special.turning:
                     return False
                 last = result.special.node
             if count > 2 and not branch.seed.singular and lies_between(branch.seed, last, b):
                 arc = sketched_arc(last, b)
                 place = arc.place(arc.reach(branch.seed.lam))
-                self._add(branch, half, last, replace(branch.seed, guide=b.guide, place=place), b)
+                self._add(branch, half, last, replace(branch.seed, guide=b.guide, place=place))
                 return True
             if any(other.holds(b) for other in known):
                 return False
-            self._add(branch, half, last, b, b)
+            self._add(branch, half, last, b)
             previous, a = a, b
         branch.notes.append(f"was left at {self.where(a)}, after branches.max_steps steps")
         return False
@@ -251,7 +260,6 @@ class Tracer:
         half: int,
         a: Node,
         b: Node,
-        anchor: Node,
         end: SpecialPoint | None = None,
     ) -> None:
         feed = branch.halves[half]
@@ -260,7 +268,7 @@ class Tracer:
         self.spectrum(b, wide=self.wide)
         if end is not None:
             self.sensitivity(end)
-        self.listener.stream(branch, step, anchor)
+        self.listener.stream(branch, step)
 
 
 def fresh_name(branches: list[Branch]) -> str:

@@ -1,19 +1,57 @@
 """The term (a . grad) b . v, whose projection is done by matrix products at quadrature points."""
 
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
+from scipy import sparse
 
 from hpcrom.fom.quadrature import Geometry, Quadrature
 from hpcrom.fom.space import Field, Space
 from hpcrom.fom.terms import Quadratic
 from hpcrom.parallel.groups import allreduce
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Indices
 
-_FEW_NODES, _MANY_MODES = 10, 24
+_FEW_NODES = 10
+"""Up to so many to a cell, the element matrices are small enough to be worth assembling."""
+_CELLS_PER_PATCH = 600
 _POINTS_PER_BLOCK = 1024
 _PRODUCTS_IN_CACHE = 2**15
+
+
+@dataclass(frozen=True)
+class _Pattern:
+    """The sparse matrix of one patch of cells, with its rows sorted by their numbers of entries.
+
+    Attributes:
+        summing: from the entries of the element matrices to its own.
+        groups: for each such number, the values of the rows, (nodes, d), and those of their
+            columns, (nodes, entries, d).
+    """
+
+    summing: sparse.csr_matrix
+    groups: list[tuple[Indices, Indices]]
+
+    @classmethod
+    def of(cls, dofs: Indices) -> _Pattern:
+        cells, nodes, d = dofs.shape
+        values, local = np.unique(dofs.reshape(-1, d), axis=0, return_inverse=True)
+        local, count = local.reshape(cells, nodes), len(values)
+        pairs, entry = np.unique(
+            (local[:, :, None] * count + local[:, None]).ravel(), return_inverse=True
+        )
+        rows, columns = np.divmod(pairs, count)
+        degrees = np.bincount(rows)[rows]
+        order = np.argsort(degrees, kind="stable")
+        ones = np.ones(len(entry)), (np.argsort(order)[entry], np.arange(len(entry)))
+        parts = [order[degrees[order] == k].reshape(-1, k) for k in np.unique(degrees)]
+        groups = [(values[rows[part[:, 0]]], values[columns[part]]) for part in parts]
+        return cls(sparse.csr_matrix(ones), groups)
 
 
 class Convection(Quadratic):
@@ -32,42 +70,76 @@ class Convection(Quadratic):
         self.table = self.rule.table(velocity)
 
     def project(self, tests: Array, modes: Array) -> Array:
-        """As the general projection, in memory that does not grow with the mesh."""
+        """As the general projection, in working memory that does not grow with the mesh."""
         rows, size = len(tests), len(modes)
         tensor = np.zeros((rows, size * size))
         if rows and size:
-            tests, modes = (np.stack([*map(self.space.ghosted, v)], 1) for v in (tests, modes))
-            by_nodes = self.velocity.element.dim <= _FEW_NODES and size >= _MANY_MODES
-            cells = _POINTS_PER_BLOCK * (8 if by_nodes else 1) // len(self.rule.points)
-            for geometry in self.rule.blocks(cells):
-                if by_nodes:
-                    self._add_by_nodes(tensor, tests, modes, geometry)
-                else:
+            tests, modes = (
+                np.array([*map(self.space.ghosted, v)]).T.copy() for v in (tests, modes)
+            )
+            if self.velocity.element.dim <= _FEW_NODES:
+                for geometry, pattern in zip(self._patches(), self._patterns, strict=True):
+                    self._add_by_nodes(
+                        tensor, tests, modes, self._elements(modes, geometry), pattern
+                    )
+                tensor = tensor.reshape(rows, size, size).swapaxes(1, 2)
+            else:
+                for geometry in self.rule.blocks(_POINTS_PER_BLOCK // len(self.rule.points)):
                     self._add_block(tensor, *self._at_points(tests, modes, geometry))
         return np.asarray(allreduce(self.space.comm, tensor)).reshape(rows, size, size)
 
-    def _add_by_nodes(self, tensor: Array, tests: Array, modes: Array, geometry: Geometry) -> None:
-        """Sums the quadrature first, so the largest product runs over nodes, which are fewer."""
+    def _patches(self) -> Iterator[Geometry]:
+        return self.rule.blocks(_CELLS_PER_PATCH)
+
+    @cached_property
+    def _patterns(self) -> list[_Pattern]:
+        return [_Pattern.of(self.velocity.dofs[block]) for block, _, _ in self._patches()]
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """phi_a d_r phi_n at the quadrature points, as (a n, points, r)."""
+        pairs = np.einsum("qa,rqn->anqr", self.table[0], self.table[1:])
+        return np.asarray(pairs.reshape(-1, *pairs.shape[2:]))
+
+    def _elements(self, modes: Array, geometry: Geometry) -> Array:
+        """The element matrices of convection by each mode, (cells a n, modes), for one component."""
         block, weights, inverse = geometry
         dofs, size = self.velocity.dofs[block], modes.shape[1]
         cells, nodes, d = dofs.shape
-        local = modes[dofs].reshape(cells, nodes, d * size)
-        values = (self.table[0] @ local).reshape(cells, -1, d, size)
-        winds = ((inverse * weights[:, :, None, None]) @ values).reshape(cells, -1, size)
-        pairs = np.einsum("qa,rqn->anqr", self.table[0], self.table[1:]).reshape(nodes**2, -1)
-        elements = (pairs @ winds).reshape(cells * nodes, nodes, size)
-        order = np.argsort(dofs[:, :, 0], axis=None)
-        flat = dofs.reshape(-1, d)
-        _, firsts, counts = np.unique(flat[order, 0], return_index=True, return_counts=True)
-        step = max(16, 8 * _PRODUCTS_IN_CACHE // (d * size * size))
-        transposed = np.zeros(tensor.shape)
-        for count in np.unique(counts):
-            places = order[firsts[counts == count, None] + np.arange(count)]
-            for part in (places[i : i + step] for i in range(0, len(places), step)):
-                carried = local[part // nodes].reshape(len(part), -1, d * size).swapaxes(1, 2)
-                carried = carried @ elements[part].reshape(len(part), -1, size)
-                transposed += tests[flat[part[:, 0]].ravel()].T @ carried.reshape(-1, size * size)
-        tensor += transposed.reshape(-1, size, size).swapaxes(1, 2).reshape(tensor.shape)
+        if inverse.shape[1] == 1:  # On affine cells the quadrature is done once, for all.
+            volumes, shares = weights.sum(axis=1), weights[0] / weights[0].sum()
+            local = modes.take(dofs.swapaxes(1, 2), axis=0).reshape(cells, d, -1)
+            winds = (inverse[:, 0] * volumes[:, None, None]) @ local
+            reference = np.einsum("pqr,qm->prm", self._pairs, shares[:, None] * self.table[0])
+        else:
+            values = (self.table[0] @ modes[dofs].reshape(cells, nodes, -1)).reshape(
+                cells, -1, d, size
+            )
+            winds, reference = (inverse * weights[:, :, None, None]) @ values, self._pairs
+        return np.asarray(reference.reshape(nodes**2, -1) @ winds.reshape(cells, -1, size)).reshape(
+            -1, size
+        )
+
+    @staticmethod
+    def _add_by_nodes(
+        tensor: Array, tests: Array, modes: Array, elements: Array, pattern: _Pattern
+    ) -> None:
+        """Assembles first, so the largest product runs over nodes, which are fewer than points.
+
+        It adds T[i, k, j], with the wind j last.
+        """
+        entries, size, first = pattern.summing @ elements, modes.shape[1], 0
+        for rows, columns in pattern.groups:
+            (count, degree, d), step = columns.shape, max(32, _PRODUCTS_IN_CACHE // size**2)
+            matrices = entries[first : (first := first + count * degree)].reshape(
+                count, degree, size
+            )
+            for part in (slice(i, i + step) for i in range(0, count, step)):
+                carried = modes.take(columns[part], axis=0).reshape(-1, degree, d * size)
+                products = carried.swapaxes(1, 2) @ matrices[part]
+                tensor += tests.take(rows[part].ravel(), axis=0).T @ products.reshape(
+                    -1, size * size
+                )
 
     def _at_points(
         self, tests: Array, modes: Array, geometry: Geometry

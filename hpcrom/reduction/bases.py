@@ -1,6 +1,6 @@
 """Chooses each cluster's modes, as combinations of its snapshots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,8 @@ _NEAR, _BESIDE = 1e-2, 2e-3
 it, in lam. There the left null vector stands out, and J still keeps its digits."""
 _FAR_ENOUGH = 0.05
 """Any other reference keeps this distance from all bifurcations, if it can."""
+_SHARED = 0.25
+"""A reference serves a cluster within this share of its states and of the range of lam."""
 _SOLID = 1e-7
 """The least relative singular value with which modes count as meeting the boundary values."""
 _MULTIPLIER_TOLERANCE, _MORE_MULTIPLIER_MODES = 1e-9, 4
@@ -88,7 +90,34 @@ def choose_bases(
         reference = _reference(snapshots, core, settings.galerkin)
         return LocalBasis(members, *kept, least, settings.galerkin, reference)
 
-    return share(world, [np.ones(len(labels), bool)] if settings.kind == "means" else cores, basis)
+    bases = share(world, [np.ones(len(labels), bool)] if settings.kind == "means" else cores, basis)
+    return _paired(snapshots, bases, cores) if len(bases) > 1 and snapshots.traced else bases
+
+
+def _paired(snapshots: SnapshotSet, bases: list[LocalBasis], cores: list[Mask]) -> list[LocalBasis]:
+    """Small clusters that lie side by side share a reference, and so one factorization."""
+    states, result = snapshots.coordinates.l2, list(bases)
+    sizes = np.maximum(np.linalg.norm(states, axis=0), 1e-300)
+
+    def served(snapshot: int, k: int) -> bool:
+        apart = (
+            np.linalg.norm(states[:, cores[k]] - states[:, [snapshot]], axis=0) / sizes[cores[k]]
+        )
+        moved = np.abs(snapshots.scaled[cores[k]] - snapshots.scaled[snapshot])
+        alike = (snapshots.branches[cores[k]] == snapshots.branches[snapshot]).all()
+        return bool(alike and apart.round(6).max() < _SHARED and moved.round(6).max() < _SHARED)
+
+    free = [k for k, core in enumerate(cores) if snapshots.clearances[core, 0].min() >= _NEAR]
+    regular = np.flatnonzero(snapshots.clearances[:, 1] >= _FAR_ENOUGH).tolist()
+    while len(free) > 1 and len(snapshots.domain) == 1 and regular:
+        groups = [[k for k in free if served(snapshot, k)] for snapshot in regular]
+        best = [i for i, group in enumerate(groups) if group == max(groups, key=len)]
+        if len(group := groups[best[0]]) < 2:
+            break
+        for k in group:
+            result[k] = replace(bases[k], reference=regular[best[len(best) // 2]])
+            free.remove(k)
+    return result
 
 
 def snapshot_weights(snapshots: SnapshotSet, settings: Basis) -> Array:

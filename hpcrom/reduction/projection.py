@@ -131,9 +131,10 @@ def project(
     model, outputs, unknowns = system.model, system.problem.outputs, system.unknowns
     masks = [model.space.mask(name) for name in model.space.fields]
     modes, pressures, measured = _modes(system, load, basis, snapshots)
-    (state,) = load(snapshots.keys[basis.reference], "state")
-    with system.solver.meter.counting("projection"):
-        system.solver.factorize(state, snapshots.points[basis.reference])
+    if system.solver.label != (reference := snapshots.keys[basis.reference]):
+        with system.solver.meter.counting("projection"):
+            system.solver.factorize(load(reference, "state")[0], snapshots.points[basis.reference])
+        system.solver.label = reference
     weights = _offset_and_factors(system, snapshots.coordinates)[1] ** 2
     tests = _test_functions(system, modes[1:] * weights, pressures[1:] * weights, basis.galerkin)
     forces = {name: output.test for name, output in outputs.items() if output.test is not None}

@@ -6,7 +6,13 @@ from hpcrom.rom.answers import NOT_CONVERGED, OK, WRONG_BRANCH, Solutions
 from hpcrom.rom.critical import AT, BLUR, NEAR
 from hpcrom.rom.guess import SAFE, lengths
 from hpcrom.rom.local import CLEARANCE, LEAST_STEP, STEP, LocalBranch
-from hpcrom.rom.solvers import determinant_signs, gains, sensitivities, solve_many
+from hpcrom.rom.solvers import (
+    determinant_signs,
+    gains,
+    sensitivities,
+    solve_but_for_slowest,
+    solve_many,
+)
 from hpcrom.study.domain import Array, Indices, Mask
 
 _POOR_GUESS = 1e-2
@@ -104,6 +110,8 @@ class Batch:
     def _take_guesses(self, rows: Mask) -> None:
         x, theta = _states(self.guess[rows]), self.theta[rows]
         self.operator.prescribe(theta, x)
+        if self.scaled.shape[1] > 1:  # Between slices the guess is rough.
+            solve_but_for_slowest(self.operator, theta, x)
         errors = lengths(self.operator.readings(theta, x)[:, : self.local.spans[0][1]])
         held = self.local.guess.reach[self.intervals[rows]] >= 0
         self.x[rows], self.good[rows] = x, held & (errors <= _POOR_GUESS * self.local.variation)

@@ -69,6 +69,17 @@ def solve_many(
     return steps, converged
 
 
+def solve_but_for_slowest(operator: ReducedOperator, theta: Array, x: Array) -> None:
+    """Two Newton steps in place, which leave x as it is along the direction of least stiffness."""
+    for _ in range(2 if operator.equations > 1 else 0):
+        residuals, matrices = operator.linearize(theta, x)
+        left, values, right = np.linalg.svd(np.nan_to_num(matrices))
+        amplitudes = np.einsum("pij,pi->pj", left[:, :, :-1], residuals) / values[:, :-1]
+        x[:, operator.size - operator.equations :] -= np.einsum(
+            "pj,pjk->pk", amplitudes, right[:, :-1]
+        )
+
+
 def gains(operator: ReducedOperator, theta: Array, x: Array) -> Array:
     """max(1, |A^-1|_F / |I|_F), for the Jacobian A at each point.
 

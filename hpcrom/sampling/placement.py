@@ -92,9 +92,12 @@ def on_step(study: Study, branch: Branch, a: Node, b: Node, taken: Lams) -> list
     """Those `extras` that a new step shows to be needed, so that they can share its anchor."""
     ends, wanted, lams = (a.lam, b.lam), branch.wanted, list(taken)
     low, high = max(min(ends), wanted[0], 0.0), min(max(ends), wanted[1], 1.0)
+    alone = len(study.domain) == 1
     turns = [branch.seed, *(s.b for s in branch.steps if s.end and s.end.kind == "fold")]
     singular = [n.lam for n in (branch.seed, *(s.b for s in branch.steps)) if n.singular]
     places = _packed(study, wanted, turns[-1]) if turns[-1].singular else []
+    if branch.seed.singular and len(turns) == 1 and alone and study.sampling.points is None:
+        places += _even_in_chart(study, branch.seed.lam, wanted[b.lam > a.lam])
     # Beyond the step, the samples of the grid are still to come.
     grid = [lam for lam in along(study, wanted) if not low <= lam <= high]
     for lam, room in places + _fast_parts(study, a, b):
@@ -114,6 +117,13 @@ def _packed(study: Study, wanted: Span, node: Node, skip: int = 0) -> list[Place
     return [
         (node.lam + side * distance, 0.3 * distance) for distance in distances for side in (-1, 1)
     ]
+
+
+def _even_in_chart(study: Study, fork: float, limit: float) -> list[Place]:
+    """For an arm that runs from its fork to a limit."""
+    width = 0.5 * _WIDEST_GAP / max(count_per_slice(study) - 1, 1)
+    positions = np.arange(width, 1, width).tolist()
+    return [(fork + (limit - fork) * t**2, abs(limit - fork) * t * width) for t in positions]
 
 
 def _fast_parts(study: Study, a: Node, b: Node) -> list[Place]:

@@ -48,6 +48,7 @@ class Sampler(Listener):
     def __post_init__(self) -> None:
         self._streamed: defaultdict[str, list[Target]] = defaultdict(list)
         self._early: dict[int, list[Target]] = {}
+        self._waiting: defaultdict[int, list[Target]] = defaultdict(list)
         self._futures: list[Future[Snapshot]] = []
         self._old = [
             (old.key, self.study.domain.to_scaled(np.array(old.point)), np.array(old.sketch))
@@ -63,20 +64,23 @@ class Sampler(Listener):
             targets = self._targets(branch, ahead.key, anchor, ahead.node, [])
             early = [t for t in targets if abs(t.scaled[0] - anchor.lam) < abs(middle - anchor.lam)]
         self._early[id(branch)] = early
-        self._submit(early, anchor, ahead.key)
+        self._submit(self._waiting.pop(id(branch), []) + early, anchor, ahead.key)
 
-    def stream(self, branch: Branch, step: Step, anchor: Node) -> None:
-        """Submit the samples that lie on a new step."""
+    def pause(self, branch: Branch, anchor: Node | None) -> None:
+        self._submit(self._waiting.pop(id(branch), []), anchor, anchor.key if anchor else "")
+
+    def stream(self, branch: Branch, step: Step) -> None:
+        """Note the samples on a new step. They wait for the next ones on the same anchor."""
         low, high = sorted((step.a.lam, step.b.lam))
         margin = placement.closest(self.study, branch.wanted)
         early = [t for t in self._early.get(id(branch), []) if low <= t.scaled[0] <= high]
         for node in (node for node in (step.a, step.b) if node.singular):
             early = [t for t in early if abs(t.scaled[0] - node.lam) >= margin]
-        if step.b is anchor or (step.end and step.end.kind == "fold"):
+        if step.end is None or step.end.kind == "fold":
             self._early.pop(id(branch), None)
         new = self._targets(branch, step.key, step.a, step.b, [t.scaled[0] for t in early])
         self._streamed[step.key] = early + new
-        self._submit(new, anchor, anchor.key)
+        self._waiting[id(branch)] += new
 
     def _targets(
         self, branch: Branch, tag: str, a: Node, b: Node, taken: list[float]

@@ -1,5 +1,7 @@
 """The run's own snapshots as a `SnapshotSource`: the groups stream them from their records."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -40,11 +42,22 @@ class SolvedSnapshots(SnapshotSource):
         context, keys = self.context, self._keys(study, snapshots, bases)
         self._drop_halves(keys)
 
+        unique = dict(zip(keys, bases, strict=True))
+        tasks: defaultdict[int, list[str]] = defaultdict(list)  # By their reference.
+        for key in sorted(unique, key=lambda key: -unique[key].coefficients.size):
+            tasks[unique[key].reference].append(key)
+
+        def work(task: list[str]) -> Iterator[Result]:
+            for key in (key for key in task if key not in context.known):
+                yield from project(self.system, context.solving.load, key, unique[key], snapshots)
+
         async def program(plan: Plan) -> None:
-            unique, solving = dict(zip(keys, bases, strict=True)), context.solving
-            for key in sorted(unique, key=lambda key: -unique[key].coefficients.size):
-                work = partial(project, self.system, solving.load, key, unique[key], snapshots)
-                plan.submit(Result, [key, modes_key(key)], solving.metered(work), "projection")
+            for task in sorted(tasks.values(), key=lambda task: -len(task)):
+                records, metered = (
+                    [*task, *map(modes_key, task)],
+                    context.solving.metered(partial(work, task)),
+                )
+                plan.submit(Result, records, metered, "projection")
 
         context.run(program)
         return kept_on_root(

@@ -73,7 +73,7 @@ def test_transcritical(signs):
     assert_on(memory, zero, lambda p: 0 * p)
     for segment in crossing:
         assert_on(memory, segment, lambda p: (p - 0.3) / 2)
-    assert {(*np.round(s.extent, 6), s.starts_stable) for s in crossing} == {
+    assert {(*np.round(s.extent, 6), not s.growing) for s in crossing} == {
         (0, 0.65, False),
         (0.65, 1, True),
     }
@@ -100,7 +100,7 @@ def test_isola():
     upper, lower = diagram.segments
     assert_on(memory, upper, lambda p: 3 + np.sqrt(1 - p**2))
     assert_on(memory, lower, lambda p: 3 - np.sqrt(1 - p**2))
-    assert [(s.starts_stable, s.changes) for s in diagram.segments] == [(True, []), (False, [])]
+    assert [(s.growing, s.jumps) for s in diagram.segments] == [(0, []), (1, [])]
 
 
 @pytest.mark.parametrize("flaw", [1e-2, 1e-4])

@@ -88,9 +88,8 @@ def test_tuned_projection_matches_the_general_one_and_the_integral(mesh):
 
 @pytest.mark.parametrize("mesh", CELLS, ids=str)
 def test_projection_by_nodes_in_several_blocks(mesh, monkeypatch):
-    monkeypatch.setattr(convection, "_MANY_MODES", 1)
     monkeypatch.setattr(convection, "_FEW_NODES", 99)
-    monkeypatch.setattr(convection, "_POINTS_PER_BLOCK", 8)
+    monkeypatch.setattr(convection, "_CELLS_PER_PATCH", 5)
     check_projection(*mesh)
 
 

@@ -242,7 +242,12 @@ def test_between_lines_the_end_is_a_fit_but_the_states_are_true(two_parameters, 
         same = model.solve_many({"nu": points["nu"] * 1.025 / speed, "speed": 1.025}, branch)
         # Where the fit claims too much of an arm, only the symmetric state is left.
         expected = np.where(same.exists, same.outputs["uy"], 0) * speed / 1.025
-        assert answered(model, points, branch).outputs["uy"] == pytest.approx(expected, abs=1e-6)
+        found = answered(model, points, branch)
+        # At the true pitchfork the bases' errors count by their cube root. The estimate shows it.
+        true_end = model.ranges("lower", {"speed": 1.025})[0][1] * speed / 1.025
+        singular = np.abs(points["nu"] / true_end - 1) < 2e-6
+        allowed = np.where(singular, 0.1 * found.error_estimate, 1e-6)
+        assert (np.abs(found.outputs["uy"] - expected) <= allowed).all()
 
 
 def test_a_poor_guess_next_to_a_fitted_end_does_not_pass_off_the_parent(two_parameters):
