@@ -75,7 +75,7 @@ def measure(setup: Setup) -> list[Row]:
     sources, rows = {"old": release, "new": HERE.parent.absolute()}, []
     for study in ("jet-paper", "jet-discover", "cavity-discover"):
         runs: dict[str, list[Row]] = {side: [] for side in sources}
-        for side, source in sources.items():  # So that neither pays for compiling the forms.
+        for source in sources.values():  # So that neither pays for compiling the forms.
             run(
                 source,
                 study,

@@ -73,7 +73,7 @@ def factorizations(summary: Row) -> int:
 
 
 def peer(setup: Setup, name: str, **arrays: np.ndarray) -> dict[str, np.ndarray]:
-    """Runs peer_NAME.py on these arrays. Its libraries clash with ours, so it has its own Python."""
+    """Runs peer_NAME.py on these arrays. It has its own Python, and its own libraries."""
     python = Path(os.environ.get("HPCROM_PEERS", HERE.parent / ".venv/peers/bin/python"))
     require(python.exists(), f"there is no {python}; `make benchmarks` installs it")
     given, found = setup.work / "peer-in.npz", setup.work / "peer-out.npz"

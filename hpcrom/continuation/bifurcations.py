@@ -65,7 +65,7 @@ def signed(curve: Curve, before: Point, point: Point) -> Point:
     """The point, at which J is factorized, with the sign of det J even if the solver gives none."""
     if point.sign or not before.sign:
         return replace(point, sign=point.sign or 1)
-    values, _ = _pencil_eigenpairs(curve, point, before.x, 4)
+    values, _ = _pencil_eigenpairs(curve, before.x, 4)
     return replace(point, sign=before.sign * (-1) ** int(np.count_nonzero(values > 1)))
 
 
@@ -104,7 +104,7 @@ def _crossing(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
         there = arc.reach(target)
         there = 1 - here if abs(there - here) <= 1e-3 else there
         while True:
-            values, vectors = _pencil_eigenpairs(curve, newest, arc.at(there), 1, mode)
+            values, vectors = _pencil_eigenpairs(curve, arc.at(there), 1, mode)
             mode = vectors[0] if len(values) else mode
             tried.append((values[0] if len(values) else np.nan, there))
             s = _inverse_interpolation([(0.0, here), *tried][-3:])
@@ -126,7 +126,7 @@ def _crossing(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
     here = s - min(_BESIDE / arc.length, 0.1)
     beside = point_on(arc, here)
     curve.factorize(beside.x)
-    apply = _pencil(curve, beside, beside.x + _SECANT * beside.tangent)
+    apply = _pencil(curve, beside.x + _SECANT * beside.tangent)
     mode = apply(apply(mode / unknowns.norm(mode)))
     value = unknowns.dot(mode, apply(mode)) / unknowns.dot(mode, mode)
     if not abs(value) * arc.length > _SECANT:
@@ -186,20 +186,20 @@ def _close_in(
     raise JumpError(distance)
 
 
-def _pencil(curve: Curve, point: Point, other: Array) -> LinearMap:
-    """J(point)^-1 (J(point) - J(other)), where J(point) is factorized.
+def _pencil(curve: Curve, other: Array) -> LinearMap:
+    """J^-1 (J - J(other)), for the J that is factorized.
 
-    On the straight way from the point to the other, J is singular at 1 / each eigenvalue of it.
+    On the straight way from its point to the other, J is singular at 1 / each eigenvalue of it.
     """
-    action, here, there = curve.system.jacobian_action, curve.mu(point.lam), curve.mu(other[-1])
-    return lambda v: curve.solver.solve(action(point.state, here, v) - action(other[:-1], there, v))
+    action, solver, there = curve.system.jacobian_action, curve.solver, curve.mu(other[-1])
+    return lambda v: solver.solve(solver.multiply(v) - action(other[:-1], there, v))
 
 
 def _pencil_eigenpairs(
-    curve: Curve, point: Point, other: Array, count: int, start: Array | None = None
+    curve: Curve, other: Array, count: int, start: Array | None = None
 ) -> tuple[Array, Array]:
     """The largest positive eigenvalues of the `_pencil`, and their vectors as rows."""
-    unknowns, apply = curve.unknowns, _pencil(curve, point, other)
+    unknowns, apply = curve.unknowns, _pencil(curve, other)
     # Where the bracket is short the wanted eigenvalue stands far out, and few steps find it.
     tolerance, subspace = (1e-3, 12 + 2 * count) if start is None else (1e-4, 5)
     if start is None:

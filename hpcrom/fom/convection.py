@@ -82,7 +82,7 @@ class Convection(Quadratic):
                     self._add_by_nodes(
                         tensor, tests, modes, self._elements(modes, geometry), pattern
                     )
-                tensor = tensor.reshape(rows, size, size).swapaxes(1, 2)
+                tensor[:] = tensor.reshape(rows, size, size).swapaxes(1, 2).reshape(rows, -1)
             else:
                 for geometry in self.rule.blocks(_POINTS_PER_BLOCK // len(self.rule.points)):
                     self._add_block(tensor, *self._at_points(tests, modes, geometry))
@@ -102,7 +102,7 @@ class Convection(Quadratic):
         return np.asarray(pairs.reshape(-1, *pairs.shape[2:]))
 
     def _elements(self, modes: Array, geometry: Geometry) -> Array:
-        """The element matrices of convection by each mode, (cells a n, modes), for one component."""
+        """The element matrices of convection by each mode, (cells a n, modes), for a component."""
         block, weights, inverse = geometry
         dofs, size = self.velocity.dofs[block], modes.shape[1]
         cells, nodes, d = dofs.shape

@@ -123,7 +123,7 @@ def _even_in_chart(study: Study, fork: float, limit: float) -> list[Place]:
     """For an arm that runs from its fork to a limit."""
     width = 0.5 * _WIDEST_GAP / max(count_per_slice(study) - 1, 1)
     positions = np.arange(width, 1, width).tolist()
-    return [(fork + (limit - fork) * t**2, abs(limit - fork) * t * width) for t in positions]
+    return [(fork + (limit - fork) * t**2, 1.7 * abs(limit - fork) * t * width) for t in positions]
 
 
 def _fast_parts(study: Study, a: Node, b: Node) -> list[Place]:

@@ -29,6 +29,8 @@ _TASK = 16
 """The most targets to solve together: more would gain little, and each holds some 25 vectors."""
 _BLOCK_SPAN = 0.25
 """Of the range of lam, or of the chart. Further from its factorization the chord method stalls."""
+_PACKED = 0.05
+"""Of the range of lam: samples that are packed towards a bifurcation lie within this."""
 _RESIDUAL = 1e-9
 """The relative residual of a snapshot: 100 times the default tolerance of Newton's step."""
 
@@ -136,7 +138,7 @@ def _pivot(jobs: list[Job]) -> Job:
     """
     sources = [job.target.sources[0] for job in jobs]
     apart = [abs(source.lam - source.apex.lam) for source in sources if source.apex]
-    if len(apart) == len(jobs) and max(apart) > 5 * min(apart):
+    if len(apart) == len(jobs) and 5 * min(apart) < max(apart) < _PACKED:
         return jobs[int(np.argmax(apart))]
     scaled = np.array([job.target.scaled for job in jobs])
     return jobs[int(np.linalg.norm(scaled - scaled.mean(axis=0), axis=1).round(9).argmin())]

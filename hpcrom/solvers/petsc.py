@@ -19,7 +19,8 @@ class PetscSolver(LinearSolver):
     """Assembles A into `matrix`, and leaves the rest to a `MatrixSolver`."""
 
     def __init__(self, model: FullModel, options: Mapping[str, object], meter: Meter) -> None:
-        self.model, self.meter, self.label = model, meter, None
+        self.model, self.meter = model, meter
+        self.label: str | None = None
         self.matrix, self._options = model.space.matrix(full=True), options
         self._solver = MatrixSolver(self.matrix, options, meter)
 

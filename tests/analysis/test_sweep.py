@@ -145,3 +145,19 @@ def test_flags(two_parameters, tmp_path, monkeypatch, capsys):
 def test_bad_ranges(jet, flag, capsys):
     assert main(["sweep", str(jet), "--json", "--over", flag]) == 2
     assert len(capsys.readouterr().err.splitlines()) == 1
+
+
+def test_two_varying_parameters_get_a_stability_chart(two_parameters):
+    model = hpcrom.load(two_parameters)
+    *panels, chart = sweep_figure(model, hpcrom.sweep(model, {"speed": (0.9, 1.1)})).axes
+    assert (len(panels), chart.get_xlabel(), chart.get_ylabel()) == (
+        len(model.outputs),
+        "nu",
+        "speed",
+    )
+    (curve,) = (line for line in chart.lines if line.get_gid() == "pitchfork")
+    for nu, speed in curve.get_xydata()[[0, -1]]:
+        assert nu == pytest.approx(
+            model.critical({"speed": speed})[0]["parameters"]["nu"], rel=1e-4
+        )
+    assert len(sweep_figure(model, hpcrom.sweep(model, {"speed": 1.0})).axes) == len(panels)

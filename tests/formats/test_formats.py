@@ -9,9 +9,10 @@ import pytest
 import hpcrom
 
 FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
-pytestmark = pytest.mark.parametrize("kept", FORMATS, ids=lambda path: path.name)
+each_format = pytest.mark.parametrize("kept", FORMATS, ids=lambda path: path.name)
 
 
+@each_format
 def test_model_file(kept, tmp_path):
     model = hpcrom.load(shutil.copy(kept / "run/model.h5", tmp_path))
     for expected in json.loads((kept / "answers.json").read_text()):
@@ -22,6 +23,7 @@ def test_model_file(kept, tmp_path):
         assert sum(field.size for field in answer.fields().values()) == model.describe()["unknowns"]
 
 
+@each_format
 def test_run_folder(kept, tmp_path):
     folder = shutil.copytree(kept / "run", tmp_path / "run")
     before = json.loads((folder / "summary.json").read_text())
@@ -31,3 +33,15 @@ def test_run_folder(kept, tmp_path):
     after = hpcrom.run(kept / "study.toml", folder)
     assert after["reused_snapshots"] == after["snapshots"] == before["snapshots"]
     assert set(before) <= set(after)
+
+
+def test_a_model_of_two_parameters_in_format_1():
+    folder = Path(__file__).parent / "two-parameters"
+    model = hpcrom.load(folder / "model-1.h5")
+    for expected in json.loads((folder / "answers.json").read_text()):
+        answer = model.solve(expected["parameters"], expected["branch"])
+        assert answer.outputs == pytest.approx(expected["outputs"], abs=1e-9)
+        assert (answer.cluster, answer.stable) == (expected["cluster"], expected["stable"])
+    ((_, end),) = model.ranges("lower", {"speed": 0.9})
+    (found,) = model.critical({"speed": 0.9})
+    assert (found["kind"], found["parameters"]["nu"]) == ("pitchfork", pytest.approx(end, rel=1e-3))

@@ -155,3 +155,20 @@ def test_indentation_is_part_of_the_equations(tmp_path):
         (tmp_path / name).write_text(f"k = 1\nif False:\n    k = 2\n{indent}k = 3\n")
     inside, outside = fingerprints([tmp_path / "inside", tmp_path / "outside"])
     assert inside != outside
+
+
+def test_a_finished_study_is_not_made_again(tmp_path):
+    def run(*more):
+        return hpcrom.run(SMALL[0], tmp_path, overrides=[*SMALL[1:], *more])
+
+    first = run()
+    written = (tmp_path / "model.h5").stat().st_mtime_ns
+    again = run()
+    assert (tmp_path / "model.h5").stat().st_mtime_ns == written
+    assert again["seconds"].keys() == first["seconds"].keys()
+    assert {stage for stage, spent in again["seconds"].items() if spent} == {"setup", "validation"}
+    timings = {"seconds", "peak_megabytes", "group_seconds", "reused_snapshots"}
+    assert {key for key in first if first[key] != again[key]} <= timings
+    flip(tmp_path / "model.h5")
+    assert run()["seconds"]["model"] > 0
+    assert run("basis.size=3")["seconds"]["model"] > 0
