@@ -108,9 +108,11 @@ def _power_slopes(s: float | Array) -> Array:
 
 
 def _root(rising: Callable[[Array], Array]) -> float:
-    """In [0, 1], or the nearer end. Each pass keeps one of 32 parts."""
-    low, width, shares = 0.0, 1.0, np.arange(1, 32) / 32
-    for _ in range(10):
-        low += width * np.count_nonzero(rising(low + width * shares) < 0) / 32
-        width /= 32
-    return float(low + 0.5 * width)
+    """In [0, 1], or the nearer end. Each pass keeps one of 128 parts; the last takes the secant."""
+    low, width, shares = 0.0, 1.0, np.linspace(0, 1, 129)
+    for _ in range(3):
+        values = rising(low + width * shares)
+        part = np.count_nonzero(values[1:-1] < 0)
+        width /= 128
+        low += width * part
+    return float(np.interp(0, values[part : part + 2], [low, low + width]))

@@ -1,7 +1,7 @@
 """What the stages of a run with full-order solves share."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import TypeVar
 
 from hpcrom.continuation.context import SolverContext
@@ -19,6 +19,8 @@ from hpcrom.study.schema import Study
 from hpcrom.workflows.stages import Stages
 
 T = TypeVar("T")
+_KEPT_BYTES, _KEPT_VECTORS = 2e8, 4000
+"""The most that a rank keeps of what it has read. A step of a branch has 14 vectors."""
 
 
 class RunContext:
@@ -39,7 +41,8 @@ class RunContext:
         ordering, watch = problem.model.space.ordering, stage.progress.tasks
         self.scheduler = Scheduler(groups, store, ordering, stage.stop, watch, stage.guard)
         self.system = groups.each(lambda: FullOrderSystem(problem, Meter(self.scheduler.check)))
-        load = _remembering(partial(store.scatter, ordering))
+        room = _KEPT_BYTES / (8 * ordering.offsets[-1] / groups.comm.size)
+        load = _remembering(partial(store.scatter, ordering), min(room, _KEPT_VECTORS))
         self.solving = SolverContext(self.system, load, solver_digest(study))
 
     def run(self, program: Program[T]) -> T:
@@ -47,7 +50,18 @@ class RunContext:
         return self.scheduler.run(program, self.known)
 
 
-def _remembering(load: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-    """One task after another reads the same few nodes. All ranks of a group miss together."""
-    cached = lru_cache(maxsize=6)(load)
-    return lambda *names: [vector.copy() for vector in cached(*names)]
+def _remembering(load: Callable[..., list[Array]], room: float) -> Callable[..., list[Array]]:
+    """One task after another reads the same steps, so the last `room` vectors are kept.
+
+    All ranks of a group miss together.
+    """
+    kept: dict[tuple[str, ...], list[Array]] = {}
+
+    def remembered(*names: str) -> list[Array]:
+        vectors = kept.pop(names) if names in kept else load(*names)
+        kept[names] = vectors
+        while sum(map(len, kept.values())) > room:
+            del kept[next(iter(kept))]
+        return [vector.copy() for vector in vectors]
+
+    return remembered
