@@ -28,12 +28,14 @@ class Rates:
         shapes: a unit sketch of each eigenvector, by which a mode is known again at another point.
         far: which rates only the wide search found.
         settled: whether the search has shown that no other mode grows.
+        touches: whether the rate nearest to zero only touches it here, and so is not followed.
     """
 
     values: np.ndarray
     shapes: np.ndarray
     far: Mask
     settled: bool
+    touches: bool = False
 
     @classmethod
     def of(cls, spectrum: Spectrum) -> Rates:
@@ -45,7 +47,14 @@ class Rates:
         return cls(values[:, 0], shapes, np.array(spectrum.far), spectrum.settled)
 
     def only(self, chosen: Mask) -> Rates:
-        return Rates(self.values[chosen], self.shapes[chosen], self.far[chosen], self.settled)
+        touches = self.touches and bool(chosen[self._critical].any())
+        parts = self.values[chosen], self.shapes[chosen], self.far[chosen]
+        return Rates(*parts, self.settled, touches)
+
+    @property
+    def _critical(self) -> Mask:
+        sizes = np.abs(self.values)
+        return np.asarray(np.arange(len(sizes)) == sizes.argmin())
 
     @property
     def ranked(self) -> np.ndarray:
@@ -68,11 +77,11 @@ class Rates:
         """
         if not len(self.values):
             return self
-        critical = np.arange(len(self.values)) == np.abs(self.values).argmin()
+        critical = self._critical
         grows = (self.only(~critical).growing % 2 == 1) != odd
         size = _TINY * np.abs(self.values).max()
         values = np.where(critical, size if grows else -size, self.values)
-        return replace(self, values=values, shapes=self.shapes * (follow | ~critical)[:, None])
+        return replace(self, values=values, touches=not follow)
 
     def like(self, other: Rates) -> Rates:
         """Each of the other's modes as it is here; NaN, with no shape, for one out of sight."""
@@ -84,8 +93,13 @@ class Rates:
             theirs, mine = linear_sum_assignment(cosines * (cosines > _ALIKE), maximize=True)
             paired = cosines[theirs, mine] > _ALIKE
             nearest[theirs[paired]] = mine[paired]
+            # A rate that touches zero takes part in that, or its mode would be paired with another.
+            if self.touches:
+                seen &= ~self._critical[nearest]
+            if other.touches:
+                seen &= ~other._critical
             values[seen], shapes[seen] = self.values[nearest[seen]], self.shapes[nearest[seen]]
-        return replace(other, values=values, shapes=shapes)
+        return replace(other, values=values, shapes=shapes, touches=False)
 
 
 def roots(a: Rates, b: Rates) -> list[tuple[float, complex, complex]]:
@@ -163,7 +177,7 @@ def _followed(point: Rates, modes: Rates, own: Rates, by: Rates) -> Array:
     growth = point.like(modes if by is own else by.like(modes)).values.real
     growth = np.where(np.isnan(growth), point.like(modes).values.real, growth)
     near = point.values.real[~point.far]
-    if not len(near) or not (point.shapes.any(axis=1).all() and own.shapes.any(axis=1).all()):
+    if not len(near) or point.touches or own.touches:
         return growth
     faded = np.isnan(growth) & ~modes.far & (modes.values.real < 0)
     return np.where(faded, np.minimum(near.min(), modes.values.real), growth)

@@ -83,7 +83,21 @@ class Batch:
         if len(rows := np.flatnonzero(sides)):
             x, kept = self._from_inside(rows, sides[rows])
             self.x[rows[kept]], self.good[rows[kept]] = x[kept], True
+        if len(rows := np.flatnonzero(blurred & self.good & (sides == 0))):
+            self._keep_to_guess(rows)
         return np.where(blurred, ~self.good & ((sides == 0) | (distances <= NEAR)), guessed), sides
+
+    def _keep_to_guess(self, rows: Indices) -> None:
+        """Where a branch passes a fitted point, the basis's error pushes it along the singular
+        direction. So a move that way is dropped if it is smaller than the error estimate."""
+        theta, x, held = self.theta[rows], self.x[rows], _states(self.guess[rows])
+        self.operator.prescribe(theta, held)
+        solve_but_for_slowest(self.operator, theta, held)
+        readings = self.operator.readings(theta, x)[:, : self.local.spans[0][1]]
+        # The gain is a mean over all directions, and here one of them has it all.
+        errors = self.operator.equations**0.5 * gains(self.operator, theta, x) * lengths(readings)
+        unfounded = lengths((x - held) @ self.local.cluster.norm.T) < errors
+        self.x[rows[unfounded]] = held[unfounded]
 
     def _from_inside(self, rows: Indices, sides: Array) -> tuple[Array, Mask]:
         """States next to a fitted end, and which of them are good.

@@ -37,6 +37,12 @@ class SingularPoints:
             misses = np.abs(other.region.marks(own[:, 1:], other.region.ends) - own[:, :1])
             rows = np.array(other.region.ends, np.int64)[(misses <= AT).any(axis=0)].tolist()
             self._surfaces += [(other.region, rows)] * (other is not branch)
+        # Those that the branch passes through. The chart shows where it is near an end.
+        self._passed = [
+            (region, rows)
+            for region, rows in self._surfaces
+            if len(domain) > 1 and rows and (region is not branch.region or rows != region.ends)
+        ]
         marks = [
             region.marks(branch.region.slices, rows).ravel() for region, rows in self._surfaces
         ]
@@ -51,8 +57,13 @@ class SingularPoints:
         self.lowest = float(np.nanmin(ends - margin, initial=np.inf))
         self.highest = float(np.nanmax(ends + margin, initial=-np.inf))
 
-    def may_be_near(self, lam: float, position: float = 0.5) -> bool:
-        """A quick test of one point, by its lam and its place in the chart."""
+    def may_be_near(self, scaled: list[float], position: float) -> bool:
+        """A quick test of one point, with its position in the chart."""
+        lam = scaled[0]
+        for region, rows in self._passed:
+            lams, _ = region.surfaces.at(scaled[1:])
+            if any(abs(lams[i] - lam) <= NEAR for i in rows):
+                return True
         following = self._lams[bisect(self._lams, lam - NEAR)]
         return following <= lam + NEAR or not self._first < position < self._last
 

@@ -86,7 +86,7 @@ class Queries:
         data, (number, selector, solver) = self.data, choice
         branch, scaled = data.branches[number], data.domain.scaled_list(values)
         place = branch.region.place(scaled)
-        if place is None or self.singular[number].may_be_near(scaled[0], place[0]):
+        if place is None or self.singular[number].may_be_near(scaled, place[0]):
             return self.one_of_many(values, choice)
         # Select a cluster, and interpolate a first guess in its basis.
         k = selector.at([place[0], *scaled[1:]] if selector.charted else scaled)

@@ -48,3 +48,10 @@ def test_coefficients_that_turn_or_hide_a_bump():
     assert extrema(domain, [turning], [1.0], axis=1) == []
     assert resolved(domain, [turning, bump], [1.0], 0.1, 0.5)
     assert not resolved(domain, [turning, bump], [1.0], 0.5, 0.8)
+
+
+def test_the_mode_of_a_fork_is_not_taken_for_one_that_grows():
+    """On the arm of a second pitchfork, whose mode is much like the first one's."""
+    shapes = np.array([[1.0, 0], [0.8, 0.6]])
+    fork, arm = (Rates(np.array([1, x], complex), shapes, np.zeros(2, bool), True) for x in (0, -1))
+    assert window(fork.beside(True, follow=False), arm, [], 2) is None
