@@ -6,7 +6,6 @@ plain Newton steps from the nearest state so far. Our cost is that of the whole 
 and their stability included. Both sides count factorizations.
 """
 
-import shutil
 from pathlib import Path
 
 from mpi4py import MPI
@@ -95,7 +94,6 @@ def compare(setup: Setup, study: str) -> Row:
         ours.append(
             {"factorizations": factorizations(run), "solves": run["snapshots"], "error": error}
         )
-        shutil.rmtree(folder) if folder != folders[-1] else None
     theirs, sobol = [], design("sobol", counts[-1], dimension)
     nested = solves.sweep(sobol) if dimension > 1 else None
     for count in counts:
@@ -105,14 +103,8 @@ def compare(setup: Setup, study: str) -> Row:
         predictions = peer(setup, "ezyrb", points=units, states=velocities, tests=tests)
         errors = {name: solves.error(found, truths) for name, found in predictions.items()}
         best = min(errors, key=errors.__getitem__)
-        theirs.append(
-            {
-                "factorizations": spent[count - 1],
-                "solves": count,
-                "error": errors[best],
-                "method": best,
-            }
-        )
+        cost = {"factorizations": spent[count - 1], "solves": count}
+        theirs.append(cost | {"error": errors[best], "method": best})
     require(theirs[-1]["error"] < 0.1, "the interpolation has left the branch")
     costs, errors = np.log([(row["factorizations"], row["error"]) for row in theirs]).T
     at_our_cost = float(np.exp(np.interp(np.log(ours[-1]["factorizations"]), costs, errors)))

@@ -12,26 +12,16 @@ from pathlib import Path
 from common import BIN, HERE, Row, Setup, factorizations, ratio, require
 
 RELEASE = "10d12db"
+TINY = ["mesh.refine=0.3", "branches={}", "sampling.count=3", "validation={count=0}"]
 
 
 def run(source: Path, study: str, folder: Path, overrides: list[str]) -> Row:
     shutil.rmtree(folder, ignore_errors=True)
     settings = [word for override in overrides for word in ("--set", override)]
-    command = [
-        BIN / "mpiexec",
-        "-n",
-        "2",
-        sys.executable,
-        "-m",
-        "hpcrom",
-        "run",
-        study,
-        "-o",
-        folder,
-    ]
+    command = [BIN / "mpiexec", "-n", "2", sys.executable, "-m", "hpcrom", "run", study]
     start = time.perf_counter()
     done = subprocess.run(
-        [*command, *settings],
+        [*command, "-o", folder, *settings],
         cwd=source,
         capture_output=True,
         text=True,
@@ -76,12 +66,7 @@ def measure(setup: Setup) -> list[Row]:
     for study in ("jet-paper", "jet-discover", "cavity-discover"):
         runs: dict[str, list[Row]] = {side: [] for side in sources}
         for source in sources.values():  # So that neither pays for compiling the forms.
-            run(
-                source,
-                study,
-                setup.work / "warm",
-                ["mesh.refine=0.3", "branches={}", "sampling.count=3", "validation={count=0}"],
-            )
+            run(source, study, setup.work / "warm", TINY)
         for _ in range(setup.long_repeats):
             for side, source in sources.items():
                 overrides = ["mesh.refine=0.4"] * setup.quick

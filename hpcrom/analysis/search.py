@@ -275,10 +275,8 @@ class Search:
             constraints.append({"type": "eq", "fun": lambda z: scaled(z)[0] - low[0]})
         chart = (_MARGIN * region.singular[0], 1 - _MARGIN * region.singular[1])
         z = np.append(region.chart(origin).clip(*chart), origin[0, 1:])
-        bounds, limits = (
-            [chart, *zip(low[1:], high[1:], strict=True)],
-            {"ftol": 1e-12, "maxiter": 40},
-        )
+        bounds = [chart, *zip(low[1:], high[1:], strict=True)]
+        limits = {"ftol": 1e-12, "maxiter": 40}
         slsqp = partial(minimize, jac=True, method="SLSQP", options=limits)
         z = slsqp(objective, z, bounds=bounds, constraints=constraints).x
         point = domain.from_scaled(scaled(z)).clip(*corners)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcrom.continuation.branches import Branch, Tracer
 from hpcrom.continuation.coverage import fill_gaps
-from hpcrom.continuation.described import Started, trace_described
+from hpcrom.continuation.described import NOT_FOUND, Started, trace_described
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.discovery import Discovery
 from hpcrom.continuation.results import Sensitivity
@@ -74,14 +74,26 @@ class _Survey:
         futures = [tracer.plan.spawn(self._trace(i)) for i in range(first, len(self.slices))]
         self._found += [await future for future in futures]
         segments = match(self.slices, [found for found, _ in self._found], self.described)
-        notes = list(dict.fromkeys(note for _, listed in self._found for note in listed))
         points = [(s, point, tracer.sensitivity(point)) for s, point in distinct_points(segments)]
         crossings = [
             crossing(s, p, await moves if moves else Sensitivity()) for s, p, moves in points
         ]
-        return BifurcationDiagram(
-            self.slices, segments, bifurcations(segments, tracer.domain), crossings, notes
-        )
+        listed = bifurcations(segments, tracer.domain)
+        diagram = BifurcationDiagram(self.slices, segments, listed, crossings, [])
+        diagram.notes.extend(self._unforeseen(diagram))
+        return diagram
+
+    def _unforeseen(self, diagram: BifurcationDiagram) -> list[str]:
+        """The notes, but not that a branch is missing where its surface has left the range."""
+        kept = []
+        for index, (_, notes) in enumerate(self._found):
+            foreseen = tuple(
+                f"branch {name} {NOT_FOUND}"
+                for name, region in (diagram.regions.items() if notes else [])
+                if region.patterns[region.seen[index]].present
+            )
+            kept += [note for note in notes if not note.startswith(foreseen)]
+        return list(dict.fromkeys(kept))
 
     async def _trace(self, index: int) -> tuple[list[Segment], list[str]]:
         tracer, fixed, notes = self.tracer, self.slices[index].tolist(), list[str]()

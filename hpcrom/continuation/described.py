@@ -19,6 +19,7 @@ _EASIER = 1.5
 """The high end must be this many times less nonlinear to be taken for the start."""
 _LINEAR = 0.1
 """Below this nonlinearity Newton's method converges at once, and either end will do."""
+NOT_FOUND = "was not found"
 Started = defaultdict[str, list[Future[Branch | str]]]
 """For each name, its branch on every slice, or why it has none there."""
 
@@ -160,7 +161,7 @@ async def _from_parent(
         return f"is not followed where {passed}"
     point = await _branch_point(parent, section.bifurcation)
     if point is None or point.fork is None or point.sides is None:
-        cause = f"was not found: {section.parent} has no branch point number {section.bifurcation}"
+        cause = f"{NOT_FOUND}: {section.parent} has no branch point number {section.bifurcation}"
         if parent.jumps:
             return (
                 f"{cause}. One is unfolded before {tracer.where(parent.jumps[0])}, as on a mesh "

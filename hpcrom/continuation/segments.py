@@ -115,10 +115,8 @@ def _segment(name: str, index: int, steps: list[Step], wanted: Span) -> Segment:
     jumps = [
         (span[0], b - a) for span, (a, b) in zip(spans[1:], pairwise(counts), strict=True) if a != b
     ]
-    nodes, unsettled = (
-        [by_lam[lam] for lam in sorted(by_lam)],
-        [(r[0][0], r[-1][1]) for r in unknown],
-    )
+    nodes = [by_lam[lam] for lam in sorted(by_lam)]
+    unsettled = [(r[0][0], r[-1][1]) for r in unknown]
     probes = [probe for found in findings for probe in found.probes]
     if any(node.singular for node in (nodes[0], nodes[-1])):  # There one rate is zero, and no news.
         probes = [p for p in probes if p.node in (nodes[0], nodes[-1]) and not p.node.singular]
@@ -134,10 +132,8 @@ def match(slices: Array, segments: list[list[Segment]], described: set[str]) -> 
     named = {order[0]: segments[order[0]]}
     for i in order[1:]:
         nearest = min(named, key=lambda j: round(np.linalg.norm(slices[j] - slices[i]), 9))
-        new, own = (
-            [s for s in segments[i] if s.discovered],
-            {s.name for s in segments[i] if not s.discovered},
-        )
+        new = [s for s in segments[i] if s.discovered]
+        own = {s.name for s in segments[i] if not s.discovered}
         # What lies past a fold on one slice may have to be discovered on the next.
         old = [
             s

@@ -55,9 +55,8 @@ def sensitivity(context: SolverContext, point: SpecialPoint) -> Sensitivity:
             if point.kind == "fold":
                 pushes = np.array([curve.metric.dot(moves[0], move) for move in moves])
                 return Sensitivity(slopes=(-pushes[1:] / pushes[0]).tolist())
-            if distance * max(map(curve.metric.norm, moves[1:])) > _UNFOLDS * (
-                1 + distance * curve.metric.norm(moves[0])
-            ):
+            along, *across = (distance * curve.metric.norm(move) for move in moves)
+            if max(across) > _UNFOLDS * (1 + along):
                 return Sensitivity(failure="a change in another parameter unfolds it")
             rates = _rate_slopes(system, state, mu, axes, moves, 2 * np.pi * (point.frequency or 0))
     except ConvergenceError as error:
@@ -89,9 +88,8 @@ def _rate_slopes(
         for axis, move in zip(axes, moves, strict=True):
 
             def change(v: Array, axis: Array = axis, move: Array = move) -> Array:
-                return system.second_derivative(state, mu, move, v) + system.mixed_derivative(
-                    state, mu, axis, v
-                )
+                through_state = system.second_derivative(state, mu, move, v)
+                return through_state + system.mixed_derivative(state, mu, axis, v)
 
             loads.append(on_parts(change, phi) * unknowns.free)
         images = np.array([inverse(load) for load in loads])

@@ -67,11 +67,9 @@ def next_slices(context: SolverContext, diagram: BifurcationDiagram) -> NextSlic
 def _doubt(one: Track, diagram: BifurcationDiagram, candidates: Array, chosen: Array) -> Array:
     """How far the surface may be off at each candidate, if a slice there is likely to cross it."""
     missed = [i for i in range(len(diagram.slices)) if i not in one.crossings]
-    lams, spread, half = (
-        one.middle(candidates),
-        one.middle.spread(candidates, chosen),
-        0 * candidates[:, 0],
-    )
+    lams = one.middle(candidates)
+    spread = one.middle.spread(candidates, chosen)
+    half = 0 * candidates[:, 0]
     useful = np.ones(len(candidates), bool)
     if one.gap is not None:
         gaps, unknown = one.gap(candidates), one.gap.spread(candidates, chosen)

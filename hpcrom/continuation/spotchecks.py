@@ -106,11 +106,8 @@ def _chosen(tracer: Tracer, probes: list[Probe], places: Array, depth: Depth) ->
             count = int((places[part[-1]] - places[part[0]]) / _WIDEST) + 2
             wanted = np.linspace(places[part[0]], places[part[-1]], count).tolist()
             if depth == "ends":
-                wanted = [
-                    places[i]
-                    for i in (0, -1)
-                    if i % len(probes) in part and not probes[i].node.singular
-                ] or wanted
+                ends = [i for i in (0, len(probes) - 1) if not probes[i].node.singular]
+                wanted = [places[i] for i in ends if i in part] or wanted
             for place in wanted:
                 chosen.add(int(part[np.abs(places[part] - place).round(9).argmin()]))
             chosen |= {int(i) for i in part if (np.abs(turns - probes[i].node.lam) < 2e-4).any()}

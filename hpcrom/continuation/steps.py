@@ -47,10 +47,9 @@ def step(context: SolverContext, node: Node, ahead: Forecast, limits: Span) -> S
 
     def predict(length: float) -> tuple[Point, Array]:
         point = end if length == ahead.length else point_on(arc, length / ahead.length)
-        on_limit = point.lam in limits
-        return point, curve.along_parameter(
-            np.sign(point.tangent[-1])
-        ) if on_limit else point.tangent
+        if point.lam in limits:
+            return point, curve.along_parameter(np.sign(point.tangent[-1]))
+        return point, point.tangent
 
     return _advance(curve, node, a, predict, ahead.length, ahead.growth, limits)
 

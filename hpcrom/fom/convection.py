@@ -79,9 +79,8 @@ class Convection(Quadratic):
             )
             if self.velocity.element.dim <= _FEW_NODES:
                 for geometry, pattern in zip(self._patches(), self._patterns, strict=True):
-                    self._add_by_nodes(
-                        tensor, tests, modes, self._elements(modes, geometry), pattern
-                    )
+                    elements = self._elements(modes, geometry)
+                    self._add_by_nodes(tensor, tests, modes, elements, pattern)
                 tensor[:] = tensor.reshape(rows, size, size).swapaxes(1, 2).reshape(rows, -1)
             else:
                 for geometry in self.rule.blocks(_POINTS_PER_BLOCK // len(self.rule.points)):
@@ -112,13 +111,11 @@ class Convection(Quadratic):
             winds = (inverse[:, 0] * volumes[:, None, None]) @ local
             reference = np.einsum("pqr,qm->prm", self._pairs, shares[:, None] * self.table[0])
         else:
-            values = (self.table[0] @ modes[dofs].reshape(cells, nodes, -1)).reshape(
-                cells, -1, d, size
-            )
+            local = modes[dofs].reshape(cells, nodes, -1)
+            values = (self.table[0] @ local).reshape(cells, -1, d, size)
             winds, reference = (inverse * weights[:, :, None, None]) @ values, self._pairs
-        return np.asarray(reference.reshape(nodes**2, -1) @ winds.reshape(cells, -1, size)).reshape(
-            -1, size
-        )
+        elements = reference.reshape(nodes**2, -1) @ winds.reshape(cells, -1, size)
+        return np.asarray(elements.reshape(-1, size))
 
     @staticmethod
     def _add_by_nodes(
@@ -131,15 +128,12 @@ class Convection(Quadratic):
         entries, size, first = pattern.summing @ elements, modes.shape[1], 0
         for rows, columns in pattern.groups:
             (count, degree, d), step = columns.shape, max(32, _PRODUCTS_IN_CACHE // size**2)
-            matrices = entries[first : (first := first + count * degree)].reshape(
-                count, degree, size
-            )
+            matrices = entries[first : first + count * degree].reshape(count, degree, size)
+            first += count * degree
             for part in (slice(i, i + step) for i in range(0, count, step)):
                 carried = modes.take(columns[part], axis=0).reshape(-1, degree, d * size)
-                products = carried.swapaxes(1, 2) @ matrices[part]
-                tensor += tests.take(rows[part].ravel(), axis=0).T @ products.reshape(
-                    -1, size * size
-                )
+                products = (carried.swapaxes(1, 2) @ matrices[part]).reshape(-1, size * size)
+                tensor += tests.take(rows[part].ravel(), axis=0).T @ products
 
     def _at_points(
         self, tests: Array, modes: Array, geometry: Geometry

@@ -72,10 +72,8 @@ class ClusterTrial:
         common, k = self.reduction.common, self.k
         cluster = assemble_cluster(self.reduction, k, self.projection, size)
         queries = Queries(replace(common, clusters=[cluster] * (k + 1)), None, self.interpolations)
-        points, found = (
-            common.domain.from_scaled(trials.scaled),
-            np.full((2, len(trials.scaled)), np.inf),
-        )
+        points = common.domain.from_scaled(trials.scaled)
+        found = np.full((2, len(trials.scaled)), np.inf)
         always = Selector(np.array([k]), np.zeros((1, 1 + len(common.domain))))
         for number in np.unique(trials.branches).tolist():
             mine, states = np.flatnonzero(trials.branches == number), States()
@@ -90,10 +88,8 @@ class ClusterTrial:
     def _worst_field(self, cluster: Cluster, theta: Array, x: Array, all_fields: bool) -> Array:
         """max_f gain |e_f| / |u_f - offset_f| for these reduced states, less round-off."""
         sizes, parts = self.reduction.snapshots.coordinates.sizes, self.projection.parts
-        counted, worst = (
-            [all_fields or not size.multiplier for size in sizes.values()],
-            np.zeros(len(x)),
-        )
+        counted = [all_fields or not size.multiplier for size in sizes.values()]
+        worst = np.zeros(len(x))
         if sum(counted) == 1 and not next(iter(sizes.values())).offset.any():
             return worst  # The public estimate is this very one.
         amplitudes = np.zeros((len(x), self.projection.norm.shape[1]))

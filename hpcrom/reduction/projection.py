@@ -257,10 +257,9 @@ def _eliminated(
 
 def _with_offset(amplitudes: Quadratics) -> Quadratics:
     """With a first row that is 1, for the multipliers' offset."""
-    (coefficients, count, n), first = amplitudes.linear.shape, np.eye(len(amplitudes) + 1, 1)
-    return amplitudes.combined(np.eye(count + 1, count, -1)) + Quadratics.constant(
-        coefficients, first @ np.eye(1, n)
-    )
+    coefficients, count, n = amplitudes.linear.shape
+    one = Quadratics.constant(coefficients, np.eye(count + 1, 1) @ np.eye(1, n))
+    return one + amplitudes.combined(np.eye(count + 1, count, -1))
 
 
 def _unit_terms(model: FullModel, states: Array) -> Array:

@@ -38,17 +38,14 @@ def cheapest_count(
     smallest K whose mean size is near the least that any K gives, as bisection finds it.
     """
     several, overlap = len(snapshots.domain) > 1, study.clustering.overlap
-    states = snapshots.coordinates.in_product(study.basis) * snapshot_weights(
-        snapshots, study.basis
-    )
-    tolerance = study.basis.tolerance
+    basis = study.basis
+    states = snapshots.coordinates.in_product(basis) * snapshot_weights(snapshots, basis)
 
     def sizes(count: int) -> Indices:
         def size(k: int) -> int:
             members = widen(found[count].labels == k, snapshots, overlap)
-            return size_for(
-                np.linalg.svd(states[:, members], compute_uv=False), tolerance, study.basis.rule
-            )
+            values = np.linalg.svd(states[:, members], compute_uv=False)
+            return size_for(values, basis.tolerance, basis.rule)
 
         return np.array(share(world, range(count), size))
 
@@ -57,9 +54,10 @@ def cheapest_count(
         allowed = max(_FEW_MORE * sizes(enough).mean(), _OVERHEAD_MODES)
         while enough - too_few > 1:
             count = (enough + too_few + 1) // 2
-            too_few, enough = (
-                (too_few, count) if sizes(count).mean() <= allowed else (count, enough)
-            )
+            if sizes(count).mean() <= allowed:
+                enough = count
+            else:
+                too_few = count
         return enough
     costs = {k: np.mean(1 + (sizes(k)[found[k].labels] / _OVERHEAD_MODES) ** 3) for k in found}
     return next(count for count, cost in costs.items() if cost <= 1.1 * min(costs.values()))
@@ -87,10 +85,8 @@ class Tuning:
         def work(k: int) -> Array:
             return self._trial(k).estimates(trials.only((chosen == k).any(axis=0)), bases[k].size)
 
-        table, points = (
-            np.full((len(bases), 2, len(trials.scaled)), np.inf),
-            np.arange(len(trials.scaled)),
-        )
+        table = np.full((len(bases), 2, len(trials.scaled)), np.inf)
+        points = np.arange(len(trials.scaled))
         for k, found in enumerate(share(self.world, range(len(bases)), work)):
             table[k][:, (chosen == k).any(axis=0)] = found
         public, errors = table[chosen, 0, points], table[chosen, 1, points]
@@ -125,10 +121,8 @@ class Tuning:
         common, trials = self.reduction.common, self.trials
         clusters = np.zeros(len(trials.scaled), np.int64)
         for number, branch in enumerate(common.branches):
-            selector, mine = (
-                branch.selector(common.defaults["scope"], criterion),
-                trials.branches == number,
-            )
+            selector = branch.selector(common.defaults["scope"], criterion)
+            mine = trials.branches == number
             clusters[mine] = selector((trials.places if selector.charted else trials.scaled)[mine])
         return clusters
 

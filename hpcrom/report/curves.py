@@ -141,10 +141,8 @@ def _roughness(model: Model) -> Array:
             mine = own & (snapshots.slices == line)
             places = branch.region.chart(data.domain.to_scaled(snapshots.points[mine]))
             places, order = np.unique(places, return_index=True)
-            steps, widths = (
-                np.diff(snapshots.outputs[mine][order], axis=0),
-                np.diff(places)[:, None],
-            )
+            steps = np.diff(snapshots.outputs[mine][order], axis=0)
+            widths = np.diff(places)[:, None]
             offsets = steps[:-1] * widths[1:] - steps[1:] * widths[:-1]
             kinks += np.nansum(np.abs(offsets) / (widths[1:] + widths[:-1]), axis=0)
             moves += np.nansum(np.abs(steps), axis=0)

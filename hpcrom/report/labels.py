@@ -61,10 +61,8 @@ class Labels:
         half = size * np.array([0.33 * max(map(len, lines)), 0.62 * len(lines)])
         anchor, gap, direction = np.indices((len(anchors), len(_GAPS) - point, 8)).reshape(3, -1)
         gap += point
-        offsets, starts = (
-            _DIRECTIONS[direction] * (half + _GAPS[gap, None]),
-            self._placed(anchors)[anchor],
-        )
+        offsets = _DIRECTIONS[direction] * (half + _GAPS[gap, None])
+        starts = self._placed(anchors)[anchor]
         centres = starts + offsets
         costs = costs[anchor] + 4 * gap + 0.3 * (direction > 1)
         outside = (centres - half < self._frame[0]) | (centres + half > self._frame[1])

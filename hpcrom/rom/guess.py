@@ -21,8 +21,9 @@ _USUAL_STRETCH = 0.4
 """Of the fixed parameters, in formats 1 and 2."""
 Interpolations = dict[tuple[str, int], Interpolation]
 """By branch and piece."""
-_LEEWAY = 0.02
-"""Of the state: a spline may be off by this much more in a corner than at any of its data."""
+_LEEWAY, _SPREAD = 0.02, 0.25
+"""A spline may be off by this much more than at any of its data: the first is a share of the state,
+and the second of the way by which that varies nearby in the chart."""
 SAFE = 0.25
 """Of the distance between two branches' guesses: an answer this near to one is on its branch."""
 _FOREIGN = 0.4
@@ -106,13 +107,11 @@ class Guess:
     def through(cls, region: Region, scaled: Array, values: Array, floor: float) -> Guess:
         """For one parameter. States that differ by less than `floor` are the same."""
         curve = Piecewise.through(region.chart(scaled), values)
-        states, middles = (
-            curve(at)[0] for at in (curve.knots, 0.5 * (curve.knots[1:] + curve.knots[:-1]))
-        )
+        states, _ = curve(curve.knots)
+        middles, _ = curve(0.5 * (curve.knots[1:] + curve.knots[:-1]))
         # Few samples make a polynomial swing, and the truth may lie anywhere in that swing.
-        moves = lengths(np.diff(states, axis=0)) + 4 * lengths(
-            middles - 0.5 * (states[1:] + states[:-1])
-        )
+        swing = lengths(middles - 0.5 * (states[1:] + states[:-1]))
+        moves = lengths(np.diff(states, axis=0)) + 4 * swing
         error, foreign = _off_basis(states, floor)
         reach = floor + 0.5 * moves + np.maximum(error[1:], error[:-1])
         return cls(region, curve, np.where(foreign[1:] & foreign[:-1], -np.inf, reach))
@@ -133,9 +132,8 @@ class Guess:
 def _off_basis(values: Array, floor: float) -> tuple[Array, Mask]:
     """How far the basis may put an answer from each of these states, and whether it holds none."""
     sizes, missed = lengths(values[:, 1:]), abs(values[:, -1])
-    return 1e-3 * sizes + np.minimum(
-        30 * missed, _FOREIGN * sizes
-    ), missed > _FOREIGN * sizes + floor
+    error = 1e-3 * sizes + np.minimum(30 * missed, _FOREIGN * sizes)
+    return error, missed > _FOREIGN * sizes + floor
 
 
 @dataclass(frozen=True)
@@ -163,10 +161,8 @@ class ScatteredGuess(Guess):
         region, stretch, splines = branch.region, branch.stretch, {}
         if stretch is None:
             stretch = np.append(1.0, np.full(scaled.shape[1] - 1, _USUAL_STRETCH))
-        places, pieces = (
-            np.column_stack([region.chart(scaled), scaled[:, 1:]]),
-            region.piece(scaled[:, 1:]),
-        )
+        places = np.column_stack([region.chart(scaled), scaled[:, 1:]])
+        pieces = region.piece(scaled[:, 1:])
         error, foreign = _off_basis(values, floor)
         for piece in np.unique(pieces).tolist():
             mine = pieces == piece
@@ -178,7 +174,11 @@ class ScatteredGuess(Guess):
         for middle in 0.5 * (knots[1:] + knots[:-1]):
             distances = np.abs(places[:, 0] - middle)
             near = distances <= distances.min() + 1.5 / _INTERVALS
-            reach.append(-np.inf if foreign[near].all() else floor + error[near].max())
+            # Crowded slices hide from those misses how far the spline is off between them.
+            around = values[distances <= distances.min() + 3 / _INTERVALS]
+            spread = lengths(around - around.mean(axis=0)).max()
+            reach.append(floor + error[near].max() + _SPREAD * spread)
+            reach[-1] = -np.inf if foreign[near].all() else reach[-1]
         return cls(region, Piecewise(knots, np.empty(0)), np.array(reach), splines, True)
 
     @property

@@ -61,9 +61,8 @@ class LocalBranch:
         same = SAME_STATE * np.maximum(lengths(x[:, 1:]), self.data.floors.state)
         kept = moved <= self.guess.reach[intervals] + same
         far = kept & (moved > same)
-        kept[far] = moved[far] < self.nearest_rivals(
-            scaled[far], np.column_stack([x, own[:, -1]])[far]
-        )
+        values = np.column_stack([x, own[:, -1]])
+        kept[far] = moved[far] < self.nearest_rivals(scaled[far], values[far])
         return np.asarray(kept)
 
     def nearest_rival(self, scaled: list[float], values: list[float]) -> float:

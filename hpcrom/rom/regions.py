@@ -111,9 +111,8 @@ class Region:
         """lam on these surfaces or on all, as (points, surfaces); NaN where one has no say."""
         (lams, exist), used = self.surfaces(fixed), np.zeros((len(fixed), len(self.surfaces)), bool)
         for pattern, points in self._applying(fixed):
-            used[
-                np.ix_(points, [*pattern.lows, *pattern.highs, *(i for i, _ in pattern.jumps)])
-            ] = True
+            own = [*pattern.lows, *pattern.highs, *(i for i, _ in pattern.jumps)]
+            used[np.ix_(points, own)] = True
         marks = np.where(exist & used, lams, np.nan)
         return marks if rows is None else marks[:, rows]
 

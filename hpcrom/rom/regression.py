@@ -72,10 +72,8 @@ class Fit:
         slopes = np.full(fixed.shape, np.nan) if slopes is None else slopes
         known, level = np.isfinite(slopes), float(values.mean())
         steep = np.sqrt((np.nan_to_num(slopes) ** 2).sum(axis=0) / np.maximum(known.sum(axis=0), 1))
-        terms, slope_error = (
-            chebyshev_products(fixed, exponents),
-            _SLOPE_ERROR * steep.max(initial=0) + 100 * error,
-        )
+        terms = chebyshev_products(fixed, exponents)
+        slope_error = _SLOPE_ERROR * steep.max(initial=0) + 100 * error
         rows = np.vstack([terms / error, _slope_terms(fixed)[known] / slope_error])
         data = np.append((values - level) / error, slopes[known] / slope_error)
         weights = np.sqrt(np.maximum(steep / steep.max(), 0.1)) if steep.any() else 1 + steep
@@ -135,9 +133,8 @@ def _likeliest_prior(rows: Array, data: Array, exponents: Indices, weights: Arra
         triangle = np.linalg.qr((rows * shape).T, mode="r")
         left, singular, _ = np.linalg.svd(triangle.T, full_matrices=False)
         variances, parts = 1 + np.outer(_SIZES, singular) ** 2, left.T @ data
-        costs = (parts**2 / variances + np.log(variances)).sum(axis=1) + np.sum(
-            (data - left @ parts) ** 2
-        )
+        costs = (parts**2 / variances + np.log(variances)).sum(axis=1)
+        costs += np.sum((data - left @ parts) ** 2)
         costs += np.log(decay / _USUAL_DECAY) ** 2 + np.log(_SIZES / _USUAL_SIZE) ** 2 / 5
         if costs.min() < best:
             best, chosen = costs.min(), shape * _SIZES[costs.argmin()]

@@ -75,9 +75,8 @@ def solve_but_for_slowest(operator: ReducedOperator, theta: Array, x: Array) -> 
         residuals, matrices = operator.linearize(theta, x)
         left, values, right = np.linalg.svd(np.nan_to_num(matrices))
         amplitudes = np.einsum("pij,pi->pj", left[:, :, :-1], residuals) / values[:, :-1]
-        x[:, operator.size - operator.equations :] -= np.einsum(
-            "pj,pjk->pk", amplitudes, right[:, :-1]
-        )
+        step = np.einsum("pj,pjk->pk", amplitudes, right[:, :-1])
+        x[:, operator.size - operator.equations :] -= step
 
 
 def gains(operator: ReducedOperator, theta: Array, x: Array) -> Array:

@@ -116,9 +116,8 @@ def witnesses(slices: Array, fixed: Array) -> tuple[Indices, Indices]:
     away = fixed - slices[nearest]
     beyond = away @ slices.T > (away * fixed).sum(axis=1, keepdims=True)
     beyond &= np.abs(away).max(axis=1, initial=0, keepdims=True) > ON_SLICE
-    return nearest, np.where(
-        beyond.any(axis=1), np.where(beyond, squares, np.inf).argmin(axis=1), nearest
-    )
+    opposite = np.where(beyond, squares, np.inf).argmin(axis=1)
+    return nearest, np.where(beyond.any(axis=1), opposite, nearest)
 
 
 @dataclass(frozen=True)

@@ -60,9 +60,8 @@ class Track:
         """lam and the slopes on these slices, with NaN for what is not known."""
         found = [self.crossings.get(i) for i in indices]
         slopes = [(c and c.slopes) or [np.nan] * dimension for c in found]
-        return np.array([c.lam if c else np.nan for c in found]), np.reshape(
-            slopes, (len(found), dimension)
-        )
+        lams = np.array([c.lam if c else np.nan for c in found])
+        return lams, np.reshape(slopes, (len(found), dimension))
 
 
 def track(

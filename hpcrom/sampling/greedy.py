@@ -84,11 +84,9 @@ def next_round(
     """None if the estimated `errors` meet the study's tolerance, or no round is worth its cost."""
     if study.tolerance is None:
         return None
-    goal, names, known = (
-        goal_of(study.tolerance, len(study.domain)),
-        list(reduction.snapshots.regions),
-        len(data.snapshots.points),
-    )
+    goal = goal_of(study.tolerance, len(study.domain))
+    names = list(reduction.snapshots.regions)
+    known = len(data.snapshots.points)
     several, batch = len(study.domain) > 1, study.sampling.batch or max(known // 2, 8)
     # The next round has other trial points, so it pays to mend those too that come near the goal.
     worst = _worst(trials, errors, _NEARLY * goal if several else goal, batch)
@@ -101,11 +99,8 @@ def next_round(
         return None
     points = [(names[trials.branches[i]], trials.scaled[i].tolist()) for i in worst]
     # With one parameter, the skeleton's own reduced models have given as good a guess.
-    answers = (
-        _predictions(reduction, data, trials.branches[worst], trials.scaled[worst])
-        if len(study.domain) > 1
-        else []
-    )
+    chosen = trials.branches[worst], trials.scaled[worst]
+    answers = _predictions(reduction, data, *chosen) if several else []
     return Round(points=points, excess=excess, tolerance=study.tolerance, predictions=answers)
 
 

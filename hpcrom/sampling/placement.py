@@ -23,6 +23,7 @@ _PACKING_RATIO = 2.5
 """Between the distances of packed samples from their bifurcation. Six then reach to 2e-4."""
 _PER_TERM, _MOST_BETWEEN = 16, 600
 """First samples between slices, for each term of a quadratic in the fixed parameters."""
+_CANDIDATES = 1024
 _WIDEST_GAP = 1.6
 """Between samples along the branch, as a multiple of that of an even grid."""
 
@@ -59,9 +60,10 @@ def between(study: Study, region: Region) -> Array:
     if sampling.points is not None:
         return np.unique(study.domain.to_scaled(np.array(sampling.points)), axis=0)
     if study.tolerance is None or sampling.count or sampling.method:
-        return design(
-            sampling.method or "sobol", sampling.count or 16 * dimension, dimension, sampling.seed
-        )
+        count = sampling.count or 16 * dimension
+        points = design(sampling.method or "sobol", count, dimension, sampling.seed)
+        missing = min(count, 3 * dimension) - int(clear_of_ends(region, points).sum())
+        return np.vstack([points, _within(region, missing, sampling.seed)])
     # Greedy rounds follow. These crowd the edges, where a basis errs most: every third is a corner.
     count = min(_PER_TERM * math.comb(dimension + 1, 2), _MOST_BETWEEN)
     places = 0.5 - 0.5 * np.cos(np.pi * design("sobol", count, dimension, sampling.seed))
@@ -71,6 +73,13 @@ def between(study: Study, region: Region) -> Array:
     along = np.clip(places[:, 0], 0.1 * region.singular[0], 1 - 0.1 * region.singular[1])
     along = np.where(along == places[:, 0], along, np.linspace(0.05, 0.95, count))
     return region.unchart(along, places[:, 1:]).round(9)
+
+
+def _within(region: Region, count: int, seed: int) -> Array:
+    """Up to so many, for a branch that exists in too small a part of the box to get its share."""
+    places = design("sobol", _CANDIDATES, region.slices.shape[1] + 1, seed + 1)
+    points = region.unchart(0.2 + 0.8 * places[:, 0], places[:, 1:]).round(9)
+    return points[clear_of_ends(region, points)][: max(count, 0)]
 
 
 def spacing(study: Study, wanted: tuple[float, float]) -> float:

@@ -45,10 +45,8 @@ def taylor_coefficients(
 def _theta_polynomial(model: FullModel, mu: Callable[[float], Array], lam: float) -> Array | None:
     """(powers of the change in lam, coefficients); None if theta is not defined around lam."""
     shares = chebyshev(_DEGREE + 1) - 0.5 + 0.5 * (lam < _WIDTH) - 0.5 * (lam > 1 - _WIDTH)
-    here, values = (
-        model.theta(mu(lam)),
-        model.theta(np.array([mu(lam + _WIDTH * s) for s in shares])),
-    )
+    here = model.theta(mu(lam))
+    values = model.theta(np.array([mu(lam + _WIDTH * s) for s in shares]))
     if not np.isfinite(values).all():
         return None
     fit = polynomial.polyfit(shares, values - here, _DEGREE)

@@ -177,9 +177,8 @@ class RunFolder:
             if json.dumps(facts["study"]) == json.dumps(_stored(study)) and "account" in facts:
                 outcome = from_json(Outcome, facts, study=study)
                 assert outcome.account is not None
-                if outcome.account.making == making and all(
-                    k in known for k in outcome.account.keys
-                ):
+                whole = all(key in known for key in outcome.account.keys)
+                if whole and outcome.account.making == making:
                     check_model_file(self.model, outcome.identity)
                     return outcome
         return None

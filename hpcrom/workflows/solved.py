@@ -53,10 +53,8 @@ class SolvedSnapshots(SnapshotSource):
 
         async def program(plan: Plan) -> None:
             for task in sorted(tasks.values(), key=lambda task: -len(task)):
-                records, metered = (
-                    [*task, *map(modes_key, task)],
-                    context.solving.metered(partial(work, task)),
-                )
+                records = [*task, *map(modes_key, task)]
+                metered = context.solving.metered(partial(work, task))
                 plan.submit(Result, records, metered, "projection")
 
         context.run(program)

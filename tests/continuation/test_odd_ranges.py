@@ -64,6 +64,10 @@ def test_a_critical_line_that_leaves_the_box(tmp_path):
         (found,) = model.critical({"D": diffusion})
         assert found["parameters"]["lambda"] / diffusion == pytest.approx(low / 2.0, rel=1e-6)
     assert model.critical({"D": 3.9}) == []
+    assert not [text for text in summary["warnings"] if text.startswith("branch positive")]
+    points = np.random.default_rng(0).uniform([29, 1.5], [40, 2], (999, 2))
+    corner = model.solve_many(points, "positive")
+    assert corner.exists.sum() > 400 and corner.converged[corner.exists].all()
     assert model.solve({"lambda": 39, "D": 3.9}, "zero").stable
 
 

@@ -59,11 +59,9 @@ def test_the_gain_is_the_inverse_of_the_jacobian_and_at_least_one(operator):
 
 def test_rows_without_their_zeros_act_as_the_whole_tensor():
     rng = np.random.default_rng(0)
-    tensor, theta, x = (
-        rng.normal(size=(4, 5, 3, 3)),
-        rng.normal(size=(6, 4)),
-        rng.normal(size=(6, 3)),
-    )
+    tensor = rng.normal(size=(4, 5, 3, 3))
+    theta = rng.normal(size=(6, 4))
+    x = rng.normal(size=(6, 3))
     tensor[[0, 3], :, 1:] = tensor[:, 3:, 1:] = 0
     x[:, 0] = 1
     rows, matrix = Quadratics.from_tensor(tensor), rng.normal(size=(2, 5))

@@ -58,6 +58,8 @@ def run_on_bad_disks(root):
 def test_a_bad_disk_gives_one_error_and_loses_nothing(small, tmp_path):
     for name in (*FULL, "read-only", "overwrite"):
         shutil.copytree(small, tmp_path / name)
+        if name in FULL:  # A finished run would not write its model again.
+            (tmp_path / name / "problem/outcome.h5").unlink()
     before = stamps(tmp_path, "*/snapshots/*")
     for path in (tmp_path / "read-only", tmp_path / "overwrite" / "snapshots"):
         path.chmod(0o555)
