@@ -34,7 +34,7 @@ class Requirement:
 
 SOLVERS = {
     "petsc4py": Requirement("petsc4py", "3.24"),  # SLEPc builds on the PETSc of its own series.
-    "slepc4py": Requirement("slepc4py", "3.24.2"),  # The first with BV.getArray.
+    "slepc4py": Requirement("slepc4py", "3.24.2"),
     # Each series of FEniCS changes the interface.
     "dolfinx": Requirement("dolfinx", "0.11", series=True),
     "basix": Requirement("basix", "0.11", series=True),

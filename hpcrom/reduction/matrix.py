@@ -6,7 +6,6 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
 from hpcrom.errors import HpcromError
 from hpcrom.parallel.groups import Comm, allreduce, on_root
@@ -19,12 +18,16 @@ _ACCURACY = 1e-13
 """Of the coordinates: a tenth of the least singular value that a POD keeps."""
 _MAX_PASSES = 6
 """Each gains seven digits, so two or three do."""
+_ROWS_PER_COLUMN = 40
+"""In the sample that gives the first rotation."""
+_ROWS_AT_ONCE = 512
+"""Of a rotation, so that they stay in the cache."""
 _COLUMNS_AT_ONCE = 32
 """Of the sparse product, which needs a copy of them."""
 
 
 class SnapshotMatrix:
-    """A SLEPc BV of `size` rows, cut at `offsets`, and `count` columns. Methods are collective.
+    """A matrix of `size` rows, cut at `offsets`, and `count` columns. Methods are collective.
 
     `coordinates` turns the columns, in place, into a well-conditioned basis of their span.
     """
@@ -33,12 +36,7 @@ class SnapshotMatrix:
         self.comm, self.size, self.count = comm, size, count
         self.offsets = even_offsets(size, comm.size)
         self.rows = slice(*self.offsets[comm.rank : comm.rank + 2].tolist())
-        local = self.rows.stop - self.rows.start
-        self._columns = SLEPc.BV().create(comm)
-        self._columns.setSizes((local, size), count)
-        self._columns.setType(SLEPc.BV.Type.MAT)
-        # The vectors' own memory, one to a row, less any padding.
-        self._values = self._columns.getArray().T[:, :local] if local else np.empty((count, 0))
+        self._values = np.zeros((count, self.rows.stop - self.rows.start))  # A vector to a row.
         self._coordinates, self._rotation = np.eye(count), np.eye(count)
 
     def set_column(self, index: int, values: Array) -> None:
@@ -75,15 +73,16 @@ class SnapshotMatrix:
         so that X C stays the snapshot matrix.
         """
         for count in range(_MAX_PASSES):
-            # The first rotation only spreads the columns apart, which any product does.
+            # The first rotation only spreads the columns apart, which a sample of the rows does.
             rough = count == 0 and product is not None
-            gram = self._gram(None if rough else product)
-            if not np.isfinite(gram).all():
+            gram = self._sampled_gram() if rough else self._gram(product)
+            squares = self._squares() if rough else gram.diagonal()
+            if not (np.isfinite(gram).all() and np.isfinite(squares).all()):
                 raise HpcromError("the snapshots hold numbers that are not finite")
-            lengths = np.sqrt(np.abs(gram.diagonal()))
+            lengths = np.sqrt(np.abs(squares))
             inverse = np.divide(1, lengths, out=np.zeros(self.count), where=lengths > 0)
             scaled = gram * inverse * inverse[:, None]
-            np.fill_diagonal(scaled, 1)
+            np.fill_diagonal(scaled, np.where(scaled.diagonal() > 0, scaled.diagonal(), 1))
             values, vectors = on_root(self.comm, partial(_eigenpairs, scaled))
             roots = np.sqrt(np.maximum(values, _ROUND_OFF * values.max()))
             rotated = vectors.T @ (lengths[:, None] * self._coordinates)
@@ -92,9 +91,9 @@ class SnapshotMatrix:
             errors = np.linalg.norm(rotated, axis=1) * _ROUND_OFF / roots
             if not rough and errors.max() <= _ACCURACY * np.linalg.norm(coordinates):
                 break
-            rotation = _dense(self._rotation)
-            self._columns.multInPlace(rotation, 0, self.count)
-            rotation.destroy()
+            for start in range(0, self._values.shape[1], _ROWS_AT_ONCE):
+                part = self._values[:, start : start + _ROWS_AT_ONCE]
+                part[:] = self._rotation.T @ part
             self._coordinates, self._rotation = coordinates, np.eye(self.count)
         return np.asarray(coordinates)
 
@@ -104,10 +103,20 @@ class SnapshotMatrix:
 
     def destroy(self) -> None:
         del self._values
-        self._columns.destroy()
+
+    def _sampled_gram(self) -> Array:
+        """Of evenly spaced rows. What they miss costs another pass, and no accuracy."""
+        # This stride meets each of two or three components in turn.
+        stride = 1 + 6 * (self.size // (6 * _ROWS_PER_COLUMN * self.count))
+        sample = self._values[:, -self.rows.start % stride :: stride].copy()
+        return np.asarray(stride * allreduce(self.comm, sample @ sample.T))
+
+    def _squares(self) -> Array:
+        """Of the columns' whole lengths. One that the sample misses must not drown the others."""
+        return np.asarray(allreduce(self.comm, np.array([row @ row for row in self._values])))
 
     def _gram(self, product: PETSc.Mat | None) -> Array:
-        """One triangle, a few columns at a time. SLEPc's own would take a copy of the matrix."""
+        """One triangle, a few columns at a time."""
         values, gram = self._values, np.zeros((self.count, self.count))
         if product is None:
             return np.asarray(allreduce(self.comm, values @ values.T))
@@ -124,11 +133,6 @@ class SnapshotMatrix:
     def _block(self, values: Array) -> PETSc.Mat:
         size = (values.shape[1], self.size), (None, len(values))
         return PETSc.Mat().createDense(size, array=np.ascontiguousarray(values).T, comm=self.comm)
-
-
-def _dense(values: Array) -> PETSc.Mat:
-    array = np.asfortranarray(values)
-    return PETSc.Mat().createDense(values.shape, array=array, comm=PETSc.COMM_SELF)
 
 
 def _eigenpairs(gram: Array) -> tuple[Array, Array]:

@@ -104,3 +104,16 @@ def test_truncation_rules():
 def test_more_clusters_than_distinct_snapshots():
     with pytest.raises(KeyedError, match="there are 2"):
         partitions(MPI.COMM_WORLD, np.array([[1.0, 1, 2, 2]]), Clustering(count=3))
+
+
+def test_snapshots_that_the_sampled_rows_miss_keep_their_digits():
+    values = np.random.default_rng(0).normal(size=(5000, 1)) * np.ones(6)
+    values[:, 1:3] *= [0, 1e-14]
+    values[1:5, 1:5] += np.diag([1, 1, 1e-5, 1e-9])
+    identity = PETSc.Mat().createAIJ((5000, 5000), csr=(range(5001), range(5000), np.ones(5000)))
+    matrix = SnapshotMatrix(MPI.COMM_WORLD, *values.shape)
+    matrix.set_rows(0, values.T)
+    coordinates = matrix.coordinates(identity)
+    exact = np.linalg.svd(values, compute_uv=False)
+    assert np.linalg.svd(coordinates, compute_uv=False) == pytest.approx(exact, abs=1e-11)
+    assert pytest.approx(values, abs=1e-12) == matrix.combine(coordinates).T
