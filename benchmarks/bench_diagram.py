@@ -40,7 +40,7 @@ def measure(setup: Setup) -> list[Row]:
     positions = next(grid for grid in grids if miss(grid, uy(grid)) <= ACCURACY)
     given = {"symmetric": np.linspace(5, 100, len(positions)), "positions": positions}
     runs = [
-        peer(setup, "pyoomph", points=mesh.points, cells=mesh.cells, **given)
+        peer(setup, "pyoomph", points=mesh.points, cells=mesh.cells, probe=node, **given)
         for _ in range(setup.long_repeats)
     ]
     differences = {

@@ -52,7 +52,8 @@ def main(problem: Jet) -> None:
     problem.quiet()
     problem.initialise()
     start, mesh = time.perf_counter(), problem.get_mesh("fluid")  # Compiling is not timed.
-    probe = min(mesh.nodes(), key=lambda node: np.hypot(node.x(0) - 1, node.x(1) - 3))
+    x, y = given["probe"]
+    probe = min(mesh.nodes(), key=lambda node: np.hypot(node.x(0) - x, node.x(1) - y))
     index = mesh.get_nodal_field_indices()["velocity_y"]
 
     def solve(value: float, guess: np.ndarray | None = None) -> tuple[np.ndarray, float]:
@@ -81,8 +82,7 @@ def main(problem: Jet) -> None:
             problem.go_to_param(Re=value)
         state, _ = solve(value, 2 * states[-1] - states[-2] if len(states) > 1 else None)
         states, uy = [*states, state], [*uy, -abs(probe.value(index))]
-    seconds, place = time.perf_counter() - start, [probe.x(0), probe.x(1)]
-    np.savez(sys.argv[2], seconds=seconds, critical=critical, lower=lower, uy=uy, place=place)
+    np.savez(sys.argv[2], seconds=time.perf_counter() - start, critical=critical, uy=uy)
 
 
 with Jet() as jet:
