@@ -90,7 +90,9 @@ def test_tuned_projection_matches_the_general_one_and_the_integral(mesh):
 def test_projection_by_nodes_in_several_blocks(mesh, monkeypatch):
     monkeypatch.setattr(convection, "_FEW_NODES", 99)
     monkeypatch.setattr(convection, "_CELLS_PER_PATCH", 5)
+    distorted.cache_clear()  # A term keeps its patches.
     check_projection(*mesh)
+    distorted.cache_clear()
 
 
 def test_results_do_not_depend_on_the_block_sizes(monkeypatch):

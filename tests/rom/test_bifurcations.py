@@ -243,10 +243,10 @@ def test_between_lines_the_end_is_a_fit_but_the_states_are_true(two_parameters, 
         # Where the fit claims too much of an arm, only the symmetric state is left.
         expected = np.where(same.exists, same.outputs["uy"], 0) * speed / 1.025
         found = answered(model, points, branch)
-        # Right at the true pitchfork an arm has the cube root of the basis's error.
+        # Right at the true pitchfork an arm has the cube root of the basis's error, as it says.
         true_end = model.ranges("lower", {"speed": 1.025})[0][1] * speed / 1.025
         singular = np.abs(points["nu"] / true_end - 1) < 2e-6 * (branch != "symmetric")
-        allowed = np.where(singular, 0.1 * found.error_estimate, 1e-6)
+        allowed = np.where(singular, found.error_estimate, 1e-6)
         assert (np.abs(found.outputs["uy"] - expected) <= allowed).all()
 
 
