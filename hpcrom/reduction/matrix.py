@@ -108,7 +108,7 @@ class SnapshotMatrix:
         """Of evenly spaced rows. What they miss costs another pass, and no accuracy."""
         # This stride meets each of two or three components in turn.
         stride = 1 + 6 * (self.size // (6 * _ROWS_PER_COLUMN * self.count))
-        sample = self._values[:, -self.rows.start % stride :: stride].copy()
+        sample = np.ascontiguousarray(self._values[:, -self.rows.start % stride :: stride])
         return np.asarray(stride * allreduce(self.comm, sample @ sample.T))
 
     def _squares(self) -> Array:

@@ -72,15 +72,17 @@ class Surfaces:
 
     def __call__(self, fixed: Array) -> tuple[Array, Mask]:
         """lam, and whether the surface exists, each (points, surfaces). Where not, lam is m."""
-        values = np.empty((len(fixed), 2 * len(self)))
-        step = _VALUES_PER_BLOCK // len(self.exponents)
-        for i in range(0, len(fixed), step):
-            values[i : i + step] = (
-                chebyshev_products(fixed[i : i + step], self.exponents) @ self._both
-            )
+        # Points along lam share their fixed parameters, so each run of them is evaluated once.
+        new = np.ones(len(fixed), bool)
+        new[1:] = (fixed[1:] != fixed[:-1]).any(axis=1)
+        firsts, step = fixed[new], _VALUES_PER_BLOCK // len(self.exponents)
+        values = np.empty((len(firsts), 2 * len(self)))
+        for part in (slice(i, i + step) for i in range(0, len(firsts), step)):
+            values[part] = chebyshev_products(firsts[part], self.exponents) @ self._both
         middles, gaps = values[:, : len(self)], values[:, len(self) :]
         offsets = np.sign(self.sheets) * np.maximum(gaps, 0) ** np.abs(self.sheets)
-        return middles + offsets, (gaps > 0) | (self.sheets == 0)
+        rows = new.cumsum() - 1
+        return (middles + offsets)[rows], ((gaps > 0) | (self.sheets == 0))[rows]
 
     def at(self, fixed: list[float]) -> tuple[list[float], list[bool]]:
         """For one point in the box, at a fifth of the cost."""
