@@ -49,6 +49,7 @@ def main(problem: Jet) -> None:
     problem.set_output_directory(str(Path(sys.argv[2]).with_suffix("")))
     problem.set_c_compiler("system").optimize_for_max_speed()
     problem.setup_for_stability_analysis(analytic_hessian=True)
+    problem.newton_solver_tolerance = 1e-10  # By default its uy is off by 2e-4 on the finer mesh.
     problem.quiet()
     problem.initialise()
     start, mesh = time.perf_counter(), problem.get_mesh("fluid")  # Compiling is not timed.
