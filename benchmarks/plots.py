@@ -26,6 +26,10 @@ def draw(results: dict[str, Any], folder: Path) -> None:
                 axes.loglog(*zip(*points, strict=True), "o-", label=side)
             axes.set(title=row["work"].partition(",")[0], xlabel="factorizations")
             axes.set_ylabel("largest relative error")
+            low, high = axes.get_xlim()
+            ticks = [n * 10**k for k in range(1, 5) for n in (1, 2, 5) if low < n * 10**k < high]
+            axes.set_xticks(ticks, map(str, ticks))
+            axes.set_xticks([], minor=True)
             axes.legend()
         figure.savefig(folder / "interpolation.png", dpi=100)
     if projected := results.get("projection"):
