@@ -90,9 +90,7 @@ class Batch:
     def _keep_to_guess(self, rows: Indices) -> None:
         """Where a branch passes a fitted point, the basis's error pushes it along the singular
         direction. So a move that way is dropped if it is smaller than the error estimate."""
-        theta, x, held = self.theta[rows], self.x[rows], _states(self.guess[rows])
-        self.operator.prescribe(theta, held)
-        solve_but_for_slowest(self.operator, theta, held)
+        theta, x, held = self.theta[rows], self.x[rows], self._guessed_states(rows)
         readings = self.operator.readings(theta, x)[:, : self.local.spans[0][1]]
         # The gain is a mean over all directions, and here one of them has it all.
         errors = self.operator.equations**0.5 * gains(self.operator, theta, x) * lengths(readings)
@@ -121,11 +119,16 @@ class Batch:
         good &= (here * there < 0) | self.local.holds(self.scaled[rows], x)
         return x, good & (np.abs(shares - 0.5) <= 0.6)
 
-    def _take_guesses(self, rows: Mask) -> None:
+    def _guessed_states(self, rows: Indices | Mask) -> Array:
+        """The guesses with their boundary values, left as they are along the singular direction."""
         x, theta = _states(self.guess[rows]), self.theta[rows]
         self.operator.prescribe(theta, x)
         if self.scaled.shape[1] > 1:  # Between slices the guess is rough.
             solve_but_for_slowest(self.operator, theta, x)
+        return x
+
+    def _take_guesses(self, rows: Mask) -> None:
+        x, theta = self._guessed_states(rows), self.theta[rows]
         errors = lengths(self.operator.readings(theta, x)[:, : self.local.spans[0][1]])
         held = self.local.guess.reach[self.intervals[rows]] >= 0
         self.x[rows], self.good[rows] = x, held & (errors <= _POOR_GUESS * self.local.variation)

@@ -177,8 +177,8 @@ class ScatteredGuess(Guess):
             # Crowded slices hide from those misses how far the spline is off between them.
             around = values[distances <= distances.min() + 3 / _INTERVALS]
             spread = lengths(around - around.mean(axis=0)).max()
-            reach.append(floor + error[near].max() + _SPREAD * spread)
-            reach[-1] = -np.inf if foreign[near].all() else reach[-1]
+            allowed = floor + error[near].max() + _SPREAD * spread
+            reach.append(-np.inf if foreign[near].all() else allowed)
         return cls(region, Piecewise(knots, np.empty(0)), np.array(reach), splines, True)
 
     @property

@@ -24,6 +24,7 @@ _PACKING_RATIO = 2.5
 _PER_TERM, _MOST_BETWEEN = 16, 600
 """First samples between slices, for each term of a quadratic in the fixed parameters."""
 _CANDIDATES = 1024
+"""Places tried for such a sample, so that a branch in a thousandth of the box still gets one."""
 _WIDEST_GAP = 1.6
 """Between samples along the branch, as a multiple of that of an even grid."""
 
@@ -63,6 +64,8 @@ def between(study: Study, region: Region) -> Array:
         count = sampling.count or 16 * dimension
         points = design(sampling.method or "sobol", count, dimension, sampling.seed)
         missing = min(count, 3 * dimension) - int(clear_of_ends(region, points).sum())
+        if missing <= 0:
+            return points
         return np.vstack([points, _within(region, missing, sampling.seed)])
     # Greedy rounds follow. These crowd the edges, where a basis errs most: every third is a corner.
     count = min(_PER_TERM * math.comb(dimension + 1, 2), _MOST_BETWEEN)
@@ -79,7 +82,7 @@ def _within(region: Region, count: int, seed: int) -> Array:
     """Up to so many, for a branch that exists in too small a part of the box to get its share."""
     places = design("sobol", _CANDIDATES, region.slices.shape[1] + 1, seed + 1)
     points = region.unchart(0.2 + 0.8 * places[:, 0], places[:, 1:]).round(9)
-    return points[clear_of_ends(region, points)][: max(count, 0)]
+    return points[clear_of_ends(region, points)][:count]
 
 
 def spacing(study: Study, wanted: tuple[float, float]) -> float:
