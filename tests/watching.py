@@ -19,6 +19,8 @@ import hpcrom
 
 SMALL = ("logistic", "mesh.refine=0.34", "sampling.count=6", "sampling.pack=2")
 SMALL += ("clustering.count=3", "clustering.max_count=3", "validation.count=1")
+JET = ("jet", "mesh.refine=0.3", "parameters.Re=[5, 60]", "sampling.count=8", "sampling.pack=3")
+JET += ("clustering.count=4", "clustering.max_count=4", "validation.count=2")
 LAUNCHER = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 
 

@@ -136,8 +136,7 @@ def _crossing(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
     if gap < SIMPLE:
         return None
     found = branch_point(curve, point_on(arc, s), mode)
-    curve.solver.label = found.node.name
-    return replace(found, sign_before=low.sign, gap=min(gap, 1.0))
+    return replace(found, node=curve.anchored(found.node), sign_before=low.sign, gap=min(gap, 1.0))
 
 
 def _inverse_interpolation(pairs: list[tuple[float, float]]) -> float:

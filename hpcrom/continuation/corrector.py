@@ -89,7 +89,7 @@ def bordered_step(curve: Curve, update: Array, tangent: Array, normal: Array) ->
 def _newton_step(curve: Curve, x: Array, normal: Array) -> tuple[Array, Array, Array]:
     """Factorizes J at x. Returns the step, the unit tangent, and the noise of each field."""
     system, norms, state, mu = curve.system, curve.unknowns.norms, x[:-1], curve.mu(x[-1])
-    curve.solver.factorize(state, mu)
+    curve.factorize(x)
     rights = [
         system.residual(state, mu),
         system.parameter_derivative(state, mu, curve.dmu(x[-1])),

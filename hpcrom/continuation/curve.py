@@ -11,6 +11,9 @@ from hpcrom.continuation.nodes import Guide, Node, common_guide
 from hpcrom.solvers.scales import RESOLUTION, Metric, beyond, reciprocal
 from hpcrom.study.domain import Array, Mask
 
+_BESIDE = 1e-7
+"""J of a singular node is taken this far along the branch, a tenth of `bifurcations.SIMPLE`."""
+
 
 @dataclass(frozen=True)
 class Point:
@@ -52,6 +55,7 @@ class Curve:
         self.solver, self.unknowns = self.system.solver, self.system.unknowns
         self._guide: Guide | None = None
         self._coefficients: Array | None = None
+        self._factorized: Array | None = None
         zeros = np.zeros(len(self.unknowns.counted))
         self.noise: Array = zeros + (np.min([node.noise for node in nodes], axis=0) if nodes else 0)
         self.rescale(np.max([zeros, *(zeros + node.variations for node in nodes)], axis=0))
@@ -78,6 +82,7 @@ class Curve:
 
     def factorize(self, x: Array) -> None:
         self.solver.factorize(x[:-1], self.mu(x[-1]))
+        self._factorized = x
 
     def dot(self, a: Array, b: Array) -> float:
         return self.metric.dot(a[:-1], b[:-1]) + float(a[-1] * b[-1])
@@ -97,11 +102,30 @@ class Curve:
             return Arc(*ends, self.dot)
         return Arc(*ends, self.dot, self._coefficients, (a.place, b.place))
 
-    def anchor(self, node: Node, x: Array) -> None:
-        """Has J factorized at x, the node's point, unless the last task left it so."""
-        if self.solver.label != node.name:
-            self.factorize(x)
-            self.solver.label = node.name
+    def anchored(self, node: Node) -> Node:
+        """The new node, with the point of the last `factorize` as its anchor."""
+        assert self._factorized is not None and node.vectors is not None
+        self.solver.label, state, lam = node.name, self._factorized[:-1], self._factorized[-1]
+        return replace(node, anchor=float(lam), vectors=(*node.vectors, state))
+
+    def anchor(self, node: Node) -> None:
+        """Has J factorized at the node's anchor, unless the last task left it so.
+
+        It is the same matrix either way, or a resumed run would go on by other steps.
+        """
+        if self.solver.label == node.name:
+            return
+        if node.anchor is None:
+            self.factorize(self.regular_point(node))
+        else:
+            (state,) = self.context.load(node.key, f"{node.role}-anchor")
+            self.factorize(np.append(state, node.anchor))
+        self.solver.label = node.name
+
+    def regular_point(self, node: Node) -> Array:
+        """The node's x or, if J is singular there, one right beside it."""
+        point = self.load(node)
+        return point.x + _BESIDE * point.tangent if node.singular else point.x
 
     def lead(self, start: Node, coefficients: Array) -> None:
         """Takes this guide, of a step from `start` that the task is to store."""

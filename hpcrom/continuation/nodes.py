@@ -55,9 +55,11 @@ class Node:
         sign: of the Jacobian's determinant; 0 at a bifurcation.
         sketch, drift: sketches of the state and of the tangent.
         direction: -1 if the stored tangent is to be reversed.
-        exact: whether its task factorized J at the node itself, and not just close by.
+        anchor: if its task left J factorized close by, the lam of that point. Its state is the
+            vector "ROLE-anchor".
+        exact: whether the J of its anchor is as good as that of the node itself.
         guide, place: those of the step that holds the node, and how far along that it lies.
-        vectors: the state and the tangent, only until they are stored.
+        vectors: the state, the tangent and any anchor's state, only until they are stored.
     """
 
     key: str
@@ -71,10 +73,11 @@ class Node:
     sketch: list[float]
     drift: list[float]
     direction: int = 1
+    anchor: float | None = None
     exact: bool = True
     guide: Guide | None = field(default=None, compare=False, repr=False)
     place: float | None = field(default=None, compare=False)
-    vectors: Annotated[tuple[Array, Array] | None, Key(None)] = field(
+    vectors: Annotated[tuple[Array, ...] | None, Key(None)] = field(
         default=None, compare=False, repr=False
     )
 

@@ -57,7 +57,8 @@ class Found(Result):
         facts |= facts.pop("special", {})
         for node in (self.node, self.jumped, *((special.node, special.fork) if special else ())):
             if node is not None and node.vectors is not None:
-                arrays[node.role], arrays[f"{node.role}-tangent"] = node.vectors
+                names = node.role, f"{node.role}-tangent", f"{node.role}-anchor"
+                arrays.update(zip(names, node.vectors, strict=False))
                 for implied in ("key", "role", "direction"):
                     del facts[node.role][implied]
         return Record(self.key, facts, arrays)

@@ -57,7 +57,7 @@ def forecast(
     curve = Curve(context, node.fixed, node)
     anchor = curve.load(node)
     try:
-        curve.anchor(node, anchor.x)
+        curve.anchor(node)
         if curve.still.any():
             _scale_still_fields(curve, anchor, min(length, span), limits)
             anchor = curve.load(node)
@@ -94,11 +94,13 @@ def _usable(excess: Array) -> tuple[float, float]:
     """From the errors at the checked nodes, over what is allowed: the share of the way that is
     usable, and by how much the next step may be longer. They grow about as the eighth power."""
     decades = np.maximum.accumulate(np.log10(np.nan_to_num(excess, nan=np.inf) + 1e-9).clip(max=9))
+    # Beside a branch point the series magnifies round-off to some percent of the errors. Both
+    # results are rounded coarsely, so that this seldom moves an anchor.
     if decades[-1] <= 0:
-        return 1.0, round(float(min(1.2 * 10 ** (-decades[-1] / 8), 3.0)), 1)
+        return 1.0, min(1.2 * 10 ** (-round(float(decades[-1])) / 8), 3.0)
     places = np.append(0.1 * NODES[_CHECKED[0]], NODES[_CHECKED])
-    # Rounded, so that round-off in the errors does not move the next anchor.
-    return round(float(np.interp(0, np.append(min(decades[0] - 1, -1), decades), places)), 2), 1.3
+    share = np.interp(0, np.append(min(decades[0] - 1, -1), decades), places)
+    return 0.9 ** max(round(float(np.log(share) / np.log(0.9))), 1), 1.3
 
 
 class _Scout:

@@ -43,7 +43,7 @@ def sensitivity(context: SolverContext, point: SpecialPoint) -> Sensitivity:
             if point.kind in _BESIDE:
                 curve.factorize(x)
             else:
-                curve.anchor(node, x)
+                curve.anchor(node)
             state, mu = x[:-1], curve.mu(x[-1])
             scaled = [node.lam, *node.fixed]
             axes = np.diag(

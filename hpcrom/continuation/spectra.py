@@ -21,8 +21,6 @@ _MAX_DIRECTIONS = 4
 """Two complex pairs. Each direction costs two searches at each of three nodes."""
 _CLEAR = 0.02
 """A Jacobian from close by gives the sign of a real part that is above this share of the rates."""
-_BESIDE = 1e-7
-"""The spectrum of a singular point is taken this far along the branch, a tenth of `SIMPLE`."""
 
 
 def spectrum_at(
@@ -30,14 +28,12 @@ def spectrum_at(
 ) -> Spectrum:
     """As `growth_rates` finds it. With `pushes`, also the directions that discovery needs."""
     curve = Curve(context, node.fixed, node)
-    point = curve.load(node)
-    x = point.x + (_BESIDE * point.tangent if node.singular else 0)
+    x = curve.regular_point(node)
     try:
         with curve.solver.meter.counting("stability"):
             found = None if wide else _on_anchor(curve, node, x, count)
             if found is None:
                 curve.factorize(x)
-                curve.solver.label = node.name
                 found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=wide)
     except ConvergenceError as error:
         return Spectrum(failure=str(error))
@@ -50,7 +46,7 @@ def spectrum_at(
 
 def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Modes | None:
     """The near search on the factorization that the node's task left, if that is near enough."""
-    curve.anchor(node, x)
+    curve.anchor(node)
     found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=False)
     rates = np.array([mode.rate for mode in found.modes])
     return found if node.exact or np.abs(rates.real).min() > _CLEAR * np.abs(rates).max() else None
@@ -86,9 +82,7 @@ def node_between(context: SolverContext, a: Node, b: Node, s: float) -> Found:
                     tolerance, reach = 1e-5 * arc.length, 0.1 * arc.length
                     point = correct(curve, guess, tangent, tolerance, reach)
                 point = replace(signed(curve, regular, point), noise=None, place=arc.place(share))
-            node = curve.node("node", point)
-            curve.solver.label = node.name
-            return Found(node=node)
+            return Found(node=curve.anchored(curve.node("node", point)))
         except ConvergenceError as error:
             failure = str(error)
     return Found(failure=failure)

@@ -93,8 +93,8 @@ def _advance(
         try:
             b, exact = _confirm(curve, a, *predict(length), length, limits)
             grown = _grown(curve, a, b, np.array(node.variations))
-            end = replace(curve.node("node", replace(b, variations=grown)), exact=exact)
-            curve.solver.label = end.name
+            plain = curve.node("node", replace(b, variations=grown))
+            end = replace(curve.anchored(plain), exact=exact)
             special = locate(curve, a, b)
         except JumpError as jump:
             jumped, growth = jumped or curve.node("jumped", replace(b, place=None)), 1
@@ -105,6 +105,8 @@ def _advance(
             length, growth = 0.5 * length, min(growth, 2)
             causes[str(error)] += 1
         else:
+            # After a search for a special point J must be factorized anew, best at the node itself.
+            end = end if curve.solver.label == end.name else plain
             following = min(length * growth, _LONGEST)
             return StepResult(node=end, special=special, jumped=jumped, length=following)
     failure = max(causes, key=causes.__getitem__, default="no step is short enough")

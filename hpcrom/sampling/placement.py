@@ -1,7 +1,11 @@
-"""Where to sample a branch, in scaled coordinates."""
+"""Where to sample a branch, in scaled coordinates.
+
+A sample is named for why it lies there, never by its lam: that holds round-off, which differs with
+the partition.
+"""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -100,9 +104,9 @@ def closest(study: Study, wanted: tuple[float, float]) -> float:
     return 0.99 * min(packing(study, wanted), default=1e-4)
 
 
-def on_step(study: Study, branch: Branch, a: Node, b: Node, taken: Lams) -> list[float]:
+def on_step(study: Study, branch: Branch, a: Node, b: Node, taken: Lams) -> dict[str, float]:
     """Those `extras` that a new step shows to be needed, so that they can share its anchor."""
-    ends, wanted, lams = (a.lam, b.lam), branch.wanted, list(taken)
+    ends, wanted, new = (a.lam, b.lam), branch.wanted, dict[str, float]()
     low, high = max(min(ends), wanted[0], 0.0), min(max(ends), wanted[1], 1.0)
     alone = len(study.domain) == 1
     turns = [branch.seed, *(s.b for s in branch.steps if s.end and s.end.kind == "fold")]
@@ -112,15 +116,15 @@ def on_step(study: Study, branch: Branch, a: Node, b: Node, taken: Lams) -> list
         places += _even_in_chart(study, branch.seed.lam, wanted[b.lam > a.lam])
     # Beyond the step, the samples of the grid are still to come.
     grid = [lam for lam in along(study, wanted) if not low <= lam <= high]
-    for lam, room in places + _fast_parts(study, a, b):
-        clear = all(abs(lam - other) > room for other in (*lams, *grid))
+    for i, (lam, room) in enumerate(places + _fast_parts(study, a, b)):
+        clear = all(abs(lam - other) > room for other in (*taken, *new.values(), *grid))
         if (
             low <= lam <= high
             and clear
             and all(abs(lam - s) >= closest(study, wanted) for s in singular)
         ):
-            lams.append(lam)
-    return lams[len(taken) :]
+            new[f"place {i}"] = lam
+    return new
 
 
 def _packed(study: Study, wanted: Span, node: Node, skip: int = 0) -> list[Place]:
@@ -150,42 +154,52 @@ def _fast_parts(study: Study, a: Node, b: Node) -> list[Place]:
 
 
 def extras(
-    study: Study, segment: Segment, region: Region, taken: Lams, forks: Lams, stepped: bool
-) -> list[float]:
+    study: Study,
+    segment: Segment,
+    region: Region,
+    taken: Mapping[str, float],
+    forks: Lams,
+    stepped: bool,
+) -> dict[str, float]:
     """What a traced segment still needs: its ends, packing at bifurcations, and no wide gaps.
 
     `forks` are the values of lam at which other branches start. If `stepped`, the samples
     that are `taken` already follow the steps of a continuation.
     """
-    (low, high), lams, new = segment.extent, list(taken), []
+    (low, high), new = segment.extent, dict[str, float]()
     singular = [node.lam for node in segment.nodes if node.singular]
     nearest, alone = closest(study, segment.wanted), len(study.domain) == 1
 
-    def add(lam: float, room: float) -> None:
-        clear = all(abs(lam - other) > room for other in lams)
+    def add(name: str, lam: float, room: float) -> None:
+        clear = all(abs(lam - other) > room for other in (*taken.values(), *new.values()))
         if low <= lam <= high and clear and all(abs(lam - s) >= nearest for s in singular):
-            lams.append(lam)
-            new.append(lam)
+            new[name] = lam
 
-    add(low, 1e-9)
-    add(high, 1e-9)
+    first, last = segment.ends
+    ends = {f"low end, by {first.name}": low, f"high end, by {last.name}": high}
+    for name, lam in ends.items():
+        add(name, lam, 1e-9)
     for node in segment.nodes:
         if node.singular and (node in segment.ends or (node.lam in forks and alone)):
-            for place in _packed(study, segment.wanted, node, skip=node not in segment.ends):
-                add(*place)
+            places = _packed(study, segment.wanted, node, skip=node not in segment.ends)
+            for i, place in enumerate(places):
+                add(f"packed {i} at {node.name}", *place)
     # With several parameters, the samples between the slices fill the gaps.
     if study.sampling.points is not None or not alone:
         return new
     for step in [] if stepped else segment.steps:
-        for place in _fast_parts(study, step.a, step.b):
-            add(*place)
+        for i, place in enumerate(_fast_parts(study, step.a, step.b)):
+            add(f"part {i} of {step.key}", *place)
     fixed, widest = segment.nodes[0].fixed, _WIDEST_GAP / max(count_per_slice(study) - 1, 1)
     for _ in range(3):
-        inside = np.array([[lam, *fixed] for lam in (low, high, *lams) if low <= lam <= high])
-        positions = np.unique(region.chart(inside))
-        middles = (0.5 * (positions[1:] + positions[:-1]))[np.diff(positions) > widest]
-        for lam in region.unchart(middles, np.tile(fixed, (len(middles), 1)))[:, 0].tolist():
-            add(lam, 1e-9)
+        known = {**ends, **taken, **new}
+        names = sorted((n for n in known if low <= known[n] <= high), key=known.__getitem__)
+        positions = region.chart(np.array([[known[name], *fixed] for name in names]))
+        wide = np.flatnonzero(np.diff(positions) > widest)
+        middles = 0.5 * (positions[wide] + positions[wide + 1])
+        lams = region.unchart(middles, np.tile(fixed, (len(middles), 1)))[:, 0]
+        for i, lam in zip(wide.tolist(), lams.tolist(), strict=True):
+            add(f"between ({names[i]}) and ({names[i + 1]})", lam, 1e-9)
     return new
 
 

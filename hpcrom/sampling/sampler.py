@@ -59,10 +59,11 @@ class Sampler(Listener):
     def foresee(self, branch: Branch, anchor: Node, ahead: Forecast) -> None:
         """Submit the samples in the near half of a forecast. The step takes them, if it holds."""
         early: list[Target] = []
-        if ahead.regular and ahead.node is not None and not self._old:
+        if ahead.regular and ahead.node is not None:
             middle = sketched_arc(anchor, ahead.node).at(_NEAR_HALF)[-1]
             targets = self._targets(branch, ahead.key, anchor, ahead.node, [])
             early = [t for t in targets if abs(t.scaled[0] - anchor.lam) < abs(middle - anchor.lam)]
+            early = self._unless_inherited(early)
         self._early[id(branch)] = early
         self._submit(self._waiting.pop(id(branch), []) + early, anchor, ahead.key)
 
@@ -111,12 +112,14 @@ class Sampler(Listener):
             key = self._key(tag, i)
             if key in self.plan.known or all(abs(lam - other) > room + 1e-12 for other in old):
                 targets.append(target(key, lam))
-        if not self._old:
-            before = [t for step in branch.steps[-2:] for t in self._streamed[step.key]]
-            lams = taken + [t.scaled[0] for t in (*before, *targets)]
-            more = placement.on_step(study, branch, a, b, lams)
-            targets += [target(self._key(tag, f"{lam:.9f}"), lam) for lam in more]
-        return targets
+        before = [t for step in branch.steps[-2:] for t in self._streamed[step.key]]
+        lams = taken + [t.scaled[0] for t in (*before, *targets)]
+        more = placement.on_step(study, branch, a, b, lams).items()
+        return targets + self._unless_inherited([target(self._key(tag, n), x) for n, x in more])
+
+    def _unless_inherited(self, targets: list[Target]) -> list[Target]:
+        """Inherited snapshots may stand in for these, so then only the solved ones are kept."""
+        return [target for target in targets if not self._old or target.key in self.plan.known]
 
     async def finish(self, diagram: BifurcationDiagram) -> list[Sample]:
         """Add what could only be placed once the branches were known, and wait for all."""
@@ -158,13 +161,15 @@ class Sampler(Listener):
         name, index = segment.name, diagram.branches[segment.name].index(segment)
         targets = [target for step in segment.steps for target in self._streamed[step.key]]
         mine = [sample for sample in old if (sample.branch, sample.slice_index) == (name, index)]
-        taken = [target.scaled[0] for target in targets]
-        taken += [self.study.domain.parameters[0].to_scaled(sample.point[0]) for sample in mine]
+        lead = self.study.domain.parameters[0]
+        taken = {target.key: target.scaled[0] for target in targets}
+        taken |= {sample.key: lead.to_scaled(sample.point[0]) for sample in mine}
         forks = {node.lam for other in diagram.segments for node in other.ends if node.singular}
         stepped, extra = any(sample.key in self.stepped for sample in mine), []
         region = diagram.regions[name]
-        for lam in placement.extras(self.study, segment, region, taken, forks, stepped):
-            key = self._key(segment.steps[0].key, "extra", f"{lam:.9f}")
+        places = placement.extras(self.study, segment, region, taken, forks, stepped)
+        for why, lam in places.items():
+            key = self._key(segment.steps[0].key, "extra", why)
             extra.append(Target.on(diagram, key, name, np.array([lam, *segment.nodes[0].fixed])))
         self._submit(extra)
         return targets + extra

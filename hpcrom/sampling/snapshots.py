@@ -111,7 +111,7 @@ def solve_snapshots(
             with suppress(ConvergenceError):
                 if anchor is not None:
                     curve = Curve(context, anchor.fixed, anchor)
-                    curve.anchor(anchor, curve.load(anchor).x)
+                    curve.anchor(anchor)
                     noise = curve.noise
                 elif pivot is not None:
                     system.solver.factorize(pivot.guess, pivot.mu)

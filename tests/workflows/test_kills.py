@@ -8,12 +8,10 @@ from collections import Counter
 
 import pytest
 from commands import hpcrom, summary_of
-from watching import Running, arguments, assert_same_answers, stamps
+from watching import JET, Running, arguments, assert_same_answers, stamps
 
 pytestmark = pytest.mark.slow
 
-JET = ("jet", "mesh.refine=0.3", "parameters.Re=[5, 60]", "sampling.count=8", "sampling.pack=3")
-JET += ("clustering.count=4", "clustering.max_count=4", "validation.count=2")
 LAUNCHES = [(1, 1), (2, 1), (3, 1), (2, 2)]
 KILLS = 20
 # A stage, and the share of an undisturbed run's files in a folder that must be there by the kill.

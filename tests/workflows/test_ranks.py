@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from commands import run_study
+from watching import JET, assert_same_answers, stamps
 
 import hpcrom
 
@@ -27,3 +28,11 @@ def test_same_clusters_and_outputs(finished, tmp_path, ranks, per_solve):
         assert (found.cluster == wanted.cluster).all()
         for name, values in wanted.outputs.items():
             np.testing.assert_allclose(found.outputs[name], values, rtol=0, atol=1e-8)
+
+
+def test_same_files_on_another_partition(finished, tmp_path):
+    """Some of these samples are placed by computed states, so they hold round-off."""
+    run_study(JET[0], tmp_path, *JET[1:], ranks=2, flags=["--ranks-per-solve", 2])
+    for part in ("snapshots", "clusters", "checks"):
+        assert stamps(tmp_path, f"{part}/*").keys() == stamps(finished(*JET), f"{part}/*").keys()
+    assert_same_answers(tmp_path, finished(*JET))

@@ -7,9 +7,11 @@ from pathlib import Path
 import pytest
 from commands import summary_of
 from ranks import on_ranks
-from watching import SMALL, arguments, assert_same_answers, command, only_error, stamps
+from scipy.spatial.distance import pdist
+from watching import JET, SMALL, arguments, assert_same_answers, command, only_error, stamps
 
 import hpcrom
+from hpcrom.parallel.records import Store
 
 EQUATIONS = Path(hpcrom.__file__).parent / "studies" / "equations" / "logistic.py"
 PARTS = ("snapshots", "skeleton", "clusters", "checks", "problem")
@@ -139,6 +141,30 @@ def test_a_damaged_header_is_named_and_restored(second, small):
     assert "run.json is damaged" in errors
     assert (folder / "run.json").read_text() == (small / "run.json").read_text()
     assert stamps(folder).items() <= before.items()
+
+
+def test_going_back_to_an_earlier_sampling_solves_no_state_twice(small, tmp_path):
+    store = Store(shutil.copytree(small, tmp_path / "out"))
+    for count in (14, 6):
+        hpcrom.run(SMALL[0], store.root, overrides=[*SMALL[1:], f"sampling.count={count}"])
+    facts = [store.read(key).facts for key in store.keys("snapshots")]
+    assert len(facts) > len(stamps(small))
+    assert pdist([[*found["point"], *found["sketch"]] for found in facts]).min() > 1e-3
+
+
+def test_a_task_gives_the_same_without_the_factorization_that_it_follows(finished, tmp_path):
+    """As after a kill. On the jet, a step leaves J factorized beside its node, not at it."""
+    reference = Store(finished(*JET))
+    store = Store(shutil.copytree(reference.root, tmp_path / "out"))
+    facts = {key: reference.read(key).facts for key in reference.keys("skeleton")}
+    followers = [key for key in facts if facts[key].keys() & {"growth", "rates"}]
+    assert any(found.get("node", {}).get("exact") is False for found in facts.values())
+    for key in followers:
+        store.path(key).unlink()
+    hpcrom.run(JET[0], store.root, overrides=JET[1:])
+    assert store.keys("skeleton") == [*facts]
+    for key in followers:
+        assert store.read(key).facts | {"factorizations": 0} == facts[key] | {"factorizations": 0}
 
 
 def fingerprints(paths):
