@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcrom.continuation.branches import Branch, Tracer
 from hpcrom.continuation.coverage import fill_gaps
-from hpcrom.continuation.described import NOT_FOUND, Started, trace_described
+from hpcrom.continuation.described import Absence, Started, trace_described
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.discovery import Discovery
 from hpcrom.continuation.results import Sensitivity
@@ -87,12 +87,13 @@ class _Survey:
         """The notes, but not that a branch is missing where its surface has left the range."""
         kept = []
         for index, (_, notes) in enumerate(self._found):
-            foreseen = tuple(
-                f"branch {name} {NOT_FOUND}"
-                for name, region in (diagram.regions.items() if notes else [])
-                if region.patterns[region.seen[index]].present
-            )
-            kept += [note for note in notes if not note.startswith(foreseen)]
+            foreseen = set()
+            for name, region in diagram.regions.items() if notes else []:
+                absent = self._started[name][index].value if name in self.described else None
+                fitted = region.patterns[region.seen[index]].present
+                if fitted and isinstance(absent, Absence) and absent.unborn:
+                    foreseen.add(absent.note)
+            kept += [note for note in notes if note not in foreseen]
         return list(dict.fromkeys(kept))
 
     async def _trace(self, index: int) -> tuple[list[Segment], list[str]]:

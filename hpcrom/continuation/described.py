@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,8 +20,22 @@ _EASIER = 1.5
 """The high end must be this many times less nonlinear to be taken for the start."""
 _LINEAR = 0.1
 """Below this nonlinearity Newton's method converges at once, and either end will do."""
-NOT_FOUND = "was not found"
-Started = defaultdict[str, list[Future[Branch | str]]]
+
+
+@dataclass(frozen=True)
+class Absence:
+    """Why a slice lacks a branch. It is `unborn` if its parent has no such branch point there."""
+
+    name: str
+    cause: str
+    unborn: bool = False
+
+    @property
+    def note(self) -> str:
+        return f"branch {self.name} {self.cause}"
+
+
+Started = defaultdict[str, list[Future[Branch | Absence]]]
 """For each name, its branch on every slice, or why it has none there."""
 
 
@@ -31,7 +46,7 @@ async def trace_described(
 
     A guess settles on the `centre` slice only, and is carried from there to the others.
     """
-    started: dict[str, Future[Branch | str]] = {}
+    started: dict[str, Future[Branch | Absence]] = {}
     for name, section in tracer.settings.described.items():
         if section.parent is None:
             started[name] = tracer.plan.spawn(_from_seed(tracer, name, fixed, centre))
@@ -42,8 +57,8 @@ async def trace_described(
     branches: list[Branch] = []
     for name, future in started.items():
         branch = await future
-        if isinstance(branch, str):
-            notes.append(f"branch {name} {branch}")
+        if isinstance(branch, Absence):
+            notes.append(branch.note)
             continue
         await branch.done
         if twin := next((other for other in branches if _same(branch, other)), None):
@@ -66,7 +81,7 @@ def wanted_range(tracer: Tracer, section: BranchSection) -> Span:
 
 async def _from_seed(
     tracer: Tracer, name: str, fixed: Sequence[float], centre: Sequence[float]
-) -> Branch | str:
+) -> Branch | Absence:
     section = tracer.settings.described[name]
     lead, wanted = tracer.domain.parameters[0], wanted_range(tracer, section)
     if section.start is not None:
@@ -86,7 +101,7 @@ async def _from_seed(
             "the Jacobian is singular, as with a conserved quantity, or a field that no boundary "
             "value fixes; the steady states are then not isolated"
         )
-    return f"was not reached from {origin} at {lead.name}={places}: {cause}"
+    return Absence(name, f"was not reached from {origin} at {lead.name}={places}: {cause}")
 
 
 async def _first_seed(
@@ -144,12 +159,12 @@ async def _easiest_first(tracer: Tracer, wanted: Span, centre: Sequence[float]) 
 
 
 async def _from_parent(
-    tracer: Tracer, name: str, own: Future[Branch | str], all_: Started
-) -> Branch | str:
+    tracer: Tracer, name: str, own: Future[Branch | Absence], all_: Started
+) -> Branch | Absence:
     """Switches from the parent on its `own` slice."""
     parent, section = await own, tracer.settings.described[name]
-    if isinstance(parent, str):
-        return f"has no branch {section.parent} to start from"
+    if isinstance(parent, Absence):
+        return Absence(name, f"has no branch {section.parent} to start from")
     # Branch points are counted from the seed, so each slice must start before the same one.
     growing, start = await _growing(tracer, parent), tracer.where(parent.seed)
     counts = [await _growing(tracer, await future) for future in all_[str(section.parent)]]
@@ -158,16 +173,18 @@ async def _from_parent(
         f"before it; an earlier branches.{section.parent}.start takes that in"
     )
     if growing > min(counts):
-        return f"is not followed where {passed}"
+        return Absence(name, f"is not followed where {passed}")
     point = await _branch_point(parent, section.bifurcation)
     if point is None or point.fork is None or point.sides is None:
-        cause = f"{NOT_FOUND}: {section.parent} has no branch point number {section.bifurcation}"
+        cause = f"was not found: {section.parent} has no branch point number {section.bifurcation}"
         if parent.jumps:
-            return (
-                f"{cause}. One is unfolded before {tracer.where(parent.jumps[0])}, as on a mesh "
+            cause += (
+                f". One is unfolded before {tracer.where(parent.jumps[0])}, as on a mesh "
                 "without symmetry; branches.discover = true finds the branches that lie apart"
             )
-        return f"{cause}, and {passed}" if growing else f"{cause} from {start} on"
+        else:
+            cause += f", and {passed}" if growing else f" from {start} on"
+        return Absence(name, cause, unborn=True)
     ((output, sign),) = (section.sign or {}).items()
     if not point.sides[output]:
         useful = ", ".join(key for key, side in point.sides.items() if side) or "none"
@@ -183,9 +200,9 @@ async def _from_parent(
     return child
 
 
-async def _growing(tracer: Tracer, branch: Branch | str) -> float:
+async def _growing(tracer: Tracer, branch: Branch | Absence) -> float:
     """How many modes grow at the branch's seed."""
-    if isinstance(branch, str):
+    if isinstance(branch, Absence):
         return math.inf
     rates = Rates.of(await tracer.spectrum(branch.seed, wide=tracer.wide))
     # At a fork, the slowest rate is the one that is zero.

@@ -18,6 +18,8 @@ Depth = Literal["all", "ends", "none"]
 of the domain; or not at all, where other slices have vouched for its own."""
 _WIDEST = 0.5
 """Of a parameter's range, between two checks of a stable part."""
+_MIRRORED = 1e-4
+"""Relatively, between mirror images. Round-off in the forecasts parts their nodes by some 1e-6."""
 
 
 async def confirm_stability(
@@ -65,7 +67,7 @@ def _mirrors(a: Branch, b: Branch) -> bool:
     """Whether two arms of one fork have the same parameters and norms at each node."""
     first, second = ([[s.b.lam, *s.b.variations] for s in branch.steps] for branch in (a, b))
     arms = a.seed.singular and a.seed.key == b.seed.key and len(first) == len(second)
-    return arms and np.allclose(first, second, rtol=1e-6, atol=0)
+    return arms and np.allclose(first, second, rtol=_MIRRORED, atol=0)
 
 
 async def _agrees(tracer: Tracer, branch: Branch, depth: Depth) -> bool:
