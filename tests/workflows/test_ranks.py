@@ -6,6 +6,8 @@ from commands import run_study
 from watching import JET, assert_same_answers, stamps
 
 import hpcrom
+from hpcrom._files import digest
+from hpcrom.parallel.records import Store
 
 pytestmark = pytest.mark.slow
 
@@ -36,3 +38,13 @@ def test_same_files_on_another_partition(finished, tmp_path):
     for part in ("snapshots", "clusters", "checks"):
         assert stamps(tmp_path, f"{part}/*").keys() == stamps(finished(*JET), f"{part}/*").keys()
     assert_same_answers(tmp_path, finished(*JET))
+
+
+def test_round_off_does_not_have_both_arms_of_a_pitchfork_checked(finished):
+    """Three branches reach the top of the range. The symmetric one is unstable there."""
+    store = Store(finished(*JET))
+    facts = {key: store.read(key).facts for key in store.keys("skeleton")}
+    steps = [key for key, found in facts.items() if "length" in found and "growth" not in found]
+    ends = [key for key in steps if facts[key]["node"]["unit"] == 1]
+    wide = [digest("spectrum", key, "node", True) for key in ends]
+    assert sorted(any(key.endswith(name) for key in facts) for name in wide) == [False, False, True]
