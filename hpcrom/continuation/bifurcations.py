@@ -174,7 +174,7 @@ def _close_in(
         try:
             reach = max(0.5 * offset, 0.02 * arc.length)
             newest = correct(curve, guess, normal, 0.01 * offset, reach)
-            newest, _ = polish(curve, newest, normal, 1e-9)
+            newest, _ = polish(curve, newest, normal, 1e-9, reach)
         except ConvergenceError:
             raise JumpError(distance) from None
         if check and curve.cosine(newest.tangent, normal) < _ALIGNED:

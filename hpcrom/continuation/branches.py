@@ -9,6 +9,7 @@ from hpcrom.continuation import scout, sensitivity, spectra, steps
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.examination import Examination, Findings, Probe
 from hpcrom.continuation.nodes import Node, Span, lies_between, sketched_arc
+from hpcrom.continuation.rates import beside_near_misses
 from hpcrom.continuation.results import (
     Forecast,
     Found,
@@ -75,6 +76,13 @@ class Branch:
             for half in self.halves
         )
         return [*behind[::-1], *ahead]
+
+    @property
+    def near_misses(self) -> list[Node]:
+        """The regular nodes beside each place where a real rate nears zero and turns back."""
+        probes = list({probe.node.name: probe for probe in self.probes}.values())
+        nodes = [probes[i].node for i in beside_near_misses([probe.rates for probe in probes])]
+        return [node for node in nodes if not node.singular]
 
     @property
     def reaches_low_end(self) -> bool:

@@ -28,6 +28,8 @@ _FACTORIZATIONS_PER_POINT = 4
 """Past this, a shorter step is the cheaper way on."""
 _POLISHING = 4
 """Each such step gains two digits or more."""
+_DRIFT = 0.1
+"""A factorization that differs from J by more than this may lie across a singular point."""
 
 
 def correct(curve: Curve, guess: Array, normal: Array, tolerance: float, reach: float) -> Point:
@@ -58,7 +60,23 @@ def correct(curve: Curve, guess: Array, normal: Array, tolerance: float, reach: 
     raise ConvergenceError("Newton's method does not converge")
 
 
-def polish(curve: Curve, point: Point, normal: Array, tolerance: float) -> tuple[Point, float]:
+def polish(
+    curve: Curve, point: Point, normal: Array, tolerance: float, reach: float
+) -> tuple[Point, float]:
+    """A point from `correct`, solved to this tolerance and sure of its sign; and the drift.
+
+    Along the arm of a pitchfork det J is small to second order, so even a factorization close by
+    may have the other sign. It is then made again.
+    """
+    point, drift = _chord_steps(curve, point, normal, tolerance)
+    if drift > _DRIFT:
+        return correct(curve, point.x, normal, tolerance, reach), 0.0
+    return point, drift
+
+
+def _chord_steps(
+    curve: Curve, point: Point, normal: Array, tolerance: float
+) -> tuple[Point, float]:
     """Chord steps on a point and its tangent together, where J0 was factorized close by.
 
     It also gives the drift: about the largest eigenvalue of J0^-1 (J - J0), by the power method.

@@ -177,13 +177,13 @@ async def _from_parent(
     point = await _branch_point(parent, section.bifurcation)
     if point is None or point.fork is None or point.sides is None:
         cause = f"was not found: {section.parent} has no branch point number {section.bifurcation}"
-        if parent.jumps:
+        cause += f", and {passed}" if growing else f" from {start} on"
+        # A step may jump across an unfolded one, or else go round the bend.
+        if signs := [*parent.jumps, *parent.near_misses]:
             cause += (
-                f". One is unfolded before {tracer.where(parent.jumps[0])}, as on a mesh "
+                f". One may be unfolded near {tracer.where(signs[0])}, as on a mesh "
                 "without symmetry; branches.discover = true finds the branches that lie apart"
             )
-        else:
-            cause += f", and {passed}" if growing else f" from {start} on"
         return Absence(name, cause, unborn=True)
     ((output, sign),) = (section.sign or {}).items()
     if not point.sides[output]:

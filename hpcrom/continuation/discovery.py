@@ -13,7 +13,7 @@ import numpy as np
 from hpcrom.continuation import seeds
 from hpcrom.continuation.branches import Branch, Tracer, fresh_name
 from hpcrom.continuation.nodes import Node
-from hpcrom.continuation.rates import Rates, beside_near_misses
+from hpcrom.continuation.rates import Rates
 from hpcrom.continuation.results import Seed
 from hpcrom.continuation.spotchecks import confirm_stability
 
@@ -75,12 +75,10 @@ class Discovery:
         return len(self.branches) < self.budget.max_branches
 
     async def _cross_near_misses(self, branch: Branch) -> None:
-        probes = list({(p.node.key, p.node.role): p for p in branch.probes}.values())
-        for i in beside_near_misses([probe.rates for probe in probes]):
-            if not (node := probes[i].node).singular:
-                key = self.tracer.key("near miss", node.key)
-                seed = await self.tracer.submit("search", seeds.from_near_miss, key, node)
-                await self._follow(seed.node)
+        for node in branch.near_misses:
+            key = self.tracer.key("near miss", node.key)
+            seed = await self.tracer.submit("search", seeds.from_near_miss, key, node)
+            await self._follow(seed.node)
 
     async def _follow(self, *nodes: Node | None) -> None:
         """Traces from those that are there, unless they lie on a known branch."""

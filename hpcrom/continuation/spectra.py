@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcrom.continuation.bifurcations import is_short, locate, signed
 from hpcrom.continuation.context import SolverContext
-from hpcrom.continuation.corrector import correct
+from hpcrom.continuation.corrector import correct, polish
 from hpcrom.continuation.curve import Curve, Point, point_on
 from hpcrom.continuation.nodes import Node
 from hpcrom.continuation.results import Found, SpecialPoint, Spectrum
@@ -81,6 +81,7 @@ def node_between(context: SolverContext, a: Node, b: Node, s: float) -> Found:
                 else:
                     tolerance, reach = 1e-5 * arc.length, 0.1 * arc.length
                     point = correct(curve, guess, tangent, tolerance, reach)
+                    point, _ = polish(curve, point, tangent, 1e-2 * tolerance, reach)
                 point = replace(signed(curve, regular, point), noise=None, place=arc.place(share))
             return Found(node=curve.anchored(curve.node("node", point)))
         except ConvergenceError as error:

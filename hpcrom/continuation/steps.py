@@ -32,8 +32,6 @@ _REACH = 0.2
 """Of the step, for the corrector. An arc of 25 degrees leaves its tangent by about this."""
 _CLOSE, _SOLVED = 1e-2, 1e-7
 """A factorization within this share of the step serves its end, which is solved to the second."""
-_DRIFT = 0.1
-"""If it differs by more than this from J at the end, it may lie across a singular point."""
 Predictor = Callable[[float], tuple[Point, Array]]
 """From a length to a point, and the normal of the plane in which that is to be corrected."""
 
@@ -124,9 +122,7 @@ def _confirm(
         state = curve.arc(a, replace(b, place=guess.place)).state_at(limit)
         normal = curve.along_parameter(np.sign(b.lam - limit))
         b = correct(curve, np.append(state, limit), normal, _SOLVED * length, reach)
-    b, drift = polish(curve, b, normal, _SOLVED * length)
-    if drift > _DRIFT:
-        b, drift = correct(curve, b.x, normal, _SOLVED * length, reach), 0.0
+    b, drift = polish(curve, b, normal, _SOLVED * length, reach)
     if curve.cosine(b.tangent, guess.tangent) < _ALIGNED:
         raise ConvergenceError(SHARP_BEND)
     return replace(signed(curve, a, b), place=guess.place), drift < 1e-6

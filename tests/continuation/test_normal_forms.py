@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from normal_forms import Memory, Ode
 
-from hpcrom.continuation.corrector import bordered_step, correct
+from hpcrom.continuation.corrector import bordered_step, correct, polish
 from hpcrom.continuation.coverage import coverage_warnings
 from hpcrom.continuation.curve import Curve
 from hpcrom.continuation.natural import homotopy_from_rest, natural_continuation
@@ -166,6 +166,25 @@ def test_the_corrector_stays_in_its_plane_and_within_reach():
     assert point.tangent == pytest.approx([0.99**0.5, -0.1], abs=1e-9)
     with pytest.raises(ConvergenceError):
         correct(unit_circle(), guess, normal, 1e-10, 0.05)
+
+
+def test_a_point_on_an_arm_has_its_own_sign_and_not_that_of_a_factorization_close_by():
+    """J = 3 u^2 - p. At u = 1e-3 it is 2e-6 on the arm, and -7e-6 at the guess."""
+    curve = Curve(Memory(Ode(lambda u, p: p * u - u**3, p=(0, 1))).context, [])
+    curve.rescale(np.ones(1))
+    normal = np.array([1.0, 0.0])
+    rough = correct(curve, np.array([1e-3, 1e-5]), normal, 1e-4, 1e-3)
+    point, _ = polish(curve, rough, normal, 1e-10, 1e-3)
+    assert (rough.sign, point.sign) == (-1, 1)
+    assert point.x == pytest.approx([1e-3, 1e-6], abs=1e-12)
+
+
+@pytest.mark.parametrize("imperfection", [1e-5, 1e-4, 1e-3, 1e-2])
+def test_an_unfolded_pitchfork_is_named_whether_or_not_a_step_jumps(imperfection):
+    system = Ode(lambda u, p: imperfection + (p - 0.1) * u - u**3, p=(-1, 1))
+    _, diagram = traced(system, bent={"start": -1}, arm={"from": "bent", "sign": {"u": 1}})
+    assert list(diagram.branches) == ["bent"] and not diagram.bifurcations
+    assert any("arm was not found" in note and "unfolded near" in note for note in diagram.notes)
 
 
 def test_the_bifurcation_equation_of_two_coupled_modes():
