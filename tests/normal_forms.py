@@ -32,7 +32,7 @@ class DenseSolver(LinearSolver):
         self.meter.count_factorization()
         self.matrix, self.label = self._shifted(state, mu, shift), None
 
-    def solve(self, right, *, transpose=False):
+    def solve(self, right, *, transpose=False, tolerance=0.0):
         self.meter.checkpoint()
         try:
             solution = np.linalg.solve(self.matrix.T if transpose else self.matrix, right.T).T

@@ -20,7 +20,7 @@ class Display(Progress):
         self._console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
         self._status: Status | None = None
         self._start = self._last = time.monotonic()
-        self._stage = ""
+        self._stage = self._counts = ""
 
     def __enter__(self) -> Self:
         return self
@@ -31,17 +31,22 @@ class Display(Progress):
 
     def stage(self, name: str) -> None:
         if name != self._stage:
-            self._stage = name
+            self._stage, self._counts = name, ""
             self._line(name.replace("_", " "))
             self._show("")
 
     def tasks(self, done: Counter[str], waiting: Counter[str]) -> None:
-        counts = ", ".join(
+        counts = self._counts = ", ".join(
             f"{kind} {done[kind]}/{count}" for kind, count in sorted((done + waiting).items())
         )
         waited = time.monotonic() - self._last
         if not self._show(counts) and counts and waited > _SECONDS_BETWEEN_LINES:
             self._line(f"  {counts}")
+
+    def detail(self, text: str, lengthy: bool) -> None:
+        quiet = time.monotonic() - self._last > 3 * _SECONDS_BETWEEN_LINES
+        if not self._show(f"{self._counts}  {text}".strip()) and (lengthy or quiet):
+            self._line(f"    {text}")
 
     def note(self, text: str) -> None:
         self._print(f"warning: {text}")

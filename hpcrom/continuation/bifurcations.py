@@ -16,13 +16,14 @@ import numpy as np
 from hpcrom.continuation.arcs import Arc
 from hpcrom.continuation.corrector import correct, polish
 from hpcrom.continuation.curve import Curve, Point, point_on
+from hpcrom.continuation.nodes import FOLLOWED
 from hpcrom.continuation.results import SpecialPoint
 from hpcrom.continuation.switching import branch_point
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.balancing import Balancing
 from hpcrom.solvers.dominant import rightmost
-from hpcrom.solvers.linear import LinearMap
+from hpcrom.solvers.linear import MODE, LinearMap
 from hpcrom.study.domain import Array
 
 SIMPLE = 1e-6
@@ -63,8 +64,8 @@ def locate(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
 
 def signed(curve: Curve, before: Point, point: Point) -> Point:
     """The point, at which J is factorized, with the sign of det J even if the solver gives none."""
-    if point.sign or not before.sign:
-        return replace(point, sign=point.sign or 1)
+    if not before.sign or (point.sign and abs(before.sign) != FOLLOWED):
+        return replace(point, sign=point.sign or FOLLOWED)
     values, _ = _pencil_eigenpairs(curve, before.x, 4)
     return replace(point, sign=before.sign * (-1) ** int(np.count_nonzero(values > 1)))
 
@@ -191,7 +192,7 @@ def _pencil(curve: Curve, other: Array) -> LinearMap:
     On the straight way from its point to the other, J is singular at 1 / each eigenvalue of it.
     """
     action, solver, there = curve.system.jacobian_action, curve.solver, curve.mu(other[-1])
-    return lambda v: solver.solve(solver.multiply(v) - action(other[:-1], there, v))
+    return lambda v: solver.solve(solver.multiply(v) - action(other[:-1], there, v), tolerance=MODE)
 
 
 def _pencil_eigenpairs(
@@ -202,7 +203,7 @@ def _pencil_eigenpairs(
     # Where the bracket is short the wanted eigenvalue stands far out, and few steps find it.
     tolerance, subspace = (1e-3, 12 + 2 * count) if start is None else (1e-4, 5)
     if start is None:
-        start = curve.solver.solve(unknowns.random(3) * unknowns.free)
+        start = curve.solver.solve(unknowns.random(3) * unknowns.free, tolerance=MODE)
     balancing = Balancing.of(unknowns, unknowns.carried, apply)
     values, vectors = rightmost(balancing, apply, apply(start), count, tolerance, subspace)
     # Round-off may split a double eigenvalue into a complex pair.

@@ -171,7 +171,7 @@ class Tracer:
         key = self.key("spectrum", node.key, node.role, wide)
         arguments = node, self.stability.eigenvalues, wide, self.settings.discover
         # The wide search ends on other factorizations, so any group may do it meanwhile.
-        follows = "" if wide else node.key
+        follows = "" if wide and not self.context.system.solver.keeps_factors else node.key
         return self.submit("stability", spectra.spectrum_at, key, *arguments, follows=follows)
 
     def sensitivity(self, point: SpecialPoint) -> Future[Sensitivity] | None:

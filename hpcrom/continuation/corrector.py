@@ -19,6 +19,7 @@ import numpy as np
 
 from hpcrom.continuation.curve import Curve, Point
 from hpcrom.errors import ConvergenceError
+from hpcrom.solvers.linear import ESTIMATE, MODE, STEP
 from hpcrom.solvers.newton import chord
 from hpcrom.solvers.scales import ATTAINABLE, EPSILON, rounding
 from hpcrom.study.domain import Array
@@ -89,7 +90,9 @@ def _chord_steps(
         slope += tangent[-1] * system.parameter_derivative(state, mu, dmu)
         probe /= curve.metric.norm(probe) or 1.0
         change = system.jacobian_action(state, mu, probe) - curve.solver.multiply(probe)
-        *updates, probe = -curve.solver.solve(np.array([system.residual(state, mu), slope, change]))
+        *updates, probe = -curve.solve(
+            np.array([system.residual(state, mu), slope, change]), ESTIMATE
+        )
         step, turn = (bordered_step(curve, update, point.tangent, normal) for update in updates)
         x, tangent = x + step, tangent + turn
         drift, attainable = curve.metric.norm(probe), ATTAINABLE * curve.relative(curve.noise)
@@ -113,12 +116,12 @@ def _newton_step(curve: Curve, x: Array, normal: Array) -> tuple[Array, Array, A
         system.parameter_derivative(state, mu, curve.dmu(x[-1])),
         rounding(system, state, system.load_sizes(mu)),
     ]
-    update, slope, jitter = -curve.solver.solve(np.array(rights))
+    update, slope, jitter = -curve.solve(np.array(rights), MODE)
     if curve.still.any():
         # Where all of the state passes through zero, its round-off says nothing of the states
         # around it: that of a fluid at rest grows with the pressure.
         near = 0.1 * slope / max(curve.relative(norms(slope) * ~curve.still), 1.0)
-        jitter += curve.solver.solve(rounding(system, near, 0.0))
+        jitter += curve.solver.solve(rounding(system, near, 0.0), tolerance=ESTIMATE)
     tangent = np.append(slope, 1.0)
     tangent /= np.copysign(curve.norm(tangent), curve.dot(tangent, normal))
     # In the plane, as a fold magnifies round-off only along the tangent.
@@ -128,5 +131,5 @@ def _newton_step(curve: Curve, x: Array, normal: Array) -> tuple[Array, Array, A
 
 def _chord_step(curve: Curve, tangent: Array, normal: Array, _: list[int], xs: Array) -> Array:
     (x,) = xs
-    update = -curve.solver.solve(curve.system.residual(x[:-1], curve.mu(x[-1])))
+    update = -curve.solve(curve.system.residual(x[:-1], curve.mu(x[-1])), STEP)
     return bordered_step(curve, update, tangent, normal)[None]

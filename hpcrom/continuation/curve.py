@@ -69,6 +69,13 @@ class Curve:
         """Which fields have so far shown nothing but round-off."""
         return self.unknowns.counted & (beyond(self.noise, self.variations) == 0)
 
+    def solve(self, right: Array, tolerance: float, *, transpose: bool = False) -> Array:
+        return self.solver.solve(right, transpose=transpose, tolerance=self.allowed(tolerance))
+
+    def allowed(self, tolerance: float) -> float:
+        """For a linear solve. It is none while a field is still, as any error would move that."""
+        return 0.0 if self.still.any() else tolerance
+
     def relative(self, sizes: Array) -> float:
         """The length of a state whose fields have these norms."""
         return float(np.linalg.norm(sizes * reciprocal(self.metric.scales)))

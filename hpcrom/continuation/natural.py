@@ -10,7 +10,8 @@ from contextlib import suppress
 import numpy as np
 
 from hpcrom.errors import ConvergenceError
-from hpcrom.solvers.newton import Updates, accuracy_weights, chord, require_regular
+from hpcrom.solvers.linear import STEP
+from hpcrom.solvers.newton import accuracy_weights, chord, require_regular
 from hpcrom.solvers.scales import RESOLUTION, Metric, noise_of
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array
@@ -49,8 +50,9 @@ def _continue(
     """`residual` is H, and dH/du is J at `mu(t)`. `whole` says in an error what t is a share of."""
     t = 0.0
 
-    def updates(_: list[int], states: Array) -> Array:
-        return -system.solver.solve(residual(states[0], min(t + step, 1.0)))[None]
+    def updates(_: list[int], states: Array, tolerance: float = STEP) -> Array:
+        load = residual(states[0], min(t + step, 1.0))
+        return -system.solver.solve(load, tolerance=tolerance)[None]
 
     for _ in range(_MAX_STEPS):
         system.solver.factorize(state, mu(t))
@@ -66,12 +68,14 @@ def _continue(
     raise ConvergenceError(f"{_MAX_STEPS} steps reached only {t:.0%} of the {whole}")
 
 
-def _step(system: NonlinearSystem, state: Array, mu: Array, updates: Updates) -> Array | None:
+def _step(
+    system: NonlinearSystem, state: Array, mu: Array, updates: Callable[..., Array]
+) -> Array | None:
     unknowns, predicted = system.unknowns, state
     with np.errstate(all="ignore"), suppress(ConvergenceError):
-        # One field may only start to move once another has.
+        # One field may only start to move once another has, and no solve's error may move it.
         for _ in range(np.count_nonzero(unknowns.counted)):
-            predicted = predicted + updates([0], predicted[None])[0]
+            predicted = predicted + updates([0], predicted[None], 0.0)[0]
         noise = noise_of(system, predicted, mu)
         sizes = np.maximum(unknowns.variation(predicted), unknowns.norms(predicted - state))
         weights = accuracy_weights(unknowns, _TOLERANCE * sizes, noise)

@@ -19,6 +19,9 @@ from hpcrom.study.domain import Array
 
 Span = tuple[float, float]
 """A range of lam."""
+FOLLOWED = 2
+"""The size of a `sign` on a branch that began without a determinant, so that only its changes are
+known. It must not be held against the determinant of a solver that the run is resumed with."""
 _ON_BRANCH, _ALIGNED = 5e-3, 0.95
 """The most by which a node on a branch is off the cubic of a step, and the least cosine between
 their tangents. Both are margins of safety, for steps that turn by up to 25 degrees."""
@@ -52,7 +55,7 @@ class Node:
         slope: the tangent's part along lam.
         variations: for each field, the largest that it has shown on the way here.
         noise: for each field, the norm of its round-off.
-        sign: of the Jacobian's determinant; 0 at a bifurcation.
+        sign: of the Jacobian's determinant, 1 or FOLLOWED in size; 0 at a bifurcation.
         sketch, drift: sketches of the state and of the tangent.
         direction: -1 if the stored tangent is to be reversed.
         anchor: if its task left J factorized close by, the lam of that point. Its state is the

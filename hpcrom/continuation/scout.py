@@ -25,6 +25,7 @@ from hpcrom.continuation.nodes import Node, Span
 from hpcrom.continuation.results import Forecast
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.linear import ESTIMATE, MODE
 from hpcrom.solvers.scales import ATTAINABLE, beyond
 from hpcrom.study.domain import Array
 
@@ -230,9 +231,8 @@ class _Scout:
     def _corrections(self, points: Array) -> Array:
         curve, states = self.curve, self.anchor.state + points[:, :-1] @ self._modes
         pairs = zip(states, points[:, -1], strict=True)
-        return curve.solver.solve(
-            np.array([curve.system.residual(u, curve.mu(x)) for u, x in pairs])
-        )
+        residuals = np.array([curve.system.residual(u, curve.mu(x)) for u, x in pairs])
+        return curve.solve(residuals, ESTIMATE)
 
     def _add_modes(self, vectors: Iterable[Array], least: float) -> None:
         """What is new in each vector, if it is longer than `least`. Gram-Schmidt, twice."""
@@ -249,7 +249,9 @@ class _Scout:
     def _series(self, length: float, least: float) -> Iterator[Array]:
         """The terms of the branch's Taylor series at this length, while they matter."""
         curve, anchor, small = self.curve, self.anchor, 0
-        coefficients = curve.system.series(curve.mu, (anchor.x, anchor.tangent), curve.dot)
+        coefficients = curve.system.series(
+            curve.mu, (anchor.x, anchor.tangent), curve.dot, curve.allowed(MODE)
+        )
         for order, coefficient in zip(range(2, _ORDER + 1), coefficients, strict=False):
             yield (term := coefficient * length**order)
             small = small + 1 if curve.metric.norm(term) <= least else 0
@@ -259,7 +261,7 @@ class _Scout:
     def _project(self) -> None:
         curve, anchor = self.curve, self.anchor
         loads = self._modes[len(self._tests) :] * curve.metric.weights
-        self._tests = np.vstack([self._tests, curve.solver.solve(loads, transpose=True)])
+        self._tests = np.vstack([self._tests, curve.solve(loads, MODE, transpose=True)])
         self._equations = curve.system.project(self._tests, np.vstack([anchor.state, self._modes]))
         along = self._products(anchor.tangent[None, :-1], self._modes)[0]
         self._tangent = np.append(along, anchor.tangent[-1])

@@ -9,12 +9,12 @@ from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.corrector import correct
 from hpcrom.continuation.curve import Curve
 from hpcrom.continuation.natural import homotopy_from_rest, natural_continuation
-from hpcrom.continuation.nodes import Node
+from hpcrom.continuation.nodes import FOLLOWED, Node
 from hpcrom.continuation.results import Nonlinearity, Seed
 from hpcrom.continuation.switching import NormalForm
 from hpcrom.errors import ConvergenceError
 from hpcrom.solvers.balancing import Balancing
-from hpcrom.solvers.linear import SingularError
+from hpcrom.solvers.linear import MODE, SingularError
 from hpcrom.solvers.newton import require_regular
 from hpcrom.solvers.pseudo_transient import pseudo_transient
 from hpcrom.solvers.scales import beyond, noise_of, reciprocal
@@ -167,7 +167,7 @@ def _deflated_newton(curve: Curve, state: Array, mu: Array, roots: list[Array]) 
     metric = curve.metric
     for _ in range(_DEFLATED_STEPS):
         curve.solver.factorize(state, mu)
-        step = -curve.solver.solve(curve.system.residual(state, mu))
+        step = -curve.solve(curve.system.residual(state, mu), MODE)
         size = metric.norm(step)
         if size < 1e-6:
             return state + step
@@ -202,4 +202,6 @@ def _seed(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "s
     variations = beyond(point.noise, curve.variations)
     most = np.where(variations, 100 * variations, np.inf)
     curve.rescale(np.maximum(curve.variations, np.minimum(0.3 * speeds, most)))
-    return Seed(node=curve.anchored(curve.node("node", replace(point, sign=point.sign or 1))))
+    return Seed(
+        node=curve.anchored(curve.node("node", replace(point, sign=point.sign or FOLLOWED)))
+    )

@@ -22,8 +22,9 @@ from hpcrom.fom.data import refuse_boundary_values
 from hpcrom.fom.space import Space
 from hpcrom.fom.terms import Quadratic, Terms, assemble, assemble_mass, multiply
 from hpcrom.mesh.cells import MeshData
+from hpcrom.mesh.census import Census
 from hpcrom.parallel.groups import allreduce
-from hpcrom.parallel.ordering import random_signs
+from hpcrom.parallel.noise import random_signs
 from hpcrom.study.checks import KeyedError, coefficient
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.expressions import Expression
@@ -72,7 +73,7 @@ class UserEquations:
             listed = self._names.get("constraints", ())
             self.constraints = (listed,) if isinstance(listed, str) else tuple(listed)
 
-    def elements(self, mesh: MeshData, order: int) -> dict[str, ufl.AbstractFiniteElement]:
+    def elements(self, mesh: MeshData | Census, order: int) -> dict[str, ufl.AbstractFiniteElement]:
         with self._blaming():
             elements = self._names["spaces"](mesh.cell, mesh.dimension, order)
             if not isinstance(elements, dict):
@@ -173,7 +174,7 @@ def _multipliers(space: Space, couplings: list[_Coupling]) -> tuple[str, ...]:
     return tuple(name for name, chosen in zip(space.fields, alone, strict=True) if chosen)
 
 
-def _check_element(name: str, element: Any, mesh: MeshData) -> None:
+def _check_element(name: str, element: Any, mesh: MeshData | Census) -> None:
     if not (isinstance(name, str) and name.isidentifier()) or name in Boundary.model_fields:
         raise InputError(f"{name!r} cannot be the name of a field")
     lagrange = getattr(element, "element_family", None) == basix.ElementFamily.P
@@ -226,7 +227,7 @@ def _add_term(
         )
 
     # Kinks such as abs(u) have no second derivative to show, so compare values too.
-    signs = [random_signs(space.ordering.owned, seed) / (seed + 1.5) for seed in range(4)]
+    signs = [random_signs(space.ordering.positions, seed) / (seed + 1.5) for seed in range(4)]
     trial: Array = np.sum(signs, axis=0)
     for u in (trial, -1e3 * trial):
         space.assign(state, u)

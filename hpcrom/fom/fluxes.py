@@ -23,12 +23,12 @@ class Fluxes:
     The integrals are (coefficients, facets). Components that are free do not count.
 
     Attributes:
-        boundary, cell: of each facet.
+        boundary, cell: of each facet; cells and nodes are those of the skin.
         stated: of the study's formulas.
         imposed: of the values that the model holds.
         corners: what `imposed` gains since other boundaries overrule the formula where they meet.
         speed: the integral of the formulas' absolute values.
-        overruled: (facets, vertices per facet), the input's nodes where that happens, or -1.
+        overruled: (facets, vertices per facet), the nodes where that happens, or -1.
     """
 
     coefficients: list[Expression]
@@ -92,7 +92,7 @@ def _integrate(
     """
     mesh, velocity = space.data, space.fields["velocity"]
     cells = np.flatnonzero(space.marks[:, facet] == boundary)
-    geometry = mesh.points[mesh.cells[space.cells[cells]]]
+    geometry = space.corners[cells]
     reference, normals = _quadrature(space, geometry, facet)
     nodes = velocity.element.entity_closure_dofs[mesh.dimension - 1][facet]
     basis = velocity.element.tabulate(0, reference)[0, :, :, 0][:, nodes]
@@ -121,7 +121,7 @@ def _integrate(
             speed[:, q] += (np.abs(exact) * np.linalg.norm(normals, axis=2)).sum(axis=1)
             largest[:, q] = np.maximum(largest[:, q], np.abs(own).max(axis=1))
             jumps[:, q] = np.maximum(jumps[:, q], np.abs(held - own)[:, :vertices])
-    sides = space.cells[cells] * len(mesh.local_facets) + facet
+    sides = mesh.find(space.cells[cells])[0] * len(mesh.local_facets) + facet
     return sides, np.full(len(cells), boundary), integrals, largest, jumps
 
 

@@ -3,24 +3,20 @@
 import numpy as np
 
 from hpcrom.fom.space import Space
+from hpcrom.parallel.slices import Permutation
 from hpcrom.rom.file import Layout
 
 
 def layouts(space: Space) -> list[Layout]:
-    """Collective. On rank 0, the layout of each field in stored order; elsewhere nothing."""
-    data, result = space.data, []
-    positions = space.ghosted(space.ordering.owned.astype(float)).astype(np.int64)
+    """Collective. Of each field in stored order, with this rank's slices of points and cells."""
+    stored, by_cells, result = space.ordering.positions, Permutation(space.comm, space.cells), []
+    positions = space.ghosted(stored.astype(float)).astype(np.int64)
     for name, field in space.fields.items():
-        nodes = (positions[field.dofs[:, :, 0]] - space.spans[name].start) // field.components
-        parts = space.comm.gather((space.cells, nodes))
-        if parts is None:
-            continue
-        cells = np.empty((len(data.cells), nodes.shape[1]), dtype=np.int64)
-        for original, rows in parts:
-            cells[original] = rows
+        start, firsts = space.spans[name].start, space.component(field, 0)
+        nodes = (positions[field.dofs[:, :, 0]] - start) // field.components
+        by_nodes = Permutation(space.comm, (stored[firsts] - start) // field.components)
+        arrays = by_nodes.to_slice(space.points[firsts]).values, by_cells.to_slice(nodes).values
+        kind = field.components * field.vector, field.constraint, space.data.cell
         reference = np.array(field.element.points)
-        points = np.empty((cells.max() + 1, data.dimension))
-        points[cells] = space.geometry_table(reference)[0] @ data.points[data.cells]
-        kind = field.components * field.vector, field.constraint, data.cell, field.element.degree
-        result.append(Layout(name, *kind, points, cells, reference))
+        result.append(Layout(name, *kind, field.element.degree, *arrays, reference))
     return result

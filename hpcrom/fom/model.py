@@ -17,7 +17,7 @@ from hpcrom.fom.data import Affine
 from hpcrom.fom.space import Space
 from hpcrom.fom.terms import Terms, multiply
 from hpcrom.parallel.groups import allreduce
-from hpcrom.parallel.ordering import random_signs
+from hpcrom.parallel.noise import random_signs
 from hpcrom.study.domain import Array, Domain, Mask
 from hpcrom.study.expressions import ONE
 
@@ -99,6 +99,13 @@ class FullModel:
 
     def assemble(self, matrix: PETSc.Mat, state: Array, theta: Array, shift: float = 0.0) -> None:
         """The Jacobian plus `shift` times the inertia, with unit rows where values are not free."""
+        self.assemble_weak_form(matrix, state, theta, shift)
+        hold(matrix, ~self.free)
+
+    def assemble_weak_form(
+        self, matrix: PETSc.Mat, state: Array, theta: Array, shift: float
+    ) -> None:
+        """The same with the weak form in every row, as in `reaction`."""
         matrix.zeroEntries()
         for q, term in self.quadratic:
             term.add_jacobian(matrix, theta[q] * state)
@@ -106,7 +113,6 @@ class FullModel:
         parts = [(theta[q], part) for q, part in self.linear]
         for factor, part in [*parts, *([(shift, self.inertia)] if shift else [])]:
             matrix.axpy(factor, part, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        hold(matrix, ~self.free)
 
     @cached_property
     def inertia(self) -> PETSc.Mat:
@@ -141,10 +147,10 @@ class FullModel:
 
     def _pin_if_floating(self, name: str) -> None:
         mask = self.space.mask(name)
-        signs = random_signs(self.space.ordering.owned, 0)
+        signs = random_signs(self.space.ordering.positions, 0)
         if not self._ignores_constant(mask, signs):
             return
-        self.pinned |= self.space.ordering.owned == self.space.spans[name].start
+        self.pinned |= self.space.ordering.positions == self.space.spans[name].start
         mean = multiply(self.mass, 1.0 * mask)
         mean /= allreduce(self.comm, mean.sum())
         self._means.append((mask, mean))

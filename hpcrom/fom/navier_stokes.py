@@ -12,6 +12,7 @@ from hpcrom.fom.space import Space
 from hpcrom.fom.spectral import SpectralConvection, stokes_matrices
 from hpcrom.fom.terms import Terms, assemble, assemble_mass
 from hpcrom.mesh.cells import MeshData
+from hpcrom.mesh.census import Census
 from hpcrom.study.checks import blaming
 from hpcrom.study.expressions import ONE, Expression
 from hpcrom.study.schema import Fluid
@@ -28,7 +29,7 @@ class NavierStokes:
     def __init__(self, fluid: Fluid) -> None:
         self.fluid = fluid
 
-    def elements(self, mesh: MeshData, order: int) -> dict[str, ufl.AbstractFiniteElement]:
+    def elements(self, mesh: MeshData | Census, order: int) -> dict[str, ufl.AbstractFiniteElement]:
         return {
             "velocity": basix.ufl.element("Lagrange", mesh.cell, order, shape=(mesh.dimension,)),
             "pressure": basix.ufl.element("Lagrange", mesh.cell, order - 1),

@@ -55,7 +55,7 @@ class Functional:
 def build_outputs(
     space: Space, study: Study, marks: Indices, tractions: Affine
 ) -> dict[str, Functional]:
-    """Collective. `marks` are those of the whole input mesh."""
+    """Collective. `marks` are those of the skin."""
     outputs = {}
     for name, output in study.outputs.items():
         with blaming("outputs", name):
@@ -91,7 +91,9 @@ def _build(
         raise InputError("a flux needs a velocity that is a vector")
     test = space.split(ufl.TestFunction(space.functions))[velocity.name]
     # The velocity is continuous, so one side of an inner facet gives its flux.
-    form = ufl.dot(test, ufl.FacetNormal(space.mesh)) * space.surface(surface.sides[space.cells])
+    form = ufl.dot(test, ufl.FacetNormal(space.mesh)) * space.surface(
+        space.on_own_cells(surface.sides)
+    )
     vector = space.vector(space.compile(form))
     return Functional(scale, linear=[(ONE, vector)], fingerprint=surface.fingerprint)
 
@@ -111,20 +113,20 @@ def _force(
     if study.fluid is None:
         raise InputError("a force needs the stress of a [fluid]")
     velocity, axis = _part(space, f"velocity.{output.component}")
-    weight = 1.0 * space.on_facets(velocity, axis or 0, surface.sides[space.cells])
+    weight = 1.0 * space.on_facets(velocity, axis or 0, space.on_own_cells(surface.sides))
     indicator = space.function(weight)
     w, _ = ufl.split(indicator)
     u, p = ufl.TestFunctions(space.functions)
     normal = ufl.FacetNormal(space.mesh)
     # The reaction also holds the stress on the neighbouring facets that the weight reaches.
-    others = space.surface(((marks != INTERIOR) & ~surface.sides)[space.cells])
+    others = space.surface(space.on_own_cells((marks != INTERIOR) & ~surface.sides))
     viscous = space.vector(space.compile(ufl.dot(ufl.grad(u) * normal, w) * others))
     pressure = space.vector(space.compile(-p * ufl.dot(normal, w) * others))
     # The stress's part grad(u)^T n vanishes on a wall at rest.
     resting = [index for index, wall in enumerate(study.boundary.values()) if at_rest(wall)]
     moving = surface.sides & ~np.isin(marks, resting)
     if moving.any():
-        transposed = ufl.dot(ufl.grad(u).T * normal, w) * space.surface(moving[space.cells])
+        transposed = ufl.dot(ufl.grad(u).T * normal, w) * space.surface(space.on_own_cells(moving))
         viscous -= space.vector(space.compile(transposed))
     linear = [(Expression.parse(study.fluid.viscosity), viscous), (ONE, pressure)]
     constant = [(factor, float(allreduce(space.comm, weight @ load))) for factor, load in tractions]
@@ -139,7 +141,7 @@ def probe(space: Space, part: Field, component: int, at: list[float]) -> Array:
     """
     if len(at) != space.data.dimension:
         raise InputError(f"a point of this mesh has {space.data.dimension} coordinates")
-    corners, point = space.corners(), np.array(at)
+    corners, point = space.corners, np.array(at)
     low, high = corners.min(axis=1), corners.max(axis=1)
     slack = 0.25 * (high - low).max(axis=1, keepdims=True)
     found = [(np.inf, -1, 0, point)]

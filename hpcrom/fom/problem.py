@@ -17,21 +17,26 @@ from hpcrom.mesh.boundaries import ignored_facets, mark_boundaries
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.files import load_mesh
 from hpcrom.mesh.parts import check_parts
+from hpcrom.mesh.skin import skin_of
 from hpcrom.parallel.groups import Comm, on_root
 from hpcrom.study.checks import blaming
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Indices
 from hpcrom.study.expressions import Expression
 from hpcrom.study.schema import Study
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`warnings` say where the discrete problem is not quite the one that the study states."""
+    """`warnings` say where the discrete problem is not quite the one that the study states.
+
+    `marks` are those of the skin of the mesh.
+    """
 
     study: Study
     model: FullModel
     outputs: dict[str, Functional]
     warnings: list[str]
+    marks: Indices
 
     def measure(self, state: Array, point: Array) -> dict[str, float]:
         """Collective. Every output."""
@@ -54,21 +59,23 @@ class Problem:
         return state
 
 
+def equations_of(study: Study) -> NavierStokes | UserEquations:
+    if study.equations is not None:
+        return UserEquations(study, Path(study.equations.file))
+    assert study.fluid is not None
+    return NavierStokes(study.fluid)
+
+
 def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Problem:
     """Collective. Finds every fault of the study that needs the mesh, and solves nothing."""
-    data = mesh or on_root(comm, lambda: load_mesh(study))
-    equations: NavierStokes | UserEquations
-    if study.equations is not None:
-        equations = UserEquations(study, Path(study.equations.file))
-    else:
-        assert study.fluid is not None
-        equations = NavierStokes(study.fluid)
+    mesh = load_mesh(study, comm) if mesh is None else mesh.sliced(comm)
+    data, equations = skin_of(mesh), equations_of(study)
     # First, or the facets of a seam would be reported as lacking a condition.
     warnings = on_root(comm, lambda: check_parts(data, study.boundary))
     marks = on_root(comm, lambda: mark_boundaries(data, study.boundary))
     warnings += on_root(comm, lambda: ignored_facets(data, study.boundary))
     elements = equations.elements(data, study.elements.order)
-    space = Space(comm, data, marks, elements, equations.constraints)
+    space = Space(mesh, data, marks, elements, equations.constraints)
     fixed, boundary = boundary_values(space, study)
     surface_loads = tractions(space, study)
     outputs = build_outputs(space, study, marks, surface_loads)
@@ -76,7 +83,7 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     terms.constant += surface_loads
     model = FullModel(space, study.domain, terms, fixed, boundary)
     warnings += check_balance(model, study, marks, boundary)
-    problem = Problem(study, model, outputs, warnings)
+    problem = Problem(study, model, outputs, warnings, marks)
     for name, branch in study.branches.described.items():
         with blaming("branches", name, "guess"):
             middle = study.domain.from_scaled(np.full(len(study.domain), 0.5))

@@ -18,7 +18,7 @@ class Quadrature:
     def __init__(self, space: Space, degree: int) -> None:
         cell = basix.CellType[space.data.cell]
         self.points, self._weights = basix.make_quadrature(cell, degree)
-        self._corners = space.corners()
+        self._corners = space.corners
         self._order = np.argsort(space.cells)
         self._slopes = space.geometry_table(self.points)[1:]
         if space.data.degree == 1 and space.data.cell in ("triangle", "tetrahedron"):

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from mpi4py import MPI
-
 import basix.ufl
 import dolfinx
 import dolfinx.fem.petsc
@@ -16,9 +14,11 @@ from petsc4py import PETSc
 
 from hpcrom.errors import unknown
 from hpcrom.fom.forms import compile_form
+from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.cells import MeshData
-from hpcrom.parallel.groups import Comm, allreduce
-from hpcrom.parallel.ordering import Ordering
+from hpcrom.mesh.skin import Skin
+from hpcrom.parallel.groups import allreduce
+from hpcrom.parallel.slices import Permutation, Route, look_up, sorted_positions
 from hpcrom.study.domain import Array, Indices, Mask
 
 
@@ -47,22 +47,30 @@ class Space:
 
     Stored vectors hold field after field, constraints last; within a field, nodes come in the
     order in which the input cells first meet them, with their components side by side.
+
+    Attributes:
+        data: the skin of the input mesh.
+        cells, corners: of each local cell, its number in that mesh, and its geometry's nodes.
+        ordering: between a state and its slice of a stored vector.
     """
 
     def __init__(
         self,
-        comm: Comm,
-        data: MeshData,
+        mesh: MeshData,
+        skin: Skin,
         marks: Indices,
         elements: Mapping[str, Any],
         constraints: Collection[str],
     ) -> None:
-        self.comm, self.data = comm, data
-        mine = slice(None) if comm.rank == 0 else slice(0)
-        geometry = basix.ufl.element("Lagrange", data.cell, data.degree, shape=(data.dimension,))
-        self.mesh = dolfinx.mesh.create_mesh(comm, data.cells[mine], geometry, data.points[mine])
+        """`marks` are those of the skin's cells."""
+        self.comm, self.data = mesh.comm, skin
+        geometry = basix.ufl.element("Lagrange", mesh.cell, mesh.degree, shape=(mesh.dimension,))
+        self.mesh = dolfinx.mesh.create_mesh(mesh.comm, mesh.cells, geometry, mesh.points)
         self.cells = np.asarray(self.mesh.topology.original_cell_index, dtype=np.int64)
-        self.marks = marks[self.cells]
+        self.corners: Array = look_up(
+            mesh.comm, mesh.points, look_up(mesh.comm, mesh.cells, self.cells)
+        )
+        self.marks = self.on_own_cells(marks, INTERIOR)
         names = sorted(elements, key=lambda name: name in constraints)
         mixed = basix.ufl.mixed_element([elements[name] for name in names])
         self.functions = dolfinx.fem.functionspace(self.mesh, mixed)
@@ -82,6 +90,11 @@ class Space:
             )
         self.ordering, self.spans = self._number(block)
 
+    def on_own_cells(self, table: np.ndarray, inside: int = False) -> np.ndarray:
+        """A table by the skin's cells, for the local ones. The other rows hold `inside`."""
+        places, held = self.data.find(self.cells)
+        return np.where(held[:, None], table[places], inside)
+
     def field(self, name: str) -> Field:
         if name not in self.fields:
             raise unknown("field", name, self.fields)
@@ -89,7 +102,7 @@ class Space:
 
     def mask(self, name: str) -> Mask:
         span = self.spans[name]
-        return (self.ordering.owned >= span.start) & (self.ordering.owned < span.stop)
+        return (self.ordering.positions >= span.start) & (self.ordering.positions < span.stop)
 
     @cached_property
     def primal_size(self) -> int:
@@ -98,7 +111,7 @@ class Space:
 
     @cached_property
     def primal(self) -> Mask:
-        return self.ordering.owned < self.primal_size
+        return self.ordering.positions < self.primal_size
 
     def ghosted(self, state: Array) -> Array:
         if self.comm.size == 1:
@@ -119,11 +132,6 @@ class Space:
         self._buffer.scatter_reverse(dolfinx.la.InsertMode.add)
         return np.array(self._buffer.array[: self.owned])
 
-    def scatter_fields(self, fields: Mapping[str, Array] | None) -> Array:
-        """The state of these nodal values, which rank 0 gives as `Solution.fields` does."""
-        whole = None if fields is None else np.concatenate([fields[n].ravel() for n in self.fields])
-        return self.ordering.scatter(whole)
-
     def assign(self, function: Any, state: Array) -> None:
         function.x.array[:] = self.ghosted(state)
 
@@ -131,10 +139,6 @@ class Space:
         function = dolfinx.fem.Function(self.functions)
         self.assign(function, state)
         return function
-
-    def corners(self) -> Array:
-        """The geometry nodes of each local cell: (cells, nodes, dimension)."""
-        return self.data.points[self.data.cells[self.cells]]
 
     def geometry_table(self, points: Array) -> Array:
         """The geometry's basis and its derivatives at reference points: (1 + d, points, nodes)."""
@@ -145,7 +149,7 @@ class Space:
     def points(self) -> Array:
         """Where each owned value sits: (owned, dimension)."""
         points = np.zeros((len(self._buffer.array), self.data.dimension))
-        corners = self.corners()
+        corners = self.corners
         for field in self.fields.values():
             table = self.geometry_table(field.element.points)[0]
             table[np.abs(table) < 1e-13] = 0
@@ -164,7 +168,7 @@ class Space:
         return self.accumulate(hits) > 0
 
     def component(self, field: Field, component: int) -> Mask:
-        offset = self.ordering.owned - self.spans[field.name].start
+        offset = self.ordering.positions - self.spans[field.name].start
         return self.mask(field.name) & (offset % field.components == component)
 
     def surface(self, sides: Mask) -> ufl.Measure:
@@ -199,24 +203,22 @@ class Space:
         u, v = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
         return self.compile(u[0] * v[0] * ufl.dx(degree=0))
 
-    def _number(self, block: int) -> tuple[Ordering, dict[str, slice]]:
-        local = np.arange(self._map.size_local + self._map.num_ghosts, dtype=np.int32)
-        everywhere = _unrolled(self._map.local_to_global(local)[None], block)[0]
-        keys = np.full(self.size, np.iinfo(np.int64).max)
-        starts = [0]
+    def _number(self, block: int) -> tuple[Permutation, dict[str, slice]]:
+        """Each value's key is the first place at which the fields' cells list it."""
+        comm, keys = self.comm, np.full(len(self._buffer.array), np.iinfo(np.int64).max)
+        starts, cells = [0], int(allreduce(comm, len(self.cells)))
         for field in self.fields.values():
             width = field.element.dim * field.components
             slots = starts[-1] + self.cells[:, None] * width + np.arange(width)
-            np.minimum.at(keys, everywhere[field.dofs].ravel(), slots.ravel())
-            starts.append(starts[-1] + len(self.data.cells) * width)
-        keys = allreduce(self.comm, keys, MPI.MIN)
-        order = np.argsort(keys)
-        positions = np.empty_like(order)
-        positions[order] = np.arange(self.size)
-        ends = np.searchsorted(keys[order], starts).tolist()
-        offsets = np.cumsum([0, *self.comm.allgather(self.owned)])
+            np.minimum.at(keys, field.dofs.ravel(), slots.ravel())
+            starts.append(starts[-1] + cells * width)
+        route, owned = Route(comm, self._map.owners), keys[: self.owned]
+        ghosts = route.send(self._map.ghosts) - self._map.local_range[0]
+        theirs = route.send(keys[self.owned :].reshape(-1, block))
+        np.minimum.at(owned.reshape(-1, block), ghosts, theirs)
+        ends = allreduce(comm, np.array([np.count_nonzero(owned < x) for x in starts])).tolist()
         spans = {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.fields)}
-        return Ordering(self.comm, positions, offsets), spans
+        return Permutation(comm, sorted_positions(comm, owned)), spans
 
 
 def _unrolled(blocks: Indices, size: int) -> Indices:

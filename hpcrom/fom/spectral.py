@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from hpcrom.fom.convection import Convection
 from hpcrom.fom.quadrature import Quadrature
 from hpcrom.fom.space import Field, Space
+from hpcrom.fom.terms import compacted
 from hpcrom.study.domain import Array, Indices
 
 _VALUES_PER_BLOCK = 2**19
@@ -71,9 +72,7 @@ def stokes_matrices(space: Space, velocity: Field, pressure: Field, degree: int)
             _add(laplacian, u[:, :, i], u[:, :, i], stiffness)
             _add(coupling, p, u[:, :, i], divergence)
             _add(coupling, u[:, :, i], p, divergence.swapaxes(1, 2))
-    for matrix in matrices:
-        matrix.assemble()
-    return matrices
+    return [compacted(matrix) for matrix in matrices]
 
 
 def _blocks(rule: Quadrature, table: Array) -> Iterator[tuple[Indices, Array, Array]]:

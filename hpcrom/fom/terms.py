@@ -86,8 +86,15 @@ def assemble(space: Space, form: ufl.Form) -> PETSc.Mat:
     """Collective. The matrix of a bilinear form, without its zeros."""
     matrix = space.matrix()
     dolfinx.fem.petsc.assemble_matrix(matrix, space.compile(form))
+    return compacted(matrix)
+
+
+def compacted(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Collective. In place of this one, assembled, and without the room that its zeros took."""
     matrix.assemble()
-    return matrix
+    copy = matrix.copy()
+    matrix.destroy()
+    return copy
 
 
 def assemble_mass(space: Space) -> PETSc.Mat:
@@ -95,13 +102,13 @@ def assemble_mass(space: Space) -> PETSc.Mat:
     return assemble(space, ufl.inner(u, v) * ufl.dx)
 
 
-def multiply(matrix: PETSc.Mat, states: Array) -> Array:
+def multiply(matrix: PETSc.Mat, states: Array, *, transpose: bool = False) -> Array:
     """Collective. The matrix times a state, or times each row of (count, owned)."""
-    result = np.empty(states.shape)
-    source, target = matrix.createVecs()
+    source, target = matrix.createVecs()[:: -1 if transpose else 1]
+    result = np.empty((*states.shape[:-1], target.local_size))
     for row, state in zip(np.atleast_2d(result), np.atleast_2d(states), strict=True):
         source.array[:] = state
-        matrix.mult(source, target)
+        (matrix.multTranspose if transpose else matrix.mult)(source, target)
         row[:] = target.array_r
     source.destroy()
     target.destroy()

@@ -1,1 +1,1 @@
-"""The input mesh as plain arrays: grids, Gmsh and XDMF files, boundary marks."""
+"""The input mesh as plain arrays, in slices: grids, Gmsh and XDMF files, boundary marks."""

@@ -1,4 +1,4 @@
-"""A mesh as plain arrays, before it is distributed."""
+"""A mesh as plain arrays, before DOLFINx partitions it."""
 
 from __future__ import annotations
 
@@ -6,15 +6,28 @@ import hashlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 
+from hpcrom.parallel.groups import Comm, allreduce
+from hpcrom.parallel.slices import (
+    Permutation,
+    even_rows,
+    look_up,
+    pieces_on_root,
+    sorted_positions,
+)
 from hpcrom.study.domain import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
 class MeshData:
     """The input mesh. The order of its cells defines the order of all stored vectors.
+
+    Each rank of `comm` holds a slice of the points and one of the cells, and all of `facets`. What
+    speaks of sides needs a mesh on one rank, such as the `Skin`.
 
     Attributes:
         points: (points, dimension), with dimension 2 or 3.
@@ -29,23 +42,33 @@ class MeshData:
     cell: str
     degree: int = 1
     facets: dict[str, Indices] = field(default_factory=dict)
+    comm: Comm = field(default_factory=lambda: MPI.COMM_SELF, compare=False)
 
     @property
     def dimension(self) -> int:
         return int(self.points.shape[1])
 
-    @property
+    @cached_property
     def extent(self) -> float:
-        return float(np.ptp(self.points, axis=0).max())
+        """Collective."""
+        low, high = bounding_box(self.comm, self.points)
+        return float((high - low).max())
 
     @cached_property
     def fingerprint(self) -> str:
+        """Collective. The same on any number of ranks."""
+        comm, extent = self.comm, self.extent
+        (origin,) = look_up(comm, self.points, np.zeros(1, np.int64))
+        checksum = hashlib.sha256(" ".join(f"{x:.10e}" for x in (extent, *origin)).encode())
         # Rounded, so that the last bits of another machine's arithmetic make no new mesh.
-        points = (self.points - self.points[0]) / self.extent
-        rounded = np.round(points * 1e10 + 0.137).astype("<i8")
-        frame = " ".join(f"{value:.10e}" for value in (self.extent, *self.points[0]))
-        content = frame.encode() + rounded.tobytes() + self.cells.astype("<i8").tobytes()
-        return hashlib.sha256(content).hexdigest()[:16]
+        for rows in (np.round((self.points - origin) / extent * 1e10 + 0.137), self.cells):
+            for piece in pieces_on_root(comm, rows):
+                checksum.update(piece.astype("<i8").tobytes())
+        return str(comm.bcast(checksum.hexdigest()[:16]))
+
+    def corners(self) -> Array:
+        """Collective. The points of this rank's cells: (cells, nodes, dimension)."""
+        return look_up(self.comm, self.points, self.cells)
 
     @property
     def local_facets(self) -> Indices:
@@ -62,12 +85,16 @@ class MeshData:
 
         A side is a facet as one cell sees it, and has the number cell * facets per cell + facet.
         """
-        order, repeated = _sorted_rows(self.cell_facets().reshape(-1, self.local_facets.shape[1]))
-        first, second = order[:-1][repeated], order[1:][repeated]
-        opposite = np.full(len(order), -1)
-        opposite[second] = first
-        opposite[first] = second
-        return opposite
+        return partners(self.cell_facets().reshape(-1, self.local_facets.shape[1]))
+
+    @property
+    def ties(self) -> tuple[Indices, Indices]:
+        """Pairs of cells that are joined by way of cells that it does not hold."""
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+
+    def whole_sides(self, sides: Indices) -> Indices:
+        """Their numbers in the mesh that this one is a part of."""
+        return sides
 
     def cell_of(self, sides: Indices) -> Indices:
         return sides // len(self.local_facets)
@@ -77,14 +104,38 @@ class MeshData:
         return self.cells[cells[:, None], self.local_facets[facets]]
 
     def in_spatial_order(self) -> MeshData:
-        """Cells along a Z curve, so that a slice of a stored vector is a compact region."""
-        centres = self.points[self.cells].mean(axis=1) - self.points.min(axis=0)
+        """Collective. Cells along a Z curve, so that a slice of them is a compact region."""
+        centres = self.corners().mean(axis=1) - bounding_box(self.comm, self.points)[0]
         boxes = (centres / self.extent * 0.987654321 * 2**20).astype(np.int64)
         keys = np.zeros(len(boxes), dtype=np.int64)
         for bit in range(20):
             for axis in range(self.dimension):
                 keys |= ((boxes[:, axis] >> bit) & 1) << (bit * self.dimension + axis)
-        return replace(self, cells=self.cells[np.argsort(keys, kind="stable")])
+        order = Permutation(self.comm, sorted_positions(self.comm, keys))
+        return replace(self, cells=order.to_slice(self.cells).values)
+
+    def sliced(self, comm: Comm) -> MeshData:
+        """On these ranks. If it is not on as many already, each of them must hold all of it."""
+        if self.comm.size == comm.size:
+            return replace(self, comm=comm)
+        points, cells = (even_rows(comm, len(rows)) for rows in (self.points, self.cells))
+        return replace(self, points=self.points[points], cells=self.cells[cells], comm=comm)
+
+
+def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
+    """Collective. The least and the greatest coordinates."""
+    low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    return allreduce(comm, low, MPI.MIN), allreduce(comm, high, MPI.MAX)
+
+
+def partners(rows: Indices) -> Indices:
+    """For each row another that is equal to it, or -1."""
+    order, repeated = _sorted_rows(rows)
+    first, second = order[:-1][repeated], order[1:][repeated]
+    found = np.full(len(order), -1)
+    found[second] = first
+    found[first] = second
+    return found
 
 
 def equal_rows(rows: Indices) -> Indices:

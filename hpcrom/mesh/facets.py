@@ -1,4 +1,4 @@
-"""The geometry and connections of facets, on the input mesh. Nothing here is collective.
+"""The geometry and connections of facets, on a mesh that one rank holds.
 
 A *side* is a facet as one cell sees it. Its number is cell * facets per cell + local facet.
 """
@@ -23,7 +23,8 @@ def regions(mesh: MeshData, cuts: Mask | None = None) -> Indices:
     """The region of each cell: cells join across all facets but the sides in `cuts`."""
     joined = mesh.opposite > np.arange(len(mesh.opposite))
     sides = np.flatnonzero(joined if cuts is None else joined & ~cuts)
-    return components(len(mesh.cells), mesh.cell_of(sides), mesh.cell_of(mesh.opposite[sides]))
+    links = np.hstack([mesh.cell_of(np.array([sides, mesh.opposite[sides]])), mesh.ties])
+    return components(len(mesh.cells), *links)
 
 
 def in_group(mesh: MeshData, name: str) -> Mask:

@@ -3,21 +3,27 @@
 from collections import defaultdict
 from pathlib import Path
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 
 from hpcrom.errors import InputError, unknown
 from hpcrom.mesh.cells import MeshData
+from hpcrom.mesh.geometry import check_jacobians, completed, flattened
 from hpcrom.mesh.gmsh import parse_msh
 from hpcrom.mesh.grid import build_grid
-from hpcrom.mesh.raw import SHAPES, Block, RawMesh
+from hpcrom.mesh.raw import SHAPES, Block, RawMesh, aligned
 from hpcrom.mesh.xdmf import parse_xdmf
+from hpcrom.parallel.groups import Comm, allreduce, everywhere, kept_on_root
+from hpcrom.parallel.slices import Lookup, Permutation, distinct, evened, look_up, start_of
 from hpcrom.study.checks import blaming
-from hpcrom.study.domain import Array, Indices
+from hpcrom.study.domain import Indices
 from hpcrom.study.schema import Study
 from hpcrom.study.text import marked_encoding, meant, read_bytes
 
 MAX_BYTES = 8 * 2**30
+_SHORT_XML = 2**20
 ALL = "all"
 # Files number the vertices of a square around it, and DOLFINx row by row.
 _VERTICES = {
@@ -34,24 +40,28 @@ _ONE_SHAPE = {
 }
 
 
-def load_mesh(study: Study) -> MeshData:
-    """The study's grid or mesh file, with its cells in the order of all stored vectors."""
+def load_mesh(study: Study, comm: Comm = MPI.COMM_SELF) -> MeshData:
+    """Collective. The study's grid or mesh file, with its cells in the order of stored vectors."""
     section = study.mesh
     assert section is not None
     with blaming("mesh"):
         if section.file is None:
-            return build_grid(section).in_spatial_order()
-        return read_mesh(Path(section.file), section.subdomain).in_spatial_order()
+            return build_grid(section, comm).in_spatial_order()
+        return read_mesh(Path(section.file), section.subdomain, comm).in_spatial_order()
 
 
-def read_mesh(path: Path, subdomain: str | None = None) -> MeshData:
-    """The cells of a physical group, given by name or number, or "all". Not collective.
+def read_mesh(path: Path, subdomain: str | None = None, comm: Comm = MPI.COMM_SELF) -> MeshData:
+    """Collective. The cells of a physical group, given by name or number, or "all".
 
-    `subdomain` may be None where the file leaves no choice.
+    `subdomain` may be None where the file leaves no choice. Each rank reads its slices of the data
+    files of an XDMF mesh. Rank 0 alone parses a Gmsh file, or XDMF that holds its data itself.
     """
-    data = read_bytes(path, MAX_BYTES)
+    data = kept_on_root(comm, lambda: read_bytes(path, MAX_BYTES))
+    shared = comm.bcast(data if data and _is_xml(data) and len(data) < _SHORT_XML else None)
+    part, data = ((comm.rank, comm.size), shared) if shared else ((0, 1), data)
     try:
-        return _build(_parse(data, path.parent), subdomain)
+        raw = everywhere(comm, lambda: None if data is None else _parse(data, path.parent, part))
+        return _build(comm, aligned(comm, raw), subdomain)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -67,54 +77,68 @@ def node_order(cell: str, degree: int, higher_nodes: dict[str, str]) -> list[int
     return [in_file.index(node) for node in wanted if node in in_file]
 
 
-def _parse(data: bytes, folder: Path) -> RawMesh:
+def _is_xml(data: bytes) -> bool:
     start = data[:64].decode(marked_encoding(data[:64]) or "ascii", errors="ignore")
+    return start.lstrip("\ufeff \t\r\n").startswith("<")
+
+
+def _parse(data: bytes, folder: Path, part: tuple[int, int]) -> RawMesh:
     try:
         with np.errstate(invalid="raise"):
-            if start.lstrip("\ufeff \t\r\n").startswith("<"):
-                return parse_xdmf(data, folder)
-            return parse_msh(data)
+            return parse_xdmf(data, folder, part) if _is_xml(data) else parse_msh(data)
     except InputError:
         raise
     except (ValueError, ArithmeticError, DeprecationWarning):
         raise InputError("it is damaged: its numbers do not fit its format") from None
 
 
-def _build(raw: RawMesh, subdomain: str | None) -> MeshData:
-    dimension = max((block.dimension for block in raw.blocks if len(block.nodes)), default=0)
+def _build(comm: Comm, raw: RawMesh, subdomain: str | None) -> MeshData:
+    dimension = max((block.dimension for block in raw.blocks if block.count), default=0)
     if dimension < 2:
         raise InputError(
             "it has no 2D or 3D cells; Gmsh saves only those of a Physical Surface or Volume"
         )
-    blocks = _choose(raw, dimension, subdomain)
+    blocks = _choose(comm, raw, dimension, subdomain)
     cell = _common_shape(blocks)
-    points, cells = raw.points, np.concatenate([block.nodes for block in blocks])
-    cells = cells[_distinct(cells[:, : SHAPES[cell][1]])[0]]
-    if not np.isfinite(points[np.unique(cells)]).all():
+    points, cells = evened(comm, raw.points), _joined(comm, blocks)
+    cells = cells[distinct(comm, cells[:, : SHAPES[cell][1]])[0]]
+    used = Lookup(comm, len(points), cells).asked
+    if allreduce(comm, np.count_nonzero(~np.isfinite(points[used]))):
         raise InputError("a node has a coordinate that is no finite number")
     degree = 1 if cells.shape[1] == SHAPES[cell][1] else 2
     if degree == 2:
-        points, cells = _complete(points, cells, cell, raw.higher_nodes[cell].split())
+        points, cells = completed(comm, points, cells, cell, raw.higher_nodes[cell].split())
     cells = cells[:, node_order(cell, degree, raw.higher_nodes)]
-    used = np.unique(cells)
-    renumber = np.full(len(points), -1)
-    renumber[used] = np.arange(len(used))
-    mesh = MeshData(_flatten(points[used], dimension), renumber[cells], cell, degree)
-    _check_jacobians(mesh)
+    nodes, renumber = Lookup(comm, len(points), cells), np.full(len(points), -1)
+    used = np.unique(nodes.asked)
+    renumber[used] = start_of(comm, len(used)) + np.arange(len(used))
+    points = evened(comm, flattened(comm, points[used], dimension))
+    mesh = MeshData(points, nodes.of(renumber), cell, degree, comm=comm)
+    check_jacobians(mesh)
     corners = len(basix.topology(basix.CellType[cell])[dimension - 1][0])
     for name, group in _groups(raw, dimension - 1).items():
         parts = [block.nodes[:, :corners] for block in group if SHAPES[block.shape][1] == corners]
-        facets = renumber[np.concatenate([np.empty((0, corners), np.int64), *parts])]
+        facets = look_up(comm, renumber, np.concatenate([np.empty((0, corners), np.int64), *parts]))
         facets = facets[(facets >= 0).all(axis=1)]
-        mesh.facets[name] = facets[_distinct(facets)[0]]
+        mesh.facets[name] = np.concatenate(comm.allgather(facets[distinct(comm, facets)[0]]))
     return mesh
+
+
+def _joined(comm: Comm, blocks: list[Block]) -> Indices:
+    """An even slice of their elements, one block after the other."""
+    firsts = np.cumsum([0, *(block.count for block in blocks)])
+    places = [
+        first + b.start + np.arange(len(b.nodes)) for first, b in zip(firsts, blocks, strict=False)
+    ]
+    nodes = np.concatenate([block.nodes for block in blocks])
+    return Permutation(comm, np.concatenate(places)).to_slice(nodes).values
 
 
 def _groups(raw: RawMesh, dimension: int) -> dict[str, list[Block]]:
     """The physical groups of one dimension, first by name and then by number."""
     numbered: dict[int, list[Block]] = defaultdict(list)
     for block in raw.blocks:
-        if block.dimension == dimension and block.group is not None and len(block.nodes):
+        if block.dimension == dimension and block.group is not None and block.count:
             numbered[block.group].append(block)
     by_number = {str(number): numbered[number] for number in sorted(numbered)}
     by_name: dict[str, list[Block]] = defaultdict(list)
@@ -127,8 +151,8 @@ def _groups(raw: RawMesh, dimension: int) -> dict[str, list[Block]]:
     return {**by_name, **by_number}
 
 
-def _choose(raw: RawMesh, dimension: int, subdomain: str | None) -> list[Block]:
-    every = [block for block in raw.blocks if block.dimension == dimension and len(block.nodes)]
+def _choose(comm: Comm, raw: RawMesh, dimension: int, subdomain: str | None) -> list[Block]:
+    every = [block for block in raw.blocks if block.dimension == dimension and block.count]
     groups = _groups(raw, dimension)
     if subdomain is not None and (name := meant(subdomain, groups)) in groups:
         return groups[name]
@@ -140,7 +164,7 @@ def _choose(raw: RawMesh, dimension: int, subdomain: str | None) -> list[Block]:
     if subdomain is not None and subdomain.lower() != ALL:
         raise unknown("subdomain", subdomain, labels)
     if subdomain is None and numbers:
-        if len(numbers) == 1 and _count(every) > _count(groups[str(numbers[0])]):
+        if len(numbers) == 1 and _count(comm, every) > _count(comm, groups[str(numbers[0])]):
             labels.append("cells in no group")
         if len(labels) > 1:
             raise InputError(
@@ -150,11 +174,12 @@ def _choose(raw: RawMesh, dimension: int, subdomain: str | None) -> list[Block]:
     return every
 
 
-def _count(blocks: list[Block]) -> int:
+def _count(comm: Comm, blocks: list[Block]) -> int:
     """The number of distinct elements."""
     widths = {block.nodes.shape[1] for block in blocks}
-    alike = [[b.nodes for b in blocks if b.nodes.shape[1] == width] for width in widths]
-    return sum(len(_distinct(np.concatenate(parts))[0]) for parts in alike)
+    alike = [[b.nodes for b in blocks if b.nodes.shape[1] == width] for width in sorted(widths)]
+    kept = [distinct(comm, np.concatenate(parts))[0].sum() for parts in alike]
+    return int(allreduce(comm, sum(kept)))
 
 
 def _common_shape(blocks: list[Block]) -> str:
@@ -168,58 +193,3 @@ def _common_shape(blocks: list[Block]) -> str:
     if len({block.nodes.shape[1] for block in blocks}) > 1:
         raise InputError("it mixes cells of different orders")
     return shapes[0]
-
-
-def _distinct(rows: Indices) -> tuple[Indices, Indices]:
-    """The first row with each set of vertices, in order, and for each row its place in those."""
-    keys = np.ascontiguousarray(np.sort(rows, axis=1), np.int64).view(f"V{8 * rows.shape[1]}")
-    _, first, inverse = np.unique(keys.ravel(), return_index=True, return_inverse=True)
-    return np.sort(first), np.argsort(np.argsort(first))[inverse]
-
-
-def _complete(points: Array, cells: Indices, cell: str, higher: list[str]) -> tuple[Array, Indices]:
-    """Add the face and cell centres that serendipity elements lack, keeping their geometry."""
-    corners, edges = SHAPES[cell][1], [set(node) for node in higher if len(node) == 2]
-    if cells.shape[1] not in (corners + len(edges), corners + len(higher)):
-        raise InputError(f"its cells have {cells.shape[1]} nodes, and so are not of order 1 or 2")
-    missing = higher[cells.shape[1] - corners :]
-    for size, weight in ((4, 0.5), (8, 0.25)):
-        if entities := [node for node in missing if len(node) == size]:
-            around = [[corners + i for i, e in enumerate(edges) if e <= set(n)] for n in entities]
-            vertices = cells[:, [list(map(int, node)) for node in entities]].reshape(-1, size)
-            first, place = _distinct(vertices)
-            middles = cells[:, around].reshape(len(vertices), -1)[first]
-            centres = weight * points[middles].sum(1) - 0.25 * points[vertices[first]].sum(1)
-            cells = np.hstack([cells, len(points) + place.reshape(len(cells), -1)])
-            points = np.vstack([points, centres])
-    return points, cells
-
-
-def _flatten(points: Array, dimension: int) -> Array:
-    if points.shape[1] < dimension:
-        raise InputError("it has 3D cells, but only two coordinates")
-    spans = np.ptp(points, axis=0)
-    if (spans[dimension:] > 1e-9 * spans.max()).any():
-        raise InputError(
-            "its 2D cells do not lie in a plane of constant z; "
-            "if it is meant as a 3D mesh, it lacks a meshed Physical Volume"
-        )
-    return np.ascontiguousarray(points[:, :dimension])
-
-
-def _check_jacobians(mesh: MeshData) -> None:
-    """Either orientation will do, but no cell may be flat or fold over itself."""
-    kind, variant = basix.CellType[mesh.cell], basix.LagrangeVariant.equispaced
-    element = basix.create_element(basix.ElementFamily.P, kind, mesh.degree, variant)
-    # Just inside the nodes, since a straight angle at a vertex does no harm.
-    nodes = np.asarray(element.points)
-    slopes = np.asarray(element.tabulate(1, 0.95 * nodes + 0.05 * nodes.mean(axis=0)))[1:, :, :, 0]
-    for start in range(0, len(mesh.cells), 10_000):
-        places = mesh.points[mesh.cells[start : start + 10_000]]
-        local = places - places[:, :1]
-        local /= np.abs(local).max(axis=(1, 2), keepdims=True).clip(min=1e-300)
-        volumes = np.linalg.det(np.einsum("dqn,cnx->cqdx", slopes, local, optimize=True))
-        sound = (volumes > 1e-13).all(axis=1) | (volumes < -1e-13).all(axis=1)
-        for centre in places[~sound][:1].mean(axis=1):
-            where = ", ".join(f"{value:.6g}" for value in centre)
-            raise InputError(f"the cell at ({where}) is flat or folds over itself; mesh it again")

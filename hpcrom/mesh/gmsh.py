@@ -227,9 +227,9 @@ def _renumbered(blocks: list[Block], numbers: Indices) -> list[Block]:
         raise InputError(f"it defines node {twice} twice")
     padded = np.append(numbers, np.iinfo(np.int64).min)
     result = []
-    for block in blocks:
+    for run, block in enumerate(blocks):
         rows = np.searchsorted(numbers, block.nodes).astype(np.int64)
         for missing in block.nodes[padded[rows] != block.nodes][:1]:
             raise InputError(f"an element uses node {missing}, which the file does not define")
-        result.append(replace(block, nodes=rows))
+        result.append(replace(block, nodes=rows, run=run))
     return result

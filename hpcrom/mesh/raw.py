@@ -1,9 +1,11 @@
 """The content of a mesh file, before a subdomain is chosen."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hpcrom.errors import InputError
+from hpcrom.parallel.groups import Comm
 from hpcrom.study.domain import Array, Indices
 
 # The dimension and the number of vertices of each shape.
@@ -25,11 +27,19 @@ class Block:
 
     `nodes` is (elements, nodes per element): rows of the points, in the file's node order.
     An element of several groups stands in several blocks.
+
+    Attributes:
+        grid, run: the part of the file that it is from, as all ranks know it.
+        start, count: this rank's first element among those of all ranks, and their number.
     """
 
     shape: str
     nodes: Indices
     group: int | None = None
+    grid: int = 0
+    run: int = 0
+    start: int = 0
+    count: int = 0
 
     @property
     def dimension(self) -> int:
@@ -39,7 +49,7 @@ class Block:
 @dataclass(frozen=True)
 class RawMesh:
     """Attributes:
-    points: (points, 2 or 3).
+    points: (points, 2 or 3). Like each block, this rank's slice.
     higher_nodes: for each shape, the vertices amid which each second-order node lies.
     names: of the physical groups, by dimension and number.
     """
@@ -48,6 +58,26 @@ class RawMesh:
     blocks: list[Block]
     higher_nodes: dict[str, str]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+
+
+def aligned(comm: Comm, raw: RawMesh | None) -> RawMesh:
+    """Collective. With the same blocks on each rank, if only empty ones. Rank 0 must have read."""
+
+    def name(block: Block) -> tuple[int, int, int]:
+        return block.grid, block.run, block.group or 0
+
+    mine = {name(block): block for block in raw.blocks} if raw else {}
+    outline = {key: replace(b, nodes=b.nodes[:0], count=len(b.nodes)) for key, b in mine.items()}
+    empty = comm.bcast(raw and replace(raw, points=raw.points[:0], blocks=[]))
+    outlines, blocks, grids = comm.allgather(outline), [], dict[tuple[int, int], int]()
+    for key in sorted(set().union(*outlines)):
+        block = mine.get(key) or next(other[key] for other in outlines if key in other)
+        counts = [other[key].count if key in other else 0 for other in outlines]
+        blocks.append(replace(block, start=sum(counts[: comm.rank]), count=sum(counts)))
+        tag = None if block.group is None else (block.dimension, block.group)
+        if tag and grids.setdefault(tag, block.grid) != block.grid:
+            raise InputError(f"two of its sets of tags use the number {block.group}")
+    return replace(raw or empty, blocks=blocks)
 
 
 def split_by_group(shape: str, nodes: Indices, tags: Indices, untagged: int | None) -> list[Block]:

@@ -51,7 +51,7 @@ def find_surface(
         sides = _oriented(mesh, chosen, name)
         chosen = np.zeros_like(chosen)
         chosen[sides] = True
-    content = np.flatnonzero(chosen).astype("<i8").tobytes()
+    content = mesh.whole_sides(np.flatnonzero(chosen)).astype("<i8").tobytes()
     return Surface(chosen.reshape(marks.shape), hashlib.sha256(content).hexdigest()[:16])
 
 

@@ -3,7 +3,11 @@
 meshio is not used: it refuses files with several grids, which is how DOLFINx stores its tags.
 """
 
-from contextlib import suppress
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -14,6 +18,7 @@ import numpy as np
 
 from hpcrom.errors import InputError
 from hpcrom.mesh.raw import Block, RawMesh, leading_records, split_by_group
+from hpcrom.parallel.slices import even_offsets
 from hpcrom.study.domain import Indices
 from hpcrom.study.text import decode, excerpt
 
@@ -45,8 +50,32 @@ _HIGHER_NODES = {
 }
 
 
-def parse_xdmf(data: bytes, folder: Path) -> RawMesh:
-    """Raises ValueError where the file is damaged. Its data files lie in `folder`."""
+@dataclass(frozen=True)
+class _Numbers:
+    """Those of a <DataItem>. `read(a, b)` gives the stretch from a up to b, as a flat array."""
+
+    size: int
+    kind: str
+    read: Callable[[int, int], Any]
+
+    @classmethod
+    def of(cls, array: Any) -> "_Numbers":
+        return cls(array.size, array.dtype.kind, lambda a, b: np.array(array[a:b]))
+
+    def rows(self, width: int, part: tuple[int, int]) -> Any:
+        """The even slice number part[0] of part[1]."""
+        count, rest = divmod(self.size, width)
+        if rest:
+            raise ValueError("an array is cut short")
+        first, end = even_offsets(count, part[1])[part[0] : part[0] + 2].tolist()
+        return self.read(first * width, end * width).reshape(-1, width)
+
+
+def parse_xdmf(data: bytes, folder: Path, part: tuple[int, int] = (0, 1)) -> RawMesh:
+    """The slice number part[0] of part[1]. Its data files lie in `folder`.
+
+    Raises ValueError where the file is damaged.
+    """
     root = _xml(decode(data))
     if root.tag != "Xdmf":
         raise InputError(f"it is XML of the kind <{excerpt(root.tag)}>, not XDMF")
@@ -59,17 +88,12 @@ def parse_xdmf(data: bytes, folder: Path) -> RawMesh:
     kind = geometries[0].get("GeometryType", geometries[0].get("Type", "XYZ")).upper()
     if kind not in ("XY", "XYZ"):
         raise InputError(f"its geometry is of type {excerpt(kind)}, not XY or XYZ")
-    points = _values(geometries[0], folder).astype(np.float64).reshape(-1, len(kind))
-    blocks: list[Block] = []
-    for grid in grids:
-        new = _blocks(grid, folder)
-        taken = {(block.dimension, block.group) for block in blocks if block.group is not None}
-        for block in new:
-            if (block.dimension, block.group) in taken:
-                raise InputError(f"two of its sets of tags use the number {block.group}")
-            if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(points):
-                raise InputError("an element uses a node that the file does not define")
-        blocks += new
+    numbers = _values(geometries[0], folder)
+    blocks = [replace(b, grid=i) for i, g in enumerate(grids) for b in _blocks(g, folder, part)]
+    for nodes in (block.nodes for block in blocks if block.nodes.size):
+        if not 0 <= nodes.min() <= nodes.max() < numbers.size // len(kind):
+            raise InputError("an element uses a node that the file does not define")
+    points = numbers.rows(len(kind), part).astype(np.float64)
     return RawMesh(points, blocks, _HIGHER_NODES, _names(root))
 
 
@@ -82,7 +106,7 @@ def _xml(text: str) -> Element:
         raise InputError(f"it is damaged or cut short: {error}") from None
 
 
-def _values(parent: Element, folder: Path) -> Any:
+def _values(parent: Element, folder: Path) -> _Numbers:
     item = parent.find("DataItem")
     if item is None or item.get("Reference") or item.get("ItemType", "Uniform") != "Uniform":
         raise InputError(f"its <{parent.tag}> holds no plain <DataItem>")
@@ -91,7 +115,7 @@ def _values(parent: Element, folder: Path) -> Any:
     if storage == "XML":
         values = np.array(text.split(), dtype=np.float64)
         whole = number != "Float" and parent.tag != "Geometry" and (values % 1 == 0).all()
-        return values.astype(np.int64) if whole else values
+        return _Numbers.of(values.astype(np.int64) if whole else values)
     name, _, dataset = text.rpartition(":") if storage == "HDF" else (text, "", "")
     path = folder / name
     if not path.is_file():
@@ -99,53 +123,76 @@ def _values(parent: Element, folder: Path) -> Any:
         path = folder / path.name
     if not path.is_file():
         raise InputError(f"its data file {excerpt(name, 200)} is missing")
-    try:
-        if storage == "HDF":
-            return _read_hdf5(path, dataset)
-        order = ">" if item.get("Endian") == "Big" else "<"
-        letter = {"Int": "i", "UInt": "u"}.get(number or "", "f")
+    if storage == "HDF":
+        with _hdf5(path, dataset) as array:
+            return _Numbers(array.size, array.dtype.kind, partial(_read_hdf5, path, dataset))
+    order = ">" if item.get("Endian") == "Big" else "<"
+    letter = {"Int": "i", "UInt": "u"}.get(number or "", "f")
+    with _reading(path):
         dtype = f"{order}{letter}{item.get('Precision', '4')}"
-        values = np.fromfile(path, dtype, offset=int(item.get("Seek", "0")))
-        return values.reshape([int(n) for n in item.get("Dimensions", "-1").split()]).ravel()
-    except (OSError, KeyError, TypeError):
+        values = np.memmap(path, dtype, "r", int(item.get("Seek", "0")))
+    return _Numbers.of(
+        values.reshape([int(n) for n in item.get("Dimensions", "-1").split()]).ravel()
+    )
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, KeyError, TypeError, AttributeError):
         raise InputError(f"its data file {path.name} is damaged, or of another mesh") from None
 
 
-def _read_hdf5(path: Path, dataset: str) -> Any:
+@contextmanager
+def _hdf5(path: Path, dataset: str) -> Iterator[Any]:
     """Without a lock, which some file systems lack and another process may hold."""
-    # If this process has the file open, HDF5 shares that handle, but only under its own setting.
-    for locking in (False, "best-effort", True):
-        with suppress(OSError), h5py.File(path, "r", locking=locking) as file:
-            return np.asarray(file[dataset]).ravel()
-    # HDF5_USE_FILE_LOCKING overrules that argument, but HDF5 cannot lock a Python file.
-    with path.open("rb") as stream, h5py.File(stream, "r") as file:
-        return np.asarray(file[dataset]).ravel()
+    with _reading(path), ExitStack() as stack:
+        # If this process has the file open, HDF5 shares that handle, under its own setting alone.
+        for locking in (False, "best-effort", True):
+            with suppress(OSError):
+                file = h5py.File(path, "r", locking=locking)
+                break
+        else:
+            # HDF5_USE_FILE_LOCKING overrules that argument, but HDF5 cannot lock a Python file.
+            file = h5py.File(stack.enter_context(path.open("rb")), "r")
+        yield stack.enter_context(file)[dataset]
 
 
-def _blocks(grid: Element, folder: Path) -> list[Block]:
+def _read_hdf5(path: Path, dataset: str, first: int, end: int) -> Any:
+    with _hdf5(path, dataset) as array:
+        width = math.prod(array.shape[1:]) or 1
+        return array[first // width : -(-end // width)].ravel()[first % width :][: end - first]
+
+
+def _blocks(grid: Element, folder: Path, part: tuple[int, int]) -> list[Block]:
     topology = grid.findall("Topology")[0]
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
-    short, bar, count = kind.partition("_")
-    kind = _SHORT.get(short, short) + bar + count
-    stream, base = _values(topology, folder).astype(np.int64), int(topology.get("BaseOffset", "0"))
-    if kind == "mixed":
-        runs = _mixed(stream)
+    short, bar, size = kind.partition("_")
+    kind = _SHORT.get(short, short) + bar + size
+    numbers, base = _values(topology, folder), int(topology.get("BaseOffset", "0"))
+    if kind == "mixed":  # Only a reader from its start can tell its elements apart.
+        if part[0]:
+            return []
+        runs, part = _mixed(numbers.read(0, numbers.size).astype(np.int64)), (0, 1)
+        count = sum(len(nodes) for _, nodes in runs)
     elif kind in _ELEMENTS:
         _, shape, width = _ELEMENTS[kind]
-        runs = [(shape, stream.reshape(-1, int(topology.get("NodesPerElement", width))))]
+        width = int(topology.get("NodesPerElement", width))
+        runs, count = [(shape, numbers.rows(width, part).astype(np.int64))], numbers.size // width
     else:
         raise InputError(f"its cells ({excerpt(kind)}) are not of a known shape and order 1 or 2")
-    sizes = [len(nodes) for _, nodes in runs]
-    if int(topology.get("NumberOfElements", sum(sizes))) != sum(sizes):
+    if int(topology.get("NumberOfElements", count)) != count:
         raise ValueError("the number of elements is not the one given")
-    name, tags = _tags(grid, folder, sum(sizes))
+    name, tags = _tags(grid, folder, count)
     if tags is None:
-        return [Block(shape, nodes - base) for shape, nodes in runs]
-    untagged = 0 if name == "gmsh:physical" else None
+        return [Block(shape, nodes - base, run=i) for i, (shape, nodes) in enumerate(runs)]
+    untagged, ends = 0 if name == "gmsh:physical" else None, np.cumsum([len(n) for _, n in runs])
+    labels = np.split(tags.rows(1, part)[:, 0].astype(np.int64), ends)
     return [
-        block
-        for (shape, nodes), part in zip(runs, np.split(tags, np.cumsum(sizes)), strict=False)
-        for block in split_by_group(shape, nodes - base, part, untagged)
+        replace(block, run=i)
+        for i, (shape, nodes) in enumerate(runs)
+        for block in split_by_group(shape, nodes - base, labels[i], untagged)
     ]
 
 
@@ -164,15 +211,15 @@ def _mixed(stream: Indices) -> list[tuple[str, Indices]]:
     return runs
 
 
-def _tags(grid: Element, folder: Path, count: int) -> tuple[str, Indices | None]:
+def _tags(grid: Element, folder: Path, count: int) -> tuple[str, _Numbers | None]:
     """The name and values of the one attribute that gives each element an integer."""
     found = {}
     for attribute in grid.findall("Attribute[@Center='Cell']"):
         name = attribute.get("Name", "")
         if name == "gmsh:physical" or not name.startswith("gmsh:"):
             values = _values(attribute, folder)
-            if values.dtype.kind in "iu" and len(values) == count:
-                found[name] = values.astype(np.int64)
+            if values.kind in "iu" and values.size == count:
+                found[name] = values
     if "gmsh:physical" in found:
         return "gmsh:physical", found["gmsh:physical"]
     if len(found) > 1:

@@ -51,6 +51,14 @@ class Groups:
         _raise_first(self.world, failure)
         return cast(T, result)
 
+    def on_first(self, work: Callable[[], T]) -> T | None:
+        """Collective. As `each`, on the first group alone: the others get None."""
+        return self.each(work if self.index == 0 else lambda: None)
+
+    def across(self) -> Comm:
+        """Collective. The ranks that have this one's place in their groups; free it after use."""
+        return Comm(self.world.Split(self.comm.rank))
+
     def share(self, items: Sequence[Item], work: Callable[[Item], T]) -> list[T]:
         """Collective. Each group works on some items; every rank gets all results, in order."""
         mine = [work(item) for item in items[self.index :: self.count]]
@@ -102,8 +110,9 @@ def everywhere(comm: Comm, work: Callable[[], T]) -> T:
 
 def _raise_first(comm: Comm, failure: HpcromError | None) -> None:
     barrier(comm)
-    for first in filter(None, comm.allgather(failure)):
-        raise first
+    first = int(allreduce(comm, comm.size if failure is None else comm.rank, MPI.MIN))
+    if first < comm.size:
+        raise comm.bcast(failure, first)
 
 
 def allreduce(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:

@@ -1,7 +1,7 @@
 """A plan written as coroutines that wait for stored results.
 
-Every rank runs the same plan on the same results, so all know which tasks are ready without a
-master. A plan must therefore decide from results alone, never from the order they arrive in.
+Every rank runs the same plan on the same results, so all know which tasks are ready, and what
+each is. A plan must therefore decide from results alone, never from the order they arrive in.
 """
 
 from __future__ import annotations
@@ -56,13 +56,10 @@ class Task:
 
 
 class Plan:
-    """The coroutines under way, and the tasks that are `ready` to be done, by their first keys.
+    """The coroutines under way, and the tasks that are `ready` to be done, by their first keys."""
 
-    The number of `groups` that work on it may set the sizes of tasks, but no result.
-    """
-
-    def __init__(self, known: Results, groups: int = 1) -> None:
-        self.known, self.groups = known, groups
+    def __init__(self, known: Results) -> None:
+        self.known = known
         self.ready: dict[str, Task] = {}
         self._by_key: dict[str, Task] = {}
         self._awake: deque[tuple[Coroutine[Any, Any, Any], Future[Any]]] = deque()

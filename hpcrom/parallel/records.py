@@ -1,30 +1,12 @@
-"""Stored results, and the records in which they lie on disk.
+"""Stored results, and the records that `store` keeps of them."""
 
-A record is one HDF5 file, written whole, with a checksum in its user block.
-"""
-
-import hashlib
-import io
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Annotated, Self, TypeVar
 
-import h5py
 import numpy as np
 
-from hpcrom._files import write_bytes
 from hpcrom._json import Json, Key, annotated_fields, from_json, to_json
-from hpcrom.errors import HpcromError
-from hpcrom.parallel.ordering import Ordering
-
-_BLOCK = 512
-"""The smallest user block that HDF5 allows."""
-
-
-class DamagedError(HpcromError):
-    """A stored result does not match its checksum."""
 
 
 @dataclass(frozen=True)
@@ -100,55 +82,3 @@ class Results(dict[str, Json]):
 
     def read(self, kind: type[R], key: str) -> R:
         return kind.from_record(Record(key, self[key]))
-
-
-@dataclass(frozen=True)
-class Store:
-    """The records under one folder. Files go through memory, so HDF5 never locks one."""
-
-    root: Path
-
-    def path(self, key: str) -> Path:
-        return self.root / f"{key}.h5"
-
-    def keys(self, folder: str) -> list[str]:
-        return sorted(f"{folder}/{path.stem}" for path in (self.root / folder).glob("[!.]*.h5"))
-
-    def write(self, record: Record) -> None:
-        image = io.BytesIO()
-        with h5py.File(image, "w", userblock_size=_BLOCK) as file:
-            file["facts"] = np.frombuffer(json.dumps(record.facts).encode(), np.uint8)
-            for name, array in record.arrays.items():
-                file[name] = array
-        with image.getbuffer() as data:
-            data[:_BLOCK] = _seal(data)
-        # Not the view: Python 3.12 crashes if it collects one along with its BytesIO, as happens
-        # once the traceback of a failed write holds both.
-        write_bytes(self.path(record.key), image.getvalue())
-
-    def read(self, key: str, *names: str, whole: bool = False) -> Record:
-        """With the arrays of these names or, if `whole`, with all. It checks the whole file."""
-        path = self.path(key)
-        try:
-            data = path.read_bytes()
-        except OSError as error:
-            raise HpcromError(f"cannot read {path}: {error.strerror}") from None
-        if data[:_BLOCK] != _seal(memoryview(data)):
-            raise DamagedError(f"{path} is damaged; `hpcrom run` makes it again")
-        with h5py.File(io.BytesIO(data), "r") as file:
-            facts = json.loads(file["facts"][()].tobytes())
-            wanted = set(file) - {"facts"} if whole else names
-            return Record(key, facts, {name: file[name][()] for name in wanted})
-
-    def load(self, kind: type[R], key: str) -> R:
-        """The result with its arrays, each whole and in stored order."""
-        return kind.from_record(self.read(key, whole=True))
-
-    def scatter(self, ordering: Ordering, key: str, *names: str) -> list[np.ndarray]:
-        """Collective on the ordering's ranks. This rank's part of each stored vector."""
-        vectors = self.read(key, *names).arrays if ordering.comm.rank == 0 else {}
-        return [ordering.scatter(vectors.get(name)) for name in names]
-
-
-def _seal(data: memoryview) -> bytes:
-    return f"hpcrom sha256 {hashlib.sha256(data[_BLOCK:]).hexdigest()}\n".encode().ljust(_BLOCK)

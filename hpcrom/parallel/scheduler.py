@@ -8,59 +8,56 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from mpi4py import MPI
 
-from hpcrom._files import digest, writing
-from hpcrom._json import Json
+from hpcrom._files import writing
 from hpcrom.errors import StoppedError
-from hpcrom.parallel.groups import Groups, barrier, on_root
-from hpcrom.parallel.ordering import Ordering
+from hpcrom.parallel.dispatch import MOST_PEERS, Dispatch, Hub, Peer, Spoke
+from hpcrom.parallel.groups import Comm, Groups, allreduce, barrier, kept_on_root, on_root
 from hpcrom.parallel.plan import Plan, Program, Task
-from hpcrom.parallel.records import Record, Results, Store
+from hpcrom.parallel.records import Record, Results
+from hpcrom.parallel.slices import Permutation
 from hpcrom.parallel.stop import Stop
+from hpcrom.parallel.store import Store
 
 T = TypeVar("T")
 CLAIMS = ".claims"
-_STOP = ""
 
 
 @dataclass
 class Scheduler:
-    """Creating a directory is the claim on a task: it needs no rank to be listening.
+    """Which group does which task is for `dispatch` to say.
 
     Attributes:
         watch: told how many tasks of each stage are done, and how many wait.
         guard: called before each write, and may raise to forbid it.
         busy: this group's seconds of work, by stage.
+        counts: on a leader, as in `Dispatch`.
     """
 
     groups: Groups
     store: Store
-    ordering: Ordering
+    ordering: Permutation
     stop: Stop
     watch: Callable[[Counter[str], Counter[str]], None]
     guard: Callable[[], None]
 
     def __post_init__(self) -> None:
         self.busy: defaultdict[str, float] = defaultdict(float)
-        self._leads = self.groups.comm.rank == 0
-        self._leaders = self.groups.world.Split(0 if self._leads else MPI.UNDEFINED)
-        self._news: list[tuple[str, Json]] = []
-        self._sends: list[MPI.Request] = []
-        self._sent = self._heard = 0
-        self._stopping: str | None = None
+        self.counts: Counter[str] = Counter()
+        self._leaders = self.groups.world.Split(MPI.UNDEFINED if self.groups.comm.rank else 0)
+        self._dispatch: Dispatch | None = None
 
     def check(self) -> None:
         """Collective on the group. Leaves the running task if the run is to stop."""
-        if self._leads:
-            self._listen()
+        reason = self._listen() or self.stop.cause
         # Any rank may be the only one that got a signal.
-        for reason in filter(None, self.groups.comm.allgather(self._stopping or self.stop.cause)):
+        if allreduce(self.groups.comm, int(bool(reason))):
+            reason = next(filter(None, self.groups.comm.allgather(reason)))
             self.stop.cause = self.stop.cause or reason
-            if self._leads:
-                self._listen()
+            self._listen()
             raise StoppedError(reason)
 
     def run(self, program: Program[T], known: Results) -> T:
@@ -70,20 +67,38 @@ class Scheduler:
         """
         world = self.groups.world
         claims = on_root(world, self._open_claims)
-        plan = Plan(known, self.groups.count)
+        dispatch = self._dispatch = None if self.groups.comm.rank else self._dispatcher(claims)
+        plan = Plan(known)
         result = plan.spawn(program(plan))
         try:
-            self._work(plan, claims)
+            self._work(plan)
         except StoppedError:
             pass
         finally:
             plan.abandon()
-        self._drain()
-        reasons = world.allgather(None if result.done and not plan.ready else self._stopping)
+            self._dispatch = None
+        barrier(world)
+        reason = None
+        if dispatch is not None:
+            dispatch.drain()
+            reason = None if result.done and not plan.ready else dispatch.stopping
+        reasons = world.allgather(reason)
         on_root(world, lambda: shutil.rmtree(claims, ignore_errors=True))
         for reason in filter(None, reasons):
             raise StoppedError(reason)
         return result.value
+
+    def _dispatcher(self, claims: Path) -> Dispatch:
+        common = Comm(self._leaders), self.stop, self.counts
+        if self.groups.count <= MOST_PEERS:
+            return Peer(*common, claims, self.guard)
+        return Spoke(*common) if self.groups.index else Hub(*common)
+
+    def _listen(self) -> str | None:
+        if self._dispatch is None:
+            return None
+        self._dispatch.listen()
+        return self._dispatch.stopping
 
     def _open_claims(self) -> Path:
         claims = self.store.root / f"{CLAIMS}-{uuid.uuid4().hex[:12]}"
@@ -91,11 +106,10 @@ class Scheduler:
             claims.mkdir()
         return claims
 
-    def _work(self, plan: Plan, claims: Path) -> None:
-        taken: set[str] = set()
+    def _work(self, plan: Plan) -> None:
+        comm, dispatch = self.groups.comm, self._dispatch
         stages: dict[str, str] = {}
         done: Counter[str] = Counter()
-        made: dict[str, int] = {}  # For each new result, when this group made it, or 0.
         while True:
             plan.advance()
             waiting = {
@@ -104,89 +118,32 @@ class Scheduler:
             stages |= waiting
             self.watch(done, Counter(waiting.values()))
             if not plan.ready:
-                return
-            order = self._next(plan, claims, taken, made) if self._leads else None
-            barrier(self.groups.comm)
-            news, chosen, reason = self.groups.comm.bcast(order)
-            if reason:
-                raise StoppedError(reason)
+                break
+            order = dispatch and dispatch.next(plan)
+            barrier(comm)
+            self.check()
+            news, chosen = comm.bcast(order)
             for key, facts in news:
                 plan.learn(key, facts)
-                made.setdefault(key, 0)
                 done.update([stages[key]] if key in stages else [])
             if chosen is not None:
-                made.update(dict.fromkeys(plan.ready[chosen].keys, 1 + len(made)))
                 self._do(plan.ready[chosen])
-
-    def _next(
-        self, plan: Plan, claims: Path, taken: set[str], made: dict[str, int]
-    ) -> tuple[list[tuple[str, Json]], str | None, str | None]:
-        """Wait for news, a task or a reason to stop. News go first: they may free a better task."""
-        while True:
-            self._listen()
-            if self._news or self._stopping:
-                news, self._news = self._news, []
-                return news, None, self._stopping
-            free = [task for key, task in plan.ready.items() if key not in taken]
-            free = [task for task in free if made.get(task.follows) != 0]
-            free.sort(key=lambda task: -made.get(task.follows, -task.priority))
-            for task in free:
-                taken.add(task.keys[0])
-                self.guard()
-                with writing(claims):
-                    try:
-                        (claims / digest(task.keys[0])).mkdir()
-                    except FileExistsError:
-                        continue
-                return [], task.keys[0], None
-            time.sleep(0.003)
+        if dispatch is not None:
+            dispatch.finish()
 
     def _do(self, task: Task) -> None:
-        start = time.perf_counter()
+        start, comm = time.perf_counter(), self.groups.comm
         try:
             for result in task.work():
                 record = result.to_record()
-                arrays = {
-                    name: self.ordering.gather(array) if array.ndim == 1 else array
-                    for name, array in record.arrays.items()
-                }
-                if self._leads:
-                    # Through JSON, so that a resumed run sees the very same values.
-                    facts = json.loads(json.dumps(record.facts))
-                    self.guard()
-                    self.store.write(Record(record.key, facts, arrays))
-                    self._news.append((record.key, facts))
-                    self._tell((record.key, facts))
+                small = {name: array for name, array in record.arrays.items() if array.ndim != 1}
+                vectors = {name: v for name, v in record.arrays.items() if name not in small}
+                slices = {name: self.ordering.to_slice(vector) for name, vector in vectors.items()}
+                # Through JSON, so that a resumed run sees the very same values.
+                facts = json.loads(json.dumps(record.facts))
+                kept_on_root(comm, self.guard)
+                self.store.write(Record(record.key, facts, small), slices, comm)
+                if self._dispatch is not None:
+                    self._dispatch.tell(record.key, facts)
         finally:
             self.busy[task.stage] += time.perf_counter() - start
-
-    def _tell(self, message: tuple[str, Any]) -> None:
-        self._sent += 1
-        self._sends = [request for request in self._sends if not request.Test()]
-        for leader in range(self.groups.count):
-            if leader != self.groups.index:
-                self._sends.append(self._leaders.isend(message, leader))
-
-    def _listen(self) -> None:
-        # A probe may only start the progress that a second one sees.
-        while self._leaders.iprobe() or self._leaders.iprobe():
-            key, content = self._leaders.recv()
-            self._heard += 1
-            if key == _STOP:
-                self._stopping = self._stopping or content
-            else:
-                self._news.append((key, content))
-        if self._stopping is None and self.stop.reason():
-            self._stopping = self.stop.reason()
-            self._tell((_STOP, self._stopping))
-
-    def _drain(self) -> None:
-        """Receive what is still under way, so that no message outlives this run."""
-        barrier(self.groups.world)
-        if self._leads:
-            expected = self._leaders.allreduce(self._sent) - self._sent
-            for _ in range(expected - self._heard):
-                self._leaders.recv()
-            self._heard = expected
-            MPI.Request.waitall(self._sends)
-            self._sends, self._news = [], []

@@ -7,9 +7,9 @@ from petsc4py import PETSc
 from scipy import linalg
 
 from hpcrom.fom.model import FullModel
-from hpcrom.parallel.groups import Comm, Groups, everywhere
-from hpcrom.parallel.ordering import exchange
-from hpcrom.parallel.records import Store
+from hpcrom.parallel.groups import Groups, everywhere
+from hpcrom.parallel.slices import Route, even_rows, look_up
+from hpcrom.parallel.store import Store
 from hpcrom.reduction.matrix import SnapshotMatrix
 from hpcrom.reduction.sizes import FieldSize
 from hpcrom.reduction.snapshot_set import Coordinates
@@ -36,7 +36,7 @@ def stored_coordinates(
     """
     model, space, world, total = system.model, system.model.space, groups.world, len(vectors)
     matrices = {n: SnapshotMatrix(world, s.stop - s.start, total) for n, s in space.spans.items()}
-    _fill(world, store, vectors, {space.spans[name].start: matrices[name] for name in matrices})
+    _fill(groups, store, vectors, {space.spans[name].start: matrices[name] for name in matrices})
     volumes = world.bcast(system.unknowns.norms(np.ones(space.owned)) ** 2)
     sizes, l2, plain = {}, {}, {}
     for i, (name, field) in enumerate(space.fields.items()):
@@ -77,35 +77,45 @@ def _largest(coordinates: Array) -> float:
     return float(np.linalg.norm(coordinates, axis=0).max())
 
 
-def _fill(world: Comm, store: Store, vectors: Vectors, fields: dict[int, SnapshotMatrix]) -> None:
-    """In each round every rank reads one whole vector, and hands out its rows.
+def _fill(
+    groups: Groups, store: Store, vectors: Vectors, fields: dict[int, SnapshotMatrix]
+) -> None:
+    """In each round every group reads one vector in slices, and hands out its rows.
 
     `fields` are the matrices by their first rows.
     """
+    world, comm = groups.world, groups.comm
+    rows, routes = even_rows(comm, sum(matrix.size for matrix in fields.values())), {}
+    for start, matrix in fields.items():
+        low, high = np.clip([start, start + matrix.size], rows.start, rows.stop)
+        owners = np.searchsorted(matrix.offsets, np.arange(low, high) - start, "right") - 1
+        routes[start] = slice(low - rows.start, high - rows.start), Route(world, owners)
 
     def read(i: int) -> Array:
-        return store.read(*vectors[i]).arrays[vectors[i][1]] if i < len(vectors) else np.empty(0)
+        if i >= len(vectors):
+            return np.zeros(rows.stop - rows.start)
+        return store.slices(comm, *vectors[i])[0]
 
-    for first in range(0, len(vectors), world.size):
-        state = everywhere(world, partial(read, first + world.rank))
-        for start, matrix in fields.items():
-            parts = np.split(state[start : start + matrix.size], matrix.offsets[1:-1])
-            for i, values in enumerate(exchange(world, parts)[: len(vectors) - first]):
-                matrix.set_column(first + i, values)
+    for first in range(0, len(vectors), groups.count):
+        values = everywhere(world, partial(read, first + groups.index))
+        for start, (part, route) in routes.items():
+            columns = np.split(route.send(values[part]), groups.count)
+            for i, column in enumerate(columns[: len(vectors) - first]):
+                fields[start].set_column(first + i, column)
 
 
 def _mass(groups: Groups, model: FullModel, matrix: SnapshotMatrix, start: int) -> PETSc.Mat:
     """One block of the mass matrix, in stored order. Each group gives its own ranks' rows."""
     ordering = model.space.ordering
     pointers, columns, values = model.mass.getValuesCSR()
-    rows = np.repeat(ordering.owned, np.diff(pointers)) - start
+    rows = np.repeat(ordering.positions, np.diff(pointers)) - start
     low, high = matrix.offsets[np.array([groups.index, groups.index + 1]) * groups.comm.size]
     mine = (rows >= low) & (rows < high) & (values != 0)
     size = (matrix.rows.stop - matrix.rows.start, matrix.size)
     mass = PETSc.Mat().create(groups.world)
     mass.setSizes((size, size))
     mass.setType(PETSc.Mat.Type.AIJ)
-    indices = rows[mine], ordering.positions[columns[mine]] - start
+    indices = rows[mine], look_up(groups.comm, ordering.positions, columns[mine]) - start
     mass.setPreallocationCOO(*(part.astype(PETSc.IntType) for part in indices))
     mass.setValuesCOO(values[mine])
     return mass

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from hpcrom.errors import HpcromError
 from hpcrom.parallel.groups import Comm, allreduce, on_root
-from hpcrom.parallel.ordering import even_offsets
+from hpcrom.parallel.slices import even_offsets
 from hpcrom.study.domain import Array
 
 _ROUND_OFF = 1e-15

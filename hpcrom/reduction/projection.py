@@ -36,6 +36,7 @@ from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.rom.quadratics import Quadratics
 from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.linear import ESTIMATE
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.domain import Array, Mask
 
@@ -225,7 +226,7 @@ def _test_functions(
     loads += [random * model.space.mask(name) for name in model.space.fields]
     if not galerkin:
         loads.append(multiply(model.mass, modes))
-    tests = system.solver.solve(np.vstack(loads), transpose=True)
+    tests = system.solver.solve(np.vstack(loads), transpose=True, tolerance=ESTIMATE)
     return np.asarray((np.vstack([tests, modes]) if galerkin else tests) * model.free)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcrom.errors import HpcromError
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.file import Layout, read_layouts, read_modes
+from hpcrom.rom.file import Layout, combine_modes, read_field_names, read_layouts, read_modes
 from hpcrom.study.domain import Array
 
 
@@ -27,6 +27,16 @@ class Fields:
     @cached_property
     def layouts(self) -> dict[str, Layout]:
         return {layout.name: layout for layout in read_layouts(self.path, self._data.identity)}
+
+    @cached_property
+    def names(self) -> list[str]:
+        return read_field_names(self.path, self._data.identity)
+
+    def part(self, cluster: int, theta: Array, x: Array, columns: slice) -> Array:
+        """Of the values of all fields, one field after the other. It reads no others."""
+        basis = self._data.clusters[cluster]
+        amplitudes = basis.mixing @ x, basis.operator.multipliers(theta, x)
+        return combine_modes(self.path, self._data.identity, cluster, amplitudes, columns)
 
     def reconstruct(self, cluster: int, theta: Array, x: Array) -> dict[str, Array]:
         """u = V x, and the multipliers that go with it, as the values of each field."""

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -25,6 +25,8 @@ from hpcrom.study.expressions import Expression
 FORMAT = "hpcrom-model"
 VERSION = 3
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_CHUNK = 2**16
+"""The most values in a chunk of an array that grows with the mesh."""
 _CLUSTER_ARRAYS = ("spans", "coordinates", "singular_values", "mixing", "norm")
 
 
@@ -50,9 +52,13 @@ class Layout:
 
 
 def write_model(
-    path: Path, data: ModelData, layouts: list[Layout], modes: Callable[[int], tuple[Array, Array]]
+    path: Path, data: ModelData, layouts: list[Layout], modes: Callable[[int], Sequence[Any]]
 ) -> None:
-    """`modes(k)` gives cluster k's stored modes, and those of the constraints, one to a row."""
+    """`modes(k)` gives cluster k's stored modes, and those of the constraints, one to a row.
+
+    These and the arrays of the layouts are copied in pieces, so any table will do that has a
+    `shape`, a `dtype` and slices.
+    """
     # Through a Python file: HDF5 then takes no lock, and a full disk raises an OSError.
     with (
         replacing(path) as scratch,
@@ -110,13 +116,36 @@ def check_model_file(path: Path, identity: str) -> None:
 
 def _read_through(item: Any) -> None:
     if isinstance(item, h5py.Dataset):
-        item[()]
+        for piece in item.iter_chunks() if item.chunks else [()]:
+            item[piece]
 
 
 def read_modes(path: Path, identity: str, cluster: int) -> tuple[Array, Array]:
     with _opened(path, identity) as file:
         arrays = _get(file, f"modes/{cluster}")
         return arrays["primal"], arrays["constraint"]
+
+
+def combine_modes(
+    path: Path, identity: str, cluster: int, amplitudes: Sequence[Array], columns: slice
+) -> Array:
+    """These columns of the modes and then of the constraints' modes, times their amplitudes."""
+    values = np.zeros(columns.stop - columns.start)
+    with _opened(path, identity) as file:
+        first = 0
+        for name, factors in zip(("primal", "constraint"), amplitudes, strict=True):
+            modes = file[f"modes/{cluster}/{name}"]
+            low, high = max(columns.start, first), min(columns.stop, first + modes.shape[1])
+            for j, factor in enumerate(factors if low < high else []):
+                mode = modes[j, low - first : high - first]
+                values[low - columns.start : high - columns.start] += factor * mode
+            first += modes.shape[1]
+    return values
+
+
+def read_field_names(path: Path, identity: str) -> list[str]:
+    with _opened(path, identity) as file:
+        return [parts["name"] for parts in _json(file, "layouts")]
 
 
 def read_layouts(path: Path, identity: str) -> list[Layout]:
@@ -152,11 +181,20 @@ def _arrays(table: object) -> dict[str, np.ndarray]:
     return {key.name: getattr(table, field.name) for field, _, key in annotated_fields(kind)}
 
 
-def _put(file: Any, group: str, arrays: Mapping[str, np.ndarray]) -> None:
+def _put(file: Any, group: str, arrays: Mapping[str, Any]) -> None:
     for name, array in arrays.items():
-        chunks = (1, array.shape[1]) if group.startswith("modes") else array.shape
-        options = {"fletcher32": True, "chunks": chunks} if array.size else {}
-        file.create_dataset(f"{group}/{name}", data=array, **options)
+        path, shape = f"{group}/{name}", array.shape
+        if 0 in shape:
+            file.create_dataset(path, shape, array.dtype)
+            continue
+        chunks = shape
+        if group.startswith("modes"):
+            chunks = 1, min(shape[1], _CHUNK)
+        elif group.startswith("fields"):
+            chunks = min(shape[0], _CHUNK // shape[1] + 1), shape[1]
+        dataset = file.create_dataset(path, shape, array.dtype, chunks=chunks, fletcher32=True)
+        for piece in dataset.iter_chunks():
+            dataset[piece] = array[piece]
 
 
 def _get(file: Any, group: str) -> Json:

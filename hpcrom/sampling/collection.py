@@ -5,7 +5,7 @@ import numpy as np
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import Node
 from hpcrom.parallel.groups import Groups
-from hpcrom.parallel.records import Store
+from hpcrom.parallel.store import Store
 from hpcrom.reduction.coordinates import stored_coordinates
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import CriticalStates

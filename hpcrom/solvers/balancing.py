@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcrom.parallel.groups import allreduce
-from hpcrom.parallel.ordering import scrambled
+from hpcrom.parallel.noise import scrambled
 from hpcrom.solvers.unknowns import SKETCH_BUCKETS, Unknowns
 from hpcrom.study.domain import Array, Mask
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hpcrom.fom.problem import Problem
 from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.choice import Method, linear_solver
 from hpcrom.solvers.linear import Meter
-from hpcrom.solvers.petsc import PetscSolver
 from hpcrom.solvers.projected import Projected
 from hpcrom.solvers.series import taylor_coefficients
 from hpcrom.solvers.system import Formulas, NonlinearSystem
@@ -24,11 +25,13 @@ class FullOrderSystem(NonlinearSystem):
     this class, only time marching and the projection rely on that form. Collective.
     """
 
-    def __init__(self, problem: Problem, meter: Meter | None = None) -> None:
+    def __init__(self, problem: Problem, meter: Meter | None = None, method: Method = "lu") -> None:
         self.problem, self.model = problem, problem.model
         self.domain, self.coefficients = self.model.domain, self.model.coefficients
         self.unknowns = _unknowns(problem)
-        self.solver = PetscSolver(self.model, problem.study.solver.petsc, meter or Meter())
+        self.solver = linear_solver(
+            method, self.model, self.unknowns, problem.study.solver, meter or Meter()
+        )
         # Lumping the mass of Lagrange elements loses up to a factor of 3 in each dimension.
         self.lumping = 3.0**self.model.space.data.dimension
 
@@ -90,8 +93,10 @@ class FullOrderSystem(NonlinearSystem):
         mu: Callable[[float], Array],
         first: tuple[Array, Array],
         dot: Callable[[Array, Array], float],
+        tolerance: float = 0.0,
     ) -> Iterator[Array]:
-        return taylor_coefficients(self.model, self.solver, mu, first, dot)
+        solve = partial(self.solver.solve, tolerance=tolerance)
+        return taylor_coefficients(self.model, solve, mu, first, dot)
 
     def load_sizes(self, mu: Array) -> Array:
         return np.abs(self.model.theta(mu)) @ np.abs(self.model.constant) * self.model.free
@@ -147,7 +152,7 @@ def _unknowns(problem: Problem) -> Unknowns:
     )
     return Unknowns(
         space.comm,
-        positions=space.ordering.owned,
+        positions=space.ordering.positions,
         field=fields,
         component=components,
         weights=diagonal * (volumes / traces)[fields],

@@ -1,21 +1,25 @@
 """One PETSc solver on one matrix, with the causes of its failures in words."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
+from hpcrom.errors import HpcromError
 from hpcrom.parallel.groups import Comm, allreduce
 from hpcrom.solvers.equilibration import scaled, sinkhorn_knopp
-from hpcrom.solvers.options import SolverOptions
+from hpcrom.solvers.linear import SingularError
+from hpcrom.solvers.options import OUT_OF_MEMORY, SolverOptions
 from hpcrom.study.domain import Array
 
 # The values of INFOG(1), from "Error and warning diagnostics" in MUMPS's manual.
-MUMPS_SINGULAR = (-6, -10)
-MUMPS_NO_MEMORY = (-5, -7, -13)
+_MUMPS_SINGULAR = (-6, -10)
+_MUMPS_NO_MEMORY = (-5, -7, -13)
 _MUMPS_NO_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _MUMPS_CAUSES = {
-    **dict.fromkeys(MUMPS_SINGULAR, "it met a zero pivot"),
+    **dict.fromkeys(_MUMPS_SINGULAR, "it met a zero pivot"),
     **dict.fromkeys(_MUMPS_NO_WORKSPACE, "its workspace is too small; raise mat_mumps_icntl_14"),
     -19: "it needs more memory than mat_mumps_icntl_23 allows",
     -38: "a parallel analysis needs PT-Scotch or ParMETIS, and the one asked for is missing",
@@ -43,8 +47,14 @@ class Ksp:
         exhausted: whether the last solve stopped at its limit of iterations.
     """
 
-    def __init__(self, matrix: PETSc.Mat, options: SolverOptions) -> None:
-        self.matrix, self._options = matrix, options
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        options: SolverOptions,
+        equip: Callable[[PETSc.PC], None] = lambda pc: None,
+    ) -> None:
+        """`equip` gives the preconditioner what no option can, such as its fields or levels."""
+        self.matrix, self._options, self._equip = matrix, options, equip
         self.exhausted = False
         self._scales: tuple[Array, Array] | None = None
         self._comm: Comm = matrix.comm.tompi4py()
@@ -57,7 +67,21 @@ class Ksp:
         self._ksp.setOptionsPrefix(self._options.prefix)
         self._ksp.setOperators(self.matrix)
         with self._options.applied():
+            self._equip(self._ksp.getPC())
             self._ksp.setFromOptions()
+
+    def require_set_up(self) -> None:
+        """As `set_up`, with an error that names the cause of a failure."""
+        # PETSc would raise only on the ranks that own such a row, and leave the others waiting.
+        if self._options.divides_by_diagonal and self.has_zero_diagonal():
+            raise self._options.fault("cannot work with the zero diagonal of a saddle point")
+        if self.set_up():
+            return
+        if self.mumps_code in _MUMPS_NO_MEMORY:
+            raise HpcromError(OUT_OF_MEMORY)
+        if self.mumps_code in _MUMPS_SINGULAR and self._options.values["pc_type"] == "lu":
+            raise SingularError()
+        raise self._options.fault(f"failed: {self.failure()}")
 
     def set_up(self) -> bool:
         """Factorize, or build the preconditioner. False if that failed."""
@@ -145,6 +169,11 @@ class Ksp:
     @property
     def iterates(self) -> bool:
         return self._ksp.getType() not in ("preonly", "none")
+
+    def largest(self, rights: Array) -> Array:
+        """The largest magnitude in each row, or 1 if that is zero."""
+        sizes = allreduce(self._comm, np.abs(rights).max(axis=1, initial=0), MPI.MAX)
+        return np.where(sizes > 0, sizes, 1.0)
 
     def solve(self, right: Array, transpose: bool) -> Array:
         """For (owned,), or if it does not iterate, for each row of (count, owned)."""

@@ -12,6 +12,9 @@ from hpcrom.errors import ConvergenceError
 from hpcrom.study.domain import Array
 
 LinearMap = Callable[[np.ndarray], np.ndarray]
+STEP, ESTIMATE, MODE = 1e-2, 1e-4, 1e-6
+"""The relative residuals that suffice for: a step of an iteration that corrects its own errors; a
+size or a test function, where an error changes no solution; and an eigenvector or a prediction."""
 
 
 class SingularError(ConvergenceError):
@@ -29,11 +32,15 @@ class Meter:
         checkpoint: collective. It raises StoppedError if the run is to stop. A solver calls it
             before each solve, and `count_factorization` before each factorization.
         counts: the factorizations so far, by purpose.
+        report: is told what a solver is at, and whether that will take long.
+        warn: is told what the user should know of a solver.
     """
 
     checkpoint: Callable[[], None] = lambda: None
     counts: Counter[str] = field(default_factory=Counter)
     purpose: str = "solve"
+    report: Callable[[str, bool], None] = lambda text, lengthy: None
+    warn: Callable[[str], None] = lambda text: None
 
     def count_factorization(self) -> None:
         self.checkpoint()
@@ -59,16 +66,22 @@ class LinearSolver(Protocol):
 
     Attributes:
         label: set by a caller to know the present A again. Each new A must clear it.
+        keeps_factors: it reuses those of J for the matrices near to it, even after a shifted one.
     """
 
     meter: Meter
     label: str | None
+    keeps_factors: bool = False
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
         """Prepare for A = J(state; mu) + shift M: factorize it, or build a preconditioner."""
 
-    def solve(self, right: Array, *, transpose: bool = False) -> Array:
-        """A^-1 b or A^-T b, to a backward error of 1e-10; also for each of 0 or more rows."""
+    def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
+        """A^-1 b or A^-T b, also for each of 0 or more rows.
+
+        It is as exact as round-off allows, but an iteration may stop at a relative residual of
+        `tolerance`.
+        """
 
     @property
     def sign(self) -> int:

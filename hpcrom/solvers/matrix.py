@@ -9,15 +9,20 @@ from hpcrom.errors import ConvergenceError, HpcromError
 from hpcrom.parallel.groups import Comm
 from hpcrom.solvers.backward_error import BackwardError, is_surely_below, largest
 from hpcrom.solvers.equilibration import sinkhorn_knopp
-from hpcrom.solvers.ksp import MUMPS_NO_MEMORY, MUMPS_SINGULAR, Ksp
-from hpcrom.solvers.linear import Meter, SingularError
-from hpcrom.solvers.options import OUT_OF_MEMORY, SolverOptions
+from hpcrom.solvers.ksp import Ksp
+from hpcrom.solvers.linear import Meter
+from hpcrom.solvers.options import SolverOptions
+from hpcrom.solvers.splits import Splits
 from hpcrom.study.domain import Array
 
 _ACCEPTED = 1e-10
 """The largest backward error of a solve."""
 _GOAL = 1e-14
 """Refinement aims at this: some fifty roundings, so that the residual can still be computed."""
+_BACKWARD = 1e-6
+"""A backward error this far below a relative residual keeps that, even on a fine mesh."""
+_LENGTHY = 150_000
+"""From so many unknowns on, a factorization may take minutes."""
 _MAX_REFINEMENTS = 20
 """Enough for a solver that gains half a digit each time."""
 
@@ -29,11 +34,17 @@ class MatrixSolver:
     a flag. After a change to the values of `matrix`, `factorize` must come before `solve`.
     """
 
-    def __init__(self, matrix: PETSc.Mat, options: Mapping[str, object], meter: Meter) -> None:
-        self.matrix, self._meter = matrix, meter
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        options: Mapping[str, object],
+        meter: Meter,
+        splits: Splits | None = None,
+    ) -> None:
+        self.matrix, self._meter, self._splits = matrix, meter, splits
         self._comm: Comm = matrix.comm.tompi4py()
         self._options = SolverOptions(options, self._comm.size)
-        self._ksp = Ksp(matrix, self._options)
+        self._ksp = Ksp(matrix, self._options, self._equip)
         self._units: tuple[Array, Array] | None = None
         # These belong to one factorization. The keys are the values of `transpose`.
         self._transposed: Ksp | None = None
@@ -46,19 +57,9 @@ class MatrixSolver:
         self._forget()
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):  # A maximum skips NaN.
             raise ConvergenceError("the Jacobian is not finite")
-        self._set_up(self._ksp)
-
-    def _set_up(self, ksp: Ksp) -> None:
-        # PETSc would raise only on the ranks that own such a row, and leave the others waiting.
-        if self._options.divides_by_diagonal and ksp.has_zero_diagonal():
-            raise self._options.fault("cannot work with the zero diagonal of a saddle point")
-        if ksp.set_up():
-            return
-        if ksp.mumps_code in MUMPS_NO_MEMORY:
-            raise HpcromError(OUT_OF_MEMORY)
-        if ksp.mumps_code in MUMPS_SINGULAR and self._options.values["pc_type"] == "lu":
-            raise SingularError()
-        raise self._options.fault(f"failed: {ksp.failure()}")
+        if self._options.direct:
+            self._meter.report("factorizing", self.matrix.size[0] > _LENGTHY)
+        self._ksp.require_set_up()
 
     @property
     def sign(self) -> int:
@@ -68,7 +69,7 @@ class MatrixSolver:
             return 0
         return int(np.sign(factor.getMumpsRinfog(12)))
 
-    def solve(self, right: Array, *, transpose: bool = False) -> Array:
+    def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
         """Solve for (owned,), or for each row of (count, owned): several cost little more.
 
         An exact LU is checked at its first solve, and equilibrated if it fails. With any other
@@ -81,12 +82,12 @@ class MatrixSolver:
         if not np.isfinite(largest(self._comm, rights)):
             raise ConvergenceError("a linear solve failed: its right-hand side is not finite")
         with np.errstate(over="ignore", invalid="ignore"):
-            solutions = self._solve(rights, transpose)
+            solutions = self._solve(rights, transpose, max(_GOAL, _BACKWARD * tolerance))
         if not np.isfinite(largest(self._comm, solutions)):
             raise ConvergenceError("a linear solve failed: its solution is not finite")
         return solutions.reshape(right.shape)
 
-    def _solve(self, rights: Array, transpose: bool) -> Array:
+    def _solve(self, rights: Array, transpose: bool, goal: float) -> Array:
         at_once = self._ksp.mumps() is not None and not self._ksp.iterates
         if at_once and len(rights) > 1:
             solutions = self._ksp.solve(rights, transpose)
@@ -97,13 +98,17 @@ class MatrixSolver:
             if not stable and self._ksp.start_scaling():
                 self._meter.count_factorization()
                 self._trusted.clear()
-                self._set_up(self._ksp)
-                return self._solve(rights, transpose)
+                self._ksp.require_set_up()
+                return self._solve(rights, transpose, goal)
             self._trusted[transpose] = stable
         if not self._trusted.get(transpose):
             for solution, right in zip(solutions, rights, strict=True):
-                self._refine(solution, right, transpose)
+                self._refine(solution, right, transpose, goal)
         return solutions
+
+    def _equip(self, pc: PETSc.PC) -> None:
+        if self._splits is not None:
+            self._splits.name_fields(pc, self._options)
 
     def _is_stable(self, solution: Array, right: Array, transpose: bool) -> bool:
         """Whether the LU is backward stable, by this solve or else by one with a random load.
@@ -131,8 +136,8 @@ class MatrixSolver:
         if not transpose or self._ksp.mumps() is not None:
             return self._ksp
         if self._transposed is None:
-            self._transposed = Ksp(self.matrix.transpose(PETSc.Mat()), self._options)
-            self._set_up(self._transposed)
+            self._transposed = Ksp(self.matrix.transpose(PETSc.Mat()), self._options, self._equip)
+            self._transposed.require_set_up()
         return self._transposed
 
     def _approximate(self, right: Array, transpose: bool) -> Array:
@@ -141,7 +146,7 @@ class MatrixSolver:
         scale = (largest(self._comm, right) or 1.0) if ksp.iterates else 1.0
         return scale * ksp.solve(right / scale, transpose and ksp is self._ksp)
 
-    def _refine(self, solution: Array, right: Array, transpose: bool) -> None:
+    def _refine(self, solution: Array, right: Array, transpose: bool, goal: float) -> None:
         """Iterative refinement in place, x <- x + A^-1 (b - A x), to a small backward error."""
         backward, ksp = self._backward_error(transpose), self._ksp_for(transpose)
         before = np.inf
@@ -151,12 +156,12 @@ class MatrixSolver:
             errors = backward.by_row(residual, sizes)
             error = largest(self._comm, errors)
             last = step == _MAX_REFINEMENTS or ksp.exhausted or not np.isfinite(error)
-            if error <= _GOAL or (error <= _ACCEPTED and (last or error > 0.5 * before)):
+            if error <= goal or (error <= _ACCEPTED and (last or error > 0.5 * before)):
                 return
             if last:
                 raise self._inaccurate(ksp, error)
             # The round-off of the large equations would drown the residual of the small ones.
-            residual[errors < 0.25 * _GOAL] = 0
+            residual[errors < 0.25 * goal] = 0
             self._meter.checkpoint()
             solution += self._approximate(residual, transpose)
             before = error

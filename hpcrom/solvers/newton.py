@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import Comm, allreduce
-from hpcrom.solvers.linear import SingularError
+from hpcrom.solvers.linear import STEP, SingularError
 from hpcrom.solvers.scales import ATTAINABLE, Metric, noise_of
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
@@ -115,7 +115,7 @@ def solve_together(
 
     def updates(rows: list[int], states: Array) -> Array:
         residuals = [system.residual(u, points[row]) for row, u in zip(rows, states, strict=True)]
-        return -system.solver.solve(np.array(residuals))
+        return -system.solver.solve(np.array(residuals), tolerance=STEP)
 
     try:
         return chord(updates, guesses, system.unknowns.comm, weights)
@@ -134,7 +134,7 @@ def newton(
     state = system.with_boundary(guess, mu)
     for _ in range(MAX_FACTORIZATIONS):
         system.solver.factorize(state, mu)
-        state = state - system.solver.solve(system.residual(state, mu))
+        state = state - system.solver.solve(system.residual(state, mu), tolerance=STEP)
         wanted = tolerance * np.maximum(system.unknowns.variation(state), sizes)
         weights = accuracy_weights(system.unknowns, wanted, noise_of(system, state, mu))
         (state,), (done,) = solve_together(system, state[None], mu[None], weights[None])

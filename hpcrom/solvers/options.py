@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import count
 from typing import Any
@@ -31,7 +31,7 @@ _KRYLOV = {
     "ksp_gmres_restart": 200,  # Each restart forgets the small eigenvalue of a bifurcation.
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
 }
-_NO_MEMORY, _NO_SUCH_SOLVER = 55, 92  # From petscerror.h.
+NO_MEMORY, _NO_SUCH_SOLVER = 55, 92  # From petscerror.h.
 _KEY = ("solver", "petsc")
 _instances = count()
 
@@ -42,10 +42,26 @@ def solver_digest(study: Study) -> str:
     return digest(study.settings("solver"), [option.strip() for option in options])
 
 
+def given_options(chosen: Mapping[str, Any], *, shared: bool = True) -> dict[str, Any]:
+    """The study's options, over those that PETSc has with PREFIX if they are to be `shared`."""
+    own = {key.lstrip("-").lower(): value for key, value in chosen.items()}
+    for key in own:
+        if not re.fullmatch(r"\w{1,200}", key, re.ASCII):
+            raise KeyedError(_KEY, f"'{key}' is not the name of an option")
+    database = PETSc.Options().getAll() if shared else {}
+    return {k.removeprefix(PREFIX): v for k, v in database.items() if k.startswith(PREFIX)} | own
+
+
+def split_prefix(fields: Sequence[str]) -> str:
+    """That of the options of the solver for the block of these fields."""
+    return f"fieldsplit_{'_'.join(fields).lower()}_"
+
+
 class SolverOptions:
     """One solver's options: the defaults, then PETSc's own with PREFIX, then the study's.
 
     They are in PETSc's database only while in use, since it prints those left over at exit.
+    The solver of a `part` takes only the options that start so, and has `defaults` of its own.
 
     Attributes:
         chosen: the study's options.
@@ -53,19 +69,32 @@ class SolverOptions:
         direct: whether the preconditioner is a complete factorization.
     """
 
-    def __init__(self, chosen: Mapping[str, Any], ranks: int) -> None:
-        self.prefix = f"{PREFIX}{next(_instances)}_"
-        self.chosen = {key.lstrip("-").lower(): value for key, value in chosen.items()}
-        for key in self.chosen:
-            if not re.fullmatch(r"\w{1,200}", key, re.ASCII):
-                raise KeyedError(_KEY, f"'{key}' is not the name of an option")
-        database = PETSc.Options().getAll()
-        shared = {k.removeprefix(PREFIX): v for k, v in database.items() if k.startswith(PREFIX)}
-        self.given = shared | self.chosen
-        self.direct = self.given.get("pc_type", "lu") in ("lu", "cholesky")
-        self.values = _KRYLOV | (_DIRECT if self.direct else {}) | self.given
+    def __init__(
+        self,
+        chosen: Mapping[str, Any],
+        ranks: int,
+        part: str = "",
+        defaults: Mapping[str, Any] = {},
+    ) -> None:
+        self.prefix, self._part = f"{PREFIX}{next(_instances)}_", part
+        self.chosen, self.given = (
+            {
+                key.removeprefix(part): value
+                for key, value in options.items()
+                if key.startswith(part)
+            }
+            for options in (given_options(chosen, shared=False), given_options(chosen))
+        )
+        values = {**defaults, **self.given}
+        self.direct = values.get("pc_type", "lu") in ("lu", "cholesky")
+        self.values = _KRYLOV | (_DIRECT if self.direct else {}) | values
         self._used: set[str] = set()
         self._refuse_unusable(ranks)
+
+    @classmethod
+    def inner(cls, **defaults: Any) -> "SolverOptions":
+        """Of a part of a preconditioner that the study does not set: LU, but for the defaults."""
+        return cls({}, 1, "inner_", defaults)
 
     def _refuse_unusable(self, ranks: int) -> None:
         for key in self.given:
@@ -110,7 +139,9 @@ class SolverOptions:
             for key in self.values:
                 if PETSc.Options().used(self.prefix + key):
                     self._used.add(key)
-                    PETSc.Options(PREFIX).hasName(key)  # Marks a shared option as used too.
+                    PETSc.Options(PREFIX).hasName(
+                        self._part + key
+                    )  # Marks a shared option as used too.
                 del database[key]
 
     @contextmanager
@@ -119,7 +150,7 @@ class SolverOptions:
         try:
             yield
         except PETSc.Error as error:
-            if error.ierr == _NO_MEMORY:
+            if error.ierr == NO_MEMORY:
                 raise HpcromError(OUT_OF_MEMORY) from None
             if not (self.given or error.ierr == _NO_SUCH_SOLVER):
                 raise
@@ -131,5 +162,5 @@ class SolverOptions:
     def check_used(self, comm: Comm) -> None:
         """Collective. PETSc ignores a misspelt option, so the solver would not be the one meant."""
         unused = sorted(set(self.chosen).difference(*comm.allgather(self._used)))
-        if unused:
-            raise KeyedError(_KEY, f"the chosen solver has no option {', '.join(unused)}")
+        if names := ", ".join(self._part + key for key in unused):
+            raise KeyedError(_KEY, f"the chosen solver has no option {names}")

@@ -1,4 +1,4 @@
-"""The full-order model's linear solver: MUMPS, or any Krylov method that `solver.petsc` names."""
+"""The full-order model's solver from PETSc alone: MUMPS, or whatever `solver.petsc` names."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +12,7 @@ from hpcrom.fom.terms import multiply
 from hpcrom.solvers.backward_error import absolute
 from hpcrom.solvers.linear import LinearMap, LinearSolver, Meter
 from hpcrom.solvers.matrix import MatrixSolver
+from hpcrom.solvers.splits import Splits
 from hpcrom.study.domain import Array
 
 
@@ -22,14 +23,16 @@ class PetscSolver(LinearSolver):
         self.model, self.meter = model, meter
         self.label: str | None = None
         self.matrix, self._options = model.space.matrix(full=True), options
-        self._solver = MatrixSolver(self.matrix, options, meter)
+        masks = {name: model.space.mask(name) for name in model.space.fields}
+        self._splits = Splits(masks, model.multipliers)
+        self._solver = MatrixSolver(self.matrix, options, meter, self._splits)
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
         self._assemble(state, mu, shift)
         self._solver.factorize()
 
-    def solve(self, right: Array, *, transpose: bool = False) -> Array:
-        return self._solver.solve(right, transpose=transpose)
+    def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
+        return self._solver.solve(right, transpose=transpose, tolerance=tolerance)
 
     @property
     def sign(self) -> int:
@@ -48,7 +51,7 @@ class PetscSolver(LinearSolver):
         """PETSc is built for real numbers, so this solves a real system of twice the size."""
         self._assemble(state, mu, shift.real)
         matrix = _real_form(self.matrix, self.model.inertia, shift.imag)
-        solver = MatrixSolver(matrix, self._options, self.meter)
+        solver = MatrixSolver(matrix, self._options, self.meter, self._splits.doubled())
         try:
             solver.factorize()
             yield lambda right: solver.solve(right.view(float)).view(complex)

@@ -13,6 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 from hpcrom.errors import ConvergenceError
+from hpcrom.solvers.linear import ESTIMATE
 from hpcrom.solvers.newton import newton
 from hpcrom.solvers.scales import RESOLUTION, noise_of, reciprocal
 from hpcrom.solvers.system import NonlinearSystem
@@ -39,9 +40,10 @@ def pseudo_transient(
         if shift <= least:
             break
         system.solver.factorize(state, mu, shift)
-        step = -system.solver.solve(system.residual(state, mu))
+        first = not np.isfinite(speed)
+        step = -system.solver.solve(system.residual(state, mu), tolerance=0 if first else ESTIMATE)
         scales = np.maximum(norms(state - offset), floor * sizes)
-        if first := not np.isfinite(speed):
+        if first:
             # The fields that the guess leaves out get their size from the first step.
             noise = noise_of(system, state + step, mu)
             scales = sizes = np.maximum(np.where(sizes, sizes, 3 * norms(step)), RESOLUTION * noise)

@@ -7,6 +7,7 @@ called its noise. Arrays of sizes, scales and noise have an entry for each field
 import numpy as np
 
 from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.linear import ESTIMATE
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array
@@ -46,7 +47,8 @@ def rounding(system: NonlinearSystem, state: Array, loads: Array | float) -> Arr
 
 def noise_of(system: NonlinearSystem, state: Array, mu: Array) -> Array:
     """The noise of each field of a solution, by the present factorization."""
-    response = system.solver.solve(rounding(system, state, system.load_sizes(mu)))
+    load = rounding(system, state, system.load_sizes(mu))
+    response = system.solver.solve(load, tolerance=ESTIMATE)
     return system.unknowns.norms(response) + EPSILON * system.unknowns.norms(state)
 
 

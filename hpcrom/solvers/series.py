@@ -15,7 +15,7 @@ from numpy.polynomial import polynomial
 
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import multiply
-from hpcrom.solvers.linear import LinearSolver
+from hpcrom.solvers.linear import LinearMap
 from hpcrom.study.designs import chebyshev
 from hpcrom.study.domain import Array
 
@@ -26,7 +26,7 @@ error in it hardly changes their span."""
 
 def taylor_coefficients(
     model: FullModel,
-    solver: LinearSolver,
+    solve: LinearMap,
     mu: Callable[[float], Array],
     first: tuple[Array, Array],
     dot: Callable[[Array, Array], float],
@@ -37,7 +37,7 @@ def taylor_coefficients(
     while in_lam is not None:
         known = np.array([*series, 0 * tangent])
         load = _highest_order(model, known[:, :-1], _composed(in_lam, known[1:, -1]))
-        coefficient = np.append(-solver.solve(load), 0.0)
+        coefficient = np.append(-solve(load), 0.0)
         series.append(coefficient - dot(coefficient, tangent) * tangent)
         yield series[-1][:-1]
 

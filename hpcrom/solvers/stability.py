@@ -20,7 +20,7 @@ from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.arnoldi import Arnoldi, Christoffel
 from hpcrom.solvers.balancing import Balancing
-from hpcrom.solvers.linear import LinearMap
+from hpcrom.solvers.linear import MODE, LinearMap
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array, Mask
 
@@ -81,7 +81,7 @@ def growth_rates(
     """
 
     def unshifted(v: np.ndarray) -> np.ndarray:
-        return system.solver.solve(system.mass_action(v))
+        return system.solver.solve(system.mass_action(v), tolerance=MODE)
 
     search = _Search(system, unshifted, count, wide=wide)
     search.around(0j, unshifted)
@@ -113,7 +113,7 @@ def _resolvent(
             yield lambda v: solve(mass(v.real) + 1j * mass(v.imag))
     else:
         system.solver.factorize(state, mu, shift.real)
-        yield lambda v: system.solver.solve(mass(v))
+        yield lambda v: system.solver.solve(mass(v), tolerance=MODE)
 
 
 @dataclass(frozen=True)

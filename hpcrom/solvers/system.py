@@ -74,10 +74,12 @@ class NonlinearSystem(Protocol):
         mu: Callable[[float], Array],
         first: tuple[Array, Array],
         dot: Callable[[Array, Array], float],
+        tolerance: float = 0.0,
     ) -> Iterator[Array]:
         """The Taylor coefficients u_2, u_3, ... of a branch over lam, if they are cheap to have.
 
         `first` is a point (u, lam), at which J is factorized, and its unit tangent in `dot`.
+        `tolerance` is that of the linear solves.
         """
         return iter(())
 

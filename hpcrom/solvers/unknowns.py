@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from hpcrom.parallel.groups import Comm, allreduce
-from hpcrom.parallel.ordering import random_signs, scrambled
+from hpcrom.parallel.noise import random_signs, scrambled
 from hpcrom.study.domain import Array, Indices, Mask
 
 SKETCH_BUCKETS = 48

@@ -55,6 +55,8 @@ def check_study(study: Study) -> None:
         raise KeyedError(("elements", "order"), "Taylor-Hood elements need order 2 or more")
     if study.solver.method == "ipcs" and (study.fluid is None or not study.solver.time_step):
         raise KeyedError(("solver", "method"), "ipcs needs a [fluid] and solver.time_step")
+    if study.solver.method == "ipcs" and study.solver.linear == "iterative":
+        raise KeyedError(("solver", "linear"), 'ipcs has no iterative solver; use "newton"')
 
 
 def probe_points(domain: Domain) -> Array:

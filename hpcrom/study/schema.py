@@ -239,6 +239,7 @@ class Sampling(Section):
 
 class Solver(Section):
     method: Literal["newton", "ipcs"] = "newton"
+    linear: Literal["direct", "iterative"] | None = None
     tolerance: Fraction = 1e-11
     time_step: Positive | None = None
     max_time_steps: Count = 100_000

@@ -19,6 +19,7 @@ from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Solver, Study
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.keys import CHECKS, skeleton_prefix
+from hpcrom.workflows.model_file import reduced_on
 from hpcrom.workflows.summary import Check
 
 _RESERVE = 256
@@ -98,9 +99,11 @@ def measure_error(
     )
     if not comm.bcast(solution.converged):
         return check
-    fields = solution.fields() if comm.rank == 0 else None
-    length = comm.bcast(fields and float(np.linalg.norm(reduced_state(solution)[2][1:])))
-    difference = space.scatter_fields(fields) - state
+    cluster, theta, x = comm.bcast(
+        None if comm.rank else (solution.cluster, *reduced_state(solution)[1:])
+    )
+    length = float(np.linalg.norm(x[1:]))
+    difference = reduced_on(space, model.queries.fields, cluster, theta, x) - state
 
     def error(mask: Mask, floor: FieldFloor) -> float:
         size = max(system.model.l2_norm(state, mask), floor.least, floor.share * length)

@@ -14,8 +14,8 @@ from hpcrom._files import writing
 from hpcrom._json import Json, to_json
 from hpcrom.errors import ConvergenceError, InputError, unknown
 from hpcrom.parallel.groups import Comm, everywhere, on_root
-from hpcrom.parallel.records import Store
 from hpcrom.parallel.stop import Stop
+from hpcrom.parallel.store import Store
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model, load

@@ -9,18 +9,20 @@ from hpcrom.fom.problem import build_problem
 from hpcrom.mesh.cells import MeshData
 from hpcrom.parallel.groups import Groups
 from hpcrom.parallel.plan import Program
-from hpcrom.parallel.records import Results, Store
+from hpcrom.parallel.records import Results
 from hpcrom.parallel.scheduler import Scheduler
+from hpcrom.parallel.store import Store
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.linear import Meter
 from hpcrom.solvers.options import solver_digest
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
+from hpcrom.workflows.needs import Needs
 from hpcrom.workflows.stages import Stages
 
 T = TypeVar("T")
 _KEPT_BYTES, _KEPT_VECTORS = 2e8, 4000
-"""The most that a rank keeps of what it has read. A step of a branch has 14 vectors."""
+"""The most that a group keeps of what it has read. A step of a branch has 14 vectors."""
 
 
 class RunContext:
@@ -33,15 +35,25 @@ class RunContext:
     """
 
     def __init__(
-        self, study: Study, mesh: MeshData, groups: Groups, store: Store, stage: Stages
+        self,
+        study: Study,
+        mesh: MeshData,
+        needs: Needs,
+        groups: Groups,
+        store: Store,
+        stage: Stages,
     ) -> None:
         self.study, self.groups, self.world = study, groups, groups.world
         self.store, self.stage, self.known = store, stage, Results()
+        self.needs = needs
+        if doubt := needs.doubt():
+            stage.progress.note(doubt)
         problem = groups.each(lambda: build_problem(study, groups.comm, mesh))
         ordering, watch = problem.model.space.ordering, stage.progress.tasks
         self.scheduler = Scheduler(groups, store, ordering, stage.stop, watch, stage.guard)
-        self.system = groups.each(lambda: FullOrderSystem(problem, Meter(self.scheduler.check)))
-        room = _KEPT_BYTES / (8 * ordering.offsets[-1] / groups.comm.size)
+        meter = Meter(self.scheduler.check, report=stage.progress.detail, warn=stage.progress.note)
+        self.system = groups.each(lambda: FullOrderSystem(problem, meter, needs.method))
+        room = _KEPT_BYTES / (8 * ordering.size)
         load = _remembering(partial(store.scatter, ordering), min(room, _KEPT_VECTORS))
         self.solving = SolverContext(self.system, load, solver_digest(study))
 

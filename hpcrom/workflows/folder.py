@@ -16,24 +16,26 @@ from hpcrom._json import Json, Key, from_json, to_json
 from hpcrom._version import __version__
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.errors import HpcromError, InputError
-from hpcrom.mesh.boundaries import mark_boundaries
-from hpcrom.mesh.cells import MeshData
 from hpcrom.parallel.groups import Comm, everywhere
-from hpcrom.parallel.records import DamagedError, Record, Results, Store
+from hpcrom.parallel.records import Record, Results
 from hpcrom.parallel.scheduler import CLAIMS
+from hpcrom.parallel.sealed import DamagedError
+from hpcrom.parallel.store import SCRATCH, Store
 from hpcrom.reduction.projection import modes_key
 from hpcrom.rom.file import check_model_file
 from hpcrom.rom.model import load
 from hpcrom.rom.tracking import Crossing
 from hpcrom.sampling.samples import Sample
+from hpcrom.study.domain import Indices
 from hpcrom.study.expressions import Expression
 from hpcrom.study.schema import FREE, Study
 from hpcrom.workflows.keys import CLUSTERS, RESULTS
+from hpcrom.workflows.stored_mesh import MESH
 from hpcrom.workflows.summary import Summary
 
 FORMAT = "hpcrom-run"
-VERSION = 3
-_MESH, _OUTCOME = "problem/mesh", "problem/outcome"
+VERSION = 4
+_OUTCOME = "problem/outcome"
 
 
 @dataclass(frozen=True)
@@ -71,9 +73,12 @@ class RunFolder:
         self.model, self.summary = path / "model.h5", path / "summary.json"
         self._header, self._equations = path / "run.json", path / "problem" / "equations.py"
 
-    def open_for(self, study: Study, mesh: MeshData, *, overwrite: bool) -> None:
-        """Make the folder ready for this problem. Results of another go only with `overwrite`."""
-        problem = _fingerprint(study, mesh)
+    def open_for(self, study: Study, mesh: str, marks: Indices, *, overwrite: bool) -> Json:
+        """Make the folder ready for the problem on the mesh with this fingerprint and these marks.
+
+        Results of another problem go only with `overwrite`. Returns the folder's header.
+        """
+        problem = _fingerprint(study, mesh, marks)
         header = {"format": FORMAT, "version": VERSION, "problem": problem}
         if self._header.exists():
             stored = self._read_header()["problem"]
@@ -100,12 +105,9 @@ class RunFolder:
             for name in (*RESULTS, "problem"):
                 (self.path / name).mkdir(exist_ok=True)
             self._sweep()
-        facets = {f"facets-{i}": rows for i, rows in enumerate(mesh.facets.values())}
-        facts = {"cell": mesh.cell, "degree": mesh.degree, "facets": list(mesh.facets)}
-        arrays = {"points": mesh.points, "cells": mesh.cells} | facets
-        self.store.write(Record(_MESH, facts | {"header": header}, arrays))
         if study.equations is not None:
             write_bytes(self._equations, Path(study.equations.file).read_bytes())
+        return header
 
     def open_for_imported(self, *, overwrite: bool) -> None:
         """A model of another solver's snapshots may replace its like, but no run's solves."""
@@ -141,7 +143,7 @@ class RunFolder:
         for folder in ("", "problem", *RESULTS):
             for path in (self.path / folder).glob(f".*{PARTIAL}"):
                 path.unlink(missing_ok=True)
-        for path in self.path.glob(f"{CLAIMS}-*"):
+        for path in (*self.path.glob(f"{CLAIMS}-*"), self.path / SCRATCH):
             shutil.rmtree(path, ignore_errors=True)
 
     def scan(self, world: Comm) -> tuple[Results, list[Path]]:
@@ -183,7 +185,7 @@ class RunFolder:
                     return outcome
         return None
 
-    def read_outcome(self) -> tuple[Outcome, MeshData]:
+    def read_outcome(self) -> Outcome:
         self._read_header()
         if not self.store.path(_OUTCOME).exists():
             raise InputError(f"the run in {self.path} has not finished; run it again to go on")
@@ -195,13 +197,7 @@ class RunFolder:
                 node |= {"variations": [node["scale"]], "noise": [0.0]}
         if "crossings" not in facts["atlas"]:
             _upgrade_diagram(facts["atlas"], Study.model_validate(facts["study"]))
-        outcome = from_json(Outcome, facts, study=Study.model_validate(facts["study"]))
-        mesh = self.store.read(_MESH, whole=True)
-        shape, arrays = mesh.facts, mesh.arrays
-        facets = {name: arrays[f"facets-{i}"] for i, name in enumerate(shape["facets"])}
-        return outcome, MeshData(
-            arrays["points"], arrays["cells"], shape["cell"], shape["degree"], facets
-        )
+        return from_json(Outcome, facts, study=Study.model_validate(facts["study"]))
 
     def _plain_header(self) -> Json | None:
         with suppress(OSError, ValueError, KeyError, TypeError):
@@ -216,7 +212,7 @@ class RunFolder:
         header = self._plain_header()
         if header is None:
             with suppress(HpcromError):
-                header = self.store.read(_MESH).facts.get("header")
+                header = self.store.read(MESH).facts.get("header")
         if header is None:
             raise InputError(f"{self.path} is not a run folder of hpcrom: it has no sound run.json")
         if (version := header["version"]) > VERSION:
@@ -251,7 +247,7 @@ def _upgrade_diagram(diagram: Json, study: Study) -> None:
         )
 
 
-def _fingerprint(study: Study, mesh: MeshData) -> dict[str, str]:
+def _fingerprint(study: Study, mesh: str, marks: Indices) -> dict[str, str]:
     """Of all that decides the state at a point. How a formula is laid out does not count."""
 
     def trees(formulas: list[Any] | None) -> list[Any]:
@@ -261,7 +257,6 @@ def _fingerprint(study: Study, mesh: MeshData) -> dict[str, str]:
     for boundary in study.boundary.values():
         values = {field: trees(formulas) for field, formulas in boundary.values.items()}
         conditions.append((values, trees(boundary.traction)))
-    marks = mark_boundaries(mesh, study.boundary)
     if study.fluid is not None:
         equations: Any = trees([study.fluid.viscosity]), trees(study.fluid.force)
     else:
@@ -272,7 +267,7 @@ def _fingerprint(study: Study, mesh: MeshData) -> dict[str, str]:
         kept = (token for token in tokens if token.type not in skipped)
         equations = "".join(blocks.get(token.type, token.string) for token in kept)
     return {
-        "mesh": mesh.fingerprint,
+        "mesh": mesh,
         "elements": digest(study.elements.order),
         "equations": digest(equations),
         "boundary conditions": digest(conditions, marks[marks >= 0].tolist()),

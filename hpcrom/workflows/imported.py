@@ -1,12 +1,16 @@
 """Another solver's snapshots as a `SnapshotSource`. With no equations, the model interpolates."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from hpcrom._files import digest
 from hpcrom.errors import InputError
-from hpcrom.parallel.groups import Comm, allreduce, everywhere
+from hpcrom.parallel.groups import Comm, allreduce, everywhere, on_root
+from hpcrom.parallel.records import Record
+from hpcrom.parallel.slices import Slice, even_rows
+from hpcrom.parallel.store import scratch_store
 from hpcrom.reduction.arrays import ArraySource
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.matrix import SnapshotMatrix
@@ -15,12 +19,13 @@ from hpcrom.reduction.scattered import Scatter
 from hpcrom.reduction.sizes import FieldSize
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.rom.data import CriticalStates
-from hpcrom.rom.file import Layout, write_model
+from hpcrom.rom.file import Layout
 from hpcrom.rom.quadratics import Quadratics
 from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array
 from hpcrom.study.expressions import ONE, Expression
 from hpcrom.study.schema import STATE, Study
+from hpcrom.workflows.model_file import StoredModes, copy_into_model, store_layouts
 from hpcrom.workflows.training import SnapshotSource, Trained
 
 
@@ -71,26 +76,29 @@ class ImportedSnapshots(SnapshotSource):
         return projections
 
     def write(self, path: Path, trained: Trained | None) -> None:
-        """Rank 0 fetches one cluster's modes at a time."""
-        world, array = self.world, self.array
+        """All ranks store their rows of one cluster's modes at a time, for rank 0 to copy."""
+        world, array, start = self.world, self.array, self.matrix.rows.start
         bases = world.bcast(trained and trained.reduction.bases)
         components = array.value_shape[1] if len(array.value_shape) == 2 else 0
-        nowhere, no_cells = np.empty((array.size // max(components, 1), 0)), np.empty((0, 0), int)
-        layout = Layout(STATE, components, False, "", 0, nowhere, no_cells, np.empty((0, 0)))
+        nodes = even_rows(world, array.size // max(components, 1))
+        nowhere, no_cells = np.empty((nodes.stop - nodes.start, 0)), np.empty((0, 0), int)
+        layouts = [Layout(STATE, components, False, "", 0, nowhere, no_cells, np.empty((0, 0)))]
 
-        def fetch(k: int) -> tuple[Array, Array]:
-            whole = np.empty((1 + bases[k].size, array.size))
-            for j, mine in enumerate(self.matrix.combine(self._coordinates(bases[k]))):
-                theirs = [world.recv(source=rank) for rank in range(1, world.size)]
-                whole[j] = np.concatenate([mine, *theirs])
-            return whole, np.empty((0, 0))
+        def modes(k: int) -> list[StoredModes]:
+            own = StoredModes(scratch, str(k), 1 + bases[k].size, [slice(0, array.size)])
+            return [own, replace(own, count=0, spans=[])]
 
-        if trained is not None:
-            write_model(path, trained.data, [layout], fetch)
-            return
-        for basis in bases:
-            for mine in self.matrix.combine(self._coordinates(basis)):
-                world.ssend(mine, 0)
+        def write() -> None:
+            assert trained is not None
+            copy_into_model(path, trained.data, scratch, layouts, modes)
+
+        with scratch_store(world, path.parent) as scratch:
+            store_layouts(world, scratch, layouts)
+            for k, basis in enumerate(bases):
+                rows = enumerate(self.matrix.combine(self._coordinates(basis)))
+                slices = {f"mode-{j}": Slice(row, start, array.size) for j, row in rows}
+                scratch.write(Record(str(k), {}), slices, world)
+            on_root(world, write)
 
     def _coordinates(self, basis: LocalBasis) -> Array:
         """Of its modes, as columns after that of the offset, which is zero."""

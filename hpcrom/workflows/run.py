@@ -18,7 +18,6 @@ from hpcrom._json import Json
 from hpcrom._version import __version__
 from hpcrom.errors import ConvergenceError, HpcromError, InputError, StoppedError
 from hpcrom.mesh.cells import MeshData
-from hpcrom.mesh.files import load_mesh
 from hpcrom.parallel.groups import Comm, Groups, everywhere, on_root
 from hpcrom.parallel.records import Result
 from hpcrom.parallel.stop import Stop
@@ -34,10 +33,12 @@ from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Account, Outcome, RunFolder
 from hpcrom.workflows.held_out import leave_one_out
 from hpcrom.workflows.imported import ImportedSnapshots
+from hpcrom.workflows.needs import mesh_that_fits
 from hpcrom.workflows.rounds import train_in_rounds
 from hpcrom.workflows.snapshots import trace_and_sample
 from hpcrom.workflows.solved import SolvedSnapshots
 from hpcrom.workflows.stages import Progress, Stages, launched
+from hpcrom.workflows.stored_mesh import write_mesh
 from hpcrom.workflows.summary import Check, FailedSample, Summary, Validation
 from hpcrom.workflows.training import Trained, train
 from hpcrom.workflows.verdict import failed_check, model_warnings
@@ -82,8 +83,8 @@ def _run_solved(
 ) -> Json:
     world = groups.world
     with stage("setup"):
-        mesh = on_root(world, lambda: load_mesh(study))
-        context = RunContext(study, mesh, groups, folder.store, stage)
+        mesh, needs = mesh_that_fits(study, groups)
+        context = RunContext(study, mesh, needs, groups, folder.store, stage)
     with stage.holding(folder.path):
         with stage("setup"):
             reused = _resume(context, folder, mesh, overwrite)
@@ -165,7 +166,10 @@ def _resume(context: RunContext, folder: RunFolder, mesh: MeshData, overwrite: b
     """Opens the folder, and tells the context of its sound results. Returns their keys."""
     world, note, solver = context.world, context.stage.progress.note, context.solving.solver_digest
     parts = on_root(world, folder.damaged_parts)
-    on_root(world, lambda: folder.open_for(context.study, mesh, overwrite=overwrite))
+    fingerprint = context.groups.on_first(lambda: mesh.fingerprint) or ""
+    problem = context.study, fingerprint, context.system.problem.marks
+    header = on_root(world, lambda: folder.open_for(*problem, overwrite=overwrite))
+    context.groups.on_first(lambda: write_mesh(folder.store, mesh, header))
     known, damaged = folder.scan(world)
     for path in parts:
         note(f"{path} is damaged, and is written again")
@@ -191,6 +195,7 @@ def _summary(
     return replace(
         summary,
         ranks_per_solve=ranks,
+        linear_solver=context.needs.method,
         reused_snapshots=sum(s.key in reused and s.failure is None for s in samples),
         factorizations=counts.pop("solve", 0),
         other_factorizations=dict(sorted(counts.items())),

@@ -14,6 +14,7 @@ from hpcrom.rom.model import Model
 from hpcrom.rom.queries import States
 from hpcrom.study.domain import Array, Indices
 from hpcrom.workflows.checks import Query
+from hpcrom.workflows.model_file import reduced_on
 from hpcrom.workflows.selection import BranchSelection
 
 _SCANNED, _HALVINGS = 2001, 30
@@ -66,18 +67,19 @@ def answer(full: FullModel, model: Model, query: Query, state: Array, method: Me
 
     `Model.solve` withholds the state of a failed solve, so this goes to its queries.
     """
-    outcome, fields, space = None, None, full.space
+    outcome, space = None, full.space
     with np.errstate(all="ignore"):
         if full.comm.rank == 0:
             states, choice = States(), model.queries.choose(query[0], **method)
             solution = model.queries.many(np.array([query[1]]), choice, states=states)[0]
-            outcome = solution.cluster, solution.status, solution.iterations
             _, theta, x = states[-1]
-            fields = model.queries.fields.reconstruct(solution.cluster, theta[0], x[0])
-        difference = np.where(space.primal, space.scatter_fields(fields) - state, 0)
+            outcome = solution.cluster, solution.status, solution.iterations, theta[0], x[0]
+        cluster, status, iterations, theta, x = full.comm.bcast(outcome)
+        reduced = reduced_on(space, model.queries.fields, cluster, theta, x)
+        difference = np.where(space.primal, reduced - state, 0)
         size = max(full.l2_norm(state, space.primal), model.data.floors.norm)
         error = full.l2_norm(difference, space.primal) / size
-    return Answer(float(error) if np.isfinite(error) else None, *full.comm.bcast(outcome))
+    return Answer(float(error) if np.isfinite(error) else None, cluster, status, iterations)
 
 
 def online_seconds(model: Model, queries: list[Query], method: Method) -> float:

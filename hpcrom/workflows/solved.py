@@ -12,17 +12,20 @@ from hpcrom.fom.layouts import layouts
 from hpcrom.parallel.groups import kept_on_root, on_root
 from hpcrom.parallel.plan import Plan
 from hpcrom.parallel.records import Result
+from hpcrom.parallel.store import scratch_store
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.lifting import data_coordinates
-from hpcrom.reduction.projection import Modes, Projection, modes_key, prescribed_data, project
+from hpcrom.reduction.projection import Projection, modes_key, prescribed_data, project
 from hpcrom.reduction.snapshot_set import SnapshotSet
-from hpcrom.rom.file import write_model
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
 from hpcrom.workflows.context import RunContext
-from hpcrom.workflows.folder import VERSION
 from hpcrom.workflows.keys import CLUSTERS
+from hpcrom.workflows.model_file import StoredModes, copy_into_model, store_layouts
 from hpcrom.workflows.training import SnapshotSource, Trained
+
+_PROJECTION_FORMAT = 3
+"""The last format of the run folder that changed what a projection holds."""
 
 
 class SolvedSnapshots(SnapshotSource):
@@ -63,25 +66,29 @@ class SolvedSnapshots(SnapshotSource):
         )
 
     def write(self, path: Path, trained: Trained | None) -> None:
-        """Rank 0 copies the modes, one cluster at a time. The file holds the multipliers last."""
+        """The modes are in their records already. The file holds the multipliers last."""
         context, space, multipliers = self.context, self.model.space, self.model.multipliers
-        fields = layouts(space) if context.groups.index == 0 else []
+        fields = context.groups.on_first(lambda: layouts(space)) or []
         fields.sort(key=lambda layout: layout.name in multipliers)
-        carried = np.ones(space.size, dtype=bool)
-        for name in multipliers:
-            carried[space.spans[name]] = False
+        carried = [span for name, span in space.spans.items() if name not in multipliers]
+        others = [space.spans[name] for name in multipliers]
 
-        def modes(trained: Trained, k: int) -> tuple[Array, Array]:
+        def modes(k: int) -> list[StoredModes]:
+            assert trained is not None
             projection = trained.reduction.projections[k]
-            size = len(trained.data.clusters[k].mixing)
-            vectors = np.array(context.store.load(Modes, modes_key(projection.key)).vectors)
-            return vectors[:size, carried], vectors[: len(projection.parts.recovery), ~carried]
+            record = context.store, modes_key(projection.key)
+            return [
+                StoredModes(*record, len(trained.data.clusters[k].mixing), carried),
+                StoredModes(*record, len(projection.parts.recovery), others),
+            ]
 
         def write() -> None:
             assert trained is not None
-            write_model(path, trained.data, fields, partial(modes, trained))
+            copy_into_model(path, trained.data, scratch, fields, modes)
 
-        on_root(context.world, write)
+        with scratch_store(context.world, context.store.root) as scratch:
+            context.groups.on_first(lambda: store_layouts(space.comm, scratch, fields))
+            on_root(context.world, write)
 
     def _drop_halves(self, keys: list[str]) -> None:
         """A projection and its modes are made together: made again, a mode may change its sign."""
@@ -106,5 +113,5 @@ class SolvedSnapshots(SnapshotSource):
         for basis in bases:
             members = [snapshots.keys[i] for i in (*basis.members, basis.reference)]
             shapes = basis.coefficients.shape, basis.multiplier_coefficients.shape, basis.galerkin
-            keys.append(f"{CLUSTERS}/{digest(VERSION, shared, members, shapes)}")
+            keys.append(f"{CLUSTERS}/{digest(_PROJECTION_FORMAT, shared, members, shapes)}")
         return keys

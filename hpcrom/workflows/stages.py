@@ -9,12 +9,17 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from hpcrom.errors import StoppedError
+from petsc4py import PETSc
+
+from hpcrom.errors import HpcromError, StoppedError
 from hpcrom.parallel.failure import failing_together
 from hpcrom.parallel.groups import Comm, Groups, barrier, on_root
 from hpcrom.parallel.launch import check_launch, limit_threads
 from hpcrom.parallel.lock import holding
 from hpcrom.parallel.stop import Stop
+from hpcrom.solvers.options import NO_MEMORY
+
+_OUT_OF_MEMORY = "a rank ran out of memory; `hpcrom doctor STUDY` says what the run needs"
 
 
 @contextmanager
@@ -24,7 +29,12 @@ def launched(comm: Comm | None, ranks_per_solve: int) -> Iterator[Groups]:
     with failing_together(world):
         check_launch(MPI.COMM_WORLD)
         limit_threads(world)
-        yield Groups.split(world, ranks_per_solve)
+        try:
+            yield Groups.split(world, ranks_per_solve)
+        except (MemoryError, PETSc.Error) as error:
+            if getattr(error, "ierr", NO_MEMORY) != NO_MEMORY:
+                raise
+            raise HpcromError(_OUT_OF_MEMORY) from None
 
 
 class Progress:
@@ -35,6 +45,9 @@ class Progress:
 
     def tasks(self, done: Counter[str], waiting: Counter[str]) -> None:
         """How many there are of each kind."""
+
+    def detail(self, text: str, lengthy: bool) -> None:
+        """What a solver is at. If that is `lengthy`, nothing else will be heard for a while."""
 
     def note(self, text: str) -> None:
         """A warning that cannot wait for the summary."""

@@ -97,6 +97,7 @@ class Summary:
 
     ranks: int = 1
     ranks_per_solve: int = 1
+    linear_solver: str | None = None
     reused_snapshots: int = 0
     factorizations: int = 0
     other_factorizations: dict[str, int] = field(default_factory=dict)

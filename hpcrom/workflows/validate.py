@@ -7,16 +7,19 @@ from typing import Any
 
 from hpcrom._json import Json, to_json
 from hpcrom.errors import InputError
+from hpcrom.mesh.census import Census
 from hpcrom.parallel.groups import Comm, Groups, everywhere, on_root
-from hpcrom.parallel.records import Store
 from hpcrom.parallel.stop import Stop
+from hpcrom.parallel.store import Store
 from hpcrom.rom.answers import Solution
 from hpcrom.rom.model import Model, load
 from hpcrom.sampling.snapshots import solve_snapshots
 from hpcrom.workflows.checks import measure_error, reference_solver, target_of
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Outcome, RunFolder
+from hpcrom.workflows.needs import checked_needs
 from hpcrom.workflows.stages import Stages, launched
+from hpcrom.workflows.stored_mesh import read_stored_mesh
 
 Points = Sequence[Mapping[str, float]]
 Branches = str | Sequence[str | None] | None
@@ -69,7 +72,9 @@ def reopen(
     model = everywhere(groups.world, lambda: load(folder.model))
     if model.interpolates:
         raise InputError(f"{folder.path} has the snapshots of another solver, and no equations")
-    outcome, mesh = on_root(groups.world, folder.read_outcome)
+    outcome = on_root(groups.world, folder.read_outcome)
     if model.data.identity != outcome.identity:
         raise InputError(f"{folder.model} is not the model of the run in its folder; run it again")
-    return outcome, model, RunContext(outcome.study, mesh, groups, store, stage)
+    mesh = groups.each(lambda: read_stored_mesh(folder.store, groups.comm))
+    needs = checked_needs(outcome.study, Census.of(mesh), groups)
+    return outcome, model, RunContext(outcome.study, mesh, needs, groups, store, stage)

@@ -59,7 +59,7 @@ def distorted(cell, order, degree):
 
 
 def random_states(space, count, seed=0):
-    return np.random.default_rng(seed).normal(size=(count, space.size))[:, space.ordering.owned]
+    return np.random.default_rng(seed).normal(size=(count, space.size))[:, space.ordering.positions]
 
 
 def assert_close(actual, expected, tolerance=1e-12):

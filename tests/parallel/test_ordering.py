@@ -7,16 +7,17 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from ranks import mpiexec, on_ranks
-
 from hpcrom.parallel.ordering import Ordering, even_offsets, exchange, random_signs
+from ranks import mpiexec, on_ranks
 
 
 def move_vectors(offsets):
     comm = MPI.COMM_WORLD
     ordering = Ordering(comm, np.random.default_rng(0).permutation(offsets[-1]), np.array(offsets))
-    whole = ordering.gather(0.5 * ordering.owned)
-    assert np.array_equal(ordering.scatter(whole if comm.rank == 0 else None), 0.5 * ordering.owned)
+    whole = ordering.gather(0.5 * ordering.positions)
+    assert np.array_equal(
+        ordering.scatter(whole if comm.rank == 0 else None), 0.5 * ordering.positions
+    )
     assert comm.rank == 0 or not len(whole)
     received = exchange(comm, [np.full((to, 2), 10 * comm.rank + to) for to in range(comm.size)])
     assert [part.tolist() for part in received] == [

@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from hpcrom.parallel.ordering import Ordering, even_offsets
 from ranks import on_ranks
 
 from hpcrom.errors import StoppedError
 from hpcrom.parallel.groups import Groups
-from hpcrom.parallel.ordering import Ordering, even_offsets
 from hpcrom.parallel.records import Dataset, Result, Results, Store
 from hpcrom.parallel.scheduler import Scheduler
 from hpcrom.parallel.stop import Stop
@@ -41,7 +41,7 @@ def sum_of_squares(folder, ranks_per_solve, stored=()):
     def square(i):
         worked.append(i)
         time.sleep(0.05)
-        yield Square(key=f"./{i}", value=i * i, vector=1.0 * i * scheduler.ordering.owned)
+        yield Square(key=f"./{i}", value=i * i, vector=1.0 * i * scheduler.ordering.positions)
 
     async def program(plan):
         tasks = [

@@ -11,7 +11,7 @@ from ranks import mpiexec, on_ranks
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.problem import build_problem
 from hpcrom.fom.terms import multiply
-from hpcrom.parallel.ordering import random_signs
+from hpcrom.parallel.noise import random_signs
 from hpcrom.solvers.linear import Meter, SingularError
 from hpcrom.solvers.matrix import MatrixSolver
 from hpcrom.solvers.petsc import PetscSolver
@@ -31,7 +31,7 @@ def model():
 
 
 def rough(model, seed):
-    return 0.1 * random_signs(model.space.ordering.owned, seed)
+    return 0.1 * random_signs(model.space.ordering.positions, seed)
 
 
 def factorized(model, options=None, growth=5.0):

@@ -9,7 +9,7 @@ import pytest
 from commands import hpcrom, run_study, summary_of
 
 from hpcrom import load
-from hpcrom.parallel.records import Store
+from hpcrom.parallel.store import Store
 from hpcrom.rom.file import read_layouts
 from hpcrom.studies import builtin_studies
 

@@ -7,7 +7,7 @@ from watching import JET, assert_same_answers, stamps
 
 import hpcrom
 from hpcrom._files import digest
-from hpcrom.parallel.records import Store
+from hpcrom.parallel.store import Store
 
 pytestmark = pytest.mark.slow
 

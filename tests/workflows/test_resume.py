@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 from watching import JET, SMALL, arguments, assert_same_answers, command, only_error, stamps
 
 import hpcrom
-from hpcrom.parallel.records import Store
+from hpcrom.parallel.store import Store
 
 EQUATIONS = Path(hpcrom.__file__).parent / "studies" / "equations" / "logistic.py"
 PARTS = ("snapshots", "skeleton", "clusters", "checks", "problem")

@@ -1,0 +1,142 @@
+"""Records on disk: one HDF5 file each, which appears whole or not at all, and is `sealed`.
+
+The ranks of a group write and read their own slices of its large arrays. Rank 0 lays the file out,
+with room for those arrays in one piece each, so it needs no parallel HDF5.
+"""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import h5py
+import numpy as np
+
+from hpcrom._files import Patient, replacing, writing
+from hpcrom.parallel import sealed
+from hpcrom.parallel.groups import Comm, everywhere, kept_on_root, on_root
+from hpcrom.parallel.records import R, Record
+from hpcrom.parallel.slices import Permutation, Slice, even_rows
+
+SCRATCH = ".scratch"
+
+
+@dataclass(frozen=True)
+class Store:
+    """The records under one folder. They go through Python's files, so HDF5 never locks one."""
+
+    root: Path
+
+    def path(self, key: str) -> Path:
+        return self.root / f"{key}.h5"
+
+    def keys(self, folder: str) -> list[str]:
+        return sorted(f"{folder}/{path.stem}" for path in (self.root / folder).glob("[!.]*.h5"))
+
+    def write(
+        self, record: Record, slices: Mapping[str, Slice] = {}, comm: Comm = MPI.COMM_SELF
+    ) -> None:
+        """Collective. Rank 0's record, with further arrays of which each rank has a slice."""
+        path = self.path(record.key)
+        with ExitStack() as stack:
+
+            def lay_out() -> tuple[Path, dict[str, int], int]:
+                scratch = stack.enter_context(replacing(path))
+                with writing(path):
+                    return scratch, *_lay_out(scratch, record, slices)
+
+            scratch, places, end = on_root(comm, lay_out)
+
+            def fill() -> None:
+                with writing(path):
+                    _fill(scratch, places, slices, flush=comm.rank > 0)
+
+            def digests() -> bytes:
+                with writing(path):
+                    return sealed.digests(scratch, end, even_rows(comm, sealed.block_count(end)))
+
+            everywhere(comm, fill)
+            table = comm.gather(everywhere(comm, digests))
+
+            def finish() -> None:
+                with stack.pop_all():
+                    sealed.seal(scratch, end, b"".join(table or []))
+
+            kept_on_root(comm, finish)
+
+    @contextmanager
+    def opened(self, key: str, *, whole: bool = False) -> Iterator[Any]:
+        """The HDF5 file. What is read of it is checked or, with `whole`, all of it."""
+        with sealed.unsealed(self.path(key), whole=whole) as raw, h5py.File(raw, "r") as file:
+            yield file
+
+    def read(self, key: str, *names: str, whole: bool = False) -> Record:
+        """With the arrays of these names or, if `whole`, with all. It checks the whole file."""
+        with self.opened(key, whole=True) as file:
+            facts = json.loads(file["facts"][()].tobytes())
+            wanted = set(file) - {"facts"} if whole else names
+            return Record(key, facts, {name: file[name][()] for name in wanted})
+
+    def load(self, kind: type[R], key: str) -> R:
+        """The result with its arrays, each whole and in stored order."""
+        return kind.from_record(self.read(key, whole=True))
+
+    def slices(self, comm: Comm, key: str, *names: str) -> list[np.ndarray]:
+        """This rank's even slice of each of these arrays. Not collective."""
+        with self.opened(key) as file:
+            return [(array := file[name])[even_rows(comm, len(array))] for name in names]
+
+    def scatter(self, ordering: Permutation, key: str, *names: str) -> list[np.ndarray]:
+        """Collective on the ordering's ranks. This rank's part of each stored vector."""
+        parts = everywhere(ordering.comm, lambda: self.slices(ordering.comm, key, *names))
+        return [ordering.from_slice(part) for part in parts]
+
+
+@contextmanager
+def scratch_store(world: Comm, folder: Path) -> Iterator[Store]:
+    """Collective. For records on their way to rank 0; the run folder is seen by every rank."""
+
+    def make() -> None:
+        with writing(folder):
+            (folder / SCRATCH).mkdir(exist_ok=True)
+
+    on_root(world, make)
+    try:
+        yield Store(folder / SCRATCH)
+    finally:
+        if world.rank == 0:
+            shutil.rmtree(folder / SCRATCH, ignore_errors=True)
+
+
+def _lay_out(path: Path, record: Record, slices: Mapping[str, Slice]) -> tuple[dict[str, int], int]:
+    """Writes all but the slices. Returns where each of their arrays starts, and the file's end."""
+    layout, places = h5py.h5p.create(h5py.h5p.DATASET_CREATE), {}
+    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    layout.set_obj_track_times(False)
+    with Patient(path) as raw, h5py.File(raw, "w", userblock_size=sealed.SEAL) as file:
+        file["facts"] = np.frombuffer(json.dumps(record.facts).encode(), np.uint8)
+        for name, array in record.arrays.items():
+            file[name] = array
+        for name, part in slices.items():
+            shape = h5py.h5s.create_simple((part.total, *part.values.shape[1:]))
+            kind = h5py.h5t.py_create(part.values.dtype)
+            places[name] = h5py.h5d.create(file.id, name.encode(), kind, shape, layout).get_offset()
+    return places, path.stat().st_size
+
+
+def _fill(path: Path, places: dict[str, int], slices: Mapping[str, Slice], *, flush: bool) -> None:
+    with path.open("r+b") as file:
+        for name, part in slices.items():
+            if part.values.size:
+                file.seek(places[name] + part.start * part.values[0].nbytes)
+                file.write(np.ascontiguousarray(part.values).data)
+        if flush:  # Another node is about to read it.
+            file.flush()
+            os.fsync(file.fileno())

@@ -1,0 +1,30 @@
+"""What `KrylovSolver` asks of a preconditioner."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from hpcrom.solvers.blocks import Blocks
+from hpcrom.study.domain import Array
+
+
+class Preconditioner(Protocol):
+    """P^-1, for a P near to the free rows and columns of A. All methods are collective.
+
+    Attributes:
+        name: for messages.
+        batch: how many vectors are worth taking together.
+        patience: the iterations of one solve after which `strengthen` is tried.
+    """
+
+    name: str
+    batch: int
+    patience: int
+
+    def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
+        """For a new A = J + shift M. `serves(n)` tells if n iterations solve a test problem."""
+
+    def apply(self, rights: Array, transpose: bool) -> Array:
+        """For each row of (count, owned). All are zero in the values that are not free."""
+
+    def strengthen(self) -> bool:
+        """Become a better and dearer preconditioner for the same A. False if there is none."""

@@ -1,0 +1,163 @@
+"""Approximate inverses of the Schur complement S = -B F^-1 G of a saddle point [[F, G], [B, 0]].
+
+Where B is a divergence, pressure convection-diffusion (Kay, Loghin and Wathen 2002) takes
+
+    S^-1 = -(nu / kappa + A_p^-1 K_p) M_p^-1,    A_p = B Q^-1 G,
+
+with the masses Q of the velocity, lumped, and M_p of the pressure. Thus A_p is kappa times a
+Laplacian, with Dirichlet values at an outflow. F on the pressure's elements is nu L_p + K_p, with
+the Laplacian L_p. So K_p holds the convection and any shift, and it gets Robin's condition at an
+inflow (Elman and Tuminaro 2009). All is read off the Jacobian, whatever equations it came from.
+
+For any other B, S = -B diag(F)^-1 G. All methods are collective.
+"""
+
+from typing import Protocol
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from hpcrom.fom.model import FullModel, hold
+from hpcrom.fom.terms import assemble, multiply
+from hpcrom.fom.transfer import between_fields
+from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.blocks import Blocks, add_to_diagonal, diagonal, scale, submatrix
+from hpcrom.solvers.ksp import Ksp
+from hpcrom.solvers.options import SolverOptions
+from hpcrom.solvers.scales import reciprocal
+from hpcrom.study.domain import Array, Mask
+
+_MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-2, "ksp_max_it": 10}
+_UNIFORM = 1e-6
+"""Of a coupling's response to a uniform expansion. A divergence gives the same everywhere."""
+_ENCLOSED = 1e-2
+"""A node through which less flows than this share of its diagonal tells the viscosity."""
+
+
+class Schur(Protocol):
+    def prepare(self, blocks: Blocks) -> None:
+        """For a new matrix. Its B and G are always the same."""
+
+    def solve(self, right: Array, transpose: bool) -> Array:
+        """On the multipliers' values alone."""
+
+
+def schur_complement(model: FullModel, blocks: Blocks) -> Schur:
+    """The best one for these equations."""
+    space, unknowns = model.space, blocks.unknowns
+    coupled = np.flatnonzero(blocks.sizes[~unknowns.counted].any(axis=0))
+    partners = [field for i, field in enumerate(space.fields.values()) if i in coupled]
+    if len(model.multipliers) == len(partners) == 1:
+        velocity, pressure = partners[0], space.fields[model.multipliers[0]]
+        fits = velocity.element.degree >= pressure.element.degree and not pressure.vector
+        if fits and velocity.vector and (kappa := _coupling(model, blocks, velocity.name)):
+            return ConvectionDiffusion(model, blocks, velocity.name, kappa)
+    return DiagonalSchur()
+
+
+def _coupling(model: FullModel, blocks: Blocks, velocity: str) -> float:
+    """kappa, the product of the factors of B and G^T; 0 unless both are a divergence."""
+    space, unknowns, rows = model.space, blocks.unknowns, ~blocks.unknowns.carried
+    offsets = space.points - space.data.points[0]
+    places = np.take_along_axis(offsets, unknowns.component[:, None], axis=1)[:, 0]
+    expansion = places * space.mask(velocity) / space.data.dimension
+    volumes, kappa = multiply(model.mass, 1.0 * rows)[rows], 1.0
+    for transpose in (False, True):
+        response = multiply(blocks.matrix, expansion, transpose=transpose)[rows]
+        factor = allreduce(model.comm, response @ volumes) / allreduce(
+            model.comm, volumes @ volumes
+        )
+        misses = allreduce(model.comm, np.abs(response - factor * volumes).sum())
+        kappa *= factor * (misses < _UNIFORM * allreduce(model.comm, np.abs(response).sum()))
+    return float(kappa)
+
+
+def _factorized_product(blocks: Blocks, divisors: Array) -> Ksp:
+    """B diag(divisors)^-1 G on the free values, with a unit row for a pinned one."""
+    unknowns = blocks.unknowns
+    primal, rows = unknowns.carried & unknowns.free, ~unknowns.carried
+    b, g = submatrix(blocks.matrix, rows, primal), submatrix(blocks.matrix, primal, rows)
+    scale(g, reciprocal(np.abs(divisors[primal])) * np.sign(divisors[primal]), 1.0)
+    product = b.matMult(g)
+    b.destroy()
+    g.destroy()
+    hold(product, ~unknowns.free[rows])
+    ksp = Ksp(product, SolverOptions.inner())
+    ksp.require_set_up()
+    return ksp
+
+
+class DiagonalSchur(Schur):
+    def __init__(self) -> None:
+        self._product: Ksp | None = None
+
+    def prepare(self, blocks: Blocks) -> None:
+        if self._product is not None:
+            self._product.destroy()
+        self._product = _factorized_product(blocks, diagonal(blocks.matrix))
+
+    def solve(self, right: Array, transpose: bool) -> Array:
+        assert self._product is not None
+        return -self._product.solve(right, transpose)
+
+
+class ConvectionDiffusion(Schur):
+    def __init__(self, model: FullModel, blocks: Blocks, velocity: str, kappa: float) -> None:
+        space, (pressure,), rows = model.space, model.multipliers, ~blocks.unknowns.carried
+        self._comm, self._kappa = model.comm, kappa
+        self._pinned: Mask = model.pinned[rows]
+        self._poisson = _factorized_product(blocks, blocks.unknowns.weights)
+        self._mass = Ksp(submatrix(model.mass, rows, rows), SolverOptions.inner(**_MASS))
+        self._mass.require_set_up()
+        p, q = (
+            space.split(f(space.functions))[pressure] for f in (ufl.TrialFunction, ufl.TestFunction)
+        )
+        whole = assemble(space, ufl.inner(ufl.grad(p), ufl.grad(q)) * ufl.dx)
+        self._laplacian = submatrix(whole, rows, rows)
+        whole.destroy()
+        self._components = between_fields(space, pressure, velocity)
+        self._convection = PETSc.Mat()
+
+    def prepare(self, blocks: Blocks) -> None:
+        self._convection.destroy()
+        # In the mean over the components, the term (. grad) u of Newton's method is div u = 0.
+        operator, *others = (blocks.matrix.ptap(part) for part in self._components)
+        for other in others:
+            operator.axpy(1.0, other)
+            other.destroy()
+        operator.scale(1 / len(self._components))
+        # The row sums are those of a reaction or shift. The column sums add the integral of u . n.
+        ones, own, mass = np.ones(len(self._pinned)), diagonal(operator), self._mass.matrix
+        reaction = multiply(operator, ones)
+        outflow = multiply(operator, ones, transpose=True) - reaction
+        reaction = self._sum(reaction) / self._sum(multiply(mass, ones)) * diagonal(mass)
+        inside = np.abs(outflow) <= _ENCLOSED * np.abs(own)
+        inside |= not self._sum(inside)
+        self._viscosity = self._sum((own - reaction) * inside)
+        self._viscosity /= self._sum(diagonal(self._laplacian) * inside)
+        operator.axpy(-self._viscosity, self._laplacian)
+        add_to_diagonal(operator, -outflow * (outflow * self._viscosity < 0))
+        self._convection = operator
+
+    def solve(self, right: Array, transpose: bool) -> Array:
+        # A pinned pressure stands for one that is known up to a constant, and whose equations sum
+        # to zero.
+        pinned, diffusion = self._pinned, self._viscosity / self._kappa
+        right = right - pinned * self._sum(right)
+        if transpose:
+            potential = self._poisson.solve(right * ~pinned, True) * ~pinned
+            load = diffusion * right + multiply(self._convection, potential, transpose=True)
+            result = self._divided_by_mass(load)
+        else:
+            values = self._divided_by_mass(right)
+            load = multiply(self._convection, values) * ~pinned
+            result = diffusion * values + self._poisson.solve(load, False)
+        return np.asarray(self._sum(result * pinned) - result)
+
+    def _divided_by_mass(self, load: Array) -> Array:
+        (size,) = self._mass.largest(load[None])
+        return np.asarray(size * self._mass.solve(load / size, False))
+
+    def _sum(self, values: np.ndarray) -> float:
+        return float(allreduce(self._comm, float(values.sum())))

@@ -1,0 +1,85 @@
+"""The preconditioner of `solver.linear = "iterative"`, which factorizes nothing of the full size.
+
+    A = [ F  G ]        P = [ F  G ]
+        [ B  0 ],           [ 0  S ],    with the Schur complement S = -B F^-1 G.
+
+The second row is that of the multipliers, such as the pressure; other equations have F alone.
+F^-1 is one cycle of `multigrid`, and S^-1 is as in `schur`.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcrom.fom.model import FullModel
+from hpcrom.fom.terms import multiply
+from hpcrom.solvers.blocks import Blocks, submatrix
+from hpcrom.solvers.factors import Lu
+from hpcrom.solvers.linear import Meter
+from hpcrom.solvers.multigrid import Multigrid
+from hpcrom.solvers.preconditioner import Preconditioner
+from hpcrom.solvers.schur import Schur, schur_complement
+from hpcrom.solvers.unknowns import Unknowns
+from hpcrom.study.domain import Array
+
+
+class BlockTriangular(Preconditioner):
+    """Where the cycle fails, as on cells too coarse for the convection, F is factorized."""
+
+    name, batch, patience = "multigrid", 1, 200
+
+    def __init__(
+        self, model: FullModel, unknowns: Unknowns, options: Mapping[str, object], meter: Meter
+    ) -> None:
+        self._model, self._meter = model, meter
+        self._primal, self._multipliers = unknowns.carried & unknowns.free, ~unknowns.carried
+        self._names = [name for name in model.space.fields if name not in model.multipliers]
+        self._cycle = Multigrid(model.space, self._primal, self._names, options)
+        self._factors: Lu | None = None
+        self._schur: Schur | None = None
+        self._gradients: dict[bool, PETSc.Mat] = {}
+
+    def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
+        self._meter.count_factorization()
+        self._blocks = blocks
+        if self._model.multipliers:
+            self._schur = self._schur or schur_complement(self._model, blocks)
+            self._schur.prepare(blocks)
+        if self._factors is not None or not self._cycle.prepare(blocks):
+            self._factorize()
+
+    def apply(self, rights: Array, transpose: bool) -> Array:
+        rights, result = rights.copy(), np.zeros(rights.shape)
+        for right, solution in zip(rights, result, strict=True) if self._schur else []:
+            assert self._schur is not None
+            pressure = self._schur.solve(right[self._multipliers], transpose)
+            solution[self._multipliers] = pressure
+            right[self._primal] -= multiply(self._gradient(transpose), pressure)
+        return result + (self._factors or self._cycle).solve(rights, transpose)
+
+    def strengthen(self) -> bool:
+        if self._factors is not None:
+            return False
+        self._factorize()
+        return True
+
+    def _factorize(self) -> None:
+        if self._factors is None:
+            self._meter.warn(
+                f"multigrid does not converge on {' and '.join(self._names)}, so that block is "
+                "factorized from here on, which takes more memory"
+            )
+            self.name = f"LU of {' and '.join(self._names)}"
+            self._cycle.forget()
+        else:
+            self._factors.destroy()
+        self._factors = Lu(self._blocks, self._primal, single=False)
+
+    def _gradient(self, transpose: bool) -> PETSc.Mat:
+        """G, or B^T. Neither depends on the state or the parameters."""
+        if transpose not in self._gradients:
+            sides = (self._primal, self._multipliers)[:: -1 if transpose else 1]
+            block = submatrix(self._blocks.matrix, *sides)
+            self._gradients[transpose] = block.transpose() if transpose else block
+        return self._gradients[transpose]

@@ -1,0 +1,109 @@
+"""Writes the model file from records, and reads states from it, with no whole vector on a rank."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcrom.fom.space import Space
+from hpcrom.parallel.groups import Comm, everywhere
+from hpcrom.parallel.records import Record
+from hpcrom.parallel.slices import Slice
+from hpcrom.parallel.store import Store
+from hpcrom.rom.data import ModelData
+from hpcrom.rom.fields import Fields
+from hpcrom.rom.file import Layout, write_model
+from hpcrom.study.domain import Array
+
+_LAYOUTS = "layouts"
+
+
+@dataclass(frozen=True)
+class StoredModes:
+    """The first `count` vectors "mode-J" of a record, of which these `spans` are taken."""
+
+    store: Store
+    key: str
+    count: int
+    spans: Sequence[slice]
+
+
+class _Rows:
+    """Those as a matrix that reads from the open record only what is asked of it."""
+
+    dtype = np.dtype(float)
+
+    def __init__(self, file: Any, modes: StoredModes) -> None:
+        self._file, self._spans = file, modes.spans
+        self.shape = modes.count, sum(span.stop - span.start for span in modes.spans)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> Array:
+        rows, columns = index
+        vectors = (self._file[f"mode-{j}"] for j in range(rows.start, rows.stop))
+        parts = list(_overlaps(self._spans, columns))
+        return np.array([np.concatenate([vector[part] for part in parts]) for vector in vectors])
+
+
+def store_layouts(comm: Comm, scratch: Store, layouts: list[Layout]) -> None:
+    """Collective. Of each, this rank holds slices."""
+    slices = {}
+    for layout in layouts:
+        for name in ("points", "cells"):
+            slices[f"{layout.name}-{name}"] = Slice.of(comm, getattr(layout, name))
+    scratch.write(Record(_LAYOUTS, {}), slices, comm)
+
+
+def copy_into_model(
+    path: Path,
+    data: ModelData,
+    scratch: Store,
+    layouts: list[Layout],
+    modes: Callable[[int], Sequence[StoredModes]],
+) -> None:
+    """On one rank, a piece at a time. `modes(k)` are cluster k's, and those of its multipliers."""
+
+    def rows(k: int) -> list[_Rows]:
+        cluster.close()
+        parts = modes(k)
+        file = cluster.enter_context(parts[0].store.opened(parts[0].key, whole=True))
+        return [_Rows(file, part) for part in parts]
+
+    with scratch.opened(_LAYOUTS, whole=True) as file, ExitStack() as cluster:
+        whole = [
+            replace(layout, **{name: file[f"{layout.name}-{name}"] for name in ("points", "cells")})
+            for layout in layouts
+        ]
+        write_model(path, data, whole, rows)
+
+
+def reduced_on(space: Space, fields: Fields, cluster: int, theta: Array, x: Array) -> Array:
+    """Collective. The full state that a reduced one stands for."""
+
+    def read() -> Array:
+        rows, spans = space.ordering.rows, [space.spans[name] for name in fields.names]
+        values, first = np.empty(rows.stop - rows.start), 0
+        for span in spans:  # The file has the fields in an order of its own.
+            low, high = max(span.start, rows.start), min(span.stop, rows.stop)
+            if low < high:
+                columns = slice(first + low - span.start, first + high - span.start)
+                values[low - rows.start : high - rows.start] = fields.part(
+                    cluster, theta, x, columns
+                )
+            first += span.stop - span.start
+        return values
+
+    return space.ordering.from_slice(everywhere(space.comm, read))
+
+
+def _overlaps(spans: Sequence[slice], wanted: slice) -> Iterator[slice]:
+    """The parts of the spans that are `wanted`, counting through them one after the other."""
+    first = 0
+    for span in spans:
+        length = span.stop - span.start
+        low, high = max(wanted.start - first, 0), min(wanted.stop - first, length)
+        if low < high:
+            yield slice(span.start + low, span.start + high)
+        first += length
