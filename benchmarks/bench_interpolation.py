@@ -18,6 +18,7 @@ from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.designs import chebyshev, design
 from hpcrom.workflows.folder import RunFolder
+from hpcrom.workflows.stored_mesh import read_stored_mesh
 
 ABOVE = 50
 """The box holds Re from here on. The pitchfork lies below 48.2."""
@@ -36,7 +37,8 @@ class Solves:
     """The states of the lower branch in the box, by Newton's method."""
 
     def __init__(self, folder: Path) -> None:
-        outcome, mesh = RunFolder(folder).read_outcome()
+        outcome = RunFolder(folder).read_outcome()
+        mesh = read_stored_mesh(RunFolder(folder).store, MPI.COMM_SELF)
         self.system = FullOrderSystem(build_problem(outcome.study, MPI.COMM_SELF, mesh))
         self.model = hpcrom.load(folder)
         self.low, self.high = np.array(list(self.model.parameters.values())).T
@@ -44,7 +46,8 @@ class Solves:
 
     def answer(self, model: hpcrom.Model, unit: np.ndarray) -> np.ndarray:
         point = self.system.domain.named(self.low + unit * (self.high - self.low))
-        return self.system.model.space.scatter_fields(model.solve(point, "lower").fields())
+        space, fields = self.system.model.space, model.solve(point, "lower").fields()
+        return space.ordering.from_slice(np.concatenate([fields[n].ravel() for n in space.fields]))
 
     def solve(self, unit: np.ndarray, state: np.ndarray) -> np.ndarray:
         system, mu = self.system, self.low + unit * (self.high - self.low)

@@ -30,7 +30,7 @@ def measure(setup: Setup) -> list[Row]:
     folder, plain = RunFolder(setup.paper_run()), PlainNewton(setup)
     model, space = hpcrom.load(folder.model), plain.problem.model.space
     lower = sorted(
-        (s for s in folder.read_outcome()[0].samples if s.branch == "lower"), key=lambda s: s.point
+        (s for s in folder.read_outcome().samples if s.branch == "lower"), key=lambda s: s.point
     )
     start, goal = next((a, b) for a, b in pairwise(lower) if a.point[0] > 55)
     (neighbour,) = folder.store.scatter(space.ordering, start.key, "state")

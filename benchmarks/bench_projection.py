@@ -19,6 +19,7 @@ from hpcrom.parallel.records import Results
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.workflows.folder import RunFolder
 from hpcrom.workflows.snapshots import trace_and_sample
+from hpcrom.workflows.stored_mesh import read_stored_mesh
 
 GROUPS = [2**power for power in range(11)]
 TARGET = 32, 16
@@ -27,7 +28,8 @@ TARGET = 32, 16
 def replay(folder: Path, seconds: dict[str, float]) -> list[float]:
     """The time of the first plan, for each number of groups. It keeps the scheduler's rules."""
     stored, _ = RunFolder(folder).scan(MPI.COMM_SELF)
-    outcome, mesh = RunFolder(folder).read_outcome()
+    outcome = RunFolder(folder).read_outcome()
+    mesh = read_stored_mesh(RunFolder(folder).store, MPI.COMM_SELF)
     # No task is done, so nothing is loaded.
     context = SolverContext(
         FullOrderSystem(build_problem(outcome.study, MPI.COMM_SELF, mesh)), list

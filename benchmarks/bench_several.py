@@ -15,6 +15,7 @@ from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.stability import growth_rates
 from hpcrom.workflows.folder import RunFolder
+from hpcrom.workflows.stored_mesh import read_stored_mesh
 
 NEAR = 0.1
 """In Re. Points this near to the pitchfork are left out."""
@@ -32,7 +33,8 @@ def pitchfork(model: hpcrom.Model, point: dict[str, float]) -> float:
 
 def pitchfork_errors(folder: Path, model: hpcrom.Model, count: int) -> list[float]:
     """Against the root of the full-order growth rate, from states on both sides of it."""
-    outcome, mesh = RunFolder(folder).read_outcome()
+    outcome = RunFolder(folder).read_outcome()
+    mesh = read_stored_mesh(RunFolder(folder).store, MPI.COMM_SELF)
     system, errors = FullOrderSystem(build_problem(outcome.study, MPI.COMM_SELF, mesh)), []
     for point in random_points(model, count):
         rates = []

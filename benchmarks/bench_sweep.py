@@ -13,7 +13,7 @@ from hpcrom.workflows.folder import RunFolder
 
 def measure(setup: Setup) -> list[Row]:
     plain, folder = PlainNewton(setup), RunFolder(setup.paper_run())
-    model, samples = plain.problem.model, folder.read_outcome()[0].samples
+    model, samples = plain.problem.model, folder.read_outcome().samples
     norm = partial(model.l2_norm, mask=model.space.primal)
     ours, baseline, differences = [], [], []
     for repeat in range(setup.long_repeats):

@@ -37,6 +37,23 @@ class Setup:
         """For the study `jet-five`."""
         return ["mesh.refine=0.35", "tolerance=1e-2"] * self.quick
 
+    @property
+    def duct(self) -> list[str]:
+        """For the study `duct`: 183,192 unknowns."""
+        return [f"mesh.refine={0.4 if self.quick else 2}"]
+
+    def duct_run(self) -> Path:
+        """The folder of a run of that on two ranks per solve; made if there is none."""
+        folder = self.work / "duct"
+        if not (folder / "summary.json").exists():
+            settings = [f"--set={override}" for override in self.duct]
+            command = [BIN / "mpiexec", "-n", "2", sys.executable, "-m", "hpcrom", "run", "duct"]
+            start = time.perf_counter()
+            command += ["-o", folder, "--overwrite", "--ranks-per-solve=2", *settings]
+            subprocess.run(command, check=True, stdout=sys.stderr)
+            (folder / "wall").write_text(str(time.perf_counter() - start))
+        return folder
+
     def paper_run(self) -> Path:
         """The folder of an instrumented run of `jet-paper` on one rank; made if there is none."""
         folder = self.work / "paper-1"
@@ -58,6 +75,22 @@ def instrumented(
     wall = time.perf_counter() - start
     require(done.returncode == 0, f"the run in {folder} failed:\n{done.stderr}")
     return read_run(folder) | {"wall": wall}
+
+
+def on_ranks(ranks: int, script: str, *arguments: object) -> Any:
+    """The JSON that a script prints last. Ranks beyond the cores sleep while they wait."""
+    command = [BIN / "mpiexec", "-n", str(ranks), sys.executable, script, *map(str, arguments)]
+    crowded = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"} if ranks > (os.cpu_count() or 1) else {}
+    crowded |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "16"} if crowded else {}
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=os.environ | crowded)
+    require(done.returncode == 0, f"{script} failed on {ranks} rank(s)")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def megabytes(name: str) -> float:
+    """Of this process: "VmRSS" now, or "VmHWM" at its peak."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(name)) * 1.024e-3
 
 
 def read_run(folder: Path) -> Row:

@@ -9,14 +9,18 @@ from pathlib import Path
 from hpcrom._stack import load_stack
 from hpcrom.cli import options
 from hpcrom.cli.text import print_json, print_table
-from hpcrom.errors import HpcromError
+from hpcrom.errors import HpcromError, InputError
 from hpcrom.parallel.launcher import is_first
 from hpcrom.workflows.doctor import examine
 
-EXAMPLE = "srun --mpi=$(hpcrom doctor --srun-plugin) -n 4 hpcrom doctor -o $SCRATCH/out"
+EXAMPLE = "srun --mpi=$(hpcrom doctor --srun-plugin) -n 4 hpcrom doctor study.toml -o $SCRATCH/out"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    text = "a study file or a built-in name: say what its run will need"
+    parser.add_argument("study", metavar="STUDY", nargs="?", help=text)
+    options.add_overrides(parser)
+    options.add_ranks_per_solve(parser)
     text = "the run folder to check (default: the present folder)"
     parser.add_argument("-o", "--output", metavar="DIR", type=Path, default=Path(), help=text)
     text = "only print the value of `srun --mpi` that suits this MPI"
@@ -28,10 +32,17 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.srun_plugin:
         _print_srun_plugin(arguments.json)
         return
-    findings = examine(arguments.output)
+    if arguments.set and arguments.study is None:
+        raise InputError("--set needs a study")
+    findings, needs = examine(arguments.output), {}
+    if arguments.study is not None and all(f.status != "fault" for f in findings):
+        from hpcrom.workflows.prognosis import prognosis
+
+        facts, more = prognosis(Path(arguments.study), arguments.set, arguments.ranks_per_solve)
+        findings, needs = findings + more, {"study": asdict(facts)}
     faults = [finding.name for finding in findings if finding.status == "fault"]
     if is_first() and arguments.json:
-        print_json({"ok": not faults, "checks": [asdict(finding) for finding in findings]})
+        print_json({"ok": not faults, "checks": [asdict(finding) for finding in findings]} | needs)
     elif is_first():
         rows: list[tuple[str, str, str]] = []
         for finding in findings:

@@ -24,7 +24,7 @@ COMMANDS = {
     "sweep": "trace the outputs over a range or grid, as a table and a picture",
     "uq": "propagate uncertain parameters to the outputs, branch by branch",
     "optimize": "minimize, maximize or hit a target with an output",
-    "doctor": "check this installation and this launch",
+    "doctor": "check this installation and this launch, and say what a study will need",
 }
 # Tasks of a launcher may run the other commands each on its own input, so there each speaks.
 _COLLECTIVE = ("run", "validate", "compare", "doctor")

@@ -58,6 +58,11 @@ def method(arguments: argparse.Namespace) -> Method:
     return {"criterion": arguments.criterion, "scope": arguments.scope, "solver": arguments.solver}
 
 
+def add_overrides(parser: argparse.ArgumentParser) -> None:
+    text = "override a study key"
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
+
+
 def add_ranks_per_solve(parser: argparse.ArgumentParser) -> None:
     text = "ranks that share one mesh and one solve (default: 1)"
     parser.add_argument("--ranks-per-solve", type=int, default=1, metavar="N", help=text)

@@ -20,9 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", metavar="DIR", type=Path, required=True, help="run folder"
     )
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a study key"
-    )
+    options.add_overrides(parser)
     options.add_ranks_per_solve(parser)
     parser.add_argument(
         "--time-limit", metavar="HH:MM:SS", help="stop in good order after this long, with exit 75"

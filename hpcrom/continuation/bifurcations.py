@@ -21,6 +21,7 @@ from hpcrom.continuation.results import SpecialPoint
 from hpcrom.continuation.switching import branch_point
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.arnoldi import Arnoldi
 from hpcrom.solvers.balancing import Balancing
 from hpcrom.solvers.dominant import rightmost
 from hpcrom.solvers.linear import MODE, LinearMap
@@ -38,6 +39,8 @@ _BESIDE, _SECANT = 0.1 * SIMPLE, 1e-4
 long, so that the difference of two Jacobians keeps 12 digits."""
 _MAX_SECANTS = 4
 """On one factorization. Each takes about as long as a new one."""
+_CLEARING_STEPS, _RISK = 30, 1e-3
+"""A mode goes unseen only with under this part of its expected share in a random start."""
 _MAX_POINTS = 12
 """Those of the built-in studies close with five at most. One that does not close holds a jump."""
 _ALIGNED, _STRAIGHT = np.cos(np.radians(15)), np.cos(np.radians(3))
@@ -66,6 +69,8 @@ def signed(curve: Curve, before: Point, point: Point) -> Point:
     """The point, at which J is factorized, with the sign of det J even if the solver gives none."""
     if not before.sign or (point.sign and abs(before.sign) != FOLLOWED):
         return replace(point, sign=point.sign or FOLLOWED)
+    if _regular_between(curve, before.x):
+        return replace(point, sign=before.sign)
     values, _ = _pencil_eigenpairs(curve, before.x, 4)
     return replace(point, sign=before.sign * (-1) ** int(np.count_nonzero(values > 1)))
 
@@ -193,6 +198,33 @@ def _pencil(curve: Curve, other: Array) -> LinearMap:
     """
     action, solver, there = curve.system.jacobian_action, curve.solver, curve.mu(other[-1])
     return lambda v: solver.solve(solver.multiply(v) - action(other[:-1], there, v), tolerance=MODE)
+
+
+def _regular_between(curve: Curve, other: Array) -> bool:
+    """Whether a few steps of Arnoldi's method show that the `_pencil` has no eigenvalue past 1.
+
+    Converging its rightmost ones would take ten times as many, since they lie in a cluster. Right
+    of all Ritz values the bound of `Christoffel` only grows, so it is taken at 1.
+    """
+    unknowns, apply = curve.unknowns, _pencil(curve, other)
+    balancing = Balancing.of(unknowns, unknowns.carried, apply)
+    size = int(allreduce(unknowns.comm, len(balancing.factors)))
+
+    def balanced(x: Array) -> Array:
+        return balancing.coordinates(apply(balancing.state(x)))
+
+    arnoldi = Arnoldi(balanced, balancing.random(3), unknowns.comm, min(_CLEARING_STEPS, size))
+    while arnoldi.size < arnoldi.limit:
+        arnoldi.extend(2)
+        values, residuals, _ = arnoldi.ritz()
+        if (values.real - residuals).max() >= 1:
+            break
+        if values.real.max() < 1:
+            with np.errstate(all="ignore"):
+                gain = arnoldi.christoffel().gain(np.ones(1), last=True)[0]
+            if arnoldi.invariant or gain > size**0.5 / _RISK:
+                return True
+    return False
 
 
 def _pencil_eigenpairs(

@@ -13,6 +13,7 @@ from hpcrom.solvers.krylov import MAX_ITERATIONS, RESTART, KrylovSolver
 from hpcrom.solvers.linear import LinearSolver, Meter
 from hpcrom.solvers.options import given_options, split_prefix
 from hpcrom.solvers.petsc import PetscSolver
+from hpcrom.solvers.recycling import Recycling, room
 from hpcrom.solvers.triangular import BlockTriangular
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.checks import KeyedError
@@ -78,7 +79,10 @@ class Size:
                 "lu": 11.0 * entries + 28.0 * self.nonzeros,
                 "single-lu": 2 * single + krylov,
                 "lean-lu": single + krylov,
-                "multigrid": 20.0 * self.nonzeros + 2 * coarse + krylov,
+                "multigrid": 20.0 * self.nonzeros
+                + 2 * coarse
+                + krylov
+                + 2 * room(self.unknowns) * vectors,
                 "petsc": 0.0,  # What the user's preconditioner takes is not known.
             }[method]
         )
@@ -118,5 +122,5 @@ def linear_solver(
             known = f"ksp_max_it, ksp_gmres_restart and those that start with {block}"
             cause = f"the iterative solver has no option {key}, only {known}; or give a pc_type"
             raise KeyedError(("solver", "petsc"), cause)
-    preconditioner = BlockTriangular(model, unknowns, settings.petsc, meter)
+    preconditioner = Recycling(BlockTriangular(model, unknowns, settings.petsc, meter))
     return KrylovSolver(model, unknowns, preconditioner, meter, (limits[0], limits[1]))

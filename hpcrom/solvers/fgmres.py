@@ -26,12 +26,11 @@ class _Space:
 
     def __init__(self, comm: Comm, right: np.ndarray, weights: Array, steps: int) -> None:
         self._comm, self._weights, self._size = comm, weights, 0
-        self._basis = [weights * right]
+        self._basis = (weights * right)[None]
         self._directions: list[np.ndarray] = []
         self._triangle = np.zeros((steps + 1, steps), right.dtype)
-        self._rotations: list[np.ndarray] = []
-        self._load = np.zeros(steps + 1, right.dtype)
-        self._load[0] = self.first = self.residual = self._norm(self._basis[0])
+        self._turn = np.eye(steps + 1, dtype=right.dtype)  # The product of the rotations.
+        self.first = self.residual = self._norm(self._basis[0])
         self._basis[0] /= self.first or 1.0
 
     @property
@@ -40,7 +39,7 @@ class _Space:
 
     def following(self) -> np.ndarray:
         """The vector that is to be preconditioned next."""
-        weighted = self._basis[-1]
+        weighted = self._basis[self._size]
         zeros = np.zeros_like(weighted)
         return np.asarray(np.divide(weighted, self._weights, out=zeros, where=self._weights > 0))
 
@@ -49,29 +48,29 @@ class _Space:
         m, vector = self._size, self._weights * image
         column, length = self._triangle[: m + 2, m], self._norm(vector)
         for _ in range(2):
-            products = allreduce(self._comm, np.array([np.vdot(v, vector) for v in self._basis]))
-            for product, v in zip(products, self._basis, strict=True):
-                vector -= product * v
+            products = allreduce(self._comm, (self._basis[: m + 1] @ vector.conj()).conj())
+            vector -= products @ self._basis[: m + 1]
             column[:-1] += products
             column[-1] = left = self._norm(vector)
             if left > _CANCELLED * length:
                 break
-        for j, rotation in enumerate(self._rotations):
-            column[j : j + 2] = rotation @ column[j : j + 2]
+        column[: m + 1] = self._turn[: m + 1, : m + 1] @ column[: m + 1]
         a, b = column[m:]
         if not 0 < (size := np.hypot(abs(a), abs(b))) < np.inf:
             self.residual = 0.0  # A breakdown. The caller sees it in the true residual.
             return
-        self._rotations.append(np.array([[np.conj(a), np.conj(b)], [-b, a]]) / size)
-        column[m:] = size, 0
-        self._load[m : m + 2] = self._rotations[-1] @ self._load[m : m + 2]
-        self._basis.append(vector / (left or 1.0))
+        rotation = np.array([[np.conj(a), np.conj(b)], [-b, a]]) / size
+        column[m:], self._turn[m : m + 2] = (size, 0), rotation @ self._turn[m : m + 2]
+        if m + 1 == len(self._basis):  # Most solves are short, so room is made as it is needed.
+            self._basis, held = np.empty((2 * m + 4, len(vector)), vector.dtype), self._basis
+            self._basis[: m + 1] = held
+        self._basis[m + 1] = vector / (left or 1.0)
         self._directions.append(direction)
-        self._size, self.residual = m + 1, float(abs(self._load[m + 1]))
+        self._size, self.residual = m + 1, self.first * float(abs(self._turn[m + 1, 0]))
 
     def solution(self) -> np.ndarray:
         m, total = self._size, np.zeros_like(self._basis[0])
-        shares = np.linalg.solve(self._triangle[:m, :m], self._load[:m])
+        shares = np.linalg.solve(self._triangle[:m, :m], self.first * self._turn[:m, 0])
         for share, direction in zip(shares, self._directions, strict=True):
             total += share * direction
         return total

@@ -134,6 +134,7 @@ class KrylovSolver(LinearSolver):
             return solutions, residuals, 0.0
         apply = partial(self._times, transpose=transpose)
         precondition = partial(self._precondition, transpose=transpose)
+        self.preconditioner.begin(transpose)
         first, start = precondition(residuals), self.iterations
 
         def bounds(guesses: np.ndarray) -> Array:

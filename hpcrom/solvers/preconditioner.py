@@ -11,17 +11,23 @@ class Preconditioner(Protocol):
     """P^-1, for a P near to the free rows and columns of A. All methods are collective.
 
     Attributes:
-        name: for messages.
         batch: how many vectors are worth taking together.
         patience: the iterations of one solve after which `strengthen` is tried.
     """
 
-    name: str
     batch: int
     patience: int
 
+    @property
+    def name(self) -> str:
+        """For messages."""
+
     def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
         """For a new A = J + shift M. `serves(n)` tells if n iterations solve a test problem."""
+
+    def begin(self, transpose: bool) -> None:
+        """A new Krylov space is about to be built."""
+        return None
 
     def apply(self, rights: Array, transpose: bool) -> Array:
         """For each row of (count, owned). All are zero in the values that are not free."""

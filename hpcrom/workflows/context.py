@@ -47,7 +47,7 @@ class RunContext:
         self.store, self.stage, self.known = store, stage, Results()
         self.needs = needs
         if doubt := needs.doubt():
-            stage.progress.note(doubt)
+            stage.progress.note("; ".join(doubt))
         problem = groups.each(lambda: build_problem(study, groups.comm, mesh))
         ordering, watch = problem.model.space.ordering, stage.progress.tasks
         self.scheduler = Scheduler(groups, store, ordering, stage.stop, watch, stage.guard)

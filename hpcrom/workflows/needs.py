@@ -54,35 +54,33 @@ class Needs:
         by_indices = _IMBALANCE * self.size.nonzeros / _MOST_INDICES
         return max(math.ceil(max(self.size.memory(method) / self.available, by_indices)), 1)
 
-    def fault(self) -> str | None:
-        """Why the run cannot fit, if it surely cannot."""
+    def fault(self) -> tuple[str, str] | None:
+        """Why the run cannot fit, if it surely cannot, and what to do."""
         size = self.size
         if size.unknowns > _MOST_INDICES:
-            return (
-                f"{size.unknowns:,} unknowns are more than this PETSc can number; "
-                "use one with 64-bit indices, or a coarser mesh"
-            )
+            cause = f"{size.unknowns:,} unknowns are more than this PETSc can number"
+            return cause, "use one with 64-bit indices, or a coarser mesh"
         if _IMBALANCE * size.nonzeros > self.ranks * _MOST_INDICES:
-            cause = f"its matrix has {size.nonzeros:,} entries, too many for the 32-bit indices"
-            return f"{self.shortage()}; and {cause} of {self.ranks} rank(s). {self.advice()}"
-        return f"{self.shortage()}. {self.advice()}" if self._short(_SURELY) else None
+            entries = f"{size.nonzeros:,} matrix entries are too many for their 32-bit indices"
+            return f"{self.demand()}; also, {entries}", self._advice()
+        return (self.demand(), self._advice()) if self._short(_SURELY) else None
 
-    def doubt(self) -> str | None:
-        return f"{self.shortage()}. {self.advice()}" if self._short(1.0) else None
+    def doubt(self) -> tuple[str, str] | None:
+        """The same, if it may not fit."""
+        return (self.demand(), self._advice()) if self._short(1.0) else None
 
-    def shortage(self) -> str:
+    def demand(self) -> str:
         return (
             f"{self.size.unknowns:,} unknowns need about {gigabytes(self.per_rank)} of memory on "
             f"each of {self.ranks} rank(s) per solve, and each has {gigabytes(self.available)}"
         )
 
-    def advice(self) -> str:
-        least = min(self.methods, key=self.size.memory)
-        ways = [f"--ranks-per-solve {self.fewest_ranks(least)} or more, with that memory for each"]
-        if "multigrid" in set(self.otherwise) - set(self.methods):
-            count = self.fewest_ranks("multigrid")
-            ways.append(f'solver.linear = "iterative", which needs {count}')
-        return f"Use {'; or '.join(ways)}; or a coarser mesh"
+    def _advice(self) -> str:
+        fewest = min(map(self.fewest_ranks, self.methods))
+        ways = [f"--ranks-per-solve {fewest} or more, on nodes that give each rank as much"]
+        if "multigrid" in self.otherwise and (count := self.fewest_ranks("multigrid")) < fewest:
+            ways.append(f'solver.linear = "iterative" on {count} rank(s)')
+        return f"use {', or '.join(ways)}, or a coarser mesh"
 
     def _short(self, share: float) -> bool:
         return share * self.per_rank > self.available
@@ -122,7 +120,7 @@ def checked_needs(study: Study, census: Census, groups: Groups) -> Needs:
     """Collective. Refuses a run that cannot fit."""
     needs = needs_of(study, census, groups.world, groups.comm.size)
     if fault := needs.fault():
-        raise InputError(fault)
+        raise InputError("; ".join(fault))
     return needs
 
 

@@ -13,6 +13,7 @@ from ranks import on_ranks
 from hpcrom.errors import InputError
 from hpcrom.fom.outputs import probe
 from hpcrom.fom.problem import build_problem
+from hpcrom.mesh.files import load_mesh
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.newton import newton
 from hpcrom.study.loader import study_from
@@ -49,6 +50,10 @@ def flow(cell, order, cells, enclosed):
     return build_problem(study_from(settings, Path()), MPI.COMM_WORLD)
 
 
+def stored(space, vector):
+    return np.concatenate(space.comm.allgather(space.ordering.to_slice(vector).values))
+
+
 def describe(case):
     problem = flow(*case)
     model, space, system = problem.model, problem.model.space, FullOrderSystem(problem)
@@ -63,7 +68,7 @@ def describe(case):
         "block solve": system.solver.solve(pair)[1],
         "transposed solve": system.solver.solve(pair, transpose=True)[1],
     }
-    return {name: space.ordering.gather(vector) for name, vector in results.items()} | {
+    return {name: stored(space, vector) for name, vector in results.items()} | {
         "sketch": system.unknowns.sketch(state),
         "outputs": list(problem.measure(state, POINT).values()),
         "tensor": model.quadratic[0][1].project(pair, pair).ravel(),
@@ -76,7 +81,7 @@ def probe_every_vertex():
     problem = flow(*CASES[0])
     space = problem.model.space
     state = problem.interpolate({"velocity": [0, "1 + x * y"]}, POINT)
-    for x, y in space.data.points:
+    for x, y in load_mesh(problem.study).points:
         vector = probe(space, space.field("velocity"), 1, [x, y])
         assert space.comm.allreduce(vector @ state) == pytest.approx(1 + x * y, abs=1e-13)
     with pytest.raises(InputError, match="outside the mesh"):

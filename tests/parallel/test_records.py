@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from hpcrom.continuation.results import Found, Spectrum, StepResult
-from hpcrom.parallel.records import Results, Store
+from hpcrom.parallel.records import Results
+from hpcrom.parallel.store import Store
 from hpcrom.sampling.snapshots import Snapshot
 from hpcrom.workflows.summary import Check, Summary
 
@@ -44,7 +45,7 @@ def test_a_step_with_a_pitchfork_keeps_the_keys_of_format_2():
     assert Found.from_record(new).special == step.special
 
 
-@pytest.mark.parametrize("version", ["1", "2", "3"])
+@pytest.mark.parametrize("version", ["1", "2", "3", "4"])
 def test_the_snapshots_and_the_summary_of_each_format_are_read(version):
     store = Store(FORMATS / version / "run")
     stored = json.loads((store.root / "summary.json").read_text())

@@ -1,6 +1,7 @@
 """The scheduler on real ranks, with tasks that solve nothing."""
 
 import time
+from collections import Counter
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated
@@ -9,14 +10,16 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from hpcrom.parallel.ordering import Ordering, even_offsets
 from ranks import on_ranks
 
 from hpcrom.errors import StoppedError
+from hpcrom.parallel import scheduler as scheduling
 from hpcrom.parallel.groups import Groups
-from hpcrom.parallel.records import Dataset, Result, Results, Store
+from hpcrom.parallel.records import Dataset, Result, Results
 from hpcrom.parallel.scheduler import Scheduler
+from hpcrom.parallel.slices import Permutation, even_rows
 from hpcrom.parallel.stop import Stop
+from hpcrom.parallel.store import Store
 
 SIZE, COUNT = 7, 8
 STAGES = ["snapshots", "search", "stability", "continuation"] * 2
@@ -28,9 +31,11 @@ class Square(Result):
     vector: Annotated[np.ndarray | None, Dataset("vector")] = None
 
 
-def scheduler_in(folder, ranks_per_solve=1):
+def scheduler_in(folder, ranks_per_solve=1, hub=False):
+    if hub:
+        scheduling.MOST_PEERS = 1
     groups = Groups.split(MPI.COMM_WORLD, ranks_per_solve)
-    ordering = Ordering(groups.comm, np.arange(SIZE)[::-1], even_offsets(SIZE, groups.comm.size))
+    ordering = Permutation(groups.comm, np.arange(SIZE)[::-1][even_rows(groups.comm, SIZE)])
     return Scheduler(groups, Store(folder), ordering, Stop(), lambda *_: None, lambda: None)
 
 
@@ -68,9 +73,9 @@ def test_groups_share_the_tasks_and_do_each_once(tmp_path, ranks, ranks_per_solv
     assert sorted(path.name for path in tmp_path.iterdir()) == [f"{i}.h5" for i in range(COUNT)]
 
 
-def stopped_on_the_last_rank(folder):
+def stopped_on_the_last_rank(folder, hub):
     """Only it hears of the stop; the other is in a task that would never end."""
-    scheduler, world, known = scheduler_in(folder), MPI.COMM_WORLD, Results()
+    scheduler, world, known = scheduler_in(folder, hub=hub), MPI.COMM_WORLD, Results()
 
     def endless(i):
         yield Square(key=f"./first-{i}", value=i)
@@ -88,6 +93,43 @@ def stopped_on_the_last_rank(folder):
     return Store(folder).keys(".")
 
 
-def test_a_stop_on_one_rank_ends_all_tasks_and_keeps_their_results(tmp_path):
-    kept = on_ranks(2, stopped_on_the_last_rank, tmp_path, timeout=60)
+@pytest.mark.parametrize("hub", [False, True])
+def test_a_stop_on_one_rank_ends_all_tasks_and_keeps_their_results(tmp_path, hub):
+    kept = on_ranks(2 + hub, stopped_on_the_last_rank, tmp_path, hub, timeout=60)
     assert kept and set(kept) <= {"./first-0", "./first-1"}
+
+
+def chains(folder, ranks_per_solve):
+    """Each of six tasks is followed by one more. Who did which, and what was sent, in two plans."""
+    scheduler, worked, known = scheduler_in(folder, ranks_per_solve, hub=True), [], Results()
+
+    def work(key):
+        worked.append(key)
+        time.sleep(0.02)
+        yield Square(key=key, value=1, vector=1.0 * scheduler.ordering.positions)
+
+    async def chain(plan, first):
+        await plan.submit(Square, [first], partial(work, first), "a")
+        await plan.submit(Square, [f"{first}b"], partial(work, f"{first}b"), "a", follows=first)
+
+    async def program(numbers, plan):
+        for future in [plan.spawn(chain(plan, f"./{i}")) for i in numbers]:
+            await future
+
+    for numbers in (range(4), range(4, 6)):
+        scheduler.run(partial(program, numbers), known)
+    return MPI.COMM_WORLD.allgather((worked, len(known), scheduler.counts))
+
+
+@pytest.mark.parametrize(("ranks", "ranks_per_solve"), [(4, 1), (4, 2)])
+def test_a_hub_sends_a_few_messages_for_each_task_and_keeps_chains_together(
+    tmp_path, ranks, ranks_per_solve
+):
+    worked, known, counts = zip(*on_ranks(ranks, chains, tmp_path, ranks_per_solve), strict=True)
+    groups, total = worked[::ranks_per_solve], sum(counts, Counter())
+    assert set(known) == {12} and groups[0] == []
+    assert sum(map(len, groups)) == 12
+    for keys in groups:
+        assert keys[1::2] == [f"{key}b" for key in keys[::2]]
+    assert total["claims"] == 0
+    assert 3 * 12 <= total["messages"] <= 3 * 12 + 4 * (len(groups) - 1)

@@ -5,8 +5,6 @@ import subprocess
 import sys
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import basix
 import basix.ufl
 import meshio
@@ -20,6 +18,7 @@ from hpcrom import ConvergenceError, InputError, load
 from hpcrom.fom.layouts import layouts
 from hpcrom.fom.space import Space
 from hpcrom.mesh.grid import build_grid
+from hpcrom.mesh.skin import skin_of
 from hpcrom.report.lagrange import evaluate, lattice
 from hpcrom.report.raster import rasterize
 from hpcrom.report.vtk import write_fields, write_vtk
@@ -57,7 +56,8 @@ def discretize(mesh, order):
         "u": basix.ufl.element("Lagrange", mesh.cell, order, shape=(mesh.dimension,)),
         "p": basix.ufl.element("Lagrange", mesh.cell, max(order - 1, 1)),
     }
-    space = Space(MPI.COMM_SELF, mesh, np.zeros(len(mesh.cells), int), elements, ["p"])
+    skin = skin_of(mesh)
+    space = Space(mesh, skin, np.zeros((len(skin.cells), 1), int), elements, ["p"])
     return space, {layout.name: layout for layout in layouts(space)}
 
 
@@ -91,7 +91,7 @@ def test_a_file_holds_what_dolfinx_evaluates(cell, order, bend, tmp_path):
     members = grid.cells[0].data.reshape(len(space.cells), -1)[space.cells]
     pairs = [(i, point) for i, row in enumerate(members) for point in np.unique(row)]
     owners, used = np.array(pairs, dtype=np.int32).T.copy()
-    function = space.function(space.ordering.scatter(stored))
+    function = space.function(space.ordering.from_slice(stored))
     for i, name in enumerate(fields):
         expected = function.sub(i).collapse().eval(grid.points[used], owners)
         found = grid.point_data[name][used].reshape(len(used), -1)[:, : expected.shape[1]]

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from commands import summary_of
 from ranks import on_ranks
@@ -168,12 +169,11 @@ def test_a_task_gives_the_same_without_the_factorization_that_it_follows(finishe
 
 
 def fingerprints(paths):
-    from hpcrom.mesh.files import load_mesh
     from hpcrom.study.loader import load_study
     from hpcrom.workflows.folder import _fingerprint
 
     studies = [load_study(Path(SMALL[0]), [f"equations.file={path}"]) for path in paths]
-    return [_fingerprint(study, load_mesh(study))["equations"] for study in studies]
+    return [_fingerprint(study, "", np.empty(0))["equations"] for study in studies]
 
 
 def test_indentation_is_part_of_the_equations(tmp_path):

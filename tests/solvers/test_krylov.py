@@ -1,0 +1,212 @@
+"""The iterative solvers, against exact answers and against LU."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from ranks import on_ranks
+
+from hpcrom.errors import ConvergenceError, InputError
+from hpcrom.fom.problem import build_problem
+from hpcrom.solvers.fgmres import fgmres
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.linear import Meter
+from hpcrom.solvers.newton import newton
+from hpcrom.study.loader import load_study
+
+CASES = {
+    "jet": (["mesh.refine=0.4"], 20.0),
+    "duct": (["mesh.refine=0.4"], 15.0),
+    "cavity": (["mesh.refine=0.4"], 1e4),
+    "boussinesq": (["mesh.refine=0.5"], 2000.0),
+    "logistic": (["mesh.refine=0.5"], 30.0),
+}
+# Diffusion that is held to the flux by a multiplier, beside a field in units of its own.
+UNLIKE = """
+import basix.ufl
+from ufl import dot, grad
+
+constraints = ["force"]
+
+def spaces(cell, dimension, order):
+    return {name: basix.ufl.element("Lagrange", cell, k) for name, k in
+            (("u", 2), ("w", 1), ("force", 1))[:%d]}
+
+def terms(state, test, mesh):
+    u, w, v, s = state["u"], state["w"] * %g, test["u"], test["w"] * %g
+    form = dot(grad(u), grad(v)) + (u * w - 1) * v + dot(grad(w), grad(s)) + (w - u) * s
+    if "force" in state:
+        form += state["force"] * s + (w - mesh.x[0]) * test["force"]
+    return [(1, form * mesh.dx), ("lambda", 0.01 * u * v * mesh.dx)]
+"""
+
+
+def systems(name, overrides, *methods, meter=None):
+    problem = build_problem(load_study(Path(name), overrides), MPI.COMM_WORLD)
+    return [FullOrderSystem(problem, meter, method) for method in methods]
+
+
+def worst(system, found, exact):
+    pairs = zip(np.atleast_2d(found), np.atleast_2d(exact), strict=True)
+    norms = system.unknowns.norms
+    return max((norms(np.abs(a - b)) / norms(np.abs(b))).max() for a, b in pairs)
+
+
+def against_lu(name, overrides, value, method):
+    """The largest error in a field: of exact solves, of rough ones, and of complex ones."""
+    warnings, mu = [], np.array([value])
+    exact, tried = systems(name, overrides, "lu", method, meter=Meter(warn=warnings.append))
+    state = newton(exact, exact.rest(mu), mu, 1e-10)
+    loads = np.array([exact.unknowns.signs(seed) for seed in range(2)])
+    errors = {0.0: 0.0, 1e-6: 0.0}
+    for shift in (0.0, 2.0):
+        for system in (exact, tried):
+            system.solver.factorize(state, mu, shift)
+        sizes = exact.unknowns.norms(exact.solver.solve(exact.mass_action(loads[0])))
+        rights = np.array([exact.solver.multiply(v * sizes[exact.unknowns.field]) for v in loads])
+        for transpose, tolerance in ((False, 0.0), (True, 0.0), (False, 1e-6)):
+            given = exact.mass_action(1 + loads) if tolerance or transpose else rights
+            found = tried.solver.solve(given, transpose=transpose, tolerance=tolerance)
+            error = worst(exact, found, exact.solver.solve(given, transpose=transpose))
+            errors[tolerance] = max(errors[tolerance], error)
+    assert worst(exact, tried.solver.multiply(loads[0]), exact.solver.multiply(loads[0])) < 1e-12
+    load, results = exact.mass_action(1 + loads[0]) + 1j * exact.mass_action(loads[1]), []
+    for system in (exact, tried):
+        with system.solver.complex_shift(state, mu, 0.1 + 1j) as solve:
+            results.append(solve(load))
+    assert not warnings
+    return errors[0.0], errors[1e-6], worst(exact, *results[::-1])
+
+
+@pytest.mark.parametrize("method", ["single-lu", "multigrid"])
+@pytest.mark.parametrize("name", CASES)
+def test_each_solver_gives_what_lu_gives(name, method):
+    exact, *rough = against_lu(name, *CASES[name], method)
+    assert exact < 1e-8
+    assert max(rough) < 1e-4
+
+
+def on_each_case():
+    return [against_lu(name, *CASES[name], m) for name in CASES for m in ("lean-lu", "multigrid")]
+
+
+@pytest.mark.slow
+def test_on_two_ranks_too():
+    assert (np.max(on_ranks(2, on_each_case), axis=0) < [1e-8, 1e-4, 1e-4]).all()
+
+
+@pytest.mark.parametrize("fields", [2, 3])
+@pytest.mark.parametrize(("unit", "factor"), [(1, 1), (1e12, 1e-9), (1e-12, 1e15)])
+def test_other_equations_in_any_units(tmp_path, fields, unit, factor):
+    (tmp_path / "unlike.py").write_text(UNLIKE % (fields, unit, factor))
+    if fields == 2:
+        text = (tmp_path / "unlike.py").read_text()
+        (tmp_path / "unlike.py").write_text(text.replace('constraints = ["force"]', ""))
+    overrides = ["mesh.refine=0.5", f"equations.file={tmp_path / 'unlike.py'}"]
+    exact, tried = systems("logistic", overrides, "lu", "multigrid")
+    mu = np.array([10.0])
+    found, wanted = (newton(system, system.rest(mu), mu, 1e-11) for system in (tried, exact))
+    assert worst(exact, found, wanted) < 1e-9
+
+
+def iterations(name, refine, value):
+    exact, tried = systems(name, [f"mesh.refine={refine}"], "lu", "multigrid")
+    mu, counts = np.array([value]), []
+    state = newton(exact, exact.rest(mu), mu, 1e-6)
+    tried.solver.factorize(state, mu)
+    for seed in range(5):
+        before = tried.solver.iterations
+        load = tried.mass_action(
+            exact.solver.solve(exact.unknowns.random(seed) * exact.unknowns.free)
+        )
+        tried.solver.solve(load, tolerance=1e-6)
+        counts.append(tried.solver.iterations - before)
+    return counts
+
+
+@pytest.mark.parametrize(("name", "value", "most"), [("jet", 10.0, 45), ("logistic", 10.0, 10)])
+def test_iterations_do_not_grow_with_the_mesh_and_fall_from_solve_to_solve(name, value, most):
+    coarse, fine = (iterations(name, refine, value) for refine in (0.5, 1.5))
+    assert fine[0] <= min(1.3 * coarse[0] + 1, most)
+    assert fine[-1] < fine[0]
+
+
+def test_factors_are_kept_for_a_matrix_nearby_and_not_for_one_far_off():
+    (system,) = systems("jet", ["mesh.refine=0.4"], "single-lu")
+    mu, counts = np.array([20.0]), system.solver.meter.counts
+    state = newton(system, system.rest(mu), mu, 1e-8)
+    system.solver.factorize(state, mu)
+    system.solver.factorize(state, mu, 5.0)
+    before = counts["solve"]
+    for value, shift, new in ((20.001, 0, 0), (20.0, 5.001, 0), (60.0, 0, 1)):
+        system.solver.factorize(state, np.array([value]), shift)
+        assert counts["solve"] - before == new
+
+
+def test_where_multigrid_fails_the_block_is_factorized_with_a_warning():
+    warnings, mu = [], np.array([3000.0])
+    meter = Meter(warn=warnings.append)
+    exact, tried = systems("jet", ["mesh.refine=0.3"], "lu", "multigrid", meter=meter)
+    state, found = newton(exact, exact.rest(mu), np.array([20.0]), 1e-8), []
+    for system in (exact, tried):
+        system.solver.factorize(state, mu)
+        found.append(system.solver.solve(system.mass_action(state)))
+    assert worst(exact, *found) < 1e-7
+    assert len(warnings) == 1 and "velocity" in warnings[0]
+
+
+def first_step(petsc, method="multigrid", name="jet"):
+    (system,) = systems(name, [*CASES[name][0], f"solver.petsc={petsc}"], method)
+    mu = np.array([CASES[name][1]])
+    system.solver.factorize(system.rest(mu), mu)
+    return system, system.solver.solve(system.mass_action(system.unknowns.signs(0)))
+
+
+@pytest.mark.parametrize(
+    ("name", "block"), [("jet", "velocity"), ("boussinesq", "velocity_temperature")]
+)
+def test_an_expert_may_name_the_fields(name, block):
+    system, exact = first_step("{}", "lu", name)
+    own = f'{{fieldsplit_{block}_pc_type = "lu"}}'
+    schur = (
+        '{pc_type = "fieldsplit", pc_fieldsplit_type = "schur", '
+        'pc_fieldsplit_schur_precondition = "selfp", fieldsplit_pressure_pc_type = "lu", '
+        f'fieldsplit_{block}_ksp_type = "preonly", fieldsplit_{block}_pc_type = "lu"}}'
+    )
+    for options, method in ((own, "multigrid"), (schur, "petsc")):
+        assert worst(system, first_step(options, method, name)[1], exact) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("petsc", "error", "words"),
+    [
+        ("{ksp_max_it = 3}", ConvergenceError, "did not converge in 3 iterations"),
+        ("{ksp_max_it = 0}", InputError, "whole number"),
+        ("{ksp_rtl = 0.1}", InputError, "no option ksp_rtl"),
+        ("{fieldsplit_velocity_pc_tpe = 'lu'}", InputError, "no option fieldsplit_velocity_pc_tpe"),
+    ],
+)
+def test_a_limit_or_a_wrong_option_gives_one_error(petsc, error, words):
+    with pytest.raises(error, match=words):
+        first_step(petsc)
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_gmres_needs_as_many_steps_as_the_matrix_has_eigenvalues(kind):
+    rng, steps = np.random.default_rng(0), []
+    vectors = rng.normal(size=(30, 30))
+    values = np.resize(np.array([1, -2, 3, 5]) * (1 + 1j if kind is complex else 1), 30)
+    matrix = vectors * values @ np.linalg.inv(vectors)
+    wanted = np.vstack([rng.normal(size=30), vectors[:, 0], np.zeros(30)]).astype(kind)
+    rights, weights = wanted @ matrix.T, rng.uniform(1e7, 1e8, (3, 30))
+
+    def precondition(rows):
+        steps.append(len(rows))
+        return rows * len(steps)  # It may change from step to step.
+
+    arguments = rights, weights, 20, rights, lambda _: None
+    found = fgmres(MPI.COMM_SELF, lambda rows: rows @ matrix.T, precondition, *arguments)
+    assert found == pytest.approx(wanted, abs=1e-9)
+    assert steps == [1, 1, 1]
