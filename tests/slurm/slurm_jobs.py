@@ -15,56 +15,12 @@ from pathlib import Path
 import pytest
 from commands import HPCROM, settings, summary_of
 from ranks import environment
+from slurm.cluster import ROOT, ended, logs, ranks_of, slurm, submit, until
 from watching import SMALL, arguments, assert_same_answers, stamps
 
 import hpcrom
 
-ROOT = Path(__file__).parents[2]
 LONG = (*SMALL, "sampling.count=80")
-
-
-@pytest.fixture(autouse=True)
-def private_slurm(tmp_path, monkeypatch):
-    assert os.environ.get("HPCROM_PRIVATE_SLURM"), "run this with `make test-slurm`"
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
-    yield
-    slurm("scancel", "--partition=main")
-
-
-def slurm(*words, env=None, check=True):
-    options = {"capture_output": True, "text": True, "stdin": subprocess.DEVNULL, "timeout": 120}
-    done = subprocess.run(list(map(str, words)), env=environment(env), **options)
-    assert not (check and done.returncode), done.stderr
-    return done
-
-
-def submit(options, script, *words, **env):
-    path = ROOT / "jobs" / f"{script}.sbatch"
-    return slurm("sbatch", "--parsable", *options.split(), path, *words, env=env).stdout.strip()
-
-
-def logs():
-    return "".join(path.read_text() for path in sorted(Path().glob("*.log")))
-
-
-def until(condition):
-    deadline = time.monotonic() + 600
-    while not condition():
-        assert time.monotonic() < deadline, logs()
-        time.sleep(0.05)
-
-
-def ranks_of(job):
-    rows = slurm("scontrol", "listpids", f"{job}.0").stdout.splitlines()[1:]
-    return [int(row.split()[0]) for row in rows if row.split()[-1].isdigit()]
-
-
-def ended(job):
-    """The job's last states, one for each task of an array, and its restarts."""
-    until(lambda: time.sleep(0.5) or not slurm("squeue", "-h", "-j", job).stdout)
-    shown = slurm("scontrol", "show", "job", job).stdout
-    return re.findall(r"JobState=(\w+)", shown), int(re.search(r"Restarts=(\d+)", shown)[1])
 
 
 def test_a_job_meets_its_time_limit_is_requeued_and_finishes(finished):
