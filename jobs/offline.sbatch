@@ -55,8 +55,9 @@ trap 'exit 143' TERM               # scancel: however the run ends, the job is n
 # shellcheck disable=SC2086
 ${watchdog[@]+"${watchdog[@]}"} $LAUNCHER "${command[@]}"
 status=$?
+printf -v now '%(%s)T' -1          # Not date: when a node is lost, SLURM kills it just now.
 
-if ((status == 75)) || { ((status != 0)) && [[ $stop ]] && (($(date +%s) >= stop)); }; then
+if ((status == 75)) || { ((status != 0)) && [[ $stop ]] && ((now >= stop)); }; then
     if ((restarts >= MAX_RESTARTS)); then
         echo "error: not finished after $restarts restarts; submit it again to go on" >&2
         exit 75
