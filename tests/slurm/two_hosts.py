@@ -51,7 +51,7 @@ def sent():
 
 def start(options, per_solve, **env):
     words = [STUDY[0], "out", *settings(*STUDY[1:]), "--overwrite"]
-    return submit(f"--ntasks=2 {options}", "offline", *words, RANKS_PER_SOLVE=per_solve, **env)
+    return submit(options, "offline", *words, RANKS_PER_SOLVE=per_solve, **env)
 
 
 def shown(job, field):
@@ -101,17 +101,18 @@ def test_small_collectives_between_nodes_do_not_hang(launcher):
     assert slurm(*launcher.split(), sys.executable, "rounds.py").stdout.split() == NODES
 
 
-@pytest.mark.parametrize("per_solve", [1, 2], ids=["a group on each", "one group on both"])
-def test_a_run_on_two_nodes_agrees_with_one_rank(per_solve, reference):
-    first = sent()
-    assert ended(start("--nodes=2", per_solve, LAUNCHER="srun true")) == (["COMPLETED"], 0)
-    cache, before = f"/tmp/forms-{per_solve}", sent()
-    job = start("--nodes=2", per_solve, HPCROM_CACHE=cache)
+@pytest.mark.parametrize("per_node", [2, 1], ids=["a group on each", "one group on both"])
+def test_a_run_on_two_nodes_agrees_with_one_rank(per_node, reference):
+    options, first = f"--nodes=2 --ntasks={2 * per_node}", sent()
+    assert ended(start(options, 2, LAUNCHER="srun true")) == (["COMPLETED"], 0)
+    cache, before = f"/tmp/forms-{per_node}", sent()
+    # Four ranks that spin would starve each other on two cores.
+    job = start(options, 2, HPCROM_CACHE=cache, MPIR_CVAR_CH4_PROGRESS_THROTTLE=per_node - 1)
     assert ended(job) == (["COMPLETED"], 0), logs()
     # The first job shows what SLURM alone sends.
     assert (sent() - before > 3 * (before - first)).all()
     groups = summary_of("out")["group_seconds"]
-    assert len(groups) == 2 // per_solve
+    assert len(groups) == per_node
     assert all(groups)
     compiled = on_each_node(f"ls {cache}/*/*.so | wc -l")
     assert [int(count) > 0 for count in compiled] == [True, True]
@@ -150,7 +151,7 @@ def assert_finished(job, kept, reference):
 
 
 def test_a_group_loses_a_node_and_goes_on_when_that_is_back(host, reference):
-    job = start("--nodes=2", 2)
+    job = start("--nodes=2 --ntasks=2", 2)
     kept = lose(job, host, "kill", "node2")
     until(lambda: shown(job, "State") not in ("RUNNING", "COMPLETING"))
     assert shown(job, "State") == "PENDING", logs()
@@ -159,7 +160,7 @@ def test_a_group_loses_a_node_and_goes_on_when_that_is_back(host, reference):
 
 
 def test_a_job_loses_the_node_of_its_script_and_lock_and_finishes_on_the_other(host, reference):
-    job = start("--nodes=1-2", 1)
+    job = start("--nodes=1-2 --ntasks=2", 1)
     kept = lose(job, host, "unplug", "node1")
     assert_finished(job, kept, reference)
     assert shown(job, "NodeList") == "node2"
