@@ -1,5 +1,6 @@
 """Loads the libraries of the offline stages, or says which is missing or of a wrong version."""
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -67,12 +68,28 @@ def load_stack(names: Sequence[str]) -> None:
     missing = [name for name in (full.partition(".")[0] for full in STACK) if not find_spec(name)]
     if missing:
         raise HpcromError(f"this needs {', '.join(missing)}, which is not installed. {CURE}")
+    choose_network()
     for name in names:
         try:
             import_module(name)
         except (ImportError, OSError, RuntimeError, ValueError) as error:
             cause = str(error).strip().partition("\n")[0]
             raise HpcromError(f"cannot load {name}: {cause}; try `hpcrom doctor`") from error
+
+
+def choose_network() -> None:
+    """Before MPI starts. Between nodes, the wheel's MPICH 5.0.2 hangs at random on UCX's TCP.
+
+    On libfabric it does not. There it would prefer the provider `sockets` to the faster `tcp`.
+    A site's MPICH may have no libfabric, and is left alone.
+    """
+    if "MPI_LOCALNRANKS" in os.environ:
+        spans_nodes = os.environ["MPI_LOCALNRANKS"] != os.environ.get("PMI_SIZE")
+    else:
+        spans_nodes = os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"
+    if spans_nodes and any(metadata.distributions(name="mpich")):
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+        os.environ.setdefault("FI_PROVIDER", "^sockets")
 
 
 def version_faults(names: Iterable[str]) -> str:

@@ -1,7 +1,4 @@
-"""What the launcher says of this process. It needs no MPI, which may be missing or mismatched.
-
-Importing it also chooses the network of the wheel's MPICH, which must happen before MPI starts.
-"""
+"""What the launcher says of this process. It needs no MPI, which may be missing or mismatched."""
 
 import os
 import sys
@@ -63,26 +60,3 @@ def _joined() -> int | None:
     if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.size == 1:
         return None
     return int(mpi.COMM_WORLD.rank)
-
-
-def _spans_nodes() -> bool:
-    if "MPI_LOCALNRANKS" in os.environ:
-        return os.environ["MPI_LOCALNRANKS"] != os.environ.get("PMI_SIZE")
-    return os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"
-
-
-def _choose_network() -> None:
-    """Between nodes, the wheel's MPICH 5.0.2 hangs at random in small collectives on UCX's TCP.
-
-    On libfabric it does not. There it would prefer the provider `sockets` to the faster `tcp`.
-    A site's MPICH may have no libfabric, and is left alone.
-    """
-    if _spans_nodes():
-        from importlib import metadata  # Slow to load, and every command comes by here.
-
-        if any(metadata.distributions(name="mpich")):
-            os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
-            os.environ.setdefault("FI_PROVIDER", "^sockets")
-
-
-_choose_network()

@@ -14,7 +14,16 @@ from pathlib import Path
 from typing import Any, Literal
 
 from hpcrom._files import write_bytes
-from hpcrom._stack import CURE, LIBRARIES, LIBRARY_CURE, SOLVERS, STACK, version_faults, version_of
+from hpcrom._stack import (
+    CURE,
+    LIBRARIES,
+    LIBRARY_CURE,
+    SOLVERS,
+    STACK,
+    choose_network,
+    version_faults,
+    version_of,
+)
 from hpcrom._version import __version__
 from hpcrom.errors import HpcromError
 
@@ -40,6 +49,7 @@ class _DoubtError(Exception):
 
 def examine(folder: Path) -> list[Finding]:
     """Collective where MPI loads. Of each check, the worst that any rank found."""
+    choose_network()
     versions = f"{__version__} on Python {platform.python_version()}, {platform.machine()}"
     findings = [Finding("hpcrom", "ok", versions), _check("mpi4py", _version, CURE, STACK[0])]
     world = import_module(STACK[0]).COMM_WORLD if findings[-1].status == "ok" else None

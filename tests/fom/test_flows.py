@@ -53,9 +53,9 @@ def kovasznay_errors(cell, cells, order):
     space = problem.model.space
     function = space.function(steady(problem, 40.0))
     shares = np.random.default_rng(0).dirichlet(
-        np.ones(space.corners().shape[1]), (len(space.cells), 40)
+        np.ones(space.corners.shape[1]), (len(space.cells), 40)
     )
-    points = (shares @ space.corners()).reshape(-1, 2)
+    points = (shares @ space.corners).reshape(-1, 2)
     owners = np.arange(len(space.cells), dtype=np.int32).repeat(40)
     u, p = (
         function.sub(i).collapse().eval(np.pad(points, ((0, 0), (0, 1))), owners) for i in (0, 1)

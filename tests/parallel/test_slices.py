@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from ranks import mpiexec, on_ranks
 
 from hpcrom.parallel import slices
 from hpcrom.parallel.noise import random_signs

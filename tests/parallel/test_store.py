@@ -1,5 +1,6 @@
 """Records that several ranks write in slices, and their checksums."""
 
+import io
 import shutil
 from pathlib import Path
 
@@ -45,7 +46,7 @@ def test_the_file_is_plain_hdf5_and_the_same_from_any_number_of_ranks(tmp_path):
 def fail_on_the_last_rank(folder):
     comm = MPI.COMM_WORLD
     if comm.rank:
-        Path.open = lambda *_, **__: open("/dev/full", "r+b", buffering=0)  # noqa: SIM115
+        Path.open = lambda *_, **__: io.FileIO("/dev/full", "r+")
     with pytest.raises(HpcromError, match="No space left"):
         write(folder)
 

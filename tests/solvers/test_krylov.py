@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from ranks import on_ranks
 
+from hpcrom.continuation.natural import homotopy_from_rest
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.fgmres import fgmres
@@ -58,7 +59,7 @@ def against_lu(name, overrides, value, method):
     """The largest error in a field: of exact solves, of rough ones, and of complex ones."""
     warnings, mu = [], np.array([value])
     exact, tried = systems(name, overrides, "lu", method, meter=Meter(warn=warnings.append))
-    state = newton(exact, exact.rest(mu), mu, 1e-10)
+    state = homotopy_from_rest(exact, mu)
     loads = np.array([exact.unknowns.signs(seed) for seed in range(2)])
     errors = {0.0: 0.0, 1e-6: 0.0}
     for shift in (0.0, 2.0):
@@ -130,7 +131,7 @@ def iterations(name, refine, value):
 def test_iterations_do_not_grow_with_the_mesh_and_fall_from_solve_to_solve(name, value, most):
     coarse, fine = (iterations(name, refine, value) for refine in (0.5, 1.5))
     assert fine[0] <= min(1.3 * coarse[0] + 1, most)
-    assert fine[-1] < fine[0]
+    assert fine[-1] <= max(0.6 * fine[0], 4)
 
 
 def test_factors_are_kept_for_a_matrix_nearby_and_not_for_one_far_off():

@@ -128,7 +128,7 @@ def test_a_factorization_short_of_workspace_is_tried_again():
         (ITERATIVE | {"ksp_rtol": "tiny"}, "tiny"),
         ({"mat_mumps_icntl_14": "much"}, "much"),
         (ITERATIVE | {"sub_pc_type": "fastest"}, "fastest"),
-        ({"pc_type": "fieldsplit"}, "fields"),
+        ({"pc_type": "fieldsplit", "fieldsplit_presure_pc_type": "lu"}, "no option fieldsplit_"),
         ({"ksp_tpye": "gmres"}, "no option ksp_tpye"),
         ({"ksp type": "gmres"}, "not the name"),
     ],
