@@ -103,6 +103,12 @@ def absolute(matrix: PETSc.Mat, *, diagonal: bool = True) -> PETSc.Mat:
     return PETSc.Mat().createAIJWithArrays(matrix.sizes, arrays, comm=matrix.comm)
 
 
+def row_sizes(comm: Comm, rows: np.ndarray) -> Array:
+    """Collective. The largest magnitude in each row, or 1 if that is zero."""
+    sizes = allreduce(comm, np.abs(rows).max(axis=1, initial=0), MPI.MAX)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
 def largest(comm: Comm, values: Array) -> float:
     """Collective. The largest magnitude on any rank; infinite if there is a NaN."""
     local = float(np.abs(values).max(initial=0.0))

@@ -105,8 +105,14 @@ def candidates(settings: Solver, size: Size) -> list[Method]:
 
 
 def linear_solver(
-    method: Method, model: FullModel, unknowns: Unknowns, settings: Solver, meter: Meter
+    method: Method,
+    model: FullModel,
+    unknowns: Unknowns,
+    settings: Solver,
+    meter: Meter,
+    spare: bool,
 ) -> LinearSolver:
+    """With `spare` memory, multigrid may fall back on a factorization."""
     if method in ("lu", "petsc"):
         return PetscSolver(model, settings.petsc, meter)
     if method != "multigrid":
@@ -122,5 +128,5 @@ def linear_solver(
             known = f"ksp_max_it, ksp_gmres_restart and those that start with {block}"
             cause = f"the iterative solver has no option {key}, only {known}; or give a pc_type"
             raise KeyedError(("solver", "petsc"), cause)
-    preconditioner = Recycling(BlockTriangular(model, unknowns, settings.petsc, meter))
+    preconditioner = Recycling(BlockTriangular(model, unknowns, settings.petsc, meter, spare))
     return KrylovSolver(model, unknowns, preconditioner, meter, (limits[0], limits[1]))

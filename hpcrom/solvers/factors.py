@@ -47,10 +47,8 @@ class Lu:
     def solve(self, rights: Array, transpose: bool) -> Array:
         first, last = (self._columns, self._rows) if transpose else (self._rows, self._columns)
         loads, result = rights[:, self._chosen] * first, np.zeros(rights.shape)
-        sizes = self._ksp.largest(loads)[:, None]  # Single precision has a short range.
-        loads = loads / sizes
-        solutions = self._ksp.solve(loads if len(loads) > 1 else loads[0], transpose)
-        result[:, self._chosen] = solutions * sizes * last
+        solutions = self._ksp.solve_in_range(loads if len(loads) > 1 else loads[0], transpose)
+        result[:, self._chosen] = solutions * last
         return result
 
     def iterations_worth(self) -> int:

@@ -35,7 +35,8 @@ class _Space:
 
     @property
     def done(self) -> bool:
-        return not self.residual > max(1.0, _MOST_GAIN * self.first)
+        """Not before the first step: the weights may count on the round-off of its result."""
+        return not self.residual > (max(1.0, _MOST_GAIN * self.first) if self._size else 0.0)
 
     def following(self) -> np.ndarray:
         """The vector that is to be preconditioned next."""

@@ -25,12 +25,19 @@ class FullOrderSystem(NonlinearSystem):
     this class, only time marching and the projection rely on that form. Collective.
     """
 
-    def __init__(self, problem: Problem, meter: Meter | None = None, method: Method = "lu") -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        meter: Meter | None = None,
+        method: Method = "lu",
+        *,
+        spare: bool = True,
+    ) -> None:
         self.problem, self.model = problem, problem.model
         self.domain, self.coefficients = self.model.domain, self.model.coefficients
         self.unknowns = _unknowns(problem)
         self.solver = linear_solver(
-            method, self.model, self.unknowns, problem.study.solver, meter or Meter()
+            method, self.model, self.unknowns, problem.study.solver, meter or Meter(), spare
         )
         # Lumping the mass of Lagrange elements loses up to a factor of 3 in each dimension.
         self.lumping = 3.0**self.model.space.data.dimension

@@ -10,25 +10,25 @@ from petsc4py import PETSc
 from hpcrom.errors import ConvergenceError
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import multiply
-from hpcrom.solvers.backward_error import absolute, largest
+from hpcrom.solvers.backward_error import absolute, largest, row_sizes
 from hpcrom.solvers.blocks import Blocks
 from hpcrom.solvers.fgmres import fgmres
+from hpcrom.solvers.iterates import Iterates
 from hpcrom.solvers.linear import MODE, LinearMap, LinearSolver, Meter
 from hpcrom.solvers.preconditioner import Preconditioner
-from hpcrom.solvers.scales import EPSILON, reciprocal
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array
 
 MAX_ITERATIONS, RESTART = 1500, 200
 """Each restart forgets the small eigenvalue of a bifurcation, but each step holds two vectors."""
-_ROUND_OFF = 30 * EPSILON
-"""Of the terms of A x: a residual that can still be computed."""
 _STALLED = 1e3
-"""A residual that no restart lowers is accepted up to this multiple of that."""
+"""A residual that no restart lowers is accepted up to this multiple of its round-off."""
+_SLOW = 1e-3
+"""A preconditioner must gain this much within its patience."""
 
 
 class KrylovSolver(LinearSolver):
-    """Each solution is checked by its true residual, field by field.
+    """Each solution is checked by its true residual, as `Iterates` says.
 
     Attributes:
         matrix: J + s M, with the weak form even in the rows of the prescribed values.
@@ -50,7 +50,6 @@ class KrylovSolver(LinearSolver):
         self.keeps_factors = preconditioner.batch > 1
         self.label: str | None = None
         self.matrix, self.iterations = model.space.matrix(full=True), 0
-        self._signs = unknowns.signs(7) * unknowns.free
         # A complex shift s is the real one |s| in `matrix`, and this remainder.
         self._remainder = 0j
 
@@ -93,53 +92,39 @@ class KrylovSolver(LinearSolver):
         yield partial(self.solve, tolerance=MODE)
 
     def _converge(self, rights: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
-        solutions, residuals, spent, before = np.zeros_like(rights), rights, 0, np.inf
-        while True:
+        """Restarts GMRES while it gains, and then tries a stronger preconditioner."""
+        sizes = row_sizes(self.model.comm, rights)[:, None]  # Squares must not overflow.
+        task, spent, afresh = self._task(rights / sizes, transpose, tolerance), 0, False
+        while not task.is_solved():
             self.meter.checkpoint()
-            start, patience = self.iterations, self.preconditioner.patience
-            steps = min(self._restart, patience, self._most - spent)
-            solutions, residuals, excess = self._cycle(
-                rights, solutions, residuals, transpose, tolerance, steps
-            )
-            spent, gave_up = (
-                spent + max(self.iterations - start, 1),
-                self.iterations - start == steps,
-            )
-            if excess <= 1 or (not gave_up and 0.5 * before < excess <= _STALLED * (not tolerance)):
-                return solutions
-            failing = (gave_up and spent >= patience) or not excess < 0.9 * before
-            if failing and spent < self._most and self.preconditioner.strengthen():
-                if not excess < before:
-                    solutions, residuals = np.zeros_like(rights), rights
-                spent, excess = 0, np.inf
-            elif spent >= self._most or not excess < 0.9 * before:
+            steps = min(self._restart, self.preconditioner.patience, self._most - spent)
+            taken, gain = self._cycle(task, steps)
+            spent += max(taken, 1)
+            slow = taken == steps and not gain < _SLOW ** (taken / self.preconditioner.patience)
+            stalled = taken < steps and not gain < 0.5
+            if task.is_solved(_STALLED if stalled else 1.0):
+                break
+            if stalled and not afresh and self.preconditioner.forget():
+                task, afresh = self._task(task.rights, transpose, tolerance), True
+            elif (slow or stalled) and spent < self._most and self.preconditioner.strengthen():
+                task, spent = self._task(task.rights, transpose, tolerance), 0
+            elif stalled or spent >= self._most or not gain < 0.9:
                 raise ConvergenceError(
                     f"a linear solve failed: GMRES with {self.preconditioner.name} did not "
                     f'converge in {spent} iterations; try solver.linear = "direct"'
                 )
-            before = excess
+        return np.asarray(task.solutions * sizes)
 
-    def _cycle(
-        self,
-        rights: np.ndarray,
-        solutions: np.ndarray,
-        residuals: np.ndarray,
-        transpose: bool,
-        tolerance: float,
-        steps: int,
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """GMRES up to a restart. The solutions, their residuals, and the worst over its bound."""
-        comm, unknowns = self.model.comm, self.unknowns
-        if not largest(comm, rights):
-            return solutions, residuals, 0.0
+    def _task(self, rights: np.ndarray, transpose: bool, tolerance: float) -> Iterates:
         apply = partial(self._times, transpose=transpose)
-        precondition = partial(self._precondition, transpose=transpose)
-        self.preconditioner.begin(transpose)
-        first, start = precondition(residuals), self.iterations
+        return Iterates(self._blocks, apply, rights, transpose, tolerance)
 
-        def bounds(guesses: np.ndarray) -> Array:
-            pairs = zip(rights, guesses, strict=True)
-            return np.array([self._bounds(*pair, transpose, tolerance) for pair in pairs])
+    def _cycle(self, task: Iterates, steps: int) -> tuple[int, float]:
+        """GMRES up to a restart. Returns its steps, and the factor by which the residuals fell."""
+        start = self.iterations
+
+        def precondition(vectors: np.ndarray) -> np.ndarray:
+            return self._precondition(vectors, task.transpose)
 
         def watch(excess: float) -> None:
             self.iterations += 1
@@ -147,39 +132,12 @@ class KrylovSolver(LinearSolver):
             text = f"iteration {self.iterations - start}, {max(np.log10(excess + 1), 0):.1f}"
             self.meter.report(f"linear solve: {text} digits to go", False)
 
-        # With a margin, since the bounds move with the solution.
-        weights = 1.2 * reciprocal(bounds(solutions + first))[:, unknowns.field]
-        solutions = solutions + fgmres(
-            comm, apply, precondition, residuals, weights, steps, first, watch
-        )
-        residuals = rights - apply(solutions)
-        sizes = np.array([self._norms(residual) for residual in residuals])
-        with np.errstate(divide="ignore"):
-            excess = np.where(sizes == 0, 0, sizes / bounds(solutions)).max()
-        return solutions, residuals, float(excess) if np.isfinite(excess) else np.inf
-
-    def _bounds(self, right: np.ndarray, x: np.ndarray, transpose: bool, tolerance: float) -> Array:
-        """For each field, the residual that its equation may keep at a solution about like x.
-
-        That is the `tolerance` of what drives the equation: b, and the other fields. But it is no
-        less than the round-off in A x. A multiplier's equation is held to the error in the fields
-        that it constrains. So no bound depends on units.
-        """
-        unknowns, primal = self.unknowns, self.unknowns.counted
-        sizes = self._blocks.sizes.T if transpose else self._blocks.sizes
-        # From a residual in the equation of field g to one as harmful in that of multiplier f.
-        ratios = (sizes * reciprocal(sizes.diagonal()))[~primal][:, primal]
-        given = self._norms(right)
-        loads = given[primal] + given[~primal] @ reciprocal(ratios)
-        drives = loads.copy()
-        for f in np.flatnonzero(primal) if tolerance and len(loads) > 1 else []:
-            image = self._norms(self._times(x * (unknowns.field == f), transpose))
-            drives += (image * (np.arange(len(primal)) != f))[primal]
-        bounds = _ROUND_OFF * (self._norms(self._times(x * self._signs, transpose)) + given)
-        wanted = tolerance * (loads * reciprocal(drives)).max() * drives
-        bounds[primal] = np.maximum(bounds[primal], wanted)
-        bounds[~primal] = np.maximum(bounds[~primal], (ratios * bounds[primal]).max(axis=1))
-        return bounds
+        self.preconditioner.begin(task.transpose)
+        first = precondition(task.residuals)
+        weights = task.weights(first)
+        arguments = task.apply, precondition, task.residuals, weights, steps, first, watch
+        gain = task.advance(fgmres(self.model.comm, *arguments), weights)
+        return self.iterations - start, gain
 
     def _serves(self, steps: int) -> bool:
         """Whether so many iterations find the response to a random force, as for a mode."""
@@ -188,7 +146,8 @@ class KrylovSolver(LinearSolver):
         # One application smooths it, and gives each field its own units.
         rights = multiply(self.model.inertia, self._precondition(load, False))
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._cycle(rights, 0 * rights, rights, False, MODE, steps)[2] <= 1
+            self._cycle(task := self._task(rights, False, MODE), steps)
+            return task.is_solved()
 
     def _times(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
         """In the free rows."""
@@ -200,9 +159,6 @@ class KrylovSolver(LinearSolver):
     def _precondition(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
         apply = partial(self.preconditioner.apply, transpose=transpose)
         return _by_parts(apply, vectors) * self.unknowns.free
-
-    def _norms(self, vector: np.ndarray) -> Array:
-        return np.sqrt(self.unknowns.sums(np.abs(vector) ** 2))
 
 
 def _by_parts(real_map: LinearMap, vectors: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from hpcrom.errors import HpcromError
 from hpcrom.parallel.groups import Comm, allreduce
+from hpcrom.solvers.backward_error import row_sizes
 from hpcrom.solvers.equilibration import scaled, sinkhorn_knopp
 from hpcrom.solvers.linear import SingularError
 from hpcrom.solvers.options import OUT_OF_MEMORY, SolverOptions
@@ -170,10 +171,10 @@ class Ksp:
     def iterates(self) -> bool:
         return self._ksp.getType() not in ("preonly", "none")
 
-    def largest(self, rights: Array) -> Array:
-        """The largest magnitude in each row, or 1 if that is zero."""
-        sizes = allreduce(self._comm, np.abs(rights).max(axis=1, initial=0), MPI.MAX)
-        return np.where(sizes > 0, sizes, 1.0)
+    def solve_in_range(self, right: Array, transpose: bool = False) -> Array:
+        """As `solve`, whatever the size: single precision and absolute tolerances have a range."""
+        sizes = row_sizes(self._comm, np.atleast_2d(right)).reshape(*right.shape[:-1], 1)
+        return sizes * self.solve(right / sizes, transpose)
 
     def solve(self, right: Array, transpose: bool) -> Array:
         """For (owned,), or if it does not iterate, for each row of (count, owned)."""

@@ -142,9 +142,8 @@ class MatrixSolver:
 
     def _approximate(self, right: Array, transpose: bool) -> Array:
         ksp = self._ksp_for(transpose)
-        # An iteration has an absolute tolerance too, and the squares in its norms may overflow.
-        scale = (largest(self._comm, right) or 1.0) if ksp.iterates else 1.0
-        return scale * ksp.solve(right / scale, transpose and ksp is self._ksp)
+        solve = ksp.solve_in_range if ksp.iterates else ksp.solve
+        return solve(right, transpose and ksp is self._ksp)
 
     def _refine(self, solution: Array, right: Array, transpose: bool, goal: float) -> None:
         """Iterative refinement in place, x <- x + A^-1 (b - A x), to a small backward error."""

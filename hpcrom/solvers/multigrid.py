@@ -60,9 +60,8 @@ class Multigrid:
             self._cycles[True].require_set_up()
         first, last = (self._columns, self._rows) if transpose else (self._rows, self._columns)
         cycle, result = self._cycles[transpose], np.zeros(rights.shape)
-        loads = rights[:, self.chosen] * first
-        for row, load, size in zip(result, loads, cycle.largest(loads), strict=True):
-            row[self.chosen] = cycle.solve(load / size, False) * (size * last)
+        for row, right in zip(result, rights, strict=True):
+            row[self.chosen] = cycle.solve_in_range(right[self.chosen] * first) * last
         return result
 
     def forget(self) -> None:

@@ -138,8 +138,9 @@ def newton(
         wanted = tolerance * np.maximum(system.unknowns.variation(state), sizes)
         weights = accuracy_weights(system.unknowns, wanted, noise_of(system, state, mu))
         (state,), (done,) = solve_together(system, state[None], mu[None], weights[None])
-        if done or system.relative_residual(state, mu) < _ROUND_OFF:
-            return system.centred(state)
+        with np.errstate(over="ignore", invalid="ignore"):  # The iterates may have run away.
+            if done or system.relative_residual(state, mu) < _ROUND_OFF:
+                return system.centred(state)
     raise ConvergenceError("Newton's method did not converge")
 
 

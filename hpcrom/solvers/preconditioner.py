@@ -32,5 +32,9 @@ class Preconditioner(Protocol):
     def apply(self, rights: Array, transpose: bool) -> Array:
         """For each row of (count, owned). All are zero in the values that are not free."""
 
+    def forget(self) -> bool:
+        """Drop what was learnt from other right-hand sides. False if there is nothing."""
+        return False
+
     def strengthen(self) -> bool:
         """Become a better and dearer preconditioner for the same A. False if there is none."""

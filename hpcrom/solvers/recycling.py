@@ -43,12 +43,12 @@ class Recycling(Preconditioner):
 
     def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
         self._blocks, self._scales = blocks, blocks.scales()
-        self._forget(transpose=False)
+        self._start(transpose=False)
         self._inner.prepare(blocks, shift, serves)
 
     def begin(self, transpose: bool) -> None:
         if transpose != self._transpose:
-            self._forget(transpose)
+            self._start(transpose)
         while self._recent:
             directions, self._recent = self._recent[:_AT_ONCE], self._recent[_AT_ONCE:]
             self._keep(np.array(directions))
@@ -61,11 +61,17 @@ class Recycling(Preconditioner):
         self._recent += list(result)[: len(self._images) - count - len(self._recent)]
         return result
 
+    def forget(self) -> bool:
+        """Its round-off can drown a field whose load is far below those of the earlier solves."""
+        count = self._count
+        self._start(self._transpose)
+        return count > 0
+
     def strengthen(self) -> bool:
-        self._forget(self._transpose)
+        self._start(self._transpose)
         return self._inner.strengthen()
 
-    def _forget(self, transpose: bool) -> None:
+    def _start(self, transpose: bool) -> None:
         unknowns = self._blocks.unknowns
         self._transpose, self._count, self._recent = transpose, 0, []
         self._weights = self._scales[transpose][unknowns.field] * unknowns.free

@@ -148,16 +148,12 @@ class ConvectionDiffusion(Schur):
         if transpose:
             potential = self._poisson.solve(right * ~pinned, True) * ~pinned
             load = diffusion * right + multiply(self._convection, potential, transpose=True)
-            result = self._divided_by_mass(load)
+            result = self._mass.solve_in_range(load)
         else:
-            values = self._divided_by_mass(right)
+            values = self._mass.solve_in_range(right)
             load = multiply(self._convection, values) * ~pinned
             result = diffusion * values + self._poisson.solve(load, False)
         return np.asarray(self._sum(result * pinned) - result)
-
-    def _divided_by_mass(self, load: Array) -> Array:
-        (size,) = self._mass.largest(load[None])
-        return np.asarray(size * self._mass.solve(load / size, False))
 
     def _sum(self, values: np.ndarray) -> float:
         return float(allreduce(self._comm, float(values.sum())))

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from petsc4py import PETSc
 
+from hpcrom.errors import ConvergenceError
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import multiply
 from hpcrom.solvers.blocks import Blocks, submatrix
@@ -25,14 +26,23 @@ from hpcrom.study.domain import Array
 
 
 class BlockTriangular(Preconditioner):
-    """Where the cycle fails, as on cells too coarse for the convection, F is factorized."""
+    """Where the cycle fails, as on cells too coarse for the convection, F is factorized.
 
-    name, batch, patience = "multigrid", 1, 200
+    That needs `spare` memory. After the n-th failure, the cycle sits out 2^n - 2 matrices.
+    """
+
+    batch, patience = 1, 200
 
     def __init__(
-        self, model: FullModel, unknowns: Unknowns, options: Mapping[str, object], meter: Meter
+        self,
+        model: FullModel,
+        unknowns: Unknowns,
+        options: Mapping[str, object],
+        meter: Meter,
+        spare: bool,
     ) -> None:
-        self._model, self._meter = model, meter
+        self._model, self._meter, self._spare = model, meter, spare
+        self._failures = self._resting = 0
         self._primal, self._multipliers = unknowns.carried & unknowns.free, ~unknowns.carried
         self._names = [name for name in model.space.fields if name not in model.multipliers]
         self._cycle = Multigrid(model.space, self._primal, self._names, options)
@@ -40,14 +50,26 @@ class BlockTriangular(Preconditioner):
         self._schur: Schur | None = None
         self._gradients: dict[bool, PETSc.Mat] = {}
 
+    @property
+    def name(self) -> str:
+        return "multigrid" if self._factors is None else f"LU of {' and '.join(self._names)}"
+
     def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
         self._meter.count_factorization()
         self._blocks = blocks
         if self._model.multipliers:
             self._schur = self._schur or schur_complement(self._model, blocks)
             self._schur.prepare(blocks)
-        if self._factors is not None or not self._cycle.prepare(blocks):
-            self._factorize()
+        if self._factors is not None:
+            self._factors.destroy()
+            self._factors = None
+        if self._resting:
+            self._resting -= 1
+            self._factors = Lu(blocks, self._primal, single=False)
+        elif not (self._cycle.prepare(blocks) or self.strengthen()):
+            raise ConvergenceError(
+                'a linear solve failed: multigrid breaks down; try solver.linear = "direct"'
+            )
 
     def apply(self, rights: Array, transpose: bool) -> Array:
         rights, result = rights.copy(), np.zeros(rights.shape)
@@ -59,22 +81,18 @@ class BlockTriangular(Preconditioner):
         return result + (self._factors or self._cycle).solve(rights, transpose)
 
     def strengthen(self) -> bool:
-        if self._factors is not None:
+        if self._factors is not None or not self._spare:
             return False
-        self._factorize()
-        return True
-
-    def _factorize(self) -> None:
-        if self._factors is None:
+        if not self._failures:
             self._meter.warn(
-                f"multigrid does not converge on {' and '.join(self._names)}, so that block is "
-                "factorized from here on, which takes more memory"
+                f"multigrid does not converge on some matrices, so their block of "
+                f"{' and '.join(self._names)} is factorized, which takes more memory"
             )
-            self.name = f"LU of {' and '.join(self._names)}"
-            self._cycle.forget()
-        else:
-            self._factors.destroy()
+        self._failures += 1
+        self._resting = 2**self._failures - 2
+        self._cycle.forget()
         self._factors = Lu(self._blocks, self._primal, single=False)
+        return True
 
     def _gradient(self, transpose: bool) -> PETSc.Mat:
         """G, or B^T. Neither depends on the state or the parameters."""

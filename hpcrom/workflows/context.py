@@ -52,7 +52,9 @@ class RunContext:
         ordering, watch = problem.model.space.ordering, stage.progress.tasks
         self.scheduler = Scheduler(groups, store, ordering, stage.stop, watch, stage.guard)
         meter = Meter(self.scheduler.check, report=stage.progress.detail, warn=stage.progress.note)
-        self.system = groups.each(lambda: FullOrderSystem(problem, meter, needs.method))
+        self.system = groups.each(
+            lambda: FullOrderSystem(problem, meter, needs.method, spare=needs.spare)
+        )
         room = _KEPT_BYTES / (8 * ordering.size)
         load = _remembering(partial(store.scatter, ordering), min(room, _KEPT_VECTORS))
         self.solving = SolverContext(self.system, load, solver_digest(study))

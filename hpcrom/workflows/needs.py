@@ -49,6 +49,12 @@ class Needs:
     def per_rank(self) -> float:
         return self.size.memory(self.method) / self.ranks
 
+    @property
+    def spare(self) -> bool:
+        """Whether there is room for LU factors beside what the method takes."""
+        factors = self.size.memory("lu") - self.size.memory("petsc")
+        return self.per_rank + factors / self.ranks <= self.available
+
     def fewest_ranks(self, method: Method) -> int:
         """To a solve, if each has as much memory as these."""
         by_indices = _IMBALANCE * self.size.nonzeros / _MOST_INDICES

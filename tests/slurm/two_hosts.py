@@ -85,7 +85,8 @@ def test_doctor_sees_two_nodes_and_whether_they_share_the_folder(folder, shared)
 def test_small_collectives_between_nodes_do_not_hang(launcher):
     """With the wheel's own choice of network, they do within a thousand rounds or so."""
     Path("rounds.py").write_text(
-        "import hpcrom.cli.main\n"
+        "from hpcrom._stack import load_stack\n"
+        "load_stack([])\n"
         "from mpi4py import MPI\n"
         "import numpy as np\n"
         "world = MPI.COMM_WORLD\n"

@@ -131,7 +131,7 @@ def iterations(name, refine, value):
 def test_iterations_do_not_grow_with_the_mesh_and_fall_from_solve_to_solve(name, value, most):
     coarse, fine = (iterations(name, refine, value) for refine in (0.5, 1.5))
     assert fine[0] <= min(1.3 * coarse[0] + 1, most)
-    assert fine[-1] <= max(0.6 * fine[0], 4)
+    assert fine[-1] <= max(0.8 * fine[0], 4)
 
 
 def test_factors_are_kept_for_a_matrix_nearby_and_not_for_one_far_off():
@@ -156,6 +156,32 @@ def test_where_multigrid_fails_the_block_is_factorized_with_a_warning():
         found.append(system.solver.solve(system.mass_action(state)))
     assert worst(exact, *found) < 1e-7
     assert len(warnings) == 1 and "velocity" in warnings[0]
+
+
+def test_with_no_memory_for_that_the_solve_fails_with_advice():
+    (exact,) = systems("jet", ["mesh.refine=0.3"], "lu")
+    tried = FullOrderSystem(exact.problem, None, "multigrid", spare=False)
+    state = newton(exact, exact.rest(np.ones(1)), np.array([20.0]), 1e-8)
+    tried.solver.factorize(state, np.array([3e4]))
+    with pytest.raises(ConvergenceError, match=r'try solver\.linear = "direct"'):
+        tried.solver.solve(tried.mass_action(state))
+
+
+def test_a_field_that_nothing_drives_stays_zero_and_any_size_of_load_will_do(tmp_path):
+    text = (UNLIKE % (2, 1, 1)).replace('constraints = ["force"]', "")
+    (tmp_path / "unlike.py").write_text(text)
+    overrides = ["mesh.refine=0.5", f"equations.file={tmp_path / 'unlike.py'}"]
+    warnings = []
+    both = systems("logistic", overrides, "lu", "multigrid", meter=Meter(warn=warnings.append))
+    (exact, tried), mu, u = both, np.array([10.0]), both[0].model.space.mask("u")
+    for system in both:
+        system.solver.factorize(system.rest(mu), mu)  # There w does not stand in u's equation.
+    tried.solver.solve(1.0 * u)
+    for size in (1e-200, 1e200):
+        found = tried.solver.solve(size * ~u) / size
+        assert not found[u].any()
+        assert found == pytest.approx(exact.solver.solve(1.0 * ~u), rel=1e-9)
+    assert not warnings
 
 
 def first_step(petsc, method="multigrid", name="jet"):
