@@ -36,6 +36,8 @@ _AHEAD = 6.0
 """A real shift lies this factor beyond what is cleared. It then reaches back in some 50 steps."""
 _WORTHWHILE = 1.35
 """A new shift gains a factor of 50 for the cost of 65 steps, or this much for each look."""
+_NEARLY = 3.0
+"""With no more than this factor left to clear, a process goes on however slowly it gains."""
 _ROUGH, _ACCURATE, _GROWING = 3e-2, 1e-3, 1e-6
 """Relative residuals. A small one is needed to tell growth from a pseudo-eigenvalue."""
 RINGING = 0.2
@@ -216,7 +218,7 @@ class _Search:
                 points, gains = self._gains(run, ritz)
                 reach, before = np.abs(points[gains < self._needed]).min(initial=np.inf), reach
                 passed = reach > (1.001 if shift.imag else 1) * abs(shift)
-                slowed = passed and reach < _WORTHWHILE**looks * before
+                slowed = passed and reach < min(_WORTHWHILE**looks * before, self._top() / _NEARLY)
                 if reach == np.inf or slowed:
                     break
         found = self._harvest(arnoldi, ritz, inverse, run, wanted=first or bool(shift))
