@@ -16,6 +16,7 @@ from hpcrom.study.schema import Section, Study
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 SMALLER = {
+    "examples/expansion/expansion.toml": ["mesh.refine=0.6", "sampling.count=5"],
     "jet": ["mesh.refine=0.5"],
     "jet-paper": ["mesh.refine=0.35", "sampling.count=13"],
     "cavity-paper": ["elements.order=6", "sampling.count=5", "stability.search=near"],

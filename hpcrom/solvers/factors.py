@@ -26,13 +26,14 @@ _FEWEST_ITERATIONS, _MOST_ITERATIONS = 3, 16
 
 @cache
 def single_precision() -> dict[str, str]:
-    """The option for it, or none if this PETSc was built with one precision of MUMPS."""
+    """The option for it, or none if this PETSc is too old or has MUMPS in one precision."""
     matrix = PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [2.0]), comm=PETSc.COMM_SELF)
+    options = SolverOptions.inner(pc_precision="single")
     try:
-        Ksp(matrix, SolverOptions.inner(pc_precision="single")).set_up()
+        Ksp(matrix, options).set_up()
     except (HpcromError, PETSc.Error):
         return {}
-    return {"pc_precision": "single"}
+    return {"pc_precision": "single"} if "pc_precision" in options.used else {}
 
 
 class Lu:
@@ -70,11 +71,11 @@ class KeptFactors(Preconditioner):
     name, batch, patience = "LU in single precision", 16, 2 * _MOST_ITERATIONS
 
     def __init__(self, meter: Meter, *, two: bool) -> None:
-        self._meter, self._two = meter, two
+        self._meter, self.keeps_factors = meter, two
         self._kept: dict[bool, Lu] = {}
 
     def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
-        self._blocks, self._slot, self._fresh = blocks, self._two and shift != 0, False
+        self._blocks, self._slot, self._fresh = blocks, self.keeps_factors and shift != 0, False
         if self._slot not in self._kept or not serves(self._kept[self._slot].iterations_worth()):
             self._factorize(single=True)
 

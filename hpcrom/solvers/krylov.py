@@ -47,7 +47,7 @@ class KrylovSolver(LinearSolver):
     ) -> None:
         self.model, self.unknowns, self.meter = model, unknowns, meter
         self.preconditioner, (self._most, self._restart) = preconditioner, limits
-        self.keeps_factors = preconditioner.batch > 1
+        self.keeps_factors = preconditioner.keeps_factors
         self.label: str | None = None
         self.matrix, self.iterations = model.space.matrix(full=True), 0
         # A complex shift s is the real one |s| in `matrix`, and this remainder.

@@ -67,6 +67,7 @@ class SolverOptions:
         chosen: the study's options.
         given: those and PETSc's own.
         direct: whether the preconditioner is a complete factorization.
+        used: the options that PETSc has read so far.
     """
 
     def __init__(
@@ -88,7 +89,7 @@ class SolverOptions:
         values = {**defaults, **self.given}
         self.direct = values.get("pc_type", "lu") in ("lu", "cholesky")
         self.values = _KRYLOV | (_DIRECT if self.direct else {}) | values
-        self._used: set[str] = set()
+        self.used: set[str] = set()
         self._refuse_unusable(ranks)
 
     @classmethod
@@ -138,7 +139,7 @@ class SolverOptions:
         finally:
             for key in self.values:
                 if PETSc.Options().used(self.prefix + key):
-                    self._used.add(key)
+                    self.used.add(key)
                     PETSc.Options(PREFIX).hasName(
                         self._part + key
                     )  # Marks a shared option as used too.
@@ -161,6 +162,6 @@ class SolverOptions:
 
     def check_used(self, comm: Comm) -> None:
         """Collective. PETSc ignores a misspelt option, so the solver would not be the one meant."""
-        unused = sorted(set(self.chosen).difference(*comm.allgather(self._used)))
+        unused = sorted(set(self.chosen).difference(*comm.allgather(self.used)))
         if names := ", ".join(self._part + key for key in unused):
             raise KeyedError(_KEY, f"the chosen solver has no option {names}")

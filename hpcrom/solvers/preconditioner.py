@@ -13,10 +13,12 @@ class Preconditioner(Protocol):
     Attributes:
         batch: how many vectors are worth taking together.
         patience: the iterations of one solve after which `strengthen` is tried.
+        keeps_factors: as of a `LinearSolver`.
     """
 
     batch: int
     patience: int
+    keeps_factors: bool = False
 
     @property
     def name(self) -> str:

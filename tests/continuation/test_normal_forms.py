@@ -205,3 +205,18 @@ def test_natural_continuation_stays_on_its_sheet_and_stops_at_a_fold():
         natural_continuation(system, np.array([-2.0]), np.ones(1), np.zeros(1))
     cubic = Ode(lambda u, p: p - u - u**3, p=(0, 20))
     assert homotopy_from_rest(cubic, np.array([10.0])) == pytest.approx([2], abs=1e-7)
+
+
+@WITH_AND_WITHOUT_SIGNS
+def test_a_run_may_be_resumed_with_a_solver_that_has_a_determinant_or_has_none(signs):
+    """The determinant is negative at the start, which a solver without one cannot know."""
+    system = Ode(lambda u, p: (0.6 - p) * u - 2 * u**2, signs=signs, p=(-1, 1))
+    memory, first = traced(system, zero={"start": -1})
+    seeds = [key for key, facts in memory.known.items() if "singular" in facts]
+    for key in set(memory.known) - set(seeds):
+        del memory.known[key]
+    system.solver.signs = not signs
+    for diagram in (first, memory.diagram(zero={"start": -1})):
+        assert points(diagram) == (["transcritical"], [pytest.approx(0.6, abs=1e-8)])
+        assert diagram.segments[0].extent == (0, 1)
+    assert seeds

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from commands import hpcrom as command
-from commands import settings
+from commands import run_study, settings
 
 import hpcrom
+from hpcrom.solvers import choice
 
 SMALL = ["mesh.refine=0.34", "sampling.count=5", "sampling.pack=2", "clustering.count=2"]
 
@@ -41,6 +42,38 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("name", ["bjacobi", "sor"])
 def test_an_iterative_solver_finds_the_bifurcation(name, default, tmp_path):
     assert_same(diagram(tmp_path, f"{{pc_type = '{name}'}}"), default)
+
+
+@pytest.mark.slow
+def test_a_flow_on_two_ranks_gives_the_same_by_multigrid(tmp_path):
+    small = ["mesh.refine=0.4", "parameters.Ra=[1500, 3500]", "sampling.count=5", "sampling.pack=2"]
+    small += ["branches={conduction = {}, roll = {from = 'conduction', sign = {ux = 1}}}"]
+    options = {"ranks": 2, "flags": ["--ranks-per-solve", 2], "timeout": 600}
+    direct = run_study("boussinesq", tmp_path / "direct", *small)
+    found = run_study(
+        "boussinesq", tmp_path / "other", *small, "solver.linear=iterative", **options
+    )
+    assert (direct["linear_solver"], found["linear_solver"]) == ("lu", "multigrid")
+    ((point,), (same,)) = found["bifurcations"], direct["bifurcations"]
+    assert point["parameters"] == pytest.approx(same["parameters"], rel=1e-8)
+    for branch, stable in (("conduction", False), ("roll", True)):
+        a, b = (hpcrom.load(tmp_path / n).solve({"Ra": 3300}, branch) for n in ("direct", "other"))
+        assert a.outputs == pytest.approx(b.outputs, rel=1e-6, abs=1e-12)
+        assert a.stable is b.stable is stable
+
+
+@pytest.mark.slow
+def test_a_duct_gives_the_same_on_kept_factors_with_fewer_of_them(tmp_path, monkeypatch):
+    small = ["mesh.refine=0.4", "parameters.Re=[20, 24]", "sampling.count=5"]
+    direct = hpcrom.run("duct", tmp_path / "direct", overrides=small)
+    monkeypatch.setattr(choice, "_DEAR", 0)
+    found = hpcrom.run("duct", tmp_path / "other", overrides=small)
+    assert (direct["linear_solver"], found["linear_solver"]) == ("lu", "single-lu")
+    spent = [s["factorizations"] + sum(s["other_factorizations"].values()) for s in (found, direct)]
+    assert spent[0] < spent[1]
+    a, b = (hpcrom.load(tmp_path / name).solve({"Re": 21.7}) for name in ("direct", "other"))
+    assert a.outputs == pytest.approx(b.outputs, rel=1e-7)
+    assert a.stable is b.stable is True
 
 
 def test_an_inaccurate_solver_is_refused_and_spoils_no_later_run(default, tmp_path):

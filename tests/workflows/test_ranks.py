@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from commands import run_study
 from watching import JET, assert_same_answers, stamps
+from watching import SMALL as TINY
 
 import hpcrom
 from hpcrom._files import digest
+from hpcrom.parallel.dispatch import MOST_PEERS
 from hpcrom.parallel.store import Store
 
 pytestmark = pytest.mark.slow
@@ -30,6 +32,13 @@ def test_same_clusters_and_outputs(finished, tmp_path, ranks, per_solve):
         assert (found.cluster == wanted.cluster).all()
         for name, values in wanted.outputs.items():
             np.testing.assert_allclose(found.outputs[name], values, rtol=0, atol=1e-8)
+
+
+def test_more_groups_than_peers_work_through_a_hub(small, tmp_path):
+    env = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": 1}  # So that ranks that wait leave the cores free.
+    summary = run_study(TINY[0], tmp_path, *TINY[1:], ranks=MOST_PEERS + 1, env=env, timeout=600)
+    assert summary["group_seconds"][0] == {} and sum(map(bool, summary["group_seconds"])) > 1
+    assert_same_answers(tmp_path, small)
 
 
 def test_same_files_on_another_partition(finished, tmp_path):
