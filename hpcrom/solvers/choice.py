@@ -25,6 +25,8 @@ _FILL = {2: 8.0, 3: 15.0}
 """The constants of `Size.factor_entries`, fitted to MUMPS with METIS on the jet and the duct."""
 _DEAR = 1e8
 """With so many entries in its factors, a 3D factorization takes as long as some 40 solves."""
+_SAVING = 0.8
+"""A slower solver is worth it only below this share of a faster one's memory."""
 _VECTORS, _KRYLOV_VECTORS = 350, 250
 """The most that a task holds, and that GMRES adds to those."""
 
@@ -83,7 +85,7 @@ class Size:
                 + 2 * coarse
                 + krylov
                 + 2 * room(self.unknowns) * vectors,
-                "petsc": 0.0,  # What the user's preconditioner takes is not known.
+                "petsc": 0.0,  # The user's may even keep its factors on disk.
             }[method]
         )
 
@@ -97,11 +99,15 @@ def candidates(settings: Solver, size: Size) -> list[Method]:
     if settings.linear == "iterative" and "pc_type" not in given:
         return ["multigrid"]
     if given or settings.method != "newton":
-        return ["lu" if factorizes else "petsc"]
+        return ["petsc" if given else "lu"]
     single: list[Method] = ["single-lu", "lean-lu"] if single_precision() else []
     dear = size.dimension == 3 and size.factor_entries >= _DEAR
     direct: list[Method] = single if dear and single else ["lu", *single]
-    return direct if settings.linear else [*direct, "multigrid"]
+    kept = direct[:1]
+    for method in direct[1:] + ([] if settings.linear else ["multigrid"]):
+        if size.memory(method) < _SAVING * size.memory(kept[-1]):
+            kept.append(method)
+    return kept
 
 
 def linear_solver(

@@ -140,9 +140,8 @@ class SolverOptions:
             for key in self.values:
                 if PETSc.Options().used(self.prefix + key):
                     self.used.add(key)
-                    PETSc.Options(PREFIX).hasName(
-                        self._part + key
-                    )  # Marks a shared option as used too.
+                    # This marks a shared option as used too.
+                    PETSc.Options(PREFIX).hasName(self._part + key)
                 del database[key]
 
     @contextmanager

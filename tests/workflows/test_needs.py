@@ -32,12 +32,13 @@ def needs_with(monkeypatch, gigabytes, name, *overrides, ranks=1):
     [
         (20, ["duct"], "lu"),
         (20, ["jet-paper", "mesh.refine=8"], "lu"),
+        (5, ["jet-paper", "mesh.refine=8"], "lu"),
         (20, ["duct", "mesh.refine=2"], "single-lu"),
         (5, ["duct", "mesh.refine=2"], "lean-lu"),
         (20, ["duct", "mesh.refine=3.6"], "multigrid"),
         (20, ["duct", "mesh.refine=3.6", "solver.linear=direct"], "lean-lu"),
         (20, ["duct", "solver.linear=iterative"], "multigrid"),
-        (20, ["duct", "mesh.refine=2", "solver.petsc={pc_type='lu'}"], "lu"),
+        (20, ["duct", "mesh.refine=2", "solver.petsc={mat_mumps_icntl_22=1}"], "petsc"),
         (20, ["duct", "solver={linear='iterative', petsc={pc_type='fieldsplit'}}"], "petsc"),
     ],
 )
