@@ -89,6 +89,10 @@ class KeptFactors(Preconditioner):
         self._factorize(single=not self._fresh)
         return True
 
+    def release(self) -> None:
+        while self._kept:
+            self._kept.popitem()[1].destroy()
+
     def _factorize(self, *, single: bool) -> None:
         self._meter.count_factorization()
         self._meter.report("factorizing", True)

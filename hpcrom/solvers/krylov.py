@@ -77,6 +77,10 @@ class KrylovSolver(LinearSolver):
             result -= multiply(self.matrix, result * free, transpose=True) * ~free
         return np.asarray(result.reshape(right.shape))
 
+    def release(self) -> None:
+        self.label = None
+        self.preconditioner.release()
+
     def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
         matrix = absolute(self.matrix) if magnitudes else self.matrix
         product = multiply(matrix, v)

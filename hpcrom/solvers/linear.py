@@ -83,6 +83,10 @@ class LinearSolver(Protocol):
         `tolerance`.
         """
 
+    def release(self) -> None:
+        """Give back the memory of large factors, if it has any. After it, A is undefined."""
+        return None
+
     @property
     def sign(self) -> int:
         """That of det A, or 0 if the solver does not give it."""

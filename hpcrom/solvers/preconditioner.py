@@ -34,6 +34,10 @@ class Preconditioner(Protocol):
     def apply(self, rights: Array, transpose: bool) -> Array:
         """For each row of (count, owned). All are zero in the values that are not free."""
 
+    def release(self) -> None:
+        """As of a `LinearSolver`."""
+        return None
+
     def forget(self) -> bool:
         """Drop what was learnt from other right-hand sides. False if there is nothing."""
         return False

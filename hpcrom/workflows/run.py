@@ -116,6 +116,7 @@ def _make_model(context: RunContext, folder: RunFolder, making: str) -> Outcome:
     with stage("snapshots"):
         found = context.run(lambda plan: trace_and_sample(plan, context.solving, study))
     trained, samples, rounds = train_in_rounds(context, found.diagram, found.samples)
+    context.system.solver.release()
     with stage("model"):
         on_root(world, lambda: folder.summary.unlink(missing_ok=True))
         SolvedSnapshots(context).write(folder.model, trained)

@@ -144,6 +144,9 @@ def test_factors_are_kept_for_a_matrix_nearby_and_not_for_one_far_off():
     for value, shift, new in ((20.001, 0, 0), (20.0, 5.001, 0), (60.0, 0, 1)):
         system.solver.factorize(state, np.array([value]), shift)
         assert counts["solve"] - before == new
+    system.solver.release()
+    system.solver.factorize(state, mu, 5.0)
+    assert counts["solve"] - before == 2
 
 
 def test_where_multigrid_fails_the_block_is_factorized_with_a_warning():
