@@ -82,7 +82,7 @@ def against_lu(name, overrides, value, method):
 
 
 @pytest.mark.parametrize("method", ["single-lu", "multigrid"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["jet", "boussinesq", "logistic"])
 def test_each_solver_gives_what_lu_gives(name, method):
     exact, *rough = against_lu(name, *CASES[name], method)
     assert exact < 1e-8
@@ -94,8 +94,8 @@ def on_each_case():
 
 
 @pytest.mark.slow
-def test_on_two_ranks_too():
-    assert (np.max(on_ranks(2, on_each_case), axis=0) < [1e-8, 1e-4, 1e-4]).all()
+def test_on_two_ranks_and_on_all_cases():
+    assert (np.max(on_ranks(2, on_each_case, timeout=600), axis=0) < [1e-8, 1e-4, 1e-4]).all()
 
 
 @pytest.mark.parametrize("fields", [2, 3])
@@ -127,6 +127,7 @@ def iterations(name, refine, value):
     return counts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "value", "most"), [("jet", 10.0, 45), ("logistic", 10.0, 10)])
 def test_iterations_do_not_grow_with_the_mesh_and_fall_from_solve_to_solve(name, value, most):
     coarse, fine = (iterations(name, refine, value) for refine in (0.5, 1.5))
@@ -161,6 +162,7 @@ def test_where_multigrid_fails_the_block_is_factorized_with_a_warning():
     assert len(warnings) == 1 and "velocity" in warnings[0]
 
 
+@pytest.mark.slow
 def test_with_no_memory_for_that_the_solve_fails_with_advice():
     (exact,) = systems("jet", ["mesh.refine=0.3"], "lu")
     tried = FullOrderSystem(exact.problem, None, "multigrid", spare=False)

@@ -47,8 +47,10 @@ def test_an_iterative_solver_finds_the_bifurcation(name, default, tmp_path):
 @pytest.mark.slow
 def test_a_flow_on_two_ranks_gives_the_same_by_multigrid(tmp_path):
     small = ["mesh.refine=0.4", "parameters.Ra=[1500, 3500]", "sampling.count=5", "sampling.pack=2"]
+    small += ["tolerance=1e-7"]  # The two runs may sample elsewhere, so each must be that good.
     small += ["branches={conduction = {}, roll = {from = 'conduction', sign = {ux = 1}}}"]
     options = {"ranks": 2, "flags": ["--ranks-per-solve", 2], "timeout": 600}
+    options["env"] = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": 1}  # Other tests share the cores.
     direct = run_study("boussinesq", tmp_path / "direct", *small)
     found = run_study(
         "boussinesq", tmp_path / "other", *small, "solver.linear=iterative", **options
