@@ -22,7 +22,7 @@ from hpcrom.study.schema import Solver
 Method = Literal["lu", "single-lu", "lean-lu", "multigrid", "petsc"]
 """Those of docs/solvers.md. The lean one keeps one LU in single precision, and not two."""
 _FILL = {2: 8.0, 3: 15.0}
-"""The constants of `Size.factor_entries`, fitted to MUMPS with METIS on the jet and the duct."""
+"""The constants of `Size.factor_entries`, fitted to MUMPS with METIS on flows in 2D and 3D."""
 _DEAR = 1e8
 """With so many entries in its factors, a 3D factorization takes as long as some 40 solves."""
 _SAVING = 0.8

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.solvers.backward_error import absolute, largest
+from hpcrom.solvers.blocks import scale
 from hpcrom.study.domain import Array
 
 _MAX_SWEEPS = 200  # A sweep moves the fields of a saddle point by the ratio of their sizes.
@@ -44,16 +45,8 @@ def _invert(sums: PETSc.Vec) -> None:
 @contextmanager
 def scaled(matrix: PETSc.Mat, rows: Array, columns: Array) -> Iterator[None]:
     """Collective. Within the block, A is diag(r) A diag(c). Powers of two restore it exactly."""
-    _scale(matrix, rows, columns)
+    scale(matrix, rows, columns)
     try:
         yield
     finally:
-        _scale(matrix, 1 / rows, 1 / columns)
-
-
-def _scale(matrix: PETSc.Mat, rows: Array, columns: Array) -> None:
-    right, left = matrix.createVecs()
-    left.array[:], right.array[:] = rows, columns
-    matrix.diagonalScale(left, right)
-    left.destroy()
-    right.destroy()
+        scale(matrix, 1 / rows, 1 / columns)

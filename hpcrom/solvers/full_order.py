@@ -9,6 +9,7 @@ import numpy as np
 from hpcrom.fom.problem import Problem
 from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.blocks import diagonal
 from hpcrom.solvers.choice import Method, linear_solver
 from hpcrom.solvers.linear import Meter
 from hpcrom.solvers.projected import Projected
@@ -150,19 +151,17 @@ def _unknowns(problem: Problem) -> Unknowns:
         fields[space.mask(field.name)] = number
         for component in range(field.components):
             components[space.component(field, component)] = component
-    vector = model.mass.getDiagonal()
-    diagonal = np.array(vector.array_r)
-    vector.destroy()
+    masses = diagonal(model.mass)
     volumes, traces = (
         allreduce(space.comm, 1.0 * np.bincount(fields, values, len(space.fields)))
-        for values in (multiply(model.mass, np.ones(space.owned)), diagonal)
+        for values in (multiply(model.mass, np.ones(space.owned)), masses)
     )
     return Unknowns(
         space.comm,
         positions=space.ordering.positions,
         field=fields,
         component=components,
-        weights=diagonal * (volumes / traces)[fields],
+        weights=masses * (volumes / traces)[fields],
         free=model.free,
         dynamic=space.primal,
         counted=np.array([name not in model.multipliers for name in space.fields]),
