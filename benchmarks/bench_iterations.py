@@ -13,7 +13,7 @@ from common import Row, Setup, megabytes, on_ranks
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.krylov import KrylovSolver
-from hpcrom.solvers.linear import MODE, Meter
+from hpcrom.solvers.linear import MODE
 from hpcrom.solvers.newton import newton
 from hpcrom.study.loader import load_study
 
@@ -22,9 +22,9 @@ GUESS = {"velocity": ["exp(-4 * (y - 1.5)**2 - x / 5) * z * (4 - z) / 4", 0, 0]}
 
 def solved(refine: str) -> Row:
     """Collective. Newton's method from a rough jet, then one solve with a new J."""
-    comm, mu, warnings = MPI.COMM_WORLD, np.array([30.0]), list[str]()
+    comm, mu = MPI.COMM_WORLD, np.array([30.0])
     problem = build_problem(load_study(Path("duct"), [f"mesh.refine={refine}"]), comm)
-    system = FullOrderSystem(problem, Meter(warn=warnings.append), "multigrid")
+    system = FullOrderSystem(problem, None, "multigrid")
     solver, start = system.solver, time.perf_counter()
     assert isinstance(solver, KrylovSolver)
     state = newton(system, system.interpolate(GUESS, mu), mu, problem.study.solver.tolerance)
@@ -43,7 +43,7 @@ def solved(refine: str) -> Row:
     return row | {
         "iterations": solver.iterations - before,
         "seconds": seconds,
-        "warnings": warnings,
+        "preconditioners": dict(solver.meter.counts),
     }
 
 

@@ -41,6 +41,7 @@ def compared(setup: Setup, name: str, refine: float) -> Row:
         "unknowns": summaries[0]["unknowns"],
         "outputs": max(np.nanmax(np.abs(a - b)) / np.nanmax(np.abs(a)) for a, b in pairs),
         "critical_points": float(np.abs(places[1] / places[0] - 1).max(initial=0)),
+        "fallbacks": summaries[1]["other_factorizations"].get("fallback", 0),
         "seconds": [sum(summary["seconds"].values()) for summary in summaries],
     }
 

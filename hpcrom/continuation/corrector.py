@@ -90,9 +90,8 @@ def _chord_steps(
         slope += tangent[-1] * system.parameter_derivative(state, mu, dmu)
         probe /= curve.metric.norm(probe) or 1.0
         change = system.jacobian_action(state, mu, probe) - curve.solver.multiply(probe)
-        *updates, probe = -curve.solve(
-            np.array([system.residual(state, mu), slope, change]), ESTIMATE
-        )
+        rights = np.array([system.residual(state, mu), slope, change])
+        *updates, probe = -curve.solve(rights, ESTIMATE)
         step, turn = (bordered_step(curve, update, point.tangent, normal) for update in updates)
         x, tangent = x + step, tangent + turn
         drift, attainable = curve.metric.norm(probe), ATTAINABLE * curve.relative(curve.noise)

@@ -202,6 +202,5 @@ def _seed(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "s
     variations = beyond(point.noise, curve.variations)
     most = np.where(variations, 100 * variations, np.inf)
     curve.rescale(np.maximum(curve.variations, np.minimum(0.3 * speeds, most)))
-    return Seed(
-        node=curve.anchored(curve.node("node", replace(point, sign=point.sign or FOLLOWED)))
-    )
+    node = curve.node("node", replace(point, sign=point.sign or FOLLOWED))
+    return Seed(node=curve.anchored(node))

@@ -56,9 +56,8 @@ def opposite_sides(mesh: MeshData) -> Indices:
     route = meeting(mesh.comm, facets)
     sides = route.send(start_of(mesh.comm, len(facets)) + np.arange(len(facets)))
     partner = partners(route.send(facets))
-    return route.reply(np.where(partner < 0, -1, sides[partner])).reshape(
-        -1, len(mesh.local_facets)
-    )
+    opposite = route.reply(np.where(partner < 0, -1, sides[partner]))
+    return opposite.reshape(-1, len(mesh.local_facets))
 
 
 def skin_of(mesh: MeshData) -> Skin:

@@ -131,9 +131,8 @@ def _values(parent: Element, folder: Path) -> _Numbers:
     with _reading(path):
         dtype = f"{order}{letter}{item.get('Precision', '4')}"
         values = np.memmap(path, dtype, "r", int(item.get("Seek", "0")))
-    return _Numbers.of(
-        values.reshape([int(n) for n in item.get("Dimensions", "-1").split()]).ravel()
-    )
+    shape = [int(n) for n in item.get("Dimensions", "-1").split()]
+    return _Numbers.of(values.reshape(shape).ravel())
 
 
 @contextmanager

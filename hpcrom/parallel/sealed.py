@@ -91,11 +91,8 @@ class _Reader(io.RawIOBase):
         target, done = memoryview(buffer).cast("B"), 0
         while done < len(target) and self._place < self._end:
             number, first = divmod(self._place - SEAL, _BLOCK)
-            data = (
-                bytes(SEAL - self._place)
-                if number < 0
-                else memoryview(self._checked(number))[first:]
-            )
+            block = bytes(_BLOCK) if number < 0 else self._checked(number)  # The seal reads as 0.
+            data = memoryview(block)[first:]
             if not (count := min(len(data), len(target) - done)):
                 break
             target[done : done + count] = data[:count]

@@ -102,9 +102,9 @@ class Lookup:
 
 def look_up(comm: Comm, mine: np.ndarray, numbers: Indices) -> np.ndarray:
     """array[numbers], for the array of which `mine` are this rank's rows."""
-    return (
-        np.asarray(mine[numbers]) if comm.size == 1 else Lookup(comm, len(mine), numbers).of(mine)
-    )
+    if comm.size == 1:
+        return np.asarray(mine[numbers])
+    return Lookup(comm, len(mine), numbers).of(mine)
 
 
 class Permutation:

@@ -100,9 +100,10 @@ class Store:
 
 @contextmanager
 def scratch_store(world: Comm, folder: Path) -> Iterator[Store]:
-    """Collective. For records on their way to rank 0; the run folder is seen by every rank."""
+    """Collective. An empty one for the time being, in the run folder, which every rank can see."""
 
     def make() -> None:
+        shutil.rmtree(folder / SCRATCH, ignore_errors=True)
         with writing(folder):
             (folder / SCRATCH).mkdir(exist_ok=True)
 

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import Comm, allreduce
+from hpcrom.solvers.blocks import diagonal
 from hpcrom.study.domain import Array
 
 _NEGLIGIBLE = 1e-50
@@ -31,11 +32,9 @@ class BackwardError:
     def __init__(self, matrix: PETSc.Mat, *, transpose: bool) -> None:
         self._matrix, self._transpose = matrix, transpose
         self._comm: Comm = matrix.comm.tompi4py()
-        self._source, self._target = matrix.createVecs()
         # The diagonal is left out, since it could hide the rest of its row in round-off.
-        self._absolute = absolute(matrix, diagonal=False)
-        matrix.getDiagonal(self._target)
-        self._diagonal = np.array(self._target.array_r)
+        self._absolute = absolute(matrix, with_diagonal=False)
+        self._diagonal = diagonal(matrix)
         self._constraints = self._diagonal == 0
         self._coupled = self._times(self._absolute, np.ones(len(self._diagonal))) > 0
         self._prescribed = ~self._coupled & ~self._constraints
@@ -47,9 +46,9 @@ class BackwardError:
     def measure(self, solution: Array, right: Array) -> tuple[Array, Array]:
         """The residual b - A x, and the size s of each equation."""
         residual = right - self._times(self._matrix, solution)
-        diagonal, values = np.abs(self._diagonal), np.abs(solution)
-        sizes = self._times(self._absolute, values) + diagonal * values + np.abs(right)
-        np.divide(sizes, diagonal, out=values, where=~self._constraints)
+        own, values = np.abs(self._diagonal), np.abs(solution)
+        sizes = self._times(self._absolute, values) + own * values + np.abs(right)
+        np.divide(sizes, own, out=values, where=~self._constraints)
         sizes[self._constraints] += self._times(self._absolute, values)[self._constraints]
         return residual, sizes
 
@@ -68,13 +67,10 @@ class BackwardError:
         return largest(self._comm, np.where(untested, np.inf, self.by_row(residual, sizes)))
 
     def _times(self, matrix: PETSc.Mat, vector: Array) -> Array:
-        self._source.array[:] = vector
-        (matrix.multTranspose if self._transpose else matrix.mult)(self._source, self._target)
-        return np.array(self._target.array_r)
+        return multiply(matrix, vector, transpose=self._transpose)
 
     def destroy(self) -> None:
-        for part in (self._absolute, self._source, self._target):
-            part.destroy()
+        self._absolute.destroy()
 
 
 def is_surely_below(limit: float, matrix: PETSc.Mat, solution: Array, right: Array) -> bool:
@@ -85,22 +81,28 @@ def is_surely_below(limit: float, matrix: PETSc.Mat, solution: Array, right: Arr
     comm = matrix.comm.tompi4py()
     signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], (2, len(right)))
     product, probed, *sizes = multiply(matrix, np.vstack([solution, signs[0], signs * solution]))
-    diagonal = matrix.getDiagonal()
-    prescribed = probed == diagonal.array_r * signs[0]
-    diagonal.destroy()
+    prescribed = probed == diagonal(matrix) * signs[0]
     # Strictly, so that an equation with no terms does not pass.
     small = np.abs(right - product) < limit * (np.abs(right) + np.abs(sizes).max(axis=0))
     return not allreduce(comm, np.count_nonzero(~(small | prescribed)))
 
 
-def absolute(matrix: PETSc.Mat, *, diagonal: bool = True) -> PETSc.Mat:
+def absolute(matrix: PETSc.Mat, *, with_diagonal: bool = True) -> PETSc.Mat:
     """Collective. |A|, entry by entry."""
     starts, columns, values = matrix.getValuesCSR()
-    if not diagonal:
+    if not with_diagonal:
         rows = np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype)
         values[columns == np.repeat(rows, np.diff(starts))] = 0
     arrays = starts, columns, np.abs(values, out=values)
     return PETSc.Mat().createAIJWithArrays(matrix.sizes, arrays, comm=matrix.comm)
+
+
+def multiply_magnitudes(matrix: PETSc.Mat, v: Array) -> Array:
+    """Collective. |A| v."""
+    magnitudes = absolute(matrix)
+    product = multiply(magnitudes, v)
+    magnitudes.destroy()
+    return product
 
 
 def row_sizes(comm: Comm, rows: np.ndarray) -> Array:

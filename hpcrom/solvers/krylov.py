@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from hpcrom.errors import ConvergenceError
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import multiply
-from hpcrom.solvers.backward_error import absolute, largest, row_sizes
+from hpcrom.solvers.backward_error import largest, multiply_magnitudes, row_sizes
 from hpcrom.solvers.blocks import Blocks
 from hpcrom.solvers.fgmres import fgmres
 from hpcrom.solvers.iterates import Iterates
@@ -48,6 +48,7 @@ class KrylovSolver(LinearSolver):
         self.model, self.unknowns, self.meter = model, unknowns, meter
         self.preconditioner, (self._most, self._restart) = preconditioner, limits
         self.keeps_factors = preconditioner.keeps_factors
+        self.quick_to_prepare = preconditioner.quick_to_prepare
         self.label: str | None = None
         self.matrix, self.iterations = model.space.matrix(full=True), 0
         # A complex shift s is the real one |s| in `matrix`, and this remainder.
@@ -82,10 +83,7 @@ class KrylovSolver(LinearSolver):
         self.preconditioner.release()
 
     def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
-        matrix = absolute(self.matrix) if magnitudes else self.matrix
-        product = multiply(matrix, v)
-        if magnitudes:
-            matrix.destroy()
+        product = multiply_magnitudes(self.matrix, v) if magnitudes else multiply(self.matrix, v)
         return np.where(self.unknowns.free, product, v)
 
     @contextmanager

@@ -15,6 +15,8 @@ LinearMap = Callable[[np.ndarray], np.ndarray]
 STEP, ESTIMATE, MODE = 1e-2, 1e-4, 1e-6
 """The relative residuals that suffice for: a step of an iteration that corrects its own errors; a
 size or a test function, where an error changes no solution; and an eigenvector or a prediction."""
+FALLBACK = "fallback"
+"""The purpose of a factorization that takes the place of a failed multigrid cycle."""
 
 
 class SingularError(ConvergenceError):
@@ -33,14 +35,12 @@ class Meter:
             before each solve, and `count_factorization` before each factorization.
         counts: the factorizations so far, by purpose.
         report: is told what a solver is at, and whether that will take long.
-        warn: is told what the user should know of a solver.
     """
 
     checkpoint: Callable[[], None] = lambda: None
     counts: Counter[str] = field(default_factory=Counter)
     purpose: str = "solve"
     report: Callable[[str, bool], None] = lambda text, lengthy: None
-    warn: Callable[[str], None] = lambda text: None
 
     def count_factorization(self) -> None:
         self.checkpoint()
@@ -67,11 +67,13 @@ class LinearSolver(Protocol):
     Attributes:
         label: set by a caller to know the present A again. Each new A must clear it.
         keeps_factors: it reuses those of J for the matrices near to it, even after a shifted one.
+        quick_to_prepare: `factorize` costs about as much as a solve, so an old A saves little.
     """
 
     meter: Meter
     label: str | None
     keeps_factors: bool = False
+    quick_to_prepare: bool = False
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
         """Prepare for A = J(state; mu) + shift M: factorize it, or build a preconditioner."""

@@ -18,6 +18,8 @@ from hpcrom.study.domain import Array
 
 MAX_CHORD_STEPS = 24
 """They cost about as much as two factorizations of a flow in two dimensions."""
+_FEW_CHORD_STEPS = 4
+"""Where a new J costs next to nothing. Of 2 to 24, these took the fewest iterations in 3D."""
 MAX_FACTORIZATIONS = 8
 """From a guess in reach, even plain Newton steps would be done by then."""
 _DEPTH = 10
@@ -76,10 +78,12 @@ class Anderson:
         sizes = self.sizes
         if not sizes[-1] <= 3 * sizes[0]:
             return True
-        return len(sizes) >= MAX_CHORD_STEPS or (len(sizes) > 6 and sizes[-1] > 0.2 * sizes[-6])
+        return len(sizes) > 6 and sizes[-1] > 0.2 * sizes[-6]
 
 
-def chord(updates: Updates, guesses: Array, comm: Comm, weights: Array) -> tuple[Array, list[bool]]:
+def chord(
+    updates: Updates, guesses: Array, comm: Comm, weights: Array, steps: int = MAX_CHORD_STEPS
+) -> tuple[Array, list[bool]]:
     """Collective. Iterate on all rows of `guesses` at once, until each converges or stalls.
 
     `updates(rows, iterates)` gives the chord step of each. A row has converged once that is
@@ -98,7 +102,7 @@ def chord(updates: Updates, guesses: Array, comm: Comm, weights: Array) -> tuple
             converged[row] = size <= 1 and (step <= 30 or size < 1 / 300)
             if converged[row] or size <= min(mixer.sizes):
                 best[row] = iterates[row]
-            if converged[row] or mixer.stalled:
+            if converged[row] or mixer.stalled or len(mixer.sizes) >= steps:
                 del mixers[row]
     return best, converged
 
@@ -109,7 +113,11 @@ def accuracy_weights(unknowns: Unknowns, wanted: Array, noise: Array) -> Array:
 
 
 def solve_together(
-    system: NonlinearSystem, guesses: Array, points: Array, weights: Array
+    system: NonlinearSystem,
+    guesses: Array,
+    points: Array,
+    weights: Array,
+    steps: int = MAX_CHORD_STEPS,
 ) -> tuple[Array, list[bool]]:
     """`chord` on F(u; mu) = 0 at several points, on the present factorization alone."""
 
@@ -118,7 +126,7 @@ def solve_together(
         return -system.solver.solve(np.array(residuals), tolerance=STEP)
 
     try:
-        return chord(updates, guesses, system.unknowns.comm, weights)
+        return chord(updates, guesses, system.unknowns.comm, weights, steps)
     except ConvergenceError:
         return guesses, [False] * len(guesses)
 
@@ -132,12 +140,13 @@ def newton(
     its entry of `sizes` if that is more, or when the step is round-off.
     """
     state = system.with_boundary(guess, mu)
+    steps = _FEW_CHORD_STEPS if system.solver.quick_to_prepare else MAX_CHORD_STEPS
     for _ in range(MAX_FACTORIZATIONS):
         system.solver.factorize(state, mu)
         state = state - system.solver.solve(system.residual(state, mu), tolerance=STEP)
         wanted = tolerance * np.maximum(system.unknowns.variation(state), sizes)
         weights = accuracy_weights(system.unknowns, wanted, noise_of(system, state, mu))
-        (state,), (done,) = solve_together(system, state[None], mu[None], weights[None])
+        (state,), (done,) = solve_together(system, state[None], mu[None], weights[None], steps)
         with np.errstate(over="ignore", invalid="ignore"):  # The iterates may have run away.
             if done or system.relative_residual(state, mu) < _ROUND_OFF:
                 return system.centred(state)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import multiply
-from hpcrom.solvers.backward_error import absolute
+from hpcrom.solvers.backward_error import multiply_magnitudes
 from hpcrom.solvers.linear import LinearMap, LinearSolver, Meter
 from hpcrom.solvers.matrix import MatrixSolver
 from hpcrom.solvers.splits import Splits
@@ -39,12 +39,7 @@ class PetscSolver(LinearSolver):
         return self._solver.sign
 
     def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
-        if not magnitudes:
-            return multiply(self.matrix, v)
-        matrix = absolute(self.matrix)
-        product = multiply(matrix, v)
-        matrix.destroy()
-        return product
+        return multiply_magnitudes(self.matrix, v) if magnitudes else multiply(self.matrix, v)
 
     @contextmanager
     def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[LinearMap]:

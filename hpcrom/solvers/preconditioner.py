@@ -13,12 +13,13 @@ class Preconditioner(Protocol):
     Attributes:
         batch: how many vectors are worth taking together.
         patience: the iterations of one solve after which `strengthen` is tried.
-        keeps_factors: as of a `LinearSolver`.
+        keeps_factors, quick_to_prepare: as of a `LinearSolver`.
     """
 
     batch: int
     patience: int
     keeps_factors: bool = False
+    quick_to_prepare: bool = False
 
     @property
     def name(self) -> str:

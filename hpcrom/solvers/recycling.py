@@ -35,6 +35,7 @@ class Recycling(Preconditioner):
 
     def __init__(self, inner: Preconditioner) -> None:
         self._inner, self.batch, self.patience = inner, inner.batch, inner.patience
+        self.quick_to_prepare = inner.quick_to_prepare
         self._recent: list[Array] = []
 
     @property
@@ -92,10 +93,8 @@ class Recycling(Preconditioner):
             mixing = axes.T[values > _NEW] / np.sqrt(values[values > _NEW, None])
             images, directions = mixing @ images, mixing @ directions
         self._count += len(images)
-        self._images[count : self._count], self._directions[count : self._count] = (
-            images,
-            directions,
-        )
+        self._images[count : self._count] = images
+        self._directions[count : self._count] = directions
 
     def _images_of(self, directions: Array) -> Array:
         free = directions * self._blocks.unknowns.free

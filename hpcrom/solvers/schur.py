@@ -65,9 +65,8 @@ def _coupling(model: FullModel, blocks: Blocks, velocity: str) -> float:
     volumes, kappa = multiply(model.mass, 1.0 * rows)[rows], 1.0
     for transpose in (False, True):
         response = multiply(blocks.matrix, expansion, transpose=transpose)[rows]
-        factor = allreduce(model.comm, response @ volumes) / allreduce(
-            model.comm, volumes @ volumes
-        )
+        along, squared = allreduce(model.comm, np.array([response, volumes]) @ volumes)
+        factor = along / squared
         misses = allreduce(model.comm, np.abs(response - factor * volumes).sum())
         kappa *= factor * (misses < _UNIFORM * allreduce(model.comm, np.abs(response).sum()))
     return float(kappa)
@@ -110,9 +109,8 @@ class ConvectionDiffusion(Schur):
         self._poisson = _factorized_product(blocks, blocks.unknowns.weights)
         self._mass = Ksp(submatrix(model.mass, rows, rows), SolverOptions.inner(**_MASS))
         self._mass.require_set_up()
-        p, q = (
-            space.split(f(space.functions))[pressure] for f in (ufl.TrialFunction, ufl.TestFunction)
-        )
+        p = space.split(ufl.TrialFunction(space.functions))[pressure]
+        q = space.split(ufl.TestFunction(space.functions))[pressure]
         whole = assemble(space, ufl.inner(ufl.grad(p), ufl.grad(q)) * ufl.dx)
         self._laplacian = submatrix(whole, rows, rows)
         whole.destroy()

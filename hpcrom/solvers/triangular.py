@@ -17,7 +17,7 @@ from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import multiply
 from hpcrom.solvers.blocks import Blocks, submatrix
 from hpcrom.solvers.factors import Lu
-from hpcrom.solvers.linear import Meter
+from hpcrom.solvers.linear import FALLBACK, Meter
 from hpcrom.solvers.multigrid import Multigrid
 from hpcrom.solvers.preconditioner import Preconditioner
 from hpcrom.solvers.schur import Schur, schur_complement
@@ -31,7 +31,7 @@ class BlockTriangular(Preconditioner):
     That needs `spare` memory. After the n-th failure, the cycle sits out 2^n - 2 matrices.
     """
 
-    batch, patience = 1, 200
+    batch, patience, quick_to_prepare = 1, 200, True
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class BlockTriangular(Preconditioner):
             self._factors = None
         if self._resting:
             self._resting -= 1
-            self._factors = Lu(blocks, self._primal, single=False)
+            self._factorize()
         elif not (self._cycle.prepare(blocks) or self.strengthen()):
             raise ConvergenceError(
                 'a linear solve failed: multigrid breaks down; try solver.linear = "direct"'
@@ -83,16 +83,17 @@ class BlockTriangular(Preconditioner):
     def strengthen(self) -> bool:
         if self._factors is not None or not self._spare:
             return False
-        if not self._failures:
-            self._meter.warn(
-                f"multigrid does not converge on some matrices, so their block of "
-                f"{' and '.join(self._names)} is factorized, which takes more memory"
-            )
         self._failures += 1
         self._resting = 2**self._failures - 2
         self._cycle.forget()
-        self._factors = Lu(self._blocks, self._primal, single=False)
+        self._factorize()
         return True
+
+    def _factorize(self) -> None:
+        with self._meter.counting(FALLBACK):
+            self._meter.count_factorization()
+        self._meter.report("multigrid does not converge on this matrix; factorizing", True)
+        self._factors = Lu(self._blocks, self._primal, single=False)
 
     def _gradient(self, transpose: bool) -> PETSc.Mat:
         """G, or B^T. Neither depends on the state or the parameters."""

@@ -1,8 +1,6 @@
 """The paper's table for a finished run: other clusterings and methods, from its snapshots."""
 
-import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
@@ -10,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcrom._files import writing
 from hpcrom._json import Json, to_json
 from hpcrom.errors import ConvergenceError, InputError, unknown
 from hpcrom.parallel.groups import Comm, everywhere, on_root
 from hpcrom.parallel.stop import Stop
-from hpcrom.parallel.store import Store
+from hpcrom.parallel.store import SCRATCH, Store, scratch_store
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model, load
@@ -27,14 +24,14 @@ from hpcrom.workflows.checks import Query, planned_queries, stored_references
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Outcome, RunFolder
 from hpcrom.workflows.keys import CLUSTERS
+from hpcrom.workflows.launch import launched
 from hpcrom.workflows.scoring import Answer, Row
 from hpcrom.workflows.selection import BranchSelection
 from hpcrom.workflows.solved import SolvedSnapshots
-from hpcrom.workflows.stages import Progress, Stages, launched
+from hpcrom.workflows.stages import Progress, Stages
 from hpcrom.workflows.validate import Branches, Points, answers, reopen
 from hpcrom.workflows.variants import Variants, default_settings, paper_settings
 
-_SCRATCH = ".compare"
 _SETTINGS = ("paper", "default")
 _BASES = ("local", "global-1", "global-2", "means")
 
@@ -87,7 +84,8 @@ def compare(
     with launched(comm, ranks_per_solve) as groups:
         on_root(groups.world, lambda: bool(home.read_outcome()))  # Before the lock leaves a file.
         stage = Stages(groups.world, Stop(), _progress)
-        with stage.holding(home.path), _scratch(groups.world, home.path) as store:
+        store = _ScratchStore(home.path)
+        with stage.holding(home.path), scratch_store(groups.world, home.path):
             with stage("setup"):
                 outcome, model, context = reopen(home, store, groups, stage)
                 selection, queries = _test_points(
@@ -113,24 +111,7 @@ class _ScratchStore(Store):
     """The run's store, with the projections kept apart from the run's own."""
 
     def path(self, key: str) -> Path:
-        return super().path(key.replace(f"{CLUSTERS}/", f"{_SCRATCH}/"))
-
-
-@contextmanager
-def _scratch(world: Comm, folder: Path) -> Iterator[Store]:
-    """It lies in the run folder, since that is the one place known to be seen by every rank."""
-
-    def make() -> None:
-        shutil.rmtree(folder / _SCRATCH, ignore_errors=True)
-        with writing(folder):
-            (folder / _SCRATCH).mkdir()
-
-    on_root(world, make)
-    try:
-        yield _ScratchStore(folder)
-    finally:
-        if world.rank == 0:
-            shutil.rmtree(folder / _SCRATCH, ignore_errors=True)
+        return super().path(key.replace(f"{CLUSTERS}/", f"{SCRATCH}/"))
 
 
 def _read_results(context: RunContext, folder: RunFolder, outcome: Outcome) -> None:
@@ -199,7 +180,7 @@ class _Table:
     own: Model
 
     def of_variants(self, variants: Variants, tolerance: float) -> list[Row]:
-        context, path, rows = self.context, self.context.store.root / _SCRATCH / "model.h5", []
+        context, path, rows = self.context, self.context.store.root / SCRATCH / "model.h5", []
         paper = paper_settings(context.study, tolerance, variants.snapshots, variants.used)
         for settings, study, make in (
             ("paper", paper, variants.local_and_global),

@@ -51,7 +51,7 @@ class RunContext:
         problem = groups.each(lambda: build_problem(study, groups.comm, mesh))
         ordering, watch = problem.model.space.ordering, stage.progress.tasks
         self.scheduler = Scheduler(groups, store, ordering, stage.stop, watch, stage.guard)
-        meter = Meter(self.scheduler.check, report=stage.progress.detail, warn=stage.progress.note)
+        meter = Meter(self.scheduler.check, report=stage.progress.detail)
         self.system = groups.each(
             lambda: FullOrderSystem(problem, meter, needs.method, spare=needs.spare)
         )

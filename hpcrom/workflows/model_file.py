@@ -89,9 +89,8 @@ def reduced_on(space: Space, fields: Fields, cluster: int, theta: Array, x: Arra
             low, high = max(span.start, rows.start), min(span.stop, rows.stop)
             if low < high:
                 columns = slice(first + low - span.start, first + high - span.start)
-                values[low - rows.start : high - rows.start] = fields.part(
-                    cluster, theta, x, columns
-                )
+                part = fields.part(cluster, theta, x, columns)
+                values[low - rows.start : high - rows.start] = part
             first += span.stop - span.start
         return values
 

@@ -10,8 +10,8 @@ from hpcrom.solvers.choice import Method
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.loader import load_study, locate_error
 from hpcrom.workflows.doctor import Finding
+from hpcrom.workflows.launch import launched
 from hpcrom.workflows.needs import Needs, census_of, gigabytes, needs_of
-from hpcrom.workflows.stages import launched
 
 _NAMES = {
     "lu": "direct, by LU",

@@ -25,6 +25,7 @@ from hpcrom.reduction.arrays import find_array
 from hpcrom.reduction.projection import modes_key
 from hpcrom.reduction.scattered import read_scatter
 from hpcrom.rom.model import Model, load
+from hpcrom.solvers.linear import FALLBACK
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.loader import load_study, locate_error
 from hpcrom.study.schema import SnapshotsSection, Study
@@ -33,11 +34,12 @@ from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Account, Outcome, RunFolder
 from hpcrom.workflows.held_out import leave_one_out
 from hpcrom.workflows.imported import ImportedSnapshots
+from hpcrom.workflows.launch import launched
 from hpcrom.workflows.needs import mesh_that_fits
 from hpcrom.workflows.rounds import train_in_rounds
 from hpcrom.workflows.snapshots import trace_and_sample
 from hpcrom.workflows.solved import SolvedSnapshots
-from hpcrom.workflows.stages import Progress, Stages, launched
+from hpcrom.workflows.stages import Progress, Stages
 from hpcrom.workflows.stored_mesh import write_mesh
 from hpcrom.workflows.summary import Check, FailedSample, Summary, Validation
 from hpcrom.workflows.training import Trained, train
@@ -192,6 +194,11 @@ def _summary(
         counts.update(context.known.read(Result, key).factorizations)
     named, ranks = context.study.domain.named, context.groups.comm.size
     failed = [FailedSample(s.branch, named(s.point), s.failure) for s in samples if s.failure]
+    if counts[FALLBACK]:
+        context.stage.progress.note(
+            f"multigrid did not converge on some matrices, so {counts[FALLBACK]} of them were "
+            "factorized but for their multipliers, which takes more memory"
+        )
     warnings = context.system.problem.warnings + outcome.diagram.notes
     return replace(
         summary,

@@ -1,4 +1,4 @@
-"""The launch of a command on its ranks, and the stages that it is timed and stopped by."""
+"""The stages that a command is timed and stopped by, and what it tells of its progress."""
 
 import resource
 import time
@@ -7,34 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from mpi4py import MPI
-
-from petsc4py import PETSc
-
-from hpcrom.errors import HpcromError, StoppedError
-from hpcrom.parallel.failure import failing_together
-from hpcrom.parallel.groups import Comm, Groups, barrier, on_root
-from hpcrom.parallel.launch import check_launch, limit_threads
+from hpcrom.errors import StoppedError
+from hpcrom.parallel.groups import Comm, barrier, on_root
 from hpcrom.parallel.lock import holding
 from hpcrom.parallel.stop import Stop
-from hpcrom.solvers.options import NO_MEMORY
-
-_OUT_OF_MEMORY = "a rank ran out of memory; `hpcrom doctor STUDY` says what the run needs"
-
-
-@contextmanager
-def launched(comm: Comm | None, ranks_per_solve: int) -> Iterator[Groups]:
-    """Collective. The groups of a checked launch, on which an error on any rank ends all."""
-    world = MPI.COMM_WORLD if comm is None else comm
-    with failing_together(world):
-        check_launch(MPI.COMM_WORLD)
-        limit_threads(world)
-        try:
-            yield Groups.split(world, ranks_per_solve)
-        except (MemoryError, PETSc.Error) as error:
-            if getattr(error, "ierr", NO_MEMORY) != NO_MEMORY:
-                raise
-            raise HpcromError(_OUT_OF_MEMORY) from None
 
 
 class Progress:

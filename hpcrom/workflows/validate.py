@@ -17,8 +17,9 @@ from hpcrom.sampling.snapshots import solve_snapshots
 from hpcrom.workflows.checks import measure_error, reference_solver, target_of
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Outcome, RunFolder
+from hpcrom.workflows.launch import launched
 from hpcrom.workflows.needs import checked_needs
-from hpcrom.workflows.stages import Stages, launched
+from hpcrom.workflows.stages import Stages
 from hpcrom.workflows.stored_mesh import read_stored_mesh
 
 Points = Sequence[Mapping[str, float]]

@@ -13,7 +13,6 @@ from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.fgmres import fgmres
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.linear import Meter
 from hpcrom.solvers.newton import newton
 from hpcrom.study.loader import load_study
 
@@ -44,9 +43,9 @@ def terms(state, test, mesh):
 """
 
 
-def systems(name, overrides, *methods, meter=None):
+def systems(name, overrides, *methods):
     problem = build_problem(load_study(Path(name), overrides), MPI.COMM_WORLD)
-    return [FullOrderSystem(problem, meter, method) for method in methods]
+    return [FullOrderSystem(problem, None, method) for method in methods]
 
 
 def worst(system, found, exact):
@@ -57,8 +56,8 @@ def worst(system, found, exact):
 
 def against_lu(name, overrides, value, method):
     """The largest error in a field: of exact solves, of rough ones, and of complex ones."""
-    warnings, mu = [], np.array([value])
-    exact, tried = systems(name, overrides, "lu", method, meter=Meter(warn=warnings.append))
+    mu = np.array([value])
+    exact, tried = systems(name, overrides, "lu", method)
     state = homotopy_from_rest(exact, mu)
     loads = np.array([exact.unknowns.signs(seed) for seed in range(2)])
     errors = {0.0: 0.0, 1e-6: 0.0}
@@ -77,7 +76,7 @@ def against_lu(name, overrides, value, method):
     for system in (exact, tried):
         with system.solver.complex_shift(state, mu, 0.1 + 1j) as solve:
             results.append(solve(load))
-    assert not warnings
+    assert not tried.solver.meter.counts["fallback"]
     return errors[0.0], errors[1e-6], worst(exact, *results[::-1])
 
 
@@ -135,6 +134,15 @@ def test_iterations_do_not_grow_with_the_mesh_and_fall_from_solve_to_solve(name,
     assert fine[-1] <= max(0.8 * fine[0], 4)
 
 
+def test_newton_renews_a_jacobian_that_costs_little():
+    exact, *tried = systems("logistic", ["mesh.refine=0.5"], "lu", "multigrid", "multigrid")
+    tried[1].solver.quick_to_prepare = False
+    mu = np.array([60.0])
+    wanted, *found = (newton(s, s.rest(mu) + 200.0, mu, 1e-11) for s in (exact, *tried))
+    assert worst(exact, found, [wanted] * 2) < 1e-10
+    assert tried[0].solver.iterations < tried[1].solver.iterations
+
+
 def test_factors_are_kept_for_a_matrix_nearby_and_not_for_one_far_off():
     (system,) = systems("jet", ["mesh.refine=0.4"], "single-lu")
     mu, counts = np.array([20.0]), system.solver.meter.counts
@@ -150,16 +158,15 @@ def test_factors_are_kept_for_a_matrix_nearby_and_not_for_one_far_off():
     assert counts["solve"] - before == 2
 
 
-def test_where_multigrid_fails_the_block_is_factorized_with_a_warning():
-    warnings, mu = [], np.array([3000.0])
-    meter = Meter(warn=warnings.append)
-    exact, tried = systems("jet", ["mesh.refine=0.3"], "lu", "multigrid", meter=meter)
+def test_where_multigrid_fails_the_block_is_factorized_and_counted():
+    mu = np.array([3000.0])
+    exact, tried = systems("jet", ["mesh.refine=0.3"], "lu", "multigrid")
     state, found = newton(exact, exact.rest(mu), np.array([20.0]), 1e-8), []
     for system in (exact, tried):
         system.solver.factorize(state, mu)
         found.append(system.solver.solve(system.mass_action(state)))
     assert worst(exact, *found) < 1e-7
-    assert len(warnings) == 1 and "velocity" in warnings[0]
+    assert tried.solver.meter.counts == {"solve": 1, "fallback": 1}
 
 
 @pytest.mark.slow
@@ -176,8 +183,7 @@ def test_a_field_that_nothing_drives_stays_zero_and_any_size_of_load_will_do(tmp
     text = (UNLIKE % (2, 1, 1)).replace('constraints = ["force"]', "")
     (tmp_path / "unlike.py").write_text(text)
     overrides = ["mesh.refine=0.5", f"equations.file={tmp_path / 'unlike.py'}"]
-    warnings = []
-    both = systems("logistic", overrides, "lu", "multigrid", meter=Meter(warn=warnings.append))
+    both = systems("logistic", overrides, "lu", "multigrid")
     (exact, tried), mu, u = both, np.array([10.0]), both[0].model.space.mask("u")
     for system in both:
         system.solver.factorize(system.rest(mu), mu)  # There w does not stand in u's equation.
@@ -186,7 +192,7 @@ def test_a_field_that_nothing_drives_stays_zero_and_any_size_of_load_will_do(tmp
         found = tried.solver.solve(size * ~u) / size
         assert not found[u].any()
         assert found == pytest.approx(exact.solver.solve(1.0 * ~u), rel=1e-9)
-    assert not warnings
+    assert not tried.solver.meter.counts["fallback"]
 
 
 def first_step(petsc, method="multigrid", name="jet"):

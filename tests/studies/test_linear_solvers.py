@@ -7,6 +7,8 @@ from commands import run_study, settings
 
 import hpcrom
 from hpcrom.solvers import choice
+from hpcrom.solvers.multigrid import Multigrid
+from hpcrom.workflows.stages import Progress
 
 SMALL = ["mesh.refine=0.34", "sampling.count=5", "sampling.pack=2", "clustering.count=2"]
 
@@ -62,6 +64,18 @@ def test_a_flow_on_two_ranks_gives_the_same_by_multigrid(tmp_path):
         a, b = (hpcrom.load(tmp_path / n).solve({"Ra": 3300}, branch) for n in ("direct", "other"))
         assert a.outputs == pytest.approx(b.outputs, rel=1e-6, abs=1e-12)
         assert a.stable is b.stable is stable
+
+
+def test_a_run_counts_and_tells_where_multigrid_had_to_factorize(tmp_path, monkeypatch):
+    monkeypatch.setattr(Multigrid, "prepare", lambda self, blocks: False)
+    notes, progress = [], Progress()
+    progress.note = notes.append
+    overrides = [*SMALL, "solver.linear=iterative"]
+    summary = hpcrom.run("logistic", tmp_path, overrides=overrides, _progress=progress)
+    others = summary["other_factorizations"]
+    count = others.pop("fallback")
+    assert count == summary["factorizations"] + sum(others.values())
+    assert len(notes) == 1 and f"so {count} of them were factorized" in notes[0]
 
 
 @pytest.mark.slow

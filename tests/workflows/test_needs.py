@@ -16,7 +16,7 @@ from hpcrom.errors import HpcromError
 from hpcrom.parallel import memory
 from hpcrom.study.loader import load_study
 from hpcrom.workflows import needs
-from hpcrom.workflows.stages import launched
+from hpcrom.workflows.launch import launched
 
 HUGE = ["--set", "mesh.refine=110"]
 
