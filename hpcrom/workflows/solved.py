@@ -86,7 +86,7 @@ class SolvedSnapshots(SnapshotSource):
             assert trained is not None
             copy_into_model(path, trained.data, scratch, fields, modes)
 
-        with scratch_store(context.world, context.store.root) as scratch:
+        with scratch_store(context.world, path.parent) as scratch:
             context.groups.on_first(lambda: store_layouts(space.comm, scratch, fields))
             on_root(context.world, write)
 
