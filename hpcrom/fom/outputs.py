@@ -91,9 +91,8 @@ def _build(
         raise InputError("a flux needs a velocity that is a vector")
     test = space.split(ufl.TestFunction(space.functions))[velocity.name]
     # The velocity is continuous, so one side of an inner facet gives its flux.
-    form = ufl.dot(test, ufl.FacetNormal(space.mesh)) * space.surface(
-        space.on_own_cells(surface.sides)
-    )
+    facets = space.surface(space.on_own_cells(surface.sides))
+    form = ufl.dot(test, ufl.FacetNormal(space.mesh)) * facets
     vector = space.vector(space.compile(form))
     return Functional(scale, linear=[(ONE, vector)], fingerprint=surface.fingerprint)
 

@@ -67,9 +67,8 @@ class Space:
         geometry = basix.ufl.element("Lagrange", mesh.cell, mesh.degree, shape=(mesh.dimension,))
         self.mesh = dolfinx.mesh.create_mesh(mesh.comm, mesh.cells, geometry, mesh.points)
         self.cells = np.asarray(self.mesh.topology.original_cell_index, dtype=np.int64)
-        self.corners: Array = look_up(
-            mesh.comm, mesh.points, look_up(mesh.comm, mesh.cells, self.cells)
-        )
+        nodes = look_up(mesh.comm, mesh.cells, self.cells)
+        self.corners: Array = look_up(mesh.comm, mesh.points, nodes)
         self.marks = self.on_own_cells(marks, INTERIOR)
         names = sorted(elements, key=lambda name: name in constraints)
         mixed = basix.ufl.mixed_element([elements[name] for name in names])

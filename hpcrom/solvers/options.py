@@ -57,6 +57,10 @@ def split_prefix(fields: Sequence[str]) -> str:
     return f"fieldsplit_{'_'.join(fields).lower()}_"
 
 
+def _of_part(options: Mapping[str, Any], part: str) -> dict[str, Any]:
+    return {key.removeprefix(part): value for key, value in options.items() if key.startswith(part)}
+
+
 class SolverOptions:
     """One solver's options: the defaults, then PETSc's own with PREFIX, then the study's.
 
@@ -78,14 +82,8 @@ class SolverOptions:
         defaults: Mapping[str, Any] = {},
     ) -> None:
         self.prefix, self._part = f"{PREFIX}{next(_instances)}_", part
-        self.chosen, self.given = (
-            {
-                key.removeprefix(part): value
-                for key, value in options.items()
-                if key.startswith(part)
-            }
-            for options in (given_options(chosen, shared=False), given_options(chosen))
-        )
+        self.chosen = _of_part(given_options(chosen, shared=False), part)
+        self.given = _of_part(given_options(chosen), part)
         values = {**defaults, **self.given}
         self.direct = values.get("pc_type", "lu") in ("lu", "cholesky")
         self.values = _KRYLOV | (_DIRECT if self.direct else {}) | values

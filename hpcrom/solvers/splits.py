@@ -23,9 +23,8 @@ class Splits:
 
     def doubled(self) -> "Splits":
         """For the real form of a complex matrix."""
-        return Splits(
-            {name: rows.repeat(2) for name, rows in self.fields.items()}, self.multipliers
-        )
+        fields = {name: rows.repeat(2) for name, rows in self.fields.items()}
+        return Splits(fields, self.multipliers)
 
     def name_fields(self, pc: PETSc.PC, options: SolverOptions) -> None:
         """One split for each field. A Schur complement has two, each named after all its fields."""
