@@ -5,6 +5,7 @@ factorization or less, and Anderson acceleration makes up for most of what J0 is
 """
 
 from collections.abc import Callable
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -117,13 +118,20 @@ def solve_together(
     guesses: Array,
     points: Array,
     weights: Array,
+    *,
     steps: int = MAX_CHORD_STEPS,
+    first: float = 0.0,
 ) -> tuple[Array, list[bool]]:
-    """`chord` on F(u; mu) = 0 at several points, on the present factorization alone."""
+    """`chord` on F(u; mu) = 0 at several points, on the present factorization alone.
+
+    The `first` step's solve has this tolerance. A good guess may have poor multipliers, which then
+    make up its residual. A rough solve would spoil the other fields, and mislead the acceleration.
+    """
+    tolerances = chain([first], repeat(STEP))
 
     def updates(rows: list[int], states: Array) -> Array:
         residuals = [system.residual(u, points[row]) for row, u in zip(rows, states, strict=True)]
-        return -system.solver.solve(np.array(residuals), tolerance=STEP)
+        return -system.solver.solve(np.array(residuals), tolerance=next(tolerances))
 
     try:
         return chord(updates, guesses, system.unknowns.comm, weights, steps)
@@ -146,7 +154,8 @@ def newton(
         state = state - system.solver.solve(system.residual(state, mu), tolerance=STEP)
         wanted = tolerance * np.maximum(system.unknowns.variation(state), sizes)
         weights = accuracy_weights(system.unknowns, wanted, noise_of(system, state, mu))
-        (state,), (done,) = solve_together(system, state[None], mu[None], weights[None], steps)
+        alone = state[None], mu[None], weights[None]
+        (state,), (done,) = solve_together(system, *alone, steps=steps, first=STEP)
         with np.errstate(over="ignore", invalid="ignore"):  # The iterates may have run away.
             if done or system.relative_residual(state, mu) < _ROUND_OFF:
                 return system.centred(state)

@@ -13,7 +13,7 @@ from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.fgmres import fgmres
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import newton
+from hpcrom.solvers.newton import accuracy_weights, newton, solve_together
 from hpcrom.study.loader import load_study
 
 CASES = {
@@ -141,6 +141,18 @@ def test_newton_renews_a_jacobian_that_costs_little():
     wanted, *found = (newton(s, s.rest(mu) + 200.0, mu, 1e-11) for s in (exact, *tried))
     assert worst(exact, found, [wanted] * 2) < 1e-10
     assert tried[0].solver.iterations < tried[1].solver.iterations
+
+
+def test_a_guess_with_a_poor_pressure_converges_as_it_does_on_lu():
+    both, mu = systems("jet", ["mesh.refine=0.4"], "lu", "multigrid"), np.array([10.0])
+    state, unknowns = newton(both[0], both[0].rest(mu), mu, 1e-12), both[0].unknowns
+    guess = state * np.where(unknowns.carried, 1 + 1e-9 * unknowns.free, 1.01)
+    weights = accuracy_weights(unknowns, 1e-11 * unknowns.variation(state), np.zeros(2))
+    for system in both:
+        system.solver.factorize(state, 1.2 * mu)
+        found, converged = solve_together(system, guess[None], mu[None], weights[None])
+        assert converged == [True]
+        assert worst(system, found, state) < 1e-10
 
 
 def test_factors_are_kept_for_a_matrix_nearby_and_not_for_one_far_off():
