@@ -196,8 +196,8 @@ def _summary(
     failed = [FailedSample(s.branch, named(s.point), s.failure) for s in samples if s.failure]
     if counts[FALLBACK]:
         context.stage.progress.note(
-            f"multigrid did not converge on some matrices, so {counts[FALLBACK]} of them were "
-            "factorized but for their multipliers, which takes more memory"
+            f"multigrid did not converge on {counts[FALLBACK]} of the matrices; "
+            "LU factors took its place there, and they need more memory"
         )
     warnings = context.system.problem.warnings + outcome.diagram.notes
     return replace(

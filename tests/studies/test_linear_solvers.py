@@ -75,7 +75,7 @@ def test_a_run_counts_and_tells_where_multigrid_had_to_factorize(tmp_path, monke
     others = summary["other_factorizations"]
     count = others.pop("fallback")
     assert count == summary["factorizations"] + sum(others.values())
-    assert len(notes) == 1 and f"so {count} of them were factorized" in notes[0]
+    assert len(notes) == 1 and f"on {count} of the matrices" in notes[0]
 
 
 @pytest.mark.slow
