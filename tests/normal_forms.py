@@ -92,6 +92,11 @@ class Ode(NonlinearSystem):
         ahead, behind = (self.jacobian_action(state + s * w, mu, v) for s in (h, -h))
         return (ahead - behind) / (2 * h)
 
+    def third_derivative(self, state, mu, a, b, c):
+        h = 100 * SMALL / (np.abs(c).max() or 1.0)
+        ahead, behind = (self.second_derivative(state + s * c, mu, a, b) for s in (h, -h))
+        return (ahead - behind) / (2 * h)
+
     def mixed_derivative(self, state, mu, dmu, v):
         ahead, behind = (self.jacobian_action(state, mu + s * dmu, v) for s in (SMALL, -SMALL))
         return (ahead - behind) / (2 * SMALL)
@@ -106,7 +111,9 @@ class Ode(NonlinearSystem):
         return np.array(formulas.get("u", self.rest(mu)), float)
 
     def relative_residual(self, state, mu, excused=None):
-        size = np.abs(self.jacobian_action(state, mu, state)).max() + self.load_sizes(mu).max()
+        size = (
+            np.abs(self.jacobian_action(state, mu, state)).max() + self.load_sizes(state, mu).max()
+        )
         return np.abs(self.residual(state, mu)).max() / (size or 1.0)
 
 

@@ -174,6 +174,15 @@ class Tracer:
         follows = "" if wide and not self.context.system.solver.keeps_factors else node.key
         return self.submit("stability", spectra.spectrum_at, key, *arguments, follows=follows)
 
+    async def forks(self, point: SpecialPoint) -> list[SpecialPoint]:
+        """The point with each fork that it has."""
+        futures = []
+        for number in range(point.forks):
+            arguments = self.key("fork", point.node.name, number), point.node, point.modes, number
+            futures.append(self.submit("stability", spectra.multiple_fork, *arguments))
+        found = [(await future).special for future in futures] or [point]
+        return [special for special in found if special is not None and special.fork is not None]
+
     def sensitivity(self, point: SpecialPoint) -> Future[Sensitivity] | None:
         """None if there are no fixed parameters, or the point is of a kind that has no slopes."""
         if len(self.domain) == 1 or point.turning or point.kind == "multiple":
@@ -288,7 +297,7 @@ def fresh_name(branches: list[Branch]) -> str:
 
 def _first_length(start: SpecialPoint) -> float:
     """From a fork, a step must not pass what the next branch point does to the new branch."""
-    reach = start.gap**0.5 if start.kind == "pitchfork" else start.gap
+    reach = start.gap if start.kind == "transcritical" else start.gap**0.5
     return float(0.5 * min(0.1, reach))
 
 

@@ -113,7 +113,7 @@ def _newton_step(curve: Curve, x: Array, normal: Array) -> tuple[Array, Array, A
     rights = [
         system.residual(state, mu),
         system.parameter_derivative(state, mu, curve.dmu(x[-1])),
-        rounding(system, state, system.load_sizes(mu)),
+        rounding(system, state, system.load_sizes(state, mu)),
     ]
     update, slope, jitter = -curve.solve(np.array(rights), MODE)
     if curve.still.any():

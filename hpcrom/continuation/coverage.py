@@ -103,7 +103,7 @@ def coverage_warnings(domain: Domain, diagram: BifurcationDiagram) -> list[str]:
         others = (n for s in diagram.segments if s is not segment for n in s.nodes if n.singular)
         if not any(same_point(node, other) for other in others):
             cure = "branches.discover = true, or a branch that starts `from` it, follows it"
-            if point.kind == "multiple" or point.turning:
+            if (point.kind == "multiple" and not point.forks) or point.turning:
                 cure = "a branch with a `guess` can reach what leaves it"
             text = f"no branch was followed from the {point.kind} point of {segment.name} at {{}}"
             where = f"{lead.name}={lead.from_scaled(node.lam):.6g}"

@@ -62,6 +62,7 @@ class Curve:
 
     def rescale(self, variations: Array) -> None:
         self.variations = variations
+        self.system.expect(variations)
         self.metric = Metric(self.unknowns, np.maximum(variations, RESOLUTION * self.noise))
 
     @property

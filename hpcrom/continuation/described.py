@@ -174,7 +174,14 @@ async def _from_parent(
     )
     if growing > min(counts):
         return Absence(name, f"is not followed where {passed}")
-    point = await _branch_point(parent, section.bifurcation)
+    ((output, sign),) = (section.sign or {}).items()
+    point = await _branch_point(parent, section.bifurcation, multiple=False)
+    point = point or await _branch_point(parent, section.bifurcation, multiple=True)
+    if point is not None:
+        # Of several forks, that along which the output moves most.
+        ways = await tracer.forks(point)
+        moves = np.array([abs((way.changes or {}).get(output, 0.0)) for way in ways])
+        point = ways[int(np.argmax(moves >= 0.999 * moves.max()))] if ways else None
     if point is None or point.fork is None or point.sides is None:
         cause = f"was not found: {section.parent} has no branch point number {section.bifurcation}"
         cause += f", and {passed}" if growing else f" from {start} on"
@@ -185,7 +192,6 @@ async def _from_parent(
                 "without symmetry; branches.discover = true finds the branches that lie apart"
             )
         return Absence(name, cause, unborn=True)
-    ((output, sign),) = (section.sign or {}).items()
     if not point.sides[output]:
         useful = ", ".join(key for key, side in point.sides.items() if side) or "none"
         raise KeyedError(
@@ -210,20 +216,25 @@ async def _growing(tracer: Tracer, branch: Branch | Absence) -> float:
     return rates.only(np.abs(rates.values) > slowest).growing
 
 
-async def _branch_point(branch: Branch, number: int) -> SpecialPoint | None:
+async def _branch_point(branch: Branch, number: int, *, multiple: bool) -> SpecialPoint | None:
     """The one of this number, as soon as the trace has passed it.
 
     They count from the seed. A study means the low end by default, if the branch is stable there.
+    Without `multiple`, such a point counts only if it is a pattern's, which can slide.
     """
+
+    def counts(point: SpecialPoint) -> bool:
+        return point.sides is not None or point.slides or (multiple and point.forks > 0)
+
     if branch.descends:
         await branch.done
         findings = [await step.findings for step in branch.steps]
         if branch.reaches_low_end and findings[-1].spans[-1][2] == 0:
-            points = [p for found in findings for p in found.points if p.sides is not None]
+            points = [p for found in findings for p in found.points if counts(p)]
             return points[-number] if number <= len(points) else None
     for half in branch.halves:
         async for step in half:
             for point in (await step.findings).points:
-                if point.sides is not None and not (number := number - 1):
+                if counts(point) and not (number := number - 1):
                     return point
     return None

@@ -66,9 +66,10 @@ class Discovery:
             await confirm_stability(self.tracer, branch, self.branches)
             for step in branch.steps:
                 for point in (await step.findings).points:
-                    if point.fork is not None:
-                        back = None if point.turning else point.fork.reversed()
-                        await self._follow(point.fork, back)
+                    for way in await self.tracer.forks(point):
+                        assert way.fork is not None
+                        back = None if way.turning or way.one_sided else way.fork.reversed()
+                        await self._follow(way.fork, back)
             for node in branch.jumps:
                 await self._follow(node)
             await self._cross_near_misses(branch)

@@ -105,6 +105,10 @@ class Examination:
         if not end.node.singular:
             return end
         point, sign = self.tracer.special_point(end.node), other.node.sign
+        if (
+            point.kind == "multiple"
+        ):  # Its rates that are zero may take either sign on a new branch.
+            return replace(end, rates=other.rates)
         if end.node.role != "fork":
             sign = point.sign_before * (-1 if ahead else 1)
         odd = (other.rates.growing % 2 == 1) == (sign == other.node.sign)
@@ -151,7 +155,7 @@ class Examination:
         if not real and nearer * length < _LOCATED:
             return _hopf(p, q, found)
         if real and len(found) > 1 and length <= _SHORT:
-            return await self._multiple(p, q, share)
+            return await self._multiple(p, q, share, len(found))
         if real and length < 0.01 * _SHORT:
             return _Verdict([], settled=False)
         # A little past the root, so that the next probe brackets it from the farther side.
@@ -192,8 +196,8 @@ class Examination:
         self._verdicts[probe.place, probe.place] = _Verdict([point], point.node.lam)
         return True
 
-    async def _multiple(self, p: Probe, q: Probe, share: float) -> _Verdict:
-        arguments = self._key("multiple", p, q), p.node, q.node, share
+    async def _multiple(self, p: Probe, q: Probe, share: float, modes: int) -> _Verdict:
+        arguments = self._key("multiple", p, q, "forks"), p.node, q.node, share, modes
         point = (await self.tracer.submit("stability", spectra.multiple_point, *arguments)).special
         assert point is not None
         return _Verdict([point], point.node.lam)

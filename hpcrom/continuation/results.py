@@ -19,13 +19,16 @@ class SpecialPoint:
     Attributes:
         node: the critical state. That of a Hopf point is regular, and only sketched.
         fork: where another branch leaves, the same state with that branch's tangent.
-        sides: at a simple branch point, for each output, the direction along the fork in which it
-            rises, or 0 if it does not move.
+        sides: for each output, the direction along the fork in which it rises, or 0 if it does not
+            move; `changes` say how fast.
         turning: a pitchfork that was reached along one of its arms, which turns back there.
         sign_before: that of det J, just before the point.
         gap: about the distance along the branch to the next singular point, 1 at most.
         frequency: of a Hopf point, the imaginary part of its rate over 2 pi.
         between: the probes on both sides of a Hopf point.
+        forks, modes: of a multiple point: how many forks it has, each in a record of its own, and
+            how many rates cross.
+        slides: its patterns can slide. If `one_sided`, the fork's other side is a shifted copy.
     """
 
     kind: Literal["fold", "pitchfork", "transcritical", "hopf", "multiple"]
@@ -37,6 +40,11 @@ class SpecialPoint:
     gap: float = 1.0
     frequency: float | None = None
     between: Annotated[tuple[Node, Node] | None, Key(None)] = None
+    changes: dict[str, float] | None = None
+    forks: int = 0
+    modes: int = 1
+    slides: bool = False
+    one_sided: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -90,7 +90,7 @@ def from_push(context: SolverContext, node: Node, spectrum: str, direction: int,
             _size_still_fields(curve, state, mu, mode)
         shares = curve.unknowns.norms(mode) * reciprocal(curve.metric.scales)
         pushed = state + sign * PUSH / shares.max() * mode
-        return pseudo_transient(curve.system, pushed, mu, _TOLERANCE)
+        return _in_phase(curve, pseudo_transient(curve.system, pushed, mu, _TOLERANCE))
 
     return _seed(curve, node.lam, find)
 
@@ -111,7 +111,7 @@ def from_deflation(
         if curve.still.any():
             _size_still_fields(curve, state, mu, push)
         start = state + 1e-3 * push / curve.metric.norm(push)
-        return _deflated_newton(curve, start, curve.mu(lam), roots)
+        return _in_phase(curve, _deflated_newton(curve, start, curve.mu(lam), roots))
 
     return _seed(curve, lam, find)
 
@@ -139,14 +139,23 @@ def from_near_miss(context: SolverContext, node: Node) -> Seed:
     return _seed(curve, node.lam, find)
 
 
+def _in_phase(curve: Curve, state: Array) -> Array:
+    """A search must not take the shifted copies of a pattern for new branches."""
+    if (np.abs(np.angle(curve.system.fourier_amplitudes(state, state[None]))) > 0.1).any():
+        raise ConvergenceError("it found a shifted copy of a pattern")
+    return state
+
+
 def _size_still_fields(curve: Curve, state: Array, mu: Array, direction: Array) -> None:
     """Gives them the size at which the nonlinear terms change a motion in this direction as much.
 
     With w = J^-1 B(d, d) / 2, a motion a d causes a^2 w, and that in turn a^3 J^-1 B(d, w).
+    The third derivative adds a^3 J^-1 C(d, d, d) / 6.
     """
     system, unknowns, solve = curve.system, curve.unknowns, curve.solver.solve
     second = solve(0.5 * system.second_derivative(state, mu, direction, direction))
-    third = solve(system.second_derivative(state, mu, direction, second))
+    own = system.third_derivative(state, mu, direction, direction, direction) / 6
+    third = solve(system.second_derivative(state, mu, direction, second) - own)
     moving = unknowns.free & unknowns.dynamic
     balancing = Balancing.of(unknowns, moving, lambda v: solve(system.mass_action(v)))
     sizes = [unknowns.norms(part) for part in (direction, second, third)]

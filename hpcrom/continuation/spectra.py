@@ -9,6 +9,7 @@ from hpcrom.continuation.bifurcations import is_short, locate, signed
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.corrector import correct, polish
 from hpcrom.continuation.curve import Curve, Point, point_on
+from hpcrom.continuation.multiple import MOST_MODES, forks_at
 from hpcrom.continuation.nodes import Node
 from hpcrom.continuation.results import Found, SpecialPoint, Spectrum
 from hpcrom.errors import ConvergenceError
@@ -104,9 +105,26 @@ def simple_point(context: SolverContext, a: Node, b: Node) -> Found:
     return Found()
 
 
-def multiple_point(context: SolverContext, a: Node, b: Node, s: float) -> Found:
-    """The multiple bifurcation at this share of a short way from a to b."""
+def multiple_point(context: SolverContext, a: Node, b: Node, s: float, modes: int) -> Found:
+    """The bifurcation of so many modes at this share of a short way from a to b."""
     curve = Curve(context, a.fixed, a, b)
-    arc = curve.arc(*curve.ends(a, b))
-    node = curve.node("critical", point_on(arc, s))
-    return Found(special=SpecialPoint("multiple", node))
+    point = point_on(curve.arc(*curve.ends(a, b)), s)
+    forks = _forks(curve, point, modes)
+    special = SpecialPoint("multiple", curve.node("critical", point), forks=len(forks), modes=modes)
+    return Found(special=replace(special, slides=any(fork.slides for fork in forks)))
+
+
+def multiple_fork(context: SolverContext, node: Node, modes: int, number: int) -> Found:
+    """That point again, with its fork of this number."""
+    curve = Curve(context, node.fixed, node)
+    forks = _forks(curve, curve.load(node), modes)
+    return Found(special=forks[number] if number < len(forks) else None)
+
+
+def _forks(curve: Curve, point: Point, modes: int) -> list[SpecialPoint]:
+    with (
+        curve.solver.meter.counting("stability"),
+        suppress(ConvergenceError, np.linalg.LinAlgError),
+    ):
+        return forks_at(curve, point, modes) if modes <= MOST_MODES else []
+    return []

@@ -6,13 +6,10 @@ solution where a solves the bifurcation equation
 
     a (linear s + quadratic a + cubic a^2) = 0.
 
-Here linear = psi . (dJ/ds) phi, quadratic = psi . B(phi, phi) / 2, cubic = psi . B(phi, w), and
-J w = -B(phi, phi) / 2 apart from its part along the null space. If `quadratic` vanishes, the point
+Here linear = psi . (dJ/ds) phi, quadratic = psi . B(phi, phi) / 2, cubic = psi . (B(phi, w) +
+C(phi, phi, phi) / 6) with the third derivative C, and J w = -B(phi, phi) / 2 apart from its part along the null space. If `quadratic` vanishes, the point
 is a pitchfork, whose arms leave along phi. Otherwise it is transcritical, and the other branch
 leaves along phi - (quadratic / linear) dx/ds.
-
-`cubic` lacks the third derivative of F, which a quadratic problem has not. It only sets the scale
-of the new branch and a first guess, and no tangent.
 """
 
 import numpy as np
@@ -54,7 +51,8 @@ class NormalForm:
         self.decay, self.quadratic = self.psi_dot(solver.multiply(phi)), self.psi_dot(half_b)
         self.w = -solver.solve(half_b - self.quadratic * self._mass_phi)
         self.w -= self.psi_dot(mass(self.w)) * phi
-        self.cubic = self.psi_dot(system.second_derivative(state, mu, phi, self.w))
+        third = system.third_derivative(state, mu, phi, phi, phi) / 6
+        self.cubic = self.psi_dot(system.second_derivative(state, mu, phi, self.w) + third)
 
     def psi_dot(self, load: Array) -> float:
         products = np.array([self._psi @ load, self._psi @ self._mass_phi])
@@ -66,28 +64,45 @@ def branch_point(curve: Curve, point: Point, mode: Array) -> SpecialPoint:
 
     J is factorized right beside the point, and `mode` is close to its null vector.
     """
-    system, norms, mu = curve.system, curve.unknowns.norms, curve.mu(point.lam)
+    system, mu = curve.system, curve.mu(point.lam)
     form = NormalForm(system, point.state, mu, mode, 2)
-    phi, quadratic = form.phi, form.quadratic
+    phi = form.phi
     change = system.second_derivative(point.state, mu, phi, point.tangent[:-1])
     by_lam = system.mixed_derivative(point.state, mu, curve.dmu(point.lam), phi)
     linear = form.psi_dot(change + point.tangent[-1] * by_lam)
+    return fork_along(curve, point, phi, form.w, (linear, form.quadratic, form.cubic))
+
+
+def fork_along(
+    curve: Curve,
+    point: Point,
+    phi: Array,
+    w: Array,
+    equation: tuple[float, float, float],
+    sign: float | None = None,
+) -> SpecialPoint:
+    """The branch of this bifurcation equation. Its tangent has a `sign` along phi, if given."""
+    norms, (linear, quadratic, cubic) = curve.unknowns.norms, equation
     # The positive root of |quadratic| a + |cubic| a^2 = |linear| s. A linear problem has no size.
     push = _SPAN * abs(linear)
-    hold = abs(quadratic) + np.sqrt(quadratic**2 + 4 * abs(form.cubic) * push)
+    hold = abs(quadratic) + np.sqrt(quadratic**2 + 4 * abs(cubic) * push)
     amplitude = 2 * push / hold if hold else 1 / (curve.metric.norm(phi) or 1.0)
     pitchfork = abs(quadratic) * amplitude < _SYMMETRIC * push
-    reached = np.maximum(amplitude * norms(phi), amplitude**2 * norms(form.w))
+    reached = np.maximum(amplitude * norms(phi), amplitude**2 * norms(w))
     variations = np.maximum(curve.variations, reached)
     metric = Metric(curve.unknowns, np.maximum(curve.metric.scales, variations))
     tangent = np.append(phi, 0.0) - (0.0 if pitchfork else quadratic / linear) * point.tangent
-    tangent *= _orientation(curve, metric, phi) / np.hypot(metric.norm(tangent[:-1]), tangent[-1])
+    tangent *= (sign or _orientation(curve, metric, phi)) / np.hypot(
+        metric.norm(tangent[:-1]), tangent[-1]
+    )
     fork = Point(point.x, tangent, 0, variations=variations)
+    changes = _changes(curve, metric, fork)
     return SpecialPoint(
         "pitchfork" if pitchfork else "transcritical",
         curve.node("critical", point),
         curve.node("fork", fork),
-        _sides(curve, metric, fork),
+        {name: int(np.sign(change)) for name, change in changes.items()},
+        changes=changes,
     )
 
 
@@ -100,8 +115,8 @@ def _orientation(curve: Curve, metric: Metric, phi: Array) -> float:
     return float(np.copysign(1, products[first]))
 
 
-def _sides(curve: Curve, metric: Metric, fork: Point) -> dict[str, int]:
-    """For each output, the direction along the fork in which it rises, or 0 if it does not move."""
+def _changes(curve: Curve, metric: Metric, fork: Point) -> dict[str, float]:
+    """For each output, how it changes along the fork, or 0 if it does not move."""
     norms, field, step = curve.unknowns.norms, curve.unknowns.field, 1e-3 * fork.tangent
     # An output counts as moved by its share of what a uniform shift of this size does to it.
     typical = np.maximum(norms(step[:-1]), 1e-3 * metric.scales) / norms(np.ones(len(field)))
@@ -109,9 +124,9 @@ def _sides(curve: Curve, metric: Metric, fork: Point) -> dict[str, int]:
         curve.system.outputs(x[:-1], curve.mu(x[-1]))
         for x in (fork.x + step, fork.x - step, fork.x, fork.x + np.append(typical[field], 0.0))
     )
-    sides = {}
+    changes, length = {}, curve.unknowns.norm(step[:-1]) or 1.0
     for name, value in level.items():
         change = ahead[name] - behind[name]
         noise = 1e-5 * abs(shifted[name] - value) + 1e-13 * abs(value)
-        sides[name] = int(np.sign(change)) if abs(change) > noise else 0
-    return sides
+        changes[name] = change / length if abs(change) > noise else 0.0
+    return changes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcrom.fom.data import Affine
+from hpcrom.fom.data import Prescribed
 from hpcrom.fom.fluxes import Fluxes, boundary_fluxes
 from hpcrom.fom.model import FullModel
 from hpcrom.mesh.cells import MeshData
@@ -20,7 +20,7 @@ _CURE = "give a profile that vanishes at the walls, or refine the mesh at the co
 _OUTLET = "give an outlet a traction"
 
 
-def check_balance(model: FullModel, study: Study, marks: Indices, imposed: Affine) -> list[str]:
+def check_balance(model: FullModel, study: Study, marks: Indices, imposed: Prescribed) -> list[str]:
     """Collective. Refuses an enclosed flow that is out of balance, and returns warnings."""
     mesh, fluxes = model.space.data, boundary_fluxes(model.space, study, imposed)
 
@@ -125,7 +125,11 @@ def _corner_warnings(mesh: MeshData, study: Study, marks: Indices, fluxes: Fluxe
         share, kind, wanted, point = max(cases, key=lambda case: round(abs(case[0]), 6))
         if abs(share) > _NOTICEABLE:
             touching = np.isin(mesh.vertices_of(np.flatnonzero(marks >= 0)), fluxes.overruled[mine])
-            others = [names[k] for k in np.unique(marks[marks >= 0][touching.any(axis=1)])]
+            others = [
+                names[k]
+                for k in np.unique(marks[marks >= 0][touching.any(axis=1)])
+                if k < len(names)
+            ]
             others = [f"'{name}'" for name in others if name != names[index]]
             percent = f"{100 * abs(share):.{0 if abs(share) >= 0.01 else 1}f}%"
             effect = f"take {percent} of" if share < 0 else f"add {percent} to"

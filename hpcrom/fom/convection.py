@@ -56,8 +56,7 @@ class _Pattern:
 
 class Convection(Quadratic):
     def __init__(self, space: Space, velocity: Field) -> None:
-        simplex = space.data.cell in ("triangle", "tetrahedron")
-        degree = 3 * velocity.element.degree - simplex + space.data.degree - 1
+        degree = 3 * velocity.element.degree - space.data.simplex + space.data.degree - 1
         test = space.split(ufl.TestFunction(space.functions))[velocity.name]
 
         def form(a: Any, b: Any) -> ufl.Form:

@@ -1,48 +1,40 @@
-"""Turns the study's formulas into loads and boundary values, each a coefficient times a vector."""
+"""Turns the study's formulas into values at the nodes: boundary values, and first guesses."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import ufl
 
 from hpcrom.errors import InputError
+from hpcrom.fom.interpolation import Shape, empirical_interpolation
 from hpcrom.fom.space import Field, Space
+from hpcrom.fom.symbols import NOT_FINITE
+from hpcrom.mesh.boundaries import on_axis
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.algebra import separate
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Mask
-from hpcrom.study.expressions import ARITHMETIC, COORDINATES, Expression, array_operations
+from hpcrom.study.expressions import Expression, array_operations, position
 from hpcrom.study.schema import FREE, Boundary, Study
 
 Affine = list[tuple[Expression, Array]]
-_NOT_FINITE = "it is not finite everywhere on the mesh"
 
 
-def _truth(condition: Any) -> Any:
-    return lambda *operands: ufl.conditional(condition(*map(ufl.as_ufl, operands)), 1.0, 0.0)
+@dataclass(frozen=True)
+class Prescribed:
+    """Which values are `fixed`, and what they are: each coefficient times its vector.
 
+    Attributes:
+        shapes: by the position of a boundary, a field and a component: its formula, as a function
+            of the place for each coefficient.
+        separable: whether each formula is such a sum by itself, and not by interpolation.
+    """
 
-def _power(base: Any, exponent: Any) -> Any:
-    if not isinstance(exponent, float):
-        return base**exponent
-    if isinstance(base, float):
-        return math.pow(base, exponent)  # Raises where ** would give a complex number.
-    return base ** (int(exponent) if exponent.is_integer() else exponent)
-
-
-_NAMES = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "sqrt")
-_COMPARISONS = {"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
-_UFL = {
-    **ARITHMETIC,
-    **{name: getattr(ufl, name) for name in (*_NAMES, "atan2", "sign")},
-    **{"**": _power, "log": ufl.ln, "abs": abs, "min": ufl.min_value, "max": ufl.max_value},
-    **{sign: _truth(condition) for sign, condition in _COMPARISONS.items()},
-    "and": _truth(lambda a, b: ufl.And(ufl.ne(a, 0), ufl.ne(b, 0))),
-    "or": _truth(lambda a, b: ufl.Or(ufl.ne(a, 0), ufl.ne(b, 0))),
-    "not": _truth(lambda a: ufl.eq(a, 0)),
-}
+    fixed: Mask
+    values: Affine
+    shapes: dict[tuple[int, str, int], Mapping[Expression, Shape]]
+    separable: bool
 
 
 def check_length(field: Field, formulas: Sequence[Any]) -> None:
@@ -52,57 +44,30 @@ def check_length(field: Field, formulas: Sequence[Any]) -> None:
         )
 
 
-def loads(space: Space, field: Field, formulas: Sequence[Any], measure: ufl.Measure) -> Affine:
-    """Collective. The terms of minus the integral of formulas . v."""
-    check_length(field, formulas)
-    test = space.split(ufl.TestFunction(space.functions))[field.name]
-    position = dict(zip(COORDINATES, [*ufl.SpatialCoordinate(space.mesh), 0.0], strict=False))
-    measure = measure(degree=2 * field.element.degree + 2)
-    terms = []
-    for component, formula in enumerate(formulas):
-        for coefficient, shape in separate(Expression.parse(formula)).items():
-            try:
-                integrand = shape(position, _UFL) * (test[component] if field.vector else test)
-            except (ArithmeticError, ValueError):  # UFL works out constant parts at once.
-                raise InputError(_NOT_FINITE) from None
-            if not isinstance(integrand, ufl.constantvalue.Zero):
-                vector = -space.vector(space.compile(integrand * measure))
-                terms.append((coefficient, _finite(space, vector)))
-    return terms
+def nodal(space: Space, shape: Shape, where: Mask, point: dict[str, float]) -> Array:
+    """Collective. The function at the chosen owned values, and zero at the rest."""
+    values, operations = np.zeros(space.owned), array_operations(1e-12 * space.data.extent)
+    values[where] = shape(position(space.points[where]) | point, operations)
+    if allreduce(space.comm, np.count_nonzero(~np.isfinite(values))):
+        raise InputError(NOT_FINITE)
+    return values
 
 
-def tractions(space: Space, study: Study) -> Affine:
-    terms = []
-    for index, (name, boundary) in enumerate(study.boundary.items()):
-        if boundary.traction is not None:
-            with blaming("boundary", name, "traction"):
-                velocity = space.field("velocity")
-                terms += loads(
-                    space, velocity, boundary.traction, space.surface(space.marks == index)
-                )
-    return terms
-
-
-def nodal(space: Space, expression: Expression, where: Mask, point: dict[str, float]) -> Array:
-    """Collective. The expression at the chosen owned values, and zero at the rest."""
-    position = dict(zip(COORDINATES, [*space.points[where].T, 0.0], strict=False))
-    values = np.zeros(space.owned)
-    values[where] = expression(position | point, array_operations(1e-12 * space.data.extent))
-    return _finite(space, values)
-
-
-def boundary_values(space: Space, study: Study) -> tuple[Mask, Affine]:
-    """Collective. Which values are prescribed, and what they are.
+def boundary_values(space: Space, study: Study, loads: Collection[str] = ()) -> Prescribed:
+    """Collective. The keys that are `loads` prescribe nothing.
 
     Where boundaries meet, one that holds the field at zero wins, so no wall leaks; then the first
-    listed.
+    listed. On the axis of a body of revolution, no vector has a radial part.
     """
-    refuse_boundary_values(study, ["pressure"] if study.fluid else [])
-    fixed, terms = np.zeros(space.owned, dtype=bool), []
+    fixed, terms, shapes, separable = np.zeros(space.owned, dtype=bool), [], {}, True
+    for field in (f for f in space.fields.values() if space.axisymmetric and f.vector):
+        axis = on_axis(space.data).reshape(len(space.data.cells), -1)
+        fixed |= space.on_facets(field, 1, space.on_own_cells(axis))
     listed = [
         (index, name, key, formulas)
         for index, (name, boundary) in enumerate(study.boundary.items())
         for key, formulas in boundary.values.items()
+        if key not in loads
     ]
     for index, name, key, formulas in sorted(listed, key=lambda item: not _zero(item[3])):
         with blaming("boundary", name, key):
@@ -112,28 +77,52 @@ def boundary_values(space: Space, study: Study) -> tuple[Mask, Affine]:
                 if formula != FREE:
                     where = space.on_facets(field, component, space.marks == index) & ~fixed
                     fixed |= where
-                    parts = separate(Expression.parse(formula)).items()
-                    terms += [(factor, nodal(space, shape, where, {})) for factor, shape in parts]
-    return fixed, terms
+                    expression = Expression.parse(formula)
+                    parts: Mapping[Expression, Shape] | None = separate(expression)
+                    if parts is None:
+                        separable = False
+                        parts = empirical_interpolation(
+                            study, expression, _all_points(space, where)
+                        )
+                    shapes[index, key, component] = parts
+                    terms += [(factor, nodal(space, f, where, {})) for factor, f in parts.items()]
+    return Prescribed(fixed, terms, shapes, separable)
 
 
-def refuse_boundary_values(study: Study, multipliers: Sequence[str]) -> None:
+def refuse_boundary_values(study: Study, multipliers: Collection[str]) -> None:
     for name, boundary in study.boundary.items():
         for key in (key for key in multipliers if key in boundary.values):
             cause = f"{key} takes no boundary values; give a traction instead"
             raise KeyedError(("boundary", name, key), cause)
 
 
+def interpolate(
+    space: Space, fields: Mapping[str, Sequence[float | str]], point: dict[str, float], rest: Any
+) -> Array:
+    """Collective. The state with these formulas, and the other fields as in `rest`."""
+    state = np.zeros(space.owned) + rest
+    for name, formulas in fields.items():
+        field = space.field(name)
+        state[space.mask(name)] = 0
+        check_length(field, formulas)
+        for axis, formula in enumerate(formulas):
+            state += nodal(space, Expression.parse(formula), space.component(field, axis), point)
+    return np.asarray(state)
+
+
 def at_rest(boundary: Boundary) -> bool:
-    formulas = [formula for values in boundary.values.values() for formula in values]
-    return bool(formulas) and FREE not in formulas and _zero(formulas)
+    velocity = boundary.values.get("velocity", [FREE])
+    return FREE not in velocity and _zero(velocity)
 
 
 def _zero(formulas: Sequence[Any]) -> bool:
     return all(formula == FREE or Expression.parse(formula).is_zero for formula in formulas)
 
 
-def _finite(space: Space, values: Array) -> Array:
-    if allreduce(space.comm, np.count_nonzero(~np.isfinite(values))):
-        raise InputError(_NOT_FINITE)
-    return values
+def _all_points(space: Space, where: Mask) -> Array:
+    """Collective. Of these values on all ranks, in stored order."""
+    points, positions = (
+        np.concatenate(space.comm.allgather(part[where]))
+        for part in (space.points, space.ordering.positions)
+    )
+    return np.asarray(points[np.argsort(positions)])

@@ -1,8 +1,9 @@
-"""Equations from a user's Python file, split by their degree in the state."""
+"""Equations from a user's Python file."""
 
+import inspect
 import runpy
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
@@ -10,59 +11,50 @@ from pathlib import Path
 from typing import Any
 
 import basix
-import dolfinx
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from hpcrom.errors import HpcromError, InputError, unknown
-from hpcrom.fom.data import refuse_boundary_values
+from hpcrom.fom.builder import Couplings, TermBuilder
+from hpcrom.fom.inertia import TimeFactors
 from hpcrom.fom.space import Space
-from hpcrom.fom.terms import Quadratic, Terms, assemble, assemble_mass, multiply
+from hpcrom.fom.symbols import Symbols
+from hpcrom.fom.terms import Terms, assemble_mass
+from hpcrom.mesh.boundaries import all_boundaries
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
-from hpcrom.parallel.groups import allreduce
-from hpcrom.parallel.noise import random_signs
 from hpcrom.study.checks import KeyedError, coefficient
-from hpcrom.study.domain import Array, Mask
 from hpcrom.study.expressions import Expression
 from hpcrom.study.schema import Boundary, Study
+
+_BY_HAND = (
+    "equations.file: its forms seem to hold the weight r already, so they get no second one; "
+    "say so with equations.weighted = true, or set that to false"
+)
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """What `terms` may use of the mesh. `ds(name)` is the measure on a boundary of the study."""
+    """What `terms` may use of the mesh, as docs/equations.md describes it."""
 
     x: Any
     n: Any
     dx: ufl.Measure
     ds: Callable[[str], ufl.Measure]
-
-
-@dataclass(frozen=True)
-class _Coupling:
-    """For one term, (equations, fields): whether the field stands in that equation, and how."""
-
-    linear: Mask
-    quadratic: Mask
-    parametric: bool
-
-    def check(self, multipliers: Mask) -> None:
-        """A basis meets the equation of a multiplier by construction, if that never changes."""
-        touched = multipliers[:, None] | multipliers
-        if (self.quadratic & touched).any():
-            raise InputError("a constraint field and its equation must be linear")
-        if self.parametric and (self.linear & touched).any():
-            raise InputError("a constraint field and its equation must have a constant coefficient")
+    grad: Callable[[Any], Any]
+    div: Callable[[Any], Any]
+    material: Callable[[str], Any]
+    inside: Callable[[str], Any]
 
 
 class UserEquations:
-    """The file defines `spaces(cell, dimension, order)`, `terms(u, v, mesh)`, and `constraints`."""
+    """The file defines `spaces(cell, dimension, order)`, `terms(...)`, and `constraints`."""
 
     def __init__(self, study: Study, path: Path) -> None:
-        self.study, self.path = study, path
+        self.study, self.path, self.warnings = study, path, list[str]()
         with self._blaming():
             if not path.is_file():
                 raise InputError(f"there is no such file in {path.parent}")
@@ -86,41 +78,71 @@ class UserEquations:
                 raise InputError("spaces must give a field that is no constraint")
         return elements
 
-    def terms(self, space: Space) -> Terms:
-        state, test = dolfinx.fem.Function(space.functions), ufl.TestFunction(space.functions)
-        terms = Terms(assemble_mass(space))
+    def terms(self, symbols: Symbols, time: TimeFactors) -> Terms:
+        space, terms = symbols.space, Terms(assemble_mass(symbols.space))
+        builder, tests = TermBuilder(symbols, terms), space.split(symbols.test)
+        tests |= {name: symbols(factor) * tests[name] for name, factor in time.reciprocals.items()}
         with self._blaming():
-            given = self._names["terms"](space.split(state), space.split(test), self._mesh(space))
+            arguments = [space.split(symbols.state), tests, self._mesh(symbols)]
+            if _takes_parameters(self._names["terms"]):
+                arguments.append(dict(symbols.parameters))
+            given = self._names["terms"](*arguments)
             if not isinstance(given, Iterable):
                 raise InputError("terms must return a list of (coefficient, form) pairs")
-            couplings = []
+            pairs = []
             for number, pair in enumerate(given, 1):
                 with _in_term(number):
-                    factor, form = self._checked(pair, state, test)
-                    couplings.append(_add_term(terms, space, state, factor, form))
-            terms.multipliers = _multipliers(space, couplings)
-            for number, coupling in enumerate(couplings, 1):
+                    pairs.append(self._checked(pair, symbols))
+            by_hand = space.axisymmetric and self._is_weighted(builder, [form for _, form in pairs])
+            for number, (factor, form) in enumerate(pairs, 1):
+                if by_hand:
+                    radius = ufl.SpatialCoordinate(space.mesh)[1]
+                    form = ufl.Form(
+                        [i.reconstruct(i.integrand() / radius) for i in form.integrals()]
+                    )
                 with _in_term(number):
-                    coupling.check(np.isin(list(space.fields), terms.multipliers))
-            if not terms.linear:
-                raise InputError("no term is linear in the state")
-        refuse_boundary_values(self.study, terms.multipliers)
+                    builder.add(factor, form)
+            if not (builder.couplings.plain | builder.couplings.other).any():
+                raise InputError("no term holds the state")
+        terms.saddles, terms.multipliers = _multipliers(space, builder.couplings)
         return terms
 
-    def _mesh(self, space: Space) -> Geometry:
-        names = list(self.study.boundary)
+    def _is_weighted(self, builder: TermBuilder, forms: list[ufl.Form]) -> bool:
+        assert self.study.equations is not None
+        if (weighted := self.study.equations.weighted) is None:
+            weighted = builder.holds_radius(forms)
+            self.warnings += [_BY_HAND] * weighted
+        return weighted
+
+    def _mesh(self, symbols: Symbols) -> Geometry:
+        space, names = symbols.space, list(all_boundaries(self.study.boundary))
         pairs = [np.argwhere(space.marks == i).astype(np.int32).ravel() for i in range(len(names))]
         surface = ufl.Measure("ds", space.mesh, subdomain_data=list(enumerate(pairs)))
 
-        def ds(name: str) -> ufl.Measure:
-            if name not in names:
-                raise unknown("boundary", name, names)
-            return surface(names.index(name))
+        def by_name(kind: str, table: Mapping[str, Any]) -> Callable[[str], Any]:
+            def look_up(name: str) -> Any:
+                if name not in table:
+                    raise unknown(kind, name, table)
+                return table[name]
 
-        x, n = ufl.SpatialCoordinate(space.mesh), ufl.FacetNormal(space.mesh)
-        return Geometry(x, n, ufl.Measure("dx", space.mesh), ds)
+            return look_up
 
-    def _checked(self, pair: Any, state: Any, test: Any) -> tuple[Expression, ufl.Form]:
+        return Geometry(
+            x=ufl.SpatialCoordinate(space.mesh),
+            n=ufl.FacetNormal(space.mesh),
+            dx=ufl.Measure("dx", space.mesh),
+            ds=by_name("boundary", {name: surface(i) for i, name in enumerate(names)}),
+            grad=space.grad,
+            div=space.div,
+            material=by_name("material property", symbols.properties),
+            inside=by_name("material", symbols.inside),
+        )
+
+    def _checked(self, pair: Any, symbols: Symbols) -> tuple[Expression, ufl.Form]:
+        test, known = (
+            symbols.test,
+            {symbols.state, *symbols.inside.values(), *symbols.parameters.values()},
+        )
         if not (isinstance(pair, Sequence) and len(pair) == 2 and isinstance(pair[1], ufl.Form)):
             raise InputError('write it as (coefficient, form), as in ("1 / Re", u * v * mesh.dx)')
         factor, form = pair
@@ -128,8 +150,8 @@ class UserEquations:
             raise InputError("its coefficient must be a number, or an expression in quotes")
         if form.arguments() != (test,):
             raise InputError("its form must hold the test function, and no trial function")
-        if set(form.coefficients()) - {state} or form.constants():
-            raise InputError("its form may hold no function or constant but the state")
+        if {*form.coefficients(), *form.constants()} - known:
+            raise InputError("its form may hold no function or constant of its own")
         if any(part.integral_type() not in ("cell", "exterior_facet") for part in form.integrals()):
             raise InputError("its form may hold integrals over cells and boundaries only")
         try:
@@ -152,7 +174,7 @@ class UserEquations:
             lines = [f", line {f.lineno}" for f in frames if f.filename == str(self.path)]
             cause = f"{self.path.name}{''.join(lines[-1:])}: {type(error).__name__}: {error}"
             if isinstance(error, NameError) and error.name in self.study.parameters:
-                cause += f'; a parameter goes in the coefficient, as in ("{error.name}", form)'
+                cause += f'; take it from a fourth argument of terms, as parameters["{error.name}"]'
             raise KeyedError(("equations", "file"), cause) from None
 
 
@@ -164,18 +186,33 @@ def _in_term(number: int) -> Iterator[None]:
         raise InputError(f"term {number}: {error}") from None
 
 
-def _multipliers(space: Space, couplings: list[_Coupling]) -> tuple[str, ...]:
-    """The constraints that are like a pressure. Others, like a vorticity, are part of the state."""
+def _takes_parameters(terms: Callable[..., Any]) -> bool:
+    """A fourth argument of another name that has a default is the file's own."""
+    fourth = list(inspect.signature(terms).parameters.values())[3:4]
+    return any(
+        a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)
+        and (a.name == "parameters" or a.default is a.empty)
+        for a in fourth
+    )
+
+
+def _multipliers(space: Space, couplings: Couplings) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The constraints that are like a pressure; and those of them that a basis can do without.
+
+    A basis meets their equations by construction, if those are linear and never change.
+    """
     constraints = np.array([field.constraint for field in space.fields.values()])
-    coupled = np.zeros((len(constraints),) * 2, dtype=bool)
-    for coupling in couplings:
-        coupled |= coupling.linear | coupling.quadratic
+    coupled = couplings.plain | couplings.other
     alone = constraints & ~(coupled | coupled.T)[:, constraints].any(axis=1)
-    return tuple(name for name, chosen in zip(space.fields, alone, strict=True) if chosen)
+    plain = alone & ~(couplings.other | couplings.other.T).any(axis=1) & ~couplings.sources
+    names = np.array(list(space.fields))
+    return tuple(names[alone].tolist()), tuple(names[plain].tolist())
 
 
 def _check_element(name: str, element: Any, mesh: MeshData | Census) -> None:
-    if not (isinstance(name, str) and name.isidentifier()) or name in Boundary.model_fields:
+    if not (
+        isinstance(name, str) and name.isidentifier()
+    ) or name in Boundary.model_fields.keys() - {"slip"}:
         raise InputError(f"{name!r} cannot be the name of a field")
     lagrange = getattr(element, "element_family", None) == basix.ElementFamily.P
     if not lagrange or element.discontinuous or element.is_mixed:
@@ -184,72 +221,3 @@ def _check_element(name: str, element: Any, mesh: MeshData | Census) -> None:
         raise InputError(f"field {name} must have an element on the mesh's cell, a {mesh.cell}")
     if element.reference_value_shape not in ((), (mesh.dimension,)):
         raise InputError(f"field {name} must be a scalar, or a vector of {mesh.dimension}")
-
-
-def _with_fixed_rules(form: ufl.Form, mesh: MeshData) -> ufl.Form:
-    """Left to FFCx, a form and its derivatives get different quadratures, and do not add up."""
-    simplex = mesh.cell in ("triangle", "tetrahedron")
-    volume = mesh.dimension * (mesh.degree - 1) if simplex else mesh.dimension * mesh.degree - 1
-    integrals = []
-    for part in expand_derivatives(form).integrals():
-        degree = estimate_total_polynomial_degree(part) + volume
-        integrals.append(part.reconstruct(metadata={"quadrature_degree": degree} | part.metadata()))
-    return ufl.Form(integrals)
-
-
-def _add_term(
-    terms: Terms, space: Space, state: Any, factor: Expression, form: ufl.Form
-) -> _Coupling:
-    def along(form: ufl.Form, direction: Any) -> ufl.Form:
-        if state not in form.coefficients():
-            return ufl.Form([])
-        return expand_derivatives(ufl.derivative(form, state, direction))
-
-    form = _with_fixed_rules(form, space.data)
-    a, b = (dolfinx.fem.Function(space.functions) for _ in range(2))
-    slope, bend = along(form, ufl.TrialFunction(space.functions)), along(along(form, a), b)
-    if state in bend.coefficients():
-        raise InputError("it is not a polynomial of degree 2 or less in the state")
-    whole = space.compile(form)
-    constant = space.vector(whole)
-    linear = None if slope.empty() else assemble(space, slope)
-    quadratic = None
-    if not bend.empty():
-        quadratic = Quadratic(space, lambda u, w: 0.5 * ufl.replace(bend, {a: u, b: w}))
-
-    def size(vector: Array) -> float:
-        return float(allreduce(space.comm, np.abs(vector).sum()))
-
-    def parts(u: Array) -> tuple[Array, Array]:
-        return (
-            multiply(linear, u) if linear else 0 * u,
-            quadratic(u, u) if quadratic else 0 * u,
-        )
-
-    # Kinks such as abs(u) have no second derivative to show, so compare values too.
-    signs = [random_signs(space.ordering.positions, seed) / (seed + 1.5) for seed in range(4)]
-    trial: Array = np.sum(signs, axis=0)
-    for u in (trial, -1e3 * trial):
-        space.assign(state, u)
-        first, second = parts(u)
-        value = space.vector(whole)
-        space.assign(state, np.zeros_like(u))
-        if not size(value - constant - first - second) <= 1e-9 * (size(value) + size(constant)):
-            raise InputError("it is not a polynomial of degree 2 or less in the state")
-    masks = [space.mask(name) for name in space.fields]
-    present = np.zeros((2, len(masks), len(masks)), dtype=bool)
-    for column, change in enumerate(trial * mask for mask in masks):
-        first = multiply(linear, change) if linear else 0 * trial
-        second = quadratic(change, trial) if quadratic else 0 * trial
-        present[:, :, column] = [
-            [size(part[rows]) > 0 for rows in masks] for part in (first, second)
-        ]
-    if size(constant):
-        terms.constant.append((factor, constant))
-    if linear and linear.norm():
-        if not factor.names:
-            linear.scale(float(factor({})))
-        terms.linear.append((factor if factor.names else Expression.parse(1.0), linear))
-    if quadratic:
-        terms.quadratic.append((factor, quadratic))
-    return _Coupling(present[0], present[1], bool(factor.names))

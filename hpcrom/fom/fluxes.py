@@ -1,15 +1,17 @@
 """The flux of the prescribed velocity through each facet: as stated, and as imposed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import basix
 import numpy as np
 
-from hpcrom.fom.data import Affine
+from hpcrom.fom.data import Prescribed
+from hpcrom.fom.interpolation import Shape
 from hpcrom.fom.space import Space
-from hpcrom.study.algebra import separate
 from hpcrom.study.domain import Array, Indices
-from hpcrom.study.expressions import COORDINATES, Expression, array_operations
+from hpcrom.study.expressions import Expression, array_operations, position
 from hpcrom.study.schema import FREE, Study
 
 _JUMP = 1e-3
@@ -41,10 +43,11 @@ class Fluxes:
     overruled: Indices
 
 
-def boundary_fluxes(space: Space, study: Study, imposed: Affine) -> Fluxes | None:
+def boundary_fluxes(space: Space, study: Study, prescribed: Prescribed) -> Fluxes | None:
     """Collective, with the same result on all ranks. None if no velocity but zero is prescribed."""
-    if "velocity" not in space.fields or not space.fields["velocity"].vector:
+    if "velocity" not in space.fields or space.fields["velocity"].components == 1:
         return None
+    imposed = prescribed.values
     coefficients = list(dict.fromkeys(factor for factor, _ in imposed))
     values = np.zeros((len(coefficients), len(space.zeros())))
     for factor, vector in imposed:
@@ -52,11 +55,11 @@ def boundary_fluxes(space: Space, study: Study, imposed: Affine) -> Fluxes | Non
     pieces = []
     for index, boundary in enumerate(study.boundary.values()):
         formulas = {
-            axis: Expression.parse(formula)
+            axis: prescribed.shapes[index, "velocity", axis]
             for axis, formula in enumerate(boundary.values.get("velocity", []))
             if formula != FREE
         }
-        if not all(formula.is_zero for formula in formulas.values()):
+        if any(formulas.values()):
             for facet in range(space.marks.shape[1]):
                 pieces.append(_integrate(space, index, facet, formulas, coefficients, values))
     if not pieces:
@@ -81,7 +84,7 @@ def _integrate(
     space: Space,
     boundary: int,
     facet: int,
-    formulas: dict[int, Expression],
+    formulas: dict[int, Mapping[Expression, Shape]],
     coefficients: list[Expression],
     values: Array,
 ) -> tuple[Indices, Indices, Array, Array, Array]:
@@ -97,6 +100,8 @@ def _integrate(
     nodes = velocity.element.entity_closure_dofs[mesh.dimension - 1][facet]
     basis = velocity.element.tabulate(0, reference)[0, :, :, 0][:, nodes]
     at_points = _positions(space, geometry, facet, reference)
+    if space.axisymmetric:
+        normals *= 2 * np.pi * at_points["y"][:, :, None]
     at_nodes = _positions(space, geometry, facet, velocity.element.points[nodes])
     operations = array_operations(1e-12 * mesh.extent)
     vertices = mesh.local_facets.shape[1]
@@ -104,8 +109,8 @@ def _integrate(
     stated, imposed, interpolated, speed = integrals.transpose(1, 0, 2)
     largest = np.zeros((len(cells), len(coefficients)))
     jumps = np.zeros((len(cells), len(coefficients), vertices))
-    for axis, formula in formulas.items():
-        shapes, weights = separate(formula), normals[:, :, axis] @ basis
+    for axis, shapes in formulas.items():
+        weights = normals[:, :, axis] @ basis
         for q, factor in enumerate(coefficients):
             held = values[q][velocity.dofs[cells][:, nodes, axis]]
             exact, own = np.zeros(normals.shape[:2]), np.zeros(held.shape)
@@ -140,11 +145,11 @@ def _quadrature(space: Space, geometry: Array, facet: int) -> tuple[Array, Array
     return reference, np.linalg.inv(transposed) @ normal * scales[:, :, None]
 
 
-def _positions(space: Space, geometry: Array, facet: int, reference: Array) -> dict[str, object]:
+def _positions(space: Space, geometry: Array, facet: int, reference: Array) -> dict[str, Any]:
     """The coordinates, by name, of reference points on a facet: each (cells, points)."""
     table = space.geometry_table(reference)[0]
     table[np.abs(table) < 1e-13] = 0
     # Offsets from one of its vertices keep a facet at y = 0.3 at exactly 0.3.
     origin = geometry[:, space.data.local_facets[facet, 0], None]
     points = origin + table @ (geometry - origin)
-    return dict(zip(COORDINATES, [*np.moveaxis(points, -1, 0), 0.0], strict=False))
+    return position(points)

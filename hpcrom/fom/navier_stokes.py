@@ -1,21 +1,31 @@
 """Steady incompressible Navier-Stokes on Taylor-Hood elements, as a list of terms:
 
 nu (grad u, grad v) - (p, div v) - (q, div u) + (u . grad u, v) - (f, v) = 0.
+
+A viscosity that varies, with the shear rate or the place, gives (2 nu D(u), grad v) instead.
 """
 
+from typing import Any
+
 import basix.ufl
+import numpy as np
 import ufl
 
+from hpcrom.errors import InputError
+from hpcrom.fom.builder import TermBuilder, range_of
 from hpcrom.fom.convection import Convection
-from hpcrom.fom.data import loads
+from hpcrom.fom.inertia import TimeFactors
+from hpcrom.fom.loads import add_force
+from hpcrom.fom.multipoint import slip_sides
 from hpcrom.fom.space import Space
 from hpcrom.fom.spectral import SpectralConvection, stokes_matrices
-from hpcrom.fom.terms import Terms, assemble, assemble_mass
+from hpcrom.fom.symbols import Symbols
+from hpcrom.fom.terms import Quadratic, Terms, assemble, assemble_mass
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
-from hpcrom.study.checks import blaming
+from hpcrom.study.checks import KeyedError, blaming, spread_points
 from hpcrom.study.expressions import ONE, Expression
-from hpcrom.study.schema import Fluid
+from hpcrom.study.schema import SHEAR_RATE, Study
 
 SPECTRAL_ORDER = 4
 """From this order on, tabulated bases take the place of generated kernels."""
@@ -24,35 +34,94 @@ COUPLING = 1
 
 
 class NavierStokes:
+    """The viscosity is `uniform` if it depends on the parameters alone."""
+
     constraints = ("pressure",)
 
-    def __init__(self, fluid: Fluid) -> None:
-        self.fluid = fluid
+    def __init__(self, study: Study) -> None:
+        assert study.fluid is not None
+        self.study, self.force, self.warnings = study, study.fluid.force, list[str]()
+        self.viscosity = Expression.parse(study.fluid.viscosity)
+        self.uniform = self.viscosity.names <= set(study.parameters)
+        self._slips = any(boundary.slip is True for boundary in study.boundary.values())
 
     def elements(self, mesh: MeshData | Census, order: int) -> dict[str, ufl.AbstractFiniteElement]:
+        if mesh.dimension == 1:
+            raise KeyedError(("mesh",), "a [fluid] needs the axes x and y")
         return {
             "velocity": basix.ufl.element("Lagrange", mesh.cell, order, shape=(mesh.dimension,)),
             "pressure": basix.ufl.element("Lagrange", mesh.cell, order - 1),
         }
 
-    def terms(self, space: Space) -> Terms:
-        velocity, pressure = space.fields.values()
-        degree = 2 * velocity.element.degree + 2 * (space.data.degree - 1)
-        convection: Convection
-        if velocity.element.degree >= SPECTRAL_ORDER:
-            mass, laplacian, coupling = stokes_matrices(space, velocity, pressure, degree)
-            convection = SpectralConvection(space, velocity)
-        else:
-            u, p = ufl.TrialFunctions(space.functions)
-            v, q = ufl.TestFunctions(space.functions)
-            dx = ufl.dx(degree=degree)
-            mass = assemble_mass(space)
-            laplacian = assemble(space, ufl.inner(ufl.grad(u), ufl.grad(v)) * dx)
-            coupling = assemble(space, -(p * ufl.div(v) + q * ufl.div(u)) * dx)
-            convection = Convection(space, velocity)
-        terms = Terms(mass, self.constraints, quadratic=[(ONE, convection)])
-        terms.linear += [(Expression.parse(self.fluid.viscosity), laplacian), (ONE, coupling)]
-        if self.fluid.force is not None:
+    def terms(self, symbols: Symbols, time: TimeFactors) -> Terms:
+        space, (u, _), (v, _) = symbols.space, ufl.split(symbols.state), ufl.split(symbols.test)
+        mass, laplacian, coupling, convection = _matrices(space)
+        terms = Terms(
+            mass, self.constraints, quadratic=[(ONE, convection)], saddles=self.constraints
+        )
+        terms.linear += [(self.viscosity, laplacian)] * self.uniform + [(ONE, coupling)]
+        if self._slips:
+            (trial, p), (_, q) = ufl.TrialFunctions(space.functions), ufl.split(symbols.test)
+            viscous, pushing = self.on_slip_walls(space, trial, p, v)
+            pushing += self.on_slip_walls(space, v, q, trial)[1]
+            terms.linear.append((ONE, assemble(space, space.weighted(pushing))))
+            if self.uniform:
+                terms.linear.append((self.viscosity, assemble(space, space.weighted(viscous))))
+        if not self.uniform:
+            with blaming("fluid", "viscosity"):
+                nu, builder = self.varying_viscosity(symbols), TermBuilder(symbols, terms)
+                for mu in spread_points(self.study, 8):
+                    if not (least := range_of(symbols, nu, mu)[0]) > 0:
+                        where = self.study.domain.describe(mu)
+                        raise InputError(f"it must be positive, but reaches {least:g} at {where}")
+                builder.add(ONE, 2 * nu * ufl.inner(ufl.sym(space.grad(u)), space.grad(v)) * ufl.dx)
+                for form in self.on_pressure_boundaries(symbols):
+                    builder.add(ONE, form)
+        if self.force is not None:
             with blaming("fluid", "force"):
-                terms.constant += loads(space, velocity, self.fluid.force, ufl.dx)
+                add_force(terms, symbols, self.force, ufl.dx)
         return terms
+
+    def varying_viscosity(self, symbols: Symbols) -> Any:
+        return symbols(
+            self.viscosity, {SHEAR_RATE: symbols.shear_rate(ufl.split(symbols.state)[0])}
+        )
+
+    def on_slip_walls(self, space: Space, u: Any, p: Any, v: Any) -> tuple[ufl.Form, ufl.Form]:
+        """Two terms that vanish on a flat wall, the first to be multiplied by a uniform viscosity.
+
+        The first makes the shear stress vanish on a curved wall, and not du/dn. The second keeps
+        the pressure from pushing along the wall where the nodes' normals are not the facets'.
+        """
+        normal, wall = ufl.FacetNormal(space.mesh), space.surface(slip_sides(space, self.study))
+        bending = ufl.grad(u).T * normal - space.div(u) * normal
+        return ufl.dot(bending, v) * wall, p * ufl.dot(normal, v) * wall
+
+    def on_pressure_boundaries(self, symbols: Symbols) -> list[ufl.Form]:
+        """For a varying viscosity: the term that lets a developed flow pass through them."""
+        space, (u, _), (v, _) = symbols.space, ufl.split(symbols.state), ufl.split(symbols.test)
+        ends = [i for i, b in enumerate(self.study.boundary.values()) if "pressure" in b.values]
+        shear = self.varying_viscosity(symbols) * ufl.grad(u).T * ufl.FacetNormal(space.mesh)
+        return [-ufl.dot(shear, v) * space.surface(np.isin(space.marks, ends))] * bool(ends)
+
+
+def _matrices(space: Space) -> tuple[Any, Any, Any, Quadratic]:
+    """The mass, the Laplacian, the coupling -p div v - q div u, and the convection."""
+    velocity, pressure = space.fields.values()
+    degree = 2 * velocity.element.degree + 2 * (space.data.degree - 1)
+    if velocity.element.degree >= SPECTRAL_ORDER and not space.axisymmetric:
+        mass, laplacian, coupling = stokes_matrices(space, velocity, pressure, degree)
+        return mass, laplacian, coupling, SpectralConvection(space, velocity)
+    (u, p), (v, q) = ufl.TrialFunctions(space.functions), ufl.TestFunctions(space.functions)
+    dx, mass = ufl.dx(degree=degree + space.axisymmetric), assemble_mass(space)
+    laplacian = assemble(space, space.weighted(ufl.inner(space.grad(u), space.grad(v)) * dx))
+    coupling = assemble(space, space.weighted(-(p * space.div(v) + q * space.div(u)) * dx))
+
+    def convection(a: Any, b: Any) -> ufl.Form:
+        carried = ufl.grad(ufl.split(b)[0]) * ufl.split(a)[0]
+        return space.weighted(
+            ufl.inner(carried, v) * ufl.dx(degree=degree + velocity.element.degree + 1)
+        )
+
+    tuned = Quadratic(space, convection) if space.axisymmetric else Convection(space, velocity)
+    return mass, laplacian, coupling, tuned

@@ -7,9 +7,15 @@ import numpy as np
 import ufl
 
 from hpcrom.errors import InputError
+from hpcrom.fom.builder import general_terms
 from hpcrom.fom.data import Affine, at_rest
+from hpcrom.fom.general import GeneralTerm
 from hpcrom.fom.model import FullModel
+from hpcrom.fom.multipoint import off_axis
+from hpcrom.fom.navier_stokes import NavierStokes
 from hpcrom.fom.space import Field, Space
+from hpcrom.fom.symbols import Symbols
+from hpcrom.fom.terms import Terms
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.surfaces import Surface, find_surface
 from hpcrom.parallel.groups import allreduce, on_root
@@ -17,6 +23,7 @@ from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.expressions import COORDINATES, ONE, Expression
 from hpcrom.study.schema import Output, Study
+from hpcrom.study.text import meant
 
 _REACH = 1e-3
 """How far outside a cell, as a share of it, a probe may lie: curved walls are approximated."""
@@ -30,6 +37,7 @@ class Functional:
         linear: vectors to multiply with the state.
         test: a vector to multiply with the reaction.
         constant: numbers.
+        integrals: terms, each with the vector that it is to be multiplied with.
         fingerprint: of the physical group that it is taken on, if that is no boundary of the study.
     """
 
@@ -39,6 +47,7 @@ class Functional:
     test: Array | None = None
     constant: list[tuple[Expression, float]] = field(default_factory=list)
     fingerprint: str = ""
+    integrals: list[tuple[GeneralTerm, Array]] = field(default_factory=list)
 
     def __call__(self, model: FullModel, state: Array, point: Array) -> float:
         """Collective."""
@@ -47,26 +56,29 @@ class Functional:
             return float(self.scale(values) * model.l2_norm(state, self.norm))
         local = sum(factor(values) * (vector @ state) for factor, vector in self.linear)
         if self.test is not None:
-            local += self.test @ model.reaction(state, model.theta(point))
+            local += self.test @ model.reaction(state, point)
+        local += sum(vector @ term(state, point) for term, vector in self.integrals)
         constant = sum(factor(values) * number for factor, number in self.constant)
         return float(self.scale(values) * (allreduce(model.comm, float(local)) + constant))
 
 
 def build_outputs(
-    space: Space, study: Study, marks: Indices, tractions: Affine
+    symbols: Symbols, study: Study, marks: Indices, tractions: Terms
 ) -> dict[str, Functional]:
     """Collective. `marks` are those of the skin."""
     outputs = {}
     for name, output in study.outputs.items():
         with blaming("outputs", name):
-            outputs[name] = _build(space, study, output, marks, tractions)
+            outputs[name] = _build(symbols, study, output, marks, tractions)
     return outputs
 
 
 def _build(
-    space: Space, study: Study, output: Output, marks: Indices, tractions: Affine
+    symbols: Symbols, study: Study, output: Output, marks: Indices, tractions: Terms
 ) -> Functional:
-    scale = Expression.parse(output.scale)
+    space, scale = symbols.space, Expression.parse(output.scale)
+    if output.integral is not None or output.mean is not None:
+        return _integral(symbols, study, output, marks)
     if output.norm is not None:
         part, component = _part(space, output.norm)
         mask = space.mask(part.name) if component is None else space.component(part, component)
@@ -80,12 +92,9 @@ def _build(
             vector -= probe(space, part, component or 0, output.minus)
         return Functional(scale, linear=[(ONE, vector)])
     name, force = output.flux or output.force or "", output.force is not None
-    surface = on_root(
-        space.comm,
-        lambda: find_surface(space.data, marks, list(study.boundary), name, outer_only=force),
-    )
+    surface = _surface(space, study, marks, name, outer_only=force)
     if force:
-        return _force(space, study, output, surface, marks, tractions)
+        return _force(symbols, study, output, surface, marks, tractions)
     velocity = space.field("velocity")
     if not velocity.vector:
         raise InputError("a flux needs a velocity that is a vector")
@@ -93,8 +102,40 @@ def _build(
     # The velocity is continuous, so one side of an inner facet gives its flux.
     facets = space.surface(space.on_own_cells(surface.sides))
     form = ufl.dot(test, ufl.FacetNormal(space.mesh)) * facets
-    vector = space.vector(space.compile(form))
+    vector = _vector(space, form)
     return Functional(scale, linear=[(ONE, vector)], fingerprint=surface.fingerprint)
+
+
+def _surface(space: Space, study: Study, marks: Indices, name: str, *, outer_only: bool) -> Surface:
+    names = list(study.boundary)
+    return on_root(
+        space.comm, lambda: find_surface(space.data, marks, names, name, outer_only=outer_only)
+    )
+
+
+def _vector(space: Space, form: ufl.Form) -> Array:
+    return space.vector(space.compile(space.weighted(form)))
+
+
+def _integral(symbols: Symbols, study: Study, output: Output, marks: Indices) -> Functional:
+    """A term with the test function 1 or, for a mean, 1 over the volume."""
+    space, over = symbols.space, output.over and meant(output.over, symbols.inside)
+    test, measure, fingerprint = symbols.test[0], ufl.dx(space.mesh), ""
+    if over in symbols.inside:
+        test = test * symbols.inside[over]
+    elif output.over is not None:
+        surface = _surface(space, study, marks, output.over, outer_only=False)
+        measure, fingerprint = space.surface(space.on_own_cells(surface.sides)), surface.fingerprint
+    names = symbols.of_state(on_facets=measure.integral_type() != "cell")
+    integrand = symbols(output.integral if output.mean is None else output.mean, names)
+    ones = 1.0 * space.components[0]
+    if output.mean is not None:
+        (whole,) = general_terms(symbols, test * measure)
+        if not (volume := allreduce(space.comm, ones @ whole(ones, study.domain.middle))) > 0:
+            raise InputError("there is no mean over the axis, which has no area")
+        ones /= volume
+    integrals = [(term, ones) for term in general_terms(symbols, integrand * test * measure)]
+    return Functional(Expression.parse(output.scale), fingerprint=fingerprint, integrals=integrals)
 
 
 def _part(space: Space, name: str) -> tuple[Field, int | None]:
@@ -106,31 +147,57 @@ def _part(space: Space, name: str) -> tuple[Field, int | None]:
 
 
 def _force(
-    space: Space, study: Study, output: Output, surface: Surface, marks: Indices, tractions: Affine
+    symbols: Symbols,
+    study: Study,
+    output: Output,
+    surface: Surface,
+    marks: Indices,
+    tractions: Terms,
 ) -> Functional:
-    """The force of the fluid on a boundary, from the reaction: twice the order of a direct sum."""
+    """The force of the fluid on a boundary, from the reaction: twice the order of a direct sum.
+
+    The reaction also holds the stress on the neighbouring facets that its weight reaches, and all
+    terms on the boundary. Those are taken off again.
+    """
+    space = symbols.space
     if study.fluid is None:
         raise InputError("a force needs the stress of a [fluid]")
-    velocity, axis = _part(space, f"velocity.{output.component}")
+    if space.axisymmetric and output.component != "x":
+        raise InputError("the force on a body of revolution has only an x component")
+    fluid, (velocity, axis) = NavierStokes(study), _part(space, f"velocity.{output.component}")
     weight = 1.0 * space.on_facets(velocity, axis or 0, space.on_own_cells(surface.sides))
-    indicator = space.function(weight)
-    w, _ = ufl.split(indicator)
-    u, p = ufl.TestFunctions(space.functions)
+    (w, _), (u, p) = ufl.split(space.function(weight)), ufl.TestFunctions(space.functions)
     normal = ufl.FacetNormal(space.mesh)
-    # The reaction also holds the stress on the neighbouring facets that the weight reaches.
-    others = space.surface(space.on_own_cells((marks != INTERIOR) & ~surface.sides))
-    viscous = space.vector(space.compile(ufl.dot(ufl.grad(u) * normal, w) * others))
-    pressure = space.vector(space.compile(-p * ufl.dot(normal, w) * others))
-    # The stress's part grad(u)^T n vanishes on a wall at rest.
-    resting = [index for index, wall in enumerate(study.boundary.values()) if at_rest(wall)]
-    moving = surface.sides & ~np.isin(marks, resting)
-    if moving.any():
-        transposed = ufl.dot(ufl.grad(u).T * normal, w) * space.surface(space.on_own_cells(moving))
-        viscous -= space.vector(space.compile(transposed))
-    linear = [(Expression.parse(study.fluid.viscosity), viscous), (ONE, pressure)]
-    constant = [(factor, float(allreduce(space.comm, weight @ load))) for factor, load in tractions]
-    scale = Expression.parse(output.scale)
-    return Functional(scale, None, linear, -weight, constant, surface.fingerprint)
+    others = space.surface(
+        space.on_own_cells((marks != INTERIOR) & ~surface.sides) & off_axis(space)
+    )
+    viscous, pressure = (
+        [ufl.dot(ufl.grad(u) * normal, w) * others],
+        [-p * ufl.dot(normal, w) * others],
+    )
+    if any(boundary.slip is True for boundary in study.boundary.values()):
+        for forms, form in zip(
+            (viscous, pressure), fluid.on_slip_walls(space, u, p, w), strict=True
+        ):
+            forms.append(form)
+    linear, terms = [(ONE, sum(_vector(space, form) for form in pressure))], [*tractions.general]
+    if fluid.uniform:
+        # The stress's part grad(u)^T n vanishes on a wall at rest.
+        resting = [index for index, wall in enumerate(study.boundary.values()) if at_rest(wall)]
+        if (moving := surface.sides & ~np.isin(marks, resting)).any():
+            sides = space.surface(space.on_own_cells(moving))
+            viscous.append(-ufl.dot(ufl.grad(u).T * normal, w) * sides)
+        linear.insert(0, (fluid.viscosity, sum(_vector(space, form) for form in viscous)))
+    else:
+        strain, (v, _) = ufl.sym(ufl.grad(ufl.split(symbols.state)[0])), ufl.split(symbols.test)
+        stress = 2 * fluid.varying_viscosity(symbols) * ufl.dot(strain * normal, v) * others
+        for form in (stress, *fluid.on_pressure_boundaries(symbols)):
+            terms += general_terms(symbols, form)
+    constant = [
+        (theta, float(allreduce(space.comm, weight @ f))) for theta, f in tractions.constant
+    ]
+    scale, integrals = Expression.parse(output.scale), [(term, weight) for term in terms]
+    return Functional(scale, None, linear, -weight, constant, surface.fingerprint, integrals)
 
 
 def probe(space: Space, part: Field, component: int, at: list[float]) -> Array:
@@ -166,7 +233,6 @@ def _pull_back(space: Space, corners: Array) -> tuple[float, Array]:
         step = np.linalg.lstsq(np.transpose(slopes), -position, rcond=None)[0]
         reference = np.clip(reference + step, -1, 2)
         if np.abs(step).max() < 1e-9:
-            simplex = space.data.cell in ("triangle", "tetrahedron")
-            beyond = (reference.sum() if simplex else reference.max()) - 1
+            beyond = (reference.sum() if space.data.simplex else reference.max()) - 1
             return float(max(0.0, beyond, -reference.min())), reference
     return np.inf, reference

@@ -2,34 +2,41 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from hpcrom.fom.balance import check_balance
-from hpcrom.fom.data import boundary_values, check_length, nodal, tractions
+from hpcrom.fom.conservation import conserved_terms, first_states, found_conserved, typical_rate
+from hpcrom.fom.data import boundary_values, interpolate, refuse_boundary_values
 from hpcrom.fom.equations import UserEquations
+from hpcrom.fom.inertia import time_factors
+from hpcrom.fom.loads import surface_loads
 from hpcrom.fom.model import FullModel
+from hpcrom.fom.multipoint import multipoint_constraints
 from hpcrom.fom.navier_stokes import NavierStokes
 from hpcrom.fom.outputs import Functional, build_outputs
+from hpcrom.fom.sliding import Sliding, sliding_periods
 from hpcrom.fom.space import Space
-from hpcrom.mesh.boundaries import ignored_facets, mark_boundaries
+from hpcrom.fom.symbols import Symbols
+from hpcrom.mesh.boundaries import check_axisymmetric, ignored_facets, mark_boundaries, pairings
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.files import load_mesh
 from hpcrom.mesh.parts import check_parts
 from hpcrom.mesh.skin import skin_of
 from hpcrom.parallel.groups import Comm, on_root
-from hpcrom.study.checks import blaming
+from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Indices
-from hpcrom.study.expressions import Expression
-from hpcrom.study.schema import Study
+from hpcrom.study.expressions import COORDINATES, ONE, Expression
+from hpcrom.study.schema import FREE, Study
 
 
 @dataclass(frozen=True)
 class Problem:
     """`warnings` say where the discrete problem is not quite the one that the study states.
 
-    `marks` are those of the skin of the mesh.
+    `marks` are those of the skin of the mesh. `implied` is what decides the states beyond the
+    study's own words: the periodic motions, and the values of conserved integrals.
     """
 
     study: Study
@@ -37,6 +44,12 @@ class Problem:
     outputs: dict[str, Functional]
     warnings: list[str]
     marks: Indices
+    implied: list[Any]
+
+    @property
+    def sampled(self) -> bool:
+        """Whether a reduced model of it needs empirical quadrature."""
+        return bool(self.model.general) or any(o.integrals for o in self.outputs.values())
 
     def measure(self, state: Array, point: Array) -> dict[str, float]:
         """Collective. Every output."""
@@ -46,46 +59,95 @@ class Problem:
         self, fields: Mapping[str, Sequence[float | str]], point: Array, rest: Array | float = 0.0
     ) -> Array:
         """Collective. The state with these formulas, and the other fields as in `rest`."""
-        space, values = self.model.space, self.model.domain.named(point)
-        state = np.zeros(space.owned) + rest
-        for name, formulas in fields.items():
-            field = space.field(name)
-            state[space.mask(name)] = 0
-            check_length(field, formulas)
-            for axis, formula in enumerate(formulas):
-                state += nodal(
-                    space, Expression.parse(formula), space.component(field, axis), values
-                )
-        return state
+        return interpolate(self.model.space, fields, self.model.domain.named(point), rest)
 
 
 def equations_of(study: Study) -> NavierStokes | UserEquations:
     if study.equations is not None:
         return UserEquations(study, Path(study.equations.file))
-    assert study.fluid is not None
-    return NavierStokes(study.fluid)
+    return NavierStokes(study)
 
 
 def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Problem:
     """Collective. Finds every fault of the study that needs the mesh, and solves nothing."""
     mesh = load_mesh(study, comm) if mesh is None else mesh.sliced(comm)
     data, equations = skin_of(mesh), equations_of(study)
+    if study.axisymmetric:
+        check_axisymmetric(data)
     # First, or the facets of a seam would be reported as lacking a condition.
     warnings = on_root(comm, lambda: check_parts(data, study.boundary))
-    marks = on_root(comm, lambda: mark_boundaries(data, study.boundary))
+    marks = on_root(
+        comm, lambda: mark_boundaries(data, study.boundary, axisymmetric=study.axisymmetric)
+    )
     warnings += on_root(comm, lambda: ignored_facets(data, study.boundary))
+    periodic = on_root(comm, lambda: pairings(data, marks, study.boundary))
     elements = equations.elements(data, study.elements.order)
-    space = Space(mesh, data, marks, elements, equations.constraints)
-    fixed, boundary = boundary_values(space, study)
-    surface_loads = tractions(space, study)
-    outputs = build_outputs(space, study, marks, surface_loads)
-    terms = equations.terms(space)
-    terms.constant += surface_loads
-    model = FullModel(space, study.domain, terms, fixed, boundary)
-    warnings += check_balance(model, study, marks, boundary)
-    problem = Problem(study, model, outputs, warnings, marks)
+    space = Space(mesh, data, marks, elements, equations.constraints, study.axisymmetric)
+    symbols = Symbols(space, study)
+    time = time_factors(symbols, study)
+    # The terms take longest, so they wait for all that can be checked without them.
+    weak_form = cache(lambda: equations.terms(symbols, time))
+
+    pressures = any("pressure" in boundary.values for boundary in study.boundary.values())
+    pressures = pressures and "velocity" in space.fields and "pressure" in weak_form().saddles
+    prescribed = boundary_values(space, study, ["pressure"] * pressures)
+    loads = surface_loads(
+        symbols, study, time.reciprocals.get("velocity", ONE), pressures=pressures
+    )
+    outputs = build_outputs(symbols, study, marks, loads)
+    multipoint = multipoint_constraints(space, study, periodic, prescribed.fixed)
+    terms = weak_form()
+    refuse_boundary_values(study, set(terms.multipliers) - ({"pressure"} if pressures else set()))
+    terms.constant += loads.constant
+    terms.general += loads.general
+
+    deflated = partial(FullModel, space, study.domain, terms, prescribed, time, multipoint)
+    model = deflated()
+    warnings += equations.warnings + check_balance(model, study, marks, prescribed)
     for name, branch in study.branches.described.items():
         with blaming("branches", name, "guess"):
-            middle = study.domain.from_scaled(np.full(len(study.domain), 0.5))
-            problem.interpolate(branch.guess or {}, middle)
-    return problem
+            interpolate(space, branch.guess or {}, study.domain.named(study.domain.middle), 0.0)
+    found = {} if study.conserved else found_conserved(model, study)
+    warnings += [
+        f"the Jacobian is singular, since the equations conserve {held.mean}; its mean is held at "
+        f"{held.value:g}, that of the first state. A section [conserved.NAME] sets another value"
+        for held in found.values()
+    ]
+    conserved, sliding = conserved_terms(model, symbols, study, found), None
+    if len(periods := sliding_periods(space, marks, periodic, terms.axes | _axes_in(study))):
+        rate = typical_rate(model, *first_states(model, study)[0])
+        sliding = Sliding(space, periods, rate, model.free, time.shapes)
+    model = deflated(conserved, sliding) if conserved or sliding else model
+    _check_methods(study, model)
+    motions = [[*p.rotation.ravel(), *p.shift / data.extent] for p in periodic]
+    implied = [[round(x, 6) + 0.0 for x in map(float, motion)] for motion in motions]
+    return Problem(
+        study, model, outputs, warnings, marks, [*implied, *(h.value for h in found.values())]
+    )
+
+
+def _axes_in(study: Study) -> set[int]:
+    """The coordinates in its formulas of the problem."""
+    formulas = [*((study.fluid and study.fluid.force) or [])]
+    formulas += study.equations.time_factor.values() if study.equations else []
+    for boundary in study.boundary.values():
+        formulas += [*(boundary.traction or []), *(f for v in boundary.values.values() for f in v)]
+    names = {name for f in formulas if f != FREE for name in Expression.parse(f).names}
+    return {axis for axis, name in enumerate(COORDINATES) if name in names}
+
+
+def _check_methods(study: Study, model: FullModel) -> None:
+    if study.basis.galerkin and model.needs_adjoints:
+        cause = (
+            "a boundary value that is no sum of products"
+            if not model.lifted
+            else "a nonlinear constraint"
+        )
+        raise KeyedError(("basis",), f'{cause} needs projection = "petrov-galerkin"')
+    special = model.general or model.multipoint or model.conserved
+    if study.solver.method == "ipcs" and (special or not NavierStokes(study).uniform):
+        raise KeyedError(
+            ("solver", "method"),
+            "ipcs takes no slip, periodicity or varying viscosity, and only forces that are sums "
+            'of products; use "newton"',
+        )

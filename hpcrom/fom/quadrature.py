@@ -21,7 +21,7 @@ class Quadrature:
         self._corners = space.corners
         self._order = np.argsort(space.cells)
         self._slopes = space.geometry_table(self.points)[1:]
-        if space.data.degree == 1 and space.data.cell in ("triangle", "tetrahedron"):
+        if space.data.degree == 1 and space.data.simplex:
             self._slopes = self._slopes[:, :1]
 
     def table(self, field: Field) -> Array:

@@ -52,6 +52,8 @@ class Space:
         data: the skin of the input mesh.
         cells, corners: of each local cell, its number in that mesh, and its geometry's nodes.
         ordering: between a state and its slice of a stored vector.
+        materials: of each local cell, if the study has any.
+        axisymmetric: the mesh stands for the body that it sweeps out about the x axis.
     """
 
     def __init__(
@@ -61,14 +63,17 @@ class Space:
         marks: Indices,
         elements: Mapping[str, Any],
         constraints: Collection[str],
+        axisymmetric: bool = False,
     ) -> None:
         """`marks` are those of the skin's cells."""
-        self.comm, self.data = mesh.comm, skin
+        self.comm, self.data, self.axisymmetric = mesh.comm, skin, axisymmetric
         geometry = basix.ufl.element("Lagrange", mesh.cell, mesh.degree, shape=(mesh.dimension,))
         self.mesh = dolfinx.mesh.create_mesh(mesh.comm, mesh.cells, geometry, mesh.points)
         self.cells = np.asarray(self.mesh.topology.original_cell_index, dtype=np.int64)
         nodes = look_up(mesh.comm, mesh.cells, self.cells)
         self.corners: Array = look_up(mesh.comm, mesh.points, nodes)
+        labels = mesh.materials
+        self.materials = None if labels is None else look_up(mesh.comm, labels, self.cells)
         self.marks = self.on_own_cells(marks, INTERIOR)
         names = sorted(elements, key=lambda name: name in constraints)
         mixed = basix.ufl.mixed_element([elements[name] for name in names])
@@ -98,6 +103,16 @@ class Space:
         if name not in self.fields:
             raise unknown("field", name, self.fields)
         return self.fields[name]
+
+    @cached_property
+    def scalars(self) -> list[tuple[Field, int]]:
+        """The field and the axis of each component of the whole space, as UFL counts them."""
+        return [(field, axis) for field in self.fields.values() for axis in range(field.components)]
+
+    @cached_property
+    def components(self) -> list[Mask]:
+        """The owned values of each of the `scalars`."""
+        return [self.component(field, axis) for field, axis in self.scalars]
 
     def mask(self, name: str) -> Mask:
         span = self.spans[name]
@@ -178,6 +193,26 @@ class Space:
     def split(self, function: Any) -> dict[str, ufl.core.expr.Expr]:
         """The UFL expression of each field of a function or argument."""
         return dict(zip(self.fields, ufl.split(function), strict=True))
+
+    def weighted(self, form: ufl.Form) -> ufl.Form:
+        """On a body of revolution, with 2 pi r in each integrand."""
+        if not self.axisymmetric:
+            return form
+        ring = 2 * np.pi * ufl.SpatialCoordinate(self.mesh)[1]
+        return ufl.Form([part.reconstruct(ring * part.integrand()) for part in form.integrals()])
+
+    def grad(self, u: Any) -> Any:
+        """On a body of revolution, that of a vector is 3 x 3, with u_r / r in its last corner."""
+        if not (self.axisymmetric and u.ufl_shape):
+            return ufl.grad(u)
+        rows, hoop = ufl.grad(u), u[1] / ufl.SpatialCoordinate(self.mesh)[1]
+        return ufl.as_matrix(
+            [[rows[0, 0], rows[0, 1], 0], [rows[1, 0], rows[1, 1], 0], [0, 0, hoop]]
+        )
+
+    def div(self, u: Any) -> Any:
+        """Of a vector."""
+        return ufl.tr(self.grad(u)) if self.axisymmetric else ufl.div(u)
 
     def compile(self, form: ufl.Form) -> Any:
         return compile_form(form, self.comm)

@@ -1,6 +1,7 @@
-"""A problem is a sum of terms: a coefficient times a form of degree 0, 1 or 2 in the state."""
+"""A problem is a sum of terms: each a coefficient times a form of degree 0, 1 or 2 in the state,
+or else a `GeneralTerm`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from hpcrom.fom.general import GeneralTerm
 from hpcrom.fom.space import Space
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array
@@ -72,7 +74,9 @@ class Terms:
     Attributes:
         mass: the L2 product of all fields, constraints included.
         multipliers: the constraint fields that stand in no constraint's equation, and in whose
-            equation no constraint stands.
+            equation no constraint stands; and that only linear terms with constant coefficients hold.
+        saddles: all constraint fields of which the first is true.
+        axes: the coordinates that its forms hold.
     """
 
     mass: PETSc.Mat
@@ -80,6 +84,9 @@ class Terms:
     constant: list[tuple[Expression, Array]] = field(default_factory=list)
     linear: list[tuple[Expression, PETSc.Mat]] = field(default_factory=list)
     quadratic: list[tuple[Expression, Quadratic]] = field(default_factory=list)
+    general: list[GeneralTerm] = field(default_factory=list)
+    saddles: tuple[str, ...] = ()
+    axes: set[int] = field(default_factory=set)
 
 
 def assemble(space: Space, form: ufl.Form) -> PETSc.Mat:
@@ -97,9 +104,13 @@ def compacted(matrix: PETSc.Mat) -> PETSc.Mat:
     return copy
 
 
-def assemble_mass(space: Space) -> PETSc.Mat:
+def assemble_mass(space: Space, factors: Mapping[str, Any] = {}) -> PETSc.Mat:
+    """With these factors for some fields."""
     u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-    return assemble(space, ufl.inner(u, v) * ufl.dx)
+    scaled = ufl.as_vector(
+        [factors.get(f.name, 1) * u[i] for i, (f, _) in enumerate(space.scalars)]
+    )
+    return assemble(space, space.weighted(ufl.inner(scaled if factors else u, v) * ufl.dx))
 
 
 def multiply(matrix: PETSc.Mat, states: Array, *, transpose: bool = False) -> Array:

@@ -7,48 +7,93 @@ import numpy as np
 from hpcrom.errors import InputError, unknown
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.facets import describe_box, in_group
+from hpcrom.mesh.periodic import Pairing, pair, paired_by_file
+from hpcrom.mesh.walls import is_wall
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Indices, Mask
-from hpcrom.study.expressions import COORDINATES, Expression, array_operations
+from hpcrom.study.expressions import Expression
 from hpcrom.study.parser import Tree
 from hpcrom.study.schema import Boundary
 from hpcrom.study.text import meant
 
 INTERIOR = -1
+_ROUNDING = 1e-8
+"""Of the mesh's extent: coordinates that differ by less are equal."""
 
 
-def mark_boundaries(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> Indices:
-    """For each facet of each cell, the position of its boundary in the study, or INTERIOR.
+def all_boundaries(boundaries: Mapping[str, Boundary]) -> dict[str, Boundary]:
+    """Those of the study, and then the groups that it only names as their periodic partners."""
+    partners = (meant(b.periodic, boundaries) for b in boundaries.values() if b.periodic)
+    return {**boundaries, **{name: Boundary() for name in partners if name not in boundaries}}
 
-    Physical groups take their facets first. Then each rule, in order, takes from what is left.
+
+def mark_boundaries(
+    mesh: MeshData, boundaries: Mapping[str, Boundary], *, axisymmetric: bool = False
+) -> Indices:
+    """For each facet of each cell, the position of its boundary in `all_boundaries`, or INTERIOR.
+
+    Physical groups take their facets first. Then each rule, in order, takes from what is left. An
+    axis, and facets that the mesh file pairs, need no boundary: they get the next number.
     """
-    outer = np.flatnonzero(mesh.opposite < 0)
-    facets, marks = mesh.vertices_of(outer), np.full(len(outer), INTERIOR)
-    names = list(boundaries)
-    for name in sorted(names, key=lambda name: boundaries[name].where is not None):
-        with blaming("boundary", name):
-            rule = boundaries[name].where
+    every, outer = all_boundaries(boundaries), mesh.opposite < 0
+    names, marks = list(every), np.full(len(outer), INTERIOR)
+    facets = mesh.vertices_of(np.flatnonzero(outer))
+    for name in sorted(names, key=lambda name: every[name].where is not None):
+        askers = (key for key, other in boundaries.items() if other.periodic == name)
+        with blaming("boundary", *([name] if name in boundaries else [next(askers), "periodic"])):
+            rule, chosen = every[name].where, outer & (marks == INTERIOR)
             if rule is None:
-                chosen = _outer_part(mesh, meant(name, mesh.facets))[outer]
+                chosen = _group(mesh, meant(name, mesh.facets), is_wall(every[name]))
                 for other in marks[chosen & (marks != INTERIOR)][:1]:
                     raise InputError(f"it shares facets with boundary '{names[other]}'")
             else:
-                chosen = _obeying(mesh, Expression.parse(rule), facets) & (marks == INTERIOR)
+                chosen[outer] &= _obeying(mesh, Expression.parse(rule), facets)
             if not chosen.any():
                 raise InputError("it holds no facet of the mesh's outer boundary")
             marks[chosen] = names.index(name)
-    if (marks == INTERIOR).any():
-        raise KeyedError(("boundary",), _describe_bare(mesh, outer[marks == INTERIOR]))
-    result = np.full(len(mesh.opposite), INTERIOR)
-    result[outer] = marks
-    return result.reshape(len(mesh.cells), -1)
+
+    bare = outer & (marks == INTERIOR)
+    implied = on_axis(mesh) & bare if axisymmetric else np.zeros_like(bare)
+    for pairing in paired_by_file(mesh, np.flatnonzero(bare & ~implied)):
+        implied[pairing.sides] = implied[pairing.images] = True
+    if (bare & ~implied).any():
+        raise KeyedError(("boundary",), _describe_bare(mesh, np.flatnonzero(bare & ~implied)))
+    marks[implied] = len(names)
+    return marks.reshape(len(mesh.cells), -1)
+
+
+def pairings(mesh: MeshData, marks: Indices, boundaries: Mapping[str, Boundary]) -> list[Pairing]:
+    """Of all periodic boundaries: those of the study, and those that only the file pairs."""
+    names, found, seen = list(all_boundaries(boundaries)), [], set[frozenset[str]]()
+    for name, boundary in boundaries.items():
+        other = meant(boundary.periodic or "", names)
+        if boundary.periodic and frozenset([name, other]) not in seen:
+            seen.add(frozenset([name, other]))
+            sides = (np.flatnonzero(marks == names.index(key)) for key in (name, other))
+            with blaming("boundary", name, "periodic"):
+                found.append(pair(mesh, *sides))
+    return found + paired_by_file(mesh, np.flatnonzero(marks == len(names)))
+
+
+def on_axis(mesh: MeshData) -> Mask:
+    """Which sides lie at y = 0."""
+    radii = mesh.points[mesh.cells[:, mesh.local_facets], 1].reshape(len(mesh.opposite), -1)
+    return np.asarray((np.abs(radii) <= _ROUNDING * mesh.extent).all(axis=1))
+
+
+def check_axisymmetric(mesh: MeshData) -> None:
+    key = "mesh", "axisymmetric"
+    if mesh.dimension != 2:
+        raise KeyedError(key, "this needs a mesh in x and y")
+    if (least := mesh.points[:, 1].min()) < -_ROUNDING * mesh.extent:
+        raise KeyedError(key, f"y is the radius, but the mesh reaches y = {least:g}")
 
 
 def ignored_facets(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> list[str]:
-    """A warning for each boundary whose group also has inner facets, which take no condition."""
+    """A warning for each boundary whose group has inner facets, and that is no wall."""
     warnings = []
     for name, boundary in boundaries.items():
-        if boundary.where is None:
+        if boundary.where is None and not is_wall(boundary):
             inner = np.flatnonzero(in_group(mesh, meant(name, mesh.facets)) & (mesh.opposite >= 0))
             if len(inner):
                 warnings.append(
@@ -58,28 +103,24 @@ def ignored_facets(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> list[s
     return warnings
 
 
-def _outer_part(mesh: MeshData, name: str) -> Mask:
+def _group(mesh: MeshData, name: str, wall: bool) -> Mask:
+    """A wall keeps inner facets too: one with all its vertices on its rim cannot be cut."""
     if name not in mesh.facets:
         raise InputError(
             f"{unknown('physical group', name, mesh.facets)}. "
             'A boundary that the mesh does not tag needs a rule, such as where = "x == 0"'
         )
-    chosen = in_group(mesh, name)
-    if chosen.any() and (mesh.opposite[chosen] >= 0).all():
-        raise InputError(
-            "it lies inside the mesh, and only the outer boundary takes conditions; "
-            "for a thin wall, cut a slit of some thickness out of the geometry"
-        )
-    return chosen
+    chosen, outer = in_group(mesh, name), mesh.opposite < 0
+    if chosen.any() and not outer[chosen].any():
+        raise InputError("it lies inside the mesh, and a thin wall needs a node off its rim")
+    return chosen if wall else chosen & outer
 
 
 def _obeying(mesh: MeshData, rule: Expression, facets: Indices) -> Mask:
     """Facets whose centre, or all of whose vertices, obey the rule."""
 
     def holds(tree: Tree, points: Array) -> Mask:
-        values = dict(zip(COORDINATES, [*np.moveaxis(points, -1, 0), 0.0], strict=False))
-        truth = Expression(tree)(values, array_operations(slack=1e-8 * mesh.extent))
-        return np.abs(np.broadcast_to(truth, points.shape[:-1])) > 0  # False where undefined.
+        return Expression(tree).holds(points, _ROUNDING * mesh.extent)
 
     def at_vertices(tree: Tree) -> Mask:
         # All vertices must obey the same alternative. Otherwise "y == 0 or z == 0" would take

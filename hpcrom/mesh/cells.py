@@ -30,11 +30,13 @@ class MeshData:
     speaks of sides needs a mesh on one rank, such as the `Skin`.
 
     Attributes:
-        points: (points, dimension), with dimension 2 or 3.
+        points: (points, dimension), with dimension 1, 2 or 3.
         cells: (cells, nodes per cell), in the node order of DOLFINx: vertices come first.
-        cell: "triangle", "quadrilateral", "tetrahedron" or "hexahedron".
+        cell: "interval", "triangle", "quadrilateral", "tetrahedron" or "hexahedron".
         degree: 1 for straight cells, 2 for curved ones.
         facets: for each physical name and number, (facets, vertices per facet) in any order.
+        materials: for each cell the position of its material in the study, if that has any.
+        motions: those that the file pairs boundaries by, each [R | t] of x -> R x + t.
     """
 
     points: Array
@@ -43,10 +45,16 @@ class MeshData:
     degree: int = 1
     facets: dict[str, Indices] = field(default_factory=dict)
     comm: Comm = field(default_factory=lambda: MPI.COMM_SELF, compare=False)
+    materials: Indices | None = None
+    motions: list[Array] = field(default_factory=list)
 
     @property
     def dimension(self) -> int:
         return int(self.points.shape[1])
+
+    @property
+    def simplex(self) -> bool:
+        return self.cell in ("interval", "triangle", "tetrahedron")
 
     @cached_property
     def extent(self) -> float:
@@ -61,7 +69,8 @@ class MeshData:
         (origin,) = look_up(comm, self.points, np.zeros(1, np.int64))
         checksum = hashlib.sha256(" ".join(f"{x:.10e}" for x in (extent, *origin)).encode())
         # Rounded, so that the last bits of another machine's arithmetic make no new mesh.
-        for rows in (np.round((self.points - origin) / extent * 1e10 + 0.137), self.cells):
+        tables = [np.round((self.points - origin) / extent * 1e10 + 0.137), self.cells]
+        for rows in tables if self.materials is None else [*tables, self.materials]:
             for piece in pieces_on_root(comm, rows):
                 checksum.update(piece.astype("<i8").tobytes())
         return str(comm.bcast(checksum.hexdigest()[:16]))
@@ -112,14 +121,16 @@ class MeshData:
             for axis in range(self.dimension):
                 keys |= ((boxes[:, axis] >> bit) & 1) << (bit * self.dimension + axis)
         order = Permutation(self.comm, sorted_positions(self.comm, keys))
-        return replace(self, cells=order.to_slice(self.cells).values)
+        materials = None if self.materials is None else order.to_slice(self.materials).values
+        return replace(self, cells=order.to_slice(self.cells).values, materials=materials)
 
     def sliced(self, comm: Comm) -> MeshData:
         """On these ranks. If it is not on as many already, each of them must hold all of it."""
         if self.comm.size == comm.size:
             return replace(self, comm=comm)
         points, cells = (even_rows(comm, len(rows)) for rows in (self.points, self.cells))
-        return replace(self, points=self.points[points], cells=self.cells[cells], comm=comm)
+        mesh = replace(self, points=self.points[points], cells=self.cells[cells], comm=comm)
+        return mesh if self.materials is None else replace(mesh, materials=self.materials[cells])
 
 
 def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:

@@ -46,6 +46,8 @@ class Census:
         facet_list = basix.topology(basix.CellType[self.cell])[self.dimension - 1]
         facets = (len(facet_list) * self.cells + self.outer) // 2
         every, outer = [self.vertices, facets, self.cells], [self.outer, self.outer, 0]
+        if self.dimension == 1:
+            every, outer = every[1:], outer[1:]
         if self.dimension == 3:
             edges = len(facet_list[0]) * self.outer // 2
             every.insert(1, self.vertices + facets - self.cells - 1)

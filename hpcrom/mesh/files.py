@@ -1,6 +1,8 @@
 """Turns a Gmsh or XDMF file into the checked mesh of one subdomain."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -9,16 +11,18 @@ import basix
 import numpy as np
 
 from hpcrom.errors import InputError, unknown
-from hpcrom.mesh.cells import MeshData
+from hpcrom.mesh.cells import MeshData, equal_rows
 from hpcrom.mesh.geometry import check_jacobians, completed, flattened
 from hpcrom.mesh.gmsh import parse_msh
 from hpcrom.mesh.grid import build_grid
+from hpcrom.mesh.materials import NONE, with_materials
 from hpcrom.mesh.raw import SHAPES, Block, RawMesh, aligned
+from hpcrom.mesh.walls import cut_at_walls
 from hpcrom.mesh.xdmf import parse_xdmf
 from hpcrom.parallel.groups import Comm, allreduce, everywhere, kept_on_root
-from hpcrom.parallel.slices import Lookup, Permutation, distinct, evened, look_up, start_of
-from hpcrom.study.checks import blaming
-from hpcrom.study.domain import Indices
+from hpcrom.parallel.slices import Lookup, Permutation, distinct, evened, look_up, meeting, start_of
+from hpcrom.study.checks import KeyedError, blaming
+from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Study
 from hpcrom.study.text import marked_encoding, meant, read_bytes
 
@@ -46,22 +50,34 @@ def load_mesh(study: Study, comm: Comm = MPI.COMM_SELF) -> MeshData:
     assert section is not None
     with blaming("mesh"):
         if section.file is None:
-            return build_grid(section, comm).in_spatial_order()
-        return read_mesh(Path(section.file), section.subdomain, comm).in_spatial_order()
+            mesh = build_grid(section, comm)
+        else:
+            groups = [None if m.where is not None else name for name, m in study.materials.items()]
+            subdomain = section.subdomain or (ALL if any(groups) else None)
+            mesh = read_mesh(Path(section.file), subdomain, comm, groups)
+    return cut_at_walls(with_materials(mesh, study.materials), study.boundary).in_spatial_order()
 
 
-def read_mesh(path: Path, subdomain: str | None = None, comm: Comm = MPI.COMM_SELF) -> MeshData:
+def read_mesh(
+    path: Path,
+    subdomain: str | None = None,
+    comm: Comm = MPI.COMM_SELF,
+    materials: Sequence[str | None] = (),
+) -> MeshData:
     """Collective. The cells of a physical group, given by name or number, or "all".
 
     `subdomain` may be None where the file leaves no choice. Each rank reads its slices of the data
     files of an XDMF mesh. Rank 0 alone parses a Gmsh file, or XDMF that holds its data itself.
+    `materials` are the physical groups of the study's materials, with None for one that has a rule.
     """
     data = kept_on_root(comm, lambda: read_bytes(path, MAX_BYTES))
     shared = comm.bcast(data if data and _is_xml(data) and len(data) < _SHORT_XML else None)
     part, data = ((comm.rank, comm.size), shared) if shared else ((0, 1), data)
     try:
         raw = everywhere(comm, lambda: None if data is None else _parse(data, path.parent, part))
-        return _build(comm, aligned(comm, raw), subdomain)
+        return _build(comm, aligned(comm, raw), subdomain, materials)
+    except KeyedError:
+        raise
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -92,7 +108,9 @@ def _parse(data: bytes, folder: Path, part: tuple[int, int]) -> RawMesh:
         raise InputError("it is damaged: its numbers do not fit its format") from None
 
 
-def _build(comm: Comm, raw: RawMesh, subdomain: str | None) -> MeshData:
+def _build(
+    comm: Comm, raw: RawMesh, subdomain: str | None, materials: Sequence[str | None]
+) -> MeshData:
     dimension = max((block.dimension for block in raw.blocks if block.count), default=0)
     if dimension < 2:
         raise InputError(
@@ -102,6 +120,8 @@ def _build(comm: Comm, raw: RawMesh, subdomain: str | None) -> MeshData:
     cell = _common_shape(blocks)
     points, cells = evened(comm, raw.points), _joined(comm, blocks)
     cells = cells[distinct(comm, cells[:, : SHAPES[cell][1]])[0]]
+    vertices, groups = cells[:, : SHAPES[cell][1]], _groups(raw, dimension)
+    labels = _labels(comm, vertices, cell, groups, materials) if any(materials) else None
     used = Lookup(comm, len(points), cells).asked
     if allreduce(comm, np.count_nonzero(~np.isfinite(points[used]))):
         raise InputError("a node has a coordinate that is no finite number")
@@ -114,6 +134,7 @@ def _build(comm: Comm, raw: RawMesh, subdomain: str | None) -> MeshData:
     renumber[used] = start_of(comm, len(used)) + np.arange(len(used))
     points = evened(comm, flattened(comm, points[used], dimension))
     mesh = MeshData(points, nodes.of(renumber), cell, degree, comm=comm)
+    mesh = replace(mesh, materials=labels, motions=_motions(raw, dimension))
     check_jacobians(mesh)
     corners = len(basix.topology(basix.CellType[cell])[dimension - 1][0])
     for name, group in _groups(raw, dimension - 1).items():
@@ -122,6 +143,38 @@ def _build(comm: Comm, raw: RawMesh, subdomain: str | None) -> MeshData:
         facets = facets[(facets >= 0).all(axis=1)]
         mesh.facets[name] = np.concatenate(comm.allgather(facets[distinct(comm, facets)[0]]))
     return mesh
+
+
+def _labels(
+    comm: Comm,
+    cells: Indices,
+    shape: str,
+    groups: dict[str, list[Block]],
+    materials: Sequence[str | None],
+) -> Indices:
+    """For each cell, by its vertices, the first of the materials whose group holds it."""
+    home = meeting(comm, cells)
+    met = home.send(np.sort(cells, axis=1))
+    labels = np.full(len(met), NONE)
+    for index, name in ((i, name) for i, name in enumerate(materials) if name):
+        if meant(name, groups) not in groups:
+            raise KeyedError(("materials", name), str(unknown("physical group", name, groups)))
+        blocks = (block for block in groups[meant(name, groups)] if block.shape == shape)
+        members = np.vstack([cells[:0], *(block.nodes[:, : cells.shape[1]] for block in blocks)])
+        same = equal_rows(np.vstack([met, meeting(comm, members).send(np.sort(members, axis=1))]))
+        labels[np.isin(same[: len(met)], same[len(met) :]) & (labels == NONE)] = index
+    return home.reply(labels)
+
+
+def _motions(raw: RawMesh, dimension: int) -> list[Array]:
+    """The rigid ones that pair facets, each once."""
+    motions: list[Array] = []
+    for kind, motion in raw.periodic:
+        motion = motion[:dimension, [*range(dimension), 3]]
+        rigid = np.allclose(motion[:, :-1] @ motion[:, :-1].T, np.eye(dimension), atol=1e-8)
+        if kind == dimension - 1 and rigid and not any((motion == m).all() for m in motions):
+            motions.append(motion)
+    return motions
 
 
 def _joined(comm: Comm, blocks: list[Block]) -> Indices:

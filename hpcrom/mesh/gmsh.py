@@ -7,6 +7,7 @@ its cell data keep one group per entity.
 import re
 import warnings
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -98,7 +99,45 @@ def parse_msh(data: bytes) -> RawMesh:
                 "save it without that option, or as format 4.1"
             )
     order = np.argsort(numbers)
-    return RawMesh(points[order], _renumbered(blocks, numbers[order]), HIGHER_NODES, names)
+    numbers, points, periodic = numbers[order], points[order], []
+    for dimension, affine, pairs in _links(sections.get("Periodic"), version, layout):
+        if len(affine) == 16:
+            periodic.append((dimension, affine.reshape(4, 4)[:3]))
+        elif len(pairs) > 1 and np.isin(pairs, numbers).all():
+            periodic.append((dimension, _rigid_motion(*points[np.searchsorted(numbers, pairs.T)])))
+    return RawMesh(points, _renumbered(blocks, numbers), HIGHER_NODES, names, periodic)
+
+
+def _links(
+    body: bytes | None, version: str, layout: dict[str, str] | None
+) -> list[tuple[int, Array, Indices]]:
+    """Of each periodic entity: its dimension, any affine map, and its nodes with their masters.
+
+    A mesh is of use without them, so those that cannot be read are passed over.
+    """
+    links = []
+    with suppress(ValueError, IndexError, DeprecationWarning):
+        # Format 2.2 has them as text even in a binary file, and a word before the map.
+        text = (body or b"0") if version == "4.1" else (body or b"0").replace(b"Affine", b"-16")
+        numbers = _Numbers(text, layout if version == "4.1" else None)
+        for _ in range(numbers.one("size")):
+            dimension, count = int(numbers.take("int", 3)[0]), numbers.one("size")
+            affine = np.empty(0)
+            if version == "4.1" or count < 0:
+                affine, count = numbers.take("real", abs(count)), numbers.one("size")
+            links.append((dimension, affine, numbers.take("size", 2 * count).reshape(-1, 2)))
+    return links
+
+
+def _rigid_motion(images: Array, points: Array) -> Array:
+    """[R | t] that takes the points nearest to their images, by Kabsch's method."""
+    middle, centre = images.mean(axis=0), points.mean(axis=0)
+    covariance = (images - middle).T @ (points - centre)
+    # Points on a line leave the turn about it open. This keeps the z axis where it is.
+    covariance[2, 2] += 1e-9 * np.abs(covariance).max()
+    left, _, right = np.linalg.svd(covariance)
+    rotation = left * [1, 1, np.linalg.det(left @ right)] @ right
+    return np.column_stack([rotation, middle - rotation @ centre])
 
 
 def _sections(data: bytes) -> dict[str, bytes]:

@@ -1,4 +1,4 @@
-"""Graded rectangles and boxes, with the mirror symmetry that a sharp pitchfork needs."""
+"""Graded intervals, rectangles and boxes, with the mirror symmetry that a sharp pitchfork needs."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ from hpcrom.study.schema import Axis, MeshSection
 
 MAX_CELLS = 50_000_000
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
-_CELLS = {2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
+_CELLS = {1: ("interval",), 2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
 
 
 def build_grid(section: MeshSection, comm: Comm = MPI.COMM_SELF) -> MeshData:
@@ -41,10 +41,10 @@ def build_grid(section: MeshSection, comm: Comm = MPI.COMM_SELF) -> MeshData:
 def grid_shape(section: MeshSection) -> tuple[str, list[int]]:
     """The kind of its cells, and the number of boxes along each axis."""
     axes = _axes(section)
-    simplex, box = _CELLS[len(axes)]
-    cell, boxes = section.cell or simplex, [sum(_counts(axis, section.refine)) for axis in axes]
-    if cell not in (simplex, box):
-        raise InputError(f"a grid in {len(axes)}D has {simplex} or {box} cells, not {cell}")
+    shapes = _CELLS[len(axes)]
+    cell, boxes = section.cell or shapes[0], [sum(_counts(axis, section.refine)) for axis in axes]
+    if cell not in shapes:
+        raise InputError(f"a grid in {len(axes)}D has {' or '.join(shapes)} cells, not {cell}")
     if math.prod(boxes) > MAX_CELLS:
         raise InputError(f"a grid may have at most {MAX_CELLS:,} rectangles or boxes")
     return cell, boxes

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.facets import area_vectors, describe_box, in_group, outward_cycles, regions
+from hpcrom.mesh.walls import THIN_WALLS
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Boundary
@@ -22,8 +23,12 @@ _CURE = "fuse the geometry before meshing, in Gmsh with BooleanFragments or Cohe
 
 def check_parts(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> list[str]:
     """Warnings. Parts that touch are an error, unless their seam is a boundary of its own."""
+    if mesh.dimension == 1:  # It is a grid.
+        return []
     part = regions(mesh)
     seams = _seams(mesh, part)
+    if THIN_WALLS in mesh.facets:
+        seams = seams[~in_group(mesh, THIN_WALLS)[seams].any(axis=1)]
     owners = part[mesh.cell_of(seams)]
     between = seams[owners[:, 0] != owners[:, 1]]
     if len(between) and not _is_named(mesh, np.unique(between), np.unique(seams), boundaries):

@@ -52,12 +52,14 @@ class RawMesh:
     points: (points, 2 or 3). Like each block, this rank's slice.
     higher_nodes: for each shape, the vertices amid which each second-order node lies.
     names: of the physical groups, by dimension and number.
+    periodic: for each pair of periodic entities, its dimension and the motion [R | t] in 3D.
     """
 
     points: Array
     blocks: list[Block]
     higher_nodes: dict[str, str]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    periodic: list[tuple[int, Array]] = field(default_factory=list)
 
 
 def aligned(comm: Comm, raw: RawMesh | None) -> RawMesh:

@@ -14,7 +14,9 @@ from hpcrom.reduction.projection import Projection
 from hpcrom.reduction.selectors import fit_selectors
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import Branch, Cluster, ModelData, Output, Snapshots
+from hpcrom.rom.operator import ReducedOperator
 from hpcrom.rom.quadratics import Quadratics
+from hpcrom.rom.quadrature import with_samples
 from hpcrom.rom.splines import stretches
 from hpcrom.rom.tensor import TensorOperator
 from hpcrom.study.domain import Array, Indices
@@ -102,10 +104,11 @@ def assemble_cluster(reduction: Reduction, k: int, projection: Projection, size:
     mixing = np.zeros((1 + basis.size, 1 + size))
     mixing[0, 0], mixing[1 : 1 + size, 1:] = 1, lifted.combination
 
-    def operator(equations: Quadratics, rows: Quadratics, recovery: Quadratics) -> TensorOperator:
-        return TensorOperator(
-            common.domain, common.coefficients, len(equations), rows, lifted.lift, recovery
-        )
+    samples = projection.samples.changed(mixing)
+
+    def operator(rows: Quadratics, spans: Indices) -> ReducedOperator:
+        shared = common.domain, common.coefficients, len(equations)
+        return with_samples(TensorOperator(*shared, rows, lifted.lift, recovery), samples, spans)
 
     inside = lifted.modes.T @ states
     outside = np.linalg.norm(states - lifted.modes @ inside, axis=0)
@@ -118,22 +121,33 @@ def assemble_cluster(reduction: Reduction, k: int, projection: Projection, size:
     equations = equations.changed(mixing)
     if len(equations):
         # The Jacobian is made the identity at the reference, which `gains` relies on.
-        at = theta[[basis.reference]], table[[basis.reference], :-1]
-        _, (jacobian,) = operator(equations, equations, recovery).linearize(*at)
-        equations = equations.combined(np.linalg.inv(jacobian))
+        alone, point = (
+            operator(equations, np.zeros((1, 2), np.int64)),
+            reduction.snapshots.points[[basis.reference]],
+        )
+        with np.errstate(all="ignore"):
+            _, (jacobian,) = alone.linearize(
+                alone.coefficients(point), table[[basis.reference], :-1]
+            )
+        if np.isfinite(jacobian).all():  # Too few modes may leave the domain of a function.
+            equations = equations.combined(np.linalg.inv(jacobian))
     pairs = zip(parts.estimates, coordinates.sizes.values(), strict=True)
     estimate = reduce(add, [rows for rows, field in pairs if field.dynamic])
     readings = [_fewest(rows.changed(mixing)) for rows in (estimate, *parts.outputs)]
     rows, spans = Quadratics.stack([equations, *readings], leading=2)
     norm = np.linalg.qr(projection.norm @ mixing, "r")
-    whole, spans = operator(equations, rows, recovery), spans[1:] - len(equations)
-    return Cluster(whole, spans, table, basis.singular_values, mixing[: 1 + size], norm)
+    spans = spans[1:] - len(equations)
+    return Cluster(
+        operator(rows, spans), spans, table, basis.singular_values, mixing[: 1 + size], norm
+    )
 
 
 def _fewest(rows: Quadratics) -> Quadratics:
     """If the rows are linear, others with the same 2-norm, no more of them than it takes."""
     matrix = rows.linear[0]
     if len(rows) <= 1 or rows.quadratic.size or rows.linear[1:].any():
+        return rows
+    if rows.weights is not None and rows.weights.any():
         return rows
     first = 0 if matrix[:, 0].any() or matrix.shape[1] == 1 else 1
     triangle = np.linalg.qr(matrix[:, first:], mode="r")

@@ -20,6 +20,8 @@ _SHARED = 0.25
 """A reference serves a cluster within this share of its states and of the range of lam."""
 _SOLID = 1e-7
 """The least relative singular value with which modes count as meeting the boundary values."""
+_ROUGHEST_QUADRATURE = 1e-5
+"""However rough a basis is asked for. Further digits cost only a few points."""
 _MULTIPLIER_TOLERANCE, _MORE_MULTIPLIER_MODES = 1e-9, 4
 """A multiplier is recovered from the state, so it can use only a few more modes than that."""
 
@@ -36,6 +38,7 @@ class LocalBasis:
         least: the fewest modes that can meet every boundary value.
         galerkin: the modes are their own test functions.
         reference: the snapshot whose Jacobian gives the test functions.
+        tolerance: to which its quadrature is trained.
     """
 
     members: Indices
@@ -45,6 +48,7 @@ class LocalBasis:
     least: int
     galerkin: bool
     reference: int
+    tolerance: float
 
     @property
     def size(self) -> int:
@@ -88,7 +92,8 @@ def choose_bases(
         )
         kept = coefficients[:, :size], pressures.coefficients[:, :count], found.singular_values
         reference = _reference(snapshots, core, settings.galerkin)
-        return LocalBasis(members, *kept, least, settings.galerkin, reference)
+        tolerance = min(settings.tolerance, _ROUGHEST_QUADRATURE)
+        return LocalBasis(members, *kept, least, settings.galerkin, reference, tolerance)
 
     bases = share(world, [np.ones(len(labels), bool)] if settings.kind == "means" else cores, basis)
     return _paired(snapshots, bases, cores) if len(bases) > 1 and snapshots.traced else bases

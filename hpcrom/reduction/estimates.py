@@ -11,6 +11,7 @@ from hpcrom.reduction.projection import Projection
 from hpcrom.reduction.sizes import AMPLIFIED
 from hpcrom.rom.data import SMALLEST_NORM, Cluster
 from hpcrom.rom.guess import Interpolations
+from hpcrom.rom.quadratics import Quadratics
 from hpcrom.rom.queries import Choice, Queries, States
 from hpcrom.rom.selection import Selector
 from hpcrom.rom.solvers import gains
@@ -81,11 +82,14 @@ class ClusterTrial:
             for rows, theta, x in states:
                 if (good := answers.converged[rows]).any():
                     public = answers.error_estimate[rows[good]]
-                    by_field = self._worst_field(cluster, theta[good], x[good], trials.all_fields)
+                    states_here = points[mine[rows[good]]], theta[good], x[good]
+                    by_field = self._worst_field(cluster, *states_here, trials.all_fields)
                     found[:, mine[rows[good]]] = public, np.maximum(public, by_field)
         return found
 
-    def _worst_field(self, cluster: Cluster, theta: Array, x: Array, all_fields: bool) -> Array:
+    def _worst_field(
+        self, cluster: Cluster, points: Array, theta: Array, x: Array, all_fields: bool
+    ) -> Array:
         """max_f gain |e_f| / |u_f - offset_f| for these reduced states, less round-off."""
         sizes, parts = self.reduction.snapshots.coordinates.sizes, self.projection.parts
         counted = [all_fields or not size.multiplier for size in sizes.values()]
@@ -95,13 +99,21 @@ class ClusterTrial:
         amplitudes = np.zeros((len(x), self.projection.norm.shape[1]))
         amplitudes[:, : len(cluster.mixing)] = x @ cluster.mixing.T
         gain, lengths = gains(cluster.operator, theta, x), np.linalg.norm(x[:, 1:], axis=1)
+        common = self.reduction.common
+        mu = {name: points[:, [i]] for i, name in enumerate(common.domain.names)}
+        affine, phi = (
+            theta[:, : len(common.coefficients)],
+            self.projection.samples.values(amplitudes, mu),
+        )
+
+        def norms(rows: Quadratics) -> Array:
+            sampled = 0.0 if rows.weights is None else phi @ rows.weights.T
+            return np.asarray(np.linalg.norm(rows(affine, amplitudes) + sampled, axis=1))
+
         for i, (name, size) in enumerate(sizes.items()):
             if counted[i] and size.scale:
-                error, variation = (
-                    np.linalg.norm(rows(theta, amplitudes), axis=1)
-                    for rows in (parts.estimates[i], parts.variations[i])
-                )
-                share = self.reduction.common.floors.fields[name].share
+                error, variation = norms(parts.estimates[i]), norms(parts.variations[i])
+                share = common.floors.fields[name].share
                 least = np.maximum(SMALLEST_NORM * size.scale, share * lengths)
                 excess = np.maximum(error - AMPLIFIED * size.noise, 0)
                 worst = np.maximum(worst, gain * excess / np.maximum(variation, least))

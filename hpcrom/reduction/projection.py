@@ -14,18 +14,20 @@ lumped mass M_L:
     g = M_L^(1/2) z    for random signs z / sqrt(8): the squares of eight such rows sum to about
                        |e|^2, the error estimate. Each field has its own
 
-Galerkin's equations have w = V_i instead. A force is a reaction, with w its test function.
+Galerkin's equations have w = V_i instead. A force is a reaction, with w its test function. Terms
+that are not quadratic and affine add their empirical quadrature to each row: see `hyper`.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Annotated
 
 import numpy as np
 
+from hpcrom._json import Json
 from hpcrom.continuation.context import Load
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.outputs import Functional
@@ -33,8 +35,10 @@ from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.records import Dataset, Result
 from hpcrom.reduction.bases import LocalBasis
+from hpcrom.reduction.hyper import hyper_reduce
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.rom.quadratics import Quadratics
+from hpcrom.rom.samples import Samples
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.linear import ESTIMATE
 from hpcrom.solvers.scales import reciprocal
@@ -72,9 +76,10 @@ class Projection(Result):
 
     Attributes:
         coefficients: those of the basis as it was projected; another run's may differ in sign.
-        linear, quadratic, curved: all rows, as in `Quadratics`; `spans` has those of each part.
+        linear, quadratic, curved, weights: all rows, as in `Quadratics`; `spans` has those of each part.
         norm: a matrix: |norm @ a| is the L2 norm of the dynamic fields.
         measured: (members, outputs), the full-order outputs.
+        integrands, sampled: the facts and the arrays of its `Samples`.
     """
 
     coefficients: Annotated[Array, Dataset("recipes")]
@@ -84,11 +89,21 @@ class Projection(Result):
     spans: dict[str, list[list[int]]]
     norm: Annotated[Array, Dataset("norm")]
     measured: Annotated[Array, Dataset("measured")]
+    weights: Annotated[Array | None, Dataset("weights")] = None
+    integrands: Json | None = None
+    sampled: Annotated[list[Array], Dataset("sampled-{}")] = field(default_factory=list)
 
     @classmethod
     def of(
-        cls, key: str, coefficients: Array, parts: Parts, norm: Array, measured: Array
+        cls,
+        key: str,
+        coefficients: Array,
+        parts: Parts,
+        norm: Array,
+        measured: Array,
+        samples: Samples | None = None,
     ) -> Projection:
+        integrands, sampled = samples.stored() if samples else (None, [])
         groups = {name: v if isinstance(v, list) else [v] for name, v in vars(parts).items()}
         rows, spans = Quadratics.stack([part for group in groups.values() for part in group])
         ends = iter(spans.tolist())
@@ -101,15 +116,24 @@ class Projection(Result):
             spans={name: [next(ends) for _ in group] for name, group in groups.items()},
             norm=norm,
             measured=measured,
+            weights=rows.weights,
+            integrands=integrands,
+            sampled=sampled,
         )
 
     @cached_property
     def parts(self) -> Parts:
-        rows = Quadratics(self.linear, self.quadratic, np.array(self.curved, np.int64))
+        rows = Quadratics(
+            self.linear, self.quadratic, np.array(self.curved, np.int64), self.weights
+        )
         (equations,), (recovery,), *lists = (
             [rows[a:b] for a, b in spans] for spans in self.spans.values()
         )
         return Parts(equations, recovery, *lists)
+
+    @cached_property
+    def samples(self) -> Samples:
+        return Samples.of(self.integrands, self.sampled) if self.integrands else Samples()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,6 +156,7 @@ def project(
     model, outputs, unknowns = system.model, system.problem.outputs, system.unknowns
     masks = [model.space.mask(name) for name in model.space.fields]
     modes, pressures, measured = _modes(system, load, basis, snapshots)
+    system.expect(np.array([size.scale for size in snapshots.coordinates.sizes.values()]))
     if system.solver.label != (reference := snapshots.keys[basis.reference]):
         with system.solver.meter.counting("projection"):
             system.solver.factorize(load(reference, "state")[0], snapshots.points[basis.reference])
@@ -139,23 +164,34 @@ def project(
     weights = _offset_and_factors(system, snapshots.coordinates)[1] ** 2
     tests = _test_functions(system, modes[1:] * weights, pressures[1:] * weights, basis.galerkin)
     forces = {name: output.test for name, output in outputs.items() if output.test is not None}
-    tests = np.vstack([tests, *forces.values()]) * unknowns.carried
-    rows, amplitudes = _eliminated(
-        model, tests, _rows(model, tests, modes, pressures[0]), pressures
+    if model.lifted:  # Then the basis meets the other equations by itself.
+        tests = tests * model.free * unknowns.carried
+    weak = np.vstack(
+        [model.weak_tests(tests), *(test * unknowns.carried for test in forces.values())]
     )
-    recovery = _with_offset(amplitudes)
+    varying, pushing = (np.vstack([0 * part[:1], part[1:]]) for part in (modes, pressures))
     ends = np.cumsum([0, *[ESTIMATE_ROWS] * len(masks), len(modes) - 1, *[1] * len(forces)])
+
+    rows, samples = _rows(model, tests, weak, modes, pressures[0]), Samples()
+    if system.problem.sampled:
+        part = np.searchsorted(ends, np.arange(len(weak)) - (len(pressures) - 1), "right") - 1
+        roles = np.where(part < len(masks), part, -1), part == len(masks)
+        roots = [_gram_root(model, varying * mask) for mask in masks]
+        vectors = weak, model.expanded(modes), pressures
+        samples, quadrature = hyper_reduce(system, basis, snapshots, vectors, roles, roots)
+        rows = replace(rows, weights=quadrature)
+    rows, amplitudes = _eliminated(model, weak, rows, pressures)
+    recovery = _with_offset(amplitudes)
     found = [rows[a:b] for a, b in pairwise(ends.tolist())]
     readings = {n: _output(system, o, modes, pressures, recovery) for n, o in outputs.items()}
     for name, reaction in zip(forces, found[len(masks) + 1 :], strict=True):
         readings[name] += reaction
-    varying, pushing = (np.vstack([0 * part[:1], part[1:]]) for part in (modes, pressures))
     variations = [_norm_rows(system, mask, varying, pushing, recovery) for mask in masks]
     parts = Parts(
         found[len(masks)], recovery, found[: len(masks)], variations, [*readings.values()]
     )
     norm = _gram_root(model, modes * unknowns.dynamic)
-    projection = Projection.of(key, basis.coefficients, parts, norm, measured)
+    projection = Projection.of(key, basis.coefficients, parts, norm, measured, samples)
     vectors = np.zeros((max(len(modes), len(pressures)), model.space.owned))
     vectors[: len(modes)] += modes
     vectors[: len(pressures)] += pressures
@@ -165,15 +201,16 @@ def project(
 def prescribed_data(system: FullOrderSystem, coordinates: Coordinates) -> Array:
     """Collective. (coefficients, owned): the boundary values and the multipliers' sources.
 
-    They are those for u - offset, with each field on its scale.
+    They are those for u - offset, with each field on its scale. A model that is not `lifted` has
+    none: its reduced equations hold the boundary values too.
     """
     model, unknowns = system.model, system.unknowns
     offset, factors = _offset_and_factors(system, coordinates)
-    values, sources = model.boundary.copy(), model.constant * ~unknowns.carried
-    values[0] -= offset * model.fixed
+    values, sources = model.boundary.copy(), model.folded(model.constant) * ~unknowns.carried
+    values[0] -= offset * model.fixed + (offset - model.expanded(offset))
 
     def constraints(state: Array) -> Array:
-        return _unit_terms(model, state) * ~unknowns.carried
+        return model.folded(_unit_terms(model, model.expanded(state))) * ~unknowns.carried
 
     sources[0] += constraints(offset)
     norms, signs = unknowns.norms, unknowns.signs(0)
@@ -182,7 +219,8 @@ def prescribed_data(system: FullOrderSystem, coordinates: Coordinates) -> Array:
         data[np.abs(data) <= _CANCELLED * typical[unknowns.field]] = 0
     # A source counts as much as the values that it takes to answer it.
     answers = norms(constraints(signs * reciprocal(factors) * unknowns.carried)) / norms(signs)
-    return np.asarray(values * factors + sources * reciprocal(answers)[unknowns.field])
+    data = values * factors + sources * reciprocal(answers)[unknowns.field]
+    return np.asarray(data * model.lifted)
 
 
 def _offset_and_factors(system: FullOrderSystem, coordinates: Coordinates) -> tuple[Array, Array]:
@@ -227,13 +265,19 @@ def _test_functions(
     if not galerkin:
         loads.append(multiply(model.mass, modes))
     tests = system.solver.solve(np.vstack(loads), transpose=True, tolerance=ESTIMATE)
-    return np.asarray((np.vstack([tests, modes]) if galerkin else tests) * model.free)
+    return np.vstack([tests, modes]) if galerkin else tests
 
 
-def _rows(model: FullModel, tests: Array, modes: Array, pressure: Array) -> Quadratics:
-    """For the residual at V_0 + pressure + sum_j a_j V_j."""
-    constant, linear = model.project_affine(tests, np.vstack([modes[0] + pressure, modes[1:]]))
-    linear[:, :, 0] += constant
+def _rows(model: FullModel, tests: Array, weak: Array, modes: Array, pressure: Array) -> Quadratics:
+    """For the residual at V_0 + pressure + sum_j a_j V_j, without its general terms.
+
+    `weak` are the test functions of the weak form: those that go with the `tests`, and more.
+    """
+    shifted = np.vstack([modes[0] + pressure, modes[1:]])
+    linear = model.project_affine(weak, model.expanded(shifted))
+    if model.conserved or not model.lifted:
+        linear[:, : len(tests)] += model.project_conditions(tests, shifted)
+    tests, modes = weak, model.expanded(modes)
     curved = np.unique([q for q, _ in model.quadratic]).astype(np.int64)
     quadratic = np.zeros((len(curved), len(tests), len(modes), len(modes)))
     first = 0 if allreduce(model.comm, np.count_nonzero(modes[0])) else 1

@@ -54,11 +54,16 @@ class Batch:
 
     def write(self, result: Solutions, rows: Indices) -> None:
         """Fill in these rows of the result."""
+        readings = self.operator.readings(self.theta[self.good], self.x[self.good])
+        # The last step may have left the domain of a function.
+        defined = np.isfinite(readings).all(axis=1)
+        lost, readings = np.flatnonzero(self.good)[~defined], readings[defined]
+        self.good[lost] = self.converged[lost] = False
+
         result.iterations[rows], result.converged[rows] = self.iterations, self.good
         failures = np.where(self.converged, WRONG_BRANCH, NOT_CONVERGED)
         result._codes[rows] = np.where(self.good, OK, failures)
         if self.good.any():
-            readings = self.operator.readings(self.theta[self.good], self.x[self.good])
             self._write_outputs(result, rows[self.good], readings)
             if count := self.local.spans[0][1]:
                 result.error_estimate[rows[self.good]] = self._estimates(readings[:, :count])

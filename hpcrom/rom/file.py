@@ -18,12 +18,16 @@ from hpcrom.errors import ModelFileError
 from hpcrom.rom.data import SMALLEST_NORM, Cluster, CriticalStates, ModelData, Snapshots
 from hpcrom.rom.operator import ReducedOperator
 from hpcrom.rom.quadratics import Quadratics
+from hpcrom.rom.quadrature import QuadratureOperator, with_samples
+from hpcrom.rom.samples import Samples
 from hpcrom.rom.tensor import TensorOperator
 from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.expressions import Expression
 
 FORMAT = "hpcrom-model"
-VERSION = 3
+VERSION = 4
+_WITHOUT_QUADRATURE = 3
+"""The version of a model that is all tensors, so that earlier releases can open it."""
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK = 2**16
 """The most values in a chunk of an array that grows with the mesh."""
@@ -65,7 +69,9 @@ def write_model(
         Patient(scratch) as raw,
         h5py.File(raw, "w", libver=("v110", "v110")) as file,
     ):
-        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        sampled = any(isinstance(c.operator, QuadratureOperator) for c in data.clusters)
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["version"] = VERSION if sampled else _WITHOUT_QUADRATURE
         header = {"written_by": __version__} | to_json(data) | to_json(data.domain)
         header["equations"] = [cluster.operator.equations for cluster in data.clusters]
         _put_json(file, "header", header)
@@ -73,7 +79,13 @@ def write_model(
         _put(file, "critical", _arrays(data.critical))
         for k, cluster in enumerate(data.clusters):
             arrays = {name: getattr(cluster, name) for name in _CLUSTER_ARRAYS}
-            _put(file, f"clusters/{k}", arrays | _operator_arrays(cluster.operator))
+            operator = cluster.operator
+            if isinstance(operator, QuadratureOperator):
+                facts, samples = operator.samples.stored()
+                _put_json(file, f"integrands/{k}", facts)
+                _put(file, f"samples/{k}", {str(i): array for i, array in enumerate(samples)})
+                operator = operator.tensor
+            _put(file, f"clusters/{k}", arrays | _operator_arrays(operator))
             _put(file, f"modes/{k}", dict(zip(("primal", "constraint"), modes(k), strict=True)))
         described = []
         for i, layout in enumerate(layouts):
@@ -91,9 +103,8 @@ def read_model(path: Path) -> ModelData:
         for k, equations in enumerate(header["equations"]):
             arrays = _get(file, f"clusters/{k}")
             rows, recovery = (_quadratics(arrays, name) for name in ("tensor", "recovery"))
-            operator = TensorOperator(
-                domain, formulas, equations, rows, arrays.pop("lift"), recovery
-            )
+            tensor = TensorOperator(domain, formulas, equations, rows, arrays.pop("lift"), recovery)
+            operator = with_samples(tensor, _samples(file, k), arrays["spans"])
             # Format 1 has no offsets or scales, so its bases are orthonormal in L2.
             arrays.setdefault("norm", np.eye(operator.size)[1:])
             clusters.append(Cluster(operator, **arrays))
@@ -158,7 +169,7 @@ def _operator_arrays(operator: ReducedOperator) -> dict[str, np.ndarray]:
     assert isinstance(operator, TensorOperator)
     arrays: dict[str, np.ndarray] = {"lift": operator.lift}
     for name, rows in (("tensor", operator.rows), ("recovery", operator.recovery)):
-        arrays |= {f"{name}-{part}": array for part, array in _arrays(rows).items()}
+        arrays |= {f"{name}-{part}": a for part, a in _arrays(rows).items() if a is not None}
     # Only Oseen iteration tells x_j x_k from x_k x_j, so the recovery keeps one triangle.
     (j, k), quadratic = np.triu_indices(operator.size), operator.recovery.quadratic
     arrays["recovery-quadratic"] = quadratic[..., j, k] + quadratic[..., k, j] * (j < k)
@@ -169,11 +180,21 @@ def _quadratics(arrays: Json, name: str) -> Quadratics:
     """Takes them out of the arrays. Formats 1 and 2 have one tensor, with all its zeros."""
     if name in arrays:
         return Quadratics.from_tensor(arrays.pop(name))
-    linear, quadratic, coefficients = (arrays.pop(f"{name}-{f.name}") for f in fields(Quadratics))
+    weights = arrays.pop(f"{name}-weights", None)
+    parts = "linear", "quadratic", "coefficients"
+    linear, quadratic, coefficients = (arrays.pop(f"{name}-{part}") for part in parts)
     if quadratic.ndim == 3:
         triangle, quadratic = quadratic, np.zeros((*quadratic.shape[:2], *linear.shape[2:] * 2))
         quadratic[(..., *np.triu_indices(linear.shape[2]))] = triangle
-    return Quadratics(linear, quadratic, coefficients)
+    return Quadratics(linear, quadratic, coefficients, weights)
+
+
+def _samples(file: Any, k: int) -> Samples:
+    if int(file.attrs["version"]) <= _WITHOUT_QUADRATURE and "integrands" not in file:
+        return Samples()
+    arrays = _get(file, f"samples/{k}")
+    facts = _json(file, f"integrands/{k}")
+    return Samples.of(facts, [arrays[str(i)] for i in range(len(arrays))])
 
 
 def _arrays(table: object) -> dict[str, np.ndarray]:

@@ -98,8 +98,9 @@ class LocalBranch:
         scaled = self.guess.region.unchart(knots, np.empty((len(knots), 0)))
         theta = self.operator.coefficients(domain.from_scaled(scaled))
         x = self.guess(scaled)[0][:, :-1]
-        low = gains(self.operator, theta, x) < _CALM
-        signs = determinant_signs(self.operator, theta, x)
+        with np.errstate(all="ignore"):  # Far from its cluster, a guess may be no valid state.
+            low = gains(self.operator, theta, x) < _CALM
+            signs = determinant_signs(self.operator, theta, x)
         return np.asarray(low[1:] & low[:-1] & (signs[1:] == signs[:-1]))
 
 

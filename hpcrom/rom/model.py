@@ -18,6 +18,7 @@ from hpcrom.rom import crossings
 from hpcrom.rom.answers import Solution, Solutions
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.file import read_model
+from hpcrom.rom.quadrature import QuadratureOperator
 from hpcrom.rom.queries import Queries
 from hpcrom.rom.ranges import outside, stretches
 from hpcrom.rom.surfaces import CriticalSurfaces
@@ -102,7 +103,7 @@ class Model:
     def describe(self) -> Json:
         """What `hpcrom info` shows. Branches' ranges hold at the middle of other parameters."""
         data, snapshots, names = self.data, self.data.snapshots, self.branches
-        middle = self._domain.named(self._domain.from_scaled(np.full(len(self._domain), 0.5)))
+        middle = self._domain.named(self._domain.middle)
         branches, clusters = [], []
         for name, count in zip(names, np.bincount(snapshots.branches).tolist(), strict=True):
             held = stretches(data, name, middle)
@@ -112,6 +113,8 @@ class Model:
             members = snapshots.branches[snapshots.clusters == k]
             owners = [names[number] for number in np.unique(members)]
             clusters.append({"size": len(members), "modes": cluster.modes, "branches": owners})
+            if isinstance(cluster.operator, QuadratureOperator):
+                clusters[-1]["quadrature_points"] = cluster.operator.samples.points
         sizes = {"name": data.name, "unknowns": data.unknowns, "snapshots": len(snapshots.points)}
         asked = {"parameters": self.parameters, "outputs": self.outputs, "defaults": data.defaults}
         parts = {"branches": branches, "bifurcations": data.bifurcations, "clusters": clusters}

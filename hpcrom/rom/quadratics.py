@@ -4,12 +4,16 @@
 
 Since x_0 = 1, the constant terms are part of A. Most coefficients have no quadratic term, and nor
 have the last rows.
+
+A problem that is not quadratic adds sum_p W[i, p] phi_p(x; mu) to each row, with the values phi of
+its integrands at a few points. The weights W are combined along with A and Q here, and applied by
+`QuadratureOperator`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,15 +29,17 @@ class Quadratics:
         linear: A, (coefficients, rows, n).
         quadratic: Q, (c, leading rows, n, n). Oseen iteration freezes x_j.
         coefficients: q_c, rising.
+        weights: W, (rows, values), or None for zeros.
     """
 
     linear: Array
     quadratic: Array
     coefficients: Indices
+    weights: Array | None = None
 
     @classmethod
-    def straight(cls, linear: Array) -> Quadratics:
-        return cls(linear, np.zeros((0, 0, *linear.shape[2:] * 2)), np.zeros(0, np.int64))
+    def straight(cls, linear: Array, weights: Array | None = None) -> Quadratics:
+        return cls(linear, np.zeros((0, 0, *linear.shape[2:] * 2)), np.zeros(0, np.int64), weights)
 
     @classmethod
     def constant(cls, coefficients: int, matrix: Array) -> Quadratics:
@@ -72,6 +78,8 @@ class Quadratics:
             if blocks
             else cls.straight(linear)
         )
+        if weights := _all_weights([parts[i] for i in order]):
+            whole = replace(whole, weights=np.vstack(weights))
         return whole, np.column_stack([ends[:-1], ends[1:]])[np.argsort(order)]
 
     def __len__(self) -> int:
@@ -79,27 +87,31 @@ class Quadratics:
 
     def __getitem__(self, rows: slice) -> Quadratics:
         rows = slice(*rows.indices(len(self)))
+        weights = None if self.weights is None else self.weights[rows]
         if not (quadratic := self.quadratic[:, rows]).size:
-            return self.straight(self.linear[:, rows])
-        return Quadratics(self.linear[:, rows], quadratic, self.coefficients)
+            return self.straight(self.linear[:, rows], weights)
+        return Quadratics(self.linear[:, rows], quadratic, self.coefficients, weights)
 
     def __add__(self, other: Quadratics) -> Quadratics:
         coefficients = np.union1d(self.coefficients, other.coefficients)
         quadratic = self._padded(coefficients) + other._padded(coefficients)
-        return Quadratics(self.linear + other.linear, quadratic, coefficients)[:]
+        both = _all_weights([self, other])
+        weights = both[0] + both[1] if both else None
+        return Quadratics(self.linear + other.linear, quadratic, coefficients, weights)[:]
 
     def combined(self, matrix: Array) -> Quadratics:
         """The matrix times the rows."""
         curved = self.quadratic.shape[1]
+        weights = None if self.weights is None else matrix @ self.weights
         if not matrix[:, :curved].any():
-            return self.straight(matrix @ self.linear)
+            return self.straight(matrix @ self.linear, weights)
         quadratic = np.tensordot(matrix[:, :curved], self.quadratic, (1, 1)).swapaxes(0, 1)
-        return Quadratics(matrix @ self.linear, quadratic, self.coefficients)
+        return Quadratics(matrix @ self.linear, quadratic, self.coefficients, weights)
 
     def changed(self, mixing: Array) -> Quadratics:
         """In the variables y, where x = mixing y."""
-        return Quadratics(
-            self.linear @ mixing, mixing.T @ self.quadratic @ mixing, self.coefficients
+        return replace(
+            self, linear=self.linear @ mixing, quadratic=mixing.T @ self.quadratic @ mixing
         )
 
     def __call__(self, theta: Array, x: Array) -> Array:
@@ -145,6 +157,14 @@ class Quadratics:
     @cached_property
     def _symmetric(self) -> Array:
         return _for_batches(self.quadratic + self.quadratic.swapaxes(2, 3))
+
+
+def _all_weights(parts: Sequence[Quadratics]) -> list[Array]:
+    """W of each, or an empty list if none has any."""
+    widths = [part.weights.shape[1] for part in parts if part.weights is not None]
+    if not widths:
+        return []
+    return [np.zeros((len(p), widths[0])) if p.weights is None else p.weights for p in parts]
 
 
 def _for_batches(tensor: Array) -> Array:

@@ -115,6 +115,8 @@ class Queries:
             return self.one_of_many(values, choice)
         # Read off the outputs and the error estimate.
         readings, count = operator.readings(x), local.spans[0][1]
+        if not math.isfinite(sum(readings)):
+            return self.one_of_many(values, choice)
         outputs = {
             name: scale(point) * (math.hypot(*readings[a:b]) if norm else readings[a])
             for name, scale, norm, a, b in local.outputs

@@ -186,6 +186,7 @@ def _checked(system: NonlinearSystem, job: Job, state: Array, settings: Solver) 
     state, unknowns = system.centred(system.with_boundary(state, job.mu)), system.unknowns
     if not job.holds(state):
         raise ConvergenceError("the solve left its branch")
+    system.require_steady(state, job.mu)
     residual = system.relative_residual(state, job.mu)
     allowed = settings.tolerance**0.5 if settings.method == "ipcs" else 100 * settings.tolerance
     allowed = max(allowed, _RESIDUAL)

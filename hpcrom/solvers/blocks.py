@@ -84,10 +84,3 @@ def diagonal(matrix: PETSc.Mat) -> Array:
     values = np.array(vector.array_r)
     vector.destroy()
     return values
-
-
-def add_to_diagonal(matrix: PETSc.Mat, values: Array) -> None:
-    vector = matrix.createVecLeft()
-    vector.array[:] = values
-    matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
-    vector.destroy()

@@ -16,12 +16,13 @@ from hpcrom.solvers.petsc import PetscSolver
 from hpcrom.solvers.recycling import Recycling, room
 from hpcrom.solvers.triangular import BlockTriangular
 from hpcrom.solvers.unknowns import Unknowns
+from hpcrom.solvers.wrappers import Expanding, Woodbury
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.schema import Solver
 
 Method = Literal["lu", "single-lu", "lean-lu", "multigrid", "petsc"]
 """Those of docs/solvers.md. The lean one keeps one LU in single precision, and not two."""
-_FILL = {2: 8.0, 3: 15.0}
+_FILL = {1: 0.0, 2: 8.0, 3: 15.0}
 """The constants of `Size.factor_entries`, fitted to MUMPS with METIS on flows in 2D and 3D."""
 _DEAR = 1e8
 """With so many entries in its factors, a 3D factorization takes as long as some 40 solves."""
@@ -119,6 +120,20 @@ def linear_solver(
     spare: bool,
 ) -> LinearSolver:
     """With `spare` memory, multigrid may fall back on a factorization."""
+    solver = _sparse_solver(method, model, unknowns, settings, meter, spare)
+    if model.multipoint is not None:
+        solver = Expanding(solver, model)
+    return Woodbury(solver, model) if model.conserved or model.sliding else solver
+
+
+def _sparse_solver(
+    method: Method,
+    model: FullModel,
+    unknowns: Unknowns,
+    settings: Solver,
+    meter: Meter,
+    spare: bool,
+) -> LinearSolver:
     if method in ("lu", "petsc"):
         return PetscSolver(model, settings.petsc, meter)
     if method != "multigrid":

@@ -4,27 +4,33 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 
+from hpcrom.errors import ConvergenceError
+from hpcrom.fom.model import FullModel
 from hpcrom.fom.problem import Problem
 from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce
+from hpcrom.rom.samples import Sample
 from hpcrom.solvers.blocks import diagonal
 from hpcrom.solvers.choice import Method, linear_solver
 from hpcrom.solvers.linear import Meter
-from hpcrom.solvers.projected import Projected
+from hpcrom.solvers.projected import Projected, ProjectedByActions
 from hpcrom.solvers.series import taylor_coefficients
 from hpcrom.solvers.system import Formulas, NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array
 
+_MOST_SAMPLED = 1e8
+"""How many numbers a rank may hold of the modes at the quadrature points: 0.8 GB."""
+_DRIFT = 1e-3
+"""Of the other terms: up to this, what a deflation bears is taken for an error of the mesh."""
+
 
 class FullOrderSystem(NonlinearSystem):
-    """F(u; mu) = sum_q theta_q(mu) F_q(u), with each F_q of degree 0, 1 or 2 in u.
-
-    So a derivative in mu is the same sum, with the derivatives of theta in its place. Beyond
-    this class, only time marching and the projection rely on that form. Collective.
-    """
+    """The equations of a `FullModel`, with its linear solver. Collective."""
 
     def __init__(
         self,
@@ -35,28 +41,33 @@ class FullOrderSystem(NonlinearSystem):
         spare: bool = True,
     ) -> None:
         self.problem, self.model = problem, problem.model
-        self.domain, self.coefficients = self.model.domain, self.model.coefficients
+        inside = (factor for term in self.model.general for factor in term.coefficients)
+        self.domain, self.coefficients = self.model.domain, [*self.model.coefficients, *inside]
         self.unknowns = _unknowns(problem)
         self.solver = linear_solver(
             method, self.model, self.unknowns, problem.study.solver, meter or Meter(), spare
         )
         # Lumping the mass of Lagrange elements loses up to a factor of 3 in each dimension.
-        self.lumping = 3.0**self.model.space.data.dimension
+        space = self.model.space
+        self.lumping = 3.0 ** (space.data.dimension + space.axisymmetric) / self.model.time.least
 
     def residual(self, state: Array, mu: Array) -> Array:
-        return self.model.residual(state, self.model.theta(mu))
+        return self.model.derivative(state, mu)
 
     def jacobian_action(self, state: Array, mu: Array, v: Array) -> Array:
-        return self.model.jacobian_action(state, self.model.theta(mu), v)
+        return self.model.derivative(state, mu, [v])
 
     def second_derivative(self, state: Array, mu: Array, v: Array, w: Array) -> Array:
-        return self.model.second_derivative(self.model.theta(mu), v, w)
+        return self.model.derivative(state, mu, [v, w])
+
+    def third_derivative(self, state: Array, mu: Array, a: Array, b: Array, c: Array) -> Array:
+        return self.model.derivative(state, mu, [a, b, c])
 
     def parameter_derivative(self, state: Array, mu: Array, dmu: Array) -> Array:
-        return self.model.residual(state, self.theta_along(mu, dmu))
+        return self.model.derivative(state, mu, dmu=dmu)
 
     def mixed_derivative(self, state: Array, mu: Array, dmu: Array, v: Array) -> Array:
-        return self.model.jacobian_action(state, self.theta_along(mu, dmu), v)
+        return self.model.derivative(state, mu, [v], dmu)
 
     def mass_action(self, v: Array) -> Array:
         return multiply(self.model.inertia, v)
@@ -69,32 +80,53 @@ class FullOrderSystem(NonlinearSystem):
 
     def relative_residual(self, state: Array, mu: Array, excused: Array | None = None) -> float:
         """The largest over the equations of the fields."""
-
-        def sizes(rows: Array) -> Array:
-            return np.sqrt(self.unknowns.sums(rows**2))
-
-        terms = list(self.model.terms(state, self.model.theta(mu)))
-        residuals = sizes(np.sum(terms, axis=0) * self.model.free)
+        model = self.model
+        terms = [*model.terms(state, mu), *model.deflations(state, mu)]
+        residuals = self._sizes(model.folded(np.sum(terms, axis=0)) * model.free)
         if excused is not None:
-            residuals -= sizes(self.jacobian_action(state, mu, excused) * self.model.free)
+            residuals -= self._sizes(self.jacobian_action(state, mu, excused) * model.free)
+        # The parts of a general term may cancel within it.
+        terms += [term.magnitudes(state, mu) for term in model.general]
         # A multiplier's equation is one linear term, which each Newton step meets exactly.
         failing = (residuals != 0) & self.unknowns.counted
-        shares = residuals[failing] / np.sum([sizes(term) for term in terms], axis=0)[failing]
+        shares = residuals[failing] / np.sum([*map(self._sizes, terms)], axis=0)[failing]
         return float(shares.max(initial=0))
 
+    def require_steady(self, state: Array, mu: Array) -> None:
+        model = self.model
+        causes = [f"the equations do not conserve {held.name} here" for held in model.conserved]
+        causes += ["the pattern travels, so it is no steady state"] * bool(model.sliding)
+        if causes:
+            noise = self.jacobian_action(state, mu, 1e-9 * state * self.unknowns.signs(7))
+            others = np.sum(
+                [self._sizes(term) for term in (*model.terms(state, mu), noise)], axis=0
+            )
+            for cause, load in zip(causes, model.deflations(state, mu), strict=True):
+                if (self._sizes(load) > _DRIFT * others).any():
+                    raise ConvergenceError(cause)
+
+    def expect(self, sizes: Array) -> None:
+        if self.model.sliding is not None:
+            self.model.sliding.sizes = sizes
+
+    def fourier_amplitudes(self, state: Array, vectors: Array) -> np.ndarray:
+        if self.model.sliding is None:
+            return np.empty((0, len(vectors)), complex)
+        return self.model.sliding.amplitudes(state, vectors)
+
     def project(self, tests: Array, modes: Array) -> Projected:
-        model, carried = self.model, self.unknowns.carried
-        constant, linear = model.project_affine(tests * model.free, modes)
-        # The equations of the prescribed values.
-        held = tests * model.fixed
-        constant -= allreduce(model.comm, model.boundary @ held.T)
-        linear[0] += allreduce(model.comm, held @ modes.T)
-        linear[:, :, 0] += constant
-        free, quadratic = tests * model.free * carried, list[tuple[int, Array]]()
+        model = self.model
+        held = len(modes) * sum(term.values_per_mode for term in model.general)
+        if model.general and allreduce(model.comm, held, MPI.MAX) > _MOST_SAMPLED:
+            return ProjectedByActions(self, tests, modes)
+        weak, expanded = model.weak_tests(tests), model.expanded(modes)
+        linear = model.project_affine(weak, expanded) + model.project_conditions(tests, modes)
+        quadratic = list[tuple[int, Array]]()
         for q, term in model.quadratic:
-            tensor = term.project(free, modes)
+            tensor = term.project(weak * self.unknowns.carried, expanded)
             quadratic.append((q, tensor + tensor.swapaxes(1, 2)))
-        return _ProjectedTerms(self, linear, quadratic)
+        samples = [part[:2] for term in model.general for part in term.sampled(weak, expanded)]
+        return _ProjectedTerms(model, linear, quadratic, samples, weak, expanded)
 
     def series(
         self,
@@ -103,44 +135,71 @@ class FullOrderSystem(NonlinearSystem):
         dot: Callable[[Array, Array], float],
         tolerance: float = 0.0,
     ) -> Iterator[Array]:
+        """Only a quadratic problem has one at the cost of a solve for each order."""
+        if self.model.general or self.model.conserved:
+            return iter(())
         solve = partial(self.solver.solve, tolerance=tolerance)
         return taylor_coefficients(self.model, solve, mu, first, dot)
 
-    def load_sizes(self, mu: Array) -> Array:
-        return np.abs(self.model.theta(mu)) @ np.abs(self.model.constant) * self.model.free
+    def load_sizes(self, state: Array, mu: Array) -> Array:
+        model = self.model
+        sizes = np.abs(model.theta(mu)) @ np.abs(model.constant)
+        return np.asarray(sum((t.magnitudes(state, mu) for t in model.general), sizes) * model.free)
 
     def rest(self, mu: Array) -> Array:
-        """The uniform state nearest to zero among the boundary values: 300 K, not 0 K."""
-        return self.unknowns.offset(self.model.theta(mu) @ self.model.boundary, self.model.fixed)
+        return self.model.rest(mu)
 
     def with_boundary(self, state: Array, mu: Array) -> Array:
-        return np.where(self.model.fixed, self.model.theta(mu) @ self.model.boundary, state)
+        model = self.model
+        return model.expanded(np.where(model.fixed, model.theta(mu) @ model.boundary, state))
 
     def centred(self, state: Array) -> Array:
         return self.model.centred(state)
 
-    def theta_along(self, mu: Array, dmu: Array) -> Array:
-        slopes = np.zeros(len(self.coefficients))
-        for axis in np.flatnonzero(dmu).tolist():
-            slopes += self.domain.differentiate(self.coefficients, mu, axis) * dmu[axis]
-        return slopes
+    def _sizes(self, rows: Array) -> Array:
+        return np.sqrt(self.unknowns.sums(rows**2))
 
 
 @dataclass(frozen=True)
 class _ProjectedTerms:
-    """r = sum_q theta_q (linear_q x + quadratic_q x x / 2), with symmetric `quadratic` tensors."""
+    """r = sum_q theta_q (linear_q x + quadratic_q x x / 2) + sum of W phi(x), and any phase's term.
 
-    system: FullOrderSystem
+    The `quadratic` tensors are symmetric. The `samples` are all of this rank's points, with W.
+    """
+
+    model: FullModel
     linear: Array
     quadratic: list[tuple[int, Array]]
+    samples: list[tuple[Sample, Array]]
+    tests: Array
+    modes: Array
 
     def linearize(self, x: Array, mu: Array, dmu: Array) -> tuple[Array, Array, Array]:
-        theta, slopes = self.system.model.theta(mu), self.system.theta_along(mu, dmu)
+        theta, slopes = self.model.theta(mu), self.model.theta(mu, dmu)
         values, matrices = self.linear @ x, self.linear.copy()
         for q, tensor in self.quadratic:
             matrices[q] += (part := tensor @ x)
             values[q] += 0.5 * part @ x
-        return theta @ values, np.einsum("q,qij->ij", theta, matrices[:, :, 1:]), slopes @ values
+        table = np.column_stack([theta @ values, slopes @ values, np.tensordot(theta, matrices, 1)])
+        if self.model.general or self.model.sliding:
+            table += allreduce(self.model.comm, self._on_this_rank(x, mu, dmu))
+        return table[:, 0], table[:, 3:], table[:, 1]
+
+    def _on_this_rank(self, x: Array, mu: Array, dmu: Array) -> Array:
+        """What is no polynomial, as columns: r, its derivative along dmu, and those in x."""
+        model, table = self.model, np.zeros((len(self.tests), 2 + len(x)))
+        point, change = model.domain.named(mu), model.domain.named(dmu)
+        for sample, weights in self.samples:
+            values, jacobian = sample.linearize(x, point)
+            table[:, 0] += weights @ values
+            table[:, 1] += weights @ sample.along_parameters(x, point, change)
+            table[:, 2:] += weights @ jacobian
+        if model.sliding is not None:
+            phases = model.sliding(x @ self.modes)
+            pushes = self.tests @ phases.jacobian.pushes.T
+            table[:, 0] += pushes @ phases.angles
+            table[:, 2:] += pushes @ allreduce(model.comm, phases.jacobian.gradients @ self.modes.T)
+        return table
 
 
 def _unknowns(problem: Problem) -> Unknowns:

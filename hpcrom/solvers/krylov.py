@@ -50,14 +50,14 @@ class KrylovSolver(LinearSolver):
         self.keeps_factors = preconditioner.keeps_factors
         self.quick_to_prepare = preconditioner.quick_to_prepare
         self.label: str | None = None
-        self.matrix, self.iterations = model.space.matrix(full=True), 0
+        self.matrix, self.iterations = model.matrix(), 0
         # A complex shift s is the real one |s| in `matrix`, and this remainder.
         self._remainder = 0j
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
         self.meter.checkpoint()
         self.label, self._remainder = None, 0j
-        self.model.assemble_weak_form(self.matrix, state, self.model.theta(mu), shift)
+        self.model.assemble_weak_form(self.matrix, state, mu, shift)
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):
             raise ConvergenceError("the Jacobian is not finite")
         self._blocks = Blocks.of(self.matrix, self.unknowns)

@@ -51,12 +51,12 @@ def march(system: FullOrderSystem, guess: Array, mu: Array, settings: Solver) ->
                 frozen, restless = state, restless + 1
                 if restless > _RESTLESS_STEPS:
                     raise ConvergenceError(_TOO_LONG)
-                model.assemble(momentum.matrix, state, theta, rate)
+                model.assemble(momentum.matrix, state, mu, rate)
                 hold(momentum.matrix, ~velocity)
                 momentum.factorize()
             else:
                 restless = 0
-            increment = -momentum.solve(model.residual(state, theta) * velocity)
+            increment = -momentum.solve(model.derivative(state, mu) * velocity)
             divergence = multiply(coupling, state + increment) + theta @ model.constant
             increment -= projection.solve(divergence * (model.free & ~velocity))
             state = state + increment

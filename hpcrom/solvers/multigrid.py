@@ -12,9 +12,10 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
+from hpcrom.fom.model import add_to_diagonal
 from hpcrom.fom.space import Space
 from hpcrom.fom.transfer import from_vertices
-from hpcrom.solvers.blocks import Blocks, add_to_diagonal, diagonal, scale, submatrix
+from hpcrom.solvers.blocks import Blocks, diagonal, scale, submatrix
 from hpcrom.solvers.factors import single_precision
 from hpcrom.solvers.ksp import Ksp
 from hpcrom.solvers.options import SolverOptions, split_prefix

@@ -22,7 +22,7 @@ class PetscSolver(LinearSolver):
     def __init__(self, model: FullModel, options: Mapping[str, object], meter: Meter) -> None:
         self.model, self.meter = model, meter
         self.label: str | None = None
-        self.matrix, self._options = model.space.matrix(full=True), options
+        self.matrix, self._options = model.matrix(), options
         masks = {name: model.space.mask(name) for name in model.space.fields}
         self._splits = Splits(masks, model.multipliers)
         self._solver = MatrixSolver(self.matrix, options, meter, self._splits)
@@ -55,7 +55,7 @@ class PetscSolver(LinearSolver):
 
     def _assemble(self, state: Array, mu: Array, shift: float) -> None:
         self.label = None
-        self.model.assemble(self.matrix, state, self.model.theta(mu), shift)
+        self.model.assemble(self.matrix, state, mu, shift)
 
 
 def _real_form(real: PETSc.Mat, mass: PETSc.Mat, frequency: float) -> PETSc.Mat:

@@ -48,7 +48,9 @@ def pseudo_transient(
             noise = noise_of(system, state + step, mu)
             scales = sizes = np.maximum(np.where(sizes, sizes, 3 * norms(step)), RESOLUTION * noise)
         change = float((norms(step) * reciprocal(scales))[unknowns.counted].max())
-        if change > _REJECTED and not first:
+        # A step may also have left the domain of a function.
+        defined = np.isfinite(norms(system.residual(state + step, mu))).all()
+        if (change > _REJECTED and not first) or not defined:
             shift *= 3
             continue
         state = state + step

@@ -47,7 +47,7 @@ def rounding(system: NonlinearSystem, state: Array, loads: Array | float) -> Arr
 
 def noise_of(system: NonlinearSystem, state: Array, mu: Array) -> Array:
     """The noise of each field of a solution, by the present factorization."""
-    load = rounding(system, state, system.load_sizes(mu))
+    load = rounding(system, state, system.load_sizes(state, mu))
     response = system.solver.solve(load, tolerance=ESTIMATE)
     return system.unknowns.norms(response) + EPSILON * system.unknowns.norms(state)
 

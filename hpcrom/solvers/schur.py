@@ -18,11 +18,11 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from hpcrom.fom.model import FullModel, hold
+from hpcrom.fom.model import FullModel, add_to_diagonal, hold
 from hpcrom.fom.terms import assemble, multiply
 from hpcrom.fom.transfer import between_fields
 from hpcrom.parallel.groups import allreduce
-from hpcrom.solvers.blocks import Blocks, add_to_diagonal, diagonal, scale, submatrix
+from hpcrom.solvers.blocks import Blocks, diagonal, scale, submatrix
 from hpcrom.solvers.ksp import Ksp
 from hpcrom.solvers.options import SolverOptions
 from hpcrom.solvers.scales import reciprocal
@@ -111,7 +111,7 @@ class ConvectionDiffusion(Schur):
         self._mass.require_set_up()
         p = space.split(ufl.TrialFunction(space.functions))[pressure]
         q = space.split(ufl.TestFunction(space.functions))[pressure]
-        whole = assemble(space, ufl.inner(ufl.grad(p), ufl.grad(q)) * ufl.dx)
+        whole = assemble(space, space.weighted(ufl.inner(ufl.grad(p), ufl.grad(q)) * ufl.dx))
         self._laplacian = submatrix(whole, rows, rows)
         whole.destroy()
         self._components = between_fields(space, pressure, velocity)

@@ -77,4 +77,4 @@ def _highest_order(model: FullModel, states: Array, theta: Array) -> Array:
     for q, term in model.quadratic:
         for i in range(0 if theta[1:, q].any() else 1, order):
             load += term(states[i], product(q, order - i))
-    return np.where(model.fixed, -theta[-1] @ model.boundary, load * model.free)
+    return np.where(model.fixed, -theta[-1] @ model.boundary, model.folded(load) * model.free)

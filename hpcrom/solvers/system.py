@@ -47,6 +47,9 @@ class NonlinearSystem(Protocol):
     def second_derivative(self, state: Array, mu: Array, v: Array, w: Array) -> Array:
         """B(v, w) = F_uu [v, w]."""
 
+    def third_derivative(self, state: Array, mu: Array, a: Array, b: Array, c: Array) -> Array:
+        """C(a, b, c) = F_uuu [a, b, c]."""
+
     def parameter_derivative(self, state: Array, mu: Array, dmu: Array) -> Array:
         """F_mu dmu, for a direction dmu in the parameters."""
 
@@ -83,9 +86,25 @@ class NonlinearSystem(Protocol):
         """
         return iter(())
 
-    def load_sizes(self, mu: Array) -> Array:
-        """In each equation, the size of the terms that do not depend on u."""
+    def load_sizes(self, state: Array, mu: Array) -> Array:
+        """In each equation, the size of the terms whose round-off J u does not show."""
         return np.abs(self.residual(self.rest(mu), mu))
+
+    def expect(self, sizes: Array) -> None:
+        """Tells it how far each field varies on the branch at hand; 0 for one that is still.
+
+        By that it knows a pattern, whose phase it must hold, from round-off.
+        """
+        return None
+
+    def fourier_amplitudes(self, state: Array, vectors: Array) -> np.ndarray:
+        """If the state is a pattern that can slide: for each mode that gives it a phase, the
+        complex amplitude of each of the vectors. Those of a steady state are real or imaginary."""
+        return np.empty((0, len(vectors)), complex)
+
+    def require_steady(self, state: Array, mu: Array) -> None:
+        """Raises if a solution is one only by a term that the system adds, as for a phase."""
+        return None
 
     def rest(self, mu: Array) -> Array:
         """The state from which a first solution is sought."""

@@ -1,5 +1,6 @@
 """Symbolic work on expressions: derivatives, and the split into parameters times space."""
 
+from collections.abc import Collection
 from functools import reduce
 
 from hpcrom.errors import InputError
@@ -11,7 +12,7 @@ _ZERO: Tree = ("number", 0.0)
 _ONE: Tree = ("number", 1.0)
 
 # The partial derivatives of each operation, in its operands a and b.
-_PARTIALS = {
+PARTIALS = {
     "+": ("1", "1"),
     "-": ("1", "-1"),
     "*": ("b", "a"),
@@ -47,37 +48,55 @@ def _derivative(tree: Tree, name: str) -> Tree:
         return _ONE if tree[1] == name else _ZERO
     operands = dict(zip("ab", tree[1:], strict=False))
     parts = [
-        _times(_substitute(parse(partial), operands), _derivative(operand, name))
-        for partial, operand in zip(_PARTIALS.get(tree[0], ()), tree[1:], strict=False)
+        _times(substitute(parse(partial), operands), _derivative(operand, name))
+        for partial, operand in zip(PARTIALS.get(tree[0], ()), tree[1:], strict=False)
         if name in names_in(operand)
     ]
     return reduce(lambda a, b: ("+", a, b), parts) if parts else _ZERO
 
 
-def _substitute(tree: Tree, operands: dict[str, Tree]) -> Tree:
+def substitute(tree: Tree, trees: dict[str, Tree]) -> Tree:
+    """With these trees in the place of their names."""
     if tree[0] in ("name", "number"):
-        return operands[tree[1]] if tree[0] == "name" else tree
-    return (tree[0], *(_substitute(part, operands) for part in tree[1:]))
+        return trees.get(tree[1], tree) if tree[0] == "name" else tree
+    return (tree[0], *(substitute(part, trees) for part in tree[1:]))
+
+
+def product(a: Expression, b: Expression) -> Expression:
+    return Expression(_times(a.tree, b.tree))
 
 
 def _times(a: Tree, b: Tree) -> Tree:
     return b if a == _ONE else a if b == _ONE else ("*", a, b)
 
 
-def separate(expression: Expression) -> dict[Expression, Expression]:
-    """Write f(mu, x) as a sum of products: maps each factor in mu to its factor in x."""
+class _InseparableError(Exception):
+    pass
+
+
+def separate(
+    expression: Expression, spatial: Collection[str] = COORDINATES
+) -> dict[Expression, Expression] | None:
+    """Write f(mu, x) as a sum of products: maps each factor in mu to its factor in x.
+
+    None if there is no such sum, as for sin(U y), or only a very long one.
+    """
     if expression.is_zero:
         return {}
-    return {Expression(a): Expression(b) for a, b in _separate(expression.tree).items()}
+    try:
+        products = _separate(expression.tree, frozenset(spatial))
+    except (_InseparableError, InputError):
+        return None
+    return {Expression(a): Expression(b) for a, b in products.items()}
 
 
-def _separate(tree: Tree) -> dict[Tree, Tree]:
+def _separate(tree: Tree, spatial: frozenset[str]) -> dict[Tree, Tree]:
     names = names_in(tree)
-    if names <= set(COORDINATES):
+    if names <= spatial:
         return {_ONE: tree}
-    if names.isdisjoint(COORDINATES):
+    if names.isdisjoint(spatial):
         return {tree: _ONE}
-    sign, parts = tree[0], [_separate(part) for part in tree[1:]]
+    sign, parts = tree[0], [_separate(part, spatial) for part in tree[1:]]
     if sign in ("-", "negative"):
         parts[-1] = {mu: ("negative", x) for mu, x in parts[-1].items()}
     if sign in ("+", "-", "negative"):
@@ -89,10 +108,7 @@ def _separate(tree: Tree) -> dict[Tree, Tree]:
         return _multiply(parts[0], {_ONE if mu == _ONE else ("/", _ONE, mu): ("/", _ONE, x)})
     if sign == "**" and tree[2][0] == "number" and tree[2][1] in range(1, 9):
         return reduce(_multiply, [parts[0]] * int(tree[2][1]))
-    raise InputError(
-        f"'{sign}' mixes parameters with coordinates; a reduced model needs a sum of products, "
-        "each a function of the parameters times a function of the coordinates"
-    )
+    raise _InseparableError
 
 
 def _multiply(left: dict[Tree, Tree], right: dict[Tree, Tree]) -> dict[Tree, Tree]:
@@ -103,7 +119,7 @@ def _multiply(left: dict[Tree, Tree], right: dict[Tree, Tree]) -> dict[Tree, Tre
 
 def _collect(products: list[tuple[Tree, Tree]]) -> dict[Tree, Tree]:
     if len(products) > MAX_PRODUCTS:
-        raise InputError(f"the expression expands into more than {MAX_PRODUCTS} products")
+        raise _InseparableError
     total: dict[Tree, Tree] = {}
     for mu, x in products:
         check_size(("*", mu, x))  # Powers of powers grow exponentially, and so would hashing them.

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from hpcrom.errors import InputError, unknown
-from hpcrom.study.algebra import separate
+from hpcrom.study.algebra import separate, substitute
 from hpcrom.study.designs import product
 from hpcrom.study.domain import Array, Domain
 from hpcrom.study.expressions import COORDINATES, Expression
 from hpcrom.study.parser import RESERVED
-from hpcrom.study.schema import FREE, STATE, Study
+from hpcrom.study.schema import FREE, SHEAR_RATE, STATE, Study
+from hpcrom.study.text import meant
 
 MAX_LINES = 300
 
@@ -49,6 +50,7 @@ def check_study(study: Study) -> None:
     elif study.mesh is None:
         raise KeyedError(("mesh",), "this is missing")
     _check_formulas(study)
+    _check_conditions(study)
     _check_branches(study)
     _check_points(study)
     if study.fluid is not None and study.elements.order < 2:
@@ -65,10 +67,23 @@ def probe_points(domain: Domain) -> Array:
     return domain.from_scaled(product(np.linspace(0, 1, side), len(domain)))
 
 
+def spread_points(study: Study, count: int, seed: int = 0) -> Array:
+    """Points over the domain, crowded at its edges, and over any start of a branch beyond it."""
+    domain, lead = study.domain, study.domain.parameters[0]
+    ends = [lead.low, lead.high]
+    for branch in study.branches.described.values():
+        ends += [*(branch.range or ()), *([] if branch.start is None else [branch.start])]
+    low, high = lead.to_scaled(min(ends)), lead.to_scaled(max(ends))
+    shares = np.random.default_rng(seed).uniform(-0.02, 1.02, (count, len(domain))).clip(0, 1)
+    scaled = 0.5 - 0.5 * np.cos(np.pi * shares)
+    scaled[:, 0] = low + (high - low) * scaled[:, 0]
+    return domain.from_scaled(scaled)
+
+
 def coefficient(source: str | float, domain: Domain) -> Expression:
     """An expression in the parameters alone, finite over the domain."""
     expression = _expression(source, domain.names)
-    _finite(expression, domain)
+    check_finite(expression, domain)
     return expression
 
 
@@ -79,7 +94,7 @@ def _expression(source: str | float, known: Iterable[str]) -> Expression:
     return expression
 
 
-def _finite(expression: Expression, domain: Domain) -> None:
+def check_finite(expression: Expression, domain: Domain) -> None:
     points = probe_points(domain)
     bad = ~np.isfinite(domain.evaluate([expression], points)[:, 0])
     if bad.any():
@@ -100,33 +115,85 @@ def _check_external(study: Study) -> None:
 
 
 def _check_formulas(study: Study) -> None:
-    domain = study.domain
+    domain, properties = study.domain, study.properties
     data: dict[tuple[str, ...], list[Any] | None] = {}
-    if study.fluid is not None:
-        data["fluid", "force"] = study.fluid.force
-        with blaming("fluid", "viscosity"):
-            points = probe_points(domain)
-            values = domain.evaluate([coefficient(study.fluid.viscosity, domain)], points)[:, 0]
-            if values.min() <= 0:
-                where = domain.describe(points[values.argmin()])
-                raise InputError(f"it must be positive, but is {values.min():g} at {where}")
+    for name, material in study.materials.items():
+        for key, source in material.values.items():
+            if not key.isidentifier() or key in {*RESERVED, *COORDINATES, *domain.names}:
+                raise KeyedError(("materials", name, key), "this name is taken, or is no word")
+            data["materials", name, key] = [source]
+        for key in (key for key in properties if key not in material.values):
+            raise KeyedError(("materials", name), f"it lacks a value of {key}")
     for name, boundary in study.boundary.items():
         data["boundary", name, "traction"] = boundary.traction
         for field, formulas in boundary.values.items():
             data["boundary", name, field] = [f for f in formulas if f != FREE]
-        if boundary.where is not None:
-            with blaming("boundary", name, "where"):
-                _expression(boundary.where, COORDINATES)
-        if not (boundary.values or boundary.traction or boundary.natural):
-            raise KeyedError(("boundary", name), "give a condition, such as velocity or traction")
+    if study.fluid is not None:
+        data["fluid", "force"] = study.fluid.force
+        with blaming("fluid", "viscosity"):
+            _check_viscosity(study, study.fluid.viscosity)
+    for field, source in study.equations.time_factor.items() if study.equations else []:
+        data["equations", "time_factor", field] = [source]
+
     for key, sources in data.items():
+        spatial = COORDINATES + (properties if key[0] in ("fluid", "equations") else ())
         with blaming(*key):
             for source in sources or []:
-                for factor in separate(_expression(source, domain.names + COORDINATES)):
-                    _finite(factor, domain)
+                for factor in separate(_expression(source, domain.names + spatial), spatial) or {}:
+                    check_finite(factor, domain)
+    for section in ("materials", "boundary"):
+        for name, part in getattr(study, section).items():
+            if part.where is not None:
+                with blaming(section, name, "where"):
+                    _expression(part.where, COORDINATES)
     for name, output in study.outputs.items():
         with blaming("outputs", name):
             coefficient(output.scale, domain)
+    for name, conserved in study.conserved.items():
+        with blaming("conserved", name, "value"):
+            coefficient(conserved.value, domain)
+
+
+def _check_viscosity(study: Study, source: str | float) -> None:
+    """That of the fluid at rest. Where it varies in space, the mesh is needed to check it."""
+    domain, spatial = study.domain, COORDINATES + study.properties
+    viscosity, at_rest = _expression(source, (*domain.names, *spatial, SHEAR_RATE)), ""
+    if SHEAR_RATE in viscosity.names - set(domain.names):
+        viscosity = Expression(substitute(viscosity.tree, {SHEAR_RATE: ("number", 0.0)}))
+        at_rest = f", {SHEAR_RATE}=0; a Carreau law, for one, has a plateau there"
+    if viscosity.names.isdisjoint(spatial):
+        points = probe_points(domain)
+        values = domain.evaluate([viscosity], points)[:, 0]
+        for i in np.flatnonzero(~np.isfinite(values))[:1]:
+            raise InputError(f"it has no finite value at {domain.describe(points[i])}{at_rest}")
+        if values.min() <= 0:
+            where = domain.describe(points[values.argmin()])
+            raise InputError(f"it must be positive, but is {values.min():g} at {where}{at_rest}")
+
+
+def _check_conditions(study: Study) -> None:
+    """Each boundary has a condition, and no two that contradict each other."""
+    partners = {meant(b.periodic, study.boundary) for b in study.boundary.values() if b.periodic}
+    for name, boundary in study.boundary.items():
+        periodic, slip = name in partners or bool(boundary.periodic), boundary.slip is True
+        pressure = study.fluid is not None and "pressure" in boundary.values
+        with blaming("boundary", name):
+            if not (boundary.values or boundary.traction or boundary.natural or periodic or slip):
+                raise InputError("give a condition, such as velocity or traction")
+            if boundary.periodic and meant(boundary.periodic, study.boundary) == name:
+                raise InputError("it cannot be periodic with itself; name the opposite boundary")
+            if periodic and (slip or pressure or boundary.traction):
+                raise InputError(
+                    "a periodic boundary takes no slip, pressure or traction; "
+                    "drive the flow by a force"
+                )
+            if pressure and (slip or boundary.traction):
+                raise InputError("a pressure does not go with slip or a traction")
+            velocity = boundary.values.get("velocity")
+            if (slip and velocity) or (pressure and velocity and FREE not in velocity):
+                raise InputError(
+                    f"its velocity leaves no room for {'slip' if slip else 'a pressure'}"
+                )
 
 
 def _check_branches(study: Study) -> None:

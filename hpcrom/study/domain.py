@@ -61,6 +61,10 @@ class Domain:
     def names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
 
+    @property
+    def middle(self) -> Array:
+        return self.from_scaled(np.full(len(self), 0.5))
+
     def to_scaled(self, points: Array) -> Array:
         return np.stack([p.to_scaled(points[..., i]) for i, p in enumerate(self.parameters)], -1)
 

@@ -95,12 +95,22 @@ class Expression:
         with np.errstate(all="ignore"):
             return _closure(self.tree, operations)(values)
 
+    def holds(self, points: Any, slack: float) -> Any:
+        """As a rule on the coordinates of points (..., d). It is false where it is undefined."""
+        truth = self(position(points), array_operations(slack))
+        return np.abs(np.broadcast_to(truth, points.shape[:-1])) > 0
+
     @property
     def is_zero(self) -> bool:
         return not self.names and self({}) == 0
 
 
 ONE = Expression.parse(1.0)
+
+
+def position(points: Any) -> dict[str, Any]:
+    """The coordinates of points (..., d) by name. Those beyond the d-th are 0."""
+    return dict(zip(COORDINATES, [*np.moveaxis(points, -1, 0), 0.0, 0.0], strict=False))
 
 
 def names_in(tree: Tree) -> frozenset[str]:

@@ -29,8 +29,8 @@ BINDING = {
 RESERVED = {*CONSTANTS, *FUNCTIONS, "and", "or", "not"}
 
 _TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
-    r"|(?P<sign>\*\*|[<>=!]=|[-+*/^()<>,])|(?P<other>\S)"
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|"
+    r"(?P<name>[^\W\d]\w*(?:\.[^\W\d]\w*)*)|(?P<sign>\*\*|[<>=!]=|[-+*/^()<>,])|(?P<other>\S)"
 )
 _HINTS = {
     ",": "write decimals with a point",

@@ -11,6 +11,7 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainValidator,
+    StrictBool,
     model_validator,
 )
 
@@ -22,6 +23,8 @@ FREE = "free"
 """In place of a boundary value: this component is left to its natural condition."""
 STATE = "state"
 """The one field of another solver's snapshots."""
+SHEAR_RATE = "shear_rate"
+"""sqrt(2 D : D) of the velocity, in a viscosity or an integral."""
 
 
 def _formula(value: Any) -> str | float:
@@ -89,13 +92,16 @@ class MeshSection(Section):
     x: Axis | None = None
     y: Axis | None = None
     z: Axis | None = None
-    cell: Literal["triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = None
+    cell: Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = (
+        None
+    )
     refine: Positive = 1.0
+    axisymmetric: bool = False
 
     @model_validator(mode="after")
     def _file_or_grid(self) -> Self:
-        if self.file is None and not (self.x and self.y):
-            raise ValueError("give a file, or the axes x and y of a grid")
+        if self.file is None and not (self.x and (self.y or not self.z)):
+            raise ValueError("give a file, or the axes of a grid: x, x and y, or all three")
         if self.file is not None and (self.x or self.y or self.z or self.cell or self.refine != 1):
             raise ValueError("x, y, z, cell and refine describe a grid; they do not go with a file")
         if self.file is None and self.subdomain is not None:
@@ -130,6 +136,34 @@ class Fluid(Section):
 
 class EquationsSection(Section):
     file: str
+    time_factor: dict[str, Formula] = {}
+    weighted: bool | None = None
+
+
+class Material(Section):
+    """Any other key is the name of a property, with its value here."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Formula]
+
+    where: Formula | None = None
+
+    @property
+    def values(self) -> dict[str, Any]:
+        return self.__pydantic_extra__
+
+
+class Conserved(Section):
+    """The `integral` or the `mean` of an expression in the fields is held at a `value`."""
+
+    integral: Formula | None = None
+    mean: Formula | None = None
+    value: Formula
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._one_of("integral", "mean")
+        return self
 
 
 class SnapshotsSection(Section):
@@ -150,9 +184,13 @@ class Boundary(Section):
     where: Formula | None = None
     traction: Formulas | None = None
     natural: bool = False
+    periodic: Label | None = None
+    slip: StrictBool | Formulas = False  # Formulas are the values of a field of this name.
 
     @property
     def values(self) -> dict[str, list[Any]]:
+        if isinstance(self.slip, list):
+            return self.__pydantic_extra__ | {"slip": self.slip}
         return self.__pydantic_extra__
 
 
@@ -164,11 +202,16 @@ class Output(Section):
     flux: Label | None = None
     force: Label | None = None
     component: Literal["x", "y", "z"] | None = None
+    integral: Formula | None = None
+    mean: Formula | None = None
+    over: Label | None = None
     scale: Formula = 1.0
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self._one_of("probe", "norm", "flux", "force")
+        self._one_of("probe", "norm", "flux", "force", "integral", "mean")
+        if self.over is not None and self.integral is None and self.mean is None:
+            raise ValueError("only an integral or a mean takes 'over'")
         if (self.probe is None) != (self.at is None) or (self.minus and not self.probe):
             raise ValueError("a probe needs 'at', and only a probe takes 'at' or 'minus'")
         if (self.force is None) != (self.component is None):
@@ -291,7 +334,9 @@ class Study(Section):
     fluid: Fluid | None = None
     equations: EquationsSection | None = None
     snapshots: SnapshotsSection | None = None
+    materials: dict[str, Material] = {}
     boundary: dict[str, Boundary] = {}
+    conserved: dict[str, Conserved] = {}
     outputs: dict[str, Output] = {}
     branches: Branches = Branches.model_validate({})
     stability: Stability = Stability()
@@ -312,6 +357,15 @@ class Study(Section):
         return Domain(
             tuple(Parameter(n, *p.range, p.scale == "log") for n, p in self.parameters.items())
         )
+
+    @property
+    def axisymmetric(self) -> bool:
+        return self.mesh is not None and self.mesh.axisymmetric
+
+    @property
+    def properties(self) -> tuple[str, ...]:
+        """The names of the materials' values."""
+        return tuple(dict.fromkeys(key for m in self.materials.values() for key in m.values))
 
     def changed(self, section: str, **values: object) -> Self:
         """A copy with these values in one section. They are not checked."""

@@ -137,7 +137,7 @@ def _check(table: Any, kind: Any, key: Key, *, fluid: bool) -> None:
         return
     keys, named = _layout(kind)
     if kind is Boundary and fluid:
-        keys, named = {"velocity": Any, **keys}, None
+        keys, named = dict.fromkeys(_FLUID_FIELDS, Any) | keys, None
     for name, value in table.items():
         if name in keys:
             _check(value, keys[name], (*key, name), fluid=fluid)

@@ -16,6 +16,7 @@ from hpcrom._json import Json, Key, from_json, to_json
 from hpcrom._version import __version__
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.errors import HpcromError, InputError
+from hpcrom.fom.problem import Problem
 from hpcrom.parallel.groups import Comm, everywhere
 from hpcrom.parallel.records import Record, Results
 from hpcrom.parallel.scheduler import CLAIMS
@@ -26,7 +27,6 @@ from hpcrom.rom.file import check_model_file
 from hpcrom.rom.model import load
 from hpcrom.rom.tracking import Crossing
 from hpcrom.sampling.samples import Sample
-from hpcrom.study.domain import Indices
 from hpcrom.study.expressions import Expression
 from hpcrom.study.schema import FREE, Study
 from hpcrom.workflows.keys import CLUSTERS, RESULTS
@@ -34,7 +34,7 @@ from hpcrom.workflows.stored_mesh import MESH
 from hpcrom.workflows.summary import Summary
 
 FORMAT = "hpcrom-run"
-VERSION = 4
+VERSION = 5
 _OUTCOME = "problem/outcome"
 
 
@@ -73,12 +73,12 @@ class RunFolder:
         self.model, self.summary = path / "model.h5", path / "summary.json"
         self._header, self._equations = path / "run.json", path / "problem" / "equations.py"
 
-    def open_for(self, study: Study, mesh: str, marks: Indices, *, overwrite: bool) -> Json:
-        """Make the folder ready for the problem on the mesh with this fingerprint and these marks.
+    def open_for(self, stated: Problem, mesh: str, *, overwrite: bool) -> Json:
+        """Make the folder ready for the problem on the mesh with this fingerprint.
 
         Results of another problem go only with `overwrite`. Returns the folder's header.
         """
-        problem = _fingerprint(study, mesh, marks)
+        study, problem = stated.study, _fingerprint(stated, mesh)
         header = {"format": FORMAT, "version": VERSION, "problem": problem}
         if self._header.exists():
             stored = self._read_header()["problem"]
@@ -176,7 +176,9 @@ class RunFolder:
         """The outcome of this very study, if its model and all that went into that are sound."""
         with suppress(HpcromError):
             facts = self.store.read(_OUTCOME).facts
-            if json.dumps(facts["study"]) == json.dumps(_stored(study)) and "account" in facts:
+            # Read again, so that it has the keys that were added since.
+            before = _stored(Study.model_validate(facts["study"]))
+            if json.dumps(before) == json.dumps(_stored(study)) and "account" in facts:
                 outcome = from_json(Outcome, facts, study=study)
                 assert outcome.account is not None
                 whole = all(key in known for key in outcome.account.keys)
@@ -247,16 +249,16 @@ def _upgrade_diagram(diagram: Json, study: Study) -> None:
         )
 
 
-def _fingerprint(study: Study, mesh: str, marks: Indices) -> dict[str, str]:
+def _fingerprint(problem: Problem, mesh: str) -> dict[str, str]:
     """Of all that decides the state at a point. How a formula is laid out does not count."""
 
     def trees(formulas: list[Any] | None) -> list[Any]:
         return [f if f == FREE else Expression.parse(f).tree for f in formulas or []]
 
-    conditions = []
+    study, marks, conditions = problem.study, problem.marks, list[Any]()
     for boundary in study.boundary.values():
         values = {field: trees(formulas) for field, formulas in boundary.values.items()}
-        conditions.append((values, trees(boundary.traction)))
+        conditions.append((values, trees(boundary.traction), *["slip"] * (boundary.slip is True)))
     if study.fluid is not None:
         equations: Any = trees([study.fluid.viscosity]), trees(study.fluid.force)
     else:
@@ -266,10 +268,22 @@ def _fingerprint(study: Study, mesh: str, marks: Indices) -> dict[str, str]:
         blocks = {tokenize.INDENT: "{", tokenize.DEDENT: "}", tokenize.NEWLINE: ";"}
         kept = (token for token in tokens if token.type not in skipped)
         equations = "".join(blocks.get(token.type, token.string) for token in kept)
+    # Each of these counts only if it is there, so that the other problems keep their fingerprints.
+    more: Json = {"axisymmetric": study.axisymmetric, "implied": problem.implied}
+    more["materials"] = [
+        {k: trees([f]) for k, f in m.values.items()} for m in study.materials.values()
+    ]
+    more["names"] = list(study.materials)
+    more["conserved"] = [
+        trees([c.integral or 0, c.mean or 0, c.value]) for c in study.conserved.values()
+    ]
+    if study.equations is not None:
+        more["time"] = {name: trees([f]) for name, f in study.equations.time_factor.items()}
+        more["weighted"] = study.axisymmetric and [study.equations.weighted]
     return {
         "mesh": mesh,
         "elements": digest(study.elements.order),
-        "equations": digest(equations),
+        "equations": digest(equations, *(item for item in more.items() if item[1])),
         "boundary conditions": digest(conditions, marks[marks >= 0].tolist()),
         "parameter names": digest(study.domain.names),
     }

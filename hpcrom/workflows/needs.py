@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -134,11 +135,12 @@ def _for_each_group(mesh: MeshData | None, groups: Groups) -> MeshData:
     """The first group's. Each of its ranks sends its own slices."""
     across = groups.across()
     shapes = mesh and [(rows.shape, rows.dtype) for rows in (mesh.points, mesh.cells)]
-    shapes, rest = across.bcast(mesh and (shapes, (mesh.cell, mesh.degree, mesh.facets)))
+    rest: Any = mesh and (mesh.cell, mesh.degree, mesh.facets, mesh.materials, mesh.motions)
+    shapes, rest = across.bcast(mesh and (shapes, rest))
     arrays = [mesh.points, mesh.cells] if mesh else [np.empty(*shape) for shape in shapes]
     points, cells = map(np.ascontiguousarray, arrays)
     across.Bcast(points)
     across.Bcast(cells)
     across.Free()
-    cell, degree, facets = rest
-    return MeshData(points, cells, cell, degree, facets, groups.comm)
+    cell, degree, facets, materials, motions = rest
+    return MeshData(points, cells, cell, degree, facets, groups.comm, materials, motions)

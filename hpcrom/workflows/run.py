@@ -170,7 +170,7 @@ def _resume(context: RunContext, folder: RunFolder, mesh: MeshData, overwrite: b
     world, note, solver = context.world, context.stage.progress.note, context.solving.solver_digest
     parts = on_root(world, folder.damaged_parts)
     fingerprint = context.groups.on_first(lambda: mesh.fingerprint) or ""
-    problem = context.study, fingerprint, context.system.problem.marks
+    problem = context.system.problem, fingerprint
     header = on_root(world, lambda: folder.open_for(*problem, overwrite=overwrite))
     context.groups.on_first(lambda: write_mesh(folder.store, mesh, header))
     known, damaged = folder.scan(world)

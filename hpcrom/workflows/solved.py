@@ -113,5 +113,8 @@ class SolvedSnapshots(SnapshotSource):
         for basis in bases:
             members = [snapshots.keys[i] for i in (*basis.members, basis.reference)]
             shapes = basis.coefficients.shape, basis.multiplier_coefficients.shape, basis.galerkin
-            keys.append(f"{CLUSTERS}/{digest(_PROJECTION_FORMAT, shared, members, shapes)}")
+            trained = [basis.tolerance] * self.system.problem.sampled
+            keys.append(
+                f"{CLUSTERS}/{digest(_PROJECTION_FORMAT, shared, members, shapes, *trained)}"
+            )
         return keys

@@ -2,6 +2,8 @@
 
 import json
 
+import numpy as np
+
 from hpcrom._json import Json
 from hpcrom.mesh.cells import MeshData
 from hpcrom.parallel.groups import Comm, everywhere
@@ -15,8 +17,11 @@ MESH = "problem/mesh"
 def write_mesh(store: Store, mesh: MeshData, header: Json) -> None:
     """Collective on the mesh's ranks. The record keeps a copy of the folder's `header` too."""
     facets = {f"facets-{i}": rows for i, rows in enumerate(mesh.facets.values())}
-    facts = {"cell": mesh.cell, "degree": mesh.degree, "facets": list(mesh.facets)}
+    facts: Json = {"cell": mesh.cell, "degree": mesh.degree, "facets": list(mesh.facets)}
     slices = {"points": Slice.of(mesh.comm, mesh.points), "cells": Slice.of(mesh.comm, mesh.cells)}
+    if mesh.materials is not None:
+        slices["materials"] = Slice.of(mesh.comm, mesh.materials)
+    facts["motions"] = [motion.tolist() for motion in mesh.motions]
     store.write(Record(MESH, facts | {"header": header}, facets), slices, mesh.comm)
 
 
@@ -27,7 +32,10 @@ def read_stored_mesh(store: Store, comm: Comm) -> MeshData:
         with store.opened(MESH) as file:
             facts = json.loads(file["facts"][()].tobytes())
             facets = {name: file[f"facets-{i}"][()] for i, name in enumerate(facts["facets"])}
-        points, cells = store.slices(comm, MESH, "points", "cells")
-        return MeshData(points, cells, facts["cell"], facts["degree"], facets, comm)
+            names = ["points", "cells", *["materials"] * ("materials" in file)]
+        points, cells, *materials = store.slices(comm, MESH, *names)
+        motions = [np.array(motion) for motion in facts.get("motions", [])]
+        shape = facts["cell"], facts["degree"]
+        return MeshData(points, cells, *shape, facets, comm, next(iter(materials), None), motions)
 
     return everywhere(comm, read)

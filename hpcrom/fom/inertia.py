@@ -1,0 +1,58 @@
+"""Time derivatives with a factor: tau du/dt + F = 0, where tau = theta(mu) s(x).
+
+The field's equation is divided by theta, and by the largest s. So the mass matrix stays the same
+for all parameters, and holds only how the factor varies in space.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import ufl
+
+from hpcrom.errors import InputError
+from hpcrom.fom.builder import range_of
+from hpcrom.fom.symbols import Symbols
+from hpcrom.study.algebra import separate
+from hpcrom.study.checks import blaming, probe_points
+from hpcrom.study.expressions import COORDINATES, Expression
+from hpcrom.study.schema import Study
+
+
+@dataclass
+class TimeFactors:
+    """By field, for those that have one.
+
+    Attributes:
+        reciprocals: what its equation is multiplied by.
+        shapes: the UFL factor in its mass, if it varies. All lie between `least` and 1.
+    """
+
+    reciprocals: dict[str, Expression] = field(default_factory=dict)
+    shapes: dict[str, Any] = field(default_factory=dict)
+    least: float = 1.0
+
+
+def time_factors(symbols: Symbols, study: Study) -> TimeFactors:
+    """Collective."""
+    factors, domain = TimeFactors(), study.domain
+    for name, source in study.equations.time_factor.items() if study.equations else []:
+        with blaming("equations", "time_factor", name):
+            if symbols.space.field(name).constraint:
+                raise InputError(f"{name} is a constraint, and so has no time derivative")
+            parts = separate(Expression.parse(source), COORDINATES + study.properties)
+            if parts == {}:
+                raise InputError("a field with no time derivative belongs in `constraints`")
+            (theta, shape), *more = (parts or {Expression.parse(source): None}).items()
+            varying = None if shape is None or more else ufl.as_ufl(symbols(shape))
+            if varying is None or (varying * ufl.dx(symbols.space.mesh)).constants():
+                raise InputError("it must be a function of the parameters times one of the place")
+            low, high = range_of(symbols, varying, domain.middle)
+            values = domain.evaluate([theta], probe_points(domain))
+            if not ((values * low > 0) & (values * high > 0)).all():
+                raise InputError("it must be positive, everywhere and for all parameters")
+            largest = max(low, high, key=abs)
+            factors.reciprocals[name] = Expression(("/", ("number", 1 / largest), theta.tree))
+            if low < high:
+                factors.shapes[name] = varying / largest
+                factors.least = min(factors.least, low / largest, high / largest)
+    return factors

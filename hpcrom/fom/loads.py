@@ -1,0 +1,72 @@
+"""Forces, tractions and pressures as terms: minus the integral of each formula times a test."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from hpcrom.errors import InputError
+from hpcrom.fom.builder import TermBuilder
+from hpcrom.fom.data import check_length
+from hpcrom.fom.symbols import NOT_FINITE, Symbols
+from hpcrom.fom.terms import Terms
+from hpcrom.parallel.groups import allreduce
+from hpcrom.study.algebra import product, separate
+from hpcrom.study.checks import blaming
+from hpcrom.study.expressions import ONE, Expression
+from hpcrom.study.schema import Study
+
+
+def add_force(
+    terms: Terms,
+    symbols: Symbols,
+    formulas: Sequence[Any],
+    measure: ufl.Measure,
+    factor: Expression = ONE,
+) -> None:
+    """Collective. On the velocity, with a formula for each component."""
+    field = symbols.space.field("velocity")
+    check_length(field, formulas)
+    test = symbols.space.split(symbols.test)[field.name]
+    for axis, formula in enumerate(formulas):
+        _add(terms, symbols, factor, formula, test[axis] if field.vector else test, measure)
+
+
+def surface_loads(symbols: Symbols, study: Study, factor: Expression, *, pressures: bool) -> Terms:
+    """Collective. The tractions and, if that key stands for one, the `pressures`."""
+    space, terms = symbols.space, Terms(None)
+    for index, (name, boundary) in enumerate(study.boundary.items()):
+        surface = space.surface(space.marks == index)
+        if boundary.traction is not None:
+            with blaming("boundary", name, "traction"):
+                add_force(terms, symbols, boundary.traction, surface, factor)
+        if pressures and "pressure" in boundary.values:
+            with blaming("boundary", name, "pressure"):
+                check_length(space.field("pressure"), boundary.values["pressure"])
+                inward = -ufl.dot(
+                    space.split(symbols.test)["velocity"], ufl.FacetNormal(space.mesh)
+                )
+                _add(terms, symbols, factor, boundary.values["pressure"][0], inward, surface)
+    return terms
+
+
+def _add(
+    terms: Terms,
+    symbols: Symbols,
+    factor: Expression,
+    formula: Any,
+    test: Any,
+    measure: ufl.Measure,
+) -> None:
+    space, expression = symbols.space, Expression.parse(formula)
+    measure = measure(degree=2 * space.field("velocity").element.degree + 2)
+    parts = separate(expression) if expression.names.isdisjoint(symbols.properties) else None
+    if parts is None:
+        TermBuilder(symbols, terms).add(factor, -symbols(expression) * test * measure)
+    for coefficient, shape in (parts or {}).items():
+        if not isinstance(integrand := symbols(shape) * test, ufl.constantvalue.Zero):
+            vector = -space.vector(space.compile(space.weighted(integrand * measure)))
+            if allreduce(space.comm, np.count_nonzero(~np.isfinite(vector))):
+                raise InputError(NOT_FINITE)
+            terms.constant.append((product(factor, coefficient), vector))

@@ -1,0 +1,146 @@
+"""Quadrature points in cells or on facets, with the geometry and the bases at each."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from ufl import classes
+
+from hpcrom.errors import InputError
+from hpcrom.fom.scalars import Component
+from hpcrom.fom.space import Field, Space
+from hpcrom.study.domain import Array, Indices, Mask
+
+_POINTS_PER_PATCH = 8192
+"""So that the intermediate values of an integrand stay in the cache."""
+_KNOWN = (classes.SpatialCoordinate, classes.FacetNormal, classes.CellDiameter, classes.CellVolume)
+
+
+def check_datum(terminal: Any) -> None:
+    """That a `Patch` can give its values. A coefficient is the indicator of a material."""
+    if not isinstance(terminal, (*_KNOWN, classes.Coefficient)):
+        raise InputError(
+            f"a term that is not quadratic and affine cannot hold {type(terminal).__name__}; "
+            f"it may hold {', '.join(kind.__name__ for kind in _KNOWN)}"
+        )
+
+
+def patches(space: Space, degree: int, sides: Mask | None = None) -> Iterator["Patch"]:
+    """Of this rank's cells or else of these sides, with the rule that FFCx has for this degree."""
+    for facet in [None] if sides is None else range(sides.shape[1]):
+        cells = np.arange(len(space.cells)) if sides is None else np.flatnonzero(sides[:, facet])
+        step = max(_POINTS_PER_PATCH // len(_rule(space, degree, facet)[1]), 1)
+        for start in range(0, len(cells), step):
+            yield Patch(space, degree, cells[start : start + step], facet)
+
+
+class Patch:
+    """Some local cells, or one local facet of each. Arrays are (cells, points, ...).
+
+    Attributes:
+        weights: those of the rule, with the volume or area, and 2 pi r on a body of revolution.
+    """
+
+    def __init__(self, space: Space, degree: int, cells: Indices, facet: int | None = None) -> None:
+        self.space, self.cells, self.facet = space, cells, facet
+        self.reference, weights = _rule(space, degree, facet)
+        self._corners = space.corners[cells]
+        self._geometry = basix.ufl.element("Lagrange", space.data.cell, space.data.degree)
+        jacobians = self._of_geometry(1)
+        # inverse[c, q, r, d] is the derivative of reference coordinate r along axis d.
+        self._inverse = np.linalg.inv(jacobians.swapaxes(2, 3))
+        self.weights: Array = np.abs(np.linalg.det(jacobians)) * weights
+        if facet is not None:
+            self.weights = self.weights * np.linalg.norm(self._conormals, axis=2)
+        if space.axisymmetric:
+            self.weights = self.weights * 2 * np.pi * self.positions[:, :, 1]
+        self._bases: dict[tuple[int, Component], Array] = {}
+
+    @cached_property
+    def positions(self) -> Array:
+        table = self.space.geometry_table(self.reference)[0]
+        return np.asarray(self._corners[:, :1] + table @ (self._corners - self._corners[:, :1]))
+
+    @property
+    def normals(self) -> Array:
+        return np.asarray(self._conormals / np.linalg.norm(self._conormals, axis=2, keepdims=True))
+
+    @property
+    def numbers(self) -> Indices:
+        """One for each point, the same on any partition."""
+        sides = self.space.cells[self.cells] * len(self.space.data.local_facets) + (self.facet or 0)
+        return np.asarray(sides[:, None] * len(self.reference) + np.arange(len(self.reference)))
+
+    def datum(self, terminal: Any, component: Component) -> Array:
+        """The values of one that `check_datum` accepts. They broadcast to (cells, points)."""
+        if isinstance(terminal, classes.SpatialCoordinate):
+            return self.positions[:, :, component[0]]
+        if isinstance(terminal, classes.FacetNormal):
+            return self.normals[:, :, component[0]]
+        if isinstance(terminal, classes.CellDiameter):
+            vertices = self._corners[:, : self.space.data.local_facets.max() + 1]
+            spans = np.linalg.norm(vertices[:, None] - vertices[:, :, None], axis=3)
+            return np.asarray(spans.max(axis=(1, 2))[:, None])
+        if isinstance(terminal, classes.CellVolume):
+            whole = Patch(self.space, 2 * self.space.data.degree, self.cells)
+            rings = 2 * np.pi * whole.positions[:, :, 1] if self.space.axisymmetric else 1.0
+            return np.asarray((whole.weights / rings).sum(axis=1, keepdims=True))
+        return np.asarray(terminal.x.array[terminal.function_space.dofmap.list[self.cells]])
+
+    def basis(self, field: Field, axes: Component = ()) -> Array:
+        """The field's basis, derived along up to two axes: (cells, points, nodes), to broadcast."""
+        if (key := (id(field.element), axes)) not in self._bases:
+            self._bases[key] = self._derived(field, axes)
+        return self._bases[key]
+
+    def _derived(self, field: Field, axes: Component) -> Array:
+        table = _derivatives(field.element, len(axes), self.reference)
+        if not axes:
+            return table[None]
+        if len(axes) == 1:
+            return np.asarray(np.einsum("cqr,rqn->cqn", self._inverse[..., axes[0]], table))
+        # The chain rule twice. Its second term is that of cells that are not affine.
+        first, second = (self._inverse[..., axis] for axis in axes)
+        bends = np.einsum("cqr,cqs,cqrsd->cqd", first, second, self._of_geometry(2))
+        slopes = np.array([self.basis(field, (d,)) for d in range(bends.shape[2])])
+        plain = np.einsum("cqr,cqs,rsqn->cqn", first, second, table)
+        return np.asarray(plain - np.einsum("cqd,dcqn->cqn", bends, slopes))
+
+    def _of_geometry(self, order: int) -> Array:
+        """The position's reference derivatives: (cells, points, r, d) or (cells, points, r, s, d)."""
+        table = _derivatives(self._geometry.basix_element, order, self.reference)
+        return np.asarray(
+            np.einsum("...qn,cnd->cq...d", table, self._corners - self._corners[:, :1])
+        )
+
+    @cached_property
+    def _conormals(self) -> Array:
+        """J^-T N, for the normal N of the reference facet."""
+        normals = basix.cell.facet_outward_normals(basix.CellType[self.space.data.cell])
+        return np.asarray(normals[self.facet] @ self._inverse)
+
+
+def _derivatives(element: Any, order: int, points: Array) -> Array:
+    """Of this order, in reference coordinates: (r, s, ..., points, nodes)."""
+    table, d = element.tabulate(order, points)[..., 0], points.shape[1]
+    counts = (np.bincount(np.array(axes, int), minlength=d) for axes in np.ndindex(*[d] * order))
+    chosen = table[[basix.index(*count.tolist()) for count in counts]]
+    return np.asarray(chosen.reshape(*[d] * order, *table.shape[1:]))
+
+
+def _rule(space: Space, degree: int, facet: int | None) -> tuple[Array, Array]:
+    """Points in the reference cell, and weights for its volume, or for the area of its facet."""
+    mesh, kind = space.data, basix.CellType[space.data.cell]
+    if facet is None:
+        points, weights = basix.make_quadrature(kind, degree)
+        return np.asarray(points), np.asarray(weights)
+    vertices = np.asarray(basix.geometry(kind))[mesh.local_facets[facet]]
+    if mesh.dimension == 1:
+        return vertices, np.ones(1)
+    shape = basix.cell.subentity_types(kind)[mesh.dimension - 1][facet]
+    points, weights = basix.make_quadrature(shape, degree)
+    spokes = vertices[1 : mesh.dimension] - vertices[0]
+    area = np.linalg.det(spokes @ spokes.T) ** 0.5
+    return vertices[0] + np.asarray(points) @ spokes, np.asarray(weights) * area

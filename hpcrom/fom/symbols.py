@@ -1,0 +1,118 @@
+"""What the names of a study's expressions stand for in UFL."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import dolfinx
+import ufl
+
+from hpcrom.errors import InputError, unknown
+from hpcrom.fom.space import Space
+from hpcrom.study.expressions import ARITHMETIC, COORDINATES, Expression
+from hpcrom.study.schema import SHEAR_RATE, Study
+
+NOT_FINITE = "it is not finite everywhere on the mesh"
+_AT_REST = 1e-60
+"""Under the root of the shear rate. It moves no value, and keeps the derivatives finite at rest."""
+
+
+def _truth(condition: Any) -> Any:
+    return lambda *operands: ufl.conditional(condition(*map(ufl.as_ufl, operands)), 1.0, 0.0)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if not isinstance(exponent, float):
+        return base**exponent
+    if isinstance(base, float):
+        return math.pow(base, exponent)  # Raises where ** would give a complex number.
+    return base ** (int(exponent) if exponent.is_integer() else exponent)
+
+
+_NAMES = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "sqrt")
+_COMPARISONS = {"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
+UFL = {
+    **ARITHMETIC,
+    **{name: getattr(ufl, name) for name in (*_NAMES, "atan2", "sign", "erf")},
+    **{"**": _power, "log": ufl.ln, "abs": abs, "min": ufl.min_value, "max": ufl.max_value},
+    **{f"{kind.lower()}v": getattr(ufl, f"bessel_{kind}") for kind in "JYIK"},
+    **{sign: _truth(condition) for sign, condition in _COMPARISONS.items()},
+    "and": _truth(lambda a, b: ufl.And(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "or": _truth(lambda a, b: ufl.Or(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "not": _truth(lambda a: ufl.eq(a, 0)),
+    "where": lambda c, a, b: ufl.conditional(ufl.ne(c, 0), a, b),
+}
+"""The operations of expressions and programs."""
+
+
+class Symbols:
+    """Making it is collective.
+
+    Attributes:
+        state, test: of the whole space.
+        parameters: a UFL constant for each. They have no value, so none can be frozen by mistake.
+        inside: for each material, the function that is 1 in its cells and 0 elsewhere.
+        properties: each value of the materials, as a function of the place and the parameters.
+    """
+
+    def __init__(self, space: Space, study: Study) -> None:
+        self.space, self.domain, mesh = space, study.domain, space.mesh
+        self.state, self.test = (
+            dolfinx.fem.Function(space.functions),
+            ufl.TestFunction(space.functions),
+        )
+        self.parameters = {name: ufl.Constant(mesh) for name in study.parameters}
+        position = zip(COORDINATES, [*ufl.SpatialCoordinate(mesh), 0.0, 0.0], strict=False)
+        self._names: dict[str, Any] = {**self.parameters, **dict(position)}
+        self.inside = {}
+        if study.materials:
+            constants = dolfinx.fem.functionspace(mesh, ("DG", 0))
+            for index, name in enumerate(study.materials):
+                self.inside[name] = indicator = dolfinx.fem.Function(constants)
+                indicator.x.array[constants.dofmap.list[:, 0]] = space.materials == index
+        self.properties = {
+            key: sum(self.inside[n] * self(m.values[key]) for n, m in study.materials.items())
+            for key in study.properties
+        }
+        self._names |= self.properties
+
+    def __call__(self, formula: Expression | str | float, more: Mapping[str, Any] = {}) -> Any:
+        """The formula in UFL. It may hold `more` names."""
+        expression = formula if isinstance(formula, Expression) else Expression.parse(formula)
+        known = {**more, **self._names}
+        for name in sorted(expression.names - known.keys()):
+            raise unknown("name", name, known)
+        for name in sorted(expression.names & more.keys() & self._names.keys() - {SHEAR_RATE}):
+            raise InputError(f"{name} names a field, and also a parameter, coordinate or property")
+        try:
+            return expression(known, UFL)
+        except (ArithmeticError, ValueError):  # UFL works out constant parts at once.
+            raise InputError(NOT_FINITE) from None
+
+    def of_state(
+        self, *, on_facets: bool = False, factors: Mapping[str, Any] = {}
+    ) -> dict[str, Any]:
+        """The names in an integrand: u, u.dx, velocity.y, velocity.y.dx, shear_rate, normal.x.
+
+        Some fields may stand times their `factors`.
+        """
+        axes, names = COORDINATES[: self.space.data.dimension], {}
+        for name, part in self.space.split(self.state).items():
+            part = factors.get(name, 1) * part
+            vector = self.space.fields[name].vector
+            scalars = (
+                {f"{name}.{a}": part[i] for i, a in enumerate(axes)} if vector else {name: part}
+            )
+            for key, scalar in scalars.items():
+                names |= {key: scalar} | {f"{key}.d{a}": scalar.dx(i) for i, a in enumerate(axes)}
+            if name == "velocity" and vector:
+                names[SHEAR_RATE] = self.shear_rate(part)
+        if on_facets:
+            normal = ufl.FacetNormal(self.space.mesh)
+            names |= {f"normal.{axis}": normal[i] for i, axis in enumerate(axes)}
+        return names
+
+    def shear_rate(self, velocity: Any) -> Any:
+        """sqrt(2 D : D), with the rate of strain D."""
+        strain = ufl.sym(self.space.grad(velocity))
+        return ufl.sqrt(2 * ufl.inner(strain, strain) + _AT_REST)

@@ -1,0 +1,70 @@
+"""Sets the quadrature's tasks for one cluster: the general terms, and the outputs' integrals."""
+
+from functools import cache, partial
+
+import numpy as np
+
+from hpcrom.reduction.bases import LocalBasis
+from hpcrom.reduction.quadrature import Task, empirical_rule
+from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
+from hpcrom.reduction.training_states import TrainingStates, training_states
+from hpcrom.rom.samples import Integral, Samples
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.study.checks import blaming
+from hpcrom.study.domain import Array, Indices, Mask
+
+_LEAST_SHARE = 1e-3
+"""Of a state, each field on its scale: no field's error is measured against less."""
+
+
+def hyper_reduce(
+    system: FullOrderSystem,
+    basis: LocalBasis,
+    snapshots: SnapshotSet,
+    vectors: tuple[Array, Array, Array],
+    roles: tuple[Indices, Mask],
+    roots: list[Array],
+) -> tuple[Samples, Array | None]:
+    """Collective. The samples, and the weights W of the rows; None if there is no general term.
+
+    `vectors` are the test functions, the modes and those of the multipliers. `roles` say for each
+    test function whose error it estimates, by the field's number or else -1, and whether it is
+    that of an equation. |roots[f] @ a| is |u - offset| of field f, if the basis carries that.
+    """
+    model, (tests, modes, multipliers), (fields, equations) = system.model, vectors, roles
+    states = cache(partial(training_states, snapshots, basis))
+    count = (
+        max(64, 4 * len(basis.members)) if len(model.domain) == 1 else max(200, len(basis.members))
+    )
+    rest = basis.tolerance, system.solver.meter.checkpoint
+    sizes = partial(_sizes, snapshots.coordinates, fields, roots)
+    with blaming("fluid" if system.problem.study.fluid else "equations"):
+        rules = [
+            empirical_rule(Task(t, tests, modes, states, sizes, *rest), count)
+            for t in model.general
+        ]
+
+    integrals = []
+    for number, (name, output) in enumerate(system.problem.outputs.items()):
+        for term, test in output.integrals:
+            held = {model.space.scalars[slot.component][0].name for slot in term.states}
+            own = modes if held.isdisjoint(model.multipliers) else np.vstack([modes, multipliers])
+            with blaming("outputs", name):
+                rule = empirical_rule(Task(term, test[None], own, states, None, *rest), count)
+            integrals.append(Integral(number, rule.sample, rule.fine[0]))
+    weights = [np.where(equations[:, None], rule.coarse, rule.fine) for rule in rules]
+    return Samples([rule.sample for rule in rules], integrals), np.hstack(
+        weights
+    ) if rules else None
+
+
+def _sizes(
+    coordinates: Coordinates, fields: Indices, roots: list[Array], states: TrainingStates
+) -> Array:
+    """The estimate's rows sample J^-1 of the quadrature's error: its effect on each field."""
+    table = np.full((len(fields), len(states)), np.inf)
+    for f, size in enumerate(coordinates.sizes.values()):
+        own = np.linalg.norm(states.amplitudes @ roots[f].T, axis=1)
+        least = size.scale * states.sizes * (1.0 if size.multiplier else _LEAST_SHARE)
+        table[fields == f] = np.maximum(own, least) if size.scale else size.floor(1.0).least
+    return table
