@@ -98,19 +98,23 @@ class TermBuilder:
         return bool(near.any() and np.allclose(far, 2 * near, rtol=1e-9, atol=0))
 
     def _split(self, flux: int) -> Parts:
-        """A flux such as exp(u) - 1 keeps its constant, so that it is exactly zero at u = 0."""
-        scalars, graph = self._scalars, self._scalars.graph
-        parts = split(graph, flux, scalars.states, self.symbols.parameters)
-        if REST in parts:
-            inputs = {name: 0.5 + 0.1 * np.sin(k) for k, name in enumerate(scalars.data)}
-            inputs |= self.symbols.domain.named(self.symbols.domain.middle)
-            whole, rest = graph.program([flux, parts[REST]])(
-                inputs | dict.fromkeys(scalars.states, 0.0)
-            )
-            cancels = abs(whole) < 1e-14 * abs(rest)
-            for theta, _ in [key for key in parts if key[1] == 0 and cancels]:
-                constant = graph.apply("*", theta, parts.pop((theta, 0)))
-                parts[REST] = graph.apply("+", parts[REST], constant)
+        """What may cancel against the rest of a flux stays with it, as in F - F^-T or exp(u) - 1.
+
+        Such are the parts in the same slots of the state, and a constant that makes it 0 at u = 0.
+        """
+        scalars, graph, domain = self._scalars, self._scalars.graph, self.symbols.domain
+        parts = split(graph, flux, scalars.states, domain.names)
+        if REST not in parts:
+            return parts
+        inputs = {name: 0.5 + 0.1 * np.sin(k) for k, name in enumerate(scalars.data)}
+        inputs |= domain.named(domain.middle) | dict.fromkeys(scalars.states, 0.0)
+        whole, rest = graph.program([flux, parts[REST]])(inputs)
+        slots = graph.names[parts[REST]] & scalars.states.keys()
+        for theta, degree in [key for key in parts if key != REST]:
+            held = graph.names[parts[theta, degree]] & scalars.states.keys()
+            if held <= slots if degree else abs(whole) < 1e-14 * abs(rest):
+                part = graph.apply("*", theta, parts.pop((theta, degree)))
+                parts[REST] = graph.apply("+", parts[REST], part)
         return parts
 
     def _gathered(self, parts: dict[Slot, Parts], theta: int) -> Any:

@@ -63,8 +63,8 @@ class NavierStokes:
         if self._slips:
             (trial, p), (_, q) = ufl.TrialFunctions(space.functions), ufl.split(symbols.test)
             viscous, pushing = self.on_slip_walls(space, trial, p, v)
-            pushing += self.on_slip_walls(space, v, q, trial)[1]
-            terms.linear.append((ONE, assemble(space, space.weighted(pushing))))
+            for form in (pushing, self.on_slip_walls(space, v, q, trial)[1]):
+                terms.linear.append((ONE, assemble(space, space.weighted(form))))
             if self.uniform:
                 terms.linear.append((self.viscosity, assemble(space, space.weighted(viscous))))
         if not self.uniform:

@@ -1,14 +1,16 @@
 """From the projections to the model that answers queries, on any leading part of each basis."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
 
 from hpcrom._files import digest
 from hpcrom.reduction.bases import LocalBasis
+from hpcrom.reduction.calibration import at_snapshots
 from hpcrom.reduction.lifting import lift_basis
 from hpcrom.reduction.projection import Projection
 from hpcrom.reduction.selectors import fit_selectors
@@ -25,6 +27,8 @@ from hpcrom.study.schema import Study
 
 LEFT_OUT = -1
 """The label of a snapshot that belongs to no cluster. It still gives first guesses."""
+_CLEARLY = 0.15
+"""In decades of the mean error: by so much other test functions must be better."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,27 @@ def assemble_model(
 
 
 def assemble_cluster(reduction: Reduction, k: int, projection: Projection, size: int) -> Cluster:
+    """With so many modes. If it has general terms it is tried at its snapshots: that calibrates
+    its estimate, and decides whether other test functions do better than the usual ones."""
+    parts, basis = projection.parts, reduction.bases[k]
+    cluster = _cluster(reduction, k, projection, size, parts.equations)
+    if not projection.samples.terms:
+        return cluster
+    tried = partial(at_snapshots, reduction.common, reduction.snapshots, basis, projection)
+    trial = tried(cluster)
+    for equations in parts.alternatives:
+        with suppress(np.linalg.LinAlgError):
+            other = _cluster(reduction, k, projection, size, equations)
+            if (own := tried(other)).score < trial.score - _CLEARLY:
+                cluster, trial = other, own
+    calibration = np.full((len(reduction.snapshots.points), 2), np.inf)
+    calibration[basis.members] = np.column_stack([trial.errors, trial.estimates])
+    return replace(cluster, calibration=calibration)
+
+
+def _cluster(
+    reduction: Reduction, k: int, projection: Projection, size: int, equations: Quadratics
+) -> Cluster:
     """Changes the variables from the amplitudes a of the stored modes to x, with a = mixing x."""
     basis, common = reduction.bases[k], reduction.common
     coordinates, coefficients = reduction.snapshots.coordinates, projection.coefficients[:, :size]
@@ -114,7 +139,6 @@ def assemble_cluster(reduction: Reduction, k: int, projection: Projection, size:
     outside = np.linalg.norm(states - lifted.modes @ inside, axis=0)
     table = np.column_stack([np.ones(len(outside)), inside.T, outside])
     parts, recovery = projection.parts, projection.parts.recovery.changed(mixing)
-    equations = parts.equations
     if len(equations):
         # The test functions follow the modes, and those of the lifts are dropped.
         equations = equations.combined(mixing[1:, 1 + len(lifted.lift) :].T)

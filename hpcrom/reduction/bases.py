@@ -20,8 +20,9 @@ _SHARED = 0.25
 """A reference serves a cluster within this share of its states and of the range of lam."""
 _SOLID = 1e-7
 """The least relative singular value with which modes count as meeting the boundary values."""
-_ROUGHEST_QUADRATURE = 1e-5
-"""However rough a basis is asked for. Further digits cost only a few points."""
+_QUADRATURE, _ROUGHEST = 1e-2, 1e-5
+"""Quadrature is trained to the first share of the study's tolerance, or else to that of the basis;
+and at least to the second, since those digits cost only a few points."""
 _MULTIPLIER_TOLERANCE, _MORE_MULTIPLIER_MODES = 1e-9, 4
 """A multiplier is recovered from the state, so it can use only a few more modes than that."""
 
@@ -39,6 +40,7 @@ class LocalBasis:
         galerkin: the modes are their own test functions.
         reference: the snapshot whose Jacobian gives the test functions.
         tolerance: to which its quadrature is trained.
+        either: the study leaves the choice of test functions open.
     """
 
     members: Indices
@@ -49,6 +51,7 @@ class LocalBasis:
     galerkin: bool
     reference: int
     tolerance: float
+    either: bool
 
     @property
     def size(self) -> int:
@@ -62,10 +65,12 @@ def choose_bases(
     settings: Basis,
     overlap: int,
     imposed: Array,
+    tolerance: float | None = None,
 ) -> list[LocalBasis]:
     """Collective. A POD for each cluster or, for the kind "means", one basis of their means.
 
     `imposed` is (snapshots, lifts): coordinates of the boundary values of each snapshot.
+    `tolerance` is the study's.
     """
     coordinates = snapshots.coordinates
     states, multipliers = coordinates.in_product(settings), coordinates.multipliers
@@ -92,8 +97,9 @@ def choose_bases(
         )
         kept = coefficients[:, :size], pressures.coefficients[:, :count], found.singular_values
         reference = _reference(snapshots, core, settings.galerkin)
-        tolerance = min(settings.tolerance, _ROUGHEST_QUADRATURE)
-        return LocalBasis(members, *kept, least, settings.galerkin, reference, tolerance)
+        accuracy = min(_QUADRATURE * tolerance if tolerance else settings.tolerance, _ROUGHEST)
+        either = not (settings.projection or settings.galerkin)
+        return LocalBasis(members, *kept, least, settings.galerkin, reference, accuracy, either)
 
     bases = share(world, [np.ones(len(labels), bool)] if settings.kind == "means" else cores, basis)
     return _paired(snapshots, bases, cores) if len(bases) > 1 and snapshots.traced else bases

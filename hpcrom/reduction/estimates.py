@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcrom.reduction.assembly import Reduction, assemble_cluster
+from hpcrom.reduction.calibration import row_norms
 from hpcrom.reduction.projection import Projection
 from hpcrom.reduction.sizes import AMPLIFIED
 from hpcrom.rom.data import SMALLEST_NORM, Cluster
 from hpcrom.rom.guess import Interpolations
-from hpcrom.rom.quadratics import Quadratics
 from hpcrom.rom.queries import Choice, Queries, States
 from hpcrom.rom.selection import Selector
 from hpcrom.rom.solvers import gains
@@ -82,9 +82,11 @@ class ClusterTrial:
             for rows, theta, x in states:
                 if (good := answers.converged[rows]).any():
                     public = answers.error_estimate[rows[good]]
-                    states_here = points[mine[rows[good]]], theta[good], x[good]
-                    by_field = self._worst_field(cluster, *states_here, trials.all_fields)
-                    found[:, mine[rows[good]]] = public, np.maximum(public, by_field)
+                    here, local = mine[rows[good]], queries.local(number, k)
+                    solved = points[here], theta[good], x[good]
+                    by_field = self._worst_field(cluster, *solved, trials.all_fields)
+                    by_field *= local.corrections[local.guess(trials.scaled[here])[1]]
+                    found[:, here] = public, np.maximum(public, by_field)
         return found
 
     def _worst_field(
@@ -96,23 +98,14 @@ class ClusterTrial:
         worst = np.zeros(len(x))
         if sum(counted) == 1 and not next(iter(sizes.values())).offset.any():
             return worst  # The public estimate is this very one.
-        amplitudes = np.zeros((len(x), self.projection.norm.shape[1]))
-        amplitudes[:, : len(cluster.mixing)] = x @ cluster.mixing.T
         gain, lengths = gains(cluster.operator, theta, x), np.linalg.norm(x[:, 1:], axis=1)
         common = self.reduction.common
-        mu = {name: points[:, [i]] for i, name in enumerate(common.domain.names)}
-        affine, phi = (
-            theta[:, : len(common.coefficients)],
-            self.projection.samples.values(amplitudes, mu),
-        )
-
-        def norms(rows: Quadratics) -> Array:
-            sampled = 0.0 if rows.weights is None else phi @ rows.weights.T
-            return np.asarray(np.linalg.norm(rows(affine, amplitudes) + sampled, axis=1))
-
         for i, (name, size) in enumerate(sizes.items()):
             if counted[i] and size.scale:
-                error, variation = norms(parts.estimates[i]), norms(parts.variations[i])
+                error, variation = (
+                    row_norms(common, self.projection, cluster, rows, points, x)
+                    for rows in (parts.estimates[i], parts.variations[i])
+                )
                 share = common.floors.fields[name].share
                 least = np.maximum(SMALLEST_NORM * size.scale, share * lengths)
                 excess = np.maximum(error - AMPLIFIED * size.noise, 0)

@@ -15,6 +15,8 @@ from hpcrom.study.domain import Array, Indices, Mask
 
 _LEAST_SHARE = 1e-3
 """Of a state, each field on its scale: no field's error is measured against less."""
+_NOISE = 30.0
+"""Times a field's round-off: no rule is asked for less. A few points average less of it away."""
 
 
 def hyper_reduce(
@@ -37,7 +39,7 @@ def hyper_reduce(
         max(64, 4 * len(basis.members)) if len(model.domain) == 1 else max(200, len(basis.members))
     )
     rest = basis.tolerance, system.solver.meter.checkpoint
-    sizes = partial(_sizes, snapshots.coordinates, fields, roots)
+    sizes = partial(_sizes, snapshots.coordinates, fields, roots, basis.tolerance)
     with blaming("fluid" if system.problem.study.fluid else "equations"):
         rules = [
             empirical_rule(Task(t, tests, modes, states, sizes, *rest), count)
@@ -59,7 +61,11 @@ def hyper_reduce(
 
 
 def _sizes(
-    coordinates: Coordinates, fields: Indices, roots: list[Array], states: TrainingStates
+    coordinates: Coordinates,
+    fields: Indices,
+    roots: list[Array],
+    tolerance: float,
+    states: TrainingStates,
 ) -> Array:
     """The estimate's rows sample J^-1 of the quadrature's error: its effect on each field."""
     table = np.full((len(fields), len(states)), np.inf)
@@ -67,4 +73,5 @@ def _sizes(
         own = np.linalg.norm(states.amplitudes @ roots[f].T, axis=1)
         least = size.scale * states.sizes * (1.0 if size.multiplier else _LEAST_SHARE)
         table[fields == f] = np.maximum(own, least) if size.scale else size.floor(1.0).least
+        table[fields == f] += _NOISE * size.noise / tolerance
     return table

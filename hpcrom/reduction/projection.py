@@ -61,6 +61,7 @@ class Parts:
         recovery: the amplitudes of the multipliers' modes.
         estimates, variations: for each field, rows whose norm is its error, and |u - offset|.
         outputs: for each, one row, or several whose norm it is.
+        alternatives: Galerkin's equations, if the snapshots are to decide between the two.
     """
 
     equations: Quadratics
@@ -68,6 +69,7 @@ class Parts:
     estimates: list[Quadratics]
     variations: list[Quadratics]
     outputs: list[Quadratics]
+    alternatives: list[Quadratics] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +78,8 @@ class Projection(Result):
 
     Attributes:
         coefficients: those of the basis as it was projected; another run's may differ in sign.
-        linear, quadratic, curved, weights: all rows, as in `Quadratics`; `spans` has those of each part.
+        linear, quadratic, curved, weights: all rows, as in `Quadratics`.
+        spans: the rows of each part.
         norm: a matrix: |norm @ a| is the L2 norm of the dynamic fields.
         measured: (members, outputs), the full-order outputs.
         integrands, sampled: the facts and the arrays of its `Samples`.
@@ -163,6 +166,8 @@ def project(
         system.solver.label = reference
     weights = _offset_and_factors(system, snapshots.coordinates)[1] ** 2
     tests = _test_functions(system, modes[1:] * weights, pressures[1:] * weights, basis.galerkin)
+    sets = 1 + bool(model.general and model.lifted and basis.either)
+    tests = np.vstack([tests, *[modes[1:] * weights] * (sets - 1)])
     forces = {name: output.test for name, output in outputs.items() if output.test is not None}
     if model.lifted:  # Then the basis meets the other equations by itself.
         tests = tests * model.free * unknowns.carried
@@ -170,26 +175,30 @@ def project(
         [model.weak_tests(tests), *(test * unknowns.carried for test in forces.values())]
     )
     varying, pushing = (np.vstack([0 * part[:1], part[1:]]) for part in (modes, pressures))
-    ends = np.cumsum([0, *[ESTIMATE_ROWS] * len(masks), len(modes) - 1, *[1] * len(forces)])
+    ends = np.cumsum(
+        [0, *[ESTIMATE_ROWS] * len(masks), *[len(modes) - 1] * sets, *[1] * len(forces)]
+    )
 
     rows, samples = _rows(model, tests, weak, modes, pressures[0]), Samples()
     if system.problem.sampled:
         part = np.searchsorted(ends, np.arange(len(weak)) - (len(pressures) - 1), "right") - 1
-        roles = np.where(part < len(masks), part, -1), part == len(masks)
+        roles = (
+            np.where(part < len(masks), part, -1),
+            (part >= len(masks)) & (part < len(masks) + sets),
+        )
         roots = [_gram_root(model, varying * mask) for mask in masks]
-        vectors = weak, model.expanded(modes), pressures
-        samples, quadrature = hyper_reduce(system, basis, snapshots, vectors, roles, roots)
+        given = weak, model.expanded(modes), pressures
+        samples, quadrature = hyper_reduce(system, basis, snapshots, given, roles, roots)
         rows = replace(rows, weights=quadrature)
     rows, amplitudes = _eliminated(model, weak, rows, pressures)
     recovery = _with_offset(amplitudes)
     found = [rows[a:b] for a, b in pairwise(ends.tolist())]
     readings = {n: _output(system, o, modes, pressures, recovery) for n, o in outputs.items()}
-    for name, reaction in zip(forces, found[len(masks) + 1 :], strict=True):
+    for name, reaction in zip(forces, found[len(masks) + sets :], strict=True):
         readings[name] += reaction
     variations = [_norm_rows(system, mask, varying, pushing, recovery) for mask in masks]
-    parts = Parts(
-        found[len(masks)], recovery, found[: len(masks)], variations, [*readings.values()]
-    )
+    estimates, (equations, *others) = found[: len(masks)], found[len(masks) : len(masks) + sets]
+    parts = Parts(equations, recovery, estimates, variations, [*readings.values()], others)
     norm = _gram_root(model, modes * unknowns.dynamic)
     projection = Projection.of(key, basis.coefficients, parts, norm, measured, samples)
     vectors = np.zeros((max(len(modes), len(pressures)), model.space.owned))

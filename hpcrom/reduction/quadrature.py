@@ -22,8 +22,8 @@ from hpcrom.fom.general import GeneralTerm
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import scrambled
 from hpcrom.reduction.training_states import TrainingStates
-from hpcrom.rom.samples import Sample
-from hpcrom.solvers.scales import EPSILON
+from hpcrom.rom.samples import Parameters, Sample
+from hpcrom.solvers.scales import EPSILON, reciprocal
 from hpcrom.study.domain import Array, Indices, Mask
 
 _FINER = 30.0
@@ -33,6 +33,7 @@ _JACOBIAN = 1e-3
 _ROUND_OFF = 30 * EPSILON
 _POOL = 1500
 """The points among which the choice is made, or twice the training states if that is more."""
+_FEW = 8
 _MOST_STATES, _DOUBLINGS = 3200, 3
 """The training set is doubled while the rule misses, or needs about as many fluxes as it has."""
 _VALUES_AT_ONCE = 2**15
@@ -59,8 +60,8 @@ class Task:
     Attributes:
         states: gives about so many training states. Their x are the amplitudes, and then those of
             the multipliers if there are modes for them.
-        sizes: for such states, that of each row, (rows, states); infinite for a row that is not
-            judged. Without it, a row's size is the sum of those of its terms.
+        sizes: for such states, that of each row, (rows, states); infinite for a row that has
+            none. Without it, a row's size is the sum of those of its terms.
         tolerance: for the 2-norm of the rows' errors, each over its size.
     """
 
@@ -88,23 +89,22 @@ def empirical_rule(task: Task, count: int) -> Rule:
 
 def _trained(task: Task, states: TrainingStates) -> tuple[Rule, float, bool]:
     """The rule, its error over the tolerance, and whether it has used up the training states."""
-    sizes = np.ones((len(task.tests), 1)) if task.sizes is None else task.sizes(states)
-    exact, gross, pool, importance = _integrate(task, states, 1 / sizes.max(axis=1))
+    typical, noise = _first_look(task, states[:_FEW])
+    exact, gross, pool, importance = _integrate(task, states, reciprocal(typical))
     defined = np.isfinite(exact).all(axis=0)
     if defined[: len(states)].mean() < 0.5:
         raise InputError("an integrand is not defined at the snapshots")
     defined &= np.tile(defined[: len(states)], 2)
-    if task.sizes is None:
-        sizes = np.nan_to_num(gross[:, : len(states)], posinf=0)
-        sizes = np.maximum(sizes, 1e-3 * sizes.max() or 1.0)
-    allowed = task.tolerance * np.tile(sizes, 2) + _ROUND_OFF * gross
+    allowed = np.tile(_allowed(task, states, np.nan_to_num(gross, posinf=0)) + noise[:, None], 2)
 
     # Each column on the scale of its state, and each flux on that of its effect.
     held_out = (np.arange(len(defined)) % len(states) % 4 == 3)[defined]
     scales = np.tile(1 / states.sizes, 2)[defined]
     fluxes = _columns(task, pool, states, slice(None))[:, defined] * scales * importance[:, None]
     exact, allowed = exact[:, defined] * scales, allowed[:, defined] * scales
-    chosen, errors = _pivots(fluxes, pool.fluxes, exact, allowed, held_out)
+    rounding = np.nan_to_num(pool.magnitudes(*_arguments(task, states, slice(None))[:2]), posinf=0)
+    floors = EPSILON * importance * np.linalg.norm(rounding / states.sizes[:, None], axis=0)
+    chosen, errors = _pivots(fluxes, floors, pool.fluxes, exact, allowed, held_out)
     fine = int(np.argmax(errors <= max(1 / _FINER, errors.min())))
     coarse = int(np.argmax(errors <= max(1.0, 5 * errors.min())))
 
@@ -120,8 +120,41 @@ def _trained(task: Task, states: TrainingStates) -> tuple[Rule, float, bool]:
             table[:, columns[:count]] = solved.T * importance[chosen[:count]]
         return table
 
+    import os
+
+    os.environ.get("DBG") and print(
+        "EQ", len(states), coarse, fine, errors[coarse], errors.min(), len(errors)
+    )
     crowded = fine > 0.6 * np.count_nonzero(~held_out)
     return Rule(sample, weights(coarse), weights(fine)), float(errors[coarse]), crowded
+
+
+def _first_look(task: Task, states: TrainingStates) -> tuple[Array, Array]:
+    """For each row, the size of its terms at the largest state; and the least of their round-off."""
+    sums, (x, mu, _) = (
+        np.zeros((2, len(task.tests), len(states))),
+        _arguments(task, states, slice(None)),
+    )
+    for sample, weights, _ in task.term.sampled(task.tests, task.modes):
+        parts = np.abs([sample.values(x, mu) / states.sizes[:, None], sample.magnitudes(x, mu)])
+        sums += np.abs(weights) @ np.nan_to_num(parts, posinf=0).swapaxes(1, 2)
+    sizes, magnitudes = allreduce(task.term.space.comm, sums)
+    return sizes.max(axis=1), EPSILON * magnitudes.min(axis=1)
+
+
+def _allowed(task: Task, states: TrainingStates, gross: Array) -> Array:
+    """The error of each row at each state. `gross` are the sums of the sizes of their terms.
+
+    A row with no size of its own is to keep as many digits of those as the others: what is stiff
+    at the reference, and so does not show in them, may be soft at another state.
+    """
+    gross = gross[:, : len(states)] + gross[:, len(states) :]
+    if task.sizes is None:
+        return np.asarray(task.tolerance * np.maximum(gross, 1e-3 * gross.max() or 1.0))
+    own = task.tolerance * task.sizes(states)
+    shares = reciprocal((gross / own).max(axis=0))
+    allowed = np.where(np.isfinite(own), own, shares * gross) + _ROUND_OFF * gross
+    return np.where(allowed > 0, allowed, np.inf)
 
 
 def _integrate(
@@ -169,6 +202,14 @@ def _integrate(
 
 def _columns(task: Task, sample: Sample, states: TrainingStates, part: Indices | slice) -> Array:
     """phi at these states, and then its derivatives: (sample.size, columns)."""
+    x, mu, dx = _arguments(task, states, part)
+    return np.vstack([sample.values(x, mu), sample.along(x, mu, dx)]).T
+
+
+def _arguments(
+    task: Task, states: TrainingStates, part: Indices | slice
+) -> tuple[Array, Parameters, Array]:
+    """x, mu, and a dx so short that the tolerance on a value is `_JACOBIAN` on its derivative."""
     x, dx, names = states.amplitudes[part], states.directions[part], task.term.domain.names
     if len(task.modes) > x.shape[1]:
         x, dx = (
@@ -176,19 +217,20 @@ def _columns(task: Task, sample: Sample, states: TrainingStates, part: Indices |
             np.hstack([dx, 0 * states.multipliers[part]]),
         )
     mu = {name: states.points[part][:, [i]] for i, name in enumerate(names)}
-    # So short that the tolerance on a value is `_JACOBIAN` on its derivative.
-    dx = dx * min(task.tolerance / _JACOBIAN, 0.1)
-    return np.vstack([sample.values(x, mu), sample.along(x, mu, dx)]).T
+    return x, mu, dx * min(task.tolerance / _JACOBIAN, 0.1)
 
 
 def _pivots(
-    fluxes: Array, per_point: int, exact: Array, allowed: Array, held_out: Mask
+    fluxes: Array, floors: Array, per_point: int, exact: Array, allowed: Array, held_out: Mask
 ) -> tuple[Indices, Array]:
     """Rows of `fluxes` in the order of Gram-Schmidt with pivoting; and for each number of them from
-    0, the largest error that they leave in the `held_out` columns of `exact`, over the allowed."""
+    0, the largest error that they leave in the `held_out` columns of `exact`, over the allowed.
+
+    What is left of a row counts as round-off below its entry of `floors`.
+    """
     order, n = np.argsort(held_out, kind="stable"), int(np.count_nonzero(~held_out))
     rest, misses, allowed = fluxes[:, order], exact[:, order], allowed[:, order[n:]]
-    noise = _ROUND_OFF**2 * np.einsum("pt,pt->p", rest[:, :n], rest[:, :n])
+    noise = np.maximum(floors, _ROUND_OFF * np.linalg.norm(rest[:, :n], axis=1)) ** 2
     # Mirror images tie exactly. These factors decide for one, where round-off would vary.
     factors = 1 + 1e-2 * np.sin(np.arange(len(rest)) ** 2.0)
     chosen: list[int] = []

@@ -1,4 +1,4 @@
-"""The states on which a cluster's quadrature is trained: its snapshots, and many between them."""
+"""The states on which a cluster's quadrature is trained. They lie between its snapshots."""
 
 from dataclasses import dataclass
 
@@ -33,14 +33,17 @@ class TrainingStates:
     def __len__(self) -> int:
         return len(self.points)
 
+    def __getitem__(self, rows: slice) -> "TrainingStates":
+        return TrainingStates(*(array[rows] for array in vars(self).values()))
+
 
 def training_states(snapshots: SnapshotSet, basis: LocalBasis, count: int) -> TrainingStates:
-    """About so many more than the members, in random order. They are interpolated as guesses are."""
+    """About so many, in random order. They are interpolated as first guesses are."""
     coordinates, members, chance = snapshots.coordinates, basis.members, np.random.default_rng(0)
     tables = coordinates.l2[:, members], coordinates.multipliers[:, members]
     modes = tables[0] @ basis.coefficients, tables[1] @ basis.multiplier_coefficients
     known = np.vstack([np.linalg.pinv(v, 1e-15) @ u for v, u in zip(modes, tables, strict=True)]).T
-    scaled, values = [snapshots.scaled[members]], [known]
+    scaled, values = [], []
     for number, region in enumerate(snapshots.regions.values()):
         if (mine := snapshots.branches[members] == number).sum() > 1:
             places, between = _between(
@@ -48,6 +51,9 @@ def training_states(snapshots: SnapshotSet, basis: LocalBasis, count: int) -> Tr
             )
             scaled.append(region.unchart(places[:, 0], places[:, 1:]))
             values.append(between)
+        else:
+            scaled.append(snapshots.scaled[members[mine]])
+            values.append(known[mine])
     order = chance.permutation(sum(map(len, values)))
     amplitudes, multipliers = np.split(np.vstack(values)[order], [basis.size], axis=1)
 
@@ -55,7 +61,12 @@ def training_states(snapshots: SnapshotSet, basis: LocalBasis, count: int) -> Tr
     sizes = np.maximum(np.linalg.norm(amplitudes @ modes[0].T, axis=1) / largest, _SMALLEST)
     # The signs of the modes are arbitrary; those of these directions are not.
     signs = np.sign(np.sin(1.0 + np.arange(len(basis.coefficients))) @ basis.coefficients)
-    directions = chance.normal(size=amplitudes.shape) * signs
+    # A late mode is stiff, and so has a large response, but it never moves far.
+    directions = (
+        chance.normal(size=amplitudes.shape)
+        * signs
+        * basis.singular_values[: basis.size] ** (1 / 3)
+    )
     lengths = np.linalg.norm(directions @ modes[0].T, axis=1)
     directions *= (sizes * largest / np.where(lengths > 0, lengths, 1))[:, None]
     return TrainingStates(

@@ -144,7 +144,7 @@ class Batch:
         norm = local.cluster.norm.T
         sizes = np.maximum(lengths(self.guess[rows, :-1] @ norm), local.data.floors.norm)
         plain = lengths(readings) / sizes
-        estimates = plain.copy()
+        estimates = plain * local.corrections[self.intervals[rows]]
         if (tense := ~local.calm[self.intervals[rows]]).any():
             estimates[tense] *= gains(self.operator, self.theta[rows[tense]], self.x[rows[tense]])
         if (guessed := self.guessed[rows]).any():

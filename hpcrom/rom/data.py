@@ -124,6 +124,8 @@ class Cluster:
             distance from that.
         mixing: (stored modes, n), from a reduced state to the amplitudes of the stored modes.
         norm: |norm @ x| is the L2 norm of the fields that are no constraints, offsets included.
+        calibration: with general terms, (snapshots, 2): the error of the answer at each, and its
+            estimate. They are infinite for a snapshot at which it was not tried, or failed.
     """
 
     operator: ReducedOperator
@@ -132,6 +134,7 @@ class Cluster:
     singular_values: Array
     mixing: Array
     norm: Array
+    calibration: Array | None = None
 
     @property
     def modes(self) -> int:

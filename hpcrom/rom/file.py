@@ -79,6 +79,7 @@ def write_model(
         _put(file, "critical", _arrays(data.critical))
         for k, cluster in enumerate(data.clusters):
             arrays = {name: getattr(cluster, name) for name in _CLUSTER_ARRAYS}
+            arrays |= {} if cluster.calibration is None else {"calibration": cluster.calibration}
             operator = cluster.operator
             if isinstance(operator, QuadratureOperator):
                 facts, samples = operator.samples.stored()

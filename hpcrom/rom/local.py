@@ -24,6 +24,8 @@ SAME_STATE = 1e-6
 """States that differ by this share are one, at the accuracy that bases commonly have."""
 _CALM = 2.0
 """A gain below this is left out of the estimate, which is good to a factor of 10 only."""
+_NEIGHBOURS = 4
+"""With one parameter. The error and its estimate each pass through zero, at different places."""
 
 
 class LocalBranch:
@@ -33,13 +35,20 @@ class LocalBranch:
         outputs: for single queries, each one's name, scale, whether it is a norm, and its readings.
         clearance: for each interval of the guess, a distance within which no rival lies.
         calm: for each interval, whether no bifurcation magnifies the error in it.
-        bounds: the clearance, reach and calm of each interval, as a list for single queries.
+        corrections: for each interval, the factor by which the estimate was off at the snapshots.
+        bounds: the clearance, reach, calm and correction of each interval, for single queries.
         variation: the largest L2 norm, without offsets, of the cluster's snapshots.
         isometric: whether a reduced state is as long as its L2 norm, which saves a product.
     """
 
     def __init__(
-        self, data: ModelData, k: int, guess: Guess, rivals: list[Guess], singular: SingularPoints
+        self,
+        data: ModelData,
+        branch: int,
+        k: int,
+        guess: Guess,
+        rivals: list[Guess],
+        singular: SingularPoints,
     ) -> None:
         self.data, self.guess, self.rivals, self.singular = data, guess, rivals, singular
         self.cluster = cluster = data.clusters[k]
@@ -47,8 +56,9 @@ class LocalBranch:
         pairs = zip(data.outputs, self.spans[1:], strict=True)
         self.outputs = [(o.name, o.scale.scalar, o.norm, a, b) for o, (a, b) in pairs]
         self.clearance, self.calm = clearance(guess, rivals), self._calm()
-        columns = self.clearance.tolist(), guess.reach.tolist(), self.calm.tolist()
-        self.bounds = list(zip(*columns, strict=True))
+        self.corrections = self._corrections(branch)
+        columns = self.clearance, guess.reach, self.calm, self.corrections
+        self.bounds = list(zip(*(column.tolist() for column in columns), strict=True))
         members = cluster.coordinates[np.flatnonzero(data.snapshots.clusters == k), 1:-1]
         self.variation = lengths(members @ cluster.norm[:, 1:].T).max(initial=data.floors.norm)
         gram = cluster.norm.T @ cluster.norm - np.diag(np.arange(self.operator.size) > 0)
@@ -89,6 +99,26 @@ class LocalBranch:
             critical, _ = self.guess(region.unchart(np.full(len(x), 1.0 * end), scaled[:, 1:]))
             distances = np.minimum(distances, lengths(x - critical[:, :-1]))
         return np.minimum(distances, self.nearest_rivals(scaled, np.pad(x, ((0, 0), (0, 1)))))
+
+    def _corrections(self, branch: int) -> Array:
+        """The ratio of the errors to their estimates, each summed over the nearest snapshots."""
+        table, snapshots, knots = (
+            self.cluster.calibration,
+            self.data.snapshots,
+            self.guess.curve.knots,
+        )
+        if (
+            table is None
+            or not (mine := (snapshots.branches == branch) & (table[:, 0] < np.inf)).any()
+        ):
+            return np.ones(len(knots) - 1)
+        positions = self.guess.region.chart(self.data.domain.to_scaled(snapshots.points[mine]))
+        distances = np.abs(0.5 * (knots[1:] + knots[:-1])[:, None] - positions).round(9)
+        count = _NEIGHBOURS * len(self.data.domain) ** 2
+        errors, estimates = (
+            table[mine][np.argsort(distances, kind="stable")[:, :count]].sum(axis=1).T
+        )
+        return np.asarray(errors / estimates)
 
     def _calm(self) -> Mask:
         domain, knots = self.data.domain, self.guess.curve.knots.copy()

@@ -98,7 +98,7 @@ class Queries:
         size = max(length := math.hypot(*start[1:]), data.floors.state)
         if not local.isometric:
             length = math.hypot(*local.cluster.norm.dot(x).tolist())
-        safe, reach, calm = local.bounds[interval]
+        safe, reach, calm, correction = local.bounds[interval]
         if len(scaled) > 1:
             safe = SAFE * local.nearest_rival(scaled, [*start, missed])
         # Solve, and check that the state has stayed on its branch.
@@ -122,6 +122,7 @@ class Queries:
             for name, scale, norm, a, b in local.outputs
         }
         error = math.hypot(*readings[:count]) / max(length, data.floors.norm) if count else math.nan
+        error *= correction
         if not calm and solver == "newton" and count:
             error *= float(gains_of(matrix[None])[0])  # That of the last step is close enough.
         elif not calm:
@@ -204,7 +205,7 @@ class Queries:
             count = len(self.data.branches) if self.data.clusters[k].operator.equations else 0
             rivals = [self._guess(other, k) for other in range(count) if other != branch]
             guess, singular = self._guess(branch, k), self.singular[branch]
-            self._locals[branch, k] = LocalBranch(self.data, k, guess, rivals, singular)
+            self._locals[branch, k] = LocalBranch(self.data, branch, k, guess, rivals, singular)
         return self._locals[branch, k]
 
     def _guess(self, branch: int, k: int) -> Guess:

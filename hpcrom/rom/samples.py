@@ -47,6 +47,10 @@ class Sample:
     def values(self, x: Array, mu: Parameters) -> Array:
         return self._joined(x, self.integrand.program(self._inputs(x, mu)))
 
+    def magnitudes(self, x: Array, mu: Parameters) -> Array:
+        """The round-off of phi, over the machine's epsilon."""
+        return self._joined(x, self.integrand.program.magnitudes(self._inputs(x, mu)))
+
     def along(self, x: Array, mu: Parameters, dx: Array) -> Array:
         """(dphi / dx) dx."""
         slots = self._slots(dx).items()

@@ -95,7 +95,6 @@ class Guesses:
             names = (f"mode-{j}" for j in range(len(prediction.amplitudes)))
             self._modes = prediction.modes, np.array(self.context.load(prediction.modes, *names))
         modes, scales = self._modes[1], np.array(prediction.scales)
-        system.expect(np.array(target.sources[0].a.variations))
         # The first chord step gives the multipliers.
         guess = np.where(system.unknowns.carried, prediction.amplitudes @ modes, modes[0])
         mu = system.domain.from_scaled(np.array(target.scaled))

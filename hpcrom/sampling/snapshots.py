@@ -104,6 +104,7 @@ def solve_snapshots(
     that fail choose another pivot; a pivot that fails is solved alone.
     """
     system, jobs = context.system, list(map(Guesses(context).job, targets))
+    nodes = [node for target in targets for s in target.sources for node in (s.a, s.b)]
     while jobs:
         pivot, waiting = None if anchor else _pivot(jobs), []
         states, converged = np.array([job.guess for job in jobs]), [False] * len(jobs)
@@ -113,7 +114,9 @@ def solve_snapshots(
                     curve = Curve(context, anchor.fixed, anchor)
                     curve.anchor(anchor)
                     noise = curve.noise
-                elif pivot is not None:
+                # The targets may lie on several branches.
+                system.expect(np.max([node.variations for node in nodes], axis=0))
+                if pivot is not None:
                     system.solver.factorize(pivot.guess, pivot.mu)
                     noise = noise_of(system, pivot.guess, pivot.mu)
                 wanted = [settings.tolerance * job.sizes for job in jobs]

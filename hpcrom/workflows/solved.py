@@ -113,7 +113,7 @@ class SolvedSnapshots(SnapshotSource):
         for basis in bases:
             members = [snapshots.keys[i] for i in (*basis.members, basis.reference)]
             shapes = basis.coefficients.shape, basis.multiplier_coefficients.shape, basis.galerkin
-            trained = [basis.tolerance] * self.system.problem.sampled
+            trained = [basis.tolerance, basis.either] * self.system.problem.sampled
             keys.append(
                 f"{CLUSTERS}/{digest(_PROJECTION_FORMAT, shared, members, shapes, *trained)}"
             )

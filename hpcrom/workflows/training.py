@@ -87,7 +87,7 @@ def reduce_clusters(
         lifting = source.lifting(snapshots)
         imposed = study.domain.evaluate(source.formulas, snapshots.points) @ lifting
         settings = study.basis, study.clustering.overlap
-        bases = choose_bases(stage.world, snapshots, labels, *settings, imposed)
+        bases = choose_bases(stage.world, snapshots, labels, *settings, imposed, study.tolerance)
         if any(basis.size < lifting.shape[1] for basis in bases):
             cause = f"the boundary values need at least {lifting.shape[1]} independent modes"
             raise KeyedError(("basis",), cause)
