@@ -51,7 +51,8 @@ class TermBuilder:
     def __init__(self, symbols: Symbols, terms: Terms) -> None:
         self.symbols, self.space, self.terms = symbols, symbols.space, terms
         count = len(self.space.fields)
-        self.couplings = Couplings(*np.zeros((2, count, count), bool), np.zeros(count, bool))
+        plain, other = np.zeros((2, count, count), bool)
+        self.couplings = Couplings(plain, other, np.zeros(count, bool))
         self._scalars = Scalars(symbols)
 
     def add(self, factor: Expression, form: ufl.Form) -> None:
@@ -193,7 +194,8 @@ def general_terms(symbols: Symbols, form: ufl.Form) -> list[GeneralTerm]:
 
 def range_of(symbols: Symbols, function: Any, mu: Array) -> tuple[float, float]:
     """The least and the greatest value in the cells, at rest; infinite if one is undefined."""
-    space, values = symbols.space, [np.empty(0)]
+    space = symbols.space
+    values: list[Array] = [np.empty(0)]
     none = np.zeros((1, space.owned))
     terms = general_terms(symbols, function * symbols.test[0] * ufl.dx(space.mesh))
     for sample, _, _ in (part for term in terms for part in term.sampled(none, none)):
@@ -206,7 +208,7 @@ def range_of(symbols: Symbols, function: Any, mu: Array) -> tuple[float, float]:
 def _with_fixed_rule(symbols: Symbols, integral: ufl.Integral, *, polynomial: bool) -> ufl.Integral:
     """Left to FFCx, a form and its derivatives get different quadratures, and do not add up.
 
-    UFL's estimate for any other function runs away, so it is held to 2 p + 2 for elements of order p.
+    UFL's estimate for any other function runs away, so it is held to 2 p + 2 at order p.
     """
     space, mesh = symbols.space, symbols.space.data
     volume = mesh.dimension * mesh.degree - (mesh.dimension if mesh.simplex else 1)
@@ -225,7 +227,8 @@ def _general_term(scalars: Scalars, integral: ufl.Integral, fluxes: dict[Slot, i
     )
     if not own or settings.get("quadrature_rule", "default") != "default":
         raise InputError(
-            "a term that is not quadratic and affine needs mesh.dx or mesh.ds, with the default rule"
+            "a term that is not quadratic and affine needs mesh.dx or mesh.ds, "
+            "with the default rule"
         )
     if sides is not None and chosen != "everywhere":
         sides[:] = False

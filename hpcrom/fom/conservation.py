@@ -119,7 +119,7 @@ def conserved_terms(
     volume = float(allreduce(model.comm, ones @ multiply(model.mass, ones)))
     for k, (name, section) in enumerate((study.conserved or found).items()):
         with blaming(*(("conserved", name) if study.conserved else ("equations",))):
-            source = section.integral if section.mean is None else section.mean
+            source = str(section.integral if section.mean is None else section.mean)
             # One that was found is a sum of rows, and so has the material factors of the masses.
             names, parts = symbols.of_state(factors=model.time.shapes if found else {}), Terms(None)
             integrand = symbols(source, names)
@@ -146,7 +146,7 @@ def conserved_terms(
 
 
 def _check_conserved(model: FullModel, c: Array, state: Array, mu: Array, source: str) -> None:
-    """The rate at which the integral changes, c . F, must neither depend on the state nor be there."""
+    """The rate at which the integral changes, c . F, must be zero at every state."""
     comm, space = model.comm, model.space
     largest = allreduce(comm, np.abs(c).max(initial=0), MPI.MAX)
     misfit = np.abs(c * (model.fixed | ~space.primal)) + np.abs(c - model.expanded(c))

@@ -69,9 +69,8 @@ class GeneralTerm:
         """In each equation, the round-off of N over the machine's epsilon."""
         result = self.space.zeros()
         for patch, inputs in self._inputs(state, mu):
-            for slot, size in zip(
-                self.tests, self.integrand.program.magnitudes(inputs), strict=True
-            ):
+            sizes = self.integrand.program.magnitudes(inputs)
+            for slot, size in zip(self.tests, sizes, strict=True):
                 self._add(result, patch, slot, size, np.abs(self._basis(patch, slot)))
         return self.space.accumulate(result)
 
@@ -82,22 +81,19 @@ class GeneralTerm:
             # For each test slot and component of the state, sum_t (df_s / du_t) phi_t.
             trials: dict[tuple[Slot, int], Array] = {}
             for (s, t), slope in zip(entries, program(inputs)[len(self.tests) :], strict=True):
-                key, basis = (
-                    (self.tests[s], self.states[t].component),
-                    self._basis(patch, self.states[t]),
-                )
+                key = self.tests[s], self.states[t].component
+                basis = self._basis(patch, self.states[t])
                 with np.errstate(all="ignore"):
                     trials[key] = trials.get(key, 0.0) + (slope * patch.weights)[:, :, None] * basis
             blocks: dict[tuple[int, int], Array] = {}
             for (slot, column), trial in trials.items():
+                pair = slot.component, column
                 with np.errstate(all="ignore"):
                     block = self._basis(patch, slot).swapaxes(1, 2) @ trial
-                    blocks[slot.component, column] = (
-                        blocks.get((slot.component, column), 0.0) + block
-                    )
-            for components, block in blocks.items():
+                    blocks[pair] = blocks.get(pair, 0.0) + block
+            for components, total in blocks.items():
                 rows, columns = (self._dofs(patch, c).astype(PETSc.IntType) for c in components)
-                values = block.reshape(len(block), -1)
+                values = total.reshape(len(total), -1)
                 matrix.setValuesLocalRCV(rows, columns, values, PETSc.InsertMode.ADD_VALUES)
 
     def sampled(self, tests: Array, modes: Array) -> Iterator[tuple[Sample, Array, Indices]]:

@@ -17,6 +17,8 @@ from hpcrom.study.checks import blaming, probe_points
 from hpcrom.study.expressions import COORDINATES, Expression
 from hpcrom.study.schema import Study
 
+_NO_PRODUCT = "it must be a function of the parameters times one of the place"
+
 
 @dataclass
 class TimeFactors:
@@ -42,10 +44,12 @@ def time_factors(symbols: Symbols, study: Study) -> TimeFactors:
             parts = separate(Expression.parse(source), COORDINATES + study.properties)
             if parts == {}:
                 raise InputError("a field with no time derivative belongs in `constraints`")
-            (theta, shape), *more = (parts or {Expression.parse(source): None}).items()
-            varying = None if shape is None or more else ufl.as_ufl(symbols(shape))
-            if varying is None or (varying * ufl.dx(symbols.space.mesh)).constants():
-                raise InputError("it must be a function of the parameters times one of the place")
+            if parts is None or len(parts) > 1:
+                raise InputError(_NO_PRODUCT)
+            ((theta, shape),) = parts.items()
+            varying = ufl.as_ufl(symbols(shape))
+            if (varying * ufl.dx(symbols.space.mesh)).constants():  # Those of a material's value.
+                raise InputError(_NO_PRODUCT)
             low, high = range_of(symbols, varying, domain.middle)
             values = domain.evaluate([theta], probe_points(domain))
             if not ((values * low > 0) & (values * high > 0)).all():

@@ -44,7 +44,7 @@ class FullModel:
         multipliers: the constraint fields that, like a pressure, only enforce their equation.
         free: the values that are neither fixed, nor pinned, nor `dependent` on others.
         lifted: whether a few modes can meet all boundary values exactly.
-        needs_adjoints: whether Galerkin's test functions would leave the reduced equations singular.
+        needs_adjoints: whether Galerkin's projection would give singular equations.
     """
 
     def __init__(
@@ -142,8 +142,8 @@ class FullModel:
         """F, derived along each of these directions of the state, and along dmu."""
         given, order = [*directions, state][0], len(directions)
         state, directions = self.expanded(state), [*map(self.expanded, directions)]
-        with np.errstate(invalid="ignore"):
-            loads = sum(self.terms(state, mu, directions, dmu))
+        with np.errstate(over="ignore", invalid="ignore"):
+            loads = np.asarray(sum(self.terms(state, mu, directions, dmu)))
             loads = loads + sum(self.deflations(state, mu, directions, dmu))
         held = np.zeros(self.space.owned)
         if order <= 1 and dmu is None:

@@ -113,8 +113,9 @@ def _surface(space: Space, study: Study, marks: Indices, name: str, *, outer_onl
     )
 
 
-def _vector(space: Space, form: ufl.Form) -> Array:
-    return space.vector(space.compile(space.weighted(form)))
+def _vector(space: Space, *forms: ufl.Form) -> Array:
+    """Of their sum. Each may have facets of its own, which one UFL form cannot."""
+    return np.asarray(sum(space.vector(space.compile(space.weighted(form))) for form in forms))
 
 
 def _integral(symbols: Symbols, study: Study, output: Output, marks: Indices) -> Functional:
@@ -127,7 +128,7 @@ def _integral(symbols: Symbols, study: Study, output: Output, marks: Indices) ->
         surface = _surface(space, study, marks, output.over, outer_only=False)
         measure, fingerprint = space.surface(space.on_own_cells(surface.sides)), surface.fingerprint
     names = symbols.of_state(on_facets=measure.integral_type() != "cell")
-    integrand = symbols(output.integral if output.mean is None else output.mean, names)
+    integrand = symbols(str(output.integral if output.mean is None else output.mean), names)
     ones = 1.0 * space.components[0]
     if output.mean is not None:
         (whole,) = general_terms(symbols, test * measure)
@@ -171,23 +172,20 @@ def _force(
     others = space.surface(
         space.on_own_cells((marks != INTERIOR) & ~surface.sides) & off_axis(space)
     )
-    viscous, pressure = (
-        [ufl.dot(ufl.grad(u) * normal, w) * others],
-        [-p * ufl.dot(normal, w) * others],
-    )
+    viscous = [ufl.dot(ufl.grad(u) * normal, w) * others]
+    pressure = [-p * ufl.dot(normal, w) * others]
     if any(boundary.slip is True for boundary in study.boundary.values()):
-        for forms, form in zip(
-            (viscous, pressure), fluid.on_slip_walls(space, u, p, w), strict=True
-        ):
-            forms.append(form)
-    linear, terms = [(ONE, sum(_vector(space, form) for form in pressure))], [*tractions.general]
+        bending, pushing = fluid.on_slip_walls(space, u, p, w)
+        viscous.append(bending)
+        pressure.append(pushing)
+    linear, terms = [(ONE, _vector(space, *pressure))], [*tractions.general]
     if fluid.uniform:
         # The stress's part grad(u)^T n vanishes on a wall at rest.
         resting = [index for index, wall in enumerate(study.boundary.values()) if at_rest(wall)]
         if (moving := surface.sides & ~np.isin(marks, resting)).any():
             sides = space.surface(space.on_own_cells(moving))
             viscous.append(-ufl.dot(ufl.grad(u).T * normal, w) * sides)
-        linear.insert(0, (fluid.viscosity, sum(_vector(space, form) for form in viscous)))
+        linear.insert(0, (fluid.viscosity, _vector(space, *viscous)))
     else:
         strain, (v, _) = ufl.sym(ufl.grad(ufl.split(symbols.state)[0])), ufl.split(symbols.test)
         stress = 2 * fluid.varying_viscosity(symbols) * ufl.dot(strain * normal, v) * others

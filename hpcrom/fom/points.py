@@ -109,7 +109,7 @@ class Patch:
         return np.asarray(plain - np.einsum("cqd,dcqn->cqn", bends, slopes))
 
     def _of_geometry(self, order: int) -> Array:
-        """The position's reference derivatives: (cells, points, r, d) or (cells, points, r, s, d)."""
+        """The position's derivatives along reference axes r, s: (cells, points, r, [s,] d)."""
         table = _derivatives(self._geometry.basix_element, order, self.reference)
         return np.asarray(
             np.einsum("...qn,cnd->cq...d", table, self._corners - self._corners[:, :1])

@@ -86,7 +86,8 @@ class Sliding:
         self, space: Space, periods: Array, rate: float, free: Mask, factors: Mapping[str, Any]
     ) -> None:
         """`factors` are those in the masses of some fields."""
-        self.space, self.rate, self.sizes = space, rate, np.zeros(len(space.fields))
+        self.space, self.rate = space, rate
+        self.sizes: Array = np.zeros(len(space.fields))
         self._free, skin = free, space.data
         trial, test = (
             space.split(f(space.functions)) for f in (ufl.TrialFunction, ufl.TestFunction)

@@ -3,7 +3,8 @@
     f(u, x; mu) = sum_q theta_q(mu) p_q(u, x) + g(u, x; mu),
 
 where each p_q is a polynomial of degree 2 or less in the state. A product is expanded only if all
-of it is of that kind, or if one factor holds no state: the terms of u (1 - u) (u - a) stay together.
+of it is of that kind, or if one factor holds no state: the terms of u (1 - u) (u - a) stay
+together.
 """
 
 from collections.abc import Collection

@@ -96,7 +96,7 @@ class Symbols:
 
         Some fields may stand times their `factors`.
         """
-        axes, names = COORDINATES[: self.space.data.dimension], {}
+        axes, names = COORDINATES[: self.space.data.dimension], dict[str, Any]()
         for name, part in self.space.split(self.state).items():
             part = factors.get(name, 1) * part
             vector = self.space.fields[name].vector

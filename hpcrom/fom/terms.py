@@ -73,9 +73,9 @@ class Terms:
 
     Attributes:
         mass: the L2 product of all fields, constraints included.
-        multipliers: the constraint fields that stand in no constraint's equation, and in whose
-            equation no constraint stands; and that only linear terms with constant coefficients hold.
-        saddles: all constraint fields of which the first is true.
+        saddles: the constraint fields that stand in no constraint's equation, and in whose
+            equation no constraint stands.
+        multipliers: those of them that only linear terms with constant coefficients hold.
         axes: the coordinates that its forms hold.
     """
 

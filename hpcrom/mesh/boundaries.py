@@ -24,7 +24,8 @@ _ROUNDING = 1e-8
 def all_boundaries(boundaries: Mapping[str, Boundary]) -> dict[str, Boundary]:
     """Those of the study, and then the groups that it only names as their periodic partners."""
     partners = (meant(b.periodic, boundaries) for b in boundaries.values() if b.periodic)
-    return {**boundaries, **{name: Boundary() for name in partners if name not in boundaries}}
+    unlisted = [name for name in partners if name not in boundaries]
+    return {**boundaries, **dict.fromkeys(unlisted, Boundary.model_validate({}))}
 
 
 def mark_boundaries(

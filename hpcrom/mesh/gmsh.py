@@ -115,7 +115,7 @@ def _links(
 
     A mesh is of use without them, so those that cannot be read are passed over.
     """
-    links = []
+    links: list[tuple[int, Array, Indices]] = []
     with suppress(ValueError, IndexError, DeprecationWarning):
         # Format 2.2 has them as text even in a binary file, and a word before the map.
         text = (body or b"0") if version == "4.1" else (body or b"0").replace(b"Affine", b"-16")

@@ -76,8 +76,15 @@ def skin_of(mesh: MeshData) -> Skin:
         places, held = _find(nodes, group)
         groups[name] = places[held.all(axis=1)]
     shape = look_up(comm, mesh.points, nodes), cells.reshape(len(numbers), -1), mesh.cell
-    own = {"numbers": numbers, "beyond": beyond.ravel(), "chambers": chambers}
-    return Skin(*shape, mesh.degree, groups, motions=mesh.motions, **own)
+    return Skin(
+        *shape,
+        mesh.degree,
+        groups,
+        motions=mesh.motions,
+        numbers=numbers,
+        beyond=beyond.ravel(),
+        chambers=chambers,
+    )
 
 
 def _find(rising: Indices, values: Indices) -> tuple[Indices, Mask]:

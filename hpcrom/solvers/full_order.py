@@ -157,7 +157,8 @@ class FullOrderSystem(NonlinearSystem):
         return self.model.centred(state)
 
     def _sizes(self, rows: Array) -> Array:
-        return np.sqrt(self.unknowns.sums(rows**2))
+        with np.errstate(over="ignore"):
+            return np.sqrt(self.unknowns.sums(rows**2))
 
 
 @dataclass(frozen=True)

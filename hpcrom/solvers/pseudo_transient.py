@@ -94,4 +94,4 @@ def _turnover_rate(system: NonlinearSystem, state: Array, mu: Array, motion: Arr
     unknowns = system.unknowns
     push = 0.5 * system.second_derivative(state, mu, motion, motion) * unknowns.dynamic
     rates = unknowns.norms(push / unknowns.weights) * reciprocal(unknowns.norms(motion))
-    return float(rates[rates > 0].min()) if rates.any() else 0.0
+    return float(rates[rates > 0].min()) if (rates > 0).any() else 0.0

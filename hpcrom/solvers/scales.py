@@ -28,6 +28,7 @@ class Metric:
         self.comm, self.scales = unknowns.comm, scales * unknowns.counted
         self.weights = unknowns.weights * reciprocal(self.scales)[unknowns.field] ** 2
 
+    @np.errstate(over="ignore", invalid="ignore")  # An iterate may have run away.
     def dot(self, a: Array, b: Array) -> float:
         return float(allreduce(self.comm, (a * self.weights) @ b))
 

@@ -21,6 +21,8 @@ MAX_COMPONENTS = 3
 class Unknowns:
     """Each attribute but `counted` has an entry for each value on this rank. All is collective.
 
+    The norms of an iterate that ran away are not finite, with no warning: that is a failed step.
+
     Attributes:
         positions: in an order that does not depend on the partition.
         field, component: the numbers of its field, and of its component in that.
@@ -47,6 +49,7 @@ class Unknowns:
         self._slot = MAX_COMPONENTS * self.field + self.component
         self._volumes = self._slot_sums(self.weights)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def dot(self, a: Array, b: Array) -> float:
         """Close to the L2 product of the dynamic fields, in the user's units."""
         return float(allreduce(self.comm, (a * self.dynamic_weights) @ b))
@@ -54,6 +57,7 @@ class Unknowns:
     def norm(self, state: Array) -> float:
         return self.dot(state, state) ** 0.5
 
+    @np.errstate(over="ignore")
     def norms(self, state: Array) -> Array:
         """The L2 norm of each field, to some 30%."""
         return np.sqrt(self.sums(self.weights * state**2))
@@ -63,6 +67,7 @@ class Unknowns:
         sums = np.bincount(self.field, values, len(self.counted))
         return np.asarray(allreduce(self.comm, 1.0 * sums))
 
+    @np.errstate(over="ignore", invalid="ignore")
     def variation(self, state: Array) -> Array:
         """|u - mean(u)| for each field; a vector has a mean for each component."""
         return self.norms(state - self._means(state)[self._slot])
