@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from hpcrom._files import write_bytes, writing
 from hpcrom.errors import InputError, unknown
-from hpcrom.report import charts, markup, states, style, tables
+from hpcrom.report import charts, markup, profiles, states, style, tables
 from hpcrom.report.curves import Section, section
 from hpcrom.report.diagram import diagram
 from hpcrom.report.filenames import distinct_stems
@@ -48,7 +48,7 @@ def write_report(
         destination: the folder to write to; by default that of the model.
         show: the output in the diagram; by default the one that best tells the branches apart.
         at: values at which to hold the parameters after the first.
-        field: the one that colours the pictures of states.
+        field: the one that colours the pictures of states. On intervals, it is the top curve.
         image_format: "png", "svg" or "pdf", for the files in `figures/`.
     """
     if image_format not in style.FORMATS:
@@ -126,12 +126,23 @@ def _sections(
 
 
 def _states(cut: Section, field: str, album: _Album) -> list[str]:
+    if profiles.on_intervals(cut.model):
+        return _profiles(cut, field, album)
     found = states.portraits(cut, field)
     stems, parts = distinct_stems(f"state-{p.solution.branch}" for p in found), []
     for stem, portrait in zip(stems, found, strict=True):
         caption = f"{states.describe(portrait)}: {portrait.quantity}"
         caption += " and streamlines" * (portrait.flow is not None)
         parts.append(album.add(stem, states.state_figure(portrait), f"{caption}."))
+    return parts
+
+
+def _profiles(cut: Section, field: str, album: _Album) -> list[str]:
+    found = profiles.profiles(cut, field)
+    stems, parts = distinct_stems(f"state-{p.solution.branch}" for p in found), []
+    for stem, profile in zip(stems, found, strict=True):
+        caption = f"{states.label(profile.solution)}: {', '.join(profile.fields)}."
+        parts.append(album.add(stem, profiles.profile_figure(profile), caption))
     return parts
 
 

@@ -50,13 +50,16 @@ def shaded_field(model: Model, asked: str | None = None) -> str | None:
 
 def drawable(model: Model) -> dict[str, Layout]:
     layouts = model.queries.fields.layouts.items()
-    return {name: part for name, part in layouts if part.cells.size and part.points.shape[1] > 1}
+    return {name: part for name, part in layouts if part.cells.size}
+
+
+def typical_states(cut: Section) -> list[Solution]:
+    return [s for name in cut.model.branches if (s := _typical(cut.model, name, cut.fixed))]
 
 
 def portraits(cut: Section, field: str) -> list[Portrait]:
     """One for each branch that answers. They share a colour scale."""
-    model, layouts = cut.model, drawable(cut.model)
-    solutions = [s for name in model.branches if (s := _typical(model, name, cut.fixed))]
+    layouts, solutions = drawable(cut.model), typical_states(cut)
     names = [name for name in layouts if name in (field, FLOW)]
     states = [solution.fields() for solution in solutions]
     rasters = [rasterize(layouts, {name: state[name] for name in names}) for state in states]
@@ -106,11 +109,15 @@ def state_figure(portrait: Portrait) -> Figure:
 
 
 def describe(portrait: Portrait) -> str:
-    solution, plane = portrait.solution, portrait.raster.plane
+    plane = portrait.raster.plane
+    cut = f", in the plane {'xyz'[plane[0]]} = {plane[1]:.4g}" if plane else ""
+    return label(portrait.solution) + cut
+
+
+def label(solution: Solution) -> str:
     where = ", ".join(f"{name} = {value:.4g}" for name, value in solution.parameters.items())
     stability = {True: " (stable)", False: " (unstable)", None: ""}[solution.stable]
-    cut = f", in the plane {'xyz'[plane[0]]} = {plane[1]:.4g}" if plane else ""
-    return f"{solution.branch} at {where}{stability}{cut}"
+    return f"{solution.branch} at {where}{stability}"
 
 
 def _softened(name: str) -> Colormap:

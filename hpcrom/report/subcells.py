@@ -12,6 +12,7 @@ from hpcrom.study.domain import Array, Indices
 
 # The nodes of VTK's quadratic cells, in half sides. The vertices come first.
 _NODES = {
+    "interval": "0 2 1",
     "triangle": "00 20 02 10 11 01",
     "quadrilateral": "00 20 22 02 10 21 12 01 11",
     "tetrahedron": "000 200 020 002 100 110 010 001 101 011",
@@ -92,7 +93,7 @@ def _templates(cell: str, pieces: int, order: int) -> tuple[Indices, Indices]:
     numbers[tuple(points.T)] = np.arange(len(points))
     direct, mirrored = (
         numbers[tuple(np.moveaxis(order * origins[:, None] + version @ sides, 2, 0))]
-        for version in (nodes, nodes[:, ::-1])
+        for version in (nodes, nodes[:, ::-1] if dimension > 1 else order - nodes)
     )
     return direct, mirrored
 

@@ -18,6 +18,7 @@ from hpcrom.study.domain import Array
 
 # VTK's numbers for the linear and the quadratic cell.
 _CELL_TYPES = {
+    "interval": (3, 21),
     "triangle": (5, 22),
     "quadrilateral": (9, 28),
     "tetrahedron": (10, 24),

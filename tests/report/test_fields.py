@@ -25,8 +25,9 @@ from hpcrom.report.vtk import write_fields, write_vtk
 from hpcrom.rom.file import Layout
 from hpcrom.study.schema import MeshSection
 
-CELLS = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 MESHIO = {
+    "interval": ("line", "line3"),
     "triangle": ("triangle", "triangle6"),
     "quadrilateral": ("quad", "quad9"),
     "tetrahedron": ("tetra", "tetra10"),
@@ -46,7 +47,7 @@ def box(cell, counts=(2, 2, 2), bend=0.0):
         every = every.reshape(-1, CELLS[cell]).round(12)
         points, numbers = np.unique(every, axis=0, return_inverse=True)
         cells = numbers.reshape(len(cells), -1)
-        points[:, 1] += bend * points[:, 0] ** 2
+        points[:, 1:2] += bend * points[:, :1] ** 2
     points[:, 0] = 2 - points[:, 0]
     return replace(mesh, points=points, cells=cells, degree=2 if bend else 1, facets={})
 

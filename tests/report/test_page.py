@@ -13,7 +13,7 @@ from commands import hpcrom, summary_of
 
 from hpcrom import InputError, load
 from hpcrom.reduction.clustering import elbow
-from hpcrom.report import charts, states
+from hpcrom.report import charts, profiles, states
 from hpcrom.report.curves import section
 from hpcrom.report.page import write_report
 from hpcrom.workflows.summary import Summary
@@ -140,6 +140,23 @@ def test_states_are_shown_where_they_coexist(jet):
         raster, shade = found[branch].raster, found[branch].shade
         core = raster.y[shade[:, np.searchsorted(raster.x, 8)].argmax()]
         assert side * (core - 3) > 0.5
+
+
+def test_states_on_intervals_are_curves_that_stop_at_gaps(logistic, altered):
+    def in_a_row(layout):
+        x = np.arange(float(len(layout.points)))
+        cells = np.delete(np.arange(0, len(x) - 1, 2)[:, None] + [2, 0, 1], 5, axis=0)
+        reference = np.array([[0], [1], [0.5]])
+        return replace(layout, cell="interval", points=x[:, None], cells=cells, reference=reference)
+
+    folder = altered(logistic, layout=in_a_row)
+    for profile in profiles.profiles(section(load(folder)), "u"):
+        (gap,) = np.flatnonzero(np.isnan(profile.x))
+        assert profile.x[[gap - 1, gap + 1]] == pytest.approx([10, 12])
+        vertices = np.flatnonzero(np.abs(profile.x - profile.x.round()) < 1e-9)
+        nodal = profile.solution.fields()["u"][profile.x[vertices].round().astype(int)]
+        assert profile.fields["u"][vertices] == pytest.approx(nodal)
+    assert figures(write_report(folder)) >= {"state-zero", "state-positive", "state-negative"}
 
 
 @pytest.mark.parametrize(
