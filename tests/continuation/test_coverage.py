@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from commands import hpcrom as command
-from strips import critical_points, run_strip, strip
+from strips import critical_points, run_strip
 
 import hpcrom
 from hpcrom.continuation.coverage import gaps
@@ -102,8 +102,9 @@ def test_a_branch_point_that_is_not_followed_is_warned_of(tmp_path):
     )
 
 
-def test_a_conserved_quantity_is_named(tmp_path):
+def test_a_conserved_quantity_is_named_and_held(tmp_path):
     terms = '(1, stiffness(a, ta) + stiffness(b, tb) + b * (tb - ta)), ("p", a * (ta - tb))'
-    study = strip(tmp_path, {"a": None, "b": None}, terms, (1, 2))
-    with pytest.raises(hpcrom.ConvergenceError, match="singular, as with a conserved quantity"):
-        hpcrom.run(study["study"], study["folder"])
+    guess = "branches.main = { start = 1, guess = { a = 3, b = 0 } }"
+    summary, model = run_strip(tmp_path, {"a": None, "b": None}, terms, (1, 2), guess)
+    assert any("conserve a + b; its mean is held at 3" in text for text in summary["warnings"])
+    assert model.solve({"p": 1.5}, "main").outputs == pytest.approx({"a": 1.2, "b": 1.8})

@@ -55,7 +55,7 @@ def onset(problem):
     """The least mu, and its mode, at which the Jacobian A + mu B of rest is singular."""
     model, matrix, parts = problem.model, problem.model.space.matrix(full=True), []
     for mu in (0.0, 1.0):
-        model.assemble(matrix, np.zeros(model.space.owned), model.theta(np.array([mu])))
+        model.assemble(matrix, np.zeros(model.space.owned), np.array([mu]))
         parts.append(csc_matrix(matrix.getValuesCSR()[::-1], shape=matrix.size).T)
     lu, slope = splu(parts[0].tocsc()), parts[0] - parts[1]
     operator = LinearOperator(matrix.size, lambda vector: lu.solve(slope @ vector))
@@ -126,15 +126,17 @@ def test_each_field_is_zero_where_a_boundary_that_holds_it_so_meets_another(tmp_
     assert model.boundary[0] @ model.space.mask("u") == 5  # Of the top's 7 nodes.
 
 
+def test_a_term_may_be_any_function_of_the_state(tmp_path):
+    term = "('mu', (u**3 + exp(u) + 1 / u + abs(u) + min_value(u, 50)) * v * dx)"
+    model = user_problem(tmp_path, f"[{DIFFUSION}, {term}]").model
+    reaction = model.reaction(np.full(model.space.owned, -2.0), np.array([3.0]))
+    assert reaction.sum() == pytest.approx(3 * (-8 + np.exp(-2) - 0.5 + 2 - 2), rel=1e-12)
+
+
 @pytest.mark.parametrize(
     ("term", "reason"),
     [
-        ("(1, u**3 * v * dx)", "term 2: .*degree 2 or less"),
-        ("(1, exp(u) * v * dx)", "degree 2 or less"),
-        ("(1, v / u * dx)", "degree 2 or less"),
-        ("(1, abs(u) * v * dx)", "degree 2 or less"),
-        ("(1, min_value(u, 50) * v * dx)", "degree 2 or less"),
-        ("(1, mu * u * v * dx)", "line 15: .*a parameter goes in the coefficient"),
+        ("(1, mu * u * v * dx)", r'line 15: .*fourth argument of terms, as parameters\["mu"\]'),
         ("(1, Constant(u.ufl_operands[0].ufl_function_space().ufl_domain()) * v * dx)", "constant"),
         ("('x', u * v * dx)", "unknown name 'x'"),
         ("(x, u * v * dx)", "a number, or an expression"),
@@ -152,17 +154,20 @@ def test_an_unsupported_term_is_refused(tmp_path, term, reason):
 
 
 @pytest.mark.parametrize(
-    ("term", "reason"),
+    ("term", "plain"),
     [
-        ("(1, u**2 * q * dx)", "must be linear"),
-        ("(1, u * p * v * dx)", "must be linear"),
-        ("('mu', p * v * dx)", "constant coefficient"),
-        ("('mu', u * q * dx)", "constant coefficient"),
+        ("(1, u * v * dx)", True),
+        ("(1, u**2 * q * dx)", False),
+        ("(1, u * p * v * dx)", False),
+        ("('mu', p * v * dx)", False),
+        ("('mu', u * q * dx)", False),
     ],
 )
-def test_a_constraint_must_be_linear_and_free_of_parameters(tmp_path, term, reason):
-    with pytest.raises(InputError, match=f"term 1: .*{reason}"):
-        user_problem(tmp_path, f"[{term}]", **CONSTRAINED)
+def test_a_basis_holds_a_constraint_that_is_nonlinear_or_has_parameters(tmp_path, term, plain):
+    terms = f"[{DIFFUSION}, (1, (p * v + u * q) * dx), {term}]"
+    model = user_problem(tmp_path, terms, **CONSTRAINED).model
+    assert model.multipliers == (("p",) if plain else ())
+    assert model.needs_adjoints != plain
 
 
 @pytest.mark.parametrize(
@@ -174,7 +179,7 @@ def test_a_constraint_must_be_linear_and_free_of_parameters(tmp_path, term, reas
         ({"terms": "[]\ndel spaces"}, "must define a function spaces"),
         ({"terms": "[]\ndel terms"}, "must define a function terms"),
         ({"terms": "None"}, "terms must return a list"),
-        ({"terms": "[]"}, "no term is linear"),
+        ({"terms": "[]"}, "no term holds the state"),
         ({"spaces": "scalar"}, "spaces must return a dictionary"),
         ({"spaces": "{'where': scalar}"}, "cannot be the name"),
         ({"spaces": "{'u': basix.ufl.element('DG', cell, 1)}"}, "continuous Lagrange"),
@@ -196,7 +201,7 @@ def test_a_constraint_takes_no_boundary_values(tmp_path):
 
 
 def refuse_then_solve(folder):
-    for term in ("(u + v) * dx", "abs(u) * v * dx"):
+    for term in ("(u + v) * dx", "avg(u) * avg(v) * dS"):
         with pytest.raises(InputError, match="term 1"):
             user_problem(folder, f"[(1, {term})]")
         MPI.COMM_WORLD.Barrier()

@@ -85,7 +85,7 @@ def test_an_enclosed_flow_has_zero_mean_pressure_and_meets_every_equation():
     pressure = model.space.function(state)[2]
     assert abs(fem.assemble_scalar(model.space.compile(pressure * ufl.dx))) < 1e-14
     assert model.pinned.sum() == 1
-    assert np.abs(model.reaction(state, model.theta(np.array([40.0])))[~model.fixed]).max() < 1e-12
+    assert np.abs(model.reaction(state, np.array([40.0]))[~model.fixed]).max() < 1e-12
 
 
 def channel(order=2, origin=0, outputs=None, **boundaries):

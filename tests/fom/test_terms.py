@@ -137,16 +137,16 @@ def check_derivatives(*mesh):
     problem = distorted(*mesh)
     model, matrix = problem.model, problem.model.space.matrix(full=True)
     u, a, b = random_states(model.space, 3)
-    theta = model.theta(np.array([7.0]))
+    mu = np.array([7.0])
 
     def slope(state):  # Central differences of any width are exact on a quadratic.
-        return (model.residual(state + a, theta) - model.residual(state - a, theta)) / 2
+        return (model.derivative(state + a, mu) - model.derivative(state - a, mu)) / 2
 
-    model.assemble(matrix, u, theta)
+    model.assemble(matrix, u, mu)
     assert_close(multiply(matrix, a), slope(u))
-    assert_close(model.jacobian_action(u, theta, a), slope(u))
-    assert_close(model.second_derivative(theta, a, b), slope(u + b) - slope(u))
-    model.assemble(matrix, u, theta, 3.0)
+    assert_close(model.derivative(u, mu, [a]), slope(u))
+    assert_close(model.derivative(u, mu, [a, b]), slope(u + b) - slope(u))
+    model.assemble(matrix, u, mu, 3.0)
     inertia = multiply(model.mass, a) * model.free * model.space.mask("velocity")
     assert_close(multiply(matrix, a), slope(u) + 3 * inertia)
 

@@ -120,7 +120,7 @@ def test_any_text_is_a_number_or_an_input_error(pieces):
         ("max(1)", "takes 2"),
         ("sin", "operands"),
         ("1e999", "too large"),
-        ("x.real", r"unexpected '\.'"),
+        ("(x).real", r"unexpected '\.'"),
         ("open('file')", "unknown function"),
         pytest.param("1" * (MAX_LENGTH + 1), str(MAX_LENGTH), id="long"),
         pytest.param("(" * 900 + "1" + ")" * 900, f"{MAX_DEPTH} deep", id="brackets"),
@@ -176,11 +176,8 @@ def test_derivative_agrees_with_differences(source):
 @given(sources("{} + {}", "{} - {}", "({}) * {}", "-{}", "({})**2", "({}) / (a * cos(y))"))
 def test_products_add_up_to_the_expression(source):
     expression = Expression.parse(source)
-    try:
-        products = separate(expression)
-    except InputError as error:
-        assert "more than" in str(error)
-        assume(False)
+    products = separate(expression)
+    assume(products is not None)  # Too many of them.
     for mu, x in products.items():
         assert mu.names.isdisjoint(COORDINATES)
         assert x.names <= set(COORDINATES)
@@ -194,16 +191,15 @@ def test_equal_factors_share_a_product(source, count):
 
 
 @pytest.mark.parametrize(
-    ("source", "cause"),
+    "source",
     [
-        ("sin(a * x)", "'sin' mixes"),
-        ("1 / (a + x)", "'/' mixes"),
-        ("x**a", "mixes"),
-        ("x < a", "mixes"),
-        ("(a * x + b * y + 1)**8", "64 products"),
-        pytest.param("(" * 12 + "a * x" + ")**8" * 12, "operations", id="powers of powers"),
+        "sin(a * x)",
+        "1 / (a + x)",
+        "x**a",
+        "x < a",
+        "(a * x + b * y + 1)**8",
+        pytest.param("(" * 12 + "a * x" + ")**8" * 12, id="powers of powers"),
     ],
 )
-def test_inseparable_expression_is_refused(source, cause):
-    with pytest.raises(InputError, match=cause):
-        separate(Expression.parse(source))
+def test_an_expression_that_is_no_short_sum_of_products_is_not_separated(source):
+    assert separate(Expression.parse(source)) is None
