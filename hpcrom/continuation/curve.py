@@ -93,7 +93,7 @@ class Curve:
         self._factorized = x
 
     def dot(self, a: Array, b: Array) -> float:
-        return self.metric.dot(a[:-1], b[:-1]) + float(a[-1] * b[-1])
+        return self.metric.dot(a[:-1], b[:-1]) + float(a[-1]) * float(b[-1])
 
     def norm(self, a: Array) -> float:
         return self.dot(a, a) ** 0.5

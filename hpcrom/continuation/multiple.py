@@ -1,7 +1,7 @@
 """Branch switching where several real rates cross together, as on a square. All is collective.
 
-Let the rows of Phi and Psi span the right and left null spaces of J. Then u = u(s) + a Phi is near a
-solution where the vector a solves the algebraic bifurcation equations (Keller 1977)
+Let the rows of Phi and Psi span the right and left null spaces of J. Then u = u(s) + a Phi is near
+a solution where the vector a solves the algebraic bifurcation equations (Keller 1977)
 
     s L a + Q(a, a) + C(a, a, a) = 0.
 
@@ -35,7 +35,10 @@ _SAME = np.cos(np.radians(2))
 
 @dataclass(frozen=True)
 class _Equations:
-    """L^-1 Q and L^-1 C as symmetric tensors, for orthonormal modes. w[i, j] is as in `NormalForm`."""
+    """L^-1 Q and L^-1 C as symmetric tensors, for orthonormal modes.
+
+    w[i, j] is the w of `switching`, for a pair of modes.
+    """
 
     quadratic: Array
     cubic: Array
@@ -56,7 +59,7 @@ def forks_at(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:
         quadratic, cubic = a @ (equations.quadratic @ a @ a), a @ (equations.cubic @ a @ a @ a)
         w = np.einsum("i,j,ijn->n", a, a, equations.w)
         sign = float(np.sign(amplitudes[0, 0].real)) if len(amplitudes) else None
-        fork = fork_along(curve, point, phi, w, (1.0, quadratic, cubic), sign)
+        fork = fork_along(curve, point, phi, w, (1.0, float(quadratic), float(cubic)), sign)
         mirrored = slides and fork.kind == "pitchfork"
         forks.append(replace(fork, kind="multiple", slides=slides, one_sided=mirrored))
     curve.system.expect(curve.variations)
@@ -109,8 +112,8 @@ def _equations(curve: Curve, point: Point, modes: Array, lefts: Array) -> _Equat
     for i, j, k in combinations_with_replacement(range(m), 3):
         load = system.third_derivative(state, mu, *modes[[i, j, k]]) / 6
         load += sum(second(modes[a], w[b, c]) for a, b, c in ((i, j, k), (j, k, i), (k, i, j))) / 3
-        for order in set(permutations((i, j, k))):
-            cubic[(slice(None), *order)] = tested(load)
+        for a, b, c in set(permutations((i, j, k))):
+            cubic[:, a, b, c] = tested(load)
     return _Equations(np.tensordot(inverse, quadratic, 1), np.tensordot(inverse, cubic, 1), w)
 
 

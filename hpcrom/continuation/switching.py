@@ -7,9 +7,10 @@ solution where a solves the bifurcation equation
     a (linear s + quadratic a + cubic a^2) = 0.
 
 Here linear = psi . (dJ/ds) phi, quadratic = psi . B(phi, phi) / 2, cubic = psi . (B(phi, w) +
-C(phi, phi, phi) / 6) with the third derivative C, and J w = -B(phi, phi) / 2 apart from its part along the null space. If `quadratic` vanishes, the point
-is a pitchfork, whose arms leave along phi. Otherwise it is transcritical, and the other branch
-leaves along phi - (quadratic / linear) dx/ds.
+C(phi, phi, phi) / 6) with the third derivative C, and J w = -B(phi, phi) / 2 apart from its
+part along the null space. If `quadratic` vanishes, the point is a pitchfork, whose arms leave along
+phi. Otherwise it is transcritical, and the other branch leaves along
+phi - (quadratic / linear) dx/ds.
 """
 
 import numpy as np

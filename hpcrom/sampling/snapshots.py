@@ -115,7 +115,7 @@ def solve_snapshots(
                     curve.anchor(anchor)
                     noise = curve.noise
                 # The targets may lie on several branches.
-                system.expect(np.max([node.variations for node in nodes], axis=0))
+                system.expect(np.array([node.variations for node in nodes]).max(axis=0))
                 if pivot is not None:
                     system.solver.factorize(pivot.guess, pivot.mu)
                     noise = noise_of(system, pivot.guess, pivot.mu)

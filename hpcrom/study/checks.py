@@ -135,9 +135,9 @@ def _check_formulas(study: Study) -> None:
     for field, source in study.equations.time_factor.items() if study.equations else []:
         data["equations", "time_factor", field] = [source]
 
-    for key, sources in data.items():
-        spatial = COORDINATES + (properties if key[0] in ("fluid", "equations") else ())
-        with blaming(*key):
+    for place, sources in data.items():
+        spatial = COORDINATES + (properties if place[0] in ("fluid", "equations") else ())
+        with blaming(*place):
             for source in sources or []:
                 for factor in separate(_expression(source, domain.names + spatial), spatial) or {}:
                     check_finite(factor, domain)
