@@ -11,8 +11,11 @@ from dolfinx import fem
 from meshing import dfg_cylinder
 
 from hpcrom.errors import ConvergenceError, InputError
-from hpcrom.fom.data import loads, nodal
+from hpcrom.fom.data import nodal
+from hpcrom.fom.loads import add_force
 from hpcrom.fom.problem import build_problem
+from hpcrom.fom.symbols import Symbols
+from hpcrom.fom.terms import Terms
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.marching import march
 from hpcrom.solvers.newton import newton
@@ -217,14 +220,16 @@ def test_boundary_values_see_the_exact_coordinates_of_a_wall():
 
 
 def test_loads_and_nodal_values_agree_on_every_function():
-    space = channel().model.space
-    velocity = space.field("velocity")
+    problem, terms = channel(), Terms(None)
+    space = problem.model.space
+    symbols, velocity = Symbols(space, problem.study), space.field("velocity")
     calls = [f"{name}(0.1 + x / 4{', 0.7 + y' * (n - 1)})" for name, n in FUNCTIONS.items()]
     calls += ["(x < 5 and y >= -1)", "(x > 5 or y <= 2)", "(not x == 7)", "(x != 7)", "2**x"]
     formula = " + ".join(f"{i} * {call}" for i, call in enumerate(calls, 1))
-    ((_, load),) = loads(space, velocity, [formula, 0], ufl.dx)
+    for source in formula, 1:
+        add_force(terms, symbols, [source, 0], ufl.dx)
+    (_, load), (_, areas) = terms.constant
     values = nodal(space, Expression.parse(formula), space.component(velocity, 0), {})
-    ((_, areas),) = loads(space, velocity, [1, 0], ufl.dx)
     assert load.sum() == pytest.approx(areas @ values, rel=1e-5)
 
 

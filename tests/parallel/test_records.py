@@ -40,7 +40,8 @@ def test_a_step_with_a_pitchfork_keeps_the_keys_of_format_2():
     point = replace(step.special, node=loaded(step.special.node), fork=loaded(step.special.fork))
     new = replace(step, node=loaded(step.node), special=point).to_record()
     nodes = {role: old.facts[role] | {"exact": True} for role in ("node", "critical", "fork")}
-    assert new.facts == old.facts | nodes | {"turning": False}
+    added = {"turning": False, "forks": 0, "modes": 1, "slides": False, "one_sided": False}
+    assert new.facts == old.facts | nodes | added
     assert new.arrays.keys() == old.arrays.keys()
     assert Found.from_record(new).special == step.special
 

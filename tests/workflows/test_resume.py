@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -173,7 +174,8 @@ def fingerprints(paths):
     from hpcrom.workflows.folder import _fingerprint
 
     studies = [load_study(Path(SMALL[0]), [f"equations.file={path}"]) for path in paths]
-    return [_fingerprint(study, "", np.empty(0))["equations"] for study in studies]
+    problems = [SimpleNamespace(study=study, marks=np.empty(0), implied=[]) for study in studies]
+    return [_fingerprint(problem, "")["equations"] for problem in problems]
 
 
 def test_indentation_is_part_of_the_equations(tmp_path):
