@@ -130,6 +130,8 @@ class TermBuilder:
         )
 
     def _add_general(self, term: GeneralTerm) -> None:
+        if not term.states:
+            _check_source(term)
         names = list(self.space.fields)
         rows, columns = (
             [names.index(self.space.scalars[slot.component][0].name) for slot in slots]
@@ -203,6 +205,15 @@ def range_of(symbols: Symbols, function: Any, mu: Array) -> tuple[float, float]:
     found = np.nan_to_num(np.concatenate(values), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
     (low,), (high,) = bounding_box(space.comm, found[:, None] if terms else np.zeros((1, 1)))
     return float(low), float(high)
+
+
+def _check_source(term: GeneralTerm) -> None:
+    """That it is finite at the ends and the middle of the domain's diagonal."""
+    space, domain = term.space, term.domain
+    for mu in domain.from_scaled(np.outer([0.0, 0.5, 1.0], np.ones(len(domain)))):
+        load = term(np.zeros(space.owned), mu)
+        if allreduce(space.comm, np.count_nonzero(~np.isfinite(load))):
+            raise InputError(f"{NOT_FINITE}, at {domain.describe(mu)}")
 
 
 def _with_fixed_rule(symbols: Symbols, integral: ufl.Integral, *, polynomial: bool) -> ufl.Integral:

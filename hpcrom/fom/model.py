@@ -226,7 +226,7 @@ class FullModel:
     def assemble_weak_form(self, matrix: PETSc.Mat, state: Array, mu: Array, shift: float) -> None:
         """The same with the weak form in every row, as in `reaction`."""
         theta, expanded = self.theta(mu), self.expanded(state)
-        weak = matrix if self.multipoint is None else self._weak_matrix
+        weak = matrix if self.multipoint is None else self.unfolded
         weak.zeroEntries()
         for q, term in self.quadratic:
             term.add_jacobian(weak, theta[q] * expanded)
@@ -259,13 +259,14 @@ class FullModel:
         return matrix
 
     @cached_property
-    def _weak_matrix(self) -> PETSc.Mat:
+    def unfolded(self) -> PETSc.Mat:
+        """With `multipoint`: the last Jacobian of the weak form, before E and any shift entered."""
         return self.space.matrix(full=True)
 
     @cached_property
     def _folded_matrix(self) -> PETSc.Mat:
         assert self.multipoint is not None
-        return self._weak_matrix.ptap(self.multipoint.matrix)
+        return self.unfolded.ptap(self.multipoint.matrix)
 
     def _conserved_at(
         self, mu: Array, dmu: Array | None = None

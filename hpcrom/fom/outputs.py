@@ -11,7 +11,7 @@ from hpcrom.fom.builder import general_terms
 from hpcrom.fom.data import Affine, at_rest
 from hpcrom.fom.general import GeneralTerm
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.multipoint import off_axis
+from hpcrom.fom.multipoint import off_axis, slip_sides
 from hpcrom.fom.navier_stokes import NavierStokes
 from hpcrom.fom.space import Field, Space
 from hpcrom.fom.symbols import Symbols
@@ -176,7 +176,10 @@ def _force(
     pressure = [-p * ufl.dot(normal, w) * others]
     if any(boundary.slip is True for boundary in study.boundary.values()):
         bending, pushing = fluid.on_slip_walls(space, u, p, w)
-        viscous.append(bending)
+        # On its own slip walls the reaction is the true stress. Adding div u there, which is zero
+        # only in the limit, would halve the order.
+        own = space.surface(slip_sides(space, study) & space.on_own_cells(surface.sides))
+        viscous += [bending, space.div(u) * ufl.dot(normal, w) * own]
         pressure.append(pushing)
     linear, terms = [(ONE, _vector(space, *pressure))], [*tractions.general]
     if fluid.uniform:

@@ -12,8 +12,7 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
-from hpcrom.fom.model import add_to_diagonal
-from hpcrom.fom.space import Space
+from hpcrom.fom.model import FullModel, add_to_diagonal
 from hpcrom.fom.transfer import from_vertices
 from hpcrom.solvers.blocks import Blocks, diagonal, scale, submatrix
 from hpcrom.solvers.factors import single_precision
@@ -34,10 +33,13 @@ class Multigrid:
     """
 
     def __init__(
-        self, space: Space, chosen: Mask, names: list[str], options: Mapping[str, object]
+        self, model: FullModel, chosen: Mask, names: list[str], options: Mapping[str, object]
     ) -> None:
+        space = model.space
         self.chosen, flow = chosen, len(names) < len(space.fields)
         whole, coarse_free, self._components = from_vertices(space, names, chosen)
+        if model.multipoint is not None:
+            whole = _constrained(whole, model.multipoint.matrix)
         scale(whole, 1.0, 1.0 * coarse_free)
         self._interpolation = submatrix(whole, chosen, np.ones(len(coarse_free), bool))
         whole.destroy()
@@ -79,6 +81,17 @@ class Multigrid:
         pc.setMGInterpolation(1, self._interpolation)
         pc.getMGCoarseSolve().setOperators(coarse)
         coarse.destroy()
+
+
+def _constrained(interpolation: PETSc.Mat, expansion: PETSc.Mat) -> PETSc.Mat:
+    """In place of this one: P E, with E on the vertices. Else no coarse function crosses a seam."""
+    injection = interpolation.copy()
+    injection.chop(1 - 1e-6)  # P has entries of 1 at the vertices alone.
+    coarse = expansion.ptap(injection)
+    result = interpolation.matMult(coarse)
+    for part in (interpolation, injection, coarse):
+        part.destroy()
+    return result
 
 
 def _with_unit_rows(matrix: PETSc.Mat, components: int) -> PETSc.Mat:

@@ -27,6 +27,9 @@ _DEPTH = 10
 """How many iterates Anderson acceleration remembers; each takes two vectors."""
 _ROUND_OFF = 1e-13
 """A relative residual that no further step can lower."""
+_GROWTH, _SOLVED = 1e3, 1e-6
+"""Short steps prove nothing if the residual grew so much from the guess, unless it is this small
+beside its terms. From a guess that is a solution already, it scatters as round-off does."""
 _EXACT = 1e-100
 """The accuracy asked of a field that is exactly zero, so that it must stay so."""
 _LOST = 1e-3
@@ -49,6 +52,7 @@ class Anderson:
         self._gram = np.zeros((_DEPTH, _DEPTH))
         self._last: tuple[Array, Array] | None = None
 
+    @np.errstate(over="ignore", invalid="ignore")  # An update that is not finite stalls it.
     def step(self, x: Array, update: Array) -> tuple[Array, float]:
         """Collective. The next iterate and the length of the step to it."""
         target, scaled = x + update, update * self._root
@@ -149,15 +153,21 @@ def newton(
     """
     state = system.with_boundary(guess, mu)
     steps = _FEW_CHORD_STEPS if system.solver.quick_to_prepare else MAX_CHORD_STEPS
+    unknowns, residual = system.unknowns, system.residual(state, mu)
+    bound = _GROWTH * unknowns.norms(residual).max()
     for _ in range(MAX_FACTORIZATIONS):
         system.solver.factorize(state, mu)
-        state = state - system.solver.solve(system.residual(state, mu), tolerance=STEP)
-        wanted = tolerance * np.maximum(system.unknowns.variation(state), sizes)
-        weights = accuracy_weights(system.unknowns, wanted, noise_of(system, state, mu))
-        alone = state[None], mu[None], weights[None]
+        stepped = state - system.solver.solve(residual, tolerance=STEP)
+        wanted = tolerance * np.maximum(unknowns.variation(stepped), sizes)
+        noise = noise_of(system, stepped, mu, factorized=state)
+        alone = stepped[None], mu[None], accuracy_weights(unknowns, wanted, noise)[None]
         (state,), (done,) = solve_together(system, *alone, steps=steps, first=STEP)
-        with np.errstate(over="ignore", invalid="ignore"):  # The iterates may have run away.
-            if done or system.relative_residual(state, mu) < _ROUND_OFF:
+        residual = system.residual(state, mu)
+        # Where the iterates ran away, as up exp(u), a huge J makes short steps of any residual.
+        if done and unknowns.norms(residual).max() <= bound < np.inf:
+            return system.centred(state)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if system.relative_residual(state, mu) < (_SOLVED if done else _ROUND_OFF):
                 return system.centred(state)
     raise ConvergenceError("Newton's method did not converge")
 

@@ -45,7 +45,7 @@ def pseudo_transient(
         scales = np.maximum(norms(state - offset), floor * sizes)
         if first:
             # The fields that the guess leaves out get their size from the first step.
-            noise = noise_of(system, state + step, mu)
+            noise = noise_of(system, state + step, mu, factorized=state)
             scales = sizes = np.maximum(np.where(sizes, sizes, 3 * norms(step)), RESOLUTION * noise)
         change = float((norms(step) * reciprocal(scales))[unknowns.counted].max())
         # A step may also have left the domain of a function.

@@ -46,9 +46,16 @@ def rounding(system: NonlinearSystem, state: Array, loads: Array | float) -> Arr
     return np.asarray(EPSILON * sizes * signs(8))
 
 
-def noise_of(system: NonlinearSystem, state: Array, mu: Array) -> Array:
-    """The noise of each field of a solution, by the present factorization."""
-    load = rounding(system, state, system.load_sizes(state, mu))
+def noise_of(
+    system: NonlinearSystem, state: Array, mu: Array, *, factorized: Array | None = None
+) -> Array:
+    """The noise of each field of a solution, by the present factorization.
+
+    For a mere iterate, give the state at which J was `factorized`. The loads are then taken there:
+    those of a step that ran away, as in exp(u), would let any error pass for noise.
+    """
+    loads = system.load_sizes(state if factorized is None else factorized, mu)
+    load = rounding(system, state, loads)
     response = system.solver.solve(load, tolerance=ESTIMATE)
     return system.unknowns.norms(response) + EPSILON * system.unknowns.norms(state)
 

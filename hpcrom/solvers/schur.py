@@ -8,6 +8,7 @@ with the masses Q of the velocity, lumped, and M_p of the pressure. Thus A_p is 
 Laplacian, with Dirichlet values at an outflow. F on the pressure's elements is nu L_p + K_p, with
 the Laplacian L_p. So K_p holds the convection and any shift, and it gets Robin's condition at an
 inflow (Elman and Tuminaro 2009). All is read off the Jacobian, whatever equations it came from.
+With slip or periodicity it is read off before those enter, and then the pressure is made periodic.
 
 For any other B, S = -B diag(F)^-1 G. All methods are collective.
 """
@@ -21,6 +22,7 @@ from petsc4py import PETSc
 from hpcrom.fom.model import FullModel, add_to_diagonal, hold
 from hpcrom.fom.terms import assemble, multiply
 from hpcrom.fom.transfer import between_fields
+from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.blocks import Blocks, diagonal, scale, submatrix
 from hpcrom.solvers.ksp import Ksp
@@ -36,8 +38,8 @@ _ENCLOSED = 1e-2
 
 
 class Schur(Protocol):
-    def prepare(self, blocks: Blocks) -> None:
-        """For a new matrix. Its B and G are always the same."""
+    def prepare(self, blocks: Blocks, shift: float) -> None:
+        """For a new matrix J + shift M. Its B and G are always the same."""
 
     def solve(self, right: Array, transpose: bool) -> Array:
         """On the multipliers' values alone."""
@@ -59,12 +61,20 @@ def schur_complement(model: FullModel, blocks: Blocks) -> Schur:
 def _coupling(model: FullModel, blocks: Blocks, velocity: str) -> float:
     """kappa, the product of the factors of B and G^T; 0 unless both are a divergence."""
     space, unknowns, rows = model.space, blocks.unknowns, ~blocks.unknowns.carried
+    matrix = model.unfolded if model.multipoint else blocks.matrix
+    if model.multipoint:  # A slip wall adds a term of its own.
+        pressure = space.fields[model.multipliers[0]]
+        inner = rows & ~space.on_facets(pressure, 0, space.marks != INTERIOR)
+        if not allreduce(model.comm, np.count_nonzero(inner)):
+            return 0.0
+    else:
+        inner = rows
     offsets = space.points - space.data.points[0]
     places = np.take_along_axis(offsets, unknowns.component[:, None], axis=1)[:, 0]
     expansion = places * space.mask(velocity) / space.data.dimension
-    volumes, kappa = multiply(model.mass, 1.0 * rows)[rows], 1.0
+    volumes, kappa = multiply(model.mass, 1.0 * rows)[inner], 1.0
     for transpose in (False, True):
-        response = multiply(blocks.matrix, expansion, transpose=transpose)[rows]
+        response = multiply(matrix, expansion, transpose=transpose)[inner]
         along, squared = allreduce(model.comm, np.array([response, volumes]) @ volumes)
         factor = along / squared
         misses = allreduce(model.comm, np.abs(response - factor * volumes).sum())
@@ -73,14 +83,17 @@ def _coupling(model: FullModel, blocks: Blocks, velocity: str) -> float:
 
 
 def _factorized_product(blocks: Blocks, divisors: Array) -> Ksp:
-    """B diag(divisors)^-1 G on the free values, with a unit row for a pinned one."""
+    """B diag(divisors)^-1 G on the free values, with a unit row for any other."""
     unknowns = blocks.unknowns
     primal, rows = unknowns.carried & unknowns.free, ~unknowns.carried
     b, g = submatrix(blocks.matrix, rows, primal), submatrix(blocks.matrix, primal, rows)
     scale(g, reciprocal(np.abs(divisors[primal])) * np.sign(divisors[primal]), 1.0)
     product = b.matMult(g)
-    b.destroy()
-    g.destroy()
+    # B has no row for a dependent value, so this block gives it room on the diagonal.
+    units = submatrix(blocks.matrix, rows, rows)
+    product.axpy(1.0, units, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    for part in (b, g, units):
+        part.destroy()
     hold(product, ~unknowns.free[rows])
     ksp = Ksp(product, SolverOptions.inner())
     ksp.require_set_up()
@@ -91,7 +104,7 @@ class DiagonalSchur(Schur):
     def __init__(self) -> None:
         self._product: Ksp | None = None
 
-    def prepare(self, blocks: Blocks) -> None:
+    def prepare(self, blocks: Blocks, shift: float) -> None:
         if self._product is not None:
             self._product.destroy()
         self._product = _factorized_product(blocks, diagonal(blocks.matrix))
@@ -104,34 +117,42 @@ class DiagonalSchur(Schur):
 class ConvectionDiffusion(Schur):
     def __init__(self, model: FullModel, blocks: Blocks, velocity: str, kappa: float) -> None:
         space, (pressure,), rows = model.space, model.multipliers, ~blocks.unknowns.carried
-        self._comm, self._kappa = model.comm, kappa
+        self._model, self._comm, self._kappa = model, model.comm, kappa
         self._pinned: Mask = model.pinned[rows]
+        self._own: Mask = ~model.dependent[rows]
+        self._expansion = model.multipoint and submatrix(model.multipoint.matrix, rows, rows)
         self._poisson = _factorized_product(blocks, blocks.unknowns.weights)
-        self._mass = Ksp(submatrix(model.mass, rows, rows), SolverOptions.inner(**_MASS))
+        mass = self._folded(submatrix(model.mass, rows, rows))
+        add_to_diagonal(mass, 1.0 * ~self._own)
+        self._mass = Ksp(mass, SolverOptions.inner(**_MASS))
         self._mass.require_set_up()
         p = space.split(ufl.TrialFunction(space.functions))[pressure]
         q = space.split(ufl.TestFunction(space.functions))[pressure]
         whole = assemble(space, space.weighted(ufl.inner(ufl.grad(p), ufl.grad(q)) * ufl.dx))
-        self._laplacian = submatrix(whole, rows, rows)
+        self._laplacian = self._folded(submatrix(whole, rows, rows))
         whole.destroy()
         self._components = between_fields(space, pressure, velocity)
         self._convection = PETSc.Mat()
 
-    def prepare(self, blocks: Blocks) -> None:
+    def prepare(self, blocks: Blocks, shift: float) -> None:
         self._convection.destroy()
+        matrix = self._model.unfolded if self._model.multipoint else blocks.matrix
         # In the mean over the components, the term (. grad) u of Newton's method is div u = 0.
-        operator, *others = (blocks.matrix.ptap(part) for part in self._components)
+        operator, *others = (matrix.ptap(part) for part in self._components)
         for other in others:
             operator.axpy(1.0, other)
             other.destroy()
         operator.scale(1 / len(self._components))
+        if self._model.multipoint:
+            operator = self._folded(operator)
+            operator.axpy(shift, self._mass.matrix)
         # The row sums are those of a reaction or shift. The column sums add the integral of u . n.
-        ones, own, mass = np.ones(len(self._pinned)), diagonal(operator), self._mass.matrix
+        ones, own, mass = 1.0 * self._own, diagonal(operator), self._mass.matrix
         reaction = multiply(operator, ones)
         outflow = multiply(operator, ones, transpose=True) - reaction
         reaction = self._sum(reaction) / self._sum(multiply(mass, ones)) * diagonal(mass)
-        inside = np.abs(outflow) <= _ENCLOSED * np.abs(own)
-        inside |= not self._sum(inside)
+        inside = self._own & (np.abs(outflow) <= _ENCLOSED * np.abs(own))
+        inside = inside if self._sum(inside) else self._own
         self._viscosity = self._sum((own - reaction) * inside)
         self._viscosity /= self._sum(diagonal(self._laplacian) * inside)
         operator.axpy(-self._viscosity, self._laplacian)
@@ -152,6 +173,16 @@ class ConvectionDiffusion(Schur):
             load = multiply(self._convection, values) * ~pinned
             result = diffusion * values + self._poisson.solve(load, False)
         return np.asarray(self._sum(result * pinned) - result)
+
+    def _folded(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """In place of this one on the pressure's values: E^T A E, with room on the diagonal."""
+        if self._expansion is None:
+            return matrix
+        folded = matrix.ptap(self._expansion)
+        matrix.zeroEntries()
+        matrix.axpy(1.0, folded, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        folded.destroy()
+        return matrix
 
     def _sum(self, values: np.ndarray) -> float:
         return float(allreduce(self._comm, float(values.sum())))

@@ -45,7 +45,7 @@ class BlockTriangular(Preconditioner):
         self._failures = self._resting = 0
         self._primal, self._multipliers = unknowns.carried & unknowns.free, ~unknowns.carried
         self._names = [name for name in model.space.fields if name not in model.multipliers]
-        self._cycle = Multigrid(model.space, self._primal, self._names, options)
+        self._cycle = Multigrid(model, self._primal, self._names, options)
         self._factors: Lu | None = None
         self._schur: Schur | None = None
         self._gradients: dict[bool, PETSc.Mat] = {}
@@ -59,7 +59,7 @@ class BlockTriangular(Preconditioner):
         self._blocks = blocks
         if self._model.multipliers:
             self._schur = self._schur or schur_complement(self._model, blocks)
-            self._schur.prepare(blocks)
+            self._schur.prepare(blocks, shift)
         if self._factors is not None:
             self._factors.destroy()
             self._factors = None
