@@ -28,6 +28,7 @@ BENCHMARKS = (
     "kmeans",
     "tensor",
     "online",
+    "nonlinear",
     "growth",
     "counts",
     "projection",

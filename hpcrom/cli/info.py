@@ -48,7 +48,9 @@ def execute(arguments: argparse.Namespace) -> None:
         )
     print()
     clusters = [
-        (k, c["size"], c["modes"], ", ".join(c["branches"]))
+        (k, c["size"], c["modes"], ", ".join(c["branches"]), c.get("quadrature_points", 0))
         for k, c in enumerate(facts["clusters"])
     ]
-    print_table(("cluster", "snapshots", "modes", "branches"), clusters)
+    header = ("cluster", "snapshots", "modes", "branches", "quadrature points")
+    columns = 5 if any(cluster[4] for cluster in clusters) else 4
+    print_table(header[:columns], (cluster[:columns] for cluster in clusters))

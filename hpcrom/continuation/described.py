@@ -175,7 +175,7 @@ async def _from_parent(
     if growing > min(counts):
         return Absence(name, f"is not followed where {passed}")
     ((output, sign),) = (section.sign or {}).items()
-    point = await _branch_point(parent, section.bifurcation, multiple=False)
+    point = await _branch_point(parent, section.bifurcation, multiple=section.multiple)
     point = point or await _branch_point(parent, section.bifurcation, multiple=True)
     if point is not None:
         # Of several forks, that along which the output moves most.

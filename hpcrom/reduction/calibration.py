@@ -51,7 +51,9 @@ def at_snapshots(
     )
     known, outside = cluster.coordinates[basis.members, :-1], cluster.coordinates[basis.members, -1]
     sizes, x = np.maximum(lengths(known[:, 1:]), common.floors.state), known.copy()
-    theta, floor = operator.coefficients(points), coordinates.round_off() + _SOLVED * sizes
+    largest = max(float(lengths(cluster.coordinates[:, 1:]).max()), common.floors.state)
+    theta = operator.coefficients(points)
+    floor = (coordinates.round_off() / largest + _SOLVED) * sizes
     with np.errstate(all="ignore"):
         _, converged = solve_many(operator, theta, x, _STEP * sizes, sizes, "newton")
         errors = np.hypot(lengths(x - known), outside)

@@ -34,6 +34,8 @@ _ROUND_OFF = 30 * EPSILON
 _POOL = 1500
 """The points among which the choice is made, or twice the training states if that is more."""
 _FEW = 8
+_MISSED = 10.0
+"""Times the tolerance, at the worst state that is held out. The final weights see that one too."""
 _MOST_STATES, _DOUBLINGS = 3200, 3
 """The training set is doubled while the rule misses, or needs about as many fluxes as it has."""
 _VALUES_AT_ONCE = 2**15
@@ -78,11 +80,11 @@ def empirical_rule(task: Task, count: int) -> Rule:
     """Collective. The ranks share the points. It starts with about `count` training states."""
     rule, error, crowded = _trained(task, task.states(count))
     for _ in range(_DOUBLINGS):
-        if not (error > 1 or crowded) or (count := 2 * count) > _MOST_STATES:
+        if not (error > _MISSED or crowded) or (count := 2 * count) > _MOST_STATES:
             break
         before = error
         rule, error, crowded = _trained(task, task.states(count))
-        if error > max(1.0, 0.5 * before) and not crowded:
+        if error > max(_MISSED, 0.5 * before) and not crowded:
             break  # Round-off is the limit.
     return rule
 
@@ -105,8 +107,9 @@ def _trained(task: Task, states: TrainingStates) -> tuple[Rule, float, bool]:
     rounding = np.nan_to_num(pool.magnitudes(*_arguments(task, states, slice(None))[:2]), posinf=0)
     floors = EPSILON * importance * np.linalg.norm(rounding / states.sizes[:, None], axis=0)
     chosen, errors = _pivots(fluxes, floors, pool.fluxes, exact, allowed, held_out)
-    fine = int(np.argmax(errors <= max(1 / _FINER, errors.min())))
-    coarse = int(np.argmax(errors <= max(1.0, 5 * errors.min())))
+    least = float(errors.min())
+    fine = int(np.argmax(errors <= max(1 / _FINER, least)))
+    coarse = int(np.argmax(errors <= max(1.0, 5 * least)))
 
     chosen = chosen[:fine]
     points, places = np.unique(chosen // pool.fluxes, return_inverse=True)
@@ -120,17 +123,12 @@ def _trained(task: Task, states: TrainingStates) -> tuple[Rule, float, bool]:
             table[:, columns[:count]] = solved.T * importance[chosen[:count]]
         return table
 
-    import os
-
-    os.environ.get("DBG") and print(
-        "EQ", len(states), coarse, fine, errors[coarse], errors.min(), len(errors)
-    )
-    crowded = fine > 0.6 * np.count_nonzero(~held_out)
-    return Rule(sample, weights(coarse), weights(fine)), float(errors[coarse]), crowded
+    crowded = fine > 0.6 * int(np.count_nonzero(~held_out))
+    return Rule(sample, weights(coarse), weights(fine)), least, crowded
 
 
 def _first_look(task: Task, states: TrainingStates) -> tuple[Array, Array]:
-    """For each row, the size of its terms at the largest state; and the least of their round-off."""
+    """For each row, the size of its terms at the largest state, and their least round-off."""
     sums, (x, mu, _) = (
         np.zeros((2, len(task.tests), len(states))),
         _arguments(task, states, slice(None)),
@@ -190,14 +188,9 @@ def _integrate(
         priorities = shares / (scrambled(numbers, 40) / 2.0**64 + 1e-12)
         kept = best([kept, [priorities, 1.0 * numbers, sample.modes, sample.data, importance]])
     task.checkpoint()
-    _, numbers, modes, data, importance = best(comm.allgather(kept))
-    order, (exact, gross) = np.argsort(numbers), allreduce(comm, sums)
-    return (
-        exact,
-        gross,
-        Sample(term.integrand, modes[order], data[order]),
-        importance[order].ravel(),
-    )
+    _, drawn, modes, data, lengths = best(comm.allgather(kept))
+    order, (exact, gross) = np.argsort(drawn), allreduce(comm, sums)
+    return exact, gross, Sample(term.integrand, modes[order], data[order]), lengths[order].ravel()
 
 
 def _columns(task: Task, sample: Sample, states: TrainingStates, part: Indices | slice) -> Array:
@@ -240,7 +233,9 @@ def _pivots(
         return np.asarray(squares * factors[rows] * (squares > noise[rows]))
 
     def error() -> float:
-        return float(np.linalg.norm(misses[:, n:] / allowed, axis=0).max(initial=0))
+        values, slopes = np.split(np.linalg.norm(misses[:, n:] / allowed, axis=0), 2)
+        # A poor derivative costs a Newton step, and no accuracy: the typical one counts.
+        return float(max(values.max(initial=0), np.median(slopes)))
 
     def wanted() -> bool:
         return errors[-1] > 1 / _FINER and len(chosen) < 0.8 * n

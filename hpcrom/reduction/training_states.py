@@ -62,16 +62,14 @@ def training_states(snapshots: SnapshotSet, basis: LocalBasis, count: int) -> Tr
     # The signs of the modes are arbitrary; those of these directions are not.
     signs = np.sign(np.sin(1.0 + np.arange(len(basis.coefficients))) @ basis.coefficients)
     # A late mode is stiff, and so has a large response, but it never moves far.
-    directions = (
-        chance.normal(size=amplitudes.shape)
-        * signs
-        * basis.singular_values[: basis.size] ** (1 / 3)
-    )
+    spreads = basis.singular_values[: basis.size] ** (1 / 3)
+    directions = chance.normal(size=amplitudes.shape) * signs * spreads
     lengths = np.linalg.norm(directions @ modes[0].T, axis=1)
     directions *= (sizes * largest / np.where(lengths > 0, lengths, 1))[:, None]
     return TrainingStates(
         snapshots.domain.from_scaled(np.vstack(scaled)[order]),
-        *(np.insert(part, 0, 1.0, axis=1) for part in (amplitudes, multipliers)),
+        np.insert(amplitudes, 0, 1.0, axis=1),
+        np.insert(multipliers, 0, 1.0, axis=1),
         sizes,
         np.insert(directions, 0, 0.0, axis=1),
     )

@@ -51,7 +51,7 @@ class Integrand:
     @cached_property
     def linearized(self) -> tuple[Program, list[tuple[int, int]]]:
         """A program for the fluxes and then each df_s / du_t that is not zero; and those (s, t)."""
-        (graph, fluxes), entries = self.program.reopened(), {}
+        (graph, fluxes), entries = self.program.reopened(), dict[tuple[int, int], int]()
         for t, name in enumerate(self.states):
             slopes = graph.derivatives(fluxes, {name: graph.number(1)})
             entries |= {(s, t): slope for s, slope in enumerate(slopes) if slope != ZERO}

@@ -227,6 +227,7 @@ class BranchSection(Section):
     guess: dict[str, Formulas] | None = None
     parent: str | None = Field(None, alias="from")
     bifurcation: Count = 1
+    multiple: bool = False
     sign: dict[str, Literal[-1, 1]] | None = None
 
     @model_validator(mode="after")
