@@ -6,7 +6,9 @@ from hpcrom.fom.data import Prescribed
 from hpcrom.fom.fluxes import Fluxes, boundary_fluxes
 from hpcrom.fom.model import FullModel
 from hpcrom.mesh.cells import MeshData
-from hpcrom.mesh.facets import describe_box, regions
+from hpcrom.mesh.facets import components, describe_box, regions
+from hpcrom.mesh.periodic import Pairing
+from hpcrom.mesh.walls import THIN_WALLS
 from hpcrom.parallel.groups import on_root
 from hpcrom.study.checks import KeyedError, probe_points
 from hpcrom.study.domain import Array, Indices, Mask
@@ -35,6 +37,32 @@ def check_balance(model: FullModel, study: Study, marks: Indices, imposed: Presc
     return on_root(model.comm, check)
 
 
+def sealed_chambers(
+    mesh: MeshData, study: Study, marks: Indices, pairings: list[Pairing]
+) -> list[str]:
+    """A warning for each part of a fluid that thin walls shut off, with no opening of its own."""
+    if study.fluid is None or THIN_WALLS not in mesh.facets:
+        return []
+    part = regions(mesh)
+    for pairing in pairings:
+        ends = (part[mesh.cell_of(sides)] for sides in (pairing.sides, pairing.images))
+        part = components(int(part.max()) + 1, *ends)[part]
+    openings = [
+        index
+        for index, boundary in enumerate(study.boundary.values())
+        if boundary.slip is not True and FREE in boundary.values.get("velocity", [FREE])
+    ]
+    open_sides = np.isin(marks.ravel(), openings)
+    for pairing in pairings:
+        open_sides[pairing.sides] = open_sides[pairing.images] = False
+    sealed = np.setdiff1d(part, part[mesh.cell_of(np.flatnonzero(open_sides))])
+    return [
+        f"thin walls seal off the fluid at {describe_box(mesh, mesh.cells[part == chamber])}; "
+        "the level of its pressure is arbitrary, and so is any output that depends on that"
+        for chamber in (sealed if np.ptp(part) else [])
+    ]
+
+
 def _in_and_out(fluxes: Array) -> tuple[float, float]:
     return float(np.abs(fluxes[fluxes < 0].sum())), float(fluxes[fluxes > 0].sum())
 
@@ -58,6 +86,8 @@ def _check_enclosed(model: FullModel, study: Study, fluxes: Fluxes | None) -> No
                 # Other equations may have sources, or weigh the flux.
                 if abs(abs(imposed.sum()) - excess) > _IMBALANCE * excess:
                     cause += f", and {sources}"
+            if any(b.periodic for b in study.boundary.values()) or model.space.data.motions:
+                advice = f"make the values agree where periodic boundaries meet, or {advice}"
             raise KeyedError(("boundary",), f"the flow is enclosed, but {cause}; {advice}")
 
 

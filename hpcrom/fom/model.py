@@ -44,6 +44,7 @@ class FullModel:
         multipliers: the constraint fields that, like a pressure, only enforce their equation.
         free: the values that are neither fixed, nor pinned, nor `dependent` on others.
         lifted: whether a few modes can meet all boundary values exactly.
+        homogeneous: whether its diffusivities are sure to be the same everywhere.
         needs_adjoints: whether Galerkin's projection would give singular equations.
     """
 
@@ -67,11 +68,9 @@ class FullModel:
         self.linear = [(self.coefficients.index(c), matrix) for c, matrix in terms.linear]
         self.quadratic = [(self.coefficients.index(c), term) for c, term in terms.quadratic]
         self.general, self.conserved = terms.general, conserved
-        self.multipliers, self.fixed, self.lifted = (
-            terms.multipliers,
-            prescribed.fixed,
-            prescribed.separable,
-        )
+        self.multipliers = terms.multipliers
+        self.fixed, self.lifted = prescribed.fixed, prescribed.separable
+        self.homogeneous = not (terms.general or terms.axes) and space.materials is None
         self.needs_adjoints = not self.lifted or terms.saddles != terms.multipliers
         self.pinned = np.zeros(space.owned, dtype=bool)
         self.dependent = multipoint.dependent if multipoint else self.pinned.copy()

@@ -6,7 +6,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from hpcrom.fom.balance import check_balance
+from hpcrom.fom.balance import check_balance, sealed_chambers
 from hpcrom.fom.conservation import conserved_terms, first_states, found_conserved, typical_rate
 from hpcrom.fom.data import boundary_values, interpolate, refuse_boundary_values
 from hpcrom.fom.equations import UserEquations
@@ -81,6 +81,7 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     )
     warnings += on_root(comm, lambda: ignored_facets(data, study.boundary))
     periodic = on_root(comm, lambda: pairings(data, marks, study.boundary))
+    warnings += on_root(comm, lambda: sealed_chambers(data, study, marks, periodic))
     elements = equations.elements(data, study.elements.order)
     space = Space(mesh, data, marks, elements, equations.constraints, study.axisymmetric)
     symbols = Symbols(space, study)

@@ -150,13 +150,26 @@ class ConvectionDiffusion(Schur):
         ones, own, mass = 1.0 * self._own, diagonal(operator), self._mass.matrix
         reaction = multiply(operator, ones)
         outflow = multiply(operator, ones, transpose=True) - reaction
-        reaction = self._sum(reaction) / self._sum(multiply(mass, ones)) * diagonal(mass)
+        rate = self._sum(reaction) / self._sum(multiply(mass, ones))
+        diffusion, stiffness = own - rate * diagonal(mass), diagonal(self._laplacian)
         inside = self._own & (np.abs(outflow) <= _ENCLOSED * np.abs(own))
         inside = inside if self._sum(inside) else self._own
-        self._viscosity = self._sum((own - reaction) * inside)
-        self._viscosity /= self._sum(diagonal(self._laplacian) * inside)
-        operator.axpy(-self._viscosity, self._laplacian)
-        add_to_diagonal(operator, -outflow * (outflow * self._viscosity < 0))
+        mean = self._sum(diffusion * inside) / self._sum(stiffness * inside)
+        self._viscosity: Array | float = mean
+        if not self._model.homogeneous:
+            # A_p^-1 would magnify what a mean viscosity leaves in K_p. So each node has its own,
+            # and K_p is the skew part, with the symmetric one of the convection and the reaction.
+            local = diffusion * reciprocal(stiffness)
+            self._viscosity = np.where(inside & (local * mean > 0), local, mean)
+            transposed = operator.transpose(PETSc.Mat())
+            operator.axpy(-1.0, transposed)
+            transposed.destroy()
+            operator.scale(0.5)
+            operator.axpy(rate, mass)
+            add_to_diagonal(operator, 0.5 * outflow)
+        else:
+            operator.axpy(-mean, self._laplacian)
+        add_to_diagonal(operator, -outflow * (outflow * mean < 0))
         self._convection = operator
 
     def solve(self, right: Array, transpose: bool) -> Array:

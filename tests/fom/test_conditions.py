@@ -105,6 +105,7 @@ def test_boundaries_that_gmsh_pairs_need_no_condition(tmp_path):
     assert error(problem, 2.0, velocity=["5 * G * y * (1 - y)", 0], pressure=[0]) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_force_and_a_boundary_value_need_not_separate():
     """The error is that of the elements, and falls at their order."""
     exact, errors = ["sin(G * y)", 0], []
@@ -220,11 +221,12 @@ def test_a_sector_with_a_curved_slip_wall_turns_as_a_rigid_body(tmp_path, viscos
     assert error(problem, 1.0, velocity=rigid, pressure=[0]) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_thin_wall_parts_a_channel_into_two(tmp_path):
     problem = build(
         mesh=plate(tmp_path, lambda x, y: y == 0.5),
-        fluid={"viscosity": 0.1, "force": ["G", 0]},
-        boundary=CHANNEL | {"plate": WALL},
+        boundary={"left": {"pressure": "2 * G"}, "right": {"pressure": 0}}
+        | dict.fromkeys(["bottom", "top", "plate"], WALL),
     )
     exact = ["5 * G * abs(y - 0.5) * (0.5 - abs(y - 0.5))", 0]
     assert error(problem, 2.0, velocity=exact) < 1e-12
@@ -275,6 +277,50 @@ def test_a_periodic_channel_with_slip_decays_at_the_rate_of_its_first_mode():
     assert first.rate == pytest.approx(-0.1 * np.pi**2 / 4, rel=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rule", "count"),
+    [(lambda x, y: y == 0.5, 2), (lambda x, y: x == 1, 0)],
+    ids=["along", "across"],
+)
+def test_a_chamber_with_no_opening_is_reported(tmp_path, rule, count):
+    problem = build(mesh=plate(tmp_path, rule), boundary=CHANNEL | {"plate": WALL})
+    assert sum("seal off" in warning for warning in problem.warnings) == count
+
+
+@pytest.mark.slow
+def test_a_stagnation_flow_has_its_hoop_stress():
+    exact = ["-2 * G * x", "G * y"]
+    problem = build(
+        mesh=grid(3, 4, axisymmetric=True),
+        fluid={"viscosity": 1, "force": ["4 * G**2 * x", "G**2 * y"]},
+        boundary={"left": SLIP, "right": {"velocity": exact}, "top": {"velocity": exact}},
+    )
+    assert error(problem, 1.0, velocity=exact, pressure=[0]) < 1e-11
+
+
+@pytest.mark.slow
+def test_two_layers_of_fluid_share_their_shear_stress():
+    problem = build(
+        materials={"thin": {"where": "y < 0.5", "nu": 1}, "thick": {"where": 1, "nu": "G"}},
+        fluid={"viscosity": "nu"},
+        boundary=CHANNEL | {"top": {"traction": ["sin(G * y)", "-cos(G * y)"]}},
+    )
+    speed = "sin(G) * min(y, 0.5 + (y - 0.5) / G)"
+    assert error(problem, 3.0, velocity=[speed, 0], pressure=["cos(G)"]) < 1e-12
+
+
+@pytest.mark.slow
+def test_a_flow_with_two_periods_keeps_its_momentum():
+    problem = build(
+        mesh=grid(4, 16),
+        fluid={"viscosity": 1, "force": ["4 * pi**2 * G * sin(2 * pi * y)", 0]},
+        boundary={"left": {"periodic": "right"}, "bottom": {"periodic": "top"}},
+    )
+    assert len(problem.model.conserved) == 2
+    assert error(problem, 1.0, velocity=["G * sin(2 * pi * y)", 0]) < 1e-3
+
+
 def stirred(mesh, method, comm):
     """Periodic across a rotation, with curved slip, and with general terms."""
     rate = "cos(G * sin(2 * pi * atan2(y, x)))"
@@ -322,13 +368,14 @@ def test_two_ranks_and_either_solver_give_the_result_of_one(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_iterations_do_not_grow_with_the_mesh_across_slip_and_a_seam(tmp_path):
+@pytest.mark.parametrize("viscosity", [1, "(1 + G * x**2)**-2"])
+def test_the_iterations_do_not_grow_with_the_mesh_across_slip_and_a_seam(tmp_path, viscosity):
     counts = []
     for cells in (6, 18):
         mesh = sector(1.0, (cells, 2 * cells))
         problem = build(
             mesh=written(tmp_path, mesh, np.column_stack([turn(1.0), [0, 0]])),
-            fluid={"viscosity": 1},
+            fluid={"viscosity": viscosity},
             boundary={"inner": WALL, "outer": SLIP},
         )
         system, mu = FullOrderSystem(problem, method="multigrid"), np.ones(1)
@@ -354,10 +401,12 @@ def test_the_iterations_do_not_grow_with_the_mesh_across_slip_and_a_seam(tmp_pat
             {"boundary": CHANNEL | {"top": {"velocity": ["log(x - G)", 0]}}},
             "not finite on all of this boundary",
         ),
-        (
+        pytest.param(
             {"boundary": CHANNEL | {"top": {"velocity": [0, "G"]}, "bottom": SLIP}},
             "what enters does not leave",
+            marks=pytest.mark.slow,
         ),
+        ({"boundary": CHANNEL | {"top": {"velocity": ["x", 0]}}}, "make the values agree"),
         ({"fluid": {"viscosity": "shear_rate**-0.5"}}, "a Carreau law, for one"),
         ({"fluid": {"viscosity": "y - 0.5"}}, "must be positive"),
         ({"fluid": {"viscosity": 1, "force": ["log(x - G)", 0]}}, "not finite"),

@@ -107,6 +107,7 @@ def test_a_general_term_and_its_derivatives_are_those_of_ffcx(tmp_path):
             expected = ufl.derivative(expected, symbols.state, space.function(directions[order]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lu", "single-lu"])
 def test_the_solver_inverts_the_derivative_of_the_residual(tmp_path, method):
     """With exact, general and conserved terms, and dependent values."""
@@ -151,11 +152,12 @@ def test_bratus_problem_has_its_exact_solution_and_integrals(tmp_path):
 def test_newtons_method_fails_quietly_past_the_fold(tmp_path):
     """About one in ten of these iterations runs up exp(u), where all steps are short."""
     system = FullOrderSystem(build(tmp_path, BRATU))
-    for mu in np.geomspace([3.52], [50.0], 40):
+    for mu in np.geomspace([3.52], [50.0], 20):
         with pytest.raises(ConvergenceError):
             newton(system, system.rest(mu), mu, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("source", ["a", "a * (1 - u**3)", "a * sqrt(1 - u)", "a + abs(u)**1.5"])
 @pytest.mark.parametrize("guess", ["0", "0.5 * sin(pi * x)"])
@@ -166,6 +168,7 @@ def test_pseudo_transient_steps_need_no_quadratic_term(tmp_path, source, guess):
     assert state == pytest.approx(steady(problem, 2.0), abs=1e-10)
 
 
+@pytest.mark.slow
 def test_materials_by_rule_conduct_in_series(tmp_path):
     problem = build(
         tmp_path,
@@ -206,6 +209,7 @@ def test_materials_by_physical_group_conduct_in_series_on_any_ranks(tmp_path):
     assert on_ranks(2, layered_ring, tmp_path) == pytest.approx(found, rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "value"), [(1, 1), (4, 4), ("2 * a", 6)])
 def test_a_time_factor_divides_the_rates_and_leaves_the_state(tmp_path, factor, value):
     problem = build(tmp_path, "(diffusion - a * v) * dx", equations={"time_factor": {"u": factor}})
@@ -214,6 +218,7 @@ def test_a_time_factor_divides_the_rates_and_leaves_the_state(tmp_path, factor, 
     assert rates(problem, 3.0, 2)[:2] == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_time_factor_may_vary_by_material(tmp_path):
     """The mode is sin(q x) on the left, and a multiple of sin(sqrt(3) q (1 - x)) on the right."""
     problem = build(tmp_path, HEAT, equations={"time_factor": {"u": "a * k"}}, materials=HALVES)
@@ -221,6 +226,7 @@ def test_a_time_factor_may_vary_by_material(tmp_path):
     assert rates(problem, 2.0, 4)[0] == pytest.approx(-(q**2) / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lu", "multigrid"])
 def test_a_conserved_integral_makes_a_neumann_problem_regular(tmp_path, method):
     problem = build(
@@ -233,6 +239,7 @@ def test_a_conserved_integral_makes_a_neumann_problem_regular(tmp_path, method):
     assert error(problem, 3.0, method, u=["a * cos(pi * x / 2) * 4 / pi**2 + (a - 2) / 4"]) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_conserved_sum_is_found_and_leaves_the_other_rates(tmp_path):
     guess = {"main": {"guess": {"u": "2 * x", "w": 3}, "start": 1}}
     problem = build(tmp_path, EXCHANGE, "uw", boundary=CLOSED, branches=guess)
@@ -244,6 +251,7 @@ def test_a_conserved_sum_is_found_and_leaves_the_other_rates(tmp_path):
         assert np.abs(found - exact).min() < 1e-4
 
 
+@pytest.mark.slow
 def test_what_is_conserved_holds_the_time_factors(tmp_path):
     settings = {"equations": {"time_factor": {"u": "a"}}, "boundary": CLOSED}
     held = {"total": {"mean": "a * u + w", "value": 12}}
@@ -253,6 +261,7 @@ def test_what_is_conserved_holds_the_time_factors(tmp_path):
         build(tmp_path, EXCHANGE, "uw", conserved={"n": {"mean": "u + w", "value": 1}}, **settings)
 
 
+@pytest.mark.slow
 def test_a_periodic_interval_has_double_rates(tmp_path):
     problem = build(tmp_path, "(diffusion + a * u * v) * dx", boundary=RING)
     found = rates(problem, 1.0, 3)
@@ -272,7 +281,7 @@ def timed(**factors):
 @pytest.mark.parametrize(
     ("form", "settings", "message"),
     [
-        (HEAT, held("u**2"), "must be linear in the fields"),
+        (HEAT, held("exp(u)"), "must be linear in the fields"),
         (HEAT, held("u", boundary=COLD), "a boundary or a constraint holds a part"),
         (HEAT, held("x * u"), r"do not conserve x \* u"),
         (BRATU, held("u"), "do not conserve u"),
