@@ -53,6 +53,15 @@ def test_bratu_on_the_interval_has_the_exact_sheets(example, tmp_path):
     assert_accurate(tmp_path, [{"lambda": lam} for lam in (0.61, 1.37, 2.9, 3.51)])
 
 
+def test_the_upper_sheet_of_bratu_is_left_where_it_goes_to_infinity(example):
+    model = example("bratu/interval.toml", "parameters.lambda=[0, 4]")
+    ((low, _),) = model.ranges("main-2")
+    assert 0 < low < 4e-3 and len(model.bifurcations) == 1
+    # With t = 20 in the formula above.
+    answer = model.solve({"lambda": 200 / np.cosh(5) ** 2}, "main-2")
+    assert answer.outputs["centre"] == pytest.approx(2 * np.log(np.cosh(5)), rel=1e-5)
+
+
 def test_bratu_on_the_square_with_two_ranks_to_a_solve(tmp_path):
     study, flags = EXAMPLES / "bratu/square.toml", ["--ranks-per-solve=2"]
     run_study(study, tmp_path, "mesh.refine=0.75", flags=flags, ranks=2)

@@ -233,7 +233,7 @@ class Tracer:
             b, length, last = result.node, result.length, a
             if not low <= b.lam <= high:
                 return False
-            if _unbounded(branch.seed, previous, a, b):
+            if _unbounded(branch, previous, a, b):
                 branch.notes.append(f"grows without bound near {self.where(a)}")
                 return False
             if result.special is not None:
@@ -301,8 +301,14 @@ def _first_length(start: SpecialPoint) -> float:
     return float(0.5 * min(0.1, reach))
 
 
-def _unbounded(seed: Node, previous: Node | None, a: Node, b: Node) -> bool:
-    """Whether the state has grown a thousandfold while lam comes to a halt."""
-    moved = abs(b.lam - a.lam)
-    halts = previous is not None and moved < min(abs(a.lam - previous.lam) + 1e-9, 1e-5)
-    return halts and bool((b.scales > 1e3 * seed.scales)[seed.scales > 0].any())
+def _unbounded(branch: Branch, previous: Node | None, a: Node, b: Node) -> bool:
+    """Whether the state grows while lam comes to a halt: a thousandfold, or else just short of a
+    limit, as -log(lam) does at 0."""
+    if previous is None:
+        return False
+    moved, before, first = abs(b.lam - a.lam), abs(a.lam - previous.lam), branch.seed.scales
+    if moved < min(before + 1e-9, 1e-5) and (b.scales > 1e3 * first)[first > 0].any():
+        return True
+    limit = branch.limits[b.heading > 0]
+    creeps = moved < before and 0 < abs(b.lam - limit) < abs(a.lam - limit) < 1e-3
+    return creeps and not previous.singular and bool((b.scales > 1.1 * a.scales).any())

@@ -13,14 +13,13 @@ from hpcrom.reduction.projection import Projection
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import Cluster, ModelData
 from hpcrom.rom.guess import lengths
+from hpcrom.rom.local import STIFF_STEP
 from hpcrom.rom.quadratics import Quadratics
 from hpcrom.rom.solvers import gains, solve_many
 from hpcrom.study.domain import Array
 
 _SOLVED = 1e-11
 """Of a state: no less than this is known of a snapshot."""
-_STEP = 1e-7
-"""Newton's last step, as a share of the state."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ def at_snapshots(
     theta = operator.coefficients(points)
     floor = (coordinates.round_off() / largest + _SOLVED) * sizes
     with np.errstate(all="ignore"):
-        _, converged = solve_many(operator, theta, x, _STEP * sizes, sizes, "newton")
+        _, converged = solve_many(operator, theta, x, STIFF_STEP * sizes, sizes, "newton")
         errors = np.hypot(lengths(x - known), outside)
         pairs = zip(projection.parts.estimates, coordinates.sizes.values(), strict=True)
         by_field = [

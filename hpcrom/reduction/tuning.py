@@ -103,7 +103,7 @@ class Tuning:
             basis, mine = self.reduction.bases[k], whole.clusters == k
             allowed, best = np.maximum(goal, 1.2 * whole.errors[mine]), found[:, mine]
             enough, too_few = basis.size, min(basis.least, basis.size) - 1
-            while mine.any() and enough - too_few > max(1, _SIZE_STEP * enough):
+            while np.isfinite(allowed).any() and enough - too_few > max(1, _SIZE_STEP * enough):
                 size = (enough + too_few + 1) // 2
                 estimates = self._trial(k).estimates(self.trials.only(mine), size)
                 if (estimates[1] > allowed).any():

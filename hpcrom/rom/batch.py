@@ -5,7 +5,7 @@ import numpy as np
 from hpcrom.rom.answers import NOT_CONVERGED, OK, WRONG_BRANCH, Solutions
 from hpcrom.rom.critical import AT, BLUR, NEAR
 from hpcrom.rom.guess import SAFE, lengths
-from hpcrom.rom.local import CLEARANCE, LEAST_STEP, STEP, LocalBranch
+from hpcrom.rom.local import CLEARANCE, LEAST_STEP, LocalBranch
 from hpcrom.rom.solvers import (
     determinant_signs,
     gains,
@@ -41,7 +41,7 @@ class Batch:
         safe = local.clearance[self.intervals]
         if scaled.shape[1] > 1:
             safe = SAFE * local.nearest_rivals(scaled, self.guess)
-        limits = LEAST_STEP * self.sizes, STEP * self.sizes
+        limits = LEAST_STEP * self.sizes, local.step * self.sizes
         self.tolerances = np.clip(CLEARANCE * safe, *limits)
         self.iterations, self.converged = self._solve(slice(None), self.x)
         moved = lengths(self.x - self.guess[:, :-1])

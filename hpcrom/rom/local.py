@@ -20,6 +20,8 @@ from hpcrom.study.domain import Array, Mask
 STEP, LEAST_STEP, CLEARANCE = 1e-5, 1e-9, 1e-3
 """Newton's last step, as a share of the state. The error left is about its square, except next to
 another branch, where the step must also be a small share of the `CLEARANCE` to it."""
+STIFF_STEP, _STIFF = 1e-7, 1e-2
+"""Where the estimate is corrected by a factor below `_STIFF`, it magnifies what Newton leaves."""
 SAME_STATE = 1e-6
 """States that differ by this share are one, at the accuracy that bases commonly have."""
 _CALM = 2.0
@@ -36,6 +38,7 @@ class LocalBranch:
         clearance: for each interval of the guess, a distance within which no rival lies.
         calm: for each interval, whether no bifurcation magnifies the error in it.
         corrections: for each interval, the factor by which the estimate was off at the snapshots.
+        step: Newton's last, at most, as a share of the state.
         bounds: the clearance, reach, calm and correction of each interval, for single queries.
         variation: the largest L2 norm, without offsets, of the cluster's snapshots.
         isometric: whether a reduced state is as long as its L2 norm, which saves a product.
@@ -57,6 +60,7 @@ class LocalBranch:
         self.outputs = [(o.name, o.scale.scalar, o.norm, a, b) for o, (a, b) in pairs]
         self.clearance, self.calm = clearance(guess, rivals), self._calm()
         self.corrections = self._corrections(branch)
+        self.step = STIFF_STEP if np.median(self.corrections) < _STIFF else STEP
         columns = self.clearance, guess.reach, self.calm, self.corrections
         self.bounds = list(zip(*(column.tolist() for column in columns), strict=True))
         members = cluster.coordinates[np.flatnonzero(data.snapshots.clusters == k), 1:-1]

@@ -13,7 +13,7 @@ from hpcrom.rom.critical import SingularPoints
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.fields import Fields
 from hpcrom.rom.guess import SAFE, Guess, Interpolations
-from hpcrom.rom.local import CLEARANCE, LEAST_STEP, SAME_STATE, STEP, LocalBranch, guess_of
+from hpcrom.rom.local import CLEARANCE, LEAST_STEP, SAME_STATE, LocalBranch, guess_of
 from hpcrom.rom.ranges import outside
 from hpcrom.rom.selection import CRITERIA, SCOPES, Selector
 from hpcrom.rom.solvers import SOLVERS, gains, gains_of, solve
@@ -104,7 +104,7 @@ class Queries:
         # Solve, and check that the state has stayed on its branch.
         point = dict(zip(data.domain.names, values, strict=True))
         operator = local.operator.at(point, x, solver == "oseen")
-        tolerance = min(max(CLEARANCE * safe, LEAST_STEP * size), STEP * size)
+        tolerance = min(max(CLEARANCE * safe, LEAST_STEP * size), local.step * size)
         steps, converged, matrix = solve(
             operator, x, local.operator.equations, tolerance, size, solver
         )
