@@ -278,6 +278,7 @@ def timed(**factors):
     return {"equations": {"time_factor": factors}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "settings", "message"),
     [
