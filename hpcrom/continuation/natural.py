@@ -76,7 +76,7 @@ def _step(
         # One field may only start to move once another has, and no solve's error may move it.
         for _ in range(np.count_nonzero(unknowns.counted)):
             predicted = predicted + updates([0], predicted[None], 0.0)[0]
-        noise = noise_of(system, predicted, mu)
+        noise = noise_of(system, predicted, mu, factorized=state)
         sizes = np.maximum(unknowns.variation(predicted), unknowns.norms(predicted - state))
         weights = accuracy_weights(unknowns, _TOLERANCE * sizes, noise)
         (found,), (converged,) = chord(updates, predicted[None], unknowns.comm, weights[None])

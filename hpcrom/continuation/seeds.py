@@ -41,7 +41,8 @@ def nonlinearity(context: SolverContext, fixed: Sequence[float], lam: float) -> 
         require_regular(system)
         linear = rest - solver.solve(system.residual(rest, mu))
         first, second = norms(linear - rest), norms(solver.solve(system.residual(linear, mu)))
-        moved = system.unknowns.counted & (beyond(noise_of(system, linear, mu), first) > 0)
+        noise = noise_of(system, linear, mu, factorized=rest)
+        moved = system.unknowns.counted & (beyond(noise, first) > 0)
     except ConvergenceError:
         return Nonlinearity()
     return Nonlinearity(nonlinearity=float((second[moved] / first[moved]).max(initial=0)))

@@ -149,6 +149,6 @@ def _check_methods(study: Study, model: FullModel) -> None:
     if study.solver.method == "ipcs" and (special or not NavierStokes(study).uniform):
         raise KeyedError(
             ("solver", "method"),
-            "ipcs takes no slip, periodicity or varying viscosity, and only forces that are sums "
-            'of products; use "newton"',
+            "ipcs takes no slip, periodicity, conserved integral or varying viscosity, and only "
+            'forces that are sums of products; use "newton"',
         )

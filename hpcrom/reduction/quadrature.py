@@ -38,7 +38,9 @@ _MISSED = 10.0
 """Times the tolerance, at the worst state that is held out. The final weights see that one too."""
 _MOST_STATES, _DOUBLINGS = 3200, 3
 """The training set is doubled while the rule misses, or needs about as many fluxes as it has."""
-_VALUES_AT_ONCE = 2**15
+_STATES_AT_ONCE = 48
+"""So many make the products with W run near the peak."""
+_VALUES_AT_ONCE = 2**13
 """Points times states, so that the intermediate values of an integrand stay in the cache."""
 _AT_A_KNOWN_POINT = 100.0
 """A flux at a point that is in the rule already costs nothing, so its square counts this much."""
@@ -102,9 +104,9 @@ def _trained(task: Task, states: TrainingStates) -> tuple[Rule, float, bool]:
     # Each column on the scale of its state, and each flux on that of its effect.
     held_out = (np.arange(len(defined)) % len(states) % 4 == 3)[defined]
     scales = np.tile(1 / states.sizes, 2)[defined]
-    fluxes = _columns(task, pool, states, slice(None))[:, defined] * scales * importance[:, None]
+    fluxes = _columns(task, pool, states)[:, defined] * scales * importance[:, None]
     exact, allowed = exact[:, defined] * scales, allowed[:, defined] * scales
-    rounding = np.nan_to_num(pool.magnitudes(*_arguments(task, states, slice(None))[:2]), posinf=0)
+    rounding = np.nan_to_num(pool.magnitudes(*_arguments(task, states)[:2]), posinf=0)
     floors = EPSILON * importance * np.linalg.norm(rounding / states.sizes[:, None], axis=0)
     chosen, errors = _pivots(fluxes, floors, pool.fluxes, exact, allowed, held_out)
     least = float(errors.min())
@@ -129,10 +131,8 @@ def _trained(task: Task, states: TrainingStates) -> tuple[Rule, float, bool]:
 
 def _first_look(task: Task, states: TrainingStates) -> tuple[Array, Array]:
     """For each row, the size of its terms at the largest state, and their least round-off."""
-    sums, (x, mu, _) = (
-        np.zeros((2, len(task.tests), len(states))),
-        _arguments(task, states, slice(None)),
-    )
+    sums = np.zeros((2, len(task.tests), len(states)))
+    x, mu, _ = _arguments(task, states)
     for sample, weights, _ in task.term.sampled(task.tests, task.modes):
         parts = np.abs([sample.values(x, mu) / states.sizes[:, None], sample.magnitudes(x, mu)])
         sums += np.abs(weights) @ np.nan_to_num(parts, posinf=0).swapaxes(1, 2)
@@ -174,14 +174,12 @@ def _integrate(
         return [part[top] for part in (priorities, numbers, *rest)]
 
     for sample, weights, numbers in term.sampled(task.tests, task.modes):
-        squares, step = np.zeros(sample.size), max(_VALUES_AT_ONCE // len(numbers), 1)
-        for part in (np.arange(len(states))[i : i + step] for i in range(0, len(states), step)):
-            values, columns = (
-                _columns(task, sample, states, part),
-                np.append(part, part + len(states)),
-            )
+        squares, unsigned = np.zeros(sample.size), np.abs(weights)
+        for first in range(0, len(states), _STATES_AT_ONCE):
+            part = np.arange(first, min(first + _STATES_AT_ONCE, len(states)))
+            values, columns = _columns(task, sample, states[part]), [*part, *(part + len(states))]
             with np.errstate(all="ignore"):
-                sums[:, :, columns] += weights @ values, np.abs(weights) @ np.abs(values)
+                sums[:, :, columns] += weights @ values, unsigned @ np.abs(values)
                 squares += np.nan_to_num(values**2, posinf=0) @ np.tile(states.sizes[part] ** -2, 2)
         importance = np.linalg.norm(rows[:, None] * weights, axis=0).reshape(len(numbers), -1)
         shares = np.linalg.norm(importance * np.sqrt(squares).reshape(importance.shape), axis=1)
@@ -193,23 +191,22 @@ def _integrate(
     return exact, gross, Sample(term.integrand, modes[order], data[order]), lengths[order].ravel()
 
 
-def _columns(task: Task, sample: Sample, states: TrainingStates, part: Indices | slice) -> Array:
+def _columns(task: Task, sample: Sample, states: TrainingStates) -> Array:
     """phi at these states, and then its derivatives: (sample.size, columns)."""
-    x, mu, dx = _arguments(task, states, part)
-    return np.vstack([sample.values(x, mu), sample.along(x, mu, dx)]).T
+    table = np.empty((2, len(states), sample.size))
+    step = max(_VALUES_AT_ONCE // max(len(sample.modes), 1), 1)
+    for part in (slice(first, first + step) for first in range(0, len(states), step)):
+        x, mu, dx = _arguments(task, states[part])
+        table[0, part], table[1, part] = sample.values(x, mu), sample.along(x, mu, dx)
+    return table.reshape(2 * len(states), sample.size).T
 
 
-def _arguments(
-    task: Task, states: TrainingStates, part: Indices | slice
-) -> tuple[Array, Parameters, Array]:
+def _arguments(task: Task, states: TrainingStates) -> tuple[Array, Parameters, Array]:
     """x, mu, and a dx so short that the tolerance on a value is `_JACOBIAN` on its derivative."""
-    x, dx, names = states.amplitudes[part], states.directions[part], task.term.domain.names
+    x, dx = states.amplitudes, states.directions
     if len(task.modes) > x.shape[1]:
-        x, dx = (
-            np.hstack([x, states.multipliers[part]]),
-            np.hstack([dx, 0 * states.multipliers[part]]),
-        )
-    mu = {name: states.points[part][:, [i]] for i, name in enumerate(names)}
+        x, dx = np.hstack([x, states.multipliers]), np.hstack([dx, 0 * states.multipliers])
+    mu = {name: states.points[:, [i]] for i, name in enumerate(task.term.domain.names)}
     return x, mu, dx * min(task.tolerance / _JACOBIAN, 0.1)
 
 

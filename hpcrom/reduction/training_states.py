@@ -8,7 +8,7 @@ from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.guess import Piecewise
 from hpcrom.rom.splines import Interpolation, stretches
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Indices
 
 _SMALLEST = 1e-5
 """No state counts as smaller than this share of the largest, as in the POD."""
@@ -33,7 +33,7 @@ class TrainingStates:
     def __len__(self) -> int:
         return len(self.points)
 
-    def __getitem__(self, rows: slice) -> "TrainingStates":
+    def __getitem__(self, rows: slice | Indices) -> "TrainingStates":
         return TrainingStates(*(array[rows] for array in vars(self).values()))
 
 

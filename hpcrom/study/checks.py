@@ -55,6 +55,8 @@ def check_study(study: Study) -> None:
     _check_points(study)
     if study.fluid is not None and study.elements.order < 2:
         raise KeyedError(("elements", "order"), "Taylor-Hood elements need order 2 or more")
+    if study.equations is not None and study.equations.weighted and not study.axisymmetric:
+        raise KeyedError(("equations", "weighted"), "this needs mesh.axisymmetric = true")
     if study.solver.method == "ipcs" and (study.fluid is None or not study.solver.time_step):
         raise KeyedError(("solver", "method"), "ipcs needs a [fluid] and solver.time_step")
     if study.solver.method == "ipcs" and study.solver.linear == "iterative":
