@@ -26,6 +26,8 @@ _STROKES: list[style.PlotOptions] = [
 _MEANINGS = "stable", "unstable", "stability not known"
 _MOST_CLUSTERS_LISTED = 16
 _MOST_POINTS_NAMED = 12
+_ROUND_OFF = 1e-11
+"""A quantity that varies by less than this share of itself is drawn as the constant that it is."""
 
 
 def write_diagram(
@@ -66,6 +68,9 @@ def diagram(cut: Section, output: str | None = None) -> Figure:
     critical = _critical(cut, quantity)
     for kind, x, y in critical:
         axes.plot(x, y, **critical_mark(kind))
+    low, high = axes.get_ylim()
+    if high - low < _ROUND_OFF * abs(high):
+        axes.set_ylim(high - 0.1 * abs(high), high + 0.1 * abs(high))
     entries = _key(cut, len(marks) > 0, [kind for kind, _, _ in critical])
     columns = 1 + (len(entries) - 1) // 22
     style.legend(axes, entries, loc="upper left", bbox_to_anchor=(1.01, 1), ncols=columns)
