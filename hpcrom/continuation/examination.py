@@ -105,9 +105,8 @@ class Examination:
         if not end.node.singular:
             return end
         point, sign = self.tracer.special_point(end.node), other.node.sign
-        if (
-            point.kind == "multiple"
-        ):  # Its rates that are zero may take either sign on a new branch.
+        # There, the rates that are zero may take either sign on a new branch.
+        if point.kind == "multiple":
             return replace(end, rates=other.rates)
         if end.node.role != "fork":
             sign = point.sign_before * (-1 if ahead else 1)

@@ -139,10 +139,8 @@ class UserEquations:
         )
 
     def _checked(self, pair: Any, symbols: Symbols) -> tuple[Expression, ufl.Form]:
-        test, known = (
-            symbols.test,
-            {symbols.state, *symbols.inside.values(), *symbols.parameters.values()},
-        )
+        test = symbols.test
+        known = {symbols.state, *symbols.inside.values(), *symbols.parameters.values()}
         if not (isinstance(pair, Sequence) and len(pair) == 2 and isinstance(pair[1], ufl.Form)):
             raise InputError('write it as (coefficient, form), as in ("1 / Re", u * v * mesh.dx)')
         factor, form = pair

@@ -49,9 +49,8 @@ def sliding_periods(
     for pairing in (pairing for pairing in pairings if pairing.is_translation):
         length = np.linalg.norm(pairing.shift)
         along, more = pairing.shift / length, np.vstack([periods, pairing.shift])
-        if (
-            np.abs(along[[a for a in axes if a < len(along)]]) > _ALIGNED
-        ).any() or np.linalg.matrix_rank(more, 1e-6 * length) < len(more):
+        varies = (np.abs(along[[a for a in axes if a < len(along)]]) > _ALIGNED).any()
+        if varies or np.linalg.matrix_rank(more, 1e-6 * length) < len(more):
             continue
         # Each wall runs along it, and it and each material reach over the whole period.
         spans = []
@@ -174,11 +173,8 @@ class Sliding:
             best = np.log(strengths * open_ + 1e-300).round(4).argmax()
             component, k = divmod(int(best), len(squares))
             wave = component, tuple(self._numbers[k].tolist())
-            if (
-                not abs(allreduce(comm, self._functional(wave) @ state))
-                > _PATTERN * sizes[component]
-                > 0
-            ):
+            amplitude = abs(allreduce(comm, self._functional(wave) @ state))
+            if not amplitude > _PATTERN * sizes[component] > 0:
                 break
             waves.append(wave)
             known = np.array([numbers for _, numbers in waves])

@@ -145,14 +145,10 @@ def _cluster(
     equations = equations.changed(mixing)
     if len(equations):
         # The Jacobian is made the identity at the reference, which `gains` relies on.
-        alone, point = (
-            operator(equations, np.zeros((1, 2), np.int64)),
-            reduction.snapshots.points[[basis.reference]],
-        )
+        alone, row = operator(equations, np.zeros((1, 2), np.int64)), [basis.reference]
+        coefficients = alone.coefficients(reduction.snapshots.points[row])
         with np.errstate(all="ignore"):
-            _, (jacobian,) = alone.linearize(
-                alone.coefficients(point), table[[basis.reference], :-1]
-            )
+            _, (jacobian,) = alone.linearize(coefficients, table[row, :-1])
         if np.isfinite(jacobian).all():  # Too few modes may leave the domain of a function.
             equations = equations.combined(np.linalg.inv(jacobian))
     pairs = zip(parts.estimates, coordinates.sizes.values(), strict=True)

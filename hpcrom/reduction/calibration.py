@@ -43,11 +43,8 @@ def at_snapshots(
     cluster: Cluster,
 ) -> Trial:
     """Solves at each member, from its own coordinates. What is round-off counts in both alike."""
-    coordinates, operator, points = (
-        snapshots.coordinates,
-        cluster.operator,
-        snapshots.points[basis.members],
-    )
+    coordinates, operator = snapshots.coordinates, cluster.operator
+    points = snapshots.points[basis.members]
     known, outside = cluster.coordinates[basis.members, :-1], cluster.coordinates[basis.members, -1]
     sizes, x = np.maximum(lengths(known[:, 1:]), common.floors.state), known.copy()
     largest = max(float(lengths(cluster.coordinates[:, 1:]).max()), common.floors.state)

@@ -35,9 +35,8 @@ def hyper_reduce(
     """
     model, (tests, modes, multipliers), (fields, equations) = system.model, vectors, roles
     states = cache(partial(training_states, snapshots, basis))
-    count = (
-        max(64, 4 * len(basis.members)) if len(model.domain) == 1 else max(200, len(basis.members))
-    )
+    members = len(basis.members)
+    count = max(64, 4 * members) if len(model.domain) == 1 else max(200, members)
     rest = basis.tolerance, system.solver.meter.checkpoint
     sizes = partial(_sizes, snapshots.coordinates, fields, roots, basis.tolerance)
     with blaming("fluid" if system.problem.study.fluid else "equations"):
@@ -55,9 +54,8 @@ def hyper_reduce(
                 rule = empirical_rule(Task(term, test[None], own, states, None, *rest), count)
             integrals.append(Integral(number, rule.sample, rule.fine[0]))
     weights = [np.where(equations[:, None], rule.coarse, rule.fine) for rule in rules]
-    return Samples([rule.sample for rule in rules], integrals), np.hstack(
-        weights
-    ) if rules else None
+    samples = Samples([rule.sample for rule in rules], integrals)
+    return samples, np.hstack(weights) if rules else None
 
 
 def _sizes(

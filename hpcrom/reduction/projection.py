@@ -182,10 +182,8 @@ def project(
     rows, samples = _rows(model, tests, weak, modes, pressures[0]), Samples()
     if system.problem.sampled:
         part = np.searchsorted(ends, np.arange(len(weak)) - (len(pressures) - 1), "right") - 1
-        roles = (
-            np.where(part < len(masks), part, -1),
-            (part >= len(masks)) & (part < len(masks) + sets),
-        )
+        in_equations = (part >= len(masks)) & (part < len(masks) + sets)
+        roles = np.where(part < len(masks), part, -1), in_equations
         roots = [_gram_root(model, varying * mask) for mask in masks]
         given = weak, model.expanded(modes), pressures
         samples, quadrature = hyper_reduce(system, basis, snapshots, given, roles, roots)

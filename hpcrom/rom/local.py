@@ -106,22 +106,16 @@ class LocalBranch:
 
     def _corrections(self, branch: int) -> Array:
         """The ratio of the errors to their estimates, each summed over the nearest snapshots."""
-        table, snapshots, knots = (
-            self.cluster.calibration,
-            self.data.snapshots,
-            self.guess.curve.knots,
-        )
-        if (
-            table is None
-            or not (mine := (snapshots.branches == branch) & (table[:, 0] < np.inf)).any()
-        ):
+        table, snapshots = self.cluster.calibration, self.data.snapshots
+        knots = self.guess.curve.knots
+        mine = (snapshots.branches == branch) & (table is not None and table[:, 0] < np.inf)
+        if table is None or not mine.any():
             return np.ones(len(knots) - 1)
         positions = self.guess.region.chart(self.data.domain.to_scaled(snapshots.points[mine]))
         distances = np.abs(0.5 * (knots[1:] + knots[:-1])[:, None] - positions).round(9)
         count = _NEIGHBOURS * len(self.data.domain) ** 2
-        errors, estimates = (
-            table[mine][np.argsort(distances, kind="stable")[:, :count]].sum(axis=1).T
-        )
+        nearest = np.argsort(distances, kind="stable")[:, :count]
+        errors, estimates = table[mine][nearest].sum(axis=1).T
         return np.asarray(errors / estimates)
 
     def _calm(self) -> Mask:
