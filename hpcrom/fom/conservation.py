@@ -115,7 +115,7 @@ def conserved_terms(
     if not (study.conserved or found):
         return []
     space, (state, mu), terms = model.space, first_states(model, study)[0], []
-    rate, ones = typical_rate(model, state, mu), 1.0 * space.component(*space.scalars[0])
+    rate, ones = typical_rate(model, state, mu), 1.0 * space.components[0]
     volume = float(allreduce(model.comm, ones @ multiply(model.mass, ones)))
     for k, (name, section) in enumerate((study.conserved or found).items()):
         with blaming(*(("conserved", name) if study.conserved else ("equations",))):
@@ -135,7 +135,7 @@ def conserved_terms(
                 g = np.sum([theta(study.domain.named(point)) * w for theta, w in weights], axis=0)
                 _check_conserved(model, c := _solved(model.weighted_mass, g), state, point, source)
         noise, springs = scrambled(space.ordering.positions, 30 + k) / 2.0**64, []
-        for rows in (space.component(*slot) & model.free for slot in space.scalars):
+        for rows in (mask & model.free for mask in space.components):
             if allreduce(model.comm, np.abs(c[rows]).sum()) > 0:
                 springs.append(
                     unit_at_largest(space, np.abs(c) * rows * noise) * (rate * volume) ** 0.5

@@ -8,9 +8,9 @@ import numpy as np
 
 from hpcrom.errors import InputError
 from hpcrom.fom.interpolation import Shape, empirical_interpolation
+from hpcrom.fom.multipoint import off_axis
 from hpcrom.fom.space import Field, Space
 from hpcrom.fom.symbols import NOT_FINITE
-from hpcrom.mesh.boundaries import on_axis
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.algebra import separate
 from hpcrom.study.checks import KeyedError, blaming
@@ -61,8 +61,7 @@ def boundary_values(space: Space, study: Study, loads: Collection[str] = ()) -> 
     """
     fixed, terms, shapes, separable = np.zeros(space.owned, dtype=bool), [], {}, True
     for field in (f for f in space.fields.values() if space.axisymmetric and f.vector):
-        axis = on_axis(space.data).reshape(len(space.data.cells), -1)
-        fixed |= space.on_facets(field, 1, space.on_own_cells(axis))
+        fixed |= space.on_facets(field, 1, ~off_axis(space))
     listed = [
         (index, name, key, formulas)
         for index, (name, boundary) in enumerate(study.boundary.items())

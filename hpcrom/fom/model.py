@@ -24,6 +24,7 @@ from hpcrom.fom.space import Space
 from hpcrom.fom.terms import Terms, assemble_mass, multiply
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import random_signs
+from hpcrom.parallel.offsets import nearest_to_zero
 from hpcrom.study.domain import Array, Domain, Mask
 from hpcrom.study.expressions import ONE
 
@@ -102,13 +103,9 @@ class FullModel:
 
     def rest(self, mu: Array) -> Array:
         """The uniform state nearest to zero among the boundary values: 300 K, not 0 K."""
-        values, state = self.theta(mu) @ self.boundary, np.zeros(self.space.owned)
-        for rows in self.space.components:
-            given = values[rows & self.fixed]
-            extremes = np.array([-given.min(initial=np.inf), given.max(initial=-np.inf)])
-            minus_low, high = allreduce(self.comm, extremes, MPI.MAX)
-            state[rows] = np.clip(0, -minus_low, high) if -minus_low <= high else 0.0
-        return self.expanded(state)
+        values, labels = self.theta(mu) @ self.boundary, self.space.component_numbers
+        given = values[self.fixed], labels[self.fixed]
+        return self.expanded(nearest_to_zero(self.comm, *given, len(self.space.scalars))[labels])
 
     def terms(
         self,

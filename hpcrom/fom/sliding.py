@@ -108,9 +108,7 @@ class Sliding:
         shares = (across - low) / np.maximum(high - low, 1e-6)
         self._weights = np.exp(2 * (shares - 0.5) @ np.array([1.0, 0.83, 0.61])[: skin.dimension])
 
-        self._components = np.zeros(space.owned, np.int64)
-        for number, slot in enumerate(space.scalars):
-            self._components[space.component(*slot)] = number
+        self._components = space.component_numbers
         self._fields = np.array([list(space.fields).index(f.name) for f, _ in space.scalars])
         self._shape = (len(space.scalars), *[_BINS[len(periods)]] * len(periods))
         bins = np.round(self._theta * self._shape[1] + 1e-6).astype(np.int64) % self._shape[1]

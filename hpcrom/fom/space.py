@@ -114,6 +114,11 @@ class Space:
         """The owned values of each of the `scalars`."""
         return [self.component(field, axis) for field, axis in self.scalars]
 
+    @cached_property
+    def component_numbers(self) -> Indices:
+        """For each owned value, its place among the `scalars`."""
+        return np.asarray(np.argmax(self.components, axis=0))
+
     def mask(self, name: str) -> Mask:
         span = self.spans[name]
         return (self.ordering.positions >= span.start) & (self.ordering.positions < span.stop)

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 
 from hpcrom.parallel.groups import Comm, allreduce
 from hpcrom.parallel.noise import random_signs, scrambled
+from hpcrom.parallel.offsets import nearest_to_zero
 from hpcrom.study.domain import Array, Indices, Mask
 
 SKETCH_BUCKETS = 48
@@ -72,15 +71,9 @@ class Unknowns:
         """|u - mean(u)| for each field; a vector has a mean for each component."""
         return self.norms(state - self._means(state)[self._slot])
 
-    def offset(self, state: Array, where: Mask | None = None) -> Array:
+    def offset(self, state: Array) -> Array:
         """The uniform state nearest to zero within the range of these values, by component."""
-        chosen = slice(None) if where is None else where
-        greatest = np.full((2, len(self._volumes)), -np.inf)
-        np.maximum.at(greatest[0], self._slot[chosen], -state[chosen])
-        np.maximum.at(greatest[1], self._slot[chosen], state[chosen])
-        minus_low, high = allreduce(self.comm, greatest, MPI.MAX)
-        offsets = np.where(-minus_low <= high, np.clip(0, -minus_low, high), 0.0)
-        return np.asarray(offsets[self._slot])
+        return nearest_to_zero(self.comm, state, self._slot, len(self._volumes))[self._slot]
 
     def uniform(self, values: Sequence[Array]) -> Array:
         """The state in which the components of each field have these values."""
