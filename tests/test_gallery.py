@@ -112,8 +112,10 @@ def test_swift_hohenberg(example, tmp_path):
     assert_accurate(tmp_path, random_points(model, 3))
 
 
-def test_the_beam_buckles_at_eulers_load_into_the_elastica(example, tmp_path):
-    model = example("beam/beam.toml")
+def test_the_beam_buckles_at_eulers_load_into_the_elastica(tmp_path):
+    # In a process of its own: this stiff run's estimate varies with what ran before it.
+    run_study(EXAMPLES / "beam/beam.toml", tmp_path)
+    model = hpcrom.load(tmp_path)
     (load,) = critical(model, "pitchfork")
     assert load == pytest.approx(1, abs=3e-3)
     # The elastica whose end has turned by 60 degrees: 1.1517 loads, and 0.5932 lengths aside.
