@@ -48,7 +48,7 @@ class _Equations:
 def forks_at(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:
     """One for each line through the point along which branches leave. `count` rates cross there."""
     curve.factorize(point.x + _BESIDE * point.tangent)
-    modes, lefts = _null_spaces(curve, count)
+    modes, lefts = _null_spaces(curve, curve.mu(point.lam), count)
     equations = _equations(curve, point, modes, lefts)
     in_phase = _in_phase(curve, modes)
     slides, forks = len(in_phase) < count, []
@@ -66,13 +66,13 @@ def forks_at(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:
     return forks
 
 
-def _null_spaces(curve: Curve, count: int) -> tuple[Array, Array]:
+def _null_spaces(curve: Curve, mu: Array, count: int) -> tuple[Array, Array]:
     """By inverse iteration, from starts that are the same on any partition."""
     unknowns, solver = curve.unknowns, curve.solver
     starts = np.array([unknowns.signs(50 + k) for k in range(count)]) * unknowns.free
     modes, lefts = starts, starts
     for _ in range(4):
-        modes = _orthonormal(curve, solver.solve(curve.system.mass_action(modes)))
+        modes = _orthonormal(curve, solver.solve(curve.system.mass_action(mu, modes)))
         lefts = solver.solve(lefts * unknowns.dynamic_weights, transpose=True) * unknowns.free
         lefts = _orthonormal(curve, lefts)
     return modes, lefts
@@ -97,7 +97,7 @@ def _equations(curve: Curve, point: Point, modes: Array, lefts: Array) -> _Equat
     def second(v: Array, w: Array) -> Array:
         return system.second_derivative(state, mu, v, w)
 
-    masses = system.mass_action(modes)
+    masses = system.mass_action(mu, modes)
     lefts = np.linalg.solve(tested(masses.T), lefts)
     by_lam = [system.mixed_derivative(state, mu, curve.dmu(point.lam), phi) for phi in modes]
     along = [second(phi, point.tangent[:-1]) for phi in modes]
@@ -108,7 +108,7 @@ def _equations(curve: Curve, point: Point, modes: Array, lefts: Array) -> _Equat
         half_b = 0.5 * second(modes[i], modes[j])
         quadratic[:, i, j] = quadratic[:, j, i] = tested(half_b)
         response = -curve.solver.solve(half_b - quadratic[:, i, j] @ masses)
-        w[i, j] = w[j, i] = response - tested(system.mass_action(response)) @ modes
+        w[i, j] = w[j, i] = response - tested(system.mass_action(mu, response)) @ modes
     for i, j, k in combinations_with_replacement(range(m), 3):
         load = system.third_derivative(state, mu, *modes[[i, j, k]]) / 6
         load += sum(second(modes[a], w[b, c]) for a, b, c in ((i, j, k), (j, k, i), (k, i, j))) / 3

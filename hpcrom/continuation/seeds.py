@@ -158,7 +158,7 @@ def _size_still_fields(curve: Curve, state: Array, mu: Array, direction: Array) 
     own = system.third_derivative(state, mu, direction, direction, direction) / 6
     third = solve(system.second_derivative(state, mu, direction, second) - own)
     moving = unknowns.free & unknowns.dynamic
-    balancing = Balancing.of(unknowns, moving, lambda v: solve(system.mass_action(v)))
+    balancing = Balancing.of(unknowns, moving, lambda v: solve(system.mass_action(mu, v)))
     sizes = [unknowns.norms(part) for part in (direction, second, third)]
     largest = np.argmax(sizes[0] * reciprocal(balancing.scales))
     first, by_second, by_third = (size[largest] for size in sizes)

@@ -5,11 +5,14 @@ for any load g, the part of T g along phi is psi . g, times a factor that cancel
 
 At a fold, psi . F_mu dmu = 0. Elsewhere the rate sigma keeps a real part of zero, and
 
-    dsigma = -psi . (B(du, phi) + F_umu [phi, dmu]) / psi . M phi,    with    J du = -F_mu dmu.
+    dsigma = -psi . (B(du, phi) + F_umu [phi, dmu] + sigma M_mu [phi, dmu]) / psi . M phi,
+
+with J du = -F_mu dmu.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -74,7 +77,7 @@ def _rate_slopes(
     system: NonlinearSystem, state: Array, mu: Array, axes: Array, moves: Array, omega: float
 ) -> np.ndarray:
     """dsigma along each of the axes, for the rate i omega. `moves` are their du."""
-    unknowns = system.unknowns
+    unknowns, mass = system.unknowns, partial(system.mass_action, mu)
 
     def on_parts(apply: LinearMap, v: np.ndarray) -> np.ndarray:
         return apply(v.real) + 1j * apply(v.imag) if omega else apply(v)
@@ -82,16 +85,19 @@ def _rate_slopes(
     with _inverse(system, state, mu, omega) as inverse:
         phi = unknowns.signs(5) * (1 + 0j if omega else 1)
         for _ in range(3):
-            phi = inverse(on_parts(system.mass_action, phi / unknowns.norm(np.abs(phi))))
+            phi = inverse(on_parts(mass, phi / unknowns.norm(np.abs(phi))))
         phi /= unknowns.norm(np.abs(phi))
-        loads = [on_parts(system.mass_action, phi)]
+        loads = [on_parts(mass, phi)]
         for axis, move in zip(axes, moves, strict=True):
 
             def change(v: Array, axis: Array = axis, move: Array = move) -> Array:
                 through_state = system.second_derivative(state, mu, move, v)
                 return through_state + system.mixed_derivative(state, mu, axis, v)
 
-            loads.append(on_parts(change, phi) * unknowns.free)
+            load = on_parts(change, phi)
+            if omega:
+                load += 1j * omega * on_parts(partial(system.mass_derivative, mu, axis), phi)
+            loads.append(load * unknowns.free)
         images = np.array([inverse(load) for load in loads])
     parts = allreduce(unknowns.comm, images @ (phi.conj() * unknowns.dynamic_weights))
     return np.asarray(-parts[1:] / parts[0])

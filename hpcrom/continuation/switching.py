@@ -13,6 +13,8 @@ phi. Otherwise it is transcritical, and the other branch leaves along
 phi - (quadratic / linear) dx/ds.
 """
 
+from functools import partial
+
 import numpy as np
 
 from hpcrom.continuation.curve import Curve, Point
@@ -40,7 +42,7 @@ class NormalForm:
     def __init__(
         self, system: NonlinearSystem, state: Array, mu: Array, mode: Array, iterations: int
     ) -> None:
-        unknowns, solver, mass = system.unknowns, system.solver, system.mass_action
+        unknowns, solver, mass = system.unknowns, system.solver, partial(system.mass_action, mu)
         phi, psi = mode, unknowns.random(4)
         for _ in range(iterations):
             phi = solver.solve(mass(phi / unknowns.norm(phi)))

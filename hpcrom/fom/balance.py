@@ -1,8 +1,11 @@
 """Checks that the boundary values carry the fluxes that the study means."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpcrom.fom.data import Prescribed
+from hpcrom.fom.floating import imbalance
 from hpcrom.fom.fluxes import Fluxes, boundary_fluxes
 from hpcrom.fom.model import FullModel
 from hpcrom.mesh.cells import MeshData
@@ -10,29 +13,60 @@ from hpcrom.mesh.facets import components, describe_box, regions
 from hpcrom.mesh.periodic import Pairing
 from hpcrom.mesh.walls import THIN_WALLS
 from hpcrom.parallel.groups import on_root
+from hpcrom.study.algebra import substitute
 from hpcrom.study.checks import KeyedError, probe_points
 from hpcrom.study.domain import Array, Indices, Mask
+from hpcrom.study.expressions import ONE, Expression
 from hpcrom.study.schema import FREE, Study
 
 _IMBALANCE = 0.01
 """Of inflow plus outflow: up to this, a net flux is taken for an error of interpolation."""
 _NOTICEABLE = 1e-3
 """A share of a flux that shows in its third digit."""
+_SHAPES = 12
+"""On a mesh that moves, so many are checked."""
 _CURE = "give a profile that vanishes at the walls, or refine the mesh at the corners"
 _OUTLET = "give an outlet a traction"
 
 
 def check_balance(model: FullModel, study: Study, marks: Indices, imposed: Prescribed) -> list[str]:
     """Collective. Refuses an enclosed flow that is out of balance, and returns warnings."""
-    mesh, fluxes = model.space.data, boundary_fluxes(model.space, study, imposed)
+    if model.deformation is None:
+        fluxes = boundary_fluxes(model.space, study, imposed)
+        return _checked(model, study, marks, fluxes, probe_points(study.domain))
+    warnings: list[str] = []
+    for mu in model.deformation.samples[:_SHAPES]:
+        fluxes = boundary_fluxes(model.space_at(mu), study, _frozen(model, study, imposed, mu))
+        found = _checked(model, study, marks, fluxes, mu[None])
+        warnings = warnings or found
+    return warnings
+
+
+def _frozen(model: FullModel, study: Study, imposed: Prescribed, mu: Array) -> Prescribed:
+    """The values at one point of the domain, as if they held for all."""
+    numbers = {name: ("number", value) for name, value in study.domain.named(mu).items()}
+    boundaries, profiles = list(study.boundary.values()), dict(imposed.profiles)
+    for index, key, component in imposed.profiles:
+        formula = Expression.parse(boundaries[index].values[key][component])
+        frozen = Expression(substitute(formula.tree, numbers))
+        profiles[index, key, component] = {} if formula.is_zero else {ONE: frozen}
+    return replace(imposed, values=[(ONE, model.theta(mu) @ model.boundary)], profiles=profiles)
+
+
+def _checked(
+    model: FullModel, study: Study, marks: Indices, fluxes: Fluxes | None, points: Array
+) -> list[str]:
+    """Collective. At these points of the domain."""
+    mesh = model.space.data
+    imbalances = {name: imbalance(model, name, points) for name in model.imbalances}
 
     def check() -> list[str]:
-        _check_enclosed(model, study, fluxes)
+        _check_enclosed(mesh, study, imbalances, fluxes, points)
         if fluxes is None:
             return []
         if study.fluid is not None:
-            _check_parts(mesh, study, marks, fluxes)
-        return _corner_warnings(mesh, study, marks, fluxes)
+            _check_parts(mesh, study, marks, fluxes, points)
+        return _corner_warnings(mesh, study, marks, fluxes, points)
 
     return on_root(model.comm, check)
 
@@ -71,12 +105,16 @@ def _lost(study: Study, point: Array) -> str:
     return f"what enters does not leave, at {study.domain.describe(point)}"
 
 
-def _check_enclosed(model: FullModel, study: Study, fluxes: Fluxes | None) -> None:
-    points = probe_points(study.domain)
-    theta = model.theta(points)
-    for field, (net, gross) in model.imbalances.items():
-        for i in np.flatnonzero(np.abs(theta @ net) > _IMBALANCE * np.abs(theta) @ gross)[:1]:
-            excess = abs(theta[i] @ net)
+def _check_enclosed(
+    mesh: MeshData,
+    study: Study,
+    imbalances: dict[str, tuple[Array, Array]],
+    fluxes: Fluxes | None,
+    points: Array,
+) -> None:
+    for field, (net, gross) in imbalances.items():
+        for i in np.flatnonzero(np.abs(net) > _IMBALANCE * gross)[:1]:
+            excess = abs(net[i])
             sources = f"the equation of {field}, with its sources, is off by {excess:.4g}"
             cause, advice = f"{_lost(study, points[i])}: {sources}", _OUTLET
             if fluxes is not None:
@@ -86,19 +124,20 @@ def _check_enclosed(model: FullModel, study: Study, fluxes: Fluxes | None) -> No
                 # Other equations may have sources, or weigh the flux.
                 if abs(abs(imposed.sum()) - excess) > _IMBALANCE * excess:
                     cause += f", and {sources}"
-            if any(b.periodic for b in study.boundary.values()) or model.space.data.motions:
+            if any(b.periodic for b in study.boundary.values()) or mesh.motions:
                 advice = f"make the values agree where periodic boundaries meet, or {advice}"
             raise KeyedError(("boundary",), f"the flow is enclosed, but {cause}; {advice}")
 
 
-def _check_parts(mesh: MeshData, study: Study, marks: Indices, fluxes: Fluxes) -> None:
+def _check_parts(
+    mesh: MeshData, study: Study, marks: Indices, fluxes: Fluxes, points: Array
+) -> None:
     """An outlet in one part of the mesh is of no use to another."""
     part = regions(mesh)
     if part.max() == 0:
         return
     velocities = [boundary.values.get("velocity", [FREE]) for boundary in study.boundary.values()]
     outlets = [index for index, velocity in enumerate(velocities) if FREE in velocity]
-    points = probe_points(study.domain)
     theta = study.domain.evaluate(fluxes.coefficients, points)
     for enclosed in np.setdiff1d(part[fluxes.cell], part[np.isin(marks, outlets).any(axis=1)]):
         mine = part[fluxes.cell] == enclosed
@@ -136,9 +175,11 @@ def _explain(study: Study, fluxes: Fluxes, point: Array, facets: Mask) -> tuple[
     return cause + "the corners where boundaries meet take the difference", _CURE
 
 
-def _corner_warnings(mesh: MeshData, study: Study, marks: Indices, fluxes: Fluxes) -> list[str]:
+def _corner_warnings(
+    mesh: MeshData, study: Study, marks: Indices, fluxes: Fluxes, points: Array
+) -> list[str]:
     """One for each boundary whose inflow or outflow the corners change, at its worst point."""
-    names, points, warnings = list(study.boundary), probe_points(study.domain), []
+    names, warnings = list(study.boundary), []
     thetas = study.domain.evaluate(fluxes.coefficients, points)
     for index in np.unique(fluxes.boundary[fluxes.corners.any(axis=0)]):
         mine = fluxes.boundary == index

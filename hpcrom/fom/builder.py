@@ -1,21 +1,27 @@
 """From UFL forms to terms. What is quadratic in the state and affine in the parameters becomes
 vectors, matrices and `Quadratic` forms, and the rest `GeneralTerm`s. All is collective."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
+from petsc4py import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from hpcrom.errors import InputError
+from hpcrom.fom.affine import affine_expansion
 from hpcrom.fom.general import GeneralTerm
-from hpcrom.fom.scalars import Scalars, Slot
+from hpcrom.fom.polynomials import Tables, TabulatedQuadratic, add_linear, vector_of
+from hpcrom.fom.pullback import PulledBack, scalars_of
+from hpcrom.fom.scalars import Scalars
+from hpcrom.fom.slots import Slot
+from hpcrom.fom.space import Space
 from hpcrom.fom.splitting import REST, Parts, split
 from hpcrom.fom.symbols import NOT_FINITE, UFL, Symbols
-from hpcrom.fom.terms import Quadratic, Terms, assemble, multiply
+from hpcrom.fom.terms import Quadratic, Terms, assemble, compacted, multiply
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.cells import bounding_box
 from hpcrom.parallel.groups import allreduce
@@ -53,36 +59,44 @@ class TermBuilder:
         count = len(self.space.fields)
         plain, other = np.zeros((2, count, count), bool)
         self.couplings = Couplings(plain, other, np.zeros(count, bool))
-        self._scalars = Scalars(symbols)
+        self._scalars = scalars_of(symbols)
 
     def add(self, factor: Expression, form: ufl.Form) -> None:
-        graph, exact = self._scalars.graph, dict[Expression, list[ufl.Integral]]()
+        scalars, exact = self._scalars, dict[Expression, list[ufl.Integral]]()
+        graph = scalars.graph
         for integral in expand_derivatives(form).integrals():
-            fluxes = self._scalars.fluxes(integral.integrand())
-            parts = {slot: self._split(flux) for slot, flux in fluxes.items()}
+            parts = {slot: self._split(flux) for slot, flux in _fluxes(scalars, integral).items()}
             rest = {slot: own.pop(REST) for slot, own in parts.items() if REST in own}
             integral = _with_fixed_rule(self.symbols, integral, polynomial=not rest)
+            self._note_couplings(rest, plain=False)
+            self.couplings.sources[[self._field(slot) for slot in rest]] = True
+            if isinstance(scalars, PulledBack):
+                for slot, flux in self._add_affine(scalars, factor, integral, parts).items():
+                    rest[slot] = graph.apply("+", rest.get(slot, ZERO), flux)
+            else:
+                thetas = dict.fromkeys(theta for own in parts.values() for theta, _ in own)
+                # A form that needs no splitting is compiled as it was written.
+                whole = not rest and list(thetas) == [UNIT] and not ufl.Form([integral]).constants()
+                for theta in thetas:
+                    part = integral if whole else integral.reconstruct(self._gathered(parts, theta))
+                    coefficient = product(factor, Expression(graph.to_tree(theta)))
+                    exact.setdefault(coefficient, []).append(part)
             if rest:
                 theta = graph.from_tree(factor.tree)
                 rest = {slot: graph.apply("*", theta, flux) for slot, flux in rest.items()}
-                self._add_general(_general_term(self._scalars, integral, rest))
-            thetas = dict.fromkeys(theta for own in parts.values() for theta, _ in own)
-            for theta in thetas:
-                # A form that needs no splitting is compiled as it was written.
-                whole = not rest and list(thetas) == [UNIT] and not ufl.Form([integral]).constants()
-                part = integral if whole else integral.reconstruct(self._gathered(parts, theta))
-                coefficient = product(factor, Expression(graph.to_tree(theta)))
-                exact.setdefault(coefficient, []).append(part)
-        for terminal, component in self._scalars.data.values():
-            if isinstance(terminal, ufl.SpatialCoordinate):
-                self.terms.axes.add(component[0])
+                term = _general_term(scalars, integral, rest)
+                if not term.states:
+                    _check_source(term)
+                self.terms.general.append(term)
+        self.terms.axes |= scalars.axes
         for coefficient, integrals in exact.items():
             check_finite(coefficient, self.symbols.domain)
             self._add_exact(coefficient, self.space.weighted(ufl.Form(integrals)))
 
     def holds_radius(self, forms: Iterable[ufl.Form]) -> bool:
         """Whether all that multiplies two gradients grows as y, as if weighted by hand."""
-        scalars, graph, slopes = self._scalars, self._scalars.graph, []
+        scalars, slopes = Scalars(self.symbols), []
+        graph = scalars.graph
         for integral in (i for form in forms for i in form.integrals_by_type("cell")):
             fluxes = [f for slot, f in scalars.fluxes(integral.integrand()).items() if slot.axes]
             for name in (name for name, slot in scalars.states.items() if slot.axes):
@@ -108,6 +122,7 @@ class TermBuilder:
         if REST not in parts:
             return parts
         inputs = {name: 0.5 + 0.1 * np.sin(k) for k, name in enumerate(scalars.data)}
+        inputs |= dict.fromkeys(scalars.amplitudes, 0.7)
         inputs |= domain.named(domain.middle) | dict.fromkeys(scalars.states, 0.0)
         whole, rest = graph.program([flux, parts[REST]])(inputs)
         slots = graph.names[parts[REST]] & scalars.states.keys()
@@ -129,18 +144,52 @@ class TermBuilder:
             flux * slot.of(self.symbols.test) for slot, flux in zip(parts, fluxes, strict=True)
         )
 
-    def _add_general(self, term: GeneralTerm) -> None:
-        if not term.states:
-            _check_source(term)
-        names = list(self.space.fields)
-        rows, columns = (
-            [names.index(self.space.scalars[slot.component][0].name) for slot in slots]
-            for slots in (term.tests, term.states)
-        )
-        self.couplings.sources[rows] = True
-        for s, t in term.integrand.linearized[1]:
-            self.couplings.other[rows[s], columns[t]] = True
-        self.terms.general.append(term)
+    def _field(self, slot: Slot) -> int:
+        return list(self.space.fields).index(self.space.scalars[slot.component][0].name)
+
+    def _note_couplings(self, fluxes: Mapping[Slot, int], *, plain: bool) -> None:
+        graph, states = self._scalars.graph, self._scalars.states
+        for test, flux in fluxes.items():
+            for name in graph.names[flux] & states.keys():
+                if graph.derivatives([flux], {name: UNIT}) != [ZERO]:
+                    kind = self.couplings.plain if plain else self.couplings.other
+                    kind[self._field(test), self._field(states[name])] = True
+
+    def _add_affine(
+        self,
+        scalars: PulledBack,
+        factor: Expression,
+        integral: ufl.Integral,
+        parts: dict[Slot, Parts],
+    ) -> dict[Slot, int]:
+        """Adds the parts that are affine on the moving mesh too. Returns the others' fluxes."""
+        graph, others = scalars.graph, dict[Slot, int]()
+        rule = integral.metadata()["quadrature_degree"], _sides(self.space, integral)
+        for key in dict.fromkeys(key for own in parts.values() for key in own):
+            (theta, degree), fluxes = key, {s: own[key] for s, own in parts.items() if key in own}
+            coefficient = product(factor, Expression(graph.to_tree(theta)))
+            check_finite(coefficient, self.symbols.domain)
+            self._note_couplings(fluxes, plain=degree == 1 and not coefficient.names)
+            expansion = affine_expansion(scalars, fluxes, degree, *rule)
+            for slot, flux in fluxes.items() if expansion is None else ():
+                others[slot] = graph.sum([others.get(slot, ZERO), graph.apply("*", theta, flux)])
+            for shape, tables in (expansion or {}).items():
+                self._add_tabulated(product(coefficient, shape), degree, tables)
+        return others
+
+    def _add_tabulated(self, factor: Expression, degree: int, tables: Tables) -> None:
+        if degree == 0:
+            self.terms.constant.append((factor, vector_of(self.space, tables)))
+        elif degree == 1:
+            add_linear(matrix := self.space.matrix(), tables)
+            self._add_linear(factor, compacted(matrix))
+        else:
+            self.terms.quadratic.append((factor, TabulatedQuadratic(self.space, tables)))
+
+    def _add_linear(self, factor: Expression, matrix: PETSc.Mat) -> None:
+        if not factor.names:
+            matrix.scale(float(factor({})))
+        self.terms.linear.append((factor if factor.names else ONE, matrix))
 
     def _add_exact(self, factor: Expression, form: ufl.Form) -> None:
         space, state, terms = self.space, self.symbols.state, self.terms
@@ -176,18 +225,18 @@ class TermBuilder:
         if size(constant):
             terms.constant.append((factor, constant))
         if linear and linear.norm():
-            if not factor.names:
-                linear.scale(float(factor({})))
-            terms.linear.append((factor if factor.names else ONE, linear))
+            self._add_linear(factor, linear)
         if quadratic:
             terms.quadratic.append((factor, quadratic))
 
 
-def general_terms(symbols: Symbols, form: ufl.Form) -> list[GeneralTerm]:
-    """All of the form, with nothing split off."""
-    scalars, terms = Scalars(symbols), []
+def general_terms(symbols: Symbols, form: ufl.Form, *, measured: bool = True) -> list[GeneralTerm]:
+    """All of the form, with nothing split off. Unless `measured`, its fluxes lack the factor by
+    which a deformation changes volumes or areas."""
+    scalars, terms = scalars_of(symbols), []
     for integral in expand_derivatives(form).integrals():
-        fluxes = {s: f for s, f in scalars.fluxes(integral.integrand()).items() if f != ZERO}
+        fluxes = _fluxes(scalars, integral) if measured else scalars.fluxes(integral.integrand())
+        fluxes = {slot: flux for slot, flux in fluxes.items() if flux != ZERO}
         if fluxes:
             integral = _with_fixed_rule(symbols, integral, polynomial=False)
             terms.append(_general_term(scalars, integral, fluxes))
@@ -199,12 +248,18 @@ def range_of(symbols: Symbols, function: Any, mu: Array) -> tuple[float, float]:
     space = symbols.space
     values: list[Array] = [np.empty(0)]
     none = np.zeros((1, space.owned))
-    terms = general_terms(symbols, function * symbols.test[0] * ufl.dx(space.mesh))
+    terms = general_terms(symbols, function * symbols.test[0] * ufl.dx(space.mesh), measured=False)
     for sample, _, _ in (part for term in terms for part in term.sampled(none, none)):
         values.append(sample.values(np.zeros(1), symbols.domain.named(mu)))
     found = np.nan_to_num(np.concatenate(values), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
     (low,), (high,) = bounding_box(space.comm, found[:, None] if terms else np.zeros((1, 1)))
     return float(low), float(high)
+
+
+def _fluxes(scalars: Scalars, integral: ufl.Integral) -> dict[Slot, int]:
+    measure = scalars.measure(on_facets=integral.integral_type() != "cell")
+    fluxes = scalars.fluxes(integral.integrand())
+    return {slot: scalars.graph.apply("*", measure, flux) for slot, flux in fluxes.items()}
 
 
 def _check_source(term: GeneralTerm) -> None:
@@ -222,7 +277,8 @@ def _with_fixed_rule(symbols: Symbols, integral: ufl.Integral, *, polynomial: bo
     UFL's estimate for any other function runs away, so it is held to 2 p + 2 at order p.
     """
     space, mesh = symbols.space, symbols.space.data
-    volume = mesh.dimension * mesh.degree - (mesh.dimension if mesh.simplex else 1)
+    geometry = mesh.degree if symbols.deformation is None else symbols.deformation.degree
+    volume = mesh.dimension * geometry - (mesh.dimension if mesh.simplex else 1)
     degree = estimate_total_polynomial_degree(integral)
     if not polynomial:
         degree = min(degree, 2 * max(field.element.degree for field in space.fields.values()) + 2)
@@ -231,17 +287,24 @@ def _with_fixed_rule(symbols: Symbols, integral: ufl.Integral, *, polynomial: bo
 
 
 def _general_term(scalars: Scalars, integral: ufl.Integral, fluxes: dict[Slot, int]) -> GeneralTerm:
-    space, settings, chosen = scalars.symbols.space, integral.metadata(), integral.subdomain_id()
+    nodes = scalars.graph.substituted(list(fluxes.values()), scalars.amplitudes)
+    rule = integral.metadata()["quadrature_degree"], _sides(scalars.symbols.space, integral)
+    return GeneralTerm(scalars, dict(zip(fluxes, nodes, strict=True)), *rule)
+
+
+def _sides(space: Space, integral: ufl.Integral) -> Mask | None:
+    """Those of the local cells that it is taken over, or None for the cells themselves."""
+    settings, chosen = integral.metadata(), integral.subdomain_id()
     sides = None if integral.integral_type() == "cell" else space.marks != INTERIOR
     own = chosen == "everywhere" or (
         sides is not None and isinstance(integral.subdomain_data(), list)
     )
     if not own or settings.get("quadrature_rule", "default") != "default":
         raise InputError(
-            "a term that is not quadratic and affine needs mesh.dx or mesh.ds, "
-            "with the default rule"
+            "a term that is not quadratic and affine, or any on a mesh that moves, needs mesh.dx "
+            "or mesh.ds, with the default rule"
         )
     if sides is not None and chosen != "everywhere":
         sides[:] = False
         sides[tuple(dict(integral.subdomain_data())[chosen].reshape(-1, 2).T)] = True
-    return GeneralTerm(scalars, fluxes, settings["quadrature_degree"], sides)
+    return sides

@@ -21,6 +21,7 @@ from hpcrom.fom.terms import Terms, multiply
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import scrambled
 from hpcrom.study import schema
+from hpcrom.study.algebra import product
 from hpcrom.study.checks import KeyedError, blaming, spread_points
 from hpcrom.study.domain import Array
 from hpcrom.study.expressions import COORDINATES, ONE, Expression
@@ -40,7 +41,7 @@ def first_states(model: FullModel, study: schema.Study) -> list[tuple[Array, Arr
             mu = np.append(branch.start or 0.0, study.domain.middle[1:])
             with blaming("branches", name, "guess"):
                 guess = interpolate(
-                    model.space, branch.guess, study.domain.named(mu), model.rest(mu)
+                    model.space_at(mu), branch.guess, study.domain.named(mu), model.rest(mu)
                 )
             states.append((model.expanded(guess), mu))
     return states or [(model.rest(study.domain.middle), study.domain.middle)]
@@ -56,7 +57,7 @@ def typical_rate(model: FullModel, state: Array, mu: Array) -> float:
         return np.sqrt(allreduce(comm, np.array([load[mask] @ load[mask] for mask in masks])))
 
     blocks = np.array([sizes(model.derivative(state, mu, [probe])) for probe in probes]).T
-    masses = np.array([sizes(multiply(model.inertia, p))[f] for f, p in enumerate(probes)])
+    masses = np.array([sizes(multiply(model.inertia(mu), p))[f] for f, p in enumerate(probes)])
     dynamic = masses > 0
     own = np.where(dynamic, masses, blocks.diagonal())
     # The way through each field and back: a rate, or through one with a mass, its square.
@@ -86,16 +87,13 @@ def found_conserved(model: FullModel, study: schema.Study) -> dict[str, schema.C
     misfits = np.vstack(model.comm.allgather(misfits)) / scales * scales.min()
     _, values, axes = np.linalg.svd(np.vstack([rows, misfits, np.zeros((len(slots),) * 2)]))
 
-    found, volume = {}, allreduce(model.comm, units[0] @ multiply(model.mass, units[0]))
+    found = {}
     names = [f.name + f".{COORDINATES[axis]}" * f.vector for f, axis in slots]
     for weights in _echelon(axes[values < _CANCELLED]) / scales:
         weights /= weights[weights != 0][0]
         pairs = zip(weights.tolist(), names, strict=True)
         text = " + ".join(f"{w:.13g} * {name}".removeprefix("1 * ") for w, name in pairs if w)
-        g = multiply(model.weighted_mass, weights @ units)
-        means, sizes = allreduce(
-            model.comm, np.array([(g @ u, abs(g) @ abs(u)) for u, _ in states])
-        ).T
+        means, sizes = np.array([_mean(model, weights @ units, *pair) for pair in states]).T
         if np.ptp(means) > _IMBALANCE * sizes.max():
             raise KeyedError(
                 ("branches",),
@@ -103,9 +101,16 @@ def found_conserved(model: FullModel, study: schema.Study) -> dict[str, schema.C
                 f'choose its value, as in conserved.total = {{ mean = "{text}", value = 1 }}',
             )
         # Rounded, so that it is the same on any partition.
-        value = float(f"{means[0] / volume:.10g}") * (abs(means[0]) > 1e-10 * sizes[0])
+        value = float(f"{means[0]:.10g}") * (abs(means[0]) > 1e-10 * sizes[0])
         found[text] = schema.Conserved(mean=text, value=value)
     return found
+
+
+def _mean(model: FullModel, weights: Array, state: Array, mu: Array) -> Array:
+    """That of the fields with these weights, and the same for their sizes."""
+    g = multiply(model.weighted_mass(mu), weights)
+    volume = model.l2_norm(np.ones(len(state)), model.space.components[0], mu) ** 2
+    return np.asarray(allreduce(model.comm, np.array([g @ state, abs(g) @ abs(state)])) / volume)
 
 
 def conserved_terms(
@@ -121,19 +126,27 @@ def conserved_terms(
         with blaming(*(("conserved", name) if study.conserved else ("equations",))):
             source = str(section.integral if section.mean is None else section.mean)
             # One that was found is a sum of rows, and so has the material factors of the masses.
-            names, parts = symbols.of_state(factors=model.time.shapes if found else {}), Terms(None)
+            names, parts = symbols.of_state(factors=model.time.shapes if found else {}), Terms()
             integrand = symbols(source, names)
             TermBuilder(symbols, parts).add(ONE, integrand * symbols.test[0] * ufl.dx(space.mesh))
             if parts.quadratic or parts.general or not parts.linear:
-                raise InputError("it must be linear in the fields, and affine in the parameters")
+                shape = "; so must the cells' volumes be, with few terms" * bool(model.deformation)
+                raise InputError(
+                    f"it must be linear in the fields, and affine in the parameters{shape}"
+                )
             weights = [(theta, multiply(a, ones, transpose=True)) for theta, a in parts.linear]
-            value = [(Expression.parse(section.value), 1.0 if section.mean is None else volume)]
+            held = Expression.parse(section.value)
+            value = [(held, 1.0)]
+            if section.mean is not None:
+                value = [(product(held, theta), part) for theta, part in _volume(model)]
             value += [
                 (theta, -float(allreduce(model.comm, ones @ f))) for theta, f in parts.constant
             ]
             for point in (*spread_points(study, _POINTS), mu):
                 g = np.sum([theta(study.domain.named(point)) * w for theta, w in weights], axis=0)
-                _check_conserved(model, c := _solved(model.weighted_mass, g), state, point, source)
+                _check_conserved(
+                    model, c := _solved(model.weighted_mass(point), g), state, point, source
+                )
         noise, springs = scrambled(space.ordering.positions, 30 + k) / 2.0**64, []
         for rows in (mask & model.free for mask in space.components):
             if allreduce(model.comm, np.abs(c[rows]).sum()) > 0:
@@ -143,6 +156,16 @@ def conserved_terms(
         push = rate * g / allreduce(model.comm, c @ g)
         terms.append(Conserved(name, weights, value, push, np.array(springs)))
     return terms
+
+
+def _volume(model: FullModel) -> list[tuple[Expression, float]]:
+    """That of the domain, as coefficients with numbers."""
+    symbols, ones, parts = model.symbols, 1.0 * model.space.components[0], Terms()
+    if model.deformation is None:
+        parts.constant.append((ONE, multiply(model.mass, ones)))
+    else:
+        TermBuilder(symbols, parts).add(ONE, symbols.test[0] * ufl.dx(model.space.mesh))
+    return [(theta, float(allreduce(model.comm, ones @ f))) for theta, f in parts.constant]
 
 
 def _check_conserved(model: FullModel, c: Array, state: Array, mu: Array, source: str) -> None:

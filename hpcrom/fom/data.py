@@ -2,23 +2,27 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from hpcrom.errors import InputError
-from hpcrom.fom.interpolation import Shape, empirical_interpolation
+from hpcrom.fom.deformation import Deformation
+from hpcrom.fom.interpolation import Profile, empirical_interpolation
 from hpcrom.fom.multipoint import off_axis
 from hpcrom.fom.space import Field, Space
 from hpcrom.fom.symbols import NOT_FINITE
 from hpcrom.parallel.groups import allreduce
-from hpcrom.study.algebra import separate
+from hpcrom.study.algebra import product, separate, substitute
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Mask
-from hpcrom.study.expressions import Expression, array_operations, position
+from hpcrom.study.expressions import COORDINATES, Expression, array_operations, position
 from hpcrom.study.schema import FREE, Boundary, Study
 
 Affine = list[tuple[Expression, Array]]
+Places = dict[str, Array]
+"""What a formula may know of where some values sit, by name."""
 
 
 @dataclass(frozen=True)
@@ -26,14 +30,14 @@ class Prescribed:
     """Which values are `fixed`, and what they are: each coefficient times its vector.
 
     Attributes:
-        shapes: by the position of a boundary, a field and a component: its formula, as a function
+        profiles: by the position of a boundary, a field and a component: its formula, as a function
             of the place for each coefficient.
         separable: whether each formula is such a sum by itself, and not by interpolation.
     """
 
     fixed: Mask
     values: Affine
-    shapes: dict[tuple[int, str, int], Mapping[Expression, Shape]]
+    profiles: dict[tuple[int, str, int], Mapping[Expression, Profile]]
     separable: bool
 
 
@@ -44,22 +48,44 @@ def check_length(field: Field, formulas: Sequence[Any]) -> None:
         )
 
 
-def nodal(space: Space, shape: Shape, where: Mask, point: dict[str, float]) -> Array:
+def places_of(space: Space, deformation: Deformation | None = None) -> Places:
+    """The coordinates by name, and any modes of a deformation, as "x:0", "y:0", "x:1" and so on."""
+    places = {n: np.broadcast_to(v, space.owned) for n, v in position(space.points).items()}
+    for k, mode in enumerate([] if deformation is None else deformation.points):
+        places |= {f"{axis}:{k}": values for axis, values in zip(COORDINATES, mode.T, strict=False)}
+    return places
+
+
+def nodal(space: Space, profile: Profile, where: Mask, places: Mapping[str, Any]) -> Array:
     """Collective. The function at the chosen owned values, and zero at the rest."""
     values, operations = np.zeros(space.owned), array_operations(1e-12 * space.data.extent)
-    values[where] = shape(position(space.points[where]) | point, operations)
+    chosen = {name: part[where] if np.ndim(part) else part for name, part in places.items()}
+    values[where] = profile(chosen, operations)
     if allreduce(space.comm, np.count_nonzero(~np.isfinite(values))):
         raise InputError(NOT_FINITE)
     return values
 
 
-def boundary_values(space: Space, study: Study, loads: Collection[str] = ()) -> Prescribed:
-    """Collective. The keys that are `loads` prescribe nothing.
+def gathered(space: Space, places: Places, where: Mask) -> Places:
+    """Collective. At these values on all ranks, in stored order."""
+    table = np.column_stack([part[where] for part in places.values()])
+    rows, positions = (
+        np.concatenate(space.comm.allgather(part))
+        for part in (table, space.ordering.positions[where])
+    )
+    return dict(zip(places, rows[np.argsort(positions)].T, strict=True))
+
+
+def boundary_values(
+    space: Space, study: Study, loads: Collection[str] = (), deformation: Deformation | None = None
+) -> Prescribed:
+    """Collective. The keys that are `loads` prescribe nothing. Coordinates are deformed ones.
 
     Where boundaries meet, one that holds the field at zero wins, so no wall leaks; then the first
     listed. On the axis of a body of revolution, no vector has a radial part.
     """
-    fixed, terms, shapes, separable = np.zeros(space.owned, dtype=bool), [], {}, True
+    fixed, terms, profiles, separable = np.zeros(space.owned, dtype=bool), [], {}, True
+    places = places_of(space, deformation)
     for field in (f for f in space.fields.values() if space.axisymmetric and f.vector):
         fixed |= space.on_facets(field, 1, ~off_axis(space))
     listed = [
@@ -77,15 +103,15 @@ def boundary_values(space: Space, study: Study, loads: Collection[str] = ()) -> 
                     where = space.on_facets(field, component, space.marks == index) & ~fixed
                     fixed |= where
                     expression = Expression.parse(formula)
-                    parts: Mapping[Expression, Shape] | None = separate(expression)
+                    if deformation is not None:
+                        expression = _in_modes(expression, deformation, where)
+                    parts: Mapping[Expression, Profile] | None = separate(expression, places)
                     if parts is None:
-                        separable = False
-                        parts = empirical_interpolation(
-                            study, expression, _all_points(space, where)
-                        )
-                    shapes[index, key, component] = parts
-                    terms += [(factor, nodal(space, f, where, {})) for factor, f in parts.items()]
-    return Prescribed(fixed, terms, shapes, separable)
+                        nodes, separable = gathered(space, places, where), False
+                        parts = empirical_interpolation(study, expression, nodes)
+                    profiles[index, key, component] = parts
+                    terms += [(theta, nodal(space, f, where, places)) for theta, f in parts.items()]
+    return Prescribed(fixed, terms, profiles, separable)
 
 
 def refuse_boundary_values(study: Study, multipliers: Collection[str]) -> None:
@@ -99,13 +125,13 @@ def interpolate(
     space: Space, fields: Mapping[str, Sequence[float | str]], point: dict[str, float], rest: Any
 ) -> Array:
     """Collective. The state with these formulas, and the other fields as in `rest`."""
-    state = np.zeros(space.owned) + rest
+    state, places = np.zeros(space.owned) + rest, {**places_of(space), **point}
     for name, formulas in fields.items():
         field = space.field(name)
         state[space.mask(name)] = 0
         check_length(field, formulas)
         for axis, formula in enumerate(formulas):
-            state += nodal(space, Expression.parse(formula), space.component(field, axis), point)
+            state += nodal(space, Expression.parse(formula), space.component(field, axis), places)
     return np.asarray(state)
 
 
@@ -118,10 +144,14 @@ def _zero(formulas: Sequence[Any]) -> bool:
     return all(formula == FREE or Expression.parse(formula).is_zero for formula in formulas)
 
 
-def _all_points(space: Space, where: Mask) -> Array:
-    """Collective. Of these values on all ranks, in stored order."""
-    points, positions = (
-        np.concatenate(space.comm.allgather(part[where]))
-        for part in (space.points, space.ordering.positions)
-    )
-    return np.asarray(points[np.argsort(positions)])
+def _in_modes(formula: Expression, deformation: Deformation, where: Mask) -> Expression:
+    """Collective. With sum_k theta_k x_k for each coordinate, by the modes that act there."""
+    sizes = np.abs(deformation.points[:, where]).max(axis=1, initial=0)
+    acting, trees = allreduce(deformation.space.comm, sizes) > 0, {}
+    for axis, column in zip(COORDINATES, acting.T, strict=False):
+        parts = [
+            product(deformation.coefficients[k], Expression(("name", f"{axis}:{k}"))).tree
+            for k in np.flatnonzero(column)
+        ]
+        trees[axis] = reduce(lambda a, b: ("+", a, b), parts) if parts else ("number", 0.0)
+    return Expression(substitute(formula.tree, trees))

@@ -22,7 +22,7 @@ from hpcrom.fom.builder import Couplings, TermBuilder
 from hpcrom.fom.inertia import TimeFactors
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
-from hpcrom.fom.terms import Terms, assemble_mass
+from hpcrom.fom.terms import Terms
 from hpcrom.mesh.boundaries import all_boundaries
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
@@ -79,7 +79,7 @@ class UserEquations:
         return elements
 
     def terms(self, symbols: Symbols, time: TimeFactors) -> Terms:
-        space, terms = symbols.space, Terms(assemble_mass(symbols.space))
+        space, terms = symbols.space, Terms()
         builder, tests = TermBuilder(symbols, terms), space.split(symbols.test)
         tests |= {name: symbols(factor) * tests[name] for name, factor in time.reciprocals.items()}
         with self._blaming():

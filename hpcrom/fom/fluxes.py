@@ -8,7 +8,7 @@ import basix
 import numpy as np
 
 from hpcrom.fom.data import Prescribed
-from hpcrom.fom.interpolation import Shape
+from hpcrom.fom.interpolation import Profile
 from hpcrom.fom.space import Space
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.expressions import Expression, array_operations, position
@@ -55,7 +55,7 @@ def boundary_fluxes(space: Space, study: Study, prescribed: Prescribed) -> Fluxe
     pieces = []
     for index, boundary in enumerate(study.boundary.values()):
         formulas = {
-            axis: prescribed.shapes[index, "velocity", axis]
+            axis: prescribed.profiles[index, "velocity", axis]
             for axis, formula in enumerate(boundary.values.get("velocity", []))
             if formula != FREE
         }
@@ -84,7 +84,7 @@ def _integrate(
     space: Space,
     boundary: int,
     facet: int,
-    formulas: dict[int, Mapping[Expression, Shape]],
+    formulas: dict[int, Mapping[Expression, Profile]],
     coefficients: list[Expression],
     values: Array,
 ) -> tuple[Indices, Indices, Array, Array, Array]:
@@ -109,14 +109,14 @@ def _integrate(
     stated, imposed, interpolated, speed = integrals.transpose(1, 0, 2)
     largest = np.zeros((len(cells), len(coefficients)))
     jumps = np.zeros((len(cells), len(coefficients), vertices))
-    for axis, shapes in formulas.items():
+    for axis, profiles in formulas.items():
         weights = normals[:, :, axis] @ basis
         for q, factor in enumerate(coefficients):
             held = values[q][velocity.dofs[cells][:, nodes, axis]]
             exact, own = np.zeros(normals.shape[:2]), np.zeros(held.shape)
-            if factor in shapes:
-                exact += shapes[factor](at_points, operations)
-                own += shapes[factor](at_nodes, operations)
+            if factor in profiles:
+                exact += profiles[factor](at_points, operations)
+                own += profiles[factor](at_nodes, operations)
                 # A formula need only be finite where it is imposed.
                 exact[~np.isfinite(exact)] = 0
                 own = np.where(np.isfinite(own), own, held)

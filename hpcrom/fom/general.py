@@ -13,8 +13,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.errors import InputError
-from hpcrom.fom.points import Patch, check_datum, patches
-from hpcrom.fom.scalars import Scalars, Slot
+from hpcrom.fom.points import Patch
+from hpcrom.fom.scalars import Scalars
+from hpcrom.fom.slots import Slot
 from hpcrom.rom.integrands import Integrand, rate_of
 from hpcrom.rom.samples import Sample
 from hpcrom.study.domain import Array, Indices, Mask
@@ -45,12 +46,7 @@ class GeneralTerm:
             raise InputError(
                 "a term that is not quadratic and affine takes two derivatives at most"
             )
-        for name in data:
-            check_datum(scalars.data[name][0])
-        self._patches = [
-            (patch, {name: patch.datum(*scalars.data[name]) for name in data})
-            for patch in patches(self.space, degree, sides)
-        ]
+        self._patches = scalars.tabulated(data, degree, sides)
 
     def __call__(
         self, state: Array, mu: Array, directions: Sequence[Array] = (), dmu: Array | None = None
@@ -62,7 +58,7 @@ class GeneralTerm:
         result = self.space.zeros()
         for patch, inputs in self._inputs(state, mu, directions):
             for slot, flux in zip(self.tests, program(inputs | rates), strict=True):
-                self._add(result, patch, slot, flux, self._basis(patch, slot))
+                patch.add_vector(result, slot, flux)
         return self.space.accumulate(result)
 
     def magnitudes(self, state: Array, mu: Array) -> Array:
@@ -71,37 +67,23 @@ class GeneralTerm:
         for patch, inputs in self._inputs(state, mu):
             sizes = self.integrand.program.magnitudes(inputs)
             for slot, size in zip(self.tests, sizes, strict=True):
-                self._add(result, patch, slot, size, np.abs(self._basis(patch, slot)))
+                patch.add_vector(result, slot, size, unsigned=True)
         return self.space.accumulate(result)
 
     def add_jacobian(self, matrix: PETSc.Mat, state: Array, mu: Array) -> None:
         """Add dN/du, leaving the matrix unassembled."""
         program, entries = self.integrand.linearized
+        pairs = [(self.tests[s], self.states[t]) for s, t in entries]
         for patch, inputs in self._inputs(state, mu):
-            # For each test slot and component of the state, sum_t (df_s / du_t) phi_t.
-            trials: dict[tuple[Slot, int], Array] = {}
-            for (s, t), slope in zip(entries, program(inputs)[len(self.tests) :], strict=True):
-                key = self.tests[s], self.states[t].component
-                basis = self._basis(patch, self.states[t])
-                with np.errstate(all="ignore"):
-                    trials[key] = trials.get(key, 0.0) + (slope * patch.weights)[:, :, None] * basis
-            blocks: dict[tuple[int, int], Array] = {}
-            for (slot, column), trial in trials.items():
-                pair = slot.component, column
-                with np.errstate(all="ignore"):
-                    block = self._basis(patch, slot).swapaxes(1, 2) @ trial
-                    blocks[pair] = blocks.get(pair, 0.0) + block
-            for components, total in blocks.items():
-                rows, columns = (self._dofs(patch, c).astype(PETSc.IntType) for c in components)
-                values = total.reshape(len(total), -1)
-                matrix.setValuesLocalRCV(rows, columns, values, PETSc.InsertMode.ADD_VALUES)
+            slopes = program(inputs)[len(self.tests) :]
+            patch.add_matrix(matrix, dict(zip(pairs, slopes, strict=True)))
 
     def sampled(self, tests: Array, modes: Array) -> Iterator[tuple[Sample, Array, Indices]]:
         """This rank's points, a patch at a time, such that tests . N(x @ modes) = sum of W phi(x).
 
         It yields the sample, W, and the points' numbers. Only its start is collective.
         """
-        tests, modes = (self._columns(vectors) for vectors in (tests, modes))
+        tests, modes = self.space.columns(tests), self.space.columns(modes)
         for patch, data in self._patches:
             shape = patch.weights.shape
             table = np.reshape(
@@ -117,19 +99,15 @@ class GeneralTerm:
         points = sum(patch.weights.size for patch, _ in self._patches)
         return points * (2 * len(self.states) + len(self.tests))
 
-    def _columns(self, vectors: Array) -> Array:
-        """With their ghosts, side by side."""
-        rows = [self.space.ghosted(vector) for vector in vectors]
-        return np.ascontiguousarray(np.reshape(rows, (len(rows), len(self.space.zeros()))).T)
-
     def _inputs(
         self, state: Array, mu: Array, directions: Sequence[Array] = ()
     ) -> Iterator[tuple[Patch, dict[str, Any]]]:
-        columns, parameters = self._columns(np.array([state, *directions])), self.domain.named(mu)
+        columns = self.space.columns(np.array([state, *directions]))
+        parameters = self.domain.named(mu)
         for patch, data in self._patches:
             inputs = {**parameters, **data}
             for name, slot in zip(self.integrand.states, self.states, strict=True):
-                inputs[name], *rates = np.moveaxis(self._values(patch, slot, columns), 2, 0)
+                inputs[name], *rates = np.moveaxis(patch.values(slot, columns), 2, 0)
                 inputs |= {rate_of(name, k): rate for k, rate in enumerate(rates)}
             yield patch, inputs
 
@@ -137,25 +115,8 @@ class GeneralTerm:
         """(points, slots, vectors)."""
         values = np.empty((patch.weights.size, len(slots), columns.shape[1]))
         for i, slot in enumerate(slots):
-            values[:, i] = self._values(patch, slot, columns).reshape(len(values), -1)
+            values[:, i] = patch.values(slot, columns).reshape(len(values), -1)
         return values
-
-    def _values(self, patch: Patch, slot: Slot, columns: Array) -> Array:
-        """(cells, points, vectors)."""
-        with np.errstate(all="ignore"):
-            return np.asarray(self._basis(patch, slot) @ columns[self._dofs(patch, slot.component)])
-
-    def _add(self, result: Array, patch: Patch, slot: Slot, flux: Any, basis: Array) -> None:
-        with np.errstate(all="ignore"):
-            local = (flux * patch.weights)[:, None] @ basis
-            np.add.at(result, self._dofs(patch, slot.component).ravel(), local.ravel())
-
-    def _basis(self, patch: Patch, slot: Slot) -> Array:
-        return patch.basis(self.space.scalars[slot.component][0], slot.axes)
-
-    def _dofs(self, patch: Patch, component: int) -> Indices:
-        field, axis = self.space.scalars[component]
-        return np.ascontiguousarray(field.dofs[patch.cells, :, axis])
 
 
 def _coefficients(integrand: Integrand) -> list[Expression]:

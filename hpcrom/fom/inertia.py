@@ -50,7 +50,10 @@ def time_factors(symbols: Symbols, study: Study) -> TimeFactors:
             varying = ufl.as_ufl(symbols(shape))
             if (varying * ufl.dx(symbols.space.mesh)).constants():  # Those of a material's value.
                 raise InputError(_NO_PRODUCT)
-            low, high = range_of(symbols, varying, domain.middle)
+            moving = symbols.deformation
+            shapes = [domain.middle, *([] if moving is None else moving.samples[:8])]
+            ends = [end for mu in shapes for end in range_of(symbols, varying, mu)]
+            low, high = min(ends), max(ends)
             values = domain.evaluate([theta], probe_points(domain))
             if not ((values * low > 0) & (values * high > 0)).all():
                 raise InputError("it must be positive, everywhere and for all parameters")

@@ -1,4 +1,4 @@
-"""Makes a sum of products of a boundary value that is none, such as sin(U y):
+"""Makes a sum of products of a boundary value or a map that is none, such as sin(U y):
 
     g(x; mu) = sum_k g(x_k; mu) q_k(x),    to round-off at the nodes.
 
@@ -18,10 +18,10 @@ from hpcrom.errors import InputError
 from hpcrom.study.algebra import substitute
 from hpcrom.study.checks import spread_points
 from hpcrom.study.domain import Array
-from hpcrom.study.expressions import Expression, Operations, array_operations, position
+from hpcrom.study.expressions import Expression, Operations, array_operations
 from hpcrom.study.schema import Study
 
-Shape = Callable[[Mapping[str, Any], Operations], Any]
+Profile = Callable[[Mapping[str, Any], Operations], Any]
 """A function of the coordinates, called as an `Expression` is."""
 
 _COUNTS, _MOST_TERMS = (200, 1000, 5000), 150
@@ -31,16 +31,16 @@ _NEGLIGIBLE, _ACCURATE = 1e-14, 1e-11
 
 
 def empirical_interpolation(
-    study: Study, formula: Expression, nodes: Array
-) -> dict[Expression, Shape]:
-    """From each g(x_k; mu) to its q_k."""
-    operations, places = array_operations(), position(nodes)
-    for count in _COUNTS if len(nodes) else ():
+    study: Study, formula: Expression, places: Mapping[str, Array]
+) -> dict[Expression, Profile]:
+    """From each g(x_k; mu) to its q_k. `places` has each name of the place, at all nodes."""
+    operations, nodes = array_operations(), len(places["x"])
+    for count in _COUNTS if nodes else ():
         training = _Table(formula, study, spread_points(study, count))
         values = training(places, operations)
         others = _Table(formula, study, spread_points(study, count, seed=1))(places, operations)
         if not (np.isfinite(values).all() and np.isfinite(others).all()):
-            raise InputError("it is not finite on all of this boundary, for all parameters")
+            raise InputError("it is not finite at all of its nodes, for all parameters")
         axes, triangle, order = linalg.qr(values.T, mode="economic", pivoting=True)
         pivots = np.abs(triangle.diagonal())
         rank = int(np.count_nonzero(pivots > _NEGLIGIBLE * pivots[0]))
@@ -50,9 +50,9 @@ def empirical_interpolation(
         misses = cardinal(slice(None), places, operations) @ others[order[:rank]] - others
         if np.abs(misses).max() <= _ACCURATE * np.abs(others).max():
             return {
-                _at(formula, nodes[i]): partial(cardinal, k) for k, i in enumerate(order[:rank])
+                _at(formula, places, i): partial(cardinal, k) for k, i in enumerate(order[:rank])
             }
-    if not len(nodes) or not rank:
+    if not nodes or not rank:
         return {}
     raise InputError(
         f"no sum of {_MOST_TERMS} products gives it for all parameters; if it has a step or a "
@@ -85,6 +85,6 @@ def _cardinal(
     return np.asarray(solved.T.reshape(values.shape)[..., k])
 
 
-def _at(formula: Expression, node: Array) -> Expression:
-    numbers = {name: ("number", float(value)) for name, value in position(node).items()}
+def _at(formula: Expression, places: Mapping[str, Array], node: int) -> Expression:
+    numbers = {name: ("number", float(values[node])) for name, values in places.items()}
     return Expression(substitute(formula.tree, numbers))

@@ -35,7 +35,7 @@ def add_force(
 
 def surface_loads(symbols: Symbols, study: Study, factor: Expression, *, pressures: bool) -> Terms:
     """Collective. The tractions and, if that key stands for one, the `pressures`."""
-    space, terms = symbols.space, Terms(None)
+    space, terms = symbols.space, Terms()
     for index, (name, boundary) in enumerate(study.boundary.items()):
         surface = space.surface(space.marks == index)
         if boundary.traction is not None:
@@ -61,7 +61,8 @@ def _add(
 ) -> None:
     space, expression = symbols.space, Expression.parse(formula)
     measure = measure(degree=2 * space.field("velocity").element.degree + 2)
-    parts = separate(expression) if expression.names.isdisjoint(symbols.properties) else None
+    plain = expression.names.isdisjoint(symbols.properties) and symbols.deformation is None
+    parts = separate(expression) if plain or expression.is_zero else None
     if parts is None:
         TermBuilder(symbols, terms).add(factor, -symbols(expression) * test * measure)
     for coefficient, shape in (parts or {}).items():

@@ -3,8 +3,8 @@
     F(u; mu) = sum_q theta_q (f_q + A_q u + Q_q(u, u)) + N(u; mu).
 
 N is all that is not of that kind. `multipoint` says how periodicity and slip enter, and `deflation`
-how conserved integrals and phases do. `solvers.full_order` makes a nonlinear system of all this,
-and `reduction.projection` projects it.
+how conserved integrals and phases do. On a mesh that moves, `pullback` gives M and the terms.
+`solvers.full_order` makes a nonlinear system of all this, and `reduction.projection` projects it.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,19 +17,20 @@ from petsc4py import PETSc
 
 from hpcrom.fom.data import Affine, Prescribed
 from hpcrom.fom.deflation import Conserved, LowRank
+from hpcrom.fom.floating import Level, Sources, ignores_constant, net_sources
+from hpcrom.fom.general import GeneralTerm
 from hpcrom.fom.inertia import TimeFactors
+from hpcrom.fom.masses import field_product, l2_product
 from hpcrom.fom.multipoint import Multipoint
 from hpcrom.fom.sliding import Sliding
 from hpcrom.fom.space import Space
-from hpcrom.fom.terms import Terms, assemble_mass, multiply
+from hpcrom.fom.symbols import Symbols
+from hpcrom.fom.terms import Terms, add_to_diagonal, hold, multiply
 from hpcrom.parallel.groups import allreduce
-from hpcrom.parallel.noise import random_signs
 from hpcrom.parallel.offsets import nearest_to_zero
-from hpcrom.study.domain import Array, Domain, Mask
+from hpcrom.study.domain import Array, Mask
 from hpcrom.study.expressions import ONE
 
-_ROUND_OFF = 1e-9
-"""What a sum that should cancel leaves of its terms, with room for a mesh far from the origin."""
 _WITHIN = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
 
@@ -37,22 +38,23 @@ class FullModel:
     """Methods that take states are collective on the space's communicator.
 
     The first coefficient is 1. The equation of a `fixed` value is u = theta . boundary.
-    A constraint field that is known only up to a constant has one `pinned` value, whose equation
-    follows from the rest and is dropped. `imbalances` has, for each such field and by coefficient,
-    the sum of the sources in its equation, which should be zero, and the sum of their sizes.
+    A constraint field that is known only up to a constant has one `pinned` value: see `floating`.
 
     Attributes:
         multipliers: the constraint fields that, like a pressure, only enforce their equation.
+        eliminated: those of them that a basis does without. On a mesh that moves there are none,
+            since the states of one shape do not meet the constraints of another.
+        mass: the L2 product of all fields; on a mesh that moves, at the middle of the domain.
+        imbalances: for each field with a pinned value, the sources in its equation.
         free: the values that are neither fixed, nor pinned, nor `dependent` on others.
         lifted: whether a few modes can meet all boundary values exactly.
         homogeneous: whether its diffusivities are sure to be the same everywhere.
-        needs_adjoints: whether Galerkin's projection would give singular equations.
+        needs_adjoints: what makes Galerkin's projection give singular equations, if anything does.
     """
 
     def __init__(
         self,
-        space: Space,
-        domain: Domain,
+        symbols: Symbols,
         terms: Terms,
         prescribed: Prescribed,
         time: TimeFactors,
@@ -60,7 +62,11 @@ class FullModel:
         conserved: Sequence[Conserved] = (),
         sliding: Sliding | None = None,
     ) -> None:
-        self.space, self.domain, self.comm, self.mass = space, domain, space.comm, terms.mass
+        self.symbols, self.deformation, space = symbols, symbols.deformation, symbols.space
+        self.space, self.domain, self.comm = space, symbols.domain, space.comm
+        self._plain, self._weighted = l2_product(symbols), l2_product(symbols, time.shapes)
+        self._inertia: tuple[PETSc.Mat, PETSc.Mat] | None = None
+        self.mass = terms.mass = terms.mass or self._plain.assembled(self.domain.middle)
         self.time, self.multipoint, self.sliding = time, multipoint, sliding
         parts = [*terms.constant, *terms.linear, *terms.quadratic, *prescribed.values]
         parts += [part for held in conserved for part in (*held.weights, *held.value)]
@@ -70,13 +76,18 @@ class FullModel:
         self.quadratic = [(self.coefficients.index(c), term) for c, term in terms.quadratic]
         self.general, self.conserved = terms.general, conserved
         self.multipliers = terms.multipliers
+        self.eliminated = terms.multipliers if self.deformation is None else ()
         self.fixed, self.lifted = prescribed.fixed, prescribed.separable
         self.homogeneous = not (terms.general or terms.axes) and space.materials is None
-        self.needs_adjoints = not self.lifted or terms.saddles != terms.multipliers
+        self.needs_adjoints = "" if self.lifted else "a boundary value that is no sum of products"
+        if terms.saddles != self.eliminated:
+            moving = "a constraint on a mesh that moves"
+            self.needs_adjoints = moving if self.deformation else "a nonlinear constraint"
         self.pinned = np.zeros(space.owned, dtype=bool)
         self.dependent = multipoint.dependent if multipoint else self.pinned.copy()
         self._means: list[tuple[Mask, Array]] = []
-        self.imbalances: dict[str, tuple[Array, Array]] = {}
+        self.levels: list[Level] = []
+        self.imbalances: dict[str, Sources] = {}
         for field in space.fields.values():
             if field.constraint and not allreduce(
                 self.comm, self.fixed[space.mask(field.name)].sum()
@@ -147,6 +158,8 @@ class FullModel:
         if order == 0:
             held = held * ~self.pinned
             held[self.fixed] -= self.theta(mu, dmu) @ self.boundary[:, self.fixed]
+        for level in self.levels:
+            held = np.where(level.row, level(state, mu, directions, dmu), held)
         return np.where(self.free, self.folded(loads), held)
 
     def deflations(
@@ -164,13 +177,26 @@ class FullModel:
             yield [*changes, phases.angles][0] @ phases.jacobian.pushes
 
     def low_rank(self, state: Array, mu: Array) -> LowRank:
-        """The part of the Jacobian that the `deflations` make."""
+        """The part of the Jacobian that the `deflations` and the `levels` make."""
         parts = [LowRank(h.push[None], g[None], h.springs) for h, g, _ in self._conserved_at(mu)]
         parts += [self.sliding(self.expanded(state)).jacobian] if self.sliding else []
         whole = LowRank.joined(parts, self.space.owned)
-        return LowRank(
-            self.folded(whole.pushes) * self.free, self.folded(whole.gradients), whole.springs
-        )
+        pushes, gradients = [self.folded(whole.pushes) * self.free], [self.folded(whole.gradients)]
+        for level in self.levels:  # In the place of the unit row of its pinned value.
+            pushes.append(level.row)
+            gradients.append(self.folded(level.gradient(mu)) - level.row)
+        return LowRank(np.vstack(pushes), np.vstack(gradients), whole.springs)
+
+    def tested_general(self, tests: Array, weak: Array) -> list[tuple[GeneralTerm, Array]]:
+        """Each general term and level, with its test functions.
+
+        `weak` are those of the weak form: the ones that go with the `tests` of F, and any more.
+        """
+        found = [(term, weak) for term in self.general]
+        for level in self.levels:
+            shares = np.pad(allreduce(self.comm, tests @ level.row), (0, len(weak) - len(tests)))
+            found.append((level.term, np.outer(shares, level.test)))
+        return found
 
     def project_conditions(self, tests: Array, modes: Array) -> Array:
         """As `project_affine`, for all that is no weak form: prescribed and dependent values, and
@@ -235,24 +261,41 @@ class FullModel:
             matrix.zeroEntries()
             matrix.axpy(1.0, weak.ptap(self.multipoint.matrix, result=self._folded_matrix), _WITHIN)
         if shift:
-            matrix.axpy(shift, self.inertia, _WITHIN)
+            matrix.axpy(shift, self.inertia(mu), _WITHIN)
         if self.conserved or self.sliding:
             add_to_diagonal(matrix, (self.low_rank(state, mu).springs ** 2).sum(axis=0))
 
-    @cached_property
-    def weighted_mass(self) -> PETSc.Mat:
-        """The L2 product, with the factors of the time derivatives that vary in space."""
-        return assemble_mass(self.space, self.time.shapes) if self.time.shapes else self.mass
+    def space_at(self, mu: Array) -> Space:
+        """With the points of this shape."""
+        return self.space if self.deformation is None else self.deformation.space_at(mu)
 
-    @cached_property
-    def inertia(self) -> PETSc.Mat:
-        """The mass of the time derivative: zero for constraints and prescribed values."""
-        mass, mask = self.weighted_mass, self.mass.createVecLeft()
-        matrix = mass.ptap(self.multipoint.matrix) if self.multipoint else mass.copy()
-        mask.array[:] = self.free & self.space.primal
-        matrix.diagonalScale(mask)
-        mask.destroy()
-        return matrix
+    def mass_at(self, mu: Array) -> PETSc.Mat:
+        """The L2 product on this shape. Like the next two, it lasts until another's is made."""
+        return self.mass if self.deformation is None else self._plain.matrix(mu)
+
+    def weighted_mass(self, mu: Array) -> PETSc.Mat:
+        """The same, with the factors of the time derivatives that vary in space."""
+        return self._weighted.matrix(mu) if self.time.shapes else self.mass_at(mu)
+
+    def inertia(self, mu: Array) -> PETSc.Mat:
+        """M, the mass of the time derivative: zero for constraints and prescribed values."""
+        mass = self.weighted_mass(mu)
+        if self._inertia is None or self._inertia[0] is not mass:
+            matrix = mass.ptap(self.multipoint.matrix) if self.multipoint else mass.copy()
+            mask = matrix.createVecLeft()
+            mask.array[:] = self.free & self.space.primal
+            matrix.diagonalScale(mask)
+            for part in (mask, *(self._inertia or ())[1:]):
+                part.destroy()
+            self._inertia = mass, matrix
+        return self._inertia[1]
+
+    def inertia_derivative(self, mu: Array, dmu: Array, v: Array) -> Array:
+        """The change of M v along dmu."""
+        if self.deformation is None:
+            return np.zeros(self.space.owned)
+        load = self._weighted.term(self.expanded(v), mu, dmu=dmu)
+        return np.asarray(self.folded(load) * (self.free & self.space.primal))
 
     @cached_property
     def unfolded(self) -> PETSc.Mat:
@@ -285,9 +328,10 @@ class FullModel:
             load = load - mean * allreduce(self.comm, load @ mask)
         return load
 
-    def l2_norm(self, state: Array, mask: Mask) -> float:
-        part = state * mask
-        return float(np.sqrt(max(allreduce(self.comm, part @ multiply(self.mass, part)), 0.0)))
+    def l2_norm(self, state: Array, mask: Mask, mu: Array | None = None) -> float:
+        """On the shape at mu, or at the middle of the domain."""
+        part, mass = state * mask, self.mass if mu is None else self.mass_at(mu)
+        return float(np.sqrt(max(allreduce(self.comm, part @ multiply(mass, part)), 0.0)))
 
     def _stack(self, parts: Affine) -> Array:
         stacked = np.zeros((len(self.coefficients), self.space.owned))
@@ -296,55 +340,24 @@ class FullModel:
         return stacked
 
     def _pin_if_floating(self, name: str) -> None:
-        mask = self.space.mask(name)
-        signs = random_signs(self.space.ordering.positions, 0)
-        if not self._ignores_constant(mask, signs):
+        mask, positions = self.space.mask(name), self.space.ordering.positions
+        if not ignores_constant(self, mask):
             return
-        positions = self.space.ordering.positions
         first = positions[mask & ~self.dependent].min(initial=self.space.size)
-        self.pinned |= positions == allreduce(self.comm, first, MPI.MIN)
+        pinned = positions == allreduce(self.comm, first, MPI.MIN)
+        self.pinned |= pinned
         mean = multiply(self.mass, 1.0 * mask)
-        mean /= allreduce(self.comm, mean.sum())
-        self._means.append((mask, mean))
+        mean /= (volume := allreduce(self.comm, mean.sum()))
+        if self.deformation is None:
+            self._means.append((mask, mean))
+        else:
+            term = field_product(self.symbols, name).term
+            self.levels.append(Level(term, mask / volume, 1.0 * pinned))
         # Interpolated boundary values leave a small net flux: spread it over the domain.
-        inflow = self.constant * mask
-        round_off = np.zeros(inflow.shape)  # Where all of the inflow cancels, only this is left.
-        for q, matrix in self.linear:
-            if q == 0:
-                inflow += multiply(matrix, self.expanded(self.boundary)) * mask
-                round_off += 1e-8 * np.abs(multiply(matrix, self.boundary * signs)) * mask
-        net = allreduce(self.comm, inflow.sum(axis=1))
-        self.imbalances[name] = net, allreduce(self.comm, (np.abs(inflow) + round_off).sum(axis=1))
-        self.constant -= np.outer(net, mean)
-
-    def _ignores_constant(self, mask: Mask, signs: Array) -> bool:
-        """Whether no free equation sees a constant in this field, beside what it sees of noise."""
-
-        def response(change: Array) -> Array:
-            parts = [multiply(matrix, change) for _, matrix in self.linear]
-            parts += [term(change, signs) + term(signs, change) for _, term in self.quadratic]
-            parts += [term(self.rest(mu) + signs * mask, mu, [change]) for term in self.general]
-            sizes = np.abs(self.folded(np.array(parts))).sum(axis=0)
-            return np.where(self.fixed, 0.0, np.nan_to_num(sizes, nan=np.inf))
-
-        mu = self.domain.middle
-        uniform, rough = response(1.0 * mask), response(self.expanded(signs * mask))
-        for rows in map(self.space.mask, self.space.fields):
-            sizes = np.array([part[rows].max(initial=0) for part in (uniform, rough)])
-            seen, possible = allreduce(self.comm, sizes, MPI.MAX)
-            if seen > _ROUND_OFF * possible or seen == np.inf:
-                return False
-        return True
-
-
-def hold(matrix: PETSc.Mat, rows: Mask) -> None:
-    """Collective. Replace these owned rows by rows of the identity."""
-    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-    matrix.zeroRows((np.flatnonzero(rows) + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))
-
-
-def add_to_diagonal(matrix: PETSc.Mat, values: Array) -> None:
-    vector = matrix.createVecLeft()
-    vector.array[:] = values
-    matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
-    vector.destroy()
+        sources = net_sources(self, mask)
+        self.coefficients = list(dict.fromkeys([*self.coefficients, *sources]))
+        more = (0, len(self.coefficients) - len(self.constant)), (0, 0)
+        self.constant, self.boundary = np.pad(self.constant, more), np.pad(self.boundary, more)
+        for coefficient, (net, _) in sources.items():
+            self.constant[self.coefficients.index(coefficient)] -= net * mean
+        self.imbalances[name] = sources

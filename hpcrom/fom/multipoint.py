@@ -69,9 +69,12 @@ def off_axis(space: Space) -> Mask:
 
 
 def multipoint_constraints(
-    space: Space, study: Study, pairings: list[Pairing], fixed: Mask
+    space: Space, study: Study, pairings: list[Pairing], fixed: Mask, shaped: Space | None = None
 ) -> Multipoint | None:
-    """Collective. Slip holds the velocity or, if there is no such field, all vectors."""
+    """Collective. Slip holds the velocity or, if there is no such field, all vectors.
+
+    On a mesh that moves, the walls' normals are those of the `shaped` space.
+    """
     walls = [name for name, boundary in study.boundary.items() if boundary.slip is True]
     if not (walls or pairings):
         return None
@@ -86,8 +89,24 @@ def multipoint_constraints(
         with blaming("boundary", walls[0], "slip"):
             raise InputError("it needs a field that is a vector")
     for field in ([f for f in vectors if f.name == "velocity"] or vectors) if walls else []:
-        for row in list(_slip_rows(nodes, field, slip_sides(space, study), solved)):
+        for row in list(
+            _slip_rows(nodes, shaped or space, field, slip_sides(space, study), solved)
+        ):
             solved.add(row)
+    return _assembled(space, solved.dependent, nodes.numbers)
+
+
+def gliding_constraints(
+    space: Space, fixed: Mask, sides: Indices, normals: Array, pairings: list[Pairing]
+) -> Multipoint:
+    """Collective. The one field d is periodic, and d . n = 0 on these sides of the skin."""
+    nodes, (field,) = _Nodes(space, fixed), space.fields.values()
+    solved = _Elimination(nodes.fixed, least=1e-3)
+    for positions, normal in zip(nodes.on_skin(field, sides)[0], normals.tolist(), strict=True):
+        for values in positions.tolist():
+            solved.add(dict(zip(values, normal, strict=True)))
+    for row in (row for pairing in pairings for row in _periodic_rows(nodes, field, pairing)):
+        solved.add(row)
     return _assembled(space, solved.dependent, nodes.numbers)
 
 
@@ -138,16 +157,18 @@ def _periodic_rows(nodes: _Nodes, field: Field, pairing: Pairing) -> Iterator[Ro
             yield _sum([(1.0, {other: 1.0}), (-1.0, dict(zip(values, factors, strict=True)))])
 
 
-def _slip_rows(nodes: _Nodes, field: Field, sides: Mask, solved: "_Elimination") -> Iterator[Row]:
+def _slip_rows(
+    nodes: _Nodes, space: Space, field: Field, sides: Mask, solved: "_Elimination"
+) -> Iterator[Row]:
     """u . n = 0, with n the integral of the node's basis function times the normal.
 
     Then exactly nothing flows through the wall (Engelman, Sani and Gresho 1982). At a corner there
     is one such normal for each wall.
     """
-    space, d = nodes.space, field.components
+    d = field.components
     closures = np.array(field.element.entity_closure_dofs[d - 1])
     parts = [(np.empty(0, np.int64),) * 2 + (np.empty((0, closures.shape[1], d)), np.empty((0, d)))]
-    for patch in patches(space, field.element.degree + d * space.data.degree, sides):
+    for patch in patches(space, field.element.degree + d * space.degree, sides):
         areas, basis = patch.weights[:, :, None] * patch.normals, patch.basis(field)[0]
         moments = basis[:, closures[patch.facet]].T @ areas
         parts.append((patch.cells, np.full(len(areas), patch.facet), moments, areas.sum(axis=1)))
@@ -177,8 +198,8 @@ def _slip_rows(nodes: _Nodes, field: Field, sides: Mask, solved: "_Elimination")
 class _Elimination:
     """Gauss and Jordan's, a row at a time. `dependent` gives each such value in terms of others."""
 
-    def __init__(self, fixed: set[int]) -> None:
-        self._fixed, self.dependent = fixed, dict[int, Row]()
+    def __init__(self, fixed: set[int], least: float = _PIVOT) -> None:
+        self._fixed, self._least, self.dependent = fixed, least, dict[int, Row]()
         self._users: defaultdict[int, set[int]] = defaultdict(set)
 
     def resolved(self, row: Row) -> Row:
@@ -187,7 +208,7 @@ class _Elimination:
     def add(self, row: Row) -> None:
         length, row = _length(row), self.resolved(row)
         free = {value: abs(factor) for value, factor in row.items() if value not in self._fixed}
-        if (largest := max(free.values(), default=0.0)) <= _PIVOT * length:
+        if (largest := max(free.values(), default=0.0)) <= self._least * length:
             return
         pivot = max(value for value, size in free.items() if size > 0.55 * largest)
         self.dependent[pivot] = {v: -f / row[pivot] for v, f in row.items() if v != pivot}

@@ -20,7 +20,7 @@ from hpcrom.fom.multipoint import slip_sides
 from hpcrom.fom.space import Space
 from hpcrom.fom.spectral import SpectralConvection, stokes_matrices
 from hpcrom.fom.symbols import Symbols
-from hpcrom.fom.terms import Quadratic, Terms, assemble, assemble_mass
+from hpcrom.fom.terms import Quadratic, Terms, assemble
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
 from hpcrom.study.checks import KeyedError, blaming, spread_points
@@ -55,18 +55,11 @@ class NavierStokes:
 
     def terms(self, symbols: Symbols, time: TimeFactors) -> Terms:
         space, (u, _), (v, _) = symbols.space, ufl.split(symbols.state), ufl.split(symbols.test)
-        mass, laplacian, coupling, convection = _matrices(space)
-        terms = Terms(
-            mass, self.constraints, quadratic=[(ONE, convection)], saddles=self.constraints
-        )
-        terms.linear += [(self.viscosity, laplacian)] * self.uniform + [(ONE, coupling)]
-        if self._slips:
-            (trial, p), (_, q) = ufl.TrialFunctions(space.functions), ufl.split(symbols.test)
-            viscous, pushing = self.on_slip_walls(space, trial, p, v)
-            for form in (pushing, self.on_slip_walls(space, v, q, trial)[1]):
-                terms.linear.append((ONE, assemble(space, space.weighted(form))))
-            if self.uniform:
-                terms.linear.append((self.viscosity, assemble(space, space.weighted(viscous))))
+        terms = Terms(multipliers=self.constraints, saddles=self.constraints)
+        if symbols.deformation is None:
+            self._add_on_fixed_mesh(terms, space)
+        else:
+            self._add_on_moving_mesh(terms, symbols)
         if not self.uniform:
             with blaming("fluid", "viscosity"):
                 nu, builder = self.varying_viscosity(symbols), TermBuilder(symbols, terms)
@@ -81,6 +74,31 @@ class NavierStokes:
             with blaming("fluid", "force"):
                 add_force(terms, symbols, self.force, ufl.dx)
         return terms
+
+    def _add_on_fixed_mesh(self, terms: Terms, space: Space) -> None:
+        terms.mass, laplacian, coupling, convection = _matrices(space)
+        terms.quadratic.append((ONE, convection))
+        terms.linear += [(self.viscosity, laplacian)] * self.uniform + [(ONE, coupling)]
+        if self._slips:
+            trial, test = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
+            for factor, form in self._wall_forms(space, trial, test):
+                terms.linear.append((factor, assemble(space, space.weighted(form))))
+
+    def _add_on_moving_mesh(self, terms: Terms, symbols: Symbols) -> None:
+        space, builder = symbols.space, TermBuilder(symbols, terms)
+        (u, p), (v, q) = ufl.split(symbols.state), ufl.split(symbols.test)
+        viscous, coupling = _stokes(space, u, p, v, q)
+        forms = [(self.viscosity, viscous * ufl.dx)] * self.uniform + [(ONE, coupling * ufl.dx)]
+        forms.append((ONE, ufl.inner(ufl.grad(u) * u, v) * ufl.dx))
+        forms += self._wall_forms(space, symbols.state, symbols.test) if self._slips else []
+        for factor, form in forms:
+            builder.add(factor, form)
+
+    def _wall_forms(self, space: Space, trial: Any, test: Any) -> list[tuple[Expression, ufl.Form]]:
+        (u, p), (v, q) = ufl.split(trial), ufl.split(test)
+        viscous, pushing = self.on_slip_walls(space, u, p, v)
+        forms = [(ONE, pushing), (ONE, self.on_slip_walls(space, v, q, u)[1])]
+        return forms + [(self.viscosity, viscous)] * self.uniform
 
     def varying_viscosity(self, symbols: Symbols) -> Any:
         return symbols(
@@ -105,17 +123,23 @@ class NavierStokes:
         return [-ufl.dot(shear, v) * space.surface(np.isin(space.marks, ends))] * bool(ends)
 
 
+def _stokes(space: Space, u: Any, p: Any, v: Any, q: Any) -> tuple[Any, Any]:
+    """The integrands of the Laplacian, and of the coupling -p div v - q div u."""
+    return ufl.inner(space.grad(u), space.grad(v)), -(p * space.div(v) + q * space.div(u))
+
+
 def _matrices(space: Space) -> tuple[Any, Any, Any, Quadratic]:
-    """The mass, the Laplacian, the coupling -p div v - q div u, and the convection."""
+    """The mass if it comes with the others, the Laplacian, the coupling, and the convection."""
     velocity, pressure = space.fields.values()
     degree = 2 * velocity.element.degree + 2 * (space.data.degree - 1)
     if velocity.element.degree >= SPECTRAL_ORDER and not space.axisymmetric:
         mass, laplacian, coupling = stokes_matrices(space, velocity, pressure, degree)
         return mass, laplacian, coupling, SpectralConvection(space, velocity)
     (u, p), (v, q) = ufl.TrialFunctions(space.functions), ufl.TestFunctions(space.functions)
-    dx, mass = ufl.dx(degree=degree + space.axisymmetric), assemble_mass(space)
-    laplacian = assemble(space, space.weighted(ufl.inner(space.grad(u), space.grad(v)) * dx))
-    coupling = assemble(space, space.weighted(-(p * space.div(v) + q * space.div(u)) * dx))
+    dx = ufl.dx(degree=degree + space.axisymmetric)
+    laplacian, coupling = (
+        assemble(space, space.weighted(f * dx)) for f in _stokes(space, u, p, v, q)
+    )
 
     def convection(a: Any, b: Any) -> ufl.Form:
         carried = ufl.grad(ufl.split(b)[0]) * ufl.split(a)[0]
@@ -124,4 +148,4 @@ def _matrices(space: Space) -> tuple[Any, Any, Any, Quadratic]:
         )
 
     tuned = Quadratic(space, convection) if space.axisymmetric else Convection(space, velocity)
-    return mass, laplacian, coupling, tuned
+    return None, laplacian, coupling, tuned

@@ -31,13 +31,14 @@ _REACH = 1e-3
 
 @dataclass(frozen=True)
 class Functional:
-    """`scale` times the L2 norm over `norm`, or else times the sum of the other parts.
+    """`scale` times the L2 norm over `norm`; or else times the sum of the parts, and the powers.
 
     Attributes:
         linear: vectors to multiply with the state.
         test: a vector to multiply with the reaction.
         constant: numbers.
         integrals: terms, each with the vector that it is to be multiplied with.
+        powers: such integrals with an exponent: a norm, or a volume, of the deformed domain.
         fingerprint: of the physical group that it is taken on, if that is no boundary of the study.
     """
 
@@ -48,6 +49,7 @@ class Functional:
     constant: list[tuple[Expression, float]] = field(default_factory=list)
     fingerprint: str = ""
     integrals: list[tuple[GeneralTerm, Array]] = field(default_factory=list)
+    powers: list[tuple[GeneralTerm, Array, float]] = field(default_factory=list)
 
     def __call__(self, model: FullModel, state: Array, point: Array) -> float:
         """Collective."""
@@ -59,7 +61,10 @@ class Functional:
             local += self.test @ model.reaction(state, point)
         local += sum(vector @ term(state, point) for term, vector in self.integrals)
         constant = sum(factor(values) * number for factor, number in self.constant)
-        return float(self.scale(values) * (allreduce(model.comm, float(local)) + constant))
+        total = allreduce(model.comm, float(local)) + constant
+        for term, vector, exponent in self.powers:
+            total *= max(allreduce(model.comm, vector @ term(state, point)), 0.0) ** exponent
+        return float(self.scale(values) * total)
 
 
 def build_outputs(
@@ -82,7 +87,14 @@ def _build(
     if output.norm is not None:
         part, component = _part(space, output.norm)
         mask = space.mask(part.name) if component is None else space.component(part, component)
-        return Functional(scale, norm=mask)
+        if symbols.deformation is None:
+            return Functional(scale, norm=mask)
+        held = enumerate(space.scalars)
+        slots = [i for i, (f, axis) in held if f is part and component in (None, axis)]
+        square = sum(symbols.state[i] ** 2 for i in slots) * symbols.test[0] * ufl.dx
+        (term,) = general_terms(symbols, square)
+        root = term, 1.0 * space.components[0], 0.5
+        return Functional(scale, constant=[(ONE, 1.0)], powers=[root])
     if output.probe is not None:
         part, component = _part(space, output.probe)
         if component is None and part.vector:
@@ -98,12 +110,17 @@ def _build(
     velocity = space.field("velocity")
     if not velocity.vector:
         raise InputError("a flux needs a velocity that is a vector")
-    test = space.split(ufl.TestFunction(space.functions))[velocity.name]
     # The velocity is continuous, so one side of an inner facet gives its flux.
     facets = space.surface(space.on_own_cells(surface.sides))
-    form = ufl.dot(test, ufl.FacetNormal(space.mesh)) * facets
-    vector = _vector(space, form)
-    return Functional(scale, linear=[(ONE, vector)], fingerprint=surface.fingerprint)
+    flux = Functional(scale, fingerprint=surface.fingerprint)
+    if symbols.deformation is None:
+        u = space.split(symbols.test)[velocity.name]
+        flux.linear.append((ONE, _vector(space, ufl.dot(u, ufl.FacetNormal(space.mesh)) * facets)))
+    else:
+        u = space.split(symbols.state)[velocity.name]
+        form = ufl.dot(u, ufl.FacetNormal(space.mesh)) * symbols.test[0] * facets
+        flux.integrals.extend((t, 1.0 * space.components[0]) for t in general_terms(symbols, form))
+    return flux
 
 
 def _surface(space: Space, study: Study, marks: Indices, name: str, *, outer_only: bool) -> Surface:
@@ -129,14 +146,16 @@ def _integral(symbols: Symbols, study: Study, output: Output, marks: Indices) ->
         measure, fingerprint = space.surface(space.on_own_cells(surface.sides)), surface.fingerprint
     names = symbols.of_state(on_facets=measure.integral_type() != "cell")
     integrand = symbols(str(output.integral if output.mean is None else output.mean), names)
-    ones = 1.0 * space.components[0]
+    ones, powers = 1.0 * space.components[0], []
     if output.mean is not None:
         (whole,) = general_terms(symbols, test * measure)
         if not (volume := allreduce(space.comm, ones @ whole(ones, study.domain.middle))) > 0:
             raise InputError("there is no mean over the axis, which has no area")
         ones /= volume
+        powers = [] if symbols.deformation is None else [(whole, ones, -1.0)]
     integrals = [(term, ones) for term in general_terms(symbols, integrand * test * measure)]
-    return Functional(Expression.parse(output.scale), fingerprint=fingerprint, integrals=integrals)
+    scale = Expression.parse(output.scale)
+    return Functional(scale, fingerprint=fingerprint, integrals=integrals, powers=powers)
 
 
 def _part(space: Space, name: str) -> tuple[Field, int | None]:
@@ -167,11 +186,14 @@ def _force(
         raise InputError("the force on a body of revolution has only an x component")
     fluid, (velocity, axis) = NavierStokes(study), _part(space, f"velocity.{output.component}")
     weight = 1.0 * space.on_facets(velocity, axis or 0, space.on_own_cells(surface.sides))
-    (w, _), (u, p) = ufl.split(space.function(weight)), ufl.TestFunctions(space.functions)
-    normal = ufl.FacetNormal(space.mesh)
-    others = space.surface(
-        space.on_own_cells((marks != INTERIOR) & ~surface.sides) & off_axis(space)
-    )
+    moves, normal = symbols.deformation is not None, ufl.FacetNormal(space.mesh)
+    # These forms are linear in the state u, p. On a fixed mesh they are assembled as vectors.
+    (w, _), (u, p) = ufl.split(space.function(weight)), ufl.split(symbols.test)
+    if moves:
+        (w, _), (u, p) = ufl.split(symbols.test), ufl.split(symbols.state)
+    reached = space.ghosted(weight)[velocity.dofs].any(axis=(1, 2))[:, None]
+    outer = space.on_own_cells((marks != INTERIOR) & ~surface.sides) & off_axis(space)
+    others = space.surface(outer & reached)
     viscous = [ufl.dot(ufl.grad(u) * normal, w) * others]
     pressure = [-p * ufl.dot(normal, w) * others]
     if any(boundary.slip is True for boundary in study.boundary.values()):
@@ -181,19 +203,23 @@ def _force(
         own = space.surface(slip_sides(space, study) & space.on_own_cells(surface.sides))
         viscous += [bending, space.div(u) * ufl.dot(normal, w) * own]
         pressure.append(pushing)
-    linear, terms = [(ONE, _vector(space, *pressure))], [*tractions.general]
+    parts, pointwise = [(ONE, pressure)], []
     if fluid.uniform:
         # The stress's part grad(u)^T n vanishes on a wall at rest.
         resting = [index for index, wall in enumerate(study.boundary.values()) if at_rest(wall)]
         if (moving := surface.sides & ~np.isin(marks, resting)).any():
             sides = space.surface(space.on_own_cells(moving))
             viscous.append(-ufl.dot(ufl.grad(u).T * normal, w) * sides)
-        linear.insert(0, (fluid.viscosity, _vector(space, *viscous)))
+        parts.insert(0, (fluid.viscosity, viscous))
     else:
         strain, (v, _) = ufl.sym(ufl.grad(ufl.split(symbols.state)[0])), ufl.split(symbols.test)
         stress = 2 * fluid.varying_viscosity(symbols) * ufl.dot(strain * normal, v) * others
-        for form in (stress, *fluid.on_pressure_boundaries(symbols)):
-            terms += general_terms(symbols, form)
+        pointwise = [stress, *fluid.on_pressure_boundaries(symbols)]
+    linear = [] if moves else [(factor, _vector(space, *forms)) for factor, forms in parts]
+    if moves:
+        pointwise += [symbols(factor) * form for factor, forms in parts for form in forms]
+    terms = [*tractions.general, *(t for form in pointwise for t in general_terms(symbols, form))]
+    terms = [term for term in terms if allreduce(space.comm, term.values_per_mode)]
     constant = [
         (theta, float(allreduce(space.comm, weight @ f))) for theta, f in tractions.constant
     ]

@@ -1,15 +1,16 @@
 """Quadrature points in cells or on facets, with the geometry and the bases at each."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
-import basix.ufl
+import basix
 import numpy as np
+from petsc4py import PETSc
 from ufl import classes
 
 from hpcrom.errors import InputError
-from hpcrom.fom.scalars import Component
+from hpcrom.fom.slots import Component, Slot
 from hpcrom.fom.space import Field, Space
 from hpcrom.study.domain import Array, Indices, Mask
 
@@ -47,7 +48,6 @@ class Patch:
         self.space, self.cells, self.facet = space, cells, facet
         self.reference, weights = _rule(space, degree, facet)
         self._corners = space.corners[cells]
-        self._geometry = basix.ufl.element("Lagrange", space.data.cell, space.data.degree)
         jacobians = self._of_geometry(1)
         # inverse[c, q, r, d] is the derivative of reference coordinate r along axis d.
         self._inverse = np.linalg.inv(jacobians.swapaxes(2, 3))
@@ -84,7 +84,7 @@ class Patch:
             spans = np.linalg.norm(vertices[:, None] - vertices[:, :, None], axis=3)
             return np.asarray(spans.max(axis=(1, 2))[:, None])
         if isinstance(terminal, classes.CellVolume):
-            whole = Patch(self.space, 2 * self.space.data.degree, self.cells)
+            whole = Patch(self.space, 2 * self.space.degree, self.cells)
             rings = 2 * np.pi * whole.positions[:, :, 1] if self.space.axisymmetric else 1.0
             return np.asarray((whole.weights / rings).sum(axis=1, keepdims=True))
         return np.asarray(terminal.x.array[terminal.function_space.dofmap.list[self.cells]])
@@ -94,6 +94,43 @@ class Patch:
         if (key := (id(field.element), axes)) not in self._bases:
             self._bases[key] = self._derived(field, axes)
         return self._bases[key]
+
+    def values(self, slot: Slot, columns: Array) -> Array:
+        """(cells, points, vectors), for states with their ghosts, side by side."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self._basis(slot) @ columns[self._dofs(slot.component)])
+
+    def add_vector(self, result: Array, slot: Slot, flux: Any, *, unsigned: bool = False) -> None:
+        """Add the integrals of the flux times this slot of each test function, or of its size."""
+        basis = np.abs(self._basis(slot)) if unsigned else self._basis(slot)
+        with np.errstate(all="ignore"):
+            local = (flux * self.weights)[:, None] @ basis
+            np.add.at(result, self._dofs(slot.component).ravel(), local.ravel())
+
+    @np.errstate(all="ignore")
+    def add_matrix(self, matrix: PETSc.Mat, slopes: Mapping[tuple[Slot, Slot], Any]) -> None:
+        """Add the integral of sum_st slopes[s, t] v_s u_t, leaving the matrix unassembled."""
+        # For each test slot and component of the state, sum_t slopes[s, t] phi_t.
+        trials: dict[tuple[Slot, int], Array] = {}
+        for (test, state), slope in slopes.items():
+            key = test, state.component
+            part = (slope * self.weights)[:, :, None] * self._basis(state)
+            trials[key] = trials.get(key, 0.0) + part
+        blocks: dict[tuple[int, int], Array] = {}
+        for (test, column), trial in trials.items():
+            pair = test.component, column
+            blocks[pair] = blocks.get(pair, 0.0) + self._basis(test).swapaxes(1, 2) @ trial
+        for components, total in blocks.items():
+            rows, columns = (self._dofs(c).astype(PETSc.IntType) for c in components)
+            values = total.reshape(len(total), -1)
+            matrix.setValuesLocalRCV(rows, columns, values, PETSc.InsertMode.ADD_VALUES)
+
+    def _basis(self, slot: Slot) -> Array:
+        return self.basis(self.space.scalars[slot.component][0], slot.axes)
+
+    def _dofs(self, component: int) -> Indices:
+        field, axis = self.space.scalars[component]
+        return np.ascontiguousarray(field.dofs[self.cells, :, axis])
 
     def _derived(self, field: Field, axes: Component) -> Array:
         table = _derivatives(field.element, len(axes), self.reference)
@@ -110,7 +147,7 @@ class Patch:
 
     def _of_geometry(self, order: int) -> Array:
         """The position's derivatives along reference axes r, s: (cells, points, r, [s,] d)."""
-        table = _derivatives(self._geometry.basix_element, order, self.reference)
+        table = _derivatives(self.space.geometry, order, self.reference)
         return np.asarray(
             np.einsum("...qn,cnd->cq...d", table, self._corners - self._corners[:, :1])
         )

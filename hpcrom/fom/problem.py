@@ -9,13 +9,17 @@ from typing import Any
 from hpcrom.fom.balance import check_balance, sealed_chambers
 from hpcrom.fom.conservation import conserved_terms, first_states, found_conserved, typical_rate
 from hpcrom.fom.data import boundary_values, interpolate, refuse_boundary_values
+from hpcrom.fom.distortion import Distortion, check_cells
 from hpcrom.fom.equations import UserEquations
 from hpcrom.fom.inertia import time_factors
 from hpcrom.fom.loads import surface_loads
 from hpcrom.fom.model import FullModel
+from hpcrom.fom.motion import deformation_of, without_displacements
 from hpcrom.fom.multipoint import multipoint_constraints
 from hpcrom.fom.navier_stokes import NavierStokes
 from hpcrom.fom.outputs import Functional, build_outputs
+from hpcrom.fom.points import patches
+from hpcrom.fom.rigidity import check_rigid_parts
 from hpcrom.fom.sliding import Sliding, sliding_periods
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
@@ -28,7 +32,7 @@ from hpcrom.parallel.groups import Comm, on_root
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.expressions import COORDINATES, ONE, Expression
-from hpcrom.study.schema import FREE, Study
+from hpcrom.study.schema import DISPLACEMENT, FREE, Study
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,8 @@ class Problem:
     """`warnings` say where the discrete problem is not quite the one that the study states.
 
     `marks` are those of the skin of the mesh. `implied` is what decides the states beyond the
-    study's own words: the periodic motions, and the values of conserved integrals.
+    study's own words: the periodic motions, and the values of conserved integrals. `least_volume`
+    is that of a `Distortion`.
     """
 
     study: Study
@@ -45,11 +50,13 @@ class Problem:
     warnings: list[str]
     marks: Indices
     implied: list[Any]
+    least_volume: float = 1.0
 
     @property
     def sampled(self) -> bool:
         """Whether a reduced model of it needs empirical quadrature."""
-        return bool(self.model.general) or any(o.integrals for o in self.outputs.values())
+        integrals = any(output.integrals or output.powers for output in self.outputs.values())
+        return bool(self.model.general or self.model.levels) or integrals
 
     def measure(self, state: Array, point: Array) -> dict[str, float]:
         """Collective. Every output."""
@@ -59,7 +66,7 @@ class Problem:
         self, fields: Mapping[str, Sequence[float | str]], point: Array, rest: Array | float = 0.0
     ) -> Array:
         """Collective. The state with these formulas, and the other fields as in `rest`."""
-        return interpolate(self.model.space, fields, self.model.domain.named(point), rest)
+        return interpolate(self.model.space_at(point), fields, self.model.domain.named(point), rest)
 
 
 def equations_of(study: Study) -> NavierStokes | UserEquations:
@@ -71,7 +78,9 @@ def equations_of(study: Study) -> NavierStokes | UserEquations:
 def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Problem:
     """Collective. Finds every fault of the study that needs the mesh, and solves nothing."""
     mesh = load_mesh(study, comm) if mesh is None else mesh.sliced(comm)
-    data, equations = skin_of(mesh), equations_of(study)
+    data, equations, stated = skin_of(mesh), equations_of(study), study
+    elements = equations.elements(data, study.elements.order)
+    study, moving = without_displacements(study, elements)
     if study.axisymmetric:
         check_axisymmetric(data)
     # First, or the facets of a seam would be reported as lacking a condition.
@@ -82,32 +91,39 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     warnings += on_root(comm, lambda: ignored_facets(data, study.boundary))
     periodic = on_root(comm, lambda: pairings(data, marks, study.boundary))
     warnings += on_root(comm, lambda: sealed_chambers(data, study, marks, periodic))
-    elements = equations.elements(data, study.elements.order)
     space = Space(mesh, data, marks, elements, equations.constraints, study.axisymmetric)
-    symbols = Symbols(space, study)
+    deformation, dragged = deformation_of(space, study, moving, marks, periodic)
+    distortion, shaped = Distortion([], 1.0), space
+    if deformation is not None:
+        with blaming(*(("boundary", *[*moving][:1], DISPLACEMENT) if moving else ("mesh", "map"))):
+            distortion = check_cells(deformation, study)
+            check_rigid_parts(deformation, study, periodic)
+        shaped = deformation.space_at(study.domain.middle)
+    warnings += dragged + distortion.warnings
+    symbols = Symbols(space, study, deformation)
     time = time_factors(symbols, study)
     # The terms take longest, so they wait for all that can be checked without them.
     weak_form = cache(lambda: equations.terms(symbols, time))
 
     pressures = any("pressure" in boundary.values for boundary in study.boundary.values())
     pressures = pressures and "velocity" in space.fields and "pressure" in weak_form().saddles
-    prescribed = boundary_values(space, study, ["pressure"] * pressures)
+    prescribed = boundary_values(space, study, ["pressure"] * pressures, deformation)
     loads = surface_loads(
         symbols, study, time.reciprocals.get("velocity", ONE), pressures=pressures
     )
     outputs = build_outputs(symbols, study, marks, loads)
-    multipoint = multipoint_constraints(space, study, periodic, prescribed.fixed)
+    multipoint = multipoint_constraints(space, study, periodic, prescribed.fixed, shaped)
     terms = weak_form()
     refuse_boundary_values(study, set(terms.multipliers) - ({"pressure"} if pressures else set()))
     terms.constant += loads.constant
     terms.general += loads.general
 
-    deflated = partial(FullModel, space, study.domain, terms, prescribed, time, multipoint)
+    deflated = partial(FullModel, symbols, terms, prescribed, time, multipoint)
     model = deflated()
     warnings += equations.warnings + check_balance(model, study, marks, prescribed)
     for name, branch in study.branches.described.items():
         with blaming("branches", name, "guess"):
-            interpolate(space, branch.guess or {}, study.domain.named(study.domain.middle), 0.0)
+            interpolate(shaped, branch.guess or {}, study.domain.named(study.domain.middle), 0.0)
     found = {} if study.conserved else found_conserved(model, study)
     warnings += [
         f"the Jacobian is singular, since the equations conserve {held.mean}; its mean is held at "
@@ -115,16 +131,21 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
         for held in found.values()
     ]
     conserved, sliding = conserved_terms(model, symbols, study, found), None
-    if len(periods := sliding_periods(space, marks, periodic, terms.axes | _axes_in(study))):
+    if len(periods := sliding_periods(symbols, marks, periodic, terms.axes | _axes_in(study))):
         rate = typical_rate(model, *first_states(model, study)[0])
+        if deformation is not None:  # Its masses are those of the undeformed mesh.
+            rate *= _volume(shaped) / _volume(space)
         sliding = Sliding(space, periods, rate, model.free, time.shapes)
     model = deflated(conserved, sliding) if conserved or sliding else model
     _check_methods(study, model)
     motions = [[*p.rotation.ravel(), *p.shift / data.extent] for p in periodic]
-    implied = [[round(x, 6) + 0.0 for x in map(float, motion)] for motion in motions]
-    return Problem(
-        study, model, outputs, warnings, marks, [*implied, *(h.value for h in found.values())]
-    )
+    implied: list[Any] = [[round(x, 6) + 0.0 for x in map(float, motion)] for motion in motions]
+    implied += [held.value for held in found.values()]
+    return Problem(stated, model, outputs, warnings, marks, implied, distortion.least_volume)
+
+
+def _volume(space: Space) -> float:
+    return float(space.comm.allreduce(sum(patch.weights.sum() for patch in patches(space, 2))))
 
 
 def _axes_in(study: Study) -> set[int]:
@@ -139,16 +160,11 @@ def _axes_in(study: Study) -> set[int]:
 
 def _check_methods(study: Study, model: FullModel) -> None:
     if study.basis.galerkin and model.needs_adjoints:
-        cause = (
-            "a boundary value that is no sum of products"
-            if not model.lifted
-            else "a nonlinear constraint"
-        )
-        raise KeyedError(("basis",), f'{cause} needs projection = "petrov-galerkin"')
-    special = model.general or model.multipoint or model.conserved
+        raise KeyedError(("basis",), f'{model.needs_adjoints} needs projection = "petrov-galerkin"')
+    special = model.general or model.multipoint or model.conserved or model.deformation
     if study.solver.method == "ipcs" and (special or not NavierStokes(study).uniform):
         raise KeyedError(
             ("solver", "method"),
-            "ipcs takes no slip, periodicity, conserved integral or varying viscosity, and only "
-            'forces that are sums of products; use "newton"',
+            "ipcs takes no slip, periodicity, conserved integral, varying viscosity or moving "
+            'mesh, and only forces that are sums of products; use "newton"',
         )

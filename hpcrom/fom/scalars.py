@@ -1,6 +1,6 @@
 """Writes a UFL integrand out as a graph of scalar operations, with a flux for each test slot."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import ufl
@@ -9,10 +9,14 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from hpcrom.errors import InputError
+from hpcrom.fom.points import Patch, check_datum, patches
+from hpcrom.fom.slots import Component, Slot
 from hpcrom.fom.symbols import Symbols
 from hpcrom.rom.programs import UNIT, ZERO, Graph
+from hpcrom.study.domain import Array, Mask
 
-Component = tuple[int, ...]
+Tabulated = list[tuple[Patch, dict[str, Array]]]
+"""This rank's patches, each with some data at its points."""
 _OPERATORS = {
     **{"Sum": "+", "Product": "*", "Division": "/", "Power": "**", "Conditional": "where"},
     **{"LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "NE": "!=", "Ln": "log"},
@@ -24,29 +28,22 @@ _OPERATORS = {
 }
 
 
-@dataclass(frozen=True, order=True)
-class Slot:
-    """A component of the whole space, counted through all fields, derived along these axes."""
-
-    component: int
-    axes: Component = ()
-
-    def of(self, function: Any) -> Any:
-        return function[self.component].dx(*self.axes) if self.axes else function[self.component]
-
-
 class Scalars:
     """One graph for all integrands. A parameter is the input of its own name.
 
     Attributes:
         states: the slot of each input that is one of the state.
         data: for each input that depends on the point alone, a UFL terminal and its component.
+        axes: the coordinates that the integrands hold.
+        amplitudes: on a mesh that moves, the inputs that stand for its shape, each with its node.
     """
 
     def __init__(self, symbols: Symbols) -> None:
         self.symbols, self.graph = symbols, Graph()
         self.states: dict[str, Slot] = {}
         self.data: dict[str, tuple[Any, Component]] = {}
+        self.axes: set[int] = set()
+        self.amplitudes: dict[str, int] = {}
         self._tests: dict[str, Slot] = {}
         self._parameters = {constant: name for name, constant in symbols.parameters.items()}
         self._known: dict[tuple[Any, ...], int] = {}
@@ -56,6 +53,19 @@ class Scalars:
         whole = self._node(remove_complex_nodes(expand_derivatives(integrand)), (), {})
         names = sorted(self.graph.names[whole] & self._tests.keys(), key=self._tests.__getitem__)
         return {self._tests[n]: self.graph.derivatives([whole], {n: UNIT})[0] for n in names}
+
+    def measure(self, *, on_facets: bool) -> int:
+        """The factor of the weights of a `Patch`."""
+        return UNIT
+
+    def tabulated(self, names: Sequence[str], degree: int, sides: Mask | None) -> Tabulated:
+        """These data at the points of a rule, in all local cells or else on these sides."""
+        for name in names:
+            check_datum(self.data[name][0])
+        return [
+            (patch, {name: patch.datum(*self.data[name]) for name in names})
+            for patch in patches(self.symbols.space, degree, sides)
+        ]
 
     def in_ufl(self) -> dict[str, Any]:
         """What each input stands for."""
@@ -102,16 +112,21 @@ class Scalars:
             return graph.name(self._parameters[part])
         while isinstance(inner, classes.Grad):
             (inner,) = inner.ufl_operands
-        for letter, function, slots in (
-            ("u", symbols.state, self.states),
-            ("v", symbols.test, self._tests),
-        ):
+        for letter, function in (("u", symbols.state), ("v", symbols.test)):
             if ufl.exprequals.expr_equals(inner, function):
-                slot = Slot(component[0], tuple(sorted(component[1:])))
-                name = f"{letter}:{slot.component}:{''.join(map(str, slot.axes))}"
-                slots[name] = slot
-                return graph.name(name)
+                return self._field(letter, Slot(component[0], tuple(sorted(component[1:]))))
         if not inner._ufl_is_terminal_:
             raise InputError(f"its form holds {type(inner).__name__}, which hpcrom cannot evaluate")
-        self.data[name := f"c:{len(self.data)}"] = part, component
-        return graph.name(name)
+        if isinstance(part, classes.SpatialCoordinate):
+            self.axes.add(component[0])
+        return self._datum(part, component)
+
+    def _field(self, letter: str, slot: Slot) -> int:
+        """A slot of the state "u", or of the test function "v"."""
+        name = f"{letter}:{slot.component}:{''.join(map(str, slot.axes))}"
+        (self.states if letter == "u" else self._tests)[name] = slot
+        return self.graph.name(name)
+
+    def _datum(self, terminal: Any, component: Component) -> int:
+        self.data[name := f"c:{len(self.data)}"] = terminal, component
+        return self.graph.name(name)

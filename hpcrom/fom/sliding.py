@@ -19,6 +19,7 @@ import ufl
 
 from hpcrom.fom.deflation import LowRank, unit_at_largest
 from hpcrom.fom.space import Space
+from hpcrom.fom.symbols import Symbols
 from hpcrom.fom.terms import assemble, multiply
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.cells import bounding_box
@@ -39,9 +40,10 @@ Wave = tuple[int, tuple[int, ...]]
 
 
 def sliding_periods(
-    space: Space, marks: Indices, pairings: list[Pairing], axes: Iterable[int]
+    symbols: Symbols, marks: Indices, pairings: list[Pairing], axes: Iterable[int]
 ) -> Array:
     """(periods, d): those along which nothing changes. The problem's formulas hold these `axes`."""
+    space, deformation = symbols.space, symbols.deformation
     skin, periods = space.data, np.empty((0, space.data.dimension))
     walls = marks.ravel() != INTERIOR
     for pairing in pairings:
@@ -49,7 +51,14 @@ def sliding_periods(
     for pairing in (pairing for pairing in pairings if pairing.is_translation):
         length = np.linalg.norm(pairing.shift)
         along, more = pairing.shift / length, np.vstack([periods, pairing.shift])
-        varies = (np.abs(along[[a for a in axes if a < len(along)]]) > _ALIGNED).any()
+        moves = along
+        if deformation is not None:  # A shift of the mesh must be one of the deformed domain.
+            slopes = deformation.uniform(tuple(range(len(along))), along)
+            moves = deformation.amplitudes(deformation.domain.middle) @ slopes
+            moves /= np.linalg.norm(moves)
+        varies = np.isnan(moves).any() or any(
+            abs(moves[a]) > _ALIGNED for a in axes if a < len(moves)
+        )
         if varies or np.linalg.matrix_rank(more, 1e-6 * length) < len(more):
             continue
         # Each wall runs along it, and it and each material reach over the whole period.

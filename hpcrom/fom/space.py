@@ -1,5 +1,6 @@
 """The distributed mesh and the mixed space of all fields. A state is this rank's owned values."""
 
+import copy
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -51,6 +52,7 @@ class Space:
     Attributes:
         data: the skin of the input mesh.
         cells, corners: of each local cell, its number in that mesh, and its geometry's nodes.
+        degree: of the geometry. It is the mesh's, unless the space was `moved`.
         ordering: between a state and its slice of a stored vector.
         materials: of each local cell, if the study has any.
         axisymmetric: the mesh stands for the body that it sweeps out about the x axis.
@@ -74,7 +76,29 @@ class Space:
         self.corners: Array = look_up(mesh.comm, mesh.points, nodes)
         labels = mesh.materials
         self.materials = None if labels is None else look_up(mesh.comm, labels, self.cells)
-        self.marks = self.on_own_cells(marks, INTERIOR)
+        self.marks, self.degree = self.on_own_cells(marks, INTERIOR), mesh.degree
+        self._set_fields(elements, constraints)
+
+    def with_fields(self, elements: Mapping[str, Any]) -> "Space":
+        """Collective. Other fields on the same cells."""
+        other = self._copy()
+        other._set_fields(elements, ())
+        return other
+
+    def moved(self, corners: Array, degree: int) -> "Space":
+        """With these nodes of the geometry, for `points` and `Patch`. UFL does not see them."""
+        other = self._copy()
+        other.corners, other.degree = corners, degree
+        return other
+
+    def _copy(self) -> "Space":
+        other = copy.copy(self)
+        for name, member in vars(Space).items():
+            if isinstance(member, cached_property):
+                vars(other).pop(name, None)
+        return other
+
+    def _set_fields(self, elements: Mapping[str, Any], constraints: Collection[str]) -> None:
         names = sorted(elements, key=lambda name: name in constraints)
         mixed = basix.ufl.mixed_element([elements[name] for name in names])
         self.functions = dolfinx.fem.functionspace(self.mesh, mixed)
@@ -139,6 +163,11 @@ class Space:
         self._buffer.scatter_forward()
         return np.array(self._buffer.array)
 
+    def columns(self, states: Array) -> Array:
+        """These rows with their ghosts, side by side."""
+        rows = [self.ghosted(state) for state in states]
+        return np.ascontiguousarray(np.reshape(rows, (len(rows), len(self._buffer.array))).T)
+
     def zeros(self) -> Array:
         """Room for a state with its ghosts."""
         return np.zeros(len(self._buffer.array))
@@ -159,10 +188,14 @@ class Space:
         self.assign(function, state)
         return function
 
+    @cached_property
+    def geometry(self) -> Any:
+        """The scalar Basix element of the `corners`."""
+        return basix.ufl.element("Lagrange", self.data.cell, self.degree).basix_element
+
     def geometry_table(self, points: Array) -> Array:
         """The geometry's basis and its derivatives at reference points: (1 + d, points, nodes)."""
-        element = basix.ufl.element("Lagrange", self.data.cell, self.data.degree)
-        return np.asarray(element.tabulate(1, points))
+        return np.asarray(self.geometry.tabulate(1, points)[..., 0])
 
     @cached_property
     def points(self) -> Array:

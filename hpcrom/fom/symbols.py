@@ -8,6 +8,7 @@ import dolfinx
 import ufl
 
 from hpcrom.errors import InputError, unknown
+from hpcrom.fom.deformation import Deformation
 from hpcrom.fom.space import Space
 from hpcrom.study.expressions import ARITHMETIC, COORDINATES, Expression
 from hpcrom.study.schema import SHEAR_RATE, Study
@@ -49,14 +50,16 @@ class Symbols:
     """Making it is collective.
 
     Attributes:
+        deformation: of the mesh, if it moves. UFL's x, n and gradients are then the deformed ones.
         state, test: of the whole space.
         parameters: a UFL constant for each. They have no value, so none can be frozen by mistake.
         inside: for each material, the function that is 1 in its cells and 0 elsewhere.
         properties: each value of the materials, as a function of the place and the parameters.
     """
 
-    def __init__(self, space: Space, study: Study) -> None:
+    def __init__(self, space: Space, study: Study, deformation: Deformation | None = None) -> None:
         self.space, self.domain, mesh = space, study.domain, space.mesh
+        self.deformation = deformation
         self.state, self.test = (
             dolfinx.fem.Function(space.functions),
             ufl.TestFunction(space.functions),

@@ -1,10 +1,10 @@
 """A problem is a sum of terms: each a coefficient times a form of degree 0, 1 or 2 in the state,
 or else a `GeneralTerm`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import dolfinx
 import dolfinx.fem.petsc
@@ -15,12 +15,24 @@ from petsc4py import PETSc
 from hpcrom.fom.general import GeneralTerm
 from hpcrom.fom.space import Space
 from hpcrom.parallel.groups import allreduce
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Mask
 from hpcrom.study.expressions import Expression
 
 
+class QuadraticTerm(Protocol):
+    """A form Q(a, b; v), linear in each. Oseen iteration freezes `a`. All calls are collective."""
+
+    def __call__(self, a: Array, b: Array) -> Array: ...
+
+    def add_jacobian(self, matrix: PETSc.Mat, state: Array) -> None:
+        """Add Q(state, .) + Q(., state), leaving the matrix unassembled."""
+
+    def project(self, tests: Array, modes: Array) -> Array:
+        """T[i, j, k] = Q(modes[j], modes[k]; tests[i])."""
+
+
 class Quadratic:
-    """A form Q(a, b; v), linear in each. Oseen iteration freezes `a`. All calls are collective.
+    """A compiled `QuadraticTerm`.
 
     `form(a, b)` gives its UFL for two functions or arguments of the whole space.
     """
@@ -49,12 +61,11 @@ class Quadratic:
         return self.space.vector(self._vector)
 
     def add_jacobian(self, matrix: PETSc.Mat, state: Array) -> None:
-        """Add Q(state, .) + Q(., state), leaving the matrix unassembled."""
         self.space.assign(self._a, state)
         dolfinx.fem.petsc.assemble_matrix(matrix, self._jacobian)
 
     def project(self, tests: Array, modes: Array) -> Array:
-        """T[i, j, k] = Q(modes[j], modes[k]; tests[i]), by one matrix for each mode."""
+        """By one matrix for each mode."""
         tensor = np.empty((len(tests), len(modes), len(modes)))
         matrix = self.space.matrix(full=True)
         for j, mode in enumerate(modes):
@@ -72,18 +83,18 @@ class Terms:
     """The residual is the sum of each coefficient times its term.
 
     Attributes:
-        mass: the L2 product of all fields, constraints included.
+        mass: the L2 product of all fields, if the equations have a faster way to it than a form.
         saddles: the constraint fields that stand in no constraint's equation, and in whose
             equation no constraint stands.
         multipliers: those of them that only linear terms with constant coefficients hold.
         axes: the coordinates that its forms hold.
     """
 
-    mass: PETSc.Mat
+    mass: PETSc.Mat | None = None
     multipliers: tuple[str, ...] = ()
     constant: list[tuple[Expression, Array]] = field(default_factory=list)
     linear: list[tuple[Expression, PETSc.Mat]] = field(default_factory=list)
-    quadratic: list[tuple[Expression, Quadratic]] = field(default_factory=list)
+    quadratic: list[tuple[Expression, QuadraticTerm]] = field(default_factory=list)
     general: list[GeneralTerm] = field(default_factory=list)
     saddles: tuple[str, ...] = ()
     axes: set[int] = field(default_factory=set)
@@ -104,15 +115,6 @@ def compacted(matrix: PETSc.Mat) -> PETSc.Mat:
     return copy
 
 
-def assemble_mass(space: Space, factors: Mapping[str, Any] = {}) -> PETSc.Mat:
-    """With these factors for some fields."""
-    u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-    scaled = ufl.as_vector(
-        [factors.get(f.name, 1) * u[i] for i, (f, _) in enumerate(space.scalars)]
-    )
-    return assemble(space, space.weighted(ufl.inner(scaled if factors else u, v) * ufl.dx))
-
-
 def multiply(matrix: PETSc.Mat, states: Array, *, transpose: bool = False) -> Array:
     """Collective. The matrix times a state, or times each row of (count, owned)."""
     source, target = matrix.createVecs()[:: -1 if transpose else 1]
@@ -124,3 +126,16 @@ def multiply(matrix: PETSc.Mat, states: Array, *, transpose: bool = False) -> Ar
     source.destroy()
     target.destroy()
     return result
+
+
+def hold(matrix: PETSc.Mat, rows: Mask) -> None:
+    """Collective. Replace these owned rows by rows of the identity."""
+    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    matrix.zeroRows((np.flatnonzero(rows) + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))
+
+
+def add_to_diagonal(matrix: PETSc.Mat, values: Array) -> None:
+    vector = matrix.createVecLeft()
+    vector.array[:] = values
+    matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+    vector.destroy()

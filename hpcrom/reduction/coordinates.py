@@ -40,7 +40,7 @@ def stored_coordinates(
     volumes = world.bcast(system.unknowns.norms(np.ones(space.owned)) ** 2)
     sizes, l2, plain = {}, {}, {}
     for i, (name, field) in enumerate(space.fields.items()):
-        matrix, multiplier = matrices[name], name in model.multipliers
+        matrix, multiplier = matrices[name], name in model.eliminated
         offset = matrix.remove_offset(field.components, count)
         mass = _mass(groups, model, matrix, space.spans[name].start)
         l2[name] = _compact(matrix.coordinates(mass))
@@ -52,7 +52,7 @@ def stored_coordinates(
         kind = not field.constraint, multiplier
         sizes[name] = FieldSize(offset, largest, float(noise[i]), volume, *kind)
     moving = [name for name in space.fields if sizes[name].scale]
-    carried = [name for name in moving if name not in model.multipliers]
+    carried = [name for name in moving if name not in model.eliminated]
     reference = sizes[carried[0]].scale if carried else 1.0
 
     def joined(parts: dict[str, Array], chosen: list[str], size: float) -> Array:

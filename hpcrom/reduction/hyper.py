@@ -4,6 +4,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from hpcrom.fom.general import GeneralTerm
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.quadrature import Task, empirical_rule
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
@@ -23,17 +24,18 @@ def hyper_reduce(
     system: FullOrderSystem,
     basis: LocalBasis,
     snapshots: SnapshotSet,
-    vectors: tuple[Array, Array, Array],
+    vectors: tuple[list[tuple[GeneralTerm, Array]], Array, Array],
     roles: tuple[Indices, Mask],
     roots: list[Array],
 ) -> tuple[Samples, Array | None]:
     """Collective. The samples, and the weights W of the rows; None if there is no general term.
 
-    `vectors` are the test functions, the modes and those of the multipliers. `roles` say for each
-    test function whose error it estimates, by the field's number or else -1, and whether it is
-    that of an equation. |roots[f] @ a| is |u - offset| of field f, if the basis carries that.
+    `vectors` are each term with its test functions, the modes, and those of the multipliers.
+    `roles` say for each test function whose error it estimates, by the field's number or else -1,
+    and whether it is that of an equation. |roots[f] @ a| is |u - offset| of field f, if the basis
+    carries that.
     """
-    model, (tests, modes, multipliers), (fields, equations) = system.model, vectors, roles
+    model, (terms, modes, multipliers), (fields, equations) = system.model, vectors, roles
     states = cache(partial(training_states, snapshots, basis))
     members = len(basis.members)
     count = max(64, 4 * members) if len(model.domain) == 1 else max(200, members)
@@ -41,18 +43,17 @@ def hyper_reduce(
     sizes = partial(_sizes, snapshots.coordinates, fields, roots, basis.tolerance)
     with blaming("fluid" if system.problem.study.fluid else "equations"):
         rules = [
-            empirical_rule(Task(t, tests, modes, states, sizes, *rest), count)
-            for t in model.general
+            empirical_rule(Task(t, tests, modes, states, sizes, *rest), count) for t, tests in terms
         ]
 
     integrals = []
     for number, (name, output) in enumerate(system.problem.outputs.items()):
-        for term, test in output.integrals:
+        for term, test, exponent in [*((*pair, None) for pair in output.integrals), *output.powers]:
             held = {model.space.scalars[slot.component][0].name for slot in term.states}
-            own = modes if held.isdisjoint(model.multipliers) else np.vstack([modes, multipliers])
+            own = modes if held.isdisjoint(model.eliminated) else np.vstack([modes, multipliers])
             with blaming("outputs", name):
                 rule = empirical_rule(Task(term, test[None], own, states, None, *rest), count)
-            integrals.append(Integral(number, rule.sample, rule.fine[0]))
+            integrals.append(Integral(number, rule.sample, rule.fine[0], exponent))
     weights = [np.where(equations[:, None], rule.coarse, rule.fine) for rule in rules]
     samples = Samples([rule.sample for rule in rules], integrals)
     return samples, np.hstack(weights) if rules else None

@@ -166,11 +166,11 @@ def project(
         system.solver.label = reference
     weights = _offset_and_factors(system, snapshots.coordinates)[1] ** 2
     tests = _test_functions(system, modes[1:] * weights, pressures[1:] * weights, basis.galerkin)
-    sets = 1 + bool(model.general and model.lifted and basis.either)
+    sets = 1 + bool(model.general and basis.either and not model.needs_adjoints)
     tests = np.vstack([tests, *[modes[1:] * weights] * (sets - 1)])
     forces = {name: output.test for name, output in outputs.items() if output.test is not None}
     if model.lifted:  # Then the basis meets the other equations by itself.
-        tests = tests * model.free * unknowns.carried
+        tests = tests * (model.free | model.pinned) * unknowns.carried
     weak = np.vstack(
         [model.weak_tests(tests), *(test * unknowns.carried for test in forces.values())]
     )
@@ -185,7 +185,7 @@ def project(
         in_equations = (part >= len(masks)) & (part < len(masks) + sets)
         roles = np.where(part < len(masks), part, -1), in_equations
         roots = [_gram_root(model, varying * mask) for mask in masks]
-        given = weak, model.expanded(modes), pressures
+        given = model.tested_general(tests, weak), model.expanded(modes), pressures
         samples, quadrature = hyper_reduce(system, basis, snapshots, given, roles, roots)
         rows = replace(rows, weights=quadrature)
     rows, amplitudes = _eliminated(model, weak, rows, pressures)

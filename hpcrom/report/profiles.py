@@ -10,7 +10,7 @@ from hpcrom.report.curves import Section
 from hpcrom.report.states import drawable, label, typical_states
 from hpcrom.report.style import literal
 from hpcrom.report.subcells import split
-from hpcrom.rom.answers import Solution
+from hpcrom.rom.answers import Solution, deformed_layouts
 from hpcrom.rom.model import Model
 from hpcrom.study.domain import Array
 
@@ -39,7 +39,7 @@ def profiles(cut: Section, first: str) -> list[Profile]:
     names = sorted(layouts, key=lambda name: name != first)
     degree = max(layout.degree for layout in layouts.values())
     pieces = max(2 * degree - 1, _LEAST_SEGMENTS // len(layouts[first].cells))
-    meshes = [split(layouts, solution.fields(), pieces, 1) for solution in solutions]
+    meshes = [split(deformed_layouts(s), s.fields(), pieces, 1) for s in solutions]
     if not meshes:
         return []
     limits = {name: _limits(np.array([mesh.fields[name] for mesh in meshes])) for name in names}
@@ -51,7 +51,9 @@ def profiles(cut: Section, first: str) -> list[Profile]:
         return np.insert(values.ravel()[ends], gaps, np.nan)
 
     return [
-        Profile(solution, along(x), {name: along(mesh.fields[name]) for name in names}, limits)
+        Profile(
+            solution, along(mesh.points), {name: along(mesh.fields[name]) for name in names}, limits
+        )
         for solution, mesh in zip(solutions, meshes, strict=True)
     ]
 

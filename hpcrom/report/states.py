@@ -15,7 +15,7 @@ from hpcrom.report import style
 from hpcrom.report.curves import Section
 from hpcrom.report.raster import Raster, rasterize
 from hpcrom.report.style import literal
-from hpcrom.rom.answers import Solution
+from hpcrom.rom.answers import Solution, deformed_layouts
 from hpcrom.rom.file import Layout
 from hpcrom.rom.model import Model
 from hpcrom.study.domain import Array
@@ -62,12 +62,16 @@ def portraits(cut: Section, field: str) -> list[Portrait]:
     layouts, solutions = drawable(cut.model), typical_states(cut)
     names = [name for name in layouts if name in (field, FLOW)]
     states = [solution.fields() for solution in solutions]
-    rasters = [rasterize(layouts, {name: state[name] for name in names}) for state in states]
+    rasters = [
+        rasterize(deformed_layouts(solution), {name: state[name] for name in names})
+        for solution, state in zip(solutions, states, strict=True)
+    ]
     shades = [raster.fields[field] for raster in rasters]
     shades = [np.linalg.norm(shade, axis=2) if shade.ndim == 3 else shade for shade in shades]
-    if not np.isfinite(shades).any():
+    values = np.concatenate([np.empty(0), *(shade.ravel() for shade in shades)])
+    if not np.isfinite(values).any():
         return []
-    limits = float(np.nanmin(shades)), float(np.nanmax(shades))
+    limits = float(np.nanmin(values)), float(np.nanmax(values))
     flows = _flows(rasters, max(np.abs(state.get(FLOW, 0)).max() for state in states))
     quantity = f"|{field}|" if layouts[field].components else field
     return [

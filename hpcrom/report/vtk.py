@@ -12,7 +12,7 @@ import numpy as np
 from hpcrom._files import write_bytes
 from hpcrom.errors import InputError
 from hpcrom.report.subcells import split
-from hpcrom.rom.answers import Solution, reduced_state
+from hpcrom.rom.answers import Solution, deformed_layouts
 from hpcrom.rom.file import Layout
 from hpcrom.study.domain import Array
 
@@ -35,7 +35,7 @@ def write_vtk(solution: Solution, path: str | PathLike[str]) -> Path:
     along each side, whose nodes hold the values of the full polynomial.
     """
     path, fields = vtu_path(path), solution.fields()
-    write_fields(reduced_state(solution)[0].layouts, fields, path, solution.parameters)
+    write_fields(deformed_layouts(solution), fields, path, solution.parameters)
     return path
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from hpcrom._json import Json
 from hpcrom.errors import ConvergenceError
 from hpcrom.rom.fields import Fields
+from hpcrom.rom.file import Layout
 from hpcrom.study.domain import Array, Indices, Mask
 
 STATUSES = ("ok", "outside", "not converged", "wrong branch")
@@ -43,6 +44,10 @@ class Solution:
         """Each field at its nodes: (nodes,) or (nodes, components). Reads the model file."""
         source, theta, x = reduced_state(self)
         return source.reconstruct(self.cluster, theta, x)
+
+    def nodes(self, field: str) -> Array:
+        """The points, (nodes, dimension), at which `fields` gives this field, on this shape."""
+        return reduced_state(self)[0].layout(field).deformed(self.parameters).points.copy()
 
     def to_dict(self) -> Json:
         """As JSON values, with None for NaN."""
@@ -112,6 +117,12 @@ def reduced_state(solution: Solution) -> tuple[Fields, Array, Array]:
     if solution._state is None:
         raise ConvergenceError(f"this solution has no fields: its status is '{solution.status}'")
     return solution._state
+
+
+def deformed_layouts(solution: Solution) -> dict[str, Layout]:
+    """Those of all fields, on the shape of this answer."""
+    layouts = reduced_state(solution)[0].layouts
+    return {name: layout.deformed(solution.parameters) for name, layout in layouts.items()}
 
 
 def plain(value: Any) -> Any:

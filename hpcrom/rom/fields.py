@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcrom.errors import HpcromError
+from hpcrom.errors import HpcromError, unknown
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.file import Layout, combine_modes, read_field_names, read_layouts, read_modes
 from hpcrom.study.domain import Array
@@ -27,6 +27,11 @@ class Fields:
     @cached_property
     def layouts(self) -> dict[str, Layout]:
         return {layout.name: layout for layout in read_layouts(self.path, self._data.identity)}
+
+    def layout(self, field: str) -> Layout:
+        if field not in self.layouts:
+            raise unknown("field", field, self.layouts)
+        return self.layouts[field]
 
     @cached_property
     def names(self) -> list[str]:

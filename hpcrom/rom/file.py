@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +25,9 @@ from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.expressions import Expression
 
 FORMAT = "hpcrom-model"
-VERSION = 4
-_WITHOUT_QUADRATURE = 3
-"""The version of a model that is all tensors, so that earlier releases can open it."""
+VERSION = 5
+_WITHOUT_QUADRATURE, _ON_FIXED_MESH = 3, 4
+"""A model has the earliest version that holds it, so that earlier releases can open it."""
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK = 2**16
 """The most values in a chunk of an array that grows with the mesh."""
@@ -43,6 +43,8 @@ class Layout:
         points: (nodes, dimension).
         cells: (cells, nodes per cell).
         reference: (nodes per cell, dimension), the nodes on the unit simplex or cube.
+        coefficients, modes: on a mesh that moves, theta_k and the x_k side by side, (nodes, modes
+            times dimension). The deformed points are sum_k theta_k x_k.
     """
 
     name: str
@@ -53,6 +55,21 @@ class Layout:
     points: Array
     cells: Indices
     reference: Array
+    coefficients: list[Expression] | None = None
+    modes: Array | None = None
+
+    def deformed(self, parameters: Mapping[str, float]) -> "Layout":
+        """With the points of this shape."""
+        if self.coefficients is None or self.modes is None:
+            return self
+        theta = np.array([coefficient(parameters) for coefficient in self.coefficients])
+        points = theta @ self.modes.reshape(len(self.points), len(theta), -1)
+        return replace(self, points=points, coefficients=None, modes=None)
+
+    @property
+    def tables(self) -> list[str]:
+        """The names of its arrays that grow with the mesh."""
+        return ["points", "cells", *["modes"] * (self.modes is not None)]
 
 
 def write_model(
@@ -71,7 +88,8 @@ def write_model(
     ):
         sampled = any(isinstance(c.operator, QuadratureOperator) for c in data.clusters)
         file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["version"] = VERSION if sampled else _WITHOUT_QUADRATURE
+        version = _ON_FIXED_MESH if sampled else _WITHOUT_QUADRATURE
+        file.attrs["version"] = VERSION if any(part.coefficients for part in layouts) else version
         header = {"written_by": __version__} | to_json(data) | to_json(data.domain)
         header["equations"] = [cluster.operator.equations for cluster in data.clusters]
         _put_json(file, "header", header)
@@ -91,8 +109,8 @@ def write_model(
         described = []
         for i, layout in enumerate(layouts):
             parts = {field.name: getattr(layout, field.name) for field in fields(layout)}
-            _put(file, f"fields/{i}", {n: parts.pop(n) for n in ("points", "cells", "reference")})
-            described.append(parts)
+            _put(file, f"fields/{i}", {n: parts.pop(n) for n in (*layout.tables, "reference")})
+            described.append({n: to_json(part) for n, part in parts.items() if part is not None})
         _put_json(file, "layouts", described)
 
 
@@ -163,6 +181,8 @@ def read_field_names(path: Path, identity: str) -> list[str]:
 def read_layouts(path: Path, identity: str) -> list[Layout]:
     with _opened(path, identity) as file:
         described = _json(file, "layouts")
+        for parts in (parts for parts in described if "coefficients" in parts):
+            parts["coefficients"] = [*map(Expression.from_stored, parts["coefficients"])]
         return [Layout(**parts, **_get(file, f"fields/{i}")) for i, parts in enumerate(described)]
 
 
@@ -191,7 +211,7 @@ def _quadratics(arrays: Json, name: str) -> Quadratics:
 
 
 def _samples(file: Any, k: int) -> Samples:
-    if int(file.attrs["version"]) <= _WITHOUT_QUADRATURE and "integrands" not in file:
+    if int(file.attrs["version"]) != _ON_FIXED_MESH and "integrands" not in file:
         return Samples()
     arrays = _get(file, f"samples/{k}")
     facts = _json(file, f"integrands/{k}")

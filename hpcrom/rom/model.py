@@ -120,11 +120,24 @@ class Model:
         parts = {"branches": branches, "bifurcations": data.bifurcations, "clusters": clusters}
         return dict(to_json({**sizes, **asked, **parts}))
 
-    def nodes(self, field: str) -> Array:
-        """The points, (nodes, dimension), at which `Solution.fields` gives this field."""
-        if field not in self.queries.fields.layouts:
-            raise unknown("field", field, self.queries.fields.layouts)
-        return self.queries.fields.layouts[field].points.copy()
+    def nodes(self, field: str, parameters: Mapping[str, float] | None = None) -> Array:
+        """The points, (nodes, dimension), at which `Solution.fields` gives this field.
+
+        On a mesh that moves they are those of the shape at the `parameters`, of which only the ones
+        that change the shape are needed. Without any they are those of the undeformed mesh.
+        """
+        layout = self.queries.fields.layout(field)
+        if parameters is not None:
+            shaping = {name for theta in layout.coefficients or [] for name in theta.names}
+            middle = self._domain.named(self._domain.middle)
+            idle = {name: value for name, value in middle.items() if name not in shaping}
+            point = self._point(
+                idle | dict(parameters) if isinstance(parameters, Mapping) else parameters
+            )
+            if not self._domain.contains(np.array(point)):
+                raise outside(self.data, point, None)
+            layout = layout.deformed(self._domain.named(point))
+        return layout.points.copy()
 
     def ranges(
         self, branch: str, others: Mapping[str, float] | None = None

@@ -139,6 +139,27 @@ class Graph:
                 )
         return [rates[place] for place in outputs]
 
+    def substituted(self, outputs: Sequence[int], nodes: Mapping[str, int]) -> list[int]:
+        """With these nodes in the place of some inputs."""
+        moved: dict[int, int] = {}
+        for place in self.needed(outputs):
+            operator, *operands = self.nodes[place]
+            if self.names[place].isdisjoint(nodes):
+                moved[place] = place
+            elif operator == "name":
+                moved[place] = nodes[operands[0]]
+            else:
+                moved[place] = self.apply(operator, *(moved[i] for i in operands))
+        return [moved[place] for place in outputs]
+
+    def tree_size(self, place: int) -> int:
+        """The number of nodes of `to_tree`, which repeats what is shared here."""
+        sizes: dict[int, int] = {}
+        for i in self.needed([place]):
+            operator, *operands = self.nodes[i]
+            sizes[i] = 1 if operator in _LEAVES else 1 + sum(sizes[k] for k in operands)
+        return sizes[place]
+
     def program(self, outputs: Sequence[int]) -> Program:
         places = {old: new for new, old in enumerate(self.needed(outputs))}
         nodes = (self.nodes[place] for place in places)

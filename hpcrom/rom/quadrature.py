@@ -67,11 +67,19 @@ class QuadratureOperator:
 
     def derivatives(self, points: Array, theta: Array, x: Array) -> tuple[Array, Array]:
         by_mu, by_unknowns = self._derivatives(self.tensor, points, theta, x)
+        own, mu = self._split(theta)
+        readings = self._with_terms(self.tensor.readings(own, x), x, mu)
         for part in self.samples.integrals:
-            row = self.equations + self.places[part.output]
+            place, value = self.places[part.output], self._integral(part, own, x, mu)
+            before, by_reading, by_value = readings[:, place], np.ones(len(x)), np.ones(len(x))
+            if part.exponent is not None:  # The product rule. A norm of zero gets the slope zero.
+                by_reading = np.maximum(value, 0) ** part.exponent
+                by_value = part.exponent * before * by_reading / np.where(value > 0, value, np.inf)
+            readings[:, place] = _joined(part, before, value)
             slopes = self._integral_derivatives(part, points, theta, x)
-            by_mu[:, row] += slopes[0]
-            by_unknowns[:, row] += slopes[1]
+            for table, slope in zip((by_mu, by_unknowns), slopes, strict=True):
+                row = table[:, self.equations + place]
+                row[:] = by_reading[:, None] * row + by_value[:, None] * slope
         return by_mu, by_unknowns
 
     def at(self, point: Mapping[str, float], x: Array, oseen: bool) -> AtPoint:
@@ -84,12 +92,19 @@ class QuadratureOperator:
 
     def completed(self, readings: Array, theta: Array, x: Array, mu: Parameters) -> Array:
         """The tensor's readings, for its theta, with what the samples add."""
+        readings = self._with_terms(readings, x, mu)
+        for part in self.samples.integrals:
+            place, value = self.places[part.output], self._integral(part, theta, x, mu)
+            readings[..., place] = _joined(part, readings[..., place], value)
+        return readings
+
+    def _with_terms(self, readings: Array, x: Array, mu: Parameters) -> Array:
         for sample, weights in self._in_readings:
             readings = readings + sample.values(x, mu).dot(weights.T)
-        for part in self.samples.integrals:
-            values = part.sample.values(self._extended(part, theta, x, mu), mu)
-            readings[..., self.places[part.output]] += values.dot(part.weights)
         return readings
+
+    def _integral(self, part: Integral, theta: Array, x: Array, mu: Parameters) -> Array:
+        return part.sample.values(self._extended(part, theta, x, mu), mu).dot(part.weights)
 
     @cached_property
     def in_equations(self) -> Weighted:
@@ -182,6 +197,13 @@ class _AtPoint:
         readings = np.array(self.tensor.readings(x))
         with np.errstate(all="ignore"):
             return list(self.operator.completed(readings, self.tensor.theta, x, self.mu).tolist())
+
+
+def _joined(part: Integral, reading: Array, value: Array) -> Array:
+    """The reading, with this value of one of its integrals."""
+    if part.exponent is None:
+        return reading + value
+    return np.asarray(reading * np.maximum(value, 0) ** part.exponent)
 
 
 def _linearized(

@@ -100,12 +100,14 @@ class Sample:
 class Integral:
     """A part of the output with this number: weights . phi([x, b]; mu).
 
-    b are the amplitudes of the multipliers. The sample lacks them if its integrand does.
+    b are the amplitudes of the multipliers. The sample lacks them if its integrand does. With an
+    `exponent`, that power of it multiplies the sum of the parts before it.
     """
 
     output: int
     sample: Sample
     weights: Array
+    exponent: float | None = None
 
 
 @dataclass(frozen=True)
@@ -140,10 +142,12 @@ class Samples:
         samples, arrays = [*self.terms, *(part.sample for part in self.integrals)], list[Array]()
         for sample in samples:
             arrays += [sample.modes, sample.data]
-        facts = {
+        facts: Json = {
             "integrands": [to_json(sample.integrand) for sample in samples],
             "outputs": [part.output for part in self.integrals],
         }
+        if any(part.exponent for part in self.integrals):
+            facts["exponents"] = [part.exponent for part in self.integrals]
         return facts, arrays + [part.weights[None] for part in self.integrals]
 
     @classmethod
@@ -154,5 +158,6 @@ class Samples:
             for i, integrand in enumerate(facts["integrands"])
         ]
         count, weights = len(samples) - len(facts["outputs"]), arrays[2 * len(samples) :]
-        parts = zip(facts["outputs"], samples[count:], weights, strict=True)
-        return cls(samples[:count], [Integral(i, sample, row[0]) for i, sample, row in parts])
+        exponents = facts.get("exponents", [None] * len(weights))
+        parts = zip(facts["outputs"], samples[count:], weights, exponents, strict=True)
+        return cls(samples[:count], [Integral(i, own, row[0], e) for i, own, row, e in parts])

@@ -19,20 +19,22 @@ class Blocks:
     Attributes:
         sizes: (fields, fields), about the 2-norm of a row of each block A_fg.
         signs: random ones for the free values. A times those is about as large as its terms.
+        mu: at which it was assembled.
     """
 
     matrix: PETSc.Mat
     unknowns: Unknowns
     sizes: Array
     signs: Array
+    mu: Array
 
     @classmethod
-    def of(cls, matrix: PETSc.Mat, unknowns: Unknowns) -> "Blocks":
+    def of(cls, matrix: PETSc.Mat, unknowns: Unknowns, mu: Array) -> "Blocks":
         signs, fields = unknowns.signs(6) * unknowns.free, range(len(unknowns.counted))
         images = (multiply(matrix, signs * (unknowns.field == f)) * unknowns.free for f in fields)
         squares = np.array([unknowns.sums(image**2) for image in images]).T
         rows = reciprocal(unknowns.sums(1.0 * unknowns.free))
-        return cls(matrix, unknowns, np.sqrt(squares * rows[:, None]), signs)
+        return cls(matrix, unknowns, np.sqrt(squares * rows[:, None]), signs, mu)
 
     def scales(self) -> tuple[Array, Array]:
         """For each field, r and c that bring the blocks r_f A_fg c_g to about 1, in any units."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from hpcrom.fom.model import FullModel
@@ -120,10 +120,11 @@ def linear_solver(
     spare: bool,
 ) -> LinearSolver:
     """With `spare` memory, multigrid may fall back on a factorization."""
+    unknowns = replace(unknowns, counted=~unknowns.multipliers)  # Those are a block of their own.
     solver = _sparse_solver(method, model, unknowns, settings, meter, spare)
     if model.multipoint is not None:
         solver = Expanding(solver, model)
-    return Woodbury(solver, model) if model.conserved or model.sliding else solver
+    return Woodbury(solver, model) if model.conserved or model.sliding or model.levels else solver
 
 
 def _sparse_solver(

@@ -49,7 +49,8 @@ class FullOrderSystem(NonlinearSystem):
         )
         # Lumping the mass of Lagrange elements loses up to a factor of 3 in each dimension.
         space = self.model.space
-        self.lumping = 3.0 ** (space.data.dimension + space.axisymmetric) / self.model.time.least
+        lightest = self.model.time.least * problem.least_volume
+        self.lumping = 3.0 ** (space.data.dimension + space.axisymmetric) / lightest
 
     def residual(self, state: Array, mu: Array) -> Array:
         return self.model.derivative(state, mu)
@@ -69,8 +70,11 @@ class FullOrderSystem(NonlinearSystem):
     def mixed_derivative(self, state: Array, mu: Array, dmu: Array, v: Array) -> Array:
         return self.model.derivative(state, mu, [v], dmu)
 
-    def mass_action(self, v: Array) -> Array:
-        return multiply(self.model.inertia, v)
+    def mass_action(self, mu: Array, v: Array) -> Array:
+        return multiply(self.model.inertia(mu), v)
+
+    def mass_derivative(self, mu: Array, dmu: Array, v: Array) -> Array:
+        return self.model.inertia_derivative(mu, dmu, v)
 
     def outputs(self, state: Array, mu: Array) -> dict[str, float]:
         return self.problem.measure(state, mu)
@@ -87,7 +91,11 @@ class FullOrderSystem(NonlinearSystem):
             residuals -= self._sizes(self.jacobian_action(state, mu, excused) * model.free)
         # The parts of a general term may cancel within it.
         terms += [term.magnitudes(state, mu) for term in model.general]
-        # A multiplier's equation is one linear term, which each Newton step meets exactly.
+        # A multiplier's equation is one linear term, which each Newton step meets exactly. On a
+        # mesh that moves a chord step does not, and random signs give the size of its parts.
+        if model.eliminated != model.multipliers:
+            rows = self.unknowns.multipliers[self.unknowns.field]
+            terms.append(model.reaction(state * self.unknowns.signs(7), mu) * rows)
         failing = (residuals != 0) & self.unknowns.counted
         shares = residuals[failing] / np.sum([*map(self._sizes, terms)], axis=0)[failing]
         return float(shares.max(initial=0))
@@ -125,7 +133,8 @@ class FullOrderSystem(NonlinearSystem):
         for q, term in model.quadratic:
             tensor = term.project(weak * self.unknowns.carried, expanded)
             quadratic.append((q, tensor + tensor.swapaxes(1, 2)))
-        samples = [part[:2] for term in model.general for part in term.sampled(weak, expanded)]
+        general = model.tested_general(tests, weak)
+        samples = [part[:2] for term, own in general for part in term.sampled(own, expanded)]
         return _ProjectedTerms(model, linear, quadratic, samples, weak, expanded)
 
     def series(
@@ -136,7 +145,9 @@ class FullOrderSystem(NonlinearSystem):
         tolerance: float = 0.0,
     ) -> Iterator[Array]:
         """Only a quadratic problem has one at the cost of a solve for each order."""
-        if self.model.general or self.model.conserved:
+        model, shape = self.model, self.model.deformation
+        levels_move = model.levels and shape and model.domain.names[0] in shape.parameters
+        if model.general or model.conserved or levels_move:
             return iter(())
         solve = partial(self.solver.solve, tolerance=tolerance)
         return taylor_coefficients(self.model, solve, mu, first, dot)
@@ -182,7 +193,7 @@ class _ProjectedTerms:
             matrices[q] += (part := tensor @ x)
             values[q] += 0.5 * part @ x
         table = np.column_stack([theta @ values, slopes @ values, np.tensordot(theta, matrices, 1)])
-        if self.model.general or self.model.sliding:
+        if self.model.general or self.model.levels or self.model.sliding:
             table += allreduce(self.model.comm, self._on_this_rank(x, mu, dmu))
         return table[:, 0], table[:, 3:], table[:, 1]
 
@@ -224,5 +235,6 @@ def _unknowns(problem: Problem) -> Unknowns:
         weights=masses * (volumes / traces)[fields],
         free=model.free,
         dynamic=space.primal,
-        counted=np.array([name not in model.multipliers for name in space.fields]),
+        counted=np.array([name not in model.eliminated for name in space.fields]),
+        enforcing=np.array([name in model.multipliers for name in space.fields]),
     )

@@ -60,7 +60,7 @@ class KrylovSolver(LinearSolver):
         self.model.assemble_weak_form(self.matrix, state, mu, shift)
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):
             raise ConvergenceError("the Jacobian is not finite")
-        self._blocks = Blocks.of(self.matrix, self.unknowns)
+        self._blocks = Blocks.of(self.matrix, self.unknowns, mu)
         self.preconditioner.prepare(self._blocks, shift, self._serves)
 
     def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
@@ -92,6 +92,10 @@ class KrylovSolver(LinearSolver):
         self.factorize(state, mu, abs(shift))
         self._remainder = shift - abs(shift)
         yield partial(self.solve, tolerance=MODE)
+
+    @property
+    def _inertia(self) -> PETSc.Mat:
+        return self.model.inertia(self._blocks.mu)
 
     def _converge(self, rights: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
         """Restarts GMRES while it gains, and then tries a stronger preconditioner."""
@@ -146,7 +150,7 @@ class KrylovSolver(LinearSolver):
         unknowns = self.unknowns
         load = (unknowns.signs(9) * unknowns.weights * unknowns.dynamic * unknowns.free)[None]
         # One application smooths it, and gives each field its own units.
-        rights = multiply(self.model.inertia, self._precondition(load, False))
+        rights = multiply(self._inertia, self._precondition(load, False))
         with np.errstate(over="ignore", invalid="ignore"):
             self._cycle(task := self._task(rights, False, MODE), steps)
             return task.is_solved()
@@ -155,7 +159,7 @@ class KrylovSolver(LinearSolver):
         """In the free rows."""
         product = _by_parts(partial(multiply, self.matrix, transpose=transpose), vectors)
         if self._remainder:
-            product += self._remainder * _by_parts(partial(multiply, self.model.inertia), vectors)
+            product += self._remainder * _by_parts(partial(multiply, self._inertia), vectors)
         return product * self.unknowns.free
 
     def _precondition(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:

@@ -14,9 +14,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.errors import ConvergenceError
-from hpcrom.fom.model import hold
 from hpcrom.fom.navier_stokes import COUPLING
-from hpcrom.fom.terms import multiply
+from hpcrom.fom.terms import hold, multiply
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.matrix import MatrixSolver
 from hpcrom.study.domain import Array
@@ -42,7 +41,7 @@ def march(system: FullOrderSystem, guess: Array, mu: Array, settings: Solver) ->
         ]
         for solver in solvers:
             stack.callback(solver.destroy)
-        for factor, part in ((1.0, coupling), (rate, model.inertia)):
+        for factor, part in ((1.0, coupling), (rate, model.inertia(mu))):
             projection.matrix.axpy(factor, part, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         hold(projection.matrix, ~model.free)
         projection.factorize()

@@ -12,7 +12,8 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
-from hpcrom.fom.model import FullModel, add_to_diagonal
+from hpcrom.fom.model import FullModel
+from hpcrom.fom.terms import add_to_diagonal
 from hpcrom.fom.transfer import from_vertices
 from hpcrom.solvers.blocks import Blocks, diagonal, scale, submatrix
 from hpcrom.solvers.factors import single_precision

@@ -45,7 +45,7 @@ class PetscSolver(LinearSolver):
     def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[LinearMap]:
         """PETSc is built for real numbers, so this solves a real system of twice the size."""
         self._assemble(state, mu, shift.real)
-        matrix = _real_form(self.matrix, self.model.inertia, shift.imag)
+        matrix = _real_form(self.matrix, self.model.inertia(mu), shift.imag)
         solver = MatrixSolver(matrix, self._options, self.meter, self._splits.doubled())
         try:
             solver.factorize()

@@ -19,10 +19,12 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from hpcrom.fom.model import FullModel, add_to_diagonal, hold
-from hpcrom.fom.terms import assemble, multiply
+from hpcrom.fom.masses import field_product
+from hpcrom.fom.model import FullModel
+from hpcrom.fom.terms import add_to_diagonal, hold, multiply
 from hpcrom.fom.transfer import between_fields
 from hpcrom.mesh.boundaries import INTERIOR
+from hpcrom.mesh.cells import bounding_box
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.blocks import Blocks, diagonal, scale, submatrix
 from hpcrom.solvers.ksp import Ksp
@@ -43,6 +45,8 @@ class Schur(Protocol):
 
     def solve(self, right: Array, transpose: bool) -> Array:
         """On the multipliers' values alone."""
+
+    def destroy(self) -> None: ...
 
 
 def schur_complement(model: FullModel, blocks: Blocks) -> Schur:
@@ -69,10 +73,11 @@ def _coupling(model: FullModel, blocks: Blocks, velocity: str) -> float:
             return 0.0
     else:
         inner = rows
-    offsets = space.points - space.data.points[0]
+    points = model.space_at(blocks.mu).points
+    offsets = points - bounding_box(model.comm, points)[0]
     places = np.take_along_axis(offsets, unknowns.component[:, None], axis=1)[:, 0]
     expansion = places * space.mask(velocity) / space.data.dimension
-    volumes, kappa = multiply(model.mass, 1.0 * rows)[inner], 1.0
+    volumes, kappa = multiply(model.mass_at(blocks.mu), 1.0 * rows)[inner], 1.0
     for transpose in (False, True):
         response = multiply(matrix, expansion, transpose=transpose)[inner]
         along, squared = allreduce(model.comm, np.array([response, volumes]) @ volumes)
@@ -105,13 +110,16 @@ class DiagonalSchur(Schur):
         self._product: Ksp | None = None
 
     def prepare(self, blocks: Blocks, shift: float) -> None:
-        if self._product is not None:
-            self._product.destroy()
+        self.destroy()
         self._product = _factorized_product(blocks, diagonal(blocks.matrix))
 
     def solve(self, right: Array, transpose: bool) -> Array:
         assert self._product is not None
         return -self._product.solve(right, transpose)
+
+    def destroy(self) -> None:
+        if self._product is not None:
+            self._product.destroy()
 
 
 class ConvectionDiffusion(Schur):
@@ -120,15 +128,17 @@ class ConvectionDiffusion(Schur):
         self._model, self._comm, self._kappa = model, model.comm, kappa
         self._pinned: Mask = model.pinned[rows]
         self._own: Mask = ~model.dependent[rows]
-        self._expansion = model.multipoint and submatrix(model.multipoint.matrix, rows, rows)
-        self._poisson = _factorized_product(blocks, blocks.unknowns.weights)
-        mass = self._folded(submatrix(model.mass, rows, rows))
+        self._expansion: PETSc.Mat | None = None
+        if model.multipoint is not None:
+            self._expansion = submatrix(model.multipoint.matrix, rows, rows)
+        mass = model.mass_at(blocks.mu)
+        lumped = blocks.unknowns.weights * (diagonal(mass) / diagonal(model.mass))
+        self._poisson = _factorized_product(blocks, lumped)
+        mass = self._folded(submatrix(mass, rows, rows))
         add_to_diagonal(mass, 1.0 * ~self._own)
         self._mass = Ksp(mass, SolverOptions.inner(**_MASS))
         self._mass.require_set_up()
-        p = space.split(ufl.TrialFunction(space.functions))[pressure]
-        q = space.split(ufl.TestFunction(space.functions))[pressure]
-        whole = assemble(space, space.weighted(ufl.inner(ufl.grad(p), ufl.grad(q)) * ufl.dx))
+        whole = field_product(model.symbols, pressure, ufl.grad).assembled(blocks.mu)
         self._laplacian = self._folded(submatrix(whole, rows, rows))
         whole.destroy()
         self._components = between_fields(space, pressure, velocity)
@@ -186,6 +196,12 @@ class ConvectionDiffusion(Schur):
             load = multiply(self._convection, values) * ~pinned
             result = diffusion * values + self._poisson.solve(load, False)
         return np.asarray(self._sum(result * pinned) - result)
+
+    def destroy(self) -> None:
+        matrices = self._laplacian, self._convection, self._expansion, *self._components
+        for part in (self._poisson, self._mass, *matrices):
+            if part is not None:
+                part.destroy()
 
     def _folded(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """In place of this one on the pressure's values: E^T A E, with room on the diagonal."""

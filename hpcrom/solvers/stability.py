@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -83,7 +84,7 @@ def growth_rates(
     """
 
     def unshifted(v: np.ndarray) -> np.ndarray:
-        return system.solver.solve(system.mass_action(v), tolerance=MODE)
+        return system.solver.solve(system.mass_action(mu, v), tolerance=MODE)
 
     search = _Search(system, unshifted, count, wide=wide)
     search.around(0j, unshifted)
@@ -109,7 +110,7 @@ def _resolvent(
     system: NonlinearSystem, state: Array, mu: Array, shift: complex
 ) -> Iterator[LinearMap]:
     """T = (J + s M)^-1 M, on real states if s is real. Its eigenvalues are 1 / (s - rate)."""
-    mass = system.mass_action
+    mass = partial(system.mass_action, mu)
     if shift.imag:
         with system.solver.complex_shift(state, mu, shift) as solve:
             yield lambda v: solve(mass(v.real) + 1j * mass(v.imag))
@@ -141,7 +142,7 @@ class _Search:
         unknowns, self.comm = system.unknowns, system.unknowns.comm
         self.count, self.modes = count, list[Mode]()
         self.balancing = Balancing.of(unknowns, unknowns.free & unknowns.dynamic, inverse)
-        self._hidden = unknowns.sums(1.0 * (unknowns.carried & ~unknowns.dynamic)).any()
+        self._hidden = unknowns.sums(1.0 * ~unknowns.dynamic)[~unknowns.multipliers].any()
         self._size = int(allreduce(self.comm, len(self.balancing.factors)))
         self._needed = self._size**0.5 / _RISK
         self._fastest = self._bound_on_rates(system) if wide else np.inf

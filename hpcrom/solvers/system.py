@@ -1,4 +1,4 @@
-"""The seam of nonlinear systems: M du/dt + F(u; mu) = 0.
+"""The seam of nonlinear systems: M(mu) du/dt + F(u; mu) = 0.
 
 Newton's method, the eigenvalue search and all of continuation see a problem only through this.
 """
@@ -56,8 +56,12 @@ class NonlinearSystem(Protocol):
     def mixed_derivative(self, state: Array, mu: Array, dmu: Array, v: Array) -> Array:
         """F_umu [v, dmu]: the change of J v along dmu."""
 
-    def mass_action(self, v: Array) -> Array:
-        """M v, also for each row of (count, owned)."""
+    def mass_action(self, mu: Array, v: Array) -> Array:
+        """M(mu) v, also for each row of (count, owned)."""
+
+    def mass_derivative(self, mu: Array, dmu: Array, v: Array) -> Array:
+        """The change of M v along dmu."""
+        return np.zeros(len(v))
 
     def outputs(self, state: Array, mu: Array) -> dict[str, float]:
         """The study's outputs, by which the two sides of a branch point are told apart."""

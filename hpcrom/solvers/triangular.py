@@ -49,6 +49,7 @@ class BlockTriangular(Preconditioner):
         self._factors: Lu | None = None
         self._schur: Schur | None = None
         self._gradients: dict[bool, PETSc.Mat] = {}
+        self._shape: list[float] = []
 
     @property
     def name(self) -> str:
@@ -57,6 +58,8 @@ class BlockTriangular(Preconditioner):
     def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
         self._meter.count_factorization()
         self._blocks = blocks
+        if self._model.deformation is not None:
+            self._follow(self._model.deformation.amplitudes(blocks.mu).tolist())
         if self._model.multipliers:
             self._schur = self._schur or schur_complement(self._model, blocks)
             self._schur.prepare(blocks, shift)
@@ -89,6 +92,14 @@ class BlockTriangular(Preconditioner):
         self._factorize()
         return True
 
+    def _follow(self, shape: list[float]) -> None:
+        """Drops what was made of the G and B of another shape."""
+        if shape != self._shape and self._schur is not None:
+            for part in (self._schur, *self._gradients.values()):
+                part.destroy()
+            self._schur, self._gradients = None, {}
+        self._shape = shape
+
     def _factorize(self) -> None:
         with self._meter.counting(FALLBACK):
             self._meter.count_factorization()
@@ -96,7 +107,7 @@ class BlockTriangular(Preconditioner):
         self._factors = Lu(self._blocks, self._primal, single=False)
 
     def _gradient(self, transpose: bool) -> PETSc.Mat:
-        """G, or B^T. Neither depends on the state or the parameters."""
+        """G, or B^T. Neither depends on the state, or on parameters other than the shape's."""
         if transpose not in self._gradients:
             sides = (self._primal, self._multipliers)[:: -1 if transpose else 1]
             block = submatrix(self._blocks.matrix, *sides)

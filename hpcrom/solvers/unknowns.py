@@ -18,7 +18,7 @@ MAX_COMPONENTS = 3
 
 @dataclass
 class Unknowns:
-    """Each attribute but `counted` has an entry for each value on this rank. All is collective.
+    """Each attribute but the last two has an entry for each value on this rank. All is collective.
 
     The norms of an iterate that ran away are not finite, with no warning: that is a failed step.
 
@@ -28,7 +28,9 @@ class Unknowns:
         weights: the lumped mass, which defines all norms.
         free: whether it is unknown, and not prescribed.
         dynamic: whether its field has a time derivative.
-        counted: for each field, whether it counts in a length. A multiplier does not.
+        counted: for each field, whether it counts in a length. A multiplier does not,
+            unless the mesh moves.
+        enforcing: for each field, whether it is a multiplier. By default, those not `counted` are.
     """
 
     comm: Comm
@@ -40,10 +42,12 @@ class Unknowns:
     free: Mask
     dynamic: Mask
     counted: Mask
+    enforcing: Mask | None = None
 
     def __post_init__(self) -> None:
         self.carried: Mask = self.counted[self.field]
         """The values of the counted fields, which a reduced basis must carry."""
+        self.multipliers: Mask = ~self.counted if self.enforcing is None else self.enforcing
         self.dynamic_weights: Array = self.weights * self.dynamic
         self._slot = MAX_COMPONENTS * self.field + self.component
         self._volumes = self._slot_sums(self.weights)

@@ -1,7 +1,7 @@
 """Symbolic work on expressions: derivatives, and the split into parameters times space."""
 
 from collections.abc import Collection
-from functools import reduce
+from functools import lru_cache, reduce
 
 from hpcrom.errors import InputError
 from hpcrom.study.expressions import COORDINATES, Expression, names_in
@@ -38,6 +38,7 @@ PARTIALS = {
 }
 
 
+@lru_cache(maxsize=4096)
 def derivative(expression: Expression, name: str) -> Expression:
     """The derivative with respect to `name`. Steps (comparisons, sign) count as flat."""
     return Expression(_derivative(expression.tree, name))

@@ -50,7 +50,7 @@ def check_study(study: Study) -> None:
     elif study.mesh is None:
         raise KeyedError(("mesh",), "this is missing")
     _check_formulas(study)
-    _check_conditions(study)
+    check_conditions(study)
     _check_branches(study)
     _check_points(study)
     if study.fluid is not None and study.elements.order < 2:
@@ -71,13 +71,19 @@ def probe_points(domain: Domain) -> Array:
 
 def spread_points(study: Study, count: int, seed: int = 0) -> Array:
     """Points over the domain, crowded at its edges, and over any start of a branch beyond it."""
+    size = count, len(study.parameters)
+    shares = np.random.default_rng(seed).uniform(-0.02, 1.02, size).clip(0, 1)
+    return in_reach(study, 0.5 - 0.5 * np.cos(np.pi * shares))
+
+
+def in_reach(study: Study, shares: Array) -> Array:
+    """From the unit cube to the box that holds the domain, and any start of a branch beyond it."""
     domain, lead = study.domain, study.domain.parameters[0]
     ends = [lead.low, lead.high]
     for branch in study.branches.described.values():
         ends += [*(branch.range or ()), *([] if branch.start is None else [branch.start])]
     low, high = lead.to_scaled(min(ends)), lead.to_scaled(max(ends))
-    shares = np.random.default_rng(seed).uniform(-0.02, 1.02, (count, len(domain))).clip(0, 1)
-    scaled = 0.5 - 0.5 * np.cos(np.pi * shares)
+    scaled = shares.copy()
     scaled[:, 0] = low + (high - low) * scaled[:, 0]
     return domain.from_scaled(scaled)
 
@@ -119,6 +125,8 @@ def _check_external(study: Study) -> None:
 def _check_formulas(study: Study) -> None:
     domain, properties = study.domain, study.properties
     data: dict[tuple[str, ...], list[Any] | None] = {}
+    if study.mesh is not None:
+        data["mesh", "map"] = study.mesh.map
     for name, material in study.materials.items():
         for key, source in material.values.items():
             if not key.isidentifier() or key in {*RESERVED, *COORDINATES, *domain.names}:
@@ -173,7 +181,7 @@ def _check_viscosity(study: Study, source: str | float) -> None:
             raise InputError(f"it must be positive, but is {values.min():g} at {where}{at_rest}")
 
 
-def _check_conditions(study: Study) -> None:
+def check_conditions(study: Study) -> None:
     """Each boundary has a condition, and no two that contradict each other."""
     partners = {meant(b.periodic, study.boundary) for b in study.boundary.values() if b.periodic}
     for name, boundary in study.boundary.items():

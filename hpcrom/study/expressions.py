@@ -92,8 +92,9 @@ class Expression:
 
     def __call__(self, values: Mapping[str, Any], operations: Operations = _ARRAYS) -> Any:
         """Evaluate on numbers or arrays. The value is not finite where it is undefined."""
+        evaluate = self._on_arrays if operations is _ARRAYS else _closure(self.tree, operations)
         with np.errstate(all="ignore"):
-            return _closure(self.tree, operations)(values)
+            return evaluate(values)
 
     def holds(self, points: Any, slack: float) -> Any:
         """As a rule on the coordinates of points (..., d). It is false where it is undefined."""
@@ -103,6 +104,10 @@ class Expression:
     @property
     def is_zero(self) -> bool:
         return not self.names and self({}) == 0
+
+    @cached_property
+    def _on_arrays(self) -> Evaluator:
+        return _closure(self.tree, _ARRAYS)
 
 
 ONE = Expression.parse(1.0)

@@ -25,6 +25,8 @@ STATE = "state"
 """The one field of another solver's snapshots."""
 SHEAR_RATE = "shear_rate"
 """sqrt(2 D : D) of the velocity, in a viscosity or an integral."""
+DISPLACEMENT = "displacement"
+"""The key by which a boundary moves, unless the equations have a field of this name."""
 
 
 def _formula(value: Any) -> str | float:
@@ -97,6 +99,7 @@ class MeshSection(Section):
     )
     refine: Positive = 1.0
     axisymmetric: bool = False
+    map: Formulas | None = None
 
     @model_validator(mode="after")
     def _file_or_grid(self) -> Self:
@@ -192,6 +195,9 @@ class Boundary(Section):
         if isinstance(self.slip, list):
             return self.__pydantic_extra__ | {"slip": self.slip}
         return self.__pydantic_extra__
+
+    def without(self, key: str) -> "Boundary":
+        return Boundary.model_validate(self.model_dump(exclude={key}, exclude_none=True))
 
 
 class Output(Section):

@@ -11,10 +11,10 @@ from pydantic import BaseModel
 
 from hpcrom._json import Json
 from hpcrom.study.checks import KeyedError
-from hpcrom.study.schema import FREE, Boundary, Study
+from hpcrom.study.schema import DISPLACEMENT, FREE, Boundary, Study
 from hpcrom.study.tomltext import Key
 
-_FLUID_FIELDS = ("velocity", "pressure")
+_FLUID_FIELDS = ("velocity", "pressure", DISPLACEMENT)
 
 
 def fold(word: str | int) -> str:
@@ -121,11 +121,12 @@ def _respell_fields(settings: Json) -> None:
                 _merge(table, fold(name), table.pop(name), key)
     parameters = settings["parameters"] if isinstance(settings.get("parameters"), dict) else {}
     for _, boundary in _tables(settings, "boundary"):
-        if isinstance(boundary.get("velocity"), list):
-            boundary["velocity"] = [
-                FREE if isinstance(v, str) and fold(v) == FREE and v not in parameters else v
-                for v in boundary["velocity"]
-            ]
+        for name in ("velocity", DISPLACEMENT):
+            if isinstance(boundary.get(name), list):
+                boundary[name] = [
+                    FREE if isinstance(v, str) and fold(v) == FREE and v not in parameters else v
+                    for v in boundary[name]
+                ]
     for _, output in _tables(settings, "outputs"):
         for name in ("probe", "norm"):
             if isinstance(output.get(name), str):
@@ -166,7 +167,7 @@ def _advice(name: str, keys: Collection[str]) -> str:
 @cache
 def _homes() -> dict[str, list[str]]:
     """For each key of the schema, the places where it may stand."""
-    homes: dict[str, list[str]] = {"velocity": ["in [boundary.NAME]"]}
+    homes = {name: ["in [boundary.NAME]"] for name in ("velocity", DISPLACEMENT)}
 
     def visit(kind: Any, path: tuple[str, ...]) -> None:
         keys, named = _layout(kind)

@@ -94,9 +94,8 @@ def measure_error(
     if state is None:
         return check
     comm, space, floors = system.model.comm, system.model.space, model.data.floors
-    check = replace(
-        check, full_outputs=system.outputs(state, np.array([*check.parameters.values()]))
-    )
+    mu = np.array([*check.parameters.values()])
+    check = replace(check, full_outputs=system.outputs(state, mu))
     if not comm.bcast(solution.converged):
         return check
     cluster, theta, x = comm.bcast(
@@ -106,8 +105,8 @@ def measure_error(
     difference = reduced_on(space, model.queries.fields, cluster, theta, x) - state
 
     def error(mask: Mask, floor: FieldFloor) -> float:
-        size = max(system.model.l2_norm(state, mask), floor.least, floor.share * length)
-        return float(system.model.l2_norm(difference, mask) / size)
+        size = max(system.model.l2_norm(state, mask, mu), floor.least, floor.share * length)
+        return float(system.model.l2_norm(difference, mask, mu) / size)
 
     plain = FieldFloor(floors.norm, 0.0)
     by_field = {

@@ -273,6 +273,7 @@ def _fingerprint(problem: Problem, mesh: str) -> dict[str, str]:
     more["materials"] = [
         {k: trees([f]) for k, f in m.values.items()} for m in study.materials.values()
     ]
+    more["map"] = trees(study.mesh.map if study.mesh else None)
     more["names"] = list(study.materials)
     more["conserved"] = [
         trees([c.integral or 0, c.mean or 0, c.value]) for c in study.conserved.values()

@@ -51,7 +51,7 @@ def store_layouts(comm: Comm, scratch: Store, layouts: list[Layout]) -> None:
     """Collective. Of each, this rank holds slices."""
     slices = {}
     for layout in layouts:
-        for name in ("points", "cells"):
+        for name in layout.tables:
             slices[f"{layout.name}-{name}"] = Slice.of(comm, getattr(layout, name))
     scratch.write(Record(_LAYOUTS, {}), slices, comm)
 
@@ -73,7 +73,7 @@ def copy_into_model(
 
     with scratch.opened(_LAYOUTS, whole=True) as file, ExitStack() as cluster:
         whole = [
-            replace(layout, **{name: file[f"{layout.name}-{name}"] for name in ("points", "cells")})
+            replace(layout, **{name: file[f"{layout.name}-{name}"] for name in layout.tables})
             for layout in layouts
         ]
         write_model(path, data, whole, rows)

@@ -67,18 +67,18 @@ def answer(full: FullModel, model: Model, query: Query, state: Array, method: Me
 
     `Model.solve` withholds the state of a failed solve, so this goes to its queries.
     """
-    outcome, space = None, full.space
+    outcome, space, mu = None, full.space, np.array(query[1])
     with np.errstate(all="ignore"):
         if full.comm.rank == 0:
             states, choice = States(), model.queries.choose(query[0], **method)
-            solution = model.queries.many(np.array([query[1]]), choice, states=states)[0]
+            solution = model.queries.many(mu[None], choice, states=states)[0]
             _, theta, x = states[-1]
             outcome = solution.cluster, solution.status, solution.iterations, theta[0], x[0]
         cluster, status, iterations, theta, x = full.comm.bcast(outcome)
         reduced = reduced_on(space, model.queries.fields, cluster, theta, x)
         difference = np.where(space.primal, reduced - state, 0)
-        size = max(full.l2_norm(state, space.primal), model.data.floors.norm)
-        error = full.l2_norm(difference, space.primal) / size
+        size = max(full.l2_norm(state, space.primal, mu), model.data.floors.norm)
+        error = full.l2_norm(difference, space.primal, mu) / size
     return Answer(float(error) if np.isfinite(error) else None, cluster, status, iterations)
 
 

@@ -67,8 +67,8 @@ class SolvedSnapshots(SnapshotSource):
 
     def write(self, path: Path, trained: Trained | None) -> None:
         """The modes are in their records already. The file holds the multipliers last."""
-        context, space, multipliers = self.context, self.model.space, self.model.multipliers
-        fields = context.groups.on_first(lambda: layouts(space)) or []
+        context, space, multipliers = self.context, self.model.space, self.model.eliminated
+        fields = context.groups.on_first(lambda: layouts(space, self.model.deformation)) or []
         fields.sort(key=lambda layout: layout.name in multipliers)
         carried = [span for name, span in space.spans.items() if name not in multipliers]
         others = [space.spans[name] for name in multipliers]
@@ -108,7 +108,10 @@ class SolvedSnapshots(SnapshotSource):
         sizes = snapshots.coordinates.sizes.values()
         kinds = [size.multiplier for size in sizes]
         together = len(kinds) > len(set(kinds)) or any(size.offset.any() for size in sizes)
-        shared = outputs, surfaces, settings, clustering, snapshots.keys if together else None
+        shared: tuple[object, ...] = outputs, surfaces, settings, clustering
+        shared = *shared, snapshots.keys if together else None
+        if self.model.deformation is not None:  # Its coefficients are found over these ranges.
+            shared = *shared, [f"{x:.9g}" for x in self.model.deformation.samples[:4].ravel()]
         keys = []
         for basis in bases:
             members = [snapshots.keys[i] for i in (*basis.members, basis.reference)]

@@ -1,0 +1,160 @@
+"""Integrands of the deformed domain, pulled back to the undeformed mesh.
+
+With the deformation gradient F = dx/dX, its determinant J, and the undeformed normal N:
+
+    d/dx_i = sum_j (F^-1)_ji d/dX_j,      dx = |J| dX,
+    n = F^-T N / |F^-T N|,                ds = |J| |F^-T N| dS      (Nanson's formula).
+
+So the forms are written as on a fixed mesh, and their slots become those of the undeformed one.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+
+from hpcrom.errors import InputError
+from hpcrom.fom.scalars import Scalars, Tabulated
+from hpcrom.fom.slots import Component, Slot
+from hpcrom.fom.symbols import Symbols
+from hpcrom.rom.programs import UNIT, ZERO
+from hpcrom.study.domain import Array, Mask
+
+Matrix = list[list[int]]
+
+
+def scalars_of(symbols: Symbols) -> Scalars:
+    return Scalars(symbols) if symbols.deformation is None else PulledBack(symbols)
+
+
+class PulledBack(Scalars):
+    """Collective. A datum of the deformation has the component (mode, coordinate, *axes)."""
+
+    def __init__(self, symbols: Symbols) -> None:
+        super().__init__(symbols)
+        assert symbols.deformation is not None
+        self.deformation, self._axes = symbols.deformation, range(symbols.space.data.dimension)
+        self._thetas = [UNIT]
+        for k, coefficient in enumerate(self.deformation.coefficients[1:], 1):
+            self.amplitudes[f"s:{k}"] = self.graph.from_tree(coefficient.tree)
+            self._thetas.append(self.graph.name(f"s:{k}"))
+
+    def measure(self, *, on_facets: bool) -> int:
+        graph, space = self.graph, self.symbols.space
+        factor = graph.apply("*", graph.number(self.deformation.orientation), self._determinant)
+        if on_facets:
+            factor = graph.apply("*", factor, self._length)
+        if space.axisymmetric:  # The weights hold the undeformed radius.
+            before = super()._datum(ufl.SpatialCoordinate(space.mesh), (1,))
+            ratio = graph.apply("/", self._position(1), before)
+            off_axis = graph.apply(">", before, ZERO)
+            factor = graph.apply("*", factor, graph.apply("where", off_axis, ratio, ZERO))
+        return factor
+
+    def tabulated(self, names: Sequence[str], degree: int, sides: Mask | None) -> Tabulated:
+        result: Tabulated = []
+        for patch in self.deformation.patches(degree, sides):
+            data, tables = {}, dict[Component, Array]()
+            for name in names:
+                terminal, component = self.data[name]
+                if terminal is not self.deformation:
+                    data[name] = patch.datum(terminal, component)
+                    continue
+                (mode, coordinate), axes = component[:2], component[2:]
+                if axes not in tables:
+                    tables[axes] = self.deformation.values(patch, axes)
+                data[name] = tables[axes][mode, :, :, coordinate].copy()
+            result.append((patch, data))
+        return result
+
+    def _field(self, letter: str, slot: Slot) -> int:
+        if len(slot.axes) > 2:
+            raise InputError("on a mesh that moves, a term takes two derivatives at most")
+        node = super()._field(letter, Slot(slot.component))
+        for i in slot.axes:
+            slopes = [self._along_undeformed(node, j) for j in self._axes]
+            node = self._dot([row[i] for row in self._inverse], slopes)
+        return node
+
+    def _datum(self, terminal: Any, component: Component) -> int:
+        if isinstance(terminal, classes.SpatialCoordinate):
+            return self._position(component[0])
+        if isinstance(terminal, classes.FacetNormal):
+            return self.graph.apply("/", self._conormal[component[0]], self._length)
+        if not isinstance(terminal, classes.Coefficient):
+            raise InputError(
+                f"on a mesh that moves, a term cannot hold {type(terminal).__name__}; "
+                "it may hold the coordinates and the normal"
+            )
+        return super()._datum(terminal, component)
+
+    def _along_undeformed(self, node: int, axis: int) -> int:
+        """d/dX of a node that holds slots and data of the deformation, by the chain rule."""
+        seeds = {}
+        for name in sorted(self.graph.names[node] - self.amplitudes.keys()):
+            if name in self.data:
+                mode, coordinate, *axes = self.data[name][1]
+                seeds[name] = self._mode(mode, coordinate, tuple(sorted([*axes, axis])))
+            else:
+                slot = (self.states | self._tests)[name]
+                seeds[name] = super()._field(name[0], slot.derived(axis))
+        return self.graph.derivatives([node], seeds)[0]
+
+    def _position(self, coordinate: int, axes: Component = ()) -> int:
+        """Of x, or of one of its derivatives."""
+        modes = [self._mode(k, coordinate, axes) for k in range(len(self._thetas))]
+        return self._dot(self._thetas, modes)
+
+    def _mode(self, mode: int, coordinate: int, axes: Component) -> int:
+        number = self.deformation.uniform(axes)[mode, coordinate]
+        if not np.isnan(number):
+            return self.graph.number(number)
+        component = mode, coordinate, *axes
+        self.data[name := "x:" + ":".join(map(str, component))] = self.deformation, component
+        return self.graph.name(name)
+
+    @cached_property
+    def _gradient(self) -> Matrix:
+        return [[self._position(i, (j,)) for j in self._axes] for i in self._axes]
+
+    @cached_property
+    def _determinant(self) -> int:
+        return self._det(self._gradient)
+
+    @cached_property
+    def _inverse(self) -> Matrix:
+        """By Cramer's rule."""
+        return [
+            [
+                self.graph.apply("/", self._cofactor(self._gradient, i, j), self._determinant)
+                for i in self._axes
+            ]
+            for j in self._axes
+        ]
+
+    @cached_property
+    def _conormal(self) -> list[int]:
+        """F^-T N."""
+        terminal = ufl.FacetNormal(self.symbols.space.mesh)
+        normal = [Scalars._datum(self, terminal, (j,)) for j in self._axes]
+        return [self._dot([row[i] for row in self._inverse], normal) for i in self._axes]
+
+    @cached_property
+    def _length(self) -> int:
+        return self.graph.apply("sqrt", self._dot(self._conormal, self._conormal))
+
+    def _det(self, matrix: Matrix) -> int:
+        if not matrix:
+            return UNIT
+        return self._dot(matrix[0], [self._cofactor(matrix, 0, j) for j in range(len(matrix))])
+
+    def _cofactor(self, matrix: Matrix, i: int, j: int) -> int:
+        minor = self._det([row[:j] + row[j + 1 :] for k, row in enumerate(matrix) if k != i])
+        return self.graph.apply("negative", minor) if (i + j) % 2 else minor
+
+    def _dot(self, first: Sequence[int], second: Sequence[int]) -> int:
+        pairs = zip(first, second, strict=True)
+        return self.graph.sum(self.graph.apply("*", a, b) for a, b in pairs)
