@@ -101,7 +101,7 @@ class Ode(NonlinearSystem):
         ahead, behind = (self.jacobian_action(state, mu + s * dmu, v) for s in (SMALL, -SMALL))
         return (ahead - behind) / (2 * SMALL)
 
-    def mass_action(self, v):
+    def mass_action(self, mu, v):
         return v
 
     def outputs(self, state, mu):

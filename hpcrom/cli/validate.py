@@ -1,19 +1,27 @@
 """hpcrom validate"""
 
+from __future__ import annotations
+
 import argparse
+from typing import TYPE_CHECKING, Any
 
 from hpcrom.cli import options
 from hpcrom.cli.ranks import prepare_ranks
 from hpcrom.cli.text import error_figure, print_json, print_table, speaks
 from hpcrom.errors import ConvergenceError
 
-EXAMPLE = "hpcrom validate out --at Re=37 --branch lower"
+if TYPE_CHECKING:
+    from hpcrom.workflows.summary import Check, OrderCheck
+
+EXAMPLE = "hpcrom validate out --at Re=37 --branch lower --order 3"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_run(parser)
     options.add_points(parser)
     options.add_branch(parser)
+    text = "also solve with elements of this order, to show the error of the mesh"
+    parser.add_argument("--order", type=int, metavar="N", help=text)
     options.add_ranks_per_solve(parser)
     options.add_json(parser)
     options.add_method(parser)
@@ -24,25 +32,32 @@ def execute(arguments: argparse.Namespace) -> None:
     from hpcrom._json import from_json
     from hpcrom.rom.model import load
     from hpcrom.study.domain import describe
-    from hpcrom.workflows.summary import Check
+    from hpcrom.workflows.summary import Check, OrderCheck
     from hpcrom.workflows.validate import validate
 
     model, folder = load(arguments.folder), options.run_folder(arguments)
     points, branches = options.requested(arguments, list(model.parameters), model.branches)
     named, method = [model.data.domain.named(point) for point in points], options.method(arguments)
-    results = validate(folder, named, branches, ranks_per_solve=arguments.ranks_per_solve, **method)
+    order, ranks = arguments.order, arguments.ranks_per_solve
+    results = validate(folder, named, branches, order=order, ranks_per_solve=ranks, **method)
     checks = [from_json(Check, result) for result in results]
+    others = [(c, from_json(OrderCheck, r)) for c, r in zip(checks, results, strict=True) if order]
     if speaks() and arguments.json:
         print_json(results)
     elif speaks():
         both = [label for name in model.outputs for label in (name, f"full {name}")]
-        rows = []
+        rows: list[list[Any]] = []
         for check in checks:
             sides = check.outputs, check.full_outputs or {}
             errors = map(error_figure, (check.error, check.error_estimate))
             outputs = (side.get(name) for name in model.outputs for side in sides)
             rows.append([*check.parameters.values(), check.branch, *errors, *outputs])
         print_table([*model.parameters, "branch", "error", "error_estimate", *both], rows)
+        if others:
+            print()
+            labels = "output", "full", f"order {order}", "model - full", f"order {order} - full"
+            rows = [row for pair in others for row in _beside(*pair)]
+            print_table([*model.parameters, "branch", *labels], rows)
     for check in checks:
         if check.error is None:
             which = "full-order" if check.full_failure else "reduced"
@@ -50,3 +65,21 @@ def execute(arguments: argparse.Namespace) -> None:
                 f"the {which} solve on {check.branch} at {describe(check.parameters)} failed: "
                 f"{check.full_failure or check.status}"
             )
+    for check, other in others:
+        if other.order_failure:
+            raise ConvergenceError(
+                f"the solve of order {order} on {check.branch} at {describe(check.parameters)} "
+                f"failed: {other.order_failure}"
+            )
+
+
+def _beside(check: Check, other: OrderCheck) -> list[list[Any]]:
+    """The model's error beside the mesh's: a row for the state, and one for each output."""
+    where: list[Any] = [*check.parameters.values(), check.branch]
+    errors = map(error_figure, (check.error, other.order_error))
+    rows = [[*where, "(relative L2)", None, None, *errors]]
+    for name, value in (other.order_outputs or {}).items():
+        full, reduced = (check.full_outputs or {})[name], check.outputs[name]
+        errors = map(error_figure, (None if reduced is None else reduced - full, value - full))
+        rows.append([*where, name, full, value, *errors])
+    return rows

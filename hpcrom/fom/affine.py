@@ -172,18 +172,21 @@ def _interpolation(factors: _Factors, pool: Array, most: int) -> _Interpolation 
     rows, columns = pivots
 
     # Any basis of the rows will do, so short formulas that all terms share come first.
-    thetas, span, rest = list[Expression](), np.linalg.qr(table[rows].T)[0], np.eye(len(rows))
     nodes = [factors.formula(row // len(pool), pool[row % len(pool)]) for row in rows.tolist()]
-    if not all(map(graph.is_expression, nodes)) or sum(map(graph.tree_size, nodes)) > _MOST_NODES:
-        nodes = []
-    for theta in (*_simple(deformation.coefficients), *map(Expression, map(graph.to_tree, nodes))):
-        row = deformation.domain.evaluate([theta], mus)[:, 0]
+    simple = [graph.from_tree(theta.tree) for theta in _simple(deformation.coefficients)]
+    candidates = [*simple, *sorted(filter(graph.is_expression, nodes), key=graph.tree_size)]
+    functions = graph.program(candidates)(dict(zip(deformation.domain.names, mus.T, strict=True)))
+    chosen, span, rest = [], np.linalg.qr(table[rows].T)[0], np.eye(len(rows))
+    for node, function in zip(candidates, functions, strict=True):
+        row = np.broadcast_to(function, len(mus))
         row = row / (np.linalg.norm(row) or 1.0)
         inside, new = np.linalg.norm(row - row @ span @ span.T) <= _ZERO, row @ span @ rest
-        if inside and np.linalg.norm(new) > _DISTINCT:
-            thetas.append(theta)
+        if inside and np.linalg.norm(new) > 0.1 * _DISTINCT:
+            chosen.append(node)
             rest -= np.outer(new, new) / (new @ new)
-    return _Interpolation(thetas, mus[columns], least) if len(thetas) == len(rows) else None
+    if len(chosen) != len(rows) or sum(map(graph.tree_size, chosen)) > _MOST_NODES:
+        return None
+    return _Interpolation([Expression(graph.to_tree(n)) for n in chosen], mus[columns], least)
 
 
 def _simple(coefficients: list[Expression]) -> Iterator[Expression]:

@@ -18,15 +18,18 @@ from hpcrom.fom.deformation import Deformation
 from hpcrom.fom.extension import elastic_extension
 from hpcrom.fom.interpolation import Profile, empirical_interpolation
 from hpcrom.fom.space import Space
-from hpcrom.mesh.cells import bounding_box
+from hpcrom.mesh.cells import MeshData, bounding_box
+from hpcrom.mesh.facets import in_group
 from hpcrom.mesh.periodic import Pairing
+from hpcrom.mesh.walls import THIN_WALLS, is_wall
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import scrambled
 from hpcrom.study.algebra import separate
-from hpcrom.study.checks import blaming, check_conditions, spread_points
+from hpcrom.study.checks import KeyedError, blaming, check_conditions, spread_points
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.expressions import COORDINATES, ONE, Expression, array_operations, position
 from hpcrom.study.schema import DISPLACEMENT, FREE, Boundary, Study
+from hpcrom.study.text import meant
 
 _SAMPLES = 64
 """Of the parameters. Well above the most terms of an affine expansion, with its checks."""
@@ -39,7 +42,9 @@ Displacements = dict[str, list[Any]]
 """The formulas of each boundary that moves."""
 
 
-def without_displacements(study: Study, fields: Collection[str]) -> tuple[Study, Displacements]:
+def without_displacements(
+    study: Study, fields: Collection[str], skin: MeshData
+) -> tuple[Study, Displacements]:
     """The study with conditions alone on its boundaries, and the motions that it gave them.
 
     If the equations have a field `displacement`, the key holds that one's boundary values.
@@ -51,6 +56,12 @@ def without_displacements(study: Study, fields: Collection[str]) -> tuple[Study,
         return study, {}
     boundaries = {name: boundary.without(DISPLACEMENT) for name, boundary in study.boundary.items()}
     check_conditions(study := study.model_copy(update={"boundary": boundaries}))
+    for name in (name for name in moving if THIN_WALLS in skin.facets):
+        group, boundary = meant(name, skin.facets), study.boundary[name]
+        tagged = boundary.where is None and group in skin.facets and not is_wall(boundary)
+        if tagged and (in_group(skin, group) & in_group(skin, THIN_WALLS)).any():
+            cause = "it lies inside the mesh and is no thin wall; move an interface by mesh.map"
+            raise KeyedError(("boundary", name, DISPLACEMENT), cause)
     return study, moving
 
 

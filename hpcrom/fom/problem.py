@@ -80,7 +80,7 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     mesh = load_mesh(study, comm) if mesh is None else mesh.sliced(comm)
     data, equations, stated = skin_of(mesh), equations_of(study), study
     elements = equations.elements(data, study.elements.order)
-    study, moving = without_displacements(study, elements)
+    study, moving = without_displacements(study, elements, data)
     if study.axisymmetric:
         check_axisymmetric(data)
     # First, or the facets of a seam would be reported as lacking a condition.

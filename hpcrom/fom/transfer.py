@@ -1,4 +1,4 @@
-"""Interpolation into the fields of a space from elements of lower degree. All is collective."""
+"""Interpolation into the fields of a space from elements of another degree. All is collective."""
 
 from typing import Any
 
@@ -9,8 +9,22 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from hpcrom.fom.space import Field, Space
-from hpcrom.parallel.slices import start_of
-from hpcrom.study.domain import Indices, Mask
+from hpcrom.parallel.slices import Permutation, start_of
+from hpcrom.study.domain import Array, Indices, Mask
+
+
+def interpolated(source: Space, state: Array, target: Space) -> Array:
+    """A state of one space in another, with like fields on the same mesh, in any partition."""
+    there, here = (Permutation(space.comm, space.cells) for space in (source, target))
+    values, (sums, counts) = source.ghosted(state), (target.zeros(), target.zeros())
+    for name, field in target.fields.items():
+        own = source.fields[name]
+        table = own.element.tabulate(0, field.element.points)[0, :, :, 0]
+        np.add.at(
+            sums, field.dofs, table @ here.from_slice(there.to_slice(values[own.dofs]).values)
+        )
+        np.add.at(counts, field.dofs, 1.0)
+    return target.accumulate(sums) / target.accumulate(counts)
 
 
 def from_vertices(space: Space, names: list[str], free: Mask) -> tuple[PETSc.Mat, Mask, int]:

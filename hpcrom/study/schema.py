@@ -25,6 +25,7 @@ STATE = "state"
 """The one field of another solver's snapshots."""
 SHEAR_RATE = "shear_rate"
 """sqrt(2 D : D) of the velocity, in a viscosity or an integral."""
+MAX_ORDER = 20
 DISPLACEMENT = "displacement"
 """The key by which a boundary moves, unless the equations have a field of this name."""
 
@@ -113,7 +114,7 @@ class MeshSection(Section):
 
 
 class Elements(Section):
-    order: Annotated[int, Field(ge=1, le=20, strict=True)] = 2
+    order: Annotated[int, Field(ge=1, le=MAX_ORDER, strict=True)] = 2
 
 
 class ParameterSection(Section):

@@ -33,6 +33,22 @@ class Check:
 
 
 @dataclass(frozen=True)
+class OrderCheck:
+    """The keys that `validate` adds with an `order`. They are None if either solve failed.
+
+    Attributes:
+        order_changes: each of the `order_outputs`, less that with the run's own elements.
+        order_error: the relative L2 distance between the two states, as `error` is measured.
+    """
+
+    order: int
+    order_outputs: dict[str, float] | None
+    order_changes: dict[str, float] | None
+    order_error: float | None
+    order_failure: str | None
+
+
+@dataclass(frozen=True)
 class HeldOut:
     """For want of equations: the error at a snapshot that was left out of the interpolation."""
 

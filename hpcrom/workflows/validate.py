@@ -19,6 +19,7 @@ from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Outcome, RunFolder
 from hpcrom.workflows.launch import launched
 from hpcrom.workflows.needs import checked_needs
+from hpcrom.workflows.other_order import OtherOrder
 from hpcrom.workflows.stages import Stages
 from hpcrom.workflows.stored_mesh import read_stored_mesh
 
@@ -31,6 +32,7 @@ def validate(
     points: Points,
     branch: Branches = None,
     *,
+    order: int | None = None,
     ranks_per_solve: int = 1,
     comm: Comm | None = None,
     **options: Any,
@@ -39,18 +41,24 @@ def validate(
 
     `branch` is one name, one for each point, or None for all that exist. `options` go to `solve`.
     Each result is that of `Solution.to_dict`, with `full_outputs`, `error` and `field_errors`.
+    With an `order` it also solves with such elements, and adds the keys of an `OrderCheck`.
     """
     with launched(comm, ranks_per_solve) as groups:
         home = RunFolder(Path(folder))
         outcome, model, context = reopen(home, home.store, groups, Stages(groups.world, Stop()))
+        asked, other = answers(model, points, branch, **options), None
+        if order is not None:
+            mesh = groups.each(lambda: read_stored_mesh(home.store, groups.comm))
+            other = OtherOrder(context.system, model, mesh, groups, order)
 
         def work(solution: Solution) -> Json:
             query = solution.branch, list(solution.parameters.values())
             target = target_of(outcome.study, outcome.diagram, query)
             (full,) = solve_snapshots(context.solving, [target], reference_solver(outcome.study))
-            return dict(to_json(measure_error(context.system, model, solution, full)))
+            result = dict(to_json(measure_error(context.system, model, solution, full)))
+            return result | (to_json(other.check(solution, full.state)) if other else {})
 
-        return groups.share(answers(model, points, branch, **options), work)
+        return groups.share(asked, work)
 
 
 def answers(model: Model, points: Points, branch: Branches, **options: Any) -> list[Solution]:

@@ -220,7 +220,7 @@ def test_boundary_values_see_the_exact_coordinates_of_a_wall():
 
 
 def test_loads_and_nodal_values_agree_on_every_function():
-    problem, terms = channel(), Terms(None)
+    problem, terms = channel(), Terms()
     space = problem.model.space
     symbols, velocity = Symbols(space, problem.study), space.field("velocity")
     calls = [f"{name}(0.1 + x / 4{', 0.7 + y' * (n - 1)})" for name, n in FUNCTIONS.items()]

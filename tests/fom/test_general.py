@@ -129,7 +129,7 @@ def test_the_solver_inverts_the_derivative_of_the_residual(tmp_path, method):
     assert system.parameter_derivative(state, mu, np.ones(1)) == difference(system.residual, dmu=1)
     assert system.mixed_derivative(state, mu, np.ones(1), v) == difference(action, dmu=1)
     system.solver.factorize(state, mu, 2.0)
-    load = action(state, mu) + 2 * system.mass_action(v)
+    load = action(state, mu) + 2 * system.mass_action(mu, v)
     assert system.solver.solve(load) == pytest.approx(v, abs=1e-7)
     assert system.solver.solve(w, transpose=True) @ load == pytest.approx(w @ v, rel=1e-7)
 
@@ -267,7 +267,7 @@ def test_a_periodic_interval_has_double_rates(tmp_path):
     found = rates(problem, 1.0, 3)
     assert found[:2] == pytest.approx([-1, -1 - 4 * np.pi**2], rel=1e-5)
     ones = np.ones(problem.model.space.owned)
-    assert multiply(problem.model.inertia, ones).sum() == pytest.approx(1)
+    assert multiply(problem.model.inertia(np.ones(1)), ones).sum() == pytest.approx(1)
 
 
 def held(integrand, **more):

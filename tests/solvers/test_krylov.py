@@ -64,15 +64,15 @@ def against_lu(name, overrides, value, method):
     for shift in (0.0, 2.0):
         for system in (exact, tried):
             system.solver.factorize(state, mu, shift)
-        sizes = exact.unknowns.norms(exact.solver.solve(exact.mass_action(loads[0])))
+        sizes = exact.unknowns.norms(exact.solver.solve(exact.mass_action(mu, loads[0])))
         rights = np.array([exact.solver.multiply(v * sizes[exact.unknowns.field]) for v in loads])
         for transpose, tolerance in ((False, 0.0), (True, 0.0), (False, 1e-6)):
-            given = exact.mass_action(1 + loads) if tolerance or transpose else rights
+            given = exact.mass_action(mu, 1 + loads) if tolerance or transpose else rights
             found = tried.solver.solve(given, transpose=transpose, tolerance=tolerance)
             error = worst(exact, found, exact.solver.solve(given, transpose=transpose))
             errors[tolerance] = max(errors[tolerance], error)
     assert worst(exact, tried.solver.multiply(loads[0]), exact.solver.multiply(loads[0])) < 1e-12
-    load, results = exact.mass_action(1 + loads[0]) + 1j * exact.mass_action(loads[1]), []
+    load, results = exact.mass_action(mu, 1 + loads[0]) + 1j * exact.mass_action(mu, loads[1]), []
     for system in (exact, tried):
         with system.solver.complex_shift(state, mu, 0.1 + 1j) as solve:
             results.append(solve(load))
@@ -119,7 +119,7 @@ def iterations(name, refine, value):
     for seed in range(5):
         before = tried.solver.iterations
         load = tried.mass_action(
-            exact.solver.solve(exact.unknowns.random(seed) * exact.unknowns.free)
+            mu, exact.solver.solve(exact.unknowns.random(seed) * exact.unknowns.free)
         )
         tried.solver.solve(load, tolerance=1e-6)
         counts.append(tried.solver.iterations - before)
@@ -176,7 +176,7 @@ def test_where_multigrid_fails_the_block_is_factorized_and_counted():
     state, found = newton(exact, exact.rest(mu), np.array([20.0]), 1e-8), []
     for system in (exact, tried):
         system.solver.factorize(state, mu)
-        found.append(system.solver.solve(system.mass_action(state)))
+        found.append(system.solver.solve(system.mass_action(mu, state)))
     assert worst(exact, *found) < 1e-7
     assert tried.solver.meter.counts == {"solve": 1, "fallback": 1}
 
@@ -188,7 +188,7 @@ def test_with_no_memory_for_that_the_solve_fails_with_advice():
     state = newton(exact, exact.rest(np.ones(1)), np.array([20.0]), 1e-8)
     tried.solver.factorize(state, np.array([3e4]))
     with pytest.raises(ConvergenceError, match=r'try solver\.linear = "direct"'):
-        tried.solver.solve(tried.mass_action(state))
+        tried.solver.solve(tried.mass_action(np.array([3e4]), state))
 
 
 def test_a_field_that_nothing_drives_stays_zero_and_any_size_of_load_will_do(tmp_path):
@@ -211,7 +211,7 @@ def first_step(petsc, method="multigrid", name="jet"):
     (system,) = systems(name, [*CASES[name][0], f"solver.petsc={petsc}"], method)
     mu = np.array([CASES[name][1]])
     system.solver.factorize(system.rest(mu), mu)
-    return system, system.solver.solve(system.mass_action(system.unknowns.signs(0)))
+    return system, system.solver.solve(system.mass_action(mu, system.unknowns.signs(0)))
 
 
 @pytest.mark.parametrize(

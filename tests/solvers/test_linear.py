@@ -69,7 +69,7 @@ def test_the_sign_is_that_of_the_determinant(model):
 def test_a_complex_shift_has_the_same_options_and_meter(model, monkeypatch):
     lu, checks, margins = factorized(model, {"mat_mumps_icntl_14": 77}), [], []
     lu.meter.checkpoint = lambda: checks.append(1)
-    shifted = dense(lu.matrix) + (2 + 3j) * dense(model.inertia)
+    shifted = dense(lu.matrix) + (2 + 3j) * dense(model.inertia(np.ones(1)))
     right = np.random.default_rng(0).normal(size=2 * len(shifted)).view(complex)
     destroy = MatrixSolver.destroy
 

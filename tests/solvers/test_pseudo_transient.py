@@ -63,7 +63,7 @@ def leading_mode(system, state, mu):
     system.solver.factorize(state, mu)
     jacobian, inertia = (
         csr_matrix(matrix.getValuesCSR()[::-1], shape=matrix.size)
-        for matrix in (system.solver.matrix, system.model.inertia)
+        for matrix in (system.solver.matrix, system.model.inertia(mu))
     )
     lu = splu((jacobian + 200 * inertia).tocsc())
     operator = LinearOperator(jacobian.shape, lambda vector: lu.solve(inertia @ vector))

@@ -74,7 +74,7 @@ def test_the_wide_search_finds_every_growing_mode(tmp_path, seed):
     system.solver.factorize(state, mu)
     jacobian, inertia = (
         csr_matrix(matrix.getValuesCSR()[::-1]).toarray()[np.ix_(model.free, model.free)]
-        for matrix in (system.solver.matrix, model.inertia)
+        for matrix in (system.solver.matrix, model.inertia(mu))
     )
     exact = -eigvals(jacobian, inertia)
     exact = exact[(exact.real > 0) & (exact.imag >= 0)]
