@@ -76,9 +76,9 @@ def curved(mesh):
     return MeshData(points, cells, mesh.cell, 2, mesh.facets)
 
 
-def dfg_cylinder(path, refine=1.0):
+def dfg_cylinder(path, refine=1.0, radius=0.05, height=0.2):
     """The channel of the DFG 2D-1 benchmark, in curved triangles."""
-    centre, radius = np.array([0.2, 0.2]), 0.05
+    centre = np.array([0.2, height])
 
     def gap(points):
         return np.linalg.norm(points - centre, axis=-1) - radius
@@ -90,7 +90,7 @@ def dfg_cylinder(path, refine=1.0):
     quarter = max(3, round(20 * refine))
     angles = np.arange(4 * quarter) * np.pi / (2 * quarter)
     circle = centre + radius * np.column_stack([np.cos(angles), np.sin(angles)])
-    circle[[0, 2 * quarter]] = (0.25, 0.2), (0.15, 0.2)
+    circle[[0, 2 * quarter]] = np.round(centre + [[radius, 0], [-radius, 0]], 12)
     fixed = np.vstack([circle, _outline([(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], size)])
     points, cells = _triangulate(fixed, size, seed=0, hole=gap)
     facets = _tagged(

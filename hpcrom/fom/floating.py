@@ -36,11 +36,15 @@ Sources = dict[Expression, tuple[float, float]]
 
 @dataclass(frozen=True)
 class Level:
-    """The equation test . term(u; mu) = 0 for the field's integral, in the `row` that has a 1."""
+    """The equation test . term(u; mu) = 0 for the field's integral, in the `row` that has a 1.
+
+    If that is affine in the parameters, it is also g(mu) . u = 0 with the `weights` of g.
+    """
 
     term: GeneralTerm
     test: Array
     row: Array
+    weights: list[tuple[Expression, Array]]
 
     def __call__(
         self, state: Array, mu: Array, directions: Sequence[Array], dmu: Array | None
@@ -49,7 +53,7 @@ class Level:
         return float(allreduce(self.term.space.comm, self.test @ load))
 
     def gradient(self, mu: Array) -> Array:
-        """The term is symmetric."""
+        """g. The term is symmetric."""
         return self.term(self.test, mu)
 
 

@@ -8,11 +8,12 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from hpcrom.fom.builder import general_terms
+from hpcrom.fom.builder import TermBuilder, general_terms
 from hpcrom.fom.general import GeneralTerm
 from hpcrom.fom.symbols import Symbols
-from hpcrom.fom.terms import assemble, compacted
+from hpcrom.fom.terms import Terms, assemble, compacted
 from hpcrom.study.domain import Array
+from hpcrom.study.expressions import ONE, Expression
 
 Integrand = Callable[[Any, Any], Any]
 """Of a function and a test function of the whole space, and linear in each."""
@@ -46,9 +47,18 @@ class Product:
 
     @cached_property
     def term(self) -> GeneralTerm:
-        symbols = self.symbols
-        (term,) = general_terms(symbols, self._integrand(symbols.state, symbols.test) * ufl.dx)
+        (term,) = general_terms(self.symbols, self._form)
         return term
+
+    @cached_property
+    def affine(self) -> list[tuple[Expression, PETSc.Mat]]:
+        """The matrix as coefficients times matrices; empty if it is no short sum of that kind."""
+        TermBuilder(self.symbols, terms := Terms()).add(ONE, self._form)
+        return terms.linear
+
+    @property
+    def _form(self) -> ufl.Form:
+        return self._integrand(self.symbols.state, self.symbols.test) * ufl.dx
 
 
 def l2_product(symbols: Symbols, factors: Mapping[str, Any] = {}) -> Product:

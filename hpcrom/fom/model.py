@@ -29,7 +29,7 @@ from hpcrom.fom.terms import Terms, add_to_diagonal, hold, multiply
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.offsets import nearest_to_zero
 from hpcrom.study.domain import Array, Mask
-from hpcrom.study.expressions import ONE
+from hpcrom.study.expressions import ONE, Expression
 
 _WITHIN = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
@@ -188,19 +188,19 @@ class FullModel:
         return LowRank(np.vstack(pushes), np.vstack(gradients), whole.springs)
 
     def tested_general(self, tests: Array, weak: Array) -> list[tuple[GeneralTerm, Array]]:
-        """Each general term and level, with its test functions.
+        """Each general term, and each level that is not affine, with its test functions.
 
         `weak` are those of the weak form: the ones that go with the `tests` of F, and any more.
         """
         found = [(term, weak) for term in self.general]
-        for level in self.levels:
+        for level in (level for level in self.levels if not level.weights):
             shares = np.pad(allreduce(self.comm, tests @ level.row), (0, len(weak) - len(tests)))
             found.append((level.term, np.outer(shares, level.test)))
         return found
 
     def project_conditions(self, tests: Array, modes: Array) -> Array:
-        """As `project_affine`, for all that is no weak form: prescribed and dependent values, and
-        conserved integrals. The tests are those of F."""
+        """As `project_affine`, for all that is no weak form: prescribed and dependent values,
+        conserved integrals, and affine levels. The tests are those of F."""
         linear = np.zeros((len(self.coefficients), len(tests), len(modes)))
         expanded = self.expanded(modes)
         linear[0] = (tests * (self.fixed | self.dependent)) @ (modes - expanded * self.dependent).T
@@ -213,6 +213,11 @@ class FullModel:
                 linear[self.coefficients.index(factor)] += np.outer(pushes, integrals)
             for factor, number in held.value:
                 linear[self.coefficients.index(factor), :, 0] -= number * pushes
+        for level in self.levels:
+            shares = allreduce(self.comm, tests @ level.row)
+            for factor, weights in level.weights:
+                integrals = allreduce(self.comm, expanded @ weights)
+                linear[self.coefficients.index(factor)] += np.outer(shares, integrals)
         return np.asarray(linear)
 
     def weak_tests(self, tests: Array) -> Array:
@@ -268,6 +273,11 @@ class FullModel:
     def space_at(self, mu: Array) -> Space:
         """With the points of this shape."""
         return self.space if self.deformation is None else self.deformation.space_at(mu)
+
+    @property
+    def affine_mass(self) -> list[tuple[Expression, PETSc.Mat]]:
+        """On a mesh that moves, the L2 product as in `Product.affine`."""
+        return [] if self.deformation is None else self._plain.affine
 
     def mass_at(self, mu: Array) -> PETSc.Mat:
         """The L2 product on this shape. Like the next two, it lasts until another's is made."""
@@ -348,14 +358,15 @@ class FullModel:
         self.pinned |= pinned
         mean = multiply(self.mass, 1.0 * mask)
         mean /= (volume := allreduce(self.comm, mean.sum()))
+        weights = [(theta, multiply(mass, mask / volume)) for theta, mass in self.affine_mass]
         if self.deformation is None:
             self._means.append((mask, mean))
         else:
             term = field_product(self.symbols, name).term
-            self.levels.append(Level(term, mask / volume, 1.0 * pinned))
+            self.levels.append(Level(term, mask / volume, 1.0 * pinned, weights))
         # Interpolated boundary values leave a small net flux: spread it over the domain.
         sources = net_sources(self, mask)
-        self.coefficients = list(dict.fromkeys([*self.coefficients, *sources]))
+        self.coefficients = list(dict.fromkeys([*self.coefficients, *sources, *dict(weights)]))
         more = (0, len(self.coefficients) - len(self.constant)), (0, 0)
         self.constant, self.boundary = np.pad(self.constant, more), np.pad(self.boundary, more)
         for coefficient, (net, _) in sources.items():

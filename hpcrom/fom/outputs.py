@@ -31,14 +31,15 @@ _REACH = 1e-3
 
 @dataclass(frozen=True)
 class Functional:
-    """`scale` times the L2 norm over `norm`; or else times the sum of the parts, and the powers.
+    """`scale` times the sum of the parts, and times the powers; or times the L2 norm over `norm`.
 
     Attributes:
         linear: vectors to multiply with the state.
         test: a vector to multiply with the reaction.
         constant: numbers.
         integrals: terms, each with the vector that it is to be multiplied with.
-        powers: such integrals with an exponent: a norm, or a volume, of the deformed domain.
+        powers: such integrals with an exponent: on a mesh that moves, they give the norm, or
+            divide by the volume.
         fingerprint: of the physical group that it is taken on, if that is no boundary of the study.
     """
 
@@ -54,7 +55,7 @@ class Functional:
     def __call__(self, model: FullModel, state: Array, point: Array) -> float:
         """Collective."""
         values = model.domain.named(point)
-        if self.norm is not None:
+        if self.norm is not None and not self.powers:
             return float(self.scale(values) * model.l2_norm(state, self.norm))
         local = sum(factor(values) * (vector @ state) for factor, vector in self.linear)
         if self.test is not None:
@@ -94,7 +95,7 @@ def _build(
         square = sum(symbols.state[i] ** 2 for i in slots) * symbols.test[0] * ufl.dx
         (term,) = general_terms(symbols, square)
         root = term, 1.0 * space.components[0], 0.5
-        return Functional(scale, constant=[(ONE, 1.0)], powers=[root])
+        return Functional(scale, norm=mask, constant=[(ONE, 1.0)], powers=[root])
     if output.probe is not None:
         part, component = _part(space, output.probe)
         if component is None and part.vector:

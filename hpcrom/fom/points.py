@@ -57,6 +57,7 @@ class Patch:
         if space.axisymmetric:
             self.weights = self.weights * 2 * np.pi * self.positions[:, :, 1]
         self._bases: dict[tuple[int, Component], Array] = {}
+        self._indices: dict[int, Indices] = {}
 
     @cached_property
     def positions(self) -> Array:
@@ -97,14 +98,21 @@ class Patch:
 
     def values(self, slot: Slot, columns: Array) -> Array:
         """(cells, points, vectors), for states with their ghosts, side by side."""
+        basis, dofs = self._basis(slot), self._dofs(slot.component)
         with np.errstate(all="ignore"):
-            return np.asarray(self._basis(slot) @ columns[self._dofs(slot.component)])
+            if columns.shape[1] != 1:
+                return np.asarray(basis @ columns[dofs])
+            # For one vector, these are several times faster than many small matrix products.
+            local = columns[:, 0].take(dofs)
+            values = np.einsum("cqn,cn->cq", basis, local) if slot.axes else local @ basis[0].T
+            return np.asarray(values[:, :, None])
 
     def add_vector(self, result: Array, slot: Slot, flux: Any, *, unsigned: bool = False) -> None:
         """Add the integrals of the flux times this slot of each test function, or of its size."""
         basis = np.abs(self._basis(slot)) if unsigned else self._basis(slot)
         with np.errstate(all="ignore"):
-            local = (flux * self.weights)[:, None] @ basis
+            weighted = flux * self.weights
+            local = weighted[:, None] @ basis if slot.axes else weighted @ basis[0]
             np.add.at(result, self._dofs(slot.component).ravel(), local.ravel())
 
     @np.errstate(all="ignore")
@@ -129,8 +137,10 @@ class Patch:
         return self.basis(self.space.scalars[slot.component][0], slot.axes)
 
     def _dofs(self, component: int) -> Indices:
-        field, axis = self.space.scalars[component]
-        return np.ascontiguousarray(field.dofs[self.cells, :, axis])
+        if component not in self._indices:
+            field, axis = self.space.scalars[component]
+            self._indices[component] = np.ascontiguousarray(field.dofs[self.cells, :, axis])
+        return self._indices[component]
 
     def _derived(self, field: Field, axes: Component) -> Array:
         table = _derivatives(field.element, len(axes), self.reference)

@@ -56,7 +56,9 @@ class Problem:
     def sampled(self) -> bool:
         """Whether a reduced model of it needs empirical quadrature."""
         integrals = any(output.integrals or output.powers for output in self.outputs.values())
-        return bool(self.model.general or self.model.levels) or integrals
+        return (
+            bool(self.model.general) or integrals or not all(x.weights for x in self.model.levels)
+        )
 
     def measure(self, state: Array, point: Array) -> dict[str, float]:
         """Collective. Every output."""

@@ -5,12 +5,18 @@ from functools import cache, partial
 import numpy as np
 
 from hpcrom.fom.general import GeneralTerm
+from hpcrom.fom.model import FullModel
+from hpcrom.fom.terms import multiply
+from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.quadrature import Task, empirical_rule
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.reduction.training_states import TrainingStates, training_states
-from hpcrom.rom.samples import Integral, Samples
+from hpcrom.rom.integrands import Integrand
+from hpcrom.rom.programs import Graph
+from hpcrom.rom.samples import Integral, Sample, Samples
 from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array, Indices, Mask
 
@@ -48,6 +54,9 @@ def hyper_reduce(
 
     integrals = []
     for number, (name, output) in enumerate(system.problem.outputs.items()):
+        if output.norm is not None and model.affine_mass:
+            integrals.append(_exact_norm(model, number, modes * output.norm))
+            continue
         for term, test, exponent in [*((*pair, None) for pair in output.integrals), *output.powers]:
             held = {model.space.scalars[slot.component][0].name for slot in term.states}
             own = modes if held.isdisjoint(model.eliminated) else np.vstack([modes, multipliers])
@@ -57,6 +66,26 @@ def hyper_reduce(
     weights = [np.where(equations[:, None], rule.coarse, rule.fine) for rule in rules]
     samples = Samples([rule.sample for rule in rules], integrals)
     return samples, np.hstack(weights) if rules else None
+
+
+def _exact_norm(model: FullModel, output: int, modes: Array) -> Integral:
+    """|u|^2 = sum_q theta_q a . G_q a = sum_qi theta_q lambda_qi (e_qi . a)^2, with no training.
+
+    Each eigenpair of a Gram matrix G_q stands in for a point, whose data say which q it has.
+    """
+    squares = allreduce(model.comm, np.einsum("jn,jn->j", modes, multiply(model.mass, modes)))
+    lengths, graph, count = np.sqrt(squares), Graph(), len(model.affine_mass)
+    units, weights, axes, parts = modes * reciprocal(lengths)[:, None], [], [], []
+    for q, (theta, mass) in enumerate(model.affine_mass):
+        values, vectors = np.linalg.eigh(allreduce(model.comm, units @ multiply(mass, units).T))
+        weights.append(values)
+        axes.append(vectors.T * lengths)
+        parts.append(graph.apply("*", graph.from_tree(theta.tree), graph.name(f"c:{q}")))
+    square = graph.apply("*", graph.name("u:"), graph.name("u:"))
+    program = graph.program([graph.apply("*", graph.sum(parts), square)])
+    integrand = Integrand(program, ["u:"], [f"c:{q}" for q in range(count)])
+    sample = Sample(integrand, np.vstack(axes)[:, None], np.eye(count).repeat(len(modes), axis=0))
+    return Integral(output, sample, np.concatenate(weights), 0.5)
 
 
 def _sizes(

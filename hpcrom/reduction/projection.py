@@ -282,7 +282,7 @@ def _rows(model: FullModel, tests: Array, weak: Array, modes: Array, pressure: A
     """
     shifted = np.vstack([modes[0] + pressure, modes[1:]])
     linear = model.project_affine(weak, model.expanded(shifted))
-    if model.conserved or not model.lifted:
+    if model.conserved or model.levels or not model.lifted:
         linear[:, : len(tests)] += model.project_conditions(tests, shifted)
     tests, modes = weak, model.expanded(modes)
     curved = np.unique([q for q, _ in model.quadratic]).astype(np.int64)
@@ -328,7 +328,7 @@ def _output(
     recovery: Quadratics,
 ) -> Quadratics:
     """The rows of an output, apart from a reaction."""
-    if output.norm is not None:
+    if output.norm is not None and not output.powers:
         return _norm_rows(system, output.norm, modes, pressures, recovery)
     model, by_multipliers = system.model, np.zeros((1, len(pressures)))
     linear = np.zeros((len(model.coefficients), 1, len(modes)))
