@@ -29,6 +29,7 @@ BENCHMARKS = (
     "tensor",
     "online",
     "nonlinear",
+    "shape",
     "growth",
     "counts",
     "projection",

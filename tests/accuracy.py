@@ -39,3 +39,21 @@ def share_estimated_well(checks):
     """Of the errors above 1e-9, how many the estimate meets within a factor of 10."""
     ratios = np.array([c["error_estimate"] / c["error"] for c in checks if c["error"] > 1e-9])
     return np.mean((ratios > 0.1) & (ratios < 10))
+
+
+def derivative_errors(folder, point, branch):
+    """Against full-order central differences, with each parameter over its range.
+
+    The relative error of each derivative, and that of each output's gradient. What vanishes, as by
+    symmetry, is left out.
+    """
+    model = hpcrom.load(folder)
+    spans = {name: high - low for name, (low, high) in model.parameters.items()}
+    moved = [point | {n: point[n] + side * 1e-4 * spans[n]} for n in spans for side in (1, -1)]
+    full = np.array([[*c["full_outputs"].values()] for c in checked(folder, moved, branch)]).T
+    exact = (full[:, ::2] - full[:, 1::2]) / 2e-4
+    slopes = model.solve(point, branch, derivatives=True).derivatives.values()
+    errors = np.array([[row[name] * spans[name] for name in spans] for row in slopes]) - exact
+    kept = np.linalg.norm(exact, axis=1) > 1e-7 * np.abs(full).max()
+    gradients = np.linalg.norm(errors[kept], axis=1) / np.linalg.norm(exact[kept], axis=1)
+    return np.abs(errors[kept] / exact[kept]).ravel(), gradients

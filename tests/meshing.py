@@ -90,7 +90,7 @@ def dfg_cylinder(path, refine=1.0, radius=0.05, height=0.2):
     quarter = max(3, round(20 * refine))
     angles = np.arange(4 * quarter) * np.pi / (2 * quarter)
     circle = centre + radius * np.column_stack([np.cos(angles), np.sin(angles)])
-    circle[[0, 2 * quarter]] = np.round(centre + [[radius, 0], [-radius, 0]], 12)
+    circle[[0, 2 * quarter]] = np.round([(0.2 + radius, height), (0.2 - radius, height)], 12)
     fixed = np.vstack([circle, _outline([(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], size)])
     points, cells = _triangulate(fixed, size, seed=0, hole=gap)
     facets = _tagged(

@@ -5,12 +5,18 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from meshing import dfg_cylinder
 
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.newton import newton
-from hpcrom.study.loader import study_from
+from hpcrom.study.loader import load_study, study_from
 
+EXAMPLES = Path(__file__).parents[1] / "examples"
+CYLINDERS = [
+    {"radius": radius, "height": height}
+    for radius, height in ((0.04, 0.17), (0.055, 0.21), (0.065, 0.24))
+]
 SOURCE = """
 import basix.ufl
 from ufl import *
@@ -84,3 +90,14 @@ def displaced(settings, **displacements):
         for name, own in settings["boundary"].items()
     }
     return settings | {"boundary": boundaries}
+
+
+def remeshed_cylinder(folder, radius, height):
+    """The outputs of examples/cylinder/shape.toml, on a fixed mesh of this shape."""
+    dfg_cylinder(path := Path(folder, "remeshed.msh"), 0.6, radius, height)
+    probes = f"at = [{0.2 - radius}, {height}], minus = [{0.2 + radius}, {height}]"
+    overrides = [f"mesh.file='{path}'", "boundary.cylinder={ velocity = [0, 0] }"]
+    overrides.append(f"outputs.pressure_drop={{ probe = 'pressure', {probes} }}")
+    problem = build_problem(load_study(EXAMPLES / "cylinder/shape.toml", overrides), MPI.COMM_SELF)
+    assert problem.model.deformation is None
+    return outputs(problem, radius, height)

@@ -40,8 +40,8 @@ _MOST_STATES, _DOUBLINGS = 3200, 3
 """The training set is doubled while the rule misses, or needs about as many fluxes as it has."""
 _STATES_AT_ONCE = 48
 """So many make the products with W run near the peak."""
-_VALUES_AT_ONCE = 2**13
-"""Points times states, so that the intermediate values of an integrand stay in the cache."""
+_POINTS_AT_ONCE = 192
+"""With those states, so that the intermediate values of an integrand stay in the cache."""
 _AT_A_KNOWN_POINT = 100.0
 """A flux at a point that is in the rule already costs nothing, so its square counts this much."""
 _CANDIDATES, _PIVOT = 128, 1e-2
@@ -193,11 +193,14 @@ def _integrate(
 
 def _columns(task: Task, sample: Sample, states: TrainingStates) -> Array:
     """phi at these states, and then its derivatives: (sample.size, columns)."""
-    table = np.empty((2, len(states), sample.size))
-    step = max(_VALUES_AT_ONCE // max(len(sample.modes), 1), 1)
-    for part in (slice(first, first + step) for first in range(0, len(states), step)):
-        x, mu, dx = _arguments(task, states[part])
-        table[0, part], table[1, part] = sample.values(x, mu), sample.along(x, mu, dx)
+    table, count = np.empty((2, len(states), sample.size)), sample.fluxes
+    parts = [slice(i, i + _STATES_AT_ONCE) for i in range(0, len(states), _STATES_AT_ONCE)]
+    arguments = [_arguments(task, states[part]) for part in parts]
+    for first in range(0, len(sample.modes), _POINTS_AT_ONCE):
+        last = first + _POINTS_AT_ONCE
+        some, columns = sample.at(slice(first, last)), slice(first * count, last * count)
+        for part, (x, mu, dx) in zip(parts, arguments, strict=True):
+            table[:, part, columns] = some.values(x, mu), some.along(x, mu, dx)
     return table.reshape(2 * len(states), sample.size).T
 
 
