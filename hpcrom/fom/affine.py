@@ -30,6 +30,8 @@ _MOST_NODES = 3000
 """In all formulas of one integrand: they then cost a query some 0.3 ms."""
 _ZERO, _DISTINCT = 1e-11, 1e-4
 """Of a row's size. A pivot is round-off below the first; between the two the rank is not clear."""
+_ROUGH = ("<", "<=", ">", ">=", "==", "!=", "sign", "abs", "min", "max", "atan2")
+"""A step or a corner in the deformed position may pass a point at a mu that no table has."""
 _POOL, _ROUNDS, _CHECKS = 200, 6, 8
 """Points that join the table at a time, how often, and the mu at which all points are checked."""
 
@@ -42,6 +44,10 @@ def affine_expansion(
     The fluxes are homogeneous of this `degree` in the state, and hold no parameter but the shape.
     They are taken at the points of the `rule` of that degree, in all cells or else on the `sides`.
     """
+    graph = scalars.graph
+    rough = (i for i in graph.needed(fluxes.values()) if graph.nodes[i][0] in _ROUGH)
+    if any(graph.names[i] & scalars.amplitudes.keys() for i in rough):
+        return None
     factors = _Factors(scalars, _monomials(scalars, fluxes, degree), rule, sides)
     pool, missed = np.empty((0, len(factors.data))), factors.everywhere()
     if not (factors.nodes and len(more := factors.drawn(missed))):
@@ -161,7 +167,7 @@ class _Interpolation:
 def _interpolation(factors: _Factors, pool: Array, most: int) -> _Interpolation | None:
     """Of the factors at the points with these data."""
     graph, deformation = factors.graph, factors.deformation
-    mus = deformation.samples[:-_CHECKS]
+    mus = np.vstack([deformation.samples[:-_CHECKS], deformation.design.telling])
     values = factors(dict(zip(factors.data, pool.T, strict=True)), (len(pool),), mus)
     if not np.isfinite(values).all():
         return None

@@ -1,7 +1,10 @@
 """From UFL forms to terms. What is quadratic in the state and affine in the parameters becomes
-vectors, matrices and `Quadratic` forms, and the rest `GeneralTerm`s. All is collective."""
+vectors, matrices and `Quadratic` forms, and the rest `GeneralTerm`s. All is collective.
 
-from collections.abc import Iterable, Mapping
+On a fixed mesh FFCx compiles the first kind. On one that moves, `affine` gives it as tables.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,13 +77,8 @@ class TermBuilder:
                 for slot, flux in self._add_affine(scalars, factor, integral, parts).items():
                     rest[slot] = graph.apply("+", rest.get(slot, ZERO), flux)
             else:
-                thetas = dict.fromkeys(theta for own in parts.values() for theta, _ in own)
-                # A form that needs no splitting is compiled as it was written.
-                whole = not rest and list(thetas) == [UNIT] and not ufl.Form([integral]).constants()
-                for theta in thetas:
-                    part = integral if whole else integral.reconstruct(self._gathered(parts, theta))
-                    coefficient = product(factor, Expression(graph.to_tree(theta)))
-                    exact.setdefault(coefficient, []).append(part)
+                for coefficient, part in self._in_ufl(integral, parts, complete=not rest):
+                    exact.setdefault(product(factor, coefficient), []).append(part)
             if rest:
                 theta = graph.from_tree(factor.tree)
                 rest = {slot: graph.apply("*", theta, flux) for slot, flux in rest.items()}
@@ -132,6 +130,17 @@ class TermBuilder:
                 part = graph.apply("*", theta, parts.pop((theta, degree)))
                 parts[REST] = graph.apply("+", parts[REST], part)
         return parts
+
+    def _in_ufl(
+        self, integral: ufl.Integral, parts: dict[Slot, Parts], *, complete: bool
+    ) -> Iterator[tuple[Expression, ufl.Integral]]:
+        """Each coefficient with its exact part, to be compiled. A `complete` split has no rest."""
+        thetas = dict.fromkeys(theta for own in parts.values() for theta, _ in own)
+        # A form that needs no splitting is compiled as it was written.
+        whole = complete and list(thetas) == [UNIT] and not ufl.Form([integral]).constants()
+        for theta in thetas:
+            part = integral if whole else integral.reconstruct(self._gathered(parts, theta))
+            yield Expression(self._scalars.graph.to_tree(theta)), part
 
     def _gathered(self, parts: dict[Slot, Parts], theta: int) -> Any:
         """The integrand that this coefficient multiplies."""

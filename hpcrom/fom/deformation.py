@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcrom.fom.points import Patch, patches
+from hpcrom.fom.shape_design import ShapeDesign
 from hpcrom.fom.slots import Component
 from hpcrom.fom.space import Field, Space
 from hpcrom.mesh.cells import bounding_box
@@ -24,12 +25,13 @@ _ROUND_OFF = 1e-12
 
 @dataclass(frozen=True)
 class Deformation:
-    """
+    """Each rank holds the modes in its own cells.
+
     Attributes:
         space: the undeformed one.
         element: a vector field with the element of the modes.
         modes: (modes, local cells, nodes, dimension).
-        samples: points of the domain, (count, parameters), on which to try a function of the shape.
+        samples: random points of the domain, as rows, on which to try a function of the shape.
     """
 
     space: Space
@@ -38,17 +40,13 @@ class Deformation:
     coefficients: list[Expression]
     modes: Array
     samples: Array
+    design: ShapeDesign
     _patches: dict[object, list[Patch]] = field(default_factory=dict)
     _uniform: dict[tuple[object, ...], Array] = field(default_factory=dict)
 
     @property
     def degree(self) -> int:
         return int(self.element.element.degree)
-
-    @cached_property
-    def parameters(self) -> set[str]:
-        """Those that change the shape."""
-        return {name for coefficient in self.coefficients for name in coefficient.names}
 
     def amplitudes(self, mu: Array) -> Array:
         """theta, also for each row of mu."""

@@ -4,8 +4,8 @@ Let A be the Jacobian of a cell, from its reference cell. Its quality is 1 / (|A
 Frobenius norm, with the sign of det A. The *margin* is that of the deformed cell over that of the
 undeformed one: 1 after a rigid motion or a scaling, 0 for a flat cell, and negative for a fold.
 
-All cells are tried at the extreme shapes. The worst at each of those are then tried on a fine
-design, and a pattern search goes on from the least margin.
+All cells are tried at the telling shapes of a fine design. The worst at each of those are then
+tried at all its shapes, and a pattern search goes on from the least margin.
 """
 
 from collections.abc import Iterator
@@ -16,19 +16,14 @@ import numpy as np
 
 from hpcrom.errors import InputError
 from hpcrom.fom.deformation import Deformation
-from hpcrom.study.checks import in_reach
-from hpcrom.study.designs import design, product
 from hpcrom.study.domain import Array
-from hpcrom.study.schema import Study
 
 _FLAT, _POOR = 1e-5, 0.1
 """The margins below which a map is refused, and warned of."""
 _SHRUNK = 1e3
 """No margin exceeds this times the cell's size over that at the middle of the domain."""
-_DESIGN, _DIRECTIONS, _SPREAD = 4096, 32, 16
-"""Points of the fine design; random directions in theta whose extremes, and further points of that
-design, all cells are tried at."""
-_POINTS_AT_ONCE, _HALVINGS = 2**14, 60
+_POINTS_AT_ONCE, _TRIES = 2**12, 60
+"""The pattern search halves its step at each try that gains nothing."""
 
 
 @dataclass(frozen=True)
@@ -73,43 +68,22 @@ class _Points:
         return cls(*(np.concatenate(column) for column in columns))
 
 
-def check_cells(deformation: Deformation, study: Study) -> Distortion:
+def check_cells(deformation: Deformation) -> Distortion:
     """Refuses one that folds or flattens a cell."""
-    comm, domain = deformation.space.comm, study.domain
-    axes = [i for i, name in enumerate(domain.names) if name in deformation.parameters]
-
-    def points_at(shares: Array) -> Array:
-        whole = np.full((len(shares), len(domain)), 0.5)
-        whole[:, axes] = shares
-        return in_reach(study, whole)
-
-    shares = _fine_design(len(axes))
-    theta = deformation.amplitudes(points_at(shares))
-    for mu in points_at(shares)[~np.isfinite(theta).all(axis=1)][:1]:
-        raise InputError(f"it has no finite value at {domain.describe(mu)}")
-    extreme, worst, least = theta[_extremes(theta)], [], 1.0
+    comm, domain, design = deformation.space.comm, deformation.domain, deformation.design
+    theta, worst, least = deformation.amplitudes(design.telling), [], 1.0
     for points in _all_points(deformation):
-        margins, volumes = points.margins(extreme)
+        margins, volumes = points.margins(theta)
         worst.append(points.only(np.unique(margins.argmin(axis=0))))
         least = min(least, float(volumes.min()))
     points = _Points.joined([part for parts in comm.allgather(worst) for part in parts])
     points = points.only(np.lexsort(points.places.T))
-    points = points.only(np.unique(points.margins(extreme)[0].round(9).argmin(axis=0)))
+    points = points.only(np.unique(points.margins(theta)[0].round(9).argmin(axis=0)))
+    margin, place, mu = _least_margin(deformation, points)
 
-    margins = np.hstack([points.margins(part)[0] for part in np.array_split(theta, 16)]).round(9)
-    best, step = shares[margins.min(axis=0).argmin()], 2 * len(shares) ** (-1 / max(len(axes), 1))
-    moves = np.vstack([np.zeros(len(axes)), np.eye(len(axes)), -np.eye(len(axes))])
-    for _ in range(_HALVINGS):
-        tried = (best + step * moves).clip(0, 1)
-        margins = points.margins(deformation.amplitudes(points_at(tried)))[0].round(9)
-        chosen = int(margins.min(axis=0).argmin())
-        best, step = tried[chosen], step * (1.0 if chosen else 0.5)
-
-    margin, place = margins[:, chosen].min(), points.places[margins[:, chosen].argmin()]
-    named = domain.named(points_at(best[None])[0])
     cell = f"the cell at ({', '.join(f'{x:.6g}' for x in place)}) of the undeformed mesh"
-    values = ", ".join(f"{domain.names[i]}={named[domain.names[i]]:.6g}" for i in axes)
-    where = f" at {values}" * bool(axes)
+    values = ", ".join(f"{domain.names[i]}={mu[i]:.6g}" for i in design.axes)
+    where = f" at {values}" * bool(values)
     if margin < _FLAT:
         fate = "folds over" if margin < -_FLAT else "is flattened"
         raise InputError(f"{cell} {fate}{where}; narrow the ranges, or spread the motion further")
@@ -117,24 +91,23 @@ def check_cells(deformation: Deformation, study: Study) -> Distortion:
         f"{cell} is {1 / margin:.0f} times as distorted{where}, which may cost accuracy; "
         "`hpcrom validate --order` shows how much"
     )
-    return Distortion([warning] * bool(margin < _POOR), min(comm.allgather(least)))
+    return Distortion([warning] * (margin < _POOR), min(comm.allgather(least)))
 
 
-def _fine_design(dimension: int) -> Array:
-    """A grid of the unit cube, with its corners; and for many dimensions, points between those."""
-    side = max(int(_DESIGN ** (1 / max(dimension, 1))) | 1, 3) if dimension < 8 else 2
-    grid = product(np.linspace(0, 1, side), dimension)
-    return np.vstack([grid, design("sobol", _DESIGN, dimension)]) if dimension > 3 else grid
-
-
-def _extremes(theta: Array) -> np.ndarray:
-    """Rows that are vertices of the convex hull of all, and a few others."""
-    spans, count = np.ptp(theta, axis=0), theta.shape[1]
-    chance, scaled = np.random.default_rng(0), theta / np.where(spans > 0, spans, 1)
-    directions = np.vstack([np.eye(count), chance.normal(size=(_DIRECTIONS, count))])
-    heights = ((scaled - scaled[0]) @ directions.T).round(9)
-    others = chance.integers(len(theta), size=_SPREAD)
-    return np.unique([*heights.argmax(axis=0), *heights.argmin(axis=0), *others, len(theta) // 2])
+def _least_margin(deformation: Deformation, points: _Points) -> tuple[float, Array, Array]:
+    """Of these points over all shapes, with its place and its mu."""
+    design, count = deformation.design, len(deformation.design.axes)
+    margins = np.hstack([points.margins(part)[0] for part in np.array_split(design.theta, 16)])
+    best = design.shares[margins.round(9).min(axis=0).argmin()]
+    step = 2 * len(design.shares) ** (-1 / max(count, 1))
+    moves = np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
+    for _ in range(_TRIES):
+        tried = (best + step * moves).clip(0, 1)
+        margins = points.margins(deformation.amplitudes(design.points(tried)))[0].round(9)
+        chosen = int(margins.min(axis=0).argmin())
+        best, step = tried[chosen], step * (1.0 if chosen else 0.5)
+    point = margins[:, chosen].argmin()
+    return float(margins[point, chosen]), points.places[point], design.points(best[None])[0]
 
 
 def _all_points(deformation: Deformation) -> Iterator[_Points]:
@@ -146,10 +119,8 @@ def _all_points(deformation: Deformation) -> Iterator[_Points]:
     lattice = 0.99 * lattice + 0.01 * lattice.mean(axis=0)
     if degree == 1 and space.data.simplex:
         lattice = lattice.mean(axis=0, keepdims=True)
-    undeformed, theta = (
-        space.geometry_table(lattice),
-        deformation.amplitudes(deformation.domain.middle),
-    )
+    undeformed = space.geometry_table(lattice)
+    theta = deformation.amplitudes(deformation.domain.middle)
     slopes = deformation.element.element.tabulate(1, lattice)[1:, :, :, 0]
     step, d = max(_POINTS_AT_ONCE // len(lattice), 1), space.data.dimension
     for cells in (slice(first, first + step) for first in range(0, len(space.cells), step)):

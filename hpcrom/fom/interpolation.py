@@ -31,7 +31,7 @@ _NEGLIGIBLE, _ACCURATE = 1e-14, 1e-11
 
 
 def empirical_interpolation(
-    study: Study, formula: Expression, places: Mapping[str, Array]
+    study: Study, formula: Expression, places: Mapping[str, Array], where: str = "this boundary"
 ) -> dict[Expression, Profile]:
     """From each g(x_k; mu) to its q_k. `places` has each name of the place, at all nodes."""
     operations, nodes = array_operations(), len(places["x"])
@@ -40,7 +40,7 @@ def empirical_interpolation(
         values = training(places, operations)
         others = _Table(formula, study, spread_points(study, count, seed=1))(places, operations)
         if not (np.isfinite(values).all() and np.isfinite(others).all()):
-            raise InputError("it is not finite at all of its nodes, for all parameters")
+            raise InputError(f"it is not finite on all of {where}, for all parameters")
         axes, triangle, order = linalg.qr(values.T, mode="economic", pivoting=True)
         pivots = np.abs(triangle.diagonal())
         rank = int(np.count_nonzero(pivots > _NEGLIGIBLE * pivots[0]))

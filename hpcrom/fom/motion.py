@@ -17,6 +17,7 @@ from hpcrom.fom.data import Affine, Places, gathered, nodal, places_of
 from hpcrom.fom.deformation import Deformation
 from hpcrom.fom.extension import elastic_extension
 from hpcrom.fom.interpolation import Profile, empirical_interpolation
+from hpcrom.fom.shape_design import ShapeDesign
 from hpcrom.fom.space import Space
 from hpcrom.mesh.cells import MeshData, bounding_box
 from hpcrom.mesh.facets import in_group
@@ -106,7 +107,14 @@ def deformation_of(
             modes[theta] = modes.get(theta, 0.0) + factor * vector
     field = geometry.field(DISPLACEMENT)
     by_cell = np.array([geometry.ghosted(mode)[field.dofs] for mode in modes.values()])
-    return Deformation(space, study.domain, field, list(modes), by_cell, samples), warnings
+    with blaming(*key_of_motion(moving)):
+        design = ShapeDesign(study, list(modes))
+    return Deformation(space, study.domain, field, list(modes), by_cell, samples, design), warnings
+
+
+def key_of_motion(moving: Displacements) -> tuple[str, ...]:
+    """The key of the study that a fault of the shape is put down to."""
+    return ("boundary", next(iter(moving)), DISPLACEMENT) if moving else ("mesh", "map")
 
 
 def _check_components(formulas: list[Any], dimension: int) -> None:
@@ -166,7 +174,9 @@ def _interpolated(
     pool, wrong = np.zeros(geometry.owned, bool), where
     for _ in range(_ROUNDS):
         pool |= wrong & (lots * allreduce(comm, np.count_nonzero(wrong)) < _POOL)
-        parts = empirical_interpolation(study, formula, gathered(geometry, places, pool))
+        parts = empirical_interpolation(
+            study, formula, gathered(geometry, places, pool), "the mesh"
+        )
         terms, wrong = _at_nodes(geometry, parts, where, places), np.zeros_like(where)
         for point in map(study.domain.named, mus):
             exact = nodal(geometry, formula, where, {**places, **point})

@@ -14,7 +14,7 @@ from hpcrom.fom.equations import UserEquations
 from hpcrom.fom.inertia import time_factors
 from hpcrom.fom.loads import surface_loads
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.motion import deformation_of, without_displacements
+from hpcrom.fom.motion import deformation_of, key_of_motion, without_displacements
 from hpcrom.fom.multipoint import multipoint_constraints
 from hpcrom.fom.navier_stokes import NavierStokes
 from hpcrom.fom.outputs import Functional, build_outputs
@@ -32,7 +32,7 @@ from hpcrom.parallel.groups import Comm, on_root
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.expressions import COORDINATES, ONE, Expression
-from hpcrom.study.schema import DISPLACEMENT, FREE, Study
+from hpcrom.study.schema import FREE, Study
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,8 @@ class Problem:
     def sampled(self) -> bool:
         """Whether a reduced model of it needs empirical quadrature."""
         integrals = any(output.integrals or output.powers for output in self.outputs.values())
-        return (
-            bool(self.model.general) or integrals or not all(x.weights for x in self.model.levels)
-        )
+        levels = any(not level.weights for level in self.model.levels)
+        return bool(self.model.general) or integrals or levels
 
     def measure(self, state: Array, point: Array) -> dict[str, float]:
         """Collective. Every output."""
@@ -97,8 +96,8 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     deformation, dragged = deformation_of(space, study, moving, marks, periodic)
     distortion, shaped = Distortion([], 1.0), space
     if deformation is not None:
-        with blaming(*(("boundary", *[*moving][:1], DISPLACEMENT) if moving else ("mesh", "map"))):
-            distortion = check_cells(deformation, study)
+        with blaming(*key_of_motion(moving)):
+            distortion = check_cells(deformation)
             check_rigid_parts(deformation, study, periodic)
         shaped = deformation.space_at(study.domain.middle)
     warnings += dragged + distortion.warnings

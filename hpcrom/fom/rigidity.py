@@ -26,7 +26,7 @@ _ROUNDING = 1e-6
 def check_rigid_parts(deformation: Deformation, study: Study, pairings: list[Pairing]) -> None:
     space, domain = deformation.space, study.domain
     seams = [list(_seam(deformation, pairing)) for pairing in pairings]
-    for mu in deformation.samples[:16]:
+    for mu in deformation.design.telling:
         moved, where = deformation.space_at(mu), domain.describe(mu)
         low, high = bounding_box(space.comm, moved.corners.reshape(-1, space.data.dimension))
         slack = _ROUNDING * (high - low).max()

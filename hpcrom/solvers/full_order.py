@@ -146,7 +146,7 @@ class FullOrderSystem(NonlinearSystem):
     ) -> Iterator[Array]:
         """Only a quadratic problem has one at the cost of a solve for each order."""
         model, shape = self.model, self.model.deformation
-        levels_move = model.levels and shape and model.domain.names[0] in shape.parameters
+        levels_move = model.levels and shape and 0 in shape.design.axes
         if model.general or model.conserved or levels_move:
             return iter(())
         solve = partial(self.solver.solve, tolerance=tolerance)

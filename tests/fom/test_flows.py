@@ -11,7 +11,7 @@ from dolfinx import fem
 from meshing import dfg_cylinder
 
 from hpcrom.errors import ConvergenceError, InputError
-from hpcrom.fom.data import nodal
+from hpcrom.fom.data import nodal, places_of
 from hpcrom.fom.loads import add_force
 from hpcrom.fom.problem import build_problem
 from hpcrom.fom.symbols import Symbols
@@ -229,7 +229,7 @@ def test_loads_and_nodal_values_agree_on_every_function():
     for source in formula, 1:
         add_force(terms, symbols, [source, 0], ufl.dx)
     (_, load), (_, areas) = terms.constant
-    values = nodal(space, Expression.parse(formula), space.component(velocity, 0), {})
+    values = nodal(space, Expression.parse(formula), space.component(velocity, 0), places_of(space))
     assert load.sum() == pytest.approx(areas @ values, rel=1e-5)
 
 

@@ -15,6 +15,7 @@ from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.stability import growth_rates
 
 BUMP = "x", "y * (a + 0.1 * x * (2 - x) * a**2)"
+SLOPE = "x", "1 + (y - 1) * (1 + a**2 * x / 2)"
 COLD = {"rim": {"where": 1, "u": 0}}
 
 
@@ -46,6 +47,13 @@ def test_units_and_offsets_of_the_undeformed_mesh_do_not_matter():
     problem = build(**mapped(settings, "(x - 5e3) / 1e3", "a * (y + 1e6) / 1e3"))
     assert not problem.model.general and not problem.warnings
     assert outputs(problem, 1.7) == pytest.approx(poiseuille(1.7), rel=1e-9)
+
+
+def test_a_shape_that_only_a_sliver_of_the_range_takes_is_not_overlooked():
+    height = "(1 + 0.7 * exp(-((a - 0.777) / 0.002)**2))"
+    settings = mapped(channel(), "x", f"{height} * y")
+    settings["boundary"]["left"] = {"velocity": [f"4 * y * ({height} - y) / {height}**2", 0]}
+    assert outputs(build(**settings), 0.777) == pytest.approx(poiseuille(1.7), rel=1e-10)
 
 
 def test_a_mirrored_mesh_has_positive_volumes():
@@ -84,7 +92,7 @@ def lid_driven(*formulas):
 
 @pytest.mark.parametrize("method", ["lu", pytest.param("multigrid", marks=pytest.mark.slow)])
 def test_an_enclosed_flow_has_a_pressure_of_mean_zero_on_each_shape(method):
-    problem = build(**lid_driven("x", "1 + (y - 1) * (1 + a * x / 2)"))
+    problem = build(**lid_driven(*SLOPE))
     for a in (0.5, 2):
         found = outputs(problem, a, method=method)
         assert abs(found["level"]) < 1e-10 * found["size"]
@@ -92,12 +100,10 @@ def test_an_enclosed_flow_has_a_pressure_of_mean_zero_on_each_shape(method):
 
 @pytest.mark.parametrize(
     "settings",
-    [mapped(channel(), "x", "a * y"), mapped(channel(), *BUMP), lid_driven(*BUMP)],
+    [mapped(channel(), "x", "a * y"), mapped(channel(), *BUMP), lid_driven(*SLOPE)],
     ids=["affine", "curved", "enclosed"],
 )
 def test_derivatives_and_projections_of_the_residual(settings):
-    if "lid" in settings["boundary"]:
-        settings = lid_driven("x", "1 + (y - 1) * (1 + a**2 * x / 2)")
     system, mu, dmu, h = FullOrderSystem(build(**settings)), np.array([1.2]), np.ones(1), 1e-5
     u, v, *modes = np.random.default_rng(0).normal(size=(5, system.model.space.owned))
 

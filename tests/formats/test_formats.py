@@ -8,7 +8,7 @@ import pytest
 
 import hpcrom
 
-FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
+FORMATS = [*sorted(Path(__file__).parent.glob("[0-9]*")), Path(__file__).parent / "shape"]
 each_format = pytest.mark.parametrize("kept", FORMATS, ids=lambda path: path.name)
 
 
@@ -33,6 +33,12 @@ def test_run_folder(kept, tmp_path):
     after = hpcrom.run(kept / "study.toml", folder)
     assert after["reused_snapshots"] == after["snapshots"] == before["snapshots"]
     assert set(before) <= set(after)
+
+
+def test_the_deformed_mesh_of_a_model_in_format_5():
+    model = hpcrom.load(FORMATS[-1] / "run")
+    (x, y), moved = model.nodes("velocity").T, model.nodes("velocity", {"Re": 44})
+    assert moved[y == 0, 1] == pytest.approx((0.4 * x * (1 - x))[y == 0])
 
 
 def test_a_model_of_two_parameters_in_format_1():

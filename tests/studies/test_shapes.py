@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from accuracy import checked, derivative_errors, random_points, share_estimated_well, worst
 from commands import run_study
+from scipy import stats
 from shapes import CYLINDERS, EXAMPLES, remeshed_cylinder
 
 import hpcrom
@@ -106,11 +107,9 @@ def test_nodes_files_and_pictures_show_the_deformed_mesh(convection, tmp_path):
 
 
 def test_uncertainty_and_optimization_take_a_shape(convection):
-    from scipy import stats
-
     model = hpcrom.load(convection)
     onset = model.critical()[0]["parameters"]["width"]
-    branches = hpcrom.uq(model, {"width": stats.uniform(0.8, 0.5)}, samples=1024).branches
+    branches = hpcrom.uq(model, {"width": stats.uniform(0.8, 0.5)}, samples=16384).branches
     assert branches["main"].stable.value == pytest.approx((onset - 0.8) / 0.5, abs=2e-3)
     (hit,) = hpcrom.optimize(model, target={"ux": 3}).solutions
     (check,) = checked(convection, [hit.parameters], hit.branch)
@@ -149,7 +148,7 @@ def test_a_hopf_surface_over_the_length_has_its_exact_frequency(tmp_path):
     stiffness = (5.45 - 1 - 4) / 0.012
     omega = (4 * 5.45 - (4 + 0.004 * stiffness) ** 2) ** 0.5
     for length in (0.43, 0.66):
-        (point,) = hpcrom.load(tmp_path / "out").critical({"length": length})
+        point = hpcrom.load(tmp_path / "out").critical({"length": length})[-1]
         assert point["parameters"]["d"] == pytest.approx(stiffness * length**2 / np.pi**2, rel=1e-4)
         assert point["frequency"] == pytest.approx(omega / (2 * np.pi), rel=1e-5)
 

@@ -42,12 +42,15 @@ def test_an_order_that_shows_nothing_is_refused(parabola, order, message, call):
 
 
 @pytest.mark.slow
-def test_a_solve_that_ends_on_another_branch_is_no_answer(jet, call):
-    # The pitchfork is at 36.24 with these elements, and near 36.14 with better ones. So there the
-    # arms exist, and the start between them is nearest to the symmetric state.
-    checks = hpcrom.validate(jet, [{"Re": 36.25}, {"Re": 50}], order=3)
-    for check in checks:
-        side = {"lower": -1, "symmetric": 0, "upper": 1}[check["branch"]]
-        if check["order_failure"] is None:
-            assert np.sign(round(check["order_outputs"]["uy"], 7)) == side
-    assert [check["order_failure"] for check in checks[3:]] == [None] * 3
+def test_a_solve_that_ends_on_another_branch_is_no_answer(tmp_path, call):
+    # The pitchfork is at pi^2, but at 12 with two linear elements, which have no arm at 11.
+    equations = scalar(tmp_path, "(diffusion + (u**3 - parameters['a'] * u) * v) * dx")
+    (tmp_path / "study.toml").write_text(STUDY.format(**equations))
+    overrides = "elements.order=4", "parameters.a=[8, 16]", "branches.discover=true"
+    hpcrom.run(tmp_path / "study.toml", out := tmp_path / "out", overrides=overrides)
+    zero, *arms = hpcrom.validate(out, [{"a": 11}], order=1)
+    assert zero["order_changes"] == {"u": 0} and len(arms) == 2
+    for arm in arms:
+        assert arm["order_outputs"] is None and "nearer to the branch main" in arm["order_failure"]
+    assert "order 1 on branch2" in call("validate", out, "--at", "a=11", "--order", 1, code=1).err
+    assert not any(check["order_failure"] for check in hpcrom.validate(out, [{"a": 15}], order=1))
