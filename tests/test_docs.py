@@ -18,6 +18,11 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs"
 SMALLER = {
     "examples/expansion/expansion.toml": ["mesh.refine=0.6", "sampling.count=5"],
     "jet": ["mesh.refine=0.5"],
+    "jet-shape": [
+        "parameters={ Re = [35, 45], height = [4.9, 5.7], width = [0.98, 1.02] }",
+        *("branches.symmetric.start=35", "sampling={ lines = 2, count = 12 }", "tolerance=1e-2"),
+        *("clustering.count=2", "validation.count=1"),
+    ],
     "jet-paper": ["mesh.refine=0.35", "sampling.count=13"],
     "cavity-paper": ["elements.order=6", "sampling.count=5", "stability.search=near"],
     "cavity-discover": ["mesh.refine=0.4", "tolerance=1e-3", "branches.max_searches=0"],
@@ -29,7 +34,7 @@ ELSEWHERE += ("python benchmarks/", "make benchmarks")
 
 
 def follow(page, folder, monkeypatch):
-    """Returns how many blocks ran."""
+    """Returns the names that its Python leaves."""
     monkeypatch.chdir(folder)
     shutil.copytree(ROOT / "examples", "examples")
     blocks, names = re.findall(r"```(sh|python)\n(.*?)```", page.read_text(), re.DOTALL), {}
@@ -40,7 +45,8 @@ def follow(page, folder, monkeypatch):
         for line in text.replace("\\\n", " ").splitlines():
             if not line.startswith(ELSEWHERE):
                 execute(shlex.split(line, comments=True))
-    return len(blocks)
+    assert blocks
+    return names
 
 
 def execute(words):
@@ -60,12 +66,12 @@ def execute(words):
     [
         n
         for n, page in PAGES.items()
-        if re.search("```(sh|python)", page.read_text()) and n != "walkthrough.md"
+        if re.search("```(sh|python)", page.read_text()) and n not in ("walkthrough.md", "shape.md")
     ],
 )
 def test_page(name, jet, tmp_path, monkeypatch):
     shutil.copytree(jet, tmp_path / "out")
-    assert follow(PAGES[name], tmp_path, monkeypatch)
+    follow(PAGES[name], tmp_path, monkeypatch)
 
 
 @pytest.mark.slow
@@ -77,6 +83,17 @@ def test_walkthrough_reaches_the_published_benchmark(tmp_path, monkeypatch):
     assert outputs["drag"] == pytest.approx(5.579535, rel=2e-3)
     assert outputs["lift"] == pytest.approx(0.010619, rel=2e-2)
     assert outputs["pressure_drop"] == pytest.approx(0.117520, rel=5e-3)
+
+
+@pytest.mark.slow
+def test_the_tallest_channel_is_confirmed_by_a_run_on_a_fixed_mesh(tmp_path, monkeypatch):
+    page = PAGES["shape.md"]
+    (excerpt,) = re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL)
+    assert excerpt in (ROOT / "examples/cylinder/shape.toml").read_text()
+    names = follow(page, tmp_path, monkeypatch)
+    assert names["tallest"] == pytest.approx(5.360, abs=2e-3) and names["stable"] == [True, False]
+    assert names["pitchfork"]["parameters"]["Re"] == pytest.approx(40, abs=0.01)
+    assert names["points"][:, 1].max() == pytest.approx(5.5)
 
 
 def test_every_public_name_and_command_is_listed():

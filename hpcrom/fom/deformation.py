@@ -42,7 +42,7 @@ class Deformation:
     samples: Array
     design: ShapeDesign
     _patches: dict[object, list[Patch]] = field(default_factory=dict)
-    _uniform: dict[tuple[object, ...], Array] = field(default_factory=dict)
+    _uniform: dict[Component, Array] = field(default_factory=dict)
 
     @property
     def degree(self) -> int:
@@ -84,17 +84,15 @@ class Deformation:
         values = basis @ (modes - modes[:, :, :1])
         return np.where(np.abs(values) > self._noise(patch, axes), values, 0.0)
 
-    def uniform(self, axes: Component, along: Array | None = None) -> Array:
-        """Collective. (modes, dimension): each such value if it is the same everywhere, or NaN.
+    def uniform(self, axes: Component) -> Array:
+        """Collective. (modes, dimension): each such value if it is the same everywhere, or NaN."""
+        if axes not in self._uniform:
+            self._uniform[axes] = self._if_uniform([(1.0, axes)])
+        return self._uniform[axes]
 
-        With a vector to derive `along`, the `axes` are the terms of that one derivative.
-        """
-        key = axes, None if along is None else along.tobytes()
-        if key not in self._uniform:
-            terms: list[tuple[float, Component]]
-            terms = [(1.0, axes)] if along is None else [(along[a], (a,)) for a in axes]
-            self._uniform[key] = self._if_uniform(terms)
-        return self._uniform[key]
+    def uniform_along(self, vector: Array) -> Array:
+        """Collective. The same for the derivative along a vector."""
+        return self._if_uniform([(part, (axis,)) for axis, part in enumerate(vector.tolist())])
 
     def _if_uniform(self, terms: list[tuple[float, Component]]) -> Array:
         count, dimension = len(self.modes), self.modes.shape[3]

@@ -172,14 +172,14 @@ class FullModel:
             integral = allreduce(self.comm, weights @ [*directions, state][0])
             yield held.push * (integral if directions else integral - value)
         if self.sliding is not None and dmu is None:
-            phases = self.sliding(state)
+            phases = self.sliding(state, mu)
             changes = [allreduce(self.comm, phases.jacobian.gradients @ v) for v in directions]
             yield [*changes, phases.angles][0] @ phases.jacobian.pushes
 
     def low_rank(self, state: Array, mu: Array) -> LowRank:
         """The part of the Jacobian that the `deflations` and the `levels` make."""
         parts = [LowRank(h.push[None], g[None], h.springs) for h, g, _ in self._conserved_at(mu)]
-        parts += [self.sliding(self.expanded(state)).jacobian] if self.sliding else []
+        parts += [self.sliding(self.expanded(state), mu).jacobian] if self.sliding else []
         whole = LowRank.joined(parts, self.space.owned)
         pushes, gradients = [self.folded(whole.pushes) * self.free], [self.folded(whole.gradients)]
         for level in self.levels:  # In the place of the unit row of its pinned value.

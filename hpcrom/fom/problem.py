@@ -18,7 +18,6 @@ from hpcrom.fom.motion import deformation_of, key_of_motion, without_displacemen
 from hpcrom.fom.multipoint import multipoint_constraints
 from hpcrom.fom.navier_stokes import NavierStokes
 from hpcrom.fom.outputs import Functional, build_outputs
-from hpcrom.fom.points import patches
 from hpcrom.fom.rigidity import check_rigid_parts
 from hpcrom.fom.sliding import Sliding, sliding_periods
 from hpcrom.fom.space import Space
@@ -134,19 +133,13 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     conserved, sliding = conserved_terms(model, symbols, study, found), None
     if len(periods := sliding_periods(symbols, marks, periodic, terms.axes | _axes_in(study))):
         rate = typical_rate(model, *first_states(model, study)[0])
-        if deformation is not None:  # Its masses are those of the undeformed mesh.
-            rate *= _volume(shaped) / _volume(space)
-        sliding = Sliding(space, periods, rate, model.free, time.shapes)
+        sliding = Sliding(symbols, periods, rate, model.free, time.shapes)
     model = deflated(conserved, sliding) if conserved or sliding else model
     _check_methods(study, model)
     motions = [[*p.rotation.ravel(), *p.shift / data.extent] for p in periodic]
     implied: list[Any] = [[round(x, 6) + 0.0 for x in map(float, motion)] for motion in motions]
     implied += [held.value for held in found.values()]
     return Problem(stated, model, outputs, warnings, marks, implied, distortion.least_volume)
-
-
-def _volume(space: Space) -> float:
-    return float(space.comm.allreduce(sum(patch.weights.sum() for patch in patches(space, 2))))
 
 
 def _axes_in(study: Study) -> set[int]:

@@ -9,7 +9,8 @@ So the forms are written as on a fixed mesh, and their slots become those of the
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ from hpcrom.rom.programs import UNIT, ZERO
 from hpcrom.study.domain import Array, Mask
 
 Matrix = list[list[int]]
+_VERTEX = object()
+"""In the place of a terminal, for a datum with the component (mode, vertex, coordinate)."""
 
 
 def scalars_of(symbols: Symbols) -> Scalars:
@@ -44,7 +47,7 @@ class PulledBack(Scalars):
 
     def measure(self, *, on_facets: bool) -> int:
         graph, space = self.graph, self.symbols.space
-        factor = graph.apply("*", graph.number(self.deformation.orientation), self._determinant)
+        factor = self._volume
         if on_facets:
             factor = graph.apply("*", factor, self._length)
         if space.axisymmetric:  # The weights hold the undeformed radius.
@@ -60,13 +63,16 @@ class PulledBack(Scalars):
             data, tables = {}, dict[Component, Array]()
             for name in names:
                 terminal, component = self.data[name]
-                if terminal is not self.deformation:
+                if terminal is _VERTEX:
+                    mode, vertex, coordinate = component
+                    data[name] = self.deformation.modes[mode, patch.cells, vertex, coordinate, None]
+                elif terminal is self.deformation:
+                    (mode, coordinate), axes = component[:2], component[2:]
+                    if axes not in tables:
+                        tables[axes] = self.deformation.values(patch, axes)
+                    data[name] = tables[axes][mode, :, :, coordinate].copy()
+                else:
                     data[name] = patch.datum(terminal, component)
-                    continue
-                (mode, coordinate), axes = component[:2], component[2:]
-                if axes not in tables:
-                    tables[axes] = self.deformation.values(patch, axes)
-                data[name] = tables[axes][mode, :, :, coordinate].copy()
             result.append((patch, data))
         return result
 
@@ -84,10 +90,14 @@ class PulledBack(Scalars):
             return self._position(component[0])
         if isinstance(terminal, classes.FacetNormal):
             return self.graph.apply("/", self._conormal[component[0]], self._length)
+        if isinstance(terminal, classes.CellDiameter):
+            return self._diameter
+        if isinstance(terminal, classes.CellVolume):  # Exact where the cell's map is affine.
+            return self.graph.apply("*", super()._datum(terminal, component), self._volume)
         if not isinstance(terminal, classes.Coefficient):
             raise InputError(
                 f"on a mesh that moves, a term cannot hold {type(terminal).__name__}; "
-                "it may hold the coordinates and the normal"
+                "it may hold SpatialCoordinate, FacetNormal, CellDiameter, CellVolume"
             )
         return super()._datum(terminal, component)
 
@@ -123,6 +133,27 @@ class PulledBack(Scalars):
     @cached_property
     def _determinant(self) -> int:
         return self._det(self._gradient)
+
+    @cached_property
+    def _volume(self) -> int:
+        """|J|."""
+        sign = self.graph.number(self.deformation.orientation)
+        return self.graph.apply("*", sign, self._determinant)
+
+    @cached_property
+    def _diameter(self) -> int:
+        """The greatest distance between two vertices of the cell."""
+        graph, count = self.graph, int(self.symbols.space.data.local_facets.max()) + 1
+        vertices, longest = [[self._vertex(v, i) for i in self._axes] for v in range(count)], ZERO
+        for first, second in combinations(vertices, 2):
+            edge = [graph.apply("-", a, b) for a, b in zip(first, second, strict=True)]
+            longest = graph.apply("max", longest, self._dot(edge, edge))
+        return graph.apply("sqrt", longest)
+
+    def _vertex(self, vertex: int, coordinate: int) -> int:
+        datum = partial(Scalars._datum, self, _VERTEX)
+        modes = [datum((mode, vertex, coordinate)) for mode in range(len(self._thetas))]
+        return self._dot(self._thetas, modes)
 
     @cached_property
     def _inverse(self) -> Matrix:

@@ -17,7 +17,9 @@ from typing import Any
 import numpy as np
 import ufl
 
+from hpcrom.fom.builder import general_terms
 from hpcrom.fom.deflation import LowRank, unit_at_largest
+from hpcrom.fom.points import patches
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
 from hpcrom.fom.terms import assemble, multiply
@@ -51,14 +53,10 @@ def sliding_periods(
     for pairing in (pairing for pairing in pairings if pairing.is_translation):
         length = np.linalg.norm(pairing.shift)
         along, more = pairing.shift / length, np.vstack([periods, pairing.shift])
-        moves = along
-        if deformation is not None:  # A shift of the mesh must be one of the deformed domain.
-            slopes = deformation.uniform(tuple(range(len(along))), along)
-            moves = deformation.amplitudes(deformation.domain.middle) @ slopes
-            moves /= np.linalg.norm(moves)
-        varies = np.isnan(moves).any() or any(
-            abs(moves[a]) > _ALIGNED for a in axes if a < len(moves)
-        )
+        # A shift of the mesh must be one of the deformed domain, along no axis that matters.
+        moves = along[None] if deformation is None else deformation.uniform_along(along)
+        held = np.abs(moves[:, [a for a in axes if a < len(along)]])
+        varies = np.isnan(moves).any() or (_ALIGNED * np.linalg.norm(moves, axis=1) < held.T).any()
         if varies or np.linalg.matrix_rank(more, 1e-6 * length) < len(more):
             continue
         # Each wall runs along it, and it and each material reach over the whole period.
@@ -79,6 +77,25 @@ def sliding_periods(
     return periods
 
 
+def _slope(space: Space, u: Any, v: Any, period: list[Any], factors: Mapping[str, Any]) -> ufl.Form:
+    """The form of M (period . grad) u."""
+    trial, test, along = space.split(u), space.split(v), ufl.as_vector(period)
+    parts = (
+        factors.get(name, 1) * ufl.inner(ufl.dot(ufl.grad(trial[name]), along), test[name])
+        for name, field in space.fields.items()
+        if not field.constraint
+    )
+    return sum(parts) * ufl.dx
+
+
+def _moved(symbols: Symbols, period: Array) -> list[Any]:
+    """That period of the deformed domain, in UFL."""
+    assert symbols.deformation is not None
+    thetas = [symbols(theta) for theta in symbols.deformation.coefficients]
+    modes = symbols.deformation.uniform_along(period).T.tolist()
+    return [sum(theta * x for theta, x in zip(thetas, row, strict=True)) for row in modes]
+
+
 @dataclass(frozen=True)
 class Phases:
     """Of a state: each phi, and the derivative of the term, which is sum_k phi_k pushes_k."""
@@ -91,24 +108,22 @@ class Sliding:
     """`sizes` are those of the fields. One of size 0 is only round-off, and has no pattern."""
 
     def __init__(
-        self, space: Space, periods: Array, rate: float, free: Mask, factors: Mapping[str, Any]
+        self, symbols: Symbols, periods: Array, rate: float, free: Mask, factors: Mapping[str, Any]
     ) -> None:
         """`factors` are those in the masses of some fields."""
-        self.space, self.rate = space, rate
+        self.space = space = symbols.space
         self.sizes: Array = np.zeros(len(space.fields))
-        self._free, skin = free, space.data
-        trial, test = (
-            space.split(f(space.functions)) for f in (ufl.TrialFunction, ufl.TestFunction)
-        )
-        dynamic = [name for name, field in space.fields.items() if not field.constraint]
-        self._slopes = []  # M d/dtheta, for the coordinates theta that run from 0 to 1.
-        for period in periods.tolist():
-            parts = (
-                factors.get(n, 1)
-                * ufl.inner(ufl.dot(ufl.grad(trial[n]), ufl.as_vector(period)), test[n])
-                for n in dynamic
-            )
-            self._slopes.append(assemble(space, space.weighted(sum(parts) * ufl.dx)))
+        self.rate, self._free, skin = rate, free, space.data
+        # M d/dtheta, for the coordinates theta that run from 0 to 1. Those of the undeformed mesh
+        # give the phase, but the pattern must slide as on its own shape.
+        trial, test = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
+        plain = factors if symbols.deformation is None else {}
+        forms = [_slope(space, trial, test, period, plain) for period in periods.tolist()]
+        self._slopes = [assemble(space, space.weighted(form)) for form in forms]
+        self._deformed = []
+        for period in periods if symbols.deformation is not None else ():
+            form = _slope(space, symbols.state, symbols.test, _moved(symbols, period), factors)
+            self._deformed += general_terms(symbols, form)
         dual, offsets = np.linalg.pinv(periods), space.points - skin.points[0]
         self._theta = offsets @ dual - ((skin.points - skin.points[0]) @ dual).min(axis=0)
         # A weight with no symmetry across the periods, so that it is blind to no mode.
@@ -127,10 +142,13 @@ class Sliding:
             -1, len(periods)
         )
         ones = space.compile(space.weighted(ufl.TestFunction(space.functions)[0] * ufl.dx))
-        self._volume = float(allreduce(space.comm, space.vector(ones).sum()))
+        self._plain_volume = self._volume = float(allreduce(space.comm, space.vector(ones).sum()))
+        if symbols.deformation is not None:
+            middle = patches(symbols.deformation.space_at(symbols.domain.middle), 2)
+            self._volume = float(allreduce(space.comm, sum(p.weights.sum() for p in middle) + 0.0))
         self._functionals: dict[Wave, np.ndarray] = {}
 
-    def __call__(self, state: Array) -> Phases:
+    def __call__(self, state: Array, mu: Array) -> Phases:
         space, slopes = self.space, np.array([multiply(matrix, state) for matrix in self._slopes])
         waves = self._waves(state, slopes)
         if not waves:
@@ -138,6 +156,8 @@ class Sliding:
         functionals = np.array([self._functional(wave) for wave in waves])
         amplitudes = allreduce(space.comm, functionals @ state)
         angles = (np.angle(amplitudes) + np.pi / 4) % (np.pi / 2) - np.pi / 4
+        if self._deformed:
+            slopes = np.array([term(state, mu) for term in self._deformed])
         ways = np.linalg.pinv(2 * np.pi * np.array([numbers for _, numbers in waves])).T @ slopes
 
         # A spring where each way moves the state most, apart from what the others hold.
@@ -162,7 +182,8 @@ class Sliding:
 
     def _waves(self, state: Array, slopes: Array) -> list[Wave]:
         """The strongest modes with independent wave vectors, if they are strong enough."""
-        comm, sizes = self.space.comm, self.sizes[self._fields] * self._volume**0.5
+        comm = self.space.comm
+        sizes = self.sizes[self._fields] * self._plain_volume / self._volume**0.5
         if not sizes.any():
             return []
         sums = [np.bincount(self._bins, s * self._weights, np.prod(self._shape)) for s in slopes]

@@ -207,7 +207,7 @@ class _ProjectedTerms:
             table[:, 1] += weights @ sample.along_parameters(x, point, change)
             table[:, 2:] += weights @ jacobian
         if model.sliding is not None:
-            phases = model.sliding(x @ self.modes)
+            phases = model.sliding(x @ self.modes, mu)
             pushes = self.tests @ phases.jacobian.pushes.T
             table[:, 0] += pushes @ phases.angles
             table[:, 2:] += pushes @ allreduce(model.comm, phases.jacobian.gradients @ self.modes.T)

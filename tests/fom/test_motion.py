@@ -54,6 +54,24 @@ def test_periodic_sides_move_alike(square):
     assert left == pytest.approx(right, abs=1e-13) and left[-1] > 1.1
 
 
+def test_the_end_of_an_interval_moves(square):
+    square["mesh"] = {"x": {"edges": [0, 1], "cells": 4, "grading": 3}}
+    square["boundary"] = {"left": {"u": 0}, "right": {"u": 0, "displacement": "a - 1"}}
+    problem = build(**square, outputs={"u": {"probe": "u", "at": [0.5]}})
+    assert outputs(problem, 1.6)["u"] == pytest.approx(1.6**2 / 8)
+
+
+def test_a_thin_wall_moves_as_one(square, tmp_path):
+    plate = {"plate": lambda x, y: (x == 0.5) & (y > 0.5)}
+    write_gmsh(tmp_path / "plate.msh", tag(box("triangle", (0, 1, 6), (0, 1, 6)), **plate))
+    square["mesh"] = {"file": str(tmp_path / "plate.msh")}
+    square["boundary"] = {"plate": {"u": 0}, "rim": {"where": 1, "u": 0}}
+    before, after = nodes(problem := build(**displaced(square, plate=["0.1 * a", 0])), 1.5)
+    on_plate = (before[:, 0] == 0.5) & (before[:, 1] >= 0.5)
+    assert (after - before)[on_plate] == pytest.approx(np.tile([0.15, 0], (on_plate.sum(), 1)))
+    assert after.max(axis=0) == pytest.approx([1, 1]) and not problem.warnings
+
+
 def test_a_free_component_follows(square):
     both = displaced(square, top=["free", "a - 1"], right=["a / 4", "free"])
     before, after = nodes(build(**both), 2)

@@ -12,10 +12,13 @@ from shapes import build, channel, displaced, grid, mapped, outputs, scalar, ste
 
 from hpcrom.errors import InputError
 from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.pseudo_transient import pseudo_transient
 from hpcrom.solvers.stability import growth_rates
+from hpcrom.studies import builtin_studies
 
 BUMP = "x", "y * (a + 0.1 * x * (2 - x) * a**2)"
 SLOPE = "x", "1 + (y - 1) * (1 + a**2 * x / 2)"
+BOUSSINESQ = "equations/boussinesq.py"
 COLD = {"rim": {"where": 1, "u": 0}}
 
 
@@ -167,6 +170,45 @@ def test_a_robin_condition_on_an_annulus_that_is_mapped_from_a_rectangle(tmp_pat
     problem = build(**mapped(settings, "(1 + a * x) * cos(y)", "(1 + a * x) * sin(y)"))
     slope = 1 / (np.log(2.5) + 1 / 2.5)
     assert outputs(problem, 1.5) == pytest.approx({"outside": slope / 2.5, "heat": slope}, rel=1e-4)
+
+
+def test_the_sizes_of_cells_are_the_deformed_ones(tmp_path):
+    sizes = "CellDiameter(dx.ufl_domain()) + CellVolume(dx.ufl_domain())"
+    settings = {"mesh": grid("triangle", (0, 1, 2), (0, 1, 2))}
+    settings["equations"] = scalar(tmp_path, f"(diffusion + (u - ({sizes})) * v) * dx")
+    settings["boundary"] = {"rim": {"where": 1, "natural": True}}
+    problem = build(**mapped(settings, "x", "a * y"))
+    assert steady(problem, 1.5) == pytest.approx(np.hypot(0.5, 0.75) + 0.5 * 0.75 / 2)
+
+
+@pytest.mark.slow
+def test_the_phase_of_a_pattern_is_held_as_on_the_moved_mesh():
+    # Rolls in a periodic layer, whose map is far from the identity and uneven across it.
+    a, size, rates = np.array([1.5]), 1e3, []
+    guess = {
+        "velocity": [0, "20 * cos(pi * x) * y * (1 - y)"],
+        "temperature": ["0.3 * cos(pi * x)"],
+    }
+    boundary = {"left": {"periodic": "right"}, "rest": {"where": 1, "velocity": [0, 0]}}
+    boundary["rest"]["temperature"] = 0
+    settings = {"boundary": boundary, "parameters": {"Ra": [2000, 3000], "a": [1, 1.6]}}
+    settings["equations"] = {"file": str(builtin_studies()["boussinesq"].parent / BOUSSINESQ)}
+    fixed = grid("quadrilateral", (0, 2, 8), (0, 1, 6))
+    fixed["y"] = {"edges": [0, 0.75, 1], "cells": 3}
+    moving = grid("quadrilateral", (0, 2 * size, 8), (0, size, 6))
+    moving["map"] = [
+        f"x / {size}",
+        f"a * min(y / {size}, 0.5) + (2 - a) * max(y / {size} - 0.5, 0)",
+    ]
+    for mesh in (fixed, moving):
+        system, mu = FullOrderSystem(build(**settings, mesh=mesh)), np.append(2500, a)
+        system.expect(system.unknowns.norms(start := system.interpolate(guess, mu)))
+        state = pseudo_transient(system, start, mu, 1e-11)
+        assert system.unknowns.norm(state) > 1
+        system.solver.factorize(state, mu)
+        found = [mode.rate for mode in growth_rates(system, state, mu, 6, wide=False).modes]
+        rates.append([r for r in found if abs(r + system.model.sliding.rate) > 1e-2][:3])
+    assert rates[1] == pytest.approx(rates[0], rel=1e-3)
 
 
 def pipe():
