@@ -16,6 +16,7 @@ from hpcrom.fom.shape_design import ShapeDesign
 from hpcrom.fom.slots import Component
 from hpcrom.fom.space import Field, Space
 from hpcrom.mesh.cells import bounding_box
+from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array, Domain, Mask
 from hpcrom.study.expressions import Expression
 
@@ -62,13 +63,14 @@ class Deformation:
 
     @cached_property
     def orientation(self) -> float:
-        """Collective. -1 if it mirrors the mesh, at the middle of the domain."""
-        theta, votes = self.amplitudes(self.domain.middle), 0.0
+        """Collective. -1 if it mirrors most cells at all shapes. At only some, it folds them."""
+        thetas = self.amplitudes(self.design.telling)
+        votes = np.zeros(len(thetas))
         for patch in self.patches(0):
             columns = [self.values(patch, (axis,)) for axis in range(self.space.data.dimension)]
-            gradients = np.tensordot(theta, np.stack(columns, axis=-1), 1)
-            votes += float(np.sign(np.linalg.det(gradients)).sum())
-        return -1.0 if self.space.comm.allreduce(votes) < 0 else 1.0
+            gradients = np.tensordot(thetas, np.stack(columns, axis=-1), 1)
+            votes += np.sign(np.linalg.det(gradients)).sum(axis=(1, 2))
+        return 1.0 if (allreduce(self.space.comm, votes) > 0).any() else -1.0
 
     def patches(self, degree: int, sides: Mask | None = None) -> list[Patch]:
         """Those of the undeformed mesh. All terms share them, with their tables."""

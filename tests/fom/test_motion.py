@@ -124,6 +124,12 @@ def test_a_fold_in_one_corner_of_the_box_or_at_a_start_beyond_it(square):
         build(**mapped(square, "x", "a * y"), branches={"main": {"start": -1}})
 
 
+def test_the_fold_is_named_where_it_is_even_if_most_of_the_box_has_it(square):
+    with pytest.raises(InputError, match="folds over") as error:
+        build(**displaced(square, top=[0, "1 - 2 * a"]))
+    assert float(re.search(r"a=([\d.]*)", str(error.value))[1]) > 1
+
+
 def test_cells_that_shrink_on_all_sides(square):
     with pytest.raises(InputError, match="flattened at a=2;"):
         build(**mapped(square, "(2 - a) * x", "(2 - a) * y"))
