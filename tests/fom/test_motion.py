@@ -9,6 +9,8 @@ from shapes import build, displaced, grid, mapped, outputs, scalar
 
 from hpcrom.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 SIDES = ("left", "right", "bottom", "top")
 
 

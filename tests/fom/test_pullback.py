@@ -131,6 +131,7 @@ def test_derivatives_and_projections_of_the_residual(settings):
     assert by_mu == pytest.approx(tests @ system.parameter_derivative(x @ modes, mu, dmu), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
 def test_growth_rates_of_a_box_that_stretches_and_turns(cell, tmp_path):
     settings = {"mesh": grid(cell, *[(0, 1, 2)] * 3), "elements": {"order": 4}, "boundary": COLD}
@@ -142,6 +143,7 @@ def test_growth_rates_of_a_box_that_stretches_and_turns(cell, tmp_path):
     assert slowest == pytest.approx(-(np.pi**2) * (1 / 1.6**2 + 1 + 1.6**2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_map_that_is_no_sum_of_products_and_second_derivatives(tmp_path):
     # The nodes move, and the interval does not: -u'' = pi^2 sin(pi x) has u = sin(pi x).
     settings = {"mesh": {"x": {"edges": [0, 1], "cells": 16}}, "elements": {"order": 5}}
@@ -156,6 +158,7 @@ def test_a_map_that_is_no_sum_of_products_and_second_derivatives(tmp_path):
         assert outputs(problem, a)["u"] == pytest.approx(np.sin(np.pi * middle), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_robin_condition_on_an_annulus_that_is_mapped_from_a_rectangle(tmp_path):
     # u = 1 - log(r) / (log(a + 1) + 1 / (a + 1)), for u = 1 inside and du/dn + u = 0 outside.
     natural = {"natural": True}
@@ -172,6 +175,19 @@ def test_a_robin_condition_on_an_annulus_that_is_mapped_from_a_rectangle(tmp_pat
     assert outputs(problem, 1.5) == pytest.approx({"outside": slope / 2.5, "heat": slope}, rel=1e-4)
 
 
+@pytest.mark.slow
+def test_materials_move_along_even_if_one_is_a_single_cell(tmp_path):
+    # All the heat that the last cell makes leaves through the left end.
+    settings = {"mesh": {"x": {"edges": [0, 1], "cells": 4000}}}
+    settings["materials"] = {"heater": {"where": "x > 0.99975"}, "rest": {"where": 1}}
+    settings["equations"] = scalar(tmp_path, "(diffusion - 4e3 * mesh.inside('heater') * v) * dx")
+    settings["boundary"] = {"left": {"u": 0}, "right": {"natural": True}}
+    settings["outputs"] = {"slope": {"mean": "u.dx", "over": "rest"}}
+    problem = build(**mapped(settings, "x + (a - 1) * max(x - 0.5, 0)"))
+    assert not problem.model.general and outputs(problem, 1.5)["slope"] == pytest.approx(1.5)
+
+
+@pytest.mark.slow
 def test_the_sizes_of_cells_are_the_deformed_ones(tmp_path):
     sizes = "CellDiameter(dx.ufl_domain()) + CellVolume(dx.ufl_domain())"
     settings = {"mesh": grid("triangle", (0, 1, 2), (0, 1, 2))}
@@ -218,6 +234,7 @@ def pipe():
     return settings | {"mesh": settings["mesh"] | {"axisymmetric": True}}
 
 
+@pytest.mark.slow
 def test_a_pipe_whose_radius_is_a_displacement():
     found = outputs(build(**displaced(pipe(), top=[0, "a - 1"])), 0.7)
     exact = {"flux": np.pi * 0.7**4 / (8 * 0.1 * 2), "drag": np.pi * 0.7**2}
@@ -264,6 +281,7 @@ def test_an_inflow_that_balances_on_one_shape_only_is_refused():
         build(**mapped(settings, "x", "a * y"))
 
 
+@pytest.mark.slow
 def test_a_small_imbalance_is_spread_over_each_shape():
     settings = channel(outputs={"probe": {"probe": "pressure", "at": [0, 0]}})
     settings["boundary"]["right"] = {"velocity": ["4.004 * y * (a - y) / a**2", 0]}
@@ -272,6 +290,7 @@ def test_a_small_imbalance_is_spread_over_each_shape():
     assert found == pytest.approx(outputs(build(**settings), 1.5), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_conserved_mean_and_a_time_factor_are_those_of_the_deformed_domain(tmp_path):
     settings = {"mesh": {"x": {"edges": [0, 1], "cells": 8}}, "outputs": {"sum": {"integral": "u"}}}
     settings["equations"] = scalar(tmp_path, "diffusion * dx") | {"time_factor": {"u": 2}}

@@ -8,8 +8,11 @@ import pytest
 
 import hpcrom
 
-FORMATS = [*sorted(Path(__file__).parent.glob("[0-9]*")), Path(__file__).parent / "shape"]
-each_format = pytest.mark.parametrize("kept", FORMATS, ids=lambda path: path.name)
+FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
+SHAPE = Path(__file__).parent / "shape"
+each_format = pytest.mark.parametrize(
+    "kept", [*FORMATS, pytest.param(SHAPE, marks=pytest.mark.slow)], ids=lambda path: path.name
+)
 
 
 @each_format
@@ -36,7 +39,7 @@ def test_run_folder(kept, tmp_path):
 
 
 def test_the_deformed_mesh_of_a_model_in_format_5():
-    model = hpcrom.load(FORMATS[-1] / "run")
+    model = hpcrom.load(SHAPE / "run")
     (x, y), moved = model.nodes("velocity").T, model.nodes("velocity", {"Re": 44})
     assert moved[y == 0, 1] == pytest.approx((0.4 * x * (1 - x))[y == 0])
 

@@ -6,6 +6,8 @@ from shapes import scalar
 
 import hpcrom
 
+pytestmark = pytest.mark.slow
+
 STUDY = """
 mesh.x = {{ edges = [0, 1], cells = 2 }}
 elements.order = 1
@@ -41,7 +43,6 @@ def test_an_order_that_shows_nothing_is_refused(parabola, order, message, call):
     assert message in call("validate", parabola, "--at", "a=1", "--order", order, code=2).err
 
 
-@pytest.mark.slow
 def test_a_solve_that_ends_on_another_branch_is_no_answer(tmp_path, call):
     # The pitchfork is at pi^2, but at 12 with two linear elements, which have no arm at 11.
     equations = scalar(tmp_path, "(diffusion + (u**3 - parameters['a'] * u) * v) * dx")
