@@ -9,7 +9,7 @@ from hpcrom.fom.problem import build_problem
 from hpcrom.fom.transfer import interpolated
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
-from hpcrom.parallel.groups import Groups
+from hpcrom.parallel.groups import Groups, on_root
 from hpcrom.rom.answers import Solution, reduced_state
 from hpcrom.rom.model import Model
 from hpcrom.solvers.full_order import FullOrderSystem
@@ -77,8 +77,8 @@ class OtherOrder:
             others = (s for s in others if s.branch != solution.branch)
             return [(s.branch, s.cluster, *reduced_state(s)[1:]) for s in others]
 
-        for name, *reduced in space.comm.bcast(None if space.comm.rank else rivals()):
-            other = self._carried_over(reduced_on(space, self.model.queries.fields, *reduced))
+        for name, k, theta, x in on_root(space.comm, rivals):
+            other = self._carried_over(reduced_on(space, self.model.queries.fields, k, theta, x))
             # Only the way to the other branch counts, since the mesh's error may be far longer.
             sizes = np.maximum(*(unknowns.variation(u * unknowns.dynamic) for u in (start, other)))
             metric = Metric(unknowns, sizes)
