@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcrom.continuation.branches import Listener, Tracer
 from hpcrom.continuation.compute import compute_diagram
-from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.context import OrbitSystems, SolverContext
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.plan import Plan
 from hpcrom.parallel.records import Results
@@ -25,8 +25,8 @@ TINY, SMALL = 1e-30, 1e-5
 class DenseSolver(LinearSolver):
     """Without `signs` it is like a Krylov method, which knows no determinant."""
 
-    def __init__(self, system, signs):
-        self.system, self.signs, self.meter, self.label = system, signs, Meter(), None
+    def __init__(self, system, signs, meter=None):
+        self.system, self.signs, self.meter, self.label = system, signs, meter or Meter(), None
 
     def factorize(self, state, mu, shift=0.0):
         self.meter.count_factorization()
@@ -52,7 +52,12 @@ class DenseSolver(LinearSolver):
     @contextmanager
     def complex_shift(self, state, mu, shift):
         self.factorize(state, mu, shift)
-        yield self.solve
+        matrix = self.matrix
+        yield (
+            lambda right, adjoint=False: (
+                np.linalg.solve(matrix.conj().T if adjoint else matrix, right.T).T
+            )
+        )
 
     def _shifted(self, state, mu, shift):
         unit = np.eye(len(state))
@@ -104,7 +109,10 @@ class Ode(NonlinearSystem):
     def mass_action(self, mu, v):
         return v
 
-    def outputs(self, state, mu):
+    def another_solver(self):
+        return DenseSolver(self, self.solver.signs, self.solver.meter)
+
+    def outputs(self, state, mu, rate=None):
         return {"u": float(state[0])}
 
     def interpolate(self, formulas, mu):
@@ -120,9 +128,10 @@ class Ode(NonlinearSystem):
 class Memory:
     """Stands where the scheduler and the store do."""
 
-    def __init__(self, system):
+    def __init__(self, system, tolerance=1e-6, max_harmonics=40):
         self.known, self.arrays = Results(), {}
-        self.context = SolverContext(system, self.load)
+        orbits = OrbitSystems(system, self.load, tolerance, max_harmonics)
+        self.context = SolverContext(system, self.load, orbits=orbits)
 
     def load(self, key, *names):
         return [self.arrays[key][name].copy() for name in names]
@@ -133,7 +142,8 @@ class Memory:
         while plan.advance() or plan.ready:
             for done in min(plan.ready.values(), key=lambda task: task.priority).work():
                 record = done.to_record()
-                self.arrays[record.key] = record.arrays
+                stored = done.table or np.asarray
+                self.arrays[record.key] = {n: stored(v) for n, v in record.arrays.items()}
                 plan.learn(record.key, json.loads(json.dumps(record.facts)))
         assert result.done
         return result.value

@@ -69,10 +69,22 @@ def signed(curve: Curve, before: Point, point: Point) -> Point:
     """The point, at which J is factorized, with the sign of det J even if the solver gives none."""
     if not before.sign or (point.sign and abs(before.sign) != FOLLOWED):
         return replace(point, sign=point.sign or FOLLOWED)
+    if curve.context.orbit is not None:
+        return replace(point, sign=before.sign * _orbit_turns(curve, before, point))
     if _regular_between(curve, before.x):
         return replace(point, sign=before.sign)
     values, _ = _pencil_eigenpairs(curve, before.x, 4)
     return replace(point, sign=before.sign * (-1) ** int(np.count_nonzero(values > 1)))
+
+
+def _orbit_turns(curve: Curve, a: Point, b: Point) -> int:
+    """-1 across a fold. Where the amplitude passes through zero, lam turns at a Hopf point instead.
+
+    The branch points of orbits are left to their Floquet exponents.
+    """
+    amplitude = curve.context.periodic.amplitude
+    heading = a.tangent[-1] * b.tangent[-1] * curve.dot(a.tangent, b.tangent)
+    return -1 if heading * amplitude(a.state) * amplitude(b.state) < 0 else 1
 
 
 def is_short(curve: Curve, arc: Arc) -> bool:

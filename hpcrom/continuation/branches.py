@@ -8,7 +8,7 @@ from hpcrom._files import digest
 from hpcrom.continuation import scout, sensitivity, spectra, steps
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.examination import Examination, Findings, Probe
-from hpcrom.continuation.nodes import Node, Span, lies_between, sketched_arc
+from hpcrom.continuation.nodes import Node, Span, finest, lies_between, sketched_arc
 from hpcrom.continuation.rates import beside_near_misses
 from hpcrom.continuation.results import (
     Forecast,
@@ -134,12 +134,17 @@ class Tracer:
     ) -> Future[R]:
         """Has task(context, *args) done once, however often it is asked for.
 
-        The task's return annotation says as what its record is read back.
+        The task's return annotation says as what its record is read back. If its arguments hold
+        orbits, so does its context.
         """
         if key not in self.tasks:
             kind, context = get_type_hints(task)["return"], replace(self.context, key=key)
-            work = context.metered(lambda: [replace(task(context, *args), key=key)])
-            self.tasks[key] = self.plan.submit(kind, [key], work, stage, follows)
+
+            def work() -> list[R]:
+                own = context.of(finest([_node_of(argument) for argument in args]))
+                return [replace(own.storing(task(own, *args)), key=key)]
+
+            self.tasks[key] = self.plan.submit(kind, [key], context.metered(work), stage, follows)
         return self.tasks[key]
 
     def where(self, node: Node) -> str:
@@ -186,6 +191,8 @@ class Tracer:
     def sensitivity(self, point: SpecialPoint) -> Future[Sensitivity] | None:
         """None if there are no fixed parameters, or the point is of a kind that has no slopes."""
         if len(self.domain) == 1 or point.turning or point.kind == "multiple":
+            return None
+        if point.node.orbit is not None and point.kind != "fold":
             return None
         key = self.key("sensitivity", point.node.name, point.kind, f"{point.frequency or 0:.4g}")
         return self.submit("stability", sensitivity.sensitivity, key, point, follows=point.node.key)
@@ -293,6 +300,12 @@ def fresh_name(branches: list[Branch]) -> str:
     names = {branch.name for branch in branches}
     numbers = range(len(names) + 1, 2 * len(names) + 2)
     return next(f"branch{i}" for i in numbers if f"branch{i}" not in names)
+
+
+def _node_of(argument: object) -> Node | None:
+    if isinstance(argument, SpecialPoint):
+        return argument.node
+    return argument if isinstance(argument, Node) else None
 
 
 def _first_length(start: SpecialPoint) -> float:

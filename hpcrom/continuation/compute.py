@@ -11,6 +11,7 @@ from hpcrom.continuation.coverage import fill_gaps
 from hpcrom.continuation.described import Absence, Started, trace_described
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.discovery import Discovery
+from hpcrom.continuation.orbits import Orbits
 from hpcrom.continuation.results import Sensitivity
 from hpcrom.continuation.segments import (
     Segment,
@@ -62,6 +63,7 @@ class _Survey:
         self._found: list[tuple[list[Segment], list[str]]] = []
         self._started: Started = defaultdict(list)
         self._verdicts: dict[int, Future[bool]] = {}
+        self._orbits = Orbits(tracer) if tracer.settings.orbits else None
 
     async def add(self, slices: Array) -> BifurcationDiagram:
         """The diagram with these too."""
@@ -71,16 +73,23 @@ class _Survey:
         self.slices = np.vstack([self.slices, slices])
         for index in first + np.flatnonzero(slices_to_check(tracer, slices, first=not first)):
             self._verdicts[int(index)] = Future()
+        if self._orbits is not None:
+            distances = np.linalg.norm(slices - 0.5, axis=1).round(9)
+            self._orbits.queue((first + np.argsort(distances, kind="stable")).tolist())
         futures = [tracer.plan.spawn(self._trace(i)) for i in range(first, len(self.slices))]
         self._found += [await future for future in futures]
         segments = match(self.slices, [found for found, _ in self._found], self.described)
+        notes = list[str]()
+        if self._orbits is not None:
+            orbits, notes = self._orbits.segments({s.name for s in segments} | self.described)
+            segments += orbits
         points = [(s, point, tracer.sensitivity(point)) for s, point in distinct_points(segments)]
         crossings = [
             crossing(s, p, await moves if moves else Sensitivity()) for s, p, moves in points
         ]
         listed = bifurcations(segments, tracer.domain)
         diagram = BifurcationDiagram(self.slices, segments, listed, crossings, [])
-        diagram.notes.extend(self._unforeseen(diagram))
+        diagram.notes.extend(self._unforeseen(diagram) + notes)
         return diagram
 
     def _unforeseen(self, diagram: BifurcationDiagram) -> list[str]:
@@ -112,7 +121,10 @@ class _Survey:
         if checked:
             tracer.plan.resolve(self._verdicts[index], agrees)
         notes += [f"branch {b.name} {note}" for b in branches for note in _notes(tracer, b)]
-        return cut(branches, index, self.described), notes
+        segments = cut(branches, index, self.described)
+        if self._orbits is not None:
+            await self._orbits.trace(index, segments)
+        return segments, notes
 
 
 def _notes(tracer: Tracer, branch: Branch) -> list[str]:

@@ -9,6 +9,7 @@ from hpcrom.continuation.described import seed_from_rest, wanted_range
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import Node, Span, same_point
 from hpcrom.continuation.segments import distinct_points
+from hpcrom.rom.tracking import REGULAR
 from hpcrom.study.domain import Array, Domain
 
 _NEGLIGIBLE = 1e-5
@@ -98,7 +99,7 @@ def coverage_warnings(domain: Domain, diagram: BifurcationDiagram) -> list[str]:
             add(text + "; `stable` is null there", index, segment.unsettled)
     for segment, point in distinct_points(diagram.segments):
         node, (low, high) = point.node, segment.extent
-        if point.kind in ("hopf", "fold") or not low <= node.lam <= high:
+        if point.kind in (*REGULAR, "fold") or not low <= node.lam <= high:
             continue
         others = (n for s in diagram.segments if s is not segment for n in s.nodes if n.singular)
         if not any(same_point(node, other) for other in others):

@@ -174,6 +174,7 @@ class Curve:
             sign=point.sign,
             sketch=self.unknowns.sketch(point.state),
             drift=self.unknowns.sketch(point.tangent[:-1]),
+            orbit=self.context.orbit_of(point.state),
             guide=None if point.place is None else self._guide,
             place=point.place,
             vectors=(point.state, point.tangent[:-1]),

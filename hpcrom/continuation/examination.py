@@ -17,7 +17,7 @@ from hpcrom.continuation.bifurcations import SIMPLE
 from hpcrom.continuation.coefficients import extrema
 from hpcrom.continuation.nodes import Node, sketched_arc
 from hpcrom.continuation.rates import Rates, roots, window
-from hpcrom.continuation.results import SpecialPoint
+from hpcrom.continuation.results import Kind, SpecialPoint
 
 if TYPE_CHECKING:
     from hpcrom.continuation.branches import Tracer
@@ -110,9 +110,12 @@ class Examination:
             return replace(end, rates=other.rates)
         if end.node.role != "fork":
             sign = point.sign_before * (-1 if ahead else 1)
-        odd = (other.rates.growing % 2 == 1) == (sign == other.node.sign)
+        odd = other.rates.odd == (sign == other.node.sign)
         # Along the arm of a pitchfork the critical rate only touches zero.
         touches = end.node.role == "fork" or point.turning
+        # The sign of an orbit knows nothing of its branch points, so the mode itself comes first.
+        if end.node.orbit is not None and (grows := end.rates.grows_at(other.rates)) is not None:
+            return replace(end, rates=end.rates.with_critical(grows, follow=not touches))
         return replace(end, rates=end.rates.beside(odd, follow=not touches))
 
     async def _probe_extrema(self) -> None:
@@ -128,7 +131,8 @@ class Examination:
         """None after it has put a probe between the two.
 
         A rate with the same sign at both may hide a window. One real rate that crosses, with the
-        determinant, is located by `simple_point`. Any other root is bracketed by secant steps.
+        determinant, is located by `simple_point`. Any other root, as each of an orbit, is bracketed
+        by secant steps.
         """
         length, found = q.place - p.place, roots(p.rates, q.rates)
         if not (len(p.rates.values) and len(q.rates.values)):
@@ -136,7 +140,7 @@ class Examination:
         if not found:
             share = self._window(p, q) if length > _NARROWEST else None
             return _Verdict([]) if share is None else await self._insert(p, q, share)
-        real = all(not (first.imag or last.imag) for _, first, last in found)
+        real = p.node.orbit is None and not any(first.imag or last.imag for _, first, last in found)
         if real and len(found) == 1 and p.node.sign * q.node.sign < 0 and await self._locate(p, q):
             return None
         share, spread = found[0][0], (found[-1][0] - found[0][0]) * length
@@ -152,7 +156,7 @@ class Examination:
             parted = next(s for s, _, _ in found if (s - share) * length > SIMPLE)
             return await self._insert(p, q, float(np.clip(0.5 * (share + parted), 0.02, 0.98)))
         if not real and nearer * length < _LOCATED:
-            return _hopf(p, q, found)
+            return _bracketed(p, q, found)
         if real and len(found) > 1 and length <= _SHORT:
             return await self._multiple(p, q, share, len(found))
         if real and length < 0.01 * _SHORT:
@@ -190,7 +194,7 @@ class Examination:
             return False
         probe = await self._probe(point.node, _place(p, q, point.node))
         self.tracer.sensitivity(point)
-        sides = [replace(probe, rates=probe.rates.beside(x.rates.growing % 2 == 1)) for x in (p, q)]
+        sides = [replace(probe, rates=probe.rates.beside(x.rates.odd)) for x in (p, q)]
         self._add(p, *sides)
         self._verdicts[probe.place, probe.place] = _Verdict([point], point.node.lam)
         return True
@@ -219,14 +223,23 @@ def _place(p: Probe, q: Probe, node: Node) -> float:
     return p.place + (q.place - p.place) * first / (first + second)
 
 
-def _hopf(p: Probe, q: Probe, found: list[tuple[float, complex, complex]]) -> _Verdict:
+def _bracketed(p: Probe, q: Probe, found: list[tuple[float, complex, complex]]) -> _Verdict:
+    """The Hopf points between these close probes or, on orbits, where multipliers cross."""
     points, arc = [], sketched_arc(p.node, q.node)
     for share, first, last in found:
-        if first.imag > 0:
+        kind: Kind = "hopf"
+        frequencies = first.imag / (2 * np.pi), abs(last.imag) / (2 * np.pi)
+        if p.node.orbit is not None and q.node.orbit is not None:
+            kind = (
+                "torus" if first.imag > 0 else "period-doubling" if first.imag else "branch-point"
+            )
+            frequencies = 1 / p.node.orbit.period, 1 / q.node.orbit.period
+        twin = first.imag < 0 and any(other == first.conjugate() for _, other, _ in found)
+        if frequencies[0] > 0 and not twin:
             *sketch, lam = arc.at(share).tolist()
-            frequency = (first.imag + share * (abs(last.imag) - first.imag)) / (2 * np.pi)
+            frequency = frequencies[0] + share * (frequencies[1] - frequencies[0])
             node = replace(p.node, lam=lam, sketch=sketch, sign=1)
-            points.append(SpecialPoint("hopf", node, frequency=frequency, between=(p.node, q.node)))
+            points.append(SpecialPoint(kind, node, frequency=frequency, between=(p.node, q.node)))
     return _Verdict(points, points[0].node.lam if points else None, bool(points))
 
 

@@ -6,6 +6,7 @@ sketch stands in for u.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Annotated
@@ -25,7 +26,7 @@ known. It must not be held against the determinant of a solver that the run is r
 _ON_BRANCH, _ALIGNED = 5e-3, 0.95
 """The most by which a node on a branch is off the cubic of a step, and the least cosine between
 their tangents. Both are margins of safety, for steps that turn by up to 25 degrees."""
-_SAME_LAM, _SAME_STATE = 1e-5, 1e-3
+SAME_LAM, _SAME_STATE = 1e-5, 1e-3
 """How far apart one bifurcation may be located from two branches. At a fold, 1e-3 is about the
 square root of 1e-5 times the curvature."""
 
@@ -43,6 +44,21 @@ class Guide:
     key: str
     start: str
     sketches: Array
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """What marks a state as a periodic orbit.
+
+    Attributes:
+        phase: the record whose vector "reference" gives its phase condition.
+        harmonics: how many it was solved with; `needed` is about how many the tolerance takes.
+    """
+
+    phase: str
+    harmonics: int
+    period: float = 0.0
+    needed: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -78,6 +94,7 @@ class Node:
     direction: int = 1
     anchor: float | None = None
     exact: bool = True
+    orbit: Orbit | None = None
     guide: Guide | None = field(default=None, compare=False, repr=False)
     place: float | None = field(default=None, compare=False)
     vectors: Annotated[tuple[Array, ...] | None, Key(None)] = field(
@@ -114,6 +131,12 @@ class Node:
         return np.append(self.sketch, self.lam), tangent
 
 
+def finest(nodes: Iterable[Node | None]) -> Orbit | None:
+    """The orbit with the most harmonics among these nodes, if there is any."""
+    orbits = [node.orbit for node in nodes if node is not None and node.orbit is not None]
+    return max(orbits, key=lambda orbit: orbit.harmonics, default=None)
+
+
 def common_guide(a: Node, b: Node) -> tuple[Guide | None, tuple[float, float]]:
     """That of the step on which both lie, if it has one, and their places on it."""
     for guide in filter(None, (b.guide, a.guide)):
@@ -139,8 +162,10 @@ def sketched_arc(a: Node, b: Node) -> Arc:
 
 
 def same_point(a: Node, b: Node) -> bool:
+    if (a.orbit is None) != (b.orbit is None):
+        return False
     offset = a.sketched()[0] - b.sketched()[0]
-    close = abs(offset[-1]) < _SAME_LAM and a.fixed == b.fixed
+    close = abs(offset[-1]) < SAME_LAM and a.fixed == b.fixed
     return close and _dot(sketch_weights(a, b), offset, offset) < _SAME_STATE**2
 
 

@@ -24,6 +24,9 @@ _TINY = 1e-12
 class Rates:
     """The leading growth rates at one point. A complex rate stands for its pair.
 
+    An orbit's are its Floquet exponents. One with a negative imaginary part has no twin: its
+    multiplier is negative.
+
     Attributes:
         shapes: a unit sketch of each eigenvector, by which a mode is known again at another point.
         far: which rates only the wide search found.
@@ -70,17 +73,31 @@ class Rates:
     def stable(self) -> bool | None:
         return False if self.growing else (self.settled or None)
 
+    @property
+    def odd(self) -> bool:
+        """Whether the real rates that grow are odd in number."""
+        return bool(np.count_nonzero(self.values[self.values.imag == 0].real > 0) % 2)
+
+    def grows_at(self, other: Rates) -> bool | None:
+        """Whether the mode that is critical here grows at another point, if it is seen there."""
+        if not len(self.values):
+            return None
+        (rate,) = other.like(self).values[self._critical]
+        return None if np.isnan(rate) or rate.imag else bool(rate.real > 0)
+
     def beside(self, odd: bool, *, follow: bool = True) -> Rates:
-        """These rates of a singular point, as they are on a side where `growing` is odd, or even.
+        """These rates of a singular point, as they are on a side that is `odd`, or is not.
 
         Without `follow`, the critical mode is matched with no other.
         """
         if not len(self.values):
             return self
-        critical = self._critical
-        grows = (self.only(~critical).growing % 2 == 1) != odd
+        return self.with_critical(self.only(~self._critical).odd != odd, follow=follow)
+
+    def with_critical(self, grows: bool, *, follow: bool = True) -> Rates:
+        """The same, where it is known whether the critical mode grows."""
         size = _TINY * np.abs(self.values).max()
-        values = np.where(critical, size if grows else -size, self.values)
+        values = np.where(self._critical, size if grows else -size, self.values)
         return replace(self, values=values, touches=not follow)
 
     def like(self, other: Rates) -> Rates:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcrom.continuation.segments import Segment
 from hpcrom.rom.regions import Pattern, Region
-from hpcrom.rom.tracking import END, MISFIT, UNNAMED, Crossing, Track, surfaces_of
+from hpcrom.rom.tracking import END, MISFIT, REGULAR, UNNAMED, Crossing, Track, surfaces_of
 from hpcrom.study.domain import Array, Mask
 
 _OPEN = 1e-9
@@ -76,7 +76,7 @@ def fit_region(slices: Array, tracks: list[Track], segments: list[Segment]) -> R
         critical=[
             k
             for k, i in enumerate(rows)
-            if i in bifurcating or tracks[i].first.kind not in ("hopf", END, UNNAMED)
+            if i in bifurcating or tracks[i].first.kind not in (*REGULAR, END, UNNAMED)
         ],
         lapsing=[rows.index(i) for i in lapsing],
         unsettled=np.array(unsettled) if unsettled else None,
@@ -121,12 +121,13 @@ def _crossing_at(
     crossings: list[Crossing], segment: Segment, lam: float, *, end: bool
 ) -> Crossing | None:
     """The segment's own at this lam or, at an end, that of a branch which it meets there."""
+    private = {*REGULAR, END, UNNAMED} - ({"hopf"} if end and segment.phase else set())
     near = [
         crossing
         for crossing in crossings
         if crossing.slice_index == segment.slice_index and abs(crossing.lam - lam) < _SAME_LAM
-        if crossing.kind not in (("hopf", UNNAMED) if end else (END, "fold"))
-        if crossing.branch == segment.name or crossing.kind not in ("hopf", END, UNNAMED)
+        if crossing.kind not in (private - {END} if end else (END, "fold"))
+        if crossing.branch == segment.name or crossing.kind not in private
     ]
     return min(
         near, key=lambda c: (round(abs(c.lam - lam), 8), c.branch != segment.name), default=None

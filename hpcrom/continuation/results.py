@@ -6,10 +6,21 @@ from typing import Annotated, Literal, Self
 from hpcrom._json import Key
 from hpcrom.continuation.nodes import Node
 from hpcrom.parallel.records import Dataset, Record, Result
+from hpcrom.solvers.stability import Modes
 from hpcrom.study.domain import Array
 
 _ROLES = ("node", "jumped", "critical", "fork")
 """The names under which a record holds its nodes."""
+Kind = Literal[
+    "fold",
+    "pitchfork",
+    "transcritical",
+    "hopf",
+    "multiple",
+    "period-doubling",
+    "torus",
+    "branch-point",
+]
 
 
 @dataclass(frozen=True)
@@ -17,21 +28,22 @@ class SpecialPoint:
     """A bifurcation on a branch.
 
     Attributes:
-        node: the critical state. That of a Hopf point is regular, and only sketched.
+        node: the critical state. That of a Hopf point is regular, and only sketched; so is
+            that of any point on orbits but a fold.
         fork: where another branch leaves, the same state with that branch's tangent.
         sides: for each output, the direction along the fork in which it rises, or 0 if it does not
             move; `changes` say how fast.
         turning: a pitchfork that was reached along one of its arms, which turns back there.
         sign_before: that of det J, just before the point.
         gap: about the distance along the branch to the next singular point, 1 at most.
-        frequency: of a Hopf point, the imaginary part of its rate over 2 pi.
+        frequency: of a Hopf point, the imaginary part of its rate over 2 pi; on orbits, theirs.
         between: the probes on both sides of a Hopf point.
         forks, modes: of a multiple point: how many forks it has, each in a record of its own, and
             how many rates cross.
         slides: its patterns can slide. If `one_sided`, the fork's other side is a shifted copy.
     """
 
-    kind: Literal["fold", "pitchfork", "transcritical", "hopf", "multiple"]
+    kind: Kind
     node: Annotated[Node, Key("critical")]
     fork: Node | None = None
     sides: dict[str, int] | None = None
@@ -88,6 +100,13 @@ class Seed(Found):
 
 
 @dataclass(frozen=True, kw_only=True)
+class HopfStart(Found):
+    """The `special` point with the fork of its orbits, and the `reference` of a phase condition."""
+
+    reference: Annotated[Array | None, Dataset("reference")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Forecast(Found):
     """A step as a reduced model has it. Its last `node` is not yet a full-order solution.
 
@@ -139,7 +158,7 @@ class Spectrum(Result):
     """The leading growth rates at a node, as `Rates` describes them.
 
     Complex numbers are pairs of real ones. There are `directions` vectors in `pushes`, along which
-    discovery may push the state.
+    discovery may push the state. Of an orbit's rates, `exact` says which have the full accuracy.
     """
 
     rates: list[list[float]] = field(default_factory=list)
@@ -148,3 +167,11 @@ class Spectrum(Result):
     settled: bool = False
     directions: int = 0
     pushes: Annotated[list[Array], Dataset("direction-{}")] = field(default_factory=list)
+    exact: list[bool] | None = None
+
+    @classmethod
+    def of(cls, found: Modes) -> Self:
+        rates = [[mode.rate.real, mode.rate.imag] for mode in found.modes]
+        shapes = [mode.sketch.view(float).round(3).tolist() for mode in found.modes]
+        far = [mode.far for mode in found.modes]
+        return cls(rates=rates, shapes=shapes, far=far, settled=found.settled)

@@ -23,6 +23,7 @@ from hpcrom.continuation.corrector import SHARP_BEND
 from hpcrom.continuation.curve import Curve, Point
 from hpcrom.continuation.nodes import Node, Span
 from hpcrom.continuation.results import Forecast
+from hpcrom.continuation.steps import STRETCH
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.linear import ESTIMATE, MODE
@@ -34,8 +35,6 @@ _STRIDES = 16
 _BEND, _WHOLE_BEND = np.cos(np.radians(15)), np.cos(np.radians(55))
 """The tangent may turn by this in a stride, and by this in all: the distance along the first
 tangent must stay a good parameter."""
-_STRETCH = 1.3
-"""A step grows by up to this factor to end on a limit, so that no sliver is left."""
 _RESOLVED = 1e-3
 """No coefficient shortens a step below this: it may have a jump."""
 _ROUGH = 1e-5
@@ -70,7 +69,7 @@ def forecast(
 
 def _scale_still_fields(curve: Curve, a: Point, length: float, limits: Span) -> None:
     """Gives a scale to each still field that the step will move. J is factorized at a."""
-    lam = float(np.clip(a.lam + _STRETCH * length * a.tangent[-1], *limits))
+    lam = float(np.clip(a.lam + STRETCH * length * a.tangent[-1], *limits))
     if lam == a.lam:
         return
     state = a.state + (lam - a.lam) / a.tangent[-1] * a.tangent[:-1]
@@ -166,7 +165,7 @@ class _Scout:
                     last.y[-1] = limit
                     return [*(early for early in strides if early.s < last.s), last]
                 break
-            if stride.s > _STRETCH * length or abs(stride.y[-1] - lam) > _STRETCH * self._span:
+            if stride.s > STRETCH * length or abs(stride.y[-1] - lam) > STRETCH * self._span:
                 break
             strides.append(stride)
         return [p for p in strides if p.s < 1.01 * length and abs(p.y[-1] - lam) <= self._span]

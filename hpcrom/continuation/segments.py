@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from hpcrom._json import Key
 from hpcrom.continuation.bifurcations import SIMPLE
 from hpcrom.continuation.branches import Branch, Step
-from hpcrom.continuation.nodes import Node, Span, same_point, sketch_weights, sketched_arc
+from hpcrom.continuation.nodes import SAME_LAM, Node, Span, same_point, sketch_weights, sketched_arc
 from hpcrom.continuation.results import Sensitivity, SpecialPoint
 from hpcrom.rom.data import Bifurcation
 from hpcrom.rom.tracking import Crossing
@@ -50,6 +50,12 @@ class Segment:
     @property
     def ends(self) -> tuple[Node, Node]:
         return self.nodes[0], self.nodes[-1]
+
+    @property
+    def phase(self) -> str | None:
+        """That of its orbits, as in `Orbit`; None for steady states."""
+        orbit = self.nodes[0].orbit
+        return None if orbit is None else orbit.phase
 
     @property
     def extent(self) -> Span:
@@ -178,8 +184,18 @@ def distinct_points(segments: list[Segment]) -> list[tuple[Segment, SpecialPoint
     return listed
 
 
+def same_hopf_point(a: SpecialPoint, b: SpecialPoint) -> bool:
+    """Of one on steady states and one at which orbits end, whose sketches are not alike."""
+    if not (a.kind == b.kind == "hopf" and a.frequency and b.frequency):
+        return False
+    close = a.node.fixed == b.node.fixed and abs(a.node.lam - b.node.lam) < SAME_LAM
+    return close and abs(a.frequency / b.frequency - 1) < 1e-3
+
+
 def _same(a: SpecialPoint, b: SpecialPoint, on_one_segment: bool) -> bool:
     first, second = a.frequency or 0, b.frequency or 0
+    if (a.node.orbit is None) != (b.node.orbit is None):
+        return same_hopf_point(a, b)
     if on_one_segment and abs(a.node.lam - b.node.lam) > 0.5 * SIMPLE:
         return False
     return abs(first - second) <= 1e-4 * first and same_point(a.node, b.node)

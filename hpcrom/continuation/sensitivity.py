@@ -82,11 +82,8 @@ def _rate_slopes(
     def on_parts(apply: LinearMap, v: np.ndarray) -> np.ndarray:
         return apply(v.real) + 1j * apply(v.imag) if omega else apply(v)
 
-    with _inverse(system, state, mu, omega) as inverse:
-        phi = unknowns.signs(5) * (1 + 0j if omega else 1)
-        for _ in range(3):
-            phi = inverse(on_parts(mass, phi / unknowns.norm(np.abs(phi))))
-        phi /= unknowns.norm(np.abs(phi))
+    with resolvent_at(system, state, mu, omega) as (inverse, _):
+        phi = critical_mode(system, mu, inverse, complex_rate=bool(omega))
         loads = [on_parts(mass, phi)]
         for axis, move in zip(axes, moves, strict=True):
 
@@ -103,10 +100,26 @@ def _rate_slopes(
     return np.asarray(-parts[1:] / parts[0])
 
 
+def critical_mode(
+    system: NonlinearSystem, mu: Array, inverse: LinearMap, *, complex_rate: bool
+) -> np.ndarray:
+    """phi, of norm 1, by inverse iteration."""
+    unknowns, mass = system.unknowns, partial(system.mass_action, mu)
+    phi: np.ndarray = unknowns.signs(5) * (1 + 0j if complex_rate else 1)
+    for _ in range(3):
+        phi = phi / unknowns.norm(np.abs(phi))
+        phi = inverse(mass(phi.real) + 1j * mass(phi.imag) if complex_rate else mass(phi))
+    return np.asarray(phi / unknowns.norm(np.abs(phi)))
+
+
 @contextmanager
-def _inverse(system: NonlinearSystem, state: Array, mu: Array, omega: float) -> Iterator[LinearMap]:
+def resolvent_at(
+    system: NonlinearSystem, state: Array, mu: Array, omega: float
+) -> Iterator[tuple[LinearMap, complex]]:
+    """(J + s M)^-1 and s, right beside the rate i omega. For omega = 0, J must be factorized."""
+    shift = complex(1e-7 * omega, omega)
     if omega:
-        with system.solver.complex_shift(state, mu, complex(1e-7 * omega, omega)) as solve:
-            yield solve
+        with system.solver.complex_shift(state, mu, shift) as solve:
+            yield solve, shift
     else:
-        yield system.solver.solve
+        yield system.solver.solve, shift

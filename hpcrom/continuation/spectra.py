@@ -39,10 +39,7 @@ def spectrum_at(
     except ConvergenceError as error:
         return Spectrum(failure=str(error))
     directions = _directions(curve, found.modes) if pushes else []
-    rates = [[mode.rate.real, mode.rate.imag] for mode in found.modes]
-    shapes = [mode.sketch.view(float).round(3).tolist() for mode in found.modes]
-    spectrum = Spectrum(rates=rates, shapes=shapes, far=[mode.far for mode in found.modes])
-    return replace(spectrum, settled=found.settled, directions=len(directions), pushes=directions)
+    return replace(Spectrum.of(found), directions=len(directions), pushes=directions)
 
 
 def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Modes | None:

@@ -21,9 +21,11 @@ from hpcrom.errors import ConvergenceError
 from hpcrom.solvers.scales import beyond
 from hpcrom.study.domain import Array
 
-FIRST_STEP, _LONGEST, _SHORTEST = 0.5, 1.0, 1e-8
+FIRST_STEP, LONGEST, _SHORTEST = 0.5, 1.0, 1e-8
 FIRST_SPAN, SPAN = 0.1, 0.3
 """The most by which a step moves lam. Growth rates are taken at its ends, so it may not be more."""
+STRETCH = 1.3
+"""A step grows by up to this factor to end on a limit, so that no sliver is left."""
 _AFTER_FORK = 6.0
 """The first forecast on a new branch is this many times as long as the step from its fork."""
 _ALIGNED = np.cos(np.radians(25))
@@ -49,7 +51,7 @@ def step(context: SolverContext, node: Node, ahead: Forecast, limits: Span) -> S
             return point, curve.along_parameter(np.sign(point.tangent[-1]))
         return point, point.tangent
 
-    return _advance(curve, node, a, predict, ahead.length, ahead.growth, limits)
+    return advance(curve, node, a, predict, ahead.length, ahead.growth, limits)
 
 
 def leave_fork(
@@ -73,10 +75,10 @@ def leave_fork(
         state = a.state + (limit - a.lam) / a.tangent[-1] * a.tangent[:-1]
         return replace(a, x=np.append(state, limit)), curve.along_parameter(np.sign(a.tangent[-1]))
 
-    return _advance(curve, fork, a, predict, length, _AFTER_FORK, limits)
+    return advance(curve, fork, a, predict, length, _AFTER_FORK, limits)
 
 
-def _advance(
+def advance(
     curve: Curve,
     node: Node,
     a: Point,
@@ -105,7 +107,7 @@ def _advance(
         else:
             # After a search for a special point J must be factorized anew, best at the node itself.
             end = end if curve.solver.label == end.name else plain
-            following = min(length * growth, _LONGEST)
+            following = min(length * growth, LONGEST)
             return StepResult(node=end, special=special, jumped=jumped, length=following)
     failure = max(causes, key=causes.__getitem__, default="no step is short enough")
     return StepResult(jumped=jumped, failure=failure)

@@ -15,7 +15,7 @@ from hpcrom.fom.multipoint import off_axis, slip_sides
 from hpcrom.fom.navier_stokes import NavierStokes
 from hpcrom.fom.space import Field, Space
 from hpcrom.fom.symbols import Symbols
-from hpcrom.fom.terms import Terms
+from hpcrom.fom.terms import Terms, multiply
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.surfaces import Surface, find_surface
 from hpcrom.parallel.groups import allreduce, on_root
@@ -52,14 +52,18 @@ class Functional:
     integrals: list[tuple[GeneralTerm, Array]] = field(default_factory=list)
     powers: list[tuple[GeneralTerm, Array, float]] = field(default_factory=list)
 
-    def __call__(self, model: FullModel, state: Array, point: Array) -> float:
-        """Collective."""
+    def __call__(
+        self, model: FullModel, state: Array, point: Array, rate: Array | None = None
+    ) -> float:
+        """Collective. `rate` is du/dt, if the state is not steady."""
         values = model.domain.named(point)
         if self.norm is not None and not self.powers:
             return float(self.scale(values) * model.l2_norm(state, self.norm))
         local = sum(factor(values) * (vector @ state) for factor, vector in self.linear)
         if self.test is not None:
             local += self.test @ model.reaction(state, point)
+        if self.test is not None and rate is not None:
+            local += self.test @ multiply(model.weighted_mass(point), rate)
         local += sum(vector @ term(state, point) for term, vector in self.integrals)
         constant = sum(factor(values) * number for factor, number in self.constant)
         total = allreduce(model.comm, float(local)) + constant

@@ -58,9 +58,11 @@ class Problem:
         levels = any(not level.weights for level in self.model.levels)
         return bool(self.model.general) or integrals or levels
 
-    def measure(self, state: Array, point: Array) -> dict[str, float]:
-        """Collective. Every output."""
-        return {name: output(self.model, state, point) for name, output in self.outputs.items()}
+    def measure(self, state: Array, point: Array, rate: Array | None = None) -> dict[str, float]:
+        """Collective. Every output. `rate` is du/dt, if the state is not steady."""
+        return {
+            name: output(self.model, state, point, rate) for name, output in self.outputs.items()
+        }
 
     def interpolate(
         self, fields: Mapping[str, Sequence[float | str]], point: Array, rest: Array | float = 0.0

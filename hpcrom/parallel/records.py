@@ -1,6 +1,6 @@
 """Stored results, and the records that `store` keeps of them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Self, TypeVar
 
@@ -38,12 +38,14 @@ class Result:
         failure: why the task found nothing, if so.
         solver: with a failure, a digest of the solver's settings. It stands until they change.
         factorizations: what it cost, by purpose.
+        table: if its vectors are orbits, it gives each as it is stored, a row for each unknown.
     """
 
     key: Annotated[str, Key(None)] = ""
     failure: str | None = None
     solver: str | None = None
     factorizations: dict[str, int] = field(default_factory=dict)
+    table: Annotated[Callable[[np.ndarray], np.ndarray] | None, Key(None)] = None
 
     def to_record(self) -> Record:
         arrays: dict[str, np.ndarray] = {}

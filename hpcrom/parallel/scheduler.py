@@ -138,6 +138,8 @@ class Scheduler:
                 record = result.to_record()
                 small = {name: array for name, array in record.arrays.items() if array.ndim != 1}
                 vectors = {name: v for name, v in record.arrays.items() if name not in small}
+                if result.table is not None:
+                    vectors = {name: result.table(vector) for name, vector in vectors.items()}
                 slices = {name: self.ordering.to_slice(vector) for name, vector in vectors.items()}
                 # Through JSON, so that a resumed run sees the very same values.
                 facts = json.loads(json.dumps(record.facts))

@@ -5,6 +5,7 @@ from bisect import bisect
 import numpy as np
 
 from hpcrom.rom.data import ModelData
+from hpcrom.rom.tracking import REGULAR
 from hpcrom.study.domain import Array, Mask
 
 AT, NEAR = 1e-6, 2e-4
@@ -25,7 +26,7 @@ class SingularPoints:
     def __init__(self, data: ModelData, number: int) -> None:
         domain, branch = data.domain, data.branches[number]
         self._domain, self._region = domain, branch.region
-        steady = [found for found in data.bifurcations if found.kind != "hopf"]
+        steady = [found for found in data.bifurcations if found.kind not in REGULAR]
         listed = np.array([domain.ordered(found.parameters) for found in steady], dtype=float)
         listed = listed.reshape(-1, len(domain))
         self._listed = listed[:, 0]

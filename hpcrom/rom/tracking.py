@@ -13,7 +13,9 @@ from hpcrom.rom.regression import Fit, total_degree
 from hpcrom.rom.surfaces import CriticalSurfaces, Surfaces
 from hpcrom.study.domain import Array
 
-KINDS = ("fold", "pitchfork", "transcritical", "hopf", "multiple")
+REGULAR = ("hopf", "period-doubling", "torus", "branch-point")
+"""At these a branch's own reduced equations are not singular. The last three lie on orbits."""
+KINDS = ("fold", "pitchfork", "transcritical", "multiple", *REGULAR)
 END, UNNAMED = "end", "unnamed"
 """Further kinds: a branch was lost, or a growing mode came into sight, which is not tracked."""
 MISFIT = 1e-3
@@ -121,7 +123,8 @@ def critical_surfaces(
 
 def _error(one: Track) -> float:
     """Of its values of lam: about that to which each kind is located."""
-    return {"hopf": 1e-6, "multiple": 1e-6, END: 1e-5}.get(one.first.kind, 1e-8)
+    errors = dict.fromkeys((*REGULAR, END), 1e-5) | {"hopf": 1e-6, "multiple": 1e-6}
+    return errors.get(one.first.kind, 1e-8)
 
 
 def _mismatch(slices: Array, new: Crossing, old: Track) -> float:

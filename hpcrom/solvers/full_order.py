@@ -16,7 +16,7 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.rom.samples import Sample
 from hpcrom.solvers.blocks import diagonal
 from hpcrom.solvers.choice import Method, linear_solver
-from hpcrom.solvers.linear import Meter
+from hpcrom.solvers.linear import LinearSolver, Meter
 from hpcrom.solvers.projected import Projected, ProjectedByActions
 from hpcrom.solvers.series import taylor_coefficients
 from hpcrom.solvers.system import Formulas, NonlinearSystem
@@ -44,9 +44,15 @@ class FullOrderSystem(NonlinearSystem):
         inside = (factor for term in self.model.general for factor in term.coefficients)
         self.domain, self.coefficients = self.model.domain, [*self.model.coefficients, *inside]
         self.unknowns = _unknowns(problem)
-        self.solver = linear_solver(
-            method, self.model, self.unknowns, problem.study.solver, meter or Meter(), spare
+        self._solving = (
+            method,
+            self.model,
+            self.unknowns,
+            problem.study.solver,
+            meter or Meter(),
+            spare,
         )
+        self.solver = self.another_solver()
         # Lumping the mass of Lagrange elements loses up to a factor of 3 in each dimension.
         space = self.model.space
         lightest = self.model.time.least * problem.least_volume
@@ -76,8 +82,11 @@ class FullOrderSystem(NonlinearSystem):
     def mass_derivative(self, mu: Array, dmu: Array, v: Array) -> Array:
         return self.model.inertia_derivative(mu, dmu, v)
 
-    def outputs(self, state: Array, mu: Array) -> dict[str, float]:
-        return self.problem.measure(state, mu)
+    def outputs(self, state: Array, mu: Array, rate: Array | None = None) -> dict[str, float]:
+        return self.problem.measure(state, mu, rate)
+
+    def another_solver(self) -> LinearSolver:
+        return linear_solver(*self._solving)
 
     def interpolate(self, formulas: Formulas, mu: Array) -> Array:
         return self.problem.interpolate(formulas, mu, self.rest(mu))

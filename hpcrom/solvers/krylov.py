@@ -14,7 +14,7 @@ from hpcrom.solvers.backward_error import largest, multiply_magnitudes, row_size
 from hpcrom.solvers.blocks import Blocks
 from hpcrom.solvers.fgmres import fgmres
 from hpcrom.solvers.iterates import Iterates
-from hpcrom.solvers.linear import MODE, LinearMap, LinearSolver, Meter
+from hpcrom.solvers.linear import MODE, ComplexSolve, LinearMap, LinearSolver, Meter
 from hpcrom.solvers.preconditioner import Preconditioner
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array
@@ -75,7 +75,7 @@ class KrylovSolver(LinearSolver):
             with np.errstate(over="ignore", invalid="ignore"):
                 result[part] += self._converge(rights[part] * free, transpose, tolerance)
         if transpose:
-            result -= multiply(self.matrix, result * free, transpose=True) * ~free
+            result -= self._product(result * free, True) * ~free
         return np.asarray(result.reshape(right.shape))
 
     def release(self) -> None:
@@ -87,11 +87,17 @@ class KrylovSolver(LinearSolver):
         return np.where(self.unknowns.free, product, v)
 
     @contextmanager
-    def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[LinearMap]:
+    def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[ComplexSolve]:
         """GMRES runs in complex numbers, preconditioned by the real J + |shift| M."""
         self.factorize(state, mu, abs(shift))
         self._remainder = shift - abs(shift)
-        yield partial(self.solve, tolerance=MODE)
+
+        def solve(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+            if adjoint:
+                return self.solve(right.conj(), transpose=True, tolerance=MODE).conj()
+            return self.solve(right, tolerance=MODE)
+
+        yield solve
 
     @property
     def _inertia(self) -> PETSc.Mat:
@@ -157,10 +163,14 @@ class KrylovSolver(LinearSolver):
 
     def _times(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
         """In the free rows."""
+        return self._product(vectors, transpose) * self.unknowns.free
+
+    def _product(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
         product = _by_parts(partial(multiply, self.matrix, transpose=transpose), vectors)
         if self._remainder:
-            product += self._remainder * _by_parts(partial(multiply, self._inertia), vectors)
-        return product * self.unknowns.free
+            inertia = partial(multiply, self._inertia, transpose=transpose)
+            product += self._remainder * _by_parts(inertia, vectors)
+        return product
 
     def _precondition(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
         apply = partial(self.preconditioner.apply, transpose=transpose)

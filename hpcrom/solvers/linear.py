@@ -19,6 +19,11 @@ FALLBACK = "fallback"
 """The purpose of a factorization that takes the place of a failed multigrid cycle."""
 
 
+class ComplexSolve(Protocol):
+    def __call__(self, right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+        """A^-1 b or A^-H b, for a complex vector or for each of several rows."""
+
+
 class SingularError(ConvergenceError):
     """The Jacobian is singular, exactly or but for round-off."""
 
@@ -98,5 +103,5 @@ class LinearSolver(Protocol):
 
     def complex_shift(
         self, state: Array, mu: Array, shift: complex
-    ) -> AbstractContextManager[LinearMap]:
-        """Gives b -> (J + shift M)^-1 b for complex vectors. After it, A is undefined."""
+    ) -> AbstractContextManager[ComplexSolve]:
+        """Gives the solves with J + shift M. After it, A is undefined."""

@@ -10,7 +10,7 @@ from scipy import sparse
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import multiply
 from hpcrom.solvers.backward_error import multiply_magnitudes
-from hpcrom.solvers.linear import LinearMap, LinearSolver, Meter
+from hpcrom.solvers.linear import ComplexSolve, LinearSolver, Meter
 from hpcrom.solvers.matrix import MatrixSolver
 from hpcrom.solvers.splits import Splits
 from hpcrom.study.domain import Array
@@ -42,14 +42,18 @@ class PetscSolver(LinearSolver):
         return multiply_magnitudes(self.matrix, v) if magnitudes else multiply(self.matrix, v)
 
     @contextmanager
-    def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[LinearMap]:
+    def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[ComplexSolve]:
         """PETSc is built for real numbers, so this solves a real system of twice the size."""
         self._assemble(state, mu, shift.real)
         matrix = _real_form(self.matrix, self.model.inertia(mu), shift.imag)
         solver = MatrixSolver(matrix, self._options, self.meter, self._splits.doubled())
+
+        def solve(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+            return solver.solve(right.view(float), transpose=adjoint).view(complex)
+
         try:
             solver.factorize()
-            yield lambda right: solver.solve(right.view(float)).view(complex)
+            yield solve
         finally:
             solver.destroy()
 

@@ -63,8 +63,11 @@ class NonlinearSystem(Protocol):
         """The change of M v along dmu."""
         return np.zeros(len(v))
 
-    def outputs(self, state: Array, mu: Array) -> dict[str, float]:
-        """The study's outputs, by which the two sides of a branch point are told apart."""
+    def outputs(self, state: Array, mu: Array, rate: Array | None = None) -> dict[str, float]:
+        """The study's outputs. A force also depends on the `rate` du/dt, if that is not zero."""
+
+    def another_solver(self) -> LinearSolver:
+        """One like `solver`, with a matrix of its own and the same meter."""
 
     def interpolate(self, formulas: Formulas, mu: Array) -> Array:
         """The state with these formulas, and the other fields at rest."""
@@ -116,6 +119,10 @@ class NonlinearSystem(Protocol):
 
     def with_boundary(self, state: Array, mu: Array) -> Array:
         """The state with its prescribed values set."""
+        return state
+
+    def aligned(self, state: Array) -> Array:
+        """For an orbit, the same one with the phase that this system's solutions have."""
         return state
 
     def centred(self, state: Array) -> Array:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache
 
 import numpy as np
 
 from hpcrom.fom.model import FullModel
 from hpcrom.parallel.groups import allreduce
-from hpcrom.solvers.linear import LinearMap, LinearSolver, SingularError
+from hpcrom.solvers.linear import ComplexSolve, LinearSolver, SingularError
 from hpcrom.study.domain import Array
 
 
@@ -42,7 +42,7 @@ class Expanding(_Wrapper):
 
     def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
         if transpose:
-            right = right + self.model.folded(right * self.model.dependent)
+            right = self._gathered(right)
         solution = self.inner.solve(right, transpose=transpose, tolerance=tolerance)
         return solution if transpose else solution + self._following(solution)
 
@@ -56,14 +56,21 @@ class Expanding(_Wrapper):
         )
 
     @contextmanager
-    def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[LinearMap]:
+    def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[ComplexSolve]:
         with self.inner.complex_shift(state, mu, shift) as inverse:
 
-            def solve(right: np.ndarray) -> np.ndarray:
+            def solve(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+                if adjoint:
+                    real, imaginary = (self._gathered(part) for part in (right.real, right.imag))
+                    return inverse(real + 1j * imaginary, adjoint=True)
                 x = inverse(right)
                 return np.asarray(x + self._following(x.real) + 1j * self._following(x.imag))
 
             yield solve
+
+    def _gathered(self, right: Array) -> Array:
+        """(I + N^T) b."""
+        return right + self.model.folded(right * self.model.dependent)
 
     def _following(self, v: Array) -> Array:
         """N v."""
@@ -100,17 +107,20 @@ class Woodbury(_Wrapper):
         return np.asarray(product + allreduce(self.model.comm, self._w @ v) @ self._u)
 
     @contextmanager
-    def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[LinearMap]:
+    def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[ComplexSolve]:
         with self.inner.complex_shift(state, mu, shift) as inverse:
             self._take_rows(state, mu)
-            responses = np.reshape([inverse(row + 0j) for row in self._u], self._u.shape)
-            correct = partial(
-                self._corrected,
-                responses=responses,
-                w=self._w,
-                small=self._small(responses, self._w),
-            )
-            yield lambda right: correct(inverse(right))
+
+            @cache
+            def parts(adjoint: bool) -> tuple[np.ndarray, Array, np.ndarray]:
+                u, w = (self._w, self._u) if adjoint else (self._u, self._w)
+                responses = inverse(u + 0j, adjoint=adjoint) if len(u) else u
+                return responses, w, self._small(responses, w)
+
+            def solve(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+                return self._corrected(inverse(right, adjoint=adjoint), *parts(adjoint))
+
+            yield solve
 
     def _take_rows(self, state: Array, mu: Array) -> None:
         """Each pair is scaled to like lengths, which keeps the units of the fields out of S."""

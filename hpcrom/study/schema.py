@@ -1,6 +1,7 @@
 """The keys of a study file, with their defaults and limits."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -258,6 +259,22 @@ class Branches(Section):
     max_branches: Annotated[Count, Field(le=200)] = 12
     max_searches: Annotated[int, Field(ge=0, le=10_000, strict=True)] = 40
     max_steps: Annotated[Count, Field(le=10_000)] = 200
+    orbits: StrictBool = False
+    max_harmonics: Annotated[int, Field(ge=3, le=200, strict=True)] = 40
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _tables_are_branches(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
+        """A branch may be named as a key that came later than the first release."""
+        late = ("orbits", "max_harmonics")
+        if not (isinstance(given, dict) and any(isinstance(given.get(k), dict) for k in late)):
+            return validate(given)
+        marked = {k: f"{k} " for k in late if isinstance(given.get(k), dict)}
+        branches = validate({marked.get(key, key): value for key, value in given.items()})
+        named = {key.rstrip(): section for key, section in branches.described.items()}
+        branches.__pydantic_extra__.clear()
+        branches.__pydantic_extra__.update(named)
+        return branches
 
     @property
     def described(self) -> dict[str, BranchSection]:

@@ -1,0 +1,138 @@
+"""Where a branch of orbits starts, as a task for a group.
+
+At a Hopf point (J + i omega M) phi = 0, and the orbits leave along u + a Re(phi exp(i tau)). To
+the equations of harmonic balance this is a pitchfork, since -a is the same orbit half a period on.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.curve import Curve, Point
+from hpcrom.continuation.nodes import Node, Orbit
+from hpcrom.continuation.results import HopfStart, SpecialPoint
+from hpcrom.continuation.sensitivity import critical_mode, resolvent_at
+from hpcrom.errors import ConvergenceError
+from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.balancing import Balancing
+from hpcrom.solvers.newton import newton
+from hpcrom.solvers.orbit import OrbitSystem
+from hpcrom.solvers.scales import RESOLUTION, Metric, noise_of
+from hpcrom.study.domain import Array
+
+FEWEST_HARMONICS = 3
+"""It takes three to see how fast they fall, since a symmetry may cancel the even ones."""
+_ALIKE = 0.6
+"""The cosine above which the modes of two Hopf points can share a phase condition."""
+_DOUBLINGS = 120
+"""How far from 1, either way, the amplitude's scale is looked for."""
+
+
+def start_orbits(context: SolverContext, point: SpecialPoint, references: list[Node]) -> HopfStart:
+    """The fork of this Hopf point. It takes the phase condition of the likest of the `references`,
+    which are such forks too, or else brings its own."""
+    try:
+        with context.system.solver.meter.counting("orbits"):
+            return _start(context, point, references)
+    except ConvergenceError as error:
+        return HopfStart(failure=str(error))
+
+
+def _start(context: SolverContext, point: SpecialPoint, references: list[Node]) -> HopfStart:
+    assert point.between is not None and context.orbits is not None
+    steady, lam, fixed = context.system, point.node.lam, point.node.fixed
+    parent = Curve(context, fixed, point.node)
+    mu, guess = parent.mu(lam), parent.arc(*parent.ends(*point.between)).state_at(lam)
+    state = newton(steady, guess, mu, 1e-11, parent.variations)
+    with resolvent_at(steady, state, mu, 2 * np.pi * (point.frequency or 0)) as (inverse, shift):
+        phi = critical_mode(steady, mu, inverse, complex_rate=True)
+        image = inverse(steady.mass_action(mu, phi.real) + 1j * steady.mass_action(mu, phi.imag))
+        # The Rayleigh quotient of (J + s M)^-1 M is 1 / (s - rate).
+        quotient = allreduce(
+            steady.unknowns.comm, image @ (phi.conj() * parent.unknowns.dynamic_weights)
+        )
+        frequency = float((shift - 1 / quotient).imag)
+        inside = steady.unknowns.free & steady.unknowns.dynamic
+        balancing = Balancing.of(
+            steady.unknowns, inside, lambda v: np.abs(inverse(steady.mass_action(mu, v) + 0j))
+        )
+    # An eigenvector's phase is arbitrary; this one is the same on any partition.
+    phase = allreduce(steady.unknowns.comm, balancing.coordinates(phi) @ balancing.random(4))
+    phi = phi * abs(phase) / phase
+    mode = np.array([phi.real, -phi.imag])
+
+    loads = np.array(
+        [balancing.state(balancing.coordinates(v) * balancing.factors**2) for v in mode]
+    )
+    system = OrbitSystem(steady, FEWEST_HARMONICS, loads, context.orbits.pool)
+    hopf, tangent = system.join(state[None], frequency), system.join(np.vstack([0 * state, mode]))
+    variations, noise = _scales(system, hopf, tangent, mu)
+    variations[: len(parent.variations)] = np.maximum(
+        variations[: len(parent.variations)], parent.variations
+    )
+    metric = Metric(system.unknowns, np.maximum(variations, RESOLUTION * noise))
+    tangent /= metric.norm(tangent)
+
+    def likeness(fork: Node) -> float:
+        (other,) = context.of(fork.orbit).load(fork.key, "fork-tangent")
+        other = system.join(context.of(fork.orbit).periodic.coefficients_of(other))
+        products = [metric.dot(other, v) for v in (tangent, system.velocity(tangent))]
+        return round(float(np.linalg.norm(products)) / metric.norm(other), 3)
+
+    likest = max(references, key=likeness, default=None)
+    reference = metric.weights * tangent
+    if likest is not None and likest.orbit is not None and likeness(likest) > _ALIKE:
+        context = context.of(replace(likest.orbit, harmonics=FEWEST_HARMONICS))
+        tangent = context.periodic.aligned(tangent)
+    else:
+        context = context.of(
+            Orbit(context.key, FEWEST_HARMONICS), system.coefficients_of(reference)[1:3]
+        )
+    curve = Curve(context, fixed)
+    curve.noise = noise
+    curve.rescale(variations)
+    fork = curve.node("fork", Point(np.append(hopf, lam), np.append(tangent, 0.0), 0))
+    special = SpecialPoint("hopf", replace(fork, role="critical"), fork, frequency=point.frequency)
+    return HopfStart(special=special, reference=reference, table=system.table)
+
+
+def _scales(system: OrbitSystem, hopf: Array, tangent: Array, mu: Array) -> tuple[Array, Array]:
+    """For each field, its variation and its noise on an orbit of the amplitude that sets the scale.
+
+    A state at rest has no size of its own. So that amplitude is the one at which the nonlinear
+    terms move the mode's rate by as much as the preconditioner's detuning, a twentieth of omega.
+    """
+    solver, unit = system.solver, system.amplitude(tangent)
+    solver.factorize(hopf, mu)
+
+    def trial(exponent: float) -> tuple[float, Array]:
+        """That ratio, after the mean and the higher harmonics have followed; and that state."""
+        state = hopf + 2.0**exponent * tangent
+        try:
+            with np.errstate(all="ignore"):
+                for _ in range(2):
+                    step = solver.blocks(system.residual(state, mu))
+                    ratio = np.hypot(system.amplitude(step), system.phase(step))
+                    system.coefficients_of(step)[1:3] = 0
+                    state = state - step
+        except ConvergenceError:
+            return np.inf, state
+        return float(np.nan_to_num(ratio / (2.0**exponent * unit), nan=np.inf)), state
+
+    low, high = 0.0, 0.0
+    while trial(high)[0] < 1 and high < _DOUBLINGS:
+        low, high = high, high + 4
+    while low == high or not trial(low)[0] < 1:
+        low, high = low - 4, low
+        if not -_DOUBLINGS < low < _DOUBLINGS - 4:
+            raise ConvergenceError("no nonlinear term bounds the oscillation")
+    if high >= _DOUBLINGS:
+        raise ConvergenceError("no nonlinear term bounds the oscillation")
+    for _ in range(5):
+        middle = 0.5 * (low + high)
+        low, high = (middle, high) if trial(middle)[0] < 1 else (low, middle)
+    state = trial(low)[1]
+    solver.scales = variations = system.unknowns.variation(state)
+    solver.factorize(state, mu)
+    return variations, noise_of(system, state, mu)

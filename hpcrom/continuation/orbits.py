@@ -1,0 +1,137 @@
+"""Follows the orbits that are born at the Hopf points of each slice. A plan."""
+
+from collections import Counter
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from hpcrom._files import digest
+from hpcrom.continuation import hopf, orbit_steps
+from hpcrom.continuation.branches import Branch, Tracer
+from hpcrom.continuation.nodes import Node, Span
+from hpcrom.continuation.results import Spectrum, StepResult
+from hpcrom.continuation.segments import Segment, cut, distinct_points, same_hopf_point
+from hpcrom.parallel.plan import Future
+
+_LONGEST_PERIOD = 30.0
+"""A branch ends once its period is this many times the shortest on it."""
+_HALTED = 1e-5
+"""It also ends where lam moves by less than this while the period grows by a tenth."""
+_SLOWING = 1.5
+"""A period that has grown so much, and ever faster, is given as a cause of a failed step."""
+_UNBOUNDED = "its period grows without bound, as towards a homoclinic orbit"
+
+
+class OrbitTracer(Tracer):
+    """A `Tracer` whose nodes are orbits."""
+
+    def spectrum(self, node: Node, *, wide: bool) -> Future[Spectrum]:
+        node = self.special_point(node).node if node.role == "fork" else node
+        key = self.key("floquet", node.key, node.role)
+        return self.submit("stability", orbit_steps.floquet_at, key, node)
+
+    async def _step(
+        self, key: str, branch: Branch, a: Node, length: float, span: float
+    ) -> StepResult:
+        # The samples so far share no factorization with this step, so they need not wait for it.
+        self.listener.pause(branch, None)
+        nodes = [branch.seed, *(step.b for step in branch.steps)]
+        lams, periods = np.array([(n.lam, n.orbit.period) for n in nodes if n.orbit]).T
+        # How far lam moves while the period grows by the factor e.
+        paces = np.abs(np.diff(lams)) / np.maximum(np.diff(np.log(periods)), 1e-300)
+        grown = periods[-1] / periods.min()
+        unbounded = f"{_UNBOUNDED}; it has reached {periods[-1]:.6g}"
+        if grown > _LONGEST_PERIOD or (grown > _SLOWING and paces[-2:].max() < 10 * _HALTED):
+            return StepResult(failure=unbounded)
+        arguments = a, branch.steps[-1].a, length, branch.limits
+        result = await self.submit("continuation", orbit_steps.orbit_step, key, *arguments)
+        if result.node is None and grown > _SLOWING and (np.diff(paces[-3:]) < 0).all():
+            return StepResult(failure=f"{unbounded}, and {result.failure}")
+        return result
+
+    async def _leave_fork(self, key: str, fork: Node, limits: Span) -> StepResult:
+        arguments = fork, None, orbit_steps.FIRST_STEP, limits
+        return await self.submit("continuation", orbit_steps.orbit_step, key, *arguments)
+
+    def _close(self, branch: Branch, half: int) -> None:
+        branch.halves[half].close()
+        self.listener.pause(branch, None)
+
+
+class Orbits:
+    """The branches of orbits on all slices.
+
+    Hopf points with like modes share a phase condition, so that their orbits can be interpolated
+    across slices. For that, the slices take turns at starting theirs.
+    """
+
+    def __init__(self, steady: Tracer) -> None:
+        systems = steady.context.orbits
+        assert systems is not None
+        prefix = f"{steady.prefix}-{digest(systems.tolerance, systems.max_harmonics)[:6]}"
+        parts = steady.plan, steady.context, steady.settings, steady.stability
+        self.tracer = OrbitTracer(*parts, prefix, steady.listener)
+        self.tracer.tasks = steady.tasks
+        self._references: list[Node] = []
+        self._turns: dict[int, tuple[Future[None] | None, Future[None]]] = {}
+        self._found: dict[int, tuple[list[Branch], list[str]]] = {}
+        self._names: dict[tuple[str, int], str] = {}
+
+    def queue(self, indices: list[int]) -> None:
+        """These slices will be traced, and take their turns in this order."""
+        for index in indices:
+            last = next((own for _, own in reversed(self._turns.values())), None)
+            self._turns[index] = last, Future()
+
+    async def trace(self, index: int, steady: list[Segment]) -> None:
+        """From the Hopf points of this slice's segments, unless a branch has ended there."""
+        tracer, (before, own), forks, notes = self.tracer, self._turns[index], [], []
+        points = [
+            point
+            for segment, point in distinct_points(steady)
+            if point.kind == "hopf" and segment.extent[0] <= point.node.lam <= segment.extent[1]
+        ]
+        if before is not None:
+            await before
+        for point in sorted(points, key=lambda point: round(point.node.lam, 5)):
+            known = [fork.key for fork in self._references]
+            key = tracer.key("hopf", point.node.name, f"{point.frequency:.4g}", known)
+            start = await tracer.submit(
+                "continuation", hopf.start_orbits, key, point, [*self._references]
+            )
+            if start.special is None or (fork := start.special.fork) is None or fork.orbit is None:
+                where = tracer.where(point.node)
+                notes.append(f"no orbit leaves the Hopf point at {where}: {start.failure}")
+                continue
+            forks.append((point, fork))
+            self._references += [fork] * (fork.orbit.phase == key)
+        tracer.plan.resolve(own, None)
+        branches: list[Branch] = []
+        for point, fork in forks:
+            ends = [step.end for branch in branches for step in branch.steps if step.end]
+            if not any(same_hopf_point(point, end) for end in ends):
+                branches.append(tracer.follow("", fork, (0.0, 1.0)))
+                await branches[-1].done
+        for step in (step for branch in branches for step in branch.steps):
+            await step.findings
+        self._found[index] = branches, notes
+
+    def segments(self, taken: set[str]) -> tuple[list[Segment], list[str]]:
+        """Of all slices, with the notes. Their names are orbit, orbit2, ..., unless `taken`."""
+        segments, notes = [], []
+        for index in self._turns:
+            (branches, own), seen = self._found[index], Counter[str]()
+            notes += own
+            for branch in branches:
+                assert branch.seed.orbit is not None
+                seen[phase := branch.seed.orbit.phase] += 1
+                if (phase, seen[phase]) not in self._names:
+                    used = {name.split("-")[0] for name in taken} | set(self._names.values())
+                    names = (f"orbit{k}" if k > 1 else "orbit" for k in count(1))
+                    self._names[phase, seen[phase]] = next(n for n in names if n not in used)
+                branch.name = self._names[phase, seen[phase]]
+                notes += [f"branch {branch.name} {note}" for note in branch.notes]
+            found = cut(branches, index, taken)
+            segments += [replace(segment, discovered=False) for segment in found]
+        return sorted(segments, key=lambda segment: segment.slice_index), notes
