@@ -39,6 +39,14 @@ class BifurcationDiagram:
         return {name: [s for s in self.segments if s.name == name] for name in names}
 
     @cached_property
+    def families(self) -> dict[str | None, list[str]]:
+        """The names of the steady branches, under None, and of the orbits by phase condition."""
+        phases = {name: segments[0].phase for name, segments in self.branches.items()}
+        return {
+            key: [n for n in phases if phases[n] == key] for key in dict.fromkeys(phases.values())
+        }
+
+    @cached_property
     def tracks(self) -> list[Track]:
         crossings = complete(
             self.segments, [c for c in self.crossings if c.branch in self.branches]

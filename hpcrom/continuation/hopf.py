@@ -18,13 +18,15 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.balancing import Balancing
 from hpcrom.solvers.newton import newton
 from hpcrom.solvers.orbit import OrbitSystem
-from hpcrom.solvers.scales import RESOLUTION, Metric, noise_of
+from hpcrom.solvers.scales import RESOLUTION, Metric, beyond, noise_of
 from hpcrom.study.domain import Array
 
 FEWEST_HARMONICS = 3
 """It takes three to see how fast they fall, since a symmetry may cancel the even ones."""
 _ALIKE = 0.6
 """The cosine above which the modes of two Hopf points can share a phase condition."""
+_FADED = 1e-2
+"""Of its growth in one more step of inverse iteration. All fields of the mode grow alike."""
 _DOUBLINGS = 120
 """How far from 1, either way, the amplitude's scale is looked for."""
 
@@ -52,6 +54,11 @@ def _start(context: SolverContext, point: SpecialPoint, references: list[Node]) 
         quotient = allreduce(
             steady.unknowns.comm, image @ (phi.conj() * parent.unknowns.dynamic_weights)
         )
+        # A field that the mode leaves alone only fades in the iteration.
+        faded = steady.unknowns.norms(np.abs(image)) < _FADED * abs(
+            quotient
+        ) * steady.unknowns.norms(np.abs(phi))
+        phi[faded[steady.unknowns.field]] = 0
         frequency = float((shift - 1 / quotient).imag)
         inside = steady.unknowns.free & steady.unknowns.dynamic
         balancing = Balancing.of(
@@ -135,4 +142,5 @@ def _scales(system: OrbitSystem, hopf: Array, tangent: Array, mu: Array) -> tupl
     state = trial(low)[1]
     solver.scales = variations = system.unknowns.variation(state)
     solver.factorize(state, mu)
-    return variations, noise_of(system, state, mu)
+    noise = noise_of(system, state, mu)
+    return beyond(noise, variations), noise

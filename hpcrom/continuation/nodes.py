@@ -23,6 +23,8 @@ Span = tuple[float, float]
 FOLLOWED = 2
 """The size of a `sign` on a branch that began without a determinant, so that only its changes are
 known. It must not be held against the determinant of a solver that the run is resumed with."""
+SPARE_HARMONICS = 2
+"""Test functions and checks have so many more than the snapshots, to see what those leave out."""
 _ON_BRANCH, _ALIGNED = 5e-3, 0.95
 """The most by which a node on a branch is off the cubic of a step, and the least cosine between
 their tangents. Both are margins of safety, for steps that turn by up to 25 degrees."""

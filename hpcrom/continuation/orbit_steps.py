@@ -24,9 +24,11 @@ FIRST_STEP = 0.15
 TOO_MANY_HARMONICS = "its harmonics do not converge"
 _TURN, _MOST_GROWTH = np.radians(20), 3.0
 """The next step is to turn by this angle, but to be no more than so many times as long."""
+_NEARLY, _SHORTEST = 0.9, 0.01
+"""Steps are shortened, down to the second, until they need this share of the harmonics allowed."""
 _SLOWING = 0.6
 """No step takes the frequency below this share."""
-_SHARE = 0.3
+_SHARE = 0.2
 """Of the tolerance, for the harmonics that are left out. The basis may have the rest."""
 _MULTIPLIERS, _ROUGHEST = 100.0, 1e-3
 """The Floquet multipliers are found to so many times the tolerance, and at least to the second."""
@@ -54,6 +56,9 @@ def orbit_step(
             return _finished(
                 result, node, replace(first, orbit=replace(first.orbit, needed=needed))
             )
+        if harmonics == most and orbit.needed < _NEARLY * most and length > _SHORTEST:
+            first, length = None, 0.5 * length
+            continue
         if harmonics == most:
             return StepResult(
                 failure=f"{TOO_MANY_HARMONICS} within branches.max_harmonics = {most}"
@@ -66,9 +71,9 @@ def harmonics_needed(system: OrbitSystem, state: Array, tolerance: float) -> flo
 
     The last ones are taken to fall geometrically. They count in pairs, as every other may vanish.
     """
-    fields, count = system.steady.unknowns.counted, system.harmonics
-    scales = np.maximum(system.unknowns.variation(state), 1e-3 * system.solver.scales)
-    scales = scales[: len(fields)] * fields
+    known, count = system.solver.scales, system.harmonics
+    scales = np.maximum(system.unknowns.variation(state), 1e-3 * known) * (known > 0)
+    scales = scales[: len(known) // 2]
     sizes = (system.spectrum(state)[:, scales > 0] / scales[scales > 0]).max(axis=1)
     tails, goal = np.sqrt(np.cumsum(sizes[::-1] ** 2))[::-1], _SHARE * tolerance
     last, earlier = np.linalg.norm(sizes[-2:]), np.linalg.norm(sizes[-4:-2])

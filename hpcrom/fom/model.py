@@ -279,6 +279,18 @@ class FullModel:
         """On a mesh that moves, the L2 product as in `Product.affine`."""
         return [] if self.deformation is None else self._plain.affine
 
+    @property
+    def affine_inertia(self) -> list[tuple[Expression, PETSc.Mat]]:
+        """The `weighted_mass` as in `Product.affine`."""
+        if self.deformation is None:
+            return [(ONE, self.weighted_mass(self.domain.middle))]
+        return (self._weighted if self.time.shapes else self._plain).affine
+
+    def add_coefficients(self, more: Iterable[Expression]) -> None:
+        self.coefficients = list(dict.fromkeys([*self.coefficients, *more]))
+        rows = (0, len(self.coefficients) - len(self.constant)), (0, 0)
+        self.constant, self.boundary = np.pad(self.constant, rows), np.pad(self.boundary, rows)
+
     def mass_at(self, mu: Array) -> PETSc.Mat:
         """The L2 product on this shape. Like the next two, it lasts until another's is made."""
         return self.mass if self.deformation is None else self._plain.matrix(mu)
@@ -366,9 +378,7 @@ class FullModel:
             self.levels.append(Level(term, mask / volume, 1.0 * pinned, weights))
         # Interpolated boundary values leave a small net flux: spread it over the domain.
         sources = net_sources(self, mask)
-        self.coefficients = list(dict.fromkeys([*self.coefficients, *sources, *dict(weights)]))
-        more = (0, len(self.coefficients) - len(self.constant)), (0, 0)
-        self.constant, self.boundary = np.pad(self.constant, more), np.pad(self.boundary, more)
+        self.add_coefficients([*sources, *dict(weights)])
         for coefficient, (net, _) in sources.items():
             self.constant[self.coefficients.index(coefficient)] -= net * mean
         self.imbalances[name] = sources

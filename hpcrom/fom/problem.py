@@ -138,6 +138,11 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
         sliding = Sliding(symbols, periods, rate, model.free, time.shapes)
     model = deflated(conserved, sliding) if conserved or sliding else model
     _check_methods(study, model)
+    if study.branches.orbits:
+        if not model.affine_inertia:
+            cause = "on this moving mesh the cells' volumes are no short sum of products"
+            raise KeyedError(("branches", "orbits"), f"{cause}, which reduced orbits need")
+        model.add_coefficients(theta for theta, _ in model.affine_inertia)
     motions = [[*p.rotation.ravel(), *p.shift / data.extent] for p in periodic]
     implied: list[Any] = [[round(x, 6) + 0.0 for x in map(float, motion)] for motion in motions]
     implied += [held.value for held in found.values()]

@@ -12,10 +12,10 @@ from hpcrom._files import digest
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.calibration import at_snapshots
 from hpcrom.reduction.lifting import lift_basis
-from hpcrom.reduction.projection import Projection
+from hpcrom.reduction.records import Projection
 from hpcrom.reduction.selectors import fit_selectors
 from hpcrom.reduction.snapshot_set import SnapshotSet
-from hpcrom.rom.data import Branch, Cluster, ModelData, Output, Snapshots
+from hpcrom.rom.data import Branch, Cluster, Cycle, ModelData, Output, Snapshots
 from hpcrom.rom.operator import ReducedOperator
 from hpcrom.rom.quadratics import Quadratics
 from hpcrom.rom.quadrature import with_samples
@@ -102,7 +102,8 @@ def assemble_cluster(reduction: Reduction, k: int, projection: Projection, size:
     its estimate, and decides whether other test functions do better than the usual ones."""
     parts, basis = projection.parts, reduction.bases[k]
     cluster = _cluster(reduction, k, projection, size, parts.equations)
-    if not projection.samples.terms:
+    # An orbit's estimate also sees the harmonics that its snapshots lack, so they cannot judge it.
+    if not projection.samples.terms or cluster.cycle is not None:
         return cluster
     tried = partial(at_snapshots, reduction.common, reduction.snapshots, basis, projection)
     trial = tried(cluster)
@@ -143,8 +144,12 @@ def _cluster(
         # The test functions follow the modes, and those of the lifts are dropped.
         equations = equations.combined(mixing[1:, 1 + len(lifted.lift) :].T)
     equations = equations.changed(mixing)
-    if len(equations):
-        # The Jacobian is made the identity at the reference, which `gains` relies on.
+    cycle, orbit = None, reduction.snapshots.orbit
+    if orbit is not None and projection.swing is not None:
+        cycle = Cycle(orbit.harmonics, common.floors, np.linalg.qr(projection.swing @ mixing, "r"))
+    elif len(equations):
+        # The Jacobian is made the identity at the reference, which `gains` relies on. That of
+        # orbits stays as it is: it then shows what their preconditioner misses.
         alone, row = operator(equations, np.zeros((1, 2), np.int64)), [basis.reference]
         coefficients = alone.coefficients(reduction.snapshots.points[row])
         with np.errstate(all="ignore"):
@@ -153,12 +158,19 @@ def _cluster(
             equations = equations.combined(np.linalg.inv(jacobian))
     pairs = zip(parts.estimates, coordinates.sizes.values(), strict=True)
     estimate = reduce(add, [rows for rows, field in pairs if field.dynamic])
-    readings = [_fewest(rows.changed(mixing)) for rows in (estimate, *parts.outputs)]
+    outputs = [rows.changed(mixing) for rows in parts.outputs]
+    readings = [_fewest(estimate.changed(mixing)), *(outputs if cycle else map(_fewest, outputs))]
     rows, spans = Quadratics.stack([equations, *readings], leading=2)
     norm = np.linalg.qr(projection.norm @ mixing, "r")
     spans = spans[1:] - len(equations)
     return Cluster(
-        operator(rows, spans), spans, table, basis.singular_values, mixing[: 1 + size], norm
+        operator(rows, spans),
+        spans,
+        table,
+        basis.singular_values,
+        mixing[: 1 + size],
+        norm,
+        cycle=cycle,
     )
 
 

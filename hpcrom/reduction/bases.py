@@ -96,7 +96,7 @@ def choose_bases(
             size + _MORE_MULTIPLIER_MODES,
         )
         kept = coefficients[:, :size], pressures.coefficients[:, :count], found.singular_values
-        reference = _reference(snapshots, core, settings.galerkin)
+        reference = _reference(snapshots, core, settings.galerkin or snapshots.orbit is not None)
         accuracy = min(_QUADRATURE * tolerance if tolerance else settings.tolerance, _ROUGHEST)
         either = not (settings.projection or settings.galerkin)
         return LocalBasis(members, *kept, least, settings.galerkin, reference, accuracy, either)
@@ -163,16 +163,17 @@ def _least(imposed: Array, modes: Array) -> int:
     return count
 
 
-def _reference(snapshots: SnapshotSet, core: Mask, galerkin: bool) -> int:
+def _reference(snapshots: SnapshotSet, core: Mask, central: bool) -> int:
     """The snapshot nearest to the centre, but beside any bifurcation at which a branch ends.
 
     That bifurcation magnifies a residual along its left null vector. Test functions from a
-    Jacobian beside it hold that vector, so no such residual is left.
+    Jacobian beside it hold that vector, so no such residual is left. Those of Galerkin's method and
+    of orbits would not, so their reference is `central`.
     """
     states, (to_ends, to_any) = snapshots.coordinates.l2[:, core], snapshots.clearances[core].T
     distances = np.linalg.norm(states - states.mean(axis=1, keepdims=True), axis=0)
     distances = (distances / (np.linalg.norm(states) or 1)).round(7)
-    if to_ends.min() < _NEAR and not galerkin:
+    if to_ends.min() < _NEAR and not central:
         distances += 10 * np.abs(np.log10(np.maximum(to_ends, 1e-300) / _BESIDE)).round()
     else:
         distances[to_any < min(_FAR_ENOUGH, 0.5 * to_any.max())] = np.inf

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.projection import Projection
+from hpcrom.reduction.records import Projection
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import Cluster, ModelData
 from hpcrom.rom.guess import lengths

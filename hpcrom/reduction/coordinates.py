@@ -2,20 +2,25 @@
 
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import linalg
 
 from hpcrom.fom.model import FullModel
-from hpcrom.parallel.groups import Groups, everywhere
+from hpcrom.parallel.groups import Groups, allreduce, everywhere
 from hpcrom.parallel.slices import Route, even_rows, look_up
 from hpcrom.parallel.store import Store
 from hpcrom.reduction.matrix import SnapshotMatrix
 from hpcrom.reduction.sizes import FieldSize
 from hpcrom.reduction.snapshot_set import Coordinates
+from hpcrom.rom import fourier
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.domain import Array
 
+FREQUENCY = "the frequency"
+"""Its key among the sizes of the fields. No field can have this name."""
 _DROPPED = 1e-15
 Vectors = list[tuple[str, str]]
 """The key of a record and the name of a vector in it, for each."""
@@ -28,30 +33,43 @@ def stored_coordinates(
     vectors: Vectors,
     count: int,
     noise: Array,
+    harmonics: int | None,
+    *,
     euclidean: bool,
 ) -> Coordinates:
     """Collective. The only stage that holds all snapshots, and each rank only its rows of them.
 
     `vectors` are `count` snapshots, then the critical states. `noise` is that of each field.
+    Orbits have up to so many `harmonics`, and a matrix for each of their coefficients.
     """
     model, space, world, total = system.model, system.model.space, groups.world, len(vectors)
-    matrices = {n: SnapshotMatrix(world, s.stop - s.start, total) for n, s in space.spans.items()}
-    _fill(groups, store, vectors, {space.spans[name].start: matrices[name] for name in matrices})
+    roots = np.sqrt(fourier.shares(harmonics or 0))
+    matrices = {
+        name: [SnapshotMatrix(world, span.stop - span.start, total) for _ in roots]
+        for name, span in space.spans.items()
+    }
+    starts = {space.spans[name].start: matrices[name] for name in matrices}
+    frequencies = _fill(groups, store, vectors, starts, harmonics or 0)
     volumes = world.bcast(system.unknowns.norms(np.ones(space.owned)) ** 2)
     sizes, l2, plain = {}, {}, {}
     for i, (name, field) in enumerate(space.fields.items()):
-        matrix, multiplier = matrices[name], name in model.eliminated
-        offset = matrix.remove_offset(field.components, count)
-        mass = _mass(groups, model, matrix, space.spans[name].start)
-        l2[name] = _compact(matrix.coordinates(mass))
+        (mean, *_), multiplier = matrices[name], name in model.eliminated
+        offset = mean.remove_offset(field.components, count)
+        mass = _mass(groups, model, mean, space.spans[name].start)
+        parts = zip(roots, matrices[name], strict=True)
+        l2[name] = _compact(np.vstack([root * matrix.coordinates(mass) for root, matrix in parts]))
         mass.destroy()
         if euclidean and not multiplier:
-            plain[name] = _compact(matrix.coordinates())
-        matrix.destroy()
+            plain[name] = _compact(mean.coordinates())
+        for matrix in matrices[name]:
+            matrix.destroy()
         largest, volume = _largest(l2[name][:, :count]), volumes[i] / field.components
         kind = not field.constraint, multiplier
         sizes[name] = FieldSize(offset, largest, float(noise[i]), volume, *kind)
-    moving = [name for name in space.fields if sizes[name].scale]
+    if harmonics:
+        l2[FREQUENCY], highest = frequencies[None], float(frequencies[:count].max())
+        sizes[FREQUENCY] = FieldSize(np.zeros(1), highest, float(noise[-1]), 1.0, False, False)
+    moving = [name for name in sizes if sizes[name].scale]
     carried = [name for name in moving if name not in model.eliminated]
     reference = sizes[carried[0]].scale if carried else 1.0
 
@@ -78,30 +96,41 @@ def _largest(coordinates: Array) -> float:
 
 
 def _fill(
-    groups: Groups, store: Store, vectors: Vectors, fields: dict[int, SnapshotMatrix]
-) -> None:
+    groups: Groups,
+    store: Store,
+    vectors: Vectors,
+    fields: dict[int, list[SnapshotMatrix]],
+    harmonics: int,
+) -> Array:
     """In each round every group reads one vector in slices, and hands out its rows.
 
-    `fields` are the matrices by their first rows.
+    `fields` are the matrices by their first rows. Returns the frequencies, if these are orbits.
     """
-    world, comm = groups.world, groups.comm
-    rows, routes = even_rows(comm, sum(matrix.size for matrix in fields.values())), {}
-    for start, matrix in fields.items():
+    world, comm, frequencies = groups.world, groups.comm, np.zeros(len(vectors))
+    rows, routes = even_rows(comm, sum(matrix.size for matrix, *_ in fields.values())), {}
+    for start, (matrix, *_) in fields.items():
         low, high = np.clip([start, start + matrix.size], rows.start, rows.stop)
         owners = np.searchsorted(matrix.offsets, np.arange(low, high) - start, "right") - 1
         routes[start] = slice(low - rows.start, high - rows.start), Route(world, owners)
 
     def read(i: int) -> Array:
+        """(rows, coefficients)."""
         if i >= len(vectors):
-            return np.zeros(rows.stop - rows.start)
-        return store.slices(comm, *vectors[i])[0]
+            return np.zeros((rows.stop - rows.start, 2 * harmonics + 1))
+        (values,) = store.slices(comm, *vectors[i])
+        if not harmonics:
+            return values[:, None]
+        frequencies[i] = values[:, -1].max(initial=0)
+        return fourier.resized(values.T[:-1], harmonics).T
 
     for first in range(0, len(vectors), groups.count):
         values = everywhere(world, partial(read, first + groups.index))
         for start, (part, route) in routes.items():
-            columns = np.split(route.send(values[part]), groups.count)
-            for i, column in enumerate(columns[: len(vectors) - first]):
-                fields[start].set_column(first + i, column)
+            tables = np.split(route.send(values[part]), groups.count)
+            for i, table in enumerate(tables[: len(vectors) - first]):
+                for matrix, column in zip(fields[start], table.T, strict=True):
+                    matrix.set_column(first + i, column)
+    return np.asarray(allreduce(world, frequencies, MPI.MAX))
 
 
 def _mass(groups: Groups, model: FullModel, matrix: SnapshotMatrix, start: int) -> PETSc.Mat:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcrom.reduction.assembly import Reduction, assemble_cluster
 from hpcrom.reduction.calibration import row_norms
-from hpcrom.reduction.projection import Projection
+from hpcrom.reduction.records import Projection
 from hpcrom.reduction.sizes import AMPLIFIED
 from hpcrom.rom.data import SMALLEST_NORM, Cluster
 from hpcrom.rom.guess import Interpolations

@@ -62,7 +62,7 @@ def hyper_reduce(
             own = modes if held.isdisjoint(model.eliminated) else np.vstack([modes, multipliers])
             with blaming("outputs", name):
                 rule = empirical_rule(Task(term, test[None], own, states, None, *rest), count)
-            integrals.append(Integral(number, rule.sample, rule.fine[0], exponent))
+            integrals.append(Integral(number, rule.sample, rule.fine, exponent))
     weights = [np.where(equations[:, None], rule.coarse, rule.fine) for rule in rules]
     samples = Samples([rule.sample for rule in rules], integrals)
     return samples, np.hstack(weights) if rules else None
@@ -85,7 +85,7 @@ def _exact_norm(model: FullModel, output: int, modes: Array) -> Integral:
     program = graph.program([graph.apply("*", graph.sum(parts), square)])
     integrand = Integrand(program, ["u:"], [f"c:{q}" for q in range(count)])
     sample = Sample(integrand, np.vstack(axes)[:, None], np.eye(count).repeat(len(modes), axis=0))
-    return Integral(output, sample, np.concatenate(weights), 0.5)
+    return Integral(output, sample, np.concatenate(weights)[None], 0.5)
 
 
 def _sizes(

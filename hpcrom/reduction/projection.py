@@ -16,33 +16,32 @@ lumped mass M_L:
 
 Galerkin's equations have w = V_i instead. A force is a reaction, with w its test function. Terms
 that are not quadratic and affine add their empirical quadrature to each row: see `hyper`.
+
+The states may be orbits, whose rows are sums over their `instants`.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import pairwise
-from typing import Annotated
+from operator import add
 
 import numpy as np
 
-from hpcrom._json import Json
-from hpcrom.continuation.context import Load
+from hpcrom.continuation.context import Load, SolverContext
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.outputs import Functional
 from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce
-from hpcrom.parallel.records import Dataset, Result
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.hyper import hyper_reduce
+from hpcrom.reduction.instants import Instants, OrbitInstants, instants_of
+from hpcrom.reduction.records import Modes, Parts, Projection, modes_key
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.rom.quadratics import Quadratics
 from hpcrom.rom.samples import Samples
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.linear import ESTIMATE
 from hpcrom.solvers.scales import reciprocal
-from hpcrom.study.domain import Array, Mask
+from hpcrom.study.domain import Array, Indices, Mask
 
 ESTIMATE_ROWS = 8
 """A norm from eight random products is within a factor of 3 in 99.9% of cases."""
@@ -53,156 +52,137 @@ _CANCELLED = 1e-12
 
 
 @dataclass(frozen=True)
-class Parts:
-    """The rows of a projection, in the amplitudes a.
+class _Instant:
+    """The rows at one instant: of the test functions, and then of the forces.
 
     Attributes:
-        equations: a row for each mode, or none for the snapshots of another solver.
-        recovery: the amplitudes of the multipliers' modes.
-        estimates, variations: for each field, rows whose norm is its error, and |u - offset|.
-        outputs: for each, one row, or several whose norm it is.
-        alternatives: Galerkin's equations, if the snapshots are to decide between the two.
+        coupling: their part C b in the multipliers' amplitudes b.
     """
 
-    equations: Quadratics
-    recovery: Quadratics
-    estimates: list[Quadratics]
-    variations: list[Quadratics]
-    outputs: list[Quadratics]
-    alternatives: list[Quadratics] = field(default_factory=list)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Projection(Result):
-    """The small arrays of one cluster.
-
-    Attributes:
-        coefficients: those of the basis as it was projected; another run's may differ in sign.
-        linear, quadratic, curved, weights: all rows, as in `Quadratics`.
-        spans: the rows of each part.
-        norm: a matrix: |norm @ a| is the L2 norm of the dynamic fields.
-        measured: (members, outputs), the full-order outputs.
-        integrands, sampled: the facts and the arrays of its `Samples`.
-    """
-
-    coefficients: Annotated[Array, Dataset("recipes")]
-    linear: Annotated[Array, Dataset("linear")]
-    quadratic: Annotated[Array, Dataset("quadratic")]
-    curved: list[int]
-    spans: dict[str, list[list[int]]]
-    norm: Annotated[Array, Dataset("norm")]
-    measured: Annotated[Array, Dataset("measured")]
-    weights: Annotated[Array | None, Dataset("weights")] = None
-    integrands: Json | None = None
-    sampled: Annotated[list[Array], Dataset("sampled-{}")] = field(default_factory=list)
-
-    @classmethod
-    def of(
-        cls,
-        key: str,
-        coefficients: Array,
-        parts: Parts,
-        norm: Array,
-        measured: Array,
-        samples: Samples | None = None,
-    ) -> Projection:
-        integrands, sampled = samples.stored() if samples else (None, [])
-        groups = {name: v if isinstance(v, list) else [v] for name, v in vars(parts).items()}
-        rows, spans = Quadratics.stack([part for group in groups.values() for part in group])
-        ends = iter(spans.tolist())
-        return cls(
-            key=key,
-            coefficients=coefficients,
-            linear=rows.linear,
-            quadratic=rows.quadratic,
-            curved=rows.coefficients.tolist(),
-            spans={name: [next(ends) for _ in group] for name, group in groups.items()},
-            norm=norm,
-            measured=measured,
-            weights=rows.weights,
-            integrands=integrands,
-            sampled=sampled,
-        )
-
-    @cached_property
-    def parts(self) -> Parts:
-        rows = Quadratics(
-            self.linear, self.quadratic, np.array(self.curved, np.int64), self.weights
-        )
-        (equations,), (recovery,), *lists = (
-            [rows[a:b] for a, b in spans] for spans in self.spans.values()
-        )
-        return Parts(equations, recovery, *lists)
-
-    @cached_property
-    def samples(self) -> Samples:
-        return Samples.of(self.integrands, self.sampled) if self.integrands else Samples()
-
-
-@dataclass(frozen=True, kw_only=True)
-class Modes(Result):
-    """Vector j holds V_j, and in the multipliers' values chi_j. They have a record of their own,
-    so that a `Projection` is read without them."""
-
-    vectors: Annotated[list[Array], Dataset("mode-{}")]
-
-
-def modes_key(key: str) -> str:
-    """From the key of a `Projection`."""
-    return f"{key}-modes"
+    rows: Quadratics
+    coupling: Array
+    samples: Samples
 
 
 def project(
-    system: FullOrderSystem, load: Load, key: str, basis: LocalBasis, snapshots: SnapshotSet
+    context: SolverContext, key: str, basis: LocalBasis, snapshots: SnapshotSet
 ) -> tuple[Projection, Modes]:
-    """Collective. `load` is as in `SolverContext`."""
-    model, outputs, unknowns = system.model, system.problem.outputs, system.unknowns
-    masks = [model.space.mask(name) for name in model.space.fields]
-    modes, pressures, measured = _modes(system, load, basis, snapshots)
-    system.expect(np.array([size.scale for size in snapshots.coordinates.sizes.values()]))
+    """Collective."""
+    context = context.of(snapshots.orbit)
+    instants, system = instants_of(context.system), context.system
+    model, outputs, masks = instants.model, instants.steady.problem.outputs, instants.masks
+    modes, pressures, measured = _modes(instants, context.load, basis, snapshots)
+    instants.expect(snapshots.coordinates)
     if system.solver.label != (reference := snapshots.keys[basis.reference]):
         with system.solver.meter.counting("projection"):
-            system.solver.factorize(load(reference, "state")[0], snapshots.points[basis.reference])
+            (state,) = context.load(reference, "state")
+            system.solver.factorize(state, snapshots.points[basis.reference])
         system.solver.label = reference
-    weights = _offset_and_factors(system, snapshots.coordinates)[1] ** 2
-    tests = _test_functions(system, modes[1:] * weights, pressures[1:] * weights, basis.galerkin)
+    factors = instants.offset_and_factors(snapshots.coordinates)[1]
+    weighted = modes[1:] * factors**2
+    tests = _test_functions(instants, weighted, pressures[1:] * factors**2, basis.galerkin)
     sets = 1 + bool(model.general and basis.either and not model.needs_adjoints)
-    tests = np.vstack([tests, *[modes[1:] * weights] * (sets - 1)])
-    forces = {name: output.test for name, output in outputs.items() if output.test is not None}
-    if model.lifted:  # Then the basis meets the other equations by itself.
-        tests = tests * (model.free | model.pinned) * unknowns.carried
-    weak = np.vstack(
-        [model.weak_tests(tests), *(test * unknowns.carried for test in forces.values())]
-    )
+    tests = np.vstack([tests, *[weighted] * (sets - 1)])
     varying, pushing = (np.vstack([0 * part[:1], part[1:]]) for part in (modes, pressures))
-    ends = np.cumsum(
-        [0, *[ESTIMATE_ROWS] * len(masks), *[len(modes) - 1] * sets, *[1] * len(forces)]
+    forces = [name for name, output in outputs.items() if output.test is not None]
+    counts = (
+        [ESTIMATE_ROWS] * len(masks) + [len(modes) - 1] * sets + [1] * len(forces) * instants.count
     )
+    ends = np.cumsum([0, *counts])
 
-    rows, samples = _rows(model, tests, weak, modes, pressures[0]), Samples()
-    if system.problem.sampled:
-        part = np.searchsorted(ends, np.arange(len(weak)) - (len(pressures) - 1), "right") - 1
-        in_equations = (part >= len(masks)) & (part < len(masks) + sets)
-        roles = np.where(part < len(masks), part, -1), in_equations
-        roots = [_gram_root(model, varying * mask) for mask in masks]
-        given = model.tested_general(tests, weak), model.expanded(modes), pressures
-        samples, quadrature = hyper_reduce(system, basis, snapshots, given, roles, roots)
-        rows = replace(rows, weights=quadrature)
-    rows, amplitudes = _eliminated(model, weak, rows, pressures)
+    part = (
+        np.searchsorted(ends, np.arange(len(tests) + len(forces)) - (len(pressures) - 1), "right")
+        - 1
+    )
+    roles = np.where(part < len(masks), part, -1), (part >= len(masks)) & (part < len(masks) + sets)
+    sampled = instants.steady.problem.sampled
+    roots = [instants.gram_root(varying * mask) for mask in masks if sampled]
+    # The errors of the instants' quadratures add up as if by chance.
+    training = (
+        replace(basis, tolerance=basis.tolerance / instants.count**0.5),
+        snapshots,
+        roles,
+        roots,
+    )
+    parts = [
+        _at_instant(instants, q, (tests, modes, pressures), training) for q in range(instants.count)
+    ]
+    whole = _summed(parts, len(tests))
+    rows, amplitudes = _eliminated(whole, len(pressures) - 1)
     recovery = _with_offset(amplitudes)
     found = [rows[a:b] for a, b in pairwise(ends.tolist())]
-    readings = {n: _output(system, o, modes, pressures, recovery) for n, o in outputs.items()}
-    for name, reaction in zip(forces, found[len(masks) + sets :], strict=True):
-        readings[name] += reaction
-    variations = [_norm_rows(system, mask, varying, pushing, recovery) for mask in masks]
     estimates, (equations, *others) = found[: len(masks)], found[len(masks) : len(masks) + sets]
-    parts = Parts(equations, recovery, estimates, variations, [*readings.values()], others)
-    norm = _gram_root(model, modes * unknowns.dynamic)
-    projection = Projection.of(key, basis.coefficients, parts, norm, measured, samples)
-    vectors = np.zeros((max(len(modes), len(pressures)), model.space.owned))
+
+    readings, reactions = [], found[len(masks) + sets :]
+    for name, output in outputs.items():
+        signal = []
+        for q in range(instants.count):
+            values = instants.values(modes, q), instants.values(pressures, q)
+            signal.append(_output(instants.steady, output, *values, recovery))
+            if name in forces:
+                signal[-1] += reactions[q * len(forces) + forces.index(name)]
+        readings.append(Quadratics.stack(signal, leading=len(signal))[0])
+    swing = None
+    if isinstance(instants, OrbitInstants):
+        readings.append(
+            Quadratics.constant(len(model.coefficients), instants.frequencies(modes)[None])
+        )
+        swing = instants.gram_root(instants.oscillations(modes) * factors)
+    variations = [_norm_rows(instants, mask, varying, pushing, recovery) for mask in masks]
+    everything = Parts(equations, recovery, estimates, variations, readings, others)
+    norm = instants.gram_root(modes * system.unknowns.dynamic)
+    projection = Projection.of(key, basis.coefficients, everything, norm, measured, whole.samples)
+    vectors = np.zeros((max(len(modes), len(pressures)), modes.shape[1]))
     vectors[: len(modes)] += modes
     vectors[: len(pressures)] += pressures
-    return projection, Modes(key=modes_key(key), vectors=list(vectors))
+    stored = context.storing(Modes(key=modes_key(key), vectors=list(vectors)))
+    return replace(projection, swing=swing), stored
+
+
+def _at_instant(
+    instants: Instants,
+    q: int,
+    vectors: tuple[Array, Array, Array],
+    training: tuple[LocalBasis, SnapshotSet, tuple[Indices, Mask], list[Array]],
+) -> _Instant:
+    """`vectors` are the test functions, V and chi. `training` is as `hyper_reduce` takes it."""
+    system, model, carried = instants.steady, instants.model, instants.steady.unknowns.carried
+    tests, (modes, pressures) = (
+        instants.tests(vectors[0], q),
+        (instants.values(v, q) for v in vectors[1:]),
+    )
+    if model.lifted:  # Then the basis meets the other equations by itself.
+        tests = tests * (model.free | model.pinned) * carried
+    forces = (o.test * carried for o in system.problem.outputs.values() if o.test is not None)
+    weak = np.vstack([model.weak_tests(tests), *forces])
+    rows, samples = _rows(model, tests, weak, modes, pressures[0]), Samples()
+    rows = instants.with_inertia(rows, weak, vectors[1], q)
+    if system.problem.sampled:
+        given = model.tested_general(tests, weak), model.expanded(modes), pressures
+        samples, quadrature = hyper_reduce(system, *training[:2], given, *training[2:])
+        rows = replace(rows, weights=quadrature)
+    system.solver.meter.checkpoint()
+    return _Instant(
+        rows, allreduce(model.comm, weak @ _unit_terms(model, pressures[1:]).T), samples
+    )
+
+
+def _summed(parts: list[_Instant], count: int) -> _Instant:
+    """The first `count` rows summed over the instants, and then the others of each instant."""
+    if len(parts) == 1:
+        return parts[0]
+    samples, columns = Samples.joined([part.samples for part in parts])
+    each = []
+    for part, own in zip(parts, columns, strict=True):
+        weights = None
+        if part.rows.weights is not None:
+            weights = np.zeros((len(part.rows), sum(map(len, columns))))
+            weights[:, own] = part.rows.weights
+        each.append(replace(part.rows, weights=weights))
+    blocks = [reduce(add, (rows[:count] for rows in each)), *(rows[count:] for rows in each)]
+    couplings = np.array([part.coupling for part in parts])
+    coupling = np.vstack([couplings[:, :count].sum(axis=0), *couplings[:, count:]])
+    return _Instant(Quadratics.stack(blocks, leading=len(blocks))[0], coupling, samples)
 
 
 def prescribed_data(system: FullOrderSystem, coordinates: Coordinates) -> Array:
@@ -212,7 +192,7 @@ def prescribed_data(system: FullOrderSystem, coordinates: Coordinates) -> Array:
     none: its reduced equations hold the boundary values too.
     """
     model, unknowns = system.model, system.unknowns
-    offset, factors = _offset_and_factors(system, coordinates)
+    offset, factors = Instants(system).offset_and_factors(coordinates)
     values, sources = model.boundary.copy(), model.folded(model.constant) * ~unknowns.carried
     values[0] -= offset * model.fixed + (offset - model.expanded(offset))
 
@@ -230,19 +210,11 @@ def prescribed_data(system: FullOrderSystem, coordinates: Coordinates) -> Array:
     return np.asarray(data * model.lifted)
 
 
-def _offset_and_factors(system: FullOrderSystem, coordinates: Coordinates) -> tuple[Array, Array]:
-    """(u - offset) factors is what the coordinates stand for. A still field has the factor 0."""
-    sizes, unknowns = coordinates.sizes.values(), system.unknowns
-    inverses = reciprocal(np.array([size.scale for size in sizes]))
-    offset = unknowns.uniform([size.offset for size in sizes])
-    return offset, coordinates.reference * inverses[unknowns.field]
-
-
 def _modes(
-    system: FullOrderSystem, load: Load, basis: LocalBasis, snapshots: SnapshotSet
+    instants: Instants, load: Load, basis: LocalBasis, snapshots: SnapshotSet
 ) -> tuple[Array, Array, Array]:
     """V and chi, each as rows after the offset, and the members' outputs."""
-    offset, factors = _offset_and_factors(system, snapshots.coordinates)
+    system, (offset, factors) = instants.system, instants.offset_and_factors(snapshots.coordinates)
     coefficients = np.hstack([basis.coefficients, basis.multiplier_coefficients])
     combined, measured = np.zeros((coefficients.shape[1], len(offset))), []
     for first in range(0, len(basis.members), _SNAPSHOTS_AT_ONCE):
@@ -257,21 +229,18 @@ def _modes(
     return modes * system.unknowns.carried, pressures * ~system.unknowns.carried, np.array(measured)
 
 
-def _test_functions(
-    system: FullOrderSystem, modes: Array, pressures: Array, galerkin: bool
-) -> Array:
+def _test_functions(instants: Instants, modes: Array, pressures: Array, galerkin: bool) -> Array:
     """w, as rows: for the multipliers, for each field's estimate, and then for the equations.
 
     The modes come without the offset, and over the squares of their fields' scales.
     """
-    model, unknowns = system.model, system.unknowns
+    unknowns = instants.system.unknowns
     root = np.sqrt(unknowns.weights / ESTIMATE_ROWS)
-    random = [model.centred_load(unknowns.signs(10 + i) * root) for i in range(ESTIMATE_ROWS)]
-    loads = [multiply(model.mass, pressures)]
-    loads += [random * model.space.mask(name) for name in model.space.fields]
+    random = [instants.centred_load(unknowns.signs(10 + i) * root) for i in range(ESTIMATE_ROWS)]
+    loads = [instants.mass(pressures), *(random * mask for mask in instants.masks)]
     if not galerkin:
-        loads.append(multiply(model.mass, modes))
-    tests = system.solver.solve(np.vstack(loads), transpose=True, tolerance=ESTIMATE)
+        loads.append(instants.mass(modes))
+    tests = instants.adjoints(np.vstack(loads))
     return np.vstack([tests, modes]) if galerkin else tests
 
 
@@ -293,16 +262,13 @@ def _rows(model: FullModel, tests: Array, weak: Array, modes: Array, pressure: A
     return Quadratics(linear, quadratic, curved)
 
 
-def _eliminated(
-    model: FullModel, tests: Array, rows: Quadratics, pressures: Array
-) -> tuple[Quadratics, Quadratics]:
-    """The rows after those of the multipliers, and the multipliers' amplitudes b, both in a alone.
+def _eliminated(whole: _Instant, count: int) -> tuple[Quadratics, Quadratics]:
+    """The rows after the `count` of the multipliers, and their amplitudes b, both in a alone.
 
     With the multipliers, the rows are T(a) + C b. The first of them give b = -C1^-1 T1(a). In the
     equations C2 is round-off, but in a force, or the multipliers' estimate, it is their own part.
     """
-    count = len(pressures) - 1
-    coupling = allreduce(model.comm, tests @ _unit_terms(model, pressures[1:]).T)
+    rows, coupling = whole.rows, whole.coupling
     amplitudes = rows[:count].combined(-np.linalg.inv(coupling[:count]))
     return rows[count:] + amplitudes.combined(coupling[count:]), amplitudes
 
@@ -329,7 +295,7 @@ def _output(
 ) -> Quadratics:
     """The rows of an output, apart from a reaction."""
     if output.norm is not None and not output.powers:
-        return _norm_rows(system, output.norm, modes, pressures, recovery)
+        return _norm_rows(Instants(system), output.norm, modes, pressures, recovery)
     model, by_multipliers = system.model, np.zeros((1, len(pressures)))
     linear = np.zeros((len(model.coefficients), 1, len(modes)))
     for factor, vector in output.linear:
@@ -341,18 +307,10 @@ def _output(
 
 
 def _norm_rows(
-    system: FullOrderSystem, mask: Mask, modes: Array, pressures: Array, recovery: Quadratics
+    instants: Instants, mask: Mask, modes: Array, pressures: Array, recovery: Quadratics
 ) -> Quadratics:
     """Rows whose 2-norm is the L2 norm of this part of one field."""
-    model = system.model
-    if allreduce(model.comm, np.count_nonzero(mask & ~system.unknowns.carried)):
-        return recovery.combined(_gram_root(model, pressures * mask))
-    return Quadratics.constant(len(model.coefficients), _gram_root(model, modes * mask))
-
-
-def _gram_root(model: FullModel, vectors: Array) -> Array:
-    """R with |R a| = the L2 norm of a @ vectors, however much their lengths differ."""
-    gram = allreduce(model.comm, vectors @ multiply(model.mass, vectors).T)
-    lengths = np.sqrt(gram.diagonal())
-    values, axes = np.linalg.eigh(gram * reciprocal(lengths) * reciprocal(lengths)[:, None])
-    return np.asarray(np.sqrt(np.maximum(values, 0))[:, None] * axes.T * lengths)
+    model = instants.model
+    if allreduce(model.comm, np.count_nonzero(mask & ~instants.system.unknowns.carried)):
+        return recovery.combined(instants.gram_root(pressures * mask))
+    return Quadratics.constant(len(model.coefficients), instants.gram_root(modes * mask))

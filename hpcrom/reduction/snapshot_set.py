@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hpcrom.continuation.nodes import Orbit
 from hpcrom.reduction.sizes import AMPLIFIED, FieldSize
 from hpcrom.rom.data import SMALLEST_NORM, Bifurcation, CriticalStates, Floors
 from hpcrom.rom.regions import Region
@@ -18,7 +19,8 @@ class Coordinates:
     """The snapshots in an orthonormal basis of their span: (rank, snapshots).
 
     They keep all lengths and angles, so k-means and every POD need no more work of size N. Each
-    field enters as (u - offset) `reference` / scale.
+    field enters as (u - offset) `reference` / scale. Those of orbits are means over the period,
+    and the frequency is a last field.
 
     Attributes:
         unknowns: N.
@@ -70,6 +72,7 @@ class SnapshotSet:
         clearances: (snapshots, 2), as `BifurcationDiagram.clearances` gives them.
         critical: the bifurcations on the branches, through which first guesses pass.
         keys: of their records. The snapshots of another solver have none.
+        orbit: if they are orbits, the phase condition and the harmonics of their projection.
     """
 
     domain: Domain
@@ -83,6 +86,7 @@ class SnapshotSet:
     bifurcations: list[Bifurcation]
     keys: list[str]
     surfaces: CriticalSurfaces | None = None
+    orbit: Orbit | None = None
 
     @property
     def traced(self) -> bool:

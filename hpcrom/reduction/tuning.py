@@ -14,7 +14,7 @@ from hpcrom.reduction.bases import snapshot_weights
 from hpcrom.reduction.clustering import Partition, widen
 from hpcrom.reduction.estimates import ClusterTrial, Estimates, TrialPoints
 from hpcrom.reduction.pod import size_for
-from hpcrom.reduction.projection import Projection
+from hpcrom.reduction.records import Projection
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.guess import Interpolations
 from hpcrom.rom.selection import CRITERIA

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hpcrom._json import Json
-from hpcrom.errors import ConvergenceError
+from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.rom.fields import Fields
 from hpcrom.rom.file import Layout
+from hpcrom.rom.signals import Signals
 from hpcrom.study.domain import Array, Indices, Mask
 
+T = TypeVar("T")
 STATUSES = ("ok", "outside", "not converged", "wrong branch")
 OK, OUTSIDE, NOT_CONVERGED, WRONG_BRANCH = range(4)
 
@@ -25,7 +28,9 @@ class Solution:
         status: "ok", "outside", "not converged" or "wrong branch".
         stable: None if the model does not know, here or anywhere.
         error_estimate: of the relative L2 error, from the full-order residual. It is no bound.
-        derivatives: by output and parameter, if they were asked for.
+        derivatives: by output and parameter, if they were asked for. An orbit also has those of
+            "period", "minima.NAME" and "maxima.NAME".
+        period, minima, maxima: None for a steady state. An orbit's `outputs` are its means.
     """
 
     parameters: dict[str, float]
@@ -39,11 +44,37 @@ class Solution:
     status: str
     derivatives: dict[str, dict[str, float]] | None = None
     _state: tuple[Fields, Array, Array] | None = field(default=None, repr=False, compare=False)
+    period: float | None = None
+    minima: dict[str, float] | None = None
+    maxima: dict[str, float] | None = None
+    _signals: Signals | None = field(default=None, repr=False, compare=False)
 
-    def fields(self) -> dict[str, Array]:
-        """Each field at its nodes: (nodes,) or (nodes, components). Reads the model file."""
+    def fields(self, phase: float | None = None) -> dict[str, Array]:
+        """Each field at its nodes: (nodes,) or (nodes, components). Reads the model file.
+
+        For an orbit they are those at this `phase`, as a share of the period, or else the means.
+        """
         source, theta, x = reduced_state(self)
-        return source.reconstruct(self.cluster, theta, x)
+        if phase is not None and _phases(phase).ndim:
+            raise InputError("give one phase at a time for the fields")
+        return source.reconstruct(
+            self.cluster, theta, x, None if phase is None else float(_phases(phase))
+        )
+
+    def outputs_at(self, phase: Any) -> dict[str, Any]:
+        """Each output at this phase or array of phases, which are shares of the period."""
+        reduced_state(self)
+        tau = _phases(phase)
+        if self._signals is None:
+            table: Array = np.outer(list(self.outputs.values()), np.ones(tau.size))
+        else:
+            table = self._signals.at(tau.ravel())
+        rows = (row.reshape(tau.shape) if tau.ndim else float(row[0]) for row in table)
+        return dict(zip(self.outputs, rows, strict=True))
+
+    def quantities(self) -> dict[str, float]:
+        """The outputs by name. An orbit has its period first, and last the extremes, as above."""
+        return _quantities(self.outputs, self.period, self.minima, self.maxima)
 
     def nodes(self, field: str) -> Array:
         """The points, (nodes, dimension), at which `fields` gives this field, on this shape."""
@@ -77,6 +108,13 @@ class Solutions:
     derivatives: dict[str, dict[str, Array]] | None
     stability_known: Mask
     _codes: np.ndarray = field(repr=False)
+    period: Array | None = None
+    minima: dict[str, Array] | None = None
+    maxima: dict[str, Array] | None = None
+
+    def quantities(self) -> dict[str, Array]:
+        """As `Solution.quantities`."""
+        return _quantities(self.outputs, self.period, self.minima, self.maxima)
 
     @property
     def status(self) -> np.ndarray:
@@ -109,7 +147,34 @@ class Solutions:
             float(self.error_estimate[i]),
             STATUSES[self._codes[i]],
             None if slopes is None else {name: pick(row) for name, row in slopes.items()},
+            period=None if self.period is None else float(self.period[i]),
+            minima=None if self.minima is None else pick(self.minima),
+            maxima=None if self.maxima is None else pick(self.maxima),
         )
+
+
+def _quantities(
+    outputs: dict[str, T],
+    period: T | None,
+    minima: dict[str, T] | None,
+    maxima: dict[str, T] | None,
+) -> dict[str, T]:
+    if period is None or minima is None or maxima is None:
+        return dict(outputs)
+    extremes = {
+        f"{key}.{name}": part[name]
+        for key, part in (("minima", minima), ("maxima", maxima))
+        for name in outputs
+    }
+    return {"period": period, **outputs, **extremes}
+
+
+def _phases(phase: Any) -> Array:
+    """tau, from shares of the period."""
+    with suppress(TypeError, ValueError):
+        if np.isfinite(shares := np.asarray(phase, float)).all():
+            return np.asarray(2 * np.pi * (shares % 1))
+    raise InputError(f"a phase is a finite share of the period, not {phase!r:.100}")
 
 
 def reduced_state(solution: Solution) -> tuple[Fields, Array, Array]:

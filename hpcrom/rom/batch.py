@@ -37,7 +37,7 @@ class Batch:
         self.points, self.scaled, self.nearest = points, scaled, nearest
         self.guess, self.intervals = local.guess(scaled)
         self.theta, self.x = self.operator.coefficients(points), _states(self.guess)
-        self.sizes = np.maximum(lengths(self.x[:, 1:]), local.data.floors.state)
+        self.sizes = np.maximum(lengths(self.x[:, 1:]), local.floors.state)
         safe = local.clearance[self.intervals]
         if scaled.shape[1] > 1:
             safe = SAFE * local.nearest_rivals(scaled, self.guess)
@@ -64,7 +64,8 @@ class Batch:
         failures = np.where(self.converged, WRONG_BRANCH, NOT_CONVERGED)
         result._codes[rows] = np.where(self.good, OK, failures)
         if self.good.any():
-            self._write_outputs(result, rows[self.good], readings)
+            write = self._write_outputs if self.local.cycle is None else self._write_orbits
+            write(result, rows[self.good], readings)
             if count := self.local.spans[0][1]:
                 result.error_estimate[rows[self.good]] = self._estimates(readings[:, :count])
 
@@ -142,7 +143,7 @@ class Batch:
         """gain |readings| / |u| at the good points; the readings sample J^-1 F(u)."""
         local, rows = self.local, np.flatnonzero(self.good)
         norm = local.cluster.norm.T
-        sizes = np.maximum(lengths(self.guess[rows, :-1] @ norm), local.data.floors.norm)
+        sizes = np.maximum(lengths(self.guess[rows, :-1] @ norm), local.floors.norm)
         plain = lengths(readings) / sizes
         estimates = plain * local.corrections[self.intervals[rows]]
         if (tense := ~local.calm[self.intervals[rows]]).any():
@@ -174,6 +175,29 @@ class Batch:
                 change[self.guessed[good]] = np.nan
                 for axis, column in enumerate(result.derivatives[output.name].values()):
                     column[rows] = factors[:, i] * change[:, axis] + by_axis[axis][:, i] * values
+
+    def _write_orbits(self, result: Solutions, rows: Indices, readings: Array) -> None:
+        """The same for the means and the extremes of each output's signal, and for the period."""
+        local, good, domain = self.local, self.good, self.local.data.domain
+        points, scales = self.points[good], [output.scale for output in local.data.outputs]
+        signals, last = local.signals(readings, domain.evaluate(scales, points)), local.spans[-1][0]
+        periods = 2 * np.pi / readings[:, last]
+        columns = [periods, *np.hstack(signals.summary()).T]
+        for target, column in zip(result.quantities().values(), columns, strict=True):
+            target[rows] = column
+        if result.derivatives is None:
+            return
+        slopes = sensitivities(self.operator, points, self.theta[good], self.x[good])
+        slopes[self.guessed[good]] = np.nan
+        for axis, parameter in enumerate(domain.names):
+            changes = np.empty_like(signals.values)
+            pairs = zip(*map(local.by_instant, (readings, slopes[..., axis])), strict=True)
+            for i, (y, dy) in enumerate(pairs):
+                changes[:, i] = 2 * (y * dy).sum(axis=-1) if local.norms[i] else dy[..., 0]
+            parts = signals.slopes(changes, domain.differentiate(scales, points, axis))
+            columns = [-periods * slopes[:, last, axis] / readings[:, last], *np.hstack(parts).T]
+            for name, column in zip(result.quantities(), columns, strict=True):
+                result.derivatives[name][parameter][rows] = column
 
 
 def _states(guesses: Array) -> Array:

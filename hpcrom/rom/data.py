@@ -30,7 +30,7 @@ class Method(TypedDict):
 
 @dataclass(frozen=True)
 class Bifurcation:
-    """A critical point as it is listed for users. A Hopf point has a `frequency`."""
+    """A critical point as it is listed for users. A Hopf point has a `frequency`, as orbits do."""
 
     kind: str
     branch: str
@@ -49,12 +49,16 @@ class Output:
 
 @dataclass(frozen=True)
 class Branch:
-    """`selectors` are by "scope/criterion". `stretch` is that of the spline of first guesses."""
+    """`selectors` are by "scope/criterion". `stretch` is that of the spline of first guesses.
+
+    Branches of orbits have the number of their `family`. Only those of one share clusters.
+    """
 
     name: str
     region: Region
     selectors: dict[str, Selector]
     stretch: Array | None = None
+    family: int | None = None
 
     def selector(self, scope: str, criterion: str) -> Selector:
         # The selectors that look at single snapshots know only those of the branch.
@@ -115,6 +119,23 @@ class Floors:
 
 
 @dataclass(frozen=True)
+class Cycle:
+    """What a cluster of orbits has beyond one of steady states.
+
+    Each of its stored modes has 2 `harmonics` + 1 vectors, as in `fourier`. Each output has
+    readings at all instants, and a last span is that of omega.
+
+    Attributes:
+        floors: in the place of the model's.
+        swing: |swing @ x| is the distance of an orbit from its own mean.
+    """
+
+    harmonics: int
+    floors: Floors
+    swing: Array
+
+
+@dataclass(frozen=True)
 class Cluster:
     """A local basis, orthonormal with each field on its scale, and the equations projected on it.
 
@@ -135,6 +156,7 @@ class Cluster:
     mixing: Array
     norm: Array
     calibration: Array | None = None
+    cycle: Cycle | None = None
 
     @property
     def modes(self) -> int:
@@ -159,6 +181,10 @@ class ModelData:
     floors: Floors
     critical: Annotated[CriticalStates, Key(None)]
     surfaces: CriticalSurfaces | None = None
+
+    def floors_of(self, cluster: int) -> Floors:
+        cycle = self.clusters[cluster].cycle
+        return self.floors if cycle is None else cycle.floors
 
     def number(self, branch: str) -> int:
         """The place of a branch in `branches`."""

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcrom.errors import HpcromError, unknown
+from hpcrom.rom import fourier
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.file import Layout, combine_modes, read_field_names, read_layouts, read_modes
 from hpcrom.study.domain import Array
@@ -37,22 +38,43 @@ class Fields:
     def names(self) -> list[str]:
         return read_field_names(self.path, self._data.identity)
 
-    def part(self, cluster: int, theta: Array, x: Array, columns: slice) -> Array:
-        """Of the values of all fields, one field after the other. It reads no others."""
-        basis = self._data.clusters[cluster]
-        amplitudes = basis.mixing @ x, basis.operator.multipliers(theta, x)
+    def part(
+        self, cluster: int, theta: Array, x: Array, columns: slice, coefficient: int = 0
+    ) -> Array:
+        """Of the values of all fields, one field after the other. It reads no others.
+
+        Of an orbit it is the Fourier `coefficient` with this number.
+        """
+        factors = np.eye(2 * self._harmonics(cluster) + 1)[coefficient]
+        amplitudes = self._amplitudes(cluster, theta, x, factors)
         return combine_modes(self.path, self._data.identity, cluster, amplitudes, columns)
 
-    def reconstruct(self, cluster: int, theta: Array, x: Array) -> dict[str, Array]:
-        """u = V x, and the multipliers that go with it, as the values of each field."""
+    def reconstruct(
+        self, cluster: int, theta: Array, x: Array, tau: float | None = None
+    ) -> dict[str, Array]:
+        """u = V x, and the multipliers that go with it, as the values of each field.
+
+        Of an orbit they are those at tau, or the means.
+        """
         held = self._held
         if held is None or held[0] != cluster:
             held = self._held = (cluster, *read_modes(self.path, self._data.identity, cluster))
-        basis, (_, modes, multiplier_modes) = self._data.clusters[cluster], held
-        multipliers = basis.operator.multipliers(theta, x) @ multiplier_modes
-        rest = np.concatenate([basis.mixing @ x @ modes, multipliers])
+        harmonics = self._harmonics(cluster)
+        factors = np.eye(2 * harmonics + 1)[0] if tau is None else fourier.terms(harmonics, tau)
+        amplitudes, multipliers = self._amplitudes(cluster, theta, x, factors)
+        rest = np.concatenate([amplitudes @ held[1], multipliers @ held[2]])
         result = {}
         for name, layout in self.layouts.items():
             values, rest = np.split(rest, [len(layout.points) * max(layout.components, 1)])
             result[name] = values.reshape(-1, layout.components) if layout.components else values
         return result
+
+    def _harmonics(self, cluster: int) -> int:
+        cycle = self._data.clusters[cluster].cycle
+        return 0 if cycle is None else cycle.harmonics
+
+    def _amplitudes(self, cluster: int, theta: Array, x: Array, factors: Array) -> list[Array]:
+        """Of the file's rows, for the modes and the multipliers, with these Fourier factors."""
+        basis = self._data.clusters[cluster]
+        parts = basis.mixing @ x, basis.operator.multipliers(theta, x)
+        return [np.outer(part, factors).ravel() for part in parts]

@@ -15,7 +15,7 @@ from hpcrom._files import Patient, replacing
 from hpcrom._json import Json, annotated_fields, from_json, to_json
 from hpcrom._version import __version__
 from hpcrom.errors import ModelFileError
-from hpcrom.rom.data import SMALLEST_NORM, Cluster, CriticalStates, ModelData, Snapshots
+from hpcrom.rom.data import SMALLEST_NORM, Cluster, CriticalStates, Cycle, ModelData, Snapshots
 from hpcrom.rom.operator import ReducedOperator
 from hpcrom.rom.quadratics import Quadratics
 from hpcrom.rom.quadrature import QuadratureOperator, with_samples
@@ -25,8 +25,8 @@ from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.expressions import Expression
 
 FORMAT = "hpcrom-model"
-VERSION = 5
-_WITHOUT_QUADRATURE, _ON_FIXED_MESH = 3, 4
+VERSION = 6
+_WITHOUT_QUADRATURE, _ON_FIXED_MESH, _STEADY = 3, 4, 5
 """A model has the earliest version that holds it, so that earlier releases can open it."""
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK = 2**16
@@ -89,8 +89,11 @@ def write_model(
         sampled = any(isinstance(c.operator, QuadratureOperator) for c in data.clusters)
         file.attrs["format"] = np.bytes_(FORMAT)
         version = _ON_FIXED_MESH if sampled else _WITHOUT_QUADRATURE
-        file.attrs["version"] = VERSION if any(part.coefficients for part in layouts) else version
+        version = _STEADY if any(part.coefficients for part in layouts) else version
         header = {"written_by": __version__} | to_json(data) | to_json(data.domain)
+        if any(cycles := [cluster.cycle for cluster in data.clusters]):
+            header["cycles"], version = to_json(cycles), VERSION
+        file.attrs["version"] = version
         header["equations"] = [cluster.operator.equations for cluster in data.clusters]
         _put_json(file, "header", header)
         _put(file, "snapshots", _arrays(data.snapshots))
@@ -126,7 +129,8 @@ def read_model(path: Path) -> ModelData:
             operator = with_samples(tensor, _samples(file, k), arrays["spans"])
             # Format 1 has no offsets or scales, so its bases are orthonormal in L2.
             arrays.setdefault("norm", np.eye(operator.size)[1:])
-            clusters.append(Cluster(operator, **arrays))
+            cycle = header["cycles"][k] if "cycles" in header else None
+            clusters.append(Cluster(operator, **arrays, cycle=cycle and from_json(Cycle, cycle)))
         if "floors" in header:
             critical = from_json(CriticalStates, _get(file, "critical"))
         else:
@@ -166,9 +170,9 @@ def combine_modes(
         for name, factors in zip(("primal", "constraint"), amplitudes, strict=True):
             modes = file[f"modes/{cluster}/{name}"]
             low, high = max(columns.start, first), min(columns.stop, first + modes.shape[1])
-            for j, factor in enumerate(factors if low < high else []):
+            for j in np.flatnonzero(factors).tolist() if low < high else []:
                 mode = modes[j, low - first : high - first]
-                values[low - columns.start : high - columns.start] += factor * mode
+                values[low - columns.start : high - columns.start] += factors[j] * mode
             first += modes.shape[1]
     return values
 

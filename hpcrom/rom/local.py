@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
+from hpcrom.rom import fourier
 from hpcrom.rom.critical import SingularPoints
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.guess import (
+    SAFE,
     Guess,
     Interpolations,
     ScatteredGuess,
@@ -14,6 +16,7 @@ from hpcrom.rom.guess import (
     lengths,
     plain_guess,
 )
+from hpcrom.rom.signals import Signals
 from hpcrom.rom.solvers import determinant_signs, gains
 from hpcrom.study.domain import Array, Mask
 
@@ -32,6 +35,8 @@ _NEIGHBOURS = 4
 
 class LocalBranch:
     """`guess` is that of the branch, and `rivals` are those of the others, all in cluster k.
+
+    An orbit's own mean counts as a rival too, since a solve may collapse onto the steady state.
 
     Attributes:
         outputs: for single queries, each one's name, scale, whether it is a norm, and its readings.
@@ -56,15 +61,22 @@ class LocalBranch:
         self.data, self.guess, self.rivals, self.singular = data, guess, rivals, singular
         self.cluster = cluster = data.clusters[k]
         self.operator, self.spans = cluster.operator, cluster.spans.tolist()
-        pairs = zip(data.outputs, self.spans[1:], strict=True)
+        self.floors, self.cycle = data.floors_of(k), cluster.cycle
+        pairs = zip(data.outputs, self.spans[1 : 1 + len(data.outputs)], strict=True)
         self.outputs = [(o.name, o.scale.scalar, o.norm, a, b) for o, (a, b) in pairs]
         self.clearance, self.calm = clearance(guess, rivals), self._calm()
+        if self.cycle is not None and len(data.domain) == 1:
+            swings = self._swings(guess.curve(guess.curve.knots)[0])
+            self.clearance = np.minimum(self.clearance, SAFE * np.minimum(swings[1:], swings[:-1]))
+        elif self.cycle is not None:
+            self.clearance = 0 * guess.reach
+        self.norms = np.array([output.norm for output in data.outputs], dtype=bool)
         self.corrections = self._corrections(branch)
         self.step = STIFF_STEP if np.median(self.corrections) < _STIFF else STEP
         columns = self.clearance, guess.reach, self.calm, self.corrections
         self.bounds = list(zip(*(column.tolist() for column in columns), strict=True))
         members = cluster.coordinates[np.flatnonzero(data.snapshots.clusters == k), 1:-1]
-        self.variation = lengths(members @ cluster.norm[:, 1:].T).max(initial=data.floors.norm)
+        self.variation = lengths(members @ cluster.norm[:, 1:].T).max(initial=self.floors.norm)
         gram = cluster.norm.T @ cluster.norm - np.diag(np.arange(self.operator.size) > 0)
         self.isometric = bool(not cluster.norm[:, 0].any() and np.abs(gram).max() < 1e-6)
 
@@ -72,7 +84,7 @@ class LocalBranch:
         """Whether each state is near its guess, and nearer to it than to any other branch."""
         own, intervals = self.guess(scaled)
         moved = lengths(x - own[:, :-1])
-        same = SAME_STATE * np.maximum(lengths(x[:, 1:]), self.data.floors.state)
+        same = SAME_STATE * np.maximum(lengths(x[:, 1:]), self.floors.state)
         kept = moved <= self.guess.reach[intervals] + same
         far = kept & (moved > same)
         values = np.column_stack([x, own[:, -1]])
@@ -81,7 +93,7 @@ class LocalBranch:
 
     def nearest_rival(self, scaled: list[float], values: list[float]) -> float:
         """The distance of one row of values from the nearest other branch."""
-        distance = math.inf
+        distance = math.inf if self.cycle is None else float(self._swings(np.array(values)))
         for rival in self.rivals:
             if place := rival.region.place(scaled):
                 distance = min(distance, math.dist(values, rival.at(scaled, place)[0].tolist()))
@@ -89,7 +101,7 @@ class LocalBranch:
 
     def nearest_rivals(self, scaled: Array, values: Array) -> Array:
         """The same for many."""
-        distances = np.full(len(values), np.inf)
+        distances = np.full(len(values), np.inf) if self.cycle is None else self._swings(values)
         for rival in self.rivals:
             if (there := rival.region.contains(scaled)).any():
                 apart = lengths(values[there] - rival(scaled[there])[0])
@@ -103,6 +115,27 @@ class LocalBranch:
             critical, _ = self.guess(region.unchart(np.full(len(x), 1.0 * end), scaled[:, 1:]))
             distances = np.minimum(distances, lengths(x - critical[:, :-1]))
         return np.minimum(distances, self.nearest_rivals(scaled, np.pad(x, ((0, 0), (0, 1)))))
+
+    def signals(self, readings: Array, scales: Array) -> Signals:
+        """Of orbits with these readings, (..., readings)."""
+        parts = zip(self.by_instant(readings), self.norms, strict=True)
+        values = np.empty((*scales.shape, self._instants))
+        for i, (rows, norm) in enumerate(parts):
+            values[..., i, :] = (rows * rows).sum(axis=-1) if norm else rows[..., 0]
+        return Signals(values, self.norms, scales)
+
+    def by_instant(self, readings: Array) -> list[Array]:
+        """For each output of orbits, its readings as (..., instants, rows)."""
+        shape = *readings.shape[:-1], self._instants, -1
+        return [readings[..., a:b].reshape(shape) for *_, a, b in self.outputs]
+
+    @property
+    def _instants(self) -> int:
+        return fourier.instants(self.cycle.harmonics) if self.cycle else 1
+
+    def _swings(self, values: Array) -> Array:
+        assert self.cycle is not None
+        return lengths(values[..., :-1] @ self.cycle.swing.T)
 
     def _corrections(self, branch: int) -> Array:
         """The ratio of the errors to their estimates, each summed over the nearest snapshots."""
@@ -139,5 +172,5 @@ def guess_of(data: ModelData, branch: int, k: int, known: Interpolations) -> Gue
     scaled = np.vstack([data.domain.to_scaled(snapshots.points), critical.scaled])[mine]
     values = data.clusters[k].coordinates[mine]
     if len(data.domain) == 1 or snapshots.slices.max() < 0:
-        return plain_guess(region, scaled, values, data.floors.state)
-    return ScatteredGuess.fit(data.branches[branch], scaled, values, data.floors.state, known)
+        return plain_guess(region, scaled, values, data.floors_of(k).state)
+    return ScatteredGuess.fit(data.branches[branch], scaled, values, data.floors_of(k).state, known)

@@ -63,6 +63,11 @@ class Model:
         return [branch.name for branch in self.data.branches]
 
     @property
+    def orbits(self) -> list[str]:
+        """Those of the branches whose states are periodic orbits."""
+        return [branch.name for branch in self.data.branches if branch.family is not None]
+
+    @property
     def outputs(self) -> list[str]:
         return [output.name for output in self.data.outputs]
 
@@ -73,7 +78,7 @@ class Model:
 
     @property
     def bifurcations(self) -> list[Json]:
-        """Each with `kind`, `branch` and `parameters`; a Hopf point also with `frequency`."""
+        """With `kind`, `branch`, `parameters` and, at a Hopf point or on orbits, `frequency`."""
         return [to_json(found) for found in self.data.bifurcations]
 
     def critical(self, at: Mapping[str, float] | None = None) -> list[Json]:
@@ -109,10 +114,13 @@ class Model:
             held = stretches(data, name, middle)
             unsure = stretches(data, name, middle, unsettled=True)
             branches.append({"name": name, "snapshots": count, "ranges": held, "unsettled": unsure})
+            branches[-1]["periodic"] = name in self.orbits
         for k, cluster in enumerate(data.clusters):
             members = snapshots.branches[snapshots.clusters == k]
             owners = [names[number] for number in np.unique(members)]
             clusters.append({"size": len(members), "modes": cluster.modes, "branches": owners})
+            if cluster.cycle is not None:
+                clusters[-1]["harmonics"] = cluster.cycle.harmonics
             if isinstance(cluster.operator, QuadratureOperator):
                 clusters[-1]["quadrature_points"] = cluster.operator.samples.points
         sizes = {"name": data.name, "unknowns": data.unknowns, "snapshots": len(snapshots.points)}

@@ -70,16 +70,20 @@ class QuadratureOperator:
         own, mu = self._split(theta)
         readings = self._with_terms(self.tensor.readings(own, x), x, mu)
         for part in self.samples.integrals:
-            place, value = self.places[part.output], self._integral(part, own, x, mu)
-            before, by_reading, by_value = readings[:, place], np.ones(len(x)), np.ones(len(x))
+            place, value = self._place(part), self._integral(part, own, x, mu)
+            before, by_reading, by_value = (
+                readings[:, place],
+                np.ones_like(value),
+                np.ones_like(value),
+            )
             if part.exponent is not None:  # The product rule. A norm of zero gets the slope zero.
                 by_reading = np.maximum(value, 0) ** part.exponent
                 by_value = part.exponent * before * by_reading / np.where(value > 0, value, np.inf)
             readings[:, place] = _joined(part, before, value)
             slopes = self._integral_derivatives(part, points, theta, x)
             for table, slope in zip((by_mu, by_unknowns), slopes, strict=True):
-                row = table[:, self.equations + place]
-                row[:] = by_reading[:, None] * row + by_value[:, None] * slope
+                rows = table[:, self.equations :][:, place]
+                rows[:] = by_reading[..., None] * rows + by_value[..., None] * slope
         return by_mu, by_unknowns
 
     def at(self, point: Mapping[str, float], x: Array, oseen: bool) -> AtPoint:
@@ -94,7 +98,7 @@ class QuadratureOperator:
         """The tensor's readings, for its theta, with what the samples add."""
         readings = self._with_terms(readings, x, mu)
         for part in self.samples.integrals:
-            place, value = self.places[part.output], self._integral(part, theta, x, mu)
+            place, value = self._place(part), self._integral(part, theta, x, mu)
             readings[..., place] = _joined(part, readings[..., place], value)
         return readings
 
@@ -103,8 +107,11 @@ class QuadratureOperator:
             readings = readings + sample.values(x, mu).dot(weights.T)
         return readings
 
+    def _place(self, part: Integral) -> slice:
+        return slice(self.places[part.output], self.places[part.output] + len(part.weights))
+
     def _integral(self, part: Integral, theta: Array, x: Array, mu: Parameters) -> Array:
-        return part.sample.values(self._extended(part, theta, x, mu), mu).dot(part.weights)
+        return part.sample.values(self._extended(part, theta, x, mu), mu).dot(part.weights.T)
 
     @cached_property
     def in_equations(self) -> Weighted:
@@ -168,16 +175,14 @@ class QuadratureOperator:
         """By mu and by the unknowns, with the multipliers following."""
         (own, mu), n = self._split(theta), self.size
         extended = self._extended(part, own, x, mu)
-        by_mu, by_x = self._sample_derivatives(
-            part.sample, part.weights[None], points, extended, mu
-        )
+        by_mu, by_x = self._sample_derivatives(part.sample, part.weights, points, extended, mu)
         by_unknowns = by_x[:, :, n - self.equations : n]
         if extended.shape[1] > n:
             recovery = replace(self.tensor, rows=self.tensor.recovery)
             moves = self._derivatives(recovery, points, theta, x)
             by_mu = by_mu + by_x[:, :, n:] @ moves[0]
             by_unknowns = by_unknowns + by_x[:, :, n:] @ moves[1]
-        return by_mu[:, 0], by_unknowns[:, 0]
+        return by_mu, by_unknowns
 
 
 @dataclass(slots=True)

@@ -1,6 +1,8 @@
 """How a query becomes an answer: select a cluster, guess, solve, and check the branch."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +18,7 @@ from hpcrom.rom.guess import SAFE, Guess, Interpolations
 from hpcrom.rom.local import CLEARANCE, LEAST_STEP, SAME_STATE, LocalBranch, guess_of
 from hpcrom.rom.ranges import outside
 from hpcrom.rom.selection import CRITERIA, SCOPES, Selector
+from hpcrom.rom.signals import Signals
 from hpcrom.rom.solvers import SOLVERS, gains, gains_of, solve
 from hpcrom.study.domain import Array, Indices
 
@@ -95,7 +98,7 @@ class Queries:
         guess[0] = 1
         x, start = guess[:-1], guess.tolist()
         missed = start.pop()
-        size = max(length := math.hypot(*start[1:]), data.floors.state)
+        size = max(length := math.hypot(*start[1:]), local.floors.state)
         if not local.isometric:
             length = math.hypot(*local.cluster.norm.dot(x).tolist())
         safe, reach, calm, correction = local.bounds[interval]
@@ -117,20 +120,30 @@ class Queries:
         readings, count = operator.readings(x), local.spans[0][1]
         if not math.isfinite(sum(readings)):
             return self.one_of_many(values, choice)
-        outputs = {
-            name: scale(point) * (math.hypot(*readings[a:b]) if norm else readings[a])
-            for name, scale, norm, a, b in local.outputs
-        }
-        error = math.hypot(*readings[:count]) / max(length, data.floors.norm) if count else math.nan
+        error = (
+            math.hypot(*readings[:count]) / max(length, local.floors.norm) if count else math.nan
+        )
         error *= correction
         if not calm and solver == "newton" and count:
             error *= float(gains_of(matrix[None])[0])  # That of the last step is close enough.
         elif not calm:
             error *= float(gains(local.operator, operator.theta[None], x[None])[0])
         source = self.fields, operator.theta, x
-        return Solution(
+        outputs = {}
+        if local.cycle is None:
+            for name, scale, norm, a, b in local.outputs:
+                outputs[name] = scale(point) * (math.hypot(*readings[a:b]) if norm else readings[a])
+        solution = Solution(
             point, branch.name, k, True, steps, outputs, place[1], error, "ok", None, source
         )
+        if local.cycle is not None:
+            solution._signals = signals = _signals(local, point, np.array(readings))
+            solution.period = 2 * math.pi / readings[local.spans[-1][0]]
+            names = [output.name for output in data.outputs]
+            solution.outputs, solution.minima, solution.maxima = (
+                dict(zip(names, part.tolist(), strict=True)) for part in signals.summary()
+            )
+        return solution
 
     def one_of_many(
         self, values: list[float], choice: Choice, derivatives: bool = False
@@ -142,6 +155,9 @@ class Queries:
         if solution is not None and solution.converged:
             _, theta, x = states[0]
             solution._state = (self.fields, theta[0], x[0])
+            if (local := self.local(choice.branch, solution.cluster)).cycle is not None:
+                (readings,) = local.operator.readings(theta, x)
+                solution._signals = _signals(local, solution.parameters, readings)
         return solution
 
     def many(
@@ -185,25 +201,39 @@ class Queries:
         """The answers if all points lay outside."""
         branch, count = self.data.branches[choice.branch], len(points)
         names, keys = self.data.domain.names, [output.name for output in self.data.outputs]
-        return Solutions(
+        periodic = self.data.clusters[choice.selector.clusters[0]].cycle is not None
+
+        def blank(keys: Iterable[str]) -> dict[str, Array]:
+            return {key: np.full(count, np.nan) for key in keys}
+
+        result = Solutions(
             dict(zip(names, points.T, strict=True)),
             branch.name,
             np.full(count, -1),
             np.zeros(count, dtype=bool),
             np.zeros(count, dtype=np.int64),
-            {key: np.full(count, np.nan) for key in keys},
+            blank(keys),
             np.zeros(count, dtype=bool) if branch.region.knows_stability else None,
             np.full(count, np.nan),
-            {k: {n: np.full(count, np.nan) for n in names} for k in keys} if derivatives else None,
+            None,
             np.zeros(count, dtype=bool),
             np.full(count, OUTSIDE, dtype=np.int8),
         )
+        if periodic:
+            result = replace(
+                result, period=np.full(count, np.nan), minima=blank(keys), maxima=blank(keys)
+            )
+        if derivatives:
+            result = replace(result, derivatives={key: blank(names) for key in result.quantities()})
+        return result
 
     def local(self, branch: int, k: int) -> LocalBranch:
         if (branch, k) not in self._locals:
             # With no equations there is no solve that could stray to another branch.
             count = len(self.data.branches) if self.data.clusters[k].operator.equations else 0
-            rivals = [self._guess(other, k) for other in range(count) if other != branch]
+            families = [other.family for other in self.data.branches]
+            others = [i for i in range(count) if i != branch and families[i] == families[branch]]
+            rivals = [self._guess(other, k) for other in others]
             guess, singular = self._guess(branch, k), self.singular[branch]
             self._locals[branch, k] = LocalBranch(self.data, branch, k, guess, rivals, singular)
         return self._locals[branch, k]
@@ -212,3 +242,7 @@ class Queries:
         if (branch, k) not in self._guesses:
             self._guesses[branch, k] = guess_of(self.data, branch, k, self._known)
         return self._guesses[branch, k]
+
+
+def _signals(local: LocalBranch, point: dict[str, float], readings: Array) -> Signals:
+    return local.signals(readings, np.array([scale(point) for _, scale, *_ in local.outputs]))

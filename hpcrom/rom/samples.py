@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcrom._json import Json, from_json, to_json
 from hpcrom.rom.integrands import Integrand, rate_of
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Indices
 
 Parameters = Mapping[str, Any]
 """By name: a number, or a column with a row for each x."""
@@ -43,6 +43,15 @@ class Sample:
 
     def at(self, points: Any) -> Sample:
         return Sample(self.integrand, self.modes[points], self.data[points])
+
+    @classmethod
+    def joined(cls, parts: Sequence[Sample]) -> Sample:
+        """The points of all these, which have one integrand."""
+        modes, data = (
+            np.concatenate([p.modes for p in parts]),
+            np.concatenate([p.data for p in parts]),
+        )
+        return cls(parts[0].integrand, modes, data)
 
     def values(self, x: Array, mu: Parameters) -> Array:
         return self._joined(x, self.integrand.program(self._inputs(x, mu)))
@@ -98,7 +107,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Integral:
-    """A part of the output with this number: weights . phi([x, b]; mu).
+    """A part of the output with this number: weights @ phi([x, b]; mu), a row for each instant.
 
     b are the amplitudes of the multipliers. The sample lacks them if its integrand does. With an
     `exponent`, that power of it multiplies the sum of the parts before it.
@@ -127,6 +136,25 @@ class Samples:
     def values(self, x: Array, mu: Parameters) -> Array:
         return np.concatenate([x[..., :0], *(term.values(x, mu) for term in self.terms)], axis=-1)
 
+    @classmethod
+    def joined(cls, instants: Sequence[Samples]) -> tuple[Samples, list[Indices]]:
+        """Those of an orbit's instants as one; and for each, where its phi lies in the whole."""
+        by_term = list(zip(*(part.terms for part in instants), strict=True))
+        owners = np.array(
+            [q for parts in by_term for q, part in enumerate(parts) for _ in range(part.size)]
+        )
+        integrals = []
+        for parts in zip(*(part.integrals for part in instants), strict=True):
+            weights = np.zeros((len(parts), sum(part.sample.size for part in parts)))
+            rows = np.repeat(np.arange(len(parts)), [part.sample.size for part in parts])
+            weights[rows, np.arange(len(rows))] = np.concatenate(
+                [part.weights[0] for part in parts]
+            )
+            sample = Sample.joined([part.sample for part in parts])
+            integrals.append(replace(parts[0], sample=sample, weights=weights))
+        columns = [np.flatnonzero(owners == q) for q in range(len(instants))]
+        return cls([*map(Sample.joined, by_term)], integrals), columns
+
     def changed(self, mixing: Array) -> Samples:
         """In the variables y, where x = mixing y."""
 
@@ -148,7 +176,7 @@ class Samples:
         }
         if any(part.exponent for part in self.integrals):
             facts["exponents"] = [part.exponent for part in self.integrals]
-        return facts, arrays + [part.weights[None] for part in self.integrals]
+        return facts, arrays + [part.weights for part in self.integrals]
 
     @classmethod
     def of(cls, facts: Json, arrays: Sequence[Array]) -> Samples:
@@ -160,4 +188,4 @@ class Samples:
         count, weights = len(samples) - len(facts["outputs"]), arrays[2 * len(samples) :]
         exponents = facts.get("exponents", [None] * len(weights))
         parts = zip(facts["outputs"], samples[count:], weights, exponents, strict=True)
-        return cls(samples[:count], [Integral(i, own, row[0], e) for i, own, row, e in parts])
+        return cls(samples[:count], [Integral(*part) for part in parts])

@@ -3,7 +3,8 @@
 import numpy as np
 
 from hpcrom.continuation.diagram import BifurcationDiagram
-from hpcrom.continuation.nodes import Node
+from hpcrom.continuation.nodes import SPARE_HARMONICS, Node, Orbit, finest
+from hpcrom.continuation.segments import Segment
 from hpcrom.parallel.groups import Groups
 from hpcrom.parallel.store import Store
 from hpcrom.reduction.coordinates import stored_coordinates
@@ -23,17 +24,33 @@ def collect(
     samples: list[Sample],
     *,
     euclidean: bool,
+    family: str | None = None,
 ) -> SnapshotSet:
-    """Collective. In order of branch and point; with `euclidean`, in that product too."""
-    domain, names = system.domain, list(diagram.branches)
+    """Collective. In order of branch and point; with `euclidean`, in that product too.
+
+    They are the steady states, or the orbits of one of the diagram's `families`.
+    """
+    domain, names = system.domain, diagram.families[family]
+    samples = [sample for sample in samples if sample.branch in names]
+    segments = [segment for segment in diagram.segments if segment.name in names]
+    orbit = finest(node for segment in segments for node in segment.nodes)
+    orbit = orbit and Orbit(orbit.phase, orbit.harmonics + SPARE_HARMONICS)
     everywhere = domain.to_scaled(np.array([sample.point for sample in samples]))
     regions = {name: claimed(diagram, name, samples, everywhere) for name in names}
     good = [sample for sample in samples if sample.failure is None]
     good.sort(key=lambda sample: (names.index(sample.branch), sample.point[::-1]))
     keys, points = [sample.key for sample in good], np.array([sample.point for sample in good])
-    critical, nodes = _critical_states(diagram)
+    critical, nodes = _critical_states(diagram, names)
     vectors = [(key, "state") for key in keys] + [(node.key, node.role) for node in nodes]
-    noise = _noise(diagram, len(system.unknowns.counted))
+    noise, fields = _noise(segments), len(system.unknowns.counted)
+    if orbit is not None:
+        noise = np.append(np.hypot(noise[:fields], noise[fields:-1]), noise[-1])
+    matrix = (
+        vectors,
+        len(good),
+        noise + np.zeros(fields + bool(orbit)),
+        orbit.harmonics if orbit else None,
+    )
     branches, clearances = np.array([names.index(s.branch) for s in good]), np.empty((len(good), 2))
     for number, name in enumerate(names):
         mine = branches == number
@@ -44,31 +61,34 @@ def collect(
         points,
         branches=branches,
         slices=np.array([sample.slice_index for sample in good]),
-        coordinates=stored_coordinates(groups, store, system, vectors, len(good), noise, euclidean),
+        coordinates=stored_coordinates(groups, store, system, *matrix, euclidean=euclidean),
         clearances=clearances,
         critical=critical,
         bifurcations=diagram.bifurcations,
         keys=keys,
         surfaces=diagram.surfaces,
+        orbit=orbit,
     )
 
 
-def _noise(diagram: BifurcationDiagram, fields: int) -> Array:
+def _noise(segments: list[Segment]) -> Array:
     """By field, on the worst segment: the median over its nodes, as a bifurcation magnifies it.
 
     What is left of a field that died away in the search for a branch counts as round-off too.
     """
-    noise = np.zeros(fields)
-    for segment in diagram.segments:
+    noise = np.zeros(1)
+    for segment in segments:
         noise = np.maximum(noise, np.median([node.noise for node in segment.nodes], axis=0))
         noise = np.maximum(noise, EPSILON * np.array(segment.nodes[0].variations))
     return noise
 
 
-def _critical_states(diagram: BifurcationDiagram) -> tuple[CriticalStates, list[Node]]:
+def _critical_states(
+    diagram: BifurcationDiagram, names: list[str]
+) -> tuple[CriticalStates, list[Node]]:
     nodes, owners = [], []
-    for number, segments in enumerate(diagram.branches.values()):
-        for index, segment in enumerate(segments):
+    for number, name in enumerate(names):
+        for index, segment in enumerate(diagram.branches[name]):
             for node in segment.nodes:
                 if node.singular and segment.extent[0] <= node.lam <= segment.extent[1]:
                     nodes.append(node)

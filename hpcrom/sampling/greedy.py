@@ -8,7 +8,7 @@ from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.parallel.records import Result
 from hpcrom.reduction.assembly import Reduction
 from hpcrom.reduction.estimates import TrialPoints, goal_of
-from hpcrom.reduction.projection import modes_key
+from hpcrom.reduction.records import modes_key
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.guess import lengths
@@ -99,8 +99,8 @@ def next_round(
         return None
     points = [(names[trials.branches[i]], trials.scaled[i].tolist()) for i in worst]
     # With one parameter, the skeleton's own reduced models have given as good a guess.
-    chosen = trials.branches[worst], trials.scaled[worst]
-    answers = _predictions(reduction, data, *chosen) if several else []
+    chosen, steady = (trials.branches[worst], trials.scaled[worst]), not reduction.snapshots.orbit
+    answers = _predictions(reduction, data, *chosen) if several and steady else []
     return Round(points=points, excess=excess, tolerance=study.tolerance, predictions=answers)
 
 

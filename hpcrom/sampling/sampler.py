@@ -51,7 +51,11 @@ class Sampler(Listener):
         self._waiting: defaultdict[int, list[Target]] = defaultdict(list)
         self._futures: list[Future[Snapshot]] = []
         self._old = [
-            (old.key, self.study.domain.to_scaled(np.array(old.point)), np.array(old.sketch))
+            (
+                old.key,
+                self.study.domain.to_scaled(np.array(old.point)),
+                (np.array(old.sketch), old.orbit.phase if old.orbit else None),
+            )
             for old in self.inherited
             if self.study.domain.contains(np.array(old.point))
         ]
@@ -73,7 +77,7 @@ class Sampler(Listener):
     def stream(self, branch: Branch, step: Step) -> None:
         """Note the samples on a new step. They wait for the next ones on the same anchor."""
         low, high = sorted((step.a.lam, step.b.lam))
-        margin = placement.closest(self.study, branch.wanted)
+        margin = placement.closest(self._study(step.a), branch.wanted)
         early = [t for t in self._early.get(id(branch), []) if low <= t.scaled[0] <= high]
         for node in (node for node in (step.a, step.b) if node.singular):
             early = [t for t in early if abs(t.scaled[0] - node.lam) >= margin]
@@ -87,7 +91,7 @@ class Sampler(Listener):
         self, branch: Branch, tag: str, a: Node, b: Node, taken: list[float]
     ) -> list[Target]:
         """Those from a to b, but for the values of lam that are `taken`."""
-        study, (low, high), targets = self.study, sorted((a.lam, b.lam)), []
+        study, (low, high), targets = self._study(a), sorted((a.lam, b.lam)), []
         apex = next((node for node in (a, b, branch.seed) if node.singular), None)
         margin = placement.closest(study, branch.wanted)
 
@@ -96,10 +100,10 @@ class Sampler(Listener):
 
         old = [
             scaled[0]
-            for _, scaled, sketch in self._old
+            for _, scaled, likeness in self._old
             if low - 1e-12 <= scaled[0] <= high + 1e-12
             if np.abs(scaled[1:] - a.fixed).sum() < 1e-12
-            if target("", scaled[0]).distance(sketch) <= _ON_BRANCH
+            if target("", scaled[0]).distance(*likeness) <= _ON_BRANCH
         ]
         room = 0.0 if study.sampling.points else 0.45 * placement.spacing(study, branch.wanted)
         first = not branch.steps or (len(branch.steps) == 1 and branch.steps[0].a is a)
@@ -126,13 +130,15 @@ class Sampler(Listener):
         old = self._adopt(diagram)
         wanted = [(s.name, t) for s in diagram.segments for t in self._complete(diagram, s, old)]
         for name, region in diagram.regions.items():
-            design = placement.between(self.study, region)
+            first = diagram.branches[name][0]
+            design = placement.between(self._study(first.nodes[0]), region)
+            tag = "between" if first.phase is None else first.phase
             missing = placement.clear_of_ends(region, design)
             for sample in (sample for sample in old if sample.branch == name):
                 place = self.study.domain.to_scaled(np.array(sample.point))
                 missing &= np.abs(design - place).max(axis=1) > 1e-12
             targets = [
-                Target.on(diagram, self._key(name, "between", i), name, design[i])
+                Target.on(diagram, self._key(name, tag, i), name, design[i])
                 for i in np.flatnonzero(missing).tolist()
             ]
             self._submit(targets)
@@ -167,12 +173,17 @@ class Sampler(Listener):
         forks = {node.lam for other in diagram.segments for node in other.ends if node.singular}
         stepped, extra = any(sample.key in self.stepped for sample in mine), []
         region = diagram.regions[name]
-        places = placement.extras(self.study, segment, region, taken, forks, stepped)
+        places = placement.extras(
+            self._study(segment.nodes[0]), segment, region, taken, forks, stepped
+        )
         for why, lam in places.items():
             key = self._key(segment.steps[0].key, "extra", why)
             extra.append(Target.on(diagram, key, name, np.array([lam, *segment.nodes[0].fixed])))
         self._submit(extra)
         return targets + extra
+
+    def _study(self, node: Node) -> Study:
+        return self.study if node.orbit is None else self.study.for_orbits()
 
     def _key(self, *parts: object) -> str:
         return f"{self.prefix}-{digest(*parts)}"
@@ -196,9 +207,9 @@ class Sampler(Listener):
     def _adopt(self, diagram: BifurcationDiagram) -> list[Sample]:
         """The inherited snapshots that clearly lie on one branch."""
         samples = []
-        for key, scaled, sketch in self._old:
+        for key, scaled, likeness in self._old:
             distances = sorted(
-                (Target.on(diagram, "", name, scaled).distance(sketch), name)
+                (Target.on(diagram, "", name, scaled).distance(*likeness), name)
                 for name, region in diagram.regions.items()
                 if region.contains(scaled[None])[0]
             )

@@ -11,7 +11,7 @@ import numpy as np
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.curve import Curve
 from hpcrom.continuation.natural import natural_continuation
-from hpcrom.continuation.nodes import Node
+from hpcrom.continuation.nodes import Node, Orbit
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.plan import Future, Plan
 from hpcrom.parallel.records import Dataset, Result
@@ -31,6 +31,8 @@ _BLOCK_SPAN = 0.25
 """Of the range of lam, or of the chart. Further from its factorization the chord method stalls."""
 _PACKED = 0.05
 """Of the range of lam: samples that are packed towards a bifurcation lie within this."""
+_FINER = 1e-3
+"""An orbit is solved to this share of the tolerance of its harmonics, if the solver's is less."""
 _RESIDUAL = 1e-9
 """The relative residual of a snapshot: 100 times the default tolerance of Newton's step."""
 
@@ -42,6 +44,7 @@ class Snapshot(Result):
     point: list[float]
     residual: float | None = None
     sketch: list[float] = field(default_factory=list)
+    orbit: Orbit | None = None
     state: Annotated[Array | None, Dataset("state")] = None
 
 
@@ -76,7 +79,10 @@ def submit_snapshots(
 
 
 def _blocks(targets: list[Target]) -> list[list[Target]]:
-    """Of neighbours on one slice or, between slices, in the chart of one branch."""
+    """Of neighbours on one slice or, between slices, in the chart of one branch.
+
+    Orbits go alone: each iterates with its own Jacobian, on blocks that its group keeps.
+    """
 
     def place(target: Target) -> tuple[str, list[float], float]:
         if target.between is None:
@@ -86,7 +92,7 @@ def _blocks(targets: list[Target]) -> list[list[Target]]:
     blocks: list[list[Target]] = []
     for target in sorted(targets, key=place):
         *where, along = place(target)
-        if blocks and len(blocks[-1]) < _TASK:
+        if blocks and len(blocks[-1]) < _TASK and not (target.orbit or blocks[-1][0].orbit):
             *first, start = place(blocks[-1][0])
             if first == where and along - start <= _BLOCK_SPAN:
                 blocks[-1].append(target)
@@ -103,6 +109,9 @@ def solve_snapshots(
     J is factorized at the anchor or at one of them, the pivot, and all iterate on that. Those
     that fail choose another pivot; a pivot that fails is solved alone.
     """
+    for target in (target for target in targets if target.orbit is not None):
+        yield _orbit(context.of(target.orbit), target, settings)
+    targets = [target for target in targets if target.orbit is None]
     system, jobs = context.system, list(map(Guesses(context).job, targets))
     nodes = [node for target in targets for s in target.sources for node in (s.a, s.b)]
     while jobs:
@@ -132,6 +141,17 @@ def solve_snapshots(
             else:
                 waiting.append(job)
         jobs, anchor = waiting, None
+
+
+def _orbit(context: SolverContext, target: Target, settings: Solver) -> Snapshot:
+    assert context.orbits is not None
+    tolerance = max(
+        _FINER * context.orbits.tolerance, settings.tolerance * (settings.method == "newton")
+    )
+    snapshot = _alone(context, Guesses(context).job(target), Solver(tolerance=tolerance))
+    if snapshot.state is None:
+        return snapshot
+    return context.storing(replace(snapshot, orbit=context.orbit_of(snapshot.state)))
 
 
 def _pivot(jobs: list[Job]) -> Job:

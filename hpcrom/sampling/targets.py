@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hpcrom.continuation.diagram import BifurcationDiagram
-from hpcrom.continuation.nodes import Node, sketch_weights, sketched_arc
+from hpcrom.continuation.nodes import Node, Orbit, finest, sketch_weights, sketched_arc
 from hpcrom.rom.regions import Region
 from hpcrom.study.domain import Array
 
@@ -54,6 +54,7 @@ class Target:
         between: if it lies on no slice, its branch and its position in that one's chart.
         route: points on the branch by which it can be reached from its first source.
         prediction: a better first guess than that of the sources.
+        spare: for an orbit, how many more harmonics it is to have than its sources.
     """
 
     key: str
@@ -62,6 +63,7 @@ class Target:
     between: tuple[str, float] | None = None
     route: list[list[float]] = field(default_factory=list)
     prediction: Prediction | None = None
+    spare: int = 0
 
     @classmethod
     def on(cls, diagram: BifurcationDiagram, key: str, branch: str, scaled: Array) -> Target:
@@ -89,8 +91,18 @@ class Target:
     def apex(self) -> Node | None:
         return self.sources[0].apex
 
-    def distance(self, sketch: Array) -> float:
-        """Of the state with this sketch from the first guess, in the metric of continuation."""
+    @property
+    def orbit(self) -> Orbit | None:
+        found = finest(node for source in self.sources for node in (source.a, source.b))
+        return found and replace(found, harmonics=found.harmonics + self.spare)
+
+    def distance(self, sketch: Array, phase: str | None) -> float:
+        """Of the state with this sketch from the first guess, in the metric of continuation.
+
+        `phase` is that of its `Orbit`, if it is one.
+        """
+        if phase != (self.orbit and self.orbit.phase):
+            return np.inf
         guesses = [s.weight * sketched_arc(s.a, s.b).state_at(s.lam) for s in self.sources]
         offset = np.sum(guesses, axis=0) - sketch
         weights = sketch_weights(self.sources[0].a, self.sources[0].b)[:-1]

@@ -121,10 +121,6 @@ class NonlinearSystem(Protocol):
         """The state with its prescribed values set."""
         return state
 
-    def aligned(self, state: Array) -> Array:
-        """For an orbit, the same one with the phase that this system's solutions have."""
-        return state
-
     def centred(self, state: Array) -> Array:
         """The state with zero mean in each field that is known only up to a constant."""
         return state

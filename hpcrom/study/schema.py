@@ -21,6 +21,8 @@ from hpcrom.study.domain import Domain, Parameter
 from hpcrom.study.parser import parse
 
 FREE = "free"
+ORBIT_TOLERANCE, _ORBIT_SAMPLES = 1e-6, 5
+"""For a study that gives none. Rounds add samples where these few do not meet the tolerance."""
 """In place of a boundary value: this component is left to its natural condition."""
 STATE = "state"
 """The one field of another solver's snapshots."""
@@ -391,6 +393,19 @@ class Study(Section):
     def properties(self) -> tuple[str, ...]:
         """The names of the materials' values."""
         return tuple(dict.fromkeys(key for m in self.materials.values() for key in m.values))
+
+    def for_orbits(self) -> Self:
+        """As its orbits are sampled and reduced: to a tolerance, and from fewer first samples.
+
+        What the study says of clusters and bases is meant for the steady states.
+        """
+        sampling, tolerance = self.sampling, self.tolerance or ORBIT_TOLERANCE
+        if sampling.points is None and sampling.count is None and len(self.domain) == 1:
+            sampling = sampling.model_copy(update={"count": _ORBIT_SAMPLES})
+        clustering = self.clustering.model_copy(update={"count": None})
+        basis = Basis(projection="petrov-galerkin")
+        parts = {"sampling": sampling, "clustering": clustering, "basis": basis}
+        return self.model_copy(update={"tolerance": tolerance, **parts})
 
     def changed(self, section: str, **values: object) -> Self:
         """A copy with these values in one section. They are not checked."""

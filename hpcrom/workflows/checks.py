@@ -6,14 +6,18 @@ import numpy as np
 
 from hpcrom._files import digest
 from hpcrom._json import from_json
+from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
+from hpcrom.continuation.nodes import SPARE_HARMONICS
+from hpcrom.fom.model import FullModel
 from hpcrom.parallel.plan import Plan
+from hpcrom.reduction.instants import instants_of
+from hpcrom.rom import fourier
 from hpcrom.rom.answers import Solution, reduced_state
 from hpcrom.rom.data import FieldFloor
 from hpcrom.rom.model import Model
 from hpcrom.sampling.snapshots import Snapshot, submit_snapshots
 from hpcrom.sampling.targets import Target
-from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.designs import design
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Solver, Study
@@ -52,8 +56,9 @@ def planned_queries(study: Study, model: Model, *, spread: bool = True) -> list[
 
 def target_of(study: Study, diagram: BifurcationDiagram, query: Query) -> Target:
     branch, scaled = query[0], study.domain.to_scaled(np.array(query[1]))
-    key = f"{CHECKS}/{skeleton_prefix(study)}-{digest(branch, [f'{x:.9f}' for x in scaled])}"
-    return Target.on(diagram, key, branch, scaled)
+    phase, place = diagram.branches[branch][0].phase, [f"{x:.9f}" for x in scaled]
+    key = f"{CHECKS}/{skeleton_prefix(study)}-{digest(branch, place, *filter(None, [phase]))}"
+    return replace(Target.on(diagram, key, branch, scaled), spare=SPARE_HARMONICS)
 
 
 def stored_references(
@@ -78,38 +83,52 @@ def check_model(context: RunContext, diagram: BifurcationDiagram, model: Model) 
     def work(pair: tuple[Query, Snapshot]) -> Check:
         (branch, _), full = pair
         if full.failure is None:
-            full = replace(full, state=context.solving.load(full.key, "state")[0])
+            full = replace(full, state=context.solving.of(full.orbit).load(full.key, "state")[0])
         solution = model.solve(model.data.domain.named(full.point), branch)
-        return measure_error(context.system, model, solution, full)
+        return measure_error(context.solving, model, solution, full)
 
     pairs = zip(queries, stored_references(context, diagram, queries), strict=True)
     return context.groups.share(list(pairs), work)
 
 
 def measure_error(
-    system: FullOrderSystem, model: Model, solution: Solution, full: Snapshot
+    context: SolverContext, model: Model, solution: Solution, full: Snapshot
 ) -> Check:
-    """Collective on the group. |u_reduced - u| / |u| in L2, for the dynamic fields and for each."""
+    """Collective on the group. |u_reduced - u| / |u| in L2, for the dynamic fields and for each.
+
+    For an orbit the norms are root mean squares over the period.
+    """
     check, state = from_json(Check, solution.to_dict() | {"full_failure": full.failure}), full.state
     if state is None:
         return check
-    comm, space, floors = system.model.comm, system.model.space, model.data.floors
-    mu = np.array([*check.parameters.values()])
-    check = replace(check, full_outputs=system.outputs(state, mu))
-    if not comm.bcast(solution.converged):
+    context, mu = context.of(full.orbit), np.array([*check.parameters.values()])
+    fom, period = instants_of(context.system).model, full.orbit.period if full.orbit else None
+    check = replace(check, full_outputs=context.system.outputs(state, mu), full_period=period)
+    if not fom.comm.bcast(solution.converged):
         return check
-    cluster, theta, x = comm.bcast(
-        None if comm.rank else (solution.cluster, *reduced_state(solution)[1:])
+    cluster, theta, x = fom.comm.bcast(
+        None if fom.comm.rank else (solution.cluster, *reduced_state(solution)[1:])
     )
-    length = float(np.linalg.norm(x[1:]))
-    difference = reduced_on(space, model.queries.fields, cluster, theta, x) - state
+    length, floors = float(np.linalg.norm(x[1:])), model.data.floors_of(cluster)
+    cycle, fields = model.data.clusters[cluster].cycle, model.queries.fields
+    harmonics = 0 if cycle is None else cycle.harmonics
+    rows = [reduced_on(fom.space, fields, cluster, theta, x, j) for j in range(2 * harmonics + 1)]
+    exact = state[None] if cycle is None else context.periodic.coefficients_of(state)
+    harmonics = max(harmonics, len(exact) // 2)
+    difference = fourier.resized(np.array(rows), harmonics) - fourier.resized(exact, harmonics)
 
     def error(mask: Mask, floor: FieldFloor) -> float:
-        size = max(system.model.l2_norm(state, mask, mu), floor.least, floor.share * length)
-        return float(system.model.l2_norm(difference, mask, mu) / size)
+        size = max(mean_norm(fom, exact, mask, mu), floor.least, floor.share * length)
+        return mean_norm(fom, difference, mask, mu) / size
 
-    plain = FieldFloor(floors.norm, 0.0)
+    plain, space = FieldFloor(floors.norm, 0.0), fom.space
     by_field = {
         name: error(space.mask(name), floors.fields.get(name, plain)) for name in space.fields
     }
     return replace(check, error=error(space.primal, plain), field_errors=by_field)
+
+
+def mean_norm(fom: FullModel, coefficients: Array, mask: Mask, mu: Array) -> float:
+    """Collective. The root mean square L2 norm of an orbit or, for one row, of a steady state."""
+    norms = np.array([fom.l2_norm(row, mask, mu) for row in coefficients])
+    return float(np.sqrt(fourier.shares(len(norms) // 2) @ norms**2))

@@ -99,7 +99,7 @@ def compare(
                 snapshots = collect(*stored, euclidean=True)
             used = _snapshots_on(selection, snapshots, queries)
             counts = sorted({int(k) for k in clusters}) if clusters is not None else None
-            counts = counts or [min(len(model.data.clusters), int(used.sum()))]
+            counts = counts or [min(len(_sizes(model)), int(used.sum()))]
             variants = Variants(stage, SolvedSnapshots(context), snapshots, used, counts)
             table = _Table(context, selection, queries, keys, model)
             rows = [*table.of_variants(variants, tolerance), table.of_run()]
@@ -127,11 +127,15 @@ def _read_results(context: RunContext, folder: RunFolder, outcome: Outcome) -> N
 def _test_points(
     study: Study, model: Model, points: Points | None, branch: Branches, all_branches: bool
 ) -> tuple[BranchSelection, list[Query]]:
-    regions = {branch.name: branch.region for branch in model.data.branches}
+    regions = {branch.name: branch.region for branch in model.data.branches if not branch.family}
     asked = [branch] if branch is None or isinstance(branch, str) else list(branch)
     if not isinstance(branch, str | None) and len(asked) != len(points or []):
         raise InputError("give one branch, or one for each point")
     for name in filter(None, asked):
+        if name in model.orbits:
+            raise InputError(
+                f"{name} is a branch of orbits, and the paper's methods are for steady states"
+            )
         if name not in regions:
             raise unknown("branch", name, regions)
     selection = BranchSelection(regions, set(regions if all_branches else filter(None, asked)))
@@ -141,6 +145,7 @@ def _test_points(
     else:
         found = answers(model, points, branch)
         queries = [(solution.branch, list(solution.parameters.values())) for solution in found]
+    queries = [query for query in queries if query[0] in regions]
     scaled = [study.domain.to_scaled(np.array([point])) for _, point in queries]
     queries = [q for q, at in zip(queries, scaled, strict=True) if selection.follows(q[0], at)[0]]
     if not queries:
@@ -157,6 +162,11 @@ def _full_states(context: RunContext, outcome: Outcome, queries: list[Query]) ->
             where = f"on {branch} at {outcome.study.domain.describe(point)}"
             raise ConvergenceError(f"the full-order solve {where} failed: {reference.failure}")
     return [reference.key for reference in references]
+
+
+def _sizes(model: Model) -> list[int]:
+    """Of its steady bases."""
+    return [cluster.modes for cluster in model.data.clusters if cluster.cycle is None]
 
 
 def _snapshots_on(selection: BranchSelection, snapshots: SnapshotSet, queries: list[Query]) -> Mask:
@@ -197,7 +207,9 @@ class _Table:
 
     def of_run(self) -> Row:
         data, means = self.own.data, self.context.study.basis.kind == "means"
-        count, basis = (data.clusters[0].modes, "means") if means else (len(data.clusters), "local")
+        count, basis = (
+            (data.clusters[0].modes, "means") if means else (len(_sizes(self.own)), "local")
+        )
         criterion, scope, solver = (data.defaults[key] for key in ("criterion", "scope", "solver"))
         method = Method(criterion=criterion, scope=scope, solver=solver)
         return self._rows(self.own, (count, "run", basis, None), [method])[0]
@@ -230,7 +242,7 @@ class _Table:
             return Row(
                 *head,
                 **method,
-                modes=[cluster.modes for cluster in model.data.clusters],
+                modes=_sizes(model),
                 mean_error=float(np.mean(errors)) if complete else None,
                 max_error=max(errors) if complete else None,
                 failures=sum(answer.status != "ok" for answer in found),

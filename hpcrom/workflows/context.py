@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import prod
 from typing import TypeVar
 
-from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.context import OrbitSystems, SolverContext
 from hpcrom.fom.problem import build_problem
 from hpcrom.mesh.cells import MeshData
 from hpcrom.parallel.groups import Groups
@@ -16,7 +17,7 @@ from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.linear import Meter
 from hpcrom.solvers.options import solver_digest
 from hpcrom.study.domain import Array
-from hpcrom.study.schema import Study
+from hpcrom.study.schema import ORBIT_TOLERANCE, Study
 from hpcrom.workflows.needs import Needs
 from hpcrom.workflows.stages import Stages
 
@@ -56,8 +57,14 @@ class RunContext:
             lambda: FullOrderSystem(problem, meter, needs.method, spare=needs.spare)
         )
         room = _KEPT_BYTES / (8 * ordering.size)
-        load = _remembering(partial(store.scatter, ordering), min(room, _KEPT_VECTORS))
-        self.solving = SolverContext(self.system, load, solver_digest(study))
+        load, orbits = (
+            _remembering(partial(store.scatter, ordering), min(room, _KEPT_VECTORS)),
+            None,
+        )
+        if study.branches.orbits:
+            tolerance = study.tolerance or ORBIT_TOLERANCE
+            orbits = OrbitSystems(self.system, load, tolerance, study.branches.max_harmonics)
+        self.solving = SolverContext(self.system, load, solver_digest(study), orbits=orbits)
 
     def run(self, program: Program[T]) -> T:
         """Collective. Have the groups work through a plan."""
@@ -74,7 +81,7 @@ def _remembering(load: Callable[..., list[Array]], room: float) -> Callable[...,
     def remembered(*names: str) -> list[Array]:
         vectors = kept.pop(names) if names in kept else load(*names)
         kept[names] = vectors
-        while sum(map(len, kept.values())) > room:
+        while sum(prod(v.shape[1:]) for held in kept.values() for v in held) > room:
             del kept[next(iter(kept))]
         return [vector.copy() for vector in vectors]
 

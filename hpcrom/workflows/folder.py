@@ -22,7 +22,7 @@ from hpcrom.parallel.records import Record, Results
 from hpcrom.parallel.scheduler import CLAIMS
 from hpcrom.parallel.sealed import DamagedError
 from hpcrom.parallel.store import SCRATCH, Store
-from hpcrom.reduction.projection import modes_key
+from hpcrom.reduction.records import modes_key
 from hpcrom.rom.file import check_model_file
 from hpcrom.rom.model import load
 from hpcrom.rom.tracking import Crossing
@@ -34,7 +34,7 @@ from hpcrom.workflows.stored_mesh import MESH
 from hpcrom.workflows.summary import Summary
 
 FORMAT = "hpcrom-run"
-VERSION = 5
+VERSION = 6
 _OUTCOME = "problem/outcome"
 
 

@@ -14,7 +14,7 @@ from hpcrom.parallel.store import scratch_store
 from hpcrom.reduction.arrays import ArraySource
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.matrix import SnapshotMatrix
-from hpcrom.reduction.projection import Parts, Projection
+from hpcrom.reduction.records import Parts, Projection
 from hpcrom.reduction.scattered import Scatter
 from hpcrom.reduction.sizes import FieldSize
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet

@@ -5,7 +5,7 @@ The problem itself is not named: a folder holds one problem only, as its `run.js
 """
 
 from hpcrom._files import digest
-from hpcrom.study.schema import Study
+from hpcrom.study.schema import Branches, Study
 
 RESULTS = "skeleton", "snapshots", "rounds", "clusters", "checks"
 SKELETON, SNAPSHOTS, ROUNDS, CLUSTERS, CHECKS = RESULTS
@@ -15,7 +15,16 @@ def skeleton_prefix(study: Study, version: int = 3) -> str:
     """The range, branches and stability, and the outputs that pick a side at a branch point."""
     signs = {output for branch in study.branches.described.values() for output in branch.sign or {}}
     steering = [o.model_dump(exclude_defaults=True) for n, o in study.outputs.items() if n in signs]
-    settings = study.settings("parameters", "branches", "stability"), study.sampling.lines, steering
+    # Orbits add their own settings to the prefix, so asking for them keeps the steady branches.
+    later = {name: Branches.model_fields[name].default for name in ("orbits", "max_harmonics")}
+    steady = study.changed(
+        "branches", **{k: v for k, v in later.items() if k not in study.branches.described}
+    )
+    settings = (
+        steady.settings("parameters", "branches", "stability"),
+        study.sampling.lines,
+        steering,
+    )
     return (digest(*settings) if version == 1 else digest(*settings, version))[:8]
 
 

@@ -23,12 +23,16 @@ _LAYOUTS = "layouts"
 
 @dataclass(frozen=True)
 class StoredModes:
-    """The first `count` vectors "mode-J" of a record, of which these `spans` are taken."""
+    """The first `count` vectors "mode-J" of a record, of which these `spans` are taken.
+
+    The mode of an orbit gives a row for each of its Fourier `coefficients`.
+    """
 
     store: Store
     key: str
     count: int
     spans: Sequence[slice]
+    coefficients: int = 1
 
 
 class _Rows:
@@ -37,14 +41,19 @@ class _Rows:
     dtype = np.dtype(float)
 
     def __init__(self, file: Any, modes: StoredModes) -> None:
-        self._file, self._spans = file, modes.spans
-        self.shape = modes.count, sum(span.stop - span.start for span in modes.spans)
+        self._file, self._spans, self._each = file, modes.spans, modes.coefficients
+        self.shape = modes.count * self._each, sum(span.stop - span.start for span in modes.spans)
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:
         rows, columns = index
-        vectors = (self._file[f"mode-{j}"] for j in range(rows.start, rows.stop))
-        parts = list(_overlaps(self._spans, columns))
-        return np.array([np.concatenate([vector[part] for part in parts]) for vector in vectors])
+        parts, table = list(_overlaps(self._spans, columns)), []
+        for j, coefficient in (divmod(row, self._each) for row in range(rows.start, rows.stop)):
+            vector = self._file[f"mode-{j}"]
+            pieces = (
+                vector[part] if vector.ndim == 1 else vector[part, coefficient] for part in parts
+            )
+            table.append(np.concatenate(list(pieces)))
+        return np.array(table)
 
 
 def store_layouts(comm: Comm, scratch: Store, layouts: list[Layout]) -> None:
@@ -79,8 +88,10 @@ def copy_into_model(
         write_model(path, data, whole, rows)
 
 
-def reduced_on(space: Space, fields: Fields, cluster: int, theta: Array, x: Array) -> Array:
-    """Collective. The full state that a reduced one stands for."""
+def reduced_on(
+    space: Space, fields: Fields, cluster: int, theta: Array, x: Array, coefficient: int = 0
+) -> Array:
+    """Collective. The full state that a reduced one stands for; of an orbit, a `coefficient`."""
 
     def read() -> Array:
         rows, spans = space.ordering.rows, [space.spans[name] for name in fields.names]
@@ -89,7 +100,7 @@ def reduced_on(space: Space, fields: Fields, cluster: int, theta: Array, x: Arra
             low, high = max(span.start, rows.start), min(span.stop, rows.stop)
             if low < high:
                 columns = slice(first + low - span.start, first + high - span.start)
-                part = fields.part(cluster, theta, x, columns)
+                part = fields.part(cluster, theta, x, columns, coefficient)
                 values[low - rows.start : high - rows.start] = part
             first += span.stop - span.start
         return values

@@ -13,12 +13,15 @@ from hpcrom.parallel.groups import Groups, on_root
 from hpcrom.rom.answers import Solution, reduced_state
 from hpcrom.rom.model import Model
 from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.harmonics import Pool
 from hpcrom.solvers.newton import newton
+from hpcrom.solvers.orbit import OrbitSystem
 from hpcrom.solvers.scales import Metric
+from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.checks import check_study
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import MAX_ORDER, Study
-from hpcrom.workflows.checks import reference_solver
+from hpcrom.workflows.checks import mean_norm, reference_solver
 from hpcrom.workflows.model_file import reduced_on
 from hpcrom.workflows.needs import checked_needs
 from hpcrom.workflows.summary import OrderCheck
@@ -42,28 +45,54 @@ class OtherOrder:
         self.system = groups.each(
             lambda: FullOrderSystem(problem, method=needs.method, spare=needs.spare)
         )
+        self._pool = Pool(self.system)
 
-    def check(self, solution: Solution, state: Array | None) -> OrderCheck:
-        """Newton's method starts from the full-order `state` at the point of this answer."""
+    def check(self, solution: Solution, own: NonlinearSystem, state: Array | None) -> OrderCheck:
+        """Newton's method starts from the full-order `state` at the point of this answer.
+
+        `own` is the system that the state solves: the run's, or that of its orbits.
+        """
         failed = OrderCheck(self.order, None, None, None, "there is no state to start from")
         if state is None:
             return failed
-        system, mu = self.system, np.array([*solution.parameters.values()])
-        start = self._carried_over(state)
+        system: NonlinearSystem = self.system
+        mu = np.array([*solution.parameters.values()])
+        if isinstance(own, OrbitSystem):
+            system, start = self._orbit(own, state)
+        else:
+            start = self._carried_over(state)
         sizes = system.unknowns.variation(start)
         try:
             system.expect(sizes)
-            found = newton(system, start, mu, reference_solver(system.problem.study).tolerance)
+            found = newton(system, start, mu, reference_solver(self.own.problem.study).tolerance)
             system.require_steady(found, mu)
-            self._require_branch(solution, start, found)
+            if not isinstance(system, OrbitSystem):
+                self._require_branch(solution, start, found)
+            elif not system.amplitude(found) > 0.5 * system.amplitude(start):
+                raise ConvergenceError(
+                    "it ended nearer to a steady state, as it may beside a Hopf point"
+                )
         except ConvergenceError as error:
             return replace(failed, order_failure=str(error))
-        outputs, before = system.outputs(found, mu), self.own.outputs(state, mu)
+        outputs, before = system.outputs(found, mu), own.outputs(state, mu)
+        tables: tuple[Array, Array] = found[None], (found - start)[None]
+        if isinstance(system, OrbitSystem):
+            outputs["period"], before["period"] = (
+                2 * np.pi / system.frequency(x) for x in (found, start)
+            )
+            tables = system.coefficients_of(found), system.coefficients_of(found - start)
         changes = {name: outputs[name] - before[name] for name in outputs}
-        full, dynamic = system.model, system.model.space.primal
-        size = max(full.l2_norm(found, dynamic, mu), self.model.data.floors.norm)
-        distance = full.l2_norm(found - start, dynamic, mu) / size
-        return OrderCheck(self.order, outputs, changes, distance, None)
+        full, floor = self.system.model, self.model.data.floors_of(solution.cluster).norm
+        size, distance = (mean_norm(full, table, full.space.primal, mu) for table in tables)
+        return OrderCheck(self.order, outputs, changes, distance / max(size, floor), None)
+
+    def _orbit(self, own: OrbitSystem, state: Array) -> tuple[OrbitSystem, Array]:
+        """The equations of this order's orbits, with the phase of the start; and that start."""
+        rows = np.array([*map(self._carried_over, own.coefficients_of(state))])
+        scales = own.unknowns.variation(state)[: len(self.system.unknowns.counted)]
+        reference = rows[1:3] * Metric(self.system.unknowns, scales).weights
+        system = OrbitSystem(self.system, own.harmonics, reference, self._pool)
+        return system, system.join(rows, own.frequency(state))
 
     def _carried_over(self, state: Array) -> Array:
         return interpolated(self.own.model.space, state, self.system.model.space)
@@ -74,7 +103,7 @@ class OtherOrder:
 
         def rivals() -> list[tuple[str, int, Array, Array]]:
             others = (s for s in self.model.solve_all(solution.parameters) if s.converged)
-            others = (s for s in others if s.branch != solution.branch)
+            others = (s for s in others if s.branch != solution.branch and s.period is None)
             return [(s.branch, s.cluster, *reduced_state(s)[1:]) for s in others]
 
         for name, k, theta, x in on_root(space.comm, rivals):

@@ -4,21 +4,25 @@ from collections import Counter
 from dataclasses import replace
 from functools import partial
 
+from hpcrom._files import digest
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.parallel.groups import kept_on_root, on_root
 from hpcrom.parallel.records import Result
 from hpcrom.reduction.assembly import Reduction, assemble_model
 from hpcrom.reduction.estimates import goal_of
-from hpcrom.reduction.projection import Projection
+from hpcrom.reduction.records import Projection
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.reduction.tuning import Tuning, best_criterion, score
+from hpcrom.rom.joined import joined
 from hpcrom.sampling.collection import collect
 from hpcrom.sampling.greedy import Round, next_round, trial_points
 from hpcrom.sampling.sampler import Sampler
 from hpcrom.sampling.samples import Sample
+from hpcrom.study.schema import Study
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.keys import ROUNDS, SNAPSHOTS, sample_prefix
 from hpcrom.workflows.solved import SolvedSnapshots
+from hpcrom.workflows.summary import Estimate
 from hpcrom.workflows.training import Trained, train
 from hpcrom.workflows.verdict import estimate_summary
 
@@ -28,18 +32,46 @@ def train_in_rounds(
 ) -> tuple[Trained | None, list[Sample], list[Round]]:
     """Collective. As `train`, and tuned; with all its samples, and the rounds that added some.
 
-    Each round's points are stored first, so that a resumed run goes straight to them.
+    The steady states and each family of orbits are trained apart, and then joined.
     """
+    parts, rounds = list[Trained | None](), list[Round]()
+    for family in diagram.families:
+        trained, samples, own = _train_family(context, diagram, samples, family)
+        parts.append(trained)
+        rounds += own
+    return (
+        kept_on_root(context.world, lambda: _joined([part for part in parts if part])),
+        samples,
+        rounds,
+    )
+
+
+def _joined(parts: list[Trained]) -> Trained:
+    steady, *orbits = parts
+    estimate = Estimate.joined([part.summary.estimate for part in parts if part.summary.estimate])
+    rounds = sum(part.summary.rounds or 0 for part in parts)
+    summary = replace(steady.summary, estimate=estimate, rounds=rounds)
+    data = joined([part.data for part in parts])
+    return Trained(steady.reduction, data, summary, tuple(part.reduction for part in orbits))
+
+
+def _train_family(
+    context: RunContext, diagram: BifurcationDiagram, samples: list[Sample], family: str | None
+) -> tuple[Trained | None, list[Sample], list[Round]]:
+    """Each round's points are stored first, so that a resumed run goes straight to them."""
     study, stage, world, rounds = context.study, context.stage, context.world, list[Round]()
+    prefix = f"{ROUNDS}/{sample_prefix(study)}"
+    if family is not None:
+        study, prefix = study.for_orbits(), f"{prefix}-{digest(family)}"
     while True:
-        key = f"{ROUNDS}/{sample_prefix(study)}-{len(rounds)}"
+        key = f"{prefix}-{len(rounds)}"
         if key not in context.known:
             with stage("snapshot_matrix"):
                 stored = context.groups, context.store, context.system, diagram, samples
-                snapshots = collect(*stored, euclidean=study.basis.product != "l2")
+                snapshots = collect(*stored, euclidean=study.basis.product != "l2", family=family)
             trained = train(stage, SolvedSnapshots(context), snapshots, study)
             with stage("tuning"):
-                tuned = _tune(context, trained, snapshots, diagram, rounds)
+                tuned = _tune(context, study, trained, snapshots, diagram, rounds)
             if not isinstance(tuned, Round):
                 return tuned, samples, rounds
             record = replace(tuned, key=key).to_record()
@@ -52,13 +84,14 @@ def train_in_rounds(
 
 def _tune(
     context: RunContext,
+    study: Study,
     trained: Trained | None,
     snapshots: SnapshotSet,
     diagram: BifurcationDiagram,
     rounds: list[Round],
 ) -> Trained | Round | None:
     """The best model of the reduction, on rank 0. If it falls short, the next round, on all."""
-    study, world, own = context.study, context.world, trained and trained.reduction
+    world, own = context.world, trained and trained.reduction
     lifting, bases, common, keys = world.bcast(
         own and (own.lifting, own.bases, own.common, [p.key for p in own.projections])
     )

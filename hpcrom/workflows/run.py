@@ -22,7 +22,7 @@ from hpcrom.parallel.groups import Comm, Groups, everywhere, on_root
 from hpcrom.parallel.records import Result
 from hpcrom.parallel.stop import Stop
 from hpcrom.reduction.arrays import find_array
-from hpcrom.reduction.projection import modes_key
+from hpcrom.reduction.records import modes_key
 from hpcrom.reduction.scattered import read_scatter
 from hpcrom.rom.model import Model, load
 from hpcrom.solvers.linear import FALLBACK
@@ -119,6 +119,8 @@ def _make_model(context: RunContext, folder: RunFolder, making: str) -> Outcome:
         found = context.run(lambda plan: trace_and_sample(plan, context.solving, study))
     trained, samples, rounds = train_in_rounds(context, found.diagram, found.samples)
     context.system.solver.release()
+    if context.solving.orbits is not None:
+        context.solving.orbits.pool.release()
     with stage("model"):
         on_root(world, lambda: folder.summary.unlink(missing_ok=True))
         SolvedSnapshots(context).write(folder.model, trained)
@@ -134,7 +136,7 @@ def _make_model(context: RunContext, folder: RunFolder, making: str) -> Outcome:
 def _facts(trained: Trained | None) -> tuple[Summary, str, list[str]]:
     """On rank 0. The summary, the model's identity, and the keys of the projections."""
     assert trained is not None
-    return trained.summary, trained.data.identity, [p.key for p in trained.reduction.projections]
+    return trained.summary, trained.data.identity, [p.key for p in trained.projections]
 
 
 def _run_imported(

@@ -109,7 +109,7 @@ def switches(model: Model, selection: BranchSelection, method: Method) -> list[S
         return selector(places)
 
     grid = np.linspace(0, 1, _SCANNED)
-    for name in model.branches[:1] if everywhere else model.branches:
+    for name in model.branches[:1] if everywhere else selection.regions:
         held, clusters = selection.follows(name, scaled(grid)) | everywhere, chosen(name, grid)
         for i in np.flatnonzero(held[1:] & held[:-1] & (np.diff(clusters) != 0)):
             low, high = grid[i : i + 1], grid[i + 1 : i + 2]

@@ -15,7 +15,8 @@ from hpcrom.parallel.records import Result
 from hpcrom.parallel.store import scratch_store
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.lifting import data_coordinates
-from hpcrom.reduction.projection import Projection, modes_key, prescribed_data, project
+from hpcrom.reduction.projection import prescribed_data, project
+from hpcrom.reduction.records import Projection, modes_key
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
@@ -52,7 +53,7 @@ class SolvedSnapshots(SnapshotSource):
 
         def work(task: list[str]) -> Iterator[Result]:
             for key in (key for key in task if key not in context.known):
-                yield from project(self.system, context.solving.load, key, unique[key], snapshots)
+                yield from project(context.solving, key, unique[key], snapshots)
 
         async def program(plan: Plan) -> None:
             for task in sorted(tasks.values(), key=lambda task: -len(task)):
@@ -75,11 +76,12 @@ class SolvedSnapshots(SnapshotSource):
 
         def modes(k: int) -> list[StoredModes]:
             assert trained is not None
-            projection = trained.reduction.projections[k]
+            projection, cluster = trained.projections[k], trained.data.clusters[k]
             record = context.store, modes_key(projection.key)
+            coefficients = 1 if cluster.cycle is None else 2 * cluster.cycle.harmonics + 1
             return [
-                StoredModes(*record, len(trained.data.clusters[k].mixing), carried),
-                StoredModes(*record, len(projection.parts.recovery), others),
+                StoredModes(*record, len(cluster.mixing), carried, coefficients),
+                StoredModes(*record, len(projection.parts.recovery), others, coefficients),
             ]
 
         def write() -> None:
@@ -112,6 +114,9 @@ class SolvedSnapshots(SnapshotSource):
         shared = *shared, snapshots.keys if together else None
         if self.model.deformation is not None:  # Its coefficients are found over these ranges.
             shared = *shared, [f"{x:.9g}" for x in self.model.deformation.samples[:4].ravel()]
+            shared = *shared, *[len(self.formulas)] * study.branches.orbits
+        if snapshots.orbit is not None:
+            shared = *shared, snapshots.orbit.harmonics
         keys = []
         for basis in bases:
             members = [snapshots.keys[i] for i in (*basis.members, basis.reference)]

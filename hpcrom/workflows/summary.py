@@ -25,6 +25,10 @@ class Check:
     stable: bool | None
     error_estimate: float | None
     status: str
+    period: float | None
+    minima: dict[str, float | None] | None
+    maxima: dict[str, float | None] | None
+    full_period: float | None
     full_outputs: dict[str, float] | None
     error: float | None
     field_errors: dict[str, float] | None
@@ -92,6 +96,19 @@ class Estimate:
     max: float | None
     tolerance: float | None
     missed: list[Miss]
+
+    @classmethod
+    def joined(cls, parts: list[Estimate]) -> Estimate:
+        """With the tolerance of the first."""
+        largest = [part.max for part in parts if part.max is not None]
+        failures = sum(part.failures for part in parts)
+        return cls(
+            points=sum(part.points for part in parts),
+            failures=failures,
+            max=None if failures else max(largest, default=None),
+            tolerance=parts[0].tolerance,
+            missed=[miss for part in parts for miss in part.missed],
+        )
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from hpcrom.parallel.groups import kept_on_root
 from hpcrom.reduction.assembly import Reduction, assemble_model, common_data
 from hpcrom.reduction.bases import LocalBasis, choose_bases
 from hpcrom.reduction.clustering import elbow_count, partitions
-from hpcrom.reduction.projection import Projection
+from hpcrom.reduction.records import Projection
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.reduction.tuning import cheapest_count
 from hpcrom.rom.data import ModelData
@@ -33,11 +33,20 @@ _MOST_MODES = 84
 
 @dataclass(frozen=True)
 class Trained:
-    """A model, what it was made of, and what the summary has to say of its making."""
+    """A model, what it was made of, and what the summary has to say of its making.
+
+    `orbits` are the reductions of any families of orbits that have joined it.
+    """
 
     reduction: Reduction
     data: ModelData
     summary: Summary = field(default_factory=Summary)
+    orbits: tuple[Reduction, ...] = ()
+
+    @property
+    def projections(self) -> list[Projection]:
+        """One for each cluster of the model."""
+        return [own for part in (self.reduction, *self.orbits) for own in part.projections]
 
 
 class SnapshotSource(Protocol):

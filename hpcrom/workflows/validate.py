@@ -55,8 +55,12 @@ def validate(
             query = solution.branch, list(solution.parameters.values())
             target = target_of(outcome.study, outcome.diagram, query)
             (full,) = solve_snapshots(context.solving, [target], reference_solver(outcome.study))
-            result = dict(to_json(measure_error(context.system, model, solution, full)))
-            return result | (to_json(other.check(solution, full.state)) if other else {})
+            result = dict(to_json(measure_error(context.solving, model, solution, full)))
+            return result | (
+                to_json(other.check(solution, context.solving.of(full.orbit).system, full.state))
+                if other
+                else {}
+            )
 
         return groups.share(asked, work)
 

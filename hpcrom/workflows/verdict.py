@@ -5,6 +5,7 @@ import numpy as np
 from hpcrom.reduction.estimates import Estimates, TrialPoints
 from hpcrom.rom.data import ModelData
 from hpcrom.study.domain import describe
+from hpcrom.study.schema import ORBIT_TOLERANCE
 from hpcrom.workflows.summary import Check, Estimate, FailedSample, Miss
 
 _MISLEADING, _HARMLESS = 100.0, 1e-6
@@ -45,8 +46,9 @@ def model_warnings(
         if miss.max_error_estimate is None:
             warnings.append(f"some reduced solves fail {where}")
         else:
+            tolerance = estimate.tolerance or ORBIT_TOLERANCE  # Orbits always have one.
             worst = f"the estimate reaches {miss.max_error_estimate:.1e}"
-            warnings.append(f"the tolerance {estimate.tolerance:g} is not met {where}: {worst}")
+            warnings.append(f"the tolerance {tolerance:g} is not met {where}: {worst}")
     for check in checks:
         where = f"on {check.branch} at {describe(check.parameters)}"
         if check.field_errors is None:

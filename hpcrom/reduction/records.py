@@ -1,0 +1,118 @@
+"""What the projection on one basis stores."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+
+from hpcrom._json import Json
+from hpcrom.parallel.records import Dataset, Result
+from hpcrom.rom.quadratics import Quadratics
+from hpcrom.rom.samples import Samples
+from hpcrom.study.domain import Array
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The rows of a projection, in the amplitudes a.
+
+    Attributes:
+        equations: a row for each mode, or none for the snapshots of another solver.
+        recovery: the amplitudes of the multipliers' modes.
+        estimates, variations: for each field, rows whose norm is its error, and |u - offset|.
+        outputs: for each, one row, or several whose norm it is. Orbits have those of one instant
+            after the other, and a last output, which is omega.
+        alternatives: Galerkin's equations, if the snapshots are to decide between the two.
+    """
+
+    equations: Quadratics
+    recovery: Quadratics
+    estimates: list[Quadratics]
+    variations: list[Quadratics]
+    outputs: list[Quadratics]
+    alternatives: list[Quadratics] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projection(Result):
+    """The small arrays of one cluster.
+
+    Attributes:
+        coefficients: those of the basis as it was projected; another run's may differ in sign.
+        linear, quadratic, curved, weights: all rows, as in `Quadratics`.
+        spans: the rows of each part.
+        norm: a matrix: |norm @ a| is the L2 norm of the dynamic fields.
+        swing: for orbits, such a matrix for the oscillation, with each field on its scale.
+        measured: (members, outputs), the full-order outputs.
+        integrands, sampled: the facts and the arrays of its `Samples`.
+    """
+
+    coefficients: Annotated[Array, Dataset("recipes")]
+    linear: Annotated[Array, Dataset("linear")]
+    quadratic: Annotated[Array, Dataset("quadratic")]
+    curved: list[int]
+    spans: dict[str, list[list[int]]]
+    norm: Annotated[Array, Dataset("norm")]
+    measured: Annotated[Array, Dataset("measured")]
+    weights: Annotated[Array | None, Dataset("weights")] = None
+    swing: Annotated[Array | None, Dataset("swing")] = None
+    integrands: Json | None = None
+    sampled: Annotated[list[Array], Dataset("sampled-{}")] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls,
+        key: str,
+        coefficients: Array,
+        parts: Parts,
+        norm: Array,
+        measured: Array,
+        samples: Samples | None = None,
+    ) -> Projection:
+        integrands, sampled = samples.stored() if samples else (None, [])
+        groups = {name: v if isinstance(v, list) else [v] for name, v in vars(parts).items()}
+        rows, spans = Quadratics.stack([part for group in groups.values() for part in group])
+        ends = iter(spans.tolist())
+        return cls(
+            key=key,
+            coefficients=coefficients,
+            linear=rows.linear,
+            quadratic=rows.quadratic,
+            curved=rows.coefficients.tolist(),
+            spans={name: [next(ends) for _ in group] for name, group in groups.items()},
+            norm=norm,
+            measured=measured,
+            weights=rows.weights,
+            integrands=integrands,
+            sampled=sampled,
+        )
+
+    @cached_property
+    def parts(self) -> Parts:
+        rows = Quadratics(
+            self.linear, self.quadratic, np.array(self.curved, np.int64), self.weights
+        )
+        (equations,), (recovery,), *lists = (
+            [rows[a:b] for a, b in spans] for spans in self.spans.values()
+        )
+        return Parts(equations, recovery, *lists)
+
+    @cached_property
+    def samples(self) -> Samples:
+        return Samples.of(self.integrands, self.sampled) if self.integrands else Samples()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Modes(Result):
+    """Vector j holds V_j, and in the multipliers' values chi_j. They have a record of their own,
+    so that a `Projection` is read without them."""
+
+    vectors: Annotated[list[Array], Dataset("mode-{}")]
+
+
+def modes_key(key: str) -> str:
+    """From the key of a `Projection`."""
+    return f"{key}-modes"
