@@ -30,6 +30,7 @@ BENCHMARKS = (
     "online",
     "nonlinear",
     "shape",
+    "orbit",
     "growth",
     "counts",
     "projection",

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcrom._json import Json
 from hpcrom.analysis import lines
-from hpcrom.analysis.search import Found, Goal, Search
+from hpcrom.analysis.search import Found, Goal, Search, quantity
 from hpcrom.errors import ConvergenceError, InputError, unknown
 from hpcrom.rom.answers import Solution
 from hpcrom.rom.data import Method
@@ -72,12 +72,17 @@ def optimize(
 ) -> Optimization:
     """Search the stable states of every branch, or of one; with `unstable`, all states.
 
-    Name one output to `minimize` or `maximize`, or give a `target` such as {"uy": -0.01}.
+    Name one output to `minimize` or `maximize`, or give a `target` such as {"uy": -0.01}. That of
+    an orbit is its mean; any other of the model's `quantities` may be named too.
     `over` gives a parameter a range (low, high) or one number; the default is its trained range.
     With one free parameter, every point that hits a target is returned; with more, one per branch.
     """
     domain, regions = model.data.domain, lines.regions_of(model, branch)
     kind, goal = _goal(model, minimize, maximize, target)
+    if goal.output not in model.outputs and goal.output == "period":
+        regions = {name: region for name, region in regions.items() if name in model.orbits}
+        if not regions:
+            raise InputError(f"the states of {branch} are steady, and have no period")
     box = Domain(tuple(map(lines.narrowed, domain.parameters, lines.given(domain, over))))
     if not unstable:
         lines.require_stability(regions, _ADVICE)
@@ -121,10 +126,23 @@ def _goal(model: Model, minimize: Any, maximize: Any, target: Any) -> tuple[str,
         if not isinstance(target, Mapping) or [*map(lines.finite, target.values())] != [True]:
             raise InputError(f"a target is one output and one finite number, not {target!r:.60}")
         ((output, value),) = ((name, float(number)) for name, number in target.items())
-    if output not in model.outputs:
-        raise unknown("output", output, model.outputs)
-    size = _size(model.data.snapshots.outputs[:, model.outputs.index(output)])
+    if output not in model.quantities:
+        raise unknown("output", output, model.quantities)
+    size = _size(_known_values(model, output))
     return kind, Goal(output, -1 if kind == "maximize" else 1, value, size)
+
+
+def _known_values(model: Model, name: str) -> Array:
+    """At the snapshots. Of an orbit's output the extremes count too, as its mean may be zero."""
+    snapshots, output = model.data.snapshots, name
+    if name not in model.outputs:
+        output = name.partition(".")[2]
+    parts = [snapshots.outputs[:, model.outputs.index(output)]] if output else []
+    for branch in model.orbits:
+        points = snapshots.points[snapshots.branches == model.data.number(branch)]
+        found = model.solve_many(points, branch).quantities()
+        parts += [found[f"minima.{output}"], found[f"maxima.{output}"]] if output else [found[name]]
+    return np.concatenate(parts)
 
 
 def _size(values: Array) -> float:
@@ -148,7 +166,7 @@ def _hits(search: Search, notes: list[str]) -> list[Solution]:
         hits.sort(key=lambda hit: sum((spans[i].to_scaled(hit.point[i]) - 0.5) ** 2 for i in free))
     for found in hits:
         solution = _solved(search, found)
-        miss = goal.cost(solution.outputs[goal.output])
+        miss = goal.cost(quantity(solution, goal.output))
         kept = miss <= goal.tolerance or (found.crossing and miss <= _JUMP * goal.size)
         if found.crossing and not miss <= goal.tolerance:
             notes.append(

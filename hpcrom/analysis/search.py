@@ -6,7 +6,7 @@ free parameters, SLSQP proposes the points through which further lines are drawn
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -34,6 +34,17 @@ _SPARES, _BESIDE_ENDS = 8, np.array([1e-10, 1e-8, 1e-6])
 
 class _Unsolved(Exception):
     """A solve failed inside one of SciPy's loops."""
+
+
+def quantity(answer: Any, name: str) -> Any:
+    """Of a `Solution` or of `Solutions`."""
+    values = answer.quantities()
+    return values[_own_name(name, values)]
+
+
+def _own_name(name: str, known: Container[str]) -> str:
+    """A steady output is its own minimum and maximum."""
+    return name if name in known else name.partition(".")[2]
 
 
 @dataclass(frozen=True)
@@ -121,10 +132,10 @@ class Search:
     def _evaluate(self, points: Array) -> tuple[Array, Array]:
         """The output, NaN where there is none, and its gradient: (points, parameters)."""
         answers = self.model.solve_many(points, self.branch, derivatives=True, **self.method)
-        values = answers.outputs[self.goal.output]
+        values = quantity(answers, self.goal.output)
         self.solves += int(answers.exists.sum())
         self.failed += int((answers.exists & ~np.isfinite(values)).sum())
-        slopes = (answers.derivatives or {})[self.goal.output]
+        slopes = (answers.derivatives or {})[_own_name(self.goal.output, answers.quantities())]
         return np.where(np.isfinite(values), values, np.nan), np.column_stack([*slopes.values()])
 
     def _scan(self, line: Line) -> list[Found]:

@@ -173,14 +173,20 @@ def _columns(curve: Solutions) -> Json:
     def plain(values: Array) -> list[float | None]:
         return [value if math.isfinite(value) else None for value in values.tolist()]
 
+    def by_output(arrays: dict[str, Array] | None) -> Json | None:
+        return None if arrays is None else {name: plain(values) for name, values in arrays.items()}
+
     return {
         "parameters": {name: values.tolist() for name, values in curve.parameters.items()},
         "branch": curve.branch,
         "cluster": curve.cluster.tolist(),
         "converged": curve.converged.tolist(),
         "iterations": curve.iterations.tolist(),
-        "outputs": {name: plain(values) for name, values in curve.outputs.items()},
+        "outputs": by_output(curve.outputs),
         "stable": _stabilities(curve),
         "error_estimate": plain(curve.error_estimate),
         "status": curve.status.tolist(),
+        "period": None if curve.period is None else plain(curve.period),
+        "minima": by_output(curve.minima),
+        "maxima": by_output(curve.maxima),
     }

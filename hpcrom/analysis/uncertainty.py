@@ -36,6 +36,7 @@ class BranchStatistics:
         failures: those missing from `outputs` because the solve did not converge on the branch.
         in_gaps: those in a gap of the branch, where the model claims nothing. They count
             against `exists`, which may be too low by their share.
+        outputs: of orbits, these are all the model's `quantities`.
         unsettled: those on the branch whose stability is not known.
         max_error_estimate: the largest `error_estimate` of the answers.
     """
@@ -104,9 +105,12 @@ def uq(
         raise InputError(f"give the parameters by name: {', '.join(domain.names)}")
     sources = list(map(_source, domain.parameters, domain.ordered(over)))
     levels, length = _levels(quantiles), _length(samples, seed)
-    room = _KEPT_VALUES // (REPLICATES * max(len(regions) * len(model.outputs), 1))
+    room = _KEPT_VALUES // (REPLICATES * max(len(regions) * len(model.quantities), 1))
     kept = 2 ** (max(room, 1).bit_length() - 1)
-    counts = {name: _Counts(model.outputs) for name in regions}
+    counts = {
+        name: _Counts(model.quantities if name in model.orbits else model.outputs)
+        for name in regions
+    }
     inside, some, several = np.zeros((3, REPLICATES))
     some_known = several_known = all(region.knows_stability for region in everywhere.values())
     for replicate, first, drawn in _batches(domain, sources, length, min(kept, _BATCH), seed):
@@ -158,14 +162,14 @@ class _Counts:
         self.tallies = {name: Tally() for name in outputs}
 
     def add(self, replicate: int, answers: Solutions, keep: bool) -> None:
-        good = answers.converged.copy()
-        for values in answers.outputs.values():
+        good, quantities = answers.converged.copy(), answers.quantities()
+        for values in quantities.values():
             good &= np.isfinite(values)
         self.answered += int(good.sum())
         self.failures += int((~good).sum())
         self.worst = float(np.fmax.reduce(answers.error_estimate[good], initial=self.worst))
         for name, tally in self.tallies.items():
-            tally.add(replicate, answers.outputs[name][good], keep)
+            tally.add(replicate, quantities[name][good], keep)
 
     def result(self, region: Region, inside: Array, levels: list[float]) -> BranchStatistics:
         known = region.knows_stability and not self.unsettled

@@ -12,13 +12,15 @@ def answer_table(
     model: Model, answers: Iterable[Solution], derivatives: bool = False
 ) -> tuple[list[str], Iterator[list[Any]]]:
     """The header and the rows."""
-    pairs = [(output, name) for output in model.outputs for name in model.parameters] * derivatives
-    header = [*model.parameters, "branch", *model.outputs, *(f"d{o}/d{n}" for o, n in pairs)]
+    quantities = model.quantities
+    pairs = [(output, name) for output in quantities for name in model.parameters] * derivatives
+    header = [*model.parameters, "branch", *quantities, *(f"d{o}/d{n}" for o, n in pairs)]
 
     def row(a: Solution) -> list[Any]:
-        slopes = [a.derivatives[output][name] if a.derivatives else None for output, name in pairs]
+        values = map(a.quantities().get, quantities)
+        slopes = [(a.derivatives or {}).get(output, {}).get(name) for output, name in pairs]
         rest = a.stable, a.error_estimate, a.cluster, a.iterations, a.status
-        return [*a.parameters.values(), a.branch or None, *a.outputs.values(), *slopes, *rest]
+        return [*a.parameters.values(), a.branch or None, *values, *slopes, *rest]
 
     return [*header, "stable", "error_estimate", "cluster", "iterations", "status"], map(
         row, answers

@@ -37,7 +37,13 @@ def execute(arguments: argparse.Namespace) -> None:
         titles["unsettled"] = "stability not known"
     print_table(
         ("branch", *titles.values()),
-        ((b["name"], *(in_words(b[key]) or None for key in titles)) for b in facts["branches"]),
+        (
+            (
+                b["name"] + " (periodic)" * b["periodic"],
+                *(in_words(b[key]) or None for key in titles),
+            )
+            for b in facts["branches"]
+        ),
     )
     if found := model.data.bifurcations:
         print()

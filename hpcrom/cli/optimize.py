@@ -4,6 +4,7 @@ import argparse
 from functools import partial
 
 from hpcrom.analysis.optimization import optimize
+from hpcrom.analysis.search import quantity
 from hpcrom.cli import analysis, options
 from hpcrom.cli.answers import answer_table, print_answers
 from hpcrom.cli.text import print_json, warn
@@ -54,7 +55,7 @@ def execute(arguments: argparse.Namespace) -> None:
         raise HpcromError(
             f"no {'' if unstable else 'stable '}state within these bounds was found to "
             f"reach {result.output}={result.target:.10g}; the nearest has "
-            f"{near.outputs[result.output]:.10g}, on {near.branch} at {describe(near.parameters)}"
+            f"{quantity(near, result.output):.10g}, on {near.branch} at {describe(near.parameters)}"
         )
 
 
@@ -67,12 +68,12 @@ def _goal(
     if more:
         raise InputError(f"give --{kind} once: there is one goal, for one output")
     if kind != "target":
-        output = options.known_name("output", text, model.outputs)
+        output = options.known_name("output", text, model.quantities)
         return (output, None, None) if kind == "minimize" else (None, output, None)
     name, _, number = text.rpartition("=")
     if not name or len(values := analysis.numbers(number, ",")) != 1:
         raise InputError(f"cannot read --target '{excerpt(text)}'; write it as OUTPUT=VALUE")
-    return None, None, {options.known_name("output", name, model.outputs): values[0]}
+    return None, None, {options.known_name("output", name, model.quantities): values[0]}
 
 
 def _bounds(name: str, text: str) -> tuple[float, float]:

@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--csv", type=Path, metavar="FILE", help="write the answers to a table, in place of stdout"
     )
-    text = "write the fields to FILE.vtu for ParaView; with several answers, one file each"
+    text = "write each answer's fields for ParaView: FILE.vtu, or FILE.pvd for an orbit's period"
     parser.add_argument("--vtk", type=Path, metavar="FILE", help=text)
     options.add_method(parser)
 
@@ -115,8 +115,8 @@ def _write_fields(model: Model, answers: list[Solution], path: Path, method: Met
     for answer, stem in zip(answers, distinct_stems(labels), strict=True):
         if answer.converged:
             target = path.with_stem(f"{path.stem}-{stem}") if len(answers) > 1 else path
-            write_vtk(model.solve(answer.parameters, answer.branch, **method), target)
-            print(f"wrote {target}", file=sys.stderr)
+            written = write_vtk(model.solve(answer.parameters, answer.branch, **method), target)
+            print(f"wrote {written}", file=sys.stderr)
 
 
 def _raise_for(model: Model, answers: list[Solution]) -> None:

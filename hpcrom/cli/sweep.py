@@ -40,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     model, table, picture = load(arguments.model), arguments.csv, arguments.plot
     if not (arguments.json or table or picture):
-        table, picture = Path("sweep.csv"), Path("sweep.png") if model.outputs else None
+        table, picture = Path("sweep.csv"), Path("sweep.png") if model.quantities else None
     analysis.check_plot(picture)
     texts = analysis.over(arguments, model, "LOW:HIGH")
     grid = {

@@ -45,12 +45,13 @@ def execute(arguments: argparse.Namespace) -> None:
     if speaks() and arguments.json:
         print_json(results)
     elif speaks():
-        both = [label for name in model.outputs for label in (name, f"full {name}")]
+        names = model.outputs + ["period"] * bool(model.orbits)
+        both = [label for name in names for label in (name, f"full {name}")]
         rows: list[list[Any]] = []
         for check in checks:
-            sides = check.outputs, check.full_outputs or {}
+            sides = _sides(check)
             errors = map(error_figure, (check.error, check.error_estimate))
-            outputs = (side.get(name) for name in model.outputs for side in sides)
+            outputs = (side.get(name) for name in names for side in sides)
             rows.append([*check.parameters.values(), check.branch, *errors, *outputs])
         print_table([*model.parameters, "branch", "error", "error_estimate", *both], rows)
         if others:
@@ -73,13 +74,19 @@ def execute(arguments: argparse.Namespace) -> None:
             )
 
 
+def _sides(check: Check) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The outputs and the period of the model, and those of the full-order solve."""
+    full = {"period": check.full_period} | (check.full_outputs or {})
+    return {"period": check.period} | check.outputs, full
+
+
 def _beside(check: Check, other: OrderCheck) -> list[list[Any]]:
     """The model's error beside the mesh's: a row for the state, and one for each output."""
     where: list[Any] = [*check.parameters.values(), check.branch]
     errors = map(error_figure, (check.error, other.order_error))
     rows = [[*where, "(relative L2)", None, None, *errors]]
     for name, value in (other.order_outputs or {}).items():
-        full, reduced = (check.full_outputs or {})[name], check.outputs[name]
+        reduced, full = (side[name] for side in _sides(check))
         errors = map(error_figure, (None if reduced is None else reduced - full, value - full))
         rows.append([*where, name, full, value, *errors])
     return rows

@@ -9,7 +9,8 @@ This bordered system is regular at a fold too. Keller's block elimination solves
 
     a = (-J^-1 F, 0),    t = (-J^-1 F_lam, 1),    (du, dlam) = a - (n . a) / (n . t) t,
 
-and t is the tangent.
+and t is the tangent. The Jacobian of orbits has no factors, so there GMRES solves the bordered
+system whole, and each step is an inexact one of Newton's.
 """
 
 from dataclasses import replace
@@ -31,6 +32,8 @@ _POLISHING = 4
 """Each such step gains two digits or more."""
 _DRIFT = 0.1
 """A factorization that differs from J by more than this may lie across a singular point."""
+_NEWTON_STEPS, _OF_HARMONICS, _TANGENT = 8, 0.3, 1e-3
+"""For orbits: the most steps, the share of their tolerance, and the fall in the tangent's error."""
 
 
 def correct(curve: Curve, guess: Array, normal: Array, tolerance: float, reach: float) -> Point:
@@ -38,6 +41,8 @@ def correct(curve: Curve, guess: Array, normal: Array, tolerance: float, reach: 
 
     It leaves a factorization within `tolerance` of the solution, from which a last step was taken.
     """
+    if curve.context.orbit is not None:
+        return _newton_krylov(curve, guess, normal, reach)
     x, tangent = guess, None
     comm, tolerance = curve.unknowns.comm, max(tolerance, ATTAINABLE * curve.relative(curve.noise))
     # Every rank holds lam, so each counts a share of it.
@@ -69,10 +74,46 @@ def polish(
     Along the arm of a pitchfork det J is small to second order, so even a factorization close by
     may have the other sign. It is then made again.
     """
+    if curve.context.orbit is not None:
+        return point, 0.0
     point, drift = _chord_steps(curve, point, normal, tolerance)
     if drift > _DRIFT:
         return correct(curve, point.x, normal, tolerance, reach), 0.0
     return point, drift
+
+
+def _newton_krylov(curve: Curve, guess: Array, normal: Array, reach: float) -> Point:
+    """As `correct`, for orbits. It goes at once to the accuracy that their harmonics warrant."""
+    assert curve.context.orbits is not None
+    system, solver, x = curve.context.periodic, curve.context.periodic.solver, guess
+    normal, before = normal / curve.norm(normal), np.inf
+    plane = normal, curve.metric.weights
+    goal = min(_OF_HARMONICS * curve.context.orbits.tolerance, 1e-3 * reach)
+    goal = max(goal, ATTAINABLE * curve.relative(curve.noise))
+    for _ in range(_NEWTON_STEPS):
+        state, mu = x[:-1], curve.mu(x[-1])
+        curve.factorize(x)
+        column = system.parameter_derivative(state, mu, curve.dmu(x[-1]))
+        step = solver.solve_bordered(
+            column, *plane, np.append(-system.residual(state, mu), 0.0), STEP
+        )
+        x, size = x + step, curve.norm(step)
+        if not curve.norm(x - guess) <= (2 if size > 0.1 * reach else 1) * reach:
+            raise ConvergenceError(SHARP_BEND)
+        # What is left is about this step times the rate of convergence.
+        if size * (1.0 if before == np.inf else max(size / before, 3 * STEP)) <= goal:
+            break
+        before = size
+    else:
+        raise ConvergenceError("Newton's method does not converge")
+    state, mu = x[:-1], curve.mu(x[-1])
+    curve.factorize(x)
+    column = system.parameter_derivative(state, mu, curve.dmu(x[-1]))
+    miss = np.append(solver.multiply(normal[:-1]) + normal[-1] * column, 0.0)
+    tangent = normal - solver.solve_bordered(column, *plane, miss, _TANGENT)
+    jitter = solver.precondition(rounding(system, state, system.load_sizes(state, mu)))
+    noise = curve.unknowns.norms(jitter) + EPSILON * curve.unknowns.norms(state)
+    return Point(x, tangent / curve.norm(tangent), solver.sign, noise)
 
 
 def _chord_steps(

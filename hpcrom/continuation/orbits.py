@@ -10,14 +10,15 @@ from hpcrom._files import digest
 from hpcrom.continuation import hopf, orbit_steps
 from hpcrom.continuation.branches import Branch, Tracer
 from hpcrom.continuation.nodes import Node, Span
-from hpcrom.continuation.results import Spectrum, StepResult
-from hpcrom.continuation.segments import Segment, cut, distinct_points, same_hopf_point
+from hpcrom.continuation.results import SpecialPoint, Spectrum, StepResult
+from hpcrom.continuation.segments import Floquet, Segment, cut, distinct_points, same_hopf_point
 from hpcrom.parallel.plan import Future
 
 _LONGEST_PERIOD = 30.0
 """A branch ends once its period is this many times the shortest on it."""
-_HALTED = 1e-5
-"""It also ends where lam moves by less than this while the period grows by a tenth."""
+_HALTED = 3e-3
+"""It also ends once dlam / dlog(period) is below this for two steps. Soon after that, the error of
+the harmonics would pass for folds."""
 _SLOWING = 1.5
 """A period that has grown so much, and ever faster, is given as a cause of a failed step."""
 _UNBOUNDED = "its period grows without bound, as towards a homoclinic orbit"
@@ -42,7 +43,7 @@ class OrbitTracer(Tracer):
         paces = np.abs(np.diff(lams)) / np.maximum(np.diff(np.log(periods)), 1e-300)
         grown = periods[-1] / periods.min()
         unbounded = f"{_UNBOUNDED}; it has reached {periods[-1]:.6g}"
-        if grown > _LONGEST_PERIOD or (grown > _SLOWING and paces[-2:].max() < 10 * _HALTED):
+        if grown > _LONGEST_PERIOD or (grown > _SLOWING and paces[-2:].max() < _HALTED):
             return StepResult(failure=unbounded)
         arguments = a, branch.steps[-1].a, length, branch.limits
         result = await self.submit("continuation", orbit_steps.orbit_step, key, *arguments)
@@ -107,15 +108,31 @@ class Orbits:
             forks.append((point, fork))
             self._references += [fork] * (fork.orbit.phase == key)
         tracer.plan.resolve(own, None)
+        families = dict.fromkeys(fork.orbit.phase for _, fork in forks if fork.orbit)
+        futures = [
+            tracer.plan.spawn(
+                self._follow([f for f in forks if f[1].orbit and f[1].orbit.phase == phase])
+            )
+            for phase in families
+        ]
         branches: list[Branch] = []
-        for point, fork in forks:
-            ends = [step.end for branch in branches for step in branch.steps if step.end]
-            if not any(same_hopf_point(point, end) for end in ends):
-                branches.append(tracer.follow("", fork, (0.0, 1.0)))
-                await branches[-1].done
-        for step in (step for branch in branches for step in branch.steps):
-            await step.findings
+        for point, branch in [pair for future in futures for pair in await future]:
+            if not _ends_at(branches, point):
+                branches.append(branch)
         self._found[index] = branches, notes
+
+    async def _follow(
+        self, forks: list[tuple[SpecialPoint, Node]]
+    ) -> list[tuple[SpecialPoint, Branch]]:
+        """Those of one family in turn, since a branch often ends at the next Hopf point."""
+        followed: list[tuple[SpecialPoint, Branch]] = []
+        for point, fork in forks:
+            if not _ends_at([branch for _, branch in followed], point):
+                followed.append((point, self.tracer.follow("", fork, (0.0, 1.0))))
+                await followed[-1][1].done
+        for step in (step for _, branch in followed for step in branch.steps):
+            await step.findings
+        return followed
 
     def segments(self, taken: set[str]) -> tuple[list[Segment], list[str]]:
         """Of all slices, with the notes. Their names are orbit, orbit2, ..., unless `taken`."""
@@ -133,5 +150,23 @@ class Orbits:
                 branch.name = self._names[phase, seen[phase]]
                 notes += [f"branch {branch.name} {note}" for note in branch.notes]
             found = cut(branches, index, taken)
-            segments += [replace(segment, discovered=False) for segment in found]
+            segments += [
+                replace(segment, discovered=False, floquet=self._floquet(segment))
+                for segment in found
+            ]
         return sorted(segments, key=lambda segment: segment.slice_index), notes
+
+    def _floquet(self, segment: Segment) -> list[Floquet]:
+        found = []
+        for node in segment.nodes:
+            spectrum = self.tracer.spectrum(node, wide=True).value
+            if node.orbit is not None and spectrum.exact is not None:
+                pairs = zip(spectrum.rates, spectrum.exact, strict=True)
+                rates = [[real, abs(imaginary)] for (real, imaginary), exact in pairs if exact]
+                found.append(Floquet(node.lam, node.orbit, rates))
+        return found
+
+
+def _ends_at(branches: list[Branch], point: SpecialPoint) -> bool:
+    ends = [step.end for branch in branches for step in branch.steps if step.end]
+    return any(same_hopf_point(point, end) for end in ends)

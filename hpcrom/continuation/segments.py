@@ -11,7 +11,15 @@ from scipy.optimize import linear_sum_assignment
 from hpcrom._json import Key
 from hpcrom.continuation.bifurcations import SIMPLE
 from hpcrom.continuation.branches import Branch, Step
-from hpcrom.continuation.nodes import SAME_LAM, Node, Span, same_point, sketch_weights, sketched_arc
+from hpcrom.continuation.nodes import (
+    SAME_LAM,
+    Node,
+    Orbit,
+    Span,
+    same_point,
+    sketch_weights,
+    sketched_arc,
+)
 from hpcrom.continuation.results import Sensitivity, SpecialPoint
 from hpcrom.rom.data import Bifurcation
 from hpcrom.rom.tracking import Crossing
@@ -20,6 +28,15 @@ from hpcrom.study.domain import Array, Domain
 
 _ALIKE = 0.5
 """Segments whose unit sketches are nearer than this, an angle of 30 degrees, may be one branch."""
+
+
+@dataclass(frozen=True)
+class Floquet:
+    """An orbit of the skeleton, and those of its exponents that are known to the full accuracy."""
+
+    lam: float
+    orbit: Orbit
+    exponents: list[list[float]]
 
 
 @dataclass(frozen=True)
@@ -32,6 +49,7 @@ class Segment:
         jumps: where that number changes, and by how much.
         unsettled: ranges in which its stability is not known.
         margin: the largest real part of the next rate after all that grow somewhere, if it shows.
+        floquet: if its states are orbits, their exponents, rising in lam.
         steps: those that it was traced in. Like the next, they are not stored.
         discovered: whether the study does not describe its branch.
     """
@@ -44,6 +62,7 @@ class Segment:
     jumps: list[tuple[float, int]]
     unsettled: list[Span] = field(default_factory=list)
     margin: float | None = None
+    floquet: list[Floquet] | None = None
     steps: Annotated[list[Step], Key(None)] = field(default_factory=list, compare=False, repr=False)
     discovered: Annotated[bool, Key(None)] = False
 
@@ -128,7 +147,15 @@ def _segment(name: str, index: int, steps: list[Step], wanted: Span) -> Segment:
         probes = [p for p in probes if p.node in (nodes[0], nodes[-1]) and not p.node.singular]
     rates = [float(rate.real) for p in probes for rate in p.rates.ranked[max(counts) :][:1]]
     return Segment(
-        name, index, nodes, wanted, counts[0], jumps, unsettled, max(rates, default=None), steps
+        name,
+        index,
+        nodes,
+        wanted,
+        counts[0],
+        jumps,
+        unsettled,
+        max(rates, default=None),
+        steps=steps,
     )
 
 

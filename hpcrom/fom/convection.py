@@ -86,6 +86,32 @@ class Convection(Quadratic):
                     self._add_block(tensor, *self._at_points(tests, modes, geometry))
         return np.asarray(allreduce(self.space.comm, tensor)).reshape(rows, size, size)
 
+    def jacobian_actions(self, states: Array, directions: Array) -> Array:
+        """By matrix products over all rows at once, which an orbit's instants make worth while."""
+        count, (terms, points, nodes) = len(states), self.table.shape
+        both = self.space.columns(np.vstack([states, directions]))
+        table, loads = self.table.reshape(terms * points, nodes), []
+        for block, weights, inverse in self.rule.blocks(_PRODUCTS_IN_CACHE // (points * count)):
+            cells, _, d = (dofs := self.velocity.dofs[block]).shape
+            values = (table @ both[dofs].reshape(cells, nodes, -1)).reshape(
+                cells, terms, points, d, -1
+            )
+            winds = (inverse * weights[:, :, None, None]) @ values[:, 0]
+            winds = winds.reshape(cells, points, d, 2, count)[:, :, :, ::-1]
+            slopes = values[:, 1:].reshape(cells, d, points, d, 2, count)
+            carried = np.einsum("cprsq,crpisq->cpiq", winds, slopes).reshape(cells, points, -1)
+            loads.append((self.table[0].T @ carried).reshape(-1, count))
+        summed = self._summing @ np.concatenate([np.empty((0, count)), *loads])
+        return np.array([*map(self.space.accumulate, summed.T)])
+
+    @cached_property
+    def _summing(self) -> sparse.csr_matrix:
+        """From the values on the cells, in the order of the rule's blocks, to the space's."""
+        blocks = [self.velocity.dofs[block].ravel() for block, _, _ in self._patches()]
+        rows = np.concatenate([np.empty(0, np.int64), *blocks])
+        ones = np.ones(len(rows)), (rows, np.arange(len(rows)))
+        return sparse.csr_matrix(ones, shape=(len(self.space.zeros()), len(rows)))
+
     def _patches(self) -> Iterator[Geometry]:
         return self.rule.blocks(_CELLS_PER_PATCH)
 

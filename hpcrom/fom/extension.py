@@ -22,6 +22,7 @@ from hpcrom.mesh.cells import bounding_box
 from hpcrom.mesh.facets import area_vectors, in_group, outward_cycles
 from hpcrom.mesh.periodic import Pairing
 from hpcrom.mesh.walls import THIN_WALLS
+from hpcrom.parallel.groups import largest
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.expressions import Expression
@@ -122,8 +123,8 @@ def _solved(
         modes.append(constraints.expanded(np.where(fixed, vector, solution.array_r)))
     for part in (ksp, solution, right, matrix, stiffness):
         part.destroy()
-    sizes = [_largest(space, np.nan_to_num(d, nan=np.inf)) for d in modes]
-    if not all(size <= 1e3 * _largest(space, b) for size, b in zip(sizes, data, strict=True)):
+    sizes = [largest(space.comm, d) for d in modes]
+    if not all(size <= 1e3 * largest(space.comm, b) for size, b in zip(sizes, data, strict=True)):
         raise KeyedError(("boundary",), "the displacements leave the mesh free to slide; fix one")
     return modes
 
@@ -143,7 +144,7 @@ def _warnings(space: Space, study: Study, terms: Affine, mus: Array) -> list[str
     for mu in mus:
         point = study.domain.named(mu)
         d = np.zeros(space.owned) + sum(theta(point) * vector for theta, vector in terms)
-        allowed, column = _NOTICEABLE * _largest(space, d), space.columns(d[None])
+        allowed, column = _NOTICEABLE * largest(space.comm, d), space.columns(d[None])
         for index, (name, boundary) in enumerate(study.boundary.items()):
             sides, misses = space.marks == index, [np.zeros(0)]
             for axis, formula in enumerate(boundary.values.get(DISPLACEMENT, [])):
@@ -153,7 +154,7 @@ def _warnings(space: Space, study: Study, terms: Affine, mus: Array) -> list[str
             for patch in [] if boundary.values else patches(space, 2, sides):
                 moves = [patch.values(Slot(axis), column) for axis in range(field.components)]
                 misses.append((np.concatenate(moves, axis=2) * patch.normals).sum(axis=2).ravel())
-            if (miss := _largest(space, np.concatenate(misses))) > allowed:
+            if (miss := largest(space.comm, np.concatenate(misses))) > allowed:
                 found.setdefault(
                     name,
                     f"boundary.{name}: where it meets another boundary, that one's displacement "
@@ -161,7 +162,3 @@ def _warnings(space: Space, study: Study, terms: Affine, mus: Array) -> list[str
                     "shape depends on the mesh there; give the two displacements that agree",
                 )
     return list(found.values())
-
-
-def _largest(space: Space, values: Array) -> float:
-    return max(float(bounding_box(space.comm, np.abs(values)[:, None])[1][0]), 0.0)

@@ -144,13 +144,19 @@ class FullModel:
         return np.asarray(sum(self.terms(state, mu)))
 
     def derivative(
-        self, state: Array, mu: Array, directions: Sequence[Array] = (), dmu: Array | None = None
+        self,
+        state: Array,
+        mu: Array,
+        directions: Sequence[Array] = (),
+        dmu: Array | None = None,
+        *,
+        quadratic: bool = True,
     ) -> Array:
         """F, derived along each of these directions of the state, and along dmu."""
         given, order = [*directions, state][0], len(directions)
         state, directions = self.expanded(state), [*map(self.expanded, directions)]
         with np.errstate(over="ignore", invalid="ignore"):
-            loads = np.asarray(sum(self.terms(state, mu, directions, dmu)))
+            loads = np.asarray(sum(self.terms(state, mu, directions, dmu, quadratic=quadratic)))
             loads = loads + sum(self.deflations(state, mu, directions, dmu))
         held = np.zeros(self.space.owned)
         if order <= 1 and dmu is None:

@@ -147,9 +147,7 @@ def _periodic_rows(nodes: _Nodes, field: Field, pairing: Pairing) -> Iterator[Ro
     (first, points), (second, images) = (
         nodes.on_skin(field, s) for s in (pairing.sides, pairing.images)
     )
-    moved = points @ pairing.rotation.T + pairing.shift
-    nearest = np.linalg.norm(moved[:, :, None] - images[:, None], axis=3).argmin(axis=2)
-    second = np.take_along_axis(second, nearest[:, :, None], axis=1)
+    second = np.take_along_axis(second, pairing.partners(points, images)[:, :, None], axis=1)
     rotation = pairing.rotation if field.vector else np.ones((1, 1))
     pairs = np.concatenate([first, second], axis=2).reshape(-1, 2 * field.components)
     for values, others in np.unique(pairs, axis=0).reshape(-1, 2, field.components).tolist():

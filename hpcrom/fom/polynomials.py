@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from hpcrom.fom.points import Patch
 from hpcrom.fom.slots import Slot
 from hpcrom.fom.space import Space
+from hpcrom.fom.terms import QuadraticTerm
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array
 
@@ -35,7 +36,7 @@ def add_linear(matrix: PETSc.Mat, tables: Tables) -> None:
         patch.add_matrix(matrix, {(test, state): c for (test, state), c in factors.items()})
 
 
-class TabulatedQuadratic:
+class TabulatedQuadratic(QuadraticTerm):
     """A `QuadraticTerm`, which documents the methods."""
 
     def __init__(self, space: Space, tables: Tables) -> None:

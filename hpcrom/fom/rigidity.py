@@ -4,7 +4,7 @@ Those are the axis of a body of revolution, the normals of a wall with slip, and
 periodic points. All is collective.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from hpcrom.fom.points import patches
 from hpcrom.mesh.cells import bounding_box
 from hpcrom.mesh.facets import describe_box
 from hpcrom.mesh.periodic import Pairing
+from hpcrom.parallel.groups import largest
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Study
@@ -36,7 +37,7 @@ def check_rigid_parts(deformation: Deformation, study: Study, pairings: list[Pai
             ]
             if low[1] < -slack:
                 raise InputError(f"y is the radius, but the mesh reaches y = {low[1]:g} at {where}")
-            if _largest(deformation, radii) > slack:
+            if largest(space.comm, np.concatenate([[], *radii])) > slack:
                 raise InputError(f"it moves points off the axis at {where}; mesh them at y > 0")
         for pairing, (sides, images) in zip(pairings, seams, strict=True):
             theta = deformation.amplitudes(mu)
@@ -52,7 +53,7 @@ def check_rigid_parts(deformation: Deformation, study: Study, pairings: list[Pai
                 wall, middle = space.marks == index, deformation.space_at(domain.middle)
                 pairs = zip(patches(moved, 2, wall), patches(middle, 2, wall), strict=True)
                 turns = [(a.normals - b.normals).ravel() for a, b in pairs]
-                if _largest(deformation, turns) > _ROUNDING:
+                if largest(space.comm, np.concatenate([[], *turns])) > _ROUNDING:
                     raise KeyedError(
                         ("boundary", name, "slip"),
                         f"a wall with slip may shift and stretch, but this one turns at {where}",
@@ -64,8 +65,7 @@ def _seam(deformation: Deformation, pairing: Pairing) -> Iterator[Array]:
     (before, sides), (after, images) = (
         _on_sides(deformation, part) for part in (pairing.sides, pairing.images)
     )
-    landed = before @ pairing.rotation.T + pairing.shift
-    nearest = np.linalg.norm(landed[:, :, None] - after[:, None], axis=3).argmin(axis=2)
+    nearest = pairing.partners(before, after)
     images = np.take_along_axis(images, nearest[:, None, :, None], axis=2)
     for modes in (sides, images):
         yield modes.swapaxes(0, 1).reshape(len(deformation.modes), -1, before.shape[2])
@@ -84,8 +84,3 @@ def _on_sides(deformation: Deformation, sides: Indices) -> tuple[Array, Array]:
     order = np.argsort(numbers)
     order = order[np.searchsorted(numbers[order], space.data.whole_sides(sides))]
     return points[order], modes[order]
-
-
-def _largest(deformation: Deformation, parts: Sequence[Array]) -> float:
-    sizes = np.abs(np.concatenate([np.zeros(1), *parts]))
-    return float(max(deformation.space.comm.allgather(sizes.max())))

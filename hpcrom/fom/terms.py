@@ -24,6 +24,10 @@ class QuadraticTerm(Protocol):
 
     def __call__(self, a: Array, b: Array) -> Array: ...
 
+    def jacobian_actions(self, states: Array, directions: Array) -> Array:
+        """Q(u, v) + Q(v, u), for each row u of the states and v of the directions."""
+        return np.array([self(u, v) + self(v, u) for u, v in zip(states, directions, strict=True)])
+
     def add_jacobian(self, matrix: PETSc.Mat, state: Array) -> None:
         """Add Q(state, .) + Q(., state), leaving the matrix unassembled."""
 
@@ -31,7 +35,7 @@ class QuadraticTerm(Protocol):
         """T[i, j, k] = Q(modes[j], modes[k]; tests[i])."""
 
 
-class Quadratic:
+class Quadratic(QuadraticTerm):
     """A compiled `QuadraticTerm`.
 
     `form(a, b)` gives its UFL for two functions or arguments of the whole space.

@@ -22,6 +22,13 @@ class Pairing:
     rotation: Array
     shift: Array
 
+    def partners(self, points: Array, images: Array) -> Indices:
+        """Of the nodes (sides, nodes, d) on the sides, their numbers among those on the images."""
+        moved = points @ self.rotation.T + self.shift
+        return np.asarray(
+            np.linalg.norm(moved[:, :, None] - images[:, None], axis=3).argmin(axis=2)
+        )
+
     @property
     def is_translation(self) -> bool:
         return np.allclose(self.rotation, np.eye(len(self.shift)), atol=1e-8)

@@ -75,6 +75,12 @@ def share(comm: Comm, items: Sequence[Item], work: Callable[[Item], T]) -> list[
     return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
 
 
+def largest(comm: Comm, values: np.ndarray) -> float:
+    """Collective. The largest magnitude on any rank; infinite if there is a NaN."""
+    local = float(np.abs(values).max(initial=0.0))
+    return float(allreduce(comm, np.inf if np.isnan(local) else local, MPI.MAX))
+
+
 def barrier(comm: Comm) -> None:
     """A barrier that sleeps, since a spinning rank takes the core of one that works."""
     if comm.size == 1:

@@ -29,6 +29,7 @@ class Curve:
         values: (points, quantities).
         stable: (points - 1,), for the piece between each two points; None if not known anywhere.
         unsettled: (points - 1,), the pieces on which `stable` is false only for want of knowing.
+        extremes: of orbits, (2, points, quantities); their `values` are means.
     """
 
     branch: str
@@ -38,6 +39,11 @@ class Curve:
     clusters: Indices
     stable: Mask | None
     unsettled: Mask
+    extremes: Array | None = None
+
+    @property
+    def highest(self) -> Array:
+        return self.values if self.extremes is None else self.extremes[1]
 
 
 @dataclass(frozen=True)
@@ -66,9 +72,9 @@ class Section:
         return crossings.along(self.model.data, self.model.surfaces, self.fixed)
 
     def value(self, branch: str, lead: float, quantity: int) -> float:
-        """On the branch, at its nearest point that has an answer."""
+        """On the branch, at its nearest point that has an answer; of an orbit, the greatest."""
         rows = [
-            np.column_stack([curve.lead, curve.values[:, quantity]])
+            np.column_stack([curve.lead, curve.highest[:, quantity]])
             for curve in self.curves
             if curve.branch == branch
         ]
@@ -110,6 +116,13 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
         return 0
     values, roughness = snapshot_values(cut.model), _roughness(cut.model)
     spread = np.fmax.reduce(values) - np.fmin.reduce(values)
+    swings = [np.ptp(curve.extremes, axis=0) for curve in cut.curves if curve.extremes is not None]
+    if swings:  # Then it is the one that shows the oscillation best.
+        swing = np.fmax.reduce(np.vstack(swings), initial=0)
+        shares = swing / (swing + spread + 1e-3 * np.fmax.reduce(np.abs(values)) + 1e-300)
+        return int(
+            (shares * [0.6 if o.norm else 1 for o in cut.model.data.outputs]).round(1).argmax()
+        )
     real = spread > _ROUND_OFF * np.fmax.reduce(np.abs(values))
     real &= roughness <= max(_ROUGH, roughness[real].min(initial=np.inf))
     # Where no branches coexist, the first smooth one wins.
@@ -218,4 +231,9 @@ def _curve(
     middles = domain.to_scaled((points[1:] + points[:-1]) / 2)
     stable = None if answers.stable is None else branch.region.stable(middles)
     estimates, unsettled = answers.error_estimate, branch.region.is_unsettled(middles)
-    return Curve(branch.name, lead, values, estimates, answers.cluster, stable, unsettled)
+    extremes = None
+    if answers.minima and answers.maxima:
+        extremes = np.array(
+            [np.column_stack([*end.values()]) for end in (answers.minima, answers.maxima)]
+        )
+    return Curve(branch.name, lead, values, estimates, answers.cluster, stable, unsettled, extremes)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from hpcrom.report import style
 from hpcrom.report.curves import Curve, Section, section, snapshot_values, telling_quantity
@@ -26,6 +27,7 @@ _STROKES: list[style.PlotOptions] = [
 _MEANINGS = "stable", "unstable", "stability not known"
 _MOST_CLUSTERS_LISTED = 16
 _MOST_POINTS_NAMED = 12
+_BAND = 0.1
 _ROUND_OFF = 1e-11
 """A quantity that varies by less than this share of itself is drawn as the constant that it is."""
 
@@ -103,7 +105,12 @@ def _draw_curve(axes: Axes, curve: Curve, quantity: int) -> None:
     for first, last in pairwise([0, *changes, len(strokes)] if len(strokes) else []):
         part, stroke = slice(first, last + 1), _STROKES[strokes[first]]
         look = {"color": colour(clusters[first]), "solid_capstyle": "butt", **stroke}
-        axes.plot(curve.lead[part], curve.values[part, quantity], gid=curve.branch, **look)
+        for values in [curve.values] if curve.extremes is None else curve.extremes:
+            axes.plot(curve.lead[part], values[part, quantity], gid=curve.branch, **look)
+        if curve.extremes is not None:
+            shade = {"color": look["color"], "alpha": _BAND, "lw": 0}
+            axes.fill_between(curve.lead[part], *curve.extremes[:, part, quantity], **shade)
+            axes.plot(curve.lead[part], curve.values[part, quantity], color=look["color"], lw=0.6)
 
 
 def _critical(cut: Section, quantity: int) -> list[tuple[str, float, float]]:
@@ -122,6 +129,9 @@ def _key(cut: Section, snapshots: bool, kinds: list[str]) -> list[style.Entry]:
         entries.append(style.key("reduced model", color=GREY, lw=2.2))
     for stroke in sorted({stroke for strokes in known for stroke in strokes.tolist()}):
         entries.append(style.key(_MEANINGS[stroke], color=INK, **_STROKES[stroke]))
+    if any(curve.extremes is not None for curve in cut.curves):
+        entries.append((Patch(color=INK, alpha=_BAND, lw=0), "orbit: least to greatest"))
+        entries.append(style.key("orbit: mean", color=INK, lw=0.6))
     if snapshots:
         entries.append(
             style.key("full-order snapshot", color=INK, ls="", marker="o", ms=4.5, mfc="white")
@@ -138,7 +148,7 @@ def _name(
 ) -> None:
     traces: dict[str, Array] = {}
     for curve in cut.curves:
-        points = np.column_stack([curve.lead, curve.values[:, quantity]])
+        points = np.column_stack([curve.lead, curve.highest[:, quantity]])
         points = points[np.isfinite(points[:, 1])]
         traces[curve.branch] = np.vstack([traces.get(curve.branch, points[:0]), points])
     labels = Labels(axes, np.vstack([marks, *traces.values()]))

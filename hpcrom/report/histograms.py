@@ -16,16 +16,20 @@ from hpcrom.rom.model import Model
 @style.styled()
 def histogram_figure(model: Model, result: Uncertainty) -> Figure:
     """A column has one scale, so that an output that is zero but for round-off looks it."""
-    if not model.outputs:
+    shown = model.outputs + ["period"] * any(name in model.orbits for name in result.branches)
+    if not shown:
         raise InputError("this model has no outputs to draw")
-    rows, columns = len(result.branches), len(model.outputs)
+    rows, columns = len(result.branches), len(shown)
     figure = style.new_figure(max(2 + 3 * columns, 8), 1.3 + 1.9 * rows)
     grid = figure.subplots(rows, columns, sharex="col", squeeze=False)
     for panels, (name, branch) in zip(grid, result.branches.items(), strict=True):
-        for axes, statistics in zip(panels, branch.outputs.values(), strict=True):
-            _draw(axes, statistics, style.colour(model.branches.index(name)))
+        for axes, output in zip(panels, shown, strict=True):
+            if output in branch.outputs:
+                _draw(axes, branch.outputs[output], style.colour(model.branches.index(name)))
+            else:
+                _blank(axes, "steady")
         panels[0].set_ylabel(_caption(name, branch), rotation=0, ha="right", va="center")
-    for axes, output in zip(grid[-1], model.outputs, strict=True):
+    for axes, output in zip(grid[-1], shown, strict=True):
         axes.set_xlabel(style.literal(output, 32))
         axes.locator_params("x", nbins=4)
     title = (
@@ -47,11 +51,15 @@ def _caption(name: str, branch: BranchStatistics) -> str:
     return "\n".join(parts + [f"{count:,} {what}" for what, count in counts.items() if count])
 
 
+def _blank(axes: Axes, why: str) -> None:
+    axes.text(0.5, 0.5, why, ha="center", color=style.GREY, transform=axes.transAxes)
+    axes.set_yticks([])
+
+
 def _draw(axes: Axes, statistics: Statistics, colour: str) -> None:
     edges, shares = statistics.histogram.edges, statistics.histogram.shares
     if not shares:
-        axes.text(0.5, 0.5, "no samples", ha="center", color=style.GREY, transform=axes.transAxes)
-        axes.set_yticks([])
+        _blank(axes, "no samples")
         return
     # The outline keeps a histogram in sight that is narrower than a pixel.
     axes.stairs(np.array(shares), edges, fill=True, facecolor=colour, edgecolor=colour, linewidth=2)

@@ -14,6 +14,7 @@ from hpcrom.report import charts, markup, profiles, states, style, tables
 from hpcrom.report.curves import Section, section
 from hpcrom.report.diagram import diagram
 from hpcrom.report.filenames import distinct_stems
+from hpcrom.report.signals import signal_figure
 from hpcrom.rom.model import Model, load
 from hpcrom.workflows.summary import Summary
 
@@ -119,6 +120,7 @@ def _sections(
         "Warnings": [markup.bullets(summary.warnings)],
         "Branches": [*branches, tables.bifurcations(model)],
         "States": [] if field is None else _states(cut, field, album),
+        "Orbits": _signals(cut, album),
         "Clusters": [*clusters, tables.clusters(model)],
         "Errors": [errors, tables.validation(checks)],
         "Time": [picture("time", charts.time_figure(summary.seconds))],
@@ -134,6 +136,15 @@ def _states(cut: Section, field: str, album: _Album) -> list[str]:
         caption = f"{states.describe(portrait)}: {portrait.quantity}"
         caption += " and streamlines" * (portrait.flow is not None)
         parts.append(album.add(stem, states.state_figure(portrait), f"{caption}."))
+    return parts
+
+
+def _signals(cut: Section, album: _Album) -> list[str]:
+    found = [s for s in states.typical_states(cut) if s.period] if cut.model.orbits else []
+    stems, parts = distinct_stems(f"signal-{solution.branch}" for solution in found), []
+    for stem, solution in zip(stems, found, strict=True):
+        caption = f"{states.label(solution)}: the outputs over one period, and their means."
+        parts.append(album.add(stem, signal_figure(solution), caption))
     return parts
 
 

@@ -18,6 +18,7 @@ _TINTS = ("#dbe9f6", "#fde7c2", "#d7eedb", "#e9def3", "#f8d9d6", "#e9e9c8", "#d3
 _COLUMNS, _ROWS = 400, 200
 _REMARKS = {1: "", 2: " (unstable)", 3: " (stability not known)"}
 _DASHES = {"fold": "-", "pitchfork": "-", "transcritical": "-.", "hopf": "--", "multiple": ":"}
+_ON_ORBITS = (0, (5, 1.5, 1, 1.5, 1, 1.5))
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _critical_curves(axes: Axes, plane: Plane) -> list[style.Entry]:
         if not (heights > 0).any() or not (heights < 0).any():
             continue
         contours = axes.contour(x, y, heights.reshape(len(y), len(x)), [0.0])
-        look: style.PlotOptions = {"color": INK, "lw": 1.4, "ls": _DASHES[kind]}
+        look: style.PlotOptions = {"color": INK, "lw": 1.4, "ls": _DASHES.get(kind, _ON_ORBITS)}
         for across, up in (line.T for line in contours.allsegs[0]):
             axes.plot(plane.across.from_scaled(across), plane.up.from_scaled(up), gid=kind, **look)
             entries[kind] = style.key(kind_name(kind), **look)

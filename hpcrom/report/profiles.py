@@ -39,7 +39,7 @@ def profiles(cut: Section, first: str) -> list[Profile]:
     names = sorted(layouts, key=lambda name: name != first)
     degree = max(layout.degree for layout in layouts.values())
     pieces = max(2 * degree - 1, _LEAST_SEGMENTS // len(layouts[first].cells))
-    meshes = [split(deformed_layouts(s), s.fields(), pieces, 1) for s in solutions]
+    meshes = [split(deformed_layouts(s), s.fields(0), pieces, 1) for s in solutions]
     if not meshes:
         return []
     limits = {name: _limits(np.array([mesh.fields[name] for mesh in meshes])) for name in names}

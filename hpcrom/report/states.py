@@ -61,7 +61,7 @@ def portraits(cut: Section, field: str) -> list[Portrait]:
     """One for each branch that answers. They share a colour scale."""
     layouts, solutions = drawable(cut.model), typical_states(cut)
     names = [name for name in layouts if name in (field, FLOW)]
-    states = [solution.fields() for solution in solutions]
+    states = [solution.fields(0) for solution in solutions]
     rasters = [
         rasterize(deformed_layouts(solution), {name: state[name] for name in names})
         for solution, state in zip(solutions, states, strict=True)
@@ -115,7 +115,7 @@ def state_figure(portrait: Portrait) -> Figure:
 def describe(portrait: Portrait) -> str:
     plane = portrait.raster.plane
     cut = f", in the plane {'xyz'[plane[0]]} = {plane[1]:.4g}" if plane else ""
-    return label(portrait.solution) + cut
+    return label(portrait.solution) + ", at phase 0" * (portrait.solution.period is not None) + cut
 
 
 def label(solution: Solution) -> str:

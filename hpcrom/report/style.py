@@ -32,6 +32,7 @@ _COLOURS = (
     *("#cc5f9f", "#7f8c1f", "#8c564b", "#1b3a6b", "#b2182b", "#12b5b0"),
 )
 _MARKERS = {"pitchfork": "D", "transcritical": "s", "fold": "^", "hopf": "p"}
+_MARKERS |= {"period-doubling": "v", "torus": "o", "branch-point": "P"}
 _SETTINGS: dict[Any, Any] = {
     "font.size": 10,
     "text.color": INK,

@@ -31,10 +31,11 @@ def sweep_figure(model: Model, result: Sweep) -> Figure:
 
     If two or more vary, the stability chart of the first two comes below.
     """
-    if not model.outputs:
+    shown = model.outputs + ["period"] * any(curve.period is not None for curve in result.curves)
+    if not shown:
         raise InputError("this model has no outputs to draw")
-    columns = math.ceil(len(model.outputs) / 4)
-    rows = math.ceil(len(model.outputs) / columns)
+    columns = math.ceil(len(shown) / 4)
+    rows = math.ceil(len(shown) / columns)
     varying = [span for span in box_of(result) if span.low < span.high]
     heights = [2.3] * rows + [_CHART] * (len(varying) > 1)
     figure = style.new_figure(2.5 + 6 * columns, 1.2 + sum(heights))
@@ -47,14 +48,15 @@ def sweep_figure(model: Model, result: Sweep) -> Figure:
     span = next(p for p in model.data.domain.parameters if p.name == result.along)
     if np.ptp(along):
         span = replace(span, low=float(along.min()), high=float(along.max()))
-    for i, output in enumerate(model.outputs):
+    for i, output in enumerate(shown):
         axes = figure.add_subplot(grid[divmod(i, columns)])
         for curve, place in zip(result.curves, places, strict=True):
             colour = _shade(style.colour(model.branches.index(curve.branch)), strengths[place])
-            _draw(axes, curve, curve.parameters[result.along], curve.outputs[output], colour)
+            for values in _traces(curve, output):
+                _draw(axes, curve, curve.parameters[result.along], values, colour)
         style.parameter_axis(axes, span)
         axes.set_ylabel(style.literal(output, 28))
-        if i + columns < len(model.outputs):
+        if i + columns < len(shown):
             axes.set_xlabel("")
     if len(varying) > 1:
         held = {
@@ -76,6 +78,13 @@ def sweep_figure(model: Model, result: Sweep) -> Figure:
             entries.append(style.key(label, color=_shade(style.INK, strengths[place])))
     style.legend(figure, entries)
     return figure
+
+
+def _traces(curve: Solutions, name: str) -> list[Array]:
+    """Orbits show an output by its extremes, and steady states have no period."""
+    if curve.minima is not None and curve.maxima is not None and name in curve.outputs:
+        return [curve.minima[name], curve.maxima[name]]
+    return [values for key, values in curve.quantities().items() if key == name]
 
 
 def _draw(axes: Axes, curve: Solutions, x: Array, y: Array, colour: Any) -> None:

@@ -26,6 +26,8 @@ _CELL_TYPES = {
 }
 _NUMBER_TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}
 _BLOCK = 2**20
+FRAMES = 40
+"""Of one period."""
 
 
 def write_vtk(solution: Solution, path: str | PathLike[str]) -> Path:
@@ -33,10 +35,23 @@ def write_vtk(solution: Solution, path: str | PathLike[str]) -> Path:
 
     Orders 1 and 2 are written as they are. A cell of order p > 2 becomes p - 1 quadratic cells
     along each side, whose nodes hold the values of the full polynomial.
+
+    An orbit gets NAME_00.vtu, NAME_01.vtu, ... over one period, and NAME.pvd, which lists them with
+    their times. That path is then returned.
     """
-    path, fields = vtu_path(path), solution.fields()
-    write_fields(deformed_layouts(solution), fields, path, solution.parameters)
-    return path
+    path, layouts = vtu_path(path), deformed_layouts(solution)
+    if solution.period is None:
+        write_fields(layouts, solution.fields(), path, solution.parameters)
+        return path
+    root = Element("VTKFile", type="Collection", version="1.0")
+    collection = SubElement(root, "Collection")
+    for frame in range(FRAMES):
+        part, phase = path.with_stem(f"{path.stem}_{frame:02}"), frame / FRAMES
+        write_fields(layouts, solution.fields(phase), part, solution.parameters)
+        SubElement(collection, "DataSet", timestep=repr(phase * solution.period), file=part.name)
+    indent(root)
+    write_bytes(path.with_suffix(".pvd"), tostring(root, "utf-8", xml_declaration=True))
+    return path.with_suffix(".pvd")
 
 
 def vtu_path(path: str | PathLike[str]) -> Path:
@@ -44,6 +59,8 @@ def vtu_path(path: str | PathLike[str]) -> Path:
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file, such as {path / 'solution.vtu'}")
+    if path.suffix.lower() == ".pvd":
+        path = path.with_suffix(".vtu")
     if path.suffix[1:2].isalpha() and path.suffix.lower() != ".vtu":
         raise InputError(f"the file is in VTK's XML format; name it {path.with_suffix('.vtu')}")
     if not path.parent.is_dir():

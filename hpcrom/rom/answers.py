@@ -73,7 +73,7 @@ class Solution:
         return dict(zip(self.outputs, rows, strict=True))
 
     def quantities(self) -> dict[str, float]:
-        """The outputs by name. An orbit has its period first, and last the extremes, as above."""
+        """The outputs by name. Those of an orbit are followed by its period and extremes."""
         return _quantities(self.outputs, self.period, self.minima, self.maxima)
 
     def nodes(self, field: str) -> Array:
@@ -153,6 +153,12 @@ class Solutions:
         )
 
 
+def with_orbit_names(outputs: list[str]) -> list[str]:
+    """The names of an orbit's `quantities`."""
+    named = dict.fromkeys(outputs, 0)
+    return list(_quantities(named, 0, named, named))
+
+
 def _quantities(
     outputs: dict[str, T],
     period: T | None,
@@ -166,7 +172,7 @@ def _quantities(
         for key, part in (("minima", minima), ("maxima", maxima))
         for name in outputs
     }
-    return {"period": period, **outputs, **extremes}
+    return {**outputs, "period": period, **extremes}
 
 
 def _phases(phase: Any) -> Array:

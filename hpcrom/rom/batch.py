@@ -182,7 +182,8 @@ class Batch:
         points, scales = self.points[good], [output.scale for output in local.data.outputs]
         signals, last = local.signals(readings, domain.evaluate(scales, points)), local.spans[-1][0]
         periods = 2 * np.pi / readings[:, last]
-        columns = [periods, *np.hstack(signals.summary()).T]
+        means, *extremes = signals.summary()
+        columns = [*means.T, periods, *np.hstack(extremes).T]
         for target, column in zip(result.quantities().values(), columns, strict=True):
             target[rows] = column
         if result.derivatives is None:
@@ -194,8 +195,9 @@ class Batch:
             pairs = zip(*map(local.by_instant, (readings, slopes[..., axis])), strict=True)
             for i, (y, dy) in enumerate(pairs):
                 changes[:, i] = 2 * (y * dy).sum(axis=-1) if local.norms[i] else dy[..., 0]
-            parts = signals.slopes(changes, domain.differentiate(scales, points, axis))
-            columns = [-periods * slopes[:, last, axis] / readings[:, last], *np.hstack(parts).T]
+            means, *extremes = signals.slopes(changes, domain.differentiate(scales, points, axis))
+            lengthening = -periods * slopes[:, last, axis] / readings[:, last]
+            columns = [*means.T, lengthening, *np.hstack(extremes).T]
             for name, column in zip(result.quantities(), columns, strict=True):
                 result.derivatives[name][parameter][rows] = column
 

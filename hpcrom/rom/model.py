@@ -15,7 +15,7 @@ import numpy as np
 from hpcrom._json import Json, to_json
 from hpcrom.errors import InputError, unknown
 from hpcrom.rom import crossings
-from hpcrom.rom.answers import Solution, Solutions
+from hpcrom.rom.answers import Solution, Solutions, with_orbit_names
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.file import read_model
 from hpcrom.rom.quadrature import QuadratureOperator
@@ -70,6 +70,11 @@ class Model:
     @property
     def outputs(self) -> list[str]:
         return [output.name for output in self.data.outputs]
+
+    @property
+    def quantities(self) -> list[str]:
+        """The outputs and, if there are orbits, "period", each "minima.NAME" and "maxima.NAME"."""
+        return with_orbit_names(self.outputs) if self.orbits else self.outputs
 
     @property
     def interpolates(self) -> bool:

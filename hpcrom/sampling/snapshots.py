@@ -31,7 +31,7 @@ _BLOCK_SPAN = 0.25
 """Of the range of lam, or of the chart. Further from its factorization the chord method stalls."""
 _PACKED = 0.05
 """Of the range of lam: samples that are packed towards a bifurcation lie within this."""
-_FINER = 1e-3
+_FINER = 1e-2
 """An orbit is solved to this share of the tolerance of its harmonics, if the solver's is less."""
 _RESIDUAL = 1e-9
 """The relative residual of a snapshot: 100 times the default tolerance of Newton's step."""

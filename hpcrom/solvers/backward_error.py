@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.fom.terms import multiply
-from hpcrom.parallel.groups import Comm, allreduce
+from hpcrom.parallel.groups import Comm, allreduce, largest
 from hpcrom.solvers.blocks import diagonal
 from hpcrom.study.domain import Array
 
@@ -109,9 +109,3 @@ def row_sizes(comm: Comm, rows: np.ndarray) -> Array:
     """Collective. The largest magnitude in each row, or 1 if that is zero."""
     sizes = allreduce(comm, np.abs(rows).max(axis=1, initial=0), MPI.MAX)
     return np.where(sizes > 0, sizes, 1.0)
-
-
-def largest(comm: Comm, values: Array) -> float:
-    """Collective. The largest magnitude on any rank; infinite if there is a NaN."""
-    local = float(np.abs(values).max(initial=0.0))
-    return float(allreduce(comm, np.inf if np.isnan(local) else local, MPI.MAX))

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from hpcrom.solvers.backward_error import absolute, largest
+from hpcrom.parallel.groups import largest
+from hpcrom.solvers.backward_error import absolute
 from hpcrom.solvers.blocks import scale
 from hpcrom.study.domain import Array
 

@@ -64,6 +64,15 @@ class FullOrderSystem(NonlinearSystem):
     def jacobian_action(self, state: Array, mu: Array, v: Array) -> Array:
         return self.model.derivative(state, mu, [v])
 
+    def jacobian_actions(self, states: Array, mu: Array, directions: Array) -> Array:
+        model, pairs = self.model, zip(states, directions, strict=True)
+        loads = np.array([model.derivative(u, mu, [v], quadratic=False) for u, v in pairs])
+        theta, expanded = model.theta(mu), (model.expanded(states), model.expanded(directions))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for q, term in model.quadratic:
+                loads += theta[q] * model.folded(term.jacobian_actions(*expanded)) * model.free
+        return loads
+
     def second_derivative(self, state: Array, mu: Array, v: Array, w: Array) -> Array:
         return self.model.derivative(state, mu, [v, w])
 

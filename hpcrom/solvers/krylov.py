@@ -10,7 +10,8 @@ from petsc4py import PETSc
 from hpcrom.errors import ConvergenceError
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import multiply
-from hpcrom.solvers.backward_error import largest, multiply_magnitudes, row_sizes
+from hpcrom.parallel.groups import largest
+from hpcrom.solvers.backward_error import multiply_magnitudes, row_sizes
 from hpcrom.solvers.blocks import Blocks
 from hpcrom.solvers.fgmres import fgmres
 from hpcrom.solvers.iterates import Iterates

@@ -73,12 +73,14 @@ class LinearSolver(Protocol):
         label: set by a caller to know the present A again. Each new A must clear it.
         keeps_factors: it reuses those of J for the matrices near to it, even after a shifted one.
         quick_to_prepare: `factorize` costs about as much as a solve, so an old A saves little.
+        rough: the tolerance of a solve that is only to show the size of the round-off.
     """
 
     meter: Meter
     label: str | None
     keeps_factors: bool = False
     quick_to_prepare: bool = False
+    rough: float = ESTIMATE
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
         """Prepare for A = J(state; mu) + shift M: factorize it, or build a preconditioner."""

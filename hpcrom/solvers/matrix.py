@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.errors import ConvergenceError, HpcromError
-from hpcrom.parallel.groups import Comm
-from hpcrom.solvers.backward_error import BackwardError, is_surely_below, largest
+from hpcrom.parallel.groups import Comm, largest
+from hpcrom.solvers.backward_error import BackwardError, is_surely_below
 from hpcrom.solvers.equilibration import sinkhorn_knopp
 from hpcrom.solvers.ksp import Ksp
 from hpcrom.solvers.linear import Meter

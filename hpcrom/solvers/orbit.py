@@ -145,7 +145,9 @@ class OrbitSystem(NonlinearSystem):
         return loads
 
     def jacobian_action(self, state: Array, mu: Array, v: Array) -> Array:
-        loads = self._balanced(lambda u, du: self.steady.jacobian_action(u, mu, du), state, v)
+        loads = self._harmonics(
+            self.steady.jacobian_actions(self.in_time(state), mu, self.in_time(v))
+        )
         loads += self.inertia(mu, self._product(state, v))
         loads[-1] = self.phase(v)
         return loads
@@ -226,7 +228,10 @@ class OrbitSystem(NonlinearSystem):
 
     def _balanced(self, apply: Callable[..., Array], *states: Array, last: float = 0.0) -> Array:
         """The harmonics of a function of the values at each instant."""
-        values = np.array([apply(*us) for us in zip(*map(self.in_time, states), strict=True)])
+        values = [apply(*us) for us in zip(*map(self.in_time, states), strict=True)]
+        return self._harmonics(np.array(values), last)
+
+    def _harmonics(self, values: Array, last: float = 0.0) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             return self.join(fourier.analysis(self.harmonics, self.instants) @ values, last)
 

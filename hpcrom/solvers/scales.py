@@ -7,7 +7,6 @@ called its noise. Arrays of sizes, scales and noise have an entry for each field
 import numpy as np
 
 from hpcrom.parallel.groups import allreduce
-from hpcrom.solvers.linear import ESTIMATE
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array
@@ -56,7 +55,7 @@ def noise_of(
     """
     loads = system.load_sizes(state if factorized is None else factorized, mu)
     load = rounding(system, state, loads)
-    response = system.solver.solve(load, tolerance=ESTIMATE)
+    response = system.solver.solve(load, tolerance=system.solver.rough)
     return system.unknowns.norms(response) + EPSILON * system.unknowns.norms(state)
 
 

@@ -44,6 +44,11 @@ class NonlinearSystem(Protocol):
     def jacobian_action(self, state: Array, mu: Array, v: Array) -> Array:
         """J v."""
 
+    def jacobian_actions(self, states: Array, mu: Array, directions: Array) -> Array:
+        """J(u) v, for each row u of the states and v of the directions."""
+        pairs = zip(states, directions, strict=True)
+        return np.array([self.jacobian_action(u, mu, v) for u, v in pairs])
+
     def second_derivative(self, state: Array, mu: Array, v: Array, w: Array) -> Array:
         """B(v, w) = F_uu [v, w]."""
 

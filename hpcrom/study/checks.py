@@ -207,8 +207,9 @@ def check_conditions(study: Study) -> None:
 
 
 def _check_branches(study: Study) -> None:
-    if study.branches.orbits and "period" in study.outputs:
-        raise KeyedError(("outputs", "period"), "with orbits this name is that of their period")
+    for section, names in (("outputs", study.outputs), ("parameters", study.parameters)):
+        if study.branches.orbits and "period" in names:
+            raise KeyedError((section, "period"), "with orbits this name is that of their period")
     described, lead = study.branches.described, study.domain.parameters[0]
     for position, (name, branch) in enumerate(described.items()):
         with blaming("branches", name):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -42,18 +43,18 @@ class _Rows:
 
     def __init__(self, file: Any, modes: StoredModes) -> None:
         self._file, self._spans, self._each = file, modes.spans, modes.coefficients
+        self._read = lru_cache(1)(self._piece)
         self.shape = modes.count * self._each, sum(span.stop - span.start for span in modes.spans)
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:
         rows, columns = index
-        parts, table = list(_overlaps(self._spans, columns)), []
-        for j, coefficient in (divmod(row, self._each) for row in range(rows.start, rows.stop)):
-            vector = self._file[f"mode-{j}"]
-            pieces = (
-                vector[part] if vector.ndim == 1 else vector[part, coefficient] for part in parts
-            )
-            table.append(np.concatenate(list(pieces)))
-        return np.array(table)
+        places = (divmod(row, self._each) for row in range(rows.start, rows.stop))
+        return np.array([self._read(j, columns.start, columns.stop)[:, k] for j, k in places])
+
+    def _piece(self, j: int, first: int, end: int) -> Array:
+        """Of mode j, with a column for each coefficient. HDF5 reads those far faster together."""
+        vector, parts = self._file[f"mode-{j}"], _overlaps(self._spans, slice(first, end))
+        return np.concatenate([vector[part] for part in parts]).reshape(end - first, -1)
 
 
 def store_layouts(comm: Comm, scratch: Store, layouts: list[Layout]) -> None:

@@ -13,6 +13,8 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from hpcrom._files import digest, write_json
 from hpcrom._json import Json
 from hpcrom._version import __version__
@@ -41,7 +43,7 @@ from hpcrom.workflows.snapshots import trace_and_sample
 from hpcrom.workflows.solved import SolvedSnapshots
 from hpcrom.workflows.stages import Progress, Stages
 from hpcrom.workflows.stored_mesh import write_mesh
-from hpcrom.workflows.summary import Check, FailedSample, Summary, Validation
+from hpcrom.workflows.summary import Check, FailedSample, SolvedOrbit, Summary, Validation
 from hpcrom.workflows.training import Trained, train
 from hpcrom.workflows.verdict import failed_check, model_warnings
 
@@ -211,9 +213,20 @@ def _summary(
         other_factorizations=dict(sorted(counts.items())),
         validation=Validation.of(checks),
         failed_samples=failed,
+        orbits=_orbits(context.study, outcome) if context.study.branches.orbits else None,
         warnings=warnings + model_warnings(failed, summary.estimate, checks),
         group_seconds=context.world.allgather(dict(context.scheduler.busy))[::ranks],
     )
+
+
+def _orbits(study: Study, outcome: Outcome) -> list[SolvedOrbit]:
+    listed = []
+    for segment in outcome.diagram.segments:
+        for found in segment.floquet or []:
+            mu = study.domain.from_scaled(np.array([found.lam, *segment.nodes[0].fixed]))
+            facts = found.orbit.period, found.orbit.harmonics, found.exponents
+            listed.append(SolvedOrbit(segment.name, study.domain.named(mu), *facts))
+    return listed
 
 
 def _write_summary(summary: Summary, model: Model | None, folder: RunFolder, stage: Stages) -> Json:

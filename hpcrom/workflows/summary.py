@@ -119,6 +119,17 @@ class FailedSample:
 
 
 @dataclass(frozen=True)
+class SolvedOrbit:
+    """One of continuation's. Each exponent is a real and an imaginary part."""
+
+    branch: str
+    parameters: dict[str, float]
+    period: float
+    harmonics: int
+    floquet_exponents: list[list[float]]
+
+
+@dataclass(frozen=True)
 class Variance:
     clusters: int
     variance: float
@@ -144,6 +155,7 @@ class Summary:
     elbow_fraction: float = 0.05
     estimate: Estimate | None = None
     rounds: int | None = None
+    orbits: list[SolvedOrbit] | None = None
     group_seconds: list[dict[str, float]] | None = None
 
     def to_json(self, model: Json) -> Json:
