@@ -78,8 +78,13 @@ async def _seed_at(
     return seed.node
 
 
-def coverage_warnings(domain: Domain, diagram: BifurcationDiagram) -> list[str]:
-    """Of ranges with no state or no stable one, and of branch points that lead nowhere."""
+def coverage_warnings(
+    domain: Domain, diagram: BifurcationDiagram, *, orbits: bool = False
+) -> list[str]:
+    """Of ranges with no state or no stable one, and of branch points that lead nowhere.
+
+    `orbits` says whether the study follows those.
+    """
     lead = domain.parameters[0]
     places = defaultdict[str, list[tuple[int, str]]](list)  # By template: slice, and where on it.
 
@@ -88,12 +93,14 @@ def coverage_warnings(domain: Domain, diagram: BifurcationDiagram) -> list[str]:
         if texts:
             places[template].append((index, f"{lead.name} {' and '.join(texts)}"))
 
+    unfollowed = not orbits and any(found.kind == "hopf" for found in diagram.bifurcations)
+    advice = "; branches.orbits = true follows the oscillations from a Hopf point" * unfollowed
     for index in range(len(diagram.slices)):
         segments = [segment for segment in diagram.segments if segment.slice_index == index]
         empty = gaps((0.0, 1.0), [segment.extent for segment in segments])
         add("no state was found for {}", index, empty)
         stable = [span for segment in segments for span in segment.stable_spans]
-        add("no stable state was found for {}", index, gaps((0.0, 1.0), stable + empty))
+        add("no stable state was found for {}" + advice, index, gaps((0.0, 1.0), stable + empty))
         for segment in segments:
             text = f"the stability of branch {segment.name} could not be settled for {{}}"
             add(text + "; `stable` is null there", index, segment.unsettled)

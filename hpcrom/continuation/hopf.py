@@ -85,7 +85,7 @@ def _start(context: SolverContext, point: SpecialPoint, references: list[Node]) 
         (other,) = context.of(fork.orbit).load(fork.key, "fork-tangent")
         other = system.join(context.of(fork.orbit).periodic.coefficients_of(other))
         products = [metric.dot(other, v) for v in (tangent, system.velocity(tangent))]
-        return round(float(np.linalg.norm(products)) / metric.norm(other), 3)
+        return round(float(np.linalg.norm(products)) / (metric.norm(other) or 1.0), 3)
 
     likest = max(references, key=likeness, default=None)
     reference = metric.weights * tangent

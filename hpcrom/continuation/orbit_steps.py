@@ -30,6 +30,8 @@ _SLOWING = 0.6
 """No step takes the frequency below this share."""
 _SHARE = 0.2
 """Of the tolerance, for the harmonics that are left out. The basis may have the rest."""
+_LISTED = 30.0
+"""Times that accuracy: the summary lists the leading multiplier, and the others that are so good."""
 _MULTIPLIERS, _ROUGHEST = 100.0, 1e-3
 """The Floquet multipliers are found to so many times the tolerance, and at least to the second."""
 
@@ -96,7 +98,7 @@ def floquet_at(context: SolverContext, node: Node) -> Spectrum:
         return Spectrum(failure=str(error))
     period = 2 * np.pi / context.periodic.frequency(x[:-1])
     return replace(
-        Spectrum.of(found), exact=[bool(mode.error * period < 3 * accuracy) for mode in found.modes]
+        Spectrum.of(found), exact=[bool(i == 0 or mode.error * period < _LISTED * accuracy) for i, mode in enumerate(found.modes)]
     )
 
 

@@ -30,17 +30,24 @@ _SAVING = 0.8
 """A slower solver is worth it only below this share of a faster one's memory."""
 _VECTORS, _KRYLOV_VECTORS = 350, 250
 """The most that a task holds, and that GMRES adds to those."""
+_REAL_BLOCKS, _COMPLEX_BLOCKS, _DOUBLED, _ORBIT_VECTORS = 4, 7, 2.7, 6000
+"""What orbits add: solvers for the monodromy and for the harmonics, how much larger a complex LU
+was measured to be, and vectors, which are some 200 orbits."""
 
 
 @dataclass(frozen=True)
 class Size:
-    """Of the Jacobian. `coarse` is the share of the unknowns that lie at vertices."""
+    """Of the Jacobian. `coarse` is the share of the unknowns that lie at vertices.
+
+    With `orbits`, the memory is that of a run which follows them to 14 harmonics.
+    """
 
     dimension: int
     unknowns: int
     nonzeros: int
     factor_entries: float
     coarse: float
+    orbits: bool = False
 
     @classmethod
     def of(cls, census: Census, elements: Mapping[str, Any]) -> "Size":
@@ -76,19 +83,20 @@ class Size:
         common, krylov = 26.0 * self.nonzeros + _VECTORS * vectors, _KRYLOV_VECTORS * vectors
         single = 5.5 * entries + 22.0 * self.nonzeros
         coarse = 5.5 * entries * self.coarse ** (4 / 3 if self.dimension == 3 else 1)
-        return (
-            common
-            + {
-                "lu": 11.0 * entries + 28.0 * self.nonzeros,
-                "single-lu": 2 * single + krylov,
-                "lean-lu": single + krylov,
-                "multigrid": 20.0 * self.nonzeros
-                + 2 * coarse
-                + krylov
-                + 2 * room(self.unknowns) * vectors,
-                "petsc": 0.0,  # The user's may even keep its factors on disk.
-            }[method]
-        )
+        solver = {
+            "lu": 11.0 * entries + 28.0 * self.nonzeros,
+            "single-lu": 2 * single + krylov,
+            "lean-lu": single + krylov,
+            "multigrid": 20.0 * self.nonzeros
+            + 2 * coarse
+            + krylov
+            + 2 * room(self.unknowns) * vectors,
+            "petsc": 0.0,  # The user's may even keep its factors on disk.
+        }[method]
+        if self.orbits:
+            solver *= 1 + _REAL_BLOCKS + _COMPLEX_BLOCKS * (_DOUBLED if method == "lu" else 1)
+            solver += _ORBIT_VECTORS * vectors
+        return common + solver
 
 
 def candidates(settings: Solver, size: Size) -> list[Method]:

@@ -38,6 +38,8 @@ _RISK = 0.03
 """As in the search for growth rates: the share of the start that a missed mode can have had."""
 _SIGN = 0.03
 """A multiplier's error may be this share of its distance from the unit circle."""
+_STRAYED = 3.0
+"""Times the accuracy: a shift in time that a period changes by more is deflated as it was."""
 _WATCHED = 0.8
 """Multipliers above this modulus must converge."""
 _CIRCLE = np.exp(1j * np.pi * (np.arange(90) + 0.5) / 90)
@@ -55,7 +57,7 @@ def floquet_exponents(system: OrbitSystem, state: Array, mu: Array, accuracy: fl
     steps = _steps(system, state, accuracy)
     while steps <= _MOST_STEPS:
         with suppress(_UnresolvedError):
-            return _search(_Monodromy(system, state, mu, steps), accuracy)
+            return _search(_Monodromy(system, state, mu, steps, accuracy), accuracy)
         steps *= 2
     raise ConvergenceError("no time step is short enough for the orbit's disturbances")
 
@@ -76,7 +78,7 @@ def _steps(system: OrbitSystem, state: Array, accuracy: float) -> int:
 class _Monodromy:
     """It acts on the balanced coordinates of v at tau = 0, -h, -2 h and -3 h, side by side."""
 
-    def __init__(self, system: OrbitSystem, state: Array, mu: Array, steps: int) -> None:
+    def __init__(self, system: OrbitSystem, state: Array, mu: Array, steps: int, accuracy: float) -> None:
         self.steady, self.mu, self.steps = system.steady, mu, steps
         self.coefficients, self.harmonics = system.coefficients_of(state), system.harmonics
         self.frequency, unknowns = system.frequency(state), self.steady.unknowns
@@ -91,9 +93,15 @@ class _Monodromy:
         self.balancing = Balancing.of(unknowns, unknowns.free & unknowns.carried, one_step)
         history = fourier.terms(self.harmonics, -2 * np.pi / steps * np.arange(4))
         shift = self._coordinates(history @ system.coefficients_of(system.velocity(state)))
+        # One period makes it the time steps' own, unless the orbit is so unstable that it strays.
+        own = self._period(shift)
+        shift = own if self.norm(own - shift) < _STRAYED * accuracy * self.norm(shift) else shift
         self._shift = shift / self.norm(shift)
 
     def __call__(self, x: Array) -> Array:
+        return self.deflated(self._period(x))
+
+    def _period(self, x: Array) -> Array:
         history = np.array([*map(self.balancing.state, x.reshape(4, len(x) // 4))])
         for step in range(1, self.steps + 1):
             guess, share = _EXTRAPOLATION @ history, step / self.steps
@@ -109,7 +117,7 @@ class _Monodromy:
         with np.errstate(all="ignore"):
             if not self.norm(image := self._coordinates(history)) < np.inf:
                 raise _UnresolvedError("a disturbance grows without bound")
-        return self.deflated(image)
+        return image
 
     def deflated(self, x: Array) -> Array:
         return x - float(allreduce(self.steady.unknowns.comm, self._shift @ x)) * self._shift

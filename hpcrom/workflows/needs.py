@@ -1,7 +1,7 @@
 """What a run will need, before it starts: its size, its linear solver and its memory."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -101,6 +101,7 @@ def needs_of(study: Study, census: Census, world: Comm, ranks_per_solve: int) ->
     """Collective."""
     elements = everywhere(world, lambda: equations_of(study).elements(census, study.elements.order))
     size, plain = Size.of(census, elements), type(study.solver)(method=study.solver.method)
+    size = replace(size, orbits=study.branches.orbits)
     methods = [candidates(settings, size) for settings in (study.solver, plain)]
     return Needs(size, methods[0], methods[1], ranks_per_solve, available_memory(world))
 

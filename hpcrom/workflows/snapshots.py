@@ -44,7 +44,7 @@ async def trace_and_sample(plan: Plan, context: SolverContext, study: Study) -> 
     tracer = Tracer(plan, context, study.branches, study.stability, prefix, sampler)
     diagram = await compute_diagram(tracer, study.sampling)
     diagram, samples = without_empty(diagram, await sampler.finish(diagram))
-    notes = diagram.notes + coverage_warnings(study.domain, diagram)
+    notes = diagram.notes + coverage_warnings(study.domain, diagram, orbits=study.branches.orbits)
     return SampledDiagram(replace(diagram, notes=notes), samples, sorted(tracer.tasks))
 
 
