@@ -1,32 +1,31 @@
 """The two flows that oscillate: their runs, their accuracy, and a query against time marching."""
 
-import time
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 from common import HERE, Row, Setup, factorizations, instrumented, medians, ratio, require
-from time_stepping import march
+from time_stepping import disturbed, marched_stably
 
 import hpcrom
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.loader import load_study
-from hpcrom.workflows.folder import RunFolder
 
 STREET = HERE.parent / "examples/cylinder/vortex-street.toml"
-# The study, where it is marched, the output that is watched, and the steps in a period.
-CASES = [("cavity-orbit", 26_400, "ux", 100), (STREET, 100, "lift", 400)]
+# The study, where it is marched, and the output that is watched.
+CASES = [("cavity-orbit", 26_400, "ux"), (STREET, 100, "lift")]
 LISTED = {"cavity-orbit": [26_900, 28_000, 30_000], STREET: [100]}
-SETTLED, DISTURBANCE = 1e-3, 0.05
+PUBLISHED = {"strouhal": (0.295, 0.305), "drag": (3.22, 3.24), "lift": (0.99, 1.01)}
+"""For DFG 2D-2, by Schäfer and Turek (1996). The forces are the greatest in a period."""
 
 
 def measure(setup: Setup) -> list[Row]:
     return [case(setup, *arguments) for arguments in CASES]
 
 
-def case(setup: Setup, study: str | Path, value: float, output: str, steps: int) -> Row:
+def case(setup: Setup, study: str | Path, value: float, output: str) -> Row:
     folder, overrides = setup.work / Path(study).stem, ["tolerance=1e-2"] * setup.quick
     run = instrumented(folder, 2, str(study), overrides)
     model, chance = hpcrom.load(folder), np.random.default_rng(0)
@@ -39,11 +38,13 @@ def case(setup: Setup, study: str | Path, value: float, output: str, steps: int)
     checks = hpcrom.validate(folder, points[: 2 if setup.quick else 8], "orbit")
 
     answer = model.solve({name: value}, "orbit")
+    if study == STREET:
+        found = {"strouhal": 0.1 / answer.period} | answer.maxima
+        near = (0.98 * low < found[key] < 1.02 * high for key, (low, high) in PUBLISHED.items())
+        require(all(near), f"the vortex street is not the published one: {found}")
     system = FullOrderSystem(build_problem(load_study(Path(study), overrides), MPI.COMM_SELF))
-    start, mu = disturbed(system, RunFolder(folder), value), np.array([value])
-    began = time.perf_counter()
-    marched = march(system, start, mu, output, answer.period, steps, SETTLED)
-    marching = time.perf_counter() - began
+    start = disturbed(system, folder, mu := np.array([value]))
+    marched, marching, steps = marched_stably(system, start, mu, output, answer.period)
     swing = answer.maxima[output] - answer.minima[output]
     differences = [
         marched.period / answer.period - 1,
@@ -57,6 +58,7 @@ def case(setup: Setup, study: str | Path, value: float, output: str, steps: int)
         marching,
         marching / 1e-3,
         periods=marched.periods,
+        steps_per_period=steps,
         differences=differences,
         wall_seconds=run["wall"],
         peak_megabytes=max(run["peak_megabytes"].values()),
@@ -67,14 +69,3 @@ def case(setup: Setup, study: str | Path, value: float, output: str, steps: int)
         answers=[model.solve({name: x}, "orbit").to_dict() for x in LISTED[study]],
         **{key: run[key] for key in ("snapshots", "clusters", "bifurcations", "warnings")},
     )
-
-
-def disturbed(system: FullOrderSystem, folder: RunFolder, value: float) -> np.ndarray:
-    """The nearest steady snapshot, plus the flow that a random force drives."""
-    outcome, unknowns, mu = folder.read_outcome(), system.unknowns, np.array([value])
-    steady = [s for s in outcome.samples if s.branch in outcome.diagram.families[None]]
-    nearest = min(steady, key=lambda sample: abs(sample.point[0] - value))
-    (state,) = folder.store.scatter(system.model.space.ordering, nearest.key, "state")
-    system.solver.factorize(state, mu)
-    push = system.solver.solve(system.mass_action(mu, unknowns.signs(1)))
-    return state + DISTURBANCE * unknowns.norm(state) / unknowns.norm(push) * push

@@ -1,6 +1,6 @@
 """Runs the benchmarks, one process each with one thread, and writes results.json and plots.
 
-    python benchmarks/run.py                 all; about four hours on two cores
+    python benchmarks/run.py                 all; about five hours on two cores
     python benchmarks/run.py pod kmeans      some; the other results in the folder are kept
 
 Run nothing else meanwhile. A benchmark whose two sides disagree ends with an error.

@@ -4,15 +4,23 @@ Steps are those of the third-order backward difference formula, each with one re
 solve. All use a single factorization, at the first state, so the baseline is as cheap as can be.
 """
 
+import time
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from hpcrom.solvers.system import NonlinearSystem
+from hpcrom.errors import ConvergenceError
+from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.domain import Array
+from hpcrom.workflows.folder import RunFolder
 
 BDF, EXTRAPOLATION = np.array([11, -18, 9, -2]) / 6, np.array([3, -3, 1])
+DISTURBANCE = 0.05
+"""Of the steady state's norm."""
+STEPS, SETTLED = (100, 150, 200, 300, 400, 600, 800, 1200), 1e-3
 WINDOW = 10
 """In periods: so often it looks whether the signal has settled."""
 
@@ -28,7 +36,7 @@ class Settled:
 
 
 def march(
-    system: NonlinearSystem,
+    system: FullOrderSystem,
     state: Array,
     mu: Array,
     output: str,
@@ -59,3 +67,27 @@ def march(
             if max(np.ptp(lows), np.ptp(highs)) < tolerance * (highs[-1] - lows[-1]):
                 return Settled(rises[-1] - rises[-2], lows[-1], highs[-1], window * WINDOW)
     raise RuntimeError(f"the signal has not settled after {most} periods")
+
+
+def marched_stably(
+    system: FullOrderSystem, state: Array, mu: Array, output: str, period: float
+) -> tuple[Settled, float, int]:
+    """With the fewest steps in a period that do not blow up; and the seconds, and those steps."""
+    for steps in STEPS:
+        start = time.perf_counter()
+        with suppress(ConvergenceError), np.errstate(all="ignore"):
+            settled = march(system, state, mu, output, period, steps, SETTLED)
+            return settled, time.perf_counter() - start, steps
+    raise RuntimeError("no time step is short enough")
+
+
+def disturbed(system: FullOrderSystem, run: Path, mu: Array) -> Array:
+    """The nearest steady snapshot, plus the flow that a random force drives."""
+    folder, unknowns = RunFolder(run), system.unknowns
+    outcome = folder.read_outcome()
+    steady = [s for s in outcome.samples if s.branch in outcome.diagram.families[None]]
+    nearest = min(steady, key=lambda sample: abs(sample.point[0] - mu[0]))
+    (state,) = folder.store.scatter(system.model.space.ordering, nearest.key, "state")
+    system.solver.factorize(state, mu)
+    push = system.solver.solve(system.mass_action(mu, unknowns.signs(1)))
+    return state + DISTURBANCE * unknowns.norm(state) / unknowns.norm(push) * push

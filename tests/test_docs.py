@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 SMALLER = {
     "examples/expansion/expansion.toml": ["mesh.refine=0.6", "sampling.count=5"],
+    "examples/ginzburg-landau/ginzburg-landau.toml": ["mesh.refine=0.25", "tolerance=1e-5"],
     "jet": ["mesh.refine=0.5"],
     "jet-shape": [
         "parameters={ Re = [35, 45], height = [4.9, 5.7], width = [0.98, 1.02] }",

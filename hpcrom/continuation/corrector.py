@@ -32,7 +32,7 @@ _POLISHING = 4
 """Each such step gains two digits or more."""
 _DRIFT = 0.1
 """A factorization that differs from J by more than this may lie across a singular point."""
-_NEWTON_STEPS, _OF_HARMONICS, _TANGENT = 8, 0.3, 1e-3
+_NEWTON_STEPS, _OF_HARMONICS, _TANGENT = 8, 0.1, 1e-3
 """For orbits: the most steps, the share of their tolerance, and the fall in the tangent's error."""
 
 

@@ -19,6 +19,7 @@ from hpcrom.solvers.balancing import Balancing
 from hpcrom.solvers.newton import newton
 from hpcrom.solvers.orbit import OrbitSystem
 from hpcrom.solvers.scales import RESOLUTION, Metric, beyond, noise_of
+from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array
 
 FEWEST_HARMONICS = 3
@@ -27,6 +28,8 @@ _ALIKE = 0.6
 """The cosine above which the modes of two Hopf points can share a phase condition."""
 _FADED = 1e-2
 """Of its growth in one more step of inverse iteration. All fields of the mode grow alike."""
+_SOLVED = 1e-11
+"""The steady state there is a critical state of the model, so it is solved as a snapshot is."""
 _DOUBLINGS = 120
 """How far from 1, either way, the amplitude's scale is looked for."""
 
@@ -46,62 +49,69 @@ def _start(context: SolverContext, point: SpecialPoint, references: list[Node]) 
     steady, lam, fixed = context.system, point.node.lam, point.node.fixed
     parent = Curve(context, fixed, point.node)
     mu, guess = parent.mu(lam), parent.arc(*parent.ends(*point.between)).state_at(lam)
-    state = newton(steady, guess, mu, 1e-11, parent.variations)
-    with resolvent_at(steady, state, mu, 2 * np.pi * (point.frequency or 0)) as (inverse, shift):
-        phi = critical_mode(steady, mu, inverse, complex_rate=True)
-        image = inverse(steady.mass_action(mu, phi.real) + 1j * steady.mass_action(mu, phi.imag))
-        # The Rayleigh quotient of (J + s M)^-1 M is 1 / (s - rate).
-        quotient = allreduce(
-            steady.unknowns.comm, image @ (phi.conj() * parent.unknowns.dynamic_weights)
-        )
-        # A field that the mode leaves alone only fades in the iteration.
-        faded = steady.unknowns.norms(np.abs(image)) < _FADED * abs(
-            quotient
-        ) * steady.unknowns.norms(np.abs(phi))
-        phi[faded[steady.unknowns.field]] = 0
-        frequency = float((shift - 1 / quotient).imag)
-        inside = steady.unknowns.free & steady.unknowns.dynamic
-        balancing = Balancing.of(
-            steady.unknowns, inside, lambda v: np.abs(inverse(steady.mass_action(mu, v) + 0j))
-        )
-    # An eigenvector's phase is arbitrary; this one is the same on any partition.
-    phase = allreduce(steady.unknowns.comm, balancing.coordinates(phi) @ balancing.random(4))
-    phi = phi * abs(phase) / phase
-    mode = np.array([phi.real, -phi.imag])
+    state = newton(steady, guess, mu, _SOLVED, parent.variations)
+    mode, loads, frequency = _mode(steady, state, mu, 2 * np.pi * (point.frequency or 0))
+    if not len(steady.fourier_amplitudes(state, mode)):
+        steady.expect(steady.unknowns.norms(np.hypot(*mode)))
+        if any(len(steady.fourier_amplitudes(part, mode)) for part in mode):
+            raise ConvergenceError("its mode is a wave that can slide, and those are not followed")
+        steady.expect(parent.variations)
 
-    loads = np.array(
-        [balancing.state(balancing.coordinates(v) * balancing.factors**2) for v in mode]
-    )
     system = OrbitSystem(steady, FEWEST_HARMONICS, loads, context.orbits.pool)
     hopf, tangent = system.join(state[None], frequency), system.join(np.vstack([0 * state, mode]))
     variations, noise = _scales(system, hopf, tangent, mu)
-    variations[: len(parent.variations)] = np.maximum(
-        variations[: len(parent.variations)], parent.variations
-    )
+    fields = len(parent.variations)
+    variations[:fields] = np.maximum(variations[:fields], parent.variations)
     metric = Metric(system.unknowns, np.maximum(variations, RESOLUTION * noise))
     tangent /= metric.norm(tangent)
 
     def likeness(fork: Node) -> float:
+        """The cosine between the two modes, at the best shift in time."""
         (other,) = context.of(fork.orbit).load(fork.key, "fork-tangent")
-        other = system.join(context.of(fork.orbit).periodic.coefficients_of(other))
         products = [metric.dot(other, v) for v in (tangent, system.velocity(tangent))]
         return round(float(np.linalg.norm(products)) / (metric.norm(other) or 1.0), 3)
 
-    likest = max(references, key=likeness, default=None)
-    reference = metric.weights * tangent
-    if likest is not None and likest.orbit is not None and likeness(likest) > _ALIKE:
-        context = context.of(replace(likest.orbit, harmonics=FEWEST_HARMONICS))
+    likest, reference = max(references, key=likeness, default=None), metric.weights * tangent
+    if likest is not None and likeness(likest) > _ALIKE:
+        context = context.of(likest.orbit)
         tangent = context.periodic.aligned(tangent)
     else:
-        context = context.of(
-            Orbit(context.key, FEWEST_HARMONICS), system.coefficients_of(reference)[1:3]
-        )
+        own = Orbit(context.key, FEWEST_HARMONICS)
+        context = context.of(own, system.coefficients_of(reference)[1:3])
     curve = Curve(context, fixed)
     curve.noise = noise
     curve.rescale(variations)
     fork = curve.node("fork", Point(np.append(hopf, lam), np.append(tangent, 0.0), 0))
     special = SpecialPoint("hopf", replace(fork, role="critical"), fork, frequency=point.frequency)
-    return HopfStart(special=special, reference=reference, table=system.table)
+    return context.storing(HopfStart(special=special, reference=reference))
+
+
+def _mode(
+    steady: NonlinearSystem, state: Array, mu: Array, omega: float
+) -> tuple[Array, Array, float]:
+    """Near the rate i omega: a_1 and b_1 of the mode, their loads in a product that does not depend
+    on the fields' units, and its own omega."""
+    unknowns = steady.unknowns
+    with resolvent_at(steady, state, mu, omega) as (inverse, shift):
+
+        def apply(v: np.ndarray) -> np.ndarray:
+            return inverse(steady.mass_action(mu, v.real) + 1j * steady.mass_action(mu, v.imag))
+
+        image = apply(phi := critical_mode(steady, mu, inverse, complex_rate=True))
+        balancing = Balancing.of(
+            unknowns, unknowns.free & unknowns.dynamic, lambda v: abs(apply(v))
+        )
+    # The Rayleigh quotient of (J + s M)^-1 M is 1 / (s - rate).
+    quotient = allreduce(unknowns.comm, image @ (phi.conj() * unknowns.dynamic_weights))
+    # A field that the mode leaves alone only fades in the iteration.
+    faded = unknowns.norms(abs(image)) < _FADED * abs(quotient) * unknowns.norms(abs(phi))
+    phi[faded[unknowns.field]] = 0
+    # An eigenvector's phase is arbitrary; this one is the same on any partition.
+    phase = allreduce(unknowns.comm, balancing.coordinates(phi) @ balancing.random(4))
+    phi *= abs(phase) / phase
+    mode = np.array([phi.real, -phi.imag])
+    loads = [balancing.state(balancing.coordinates(v) * balancing.factors**2) for v in mode]
+    return mode, np.array(loads), float((shift - 1 / quotient).imag)
 
 
 def _scales(system: OrbitSystem, hopf: Array, tangent: Array, mu: Array) -> tuple[Array, Array]:
@@ -130,17 +140,17 @@ def _scales(system: OrbitSystem, hopf: Array, tangent: Array, mu: Array) -> tupl
     low, high = 0.0, 0.0
     while trial(high)[0] < 1 and high < _DOUBLINGS:
         low, high = high, high + 4
-    while low == high or not trial(low)[0] < 1:
+    while not trial(low)[0] < 1 and low > -_DOUBLINGS:
         low, high = low - 4, low
-        if not -_DOUBLINGS < low < _DOUBLINGS - 4:
-            raise ConvergenceError("no nonlinear term bounds the oscillation")
-    if high >= _DOUBLINGS:
+    if max(high, -low) >= _DOUBLINGS:
         raise ConvergenceError("no nonlinear term bounds the oscillation")
     for _ in range(5):
         middle = 0.5 * (low + high)
         low, high = (middle, high) if trial(middle)[0] < 1 else (low, middle)
     state = trial(low)[1]
-    solver.scales = variations = system.unknowns.variation(state)
+    # A uniform field shows its size only in how far its mean moves, and may yet oscillate as far.
+    moved = system.steady.unknowns.norms(system.coefficients_of(state - hopf)[0])
+    solver.scales = variations = np.maximum(system.unknowns.variation(state), [*moved, *moved, 0])
     solver.factorize(state, mu)
     noise = noise_of(system, state, mu)
     return beyond(noise, variations), noise

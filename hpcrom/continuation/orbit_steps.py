@@ -30,8 +30,10 @@ _SLOWING = 0.6
 """No step takes the frequency below this share."""
 _SHARE = 0.2
 """Of the tolerance, for the harmonics that are left out. The basis may have the rest."""
+_SMALLEST = 0.1
+"""No variation counts as less than this share of the scale, to which the orbit is solved."""
 _LISTED = 30.0
-"""Times that accuracy: the summary lists the leading multiplier, and the others that are so good."""
+"""Times that accuracy: the summary lists the multipliers that are so good."""
 _MULTIPLIERS, _ROUGHEST = 100.0, 1e-3
 """The Floquet multipliers are found to so many times the tolerance, and at least to the second."""
 
@@ -74,7 +76,7 @@ def harmonics_needed(system: OrbitSystem, state: Array, tolerance: float) -> flo
     The last ones are taken to fall geometrically. They count in pairs, as every other may vanish.
     """
     known, count = system.solver.scales, system.harmonics
-    scales = np.maximum(system.unknowns.variation(state), 1e-3 * known) * (known > 0)
+    scales = np.maximum(system.unknowns.variation(state), _SMALLEST * known) * (known > 0)
     scales = scales[: len(known) // 2]
     sizes = (system.spectrum(state)[:, scales > 0] / scales[scales > 0]).max(axis=1)
     tails, goal = np.sqrt(np.cumsum(sizes[::-1] ** 2))[::-1], _SHARE * tolerance
@@ -97,9 +99,10 @@ def floquet_at(context: SolverContext, node: Node) -> Spectrum:
     except ConvergenceError as error:
         return Spectrum(failure=str(error))
     period = 2 * np.pi / context.periodic.frequency(x[:-1])
-    return replace(
-        Spectrum.of(found), exact=[bool(i == 0 or mode.error * period < _LISTED * accuracy) for i, mode in enumerate(found.modes)]
-    )
+    errors, rates = np.array([(mode.error, mode.rate.real) for mode in found.modes]).T * period
+    # These errors are relative, so a small multiplier may have a larger one.
+    exact = errors < np.minimum(_LISTED * accuracy * np.exp(-0.5 * rates.clip(max=0)), 0.03)
+    return replace(Spectrum.of(found), exact=exact.tolist())
 
 
 def _step(

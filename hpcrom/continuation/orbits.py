@@ -13,14 +13,15 @@ from hpcrom.continuation.nodes import Node, Span
 from hpcrom.continuation.results import SpecialPoint, Spectrum, StepResult
 from hpcrom.continuation.segments import Floquet, Segment, cut, distinct_points, same_hopf_point
 from hpcrom.parallel.plan import Future
+from hpcrom.study.domain import Array
 
 _LONGEST_PERIOD = 30.0
 """A branch ends once its period is this many times the shortest on it."""
-_HALTED = 3e-3
-"""It also ends once dlam / dlog(period) is below this for two steps. Soon after that, the error of
-the harmonics would pass for folds."""
-_SLOWING = 1.5
-"""A period that has grown so much, and ever faster, is given as a cause of a failed step."""
+_HALTED = 1e-2
+"""It also ends at this `_pace`, some 1e-3 of the range from the limit. Much nearer to that, the
+error of the harmonics would pass for folds, and lam no longer tells the orbits apart."""
+_SLOWING, _LEVELLING = 1.5, 0.7
+"""A period counts as unbounded only after it has grown so much, and its pace levels off so fast."""
 _UNBOUNDED = "its period grows without bound, as towards a homoclinic orbit"
 
 
@@ -39,15 +40,12 @@ class OrbitTracer(Tracer):
         self.listener.pause(branch, None)
         nodes = [branch.seed, *(step.b for step in branch.steps)]
         lams, periods = np.array([(n.lam, n.orbit.period) for n in nodes if n.orbit]).T
-        # How far lam moves while the period grows by the factor e.
-        paces = np.abs(np.diff(lams)) / np.maximum(np.diff(np.log(periods)), 1e-300)
-        grown = periods[-1] / periods.min()
-        unbounded = f"{_UNBOUNDED}; it has reached {periods[-1]:.6g}"
-        if grown > _LONGEST_PERIOD or (grown > _SLOWING and paces[-2:].max() < _HALTED):
+        unbounded, pace = f"{_UNBOUNDED}; it has reached {periods[-1]:.6g}", _pace(lams, periods)
+        if periods[-1] > _LONGEST_PERIOD * periods.min() or pace < _HALTED:
             return StepResult(failure=unbounded)
         arguments = a, branch.steps[-1].a, length, branch.limits
         result = await self.submit("continuation", orbit_steps.orbit_step, key, *arguments)
-        if result.node is None and grown > _SLOWING and (np.diff(paces[-3:]) < 0).all():
+        if result.node is None and pace < np.inf:
             return StepResult(failure=f"{unbounded}, and {result.failure}")
         return result
 
@@ -165,6 +163,19 @@ class Orbits:
                 rates = [[real, abs(imaginary)] for (real, imaginary), exact in pairs if exact]
                 found.append(Floquet(node.lam, node.orbit, rates))
         return found
+
+
+def _pace(lams: Array, periods: Array) -> float:
+    """dlam / dlog(period) on the last step, if that tends to zero from above; or else infinity.
+
+    Towards a fold it falls too, but along a straight line.
+    """
+    logs = np.log(periods[-4:])
+    if len(logs) < 4 or periods[-1] < _SLOWING * periods.min() or (np.diff(logs) <= 0).any():
+        return np.inf
+    paces = np.diff(lams[-4:]) / np.diff(logs) * np.sign(lams[-1] - lams[-2])
+    earlier, later = -np.diff(paces) / (logs[2:] - logs[:-2])
+    return float(paces[-1]) if 0 < later < _LEVELLING * earlier else np.inf
 
 
 def _ends_at(branches: list[Branch], point: SpecialPoint) -> bool:

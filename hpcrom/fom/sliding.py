@@ -198,7 +198,7 @@ class Sliding:
         leading = np.take_along_axis(self._numbers, (self._numbers != 0).argmax(axis=1)[:, None], 1)
         open_, waves = leading[:, 0] > 0, list[Wave]()
         while open_.any():
-            best = np.log(strengths * open_ + 1e-300).round(4).argmax()
+            best = np.where(open_, np.log(strengths + 1e-300).round(4), -np.inf).argmax()
             component, k = divmod(int(best), len(squares))
             wave = component, tuple(self._numbers[k].tolist())
             amplitude = abs(allreduce(comm, self._functional(wave) @ state))

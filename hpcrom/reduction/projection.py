@@ -74,6 +74,8 @@ def project(
     modes, pressures, measured = _modes(instants, context.load, basis, snapshots)
     instants.expect(snapshots.coordinates)
     if system.solver.label != (reference := snapshots.keys[basis.reference]):
+        if snapshots.orbit is not None:  # Kept blocks would make the model depend on earlier tasks.
+            system.solver.release()
         with system.solver.meter.counting("projection"):
             (state,) = context.load(reference, "state")
             system.solver.factorize(state, snapshots.points[basis.reference])

@@ -30,9 +30,9 @@ _SAVING = 0.8
 """A slower solver is worth it only below this share of a faster one's memory."""
 _VECTORS, _KRYLOV_VECTORS = 350, 250
 """The most that a task holds, and that GMRES adds to those."""
-_REAL_BLOCKS, _COMPLEX_BLOCKS, _DOUBLED, _ORBIT_VECTORS = 4, 7, 2.7, 6000
+_REAL_BLOCKS, _COMPLEX_BLOCKS, _DOUBLED, _ORBIT_VECTORS = 4, 7, 2.7, 9000
 """What orbits add: solvers for the monodromy and for the harmonics, how much larger a complex LU
-was measured to be, and vectors, which are some 200 orbits."""
+was measured to be, and vectors, which are some 300 orbits."""
 
 
 @dataclass(frozen=True)

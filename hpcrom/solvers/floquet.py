@@ -40,6 +40,8 @@ _SIGN = 0.03
 """A multiplier's error may be this share of its distance from the unit circle."""
 _STRAYED = 3.0
 """Times the accuracy: a shift in time that a period changes by more is deflated as it was."""
+_DEFECTS, _ROUGH = 10.0, 0.1
+"""If so many defects pass the second, the leading multiplier must lie that far from the circle."""
 _WATCHED = 0.8
 """Multipliers above this modulus must converge."""
 _CIRCLE = np.exp(1j * np.pi * (np.arange(90) + 0.5) / 90)
@@ -76,9 +78,16 @@ def _steps(system: OrbitSystem, state: Array, accuracy: float) -> int:
 
 
 class _Monodromy:
-    """It acts on the balanced coordinates of v at tau = 0, -h, -2 h and -3 h, side by side."""
+    """It acts on the balanced coordinates of v at tau = 0, -h, -2 h and -3 h, side by side.
 
-    def __init__(self, system: OrbitSystem, state: Array, mu: Array, steps: int, accuracy: float) -> None:
+    Attributes:
+        defect: by how much it misses the multiplier 1, if by more than the accuracy explains. Near
+            a homoclinic orbit, the harmonics that are left out make that large.
+    """
+
+    def __init__(
+        self, system: OrbitSystem, state: Array, mu: Array, steps: int, accuracy: float
+    ) -> None:
         self.steady, self.mu, self.steps = system.steady, mu, steps
         self.coefficients, self.harmonics = system.coefficients_of(state), system.harmonics
         self.frequency, unknowns = system.frequency(state), self.steady.unknowns
@@ -95,7 +104,8 @@ class _Monodromy:
         shift = self._coordinates(history @ system.coefficients_of(system.velocity(state)))
         # One period makes it the time steps' own, unless the orbit is so unstable that it strays.
         own = self._period(shift)
-        shift = own if self.norm(own - shift) < _STRAYED * accuracy * self.norm(shift) else shift
+        defect = self.norm(own - shift) / self.norm(shift)
+        shift, self.defect = (own, 0.0) if defect < _STRAYED * accuracy else (shift, defect)
         self._shift = shift / self.norm(shift)
 
     def __call__(self, x: Array) -> Array:
@@ -164,6 +174,8 @@ def _search(monodromy: _Monodromy, accuracy: float) -> Modes:
         leading = residuals[0] < accuracy * max(moduli[0], accuracy)
         converged = leading and (residuals < allowed)[watched].all()
         settled = bool(arnoldi.invariant or (cleared and converged))
+    if abs(moduli[0] - 1) < _DEFECTS * monodromy.defect > _ROUGH:
+        raise ConvergenceError("the orbit is not accurate enough for its multipliers")
     known = (residuals < allowed) & (moduli > accuracy) | (np.arange(len(values)) == 0)
     period, modes = 2 * np.pi / monodromy.frequency, []
     for value, residual, x in zip(
@@ -171,7 +183,7 @@ def _search(monodromy: _Monodromy, accuracy: float) -> Modes:
     ):
         modulus = max(abs(value), accuracy**2)
         angle = np.angle(value) if value.imag else -np.pi * (value.real < 0)
-        error = max(residual, accuracy**2) / modulus + monodromy.error(x)
+        error = (max(residual, accuracy**2) + monodromy.defect) / modulus + monodromy.error(x)
         sketch = balancing.sketch(x[: len(x) // 4])
         rate = complex(np.log(modulus), angle) / period
         modes.append(Mode(rate, error / period, False, sketch, None))

@@ -153,6 +153,15 @@ def test_a_branch_ends_where_its_period_grows_without_bound(f, span, end):
     assert span[0] + segment.extent[1] * (span[1] - span[0]) == pytest.approx(end, rel=0.03)
 
 
+def test_a_flat_fold_at_which_the_period_grows_is_no_homoclinic_orbit():
+    def f(x, y, m):
+        s = x * x + y * y
+        return landau(x, y, m + s - s * s, 2 * np.exp(-3 * s))
+
+    _, diagram = traced(f, 2, (-20, 0.1))
+    assert points(diagram)[1:] == [("fold", "orbit", pytest.approx(-0.25, abs=1e-5))]
+
+
 def test_a_branch_ends_where_its_harmonics_do_not_converge():
     _, diagram = traced(lambda x, y, m: [y, (m - x * x) * y - x], 2, (-0.5, 2), max_harmonics=15)
     (note,), (segment,) = diagram.notes, diagram.branches["orbit"]

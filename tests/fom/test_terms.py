@@ -167,3 +167,12 @@ def check_all():
 def test_two_ranks_give_the_same_terms():
     for tensor, mesh in zip(on_ranks(2, check_all), CELLS + SPECTRAL, strict=True):
         assert_close(tensor, check_projection(*mesh))
+
+
+@pytest.mark.parametrize("mesh", CELLS + SPECTRAL)
+def test_convection_at_many_instants_is_that_at_each(mesh):
+    model = distorted(*mesh).model
+    ((_, term),) = model.quadratic
+    states, directions = np.random.default_rng(0).normal(size=(2, 3, model.space.owned))
+    expected = Quadratic.jacobian_actions(term, states, directions)
+    assert term.jacobian_actions(states, directions) == pytest.approx(expected, abs=1e-11)

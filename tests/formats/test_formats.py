@@ -22,6 +22,7 @@ def test_model_file(kept, tmp_path):
         answer = model.solve(expected["parameters"], expected["branch"])
         assert answer.outputs == pytest.approx(expected["outputs"], abs=1e-10)
         assert (answer.cluster, answer.stable) == (expected["cluster"], expected["stable"])
+        assert answer.period == pytest.approx(expected.get("period"), abs=1e-10)
         assert set(expected) <= set(answer.to_dict())
         assert sum(field.size for field in answer.fields().values()) == model.describe()["unknowns"]
 

@@ -6,15 +6,20 @@ import shutil
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from accuracy import checked, random_points, worst
+from accuracy import checked, random_points, share_estimated_well, worst
 from commands import run_study, summary_of
 from scipy import stats
 from strips import run_strip
 from watching import Running, arguments, stamps
 
 import hpcrom
+from hpcrom.fom.problem import build_problem
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.study.loader import load_study
 
 pytestmark = pytest.mark.slow
 
@@ -201,8 +206,54 @@ def test_two_parameters_with_a_mode_that_is_not_uniform(tmp_path):
     assert worst(checked(tmp_path / "out", points, "orbit")) < 1e-4
 
 
+def test_a_field_without_a_time_derivative_that_stays_uniform(tmp_path):
+    terms = TURNING.format("p").replace("(u**2 + v**2)", "w") + ", (1, (w - u**2 - v**2) * tw)"
+    ends, options = dict.fromkeys("uvw"), {"cells": 2, "constraints": ["w"]}
+    _, model = run_strip(tmp_path, ends, terms, (-0.3, 0.6), "branches.orbits=true", **options)
+    (orbit,) = model.solve_all({"p": 0.5}, stable=True)
+    assert (orbit.period, orbit.minima["w"]) == pytest.approx((period(0.5), 0.5), rel=1e-6)
+
+
+def test_a_mesh_that_moves(tmp_path):
+    """On a longer interval the uniform orbit is the same, but its norm is not."""
+    moving = 'mesh.map=["x * (2 + mu)"]', 'outputs.size={ norm = "u" }', "parameters.mu=[-0.3, 0.3]"
+    hpcrom.run(LANDAU, tmp_path, overrides=[*COARSE, *moving, "mesh.x.edges=[0.4, 0.6]"])
+    orbit, s = hpcrom.load(tmp_path).solve({"mu": 0.2}, "orbit-2"), square(0.2, "orbit-2")
+    found = orbit.period, orbit.maxima["size"], orbit.outputs["s"]
+    assert found == pytest.approx((period(s), (0.44 * s) ** 0.5, s), rel=1e-6)
+
+
+def test_on_a_ring_the_uniform_orbit_is_followed_and_waves_are_not(tmp_path):
+    ring = 'boundary={ left = { periodic = "right" } }', "mesh.x={ edges = [0, 6], cells = 40 }"
+    summary = hpcrom.run(
+        LANDAU, tmp_path, overrides=[*COARSE, *ring, "parameters.mu=[-0.05, 0.15]"]
+    )
+    assert any("a wave that can slide" in warning for warning in summary["warnings"])
+    orbit = hpcrom.load(tmp_path).solve({"mu": -0.04}, "orbit")
+    assert (orbit.period, orbit.stable) == (pytest.approx(period(square(-0.04, "orbit"))), False)
+
+
 def test_time_marching_reaches_the_orbit_of_the_cavity(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    from time_stepping import disturbed, march
 
-    overrides = SMALL
-    run_study("cavity-orbit", tmp_path, *overrides, ranks=2)
+    overrides = ["mesh.refine=0.4", "elements.order=4", "parameters.Gr=[25e3, 29e3]"]
+    overrides += ["tolerance=1e-3", "stability.search=near", "validation={ count = 1 }"]
+    overrides += ['outputs.weight={ force = "walls", component = "y" }']
+    summary = run_study("cavity-orbit", tmp_path, *overrides, ranks=2, timeout=600)
+    (orbit,), mu = (
+        hpcrom.load(tmp_path).solve_all({"Gr": 28_900}, stable=True),
+        np.array([28_900.0]),
+    )
+    checks = summary["validation"]["points"]
+    assert worst(checks) < 1e-3 and share_estimated_well(checks) == 1
+    # The fluid's momentum is zero at all times, so the walls bear the body force alone.
+    assert [orbit.minima["weight"], orbit.maxima["weight"]] == pytest.approx(
+        [8 * mu[0]] * 2, rel=1e-6
+    )
+
+    study = load_study(Path("cavity-orbit"), overrides)
+    system = FullOrderSystem(build_problem(study, MPI.COMM_SELF))
+    marched = march(system, disturbed(system, tmp_path, mu), mu, "ux", orbit.period, 110, 1e-3)
+    expected = orbit.period, orbit.minima["ux"], orbit.maxima["ux"]
+    assert (marched.period, marched.minimum, marched.maximum) == pytest.approx(expected, rel=1e-3)

@@ -178,3 +178,17 @@ def test_faulty_override_is_blamed(load, override, cause):
     with pytest.raises(InputError, match=cause) as caught:
         load(STUDY, override)
     assert str(caught.value).startswith(f"--set {override}")
+
+
+def test_a_branch_may_still_be_named_orbits(load):
+    study = load(STUDY + "[branches]\nfirst = {}\norbits = { range = [5, 50] }\nlast = {}\n")
+    assert list(study.branches.described) == ["first", "orbits", "last"]
+    assert study.branches.orbits is False and "orbits" in study.settings()["branches"]
+    assert type(study).model_validate(study.model_dump(by_alias=True, exclude_none=True)) == study
+
+
+def test_with_orbits_no_output_is_named_period(load):
+    text = STUDY.replace("uy =", "period =")
+    assert "period" in load(text).outputs
+    with pytest.raises(InputError, match=r"outputs\.period: with orbits"):
+        load(text, "branches.orbits=true")
