@@ -9,7 +9,7 @@ from hpcrom.continuation.described import seed_from_rest, wanted_range
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import Node, Span, same_point
 from hpcrom.continuation.segments import distinct_points
-from hpcrom.rom.tracking import REGULAR
+from hpcrom.rom.data import REGULAR
 from hpcrom.study.domain import Array, Domain
 
 _NEGLIGIBLE = 1e-5

@@ -1,7 +1,7 @@
 """One step along a branch of orbits, and the Floquet exponents at a node: tasks for a group.
 
-The corrector, and the search for a fold, are those of steady states. The predictor is a parabola:
-a reduced model that scouts ahead would need more solves than the step itself, as none is cheap.
+It is confirmed, shortened and searched for a fold as a step of steady states is. But a parabola
+predicts it: a reduced model that scouts ahead would need more solves than the step itself.
 """
 
 from dataclasses import replace
@@ -11,7 +11,7 @@ import numpy as np
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.curve import Curve, Point
 from hpcrom.continuation.hopf import FEWEST_HARMONICS
-from hpcrom.continuation.nodes import Node, Span, sketched_arc
+from hpcrom.continuation.nodes import SAME_LAM, Node, Span, sketched_arc
 from hpcrom.continuation.results import Spectrum, StepResult
 from hpcrom.continuation.steps import LONGEST, SPAN, STRETCH, advance
 from hpcrom.errors import ConvergenceError
@@ -21,7 +21,6 @@ from hpcrom.study.domain import Array
 
 FIRST_STEP = 0.15
 """From a Hopf point. It moves the growth rate by about a thousandth of the frequency."""
-TOO_MANY_HARMONICS = "its harmonics do not converge"
 _TURN, _MOST_GROWTH = np.radians(20), 3.0
 """The next step is to turn by this angle, but to be no more than so many times as long."""
 _NEARLY, _SHORTEST = 0.9, 0.01
@@ -32,10 +31,10 @@ _SHARE = 0.2
 """Of the tolerance, for the harmonics that are left out. The basis may have the rest."""
 _SMALLEST = 0.1
 """No variation counts as less than this share of the scale, to which the orbit is solved."""
-_LISTED = 30.0
-"""Times that accuracy: the summary lists the multipliers that are so good."""
 _MULTIPLIERS, _ROUGHEST = 100.0, 1e-3
 """The Floquet multipliers are found to so many times the tolerance, and at least to the second."""
+_LISTED, _ROUGHEST_LISTED = 30.0, 0.03
+"""The summary lists a multiplier whose error is below so many times that, and below this share."""
 
 
 def orbit_step(
@@ -53,21 +52,19 @@ def orbit_step(
     while True:
         context = context.of(replace(orbit, harmonics=harmonics))
         result = _step(context, node, before, first, length, limits)
-        if (first := result.node) is None or first.orbit is None or first.vectors is None:
+        if (end := result.node) is None or end.orbit is None or end.vectors is None:
             return result
-        needed = harmonics_needed(context.periodic, first.vectors[0], tolerance)
-        if needed <= harmonics:
-            return _finished(
-                result, node, replace(first, orbit=replace(first.orbit, needed=needed))
-            )
-        if harmonics == most and orbit.needed < _NEARLY * most and length > _SHORTEST:
+        needed = harmonics_needed(context.periodic, end.vectors[0], tolerance)
+        overshot = needed > harmonics == most and orbit.needed < _NEARLY * most
+        if length > _SHORTEST and (overshot or (node.singular and _hides_a_fold(node, end))):
             first, length = None, 0.5 * length
-            continue
-        if harmonics == most:
-            return StepResult(
-                failure=f"{TOO_MANY_HARMONICS} within branches.max_harmonics = {most}"
-            )
-        harmonics = int(min(np.ceil(needed), 2 * harmonics, most))
+        elif needed <= harmonics:
+            return _finished(result, node, replace(end, orbit=replace(end.orbit, needed=needed)))
+        elif harmonics < most:
+            first, harmonics = end, int(min(np.ceil(needed), 2 * harmonics, most))
+        else:
+            limit = f"branches.max_harmonics = {most}"
+            return StepResult(failure=f"its harmonics do not converge within {limit}")
 
 
 def harmonics_needed(system: OrbitSystem, state: Array, tolerance: float) -> float:
@@ -101,7 +98,9 @@ def floquet_at(context: SolverContext, node: Node) -> Spectrum:
     period = 2 * np.pi / context.periodic.frequency(x[:-1])
     errors, rates = np.array([(mode.error, mode.rate.real) for mode in found.modes]).T * period
     # These errors are relative, so a small multiplier may have a larger one.
-    exact = errors < np.minimum(_LISTED * accuracy * np.exp(-0.5 * rates.clip(max=0)), 0.03)
+    exact = errors < np.minimum(
+        _LISTED * accuracy * np.exp(-0.5 * rates.clip(max=0)), _ROUGHEST_LISTED
+    )
     return replace(Spectrum.of(found), exact=exact.tolist())
 
 
@@ -138,7 +137,9 @@ def _step(
         return float(roots[(roots.imag == 0) & (roots.real > 0)].real.min(initial=np.inf))
 
     moves = a.tangent[-1], bend[-1]
-    to_limit, limit = min((reaches(limit - a.lam, *moves), limit) for limit in limits)
+    to_limit, limit = min(
+        (reaches(limit - a.lam, *moves), limit) for limit in limits if np.isfinite(limit)
+    )
     if first is None:
         frequency, *turns = (system.frequency(v[:-1]) for v in (a.x, a.tangent, bend))
         slowed = reaches((_SLOWING - 1) * frequency, *turns)
@@ -153,6 +154,13 @@ def _step(
         return point, curve.along_parameter(np.sign(point.tangent[-1]))
 
     return advance(curve, node, a, predict, length, 1.0, limits)
+
+
+def _hides_a_fold(fork: Node, end: Node) -> bool:
+    """From a Hopf point lam moves as the square of the distance or, if degenerate, as its fourth
+    power. Any other power of the first step means that it has turned back, or is about to."""
+    rise = end.slope * sketched_arc(fork, end).length
+    return abs(rise) > 2 * SAME_LAM and not 1 / 4.5 < (end.lam - fork.lam) / rise < 1
 
 
 def _finished(result: StepResult, start: Node, end: Node) -> StepResult:

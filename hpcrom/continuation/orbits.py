@@ -1,6 +1,6 @@
 """Follows the orbits that are born at the Hopf points of each slice. A plan."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 from itertools import count
 
@@ -50,6 +50,8 @@ class OrbitTracer(Tracer):
         return result
 
     async def _leave_fork(self, key: str, fork: Node, limits: Span) -> StepResult:
+        if fork.lam in limits:  # It lies outside the range, and its orbits may lead further out.
+            limits = (-np.inf, limits[1]) if fork.lam == limits[0] else (limits[0], np.inf)
         arguments = fork, None, orbit_steps.FIRST_STEP, limits
         return await self.submit("continuation", orbit_steps.orbit_step, key, *arguments)
 
@@ -85,12 +87,9 @@ class Orbits:
 
     async def trace(self, index: int, steady: list[Segment]) -> None:
         """From the Hopf points of this slice's segments, unless a branch has ended there."""
-        tracer, (before, own), forks, notes = self.tracer, self._turns[index], [], []
-        points = [
-            point
-            for segment, point in distinct_points(steady)
-            if point.kind == "hopf" and segment.extent[0] <= point.node.lam <= segment.extent[1]
-        ]
+        tracer, (before, own), notes = self.tracer, self._turns[index], []
+        families = defaultdict[str, list[tuple[SpecialPoint, Node]]](list)
+        points = [point for _, point in distinct_points(steady) if point.kind == "hopf"]
         if before is not None:
             await before
         for point in sorted(points, key=lambda point: round(point.node.lam, 5)):
@@ -103,16 +102,10 @@ class Orbits:
                 where = tracer.where(point.node)
                 notes.append(f"no orbit leaves the Hopf point at {where}: {start.failure}")
                 continue
-            forks.append((point, fork))
+            families[fork.orbit.phase].append((point, fork))
             self._references += [fork] * (fork.orbit.phase == key)
         tracer.plan.resolve(own, None)
-        families = dict.fromkeys(fork.orbit.phase for _, fork in forks if fork.orbit)
-        futures = [
-            tracer.plan.spawn(
-                self._follow([f for f in forks if f[1].orbit and f[1].orbit.phase == phase])
-            )
-            for phase in families
-        ]
+        futures = [tracer.plan.spawn(self._follow(forks)) for forks in families.values()]
         branches: list[Branch] = []
         for point, branch in [pair for future in futures for pair in await future]:
             if not _ends_at(branches, point):

@@ -20,8 +20,9 @@ that are not quadratic and affine add their empirical quadrature to each row: se
 The states may be orbits, whose rows are sums over their `instants`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from operator import add
 
@@ -41,7 +42,7 @@ from hpcrom.rom.quadratics import Quadratics
 from hpcrom.rom.samples import Samples
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.scales import reciprocal
-from hpcrom.study.domain import Array, Indices, Mask
+from hpcrom.study.domain import Array, Mask
 
 ESTIMATE_ROWS = 8
 """A norm from eight random products is within a factor of 3 in 99.9% of cases."""
@@ -69,71 +70,49 @@ def project(
 ) -> tuple[Projection, Modes]:
     """Collective."""
     context = context.of(snapshots.orbit)
-    instants, system = instants_of(context.system), context.system
-    model, outputs, masks = instants.model, instants.steady.problem.outputs, instants.masks
+    instants = instants_of(context.system)
+    model, masks = instants.model, instants.masks
     modes, pressures, measured = _modes(instants, context.load, basis, snapshots)
     instants.expect(snapshots.coordinates)
-    if system.solver.label != (reference := snapshots.keys[basis.reference]):
-        if snapshots.orbit is not None:  # Kept blocks would make the model depend on earlier tasks.
-            system.solver.release()
-        with system.solver.meter.counting("projection"):
-            (state,) = context.load(reference, "state")
-            system.solver.factorize(state, snapshots.points[basis.reference])
-        system.solver.label = reference
+    _factorize(context, snapshots, basis.reference)
     factors = instants.offset_and_factors(snapshots.coordinates)[1]
     weighted = modes[1:] * factors**2
     tests = _test_functions(instants, weighted, pressures[1:] * factors**2, basis.galerkin)
     sets = 1 + bool(model.general and basis.either and not model.needs_adjoints)
     tests = np.vstack([tests, *[weighted] * (sets - 1)])
     varying, pushing = (np.vstack([0 * part[:1], part[1:]]) for part in (modes, pressures))
-    forces = [name for name, output in outputs.items() if output.test is not None]
-    counts = (
-        [ESTIMATE_ROWS] * len(masks) + [len(modes) - 1] * sets + [1] * len(forces) * instants.count
-    )
-    ends = np.cumsum([0, *counts])
 
-    part = (
-        np.searchsorted(ends, np.arange(len(tests) + len(forces)) - (len(pressures) - 1), "right")
-        - 1
-    )
+    # After the multipliers' rows come each field's estimate, each set of equations, and the forces.
+    ends = np.cumsum([0, *[ESTIMATE_ROWS] * len(masks), *[len(modes) - 1] * sets])
+    numbers = np.arange(len(tests) + len(_forces(instants))) - (len(pressures) - 1)
+    part = np.searchsorted(ends, numbers, "right") - 1
     roles = np.where(part < len(masks), part, -1), (part >= len(masks)) & (part < len(masks) + sets)
-    sampled = instants.steady.problem.sampled
-    roots = [instants.gram_root(varying * mask) for mask in masks if sampled]
-    # The errors of the instants' quadratures add up as if by chance.
-    training = (
-        replace(basis, tolerance=basis.tolerance / instants.count**0.5),
-        snapshots,
-        roles,
-        roots,
-    )
-    parts = [
-        _at_instant(instants, q, (tests, modes, pressures), training) for q in range(instants.count)
+    quadrature = None
+    if instants.steady.problem.sampled:
+        # The errors of the instants' quadratures add up as if by chance.
+        finer = replace(basis, tolerance=basis.tolerance / instants.count**0.5)
+        roots = [instants.gram_root(varying * mask) for mask in masks]
+        quadrature = partial(
+            hyper_reduce, instants.steady, finer, snapshots, roles=roles, roots=roots
+        )
+    each = [
+        _at_instant(instants, q, tests, modes, pressures, quadrature) for q in range(instants.count)
     ]
-    whole = _summed(parts, len(tests))
+    whole = _summed(each, len(tests))
     rows, amplitudes = _eliminated(whole, len(pressures) - 1)
     recovery = _with_offset(amplitudes)
     found = [rows[a:b] for a, b in pairwise(ends.tolist())]
-    estimates, (equations, *others) = found[: len(masks)], found[len(masks) : len(masks) + sets]
+    estimates, (equations, *others) = found[: len(masks)], found[len(masks) :]
 
-    readings, reactions = [], found[len(masks) + sets :]
-    for name, output in outputs.items():
-        signal = []
-        for q in range(instants.count):
-            values = instants.values(modes, q), instants.values(pressures, q)
-            signal.append(_output(instants.steady, output, *values, recovery))
-            if name in forces:
-                signal[-1] += reactions[q * len(forces) + forces.index(name)]
-        readings.append(Quadratics.stack(signal, leading=len(signal))[0])
-    swing = None
+    readings, swing = _outputs(instants, modes, pressures, recovery, rows[ends[-1] :]), None
     if isinstance(instants, OrbitInstants):
-        readings.append(
-            Quadratics.constant(len(model.coefficients), instants.frequencies(modes)[None])
-        )
+        frequency = instants.frequencies(modes)[None]
+        readings.append(Quadratics.constant(len(model.coefficients), frequency))
         swing = instants.gram_root(instants.oscillations(modes) * factors)
     variations = [_norm_rows(instants, mask, varying, pushing, recovery) for mask in masks]
-    everything = Parts(equations, recovery, estimates, variations, readings, others)
-    norm = instants.gram_root(modes * system.unknowns.dynamic)
-    projection = Projection.of(key, basis.coefficients, everything, norm, measured, whole.samples)
+    parts = Parts(equations, recovery, estimates, variations, readings, others)
+    norm = instants.gram_root(modes * context.system.unknowns.dynamic)
+    projection = Projection.of(key, basis.coefficients, parts, norm, measured, whole.samples)
     vectors = np.zeros((max(len(modes), len(pressures)), modes.shape[1]))
     vectors[: len(modes)] += modes
     vectors[: len(pressures)] += pressures
@@ -141,32 +120,61 @@ def project(
     return replace(projection, swing=swing), stored
 
 
+def _factorize(context: SolverContext, snapshots: SnapshotSet, reference: int) -> None:
+    """At this snapshot, unless the cluster before has left it so."""
+    solver, key = context.system.solver, snapshots.keys[reference]
+    if solver.label != key:
+        if snapshots.orbit is not None:  # Kept blocks would make the model depend on earlier tasks.
+            solver.release()
+        with solver.meter.counting("projection"):
+            solver.factorize(context.load(key, "state")[0], snapshots.points[reference])
+        solver.label = key
+
+
+def _forces(instants: Instants) -> dict[str, Array]:
+    """The test function of each output that has a reaction."""
+    outputs = instants.steady.problem.outputs.items()
+    return {name: output.test for name, output in outputs if output.test is not None}
+
+
 def _at_instant(
     instants: Instants,
     q: int,
-    vectors: tuple[Array, Array, Array],
-    training: tuple[LocalBasis, SnapshotSet, tuple[Indices, Mask], list[Array]],
+    tests: Array,
+    modes: Array,
+    pressures: Array,
+    quadrature: Callable[..., tuple[Samples, Array | None]] | None,
 ) -> _Instant:
-    """`vectors` are the test functions, V and chi. `training` is as `hyper_reduce` takes it."""
-    system, model, carried = instants.steady, instants.model, instants.steady.unknowns.carried
-    tests, (modes, pressures) = (
-        instants.tests(vectors[0], q),
-        (instants.values(v, q) for v in vectors[1:]),
-    )
+    """`quadrature` is `hyper_reduce`, with all its arguments but the vectors."""
+    model, carried = instants.model, instants.steady.unknowns.carried
+    w, v, chi = instants.tests(tests, q), instants.values(modes, q), instants.values(pressures, q)
     if model.lifted:  # Then the basis meets the other equations by itself.
-        tests = tests * (model.free | model.pinned) * carried
-    forces = (o.test * carried for o in system.problem.outputs.values() if o.test is not None)
-    weak = np.vstack([model.weak_tests(tests), *forces])
-    rows, samples = _rows(model, tests, weak, modes, pressures[0]), Samples()
-    rows = instants.with_inertia(rows, weak, vectors[1], q)
-    if system.problem.sampled:
-        given = model.tested_general(tests, weak), model.expanded(modes), pressures
-        samples, quadrature = hyper_reduce(system, *training[:2], given, *training[2:])
-        rows = replace(rows, weights=quadrature)
-    system.solver.meter.checkpoint()
-    return _Instant(
-        rows, allreduce(model.comm, weak @ _unit_terms(model, pressures[1:]).T), samples
+        w = w * (model.free | model.pinned) * carried
+    weak = np.vstack(
+        [model.weak_tests(w), *(test * carried for test in _forces(instants).values())]
     )
+    rows, samples = _rows(model, w, weak, v, chi[0]), Samples()
+    rows = instants.with_inertia(rows, weak, modes, q)
+    if quadrature is not None:
+        samples, weights = quadrature((model.tested_general(w, weak), model.expanded(v), chi))
+        rows = replace(rows, weights=weights)
+    instants.steady.solver.meter.checkpoint()
+    return _Instant(rows, allreduce(model.comm, weak @ _unit_terms(model, chi[1:]).T), samples)
+
+
+def _outputs(
+    instants: Instants, modes: Array, pressures: Array, recovery: Quadratics, reactions: Quadratics
+) -> list[Quadratics]:
+    """For each output, its rows at all instants. `reactions` has each force's at each in turn."""
+    outputs, forces = instants.steady.problem.outputs, list(_forces(instants))
+    signals: dict[str, list[Quadratics]] = {name: [] for name in outputs}
+    for q in range(instants.count):
+        v, chi = instants.values(modes, q), instants.values(pressures, q)
+        for name, output in outputs.items():
+            signals[name].append(_output(instants.steady, output, v, chi, recovery))
+        for row, name in enumerate(forces, q * len(forces)):
+            signals[name][-1] += reactions[row : row + 1]
+    return [Quadratics.stack(rows, leading=len(rows))[0] for rows in signals.values()]
 
 
 def _summed(parts: list[_Instant], count: int) -> _Instant:

@@ -4,8 +4,7 @@ from bisect import bisect
 
 import numpy as np
 
-from hpcrom.rom.data import ModelData
-from hpcrom.rom.tracking import REGULAR
+from hpcrom.rom.data import REGULAR, ModelData
 from hpcrom.study.domain import Array, Mask
 
 AT, NEAR = 1e-6, 2e-4

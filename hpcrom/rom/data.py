@@ -18,6 +18,8 @@ from hpcrom.study.expressions import Expression
 
 SMALLEST_NORM = 1e-9
 """Errors are relative to the state's norm, or to this share of the largest, if that is more."""
+REGULAR = ("hopf", "period-doubling", "torus", "branch-point")
+"""Kinds of bifurcation at which a branch's equations are not singular. Three are of orbits."""
 
 
 class Method(TypedDict):

@@ -65,7 +65,9 @@ class Queries:
                     raise unknown(name, chosen[name], known)
             number = self.data.number(branch)
             selector = self.data.branches[number].selector(chosen["scope"], chosen["criterion"])
-            choice = self._choices[key] = Choice(number, selector, chosen["solver"])
+            # Oseen's matrix freezes the frequency, and so is singular on an orbit.
+            solver = chosen["solver"] if self.data.branches[number].family is None else "newton"
+            choice = self._choices[key] = Choice(number, selector, solver)
         return choice
 
     def present(self, point: list[float]) -> list[str]:

@@ -9,12 +9,11 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from hpcrom.rom.data import REGULAR
 from hpcrom.rom.regression import Fit, total_degree
 from hpcrom.rom.surfaces import CriticalSurfaces, Surfaces
 from hpcrom.study.domain import Array
 
-REGULAR = ("hopf", "period-doubling", "torus", "branch-point")
-"""At these a branch's own reduced equations are not singular. The last three lie on orbits."""
 KINDS = ("fold", "pitchfork", "transcritical", "multiple", *REGULAR)
 END, UNNAMED = "end", "unnamed"
 """Further kinds: a branch was lost, or a growing mode came into sight, which is not tracked."""

@@ -20,6 +20,7 @@ from hpcrom.sampling.greedy import Round
 from hpcrom.sampling.samples import Sample
 from hpcrom.sampling.snapshots import Snapshot, submit_snapshots
 from hpcrom.sampling.targets import Source, Target
+from hpcrom.study.orbits import for_orbits
 from hpcrom.study.schema import Study
 
 _NEAR_HALF = 0.6
@@ -183,7 +184,7 @@ class Sampler(Listener):
         return targets + extra
 
     def _study(self, node: Node) -> Study:
-        return self.study if node.orbit is None else self.study.for_orbits()
+        return self.study if node.orbit is None else for_orbits(self.study)
 
     def _key(self, *parts: object) -> str:
         return f"{self.prefix}-{digest(*parts)}"

@@ -1,8 +1,6 @@
 """The keys of a study file, with their defaults and limits."""
 
-import math
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -11,60 +9,36 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    PlainValidator,
     StrictBool,
     model_validator,
 )
 
 from hpcrom._json import Json
 from hpcrom.study.domain import Domain, Parameter
-from hpcrom.study.parser import parse
+from hpcrom.study.values import (
+    Count,
+    Formula,
+    Formulas,
+    Fraction,
+    Label,
+    Number,
+    Positive,
+    Range,
+    Seed,
+    increasing,
+    listed,
+)
 
 FREE = "free"
-ORBIT_TOLERANCE, _ORBIT_SAMPLES = 1e-6, 5
-"""For a study that gives none. Rounds add samples where these few do not meet the tolerance."""
 """In place of a boundary value: this component is left to its natural condition."""
 STATE = "state"
 """The one field of another solver's snapshots."""
 SHEAR_RATE = "shear_rate"
 """sqrt(2 D : D) of the velocity, in a viscosity or an integral."""
 MAX_ORDER = 20
+ORBIT_KEYS = ("orbits", "max_harmonics")
 DISPLACEMENT = "displacement"
 """The key by which a boundary moves, unless the equations have a field of this name."""
-
-
-def _formula(value: Any) -> str | float:
-    if isinstance(value, str):
-        parse(value)
-        return value
-    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-        raise ValueError("must be a number, or an expression in quotes")
-    return float(value)
-
-
-def _increasing(values: Any) -> Any:
-    if any(a >= b for a, b in pairwise(values)):
-        raise ValueError("the numbers must increase")
-    return values
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _label(value: Any) -> Any:
-    return str(value) if isinstance(value, int) else value
-
-
-Formula = Annotated[Any, PlainValidator(_formula)]
-Formulas = Annotated[list[Formula], BeforeValidator(_listed)]
-Number = Annotated[float, Field(strict=True)]
-Range = Annotated[tuple[Number, Number], AfterValidator(_increasing)]
-Label = Annotated[str, BeforeValidator(_label)]
-Count = Annotated[int, Field(ge=1, strict=True)]
-Positive = Annotated[float, Field(gt=0, strict=True)]
-Fraction = Annotated[float, Field(gt=0, lt=1, strict=True)]
-Seed = Annotated[int, Field(ge=0, lt=2**31, strict=True)]
 Criterion = Literal["midrange", "mean", "ball", "hull", "nearest", "learned"]
 
 
@@ -81,9 +55,9 @@ class Section(BaseModel):
 class Axis(Section):
     """Blocks between `edges`; `grading` is the size of a block's last cell over its first."""
 
-    edges: Annotated[list[Number], Field(min_length=2), AfterValidator(_increasing)]
-    cells: Annotated[list[Count], BeforeValidator(_listed)]
-    grading: Annotated[list[Positive], BeforeValidator(_listed)] = [1.0]
+    edges: Annotated[list[Number], Field(min_length=2), AfterValidator(increasing)]
+    cells: Annotated[list[Count], BeforeValidator(listed)]
+    grading: Annotated[list[Positive], BeforeValidator(listed)] = [1.0]
 
     @model_validator(mode="after")
     def _one_per_block(self) -> Self:
@@ -268,10 +242,11 @@ class Branches(Section):
     @classmethod
     def _tables_are_branches(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
         """A branch may be named as a key that came later than the first release."""
-        late = ("orbits", "max_harmonics")
-        if not (isinstance(given, dict) and any(isinstance(given.get(k), dict) for k in late)):
+        tables = (
+            [k for k, v in given.items() if isinstance(v, dict)] if isinstance(given, dict) else []
+        )
+        if not (marked := {key: f"{key} " for key in ORBIT_KEYS if key in tables}):
             return validate(given)
-        marked = {k: f"{k} " for k in late if isinstance(given.get(k), dict)}
         branches = validate({marked.get(key, key): value for key, value in given.items()})
         named = {key.rstrip(): section for key, section in branches.described.items()}
         branches.__pydantic_extra__.clear()
@@ -292,7 +267,7 @@ class Stability(Section):
 class Sampling(Section):
     method: Literal["grid", "sobol", "latin-hypercube"] | None = None
     count: Annotated[int, Field(ge=2, le=100_000, strict=True)] | None = None
-    points: list[Annotated[list[Number], BeforeValidator(_listed)]] | None = None
+    points: list[Annotated[list[Number], BeforeValidator(listed)]] | None = None
     pack: Annotated[int, Field(ge=0, le=12, strict=True)] = 6
     lines: Annotated[int, Field(ge=2, le=17, strict=True)] | None = None
     max_lines: Annotated[int, Field(ge=1, le=300, strict=True)] = 48
@@ -349,7 +324,7 @@ class Online(Section):
 
 class Validation(Section):
     count: Annotated[int, Field(ge=0, le=10_000, strict=True)] = 4
-    points: list[Annotated[list[Number], BeforeValidator(_listed)]] = []
+    points: list[Annotated[list[Number], BeforeValidator(listed)]] = []
 
 
 class Study(Section):
@@ -393,19 +368,6 @@ class Study(Section):
     def properties(self) -> tuple[str, ...]:
         """The names of the materials' values."""
         return tuple(dict.fromkeys(key for m in self.materials.values() for key in m.values))
-
-    def for_orbits(self) -> Self:
-        """As its orbits are sampled and reduced: to a tolerance, and from fewer first samples.
-
-        What the study says of clusters and bases is meant for the steady states.
-        """
-        sampling, tolerance = self.sampling, self.tolerance or ORBIT_TOLERANCE
-        if sampling.points is None and sampling.count is None and len(self.domain) == 1:
-            sampling = sampling.model_copy(update={"count": _ORBIT_SAMPLES})
-        clustering = self.clustering.model_copy(update={"count": None})
-        basis = Basis(projection="petrov-galerkin")
-        parts = {"sampling": sampling, "clustering": clustering, "basis": basis}
-        return self.model_copy(update={"tolerance": tolerance, **parts})
 
     def changed(self, section: str, **values: object) -> Self:
         """A copy with these values in one section. They are not checked."""

@@ -17,7 +17,8 @@ from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.linear import Meter
 from hpcrom.solvers.options import solver_digest
 from hpcrom.study.domain import Array
-from hpcrom.study.schema import ORBIT_TOLERANCE, Study
+from hpcrom.study.orbits import ORBIT_TOLERANCE
+from hpcrom.study.schema import Study
 from hpcrom.workflows.needs import Needs
 from hpcrom.workflows.stages import Stages
 

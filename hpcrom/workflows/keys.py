@@ -5,7 +5,7 @@ The problem itself is not named: a folder holds one problem only, as its `run.js
 """
 
 from hpcrom._files import digest
-from hpcrom.study.schema import Branches, Study
+from hpcrom.study.schema import ORBIT_KEYS, Branches, Study
 
 RESULTS = "skeleton", "snapshots", "rounds", "clusters", "checks"
 SKELETON, SNAPSHOTS, ROUNDS, CLUSTERS, CHECKS = RESULTS
@@ -16,7 +16,7 @@ def skeleton_prefix(study: Study, version: int = 3) -> str:
     signs = {output for branch in study.branches.described.values() for output in branch.sign or {}}
     steering = [o.model_dump(exclude_defaults=True) for n, o in study.outputs.items() if n in signs]
     # Orbits add their own settings to the prefix, so asking for them keeps the steady branches.
-    later = {name: Branches.model_fields[name].default for name in ("orbits", "max_harmonics")}
+    later = {name: Branches.model_fields[name].default for name in ORBIT_KEYS}
     steady = study.changed(
         "branches", **{k: v for k, v in later.items() if k not in study.branches.described}
     )

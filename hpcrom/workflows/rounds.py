@@ -18,6 +18,7 @@ from hpcrom.sampling.collection import collect
 from hpcrom.sampling.greedy import Round, next_round, trial_points
 from hpcrom.sampling.sampler import Sampler
 from hpcrom.sampling.samples import Sample
+from hpcrom.study.orbits import for_orbits
 from hpcrom.study.schema import Study
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.keys import ROUNDS, SNAPSHOTS, sample_prefix
@@ -62,7 +63,7 @@ def _train_family(
     study, stage, world, rounds = context.study, context.stage, context.world, list[Round]()
     prefix = f"{ROUNDS}/{sample_prefix(study)}"
     if family is not None:
-        study, prefix = study.for_orbits(), f"{prefix}-{digest(family)}"
+        study, prefix = for_orbits(study), f"{prefix}-{digest(family)}"
     while True:
         key = f"{prefix}-{len(rounds)}"
         if key not in context.known:

@@ -5,7 +5,7 @@ import numpy as np
 from hpcrom.reduction.estimates import Estimates, TrialPoints
 from hpcrom.rom.data import ModelData
 from hpcrom.study.domain import describe
-from hpcrom.study.schema import ORBIT_TOLERANCE
+from hpcrom.study.orbits import ORBIT_TOLERANCE
 from hpcrom.workflows.summary import Check, Estimate, FailedSample, Miss
 
 _MISLEADING, _HARMLESS = 100.0, 1e-6

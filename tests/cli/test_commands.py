@@ -10,7 +10,18 @@ from hpcrom.cli.main import COMMANDS, main
 from hpcrom.studies import builtin_studies
 from hpcrom.study.loader import load_study
 
-KEYS = {"parameters", "branch", "cluster", "converged", "iterations", "outputs", "stable"}
+KEYS = {
+    "period",
+    "minima",
+    "maxima",
+    "parameters",
+    "branch",
+    "cluster",
+    "converged",
+    "iterations",
+    "outputs",
+    "stable",
+}
 KEYS |= {"error_estimate", "status"}
 
 
@@ -83,7 +94,13 @@ def test_validate_on_two_ranks(jet):
     checks = json.loads(done.stdout)
     assert [check["branch"] for check in checks] == ["symmetric", "lower", "upper"]
     for check in checks:
-        assert set(check) == KEYS | {"full_outputs", "error", "field_errors", "full_failure"}
+        assert set(check) == KEYS | {
+            "full_outputs",
+            "full_period",
+            "error",
+            "field_errors",
+            "full_failure",
+        }
         assert 0 < check["error"] < 1e-5
         assert check["outputs"] == pytest.approx(check["full_outputs"], abs=1e-6)
 

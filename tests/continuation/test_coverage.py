@@ -88,7 +88,10 @@ def test_a_stretch_with_no_state_is_warned_of(tmp_path):
 def test_a_stretch_with_no_stable_state_is_warned_of(tmp_path):
     summary, _ = run_strip(tmp_path, {"a": 0, "b": 0}, OSCILLATOR, (0, 20))
     (warning,) = summary["warnings"]
-    assert warning.startswith("no stable state was found for p 9.869") and warning.endswith("to 20")
+    assert warning.startswith("no stable state was found for p 9.869")
+    assert warning.endswith(
+        "to 20; branches.orbits = true follows the oscillations from a Hopf point"
+    )
     done = command("solve", tmp_path / "out", "--at", "p=15", "--stable")
     assert "no stable state at p=15" in done.stderr
 

@@ -78,6 +78,31 @@ def test_units_and_offsets_change_nothing(length, time, offset):
     assert diagram.bifurcations[1].frequency * time == pytest.approx(1.75 / (2 * np.pi), rel=1e-5)
 
 
+def test_a_fold_right_beside_the_hopf_point_is_found():
+    def f(x, y, m):
+        s = x * x + y * y
+        return landau(x, y, m + 0.01 * s - s * s, 2)
+
+    _, diagram = traced(f, 2, (-0.01, 0.01))
+    assert points(diagram)[1:] == [("fold", "orbit", pytest.approx(-2.5e-5, rel=1e-3))]
+
+
+def test_a_hopf_point_outside_the_range_starts_a_branch():
+    diagram = Memory(Ode(supercritical, 2, m=(0.2, 1))).diagram(orbits=True, main={"start": -0.1})
+    assert diagram.branches["orbit"][0].stable_spans == [(0, 1)] and not diagram.notes
+
+
+def test_the_fold_of_orbits_is_a_curve_in_two_parameters():
+    def f(x, y, m, k):
+        s = x * x + y * y
+        return landau(x, y, m + k * s - s * s, 2 - s / 2)
+
+    diagram = Memory(Ode(f, 2, m=(-0.5, 0.5), k=(0.6, 1.2))).diagram(orbits=True)
+    assert list(diagram.families.values()) == [["main"], ["orbit", "orbit-2"]]
+    (low,), (high,) = diagram.regions["orbit"].extent(np.array([[0.4]]))
+    assert (low, high) == pytest.approx((0.5 - 0.84**2 / 4, 0.5), abs=1e-5)
+
+
 def test_a_branch_between_two_hopf_points_is_followed_once():
     _, diagram = traced(lambda x, y, m: supercritical(x, y, 1 - m * m), 2, (-1.5, 1.7))
     assert [kind for kind, *_ in points(diagram)] == ["hopf", "hopf"] and not diagram.notes

@@ -74,10 +74,7 @@ def test_a_fast_field_that_grows(tmp_path, search):
         tmp_path, {"u": 0, "w": 0}, terms, (1, 2), f"stability.search={search}"
     )
     assert stability(model, 1, 1.5, 2) == [False] * 3
-    assert summary["warnings"] == [
-        "no stable state was found for p 1 to 2; "
-        "branches.orbits = true follows the oscillations from a Hopf point"
-    ]
+    assert summary["warnings"] == ["no stable state was found for p 1 to 2"]
 
 
 @pytest.mark.slow

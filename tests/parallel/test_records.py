@@ -57,4 +57,6 @@ def test_the_snapshots_and_the_summary_of_each_format_are_read(version):
     snapshots = [store.load(Snapshot, key) for key in store.keys("snapshots")]
     assert [len(snapshot.state) for snapshot in snapshots] == [stored["unknowns"]] * len(snapshots)
     if version != "1":
+        for check in stored["validation"]["points"]:  # The keys that came with orbits.
+            check |= dict.fromkeys(("period", "minima", "maxima", "full_period"))
         assert summary.to_json(stored) == stored

@@ -112,7 +112,9 @@ def test_outputs_and_fields_at_any_phase(landau):
 def test_derivatives_and_batches(landau):
     model, mu, h = hpcrom.load(landau), np.array([-0.1, 0.3]), 1e-6
     many = model.solve_many(mu, "orbit-2", derivatives=True)
-    assert many[1].maxima == pytest.approx(model.solve({"mu": 0.3}, "orbit-2").maxima)
+    assert many[1].maxima == pytest.approx(
+        model.solve({"mu": 0.3}, "orbit-2", solver="oseen").maxima
+    )
     for name, exact in {"period": period, "maxima.u": np.sqrt, "s": np.positive}.items():
         slope = (exact(square(mu + h, "orbit-2")) - exact(square(mu - h, "orbit-2"))) / (2 * h)
         assert many.derivatives[name]["mu"] == pytest.approx(slope, rel=1e-6)
