@@ -16,7 +16,7 @@ from hpcrom.rom.guess import (
     lengths,
     plain_guess,
 )
-from hpcrom.rom.signals import Signals
+from hpcrom.rom.signals import FINER, Signals
 from hpcrom.rom.solvers import determinant_signs, gains
 from hpcrom.study.domain import Array, Mask
 
@@ -79,6 +79,12 @@ class LocalBranch:
         self.variation = lengths(members @ cluster.norm[:, 1:].T).max(initial=self.floors.norm)
         gram = cluster.norm.T @ cluster.norm - np.diag(np.arange(self.operator.size) > 0)
         self.isometric = bool(not cluster.norm[:, 0].any() and np.abs(gram).max() < 1e-6)
+
+    @property
+    def width(self) -> int:
+        """How many values a point takes in the largest array of a batch."""
+        signals = 0 if self.cycle is None else len(self.outputs) * FINER * self._instants
+        return max(self.operator.width, self.guess.width, signals)
 
     def holds(self, scaled: Array, x: Array) -> Mask:
         """Whether each state is near its guess, and nearer to it than to any other branch."""

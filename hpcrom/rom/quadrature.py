@@ -71,11 +71,8 @@ class QuadratureOperator:
         readings = self._with_terms(self.tensor.readings(own, x), x, mu)
         for part in self.samples.integrals:
             place, value = self._place(part), self._integral(part, own, x, mu)
-            before, by_reading, by_value = (
-                readings[:, place],
-                np.ones_like(value),
-                np.ones_like(value),
-            )
+            before = readings[:, place]
+            by_reading = by_value = np.ones_like(value)
             if part.exponent is not None:  # The product rule. A norm of zero gets the slope zero.
                 by_reading = np.maximum(value, 0) ** part.exponent
                 by_value = part.exponent * before * by_reading / np.where(value > 0, value, np.inf)

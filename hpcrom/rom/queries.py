@@ -190,7 +190,7 @@ class Queries:
                     result.stability_known[rows] = region.settled(asked)
                 for k in np.flatnonzero(np.bincount(chosen)).tolist():
                     local, mine = self.local(number, k), np.flatnonzero(chosen == k)
-                    step = max(_VALUES_PER_BATCH // max(local.operator.width, local.guess.width), 1)
+                    step = max(_VALUES_PER_BATCH // local.width, 1)
                     for part in (mine[i : i + step] for i in range(0, len(mine), step)):
                         where = points[rows[part]], scaled[part], nearest[part]
                         batch = Batch(local, *where, solver)

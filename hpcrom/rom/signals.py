@@ -11,7 +11,7 @@ import numpy as np
 from hpcrom.rom import fourier
 from hpcrom.study.domain import Array, Mask
 
-_FINER = 16
+FINER = 16
 """Extremes are sought on a grid that is so many times finer, and then by a step of Newton's."""
 
 
@@ -66,13 +66,10 @@ class Signals:
 
     def _turning_points(self, fine: Array) -> Array:
         """(..., outputs, 2): the phases of the least and the greatest value."""
-        places, spacing = (
-            np.stack([fine.argmin(axis=-1), fine.argmax(axis=-1)], -1),
-            2 * np.pi / fine.shape[-1],
-        )
-        first, second = (_derivatives(self._count)[:, places] @ self._coefficients[..., None])[
-            ..., 0
-        ]
+        places = np.stack([fine.argmin(axis=-1), fine.argmax(axis=-1)], -1)
+        spacing = 2 * np.pi / fine.shape[-1]
+        rows = _derivatives(self._count)[:, places]
+        first, second = (rows @ self._coefficients[..., None])[..., 0]
         steps = first / np.where(second, second, np.inf)
         return np.asarray(spacing * places - steps.clip(-spacing, spacing))
 
@@ -85,7 +82,7 @@ class Signals:
 @cache
 def _fine(count: int) -> Array:
     """From the coefficients to the values on the finer grid: (coefficients, phases)."""
-    return np.ascontiguousarray(fourier.synthesis(count // 2 - 1, _FINER * count).T)
+    return np.ascontiguousarray(fourier.synthesis(count // 2 - 1, FINER * count).T)
 
 
 @cache

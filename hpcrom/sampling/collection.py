@@ -43,13 +43,13 @@ def collect(
     critical, nodes = _critical_states(diagram, names)
     vectors = [(key, "state") for key in keys] + [(node.key, node.role) for node in nodes]
     noise, fields = _noise(segments), len(system.unknowns.counted)
-    if orbit is not None:
-        noise = np.append(np.hypot(noise[:fields], noise[fields:-1]), noise[-1])
-    matrix = (
-        vectors,
-        len(good),
-        noise + np.zeros(fields + bool(orbit)),
-        orbit.harmonics if orbit else None,
+    if orbit is None:
+        noise, harmonics = noise + np.zeros(fields), None
+    else:  # An orbit's is that of each field's mean, of each field's swing, and of omega.
+        by_field = np.hypot(noise[:fields], noise[fields:-1])
+        noise, harmonics = np.append(by_field, noise[-1]), orbit.harmonics
+    coordinates = stored_coordinates(
+        groups, store, system, vectors, len(good), noise, harmonics, euclidean=euclidean
     )
     branches, clearances = np.array([names.index(s.branch) for s in good]), np.empty((len(good), 2))
     for number, name in enumerate(names):
@@ -61,7 +61,7 @@ def collect(
         points,
         branches=branches,
         slices=np.array([sample.slice_index for sample in good]),
-        coordinates=stored_coordinates(groups, store, system, *matrix, euclidean=euclidean),
+        coordinates=coordinates,
         clearances=clearances,
         critical=critical,
         bifurcations=diagram.bifurcations,

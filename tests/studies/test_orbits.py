@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+import tracemalloc
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
@@ -45,6 +46,15 @@ def square(mu, branch):
 
 def period(s):
     return 2 * np.pi / (2 - s / 2)
+
+
+def test_many_orbits_need_little_memory_beside_their_answers(landau):
+    model, points = hpcrom.load(landau), np.linspace(-0.24, -0.01, 20_000)[:, None]
+    tracemalloc.start()
+    answers = model.solve_many(points, "orbit")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert answers.converged.all() and peak < 15e6
 
 
 def test_the_subcritical_orbits_have_their_amplitude_period_fold_and_stability(landau):
