@@ -29,6 +29,8 @@ BENCHMARKS = (
     "tensor",
     "online",
     "nonlinear",
+    "gallery",
+    "studies",
     "shape",
     "orbit",
     "growth",

@@ -13,12 +13,12 @@ def speaks() -> bool:
     return mpi is None or mpi.COMM_WORLD.rank == 0
 
 
-def shown(value: Any, digits: int = 8) -> str:
+def shown(value: Any) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    text = f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+    text = f"{value:.8g}" if isinstance(value, float) else str(value)
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 

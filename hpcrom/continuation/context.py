@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from hpcrom.continuation.nodes import Orbit
 from hpcrom.parallel.records import R, Result
 from hpcrom.solvers.harmonics import Pool
@@ -84,7 +82,7 @@ class SolverContext:
         """Collective. None for a steady state."""
         if self.orbit is None:
             return None
-        return replace(self.orbit, period=2 * np.pi / self.periodic.frequency(state))
+        return replace(self.orbit, period=self.periodic.period(state))
 
     def storing(self, result: R) -> R:
         """The result, told how its vectors are stored."""

@@ -39,9 +39,9 @@ class Point:
         return float(self.x[-1])
 
 
-def point_on(arc: Arc, s: float, sign: int = 0) -> Point:
-    """With no solve."""
-    return Point(arc.at(s), arc.tangent(s), sign, place=arc.place(s))
+def point_on(arc: Arc, s: float) -> Point:
+    """With no solve, and so with no sign."""
+    return Point(arc.at(s), arc.tangent(s), 0, place=arc.place(s))
 
 
 class Curve:

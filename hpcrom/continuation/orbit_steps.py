@@ -95,7 +95,7 @@ def floquet_at(context: SolverContext, node: Node) -> Spectrum:
             found = floquet_exponents(context.periodic, x[:-1], curve.mu(x[-1]), accuracy)
     except ConvergenceError as error:
         return Spectrum(failure=str(error))
-    period = 2 * np.pi / context.periodic.frequency(x[:-1])
+    period = context.periodic.period(x[:-1])
     errors, rates = np.array([(mode.error, mode.rate.real) for mode in found.modes]).T * period
     # These errors are relative, so a small multiplier may have a larger one.
     exact = errors < np.minimum(

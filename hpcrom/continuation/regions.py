@@ -122,7 +122,9 @@ def _crossing_at(
     crossings: list[Crossing], segment: Segment, lam: float, *, end: bool
 ) -> Crossing | None:
     """The segment's own at this lam or, at an end, that of a branch which it meets there."""
-    private = {*REGULAR, END, UNNAMED} - ({"hopf"} if end and segment.phase else set())
+    private = {*REGULAR, END, UNNAMED}
+    if end and segment.phase:  # Orbits end at the Hopf point of a steady branch.
+        private.remove("hopf")
     near = [
         crossing
         for crossing in crossings

@@ -61,9 +61,7 @@ class Section:
     def holds(self, points: Array) -> Mask:
         """Which of these points, (points, parameters), lie in the section."""
         domain = self.model.data.domain
-        own = domain.to_scaled(
-            _points(self.model, np.array([domain.parameters[0].low]), self.fixed)
-        )
+        own = domain.to_scaled(_points(np.array([domain.parameters[0].low]), self.fixed))
         return np.asarray((np.abs(domain.to_scaled(points) - own)[:, 1:] < _SAME_PLACE).all(axis=1))
 
     def bifurcations(self) -> list[Bifurcation]:
@@ -116,13 +114,13 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
         return 0
     values, roughness = snapshot_values(cut.model), _roughness(cut.model)
     spread = np.fmax.reduce(values) - np.fmin.reduce(values)
+    # A norm folds signs over, so that a crossing looks like a bounce.
+    preference = np.array([0.6 if output.norm else 1 for output in cut.model.data.outputs])
     swings = [np.ptp(curve.extremes, axis=0) for curve in cut.curves if curve.extremes is not None]
     if swings:  # Then it is the one that shows the oscillation best.
         swing = np.fmax.reduce(np.vstack(swings), initial=0)
         shares = swing / (swing + spread + 1e-3 * np.fmax.reduce(np.abs(values)) + 1e-300)
-        return int(
-            (shares * [0.6 if o.norm else 1 for o in cut.model.data.outputs]).round(1).argmax()
-        )
+        return int((shares * preference).round(1).argmax())
     real = spread > _ROUND_OFF * np.fmax.reduce(np.abs(values))
     real &= roughness <= max(_ROUGH, roughness[real].min(initial=np.inf))
     # Where no branches coexist, the first smooth one wins.
@@ -135,9 +133,7 @@ def telling_quantity(cut: Section, asked: str | None = None) -> int:
                 gaps = np.nan_to_num(np.abs(first.values[shared, i] - other))
                 # The root favours some room between all pairs over much between a few.
                 scores[i] += np.sqrt(gaps.mean() / spread[i])
-    # A norm folds signs over, so that a crossing looks like a bounce.
-    scores *= [0.6 if output.norm else 1 for output in cut.model.data.outputs]
-    return int(np.where(real, scores, -1).argmax())
+    return int(np.where(real, scores * preference, -1).argmax())
 
 
 def _roughness(model: Model) -> Array:
@@ -196,7 +192,7 @@ def _others(model: Model, at: Mapping[str, float]) -> dict[str, float]:
     }
 
 
-def _points(model: Model, lead: Array, fixed: dict[str, float]) -> Array:
+def _points(lead: Array, fixed: dict[str, float]) -> Array:
     return np.column_stack([lead, np.tile(list(fixed.values()), (len(lead), 1))])
 
 
@@ -208,7 +204,7 @@ def _curve(
     critical: list[float],
 ) -> Curve:
     domain, branch = model.data.domain, model.data.branches[number]
-    ends = domain.to_scaled(_points(model, np.array(stretch), fixed))
+    ends = domain.to_scaled(_points(np.array(stretch), fixed))
     # Even steps in the chart crowd where the state goes as a square root.
     first, last = branch.region.chart(ends)
     positions = np.linspace(first, last, _SAMPLES)[1:-1]
@@ -216,7 +212,7 @@ def _curve(
     spans = stretches(model.data, branch.name, fixed, unsettled=True)
     lead = np.concatenate([domain.from_scaled(scaled)[:, 0], stretch, critical, *spans])
     lead = np.unique(lead[(lead >= stretch[0]) & (lead <= stretch[1])])
-    points = _points(model, lead, fixed)
+    points = _points(lead, fixed)
     answers = model.solve_many(points, branch.name)
     if model.outputs:
         values = np.column_stack(list(answers.outputs.values()))

@@ -110,9 +110,10 @@ def _sections(
         return album.add(stem, figure, caption)
 
     branches = [picture("diagram", diagram(cut, output)), tables.branches(model, cut.fixed)]
+    steady = sum(cluster.cycle is None for cluster in model.data.clusters)
     clusters = [
         picture("clusters", charts.cluster_figure(model)),
-        picture("variance", charts.variance_figure(variances, len(model.data.clusters), bend)),
+        picture("variance", charts.variance_figure(variances, steady, bend)),
         picture("singular-values", charts.singular_value_figure(model)),
     ]
     errors = picture("errors", charts.error_figure(cut, checks, tolerance))

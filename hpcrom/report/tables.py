@@ -9,6 +9,9 @@ from hpcrom.rom.model import Model
 from hpcrom.rom.ranges import stretches
 from hpcrom.workflows.summary import Check, HeldOut, Summary
 
+_SHOWN = 20
+"""Of the checks, so many get a row."""
+
 
 def overview(model: Model, summary: Summary) -> str:
     data, checked = model.data, summary.validation
@@ -60,13 +63,13 @@ def clusters(model: Model) -> str:
     return table(("Cluster", "Snapshots", "Modes", "Branches"), rows)
 
 
-def validation(checks: Sequence[Check | HeldOut], most: int = 20) -> str:
+def validation(checks: Sequence[Check | HeldOut]) -> str:
     """Failures first, then the largest errors."""
     rows = []
-    for check in sorted(checks, key=lambda c: -math.inf if c.error is None else -c.error)[:most]:
+    for check in sorted(checks, key=lambda c: -math.inf if c.error is None else -c.error)[:_SHOWN]:
         error = "failed" if check.error is None else _error(check.error)
         rows.append((check.branch, _place(check.parameters), error, _error(check.error_estimate)))
-    label = "Point" if len(checks) <= most else f"Worst {most} of {len(checks)} points"
+    label = "Point" if len(checks) <= _SHOWN else f"Worst {_SHOWN} of {len(checks)} points"
     return table(("Branch", label, "Error", "Estimate"), rows)
 
 

@@ -19,7 +19,8 @@ from hpcrom.study.expressions import Expression
 SMALLEST_NORM = 1e-9
 """Errors are relative to the state's norm, or to this share of the largest, if that is more."""
 REGULAR = ("hopf", "period-doubling", "torus", "branch-point")
-"""Kinds of bifurcation at which a branch's equations are not singular. Three are of orbits."""
+"""Kinds of bifurcation that a branch passes with no critical state. Three are of orbits. At their
+branch point the full equations are singular, but no branch is followed along that direction."""
 
 
 class Method(TypedDict):

@@ -40,8 +40,10 @@ _SIGN = 0.03
 """A multiplier's error may be this share of its distance from the unit circle."""
 _STRAYED = 3.0
 """Times the accuracy: a shift in time that a period changes by more is deflated as it was."""
-_DEFECTS, _ROUGH = 10.0, 0.1
-"""If so many defects pass the second, the leading multiplier must lie that far from the circle."""
+_DEFECTS = 10.0
+"""A multiplier may be off by so many times the defect in the multiplier 1."""
+_ROUGH = 0.1
+"""Where that doubt exceeds this, the leading multiplier must lie outside of it to count."""
 _WATCHED = 0.8
 """Multipliers above this modulus must converge."""
 _CIRCLE = np.exp(1j * np.pi * (np.arange(90) + 0.5) / 90)
@@ -174,9 +176,11 @@ def _search(monodromy: _Monodromy, accuracy: float) -> Modes:
         leading = residuals[0] < accuracy * max(moduli[0], accuracy)
         converged = leading and (residuals < allowed)[watched].all()
         settled = bool(arnoldi.invariant or (cleared and converged))
-    if abs(moduli[0] - 1) < _DEFECTS * monodromy.defect > _ROUGH:
+    doubt = _DEFECTS * monodromy.defect
+    if doubt > max(_ROUGH, abs(moduli[0] - 1)):
         raise ConvergenceError("the orbit is not accurate enough for its multipliers")
-    known = (residuals < allowed) & (moduli > accuracy) | (np.arange(len(values)) == 0)
+    known = (residuals < allowed) & (moduli > accuracy)
+    known[0] = True
     period, modes = 2 * np.pi / monodromy.frequency, []
     for value, residual, x in zip(
         values[known], residuals[known], arnoldi.combine(coordinates[known]), strict=True

@@ -44,14 +44,9 @@ class FullOrderSystem(NonlinearSystem):
         inside = (factor for term in self.model.general for factor in term.coefficients)
         self.domain, self.coefficients = self.model.domain, [*self.model.coefficients, *inside]
         self.unknowns = _unknowns(problem)
-        self._solving = (
-            method,
-            self.model,
-            self.unknowns,
-            problem.study.solver,
-            meter or Meter(),
-            spare,
-        )
+        study, meter = problem.study, meter or Meter()
+        self.norm_outputs = frozenset(name for name, own in study.outputs.items() if own.norm)
+        self._solving = method, self.model, self.unknowns, study.solver, meter, spare
         self.solver = self.another_solver()
         # Lumping the mass of Lagrange elements loses up to a factor of 3 in each dimension.
         space = self.model.space

@@ -115,7 +115,6 @@ class HarmonicSolver(LinearSolver):
 
     Attributes:
         scales: those of the fields, by which errors are measured.
-        iterations: of all solves so far.
     """
 
     sign = 0
@@ -126,7 +125,6 @@ class HarmonicSolver(LinearSolver):
         self.system, self.pool, self.meter = system, pool, system.steady.solver.meter
         self.label: str | None = None
         self.scales: Array = np.zeros(len(system.unknowns.counted))
-        self.iterations = 0
         self._centre: _Centre | None = None
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
@@ -237,15 +235,17 @@ class HarmonicSolver(LinearSolver):
 
         def watch(left: float) -> None:
             nonlocal excess
-            excess, self.iterations = left, self.iterations + 1
+            excess = left
             self.meter.report(f"orbit solve: {max(np.log10(left + 1), 0):.1f} digits to go", False)
 
+        # `apply` holds the preconditioner already.
+        maps = lambda rows: apply(rows[0])[None], lambda rows: rows
         for _ in range(_CYCLES):
-            maps = lambda rows: apply(rows[0])[None], lambda rows: rows
             rights = residual[None]
             solution += fgmres(unknowns.comm, *maps, rights, weights, _RESTART, rights, watch)[0]
             if excess <= 1 and np.isfinite(unknowns.norms(solution[:size])).all():
                 return solution
+            # The excess began at 1 / tolerance. At a slower rate, the cycles would not be enough.
             if not excess < tolerance ** (1 / _CYCLES - 1):
                 break
             residual = first - apply(solution)

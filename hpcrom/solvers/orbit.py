@@ -16,6 +16,7 @@ import numpy as np
 
 from hpcrom.parallel.groups import allreduce
 from hpcrom.rom import fourier
+from hpcrom.rom.signals import Signals
 from hpcrom.solvers.harmonics import HarmonicSolver, Pool
 from hpcrom.solvers.system import Formulas, NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
@@ -100,6 +101,9 @@ class OrbitSystem(NonlinearSystem):
     def frequency(self, state: Array) -> float:
         """omega."""
         return float(self.unknowns.comm.bcast(state[-1]))
+
+    def period(self, state: Array) -> float:
+        return 2 * np.pi / self.frequency(state)
 
     def in_time(self, state: Array) -> Array:
         """u at the instants: (instants, owned)."""
@@ -188,8 +192,13 @@ class OrbitSystem(NonlinearSystem):
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
     def outputs(self, state: Array, mu: Array, rate: Array | None = None) -> dict[str, float]:
-        """The means over the instants."""
-        return {name: float(values.mean()) for name, values in self.signals(state, mu).items()}
+        """The means over the period, by the rule that a model uses."""
+        signals = self.signals(state, mu)
+        values = np.reshape(list(signals.values()), (len(signals), self.instants))
+        norms = np.array([name in self.steady.norm_outputs for name in signals], dtype=bool)
+        signs = np.where(norms, np.sign(values.sum(axis=1)), 1.0)
+        means, _, _ = Signals(np.where(norms[:, None], values**2, values), norms, signs).summary()
+        return dict(zip(signals, means.tolist(), strict=True))
 
     def another_solver(self) -> HarmonicSolver:
         return HarmonicSolver(self, self._pool)

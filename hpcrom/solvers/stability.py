@@ -155,8 +155,8 @@ class _Search:
 
     def around(self, shift: complex, inverse: LinearMap) -> None:
         """One process; then fresh ones while growing modes turn up, since each may be double."""
-        for repeat in range(_MAX_REPEATS):
-            found = self._run(shift, inverse, repeat)
+        for _ in range(_MAX_REPEATS):
+            found = self._run(shift, inverse)
             if not found:
                 return
             self._carried = None
@@ -179,7 +179,7 @@ class _Search:
         band = open_ & (points.imag > 0) & (np.abs(points) <= min(high, _AHEAD * low))
         return complex(points[band][gains[band].argmin()].imag * (1e-4 + 1j))
 
-    def _run(self, shift: complex, inverse: LinearMap, repeat: int) -> list[Mode]:
+    def _run(self, shift: complex, inverse: LinearMap) -> list[Mode]:
         """Adds to `modes`, and returns those of them that grow."""
         balancing, comm, first = self.balancing, self.comm, not self._runs
         parent, start = self._carried or (None, balancing.random(20 + len(self._runs)))

@@ -29,6 +29,7 @@ class NonlinearSystem(Protocol):
             resolve them; it may be empty.
         unknowns: their fields, and the inner product.
         solver: solves with J + s M and its transpose.
+        norm_outputs: those whose square is smooth in the state, while they themselves are not.
         lumping: lies above every eigenvalue of M^-1 diag(unknowns.weights).
     """
 
@@ -36,6 +37,7 @@ class NonlinearSystem(Protocol):
     coefficients: Sequence[Expression]
     unknowns: Unknowns
     solver: LinearSolver
+    norm_outputs: frozenset[str] = frozenset()
     lumping: float = 2.0
 
     def residual(self, state: Array, mu: Array) -> Array:

@@ -58,10 +58,8 @@ class RunContext:
             lambda: FullOrderSystem(problem, meter, needs.method, spare=needs.spare)
         )
         room = _KEPT_BYTES / (8 * ordering.size)
-        load, orbits = (
-            _remembering(partial(store.scatter, ordering), min(room, _KEPT_VECTORS)),
-            None,
-        )
+        load = _remembering(partial(store.scatter, ordering), min(room, _KEPT_VECTORS))
+        orbits = None
         if study.branches.orbits:
             tolerance = study.tolerance or ORBIT_TOLERANCE
             orbits = OrbitSystems(self.system, load, tolerance, study.branches.max_harmonics)

@@ -77,9 +77,7 @@ class OtherOrder:
         outputs, before = system.outputs(found, mu), own.outputs(state, mu)
         tables: tuple[Array, Array] = found[None], (found - start)[None]
         if isinstance(system, OrbitSystem):
-            outputs["period"], before["period"] = (
-                2 * np.pi / system.frequency(x) for x in (found, start)
-            )
+            outputs["period"], before["period"] = system.period(found), system.period(start)
             tables = system.coefficients_of(found), system.coefficients_of(found - start)
         changes = {name: outputs[name] - before[name] for name in outputs}
         full, floor = self.system.model, self.model.data.floors_of(solution.cluster).norm

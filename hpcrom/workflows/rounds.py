@@ -33,18 +33,20 @@ def train_in_rounds(
 ) -> tuple[Trained | None, list[Sample], list[Round]]:
     """Collective. As `train`, and tuned; with all its samples, and the rounds that added some.
 
-    The steady states and each family of orbits are trained apart, and then joined.
+    The steady states and each family of orbits are trained apart, and then joined. A model has
+    one default criterion, so the orbits are tuned for the one that the steady states chose.
     """
-    parts, rounds = list[Trained | None](), list[Round]()
-    for family in diagram.families:
-        trained, samples, own = _train_family(context, diagram, samples, family)
+    world, study = context.world, context.study
+    steady, samples, rounds = _train_family(context, study, diagram, samples, None)
+    criterion = world.bcast(steady and steady.data.defaults["criterion"])
+    parts = [steady]
+    for family in filter(None, diagram.families):
+        periodic = for_orbits(study).changed("online", criterion=criterion)
+        trained, samples, own = _train_family(context, periodic, diagram, samples, family)
         parts.append(trained)
         rounds += own
-    return (
-        kept_on_root(context.world, lambda: _joined([part for part in parts if part])),
-        samples,
-        rounds,
-    )
+    whole = kept_on_root(world, lambda: _joined([part for part in parts if part]))
+    return whole, samples, rounds
 
 
 def _joined(parts: list[Trained]) -> Trained:
@@ -57,13 +59,17 @@ def _joined(parts: list[Trained]) -> Trained:
 
 
 def _train_family(
-    context: RunContext, diagram: BifurcationDiagram, samples: list[Sample], family: str | None
+    context: RunContext,
+    study: Study,
+    diagram: BifurcationDiagram,
+    samples: list[Sample],
+    family: str | None,
 ) -> tuple[Trained | None, list[Sample], list[Round]]:
     """Each round's points are stored first, so that a resumed run goes straight to them."""
-    study, stage, world, rounds = context.study, context.stage, context.world, list[Round]()
-    prefix = f"{ROUNDS}/{sample_prefix(study)}"
+    stage, world, rounds = context.stage, context.world, list[Round]()
+    prefix = f"{ROUNDS}/{sample_prefix(context.study)}"
     if family is not None:
-        study, prefix = for_orbits(study), f"{prefix}-{digest(family)}"
+        prefix += f"-{digest(family)}"
     while True:
         key = f"{prefix}-{len(rounds)}"
         if key not in context.known:

@@ -41,21 +41,21 @@ def model_warnings(
         "the model does not claim the stretch around it"
         for sample in failed
     ]
+    tolerance = estimate.tolerance or ORBIT_TOLERANCE  # Orbits always have one.
     for miss in estimate.missed:
         where = f"on {miss.branch}, between {describe(miss.low)} and {describe(miss.high)}"
         if miss.max_error_estimate is None:
             warnings.append(f"some reduced solves fail {where}")
         else:
-            tolerance = estimate.tolerance or ORBIT_TOLERANCE  # Orbits always have one.
             worst = f"the estimate reaches {miss.max_error_estimate:.1e}"
             warnings.append(f"the tolerance {tolerance:g} is not met {where}: {worst}")
     for check in checks:
         where = f"on {check.branch} at {describe(check.parameters)}"
         if check.field_errors is None:
             warnings.append(f"validation failed {where}: {check.full_failure or check.status}")
-        elif estimate.tolerance is not None:
+        elif estimate.tolerance is not None or check.period is not None:
             name, error = max(check.field_errors.items(), key=lambda item: item[1])
-            if error > 3 * estimate.tolerance:
+            if error > 3 * tolerance:
                 warnings.append(f"the error of {name} {where} is {error:.1e}, above the tolerance")
     return warnings
 

@@ -21,6 +21,7 @@ import hpcrom
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.loader import load_study
+from hpcrom.workflows import rounds
 
 pytestmark = pytest.mark.slow
 
@@ -180,6 +181,25 @@ def test_validate_and_compare(landau, tmp_path):
     assert [check["full_period"], check["order_outputs"]["period"]] == pytest.approx([exact] * 2)
     with pytest.raises(hpcrom.InputError, match="steady states"):
         hpcrom.compare(folder, [{"mu": 0.3}], "orbit-2")
+
+
+def test_both_means_of_a_norm_that_touches_zero_are_those_of_a_cosine(landau, tmp_path):
+    shutil.copytree(landau, folder := tmp_path / "run")
+    outputs = "outputs.size={ norm = 'u', scale = -1 }", "outputs.crest={ norm = 'v' }"
+    hpcrom.run(LANDAU, folder, overrides=["mesh.refine=0.5", *outputs])
+    (check,) = checked(folder, [{"mu": -0.1}], "orbit-2")
+    mean = 2 / np.pi * check["maxima"]["crest"]
+    for means in (check["outputs"], check["full_outputs"]):
+        assert [means["size"], means["crest"]] == pytest.approx([-mean, mean], rel=1e-4)
+
+
+def test_orbits_are_tuned_for_the_criterion_that_the_model_uses(landau, tmp_path, monkeypatch):
+    shutil.copytree(landau, folder := tmp_path / "run")
+    choices, tuned, plain = iter(["nearest", "mean"]), [], rounds.assemble_model
+    monkeypatch.setattr(rounds, "best_criterion", lambda *_: next(choices))
+    monkeypatch.setattr(rounds, "assemble_model", lambda *a: tuned.append(a[1]) or plain(*a))
+    hpcrom.run(LANDAU, folder, overrides=["mesh.refine=0.5", "clustering.overlap=3"])
+    assert tuned == ["nearest"] * 2 and summary_of(folder)["defaults"]["criterion"] == "nearest"
 
 
 def test_a_killed_run_resumes_on_other_groups_and_solves_nothing_twice(tmp_path):
