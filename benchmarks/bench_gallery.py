@@ -1,7 +1,9 @@
 """The gallery's studies with general terms: the size, error and estimate of each one's model."""
 
 import sys
+from itertools import compress
 
+import numpy as np
 from common import HERE, Row, Setup, instrumented
 
 import hpcrom
@@ -31,7 +33,13 @@ def measure(setup: Setup) -> list[Row]:
 def case(setup: Setup, study: str) -> Row:
     folder = setup.work / "gallery" / study
     run = instrumented(folder, 1, str(HERE.parent / "examples" / f"{study}.toml"), [])
-    checks = checked(folder, random_points(hpcrom.load(folder), 50))
+    model = hpcrom.load(folder)
+    points = random_points(model, 50)
+    held = np.any(
+        [model.solve_many([[*p.values()] for p in points], b).exists for b in model.branches],
+        axis=0,
+    )
+    checks = checked(folder, list(compress(points, held)))
     ratios = [c["error_estimate"] / c["error"] for c in checks if c["error"] > ROUND_OFF]
     return {
         "work": study,

@@ -93,12 +93,17 @@ def left_out(names: list[str]) -> list[str]:
 
 
 def nothing_held(
-    model: Model, branch: str | None, box: Sequence[Parameter], stable: bool, advice: str = ""
+    model: Model,
+    branch: str | None,
+    box: Sequence[Parameter],
+    stable: bool,
+    advice: str = "",
+    noun: str = "state",
 ) -> InputError:
     """The error for a box in which there is no state to look at."""
     subject = f"branch {branch}" if branch else "the model"
-    kind = "state known to be stable" if unsettled(model, branch, box) else "stable state"
-    held = f"no {kind} there{advice}" if stable else "no state there"
+    kind = f"{noun} known to be stable" if unsettled(model, branch, box) else f"stable {noun}"
+    held = f"no {kind} there{advice}" if stable else f"no {noun} there"
     if branch and not stable and len(model.parameters) == 1:
         held += f"; it covers {next(iter(model.parameters))} {in_words(model.ranges(branch))}"
     return OutOfRangeError(f"with these values of the parameters, {subject} has {held}")

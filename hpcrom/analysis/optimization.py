@@ -10,7 +10,7 @@ from hpcrom._json import Json
 from hpcrom.analysis import lines
 from hpcrom.analysis.search import Found, Goal, Search, quantity
 from hpcrom.errors import ConvergenceError, InputError, unknown
-from hpcrom.rom.answers import Solution
+from hpcrom.rom.answers import Solution, with_orbit_names
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model
 from hpcrom.rom.threads import one_thread
@@ -79,7 +79,7 @@ def optimize(
     """
     domain, regions = model.data.domain, lines.regions_of(model, branch)
     kind, goal = _goal(model, minimize, maximize, target)
-    if goal.output not in model.outputs and goal.output == "period":
+    if periodic := goal.output == "period" and goal.output not in model.outputs:
         regions = {name: region for name, region in regions.items() if name in model.orbits}
         if not regions:
             raise InputError(f"the states of {branch} are steady, and have no period")
@@ -113,7 +113,8 @@ def optimize(
     if failed or candidates:
         raise ConvergenceError("no solve within these bounds converged")
     exists = not unstable and any(_any_state(search) for search in searches)
-    raise lines.nothing_held(model, branch, box.parameters, exists, _ADVICE)
+    noun = "orbit" if periodic else "state"
+    raise lines.nothing_held(model, branch, box.parameters, exists, _ADVICE, noun)
 
 
 def _goal(model: Model, minimize: Any, maximize: Any, target: Any) -> tuple[str, Goal]:
@@ -127,6 +128,8 @@ def _goal(model: Model, minimize: Any, maximize: Any, target: Any) -> tuple[str,
             raise InputError(f"a target is one output and one finite number, not {target!r:.60}")
         ((output, value),) = ((name, float(number)) for name, number in target.items())
     if output not in model.quantities:
+        if output in with_orbit_names(model.outputs):
+            raise InputError(f"{output} belongs to periodic orbits, and this model has none")
         raise unknown("output", output, model.quantities)
     size = _size(_known_values(model, output))
     return kind, Goal(output, -1 if kind == "maximize" else 1, value, size)

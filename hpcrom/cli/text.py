@@ -42,4 +42,4 @@ def print_json(value: Any) -> None:
 
 
 def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    sys.stderr.write(f"warning: {message}\n")  # In one piece, as mpiexec mixes it with stdout.

@@ -60,6 +60,8 @@ def locate(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
     with curve.solver.meter.counting("stability"):
         if not a.sign:
             return None
+        if curve.context.orbit is not None:
+            return _on_orbits(curve, a, b)
         if a.tangent[-1] * b.tangent[-1] < 0:
             return _turning(curve, a, b)
         return _crossing(curve, a, b) if a.sign != b.sign else None
@@ -75,6 +77,15 @@ def signed(curve: Curve, before: Point, point: Point) -> Point:
         return replace(point, sign=before.sign)
     values, _ = _pencil_eigenpairs(curve, before.x, 4)
     return replace(point, sign=before.sign * (-1) ** int(np.count_nonzero(values > 1)))
+
+
+def _on_orbits(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
+    """A fold, or the Hopf point. A step that passes the latter must find it, and not a fold."""
+    found = _turning(curve, a, b) if a.tangent[-1] * b.tangent[-1] < 0 else None
+    amplitude = curve.context.periodic.amplitude
+    if amplitude(a.state) * amplitude(b.state) < 0 and not (found and found.turning):
+        raise ConvergenceError("its first harmonic vanishes beside a fold")
+    return found
 
 
 def _orbit_turns(curve: Curve, a: Point, b: Point) -> int:

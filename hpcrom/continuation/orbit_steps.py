@@ -12,7 +12,7 @@ from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.curve import Curve, Point
 from hpcrom.continuation.hopf import FEWEST_HARMONICS
 from hpcrom.continuation.nodes import SAME_LAM, Node, Span, sketched_arc
-from hpcrom.continuation.results import Spectrum, StepResult
+from hpcrom.continuation.results import SpecialPoint, Spectrum, StepResult
 from hpcrom.continuation.steps import LONGEST, SPAN, STRETCH, advance
 from hpcrom.errors import ConvergenceError
 from hpcrom.solvers.floquet import floquet_exponents
@@ -56,7 +56,7 @@ def orbit_step(
             return result
         needed = harmonics_needed(context.periodic, end.vectors[0], tolerance)
         overshot = needed > harmonics == most and orbit.needed < _NEARLY * most
-        if length > _SHORTEST and (overshot or (node.singular and _hides_a_fold(node, end))):
+        if length > _SHORTEST and (overshot or _hides_a_fold(node, end, result.special)):
             first, length = None, 0.5 * length
         elif needed <= harmonics:
             return _finished(result, node, replace(end, orbit=replace(end.orbit, needed=needed)))
@@ -156,11 +156,17 @@ def _step(
     return advance(curve, node, a, predict, length, 1.0, limits)
 
 
-def _hides_a_fold(fork: Node, end: Node) -> bool:
+def _hides_a_fold(start: Node, end: Node, special: SpecialPoint | None) -> bool:
     """From a Hopf point lam moves as the square of the distance or, if degenerate, as its fourth
-    power. Any other power of the first step means that it has turned back, or is about to."""
-    rise = end.slope * sketched_arc(fork, end).length
-    return abs(rise) > 2 * SAME_LAM and not 1 / 4.5 < (end.lam - fork.lam) / rise < 1
+    power. Any other power of a step that leaves or reaches one means that it turns on the way."""
+    if start.singular:
+        slope = end.slope
+    elif special is not None and special.turning:
+        slope, end = start.slope, special.node
+    else:
+        return False
+    rise = slope * sketched_arc(start, end).length
+    return abs(rise) > 2 * SAME_LAM and not 1 / 4.5 < (end.lam - start.lam) / rise < 1
 
 
 def _finished(result: StepResult, start: Node, end: Node) -> StepResult:

@@ -185,6 +185,10 @@ def _phases(phase: Any) -> Array:
 
 def reduced_state(solution: Solution) -> tuple[Fields, Array, Array]:
     """What is behind an answer: the model's fields, theta, and the reduced state x."""
+    if solution._state is None and solution.converged:
+        raise ConvergenceError(
+            "an answer of a batch has no fields or phases; call `solve` for them"
+        )
     if solution._state is None:
         raise ConvergenceError(f"this solution has no fields: its status is '{solution.status}'")
     return solution._state

@@ -17,6 +17,9 @@ from hpcrom.study.domain import Array, Indices, Mask
 
 _POOR_GUESS = 1e-2
 """A guess whose error is a larger share of its cluster's states is no answer, even if singular."""
+_ORBIT_DOUBT = 5.0
+"""A basis moves a Hopf point a little, and so the amplitude by the root of that. Beside it, and
+beside a fold, the guess is the better orbit unless the solve moves by so many times its error."""
 
 
 class Batch:
@@ -49,6 +52,10 @@ class Batch:
         if (doubtful := self.converged & ~self.good).any():
             self.good[doubtful] = local.holds(scaled[doubtful], self.x[doubtful])
         self.guessed, self.sides = self._beside_singular_points()
+        if local.cycle is not None:
+            near = self.good & (np.abs(scaled[:, 0] - nearest) <= NEAR)
+            if len(rows := np.flatnonzero(near)):
+                self._keep_to_guess(rows, _ORBIT_DOUBT)
         if self.guessed.any():
             self._take_guesses(self.guessed)
 
@@ -93,14 +100,14 @@ class Batch:
             self._keep_to_guess(rows)
         return np.where(blurred, ~self.good & ((sides == 0) | (distances <= NEAR)), guessed), sides
 
-    def _keep_to_guess(self, rows: Indices) -> None:
+    def _keep_to_guess(self, rows: Indices, doubt: float = 1.0) -> None:
         """Where a branch passes a fitted point, the basis's error pushes it along the singular
-        direction. So a move that way is dropped if it is smaller than the error estimate."""
+        direction. So a move that way is dropped if it is below `doubt` times the error estimate."""
         theta, x, held = self.theta[rows], self.x[rows], self._guessed_states(rows)
         readings = self.operator.readings(theta, x)[:, : self.local.spans[0][1]]
         # The gain is a mean over all directions, and here one of them has it all.
         errors = self.operator.equations**0.5 * gains(self.operator, theta, x) * lengths(readings)
-        unfounded = lengths((x - held) @ self.local.cluster.norm.T) < errors
+        unfounded = lengths((x - held) @ self.local.cluster.norm.T) < doubt * errors
         self.x[rows[unfounded]] = held[unfounded]
 
     def _from_inside(self, rows: Indices, sides: Array) -> tuple[Array, Mask]:

@@ -29,6 +29,11 @@ _PER_TERM, _MOST_BETWEEN = 16, 600
 """First samples between slices, for each term of a quadratic in the fixed parameters."""
 _CANDIDATES = 1024
 """Places tried for such a sample, so that a branch in a thousandth of the box still gets one."""
+_CLOSEST_ORBIT = 3e-6
+"""Orbits may grow to full size within the packing's last distance, as in a canard explosion. Where
+they change that fast, a sample may lie this near to a bifurcation."""
+_SHARES_OF_A_SLIVER = (0.15, 0.5, 0.85)
+"""Where the orbits between a Hopf point and a fold are sampled, if the packing has no room."""
 _WIDEST_GAP = 1.6
 """Between samples along the branch, as a multiple of that of an even grid."""
 
@@ -170,9 +175,9 @@ def extras(
     singular = [node.lam for node in segment.nodes if node.singular]
     nearest, alone = closest(study, segment.wanted), len(study.domain) == 1
 
-    def add(name: str, lam: float, room: float) -> None:
+    def add(name: str, lam: float, room: float, margin: float = nearest) -> None:
         clear = all(abs(lam - other) > room for other in (*taken.values(), *new.values()))
-        if low <= lam <= high and clear and all(abs(lam - s) >= nearest for s in singular):
+        if low <= lam <= high and clear and all(abs(lam - s) >= margin for s in singular):
             new[name] = lam
 
     first, last = segment.ends
@@ -187,9 +192,21 @@ def extras(
     # With several parameters, the samples between the slices fill the gaps.
     if study.sampling.points is not None or not alone:
         return new
+    margin = nearest
+    if segment.phase is not None:
+        # The harmonics that are left out move a fold by up to about the tolerance.
+        margin = min(nearest, max(study.tolerance or 0, _CLOSEST_ORBIT))
     for step in [] if stepped else segment.steps:
         for i, place in enumerate(_fast_parts(study, step.a, step.b)):
-            add(f"part {i} of {step.key}", *place)
+            add(f"part {i} of {step.key}", *place, margin)
+    if segment.phase is not None and first.singular and last.singular and high - low < 5 * nearest:
+        for share in _SHARES_OF_A_SLIVER:
+            add(
+                f"{share} from {first.name}",
+                low + share * (high - low),
+                0.1 * (high - low),
+                _CLOSEST_ORBIT,
+            )
     fixed, widest = segment.nodes[0].fixed, _WIDEST_GAP / max(count_per_slice(study) - 1, 1)
     for _ in range(3):
         known = {**ends, **taken, **new}

@@ -9,9 +9,11 @@ import numpy as np
 from hpcrom._json import Key
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.regions import box
+from hpcrom.continuation.segments import Segment
 from hpcrom.errors import ConvergenceError
+from hpcrom.rom.data import Bifurcation
 from hpcrom.rom.regions import Region
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Domain
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Sample:
 
 
 def without_empty(
-    diagram: BifurcationDiagram, samples: list[Sample]
+    diagram: BifurcationDiagram, samples: list[Sample], domain: Domain
 ) -> tuple[BifurcationDiagram, list[Sample]]:
     """Leaves out, with a note, each branch that has under two snapshots on one of its slices."""
     counts = Counter((s.branch, s.slice_index) for s in samples if s.failure is None)
@@ -40,9 +42,26 @@ def without_empty(
     kept = [segment for segment in diagram.segments if segment.name not in empty]
     if not kept:
         raise ConvergenceError("; ".join(notes) or "no branch lies in the parameter range")
-    listed = [found for found in diagram.bifurcations if found.branch not in empty]
+    owners = [(found, _owner(found, diagram, kept, domain)) for found in diagram.bifurcations]
+    listed = [replace(found, branch=name) for found, name in owners if name is not None]
     diagram = replace(diagram, segments=kept, bifurcations=listed, notes=notes)
     return diagram, [sample for sample in samples if sample.branch not in empty]
+
+
+def _owner(
+    found: Bifurcation, diagram: BifurcationDiagram, kept: list[Segment], domain: Domain
+) -> str | None:
+    """The branch that lists it: its own if that is kept, or else one that goes on from its fold."""
+    if any(segment.name == found.branch for segment in kept):
+        return found.branch
+    place = domain.to_scaled(np.array(domain.ordered(found.parameters)))
+    shared = {
+        node.name
+        for segment in diagram.branches[found.branch]
+        for node in segment.ends
+        if np.abs([node.lam, *node.fixed] - place).max() < 1e-10
+    }
+    return next((s.name for s in kept if shared & {node.name for node in s.ends}), None)
 
 
 def claimed(diagram: BifurcationDiagram, name: str, samples: list[Sample], scaled: Array) -> Region:

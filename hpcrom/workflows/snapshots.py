@@ -43,7 +43,7 @@ async def trace_and_sample(plan: Plan, context: SolverContext, study: Study) -> 
     prefix = f"{keys.SKELETON}/{keys.skeleton_prefix(study)}"
     tracer = Tracer(plan, context, study.branches, study.stability, prefix, sampler)
     diagram = await compute_diagram(tracer, study.sampling)
-    diagram, samples = without_empty(diagram, await sampler.finish(diagram))
+    diagram, samples = without_empty(diagram, await sampler.finish(diagram), study.domain)
     notes = diagram.notes + coverage_warnings(study.domain, diagram, orbits=study.branches.orbits)
     return SampledDiagram(replace(diagram, notes=notes), samples, sorted(tracer.tasks))
 

@@ -87,6 +87,17 @@ def test_a_fold_right_beside_the_hopf_point_is_found():
     assert points(diagram)[1:] == [("fold", "orbit", pytest.approx(-2.5e-5, rel=1e-3))]
 
 
+@pytest.mark.parametrize("bend, width", [(0.01, 1.5), (0.05, 1.2), (0.1, 3), (0.3, 1.1), (0.5, 2)])
+def test_a_fold_right_before_the_hopf_point_at_which_a_branch_ends_is_found(bend, width):
+    def f(x, y, m):
+        s = x * x + y * y
+        return landau(x, y, 1 - m * m + bend * s - s * s, 2 - s / 2)
+
+    _, diagram = traced(f, 2, (-width, 1.1 * width))
+    folds = sorted(m for kind, _, m in points(diagram) if kind == "fold")
+    assert folds == pytest.approx(np.sqrt(1 + bend**2 / 4) * np.array([-1, 1]), abs=1e-7)
+
+
 def test_a_hopf_point_outside_the_range_starts_a_branch():
     diagram = Memory(Ode(supercritical, 2, m=(0.2, 1))).diagram(orbits=True, main={"start": -0.1})
     assert diagram.branches["orbit"][0].stable_spans == [(0, 1)] and not diagram.notes

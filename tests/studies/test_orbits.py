@@ -152,6 +152,14 @@ def test_sweep_uq_and_optimize_take_the_period_and_the_extremes(landau):
         hpcrom.optimize(model, minimize="period", branch="main")
 
 
+def test_what_needs_an_orbit_or_its_state_says_so(landau):
+    model = hpcrom.load(landau)
+    with pytest.raises(hpcrom.OutOfRangeError, match="the model has no orbit there"):
+        hpcrom.optimize(model, {"mu": (-0.5, -0.3)}, minimize="period")
+    with pytest.raises(hpcrom.HpcromError, match="an answer of a batch has no fields or phases"):
+        model.solve_many([0.1], "orbit-2")[0].outputs_at(0)
+
+
 def test_commands_show_orbits(landau, call, tmp_path):
     steady, orbit = json.loads(call("solve", landau, "--at", "mu=0.3", "--json").out)
     assert [steady[key] for key in ("period", "minima", "maxima")] == [None] * 3
@@ -217,6 +225,10 @@ def test_a_killed_run_resumes_on_other_groups_and_solves_nothing_twice(tmp_path)
 def test_asking_for_orbits_keeps_the_steady_branches(tmp_path):
     first = hpcrom.run(LANDAU, tmp_path, overrides=[*COARSE, "branches.orbits=false"])
     assert "branches.orbits = true" in first["warnings"][0]
+    with pytest.raises(
+        hpcrom.InputError, match="period belongs to periodic orbits, and this model"
+    ):
+        hpcrom.optimize(hpcrom.load(tmp_path), minimize="period")
     second = hpcrom.run(LANDAU, tmp_path, overrides=COARSE)
     assert second["reused_snapshots"] == first["snapshots"] < second["snapshots"]
     assert second["factorizations"] == first["factorizations"]
@@ -236,6 +248,34 @@ def test_two_parameters_with_a_mode_that_is_not_uniform(tmp_path):
     assert model.ranges("orbit", {"q": 0.3}) == [pytest.approx((hopf["parameters"]["p"], 1.8))]
     points = [p for p in random_points(model, 12) if p["p"] > 1.35]
     assert worst(checked(tmp_path / "out", points, "orbit")) < 1e-4
+
+
+def test_fitzhugh_nagumo_keeps_its_short_branches_and_small_amplitudes(tmp_path):
+    """Both Hopf points are subcritical, with a fold within 5e-4 of the range."""
+    terms = (
+        "(1, (stiffness(u, tu) + stiffness(v, tv)) / 50 + (u**3 / 3 - u + v) * tu"
+        ' - (u + 0.7 - v / 2) * tv / 2), ("-p", tu)'
+    )
+    settings = "branches.orbits=true", "tolerance=1e-4", "sampling={}"
+    _, model = run_strip(tmp_path, {"u": -0.4, "v": 1}, terms, (0, 3), *settings)
+    assert [point["kind"] for point in model.bifurcations] == ["hopf", "hopf", "fold", "fold"]
+    assert model.orbits == ["orbit", "orbit-2", "orbit-3"]
+    hopf = model.bifurcations[1]["parameters"]["p"]
+    answers = [model.solve({"p": hopf + d}, "orbit-3") for d in (1e-5, 4e-5)]
+    small, large = (answer.maxima["u"] - answer.minima["u"] for answer in answers)
+    assert large / small == pytest.approx(2, rel=0.03) and not answers[0].stable
+
+
+def test_a_fold_is_listed_although_the_branch_before_it_is_too_short_to_sample(tmp_path):
+    terms = TURNING.format("p") + ", (1, (u**2 + v**2 - 1.005) * (u**2 + v**2) * (u * tu + v * tv))"
+    ends, settings = dict.fromkeys("uv"), ["branches.orbits=true"]
+    summary, model = run_strip(tmp_path, ends, terms, (-0.3, 0.7), *settings, cells=2)
+    assert summary["warnings"] == [
+        "branch orbit is left out, for want of snapshots: it is too short"
+    ]
+    _, fold = model.bifurcations
+    assert (fold["kind"], fold["branch"]) == ("fold", "orbit-2")
+    assert fold["parameters"]["p"] == pytest.approx(-(0.005**2) / 4, abs=1e-8)
 
 
 def test_a_field_without_a_time_derivative_that_stays_uniform(tmp_path):
