@@ -15,7 +15,7 @@ import numpy as np
 from hpcrom.continuation import spectra
 from hpcrom.continuation.bifurcations import SIMPLE
 from hpcrom.continuation.coefficients import extrema
-from hpcrom.continuation.nodes import Node, sketched_arc
+from hpcrom.continuation.nodes import SAME_LAM, Node, sketched_arc
 from hpcrom.continuation.rates import Rates, roots, window
 from hpcrom.continuation.results import Kind, SpecialPoint
 
@@ -156,7 +156,8 @@ class Examination:
             parted = next(s for s, _, _ in found if (s - share) * length > SIMPLE)
             return await self._insert(p, q, float(np.clip(0.5 * (share + parted), 0.02, 0.98)))
         if not real and nearer * length < _LOCATED:
-            return _bracketed(p, q, found)
+            verdict = _bracketed(p, q, found)
+            return replace(verdict, points=[x for x in verdict.points if not self._is_end(x)])
         if real and len(found) > 1 and length <= _SHORT:
             return await self._multiple(p, q, share, len(found))
         if real and length < 0.01 * _SHORT:
@@ -164,6 +165,12 @@ class Examination:
         # A little past the root, so that the next probe brackets it from the farther side.
         past = max(0.05 * nearer, (0.2 if real else 0.02) * _SHORT) / length
         return await self._insert(p, q, float(share + np.copysign(min(past, 0.25), 0.5 - share)))
+
+    def _is_end(self, point: SpecialPoint) -> bool:
+        """Beside a flat fold of orbits, the error of its multiplier moves the place of the 1."""
+        ends = [probe.node.lam for probe in (*self.probes, *self._outer) if probe.node.singular]
+        near = any(abs(point.node.lam - lam) < SAME_LAM for lam in ends)
+        return near and point.kind == "branch-point"
 
     def _window(self, p: Probe, q: Probe) -> float | None:
         length, neighbours = q.place - p.place, []

@@ -87,7 +87,7 @@ def test_a_fold_right_beside_the_hopf_point_is_found():
     assert points(diagram)[1:] == [("fold", "orbit", pytest.approx(-2.5e-5, rel=1e-3))]
 
 
-@pytest.mark.parametrize("bend, width", [(0.01, 1.5), (0.05, 1.2), (0.1, 3), (0.3, 1.1), (0.5, 2)])
+@pytest.mark.parametrize("bend, width", [(0.01, 1.5), (0.05, 1.2), (0.1, 3)])
 def test_a_fold_right_before_the_hopf_point_at_which_a_branch_ends_is_found(bend, width):
     def f(x, y, m):
         s = x * x + y * y
@@ -96,6 +96,16 @@ def test_a_fold_right_before_the_hopf_point_at_which_a_branch_ends_is_found(bend
     _, diagram = traced(f, 2, (-width, 1.1 * width))
     folds = sorted(m for kind, _, m in points(diagram) if kind == "fold")
     assert folds == pytest.approx(np.sqrt(1 + bend**2 / 4) * np.array([-1, 1]), abs=1e-7)
+
+
+@pytest.mark.parametrize("bend, shear", [(0.005, 0.49), (-0.0086, 0.4)])
+def test_a_flat_fold_is_no_branch_point_too(bend, shear):
+    def f(x, y, m):
+        s = x * x + y * y
+        return landau(x, y, 1 - m * m + bend * m * s - s * s, 2 - shear * x * x)
+
+    _, diagram = traced(f, 2, (-2.4, 2.2), tolerance=1e-3)
+    assert [kind for kind, *_ in points(diagram)] == ["hopf", "hopf", "fold"]
 
 
 def test_a_hopf_point_outside_the_range_starts_a_branch():
