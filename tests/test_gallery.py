@@ -118,6 +118,8 @@ def test_the_beam_buckles_at_eulers_load_into_the_elastica(tmp_path):
     model = hpcrom.load(tmp_path)
     (load,) = critical(model, "pitchfork")
     assert load == pytest.approx(1, abs=3e-3)
+    for branch in ("up", "down"):
+        assert model.solve_many({"load": np.linspace(1.01, 1.2, 96)}, branch).exists.all()
     # The elastica whose end has turned by 60 degrees: 1.1517 loads, and 0.5932 lengths aside.
     answer = model.solve({"load": 1.1517 * load}, "up")
     assert answer.stable and answer.outputs["deflection"] == pytest.approx(0.5932 * 20, rel=5e-3)

@@ -5,6 +5,7 @@ factorization or less, and Anderson acceleration makes up for most of what J0 is
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import chain, repeat
 
 import numpy as np
@@ -22,7 +23,9 @@ MAX_CHORD_STEPS = 24
 _FEW_CHORD_STEPS = 4
 """Where a new J costs next to nothing. Of 2 to 24, these took the fewest iterations in 3D."""
 MAX_FACTORIZATIONS = 8
-"""From a guess in reach, even plain Newton steps would be done by then."""
+"""With chord steps between them, a guess in reach needs far fewer."""
+_MAX_PLAIN_STEPS = 12
+"""A slender beam that bends far takes up to 10."""
 _DEPTH = 10
 """How many iterates Anderson acceleration remembers; each takes two vectors."""
 _ROUND_OFF = 1e-13
@@ -150,18 +153,38 @@ def newton(
 
     It ends when the step in each field is below `tolerance` times the field's variation, or times
     its entry of `sizes` if that is more, or when the step is round-off.
+
+    Where J changes fast, as when a stiff body turns, chord steps may lead out of the reach of
+    Newton's method. So if that fails, it starts again with Newton steps alone.
     """
+    with suppress(ConvergenceError):
+        return _iterate(system, guess, mu, tolerance, sizes, plain=False)
+    return _iterate(system, guess, mu, tolerance, sizes, plain=True)
+
+
+def _iterate(
+    system: NonlinearSystem,
+    guess: Array,
+    mu: Array,
+    tolerance: float,
+    sizes: Array | float,
+    *,
+    plain: bool,
+) -> Array:
+    """If `plain`, one chord step only tells whether the Newton step was the last."""
     state = system.with_boundary(guess, mu)
-    steps = _FEW_CHORD_STEPS if system.solver.quick_to_prepare else MAX_CHORD_STEPS
+    steps = 1 if plain else _FEW_CHORD_STEPS if system.solver.quick_to_prepare else MAX_CHORD_STEPS
     unknowns, residual = system.unknowns, system.residual(state, mu)
     bound = _GROWTH * unknowns.norms(residual).max()
-    for _ in range(MAX_FACTORIZATIONS):
+    for _ in range(_MAX_PLAIN_STEPS if plain else MAX_FACTORIZATIONS):
         system.solver.factorize(state, mu)
         stepped = state - system.solver.solve(residual, tolerance=STEP)
         wanted = tolerance * np.maximum(unknowns.variation(stepped), sizes)
         noise = noise_of(system, stepped, mu, factorized=state)
         alone = stepped[None], mu[None], accuracy_weights(unknowns, wanted, noise)[None]
         (state,), (done,) = solve_together(system, *alone, steps=steps, first=STEP)
+        if plain and not done:
+            state = stepped
         residual = system.residual(state, mu)
         # Where the iterates ran away, as up exp(u), a huge J makes short steps of any residual.
         if done and unknowns.norms(residual).max() <= bound < np.inf:
