@@ -1,4 +1,4 @@
-"""Shapes as parameters: `jet-shape` on two meshes, and the cylinder against meshes made anew."""
+"""Shapes as parameters: `jet-shape` and the cylinder, against meshes made for each shape."""
 
 import sys
 import time
@@ -14,8 +14,8 @@ from accuracy import checked, derivative_errors, random_points, share_estimated_
 from shapes import CYLINDERS, remeshed_cylinder
 
 CYLINDER = HERE.parent / "examples/cylinder/shape.toml"
-REFERENCE = {4.5: (47.818, 0.181506), 6.0: (36.135, None), 7.0: (31.967, 0.183771)}
-"""By the channel's height, for width 1: the pitchfork, and ux at Re = 25. From fixed meshes."""
+HEIGHTS = (4.5, 6.0, 7.0)
+"""Of the jet's channel, where it is held against fixed meshes. The orifice has width 1."""
 
 
 def built(folder: Path, study: str, overrides: list[str]) -> Row:
@@ -49,15 +49,33 @@ def built(folder: Path, study: str, overrides: list[str]) -> Row:
     }
 
 
+def readings(model: hpcrom.Model, shape: dict[str, float]) -> list[float]:
+    """The jet's pitchfork, and ux at Re = 25."""
+    pitchfork = model.critical(shape)[0]["parameters"]["Re"]
+    return [pitchfork, model.solve(shape | {"Re": 25}).outputs["ux"]]
+
+
+def fixed_jet(setup: Setup, height: float) -> Row:
+    """`jet` between walls this far apart, on a mesh as fine as the paper's."""
+    folder, low, high = setup.work / f"jet-height-{height}", 3 - height / 2, 3 + height / 2
+    overrides = [
+        f"mesh.refine={0.35 if setup.quick else 2.71}",
+        f"mesh.y.edges=[{low}, 2.5, 3, 3.5, {high}]",
+        f'boundary.walls.where="x == 0 or y == {low} or y == {high}"',
+        "parameters.Re=[20, 50]",
+        "branches.symmetric.start=20",
+    ]
+    run = instrumented(folder, 2, "jet", overrides)
+    row = {key: run[key] for key in ("name", "unknowns")}
+    return row | {f"height {height}": readings(hpcrom.load(folder), {})}
+
+
 def jet(setup: Setup, refine: float) -> Row:
     folder, overrides = setup.work / f"jet-shape-{refine}", [f"mesh.refine={refine}"]
     overrides += ["tolerance=1e-2", "sampling={lines=2}", "clustering.count=3"] * setup.quick
     row, model = built(folder, "jet-shape", overrides), hpcrom.load(folder)
-    for height, (pitchfork, ux) in REFERENCE.items():
-        shape = {"height": height, "width": 1}
-        found = model.critical(shape)[0]["parameters"]["Re"]
-        speed = model.solve(shape | {"Re": 25}).outputs["ux"]
-        row[f"height {height}"] = [found, found / pitchfork - 1, speed, ux and speed / ux - 1]
+    for height in HEIGHTS:
+        row[f"height {height}"] = readings(model, {"height": height, "width": 1})
     return row
 
 
@@ -73,4 +91,5 @@ def cylinder(setup: Setup) -> Row:
 
 def measure(setup: Setup) -> list[Row]:
     meshes = (0.35,) if setup.quick else (0.7, 1.4)
-    return [cylinder(setup), *(jet(setup, refine) for refine in meshes)]
+    moving = [cylinder(setup), *(jet(setup, refine) for refine in meshes)]
+    return moving + [fixed_jet(setup, height) for height in HEIGHTS]
