@@ -72,7 +72,7 @@ def fixed_jet(setup: Setup, height: float) -> Row:
 
 def jet(setup: Setup, refine: float) -> Row:
     folder, overrides = setup.work / f"jet-shape-{refine}", [f"mesh.refine={refine}"]
-    overrides += ["tolerance=1e-2", "sampling={lines=2}", "clustering.count=3"] * setup.quick
+    overrides += ["tolerance=1e-3", "sampling={}", "clustering.count=8"] * setup.quick
     row, model = built(folder, "jet-shape", overrides), hpcrom.load(folder)
     for height in HEIGHTS:
         row[f"height {height}"] = readings(model, {"height": height, "width": 1})
