@@ -46,4 +46,5 @@ def case(setup: Setup, study: str) -> Row:
         **{key: run[key] for key in ("unknowns", "snapshots", "clusters", "warnings")},
         "error": worst(checks),
         "good_estimates": [sum(0.1 < ratio < 10 for ratio in ratios), len(ratios)],
+        "estimate_over_error": [min(ratios), max(ratios)] if ratios else None,
     }
