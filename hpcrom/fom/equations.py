@@ -1,7 +1,6 @@
 """Equations from a user's Python file."""
 
 import inspect
-import runpy
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -23,6 +22,7 @@ from hpcrom.fom.inertia import TimeFactors
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
 from hpcrom.fom.terms import Terms
+from hpcrom.fom.user_file import UserFile
 from hpcrom.mesh.boundaries import all_boundaries
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
@@ -55,10 +55,11 @@ class UserEquations:
 
     def __init__(self, study: Study, path: Path) -> None:
         self.study, self.path, self.warnings = study, path, list[str]()
+        self.file = UserFile(path)
         with self._blaming():
             if not path.is_file():
                 raise InputError(f"there is no such file in {path.parent}")
-            self._names = runpy.run_path(str(path))
+            self._names = self.file.names()
             for name in ("spaces", "terms"):
                 if not callable(self._names.get(name)):
                     raise InputError(f"it must define a function {name}")
@@ -162,7 +163,8 @@ class UserEquations:
     @contextmanager
     def _blaming(self) -> Iterator[None]:
         try:
-            yield
+            with self.file.running():
+                yield
         except InputError as error:
             raise KeyedError(("equations", "file"), f"{self.path.name}: {error}") from None
         except HpcromError:
