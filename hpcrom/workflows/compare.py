@@ -25,11 +25,12 @@ from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Outcome, RunFolder
 from hpcrom.workflows.keys import CLUSTERS
 from hpcrom.workflows.launch import launched
+from hpcrom.workflows.resume import reopen
 from hpcrom.workflows.scoring import Answer, Row
 from hpcrom.workflows.selection import BranchSelection
 from hpcrom.workflows.solved import SolvedSnapshots
 from hpcrom.workflows.stages import Progress, Stages
-from hpcrom.workflows.validate import Branches, Points, answers, reopen
+from hpcrom.workflows.validate import Branches, Points, answers
 from hpcrom.workflows.variants import Variants, default_settings, paper_settings
 
 _SETTINGS = ("paper", "default")

@@ -15,11 +15,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcrom._files import digest, write_json
+from hpcrom._files import write_json
 from hpcrom._json import Json
-from hpcrom._version import __version__
 from hpcrom.errors import ConvergenceError, HpcromError, InputError, StoppedError
-from hpcrom.mesh.cells import MeshData
 from hpcrom.parallel.groups import Comm, Groups, everywhere, on_root
 from hpcrom.parallel.records import Result
 from hpcrom.parallel.stop import Stop
@@ -38,11 +36,11 @@ from hpcrom.workflows.held_out import leave_one_out
 from hpcrom.workflows.imported import ImportedSnapshots
 from hpcrom.workflows.launch import launched
 from hpcrom.workflows.needs import mesh_that_fits
+from hpcrom.workflows.resume import resume
 from hpcrom.workflows.rounds import train_in_rounds
 from hpcrom.workflows.snapshots import trace_and_sample
 from hpcrom.workflows.solved import SolvedSnapshots
 from hpcrom.workflows.stages import Progress, Stages
-from hpcrom.workflows.stored_mesh import write_mesh
 from hpcrom.workflows.summary import Check, FailedSample, SolvedOrbit, Summary, Validation
 from hpcrom.workflows.training import Trained, train
 from hpcrom.workflows.verdict import failed_check, model_warnings
@@ -91,8 +89,7 @@ def _run_solved(
         context = RunContext(study, mesh, needs, groups, folder.store, stage)
     with stage.holding(folder.path):
         with stage("setup"):
-            reused = _resume(context, folder, mesh, overwrite)
-            making = digest(__version__, context.solving.solver_digest)
+            reused, making = resume(context, folder, mesh, overwrite=overwrite)
             outcome = on_root(world, lambda: folder.finished(study, making, reused))
         outcome = outcome or _make_model(context, folder, making)
         account = outcome.account
@@ -167,25 +164,6 @@ def _run_imported(
                 validation, model = Validation.of(leave_one_out(trained.data)), Model(trained.data)
                 summary = replace(trained.summary, validation=validation)
         return _write_summary(summary, model, folder, stage)
-
-
-def _resume(context: RunContext, folder: RunFolder, mesh: MeshData, overwrite: bool) -> set[str]:
-    """Opens the folder, and tells the context of its sound results. Returns their keys."""
-    world, note, solver = context.world, context.stage.progress.note, context.solving.solver_digest
-    parts = on_root(world, folder.damaged_parts)
-    fingerprint = context.groups.on_first(lambda: mesh.fingerprint) or ""
-    problem = context.system.problem, fingerprint
-    header = on_root(world, lambda: folder.open_for(*problem, overwrite=overwrite))
-    context.groups.on_first(lambda: write_mesh(folder.store, mesh, header))
-    known, damaged = folder.scan(world)
-    for path in parts:
-        note(f"{path} is damaged, and is written again")
-    for path in damaged:
-        note(f"{path} is damaged, and is solved again if it is needed")
-    # What failed with other settings of the solver is tried again.
-    standing = [key for key in known if known.read(Result, key).solver in (None, solver)]
-    context.known.update({key: known[key] for key in standing})
-    return set(context.known)
 
 
 def _summary(

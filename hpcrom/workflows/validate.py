@@ -6,20 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from hpcrom._json import Json, to_json
-from hpcrom.errors import InputError
-from hpcrom.mesh.census import Census
-from hpcrom.parallel.groups import Comm, Groups, everywhere, on_root
+from hpcrom.parallel.groups import Comm
 from hpcrom.parallel.stop import Stop
-from hpcrom.parallel.store import Store
 from hpcrom.rom.answers import Solution
-from hpcrom.rom.model import Model, load
+from hpcrom.rom.model import Model
 from hpcrom.sampling.snapshots import solve_snapshots
 from hpcrom.workflows.checks import measure_error, reference_solver, target_of
-from hpcrom.workflows.context import RunContext
-from hpcrom.workflows.folder import Outcome, RunFolder
+from hpcrom.workflows.folder import RunFolder
 from hpcrom.workflows.launch import launched
-from hpcrom.workflows.needs import checked_needs
 from hpcrom.workflows.other_order import OtherOrder
+from hpcrom.workflows.resume import reopen
 from hpcrom.workflows.stages import Stages
 from hpcrom.workflows.stored_mesh import read_stored_mesh
 
@@ -74,20 +70,3 @@ def answers(model: Model, points: Points, branch: Branches, **options: Any) -> l
             [model.solve(point, name, **options)] if name else model.solve_all(point, **options)
         )
     return found
-
-
-def reopen(
-    folder: RunFolder, store: Store, groups: Groups, stage: Stages
-) -> tuple[Outcome, Model, RunContext]:
-    """Collective. A finished run, with its model and its full-order problem."""
-    if not on_root(groups.world, folder.model.is_file):
-        on_root(groups.world, folder.read_outcome)  # Its error says best why there is no model.
-    model = everywhere(groups.world, lambda: load(folder.model))
-    if model.interpolates:
-        raise InputError(f"{folder.path} has the snapshots of another solver, and no equations")
-    outcome = on_root(groups.world, folder.read_outcome)
-    if model.data.identity != outcome.identity:
-        raise InputError(f"{folder.model} is not the model of the run in its folder; run it again")
-    mesh = groups.each(lambda: read_stored_mesh(folder.store, groups.comm))
-    needs = checked_needs(outcome.study, Census.of(mesh), groups)
-    return outcome, model, RunContext(outcome.study, mesh, needs, groups, store, stage)
