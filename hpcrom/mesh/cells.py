@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -37,6 +38,7 @@ class MeshData:
         facets: for each physical name and number, (facets, vertices per facet) in any order.
         materials: for each cell the position of its material in the study, if that has any.
         motions: those that the file pairs boundaries by, each [R | t] of x -> R x + t.
+        cell_groups: (cells, k), the numbers of the file's physical groups that hold each cell.
     """
 
     points: Array
@@ -47,6 +49,7 @@ class MeshData:
     comm: Comm = field(default_factory=lambda: MPI.COMM_SELF, compare=False)
     materials: Indices | None = None
     motions: list[Array] = field(default_factory=list)
+    cell_groups: Indices | None = None
 
     @property
     def dimension(self) -> int:
@@ -121,16 +124,24 @@ class MeshData:
             for axis in range(self.dimension):
                 keys |= ((boxes[:, axis] >> bit) & 1) << (bit * self.dimension + axis)
         order = Permutation(self.comm, sorted_positions(self.comm, keys))
-        materials = None if self.materials is None else order.to_slice(self.materials).values
-        return replace(self, cells=order.to_slice(self.cells).values, materials=materials)
+        return self._with_cell_rows(lambda rows: order.to_slice(rows).values)
 
     def sliced(self, comm: Comm) -> MeshData:
         """On these ranks. If it is not on as many already, each of them must hold all of it."""
         if self.comm.size == comm.size:
             return replace(self, comm=comm)
         points, cells = (even_rows(comm, len(rows)) for rows in (self.points, self.cells))
-        mesh = replace(self, points=self.points[points], cells=self.cells[cells], comm=comm)
-        return mesh if self.materials is None else replace(mesh, materials=self.materials[cells])
+        mesh = self._with_cell_rows(lambda rows: rows[cells])
+        return replace(mesh, points=self.points[points], comm=comm)
+
+    def _with_cell_rows(self, chosen: Callable[[Indices], Indices]) -> MeshData:
+        """With the `chosen` rows of each array that has one for each cell."""
+        return replace(
+            self,
+            cells=chosen(self.cells),
+            materials=None if self.materials is None else chosen(self.materials),
+            cell_groups=None if self.cell_groups is None else chosen(self.cell_groups),
+        )
 
 
 def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:

@@ -138,10 +138,11 @@ def _for_each_group(mesh: MeshData | None, groups: Groups) -> MeshData:
     shapes = mesh and [(rows.shape, rows.dtype) for rows in (mesh.points, mesh.cells)]
     rest: Any = mesh and (mesh.cell, mesh.degree, mesh.facets, mesh.materials, mesh.motions)
     shapes, rest = across.bcast(mesh and (shapes, rest))
+    cell_groups = across.bcast(mesh and mesh.cell_groups)
     arrays = [mesh.points, mesh.cells] if mesh else [np.empty(*shape) for shape in shapes]
     points, cells = map(np.ascontiguousarray, arrays)
     across.Bcast(points)
     across.Bcast(cells)
     across.Free()
     cell, degree, facets, materials, motions = rest
-    return MeshData(points, cells, cell, degree, facets, groups.comm, materials, motions)
+    return MeshData(points, cells, cell, degree, facets, groups.comm, materials, motions, cell_groups)
