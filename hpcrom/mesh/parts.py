@@ -6,8 +6,15 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hpcrom.mesh.cells import MeshData
-from hpcrom.mesh.facets import area_vectors, describe_box, in_group, outward_cycles, regions
-from hpcrom.mesh.walls import THIN_WALLS
+from hpcrom.mesh.facets import (
+    area_vectors,
+    components,
+    describe_box,
+    in_group,
+    outward_cycles,
+    regions,
+)
+from hpcrom.mesh.walls import THIN_WALLS, facing_sides
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Boundary
@@ -26,6 +33,9 @@ def check_parts(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> list[str]
     if mesh.dimension == 1:  # It is a grid.
         return []
     part = regions(mesh)
+    # The study has cut the mesh at its thin walls. The file has one piece there.
+    ends = (part[mesh.cell_of(sides)] for sides in facing_sides(mesh))
+    part = components(int(part.max()) + 1, *ends)[part]
     seams = _seams(mesh, part)
     if THIN_WALLS in mesh.facets:
         seams = seams[~in_group(mesh, THIN_WALLS)[seams].any(axis=1)]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import basix
 import numpy as np
 
-from hpcrom.mesh.cells import MeshData, equal_rows
+from hpcrom.mesh.cells import MeshData, equal_rows, partners
 from hpcrom.mesh.facets import components, in_group
 from hpcrom.parallel.slices import evened, look_up, start_of
 from hpcrom.study.domain import Indices, Mask
@@ -65,6 +65,18 @@ def cut_at_walls(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> MeshData
         untouched = rows[~np.isin(rows, vertices).any(axis=1)]
         renamed[name] = np.unique(np.sort(np.vstack([untouched, moved]), axis=1), axis=0)
     return replace(mesh, points=points, cells=cells, facets={**mesh.facets, **renamed})
+
+
+def facing_sides(mesh: MeshData) -> tuple[Indices, Indices]:
+    """One side of each facet of the cuts, and its other side. One rank must hold the mesh."""
+    if THIN_WALLS not in mesh.facets:
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+    sides = np.flatnonzero(in_group(mesh, THIN_WALLS))
+    # The copies of a node have exactly its coordinates.
+    places = np.unique(mesh.points, axis=0, return_inverse=True)[1].ravel()
+    others = partners(np.sort(places[mesh.vertices_of(sides)], axis=1))
+    first = others > np.arange(len(sides))
+    return sides[first], sides[others[first]]
 
 
 def _copies(patch: MeshData, cuts: Mask) -> Indices:
