@@ -11,6 +11,7 @@ import basix
 import numpy as np
 
 from hpcrom.errors import InputError, unknown
+from hpcrom.mesh.cell_groups import groups_of_cells
 from hpcrom.mesh.cells import MeshData, equal_rows
 from hpcrom.mesh.geometry import check_jacobians, completed, flattened
 from hpcrom.mesh.gmsh import parse_msh
@@ -135,6 +136,7 @@ def _build(
     points = evened(comm, flattened(comm, points[used], dimension))
     mesh = MeshData(points, nodes.of(renumber), cell, degree, comm=comm)
     mesh = replace(mesh, materials=labels, motions=_motions(raw, dimension))
+    mesh = replace(mesh, cell_groups=groups_of_cells(comm, raw, cell, vertices))
     check_jacobians(mesh)
     corners = len(basix.topology(basix.CellType[cell])[dimension - 1][0])
     for name, group in _groups(raw, dimension - 1).items():

@@ -21,6 +21,8 @@ def write_mesh(store: Store, mesh: MeshData, header: Json) -> None:
     slices = {"points": Slice.of(mesh.comm, mesh.points), "cells": Slice.of(mesh.comm, mesh.cells)}
     if mesh.materials is not None:
         slices["materials"] = Slice.of(mesh.comm, mesh.materials)
+    if mesh.cell_groups is not None:
+        slices["cell_groups"] = Slice.of(mesh.comm, mesh.cell_groups)
     facts["motions"] = [motion.tolist() for motion in mesh.motions]
     store.write(Record(MESH, facts | {"header": header}, facets), slices, mesh.comm)
 
@@ -32,10 +34,11 @@ def read_stored_mesh(store: Store, comm: Comm) -> MeshData:
         with store.opened(MESH) as file:
             facts = json.loads(file["facts"][()].tobytes())
             facets = {name: file[f"facets-{i}"][()] for i, name in enumerate(facts["facets"])}
-            names = ["points", "cells", *["materials"] * ("materials" in file)]
-        points, cells, *materials = store.slices(comm, MESH, *names)
+            optional = [name for name in ("materials", "cell_groups") if name in file]
+        points, cells, *rows = store.slices(comm, MESH, "points", "cells", *optional)
+        labels = dict(zip(optional, rows, strict=True))
         motions = [np.array(motion) for motion in facts.get("motions", [])]
         shape = facts["cell"], facts["degree"]
-        return MeshData(points, cells, *shape, facets, comm, next(iter(materials), None), motions)
+        return MeshData(points, cells, *shape, facets, comm, motions=motions, **labels)
 
     return everywhere(comm, read)
