@@ -44,11 +44,13 @@ class Couplings:
         plain: in a linear term with a constant coefficient.
         other: in any other way.
         sources: for each equation, whether it has a source that is not affine.
+        gradients: for each equation, whether it holds a derivative of its test function.
     """
 
     plain: Mask
     other: Mask
     sources: Mask
+    gradients: Mask
 
 
 class TermBuilder:
@@ -61,7 +63,7 @@ class TermBuilder:
         self.symbols, self.space, self.terms = symbols, symbols.space, terms
         count = len(self.space.fields)
         plain, other = np.zeros((2, count, count), bool)
-        self.couplings = Couplings(plain, other, np.zeros(count, bool))
+        self.couplings = Couplings(plain, other, np.zeros(count, bool), np.zeros(count, bool))
         self._scalars = scalars_of(symbols)
 
     def add(self, factor: Expression, form: ufl.Form) -> None:
@@ -73,6 +75,7 @@ class TermBuilder:
             integral = _with_fixed_rule(self.symbols, integral, polynomial=not rest)
             self._note_couplings(rest, plain=False)
             self.couplings.sources[[self._field(slot) for slot in rest]] = True
+            self.couplings.gradients[[self._field(slot) for slot in parts if slot.axes]] = True
             if isinstance(scalars, PulledBack):
                 for slot, flux in self._add_affine(scalars, factor, integral, parts).items():
                     rest[slot] = graph.apply("+", rest.get(slot, ZERO), flux)

@@ -22,6 +22,7 @@ from hpcrom.fom.inertia import TimeFactors
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
 from hpcrom.fom.terms import Terms
+from hpcrom.fom.thin_walls import constrained_fields
 from hpcrom.fom.user_file import UserFile
 from hpcrom.mesh.boundaries import all_boundaries
 from hpcrom.mesh.cells import MeshData
@@ -106,6 +107,7 @@ class UserEquations:
             if not (builder.couplings.plain | builder.couplings.other).any():
                 raise InputError("no term holds the state")
         terms.saddles, terms.multipliers = _multipliers(space, builder.couplings)
+        terms.constrained = constrained_fields(space, builder.couplings, terms.saddles)
         return terms
 
     def _is_weighted(self, builder: TermBuilder, forms: list[ufl.Form]) -> bool:

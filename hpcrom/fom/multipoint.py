@@ -9,7 +9,7 @@ Every rank works out all of them: they grow only as the boundary.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,17 +69,26 @@ def off_axis(space: Space) -> Mask:
 
 
 def multipoint_constraints(
-    space: Space, study: Study, pairings: list[Pairing], fixed: Mask, shaped: Space | None = None
+    space: Space,
+    study: Study,
+    pairings: list[Pairing],
+    ties: Mapping[str, Pairing],
+    fixed: Mask,
+    shaped: Space | None = None,
 ) -> Multipoint | None:
     """Collective. Slip holds the velocity or, if there is no such field, all vectors.
 
+    `ties` join the two sides of thin walls, by field.
     On a mesh that moves, the walls' normals are those of the `shaped` space.
     """
     walls = [name for name, boundary in study.boundary.items() if boundary.slip is True]
-    if not (walls or pairings):
+    if not (walls or pairings or ties):
         return None
     nodes = _Nodes(space, fixed)
     solved = _Elimination(nodes.fixed)
+    for name, tie in ties.items():
+        for row in _periodic_rows(nodes, space.fields[name], tie):
+            solved.add(row)
     for pairing in pairings:
         for field in space.fields.values():
             for row in _periodic_rows(nodes, field, pairing):

@@ -22,6 +22,7 @@ from hpcrom.fom.rigidity import check_rigid_parts
 from hpcrom.fom.sliding import Sliding, sliding_periods
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
+from hpcrom.fom.thin_walls import wall_ties
 from hpcrom.mesh.boundaries import check_axisymmetric, ignored_facets, mark_boundaries, pairings
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.files import load_mesh
@@ -39,8 +40,8 @@ class Problem:
     """`warnings` say where the discrete problem is not quite the one that the study states.
 
     `marks` are those of the skin of the mesh. `implied` is what decides the states beyond the
-    study's own words: the periodic motions, and the values of conserved integrals. `least_volume`
-    is that of a `Distortion`.
+    study's own words: the periodic motions, the values of conserved integrals, and the fields that
+    pass thin walls. `least_volume` is that of a `Distortion`.
     """
 
     study: Study
@@ -114,8 +115,9 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
         symbols, study, time.reciprocals.get("velocity", ONE), pressures=pressures
     )
     outputs = build_outputs(symbols, study, marks, loads)
-    multipoint = multipoint_constraints(space, study, periodic, prescribed.fixed, shaped)
     terms = weak_form()
+    ties = wall_ties(space, study, marks, terms)
+    multipoint = multipoint_constraints(space, study, periodic, ties, prescribed.fixed, shaped)
     refuse_boundary_values(study, set(terms.multipliers) - ({"pressure"} if pressures else set()))
     terms.constant += loads.constant
     terms.general += loads.general
@@ -146,6 +148,7 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     motions = [[*p.rotation.ravel(), *p.shift / data.extent] for p in periodic]
     implied: list[Any] = [[round(x, 6) + 0.0 for x in map(float, motion)] for motion in motions]
     implied += [held.value for held in found.values()]
+    implied += list(ties)
     return Problem(stated, model, outputs, warnings, marks, implied, distortion.least_volume)
 
 

@@ -91,6 +91,7 @@ class Terms:
         saddles: the constraint fields that stand in no constraint's equation, and in whose
             equation no constraint stands.
         multipliers: those of them that only linear terms with constant coefficients hold.
+        constrained: for each constraint field that acts as a multiplier, the fields it acts on.
         axes: the coordinates that its forms hold.
     """
 
@@ -101,6 +102,7 @@ class Terms:
     quadratic: list[tuple[Expression, QuadraticTerm]] = field(default_factory=list)
     general: list[GeneralTerm] = field(default_factory=list)
     saddles: tuple[str, ...] = ()
+    constrained: dict[str, set[str]] = field(default_factory=dict)
     axes: set[int] = field(default_factory=set)
 
 
