@@ -145,4 +145,6 @@ def _for_each_group(mesh: MeshData | None, groups: Groups) -> MeshData:
     across.Bcast(cells)
     across.Free()
     cell, degree, facets, materials, motions = rest
-    return MeshData(points, cells, cell, degree, facets, groups.comm, materials, motions, cell_groups)
+    return MeshData(
+        points, cells, cell, degree, facets, groups.comm, materials, motions, cell_groups
+    )
