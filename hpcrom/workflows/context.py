@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from hpcrom.continuation.context import OrbitSystems, SolverContext
 from hpcrom.fom.problem import build_problem
+from hpcrom.fom.user_file import files_used
 from hpcrom.mesh.cells import MeshData
 from hpcrom.parallel.groups import Groups
 from hpcrom.parallel.plan import Program
@@ -34,6 +35,7 @@ class RunContext:
         system: this group's copy of the full-order model.
         solving: the same, as tasks see it.
         known: the stored results. It starts empty; a resumed run adds those of its folder.
+        user_files: the modules and the data that an equations file has read.
     """
 
     def __init__(
@@ -50,7 +52,8 @@ class RunContext:
         self.needs = needs
         if doubt := needs.doubt():
             stage.progress.note("; ".join(doubt))
-        problem = groups.each(lambda: build_problem(study, groups.comm, mesh))
+        with files_used() as self.user_files:
+            problem = groups.each(lambda: build_problem(study, groups.comm, mesh))
         ordering, watch = problem.model.space.ordering, stage.progress.tasks
         self.scheduler = Scheduler(groups, store, ordering, stage.stop, watch, stage.guard)
         meter = Meter(self.scheduler.check, report=stage.progress.detail)

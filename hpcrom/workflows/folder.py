@@ -1,22 +1,21 @@
 """The run folder: what it holds, for which problem, and what can be trusted in it."""
 
-import io
 import json
 import math
+import os
 import shutil
-import tokenize
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from hpcrom._files import PARTIAL, digest, write_bytes, write_json, writing
+from hpcrom._files import PARTIAL, replacing, write_json, writing
 from hpcrom._json import Json, Key, from_json, to_json
 from hpcrom._version import __version__
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.errors import HpcromError, InputError
-from hpcrom.fom.problem import Problem
+from hpcrom.fom.user_file import located
 from hpcrom.parallel.groups import Comm, everywhere
 from hpcrom.parallel.records import Record, Results
 from hpcrom.parallel.scheduler import CLAIMS
@@ -27,15 +26,17 @@ from hpcrom.rom.file import check_model_file
 from hpcrom.rom.model import load
 from hpcrom.rom.tracking import Crossing
 from hpcrom.sampling.samples import Sample
-from hpcrom.study.expressions import Expression
-from hpcrom.study.schema import FREE, Study
-from hpcrom.workflows.keys import CLUSTERS, RESULTS
+from hpcrom.study.schema import Study
+from hpcrom.workflows.keys import CHECKS, CLUSTERS, RESULTS, ROUNDS, SKELETON, SNAPSHOTS, unplanned
 from hpcrom.workflows.stored_mesh import MESH
 from hpcrom.workflows.summary import Summary
 
 FORMAT = "hpcrom-run"
-VERSION = 6
+VERSION = 7
+SIGNED = 7
+"""The first version that holds the signature of its problem."""
 _OUTCOME = "problem/outcome"
+_EQUATIONS, _FILES = "equations.py", "files"
 
 
 @dataclass(frozen=True)
@@ -71,43 +72,52 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path, self.store = path, Store(path)
         self.model, self.summary = path / "model.h5", path / "summary.json"
-        self._header, self._equations = path / "run.json", path / "problem" / "equations.py"
+        self._header = path / "run.json"
 
-    def open_for(self, stated: Problem, mesh: str, *, overwrite: bool) -> Json:
-        """Make the folder ready for the problem on the mesh with this fingerprint.
-
-        Results of another problem go only with `overwrite`. Returns the folder's header.
-        """
-        study, problem = stated.study, _fingerprint(stated, mesh)
-        header = {"format": FORMAT, "version": VERSION, "problem": problem}
+    def stored_header(self) -> Json | None:
+        """None for a new folder. One that holds results of unknown origin is refused."""
         if self._header.exists():
-            stored = self._read_header()["problem"]
-            changed = [part for part in problem if stored.get(part) != problem[part]]
-            solved = any(self.store.keys(folder) for folder in RESULTS) or self.model.exists()
-            if changed and solved and not overwrite:
+            return self._read_header()
+        for name in (*RESULTS, "problem", self.model.name, self.summary.name):
+            if (self.path / name).exists():
                 raise InputError(
-                    f"{self.path} holds results for a problem that differs in its "
-                    f"{' and '.join(changed)}; give another folder, or --overwrite to delete them"
-                )
-        else:
-            changed = list(problem)
-            names = [*RESULTS, "problem", self.model.name, self.summary.name]
-            taken = [name for name in names if (self.path / name).exists()]
-            if taken:
-                raise InputError(
-                    f"{self.path} has no run.json, so its {taken[0]} is not known to be from this "
+                    f"{self.path} has no run.json, so its {name} is not known to be from this "
                     "problem; give another folder"
                 )
+        return None
+
+    def has_results(self) -> bool:
+        return any(self.store.keys(folder) for folder in RESULTS) or self.model.exists()
+
+    def open_for(self, layout: dict[str, str], study: Study, used: Collection[Path]) -> Json:
+        """Make the folder ready for a problem that all its results belong to. Returns its header.
+
+        `layout` has digests of the mesh and the parameter names. `used` are the files that the
+        study's equations have read.
+        """
+        header = {"format": FORMAT, "version": VERSION, "problem": layout}
+        copies: dict[str, Path] = {}
+        if study.equations is not None:
+            equations = located(Path(study.equations.file))
+            header["equations"], copies = _places_of_copies(equations, used)
         with writing(self.path):
-            if changed or overwrite:
-                self._clear()
             write_json(self._header, header)
             for name in (*RESULTS, "problem"):
                 (self.path / name).mkdir(exist_ok=True)
             self._sweep()
-        if study.equations is not None:
-            write_bytes(self._equations, Path(study.equations.file).read_bytes())
+            self._keep(copies)
         return header
+
+    def _keep(self, copies: dict[str, Path]) -> None:
+        """Copy these files into the folder, in the place of any earlier copies."""
+        problem = self.path / "problem"
+        for name, original in copies.items():
+            (problem / name).parent.mkdir(parents=True, exist_ok=True)
+            with replacing(problem / name) as scratch:
+                shutil.copyfile(original, scratch)
+        for path in [problem / _EQUATIONS, *(problem / _FILES).rglob("*")]:
+            if path.is_file() and path.relative_to(problem).as_posix() not in copies:
+                path.unlink()
 
     def open_for_imported(self, *, overwrite: bool) -> None:
         """A model of another solver's snapshots may replace its like, but no run's solves."""
@@ -117,16 +127,38 @@ class RunFolder:
             raise InputError(f"{self.model} exists; give another folder, or --overwrite")
         self._sweep()
 
-    def _clear(self) -> None:
+    def clear(self) -> None:
         """All must go before the header changes, or old results would pass for new ones."""
-        for path in (self.summary, self.model, self.path / "diagram.png"):
-            path.unlink(missing_ok=True)
-        for path in (self.path / name for name in (*RESULTS, "problem")):
-            if path.is_symlink():  # To a scratch disk, say: the link stays.
-                for file in path.glob("*.h5"):
-                    file.unlink()
-            elif path.exists():
-                shutil.rmtree(path)
+        self.forget_model()
+        self._remove(*RESULTS, "problem")
+
+    def forget_model(self) -> None:
+        """Delete all that holds values of the outputs."""
+        outcome, diagram = self.store.path(_OUTCOME), self.path / "diagram.png"
+        with writing(self.path):
+            for path in (self.summary, self.model, outcome, diagram):
+                path.unlink(missing_ok=True)
+        self._remove(CLUSTERS)
+
+    def forget_branches(self) -> None:
+        """Delete all that holds names of branches.
+
+        The snapshots get keys that no plan asks for. A run then inherits them, and finds out from
+        their states which branch each lies on.
+        """
+        with writing(self.path):
+            for key in self.store.keys(SNAPSHOTS):
+                self.store.path(key).rename(self.store.path(unplanned(key)))
+        self._remove(CHECKS, ROUNDS, SKELETON)
+
+    def _remove(self, *folders: str) -> None:
+        with writing(self.path):
+            for path in (self.path / name for name in folders):
+                if path.is_symlink():  # To a scratch disk, say: the link stays.
+                    for file in path.glob("*.h5"):
+                        file.unlink()
+                elif path.exists():
+                    shutil.rmtree(path)
 
     def damaged_parts(self) -> list[Path]:
         """Those of the files about the problem that are damaged. Each run writes them anew."""
@@ -193,13 +225,25 @@ class RunFolder:
             raise InputError(f"the run in {self.path} has not finished; run it again to go on")
         facts = self.store.read(_OUTCOME).facts
         if "equations" in facts["study"]:
-            facts["study"]["equations"]["file"] = str(self._equations.absolute())
+            facts["study"]["equations"]["file"] = self._copy_of_equations()
         for node in (node for piece in facts["atlas"]["pieces"] for node in piece["nodes"]):
             if "scale" in node:  # Format 1 has one, for all fields together.
                 node |= {"variations": [node["scale"]], "noise": [0.0]}
         if "crossings" not in facts["atlas"]:
             _upgrade_diagram(facts["atlas"], Study.model_validate(facts["study"]))
         return from_json(Outcome, facts, study=Study.model_validate(facts["study"]))
+
+    def last_study(self, study: Study) -> Study:
+        """That of the last finished run, or else this one; with the stored equations file."""
+        with suppress(HpcromError):
+            return self.read_outcome().study
+        if study.equations is None:
+            return study
+        return study.changed("equations", file=self._copy_of_equations())
+
+    def _copy_of_equations(self) -> str:
+        place = self._read_header().get("equations", _EQUATIONS)
+        return str((self.path / "problem" / place).absolute())
 
     def _plain_header(self) -> Json | None:
         with suppress(OSError, ValueError, KeyError, TypeError):
@@ -225,6 +269,20 @@ class RunFolder:
         return dict(header)
 
 
+def _places_of_copies(equations: Path, used: Collection[Path]) -> tuple[str, dict[str, Path]]:
+    """Within `problem`: the place of the equations file, and the original for each place.
+
+    Several files keep their places relative to each other. One that shares only the root with the
+    equations file is read by its absolute path, so a copy would be of no use.
+    """
+    files = {equations, *(path for path in used if path.parts[:2] == equations.parts[:2])}
+    if len(files) == 1:
+        return _EQUATIONS, {_EQUATIONS: equations}
+    common = os.path.commonpath(list(files))
+    places = {path: f"{_FILES}/{path.relative_to(common).as_posix()}" for path in sorted(files)}
+    return places[equations], {place: path for path, place in places.items()}
+
+
 def _stored(study: Study) -> Json:
     """Without its paths: the folder holds its own mesh and equations, and may move."""
     stored = study.model_dump(mode="json", by_alias=True, exclude_none=True)
@@ -247,44 +305,3 @@ def _upgrade_diagram(diagram: Json, study: Study) -> None:
         diagram["crossings"].append(
             to_json(Crossing(index, found["kind"], found["branch"], lam, 0))
         )
-
-
-def _fingerprint(problem: Problem, mesh: str) -> dict[str, str]:
-    """Of all that decides the state at a point. How a formula is laid out does not count."""
-
-    def trees(formulas: list[Any] | None) -> list[Any]:
-        return [f if f == FREE else Expression.parse(f).tree for f in formulas or []]
-
-    study, marks, conditions = problem.study, problem.marks, list[Any]()
-    for boundary in study.boundary.values():
-        values = {field: trees(formulas) for field, formulas in boundary.values.items()}
-        conditions.append((values, trees(boundary.traction), *["slip"] * (boundary.slip is True)))
-    if study.fluid is not None:
-        equations: Any = trees([study.fluid.viscosity]), trees(study.fluid.force)
-    else:
-        assert study.equations is not None
-        tokens = tokenize.tokenize(io.BytesIO(Path(study.equations.file).read_bytes()).readline)
-        skipped = (tokenize.COMMENT, tokenize.NL, tokenize.ENCODING)
-        blocks = {tokenize.INDENT: "{", tokenize.DEDENT: "}", tokenize.NEWLINE: ";"}
-        kept = (token for token in tokens if token.type not in skipped)
-        equations = "".join(blocks.get(token.type, token.string) for token in kept)
-    # Each of these counts only if it is there, so that the other problems keep their fingerprints.
-    more: Json = {"axisymmetric": study.axisymmetric, "implied": problem.implied}
-    more["materials"] = [
-        {k: trees([f]) for k, f in m.values.items()} for m in study.materials.values()
-    ]
-    more["map"] = trees(study.mesh.map if study.mesh else None)
-    more["names"] = list(study.materials)
-    more["conserved"] = [
-        trees([c.integral or 0, c.mean or 0, c.value]) for c in study.conserved.values()
-    ]
-    if study.equations is not None:
-        more["time"] = {name: trees([f]) for name, f in study.equations.time_factor.items()}
-        more["weighted"] = study.axisymmetric and [study.equations.weighted]
-    return {
-        "mesh": mesh,
-        "elements": digest(study.elements.order),
-        "equations": digest(equations, *(item for item in more.items() if item[1])),
-        "boundary conditions": digest(conditions, marks[marks >= 0].tolist()),
-        "parameter names": digest(study.domain.names),
-    }

@@ -1,8 +1,10 @@
 """The keys of a run's records: "FOLDER/PREFIX-DIGEST".
 
 A prefix names the settings that a result depends on, so a changed setting finds no stale record.
-The problem itself is not named: a folder holds one problem only, as its `run.json` says.
+The problem itself is not named: a folder holds one problem only, which `resume` sees to.
 """
+
+import uuid
 
 from hpcrom._files import digest
 from hpcrom.study.schema import ORBIT_KEYS, Branches, Study
@@ -38,3 +40,9 @@ def sample_prefix(study: Study, version: int = 3) -> str:
     sampling = study.sampling.model_dump(exclude={"max_rounds", "batch"}, exclude_defaults=True)
     rest = digest(skeleton_prefix(study, version), sampling, study.tolerance is None)
     return accuracy_prefix(study) + rest[:8]
+
+
+def unplanned(key: str) -> str:
+    """A new key for a snapshot, with the same `accuracy_prefix` but no study's `sample_prefix`."""
+    accuracy = key.removeprefix(f"{SNAPSHOTS}/")[:4]
+    return f"{SNAPSHOTS}/{accuracy}kept-{uuid.uuid4().hex[:16]}"

@@ -36,7 +36,7 @@ from hpcrom.workflows.held_out import leave_one_out
 from hpcrom.workflows.imported import ImportedSnapshots
 from hpcrom.workflows.launch import launched
 from hpcrom.workflows.needs import mesh_that_fits
-from hpcrom.workflows.resume import resume
+from hpcrom.workflows.resume import resume, sign_solutions
 from hpcrom.workflows.rounds import train_in_rounds
 from hpcrom.workflows.snapshots import trace_and_sample
 from hpcrom.workflows.solved import SolvedSnapshots
@@ -116,6 +116,7 @@ def _make_model(context: RunContext, folder: RunFolder, making: str) -> Outcome:
     study, stage, world = context.study, context.stage, context.world
     with stage("snapshots"):
         found = context.run(lambda plan: trace_and_sample(plan, context.solving, study))
+        sign_solutions(context, found.samples)
     trained, samples, rounds = train_in_rounds(context, found.diagram, found.samples)
     context.system.solver.release()
     if context.solving.orbits is not None:

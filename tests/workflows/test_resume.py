@@ -3,9 +3,7 @@
 import json
 import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
-import numpy as np
 import pytest
 from commands import summary_of
 from ranks import on_ranks
@@ -167,22 +165,6 @@ def test_a_task_gives_the_same_without_the_factorization_that_it_follows(finishe
     assert store.keys("skeleton") == [*facts]
     for key in followers:
         assert store.read(key).facts | {"factorizations": 0} == facts[key] | {"factorizations": 0}
-
-
-def fingerprints(paths):
-    from hpcrom.study.loader import load_study
-    from hpcrom.workflows.folder import _fingerprint
-
-    studies = [load_study(Path(SMALL[0]), [f"equations.file={path}"]) for path in paths]
-    problems = [SimpleNamespace(study=study, marks=np.empty(0), implied=[]) for study in studies]
-    return [_fingerprint(problem, "")["equations"] for problem in problems]
-
-
-def test_indentation_is_part_of_the_equations(tmp_path):
-    for name, indent in (("inside", "    "), ("outside", "")):
-        (tmp_path / name).write_text(f"k = 1\nif False:\n    k = 2\n{indent}k = 3\n")
-    inside, outside = fingerprints([tmp_path / "inside", tmp_path / "outside"])
-    assert inside != outside
 
 
 def test_a_finished_study_is_not_made_again(tmp_path):
