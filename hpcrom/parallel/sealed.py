@@ -18,7 +18,8 @@ from hpcrom.errors import HpcromError
 
 SEAL = 512
 """The smallest user block that HDF5 allows."""
-_BLOCK, _DIGEST = 2**18, 32
+BLOCK = 2**18
+_DIGEST = 32
 
 
 class DamagedError(HpcromError):
@@ -26,31 +27,26 @@ class DamagedError(HpcromError):
 
 
 def block_count(end: int) -> int:
-    return -((SEAL - end) // _BLOCK)
+    return -((SEAL - end) // BLOCK)
 
 
-def digests(path: Path, end: int, blocks: slice) -> bytes:
-    """Of these blocks of a file whose content ends at `end`."""
-    with path.open("rb", buffering=0) as file:
-        numbers = range(blocks.start, blocks.stop)
-        return b"".join(hashlib.sha256(_block(file, end, i)).digest() for i in numbers)
+def file_size(end: int) -> int:
+    """That of a file whose content ends at `end`."""
+    return end + _DIGEST * block_count(end)
 
 
-def seal(path: Path, end: int, table: bytes) -> None:
-    with path.open("r+b") as file:
-        file.write(_seal(end, table))
-        file.seek(end)
-        file.write(table)
+def digest(block: bytes | bytearray) -> bytes:
+    return hashlib.sha256(block).digest()
 
 
-def _seal(end: int, table: bytes) -> bytes:
+def seal(end: int, table: bytes) -> bytes:
     checksum = hashlib.sha256(b"%d" % end + table).hexdigest()
     return f"hpcrom blocks {end} {checksum}\n".encode().ljust(SEAL)
 
 
 def _block(file: io.FileIO, end: int, number: int) -> bytes:
-    start = SEAL + number * _BLOCK
-    return os.pread(file.fileno(), min(_BLOCK, end - start), start)
+    start = SEAL + number * BLOCK
+    return os.pread(file.fileno(), min(BLOCK, end - start), start)
 
 
 class _Reader(io.RawIOBase):
@@ -67,7 +63,7 @@ class _Reader(io.RawIOBase):
             self._end = min(int(words[2]), length)
             self._table = os.pread(file.fileno(), length - self._end, self._end)
             self._unchecked = set(range(block_count(self._end)))
-            self.sound = head == _seal(self._end, self._table)
+            self.sound = head == seal(self._end, self._table)
         else:
             self._end, self._unchecked = length, set()
             checksum = hashlib.file_digest(file, "sha256").hexdigest()
@@ -82,7 +78,7 @@ class _Reader(io.RawIOBase):
             data = _block(self._file, self._end, number)
             if number in self._unchecked:
                 expected = self._table[_DIGEST * number : _DIGEST * (number + 1)]
-                self.sound &= hashlib.sha256(data).digest() == expected
+                self.sound &= digest(data) == expected
                 self._unchecked.remove(number)
             self._last = number, data if self.sound else bytes(len(data))
         return self._last[1]
@@ -90,8 +86,8 @@ class _Reader(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         target, done = memoryview(buffer).cast("B"), 0
         while done < len(target) and self._place < self._end:
-            number, first = divmod(self._place - SEAL, _BLOCK)
-            block = bytes(_BLOCK) if number < 0 else self._checked(number)  # The seal reads as 0.
+            number, first = divmod(self._place - SEAL, BLOCK)
+            block = bytes(BLOCK) if number < 0 else self._checked(number)  # The seal reads as 0.
             data = memoryview(block)[first:]
             if not (count := min(len(data), len(target) - done)):
                 break

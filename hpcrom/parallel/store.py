@@ -1,11 +1,10 @@
 """Records on disk: one HDF5 file each, which appears whole or not at all, and is `sealed`.
 
-The ranks of a group write and read their own slices of its large arrays. Rank 0 lays the file out,
-with room for those arrays in one piece each, so it needs no parallel HDF5.
+The ranks of a group hold slices of its large arrays. Rank 0 lays the file out in memory, with room
+for those arrays in one piece each, and all write it in `stripes`. So it needs no parallel HDF5.
 """
 
 import json
-import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -18,11 +17,12 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
-from hpcrom._files import Patient, replacing, writing
+from hpcrom._files import replacing, writing
 from hpcrom.parallel import sealed
 from hpcrom.parallel.groups import Comm, everywhere, kept_on_root, on_root
 from hpcrom.parallel.records import R, Record
 from hpcrom.parallel.slices import Permutation, Slice, even_rows
+from hpcrom.parallel.stripes import Piece, SparseFile, write_sealed
 
 SCRATCH = ".scratch"
 
@@ -44,31 +44,16 @@ class Store:
     ) -> None:
         """Collective. Rank 0's record, with further arrays of which each rank has a slice."""
         path = self.path(record.key)
+        pieces, places, end = _lay_out(record, slices) if comm.rank == 0 else ([], {}, 0)
+        places, end = comm.bcast((places, end))
+        for name, part in slices.items():
+            if part.values.size:
+                place = places[name] + part.start * part.values[0].nbytes
+                pieces.append((place, np.ascontiguousarray(part.values).data.cast("B")))
         with ExitStack() as stack:
-
-            def lay_out() -> tuple[Path, dict[str, int], int]:
-                scratch = stack.enter_context(replacing(path))
-                with writing(path):
-                    return scratch, *_lay_out(scratch, record, slices)
-
-            scratch, places, end = on_root(comm, lay_out)
-
-            def fill() -> None:
-                with writing(path):
-                    _fill(scratch, places, slices, flush=comm.rank > 0)
-
-            def digests() -> bytes:
-                with writing(path):
-                    return sealed.digests(scratch, end, even_rows(comm, sealed.block_count(end)))
-
-            everywhere(comm, fill)
-            table = comm.gather(everywhere(comm, digests))
-
-            def finish() -> None:
-                with stack.pop_all():
-                    sealed.seal(scratch, end, b"".join(table or []))
-
-            kept_on_root(comm, finish)
+            scratch = on_root(comm, lambda: stack.enter_context(replacing(path)))
+            write_sealed(comm, scratch, pieces, end, shown=path)
+            kept_on_root(comm, stack.close)
 
     @contextmanager
     def opened(self, key: str, *, whole: bool = False) -> Iterator[Any]:
@@ -115,13 +100,15 @@ def scratch_store(world: Comm, folder: Path) -> Iterator[Store]:
             shutil.rmtree(folder / SCRATCH, ignore_errors=True)
 
 
-def _lay_out(path: Path, record: Record, slices: Mapping[str, Slice]) -> tuple[dict[str, int], int]:
-    """Writes all but the slices. Returns where each of their arrays starts, and the file's end."""
+def _lay_out(
+    record: Record, slices: Mapping[str, Slice]
+) -> tuple[list[Piece], dict[str, int], int]:
+    """All of the file but the slices; where each of their arrays starts; and the file's end."""
     layout, places = h5py.h5p.create(h5py.h5p.DATASET_CREATE), {}
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     layout.set_obj_track_times(False)
-    with Patient(path) as raw, h5py.File(raw, "w", userblock_size=sealed.SEAL) as file:
+    with SparseFile() as raw, h5py.File(raw, "w", userblock_size=sealed.SEAL) as file:
         file["facts"] = np.frombuffer(json.dumps(record.facts).encode(), np.uint8)
         for name, array in record.arrays.items():
             file[name] = array
@@ -129,15 +116,4 @@ def _lay_out(path: Path, record: Record, slices: Mapping[str, Slice]) -> tuple[d
             shape = h5py.h5s.create_simple((part.total, *part.values.shape[1:]))
             kind = h5py.h5t.py_create(part.values.dtype)
             places[name] = h5py.h5d.create(file.id, name.encode(), kind, shape, layout).get_offset()
-    return places, path.stat().st_size
-
-
-def _fill(path: Path, places: dict[str, int], slices: Mapping[str, Slice], *, flush: bool) -> None:
-    with path.open("r+b") as file:
-        for name, part in slices.items():
-            if part.values.size:
-                file.seek(places[name] + part.start * part.values[0].nbytes)
-                file.write(np.ascontiguousarray(part.values).data)
-        if flush:  # Another node is about to read it.
-            file.flush()
-            os.fsync(file.fileno())
+    return raw.pieces, places, raw.size

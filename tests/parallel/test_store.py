@@ -43,6 +43,69 @@ def test_the_file_is_plain_hdf5_and_the_same_from_any_number_of_ranks(tmp_path):
         assert all(np.array_equal(file[name], rows) for name, rows in ARRAYS.items())
 
 
+PAGE = 2**16
+
+
+class PageCache(io.BytesIO):
+    """A file as an NFS client has it: a copy, of which every touched page is written back whole."""
+
+    def __init__(self, path, touched):
+        with io.FileIO(path) as file:
+            super().__init__(file.read())
+        self.file, self.touched = io.FileIO(path, "r+"), touched
+        self.fileno = self.file.fileno
+
+    def write(self, data):
+        first, count = self.tell(), super().write(data)
+        self.touched.update(range(first // PAGE, (first + count - 1) // PAGE + 1))
+        return count
+
+    def __exit__(self, *_):
+        MPI.COMM_WORLD.Barrier()  # Every rank has its copy before any writes back.
+        with self.file:
+            for page in self.touched:
+                self.file.seek(page * PAGE)
+                self.file.write(self.getvalue()[page * PAGE : (page + 1) * PAGE])
+
+
+def write_through_page_caches(folder):
+    touched, plain = set(), Path.open
+    Path.open = lambda path, mode: PageCache(path, touched) if mode == "r+b" else plain(path, mode)
+    write(folder)
+    return MPI.COMM_WORLD.gather(touched)
+
+
+def test_no_two_ranks_share_a_page_so_none_undoes_what_another_wrote(tmp_path):
+    write(tmp_path)
+    touched = on_ranks(3, write_through_page_caches, tmp_path)
+    data = (tmp_path / "by-3.h5").read_bytes()
+    assert data == (tmp_path / "by-1.h5").read_bytes()
+    assert sorted(page for own in touched for page in own) == [*range(-(-len(data) // PAGE))]
+    assert max(map(len, touched)) < len(data) / PAGE / 2
+
+
+def test_what_is_lost_on_the_way_to_the_disk_fails_its_checksum(tmp_path, monkeypatch):
+    class Lossy(io.FileIO):
+        def write(self, data):
+            return super().write(bytes(len(data)) if self.tell() == 8 * PAGE else data)
+
+    monkeypatch.setattr(Path, "open", lambda path, mode: Lossy(path, mode))
+    with pytest.raises(DamagedError):
+        write(tmp_path)
+
+
+@pytest.mark.parametrize("extra", [-520, -40, -8, 0, 8, 504, 512, 520])
+def test_a_record_may_end_anywhere_near_the_end_of_a_stripe(tmp_path, extra):
+    def size_with(count):
+        rows = np.arange(count, dtype=np.uint8)
+        Store(tmp_path).write(Record("a", {}), {"rows": Slice(rows, 0, count)})
+        assert np.array_equal(Store(tmp_path).read("a", "rows").arrays["rows"], rows)
+        return (tmp_path / "a.h5").stat().st_size
+
+    overhead = size_with(PAGE) - PAGE - 32
+    assert size_with(4 * PAGE + extra - overhead) - 4 * PAGE - extra in (32, 64)
+
+
 def fail_on_the_last_rank(folder):
     comm = MPI.COMM_WORLD
     if comm.rank:
