@@ -15,11 +15,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from hpcrom.fom.polynomials import Monomial, Tables
+from hpcrom.fom.polynomials import Monomial, Tables, monomials
 from hpcrom.fom.pullback import PulledBack
 from hpcrom.fom.slots import Slot
 from hpcrom.parallel.noise import scrambled
-from hpcrom.rom.programs import UNIT, ZERO, Program
+from hpcrom.rom.programs import Program
 from hpcrom.study.algebra import product
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.expressions import Expression
@@ -37,18 +37,18 @@ _POOL, _ROUNDS, _CHECKS = 200, 6, 8
 
 
 def affine_expansion(
-    scalars: PulledBack, fluxes: Mapping[Slot, int], degree: int, rule: int, sides: Mask | None
+    scalars: PulledBack, fluxes: Mapping[Slot, int], degree: int, rule: int, region: Mask | None
 ) -> dict[Expression, Tables] | None:
     """Collective. From each theta_q to its c_qe; None if there is no such short sum.
 
     The fluxes are homogeneous of this `degree` in the state, and hold no parameter but the shape.
-    They are taken at the points of the `rule` of that degree, in all cells or else on the `sides`.
+    They are taken at the points of the `rule` of that degree, in the `region`.
     """
     graph = scalars.graph
     rough = (i for i in graph.needed(fluxes.values()) if graph.nodes[i][0] in _ROUGH)
     if any(graph.names[i] & scalars.amplitudes.keys() for i in rough):
         return None
-    factors = _Factors(scalars, _monomials(scalars, fluxes, degree), rule, sides)
+    factors = _Factors(scalars, monomials(scalars, fluxes, degree), rule, region)
     pool, missed = np.empty((0, len(factors.data))), factors.everywhere()
     if not (factors.nodes and len(more := factors.drawn(missed))):
         return {}
@@ -63,35 +63,19 @@ def affine_expansion(
     return None
 
 
-def _monomials(scalars: PulledBack, fluxes: Mapping[Slot, int], degree: int) -> dict[Monomial, int]:
-    """The node of each one's factor. Of two slots, that with fewer derivatives comes first."""
-    graph, states, found = scalars.graph, scalars.states, {}
-    for test, flux in sorted(fluxes.items()):
-        held = sorted(graph.names[flux] & states.keys(), key=lambda n: (len(states[n].axes), n))
-        for names in combinations_with_replacement(held, degree):
-            factor = flux
-            for name in names:
-                (factor,) = graph.derivatives([factor], {name: UNIT})
-            if len(set(names)) < degree:
-                factor = graph.apply("*", graph.number(0.5), factor)
-            if factor != ZERO:
-                found[test, *(states[name] for name in names)] = factor
-    return found
-
-
 class _Factors:
     """The c_e of one integrand, at this rank's points. Equal ones are one of the `nodes`."""
 
     def __init__(
-        self, scalars: PulledBack, monomials: dict[Monomial, int], rule: int, sides: Mask | None
+        self, scalars: PulledBack, nodes: dict[Monomial, int], rule: int, region: Mask | None
     ) -> None:
         self.graph, self.deformation = scalars.graph, scalars.deformation
-        distinct, fields = list(dict.fromkeys(monomials.values())), scalars.symbols.space.scalars
-        self.places = {monomial: distinct.index(node) for monomial, node in monomials.items()}
+        distinct, fields = list(dict.fromkeys(nodes.values())), scalars.symbols.space.scalars
+        self.places = {monomial: distinct.index(node) for monomial, node in nodes.items()}
         self.nodes = self.graph.substituted(distinct, scalars.amplitudes)
         self.program: Program = self.graph.program(self.nodes)
         self.data = [name for name in self.program.inputs if name in scalars.data]
-        self.patches = scalars.tabulated(self.data, rule, sides)
+        self.patches = scalars.tabulated(self.data, rule, region)
         # Factors of like slots have the same units, and F mixes them.
         kinds = {
             e: [(fields[slot.component][0].name, len(slot.axes)) for slot in monomial]

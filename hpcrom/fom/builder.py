@@ -1,7 +1,8 @@
 """From UFL forms to terms. What is quadratic in the state and affine in the parameters becomes
 vectors, matrices and `Quadratic` forms, and the rest `GeneralTerm`s. All is collective.
 
-On a fixed mesh FFCx compiles the first kind. On one that moves, `affine` gives it as tables.
+On a fixed mesh FFCx compiles the first kind, and `crosscheck` tests the result. What FFCx cannot
+compute is tabulated with NumPy. On a mesh that moves, `affine` gives the first kind as tables.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,8 +17,11 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from hpcrom.errors import InputError
 from hpcrom.fom.affine import affine_expansion
+from hpcrom.fom.crosscheck import check_compiled
+from hpcrom.fom.forms import compiles
 from hpcrom.fom.general import GeneralTerm
-from hpcrom.fom.polynomials import Tables, TabulatedQuadratic, add_linear, vector_of
+from hpcrom.fom.measures import has_default_rule, region_of, stated_degree
+from hpcrom.fom.polynomials import Tables, TabulatedQuadratic, add_linear, tabulate, vector_of
 from hpcrom.fom.pullback import PulledBack, scalars_of
 from hpcrom.fom.scalars import Scalars
 from hpcrom.fom.slots import Slot
@@ -25,7 +29,6 @@ from hpcrom.fom.space import Space
 from hpcrom.fom.splitting import REST, Parts, split
 from hpcrom.fom.symbols import NOT_FINITE, UFL, Symbols
 from hpcrom.fom.terms import Quadratic, Terms, assemble, compacted, multiply
-from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.cells import bounding_box
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import random_signs
@@ -79,9 +82,11 @@ class TermBuilder:
             if isinstance(scalars, PulledBack):
                 for slot, flux in self._add_affine(scalars, factor, integral, parts).items():
                     rest[slot] = graph.apply("+", rest.get(slot, ZERO), flux)
-            else:
+            elif self._compiles(integral):
                 for coefficient, part in self._in_ufl(integral, parts, complete=not rest):
                     exact.setdefault(product(factor, coefficient), []).append(part)
+            else:
+                self._add_uncompiled(factor, integral, parts)
             if rest:
                 theta = graph.from_tree(factor.tree)
                 rest = {slot: graph.apply("*", theta, flux) for slot, flux in rest.items()}
@@ -134,6 +139,10 @@ class TermBuilder:
                 parts[REST] = graph.apply("+", parts[REST], part)
         return parts
 
+    def _compiles(self, integral: ufl.Integral) -> bool:
+        form = ufl.Form([integral])
+        return compiles(form) and self.symbols.normal not in form.coefficients()
+
     def _in_ufl(
         self, integral: ufl.Integral, parts: dict[Slot, Parts], *, complete: bool
     ) -> Iterator[tuple[Expression, ufl.Integral]]:
@@ -151,7 +160,8 @@ class TermBuilder:
         shapes = [
             graph.sum(p for key, p in own.items() if key[0] == theta) for own in parts.values()
         ]
-        fluxes = graph.program(shapes)(self._scalars.in_ufl(), UFL)
+        program = graph.program(shapes)
+        fluxes = program(self._scalars.in_ufl(program.inputs), UFL)
         return sum(
             flux * slot.of(self.symbols.test) for slot, flux in zip(parts, fluxes, strict=True)
         )
@@ -176,9 +186,8 @@ class TermBuilder:
     ) -> dict[Slot, int]:
         """Adds the parts that are affine on the moving mesh too. Returns the others' fluxes."""
         graph, others = scalars.graph, dict[Slot, int]()
-        rule = integral.metadata()["quadrature_degree"], _sides(self.space, integral)
-        for key in dict.fromkeys(key for own in parts.values() for key in own):
-            (theta, degree), fluxes = key, {s: own[key] for s, own in parts.items() if key in own}
+        rule = _rule(self.space, integral)
+        for (theta, degree), fluxes in _by_coefficient(parts).items():
             coefficient = product(factor, Expression(graph.to_tree(theta)))
             check_finite(coefficient, self.symbols.domain)
             self._note_couplings(fluxes, plain=degree == 1 and not coefficient.names)
@@ -188,6 +197,21 @@ class TermBuilder:
             for shape, tables in (expansion or {}).items():
                 self._add_tabulated(product(coefficient, shape), degree, tables)
         return others
+
+    def _add_uncompiled(
+        self, factor: Expression, integral: ufl.Integral, parts: dict[Slot, Parts]
+    ) -> None:
+        """The exact parts of an integral on a fixed mesh, as tables."""
+        scalars = self._scalars
+        for (theta, degree), fluxes in _by_coefficient(parts).items():
+            coefficient = product(factor, Expression(scalars.graph.to_tree(theta)))
+            check_finite(coefficient, self.symbols.domain)
+            self._note_couplings(fluxes, plain=degree == 1 and not coefficient.names)
+            tables = tabulate(scalars, fluxes, degree, *_rule(self.space, integral))
+            finite = all(np.isfinite(c).all() for _, factors in tables for c in factors.values())
+            if allreduce(self.space.comm, int(not finite)):
+                raise InputError(NOT_FINITE)
+            self._add_tabulated(coefficient, degree, tables)
 
     def _add_tabulated(self, factor: Expression, degree: int, tables: Tables) -> None:
         if degree == 0:
@@ -227,12 +251,17 @@ class TermBuilder:
         signs = [random_signs(space.ordering.positions, seed) / (seed + 1.5) for seed in range(4)]
         trial: Array = np.sum(signs, axis=0)
         masks, couplings = [space.mask(name) for name in space.fields], self.couplings
+        linear_part = np.zeros(space.owned)
+        quadratic_part = np.zeros(space.owned)
         for column, change in enumerate(trial * mask for mask in masks):
             first = multiply(linear, change) if linear else 0 * trial
             second = quadratic(change, trial) if quadratic else 0 * trial
             kind = couplings.other if factor.names else couplings.plain
             kind[:, column] |= [size(first[rows]) > 0 for rows in masks]
             couplings.other[:, column] |= [size(second[rows]) > 0 for rows in masks]
+            linear_part += first
+            quadratic_part += second
+        check_compiled(self.symbols, form, trial, [constant, linear_part, quadratic_part])
 
         if size(constant):
             terms.constant.append((factor, constant))
@@ -274,6 +303,12 @@ def _fluxes(scalars: Scalars, integral: ufl.Integral) -> dict[Slot, int]:
     return {slot: scalars.graph.apply("*", measure, flux) for slot, flux in fluxes.items()}
 
 
+def _by_coefficient(parts: dict[Slot, Parts]) -> dict[tuple[int, int], dict[Slot, int]]:
+    """For each coefficient and degree, the fluxes that it multiplies."""
+    keys = dict.fromkeys(key for own in parts.values() for key in own)
+    return {key: {slot: own[key] for slot, own in parts.items() if key in own} for key in keys}
+
+
 def _check_source(term: GeneralTerm) -> None:
     """That it is finite at the ends and the middle of the domain's diagonal."""
     space, domain = term.space, term.domain
@@ -295,28 +330,22 @@ def _with_fixed_rule(symbols: Symbols, integral: ufl.Integral, *, polynomial: bo
     if not polynomial:
         degree = min(degree, 2 * max(field.element.degree for field in space.fields.values()) + 2)
     degree += volume + space.axisymmetric
-    return integral.reconstruct(metadata={"quadrature_degree": degree} | integral.metadata())
+    if (stated := stated_degree(integral)) is not None:
+        degree = stated
+    return integral.reconstruct(metadata=integral.metadata() | {"quadrature_degree": degree})
 
 
 def _general_term(scalars: Scalars, integral: ufl.Integral, fluxes: dict[Slot, int]) -> GeneralTerm:
     nodes = scalars.graph.substituted(list(fluxes.values()), scalars.amplitudes)
-    rule = integral.metadata()["quadrature_degree"], _sides(scalars.symbols.space, integral)
+    rule = _rule(scalars.symbols.space, integral)
     return GeneralTerm(scalars, dict(zip(fluxes, nodes, strict=True)), *rule)
 
 
-def _sides(space: Space, integral: ufl.Integral) -> Mask | None:
-    """Those of the local cells that it is taken over, or None for the cells themselves."""
-    settings, chosen = integral.metadata(), integral.subdomain_id()
-    sides = None if integral.integral_type() == "cell" else space.marks != INTERIOR
-    own = chosen == "everywhere" or (
-        sides is not None and isinstance(integral.subdomain_data(), list)
-    )
-    if not own or settings.get("quadrature_rule", "default") != "default":
+def _rule(space: Space, integral: ufl.Integral) -> tuple[int, Mask]:
+    """The quadrature degree and the region of an integral that FFCx does not compile."""
+    if not has_default_rule(integral):
         raise InputError(
-            "a term that is not quadratic and affine, or any on a mesh that moves, needs mesh.dx "
-            "or mesh.ds, with the default rule"
+            "on this mesh, such a term needs mesh.dx or mesh.ds with the default rule; "
+            "set only the degree"
         )
-    if sides is not None and chosen != "everywhere":
-        sides[:] = False
-        sides[tuple(dict(integral.subdomain_data())[chosen].reshape(-1, 2).T)] = True
-    return sides
+    return integral.metadata()["quadrature_degree"], region_of(space, integral)

@@ -72,10 +72,10 @@ class Deformation:
             votes += np.sign(np.linalg.det(gradients)).sum(axis=(1, 2))
         return 1.0 if (allreduce(self.space.comm, votes) > 0).any() else -1.0
 
-    def patches(self, degree: int, sides: Mask | None = None) -> list[Patch]:
+    def patches(self, degree: int, region: Mask | None = None) -> list[Patch]:
         """Those of the undeformed mesh. All terms share them, with their tables."""
-        if (key := (degree, None if sides is None else sides.tobytes())) not in self._patches:
-            self._patches[key] = list(patches(self.space, degree, sides))
+        if (key := (degree, None if region is None else region.tobytes())) not in self._patches:
+            self._patches[key] = list(patches(self.space, degree, region))
         return self._patches[key]
 
     def values(self, patch: Patch, axes: Component) -> Array:

@@ -1,24 +1,33 @@
 """Equations from a user's Python file."""
 
 import inspect
+import re
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import basix
+import basix.ufl
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.classes import GeometricFacetQuantity
 
 from hpcrom.errors import HpcromError, InputError, unknown
 from hpcrom.fom.builder import Couplings, TermBuilder
+from hpcrom.fom.cylindrical import divergence, gradient
+from hpcrom.fom.hoops import HoopTerms
 from hpcrom.fom.inertia import TimeFactors
+from hpcrom.fom.measures import BoundaryMeasure, axes_of_groups, with_subdomains
+from hpcrom.fom.normals import varying_normals, with_curvature
+from hpcrom.fom.rewriting import replacing, rewritten
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
 from hpcrom.fom.terms import Terms
@@ -35,6 +44,10 @@ _BY_HAND = (
     "equations.file: its forms seem to hold the weight r already, so they get no second one; "
     "say so with equations.weighted = true, or set that to false"
 )
+_SHAPES = (
+    " (On a body of revolution, mesh.grad of a vector is 3 x 3. It goes with Identity(3), "
+    "mesh.div and as_vector([u[0], u[1], 0]), and not with UFL's grad or div.)"
+)
 
 
 @dataclass(frozen=True)
@@ -44,7 +57,7 @@ class Geometry:
     x: Any
     n: Any
     dx: ufl.Measure
-    ds: Callable[[str], ufl.Measure]
+    ds: ufl.Measure
     grad: Callable[[Any], Any]
     div: Callable[[Any], Any]
     material: Callable[[str], Any]
@@ -82,33 +95,64 @@ class UserEquations:
 
     def terms(self, symbols: Symbols, time: TimeFactors) -> Terms:
         space, terms = symbols.space, Terms()
-        builder, tests = TermBuilder(symbols, terms), space.split(symbols.test)
-        tests |= {name: symbols(factor) * tests[name] for name, factor in time.reciprocals.items()}
+        builder = TermBuilder(symbols, terms)
+        boundaries = list(all_boundaries(self.study.boundary))
+        # The radius in mesh.grad, which must be told from one that the file writes itself.
+        scalar = basix.ufl.element("Lagrange", space.data.cell, 1)
+        radius = ufl.Coefficient(ufl.FunctionSpace(space.mesh.ufl_domain(), scalar))
         with self._blaming():
-            arguments = [space.split(symbols.state), tests, self._mesh(symbols)]
-            if _takes_parameters(self._names["terms"]):
-                arguments.append(dict(symbols.parameters))
-            given = self._names["terms"](*arguments)
-            if not isinstance(given, Iterable):
-                raise InputError("terms must return a list of (coefficient, form) pairs")
-            pairs = []
-            for number, pair in enumerate(given, 1):
+            factors, forms = self._written(symbols, time, radius)
+            if space.axisymmetric:
+                forms = self._on_body_of_revolution(builder, forms, radius)
+            for number, (factor, form) in enumerate(zip(factors, forms, strict=True), 1):
                 with _in_term(number):
-                    pairs.append(self._checked(pair, symbols))
-            by_hand = space.axisymmetric and self._is_weighted(builder, [form for _, form in pairs])
-            for number, (factor, form) in enumerate(pairs, 1):
-                if by_hand:
-                    radius = ufl.SpatialCoordinate(space.mesh)[1]
-                    form = ufl.Form(
-                        [i.reconstruct(i.integrand() / radius) for i in form.integrals()]
-                    )
-                with _in_term(number):
-                    builder.add(factor, form)
+                    builder.add(factor, with_subdomains(space, form, boundaries))
+                    terms.axes |= axes_of_groups(space, form, boundaries)
             if not (builder.couplings.plain | builder.couplings.other).any():
                 raise InputError("no term holds the state")
         terms.saddles, terms.multipliers = _multipliers(space, builder.couplings)
         terms.constrained = constrained_fields(space, builder.couplings, terms.saddles)
         return terms
+
+    def _written(
+        self, symbols: Symbols, time: TimeFactors, radius: Any
+    ) -> tuple[list[Expression], list[ufl.Form]]:
+        """The coefficients and the forms that the file returns, checked."""
+        space = symbols.space
+        tests = space.split(symbols.test)
+        tests |= {name: symbols(factor) * tests[name] for name, factor in time.reciprocals.items()}
+        arguments = [space.split(symbols.state), tests, self._mesh(symbols, radius)]
+        if _takes_parameters(self._names["terms"]):
+            arguments.append(dict(symbols.parameters))
+        with varying_normals():
+            given = self._names["terms"](*arguments)
+            if not isinstance(given, Iterable):
+                raise InputError("terms must return a list of (coefficient, form) pairs")
+            pairs = list(given)
+        factors, forms = [], []
+        for number, pair in enumerate(pairs, 1):
+            with _in_term(number):
+                factor, form = self._checked(pair, symbols, radius)
+                factors.append(factor)
+                forms.append(with_curvature(symbols, form))
+        return factors, forms
+
+    def _on_body_of_revolution(
+        self, builder: TermBuilder, forms: list[ufl.Form], radius: Any
+    ) -> list[ufl.Form]:
+        """The forms without a weight of their own, and with y for the `radius` of mesh.grad."""
+        y = ufl.SpatialCoordinate(builder.space.mesh)[1]
+        with_y = partial(rewritten, rule=replacing(radius, y))
+        if self._is_weighted(builder, [with_y(form) for form in forms]):
+            forms = [
+                ufl.Form([part.reconstruct(part.integrand() / y) for part in form.integrals()])
+                for form in forms
+            ]
+        hoops = HoopTerms(builder.symbols, forms)
+        for number, form in enumerate(forms, 1):
+            with _in_term(number):
+                hoops.check(form)
+        return [with_y(form) for form in forms]
 
     def _is_weighted(self, builder: TermBuilder, forms: list[ufl.Form]) -> bool:
         assert self.study.equations is not None
@@ -117,10 +161,8 @@ class UserEquations:
             self.warnings += [_BY_HAND] * weighted
         return weighted
 
-    def _mesh(self, symbols: Symbols) -> Geometry:
-        space, names = symbols.space, list(all_boundaries(self.study.boundary))
-        pairs = [np.argwhere(space.marks == i).astype(np.int32).ravel() for i in range(len(names))]
-        surface = ufl.Measure("ds", space.mesh, subdomain_data=list(enumerate(pairs)))
+    def _mesh(self, symbols: Symbols, radius: Any) -> Geometry:
+        space = symbols.space
 
         def by_name(kind: str, table: Mapping[str, Any]) -> Callable[[str], Any]:
             def look_up(name: str) -> Any:
@@ -134,16 +176,16 @@ class UserEquations:
             x=ufl.SpatialCoordinate(space.mesh),
             n=ufl.FacetNormal(space.mesh),
             dx=ufl.Measure("dx", space.mesh),
-            ds=by_name("boundary", {name: surface(i) for i, name in enumerate(names)}),
-            grad=space.grad,
-            div=space.div,
+            ds=BoundaryMeasure(space, list(all_boundaries(self.study.boundary))),
+            grad=partial(gradient, radius=radius) if space.axisymmetric else ufl.grad,
+            div=partial(divergence, radius=radius) if space.axisymmetric else ufl.div,
             material=by_name("material property", symbols.properties),
             inside=by_name("material", symbols.inside),
         )
 
-    def _checked(self, pair: Any, symbols: Symbols) -> tuple[Expression, ufl.Form]:
+    def _checked(self, pair: Any, symbols: Symbols, radius: Any) -> tuple[Expression, ufl.Form]:
         test = symbols.test
-        known = {symbols.state, *symbols.inside.values(), *symbols.parameters.values()}
+        known = {symbols.state, radius, *symbols.inside.values(), *symbols.parameters.values()}
         if not (isinstance(pair, Sequence) and len(pair) == 2 and isinstance(pair[1], ufl.Form)):
             raise InputError('write it as (coefficient, form), as in ("1 / Re", u * v * mesh.dx)')
         factor, form = pair
@@ -155,6 +197,11 @@ class UserEquations:
             raise InputError("its form may hold no function or constant of its own")
         if any(part.integral_type() not in ("cell", "exterior_facet") for part in form.integrals()):
             raise InputError("its form may hold integrals over cells and boundaries only")
+        for part in form.integrals_by_type("cell"):
+            names = [type(q).__name__ for q in extract_type(part, GeometricFacetQuantity)]
+            if names:
+                name = "the normal mesh.n" if "FacetNormal" in names else min(names)
+                raise InputError(f"{name} exists only on facets, so it needs mesh.ds, not mesh.dx")
         try:
             check_form_arity(remove_complex_nodes(expand_derivatives(form)), (test,))
         except ArityMismatch:
@@ -177,6 +224,8 @@ class UserEquations:
             cause = f"{self.path.name}{''.join(lines[-1:])}: {type(error).__name__}: {error}"
             if isinstance(error, NameError) and error.name in self.study.parameters:
                 cause += f'; take it from a fourth argument of terms, as parameters["{error.name}"]'
+            if self.study.axisymmetric and re.search("shape|dimension", str(error), re.IGNORECASE):
+                cause += _SHAPES
             raise KeyedError(("equations", "file"), cause) from None
 
 

@@ -24,14 +24,25 @@ import numpy as np
 import ufl
 from ffcx.codegeneration.jit import _compilation_signature
 from ffcx.naming import compute_signature
+from ufl import classes
 from ufl.algorithms.check_arities import ArityMismatch
+from ufl.corealg.traversal import unique_pre_traversal
 
 from hpcrom._files import digest, writing
 from hpcrom.errors import HpcromError
+from hpcrom.fom.rewriting import rebuilt, rewritten
 from hpcrom.parallel.groups import Comm, everywhere, on_root
 
 _FLAGS = ["-O3", "-g0", *(["-march=native"] if platform.machine() == "x86_64" else [])]
 _ABANDONED_SECONDS = 24 * 3600
+_OF_AFFINE_CELLS = (classes.CellVolume, classes.FacetArea, classes.Circumradius)
+_OF_STRAIGHT_CELLS = (
+    classes.CellDiameter,
+    classes.MinCellEdgeLength,
+    classes.MaxCellEdgeLength,
+    classes.MinFacetEdgeLength,
+    classes.MaxFacetEdgeLength,
+)
 
 
 def cache_folder() -> Path:
@@ -41,10 +52,36 @@ def cache_folder() -> Path:
 
 def compile_form(form: ufl.Form, comm: Comm) -> Any:
     """Collective on the communicator of the form's mesh."""
+    form = rewritten(form, _with_floats)
     folder = cache_folder() / digest(compute_signature([form], ""), _toolchain())
     on_root(comm, lambda: _ensure(form, folder))
     everywhere(comm, lambda: _ensure(form, folder))  # Nodes may differ in processor or disk.
     return dolfinx.fem.form(form, jit_options=_options(folder), jit_comm=MPI.COMM_SELF)
+
+
+def compiles(form: ufl.Form) -> bool:
+    """Whether FFCx has all that the form holds. It cuts a Bessel function's order to an integer."""
+    mesh = form.ufl_domain()
+    lacking: tuple[type, ...] = (classes.BesselI, classes.BesselK)
+    if not mesh.is_piecewise_linear_simplex_domain():
+        lacking += _OF_AFFINE_CELLS
+    if mesh.ufl_coordinate_element().embedded_subdegree > 1:
+        lacking += _OF_STRAIGHT_CELLS
+    for node in (n for part in form.integrals() for n in unique_pre_traversal(part.integrand())):
+        if isinstance(node, lacking):
+            return False
+        if isinstance(node, classes.BesselFunction) and float(node.ufl_operands[0]) % 1:
+            return False
+    return True
+
+
+def _with_floats(node: Any, *operands: Any) -> Any:
+    """FFCx gives conditional(c, 2, 4) the type int, and then 1 over it is 0."""
+    if isinstance(node, classes.IntValue):
+        return classes.FloatValue(float(node))
+    if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.IntValue):
+        return rebuilt(node, [operands[0], node.ufl_operands[1]])  # UFL reads a degree from it.
+    return rebuilt(node, operands)
 
 
 @cache

@@ -31,9 +31,9 @@ class GeneralTerm:
     """
 
     def __init__(
-        self, scalars: Scalars, fluxes: dict[Slot, int], degree: int, sides: Mask | None = None
+        self, scalars: Scalars, fluxes: dict[Slot, int], degree: int, region: Mask | None = None
     ) -> None:
-        """Over all cells, or else over these sides of the local ones."""
+        """The `region` is one as `patches` takes it."""
         self.space, self.domain = scalars.symbols.space, scalars.symbols.domain
         self.tests = sorted(fluxes)
         program = scalars.graph.program([fluxes[slot] for slot in self.tests])
@@ -46,7 +46,7 @@ class GeneralTerm:
             raise InputError(
                 "a term that is not quadratic and affine takes two derivatives at most"
             )
-        self._patches = scalars.tabulated(data, degree, sides)
+        self._patches = scalars.tabulated(data, degree, region)
 
     def __call__(
         self, state: Array, mu: Array, directions: Sequence[Array] = (), dmu: Array | None = None

@@ -3,15 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import ufl
 
-from hpcrom.errors import InputError
 from hpcrom.fom.builder import TermBuilder
 from hpcrom.fom.data import check_length
-from hpcrom.fom.symbols import NOT_FINITE, Symbols
+from hpcrom.fom.symbols import Symbols
 from hpcrom.fom.terms import Terms
-from hpcrom.parallel.groups import allreduce
 from hpcrom.study.algebra import product, separate
 from hpcrom.study.checks import blaming
 from hpcrom.study.expressions import ONE, Expression
@@ -63,11 +60,9 @@ def _add(
     measure = measure(degree=2 * space.field("velocity").element.degree + 2)
     plain = expression.names.isdisjoint(symbols.properties) and symbols.deformation is None
     parts = separate(expression) if plain or expression.is_zero else None
+    builder = TermBuilder(symbols, terms)
     if parts is None:
-        TermBuilder(symbols, terms).add(factor, -symbols(expression) * test * measure)
+        builder.add(factor, -symbols(expression) * test * measure)
     for coefficient, shape in (parts or {}).items():
         if not isinstance(integrand := symbols(shape) * test, ufl.constantvalue.Zero):
-            vector = -space.vector(space.compile(space.weighted(integrand * measure)))
-            if allreduce(space.comm, np.count_nonzero(~np.isfinite(vector))):
-                raise InputError(NOT_FINITE)
-            terms.constant.append((product(factor, coefficient), vector))
+            builder.add(product(factor, coefficient), -integrand * measure)

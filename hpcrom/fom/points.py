@@ -16,25 +16,46 @@ from hpcrom.study.domain import Array, Indices, Mask
 
 _POINTS_PER_PATCH = 8192
 """So that the intermediate values of an integrand stay in the cache."""
-_KNOWN = (classes.SpatialCoordinate, classes.FacetNormal, classes.CellDiameter, classes.CellVolume)
+_KNOWN = (
+    classes.SpatialCoordinate,
+    classes.FacetNormal,
+    classes.CellDiameter,
+    classes.CellVolume,
+    classes.FacetArea,
+    classes.MinCellEdgeLength,
+    classes.MaxCellEdgeLength,
+)
+
+
+def is_known(terminal: Any) -> bool:
+    """Whether a `Patch` can give its values. A coefficient is the indicator of a material."""
+    return isinstance(terminal, (*_KNOWN, classes.Coefficient))
 
 
 def check_datum(terminal: Any) -> None:
-    """That a `Patch` can give its values. A coefficient is the indicator of a material."""
-    if not isinstance(terminal, (*_KNOWN, classes.Coefficient)):
+    if not is_known(terminal):
         raise InputError(
-            f"a term that is not quadratic and affine cannot hold {type(terminal).__name__}; "
+            f"on this mesh, such a term cannot hold {type(terminal).__name__}; "
             f"it may hold {', '.join(kind.__name__ for kind in _KNOWN)}"
         )
 
 
-def patches(space: Space, degree: int, sides: Mask | None = None) -> Iterator["Patch"]:
-    """Of this rank's cells or else of these sides, with the rule that FFCx has for this degree."""
-    for facet in [None] if sides is None else range(sides.shape[1]):
-        cells = np.arange(len(space.cells)) if sides is None else np.flatnonzero(sides[:, facet])
+def patches(space: Space, degree: int, region: Mask | None = None) -> Iterator["Patch"]:
+    """With the rule that FFCx has for this degree.
+
+    The `region` chooses local cells, (cells,), or their sides, (cells, facets). None is all cells.
+    """
+    if region is None:
+        region = np.ones(len(space.cells), bool)
+    for facet in [None] if region.ndim == 1 else range(region.shape[1]):
+        cells = np.flatnonzero(region if facet is None else region[:, facet])
         step = max(_POINTS_PER_PATCH // len(_rule(space, degree, facet)[1]), 1)
         for start in range(0, len(cells), step):
             yield Patch(space, degree, cells[start : start + step], facet)
+
+
+def points_per_cell(space: Space, degree: int) -> int:
+    return len(_rule(space, degree, None)[1])
 
 
 class Patch:
@@ -42,6 +63,7 @@ class Patch:
 
     Attributes:
         weights: those of the rule, with the volume or area, and 2 pi r on a body of revolution.
+        inverse: [c, q, r, d] is the derivative of reference coordinate r along axis d.
     """
 
     def __init__(self, space: Space, degree: int, cells: Indices, facet: int | None = None) -> None:
@@ -49,8 +71,7 @@ class Patch:
         self.reference, weights = _rule(space, degree, facet)
         self._corners = space.corners[cells]
         jacobians = self._of_geometry(1)
-        # inverse[c, q, r, d] is the derivative of reference coordinate r along axis d.
-        self._inverse = np.linalg.inv(jacobians.swapaxes(2, 3))
+        self.inverse = np.linalg.inv(jacobians.swapaxes(2, 3))
         self.weights: Array = np.abs(np.linalg.det(jacobians)) * weights
         if facet is not None:
             self.weights = self.weights * np.linalg.norm(self._conormals, axis=2)
@@ -79,15 +100,20 @@ class Patch:
         if isinstance(terminal, classes.SpatialCoordinate):
             return self.positions[:, :, component[0]]
         if isinstance(terminal, classes.FacetNormal):
-            return self.normals[:, :, component[0]]
+            values = self.normals if len(component) == 1 else self._normal_slopes
+            return values[:, :, *component]
         if isinstance(terminal, classes.CellDiameter):
             vertices = self._corners[:, : self.space.data.local_facets.max() + 1]
             spans = np.linalg.norm(vertices[:, None] - vertices[:, :, None], axis=3)
             return np.asarray(spans.max(axis=(1, 2))[:, None])
-        if isinstance(terminal, classes.CellVolume):
-            whole = Patch(self.space, 2 * self.space.degree, self.cells)
-            rings = 2 * np.pi * whole.positions[:, :, 1] if self.space.axisymmetric else 1.0
-            return np.asarray((whole.weights / rings).sum(axis=1, keepdims=True))
+        if isinstance(terminal, classes.MinCellEdgeLength):
+            return np.asarray(self._edge_lengths.min(axis=1, keepdims=True))
+        if isinstance(terminal, classes.MaxCellEdgeLength):
+            return np.asarray(self._edge_lengths.max(axis=1, keepdims=True))
+        if isinstance(terminal, classes.CellVolume | classes.FacetArea):
+            facet = self.facet if isinstance(terminal, classes.FacetArea) else None
+            whole = Patch(self.space.in_plane(), 3 * self.space.degree, self.cells, facet)
+            return np.asarray(whole.weights.sum(axis=1, keepdims=True))
         return np.asarray(terminal.x.array[terminal.function_space.dofmap.list[self.cells]])
 
     def basis(self, field: Field, axes: Component = ()) -> Array:
@@ -147,9 +173,9 @@ class Patch:
         if not axes:
             return table[None]
         if len(axes) == 1:
-            return np.asarray(np.einsum("cqr,rqn->cqn", self._inverse[..., axes[0]], table))
+            return np.asarray(np.einsum("cqr,rqn->cqn", self.inverse[..., axes[0]], table))
         # The chain rule twice. Its second term is that of cells that are not affine.
-        first, second = (self._inverse[..., axis] for axis in axes)
+        first, second = (self.inverse[..., axis] for axis in axes)
         bends = np.einsum("cqr,cqs,cqrsd->cqd", first, second, self._of_geometry(2))
         slopes = np.array([self.basis(field, (d,)) for d in range(bends.shape[2])])
         plain = np.einsum("cqr,cqs,rsqn->cqn", first, second, table)
@@ -166,7 +192,25 @@ class Patch:
     def _conormals(self) -> Array:
         """J^-T N, for the normal N of the reference facet."""
         normals = basix.cell.facet_outward_normals(basix.CellType[self.space.data.cell])
-        return np.asarray(normals[self.facet] @ self._inverse)
+        return np.asarray(normals[self.facet] @ self.inverse)
+
+    @cached_property
+    def _normal_slopes(self) -> Array:
+        """dn_i / dx_j along the facet: (cells, points, i, j).
+
+        It is minus the second fundamental form, n . d^2 x / dX_r dX_s, in tangential directions.
+        """
+        normals = self.normals
+        projector = np.eye(normals.shape[2]) - normals[..., :, None] * normals[..., None, :]
+        tangential = self.inverse @ projector
+        bends = np.einsum("cqrsd,cqd->cqrs", self._of_geometry(2), normals)
+        return np.asarray(-tangential.swapaxes(2, 3) @ bends @ tangential)
+
+    @property
+    def _edge_lengths(self) -> Array:
+        """Between their vertices: (cells, edges)."""
+        starts, ends = np.transpose(basix.topology(basix.CellType[self.space.data.cell])[1])
+        return np.asarray(np.linalg.norm(self._corners[:, ends] - self._corners[:, starts], axis=2))
 
 
 def _derivatives(element: Any, order: int, points: Array) -> Array:

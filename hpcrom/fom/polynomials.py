@@ -3,15 +3,21 @@
 The integrand is sum_e c_e(X) v_s, sum_e c_e(X) v_s u_t, or sum_e c_e(X) v_s a_t b_r.
 """
 
+from collections.abc import Mapping
+from itertools import combinations_with_replacement
+
 import numpy as np
 from petsc4py import PETSc
 
+from hpcrom.errors import InputError
 from hpcrom.fom.points import Patch
+from hpcrom.fom.scalars import Scalars
 from hpcrom.fom.slots import Slot
 from hpcrom.fom.space import Space
 from hpcrom.fom.terms import QuadraticTerm
 from hpcrom.parallel.groups import allreduce
-from hpcrom.study.domain import Array
+from hpcrom.rom.programs import UNIT, ZERO
+from hpcrom.study.domain import Array, Mask
 
 Monomial = tuple[Slot, ...]
 """A slot of the test function, and up to two of the state."""
@@ -20,6 +26,37 @@ Tables = list[tuple[Patch, dict[Monomial, Array]]]
 
 _PRODUCTS_AT_ONCE = 2**16
 """Points times pairs of modes, so that they stay in the cache."""
+
+
+def monomials(scalars: Scalars, fluxes: Mapping[Slot, int], degree: int) -> dict[Monomial, int]:
+    """The node of each one's factor. Of two slots, that with fewer derivatives comes first."""
+    graph, states, found = scalars.graph, scalars.states, {}
+    for test, flux in sorted(fluxes.items()):
+        held = sorted(graph.names[flux] & states.keys(), key=lambda n: (len(states[n].axes), n))
+        for names in combinations_with_replacement(held, degree):
+            factor = flux
+            for name in names:
+                (factor,) = graph.derivatives([factor], {name: UNIT})
+            if len(set(names)) < degree:
+                factor = graph.apply("*", graph.number(0.5), factor)
+            if factor != ZERO:
+                found[test, *(states[name] for name in names)] = factor
+    return found
+
+
+def tabulate(
+    scalars: Scalars, fluxes: Mapping[Slot, int], degree: int, rule: int, region: Mask
+) -> Tables:
+    """Of fluxes that are homogeneous of this `degree` in the state, and hold no parameter."""
+    factors = monomials(scalars, fluxes, degree)
+    if any(len(slot.axes) > 2 for monomial in factors for slot in monomial):
+        raise InputError("on this mesh, such a term takes two derivatives at most")
+    program = scalars.graph.program(list(factors.values()))
+    tables = []
+    for patch, data in scalars.tabulated(list(program.inputs), rule, region):
+        values = (np.broadcast_to(factor, patch.weights.shape) for factor in program(data))
+        tables.append((patch, dict(zip(factors, values, strict=True))))
+    return tables
 
 
 def vector_of(space: Space, tables: Tables) -> Array:

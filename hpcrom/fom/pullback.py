@@ -10,7 +10,7 @@ So the forms are written as on a fixed mesh, and their slots become those of the
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement, permutations
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ import ufl
 from ufl import classes
 
 from hpcrom.errors import InputError
+from hpcrom.fom.points import Patch
 from hpcrom.fom.scalars import Scalars, Tabulated
 from hpcrom.fom.slots import Component, Slot
 from hpcrom.fom.symbols import Symbols
@@ -27,6 +28,8 @@ from hpcrom.study.domain import Array, Mask
 Matrix = list[list[int]]
 _VERTEX = object()
 """In the place of a terminal, for a datum with the component (mode, vertex, coordinate)."""
+_MIXED_VOLUME = object()
+"""The same for the factor of theta_k theta_l ... in a cell's volume. Its component is k, l, ..."""
 
 
 def scalars_of(symbols: Symbols) -> Scalars:
@@ -57,15 +60,17 @@ class PulledBack(Scalars):
             factor = graph.apply("*", factor, graph.apply("where", off_axis, ratio, ZERO))
         return factor
 
-    def tabulated(self, names: Sequence[str], degree: int, sides: Mask | None) -> Tabulated:
+    def tabulated(self, names: Sequence[str], degree: int, region: Mask | None) -> Tabulated:
         result: Tabulated = []
-        for patch in self.deformation.patches(degree, sides):
+        for patch in self.deformation.patches(degree, region):
             data, tables = {}, dict[Component, Array]()
             for name in names:
                 terminal, component = self.data[name]
                 if terminal is _VERTEX:
                     mode, vertex, coordinate = component
                     data[name] = self.deformation.modes[mode, patch.cells, vertex, coordinate, None]
+                elif terminal is _MIXED_VOLUME:
+                    data[name] = self._mixed_volume(patch, component)
                 elif terminal is self.deformation:
                     (mode, coordinate), axes = component[:2], component[2:]
                     if axes not in tables:
@@ -89,11 +94,13 @@ class PulledBack(Scalars):
         if isinstance(terminal, classes.SpatialCoordinate):
             return self._position(component[0])
         if isinstance(terminal, classes.FacetNormal):
-            return self.graph.apply("/", self._conormal[component[0]], self._length)
+            if len(component) == 2:
+                return self._normal_slopes[component[0]][component[1]]
+            return self._normal[component[0]]
         if isinstance(terminal, classes.CellDiameter):
             return self._diameter
-        if isinstance(terminal, classes.CellVolume):  # Exact where the cell's map is affine.
-            return self.graph.apply("*", super()._datum(terminal, component), self._volume)
+        if isinstance(terminal, classes.CellVolume):
+            return self._cell_volume
         if not isinstance(terminal, classes.Coefficient):
             raise InputError(
                 f"on a mesh that moves, a term cannot hold {type(terminal).__name__}; "
@@ -102,10 +109,13 @@ class PulledBack(Scalars):
         return super()._datum(terminal, component)
 
     def _along_undeformed(self, node: int, axis: int) -> int:
-        """d/dX of a node that holds slots and data of the deformation, by the chain rule."""
+        """d/dX of a node that holds slots, N and data of the deformation, by the chain rule."""
         seeds = {}
         for name in sorted(self.graph.names[node] - self.amplitudes.keys()):
-            if name in self.data:
+            if name in self.data and isinstance(self.data[name][0], classes.FacetNormal):
+                terminal, component = self.data[name]
+                seeds[name] = super()._datum(terminal, (*component, axis))
+            elif name in self.data:
                 mode, coordinate, *axes = self.data[name][1]
                 seeds[name] = self._mode(mode, coordinate, tuple(sorted([*axes, axis])))
             else:
@@ -139,6 +149,28 @@ class PulledBack(Scalars):
         """|J|."""
         sign = self.graph.number(self.deformation.orientation)
         return self.graph.apply("*", sign, self._determinant)
+
+    @cached_property
+    def _cell_volume(self) -> int:
+        """The integral of |J| over the undeformed cell, which is a polynomial in the thetas."""
+        graph, total = self.graph, ZERO
+        for modes in combinations_with_replacement(range(len(self._thetas)), len(self._axes)):
+            term = Scalars._datum(self, _MIXED_VOLUME, modes)
+            for mode in modes:
+                term = graph.apply("*", term, self._thetas[mode])
+            total = graph.apply("+", total, term)
+        return graph.apply("*", graph.number(self.deformation.orientation), total)
+
+    def _mixed_volume(self, patch: Patch, modes: Component) -> Array:
+        """(cells, 1). J is linear in each column of F, and each of the modes gives one column."""
+        degree = len(self._axes) * self.deformation.degree
+        whole = Patch(patch.space.in_plane(), degree, patch.cells)
+        slopes = [self.deformation.values(whole, (axis,)) for axis in self._axes]
+        total = np.zeros(whole.weights.shape)
+        for order in sorted(set(permutations(modes))):
+            columns = [slopes[axis][mode] for axis, mode in enumerate(order)]
+            total += np.linalg.det(np.stack(columns, axis=-1))
+        return np.asarray((total * whole.weights).sum(axis=1, keepdims=True))
 
     @cached_property
     def _diameter(self) -> int:
@@ -176,6 +208,31 @@ class PulledBack(Scalars):
     @cached_property
     def _length(self) -> int:
         return self.graph.apply("sqrt", self._dot(self._conormal, self._conormal))
+
+    @cached_property
+    def _normal(self) -> list[int]:
+        return [self.graph.apply("/", part, self._length) for part in self._conormal]
+
+    @cached_property
+    def _normal_slopes(self) -> Matrix:
+        """dn_i / dx_j along the boundary. Tangents map to tangents, so it needs N only there."""
+        graph, deformation = self.graph, self.deformation
+        affine = not any(np.isnan(deformation.uniform((axis,))).any() for axis in self._axes)
+        if deformation.degree == 1 and not affine:
+            raise InputError(
+                "its form holds a derivative of the normal, but the moved facets are straight and "
+                "have no curvature; use elements and a mesh of order 2, or integrate by parts"
+            )
+        rows = []
+        for part in self._normal:
+            undeformed = [self._along_undeformed(part, axis) for axis in self._axes]
+            slopes = [self._dot([row[j] for row in self._inverse], undeformed) for j in self._axes]
+            across = self._dot(slopes, self._normal)
+            normal_parts = (graph.apply("*", across, n) for n in self._normal)
+            rows.append(
+                [graph.apply("-", *pair) for pair in zip(slopes, normal_parts, strict=True)]
+            )
+        return rows
 
     def _det(self, matrix: Matrix) -> int:
         if not matrix:

@@ -1,6 +1,6 @@
 """Writes a UFL integrand out as a graph of scalar operations, with a flux for each test slot."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import ufl
@@ -34,6 +34,7 @@ class Scalars:
     Attributes:
         states: the slot of each input that is one of the state.
         data: for each input that depends on the point alone, a UFL terminal and its component.
+            The normal's component (i, j) is dn_i / dx_j, along the boundary.
         axes: the coordinates that the integrands hold.
         amplitudes: on a mesh that moves, the inputs that stand for its shape, each with its node.
     """
@@ -58,19 +59,21 @@ class Scalars:
         """The factor of the weights of a `Patch`."""
         return UNIT
 
-    def tabulated(self, names: Sequence[str], degree: int, sides: Mask | None) -> Tabulated:
-        """These data at the points of a rule, in all local cells or else on these sides."""
+    def tabulated(self, names: Sequence[str], degree: int, region: Mask | None) -> Tabulated:
+        """These data at the points of a rule, in a region as `patches` takes it."""
         for name in names:
             check_datum(self.data[name][0])
         return [
             (patch, {name: patch.datum(*self.data[name]) for name in names})
-            for patch in patches(self.symbols.space, degree, sides)
+            for patch in patches(self.symbols.space, degree, region)
         ]
 
-    def in_ufl(self) -> dict[str, Any]:
-        """What each input stands for."""
+    def in_ufl(self, names: Collection[str]) -> dict[str, Any]:
+        """What these inputs stand for."""
         inputs = {name: slot.of(self.symbols.state) for name, slot in self.states.items()}
-        inputs |= {name: part[at] if at else part for name, (part, at) in self.data.items()}
+        for name in self.data.keys() & names:
+            terminal, component = self.data[name]
+            inputs[name] = terminal[component] if component else terminal
         return inputs | self.symbols.parameters
 
     def _node(self, part: Any, component: Component, indices: dict[int, int]) -> int:
@@ -115,6 +118,10 @@ class Scalars:
         for letter, function in (("u", symbols.state), ("v", symbols.test)):
             if ufl.exprequals.expr_equals(inner, function):
                 return self._field(letter, Slot(component[0], tuple(sorted(component[1:]))))
+        if ufl.exprequals.expr_equals(inner, symbols.normal):
+            if len(component) > 2:
+                raise InputError("its form may hold only first derivatives of the normal")
+            return self._datum(ufl.FacetNormal(symbols.space.mesh), component)
         if not inner._ufl_is_terminal_:
             raise InputError(f"its form holds {type(inner).__name__}, which hpcrom cannot evaluate")
         if isinstance(part, classes.SpatialCoordinate):

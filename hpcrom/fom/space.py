@@ -14,6 +14,7 @@ import ufl
 from petsc4py import PETSc
 
 from hpcrom.errors import unknown
+from hpcrom.fom.cylindrical import divergence, gradient
 from hpcrom.fom.forms import compile_form
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.cells import MeshData
@@ -55,6 +56,7 @@ class Space:
         degree: of the geometry. It is the mesh's, unless the space was `moved`.
         ordering: between a state and its slice of a stored vector.
         materials: of each local cell, if the study has any.
+        cell_groups: the rows of `MeshData.cell_groups` for the local cells.
         axisymmetric: the mesh stands for the body that it sweeps out about the x axis.
     """
 
@@ -76,6 +78,8 @@ class Space:
         self.corners: Array = look_up(mesh.comm, mesh.points, nodes)
         labels = mesh.materials
         self.materials = None if labels is None else look_up(mesh.comm, labels, self.cells)
+        groups = mesh.cell_groups
+        self.cell_groups = None if groups is None else look_up(mesh.comm, groups, self.cells)
         self.marks, self.degree = self.on_own_cells(marks, INTERIOR), mesh.degree
         self._set_fields(elements, constraints)
 
@@ -89,6 +93,12 @@ class Space:
         """With these nodes of the geometry, for `points` and `Patch`. UFL does not see them."""
         other = self._copy()
         other.corners, other.degree = corners, degree
+        return other
+
+    def in_plane(self) -> "Space":
+        """The same, but not taken for a body of revolution."""
+        other = copy.copy(self)
+        other.axisymmetric = False
         return other
 
     def _copy(self) -> "Space":
@@ -241,16 +251,14 @@ class Space:
 
     def grad(self, u: Any) -> Any:
         """On a body of revolution, that of a vector is 3 x 3, with u_r / r in its last corner."""
-        if not (self.axisymmetric and u.ufl_shape):
+        if not self.axisymmetric:
             return ufl.grad(u)
-        rows, hoop = ufl.grad(u), u[1] / ufl.SpatialCoordinate(self.mesh)[1]
-        return ufl.as_matrix(
-            [[rows[0, 0], rows[0, 1], 0], [rows[1, 0], rows[1, 1], 0], [0, 0, hoop]]
-        )
+        return gradient(u, ufl.SpatialCoordinate(self.mesh)[1])
 
     def div(self, u: Any) -> Any:
-        """Of a vector."""
-        return ufl.tr(self.grad(u)) if self.axisymmetric else ufl.div(u)
+        if not self.axisymmetric:
+            return ufl.div(u)
+        return divergence(u, ufl.SpatialCoordinate(self.mesh)[1])
 
     def compile(self, form: ufl.Form) -> Any:
         return compile_form(form, self.comm)

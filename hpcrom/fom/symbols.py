@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import basix.ufl
 import dolfinx
 import ufl
 
@@ -53,6 +54,7 @@ class Symbols:
         deformation: of the mesh, if it moves. UFL's x, n and gradients are then the deformed ones.
         state, test: of the whole space.
         parameters: a UFL constant for each. They have no value, so none can be frozen by mistake.
+        normal: stands for the normal under a derivative, which UFL would drop or cannot take.
         inside: for each material, the function that is 1 in its cells and 0 elsewhere.
         properties: each value of the materials, as a function of the place and the parameters.
     """
@@ -65,6 +67,8 @@ class Symbols:
             ufl.TestFunction(space.functions),
         )
         self.parameters = {name: ufl.Constant(mesh) for name in study.parameters}
+        curved = basix.ufl.element("Lagrange", space.data.cell, 2, shape=(space.data.dimension,))
+        self.normal = ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), curved))
         position = zip(COORDINATES, [*ufl.SpatialCoordinate(mesh), 0.0, 0.0], strict=False)
         self._names: dict[str, Any] = {**self.parameters, **dict(position)}
         self.inside = {}

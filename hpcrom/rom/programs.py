@@ -51,7 +51,7 @@ def _special(name: str) -> Callable[..., Any]:
     return function
 
 
-_NUMPY: Operations = {
+NUMPY: Operations = {
     **array_operations(),
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "**": np.power, "where": np.where},
     **{name: _special(name) for name in ("erf", *_BESSEL)},
@@ -83,7 +83,7 @@ class Graph:
         if not names:
             with np.errstate(all="ignore"):
                 values = (np.float64(self.nodes[i][1]) for i in operands)
-                return self.number(_NUMPY[operator](*values))
+                return self.number(NUMPY[operator](*values))
         if operator in ("+", "*"):
             operands = tuple(sorted(operands))
         shorter = self._shortcut(operator, *operands)
@@ -239,7 +239,7 @@ class Program:
         def jittered(function: Callable[..., Any]) -> Callable[..., Any]:
             return lambda *operands: function(*operands) * (1 + next(changes))
 
-        rough = {name: jittered(function) for name, function in _NUMPY.items()}
+        rough = {name: jittered(function) for name, function in NUMPY.items()}
         runs = zip(self(inputs), self(inputs, rough), self(inputs, rough), strict=True)
         with np.errstate(all="ignore"):
             return [abs(y) + np.maximum(abs(a - y), abs(b - y)) / _JITTER for y, a, b in runs]
@@ -260,7 +260,7 @@ class Program:
 
     @cached_property
     def _numpy_steps(self) -> list[tuple[int, Any, Any]]:
-        return self._steps(_NUMPY)
+        return self._steps(NUMPY)
 
     def _steps(self, operations: Operations) -> list[tuple[int, Any, Any]]:
         """Each place with its function, and with what takes its operands from the values."""
