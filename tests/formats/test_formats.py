@@ -35,7 +35,9 @@ def test_run_folder(kept, tmp_path):
     assert hpcrom.write_report(folder).is_file()
     assert hpcrom.compare(folder)["rows"]
     after = hpcrom.run(kept / "study.toml", folder)
-    assert after["reused_snapshots"] == after["snapshots"] == before["snapshots"]
+    assert after["reused_snapshots"] == before["snapshots"]
+    # Format 6 was written before orbits got a sample right beside their Hopf point.
+    assert after["snapshots"] == before["snapshots"] + (kept.name == "6")
     assert set(before) <= set(after)
 
 
