@@ -5,19 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from hpcrom.fom.data import Prescribed
-from hpcrom.fom.floating import imbalance
+from hpcrom.fom.floating import Floating, imbalance
 from hpcrom.fom.fluxes import Fluxes, boundary_fluxes
 from hpcrom.fom.model import FullModel
 from hpcrom.mesh.cells import MeshData
-from hpcrom.mesh.facets import components, describe_box, regions
-from hpcrom.mesh.periodic import Pairing
-from hpcrom.mesh.walls import THIN_WALLS
+from hpcrom.mesh.facets import describe_box
 from hpcrom.parallel.groups import on_root
 from hpcrom.study.algebra import substitute
 from hpcrom.study.checks import KeyedError, probe_points
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.expressions import ONE, Expression
-from hpcrom.study.schema import FREE, Study
+from hpcrom.study.schema import Study
 
 _IMBALANCE = 0.01
 """Of inflow plus outflow: up to this, a net flux is taken for an error of interpolation."""
@@ -58,43 +56,40 @@ def _checked(
 ) -> list[str]:
     """Collective. At these points of the domain."""
     mesh = model.space.data
-    imbalances = {name: imbalance(model, name, points) for name in model.imbalances}
+    imbalances = [imbalance(model, number, points) for number in range(len(model.floating))]
+    flows = any(field.vector and not field.constraint for field in model.space.fields.values())
 
     def check() -> list[str]:
-        _check_enclosed(mesh, study, imbalances, fluxes, points)
+        for mode, (net, gross) in zip(model.floating, imbalances, strict=True):
+            for i in np.flatnonzero(np.abs(net) > _IMBALANCE * gross)[:1]:
+                if flows and not model.space.fields[mode.field].vector:
+                    raise _not_leaving(mesh, study, mode, fluxes, points[i], abs(net[i]))
+                raise KeyedError(("boundary",), unbalanced(mode.name, study, points[i]))
         if fluxes is None:
             return []
-        if study.fluid is not None:
-            _check_parts(mesh, study, marks, fluxes, points)
         return _corner_warnings(mesh, study, marks, fluxes, points)
 
     return on_root(model.comm, check)
 
 
-def sealed_chambers(
-    mesh: MeshData, study: Study, marks: Indices, pairings: list[Pairing]
-) -> list[str]:
-    """A warning for each part of a fluid that thin walls shut off, with no opening of its own."""
-    if study.fluid is None or THIN_WALLS not in mesh.facets:
-        return []
-    part = regions(mesh)
-    for pairing in pairings:
-        ends = (part[mesh.cell_of(sides)] for sides in (pairing.sides, pairing.images))
-        part = components(int(part.max()) + 1, *ends)[part]
-    openings = [
-        index
-        for index, boundary in enumerate(study.boundary.values())
-        if boundary.slip is not True and FREE in boundary.values.get("velocity", [FREE])
-    ]
-    open_sides = np.isin(marks.ravel(), openings)
-    for pairing in pairings:
-        open_sides[pairing.sides] = open_sides[pairing.images] = False
-    sealed = np.setdiff1d(part, part[mesh.cell_of(np.flatnonzero(open_sides))])
+def sealed_chambers(model: FullModel) -> list[str]:
+    """A warning for each floating mode of only a part of the mesh, whose level is easily missed."""
+    mesh = model.space.data
     return [
-        f"thin walls seal off the fluid at {describe_box(mesh, mesh.cells[part == chamber])}; "
-        "the level of its pressure is arbitrary, and so is any output that depends on that"
-        for chamber in (sealed if np.ptp(part) else [])
+        f"walls seal off the part of the mesh at {describe_box(mesh, mesh.cells[mode.cells])}; "
+        f"nothing sets the level of {mode.field} there, so its mean is held at zero"
+        for mode in model.floating
+        if not (mode.cells.all() or model.space.fields[mode.field].vector)
     ]
+
+
+def unbalanced(name: str, study: Study, point: Array) -> str:
+    """The message for loads that drive this null mode."""
+    return (
+        f"there is no steady state at {study.domain.describe(point)}: the sources do not balance, "
+        f"and nothing resists what they add to {name}; balance them, or add a boundary value or a "
+        "term that holds it"
+    )
 
 
 def _in_and_out(fluxes: Array) -> tuple[float, float]:
@@ -105,51 +100,26 @@ def _lost(study: Study, point: Array) -> str:
     return f"what enters does not leave, at {study.domain.describe(point)}"
 
 
-def _check_enclosed(
-    mesh: MeshData,
-    study: Study,
-    imbalances: dict[str, tuple[Array, Array]],
-    fluxes: Fluxes | None,
-    points: Array,
-) -> None:
-    for field, (net, gross) in imbalances.items():
-        for i in np.flatnonzero(np.abs(net) > _IMBALANCE * gross)[:1]:
-            excess = abs(net[i])
-            sources = f"the equation of {field}, with its sources, is off by {excess:.4g}"
-            cause, advice = f"{_lost(study, points[i])}: {sources}", _OUTLET
-            if fluxes is not None:
-                everywhere = np.ones(len(fluxes.cell), dtype=bool)
-                cause, advice = _explain(study, fluxes, points[i], everywhere)
-                imposed = study.domain.evaluate(fluxes.coefficients, points[i]) @ fluxes.imposed
-                # Other equations may have sources, or weigh the flux.
-                if abs(abs(imposed.sum()) - excess) > _IMBALANCE * excess:
-                    cause += f", and {sources}"
-            if any(b.periodic for b in study.boundary.values()) or mesh.motions:
-                advice = f"make the values agree where periodic boundaries meet, or {advice}"
-            raise KeyedError(("boundary",), f"the flow is enclosed, but {cause}; {advice}")
-
-
-def _check_parts(
-    mesh: MeshData, study: Study, marks: Indices, fluxes: Fluxes, points: Array
-) -> None:
-    """An outlet in one part of the mesh is of no use to another."""
-    part = regions(mesh)
-    if part.max() == 0:
-        return
-    velocities = [boundary.values.get("velocity", [FREE]) for boundary in study.boundary.values()]
-    outlets = [index for index, velocity in enumerate(velocities) if FREE in velocity]
-    theta = study.domain.evaluate(fluxes.coefficients, points)
-    for enclosed in np.setdiff1d(part[fluxes.cell], part[np.isin(marks, outlets).any(axis=1)]):
-        mine = part[fluxes.cell] == enclosed
-        imposed, speed = fluxes.imposed[:, mine], fluxes.speed[:, mine]
-        gross = np.abs(theta) @ (np.abs(imposed) + _NOTICEABLE * speed).sum(axis=1)
-        for point in points[np.abs(theta @ imposed.sum(axis=1)) > _IMBALANCE * gross][:1]:
-            cause, advice = _explain(study, fluxes, point, mine)
-            raise KeyedError(
-                ("boundary",),
-                f"the part of the mesh at {describe_box(mesh, mesh.cells[part == enclosed])} "
-                f"shares no facets with the rest and is enclosed, but {cause}; {advice}",
-            )
+def _not_leaving(
+    mesh: MeshData, study: Study, mode: Floating, fluxes: Fluxes | None, point: Array, excess: float
+) -> KeyedError:
+    """For an enclosed flow with this net flux. An outlet in another part is of no use to it."""
+    sources = f"the equation of {mode.field}, with its sources, is off by {excess:.4g}"
+    cause, advice = f"{_lost(study, point)}: {sources}", _OUTLET
+    if fluxes is not None:
+        facets = mode.cells[fluxes.cell]
+        cause, advice = _explain(study, fluxes, point, facets)
+        imposed = study.domain.evaluate(fluxes.coefficients, point) @ fluxes.imposed[:, facets]
+        # Other equations may have sources, or weigh the flux.
+        if abs(abs(imposed.sum()) - excess) > _IMBALANCE * excess:
+            cause += f", and {sources}"
+    if any(b.periodic for b in study.boundary.values()) or mesh.motions:
+        advice = f"make the values agree where periodic boundaries meet, or {advice}"
+    enclosed = "the flow is enclosed"
+    if not mode.cells.all():
+        box = describe_box(mesh, mesh.cells[mode.cells])
+        enclosed = f"the part of the mesh at {box} shares no facets with the rest and is enclosed"
+    return KeyedError(("boundary",), f"{enclosed}, but {cause}; {advice}")
 
 
 def _explain(study: Study, fluxes: Fluxes, point: Array, facets: Mask) -> tuple[str, str]:

@@ -1,9 +1,9 @@
-"""Finds the integrals that the equations conserve, and checks those that the study holds.
+"""Holds the integrals g . u that the study names, and those of the null modes that are found.
 
 g . u is conserved if c . F(u) = 0 for all u, where M c = g. All is collective.
 """
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -12,25 +12,59 @@ import ufl
 from petsc4py import PETSc
 
 from hpcrom.errors import InputError
+from hpcrom.fom.balance import unbalanced
 from hpcrom.fom.builder import TermBuilder
-from hpcrom.fom.data import interpolate
+from hpcrom.fom.data import Affine, interpolate
 from hpcrom.fom.deflation import Conserved, unit_at_largest
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.symbols import Symbols
+from hpcrom.fom.nullspaces.probes import probes, solenoidal_values, terms_at, tested, variations
+from hpcrom.fom.nullspaces.search import CANCELLED, NullMode, NullSearch
 from hpcrom.fom.terms import Terms, multiply
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import scrambled
 from hpcrom.study import schema
 from hpcrom.study.algebra import product
 from hpcrom.study.checks import KeyedError, blaming, spread_points
-from hpcrom.study.domain import Array
-from hpcrom.study.expressions import COORDINATES, ONE, Expression
+from hpcrom.study.domain import Array, Mask
+from hpcrom.study.expressions import ONE, Expression
 
-_CANCELLED = 1e-11
-"""What round-off leaves of a sum over the mesh, as a share of its terms."""
 _IMBALANCE = 1e-3
 """Of the sources' sizes: up to this, their sum is taken for an error of quadrature."""
-_POINTS = 3
+_STIFF = 1e6
+"""The facets of a curved wall push a little on a motion along it, and the held integral yields by
+that push over the rate of its term. So that rate is larger by this factor."""
+_POINTS = 8
+_NOT_LINEAR = "it must be linear in the fields, and affine in the parameters"
+_FEW_TERMS = "the cells' volumes must be a short sum of products"
+
+Numbers = list[tuple[Expression, float]]
+"""A function of the parameters, as coefficients with numbers."""
+
+
+@dataclass(frozen=True)
+class Held:
+    """The terms, and for the modes that the study does not name, their `means` and `warnings`."""
+
+    terms: list[Conserved]
+    means: list[float]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Integral:
+    """g . u = m, with the `weights` of g and the `value` m."""
+
+    name: str
+    weights: Affine
+    value: Numbers
+
+    def gradient(self, model: FullModel, mu: Array) -> Array:
+        values = model.domain.named(mu)
+        return np.asarray(np.sum([theta(values) * part for theta, part in self.weights], axis=0))
+
+    def mode(self, model: FullModel, mu: Array) -> Array:
+        """c."""
+        return _solved(model.weighted_mass(mu), self.gradient(model, mu))
 
 
 def first_states(model: FullModel, study: schema.Study) -> list[tuple[Array, Array]]:
@@ -69,107 +103,149 @@ def typical_rate(model: FullModel, state: Array, mu: Array) -> float:
     return float(10 * fastest / space.size ** (2 / max(space.data.dimension, 2)) or 1.0)
 
 
-def found_conserved(model: FullModel, study: schema.Study) -> dict[str, schema.Conserved]:
-    """The sums of fields that are conserved, each at the mean that the guesses give it."""
-    space = model.space
-    slots = [(f, axis) for f, axis in space.scalars if not f.constraint]
-    slots = [s for s in slots if not allreduce(model.comm, model.fixed[space.component(*s)].sum())]
-    if not slots:
-        return {}
-    states, units = first_states(model, study), np.array([1.0 * space.component(*s) for s in slots])
-    tables = [_sums(model, units, terms) for terms in _responses(model, study, states[0][0])]
-    nets, sizes = np.array(tables).swapaxes(0, 1)
-    if not np.isfinite(sizes).all():
-        return {}
-    scales = np.where(sizes[0] > 0, sizes[0], 1.0)
-    rows = nets / scales / np.maximum((sizes / scales).sum(axis=1, keepdims=True), 1e-300)
-    misfits = np.linalg.qr((units - model.expanded(units)).T, mode="r")  # As on a wall with slip.
-    misfits = np.vstack(model.comm.allgather(misfits)) / scales * scales.min()
-    _, values, axes = np.linalg.svd(np.vstack([rows, misfits, np.zeros((len(slots),) * 2)]))
+def held_integrals(model: FullModel, study: schema.Study) -> Held:
+    """Those of the study, and one for each null mode that they leave, at its first state's mean."""
+    states = first_states(model, study)
+    state, mu = states[0]
+    stated = {name: _stated(model, study, name) for name in study.conserved}
+    gradients = [integral.gradient(model, mu) for integral in stated.values()]
+    search = NullSearch(model, study, state, mu)
+    every, left = search.null_modes(np.reshape(gradients, (len(stated), model.space.owned)))
+    held = Held([], [], [])
+    if not (stated or left):
+        return held
+    rate, points = typical_rate(model, state, mu), [*spread_points(study, _POINTS), mu]
 
-    found = {}
-    names = [f.name + f".{COORDINATES[axis]}" * f.vector for f, axis in slots]
-    for weights in _echelon(axes[values < _CANCELLED]) / scales:
-        weights /= weights[weights != 0][0]
-        pairs = zip(weights.tolist(), names, strict=True)
-        text = " + ".join(f"{w:.13g} * {name}".removeprefix("1 * ") for w, name in pairs if w)
-        means, sizes = np.array([_mean(model, weights @ units, *pair) for pair in states]).T
-        if np.ptp(means) > _IMBALANCE * sizes.max():
-            raise KeyedError(
-                ("branches",),
-                f"the equations conserve {text}, and the guesses differ in it; "
-                f'choose its value, as in conserved.total = {{ mean = "{text}", value = 1 }}',
-            )
-        # Rounded, so that it is the same on any partition.
-        value = float(f"{means[0]:.10g}") * (abs(means[0]) > 1e-10 * sizes[0])
-        found[text] = schema.Conserved(mean=text, value=value)
-    return found
+    def hold(integral: _Integral, c: Array, modes: list[NullMode]) -> None:
+        """The null mode c is a combination of these that were found, if there are any."""
+        g = integral.gradient(model, mu)
+        error = _wall_error(modes)
+        stiffening = _STIFF if error > CANCELLED else 1.0
+        push = stiffening * rate * g / allreduce(model.comm, c @ g)
+        springs = _springs(model, search, c, rate, seed=30 + len(held.terms))
+        term = Conserved(integral.name, integral.weights, integral.value, push, springs, error)
+        held.terms.append(term)
+
+    for name, integral in stated.items():
+        c = integral.mode(model, mu)
+        modes = _composing(model, c, every)
+        with blaming("conserved", name):
+            for point in points:
+                there = integral.mode(model, point)
+                if not _composing(model, there, every):
+                    _check_conserved(model, search, there, state, point, integral.name)
+                if all(mode.conserved for mode in modes):
+                    _check_sources(model, study, there, state, point, integral.name, modes)
+        hold(integral, c, modes)
+    for mode in left:
+        with blaming("boundary"):
+            for point in points if mode.conserved else []:
+                values = model.domain.named(point)
+                c = np.sum([theta(values) * part for theta, part in mode.affine], axis=0)
+                _check_sources(model, study, c, state, point, mode.name, [mode])
+        integral, mean = _found(model, mode, states)
+        hold(integral, mode.vector, [mode])
+        cause = "the equations conserve" if mode.conserved else "nothing resists a change in"
+        held.means.append(mean)
+        held.warnings.append(
+            f"the Jacobian is singular, since {cause} {mode.name}; its mean is held at {mean:g}, "
+            "that of the first state. A section [conserved.NAME] sets another value"
+        )
+    return held
 
 
-def _mean(model: FullModel, weights: Array, state: Array, mu: Array) -> Array:
-    """That of the fields with these weights, and the same for their sizes."""
-    g = multiply(model.weighted_mass(mu), weights)
-    volume = model.l2_norm(np.ones(len(state)), model.space.components[0], mu) ** 2
-    return np.asarray(allreduce(model.comm, np.array([g @ state, abs(g) @ abs(state)])) / volume)
+def _stated(model: FullModel, study: schema.Study, name: str) -> _Integral:
+    section, symbols, ones = study.conserved[name], model.symbols, 1.0 * model.space.components[0]
+    source, parts = str(section.integral if section.mean is None else section.mean), Terms()
+    with blaming("conserved", name):
+        integrand = symbols(source, symbols.of_state())
+        TermBuilder(symbols, parts).add(ONE, integrand * symbols.test[0] * ufl.dx(model.space.mesh))
+        if parts.quadratic or parts.general or not parts.linear:
+            raise InputError(f"{_NOT_LINEAR}; {_FEW_TERMS}" if model.deformation else _NOT_LINEAR)
+    weights = [(theta, multiply(a, ones, transpose=True)) for theta, a in parts.linear]
+    given = Expression.parse(section.value)
+    value = [(given, 1.0)]
+    if section.mean is not None:
+        value = [(product(given, theta), part) for theta, part in _volume(model, True)]
+    value += [(theta, -float(allreduce(model.comm, ones @ f))) for theta, f in parts.constant]
+    return _Integral(source, weights, value)
 
 
-def conserved_terms(
-    model: FullModel, symbols: Symbols, study: schema.Study, found: dict[str, schema.Conserved]
-) -> list[Conserved]:
-    """Those of the study, or else those that were `found`."""
-    if not (study.conserved or found):
+def _found(
+    model: FullModel, mode: NullMode, states: list[tuple[Array, Array]]
+) -> tuple[_Integral, float]:
+    """z . M u, held at the mean that it has in these states over its part of the mesh."""
+    if not model.affine_inertia:
+        raise KeyedError(("mesh",), f"nothing resists {mode.name}, and to hold it {_FEW_TERMS}")
+    weights = [
+        (product(theta, factor), multiply(mass, part))
+        for theta, mass in model.affine_inertia
+        for factor, part in mode.affine
+    ]
+    volume, integral = _volume(model, mode.support), _Integral(mode.name, weights, [])
+    table = []
+    for state, mu in states:
+        g, values = integral.gradient(model, mu), model.domain.named(mu)
+        sums = allreduce(model.comm, np.array([g @ state, np.abs(g) @ np.abs(state)]))
+        table.append(sums / sum(theta(values) * part for theta, part in volume))
+    means, sizes = np.array(table).T
+    if np.ptp(means) > (_IMBALANCE + mode.wall_error) * sizes.max():
+        raise KeyedError(
+            ("branches",),
+            f"the equations conserve {mode.name}, and the guesses differ in it; choose its value "
+            'in a section such as conserved.total = { mean = "...", value = 1 }',
+        )
+    # Rounded, so that it is the same on any partition.
+    mean = float(f"{means[0]:.10g}") if abs(means[0]) > 1e-10 * sizes[0] else 0.0
+    return _Integral(mode.name, weights, [(theta, mean * part) for theta, part in volume]), mean
+
+
+def _volume(model: FullModel, values: Mask | bool) -> Numbers:
+    """That of the parts of the mesh which hold these values."""
+    ones = 1.0 * (model.space.components[0] & values)
+    masses = model.affine_mass if model.deformation else [(ONE, model.mass)]
+    if not masses:
+        raise KeyedError(("mesh",), f"to hold a mean, {_FEW_TERMS}")
+    return [(theta, float(allreduce(model.comm, ones @ multiply(m, ones)))) for theta, m in masses]
+
+
+def _springs(model: FullModel, search: NullSearch, c: Array, rate: float, seed: int) -> Array:
+    """One in each component of c on each part of the mesh, at a random place where c is large."""
+    space, parts, springs = model.space, search.candidates.parts, []
+    ones = 1.0 * space.components[0]
+    volume = allreduce(model.comm, ones @ multiply(model.mass, ones))
+    sizes = np.abs(c) * model.free * (scrambled(space.ordering.positions, seed) / 2.0**64)
+    for part in range(parts.count):
+        for component in space.components:
+            own = sizes * component * (parts.of_values == part)
+            if allreduce(model.comm, own.sum()) > 0:
+                springs.append(unit_at_largest(space, own))
+    return np.asarray(np.array(springs) * (rate * volume) ** 0.5)
+
+
+def _wall_error(modes: list[NullMode]) -> float:
+    return max((mode.wall_error for mode in modes), default=0.0)
+
+
+def _composing(model: FullModel, c: Array, modes: list[NullMode]) -> list[NullMode]:
+    """The modes of which c is a combination, up to the error of the walls; none if it is not."""
+    vectors = np.array([*(mode.vector for mode in modes), c])
+    gram = allreduce(model.comm, vectors @ vectors.T)
+    lengths = np.sqrt(gram.diagonal())
+    if not (modes and lengths[-1]):
         return []
-    space, (state, mu), terms = model.space, first_states(model, study)[0], []
-    rate, ones = typical_rate(model, state, mu), 1.0 * space.components[0]
-    volume = float(allreduce(model.comm, ones @ multiply(model.mass, ones)))
-    for k, (name, section) in enumerate((study.conserved or found).items()):
-        with blaming(*(("conserved", name) if study.conserved else ("equations",))):
-            source = str(section.integral if section.mean is None else section.mean)
-            # One that was found is a sum of rows, and so has the material factors of the masses.
-            names, parts = symbols.of_state(factors=model.time.shapes if found else {}), Terms()
-            integrand = symbols(source, names)
-            TermBuilder(symbols, parts).add(ONE, integrand * symbols.test[0] * ufl.dx(space.mesh))
-            if parts.quadratic or parts.general or not parts.linear:
-                shape = "; so must the cells' volumes be, with few terms" * bool(model.deformation)
-                raise InputError(
-                    f"it must be linear in the fields, and affine in the parameters{shape}"
-                )
-            weights = [(theta, multiply(a, ones, transpose=True)) for theta, a in parts.linear]
-            held = Expression.parse(section.value)
-            value = [(held, 1.0)]
-            if section.mean is not None:
-                value = [(product(held, theta), part) for theta, part in _volume(model)]
-            value += [
-                (theta, -float(allreduce(model.comm, ones @ f))) for theta, f in parts.constant
-            ]
-            for point in (*spread_points(study, _POINTS), mu):
-                g = np.sum([theta(study.domain.named(point)) * w for theta, w in weights], axis=0)
-                _check_conserved(
-                    model, c := _solved(model.weighted_mass(point), g), state, point, source
-                )
-        noise, springs = scrambled(space.ordering.positions, 30 + k) / 2.0**64, []
-        for rows in (mask & model.free for mask in space.components):
-            if allreduce(model.comm, np.abs(c[rows]).sum()) > 0:
-                springs.append(
-                    unit_at_largest(space, np.abs(c) * rows * noise) * (rate * volume) ** 0.5
-                )
-        push = rate * g / allreduce(model.comm, c @ g)
-        terms.append(Conserved(name, weights, value, push, np.array(springs)))
-    return terms
+    cosines = gram / np.outer(lengths, lengths)
+    shares = np.linalg.solve(cosines[:-1, :-1], cosines[:-1, -1])
+    tolerance = 1e-6 + _wall_error(modes)
+    if 1 - shares @ cosines[:-1, -1] > tolerance**2:
+        return []
+    return [mode for mode, share in zip(modes, shares, strict=True) if abs(share) > tolerance]
 
 
-def _volume(model: FullModel) -> list[tuple[Expression, float]]:
-    """That of the domain, as coefficients with numbers."""
-    symbols, ones, parts = model.symbols, 1.0 * model.space.components[0], Terms()
-    if model.deformation is None:
-        parts.constant.append((ONE, multiply(model.mass, ones)))
-    else:
-        TermBuilder(symbols, parts).add(ONE, symbols.test[0] * ufl.dx(model.space.mesh))
-    return [(theta, float(allreduce(model.comm, ones @ f))) for theta, f in parts.constant]
-
-
-def _check_conserved(model: FullModel, c: Array, state: Array, mu: Array, source: str) -> None:
-    """The rate at which the integral changes, c . F, must be zero at every state."""
+def _check_conserved(
+    model: FullModel, search: NullSearch, c: Array, state: Array, mu: Array, source: str
+) -> None:
+    """The rate at which the integral changes, c . F, must be the same at every state."""
     comm, space = model.comm, model.space
     largest = allreduce(comm, np.abs(c).max(initial=0), MPI.MAX)
     misfit = np.abs(c * (model.fixed | ~space.primal)) + np.abs(c - model.expanded(c))
@@ -177,64 +253,30 @@ def _check_conserved(model: FullModel, c: Array, state: Array, mu: Array, source
         raise InputError(
             f"{source} is not conserved: a boundary or a constraint holds a part of it"
         )
-    sample = _beside(model, state, 0)
-    for name in space.fields:
-        direction = (_beside(model, state, 1) - state) * space.mask(name)
-        (net,), (size,) = _sums(model, c[None], _terms(model, sample, mu, [direction]))
-        if abs(net) > 1e3 * _CANCELLED * size:
+    for name, terms in variations(model, next(probes(model, state, mu, 0)), search.on_walls):
+        (net,), (size,) = tested(model, c[None], terms)
+        if abs(net) > 1e3 * CANCELLED * size:
             raise InputError(f"the equations do not conserve {source}: {name} changes it")
-    (net,), (size,) = _sums(model, c[None], _terms(model, sample, mu, []))
-    sources = [model.theta(mu) @ model.constant, *(term(sample, mu) for term in model.general)]
-    if abs(net) > _IMBALANCE * _sums(model, c[None], sources)[1][0] + 1e3 * _CANCELLED * size:
-        raise InputError(
-            f"there is no steady state at {model.domain.describe(mu)}: the sources do not balance, "
-            f"and change the integral of {source} at a constant rate"
-        )
 
 
-def _terms(model: FullModel, state: Array, mu: Array, directions: list[Array]) -> list[Array]:
-    """An enclosed flow conserves momentum, but its discrete convection only nearly does."""
-    enclosed = bool(model.multipliers) and bool(model.imbalances)
-    return list(model.terms(state, mu, directions, quadratic=not enclosed))
-
-
-def _responses(model: FullModel, study: schema.Study, state: Array) -> Iterator[list[Array]]:
-    """The terms of first and second derivatives of F, at states and points of no special kind."""
-    space = model.space
-    for k, mu in enumerate(spread_points(study, _POINTS + len(space.scalars))):
-        sample, change = _beside(model, state, 2 * k), _beside(model, state, 2 * k + 1) - state
-        yield _terms(model, sample, mu, [change])
-        yield _terms(model, sample, mu, [change, sample - state])
-        for name in space.fields:
-            yield _terms(model, sample, mu, [change * space.mask(name)])
-
-
-def _beside(model: FullModel, state: Array, seed: int) -> Array:
-    """The state, changed at random by a small share of each field, or of a cell if that is zero."""
-    space, sizes = model.space, np.zeros(model.space.owned)
-    for rows in map(space.mask, space.fields):
-        largest = allreduce(model.comm, np.abs(state[rows]).max(initial=0), MPI.MAX)
-        sizes[rows] = 1e-2 * (largest or space.data.extent / space.size)
-    return model.expanded(state + sizes * (scrambled(space.ordering.positions, seed) / 2.0**64))
-
-
-def _sums(model: FullModel, weights: Array, terms: list[Array]) -> Array:
-    """For each row c of the weights: c . F, and the sum of the sizes of all that it adds up."""
-    loads = np.reshape(terms, (len(terms), model.space.owned))
-    sums = weights @ loads.sum(axis=0), np.abs(weights) @ np.abs(loads).sum(axis=0)
-    return np.asarray(allreduce(model.comm, np.array(sums)))
-
-
-def _echelon(rows: Array) -> Array:
-    """The same span in reduced row echelon form, without round-off for zeros."""
-    rows = rows.copy()
-    for k in range(len(rows)):
-        column = int(np.argmax(np.abs(rows[k:]).max(axis=0) > 1e-8))
-        pivot = k + int(np.abs(rows[k:, column]).argmax())
-        rows[[k, pivot]] = rows[[pivot, k]]
-        rows[k] /= rows[k, column]
-        rows -= np.outer(rows[:, column] * (np.arange(len(rows)) != k), rows[k])
-    return np.where(np.abs(rows) > 1e-8, rows, 0.0)
+def _check_sources(
+    model: FullModel,
+    study: schema.Study,
+    c: Array,
+    state: Array,
+    mu: Array,
+    name: str,
+    modes: list[NullMode],
+) -> None:
+    """That rate must be zero. c is a combination of these modes, if there are any."""
+    sample = next(probes(model, state, mu, 0)).state
+    sample = np.where(model.space.primal, sample, model.rest(mu)) * ~solenoidal_values(model)
+    terms = terms_at(model, sample, mu, [])
+    (net,), (size,) = tested(model, c[None], terms)
+    sources = np.vstack([terms[:1], terms[len(terms) - len(model.general) :]])
+    gross = tested(model, c[None], sources)[1][0]
+    if abs(net) > (_IMBALANCE + _wall_error(modes)) * gross + 1e3 * CANCELLED * size:
+        raise InputError(unbalanced(name, study, mu))
 
 
 def _solved(mass: PETSc.Mat, load: Array) -> Array:

@@ -40,7 +40,8 @@ class Conserved:
 
     Attributes:
         weights, value: g and m, as coefficients with vectors and with numbers.
-        push: rate g / (c . g), where c . F = 0 for all states.
+        push: rate g / (c . g), where g = M c for the null mode c.
+        mesh_error: the share of the loads that faceted walls may leave for this term to bear.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Conserved:
     value: list[tuple[Expression, float]]
     push: Array
     springs: Array
+    mesh_error: float
 
 
 def unit_at_largest(space: Space, sizes: Array) -> Array:

@@ -1,9 +1,10 @@
-"""Constraint fields that are known only up to a constant, as the pressure of an enclosed flow is.
+"""Holds the null modes z of the constraint fields, such as the level of an enclosed pressure.
 
-The equations of such a field sum to that of its sources, so one of them is dropped: that of a
-pinned value. A solved state then gets the mean zero. On a mesh that moves the mean depends on the
-parameters, and a basis cannot hold it by itself. There the pinned value's equation is a `Level`.
-All is collective.
+The equations of such a field, weighted with z, sum to that of its sources. So one of them is
+dropped for each mode: that of a pinned value. A solved state is then shifted along z until
+z . M u = 0, which for a level is a mean of zero. That will not do on a mesh that moves, where M
+depends on the parameters, or if z is null only up to an error of the mesh. There z . M u = 0 takes
+the place of the pinned value's equation, as a `Level`. All is collective.
 """
 
 from __future__ import annotations
@@ -27,11 +28,24 @@ from hpcrom.study.expressions import Expression
 if TYPE_CHECKING:
     from hpcrom.fom.model import FullModel
 
-_ROUND_OFF = 1e-9
-"""What a sum that should cancel leaves of its terms, with room for a mesh far from the origin."""
-
 Sources = dict[Expression, tuple[float, float]]
 """By coefficient: the sum of those in a field's equation, and the sum of their sizes."""
+
+
+@dataclass(frozen=True)
+class Floating:
+    """A null mode of one constraint field.
+
+    Attributes:
+        cells: those of the skin that belong to the parts of the mesh on which it lives.
+        exact: whether J z = 0 holds to round-off.
+    """
+
+    name: str
+    field: str
+    vector: Array
+    cells: Mask
+    exact: bool
 
 
 @dataclass(frozen=True)
@@ -57,35 +71,34 @@ class Level:
         return self.term(self.test, mu)
 
 
-def ignores_constant(model: FullModel, mask: Mask) -> bool:
-    """Whether no free equation sees a constant in this field, beside what it sees of noise."""
-    signs, mu = random_signs(model.space.ordering.positions, 0), model.domain.middle
+def pinned_values(model: FullModel, modes: Array) -> tuple[Array, Array]:
+    """Unit rows for values that tell the modes apart, one for each, by Gaussian elimination.
 
-    def response(change: Array) -> Array:
-        parts = [multiply(matrix, change) for _, matrix in model.linear]
-        parts += [term(change, signs) + term(signs, change) for _, term in model.quadratic]
-        parts += [term(model.rest(mu) + signs * mask, mu, [change]) for term in model.general]
-        sizes = np.abs(model.folded(np.array(parts))).sum(axis=0)
-        return np.where(model.fixed, 0.0, np.nan_to_num(sizes, nan=np.inf))
+    Also the combinations of the modes that are 1 at their own pinned value and 0 at the others.
+    """
+    comm, positions = model.comm, model.space.ordering.positions
+    pins, modes = np.zeros_like(modes), modes.copy()
+    for k in range(len(modes)):
+        sizes = np.abs(modes[k]) * ~(model.dependent | model.fixed)
+        large = sizes > 0.55 * allreduce(comm, sizes.max(initial=0), MPI.MAX)
+        first = allreduce(comm, positions[large].min(initial=model.space.size), MPI.MIN)
+        pins[k] = positions == first
+        there = allreduce(comm, modes @ pins[k])
+        pivot = modes[k] / there[k]
+        modes -= np.outer(there, pivot)
+        modes[k] = pivot
+    return pins, modes
 
-    uniform, rough = response(1.0 * mask), response(model.expanded(signs * mask))
-    for rows in map(model.space.mask, model.space.fields):
-        sizes = np.array([part[rows].max(initial=0) for part in (uniform, rough)])
-        seen, possible = allreduce(model.comm, sizes, MPI.MAX)
-        if seen > _ROUND_OFF * possible or seen == np.inf:
-            return False
-    return True
 
-
-def net_sources(model: FullModel, mask: Mask) -> Sources:
-    """Those of the exact terms, and what the boundary values bring in through them."""
+def net_sources(model: FullModel, mode: Array) -> Sources:
+    """Those of the exact terms and of the boundary values, weighted with this mode."""
     signs, thetas = random_signs(model.space.ordering.positions, 0), model.coefficients
-    inflow = dict(zip(thetas, model.constant * mask, strict=True))
+    inflow = dict(zip(thetas, model.constant * mode, strict=True))
     round_off = dict.fromkeys(thetas, 0.0)  # Where all of the inflow cancels, only this is left.
     for q, matrix in model.linear:
         if q == 0 or model.deformation is not None:
-            loads = multiply(matrix, model.expanded(model.boundary)) * mask
-            noise = np.abs(multiply(matrix, model.boundary * signs)) @ mask
+            loads = multiply(matrix, model.expanded(model.boundary)) * mode
+            noise = np.abs(multiply(matrix, model.boundary * signs)) @ np.abs(mode)
             for theta, load, size in zip(thetas, loads, allreduce(model.comm, noise), strict=True):
                 if size:
                     theta = product(thetas[q], theta)
@@ -99,17 +112,17 @@ def net_sources(model: FullModel, mask: Mask) -> Sources:
     }
 
 
-def imbalance(model: FullModel, name: str, points: Array) -> tuple[Array, Array]:
-    """At each point, the sum of the sources in this field's equation, and that of their sizes."""
-    sources, mask = model.imbalances[name], model.space.mask(name)
+def imbalance(model: FullModel, number: int, points: Array) -> tuple[Array, Array]:
+    """At each point, the sum of the sources that drive this floating mode, and of their sizes."""
+    sources, mode = model.imbalances[number], model.floating[number].vector
     theta = model.domain.evaluate(list(sources), points)
     nets, sizes = np.array(list(sources.values())).T
     net, gross = theta @ nets, np.abs(theta) @ sizes
     for i, mu in enumerate([] if model.deformation is None else points):
         # The divergence may be a general term, and the sizes of the exact ones may cancel.
         given = model.theta(mu) @ model.boundary
-        load = model.reaction(model.expanded(given), mu)[mask]
-        noise = model.reaction(given * random_signs(model.space.ordering.positions, 0), mu)[mask]
+        load = model.reaction(model.expanded(given), mu) * mode
+        noise = model.reaction(given * random_signs(model.space.ordering.positions, 0), mu) * mode
         sums = load.sum(), np.abs(load).sum() + 1e-8 * np.abs(noise).sum()
         rest, size = allreduce(model.comm, np.array(sums))
         net[i], gross[i] = net[i] + rest, size

@@ -10,14 +10,12 @@ how conserved integrals and phases do. On a mesh that moves, `pullback` gives M 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.fom.data import Affine, Prescribed
 from hpcrom.fom.deflation import Conserved, LowRank
-from hpcrom.fom.floating import Level, Sources, ignores_constant, net_sources
+from hpcrom.fom.floating import Floating, Level, Sources, net_sources, pinned_values
 from hpcrom.fom.general import GeneralTerm
 from hpcrom.fom.inertia import TimeFactors
 from hpcrom.fom.masses import field_product, l2_product
@@ -38,14 +36,14 @@ class FullModel:
     """Methods that take states are collective on the space's communicator.
 
     The first coefficient is 1. The equation of a `fixed` value is u = theta . boundary.
-    A constraint field that is known only up to a constant has one `pinned` value: see `floating`.
+    Each `floating` mode of a constraint field has one `pinned` value: see the module `floating`.
 
     Attributes:
         multipliers: the constraint fields that, like a pressure, only enforce their equation.
         eliminated: those of them that a basis does without. On a mesh that moves there are none,
             since the states of one shape do not meet the constraints of another.
         mass: the L2 product of all fields; on a mesh that moves, at the middle of the domain.
-        imbalances: for each field with a pinned value, the sources in its equation.
+        imbalances: for each floating mode, the sources that drive it.
         free: the values that are neither fixed, nor pinned, nor `dependent` on others.
         lifted: whether a few modes can meet all boundary values exactly.
         homogeneous: whether its diffusivities are sure to be the same everywhere.
@@ -59,6 +57,7 @@ class FullModel:
         prescribed: Prescribed,
         time: TimeFactors,
         multipoint: Multipoint | None = None,
+        floating: Sequence[Floating] = (),
         conserved: Sequence[Conserved] = (),
         sliding: Sliding | None = None,
     ) -> None:
@@ -85,14 +84,12 @@ class FullModel:
             self.needs_adjoints = moving if self.deformation else "a nonlinear constraint"
         self.pinned = np.zeros(space.owned, dtype=bool)
         self.dependent = multipoint.dependent if multipoint else self.pinned.copy()
-        self._means: list[tuple[Mask, Array]] = []
+        self.floating = floating
+        self._means: list[tuple[Array, Array]] = []
         self.levels: list[Level] = []
-        self.imbalances: dict[str, Sources] = {}
-        for field in space.fields.values():
-            if field.constraint and not allreduce(
-                self.comm, self.fixed[space.mask(field.name)].sum()
-            ):
-                self._pin_if_floating(field.name)
+        self.imbalances: list[Sources] = []
+        if floating:
+            self._hold_floating()
         self.free = ~(self.fixed | self.pinned | self.dependent)
 
     def theta(self, mu: Array, dmu: Array | None = None) -> Array:
@@ -345,15 +342,15 @@ class FullModel:
             yield held, weights, sum(theta[factor] * number for factor, number in held.value)
 
     def centred(self, state: Array) -> Array:
-        """The state with zero mean in each field that is known only up to a constant."""
-        for mask, mean in self._means:
-            state = state - mask * allreduce(self.comm, mean @ state)
+        """The state with z . M u = 0 for each floating mode z: a pressure gets the mean zero."""
+        for mode, mean in self._means:
+            state = state - mode * allreduce(self.comm, mean @ state)
         return state
 
     def centred_load(self, load: Array) -> Array:
         """g such that g . u = load . centred(u)."""
-        for mask, mean in self._means:
-            load = load - mean * allreduce(self.comm, load @ mask)
+        for mode, mean in self._means:
+            load = load - mean * allreduce(self.comm, load @ mode)
         return load
 
     def l2_norm(self, state: Array, mask: Mask, mu: Array | None = None) -> float:
@@ -367,24 +364,26 @@ class FullModel:
             stacked[self.coefficients.index(coefficient)] += vector
         return stacked
 
-    def _pin_if_floating(self, name: str) -> None:
-        mask, positions = self.space.mask(name), self.space.ordering.positions
-        if not ignores_constant(self, mask):
-            return
-        first = positions[mask & ~self.dependent].min(initial=self.space.size)
-        pinned = positions == allreduce(self.comm, first, MPI.MIN)
-        self.pinned |= pinned
-        mean = multiply(self.mass, 1.0 * mask)
-        mean /= (volume := allreduce(self.comm, mean.sum()))
-        weights = [(theta, multiply(mass, mask / volume)) for theta, mass in self.affine_mass]
-        if self.deformation is None:
-            self._means.append((mask, mean))
-        else:
-            term = field_product(self.symbols, name).term
-            self.levels.append(Level(term, mask / volume, 1.0 * pinned, weights))
-        # Interpolated boundary values leave a small net flux: spread it over the domain.
-        sources = net_sources(self, mask)
-        self.add_coefficients([*sources, *dict(weights)])
-        for coefficient, (net, _) in sources.items():
-            self.constant[self.coefficients.index(coefficient)] -= net * mean
-        self.imbalances[name] = sources
+    def _hold_floating(self) -> None:
+        modes = np.array([mode.vector for mode in self.floating])
+        pins = pinned_values(self, modes)[0]
+        self.pinned = np.asarray(pins.any(axis=0))
+        # The dual basis: means[j] . modes[k] is 1 if j = k, and otherwise 0.
+        masses = multiply(self.mass, modes)
+        inverse = np.linalg.inv(allreduce(self.comm, masses @ modes.T))
+        tests, means = inverse @ modes, inverse @ masses
+        shifted = self.deformation is None and all(mode.exact for mode in self.floating)
+        self.imbalances = [net_sources(self, mode) for mode in modes]
+        for k, mode in enumerate(self.floating):
+            self.add_coefficients(self.imbalances[k])
+            if shifted:
+                self._means.append((mode.vector, means[k]))
+            else:
+                products = self.affine_mass if self.deformation else [(ONE, self.mass)]
+                weights = [(theta, multiply(mass, tests[k])) for theta, mass in products]
+                term = field_product(self.symbols, mode.field).term
+                self.levels.append(Level(term, tests[k], pins[k], weights))
+                self.add_coefficients(dict(weights))
+            # Interpolated boundary values leave a small net flux: spread it over the domain.
+            for coefficient, (net, _) in self.imbalances[k].items():
+                self.constant[self.coefficients.index(coefficient)] -= net * means[k]

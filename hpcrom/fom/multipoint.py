@@ -31,7 +31,7 @@ from hpcrom.study.schema import Study
 Row = dict[int, float]
 """A combination of values, by their stored positions."""
 
-_CORNER = np.cos(np.radians(40))
+CORNER = np.cos(np.radians(40))
 """Facets whose normals differ by more meet in an edge or a corner, and not in a curve."""
 _PIVOT = 0.2
 """A constraint is passed over if its free values have less of it: prescribed values win."""
@@ -62,6 +62,12 @@ def slip_sides(space: Space, study: Study) -> Mask:
     return np.isin(space.marks, walls) & off_axis(space)
 
 
+def slipping_fields(space: Space) -> list[Field]:
+    """Slip holds the velocity or, if there is no such field, all vectors."""
+    vectors = [field for field in space.fields.values() if field.vector]
+    return [field for field in vectors if field.name == "velocity"] or vectors
+
+
 def off_axis(space: Space) -> Mask:
     if not space.axisymmetric:
         return np.ones(space.marks.shape, bool)
@@ -76,11 +82,7 @@ def multipoint_constraints(
     fixed: Mask,
     shaped: Space | None = None,
 ) -> Multipoint | None:
-    """Collective. Slip holds the velocity or, if there is no such field, all vectors.
-
-    `ties` join the two sides of thin walls, by field.
-    On a mesh that moves, the walls' normals are those of the `shaped` space.
-    """
+    """Collective. On a mesh that moves, the walls' normals are those of the `shaped` space."""
     walls = [name for name, boundary in study.boundary.items() if boundary.slip is True]
     if not (walls or pairings or ties):
         return None
@@ -93,11 +95,11 @@ def multipoint_constraints(
         for field in space.fields.values():
             for row in _periodic_rows(nodes, field, pairing):
                 solved.add(row)
-    vectors = [field for field in space.fields.values() if field.vector]
+    vectors = slipping_fields(space)
     if walls and not vectors:
         with blaming("boundary", walls[0], "slip"):
             raise InputError("it needs a field that is a vector")
-    for field in ([f for f in vectors if f.name == "velocity"] or vectors) if walls else []:
+    for field in vectors if walls else []:
         for row in list(
             _slip_rows(nodes, shaped or space, field, slip_sides(space, study), solved)
         ):
@@ -192,7 +194,7 @@ def _slip_rows(
             for n in (areas[side], moments[side, node])
         )
         walls = around[min(value for row in values for value in (row or [-1]))]
-        alike = (wall for wall in walls if _cosine(wall[0][0], area) > _CORNER)
+        alike = (wall for wall in walls if _cosine(wall[0][0], area) > CORNER)
         if (wall := next(alike, None)) is None:
             walls.append(wall := [])
         wall.append((area, moment))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcrom.fom.balance import check_balance, sealed_chambers
-from hpcrom.fom.conservation import conserved_terms, first_states, found_conserved, typical_rate
+from hpcrom.fom.conservation import first_states, held_integrals, typical_rate
 from hpcrom.fom.data import boundary_values, interpolate, refuse_boundary_values
 from hpcrom.fom.distortion import Distortion, check_cells
 from hpcrom.fom.equations import UserEquations
@@ -17,6 +17,7 @@ from hpcrom.fom.model import FullModel
 from hpcrom.fom.motion import deformation_of, key_of_motion, without_displacements
 from hpcrom.fom.multipoint import multipoint_constraints
 from hpcrom.fom.navier_stokes import NavierStokes
+from hpcrom.fom.nullspaces.search import NullSearch
 from hpcrom.fom.outputs import Functional, build_outputs
 from hpcrom.fom.rigidity import check_rigid_parts
 from hpcrom.fom.sliding import Sliding, sliding_periods
@@ -93,7 +94,6 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     )
     warnings += on_root(comm, lambda: ignored_facets(data, study.boundary))
     periodic = on_root(comm, lambda: pairings(data, marks, study.boundary))
-    warnings += on_root(comm, lambda: sealed_chambers(data, study, marks, periodic))
     space = Space(mesh, data, marks, elements, equations.constraints, study.axisymmetric)
     deformation, dragged = deformation_of(space, study, moving, marks, periodic)
     distortion, shaped = Distortion([], 1.0), space
@@ -122,23 +122,21 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
     terms.constant += loads.constant
     terms.general += loads.general
 
-    deflated = partial(FullModel, symbols, terms, prescribed, time, multipoint)
-    model = deflated()
-    warnings += equations.warnings + check_balance(model, study, marks, prescribed)
     for name, branch in study.branches.described.items():
         with blaming("branches", name, "guess"):
             interpolate(shaped, branch.guess or {}, study.domain.named(study.domain.middle), 0.0)
-    found = {} if study.conserved else found_conserved(model, study)
-    warnings += [
-        f"the Jacobian is singular, since the equations conserve {held.mean}; its mean is held at "
-        f"{held.value:g}, that of the first state. A section [conserved.NAME] sets another value"
-        for held in found.values()
-    ]
-    conserved, sliding = conserved_terms(model, symbols, study, found), None
+    deflated = partial(FullModel, symbols, terms, prescribed, time, multipoint)
+    model = deflated()
+    if floating := NullSearch(model, study, *first_states(model, study)[0]).floating():
+        model = deflated(floating)
+    warnings += sealed_chambers(model) + equations.warnings
+    warnings += check_balance(model, study, marks, prescribed)
+    held, sliding = held_integrals(model, study), None
+    warnings += held.warnings
     if len(periods := sliding_periods(symbols, marks, periodic, terms.axes | _axes_in(study))):
         rate = typical_rate(model, *first_states(model, study)[0])
         sliding = Sliding(symbols, periods, rate, model.free, time.shapes)
-    model = deflated(conserved, sliding) if conserved or sliding else model
+    model = deflated(floating, held.terms, sliding) if held.terms or sliding else model
     _check_methods(study, model)
     if study.branches.orbits:
         if not model.affine_inertia:
@@ -147,7 +145,7 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
         model.add_coefficients(theta for theta, _ in model.affine_inertia)
     motions = [[*p.rotation.ravel(), *p.shift / data.extent] for p in periodic]
     implied: list[Any] = [[round(x, 6) + 0.0 for x in map(float, motion)] for motion in motions]
-    implied += [held.value for held in found.values()]
+    implied += held.means
     implied += list(ties)
     return Problem(stated, model, outputs, warnings, marks, implied, distortion.least_volume)
 

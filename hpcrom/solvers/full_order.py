@@ -115,15 +115,19 @@ class FullOrderSystem(NonlinearSystem):
 
     def require_steady(self, state: Array, mu: Array) -> None:
         model = self.model
-        causes = [f"the equations do not conserve {held.name} here" for held in model.conserved]
-        causes += ["the pattern travels, so it is no steady state"] * bool(model.sliding)
+        causes = [
+            (f"the equations do not conserve {held.name} here", held.mesh_error)
+            for held in model.conserved
+        ]
+        if model.sliding is not None:
+            causes.append(("the pattern travels, so it is no steady state", 0.0))
         if causes:
             noise = self.jacobian_action(state, mu, 1e-9 * state * self.unknowns.signs(7))
             others = np.sum(
                 [self._sizes(term) for term in (*model.terms(state, mu), noise)], axis=0
             )
-            for cause, load in zip(causes, model.deflations(state, mu), strict=True):
-                if (self._sizes(load) > _DRIFT * others).any():
+            for (cause, mesh_error), load in zip(causes, model.deflations(state, mu), strict=True):
+                if (self._sizes(load) > (_DRIFT + mesh_error) * others).any():
                     raise ConvergenceError(cause)
 
     def expect(self, sizes: Array) -> None:

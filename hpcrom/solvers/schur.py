@@ -19,6 +19,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from hpcrom.fom.floating import pinned_values
 from hpcrom.fom.masses import field_product
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import add_to_diagonal, hold, multiply
@@ -127,6 +128,9 @@ class ConvectionDiffusion(Schur):
         space, (pressure,), rows = model.space, model.multipliers, ~blocks.unknowns.carried
         self._model, self._comm, self._kappa = model, model.comm, kappa
         self._pinned: Mask = model.pinned[rows]
+        levels = [mode.vector for mode in model.floating if mode.field == pressure]
+        pins, modes = pinned_values(model, np.reshape(levels, (len(levels), space.owned)))
+        self._pins, self._levels = pins[:, rows], modes[:, rows]
         self._own: Mask = ~model.dependent[rows]
         self._expansion: PETSc.Mat | None = None
         if model.multipoint is not None:
@@ -183,10 +187,10 @@ class ConvectionDiffusion(Schur):
         self._convection = operator
 
     def solve(self, right: Array, transpose: bool) -> Array:
-        # A pinned pressure stands for one that is known up to a constant, and whose equations sum
-        # to zero.
+        # A pinned pressure stands for one that is known up to a constant in its part of the mesh,
+        # and whose equations there sum to zero.
         pinned, diffusion = self._pinned, self._viscosity / self._kappa
-        right = right - pinned * self._sum(right)
+        right = right - allreduce(self._comm, self._levels @ right) @ self._pins
         if transpose:
             potential = self._poisson.solve(right * ~pinned, True) * ~pinned
             load = diffusion * right + multiply(self._convection, potential, transpose=True)
@@ -195,7 +199,7 @@ class ConvectionDiffusion(Schur):
             values = self._mass.solve_in_range(right)
             load = multiply(self._convection, values) * ~pinned
             result = diffusion * values + self._poisson.solve(load, False)
-        return np.asarray(self._sum(result * pinned) - result)
+        return np.asarray(allreduce(self._comm, self._pins @ result) @ self._levels - result)
 
     def destroy(self) -> None:
         matrices = self._laplacian, self._convection, self._expansion, *self._components

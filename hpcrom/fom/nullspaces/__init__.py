@@ -1,0 +1,1 @@
+"""Finds the null modes of the discrete equations. `floating` and `conservation` hold them."""
