@@ -89,8 +89,8 @@ def repeated(problem: Problem, probe: Probe) -> Probe:
 def changed_part(model: FullModel, old: Probe, new: Probe) -> str | None:
     """The name of the first part of the problem in which they differ, outputs aside."""
     parts = {
-        "boundary conditions": _CONDITIONS,
         "equations or boundary conditions": _RESIDUAL,
+        "boundary conditions": _CONDITIONS,
         "time derivatives": _INERTIA,
     }
     for name, columns in parts.items():

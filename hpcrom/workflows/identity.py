@@ -16,7 +16,7 @@ from hpcrom.fom.signature import (
     seeded_probes,
 )
 from hpcrom.fom.space import Space
-from hpcrom.parallel.groups import largest, on_root
+from hpcrom.parallel.groups import on_root
 from hpcrom.parallel.records import Record, Results
 from hpcrom.parallel.sealed import DamagedError
 from hpcrom.parallel.store import Store
@@ -33,6 +33,8 @@ _SOLVED = 1e-9
 """The relative residual that any snapshot may have."""
 _DRIFT = 2e-3
 """The same where a deflation bears the mesh's error, at a rate that depends on the range."""
+_OFF_LEVEL = 1e-5
+"""Of a field's size: how far its mean may be from the level at which it is held."""
 _NOISE = 1e-13
 """Of the largest size that a field has had: what may be left of it where it has died out."""
 
@@ -152,6 +154,7 @@ def field_scales(system: FullOrderSystem, known: Results) -> Array:
     return scales
 
 
+@np.errstate(all="ignore")
 def unsolved_part(
     system: FullOrderSystem, store: Store, snapshot: Snapshot, scales: Array
 ) -> str | None:
@@ -169,17 +172,33 @@ def unsolved_part(
     if on_root(model.comm, stored_size) != ordering.size:
         return "elements"
     (state,) = store.scatter(ordering, snapshot.key, "state")
-    # As when it was solved, the residual that the state's own round-off causes is excused.
-    errors = 10 * AMPLIFIED * EPSILON * unknowns.norms(state) + _NOISE * scales
-    signs = unknowns.signs(7)
-    excused = signs * (errors / unknowns.norms(signs))[unknowns.field]
+    norms = unknowns.norms(state)
+    errors = 10 * AMPLIFIED * EPSILON * norms + _NOISE * scales
     misses = unknowns.norms(system.with_boundary(state, mu) - state)
-    if largest(model.comm, misses > errors + _SOLVED * unknowns.norms(state)):
+    if (misses > errors + _SOLVED * norms).any():
         return "boundary conditions"
+    if (_offsets(system, state, mu) > _OFF_LEVEL * (norms + scales)).any():
+        return "equations"
     allowed = 2 * (snapshot.residual or 0.0) + _SOLVED
     if model.conserved or model.sliding:
         allowed += _DRIFT
-    with np.errstate(all="ignore"):
-        solved = system.relative_residual(state, mu) <= allowed
-        solved = solved or system.relative_residual(state, mu, excused) <= allowed
+    if system.relative_residual(state, mu) <= allowed:
+        return None
+    # As when it was solved, the residual that the state's own round-off causes is excused.
+    signs = unknowns.signs(7)
+    excused = signs * (errors / unknowns.norms(signs))[unknowns.field]
+    solved = system.relative_residual(state, mu, excused) <= allowed
     return None if solved else "equations or boundary conditions"
+
+
+def _offsets(system: FullOrderSystem, state: Array, mu: Array) -> Array:
+    """For each field, the norm of the shift that would put it at its level, as for a pressure.
+
+    No residual of the weak form shows that.
+    """
+    unknowns = system.unknowns
+    offsets = unknowns.norms(system.centred(state) - state)
+    if system.model.levels:
+        means = unknowns.sums(np.abs(system.residual(state, mu)) * system.model.pinned)
+        offsets += means * unknowns.norms(np.ones(len(state)))
+    return offsets
