@@ -43,10 +43,9 @@ Numbers = list[tuple[Expression, float]]
 
 @dataclass(frozen=True)
 class Held:
-    """The terms, and for the modes that the study does not name, their `means` and `warnings`."""
+    """The terms, and a warning for each mode that the study does not name."""
 
     terms: list[Conserved]
-    means: list[float]
     warnings: list[str]
 
 
@@ -111,7 +110,7 @@ def held_integrals(model: FullModel, study: schema.Study) -> Held:
     gradients = [integral.gradient(model, mu) for integral in stated.values()]
     search = NullSearch(model, study, state, mu)
     every, left = search.null_modes(np.reshape(gradients, (len(stated), model.space.owned)))
-    held = Held([], [], [])
+    held = Held([], [])
     if not (stated or left):
         return held
     rate, points = typical_rate(model, state, mu), [*spread_points(study, _POINTS), mu]
@@ -146,7 +145,6 @@ def held_integrals(model: FullModel, study: schema.Study) -> Held:
         integral, mean = _found(model, mode, states)
         hold(integral, mode.vector, [mode])
         cause = "the equations conserve" if mode.conserved else "nothing resists a change in"
-        held.means.append(mean)
         held.warnings.append(
             f"the Jacobian is singular, since {cause} {mode.name}; its mean is held at {mean:g}, "
             "that of the first state. A section [conserved.NAME] sets another value"

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 from hpcrom.fom.balance import check_balance, sealed_chambers
 from hpcrom.fom.conservation import first_states, held_integrals, typical_rate
@@ -40,9 +39,7 @@ from hpcrom.study.schema import FREE, Study
 class Problem:
     """`warnings` say where the discrete problem is not quite the one that the study states.
 
-    `marks` are those of the skin of the mesh. `implied` is what decides the states beyond the
-    study's own words: the periodic motions, the values of conserved integrals, and the fields that
-    pass thin walls. `least_volume` is that of a `Distortion`.
+    `marks` are those of the skin of the mesh. `least_volume` is that of a `Distortion`.
     """
 
     study: Study
@@ -50,7 +47,6 @@ class Problem:
     outputs: dict[str, Functional]
     warnings: list[str]
     marks: Indices
-    implied: list[Any]
     least_volume: float = 1.0
 
     @property
@@ -143,11 +139,7 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
             cause = "on this moving mesh the cells' volumes are no short sum of products"
             raise KeyedError(("branches", "orbits"), f"{cause}, which reduced orbits need")
         model.add_coefficients(theta for theta, _ in model.affine_inertia)
-    motions = [[*p.rotation.ravel(), *p.shift / data.extent] for p in periodic]
-    implied: list[Any] = [[round(x, 6) + 0.0 for x in map(float, motion)] for motion in motions]
-    implied += held.means
-    implied += list(ties)
-    return Problem(stated, model, outputs, warnings, marks, implied, distortion.least_volume)
+    return Problem(stated, model, outputs, warnings, marks, distortion.least_volume)
 
 
 def _axes_in(study: Study) -> set[int]:

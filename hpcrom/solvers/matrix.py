@@ -136,7 +136,10 @@ class MatrixSolver:
         if not transpose or self._ksp.mumps() is not None:
             return self._ksp
         if self._transposed is None:
-            self._transposed = Ksp(self.matrix.transpose(PETSc.Mat()), self._options, self._equip)
+            matrix = self.matrix.transpose(PETSc.Mat())
+            if near := self.matrix.getNearNullSpace():
+                matrix.setNearNullSpace(near)
+            self._transposed = Ksp(matrix, self._options, self._equip)
             self._transposed.require_set_up()
         return self._transposed
 

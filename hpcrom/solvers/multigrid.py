@@ -4,17 +4,22 @@
 
 The smoother is three steps of GMRES with SOR: ILU and Chebyshev's method stall once convection
 dominates. The coarse matrix is P^T A P, with the interpolation P. That of a flow is factorized,
-since algebraic multigrid fails on it; any other takes a cycle of PETSc's GAMG.
+since algebraic multigrid fails on it; any other takes a cycle of PETSc's GAMG. Its aggregates must
+hold the motions that cost little energy, so it is given the rigid-body modes of the vector fields.
 """
 
 from collections.abc import Mapping
+from itertools import combinations
 
 import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.terms import add_to_diagonal
+from hpcrom.fom.space import Space
+from hpcrom.fom.terms import add_to_diagonal, multiply
 from hpcrom.fom.transfer import from_vertices
+from hpcrom.mesh.cells import bounding_box
+from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.blocks import Blocks, diagonal, scale, submatrix
 from hpcrom.solvers.factors import single_precision
 from hpcrom.solvers.ksp import Ksp
@@ -39,8 +44,13 @@ class Multigrid:
         space = model.space
         self.chosen, flow = chosen, len(names) < len(space.fields)
         whole, coarse_free, self._components = from_vertices(space, names, chosen)
+        injection = whole.copy()
+        injection.chop(1 - 1e-6)  # P has entries of 1 at the vertices alone.
+        modes = rigid_body_modes(model.space_at(model.domain.middle), [] if flow else names)
+        self._modes = multiply(injection, modes, transpose=True)
         if model.multipoint is not None:
-            whole = _constrained(whole, model.multipoint.matrix)
+            whole = _constrained(whole, injection, model.multipoint.matrix)
+        injection.destroy()
         scale(whole, 1.0, 1.0 * coarse_free)
         self._interpolation = submatrix(whole, chosen, np.ones(len(coarse_free), bool))
         whole.destroy()
@@ -77,6 +87,7 @@ class Multigrid:
             return
         coarse = pc.getOperators()[0].ptap(self._interpolation)
         coarse = _with_unit_rows(coarse, self._components)
+        set_near_null_space(coarse, self._modes)
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, self._interpolation)
@@ -84,13 +95,42 @@ class Multigrid:
         coarse.destroy()
 
 
-def _constrained(interpolation: PETSc.Mat, expansion: PETSc.Mat) -> PETSc.Mat:
+def rigid_body_modes(space: Space, names: list[str]) -> Array:
+    """Collective. (modes, owned): a constant in each component of these fields, and the rotations
+    of the vectors. None if there is no vector, since GAMG takes the constants by itself."""
+    fields, dimension = [space.fields[name] for name in names], space.data.dimension
+    vectors = [field for field in fields if field.components == dimension > 1]
+    if not vectors:
+        return np.empty((0, space.owned))
+    arms = space.points - np.mean(bounding_box(space.comm, space.points), axis=0)
+    modes = [1.0 * space.component(f, axis) for f in fields for axis in range(f.components)]
+    for field in vectors:
+        for i, j in combinations(range(dimension), 2):
+            modes.append(
+                space.component(field, j) * arms[:, i] - space.component(field, i) * arms[:, j]
+            )
+    return np.array(modes)
+
+
+def set_near_null_space(matrix: PETSc.Mat, modes: Array) -> None:
+    """Collective. PETSc wants these rows orthonormal."""
+    if not len(modes):
+        return
+    gram = allreduce(matrix.comm.tompi4py(), modes @ modes.T)
+    vectors = [matrix.createVecRight() for _ in modes]
+    for vector, mode in zip(vectors, np.linalg.inv(np.linalg.cholesky(gram)) @ modes, strict=True):
+        vector.array[:] = mode
+    near = PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
+    matrix.setNearNullSpace(near)
+    for part in (near, *vectors):
+        part.destroy()
+
+
+def _constrained(interpolation: PETSc.Mat, injection: PETSc.Mat, expansion: PETSc.Mat) -> PETSc.Mat:
     """In place of this one: P E, with E on the vertices. Else no coarse function crosses a seam."""
-    injection = interpolation.copy()
-    injection.chop(1 - 1e-6)  # P has entries of 1 at the vertices alone.
     coarse = expansion.ptap(injection)
     result = interpolation.matMult(coarse)
-    for part in (interpolation, injection, coarse):
+    for part in (interpolation, coarse):
         part.destroy()
     return result
 

@@ -12,6 +12,8 @@ from hpcrom.fom.terms import multiply
 from hpcrom.solvers.backward_error import multiply_magnitudes
 from hpcrom.solvers.linear import ComplexSolve, LinearSolver, Meter
 from hpcrom.solvers.matrix import MatrixSolver
+from hpcrom.solvers.multigrid import rigid_body_modes, set_near_null_space
+from hpcrom.solvers.options import given_options
 from hpcrom.solvers.splits import Splits
 from hpcrom.study.domain import Array
 
@@ -23,6 +25,9 @@ class PetscSolver(LinearSolver):
         self.model, self.meter = model, meter
         self.label: str | None = None
         self.matrix, self._options = model.matrix(), options
+        if given_options(options).get("pc_type") == "gamg":
+            space = model.space_at(model.domain.middle)
+            set_near_null_space(self.matrix, rigid_body_modes(space, list(space.fields)))
         masks = {name: model.space.mask(name) for name in model.space.fields}
         self._splits = Splits(masks, model.multipliers)
         self._solver = MatrixSolver(self.matrix, options, meter, self._splits)
