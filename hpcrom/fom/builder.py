@@ -345,7 +345,6 @@ def _rule(space: Space, integral: ufl.Integral) -> tuple[int, Mask]:
     """The quadrature degree and the region of an integral that FFCx does not compile."""
     if not has_default_rule(integral):
         raise InputError(
-            "on this mesh, such a term needs mesh.dx or mesh.ds with the default rule; "
-            "set only the degree"
+            "a general or tabulated term needs the default quadrature rule; set only its degree"
         )
     return integral.metadata()["quadrature_degree"], region_of(space, integral)

@@ -63,7 +63,8 @@ def check_compiled(
                 np.add.at(allowed[degree], field.dofs[patch.cells, :, axis], error[:, None])
 
     for name, found, values, bounds in zip(_PARTS, compiled, expected, allowed, strict=True):
-        values, bounds = space.accumulate(values), space.accumulate(bounds)
+        values = space.accumulate(values)
+        bounds = space.accumulate(bounds)
         decided = rows & np.isfinite(values) & np.isfinite(bounds)
         agree = np.abs(found[decided] - values[decided]) <= bounds[decided]
         if allreduce(space.comm, np.count_nonzero(~agree)):
@@ -92,7 +93,8 @@ def _with_bound(operator: str) -> Callable[..., _Bounded]:
     def operation(*given: Any) -> _Bounded:
         operands = [_bounded(operand) for operand in given]
         value = function(*(operand.value for operand in operands))
-        first, last = operands[0], operands[-1]
+        first = operands[0]
+        last = operands[-1]
         if operator in ("+", "-"):
             error = first.error + last.error
         elif operator == "*":

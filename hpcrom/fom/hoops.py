@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
@@ -68,7 +69,10 @@ class HoopTerms:
                     self._written[key].append(factor)
         radii = self._inputs(self._position, (1,))
         graph = self._scalars.graph
-        return any(_power(graph, factor, radii) < 0 for factor in self._written[coupling])
+        outermost = float(self._scalars.symbols.space.data.points[:, 1].max())
+        return any(
+            _power(graph, factor, radii, outermost) < 0 for factor in self._written[coupling]
+        )
 
     def _couplings(self, kind: str, integrand: Any) -> Iterator[tuple[Coupling, int]]:
         """Each flux f_s at rest, and each df_s / du_t."""
@@ -130,7 +134,8 @@ class HoopTerms:
     def _gradient(self, tensor: Any) -> Any:
         if tensor.ufl_shape and is_tensor(tensor.ufl_shape):
             return gradient(tensor, self._marker)
-        own, along = ufl.indices(len(tensor.ufl_shape)), ufl.Index()
+        own = ufl.indices(len(tensor.ufl_shape))
+        along = ufl.Index()
         entry = tensor[own] if own else tensor
         return ufl.as_tensor(_padded([entry.dx(0), entry.dx(1)])[along], (*own, along))
 
@@ -150,7 +155,7 @@ def _padded_terminal(tensor: Any) -> Any:
     return _padded([_padded_terminal(row) for row in rows])
 
 
-def _power(graph: Graph, factor: int, radii: set[str]) -> float:
+def _power(graph: Graph, factor: int, radii: set[str], outermost: float) -> float:
     """The lowest power of r in a node. A function of a negative power counts as one too."""
     powers: dict[int, float] = {}
     for place in graph.needed([factor]):
@@ -158,9 +163,12 @@ def _power(graph: Graph, factor: int, radii: set[str]) -> float:
         if graph.names[place].isdisjoint(radii):
             powers[place] = float("inf") if place == ZERO else 0.0
             continue
-        if operator == "name":
-            powers[place] = 1.0
-            continue
+        if graph.names[place] <= radii:
+            # A file may write r as abs(r), or as r + 1e-12 to keep off the axis.
+            (values,) = graph.program([place])(dict.fromkeys(radii, outermost * np.array([0.5, 1])))
+            if values.all() and np.isclose(values[1], 2 * values[0], rtol=1e-4, atol=0):
+                powers[place] = 1.0
+                continue
         first, *others = (powers[operand] for operand in operands)
         if operator in ("+", "-", "negative"):
             powers[place] = min([first, *others])

@@ -21,7 +21,7 @@ _FIRST_NAMED = 2**40
 """UFL knows a subdomain only by a number. The study's boundaries get some that no file has."""
 
 
-class BoundaryMeasure(ufl.Measure):  # type: ignore[misc]
+class BoundaryMeasure(ufl.Measure):
     """UFL's ds, which also takes the names of the study's boundaries."""
 
     def __init__(self, space: Space, names: Sequence[str]) -> None:
@@ -144,6 +144,7 @@ def _cell_group(space: Space, number: int) -> Mask:
             f"{_listed(known)}. For a region of your own, give the study a material, and "
             'multiply by mesh.inside("NAME")'
         )
+    assert groups is not None
     return np.asarray((groups == number).any(axis=1))
 
 

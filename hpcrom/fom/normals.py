@@ -19,16 +19,20 @@ from hpcrom.errors import InputError
 from hpcrom.fom.rewriting import rebuilt, replacing, rewritten
 from hpcrom.fom.symbols import Symbols
 
+_JACOBIANS = (classes.Jacobian, classes.JacobianInverse, classes.JacobianDeterminant)
+
 
 @contextmanager
 def varying_normals() -> Iterator[None]:
-    """Within it, UFL keeps the derivatives of every normal, also of one that a file makes."""
-    original = classes.FacetNormal.is_cellwise_constant
-    classes.FacetNormal.is_cellwise_constant = lambda _: False
+    """Within it, UFL keeps the derivatives of each normal and Jacobian, also of a file's own."""
+    originals = {kind: kind.is_cellwise_constant for kind in (classes.FacetNormal, *_JACOBIANS)}
+    for kind in originals:
+        kind.is_cellwise_constant = lambda _: False
     try:
         yield
     finally:
-        classes.FacetNormal.is_cellwise_constant = original
+        for kind, original in originals.items():
+            kind.is_cellwise_constant = original
 
 
 def with_curvature(symbols: Symbols, form: ufl.Form) -> ufl.Form:
@@ -41,6 +45,8 @@ def with_curvature(symbols: Symbols, form: ufl.Form) -> ufl.Form:
     def rule(node: Any, *operands: Any) -> Any:
         if isinstance(node, classes.ReferenceGrad):
             raise InputError("write a derivative of the normal with grad or div, and leave it so")
+        if isinstance(node, _JACOBIANS) and symbols.deformation is not None:
+            raise InputError(f"on a mesh that moves, a term cannot hold {type(node).__name__}")
         if isinstance(node, classes.CompoundDerivative):
             return rebuilt(node, [map_expr_dag(substitute, operand) for operand in operands])
         return rebuilt(node, operands)

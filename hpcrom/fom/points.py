@@ -35,7 +35,7 @@ def is_known(terminal: Any) -> bool:
 def check_datum(terminal: Any) -> None:
     if not is_known(terminal):
         raise InputError(
-            f"on this mesh, such a term cannot hold {type(terminal).__name__}; "
+            f"a general or tabulated term cannot hold {type(terminal).__name__}; "
             f"it may hold {', '.join(kind.__name__ for kind in _KNOWN)}"
         )
 
@@ -100,8 +100,9 @@ class Patch:
         if isinstance(terminal, classes.SpatialCoordinate):
             return self.positions[:, :, component[0]]
         if isinstance(terminal, classes.FacetNormal):
-            values = self.normals if len(component) == 1 else self._normal_slopes
-            return values[:, :, *component]
+            if len(component) == 2:
+                return self._normal_slopes[:, :, component[0], component[1]]
+            return self.normals[:, :, component[0]]
         if isinstance(terminal, classes.CellDiameter):
             vertices = self._corners[:, : self.space.data.local_facets.max() + 1]
             spans = np.linalg.norm(vertices[:, None] - vertices[:, :, None], axis=3)

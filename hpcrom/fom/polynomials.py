@@ -50,7 +50,7 @@ def tabulate(
     """Of fluxes that are homogeneous of this `degree` in the state, and hold no parameter."""
     factors = monomials(scalars, fluxes, degree)
     if any(len(slot.axes) > 2 for monomial in factors for slot in monomial):
-        raise InputError("on this mesh, such a term takes two derivatives at most")
+        raise InputError("a general or tabulated term takes two derivatives at most")
     program = scalars.graph.program(list(factors.values()))
     tables = []
     for patch, data in scalars.tabulated(list(program.inputs), rule, region):

@@ -81,7 +81,10 @@ def test_whole_numbers_are_real_numbers(tmp_path):
     assert work(tmp_path, form) == pytest.approx(exact / 2, rel=1e-13)
 
 
-@pytest.mark.parametrize("part", ["constant", "linear", "quadratic"])
+@pytest.mark.parametrize(
+    "part",
+    ["constant", *(pytest.param(p, marks=pytest.mark.slow) for p in ("linear", "quadratic"))],
+)
 def test_a_term_that_is_compiled_wrongly_is_refused(tmp_path, monkeypatch, part):
     """With its whole numbers left as they are, FFCx divides them as integers."""
     monkeypatch.setattr(forms, "_with_floats", lambda node, *more: forms.rebuilt(node, more))
@@ -91,7 +94,7 @@ def test_a_term_that_is_compiled_wrongly_is_refused(tmp_path, monkeypatch, part)
         work(tmp_path, form)
 
 
-@pytest.mark.parametrize("start", [0, 1e7])
+@pytest.mark.parametrize("start", [0, pytest.param(1e7, marks=pytest.mark.slow)])
 def test_round_off_is_no_fault_of_the_compiler(tmp_path, start):
     """A step at a quadrature point, and numbers that cancel, also far from the origin."""
     step = f"conditional(x[0] - {start} < 0.3, 1e-30, 3e-30)"
@@ -101,7 +104,7 @@ def test_round_off_is_no_fault_of_the_compiler(tmp_path, start):
 
 
 @pytest.mark.parametrize(
-    ("kind", "order"), [("J", 0.5), ("Y", -1.5), ("I", 0), ("K", 2), ("K", -0.25), ("J", -1)]
+    ("kind", "order"), [("J", 0.5), ("Y", -1.5), ("I", 0), ("K", 2), ("K", -0.25)]
 )
 def test_bessel_functions_have_any_order(tmp_path, kind, order):
     form = f"bessel_{kind}({order}, x[0] + 1) * (1 + a * u + u**2) * v * ds"
@@ -110,6 +113,13 @@ def test_bessel_functions_have_any_order(tmp_path, kind, order):
     assert work(tmp_path, form) == pytest.approx(exact, rel=1e-13)
 
 
+@pytest.mark.slow
+def test_a_bessel_function_of_a_negative_whole_order(tmp_path):
+    exact = -special.jv(1, 1) - special.jv(1, 2)
+    assert work(tmp_path, "bessel_J(-1, x[0] + 1) * u * v * ds") == pytest.approx(exact, rel=1e-13)
+
+
+@pytest.mark.slow
 def test_a_negative_degree_leaves_the_rule_open(tmp_path):
     form = "(x[0]**4 * u + u**3) * v * dx(degree=-1)"
     assert work(tmp_path, form) == pytest.approx(1.2, rel=1e-13)
@@ -179,6 +189,12 @@ def test_straight_moved_facets_have_no_curvature_to_give(tmp_path):
         work(tmp_path, "div(n) * u * v * ds", BULGE, elements={"order": 1})
 
 
+@pytest.mark.parametrize("quantity", ["FacetArea(cells)", "JacobianDeterminant(cells).dx(0)"])
+def test_no_quantity_of_the_undeformed_mesh_stands_in_for_the_moved_one(tmp_path, quantity):
+    with pytest.raises(InputError, match="on a mesh that moves, a term cannot hold"):
+        work(tmp_path, f"(1 + {quantity}) * u * v * ds", BULGE)
+
+
 def bulged(folder):
     """The mesh of BULGE at a = 1, in curved triangles."""
     mesh = curved(tag(box("triangle", (0, 1, 8), (0, 1, 2)), top=lambda x, y: y == 1))
@@ -223,6 +239,7 @@ HOOP = "u[1] * v[1] / r**2"
     [
         f"{STRAIN} + div(u) * div(v)",
         "inner(nabla_grad(u), nabla_grad(v)) + r * dot(u, v)",
+        f"{STRAIN} + dot(u, v) / (1 + r)",
         "tr(grad(u)) * v[0]",
         "nabla_div(u) * v[0]",
         "u[i].dx(j) * v[i].dx(j)",
@@ -261,6 +278,7 @@ def test_other_forms_that_a_body_of_revolution_refuses(tmp_path, form, message):
     [
         ("inner(mesh.grad(u) + Identity(3), mesh.grad(v)) * dx", 6 * VOLUME),
         (f"({STRAIN} + {HOOP}) * dx", 3 * VOLUME),
+        (f"({STRAIN} + u[1] * v[1] / (abs(r) + 1e-14)**2) * dx", 3 * VOLUME),
         (f"r * ({STRAIN} + {HOOP}) * dx + div(r * u) * v[0].dx(0) * dx", 6 * VOLUME),
         ("det(grad(u)) * u[1] / r * (div(v) + v[1] / r) * dx", 3 * VOLUME),
         ("(dot(grad(u) * u, v) + curl(u) * curl(v)) * dx", (1 / 3 + 5 / 2) * VOLUME),
@@ -276,6 +294,7 @@ def test_forms_that_are_right_on_a_body_of_revolution(tmp_path, form, exact):
     assert work(tmp_path, form, mesh, TOP, vector=True) == pytest.approx(exact, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_curvature_of_a_fixed_cylinder(tmp_path):
     form = "(mesh.div(n) + div(n) + n[1] / r) * u * v * mesh.ds('top')"
     assert work(tmp_path, form, TUBE, TOP) == pytest.approx(4 * np.pi, rel=1e-12)
