@@ -11,10 +11,12 @@ from pydantic import BaseModel
 
 from hpcrom._json import Json
 from hpcrom.study.checks import KeyedError
-from hpcrom.study.schema import DISPLACEMENT, FREE, Boundary, Study
+from hpcrom.study.schema import DISPLACEMENT, FREE, Boundary, Branches, Study
 from hpcrom.study.tomltext import Key
 
 _FLUID_FIELDS = ("velocity", "pressure", DISPLACEMENT)
+_ONE_LETTER = 0.9
+"""The least likeness, by difflib, of a key and that key with a letter more or less."""
 
 
 def fold(word: str | int) -> str:
@@ -144,6 +146,12 @@ def _check(table: Any, kind: Any, key: Key, *, fluid: bool) -> None:
             _check(value, keys[name], (*key, name), fluid=fluid)
         elif named is None or _is_stray(name, value, keys, named):
             raise KeyedError((*key, name), _advice(name, keys))
+        elif kind is Branches and (key_meant := _misspelt_key(name, value, keys)):
+            raise KeyedError(
+                (*key, name),
+                f"unknown key; did you mean '{key_meant}', which takes one value and no table? "
+                "If a branch is meant, give it another name",
+            )
         else:
             _check(value, named, (*key, name), fluid=fluid)
 
@@ -154,6 +162,16 @@ def _is_stray(name: str, value: Any, keys: Collection[str], named: Any) -> bool:
         return False
     short_form = "range" in named.model_fields and named.model_fields["range"].is_required()
     return bool(keys) or (fold(name) in _homes() and not (short_form and isinstance(value, list)))
+
+
+def _misspelt_key(name: str, branch: Json, keys: Collection[str]) -> str | None:
+    """The key that the name of a branch misses by a letter, as `orbit` does `orbits`.
+
+    A table with a `guess` or a `from` is plainly a branch, whatever its name.
+    """
+    if fold(name) in keys or "guess" in branch or "from" in branch:
+        return None
+    return next(iter(difflib.get_close_matches(fold(name), keys, 1, _ONE_LETTER)), None)
 
 
 def _advice(name: str, keys: Collection[str]) -> str:
