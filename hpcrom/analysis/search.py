@@ -7,7 +7,7 @@ free parameters, SLSQP proposes the points through which further lines are drawn
 
 import itertools
 from collections.abc import Callable, Container, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from hpcrom.analysis.lines import Line, runs, spaced
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model
 from hpcrom.rom.regions import Region
-from hpcrom.study.domain import Array, Domain, Parameter
+from hpcrom.study.domain import Array, Domain
 
 # Values of each other parameter at which lines are drawn, by the number of free parameters.
 _LINES = {2: 9, 3: 5, 4: 3}
@@ -148,7 +148,7 @@ class Search:
         shares = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, count))
         shares = np.concatenate([shares, _BESIDE_ENDS, 1 - _BESIDE_ENDS])
         for low, high in line.stretches(self.stable):
-            places = np.unique(spaced(Parameter("", low, high, line.span.log), shares))
+            places = np.unique(spaced(replace(line.span, low=low, high=high), shares))
             table = self._up_to_failures(line, self._tabulate(line, places))
             if np.isnan(table[:, 1]).all():
                 self.blind = 1.0

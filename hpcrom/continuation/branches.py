@@ -20,7 +20,11 @@ from hpcrom.continuation.results import (
 )
 from hpcrom.parallel.plan import Feed, Future, Plan
 from hpcrom.parallel.records import R
+from hpcrom.rom.regions import SLACK
 from hpcrom.study.schema import Branches, Stability
+
+_HALTED = 1e-6
+"""A step that moves lam by less than this passes no place that a model could tell apart."""
 
 
 @dataclass(frozen=True)
@@ -224,7 +228,8 @@ class Tracer:
         origin, (low, high) = [a.key, a.role, a.direction, branch.name], branch.limits
         previous, length = None, steps.FIRST_STEP
         for count in range(self.settings.max_steps):
-            if not a.singular and a.lam == (high if a.heading > 0 else low):
+            # No step ends right on a limit at which J is singular, as that of u^3 = lam is at 0.
+            if not a.singular and abs(a.lam - (high if a.heading > 0 else low)) <= SLACK:
                 return False
             key, span = self.key("step", origin, count), steps.SPAN if count else steps.FIRST_SPAN
             result = await (
@@ -315,13 +320,19 @@ def _first_length(start: SpecialPoint) -> float:
 
 
 def _unbounded(branch: Branch, previous: Node | None, a: Node, b: Node) -> bool:
-    """Whether the state grows while lam comes to a halt: a thousandfold, or else just short of a
-    limit, as -log(lam) does at 0."""
+    """Whether the state grows while lam comes to a halt.
+
+    It may have grown a thousandfold. Slower growth, as of -log(lam) at 0, counts just short of a
+    limit, or once lam has all but stopped.
+    """
     if previous is None:
         return False
     moved, before, first = abs(b.lam - a.lam), abs(a.lam - previous.lam), branch.seed.scales
     if moved < min(before + 1e-9, 1e-5) and (b.scales > 1e3 * first)[first > 0].any():
         return True
     limit = branch.limits[b.heading > 0]
-    creeps = moved < before and 0 < abs(b.lam - limit) < abs(a.lam - limit) < 1e-3
+    near_limit = 0 < abs(b.lam - limit) < abs(a.lam - limit) < 1e-3
+    # Orbits do grow so in a canard explosion, and lam also stops at a fold.
+    stopped = b.orbit is None and moved < _HALTED and a.heading * b.heading > 0
+    creeps = moved < before and (near_limit or stopped)
     return creeps and not previous.singular and bool((b.scales > 1.1 * a.scales).any())

@@ -144,7 +144,9 @@ def _chord_steps(
 def bordered_step(curve: Curve, update: Array, tangent: Array, normal: Array) -> Array:
     """a - (n . a) / (n . t) t, for a = (update, 0)."""
     step = np.append(update, 0.0)
-    return step - curve.dot(step, normal) / curve.dot(tangent, normal) * tangent
+    if not (across := curve.dot(tangent, normal)):
+        raise ConvergenceError(SHARP_BEND)
+    return step - curve.dot(step, normal) / across * tangent
 
 
 def _newton_step(curve: Curve, x: Array, normal: Array) -> tuple[Array, Array, Array]:

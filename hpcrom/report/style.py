@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
@@ -90,11 +91,25 @@ def new_figure(width: float = 7.5, height: float = 4.2) -> Figure:
     return Figure((width, height), dpi=DPI, layout="constrained")
 
 
+def _ticks_around_focus(parameter: Parameter) -> list[float]:
+    """Round numbers that lie about evenly on its scale."""
+    ticks = set()
+    for scaled in np.linspace(0, 1, 7).tolist():
+        spacing = 0.1 * parameter.slope(scaled)
+        ticks.add(round(float(parameter.from_scaled(scaled)), -int(np.floor(np.log10(spacing)))))
+    return sorted(tick for tick in ticks if parameter.low <= tick <= parameter.high)
+
+
 def parameter_axis(axes: Axes, parameter: Parameter, axis: str = "x", margin: float = 0.02) -> None:
     """Give the axis "x" or "y" the parameter's name, scale and range."""
     limits = parameter.from_scaled(-margin), parameter.from_scaled(1 + margin)
     axes.set(**{f"{axis}scale": "log" if parameter.log else "linear"})
     axes.set(**{f"{axis}label": literal(parameter.name), f"{axis}lim": limits})
+    if parameter.focus is not None:
+        stretch = parameter.to_scaled, parameter.from_scaled
+        getattr(axes, f"set_{axis}scale")("function", functions=stretch)
+        ticks = _ticks_around_focus(parameter)
+        getattr(axes, f"set_{axis}ticks")(ticks, [f"{tick:g}" for tick in ticks])
     if parameter.log and parameter.high < 100 * parameter.low:
         # Powers of ten alone would leave so short an axis almost bare.
         ruler, wide = getattr(axes, f"{axis}axis"), parameter.high > 8 * parameter.low

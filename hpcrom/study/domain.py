@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,28 +20,61 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class Parameter:
+    """Its scale is linear, logarithmic, or linear in asinh((value - centre) / width).
+
+    The last is that of a `focus`, (centre, width). It is even within the width around the centre,
+    and logarithmic in the distance beyond that.
+    """
+
     name: str
     low: float
     high: float
     log: bool = False
+    focus: tuple[float, float] | None = None
 
     def to_scaled(self, value: Any) -> Any:
         """0 at `low` and 1 at `high`, on this parameter's scale."""
+        if self.focus is not None:
+            first, last = self._stretched_ends
+            return (self._stretched(value) - first) / (last - first)
         if self.log:
             return np.log(value / self.low) / math.log(self.high / self.low)
         return (value - self.low) / (self.high - self.low)
 
     def from_scaled(self, scaled: Any) -> Any:
         # These forms give both ends exactly.
+        if self.focus is not None:
+            centre, width = self.focus
+            first, last = self._stretched_ends
+            value = centre + width * np.sinh(first * (1 - scaled) + last * scaled)
+            return np.where(scaled == 0, self.low, np.where(scaled == 1, self.high, value))[()]
         if self.log:
             return self.low ** (1 - scaled) * self.high**scaled
         return self.low * (1 - scaled) + self.high * scaled
 
     def slope(self, scaled: float) -> float:
         """The derivative of `from_scaled`."""
+        if self.focus is not None:
+            centre, width = self.focus
+            first, last = self._stretched_ends
+            return float(np.hypot(width, self.from_scaled(scaled) - centre) * (last - first))
         if self.log:
             return float(self.from_scaled(scaled) * math.log(self.high / self.low))
         return self.high - self.low
+
+    @property
+    def middle(self) -> float:
+        """That of the range. A focus does not move it."""
+        return float(replace(self, focus=None).from_scaled(np.array(0.5)))
+
+    def _stretched(self, value: Any) -> Any:
+        assert self.focus is not None
+        centre, width = self.focus
+        return np.arcsinh((value - centre) / width)
+
+    @cached_property
+    def _stretched_ends(self) -> tuple[float, float]:
+        return float(self._stretched(self.low)), float(self._stretched(self.high))
 
 
 @dataclass(frozen=True)
@@ -63,7 +96,7 @@ class Domain:
 
     @property
     def middle(self) -> Array:
-        return self.from_scaled(np.full(len(self), 0.5))
+        return np.array([parameter.middle for parameter in self.parameters])
 
     def to_scaled(self, points: Array) -> Array:
         return np.stack([p.to_scaled(points[..., i]) for i, p in enumerate(self.parameters)], -1)

@@ -153,7 +153,7 @@ def test_unusable_file_is_refused(load, content, cause):
     ],
 )
 def test_override(load, override, key, expected):
-    value = load(STUDY, override).model_dump(mode="json", by_alias=True)
+    value = load(STUDY, override).model_dump(mode="json", by_alias=True, exclude_none=True)
     for part in key.split("."):
         value = value[part]
     assert value == expected
