@@ -134,6 +134,11 @@ async def _first_seed(
         if seed.node is not None:
             return lam, seed.node, failed
         failed.append(seed)
+    for lam in starts if guess is None else []:
+        key = tracer.key("balance", fixed, f"{lam:.6f}")
+        seed = await tracer.submit("search", seeds.from_balance, key, fixed, lam)
+        if seed.node is not None:
+            return lam, seed.node, failed
     return starts[0], None, failed
 
 

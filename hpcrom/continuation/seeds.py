@@ -14,10 +14,12 @@ from hpcrom.continuation.results import Nonlinearity, Seed
 from hpcrom.continuation.switching import NormalForm
 from hpcrom.errors import ConvergenceError
 from hpcrom.solvers.balancing import Balancing
+from hpcrom.solvers.damped_newton import damped_newton
 from hpcrom.solvers.linear import MODE, SingularError
 from hpcrom.solvers.newton import require_regular
 from hpcrom.solvers.pseudo_transient import pseudo_transient
-from hpcrom.solvers.scales import beyond, noise_of, reciprocal
+from hpcrom.solvers.scales import ATTAINABLE, beyond, noise_of, reciprocal
+from hpcrom.solvers.start import balanced_state
 from hpcrom.solvers.system import Formulas
 from hpcrom.study.domain import Array
 
@@ -29,6 +31,8 @@ _DEFLATED_STEPS = 16
 """Each is a factorization, and a search that takes more seldom ends well."""
 _INVERSE_ITERATIONS = 8
 """For the slowest mode, from a random start. Beside a near miss it stands well apart."""
+_DYING = 1e-2
+"""A converged field that a further step moves by this share of itself is nothing but error."""
 
 
 def nonlinearity(context: SolverContext, fixed: Sequence[float], lam: float) -> Nonlinearity:
@@ -51,6 +55,13 @@ def nonlinearity(context: SolverContext, fixed: Sequence[float], lam: float) -> 
 def from_rest(context: SolverContext, fixed: Sequence[float], lam: float) -> Seed:
     curve = Curve(context, fixed)
     return _seed(curve, lam, lambda: homotopy_from_rest(curve.system, curve.mu(lam)), "solve")
+
+
+def from_balance(context: SolverContext, fixed: Sequence[float], lam: float) -> Seed:
+    """For equations that have no usable Jacobian at rest."""
+    curve = Curve(context, fixed)
+    system, mu = curve.system, curve.mu(lam)
+    return _seed(curve, lam, lambda: damped_newton(system, balanced_state(system, mu), mu))
 
 
 def from_neighbour(context: SolverContext, node: Node, lam: float) -> Seed:
@@ -189,6 +200,21 @@ def _deflated_newton(curve: Curve, state: Array, mu: Array, roots: list[Array]) 
     raise ConvergenceError("deflation found nothing")
 
 
+def _without_dying_fields(curve: Curve, state: Array, lam: float) -> Array:
+    """The solution, with zero in each field that is round-off, or that Newton's steps remove.
+
+    An iteration never quite reaches zero, and what it leaves must not pass for the field's size.
+    J is factorized near the state.
+    """
+    system, unknowns, mu = curve.system, curve.unknowns, curve.mu(lam)
+    sizes = unknowns.norms(state)
+    step = curve.solver.solve(system.residual(state, mu))
+    shrinking = unknowns.norms(step) > _DYING * sizes
+    round_off = sizes < ATTAINABLE * noise_of(system, state, mu)
+    dying = unknowns.counted & (shrinking | round_off)
+    return np.where(dying[unknowns.field], 0.0, state)
+
+
 def _seed(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "search") -> Seed:
     """The state that `find` gives, with its tangent and scales. Its cost counts for `purpose`.
 
@@ -197,7 +223,7 @@ def _seed(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "s
     unknowns = curve.unknowns
     try:
         with curve.solver.meter.counting(purpose):
-            state = find()
+            state = _without_dying_fields(curve, find(), lam)
             # A field that has died away in the search is not measured by what is left of it.
             curve.noise = noise_of(curve.system, state, curve.mu(lam))
             variations = beyond(curve.noise, unknowns.variation(state))

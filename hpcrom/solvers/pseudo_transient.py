@@ -80,10 +80,22 @@ def _first_shift(
         with suppress(ConvergenceError):
             system.solver.factorize(state, mu)
             motion = system.solver.solve(system.residual(state, mu))
-        sizes = norms(motion)
+        sizes = np.fmax(norms(motion), _coasting_distances(system, state, mu))
     moving = unknowns.free & unknowns.dynamic
     speeds = norms(system.residual(state, mu) * moving / unknowns.weights)
     return 3 * float((speeds * reciprocal(sizes)).max()), sizes, 1.0
+
+
+def _coasting_distances(system: NonlinearSystem, state: Array, mu: Array) -> Array:
+    """|du/dt|^2 / |d2u/dt2| for each field: how far it moves before its speed has changed.
+
+    A field may have a long way to go even if Newton's step happens to leave it where it is.
+    """
+    unknowns = system.unknowns
+    moving = unknowns.free & unknowns.dynamic
+    velocity = system.residual(state, mu) * moving / unknowns.weights
+    acceleration = system.jacobian_action(state, mu, velocity) * moving / unknowns.weights
+    return np.asarray(unknowns.norms(velocity) ** 2 * reciprocal(unknowns.norms(acceleration)))
 
 
 def _turnover_rate(system: NonlinearSystem, state: Array, mu: Array, motion: Array) -> float:
