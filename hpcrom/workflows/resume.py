@@ -5,6 +5,7 @@ problem must have the folder's signature, and the stored snapshots must solve it
 """
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -49,7 +50,8 @@ def resume(
     space = problem.model.space
     parts = on_root(world, folder.damaged_parts)
     stored = on_root(world, folder.stored_header)
-    signature, known, damaged = Signature(space.size), Results(), []
+    signature = Signature(space.size)
+    known, damaged = Results(), list[Path]()
     if stored is None or overwrite or not on_root(world, folder.has_results):
         on_root(world, folder.clear)
     else:

@@ -38,7 +38,16 @@ def read_stored_mesh(store: Store, comm: Comm) -> MeshData:
         points, cells, *rows = store.slices(comm, MESH, "points", "cells", *optional)
         labels = dict(zip(optional, rows, strict=True))
         motions = [np.array(motion) for motion in facts.get("motions", [])]
-        shape = facts["cell"], facts["degree"]
-        return MeshData(points, cells, *shape, facets, comm, motions=motions, **labels)
+        return MeshData(
+            points,
+            cells,
+            facts["cell"],
+            facts["degree"],
+            facets,
+            comm,
+            materials=labels.get("materials"),
+            motions=motions,
+            cell_groups=labels.get("cell_groups"),
+        )
 
     return everywhere(comm, read)
