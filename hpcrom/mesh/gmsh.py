@@ -18,6 +18,8 @@ from hpcrom.mesh.raw import Block, RawMesh, leading_records, split_by_group
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.text import decode, excerpt, marked_encoding
 
+_ROUND_OFF = 1e-7
+"""Of the largest coordinate: how far a node may lie from the image of its periodic partner."""
 ELEMENTS = {
     15: ("point", 1),
     **{1: ("interval", 2), 8: ("interval", 3), 2: ("triangle", 3), 9: ("triangle", 6)},
@@ -99,12 +101,8 @@ def parse_msh(data: bytes) -> RawMesh:
                 "save it without that option, or as format 4.1"
             )
     order = np.argsort(numbers)
-    numbers, points, periodic = numbers[order], points[order], []
-    for dimension, affine, pairs in _links(sections.get("Periodic"), version, layout):
-        if len(affine) == 16:
-            periodic.append((dimension, affine.reshape(4, 4)[:3]))
-        elif len(pairs) > 1 and np.isin(pairs, numbers).all():
-            periodic.append((dimension, _rigid_motion(*points[np.searchsorted(numbers, pairs.T)])))
+    numbers, points = numbers[order], points[order]
+    periodic = _periodic_motions(_links(sections.get("Periodic"), version, layout), numbers, points)
     return RawMesh(points, _renumbered(blocks, numbers), HIGHER_NODES, names, periodic)
 
 
@@ -127,6 +125,43 @@ def _links(
                 affine, count = numbers.take("real", abs(count)), numbers.one("size")
             links.append((dimension, affine, numbers.take("size", 2 * count).reshape(-1, 2)))
     return links
+
+
+def _periodic_motions(
+    links: list[tuple[int, Array, Indices]], numbers: Indices, points: Array
+) -> list[tuple[int, Array]]:
+    """Of each periodic entity: its dimension, and [R | t]. `numbers` are those of the points.
+
+    Mesh.ScalingFactor scales the nodes but not the maps. So the shifts t of all maps are scaled by
+    the factor that makes the longest of them fit its nodes.
+    """
+    motions, maps = [], []
+    longest, factor = 0.0, 1.0
+    for dimension, affine, pairs in links:
+        saved = pairs[np.isin(pairs, numbers).all(axis=1)]
+        images, masters = points[np.searchsorted(numbers, saved.T)]
+        if len(affine) == 16:
+            motion = affine.reshape(4, 4)[:3].copy()
+            motions.append((dimension, motion))
+            maps.append(motion)
+            if len(saved) and (length := float(np.linalg.norm(motion[:, 3]))) > longest:
+                longest, factor = length, _shift_factor(motion, images, masters)
+        elif len(saved) > 1:
+            motions.append((dimension, _rigid_motion(images, masters)))
+    for motion in maps:
+        motion[:, 3] *= factor
+    return motions
+
+
+def _shift_factor(motion: Array, images: Array, points: Array) -> float:
+    """The s in images = R points + s t, by least squares; 1 if that fits, or if no s does."""
+    shift = motion[:, 3]
+    shifts = images - points @ motion[:, :3].T
+    round_off = _ROUND_OFF * np.abs([images, points]).max()
+    for factor in (1.0, float(shifts.mean(axis=0) @ shift / (shift @ shift))):
+        if np.abs(shifts - factor * shift).max() <= round_off:
+            return factor
+    return 1.0
 
 
 def _rigid_motion(images: Array, points: Array) -> Array:

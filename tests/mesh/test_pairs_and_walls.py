@@ -47,6 +47,19 @@ def test_gmshs_rotation_is_read_from_its_map_or_from_its_nodes(tmp_path, affine)
         assert pairing.shift == pytest.approx([0, 0], abs=1e-12)
 
 
+@pytest.mark.parametrize("scale", [1e-3, 1, 25.4])
+def test_the_shift_follows_gmshs_scaling_factor(tmp_path, scale):
+    mesh = write_gmsh(tmp_path / "a.msh", box("triangle", (0, 3 * scale, 2), (0, scale, 1)))
+    left, right = (np.flatnonzero(mesh.points[:, 0] == x) + 1 for x in (0, 3 * scale))
+    nodes = "".join(f"{image} {master}\n" for image, master in zip(right, left, strict=True))
+    affine = "Affine 1 0 0 3 0 1 0 0 0 0 1 0 0 0 0 1"  # Gmsh writes it in the model's units.
+    with (tmp_path / "a.msh").open("a") as file:
+        file.write(f"$Periodic\n1\n1 2 4\n{affine}\n2\n{nodes}$EndPeriodic\n")
+    walls = {name: {"natural": True} for name in ("top", "bottom")}
+    (pairing,) = pairs(study(tmp_path / "a.msh", boundary=walls))
+    assert pairing.shift == pytest.approx([3 * scale, 0], rel=1e-12)
+
+
 def test_a_condition_overrules_gmshs_pairing(tmp_path):
     assert pairs(study(quadrant(tmp_path / "a.msh", ""))) == []
 
