@@ -1,6 +1,5 @@
 """The PETSc options of a linear solver, and the errors that blame them."""
 
-import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -38,8 +37,17 @@ _instances = count()
 
 def solver_digest(study: Study) -> str:
     """Of all the solver's settings, those in PETSC_OPTIONS too."""
-    options = re.findall(rf"-{PREFIX}\S+ ?[^-\s]*", os.environ.get("PETSC_OPTIONS", ""))
-    return digest(study.settings("solver"), [option.strip() for option in options])
+    options = sorted(_shared_options().items())
+    words = [f"-{PREFIX}{key} {value or ''}".strip() for key, value in options]
+    return digest(study.settings("solver"), words)
+
+
+def _shared_options() -> dict[str, str | None]:
+    """Those that PETSc has with PREFIX, as PETSc has parsed them. A flag has no value."""
+    database = PETSc.Options()
+    # The values of `getAll` end at their first space.
+    keys = [key for key in database.getAll() if key.startswith(PREFIX)]
+    return {key.removeprefix(PREFIX): database.getString(key, "") or None for key in keys}
 
 
 def given_options(chosen: Mapping[str, Any], *, shared: bool = True) -> dict[str, Any]:
@@ -48,8 +56,7 @@ def given_options(chosen: Mapping[str, Any], *, shared: bool = True) -> dict[str
     for key in own:
         if not re.fullmatch(r"\w{1,200}", key, re.ASCII):
             raise KeyedError(_KEY, f"'{key}' is not the name of an option")
-    database = PETSc.Options().getAll() if shared else {}
-    return {k.removeprefix(PREFIX): v for k, v in database.items() if k.startswith(PREFIX)} | own
+    return _shared_options() | own if shared else own
 
 
 def split_prefix(fields: Sequence[str]) -> str:

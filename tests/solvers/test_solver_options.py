@@ -1,5 +1,7 @@
 """Other solvers than the default: what is accepted of them, and how their failures are named."""
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
@@ -13,7 +15,8 @@ from hpcrom.solvers.backward_error import BackwardError
 from hpcrom.solvers.equilibration import scaled, sinkhorn_knopp
 from hpcrom.solvers.linear import Meter, SingularError
 from hpcrom.solvers.matrix import MatrixSolver
-from hpcrom.solvers.options import SolverOptions
+from hpcrom.solvers.options import SolverOptions, solver_digest
+from hpcrom.study.loader import load_study
 
 PRECONDITIONERS = ["bjacobi", "ilu", "gamg", "sor", "jacobi", "none"]
 BOTH = pytest.mark.parametrize("transpose", [False, True])
@@ -261,3 +264,16 @@ def test_two_ranks_solve_and_fail_together(tmp_path):
     assert isinstance(refusal, InputError)
     assert 'one rank only; for 2 ranks per solve, use pc_type = "bjacobi"' in str(refusal)
     assert_named(failures)
+
+
+def test_the_digest_sees_all_of_each_value():
+    study, database = load_study(Path("jet")), PETSc.Options()
+    values = ["1e-8", "1e-4", "-1", "-2", '"a b"', '"a c"', ""]
+    digests = {solver_digest(study)}
+    for value in values:
+        database.insertString(f"-hpcrom_any {value}")  # As PETSc reads PETSC_OPTIONS.
+        try:
+            digests.add(solver_digest(study))
+        finally:
+            del database["hpcrom_any"]
+    assert len(digests) == len(values) + 1
