@@ -1,10 +1,11 @@
 BIN := .venv/bin
 READY := .venv/.ready
 OPEN_MPI := .venv/openmpi
+CONDA_MPI := mpich
 # A file's tests share their fixtures, so each file stays on one process.
 PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-all test-install test-oldest test-slurm lint benchmarks clean
+.PHONY: demo test test-all test-install test-conda test-oldest test-slurm lint benchmarks clean
 
 demo: $(READY)
 	$(BIN)/mpiexec -n 2 $(BIN)/hpcrom run jet -o out
@@ -26,6 +27,11 @@ test-slurm: $(READY)
 # Installs the last commit into new environments, from a wheel and from a git URL.
 test-install: $(READY)
 	$(BIN)/pytest -q tests/install/installs.py
+
+# Installs the last commit on conda-forge's DOLFINx, with CONDA_MPI=mpich or openmpi.
+# Needs micromamba, mamba or conda.
+test-conda: $(READY)
+	HPCROM_CONDA_MPI=$(CONDA_MPI) $(BIN)/pytest -q tests/install/conda_forge.py
 
 # Tests a new environment that has the lower bounds of pyproject.toml. Needs Python 3.11 too.
 test-oldest: $(READY)

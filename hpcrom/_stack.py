@@ -2,22 +2,23 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module, metadata
 from importlib.util import find_spec
+from pathlib import Path
 
 from hpcrom.errors import HpcromError
 
 STACK = ("mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc", "dolfinx")
-CURE = (
-    "On Linux x86-64 with Python 3.12 or newer, install hpcrom with its extra, as in "
-    "`pip install '.[wheels]'`; elsewhere load DOLFINx 0.11 with SLEPc from Spack or conda-forge"
-)
+CONDA_PACKAGES = "fenics-dolfinx=0.11 'petsc=*=real*' mpich pip"
+SCALAR_CURE = "Load a PETSc and a DOLFINx built for real doubles (in conda: 'petsc=*=real*')"
 LIBRARY_CURE = (
     "Install hpcrom again, with its dependencies, and keep older copies of them off PYTHONPATH"
 )
+_RDMA_DEVICES = Path("/sys/class/infiniband")
 
 
 @dataclass(frozen=True)
@@ -58,17 +59,46 @@ LIBRARIES = {
 def require_stack() -> None:
     """Loads all of the stack and checks its versions, since some faults would show only late."""
     load_stack(STACK)
-    for names, cure in ((SOLVERS, CURE), (LIBRARIES, LIBRARY_CURE)):
+    for names, cure in ((SOLVERS, stack_cure()), (LIBRARIES, LIBRARY_CURE)):
         if faults := version_faults(names):
             raise HpcromError(f"{faults}. {cure}")
+    if fault := scalar_fault():
+        raise HpcromError(f"{fault}. {SCALAR_CURE}")
+
+
+def stack_cure() -> str:
+    """How to get the stack. Wheels would overwrite conda's libraries, or mix with another MPI."""
+    create = f"`conda create -n hpcrom-env -c conda-forge {CONDA_PACKAGES}`"
+    in_conda = Path(sys.prefix, "conda-meta").is_dir()
+    if in_conda or len(_missing()) < len(STACK):
+        return (
+            f"Make a new environment, with {create} and then `pip install .` in it, "
+            "or load a site's DOLFINx 0.11 with SLEPc"
+        )
+    return (
+        "On Linux x86-64 with Python 3.12 or newer, install hpcrom with its extra, as in "
+        f"`pip install '.[wheels]'`; elsewhere install it in a new environment from {create}"
+    )
+
+
+def scalar_fault() -> str:
+    """What is wrong with PETSc's scalars; empty if they are real doubles."""
+    scalar = import_module("petsc4py.PETSc").ScalarType.__name__
+    if scalar == "float64":
+        return ""
+    return f"PETSc computes with {scalar}, and hpcrom needs float64"
+
+
+def _missing() -> list[str]:
+    packages = (module.partition(".")[0] for module in STACK)
+    return [package for package in packages if not find_spec(package)]
 
 
 def load_stack(names: Sequence[str]) -> None:
     """Loads `names`, once all of the stack is known to be installed."""
-    missing = [name for name in (full.partition(".")[0] for full in STACK) if not find_spec(name)]
-    if missing:
-        raise HpcromError(f"this needs {', '.join(missing)}, which is not installed. {CURE}")
-    choose_network()
+    if missing := ", ".join(_missing()):
+        raise HpcromError(f"this needs {missing}, which is not installed. {stack_cure()}")
+    configure_mpi()
     for name in names:
         try:
             import_module(name)
@@ -77,19 +107,40 @@ def load_stack(names: Sequence[str]) -> None:
             raise HpcromError(f"cannot load {name}: {cause}; try `hpcrom doctor`") from error
 
 
-def choose_network() -> None:
-    """Before MPI starts. Between nodes, the wheel's MPICH 5.0.2 hangs at random on UCX's TCP.
+def configure_mpi() -> None:
+    """Before MPI starts. The user's own settings take precedence."""
+    # Only one thread calls MPI. mpi4py's default, "multiple", costs locks, and Open MPI has
+    # transports that do not offer it.
+    with suppress(ImportError):  # Loading the stack reports that.
+        vars(import_module("mpi4py.rc")).setdefault("thread_level", "funneled")
+    choose_network()
+
+
+def choose_network(devices: Path = _RDMA_DEVICES) -> None:
+    """Between nodes, the wheel's MPICH 5.0.2 hangs at random on UCX's TCP.
 
     On libfabric it does not. There it would prefer the provider `sockets` to the faster `tcp`.
-    A site's MPICH may have no libfabric, and is left alone.
+    With InfiniBand among the `devices`, UCX uses that and not TCP, and is left alone. So is a
+    site's MPICH, which may have no libfabric.
     """
     if "MPI_LOCALNRANKS" in os.environ:
         spans_nodes = os.environ["MPI_LOCALNRANKS"] != os.environ.get("PMI_SIZE")
     else:
         spans_nodes = os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"
-    if spans_nodes and any(metadata.distributions(name="mpich")):
+    if spans_nodes and any(metadata.distributions(name="mpich")) and not _has_infiniband(devices):
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
         os.environ.setdefault("FI_PROVIDER", "^sockets")
+
+
+def _has_infiniband(devices: Path) -> bool:
+    """Or another RDMA network. A card does not count if all its ports are down."""
+    for device in devices.glob("*"):
+        states = []
+        with suppress(OSError):
+            states = [path.read_text() for path in device.glob("ports/*/state")]
+        if not states or any("ACTIVE" in state for state in states):
+            return True
+    return False
 
 
 def version_faults(names: Iterable[str]) -> str:

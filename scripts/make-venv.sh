@@ -7,8 +7,8 @@ fail() {
     exit 1
 }
 
-elsewhere="Install DOLFINx 0.11 with SLEPc (conda install -c conda-forge fenics-dolfinx slepc4py \
-mpich), then run: pip install ."
+elsewhere="Make a new environment (conda create -n hpcrom-env -c conda-forge fenics-dolfinx=0.11 \
+'petsc=*=real*' mpich pip), and in that run: pip install ."
 [ "$(uname -sm)" = "Linux x86_64" ] || fail "the DOLFINx wheel needs Linux on x86-64. $elsewhere"
 command -v "${CC:-cc}" >/dev/null || fail "forms need a C compiler. Install gcc."
 

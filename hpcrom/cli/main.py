@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
@@ -66,7 +67,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         let_first_speak()
         raise
     try:
-        code = module.execute(parsed) or 0
+        # NumPy's warnings name lines of the source. The commands say what has failed themselves.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            code = module.execute(parsed) or 0
         sys.stdout.flush()
         return int(code)
     except StoppedError as error:

@@ -6,7 +6,7 @@ It does not import NumPy, whose BLAS starts its threads as it loads.
 import os
 import re
 from collections import Counter
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -79,6 +79,6 @@ def export_threads(world: MPI.Intracomm) -> None:
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(allowed_threads(world))))
 
 
-def limit_threads(world: MPI.Intracomm = MPI.COMM_WORLD) -> None:
-    """Collective. Hold the libraries that are loaded to the allowed threads."""
-    threadpool_limits(allowed_threads(world))
+def limited_threads(world: MPI.Intracomm = MPI.COMM_WORLD) -> AbstractContextManager[object]:
+    """Collective. Holds the loaded libraries to the allowed threads, until its block ends."""
+    return threadpool_limits(allowed_threads(world))

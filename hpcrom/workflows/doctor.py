@@ -15,12 +15,14 @@ from typing import Any, Literal
 
 from hpcrom._files import write_bytes
 from hpcrom._stack import (
-    CURE,
     LIBRARIES,
     LIBRARY_CURE,
+    SCALAR_CURE,
     SOLVERS,
     STACK,
-    choose_network,
+    configure_mpi,
+    scalar_fault,
+    stack_cure,
     version_faults,
     version_of,
 )
@@ -49,9 +51,10 @@ class _DoubtError(Exception):
 
 def examine(folder: Path) -> list[Finding]:
     """Collective where MPI loads. Of each check, the worst that any rank found."""
-    choose_network()
+    configure_mpi()
+    install = stack_cure()
     versions = f"{__version__} on Python {platform.python_version()}, {platform.machine()}"
-    findings = [Finding("hpcrom", "ok", versions), _check("mpi4py", _version, CURE, STACK[0])]
+    findings = [Finding("hpcrom", "ok", versions), _check("mpi4py", _version, install, STACK[0])]
     world = import_module(STACK[0]).COMM_WORLD if findings[-1].status == "ok" else None
 
     def check(name: str, test: Callable[..., str], cure: str, *arguments: Any) -> bool:
@@ -72,10 +75,11 @@ def examine(folder: Path) -> list[Finding]:
     check("libraries", _libraries, LIBRARY_CURE)
     # Not without MPI, and none after a fault: loading PETSc is collective.
     loaded = world is not None and all(
-        check(name.partition(".")[0], _version, CURE, name) for name in (*STACK[1:], *_FORM_TOOLS)
+        check(name.partition(".")[0], _version, install, name)
+        for name in (*STACK[1:], *_FORM_TOOLS)
     )
     if loaded:
-        loaded = check("scalars", _scalars, "load a PETSc and a DOLFINx built for real doubles")
+        loaded = check("scalars", _scalars, SCALAR_CURE)
         check("MUMPS", _mumps, "load a PETSc built with MUMPS (in Spack: petsc+mumps)")
     cure = "install or load gcc and Python's headers on the compute nodes, or set CC"
     if check("compiler", _compiler, cure) and loaded:
@@ -143,10 +147,9 @@ def _scalars() -> str:
     import numpy as np
     from petsc4py import PETSc
 
-    scalar, index = np.dtype(PETSc.ScalarType), np.dtype(PETSc.IntType)
-    if scalar != np.float64:
-        raise HpcromError(f"PETSc computes with {scalar}")
-    return f"real ({scalar}), with {index} indices"
+    if fault := scalar_fault():
+        raise HpcromError(fault)
+    return f"real (float64), with {np.dtype(PETSc.IntType)} indices"
 
 
 def _mumps() -> str:

@@ -9,7 +9,7 @@ import pytest
 from ranks import mpiexec
 from watching import arguments, only_error
 
-from hpcrom._stack import LIBRARIES, SOLVERS
+from hpcrom._stack import CONDA_PACKAGES, LIBRARIES, SOLVERS
 
 OLD_SLEPC = "import slepc4py; slepc4py.__version__ = '3.24.1'"
 COMMAND = "import hpcrom.__main__"
@@ -67,3 +67,24 @@ def test_the_doctor_finds_an_old_slepc4py(tmp_path):
     faults = [c for c in json.loads(done.stdout)["checks"] if c["status"] == "fault"]
     assert [(fault["name"], fault["detail"]) for fault in faults] == [("slepc4py", REFUSAL)]
     assert done.returncode == 1
+
+
+@pytest.mark.parametrize(
+    ("relabelling", "fault", "cure"),
+    [
+        ("dolfinx.__version__ = '0.10.0'", "dolfinx is 0.10.0", "Make a new environment"),
+        ("PETSc.ScalarType = numpy.complex128", "PETSc computes with complex128", "real doubles"),
+    ],
+)
+def test_a_run_refuses_another_stack_and_advises_no_wheels(relabelling, fault, cure, tmp_path):
+    loading = "from mpi4py import MPI; from petsc4py import PETSc; import dolfinx, numpy"
+    script = f"{loading}; {relabelling}; {COMMAND}"
+    done = mpiexec(1, sys.executable, "-c", script, *arguments(tmp_path / "out"), timeout=60)
+    error = only_error(done.stderr)
+    assert done.returncode == 1 and not list(tmp_path.iterdir())
+    assert fault in error and cure in error and "wheels" not in error
+
+
+def test_the_manual_has_the_conda_packages_that_are_tested():
+    for name in ("README.md", "docs/cluster.md"):
+        assert CONDA_PACKAGES in (Path(__file__).parents[2] / name).read_text()

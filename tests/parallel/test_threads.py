@@ -26,13 +26,13 @@ def threads_for(values):
     import numpy  # noqa: F401
     from threadpoolctl import threadpool_info
 
-    from hpcrom.parallel.launch import limit_threads
+    from hpcrom.parallel.launch import limited_threads
 
     found = {}
     for value in values:
         os.environ["OMP_NUM_THREADS"] = value
-        limit_threads()
-        (found[value],) = {pool["num_threads"] for pool in threadpool_info()}
+        with limited_threads():
+            (found[value],) = {pool["num_threads"] for pool in threadpool_info()}
     return found
 
 
