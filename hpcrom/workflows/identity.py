@@ -177,25 +177,24 @@ def unsolved_part(
     misses = unknowns.norms(system.with_boundary(state, mu) - state)
     if (misses > errors + _SOLVED * norms).any():
         return "boundary conditions"
-    if (_offsets(system, state, mu) > _OFF_LEVEL * (norms + scales)).any():
-        return "equations"
     allowed = 2 * (snapshot.residual or 0.0) + _SOLVED
     if model.conserved or model.sliding:
         allowed += _DRIFT
+    signs = unknowns.signs(7)
+    rough = signs / unknowns.norms(signs)[unknowns.field]
+    # A wrong level is no residual, unless it is made rough. That of a field which is only
+    # round-off then still passes.
+    offsets = _offsets(system, state, mu)
+    state = state + rough * np.where(offsets > _OFF_LEVEL * norms, offsets, 0.0)[unknowns.field]
     if system.relative_residual(state, mu) <= allowed:
         return None
     # As when it was solved, the residual that the state's own round-off causes is excused.
-    signs = unknowns.signs(7)
-    excused = signs * (errors / unknowns.norms(signs))[unknowns.field]
-    solved = system.relative_residual(state, mu, excused) <= allowed
+    solved = system.relative_residual(state, mu, rough * errors[unknowns.field]) <= allowed
     return None if solved else "equations or boundary conditions"
 
 
 def _offsets(system: FullOrderSystem, state: Array, mu: Array) -> Array:
-    """For each field, the norm of the shift that would put it at its level, as for a pressure.
-
-    No residual of the weak form shows that.
-    """
+    """For each field, the norm of the shift that would put it at its level, as for a pressure."""
     unknowns = system.unknowns
     offsets = unknowns.norms(system.centred(state) - state)
     if system.model.levels:

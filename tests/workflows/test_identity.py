@@ -2,7 +2,11 @@
 
 import json
 import shutil
+from pathlib import Path
 
+from mpi4py import MPI
+
+import numpy as np
 import pytest
 from commands import summary_of
 from ranks import on_ranks
@@ -10,6 +14,13 @@ from watching import command, stamps
 
 import hpcrom
 from hpcrom.errors import InputError
+from hpcrom.fom.problem import build_problem
+from hpcrom.parallel.store import Store
+from hpcrom.sampling.snapshots import Snapshot
+from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.newton import newton
+from hpcrom.study.loader import load_study
+from hpcrom.workflows.identity import unsolved_part
 
 STUDY = """
 mesh.x = { edges = [0, 1], cells = 4 }
@@ -191,3 +202,17 @@ def test_another_partition_has_the_same_signature(study, folder):
     assert summary_of(folder)["reused_snapshots"] == len(stamps(folder))
     study.with_name("k.txt").write_text("1.000001")
     assert on_ranks(2, command, words)[0] == 2
+
+
+def test_a_snapshot_whose_pressure_is_off_its_level_is_refused(tmp_path):
+    """In a closed cavity a constant pressure leaves no residual, but it does spoil the basis."""
+    problem = build_problem(load_study(Path("cavity"), ["mesh.refine=0.1"]), MPI.COMM_SELF)
+    system, space, mu = FullOrderSystem(problem), problem.model.space, np.array([10.0])
+    state = system.centred(newton(system, system.with_boundary(system.rest(mu), mu), mu, 1e-11))
+    snapshot, store = Snapshot(key="snapshot", point=mu.tolist()), Store(tmp_path)
+    parts = []
+    for level in (0.0, 1.0):
+        shifted = space.ordering.to_slice(state + level * space.mask("pressure"))
+        store.write(snapshot.to_record(), {"state": shifted})
+        parts.append(unsolved_part(system, store, snapshot, np.zeros(2)))
+    assert parts == [None, "equations or boundary conditions"]
