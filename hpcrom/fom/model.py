@@ -372,7 +372,7 @@ class FullModel:
         masses = multiply(self.mass, modes)
         inverse = np.linalg.inv(allreduce(self.comm, masses @ modes.T))
         tests, means = inverse @ modes, inverse @ masses
-        shifted = self.deformation is None and all(mode.exact for mode in self.floating)
+        shifted = all(mode.exact and mode.field in self.eliminated for mode in self.floating)
         self.imbalances = [net_sources(self, mode) for mode in modes]
         for k, mode in enumerate(self.floating):
             self.add_coefficients(self.imbalances[k])

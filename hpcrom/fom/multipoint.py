@@ -180,6 +180,10 @@ def _slip_rows(
     for patch in patches(space, field.element.degree + d * space.degree, sides):
         areas, basis = patch.weights[:, :, None] * patch.normals, patch.basis(field)[0]
         moments = basis[:, closures[patch.facet]].T @ areas
+        if space.data.cell == "tetrahedron" and field.element.degree == 2:
+            # The function of a flat quadratic triangle's vertex has no integral. What curvature
+            # leaves of its moment may point anywhere, even along the wall.
+            moments[:, :3] = 0
         parts.append((patch.cells, np.full(len(areas), patch.facet), moments, areas.sum(axis=1)))
     _, positions, _, moments, areas = nodes.on(
         field, *map(np.concatenate, zip(*parts, strict=True))
@@ -200,7 +204,7 @@ def _slip_rows(
         wall.append((area, moment))
     for wall in (wall for walls in around.values() for wall in walls):
         area, moment = (_sum([(1.0, pair[k]) for pair in wall]) for k in range(2))
-        # The function of a quadratic triangle's vertex has no integral, and so no say.
+        # A function with no integral has no say.
         yield moment if _length(moment) > 1e-3 * _length(area) / closures.shape[1] else area
 
 

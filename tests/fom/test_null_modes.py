@@ -9,6 +9,7 @@ import pytest
 from meshing import box, curved, side_by_side, tag, write_gmsh
 from ranks import on_ranks
 from scipy.optimize import brentq
+from scipy.spatial import ConvexHull
 from scipy.special import jv, yv
 
 from hpcrom.errors import InputError
@@ -99,6 +100,20 @@ def ball(axes, cells=4):
     return fused(points * (radii / lengths)[:, None] * axes + [3, 2, 1], mesh)
 
 
+def shell(count=60):
+    """Between the radii 1 and 1.5, in curved cells over a spiral of points."""
+    heights, angles = np.linspace(-1, 1, 2 * count + 1)[1::2], 2.4 * np.arange(count)
+    radii = np.sqrt(1 - heights**2)
+    inner = np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
+    triangles = np.sort(ConvexHull(inner).simplices, axis=1)
+    prisms = np.hstack([triangles, triangles + count])
+    cells = prisms[:, [[0, 1, 2, 5], [0, 1, 4, 5], [0, 3, 4, 5]]].reshape(-1, 4)
+    mesh = curved(MeshData(np.vstack([inner, 1.5 * inner]), cells, "tetrahedron"))
+    lengths = np.linalg.norm(mesh.points, axis=1, keepdims=True)
+    mesh.points[:] *= np.round(4 * lengths + 0.2) / 4 / lengths
+    return mesh
+
+
 def fluid(**more):
     return {"fluid": {"viscosity": 1} | more, "boundary": SLIP}
 
@@ -156,19 +171,21 @@ def two_tanks(folder):
     return written(folder, side_by_side(*tanks))
 
 
-def hydrostatic_errors(mesh):
+def hydrostatic_error(mesh, method):
     walls = {"walls": {"where": 1, "velocity": [0, 0]}}
     settings = {"fluid": {"viscosity": 1, "force": [0, "-a"]}, "boundary": walls}
     problem = build(MPI.COMM_WORLD, mesh=mesh, **settings)
-    exact = {"velocity": [0, 0], "pressure": ["a * (0.5 + 0.5 * (x > 1.5) - y)"]}
-    return [error(problem, method, **exact) for method in ("lu", "multigrid")]
+    return error(problem, method, velocity=[0, 0], pressure=["a * (0.5 + 0.5 * (x > 1.5) - y)"])
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
-def test_each_tank_has_a_pressure_of_mean_zero(tmp_path, ranks):
-    mesh = two_tanks(tmp_path)
-    errors = hydrostatic_errors(mesh) if ranks == 1 else on_ranks(2, hydrostatic_errors, mesh)
-    assert np.max(errors) < 1e-9
+@pytest.mark.parametrize("method", ["lu", "multigrid"])
+def test_each_tank_has_a_pressure_of_mean_zero(tmp_path, method):
+    assert hydrostatic_error(two_tanks(tmp_path), method) < 1e-9
+
+
+@pytest.mark.slow
+def test_the_tanks_are_found_on_two_ranks(tmp_path):
+    assert np.max(on_ranks(2, hydrostatic_error, two_tanks(tmp_path), "lu")) < 1e-9
 
 
 def test_only_the_sealed_chamber_gets_a_level(tmp_path):
@@ -240,6 +257,22 @@ def test_a_faceted_ellipsoid_turns_about_its_axes_of_symmetry(tmp_path, axes, co
     settings = {"equations": equations(tmp_path, ELASTIC), "elements": {"order": 1}}
     problem = build(mesh=written(tmp_path, ball(axes)), boundary=SLIP, **settings)
     assert len(held(problem)) == count
+
+
+@pytest.mark.slow
+def test_a_shell_of_curved_cells_turns_about_three_axes(tmp_path):
+    problem = build(
+        mesh=written(tmp_path, shell()), equations=equations(tmp_path, ELASTIC), boundary=SLIP
+    )
+    assert len(held(problem)) == 3
+
+
+@pytest.mark.slow
+def test_a_body_without_inertia_is_held_too(tmp_path):
+    heating = "(1, (s * t - s * div(v)) * dx), ('a', -t * dx)"
+    terms = equations(tmp_path, f"{ELASTIC}, {heating}", "us", "u")
+    problem = build(mesh=SQUARE, equations=terms, boundary=FREE)
+    assert error(problem, u=["a * (x - 1.5) / 2", "a * (y - 3.5) / 2"]) < 1e-11
 
 
 LINE = {"x": {"edges": [0, 1], "cells": 64}}

@@ -23,7 +23,7 @@ import numpy as np
 from hpcrom.fom.data import Affine
 from hpcrom.fom.floating import Floating
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.multipoint import slip_sides, slipping_fields
+from hpcrom.fom.multipoint import off_axis, slip_sides, slipping_fields
 from hpcrom.fom.nullspaces.candidates import Candidates
 from hpcrom.fom.nullspaces.probes import (
     Probe,
@@ -190,7 +190,8 @@ class NullSearch:
 
         Where the equations are undefined a probe tells nothing. If none tells, nothing survives.
         """
-        table, survivors = np.empty((0, size)), np.eye(size)
+        table: Array = np.empty((0, size))
+        survivors: Array = np.eye(size)
         quiet, told = 0, False
         for seed in count():
             before, (mu,) = len(survivors), spread_points(self._study, 1, seed)
@@ -227,7 +228,7 @@ class NullSearch:
         space = self.model.space
         tolerances = np.full(space.owned, _ROUND_OFF)
         if field.constraint and not field.vector:
-            inside = ~self._values_on(space.marks != INTERIOR)
+            inside = ~self._values_on((space.marks != INTERIOR) & off_axis(space))
             for other in (other for other in space.fields.values() if other.vector):
                 if space.degree > 1:
                     tolerances[space.mask(other.name) & inside] = _QUADRATURE

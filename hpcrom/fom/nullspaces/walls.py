@@ -7,6 +7,7 @@ spheres, cylinders and cones. On any other wall, the residual of the fit bounds 
 normal. A motion is tangent if z . n is within that error.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,30 +31,36 @@ class Walls:
     Attributes:
         vertices, points: (facets, corners), their numbers; and with one more axis, their places.
         speeds: (facets, corners, dimension, motions), the values of some motions there.
+        leaks: (facets, motions), the integral of |z . n|.
     """
 
     vertices: Indices
     points: Array
     normals: Array
-    areas: Array
     speeds: Array
+    leaks: Array
 
     @classmethod
     def of(cls, space: Space, sides: Mask, fields: list[Field], motions: Array) -> "Walls":
         """Collective. The walls hold these `fields`, and `motions` is (count, owned)."""
         columns, tables = space.columns(motions), []
         positions = space.ghosted(1.0 * space.ordering.positions).astype(np.int64)
-        for patch in patches(space, 2, sides):
+        for patch in patches(space, 2 * space.degree + 1, sides):
             corners = np.ix_(patch.cells, space.data.local_facets[patch.facet])
             normals = patch.normals.mean(axis=1)
+            inside = sum(
+                np.einsum("qn,cndk->cqdk", patch.basis(f)[0], columns[f.dofs[patch.cells]])
+                for f in fields
+            )
+            crossing = np.abs(np.einsum("cqd,cqdk->cqk", patch.normals, inside))
             tables.append(
                 (
                     patch.numbers[:, 0],
                     positions[fields[0].dofs[corners][:, :, 0]],
                     space.corners[corners],
                     normals / np.linalg.norm(normals, axis=1, keepdims=True),
-                    patch.weights.sum(axis=1),
                     sum(columns[field.dofs[corners]] for field in fields),
+                    np.einsum("cq,cqk->ck", patch.weights, crossing),
                 )
             )
         tables = [table for own in space.comm.allgather(tables) for table in own]
@@ -62,7 +69,8 @@ class Walls:
 
     def tangent_combinations(self) -> Array:
         """Orthonormal rows that span the combinations which are tangent, in the mean square."""
-        facets = np.arange(0, len(self.areas), -(-len(self.areas) // _MOST_FITS))
+        step = math.ceil(len(self.normals) / _MOST_FITS)
+        facets = list(range(0, len(self.normals), step))
         fits = [_fitted_normal(self._offsets(facet), self.normals[facet]) for facet in facets]
         normals, errors = map(np.array, zip(*fits, strict=True))
         # On a symmetric mesh, a single fit may be perfect by chance.
@@ -76,16 +84,15 @@ class Walls:
         """For each motion, about the integral of |z| between the facets and the true wall.
 
         Along a facet of length h, z . n = -z . grad(delta) for a parabolic gap delta. So the mean
-        of |z| delta is h / 6 times the value of |z . n| at the ends.
+        of |z| delta is h / 3 times that of |z . n|.
         """
         edges = np.linalg.norm(self.points[:, None] - self.points[:, :, None], axis=3)
-        at_ends = np.abs(np.einsum("fd,fcdk->fck", self.normals, self.speeds)).mean(axis=1)
-        return np.asarray((self.areas * edges.max(axis=(1, 2)) / 6) @ at_ends)
+        return np.asarray(edges.max(axis=(1, 2)) @ self.leaks / 3)
 
     @cached_property
     def _neighbours(self) -> sparse.csr_matrix:
         """The facets that share a vertex, and do not meet in an edge or a corner of the wall."""
-        facets = np.arange(len(self.areas)).repeat(self.vertices.shape[1])
+        facets = np.arange(len(self.normals)).repeat(self.vertices.shape[1])
         vertices = np.unique(self.vertices.ravel(), return_inverse=True)[1]
         incidence = sparse.csr_matrix((np.ones(len(facets)), (facets, vertices)))
         first, second = (incidence @ incidence.T).nonzero()
