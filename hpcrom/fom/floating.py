@@ -2,9 +2,9 @@
 
 The equations of such a field, weighted with z, sum to that of its sources. So one of them is
 dropped for each mode: that of a pinned value. A solved state is then shifted along z until
-z . M u = 0, which for a level is a mean of zero. That serves a multiplier that a basis does without.
-It will not do for a field that continuation follows, on a mesh that moves, or if z is null only up
-to an error of the mesh. There z . M u = 0 replaces the pinned value's equation, as a `Level`.
+z . M u = 0, which for a level is a mean of zero. That serves a multiplier which is left out of
+the basis. It will not do for any other field, on a mesh that moves, or if z is null only up to an
+error of the mesh. There z . M u = 0 replaces the pinned value's equation, as a `Level`.
 All is collective.
 """
 
