@@ -55,10 +55,10 @@ def execute(arguments: argparse.Namespace) -> None:
     prepare_ranks()
     from hpcrom._json import from_json
     from hpcrom.cli.progress import Display
-    from hpcrom.rom.model import load
+    from hpcrom.rom.model import load_unchecked
     from hpcrom.workflows.compare import Comparison, compare
 
-    model, points = load(arguments.folder), None
+    model, points = load_unchecked(arguments.folder), None
     names, branch = list(model.parameters), arguments.branch
     if arguments.at or arguments.points is not None:
         values, branch = options.requested(arguments, names, model.branches)

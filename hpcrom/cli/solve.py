@@ -70,9 +70,9 @@ def _answers(
         if not answers:
             named = dict(zip(model.parameters, point, strict=True))
             outputs = dict.fromkeys(model.outputs, math.nan)
-            answers.append(
-                Solution(named, branch or "", -1, False, 0, outputs, None, math.nan, "outside")
-            )
+            blank = Solution(named, branch or "", -1, False, 0, outputs, None, math.nan, "outside")
+            blank.output_errors = dict(outputs)
+            answers.append(blank)
     return [answer for answers in found for answer in answers]
 
 

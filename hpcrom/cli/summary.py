@@ -9,17 +9,28 @@ from hpcrom.workflows.summary import Summary
 
 
 def print_summary(data: ModelData, summary: Summary, folder: Path) -> None:
-    checked, modes = summary.validation, ", ".join(str(cluster.modes) for cluster in data.clusters)
-    errors = f"mean {error_figure(checked.mean_error)}, max {error_figure(checked.max_error)}"
-    count = len(checked.points) - checked.failures
+    modes = ", ".join(str(cluster.modes) for cluster in data.clusters)
     rows = [
         ("unknowns", f"{data.unknowns:,}"),
         ("snapshots", f"{len(data.snapshots.points)} ({summary.reused_snapshots} reused)"),
         ("branches", ", ".join(branch.name for branch in data.branches)),
         *((b.kind, f"{describe(b.parameters)} on {b.branch}") for b in data.bifurcations),
         ("clusters", f"{len(data.clusters)}, with {modes} modes"),
-        ("error", f"{errors} at {count} points that are no snapshots"),
+        ("error", _errors(summary)),
         ("time", f"{sum(summary.seconds.values()):.1f} s on {summary.ranks} rank(s)"),
         ("written", f"{folder / 'model.h5'}, summary.json, diagram.png"),
     ]
     print_table(("study", data.name), rows)
+
+
+def _errors(summary: Summary) -> str:
+    """The larger of what was measured and estimated, and then each of these."""
+    checked, estimate = summary.validation, summary.estimate
+    count = len(checked.points) - checked.failures
+    text = f"max {error_figure(summary.error)}: "
+    text += f"measured {error_figure(checked.max_error)} at {count} points that are no snapshots"
+    if estimate is not None:
+        estimates = [estimate.max, *(check.error_estimate for check in checked.points)]
+        largest = max((value for value in estimates if value is not None), default=None)
+        text += f", estimated {error_figure(largest)} at {estimate.points - estimate.failures}"
+    return text

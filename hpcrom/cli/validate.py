@@ -30,12 +30,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     prepare_ranks()
     from hpcrom._json import from_json
-    from hpcrom.rom.model import load
+    from hpcrom.rom.model import load_unchecked
     from hpcrom.study.domain import describe
     from hpcrom.workflows.summary import Check, OrderCheck
     from hpcrom.workflows.validate import validate
+    from hpcrom.workflows.verdict import misjudged
 
-    model, folder = load(arguments.folder), options.run_folder(arguments)
+    model, folder = load_unchecked(arguments.folder), options.run_folder(arguments)
     points, branches = options.requested(arguments, list(model.parameters), model.branches)
     named, method = [model.data.domain.named(point) for point in points], options.method(arguments)
     order, ranks = arguments.order, arguments.ranks_per_solve
@@ -66,6 +67,8 @@ def execute(arguments: argparse.Namespace) -> None:
                 f"the {which} solve on {check.branch} at {describe(check.parameters)} failed: "
                 f"{check.full_failure or check.status}"
             )
+        if cause := misjudged(model.data, check):
+            raise ConvergenceError(f"the model misjudges its error: {cause}")
     for check, other in others:
         if other.order_failure:
             raise ConvergenceError(

@@ -10,12 +10,13 @@ import numpy as np
 
 from hpcrom._files import digest
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.calibration import at_snapshots
+from hpcrom.reduction.calibration import at_snapshots, output_floors
 from hpcrom.reduction.lifting import lift_basis
 from hpcrom.reduction.records import Projection
 from hpcrom.reduction.selectors import fit_selectors
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import Branch, Cluster, Cycle, ModelData, Output, Snapshots
+from hpcrom.rom.estimate import last_amplitudes
 from hpcrom.rom.operator import ReducedOperator
 from hpcrom.rom.quadratics import Quadratics
 from hpcrom.rom.quadrature import with_samples
@@ -90,6 +91,7 @@ def assemble_model(
     clusters = [
         assemble_cluster(reduction, k, projections[k], size) for k, size in enumerate(sizes)
     ]
+    clusters = [_with_output_floors(reduction, k, cluster) for k, cluster in enumerate(clusters)]
     # With the coefficients, since two runs may give one basis different signs.
     firsts = [projection.coefficients[:1].tolist() for projection in projections]
     identity = digest([projection.key for projection in projections], firsts, list(sizes))
@@ -98,23 +100,29 @@ def assemble_model(
 
 
 def assemble_cluster(reduction: Reduction, k: int, projection: Projection, size: int) -> Cluster:
-    """With so many modes. If it has general terms it is tried at its snapshots: that calibrates
-    its estimate, and decides whether other test functions do better than the usual ones."""
-    parts, basis = projection.parts, reduction.bases[k]
+    """With so many modes, and with the test functions that do best at its snapshots."""
+    common, parts = reduction.common, projection.parts
     cluster = _cluster(reduction, k, projection, size, parts.equations)
     # An orbit's estimate also sees the harmonics that its snapshots lack, so they cannot judge it.
-    if not projection.samples.terms or cluster.cycle is not None:
+    if not (projection.samples.terms or parts.alternatives) or cluster.cycle is not None:
         return cluster
-    tried = partial(at_snapshots, reduction.common, reduction.snapshots, basis, projection)
+    round_off = reduction.snapshots.coordinates.round_off()
+    tried = partial(at_snapshots, common, reduction.bases[k], round_off=round_off)
     trial = tried(cluster)
     for equations in parts.alternatives:
         with suppress(np.linalg.LinAlgError):
             other = _cluster(reduction, k, projection, size, equations)
             if (own := tried(other)).score < trial.score - _CLEARLY:
                 cluster, trial = other, own
-    calibration = np.full((len(reduction.snapshots.points), 2), np.inf)
-    calibration[basis.members] = np.column_stack([trial.errors, trial.estimates])
-    return replace(cluster, calibration=calibration)
+    return replace(cluster, unseen=np.append(trial.unseen, np.zeros(len(common.outputs))))
+
+
+def _with_output_floors(reduction: Reduction, k: int, cluster: Cluster) -> Cluster:
+    if not cluster.spans[0, 1]:  # Another solver's snapshots.
+        return cluster
+    of_state = 0.0 if cluster.unseen is None else cluster.unseen[0]
+    of_outputs = output_floors(reduction.common, reduction.bases[k], cluster)
+    return replace(cluster, unseen=np.append(of_state, of_outputs))
 
 
 def _cluster(
@@ -144,7 +152,8 @@ def _cluster(
         # The test functions follow the modes, and those of the lifts are dropped.
         equations = equations.combined(mixing[1:, 1 + len(lifted.lift) :].T)
     equations = equations.changed(mixing)
-    cycle, orbit = None, reduction.snapshots.orbit
+    cycle, loads = None, None
+    orbit = reduction.snapshots.orbit
     if orbit is not None and projection.swing is not None:
         cycle = Cycle(orbit.harmonics, common.floors, np.linalg.qr(projection.swing @ mixing, "r"))
     elif len(equations):
@@ -155,7 +164,10 @@ def _cluster(
         with np.errstate(all="ignore"):
             _, (jacobian,) = alone.linearize(coefficients, table[row, :-1])
         if np.isfinite(jacobian).all():  # Too few modes may leave the domain of a function.
-            equations = equations.combined(np.linalg.inv(jacobian))
+            inverse = np.linalg.inv(jacobian)
+            equations = equations.combined(inverse)
+            held = last_amplitudes(mixing[: 1 + size], len(equations))[:, -len(equations) :]
+            loads = inverse @ held.T
     pairs = zip(parts.estimates, coordinates.sizes.values(), strict=True)
     estimate = reduce(add, [rows for rows, field in pairs if field.dynamic])
     outputs = [rows.changed(mixing) for rows in parts.outputs]
@@ -170,6 +182,7 @@ def _cluster(
         basis.singular_values,
         mixing[: 1 + size],
         norm,
+        loads=loads,
         cycle=cycle,
     )
 

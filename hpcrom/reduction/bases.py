@@ -40,7 +40,7 @@ class LocalBasis:
         galerkin: the modes are their own test functions.
         reference: the snapshot whose Jacobian gives the test functions.
         tolerance: to which its quadrature is trained.
-        either: the study leaves the choice of test functions open.
+        either: both kinds of test function are projected, and the snapshots decide between them.
     """
 
     members: Indices

@@ -1,86 +1,110 @@
 """Holds a cluster's reduced model against its own snapshots, whose full-order states are known.
 
-The test functions and the estimate both take J as it is at the reference. Where it is far from
-that, as in a slender beam that has turned, J0^-1 J magnifies the basis's error a thousandfold.
+That decides between two kinds of test function, and it shows what the error estimate cannot see:
+round-off, and the error of the finest quadrature.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.records import Projection
-from hpcrom.reduction.snapshot_set import SnapshotSet
+from hpcrom.reduction.full_quadrature import jumps
 from hpcrom.rom.data import Cluster, ModelData
+from hpcrom.rom.estimate import SOLVED, Estimator
 from hpcrom.rom.guess import lengths
 from hpcrom.rom.local import STIFF_STEP
-from hpcrom.rom.quadratics import Quadratics
-from hpcrom.rom.solvers import gains, solve_many
+from hpcrom.rom.quadrature import QuadratureOperator
+from hpcrom.rom.solvers import solve_many
 from hpcrom.study.domain import Array
 
-_SOLVED = 1e-11
-"""Of a state: no less than this is known of a snapshot."""
+_MOST_TRIED = 48
+"""Of a cluster's snapshots. More would cost time, and say the same."""
+_SCATTER = 3.0
+"""An error of so many times its estimate is still what the estimate sees."""
+_FAILED = 1e10
+"""The error that a failed solve counts as."""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """At each member, as shares of its size. Both are infinite where the reduced solve fails."""
+    """At some members, as shares of their sizes. All are infinite where the reduced solve fails.
+
+    Attributes:
+        errors, estimates: of the model, beyond round-off.
+        embedded: the errors of its smallest embedded model. A basis may hold its own snapshots
+            exactly, and then only these tell good test functions from poor ones.
+    """
 
     errors: Array
     estimates: Array
+    embedded: Array
 
     @property
     def score(self) -> float:
-        """The mean logarithm of the errors; a failed solve counts for much."""
-        return float(np.log10(np.where(np.isfinite(self.errors), self.errors, 1e10)).mean())
+        """The mean logarithm of both errors."""
+        both = np.append(self.errors, self.embedded)
+        return float(np.log10(both.clip(SOLVED, _FAILED)).mean())
+
+    @property
+    def unseen(self) -> float:
+        """The mean part of the error that the estimate does not account for."""
+        solved = np.isfinite(self.errors)
+        excess = self.errors[solved] - _SCATTER * self.estimates[solved]
+        return float(np.maximum(excess, 0).mean()) if solved.any() else 0.0
 
 
-def at_snapshots(
-    common: ModelData,
-    snapshots: SnapshotSet,
-    basis: LocalBasis,
-    projection: Projection,
-    cluster: Cluster,
-) -> Trial:
-    """Solves at each member, from its own coordinates. What is round-off counts in both alike."""
-    coordinates, operator = snapshots.coordinates, cluster.operator
-    points = snapshots.points[basis.members]
-    known, outside = cluster.coordinates[basis.members, :-1], cluster.coordinates[basis.members, -1]
-    sizes, x = np.maximum(lengths(known[:, 1:]), common.floors.state), known.copy()
-    largest = max(float(lengths(cluster.coordinates[:, 1:]).max()), common.floors.state)
-    theta = operator.coefficients(points)
-    floor = (coordinates.round_off() / largest + _SOLVED) * sizes
+def at_snapshots(common: ModelData, basis: LocalBasis, cluster: Cluster, round_off: float) -> Trial:
+    """Solves at the members, each from its own coordinates. `round_off` is that of those."""
+    members = basis.members[:: -(-len(basis.members) // _MOST_TRIED)]
+    operator = cluster.operator
+    estimator = Estimator(replace(common, clusters=[cluster]), 0)
+    known = cluster.coordinates[members, :-1]
+    outside = cluster.coordinates[members, -1]
+    sizes = np.maximum(lengths(known[:, 1:]), common.floors.state)
+    theta = operator.coefficients(common.snapshots.points[members])
+    x = known.copy()
     with np.errstate(all="ignore"):
         _, converged = solve_many(operator, theta, x, STIFF_STEP * sizes, sizes, "newton")
+        jacobians = operator.linearize(theta, x)[1]
         errors = np.hypot(lengths(x - known), outside)
-        pairs = zip(projection.parts.estimates, coordinates.sizes.values(), strict=True)
-        by_field = [
-            row_norms(common, projection, cluster, rows, points, x)
-            * coordinates.reference
-            / size.scale
-            for rows, size in pairs
-            if size.scale and not size.multiplier
-        ]
-        estimates = gains(operator, theta, x) * np.linalg.norm([0 * errors, *by_field], axis=0)
+        residuals = lengths(operator.readings(theta, x)[:, : cluster.spans[0, 1]])
+        estimates = residuals * estimator.factors(theta, x, jacobians).reduced
+        embedded = errors
+        if operator.equations:
+            smaller = x - estimator.embedded_errors(x, jacobians)[:, 0]
+            embedded = np.fmax(errors, np.hypot(lengths(smaller - known), outside))
         good = converged & np.isfinite(errors + estimates)
-        return Trial(
-            *(np.where(good, np.hypot(e, floor) / sizes, np.inf) for e in (errors, estimates))
-        )
+
+    def relative(values: Array) -> Array:
+        return np.where(good, np.maximum(values - round_off, 0) / sizes, np.inf)
+
+    return Trial(relative(errors), relative(estimates), relative(embedded))
 
 
-def row_norms(
-    common: ModelData,
-    projection: Projection,
-    cluster: Cluster,
-    rows: Quadratics,
-    points: Array,
-    x: Array,
-) -> Array:
-    """The 2-norm of these rows of the projection, at reduced states of the cluster."""
-    amplitudes = np.zeros((len(x), projection.norm.shape[1]))
-    amplitudes[:, : len(cluster.mixing)] = x @ cluster.mixing.T
-    values = rows(common.domain.evaluate(common.coefficients, points), amplitudes)
-    if rows.weights is not None:
-        mu = {name: points[:, [i]] for i, name in enumerate(common.domain.names)}
-        values += projection.samples.values(amplitudes, mu) @ rows.weights.T
-    return lengths(values)
+def output_floors(common: ModelData, basis: LocalBasis, cluster: Cluster) -> Array:
+    """For each output, without its scale: the error that it has even at the right state.
+
+    It is the largest difference from the full-order output at a member, beyond what that member's
+    distance from the basis explains. An integrand with a jump adds the share of one point.
+    """
+    estimator = Estimator(replace(common, clusters=[cluster]), 0)
+    operator = cluster.operator
+    floors = np.zeros(len(common.outputs))
+    for member in np.array_split(basis.members, -(-len(basis.members) // _MOST_TRIED)):
+        points = common.snapshots.points[member]
+        theta = operator.coefficients(points)
+        known = cluster.coordinates[member, :-1]
+        outside = cluster.coordinates[member, -1:]
+        with np.errstate(all="ignore"):
+            scales = common.domain.evaluate([output.scale for output in common.outputs], points)
+            full = common.snapshots.outputs[member] / scales
+            reduced = estimator.output_values(operator.readings(theta, known)).mean(axis=-1)
+            excess = np.abs(reduced - full) - estimator.output_slopes(theta, known) * outside
+            floors = np.maximum(floors, np.where(np.isfinite(excess), excess, 0).max(axis=0))
+            if isinstance(operator, QuadratureOperator):
+                for part in operator.samples.integrals:
+                    if jumps(part.sample.integrand):
+                        step = operator.largest_summand(part, theta, known)
+                        floors[part.output] = np.fmax(floors[part.output], step)
+    return floors

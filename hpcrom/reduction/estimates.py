@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from hpcrom.reduction.assembly import Reduction, assemble_cluster
-from hpcrom.reduction.calibration import row_norms
 from hpcrom.reduction.records import Projection
 from hpcrom.reduction.sizes import AMPLIFIED
 from hpcrom.rom.data import SMALLEST_NORM, Cluster
-from hpcrom.rom.guess import Interpolations
+from hpcrom.rom.estimate import Estimator, largest_ratio
+from hpcrom.rom.guess import Interpolations, lengths
+from hpcrom.rom.quadratics import Quadratics
 from hpcrom.rom.queries import Choice, Queries, States
 from hpcrom.rom.selection import Selector
-from hpcrom.rom.solvers import gains
+from hpcrom.rom.solvers import gains_of
 from hpcrom.study.domain import Array, Indices, Mask
 
 _SAFETY = 0.5, 0.75
@@ -82,32 +84,60 @@ class ClusterTrial:
             for rows, theta, x in states:
                 if (good := answers.converged[rows]).any():
                     public = answers.error_estimate[rows[good]]
-                    here, local = mine[rows[good]], queries.local(number, k)
+                    here = mine[rows[good]]
+                    estimator = queries.local(number, k).estimator
                     solved = points[here], theta[good], x[good]
-                    by_field = self._worst_field(cluster, *solved, trials.all_fields)
-                    by_field *= local.corrections[local.guess(trials.scaled[here])[1]]
+                    by_field = self._worst_field(estimator, *solved, trials.all_fields)
                     found[:, here] = public, np.maximum(public, by_field)
         return found
 
     def _worst_field(
-        self, cluster: Cluster, points: Array, theta: Array, x: Array, all_fields: bool
+        self, estimator: Estimator, points: Array, theta: Array, x: Array, all_fields: bool
     ) -> Array:
-        """max_f gain |e_f| / |u_f - offset_f| for these reduced states, less round-off."""
+        """max_f |e_f| / |u_f - offset_f| for these reduced states, less round-off."""
         sizes, parts = self.reduction.snapshots.coordinates.sizes, self.projection.parts
         counted = [all_fields or not size.multiplier for size in sizes.values()]
         worst = np.zeros(len(x))
         if sum(counted) == 1 and not next(iter(sizes.values())).offset.any():
             return worst  # The public estimate is this very one.
-        gain, lengths = gains(cluster.operator, theta, x), np.linalg.norm(x[:, 1:], axis=1)
-        common = self.reduction.common
+        cluster, common = estimator.cluster, self.reduction.common
+        factor = self._factor(estimator, points, theta, x)
         for i, (name, size) in enumerate(sizes.items()):
             if counted[i] and size.scale:
-                error, variation = (
-                    row_norms(common, self.projection, cluster, rows, points, x)
-                    for rows in (parts.estimates[i], parts.variations[i])
-                )
+                error = lengths(self._rows_at(parts.estimates[i], cluster, points, x))
+                variation = lengths(self._rows_at(parts.variations[i], cluster, points, x))
                 share = common.floors.fields[name].share
-                least = np.maximum(SMALLEST_NORM * size.scale, share * lengths)
+                least = np.maximum(SMALLEST_NORM * size.scale, share * lengths(x[:, 1:]))
                 excess = np.maximum(error - AMPLIFIED * size.noise, 0)
-                worst = np.maximum(worst, gain * excess / np.maximum(variation, least))
+                worst = np.maximum(worst, factor * excess / np.maximum(variation, least))
         return worst
+
+    def _factor(self, estimator: Estimator, points: Array, theta: Array, x: Array) -> Array:
+        """As `Estimator.factors`, but with each field on its scale, so that no unit counts."""
+        coordinates = self.reduction.snapshots.coordinates
+        fields = zip(self.projection.parts.estimates, coordinates.sizes.values(), strict=True)
+        with np.errstate(all="ignore"):
+            jacobians = estimator.operator.linearize(theta, x)[1]
+            errors = estimator.short_errors(x, jacobians)
+            squares = np.zeros(errors.shape[:2])
+            for rows, size in fields:
+                if size.scale and not size.multiplier and errors.size:
+                    residual = partial(self._rows_at, rows, estimator.cluster, points)
+                    moved = np.stack([residual(x - d) for d in errors.swapaxes(0, 1)], axis=1)
+                    response = lengths(moved - residual(x)[:, None])
+                    squares += (response * coordinates.reference / size.scale) ** 2
+            factor = largest_ratio(lengths(errors), np.sqrt(squares))
+            if (unknown := np.isnan(factor)).any():
+                factor[unknown] = gains_of(jacobians[unknown])
+        return factor
+
+    def _rows_at(self, rows: Quadratics, cluster: Cluster, points: Array, x: Array) -> Array:
+        """These rows of the projection, at reduced states of the cluster."""
+        common, projection = self.reduction.common, self.projection
+        amplitudes = np.zeros((len(x), projection.norm.shape[1]))
+        amplitudes[:, : len(cluster.mixing)] = x @ cluster.mixing.T
+        values = rows(common.domain.evaluate(common.coefficients, points), amplitudes)
+        if rows.weights is not None:
+            mu = {name: points[:, [i]] for i, name in enumerate(common.domain.names)}
+            values += projection.samples.values(amplitudes, mu) @ rows.weights.T
+        return values

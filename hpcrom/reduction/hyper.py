@@ -9,7 +9,8 @@ from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.quadrature import Task, empirical_rule
+from hpcrom.reduction.full_quadrature import fits, full_rule, is_smooth, too_large
+from hpcrom.reduction.quadrature import MISSED, Task, empirical_rule
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.reduction.training_states import TrainingStates, training_states
 from hpcrom.rom.integrands import Integrand
@@ -19,11 +20,14 @@ from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array, Indices, Mask
+from hpcrom.study.schema import DEFAULT_TOLERANCE
 
 _LEAST_SHARE = 1e-3
 """Of a state, each field on its scale: no field's error is measured against less."""
 _NOISE = 30.0
 """Times a field's round-off: no rule is asked for less. A few points average less of it away."""
+_ROUGH_OUTPUT = 1e-6
+"""The rule of an output may miss its tolerance up to this relative error, to keep queries fast."""
 
 
 def hyper_reduce(
@@ -33,13 +37,14 @@ def hyper_reduce(
     vectors: tuple[list[tuple[GeneralTerm, Array]], Array, Array],
     roles: tuple[Indices, Mask],
     roots: list[Array],
+    instants: int,
 ) -> tuple[Samples, Array | None]:
     """Collective. The samples, and the weights W of the rows; None if there is no general term.
 
     `vectors` are each term with its test functions, the modes, and those of the multipliers.
     `roles` say for each test function whose error it estimates, by the field's number or else -1,
     and whether it is that of an equation. |roots[f] @ a| is |u - offset| of field f, if the basis
-    carries that.
+    carries that. It is called once for each of the `instants` of an orbit.
     """
     model, (terms, modes, multipliers), (fields, equations) = system.model, vectors, roles
     states = cache(partial(training_states, snapshots, basis))
@@ -61,11 +66,25 @@ def hyper_reduce(
             held = {model.space.scalars[slot.component][0].name for slot in term.states}
             own = modes if held.isdisjoint(model.eliminated) else np.vstack([modes, multipliers])
             with blaming("outputs", name):
-                rule = empirical_rule(Task(term, test[None], own, states, None, *rest), count)
-            integrals.append(Integral(number, rule.sample, rule.fine, exponent))
+                task = Task(term, test[None], own, states, None, *rest)
+                integrals.append(Integral(number, *_output_rule(task, count, instants), exponent))
     weights = [np.where(equations[:, None], rule.coarse, rule.fine) for rule in rules]
     samples = Samples([rule.sample for rule in rules], integrals)
     return samples, np.hstack(weights) if rules else None
+
+
+def _output_rule(task: Task, count: int, instants: int) -> tuple[Sample, Array]:
+    """The points and weights of an output's integral: a few if that will do, or else all."""
+    term = task.term
+    small = fits(term, instants)
+    if is_smooth(term.integrand) or not small:
+        rule = empirical_rule(task, count)
+        allowed = _ROUGH_OUTPUT if small else DEFAULT_TOLERANCE
+        if rule.error <= max(MISSED, allowed / task.tolerance):
+            return rule.sample, rule.fine
+    if not small:
+        raise too_large()
+    return full_rule(term, task.tests[0], task.modes)
 
 
 def _exact_norm(model: FullModel, output: int, modes: Array) -> Integral:

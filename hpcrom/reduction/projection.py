@@ -78,7 +78,7 @@ def project(
     factors = instants.offset_and_factors(snapshots.coordinates)[1]
     weighted = modes[1:] * factors**2
     tests = _test_functions(instants, weighted, pressures[1:] * factors**2, basis.galerkin)
-    sets = 1 + bool(model.general and basis.either and not model.needs_adjoints)
+    sets = 1 + bool(basis.either and not model.needs_adjoints)
     tests = np.vstack([tests, *[weighted] * (sets - 1)])
     varying, pushing = (np.vstack([0 * part[:1], part[1:]]) for part in (modes, pressures))
 
@@ -93,7 +93,13 @@ def project(
         finer = replace(basis, tolerance=basis.tolerance / instants.count**0.5)
         roots = [instants.gram_root(varying * mask) for mask in masks]
         quadrature = partial(
-            hyper_reduce, instants.steady, finer, snapshots, roles=roles, roots=roots
+            hyper_reduce,
+            instants.steady,
+            finer,
+            snapshots,
+            roles=roles,
+            roots=roots,
+            instants=instants.count,
         )
     each = [
         _at_instant(instants, q, tests, modes, pressures, quadrature) for q in range(instants.count)

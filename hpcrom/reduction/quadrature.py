@@ -34,7 +34,7 @@ _ROUND_OFF = 30 * EPSILON
 _POOL = 1500
 """The points among which the choice is made, or twice the training states if that is more."""
 _FEW = 8
-_MISSED = 10.0
+MISSED = 10.0
 """Times the tolerance, at the worst state that is held out. The final weights see that one too."""
 _MOST_STATES, _DOUBLINGS = 3200, 3
 """The training set is doubled while the rule misses, or needs about as many fluxes as it has."""
@@ -50,11 +50,15 @@ _CANDIDATES, _PIVOT = 128, 1e-2
 
 @dataclass(frozen=True)
 class Rule:
-    """The weights are (rows, sample.size). The `coarse` ones leave out the last points."""
+    """The weights are (rows, sample.size). The `coarse` ones leave out the last points.
+
+    `error` is that of the fine ones at the states that were held out, over the tolerance.
+    """
 
     sample: Sample
     coarse: Array
     fine: Array
+    error: float
 
 
 @dataclass(frozen=True)
@@ -80,19 +84,19 @@ class Task:
 
 def empirical_rule(task: Task, count: int) -> Rule:
     """Collective. The ranks share the points. It starts with about `count` training states."""
-    rule, error, crowded = _trained(task, task.states(count))
+    rule, crowded = _trained(task, task.states(count))
     for _ in range(_DOUBLINGS):
-        if not (error > _MISSED or crowded) or (count := 2 * count) > _MOST_STATES:
+        if not (rule.error > MISSED or crowded) or (count := 2 * count) > _MOST_STATES:
             break
-        before = error
-        rule, error, crowded = _trained(task, task.states(count))
-        if error > max(_MISSED, 0.5 * before) and not crowded:
-            break  # Round-off is the limit.
+        before = rule.error
+        rule, crowded = _trained(task, task.states(count))
+        if rule.error > max(MISSED, 0.5 * before) and not crowded:
+            break  # More states do not help.
     return rule
 
 
-def _trained(task: Task, states: TrainingStates) -> tuple[Rule, float, bool]:
-    """The rule, its error over the tolerance, and whether it has used up the training states."""
+def _trained(task: Task, states: TrainingStates) -> tuple[Rule, bool]:
+    """The rule, and whether it has used up the training states."""
     typical, noise = _first_look(task, states[:_FEW])
     exact, gross, pool, importance = _integrate(task, states, reciprocal(typical))
     defined = np.isfinite(exact).all(axis=0)
@@ -126,7 +130,7 @@ def _trained(task: Task, states: TrainingStates) -> tuple[Rule, float, bool]:
         return table
 
     crowded = fine > 0.6 * int(np.count_nonzero(~held_out))
-    return Rule(sample, weights(coarse), weights(fine)), least, crowded
+    return Rule(sample, weights(coarse), weights(fine), least), crowded
 
 
 def _first_look(task: Task, states: TrainingStates) -> tuple[Array, Array]:

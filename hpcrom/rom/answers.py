@@ -28,6 +28,7 @@ class Solution:
         status: "ok", "outside", "not converged" or "wrong branch".
         stable: None if the model does not know, here or anywhere.
         error_estimate: of the relative L2 error, from the full-order residual. It is no bound.
+        output_errors: by output, an estimate of its absolute error.
         derivatives: by output and parameter, if they were asked for. An orbit also has those of
             "period", "minima.NAME" and "maxima.NAME".
         period, minima, maxima: None for a steady state. An orbit's `outputs` are its means.
@@ -42,6 +43,7 @@ class Solution:
     stable: bool | None
     error_estimate: float
     status: str
+    output_errors: dict[str, float] = field(default_factory=dict)
     derivatives: dict[str, dict[str, float]] | None = None
     _state: tuple[Fields, Array, Array] | None = field(default=None, repr=False, compare=False)
     period: float | None = None
@@ -108,6 +110,7 @@ class Solutions:
     derivatives: dict[str, dict[str, Array]] | None
     stability_known: Mask
     _codes: np.ndarray = field(repr=False)
+    output_errors: dict[str, Array]
     period: Array | None = None
     minima: dict[str, Array] | None = None
     maxima: dict[str, Array] | None = None
@@ -146,6 +149,7 @@ class Solutions:
             bool(self.stable[i]) if self.stable is not None and self.stability_known[i] else None,
             float(self.error_estimate[i]),
             STATUSES[self._codes[i]],
+            pick(self.output_errors),
             None if slopes is None else {name: pick(row) for name, row in slopes.items()},
             period=None if self.period is None else float(self.period[i]),
             minima=None if self.minima is None else pick(self.minima),

@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcrom.rom.answers import NOT_CONVERGED, OK, WRONG_BRANCH, Solutions
 from hpcrom.rom.critical import AT, BLUR, NEAR
+from hpcrom.rom.estimate import SOLVED, Factors
 from hpcrom.rom.guess import SAFE, lengths
 from hpcrom.rom.local import CLEARANCE, LEAST_STEP, LocalBranch
 from hpcrom.rom.solvers import (
@@ -73,8 +74,8 @@ class Batch:
         if self.good.any():
             write = self._write_outputs if self.local.cycle is None else self._write_orbits
             write(result, rows[self.good], readings)
-            if count := self.local.spans[0][1]:
-                result.error_estimate[rows[self.good]] = self._estimates(readings[:, :count])
+            if self.local.spans[0][1]:
+                self._write_estimates(result, rows[self.good], readings)
 
     def _solve(self, rows: Indices | slice, x: Array) -> tuple[Indices, Mask]:
         limits = self.tolerances[rows], self.sizes[rows]
@@ -146,22 +147,45 @@ class Batch:
         held = self.local.guess.reach[self.intervals[rows]] >= 0
         self.x[rows], self.good[rows] = x, held & (errors <= _POOR_GUESS * self.local.variation)
 
-    def _estimates(self, readings: Array) -> Array:
-        """gain |readings| / |u| at the good points; the readings sample J^-1 F(u)."""
-        local, rows = self.local, np.flatnonzero(self.good)
-        norm = local.cluster.norm.T
-        sizes = np.maximum(lengths(self.guess[rows, :-1] @ norm), local.floors.norm)
-        plain = lengths(readings) / sizes
-        estimates = plain * local.corrections[self.intervals[rows]]
-        if (tense := ~local.calm[self.intervals[rows]]).any():
-            estimates[tense] *= gains(self.operator, self.theta[rows[tense]], self.x[rows[tense]])
-        if (guessed := self.guessed[rows]).any():
+    def _write_estimates(self, result: Solutions, rows: Indices, readings: Array) -> None:
+        """Of the state and of the outputs, at the good points. `estimate` has the formulas."""
+        local, good, domain = self.local, np.flatnonzero(self.good), self.local.data.domain
+        x, norm = self.x[good], local.cluster.norm.T
+        residuals = lengths(readings[:, : local.spans[0][1]])
+        factors = self._factors(good)
+        errors = factors.l2 * residuals
+        distances = factors.reduced * residuals
+        if (guessed := self.guessed[good]).any():
             # However singular the Jacobian, the guess is not off by more than it has moved.
+            there = good[guessed]
             other = np.column_stack([self.nearest + BLUR * self.sides, self.scaled[:, 1:]])
-            change = self.guess[rows[guessed]] - local.guess(other[rows[guessed]])[0]
-            moved = lengths(change[:, :-1] @ norm) / sizes[guessed]
-            estimates[guessed] = np.fmin(estimates[guessed], np.hypot(plain[guessed], moved))
-        return estimates
+            moves = (self.guess[there] - local.guess(other[there])[0])[:, :-1]
+            magnified = gains(self.operator, self.theta[there], self.x[there]) * residuals[guessed]
+            bound = np.hypot(residuals[guessed], lengths(moves @ norm))
+            errors[guessed] = np.fmin(magnified, bound)
+            distances[guessed] = errors[guessed] / local.estimator.mean_norm
+        unseen, floors = local.unseen[0], local.unseen[1:]
+        sizes = np.maximum(lengths(x @ norm), local.floors.norm)
+        result.error_estimate[rows] = errors / sizes + unseen
+
+        distances += (unseen + SOLVED) * lengths(x[:, 1:])
+        values = local.estimator.output_values(readings)[:, :, 0]
+        scales = domain.evaluate([output.scale for output in local.data.outputs], self.points[good])
+        table = factors.slopes * distances[:, None] + floors + SOLVED * np.abs(values)
+        for column, own in zip(
+            result.output_errors.values(), (np.abs(scales) * table).T, strict=True
+        ):
+            column[rows] = own
+
+    def _factors(self, rows: Indices) -> Factors:
+        """From the table where it holds, and else from these answers themselves."""
+        intervals = self.intervals[rows]
+        factors = Factors(*(column[intervals] for column in self.local.table))
+        if (missing := ~self.local.tabulated[intervals]).any():
+            own = self.local.estimator.factors(self.theta[rows[missing]], self.x[rows[missing]])
+            for column, values in zip(factors, own, strict=True):
+                column[missing] = values
+        return factors
 
     def _write_outputs(self, result: Solutions, rows: Indices, readings: Array) -> None:
         """An output is s(mu) y or s(mu) |y|, for its scale s and its readings y."""

@@ -148,8 +148,10 @@ class Cluster:
             distance from that.
         mixing: (stored modes, n), from a reduced state to the amplitudes of the stored modes.
         norm: |norm @ x| is the L2 norm of the fields that are no constraints, offsets included.
-        calibration: with general terms, (snapshots, 2): the error of the answer at each, and its
-            estimate. They are infinite for a snapshot at which it was not tried, or failed.
+        loads: (equations, m), the residuals that hold the amplitudes of the last m stored modes.
+            The estimate's embedded models need them. Formats up to 6 have none.
+        unseen: the errors that its snapshots showed beyond the estimate: the relative one of the
+            state, and then the absolute one of each output, without its scale.
     """
 
     operator: ReducedOperator
@@ -158,7 +160,8 @@ class Cluster:
     singular_values: Array
     mixing: Array
     norm: Array
-    calibration: Array | None = None
+    loads: Array | None = None
+    unseen: Array | None = None
     cycle: Cycle | None = None
 
     @property

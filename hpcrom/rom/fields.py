@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,14 +17,17 @@ class Fields:
     """Reads modes when they are first needed, and keeps those of the last cluster."""
 
     def __init__(self, data: ModelData, path: Path | None) -> None:
-        self._data, self._path = data, path
+        self._data, self.file = data, path
         self._held: tuple[int, Array, Array] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fields, (self._data, self.file)  # Without what it has read.
 
     @property
     def path(self) -> Path:
-        if self._path is None:
+        if self.file is None:
             raise HpcromError("a model has fields only once it is written to a file")
-        return self._path
+        return self.file
 
     @cached_property
     def layouts(self) -> dict[str, Layout]:

@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpcrom._files import Patient, replacing
+from hpcrom._files import Patient, replacing, writing
 from hpcrom._json import Json, annotated_fields, from_json, to_json
 from hpcrom._version import __version__
 from hpcrom.errors import ModelFileError
@@ -25,13 +25,11 @@ from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.expressions import Expression
 
 FORMAT = "hpcrom-model"
-VERSION = 6
-_WITHOUT_QUADRATURE, _ON_FIXED_MESH, _STEADY = 3, 4, 5
-"""A model has the earliest version that holds it, so that earlier releases can open it."""
+VERSION = 7
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK = 2**16
 """The most values in a chunk of an array that grows with the mesh."""
-_CLUSTER_ARRAYS = ("spans", "coordinates", "singular_values", "mixing", "norm")
+_CLUSTER_ARRAYS = ("spans", "coordinates", "singular_values", "mixing", "norm", "loads", "unseen")
 
 
 @dataclass(frozen=True)
@@ -86,21 +84,19 @@ def write_model(
         Patient(scratch) as raw,
         h5py.File(raw, "w", libver=("v110", "v110")) as file,
     ):
-        sampled = any(isinstance(c.operator, QuadratureOperator) for c in data.clusters)
         file.attrs["format"] = np.bytes_(FORMAT)
-        version = _ON_FIXED_MESH if sampled else _WITHOUT_QUADRATURE
-        version = _STEADY if any(part.coefficients for part in layouts) else version
+        file.attrs["version"] = VERSION
         header = {"written_by": __version__} | to_json(data) | to_json(data.domain)
         if any(cycles := [cluster.cycle for cluster in data.clusters]):
-            header["cycles"], version = to_json(cycles), VERSION
-        file.attrs["version"] = version
+            header["cycles"] = to_json(cycles)
         header["equations"] = [cluster.operator.equations for cluster in data.clusters]
+        header["sampled"] = isinstance(data.clusters[0].operator, QuadratureOperator)
         _put_json(file, "header", header)
         _put(file, "snapshots", _arrays(data.snapshots))
         _put(file, "critical", _arrays(data.critical))
         for k, cluster in enumerate(data.clusters):
             arrays = {name: getattr(cluster, name) for name in _CLUSTER_ARRAYS}
-            arrays |= {} if cluster.calibration is None else {"calibration": cluster.calibration}
+            arrays = {name: array for name, array in arrays.items() if array is not None}
             operator = cluster.operator
             if isinstance(operator, QuadratureOperator):
                 facts, samples = operator.samples.stored()
@@ -122,13 +118,16 @@ def read_model(path: Path) -> ModelData:
         header = _json(file, "header")
         domain, clusters = from_json(Domain, header), []
         formulas = [Expression.from_stored(tree) for tree in header["coefficients"]]
+        sampled = header.get("sampled", "integrands" in file or file.attrs["version"] == 4)
         for k, equations in enumerate(header["equations"]):
             arrays = _get(file, f"clusters/{k}")
             rows, recovery = (_quadratics(arrays, name) for name in ("tensor", "recovery"))
             tensor = TensorOperator(domain, formulas, equations, rows, arrays.pop("lift"), recovery)
-            operator = with_samples(tensor, _samples(file, k), arrays["spans"])
+            samples = _samples(file, k) if sampled else Samples()
+            operator = with_samples(tensor, samples, arrays["spans"])
             # Format 1 has no offsets or scales, so its bases are orthonormal in L2.
             arrays.setdefault("norm", np.eye(operator.size)[1:])
+            arrays.pop("calibration", None)  # Of the estimate of formats 4 to 6.
             cycle = header["cycles"][k] if "cycles" in header else None
             clusters.append(Cluster(operator, **arrays, cycle=cycle and from_json(Cycle, cycle)))
         if "floors" in header:
@@ -140,6 +139,21 @@ def read_model(path: Path) -> ModelData:
             header["floors"] = {"state": floor, "norm": floor, "fields": {}}
         tables = {"snapshots": from_json(Snapshots, _get(file, "snapshots")), "critical": critical}
         return from_json(ModelData, header, domain=domain, clusters=clusters, **tables)
+
+
+def mark_as_failed(path: Path, cause: str) -> None:
+    """Record in the file why its model is not to be trusted."""
+    with writing(path), path.open("r+b") as raw:
+        with h5py.File(raw, "r+") as file:
+            file.attrs["failure"] = np.bytes_(cause.encode())
+        raw.flush()
+        os.fsync(raw.fileno())
+
+
+def read_failure(path: Path) -> str | None:
+    """What `mark_as_failed` has recorded, if anything."""
+    with _opened(path) as file:
+        return bytes(file.attrs["failure"]).decode() if "failure" in file.attrs else None
 
 
 def check_model_file(path: Path, identity: str) -> None:
@@ -215,8 +229,6 @@ def _quadratics(arrays: Json, name: str) -> Quadratics:
 
 
 def _samples(file: Any, k: int) -> Samples:
-    if int(file.attrs["version"]) != _ON_FIXED_MESH and "integrands" not in file:
-        return Samples()
     arrays = _get(file, f"samples/{k}")
     facts = _json(file, f"integrands/{k}")
     return Samples.of(facts, [arrays[str(i)] for i in range(len(arrays))])

@@ -32,12 +32,9 @@ def joined(parts: list[ModelData]) -> ModelData:
             }
             branches.append(replace(branch, selectors=selectors, family=family or None))
         for cluster in part.clusters:
-            table, calibration = np.zeros((solved + singular, cluster.coordinates.shape[1])), None
+            table = np.zeros((solved + singular, cluster.coordinates.shape[1]))
             table[np.append(rows, later)] = cluster.coordinates
-            if cluster.calibration is not None:
-                calibration = np.full((solved, 2), np.inf)
-                calibration[rows] = cluster.calibration
-            clusters.append(replace(cluster, coordinates=table, calibration=calibration))
+            clusters.append(replace(cluster, coordinates=table))
         snapshots.append(
             replace(
                 own, branches=own.branches + first_branch, clusters=own.clusters + first_cluster

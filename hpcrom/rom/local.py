@@ -7,6 +7,7 @@ import numpy as np
 from hpcrom.rom import fourier
 from hpcrom.rom.critical import SingularPoints
 from hpcrom.rom.data import ModelData
+from hpcrom.rom.estimate import Estimator, Factors
 from hpcrom.rom.guess import (
     SAFE,
     Guess,
@@ -17,20 +18,20 @@ from hpcrom.rom.guess import (
     plain_guess,
 )
 from hpcrom.rom.signals import FINER, Signals
-from hpcrom.rom.solvers import determinant_signs, gains
+from hpcrom.rom.solvers import gains_of
 from hpcrom.study.domain import Array, Mask
 
 STEP, LEAST_STEP, CLEARANCE = 1e-5, 1e-9, 1e-3
 """Newton's last step, as a share of the state. The error left is about its square, except next to
 another branch, where the step must also be a small share of the `CLEARANCE` to it."""
 STIFF_STEP, _STIFF = 1e-7, 1e-2
-"""Where the estimate is corrected by a factor below `_STIFF`, it magnifies what Newton leaves."""
+"""Where the estimate's factor is below `_STIFF`, the residual magnifies what Newton leaves."""
 SAME_STATE = 1e-6
 """States that differ by this share are one, at the accuracy that bases commonly have."""
-_CALM = 2.0
-"""A gain below this is left out of the estimate, which is good to a factor of 10 only."""
-_NEIGHBOURS = 4
-"""With one parameter. The error and its estimate each pass through zero, at different places."""
+_EVEN = 2.0
+"""Where the Jacobian's inverse changes by less than this factor, so do those of the estimate."""
+_TRIED = 8
+"""So many snapshots tell whether a cluster is stiff."""
 
 
 class LocalBranch:
@@ -41,10 +42,11 @@ class LocalBranch:
     Attributes:
         outputs: for single queries, each one's name, scale, whether it is a norm, and its readings.
         clearance: for each interval of the guess, a distance within which no rival lies.
-        calm: for each interval, whether no bifurcation magnifies the error in it.
-        corrections: for each interval, the factor by which the estimate was off at the snapshots.
+        tabulated: for each interval, whether the `table` holds the factors of the estimate in it.
+            Beside a bifurcation, and with several parameters, each answer computes its own.
+        unseen: the least error of the state and then of each output, as in `Cluster`.
         step: Newton's last, at most, as a share of the state.
-        bounds: the clearance, reach, calm and correction of each interval, for single queries.
+        bounds: for single queries, each interval's clearance, reach, and factors or None.
         variation: the largest L2 norm, without offsets, of the cluster's snapshots.
         isometric: whether a reduced state is as long as its L2 norm, which saves a product.
     """
@@ -52,7 +54,6 @@ class LocalBranch:
     def __init__(
         self,
         data: ModelData,
-        branch: int,
         k: int,
         guess: Guess,
         rivals: list[Guess],
@@ -64,17 +65,21 @@ class LocalBranch:
         self.floors, self.cycle = data.floors_of(k), cluster.cycle
         pairs = zip(data.outputs, self.spans[1 : 1 + len(data.outputs)], strict=True)
         self.outputs = [(o.name, o.scale.scalar, o.norm, a, b) for o, (a, b) in pairs]
-        self.clearance, self.calm = clearance(guess, rivals), self._calm()
+        self.clearance = clearance(guess, rivals)
         if self.cycle is not None and len(data.domain) == 1:
             swings = self._swings(guess.curve(guess.curve.knots)[0])
             self.clearance = np.minimum(self.clearance, SAFE * np.minimum(swings[1:], swings[:-1]))
         elif self.cycle is not None:
             self.clearance = 0 * guess.reach
         self.norms = np.array([output.norm for output in data.outputs], dtype=bool)
-        self.corrections = self._corrections(branch)
-        self.step = STIFF_STEP if np.median(self.corrections) < _STIFF else STEP
-        columns = self.clearance, guess.reach, self.calm, self.corrections
-        self.bounds = list(zip(*(column.tolist() for column in columns), strict=True))
+        self.estimator = Estimator(data, k)
+        self.unseen = np.zeros(1 + len(self.outputs)) if cluster.unseen is None else cluster.unseen
+        with np.errstate(all="ignore"):  # Far from its cluster, a guess may be no valid state.
+            self.tabulated, self.table = self._tabulated()
+            self.step = STIFF_STEP if self._is_stiff(k) else STEP
+        rows = zip(*(column.tolist() for column in self.table), strict=True)
+        factors = [row if known else None for row, known in zip(rows, self.tabulated, strict=True)]
+        self.bounds = list(zip(self.clearance.tolist(), guess.reach.tolist(), factors, strict=True))
         members = cluster.coordinates[np.flatnonzero(data.snapshots.clusters == k), 1:-1]
         self.variation = lengths(members @ cluster.norm[:, 1:].T).max(initial=self.floors.norm)
         gram = cluster.norm.T @ cluster.norm - np.diag(np.arange(self.operator.size) > 0)
@@ -143,32 +148,34 @@ class LocalBranch:
         assert self.cycle is not None
         return lengths(values[..., :-1] @ self.cycle.swing.T)
 
-    def _corrections(self, branch: int) -> Array:
-        """The ratio of the errors to their estimates, each summed over the nearest snapshots."""
-        table, snapshots = self.cluster.calibration, self.data.snapshots
-        knots = self.guess.curve.knots
-        mine = (snapshots.branches == branch) & (table is not None and table[:, 0] < np.inf)
-        if table is None or not mine.any():
-            return np.ones(len(knots) - 1)
-        positions = self.guess.region.chart(self.data.domain.to_scaled(snapshots.points[mine]))
-        distances = np.abs(0.5 * (knots[1:] + knots[:-1])[:, None] - positions).round(9)
-        count = _NEIGHBOURS * len(self.data.domain) ** 2
-        nearest = np.argsort(distances, kind="stable")[:, :count]
-        errors, estimates = table[mine][nearest].sum(axis=1).T
-        return np.asarray(errors / estimates)
-
-    def _calm(self) -> Mask:
+    def _tabulated(self) -> tuple[Mask, Factors]:
+        """Which intervals are `tabulated`, and the larger factors at the ends of each."""
         domain, knots = self.data.domain, self.guess.curve.knots.copy()
-        if len(domain) > 1:
-            return np.zeros(len(knots) - 1, dtype=bool)
+        count = len(knots) - 1
+        if len(domain) > 1 or not self.spans[0][1]:
+            ones = np.ones(count)
+            return np.zeros(count, bool), Factors(ones, ones, np.ones((count, len(self.outputs))))
         knots[[0, -1]] = 0, 1
         scaled = self.guess.region.unchart(knots, np.empty((len(knots), 0)))
         theta = self.operator.coefficients(domain.from_scaled(scaled))
         x = self.guess(scaled)[0][:, :-1]
-        with np.errstate(all="ignore"):  # Far from its cluster, a guess may be no valid state.
-            low = gains(self.operator, theta, x) < _CALM
-            signs = determinant_signs(self.operator, theta, x)
-        return np.asarray(low[1:] & low[:-1] & (signs[1:] == signs[:-1]))
+        jacobians = self.operator.linearize(theta, x)[1]
+        gain = gains_of(jacobians)
+        signs = np.linalg.slogdet(jacobians)[0]
+        even = np.maximum(gain[1:], gain[:-1]) < _EVEN * np.minimum(gain[1:], gain[:-1])
+        at_knots = self.estimator.factors(theta, x, jacobians)
+        table = Factors(*(np.maximum(column[1:], column[:-1]) for column in at_knots))
+        return even & (signs[1:] == signs[:-1]) & np.isfinite(table.l2), table
+
+    def _is_stiff(self, k: int) -> bool:
+        """Whether the residual is far larger than the error, at some snapshots of cluster k."""
+        members = np.flatnonzero(self.data.snapshots.clusters == k)
+        if not (len(members) and self.operator.equations):
+            return False
+        members = members[:: -(-len(members) // _TRIED)]
+        theta = self.operator.coefficients(self.data.snapshots.points[members])
+        factors = self.estimator.factors(theta, self.cluster.coordinates[members, :-1])
+        return bool(np.median(factors.l2) < _STIFF)
 
 
 def guess_of(data: ModelData, branch: int, k: int, known: Interpolations) -> Guess:

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from hpcrom._json import Json, to_json
-from hpcrom.errors import InputError, unknown
+from hpcrom.errors import InputError, ModelFileError, unknown
 from hpcrom.rom import crossings
 from hpcrom.rom.answers import Solution, Solutions, with_orbit_names
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.file import read_model
+from hpcrom.rom.file import read_failure, read_model
 from hpcrom.rom.quadrature import QuadratureOperator
 from hpcrom.rom.queries import Queries
 from hpcrom.rom.ranges import outside, stretches
@@ -30,10 +30,24 @@ _LARGE_BATCH = 20_000
 
 
 def load(path: str | PathLike[str]) -> Model:
-    """The model in this file, or in the `model.h5` of this run folder."""
-    path = Path(path)
-    path = path / "model.h5" if path.is_dir() else path
+    """The model in this file, or in the `model.h5` of this run folder.
+
+    Raises ModelFileError for one that has failed the checks of its run.
+    """
+    path = _model_file(path)
+    if cause := read_failure(path):
+        raise ModelFileError(f"{path} gives no answers, since it failed its own checks: {cause}")
+    return load_unchecked(path)
+
+
+def load_unchecked(path: str | PathLike[str]) -> Model:
+    """As `load`, but also a model that has failed. This is for those who examine it."""
+    path = _model_file(path)
     return Model(read_model(path), path.absolute())
+
+
+def _model_file(path: str | PathLike[str]) -> Path:
+    return Path(path, "model.h5") if Path(path).is_dir() else Path(path)
 
 
 class Model:

@@ -48,7 +48,9 @@ class QuadratureOperator:
 
     @property
     def width(self) -> int:
-        return self.tensor.width + sum(term.size for term in self.samples.terms) * self.size
+        in_terms = sum(term.size for term in self.samples.terms) * self.size
+        in_outputs = sum(part.sample.size for part in self.samples.integrals)
+        return self.tensor.width + in_terms + in_outputs
 
     def coefficients(self, points: Array) -> Array:
         return np.concatenate([self.tensor.coefficients(points), points], axis=-1)
@@ -98,6 +100,12 @@ class QuadratureOperator:
             place, value = self._place(part), self._integral(part, theta, x, mu)
             readings[..., place] = _joined(part, readings[..., place], value)
         return readings
+
+    def largest_summand(self, part: Integral, theta: Array, x: Array) -> float:
+        """The most that one quadrature point adds to this integral, at any of these states."""
+        theta, mu = self._split(theta)
+        values = part.sample.values(self._extended(part, theta, x, mu), mu)
+        return float((np.abs(values) * np.abs(part.weights).max(axis=0)).max(initial=0))
 
     def _with_terms(self, readings: Array, x: Array, mu: Parameters) -> Array:
         for sample, weights in self._in_readings:
@@ -192,13 +200,11 @@ class _AtPoint:
     theta: Array
 
     def linearize(self, x: Array) -> tuple[Array, Array]:
-        with np.errstate(all="ignore"):
-            return _linearized(self.operator.in_equations, x, self.mu, *self.tensor.linearize(x))
+        return _linearized(self.operator.in_equations, x, self.mu, *self.tensor.linearize(x))
 
     def readings(self, x: Array) -> list[float]:
         readings = np.array(self.tensor.readings(x))
-        with np.errstate(all="ignore"):
-            return list(self.operator.completed(readings, self.tensor.theta, x, self.mu).tolist())
+        return list(self.operator.completed(readings, self.tensor.theta, x, self.mu).tolist())
 
 
 def _joined(part: Integral, reading: Array, value: Array) -> Array:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,14 @@ from hpcrom.rom.answers import OUTSIDE, Solution, Solutions
 from hpcrom.rom.batch import Batch
 from hpcrom.rom.critical import SingularPoints
 from hpcrom.rom.data import ModelData
+from hpcrom.rom.estimate import SOLVED
 from hpcrom.rom.fields import Fields
 from hpcrom.rom.guess import SAFE, Guess, Interpolations
 from hpcrom.rom.local import CLEARANCE, LEAST_STEP, SAME_STATE, LocalBranch, guess_of
 from hpcrom.rom.ranges import outside
 from hpcrom.rom.selection import CRITERIA, SCOPES, Selector
 from hpcrom.rom.signals import Signals
-from hpcrom.rom.solvers import SOLVERS, gains, gains_of, solve
+from hpcrom.rom.solvers import SOLVERS, solve
 from hpcrom.study.domain import Array, Indices
 
 _VALUES_PER_BATCH = 2**18
@@ -52,6 +53,9 @@ class Queries:
         self._guesses: dict[tuple[int, int], Guess] = {}
         self._locals: dict[tuple[int, int], LocalBranch] = {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Queries, (self.data, self.fields.file)  # Without what it has prepared.
+
     def choose(
         self, branch: str, criterion: str | None, scope: str | None, solver: str | None
     ) -> Choice:
@@ -83,6 +87,7 @@ class Queries:
             raise outside(self.data, point, None)
         return names
 
+    @np.errstate(all="ignore")
     def one(self, values: list[float], choice: Choice) -> Solution | None:
         """`many` for one point, at a tenth of the cost, and None outside the branch.
 
@@ -100,10 +105,8 @@ class Queries:
         guess[0] = 1
         x, start = guess[:-1], guess.tolist()
         missed = start.pop()
-        size = max(length := math.hypot(*start[1:]), local.floors.state)
-        if not local.isometric:
-            length = math.hypot(*local.cluster.norm.dot(x).tolist())
-        safe, reach, calm, correction = local.bounds[interval]
+        size = max(math.hypot(*start[1:]), local.floors.state)
+        safe, reach, factors = local.bounds[interval]
         if len(scaled) > 1:
             safe = SAFE * local.nearest_rival(scaled, [*start, missed])
         # Solve, and check that the state has stayed on its branch.
@@ -122,22 +125,30 @@ class Queries:
         readings, count = operator.readings(x), local.spans[0][1]
         if not math.isfinite(sum(readings)):
             return self.one_of_many(values, choice)
-        error = (
-            math.hypot(*readings[:count]) / max(length, local.floors.norm) if count else math.nan
-        )
-        error *= correction
-        if not calm and solver == "newton" and count:
-            error *= float(gains_of(matrix[None])[0])  # That of the last step is close enough.
-        elif not calm:
-            error *= float(gains(local.operator, operator.theta[None], x[None])[0])
-        source = self.fields, operator.theta, x
-        outputs = {}
-        if local.cycle is None:
-            for name, scale, norm, a, b in local.outputs:
-                outputs[name] = scale(point) * (math.hypot(*readings[a:b]) if norm else readings[a])
+        if count and factors is None:
+            jacobians = matrix[None] if solver == "newton" and steps else None
+            found = local.estimator.factors(operator.theta[None], x[None], jacobians)
+            factors = tuple(column[0].tolist() for column in found)
+        l2_factor, reduced_factor, slopes = factors or (math.nan, math.nan, local.norms.tolist())
+        residual = math.hypot(*readings[:count])
+        size = norm = math.hypot(*state[1:])
+        if not local.isometric:
+            norm = math.hypot(*local.cluster.norm.dot(x).tolist())
+        unseen, *floors = local.unseen.tolist()
+        error = l2_factor * residual / max(norm, local.floors.norm) + unseen
+        distance = reduced_factor * residual + (unseen + SOLVED) * size
+        outputs, output_errors = {}, {}
+        for (name, scale, is_norm, a, b), slope, floor in zip(
+            local.outputs, slopes, floors, strict=True
+        ):
+            factor = scale(point)
+            value = math.hypot(*readings[a:b]) if is_norm else readings[a]
+            outputs[name] = factor * value
+            output_errors[name] = abs(factor) * (slope * distance + floor + SOLVED * abs(value))
         solution = Solution(
-            point, branch.name, k, True, steps, outputs, place[1], error, "ok", None, source
+            point, branch.name, k, True, steps, outputs, place[1], error, "ok", output_errors
         )
+        solution._state = self.fields, operator.theta, x
         if local.cycle is not None:
             solution._signals = signals = _signals(local, point, np.array(readings))
             solution.period = 2 * math.pi / readings[local.spans[-1][0]]
@@ -220,6 +231,7 @@ class Queries:
             None,
             np.zeros(count, dtype=bool),
             np.full(count, OUTSIDE, dtype=np.int8),
+            blank(keys),
         )
         if periodic:
             result = replace(
@@ -237,7 +249,7 @@ class Queries:
             others = [i for i in range(count) if i != branch and families[i] == families[branch]]
             rivals = [self._guess(other, k) for other in others]
             guess, singular = self._guess(branch, k), self.singular[branch]
-            self._locals[branch, k] = LocalBranch(self.data, branch, k, guess, rivals, singular)
+            self._locals[branch, k] = LocalBranch(self.data, k, guess, rivals, singular)
         return self._locals[branch, k]
 
     def _guess(self, branch: int, k: int) -> Guess:

@@ -60,7 +60,7 @@ def solve_many(
             break
         now = x[active]
         residuals, matrices = operator.linearize(theta[active], now, solver == "oseen")
-        step = _solve_each(matrices, residuals[:, :, None])[:, :, 0]
+        step = solve_each(matrices, residuals[:, :, None])[:, :, 0]
         x[active, first:] = now[:, first:] - step
         steps[active] += 1
         squares = np.einsum("pi,pi->p", step, step)
@@ -91,7 +91,7 @@ def gains(operator: ReducedOperator, theta: Array, x: Array) -> Array:
 def gains_of(matrices: Array) -> Array:
     """The `gains` of these Jacobians."""
     count = matrices.shape[1]
-    inverses = _solve_each(matrices, np.broadcast_to(np.eye(count), matrices.shape))
+    inverses = solve_each(matrices, np.broadcast_to(np.eye(count), matrices.shape))
     squares = np.einsum("pij,pij->p", inverses, inverses) / max(count, 1)
     return np.asarray(np.sqrt(np.maximum(squares, 1)))
 
@@ -108,11 +108,11 @@ def sensitivities(operator: ReducedOperator, points: Array, theta: Array, x: Arr
     """
     by_mu, by_unknowns = operator.derivatives(points, theta, x)
     count = operator.equations
-    moves = _solve_each(by_unknowns[:, :count], by_mu[:, :count])
+    moves = solve_each(by_unknowns[:, :count], by_mu[:, :count])
     return np.asarray(by_mu[:, count:] - by_unknowns[:, count:] @ moves)
 
 
-def _solve_each(matrices: Array, right: Array) -> Array:
+def solve_each(matrices: Array, right: Array) -> Array:
     """NaN where a matrix is singular: one such must not cost the whole batch."""
     try:
         return np.linalg.solve(matrices, right)

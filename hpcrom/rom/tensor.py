@@ -1,6 +1,6 @@
 """The reduced operator of a quadratic problem: matrices, and a trilinear tensor."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -60,7 +60,7 @@ class TensorOperator:
         return np.stack(by_mu, axis=2), by_x[:, :, self.size - self.equations :]
 
     def at(self, point: Mapping[str, float], x: Array, oseen: bool) -> AtPoint:
-        theta = np.array([formula(point) for formula in self._scalar_formulas])
+        theta = np.array([formula.scalar(point) for formula in self.formulas])
         if lifts := len(self.lift):
             x[1 : 1 + lifts] = self.lift.dot(theta)
         linear = theta.dot(self._flat_linear).reshape(-1, self.size)
@@ -100,10 +100,6 @@ class TensorOperator:
         tensor = np.pad(tensor, ((0, 0), (0, missing), (0, 0), (0, 0)))
         flat = tensor.reshape(len(tensor), tensor.shape[1] * self.size, self.size)
         return flat if self.rows.coefficients.any() else flat.sum(axis=0)
-
-    @cached_property
-    def _scalar_formulas(self) -> list[Callable[[Mapping[str, float]], float]]:
-        return [formula.scalar for formula in self.formulas]
 
 
 @dataclass(slots=True)

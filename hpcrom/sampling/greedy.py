@@ -4,31 +4,27 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.parallel.records import Result
 from hpcrom.reduction.assembly import Reduction
-from hpcrom.reduction.estimates import TrialPoints, goal_of
+from hpcrom.reduction.estimates import Estimates, TrialPoints, goal_of
 from hpcrom.reduction.records import modes_key
-from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.guess import lengths
 from hpcrom.rom.queries import Queries, States
-from hpcrom.sampling import placement
 from hpcrom.sampling.targets import Prediction
-from hpcrom.study.designs import design
+from hpcrom.sampling.trials import are_snapshots
 from hpcrom.study.domain import Array, Indices
-from hpcrom.study.schema import Study
+from hpcrom.study.schema import DEFAULT_TOLERANCE, Study
 
-_SHARES_OF_A_GAP = (0.5, 0.2, 0.8)
-"""With one parameter, the trial points between two snapshots. Only the first is ever sampled."""
-_TRIALS_PER_PARAMETER, _MOST_TRIALS = 200, 1200
-"""With several, on each branch. A reduced solve is cheap beside a snapshot."""
 _APART = 0.12
 """Samples of one round are this far apart in the chart; nearer ones would mend the same error."""
 _NEARLY = 0.4
 """With several parameters, a round samples where the estimate is above this share of the goal."""
 _PATIENCE, _PROGRESS = 2, 0.9
 """Sampling stops once this many rounds have not brought the excess below this share."""
+_FAR, _MANY, _HALVED = 30.0, 0.1, 0.5
+"""Samples alone will not do if the estimate is so many times the tolerance at this share of the
+trial points, or if a round has left this share of the excess."""
 _NEAR_GUESS = 0.05
 """Of a reduced state: a snapshot further from it than this is solved again from the skeleton."""
 
@@ -40,68 +36,77 @@ class Round(Result):
     Attributes:
         predictions: the model's answer at each, if it has one.
         excess: the mean, over the trial points, of the decades by which the estimate misses.
+        effort: by how many steps the next model is to favour accuracy over fast queries.
     """
 
     points: list[tuple[str, list[float]]]
     excess: float
     tolerance: float
     predictions: list[Prediction | None] = field(default_factory=list)
-
-
-def trial_points(
-    snapshots: SnapshotSet, diagram: BifurcationDiagram, study: Study, seed: int
-) -> TrialPoints:
-    """Between the snapshots, and no nearer to a bifurcation than a snapshot may lie.
-
-    Each round has its own `seed`, or it would judge the model where the last one has mended it.
-    """
-    parts, dimension = [], len(study.domain)
-    for number, (name, region) in enumerate(snapshots.regions.items()):
-        if dimension == 1:
-            knots = np.unique(snapshots.places[snapshots.branches == number])
-            places = (knots[:-1, None] + np.diff(knots)[:, None] * _SHARES_OF_A_GAP).reshape(-1, 1)
-            gaps = np.arange(len(places)) // len(_SHARES_OF_A_GAP)
-            margin = placement.closest(study, region.limits)
-        else:
-            count = min(_TRIALS_PER_PARAMETER * dimension, _MOST_TRIALS)
-            places = design("sobol", count, dimension, seed=7 + seed)
-            gaps, margin = np.arange(len(places)), 1e-3
-        scaled = region.unchart(places[:, 0], places[:, 1:])
-        kept = region.contains(scaled) & (diagram.clearances(name, scaled)[:, 1] >= margin)
-        parts.append((np.full(len(scaled), number)[kept], scaled[kept], places[kept], gaps[kept]))
-    branches, scaled, places, gaps = map(np.concatenate, zip(*parts, strict=True))
-    return TrialPoints(branches, scaled, places, gaps, all_fields=study.tolerance is not None)
+    effort: int = 0
 
 
 def next_round(
     reduction: Reduction,
     data: ModelData,
     trials: TrialPoints,
-    errors: Array,
+    estimates: Estimates,
     study: Study,
     past: list[Round],
 ) -> Round | None:
-    """None if the estimated `errors` meet the study's tolerance, or no round is worth its cost."""
+    """None if the `estimates` meet the study's tolerance, or no round is worth its cost.
+
+    `past` are the rounds so far that had this tolerance.
+    """
+    tolerance = study.tolerance or DEFAULT_TOLERANCE
+    snapshots, several = reduction.snapshots, len(study.domain) > 1
+    goal, errors = goal_of(tolerance, len(study.domain)), estimates.errors
     if study.tolerance is None:
-        return None
-    goal = goal_of(study.tolerance, len(study.domain))
-    names = list(reduction.snapshots.regions)
-    known = len(data.snapshots.points)
-    several, batch = len(study.domain) > 1, study.sampling.batch or max(known // 2, 8)
-    # The next round has other trial points, so it pays to mend those too that come near the goal.
-    worst = _worst(trials, errors, _NEARLY * goal if several else goal, batch)
+        # The scope "all" asks for the paper's choice of cluster, whose errors no sample mends.
+        if study.fixed_samples or study.online.scope == "all":
+            return None
+        if study.fixed_reduction:
+            errors = np.where(_truncations(data)[estimates.clusters] > tolerance, 0, errors)
     # Among many random points a few always pass the goal, so there the tolerance itself is enough.
-    if not worst or (several and errors.max() <= study.tolerance):
+    if errors.max(initial=0) <= (goal if study.tolerance and not several else tolerance):
         return None
     excess = float(np.log10(np.clip(errors, goal, 1) / goal).mean())
-    excesses = [before.excess for before in past if before.tolerance == study.tolerance]
-    if not worth_a_round([*excesses, excess], study.sampling.max_rounds):
+    if not worth_a_round([*(before.excess for before in past), excess], study.sampling.max_rounds):
         return None
+
+    batch = study.sampling.batch or max(len(snapshots.points) // 2, 8)
+    unsolved = np.where(are_snapshots(trials, snapshots.branches, snapshots.scaled), 0, errors)
+    # The next round has other trial points, so it pays to mend those too that come near the goal.
+    worst = _worst(trials, unsolved, _NEARLY * goal if several else goal, batch)
+    effort = effort_after(past)
+    far = np.mean(errors > _FAR * tolerance) > _MANY
+    stalled = bool(past) and excess > _HALVED * past[-1].excess and errors.max() > 2 * tolerance
+    if several and (far or stalled or not worst):
+        effort += 1
+    elif not worst:
+        return None
+    names = list(snapshots.regions)
     points = [(names[trials.branches[i]], trials.scaled[i].tolist()) for i in worst]
     # With one parameter, the skeleton's own reduced models have given as good a guess.
-    chosen, steady = (trials.branches[worst], trials.scaled[worst]), not reduction.snapshots.orbit
-    answers = _predictions(reduction, data, *chosen) if several and steady else []
-    return Round(points=points, excess=excess, tolerance=study.tolerance, predictions=answers)
+    chosen = trials.branches[worst], trials.scaled[worst]
+    answers = _predictions(reduction, data, *chosen) if several and not snapshots.orbit else []
+    return Round(
+        points=points, excess=excess, tolerance=tolerance, predictions=answers, effort=effort
+    )
+
+
+def effort_after(past: list[Round]) -> int:
+    return past[-1].effort if past else 0
+
+
+def _truncations(data: ModelData) -> Array:
+    """For each cluster, the largest share of one of its own snapshots that its basis misses."""
+    shares = []
+    for k, cluster in enumerate(data.clusters):
+        own = cluster.coordinates[np.flatnonzero(data.snapshots.clusters == k)]
+        sizes = np.maximum(lengths(own[:, 1:]), data.floors.state)
+        shares.append((own[:, -1] / sizes).max(initial=0))
+    return np.array(shares)
 
 
 def worth_a_round(excesses: list[float], max_rounds: int) -> bool:

@@ -36,6 +36,8 @@ STATE = "state"
 SHEAR_RATE = "shear_rate"
 """sqrt(2 D : D) of the velocity, in a viscosity or an integral."""
 MAX_ORDER = 20
+DEFAULT_TOLERANCE = 1e-4
+"""The error up to which a study that gives no `tolerance` is sampled."""
 ORBIT_KEYS = ("orbits", "max_harmonics")
 DISPLACEMENT = "displacement"
 """The key by which a boundary moves, unless the equations have a field of this name."""
@@ -368,6 +370,21 @@ class Study(Section):
     def properties(self) -> tuple[str, ...]:
         """The names of the materials' values."""
         return tuple(dict.fromkeys(key for m in self.materials.values() for key in m.values))
+
+    @property
+    def fixed_samples(self) -> list[str]:
+        """The keys by which it fixes its samples. With a `tolerance` those are only the first."""
+        return [] if self.tolerance else self._given("sampling", "count", "points")
+
+    @property
+    def fixed_reduction(self) -> list[str]:
+        """The keys by which it fixes the size of its bases, or the rule for its clusters."""
+        basis = self._given("basis", "size", "max_size", "tolerance", "kind", "rule")
+        return basis + self._given("clustering", "elbow")
+
+    def _given(self, section: str, *keys: str) -> list[str]:
+        given = getattr(self, section).model_fields_set
+        return [f"{section}.{key}" for key in keys if key in given]
 
     def changed(self, section: str, **values: object) -> Self:
         """A copy with these values in one section. They are not checked."""

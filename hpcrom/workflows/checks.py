@@ -10,14 +10,17 @@ from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import SPARE_HARMONICS
 from hpcrom.fom.model import FullModel
+from hpcrom.parallel.groups import on_root
 from hpcrom.parallel.plan import Plan
+from hpcrom.reduction.estimates import TrialPoints
 from hpcrom.reduction.instants import instants_of
 from hpcrom.rom import fourier
 from hpcrom.rom.answers import Solution, reduced_state
-from hpcrom.rom.data import FieldFloor
+from hpcrom.rom.data import Branch, FieldFloor
 from hpcrom.rom.model import Model
 from hpcrom.sampling.snapshots import Snapshot, submit_snapshots
 from hpcrom.sampling.targets import Target
+from hpcrom.sampling.trials import are_snapshots, trial_points
 from hpcrom.study.designs import design
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Solver, Study
@@ -28,6 +31,11 @@ from hpcrom.workflows.summary import Check
 
 _RESERVE = 256
 """Further places, for a branch that has holes or is narrow in parts."""
+_MOST_TIMES = 3
+"""The default `count` is taken once for each parameter, up to so many times."""
+_NEW_SEED = 1000
+"""No round has it, so the model was not tuned to these trial points."""
+_ROUND_OFF = 1e-9
 Query = tuple[str, list[float]]
 """A branch and a point."""
 
@@ -37,21 +45,59 @@ def reference_solver(study: Study) -> Solver:
     return Solver(tolerance=min(study.solver.tolerance, Solver().tolerance))
 
 
-def planned_queries(study: Study, model: Model, *, spread: bool = True) -> list[Query]:
+def planned_queries(study: Study, model: Model, *, spread: bool) -> list[Query]:
     """The study's own points on each branch that holds them and, if `spread`, a few on each."""
-    domain, count, queries = study.domain, study.validation.count if spread else 0, []
+    count = study.validation.count if spread else 0
+    return [query for b in model.data.branches for query in _planned_on(study, b, count)]
+
+
+def _planned_on(study: Study, branch: Branch, count: int) -> list[Query]:
+    domain, region = study.domain, branch.region
     # An irrational offset keeps them off every grid of samples.
     places: Array = ((np.arange(count) + 2**-0.5 - 0.25) / max(count, 1))[:, None]
-    if len(domain) > 1 and count:
-        places = design("latin-hypercube", count, len(domain), study.sampling.seed + 1)
+    if len(domain) > 1:
+        places = design("latin-hypercube", max(count, 1), len(domain), study.sampling.seed + 1)
     places = np.vstack([places, design("sobol", _RESERVE, len(domain), study.sampling.seed + 1)])
+    spread = region.unchart(places[:, 0], places[:, 1:])
+    spread = domain.from_scaled(spread[region.contains(spread)][:count])
     given = np.array(study.validation.points).reshape(-1, len(domain))
-    for name, region in ((branch.name, branch.region) for branch in model.data.branches):
-        spread_out = region.unchart(places[:, 0], places[:, 1:])
-        spread_out = domain.from_scaled(spread_out[region.contains(spread_out)][:count])
-        points = np.vstack([given[region.contains(domain.to_scaled(given))], spread_out])
-        queries += [(name, point) for point in points.tolist()]
+    points = np.vstack([given[region.contains(domain.to_scaled(given))], spread])
+    return [(branch.name, point) for point in points.tolist()]
+
+
+def validation_queries(study: Study, diagram: BifurcationDiagram, model: Model) -> list[Query]:
+    """On each branch, half of the `count` lie where the estimate is worst, or at such corners."""
+    data, domain = model.data, study.domain
+    count = study.validation.count
+    if "count" not in study.validation.model_fields_set:
+        count *= min(len(domain), _MOST_TIMES)
+    regions = {branch.name: branch.region for branch in data.branches}
+    solved = data.snapshots.branches, domain.to_scaled(data.snapshots.points)
+    trials = trial_points(study, diagram, regions, solved, seed=_NEW_SEED)
+    trials = trials.only(~are_snapshots(trials, *solved))
+    queries = []
+    for number, branch in enumerate(data.branches):
+        own = trials.only(trials.branches == number)
+        worst = _worst_points(model, branch.name, own, (count + 1) // 2)
+        queries += _planned_on(study, branch, count - len(worst))
+        queries += [(branch.name, point) for point in worst]
     return queries
+
+
+def _worst_points(model: Model, branch: str, trials: TrialPoints, count: int) -> list[list[float]]:
+    """Those with the largest estimates, no two in one gap. Up to half are kept for corners."""
+    if not (count and len(trials.scaled)):
+        return []
+    points = model.data.domain.from_scaled(trials.scaled)
+    answers = model.solve_many(points, branch)
+    # Coarsely, and with round-off as a tie, so that any number of ranks makes the same choice.
+    decades = np.log10(np.maximum(answers.error_estimate, _ROUND_OFF)).round(1)
+    ranking = np.argsort(-decades, kind="stable")[: np.count_nonzero(answers.converged)]
+    ranking = ranking[np.sort(np.unique(trials.gaps[ranking], return_index=True)[1])]
+    at_corner = (trials.places[ranking] % 1 == 0).all(axis=1)
+    corners = ranking[at_corner][: count // 2]
+    others = ranking[~np.isin(ranking, corners)][: count - len(corners)]
+    return list(points[np.append(others, corners)].tolist())
 
 
 def target_of(study: Study, diagram: BifurcationDiagram, query: Query) -> Target:
@@ -78,7 +124,7 @@ def stored_references(
 
 def check_model(context: RunContext, diagram: BifurcationDiagram, model: Model) -> list[Check]:
     """Collective. At the study's validation points."""
-    queries = planned_queries(context.study, model)
+    queries = on_root(context.world, lambda: validation_queries(context.study, diagram, model))
 
     def work(pair: tuple[Query, Snapshot]) -> Check:
         (branch, _), full = pair

@@ -15,11 +15,12 @@ from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.reduction.tuning import Tuning, best_criterion, score
 from hpcrom.rom.joined import joined
 from hpcrom.sampling.collection import collect
-from hpcrom.sampling.greedy import Round, next_round, trial_points
+from hpcrom.sampling.greedy import Round, effort_after, next_round
 from hpcrom.sampling.sampler import Sampler
 from hpcrom.sampling.samples import Sample
+from hpcrom.sampling.trials import trial_points
 from hpcrom.study.orbits import for_orbits
-from hpcrom.study.schema import Study
+from hpcrom.study.schema import DEFAULT_TOLERANCE, Study
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.keys import ROUNDS, SNAPSHOTS, sample_prefix
 from hpcrom.workflows.solved import SolvedSnapshots
@@ -76,7 +77,9 @@ def _train_family(
             with stage("snapshot_matrix"):
                 stored = context.groups, context.store, context.system, diagram, samples
                 snapshots = collect(*stored, euclidean=study.basis.product != "l2", family=family)
-            trained = train(stage, SolvedSnapshots(context), snapshots, study)
+            effort = effort_after(_alike(rounds, study))
+            source = SolvedSnapshots(context, thorough=effort > 0)
+            trained = train(stage, source, snapshots, _with_effort(study, effort), effort)
             with stage("tuning"):
                 tuned = _tune(context, study, trained, snapshots, diagram, rounds)
             if not isinstance(tuned, Round):
@@ -87,6 +90,18 @@ def _train_family(
         rounds.append(context.known.read(Round, key))
         with stage("snapshots"):
             samples = samples + _sample(context, diagram, rounds[-1])
+
+
+def _alike(rounds: list[Round], study: Study) -> list[Round]:
+    """Those that had this study's tolerance."""
+    return [past for past in rounds if past.tolerance == (study.tolerance or DEFAULT_TOLERANCE)]
+
+
+def _with_effort(study: Study, effort: int) -> Study:
+    """Once its usual clusters and bases fall short, the default tolerance chooses them."""
+    if effort and study.tolerance is None and not study.fixed_reduction:
+        return study.model_copy(update={"tolerance": DEFAULT_TOLERANCE})
+    return study
 
 
 def _tune(
@@ -102,7 +117,9 @@ def _tune(
     lifting, bases, common, keys = world.bcast(
         own and (own.lifting, own.bases, own.common, [p.key for p in own.projections])
     )
-    trials = trial_points(snapshots, diagram, study, seed=len(rounds))
+    solved = snapshots.branches, snapshots.scaled
+    trials = trial_points(study, diagram, snapshots.regions, solved, seed=len(rounds))
+    past = _alike(rounds, study)
     reduction = own or Reduction(snapshots, lifting, bases, [], common)
 
     def load(k: int) -> Projection:
@@ -117,7 +134,7 @@ def _tune(
     def more() -> Round | None:
         assert trained is not None
         data = replace(trained.data, defaults=common.defaults | {"criterion": criterion})
-        return next_round(reduction, data, trials, estimates.errors, study, rounds)
+        return next_round(reduction, data, trials, estimates, study, past)
 
     if wanted := on_root(world, more):
         # Its projections are not the last, so the round keeps what they cost.
@@ -126,10 +143,9 @@ def _tune(
             Counter[str](),
         )
         return replace(wanted, factorizations=dict(spent))
-    if study.tolerance is not None and study.basis.size is None:
-        sizes, estimates = tuning.smallest_sizes(
-            estimates, goal_of(study.tolerance, len(study.domain))
-        )
+    tolerance = _with_effort(study, effort_after(past)).tolerance
+    if tolerance is not None and study.basis.size is None:
+        sizes, estimates = tuning.smallest_sizes(estimates, goal_of(tolerance, len(study.domain)))
 
     def finish() -> Trained:
         assert trained is not None

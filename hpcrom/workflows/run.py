@@ -15,16 +15,18 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcrom._files import write_json
+from hpcrom._files import PARTIAL, write_json, writing
 from hpcrom._json import Json
 from hpcrom.errors import ConvergenceError, HpcromError, InputError, StoppedError
 from hpcrom.parallel.groups import Comm, Groups, everywhere, on_root
 from hpcrom.parallel.records import Result
 from hpcrom.parallel.stop import Stop
 from hpcrom.reduction.arrays import find_array
+from hpcrom.reduction.full_quadrature import refuse_large_thresholds
 from hpcrom.reduction.records import modes_key
 from hpcrom.reduction.scattered import read_scatter
-from hpcrom.rom.model import Model, load
+from hpcrom.rom.file import mark_as_failed
+from hpcrom.rom.model import Model, load_unchecked
 from hpcrom.solvers.linear import FALLBACK
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.loader import load_study, locate_error
@@ -43,7 +45,9 @@ from hpcrom.workflows.solved import SolvedSnapshots
 from hpcrom.workflows.stages import Progress, Stages
 from hpcrom.workflows.summary import Check, FailedSample, SolvedOrbit, Summary, Validation
 from hpcrom.workflows.training import Trained, train
-from hpcrom.workflows.verdict import failed_check, model_warnings
+from hpcrom.workflows.verdict import failed_check, largest_error, model_warnings
+
+_UNCHECKED = f".model.h5.unchecked{PARTIAL}"
 
 
 def run(
@@ -87,32 +91,41 @@ def _run_solved(
     with stage("setup"):
         mesh, needs = mesh_that_fits(study, groups)
         context = RunContext(study, mesh, needs, groups, folder.store, stage)
+        groups.each(lambda: refuse_large_thresholds(context.system.problem.outputs))
     with stage.holding(folder.path):
         with stage("setup"):
             reused, making = resume(context, folder, mesh, overwrite=overwrite)
             outcome = on_root(world, lambda: folder.finished(study, making, reused))
-        outcome = outcome or _make_model(context, folder, making)
+        # A new model gets its name only with its verdict, so an unchecked one never answers.
+        path = folder.model if outcome else folder.model.with_name(_UNCHECKED)
+        outcome = outcome or _make_model(context, folder, path, making)
         account = outcome.account
         assert account is not None
         with stage("validation"):
-            model = everywhere(world, lambda: load(folder.model))
+            model = everywhere(world, lambda: load_unchecked(path))
             checks = check_model(context, outcome.diagram, model)
-        summary = _summary(context, outcome, account, checks, reused)
+        summary = _summary(context, outcome, model, checks, reused)
+        on_root(world, lambda: _publish(path, folder.model, summary.failure))
         written = _write_summary(summary, model, folder, stage)
         on_root(world, lambda: folder.prune(account.projections))
-    assert summary.estimate is not None
-    # The scope "all" asks for the paper's choice of cluster, with its known failures.
-    if study.online.scope != "all" and (cause := failed_check(summary.estimate, checks)):
+    if summary.failure:
         for warning in summary.warnings:
             stage.progress.note(warning)
         raise ConvergenceError(
-            f"the model fails its own checks: {cause}. More samples or larger bases may cure that; "
-            f"the snapshots, the model and summary.json are kept in {folder.path}"
+            f"the model fails its own checks, and gives no answers: {summary.failure}. "
+            f"The snapshots, the model and summary.json are kept in {folder.path}"
         )
     return written
 
 
-def _make_model(context: RunContext, folder: RunFolder, making: str) -> Outcome:
+def _publish(unchecked: Path, path: Path, failure: str | None) -> None:
+    if failure:
+        mark_as_failed(unchecked, failure)
+    with writing(path):
+        unchecked.replace(path)
+
+
+def _make_model(context: RunContext, folder: RunFolder, path: Path, making: str) -> Outcome:
     study, stage, world = context.study, context.stage, context.world
     with stage("snapshots"):
         found = context.run(lambda plan: trace_and_sample(plan, context.solving, study))
@@ -123,7 +136,7 @@ def _make_model(context: RunContext, folder: RunFolder, making: str) -> Outcome:
         context.solving.orbits.pool.release()
     with stage("model"):
         on_root(world, lambda: folder.summary.unlink(missing_ok=True))
-        SolvedSnapshots(context).write(folder.model, trained)
+        SolvedSnapshots(context).write(path, trained)
         summary, identity, projections = on_root(world, lambda: _facts(trained))
         summary = replace(summary, seconds=dict(stage.seconds, model=0.0))
         keys = [*found.skeleton, *(s.key for s in samples), *(r.key for r in rounds), *projections]
@@ -163,14 +176,18 @@ def _run_imported(
         with stage("validation"):
             if trained is not None:
                 validation, model = Validation.of(leave_one_out(trained.data)), Model(trained.data)
-                summary = replace(trained.summary, validation=validation)
+                summary = replace(
+                    trained.summary, validation=validation, error=validation.max_error
+                )
         return _write_summary(summary, model, folder, stage)
 
 
 def _summary(
-    context: RunContext, outcome: Outcome, account: Account, checks: list[Check], reused: set[str]
+    context: RunContext, outcome: Outcome, model: Model, checks: list[Check], reused: set[str]
 ) -> Summary:
     """`reused` are the keys that were there before."""
+    study, account = context.study, outcome.account
+    assert account is not None
     summary, samples, counts = account.summary, outcome.samples, Counter[str]()
     assert summary.estimate is not None
     for key in set(account.keys):
@@ -183,6 +200,11 @@ def _summary(
             "LU factors took its place there, and they need more memory"
         )
     warnings = context.system.problem.warnings + outcome.diagram.notes
+    warnings += model_warnings(study, model.data, failed, summary.estimate, checks)
+    failure = None
+    # The scope "all" asks for the paper's choice of cluster, with its known failures.
+    if study.online.scope != "all":
+        failure = failed_check(study, model.data, summary.estimate, checks)
     return replace(
         summary,
         ranks_per_solve=ranks,
@@ -193,7 +215,9 @@ def _summary(
         validation=Validation.of(checks),
         failed_samples=failed,
         orbits=_orbits(context.study, outcome) if context.study.branches.orbits else None,
-        warnings=warnings + model_warnings(failed, summary.estimate, checks),
+        warnings=warnings,
+        error=largest_error(summary.estimate, checks),
+        failure=failure,
         group_seconds=context.world.allgather(dict(context.scheduler.busy))[::ranks],
     )
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -25,14 +26,21 @@ from hpcrom.workflows.keys import CLUSTERS
 from hpcrom.workflows.model_file import StoredModes, copy_into_model, store_layouts
 from hpcrom.workflows.training import SnapshotSource, Trained
 
-_PROJECTION_FORMAT = 3
+_PROJECTION_FORMAT = 7
 """The last format of the run folder that changed what a projection holds."""
 
 
 class SolvedSnapshots(SnapshotSource):
-    def __init__(self, context: RunContext) -> None:
+    """A `thorough` one always tries both kinds of test function, if the study allows.
+
+    Otherwise it does so only where that is cheap beside the rest: not for a tensor alone.
+    """
+
+    def __init__(self, context: RunContext, *, thorough: bool = False) -> None:
         self.context, self.system, self.model = context, context.system, context.system.model
         self.formulas = self.model.coefficients
+        self.linear = not (self.model.quadratic or self.model.general)
+        self._either = thorough or self.linear or bool(self.model.general)
 
     def lifting(self, snapshots: SnapshotSet) -> Array:
         data = prescribed_data(self.system, snapshots.coordinates)
@@ -43,6 +51,7 @@ class SolvedSnapshots(SnapshotSource):
         self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]
     ) -> list[Projection] | None:
         """The groups share the clusters, the costliest first."""
+        bases = [replace(basis, either=basis.either and self._either) for basis in bases]
         context, keys = self.context, self._keys(study, snapshots, bases)
         self._drop_halves(keys)
 
@@ -121,7 +130,7 @@ class SolvedSnapshots(SnapshotSource):
         for basis in bases:
             members = [snapshots.keys[i] for i in (*basis.members, basis.reference)]
             shapes = basis.coefficients.shape, basis.multiplier_coefficients.shape, basis.galerkin
-            trained = [basis.tolerance, basis.either] * self.system.problem.sampled
+            trained = basis.either, basis.tolerance if self.system.problem.sampled else None
             keys.append(
                 f"{CLUSTERS}/{digest(_PROJECTION_FORMAT, shared, members, shapes, *trained)}"
             )

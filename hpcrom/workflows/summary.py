@@ -25,6 +25,7 @@ class Check:
     stable: bool | None
     error_estimate: float | None
     status: str
+    output_errors: dict[str, float | None] | None
     period: float | None
     minima: dict[str, float | None] | None
     maxima: dict[str, float | None] | None
@@ -154,6 +155,8 @@ class Summary:
     variances: list[Variance] = field(default_factory=list)
     elbow_fraction: float = 0.05
     estimate: Estimate | None = None
+    error: float | None = None
+    failure: str | None = None
     rounds: int | None = None
     orbits: list[SolvedOrbit] | None = None
     group_seconds: list[dict[str, float]] | None = None

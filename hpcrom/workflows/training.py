@@ -13,6 +13,7 @@ from hpcrom.parallel.groups import kept_on_root
 from hpcrom.reduction.assembly import Reduction, assemble_model, common_data
 from hpcrom.reduction.bases import LocalBasis, choose_bases
 from hpcrom.reduction.clustering import elbow_count, partitions
+from hpcrom.reduction.cross_validation import accurate_count
 from hpcrom.reduction.records import Projection
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.reduction.tuning import cheapest_count
@@ -29,6 +30,10 @@ _SPARE_ACCURACY = 1e-4, 2e-2
 second is for several parameters, where each digit takes many modes."""
 _MOST_MODES = 84
 """In that case, unless the study says. A query with so many takes about 1 ms."""
+_MOST_WITH_EFFORT = 168, 400
+"""The same where so few fall short. The second is for linear equations, which need no tensor."""
+_PER_EFFORT = 3.0
+"""By this factor each step of effort lowers the share at which bases are cut."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ class SnapshotSource(Protocol):
 
     formulas: list[Expression]
     """Those of theta."""
+    linear: bool = False
+    """Whether its equations are linear in the state, and affine in the parameters."""
 
     def lifting(self, snapshots: SnapshotSet) -> Array:
         """E, as in `lifting.data_coordinates`."""
@@ -68,20 +75,26 @@ class SnapshotSource(Protocol):
 
 
 def train(
-    stage: Stages, source: SnapshotSource, snapshots: SnapshotSet, study: Study
+    stage: Stages, source: SnapshotSource, snapshots: SnapshotSet, study: Study, effort: int = 0
 ) -> Trained | None:
-    """Clusters the snapshots, and reduces them. The model has all modes of its bases."""
+    """Clusters the snapshots, and reduces them. The model has all modes of its bases.
+
+    Under a tolerance it aims at fast queries or, with an `effort`, at accuracy first.
+    """
     if study.tolerance is not None:
         several = len(study.domain) > 1
-        study = study.changed("basis", tolerance=_SPARE_ACCURACY[several] * study.tolerance)
+        spare = _SPARE_ACCURACY[several] / _PER_EFFORT**effort
+        study = study.changed("basis", tolerance=spare * study.tolerance)
         if several and "max_size" not in study.basis.model_fields_set:
-            study = study.changed("basis", max_size=_MOST_MODES)
+            most = _MOST_WITH_EFFORT[source.linear] if effort else _MOST_MODES
+            study = study.changed("basis", max_size=most)
     with stage("clustering"):
         states = snapshots.coordinates.in_product(study.basis)
         found = partitions(stage.world, states, study.clustering)
         count = elbow_count(found, study.clustering)
         if study.tolerance is not None and not (study.basis.size or study.clustering.count):
-            count = cheapest_count(stage.world, snapshots, found, study)
+            choose = accurate_count if effort else cheapest_count
+            count = choose(stage.world, snapshots, found, study)
     variances = [Variance(k, partition.variance) for k, partition in found.items()]
     summary = Summary(variances=variances, elbow_fraction=study.clustering.elbow)
     trained = reduce_clusters(stage, source, snapshots, study, found[count].labels)

@@ -1,4 +1,4 @@
-"""What a run says of its own model: where it misses, the warnings, and whether it has failed."""
+"""What a run says of its own model: its error, where it misses, and whether it has failed."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from hpcrom.reduction.estimates import Estimates, TrialPoints
 from hpcrom.rom.data import ModelData
 from hpcrom.study.domain import describe
 from hpcrom.study.orbits import ORBIT_TOLERANCE
+from hpcrom.study.schema import DEFAULT_TOLERANCE, Study
 from hpcrom.workflows.summary import Check, Estimate, FailedSample, Miss
 
 _MISLEADING, _HARMLESS = 100.0, 1e-6
@@ -20,7 +21,7 @@ def estimate_summary(
     """The largest estimate between snapshots, and where solves fail or miss the tolerance."""
     missed, points, errors = [], data.domain.from_scaled(trials.scaled), estimates.errors
     for number, branch in enumerate(data.branches):
-        bad = (trials.branches == number) & (errors > (tolerance or np.finfo(float).max))
+        bad = (trials.branches == number) & (errors > (tolerance or DEFAULT_TOLERANCE))
         if bad.any():
             low, high = (data.domain.named(end(points[bad], axis=0)) for end in (np.min, np.max))
             worst = float(errors[bad].max())
@@ -33,45 +34,112 @@ def estimate_summary(
     )
 
 
+def largest_error(estimate: Estimate, checks: list[Check]) -> float | None:
+    """The larger of what was measured and what was estimated, wherever the model has an answer."""
+    known = [estimate.max]
+    for check in checks:
+        known += [check.error, check.error_estimate]
+    return max((error for error in known if error is not None), default=None)
+
+
 def model_warnings(
-    failed: list[FailedSample], estimate: Estimate, checks: list[Check]
+    study: Study,
+    data: ModelData,
+    failed: list[FailedSample],
+    estimate: Estimate,
+    checks: list[Check],
 ) -> list[str]:
     warnings = [
         f"no snapshot on {sample.branch} at {describe(sample.parameters)} ({sample.cause}); "
         "the model does not claim the stretch around it"
         for sample in failed
     ]
-    tolerance = estimate.tolerance or ORBIT_TOLERANCE  # Orbits always have one.
+
+    def tolerance_on(branch: str) -> float:
+        periodic = data.branches[data.number(branch)].family is not None
+        return study.tolerance or (ORBIT_TOLERANCE if periodic else DEFAULT_TOLERANCE)
+
     for miss in estimate.missed:
         where = f"on {miss.branch}, between {describe(miss.low)} and {describe(miss.high)}"
         if miss.max_error_estimate is None:
             warnings.append(f"some reduced solves fail {where}")
         else:
-            worst = f"the estimate reaches {miss.max_error_estimate:.1e}"
-            warnings.append(f"the tolerance {tolerance:g} is not met {where}: {worst}")
+            wanted = f"the {'' if study.tolerance else 'default '}tolerance"
+            warnings.append(
+                f"{wanted} {tolerance_on(miss.branch):g} is not met {where}: "
+                f"the estimate reaches {miss.max_error_estimate:.1e}"
+            )
     for check in checks:
         where = f"on {check.branch} at {describe(check.parameters)}"
         if check.field_errors is None:
             warnings.append(f"validation failed {where}: {check.full_failure or check.status}")
-        elif estimate.tolerance is not None or check.period is not None:
+        elif study.tolerance is not None or check.period is not None:
             name, error = max(check.field_errors.items(), key=lambda item: item[1])
-            if error > 3 * tolerance:
+            if error > 3 * tolerance_on(check.branch):
                 warnings.append(f"the error of {name} {where} is {error:.1e}, above the tolerance")
     return warnings
 
 
-def failed_check(estimate: Estimate, checks: list[Check]) -> str | None:
-    """Why the model is not to be trusted. A large error that its estimate shows is no reason."""
-    for check in checks:
-        where = f"on {check.branch} at {describe(check.parameters)}"
-        if not check.converged:
-            return f"it has no answer {where} ({check.status})"
-        claimed = max(check.error_estimate or 0, estimate.tolerance or 0, _HARMLESS)
-        if (check.error or 0) > _MISLEADING * claimed:
-            error, guessed = f"{check.error:.1e}", f"{check.error_estimate:.1e}"
-            return f"its error {where} is {error}, but its estimate is {guessed}"
-    if checks and all(check.error is None for check in checks):
-        return f"no full-order solve could confirm it ({checks[0].full_failure})"
-    if estimate.failures > _FEW * estimate.points:
-        return f"it has no answer at {estimate.failures} of {estimate.points} trial points"
+def misjudged(data: ModelData, check: Check, tolerance: float | None = None) -> str | None:
+    """What is wrong, if the error of the state or of an output is far above its estimate.
+
+    An error below the `tolerance` is no fault. That of an output is taken relative to the largest
+    value that the output has at any snapshot.
+    """
+    if check.error is None or check.full_outputs is None:
+        return None
+    where = f"on {check.branch} at {describe(check.parameters)}"
+    harmless = max(tolerance or 0, _HARMLESS)
+    estimate = check.error_estimate or 0
+    if check.error > max(_MISLEADING * estimate, harmless):
+        return f"its error {where} is {check.error:.1e}, but its estimate is {estimate:.1e}"
+    sizes = np.fmax.reduce(np.abs(data.snapshots.outputs), axis=0, initial=0)
+    for output, size in zip(data.outputs, sizes.tolist(), strict=True):
+        reduced, full = check.outputs[output.name], check.full_outputs[output.name]
+        estimate = (check.output_errors or {}).get(output.name) or 0
+        error = np.inf if reduced is None else abs(reduced - full)
+        if error > max(_MISLEADING * estimate, harmless * size):
+            return (
+                f"the error of its output {output.name} {where} is {error:.1e}, "
+                f"but its estimate is {estimate:.1e}"
+            )
     return None
+
+
+def failed_check(
+    study: Study, data: ModelData, estimate: Estimate, checks: list[Check]
+) -> str | None:
+    """Why the model is not to be trusted, and what to do about it.
+
+    A large error that its estimate shows is no reason.
+    """
+    for check in checks:
+        if cause := misjudged(data, check, study.tolerance):
+            return (
+                f"{cause}. The estimate assumes equations that are smooth and have an isolated "
+                "solution, so look for a jump or a kink in a term, or for a missing condition"
+            )
+    if checks and all(check.full_failure for check in checks):
+        return (
+            f"no full-order solve could confirm it ({checks[0].full_failure}). Narrow the range "
+            "to where the equations can be solved, or change the mesh or the linear solver"
+        )
+    unanswered = [check for check in checks if not check.converged and not check.full_failure]
+    if unanswered:
+        check = unanswered[0]
+        where = f"on {check.branch} at {describe(check.parameters)} ({check.status})"
+    elif estimate.failures > _FEW * estimate.points:
+        where = f"at {estimate.failures} of {estimate.points} trial points"
+    else:
+        return None
+    return f"it has no answer {where}. {_cure_of_failures(study)}"
+
+
+def _cure_of_failures(study: Study) -> str:
+    """For reduced solves that fail, where the full-order one does not."""
+    if fixed := study.fixed_samples + study.fixed_reduction:
+        return f"Leave out {' and '.join(fixed)}, so that the run can refine the model"
+    return (
+        "More samples did not cure that. The branch may end there, or turn, unnoticed: "
+        "narrow the range, or put first the parameter that drives the bifurcation"
+    )
