@@ -102,33 +102,37 @@ def assemble_model(
 def assemble_cluster(reduction: Reduction, k: int, projection: Projection, size: int) -> Cluster:
     """With so many modes, and with the test functions that do best at its snapshots."""
     common, parts = reduction.common, projection.parts
-    cluster = _cluster(reduction, k, projection, size, parts.equations)
+    cluster = _cluster(reduction, k, projection, size, 0)
     # An orbit's estimate also sees the harmonics that its snapshots lack, so they cannot judge it.
     if not (projection.samples.terms or parts.alternatives) or cluster.cycle is not None:
         return cluster
     round_off = reduction.snapshots.coordinates.round_off()
     tried = partial(at_snapshots, common, reduction.bases[k], round_off=round_off)
     trial = tried(cluster)
-    for equations in parts.alternatives:
+    for kind in range(1, 1 + len(parts.alternatives)):
         with suppress(np.linalg.LinAlgError):
-            other = _cluster(reduction, k, projection, size, equations)
+            other = _cluster(reduction, k, projection, size, kind)
             if (own := tried(other)).score < trial.score - _CLEARLY:
                 cluster, trial = other, own
     return replace(cluster, unseen=np.append(trial.unseen, np.zeros(len(common.outputs))))
 
 
 def _with_output_floors(reduction: Reduction, k: int, cluster: Cluster) -> Cluster:
-    if not cluster.spans[0, 1]:  # Another solver's snapshots.
+    noise = reduction.projections[k].noise
+    if noise is None:  # The snapshots of another solver have no estimate.
         return cluster
     of_state = 0.0 if cluster.unseen is None else cluster.unseen[0]
-    of_outputs = output_floors(reduction.common, reduction.bases[k], cluster)
+    of_outputs = output_floors(reduction.common, reduction.bases[k], cluster, noise)
     return replace(cluster, unseen=np.append(of_state, of_outputs))
 
 
-def _cluster(
-    reduction: Reduction, k: int, projection: Projection, size: int, equations: Quadratics
-) -> Cluster:
-    """Changes the variables from the amplitudes a of the stored modes to x, with a = mixing x."""
+def _cluster(reduction: Reduction, k: int, projection: Projection, size: int, kind: int) -> Cluster:
+    """Changes the variables from the amplitudes a of the stored modes to x, with a = mixing x.
+
+    `kind` numbers the test functions: 0 for the usual ones, and then the alternatives.
+    """
+    equations = [projection.parts.equations, *projection.parts.alternatives][kind]
+    corrections = projection.parts.corrections[kind : kind + 1]
     basis, common = reduction.bases[k], reduction.common
     coordinates, coefficients = reduction.snapshots.coordinates, projection.coefficients[:, :size]
     states = coordinates.with_critical
@@ -150,7 +154,9 @@ def _cluster(
     parts, recovery = projection.parts, projection.parts.recovery.changed(mixing)
     if len(equations):
         # The test functions follow the modes, and those of the lifts are dropped.
-        equations = equations.combined(mixing[1:, 1 + len(lifted.lift) :].T)
+        tests = mixing[1:, 1 + len(lifted.lift) :].T
+        equations = equations.combined(tests)
+        corrections = [rows.combined(tests).changed(mixing) for rows in corrections]
     equations = equations.changed(mixing)
     cycle, loads = None, None
     orbit = reduction.snapshots.orbit
@@ -166,12 +172,15 @@ def _cluster(
         if np.isfinite(jacobian).all():  # Too few modes may leave the domain of a function.
             inverse = np.linalg.inv(jacobian)
             equations = equations.combined(inverse)
+            corrections = [rows.combined(inverse) for rows in corrections]
             held = last_amplitudes(mixing[: 1 + size], len(equations))[:, -len(equations) :]
             loads = inverse @ held.T
     pairs = zip(parts.estimates, coordinates.sizes.values(), strict=True)
     estimate = reduce(add, [rows for rows, field in pairs if field.dynamic])
     outputs = [rows.changed(mixing) for rows in parts.outputs]
     readings = [_fewest(estimate.changed(mixing)), *(outputs if cycle else map(_fewest, outputs))]
+    if len(equations):
+        readings += corrections
     rows, spans = Quadratics.stack([equations, *readings], leading=2)
     norm = np.linalg.qr(projection.norm @ mixing, "r")
     spans = spans[1:] - len(equations)

@@ -16,6 +16,7 @@ from hpcrom.rom.guess import lengths
 from hpcrom.rom.local import STIFF_STEP
 from hpcrom.rom.quadrature import QuadratureOperator
 from hpcrom.rom.solvers import solve_many
+from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.domain import Array
 
 _MOST_TRIED = 48
@@ -68,8 +69,11 @@ def at_snapshots(common: ModelData, basis: LocalBasis, cluster: Cluster, round_o
         _, converged = solve_many(operator, theta, x, STIFF_STEP * sizes, sizes, "newton")
         jacobians = operator.linearize(theta, x)[1]
         errors = np.hypot(lengths(x - known), outside)
-        residuals = lengths(operator.readings(theta, x)[:, : cluster.spans[0, 1]])
+        readings = operator.readings(theta, x)
+        residuals = lengths(readings[:, : cluster.spans[0, 1]])
         estimates = residuals * estimator.factors(theta, x, jacobians).reduced
+        if estimator.corrections:
+            estimates += lengths(estimator.quadrature_errors(readings, jacobians))
         embedded = errors
         if operator.equations:
             smaller = x - estimator.embedded_errors(x, jacobians)[:, 0]
@@ -82,23 +86,25 @@ def at_snapshots(common: ModelData, basis: LocalBasis, cluster: Cluster, round_o
     return Trial(relative(errors), relative(estimates), relative(embedded))
 
 
-def output_floors(common: ModelData, basis: LocalBasis, cluster: Cluster) -> Array:
+def output_floors(common: ModelData, basis: LocalBasis, cluster: Cluster, noise: Array) -> Array:
     """For each output, without its scale: the error that it has even at the right state.
 
     It is the largest difference from the full-order output at a member, beyond what that member's
-    distance from the basis explains. An integrand with a jump adds the share of one point.
+    distance from the basis explains. It is at least the output's `noise` at the reference, and
+    for an integrand with a jump, the share of one quadrature point.
     """
     estimator = Estimator(replace(common, clusters=[cluster]), 0)
     operator = cluster.operator
-    floors = np.zeros(len(common.outputs))
+    formulas = [output.scale for output in common.outputs]
+    scales = np.abs(common.domain.evaluate(formulas, common.snapshots.points[basis.reference]))
+    floors = np.nan_to_num(noise * reciprocal(scales), posinf=0)
     for member in np.array_split(basis.members, -(-len(basis.members) // _MOST_TRIED)):
         points = common.snapshots.points[member]
         theta = operator.coefficients(points)
         known = cluster.coordinates[member, :-1]
         outside = cluster.coordinates[member, -1:]
         with np.errstate(all="ignore"):
-            scales = common.domain.evaluate([output.scale for output in common.outputs], points)
-            full = common.snapshots.outputs[member] / scales
+            full = common.snapshots.outputs[member] / common.domain.evaluate(formulas, points)
             reduced = estimator.output_values(operator.readings(theta, known)).mean(axis=-1)
             excess = np.abs(reduced - full) - estimator.output_slopes(theta, known) * outside
             floors = np.maximum(floors, np.where(np.isfinite(excess), excess, 0).max(axis=0))

@@ -1,6 +1,7 @@
 """Sets the quadrature's tasks for one cluster: the general terms, and the outputs' integrals."""
 
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,19 @@ _ROUGH_OUTPUT = 1e-6
 """The rule of an output may miss its tolerance up to this relative error, to keep queries fast."""
 
 
+class Quadrature(NamedTuple):
+    """Of one cluster. Both arrays are None if there is no general term.
+
+    Attributes:
+        weights: W for all rows. The equations take the coarse rule, and the others the fine one.
+        corrections: for the equations alone, what the fine rule would add to their weights.
+    """
+
+    samples: Samples
+    weights: Array | None
+    corrections: Array | None
+
+
 def hyper_reduce(
     system: FullOrderSystem,
     basis: LocalBasis,
@@ -38,8 +52,8 @@ def hyper_reduce(
     roles: tuple[Indices, Mask],
     roots: list[Array],
     instants: int,
-) -> tuple[Samples, Array | None]:
-    """Collective. The samples, and the weights W of the rows; None if there is no general term.
+) -> Quadrature:
+    """Collective.
 
     `vectors` are each term with its test functions, the modes, and those of the multipliers.
     `roles` say for each test function whose error it estimates, by the field's number or else -1,
@@ -68,9 +82,14 @@ def hyper_reduce(
             with blaming("outputs", name):
                 task = Task(term, test[None], own, states, None, *rest)
                 integrals.append(Integral(number, *_output_rule(task, count, instants), exponent))
-    weights = [np.where(equations[:, None], rule.coarse, rule.fine) for rule in rules]
     samples = Samples([rule.sample for rule in rules], integrals)
-    return samples, np.hstack(weights) if rules else None
+    if not rules:
+        return Quadrature(samples, None, None)
+    fine = np.hstack([rule.fine for rule in rules])
+    coarse = np.hstack([rule.coarse for rule in rules])
+    return Quadrature(
+        samples, np.where(equations[:, None], coarse, fine), (fine - coarse)[equations]
+    )
 
 
 def _output_rule(task: Task, count: int, instants: int) -> tuple[Sample, Array]:

@@ -34,7 +34,7 @@ from hpcrom.fom.outputs import Functional
 from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.hyper import hyper_reduce
+from hpcrom.reduction.hyper import Quadrature, hyper_reduce
 from hpcrom.reduction.instants import Instants, OrbitInstants, instants_of
 from hpcrom.reduction.records import Modes, Parts, Projection, modes_key
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
@@ -58,11 +58,13 @@ class _Instant:
 
     Attributes:
         coupling: their part C b in the multipliers' amplitudes b.
+        corrections: those of its `Quadrature`. The sum over an orbit's instants has none.
     """
 
     rows: Quadratics
     coupling: Array
     samples: Samples
+    corrections: Array | None = None
 
 
 def project(
@@ -116,14 +118,32 @@ def project(
         readings.append(Quadratics.constant(len(model.coefficients), frequency))
         swing = instants.gram_root(instants.oscillations(modes) * factors)
     variations = [_norm_rows(instants, mask, varying, pushing, recovery) for mask in masks]
-    parts = Parts(equations, recovery, estimates, variations, readings, others)
+    corrections = []
+    if whole.corrections is not None:
+        zeros = np.zeros_like(equations.linear)
+        corrections = [Quadratics.straight(zeros, own) for own in np.split(whole.corrections, sets)]
+    parts = Parts(equations, recovery, estimates, variations, readings, others, corrections)
     norm = instants.gram_root(modes * context.system.unknowns.dynamic)
     projection = Projection.of(key, basis.coefficients, parts, norm, measured, whole.samples)
     vectors = np.zeros((max(len(modes), len(pressures)), modes.shape[1]))
     vectors[: len(modes)] += modes
     vectors[: len(pressures)] += pressures
     stored = context.storing(Modes(key=modes_key(key), vectors=list(vectors)))
-    return replace(projection, swing=swing), stored
+    noise = _output_noise(instants, context.load, snapshots, basis.reference)
+    return replace(projection, swing=swing, noise=noise), stored
+
+
+def _output_noise(instants: Instants, load: Load, snapshots: SnapshotSet, snapshot: int) -> Array:
+    """By how much each output changes, if this snapshot changes by what a solve leaves open."""
+    system, point = instants.system, snapshots.points[snapshot]
+    (state,) = load(snapshots.keys[snapshot], "state")
+    # Integrals notice a uniform change, and derivatives a rough one.
+    pattern = 1.0 + system.unknowns.signs(3)
+    moved = state.copy()
+    for mask, size in zip(instants.masks, snapshots.coordinates.sizes.values(), strict=True):
+        moved += mask * pattern * size.uncertainty
+    before, after = (np.array([*system.outputs(u, point).values()]) for u in (state, moved))
+    return np.asarray(np.abs(after - before))
 
 
 def _factorize(context: SolverContext, snapshots: SnapshotSet, reference: int) -> None:
@@ -149,7 +169,7 @@ def _at_instant(
     tests: Array,
     modes: Array,
     pressures: Array,
-    quadrature: Callable[..., tuple[Samples, Array | None]] | None,
+    quadrature: Callable[..., Quadrature] | None,
 ) -> _Instant:
     """`quadrature` is `hyper_reduce`, with all its arguments but the vectors."""
     model, carried = instants.model, instants.steady.unknowns.carried
@@ -159,13 +179,14 @@ def _at_instant(
     weak = np.vstack(
         [model.weak_tests(w), *(test * carried for test in _forces(instants).values())]
     )
-    rows, samples = _rows(model, w, weak, v, chi[0]), Samples()
-    rows = instants.with_inertia(rows, weak, modes, q)
+    rows = instants.with_inertia(_rows(model, w, weak, v, chi[0]), weak, modes, q)
+    rule = Quadrature(Samples(), None, None)
     if quadrature is not None:
-        samples, weights = quadrature((model.tested_general(w, weak), model.expanded(v), chi))
-        rows = replace(rows, weights=weights)
+        rule = quadrature((model.tested_general(w, weak), model.expanded(v), chi))
+        rows = replace(rows, weights=rule.weights)
     instants.steady.solver.meter.checkpoint()
-    return _Instant(rows, allreduce(model.comm, weak @ _unit_terms(model, chi[1:]).T), samples)
+    coupling = allreduce(model.comm, weak @ _unit_terms(model, chi[1:]).T)
+    return _Instant(rows, coupling, rule.samples, rule.corrections)
 
 
 def _outputs(

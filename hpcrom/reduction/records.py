@@ -26,6 +26,8 @@ class Parts:
         outputs: for each, one row, or several whose norm it is. Orbits have those of one instant
             after the other, and a last output, which is omega.
         alternatives: Galerkin's equations, if the snapshots are to decide between the two.
+        corrections: with general terms, what the finer quadrature adds to the equations, and then
+            to each of the alternatives.
     """
 
     equations: Quadratics
@@ -34,6 +36,7 @@ class Parts:
     variations: list[Quadratics]
     outputs: list[Quadratics]
     alternatives: list[Quadratics] = field(default_factory=list)
+    corrections: list[Quadratics] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +50,7 @@ class Projection(Result):
         norm: a matrix: |norm @ a| is the L2 norm of the dynamic fields.
         swing: for orbits, such a matrix for the oscillation, with each field on its scale.
         measured: (members, outputs), the full-order outputs.
+        noise: for each output, its round-off at the reference snapshot.
         integrands, sampled: the facts and the arrays of its `Samples`.
     """
 
@@ -59,6 +63,7 @@ class Projection(Result):
     measured: Annotated[Array, Dataset("measured")]
     weights: Annotated[Array | None, Dataset("weights")] = None
     swing: Annotated[Array | None, Dataset("swing")] = None
+    noise: Annotated[Array | None, Dataset("noise")] = None
     integrands: Json | None = None
     sampled: Annotated[list[Array], Dataset("sampled-{}")] = field(default_factory=list)
 

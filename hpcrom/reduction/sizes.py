@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcrom.rom.data import SMALLEST_NORM, FieldFloor
+from hpcrom.rom.estimate import SOLVED
 from hpcrom.solvers.scales import beyond
 from hpcrom.study.domain import Array
 
@@ -39,6 +40,12 @@ class FieldSize:
     def scale(self) -> float:
         """0 for a field that differs from its offset by round-off alone."""
         return float(beyond(self.noise, self.largest))
+
+    @property
+    def uncertainty(self) -> float:
+        """What a full-order solve leaves open of a typical value of the field."""
+        in_norm = SOLVED * self.largest + AMPLIFIED * self.noise
+        return float(in_norm / self.volume**0.5 + SOLVED * np.linalg.norm(self.offset))
 
     def floor(self, reference: float) -> FieldFloor:
         """For its relative error. `reference` is the scale in which reduced states are given."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcrom.rom.answers import NOT_CONVERGED, OK, WRONG_BRANCH, Solutions
 from hpcrom.rom.critical import AT, BLUR, NEAR
-from hpcrom.rom.estimate import SOLVED, Factors
+from hpcrom.rom.estimate import Factors
 from hpcrom.rom.guess import SAFE, lengths
 from hpcrom.rom.local import CLEARANCE, LEAST_STEP, LocalBranch
 from hpcrom.rom.solvers import (
@@ -152,9 +152,16 @@ class Batch:
         local, good, domain = self.local, np.flatnonzero(self.good), self.local.data.domain
         x, norm = self.x[good], local.cluster.norm.T
         residuals = lengths(readings[:, : local.spans[0][1]])
-        factors = self._factors(good)
+        jacobians = None
+        if local.estimator.corrections:
+            jacobians = self.operator.linearize(self.theta[good], x)[1]
+        factors = self._factors(good, jacobians)
         errors = factors.l2 * residuals
         distances = factors.reduced * residuals
+        if jacobians is not None:
+            of_quadrature = local.estimator.quadrature_errors(readings, jacobians)
+            errors = np.hypot(errors, lengths(of_quadrature @ norm))
+            distances = np.hypot(distances, lengths(of_quadrature))
         if (guessed := self.guessed[good]).any():
             # However singular the Jacobian, the guess is not off by more than it has moved.
             there = good[guessed]
@@ -168,21 +175,22 @@ class Batch:
         sizes = np.maximum(lengths(x @ norm), local.floors.norm)
         result.error_estimate[rows] = errors / sizes + unseen
 
-        distances += (unseen + SOLVED) * lengths(x[:, 1:])
-        values = local.estimator.output_values(readings)[:, :, 0]
+        distances += unseen * lengths(x[:, 1:])
         scales = domain.evaluate([output.scale for output in local.data.outputs], self.points[good])
-        table = factors.slopes * distances[:, None] + floors + SOLVED * np.abs(values)
+        table = factors.slopes * distances[:, None] + floors
         for column, own in zip(
             result.output_errors.values(), (np.abs(scales) * table).T, strict=True
         ):
             column[rows] = own
 
-    def _factors(self, rows: Indices) -> Factors:
+    def _factors(self, rows: Indices, jacobians: Array | None) -> Factors:
         """From the table where it holds, and else from these answers themselves."""
         intervals = self.intervals[rows]
         factors = Factors(*(column[intervals] for column in self.local.table))
         if (missing := ~self.local.tabulated[intervals]).any():
-            own = self.local.estimator.factors(self.theta[rows[missing]], self.x[rows[missing]])
+            known = None if jacobians is None else jacobians[missing]
+            there = rows[missing]
+            own = self.local.estimator.factors(self.theta[there], self.x[there], known)
             for column, values in zip(factors, own, strict=True):
                 column[missing] = values
         return factors
@@ -195,7 +203,8 @@ class Batch:
         if result.derivatives is not None:
             slopes = sensitivities(self.operator, points, self.theta[good], self.x[good])
             by_axis = [domain.differentiate(scales, points, axis) for axis in range(len(domain))]
-        for i, (output, (a, b)) in enumerate(zip(data.outputs, self.local.spans[1:], strict=True)):
+        for i, output in enumerate(data.outputs):
+            a, b = self.local.spans[1 + i]
             values = lengths(readings[:, a:b]) if output.norm else readings[:, a]
             result.outputs[output.name][rows] = factors[:, i] * values
             if result.derivatives is not None:

@@ -143,7 +143,8 @@ class Cluster:
     """A local basis, orthonormal with each field on its scale, and the equations projected on it.
 
     Attributes:
-        spans: the first and the end of the readings of the estimate, then of each output.
+        spans: the first and the end of the readings of the estimate, then of each output. With
+            general terms a last span has what the finer quadrature would add to the equations.
         coordinates: (snapshots + critical states, n + 1): the reduced state of each, then its
             distance from that.
         mixing: (stored modes, n), from a reduced state to the amplitudes of the stored modes.

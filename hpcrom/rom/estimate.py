@@ -10,6 +10,9 @@ difference d is about the error of that smaller model, so
 
     |e| = |rho(x)| |d| / |rho(x - d) - rho(x)|.
 
+A quadrature's error has another shape, and a bifurcation may magnify it alone. So it is computed
+apart, as the Newton step that the finer of the two rules would take.
+
 The error of an output y is at most about |dy/dx| |e|, by the Cauchy-Schwarz inequality.
 """
 
@@ -61,7 +64,11 @@ def _dropped(equations: int) -> list[int]:
 
 
 class Estimator:
-    """Of cluster k. Arrays have a row for each point, as those of a `ReducedOperator` do."""
+    """Of cluster k. Arrays have a row for each point, as those of a `ReducedOperator` do.
+
+    Attributes:
+        corrections: the readings of what the finer quadrature adds to the equations, if any.
+    """
 
     def __init__(self, data: ModelData, k: int) -> None:
         self.cluster = cluster = data.clusters[k]
@@ -71,6 +78,9 @@ class Estimator:
         spans = cluster.spans[1 : 1 + len(data.outputs)].tolist()
         self._outputs = [(o.norm, a, b) for o, (a, b) in zip(data.outputs, spans, strict=True)]
         self._instants = fourier.instants(cluster.cycle.harmonics) if cluster.cycle else 1
+        self.corrections = None
+        if cluster.cycle is None and len(cluster.spans) > 1 + len(data.outputs):
+            self.corrections = slice(*cluster.spans[-1].tolist())
 
     def factors(self, theta: Array, x: Array, jacobians: Array | None = None) -> Factors:
         """At these solutions. Newton's last matrices may stand in for their Jacobians."""
@@ -85,6 +95,13 @@ class Estimator:
             l2[unknown] = gains_of(jacobians[unknown])
             reduced[unknown] = l2[unknown] / self.mean_norm
         return Factors(l2, reduced, self.output_slopes(theta, x))
+
+    def quadrature_errors(self, readings: Array, jacobians: Array) -> Array:
+        """R^-1 times the `corrections`, as reduced states."""
+        errors = np.zeros((len(readings), self.operator.size))
+        steps = solve_each(jacobians, readings[:, self.corrections, None])
+        errors[:, -self.operator.equations :] = steps[:, :, 0]
+        return errors
 
     def output_slopes(self, theta: Array, x: Array) -> Array:
         """|dy/dx| as (points, outputs), from secants. For an orbit it is a mean over the period."""

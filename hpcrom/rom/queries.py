@@ -13,7 +13,6 @@ from hpcrom.rom.answers import OUTSIDE, Solution, Solutions
 from hpcrom.rom.batch import Batch
 from hpcrom.rom.critical import SingularPoints
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.estimate import SOLVED
 from hpcrom.rom.fields import Fields
 from hpcrom.rom.guess import SAFE, Guess, Interpolations
 from hpcrom.rom.local import CLEARANCE, LEAST_STEP, SAME_STATE, LocalBranch, guess_of
@@ -122,29 +121,17 @@ class Queries:
         if not (converged and alone and moved <= reach + same):
             return self.one_of_many(values, choice)
         # Read off the outputs and the error estimate.
-        readings, count = operator.readings(x), local.spans[0][1]
+        readings = operator.readings(x)
         if not math.isfinite(sum(readings)):
             return self.one_of_many(values, choice)
-        if count and factors is None:
-            jacobians = matrix[None] if solver == "newton" and steps else None
-            found = local.estimator.factors(operator.theta[None], x[None], jacobians)
-            factors = tuple(column[0].tolist() for column in found)
-        l2_factor, reduced_factor, slopes = factors or (math.nan, math.nan, local.norms.tolist())
-        residual = math.hypot(*readings[:count])
-        size = norm = math.hypot(*state[1:])
-        if not local.isometric:
-            norm = math.hypot(*local.cluster.norm.dot(x).tolist())
-        unseen, *floors = local.unseen.tolist()
-        error = l2_factor * residual / max(norm, local.floors.norm) + unseen
-        distance = reduced_factor * residual + (unseen + SOLVED) * size
+        if solver != "newton" and steps:
+            matrix = local.operator.linearize(operator.theta[None], x[None])[1][0]
+        error, of_outputs = _errors(local, operator.theta, x, matrix, readings, factors)
         outputs, output_errors = {}, {}
-        for (name, scale, is_norm, a, b), slope, floor in zip(
-            local.outputs, slopes, floors, strict=True
-        ):
+        for (name, scale, norm, a, b), of_output in zip(local.outputs, of_outputs, strict=True):
             factor = scale(point)
-            value = math.hypot(*readings[a:b]) if is_norm else readings[a]
-            outputs[name] = factor * value
-            output_errors[name] = abs(factor) * (slope * distance + floor + SOLVED * abs(value))
+            outputs[name] = factor * (math.hypot(*readings[a:b]) if norm else readings[a])
+            output_errors[name] = abs(factor) * of_output
         solution = Solution(
             point, branch.name, k, True, steps, outputs, place[1], error, "ok", output_errors
         )
@@ -256,6 +243,41 @@ class Queries:
         if (branch, k) not in self._guesses:
             self._guesses[branch, k] = guess_of(self.data, branch, k, self._known)
         return self._guesses[branch, k]
+
+
+def _errors(
+    local: LocalBranch,
+    theta: Array,
+    x: Array,
+    jacobian: Array,
+    readings: list[float],
+    factors: tuple[Any, ...] | None,
+) -> tuple[float, list[float]]:
+    """`Batch`'s estimates for one answer: of its state, and of each output without its scale.
+
+    `factors` are those of the table, if it has them. Newton's last matrix will do as `jacobian`.
+    """
+    estimator, count = local.estimator, local.spans[0][1]
+    if not count:
+        return math.nan, [math.nan] * len(local.outputs)
+    if factors is None:
+        found = estimator.factors(theta[None], x[None], jacobian[None])
+        factors = tuple(column[0].tolist() for column in found)
+    l2_factor, reduced_factor, slopes = factors
+    residual = math.hypot(*readings[:count])
+    error = l2_factor * residual
+    distance = reduced_factor * residual
+    if estimator.corrections:
+        (of_quadrature,) = estimator.quadrature_errors(np.array([readings]), jacobian[None])
+        error = math.hypot(error, *local.cluster.norm.dot(of_quadrature).tolist())
+        distance = math.hypot(distance, *of_quadrature.tolist())
+    size = norm = math.hypot(*x.tolist()[1:])
+    if not local.isometric:
+        norm = math.hypot(*local.cluster.norm.dot(x).tolist())
+    unseen, *floors = local.unseen.tolist()
+    distance += unseen * size
+    of_outputs = [slope * distance + floor for slope, floor in zip(slopes, floors, strict=True)]
+    return error / max(norm, local.floors.norm) + unseen, of_outputs
 
 
 def _signals(local: LocalBranch, point: dict[str, float], readings: Array) -> Signals:

@@ -93,6 +93,8 @@ def misjudged(data: ModelData, check: Check, tolerance: float | None = None) -> 
     estimate = check.error_estimate or 0
     if check.error > max(_MISLEADING * estimate, harmless):
         return f"its error {where} is {check.error:.1e}, but its estimate is {estimate:.1e}"
+    if data.clusters[check.cluster].unseen is None:
+        return None  # Up to format 6, a model does not know its outputs' round-off.
     sizes = np.fmax.reduce(np.abs(data.snapshots.outputs), axis=0, initial=0)
     for output, size in zip(data.outputs, sizes.tolist(), strict=True):
         reduced, full = check.outputs[output.name], check.full_outputs[output.name]
