@@ -122,7 +122,7 @@ def _with_output_floors(reduction: Reduction, k: int, cluster: Cluster) -> Clust
     if noise is None:  # The snapshots of another solver have no estimate.
         return cluster
     of_state = 0.0 if cluster.unseen is None else cluster.unseen[0]
-    of_outputs = output_floors(reduction.common, reduction.bases[k], cluster, noise)
+    of_outputs = output_floors(reduction.common, reduction.bases[k], cluster, np.array(noise))
     return replace(cluster, unseen=np.append(of_state, of_outputs))
 
 

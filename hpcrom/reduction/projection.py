@@ -130,7 +130,7 @@ def project(
     vectors[: len(pressures)] += pressures
     stored = context.storing(Modes(key=modes_key(key), vectors=list(vectors)))
     noise = _output_noise(instants, context.load, snapshots, basis.reference)
-    return replace(projection, swing=swing, noise=noise), stored
+    return replace(projection, swing=swing, noise=noise.tolist()), stored
 
 
 def _output_noise(instants: Instants, load: Load, snapshots: SnapshotSet, snapshot: int) -> Array:
@@ -143,7 +143,7 @@ def _output_noise(instants: Instants, load: Load, snapshots: SnapshotSet, snapsh
     for mask, size in zip(instants.masks, snapshots.coordinates.sizes.values(), strict=True):
         moved += mask * pattern * size.uncertainty
     before, after = (np.array([*system.outputs(u, point).values()]) for u in (state, moved))
-    return np.asarray(np.abs(after - before))
+    return np.nan_to_num(np.abs(after - before), posinf=0)
 
 
 def _factorize(context: SolverContext, snapshots: SnapshotSet, reference: int) -> None:

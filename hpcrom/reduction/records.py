@@ -63,7 +63,7 @@ class Projection(Result):
     measured: Annotated[Array, Dataset("measured")]
     weights: Annotated[Array | None, Dataset("weights")] = None
     swing: Annotated[Array | None, Dataset("swing")] = None
-    noise: Annotated[Array | None, Dataset("noise")] = None
+    noise: list[float] | None = None
     integrands: Json | None = None
     sampled: Annotated[list[Array], Dataset("sampled-{}")] = field(default_factory=list)
 
