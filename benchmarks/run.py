@@ -30,6 +30,7 @@ BENCHMARKS = (
     "online",
     "nonlinear",
     "gallery",
+    "errors",
     "studies",
     "shape",
     "orbit",

@@ -12,6 +12,14 @@ def random_points(model, count, seed=0):
     return [dict(zip(model.parameters, point, strict=True)) for point in points.tolist()]
 
 
+def corners(model, count, seed=0):
+    """So many different corners of the parameter box, or all."""
+    size = len(model.parameters)
+    numbers = np.random.default_rng(seed).permutation(2**size)[:count].tolist()
+    ranges = model.parameters.items()
+    return [{name: ends[n >> i & 1] for i, (name, ends) in enumerate(ranges)} for n in numbers]
+
+
 def hard_points(model, branch, nearest):
     """Both sides of each border between clusters, and points from `nearest` to a bifurcation."""
     (name,), values = model.parameters, []

@@ -24,6 +24,8 @@ def overview(model: Model, summary: Summary) -> str:
     if checked.max_error is not None:
         mean, largest = _error(checked.mean_error), _error(checked.max_error)
         rows.append(("Validation error", f"mean {mean}, largest {largest}"))
+    if summary.error is not None:
+        rows.append(("Largest error, measured or estimated", _error(summary.error)))
     if summary.seconds:
         rows.append(("Time", f"{sum(summary.seconds.values()):,.1f} s on {summary.ranks} rank(s)"))
     return table((), rows)

@@ -99,6 +99,7 @@ class Elements(Section):
 class ParameterSection(Section):
     range: Range
     scale: Literal["linear", "log"] = "linear"
+    focus: tuple[Number, Positive] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -109,6 +110,8 @@ class ParameterSection(Section):
     def _positive(self) -> Self:
         if self.scale == "log" and self.range[0] <= 0:
             raise ValueError("a log scale needs a positive range")
+        if self.scale == "log" and self.focus is not None:
+            raise ValueError("a focus does not go with a log scale; leave one of them out")
         return self
 
 
@@ -359,7 +362,10 @@ class Study(Section):
     @property
     def domain(self) -> Domain:
         return Domain(
-            tuple(Parameter(n, *p.range, p.scale == "log") for n, p in self.parameters.items())
+            tuple(
+                Parameter(name, *section.range, log=section.scale == "log", focus=section.focus)
+                for name, section in self.parameters.items()
+            )
         )
 
     @property

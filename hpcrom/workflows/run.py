@@ -40,7 +40,7 @@ from hpcrom.workflows.launch import launched
 from hpcrom.workflows.needs import mesh_that_fits
 from hpcrom.workflows.resume import resume, sign_solutions
 from hpcrom.workflows.rounds import train_in_rounds
-from hpcrom.workflows.snapshots import trace_and_sample
+from hpcrom.workflows.snapshots import sample_branches
 from hpcrom.workflows.solved import SolvedSnapshots
 from hpcrom.workflows.stages import Progress, Stages
 from hpcrom.workflows.summary import Check, FailedSample, SolvedOrbit, Summary, Validation
@@ -126,10 +126,11 @@ def _publish(unchecked: Path, path: Path, failure: str | None) -> None:
 
 
 def _make_model(context: RunContext, folder: RunFolder, path: Path, making: str) -> Outcome:
-    study, stage, world = context.study, context.stage, context.world
+    stage, world = context.stage, context.world
     with stage("snapshots"):
-        found = context.run(lambda plan: trace_and_sample(plan, context.solving, study))
+        found = sample_branches(context)
         sign_solutions(context, found.samples)
+    study = context.study  # It may now have a focus.
     trained, samples, rounds = train_in_rounds(context, found.diagram, found.samples)
     context.system.solver.release()
     if context.solving.orbits is not None:

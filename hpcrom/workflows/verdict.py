@@ -59,6 +59,8 @@ def model_warnings(
         periodic = data.branches[data.number(branch)].family is not None
         return study.tolerance or (ORBIT_TOLERANCE if periodic else DEFAULT_TOLERANCE)
 
+    fixed = study.fixed_samples + study.fixed_reduction
+    why = f"; the study fixes {' and '.join(fixed)}" if fixed and not study.tolerance else ""
     for miss in estimate.missed:
         where = f"on {miss.branch}, between {describe(miss.low)} and {describe(miss.high)}"
         if miss.max_error_estimate is None:
@@ -67,7 +69,7 @@ def model_warnings(
             wanted = f"the {'' if study.tolerance else 'default '}tolerance"
             warnings.append(
                 f"{wanted} {tolerance_on(miss.branch):g} is not met {where}: "
-                f"the estimate reaches {miss.max_error_estimate:.1e}"
+                f"the estimate reaches {miss.max_error_estimate:.1e}{why}"
             )
     for check in checks:
         where = f"on {check.branch} at {describe(check.parameters)}"

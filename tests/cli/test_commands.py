@@ -22,7 +22,7 @@ KEYS = {
     "outputs",
     "stable",
 }
-KEYS |= {"error_estimate", "status"}
+KEYS |= {"error_estimate", "output_errors", "status"}
 
 
 @pytest.mark.parametrize("name", COMMANDS)

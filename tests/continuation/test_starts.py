@@ -110,6 +110,24 @@ def test_slow_growth_without_bound_ends_a_branch_inside_the_range():
     assert "grows without bound" in note
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [1, -1])
+def test_both_of_bratus_sheets_in_a_range_a_million_times_wider(tmp_path, sign):
+    form = f"(diffusion - {sign} * a * exp(u) * v) * mesh.dx"
+    summary, model = solved(tmp_path, form, sorted([0.5 * sign, 1e6 * sign]))
+    (fold,) = summary["bifurcations"]
+    assert fold["parameters"]["a"] == pytest.approx(sign * 3.5138307, rel=1e-6)
+    for a in (1, 2, 3.5):
+        answers = model.solve_all({"a": sign * a})
+        assert [answer.stable for answer in answers] == [True, False]
+        for answer in answers:
+            # The solutions are u(1/2) = 2 ln cosh t, at a = 8 t^2 / cosh^2 t.
+            cosh = np.exp(answer.outputs["u"] / 2)
+            assert 8 * (np.arccosh(cosh) / cosh) ** 2 == pytest.approx(a, rel=1e-4)
+    again = hpcrom.run(tmp_path / "study.toml", tmp_path / "out")
+    assert again["reused_snapshots"] == len(model.data.snapshots.points)
+
+
 @pytest.mark.parametrize(("name", "meant"), [("orbit", "orbits"), ("Discovr", "discover")])
 def test_a_branch_named_like_a_misspelt_key_is_refused(name, meant):
     with pytest.raises(InputError, match=f"did you mean '{meant}'"):

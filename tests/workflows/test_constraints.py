@@ -54,8 +54,14 @@ def test_a_run_that_fails_its_checks_is_no_success(tmp_path):
     assert "fails its own checks" in done.stderr and "Traceback" not in done.stderr
     estimate = json.loads((study["folder"] / "summary.json").read_text())["estimate"]
     assert estimate["max"] is None and estimate["failures"] > 0
+    refused = command("solve", study["folder"], "--at=p=30", code=2)
+    assert "failed its own checks: it has no answer" in refused.stderr and not refused.stdout
+    with pytest.raises(hpcrom.ModelFileError, match=r"Leave out .*basis\.size"):
+        hpcrom.load(study["folder"])
+    assert hpcrom.validate(study["folder"], [{"p": 1}])[0]["full_outputs"]
     again = hpcrom.run(study["study"], study["folder"])
     assert again["reused_snapshots"] == again["snapshots"]
+    assert hpcrom.load(study["folder"]).solve({"p": 30}).converged
 
 
 @pytest.mark.slow
