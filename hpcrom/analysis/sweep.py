@@ -185,6 +185,7 @@ def _columns(curve: Solutions) -> Json:
         "outputs": by_output(curve.outputs),
         "stable": _stabilities(curve),
         "error_estimate": plain(curve.error_estimate),
+        "output_errors": by_output(curve.output_errors),
         "status": curve.status.tolist(),
         "period": None if curve.period is None else plain(curve.period),
         "minima": by_output(curve.minima),

@@ -38,6 +38,11 @@ class Integrand:
     def parameters(self) -> list[str]:
         return [name for name in self.program.inputs if name not in (*self.states, *self.data)]
 
+    @property
+    def linear(self) -> bool:
+        """Whether the fluxes are affine in the state."""
+        return self.derivative(1).inputs.keys().isdisjoint(self.states)
+
     def derivative(self, order: int, *, in_mu: bool = False) -> Program:
         """Of the fluxes, along so many directions of the state, and then one of the parameters."""
         if (order, in_mu) not in self._derivatives:

@@ -1,6 +1,7 @@
 """One branch as one cluster sees it: the first guesses, and the test that a solve stayed on it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -59,6 +60,9 @@ class LocalBranch:
         rivals: list[Guess],
         singular: SingularPoints,
     ) -> None:
+        if data.clusters[k].operator.linear:
+            # Its one solution is the answer, however poor the guess.
+            guess = replace(guess, reach=np.where(guess.reach < 0, guess.reach, np.inf))
         self.data, self.guess, self.rivals, self.singular = data, guess, rivals, singular
         self.cluster = cluster = data.clusters[k]
         self.operator, self.spans = cluster.operator, cluster.spans.tolist()

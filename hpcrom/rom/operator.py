@@ -36,6 +36,10 @@ class ReducedOperator(Protocol):
     def width(self) -> int:
         """About how many numbers an evaluation holds for each point."""
 
+    @property
+    def linear(self) -> bool:
+        """Whether it has equations, and they are linear in x."""
+
     def coefficients(self, points: Array) -> Array:
         """All that the operator needs of mu, (points, parameters). Callers only pick its rows."""
 

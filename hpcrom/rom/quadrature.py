@@ -52,6 +52,10 @@ class QuadratureOperator:
         in_outputs = sum(part.sample.size for part in self.samples.integrals)
         return self.tensor.width + in_terms + in_outputs
 
+    @property
+    def linear(self) -> bool:
+        return self.tensor.linear and all(term.integrand.linear for term in self.samples.terms)
+
     def coefficients(self, points: Array) -> Array:
         return np.concatenate([self.tensor.coefficients(points), points], axis=-1)
 

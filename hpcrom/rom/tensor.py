@@ -38,6 +38,10 @@ class TensorOperator:
     def width(self) -> int:
         return (self.equations + len(self.formulas)) * self.size
 
+    @property
+    def linear(self) -> bool:
+        return bool(self.equations) and not self._equations.quadratic.any()
+
     def coefficients(self, points: Array) -> Array:
         return self.domain.evaluate(self.formulas, points)
 
