@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.full_quadrature import jumps
 from hpcrom.rom.data import Cluster, ModelData
 from hpcrom.rom.estimate import SOLVED, Estimator
 from hpcrom.rom.guess import lengths
@@ -102,15 +101,16 @@ def output_floors(common: ModelData, basis: LocalBasis, cluster: Cluster, noise:
         points = common.snapshots.points[member]
         theta = operator.coefficients(points)
         known = cluster.coordinates[member, :-1]
-        outside = cluster.coordinates[member, -1:]
+        outside = cluster.coordinates[member, -1]
         with np.errstate(all="ignore"):
             full = common.snapshots.outputs[member] / common.domain.evaluate(formulas, points)
             reduced = estimator.output_values(operator.readings(theta, known)).mean(axis=-1)
-            excess = np.abs(reduced - full) - estimator.output_slopes(theta, known) * outside
+            explained = estimator.output_slopes(theta, known, outside) * outside[:, None]
+            excess = np.abs(reduced - full) - explained
             floors = np.maximum(floors, np.where(np.isfinite(excess), excess, 0).max(axis=0))
             if isinstance(operator, QuadratureOperator):
                 for part in operator.samples.integrals:
-                    if jumps(part.sample.integrand):
+                    if part.sample.integrand.jumps:
                         step = operator.largest_summand(part, theta, known)
                         floors[part.output] = np.fmax(floors[part.output], step)
     return floors

@@ -6,37 +6,12 @@ from hpcrom.errors import InputError
 from hpcrom.fom.general import GeneralTerm
 from hpcrom.fom.outputs import Functional
 from hpcrom.parallel.groups import allreduce
-from hpcrom.rom.integrands import Integrand
 from hpcrom.rom.samples import Sample
 from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array
-from hpcrom.study.parser import COMPARISONS
 
 _MOST_VALUES = 3_000_000
 """The most that one integral may take for each mode. That is up to a million points."""
-_JUMPS = (*COMPARISONS, "sign")
-_KINKS = ("abs", "min", "max")
-
-
-def jumps(integrand: Integrand) -> bool:
-    """Whether it may have a jump whose place moves with the state or the parameters."""
-    states, data = set(integrand.states), set(integrand.data)
-    return any(
-        inputs & states or (inputs & data and inputs - data)
-        for inputs in _inputs_of(integrand, _JUMPS)
-    )
-
-
-def is_smooth(integrand: Integrand) -> bool:
-    """Whether it has no such jump, and no kink in the state either."""
-    kinks = any(inputs & set(integrand.states) for inputs in _inputs_of(integrand, _KINKS))
-    return not (kinks or jumps(integrand))
-
-
-def _inputs_of(integrand: Integrand, operators: tuple[str, ...]) -> list[frozenset[str]]:
-    """What each use of these operators depends on."""
-    graph, fluxes = integrand.program.reopened()
-    return [graph.names[i] for i in graph.needed(fluxes) if graph.nodes[i][0] in operators]
 
 
 def fits(term: GeneralTerm, instants: int = 1) -> bool:
@@ -55,7 +30,7 @@ def refuse_large_thresholds(outputs: dict[str, Functional]) -> None:
     """Collective. So that the error comes before any solve."""
     for name, output in outputs.items():
         for term, _ in output.integrals:
-            if jumps(term.integrand) and not fits(term):
+            if term.integrand.jumps and not fits(term):
                 with blaming("outputs", name):
                     raise too_large()
 

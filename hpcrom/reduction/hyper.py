@@ -10,7 +10,7 @@ from hpcrom.fom.model import FullModel
 from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.full_quadrature import fits, full_rule, is_smooth, too_large
+from hpcrom.reduction.full_quadrature import fits, full_rule, too_large
 from hpcrom.reduction.quadrature import MISSED, Task, empirical_rule
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.reduction.training_states import TrainingStates, training_states
@@ -96,7 +96,7 @@ def _output_rule(task: Task, count: int, instants: int) -> tuple[Sample, Array]:
     """The points and weights of an output's integral: a few if that will do, or else all."""
     term = task.term
     small = fits(term, instants)
-    if is_smooth(term.integrand) or not small:
+    if term.integrand.smooth or not small:
         rule = empirical_rule(task, count)
         allowed = _ROUGH_OUTPUT if small else DEFAULT_TOLERANCE
         if rule.error <= max(MISSED, allowed / task.tolerance):

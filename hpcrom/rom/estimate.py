@@ -24,6 +24,7 @@ import numpy as np
 from hpcrom.rom import fourier
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.guess import lengths
+from hpcrom.rom.quadrature import QuadratureOperator
 from hpcrom.rom.solvers import gains_of, solve_each
 from hpcrom.study.domain import Array
 
@@ -33,8 +34,8 @@ _DROPPED = (0.25, 0.1)
 """The shares of the modes that the two embedded models lack. The larger factor counts."""
 _LINEAR_STEP = 1e-6
 """As a share of the state: over so short a step, the residual changes linearly."""
-_SECANT_STEP = 1e-3
-"""The step for an output's slope. It is long enough to move a threshold past some points."""
+_LONGEST_SECANT, _OVER_JUMPS = 1e-2, 1e-3
+"""Shares of the state. A secant over the second moves a threshold past some quadrature points."""
 _DIRECTIONS = 4
 """The slopes along so many random directions give the length of a gradient."""
 
@@ -78,6 +79,11 @@ class Estimator:
         spans = cluster.spans[1 : 1 + len(data.outputs)].tolist()
         self._outputs = [(o.norm, a, b) for o, (a, b) in zip(data.outputs, spans, strict=True)]
         self._instants = fourier.instants(cluster.cycle.harmonics) if cluster.cycle else 1
+        self._shortest_secant = _LINEAR_STEP
+        if isinstance(self.operator, QuadratureOperator) and any(
+            part.sample.integrand.jumps for part in self.operator.samples.integrals
+        ):
+            self._shortest_secant = _OVER_JUMPS
         self.corrections = None
         if cluster.cycle is None and len(cluster.spans) > 1 + len(data.outputs):
             self.corrections = slice(*cluster.spans[-1].tolist())
@@ -94,7 +100,9 @@ class Estimator:
         if (unknown := np.isnan(l2 + reduced)).any():
             l2[unknown] = gains_of(jacobians[unknown])
             reduced[unknown] = l2[unknown] / self.mean_norm
-        return Factors(l2, reduced, self.output_slopes(theta, x))
+        return Factors(
+            l2, reduced, self.output_slopes(theta, x, reduced * lengths(residuals[:, 0]))
+        )
 
     def quadrature_errors(self, readings: Array, jacobians: Array) -> Array:
         """R^-1 times the `corrections`, as reduced states."""
@@ -103,11 +111,15 @@ class Estimator:
         errors[:, -self.operator.equations :] = steps[:, :, 0]
         return errors
 
-    def output_slopes(self, theta: Array, x: Array) -> Array:
-        """|dy/dx| as (points, outputs), from secants. For an orbit it is a mean over the period."""
+    def output_slopes(self, theta: Array, x: Array, errors: Array) -> Array:
+        """|dy/dx| as (points, outputs). For an orbit it is a mean over the period.
+
+        It comes from secants that are about as long as the `errors` of x, so curvature counts.
+        """
         if not self._outputs:
             return np.empty((len(x), 0))
-        steps = _SECANT_STEP * np.maximum(lengths(x[:, 1:]), self._smallest)[:, None]
+        sizes = np.maximum(lengths(x[:, 1:]), self._smallest)
+        steps = np.clip(errors, self._shortest_secant * sizes, _LONGEST_SECANT * sizes)[:, None]
         readings = self._readings_at(theta, x, steps[:, :, None] * self._directions)
         values = self.output_values(readings)
         changes = values[:, 1:] - values[:, :1]

@@ -11,6 +11,10 @@ from functools import cached_property
 from typing import Any
 
 from hpcrom.rom.programs import ZERO, Program
+from hpcrom.study.parser import COMPARISONS
+
+_JUMPS = (*COMPARISONS, "sign")
+_KINKS = ("abs", "min", "max")
 
 
 def rate_of(name: str, k: int | str) -> str:
@@ -42,6 +46,26 @@ class Integrand:
     def linear(self) -> bool:
         """Whether the fluxes are affine in the state."""
         return self.derivative(1).inputs.keys().isdisjoint(self.states)
+
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether it may have a jump whose place moves with the state or the parameters."""
+        states, data = set(self.states), set(self.data)
+        return any(
+            inputs & states or (inputs & data and inputs - data)
+            for inputs in self._inputs_of(_JUMPS)
+        )
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it has no such jump, and no kink in the state either."""
+        kinks = any(inputs & set(self.states) for inputs in self._inputs_of(_KINKS))
+        return not (kinks or self.jumps)
+
+    def _inputs_of(self, operators: tuple[str, ...]) -> list[frozenset[str]]:
+        """What each use of these operators depends on."""
+        graph, fluxes = self.program.reopened()
+        return [graph.names[i] for i in graph.needed(fluxes) if graph.nodes[i][0] in operators]
 
     def derivative(self, order: int, *, in_mu: bool = False) -> Program:
         """Of the fluxes, along so many directions of the state, and then one of the parameters."""

@@ -23,7 +23,7 @@ from hpcrom.parallel.sealed import DamagedError
 from hpcrom.parallel.store import SCRATCH, Store
 from hpcrom.reduction.records import modes_key
 from hpcrom.rom.file import check_model_file
-from hpcrom.rom.model import load
+from hpcrom.rom.model import load_unchecked
 from hpcrom.rom.tracking import Crossing
 from hpcrom.sampling.samples import Sample
 from hpcrom.study.schema import Study
@@ -123,7 +123,7 @@ class RunFolder:
         """A model of another solver's snapshots may replace its like, but no run's solves."""
         if self._header.exists():
             raise InputError(f"{self.path} holds a run with solves of its own; give another folder")
-        if self.model.exists() and not overwrite and not load(self.model).interpolates:
+        if self.model.exists() and not overwrite and not load_unchecked(self.model).interpolates:
             raise InputError(f"{self.model} exists; give another folder, or --overwrite")
         self._sweep()
 

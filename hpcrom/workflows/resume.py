@@ -20,7 +20,7 @@ from hpcrom.mesh.census import Census
 from hpcrom.parallel.groups import Groups, everywhere, on_root
 from hpcrom.parallel.records import Result, Results
 from hpcrom.parallel.store import Store
-from hpcrom.rom.model import Model, load
+from hpcrom.rom.model import Model, load_unchecked
 from hpcrom.sampling.samples import Sample
 from hpcrom.sampling.snapshots import Snapshot
 from hpcrom.workflows.context import RunContext
@@ -105,7 +105,7 @@ def reopen(
     """A finished run, with its model and its full-order problem."""
     if not on_root(groups.world, folder.model.is_file):
         on_root(groups.world, folder.read_outcome)  # Its error says best why there is no model.
-    model = everywhere(groups.world, lambda: load(folder.model))
+    model = everywhere(groups.world, lambda: load_unchecked(folder.model))
     if model.interpolates:
         raise InputError(f"{folder.path} has the snapshots of another solver, and no equations")
     outcome = on_root(groups.world, folder.read_outcome)

@@ -21,12 +21,12 @@ from hpcrom.workflows.verdict import failed_check, misjudged
 
 EQUATIONS = """
 import basix.ufl
-from ufl import grad, inner
+from ufl import cos, grad, inner
 
 def spaces(cell, dimension, order):
     return {{"u": basix.ufl.element("Lagrange", cell, order)}}
 
-def terms(state, test, mesh):
+def terms(state, test, mesh, parameters):
     u, v = state["u"], test["u"]
     stiffness = inner(grad(u), grad(v))
     return [(factor, form * mesh.dx) for factor, form in [{terms}]]
@@ -35,14 +35,14 @@ COMMON = """
 equations.file = "equations.py"
 stability.search = "near"
 """
-# -b u'' + a u = 1 has layers of width sqrt(b / a), which are thin in one corner of the box.
-LAYERS = """
-mesh.x = { edges = [0, 0.1, 0.9, 1], cells = [24, 12, 24] }
-parameters = { a = [1, 20], b = [1e-3, 1] }
+# -u'' = cos(a x + b) has more shapes than the first samples show.
+WAVES = """
+mesh.x = { edges = [0, 1], cells = 100 }
+parameters = { a = [1, 80], b = [0, 3] }
 boundary.ends = { where = "1", u = 0 }
-outputs.total = { integral = "u" }
+outputs.middle = { probe = "u", at = [0.5], scale = "a**2" }
 """
-LAYER_TERMS = '("b", stiffness), ("a", u * v), (-1, v)'
+WAVE_TERMS = '(1, stiffness), (-1, cos(parameters["a"] * mesh.x[0] + parameters["b"]) * v)'
 CONTRAST = """
 mesh = { x = { edges = [0, 1], cells = 6 }, y = { edges = [0, 1], cells = 6 } }
 parameters.k1 = { range = [1e-3, 1e3], scale = "log" }
@@ -77,9 +77,8 @@ def write(folder, study, terms):
     return folder / "study.toml"
 
 
-def total_of_layers(a, b):
-    half = 0.5 * np.sqrt(a / b)
-    return (1 - np.tanh(half) / half) / a
+def middle_of_waves(a, b):
+    return np.cos(a / 2 + b) - (np.cos(b) + np.cos(a + b)) / 2
 
 
 @pytest.fixture(scope="module")
@@ -144,16 +143,17 @@ def test_each_failure_has_its_own_cure(contrast):
 
 @pytest.mark.slow
 def test_with_no_tolerance_the_run_samples_until_the_corners_are_right(tmp_path, call):
-    printed = call("run", write(tmp_path, LAYERS, LAYER_TERMS), "-o", tmp_path / "run").out
+    printed = call("run", write(tmp_path, WAVES, WAVE_TERMS), "-o", tmp_path / "run").out
     model = hpcrom.load(tmp_path / "run")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert summary["rounds"] > 0 and summary["warnings"] == []
     (figure,) = re.findall(r"error +max (\S+):", printed)
     assert float(figure) == pytest.approx(summary["error"], rel=0.06) and float(figure) < 2e-4
-    points = [*corners(model, 4), {"a": 17, "b": 2e-3}, *random_points(model, 10)]
+    points = [*corners(model, 4), *random_points(model, 10)]
     assert worst(checked(tmp_path / "run", points)) < 3e-4
     for point in points:
-        assert model.solve(point).outputs["total"] == pytest.approx(total_of_layers(**point), 3e-4)
+        middle = model.solve(point).outputs["middle"]
+        assert middle == pytest.approx(middle_of_waves(**point), abs=3e-4)
 
 
 def test_thresholds_and_kinks_are_evaluated_in_full(tmp_path):
@@ -185,6 +185,7 @@ def test_a_model_that_has_answered_can_be_pickled(contrast):
 
 def test_a_solve_that_overflows_gives_no_warning(contrast):
     model = hpcrom.load(contrast)
-    model.data.clusters[0].operator.tensor.rows.linear[:, :9] *= 1e306
+    rows = model.data.clusters[0].operator.tensor.rows.linear
+    rows *= 1e307 / np.abs(rows).max()
     with warnings.catch_warnings(action="error"):
         assert not model.solve({"k1": 999, "k2": 999}).converged
