@@ -124,7 +124,8 @@ class Estimator:
         values = self.output_values(readings)
         changes = values[:, 1:] - values[:, :1]
         changes[~np.isfinite(changes)] = 0  # A step may leave the domain of a function.
-        return np.asarray(np.sqrt((changes**2).mean(axis=(1, 3))) / steps)
+        # The slope along a random direction has 1 / n of the gradient's square, on average.
+        return np.asarray(np.sqrt(x.shape[1] * (changes**2).mean(axis=(1, 3))) / steps)
 
     def embedded_errors(self, x: Array, jacobians: Array) -> Array:
         """d for each embedded model, as (points, models, n).
@@ -182,13 +183,13 @@ class Estimator:
 
     @cached_property
     def _directions(self) -> Array:
-        """(directions, n), with entries of variance 1.
+        """(directions, n), each of about unit length.
 
         They are drawn as combinations of the snapshots, so the modes' signs do not change them.
         """
         left, _, right = np.linalg.svd(self.cluster.coordinates[:, 1:-1], full_matrices=False)
         numbers = 1.0 + np.arange(_DIRECTIONS * len(left)).reshape(_DIRECTIONS, -1)
-        random = 2**0.5 * np.sin(numbers**2)
+        random = np.sqrt(2 / self.operator.size) * np.sin(numbers**2)
         return np.insert(random @ left @ right, 0, 0.0, axis=1)
 
 

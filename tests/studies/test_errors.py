@@ -41,6 +41,7 @@ mesh.x = { edges = [0, 1], cells = 100 }
 parameters = { a = [1, 80], b = [0, 3] }
 boundary.ends = { where = "1", u = 0 }
 outputs.middle = { probe = "u", at = [0.5], scale = "a**2" }
+sampling.lines = 2
 """
 WAVE_TERMS = '(1, stiffness), (-1, cos(parameters["a"] * mesh.x[0] + parameters["b"]) * v)'
 CONTRAST = """
