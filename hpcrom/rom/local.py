@@ -77,7 +77,8 @@ class LocalBranch:
             self.clearance = 0 * guess.reach
         self.norms = np.array([output.norm for output in data.outputs], dtype=bool)
         self.estimator = Estimator(data, k)
-        self.unseen = np.zeros(1 + len(self.outputs)) if cluster.unseen is None else cluster.unseen
+        count = 1 + len(self.outputs)
+        self.unseen = np.zeros(count) if cluster.unseen is None else cluster.unseen[:count]
         with np.errstate(all="ignore"):  # Far from its cluster, a guess may be no valid state.
             self.tabulated, self.table = self._tabulated()
             self.step = STIFF_STEP if self._is_stiff(k) else STEP

@@ -25,7 +25,6 @@ class Check:
     stable: bool | None
     error_estimate: float | None
     status: str
-    output_errors: dict[str, float | None] | None
     period: float | None
     minima: dict[str, float | None] | None
     maxima: dict[str, float | None] | None
@@ -34,6 +33,7 @@ class Check:
     error: float | None
     field_errors: dict[str, float] | None
     full_failure: str | None
+    output_errors: dict[str, float | None] | None = None
     derivatives: dict[str, dict[str, float | None]] | None = None
 
 
