@@ -4,6 +4,7 @@ g . u is conserved if c . F(u) = 0 for all u, where M c = g. All is collective.
 """
 
 from dataclasses import dataclass
+from itertools import chain
 
 from mpi4py import MPI
 
@@ -81,25 +82,34 @@ def first_states(model: FullModel, study: schema.Study) -> list[tuple[Array, Arr
 
 
 def typical_rate(model: FullModel, state: Array, mu: Array) -> float:
-    """About that of the slower modes, in the user's unit of time. Any such will do to deflate."""
+    """About that of the slower modes, in the user's unit of time. Any such will do to deflate.
+
+    Where J is not finite at this state, as for a power-law fluid at rest, a probe takes its place.
+    """
+    space = model.space
+    for near in chain([state], (probe.state for probe in probes(model, state, mu, 0))):
+        if np.isfinite(fastest := _fastest_rate(model, near, mu)):
+            return 10 * fastest / space.size ** (2 / max(space.data.dimension, 2)) or 1.0
+    raise KeyedError(("branches",), "the equations are not defined near rest or the guess")
+
+
+@np.errstate(all="ignore")
+def _fastest_rate(model: FullModel, state: Array, mu: Array) -> float:
     space, comm = model.space, model.comm
     masks = [space.mask(name) & model.free for name in space.fields]
-    probes = [(scrambled(space.ordering.positions, 5) / 2.0**63 - 1) * mask for mask in masks]
+    rough = [(scrambled(space.ordering.positions, 5) / 2.0**63 - 1) * mask for mask in masks]
 
     def sizes(load: Array) -> Array:
         return np.sqrt(allreduce(comm, np.array([load[mask] @ load[mask] for mask in masks])))
 
-    blocks = np.array([sizes(model.derivative(state, mu, [probe])) for probe in probes]).T
-    masses = np.array([sizes(multiply(model.inertia(mu), p))[f] for f, p in enumerate(probes)])
+    blocks = np.array([sizes(model.derivative(state, mu, [v])) for v in rough]).T
+    masses = np.array([sizes(multiply(model.inertia(mu), v))[f] for f, v in enumerate(rough)])
     dynamic = masses > 0
     own = np.where(dynamic, masses, blocks.diagonal())
     # The way through each field and back: a rate, or through one with a mass, its square.
     rows = np.divide(blocks, own[:, None], out=0 * blocks, where=own[:, None] > 0)
     loops = (rows * rows.T)[dynamic]
-    fastest = np.where(dynamic, np.sqrt(loops), loops).max()
-    if not np.isfinite(fastest):
-        raise KeyedError(("branches",), "the equations are not defined at rest or at the guess")
-    return float(10 * fastest / space.size ** (2 / max(space.data.dimension, 2)) or 1.0)
+    return float(np.where(dynamic, np.sqrt(loops), loops).max())
 
 
 def held_integrals(model: FullModel, study: schema.Study) -> Held:

@@ -30,7 +30,7 @@ from hpcrom.mesh.parts import check_parts
 from hpcrom.mesh.skin import skin_of
 from hpcrom.parallel.groups import Comm, on_root
 from hpcrom.study.checks import KeyedError, blaming
-from hpcrom.study.domain import Array, Indices
+from hpcrom.study.domain import Array
 from hpcrom.study.expressions import COORDINATES, ONE, Expression
 from hpcrom.study.schema import FREE, Study
 
@@ -39,14 +39,13 @@ from hpcrom.study.schema import FREE, Study
 class Problem:
     """`warnings` say where the discrete problem is not quite the one that the study states.
 
-    `marks` are those of the skin of the mesh. `least_volume` is that of a `Distortion`.
+    `least_volume` is that of a `Distortion`.
     """
 
     study: Study
     model: FullModel
     outputs: dict[str, Functional]
     warnings: list[str]
-    marks: Indices
     least_volume: float = 1.0
 
     @property
@@ -139,7 +138,7 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
             cause = "on this moving mesh the cells' volumes are no short sum of products"
             raise KeyedError(("branches", "orbits"), f"{cause}, which reduced orbits need")
         model.add_coefficients(theta for theta, _ in model.affine_inertia)
-    return Problem(stated, model, outputs, warnings, marks, distortion.least_volume)
+    return Problem(stated, model, outputs, warnings, distortion.least_volume)
 
 
 def _axes_in(study: Study) -> set[int]:

@@ -96,16 +96,10 @@ class Symbols:
         except (ArithmeticError, ValueError):  # UFL works out constant parts at once.
             raise InputError(NOT_FINITE) from None
 
-    def of_state(
-        self, *, on_facets: bool = False, factors: Mapping[str, Any] = {}
-    ) -> dict[str, Any]:
-        """The names in an integrand: u, u.dx, velocity.y, velocity.y.dx, shear_rate, normal.x.
-
-        Some fields may stand times their `factors`.
-        """
+    def of_state(self, *, on_facets: bool = False) -> dict[str, Any]:
+        """The names in an integrand: u, u.dx, velocity.y, velocity.y.dx, shear_rate, normal.x."""
         axes, names = COORDINATES[: self.space.data.dimension], dict[str, Any]()
         for name, part in self.space.split(self.state).items():
-            part = factors.get(name, 1) * part
             vector = self.space.fields[name].vector
             scalars = (
                 {f"{name}.{a}": part[i] for i, a in enumerate(axes)} if vector else {name: part}
