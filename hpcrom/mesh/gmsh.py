@@ -154,13 +154,13 @@ def _periodic_motions(
 
 
 def _shift_factor(motion: Array, images: Array, points: Array) -> float:
-    """The s in images = R points + s t, by least squares; 1 if that fits, or if no s does."""
+    """|s| in images = R points + s t, by least squares; 1 if that fits, or if no s does."""
     shift = motion[:, 3]
     shifts = images - points @ motion[:, :3].T
     round_off = _ROUND_OFF * np.abs([images, points]).max()
     for factor in (1.0, float(shifts.mean(axis=0) @ shift / (shift @ shift))):
         if np.abs(shifts - factor * shift).max() <= round_off:
-            return factor
+            return abs(factor)  # A map may be stated in either direction.
     return 1.0
 
 
