@@ -112,10 +112,8 @@ def test_swift_hohenberg(example, tmp_path):
     assert_accurate(tmp_path, random_points(model, 3))
 
 
-def test_the_beam_buckles_at_eulers_load_into_the_elastica(tmp_path):
-    # In a process of its own: this stiff run's estimate varies with what ran before it.
-    run_study(EXAMPLES / "beam/beam.toml", tmp_path)
-    model = hpcrom.load(tmp_path)
+def test_the_beam_buckles_at_eulers_load_into_the_elastica(example, tmp_path):
+    model = example("beam/beam.toml")
     (load,) = critical(model, "pitchfork")
     assert load == pytest.approx(1, abs=3e-3)
     for branch in ("up", "down"):

@@ -57,6 +57,7 @@ class Optimization:
 
 
 @one_thread()
+@np.errstate(all="ignore")
 def optimize(
     model: Model,
     over: Mapping[str, Any] | None = None,

@@ -46,6 +46,7 @@ class Sweep:
 
 
 @one_thread()
+@np.errstate(all="ignore")
 def sweep(
     model: Model,
     over: Mapping[str, Any] | None = None,

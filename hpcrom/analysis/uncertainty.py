@@ -77,6 +77,7 @@ class Uncertainty:
 
 
 @one_thread()
+@np.errstate(all="ignore")
 def uq(
     model: Model,
     over: Mapping[str, Any],

@@ -76,7 +76,7 @@ def sealed_chambers(model: FullModel) -> list[str]:
     """A warning for each floating mode of only a part of the mesh, whose level is easily missed."""
     mesh = model.space.data
     return [
-        f"walls seal off the part of the mesh at {describe_box(mesh, mesh.cells[mode.cells])}; "
+        f"walls seal off the chamber at {describe_box(mesh, mesh.cells[mode.cells])}; "
         f"nothing sets the level of {mode.field} there, so its mean is held at zero"
         for mode in model.floating
         if not (mode.cells.all() or model.space.fields[mode.field].vector)

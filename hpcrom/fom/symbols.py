@@ -14,6 +14,9 @@ from hpcrom.fom.space import Space
 from hpcrom.study.expressions import ARITHMETIC, COORDINATES, Expression
 from hpcrom.study.schema import SHEAR_RATE, Study
 
+_FIRST_CONSTANT = 10**12
+"""UFL orders sums and products by their constants' numbers as text, so 10 comes before 9. With its
+own running numbers, the round-off would depend on how many constants the process had made."""
 NOT_FINITE = "it is not finite everywhere on the mesh"
 _AT_REST = 1e-60
 """Under the root of the shear rate. It moves no value, and keeps the derivatives finite at rest."""
@@ -66,7 +69,8 @@ class Symbols:
             dolfinx.fem.Function(space.functions),
             ufl.TestFunction(space.functions),
         )
-        self.parameters = {name: ufl.Constant(mesh) for name in study.parameters}
+        numbered = enumerate(study.parameters, _FIRST_CONSTANT)
+        self.parameters = {name: ufl.Constant(mesh, count=count) for count, name in numbered}
         curved = basix.ufl.element("Lagrange", space.data.cell, 2, shape=(space.data.dimension,))
         self.normal = ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), curved))
         position = zip(COORDINATES, [*ufl.SpatialCoordinate(mesh), 0.0, 0.0], strict=False)
