@@ -28,10 +28,10 @@ SMALLER = {
     "cavity-paper": ["elements.order=6", "sampling.count=5", "stability.search=near"],
     "cavity-discover": ["mesh.refine=0.4", "tolerance=1e-3", "branches.max_searches=0"],
 }
-# These need a site, SLURM or an hour. `make test-install`, `make test-slurm` and
-# tests/test_benchmarks.py run their likes.
+# These need a site, SLURM or an hour. `make test-install`, `make test-conda`, `make test-slurm`
+# and tests/test_benchmarks.py run their likes.
 ELSEWHERE = ("module ", "python -m venv", "source ", "pip ", "srun ", "RANKS_PER_SOLVE=")
-ELSEWHERE += ("python benchmarks/", "make benchmarks")
+ELSEWHERE += ("python benchmarks/", "make benchmarks", "conda ")
 
 
 def follow(page, folder, monkeypatch):

@@ -114,7 +114,8 @@ def assemble_cluster(reduction: Reduction, k: int, projection: Projection, size:
             other = _cluster(reduction, k, projection, size, kind)
             if (own := tried(other)).score < trial.score - _CLEARLY:
                 cluster, trial = other, own
-    return replace(cluster, unseen=np.append(trial.unseen, np.zeros(len(common.outputs))))
+    unseen = np.append(trial.unseen, np.zeros(len(common.outputs)))
+    return replace(cluster, unseen=unseen, noise=np.array([trial.noise]))
 
 
 def _with_output_floors(reduction: Reduction, k: int, cluster: Cluster) -> Cluster:

@@ -24,65 +24,72 @@ _SCATTER = 3.0
 """An error of so many times its estimate is still what the estimate sees."""
 _FAILED = 1e10
 """The error that a failed solve counts as."""
+_TINY = 1e-9
+"""A share of the state that changes all round-off, and whose square is less than round-off."""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """At some members, as shares of their sizes. All are infinite where the reduced solve fails.
+    """What a cluster has shown at some of its members.
 
     Attributes:
-        errors, estimates: of the model, beyond round-off.
-        embedded: the errors of its smallest embedded model. A basis may hold its own snapshots
-            exactly, and then only these tell good test functions from poor ones.
+        score: the mean logarithm of the relative errors, and of those of its smallest embedded
+            model. A basis may hold its own snapshots exactly, and then only the latter tell good
+            test functions from poor ones.
+        unseen: the relative error that the estimate does not account for, on average.
+        noise: the round-off of the estimate's readings.
     """
 
-    errors: Array
-    estimates: Array
-    embedded: Array
-
-    @property
-    def score(self) -> float:
-        """The mean logarithm of both errors."""
-        both = np.append(self.errors, self.embedded)
-        return float(np.log10(both.clip(SOLVED, _FAILED)).mean())
-
-    @property
-    def unseen(self) -> float:
-        """The mean part of the error that the estimate does not account for."""
-        solved = np.isfinite(self.errors)
-        excess = self.errors[solved] - _SCATTER * self.estimates[solved]
-        return float(np.maximum(excess, 0).mean()) if solved.any() else 0.0
+    score: float
+    unseen: float
+    noise: float
 
 
+@np.errstate(all="ignore")
 def at_snapshots(common: ModelData, basis: LocalBasis, cluster: Cluster, round_off: float) -> Trial:
     """Solves at the members, each from its own coordinates. `round_off` is that of those."""
     members = basis.members[:: -(-len(basis.members) // _MOST_TRIED)]
     operator = cluster.operator
-    estimator = Estimator(replace(common, clusters=[cluster]), 0)
     known = cluster.coordinates[members, :-1]
     outside = cluster.coordinates[members, -1]
     sizes = np.maximum(lengths(known[:, 1:]), common.floors.state)
     theta = operator.coefficients(common.snapshots.points[members])
+    noise = _residual_noise(cluster, theta, known)
+    estimator = Estimator(replace(common, clusters=[replace(cluster, noise=np.array([noise]))]), 0)
+
     x = known.copy()
-    with np.errstate(all="ignore"):
-        _, converged = solve_many(operator, theta, x, STIFF_STEP * sizes, sizes, "newton")
-        jacobians = operator.linearize(theta, x)[1]
-        errors = np.hypot(lengths(x - known), outside)
-        readings = operator.readings(theta, x)
-        residuals = lengths(readings[:, : cluster.spans[0, 1]])
-        estimates = residuals * estimator.factors(theta, x, jacobians).reduced
-        if estimator.corrections:
-            estimates += lengths(estimator.quadrature_errors(readings, jacobians))
-        embedded = errors
-        if operator.equations:
-            smaller = x - estimator.embedded_errors(x, jacobians)[:, 0]
-            embedded = np.fmax(errors, np.hypot(lengths(smaller - known), outside))
-        good = converged & np.isfinite(errors + estimates)
+    _, converged = solve_many(operator, theta, x, STIFF_STEP * sizes, sizes, "newton")
+    jacobians = operator.linearize(theta, x)[1]
+    errors = np.hypot(lengths(x - known), outside)
+    readings = operator.readings(theta, x)
+    estimates = estimator.residual_norms(readings) * estimator.factors(theta, x, jacobians).reduced
+    if estimator.corrections:
+        estimates += lengths(estimator.quadrature_errors(readings, jacobians))
+    embedded = errors
+    if operator.equations:
+        smaller = x - estimator.embedded_errors(x, jacobians)[:, 0]
+        embedded = np.fmax(errors, np.hypot(lengths(smaller - known), outside))
 
-    def relative(values: Array) -> Array:
-        return np.where(good, np.maximum(values - round_off, 0) / sizes, np.inf)
+    good = converged & np.isfinite(errors + estimates)
+    relative = np.where(good, (np.array([errors, embedded]) - round_off) / sizes, _FAILED)
+    score = np.log10(relative.clip(SOLVED, _FAILED)).mean()
+    excess = np.maximum(errors - _SCATTER * estimates, 0)
+    return Trial(float(score), float(excess[good].sum() / sizes.sum()), noise)
 
-    return Trial(relative(errors), relative(estimates), relative(embedded))
+
+def _residual_noise(cluster: Cluster, theta: Array, x: Array) -> float:
+    """The round-off in the estimate's readings: over a tiny step, all of their second difference.
+
+    That of stiff equations can be far above the error that it causes.
+    """
+    step = _TINY * x
+    step[:, 0] = 0
+    low, middle, high = (
+        cluster.operator.readings(theta, x + side * step)[:, : cluster.spans[0, 1]]
+        for side in (-1, 0, 1)
+    )
+    noise = lengths(low - 2 * middle + high) / 6**0.5
+    return float(np.median(np.nan_to_num(noise, posinf=0)))
 
 
 def output_floors(common: ModelData, basis: LocalBasis, cluster: Cluster, noise: Array) -> Array:

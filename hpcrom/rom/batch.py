@@ -151,7 +151,7 @@ class Batch:
         """Of the state and of the outputs, at the good points. `estimate` has the formulas."""
         local, good, domain = self.local, np.flatnonzero(self.good), self.local.data.domain
         x, norm = self.x[good], local.cluster.norm.T
-        residuals = lengths(readings[:, : local.spans[0][1]])
+        residuals = local.estimator.residual_norms(readings)
         jacobians = None
         if local.estimator.corrections:
             jacobians = self.operator.linearize(self.theta[good], x)[1]

@@ -153,6 +153,7 @@ class Cluster:
             The estimate's embedded models need them. Formats up to 6 have none.
         unseen: the errors that its snapshots showed beyond the estimate: the relative one of the
             state, and then the absolute one of each output, without its scale.
+        noise: one number, the round-off in the 2-norm of the estimate's readings, if it is known.
     """
 
     operator: ReducedOperator
@@ -163,6 +164,7 @@ class Cluster:
     norm: Array
     loads: Array | None = None
     unseen: Array | None = None
+    noise: Array | None = None
     cycle: Cycle | None = None
 
     @property

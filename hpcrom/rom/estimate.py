@@ -36,6 +36,8 @@ _LINEAR_STEP = 1e-6
 """As a share of the state: over so short a step, the residual changes linearly."""
 _LONGEST_SECANT, _OVER_JUMPS = 1e-2, 1e-3
 """Shares of the state. A secant over the second moves a threshold past some quadrature points."""
+_NOISE_MARGIN = 2.0
+"""Round-off seldom exceeds its median by more than this factor."""
 _DIRECTIONS = 4
 """The slopes along so many random directions give the length of a gradient."""
 
@@ -69,6 +71,7 @@ class Estimator:
 
     Attributes:
         corrections: the readings of what the finer quadrature adds to the equations, if any.
+        noise: up to this, |rho| is round-off.
     """
 
     def __init__(self, data: ModelData, k: int) -> None:
@@ -84,9 +87,14 @@ class Estimator:
             part.sample.integrand.jumps for part in self.operator.samples.integrals
         ):
             self._shortest_secant = _OVER_JUMPS
+        self.noise = 0.0 if cluster.noise is None else _NOISE_MARGIN * float(cluster.noise[0])
         self.corrections = None
         if cluster.cycle is None and len(cluster.spans) > 1 + len(data.outputs):
             self.corrections = slice(*cluster.spans[-1].tolist())
+
+    def residual_norms(self, readings: Array) -> Array:
+        """|rho|, less its round-off."""
+        return np.asarray(np.maximum(lengths(readings[:, : self._rows]) - self.noise, 0))
 
     def factors(self, theta: Array, x: Array, jacobians: Array | None = None) -> Factors:
         """At these solutions. Newton's last matrices may stand in for their Jacobians."""

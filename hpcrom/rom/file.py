@@ -29,7 +29,16 @@ VERSION = 7
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK = 2**16
 """The most values in a chunk of an array that grows with the mesh."""
-_CLUSTER_ARRAYS = ("spans", "coordinates", "singular_values", "mixing", "norm", "loads", "unseen")
+_CLUSTER_ARRAYS = (
+    "spans",
+    "coordinates",
+    "singular_values",
+    "mixing",
+    "norm",
+    "loads",
+    "unseen",
+    "noise",
+)
 
 
 @dataclass(frozen=True)

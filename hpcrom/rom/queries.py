@@ -264,7 +264,7 @@ def _errors(
         found = estimator.factors(theta[None], x[None], jacobian[None])
         factors = tuple(column[0].tolist() for column in found)
     l2_factor, reduced_factor, slopes = factors
-    residual = math.hypot(*readings[:count])
+    residual = max(math.hypot(*readings[:count]) - estimator.noise, 0.0)
     error = l2_factor * residual
     distance = reduced_factor * residual
     if estimator.corrections:

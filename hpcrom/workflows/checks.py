@@ -78,7 +78,7 @@ def validation_queries(study: Study, diagram: BifurcationDiagram, model: Model) 
     queries = []
     for number, branch in enumerate(data.branches):
         own = trials.only(trials.branches == number)
-        worst = _worst_points(model, branch.name, own, (count + 1) // 2)
+        worst = _worst_points(model, branch.name, own, count // 2)
         queries += _planned_on(study, branch, count - len(worst))
         queries += [(branch.name, point) for point in worst]
     return queries

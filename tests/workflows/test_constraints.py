@@ -61,7 +61,7 @@ def test_a_run_that_fails_its_checks_is_no_success(tmp_path):
     assert hpcrom.validate(study["folder"], [{"p": 1}])[0]["full_outputs"]
     again = hpcrom.run(study["study"], study["folder"])
     assert again["reused_snapshots"] == again["snapshots"]
-    assert hpcrom.load(study["folder"]).solve({"p": 30}).converged
+    assert hpcrom.load(study["folder"]).solve_all({"p": 30})[0].converged
 
 
 @pytest.mark.slow
