@@ -17,10 +17,18 @@ def print_summary(data: ModelData, summary: Summary, folder: Path) -> None:
         *((b.kind, f"{describe(b.parameters)} on {b.branch}") for b in data.bifurcations),
         ("clusters", f"{len(data.clusters)}, with {modes} modes"),
         ("error", _errors(summary)),
+        *_above_default(summary),
         ("time", f"{sum(summary.seconds.values()):.1f} s on {summary.ranks} rank(s)"),
         ("written", f"{folder / 'model.h5'}, summary.json, diagram.png"),
     ]
     print_table(("study", data.name), rows)
+
+
+def _above_default(summary: Summary) -> list[tuple[str, str]]:
+    if not (summary.fixed and summary.estimate and summary.estimate.missed):
+        return []
+    keys = " and ".join(summary.fixed)
+    return [("", f"the default tolerance is not met; the study fixes {keys}")]
 
 
 def _errors(summary: Summary) -> str:

@@ -108,9 +108,8 @@ class Estimator:
         if (unknown := np.isnan(l2 + reduced)).any():
             l2[unknown] = gains_of(jacobians[unknown])
             reduced[unknown] = l2[unknown] / self.mean_norm
-        return Factors(
-            l2, reduced, self.output_slopes(theta, x, reduced * lengths(residuals[:, 0]))
-        )
+        slopes = self.output_slopes(theta, x, reduced * lengths(residuals[:, 0]))
+        return Factors(l2, reduced, slopes)
 
     def quadrature_errors(self, readings: Array, jacobians: Array) -> Array:
         """R^-1 times the `corrections`, as reduced states."""

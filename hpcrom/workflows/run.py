@@ -45,7 +45,7 @@ from hpcrom.workflows.solved import SolvedSnapshots
 from hpcrom.workflows.stages import Progress, Stages
 from hpcrom.workflows.summary import Check, FailedSample, SolvedOrbit, Summary, Validation
 from hpcrom.workflows.training import Trained, train
-from hpcrom.workflows.verdict import failed_check, largest_error, model_warnings
+from hpcrom.workflows.verdict import failed_check, fixed_keys, largest_error, model_warnings
 
 _UNCHECKED = f".model.h5.unchecked{PARTIAL}"
 
@@ -218,6 +218,7 @@ def _summary(
         orbits=_orbits(context.study, outcome) if context.study.branches.orbits else None,
         warnings=warnings,
         error=largest_error(summary.estimate, checks),
+        fixed=fixed_keys(study) or None,
         failure=failure,
         group_seconds=context.world.allgather(dict(context.scheduler.busy))[::ranks],
     )

@@ -156,6 +156,7 @@ class Summary:
     elbow_fraction: float = 0.05
     estimate: Estimate | None = None
     error: float | None = None
+    fixed: list[str] | None = None
     failure: str | None = None
     rounds: int | None = None
     orbits: list[SolvedOrbit] | None = None

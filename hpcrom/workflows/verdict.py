@@ -42,6 +42,11 @@ def largest_error(estimate: Estimate, checks: list[Check]) -> float | None:
     return max((error for error in known if error is not None), default=None)
 
 
+def fixed_keys(study: Study) -> list[str]:
+    """Those that may keep a study with no tolerance from meeting the default one."""
+    return [] if study.tolerance else study.fixed_samples + study.fixed_reduction
+
+
 def model_warnings(
     study: Study,
     data: ModelData,
@@ -55,29 +60,23 @@ def model_warnings(
         for sample in failed
     ]
 
-    def tolerance_on(branch: str) -> float:
-        periodic = data.branches[data.number(branch)].family is not None
-        return study.tolerance or (ORBIT_TOLERANCE if periodic else DEFAULT_TOLERANCE)
-
-    fixed = study.fixed_samples + study.fixed_reduction
-    why = f"; the study fixes {' and '.join(fixed)}" if fixed and not study.tolerance else ""
     for miss in estimate.missed:
         where = f"on {miss.branch}, between {describe(miss.low)} and {describe(miss.high)}"
+        periodic = data.branches[data.number(miss.branch)].family is not None
+        tolerance = study.tolerance or (ORBIT_TOLERANCE if periodic else DEFAULT_TOLERANCE)
         if miss.max_error_estimate is None:
             warnings.append(f"some reduced solves fail {where}")
-        else:
-            wanted = f"the {'' if study.tolerance else 'default '}tolerance"
-            warnings.append(
-                f"{wanted} {tolerance_on(miss.branch):g} is not met {where}: "
-                f"the estimate reaches {miss.max_error_estimate:.1e}{why}"
-            )
+        # A study that fixes its model has asked for that model's error, and the summary gives it.
+        elif periodic or not fixed_keys(study):
+            worst = f"the estimate reaches {miss.max_error_estimate:.1e}"
+            warnings.append(f"the tolerance {tolerance:g} is not met {where}: {worst}")
     for check in checks:
         where = f"on {check.branch} at {describe(check.parameters)}"
         if check.field_errors is None:
             warnings.append(f"validation failed {where}: {check.full_failure or check.status}")
         elif study.tolerance is not None or check.period is not None:
             name, error = max(check.field_errors.items(), key=lambda item: item[1])
-            if error > 3 * tolerance_on(check.branch):
+            if error > 3 * (study.tolerance or ORBIT_TOLERANCE):
                 warnings.append(f"the error of {name} {where} is {error:.1e}, above the tolerance")
     return warnings
 

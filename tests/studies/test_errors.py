@@ -106,11 +106,11 @@ def test_the_estimate_holds_at_a_contrast_of_a_million(contrast):
         assert many[i].error_estimate == pytest.approx(check["error_estimate"], rel=1e-3)
 
 
-def test_a_study_keeps_what_it_fixes_and_is_told_its_error(contrast):
+def test_a_study_keeps_what_it_fixes_and_is_told_its_error(contrast, call):
     summary, model = json.loads((contrast / "summary.json").read_text()), hpcrom.load(contrast)
     assert summary["rounds"] == 0 and [c["modes"] for c in summary["clusters"]] == [9]
-    (warning,) = summary["warnings"]
-    assert "default tolerance" in warning and "sampling.count" in warning
+    printed = call("run", contrast.parent / "study.toml", "-o", contrast).out
+    assert "not met; the study fixes sampling.count and basis.size" in printed
     assert summary["error"] >= max(summary["validation"]["max_error"], summary["estimate"]["max"])
     assert summary["error"] > 0.3 * worst(checked(contrast, corners(model, 4)))
 
