@@ -138,7 +138,7 @@ def _output_noise(instants: Instants, load: Load, snapshots: SnapshotSet, snapsh
     system, point = instants.system, snapshots.points[snapshot]
     (state,) = load(snapshots.keys[snapshot], "state")
     # Integrals notice a uniform change, and derivatives a rough one.
-    pattern = 1.0 + system.unknowns.signs(3)
+    pattern = 1.0 + 0.5 * system.unknowns.signs(3)
     moved = state.copy()
     for mask, size in zip(instants.masks, snapshots.coordinates.sizes.values(), strict=True):
         moved += mask * pattern * size.uncertainty

@@ -5,7 +5,7 @@ import numpy as np
 from hpcrom.rom.answers import NOT_CONVERGED, OK, WRONG_BRANCH, Solutions
 from hpcrom.rom.critical import AT, BLUR, NEAR
 from hpcrom.rom.estimate import Factors
-from hpcrom.rom.guess import SAFE, lengths
+from hpcrom.rom.guess import FAR_MOVE, SAFE, lengths
 from hpcrom.rom.local import CLEARANCE, LEAST_STEP, LocalBranch
 from hpcrom.rom.solvers import (
     determinant_signs,
@@ -52,6 +52,8 @@ class Batch:
         self.good = self.converged & (moved <= np.minimum(safe, local.guess.reach[self.intervals]))
         if (doubtful := self.converged & ~self.good).any():
             self.good[doubtful] = local.holds(scaled[doubtful], self.x[doubtful])
+        if local.sign:
+            self._confirm_or_restart(moved > FAR_MOVE * self.sizes)
         self.guessed, self.sides = self._beside_singular_points()
         if local.cycle is not None:
             near = self.good & (np.abs(scaled[:, 0] - nearest) <= NEAR)
@@ -80,6 +82,26 @@ class Batch:
     def _solve(self, rows: Indices | slice, x: Array) -> tuple[Indices, Mask]:
         limits = self.tolerances[rows], self.sizes[rows]
         return solve_many(self.operator, self.theta[rows], x, *limits, self.solver)
+
+    def _confirm_or_restart(self, far: Mask) -> None:
+        """Where the state changes abruptly, as at a high contrast, a spline overshoots.
+
+        Newton's method may then fail, or find another branch, whose determinant has the other
+        sign. It starts again there from the nearest snapshot, which is a true state.
+        """
+        if len(rows := np.flatnonzero(far & self.good)):
+            self.good[rows] = self._has_sign(rows)
+        if len(rows := np.flatnonzero(~self.good)):
+            x = self.local.nearest_snapshots(self.scaled[rows])
+            steps, self.converged[rows] = self._solve(rows, x)
+            self.x[rows] = x
+            self.iterations[rows] += steps
+            kept = self.local.holds(self.scaled[rows], x)
+            self.good[rows] = self.converged[rows] & kept & self._has_sign(rows)
+
+    def _has_sign(self, rows: Indices) -> Mask:
+        signs = determinant_signs(self.operator, self.theta[rows], self.x[rows])
+        return np.asarray(signs == self.local.sign)
 
     def _beside_singular_points(self) -> tuple[Mask, Array]:
         """Solves again where that may help, and returns `guessed` and `sides`.

@@ -19,7 +19,7 @@ from hpcrom.rom.guess import (
     plain_guess,
 )
 from hpcrom.rom.signals import FINER, Signals
-from hpcrom.rom.solvers import gains_of
+from hpcrom.rom.solvers import determinant_signs, gains_of
 from hpcrom.study.domain import Array, Mask
 
 STEP, LEAST_STEP, CLEARANCE = 1e-5, 1e-9, 1e-3
@@ -32,7 +32,7 @@ SAME_STATE = 1e-6
 _EVEN = 2.0
 """Where the Jacobian's inverse changes by less than this factor, so do those of the estimate."""
 _TRIED = 8
-"""So many snapshots tell whether a cluster is stiff."""
+"""So many snapshots tell whether a cluster is stiff, and the sign of its determinant."""
 
 
 class LocalBranch:
@@ -46,6 +46,7 @@ class LocalBranch:
         tabulated: for each interval, whether the `table` holds the factors of the estimate in it.
             Beside a bifurcation, and with several parameters, each answer computes its own.
         unseen: the least error of the state and then of each output, as in `Cluster`.
+        sign: with several parameters, that of det J on all of the branch; 0 if it has none.
         step: Newton's last, at most, as a share of the state.
         bounds: for single queries, each interval's clearance, reach, and factors or None.
         variation: the largest L2 norm, without offsets, of the cluster's snapshots.
@@ -55,6 +56,7 @@ class LocalBranch:
     def __init__(
         self,
         data: ModelData,
+        branch: int,
         k: int,
         guess: Guess,
         rivals: list[Guess],
@@ -77,11 +79,15 @@ class LocalBranch:
             self.clearance = 0 * guess.reach
         self.norms = np.array([output.norm for output in data.outputs], dtype=bool)
         self.estimator = Estimator(data, k)
+        self._own = np.flatnonzero(
+            (data.snapshots.clusters == k) & (data.snapshots.branches == branch)
+        )
         count = 1 + len(self.outputs)
         self.unseen = np.zeros(count) if cluster.unseen is None else cluster.unseen[:count]
         with np.errstate(all="ignore"):  # Far from its cluster, a guess may be no valid state.
             self.tabulated, self.table = self._tabulated()
             self.step = STIFF_STEP if self._is_stiff(k) else STEP
+            self.sign = self._sign()
         rows = zip(*(column.tolist() for column in self.table), strict=True)
         factors = [row if known else None for row, known in zip(rows, self.tabulated, strict=True)]
         self.bounds = list(zip(self.clearance.tolist(), guess.reach.tolist(), factors, strict=True))
@@ -132,6 +138,12 @@ class LocalBranch:
             distances = np.minimum(distances, lengths(x - critical[:, :-1]))
         return np.minimum(distances, self.nearest_rivals(scaled, np.pad(x, ((0, 0), (0, 1)))))
 
+    def nearest_snapshots(self, scaled: Array) -> Array:
+        """For each point, the reduced state of the nearest of this branch's in the cluster."""
+        known = self.data.domain.to_scaled(self.data.snapshots.points[self._own])
+        nearest = ((known**2).sum(axis=1) - 2 * scaled @ known.T).round(9).argmin(axis=1)
+        return np.asarray(self.cluster.coordinates[self._own[nearest], :-1])
+
     def signals(self, readings: Array, scales: Array) -> Signals:
         """Of orbits with these readings, (..., readings)."""
         parts = zip(self.by_instant(readings), self.norms, strict=True)
@@ -171,6 +183,16 @@ class LocalBranch:
         at_knots = self.estimator.factors(theta, x, jacobians)
         table = Factors(*(np.maximum(column[1:], column[:-1]) for column in at_knots))
         return even & (signs[1:] == signs[:-1]) & np.isfinite(table.l2), table
+
+    def _sign(self) -> float:
+        operator, regular = self.operator, not self.guess.region.critical and self.cycle is None
+        one_solution = operator.linear or not operator.equations
+        if len(self.data.domain) == 1 or one_solution or not (regular and len(self._own)):
+            return 0.0
+        tried = self._own[:: -(-len(self._own) // _TRIED)]
+        theta = operator.coefficients(self.data.snapshots.points[tried])
+        signs = determinant_signs(operator, theta, self.cluster.coordinates[tried, :-1])
+        return float(np.sign(np.nansum(signs)))
 
     def _is_stiff(self, k: int) -> bool:
         """Whether the residual is far larger than the error, at some snapshots of cluster k."""

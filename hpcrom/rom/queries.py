@@ -14,7 +14,7 @@ from hpcrom.rom.batch import Batch
 from hpcrom.rom.critical import SingularPoints
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.fields import Fields
-from hpcrom.rom.guess import SAFE, Guess, Interpolations
+from hpcrom.rom.guess import FAR_MOVE, SAFE, Guess, Interpolations
 from hpcrom.rom.local import CLEARANCE, LEAST_STEP, SAME_STATE, LocalBranch, guess_of
 from hpcrom.rom.ranges import outside
 from hpcrom.rom.selection import CRITERIA, SCOPES, Selector
@@ -118,6 +118,8 @@ class Queries:
         state = x.tolist()
         moved, same = math.dist(state, start), SAME_STATE * size
         alone = moved <= max(safe, same) or moved < local.nearest_rival(scaled, [*state, missed])
+        if converged and local.sign and moved > FAR_MOVE * size:
+            alone = alone and np.linalg.slogdet(matrix)[0] == local.sign and solver == "newton"
         if not (converged and alone and moved <= reach + same):
             return self.one_of_many(values, choice)
         # Read off the outputs and the error estimate.
@@ -236,7 +238,7 @@ class Queries:
             others = [i for i in range(count) if i != branch and families[i] == families[branch]]
             rivals = [self._guess(other, k) for other in others]
             guess, singular = self._guess(branch, k), self.singular[branch]
-            self._locals[branch, k] = LocalBranch(self.data, k, guess, rivals, singular)
+            self._locals[branch, k] = LocalBranch(self.data, branch, k, guess, rivals, singular)
         return self._locals[branch, k]
 
     def _guess(self, branch: int, k: int) -> Guess:

@@ -15,6 +15,7 @@ from hpcrom.continuation.nodes import Node, Orbit
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.plan import Future, Plan
 from hpcrom.parallel.records import Dataset, Result
+from hpcrom.rom.guess import FAR_MOVE
 from hpcrom.sampling.guesses import AMPLIFIED, Guesses, Job
 from hpcrom.sampling.targets import Target
 from hpcrom.solvers.full_order import FullOrderSystem
@@ -126,7 +127,7 @@ def solve_snapshots(
                 # The targets may lie on several branches.
                 system.expect(np.array([node.variations for node in nodes]).max(axis=0))
                 if pivot is not None:
-                    system.solver.factorize(pivot.guess, pivot.mu)
+                    _factorize_on_branch(system, pivot.guess, pivot)
                     noise = noise_of(system, pivot.guess, pivot.mu)
                 wanted = [settings.tolerance * job.sizes for job in jobs]
                 weights = np.array([accuracy_weights(system.unknowns, w, noise) for w in wanted])
@@ -135,6 +136,8 @@ def solve_snapshots(
         for job, state, done in zip(jobs, states, converged, strict=True):
             snapshot = None
             with suppress(ConvergenceError):
+                if done and job.target.sign and _went_far(system, job, state):
+                    _factorize_on_branch(system, state, job)
                 snapshot = _checked(system, job, state, settings) if done else None
             if snapshot is not None or job is pivot:
                 yield snapshot or _alone(context, job, settings)
@@ -176,6 +179,8 @@ def _alone(context: SolverContext, job: Job, settings: Solver) -> Snapshot:
             state = march(system, job.guess, job.mu, settings)
         else:
             state = newton(system, job.guess, job.mu, settings.tolerance, job.sizes)
+        if job.target.sign:
+            _factorize_on_branch(system, state, job)
         return _checked(system, job, state, settings)
 
     with suppress(ConvergenceError):
@@ -185,6 +190,18 @@ def _alone(context: SolverContext, job: Job, settings: Solver) -> Snapshot:
         return finish(replace(job, guess=_continued(context, job), outward=None))
     except ConvergenceError as error:
         return Snapshot(key=job.target.key, point=job.mu.tolist(), failure=str(error))
+
+
+def _went_far(system: NonlinearSystem, job: Job, state: Array) -> bool:
+    norm = job.metric.norm
+    return norm(state - job.guess) > FAR_MOVE * norm(state - system.rest(job.mu))
+
+
+def _factorize_on_branch(system: NonlinearSystem, state: Array, job: Job) -> None:
+    """Between slices a guess may be so rough that it leads to another branch. det J shows that."""
+    system.solver.factorize(state, job.mu)
+    if system.solver.sign * job.target.sign < 0:
+        raise ConvergenceError("the solve left its branch")
 
 
 def _continued(context: SolverContext, job: Job) -> Array:

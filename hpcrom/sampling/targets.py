@@ -15,6 +15,8 @@ _MAX_SOURCES = 9
 """Each is a step to be read from disk."""
 _MAGNIFIED = 4.0
 """The most that the weights of a guess may sum to, without their signs."""
+_CLEAR = 0.1
+"""Of lam: so far from every critical surface, det J has the sign that it has on the slices."""
 _DETOUR = 0.3
 """Of the chart: a way from slice to slice keeps this far from the bifurcation at an end."""
 
@@ -55,6 +57,7 @@ class Target:
         route: points on the branch by which it can be reached from its first source.
         prediction: a better first guess than that of the sources.
         spare: for an orbit, how many more harmonics it is to have than its sources.
+        sign: between slices, that of det J on its branch; 0 if that is not certain.
     """
 
     key: str
@@ -64,6 +67,7 @@ class Target:
     route: list[list[float]] = field(default_factory=list)
     prediction: Prediction | None = None
     spare: int = 0
+    sign: int = 0
 
     @classmethod
     def on(cls, diagram: BifurcationDiagram, key: str, branch: str, scaled: Array) -> Target:
@@ -85,7 +89,10 @@ class Target:
             (a, b), apex = segments[i].around(lam), _nearest_singular([*segments[i].ends], lam)
             sources.append(Source(a, b, lam, apex, weight))
         route = _route(region, region.slices[near[0]], scaled[1:], position)
-        return cls(key, scaled.tolist(), sources, (branch, position), route.tolist())
+        signs = {node.sign for source in sources for node in (source.a, source.b)}
+        clear = diagram.clearances(branch, scaled[None])[0, 1] > _CLEAR
+        sign = signs.pop() if len(signs) == 1 and clear and segments[0].phase is None else 0
+        return cls(key, scaled.tolist(), sources, (branch, position), route.tolist(), sign=sign)
 
     @property
     def apex(self) -> Node | None:

@@ -27,7 +27,7 @@ def trial_points(
     snapshots: tuple[Indices, Array],
     seed: int,
 ) -> TrialPoints:
-    """Between the snapshots and at corners, but no nearer to a bifurcation than a snapshot may lie.
+    """Between the snapshots and on the box, no nearer to a bifurcation than a snapshot may lie.
 
     `snapshots` are the number of each one's region, and its scaled coordinates. Each round has its
     own `seed`, or it would judge the model where the last one has mended it.
@@ -43,13 +43,19 @@ def trial_points(
         else:
             count = min(_TRIALS_PER_PARAMETER * dimension, _MOST_TRIALS)
             inside = design("sobol", count, dimension, seed=7 + seed)
-            places = np.vstack([inside, _corners(dimension, seed)])
+            places = np.vstack([inside, _on_faces(inside[: count // 2]), _corners(dimension, seed)])
             gaps, margin = np.arange(len(places)), _MARGIN
         scaled = region.unchart(places[:, 0], places[:, 1:])
         kept = region.contains(scaled) & (diagram.clearances(name, scaled)[:, 1] >= margin)
         parts.append((np.full(len(scaled), number)[kept], scaled[kept], places[kept], gaps[kept]))
     branches, scaled, places, gaps = map(np.concatenate, zip(*parts, strict=True))
     return TrialPoints(branches, scaled, places, gaps, all_fields=study.tolerance is not None)
+
+
+def _on_faces(places: Array) -> Array:
+    """Stretched, so that half of the coordinates lie at an end. Those in corners are left out."""
+    stretched = (2 * places - 0.5).clip(0, 1)
+    return np.asarray(stretched[(stretched % 1 != 0).any(axis=1)])
 
 
 def _corners(dimension: int, seed: int) -> Array:

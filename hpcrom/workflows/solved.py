@@ -31,16 +31,18 @@ _PROJECTION_FORMAT = 7
 
 
 class SolvedSnapshots(SnapshotSource):
-    """A `thorough` one always tries both kinds of test function, if the study allows.
+    """It projects with both kinds of test function, if the study allows.
 
-    Otherwise it does so only where that is cheap beside the rest: not for a tensor alone.
+    A flow of one uniform fluid has no contrast that would call for Galerkin's, and its tensors are
+    dear. It gets both only if this is to be `thorough`.
     """
 
     def __init__(self, context: RunContext, *, thorough: bool = False) -> None:
         self.context, self.system, self.model = context, context.system, context.system.model
         self.formulas = self.model.coefficients
         self.linear = not (self.model.quadratic or self.model.general)
-        self._either = thorough or self.linear or bool(self.model.general)
+        plain_flow = context.study.fluid and not (context.study.materials or self.model.general)
+        self._either = thorough or not plain_flow
 
     def lifting(self, snapshots: SnapshotSet) -> Array:
         data = prescribed_data(self.system, snapshots.coordinates)

@@ -59,6 +59,18 @@ sampling = { lines = 2, count = 30 }
 clustering.count = 1
 basis.size = 9
 """
+# With a reaction 3 u^2 there are negative states too, to which a rough guess may lead.
+ABRUPT = """
+mesh = { x = { edges = [0, 1], cells = 4 }, y = { edges = [0, 1], cells = 4 } }
+parameters = { a = [0.01, 100], b = [0.01, 100], c = [0.01, 100] }
+materials.first = { where = "x < 0.5 and y < 0.5", k = "a" }
+materials.second = { where = "x > 0.5 and y < 0.5", k = "b" }
+materials.third = { where = "x > 0.5", k = "c" }
+materials.rest = { where = "1", k = 1 }
+boundary.left.u = 0
+boundary.rest = { where = "1", natural = true }
+outputs.far = { probe = "u", at = [0.9, 0.2] }
+"""
 # -u'' = a, so u > 0.1 over a length of sqrt(1 - 0.8 / a).
 PARABOLA = """
 mesh.x = { edges = [0, 1], cells = 200 }
@@ -155,6 +167,19 @@ def test_with_no_tolerance_the_run_samples_until_the_corners_are_right(tmp_path,
     for point in points:
         middle = model.solve(point).outputs["middle"]
         assert middle == pytest.approx(middle_of_waves(**point), abs=3e-4)
+
+
+@pytest.mark.slow
+def test_rough_guesses_lead_neither_snapshots_nor_answers_to_another_branch(tmp_path):
+    terms = '(1, mesh.material("k") * stiffness + 3 * u**2 * v - 5 * v)'
+    hpcrom.run(write(tmp_path, ABRUPT, terms), tmp_path / "run")
+    model = hpcrom.load(tmp_path / "run")
+    answers = model.solve_many(np.random.default_rng(0).uniform(0.01, 100, (2000, 3)))
+    assert answers.converged.mean() > 0.995
+    # By the maximum principle, the branch from rest lies between 0 and sqrt(5 / 3).
+    values = np.append(answers.outputs["far"][answers.converged], model.data.snapshots.outputs)
+    assert values.min() > 0 and values.max() < 1.01 * np.sqrt(5 / 3)
+    assert worst(checked(tmp_path / "run", corners(model, 8) + random_points(model, 5))) < 3e-4
 
 
 def test_thresholds_and_kinks_are_evaluated_in_full(tmp_path):
