@@ -37,6 +37,7 @@ class Round(Result):
         predictions: the model's answer at each, if it has one.
         excess: the mean, over the trial points, of the decades by which the estimate misses.
         effort: by how many steps the next model is to favour accuracy over fast queries.
+        clusters: how many the model had. With an effort, the next one has no more.
     """
 
     points: list[tuple[str, list[float]]]
@@ -44,6 +45,7 @@ class Round(Result):
     tolerance: float
     predictions: list[Prediction | None] = field(default_factory=list)
     effort: int = 0
+    clusters: int = 0
 
 
 def next_round(
@@ -91,7 +93,12 @@ def next_round(
     chosen = trials.branches[worst], trials.scaled[worst]
     answers = _predictions(reduction, data, *chosen) if several and not snapshots.orbit else []
     return Round(
-        points=points, excess=excess, tolerance=tolerance, predictions=answers, effort=effort
+        points=points,
+        excess=excess,
+        tolerance=tolerance,
+        predictions=answers,
+        effort=effort,
+        clusters=len(data.clusters),
     )
 
 

@@ -77,9 +77,11 @@ def _train_family(
             with stage("snapshot_matrix"):
                 stored = context.groups, context.store, context.system, diagram, samples
                 snapshots = collect(*stored, euclidean=study.basis.product != "l2", family=family)
-            effort = effort_after(_alike(rounds, study))
+            past = _alike(rounds, study)
+            effort = effort_after(past)
             source = SolvedSnapshots(context, thorough=effort > 0)
-            trained = train(stage, source, snapshots, _with_effort(study, effort), effort)
+            last = past[-1] if past else None
+            trained = train(stage, source, snapshots, _with_effort(study, effort), last)
             with stage("tuning"):
                 tuned = _tune(context, study, trained, snapshots, diagram, rounds)
             if not isinstance(tuned, Round):

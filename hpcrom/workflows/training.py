@@ -18,6 +18,7 @@ from hpcrom.reduction.records import Projection
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.reduction.tuning import cheapest_count
 from hpcrom.rom.data import ModelData
+from hpcrom.sampling.greedy import Round
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.expressions import Expression
@@ -75,12 +76,18 @@ class SnapshotSource(Protocol):
 
 
 def train(
-    stage: Stages, source: SnapshotSource, snapshots: SnapshotSet, study: Study, effort: int = 0
+    stage: Stages,
+    source: SnapshotSource,
+    snapshots: SnapshotSet,
+    study: Study,
+    after: Round | None = None,
 ) -> Trained | None:
     """Clusters the snapshots, and reduces them. The model has all modes of its bases.
 
-    Under a tolerance it aims at fast queries or, with an `effort`, at accuracy first.
+    Under a tolerance it aims at fast queries or, `after` a round that asks for an effort, at
+    accuracy first.
     """
+    effort = after.effort if after else 0
     if study.tolerance is not None:
         several = len(study.domain) > 1
         spare = _SPARE_ACCURACY[several] / _PER_EFFORT**effort
@@ -93,8 +100,11 @@ def train(
         found = partitions(stage.world, states, study.clustering)
         count = elbow_count(found, study.clustering)
         if study.tolerance is not None and not (study.basis.size or study.clustering.count):
-            choose = accurate_count if effort else cheapest_count
-            count = choose(stage.world, snapshots, found, study)
+            if after and effort:
+                fewer = {k: partition for k, partition in found.items() if k <= after.clusters}
+                count = accurate_count(stage.world, snapshots, fewer, study)
+            else:
+                count = cheapest_count(stage.world, snapshots, found, study)
     variances = [Variance(k, partition.variance) for k, partition in found.items()]
     summary = Summary(variances=variances, elbow_fraction=study.clustering.elbow)
     trained = reduce_clusters(stage, source, snapshots, study, found[count].labels)
