@@ -92,6 +92,11 @@ class FullModel:
             self._hold_floating()
         self.free = ~(self.fixed | self.pinned | self.dependent)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether F is affine in the state."""
+        return not self.quadratic and all(term.integrand.linear for term in self.general)
+
     def theta(self, mu: Array, dmu: Array | None = None) -> Array:
         """The coefficients or, with dmu, their derivatives along that."""
         if dmu is None:

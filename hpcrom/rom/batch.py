@@ -52,8 +52,8 @@ class Batch:
         self.good = self.converged & (moved <= np.minimum(safe, local.guess.reach[self.intervals]))
         if (doubtful := self.converged & ~self.good).any():
             self.good[doubtful] = local.holds(scaled[doubtful], self.x[doubtful])
-        if local.sign:
-            self._confirm_or_restart(moved > FAR_MOVE * self.sizes)
+        if local.sign and (unsure := ~self.good | (moved > FAR_MOVE * self.sizes)).any():
+            self._restart(np.flatnonzero(unsure))
         self.guessed, self.sides = self._beside_singular_points()
         if local.cycle is not None:
             near = self.good & (np.abs(scaled[:, 0] - nearest) <= NEAR)
@@ -83,25 +83,21 @@ class Batch:
         limits = self.tolerances[rows], self.sizes[rows]
         return solve_many(self.operator, self.theta[rows], x, *limits, self.solver)
 
-    def _confirm_or_restart(self, far: Mask) -> None:
-        """Where the state changes abruptly, as at a high contrast, a spline overshoots.
+    def _restart(self, rows: Indices) -> None:
+        """Solves again from the nearest snapshots, where a solve has failed or has moved far.
 
-        Newton's method may then fail, or find another branch, whose determinant has the other
-        sign. It starts again there from the nearest snapshot, which is a true state.
+        At a high contrast a spline overshoots, and may lead to another branch. A snapshot lies on
+        this one, so its answer counts first. Either must have the branch's sign of det J.
         """
-        if len(rows := np.flatnonzero(far & self.good)):
-            self.good[rows] = self._has_sign(rows)
-        if len(rows := np.flatnonzero(~self.good)):
-            x = self.local.nearest_snapshots(self.scaled[rows])
-            steps, self.converged[rows] = self._solve(rows, x)
-            self.x[rows] = x
-            self.iterations[rows] += steps
-            kept = self.local.holds(self.scaled[rows], x)
-            self.good[rows] = self.converged[rows] & kept & self._has_sign(rows)
-
-    def _has_sign(self, rows: Indices) -> Mask:
-        signs = determinant_signs(self.operator, self.theta[rows], self.x[rows])
-        return np.asarray(signs == self.local.sign)
+        theta, scaled = self.theta[rows], self.scaled[rows]
+        self.good[rows] &= determinant_signs(self.operator, theta, self.x[rows]) == self.local.sign
+        x = self.local.nearest_snapshots(scaled)
+        steps, converged = self._solve(rows, x)
+        good = converged & self.local.holds(scaled, x)
+        good &= determinant_signs(self.operator, theta, x) == self.local.sign
+        self.iterations[rows] += steps
+        self.x[rows[good]] = x[good]
+        self.good[rows[good]] = self.converged[rows[good]] = True
 
     def _beside_singular_points(self) -> tuple[Mask, Array]:
         """Solves again where that may help, and returns `guessed` and `sides`.

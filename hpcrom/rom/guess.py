@@ -28,7 +28,7 @@ SAFE = 0.25
 """Of the distance between two branches' guesses: an answer this near to one is on its branch."""
 FAR_MOVE = 0.1
 """Of a state. A solve that has moved further from its guess may have found a branch that no one
-knows, so the sign of its Jacobian's determinant is checked."""
+knows, so it is checked from a second start."""
 _FOREIGN = 0.4
 """A basis that misses this share of a branch's state holds no answer on that branch."""
 

@@ -118,8 +118,8 @@ class Queries:
         state = x.tolist()
         moved, same = math.dist(state, start), SAME_STATE * size
         alone = moved <= max(safe, same) or moved < local.nearest_rival(scaled, [*state, missed])
-        if converged and local.sign and moved > FAR_MOVE * size:
-            alone = alone and np.linalg.slogdet(matrix)[0] == local.sign and solver == "newton"
+        if local.sign:
+            reach = min(reach, FAR_MOVE * size)
         if not (converged and alone and moved <= reach + same):
             return self.one_of_many(values, choice)
         # Read off the outputs and the error estimate.

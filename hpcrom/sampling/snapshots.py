@@ -36,6 +36,8 @@ _FINER = 1e-2
 """An orbit is solved to this share of the tolerance of its harmonics, if the solver's is less."""
 _RESIDUAL = 1e-9
 """The relative residual of a snapshot: 100 times the default tolerance of Newton's step."""
+_ROUGHLY, _SAME = 1e-4, 1e-2
+"""Solves to the first tolerance have found one state if they differ by less than the second."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,8 +138,8 @@ def solve_snapshots(
         for job, state, done in zip(jobs, states, converged, strict=True):
             snapshot = None
             with suppress(ConvergenceError):
-                if done and job.target.sign and _went_far(system, job, state):
-                    _factorize_on_branch(system, state, job)
+                if done:
+                    _confirm(context, job, state)
                 snapshot = _checked(system, job, state, settings) if done else None
             if snapshot is not None or job is pivot:
                 yield snapshot or _alone(context, job, settings)
@@ -181,6 +183,7 @@ def _alone(context: SolverContext, job: Job, settings: Solver) -> Snapshot:
             state = newton(system, job.guess, job.mu, settings.tolerance, job.sizes)
         if job.target.sign:
             _factorize_on_branch(system, state, job)
+        _confirm(context, job, state)
         return _checked(system, job, state, settings)
 
     with suppress(ConvergenceError):
@@ -192,9 +195,21 @@ def _alone(context: SolverContext, job: Job, settings: Solver) -> Snapshot:
         return Snapshot(key=job.target.key, point=job.mu.tolist(), failure=str(error))
 
 
-def _went_far(system: NonlinearSystem, job: Job, state: Array) -> bool:
-    norm = job.metric.norm
-    return norm(state - job.guess) > FAR_MOVE * norm(state - system.rest(job.mu))
+def _confirm(context: SolverContext, job: Job, state: Array) -> None:
+    """Raises unless a state that lies far from its guess is also reached from a second start.
+
+    A mixture of slices may overshoot into the basin of another branch. The second start is the
+    state on the nearest slice, which lies on this one.
+    """
+    system, norm = context.system, job.metric.norm
+    if not job.target.sign or (isinstance(system, FullOrderSystem) and system.model.is_linear):
+        return
+    size = norm(state - system.rest(job.mu))
+    if norm(state - job.guess) > FAR_MOVE * size:
+        nearest = replace(job.target, sources=[replace(job.target.sources[0], weight=1.0)])
+        start = Guesses(context).from_skeleton(nearest).guess
+        if norm(newton(system, start, job.mu, _ROUGHLY, job.sizes) - state) > _SAME * size:
+            raise ConvergenceError("the solve left its branch")
 
 
 def _factorize_on_branch(system: NonlinearSystem, state: Array, job: Job) -> None:
