@@ -91,9 +91,10 @@ class Batch:
         """
         theta, scaled = self.theta[rows], self.scaled[rows]
         self.good[rows] &= determinant_signs(self.operator, theta, self.x[rows]) == self.local.sign
-        x = self.local.nearest_snapshots(scaled)
+        start = self.local.nearest_snapshots(scaled)
+        x = start.copy()
         steps, converged = self._solve(rows, x)
-        good = converged & self.local.holds(scaled, x)
+        good = converged & (lengths(x - start) < self.local.distance_to_rivals(scaled, x))
         good &= determinant_signs(self.operator, theta, x) == self.local.sign
         self.iterations[rows] += steps
         self.x[rows[good]] = x[good]

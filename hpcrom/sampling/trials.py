@@ -26,11 +26,14 @@ def trial_points(
     regions: dict[str, Region],
     snapshots: tuple[Indices, Array],
     seed: int,
+    *,
+    faces: bool,
 ) -> TrialPoints:
     """Between the snapshots and on the box, no nearer to a bifurcation than a snapshot may lie.
 
     `snapshots` are the number of each one's region, and its scaled coordinates. Each round has its
-    own `seed`, or it would judge the model where the last one has mended it.
+    own `seed`, or it would judge the model where the last one has mended it. With `faces`,
+    some points lie on the faces and edges of the box, where an abrupt change may hide.
     """
     parts, dimension = [], len(study.domain)
     owners, solved = snapshots
@@ -43,7 +46,8 @@ def trial_points(
         else:
             count = min(_TRIALS_PER_PARAMETER * dimension, _MOST_TRIALS)
             inside = design("sobol", count, dimension, seed=7 + seed)
-            places = np.vstack([inside, _on_faces(inside[: count // 2]), _corners(dimension, seed)])
+            on_faces = _on_faces(inside[: count // 2 if faces else 0])
+            places = np.vstack([inside, on_faces, _corners(dimension, seed)])
             gaps, margin = np.arange(len(places)), _MARGIN
         scaled = region.unchart(places[:, 0], places[:, 1:])
         kept = region.contains(scaled) & (diagram.clearances(name, scaled)[:, 1] >= margin)

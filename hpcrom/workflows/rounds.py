@@ -120,8 +120,10 @@ def _tune(
         own and (own.lifting, own.bases, own.common, [p.key for p in own.projections])
     )
     solved = snapshots.branches, snapshots.scaled
-    trials = trial_points(study, diagram, snapshots.regions, solved, seed=len(rounds))
     past = _alike(rounds, study)
+    # A tight tolerance on a smooth problem would spend rounds on the faces, and gain little.
+    faces = study.tolerance is None or effort_after(past) > 0
+    trials = trial_points(study, diagram, snapshots.regions, solved, len(rounds), faces=faces)
     reduction = own or Reduction(snapshots, lifting, bases, [], common)
 
     def load(k: int) -> Projection:
