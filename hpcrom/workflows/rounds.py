@@ -122,7 +122,7 @@ def _tune(
     solved = snapshots.branches, snapshots.scaled
     past = _alike(rounds, study)
     # A tight tolerance on a smooth problem would spend rounds on the faces, and gain little.
-    faces = study.tolerance is None or effort_after(past) > 0
+    faces = study.tolerance is None or (effort_after(past) > 0 and not study.fixed_reduction)
     trials = trial_points(study, diagram, snapshots.regions, solved, len(rounds), faces=faces)
     reduction = own or Reduction(snapshots, lifting, bases, [], common)
 

@@ -33,16 +33,16 @@ _PROJECTION_FORMAT = 7
 class SolvedSnapshots(SnapshotSource):
     """It projects with both kinds of test function, if the study allows.
 
-    A flow of one uniform fluid has no contrast that would call for Galerkin's, and its tensors are
-    dear. It gets both only if this is to be `thorough`.
+    That doubles the cost of tensors. So a quadratic problem with no general terms, and no materials
+    whose contrast would call for Galerkin's, gets both only if this is to be `thorough`.
     """
 
     def __init__(self, context: RunContext, *, thorough: bool = False) -> None:
         self.context, self.system, self.model = context, context.system, context.system.model
         self.formulas = self.model.coefficients
         self.linear = not (self.model.quadratic or self.model.general)
-        plain_flow = context.study.fluid and not (context.study.materials or self.model.general)
-        self._either = thorough or not plain_flow
+        tensors_alone = bool(self.model.quadratic) and not self.model.general
+        self._either = thorough or not tensors_alone or bool(context.study.materials)
 
     def lifting(self, snapshots: SnapshotSet) -> Array:
         data = prescribed_data(self.system, snapshots.coordinates)
