@@ -30,7 +30,7 @@ _SPARE_ACCURACY = 1e-4, 2e-2
 """Under a tolerance, bases are first cut at this share of it, and trimmed once it is met. The
 second is for several parameters, where each digit takes many modes."""
 _MOST_MODES = 84
-"""In that case, unless the study says. A query with so many takes about 1 ms."""
+"""In that case, unless the study says. A query with so many takes about 2 ms."""
 _MOST_WITH_EFFORT = 168, 400
 """The same where so few fall short. The second is for linear equations, which need no tensor."""
 _PER_EFFORT = 3.0
