@@ -12,7 +12,7 @@ from common import Row, Setup, instrumented, peer, ratio, require
 from scipy.interpolate import make_interp_spline
 
 import hpcrom
-from hpcrom.mesh.files import load_mesh
+from hpcrom.mesh.files.loading import load_mesh
 from hpcrom.study.loader import load_study
 
 ACCURACY = 1e-5

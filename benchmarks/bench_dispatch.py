@@ -16,9 +16,9 @@ from mpi4py import MPI
 import numpy as np
 from common import Row, Setup, on_ranks
 
+from hpcrom.formats.records import Result, Results
 from hpcrom.parallel.groups import Groups
 from hpcrom.parallel.plan import Plan
-from hpcrom.parallel.records import Result, Results
 from hpcrom.parallel.scheduler import Scheduler
 from hpcrom.parallel.slices import Permutation
 from hpcrom.parallel.stop import Stop

@@ -12,9 +12,9 @@ from common import Row, Setup, megabytes, on_ranks
 
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.krylov import KrylovSolver
-from hpcrom.solvers.linear import MODE
-from hpcrom.solvers.newton import newton
+from hpcrom.solvers.linear.interface import MODE
+from hpcrom.solvers.linear.krylov import KrylovSolver
+from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import load_study
 
 GUESS = {"velocity": ["exp(-4 * (y - 1.5)**2 - x / 5) * z * (4 - z) / 4", 0, 0]}

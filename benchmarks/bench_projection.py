@@ -14,11 +14,11 @@ from common import Row, Setup, instrumented, read_run
 
 from hpcrom.continuation.context import SolverContext
 from hpcrom.fom.problem import build_problem
+from hpcrom.formats.records import Results
 from hpcrom.parallel.plan import Plan
-from hpcrom.parallel.records import Results
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.workflows.folder import RunFolder
-from hpcrom.workflows.snapshots import trace_and_sample
+from hpcrom.workflows.run.snapshots import trace_and_sample
 from hpcrom.workflows.stored_mesh import read_stored_mesh
 
 GROUPS = [2**power for power in range(11)]

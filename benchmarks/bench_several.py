@@ -10,10 +10,10 @@ import numpy as np
 from common import HERE, Row, Setup, factorizations, instrumented, ratio, require
 
 import hpcrom
-from hpcrom.continuation.natural import homotopy_from_rest
+from hpcrom.continuation.stepping.natural import homotopy_from_rest
 from hpcrom.fom.problem import build_problem
+from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.stability import growth_rates
 from hpcrom.workflows.folder import RunFolder
 from hpcrom.workflows.stored_mesh import read_stored_mesh
 

@@ -18,7 +18,7 @@ from mpi4py import MPI
 from common import Row, Setup, megabytes, on_ranks
 
 from hpcrom.errors import StoppedError
-from hpcrom.workflows.run import run
+from hpcrom.workflows.run.run import run
 from hpcrom.workflows.stages import Stages
 
 TINY = ["mesh.refine=0.3", "parameters.Re=[10, 11]", "sampling.count=3", "stability.search=near"]

@@ -18,7 +18,7 @@ from mpi4py import MPI
 import numpy as np
 
 from hpcrom.cli.main import main
-from hpcrom.continuation import steps
+from hpcrom.continuation.stepping import steps
 from hpcrom.parallel import groups
 from hpcrom.parallel.scheduler import Scheduler
 from hpcrom.reduction import bases, clustering, tuning

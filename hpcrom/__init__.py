@@ -21,14 +21,14 @@ if TYPE_CHECKING:
     from hpcrom.analysis.optimization import Optimization, optimize
     from hpcrom.analysis.sweep import Sweep, sweep
     from hpcrom.analysis.uncertainty import Uncertainty, uq
-    from hpcrom.report.diagram import write_diagram
+    from hpcrom.report.figures.diagram import write_diagram
     from hpcrom.report.page import write_report
     from hpcrom.report.vtk import write_vtk
     from hpcrom.rom.answers import Solution, Solutions
     from hpcrom.rom.model import Model, load
-    from hpcrom.workflows.compare import compare
-    from hpcrom.workflows.run import run
-    from hpcrom.workflows.validate import validate
+    from hpcrom.workflows.compare.compare import compare
+    from hpcrom.workflows.run.run import run
+    from hpcrom.workflows.validate.validate import validate
 
 __all__ = [
     "ConvergenceError",
@@ -59,14 +59,14 @@ _MODULES = {
     "analysis.optimization": ("Optimization", "optimize"),
     "analysis.sweep": ("Sweep", "sweep"),
     "analysis.uncertainty": ("Uncertainty", "uq"),
-    "report.diagram": ("write_diagram",),
+    "report.figures.diagram": ("write_diagram",),
     "report.page": ("write_report",),
     "report.vtk": ("write_vtk",),
     "rom.answers": ("Solution", "Solutions"),
     "rom.model": ("Model", "load"),
-    "workflows.compare": ("compare",),
-    "workflows.run": ("run",),
-    "workflows.validate": ("validate",),
+    "workflows.compare.compare": ("compare",),
+    "workflows.run.run": ("run",),
+    "workflows.validate.validate": ("validate",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 

@@ -11,9 +11,9 @@ from hpcrom.continuation.branches import Listener, Tracer
 from hpcrom.continuation.compute import compute_diagram
 from hpcrom.continuation.context import OrbitSystems, SolverContext
 from hpcrom.errors import ConvergenceError
+from hpcrom.formats.records import Results
 from hpcrom.parallel.plan import Plan
-from hpcrom.parallel.records import Results
-from hpcrom.solvers.linear import LinearSolver, Meter, SingularError
+from hpcrom.solvers.linear.interface import LinearSolver, Meter, SingularError
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Domain, Parameter

@@ -9,7 +9,7 @@ from meshing import dfg_cylinder
 
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import newton
+from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import load_study, study_from
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -13,7 +13,7 @@ import numpy as np
 from hpcrom.errors import InputError, OutOfRangeError, unknown
 from hpcrom.rom.model import Model
 from hpcrom.rom.ranges import in_words
-from hpcrom.rom.regions import SLACK, Region
+from hpcrom.rom.stability.regions import SLACK, Region
 from hpcrom.study.domain import Array, Domain, Mask, Parameter
 
 _PROBES = 1025

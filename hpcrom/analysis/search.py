@@ -17,7 +17,7 @@ from scipy.optimize import brentq, minimize
 from hpcrom.analysis.lines import Line, runs, spaced
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model
-from hpcrom.rom.regions import Region
+from hpcrom.rom.stability.regions import Region
 from hpcrom.study.domain import Array, Domain
 
 # Values of each other parameter at which lines are drawn, by the number of free parameters.

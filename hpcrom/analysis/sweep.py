@@ -14,9 +14,9 @@ from hpcrom.analysis import lines
 from hpcrom.analysis.lines import Line
 from hpcrom.errors import InputError
 from hpcrom.rom.answers import Solutions
-from hpcrom.rom.critical import SingularPoints
 from hpcrom.rom.model import Model
-from hpcrom.rom.threads import one_thread
+from hpcrom.rom.query.threads import one_thread
+from hpcrom.rom.stability.critical import SingularPoints
 from hpcrom.study.domain import Array, Parameter
 
 MAX_POINTS = 1_000_000

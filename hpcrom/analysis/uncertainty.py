@@ -15,8 +15,8 @@ from hpcrom.analysis.statistics import REPLICATES, Estimate, Statistics, Tally, 
 from hpcrom.errors import InputError, OutOfRangeError
 from hpcrom.rom.answers import Solutions, plain
 from hpcrom.rom.model import Model
-from hpcrom.rom.regions import Region, within
-from hpcrom.rom.threads import one_thread
+from hpcrom.rom.query.threads import one_thread
+from hpcrom.rom.stability.regions import Region, within
 from hpcrom.study.domain import Array, Domain, Parameter
 
 SAMPLES, QUANTILES = 2**16, (0.05, 0.5, 0.95)

@@ -28,7 +28,7 @@ def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
 def check_plot(path: Path | None) -> None:
     """Before the work, so that a wrong name costs none."""
     if path is not None:
-        from hpcrom.report.style import image_format
+        from hpcrom.report.figures.style import image_format
 
         image_format(path)
 

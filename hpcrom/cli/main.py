@@ -58,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sentence = f"{purpose[0].upper()}{purpose[1:]}."
         command = commands.add_parser(name, help=purpose, description=sentence)
         if arguments[:1] == [name]:
-            module = import_module(f"hpcrom.cli.{name}")
+            module = import_module(f"hpcrom.cli.commands.{name}")
             command.epilog = f"example:\n  {module.EXAMPLE}"
             module.configure(command)
     try:

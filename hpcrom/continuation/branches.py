@@ -5,11 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, get_type_hints
 
 from hpcrom._files import digest
-from hpcrom.continuation import scout, sensitivity, spectra, steps
+from hpcrom.continuation.bifurcations import sensitivity
 from hpcrom.continuation.context import SolverContext
-from hpcrom.continuation.examination import Examination, Findings, Probe
 from hpcrom.continuation.nodes import Node, Span, finest, lies_between, sketched_arc
-from hpcrom.continuation.rates import beside_near_misses
 from hpcrom.continuation.results import (
     Forecast,
     Found,
@@ -18,9 +16,13 @@ from hpcrom.continuation.results import (
     Spectrum,
     StepResult,
 )
+from hpcrom.continuation.stability import spectra
+from hpcrom.continuation.stability.along_branch import Examination, Findings, Probe
+from hpcrom.continuation.stability.rates import beside_near_misses
+from hpcrom.continuation.stepping import predictor, steps
+from hpcrom.formats.records import R
 from hpcrom.parallel.plan import Feed, Future, Plan
-from hpcrom.parallel.records import R
-from hpcrom.rom.regions import SLACK
+from hpcrom.rom.stability.regions import SLACK
 from hpcrom.study.schema import Branches, Stability
 
 _HALTED = 1e-6
@@ -270,7 +272,7 @@ class Tracer:
     ) -> StepResult:
         """A forecast on the factorization at a, and then its confirmation by any group."""
         arguments = self.key("forecast", key), a, length, span, branch.limits
-        ahead = await self.submit("continuation", scout.forecast, *arguments, follows=a.key)
+        ahead = await self.submit("continuation", predictor.forecast, *arguments, follows=a.key)
         if ahead.node is None:
             return StepResult(failure=ahead.failure)
         self.listener.foresee(branch, a, ahead)

@@ -7,11 +7,7 @@ from itertools import count
 import numpy as np
 
 from hpcrom.continuation.branches import Branch, Tracer
-from hpcrom.continuation.coverage import fill_gaps
-from hpcrom.continuation.described import Absence, Started, trace_described
 from hpcrom.continuation.diagram import BifurcationDiagram
-from hpcrom.continuation.discovery import Discovery
-from hpcrom.continuation.orbits import Orbits
 from hpcrom.continuation.results import Sensitivity
 from hpcrom.continuation.segments import (
     Segment,
@@ -22,7 +18,11 @@ from hpcrom.continuation.segments import (
     match,
 )
 from hpcrom.continuation.slices import PLACED, first_slices, kinds_of_slice, next_slices
-from hpcrom.continuation.spotchecks import Depth, confirm_stability, slices_to_check
+from hpcrom.continuation.stability.wide_checks import Depth, confirm_stability, slices_to_check
+from hpcrom.continuation.starts.coverage import fill_gaps
+from hpcrom.continuation.starts.discovery import Discovery
+from hpcrom.continuation.starts.named_branches import Absence, Started, trace_described
+from hpcrom.orbits.tracing import Orbits
 from hpcrom.parallel.plan import Future
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Sampling

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from hpcrom.continuation.nodes import Orbit
-from hpcrom.parallel.records import R, Result
-from hpcrom.solvers.harmonics import Pool
-from hpcrom.solvers.orbit import OrbitSystem
+from hpcrom.formats.records import R, Result
+from hpcrom.orbits.harmonic_balance import OrbitSystem
+from hpcrom.orbits.harmonic_solver import Pool
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array
 

@@ -10,9 +10,9 @@ from hpcrom._json import Key
 from hpcrom.continuation.regions import complete, fit_region, joined
 from hpcrom.continuation.segments import Segment
 from hpcrom.rom.data import Bifurcation
-from hpcrom.rom.regions import Region
-from hpcrom.rom.surfaces import CriticalSurfaces
-from hpcrom.rom.tracking import Crossing, Track, critical_surfaces, track
+from hpcrom.rom.stability.regions import Region
+from hpcrom.rom.stability.surfaces import CriticalSurfaces
+from hpcrom.rom.stability.tracking import Crossing, Track, critical_surfaces, track
 from hpcrom.study.domain import Array
 
 

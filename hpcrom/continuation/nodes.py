@@ -14,7 +14,7 @@ from typing import Annotated
 import numpy as np
 
 from hpcrom._json import Key
-from hpcrom.continuation.arcs import Arc
+from hpcrom.continuation.stepping.arcs import Arc
 from hpcrom.solvers.scales import RESOLUTION, reciprocal
 from hpcrom.study.domain import Array
 

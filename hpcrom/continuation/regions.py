@@ -6,8 +6,8 @@ import numpy as np
 
 from hpcrom.continuation.segments import Segment
 from hpcrom.rom.data import REGULAR
-from hpcrom.rom.regions import Pattern, Region
-from hpcrom.rom.tracking import END, MISFIT, UNNAMED, Crossing, Track, surfaces_of
+from hpcrom.rom.stability.regions import Pattern, Region
+from hpcrom.rom.stability.tracking import END, MISFIT, UNNAMED, Crossing, Track, surfaces_of
 from hpcrom.study.domain import Array, Mask
 
 _OPEN = 1e-9

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 
 from hpcrom._json import Key
 from hpcrom.continuation.nodes import Node
-from hpcrom.parallel.records import Dataset, Record, Result
-from hpcrom.solvers.stability import Modes
+from hpcrom.formats.records import Dataset, Record, Result
+from hpcrom.solvers.eigen.growth_rates import Modes
 from hpcrom.study.domain import Array
 
 _ROLES = ("node", "jumped", "critical", "fork")

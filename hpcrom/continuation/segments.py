@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from hpcrom._json import Key
-from hpcrom.continuation.bifurcations import SIMPLE
+from hpcrom.continuation.bifurcations.location import SIMPLE
 from hpcrom.continuation.branches import Branch, Step
 from hpcrom.continuation.nodes import (
     SAME_LAM,
@@ -22,7 +22,7 @@ from hpcrom.continuation.nodes import (
 )
 from hpcrom.continuation.results import Sensitivity, SpecialPoint
 from hpcrom.rom.data import Bifurcation
-from hpcrom.rom.tracking import Crossing
+from hpcrom.rom.stability.tracking import Crossing
 from hpcrom.solvers.unknowns import MAX_COMPONENTS, SKETCH_BUCKETS
 from hpcrom.study.domain import Array, Domain
 

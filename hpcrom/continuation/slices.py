@@ -7,8 +7,8 @@ from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.results import NextSlices
 from hpcrom.continuation.segments import Segment
-from hpcrom.rom.regression import Fit
-from hpcrom.rom.tracking import KINDS, Track
+from hpcrom.rom.stability.regression import Fit
+from hpcrom.rom.stability.tracking import KINDS, Track
 from hpcrom.study.designs import chebyshev, design, product
 from hpcrom.study.domain import Array
 

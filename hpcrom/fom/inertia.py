@@ -10,12 +10,12 @@ from typing import Any
 import ufl
 
 from hpcrom.errors import InputError
-from hpcrom.fom.builder import range_of
+from hpcrom.fom.forms.builder import range_of
 from hpcrom.fom.symbols import Symbols
-from hpcrom.study.algebra import separate
 from hpcrom.study.checks import blaming, probe_points
-from hpcrom.study.expressions import COORDINATES, Expression
 from hpcrom.study.schema import Study
+from hpcrom.symbolic.algebra import separate
+from hpcrom.symbolic.expressions import COORDINATES, Expression
 
 _NO_PRODUCT = "it must be a function of the parameters times one of the place"
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcrom.fom.deformation import Deformation
+from hpcrom.fom.shape.deformation import Deformation
 from hpcrom.fom.space import Space
 from hpcrom.parallel.slices import Permutation
 from hpcrom.rom.file import Layout

@@ -8,12 +8,12 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from hpcrom.fom.builder import TermBuilder, general_terms
-from hpcrom.fom.general import GeneralTerm
+from hpcrom.fom.forms.builder import TermBuilder, general_terms
+from hpcrom.fom.forms.general import GeneralTerm
+from hpcrom.fom.forms.terms import Terms, assemble, compacted
 from hpcrom.fom.symbols import Symbols
-from hpcrom.fom.terms import Terms, assemble, compacted
 from hpcrom.study.domain import Array
-from hpcrom.study.expressions import ONE, Expression
+from hpcrom.symbolic.expressions import ONE, Expression
 
 Integrand = Callable[[Any, Any], Any]
 """Of a function and a test function of the whole space, and linear in each."""

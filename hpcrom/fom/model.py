@@ -13,21 +13,27 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from hpcrom.fom.data import Affine, Prescribed
-from hpcrom.fom.deflation import Conserved, LowRank
-from hpcrom.fom.floating import Floating, Level, Sources, net_sources, pinned_values
-from hpcrom.fom.general import GeneralTerm
+from hpcrom.fom.conditions.dirichlet import Affine, Prescribed
+from hpcrom.fom.conditions.low_rank import Conserved, LowRank
+from hpcrom.fom.conditions.multipoint import Multipoint
+from hpcrom.fom.conditions.phase_condition import Sliding
+from hpcrom.fom.forms.general import GeneralTerm
+from hpcrom.fom.forms.terms import Terms, add_to_diagonal, hold, multiply
 from hpcrom.fom.inertia import TimeFactors
 from hpcrom.fom.masses import field_product, l2_product
-from hpcrom.fom.multipoint import Multipoint
-from hpcrom.fom.sliding import Sliding
+from hpcrom.fom.nullspaces.pressure_level import (
+    Floating,
+    Level,
+    Sources,
+    net_sources,
+    pinned_values,
+)
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
-from hpcrom.fom.terms import Terms, add_to_diagonal, hold, multiply
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.offsets import nearest_to_zero
 from hpcrom.study.domain import Array, Mask
-from hpcrom.study.expressions import ONE, Expression
+from hpcrom.symbolic.expressions import ONE, Expression
 
 _WITHIN = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 

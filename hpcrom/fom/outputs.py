@@ -6,24 +6,24 @@ import basix
 import numpy as np
 import ufl
 
+from hpcrom.equations.navier_stokes import NavierStokes
 from hpcrom.errors import InputError
-from hpcrom.fom.builder import general_terms
-from hpcrom.fom.data import Affine, at_rest
-from hpcrom.fom.general import GeneralTerm
+from hpcrom.fom.conditions.dirichlet import Affine, at_rest
+from hpcrom.fom.conditions.multipoint import off_axis, slip_sides
+from hpcrom.fom.forms.builder import general_terms
+from hpcrom.fom.forms.general import GeneralTerm
+from hpcrom.fom.forms.terms import Terms, multiply
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.multipoint import off_axis, slip_sides
-from hpcrom.fom.navier_stokes import NavierStokes
 from hpcrom.fom.space import Field, Space
 from hpcrom.fom.symbols import Symbols
-from hpcrom.fom.terms import Terms, multiply
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.surfaces import Surface, find_surface
 from hpcrom.parallel.groups import allreduce, on_root
 from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array, Indices, Mask
-from hpcrom.study.expressions import COORDINATES, ONE, Expression
 from hpcrom.study.schema import Output, Study
 from hpcrom.study.text import meant
+from hpcrom.symbolic.expressions import COORDINATES, ONE, Expression
 
 _REACH = 1e-3
 """How far outside a cell, as a share of it, a probe may lie: curved walls are approximated."""

@@ -5,34 +5,34 @@ from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
-from hpcrom.fom.balance import check_balance, sealed_chambers
-from hpcrom.fom.conservation import first_states, held_integrals, typical_rate
-from hpcrom.fom.data import boundary_values, interpolate, refuse_boundary_values
-from hpcrom.fom.distortion import Distortion, check_cells
-from hpcrom.fom.equations import UserEquations
+from hpcrom.equations.flux_balance import check_balance, sealed_chambers
+from hpcrom.equations.loads import surface_loads
+from hpcrom.equations.motion import deformation_of, key_of_motion, without_displacements
+from hpcrom.equations.navier_stokes import NavierStokes
+from hpcrom.equations.user_equations import UserEquations
+from hpcrom.fom.conditions.conservation import first_states, held_integrals, typical_rate
+from hpcrom.fom.conditions.dirichlet import boundary_values, interpolate, refuse_boundary_values
+from hpcrom.fom.conditions.multipoint import multipoint_constraints
+from hpcrom.fom.conditions.phase_condition import Sliding, sliding_periods
+from hpcrom.fom.conditions.thin_walls import wall_ties
 from hpcrom.fom.inertia import time_factors
-from hpcrom.fom.loads import surface_loads
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.motion import deformation_of, key_of_motion, without_displacements
-from hpcrom.fom.multipoint import multipoint_constraints
-from hpcrom.fom.navier_stokes import NavierStokes
 from hpcrom.fom.nullspaces.search import NullSearch
 from hpcrom.fom.outputs import Functional, build_outputs
-from hpcrom.fom.rigidity import check_rigid_parts
-from hpcrom.fom.sliding import Sliding, sliding_periods
+from hpcrom.fom.shape.distortion import Distortion, check_cells
+from hpcrom.fom.shape.rigidity import check_rigid_parts
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
-from hpcrom.fom.thin_walls import wall_ties
 from hpcrom.mesh.boundaries import check_axisymmetric, ignored_facets, mark_boundaries, pairings
 from hpcrom.mesh.cells import MeshData
-from hpcrom.mesh.files import load_mesh
+from hpcrom.mesh.files.loading import load_mesh
 from hpcrom.mesh.parts import check_parts
 from hpcrom.mesh.skin import skin_of
 from hpcrom.parallel.groups import Comm, on_root
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array
-from hpcrom.study.expressions import COORDINATES, ONE, Expression
 from hpcrom.study.schema import FREE, Study
+from hpcrom.symbolic.expressions import COORDINATES, ONE, Expression
 
 
 @dataclass(frozen=True)

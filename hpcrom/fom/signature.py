@@ -13,11 +13,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.outputs import Functional
 from hpcrom.fom.problem import Problem
 from hpcrom.fom.space import Space
-from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce, largest
 from hpcrom.parallel.noise import random_signs, scrambled
 from hpcrom.study.designs import design

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from hpcrom.errors import unknown
 from hpcrom.fom.cylindrical import divergence, gradient
-from hpcrom.fom.forms import compile_form
+from hpcrom.fom.forms.jit import compile_form
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.skin import Skin

@@ -9,10 +9,10 @@ import dolfinx
 import ufl
 
 from hpcrom.errors import InputError, unknown
-from hpcrom.fom.deformation import Deformation
+from hpcrom.fom.shape.deformation import Deformation
 from hpcrom.fom.space import Space
-from hpcrom.study.expressions import ARITHMETIC, COORDINATES, Expression
 from hpcrom.study.schema import SHEAR_RATE, Study
+from hpcrom.symbolic.expressions import ARITHMETIC, COORDINATES, Expression
 
 _FIRST_CONSTANT = 10**12
 """UFL orders sums and products by their constants' numbers as text, so 10 comes before 9. With its

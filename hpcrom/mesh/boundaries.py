@@ -11,10 +11,10 @@ from hpcrom.mesh.periodic import Pairing, pair, paired_by_file
 from hpcrom.mesh.walls import is_wall
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Indices, Mask
-from hpcrom.study.expressions import Expression
-from hpcrom.study.parser import Tree
 from hpcrom.study.schema import Boundary
 from hpcrom.study.text import meant
+from hpcrom.symbolic.expressions import Expression
+from hpcrom.symbolic.parser import Tree
 
 INTERIOR = -1
 _ROUNDING = 1e-8

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from hpcrom.mesh.cells import MeshData, equal_rows
 from hpcrom.study.domain import Array, Indices, Mask
-from hpcrom.study.expressions import COORDINATES
+from hpcrom.symbolic.expressions import COORDINATES
 
 
 def components(count: int, first: Indices, second: Indices) -> Indices:

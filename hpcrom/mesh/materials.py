@@ -8,8 +8,8 @@ import numpy as np
 from hpcrom.mesh.cells import MeshData, bounding_box
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.checks import KeyedError
-from hpcrom.study.expressions import COORDINATES, Expression
 from hpcrom.study.schema import Material
+from hpcrom.symbolic.expressions import COORDINATES, Expression
 
 NONE = -1
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from hpcrom._json import Json
-from hpcrom.parallel.records import R, Result, Results
+from hpcrom.formats.records import R, Result, Results
 
 T = TypeVar("T")
 Work = Callable[[], Iterable[Result]]

@@ -14,10 +14,10 @@ from mpi4py import MPI
 
 from hpcrom._files import writing
 from hpcrom.errors import StoppedError
+from hpcrom.formats.records import Record, Results
 from hpcrom.parallel.dispatch import MOST_PEERS, Dispatch, Hub, Peer, Spoke
 from hpcrom.parallel.groups import Comm, Groups, allreduce, barrier, kept_on_root, on_root
 from hpcrom.parallel.plan import Plan, Program, Task
-from hpcrom.parallel.records import Record, Results
 from hpcrom.parallel.slices import Permutation
 from hpcrom.parallel.stop import Stop
 from hpcrom.parallel.store import Store

@@ -18,9 +18,9 @@ import h5py
 import numpy as np
 
 from hpcrom._files import replacing, writing
-from hpcrom.parallel import sealed
+from hpcrom.formats import sealed
+from hpcrom.formats.records import R, Record
 from hpcrom.parallel.groups import Comm, everywhere, kept_on_root, on_root
-from hpcrom.parallel.records import R, Record
 from hpcrom.parallel.slices import Permutation, Slice, even_rows
 from hpcrom.parallel.stripes import Piece, SparseFile, write_sealed
 

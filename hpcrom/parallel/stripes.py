@@ -18,9 +18,9 @@ from mpi4py import MPI
 import numpy as np
 
 from hpcrom._files import writing
-from hpcrom.parallel import sealed
+from hpcrom.formats import sealed
+from hpcrom.formats.sealed import SEAL
 from hpcrom.parallel.groups import Comm, allreduce, everywhere, kept_on_root
-from hpcrom.parallel.sealed import SEAL
 
 STRIPE = sealed.BLOCK
 """Four of the largest pages in use, of 64 KiB. Block k lies in stripe k, but for its last bytes."""

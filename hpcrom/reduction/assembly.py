@@ -16,15 +16,15 @@ from hpcrom.reduction.records import Projection
 from hpcrom.reduction.selectors import fit_selectors
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import Branch, Cluster, Cycle, ModelData, Output, Snapshots
-from hpcrom.rom.estimate import last_amplitudes
-from hpcrom.rom.operator import ReducedOperator
-from hpcrom.rom.quadratics import Quadratics
-from hpcrom.rom.quadrature import with_samples
-from hpcrom.rom.splines import stretches
-from hpcrom.rom.tensor import TensorOperator
+from hpcrom.rom.operators.hyper_reduced import with_samples
+from hpcrom.rom.operators.interface import ReducedOperator
+from hpcrom.rom.operators.quadratics import Quadratics
+from hpcrom.rom.operators.tensor import TensorOperator
+from hpcrom.rom.query.estimate import last_amplitudes
+from hpcrom.rom.query.splines import stretches
 from hpcrom.study.domain import Array, Indices
-from hpcrom.study.expressions import Expression
 from hpcrom.study.schema import Study
+from hpcrom.symbolic.expressions import Expression
 
 LEFT_OUT = -1
 """The label of a snapshot that belongs to no cluster. It still gives first guesses."""

@@ -10,11 +10,11 @@ import numpy as np
 
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.rom.data import Cluster, ModelData
-from hpcrom.rom.estimate import SOLVED, Estimator
-from hpcrom.rom.guess import lengths
-from hpcrom.rom.local import STIFF_STEP
-from hpcrom.rom.quadrature import QuadratureOperator
-from hpcrom.rom.solvers import solve_many
+from hpcrom.rom.operators.hyper_reduced import QuadratureOperator
+from hpcrom.rom.query.estimate import SOLVED, Estimator
+from hpcrom.rom.query.guess import lengths
+from hpcrom.rom.query.local import STIFF_STEP
+from hpcrom.rom.query.solvers import solve_many
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.domain import Array
 

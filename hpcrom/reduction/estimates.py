@@ -11,12 +11,12 @@ from hpcrom.reduction.assembly import Reduction, assemble_cluster
 from hpcrom.reduction.records import Projection
 from hpcrom.reduction.sizes import AMPLIFIED
 from hpcrom.rom.data import SMALLEST_NORM, Cluster
-from hpcrom.rom.estimate import Estimator, largest_ratio
-from hpcrom.rom.guess import Interpolations, lengths
-from hpcrom.rom.quadratics import Quadratics
-from hpcrom.rom.queries import Choice, Queries, States
-from hpcrom.rom.selection import Selector
-from hpcrom.rom.solvers import gains_of
+from hpcrom.rom.operators.quadratics import Quadratics
+from hpcrom.rom.query.estimate import Estimator, largest_ratio
+from hpcrom.rom.query.guess import Interpolations, lengths
+from hpcrom.rom.query.queries import Choice, Queries, States
+from hpcrom.rom.query.selection import Selector
+from hpcrom.rom.query.solvers import gains_of
 from hpcrom.study.domain import Array, Indices, Mask
 
 _SAFETY = 0.5, 0.75

@@ -10,14 +10,14 @@ u = sum_k a_k V_k, the time derivative is one more quadratic term.
 
 import numpy as np
 
-from hpcrom.fom.terms import multiply
+from hpcrom.fom.forms.terms import multiply
+from hpcrom.orbits.harmonic_balance import OrbitSystem
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.snapshot_set import Coordinates
 from hpcrom.rom import fourier
-from hpcrom.rom.quadratics import Quadratics
+from hpcrom.rom.operators.quadratics import Quadratics
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.linear import ESTIMATE
-from hpcrom.solvers.orbit import OrbitSystem
+from hpcrom.solvers.linear.interface import ESTIMATE
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array, Mask

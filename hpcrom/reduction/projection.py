@@ -29,17 +29,17 @@ from operator import add
 import numpy as np
 
 from hpcrom.continuation.context import Load, SolverContext
+from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.outputs import Functional
-from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.hyper import Quadrature, hyper_reduce
+from hpcrom.reduction.hyper.training import Quadrature, hyper_reduce
 from hpcrom.reduction.instants import Instants, OrbitInstants, instants_of
 from hpcrom.reduction.records import Modes, Parts, Projection, modes_key
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
-from hpcrom.rom.quadratics import Quadratics
-from hpcrom.rom.samples import Samples
+from hpcrom.rom.operators.quadratics import Quadratics
+from hpcrom.rom.operators.sampled_integrand import Samples
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.domain import Array, Mask

@@ -9,9 +9,9 @@ from typing import Annotated
 import numpy as np
 
 from hpcrom._json import Json
-from hpcrom.parallel.records import Dataset, Result
-from hpcrom.rom.quadratics import Quadratics
-from hpcrom.rom.samples import Samples
+from hpcrom.formats.records import Dataset, Result
+from hpcrom.rom.operators.quadratics import Quadratics
+from hpcrom.rom.operators.sampled_integrand import Samples
 from hpcrom.study.domain import Array
 
 

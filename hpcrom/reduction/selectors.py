@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.spatial import ConvexHull
 from sklearn.linear_model import LogisticRegression
 
-from hpcrom.rom.selection import Selector, quadratics
+from hpcrom.rom.query.selection import Selector, quadratics
 from hpcrom.study.domain import Array, Indices
 
 _MOST_HULL_DIMENSIONS, _DIRECTIONS = 4, 500

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcrom.rom.data import SMALLEST_NORM, FieldFloor
-from hpcrom.rom.estimate import SOLVED
+from hpcrom.rom.query.estimate import SOLVED
 from hpcrom.solvers.scales import beyond
 from hpcrom.study.domain import Array
 

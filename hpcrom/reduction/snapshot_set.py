@@ -8,8 +8,8 @@ import numpy as np
 from hpcrom.continuation.nodes import Orbit
 from hpcrom.reduction.sizes import AMPLIFIED, FieldSize
 from hpcrom.rom.data import SMALLEST_NORM, Bifurcation, CriticalStates, Floors
-from hpcrom.rom.regions import Region
-from hpcrom.rom.surfaces import CriticalSurfaces
+from hpcrom.rom.stability.regions import Region
+from hpcrom.rom.stability.surfaces import CriticalSurfaces
 from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.schema import Basis
 

@@ -16,8 +16,8 @@ from hpcrom.reduction.estimates import ClusterTrial, Estimates, TrialPoints
 from hpcrom.reduction.pod import size_for
 from hpcrom.reduction.records import Projection
 from hpcrom.reduction.snapshot_set import SnapshotSet
-from hpcrom.rom.guess import Interpolations
-from hpcrom.rom.selection import CRITERIA
+from hpcrom.rom.query.guess import Interpolations
+from hpcrom.rom.query.selection import CRITERIA
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Study
 

@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 
 from hpcrom._files import write_bytes, writing
 from hpcrom.errors import InputError, unknown
-from hpcrom.report import charts, markup, profiles, states, style, tables
-from hpcrom.report.curves import Section, section
-from hpcrom.report.diagram import diagram
+from hpcrom.report import markup, tables
+from hpcrom.report.figures import charts, profiles, states, style
+from hpcrom.report.figures.curves import Section, section
+from hpcrom.report.figures.diagram import diagram
+from hpcrom.report.figures.signals import signal_figure
 from hpcrom.report.filenames import distinct_stems
-from hpcrom.report.signals import signal_figure
 from hpcrom.rom.model import Model, load
 from hpcrom.workflows.summary import Summary
 

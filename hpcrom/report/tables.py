@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from hpcrom.report.figures.style import kind_name
 from hpcrom.report.markup import table
-from hpcrom.report.style import kind_name
 from hpcrom.rom.model import Model
 from hpcrom.rom.ranges import stretches
 from hpcrom.workflows.summary import Check, HeldOut, Summary

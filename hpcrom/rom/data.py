@@ -9,12 +9,12 @@ import numpy as np
 
 from hpcrom._json import Key
 from hpcrom.errors import unknown
-from hpcrom.rom.operator import ReducedOperator
-from hpcrom.rom.regions import Region
-from hpcrom.rom.selection import Selector
-from hpcrom.rom.surfaces import CriticalSurfaces
+from hpcrom.rom.operators.interface import ReducedOperator
+from hpcrom.rom.query.selection import Selector
+from hpcrom.rom.stability.regions import Region
+from hpcrom.rom.stability.surfaces import CriticalSurfaces
 from hpcrom.study.domain import Array, Domain, Indices
-from hpcrom.study.expressions import Expression
+from hpcrom.symbolic.expressions import Expression
 
 SMALLEST_NORM = 1e-9
 """Errors are relative to the state's norm, or to this share of the largest, if that is more."""

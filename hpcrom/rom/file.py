@@ -16,13 +16,13 @@ from hpcrom._json import Json, annotated_fields, from_json, to_json
 from hpcrom._version import __version__
 from hpcrom.errors import ModelFileError
 from hpcrom.rom.data import SMALLEST_NORM, Cluster, CriticalStates, Cycle, ModelData, Snapshots
-from hpcrom.rom.operator import ReducedOperator
-from hpcrom.rom.quadratics import Quadratics
-from hpcrom.rom.quadrature import QuadratureOperator, with_samples
-from hpcrom.rom.samples import Samples
-from hpcrom.rom.tensor import TensorOperator
+from hpcrom.rom.operators.hyper_reduced import QuadratureOperator, with_samples
+from hpcrom.rom.operators.interface import ReducedOperator
+from hpcrom.rom.operators.quadratics import Quadratics
+from hpcrom.rom.operators.sampled_integrand import Samples
+from hpcrom.rom.operators.tensor import TensorOperator
 from hpcrom.study.domain import Array, Domain, Indices
-from hpcrom.study.expressions import Expression
+from hpcrom.symbolic.expressions import Expression
 
 FORMAT = "hpcrom-model"
 VERSION = 7

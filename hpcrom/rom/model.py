@@ -14,15 +14,15 @@ import numpy as np
 
 from hpcrom._json import Json, to_json
 from hpcrom.errors import InputError, ModelFileError, unknown
-from hpcrom.rom import crossings
 from hpcrom.rom.answers import Solution, Solutions, with_orbit_names
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.file import read_failure, read_model
-from hpcrom.rom.quadrature import QuadratureOperator
-from hpcrom.rom.queries import Queries
+from hpcrom.rom.operators.hyper_reduced import QuadratureOperator
+from hpcrom.rom.query.queries import Queries
+from hpcrom.rom.query.threads import one_thread
 from hpcrom.rom.ranges import outside, stretches
-from hpcrom.rom.surfaces import CriticalSurfaces
-from hpcrom.rom.threads import one_thread
+from hpcrom.rom.stability import crossings
+from hpcrom.rom.stability.surfaces import CriticalSurfaces
 from hpcrom.study.domain import Array
 
 _LARGE_BATCH = 20_000

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpcrom.parallel.records import Result
+from hpcrom.formats.records import Result
 from hpcrom.reduction.assembly import Reduction
 from hpcrom.reduction.estimates import Estimates, TrialPoints, goal_of
 from hpcrom.reduction.records import modes_key
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.guess import lengths
-from hpcrom.rom.queries import Queries, States
+from hpcrom.rom.query.guess import lengths
+from hpcrom.rom.query.queries import Queries, States
 from hpcrom.sampling.targets import Prediction
 from hpcrom.sampling.trials import are_snapshots
 from hpcrom.study.domain import Array, Indices

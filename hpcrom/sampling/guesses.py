@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcrom.continuation.arcs import Arc
 from hpcrom.continuation.context import SolverContext
-from hpcrom.continuation.curve import Curve
+from hpcrom.continuation.stepping.arcs import Arc
+from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.sampling.targets import Target
 from hpcrom.solvers.scales import Metric
 from hpcrom.study.domain import Array

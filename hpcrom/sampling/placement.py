@@ -13,7 +13,7 @@ import numpy as np
 from hpcrom.continuation.branches import Branch
 from hpcrom.continuation.nodes import Node, Span, sketched_arc
 from hpcrom.continuation.segments import Segment
-from hpcrom.rom.regions import Region
+from hpcrom.rom.stability.regions import Region
 from hpcrom.study.designs import design
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Study

@@ -12,7 +12,7 @@ from hpcrom.continuation.regions import box
 from hpcrom.continuation.segments import Segment
 from hpcrom.errors import ConvergenceError
 from hpcrom.rom.data import Bifurcation
-from hpcrom.rom.regions import Region
+from hpcrom.rom.stability.regions import Region
 from hpcrom.study.domain import Array, Domain
 
 

@@ -9,18 +9,18 @@ from typing import Annotated
 import numpy as np
 
 from hpcrom.continuation.context import SolverContext
-from hpcrom.continuation.curve import Curve
-from hpcrom.continuation.natural import natural_continuation
 from hpcrom.continuation.nodes import Node, Orbit
+from hpcrom.continuation.stepping.curve import Curve
+from hpcrom.continuation.stepping.natural import natural_continuation
 from hpcrom.errors import ConvergenceError
+from hpcrom.formats.records import Dataset, Result
 from hpcrom.parallel.plan import Future, Plan
-from hpcrom.parallel.records import Dataset, Result
-from hpcrom.rom.guess import FAR_MOVE
+from hpcrom.rom.query.guess import FAR_MOVE
 from hpcrom.sampling.guesses import AMPLIFIED, Guesses, Job
 from hpcrom.sampling.targets import Target
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.marching import march
-from hpcrom.solvers.newton import accuracy_weights, newton, solve_together
+from hpcrom.solvers.nonlinear.marching import march
+from hpcrom.solvers.nonlinear.newton import accuracy_weights, newton, solve_together
 from hpcrom.solvers.scales import EPSILON, noise_of
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array

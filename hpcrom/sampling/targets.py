@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import Node, Orbit, finest, sketch_weights, sketched_arc
-from hpcrom.rom.regions import Region
+from hpcrom.rom.stability.regions import Region
 from hpcrom.study.domain import Array
 
 _MAX_SOURCES = 9

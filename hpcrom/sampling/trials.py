@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.reduction.estimates import TrialPoints
-from hpcrom.rom.regions import Region
+from hpcrom.rom.stability.regions import Region
 from hpcrom.sampling import placement
 from hpcrom.study.designs import design
 from hpcrom.study.domain import Array, Indices, Mask

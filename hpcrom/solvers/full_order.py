@@ -9,14 +9,14 @@ from mpi4py import MPI
 import numpy as np
 
 from hpcrom.errors import ConvergenceError
+from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.problem import Problem
-from hpcrom.fom.terms import multiply
 from hpcrom.parallel.groups import allreduce
-from hpcrom.rom.samples import Sample
-from hpcrom.solvers.blocks import diagonal
-from hpcrom.solvers.choice import Method, linear_solver
-from hpcrom.solvers.linear import LinearSolver, Meter
+from hpcrom.rom.operators.sampled_integrand import Sample
+from hpcrom.solvers.linear.blocks import diagonal
+from hpcrom.solvers.linear.choice import Method, linear_solver
+from hpcrom.solvers.linear.interface import LinearSolver, Meter
 from hpcrom.solvers.projected import Projected, ProjectedByActions
 from hpcrom.solvers.series import taylor_coefficients
 from hpcrom.solvers.system import Formulas, NonlinearSystem

@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.polynomial import polynomial
 
+from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.terms import multiply
-from hpcrom.solvers.linear import LinearMap
+from hpcrom.solvers.linear.interface import LinearMap
 from hpcrom.study.designs import chebyshev
 from hpcrom.study.domain import Array
 

@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from hpcrom.solvers.linear import LinearSolver
+from hpcrom.solvers.linear.interface import LinearSolver
 from hpcrom.solvers.projected import Projected, ProjectedByActions
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array, Domain
-from hpcrom.study.expressions import Expression
+from hpcrom.symbolic.expressions import Expression
 
 Formulas = Mapping[str, Sequence[float | str]]
 """For some fields, an expression for each component, as in a branch's `guess`."""

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from hpcrom.errors import InputError, unknown
-from hpcrom.study.algebra import separate, substitute
 from hpcrom.study.designs import product
 from hpcrom.study.domain import Array, Domain
-from hpcrom.study.expressions import COORDINATES, Expression
-from hpcrom.study.parser import RESERVED
 from hpcrom.study.schema import FREE, SHEAR_RATE, STATE, Study
 from hpcrom.study.text import meant
+from hpcrom.symbolic.algebra import separate, substitute
+from hpcrom.symbolic.expressions import COORDINATES, Expression
+from hpcrom.symbolic.parser import RESERVED
 
 MAX_LINES = 300
 

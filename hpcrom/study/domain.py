@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcrom.errors import InputError, unknown
-from hpcrom.study.algebra import derivative
-from hpcrom.study.expressions import Expression
+from hpcrom.symbolic.algebra import derivative
+from hpcrom.symbolic.expressions import Expression
 
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.int64]

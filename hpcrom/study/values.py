@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
-from hpcrom.study.parser import parse
+from hpcrom.symbolic.parser import parse
 
 
 def _formula(value: Any) -> str | float:

@@ -6,21 +6,21 @@ from math import prod
 from typing import TypeVar
 
 from hpcrom.continuation.context import OrbitSystems, SolverContext
+from hpcrom.equations.user_file import files_used
 from hpcrom.fom.problem import build_problem
-from hpcrom.fom.user_file import files_used
+from hpcrom.formats.records import Results
 from hpcrom.mesh.cells import MeshData
 from hpcrom.parallel.groups import Groups
 from hpcrom.parallel.plan import Program
-from hpcrom.parallel.records import Results
 from hpcrom.parallel.scheduler import Scheduler
 from hpcrom.parallel.store import Store
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.linear import Meter
-from hpcrom.solvers.options import solver_digest
+from hpcrom.solvers.linear.interface import Meter
+from hpcrom.solvers.linear.options import solver_digest
 from hpcrom.study.domain import Array
 from hpcrom.study.orbits import ORBIT_TOLERANCE
 from hpcrom.study.schema import Study
-from hpcrom.workflows.needs import Needs
+from hpcrom.workflows.memory_estimate import Needs
 from hpcrom.workflows.stages import Stages
 
 T = TypeVar("T")

@@ -14,17 +14,17 @@ from hpcrom._files import PARTIAL, replacing, write_json, writing
 from hpcrom._json import Json, Key, from_json, to_json
 from hpcrom._version import __version__
 from hpcrom.continuation.diagram import BifurcationDiagram
+from hpcrom.equations.user_file import located
 from hpcrom.errors import HpcromError, InputError
-from hpcrom.fom.user_file import located
+from hpcrom.formats.records import Record, Results
+from hpcrom.formats.sealed import DamagedError
 from hpcrom.parallel.groups import Comm, everywhere
-from hpcrom.parallel.records import Record, Results
 from hpcrom.parallel.scheduler import CLAIMS
-from hpcrom.parallel.sealed import DamagedError
 from hpcrom.parallel.store import SCRATCH, Store
 from hpcrom.reduction.records import modes_key
 from hpcrom.rom.file import check_model_file
 from hpcrom.rom.model import load_unchecked
-from hpcrom.rom.tracking import Crossing
+from hpcrom.rom.stability.tracking import Crossing
 from hpcrom.sampling.samples import Sample
 from hpcrom.study.schema import Study
 from hpcrom.workflows.keys import CHECKS, CLUSTERS, RESULTS, ROUNDS, SKELETON, SNAPSHOTS, unplanned

@@ -16,9 +16,9 @@ from hpcrom.fom.signature import (
     seeded_probes,
 )
 from hpcrom.fom.space import Space
+from hpcrom.formats.records import Record, Results
+from hpcrom.formats.sealed import DamagedError
 from hpcrom.parallel.groups import on_root
-from hpcrom.parallel.records import Record, Results
-from hpcrom.parallel.sealed import DamagedError
 from hpcrom.parallel.store import Store
 from hpcrom.sampling.guesses import AMPLIFIED
 from hpcrom.sampling.snapshots import Snapshot

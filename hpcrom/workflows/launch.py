@@ -13,7 +13,7 @@ from hpcrom.errors import HpcromError
 from hpcrom.parallel.failure import failing_together
 from hpcrom.parallel.groups import Comm, Groups
 from hpcrom.parallel.launch import check_launch, limited_threads
-from hpcrom.solvers.options import NO_MEMORY
+from hpcrom.solvers.linear.options import NO_MEMORY
 
 _OUT_OF_MEMORY = "a rank ran out of memory; `hpcrom doctor STUDY` says what the run needs"
 

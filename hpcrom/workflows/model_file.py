@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from hpcrom.fom.space import Space
+from hpcrom.formats.records import Record
 from hpcrom.parallel.groups import Comm, everywhere
-from hpcrom.parallel.records import Record
 from hpcrom.parallel.slices import Slice
 from hpcrom.parallel.store import Store
 from hpcrom.rom.data import ModelData

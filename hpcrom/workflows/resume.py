@@ -15,10 +15,10 @@ from hpcrom._version import __version__
 from hpcrom.errors import HpcromError, InputError
 from hpcrom.fom.problem import Problem, build_problem
 from hpcrom.fom.signature import is_defined_at, probe_near
+from hpcrom.formats.records import Result, Results
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
 from hpcrom.parallel.groups import Groups, everywhere, on_root
-from hpcrom.parallel.records import Result, Results
 from hpcrom.parallel.store import Store
 from hpcrom.rom.model import Model, load_unchecked
 from hpcrom.sampling.samples import Sample
@@ -33,7 +33,7 @@ from hpcrom.workflows.identity import (
     unsolved_part,
 )
 from hpcrom.workflows.keys import SNAPSHOTS
-from hpcrom.workflows.needs import checked_needs
+from hpcrom.workflows.memory_estimate import checked_needs
 from hpcrom.workflows.stages import Stages
 from hpcrom.workflows.stored_mesh import read_stored_mesh, write_mesh
 

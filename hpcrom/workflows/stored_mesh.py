@@ -5,9 +5,9 @@ import json
 import numpy as np
 
 from hpcrom._json import Json
+from hpcrom.formats.records import Record
 from hpcrom.mesh.cells import MeshData
 from hpcrom.parallel.groups import Comm, everywhere
-from hpcrom.parallel.records import Record
 from hpcrom.parallel.slices import Slice
 from hpcrom.parallel.store import Store
 

@@ -9,7 +9,7 @@ from variants import pitchfork, with_broken_cluster, with_gap, without_stability
 
 import hpcrom
 from hpcrom.cli.main import main
-from hpcrom.study.expressions import Expression
+from hpcrom.symbolic.expressions import Expression
 
 
 @pytest.fixture(scope="module")

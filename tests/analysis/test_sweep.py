@@ -9,8 +9,8 @@ from variants import pitchfork, with_broken_cluster, with_gap, without_stability
 
 import hpcrom
 from hpcrom.cli.main import main
-from hpcrom.report.style import render
-from hpcrom.report.sweep import sweep_figure
+from hpcrom.report.figures.style import render
+from hpcrom.report.figures.sweep import sweep_figure
 
 
 @pytest.fixture(scope="module")

@@ -11,8 +11,8 @@ import hpcrom
 from hpcrom.analysis.statistics import REPLICATES, Tally
 from hpcrom.cli.distributions import read_distribution
 from hpcrom.cli.main import main
-from hpcrom.report.histograms import histogram_figure
-from hpcrom.report.style import render
+from hpcrom.report.figures.histograms import histogram_figure
+from hpcrom.report.figures.style import render
 
 NORMAL = stats.norm(36, 3)
 

@@ -12,10 +12,10 @@ from variants import without_stability
 import hpcrom
 from hpcrom.analysis.sweep import by_stability
 from hpcrom.report import tables
-from hpcrom.report.curves import section
-from hpcrom.report.diagram import diagram
-from hpcrom.report.histograms import histogram_figure
-from hpcrom.report.sweep import sweep_figure
+from hpcrom.report.figures.curves import section
+from hpcrom.report.figures.diagram import diagram
+from hpcrom.report.figures.histograms import histogram_figure
+from hpcrom.report.figures.sweep import sweep_figure
 from hpcrom.rom.file import read_layouts, read_modes, write_model
 
 

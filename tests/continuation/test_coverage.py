@@ -6,7 +6,7 @@ from commands import hpcrom as command
 from strips import critical_points, run_strip
 
 import hpcrom
-from hpcrom.continuation.coverage import gaps
+from hpcrom.continuation.starts.coverage import gaps
 
 SLOT = """
 mesh.cell = "quadrilateral"

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from normal_forms import Memory, Ode
 
-from hpcrom.continuation.corrector import bordered_step, correct, polish
-from hpcrom.continuation.coverage import coverage_warnings
-from hpcrom.continuation.curve import Curve
-from hpcrom.continuation.natural import homotopy_from_rest, natural_continuation
-from hpcrom.continuation.switching import NormalForm
+from hpcrom.continuation.bifurcations.switching import NormalForm
+from hpcrom.continuation.starts.coverage import coverage_warnings
+from hpcrom.continuation.stepping.corrector import bordered_step, correct, polish
+from hpcrom.continuation.stepping.curve import Curve
+from hpcrom.continuation.stepping.natural import homotopy_from_rest, natural_continuation
 from hpcrom.errors import ConvergenceError
 
 WITH_AND_WITHOUT_SIGNS = pytest.mark.parametrize("signs", [True, False])

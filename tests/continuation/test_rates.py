@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from hpcrom.continuation.coefficients import extrema, resolved
-from hpcrom.continuation.rates import Rates, beside_near_misses, roots, window
+from hpcrom.continuation.stability.rates import Rates, beside_near_misses, roots, window
+from hpcrom.continuation.stepping.coefficients import extrema, resolved
 from hpcrom.study.domain import Domain, Parameter
-from hpcrom.study.expressions import Expression
+from hpcrom.symbolic.expressions import Expression
 
 
 def rates(*values, settled=True):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from normal_forms import Memory, Ode
 
-from hpcrom.rom.regression import Fit
+from hpcrom.rom.stability.regression import Fit
 
 ARM = {"zero": {}, "arm": {"from": "zero", "sign": {"u": 1}}}
 

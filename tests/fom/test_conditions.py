@@ -13,9 +13,9 @@ from scipy.optimize import brentq
 
 from hpcrom.errors import InputError
 from hpcrom.fom.problem import build_problem
+from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import newton
-from hpcrom.solvers.stability import growth_rates
+from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import study_from
 
 WALL, SLIP = {"velocity": [0, 0]}, {"slip": True}

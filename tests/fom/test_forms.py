@@ -13,7 +13,7 @@ import ufl
 from ranks import environment, kill_tree, on_ranks
 
 from hpcrom.errors import HpcromError
-from hpcrom.fom.forms import compile_form
+from hpcrom.fom.forms.jit import compile_form
 
 
 def area(factor=3, comm=MPI.COMM_SELF):
@@ -109,11 +109,11 @@ def test_a_cache_that_cannot_be_written_is_named(cache):
 @pytest.mark.parametrize(
     "module",
     [
-        "solvers.matrix",
-        "solvers.marching",
-        "solvers.options",
-        "fom.terms",
-        "fom.equations",
+        "solvers.linear.matrix",
+        "solvers.nonlinear.marching",
+        "solvers.linear.options",
+        "fom.forms.terms",
+        "equations.user_equations",
         "reduction.matrix",
     ],
 )

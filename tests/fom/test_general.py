@@ -12,14 +12,14 @@ from ranks import on_ranks
 from scipy.optimize import brentq
 
 from hpcrom.errors import ConvergenceError, InputError
-from hpcrom.fom.builder import general_terms
+from hpcrom.fom.forms.builder import general_terms
+from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.problem import build_problem
 from hpcrom.fom.symbols import Symbols
-from hpcrom.fom.terms import multiply
+from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import newton
-from hpcrom.solvers.pseudo_transient import pseudo_transient
-from hpcrom.solvers.stability import growth_rates
+from hpcrom.solvers.nonlinear.newton import newton
+from hpcrom.solvers.nonlinear.pseudo_transient import pseudo_transient
 from hpcrom.study.loader import study_from
 
 SOURCE = """

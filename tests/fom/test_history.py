@@ -10,7 +10,7 @@ import ufl
 
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import newton
+from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import study_from
 
 EQUATIONS = """

@@ -11,16 +11,16 @@ from meshing import box, curved, tag, write_gmsh
 from ranks import on_ranks
 from scipy import special
 
+from hpcrom.equations.motion import deformation_of
+from hpcrom.equations.user_equations import UserEquations
 from hpcrom.errors import InputError
-from hpcrom.fom import forms
-from hpcrom.fom.equations import UserEquations
+from hpcrom.fom.forms import jit
+from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.inertia import TimeFactors
-from hpcrom.fom.motion import deformation_of
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
-from hpcrom.fom.terms import multiply
 from hpcrom.mesh.boundaries import mark_boundaries
-from hpcrom.mesh.files import load_mesh
+from hpcrom.mesh.files.loading import load_mesh
 from hpcrom.mesh.skin import skin_of
 from hpcrom.study.loader import study_from
 
@@ -87,7 +87,7 @@ def test_whole_numbers_are_real_numbers(tmp_path):
 )
 def test_a_term_that_is_compiled_wrongly_is_refused(tmp_path, monkeypatch, part):
     """With its whole numbers left as they are, FFCx divides them as integers."""
-    monkeypatch.setattr(forms, "_with_floats", lambda node, *more: forms.rebuilt(node, more))
+    monkeypatch.setattr(jit, "_with_floats", lambda node, *more: jit.rebuilt(node, more))
     power = {"constant": "1", "linear": "u", "quadratic": "u**2"}[part]
     form = f"(1 + 1 / conditional(x[0] < 0.5, 200, 400)) * {power} * v * dx + u * v * ds"
     with pytest.raises(InputError, match=f"term 1: the code that FFCx compiled for its {part}"):

@@ -15,9 +15,9 @@ from scipy.special import jv, yv
 from hpcrom.errors import InputError
 from hpcrom.fom.problem import build_problem
 from hpcrom.mesh.cells import MeshData
+from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import newton
-from hpcrom.solvers.stability import growth_rates
+from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import study_from
 
 SOURCE = """

@@ -13,9 +13,9 @@ from ranks import on_ranks
 from hpcrom.errors import InputError
 from hpcrom.fom.outputs import probe
 from hpcrom.fom.problem import build_problem
-from hpcrom.mesh.files import load_mesh
+from hpcrom.mesh.files.loading import load_mesh
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import newton
+from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import study_from
 
 POINT = np.array([10.0])

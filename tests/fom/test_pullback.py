@@ -11,9 +11,9 @@ from ranks import on_ranks
 from shapes import build, channel, displaced, grid, mapped, outputs, scalar, steady
 
 from hpcrom.errors import InputError
+from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.pseudo_transient import pseudo_transient
-from hpcrom.solvers.stability import growth_rates
+from hpcrom.solvers.nonlinear.pseudo_transient import pseudo_transient
 from hpcrom.studies import builtin_studies
 
 BUMP = "x", "y * (a + 0.1 * x * (2 - x) * a**2)"

@@ -13,10 +13,10 @@ import ufl
 from dolfinx import fem
 from ranks import on_ranks
 
-from hpcrom.fom import convection, spectral
+from hpcrom.fom.forms import convection, spectral
+from hpcrom.fom.forms.terms import Quadratic, assemble, multiply
 from hpcrom.fom.problem import build_problem
-from hpcrom.fom.terms import Quadratic, assemble, multiply
-from hpcrom.mesh.files import load_mesh
+from hpcrom.mesh.files.loading import load_mesh
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.loader import study_from
 

@@ -28,7 +28,7 @@ from mpi4py import MPI
 import numpy as np
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import newton
+from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import study_from
 
 side, wall = {"edges": [0, 1], "cells": 4}, {"velocity": [0, 0]}

@@ -15,7 +15,7 @@ from meshing import dfg_cylinder, expansion, unstructured_jet
 from ranks import environment
 
 from hpcrom.errors import InputError
-from hpcrom.mesh.files import read_mesh
+from hpcrom.mesh.files.loading import read_mesh
 
 # The nodes of Gmsh's second-order reference elements, in its order, scaled to the range 0 to 2.
 NODES = {
@@ -267,7 +267,7 @@ def test_xdmf_is_read_while_this_process_has_its_data_open(xdmf, mode, locking):
 @pytest.mark.parametrize("setting", ["", "TRUE"])
 def test_xdmf_is_read_while_another_process_locks_its_data(xdmf, setting):
     script = (
-        "import sys, pathlib; from hpcrom.mesh.files import read_mesh; "
+        "import sys, pathlib; from hpcrom.mesh.files.loading import read_mesh; "
         "print(read_mesh(pathlib.Path(sys.argv[1])).fingerprint)"
     )
     env = environment({"HDF5_USE_FILE_LOCKING": setting})

@@ -8,7 +8,7 @@ from meshing import box, curved, tag, write_gmsh
 
 from hpcrom.errors import InputError
 from hpcrom.mesh.boundaries import mark_boundaries, pairings
-from hpcrom.mesh.files import load_mesh, read_mesh
+from hpcrom.mesh.files.loading import load_mesh, read_mesh
 from hpcrom.mesh.skin import skin_of
 from hpcrom.mesh.walls import THIN_WALLS
 from hpcrom.study.loader import study_from

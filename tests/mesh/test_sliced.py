@@ -16,10 +16,10 @@ from hpcrom.errors import InputError
 from hpcrom.fom.space import Space
 from hpcrom.mesh.census import Census
 from hpcrom.mesh.facets import regions
-from hpcrom.mesh.files import read_mesh
+from hpcrom.mesh.files.loading import read_mesh
 from hpcrom.mesh.grid import build_grid
 from hpcrom.mesh.skin import skin_of
-from hpcrom.solvers.choice import Size
+from hpcrom.solvers.linear.choice import Size
 from hpcrom.study.schema import MeshSection
 
 CELLS = {"triangle": "xy", "quadrilateral": "xy", "tetrahedron": "xyz", "hexahedron": "xyz"}

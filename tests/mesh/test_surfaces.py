@@ -15,7 +15,7 @@ from ranks import on_ranks
 from hpcrom.errors import InputError
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import newton
+from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import study_from
 
 POINT = np.ones(1)

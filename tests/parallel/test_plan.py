@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from normal_forms import Memory, Ode
 
 from hpcrom._json import to_json
+from hpcrom.formats.records import Result, Results
 from hpcrom.parallel.plan import Feed, Plan
-from hpcrom.parallel.records import Result, Results
 from hpcrom.study.schema import Branches, Stability, Study
-from hpcrom.workflows.snapshots import trace_and_sample
+from hpcrom.workflows.run.snapshots import trace_and_sample
 
 
 @dataclass(frozen=True, kw_only=True)

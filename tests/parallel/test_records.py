@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hpcrom.continuation.results import Found, Spectrum, StepResult
-from hpcrom.parallel.records import Results
+from hpcrom.formats.records import Results
 from hpcrom.parallel.store import Store
 from hpcrom.sampling.snapshots import Snapshot
 from hpcrom.workflows.summary import Check, Summary

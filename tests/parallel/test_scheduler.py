@@ -13,9 +13,9 @@ import pytest
 from ranks import on_ranks
 
 from hpcrom.errors import StoppedError
+from hpcrom.formats.records import Dataset, Result, Results
 from hpcrom.parallel import scheduler as scheduling
 from hpcrom.parallel.groups import Groups
-from hpcrom.parallel.records import Dataset, Result, Results
 from hpcrom.parallel.scheduler import Scheduler
 from hpcrom.parallel.slices import Permutation, even_rows
 from hpcrom.parallel.stop import Stop

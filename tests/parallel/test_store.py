@@ -12,8 +12,8 @@ import pytest
 from ranks import on_ranks
 
 from hpcrom.errors import HpcromError
-from hpcrom.parallel.records import Record
-from hpcrom.parallel.sealed import DamagedError
+from hpcrom.formats.records import Record
+from hpcrom.formats.sealed import DamagedError
 from hpcrom.parallel.slices import Slice, even_rows
 from hpcrom.parallel.store import Store
 

@@ -9,7 +9,7 @@ import pytest
 
 from hpcrom.reduction.bases import choose_bases
 from hpcrom.reduction.clustering import widen
-from hpcrom.reduction.scattered import hull_region
+from hpcrom.reduction.imported.scattered import hull_region
 from hpcrom.reduction.sizes import FieldSize
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.rom.data import CriticalStates

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import hpcrom
-from hpcrom.report import style
-from hpcrom.report.curves import STATE_NORM, section, snapshot_values, telling_quantity
-from hpcrom.report.diagram import diagram, write_diagram
+from hpcrom.report.figures import style
+from hpcrom.report.figures.curves import STATE_NORM, section, snapshot_values, telling_quantity
+from hpcrom.report.figures.diagram import diagram, write_diagram
 from hpcrom.rom.model import Model
 
 

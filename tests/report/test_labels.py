@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.text import Text
 
-from hpcrom.report import style
-from hpcrom.report.labels import Labels
+from hpcrom.report.figures import style
+from hpcrom.report.figures.labels import Labels
 
 
 def test_a_dozen_curves_are_named_where_they_part_and_twins_share_a_name():

@@ -13,8 +13,8 @@ from commands import hpcrom, summary_of
 
 from hpcrom import InputError, load
 from hpcrom.reduction.clustering import elbow
-from hpcrom.report import charts, profiles, states
-from hpcrom.report.curves import section
+from hpcrom.report.figures import charts, profiles, states
+from hpcrom.report.figures.curves import section
 from hpcrom.report.page import write_report
 from hpcrom.workflows.summary import Summary
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hpcrom
-from hpcrom.report.curves import section, snapshot_values, telling_quantity
+from hpcrom.report.figures.curves import section, snapshot_values, telling_quantity
 
 EQUATIONS = """
 import basix.ufl

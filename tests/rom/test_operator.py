@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from hpcrom.rom.operator import ReducedOperator
-from hpcrom.rom.quadratics import Quadratics
-from hpcrom.rom.solvers import gains, sensitivities, solve, solve_many
-from hpcrom.rom.tensor import TensorOperator
+from hpcrom.rom.operators.interface import ReducedOperator
+from hpcrom.rom.operators.quadratics import Quadratics
+from hpcrom.rom.operators.tensor import TensorOperator
+from hpcrom.rom.query.solvers import gains, sensitivities, solve, solve_many
 from hpcrom.study.domain import Domain, Parameter
-from hpcrom.study.expressions import Expression
+from hpcrom.symbolic.expressions import Expression
 
 POINTS = np.array([[1.0, 2.0], [2.0, 3.0], [0.5, 4.0]])
 P, Q = POINTS.T

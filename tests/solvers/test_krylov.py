@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from ranks import on_ranks
 
-from hpcrom.continuation.natural import homotopy_from_rest
+from hpcrom.continuation.stepping.natural import homotopy_from_rest
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.problem import build_problem
-from hpcrom.solvers.fgmres import fgmres
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import accuracy_weights, newton, solve_together
+from hpcrom.solvers.linear.fgmres import fgmres
+from hpcrom.solvers.nonlinear.newton import accuracy_weights, newton, solve_together
 from hpcrom.study.loader import load_study
 
 CASES = {

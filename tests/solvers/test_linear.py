@@ -9,12 +9,12 @@ from petsc4py import PETSc
 from ranks import mpiexec, on_ranks
 
 from hpcrom.errors import ConvergenceError, InputError
+from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.problem import build_problem
-from hpcrom.fom.terms import multiply
 from hpcrom.parallel.noise import random_signs
-from hpcrom.solvers.linear import Meter, SingularError
-from hpcrom.solvers.matrix import MatrixSolver
-from hpcrom.solvers.petsc import PetscSolver
+from hpcrom.solvers.linear.interface import Meter, SingularError
+from hpcrom.solvers.linear.matrix import MatrixSolver
+from hpcrom.solvers.linear.petsc import PetscSolver
 from hpcrom.study.loader import load_study
 
 ITERATIVE = {"ksp_type": "gmres", "pc_type": "bjacobi", "sub_pc_type": "ilu", "ksp_rtol": 1e-13}

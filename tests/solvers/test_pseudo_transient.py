@@ -11,8 +11,8 @@ from scipy.sparse.linalg import LinearOperator, eigs, splu
 
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import newton
-from hpcrom.solvers.pseudo_transient import pseudo_transient
+from hpcrom.solvers.nonlinear.newton import newton
+from hpcrom.solvers.nonlinear.pseudo_transient import pseudo_transient
 from hpcrom.study.loader import load_study
 
 # Gr, then u_x(0.7, 0.7) and the L2 norm from a separate code on finer meshes.

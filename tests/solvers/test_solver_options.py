@@ -11,11 +11,11 @@ from ranks import on_ranks
 from scipy import sparse
 
 from hpcrom.errors import ConvergenceError, HpcromError, InputError
-from hpcrom.solvers.backward_error import BackwardError
-from hpcrom.solvers.equilibration import scaled, sinkhorn_knopp
-from hpcrom.solvers.linear import Meter, SingularError
-from hpcrom.solvers.matrix import MatrixSolver
-from hpcrom.solvers.options import SolverOptions, solver_digest
+from hpcrom.solvers.linear.backward_error import BackwardError
+from hpcrom.solvers.linear.equilibration import scaled, sinkhorn_knopp
+from hpcrom.solvers.linear.interface import Meter, SingularError
+from hpcrom.solvers.linear.matrix import MatrixSolver
+from hpcrom.solvers.linear.options import SolverOptions, solver_digest
 from hpcrom.study.loader import load_study
 
 PRECONDITIONERS = ["bjacobi", "ilu", "gamg", "sor", "jacobi", "none"]

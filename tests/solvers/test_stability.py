@@ -9,10 +9,10 @@ from scipy.sparse import csr_matrix
 from strips import strip
 
 from hpcrom.fom.problem import build_problem
-from hpcrom.solvers.arnoldi import Arnoldi
 from hpcrom.solvers.balancing import osborne
+from hpcrom.solvers.eigen.arnoldi import Arnoldi
+from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.stability import growth_rates
 from hpcrom.study.loader import load_study
 
 

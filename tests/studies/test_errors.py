@@ -14,10 +14,10 @@ from accuracy import checked, corners, random_points, share_estimated_well, wors
 
 import hpcrom
 from hpcrom._json import from_json
-from hpcrom.reduction import full_quadrature
+from hpcrom.reduction.hyper import full_quadrature
 from hpcrom.study.loader import load_study
+from hpcrom.workflows.run.checks import failed_check, misjudged
 from hpcrom.workflows.summary import Check, Estimate
-from hpcrom.workflows.verdict import failed_check, misjudged
 
 EQUATIONS = """
 import basix.ufl

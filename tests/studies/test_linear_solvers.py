@@ -6,8 +6,8 @@ from commands import hpcrom as command
 from commands import run_study, settings
 
 import hpcrom
-from hpcrom.solvers import choice
-from hpcrom.solvers.multigrid import Multigrid
+from hpcrom.solvers.linear import choice
+from hpcrom.solvers.linear.preconditioners.multigrid import Multigrid
 from hpcrom.workflows.stages import Progress
 
 SMALL = ["mesh.refine=0.34", "sampling.count=5", "sampling.pack=2", "clustering.count=2"]

@@ -21,7 +21,7 @@ import hpcrom
 from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.loader import load_study
-from hpcrom.workflows import rounds
+from hpcrom.workflows.run import rounds
 
 pytestmark = pytest.mark.slow
 

@@ -12,8 +12,8 @@ from scipy import stats
 from shapes import CYLINDERS, EXAMPLES, remeshed_cylinder
 
 import hpcrom
-from hpcrom.report.curves import section
-from hpcrom.report.states import portraits
+from hpcrom.report.figures.curves import section
+from hpcrom.report.figures.states import portraits
 
 pytestmark = pytest.mark.slow
 

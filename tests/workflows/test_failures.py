@@ -16,7 +16,7 @@ BREAK = """
 import sys
 from mpi4py import MPI
 from hpcrom.cli.main import main
-from hpcrom.solvers.matrix import MatrixSolver
+from hpcrom.solvers.linear.matrix import MatrixSolver
 
 def factorize(*_):
     raise ZeroDivisionError("the injected fault")
@@ -29,7 +29,8 @@ TOGETHER = """
 import sys
 from mpi4py import MPI
 from hpcrom import HpcromError, StoppedError
-from hpcrom.cli import main, run
+from hpcrom.cli import main
+from hpcrom.cli.commands import run
 from hpcrom.parallel.failure import failing_together
 
 def execute(_):

@@ -18,7 +18,7 @@ from hpcrom.fom.problem import build_problem
 from hpcrom.parallel.store import Store
 from hpcrom.sampling.snapshots import Snapshot
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.newton import newton
+from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import load_study
 from hpcrom.workflows.identity import unsolved_part
 

@@ -11,7 +11,7 @@ from ranks import mpiexec
 from scipy.stats import qmc
 
 import hpcrom
-from hpcrom.reduction import arrays
+from hpcrom.reduction.imported import arrays
 from hpcrom.study.schema import SnapshotsSection
 
 X = np.linspace(0, 1, 301)
@@ -155,7 +155,7 @@ import hpcrom._files
 from hpcrom.cli.main import main
 
 hpcrom._files.uuid = types.SimpleNamespace(uuid4=lambda: uuid.UUID(int=0))
-from hpcrom.workflows.imported import ImportedSnapshots
+from hpcrom.workflows.run.imported import ImportedSnapshots
 
 def write(self, path, trained, plain=ImportedSnapshots.write):
     path.with_name(f".{path.name}.{12 * '0'}.partial").mkdir(exist_ok=True)

@@ -9,14 +9,14 @@ from itertools import combinations
 
 import numpy as np
 
-from hpcrom.fom.data import Affine
+from hpcrom.fom.conditions.dirichlet import Affine
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.nullspaces.parts import parts_of
 from hpcrom.fom.space import Field
 from hpcrom.mesh.cells import bounding_box
 from hpcrom.mesh.facets import describe_box
 from hpcrom.study.domain import Array, Mask
-from hpcrom.study.expressions import COORDINATES, ONE
+from hpcrom.symbolic.expressions import COORDINATES, ONE
 
 
 @dataclass(frozen=True)

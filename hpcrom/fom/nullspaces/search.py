@@ -20,12 +20,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from hpcrom.fom.data import Affine
-from hpcrom.fom.floating import Floating
+from hpcrom.fom.conditions.dirichlet import Affine
+from hpcrom.fom.conditions.multipoint import off_axis, slip_sides, slipping_fields
+from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.multipoint import off_axis, slip_sides, slipping_fields
 from hpcrom.fom.nullspaces.candidates import Candidates
-from hpcrom.fom.nullspaces.probes import (
+from hpcrom.fom.nullspaces.pressure_level import Floating
+from hpcrom.fom.nullspaces.trial_states import (
     Probe,
     probes,
     solenoidal_values,
@@ -35,7 +36,6 @@ from hpcrom.fom.nullspaces.probes import (
 )
 from hpcrom.fom.nullspaces.walls import Walls
 from hpcrom.fom.space import Field
-from hpcrom.fom.terms import multiply
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import random_signs

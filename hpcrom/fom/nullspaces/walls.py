@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hpcrom.fom.multipoint import CORNER
-from hpcrom.fom.points import patches
+from hpcrom.fom.conditions.multipoint import CORNER
+from hpcrom.fom.forms.tabulation import patches
 from hpcrom.fom.space import Field, Space
 from hpcrom.study.domain import Array, Indices, Mask
 

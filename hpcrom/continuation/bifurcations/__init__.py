@@ -1,0 +1,1 @@
+"""Locates critical points, and finds the branches that leave them."""

@@ -1,0 +1,1 @@
+"""The stability along a branch."""

@@ -1,0 +1,1 @@
+"""The first point of each branch."""

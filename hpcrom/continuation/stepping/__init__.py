@@ -1,0 +1,1 @@
+"""One step along a branch: the predictor and the pseudo-arclength corrector."""

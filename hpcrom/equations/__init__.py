@@ -1,0 +1,1 @@
+"""Navier-Stokes and a user's equations file. Each builds a `Problem` from a study."""

@@ -1,0 +1,1 @@
+"""What holds beside the weak form: boundary values, ties, and conserved integrals."""

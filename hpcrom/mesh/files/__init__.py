@@ -1,0 +1,1 @@
+"""Reads Gmsh and XDMF files."""

@@ -1,0 +1,1 @@
+"""Periodic orbits: harmonic balance, Floquet exponents, their start and their tracing."""

@@ -1,0 +1,1 @@
+"""Hyper-reduction by empirical quadrature."""

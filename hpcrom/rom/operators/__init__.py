@@ -1,0 +1,1 @@
+"""The projected equations of one cluster."""

@@ -1,0 +1,1 @@
+"""Where each branch exists, where it is stable, and its critical points."""

@@ -1,0 +1,1 @@
+"""Solvers of (J + s M) x = b."""

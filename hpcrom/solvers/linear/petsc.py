@@ -1,0 +1,81 @@
+"""The full-order model's solver from PETSc alone: MUMPS, or whatever `solver.petsc` names."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from hpcrom.fom.forms.terms import multiply
+from hpcrom.fom.model import FullModel
+from hpcrom.solvers.linear.backward_error import multiply_magnitudes
+from hpcrom.solvers.linear.interface import ComplexSolve, LinearSolver, Meter
+from hpcrom.solvers.linear.matrix import MatrixSolver
+from hpcrom.solvers.linear.options import given_options
+from hpcrom.solvers.linear.preconditioners.multigrid import rigid_body_modes, set_near_null_space
+from hpcrom.solvers.linear.splits import Splits
+from hpcrom.study.domain import Array
+
+
+class PetscSolver(LinearSolver):
+    """Assembles A into `matrix`, and leaves the rest to a `MatrixSolver`."""
+
+    def __init__(self, model: FullModel, options: Mapping[str, object], meter: Meter) -> None:
+        self.model, self.meter = model, meter
+        self.label: str | None = None
+        self.matrix, self._options = model.matrix(), options
+        if given_options(options).get("pc_type") == "gamg":
+            space = model.space_at(model.domain.middle)
+            set_near_null_space(self.matrix, rigid_body_modes(space, list(space.fields)))
+        masks = {name: model.space.mask(name) for name in model.space.fields}
+        self._splits = Splits(masks, model.multipliers)
+        self._solver = MatrixSolver(self.matrix, options, meter, self._splits)
+
+    def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
+        self._assemble(state, mu, shift)
+        self._solver.factorize()
+
+    def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
+        return self._solver.solve(right, transpose=transpose, tolerance=tolerance)
+
+    @property
+    def sign(self) -> int:
+        return self._solver.sign
+
+    def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
+        return multiply_magnitudes(self.matrix, v) if magnitudes else multiply(self.matrix, v)
+
+    @contextmanager
+    def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[ComplexSolve]:
+        """PETSc is built for real numbers, so this solves a real system of twice the size."""
+        self._assemble(state, mu, shift.real)
+        matrix = _real_form(self.matrix, self.model.inertia(mu), shift.imag)
+        solver = MatrixSolver(matrix, self._options, self.meter, self._splits.doubled())
+
+        def solve(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+            return solver.solve(right.view(float), transpose=adjoint).view(complex)
+
+        try:
+            solver.factorize()
+            yield solve
+        finally:
+            solver.destroy()
+
+    def _assemble(self, state: Array, mu: Array, shift: float) -> None:
+        self.label = None
+        self.model.assemble(self.matrix, state, mu, shift)
+
+
+def _real_form(real: PETSc.Mat, mass: PETSc.Mat, frequency: float) -> PETSc.Mat:
+    """real + i frequency mass, with each entry a + ib as the block [[a, -b], [b, a]]."""
+    (owned, size), _ = real.getSizes()
+    first, second = (
+        sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape=(owned, size))
+        for matrix in (real, mass)
+    )
+    turn = np.array([[0, -frequency], [frequency, 0]])
+    blocks = (sparse.kron(first, sparse.eye(2), "csr") + sparse.kron(second, turn, "csr")).tocsr()
+    blocks.sort_indices()
+    csr = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data
+    return PETSc.Mat().createAIJ(((2 * owned, 2 * size),) * 2, csr=csr, comm=real.comm)

@@ -1,0 +1,102 @@
+"""LU factors in single precision as a preconditioner, kept for as long as they serve.
+
+They take half the memory and time of those in double precision, and gain four digits in each
+iteration. Those of a nearby Jacobian gain one, which spares most factorizations.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcrom.errors import HpcromError
+from hpcrom.solvers.linear.blocks import Blocks
+from hpcrom.solvers.linear.interface import Meter
+from hpcrom.solvers.linear.ksp import Ksp
+from hpcrom.solvers.linear.options import SolverOptions
+from hpcrom.solvers.linear.preconditioners.interface import Preconditioner
+from hpcrom.study.domain import Array, Mask
+
+_WORK_PER_ITERATION = 200
+"""Old factors may take one iteration for so many flops, per entry, of making new ones. A solve
+takes as long as 40 of those."""
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 3, 16
+
+
+@cache
+def single_precision() -> dict[str, str]:
+    """The option for it, or none if this PETSc is too old or has MUMPS in one precision."""
+    matrix = PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [2.0]), comm=PETSc.COMM_SELF)
+    options = SolverOptions.inner(pc_precision="single")
+    try:
+        Ksp(matrix, options).set_up()
+    except (HpcromError, PETSc.Error):
+        return {}
+    return {"pc_precision": "single"} if "pc_precision" in options.used else {}
+
+
+class Lu:
+    """The factors of the `chosen` rows and columns, each field on its scale. Collective."""
+
+    def __init__(self, blocks: Blocks, chosen: Mask, *, single: bool) -> None:
+        matrix, self._rows, self._columns = blocks.scaled(chosen)
+        self._chosen, self.single = chosen, single
+        self._ksp = Ksp(matrix, SolverOptions.inner(**single_precision() if single else {}))
+        self._ksp.require_set_up()
+
+    def solve(self, rights: Array, transpose: bool) -> Array:
+        first, last = (self._columns, self._rows) if transpose else (self._rows, self._columns)
+        loads, result = rights[:, self._chosen] * first, np.zeros(rights.shape)
+        solutions = self._ksp.solve_in_range(loads if len(loads) > 1 else loads[0], transpose)
+        result[:, self._chosen] = solutions * last
+        return result
+
+    def iterations_worth(self) -> int:
+        """How many a solve may take on these factors before new ones are the better buy."""
+        factor = self._ksp.mumps()
+        assert factor is not None
+        entries = factor.getMumpsInfog(29)
+        entries = entries if entries >= 0 else -1e6 * entries  # MUMPS's way with large counts.
+        worth = factor.getMumpsRinfog(3) / max(entries, 1) / _WORK_PER_ITERATION
+        return int(np.clip(worth, _FEWEST_ITERATIONS, _MOST_ITERATIONS))
+
+    def destroy(self) -> None:
+        self._ksp.destroy()
+
+
+class KeptFactors(Preconditioner):
+    """With room for `two`, the factors of a shifted matrix are kept beside those of J."""
+
+    name, batch, patience = "LU in single precision", 16, 2 * _MOST_ITERATIONS
+
+    def __init__(self, meter: Meter, *, two: bool) -> None:
+        self._meter, self.keeps_factors = meter, two
+        self._kept: dict[bool, Lu] = {}
+
+    def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
+        self._blocks, self._slot, self._fresh = blocks, self.keeps_factors and shift != 0, False
+        if self._slot not in self._kept or not serves(self._kept[self._slot].iterations_worth()):
+            self._factorize(single=True)
+
+    def apply(self, rights: Array, transpose: bool) -> Array:
+        return self._kept[self._slot].solve(rights, transpose)
+
+    def strengthen(self) -> bool:
+        """By the factors of this very matrix, and then by those in double precision."""
+        if self._fresh and not self._kept[self._slot].single:
+            return False
+        self._factorize(single=not self._fresh)
+        return True
+
+    def release(self) -> None:
+        while self._kept:
+            self._kept.popitem()[1].destroy()
+
+    def _factorize(self, *, single: bool) -> None:
+        self._meter.count_factorization()
+        self._meter.report("factorizing", True)
+        for slot in [slot for slot in self._kept if slot == self._slot or not single]:
+            self._kept.pop(slot).destroy()
+        self._kept[self._slot] = Lu(self._blocks, self._blocks.unknowns.free, single=single)
+        self._fresh = True

@@ -1,0 +1,148 @@
+"""One multigrid cycle on the fields that are no multipliers, such as the velocity.
+
+    smooth, correct on the elements of degree 1, smooth
+
+The smoother is three steps of GMRES with SOR: ILU and Chebyshev's method stall once convection
+dominates. The coarse matrix is P^T A P, with the interpolation P. That of a flow is factorized,
+since algebraic multigrid fails on it; any other takes a cycle of PETSc's GAMG. Its aggregates must
+hold the motions that cost little energy, so it is given the rigid-body modes of the vector fields.
+"""
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcrom.fom.forms.terms import add_to_diagonal, multiply
+from hpcrom.fom.model import FullModel
+from hpcrom.fom.space import Space
+from hpcrom.fom.transfer import from_vertices
+from hpcrom.mesh.cells import bounding_box
+from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.linear.blocks import Blocks, diagonal, scale, submatrix
+from hpcrom.solvers.linear.ksp import Ksp
+from hpcrom.solvers.linear.options import SolverOptions, split_prefix
+from hpcrom.solvers.linear.preconditioners.factors import single_precision
+from hpcrom.study.domain import Array, Mask
+
+_SMOOTHER = {"mg_levels_ksp_type": "gmres", "mg_levels_ksp_max_it": 3, "mg_levels_pc_type": "sor"}
+_FACTORIZED = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+_ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 500} | _SMOOTHER
+
+
+class Multigrid:
+    """All methods are collective. `options` are the user's for the PETSc solver of this block.
+
+    Attributes:
+        chosen: the free values of these fields.
+    """
+
+    def __init__(
+        self, model: FullModel, chosen: Mask, names: list[str], options: Mapping[str, object]
+    ) -> None:
+        space = model.space
+        self.chosen, flow = chosen, len(names) < len(space.fields)
+        whole, coarse_free, self._components = from_vertices(space, names, chosen)
+        injection = whole.copy()
+        injection.chop(1 - 1e-6)  # P has entries of 1 at the vertices alone.
+        modes = rigid_body_modes(model.space_at(model.domain.middle), [] if flow else names)
+        self._modes = multiply(injection, modes, transpose=True)
+        if model.multipoint is not None:
+            whole = _constrained(whole, injection, model.multipoint.matrix)
+        injection.destroy()
+        scale(whole, 1.0, 1.0 * coarse_free)
+        self._interpolation = submatrix(whole, chosen, np.ones(len(coarse_free), bool))
+        whole.destroy()
+        coarse = _FACTORIZED | single_precision() if flow else _ALGEBRAIC
+        defaults = {"ksp_type": "preonly", "pc_type": "mg"} | _SMOOTHER
+        defaults |= {f"mg_coarse_{key}": value for key, value in coarse.items()}
+        self._options = SolverOptions(options, space.comm.size, split_prefix(names), defaults)
+        self._cycles: dict[bool, Ksp] = {}
+
+    def prepare(self, blocks: Blocks) -> bool:
+        """False if it cannot work on this matrix."""
+        self.forget()
+        matrix, self._rows, self._columns = blocks.scaled(self.chosen)
+        self._cycles[False] = cycle = Ksp(matrix, self._options, self._levels)
+        return not cycle.has_zero_diagonal() and cycle.set_up()
+
+    def solve(self, rights: Array, transpose: bool) -> Array:
+        if transpose not in self._cycles:  # SOR has no transpose.
+            matrix = self._cycles[False].matrix.transpose(PETSc.Mat())
+            self._cycles[True] = Ksp(matrix, self._options, self._levels)
+            self._cycles[True].require_set_up()
+        first, last = (self._columns, self._rows) if transpose else (self._rows, self._columns)
+        cycle, result = self._cycles[transpose], np.zeros(rights.shape)
+        for row, right in zip(result, rights, strict=True):
+            row[self.chosen] = cycle.solve_in_range(right[self.chosen] * first) * last
+        return result
+
+    def forget(self) -> None:
+        while self._cycles:
+            self._cycles.popitem()[1].destroy()
+
+    def _levels(self, pc: PETSc.PC) -> None:
+        if self._options.values["pc_type"] != "mg":
+            return
+        coarse = pc.getOperators()[0].ptap(self._interpolation)
+        coarse = _with_unit_rows(coarse, self._components)
+        set_near_null_space(coarse, self._modes)
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, self._interpolation)
+        pc.getMGCoarseSolve().setOperators(coarse)
+        coarse.destroy()
+
+
+def rigid_body_modes(space: Space, names: list[str]) -> Array:
+    """Collective. (modes, owned): a constant in each component of these fields, and the rotations
+    of the vectors. None if there is no vector, since GAMG takes the constants by itself."""
+    fields, dimension = [space.fields[name] for name in names], space.data.dimension
+    vectors = [field for field in fields if field.components == dimension > 1]
+    if not vectors:
+        return np.empty((0, space.owned))
+    arms = space.points - np.mean(bounding_box(space.comm, space.points), axis=0)
+    modes = [1.0 * space.component(f, axis) for f in fields for axis in range(f.components)]
+    for field in vectors:
+        for i, j in combinations(range(dimension), 2):
+            modes.append(
+                space.component(field, j) * arms[:, i] - space.component(field, i) * arms[:, j]
+            )
+    return np.array(modes)
+
+
+def set_near_null_space(matrix: PETSc.Mat, modes: Array) -> None:
+    """Collective. PETSc wants these rows orthonormal."""
+    if not len(modes):
+        return
+    gram = allreduce(matrix.comm.tompi4py(), modes @ modes.T)
+    vectors = [matrix.createVecRight() for _ in modes]
+    for vector, mode in zip(vectors, np.linalg.inv(np.linalg.cholesky(gram)) @ modes, strict=True):
+        vector.array[:] = mode
+    near = PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
+    matrix.setNearNullSpace(near)
+    for part in (near, *vectors):
+        part.destroy()
+
+
+def _constrained(interpolation: PETSc.Mat, injection: PETSc.Mat, expansion: PETSc.Mat) -> PETSc.Mat:
+    """In place of this one: P E, with E on the vertices. Else no coarse function crosses a seam."""
+    coarse = expansion.ptap(injection)
+    result = interpolation.matMult(coarse)
+    for part in (interpolation, coarse):
+        part.destroy()
+    return result
+
+
+def _with_unit_rows(matrix: PETSc.Mat, components: int) -> PETSc.Mat:
+    """In place of this one, with ones for the prescribed values, and in blocks by vertex."""
+    (owned, size), _ = matrix.getSizes()
+    rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
+    csr = np.arange(owned + 1, dtype=PETSc.IntType), rows, np.zeros(owned)
+    result = PETSc.Mat().createAIJ(((owned, size),) * 2, csr=csr, comm=matrix.comm)
+    result.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    add_to_diagonal(result, 1.0 * (diagonal(result) == 0))
+    result.setBlockSize(components)
+    matrix.destroy()
+    return result

@@ -1,0 +1,1 @@
+"""Solvers of F(u; mu) = 0 at one parameter point."""

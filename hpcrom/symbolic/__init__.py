@@ -1,0 +1,1 @@
+"""One parser and one graph for all arithmetic: evaluation, derivatives and separation."""

@@ -1,0 +1,1 @@
+"""Sets several reduced models of one run side by side."""

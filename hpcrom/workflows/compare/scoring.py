@@ -1,0 +1,121 @@
+"""One row of a comparison: the errors, the switching points and the online time of a method."""
+
+import timeit
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+
+from hpcrom._json import Key
+from hpcrom.fom.model import FullModel
+from hpcrom.rom.data import Method
+from hpcrom.rom.model import Model
+from hpcrom.rom.query.queries import States
+from hpcrom.study.domain import Array, Indices
+from hpcrom.workflows.compare.selection import BranchSelection
+from hpcrom.workflows.model_file import reduced_on
+from hpcrom.workflows.validate.against_full_order import Query
+
+_SCANNED, _HALVINGS = 2001, 30
+"""A switch is sought on a grid, and then located by bisection to 1e-12 of the range."""
+_REPEATS = 5
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A solve that fails has the error of its last iterate, as in the paper, if that is finite."""
+
+    error: float | None
+    cluster: int
+    status: str
+    iterations: int
+
+
+@dataclass(frozen=True)
+class Switch:
+    """Where the chosen cluster changes. It has no branch if the choice is over all snapshots."""
+
+    branch: str | None
+    parameters: dict[str, float]
+    before: Annotated[int, Key("from")]
+    after: Annotated[int, Key("to")]
+
+
+@dataclass(frozen=True)
+class Row:
+    """docs/paper.md explains each key."""
+
+    clusters: int
+    settings: str
+    basis: str
+    basis_tolerance: float | None
+    criterion: str | None
+    scope: str | None
+    solver: str | None
+    modes: list[int]
+    mean_error: float | None
+    max_error: float | None
+    failures: int
+    online_seconds: float
+    switches: list[Switch]
+    results: list[Answer]
+
+
+def answer(full: FullModel, model: Model, query: Query, state: Array, method: Method) -> Answer:
+    """Collective on the group. The reduced solve at a test point, whose full state is given.
+
+    `Model.solve` withholds the state of a failed solve, so this goes to its queries.
+    """
+    outcome, space, mu = None, full.space, np.array(query[1])
+    with np.errstate(all="ignore"):
+        if full.comm.rank == 0:
+            states, choice = States(), model.queries.choose(query[0], **method)
+            solution = model.queries.many(mu[None], choice, states=states)[0]
+            _, theta, x = states[-1]
+            outcome = solution.cluster, solution.status, solution.iterations, theta[0], x[0]
+        cluster, status, iterations, theta, x = full.comm.bcast(outcome)
+        reduced = reduced_on(space, model.queries.fields, cluster, theta, x)
+        difference = np.where(space.primal, reduced - state, 0)
+        size = max(full.l2_norm(state, space.primal, mu), model.data.floors.norm)
+        error = full.l2_norm(difference, space.primal, mu) / size
+    return Answer(float(error) if np.isfinite(error) else None, cluster, status, iterations)
+
+
+def online_seconds(model: Model, queries: list[Query], method: Method) -> float:
+    """Of one query: the mean over the test points of the best of a few tries."""
+    best = []
+    for branch, point in queries:
+        solve = partial(model.solve, model.data.domain.named(point), branch, **method)
+        with np.errstate(all="ignore"):
+            best.append(min(timeit.repeat(solve, number=1, repeat=_REPEATS)))
+    return float(np.mean(best))
+
+
+def switches(model: Model, selection: BranchSelection, method: Method) -> list[Switch]:
+    """Along the continuation parameter, with the fixed ones at their middle.
+
+    A choice over all snapshots holds for every branch, and in the gaps between branches too.
+    """
+    domain, everywhere, found = model.data.domain, method["scope"] == "all", []
+
+    def scaled(lams: Array) -> Array:
+        return np.column_stack([lams, np.full((len(lams), len(domain) - 1), 0.5)])
+
+    def chosen(name: str, lams: Array) -> Indices:
+        selector, places = model.queries.choose(name, **method).selector, scaled(lams)
+        if selector.charted:
+            places[:, 0] = selection.regions[name].chart(places)
+        return selector(places)
+
+    grid = np.linspace(0, 1, _SCANNED)
+    for name in model.branches[:1] if everywhere else selection.regions:
+        held, clusters = selection.follows(name, scaled(grid)) | everywhere, chosen(name, grid)
+        for i in np.flatnonzero(held[1:] & held[:-1] & (np.diff(clusters) != 0)):
+            low, high = grid[i : i + 1], grid[i + 1 : i + 2]
+            for _ in range(_HALVINGS):
+                middle = 0.5 * (low + high)
+                low, high = (middle, high) if chosen(name, middle) == clusters[i] else (low, middle)
+            point = domain.named(domain.from_scaled(scaled(high))[0])
+            found.append(Switch(None if everywhere else name, point, *clusters[i : i + 2].tolist()))
+    return found

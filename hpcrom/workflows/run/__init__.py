@@ -1,0 +1,1 @@
+"""The offline stages of `hpcrom run`."""

@@ -1,0 +1,246 @@
+"""The offline stages in their order. Every function here is collective.
+
+    trace and sample, or read another solver's array
+        -> snapshot matrix -> clustering -> bases -> projection -> model -> validation
+
+With equations, tuning follows the projection, and may send the run back for more samples.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from hpcrom._files import PARTIAL, write_json, writing
+from hpcrom._json import Json
+from hpcrom.errors import ConvergenceError, HpcromError, InputError, StoppedError
+from hpcrom.formats.records import Result
+from hpcrom.parallel.groups import Comm, Groups, everywhere, on_root
+from hpcrom.parallel.stop import Stop
+from hpcrom.reduction.hyper.full_quadrature import refuse_large_thresholds
+from hpcrom.reduction.imported.arrays import find_array
+from hpcrom.reduction.imported.scattered import read_scatter
+from hpcrom.reduction.records import modes_key
+from hpcrom.rom.file import mark_as_failed
+from hpcrom.rom.model import Model, load_unchecked
+from hpcrom.solvers.linear.interface import FALLBACK
+from hpcrom.study.checks import KeyedError, blaming
+from hpcrom.study.loader import load_study, locate_error
+from hpcrom.study.schema import SnapshotsSection, Study
+from hpcrom.workflows.context import RunContext
+from hpcrom.workflows.folder import Account, Outcome, RunFolder
+from hpcrom.workflows.launch import launched
+from hpcrom.workflows.memory_estimate import mesh_that_fits
+from hpcrom.workflows.resume import resume, sign_solutions
+from hpcrom.workflows.run.checks import failed_check, fixed_keys, largest_error, model_warnings
+from hpcrom.workflows.run.held_out import leave_one_out
+from hpcrom.workflows.run.imported import ImportedSnapshots
+from hpcrom.workflows.run.rounds import train_in_rounds
+from hpcrom.workflows.run.snapshots import sample_branches
+from hpcrom.workflows.run.solved import SolvedSnapshots
+from hpcrom.workflows.run.training import Trained, train
+from hpcrom.workflows.stages import Progress, Stages
+from hpcrom.workflows.summary import Check, FailedSample, SolvedOrbit, Summary, Validation
+from hpcrom.workflows.validate.against_full_order import check_model
+
+_UNCHECKED = f".model.h5.unchecked{PARTIAL}"
+
+
+def run(
+    study: str | PathLike[str],
+    folder: str | PathLike[str],
+    *,
+    overrides: Sequence[str] = (),
+    ranks_per_solve: int = 1,
+    time_limit: float | None = None,
+    overwrite: bool = False,
+    comm: Comm | None = None,
+    _stop: Stop | None = None,
+    _progress: Progress | None = None,
+) -> Json:
+    """Run or resume a study, given as a file or a built-in name. Returns its summary.
+
+    `overrides` are "KEY=VALUE" texts. After `time_limit` seconds it raises StoppedError.
+    """
+    source, home = Path(study), RunFolder(Path(folder))
+    stop = _stop or Stop(math.inf if time_limit is None else time_limit)
+    with launched(comm, ranks_per_solve) as groups:
+        settings = on_root(groups.world, lambda: load_study(source, overrides))
+        stage = Stages(groups.world, stop, _progress)
+        try:
+            if settings.snapshots is not None:
+                return _run_imported(settings, settings.snapshots, home, stage, overwrite)
+            return _run_solved(settings, home, groups, stage, overwrite)
+        except KeyedError as error:
+            raise locate_error(source, overrides, error) from None
+        except HpcromError as error:
+            # A signal to the job also ends the compiler. A true fault shows again on resuming.
+            if stop.signalled and not isinstance(error, InputError):
+                raise StoppedError(stop.cause) from error
+            raise
+
+
+def _run_solved(
+    study: Study, folder: RunFolder, groups: Groups, stage: Stages, overwrite: bool
+) -> Json:
+    world = groups.world
+    with stage("setup"):
+        mesh, needs = mesh_that_fits(study, groups)
+        context = RunContext(study, mesh, needs, groups, folder.store, stage)
+        groups.each(lambda: refuse_large_thresholds(context.system.problem.outputs))
+    with stage.holding(folder.path):
+        with stage("setup"):
+            reused, making = resume(context, folder, mesh, overwrite=overwrite)
+            outcome = on_root(world, lambda: folder.finished(study, making, reused))
+        # A new model gets its name only with its verdict, so an unchecked one never answers.
+        path = folder.model if outcome else folder.model.with_name(_UNCHECKED)
+        outcome = outcome or _make_model(context, folder, path, making)
+        account = outcome.account
+        assert account is not None
+        with stage("validation"):
+            model = everywhere(world, lambda: load_unchecked(path))
+            checks = check_model(context, outcome.diagram, model)
+        summary = _summary(context, outcome, model, checks, reused)
+        on_root(world, lambda: _publish(path, folder.model, summary.failure))
+        written = _write_summary(summary, model, folder, stage)
+        on_root(world, lambda: folder.prune(account.projections))
+    if summary.failure:
+        for warning in summary.warnings:
+            stage.progress.note(warning)
+        raise ConvergenceError(
+            f"the model fails its own checks, and gives no answers: {summary.failure}. "
+            f"The snapshots, the model and summary.json are kept in {folder.path}"
+        )
+    return written
+
+
+def _publish(unchecked: Path, path: Path, failure: str | None) -> None:
+    if failure:
+        mark_as_failed(unchecked, failure)
+    with writing(path):
+        unchecked.replace(path)
+
+
+def _make_model(context: RunContext, folder: RunFolder, path: Path, making: str) -> Outcome:
+    stage, world = context.stage, context.world
+    with stage("snapshots"):
+        found = sample_branches(context)
+        sign_solutions(context, found.samples)
+    study = context.study  # It may now have a focus.
+    trained, samples, rounds = train_in_rounds(context, found.diagram, found.samples)
+    context.system.solver.release()
+    if context.solving.orbits is not None:
+        context.solving.orbits.pool.release()
+    with stage("model"):
+        on_root(world, lambda: folder.summary.unlink(missing_ok=True))
+        SolvedSnapshots(context).write(path, trained)
+        summary, identity, projections = on_root(world, lambda: _facts(trained))
+        summary = replace(summary, seconds=dict(stage.seconds, model=0.0))
+        keys = [*found.skeleton, *(s.key for s in samples), *(r.key for r in rounds), *projections]
+        account = Account(summary, [*keys, *map(modes_key, projections)], projections, making)
+        outcome = Outcome(study, found.diagram, samples, identity, account)
+        on_root(world, lambda: folder.write_outcome(outcome))
+    return outcome
+
+
+def _facts(trained: Trained | None) -> tuple[Summary, str, list[str]]:
+    """On rank 0. The summary, the model's identity, and the keys of the projections."""
+    assert trained is not None
+    return trained.summary, trained.data.identity, [p.key for p in trained.projections]
+
+
+def _run_imported(
+    study: Study, section: SnapshotsSection, folder: RunFolder, stage: Stages, overwrite: bool
+) -> Json:
+    """Nothing is stored on the way: there is no solve to lose."""
+    world, unpacked = stage.world, folder.path / ".unpacked.npy"
+    with stage("setup"), blaming("snapshots", "table"):
+        scatter = on_root(world, lambda: read_scatter(Path(section.table), study.domain))
+    with stage.holding(folder.path):
+        on_root(world, lambda: folder.open_for_imported(overwrite=overwrite))
+        try:
+            with stage("snapshot_matrix"), blaming("snapshots", "file"):
+                array = on_root(world, lambda: find_array(section, len(scatter.points), unpacked))
+                source = ImportedSnapshots(world, study, scatter, array)
+        finally:
+            if world.rank == 0:
+                unpacked.unlink(missing_ok=True)
+        trained = train(stage, source, source.snapshots, study)
+        with stage("model"):
+            source.write(folder.model, trained)
+            source.matrix.destroy()
+        summary, model = Summary(), None
+        with stage("validation"):
+            if trained is not None:
+                validation, model = Validation.of(leave_one_out(trained.data)), Model(trained.data)
+                summary = replace(
+                    trained.summary, validation=validation, error=validation.max_error
+                )
+        return _write_summary(summary, model, folder, stage)
+
+
+def _summary(
+    context: RunContext, outcome: Outcome, model: Model, checks: list[Check], reused: set[str]
+) -> Summary:
+    """`reused` are the keys that were there before."""
+    study, account = context.study, outcome.account
+    assert account is not None
+    summary, samples, counts = account.summary, outcome.samples, Counter[str]()
+    assert summary.estimate is not None
+    for key in set(account.keys):
+        counts.update(context.known.read(Result, key).factorizations)
+    named, ranks = context.study.domain.named, context.groups.comm.size
+    failed = [FailedSample(s.branch, named(s.point), s.failure) for s in samples if s.failure]
+    if counts[FALLBACK]:
+        context.stage.progress.note(
+            f"multigrid did not converge on {counts[FALLBACK]} of the matrices; "
+            "LU factors took its place there, and they need more memory"
+        )
+    warnings = context.system.problem.warnings + outcome.diagram.notes
+    warnings += model_warnings(study, model.data, failed, summary.estimate, checks)
+    failure = None
+    # The scope "all" asks for the paper's choice of cluster, with its known failures.
+    if study.online.scope != "all":
+        failure = failed_check(study, model.data, summary.estimate, checks)
+    return replace(
+        summary,
+        ranks_per_solve=ranks,
+        linear_solver=context.needs.method,
+        reused_snapshots=sum(s.key in reused and s.failure is None for s in samples),
+        factorizations=counts.pop("solve", 0),
+        other_factorizations=dict(sorted(counts.items())),
+        validation=Validation.of(checks),
+        failed_samples=failed,
+        orbits=_orbits(context.study, outcome) if context.study.branches.orbits else None,
+        warnings=warnings,
+        error=largest_error(summary.estimate, checks),
+        fixed=fixed_keys(study) or None,
+        failure=failure,
+        group_seconds=context.world.allgather(dict(context.scheduler.busy))[::ranks],
+    )
+
+
+def _orbits(study: Study, outcome: Outcome) -> list[SolvedOrbit]:
+    listed = []
+    for segment in outcome.diagram.segments:
+        for found in segment.floquet or []:
+            mu = study.domain.from_scaled(np.array([found.lam, *segment.nodes[0].fixed]))
+            facts = found.orbit.period, found.orbit.harmonics, found.exponents
+            listed.append(SolvedOrbit(segment.name, study.domain.named(mu), *facts))
+    return listed
+
+
+def _write_summary(summary: Summary, model: Model | None, folder: RunFolder, stage: Stages) -> Json:
+    """Rank 0's summary of rank 0's model, with the ranks, times and memory of the run."""
+    memory = stage.world.allgather(stage.memory)
+    # A stage that was skipped has taken nothing.
+    seconds = dict.fromkeys(summary.seconds, 0.0) | stage.seconds
+    peaks = {name: max(rank.get(name, 0.0) for rank in memory) for name in seconds}
+    summary = replace(summary, ranks=len(memory), seconds=seconds, peak_megabytes=peaks)
+    stored = on_root(stage.world, lambda: summary.to_json(model.describe() if model else {}))
+    on_root(stage.world, lambda: write_json(folder.summary, stored))
+    return stored

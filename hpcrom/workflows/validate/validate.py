@@ -1,0 +1,72 @@
+"""The model of a finished run against new full-order solves."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from hpcrom._json import Json, to_json
+from hpcrom.parallel.groups import Comm
+from hpcrom.parallel.stop import Stop
+from hpcrom.rom.answers import Solution
+from hpcrom.rom.model import Model
+from hpcrom.sampling.snapshots import solve_snapshots
+from hpcrom.workflows.folder import RunFolder
+from hpcrom.workflows.launch import launched
+from hpcrom.workflows.resume import reopen
+from hpcrom.workflows.stages import Stages
+from hpcrom.workflows.stored_mesh import read_stored_mesh
+from hpcrom.workflows.validate.against_full_order import measure_error, reference_solver, target_of
+from hpcrom.workflows.validate.other_order import OtherOrder
+
+Points = Sequence[Mapping[str, float]]
+Branches = str | Sequence[str | None] | None
+
+
+def validate(
+    folder: str | PathLike[str],
+    points: Points,
+    branch: Branches = None,
+    *,
+    order: int | None = None,
+    ranks_per_solve: int = 1,
+    comm: Comm | None = None,
+    **options: Any,
+) -> list[Json]:
+    """Collective. The run's model against new full-order solves. It writes nothing.
+
+    `branch` is one name, one for each point, or None for all that exist. `options` go to `solve`.
+    Each result is that of `Solution.to_dict`, with `full_outputs`, `error` and `field_errors`.
+    With an `order` it also solves with such elements, and adds the keys of an `OrderCheck`.
+    """
+    with launched(comm, ranks_per_solve) as groups:
+        home = RunFolder(Path(folder))
+        outcome, model, context = reopen(home, home.store, groups, Stages(groups.world, Stop()))
+        asked, other = answers(model, points, branch, **options), None
+        if order is not None:
+            mesh = groups.each(lambda: read_stored_mesh(home.store, groups.comm))
+            other = OtherOrder(context.system, model, mesh, groups, order)
+
+        def work(solution: Solution) -> Json:
+            query = solution.branch, list(solution.parameters.values())
+            target = target_of(outcome.study, outcome.diagram, query)
+            (full,) = solve_snapshots(context.solving, [target], reference_solver(outcome.study))
+            result = dict(to_json(measure_error(context.solving, model, solution, full)))
+            return result | (
+                to_json(other.check(solution, context.solving.of(full.orbit).system, full.state))
+                if other
+                else {}
+            )
+
+        return groups.share(asked, work)
+
+
+def answers(model: Model, points: Points, branch: Branches, **options: Any) -> list[Solution]:
+    """At each point, on its branch or, if it has none, on all that exist."""
+    names = [branch] * len(points) if branch is None or isinstance(branch, str) else branch
+    found = []
+    for point, name in zip(points, names, strict=True):
+        found += (
+            [model.solve(point, name, **options)] if name else model.solve_all(point, **options)
+        )
+    return found
