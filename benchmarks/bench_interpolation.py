@@ -14,7 +14,7 @@ import numpy as np
 from common import Row, Setup, factorizations, instrumented, peer, require
 
 import hpcrom
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.designs import chebyshev, design
 from hpcrom.workflows.folder import RunFolder

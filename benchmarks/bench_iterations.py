@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from common import Row, Setup, megabytes, on_ranks
 
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.linear.interface import MODE
 from hpcrom.solvers.linear.krylov import KrylovSolver

@@ -9,7 +9,7 @@ from common import HERE, Row, Setup, factorizations, instrumented, medians, rati
 from time_stepping import disturbed, marched_stably
 
 import hpcrom
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.loader import load_study
 

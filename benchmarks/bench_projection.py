@@ -13,7 +13,7 @@ from mpi4py import MPI
 from common import Row, Setup, instrumented, read_run
 
 from hpcrom.continuation.context import SolverContext
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.formats.records import Results
 from hpcrom.parallel.plan import Plan
 from hpcrom.solvers.full_order import FullOrderSystem

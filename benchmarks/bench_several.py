@@ -11,7 +11,7 @@ from common import HERE, Row, Setup, factorizations, instrumented, ratio, requir
 
 import hpcrom
 from hpcrom.continuation.stepping.natural import homotopy_from_rest
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.workflows.folder import RunFolder

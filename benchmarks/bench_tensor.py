@@ -10,7 +10,7 @@ import ufl
 from common import Row, Setup, medians, ratio, require
 from plain_newton import JIT
 
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.study.loader import load_study
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from common import Setup
 
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.study.loader import load_study
 
 # No tighter than it takes to match the snapshots: a last step of 1e-6 leaves about its square.

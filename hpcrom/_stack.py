@@ -53,6 +53,7 @@ LIBRARIES = {
     "scikit-learn": Requirement("sklearn", "1.4"),
     "matplotlib": Requirement("matplotlib", "3.8"),
     "threadpoolctl": Requirement("threadpoolctl", "3.2"),
+    "charset-normalizer": Requirement("charset_normalizer", "3.3"),
 }
 
 

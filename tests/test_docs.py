@@ -11,7 +11,8 @@ from commands import settings
 
 import hpcrom
 from hpcrom.cli.main import COMMANDS, main
-from hpcrom.study.schema import Section, Study
+from hpcrom.study.schema import Study
+from hpcrom.study.section import Section
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}

@@ -47,7 +47,7 @@ class Step:
 
 
 @dataclass
-class Branch:
+class TracedBranch:
     """A branch as it is traced from its seed: one way, then in `halves[1]` the other way.
 
     Attributes:
@@ -101,13 +101,13 @@ class Branch:
 class Listener:
     """Is told of each step while J is factorized at its ends, so that samples can share that."""
 
-    def foresee(self, branch: Branch, anchor: Node, ahead: Forecast) -> None:
+    def foresee(self, branch: TracedBranch, anchor: Node, ahead: Forecast) -> None:
         """Of a step from this anchor that is yet to be confirmed."""
 
-    def stream(self, branch: Branch, step: Step) -> None:
+    def stream(self, branch: TracedBranch, step: Step) -> None:
         """Of a new step."""
 
-    def pause(self, branch: Branch, anchor: Node | None) -> None:
+    def pause(self, branch: TracedBranch, anchor: Node | None) -> None:
         """That the branch goes no further this way. The anchor is its last regular node."""
 
 
@@ -164,11 +164,11 @@ class Tracer:
         return special
 
     def follow(
-        self, name: str, seed: Node, wanted: Span, known: list[Branch] | None = None
-    ) -> Branch:
+        self, name: str, seed: Node, wanted: Span, known: list[TracedBranch] | None = None
+    ) -> TracedBranch:
         """Start to trace. The branch ends where it joins itself or one of the finished `known`."""
         limits = min(wanted[0], seed.lam), max(wanted[1], seed.lam)
-        branch = Branch(name, seed, limits, wanted, (Feed(self.plan), Feed(self.plan)))
+        branch = TracedBranch(name, seed, limits, wanted, (Feed(self.plan), Feed(self.plan)))
         if not (seed.singular or seed.fixed) and seed.lam in limits:
             # A spot check will want the wide search there, which then serves as the near one too.
             self._wide_seeds.add(seed.key)
@@ -211,7 +211,7 @@ class Tracer:
         found = await Examination(self, step.a, step.b, wide=wide).run(before, after)
         return replace(found, points=[*found.points, step.end]) if step.end else found
 
-    async def _trace(self, branch: Branch, known: list[Branch]) -> None:
+    async def _trace(self, branch: TracedBranch, known: list[TracedBranch]) -> None:
         self.spectrum(branch.seed, wide=self.wide)
         closed = await self._half(branch, 0, branch.seed, known)
         self._close(branch, 0)
@@ -219,13 +219,15 @@ class Tracer:
             await self._half(branch, 1, branch.seed.reversed(), known)
         self._close(branch, 1)
 
-    def _close(self, branch: Branch, half: int) -> None:
+    def _close(self, branch: TracedBranch, half: int) -> None:
         branch.halves[half].close()
         for step in branch.halves[half].items[-1:]:
             regular = [node for node in (step.b, step.a) if not node.singular]
             self.listener.pause(branch, regular[0] if regular else None)
 
-    async def _half(self, branch: Branch, half: int, a: Node, known: list[Branch]) -> bool:
+    async def _half(
+        self, branch: TracedBranch, half: int, a: Node, known: list[TracedBranch]
+    ) -> bool:
         """Steps from a until the branch ends. True if it came back to its seed."""
         origin, (low, high) = [a.key, a.role, a.direction, branch.name], branch.limits
         previous, length = None, steps.FIRST_STEP
@@ -268,7 +270,7 @@ class Tracer:
         return False
 
     async def _step(
-        self, key: str, branch: Branch, a: Node, length: float, span: float
+        self, key: str, branch: TracedBranch, a: Node, length: float, span: float
     ) -> StepResult:
         """A forecast on the factorization at a, and then its confirmation by any group."""
         arguments = self.key("forecast", key), a, length, span, branch.limits
@@ -287,7 +289,7 @@ class Tracer:
 
     def _add(
         self,
-        branch: Branch,
+        branch: TracedBranch,
         half: int,
         a: Node,
         b: Node,
@@ -302,7 +304,7 @@ class Tracer:
         self.listener.stream(branch, step)
 
 
-def fresh_name(branches: list[Branch]) -> str:
+def fresh_name(branches: list[TracedBranch]) -> str:
     """For a branch that the study does not describe."""
     names = {branch.name for branch in branches}
     numbers = range(len(names) + 1, 2 * len(names) + 2)
@@ -321,7 +323,7 @@ def _first_length(start: SpecialPoint) -> float:
     return float(0.5 * min(0.1, reach))
 
 
-def _unbounded(branch: Branch, previous: Node | None, a: Node, b: Node) -> bool:
+def _unbounded(branch: TracedBranch, previous: Node | None, a: Node, b: Node) -> bool:
     """Whether the state grows while lam comes to a halt.
 
     It may have grown a thousandfold. Slower growth, as of -log(lam) at 0, counts just short of a

@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from hpcrom.continuation.branches import Branch, Tracer
+from hpcrom.continuation.branches import TracedBranch, Tracer
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.results import Sensitivity
 from hpcrom.continuation.segments import (
@@ -127,7 +127,7 @@ class _Survey:
         return segments, notes
 
 
-def _notes(tracer: Tracer, branch: Branch) -> list[str]:
+def _notes(tracer: Tracer, branch: TracedBranch) -> list[str]:
     notes = sorted(branch.notes)
     if branch.jumps and not tracer.settings.discover:
         notes.append(

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from hpcrom._json import Key
 from hpcrom.continuation.nodes import Node
 from hpcrom.formats.records import Dataset, Record, Result
-from hpcrom.solvers.eigen.growth_rates import Modes
+from hpcrom.solvers.eigen.growth_rates import Eigenmodes
 from hpcrom.study.domain import Array
 
 _ROLES = ("node", "jumped", "critical", "fork")
@@ -170,7 +170,7 @@ class Spectrum(Result):
     exact: list[bool] | None = None
 
     @classmethod
-    def of(cls, found: Modes) -> Self:
+    def of(cls, found: Eigenmodes) -> Self:
         rates = [[mode.rate.real, mode.rate.imag] for mode in found.modes]
         shapes = [mode.sketch.view(float).round(3).tolist() for mode in found.modes]
         far = [mode.far for mode in found.modes]

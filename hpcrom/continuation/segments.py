@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from hpcrom._json import Key
 from hpcrom.continuation.bifurcations.location import SIMPLE
-from hpcrom.continuation.branches import Branch, Step
+from hpcrom.continuation.branches import Step, TracedBranch
 from hpcrom.continuation.nodes import (
     SAME_LAM,
     Node,
@@ -97,7 +97,7 @@ class Segment:
         return self.nodes[i - 1], self.nodes[i]
 
 
-def cut(branches: list[Branch], slice_index: int, described: set[str]) -> list[Segment]:
+def cut(branches: list[TracedBranch], slice_index: int, described: set[str]) -> list[Segment]:
     """The segment at which a branch starts keeps its name; the others are NAME-2, NAME-3, ..."""
     segments, names = [], {branch.name for branch in branches} | described
     for branch in branches:

@@ -21,7 +21,7 @@ from hpcrom.mesh.surfaces import Surface, find_surface
 from hpcrom.parallel.groups import allreduce, on_root
 from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array, Indices, Mask
-from hpcrom.study.schema import Output, Study
+from hpcrom.study.schema import OutputSection, Study
 from hpcrom.study.text import meant
 from hpcrom.symbolic.expressions import COORDINATES, ONE, Expression
 
@@ -84,7 +84,7 @@ def build_outputs(
 
 
 def _build(
-    symbols: Symbols, study: Study, output: Output, marks: Indices, tractions: Terms
+    symbols: Symbols, study: Study, output: OutputSection, marks: Indices, tractions: Terms
 ) -> Functional:
     space, scale = symbols.space, Expression.parse(output.scale)
     if output.integral is not None or output.mean is not None:
@@ -140,7 +140,7 @@ def _vector(space: Space, *forms: ufl.Form) -> Array:
     return np.asarray(sum(space.vector(space.compile(space.weighted(form))) for form in forms))
 
 
-def _integral(symbols: Symbols, study: Study, output: Output, marks: Indices) -> Functional:
+def _integral(symbols: Symbols, study: Study, output: OutputSection, marks: Indices) -> Functional:
     """A term with the test function 1 or, for a mean, 1 over the volume."""
     space, over = symbols.space, output.over and meant(output.over, symbols.inside)
     test, measure, fingerprint = symbols.test[0], ufl.dx(space.mesh), ""
@@ -174,7 +174,7 @@ def _part(space: Space, name: str) -> tuple[Field, int | None]:
 def _force(
     symbols: Symbols,
     study: Study,
-    output: Output,
+    output: OutputSection,
     surface: Surface,
     marks: Indices,
     tractions: Terms,

@@ -13,10 +13,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from hpcrom.fom.discrete_problem import DiscreteProblem
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.outputs import Functional
-from hpcrom.fom.problem import Problem
 from hpcrom.fom.space import Space
 from hpcrom.parallel.groups import allreduce, largest
 from hpcrom.parallel.noise import random_signs, scrambled
@@ -37,7 +37,7 @@ _STATE, _CONDITIONS, _RESIDUAL, _INERTIA = 0, slice(1, 3), slice(3, 5), slice(5,
 
 
 @dataclass(frozen=True)
-class Probe:
+class SignaturePoint:
     """What a problem computes at one state. Each reading is a pair: a value and its round-off.
 
     Attributes:
@@ -59,7 +59,7 @@ def is_defined_at(model: FullModel, point: list[float]) -> bool:
     return exact or bool(model.domain.contains(np.array(point)))
 
 
-def seeded_probes(problem: Problem) -> list[Probe]:
+def seeded_probes(problem: DiscreteProblem) -> list[SignaturePoint]:
     """At rough states around the state of rest, and at points spread over the parameter range."""
     model = problem.model
     points = model.domain.from_scaled(
@@ -73,7 +73,7 @@ def seeded_probes(problem: Problem) -> list[Probe]:
     return probes
 
 
-def probe_near(problem: Problem, solution: Array, mu: Array) -> Probe:
+def probe_near(problem: DiscreteProblem, solution: Array, mu: Array) -> SignaturePoint:
     """At a state that really occurs, which a seeded one may miss by orders of magnitude."""
     space = problem.model.space
     sizes = _largest_in_field(space, solution)
@@ -81,12 +81,12 @@ def probe_near(problem: Problem, solution: Array, mu: Array) -> Probe:
     return _probe(problem, solution + _DISTURBANCE * sizes * _roughness(space, 0), mu)
 
 
-def repeated(problem: Problem, probe: Probe) -> Probe:
+def repeated(problem: DiscreteProblem, probe: SignaturePoint) -> SignaturePoint:
     """This problem's probe at the state and the point of another."""
     return _probe(problem, probe.table[:, _STATE].copy(), np.array(probe.point))
 
 
-def changed_part(model: FullModel, old: Probe, new: Probe) -> str | None:
+def changed_part(model: FullModel, old: SignaturePoint, new: SignaturePoint) -> str | None:
     """The name of the first part of the problem in which they differ, outputs aside."""
     parts = {
         "equations or boundary conditions": _RESIDUAL,
@@ -101,7 +101,7 @@ def changed_part(model: FullModel, old: Probe, new: Probe) -> str | None:
     return "conserved values" if model.comm.bcast(differ) else None
 
 
-def changed_outputs(old: Probe, new: Probe) -> set[str]:
+def changed_outputs(old: SignaturePoint, new: SignaturePoint) -> set[str]:
     """Those that differ, or that only one of the two has. Not collective."""
     before, now = old.outputs or {}, new.outputs or {}
     changed = before.keys() ^ now.keys()
@@ -120,7 +120,7 @@ def _disagreements(old: Array, new: Array) -> int:
 
 
 @np.errstate(all="ignore")
-def _probe(problem: Problem, state: Array, mu: Array) -> Probe:
+def _probe(problem: DiscreteProblem, state: Array, mu: Array) -> SignaturePoint:
     model, space = problem.model, problem.model.space
     expanded = model.expanded(state)
     shares = _round_off_by_cell(model)
@@ -148,7 +148,7 @@ def _probe(problem: Problem, state: Array, mu: Array) -> Probe:
         size = abs(value) + _output_magnitude(model, output, expanded, mu, magnitudes)
         outputs[name] = [value, worst * size]
     conserved = _conserved(model, expanded, mu)
-    return Probe(mu.tolist(), np.column_stack(columns), conserved, outputs)
+    return SignaturePoint(mu.tolist(), np.column_stack(columns), conserved, outputs)
 
 
 def _magnitudes(model: FullModel, state: Array, mu: Array) -> Array:

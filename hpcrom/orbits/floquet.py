@@ -22,7 +22,7 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.rom import fourier
 from hpcrom.solvers.balancing import Balancing
 from hpcrom.solvers.eigen.arnoldi import Arnoldi
-from hpcrom.solvers.eigen.growth_rates import Mode, Modes
+from hpcrom.solvers.eigen.growth_rates import Eigenmodes, Mode
 from hpcrom.solvers.linear.interface import MODE
 from hpcrom.study.domain import Array
 
@@ -53,7 +53,7 @@ class _UnresolvedError(ConvergenceError):
     """A multiplier that matters needs shorter time steps, or is made by the time steps."""
 
 
-def floquet_exponents(system: OrbitSystem, state: Array, mu: Array, accuracy: float) -> Modes:
+def floquet_exponents(system: OrbitSystem, state: Array, mu: Array, accuracy: float) -> Eigenmodes:
     """The leading ones, with multipliers to about this `accuracy`.
 
     That of a negative multiplier has the imaginary part -omega / 2, as it is no pair.
@@ -150,7 +150,7 @@ class _Monodromy:
         return np.concatenate([*map(self.balancing.coordinates, history)])
 
 
-def _search(monodromy: _Monodromy, accuracy: float) -> Modes:
+def _search(monodromy: _Monodromy, accuracy: float) -> Eigenmodes:
     """Until the multipliers near the unit circle have converged, and the rest of it is cleared."""
     balancing, comm = monodromy.balancing, monodromy.steady.unknowns.comm
     size = int(allreduce(comm, len(balancing.factors)))
@@ -191,4 +191,4 @@ def _search(monodromy: _Monodromy, accuracy: float) -> Modes:
         sketch = balancing.sketch(x[: len(x) // 4])
         rate = complex(np.log(modulus), angle) / period
         modes.append(Mode(rate, error / period, False, sketch, None))
-    return Modes(modes, settled or arnoldi.size == 4 * size - 1)
+    return Eigenmodes(modes, settled or arnoldi.size == 4 * size - 1)

@@ -7,7 +7,7 @@ from itertools import count
 import numpy as np
 
 from hpcrom._files import digest
-from hpcrom.continuation.branches import Branch, Tracer
+from hpcrom.continuation.branches import TracedBranch, Tracer
 from hpcrom.continuation.nodes import Node, Span
 from hpcrom.continuation.results import SpecialPoint, Spectrum, StepResult
 from hpcrom.continuation.segments import Floquet, Segment, cut, distinct_points, same_hopf_point
@@ -34,7 +34,7 @@ class OrbitTracer(Tracer):
         return self.submit("stability", orbit_steps.floquet_at, key, node)
 
     async def _step(
-        self, key: str, branch: Branch, a: Node, length: float, span: float
+        self, key: str, branch: TracedBranch, a: Node, length: float, span: float
     ) -> StepResult:
         # The samples so far share no factorization with this step, so they need not wait for it.
         self.listener.pause(branch, None)
@@ -55,7 +55,7 @@ class OrbitTracer(Tracer):
         arguments = fork, None, orbit_steps.FIRST_STEP, limits
         return await self.submit("continuation", orbit_steps.orbit_step, key, *arguments)
 
-    def _close(self, branch: Branch, half: int) -> None:
+    def _close(self, branch: TracedBranch, half: int) -> None:
         branch.halves[half].close()
         self.listener.pause(branch, None)
 
@@ -76,7 +76,7 @@ class Orbits:
         self.tracer.tasks = steady.tasks
         self._references: list[Node] = []
         self._turns: dict[int, tuple[Future[None] | None, Future[None]]] = {}
-        self._found: dict[int, tuple[list[Branch], list[str]]] = {}
+        self._found: dict[int, tuple[list[TracedBranch], list[str]]] = {}
         self._names: dict[tuple[str, int], str] = {}
 
     def queue(self, indices: list[int]) -> None:
@@ -106,7 +106,7 @@ class Orbits:
             self._references += [fork] * (fork.orbit.phase == key)
         tracer.plan.resolve(own, None)
         futures = [tracer.plan.spawn(self._follow(forks)) for forks in families.values()]
-        branches: list[Branch] = []
+        branches: list[TracedBranch] = []
         for point, branch in [pair for future in futures for pair in await future]:
             if not _ends_at(branches, point):
                 branches.append(branch)
@@ -114,9 +114,9 @@ class Orbits:
 
     async def _follow(
         self, forks: list[tuple[SpecialPoint, Node]]
-    ) -> list[tuple[SpecialPoint, Branch]]:
+    ) -> list[tuple[SpecialPoint, TracedBranch]]:
         """Those of one family in turn, since a branch often ends at the next Hopf point."""
-        followed: list[tuple[SpecialPoint, Branch]] = []
+        followed: list[tuple[SpecialPoint, TracedBranch]] = []
         for point, fork in forks:
             if not _ends_at([branch for _, branch in followed], point):
                 followed.append((point, self.tracer.follow("", fork, (0.0, 1.0))))
@@ -171,6 +171,6 @@ def _pace(lams: Array, periods: Array) -> float:
     return float(paces[-1]) if 0 < later < _LEVELLING * earlier else np.inf
 
 
-def _ends_at(branches: list[Branch], point: SpecialPoint) -> bool:
+def _ends_at(branches: list[TracedBranch], point: SpecialPoint) -> bool:
     ends = [step.end for branch in branches for step in branch.steps if step.end]
     return any(same_hopf_point(point, end) for end in ends)

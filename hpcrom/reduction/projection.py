@@ -36,7 +36,7 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.hyper.training import Quadrature, hyper_reduce
 from hpcrom.reduction.instants import Instants, OrbitInstants, instants_of
-from hpcrom.reduction.records import Modes, Parts, Projection, modes_key
+from hpcrom.reduction.records import BasisModes, Parts, Projection, modes_key
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.rom.operators.quadratics import Quadratics
 from hpcrom.rom.operators.sampled_integrand import Samples
@@ -69,7 +69,7 @@ class _Instant:
 
 def project(
     context: SolverContext, key: str, basis: LocalBasis, snapshots: SnapshotSet
-) -> tuple[Projection, Modes]:
+) -> tuple[Projection, BasisModes]:
     """Collective."""
     context = context.of(snapshots.orbit)
     instants = instants_of(context.system)
@@ -128,7 +128,7 @@ def project(
     vectors = np.zeros((max(len(modes), len(pressures)), modes.shape[1]))
     vectors[: len(modes)] += modes
     vectors[: len(pressures)] += pressures
-    stored = context.storing(Modes(key=modes_key(key), vectors=list(vectors)))
+    stored = context.storing(BasisModes(key=modes_key(key), vectors=list(vectors)))
     noise = _output_noise(instants, context.load, snapshots, basis.reference)
     return replace(projection, swing=swing, noise=noise.tolist()), stored
 

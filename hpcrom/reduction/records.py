@@ -111,7 +111,7 @@ class Projection(Result):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Modes(Result):
+class BasisModes(Result):
     """Vector j holds V_j, and in the multipliers' values chi_j. They have a record of their own,
     so that a `Projection` is read without them."""
 

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hpcrom.continuation.branches import Branch
+from hpcrom.continuation.branches import TracedBranch
 from hpcrom.continuation.nodes import Node, Span, sketched_arc
 from hpcrom.continuation.segments import Segment
 from hpcrom.rom.stability.regions import Region
@@ -109,7 +109,7 @@ def closest(study: Study, wanted: tuple[float, float]) -> float:
     return 0.99 * min(packing(study, wanted), default=1e-4)
 
 
-def on_step(study: Study, branch: Branch, a: Node, b: Node, taken: Lams) -> dict[str, float]:
+def on_step(study: Study, branch: TracedBranch, a: Node, b: Node, taken: Lams) -> dict[str, float]:
     """Those `extras` that a new step shows to be needed, so that they can share its anchor."""
     ends, wanted, new = (a.lam, b.lam), branch.wanted, dict[str, float]()
     low, high = max(min(ends), wanted[0], 0.0), min(max(ends), wanted[1], 1.0)

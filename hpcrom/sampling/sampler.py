@@ -8,7 +8,7 @@ from itertools import zip_longest
 import numpy as np
 
 from hpcrom._files import digest
-from hpcrom.continuation.branches import Branch, Listener, Step
+from hpcrom.continuation.branches import Listener, Step, TracedBranch
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import Node, sketched_arc
@@ -61,7 +61,7 @@ class Sampler(Listener):
             if self.study.domain.contains(np.array(old.point))
         ]
 
-    def foresee(self, branch: Branch, anchor: Node, ahead: Forecast) -> None:
+    def foresee(self, branch: TracedBranch, anchor: Node, ahead: Forecast) -> None:
         """Submit the samples in the near half of a forecast. The step takes them, if it holds."""
         early: list[Target] = []
         if ahead.regular and ahead.node is not None:
@@ -72,10 +72,10 @@ class Sampler(Listener):
         self._early[id(branch)] = early
         self._submit(self._waiting.pop(id(branch), []) + early, anchor, ahead.key)
 
-    def pause(self, branch: Branch, anchor: Node | None) -> None:
+    def pause(self, branch: TracedBranch, anchor: Node | None) -> None:
         self._submit(self._waiting.pop(id(branch), []), anchor, anchor.key if anchor else "")
 
-    def stream(self, branch: Branch, step: Step) -> None:
+    def stream(self, branch: TracedBranch, step: Step) -> None:
         """Note the samples on a new step. They wait for the next ones on the same anchor."""
         low, high = sorted((step.a.lam, step.b.lam))
         margin = placement.closest(self._study(step.a), branch.wanted)
@@ -89,7 +89,7 @@ class Sampler(Listener):
         self._waiting[id(branch)] += new
 
     def _targets(
-        self, branch: Branch, tag: str, a: Node, b: Node, taken: list[float]
+        self, branch: TracedBranch, tag: str, a: Node, b: Node, taken: list[float]
     ) -> list[Target]:
         """Those from a to b, but for the values of lam that are `taken`."""
         study, (low, high), targets = self._study(a), sorted((a.lam, b.lam)), []

@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 
 from hpcrom.errors import ConvergenceError
+from hpcrom.fom.discrete_problem import DiscreteProblem
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.problem import Problem
 from hpcrom.parallel.groups import allreduce
-from hpcrom.rom.operators.sampled_integrand import Sample
+from hpcrom.rom.operators.sampled_integrand import SampledIntegrand
 from hpcrom.solvers.linear.blocks import diagonal
 from hpcrom.solvers.linear.choice import Method, linear_solver
 from hpcrom.solvers.linear.interface import LinearSolver, Meter
@@ -34,7 +34,7 @@ class FullOrderSystem(NonlinearSystem):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: DiscreteProblem,
         meter: Meter | None = None,
         method: Method = "lu",
         *,
@@ -199,7 +199,7 @@ class _ProjectedTerms:
     model: FullModel
     linear: Array
     quadratic: list[tuple[int, Array]]
-    samples: list[tuple[Sample, Array]]
+    samples: list[tuple[SampledIntegrand, Array]]
     tests: Array
     modes: Array
 
@@ -231,7 +231,7 @@ class _ProjectedTerms:
         return table
 
 
-def _unknowns(problem: Problem) -> Unknowns:
+def _unknowns(problem: DiscreteProblem) -> Unknowns:
     """The weights are the diagonal of the mass matrix, scaled to give each field its volume."""
     model, space = problem.model, problem.model.space
     fields, components = np.zeros((2, space.owned), dtype=np.int64)

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
@@ -14,7 +13,9 @@ from pydantic import (
 )
 
 from hpcrom._json import Json
+from hpcrom.study.continuation import ContinuationOptions
 from hpcrom.study.domain import Domain, Parameter
+from hpcrom.study.section import Section
 from hpcrom.study.values import (
     Count,
     Formula,
@@ -42,16 +43,6 @@ ORBIT_KEYS = ("orbits", "max_harmonics")
 DISPLACEMENT = "displacement"
 """The key by which a boundary moves, unless the equations have a field of this name."""
 Criterion = Literal["midrange", "mean", "ball", "hull", "nearest", "learned"]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, populate_by_name=True
-    )
-
-    def _one_of(self, *keys: str) -> None:
-        if sum(getattr(self, key) not in (None, False) for key in keys) != 1:
-            raise ValueError(f"give exactly one of: {', '.join(keys)}")
 
 
 class Axis(Section):
@@ -139,7 +130,7 @@ class Material(Section):
         return self.__pydantic_extra__
 
 
-class Conserved(Section):
+class ConservedSection(Section):
     """The `integral` or the `mean` of an expression in the fields is held at a `value`."""
 
     integral: Formula | None = None
@@ -183,7 +174,7 @@ class Boundary(Section):
         return Boundary.model_validate(self.model_dump(exclude={key}, exclude_none=True))
 
 
-class Output(Section):
+class OutputSection(Section):
     probe: str | None = None
     at: list[Number] | None = None
     minus: list[Number] | None = None
@@ -343,9 +334,10 @@ class Study(Section):
     snapshots: SnapshotsSection | None = None
     materials: dict[str, Material] = {}
     boundary: dict[str, Boundary] = {}
-    conserved: dict[str, Conserved] = {}
-    outputs: dict[str, Output] = {}
+    conserved: dict[str, ConservedSection] = {}
+    outputs: dict[str, OutputSection] = {}
     branches: Branches = Branches.model_validate({})
+    continuation: ContinuationOptions = ContinuationOptions()
     stability: Stability = Stability()
     sampling: Sampling = Sampling()
     solver: Solver = Solver()

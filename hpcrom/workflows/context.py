@@ -6,8 +6,8 @@ from math import prod
 from typing import TypeVar
 
 from hpcrom.continuation.context import OrbitSystems, SolverContext
+from hpcrom.equations.build import build_problem
 from hpcrom.equations.user_file import files_used
-from hpcrom.fom.problem import build_problem
 from hpcrom.formats.records import Results
 from hpcrom.mesh.cells import MeshData
 from hpcrom.parallel.groups import Groups

@@ -6,9 +6,9 @@ import numpy as np
 
 from hpcrom._files import digest
 from hpcrom.errors import HpcromError
-from hpcrom.fom.problem import Problem
+from hpcrom.fom.discrete_problem import DiscreteProblem
 from hpcrom.fom.signature import (
-    Probe,
+    SignaturePoint,
     changed_outputs,
     changed_part,
     is_defined_at,
@@ -54,10 +54,10 @@ class Signature:
     """
 
     size: int
-    probes: dict[str, list[Probe]] = field(default_factory=dict)
+    probes: dict[str, list[SignaturePoint]] = field(default_factory=dict)
     steering: frozenset[str] = frozenset()
 
-    def with_seeded(self, problem: Problem) -> "Signature":
+    def with_seeded(self, problem: DiscreteProblem) -> "Signature":
         """With the seeded probes of this problem's range, and the outputs that steer it."""
         name = origin("seeded", problem.study)
         probes = self.probes | {name: self.probes.get(name) or seeded_probes(problem)}
@@ -85,21 +85,21 @@ class Signature:
             return None
         if facts["size"] != space.size:
             raise ChangedError("elements")
-        probes: dict[str, list[Probe]] = {}
+        probes: dict[str, list[SignaturePoint]] = {}
         for name, listed in facts["probes"].items():
             for number, (point, conserved, outputs) in enumerate(listed):
                 (table,) = store.scatter(space.ordering, IDENTITY, f"{name}-{number}")
-                probes.setdefault(name, []).append(Probe(point, table, conserved, outputs))
+                probes.setdefault(name, []).append(SignaturePoint(point, table, conserved, outputs))
         return cls(space.size, probes, frozenset(facts["steering"]))
 
     @classmethod
-    def of_other(cls, other: Problem, space: Space) -> "Signature":
+    def of_other(cls, other: DiscreteProblem, space: Space) -> "Signature":
         """That of another problem on the same mesh, in the partition of this space."""
         theirs = other.model.space
         if theirs.size != space.size:
             raise ChangedError("elements")
 
-        def carried_over(probe: Probe) -> Probe:
+        def carried_over(probe: SignaturePoint) -> SignaturePoint:
             rows = theirs.ordering.to_slice(probe.table).values
             return replace(probe, table=space.ordering.from_slice(rows))
 
@@ -107,14 +107,14 @@ class Signature:
         probes = {name: [*map(carried_over, own)] for name, own in signature.probes.items()}
         return replace(signature, probes=probes)
 
-    def compare(self, problem: Problem) -> tuple["Signature", set[str] | None]:
+    def compare(self, problem: DiscreteProblem) -> tuple["Signature", set[str] | None]:
         """Raises ChangedError unless the problem has this signature, outputs aside.
 
         Returns the signature with the problem's own outputs, and the names of the outputs that
         have changed; or None for those, if no probe in this range can tell.
         """
         model, changed, told = problem.model, set[str](), False
-        current: dict[tuple[str, int], Probe] = {}
+        current: dict[tuple[str, int], SignaturePoint] = {}
         for name, probes in self.probes.items():
             for number, old in enumerate(probes):
                 if not is_defined_at(model, old.point):
@@ -128,7 +128,7 @@ class Signature:
         changed = model.comm.bcast(changed)
         if told and not changed:
             return self, changed
-        updated: dict[str, list[Probe]] = {name: [] for name in self.probes}
+        updated: dict[str, list[SignaturePoint]] = {name: [] for name in self.probes}
         for name, probes in self.probes.items():
             for number, old in enumerate(probes):
                 outputs = current[name, number].outputs if (name, number) in current else None

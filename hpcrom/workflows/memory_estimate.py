@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from hpcrom.equations.build import equations_of
 from hpcrom.errors import InputError
-from hpcrom.fom.problem import equations_of
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
 from hpcrom.mesh.files.loading import load_mesh

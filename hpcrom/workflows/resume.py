@@ -12,8 +12,9 @@ import numpy as np
 from hpcrom._files import digest
 from hpcrom._json import Json
 from hpcrom._version import __version__
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import HpcromError, InputError
-from hpcrom.fom.problem import Problem, build_problem
+from hpcrom.fom.discrete_problem import DiscreteProblem
 from hpcrom.fom.signature import is_defined_at, probe_near
 from hpcrom.formats.records import Result, Results
 from hpcrom.mesh.cells import MeshData
@@ -166,7 +167,7 @@ def _compare(
     return signature, context.world.bcast(outputs)
 
 
-def _earlier_problem(context: RunContext, folder: RunFolder) -> Problem | None:
+def _earlier_problem(context: RunContext, folder: RunFolder) -> DiscreteProblem | None:
     """That of the last run, if the folder holds all that it takes to build it.
 
     It stands in for a missing signature, as snapshots say nothing of time factors or outputs.

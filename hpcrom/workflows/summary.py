@@ -65,14 +65,14 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
-class Validation:
+class ValidationSummary:
     mean_error: float | None
     max_error: float | None
     failures: int
     points: list[Check | HeldOut]
 
     @classmethod
-    def of(cls, checks: Sequence[Check | HeldOut]) -> Validation:
+    def of(cls, checks: Sequence[Check | HeldOut]) -> ValidationSummary:
         errors = [check.error for check in checks if check.error is not None]
         mean = float(np.mean(errors)) if errors else None
         return cls(mean, max(errors, default=None), len(checks) - len(errors), list(checks))
@@ -89,7 +89,7 @@ class Miss:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate:
+class EstimateSummary:
     """Of the error at the trial points."""
 
     points: int
@@ -99,7 +99,7 @@ class Estimate:
     missed: list[Miss]
 
     @classmethod
-    def joined(cls, parts: list[Estimate]) -> Estimate:
+    def joined(cls, parts: list[EstimateSummary]) -> EstimateSummary:
         """With the tolerance of the first."""
         largest = [part.max for part in parts if part.max is not None]
         failures = sum(part.failures for part in parts)
@@ -148,13 +148,13 @@ class Summary:
     other_factorizations: dict[str, int] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     peak_megabytes: dict[str, float] = field(default_factory=dict)
-    validation: Validation = field(default_factory=lambda: Validation.of([]))
+    validation: ValidationSummary = field(default_factory=lambda: ValidationSummary.of([]))
     failed_samples: list[FailedSample] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     criterion_errors: dict[str, float] | None = None
     variances: list[Variance] = field(default_factory=list)
     elbow_fraction: float = 0.05
-    estimate: Estimate | None = None
+    estimate: EstimateSummary | None = None
     error: float | None = None
     fixed: list[str] | None = None
     failure: str | None = None

@@ -13,7 +13,7 @@ from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import sketched_arc
 from hpcrom.continuation.stepping.arcs import NODES, Arc, chebyshev_terms
 from hpcrom.continuation.stepping.curve import Curve
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.projected import ProjectedByActions
 from hpcrom.study.loader import load_study

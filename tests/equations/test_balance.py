@@ -10,8 +10,8 @@ import pytest
 from meshing import box, side_by_side, tag
 from ranks import on_ranks
 
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import InputError
-from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import load_study, study_from

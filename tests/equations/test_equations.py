@@ -6,8 +6,8 @@ from ranks import on_ranks
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import LinearOperator, eigs, splu
 
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import InputError
-from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.solvers.nonlinear.pseudo_transient import pseudo_transient

@@ -10,11 +10,11 @@ import ufl
 from dolfinx import fem
 from meshing import dfg_cylinder
 
+from hpcrom.equations.build import build_problem
 from hpcrom.equations.loads import add_force
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.conditions.dirichlet import nodal, places_of
 from hpcrom.fom.forms.terms import Terms
-from hpcrom.fom.problem import build_problem
 from hpcrom.fom.symbols import Symbols
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.marching import march

@@ -11,8 +11,8 @@ from ranks import on_ranks
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import InputError
-from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.newton import newton

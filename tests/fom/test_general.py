@@ -11,10 +11,10 @@ from meshing import box, curved, write_gmsh
 from ranks import on_ranks
 from scipy.optimize import brentq
 
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.forms.builder import general_terms
 from hpcrom.fom.forms.terms import multiply
-from hpcrom.fom.problem import build_problem
 from hpcrom.fom.symbols import Symbols
 from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem

@@ -8,7 +8,7 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import study_from

@@ -12,8 +12,8 @@ from scipy.optimize import brentq
 from scipy.spatial import ConvexHull
 from scipy.special import jv, yv
 
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import InputError
-from hpcrom.fom.problem import build_problem
 from hpcrom.mesh.cells import MeshData
 from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem

@@ -10,9 +10,9 @@ import pytest
 from petsc4py import PETSc
 from ranks import on_ranks
 
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import InputError
 from hpcrom.fom.outputs import probe
-from hpcrom.fom.problem import build_problem
 from hpcrom.mesh.files.loading import load_mesh
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.newton import newton

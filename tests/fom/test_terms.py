@@ -13,9 +13,9 @@ import ufl
 from dolfinx import fem
 from ranks import on_ranks
 
+from hpcrom.equations.build import build_problem
 from hpcrom.fom.forms import convection, spectral
 from hpcrom.fom.forms.terms import Quadratic, assemble, multiply
-from hpcrom.fom.problem import build_problem
 from hpcrom.mesh.files.loading import load_mesh
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.loader import study_from

@@ -9,7 +9,7 @@ import pytest
 from meshing import box, curved, tag, write_gmsh
 from ranks import on_ranks
 
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import study_from

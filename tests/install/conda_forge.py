@@ -26,7 +26,7 @@ from hpcrom.cli.ranks import prepare_ranks
 prepare_ranks()
 from mpi4py import MPI
 import numpy as np
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import study_from

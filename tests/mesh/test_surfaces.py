@@ -12,8 +12,8 @@ from commands import hpcrom, run_study
 from meshing import box, curved, tag, write_gmsh
 from ranks import on_ranks
 
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import InputError
-from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import study_from

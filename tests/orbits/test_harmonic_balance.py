@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.orbits.harmonic_balance import OrbitSystem
 from hpcrom.orbits.harmonic_solver import Pool
 from hpcrom.solvers.full_order import FullOrderSystem

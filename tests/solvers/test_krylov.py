@@ -9,8 +9,8 @@ import pytest
 from ranks import on_ranks
 
 from hpcrom.continuation.stepping.natural import homotopy_from_rest
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import ConvergenceError, InputError
-from hpcrom.fom.problem import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.linear.fgmres import fgmres
 from hpcrom.solvers.nonlinear.newton import accuracy_weights, newton, solve_together

@@ -8,9 +8,9 @@ import pytest
 from petsc4py import PETSc
 from ranks import mpiexec, on_ranks
 
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.forms.terms import multiply
-from hpcrom.fom.problem import build_problem
 from hpcrom.parallel.noise import random_signs
 from hpcrom.solvers.linear.interface import Meter, SingularError
 from hpcrom.solvers.linear.matrix import MatrixSolver

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import load_study

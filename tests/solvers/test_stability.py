@@ -8,7 +8,7 @@ from scipy.linalg import eigvals
 from scipy.sparse import csr_matrix
 from strips import strip
 
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.solvers.balancing import osborne
 from hpcrom.solvers.eigen.arnoldi import Arnoldi
 from hpcrom.solvers.eigen.growth_rates import growth_rates

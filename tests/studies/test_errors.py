@@ -17,7 +17,7 @@ from hpcrom._json import from_json
 from hpcrom.reduction.hyper import full_quadrature
 from hpcrom.study.loader import load_study
 from hpcrom.workflows.run.checks import failed_check, misjudged
-from hpcrom.workflows.summary import Check, Estimate
+from hpcrom.workflows.summary import Check, EstimateSummary
 
 EQUATIONS = """
 import basix.ufl
@@ -142,7 +142,7 @@ def test_each_failure_has_its_own_cure(contrast):
     model = hpcrom.load(contrast)
     study = load_study(contrast.parent / "study.toml")
     good = from_json(Check, *checked(contrast, [{"k1": 3, "k2": 0.2}]))
-    estimate = Estimate(points=100, max=1e-3, tolerance=None, missed=[])
+    estimate = EstimateSummary(points=100, max=1e-3, tolerance=None, missed=[])
 
     def cause(**changes):
         return failed_check(study, model.data, estimate, [replace(good, **changes)])

@@ -18,7 +18,7 @@ from strips import run_strip
 from watching import Running, arguments, stamps
 
 import hpcrom
-from hpcrom.fom.problem import build_problem
+from hpcrom.equations.build import build_problem
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.loader import load_study
 from hpcrom.workflows.run import rounds

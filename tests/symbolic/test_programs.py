@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from hpcrom.rom.operators.sampled_integrand import Sample, Samples
+from hpcrom.rom.operators.sampled_integrand import SampledIntegrand, Samples
 from hpcrom.symbolic.graph import Graph
 from hpcrom.symbolic.integrands import Integrand
 from hpcrom.symbolic.parser import parse
@@ -50,7 +50,7 @@ def test_a_stored_sample_has_the_exact_jacobian_singly_and_in_batches():
     chance = np.random.default_rng(0)
     modes, data, x = (chance.normal(size=shape) for shape in ((4, 2, 3), (4, 1), (5, 3)))
     integrand = Integrand(program_of("c * exp(k * u)", "u * v"), ["u", "v"], ["c"])
-    facts, arrays = Samples([Sample(integrand, modes, data)]).stored()
+    facts, arrays = Samples([SampledIntegrand(integrand, modes, data)]).stored()
     (sample,) = Samples.of(json.loads(json.dumps(facts)), arrays).terms
 
     u, v = (modes[:, t] @ x[2] for t in (0, 1))

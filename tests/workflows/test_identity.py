@@ -13,8 +13,8 @@ from ranks import on_ranks
 from watching import command, stamps
 
 import hpcrom
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import InputError
-from hpcrom.fom.problem import build_problem
 from hpcrom.parallel.store import Store
 from hpcrom.sampling.snapshots import Snapshot
 from hpcrom.solvers.full_order import FullOrderSystem

@@ -14,7 +14,7 @@ from hpcrom.continuation.stepping.corrector import correct, polish
 from hpcrom.continuation.stepping.curve import Curve, Point, point_on
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
-from hpcrom.solvers.eigen.growth_rates import Mode, Modes, growth_rates
+from hpcrom.solvers.eigen.growth_rates import Eigenmodes, Mode, growth_rates
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.domain import Array
 
@@ -42,7 +42,7 @@ def spectrum_at(
     return replace(Spectrum.of(found), directions=len(directions), pushes=directions)
 
 
-def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Modes | None:
+def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Eigenmodes | None:
     """The near search on the factorization that the node's task left, if that is near enough."""
     curve.anchor(node)
     found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=False)

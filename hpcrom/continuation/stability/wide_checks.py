@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from hpcrom.continuation.branches import Branch, Tracer
+from hpcrom.continuation.branches import TracedBranch, Tracer
 from hpcrom.continuation.stability.along_branch import Probe
 from hpcrom.continuation.stability.rates import Rates, window
 from hpcrom.continuation.stepping.coefficients import extrema
@@ -23,7 +23,7 @@ _MIRRORED = 1e-4
 
 
 async def confirm_stability(
-    tracer: Tracer, branch: Branch, branches: list[Branch], depth: Depth = "all"
+    tracer: Tracer, branch: TracedBranch, branches: list[TracedBranch], depth: Depth = "all"
 ) -> bool:
     """Waits for the branch's findings. If in doubt, has the wide search make them again: False.
 
@@ -63,14 +63,14 @@ def slices_to_check(tracer: Tracer, slices: Array, *, first: bool) -> Mask:
     return np.asarray(np.isin(slices, nearest).all(axis=1) & first)
 
 
-def _mirrors(a: Branch, b: Branch) -> bool:
+def _mirrors(a: TracedBranch, b: TracedBranch) -> bool:
     """Whether two arms of one fork have the same parameters and norms at each node."""
     first, second = ([[s.b.lam, *s.b.variations] for s in branch.steps] for branch in (a, b))
     arms = a.seed.singular and a.seed.key == b.seed.key and len(first) == len(second)
     return arms and np.allclose(first, second, rtol=_MIRRORED, atol=0)
 
 
-async def _agrees(tracer: Tracer, branch: Branch, depth: Depth) -> bool:
+async def _agrees(tracer: Tracer, branch: TracedBranch, depth: Depth) -> bool:
     """Whether no far mode grows or rings at the chosen probes, or can have grown between them."""
     if any([(await step.findings).lost for step in branch.steps]):
         return False

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from hpcrom.continuation.branches import Branch, Tracer, fresh_name
+from hpcrom.continuation.branches import TracedBranch, Tracer, fresh_name
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import Node, Span, same_point
 from hpcrom.continuation.segments import distinct_points
@@ -30,7 +30,7 @@ def gaps(within: Span, covered: Iterable[Span], least: float = _NEGLIGIBLE) -> l
     return found
 
 
-async def fill_gaps(tracer: Tracer, fixed: Sequence[float], branches: list[Branch]) -> None:
+async def fill_gaps(tracer: Tracer, fixed: Sequence[float], branches: list[TracedBranch]) -> None:
     """Adds to the finished `branches` of a slice. What the study's ranges leave out stays open."""
     tried: set[str] = set()
     for section in (s for s in tracer.settings.described.values() if s.parent is None):
@@ -48,7 +48,7 @@ async def fill_gaps(tracer: Tracer, fixed: Sequence[float], branches: list[Branc
                     branches.append(branch)
 
 
-def _starts(wanted: Span, branches: list[Branch]) -> list[float]:
+def _starts(wanted: Span, branches: list[TracedBranch]) -> list[float]:
     """In each gap: the ends of the range, the middle, and then beside what is known."""
     covered = [
         (max(min(s.a.lam, s.b.lam), b.wanted[0]), min(max(s.a.lam, s.b.lam), b.wanted[1]))
@@ -64,7 +64,7 @@ def _starts(wanted: Span, branches: list[Branch]) -> list[float]:
 
 
 async def _seed_at(
-    tracer: Tracer, fixed: Sequence[float], lam: float, branches: list[Branch]
+    tracer: Tracer, fixed: Sequence[float], lam: float, branches: list[TracedBranch]
 ) -> Node | None:
     """By continuation from rest, or else through time: from the nearest known state, or rest."""
     seed = await seed_from_rest(tracer, fixed, lam)

@@ -10,7 +10,7 @@ from itertools import product, zip_longest
 
 import numpy as np
 
-from hpcrom.continuation.branches import Branch, Tracer, fresh_name
+from hpcrom.continuation.branches import TracedBranch, Tracer, fresh_name
 from hpcrom.continuation.nodes import Node
 from hpcrom.continuation.results import Seed
 from hpcrom.continuation.stability.rates import Rates
@@ -33,7 +33,7 @@ class _Search:
 class Discovery:
     """Of one slice. It adds to its `branches` and `notes`."""
 
-    def __init__(self, tracer: Tracer, branches: list[Branch], notes: list[str]) -> None:
+    def __init__(self, tracer: Tracer, branches: list[TracedBranch], notes: list[str]) -> None:
         self.tracer, self.branches, self.notes = tracer, branches, notes
         self.budget = tracer.settings
         self._explored = 0
@@ -75,7 +75,7 @@ class Discovery:
             await self._cross_near_misses(branch)
         return len(self.branches) < self.budget.max_branches
 
-    async def _cross_near_misses(self, branch: Branch) -> None:
+    async def _cross_near_misses(self, branch: TracedBranch) -> None:
         for node in branch.near_misses:
             key = self.tracer.key("near miss", node.key)
             seed = await self.tracer.submit("search", seeds.from_near_miss, key, node)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcrom.continuation.branches import Branch, Tracer
+from hpcrom.continuation.branches import TracedBranch, Tracer
 from hpcrom.continuation.nodes import Node, Span
 from hpcrom.continuation.results import Seed, SpecialPoint
 from hpcrom.continuation.stability.rates import Rates
@@ -35,18 +35,18 @@ class Absence:
         return f"branch {self.name} {self.cause}"
 
 
-Started = defaultdict[str, list[Future[Branch | Absence]]]
+Started = defaultdict[str, list[Future[TracedBranch | Absence]]]
 """For each name, its branch on every slice, or why it has none there."""
 
 
 async def trace_described(
     tracer: Tracer, fixed: Sequence[float], centre: Sequence[float], notes: list[str], all_: Started
-) -> list[Branch]:
+) -> list[TracedBranch]:
     """The finished branches of this slice. It adds to `notes`, and to those of `all_` slices.
 
     A guess settles on the `centre` slice only, and is carried from there to the others.
     """
-    started: dict[str, Future[Branch | Absence]] = {}
+    started: dict[str, Future[TracedBranch | Absence]] = {}
     for name, section in tracer.settings.described.items():
         if section.parent is None:
             started[name] = tracer.plan.spawn(_from_seed(tracer, name, fixed, centre))
@@ -54,7 +54,7 @@ async def trace_described(
             own = started[section.parent]
             started[name] = tracer.plan.spawn(_from_parent(tracer, name, own, all_))
         all_[name].append(started[name])
-    branches: list[Branch] = []
+    branches: list[TracedBranch] = []
     for name, future in started.items():
         branch = await future
         if isinstance(branch, Absence):
@@ -68,7 +68,7 @@ async def trace_described(
     return branches
 
 
-def _same(branch: Branch, other: Branch) -> bool:
+def _same(branch: TracedBranch, other: TracedBranch) -> bool:
     return bool(branch.steps) and all(other.holds(step.b) for step in branch.steps)
 
 
@@ -81,7 +81,7 @@ def wanted_range(tracer: Tracer, section: BranchSection) -> Span:
 
 async def _from_seed(
     tracer: Tracer, name: str, fixed: Sequence[float], centre: Sequence[float]
-) -> Branch | Absence:
+) -> TracedBranch | Absence:
     section = tracer.settings.described[name]
     lead, wanted = tracer.domain.parameters[0], wanted_range(tracer, section)
     if section.start is not None:
@@ -164,8 +164,8 @@ async def _easiest_first(tracer: Tracer, wanted: Span, centre: Sequence[float]) 
 
 
 async def _from_parent(
-    tracer: Tracer, name: str, own: Future[Branch | Absence], all_: Started
-) -> Branch | Absence:
+    tracer: Tracer, name: str, own: Future[TracedBranch | Absence], all_: Started
+) -> TracedBranch | Absence:
     """Switches from the parent on its `own` slice."""
     parent, section = await own, tracer.settings.described[name]
     if isinstance(parent, Absence):
@@ -211,7 +211,7 @@ async def _from_parent(
     return child
 
 
-async def _growing(tracer: Tracer, branch: Branch | Absence) -> float:
+async def _growing(tracer: Tracer, branch: TracedBranch | Absence) -> float:
     """How many modes grow at the branch's seed."""
     if isinstance(branch, Absence):
         return math.inf
@@ -221,7 +221,9 @@ async def _growing(tracer: Tracer, branch: Branch | Absence) -> float:
     return rates.only(np.abs(rates.values) > slowest).growing
 
 
-async def _branch_point(branch: Branch, number: int, *, multiple: bool) -> SpecialPoint | None:
+async def _branch_point(
+    branch: TracedBranch, number: int, *, multiple: bool
+) -> SpecialPoint | None:
     """The one of this number, as soon as the trace has passed it.
 
     They count from the seed. A study means the low end by default, if the branch is stable there.

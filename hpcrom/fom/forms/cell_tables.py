@@ -12,7 +12,7 @@ from hpcrom.study.domain import Array, Indices
 Geometry = tuple[Indices, Array, Array]
 
 
-class Quadrature:
+class CellTables:
     """The rule that FFCx takes for this degree, on this rank's cells."""
 
     def __init__(self, space: Space, degree: int) -> None:

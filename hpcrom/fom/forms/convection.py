@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from hpcrom.fom.forms.cell_tables import Geometry, Quadrature
+from hpcrom.fom.forms.cell_tables import CellTables, Geometry
 from hpcrom.fom.forms.terms import Quadratic
 from hpcrom.fom.space import Field, Space
 from hpcrom.parallel.groups import allreduce
@@ -65,7 +65,7 @@ class Convection(Quadratic):
 
         super().__init__(space, form)
         self.velocity = velocity
-        self.rule = Quadrature(space, degree)
+        self.rule = CellTables(space, degree)
         self.table = self.rule.table(velocity)
 
     def project(self, tests: Array, modes: Array) -> Array:

@@ -16,7 +16,7 @@ from hpcrom.errors import InputError
 from hpcrom.fom.forms.lowering import Scalars
 from hpcrom.fom.forms.slots import Slot
 from hpcrom.fom.forms.tabulation import Patch
-from hpcrom.rom.operators.sampled_integrand import Sample
+from hpcrom.rom.operators.sampled_integrand import SampledIntegrand
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.symbolic.expressions import Expression
 from hpcrom.symbolic.integrands import Integrand, rate_of
@@ -78,7 +78,9 @@ class GeneralTerm:
             slopes = program(inputs)[len(self.tests) :]
             patch.add_matrix(matrix, dict(zip(pairs, slopes, strict=True)))
 
-    def sampled(self, tests: Array, modes: Array) -> Iterator[tuple[Sample, Array, Indices]]:
+    def sampled(
+        self, tests: Array, modes: Array
+    ) -> Iterator[tuple[SampledIntegrand, Array, Indices]]:
         """This rank's points, a patch at a time, such that tests . N(x @ modes) = sum of W phi(x).
 
         It yields the sample, W, and the points' numbers. Only its start is collective.
@@ -90,7 +92,9 @@ class GeneralTerm:
                 [np.broadcast_to(d, shape) for d in data.values()], (len(data), shape[0] * shape[1])
             )
             weights = self._slots(patch, self.tests, tests) * patch.weights.reshape(-1, 1, 1)
-            sample = Sample(self.integrand, self._slots(patch, self.states, modes), table.T)
+            sample = SampledIntegrand(
+                self.integrand, self._slots(patch, self.states, modes), table.T
+            )
             yield sample, weights.reshape(sample.size, -1).T, patch.numbers.ravel()
 
     @property

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from petsc4py import PETSc
 
-from hpcrom.fom.forms.cell_tables import Quadrature
+from hpcrom.fom.forms.cell_tables import CellTables
 from hpcrom.fom.forms.convection import Convection
 from hpcrom.fom.forms.terms import compacted
 from hpcrom.fom.space import Field, Space
@@ -54,7 +54,7 @@ class SpectralConvection(Convection):
 
 def stokes_matrices(space: Space, velocity: Field, pressure: Field, degree: int) -> list[PETSc.Mat]:
     """Collective. The mass, the Laplacian, and the coupling -p div v - q div u."""
-    rule = Quadrature(space, degree)
+    rule = CellTables(space, degree)
     table, scalars = rule.table(velocity), rule.table(pressure)[0]
     mass, laplacian, coupling = matrices = [space.matrix() for _ in range(3)]
     for block, weights, inverse in _blocks(rule, table):
@@ -75,7 +75,7 @@ def stokes_matrices(space: Space, velocity: Field, pressure: Field, degree: int)
     return [compacted(matrix) for matrix in matrices]
 
 
-def _blocks(rule: Quadrature, table: Array) -> Iterator[tuple[Indices, Array, Array]]:
+def _blocks(rule: CellTables, table: Array) -> Iterator[tuple[Indices, Array, Array]]:
     for block, weights, inverse in rule.blocks(_VALUES_PER_BLOCK // table[0].size):
         yield block, weights, np.broadcast_to(inverse, weights.shape + inverse.shape[2:])
 

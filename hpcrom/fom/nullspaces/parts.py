@@ -14,7 +14,7 @@ from hpcrom.study.domain import Indices
 
 
 @dataclass(frozen=True)
-class Parts:
+class MeshParts:
     """The number of the part that holds each owned value, and each skin cell."""
 
     count: int
@@ -22,7 +22,7 @@ class Parts:
     of_skin: Indices
 
 
-def parts_of(space: Space) -> Parts:
+def parts_of(space: Space) -> MeshParts:
     """Collective. Cells that share a value belong to one part. No partition changes the numbers."""
     cell_values = np.hstack(
         [f.dofs.reshape(-1, f.element.dim * f.components) for f in space.fields.values()]
@@ -36,7 +36,7 @@ def parts_of(space: Space) -> Parts:
     of_skin = np.zeros(len(space.data.cells), np.int64)
     of_skin[places[in_skin]] = of_cells[in_skin]
     of_skin = allreduce(space.comm, of_skin, MPI.MAX)
-    return Parts(int(of_skin.max()) + 1, labels[: space.owned], of_skin)
+    return MeshParts(int(of_skin.max()) + 1, labels[: space.owned], of_skin)
 
 
 def _labels(space: Space, cell_values: Indices) -> Indices:

@@ -27,7 +27,7 @@ from hpcrom.fom.model import FullModel
 from hpcrom.fom.nullspaces.candidates import Candidates
 from hpcrom.fom.nullspaces.pressure_level import Floating
 from hpcrom.fom.nullspaces.trial_states import (
-    Probe,
+    TrialState,
     probes,
     solenoidal_values,
     terms_at,
@@ -142,7 +142,7 @@ class NullSearch:
         ]
         scaled = modes / np.where(sizes > 0, sizes, 1.0)[:, None]
 
-        def defects(probe: Probe) -> Iterator[Array]:
+        def defects(probe: TrialState) -> Iterator[Array]:
             vectors = self.candidates.vectors(scaled, self.candidates.points(probe.mu))
             for _, terms in variations(self.model, probe, self.on_walls):
                 nets, sizes = tested(self.model, vectors, terms)
@@ -158,7 +158,7 @@ class NullSearch:
             return modes
         tolerances = self._tolerances(field)
 
-        def defects(probe: Probe) -> Iterator[Array]:
+        def defects(probe: TrialState) -> Iterator[Array]:
             vectors = self.candidates.vectors(modes, self.candidates.points(probe.mu))
             for responses in self._responses(field, vectors, probe):
                 yield self._gathered((responses / tolerances).T)
@@ -171,7 +171,7 @@ class NullSearch:
         if not (modes[:, self.candidates.rotations].any() and (model.general or model.quadratic)):
             return modes[:0]
 
-        def defects(probe: Probe) -> Iterator[Array]:
+        def defects(probe: TrialState) -> Iterator[Array]:
             nodes = field.dofs.reshape(-1, field.components)
             displacements = np.zeros((len(space.zeros()), field.components))
             displacements[nodes] = space.ghosted(probe.state)[nodes][:, None]
@@ -185,7 +185,7 @@ class NullSearch:
 
         return self._along_walls(_echelon(self._surviving(len(modes), defects) @ modes))
 
-    def _surviving(self, size: int, defects: Callable[[Probe], Iterator[Array]]) -> Array:
+    def _surviving(self, size: int, defects: Callable[[TrialState], Iterator[Array]]) -> Array:
         """Orthonormal rows that span the weights w with |D w| < 1, for all defects D of all probes.
 
         Where the equations are undefined a probe tells nothing. If none tells, nothing survives.
@@ -208,7 +208,7 @@ class NullSearch:
                 break
         return survivors if told else survivors[:0]
 
-    def _responses(self, field: Field, vectors: Array, probe: Probe) -> Iterator[Array]:
+    def _responses(self, field: Field, vectors: Array, probe: TrialState) -> Iterator[Array]:
         """(vectors, owned): J z and then its change with the state, in the free equations. Each
         field's rows are divided by their largest response to a rough z of the same size."""
         model, space = self.model, self.model.space

@@ -22,7 +22,7 @@ large. For a polynomial the first is enough."""
 
 
 @dataclass(frozen=True)
-class Probe:
+class TrialState:
     """A state near a given one, and a direction that is about as large as their difference."""
 
     mu: Array
@@ -33,7 +33,7 @@ class Probe:
     """A state that differs from rest by a constant in each component."""
 
 
-def probes(model: FullModel, state: Array, mu: Array, seed: int) -> Iterator[Probe]:
+def probes(model: FullModel, state: Array, mu: Array, seed: int) -> Iterator[TrialState]:
     """The first changes each field by a small share of it, or of a cell if the field is zero."""
     space = model.space
     state = np.where(model.fixed, model.theta(mu) @ model.boundary, state)
@@ -48,7 +48,7 @@ def probes(model: FullModel, state: Array, mu: Array, seed: int) -> Iterator[Pro
             for k in (2 * seed, 2 * seed + 1)
         )
         uniform = model.rest(mu) + sizes * _uniform(space.component_numbers, seed)
-        yield Probe(mu, model.expanded(state) + offset, change, sizes, uniform)
+        yield TrialState(mu, model.expanded(state) + offset, change, sizes, uniform)
 
 
 def terms_at(model: FullModel, state: Array, mu: Array, directions: list[Array]) -> Array:
@@ -79,7 +79,7 @@ def solenoidal_values(model: FullModel) -> Mask:
     return values
 
 
-def variations(model: FullModel, probe: Probe, on_walls: Mask) -> Iterator[tuple[str, Array]]:
+def variations(model: FullModel, probe: TrialState, on_walls: Mask) -> Iterator[tuple[str, Array]]:
     """For each field, the terms of first and second derivatives of F along a change in it.
 
     A pressure is left as it is `on_walls`, the slip walls, where the facets give it a grip on a

@@ -22,7 +22,7 @@ from hpcrom.fom.forms.general import GeneralTerm
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import scrambled
 from hpcrom.reduction.hyper.training_states import TrainingStates
-from hpcrom.rom.operators.sampled_integrand import Parameters, Sample
+from hpcrom.rom.operators.sampled_integrand import Parameters, SampledIntegrand
 from hpcrom.solvers.scales import EPSILON, reciprocal
 from hpcrom.study.domain import Array, Indices, Mask
 
@@ -55,14 +55,14 @@ class Rule:
     `error` is that of the fine ones at the states that were held out, over the tolerance.
     """
 
-    sample: Sample
+    sample: SampledIntegrand
     coarse: Array
     fine: Array
     error: float
 
 
 @dataclass(frozen=True)
-class Task:
+class QuadratureFit:
     """The integrals of a term for these test functions, at the states x @ modes.
 
     Attributes:
@@ -82,7 +82,7 @@ class Task:
     checkpoint: Callable[[], None]
 
 
-def empirical_rule(task: Task, count: int) -> Rule:
+def empirical_rule(task: QuadratureFit, count: int) -> Rule:
     """Collective. The ranks share the points. It starts with about `count` training states."""
     rule, crowded = _trained(task, task.states(count))
     for _ in range(_DOUBLINGS):
@@ -95,7 +95,7 @@ def empirical_rule(task: Task, count: int) -> Rule:
     return rule
 
 
-def _trained(task: Task, states: TrainingStates) -> tuple[Rule, bool]:
+def _trained(task: QuadratureFit, states: TrainingStates) -> tuple[Rule, bool]:
     """The rule, and whether it has used up the training states."""
     typical, noise = _first_look(task, states[:_FEW])
     exact, gross, pool, importance = _integrate(task, states, reciprocal(typical))
@@ -133,7 +133,7 @@ def _trained(task: Task, states: TrainingStates) -> tuple[Rule, bool]:
     return Rule(sample, weights(coarse), weights(fine), least), crowded
 
 
-def _first_look(task: Task, states: TrainingStates) -> tuple[Array, Array]:
+def _first_look(task: QuadratureFit, states: TrainingStates) -> tuple[Array, Array]:
     """For each row, the size of its terms at the largest state, and their least round-off."""
     sums = np.zeros((2, len(task.tests), len(states)))
     x, mu, _ = _arguments(task, states)
@@ -144,7 +144,7 @@ def _first_look(task: Task, states: TrainingStates) -> tuple[Array, Array]:
     return sizes.max(axis=1), EPSILON * magnitudes.min(axis=1)
 
 
-def _allowed(task: Task, states: TrainingStates, gross: Array) -> Array:
+def _allowed(task: QuadratureFit, states: TrainingStates, gross: Array) -> Array:
     """The error of each row at each state. `gross` are the sums of the sizes of their terms.
 
     A row with no size of its own is to keep as many digits of those as the others: what is stiff
@@ -160,8 +160,8 @@ def _allowed(task: Task, states: TrainingStates, gross: Array) -> Array:
 
 
 def _integrate(
-    task: Task, states: TrainingStates, rows: Array
-) -> tuple[Array, Array, Sample, Array]:
+    task: QuadratureFit, states: TrainingStates, rows: Array
+) -> tuple[Array, Array, SampledIntegrand, Array]:
     """With all points: Y, and the same with the sizes of all its terms; each (rows, columns).
 
     Also a pool of points, drawn by their part in the rows with these weights (priority sampling),
@@ -192,10 +192,15 @@ def _integrate(
     task.checkpoint()
     _, drawn, modes, data, lengths = best(comm.allgather(kept))
     order, (exact, gross) = np.argsort(drawn), allreduce(comm, sums)
-    return exact, gross, Sample(term.integrand, modes[order], data[order]), lengths[order].ravel()
+    return (
+        exact,
+        gross,
+        SampledIntegrand(term.integrand, modes[order], data[order]),
+        lengths[order].ravel(),
+    )
 
 
-def _columns(task: Task, sample: Sample, states: TrainingStates) -> Array:
+def _columns(task: QuadratureFit, sample: SampledIntegrand, states: TrainingStates) -> Array:
     """phi at these states, and then its derivatives: (sample.size, columns)."""
     table, count = np.empty((2, len(states), sample.size)), sample.fluxes
     parts = [slice(i, i + _STATES_AT_ONCE) for i in range(0, len(states), _STATES_AT_ONCE)]
@@ -208,7 +213,7 @@ def _columns(task: Task, sample: Sample, states: TrainingStates) -> Array:
     return table.reshape(2 * len(states), sample.size).T
 
 
-def _arguments(task: Task, states: TrainingStates) -> tuple[Array, Parameters, Array]:
+def _arguments(task: QuadratureFit, states: TrainingStates) -> tuple[Array, Parameters, Array]:
     """x, mu, and a dx so short that the tolerance on a value is `_JACOBIAN` on its derivative."""
     x, dx = states.amplitudes, states.directions
     if len(task.modes) > x.shape[1]:

@@ -6,7 +6,7 @@ from hpcrom.errors import InputError
 from hpcrom.fom.forms.general import GeneralTerm
 from hpcrom.fom.outputs import Functional
 from hpcrom.parallel.groups import allreduce
-from hpcrom.rom.operators.sampled_integrand import Sample
+from hpcrom.rom.operators.sampled_integrand import SampledIntegrand
 from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array
 
@@ -35,7 +35,7 @@ def refuse_large_thresholds(outputs: dict[str, Functional]) -> None:
                     raise too_large()
 
 
-def full_rule(term: GeneralTerm, test: Array, modes: Array) -> tuple[Sample, Array]:
+def full_rule(term: GeneralTerm, test: Array, modes: Array) -> tuple[SampledIntegrand, Array]:
     """Collective. The full model's own points and weights, (1, fluxes), without those of no weight.
 
     They come in the same order on any partition.
@@ -48,4 +48,6 @@ def full_rule(term: GeneralTerm, test: Array, modes: Array) -> tuple[Sample, Arr
     patches = [patch for of_rank in term.space.comm.allgather(mine) for patch in of_rank]
     numbers, values, data, weights = map(np.concatenate, zip(*patches, strict=True))
     order = np.argsort(numbers, kind="stable")
-    return Sample(term.integrand, values[order], data[order]), weights[order].reshape(1, -1)
+    return SampledIntegrand(term.integrand, values[order], data[order]), weights[order].reshape(
+        1, -1
+    )

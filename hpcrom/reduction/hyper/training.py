@@ -10,11 +10,11 @@ from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.hyper.empirical_quadrature import MISSED, Task, empirical_rule
+from hpcrom.reduction.hyper.empirical_quadrature import MISSED, QuadratureFit, empirical_rule
 from hpcrom.reduction.hyper.full_quadrature import fits, full_rule, too_large
 from hpcrom.reduction.hyper.training_states import TrainingStates, training_states
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
-from hpcrom.rom.operators.sampled_integrand import Integral, Sample, Samples
+from hpcrom.rom.operators.sampled_integrand import Integral, SampledIntegrand, Samples
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.checks import blaming
@@ -68,7 +68,8 @@ def hyper_reduce(
     sizes = partial(_sizes, snapshots.coordinates, fields, roots, basis.tolerance)
     with blaming("fluid" if system.problem.study.fluid else "equations"):
         rules = [
-            empirical_rule(Task(t, tests, modes, states, sizes, *rest), count) for t, tests in terms
+            empirical_rule(QuadratureFit(t, tests, modes, states, sizes, *rest), count)
+            for t, tests in terms
         ]
 
     integrals = []
@@ -80,7 +81,7 @@ def hyper_reduce(
             held = {model.space.scalars[slot.component][0].name for slot in term.states}
             own = modes if held.isdisjoint(model.eliminated) else np.vstack([modes, multipliers])
             with blaming("outputs", name):
-                task = Task(term, test[None], own, states, None, *rest)
+                task = QuadratureFit(term, test[None], own, states, None, *rest)
                 integrals.append(Integral(number, *_output_rule(task, count, instants), exponent))
     samples = Samples([rule.sample for rule in rules], integrals)
     if not rules:
@@ -92,7 +93,7 @@ def hyper_reduce(
     )
 
 
-def _output_rule(task: Task, count: int, instants: int) -> tuple[Sample, Array]:
+def _output_rule(task: QuadratureFit, count: int, instants: int) -> tuple[SampledIntegrand, Array]:
     """The points and weights of an output's integral: a few if that will do, or else all."""
     term = task.term
     small = fits(term, instants)
@@ -122,7 +123,9 @@ def _exact_norm(model: FullModel, output: int, modes: Array) -> Integral:
     square = graph.apply("*", graph.name("u:"), graph.name("u:"))
     program = graph.program([graph.apply("*", graph.sum(parts), square)])
     integrand = Integrand(program, ["u:"], [f"c:{q}" for q in range(count)])
-    sample = Sample(integrand, np.vstack(axes)[:, None], np.eye(count).repeat(len(modes), axis=0))
+    sample = SampledIntegrand(
+        integrand, np.vstack(axes)[:, None], np.eye(count).repeat(len(modes), axis=0)
+    )
     return Integral(output, sample, np.concatenate(weights)[None], 0.5)
 
 

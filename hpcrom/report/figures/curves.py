@@ -21,7 +21,7 @@ _SMOOTH, _ROUGH, _ROUND_OFF = 0.15, 0.3, 1e-13
 
 
 @dataclass(frozen=True)
-class Curve:
+class PlottedCurve:
     """One stretch of a branch without a gap. Values are NaN where a solve failed.
 
     Attributes:
@@ -52,7 +52,7 @@ class Section:
 
     model: Model
     fixed: dict[str, float]
-    curves: list[Curve]
+    curves: list[PlottedCurve]
 
     @property
     def quantities(self) -> list[str]:
@@ -202,7 +202,7 @@ def _curve(
     stretch: tuple[float, float],
     fixed: dict[str, float],
     critical: list[float],
-) -> Curve:
+) -> PlottedCurve:
     domain, branch = model.data.domain, model.data.branches[number]
     ends = domain.to_scaled(_points(np.array(stretch), fixed))
     # Even steps in the chart crowd where the state goes as a square root.
@@ -232,4 +232,6 @@ def _curve(
         extremes = np.array(
             [np.column_stack([*end.values()]) for end in (answers.minima, answers.maxima)]
         )
-    return Curve(branch.name, lead, values, estimates, answers.cluster, stable, unsettled, extremes)
+    return PlottedCurve(
+        branch.name, lead, values, estimates, answers.cluster, stable, unsettled, extremes
+    )

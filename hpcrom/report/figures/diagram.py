@@ -11,7 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from hpcrom.report.figures import style
-from hpcrom.report.figures.curves import Curve, Section, section, snapshot_values, telling_quantity
+from hpcrom.report.figures.curves import (
+    PlottedCurve,
+    Section,
+    section,
+    snapshot_values,
+    telling_quantity,
+)
 from hpcrom.report.figures.labels import Labels
 from hpcrom.report.figures.plane import Plane, draw_plane
 from hpcrom.report.figures.style import GREY, INK, colour, critical_mark, kind_name, literal
@@ -93,13 +99,13 @@ def held_at(fixed: Mapping[str, float]) -> str:
     return literal(f" at {values}", 64) if fixed else ""
 
 
-def _strokes(curve: Curve) -> Indices:
+def _strokes(curve: PlottedCurve) -> Indices:
     """For each piece. In a model without stability all are solid, and the key makes no claim."""
     stable = True if curve.stable is None else curve.stable
     return np.where(curve.unsettled, _UNSETTLED, np.where(stable, _STABLE, _UNSTABLE))
 
 
-def _draw_curve(axes: Axes, curve: Curve, quantity: int) -> None:
+def _draw_curve(axes: Axes, curve: PlottedCurve, quantity: int) -> None:
     strokes, clusters = _strokes(curve), np.maximum(curve.clusters[:-1], 0)
     changes = np.flatnonzero(np.diff(len(_STROKES) * clusters + strokes)) + 1
     for first, last in pairwise([0, *changes, len(strokes)] if len(strokes) else []):

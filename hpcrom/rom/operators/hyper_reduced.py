@@ -13,11 +13,11 @@ import numpy as np
 
 from hpcrom.rom.operators.interface import AtPoint, ReducedOperator
 from hpcrom.rom.operators.quadratics import Quadratics
-from hpcrom.rom.operators.sampled_integrand import Integral, Parameters, Sample, Samples
+from hpcrom.rom.operators.sampled_integrand import Integral, Parameters, SampledIntegrand, Samples
 from hpcrom.rom.operators.tensor import TensorOperator
 from hpcrom.study.domain import Array, Indices
 
-Weighted = list[tuple[Sample, Array]]
+Weighted = list[tuple[SampledIntegrand, Array]]
 """Each term's sample, with its columns of W for some rows."""
 
 
@@ -167,7 +167,7 @@ class QuadratureOperator:
         return by_mu, by_unknowns
 
     def _sample_derivatives(
-        self, sample: Sample, weights: Array, points: Array, x: Array, mu: Parameters
+        self, sample: SampledIntegrand, weights: Array, points: Array, x: Array, mu: Parameters
     ) -> tuple[Array, Array]:
         """Of W phi: by mu, with the lifts following, and by all of x."""
         domain, lift, by_mu = self.tensor.domain, self.tensor.lift, []

@@ -18,7 +18,7 @@ Parameters = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Sample:
+class SampledIntegrand:
     """phi(x; mu): all fluxes at the first point, then at the second, and so on.
 
     x is (n,), or has a row for each query, and then so have the results.
@@ -41,11 +41,11 @@ class Sample:
         """The length of phi."""
         return len(self.modes) * self.fluxes
 
-    def at(self, points: Any) -> Sample:
-        return Sample(self.integrand, self.modes[points], self.data[points])
+    def at(self, points: Any) -> SampledIntegrand:
+        return SampledIntegrand(self.integrand, self.modes[points], self.data[points])
 
     @classmethod
-    def joined(cls, parts: Sequence[Sample]) -> Sample:
+    def joined(cls, parts: Sequence[SampledIntegrand]) -> SampledIntegrand:
         """The points of all these, which have one integrand."""
         modes, data = (
             np.concatenate([p.modes for p in parts]),
@@ -114,7 +114,7 @@ class Integral:
     """
 
     output: int
-    sample: Sample
+    sample: SampledIntegrand
     weights: Array
     exponent: float | None = None
 
@@ -123,7 +123,7 @@ class Integral:
 class Samples:
     """Those of one cluster. The values of the `terms`, one after the other, are its rows' phi."""
 
-    terms: list[Sample] = field(default_factory=list)
+    terms: list[SampledIntegrand] = field(default_factory=list)
     integrals: list[Integral] = field(default_factory=list)
 
     def __bool__(self) -> bool:
@@ -150,15 +150,15 @@ class Samples:
             weights[rows, np.arange(len(rows))] = np.concatenate(
                 [part.weights[0] for part in parts]
             )
-            sample = Sample.joined([part.sample for part in parts])
+            sample = SampledIntegrand.joined([part.sample for part in parts])
             integrals.append(replace(parts[0], sample=sample, weights=weights))
         columns = [np.flatnonzero(owners == q) for q in range(len(instants))]
-        return cls([*map(Sample.joined, by_term)], integrals), columns
+        return cls([*map(SampledIntegrand.joined, by_term)], integrals), columns
 
     def changed(self, mixing: Array) -> Samples:
         """In the variables y, where x = mixing y."""
 
-        def moved(sample: Sample) -> Sample:
+        def moved(sample: SampledIntegrand) -> SampledIntegrand:
             states, multipliers = np.split(sample.modes, [len(mixing)], axis=2)
             return replace(sample, modes=np.concatenate([states @ mixing, multipliers], axis=2))
 
@@ -182,7 +182,7 @@ class Samples:
     def of(cls, facts: Json, arrays: Sequence[Array]) -> Samples:
         """From what `stored` gave."""
         samples = [
-            Sample(from_json(Integrand, integrand), arrays[2 * i], arrays[2 * i + 1])
+            SampledIntegrand(from_json(Integrand, integrand), arrays[2 * i], arrays[2 * i + 1])
             for i, integrand in enumerate(facts["integrands"])
         ]
         count, weights = len(samples) - len(facts["outputs"]), arrays[2 * len(samples) :]

@@ -68,7 +68,7 @@ class Mode:
 
 
 @dataclass(frozen=True)
-class Modes:
+class Eigenmodes:
     """`modes` fall in real part. If `settled`, the search has shown that no other one grows."""
 
     modes: list[Mode]
@@ -77,7 +77,7 @@ class Modes:
 
 def growth_rates(
     system: NonlinearSystem, state: Array, mu: Array, count: int, *, wide: bool
-) -> Modes:
+) -> Eigenmodes:
     """Collective. The `count` rates nearest to zero and, if `wide`, all that grow.
 
     J is factorized at the state. The near search leaves it so.
@@ -102,7 +102,7 @@ def growth_rates(
             # It is not shown to grow, and not shown to decay.
             mode, settled = replace(mode, rate=complex(-least, mode.rate.imag)), False
         modes.append(mode)
-    return Modes(sorted(modes, key=lambda mode: -mode.rate.real), settled)
+    return Eigenmodes(sorted(modes, key=lambda mode: -mode.rate.real), settled)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from hpcrom.rom.data import ModelData
 from hpcrom.study.domain import describe
 from hpcrom.study.orbits import ORBIT_TOLERANCE
 from hpcrom.study.schema import DEFAULT_TOLERANCE, Study
-from hpcrom.workflows.summary import Check, Estimate, FailedSample, Miss
+from hpcrom.workflows.summary import Check, EstimateSummary, FailedSample, Miss
 
 _MISLEADING, _HARMLESS = 100.0, 1e-6
 """The estimate is good to a factor of 10. It misleads if it is off by this, above this level."""
@@ -17,7 +17,7 @@ _FEW = 0.05
 
 def estimate_summary(
     data: ModelData, trials: TrialPoints, estimates: Estimates, tolerance: float | None
-) -> Estimate:
+) -> EstimateSummary:
     """The largest estimate between snapshots, and where solves fail or miss the tolerance."""
     missed, points, errors = [], data.domain.from_scaled(trials.scaled), estimates.errors
     for number, branch in enumerate(data.branches):
@@ -29,12 +29,12 @@ def estimate_summary(
     failures = int(np.count_nonzero(np.isinf(errors)))
     # Where a solve fails, nothing bounds the error.
     largest = float(estimates.public.max()) if len(errors) and not failures else None
-    return Estimate(
+    return EstimateSummary(
         points=len(errors), failures=failures, max=largest, tolerance=tolerance, missed=missed
     )
 
 
-def largest_error(estimate: Estimate, checks: list[Check]) -> float | None:
+def largest_error(estimate: EstimateSummary, checks: list[Check]) -> float | None:
     """The larger of what was measured and what was estimated, wherever the model has an answer."""
     known = [estimate.max]
     for check in checks:
@@ -51,7 +51,7 @@ def model_warnings(
     study: Study,
     data: ModelData,
     failed: list[FailedSample],
-    estimate: Estimate,
+    estimate: EstimateSummary,
     checks: list[Check],
 ) -> list[str]:
     warnings = [
@@ -110,7 +110,7 @@ def misjudged(data: ModelData, check: Check, tolerance: float | None = None) -> 
 
 
 def failed_check(
-    study: Study, data: ModelData, estimate: Estimate, checks: list[Check]
+    study: Study, data: ModelData, estimate: EstimateSummary, checks: list[Check]
 ) -> str | None:
     """Why the model is not to be trusted, and what to do about it.
 

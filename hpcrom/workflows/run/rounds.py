@@ -26,7 +26,7 @@ from hpcrom.workflows.keys import ROUNDS, SNAPSHOTS, sample_prefix
 from hpcrom.workflows.run.checks import estimate_summary
 from hpcrom.workflows.run.solved import SolvedSnapshots
 from hpcrom.workflows.run.training import Trained, train
-from hpcrom.workflows.summary import Estimate
+from hpcrom.workflows.summary import EstimateSummary
 
 
 def train_in_rounds(
@@ -52,7 +52,9 @@ def train_in_rounds(
 
 def _joined(parts: list[Trained]) -> Trained:
     steady, *orbits = parts
-    estimate = Estimate.joined([part.summary.estimate for part in parts if part.summary.estimate])
+    estimate = EstimateSummary.joined(
+        [part.summary.estimate for part in parts if part.summary.estimate]
+    )
     rounds = sum(part.summary.rounds or 0 for part in parts)
     summary = replace(steady.summary, estimate=estimate, rounds=rounds)
     data = joined([part.data for part in parts])

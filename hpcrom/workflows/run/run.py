@@ -44,7 +44,7 @@ from hpcrom.workflows.run.snapshots import sample_branches
 from hpcrom.workflows.run.solved import SolvedSnapshots
 from hpcrom.workflows.run.training import Trained, train
 from hpcrom.workflows.stages import Progress, Stages
-from hpcrom.workflows.summary import Check, FailedSample, SolvedOrbit, Summary, Validation
+from hpcrom.workflows.summary import Check, FailedSample, SolvedOrbit, Summary, ValidationSummary
 from hpcrom.workflows.validate.against_full_order import check_model
 
 _UNCHECKED = f".model.h5.unchecked{PARTIAL}"
@@ -176,7 +176,10 @@ def _run_imported(
         summary, model = Summary(), None
         with stage("validation"):
             if trained is not None:
-                validation, model = Validation.of(leave_one_out(trained.data)), Model(trained.data)
+                validation, model = (
+                    ValidationSummary.of(leave_one_out(trained.data)),
+                    Model(trained.data),
+                )
                 summary = replace(
                     trained.summary, validation=validation, error=validation.max_error
                 )
@@ -213,7 +216,7 @@ def _summary(
         reused_snapshots=sum(s.key in reused and s.failure is None for s in samples),
         factorizations=counts.pop("solve", 0),
         other_factorizations=dict(sorted(counts.items())),
-        validation=Validation.of(checks),
+        validation=ValidationSummary.of(checks),
         failed_samples=failed,
         orbits=_orbits(context.study, outcome) if context.study.branches.orbits else None,
         warnings=warnings,

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcrom.equations.build import build_problem
 from hpcrom.errors import ConvergenceError, InputError
-from hpcrom.fom.problem import build_problem
 from hpcrom.fom.transfer import interpolated
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census

@@ -1,7 +1,5 @@
 """From a study to its full-order model."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
@@ -15,10 +13,11 @@ from hpcrom.fom.conditions.dirichlet import boundary_values, interpolate, refuse
 from hpcrom.fom.conditions.multipoint import multipoint_constraints
 from hpcrom.fom.conditions.phase_condition import Sliding, sliding_periods
 from hpcrom.fom.conditions.thin_walls import wall_ties
+from hpcrom.fom.discrete_problem import DiscreteProblem
 from hpcrom.fom.inertia import time_factors
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.nullspaces.search import NullSearch
-from hpcrom.fom.outputs import Functional, build_outputs
+from hpcrom.fom.outputs import build_outputs
 from hpcrom.fom.shape.distortion import Distortion, check_cells
 from hpcrom.fom.shape.rigidity import check_rigid_parts
 from hpcrom.fom.space import Space
@@ -30,42 +29,8 @@ from hpcrom.mesh.parts import check_parts
 from hpcrom.mesh.skin import skin_of
 from hpcrom.parallel.groups import Comm, on_root
 from hpcrom.study.checks import KeyedError, blaming
-from hpcrom.study.domain import Array
 from hpcrom.study.schema import FREE, Study
 from hpcrom.symbolic.expressions import COORDINATES, ONE, Expression
-
-
-@dataclass(frozen=True)
-class Problem:
-    """`warnings` say where the discrete problem is not quite the one that the study states.
-
-    `least_volume` is that of a `Distortion`.
-    """
-
-    study: Study
-    model: FullModel
-    outputs: dict[str, Functional]
-    warnings: list[str]
-    least_volume: float = 1.0
-
-    @property
-    def sampled(self) -> bool:
-        """Whether a reduced model of it needs empirical quadrature."""
-        integrals = any(output.integrals or output.powers for output in self.outputs.values())
-        levels = any(not level.weights for level in self.model.levels)
-        return bool(self.model.general) or integrals or levels
-
-    def measure(self, state: Array, point: Array, rate: Array | None = None) -> dict[str, float]:
-        """Collective. Every output. `rate` is du/dt, if the state is not steady."""
-        return {
-            name: output(self.model, state, point, rate) for name, output in self.outputs.items()
-        }
-
-    def interpolate(
-        self, fields: Mapping[str, Sequence[float | str]], point: Array, rest: Array | float = 0.0
-    ) -> Array:
-        """Collective. The state with these formulas, and the other fields as in `rest`."""
-        return interpolate(self.model.space_at(point), fields, self.model.domain.named(point), rest)
 
 
 def equations_of(study: Study) -> NavierStokes | UserEquations:
@@ -74,7 +39,7 @@ def equations_of(study: Study) -> NavierStokes | UserEquations:
     return NavierStokes(study)
 
 
-def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Problem:
+def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> DiscreteProblem:
     """Collective. Finds every fault of the study that needs the mesh, and solves nothing."""
     mesh = load_mesh(study, comm) if mesh is None else mesh.sliced(comm)
     data, equations, stated = skin_of(mesh), equations_of(study), study
@@ -138,7 +103,7 @@ def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> Pro
             cause = "on this moving mesh the cells' volumes are no short sum of products"
             raise KeyedError(("branches", "orbits"), f"{cause}, which reduced orbits need")
         model.add_coefficients(theta for theta, _ in model.affine_inertia)
-    return Problem(stated, model, outputs, warnings, distortion.least_volume)
+    return DiscreteProblem(stated, model, outputs, warnings, distortion.least_volume)
 
 
 def _axes_in(study: Study) -> set[int]:
