@@ -1,68 +1,102 @@
-"""Forces, tractions and pressures as terms: minus the integral of each formula times a test."""
+"""Forces, tractions and pressures as weak terms: minus the integral of each formula times a test.
+
+A formula that is a sum of products, of a function of the parameters and one of the place, gives one
+weak term for each product. Such terms are projected exactly.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import ufl
 
 from hpcrom.fom.conditions.dirichlet import check_length
-from hpcrom.fom.forms.builder import TermBuilder
-from hpcrom.fom.forms.terms import Terms
+from hpcrom.fom.forms.builder import split_terms
+from hpcrom.fom.forms.terms import Terms, WeakTerm
 from hpcrom.fom.symbols import Symbols
 from hpcrom.study.checks import blaming
 from hpcrom.study.schema import Study
 from hpcrom.symbolic.algebra import product, separate
 from hpcrom.symbolic.expressions import ONE, Expression
 
+Key = tuple[str, ...]
+"""The place of a formula in the study, to which its errors are attributed."""
 
-def add_force(
-    terms: Terms,
+
+def force_terms(
     symbols: Symbols,
     formulas: Sequence[Any],
     measure: ufl.Measure,
+    key: Key,
     factor: Expression = ONE,
-) -> None:
-    """Collective. On the velocity, with a formula for each component."""
+) -> list[WeakTerm]:
+    """The terms -factor (f, v) of a force f on the velocity, with a formula for each component."""
     field = symbols.space.field("velocity")
-    check_length(field, formulas)
+    with blaming(*key):
+        check_length(field, formulas)
     test = symbols.space.split(symbols.test)[field.name]
+    terms = []
     for axis, formula in enumerate(formulas):
-        _add(terms, symbols, factor, formula, test[axis] if field.vector else test, measure)
-
-
-def surface_loads(symbols: Symbols, study: Study, factor: Expression, *, pressures: bool) -> Terms:
-    """Collective. The tractions and, if that key stands for one, the `pressures`."""
-    space, terms = symbols.space, Terms()
-    for index, (name, boundary) in enumerate(study.boundary.items()):
-        surface = space.surface(space.marks == index)
-        if boundary.traction is not None:
-            with blaming("boundary", name, "traction"):
-                add_force(terms, symbols, boundary.traction, surface, factor)
-        if pressures and "pressure" in boundary.values:
-            with blaming("boundary", name, "pressure"):
-                check_length(space.field("pressure"), boundary.values["pressure"])
-                inward = -ufl.dot(
-                    space.split(symbols.test)["velocity"], ufl.FacetNormal(space.mesh)
-                )
-                _add(terms, symbols, factor, boundary.values["pressure"][0], inward, surface)
+        component = test[axis] if field.vector else test
+        terms += _load(symbols, formula, test=component, measure=measure, key=key, factor=factor)
     return terms
 
 
-def _add(
-    terms: Terms,
-    symbols: Symbols,
-    factor: Expression,
-    formula: Any,
-    test: Any,
-    measure: ufl.Measure,
-) -> None:
-    space, expression = symbols.space, Expression.parse(formula)
-    measure = measure(degree=2 * space.field("velocity").element.degree + 2)
-    plain = expression.names.isdisjoint(symbols.properties) and symbols.deformation is None
-    parts = separate(expression) if plain or expression.is_zero else None
-    builder = TermBuilder(symbols, terms)
-    if parts is None:
-        builder.add(factor, -symbols(expression) * test * measure)
-    for coefficient, shape in (parts or {}).items():
-        if not isinstance(integrand := symbols(shape) * test, ufl.constantvalue.Zero):
-            builder.add(product(factor, coefficient), -integrand * measure)
+def load_terms(
+    symbols: Symbols, study: Study, factor: Expression, *, pressures: bool
+) -> list[WeakTerm]:
+    """The terms of the tractions on the study's boundaries, each times the factor.
+
+    With `pressures`, a boundary's key `pressure` stands for the traction -p n.
+    """
+    space = symbols.space
+    terms = []
+    for index, (name, boundary) in enumerate(study.boundary.items()):
+        surface = space.surface(space.marks == index)
+        if boundary.traction is not None:
+            key = ("boundary", name, "traction")
+            with blaming(*key):
+                terms += force_terms(symbols, boundary.traction, surface, key, factor)
+        if pressures and "pressure" in boundary.values:
+            key = ("boundary", name, "pressure")
+            formulas = boundary.values["pressure"]
+            with blaming(*key):
+                check_length(space.field("pressure"), formulas)
+            velocity = space.split(symbols.test)["velocity"]
+            inward = -ufl.dot(velocity, ufl.FacetNormal(space.mesh))
+            terms += _load(
+                symbols, formulas[0], test=inward, measure=surface, key=key, factor=factor
+            )
+    return terms
+
+
+def surface_loads(symbols: Symbols, study: Study, factor: Expression, *, pressures: bool) -> Terms:
+    """Collective. The assembled `load_terms`."""
+    return split_terms(symbols, load_terms(symbols, study, factor, pressures=pressures))
+
+
+def add_force(terms: Terms, symbols: Symbols, formulas: Sequence[Any], measure: Any) -> None:
+    """Collective. Adds the constant terms of a force."""
+    force = force_terms(symbols, formulas, measure, ("fluid", "force"))
+    terms.constant += split_terms(symbols, force).constant
+
+
+def _load(
+    symbols: Symbols, formula: Any, *, test: Any, measure: ufl.Measure, key: Key, factor: Expression
+) -> list[WeakTerm]:
+    """The terms of -factor times the integral of a formula times a scalar test function."""
+    measure = measure(degree=2 * symbols.space.field("velocity").element.degree + 2)
+    terms = []
+    with blaming(*key):
+        expression = Expression.parse(formula)
+        # Material properties hide parameters, and so do the coordinates of a mesh that moves.
+        hidden = not expression.names.isdisjoint(symbols.properties) or symbols.deformation
+        products = separate(expression) if expression.is_zero or not hidden else None
+        if products is None:
+            products = {ONE: expression}
+        for coefficient, shape in products.items():
+            integrand = symbols(shape) * test
+            if not isinstance(integrand, ufl.constantvalue.Zero):
+                blame = partial(blaming, *key)
+                terms.append(WeakTerm(product(factor, coefficient), -integrand * measure, blame))
+    return terms

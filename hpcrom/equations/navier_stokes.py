@@ -5,19 +5,18 @@ nu (grad u, grad v) - (p, div v) - (q, div u) + (u . grad u, v) - (f, v) = 0.
 A viscosity that varies, with the shear rate or the place, gives (2 nu D(u), grad v) instead.
 """
 
+from functools import partial
 from typing import Any
 
 import basix.ufl
 import numpy as np
 import ufl
 
-from hpcrom.equations.loads import add_force
+from hpcrom.equations.loads import force_terms
 from hpcrom.errors import InputError
 from hpcrom.fom.conditions.multipoint import slip_sides
-from hpcrom.fom.forms.builder import TermBuilder, range_of
-from hpcrom.fom.forms.convection import Convection
-from hpcrom.fom.forms.spectral import SpectralConvection, stokes_matrices
-from hpcrom.fom.forms.terms import Quadratic, Terms, assemble
+from hpcrom.fom.forms.builder import build_terms, range_of
+from hpcrom.fom.forms.terms import Terms, WeakTerm
 from hpcrom.fom.inertia import TimeFactors
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
@@ -26,11 +25,6 @@ from hpcrom.mesh.census import Census
 from hpcrom.study.checks import KeyedError, blaming, spread_points
 from hpcrom.study.schema import SHEAR_RATE, Study
 from hpcrom.symbolic.expressions import ONE, Expression
-
-SPECTRAL_ORDER = 4
-"""From this order on, tabulated bases take the place of generated kernels."""
-COUPLING = 1
-"""The place of the pressure and divergence among the linear terms."""
 
 
 class NavierStokes:
@@ -53,52 +47,49 @@ class NavierStokes:
             "pressure": basix.ufl.element("Lagrange", mesh.cell, order - 1),
         }
 
-    def terms(self, symbols: Symbols, time: TimeFactors) -> Terms:
-        space, (u, _), (v, _) = symbols.space, ufl.split(symbols.state), ufl.split(symbols.test)
-        terms = Terms(multipliers=self.constraints, saddles=self.constraints)
-        if symbols.deformation is None:
-            self._add_on_fixed_mesh(terms, space)
-        else:
-            self._add_on_moving_mesh(terms, symbols)
+    def weak_form(self, symbols: Symbols) -> list[WeakTerm]:
+        """Collective. The equations with the body force, but without the loads on boundaries."""
+        space = symbols.space
+        u, p = ufl.split(symbols.state)
+        v, q = ufl.split(symbols.test)
+        dx_stokes, dx_convection = _measures(symbols)
+        terms = []
+        if self.uniform:
+            laplacian = ufl.inner(space.grad(u), space.grad(v))
+            terms.append(WeakTerm(self.viscosity, laplacian * dx_stokes))
+        terms.append(WeakTerm(ONE, -(p * space.div(v) + q * space.div(u)) * dx_stokes))
+        terms.append(WeakTerm(ONE, ufl.inner(ufl.grad(u) * u, v) * dx_convection))
+        if self._slips:
+            viscous, pushing = self.on_slip_walls(space, u, p, v)
+            _, leaking = self.on_slip_walls(space, v, q, u)
+            terms += [WeakTerm(ONE, pushing), WeakTerm(ONE, leaking)]
+            if self.uniform:
+                terms.append(WeakTerm(self.viscosity, viscous))
         if not self.uniform:
-            with blaming("fluid", "viscosity"):
-                nu, builder = self.varying_viscosity(symbols), TermBuilder(symbols, terms)
-                for mu in spread_points(self.study, 8):
-                    if not (least := range_of(symbols, nu, mu)[0]) > 0:
-                        where = self.study.domain.describe(mu)
-                        raise InputError(f"it must be positive, but reaches {least:g} at {where}")
-                builder.add(ONE, 2 * nu * ufl.inner(ufl.sym(space.grad(u)), space.grad(v)) * ufl.dx)
-                for form in self.on_pressure_boundaries(symbols):
-                    builder.add(ONE, form)
+            terms += self._varying_stress(symbols)
         if self.force is not None:
-            with blaming("fluid", "force"):
-                add_force(terms, symbols, self.force, ufl.dx)
+            terms += force_terms(symbols, self.force, ufl.dx, ("fluid", "force"))
         return terms
 
-    def _add_on_fixed_mesh(self, terms: Terms, space: Space) -> None:
-        terms.mass, laplacian, coupling, convection = _matrices(space)
-        terms.quadratic.append((ONE, convection))
-        terms.linear += [(self.viscosity, laplacian)] * self.uniform + [(ONE, coupling)]
-        if self._slips:
-            trial, test = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-            for factor, form in self._wall_forms(space, trial, test):
-                terms.linear.append((factor, assemble(space, space.weighted(form))))
+    def terms(self, symbols: Symbols, time: TimeFactors) -> Terms:
+        return build_terms(symbols, self.weak_form(symbols))
 
-    def _add_on_moving_mesh(self, terms: Terms, symbols: Symbols) -> None:
-        space, builder = symbols.space, TermBuilder(symbols, terms)
-        (u, p), (v, q) = ufl.split(symbols.state), ufl.split(symbols.test)
-        viscous, coupling = _stokes(space, u, p, v, q)
-        forms = [(self.viscosity, viscous * ufl.dx)] * self.uniform + [(ONE, coupling * ufl.dx)]
-        forms.append((ONE, ufl.inner(ufl.grad(u) * u, v) * ufl.dx))
-        forms += self._wall_forms(space, symbols.state, symbols.test) if self._slips else []
-        for factor, form in forms:
-            builder.add(factor, form)
-
-    def _wall_forms(self, space: Space, trial: Any, test: Any) -> list[tuple[Expression, ufl.Form]]:
-        (u, p), (v, q) = ufl.split(trial), ufl.split(test)
-        viscous, pushing = self.on_slip_walls(space, u, p, v)
-        forms = [(ONE, pushing), (ONE, self.on_slip_walls(space, v, q, u)[1])]
-        return forms + [(self.viscosity, viscous)] * self.uniform
+    def _varying_stress(self, symbols: Symbols) -> list[WeakTerm]:
+        """Collective. The viscous terms for a viscosity that varies, which must be positive."""
+        space = symbols.space
+        u, _ = ufl.split(symbols.state)
+        v, _ = ufl.split(symbols.test)
+        blame = partial(blaming, "fluid", "viscosity")
+        with blame():
+            nu = self.varying_viscosity(symbols)
+            for mu in spread_points(self.study, 8):
+                least, _ = range_of(symbols, nu, mu)
+                if not least > 0:
+                    where = self.study.domain.describe(mu)
+                    raise InputError(f"it must be positive, but reaches {least:g} at {where}")
+        stress = 2 * nu * ufl.inner(ufl.sym(space.grad(u)), space.grad(v)) * ufl.dx
+        forms = [stress, *self.on_pressure_boundaries(symbols)]
+        return [WeakTerm(ONE, form, blame) for form in forms]
 
     def varying_viscosity(self, symbols: Symbols) -> Any:
         return symbols(
@@ -123,29 +114,19 @@ class NavierStokes:
         return [-ufl.dot(shear, v) * space.surface(np.isin(space.marks, ends))] * bool(ends)
 
 
-def _stokes(space: Space, u: Any, p: Any, v: Any, q: Any) -> tuple[Any, Any]:
-    """The integrands of the Laplacian, and of the coupling -p div v - q div u."""
-    return ufl.inner(space.grad(u), space.grad(v)), -(p * space.div(v) + q * space.div(u))
+def _measures(symbols: Symbols) -> tuple[ufl.Measure, ufl.Measure]:
+    """The measures of the Stokes terms and of convection.
 
-
-def _matrices(space: Space) -> tuple[Any, Any, Any, Quadratic]:
-    """The mass if it comes with the others, the Laplacian, the coupling, and the convection."""
-    velocity, pressure = space.fields.values()
-    degree = 2 * velocity.element.degree + 2 * (space.data.degree - 1)
-    if velocity.element.degree >= SPECTRAL_ORDER and not space.axisymmetric:
-        mass, laplacian, coupling = stokes_matrices(space, velocity, pressure, degree)
-        return mass, laplacian, coupling, SpectralConvection(space, velocity)
-    (u, p), (v, q) = ufl.TrialFunctions(space.functions), ufl.TestFunctions(space.functions)
-    dx = ufl.dx(degree=degree + space.axisymmetric)
-    laplacian, coupling = (
-        assemble(space, space.weighted(f * dx)) for f in _stokes(space, u, p, v, q)
-    )
-
-    def convection(a: Any, b: Any) -> ufl.Form:
-        carried = ufl.grad(ufl.split(b)[0]) * ufl.split(a)[0]
-        return space.weighted(
-            ufl.inner(carried, v) * ufl.dx(degree=degree + velocity.element.degree + 1)
-        )
-
-    tuned = Quadratic(space, convection) if space.axisymmetric else Convection(space, velocity)
-    return None, laplacian, coupling, tuned
+    On a fixed mesh their degrees leave room for curved cells, and for the terms u_r / r on a body
+    of revolution. On a mesh that moves, the degrees follow from that of the deformation.
+    """
+    if symbols.deformation is not None:
+        return ufl.dx, ufl.dx
+    space = symbols.space
+    order = space.field("velocity").element.degree
+    curvature = space.data.degree - 1
+    stokes = 2 * order + 2 * curvature
+    if space.axisymmetric:
+        return ufl.dx(degree=stokes + 1), ufl.dx(degree=stokes + order + 1)
+    gradient = order - 1 if space.data.simplex else order
+    return ufl.dx(degree=stokes), ufl.dx(degree=2 * order + gradient + curvature)

@@ -5,7 +5,7 @@ On a fixed mesh FFCx compiles the first kind, and `crosscheck` tests the result.
 compute is tabulated with NumPy. On a mesh that moves, `affine` gives the first kind as tables.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,10 +20,16 @@ from hpcrom.fom.forms.crosscheck import check_compiled
 from hpcrom.fom.forms.general import GeneralTerm
 from hpcrom.fom.forms.jit import compiles
 from hpcrom.fom.forms.lowering import Scalars
-from hpcrom.fom.forms.measures import has_default_rule, region_of, stated_degree
+from hpcrom.fom.forms.measures import (
+    axes_of_groups,
+    has_default_rule,
+    region_of,
+    stated_degree,
+    with_subdomains,
+)
 from hpcrom.fom.forms.polynomials import Tables, TabulatedQuadratic, add_linear, tabulate, vector_of
 from hpcrom.fom.forms.slots import Slot
-from hpcrom.fom.forms.terms import Quadratic, Terms, assemble, compacted, multiply
+from hpcrom.fom.forms.terms import Quadratic, Terms, WeakTerm, assemble, compacted, multiply
 from hpcrom.fom.shape.affine import affine_expansion
 from hpcrom.fom.shape.pullback import PulledBack, scalars_of
 from hpcrom.fom.space import Space
@@ -56,6 +62,41 @@ class Couplings:
     gradients: Mask
 
 
+def build_terms(symbols: Symbols, weak_form: Sequence[WeakTerm]) -> Terms:
+    """Collective. The terms of a problem's equations, with the roles of its constraint fields."""
+    builder = _built(symbols, weak_form)
+    terms, couplings, space = builder.terms, builder.couplings, symbols.space
+    coupled = couplings.plain | couplings.other
+    if not coupled.any():
+        raise InputError("no term holds the state")
+    constraints = np.array([field.constraint for field in space.fields.values()])
+    alone = constraints & ~(coupled | coupled.T)[:, constraints].any(axis=1)
+    plain = alone & ~(couplings.other | couplings.other.T).any(axis=1) & ~couplings.sources
+    names = np.array(list(space.fields))
+    terms.saddles = tuple(names[alone].tolist())
+    terms.multipliers = tuple(names[plain].tolist())
+    terms.constrained = {
+        field.name: set(names[(coupled & coupled.T)[index]].tolist())
+        for index, field in enumerate(space.fields.values())
+        if field.constraint and (alone[index] or not couplings.gradients[index])
+    }
+    return terms
+
+
+def split_terms(symbols: Symbols, weak_form: Sequence[WeakTerm]) -> Terms:
+    """Collective. The terms of any weak form, such as a load, which need not hold the state."""
+    return _built(symbols, weak_form).terms
+
+
+def _built(symbols: Symbols, weak_form: Sequence[WeakTerm]) -> "TermBuilder":
+    builder = TermBuilder(symbols, Terms())
+    for term in weak_form:
+        with term.blame():
+            builder.add(term.coefficient, with_subdomains(symbols.space, term.form))
+            builder.terms.axes |= axes_of_groups(symbols.space, term.form)
+    return builder
+
+
 class TermBuilder:
     """Adds to `terms`. Forms are in the state and the test function of the `symbols`.
 
@@ -82,7 +123,7 @@ class TermBuilder:
             if isinstance(scalars, PulledBack):
                 for slot, flux in self._add_affine(scalars, factor, integral, parts).items():
                     rest[slot] = graph.apply("+", rest.get(slot, ZERO), flux)
-            elif self._compiles(integral):
+            elif self._compiles(integral) and self.space.scalars[0][0].element.degree < 4:
                 for coefficient, part in self._in_ufl(integral, parts, complete=not rest):
                     exact.setdefault(product(factor, coefficient), []).append(part)
             else:

@@ -41,7 +41,7 @@ class BoundaryMeasure(ufl.Measure):
         return self._numbers[subdomain]
 
 
-def with_subdomains(space: Space, form: ufl.Form, boundaries: Sequence[str]) -> ufl.Form:
+def with_subdomains(space: Space, form: ufl.Form, boundaries: Sequence[str] = ()) -> ufl.Form:
     """Collective. Lists the cells or facets of each numbered integral as its subdomain data.
 
     DOLFINx reads the data of the first integral of each type only, and drops an integral that it
@@ -64,7 +64,7 @@ def with_subdomains(space: Space, form: ufl.Form, boundaries: Sequence[str]) -> 
     return ufl.Form(integrals)
 
 
-def axes_of_groups(space: Space, form: ufl.Form, boundaries: Sequence[str]) -> set[int]:
+def axes_of_groups(space: Space, form: ufl.Form, boundaries: Sequence[str] = ()) -> set[int]:
     """Collective. The axes along which a numbered group of the form does not span the mesh.
 
     The equations vary along such an axis, just as if they held its coordinate.
@@ -72,7 +72,7 @@ def axes_of_groups(space: Space, form: ufl.Form, boundaries: Sequence[str]) -> s
     axes: set[int] = set()
     for integral in form.integrals():
         number = integral.subdomain_id()
-        if number == "everywhere" or number >= _FIRST_NAMED:
+        if number == "everywhere" or number >= _FIRST_NAMED or _is_listed(integral):
             continue
         entities = _entities(space, integral, boundaries).astype(np.int64)
         if integral.integral_type() == "cell":
@@ -123,9 +123,15 @@ def _entities(space: Space, integral: ufl.Integral, boundaries: Sequence[str]) -
     return np.argwhere(_facet_group(space, number, boundaries))
 
 
+def _is_listed(integral: ufl.Integral) -> bool:
+    return isinstance(integral.subdomain_data(), list)
+
+
 def _of_own_tags(space: Space, integral: ufl.Integral) -> np.ndarray:
     """For a measure that the file has given subdomain data of its own."""
     number = integral.subdomain_id()
+    if _is_listed(integral):
+        return np.asarray(dict(integral.subdomain_data())[number])
     kind = dolfinx.fem.IntegralType[integral.integral_type()]
     tagged = dolfinx.fem.forms.get_integration_domains(kind, integral.subdomain_data(), [number])
     entities = np.asarray(dict(tagged).get(number, []))
@@ -159,8 +165,8 @@ def _facet_group(space: Space, number: int, boundaries: Sequence[str]) -> Mask:
         known = [name for name in skin.facets if name.isdigit() and outer(name).any()]
         raise InputError(
             f"ds({number}) means the mesh file's group of boundary facets with that number, but "
-            f'{_listed(known)}. For a boundary of the study, write mesh.ds("NAME") with one of: '
-            f"{', '.join(boundaries)}"
+            f'{_listed(known)}. For a boundary of the study, write mesh.ds("NAME")'
+            + (f" with one of: {', '.join(boundaries)}" if boundaries else "")
         )
     return space.on_own_cells(sides.reshape(len(skin.cells), -1))
 

@@ -2,6 +2,7 @@
 or else a `GeneralTerm`."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -17,6 +18,25 @@ from hpcrom.fom.space import Space
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array, Mask
 from hpcrom.symbolic.expressions import Expression
+
+
+@dataclass(frozen=True)
+class WeakTerm:
+    """One summand of a weak form: a function of the parameters times a UFL form.
+
+    Attributes:
+        coefficient: the function of the parameters.
+        form: it is written in the state, the test function and the parameters of a `Symbols`. On a
+            body of revolution it lacks the weight 2 pi r, which the assembly adds.
+        blame: returns a context that attributes the input errors of this term to their source.
+        dolfinx_rule: whether integrals without a stated degree take the quadrature that DOLFINx
+            would choose for this form. Otherwise `rules.integrals_of` chooses a cheaper one.
+    """
+
+    coefficient: Expression
+    form: ufl.Form
+    blame: Callable[[], AbstractContextManager[Any]] = nullcontext
+    dolfinx_rule: bool = False
 
 
 class QuadraticTerm(Protocol):

@@ -13,9 +13,9 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
-from hpcrom.equations.navier_stokes import COUPLING
 from hpcrom.errors import ConvergenceError
 from hpcrom.fom.forms.terms import hold, multiply
+from hpcrom.fom.model import FullModel
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.linear.matrix import MatrixSolver
 from hpcrom.study.domain import Array
@@ -31,10 +31,12 @@ _TOO_LONG = "the time steps do not settle; lower solver.time_step"
 def march(system: FullOrderSystem, guess: Array, mu: Array, settings: Solver) -> Array:
     """Steps until |u_n - u_(n-1)| <= `settings.tolerance` |u_n|."""
     model, norm, velocity = system.model, system.unknowns.norm, system.unknowns.dynamic
-    theta, coupling = model.theta(mu), model.linear[COUPLING][1]
+    theta = model.theta(mu)
     rate = 1 / (settings.time_step or 1.0)
     state, frozen, restless = system.with_boundary(guess, mu), None, 0
     with ExitStack() as stack:
+        coupling = _coupling(model, theta)
+        stack.callback(coupling.destroy)
         momentum, projection = solvers = [
             MatrixSolver(model.space.matrix(full=True), settings.petsc, system.solver.meter)
             for _ in range(2)
@@ -65,3 +67,20 @@ def march(system: FullOrderSystem, guess: Array, mu: Array, settings: Solver) ->
             if change <= settings.tolerance * size:
                 return model.centred(state)
     raise ConvergenceError(f"no steady state after {settings.max_time_steps} time steps")
+
+
+def _coupling(model: FullModel, theta: Array) -> PETSc.Mat:
+    """C: the blocks of the linear terms in which the velocity meets the pressure."""
+    coupling = model.space.matrix(full=True)
+    velocity, pressure = coupling.createVecs()
+    velocity.array[:] = model.space.primal
+    pressure.array[:] = ~model.space.primal
+    for index, matrix in model.linear:
+        for rows, columns in ((velocity, pressure), (pressure, velocity)):
+            block = matrix.copy()
+            block.diagonalScale(rows, columns)
+            coupling.axpy(theta[index], block, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            block.destroy()
+    velocity.destroy()
+    pressure.destroy()
+    return coupling
