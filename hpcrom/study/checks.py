@@ -47,6 +47,8 @@ def check_study(study: Study) -> None:
             raise KeyedError(("parameters", name), "this name cannot stand in an expression")
     if study.snapshots is not None:
         _check_external(study)
+    elif study.script is not None:
+        _check_script(study)
     elif study.mesh is None:
         raise KeyedError(("mesh",), "this is missing")
     _check_formulas(study)
@@ -120,6 +122,17 @@ def _check_external(study: Study) -> None:
         if not (output.norm == STATE or (output.probe == STATE and whole and not output.minus)):
             forms = f'{{ norm = "{STATE}" }} or {{ probe = "{STATE}", at = [INDEX] }}'
             raise KeyedError(("outputs", name), f"with [snapshots], write {forms}")
+
+
+def _check_script(study: Study) -> None:
+    """Refuse what a script states itself, and a second output of the same name."""
+    assert study.script is not None
+    for section in ("mesh", "elements", "boundary", "materials"):
+        if study.settings(section) or (section == "elements" and study.elements.model_fields_set):
+            raise KeyedError((section,), "a script states this itself; change it in the script")
+    for name in study.outputs:
+        if name in study.script.outputs:
+            raise KeyedError(("outputs", name), "the script has an output of this name; rename one")
 
 
 def _check_formulas(study: Study) -> None:
@@ -207,7 +220,7 @@ def check_conditions(study: Study) -> None:
 
 
 def _check_branches(study: Study) -> None:
-    for section, names in (("outputs", study.outputs), ("parameters", study.parameters)):
+    for section, names in (("outputs", study.output_names), ("parameters", study.parameters)):
         if study.branches.orbits and "period" in names:
             raise KeyedError((section, "period"), "with orbits this name is that of their period")
     described, lead = study.branches.described, study.domain.parameters[0]
@@ -223,8 +236,8 @@ def _check_branches(study: Study) -> None:
             if branch.parent is not None and branch.parent not in list(described)[:position]:
                 raise unknown("earlier branch", branch.parent, list(described)[:position])
             for output in branch.sign or {}:
-                if output not in study.outputs:
-                    raise unknown("output", output, study.outputs)
+                if output not in study.output_names:
+                    raise unknown("output", output, study.output_names)
             for sources in (branch.guess or {}).values():
                 for source in sources:
                     _expression(source, study.domain.names + COORDINATES)

@@ -1,5 +1,6 @@
 """Reads a study file, applies `--set` to it and checks it."""
 
+import copy
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -53,8 +54,19 @@ def load_study(source: str | Path, overrides: Sequence[str] = ()) -> Study:
         settings = parse_toml(text)
     except InputError as error:
         raise InputError(f"{path}, {error}") from None
+    return study_with_overrides(settings, overrides, source=path)
+
+
+def study_with_overrides(settings: Json, overrides: Sequence[str], *, source: str | Path) -> Study:
+    """The checked study of plain settings, after each override "KEY=VALUE" has been applied.
+
+    The `source` is the file that the settings came from, or a word for their origin. It is named
+    in errors, gives the study its default name, and file names are relative to its folder. The
+    settings themselves are not changed.
+    """
+    path = Path(source)
     try:
-        settings = respell(settings)
+        settings = respell(copy.deepcopy(settings))
         settings.setdefault("name", path.stem)
         for override in overrides:
             apply_override(settings, override)

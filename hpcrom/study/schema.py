@@ -1,6 +1,5 @@
 """The keys of a study file, with their defaults and limits."""
 
-from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -114,7 +113,18 @@ class Fluid(Section):
 class EquationsSection(Section):
     file: str
     time_factor: dict[str, Formula] = {}
-    weighted: bool | None = None
+    weighted: bool = False
+
+
+class ScriptSection(Section):
+    """A problem that a user's Python function states, with its mesh and its conditions.
+
+    The `file` is None if the function came from a notebook. The `outputs` are the names of those
+    that the function defines.
+    """
+
+    file: str | None = None
+    outputs: list[str] = []
 
 
 class Material(Section):
@@ -162,12 +172,10 @@ class Boundary(Section):
     traction: Formulas | None = None
     natural: bool = False
     periodic: Label | None = None
-    slip: StrictBool | Formulas = False  # Formulas are the values of a field of this name.
+    slip: StrictBool = False
 
     @property
     def values(self) -> dict[str, list[Any]]:
-        if isinstance(self.slip, list):
-            return self.__pydantic_extra__ | {"slip": self.slip}
         return self.__pydantic_extra__
 
     def without(self, key: str) -> "Boundary":
@@ -234,21 +242,6 @@ class Branches(Section):
     orbits: StrictBool = False
     max_harmonics: Annotated[int, Field(ge=3, le=200, strict=True)] = 40
 
-    @model_validator(mode="wrap")
-    @classmethod
-    def _tables_are_branches(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
-        """A branch may be named as a key that came later than the first release."""
-        tables = (
-            [k for k, v in given.items() if isinstance(v, dict)] if isinstance(given, dict) else []
-        )
-        if not (marked := {key: f"{key} " for key in ORBIT_KEYS if key in tables}):
-            return validate(given)
-        branches = validate({marked.get(key, key): value for key, value in given.items()})
-        named = {key.rstrip(): section for key, section in branches.described.items()}
-        branches.__pydantic_extra__.clear()
-        branches.__pydantic_extra__.update(named)
-        return branches
-
     @property
     def described(self) -> dict[str, BranchSection]:
         return self.__pydantic_extra__ or {"main": BranchSection.model_validate({})}
@@ -257,7 +250,10 @@ class Branches(Section):
 class Stability(Section):
     eigenvalues: Annotated[Count, Field(le=500)] = 8
     search: Literal["wide", "near"] = "wide"
-    frequency: Positive | None = None
+
+    @property
+    def frequency(self) -> None:
+        return None
 
 
 class Sampling(Section):
@@ -331,6 +327,7 @@ class Study(Section):
     parameters: Annotated[dict[str, ParameterSection], Field(min_length=1, max_length=12)]
     fluid: Fluid | None = None
     equations: EquationsSection | None = None
+    script: ScriptSection | None = None
     snapshots: SnapshotsSection | None = None
     materials: dict[str, Material] = {}
     boundary: dict[str, Boundary] = {}
@@ -348,7 +345,7 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _one_set_of_equations(self) -> Self:
-        self._one_of("fluid", "equations", "snapshots")
+        self._one_of("fluid", "equations", "script", "snapshots")
         return self
 
     @property
@@ -359,6 +356,12 @@ class Study(Section):
                 for name, section in self.parameters.items()
             )
         )
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The names of all outputs: first those of a script, then those of `[outputs]`."""
+        of_script = self.script.outputs if self.script is not None else []
+        return (*of_script, *self.outputs)
 
     @property
     def axisymmetric(self) -> bool:

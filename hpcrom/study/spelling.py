@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from hpcrom._json import Json
 from hpcrom.study.checks import KeyedError
-from hpcrom.study.schema import DISPLACEMENT, FREE, Boundary, Branches, Study
+from hpcrom.study.schema import DISPLACEMENT, FREE, Boundary, Branches, Stability, Study
 from hpcrom.study.tomltext import Key
 
 _FLUID_FIELDS = ("velocity", "pressure", DISPLACEMENT)
@@ -142,6 +142,8 @@ def _check(table: Any, kind: Any, key: Key, *, fluid: bool) -> None:
     if kind is Boundary and fluid:
         keys, named = dict.fromkeys(_FLUID_FIELDS, Any) | keys, None
     for name, value in table.items():
+        if cure := _removed(kind, name, value):
+            raise KeyedError((*key, name), cure)
         if name in keys:
             _check(value, keys[name], (*key, name), fluid=fluid)
         elif named is None or _is_stray(name, value, keys, named):
@@ -154,6 +156,17 @@ def _check(table: Any, kind: Any, key: Key, *, fluid: bool) -> None:
             )
         else:
             _check(value, named, (*key, name), fluid=fluid)
+
+
+def _removed(kind: Any, name: str, value: Any) -> str | None:
+    """The cure for what only studies of an earlier release could hold."""
+    if kind is Stability and fold(name) == "frequency":
+        return 'there is no such key; leave it out, as search = "wide" covers all frequencies'
+    if kind is Branches and name in Branches.model_fields and isinstance(value, dict):
+        return "this key takes one value and no table; if a branch is meant, give it another name"
+    if kind is Boundary and name == "slip" and not isinstance(value, bool):
+        return "must be true or false; if a field is meant, give it another name"
+    return None
 
 
 def _is_stray(name: str, value: Any, keys: Collection[str], named: Any) -> bool:

@@ -2,7 +2,7 @@ import pytest
 
 from hpcrom.errors import InputError
 from hpcrom.studies import builtin_studies
-from hpcrom.study.loader import MAX_BYTES, load_study
+from hpcrom.study.loader import MAX_BYTES, load_study, study_with_overrides
 
 STUDY = """\
 [mesh]
@@ -180,11 +180,48 @@ def test_faulty_override_is_blamed(load, override, cause):
     assert str(caught.value).startswith(f"--set {override}")
 
 
-def test_a_branch_may_still_be_named_orbits(load):
-    study = load(STUDY + "[branches]\nfirst = {}\norbits = { range = [5, 50] }\nlast = {}\n")
-    assert list(study.branches.described) == ["first", "orbits", "last"]
-    assert study.branches.orbits is False and "orbits" in study.settings()["branches"]
-    assert type(study).model_validate(study.model_dump(by_alias=True, exclude_none=True)) == study
+@pytest.mark.parametrize(
+    ("override", "cure"),
+    [
+        ("branches.orbits={ range = [5, 50] }", "if a branch is meant, give it another name"),
+        ("branches.max_harmonics={}", "if a branch is meant, give it another name"),
+        ("boundary.inlet.slip=[0, 1]", "if a field is meant, give it another name"),
+        ("stability.frequency=3", "leave it out"),
+    ],
+)
+def test_what_only_an_earlier_release_took_gets_its_cure(load, override, cure):
+    with pytest.raises(InputError, match=cure):
+        load(STUDY, override)
+
+
+SCRIPT = {"script": {"outputs": ["heat"]}, "parameters": {"lam": [0, 4]}}
+
+
+def test_a_script_takes_overrides_and_its_outputs_count():
+    overrides = [
+        "parameters.lam=[1, 2]",
+        "outputs.size={ norm = 'u' }",
+        "branches={ a = {}, b = { from = 'a', sign = { heat = 1 } } }",
+    ]
+    study = study_with_overrides(SCRIPT, overrides, source="problem")
+    assert study.output_names == ("heat", "size")
+    assert study.parameters["lam"].range == (1, 2)
+    assert SCRIPT["parameters"] == {"lam": [0, 4]}
+
+
+@pytest.mark.parametrize(
+    ("override", "cause"),
+    [
+        ("mesh.file=a.msh", "mesh: a script states this"),
+        ("elements.order=2", "elements: a script states this"),
+        ("boundary.wall.natural=true", "boundary: a script states this"),
+        ("materials.steel.k=1", "materials: a script states this"),
+        ("outputs.heat={ norm = 'u' }", "the script has an output of this name"),
+    ],
+)
+def test_what_a_script_states_itself_is_refused(override, cause):
+    with pytest.raises(InputError, match=rf"--set .*{cause}"):
+        study_with_overrides(SCRIPT, [override], source="problem")
 
 
 def test_with_orbits_no_output_is_named_period(load):
