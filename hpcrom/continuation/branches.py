@@ -128,7 +128,7 @@ class Tracer:
 
     def __post_init__(self) -> None:
         self.domain = self.context.system.domain
-        self.wide = self.stability.search == "wide" or bool(self.stability.frequency)
+        self.wide = self.stability.search == "wide"
         self.tasks: dict[str, Future[Any]] = {}
         self._wide_seeds: set[str] = set()
 

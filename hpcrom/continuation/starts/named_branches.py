@@ -180,8 +180,7 @@ async def _from_parent(
     if growing > min(counts):
         return Absence(name, f"is not followed where {passed}")
     ((output, sign),) = (section.sign or {}).items()
-    point = await _branch_point(parent, section.bifurcation, multiple=section.multiple)
-    point = point or await _branch_point(parent, section.bifurcation, multiple=True)
+    point = await _branch_point(parent, section.bifurcation)
     if point is not None:
         # Of several forks, that along which the output moves most.
         ways = await tracer.forks(point)
@@ -221,17 +220,14 @@ async def _growing(tracer: Tracer, branch: TracedBranch | Absence) -> float:
     return rates.only(np.abs(rates.values) > slowest).growing
 
 
-async def _branch_point(
-    branch: TracedBranch, number: int, *, multiple: bool
-) -> SpecialPoint | None:
+async def _branch_point(branch: TracedBranch, number: int) -> SpecialPoint | None:
     """The one of this number, as soon as the trace has passed it.
 
     They count from the seed. A study means the low end by default, if the branch is stable there.
-    Without `multiple`, such a point counts only if it is a pattern's, which can slide.
     """
 
     def counts(point: SpecialPoint) -> bool:
-        return point.sides is not None or point.slides or (multiple and point.forks > 0)
+        return point.sides is not None or point.kind == "multiple"
 
     if branch.descends:
         await branch.done
