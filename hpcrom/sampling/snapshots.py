@@ -19,8 +19,9 @@ from hpcrom.rom.query.guess import FAR_MOVE
 from hpcrom.sampling.guesses import AMPLIFIED, Guesses, Job
 from hpcrom.sampling.targets import Target
 from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.nonlinear.chord import accuracy_weights, solve_together
 from hpcrom.solvers.nonlinear.marching import march
-from hpcrom.solvers.nonlinear.newton import accuracy_weights, newton, solve_together
+from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.solvers.scales import EPSILON, noise_of
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array

@@ -13,7 +13,8 @@ from hpcrom.equations.build import build_problem
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.linear.fgmres import fgmres
-from hpcrom.solvers.nonlinear.newton import accuracy_weights, newton, solve_together
+from hpcrom.solvers.nonlinear.chord import accuracy_weights, solve_together
+from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import load_study
 
 CASES = {

@@ -28,24 +28,28 @@ _UNDECIDED = 0.5
 _ROUGHNESS = 0.05
 """The most by which the weights and the values are uneven, as a share of their size."""
 _NEARLY_UNIFORM = 1e-8
-"""Of that roughness, while levels are sought: a negative power of |grad u| needs a gradient."""
+"""The share of that roughness which the state has while its levels are sought. A negative power of
+|grad u| needs some gradient."""
 
 
 @np.errstate(all="ignore")  # Most of the levels are absurd.
 def balanced_state(system: NonlinearSystem, mu: Array) -> Array:
-    """Rest, raised to the level of each field and made rough. It has the boundary values."""
+    """Returns rest, raised to the level of each field and made rough, with the boundary values."""
     unknowns = system.unknowns
     rest = system.with_boundary(system.rest(mu), mu)
     moving = unknowns.free & unknowns.dynamic
-    uneven = _ROUGHNESS * (scrambled(unknowns.positions, 11) / 2.0**63 - 1)
-    fields = np.flatnonzero(unknowns.sums(1.0 * moving)).tolist()
+    random = scrambled(unknowns.positions, 11) / 2.0**63 - 1  # Uniform in [-1, 1).
+    uneven = _ROUGHNESS * random
+    fields = np.flatnonzero(unknowns.sums(moving.astype(float))).tolist()
     levels = np.full(len(unknowns.counted), _UNDECIDED)
 
     def raised() -> Array:
+        """Returns rest with each field raised by its present level."""
         rise = moving * levels[unknowns.field] * (1 + _NEARLY_UNIFORM * uneven)
         return system.with_boundary(rest + rise, mu)
 
     def imbalance(field: int, level: float) -> float:
+        """Sets the level of this field, and returns w . F over its equations."""
         levels[field] = level
         own = moving & (unknowns.field == field)
         residual = system.residual(raised(), mu)
@@ -61,20 +65,25 @@ def balanced_state(system: NonlinearSystem, mu: Array) -> Array:
 
 
 def _root(function: Callable[[float], float]) -> float:
-    """The least positive root or, failing that, the negative one nearest to 0. Without any, 0."""
+    """Returns the least positive root or, failing that, the negative one nearest to 0, or else 0.
+
+    It looks for a change of sign along _LEVELS, and skips values that are zero or not finite.
+    """
     for levels in (_LEVELS, -_LEVELS):
-        inner, sign = 0.0, 0.0
+        inner = 0.0
+        sign = 0.0
         for outer in levels.tolist():
             value = function(outer)
             if value * sign < 0:
                 return _bisect(function, inner, outer, sign)
             if value and np.isfinite(value):
-                inner, sign = outer, np.sign(value)
+                inner = outer
+                sign = np.sign(value)
     return 0.0
 
 
 def _bisect(function: Callable[[float], float], inner: float, outer: float, sign: float) -> float:
-    """The function has this sign at `inner`, and the other at `outer`."""
+    """Returns a rough root of a function with this sign at `inner`, and the other at `outer`."""
     for _ in range(_BISECTIONS):
         middle = 0.5 * (inner + outer)
         if function(middle) * sign > 0:
