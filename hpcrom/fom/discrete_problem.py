@@ -22,6 +22,7 @@ class DiscreteProblem:
     outputs: dict[str, Functional]
     warnings: list[str]
     least_volume: float = 1.0
+    guess_digest: str = ""
 
     @property
     def sampled(self) -> bool:

@@ -68,6 +68,7 @@ class FullModel:
         sliding: Sliding | None = None,
     ) -> None:
         self.symbols, self.deformation, space = symbols, symbols.deformation, symbols.space
+        self.moves = symbols.moves
         self.space, self.domain, self.comm = space, symbols.domain, space.comm
         self._plain, self._weighted = l2_product(symbols), l2_product(symbols, time.shapes)
         self._inertia: tuple[PETSc.Mat, PETSc.Mat] | None = None

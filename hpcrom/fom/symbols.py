@@ -65,6 +65,8 @@ class Symbols:
     def __init__(self, space: Space, study: Study, deformation: Deformation | None = None) -> None:
         self.space, self.domain, mesh = space, study.domain, space.mesh
         self.deformation = deformation
+        self.moves = deformation is not None
+        self.reach = self.domain
         self.state, self.test = (
             dolfinx.fem.Function(space.functions),
             ufl.TestFunction(space.functions),
