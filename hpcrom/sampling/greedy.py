@@ -1,6 +1,13 @@
-"""Greedy sampling: each round adds a batch of snapshots where the error estimate is worst."""
+"""Greedy sampling: each round adds a batch of snapshots where the error estimate is worst.
 
+The model's error is estimated at trial points. It should stay below the goal, which is a share of
+the study's tolerance. A round samples the worst points above a threshold, which is the goal itself
+for one parameter, and lies somewhat below it for several. Nothing here is collective.
+"""
+
+import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,26 +23,49 @@ from hpcrom.sampling.trials import are_snapshots
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import DEFAULT_TOLERANCE, Study
 
+_SMALLEST_BATCH = 8
+"""By default a round may add half as many snapshots as there are, and at least so many."""
 _APART = 0.12
-"""Samples of one round are this far apart in the chart; nearer ones would mend the same error."""
-_NEARLY = 0.4
-"""With several parameters, a round samples where the estimate is above this share of the goal."""
-_PATIENCE, _PROGRESS = 2, 0.9
-"""Sampling stops once this many rounds have not brought the excess below this share."""
-_FAR, _MANY, _HALVED = 30.0, 0.1, 0.5
-"""Samples alone will not do if the estimate is so many times the tolerance at this share of the
-trial points, or if a round has left this share of the excess."""
-_NEAR_GUESS = 0.05
-"""Of a reduced state: a snapshot further from it than this is solved again from the skeleton."""
+"""Samples of one round are this far apart in the chart. Nearer ones would mend the same error."""
+_THRESHOLD = 0.4
+"""With several parameters, a round samples where the estimate is above this share of the goal. The
+next round has other trial points, so it pays to mend those too that only come near the goal."""
+
+# When sampling stops: see `worth_a_round`.
+_PROGRESS = 0.9
+_GROWTH = 1.5
+_SHORTEST_WINDOW = 2
+_LONGEST_WINDOW = 4
+
+# When samples alone will not do: see `_needs_more_effort`.
+_FAR_FACTOR = 30.0
+_FAR_SHARE = 0.1
+_STALLED_FACTOR = 2.0
+_STALLED_SHARE = 0.5
+
+# How far a snapshot may lie from the model's prediction of it: see `_predictions`.
+_SHARE_OF_STATE = 0.05
+_SHARE_OF_CLEARANCE = 0.4
+
+
+class Standing(NamedTuple):
+    """How far a model with so many `snapshots` is from needing no more, as `Round.shortfall`."""
+
+    snapshots: int
+    shortfall: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class Round(Result):
-    """The samples that a model wants for this `tolerance`: branches and scaled coordinates.
+    """The samples that a model wants for this `tolerance`.
 
     Attributes:
+        points: the branch and the scaled coordinates of each sample.
         predictions: the model's answer at each, if it has one.
-        excess: the mean, over the trial points, of the decades by which the estimate misses.
+        excess: the `decades_above` the goal of the model's error estimates.
+        shortfall: the same above the threshold of sampling. It is the steadier of the two, since
+            many more trial points contribute to it.
+        snapshots: how many the model had.
         effort: by how many steps the next model is to favour accuracy over fast queries.
         clusters: how many the model had. With an effort, the next one has no more.
     """
@@ -44,6 +74,8 @@ class Round(Result):
     excess: float
     tolerance: float
     predictions: list[Prediction | None] = field(default_factory=list)
+    shortfall: float = math.inf
+    snapshots: int = 0
     effort: int = 0
     clusters: int = 0
 
@@ -51,63 +83,114 @@ class Round(Result):
 def next_round(
     reduction: Reduction,
     data: ModelData,
+    *,
     trials: TrialPoints,
     estimates: Estimates,
     study: Study,
     past: list[Round],
 ) -> Round | None:
-    """None if the `estimates` meet the study's tolerance, or no round is worth its cost.
+    """Returns the round that should follow, or None if sampling is to end.
 
-    `past` are the rounds so far that had this tolerance.
+    It ends if the `estimates` at the `trials` meet the study's tolerance, or if no round is worth
+    its cost. `past` are the rounds so far that had this tolerance.
     """
-    tolerance = study.tolerance or DEFAULT_TOLERANCE
-    snapshots, several = reduction.snapshots, len(study.domain) > 1
-    goal, errors = goal_of(tolerance, len(study.domain)), estimates.errors
-    if study.tolerance is None:
-        # The scope "all" asks for the paper's choice of cluster, whose errors no sample mends.
-        if study.fixed_samples or study.online.scope == "all":
-            return None
-        if study.fixed_reduction:
-            errors = np.where(_truncations(data)[estimates.clusters] > tolerance, 0, errors)
-    # Among many random points a few always pass the goal, so there the tolerance itself is enough.
-    if errors.max(initial=0) <= (goal if study.tolerance and not several else tolerance):
+    # The scope "all" asks for the paper's choice of cluster, whose errors no sample mends.
+    if study.tolerance is None and (study.fixed_samples or study.online.scope == "all"):
         return None
-    excess = float(np.log10(np.clip(errors, goal, 1) / goal).mean())
-    if not worth_a_round([*(before.excess for before in past), excess], study.sampling.max_rounds):
+    snapshots = reduction.snapshots
+    several = len(study.domain) > 1
+    tolerance = study.tolerance or DEFAULT_TOLERANCE
+    goal = goal_of(tolerance, len(study.domain))
+    errors = estimates.errors
+    if study.tolerance is None and study.fixed_reduction:
+        # Nor does a sample mend the error of a basis that the study has cut short.
+        errors = np.where(_truncation_errors(data)[estimates.clusters] > tolerance, 0, errors)
+    # Among many random points a few always pass the goal, so there the tolerance itself is enough.
+    enough = goal if study.tolerance and not several else tolerance
+    if errors.max(initial=0) <= enough:
         return None
 
-    batch = study.sampling.batch or max(len(snapshots.points) // 2, 8)
+    threshold = _THRESHOLD * goal if several else goal
+    standing = Standing(len(snapshots.points), decades_above(errors, threshold))
+    history = [Standing(before.snapshots, before.shortfall) for before in past]
+    if not worth_a_round([*history, standing], study.sampling.max_rounds):
+        return None
+
+    batch = study.sampling.batch or max(standing.snapshots // 2, _SMALLEST_BATCH)
     unsolved = np.where(are_snapshots(trials, snapshots.branches, snapshots.scaled), 0, errors)
-    # The next round has other trial points, so it pays to mend those too that come near the goal.
-    worst = _worst(trials, unsolved, _NEARLY * goal if several else goal, batch)
+    worst = _worst_trials(trials, unsolved, threshold, batch)
+    excess = decades_above(errors, goal)
     effort = effort_after(past)
-    far = np.mean(errors > _FAR * tolerance) > _MANY
-    stalled = bool(past) and excess > _HALVED * past[-1].excess and errors.max() > 2 * tolerance
-    if several and (far or stalled or not worst):
+    if several and (not worst or _needs_more_effort(errors, tolerance, excess, past)):
         effort += 1
     elif not worst:
         return None
+
+    predictions = []
+    # With one parameter, the skeleton's own reduced models give as good a guess.
+    if several and snapshots.orbit is None:
+        predictions = _predictions(reduction, data, trials.branches[worst], trials.scaled[worst])
     names = list(snapshots.regions)
-    points = [(names[trials.branches[i]], trials.scaled[i].tolist()) for i in worst]
-    # With one parameter, the skeleton's own reduced models have given as good a guess.
-    chosen = trials.branches[worst], trials.scaled[worst]
-    answers = _predictions(reduction, data, *chosen) if several and not snapshots.orbit else []
     return Round(
-        points=points,
+        points=[(names[trials.branches[i]], trials.scaled[i].tolist()) for i in worst],
         excess=excess,
         tolerance=tolerance,
-        predictions=answers,
+        predictions=predictions,
+        shortfall=standing.shortfall,
+        snapshots=standing.snapshots,
         effort=effort,
         clusters=len(data.clusters),
     )
 
 
 def effort_after(past: list[Round]) -> int:
+    """Returns the effort with which the model after these rounds is to be trained."""
     return past[-1].effort if past else 0
 
 
-def _truncations(data: ModelData) -> Array:
-    """For each cluster, the largest share of one of its own snapshots that its basis misses."""
+def decades_above(errors: Array, level: float) -> float:
+    """Returns the mean of max(log10(error / level), 0). An error counts as 1 at most."""
+    return float(np.log10(np.clip(errors, level, 1) / level).mean())
+
+
+def worth_a_round(history: list[Standing], max_rounds: int) -> bool:
+    """Whether more samples may still help, from the standing of each model so far.
+
+    The present model comes last. Sampling stops once the latest rounds have failed to bring the
+    shortfall below _PROGRESS times the least before them. They are the fewest rounds, from
+    _SHORTEST_WINDOW to _LONGEST_WINDOW, over which the number of snapshots grew by the factor
+    _GROWTH. Near the goal a round adds few snapshots, and its gain is less than the scatter
+    between two sets of trial points, so such rounds are judged in larger numbers.
+    """
+    rounds = len(history) - 1
+    if rounds >= max_rounds:
+        return False
+    for window in range(_SHORTEST_WINDOW, min(rounds, _LONGEST_WINDOW) + 1):
+        before = history[:-window]
+        latest = history[-window:]
+        if latest[-1].snapshots >= _GROWTH * before[-1].snapshots or window == _LONGEST_WINDOW:
+            best_before = min(standing.shortfall for standing in before)
+            return min(standing.shortfall for standing in latest) < _PROGRESS * best_before
+    return True
+
+
+def _needs_more_effort(errors: Array, tolerance: float, excess: float, past: list[Round]) -> bool:
+    """Whether samples alone will not do, so that the next model needs larger bases.
+
+    That is so if many trial points miss the tolerance by far, or if the last round has not
+    halved the excess while some error is still well above the tolerance.
+    """
+    if np.mean(errors > _FAR_FACTOR * tolerance) > _FAR_SHARE:
+        return True
+    stalled = bool(past) and excess > _STALLED_SHARE * past[-1].excess
+    return stalled and errors.max() > _STALLED_FACTOR * tolerance
+
+
+def _truncation_errors(data: ModelData) -> Array:
+    """Returns, for each cluster, the largest share of one of its snapshots that its basis misses.
+
+    A snapshot's coordinates are a 1, its amplitudes, and last the norm of what is left of it.
+    """
     shares = []
     for k, cluster in enumerate(data.clusters):
         own = cluster.coordinates[np.flatnonzero(data.snapshots.clusters == k)]
@@ -116,27 +199,24 @@ def _truncations(data: ModelData) -> Array:
     return np.array(shares)
 
 
-def worth_a_round(excesses: list[float], max_rounds: int) -> bool:
-    """From the excess before each round so far, and the present one, which comes last."""
-    if len(excesses) > max_rounds:
-        return False
-    before, recent = excesses[:-_PATIENCE], excesses[-_PATIENCE:]
-    return not before or min(recent) < _PROGRESS * min(before)
+def _worst_trials(trials: TrialPoints, errors: Array, threshold: float, count: int) -> list[int]:
+    """Returns the numbers of up to `count` trial points to sample, the worst first.
 
-
-def _worst(trials: TrialPoints, errors: Array, goal: float, count: int) -> list[int]:
-    """Up to `count` of those above the goal, the worst first, and no two close together."""
-    chosen: list[int] = []
+    With one parameter, a bad point stands for the middle of its gap between two snapshots. With
+    several, no two of those chosen on one branch lie close together.
+    """
     # Two digits, so that mirror images come in the same order on any number of ranks.
-    ranking = -np.log10(np.maximum(errors, 1e-300)).round(2)
-    for i in np.argsort(ranking, kind="stable")[: np.count_nonzero(errors > goal)].tolist():
+    decades = np.log10(np.maximum(errors, 1e-300)).round(2)
+    ranking = np.argsort(-decades, kind="stable")[: np.count_nonzero(errors > threshold)]
+    chosen: list[int] = []
+    for i in ranking.tolist():
         same_branch = trials.branches == trials.branches[i]
-        rivals = np.array(chosen, np.int64)[same_branch[chosen]]
+        others = np.array(chosen, np.int64)[same_branch[chosen]]
         if trials.scaled.shape[1] == 1:
             middle = int(np.argmax(same_branch & (trials.gaps == trials.gaps[i])))
-            if middle not in rivals:
+            if middle not in others:
                 chosen.append(middle)
-        elif np.all(np.linalg.norm(trials.places[rivals] - trials.places[i], axis=1) > _APART):
+        elif np.all(np.linalg.norm(trials.places[others] - trials.places[i], axis=1) > _APART):
             chosen.append(i)
         if len(chosen) == count:
             break
@@ -146,22 +226,29 @@ def _worst(trials: TrialPoints, errors: Array, goal: float, count: int) -> list[
 def _predictions(
     reduction: Reduction, data: ModelData, branches: Indices, scaled: Array
 ) -> list[Prediction | None]:
-    """The model's answers at these points."""
-    queries, coordinates = Queries(data), reduction.snapshots.coordinates
+    """Returns the model's answer at each of these points, or None where its solve fails.
+
+    The radius of a prediction is a small share of the state, and well below the distance to any
+    other branch. A snapshot that ends further away is solved again from the skeleton.
+    """
+    queries = Queries(data)
+    coordinates = reduction.snapshots.coordinates
     scales = [size.scale / coordinates.reference for size in coordinates.sizes.values()]
-    found: list[Prediction | None] = [None] * len(scaled)
+    predictions: list[Prediction | None] = [None] * len(scaled)
     for number, branch in enumerate(data.branches):
-        mine, states = np.flatnonzero(branches == number), States()
+        on_branch = np.flatnonzero(branches == number)
         choice = queries.choose(branch.name, None, "branch", "newton")
-        answers = queries.many(data.domain.from_scaled(scaled[mine]), choice, states=states)
-        for rows, _, x in states:
+        states = States()
+        answers = queries.many(data.domain.from_scaled(scaled[on_branch]), choice, states=states)
+        for rows, _, x in states:  # The reduced states x of the points in one cluster.
             k = int(answers.cluster[rows[0]])
-            clearances = queries.local(number, k).distance_to_rivals(scaled[mine[rows]], x)
-            radii = np.minimum(0.4 * clearances, _NEAR_GUESS * lengths(x[:, 1:]))
+            clearances = queries.local(number, k).distance_to_rivals(scaled[on_branch[rows]], x)
+            radii = np.minimum(
+                _SHARE_OF_CLEARANCE * clearances, _SHARE_OF_STATE * lengths(x[:, 1:])
+            )
             key = modes_key(reduction.projections[k].key)
-            for row, amplitudes, radius in zip(
-                rows, x @ data.clusters[k].mixing.T, radii, strict=True
-            ):
+            amplitudes = x @ data.clusters[k].mixing.T
+            for row, own, radius in zip(rows, amplitudes, radii.tolist(), strict=True):
                 if answers.converged[row]:
-                    found[mine[row]] = Prediction(key, amplitudes.tolist(), scales, float(radius))
-    return found
+                    predictions[on_branch[row]] = Prediction(key, own.tolist(), scales, radius)
+    return predictions

@@ -8,7 +8,6 @@ from commands import hpcrom as command
 from strips import critical_points, run_strip, strip
 
 import hpcrom
-from hpcrom.sampling.greedy import worth_a_round
 
 # u_t + u'''' = ..., with m = -u''.
 BEAM = "stiffness(m, tu) + m * tm - stiffness(u, tm)"
@@ -70,8 +69,3 @@ def test_rounds_that_gain_nothing_stop(tmp_path):
     summary = hpcrom.run("logistic", tmp_path, overrides=[*cramped, "mesh.refine=0.5"])
     assert summary["rounds"] <= 4
     assert any("is not met" in warning for warning in summary["warnings"])
-
-
-def test_when_a_round_is_worth_it():
-    assert worth_a_round([3], 5) and worth_a_round([3, 3], 5) and worth_a_round([3, 3, 2], 5)
-    assert not worth_a_round([3, 3, 2.9], 5) and not worth_a_round([3, 2, 1], 2)

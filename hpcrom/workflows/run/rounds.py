@@ -140,7 +140,9 @@ def _tune(
     def more() -> Round | None:
         assert trained is not None
         data = replace(trained.data, defaults=common.defaults | {"criterion": criterion})
-        return next_round(reduction, data, trials, estimates, study, past)
+        return next_round(
+            reduction, data, trials=trials, estimates=estimates, study=study, past=past
+        )
 
     if wanted := on_root(world, more):
         # Its projections are not the last, so the round keeps what they cost.
