@@ -37,6 +37,32 @@ def files_used() -> Iterator[set[Path]]:
         _used.reset(token)
 
 
+def files_of(script: Path) -> set[Path]:
+    """Return the files of a script that runs as an ordinary program, and not as a `UserFile`.
+
+    These are the script, the imported modules in or below its folder that belong to no installed
+    package, and the existing files that the code of any of them names.
+    """
+    script = located(script)
+    sources = {script}
+    for name, module in list(sys.modules.items()):
+        # Asking a lazy module for an attribute would import it, so look into its dictionary.
+        origin = getattr(module, "__dict__", {}).get("__file__")
+        if not isinstance(origin, str) or name.partition(".")[0] == _PACKAGE:
+            continue
+        path = Path(os.path.normpath(Path(origin).absolute()))
+        if not path.is_relative_to(script.parent):
+            path = located(path)  # The folder may have been reached through a symbolic link.
+        if path.is_relative_to(script.parent) and not _is_installed(path):
+            sources.add(path)
+    with files_used() as used:
+        for path in sources:
+            _note(path)
+            if path.is_file() and (path == script or path.suffix == ".py"):
+                _compiled(path, str(path))
+    return used
+
+
 def located(path: Path) -> Path:
     """The file as its own code sees it: in the working directory, which has no symbolic links."""
     return path.parent.resolve() / path.name

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from hpcrom.errors import InputError, unknown
-from hpcrom.study.designs import product
+from hpcrom.study import designs
+from hpcrom.study.designs import probe_points
 from hpcrom.study.domain import Array, Domain
 from hpcrom.study.schema import FREE, SHEAR_RATE, STATE, Study
 from hpcrom.study.text import meant
@@ -65,29 +66,12 @@ def check_study(study: Study) -> None:
         raise KeyedError(("solver", "linear"), 'ipcs has no iterative solver; use "newton"')
 
 
-def probe_points(domain: Domain) -> Array:
-    """A grid over the domain, on which to try a coefficient."""
-    side = {1: 201, 2: 21, 3: 9}.get(len(domain), 3 if len(domain) < 9 else 2)
-    return domain.from_scaled(product(np.linspace(0, 1, side), len(domain)))
-
-
 def spread_points(study: Study, count: int, seed: int = 0) -> Array:
-    """Points over the domain, crowded at its edges, and over any start of a branch beyond it."""
-    size = count, len(study.parameters)
-    shares = np.random.default_rng(seed).uniform(-0.02, 1.02, size).clip(0, 1)
-    return in_reach(study, 0.5 - 0.5 * np.cos(np.pi * shares))
+    return designs.spread_points(study.reach, count, seed)
 
 
 def in_reach(study: Study, shares: Array) -> Array:
-    """From the unit cube to the box that holds the domain, and any start of a branch beyond it."""
-    domain, lead = study.domain, study.domain.parameters[0]
-    ends = [lead.low, lead.high]
-    for branch in study.branches.described.values():
-        ends += [*(branch.range or ()), *([] if branch.start is None else [branch.start])]
-    low, high = lead.to_scaled(min(ends)), lead.to_scaled(max(ends))
-    scaled = shares.copy()
-    scaled[:, 0] = low + (high - low) * scaled[:, 0]
-    return domain.from_scaled(scaled)
+    return study.reach.from_scaled(shares)
 
 
 def coefficient(source: str | float, domain: Domain) -> Expression:

@@ -1,16 +1,26 @@
-"""Ways to spread points over the unit cube."""
+"""Ways to spread points over the unit cube, or over a domain of parameters."""
 
 import itertools
 import math
 
 import numpy as np
 
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Domain
+
+_PROBES_PER_AXIS = {1: 201, 2: 21, 3: 9, 4: 3, 5: 3, 6: 3, 7: 3, 8: 3}
+"""By the number of parameters. With more of them, only the corners are probed."""
+_ON_FACE = 0.02
+"""About this share of the `spread_points` lies on each face of the domain."""
 
 
 def design(method: str, count: int, dimension: int, seed: int = 0) -> Array:
-    """About `count` points, (n, dimension). A grid rounds up to equal sides."""
+    """Return about `count` points of the unit cube, as an array (n, dimension).
+
+    The `method` is "grid", "sobol" or "latin-hypercube". A grid has the same number of points
+    along each axis, so its `count` is rounded up.
+    """
     if method == "grid":
+        # Round-off must not lift an exact root, such as 27 ** (1 / 3), to the next integer.
         side = max(2, math.ceil(count ** (1 / dimension) - 1e-9))
         return product(np.linspace(0, 1, side), dimension)
     from scipy.stats import qmc  # Slow to import, and only these designs need it.
@@ -22,11 +32,30 @@ def design(method: str, count: int, dimension: int, seed: int = 0) -> Array:
 
 
 def product(nodes: Array, dimension: int) -> Array:
-    """Every combination of the nodes, last axis fastest: (len(nodes)**dimension, dimension)."""
+    """Return the grid with these nodes on each axis, (len(nodes)**dimension, dimension).
+
+    The last axis runs fastest.
+    """
     combinations = list(itertools.product(nodes, repeat=dimension))
     return np.array(combinations, dtype=float).reshape(len(combinations), dimension)
 
 
 def chebyshev(count: int) -> Array:
-    """Chebyshev-Lobatto nodes on [0, 1]."""
+    """Return the Chebyshev-Lobatto nodes on [0, 1]."""
     return np.round(0.5 - 0.5 * np.cos(np.linspace(0, np.pi, count)), 15)
+
+
+def probe_points(domain: Domain) -> Array:
+    """Return a grid over the domain, (n, d), on which to check the values of a coefficient."""
+    side = _PROBES_PER_AXIS.get(len(domain), 2)
+    return domain.from_scaled(product(np.linspace(0, 1, side), len(domain)))
+
+
+def spread_points(domain: Domain, count: int, seed: int = 0) -> Array:
+    """Return random points of the domain, (count, d), on which to fit a function of parameters.
+
+    They crowd towards the faces as Chebyshev nodes do, and some lie on the faces.
+    """
+    random = np.random.default_rng(seed)
+    uniform = random.uniform(-_ON_FACE, 1 + _ON_FACE, (count, len(domain))).clip(0, 1)
+    return domain.from_scaled(0.5 - 0.5 * np.cos(np.pi * uniform))

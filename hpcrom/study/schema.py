@@ -1,5 +1,6 @@
 """The keys of a study file, with their defaults and limits."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -119,11 +120,12 @@ class EquationsSection(Section):
 class ScriptSection(Section):
     """A problem that a user's Python function states, with its mesh and its conditions.
 
-    The `file` is None if the function came from a notebook. The `outputs` are the names of those
-    that the function defines.
+    The `function` is its name in the `file`, which is None if it came from a notebook. The
+    `outputs` are the names of those that the function defines.
     """
 
     file: str | None = None
+    function: str = "problem"
     outputs: list[str] = []
 
 
@@ -215,7 +217,6 @@ class BranchSection(Section):
     guess: dict[str, Formulas] | None = None
     parent: str | None = Field(None, alias="from")
     bifurcation: Count = 1
-    multiple: bool = False
     sign: dict[str, Literal[-1, 1]] | None = None
 
     @model_validator(mode="after")
@@ -244,16 +245,17 @@ class Branches(Section):
 
     @property
     def described(self) -> dict[str, BranchSection]:
+        return self.named
+
+    @property
+    def named(self) -> dict[str, BranchSection]:
+        """The branches that the study names, or else one that starts from rest."""
         return self.__pydantic_extra__ or {"main": BranchSection.model_validate({})}
 
 
 class Stability(Section):
     eigenvalues: Annotated[Count, Field(le=500)] = 8
     search: Literal["wide", "near"] = "wide"
-
-    @property
-    def frequency(self) -> None:
-        return None
 
 
 class Sampling(Section):
@@ -356,6 +358,18 @@ class Study(Section):
                 for name, section in self.parameters.items()
             )
         )
+
+    @property
+    def reach(self) -> Domain:
+        """The domain, with its first parameter widened to the range and start of every branch."""
+        first, *others = self.domain.parameters
+        ends = [first.low, first.high]
+        for branch in self.branches.named.values():
+            if branch.range is not None:
+                ends += branch.range
+            if branch.start is not None:
+                ends.append(branch.start)
+        return Domain((replace(first, low=min(ends), high=max(ends)), *others))
 
     @property
     def output_names(self) -> tuple[str, ...]:

@@ -11,7 +11,15 @@ from pydantic import BaseModel
 
 from hpcrom._json import Json
 from hpcrom.study.checks import KeyedError
-from hpcrom.study.schema import DISPLACEMENT, FREE, Boundary, Branches, Stability, Study
+from hpcrom.study.schema import (
+    DISPLACEMENT,
+    FREE,
+    Boundary,
+    Branches,
+    BranchSection,
+    Stability,
+    Study,
+)
 from hpcrom.study.tomltext import Key
 
 _FLUID_FIELDS = ("velocity", "pressure", DISPLACEMENT)
@@ -162,6 +170,8 @@ def _removed(kind: Any, name: str, value: Any) -> str | None:
     """The cure for what only studies of an earlier release could hold."""
     if kind is Stability and fold(name) == "frequency":
         return 'there is no such key; leave it out, as search = "wide" covers all frequencies'
+    if kind is BranchSection and fold(name) == "multiple":
+        return "there is no such key; leave it out, as `bifurcation` counts multiple points too"
     if kind is Branches and name in Branches.model_fields and isinstance(value, dict):
         return "this key takes one value and no table; if a branch is meant, give it another name"
     if kind is Boundary and name == "slip" and not isinstance(value, bool):

@@ -4,10 +4,11 @@ import importlib
 import os
 import sys
 from pathlib import Path
+from types import ModuleType
 
 import h5py
 
-from hpcrom.equations.user_file import UserFile, files_used
+from hpcrom.equations.user_file import UserFile, files_of, files_used
 
 LAZY = """
 def value():
@@ -94,3 +95,17 @@ def value():
         assert value_of(UserFile(path)) == 54321
     assert used | {path} == {(folder / name).resolve() for name in (*files, "table.h5")}
     assert not {"shared", "laws", "laws.heat", "plain"} & sys.modules.keys()
+
+
+def test_the_files_of_a_running_script_are_its_modules_and_the_data_they_name(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "script.py").write_text("import measured_part\nTABLE = 'table.csv'")
+    (tmp_path / "measured_part.py").write_text("DATA = 'data.txt', 'absent.txt'")
+    for name in ("table.csv", "data.txt", "unused.py"):
+        (tmp_path / name).touch()
+    module = ModuleType("measured_part")
+    module.__file__ = str(tmp_path / "measured_part.py")
+    monkeypatch.setitem(sys.modules, "measured_part", module)
+    names = {path.name for path in files_of(tmp_path / "script.py")}
+    assert names == {"script.py", "measured_part.py", "table.csv", "data.txt"}
