@@ -39,3 +39,9 @@ def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
     return InputError(
         f"unknown {what} '{name}'; " + (f"there are: {listed}" if listed else "there are none")
     )
+
+
+def excerpt(text: str, length: int = 40) -> str:
+    """Return the start of a piece of input, fit to stand in a message of one line."""
+    shown = "".join(c if c.isprintable() else " " for c in text[:length])
+    return f"{shown}..." if len(text) > length else shown

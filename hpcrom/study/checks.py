@@ -12,7 +12,6 @@ from hpcrom.study.designs import probe_points
 from hpcrom.study.domain import Array, Domain
 from hpcrom.study.schema import FREE, SHEAR_RATE, STATE, Study
 from hpcrom.study.text import meant
-from hpcrom.symbolic.algebra import separate, substitute
 from hpcrom.symbolic.expressions import COORDINATES, Expression
 from hpcrom.symbolic.parser import RESERVED
 
@@ -146,7 +145,7 @@ def _check_formulas(study: Study) -> None:
         spatial = COORDINATES + (properties if place[0] in ("fluid", "equations") else ())
         with blaming(*place):
             for source in sources or []:
-                for factor in separate(_expression(source, domain.names + spatial), spatial) or {}:
+                for factor in _expression(source, domain.names + spatial).separated(spatial) or {}:
                     check_finite(factor, domain)
     for section in ("materials", "boundary"):
         for name, part in getattr(study, section).items():
@@ -166,7 +165,7 @@ def _check_viscosity(study: Study, source: str | float) -> None:
     domain, spatial = study.domain, COORDINATES + study.properties
     viscosity, at_rest = _expression(source, (*domain.names, *spatial, SHEAR_RATE)), ""
     if SHEAR_RATE in viscosity.names - set(domain.names):
-        viscosity = Expression(substitute(viscosity.tree, {SHEAR_RATE: ("number", 0.0)}))
+        viscosity = viscosity.substituted({SHEAR_RATE: 0.0})
         at_rest = f", {SHEAR_RATE}=0; a Carreau law, for one, has a plateau there"
     if viscosity.names.isdisjoint(spatial):
         points = probe_points(domain)

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcrom.errors import InputError, unknown
-from hpcrom.symbolic.algebra import derivative
 from hpcrom.symbolic.expressions import Expression
+from hpcrom.symbolic.graph import Program
 
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.int64]
@@ -131,16 +131,22 @@ class Domain:
         return describe(self.named(point))
 
     def evaluate(self, expressions: Sequence[Expression], points: Array) -> Array:
-        """The expressions at points (..., d), as (..., len(expressions))."""
-        values = {name: points[..., i] for i, name in enumerate(self.names)}
-        result = np.empty((*points.shape[:-1], len(expressions)))
-        for i, expression in enumerate(expressions):
-            result[..., i] = expression(values)
-        return result
+        """Return the values of the expressions at points (..., d), as (..., len(expressions))."""
+        return self._run([expression.program for expression in expressions], points)
 
     def differentiate(self, expressions: Sequence[Expression], points: Array, axis: int) -> Array:
-        """As `evaluate`, for the derivatives with respect to parameter number `axis`."""
-        return self.evaluate([derivative(e, self.names[axis]) for e in expressions], points)
+        """Return what `evaluate` does for the derivatives with respect to parameter `axis`."""
+        name = self.names[axis]
+        return self._run([expression.derivative(name) for expression in expressions], points)
+
+    def _run(self, programs: Sequence[Program], points: Array) -> Array:
+        """Evaluate programs with one output each at points (..., d), as (..., len(programs))."""
+        points = np.asarray(points, dtype=float)
+        values = {name: points[..., i] for i, name in enumerate(self.names)}
+        result = np.empty((*points.shape[:-1], len(programs)))
+        for i, program in enumerate(programs):
+            result[..., i] = program(values)[0]
+        return result
 
 
 def describe(parameters: Mapping[str, float]) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from hpcrom.errors import InputError
+from hpcrom.errors import excerpt as excerpt
 
 # UTF-32 comes first, as its little-endian mark starts like that of UTF-16.
 _MARKS = {
@@ -83,12 +84,6 @@ def marked_encoding(data: bytes) -> str | None:
             return encoding
     lanes = [data[lane:4096:4] for lane in range(4)]
     return _ZEROS.get(tuple(i for i, lane in enumerate(lanes) if 2 * lane.count(0) > len(lane)))
-
-
-def excerpt(text: str, length: int = 40) -> str:
-    """A piece of input, fit to stand in a one-line message."""
-    shown = "".join(c if c.isprintable() else " " for c in text[:length])
-    return shown + "..." * (len(text) > length)
 
 
 def meant(name: str, known: Collection[str]) -> str:

@@ -1,8 +1,11 @@
-"""Arithmetic as data: a list of operations, each on the results of earlier ones.
+"""Arithmetic as a graph: a list of nodes, each an operation on the results of earlier ones.
 
-A node is ("number", value), ("name", text), or an operator with the places of its operands. The
-operators are those of an expression, and where(c, a, b), erf and Bessel's functions. Unlike a tree,
-such a list holds a shared part once, so that its derivatives stay short.
+A node is ("number", value), ("name", text), or an operator followed by the places of its operands
+in the list. A part that is used twice is held once, so derivatives stay short.
+
+A `Graph` is under construction: it simplifies, substitutes and differentiates. A `Program` is a
+finished part of one, which is evaluated and stored. Each graph numbers its own nodes, so nothing
+depends on what another has seen.
 """
 
 from __future__ import annotations
@@ -16,58 +19,46 @@ from typing import Any
 
 import numpy as np
 
-from hpcrom.symbolic.algebra import PARTIALS
-from hpcrom.symbolic.expressions import Operations, array_operations
+from hpcrom.symbolic.operations import (
+    BESSEL_RECURRENCES,
+    NUMPY,
+    PARTIALS,
+    SPECIAL_FUNCTIONS,
+    Operations,
+)
 from hpcrom.symbolic.parser import Tree, parse
 
 Node = tuple[Any, ...]
-ZERO, UNIT = 0, 1
-"""The places of these numbers in every graph."""
+ZERO = 0
+"""The place of the number 0 in every graph."""
+UNIT = 1
+"""The place of the number 1 in every graph."""
 
+_Step = tuple[int, Callable[..., Any], Callable[[list[Any]], Sequence[Any]]]
+"""The slot of a result, its function, and what takes the operands from the list of values."""
 _LEAVES = ("number", "name")
-_MULTIPLIED = 8
+_MAX_EXPANDED_POWER = 8
 """A whole power up to this is written as products, which NumPy does many times faster."""
-_JITTER = 1e-9
-"""Far above round-off, and small enough to act linearly."""
-# The small numbers keep 0 * infinity out of the derivatives of |u| u and u^p at u = 0.
-_PARTIALS = PARTIALS | {
-    "**": ("b * a**(b - 1)", "a**b * log(a + 1e-300)"),
-    "sqrt": ("0.5 / sqrt(a + 1e-120)",),
-    "erf": ("2 / sqrt(pi) * exp(-a**2)",),
-}
-# The derivative of each is the sum of those of orders n - 1 and n + 1, with these factors.
-_BESSEL = {"jv": (0.5, -0.5), "yv": (0.5, -0.5), "iv": (0.5, 0.5), "kv": (-0.5, -0.5)}
-
-
-_OWN = ("where", "erf", *_BESSEL)
-
-
-def _special(name: str) -> Callable[..., Any]:
-    def function(*operands: Any) -> Any:
-        from scipy import special  # Slow to import, and few equations need it.
-
-        return getattr(special, name)(*operands)
-
-    return function
-
-
-NUMPY: Operations = {
-    **array_operations(),
-    **{"+": np.add, "-": np.subtract, "*": np.multiply, "**": np.power, "where": np.where},
-    **{name: _special(name) for name in ("erf", *_BESSEL)},
-}
+_PERTURBATION = 1e-9
+"""A relative change that is far above round-off, and small enough to act linearly."""
 
 
 class Graph:
-    """Nodes under construction, known by their places. Equal ones are one, and numbers are folded.
+    """Nodes under construction. Methods take and return their places, and equal nodes are one.
+
+    Args:
+        simplify: whether to work out operations on numbers, to drop terms such as 0 * a, and to
+            expand small whole powers. Without it, arithmetic is kept exactly as it was written.
 
     Attributes:
-        names: for each node, the inputs that it depends on.
+        nodes: all nodes, each after its operands.
+        names: for each node, the names of the inputs that it depends on.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, simplify: bool = True) -> None:
         self.nodes: list[Node] = []
         self.names: list[frozenset[str]] = []
+        self._simplify = simplify
         self._places: dict[Node, int] = {}
         self.number(0.0)
         self.number(1.0)
@@ -79,15 +70,18 @@ class Graph:
         return self._place(("name", text), frozenset([text]))
 
     def apply(self, operator: str, *operands: int) -> int:
+        """Return the node that applies an operator to these nodes, or a simpler equal one."""
         names = frozenset().union(*(self.names[i] for i in operands))
+        if not self._simplify:
+            return self._place((operator, *operands), names)
         if not names:
+            values = [np.float64(self.nodes[i][1]) for i in operands]
             with np.errstate(all="ignore"):
-                values = (np.float64(self.nodes[i][1]) for i in operands)
                 return self.number(NUMPY[operator](*values))
         if operator in ("+", "*"):
             operands = tuple(sorted(operands))
-        shorter = self._shortcut(operator, *operands)
-        return self._place((operator, *operands), names) if shorter is None else shorter
+        simpler = self._simplified(operator, *operands)
+        return self._place((operator, *operands), names) if simpler is None else simpler
 
     def sum(self, parts: Iterable[int]) -> int:
         total = ZERO
@@ -95,33 +89,28 @@ class Graph:
             total = self.apply("+", total, part)
         return total
 
-    def from_tree(self, tree: Tree, known: Mapping[str, int] = {}) -> int:
-        """A name stands for the node that is `known` by it, or else for an input."""
-        if tree[0] == "number":
-            return self.number(tree[1])
-        if tree[0] == "name":
-            return known[tree[1]] if tree[1] in known else self.name(tree[1])
-        return self.apply(tree[0], *(self.from_tree(part, known) for part in tree[1:]))
-
-    def to_tree(self, place: int) -> Tree:
+    def operands(self, place: int) -> Node:
+        """Return the places of a node's operands. A number or a name has none."""
         node = self.nodes[place]
-        return node if node[0] in _LEAVES else (node[0], *map(self.to_tree, node[1:]))
-
-    def is_expression(self, place: int) -> bool:
-        """Whether its tree has only the operators of a study's expressions."""
-        return not any(self.nodes[i][0] in _OWN for i in self.needed([place]))
+        return () if node[0] in _LEAVES else node[1:]
 
     def needed(self, outputs: Iterable[int]) -> list[int]:
-        """The places of all that goes into these nodes, rising."""
-        found, waiting = set[int](), list(outputs)
+        """Return these nodes and all that they depend on, each after its operands."""
+        found: set[int] = set()
+        waiting = list(outputs)
         while waiting:
-            if (place := waiting.pop()) not in found:
+            place = waiting.pop()
+            if place not in found:
                 found.add(place)
-                waiting += self.nodes[place][1:] if self.nodes[place][0] not in _LEAVES else []
+                waiting += self.operands(place)
         return sorted(found)
 
     def derivatives(self, outputs: Sequence[int], seeds: Mapping[str, int]) -> list[int]:
-        """In forward mode: each input in `seeds` changes at the rate of its node there."""
+        """Return the directional derivative of each output f, sum_n (df/dn) seeds[n].
+
+        This is differentiation in forward mode: each input n that `seeds` names changes at the
+        rate of the node given there, and the other inputs are held fixed.
+        """
         rates: dict[int, int] = {}
         for place in self.needed(outputs):
             operator, *operands = self.nodes[place]
@@ -130,17 +119,18 @@ class Graph:
             elif operator == "name":
                 rates[place] = seeds[operands[0]]
             elif operator == "where":
-                rates[place] = self.apply("where", operands[0], *(rates[i] for i in operands[1:]))
+                condition, if_true, if_false = operands
+                rates[place] = self.apply("where", condition, rates[if_true], rates[if_false])
             else:
                 rates[place] = self.sum(
-                    self.apply("*", self._partial(operator, operands, k), rates[i])
-                    for k, i in enumerate(operands)
-                    if rates[i] != ZERO
+                    self.apply("*", self._partial(operator, operands, k), rates[operand])
+                    for k, operand in enumerate(operands)
+                    if rates[operand] != ZERO
                 )
         return [rates[place] for place in outputs]
 
     def substituted(self, outputs: Sequence[int], nodes: Mapping[str, int]) -> list[int]:
-        """With these nodes in the place of some inputs."""
+        """Return the outputs with each input that `nodes` names replaced by its node there."""
         moved: dict[int, int] = {}
         for place in self.needed(outputs):
             operator, *operands = self.nodes[place]
@@ -152,101 +142,157 @@ class Graph:
                 moved[place] = self.apply(operator, *(moved[i] for i in operands))
         return [moved[place] for place in outputs]
 
-    def tree_size(self, place: int) -> int:
-        """The number of nodes of `to_tree`, which repeats what is shared here."""
-        sizes: dict[int, int] = {}
+    def program(self, outputs: Sequence[int]) -> Program:
+        """Return the program that computes these nodes, and holds no others than it needs."""
+        renumbered = {old: new for new, old in enumerate(self.needed(outputs))}
+        nodes = []
+        for place in renumbered:
+            operator, *rest = self.nodes[place]
+            if operator not in _LEAVES:
+                rest = [renumbered[operand] for operand in rest]
+            nodes.append([operator, *rest])
+        return Program(nodes, [renumbered[place] for place in outputs])
+
+    def from_tree(self, tree: Tree, known: Mapping[str, int] = {}) -> int:
+        """Add a syntax tree. A name stands for the node that is `known` by it, or for an input."""
+        if tree[0] == "number":
+            return self.number(tree[1])
+        if tree[0] == "name":
+            return known[tree[1]] if tree[1] in known else self.name(tree[1])
+        return self.apply(tree[0], *(self.from_tree(part, known) for part in tree[1:]))
+
+    def to_tree(self, place: int) -> Tree:
+        """Return the syntax tree of a node. It repeats what is shared here: see `tree_size`."""
+        trees: dict[int, Tree] = {}
         for i in self.needed([place]):
             operator, *operands = self.nodes[i]
-            sizes[i] = 1 if operator in _LEAVES else 1 + sum(sizes[k] for k in operands)
+            if operator in _LEAVES:
+                trees[i] = self.nodes[i]
+            else:
+                trees[i] = (operator, *(trees[k] for k in operands))
+        return trees[place]
+
+    def tree_size(self, place: int) -> int:
+        """Return the number of nodes in the syntax tree of a node."""
+        sizes: dict[int, int] = {}
+        for i in self.needed([place]):
+            sizes[i] = 1 + sum(sizes[k] for k in self.operands(i))
         return sizes[place]
 
-    def program(self, outputs: Sequence[int]) -> Program:
-        places = {old: new for new, old in enumerate(self.needed(outputs))}
-        nodes = (self.nodes[place] for place in places)
-        moved = [n if n[0] in _LEAVES else (n[0], *(places[i] for i in n[1:])) for n in nodes]
-        return Program([list(node) for node in moved], [places[place] for place in outputs])
+    def is_expression(self, place: int) -> bool:
+        """Tell whether a node needs only the operators that a study's expressions may hold."""
+        operators = {self.nodes[i][0] for i in self.needed([place])}
+        return operators.isdisjoint(("where", *SPECIAL_FUNCTIONS))
 
     def _place(self, node: Node, names: frozenset[str]) -> int:
+        """Return the place of a node, which is appended if it is new."""
         if node not in self._places:
             self._places[node] = len(self.nodes)
             self.nodes.append(node)
             self.names.append(names)
         return self._places[node]
 
-    def _shortcut(self, operator: str, a: int, b: int = -1, c: int = -1) -> int | None:
+    def _simplified(self, operator: str, a: int, b: int = -1, c: int = -1) -> int | None:
+        """Return a simpler node that equals operator(a, b, c), or None if there is none.
+
+        The operands of a sum or a product are sorted, so that a 0 or a 1 comes first.
+        """
         if (operator, a) in (("+", ZERO), ("*", UNIT)):
             return b
         if (operator, b) in (("-", ZERO), ("/", UNIT)):
             return a
         if (operator, a) in (("*", ZERO), ("/", ZERO)):
             return ZERO
+        if operator == "/" and self.nodes[b] == ("number", 2.0) and self.nodes[a][0] == "+":
+            first, second = self.operands(a)
+            if first == second:  # As on the diagonal of a symmetric gradient.
+                return first
         if operator == "where" and (b == c or not self.names[a]):
             return c if a == ZERO else b
-        if operator == "**" and not self.names[b] and self.nodes[b][1] in range(_MULTIPLIED + 1):
-            power = UNIT
-            for _ in range(int(self.nodes[b][1])):
-                power = self.apply("*", power, a)
-            return power
+        if operator == "**" and not self.names[b]:
+            exponent = self.nodes[b][1]
+            if exponent in range(_MAX_EXPANDED_POWER + 1):
+                power = UNIT
+                for _ in range(int(exponent)):
+                    power = self.apply("*", power, a)
+                return power
         return None
 
     def _partial(self, operator: str, operands: list[int], k: int) -> int:
-        """The derivative in the k-th operand. Steps count as flat."""
-        if operator in _BESSEL:
+        """Return the partial derivative of an operation with respect to its k-th operand."""
+        if operator in BESSEL_RECURRENCES:
             order, x = operands
-            beside = (self.apply(operator, self.apply(sign, order, UNIT), x) for sign in "-+")
-            pairs = zip(_BESSEL[operator], beside, strict=True)
-            return self.sum(self.apply("*", self.number(factor), f) for factor, f in pairs)
-        if operator not in _PARTIALS:
+            terms = []
+            for sign, factor in zip("-+", BESSEL_RECURRENCES[operator], strict=True):
+                neighbour = self.apply(operator, self.apply(sign, order, UNIT), x)
+                terms.append(self.apply("*", self.number(factor), neighbour))
+            return self.sum(terms)
+        if operator not in PARTIALS:
             return ZERO
         known = dict(zip("ab", operands, strict=False))
-        return self.from_tree(parse(_PARTIALS[operator][k]), known)
+        partial = PARTIALS[operator][k]
+        if operator == "**" and k == 0:
+            kind, exponent, *_ = self.nodes[operands[1]]
+            if kind == "number" and exponent < 0:
+                # This saves a second power, which is dear. Both forms are infinite at a = 0.
+                partial = "b * a**b / a"
+        return self.from_tree(parse(partial), known)
 
 
 @dataclass(frozen=True)
 class Program:
-    """Finished nodes, and the places of the results. It is stored as JSON."""
+    """Finished nodes, and the places of the results among them. It is stored as JSON."""
 
     nodes: list[list[Any]]
     outputs: list[int]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Program, (self.nodes, self.outputs)  # Without the cached functions.
+        return Program, (self.nodes, self.outputs)  # The cached functions cannot be pickled.
 
     @cached_property
     def inputs(self) -> dict[str, int]:
+        """The place of each input, by its name."""
         return {node[1]: place for place, node in enumerate(self.nodes) if node[0] == "name"}
 
     def __call__(
         self, inputs: Mapping[str, Any], operations: Operations | None = None
     ) -> list[Any]:
-        """On numbers or arrays that broadcast. A result is not finite where it is undefined."""
+        """Return the value of each output, by default for numbers or arrays that broadcast.
+
+        With NumPy's operations, a value is not finite where it is undefined, and nothing warns.
+        """
+        steps = self._numpy_steps if operations is None else self._steps(operations)
         values = self._numbers.copy()
         for name, place in self.inputs.items():
             values[place] = inputs[name]
-        steps = self._numpy_steps if operations is None else self._steps(operations)
         with np.errstate(all="ignore"):
-            for place, function, operands in steps:
-                values[place] = function(*operands(values))
+            for slot, function, operands_in in steps:
+                values[slot] = function(*operands_in(values))
         return [values[place] for place in self.outputs]
 
     def magnitudes(self, inputs: Mapping[str, Any]) -> list[Any]:
-        """The round-off of each result, over the machine's epsilon; log(1 + x) has 1, not x.
+        """Return the round-off error of each output, divided by the machine's epsilon.
 
-        It is what the results do when that of every operation is changed a little, twice.
+        It exceeds the output's size where terms cancel: for small x, log(1 + x) gets 1 and not x.
+        It is estimated from two runs in which the result of every operation is perturbed a little.
         """
-        changes = (_JITTER * np.sin(k * k) for k in itertools.count(1))
+        perturbations = (_PERTURBATION * np.sin(k * k) for k in itertools.count(1))
 
-        def jittered(function: Callable[..., Any]) -> Callable[..., Any]:
-            return lambda *operands: function(*operands) * (1 + next(changes))
+        def perturbed(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda *operands: function(*operands) * (1 + next(perturbations))
 
-        rough = {name: jittered(function) for name, function in NUMPY.items()}
-        runs = zip(self(inputs), self(inputs, rough), self(inputs, rough), strict=True)
+        inexact = {name: perturbed(function) for name, function in NUMPY.items()}
+        runs = zip(self(inputs), self(inputs, inexact), self(inputs, inexact), strict=True)
         with np.errstate(all="ignore"):
-            return [abs(y) + np.maximum(abs(a - y), abs(b - y)) / _JITTER for y, a, b in runs]
+            return [
+                abs(exact) + np.maximum(abs(first - exact), abs(second - exact)) / _PERTURBATION
+                for exact, first, second in runs
+            ]
 
     def reopened(self) -> tuple[Graph, list[int]]:
-        """A graph to go on from, and the outputs in it."""
-        graph, places = Graph(), list[int]()
+        """Return a new graph that holds this program, and the places of the outputs in it."""
+        graph = Graph()
+        places: list[int] = []
         for operator, *rest in self.nodes:
             if operator in _LEAVES:
                 places.append(graph.from_tree((operator, *rest)))
@@ -256,17 +302,42 @@ class Program:
 
     @cached_property
     def _numbers(self) -> list[Any]:
+        """The list of values before a run, in which only the numbers are filled in."""
         return [node[1] if node[0] == "number" else None for node in self.nodes]
 
     @cached_property
-    def _numpy_steps(self) -> list[tuple[int, Any, Any]]:
+    def _numpy_steps(self) -> list[_Step]:
         return self._steps(NUMPY)
 
-    def _steps(self, operations: Operations) -> list[tuple[int, Any, Any]]:
-        """Each place with its function, and with what takes its operands from the values."""
-        steps = []
+    def _steps(self, operations: Operations) -> list[_Step]:
+        """Return the steps of a run, each of which fills one slot of the list of values.
+
+        An intermediate result takes the slot of one that is not needed any more. That frees the
+        older array, so a long program on large arrays works in the same few blocks of memory.
+        """
+        last_use = {}
         for place, (operator, *operands) in enumerate(self.nodes):
             if operator not in _LEAVES:
-                taken = operands if len(operands) > 1 else [slice(operands[0], operands[0] + 1)]
-                steps.append((place, operations[operator], itemgetter(*taken)))
+                last_use |= dict.fromkeys(operands, place)
+        outputs = set(self.outputs)
+        slots = list(range(len(self.nodes)))
+        vacant: list[int] = []
+        steps = []
+        for place, (operator, *operands) in enumerate(self.nodes):
+            if operator in _LEAVES:
+                continue
+            for operand in set(operands) - outputs:
+                if last_use[operand] == place and self.nodes[operand][0] not in _LEAVES:
+                    vacant.append(slots[operand])
+            if vacant and place not in outputs:
+                slots[place] = vacant.pop()
+            getter = _getter([slots[operand] for operand in operands])
+            steps.append((slots[place], operations[operator], getter))
         return steps
+
+
+def _getter(places: Sequence[int]) -> Callable[[list[Any]], Sequence[Any]]:
+    """Return a function that takes these items from a list, as a sequence even if there is one."""
+    if len(places) == 1:
+        return itemgetter(slice(places[0], places[0] + 1))
+    return itemgetter(*places)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from hpcrom.symbolic.graph import ZERO, Program
+from hpcrom.symbolic.graph import UNIT, ZERO, Program
 from hpcrom.symbolic.parser import COMPARISONS
 
 _JUMPS = (*COMPARISONS, "sign")
@@ -18,17 +18,21 @@ _KINKS = ("abs", "min", "max")
 
 
 def rate_of(name: str, k: int | str) -> str:
-    """The input that holds the change in another, along direction number k or along "mu"."""
+    """Return the name of the input that holds the change of the input `name` along a direction.
+
+    The direction `k` is the number of one of the state, or "mu" for that of the parameters.
+    """
     return f"{name}'{k}"
 
 
 @dataclass(frozen=True)
 class Integrand:
-    """The program has an output for each flux. Its other inputs are parameters.
+    """A program with an output for each flux, and the meaning of its inputs.
 
     Attributes:
         states: the inputs that are slots of the state.
-        data: those that depend on the point alone, such as its coordinates.
+        data: those that depend on the point alone, such as its coordinates. All other inputs are
+            parameters.
     """
 
     program: Program
@@ -36,7 +40,7 @@ class Integrand:
     data: list[str]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Integrand, (self.program, self.states, self.data)
+        return Integrand, (self.program, self.states, self.data)  # Without what is cached.
 
     @property
     def parameters(self) -> list[str]:
@@ -50,41 +54,54 @@ class Integrand:
     @cached_property
     def jumps(self) -> bool:
         """Whether it may have a jump whose place moves with the state or the parameters."""
-        states, data = set(self.states), set(self.data)
-        return any(
-            inputs & states or (inputs & data and inputs - data)
-            for inputs in self._inputs_of(_JUMPS)
-        )
+        for inputs in self._inputs_of(_JUMPS):
+            if not inputs.isdisjoint(self.states):
+                return True
+            if not inputs.isdisjoint(self.data) and not inputs.issubset(self.data):
+                return True
+        return False
 
     @property
     def smooth(self) -> bool:
         """Whether it has no such jump, and no kink in the state either."""
-        kinks = any(inputs & set(self.states) for inputs in self._inputs_of(_KINKS))
+        kinks = any(not inputs.isdisjoint(self.states) for inputs in self._inputs_of(_KINKS))
         return not (kinks or self.jumps)
 
-    def _inputs_of(self, operators: tuple[str, ...]) -> list[frozenset[str]]:
-        """What each use of these operators depends on."""
-        graph, fluxes = self.program.reopened()
-        return [graph.names[i] for i in graph.needed(fluxes) if graph.nodes[i][0] in operators]
-
     def derivative(self, order: int, *, in_mu: bool = False) -> Program:
-        """Of the fluxes, along so many directions of the state, and then one of the parameters."""
+        """Return a program for a directional derivative of the fluxes.
+
+        It is taken along `order` directions of the state, and with `in_mu` also along one of the
+        parameters. The directions are further inputs, which are named by `rate_of`.
+        """
         if (order, in_mu) not in self._derivatives:
+            directions: dict[int | str, list[str]] = dict.fromkeys(range(order), self.states)
+            if in_mu:
+                directions["mu"] = self.parameters
             graph, fluxes = self.program.reopened()
-            ways: list[tuple[int | str, list[str]]] = [(k, self.states) for k in range(order)]
-            for k, names in [*ways, ("mu", self.parameters)] if in_mu else ways:
-                fluxes = graph.derivatives(fluxes, {n: graph.name(rate_of(n, k)) for n in names})
+            for direction, names in directions.items():
+                seeds = {name: graph.name(rate_of(name, direction)) for name in names}
+                fluxes = graph.derivatives(fluxes, seeds)
             self._derivatives[order, in_mu] = graph.program(fluxes)
         return self._derivatives[order, in_mu]
 
     @cached_property
     def linearized(self) -> tuple[Program, list[tuple[int, int]]]:
-        """A program for the fluxes and then each df_s / du_t that is not zero; and those (s, t)."""
-        (graph, fluxes), entries = self.program.reopened(), dict[tuple[int, int], int]()
+        """A program for the fluxes and their Jacobian, and the indices (s, t) of its entries.
+
+        The outputs are all f_s, and then each df_s / du_t that is not identically zero.
+        """
+        graph, fluxes = self.program.reopened()
+        entries: dict[tuple[int, int], int] = {}
         for t, name in enumerate(self.states):
-            slopes = graph.derivatives(fluxes, {name: graph.number(1)})
-            entries |= {(s, t): slope for s, slope in enumerate(slopes) if slope != ZERO}
+            for s, slope in enumerate(graph.derivatives(fluxes, {name: UNIT})):
+                if slope != ZERO:
+                    entries[s, t] = slope
         return graph.program([*fluxes, *entries.values()]), list(entries)
+
+    def _inputs_of(self, operators: tuple[str, ...]) -> list[frozenset[str]]:
+        """Return, for each use of one of these operators, the inputs that it depends on."""
+        graph, fluxes = self.program.reopened()
+        return [graph.names[i] for i in graph.needed(fluxes) if graph.nodes[i][0] in operators]
 
     @cached_property
     def _derivatives(self) -> dict[tuple[int, bool], Program]:

@@ -8,8 +8,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from hpcrom.errors import InputError
-from hpcrom.symbolic.algebra import derivative, separate
-from hpcrom.symbolic.expressions import COORDINATES, Expression
+from hpcrom.symbolic.expressions import COORDINATES, ONE, Expression
 from hpcrom.symbolic.parser import FUNCTIONS, MAX_DEPTH, MAX_LENGTH
 
 repeatable = settings(derandomize=True, deadline=None, database=None, max_examples=120)
@@ -151,7 +150,7 @@ def assert_derivative(source):
     expression, step = Expression.parse(source), 1e-6
     above, below = (expression({**POINT, "a": POINT["a"] + h}) for h in (step, -step))
     expected = pytest.approx((above - below) / (2 * step), rel=1e-5, abs=1e-6)
-    assert derivative(expression, "a")(POINT) == expected
+    assert expression.derivative("a")(POINT) == [expected]
 
 
 @pytest.mark.parametrize(
@@ -176,7 +175,7 @@ def test_derivative_agrees_with_differences(source):
 @given(sources("{} + {}", "{} - {}", "({}) * {}", "-{}", "({})**2", "({}) / (a * cos(y))"))
 def test_products_add_up_to_the_expression(source):
     expression = Expression.parse(source)
-    products = separate(expression)
+    products = expression.separated()
     assume(products is not None)  # Too many of them.
     for mu, x in products.items():
         assert mu.names.isdisjoint(COORDINATES)
@@ -187,7 +186,7 @@ def test_products_add_up_to_the_expression(source):
 
 @pytest.mark.parametrize(("source", "count"), [("0", 0), ("a * x + a * y", 1), ("(a + x)**8", 9)])
 def test_equal_factors_share_a_product(source, count):
-    assert len(separate(Expression.parse(source))) == count
+    assert len(Expression.parse(source).separated()) == count
 
 
 @pytest.mark.parametrize(
@@ -197,9 +196,32 @@ def test_equal_factors_share_a_product(source, count):
         "1 / (a + x)",
         "x**a",
         "x < a",
+        "a * x * log(0)",
         "(a * x + b * y + 1)**8",
         pytest.param("(" * 12 + "a * x" + ")**8" * 12, id="powers of powers"),
     ],
 )
 def test_an_expression_that_is_no_short_sum_of_products_is_not_separated(source):
-    assert separate(Expression.parse(source)) is None
+    assert Expression.parse(source).separated() is None
+
+
+def test_a_formula_is_evaluated_as_it_was_written():
+    expression = Expression.parse("0 * log(b)")
+    assert expression.names == {"b"}
+    assert np.isnan(expression({"b": -1.0}))
+
+
+def test_formulas_combine_and_take_values_for_their_names():
+    a, b = Expression.variable("a"), Expression.variable("b")
+    assert ONE * a * ONE == a
+    assert (a + b) * a / b == Expression.parse("(a + b) * a / b")
+    assert (a + b).substituted({"a": b * b, "b": 2}) == Expression.parse("b * b + 2")
+
+
+def test_a_separation_does_not_depend_on_earlier_ones():
+    def products():
+        return list(Expression.parse("(b + x) * (a + y) + a * b").separated().items())
+
+    first = products()
+    Expression.parse("y * a + x * b").separated()
+    assert products() == first
