@@ -16,6 +16,9 @@ from hpcrom._json import Json
 from hpcrom.study.continuation import ContinuationOptions
 from hpcrom.study.domain import Domain, Parameter
 from hpcrom.study.section import Section
+from hpcrom.study.values import DISPLACEMENT as DISPLACEMENT
+from hpcrom.study.values import FREE as FREE
+from hpcrom.study.values import SHEAR_RATE as SHEAR_RATE
 from hpcrom.study.values import (
     Count,
     Formula,
@@ -30,18 +33,12 @@ from hpcrom.study.values import (
     listed,
 )
 
-FREE = "free"
-"""In place of a boundary value: this component is left to its natural condition."""
 STATE = "state"
 """The one field of another solver's snapshots."""
-SHEAR_RATE = "shear_rate"
-"""sqrt(2 D : D) of the velocity, in a viscosity or an integral."""
 MAX_ORDER = 20
 DEFAULT_TOLERANCE = 1e-4
 """The error up to which a study that gives no `tolerance` is sampled."""
 ORBIT_KEYS = ("orbits", "max_harmonics")
-DISPLACEMENT = "displacement"
-"""The key by which a boundary moves, unless the equations have a field of this name."""
 Criterion = Literal["midrange", "mean", "ball", "hull", "nearest", "learned"]
 
 
@@ -121,12 +118,14 @@ class ScriptSection(Section):
     """A problem that a user's Python function states, with its mesh and its conditions.
 
     The `function` is its name in the `file`, which is None if it came from a notebook. The
-    `outputs` are the names of those that the function defines.
+    `outputs` are the names of those that the function defines, and `initial_state` is a digest of
+    the values that it gives to its state.
     """
 
     file: str | None = None
     function: str = "problem"
     outputs: list[str] = []
+    initial_state: str = ""
 
 
 class Material(Section):
