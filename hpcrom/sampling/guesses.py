@@ -7,99 +7,138 @@ import numpy as np
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.stepping.arcs import Arc
 from hpcrom.continuation.stepping.curve import Curve
-from hpcrom.sampling.targets import Target
+from hpcrom.sampling.targets import Prediction, Source, Target
 from hpcrom.solvers.scales import Metric
 from hpcrom.study.domain import Array
 
 AMPLIFIED = 1e3
 """By how much a solve may magnify round-off, as beside a bifurcation."""
-_SHARE = 0.4
-"""Of the distance to a bifurcation. The branch that crosses there is about as far away."""
+_SHARE_OF_STEP = 0.05
+_LONGEST_STEP = 0.3
+"""A state may miss the interpolant of a step by this share of the step, up to such a length."""
+_SHARE_OF_APEX = 0.4
+"""It may miss by this share of its distance to a bifurcation. The branch that crosses there is
+about as far away as the bifurcation."""
+_LEAST_RADIUS = 1e-8
+_LEAST_SIZE = 1e-6
+"""A field's accuracy is measured against no less than this share of its variation on the branch."""
 _ARCS_KEPT = 12
 """Each holds some 14 vectors."""
 
 
-@dataclass(frozen=True)
-class Job:
-    """A state on the branch lies within `radius` of the guess, in the `metric`.
+@dataclass(frozen=True, kw_only=True)
+class FirstGuess:
+    """A guess for a target. The solution on its branch lies within `radius` of it, in `metric`.
 
     Attributes:
-        sizes: for each field, that against which its accuracy is measured.
+        mu: the target's point, in the user's units.
+        state: the guess itself, (owned,), with the boundary values.
+        sizes: for each field, the size against which its accuracy is measured.
         outward: between slices, the way from a bifurcation to the guess. The guess may be off by
-            more than its length, but not along it.
+            more than the length of that way, but not along it.
     """
 
     target: Target
     mu: Array
-    guess: Array
+    state: Array
     metric: Metric
     radius: float
     sizes: Array
     outward: Array | None = None
 
-    def holds(self, state: Array) -> bool:
-        move, metric = state - self.guess, self.metric
+    def is_near(self, solution: Array) -> bool:
+        """Whether a solution lies so near to the guess that it is on the target's branch."""
+        move = solution - self.state
         if self.outward is not None:
-            length = metric.norm(self.outward)
-            if not abs(metric.dot(move, self.outward)) <= (_SHARE * length + 1e-8) * length:
+            length = self.metric.norm(self.outward)
+            allowed = _SHARE_OF_APEX * length + _LEAST_RADIUS
+            if not abs(self.metric.dot(move, self.outward)) <= allowed * length:
                 return False
-        return metric.norm(move) <= self.radius
+        return self.metric.norm(move) <= self.radius
 
 
-class Guesses:
-    """It keeps the steps and the modes that the next target is likely to need too."""
+class Guesser:
+    """Makes first guesses. It keeps the steps and modes that the next target is likely to need."""
 
     def __init__(self, context: SolverContext) -> None:
-        self.context, self.system = context, context.system
+        self.context = context
+        self.system = context.system
         self._arcs: dict[tuple[str, str], Arc] = {}
-        self._modes: tuple[str, Array] = "", np.empty(0)
+        self._modes_key = ""
+        self._modes: Array = np.empty(0)
 
-    def job(self, target: Target) -> Job:
-        return self.from_skeleton(target) if target.prediction is None else self._from_model(target)
+    def best(self, target: Target) -> FirstGuess:
+        """Returns the model's prediction if the target has one, and else the skeleton's guess."""
+        if target.prediction is None:
+            return self.from_skeleton(target)
+        return self._from_model(target, target.prediction)
 
-    def from_skeleton(self, target: Target) -> Job:
-        sources, system = target.sources, self.system
-        curve = Curve(self.context, target.scaled[1:], *(n for s in sources for n in (s.a, s.b)))
-        states, lengths, metric = [], [], curve.metric
+    def from_skeleton(self, target: Target) -> FirstGuess:
+        """Returns the weighted sum of the target's sources, each interpolated within its step."""
+        system = self.system
+        sources = target.sources
+        curve = Curve(self.context, target.scaled[1:], *target.nodes)
+        metric = curve.metric
+        states = []
+        lengths = []
         for source in sources:
-            if (name := (source.a.name, source.b.name)) not in self._arcs:
-                self._arcs = dict(list(self._arcs.items())[1 - _ARCS_KEPT :])
-                self._arcs[name] = curve.arc(*curve.ends(source.a, source.b))
-            states.append(self._arcs[name].state_at(source.lam))
-            lengths.append(self._arcs[name].length)
+            arc = self._arc(curve, source)
+            states.append(arc.state_at(source.lam))
+            lengths.append(arc.length)
         weights = np.array([source.weight for source in sources])
-        guess, outward = weights @ np.array(states), None
-        radius = 0.05 * min(lengths[0], 0.3)
-        apexes = [self.context.load(s.apex.key, s.apex.role)[0] for s in sources if s.apex]
-        if target.between is not None:
-            # One slice says nothing of how the state changes across slices.
-            radius += max(metric.norm(guess - state) for state in states) or 1.0
-            if target.apex is not None:
-                outward = (
-                    guess - weights @ np.array(apexes)
-                    if len(apexes) == len(states)
-                    else states[0] - apexes[0]
-                )
-        elif apexes:
-            radius = min(radius, _SHARE * metric.norm(guess - apexes[0]))
-        radius += 1e-8 + AMPLIFIED * curve.relative(curve.noise)
-        mu = system.domain.from_scaled(np.array(target.scaled))
-        sizes = np.maximum(system.unknowns.variation(guess), 1e-6 * curve.variations)
-        target = replace(target, prediction=None)
-        return Job(target, mu, system.with_boundary(guess, mu), metric, radius, sizes, outward)
+        guess = weights @ np.array(states)
 
-    def _from_model(self, target: Target) -> Job:
-        system, prediction = self.system, target.prediction
-        assert prediction is not None
-        if self._modes[0] != prediction.modes:
-            names = (f"mode-{j}" for j in range(len(prediction.amplitudes)))
-            self._modes = prediction.modes, np.array(self.context.load(prediction.modes, *names))
-        modes, scales = self._modes[1], np.array(prediction.scales)
-        # The first chord step gives the multipliers.
-        guess = np.where(system.unknowns.carried, prediction.amplitudes @ modes, modes[0])
+        apexes = [self.context.load(s.apex.key, s.apex.role)[0] for s in sources if s.apex]
+        radius = _SHARE_OF_STEP * min(lengths[0], _LONGEST_STEP)
+        outward = None
+        if target.between is not None:
+            # A single slice says nothing of how the state changes across slices.
+            radius += max(metric.norm(guess - state) for state in states) or 1.0
+            if len(apexes) == len(sources):
+                outward = guess - weights @ np.array(apexes)
+            elif sources[0].apex is not None:
+                outward = states[0] - apexes[0]
+        elif apexes:
+            radius = min(radius, _SHARE_OF_APEX * metric.norm(guess - apexes[0]))
+        radius += _LEAST_RADIUS + AMPLIFIED * curve.relative(curve.noise)
+
         mu = system.domain.from_scaled(np.array(target.scaled))
-        sizes = np.maximum(
-            system.unknowns.variation(guess), 1e-6 * np.array(target.sources[0].a.variations)
+        return FirstGuess(
+            target=replace(target, prediction=None),
+            mu=mu,
+            state=system.with_boundary(guess, mu),
+            metric=metric,
+            radius=radius,
+            sizes=np.maximum(system.unknowns.variation(guess), _LEAST_SIZE * curve.variations),
+            outward=outward,
         )
-        metric = Metric(system.unknowns, scales)
-        return Job(target, mu, system.with_boundary(guess, mu), metric, prediction.radius, sizes)
+
+    def _arc(self, curve: Curve, source: Source) -> Arc:
+        """Returns the interpolant of the source's step. The oldest one makes room for it."""
+        name = source.a.name, source.b.name
+        if name not in self._arcs:
+            if len(self._arcs) == _ARCS_KEPT:
+                del self._arcs[next(iter(self._arcs))]
+            self._arcs[name] = curve.arc(*curve.ends(source.a, source.b))
+        return self._arcs[name]
+
+    def _from_model(self, target: Target, prediction: Prediction) -> FirstGuess:
+        """Returns the sum of the stored modes with the predicted amplitudes."""
+        system = self.system
+        if self._modes_key != prediction.modes:
+            names = (f"mode-{j}" for j in range(len(prediction.amplitudes)))
+            self._modes = np.array(self.context.load(prediction.modes, *names))
+            self._modes_key = prediction.modes
+        # The multipliers start from their offset, mode 0. The first chord step finds them.
+        offset = self._modes[0]
+        guess = np.where(system.unknowns.carried, prediction.amplitudes @ self._modes, offset)
+        mu = system.domain.from_scaled(np.array(target.scaled))
+        least_sizes = _LEAST_SIZE * np.array(target.sources[0].a.variations)
+        return FirstGuess(
+            target=target,
+            mu=mu,
+            state=system.with_boundary(guess, mu),
+            metric=Metric(system.unknowns, np.array(prediction.scales)),
+            radius=prediction.radius,
+            sizes=np.maximum(system.unknowns.variation(guess), least_sizes),
+        )

@@ -1,9 +1,13 @@
-"""Has the samples of each branch solved, as soon as continuation has passed them. A plan."""
+"""Has the samples of each branch solved, as soon as continuation has passed them.
+
+The `Sampler` is part of a plan. Every rank runs it alike, and it only submits tasks.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,23 +24,39 @@ from hpcrom.sampling.greedy import Round
 from hpcrom.sampling.samples import Sample
 from hpcrom.sampling.snapshots import Snapshot, submit_snapshots
 from hpcrom.sampling.targets import Source, Target
+from hpcrom.study.domain import Array
 from hpcrom.study.orbits import for_orbits
 from hpcrom.study.schema import Study
 
-_NEAR_HALF = 0.6
-"""Of a step, served by the factorization at its start, where the forecast is the better guess."""
+_NEAR_PART = 0.6
+"""This share of a step is served by the factorization at its start, with the forecast as guess."""
 _ON_BRANCH = 1e-2
 """A stored snapshot this near to a first guess lies on its branch: twice what a cubic may miss."""
+_CLEARLY_NEARER = 3
+"""It is adopted only if the guess on every other branch is so many times as far from it."""
+_STANDS_IN = 0.45
+"""It stands in for a point of the grid within this share of the grid's spacing."""
+_SAME_PLACE = 1e-12
+"""Scaled coordinates that differ by less are equal but for round-off."""
+
+
+class _Inherited(NamedTuple):
+    """A stored snapshot within the present ranges. `phase` is that of its `Orbit`, if any."""
+
+    key: str
+    scaled: Array
+    sketch: Array
+    phase: str | None
 
 
 @dataclass
 class Sampler(Listener):
-    """Submits snapshots to a plan.
+    """Submits snapshots to a plan, while it listens to continuation and afterwards.
 
     Attributes:
-        prefix: starts the key of each snapshot.
+        prefix: it starts the key of each snapshot.
         inherited: the snapshots of other ranges or samplings. They stand in for new ones.
-        stepped: the keys of those that are this very sampling, on another skeleton.
+        stepped: the keys of those among them that are this very sampling, on another skeleton.
     """
 
     plan: Plan
@@ -47,155 +67,205 @@ class Sampler(Listener):
     stepped: Collection[str] = ()
 
     def __post_init__(self) -> None:
-        self._streamed: defaultdict[str, list[Target]] = defaultdict(list)
-        self._early: dict[int, list[Target]] = {}
+        # The targets on each step, by its key.
+        self._on_step: defaultdict[str, list[Target]] = defaultdict(list)
+        # By the id of a branch: those submitted on its forecast, and those not yet submitted.
+        self._foreseen: dict[int, list[Target]] = {}
         self._waiting: defaultdict[int, list[Target]] = defaultdict(list)
         self._futures: list[Future[Snapshot]] = []
-        self._old = [
-            (
-                old.key,
-                self.study.domain.to_scaled(np.array(old.point)),
-                (np.array(old.sketch), old.orbit.phase if old.orbit else None),
-            )
-            for old in self.inherited
-            if self.study.domain.contains(np.array(old.point))
-        ]
+        self._old: list[_Inherited] = []
+        for old in self.inherited:
+            if self.study.domain.contains(np.array(old.point)):
+                scaled = self.study.domain.to_scaled(np.array(old.point))
+                phase = old.orbit.phase if old.orbit else None
+                self._old.append(_Inherited(old.key, scaled, np.array(old.sketch), phase))
 
     def foresee(self, branch: TracedBranch, anchor: Node, ahead: Forecast) -> None:
-        """Submit the samples in the near half of a forecast. The step takes them, if it holds."""
-        early: list[Target] = []
+        """Submits the samples in the near part of a forecast, with those that were waiting.
+
+        All of them share the factorization at the anchor. If the forecast holds, `stream` counts
+        them towards the step that it leads to.
+        """
+        foreseen: list[Target] = []
         if ahead.regular and ahead.node is not None:
-            middle = sketched_arc(anchor, ahead.node).at(_NEAR_HALF)[-1]
-            targets = self._targets(branch, ahead.key, anchor, ahead.node, [])
-            early = [t for t in targets if abs(t.scaled[0] - anchor.lam) < abs(middle - anchor.lam)]
-            early = self._unless_inherited(early)
-        self._early[id(branch)] = early
-        self._submit(self._waiting.pop(id(branch), []) + early, anchor, ahead.key)
+            reach = abs(sketched_arc(anchor, ahead.node).at(_NEAR_PART)[-1] - anchor.lam)
+            targets = self._targets(branch, ahead.key, (anchor, ahead.node), taken=[])
+            near = [target for target in targets if abs(target.scaled[0] - anchor.lam) < reach]
+            foreseen = self._unless_inherited(near)
+        self._foreseen[id(branch)] = foreseen
+        self._submit(self._waiting.pop(id(branch), []) + foreseen, anchor, ahead.key)
 
     def pause(self, branch: TracedBranch, anchor: Node | None) -> None:
+        """Submits the samples that were waiting, since no forecast follows for now."""
         self._submit(self._waiting.pop(id(branch), []), anchor, anchor.key if anchor else "")
 
     def stream(self, branch: TracedBranch, step: Step) -> None:
-        """Note the samples on a new step. They wait for the next ones on the same anchor."""
+        """Notes the samples on a new step. They wait for the next ones on the same anchor."""
         low, high = sorted((step.a.lam, step.b.lam))
         margin = placement.closest(self._study(step.a), branch.wanted)
-        early = [t for t in self._early.get(id(branch), []) if low <= t.scaled[0] <= high]
-        for node in (node for node in (step.a, step.b) if node.singular):
-            early = [t for t in early if abs(t.scaled[0] - node.lam) >= margin]
+        bifurcations = [node.lam for node in (step.a, step.b) if node.singular]
+        foreseen = [
+            target
+            for target in self._foreseen.get(id(branch), [])
+            if low <= target.scaled[0] <= high
+            and placement.keeps_away(target.scaled[0], bifurcations, margin)
+        ]
         if step.end is None or step.end.kind == "fold":
-            self._early.pop(id(branch), None)
-        new = self._targets(branch, step.key, step.a, step.b, [t.scaled[0] for t in early])
-        self._streamed[step.key] = early + new
+            self._foreseen.pop(id(branch), None)
+        taken = [target.scaled[0] for target in foreseen]
+        new = self._targets(branch, step.key, (step.a, step.b), taken=taken)
+        self._on_step[step.key] = foreseen + new
         self._waiting[id(branch)] += new
 
+    async def finish(self, diagram: BifurcationDiagram) -> list[Sample]:
+        """Adds what could only be placed once the branches were known, and waits for all."""
+        adopted = self._adopt(diagram)
+        wanted = []
+        for segment in diagram.segments:
+            targets = self._complete_segment(diagram, segment, adopted)
+            wanted += [(segment.name, target) for target in targets]
+        for name in diagram.regions:
+            targets = self._fill_between_slices(diagram, name, adopted)
+            wanted += [(name, target) for target in targets]
+        return adopted + await self._collect(diagram, wanted)
+
+    async def add(self, diagram: BifurcationDiagram, round_: Round) -> list[Sample]:
+        """Submits the samples of a greedy round, and waits for them."""
+        wanted = []
+        pairs = zip_longest(round_.points, round_.predictions)
+        for i, ((name, scaled), prediction) in enumerate(pairs):
+            if name not in diagram.branches:
+                continue
+            target = Target.on(diagram, self._key(round_.key, i), name, np.array(scaled))
+            # A finished run keeps only the modes of its last model.
+            if prediction is not None and prediction.modes in self.plan.known:
+                target = replace(target, prediction=prediction)
+            wanted.append((name, target))
+        for name in diagram.branches:
+            self._submit([target for branch, target in wanted if branch == name])
+        return await self._collect(diagram, wanted)
+
     def _targets(
-        self, branch: TracedBranch, tag: str, a: Node, b: Node, taken: list[float]
+        self, branch: TracedBranch, tag: str, ends: tuple[Node, Node], *, taken: list[float]
     ) -> list[Target]:
-        """Those from a to b, but for the values of lam that are `taken`."""
-        study, (low, high), targets = self._study(a), sorted((a.lam, b.lam)), []
+        """Returns the targets between two nodes, but for the values of lam that are `taken`.
+
+        They are the points of the slice's grid, and then those that the shape of the step calls
+        for. `tag` is the key of the step or the forecast, and enters their own keys.
+        """
+        a, b = ends
+        study = self._study(a)
+        low, high = sorted((a.lam, b.lam))
         apex = next((node for node in (a, b, branch.seed) if node.singular), None)
         margin = placement.closest(study, branch.wanted)
 
         def target(key: str, lam: float) -> Target:
             return Target(key, [lam, *a.fixed], [Source(a, b, lam, apex)])
 
-        old = [
-            scaled[0]
-            for _, scaled, likeness in self._old
-            if low - 1e-12 <= scaled[0] <= high + 1e-12
-            if np.abs(scaled[1:] - a.fixed).sum() < 1e-12
-            if target("", scaled[0]).distance(*likeness) <= _ON_BRANCH
+        inherited = [
+            old.scaled[0]
+            for old in self._old
+            if low - _SAME_PLACE <= old.scaled[0] <= high + _SAME_PLACE
+            and np.abs(old.scaled[1:] - a.fixed).sum() < _SAME_PLACE
+            and target("", old.scaled[0]).distance(old.sketch, old.phase) <= _ON_BRANCH
         ]
-        room = 0.0 if study.sampling.points else 0.45 * placement.spacing(study, branch.wanted)
-        first = not branch.steps or (len(branch.steps) == 1 and branch.steps[0].a is a)
+        room = _SAME_PLACE
+        if not study.sampling.points:
+            room += _STANDS_IN * placement.spacing(study, branch.wanted)
+        is_first_step = not branch.steps or (len(branch.steps) == 1 and branch.steps[0].a is a)
+        targets = []
         for i, lam in enumerate(placement.along(study, branch.wanted)):
-            inside = max(low, branch.wanted[0]) <= lam <= min(high, branch.wanted[1])
-            if not inside or (lam == a.lam and not first) or lam in taken:
+            if not max(low, branch.wanted[0]) <= lam <= min(high, branch.wanted[1]):
+                continue
+            # A point at the very start of a step belongs to the step before.
+            if lam in taken or (lam == a.lam and not is_first_step):
                 continue
             if apex is not None and abs(lam - apex.lam) < margin:
                 continue
             key = self._key(tag, i)
-            if key in self.plan.known or all(abs(lam - other) > room + 1e-12 for other in old):
+            if key in self.plan.known or all(abs(lam - other) > room for other in inherited):
                 targets.append(target(key, lam))
-        before = [t for step in branch.steps[-2:] for t in self._streamed[step.key]]
-        lams = taken + [t.scaled[0] for t in (*before, *targets)]
-        more = placement.on_step(study, branch, a, b, lams).items()
-        return targets + self._unless_inherited([target(self._key(tag, n), x) for n, x in more])
+
+        before = [own for step in branch.steps[-2:] for own in self._on_step[step.key]]
+        occupied = taken + [own.scaled[0] for own in (*before, *targets)]
+        extras = placement.on_step(study, branch, ends, occupied)
+        more = [target(self._key(tag, name), lam) for name, lam in extras.items()]
+        return targets + self._unless_inherited(more)
 
     def _unless_inherited(self, targets: list[Target]) -> list[Target]:
-        """Inherited snapshots may stand in for these, so then only the solved ones are kept."""
-        return [target for target in targets if not self._old or target.key in self.plan.known]
+        """Returns all targets or, if inherited snapshots may stand in, only the solved ones."""
+        if not self._old:
+            return targets
+        return [target for target in targets if target.key in self.plan.known]
 
-    async def finish(self, diagram: BifurcationDiagram) -> list[Sample]:
-        """Add what could only be placed once the branches were known, and wait for all."""
-        old = self._adopt(diagram)
-        wanted = [(s.name, t) for s in diagram.segments for t in self._complete(diagram, s, old)]
-        for name, region in diagram.regions.items():
-            first = diagram.branches[name][0]
-            design = placement.between(self._study(first.nodes[0]), region)
-            tag = "between" if first.phase is None else first.phase
-            missing = placement.clear_of_ends(region, design)
-            for sample in (sample for sample in old if sample.branch == name):
-                place = self.study.domain.to_scaled(np.array(sample.point))
-                missing &= np.abs(design - place).max(axis=1) > 1e-12
-            targets = [
-                Target.on(diagram, self._key(name, tag, i), name, design[i])
-                for i in np.flatnonzero(missing).tolist()
-            ]
-            self._submit(targets)
-            wanted += [(name, target) for target in targets]
-        return old + await self._collect(diagram, wanted)
-
-    async def add(self, diagram: BifurcationDiagram, wish: Round) -> list[Sample]:
-        """The samples of a greedy round."""
-        wanted = []
-        for i, ((name, scaled), prediction) in enumerate(
-            zip_longest(wish.points, wish.predictions)
-        ):
-            if name in diagram.branches:
-                target = Target.on(diagram, self._key(wish.key, i), name, np.array(scaled))
-                # A finished run keeps only the modes of its last model.
-                usable = prediction is not None and prediction.modes in self.plan.known
-                wanted.append((name, replace(target, prediction=prediction) if usable else target))
-        for name in diagram.branches:
-            self._submit([target for branch, target in wanted if branch == name])
-        return await self._collect(diagram, wanted)
-
-    def _complete(
-        self, diagram: BifurcationDiagram, segment: Segment, old: list[Sample]
+    def _complete_segment(
+        self, diagram: BifurcationDiagram, segment: Segment, adopted: list[Sample]
     ) -> list[Target]:
-        """Submits what the segment still needs, and returns all its targets."""
-        name, index = segment.name, diagram.branches[segment.name].index(segment)
-        targets = [target for step in segment.steps for target in self._streamed[step.key]]
-        mine = [sample for sample in old if (sample.branch, sample.slice_index) == (name, index)]
-        lead = self.study.domain.parameters[0]
+        """Submits what a traced segment still needs, and returns all its targets."""
+        name = segment.name
+        index = diagram.branches[name].index(segment)
+        targets = [target for step in segment.steps for target in self._on_step[step.key]]
+        old = [sample for sample in adopted if (sample.branch, sample.slice_index) == (name, index)]
+        leading = self.study.domain.parameters[0]
         taken = {target.key: target.scaled[0] for target in targets}
-        taken |= {sample.key: lead.to_scaled(sample.point[0]) for sample in mine}
-        forks = {node.lam for other in diagram.segments for node in other.ends if node.singular}
-        stepped, extra = any(sample.key in self.stepped for sample in mine), []
-        region = diagram.regions[name]
+        taken |= {sample.key: leading.to_scaled(sample.point[0]) for sample in old}
         places = placement.extras(
-            self._study(segment.nodes[0]), segment, region, taken, forks, stepped
+            self._study(segment.nodes[0]),
+            segment,
+            diagram.regions[name],
+            taken=taken,
+            forks={node.lam for other in diagram.segments for node in other.ends if node.singular},
+            stepped=any(sample.key in self.stepped for sample in old),
         )
-        for why, lam in places.items():
-            key = self._key(segment.steps[0].key, "extra", why)
-            extra.append(Target.on(diagram, key, name, np.array([lam, *segment.nodes[0].fixed])))
-        self._submit(extra)
-        return targets + extra
+        extras = []
+        for reason, lam in places.items():
+            key = self._key(segment.steps[0].key, "extra", reason)
+            extras.append(Target.on(diagram, key, name, np.array([lam, *segment.nodes[0].fixed])))
+        self._submit(extras)
+        return targets + extras
+
+    def _fill_between_slices(
+        self, diagram: BifurcationDiagram, name: str, adopted: list[Sample]
+    ) -> list[Target]:
+        """Submits and returns the targets of a branch that lie on no slice."""
+        region = diagram.regions[name]
+        first = diagram.branches[name][0]
+        design = placement.between(self._study(first.nodes[0]), region)
+        missing = placement.clear_of_ends(region, design)
+        for sample in adopted:
+            if sample.branch == name:
+                scaled = self.study.domain.to_scaled(np.array(sample.point))
+                missing &= np.abs(design - scaled).max(axis=1) > _SAME_PLACE
+        tag = first.phase or "between"  # An orbit is stored for one phase condition.
+        targets = [
+            Target.on(diagram, self._key(name, tag, i), name, design[i])
+            for i in np.flatnonzero(missing).tolist()
+        ]
+        self._submit(targets)
+        return targets
 
     def _study(self, node: Node) -> Study:
+        """Returns the study with the sampling settings for this node's kind of state."""
         return self.study if node.orbit is None else for_orbits(self.study)
 
     def _key(self, *parts: object) -> str:
         return f"{self.prefix}-{digest(*parts)}"
 
     def _submit(self, targets: list[Target], anchor: Node | None = None, follows: str = "") -> None:
-        arguments = targets, self.study.solver, "snapshots", anchor, follows
-        self._futures += submit_snapshots(self.plan, self.context, *arguments)
+        self._futures += submit_snapshots(
+            self.plan,
+            self.context,
+            targets,
+            self.study.solver,
+            stage="snapshots",
+            anchor=anchor,
+            follows=follows,
+        )
 
     async def _collect(
         self, diagram: BifurcationDiagram, wanted: list[tuple[str, Target]]
     ) -> list[Sample]:
+        """Waits for all tasks, and returns a sample for each target, given with its branch."""
         while self._futures:
             await self._futures.pop()
         samples = []
@@ -206,16 +276,19 @@ class Sampler(Listener):
         return samples
 
     def _adopt(self, diagram: BifurcationDiagram) -> list[Sample]:
-        """The inherited snapshots that clearly lie on one branch."""
+        """Returns a sample for each inherited snapshot that clearly lies on one branch."""
         samples = []
-        for key, scaled, likeness in self._old:
+        for old in self._old:
             distances = sorted(
-                (Target.on(diagram, "", name, scaled).distance(*likeness), name)
+                (Target.on(diagram, "", name, old.scaled).distance(old.sketch, old.phase), name)
                 for name, region in diagram.regions.items()
-                if region.contains(scaled[None])[0]
+                if region.contains(old.scaled[None])[0]
             )
-            (best, name), (second, _) = [*distances, (np.inf, ""), (np.inf, "")][:2]
-            if best <= min(_ON_BRANCH, second / 3):
-                point = self.study.domain.from_scaled(scaled).tolist()
-                samples.append(Sample(key, name, diagram.slice_at(name, scaled), point))
+            if not distances:
+                continue
+            nearest, name = distances[0]
+            second = distances[1][0] if len(distances) > 1 else np.inf
+            if nearest <= min(_ON_BRANCH, second / _CLEARLY_NEARER):
+                point = self.study.domain.from_scaled(old.scaled).tolist()
+                samples.append(Sample(old.key, name, diagram.slice_at(name, old.scaled), point))
         return samples

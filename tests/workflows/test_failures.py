@@ -100,22 +100,22 @@ def run_with_a_bad_stretch(folder):
     """No state passes its check near lambda = 30, and near 25 only one reached in small steps."""
     from mpi4py import MPI
 
-    from hpcrom.sampling import snapshots
+    from hpcrom.sampling import strategies
 
-    checked, continued, retried = snapshots._checked, snapshots._continued, set()
+    accept, by_continuation, retried = strategies.accept, strategies._by_continuation, set()
 
-    def check(system, job, state, settings):
-        if "snapshots" in job.target.key and state.max() > 1e-3:
-            hard = 22 < job.mu[0] < 27 and job.target.key not in retried
-            if hard or 29 < job.mu[0] < 32:
+    def check(context, guess, state, settings):
+        if "snapshots" in guess.target.key and state.max() > 1e-3:
+            hard = 22 < guess.mu[0] < 27 and guess.target.key not in retried
+            if hard or 29 < guess.mu[0] < 32:
                 raise ConvergenceError("the injected fault")
-        return checked(system, job, state, settings)
+        return accept(context, guess, state, settings)
 
-    def retry(context, job):
-        retried.add(job.target.key)
-        return continued(context, job)
+    def retry(context, guess, settings, *, finish):
+        retried.add(guess.target.key)
+        return by_continuation(context, guess, settings, finish=finish)
 
-    snapshots._checked, snapshots._continued = check, retry
+    strategies.accept, strategies._by_continuation = check, retry
     result = command(arguments(folder, "sampling.count=16"))
     return result, MPI.COMM_WORLD.allreduce(len(retried))
 
@@ -133,6 +133,7 @@ def test_a_sample_that_fails_is_retried_reported_and_not_claimed(tmp_path):
         with pytest.raises(OutOfRangeError):
             model.solve({"lambda": sample["parameters"]["lambda"] + 0.1}, "positive")
     assert errors.count("no snapshot on positive") == len(failed)
+    assert errors.count("plain-newton, continuation: the injected fault") == len(failed)
     assert all(model.solve({"lambda": value}, "positive").converged for value in (25, 38))
     assert model.solve({"lambda": 30}, "zero").converged
 

@@ -116,7 +116,7 @@ def stored_references(
     async def program(plan: Plan) -> None:
         unique = list({target.key: target for target in targets}.values())
         solver = reference_solver(context.study)
-        submit_snapshots(plan, context.solving, unique, solver, "validation")
+        submit_snapshots(plan, context.solving, unique, solver, stage="validation")
 
     context.run(program)
     return [context.known.read(Snapshot, target.key) for target in targets]
