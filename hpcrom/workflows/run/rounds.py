@@ -1,4 +1,7 @@
-"""Trains on the run's own snapshots, and adds more in rounds until the tolerance is met."""
+"""Trains on the run's own snapshots, and adds more in rounds until the tolerance is met.
+
+Every function is collective. A trained model lies on rank 0, and is None on the other ranks.
+"""
 
 from collections import Counter
 from dataclasses import replace
@@ -7,7 +10,7 @@ from functools import partial
 from hpcrom._files import digest
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.formats.records import Result
-from hpcrom.parallel.groups import kept_on_root, on_root
+from hpcrom.parallel.groups import Comm, kept_on_root, on_root
 from hpcrom.reduction.assembly import Reduction, assemble_model
 from hpcrom.reduction.estimates import goal_of
 from hpcrom.reduction.records import Projection
@@ -32,141 +35,195 @@ from hpcrom.workflows.summary import EstimateSummary
 def train_in_rounds(
     context: RunContext, diagram: BifurcationDiagram, samples: list[Sample]
 ) -> tuple[Trained | None, list[Sample], list[Round]]:
-    """Collective. As `train`, and tuned; with all its samples, and the rounds that added some.
+    """Returns the tuned model, all its samples, and the rounds that added some of them.
 
     The steady states and each family of orbits are trained apart, and then joined. A model has
     one default criterion, so the orbits are tuned for the one that the steady states chose.
     """
-    world, study = context.world, context.study
-    steady, samples, rounds = _train_family(context, study, diagram, samples, None)
-    criterion = world.bcast(steady and steady.data.defaults["criterion"])
+    world = context.world
+    training = _FamilyTraining(context, context.study, diagram, family=None)
+    steady, samples = training.run(samples)
     parts = [steady]
+    rounds = list(training.rounds)
+
+    criterion = world.bcast(steady and steady.data.defaults["criterion"])
     for family in filter(None, diagram.families):
-        periodic = for_orbits(study).changed("online", criterion=criterion)
-        trained, samples, own = _train_family(context, periodic, diagram, samples, family)
-        parts.append(trained)
-        rounds += own
+        study = for_orbits(context.study).changed("online", criterion=criterion)
+        training = _FamilyTraining(context, study, diagram, family=family)
+        periodic, samples = training.run(samples)
+        parts.append(periodic)
+        rounds += training.rounds
     whole = kept_on_root(world, lambda: _joined([part for part in parts if part]))
     return whole, samples, rounds
 
 
 def _joined(parts: list[Trained]) -> Trained:
+    """Makes one model of that of the steady states, which comes first, and those of orbits."""
     steady, *orbits = parts
-    estimate = EstimateSummary.joined(
-        [part.summary.estimate for part in parts if part.summary.estimate]
-    )
+    estimates = [part.summary.estimate for part in parts if part.summary.estimate]
     rounds = sum(part.summary.rounds or 0 for part in parts)
-    summary = replace(steady.summary, estimate=estimate, rounds=rounds)
+    summary = replace(steady.summary, estimate=EstimateSummary.joined(estimates), rounds=rounds)
     data = joined([part.data for part in parts])
     return Trained(steady.reduction, data, summary, tuple(part.reduction for part in orbits))
 
 
-def _train_family(
-    context: RunContext,
-    study: Study,
-    diagram: BifurcationDiagram,
-    samples: list[Sample],
-    family: str | None,
-) -> tuple[Trained | None, list[Sample], list[Round]]:
-    """Each round's points are stored first, so that a resumed run goes straight to them."""
-    stage, world, rounds = context.stage, context.world, list[Round]()
-    prefix = f"{ROUNDS}/{sample_prefix(context.study)}"
-    if family is not None:
-        prefix += f"-{digest(family)}"
-    while True:
-        key = f"{prefix}-{len(rounds)}"
-        if key not in context.known:
-            with stage("snapshot_matrix"):
-                stored = context.groups, context.store, context.system, diagram, samples
-                snapshots = collect(*stored, euclidean=study.basis.product != "l2", family=family)
-            past = _alike(rounds, study)
-            effort = effort_after(past)
-            source = SolvedSnapshots(context, thorough=effort > 0)
-            last = past[-1] if past else None
-            trained = train(stage, source, snapshots, _with_effort(study, effort), last)
-            with stage("tuning"):
-                tuned = _tune(context, study, trained, snapshots, diagram, rounds)
-            if not isinstance(tuned, Round):
-                return tuned, samples, rounds
-            record = replace(tuned, key=key).to_record()
-            on_root(world, partial(context.store.write, record))
-            context.known[key] = record.facts
-        rounds.append(context.known.read(Round, key))
-        with stage("snapshots"):
-            samples = samples + _sample(context, diagram, rounds[-1])
+class _FamilyTraining:
+    """The greedy loop for one `family` of orbits or, if that is None, for the steady states.
 
+    Attributes:
+        study: the run's, with the settings that this family is trained for.
+        rounds: those that have been sampled so far.
+    """
 
-def _alike(rounds: list[Round], study: Study) -> list[Round]:
-    """Those that had this study's tolerance."""
-    return [past for past in rounds if past.tolerance == (study.tolerance or DEFAULT_TOLERANCE)]
+    def __init__(
+        self, context: RunContext, study: Study, diagram: BifurcationDiagram, *, family: str | None
+    ) -> None:
+        self.context = context
+        self.study = study
+        self.diagram = diagram
+        self.family = family
+        self.rounds: list[Round] = []
 
+    def run(self, samples: list[Sample]) -> tuple[Trained | None, list[Sample]]:
+        """Trains and samples in turn. Returns the last model, and the samples with the new ones.
 
-def _with_effort(study: Study, effort: int) -> Study:
-    """Once its usual clusters and bases fall short, the default tolerance chooses them."""
-    if effort and study.tolerance is None and not study.fixed_reduction:
-        return study.model_copy(update={"tolerance": DEFAULT_TOLERANCE})
-    return study
+        Each round's points are stored before they are solved, so a resumed run skips the training.
+        """
+        context = self.context
+        prefix = f"{ROUNDS}/{sample_prefix(context.study)}"
+        if self.family is not None:
+            prefix += f"-{digest(self.family)}"
+        while True:
+            key = f"{prefix}-{len(self.rounds)}"
+            if key not in context.known:
+                outcome = self._train(samples)
+                if not isinstance(outcome, Round):
+                    return outcome, samples
+                record = replace(outcome, key=key).to_record()
+                on_root(context.world, partial(context.store.write, record))
+                context.known[key] = record.facts
+            self.rounds.append(context.known.read(Round, key))
+            with context.stage("snapshots"):
+                samples = samples + self._sample(self.rounds[-1])
 
+    @property
+    def _past(self) -> list[Round]:
+        """The rounds that had the present tolerance. A resumed run may have changed it."""
+        tolerance = self.study.tolerance or DEFAULT_TOLERANCE
+        return [past for past in self.rounds if past.tolerance == tolerance]
 
-def _tune(
-    context: RunContext,
-    study: Study,
-    trained: Trained | None,
-    snapshots: SnapshotSet,
-    diagram: BifurcationDiagram,
-    rounds: list[Round],
-) -> Trained | Round | None:
-    """The best model of the reduction, on rank 0. If it falls short, the next round, on all."""
-    world, own = context.world, trained and trained.reduction
-    lifting, bases, common, keys = world.bcast(
-        own and (own.lifting, own.bases, own.common, [p.key for p in own.projections])
-    )
-    solved = snapshots.branches, snapshots.scaled
-    past = _alike(rounds, study)
-    # A tight tolerance on a smooth problem would spend rounds on the faces, and gain little.
-    faces = study.tolerance is None or (effort_after(past) > 0 and not study.fixed_reduction)
-    trials = trial_points(study, diagram, snapshots.regions, solved, len(rounds), faces=faces)
-    reduction = own or Reduction(snapshots, lifting, bases, [], common)
+    @property
+    def _study_for_reduction(self) -> Study:
+        """Once a study's usual clusters and bases fall short, the default tolerance sets them."""
+        study = self.study
+        if effort_after(self._past) and study.tolerance is None and not study.fixed_reduction:
+            return study.model_copy(update={"tolerance": DEFAULT_TOLERANCE})
+        return study
 
-    def load(k: int) -> Projection:
-        return own.projections[k] if own else context.store.load(Projection, keys[k])
+    def _train(self, samples: list[Sample]) -> Trained | Round | None:
+        """Returns the best model of these samples or, if it falls short, the next round."""
+        context = self.context
+        with context.stage("snapshot_matrix"):
+            snapshots = collect(
+                context.groups,
+                context.store,
+                context.system,
+                self.diagram,
+                samples,
+                euclidean=self.study.basis.product != "l2",
+                family=self.family,
+            )
+        past = self._past
+        source = SolvedSnapshots(context, thorough=effort_after(past) > 0)
+        last = past[-1] if past else None
+        trained = train(context.stage, source, snapshots, self._study_for_reduction, after=last)
+        with context.stage("tuning"):
+            return self._tune(trained, snapshots)
 
-    tuning = Tuning(world, reduction, load, trials)
-    by_criterion = tuning.by_criterion()
-    scores = {name: score(estimates) for name, estimates in by_criterion.items()}
-    criterion = study.online.criterion or best_criterion(scores, len(study.domain))
-    estimates, sizes = by_criterion[criterion], None
+    def _tune(self, trained: Trained | None, snapshots: SnapshotSet) -> Trained | Round | None:
+        """Estimates the error at trial points, and chooses the criterion and the bases' sizes.
 
-    def more() -> Round | None:
-        assert trained is not None
-        data = replace(trained.data, defaults=common.defaults | {"criterion": criterion})
-        return next_round(
-            reduction, data, trials=trials, estimates=estimates, study=study, past=past
+        If the estimate calls for more samples, every rank gets that round in place of a model.
+        """
+        context = self.context
+        study = self.study
+        past = self._past
+        reduction, keys = _shared_reduction(context.world, trained, snapshots)
+        # A tight tolerance on a smooth problem would spend rounds on the faces, and gain little.
+        faces = study.tolerance is None or (effort_after(past) > 0 and not study.fixed_reduction)
+        trials = trial_points(
+            study,
+            self.diagram,
+            snapshots.regions,
+            snapshots=(snapshots.branches, snapshots.scaled),
+            seed=len(self.rounds),
+            faces=faces,
         )
 
-    if wanted := on_root(world, more):
-        # Its projections are not the last, so the round keeps what they cost.
-        spent = sum(
-            (Counter(context.known.read(Result, key).factorizations) for key in set(keys)),
-            Counter[str](),
+        def load(k: int) -> Projection:
+            return reduction.projections[k] if trained else context.store.load(Projection, keys[k])
+
+        tuning = Tuning(context.world, reduction, load, trials)
+        by_criterion = tuning.by_criterion()
+        scores = {name: score(estimates) for name, estimates in by_criterion.items()}
+        criterion = study.online.criterion or best_criterion(scores, len(study.domain))
+        estimates = by_criterion[criterion]
+
+        def wanted_round() -> Round | None:
+            assert trained is not None
+            defaults = reduction.common.defaults | {"criterion": criterion}
+            data = replace(trained.data, defaults=defaults)
+            return next_round(
+                reduction, data, trials=trials, estimates=estimates, study=study, past=past
+            )
+
+        wanted = on_root(context.world, wanted_round)
+        if wanted is not None:
+            # These projections will be replaced, so the round keeps what they cost.
+            spent: Counter[str] = Counter()
+            for key in set(keys):
+                spent.update(context.known.read(Result, key).factorizations)
+            return replace(wanted, factorizations=dict(spent))
+
+        sizes = None
+        tolerance = self._study_for_reduction.tolerance
+        if tolerance is not None and study.basis.size is None:
+            goal = goal_of(tolerance, len(study.domain))
+            sizes, estimates = tuning.smallest_sizes(estimates, goal)
+
+        def final_model() -> Trained:
+            assert trained is not None
+            data = assemble_model(reduction, criterion, sizes)
+            estimate = estimate_summary(data, trials, estimates, study.tolerance)
+            summary = replace(
+                trained.summary, criterion_errors=scores, rounds=len(self.rounds), estimate=estimate
+            )
+            return Trained(reduction, data, summary)
+
+        return kept_on_root(context.world, final_model)
+
+    def _sample(self, wanted: Round) -> list[Sample]:
+        """Solves for the snapshots of a round."""
+        context = self.context
+        prefix = f"{SNAPSHOTS}/{sample_prefix(context.study)}"
+        return context.run(
+            lambda plan: Sampler(plan, context.solving, context.study, prefix).add(
+                self.diagram, wanted
+            )
         )
-        return replace(wanted, factorizations=dict(spent))
-    tolerance = _with_effort(study, effort_after(past)).tolerance
-    if tolerance is not None and study.basis.size is None:
-        sizes, estimates = tuning.smallest_sizes(estimates, goal_of(tolerance, len(study.domain)))
-
-    def finish() -> Trained:
-        assert trained is not None
-        data = assemble_model(reduction, criterion, sizes)
-        estimate = estimate_summary(data, trials, estimates, study.tolerance)
-        summary = replace(
-            trained.summary, criterion_errors=scores, rounds=len(rounds), estimate=estimate
-        )
-        return Trained(reduction, data, summary)
-
-    return kept_on_root(world, finish)
 
 
-def _sample(context: RunContext, diagram: BifurcationDiagram, wanted: Round) -> list[Sample]:
-    arguments = context.solving, context.study, f"{SNAPSHOTS}/{sample_prefix(context.study)}"
-    return context.run(lambda plan: Sampler(plan, *arguments).add(diagram, wanted))
+def _shared_reduction(
+    world: Comm, trained: Trained | None, snapshots: SnapshotSet
+) -> tuple[Reduction, list[str]]:
+    """Gives every rank the reduction of rank 0, and the keys of its projections.
+
+    The projections themselves are large, so the other ranks read those they need from the store.
+    """
+    if trained is None:
+        lifting, bases, common, keys = world.bcast(None)
+        return Reduction(snapshots, lifting, bases, [], common), keys
+    reduction = trained.reduction
+    keys = [projection.key for projection in reduction.projections]
+    world.bcast((reduction.lifting, reduction.bases, reduction.common, keys))
+    return reduction, keys

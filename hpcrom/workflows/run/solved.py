@@ -26,45 +26,53 @@ from hpcrom.workflows.keys import CLUSTERS
 from hpcrom.workflows.model_file import StoredModes, copy_into_model, store_layouts
 from hpcrom.workflows.run.training import SnapshotSource, Trained
 
-_PROJECTION_FORMAT = 7
-"""The last format of the run folder that changed what a projection holds."""
+_PROJECTION_VERSION = 8
+"""It enters the key of each projection. Raise it with any change to what a projection holds, or to
+the coefficients that a problem's terms get, so that no stale record is found."""
 
 
 class SolvedSnapshots(SnapshotSource):
-    """It projects with both kinds of test function, if the study allows.
+    """Projects the full-order equations on bases of the run's snapshots. Methods are collective.
 
-    That doubles the cost of tensors. So a quadratic problem with no general terms, and no materials
-    whose contrast would call for Galerkin's, gets both only if this is to be `thorough`.
+    If the study leaves the choice open, it projects with both Petrov-Galerkin and Galerkin test
+    functions. That doubles the cost of tensors. So a quadratic problem with no general terms, and
+    no materials whose contrast would call for Galerkin's, gets both only if this is `thorough`.
     """
 
     def __init__(self, context: RunContext, *, thorough: bool = False) -> None:
-        self.context, self.system, self.model = context, context.system, context.system.model
-        self.formulas = self.model.coefficients
-        self.linear = not (self.model.quadratic or self.model.general)
-        tensors_alone = bool(self.model.quadratic) and not self.model.general
-        self._either = thorough or not tensors_alone or bool(context.study.materials)
+        self.context = context
+        self.system = context.system
+        self.model = model = context.system.model
+        self.formulas = model.coefficients
+        self.linear = not (model.quadratic or model.general)
+        tensors_alone = bool(model.quadratic) and not model.general
+        self._either = thorough or not tensors_alone or model.space.materials is not None
 
     def lifting(self, snapshots: SnapshotSet) -> Array:
         data = prescribed_data(self.system, snapshots.coordinates)
         lifting = data_coordinates(self.model.comm, data, self.model.theta(snapshots.points))
+        # Each group has computed it, and they may differ by round-off.
         return np.asarray(self.context.world.bcast(lifting))
 
     def project(
         self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]
     ) -> list[Projection] | None:
-        """The groups share the clusters, the costliest first."""
+        """The groups share the clusters, the costliest first. Stored projections are reused."""
+        context = self.context
         bases = [replace(basis, either=basis.either and self._either) for basis in bases]
-        context, keys = self.context, self._keys(study, snapshots, bases)
-        self._drop_halves(keys)
+        keys = self._keys(study, snapshots, bases)
+        self._drop_incomplete(keys)
 
-        unique = dict(zip(keys, bases, strict=True))
-        tasks: defaultdict[int, list[str]] = defaultdict(list)  # By their reference.
-        for key in sorted(unique, key=lambda key: -unique[key].coefficients.size):
-            tasks[unique[key].reference].append(key)
+        # Clusters with the same reference snapshot share a task, and so one factorization.
+        basis_of = dict(zip(keys, bases, strict=True))
+        tasks: defaultdict[int, list[str]] = defaultdict(list)
+        for key in sorted(basis_of, key=lambda key: -basis_of[key].coefficients.size):
+            tasks[basis_of[key].reference].append(key)
 
         def work(task: list[str]) -> Iterator[Result]:
-            for key in (key for key in task if key not in context.known):
-                yield from project(context.solving, key, unique[key], snapshots)
+            for key in task:
+                if key not in context.known:
+                    yield from project(context.solving, key, basis_of[key], snapshots)
 
         async def program(plan: Plan) -> None:
             for task in sorted(tasks.values(), key=lambda task: -len(task)):
@@ -74,25 +82,30 @@ class SolvedSnapshots(SnapshotSource):
 
         context.run(program)
         return kept_on_root(
-            context.world, lambda: [context.store.load(Projection, k) for k in keys]
+            context.world, lambda: [context.store.load(Projection, key) for key in keys]
         )
 
     def write(self, path: Path, trained: Trained | None) -> None:
-        """The modes are in their records already. The file holds the multipliers last."""
-        context, space, multipliers = self.context, self.model.space, self.model.eliminated
+        """The modes are copied from their records. The file holds the multipliers last."""
+        context = self.context
+        space = self.model.space
+        multipliers = self.model.eliminated
         fields = context.groups.on_first(lambda: layouts(space, self.model.deformation)) or []
         fields.sort(key=lambda layout: layout.name in multipliers)
-        carried = [span for name, span in space.spans.items() if name not in multipliers]
-        others = [space.spans[name] for name in multipliers]
+        carried_spans = [span for name, span in space.spans.items() if name not in multipliers]
+        multiplier_spans = [space.spans[name] for name in multipliers]
 
         def modes(k: int) -> list[StoredModes]:
+            """Says where the modes of cluster k are stored, and then those of its multipliers."""
             assert trained is not None
-            projection, cluster = trained.projections[k], trained.data.clusters[k]
-            record = context.store, modes_key(projection.key)
+            projection = trained.projections[k]
+            cluster = trained.data.clusters[k]
+            key = modes_key(projection.key)
             coefficients = 1 if cluster.cycle is None else 2 * cluster.cycle.harmonics + 1
+            multiplier_modes = len(projection.parts.recovery)
             return [
-                StoredModes(*record, len(cluster.mixing), carried, coefficients),
-                StoredModes(*record, len(projection.parts.recovery), others, coefficients),
+                StoredModes(context.store, key, len(cluster.mixing), carried_spans, coefficients),
+                StoredModes(context.store, key, multiplier_modes, multiplier_spans, coefficients),
             ]
 
         def write() -> None:
@@ -103,37 +116,53 @@ class SolvedSnapshots(SnapshotSource):
             context.groups.on_first(lambda: store_layouts(space.comm, scratch, fields))
             on_root(context.world, write)
 
-    def _drop_halves(self, keys: list[str]) -> None:
-        """A projection and its modes are made together: made again, a mode may change its sign."""
-        known, store = self.context.known, self.context.store
-        pairs = [{key, modes_key(key)} & known.keys() for key in set(keys)]
-        for key in sorted(pair.pop() for pair in pairs if len(pair) == 1):
-            del known[key]
-            on_root(self.context.world, store.path(key).unlink)
+    def _drop_incomplete(self, keys: list[str]) -> None:
+        """Deletes a projection whose modes are lost, and modes whose projection is.
+
+        The two must be made together: made again, a mode may change its sign.
+        """
+        known = self.context.known
+        for key in sorted(set(keys)):
+            stored = [name for name in (key, modes_key(key)) if name in known]
+            if len(stored) == 1:
+                del known[stored[0]]
+                on_root(self.context.world, self.context.store.path(stored[0]).unlink)
 
     def _keys(self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]) -> list[str]:
-        """Each names the outputs, the settings and the snapshots that its projection depends on."""
-        outputs = [output.model_dump(exclude_defaults=True) for output in study.outputs.values()]
-        surfaces = [output.fingerprint for output in self.system.problem.outputs.values()]
-        settings = study.basis.model_dump(include={"kind", "product", "weighted"})
-        clustering = study.clustering.model_dump() if study.basis.kind == "means" else None
-        # Offsets and the scales of several fields come from all snapshots together.
-        sizes = snapshots.coordinates.sizes.values()
-        kinds = [size.multiplier for size in sizes]
-        together = len(kinds) > len(set(kinds)) or any(size.offset.any() for size in sizes)
-        shared: tuple[object, ...] = outputs, surfaces, settings, clustering
-        shared = *shared, snapshots.keys if together else None
-        if self.model.deformation is not None:  # Its coefficients are found over these ranges.
-            shared = *shared, [f"{x:.9g}" for x in self.model.deformation.samples[:4].ravel()]
-            shared = *shared, *[len(self.formulas)] * study.branches.orbits
-        if snapshots.orbit is not None:
-            shared = *shared, snapshots.orbit.harmonics
+        """Returns the key of each basis's projection: a digest of all that it depends on."""
+        common = self._common_inputs(study, snapshots)
         keys = []
         for basis in bases:
-            members = [snapshots.keys[i] for i in (*basis.members, basis.reference)]
-            shapes = basis.coefficients.shape, basis.multiplier_coefficients.shape, basis.galerkin
-            trained = basis.either, basis.tolerance if self.system.problem.sampled else None
-            keys.append(
-                f"{CLUSTERS}/{digest(_PROJECTION_FORMAT, shared, members, shapes, *trained)}"
-            )
+            own = {
+                "members": [snapshots.keys[i] for i in basis.members],
+                "reference": snapshots.keys[basis.reference],
+                "shapes": [basis.coefficients.shape, basis.multiplier_coefficients.shape],
+                "tests": [basis.galerkin, basis.either],
+                "quadrature": basis.tolerance if self.system.problem.sampled else None,
+            }
+            keys.append(f"{CLUSTERS}/{digest(_PROJECTION_VERSION, common, own)}")
         return keys
+
+    def _common_inputs(self, study: Study, snapshots: SnapshotSet) -> dict[str, object]:
+        """Returns the settings and the data on which the projections of all clusters depend."""
+        outputs = self.system.problem.outputs
+        inputs: dict[str, object] = {
+            "stated": [own.model_dump(exclude_defaults=True) for own in study.outputs.values()],
+            "outputs": [output.fingerprint for output in outputs.values()],
+            "basis": study.basis.model_dump(include={"kind", "product", "weighted"}),
+            "coefficients": len(self.formulas),
+            "harmonics": snapshots.orbit and snapshots.orbit.harmonics,
+        }
+        if study.basis.kind == "means":
+            inputs["clustering"] = study.clustering.model_dump()
+        # Offsets, and the relative scales of several fields, come from all snapshots together.
+        sizes = snapshots.coordinates.sizes.values()
+        multipliers = sum(size.multiplier for size in sizes)
+        several_fields = max(multipliers, len(sizes) - multipliers) > 1
+        if several_fields or any(size.offset.any() for size in sizes):
+            inputs["snapshots"] = snapshots.keys
+        if self.model.moves:
+            # The coefficients of a deformation are found over the ranges that these points span.
+            assert self.model.deformation is not None
+            inputs["shapes"] = [f"{x:.9g}" for x in self.model.deformation.samples[:4].ravel()]
+        return inputs

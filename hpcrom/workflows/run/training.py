@@ -26,15 +26,17 @@ from hpcrom.symbolic.expressions import Expression
 from hpcrom.workflows.stages import Stages
 from hpcrom.workflows.summary import Summary, Variance
 
-_SPARE_ACCURACY = 1e-4, 2e-2
-"""Under a tolerance, bases are first cut at this share of it, and trimmed once it is met. The
-second is for several parameters, where each digit takes many modes."""
-_MOST_MODES = 84
-"""In that case, unless the study says. A query with so many takes about 2 ms."""
-_MOST_WITH_EFFORT = 168, 400
-"""The same where so few fall short. The second is for linear equations, which need no tensor."""
+_CUT_FOR_ONE_PARAMETER = 1e-4
+_CUT_FOR_SEVERAL = 2e-2
+"""Under a tolerance, bases are first cut at this share of it, and trimmed once it is met. With
+several parameters each digit takes many modes."""
 _PER_EFFORT = 3.0
 """By this factor each step of effort lowers the share at which bases are cut."""
+_MOST_MODES = 84
+"""With several parameters, unless the study says otherwise. A query then takes about 2 ms."""
+_MOST_MODES_WITH_EFFORT = 168
+_MOST_LINEAR_MODES_WITH_EFFORT = 400
+"""The limits once so few have fallen short. Linear equations need no tensor."""
 
 
 @dataclass(frozen=True)
@@ -59,20 +61,20 @@ class SnapshotSource(Protocol):
     """Holds the full vectors behind a snapshot set: our own solves, or another solver's array."""
 
     formulas: list[Expression]
-    """Those of theta."""
+    """The coefficients theta(mu) of its terms."""
     linear: bool = False
     """Whether its equations are linear in the state, and affine in the parameters."""
 
     def lifting(self, snapshots: SnapshotSet) -> Array:
-        """E, as in `lifting.data_coordinates`."""
+        """Returns E, (coefficients, lifts): theta E are coordinates of the boundary values."""
 
     def project(
         self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]
     ) -> list[Projection] | None:
-        """The projection on each basis."""
+        """Returns the projection of the equations and the outputs on each basis."""
 
     def write(self, path: Path, trained: Trained | None) -> None:
-        """The model file, with the modes."""
+        """Writes the model file, with the modes."""
 
 
 def train(
@@ -80,6 +82,7 @@ def train(
     source: SnapshotSource,
     snapshots: SnapshotSet,
     study: Study,
+    *,
     after: Round | None = None,
 ) -> Trained | None:
     """Clusters the snapshots, and reduces them. The model has all modes of its bases.
@@ -88,46 +91,67 @@ def train(
     accuracy first.
     """
     effort = after.effort if after else 0
-    if study.tolerance is not None:
-        several = len(study.domain) > 1
-        spare = _SPARE_ACCURACY[several] / _PER_EFFORT**effort
-        study = study.changed("basis", tolerance=spare * study.tolerance)
-        if several and "max_size" not in study.basis.model_fields_set:
-            most = _MOST_WITH_EFFORT[source.linear] if effort else _MOST_MODES
-            study = study.changed("basis", max_size=most)
+    study = _with_basis_for_tolerance(study, effort, linear=source.linear)
     with stage("clustering"):
         states = snapshots.coordinates.in_product(study.basis)
-        found = partitions(stage.world, states, study.clustering)
-        count = elbow_count(found, study.clustering)
+        by_count = partitions(stage.world, states, study.clustering)
+        count = elbow_count(by_count, study.clustering)
         if study.tolerance is not None and not (study.basis.size or study.clustering.count):
             if after and effort:
-                fewer = {k: partition for k, partition in found.items() if k <= after.clusters}
+                fewer = {k: by_count[k] for k in by_count if k <= after.clusters}
                 count = accurate_count(stage.world, snapshots, fewer, study)
             else:
-                count = cheapest_count(stage.world, snapshots, found, study)
-    variances = [Variance(k, partition.variance) for k, partition in found.items()]
+                count = cheapest_count(stage.world, snapshots, by_count, study)
+    variances = [Variance(k, partition.variance) for k, partition in by_count.items()]
     summary = Summary(variances=variances, elbow_fraction=study.clustering.elbow)
-    trained = reduce_clusters(stage, source, snapshots, study, found[count].labels)
+    trained = reduce_clusters(stage, source, snapshots, study, by_count[count].labels)
     return replace(trained, summary=summary) if trained else None
+
+
+def _with_basis_for_tolerance(study: Study, effort: int, *, linear: bool) -> Study:
+    """Returns the study with the accuracy and the largest basis that its tolerance calls for."""
+    if study.tolerance is None:
+        return study
+    several = len(study.domain) > 1
+    share = _CUT_FOR_SEVERAL if several else _CUT_FOR_ONE_PARAMETER
+    study = study.changed("basis", tolerance=share / _PER_EFFORT**effort * study.tolerance)
+    if not several or "max_size" in study.basis.model_fields_set:
+        return study
+    most = _MOST_MODES
+    if effort:
+        most = _MOST_LINEAR_MODES_WITH_EFFORT if linear else _MOST_MODES_WITH_EFFORT
+    return study.changed("basis", max_size=most)
 
 
 def reduce_clusters(
     stage: Stages, source: SnapshotSource, snapshots: SnapshotSet, study: Study, labels: Indices
 ) -> Trained | None:
-    """A basis for each of these clusters, the projection on it, and the model of them all."""
+    """Makes a basis for each cluster, projects on it, and assembles the model of them all.
+
+    `labels` has the number of each snapshot's cluster.
+    """
     with stage("bases"):
         lifting = source.lifting(snapshots)
         imposed = study.domain.evaluate(source.formulas, snapshots.points) @ lifting
-        settings = study.basis, study.clustering.overlap
-        bases = choose_bases(stage.world, snapshots, labels, *settings, imposed, study.tolerance)
+        bases = choose_bases(
+            stage.world,
+            snapshots,
+            labels,
+            study.basis,
+            overlap=study.clustering.overlap,
+            imposed=imposed,
+            tolerance=study.tolerance,
+        )
         if any(basis.size < lifting.shape[1] for basis in bases):
             cause = f"the boundary values need at least {lifting.shape[1]} independent modes"
             raise KeyedError(("basis",), cause)
 
     def assemble(projections: list[Projection]) -> Trained:
-        measured = np.full((len(labels), len(study.outputs)), np.nan)
+        """Assembles the model, with the full-order outputs of each snapshot that a basis holds."""
+        measured = np.full((len(labels), projections[0].measured.shape[1]), np.nan)
         for basis, projection in zip(bases, projections, strict=True):
             measured[basis.members] = projection.measured
+        # The one basis of the clusters' means serves all snapshots.
         served = np.zeros_like(labels) if study.basis.kind == "means" else labels
         common = common_data(study, snapshots, served, source.formulas, measured)
         reduction = Reduction(snapshots, lifting, bases, projections, common)

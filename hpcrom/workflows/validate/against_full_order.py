@@ -73,7 +73,7 @@ def validation_queries(study: Study, diagram: BifurcationDiagram, model: Model) 
         count *= min(len(domain), _MOST_TIMES)
     regions = {branch.name: branch.region for branch in data.branches}
     solved = data.snapshots.branches, domain.to_scaled(data.snapshots.points)
-    trials = trial_points(study, diagram, regions, solved, _NEW_SEED, faces=True)
+    trials = trial_points(study, diagram, regions, snapshots=solved, seed=_NEW_SEED, faces=True)
     trials = trials.only(~are_snapshots(trials, *solved))
     queries = []
     for number, branch in enumerate(data.branches):
