@@ -55,7 +55,7 @@ class SignaturePoint:
 
 def is_defined_at(model: FullModel, point: list[float]) -> bool:
     """A shape, or a boundary value that is no sum of products, is fitted within the range only."""
-    exact = model.lifted and model.deformation is None
+    exact = model.lifted and not model.moves
     return exact or bool(model.domain.contains(np.array(point)))
 
 
@@ -190,7 +190,7 @@ def _round_off_by_cell(model: FullModel) -> Array:
     """Relative. A cell of size h at a distance |x| from the origin is known to eps |x| / h."""
     corners = model.space.corners
     conditions = np.abs(corners).max(axis=(1, 2)) / np.ptp(corners, axis=1).min(axis=1)
-    fitted = 0.0 if model.deformation is None else _FITTED
+    fitted = _FITTED if model.moves else 0.0
     return np.asarray(_ROUND_OFF * (1 + conditions) + fitted)
 
 

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from hpcrom._files import writing
 from hpcrom.errors import StoppedError
 from hpcrom.formats.records import Record, Results
+from hpcrom.formats.run_folder import CLAIMS
 from hpcrom.parallel.dispatch import MOST_PEERS, Dispatch, Hub, Peer, Spoke
 from hpcrom.parallel.groups import Comm, Groups, allreduce, barrier, kept_on_root, on_root
 from hpcrom.parallel.plan import Plan, Program, Task
@@ -23,7 +24,6 @@ from hpcrom.parallel.stop import Stop
 from hpcrom.parallel.store import Store
 
 T = TypeVar("T")
-CLAIMS = ".claims"
 
 
 @dataclass

@@ -1,4 +1,9 @@
-"""Whether the results in a run folder belong to a problem. All is collective on one group."""
+"""Decides whether the results in a run folder belong to a problem.
+
+The folder's `Signature` holds probes, which `fom.signature` defines: what the problem computed at
+some states. Besides, each stored snapshot must still solve the problem. All is collective on one
+group, unless it says otherwise.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -16,7 +21,9 @@ from hpcrom.fom.signature import (
     seeded_probes,
 )
 from hpcrom.fom.space import Space
+from hpcrom.formats.keys import SKELETON, steering_outputs
 from hpcrom.formats.records import Record, Results
+from hpcrom.formats.run_folder import IDENTITY
 from hpcrom.formats.sealed import DamagedError
 from hpcrom.parallel.groups import on_root
 from hpcrom.parallel.store import Store
@@ -26,17 +33,19 @@ from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.scales import EPSILON, RESOLUTION
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
-from hpcrom.workflows.keys import SKELETON
 
-IDENTITY = "problem/identity"
 _SOLVED = 1e-9
 """The relative residual that any snapshot may have."""
 _DRIFT = 2e-3
-"""The same where a deflation bears the mesh's error, at a rate that depends on the range."""
+"""The same with a conserved integral or a phase condition. Its term then bears the mesh's error, at
+a rate that depends on the parameter range."""
 _OFF_LEVEL = 1e-5
-"""Of a field's size: how far its mean may be from the level at which it is held."""
+"""A field's mean may be off the level at which it is held by this share of the field's size."""
 _NOISE = 1e-13
-"""Of the largest size that a field has had: what may be left of it where it has died out."""
+"""Where a field has died out, this share of the largest size that it has had may be left."""
+_ROUND_OFF = 10 * AMPLIFIED * EPSILON
+"""The relative error of a stored state, with room for another partition."""
+_SEED_OF_SIGNS = 7
 
 
 class ChangedError(HpcromError):
@@ -57,18 +66,18 @@ class Signature:
     probes: dict[str, list[SignaturePoint]] = field(default_factory=dict)
     steering: frozenset[str] = frozenset()
 
-    def with_seeded(self, problem: DiscreteProblem) -> "Signature":
-        """With the seeded probes of this problem's range, and the outputs that steer it."""
-        name = origin("seeded", problem.study)
+    def with_seeded(self, problem: DiscreteProblem, study: Study) -> "Signature":
+        """Add the seeded probes of the study's parameter range, and the outputs that steer it."""
+        name = origin("seeded", study)
         probes = self.probes | {name: self.probes.get(name) or seeded_probes(problem)}
-        described = problem.study.branches.described.values()
-        steering = {output for branch in described for output in branch.sign or {}}
-        return Signature(self.size, probes, self.steering | steering)
+        return Signature(self.size, probes, self.steering | steering_outputs(study))
 
     def write(self, store: Store, space: Space) -> None:
-        listed, slices = {}, {}
+        """Store it as the folder's signature, in an order that depends on no partition."""
+        listed = {}
+        slices = {}
         for name, probes in self.probes.items():
-            listed[name] = [[p.point, p.conserved, p.outputs] for p in probes]
+            listed[name] = [[probe.point, probe.conserved, probe.outputs] for probe in probes]
             for number, probe in enumerate(probes):
                 slices[f"{name}-{number}"] = space.ordering.to_slice(probe.table)
         facts = {"size": self.size, "probes": listed, "steering": sorted(self.steering)}
@@ -76,7 +85,10 @@ class Signature:
 
     @classmethod
     def read(cls, store: Store, space: Space) -> "Signature | None":
-        """None if the folder has no sound one. Raises ChangedError if it is of another space."""
+        """Return the folder's signature, or None if it is missing or damaged.
+
+        Raises ChangedError if it has another number of unknowns than the space.
+        """
         if not on_root(space.comm, store.path(IDENTITY).exists):
             return None
         try:
@@ -93,64 +105,69 @@ class Signature:
         return cls(space.size, probes, frozenset(facts["steering"]))
 
     @classmethod
-    def of_other(cls, other: DiscreteProblem, space: Space) -> "Signature":
-        """That of another problem on the same mesh, in the partition of this space."""
+    def of_other(cls, other: DiscreteProblem, study: Study, space: Space) -> "Signature":
+        """Return the signature of another problem on the same mesh, partitioned as this space is.
+
+        `study` is that of the other problem.
+        """
         theirs = other.model.space
         if theirs.size != space.size:
             raise ChangedError("elements")
 
-        def carried_over(probe: SignaturePoint) -> SignaturePoint:
+        def repartitioned(probe: SignaturePoint) -> SignaturePoint:
             rows = theirs.ordering.to_slice(probe.table).values
             return replace(probe, table=space.ordering.from_slice(rows))
 
-        signature = cls(space.size).with_seeded(other)
-        probes = {name: [*map(carried_over, own)] for name, own in signature.probes.items()}
+        signature = cls(space.size).with_seeded(other, study)
+        probes = {name: list(map(repartitioned, own)) for name, own in signature.probes.items()}
         return replace(signature, probes=probes)
 
     def compare(self, problem: DiscreteProblem) -> tuple["Signature", set[str] | None]:
-        """Raises ChangedError unless the problem has this signature, outputs aside.
+        """Raise ChangedError unless the problem has this signature, outputs aside.
 
         Returns the signature with the problem's own outputs, and the names of the outputs that
-        have changed; or None for those, if no probe in this range can tell.
+        have changed. Those are None if no probe in the problem's range knows the outputs.
         """
-        model, changed, told = problem.model, set[str](), False
-        current: dict[tuple[str, int], SignaturePoint] = {}
+        model = problem.model
+        changed: set[str] = set()
+        outputs_compared = False
+        updated: dict[str, list[SignaturePoint]] = {name: [] for name in self.probes}
         for name, probes in self.probes.items():
-            for number, old in enumerate(probes):
+            for old in probes:
                 if not is_defined_at(model, old.point):
+                    updated[name].append(replace(old, outputs=None))
                     continue
-                new = current[name, number] = repeated(problem, old)
-                if part := changed_part(model, old, new):
+                new = repeated(problem, old)
+                part = changed_part(model, old, new)
+                if part is not None:
                     raise ChangedError(part)
                 if old.outputs is not None:
                     changed |= changed_outputs(old, new)
-                    told = True
+                    outputs_compared = True
+                updated[name].append(replace(old, outputs=new.outputs))
         changed = model.comm.bcast(changed)
-        if told and not changed:
-            return self, changed
-        updated: dict[str, list[SignaturePoint]] = {name: [] for name in self.probes}
-        for name, probes in self.probes.items():
-            for number, old in enumerate(probes):
-                outputs = current[name, number].outputs if (name, number) in current else None
-                updated[name].append(replace(old, outputs=outputs))
-        return replace(self, probes=updated), changed if told else None
+        if not outputs_compared:
+            return replace(self, probes=updated), None
+        if changed:
+            return replace(self, probes=updated), changed
+        return self, changed
 
 
 def origin(kind: str, study: Study) -> str:
-    """Names the probes of one kind in the study's parameter range."""
-    return f"{kind}-{digest(study.settings('parameters'))}"
+    """Name the probes of one kind in the study's parameter range. Not collective."""
+    ranges = study.model_dump(mode="json", include={"parameters"})
+    return f"{kind}-{digest(ranges)}"
 
 
 def field_scales(system: FullOrderSystem, known: Results) -> Array:
-    """For each field, the largest scale that it had on the traced branches. Not collective."""
+    """Return the largest scale that each field had on the steady branches. Not collective."""
     scales = np.zeros(len(system.unknowns.counted))
     for key, facts in known.items():
         node = facts.get("node") if key.startswith(SKELETON) else None
-        if node and len(node.get("variations", [])) == len(scales):
+        # A node may have one scale for all fields. That of an orbit has more than there are fields.
+        if node and len(node["variations"]) in (1, len(scales)):
             own = np.maximum(node["variations"], RESOLUTION * np.array(node["noise"]))
             scales = np.maximum(scales, own)
-        elif node:  # Format 1 has one scale, for all fields together.
-            scales = np.maximum(scales, node.get("scale", 0.0))
     return scales
 
 
@@ -158,12 +175,14 @@ def field_scales(system: FullOrderSystem, known: Results) -> Array:
 def unsolved_part(
     system: FullOrderSystem, store: Store, snapshot: Snapshot, scales: Array
 ) -> str | None:
-    """The part of the problem that a steady snapshot does not meet as well as it once did.
+    """Name the part of the problem that a steady snapshot meets less well than it once did.
 
-    `scales` are the `field_scales`.
+    Returns None if it still solves the problem. `scales` are the `field_scales`.
     """
-    model, unknowns, mu = system.model, system.unknowns, np.array(snapshot.point)
+    model = system.model
+    unknowns = system.unknowns
     ordering = model.space.ordering
+    mu = np.array(snapshot.point)
 
     def stored_size() -> int:
         with store.opened(snapshot.key) as file:
@@ -173,28 +192,31 @@ def unsolved_part(
         return "elements"
     (state,) = store.scatter(ordering, snapshot.key, "state")
     norms = unknowns.norms(state)
-    errors = 10 * AMPLIFIED * EPSILON * norms + _NOISE * scales
+    round_off = _ROUND_OFF * norms + _NOISE * scales
     misses = unknowns.norms(system.with_boundary(state, mu) - state)
-    if (misses > errors + _SOLVED * norms).any():
+    if (misses > round_off + _SOLVED * norms).any():
         return "boundary conditions"
+
     allowed = 2 * (snapshot.residual or 0.0) + _SOLVED
     if model.conserved or model.sliding:
         allowed += _DRIFT
-    signs = unknowns.signs(7)
-    rough = signs / unknowns.norms(signs)[unknowns.field]
-    # A wrong level is no residual, unless it is made rough. That of a field which is only
-    # round-off then still passes.
+    signs = unknowns.signs(_SEED_OF_SIGNS)
+    rough = signs / unknowns.norms(signs)[unknowns.field]  # Each field of it has the norm 1.
+    # A wrong level leaves no residual, so it is added as a rough error of the same norm. The level
+    # of a field that is only round-off then still passes.
     offsets = _offsets(system, state, mu)
-    state = state + rough * np.where(offsets > _OFF_LEVEL * norms, offsets, 0.0)[unknowns.field]
+    offsets = np.where(offsets > _OFF_LEVEL * norms, offsets, 0.0)
+    state = state + rough * offsets[unknowns.field]
     if system.relative_residual(state, mu) <= allowed:
         return None
     # As when it was solved, the residual that the state's own round-off causes is excused.
-    solved = system.relative_residual(state, mu, rough * errors[unknowns.field]) <= allowed
-    return None if solved else "equations or boundary conditions"
+    if system.relative_residual(state, mu, rough * round_off[unknowns.field]) <= allowed:
+        return None
+    return "equations or boundary conditions"
 
 
 def _offsets(system: FullOrderSystem, state: Array, mu: Array) -> Array:
-    """For each field, the norm of the shift that would put it at its level, as for a pressure."""
+    """Return for each field the norm of the shift that puts it at its level, as for a pressure."""
     unknowns = system.unknowns
     offsets = unknowns.norms(system.centred(state) - state)
     if system.model.levels:

@@ -1,7 +1,8 @@
-"""Takes up a run folder again: to go on with its run, or to use its finished model. Collective.
+"""Takes up a run folder again: to go on with its run, or to use its finished model.
 
 Stored results are used only if the problem still computes what it did. Two tests decide that: the
-problem must have the folder's signature, and the stored snapshots must solve it.
+problem must have the folder's signature, and the stored snapshots must solve it. Every function
+here is collective on all ranks.
 """
 
 from dataclasses import replace
@@ -13,10 +14,12 @@ from hpcrom._files import digest
 from hpcrom._json import Json
 from hpcrom._version import __version__
 from hpcrom.equations.build import build_problem
+from hpcrom.equations.user_file import located
 from hpcrom.errors import HpcromError, InputError
-from hpcrom.fom.discrete_problem import DiscreteProblem
 from hpcrom.fom.signature import is_defined_at, probe_near
+from hpcrom.formats.keys import SNAPSHOTS
 from hpcrom.formats.records import Result, Results
+from hpcrom.formats.upgrade import VERSION
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
 from hpcrom.parallel.groups import Groups, everywhere, on_root
@@ -25,7 +28,7 @@ from hpcrom.rom.model import Model, load_unchecked
 from hpcrom.sampling.samples import Sample
 from hpcrom.sampling.snapshots import Snapshot
 from hpcrom.workflows.context import RunContext
-from hpcrom.workflows.folder import SIGNED, Outcome, RunFolder
+from hpcrom.workflows.folder import Outcome, RunFolder, code_of
 from hpcrom.workflows.identity import (
     ChangedError,
     Signature,
@@ -33,7 +36,6 @@ from hpcrom.workflows.identity import (
     origin,
     unsolved_part,
 )
-from hpcrom.workflows.keys import SNAPSHOTS
 from hpcrom.workflows.memory_estimate import checked_needs
 from hpcrom.workflows.stages import Stages
 from hpcrom.workflows.stored_mesh import read_stored_mesh, write_mesh
@@ -42,47 +44,98 @@ from hpcrom.workflows.stored_mesh import read_stored_mesh, write_mesh
 def resume(
     context: RunContext, folder: RunFolder, mesh: MeshData, *, overwrite: bool
 ) -> tuple[set[str], str]:
-    """Open the folder, and tell the context of its sound results.
+    """Open the folder for the context's problem, and tell the context of its sound results.
 
-    Returns their keys, and a digest of all but the study that decides the model.
+    Returns their keys, and a digest of all that decides the model besides the study. Raises
+    InputError, and leaves the folder as it is, if the results belong to another problem.
     """
-    world, groups, note = context.world, context.groups, context.stage.progress.note
-    problem, solver = context.system.problem, context.solving.solver_digest
+    world = context.world
+    problem = context.system.problem
     space = problem.model.space
-    parts = on_root(world, folder.damaged_parts)
-    stored = on_root(world, folder.stored_header)
-    signature = Signature(space.size)
-    known, damaged = Results(), list[Path]()
-    if stored is None or overwrite or not on_root(world, folder.has_results):
+    damaged_parts = on_root(world, folder.damaged_parts)
+    header = on_root(world, folder.stored_header)
+    if header is None or overwrite or not on_root(world, folder.has_results):
         on_root(world, folder.clear)
+        signature = Signature(space.size)
+        known = Results()
+        damaged_results: list[Path] = []
     else:
-        known, damaged = folder.scan(world)
-        try:
-            _require_layout(context, mesh, stored)
-            signature, outputs = _compare(context, folder, known)
-        except ChangedError as error:
-            raise InputError(_refusal(folder, stored, str(error))) from None
-        if _forget(context, folder, signature, outputs, signed=stored["version"] >= SIGNED):
-            known, _ = folder.scan(world)
+        known, damaged_results = folder.scan(world)
+        signature, known = _take_over(context, folder, mesh, header, known)
+    _describe_problem(context, folder, mesh, signature)
 
-    layout = _layout(context, replace(mesh, materials=None))
-    header = on_root(world, lambda: folder.open_for(layout, context.study, context.user_files))
-    groups.on_first(lambda: write_mesh(folder.store, mesh, header))
-    groups.on_first(lambda: signature.with_seeded(problem).write(folder.store, space))
-    for path in parts:
+    note = context.stage.progress.note
+    for path in damaged_parts:
         note(f"{path} is damaged, and is written again")
-    for path in damaged:
+    for path in damaged_results:
         note(f"{path} is damaged, and is solved again if it is needed")
-    # What failed with other settings of the solver is tried again.
-    standing = [key for key in known if known.read(Result, key).solver in (None, solver)]
-    context.known.update({key: known[key] for key in standing})
+
+    # What failed with other settings of the solver is left out, and so is tried again.
+    solver = context.solving.solver_digest
+    for key, facts in known.items():
+        if known.read(Result, key).solver in (None, solver):
+            context.known[key] = facts
     return set(context.known), digest(__version__, solver, list(space.fields))
+
+
+def _take_over(
+    context: RunContext, folder: RunFolder, mesh: MeshData, header: Json, known: Results
+) -> tuple[Signature, Results]:
+    """Check that the `known` results belong to the problem, and delete those that are stale.
+
+    Returns the signature with the problem's present outputs, and the results that are left.
+    """
+    world = context.world
+    outdated = header["version"] < VERSION
+    try:
+        _require_same_digests(context, mesh, header["problem"])
+        signature, changed_outputs = _compare_signature(context, folder)
+        _require_solved(context, known)
+    except ChangedError as error:
+        cause = f"{folder.path} holds results for a problem that differs in its {error}"
+        if outdated:
+            cause += ", or that an earlier release computed wrongly"
+        raise InputError(f"{cause}; give another folder, or --overwrite to delete them") from None
+
+    if outdated:
+        on_root(world, lambda: folder.migrate(header["version"], known))
+    if changed_outputs is None:  # The signature cannot tell, so any output may have changed.
+        on_root(world, folder.forget_model)
+        changed_outputs = set(signature.steering)
+    elif changed_outputs:
+        on_root(world, folder.forget_model)
+    elif not outdated:
+        return signature, known
+    if changed_outputs & signature.steering:
+        on_root(world, folder.forget_branches)
+    left, _ = folder.scan(world)
+    return signature, left
+
+
+def _describe_problem(
+    context: RunContext, folder: RunFolder, mesh: MeshData, signature: Signature
+) -> None:
+    """Write the folder's header, its copies of the mesh and the user's code, and the signature."""
+    problem = context.system.problem
+    digests = _digests(context, mesh)
+    code = code_of(context.study)
+    if code is not None:
+        code = located(code)
+    header = on_root(context.world, lambda: folder.open_for(digests, code, context.user_files))
+
+    def write() -> None:
+        write_mesh(folder.store, mesh, header)
+        signature.with_seeded(problem, context.study).write(folder.store, problem.model.space)
+
+    context.groups.on_first(write)
 
 
 def sign_solutions(context: RunContext, samples: list[Sample]) -> None:
     """Add probes near the smallest, the median and the largest snapshot to the signature."""
-    problem, store, name = context.system.problem, context.store, origin("solved", context.study)
+    problem = context.system.problem
     space = problem.model.space
+    store = context.store
+    name = origin("solved", context.study)
     snapshots = _steady_snapshots(context.known, [sample.key for sample in samples])
     snapshots.sort(key=lambda snapshot: float(np.linalg.norm(snapshot.sketch)))
     places = sorted({0, len(snapshots) // 2, len(snapshots) - 1}) if snapshots else []
@@ -103,7 +156,10 @@ def sign_solutions(context: RunContext, samples: list[Sample]) -> None:
 def reopen(
     folder: RunFolder, store: Store, groups: Groups, stage: Stages
 ) -> tuple[Outcome, Model, RunContext]:
-    """A finished run, with its model and its full-order problem."""
+    """Return a finished run's outcome, its model, and a context with its problem built again.
+
+    It writes nothing. The context keeps its results in the `store`.
+    """
     if not on_root(groups.world, folder.model.is_file):
         on_root(groups.world, folder.read_outcome)  # Its error says best why there is no model.
     model = everywhere(groups.world, lambda: load_unchecked(folder.model))
@@ -127,100 +183,89 @@ def reopen(
 
 
 def _require_same_problem(context: RunContext, folder: RunFolder) -> None:
+    """Raise ChangedError unless the problem has the folder's signature, outputs included.
+
+    If the folder has no signature, its snapshots must solve the problem instead.
+    """
     problem = context.system.problem
     signature = context.groups.each(lambda: Signature.read(folder.store, problem.model.space))
     if signature is None:
-        _require_solved(context, folder.scan(context.world)[0])
+        known, _ = folder.scan(context.world)
+        _require_solved(context, known)
         return
-    _, outputs = context.groups.each(lambda: signature.compare(problem))
-    if context.world.bcast(outputs):
+    _, changed_outputs = context.groups.each(lambda: signature.compare(problem))
+    if context.world.bcast(changed_outputs):
         raise ChangedError("outputs")
 
 
-def _layout(context: RunContext, mesh: MeshData) -> dict[str, str]:
-    """Digests of what gives stored vectors and points their meaning."""
-    fingerprint = context.world.bcast(context.groups.on_first(lambda: mesh.fingerprint))
-    return {"mesh": fingerprint, "parameter names": digest(context.study.domain.names)}
+def _digests(context: RunContext, mesh: MeshData) -> dict[str, str]:
+    """Return digests of what the signature takes for granted, by the names that an error gives.
+
+    The materials are left out of that of the mesh, since the signature sees what they do.
+    """
+    return {
+        "mesh": _fingerprint(context, replace(mesh, materials=None)),
+        "parameter names": digest(context.study.domain.names),
+    }
 
 
-def _require_layout(context: RunContext, mesh: MeshData, header: Json) -> None:
-    # The probes see the materials. Before there were probes, they were a part of the mesh.
-    if header["version"] >= SIGNED:
-        mesh = replace(mesh, materials=None)
-    layout = _layout(context, mesh)
-    if changed := [part for part in layout if header["problem"].get(part) != layout[part]]:
+def _fingerprint(context: RunContext, mesh: MeshData) -> str:
+    return str(context.world.bcast(context.groups.on_first(lambda: mesh.fingerprint)))
+
+
+def _require_same_digests(context: RunContext, mesh: MeshData, stored: Json) -> None:
+    """Raise ChangedError unless the problem has the digests that are `stored` in the header."""
+    present = _digests(context, mesh)
+    if "mesh and materials" in stored:  # A folder that has no signature to see them.
+        del present["mesh"]
+        present["mesh and materials"] = _fingerprint(context, mesh)
+    changed = [part for part in present if stored.get(part) != present[part]]
+    if changed:
         raise ChangedError(" and ".join(changed))
 
 
-def _compare(
-    context: RunContext, folder: RunFolder, known: Results
-) -> tuple[Signature, set[str] | None]:
-    """As `Signature.compare`, for the folder's signature and its snapshots."""
-    groups, problem = context.groups, context.system.problem
+def _compare_signature(context: RunContext, folder: RunFolder) -> tuple[Signature, set[str] | None]:
+    """Do `Signature.compare` for the folder's signature and the context's problem."""
+    problem = context.system.problem
     space = problem.model.space
-    signature = groups.each(lambda: Signature.read(folder.store, space))
-    if signature is None and (earlier := _earlier_problem(context, folder)):
-        signature = groups.each(lambda: Signature.of_other(earlier, space))
-    before = signature or Signature(space.size)
-    signature, outputs = groups.each(lambda: before.compare(problem))
-    _require_solved(context, known)
-    return signature, context.world.bcast(outputs)
+    stored = context.groups.each(lambda: Signature.read(folder.store, space))
+    before = stored or _signature_of_last_run(context, folder)
+    signature, changed_outputs = context.groups.each(lambda: before.compare(problem))
+    return signature, context.world.bcast(changed_outputs)
 
 
-def _earlier_problem(context: RunContext, folder: RunFolder) -> DiscreteProblem | None:
-    """That of the last run, if the folder holds all that it takes to build it.
+def _signature_of_last_run(context: RunContext, folder: RunFolder) -> Signature:
+    """Make up for a missing signature, by building the last run's problem from the folder.
 
-    It stands in for a missing signature, as snapshots say nothing of time factors or outputs.
+    The snapshots alone would say nothing of time factors or outputs. The result has no probes if
+    the folder lacks something that this problem needs.
     """
     groups = context.groups
+    space = context.system.problem.model.space
     try:
         study = on_root(context.world, lambda: folder.last_study(context.study))
         mesh = groups.each(lambda: read_stored_mesh(folder.store, groups.comm))
-        return groups.each(lambda: build_problem(study, groups.comm, mesh))
+        earlier = groups.each(lambda: build_problem(study, groups.comm, mesh))
     except HpcromError:
-        return None
+        return Signature(space.size)
+    return groups.each(lambda: Signature.of_other(earlier, study, space))
 
 
 def _steady_snapshots(known: Results, keys: list[str]) -> list[Snapshot]:
+    """Return those of these snapshots that were solved and are no orbits. Not collective."""
     snapshots = (known.read(Snapshot, key) for key in keys)
-    return [s for s in snapshots if s.failure is None and s.orbit is None]
+    return [found for found in snapshots if found.failure is None and found.orbit is None]
 
 
 def _require_solved(context: RunContext, known: Results) -> None:
-    """The groups share the snapshots."""
+    """Raise ChangedError unless each steady snapshot solves the problem. The groups share them."""
     system = context.system
-    snapshots = _steady_snapshots(known, [key for key in known if key.startswith(SNAPSHOTS)])
-    snapshots = [s for s in snapshots if is_defined_at(system.model, s.point)]
+    steady = _steady_snapshots(known, [key for key in known if key.startswith(SNAPSHOTS)])
+    snapshots = [snapshot for snapshot in steady if is_defined_at(system.model, snapshot.point)]
     scales = field_scales(system, known)
     parts = context.groups.share(
         snapshots, lambda snapshot: unsolved_part(system, context.store, snapshot, scales)
     )
-    if part := next(filter(None, parts), None):
-        raise ChangedError(part)
-
-
-def _forget(
-    context: RunContext,
-    folder: RunFolder,
-    signature: Signature,
-    outputs: set[str] | None,
-    *,
-    signed: bool,
-) -> bool:
-    """Delete what depends on the `outputs` that have changed, or on all for None.
-
-    Returns whether anything went. Without a signature, the model's outputs cannot be trusted.
-    """
-    if outputs == set() and signed:
-        return False
-    on_root(context.world, folder.forget_model)
-    if signature.steering if outputs is None else signature.steering & outputs:
-        on_root(context.world, folder.forget_branches)
-    return True
-
-
-def _refusal(folder: RunFolder, header: Json, part: str) -> str:
-    cause = f"{folder.path} holds results for a problem that differs in its {part}"
-    if header["version"] < SIGNED:
-        cause += ", or that an earlier release computed wrongly"
-    return f"{cause}; give another folder, or --overwrite to delete them"
+    for part in parts:
+        if part is not None:
+            raise ChangedError(part)

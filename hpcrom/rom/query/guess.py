@@ -17,8 +17,6 @@ _NODES = 6
 """Of each local polynomial, whose degree is thus 5."""
 _INTERVALS = 24
 """Of the chart, each with its own reach, where there are several parameters."""
-_USUAL_STRETCH = 0.4
-"""Of the fixed parameters, in formats 1 and 2."""
 Interpolations = dict[tuple[str, int], Interpolation]
 """By branch and piece."""
 _LEEWAY, _SPREAD = 0.02, 0.25
@@ -162,8 +160,7 @@ class ScatteredGuess(Guess):
     ) -> ScatteredGuess:
         """It takes the branch's interpolations from those `known`, or adds them."""
         region, stretch, splines = branch.region, branch.stretch, {}
-        if stretch is None:
-            stretch = np.append(1.0, np.full(scaled.shape[1] - 1, _USUAL_STRETCH))
+        assert stretch is not None
         places = np.column_stack([region.chart(scaled), scaled[:, 1:]])
         pieces = region.piece(scaled[:, 1:])
         error, foreign = _off_basis(values, floor)

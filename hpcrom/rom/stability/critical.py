@@ -32,11 +32,6 @@ class SingularPoints:
         own = domain.to_scaled(listed[[found.branch == branch.name for found in steady]])
         self._scaled = np.vstack([own, data.critical.scaled[data.critical.branches == number]])
         self._surfaces = [(branch.region, branch.region.critical)]
-        # Formats 1 and 2 know a branch point only as the end of the branch that leaves it.
-        for other in data.branches if len(domain) > 1 and data.surfaces is None else []:
-            misses = np.abs(other.region.marks(own[:, 1:], other.region.ends) - own[:, :1])
-            rows = np.array(other.region.ends, np.int64)[(misses <= AT).any(axis=0)].tolist()
-            self._surfaces += [(other.region, rows)] * (other is not branch)
         # Those that the branch passes through. The chart shows where it is near an end.
         self._passed = [
             (region, rows)

@@ -18,24 +18,8 @@ _ON_BRANCH = 1e-6
 
 
 def surfaces_of(data: ModelData) -> CriticalSurfaces:
-    """Formats 1 and 2 have none, so theirs are fitted to the points that they list."""
-    if data.surfaces is not None:
-        return data.surfaces
-    from hpcrom.rom.stability.tracking import Crossing, critical_surfaces, track  # It loads SciPy.
-
-    slices = np.unique(np.vstack([branch.region.slices for branch in data.branches]), axis=0)
-    crossings = []
-    for found in data.bifurcations:
-        lam, *fixed = data.domain.scaled_list(data.domain.ordered(found.parameters))
-        index = int(np.linalg.norm(slices - fixed, axis=1).argmin())
-        frequency = found.frequency and float(np.log(found.frequency))
-        crossings.append(Crossing(index, found.kind, found.branch, lam, 0, frequency=frequency))
-
-    def extent(branch: str, index: int) -> tuple[float, float]:
-        (low,), (high,) = data.branches[data.number(branch)].region.extent(slices[[index]])
-        return low, high
-
-    return critical_surfaces(slices, track(slices, crossings, lambda *_: False), extent)
+    """Return the model's critical surfaces, which are none at all if it stores none."""
+    return data.surfaces or CriticalSurfaces.none(len(data.domain) - 1)
 
 
 def held_on(data: ModelData, surfaces: CriticalSurfaces, fixed: Array) -> tuple[Array, Mask]:

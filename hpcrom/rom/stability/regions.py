@@ -13,11 +13,9 @@ from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import poly2cheb
 
 from hpcrom._json import Json, Key, from_json
 from hpcrom.rom.stability.surfaces import Surfaces, witnesses
-from hpcrom.study.designs import product
 from hpcrom.study.domain import Array, Indices, Mask
 
 SLACK = 1e-12
@@ -81,7 +79,7 @@ class Region:
     @classmethod
     def from_stored(cls, stored: Json) -> Region:
         """JSON keeps no shape of an empty array."""
-        region = from_json(cls, stored if "patterns" in stored else _upgraded(stored))
+        region = from_json(cls, stored)
         return replace(region, holes=region.holes.reshape(-1, 2, region.slices.shape[1] + 1))
 
     def extent(self, fixed: Array) -> tuple[Array, Array]:
@@ -178,7 +176,7 @@ class Region:
     def borders_of_stability(self, scaled: Array) -> list[int]:
         """The surfaces across which the growing modes change, along lam through this one point."""
         patterns = [pattern for pattern, rows in self._applying(scaled[None, 1:]) if rows[0]]
-        return sorted({i for pattern in patterns for i, _ in pattern.jumps})
+        return sorted({i for pattern in patterns for i, jump in pattern.jumps if jump})
 
     def place(self, scaled: list[float]) -> Place | None:
         """`chart`, `stable` and `piece` for one point, at a tenth of the cost. None outside."""
@@ -251,41 +249,3 @@ def within(boxes: Array | None, scaled: Array) -> Mask:
     for first, last in [] if boxes is None else boxes:
         inside |= ((scaled > first) & (scaled < last)).all(axis=1)
     return inside
-
-
-def _upgraded(stored: Json) -> Json:
-    """From formats 1 and 2: two ends, and for each slice the changes of stability, as powers."""
-    count, dimension = stored["degree"] + 1, len(stored["lines"][0])
-    one_axis = np.array(
-        [np.pad(poly2cheb(row[: k + 1]), (0, count - k - 1)) for k, row in enumerate(np.eye(count))]
-    )
-    change = np.ones((1, 1))
-    for _ in range(dimension):
-        change = np.kron(change, one_axis)
-    rows, patterns, seen = list(stored["ends"]), [], []
-    curves: list[list[float]]
-    for stable, curves in zip(
-        stored["starts_stable"] or [True], stored["changes"] or [[]], strict=True
-    ):
-        rows += [curve for curve in curves if curve not in rows[2:]]
-        jumps = [
-            [rows.index(curve, 2), (-1) ** (k + (not stable))] for k, curve in enumerate(curves)
-        ]
-        pattern = {"lows": [0], "highs": [1], "growing": int(not stable), "jumps": jumps}
-        patterns += [pattern] * (pattern not in patterns)
-        seen.append(patterns.index(pattern))
-    middles, exponents = np.array(rows) @ change, product(np.arange(count), dimension)
-    return stored | {
-        "surfaces": {
-            "exponents": exponents,
-            "middles": middles,
-            "gaps": 0 * middles,
-            "sheets": 0 * middles[:, 0],
-        },
-        "patterns": patterns,
-        "sites": stored["lines"],
-        "seen": seen,
-        "knows_stability": bool(stored["starts_stable"]),
-        "critical": [side for side in (0, 1) if stored["singular"][side]],
-        "cautious": False,
-    }

@@ -142,6 +142,12 @@ class CriticalSurfaces:
     holds: Mask
 
     @classmethod
+    def none(cls, dimension: int) -> CriticalSurfaces:
+        """Return those of a model with this many fixed parameters, and no bifurcation."""
+        nothing = Surfaces.polynomials(np.zeros((1, dimension), np.int64), np.empty((0, 1)))
+        return cls([], [], nothing, nothing, np.zeros((1, dimension)), np.empty((0, 1), bool))
+
+    @classmethod
     def from_stored(cls, stored: Json) -> CriticalSurfaces:
         read = from_json(cls, stored)
         return replace(read, holds=read.holds.reshape(-1, len(read.slices)).astype(bool))

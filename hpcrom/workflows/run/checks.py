@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from hpcrom.formats.summary import Check, EstimateSummary, FailedSample, Miss
 from hpcrom.reduction.estimates import Estimates, TrialPoints
 from hpcrom.rom.data import ModelData
 from hpcrom.study.domain import describe
 from hpcrom.study.orbits import ORBIT_TOLERANCE
 from hpcrom.study.schema import DEFAULT_TOLERANCE, Study
-from hpcrom.workflows.summary import Check, EstimateSummary, FailedSample, Miss
 
 _MISLEADING, _HARMLESS = 100.0, 1e-6
 """The estimate is good to a factor of 10. It misleads if it is off by this, above this level."""

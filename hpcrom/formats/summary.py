@@ -1,0 +1,171 @@
+"""What `summary.json` says of a run; docs/interface.md explains each key. It needs no MPI."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+
+from hpcrom._json import Json, Key, from_json, to_json
+from hpcrom._version import __version__
+
+
+@dataclass(frozen=True)
+class Check:
+    """A `Solution` beside the full-order one. There is no `error` if either solve failed."""
+
+    parameters: dict[str, float]
+    branch: str
+    cluster: int
+    converged: bool
+    iterations: int
+    outputs: dict[str, float | None]
+    stable: bool | None
+    error_estimate: float | None
+    status: str
+    period: float | None
+    minima: dict[str, float | None] | None
+    maxima: dict[str, float | None] | None
+    full_period: float | None
+    full_outputs: dict[str, float] | None
+    error: float | None
+    field_errors: dict[str, float] | None
+    full_failure: str | None
+    output_errors: dict[str, float | None] | None = None
+    derivatives: dict[str, dict[str, float | None]] | None = None
+
+
+@dataclass(frozen=True)
+class OrderCheck:
+    """The keys that `validate` adds with an `order`. They are None if either solve failed.
+
+    Attributes:
+        order_changes: each of the `order_outputs`, less that with the run's own elements.
+        order_error: the relative L2 distance between the two states, as `error` is measured.
+    """
+
+    order: int
+    order_outputs: dict[str, float] | None
+    order_changes: dict[str, float] | None
+    order_error: float | None
+    order_failure: str | None
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """For want of equations: the error at a snapshot that was left out of the interpolation."""
+
+    parameters: dict[str, float]
+    branch: str
+    cluster: int
+    error: float | None
+    error_estimate = None
+
+
+@dataclass(frozen=True)
+class ValidationSummary:
+    mean_error: float | None
+    max_error: float | None
+    failures: int
+    points: list[Check | HeldOut]
+
+    @classmethod
+    def of(cls, checks: Sequence[Check | HeldOut]) -> ValidationSummary:
+        errors = [check.error for check in checks if check.error is not None]
+        mean = float(np.mean(errors)) if errors else None
+        return cls(mean, max(errors, default=None), len(checks) - len(errors), list(checks))
+
+
+@dataclass(frozen=True)
+class Miss:
+    """A box in which the estimate misses the tolerance or, if it is None, solves fail."""
+
+    branch: str
+    low: Annotated[dict[str, float], Key("from")]
+    high: Annotated[dict[str, float], Key("to")]
+    max_error_estimate: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimateSummary:
+    """Of the error at the trial points."""
+
+    points: int
+    failures: int = 0
+    max: float | None
+    tolerance: float | None
+    missed: list[Miss]
+
+    @classmethod
+    def joined(cls, parts: list[EstimateSummary]) -> EstimateSummary:
+        """With the tolerance of the first."""
+        largest = [part.max for part in parts if part.max is not None]
+        failures = sum(part.failures for part in parts)
+        return cls(
+            points=sum(part.points for part in parts),
+            failures=failures,
+            max=None if failures else max(largest, default=None),
+            tolerance=parts[0].tolerance,
+            missed=[miss for part in parts for miss in part.missed],
+        )
+
+
+@dataclass(frozen=True)
+class FailedSample:
+    branch: str
+    parameters: dict[str, float]
+    cause: str
+
+
+@dataclass(frozen=True)
+class SolvedOrbit:
+    """One of continuation's. Each exponent is a real and an imaginary part."""
+
+    branch: str
+    parameters: dict[str, float]
+    period: float
+    harmonics: int
+    floquet_exponents: list[list[float]]
+
+
+@dataclass(frozen=True)
+class Variance:
+    clusters: int
+    variance: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """The defaults are those of a run that solves nothing. In JSON, `Model.describe` joins it."""
+
+    ranks: int = 1
+    ranks_per_solve: int = 1
+    linear_solver: str | None = None
+    reused_snapshots: int = 0
+    factorizations: int = 0
+    other_factorizations: dict[str, int] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+    peak_megabytes: dict[str, float] = field(default_factory=dict)
+    validation: ValidationSummary = field(default_factory=lambda: ValidationSummary.of([]))
+    failed_samples: list[FailedSample] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    criterion_errors: dict[str, float] | None = None
+    variances: list[Variance] = field(default_factory=list)
+    elbow_fraction: float = 0.05
+    estimate: EstimateSummary | None = None
+    error: float | None = None
+    fixed: list[str] | None = None
+    failure: str | None = None
+    rounds: int | None = None
+    orbits: list[SolvedOrbit] | None = None
+    group_seconds: list[dict[str, float]] | None = None
+
+    def to_json(self, model: Json) -> Json:
+        """With the description of its model."""
+        return {"version": 1, "written_by": __version__, **model, **to_json(self)}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> Summary:
+        return from_json(cls, stored)
