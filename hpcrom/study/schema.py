@@ -1,7 +1,7 @@
 """The keys of a study file, with their defaults and limits."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -15,7 +15,8 @@ from pydantic import (
 from hpcrom._json import Json
 from hpcrom.study.continuation import ContinuationOptions
 from hpcrom.study.domain import Domain, Parameter
-from hpcrom.study.section import Section
+from hpcrom.study.section import FileName, Section, UserInput
+from hpcrom.study.spelling import SpellingError, UnknownKeyError, fold, one_letter_off, respelt
 from hpcrom.study.values import DISPLACEMENT as DISPLACEMENT
 from hpcrom.study.values import FREE as FREE
 from hpcrom.study.values import SHEAR_RATE as SHEAR_RATE
@@ -39,6 +40,8 @@ MAX_ORDER = 20
 DEFAULT_TOLERANCE = 1e-4
 """The error up to which a study that gives no `tolerance` is sampled."""
 ORBIT_KEYS = ("orbits", "max_harmonics")
+_FLUID_KEYS = ("velocity", "pressure", DISPLACEMENT)
+"""What a boundary of a [fluid] may give values for."""
 Criterion = Literal["midrange", "mean", "ball", "hull", "nearest", "learned"]
 
 
@@ -57,7 +60,9 @@ class Axis(Section):
 
 
 class MeshSection(Section):
-    file: str | None = None
+    """The mesh is read from a `file`, or is a grid with the axes `x`, `y` and `z`."""
+
+    file: FileName | None = None
     subdomain: Label | None = None
     x: Axis | None = None
     y: Axis | None = None
@@ -71,7 +76,8 @@ class MeshSection(Section):
 
     @model_validator(mode="after")
     def _file_or_grid(self) -> Self:
-        if self.file is None and not (self.x and (self.y or not self.z)):
+        has_axes = self.x is not None and (self.y is not None or self.z is None)
+        if self.file is None and not has_axes:
             raise ValueError("give a file, or the axes of a grid: x, x and y, or all three")
         if self.file is not None and (self.x or self.y or self.z or self.cell or self.refine != 1):
             raise ValueError("x, y, z, cell and refine describe a grid; they do not go with a file")
@@ -85,6 +91,8 @@ class Elements(Section):
 
 
 class ParameterSection(Section):
+    """A parameter's range and scale. `Re = [5, 100]` is short for `Re.range = [5, 100]`."""
+
     range: Range
     scale: Literal["linear", "log"] = "linear"
     focus: tuple[Number, Positive] | None = None
@@ -109,7 +117,9 @@ class Fluid(Section):
 
 
 class EquationsSection(Section):
-    file: str
+    """The equations that a user's Python `file` defines."""
+
+    file: FileName
     time_factor: dict[str, Formula] = {}
     weighted: bool = False
 
@@ -122,7 +132,7 @@ class ScriptSection(Section):
     the values that it gives to its state.
     """
 
-    file: str | None = None
+    file: FileName | None = None
     function: str = "problem"
     outputs: list[str] = []
     initial_state: str = ""
@@ -157,8 +167,8 @@ class ConservedSection(Section):
 class SnapshotsSection(Section):
     """Snapshots of another solver, with a `table` that has a row for each."""
 
-    file: str
-    table: str
+    file: FileName
+    table: FileName
     dataset: str | None = None
     layout: Literal["rows", "columns"] | None = None
 
@@ -175,15 +185,41 @@ class Boundary(Section):
     periodic: Label | None = None
     slip: StrictBool = False
 
+    @classmethod
+    def from_user(cls, table: Json, user: UserInput) -> Json:
+        """The fields of a fluid, and the word "free" among its values, take any spelling too."""
+        table = super().from_user(table, user)
+        if not isinstance(table.get("slip", False), bool):
+            cause = "must be true or false; if a field is meant, give it another name"
+            raise SpellingError("slip", cause)
+        if not user.fluid:
+            return table
+
+        def respell_free(value: Any) -> Any:
+            is_word = isinstance(value, str) and value not in user.parameters
+            return FREE if is_word and fold(value) == FREE else value
+
+        keys = [*_FLUID_KEYS, *cls.fixed_keys()]
+        table = respelt(table, keys)
+        for name, values in table.items():
+            if name not in keys:
+                raise UnknownKeyError(name, keys)
+            if name in ("velocity", DISPLACEMENT) and isinstance(values, list):
+                table[name] = [respell_free(value) for value in values]
+        return table
+
     @property
     def values(self) -> dict[str, list[Any]]:
         return self.__pydantic_extra__
 
     def without(self, key: str) -> "Boundary":
+        """Return a copy that lacks this key."""
         return Boundary.model_validate(self.model_dump(exclude={key}, exclude_none=True))
 
 
 class OutputSection(Section):
+    """One number that is computed from a state, such as its value at a point."""
+
     probe: str | None = None
     at: list[Number] | None = None
     minus: list[Number] | None = None
@@ -195,6 +231,15 @@ class OutputSection(Section):
     mean: Formula | None = None
     over: Label | None = None
     scale: Formula = 1.0
+
+    @classmethod
+    def from_user(cls, table: Json, user: UserInput) -> Json:
+        """The fields of a fluid may be named in any letter case."""
+        table = super().from_user(table, user)
+        for key in ("probe", "norm"):
+            if user.fluid and isinstance(table.get(key), str):
+                table[key] = table[key].lower()
+        return table
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -211,6 +256,8 @@ class OutputSection(Section):
 class BranchSection(Section):
     """Starts from rest, from a `guess`, or `from` a bifurcation of another branch."""
 
+    retired: ClassVar = {"multiple": "`bifurcation` counts multiple points too"}
+
     range: Range | None = None
     start: Number | None = None
     guess: dict[str, Formulas] | None = None
@@ -218,11 +265,20 @@ class BranchSection(Section):
     bifurcation: Count = 1
     sign: dict[str, Literal[-1, 1]] | None = None
 
+    @classmethod
+    def from_user(cls, table: Json, user: UserInput) -> Json:
+        """The fields of a fluid may be named in any spelling."""
+        table = super().from_user(table, user)
+        if user.fluid and isinstance(table.get("guess"), dict):
+            table["guess"] = respelt(table["guess"], _FLUID_KEYS)
+        return table
+
     @model_validator(mode="after")
     def _one_origin(self) -> Self:
         if self.parent is not None and (self.guess is not None or self.start is not None):
             raise ValueError("a branch that starts 'from' another takes no guess or start")
-        if (self.parent is None) != (self.sign is None) or len(self.sign or "1") != 1:
+        signs_needed = 0 if self.parent is None else 1
+        if len(self.sign or {}) != signs_needed:
             raise ValueError("'from' and 'sign' go together, as in: sign = { output = -1 }")
         if self.guess is not None and self.start is None:
             raise ValueError("a guess needs 'start', the parameter value at which it holds")
@@ -242,6 +298,25 @@ class Branches(Section):
     orbits: StrictBool = False
     max_harmonics: Annotated[int, Field(ge=3, le=200, strict=True)] = 40
 
+    @classmethod
+    def from_user(cls, table: Json, user: UserInput) -> Json:
+        """Each table is a branch, whose name keeps its spelling. All else must be a key."""
+        keys = cls.fixed_keys()
+        branches = {name: value for name, value in table.items() if isinstance(value, dict)}
+        options = respelt({name: table[name] for name in table if name not in branches}, keys)
+        for name in options:
+            if name not in keys:
+                raise UnknownKeyError(name, keys)
+        rename = "if a branch is meant, give it another name"
+        for name, branch in branches.items():
+            if name in keys:
+                raise SpellingError(name, f"this key takes one value and no table; {rename}")
+            nearest = one_letter_off(name, keys)
+            if nearest and {"guess", "from"}.isdisjoint(map(fold, branch)):
+                cause = f"did you mean '{nearest}', which takes one value and no table?"
+                raise SpellingError(name, f"unknown key; {cause} {rename.capitalize()}")
+        return options | branches
+
     @property
     def described(self) -> dict[str, BranchSection]:
         return self.named
@@ -253,11 +328,17 @@ class Branches(Section):
 
 
 class Stability(Section):
+    """How many eigenvalues are computed along the branches, and where they are looked for."""
+
+    retired: ClassVar = {"frequency": 'search = "wide", the default, covers all frequencies'}
+
     eigenvalues: Annotated[Count, Field(le=500)] = 8
     search: Literal["wide", "near"] = "wide"
 
 
 class Sampling(Section):
+    """Where the snapshots are solved."""
+
     method: Literal["grid", "sobol", "latin-hypercube"] | None = None
     count: Annotated[int, Field(ge=2, le=100_000, strict=True)] | None = None
     points: list[Annotated[list[Number], BeforeValidator(listed)]] | None = None
@@ -276,6 +357,8 @@ class Sampling(Section):
 
 
 class Solver(Section):
+    """How the full-order equations are solved."""
+
     method: Literal["newton", "ipcs"] = "newton"
     linear: Literal["direct", "iterative"] | None = None
     tolerance: Fraction = 1e-11
@@ -285,6 +368,8 @@ class Solver(Section):
 
 
 class Clustering(Section):
+    """How k-means divides the snapshots among the local bases."""
+
     count: Count | None = None
     elbow: Fraction = 0.05
     max_count: Annotated[int, Field(ge=3, le=200, strict=True)] = 16
@@ -294,6 +379,8 @@ class Clustering(Section):
 
 
 class Basis(Section):
+    """How the basis of each cluster is made, and how the equations are projected on it."""
+
     kind: Literal["pod", "means"] = "pod"
     product: Literal["l2", "euclidean"] = "l2"
     rule: Literal["energy", "sum"] = "energy"
@@ -305,22 +392,28 @@ class Basis(Section):
 
     @property
     def galerkin(self) -> bool:
-        """The test functions of the other projection minimize an L2 error."""
+        """Whether the projection is Galerkin's. By default it is Petrov-Galerkin for L2 bases."""
         return self.projection == "galerkin" or (not self.projection and self.product != "l2")
 
 
 class Online(Section):
+    """How a query chooses its cluster and solves the reduced equations."""
+
     criterion: Criterion | None = None
     scope: Literal["branch", "all"] = "branch"
     solver: Literal["newton", "oseen"] = "newton"
 
 
 class Validation(Section):
+    """Where a run compares its model with full-order solves."""
+
     count: Annotated[int, Field(ge=0, le=10_000, strict=True)] = 4
     points: list[Annotated[list[Number], BeforeValidator(listed)]] = []
 
 
 class Study(Section):
+    """A whole study: the problem, its parameters, and the settings of each stage of a run."""
+
     name: str = ""
     tolerance: Annotated[float, Field(ge=1e-9, lt=1, strict=True)] | None = None
     mesh: MeshSection | None = None
@@ -397,15 +490,16 @@ class Study(Section):
         return basis + self._given("clustering", "elbow")
 
     def _given(self, section: str, *keys: str) -> list[str]:
+        """Return those of a section's keys that the user gave, in dotted form."""
         given = getattr(self, section).model_fields_set
         return [f"{section}.{key}" for key in keys if key in given]
 
     def changed(self, section: str, **values: object) -> Self:
-        """A copy with these values in one section. They are not checked."""
+        """Return a copy with these values in one section. They are not checked."""
         return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})
 
     def settings(self, *sections: str) -> Json:
-        """The given sections, or all, as JSON values, without what has its default.
+        """Return the given sections, or all, as JSON values, without what has its default.
 
         So a key that a later release adds changes no fingerprint made of them.
         """

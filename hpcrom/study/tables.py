@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcrom._files import write_bytes
-from hpcrom.errors import InputError
-from hpcrom.study.text import excerpt, read_text
+from hpcrom.errors import InputError, excerpt
+from hpcrom.study.text import read_text
 
 MAX_BYTES = 256 * 2**20
 MAX_TITLE_LINES = 100

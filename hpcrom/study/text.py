@@ -1,6 +1,7 @@
-"""Decodes text files, whichever editor or spreadsheet saved them."""
+"""Reads text files, whichever editor or spreadsheet saved them."""
 
 import codecs
+import math
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -8,17 +9,10 @@ from pathlib import Path
 from hpcrom.errors import InputError
 from hpcrom.errors import excerpt as excerpt
 
-# UTF-32 comes first, as its little-endian mark starts like that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
-# Without a mark, the bytes of each four that are mostly zero give the encoding away.
-_ZEROS = {(1, 2, 3): "utf-32-le", (0, 1, 2): "utf-32-be", (1, 3): "utf-16-le", (0, 2): "utf-16-be"}
-_FOREIGN = {
+_NARROW_ENCODINGS = ["utf_8", "cp1252", "latin_1"]
+"""In order of preference. The last takes the five bytes that Windows-1252 leaves undefined."""
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_SIGNATURES = {
     b"PK\x03\x04": "a workbook or zip archive",
     b"\xd0\xcf\x11\xe0": "an Office document",
     b"\x1f\x8b": "a gzip archive",
@@ -26,17 +20,19 @@ _FOREIGN = {
     b"%PDF-": "a PDF document",
     b"{\\rtf": "a rich-text document",
 }
+"""How the files start that are often given in the place of a text."""
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_MIB = 2**20
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    """The content of a file or pipe of at most `limit` bytes."""
+    """Return the content of a file or pipe, which may have at most `limit` bytes."""
     try:
         data = bytearray()
         too_large = path.stat().st_size > limit
         with path.open("rb") as file:
             # A pipe has no size, and one read of `limit` bytes would reserve them all.
-            while not too_large and (chunk := file.read(2**22)):
+            while not too_large and (chunk := file.read(4 * _MIB)):
                 data += chunk
                 too_large = len(data) > limit
     except OSError as error:
@@ -44,12 +40,12 @@ def read_bytes(path: Path, limit: int) -> bytes:
     except ValueError:
         raise InputError(f"cannot read {str(path)!r}: no file can have this name") from None
     if too_large:
-        raise InputError(f"{path}: such a file may have at most {limit / 2**20:g} MiB")
+        raise InputError(f"{path}: such a file may have at most {limit / _MIB:g} MiB")
     return bytes(data)
 
 
 def read_text(path: Path, limit: int) -> str:
-    """The decoded content of a file of at most `limit` bytes."""
+    """Return the decoded content of a file or pipe, which may have at most `limit` bytes."""
     data = read_bytes(path, limit)
     try:
         return decode(data)
@@ -58,35 +54,33 @@ def read_text(path: Path, limit: int) -> str:
 
 
 def decode(data: bytes) -> str:
-    """Text with "\\n" line ends. What is no Unicode is taken as Windows-1252."""
-    for start, kind in _FOREIGN.items():
-        if data.startswith(start):
+    """Return the text in UTF-8, UTF-16, UTF-32 or Windows-1252, with "\\n" as its line ends."""
+    from charset_normalizer import from_bytes  # A query that reads no file need not wait for it.
+
+    for signature, kind in _SIGNATURES.items():
+        if data.startswith(signature):
             raise InputError(f"it is {kind}; save it as plain text")
-    encoding = marked_encoding(data)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise InputError(
-                f"it starts as {encoding.upper()}, but byte {error.start} is not; save it as UTF-8"
-            ) from None
-        text = data.decode("cp1252", errors="replace")
-    if _CONTROL.search(text):
+    # The library ranks readings by how much they resemble prose, and so would take some short
+    # tables for Chinese. Hence it may discard none, and it only ranks the wide encodings.
+    matches = from_bytes(
+        data,
+        threshold=math.inf,
+        cp_isolation=_NARROW_ENCODINGS + _WIDE_ENCODINGS,
+        preemptive_behaviour=False,
+    )
+    preferred = sorted(
+        matches, key=lambda match: [e not in match.could_be_from_charset for e in _NARROW_ENCODINGS]
+    )
+    text = next((text for text in map(str, preferred) if "\0" not in text), None)
+    if text is None or _CONTROL.search(text):
         raise InputError("it holds binary data, not text")
-    # DOS tools end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def marked_encoding(data: bytes) -> str | None:
-    """The encoding that the first bytes show, if they show one."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    lanes = [data[lane:4096:4] for lane in range(4)]
-    return _ZEROS.get(tuple(i for i, lane in enumerate(lanes) if 2 * lane.count(0) > len(lane)))
+    if data.startswith(codecs.BOM_UTF8) and preferred[0].encoding != "utf_8":
+        raise InputError("it starts as UTF-8, but goes on in another encoding; save it as UTF-8")
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS tools end a file with Ctrl-Z.
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def meant(name: str, known: Collection[str]) -> str:
-    """The one known name that differs from `name` at most in letter case, or else `name`."""
+    """Return the one known name that differs from `name` at most in letter case, or else `name`."""
     alike = [other for other in known if other.casefold() == name.casefold()]
     return alike[0] if len(alike) == 1 else name

@@ -108,11 +108,18 @@ def test_spelling_does_not_matter(load, clean, typed):
         ("[1, 3]", '[\n1,\n"three"]', 18, "number"),
         ("= 15", '= "15"', 22, "without quotes"),
         ("= 15", "= 1500", 22, "200"),
+        ("[1, 3]", "[\n1, # x\n3,5, 2]", 18, "one number or two"),
+        ("[sampling]", "count = 3\n[sampling]", 18, r"belongs in \[sampling\] or"),
+        ("[fluid]", "seed = 3\n[fluid]", 7, r"belongs in \[sampling\] or"),
+        ("[basis]", "[branches]\ndiscovr = true\n[basis]", 22, "did you mean 'discover'"),
+        ("[basis]", "[branches.orbit]\n[basis]", 21, "did you mean 'orbits'"),
+        ("[basis]", "[branches.a]\nFrom = 'b'\n[basis]", 21, "go together"),
+        ("[mesh]", 'name = """\na\n"""\ntolerance = 2\n[mesh]', 4, "less than 1"),
         ("latin-hypercube", "random", 19, "sobol"),
         ("düse", r"meshes\düse", 2, "write / in place"),
         ("düse", r"meshes\fine", 2, "write / in place"),
-        pytest.param("[5, 100]", "[" * 5000, 5, "16 deep", id="lists"),
-        pytest.param("weighted", "a." * 5000 + "a", 23, "16 deep", id="keys"),
+        pytest.param("[5, 100]", "[" * 5000, 5, "nested too deeply", id="lists"),
+        pytest.param("weighted", "a." * 5000 + "a", 23, "16 parts", id="keys"),
         pytest.param("15", "1" * 5000, 22, "100 characters", id="digits"),
     ],
 )
@@ -159,6 +166,17 @@ def test_override(load, override, key, expected):
     assert value == expected
 
 
+def test_typography_within_a_string_is_kept(load):
+    name = "Bob\u2019s \u201cjet\u201d \N{EN DASH} True [0,5, 1]"
+    assert load(f'name\N{NO-BREAK SPACE}= "{name}" # [0,5, 1]\n{STUDY}').name == name
+
+
+def test_sections_in_two_spellings_take_an_override(load):
+    text = STUDY.replace("[boundary.inlet]", "[Boundary.inlet]")
+    study = load(text, "BOUNDARY.Inlet.Velocity=[1, 'Free']")
+    assert study.boundary["inlet"].values == {"velocity": [1, "free"]}
+
+
 def test_last_override_wins(load):
     assert load(STUDY, "basis.size=3", "basis.size=4").basis.size == 4
 
@@ -187,6 +205,7 @@ def test_faulty_override_is_blamed(load, override, cause):
         ("branches.max_harmonics={}", "if a branch is meant, give it another name"),
         ("boundary.inlet.slip=[0, 1]", "if a field is meant, give it another name"),
         ("stability.frequency=3", "leave it out"),
+        ("branches.main.multiple=true", "leave it out"),
     ],
 )
 def test_what_only_an_earlier_release_took_gets_its_cure(load, override, cure):

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcrom.errors import InputError
+from hpcrom.errors import InputError, excerpt
 from hpcrom.mesh.files.raw import Block, RawMesh, leading_records, split_by_group
 from hpcrom.study.domain import Array, Indices
-from hpcrom.study.text import decode, excerpt, marked_encoding
+from hpcrom.study.text import decode
 
 _ROUND_OFF = 1e-7
 """Of the largest coordinate: how far a node may lie from the image of its periodic partner."""
@@ -176,8 +176,9 @@ def _rigid_motion(images: Array, points: Array) -> Array:
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
-    if marked_encoding(data[:32]) or re.match(rb"\$\w+\r[^\n]", data):
-        data = decode(data).encode()
+    if not _OPENING.match(data):  # It may be text with a byte-order mark, or other line ends.
+        with suppress(InputError):
+            data = decode(data).encode()
     sections: dict[str, bytes] = {}
     position = 0
     while opening := _OPENING.match(data, position):

@@ -25,7 +25,7 @@ from hpcrom.parallel.slices import Lookup, Permutation, distinct, evened, look_u
 from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Study
-from hpcrom.study.text import marked_encoding, meant, read_bytes
+from hpcrom.study.text import meant, read_bytes
 
 MAX_BYTES = 8 * 2**30
 _SHORT_XML = 2**20
@@ -95,8 +95,8 @@ def node_order(cell: str, degree: int, higher_nodes: dict[str, str]) -> list[int
 
 
 def _is_xml(data: bytes) -> bool:
-    start = data[:64].decode(marked_encoding(data[:64]) or "ascii", errors="ignore")
-    return start.lstrip("\ufeff \t\r\n").startswith("<")
+    """Tell whether a file starts with "<", in any encoding and after any byte-order mark."""
+    return data[:256].lstrip(b"\xef\xbb\xbf\xfe\xff\0 \t\r\n").startswith(b"<")
 
 
 def _parse(data: bytes, folder: Path, part: tuple[int, int]) -> RawMesh:
