@@ -144,6 +144,7 @@ class Summary:
     ranks_per_solve: int = 1
     linear_solver: str | None = None
     reused_snapshots: int = 0
+    snapshot_strategies: dict[str, int] | None = None
     factorizations: int = 0
     other_factorizations: dict[str, int] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
