@@ -16,7 +16,6 @@ from hpcrom.fom.forms.terms import Terms, WeakTerm
 from hpcrom.fom.symbols import Symbols
 from hpcrom.study.checks import blaming
 from hpcrom.study.schema import Study
-from hpcrom.symbolic.algebra import product, separate
 from hpcrom.symbolic.expressions import ONE, Expression
 
 Key = tuple[str, ...]
@@ -90,13 +89,13 @@ def _load(
     with blaming(*key):
         expression = Expression.parse(formula)
         # Material properties hide parameters, and so do the coordinates of a mesh that moves.
-        hidden = not expression.names.isdisjoint(symbols.properties) or symbols.deformation
-        products = separate(expression) if expression.is_zero or not hidden else None
+        hidden = not expression.names.isdisjoint(symbols.properties) or symbols.moves
+        products = expression.separated() if expression.is_zero or not hidden else None
         if products is None:
             products = {ONE: expression}
         for coefficient, shape in products.items():
             integrand = symbols(shape) * test
             if not isinstance(integrand, ufl.constantvalue.Zero):
                 blame = partial(blaming, *key)
-                terms.append(WeakTerm(product(factor, coefficient), -integrand * measure, blame))
+                terms.append(WeakTerm(factor * coefficient, -integrand * measure, blame))
     return terms

@@ -16,6 +16,7 @@ from hpcrom.equations.loads import force_terms
 from hpcrom.errors import InputError
 from hpcrom.fom.conditions.multipoint import slip_sides
 from hpcrom.fom.forms.builder import build_terms, range_of
+from hpcrom.fom.forms.rules import with_dolfinx_degrees
 from hpcrom.fom.forms.terms import Terms, WeakTerm
 from hpcrom.fom.inertia import TimeFactors
 from hpcrom.fom.space import Space
@@ -60,11 +61,7 @@ class NavierStokes:
         terms.append(WeakTerm(ONE, -(p * space.div(v) + q * space.div(u)) * dx_stokes))
         terms.append(WeakTerm(ONE, ufl.inner(ufl.grad(u) * u, v) * dx_convection))
         if self._slips:
-            viscous, pushing = self.on_slip_walls(space, u, p, v)
-            _, leaking = self.on_slip_walls(space, v, q, u)
-            terms += [WeakTerm(ONE, pushing), WeakTerm(ONE, leaking)]
-            if self.uniform:
-                terms.append(WeakTerm(self.viscosity, viscous))
+            terms += self._slip_terms(symbols)
         if not self.uniform:
             terms += self._varying_stress(symbols)
         if self.force is not None:
@@ -73,6 +70,22 @@ class NavierStokes:
 
     def terms(self, symbols: Symbols, time: TimeFactors) -> Terms:
         return build_terms(symbols, self.weak_form(symbols))
+
+    def _slip_terms(self, symbols: Symbols) -> list[WeakTerm]:
+        """The terms of `on_slip_walls`, and the transpose of the pressure's, for the mass balance."""
+        space = symbols.space
+        u, p = ufl.split(symbols.state)
+        v, q = ufl.split(symbols.test)
+        viscous, pushing = self.on_slip_walls(space, u, p, v)
+        _, leaking = self.on_slip_walls(space, v, q, u)
+        parts = [(ONE, pushing), (ONE, leaking)]
+        if self.uniform:
+            parts.append((self.viscosity, viscous))
+        if not symbols.moves:
+            parts = [
+                (c, with_dolfinx_degrees(f, axisymmetric=space.axisymmetric)) for c, f in parts
+            ]
+        return [WeakTerm(coefficient, form) for coefficient, form in parts]
 
     def _varying_stress(self, symbols: Symbols) -> list[WeakTerm]:
         """Collective. The viscous terms for a viscosity that varies, which must be positive."""
@@ -120,7 +133,7 @@ def _measures(symbols: Symbols) -> tuple[ufl.Measure, ufl.Measure]:
     On a fixed mesh their degrees leave room for curved cells, and for the terms u_r / r on a body
     of revolution. On a mesh that moves, the degrees follow from that of the deformation.
     """
-    if symbols.deformation is not None:
+    if symbols.moves:
         return ufl.dx, ufl.dx
     space = symbols.space
     order = space.field("velocity").element.degree

@@ -299,8 +299,7 @@ def timed(**factors):
         (HEAT, {"outputs": {"n": {"integral": "normal.x"}}}, "unknown name 'normal.x'"),
         (HEAT, {"outputs": {"n": {"mean": "u", "over": "lid"}}}, "'lid'"),
         (HEAT, {"boundary": {"ends": {"where": 1, "slip": True}}}, "a field that is a vector"),
-        ("exp(u.dx(0, 0, 0)) * v * dx", {"elements": {"order": 3}}, "two derivatives at most"),
-        ("exp(u * Circumradius(dx.ufl_domain())) * v * dx", {}, "cannot hold Circumradius"),
+        ("u * v * dx(scheme='simpson')", {}, "no quadrature rule 'simpson'"),
         ("(diffusion + ln(x[0] - a) * v) * dx", {}, "not finite everywhere on the mesh, at a=0.5"),
     ],
 )

@@ -6,59 +6,78 @@ It is assembled from the program of its fluxes f_s, which a reduced model evalua
 have one quadrature, and no derivative needs a compiler.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from hpcrom.errors import InputError
 from hpcrom.fom.forms.lowering import Scalars
-from hpcrom.fom.forms.slots import Slot
+from hpcrom.fom.forms.projected import ProjectedPoints
+from hpcrom.fom.forms.rules import Rule
+from hpcrom.fom.forms.slots import Fluxes, Slot
 from hpcrom.fom.forms.tabulation import Patch
-from hpcrom.rom.operators.sampled_integrand import SampledIntegrand
-from hpcrom.study.domain import Array, Indices, Mask
+from hpcrom.study.domain import Array, Mask
 from hpcrom.symbolic.expressions import Expression
+from hpcrom.symbolic.graph import UNIT, ZERO
 from hpcrom.symbolic.integrands import Integrand, rate_of
 
 
 class GeneralTerm:
-    """Methods that take states are collective. Where a flux is undefined, results are not finite.
+    """The integral of these fluxes, by a rule over a region.
+
+    Making it is collective, and so are the methods that take states. Where a flux is undefined,
+    results are not finite. Slots that act alike share one input or output of the integrand. For a
+    symmetric stress, that leaves six of nine in three dimensions.
 
     Attributes:
-        states, tests: the slots of the integrand's states, and those of its fluxes.
+        integrand: the program of the distinct fluxes.
+        tests: for each of those fluxes, the slots of the test function that it multiplies.
+        states: for each of the integrand's states, the slots of the state whose sum it is.
         coefficients: the functions of the parameters alone that it holds.
     """
 
-    def __init__(
-        self, scalars: Scalars, fluxes: dict[Slot, int], degree: int, region: Mask | None = None
-    ) -> None:
-        """The `region` is one as `patches` takes it."""
-        self.space, self.domain = scalars.symbols.space, scalars.symbols.domain
-        self.tests = sorted(fluxes)
-        program = scalars.graph.program([fluxes[slot] for slot in self.tests])
-        states = sorted(program.inputs.keys() & scalars.states.keys())
-        data = [name for name in program.inputs if name in scalars.data]
-        self.integrand = Integrand(program, states, data)
-        self.states = [scalars.states[name] for name in states]
+    def __init__(self, scalars: Scalars, fluxes: Fluxes, rule: Rule, region: Mask) -> None:
+        self.space = scalars.symbols.space
+        self.domain = scalars.symbols.domain
+        graph = scalars.graph
+        slots = sorted(fluxes)
+        nodes = graph.substituted([fluxes[slot] for slot in slots], scalars.amplitudes)
+        tests = defaultdict(list)
+        for slot, node in zip(slots, nodes, strict=True):
+            tests[node].append(slot)
+        self.tests: list[list[Slot]] = list(tests.values())
+
+        groups = _summed_states(scalars, list(tests))
+        absorbed = {name: ZERO for _, *others in groups for name in others}
+        self.integrand = _integrand(scalars, graph.substituted(list(tests), absorbed))
+        slots_of = {group[0]: [scalars.states[name] for name in group] for group in groups}
+        self.states: list[list[Slot]] = [slots_of[name] for name in self.integrand.states]
         self.coefficients = _coefficients(self.integrand)
-        if any(len(slot.axes) > 2 for slot in (*self.states, *self.tests)):
-            raise InputError(
-                "a term that is not quadratic and affine takes two derivatives at most"
-            )
-        self._patches = scalars.tabulated(data, degree, region)
+        self._patches = scalars.tabulated(self.integrand.data, rule, region)
+
+    @property
+    def fields(self) -> set[str]:
+        """The names of the fields of the state that it holds."""
+        return {self.space.scalars[s.component][0].name for slots in self.states for s in slots}
+
+    @property
+    def values_per_mode(self) -> int:
+        """About how many numbers this rank needs for a mode and its test function at all points."""
+        points = sum(patch.weights.size for patch, _ in self._patches)
+        return points * (2 * len(self.states) + len(self.tests))
 
     def __call__(
         self, state: Array, mu: Array, directions: Sequence[Array] = (), dmu: Array | None = None
     ) -> Array:
-        """N, or its derivative along each of these directions, and along dmu."""
+        """The vector N, or its derivative along each of these directions, and then along dmu."""
         program = self.integrand.derivative(len(directions), in_mu=dmu is not None)
-        rates = {} if dmu is None else self.domain.named(dmu)
-        rates = {rate_of(name, "mu"): rate for name, rate in rates.items()}
+        changes = {} if dmu is None else self.domain.named(dmu)
+        rates = {rate_of(name, "mu"): change for name, change in changes.items()}
         result = self.space.zeros()
         for patch, inputs in self._inputs(state, mu, directions):
-            for slot, flux in zip(self.tests, program(inputs | rates), strict=True):
-                patch.add_vector(result, slot, flux)
+            patch.add_vector(result, self._by_test_slot(program(inputs | rates)))
         return self.space.accumulate(result)
 
     def magnitudes(self, state: Array, mu: Array) -> Array:
@@ -66,69 +85,113 @@ class GeneralTerm:
         result = self.space.zeros()
         for patch, inputs in self._inputs(state, mu):
             sizes = self.integrand.program.magnitudes(inputs)
-            for slot, size in zip(self.tests, sizes, strict=True):
-                patch.add_vector(result, slot, size, unsigned=True)
+            patch.add_vector(result, self._by_test_slot(sizes), unsigned=True)
         return self.space.accumulate(result)
 
     def add_jacobian(self, matrix: PETSc.Mat, state: Array, mu: Array) -> None:
-        """Add dN/du, leaving the matrix unassembled."""
+        """Adds the matrix dN/du, without assembling it."""
         program, entries = self.integrand.linearized
-        pairs = [(self.tests[s], self.states[t]) for s, t in entries]
         for patch, inputs in self._inputs(state, mu):
-            slopes = program(inputs)[len(self.tests) :]
-            patch.add_matrix(matrix, dict(zip(pairs, slopes, strict=True)))
+            found = program(inputs)[len(self.tests) :]
+            slopes = {
+                (test, trial): slope
+                for (s, t), slope in zip(entries, found, strict=True)
+                for test in self.tests[s]
+                for trial in self.states[t]
+            }
+            patch.add_matrix(matrix, slopes)
 
-    def sampled(
-        self, tests: Array, modes: Array
-    ) -> Iterator[tuple[SampledIntegrand, Array, Indices]]:
-        """This rank's points, a patch at a time, such that tests . N(x @ modes) = sum of W phi(x).
+    def projected(self, tests: Array, modes: Array) -> Iterator[ProjectedPoints]:
+        """This rank's part of tests . N(x @ modes), a patch at a time.
 
-        It yields the sample, W, and the points' numbers. Only its start is collective.
+        The tests and the modes are rows of owned values. Only the first step is collective.
         """
-        tests, modes = self.space.columns(tests), self.space.columns(modes)
+        tests = self.space.columns(tests).T.copy()
+        modes = self.space.columns(modes).T.copy()
         for patch, data in self._patches:
-            shape = patch.weights.shape
-            table = np.reshape(
-                [np.broadcast_to(d, shape) for d in data.values()], (len(data), shape[0] * shape[1])
+            weights = _at_points(patch, _sums(patch, self.tests, tests), (len(tests),))
+            weights *= patch.weights.T.ravel()
+            yield ProjectedPoints(
+                self.integrand,
+                modes=_at_points(patch, _sums(patch, self.states, modes), (len(modes),)),
+                data=_at_points(patch, list(data.values()), ()),
+                weights=weights,
+                numbers=patch.numbers.T.ravel(),
             )
-            weights = self._slots(patch, self.tests, tests) * patch.weights.reshape(-1, 1, 1)
-            sample = SampledIntegrand(
-                self.integrand, self._slots(patch, self.states, modes), table.T
-            )
-            yield sample, weights.reshape(sample.size, -1).T, patch.numbers.ravel()
 
-    @property
-    def values_per_mode(self) -> int:
-        """How many numbers `sampled` gives this rank for a mode and its test function."""
-        points = sum(patch.weights.size for patch, _ in self._patches)
-        return points * (2 * len(self.states) + len(self.tests))
+    def sampled(self, tests: Array, modes: Array) -> Iterator[Any]:
+        for points in self.projected(tests, modes):
+            yield points.sample(), points.weights.swapaxes(1, 2).reshape(len(tests), -1), None
 
     def _inputs(
         self, state: Array, mu: Array, directions: Sequence[Array] = ()
     ) -> Iterator[tuple[Patch, dict[str, Any]]]:
-        columns = self.space.columns(np.array([state, *directions]))
+        """Each patch, with the inputs of the integrand and of its derivatives at its points."""
+        names = self.integrand.states
+        vectors = [(names, self.space.ghosted(state))]
+        for k, direction in enumerate(directions):
+            vectors.append(([rate_of(name, k) for name in names], self.space.ghosted(direction)))
         parameters = self.domain.named(mu)
         for patch, data in self._patches:
-            inputs = {**parameters, **data}
-            for name, slot in zip(self.integrand.states, self.states, strict=True):
-                inputs[name], *rates = np.moveaxis(patch.values(slot, columns), 2, 0)
-                inputs |= {rate_of(name, k): rate for k, rate in enumerate(rates)}
+            inputs: dict[str, Any] = {**parameters, **data}
+            for own_names, vector in vectors:
+                inputs.update(zip(own_names, _sums(patch, self.states, vector), strict=True))
             yield patch, inputs
 
-    def _slots(self, patch: Patch, slots: list[Slot], columns: Array) -> Array:
-        """(points, slots, vectors)."""
-        values = np.empty((patch.weights.size, len(slots), columns.shape[1]))
-        for i, slot in enumerate(slots):
-            values[:, i] = patch.values(slot, columns).reshape(len(values), -1)
-        return values
+    def _by_test_slot(self, fluxes: list[Any]) -> dict[Slot, Any]:
+        """The outputs of the integrand, for each slot that they multiply."""
+        return {s: flux for slots, flux in zip(self.tests, fluxes, strict=True) for s in slots}
+
+
+@np.errstate(all="ignore")
+def _sums(patch: Patch, groups: list[list[Slot]], vectors: Array) -> list[Array]:
+    """The sum of each group of slots at the points, for one vector with ghosts or for several."""
+    values = patch.evaluate((slot for slots in groups for slot in slots), vectors)
+    return [sum((values[slot] for slot in others), values[first]) for first, *others in groups]
+
+
+def _at_points(patch: Patch, arrays: list[Array], count: tuple[int, ...]) -> Array:
+    """Arrays that broadcast to (*count, cells, points), as one: (*count, arrays, all points)."""
+    cells, points = patch.shape
+    table = np.empty((*count, len(arrays), points, cells))
+    for i, values in enumerate(arrays):
+        table[..., i, :, :].swapaxes(-1, -2)[...] = values
+    return table.reshape(*count, len(arrays), points * cells)
+
+
+def _integrand(scalars: Scalars, fluxes: list[int]) -> Integrand:
+    """The program of these nodes, with its inputs sorted into states and data."""
+    program = scalars.graph.program(fluxes)
+    states = sorted(program.inputs.keys() & scalars.states.keys())
+    return Integrand(program, states, [name for name in program.inputs if name in scalars.data])
+
+
+def _summed_states(scalars: Scalars, fluxes: list[int]) -> list[list[str]]:
+    """The state's inputs, in groups of which the fluxes depend on the sum alone.
+
+    That is so if they have the same derivatives in each input of the group. A jump has no
+    derivative that could show it, so then each input stays alone.
+    """
+    integrand = _integrand(scalars, fluxes)
+    if integrand.jumps:
+        return [[name] for name in integrand.states]
+    groups = defaultdict(list)
+    for name in integrand.states:
+        groups[tuple(scalars.graph.derivatives(fluxes, {name: UNIT}))].append(name)
+    return list(groups.values())
 
 
 def _coefficients(integrand: Integrand) -> list[Expression]:
     """The largest parts of its fluxes that hold parameters, and nothing else."""
-    (graph, fluxes), parameters = integrand.program.reopened(), set(integrand.parameters)
-    parts = [*fluxes]
+    graph, fluxes = integrand.program.reopened()
+    parameters = set(integrand.parameters)
+    candidates = list(fluxes)
     for place in graph.needed(fluxes):
-        if not graph.names[place] <= parameters and graph.nodes[place][0] != "name":
-            parts += graph.nodes[place][1:]
-    chosen = (i for i in dict.fromkeys(parts) if graph.names[i] and graph.names[i] <= parameters)
-    return [Expression(graph.to_tree(place)) for place in chosen if graph.is_expression(place)]
+        operator, *operands = graph.nodes[place]
+        if operator != "name" and not graph.names[place] <= parameters:
+            candidates += operands
+    return [
+        Expression(graph.to_tree(place))
+        for place in dict.fromkeys(candidates)
+        if graph.names[place] and graph.names[place] <= parameters and graph.is_expression(place)
+    ]

@@ -1,4 +1,4 @@
-"""Compiles UFL forms through a cache that needs no locks.
+"""Compiles UFL forms and expressions with FFCx, through a cache that needs no locks.
 
 FFCx marks a compilation under way with a file, which a kill leaves behind for later runs to wait
 on. Here each form is compiled in a private folder that is renamed into place when complete.
@@ -24,68 +24,48 @@ import numpy as np
 import ufl
 from ffcx.codegeneration.jit import _compilation_signature
 from ffcx.naming import compute_signature
-from ufl import classes
 from ufl.algorithms.check_arities import ArityMismatch
-from ufl.corealg.traversal import unique_pre_traversal
 
 from hpcrom._files import digest, writing
 from hpcrom.errors import HpcromError
-from hpcrom.fom.forms.rewriting import rebuilt, rewritten
 from hpcrom.parallel.groups import Comm, everywhere, on_root
+from hpcrom.study.domain import Array
 
 _FLAGS = ["-O3", "-g0", *(["-march=native"] if platform.machine() == "x86_64" else [])]
 _ABANDONED_SECONDS = 24 * 3600
-_OF_AFFINE_CELLS = (classes.CellVolume, classes.FacetArea, classes.Circumradius)
-_OF_STRAIGHT_CELLS = (
-    classes.CellDiameter,
-    classes.MinCellEdgeLength,
-    classes.MaxCellEdgeLength,
-    classes.MinFacetEdgeLength,
-    classes.MaxFacetEdgeLength,
-)
 
 
 def cache_folder() -> Path:
+    """$HPCROM_CACHE, or else the folder hpcrom in the user's cache."""
     base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
     return Path(os.environ.get("HPCROM_CACHE") or Path(base) / "hpcrom").absolute()
 
 
 def compile_form(form: ufl.Form, comm: Comm) -> Any:
-    """Collective on the communicator of the form's mesh."""
-    form = rewritten(form, _with_floats)
-    folder = cache_folder() / digest(compute_signature([form], ""), _toolchain())
+    """Collective on the communicator of the form's mesh. The form as DOLFINx assembles it."""
+    folder = _folder_of(form)
     on_root(comm, lambda: _ensure(form, folder))
     everywhere(comm, lambda: _ensure(form, folder))  # Nodes may differ in processor or disk.
     return dolfinx.fem.form(form, jit_options=_options(folder), jit_comm=MPI.COMM_SELF)
 
 
-def compiles(form: ufl.Form) -> bool:
-    """Whether FFCx has all that the form holds. It cuts a Bessel function's order to an integer."""
-    mesh = form.ufl_domain()
-    lacking: tuple[type, ...] = (classes.BesselI, classes.BesselK)
-    if not mesh.is_piecewise_linear_simplex_domain():
-        lacking += _OF_AFFINE_CELLS
-    if mesh.ufl_coordinate_element().embedded_subdegree > 1:
-        lacking += _OF_STRAIGHT_CELLS
-    for node in (n for part in form.integrals() for n in unique_pre_traversal(part.integrand())):
-        if isinstance(node, lacking):
-            return False
-        if isinstance(node, classes.BesselFunction) and float(node.ufl_operands[0]) % 1:
-            return False
-    return True
+def compile_expression(expression: Any, points: Array) -> Any:
+    """Not collective. A DOLFINx `Expression` that evaluates it at these reference points."""
+    folder = _folder_of((expression, points))
+    _ensure((expression, points), folder)
+    return dolfinx.fem.Expression(
+        expression, points, MPI.COMM_SELF, jit_options=_options(folder), dtype=np.float64
+    )
 
 
-def _with_floats(node: Any, *operands: Any) -> Any:
-    """FFCx gives conditional(c, 2, 4) the type int, and then 1 over it is 0."""
-    if isinstance(node, classes.IntValue):
-        return classes.FloatValue(float(node))
-    if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.IntValue):
-        return rebuilt(node, [operands[0], node.ufl_operands[1]])  # UFL reads a degree from it.
-    return rebuilt(node, operands)
+def _folder_of(source: Any) -> Path:
+    """The entry of the cache for a form, or for an expression with its points."""
+    return cache_folder() / digest(compute_signature([source], ""), _toolchain())
 
 
 @cache
 def _toolchain() -> list[Any]:
+    """All that compiled code depends on besides its source: versions, flags and the processor."""
     processor = ""
     with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         processor = next(line for line in lines if line.startswith("flags"))
@@ -99,18 +79,20 @@ def _options(folder: Path) -> dict[str, Path | list[str]]:
 
 
 def _complete(folder: Path) -> bool:
+    """Whether FFCx would find all its files there, and so compile nothing."""
     return all(any(folder.glob(pattern)) for pattern in ("*.c", "*.c.cached", "*.so"))
 
 
 def _sweep(cache: Path) -> None:
-    """Remove what killed compilations left."""
+    """Removes what killed compilations have left in the cache."""
     for scratch in cache.glob("partial-*"):
         with suppress(OSError):
             if time.time() - scratch.stat().st_mtime > _ABANDONED_SECONDS:
                 shutil.rmtree(scratch)
 
 
-def _ensure(form: ufl.Form, folder: Path) -> None:
+def _ensure(source: Any, folder: Path) -> None:
+    """Compiles a form, or an expression with its points, unless the folder holds it already."""
     if _complete(folder):
         return
     with writing(folder.parent):
@@ -120,8 +102,12 @@ def _ensure(form: ufl.Form, folder: Path) -> None:
             shutil.rmtree(folder, ignore_errors=True)  # A purge of old files took part of it.
         scratch = Path(tempfile.mkdtemp(prefix="partial-", dir=folder.parent))
     try:
-        real, jit = {"scalar_type": np.float64}, _options(scratch)
-        dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, form_compiler_options=real, jit_options=jit)
+        dolfinx.jit.ffcx_jit(
+            MPI.COMM_SELF,
+            source,
+            form_compiler_options={"scalar_type": np.float64},
+            jit_options=_options(scratch),
+        )
         with suppress(OSError):  # Another group was first, with the same code.
             scratch.rename(folder)
     except (Exception, ArityMismatch) as error:  # Only an HpcromError reaches the other ranks.

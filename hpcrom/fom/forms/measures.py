@@ -1,12 +1,18 @@
-"""Where the integrals of an equations file are taken: mesh.ds("name"), ds(2) and dx(3)."""
+"""Where an integral is taken: everywhere, on a named boundary, or on numbered cells or facets.
 
-from collections.abc import Sequence
-from numbers import Integral
+A region is a mask of the local cells, (cells,), or of their sides, (cells, facets). An interior
+facet is two sides, and an integral over it is the mean of the integrals over both.
+"""
+
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
 
 from hpcrom.errors import InputError, unknown
 from hpcrom.fom.space import Space
@@ -17,6 +23,9 @@ from hpcrom.mesh.files.cell_groups import NO_GROUP
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Mask
 
+_EVERYWHERE = ("everywhere", "otherwise")
+_SPANNING = 1 - 1e-6
+"""A region spans the mesh along an axis if it covers this share of its extent."""
 _FIRST_NAMED = 2**40
 """UFL knows a subdomain only by a number. The study's boundaries get some that no file has."""
 
@@ -32,6 +41,7 @@ class BoundaryMeasure(ufl.Measure):
         return super().__call__(self._numbered(subdomain_id), *more, **settings)
 
     def _numbered(self, subdomain: Any) -> Any:
+        """A subdomain, or a tuple of them, with its number in the place of each name."""
         if isinstance(subdomain, tuple):
             return tuple(self._numbered(part) for part in subdomain)
         if not isinstance(subdomain, str):
@@ -41,106 +51,132 @@ class BoundaryMeasure(ufl.Measure):
         return self._numbers[subdomain]
 
 
-def with_subdomains(space: Space, form: ufl.Form, boundaries: Sequence[str] = ()) -> ufl.Form:
-    """Collective. Lists the cells or facets of each numbered integral as its subdomain data.
+def integrals_of(form: ufl.Form) -> Iterator[ufl.Integral]:
+    """The integrals, each over one subdomain, with derivatives of terminals only.
 
-    DOLFINx reads the data of the first integral of each type only, and drops an integral that it
-    finds no entities for. So all integrals of a type share one list.
+    It raises an InputError for a kind of integral that cannot be assembled.
     """
-    lists: dict[str, list[tuple[int, np.ndarray]]] = {"cell": [], "exterior_facet": []}
-    numbers: dict[tuple[Any, ...], int] = {}
-    integrals = []
-    for integral in form.integrals():
+    for integral in expand_derivatives(form).integrals():
         kind = integral.integral_type()
-        subdomain = integral.subdomain_id()
-        if subdomain != "everywhere":
-            key = kind, subdomain, id(integral.subdomain_data())
-            if key not in numbers:
-                numbers[key] = len(lists[kind])
-                entities = _entities(space, integral, boundaries).astype(np.int32).ravel()
-                lists[kind].append((numbers[key], entities))
-            subdomain = numbers[key]
-        integrals.append(integral.reconstruct(subdomain_id=subdomain, subdomain_data=lists[kind]))
-    return ufl.Form(integrals)
+        if kind == "interior_facet":
+            _check_continuous(integral)
+        elif kind not in ("cell", "exterior_facet"):
+            raise InputError(f"a form may hold integrals by dx, ds and dS, but none of type {kind}")
+        subdomains = integral.subdomain_id()
+        for subdomain in subdomains if isinstance(subdomains, tuple) else (subdomains,):
+            yield integral.reconstruct(subdomain_id=subdomain)
 
 
-def axes_of_groups(space: Space, form: ufl.Form, boundaries: Sequence[str] = ()) -> set[int]:
-    """Collective. The axes along which a numbered group of the form does not span the mesh.
-
-    The equations vary along such an axis, just as if they held its coordinate.
-    """
-    axes: set[int] = set()
-    for integral in form.integrals():
-        number = integral.subdomain_id()
-        if number == "everywhere" or number >= _FIRST_NAMED or _is_listed(integral):
-            continue
-        entities = _entities(space, integral, boundaries).astype(np.int64)
-        if integral.integral_type() == "cell":
-            points = space.corners[entities]
-        else:
-            cells, facets = entities.reshape(-1, 2).T
-            points = space.corners[cells[:, None], space.data.local_facets[facets]]
-        low, high = bounding_box(space.comm, points.reshape(-1, space.data.dimension))
-        short = high - low < (1 - 1e-6) * np.ptp(space.data.points, axis=0)
-        axes |= set(np.flatnonzero(short).tolist())
-    return axes
-
-
-def region_of(space: Space, integral: ufl.Integral) -> Mask:
-    """The local cells, (cells,), or their sides, (cells, facets), that it is taken over."""
-    in_cells = integral.integral_type() == "cell"
-    if integral.subdomain_id() == "everywhere":
-        return np.ones(len(space.cells), bool) if in_cells else space.marks != INTERIOR
-    entities = dict(integral.subdomain_data())[integral.subdomain_id()]
-    if in_cells:
-        return np.isin(np.arange(len(space.cells)), entities)
-    sides = np.zeros(space.marks.shape, bool)
-    sides[entities[0::2], entities[1::2]] = True
-    return sides
-
-
-def stated_degree(integral: ufl.Integral) -> int | None:
-    """The quadrature degree of its measure. As in FFCx, a negative one leaves the choice open."""
-    degree = integral.metadata().get("quadrature_degree", -1)
-    if not isinstance(degree, Integral):
-        raise InputError(f"a quadrature degree must be a whole number, not {degree!r}")
-    return None if degree < 0 else int(degree)
-
-
-def has_default_rule(integral: ufl.Integral) -> bool:
-    return bool(integral.metadata().get("quadrature_rule", "default") == "default")
-
-
-def _entities(space: Space, integral: ufl.Integral, boundaries: Sequence[str]) -> np.ndarray:
-    """Collective. Local cells, or pairs of a cell and one of its facets."""
-    number = int(integral.subdomain_id())
-    if number >= _FIRST_NAMED:
-        return np.argwhere(space.marks == number - _FIRST_NAMED)
-    if integral.subdomain_data() is not None:
-        return _of_own_tags(space, integral)
-    if integral.integral_type() == "cell":
-        return np.flatnonzero(_cell_group(space, number))
-    return np.argwhere(_facet_group(space, number, boundaries))
-
-
-def _is_listed(integral: ufl.Integral) -> bool:
-    return isinstance(integral.subdomain_data(), list)
-
-
-def _of_own_tags(space: Space, integral: ufl.Integral) -> np.ndarray:
-    """For a measure that the file has given subdomain data of its own."""
+def region_of(space: Space, integral: ufl.Integral, boundaries: Sequence[str] = ()) -> Mask:
+    """Collective. The region of an integral. An error names the `boundaries` as an alternative."""
+    kind = integral.integral_type()
     number = integral.subdomain_id()
-    if _is_listed(integral):
-        return np.asarray(dict(integral.subdomain_data())[number])
-    kind = dolfinx.fem.IntegralType[integral.integral_type()]
-    tagged = dolfinx.fem.forms.get_integration_domains(kind, integral.subdomain_data(), [number])
-    entities = np.asarray(dict(tagged).get(number, []))
-    if not allreduce(space.comm, entities.size):
-        raise InputError(f"the subdomain data of its measure give nothing the number {number}")
-    return entities
+    data = integral.subdomain_data()
+    if kind == "cell":
+        whole = np.ones(len(space.cells), bool)
+    elif kind == "exterior_facet":
+        whole = space.marks != INTERIOR
+    else:
+        whole = space.marks == INTERIOR
+    if number in _EVERYWHERE:
+        return whole
+    if number >= _FIRST_NAMED:
+        return np.asarray(space.marks == number - _FIRST_NAMED)
+    if isinstance(data, dolfinx.mesh.MeshTags):
+        region = whole & _tagged(space, data, number, of_cells=kind == "cell")
+        if not allreduce(space.comm, np.count_nonzero(region)):
+            raise InputError(f"the subdomain data of its measure give nothing the number {number}")
+        return region
+    if kind == "interior_facet":
+        raise InputError(f"dS({number}) needs MeshTags as the subdomain data of its measure")
+    if data is not None:
+        return _from_list(dict(data).get(number, []), whole.shape)
+    return _cell_group(space, number) if kind == "cell" else _facet_group(space, number, boundaries)
+
+
+def check_measures(space: Space, form: ufl.Form, boundaries: Sequence[str]) -> None:
+    """Collective. Raises an InputError, which names the boundaries, if a group does not exist."""
+    for integral in integrals_of(form):
+        region_of(space, integral, boundaries)
+
+
+def axes_of_region(space: Space, integral: ufl.Integral, region: Mask) -> set[int]:
+    """Collective. The axes along which a numbered region makes the equations vary.
+
+    Those are the axes along which it does not span the mesh. Tagged cells may form any pattern,
+    such as the grains of a composite, so they count for all axes.
+    """
+    number = integral.subdomain_id()
+    data = integral.subdomain_data()
+    if number in _EVERYWHERE or number >= _FIRST_NAMED or isinstance(data, list):
+        return set()  # The conditions of the study's boundaries are judged with those boundaries.
+    dimension = space.data.dimension
+    if region.ndim == 2:
+        cells, facets = np.nonzero(region)
+        points = space.corners[cells[:, None], space.data.local_facets[facets]]
+    elif data is None:
+        points = space.corners[region]
+    else:
+        return set(range(dimension))
+    low, high = bounding_box(space.comm, points.reshape(-1, dimension))
+    short = high - low < _SPANNING * np.ptp(space.data.points, axis=0)
+    return set(np.flatnonzero(short).tolist())
+
+
+def _check_continuous(integral: ufl.Integral) -> None:
+    """Raises an InputError if an integrand may differ between the two sides of a facet."""
+    for node in unique_pre_traversal(integral.integrand()):
+        if isinstance(node, classes.Grad):
+            culprit = "a derivative"
+        elif isinstance(node, classes.SpatialCoordinate | classes.FacetArea):
+            continue
+        elif isinstance(node, classes.GeometricQuantity):
+            culprit = type(node).__name__
+        elif isinstance(node, classes.Coefficient) and not _is_continuous(node.ufl_element()):
+            culprit = "a discontinuous function"
+        else:
+            continue
+        raise InputError(
+            f"an integral over interior facets (dS) cannot hold {culprit}, which has two values "
+            "there; it may hold the values of continuous functions"
+        )
+
+
+def _is_continuous(element: Any) -> bool:
+    if element.is_mixed:
+        return all(_is_continuous(part) for part in element.sub_elements)
+    return bool(element.sobolev_space <= ufl.H1)
+
+
+def _tagged(space: Space, tags: Any, number: int, *, of_cells: bool) -> Mask:
+    """Collective. The local cells, or their sides, that have this tag on the rank that owns them."""
+    topology = space.mesh.topology
+    dimension = topology.dim if of_cells else topology.dim - 1
+    if tags.dim != dimension:
+        raise InputError(
+            f"its measure needs tags of entities of dimension {dimension}, not {tags.dim}"
+        )
+    topology.create_connectivity(topology.dim, dimension)
+    flags = dolfinx.la.vector(topology.index_map(dimension))
+    flags.array[tags.find(number)] = 1
+    flags.scatter_forward()
+    cells = len(space.cells)  # The ghost cells come after these.
+    if of_cells:
+        return np.asarray(flags.array[:cells] > 0)
+    facets = topology.connectivity(topology.dim, dimension).array
+    return np.asarray(flags.array[facets.reshape(-1, space.marks.shape[1])[:cells]] > 0)
+
+
+def _from_list(entities: Any, shape: tuple[int, ...]) -> Mask:
+    """The region of a list of cells, or of pairs of a cell and a facet, without its ghost cells."""
+    listed = np.asarray(entities, np.int64).reshape(-1, len(shape))
+    region = np.zeros(shape, bool)
+    region[tuple(listed[listed[:, 0] < shape[0]].T)] = True
+    return region
 
 
 def _cell_group(space: Space, number: int) -> Mask:
+    """Collective. The local cells in the mesh file's group with this number."""
     groups = space.cell_groups
     local = [] if groups is None else np.unique(groups).tolist()
     known = sorted(set().union(*space.comm.allgather(local)) - {NO_GROUP})
@@ -155,23 +191,35 @@ def _cell_group(space: Space, number: int) -> Mask:
 
 
 def _facet_group(space: Space, number: int, boundaries: Sequence[str]) -> Mask:
-    """As in DOLFINx, ds takes only those facets of a group that lie on the boundary."""
+    """The local sides in the mesh file's group with this number.
+
+    As in DOLFINx, ds takes only those facets of a group that lie on the boundary.
+    """
     skin = space.data
 
     def outer(name: str) -> Mask:
         return in_group(skin, name) & (skin.opposite < 0)
 
-    if str(number) not in skin.facets or not (sides := outer(str(number))).any():
+    if str(number) not in skin.facets or not outer(str(number)).any():
         known = [name for name in skin.facets if name.isdigit() and outer(name).any()]
         raise InputError(
             f"ds({number}) means the mesh file's group of boundary facets with that number, but "
             f'{_listed(known)}. For a boundary of the study, write mesh.ds("NAME")'
             + (f" with one of: {', '.join(boundaries)}" if boundaries else "")
         )
-    return space.on_own_cells(sides.reshape(len(skin.cells), -1))
+    return space.on_own_cells(outer(str(number)).reshape(len(skin.cells), -1))
 
 
 def _listed(numbers: Sequence[int | str]) -> str:
     if not numbers:
         return "this mesh has no numbered groups of that kind"
     return f"this mesh has only {', '.join(map(str, numbers))}"
+
+
+def with_subdomains(space: Space, form: ufl.Form, boundaries: Sequence[str]) -> ufl.Form:
+    check_measures(space, form, boundaries)
+    return form
+
+
+def axes_of_groups(space: Space, form: ufl.Form, boundaries: Sequence[str]) -> set[int]:
+    return set()

@@ -1,134 +1,165 @@
-"""Exact terms whose factors are tables at the quadrature points, and no UFL. All is collective.
+"""Terms that are polynomials in the state, with their factors tabulated at the quadrature points.
 
-The integrand is sum_e c_e(X) v_s, sum_e c_e(X) v_s u_t, or sum_e c_e(X) v_s a_t b_r.
+By its degree, the integrand is sum_s c_s v_s, sum_st c_st v_s u_t or sum_str c_str v_s a_t b_r,
+with slots s of the test function and t, r of the state. The factors c depend on the place alone.
 """
 
-from collections.abc import Mapping
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.errors import InputError
 from hpcrom.fom.forms.lowering import Scalars
-from hpcrom.fom.forms.slots import Slot
-from hpcrom.fom.forms.tabulation import Patch
-from hpcrom.fom.forms.terms import QuadraticTerm
+from hpcrom.fom.forms.rules import Rule
+from hpcrom.fom.forms.slots import Fluxes, Monomial, Slot
+from hpcrom.fom.forms.tabulation import Patch, add_to
+from hpcrom.fom.forms.tensors import PatchTensor
 from hpcrom.fom.space import Space
+from hpcrom.fom.symbols import NOT_FINITE
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array, Mask
 from hpcrom.symbolic.graph import UNIT, ZERO
 
-Monomial = tuple[Slot, ...]
-"""A slot of the test function, and up to two of the state."""
-Tables = list[tuple[Patch, dict[Monomial, Array]]]
-"""This rank's patches, each with the factors c_e at its points."""
+Tables = list[tuple[Patch, dict[Monomial, Any]]]
+"""This rank's patches, each with the factors c. A factor broadcasts to (cells, points), and equal
+factors are one object."""
 
-_PRODUCTS_AT_ONCE = 2**16
-"""Points times pairs of modes, so that they stay in the cache."""
+_STATES_AT_ONCE = 4
+"""So many states of an orbit are evaluated together, while their values still fit in the cache."""
 
 
-def monomials(scalars: Scalars, fluxes: Mapping[Slot, int], degree: int) -> dict[Monomial, int]:
-    """The node of each one's factor. Of two slots, that with fewer derivatives comes first."""
-    graph, states, found = scalars.graph, scalars.states, {}
+def monomials(scalars: Scalars, fluxes: Fluxes, degree: int) -> dict[Monomial, int]:
+    """The node of the factor of each monomial, in fluxes that are homogeneous of this degree.
+
+    Of two slots of the state, the one with fewer derivatives comes first. So the first argument of
+    a quadratic term is the wind of a convection.
+    """
+    graph = scalars.graph
+    states = scalars.states
+    found = {}
     for test, flux in sorted(fluxes.items()):
         held = sorted(graph.names[flux] & states.keys(), key=lambda n: (len(states[n].axes), n))
         for names in combinations_with_replacement(held, degree):
             factor = flux
             for name in names:
                 (factor,) = graph.derivatives([factor], {name: UNIT})
-            if len(set(names)) < degree:
+            if len(set(names)) < degree:  # The second derivative of a square is twice its factor.
                 factor = graph.apply("*", graph.number(0.5), factor)
             if factor != ZERO:
                 found[test, *(states[name] for name in names)] = factor
     return found
 
 
-def tabulate(
-    scalars: Scalars, fluxes: Mapping[Slot, int], degree: int, rule: int, region: Mask
-) -> Tables:
-    """Of fluxes that are homogeneous of this `degree` in the state, and hold no parameter."""
-    factors = monomials(scalars, fluxes, degree)
-    if any(len(slot.axes) > 2 for monomial in factors for slot in monomial):
-        raise InputError("a general or tabulated term takes two derivatives at most")
+def tabulate(scalars: Scalars, factors: dict[Monomial, int], rule: Rule, region: Mask) -> Tables:
+    """Collective. Evaluates factors that hold no parameter at the points of a rule in a region."""
     program = scalars.graph.program(list(factors.values()))
-    tables = []
-    for patch, data in scalars.tabulated(list(program.inputs), rule, region):
-        values = (np.broadcast_to(factor, patch.weights.shape) for factor in program(data))
-        tables.append((patch, dict(zip(factors, values, strict=True))))
+    tables = [
+        (patch, dict(zip(factors, program(data), strict=True)))
+        for patch, data in scalars.tabulated(list(program.inputs), rule, region)
+    ]
+    finite = all(np.isfinite(factor).all() for _, own in tables for factor in own.values())
+    if allreduce(scalars.symbols.space.comm, int(not finite)):
+        raise InputError(NOT_FINITE)
     return tables
 
 
-def vector_of(space: Space, tables: Tables) -> Array:
+def assemble_vector(space: Space, tables: Tables) -> Array:
+    """Collective. The owned values of the vector of a term of degree 0."""
     result = space.zeros()
     for patch, factors in tables:
-        for (test,), factor in factors.items():
-            patch.add_vector(result, test, factor)
+        patch.add_vector(result, {test: factor for (test,), factor in factors.items()})
     return space.accumulate(result)
 
 
-def add_linear(matrix: PETSc.Mat, tables: Tables) -> None:
-    """It leaves the matrix unassembled."""
+def assemble_matrix(space: Space, tables: Tables) -> PETSc.Mat:
+    """Collective. The matrix of a term of degree 1, without its zeros."""
+    matrix = space.matrix()
     for patch, factors in tables:
-        patch.add_matrix(matrix, {(test, state): c for (test, state), c in factors.items()})
+        patch.add_matrix(matrix, factors)
+    return compacted(matrix)
 
 
-class TabulatedQuadratic(QuadraticTerm):
-    """A `QuadraticTerm`, which documents the methods."""
+def compacted(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Collective. Assembles the matrix, and replaces it by a copy without the unused room."""
+    matrix.assemble()
+    copy = matrix.copy()
+    matrix.destroy()
+    return copy
+
+
+class QuadraticTerm:
+    """A term Q(a, b; v) of degree 2, which is linear in each argument. All methods are collective.
+
+    Oseen's iteration freezes a. States are given by their owned values.
+    """
 
     def __init__(self, space: Space, tables: Tables) -> None:
-        self.space, self._tables = space, [part for part in tables if part[1]]
+        self.space = space
+        self._tables = [(patch, factors) for patch, factors in tables if factors]
+        self._tensors = [PatchTensor(patch, factors) for patch, factors in self._tables]
 
     @np.errstate(over="ignore", invalid="ignore")
     def __call__(self, a: Array, b: Array) -> Array:
-        first, second = self.space.columns(a[None]), self.space.columns(b[None])
+        """The vector Q(a, b; .)."""
+        a, b = self.space.ghosted(a), self.space.ghosted(b)
         result = self.space.zeros()
         for patch, factors in self._tables:
-            left, right = _slots(patch, factors, 1, first), _slots(patch, factors, 2, second)
-            fluxes: dict[Slot, Array] = {}
-            for (s, t, r), factor in factors.items():
-                fluxes[s] = fluxes.get(s, 0.0) + factor * left[t][..., 0] * right[r][..., 0]
-            for s, flux in fluxes.items():
-                patch.add_vector(result, s, flux)
+            patch.add_vector(result, _fluxes(patch, factors, [(a, b)]))
         return self.space.accumulate(result)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def add_jacobian(self, matrix: PETSc.Mat, state: Array) -> None:
-        columns = self.space.columns(state[None])
+    def jacobian_actions(self, states: Array, directions: Array) -> Array:
+        """The rows Q(u, w; .) + Q(w, u; .), for each row u of the states and w of the directions."""
+        states = self.space.columns(states).T.copy()
+        directions = self.space.columns(directions).T.copy()
+        results = np.zeros(states.shape)
         for patch, factors in self._tables:
-            values = _slots(patch, factors, 1, columns) | _slots(patch, factors, 2, columns)
-            slopes: dict[tuple[Slot, Slot], Array] = {}
+            for start in range(0, len(states), _STATES_AT_ONCE):
+                rows = slice(start, start + _STATES_AT_ONCE)
+                u, w = states[rows], directions[rows]
+                patch.add_vector(results[rows], _fluxes(patch, factors, [(u, w), (w, u)]))
+        return np.array([self.space.accumulate(row) for row in results])
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def add_jacobian(self, matrix: PETSc.Mat, state: Array) -> None:
+        """Adds the matrix of Q(state, .; .) + Q(., state; .), without assembling it."""
+        state = self.space.ghosted(state)
+        for patch, factors in self._tables:
+            values = patch.evaluate((slot for _, *slots in factors for slot in slots), state)
+            slopes: dict[Monomial, Array] = {}
             for (s, t, r), factor in factors.items():
-                for trial, frozen in ((t, r), (r, t)):
-                    slopes[s, trial] = slopes.get((s, trial), 0.0) + factor * values[frozen][..., 0]
+                add_to(slopes, (s, t), _times(factor, values[r]))
+                add_to(slopes, (s, r), _times(factor, values[t]))
             patch.add_matrix(matrix, slopes)
 
     def project(self, tests: Array, modes: Array) -> Array:
-        """For each test slot s, the fluxes sum_t V_j,t (sum_r c_str V_k,r) by matrix products."""
-        rows, size = len(tests), len(modes)
-        tensor, step = (
-            np.zeros((rows, size * size)),
-            max(_PRODUCTS_AT_ONCE // max(size, 1) ** 2, 64),
-        )
-        tests, modes = self.space.columns(tests), self.space.columns(modes)
-        for patch, factors in self._tables if rows and size else []:
-            left, right = _slots(patch, factors, 1, modes), _slots(patch, factors, 2, modes)
-            for s, tested in _slots(patch, factors, 0, tests).items():
-                sums: dict[Slot, Array] = {}
-                for (_, t, r), factor in ((m, c) for m, c in factors.items() if m[0] == s):
-                    sums[t] = sums.get(t, 0.0) + factor[..., None] * right[r]
-                used = np.any([c != 0 for m, c in factors.items() if m[0] == s], axis=0)
-                weighted = (tested * patch.weights[..., None])[used]
-                first = np.stack([left[t][used] for t in sums], axis=2)
-                second = np.stack([part[used] for part in sums.values()], axis=1)
-                for part in (slice(i, i + step) for i in range(0, len(weighted), step)):
-                    fluxes = (first[part] @ second[part]).reshape(-1, size * size)
-                    tensor += weighted[part].T @ fluxes
-        return np.asarray(allreduce(self.space.comm, tensor)).reshape(rows, size, size)
+        """The tensor T[i, j, k] = Q(modes[j], modes[k]; tests[i])."""
+        tensor = np.zeros((len(tests), len(modes), len(modes)))
+        if tensor.size:
+            tests = self.space.columns(tests)
+            modes = self.space.columns(modes)
+            for part in self._tensors:
+                part.add_projection(tensor, tests, modes)
+        return np.asarray(allreduce(self.space.comm, tensor))
 
 
-def _slots(
-    patch: Patch, factors: dict[Monomial, Array], place: int, columns: Array
+def _fluxes(
+    patch: Patch, factors: dict[Monomial, Any], pairs: list[tuple[Array, Array]]
 ) -> dict[Slot, Array]:
-    """The values of those in this place of the monomials: (cells, points, vectors)."""
-    return {slot: patch.values(slot, columns) for slot in sorted({m[place] for m in factors})}
+    """The fluxes sum_tr c_str a_t b_r, summed over pairs (a, b) of states with their ghosts."""
+    fluxes: dict[Slot, Array] = {}
+    for a, b in pairs:
+        first = patch.evaluate((t for _, t, _ in factors), a)
+        second = patch.evaluate((r for _, _, r in factors), b)
+        for (s, t, r), factor in factors.items():
+            add_to(fluxes, s, _times(factor, first[t]) * second[r])
+    return fluxes
+
+
+def _times(factor: Any, values: Array) -> Array:
+    """The product, which costs nothing for the factor 1 of a plain convection."""
+    if isinstance(factor, float) and factor == 1:
+        return values
+    return np.asarray(factor * values)

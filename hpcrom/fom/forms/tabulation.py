@@ -1,238 +1,366 @@
-"""Quadrature points in cells or on facets, with the geometry and the bases at each."""
+"""The assembler: it evaluates finite element functions at quadrature points, and integrates there.
 
-from collections.abc import Iterator, Mapping
+The basis is tabulated on the reference cell only. By the chain rule, each derivative in space is
+
+    d^a phi / dx^a = sum_k c_ak(cell, point) d^k phi / dX^k,
+
+with the reference coordinates X. So all cells of a patch are served by one matrix product with a
+reference table, and the geometry enters through the factors c_ak. Nothing here is collective.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from itertools import combinations_with_replacement, product
+from math import factorial, prod
+from typing import Any, TypeVar
 
 import basix
 import numpy as np
 from petsc4py import PETSc
-from ufl import classes
 
-from hpcrom.errors import InputError
-from hpcrom.fom.forms.slots import Component, Slot
+from hpcrom.fom.forms.rules import Rule
+from hpcrom.fom.forms.slots import Axes, Monomial, Slot
 from hpcrom.fom.space import Field, Space
 from hpcrom.study.domain import Array, Indices, Mask
 
+Key = TypeVar("Key")
+
 _POINTS_PER_PATCH = 8192
-"""So that the intermediate values of an integrand stay in the cache."""
-_KNOWN = (
-    classes.SpatialCoordinate,
-    classes.FacetNormal,
-    classes.CellDiameter,
-    classes.CellVolume,
-    classes.FacetArea,
-    classes.MinCellEdgeLength,
-    classes.MaxCellEdgeLength,
-)
+"""So many keep the intermediate values of an integrand in the cache."""
+_AFFINE = 16 * np.finfo(float).eps
+"""A cell is affine if its Jacobian matrix varies by no more than this share."""
 
 
-def is_known(terminal: Any) -> bool:
-    """Whether a `Patch` can give its values. A coefficient is the indicator of a material."""
-    return isinstance(terminal, (*_KNOWN, classes.Coefficient))
+def patches(space: Space, rule: Rule | int, region: Mask | None = None) -> Iterator["Patch"]:
+    """Cuts a region into patches. A number stands for the default rule of that degree.
 
-
-def check_datum(terminal: Any) -> None:
-    if not is_known(terminal):
-        raise InputError(
-            f"a general or tabulated term cannot hold {type(terminal).__name__}; "
-            f"it may hold {', '.join(kind.__name__ for kind in _KNOWN)}"
-        )
-
-
-def patches(space: Space, degree: int, region: Mask | None = None) -> Iterator["Patch"]:
-    """With the rule that FFCx has for this degree.
-
-    The `region` chooses local cells, (cells,), or their sides, (cells, facets). None is all cells.
+    The region chooses local cells, (cells,), or their sides, (cells, facets). None is all cells.
     """
+    if not isinstance(rule, Rule):
+        rule = Rule(rule)
     if region is None:
         region = np.ones(len(space.cells), bool)
-    for facet in [None] if region.ndim == 1 else range(region.shape[1]):
-        cells = np.flatnonzero(region if facet is None else region[:, facet])
-        step = max(_POINTS_PER_PATCH // len(_rule(space, degree, facet)[1]), 1)
+    if region.ndim == 1:
+        parts: dict[int | None, Mask] = {None: region}
+    else:
+        parts = {facet: region[:, facet] for facet in range(region.shape[1])}
+    nodes = max(field.element.dim for field in space.fields.values())
+    for facet, chosen in parts.items():
+        reference = ReferencePoints(space, rule, facet)
+        cells = np.flatnonzero(chosen)
+        step = max(_POINTS_PER_PATCH // max(len(reference.weights), nodes), 1)
         for start in range(0, len(cells), step):
-            yield Patch(space, degree, cells[start : start + step], facet)
+            yield Patch(space, reference, cells[start : start + step])
 
 
-def points_per_cell(space: Space, degree: int) -> int:
-    return len(_rule(space, degree, None)[1])
+def add_to(sums: dict[Key, Any], key: Key, value: Any) -> None:
+    """Adds the value to sums[key], which counts as zero at first. No array is changed in place."""
+    sums[key] = sums[key] + value if key in sums else value
+
+
+class ReferencePoints:
+    """A rule in the reference cell, or on one of its facets, with the tables of bases there.
+
+    Attributes:
+        points: (points, dimension), in the coordinates of the cell.
+        weights: they add up to the volume of the reference cell, or to the area of its facet.
+    """
+
+    def __init__(self, space: Space, rule: Rule, facet: int | None = None) -> None:
+        self.facet = facet
+        self._tables: dict[tuple[int, int], tuple[Any, Array]] = {}
+        dimension = space.data.dimension
+        shape = basix.CellType[space.data.cell]
+        if facet is None:
+            self.points, self.weights = rule.on(shape)
+            return
+        vertices = np.asarray(basix.geometry(shape))[space.data.local_facets[facet]]
+        if dimension == 1:
+            self.points, self.weights = vertices, np.ones(1)
+            return
+        points, weights = rule.on(basix.cell.subentity_types(shape)[dimension - 1][facet])
+        edges = vertices[1:dimension] - vertices[0]
+        self.points = vertices[0] + points @ edges
+        self.weights = weights * np.linalg.det(edges @ edges.T) ** 0.5
+
+    def table(self, element: Any, axes: Axes = ()) -> Array:
+        """A scalar Basix element's basis, differentiated along reference axes: (points, nodes)."""
+        key = id(element), len(axes)
+        if key not in self._tables:
+            tables = np.ascontiguousarray(element.tabulate(len(axes), self.points)[..., 0])
+            self._tables[key] = (
+                element,
+                tables,
+            )  # The element is kept, so that its id stays its own.
+        counts = [axes.count(axis) for axis in range(self.points.shape[1])]
+        return np.asarray(self._tables[key][1][basix.index(*counts)])
 
 
 class Patch:
-    """Some local cells, or one local facet of each. Arrays are (cells, points, ...).
+    """Some local cells, or the same local facet of each, with the points of a rule.
+
+    Values at the points have the shape (cells, points), or broadcast to it. In memory the cells
+    vary fastest, so that NumPy's inner loops are long.
 
     Attributes:
-        weights: those of the rule, with the volume or area, and 2 pi r on a body of revolution.
-        inverse: [c, q, r, d] is the derivative of reference coordinate r along axis d.
+        cells: their local numbers.
+        facet: the number of the facet in each cell, or None for the cells themselves.
+        inverse: [cell, point, r, d] is dX_r / dx_d. It has one point only if all cells are affine.
+        volumes: the factor by which the reference weights are multiplied: that of the volume or
+            the area, and 2 pi r on a body of revolution.
     """
 
-    def __init__(self, space: Space, degree: int, cells: Indices, facet: int | None = None) -> None:
-        self.space, self.cells, self.facet = space, cells, facet
-        self.reference, weights = _rule(space, degree, facet)
-        self._corners = space.corners[cells]
-        jacobians = self._of_geometry(1)
-        self.inverse = np.linalg.inv(jacobians.swapaxes(2, 3))
-        self.weights: Array = np.abs(np.linalg.det(jacobians)) * weights
-        if facet is not None:
-            self.weights = self.weights * np.linalg.norm(self._conormals, axis=2)
+    def __init__(self, space: Space, reference: ReferencePoints, cells: Indices) -> None:
+        self.space = space
+        self.reference = reference
+        self.cells = cells
+        self.facet = reference.facet
+        self.shape = len(cells), len(reference.weights)
+        self._chains: dict[Axes, dict[Axes, Array]] = {}
+        self._dofs: dict[int, Indices] = {}
+
+        # The map of a straight simplex is affine. That of another cell may be.
+        self._affine = space.degree == 1 and space.data.simplex
+        jacobians = np.stack([self.map_derivative((r,)) for r in range(space.data.dimension)], -1)
+        changes = np.abs(jacobians - jacobians[:, :1])
+        if (changes <= _AFFINE * np.abs(jacobians[:, :1]).max(axis=2, keepdims=True)).all():
+            self._affine = True
+            jacobians = jacobians[:, :1]
+        self.inverse: Array = np.asfortranarray(np.linalg.inv(jacobians))
+        volumes = np.abs(np.linalg.det(jacobians))
+        if self.facet is not None:
+            volumes = volumes * np.linalg.norm(self._conormals, axis=2)
         if space.axisymmetric:
-            self.weights = self.weights * 2 * np.pi * self.positions[:, :, 1]
-        self._bases: dict[tuple[int, Component], Array] = {}
-        self._indices: dict[int, Indices] = {}
+            volumes = volumes * 2 * np.pi * self.positions[:, :, 1]
+        self.volumes: Array = np.asfortranarray(volumes)
+
+    # The geometry.
 
     @cached_property
+    def weights(self) -> Array:
+        """The weights of the points, (cells, points)."""
+        return np.asfortranarray(self.volumes * self.reference.weights)
+
+    @property
     def positions(self) -> Array:
-        table = self.space.geometry_table(self.reference)[0]
-        return np.asarray(self._corners[:, :1] + table @ (self._corners - self._corners[:, :1]))
+        """The coordinates of the points, (cells, points, dimension)."""
+        corners = self.space.corners[self.cells]
+        table = self.reference.table(self.space.geometry)
+        return np.asarray(corners[:, :1] + table @ (corners - corners[:, :1]))
 
     @property
     def normals(self) -> Array:
-        return np.asarray(self._conormals / np.linalg.norm(self._conormals, axis=2, keepdims=True))
+        """The unit normals that point out of the cells, (cells, points, dimension)."""
+        normals = self._conormals / np.linalg.norm(self._conormals, axis=2, keepdims=True)
+        return np.broadcast_to(normals, (*self.shape, normals.shape[2]))
 
     @property
     def numbers(self) -> Indices:
-        """One for each point, the same on any partition."""
+        """A number for each point, (cells, points), which is the same on any partition."""
+        points = self.shape[1]
         sides = self.space.cells[self.cells] * len(self.space.data.local_facets) + (self.facet or 0)
-        return np.asarray(sides[:, None] * len(self.reference) + np.arange(len(self.reference)))
+        return np.asarray(sides[:, None] * points + np.arange(points))
 
-    def datum(self, terminal: Any, component: Component) -> Array:
-        """The values of one that `check_datum` accepts. They broadcast to (cells, points)."""
-        if isinstance(terminal, classes.SpatialCoordinate):
-            return self.positions[:, :, component[0]]
-        if isinstance(terminal, classes.FacetNormal):
-            if len(component) == 2:
-                return self._normal_slopes[:, :, component[0], component[1]]
-            return self.normals[:, :, component[0]]
-        if isinstance(terminal, classes.CellDiameter):
-            vertices = self._corners[:, : self.space.data.local_facets.max() + 1]
-            spans = np.linalg.norm(vertices[:, None] - vertices[:, :, None], axis=3)
-            return np.asarray(spans.max(axis=(1, 2))[:, None])
-        if isinstance(terminal, classes.MinCellEdgeLength):
-            return np.asarray(self._edge_lengths.min(axis=1, keepdims=True))
-        if isinstance(terminal, classes.MaxCellEdgeLength):
-            return np.asarray(self._edge_lengths.max(axis=1, keepdims=True))
-        if isinstance(terminal, classes.CellVolume | classes.FacetArea):
-            facet = self.facet if isinstance(terminal, classes.FacetArea) else None
-            whole = Patch(self.space.in_plane(), 3 * self.space.degree, self.cells, facet)
-            return np.asarray(whole.weights.sum(axis=1, keepdims=True))
-        return np.asarray(terminal.x.array[terminal.function_space.dofmap.list[self.cells]])
+    def map_derivative(self, axes: Axes) -> Array:
+        """The position, differentiated along reference axes: (cells, points or 1, dimension)."""
+        table = self.reference.table(self.space.geometry, axes)
+        corners = self.space.corners[self.cells]
+        if self._affine:
+            table = table[:1]
+        # Differences of the corners lose no digits far from the origin.
+        return np.tensordot(corners - corners[:, :1], table, (1, 1)).swapaxes(1, 2)
 
-    def basis(self, field: Field, axes: Component = ()) -> Array:
-        """The field's basis, derived along up to two axes: (cells, points, nodes), to broadcast."""
-        if (key := (id(field.element), axes)) not in self._bases:
-            self._bases[key] = self._derived(field, axes)
-        return self._bases[key]
-
-    def values(self, slot: Slot, columns: Array) -> Array:
-        """(cells, points, vectors), for states with their ghosts, side by side."""
-        basis, dofs = self._basis(slot), self._dofs(slot.component)
-        with np.errstate(all="ignore"):
-            if columns.shape[1] != 1:
-                return np.asarray(basis @ columns[dofs])
-            # For one vector, these are several times faster than many small matrix products.
-            local = columns[:, 0].take(dofs)
-            values = np.einsum("cqn,cn->cq", basis, local) if slot.axes else local @ basis[0].T
-            return np.asarray(values[:, :, None])
-
-    def add_vector(self, result: Array, slot: Slot, flux: Any, *, unsigned: bool = False) -> None:
-        """Add the integrals of the flux times this slot of each test function, or of its size."""
-        basis = np.abs(self._basis(slot)) if unsigned else self._basis(slot)
-        with np.errstate(all="ignore"):
-            weighted = flux * self.weights
-            local = weighted[:, None] @ basis if slot.axes else weighted @ basis[0]
-            np.add.at(result, self._dofs(slot.component).ravel(), local.ravel())
-
-    @np.errstate(all="ignore")
-    def add_matrix(self, matrix: PETSc.Mat, slopes: Mapping[tuple[Slot, Slot], Any]) -> None:
-        """Add the integral of sum_st slopes[s, t] v_s u_t, leaving the matrix unassembled."""
-        # For each test slot and component of the state, sum_t slopes[s, t] phi_t.
-        trials: dict[tuple[Slot, int], Array] = {}
-        for (test, state), slope in slopes.items():
-            key = test, state.component
-            part = (slope * self.weights)[:, :, None] * self._basis(state)
-            trials[key] = trials.get(key, 0.0) + part
-        blocks: dict[tuple[int, int], Array] = {}
-        for (test, column), trial in trials.items():
-            pair = test.component, column
-            blocks[pair] = blocks.get(pair, 0.0) + self._basis(test).swapaxes(1, 2) @ trial
-        for components, total in blocks.items():
-            rows, columns = (self._dofs(c).astype(PETSc.IntType) for c in components)
-            values = total.reshape(len(total), -1)
-            matrix.setValuesLocalRCV(rows, columns, values, PETSc.InsertMode.ADD_VALUES)
-
-    def _basis(self, slot: Slot) -> Array:
-        return self.basis(self.space.scalars[slot.component][0], slot.axes)
-
-    def _dofs(self, component: int) -> Indices:
-        if component not in self._indices:
-            field, axis = self.space.scalars[component]
-            self._indices[component] = np.ascontiguousarray(field.dofs[self.cells, :, axis])
-        return self._indices[component]
-
-    def _derived(self, field: Field, axes: Component) -> Array:
-        table = _derivatives(field.element, len(axes), self.reference)
-        if not axes:
-            return table[None]
-        if len(axes) == 1:
-            return np.asarray(np.einsum("cqr,rqn->cqn", self.inverse[..., axes[0]], table))
-        # The chain rule twice. Its second term is that of cells that are not affine.
-        first, second = (self.inverse[..., axis] for axis in axes)
-        bends = np.einsum("cqr,cqs,cqrsd->cqd", first, second, self._of_geometry(2))
-        slopes = np.array([self.basis(field, (d,)) for d in range(bends.shape[2])])
-        plain = np.einsum("cqr,cqs,rsqn->cqn", first, second, table)
-        return np.asarray(plain - np.einsum("cqd,dcqn->cqn", bends, slopes))
-
-    def _of_geometry(self, order: int) -> Array:
-        """The position's derivatives along reference axes r, s: (cells, points, r, [s,] d)."""
-        table = _derivatives(self.space.geometry, order, self.reference)
-        return np.asarray(
-            np.einsum("...qn,cnd->cq...d", table, self._corners - self._corners[:, :1])
-        )
-
-    @cached_property
+    @property
     def _conormals(self) -> Array:
         """J^-T N, for the normal N of the reference facet."""
         normals = basix.cell.facet_outward_normals(basix.CellType[self.space.data.cell])
-        return np.asarray(normals[self.facet] @ self.inverse)
+        return np.einsum("r,cqrd->cqd", normals[self.facet], self.inverse)
 
-    @cached_property
-    def _normal_slopes(self) -> Array:
-        """dn_i / dx_j along the facet: (cells, points, i, j).
+    # From nodal values to the points.
 
-        It is minus the second fundamental form, n . d^2 x / dX_r dX_s, in tangential directions.
+    def evaluate(self, slots: Iterable[Slot], vectors: Array) -> dict[Slot, Array]:
+        """The slots of a state with its ghosts, each as (cells, points).
+
+        For several states, (count, values), each result is (count, cells, points).
         """
-        normals = self.normals
-        projector = np.eye(normals.shape[2]) - normals[..., :, None] * normals[..., None, :]
-        tangential = self.inverse @ projector
-        bends = np.einsum("cqrsd,cqd->cqrs", self._of_geometry(2), normals)
-        return np.asarray(-tangential.swapaxes(2, 3) @ bends @ tangential)
+        by_component = defaultdict(set)
+        for slot in slots:
+            by_component[slot.component].add(slot.axes)
+        values = {}
+        for component, derivatives in by_component.items():
+            nodal = vectors.take(self.dofs(component), axis=-1)
+            found = self.interpolate(self.element(component), nodal, derivatives)
+            values |= {Slot(component, axes): found[axes] for axes in derivatives}
+        return values
 
-    @property
-    def _edge_lengths(self) -> Array:
-        """Between their vertices: (cells, edges)."""
-        starts, ends = np.transpose(basix.topology(basix.CellType[self.space.data.cell])[1])
-        return np.asarray(np.linalg.norm(self._corners[:, ends] - self._corners[:, starts], axis=2))
+    @np.errstate(all="ignore")
+    def interpolate(
+        self, element: Any, nodal: Array, derivatives: Iterable[Axes]
+    ) -> dict[Axes, Array]:
+        """These derivatives of a function of a scalar Lagrange element, each (..., cells, points).
+
+        Its nodal values are (..., nodes, cells).
+        """
+        on_reference: dict[Axes, Array] = {}
+        values: dict[Axes, Array] = {}
+        for axes in derivatives:
+            for k, factor in self._chain(axes).items():
+                if k not in on_reference:
+                    on_reference[k] = (self.reference.table(element, k) @ nodal).swapaxes(-1, -2)
+                add_to(values, axes, factor * on_reference[k] if axes else on_reference[k])
+        return values
+
+    def values(self, slot: Slot, columns: Array) -> Array:
+        """One slot of states that stand side by side with their ghosts: (cells, points, states)."""
+        return np.moveaxis(self.evaluate([slot], columns.T)[slot], 0, -1)
+
+    def basis(self, field: Field, axes: Axes = ()) -> Array:
+        """The field's basis, differentiated along these axes: (cells or 1, points, nodes)."""
+        terms = self._chain(axes).items()
+        return np.asarray(
+            sum(factor[..., None] * self.reference.table(field.element, k) for k, factor in terms)
+        )
+
+    # From the points to vectors and matrices.
+
+    @np.errstate(all="ignore")
+    def add_vector(
+        self, result: Array, fluxes: Mapping[Slot, Any], *, unsigned: bool = False
+    ) -> None:
+        """Adds the integrals of sum_s fluxes[s] v_s to a vector with ghosts, for each basis v.
+
+        For several vectors, (count, values), the fluxes are (count, cells, points). With
+        `unsigned`, the tables and the geometry count by their sizes, so that nothing cancels.
+        """
+        monomials: dict[Monomial, Any] = {(slot,): flux for slot, flux in fluxes.items()}
+        count = result.shape[:-1]
+        for (component,), block in _by_components(monomials).items():
+            factors = self.on_reference_cell(block, unsigned=unsigned)
+            element = self.element(component)
+            table = np.concatenate([self.reference.table(element, k) for (k,) in factors])
+            weighted = self._weighted(list(factors.values()), count)
+            if unsigned:
+                table, weighted = np.abs(table), np.abs(weighted)
+            local = table.T @ weighted.reshape(*count, len(table), -1)
+            dofs = self.dofs(component).ravel()
+            for row, part in zip(np.atleast_2d(result), local.reshape(-1, len(dofs)), strict=True):
+                np.add.at(row, dofs, part)
+
+    @np.errstate(all="ignore")
+    def add_matrix(self, matrix: PETSc.Mat, slopes: Mapping[Any, Any]) -> None:
+        """Adds the matrix of the integral of sum_st slopes[s, t] v_s u_t, without assembling it."""
+        for (row, column), block in _by_components(slopes).items():
+            local = self._element_matrices(self.element(row), self.element(column), block)
+            rows = np.ascontiguousarray(self.dofs(row).T, PETSc.IntType)
+            columns = np.ascontiguousarray(self.dofs(column).T, PETSc.IntType)
+            matrix.setValuesLocalRCV(rows, columns, local, PETSc.InsertMode.ADD_VALUES)
+
+    def on_reference_cell(
+        self, factors: Mapping[tuple[Axes, ...], Any], *, unsigned: bool = False
+    ) -> dict[tuple[Axes, ...], Any]:
+        """Rewrites a sum of products of derivatives in space as one of reference derivatives.
+
+        A key holds the axes of each function in a product, and its value is that product's factor.
+        """
+        current = dict(factors)
+        for place in range(len(next(iter(factors)))):
+            rewritten: dict[tuple[Axes, ...], Any] = {}
+            for key, factor in current.items():
+                for k, link in self._chain(key[place]).items():
+                    term = factor * (np.abs(link) if unsigned else link) if k else factor
+                    add_to(rewritten, (*key[:place], k, *key[place + 1 :]), term)
+            current = rewritten
+        return current
+
+    def element(self, component: int) -> Any:
+        """The scalar Basix element of a component of the whole space."""
+        field, _ = self.space.scalars[component]
+        return field.element
+
+    def dofs(self, component: int) -> Indices:
+        """The places of a component's nodal values in a state with its ghosts: (nodes, cells)."""
+        if component not in self._dofs:
+            field, axis = self.space.scalars[component]
+            self._dofs[component] = np.ascontiguousarray(field.dofs[self.cells, :, axis].T)
+        return self._dofs[component]
+
+    def _element_matrices(
+        self, test: Any, trial: Any, slopes: Mapping[tuple[Axes, ...], Any]
+    ) -> Array:
+        """The matrix of each cell between two scalar elements: (cells, test nodes x trial nodes)."""
+        by_test: dict[Axes, dict[Axes, Any]] = defaultdict(dict)
+        for (k, m), factor in self.on_reference_cell(slopes).items():
+            by_test[k][m] = factor
+        cells, points = self.shape
+        # fluxes[k, q, n, c] = sum_m weight factor_km d^m phi_n, at the point q of the cell c.
+        fluxes = np.empty((len(by_test), points, trial.dim, cells))
+        for flux, factors in zip(fluxes, by_test.values(), strict=True):
+            tables = np.stack([self.reference.table(trial, m) for m in factors], axis=2)
+            np.matmul(tables, self._weighted(list(factors.values())).swapaxes(0, 1), out=flux)
+        tests = np.concatenate([self.reference.table(test, k) for k in by_test])
+        local = tests.T @ fluxes.reshape(len(tests), -1)
+        return np.ascontiguousarray(local.reshape(-1, cells).T)
+
+    def _weighted(self, factors: Sequence[Any], count: tuple[int, ...] = ()) -> Array:
+        """The factors times the weights, as (*count, factors, points, cells)."""
+        cells, points = self.shape
+        weighted = np.empty((*count, len(factors), points, cells))
+        for i, factor in enumerate(factors):
+            np.multiply(factor, self.weights, out=weighted[..., i, :, :].swapaxes(-1, -2))
+        return weighted
+
+    # The chain rule.
+
+    def _chain(self, axes: Axes) -> dict[Axes, Array]:
+        """The factors c_ak of this derivative a that do not vanish, each (cells, points or 1)."""
+        if axes not in self._chains:
+            if not axes:
+                factors = {axes: np.ones((1, 1))}
+            elif len(axes) == 1:
+                factors = {
+                    (r,): self.inverse[:, :, r, axes[0]] for r in range(self.inverse.shape[2])
+                }
+            else:
+                factors = self._higher_chain(axes)
+            self._chains[axes] = {k: np.asfortranarray(c) for k, c in factors.items() if c.any()}
+        return self._chains[axes]
+
+    def _higher_chain(self, axes: Axes) -> dict[Axes, Array]:
+        """The same for a derivative of any order, by inverting the formula of Faa di Bruno.
+
+        That gives each reference derivative k as sum_a B_ka d^a phi / dx^a. Here a! B_ka is the sum
+        over all ways to deal the derivatives in k to the coordinates x_d in a, at least one to
+        each, of the product of those coordinates' derivatives.
+        """
+        dimension = self.space.data.dimension
+        derivatives = [
+            k
+            for order in range(1, len(axes) + 1)
+            for k in combinations_with_replacement(range(dimension), order)
+        ]
+        of_map = {k: self.map_derivative(k) for k in derivatives}
+        matrix = np.zeros((*self.inverse.shape[:2], len(derivatives), len(derivatives)))
+        for (row, k), (column, a) in product(enumerate(derivatives), repeat=2):
+            repeats = prod(factorial(a.count(d)) for d in range(dimension))
+            for deal in product(range(len(a)), repeat=len(k)):
+                hands = [
+                    tuple(r for r, receiver in zip(k, deal, strict=True) if receiver == place)
+                    for place in range(len(a))
+                ]
+                if all(hands):
+                    factors = (of_map[hand][:, :, d] for hand, d in zip(hands, a, strict=True))
+                    matrix[:, :, row, column] += prod(factors) / repeats
+        inverse = np.linalg.inv(matrix)[:, :, derivatives.index(axes)]
+        return {k: inverse[:, :, column] for column, k in enumerate(derivatives)}
 
 
-def _derivatives(element: Any, order: int, points: Array) -> Array:
-    """Of this order, in reference coordinates: (r, s, ..., points, nodes)."""
-    table, d = element.tabulate(order, points)[..., 0], points.shape[1]
-    counts = (np.bincount(np.array(axes, int), minlength=d) for axes in np.ndindex(*[d] * order))
-    chosen = table[[basix.index(*count.tolist()) for count in counts]]
-    return np.asarray(chosen.reshape(*[d] * order, *table.shape[1:]))
-
-
-def _rule(space: Space, degree: int, facet: int | None) -> tuple[Array, Array]:
-    """Points in the reference cell, and weights for its volume, or for the area of its facet."""
-    mesh, kind = space.data, basix.CellType[space.data.cell]
-    if facet is None:
-        points, weights = basix.make_quadrature(kind, degree)
-        return np.asarray(points), np.asarray(weights)
-    vertices = np.asarray(basix.geometry(kind))[mesh.local_facets[facet]]
-    if mesh.dimension == 1:
-        return vertices, np.ones(1)
-    shape = basix.cell.subentity_types(kind)[mesh.dimension - 1][facet]
-    points, weights = basix.make_quadrature(shape, degree)
-    spokes = vertices[1 : mesh.dimension] - vertices[0]
-    area = np.linalg.det(spokes @ spokes.T) ** 0.5
-    return vertices[0] + np.asarray(points) @ spokes, np.asarray(weights) * area
+def _by_components(
+    factors: Mapping[Monomial, Any],
+) -> dict[tuple[int, ...], dict[tuple[Axes, ...], Any]]:
+    """Sorts the factors of monomials by their slots' components, and then by their slots' axes."""
+    blocks: dict[tuple[int, ...], dict[tuple[Axes, ...], Any]] = defaultdict(dict)
+    for monomial, factor in factors.items():
+        components = tuple(slot.component for slot in monomial)
+        blocks[components][tuple(slot.axes for slot in monomial)] = factor
+    return blocks

@@ -11,59 +11,74 @@ along one random direction each, so that Newton's matrix is right too. Every fou
 judges how many points are enough.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from hpcrom.errors import InputError
 from hpcrom.fom.forms.general import GeneralTerm
+from hpcrom.fom.forms.projected import ProjectedPoints
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import scrambled
+from hpcrom.reduction.hyper.pivoting import ROUND_OFF, TrainingTable, choose_fluxes
 from hpcrom.reduction.hyper.training_states import TrainingStates
-from hpcrom.rom.operators.sampled_integrand import Parameters, SampledIntegrand
+from hpcrom.rom.operators.sampled_integrand import SampledIntegrand
 from hpcrom.solvers.scales import EPSILON, reciprocal
-from hpcrom.study.domain import Array, Indices, Mask
+from hpcrom.study.domain import Array, Indices
+from hpcrom.symbolic.integrands import rate_of
 
+ACCEPTED_ERROR = 10.0
+"""Times the tolerance, at the worst state that is held out. The final weights see that one too."""
 _FINER = 30.0
 """The fine rule is this many times as accurate, so that the estimate sees the other's error."""
+_COARSER = 5.0
+"""If the fine rule cannot reach its goal, the coarse one may have this many times its error."""
 _JACOBIAN = 1e-3
 """The relative error that Newton's matrix may have."""
-_ROUND_OFF = 30 * EPSILON
+_LONGEST_DIRECTION = 0.1
+"""No direction of a derivative is longer than this share of its state."""
+_SMALLEST_ROW = 1e-3
+"""A row with no size of its own counts as at least this share of the largest."""
 _POOL = 1500
 """The points among which the choice is made, or twice the training states if that is more."""
-_FEW = 8
-MISSED = 10.0
-"""Times the tolerance, at the worst state that is held out. The final weights see that one too."""
-_MOST_STATES, _DOUBLINGS = 3200, 3
-"""The training set is doubled while the rule misses, or needs about as many fluxes as it has."""
+_HELD_OUT = 4
+"""One of so many training states is held out."""
+_SCALING_STATES = 8
+"""So many states give the scale and the round-off of each row."""
+_MOST_STATES = 3200
+_DOUBLINGS = 3
+"""The training set is doubled up to so many times, while the rule is poor or has used it up."""
+_USED_UP = 0.6
+"""A rule has used up its training set if it has more fluxes than this share of the columns."""
 _STATES_AT_ONCE = 48
-"""So many make the products with W run near the peak."""
-_POINTS_AT_ONCE = 192
-"""With those states, so that the intermediate values of an integrand stay in the cache."""
-_AT_A_KNOWN_POINT = 100.0
-"""A flux at a point that is in the rule already costs nothing, so its square counts this much."""
-_CANDIDATES, _PIVOT = 128, 1e-2
-"""Pivots come from some twice so many fluxes, while their squares are this share of the best."""
+_VALUES_AT_ONCE = 12288
+"""Points times states, so that the intermediate values of an integrand stay in the cache."""
+_SEED = 40
 
 
 @dataclass(frozen=True)
-class Rule:
-    """The weights are (rows, sample.size). The `coarse` ones leave out the last points.
+class EmpiricalRule:
+    """Some points, and two sets of weights for their fluxes, each (rows, sample.size).
 
-    `error` is that of the fine ones at the states that were held out, over the tolerance.
+    Attributes:
+        coarse: these leave out the fluxes that were chosen last.
+        error: that of the fine weights at the states that were held out, over the tolerance.
+        used_up: whether it has so many fluxes that more training states may call for more.
     """
 
     sample: SampledIntegrand
     coarse: Array
     fine: Array
     error: float
+    used_up: bool
 
 
 @dataclass(frozen=True)
 class QuadratureFit:
-    """The integrals of a term for these test functions, at the states x @ modes.
+    """The task of finding a rule for the integrals tests . N(x @ modes) of a general term N.
 
     Attributes:
         states: gives about so many training states. Their x are the amplitudes, and then those of
@@ -71,6 +86,7 @@ class QuadratureFit:
         sizes: for such states, that of each row, (rows, states); infinite for a row that has
             none. Without it, a row's size is the sum of those of its terms.
         tolerance: for the 2-norm of the rows' errors, each over its size.
+        checkpoint: it is called now and then, so that a run can stop.
     """
 
     term: GeneralTerm
@@ -82,189 +98,220 @@ class QuadratureFit:
     checkpoint: Callable[[], None]
 
 
-def empirical_rule(task: QuadratureFit, count: int) -> Rule:
-    """Collective. The ranks share the points. It starts with about `count` training states."""
-    rule, crowded = _trained(task, task.states(count))
+def empirical_rule(task: QuadratureFit, count: int) -> EmpiricalRule:
+    """Collective. Trains a rule on about `count` states, and on more if it needs them."""
+    rule = _trained(task, task.states(count))
     for _ in range(_DOUBLINGS):
-        if not (rule.error > MISSED or crowded) or (count := 2 * count) > _MOST_STATES:
+        count *= 2
+        if count > _MOST_STATES or not (rule.error > ACCEPTED_ERROR or rule.used_up):
             break
-        before = rule.error
-        rule, crowded = _trained(task, task.states(count))
-        if rule.error > max(MISSED, 0.5 * before) and not crowded:
+        error_before = rule.error
+        rule = _trained(task, task.states(count))
+        if rule.error > max(ACCEPTED_ERROR, 0.5 * error_before) and not rule.used_up:
             break  # More states do not help.
     return rule
 
 
-def _trained(task: QuadratureFit, states: TrainingStates) -> tuple[Rule, bool]:
-    """The rule, and whether it has used up the training states."""
-    typical, noise = _first_look(task, states[:_FEW])
-    exact, gross, pool, importance = _integrate(task, states, reciprocal(typical))
-    defined = np.isfinite(exact).all(axis=0)
-    if defined[: len(states)].mean() < 0.5:
-        raise InputError("an integrand is not defined at the snapshots")
-    defined &= np.tile(defined[: len(states)], 2)
-    allowed = np.tile(_allowed(task, states, np.nan_to_num(gross, posinf=0)) + noise[:, None], 2)
+def _trained(task: QuadratureFit, states: TrainingStates) -> EmpiricalRule:
+    """Collective. The rule for one set of training states."""
+    count = len(states)
+    fluxes = _TrainingFluxes(task, states)
+    typical, noise = _row_scales(task, states[:_SCALING_STATES])
+    exact, gross, pool = _integrate(task, fluxes, reciprocal(typical))
+    importance = pool.weights[0].T.ravel()
+    allowed = _allowed(task, states, np.nan_to_num(gross, posinf=0)) + noise[:, None]
 
-    # Each column on the scale of its state, and each flux on that of its effect.
-    held_out = (np.arange(len(defined)) % len(states) % 4 == 3)[defined]
+    # A state counts only if its values are defined, and a derivative if it is defined too.
+    defined = np.isfinite(exact).all(axis=0)
+    if defined[:count].mean() < 0.5:
+        raise InputError("an integrand is not defined at the snapshots")
+    defined &= np.tile(defined[:count], 2)
+    held_out = np.tile(np.arange(count) % _HELD_OUT == _HELD_OUT - 1, 2)[defined]
+
+    # Each column is put on the scale of its state, and each flux on that of its effect.
     scales = np.tile(1 / states.sizes, 2)[defined]
-    fluxes = _columns(task, pool, states)[:, defined] * scales * importance[:, None]
-    exact, allowed = exact[:, defined] * scales, allowed[:, defined] * scales
-    rounding = np.nan_to_num(pool.magnitudes(*_arguments(task, states)[:2]), posinf=0)
-    floors = EPSILON * importance * np.linalg.norm(rounding / states.sizes[:, None], axis=0)
-    chosen, errors = _pivots(fluxes, floors, pool.fluxes, exact, allowed, held_out)
+    at_pool = np.concatenate([fluxes.table(part) for part in fluxes.chunks(pool)], axis=2)
+    at_pool = at_pool.T.reshape(len(importance), 2 * count)
+    round_off = np.linalg.norm(fluxes.magnitudes(pool) / states.sizes[:, None, None], axis=0)
+    table = TrainingTable(
+        fluxes=at_pool[:, defined] * scales * importance[:, None],
+        per_point=len(task.term.tests),
+        round_off=EPSILON * importance * round_off.T.ravel(),
+        exact=exact[:, defined] * scales,
+        allowed=np.tile(allowed, 2)[:, defined] * scales,
+        held_out=held_out,
+    )
+    chosen, errors = choose_fluxes(table, goal=1 / _FINER)
     least = float(errors.min())
     fine = int(np.argmax(errors <= max(1 / _FINER, least)))
-    coarse = int(np.argmax(errors <= max(1.0, 5 * least)))
+    coarse = int(np.argmax(errors <= max(1.0, _COARSER * least)))
 
     chosen = chosen[:fine]
-    points, places = np.unique(chosen // pool.fluxes, return_inverse=True)
-    sample, columns = pool.at(points), places * pool.fluxes + chosen % pool.fluxes
-    axes, triangle = np.linalg.qr(fluxes[chosen].T)
+    points, places = np.unique(chosen // table.per_point, return_inverse=True)
+    sample = pool.at(points).sample()
+    columns = places * table.per_point + chosen % table.per_point
+    basis, triangle = np.linalg.qr(table.fluxes[chosen].T)
 
-    def weights(count: int) -> Array:
-        table = np.zeros((len(exact), sample.size))
-        if count:
-            solved = linalg.solve_triangular(triangle[:count, :count], (exact @ axes[:, :count]).T)
-            table[:, columns[:count]] = solved.T * importance[chosen[:count]]
-        return table
+    def weights(used: int) -> Array:
+        """The least-squares weights of the first so many fluxes, over all columns."""
+        result = np.zeros((len(exact), sample.size))
+        if used:
+            right = (table.exact @ basis[:, :used]).T
+            solved = linalg.solve_triangular(triangle[:used, :used], right)
+            result[:, columns[:used]] = solved.T * importance[chosen[:used]]
+        return result
 
-    crowded = fine > 0.6 * int(np.count_nonzero(~held_out))
-    return Rule(sample, weights(coarse), weights(fine), least), crowded
+    used_up = fine > _USED_UP * int(np.count_nonzero(~held_out))
+    return EmpiricalRule(sample, weights(coarse), weights(fine), least, used_up)
 
 
-def _first_look(task: QuadratureFit, states: TrainingStates) -> tuple[Array, Array]:
-    """For each row, the size of its terms at the largest state, and their least round-off."""
-    sums = np.zeros((2, len(task.tests), len(states)))
-    x, mu, _ = _arguments(task, states)
-    for sample, weights, _ in task.term.sampled(task.tests, task.modes):
-        parts = np.abs([sample.values(x, mu) / states.sizes[:, None], sample.magnitudes(x, mu)])
-        sums += np.abs(weights) @ np.nan_to_num(parts, posinf=0).swapaxes(1, 2)
+class _TrainingFluxes:
+    """Evaluates a term's fluxes at the training states, for any points. It is not collective."""
+
+    def __init__(self, task: QuadratureFit, states: TrainingStates) -> None:
+        self.states = states
+        self._integrand = integrand = task.term.integrand
+        self._parameters = task.term.domain.names
+        self._x = states.amplitudes
+        self._dx = states.directions
+        if len(task.modes) > self._x.shape[1]:
+            self._x = np.hstack([self._x, states.multipliers])
+            self._dx = np.hstack([self._dx, np.zeros(states.multipliers.shape)])
+        # With directions this short, the tolerance on a value is `_JACOBIAN` on its derivative.
+        self._dx = self._dx * min(task.tolerance / _JACOBIAN, _LONGEST_DIRECTION)
+
+        # One program gives the fluxes and their derivatives, which share their costly parts.
+        graph, fluxes = integrand.program.reopened()
+        self._rates = [rate_of(name, 0) for name in integrand.states]
+        seeds = {name: graph.name(rate_of(name, 0)) for name in integrand.states}
+        self._program = graph.program([*fluxes, *graph.derivatives(fluxes, seeds)])
+
+        batches = np.array_split(np.arange(len(states)), -(-len(states) // _STATES_AT_ONCE))
+        self._batches = [slice(batch[0], batch[-1] + 1) for batch in batches]
+        self._points_at_once = _VALUES_AT_ONCE // len(batches[0])
+
+    def chunks(self, points: ProjectedPoints) -> Iterator[ProjectedPoints]:
+        """The points in parts that are small enough for the cache. There is at least one."""
+        for first in range(0, max(len(points), 1), self._points_at_once):
+            yield points.at(slice(first, first + self._points_at_once))
+
+    def table(self, points: ProjectedPoints) -> Array:
+        """The fluxes at all states, and then their derivatives: (2 x states, fluxes, points)."""
+        count = len(self._integrand.program.outputs)
+        table = np.empty((2, len(self.states), count, len(points)))
+        for batch in self._batches:
+            inputs = self._inputs(points, batch)
+            inputs.update(zip(self._rates, points.slots(self._dx[batch]), strict=True))
+            for i, values in enumerate(self._program(inputs)):
+                table[i // count, batch, i % count] = values
+        return table.reshape(2 * len(self.states), count, len(points))
+
+    def magnitudes(self, points: ProjectedPoints) -> Array:
+        """The round-off of the fluxes over the machine's epsilon: (states, fluxes, points).
+
+        It is zero where they are undefined.
+        """
+        program = self._integrand.program
+        parts = []
+        for chunk in self.chunks(points):
+            part = np.empty((len(self.states), len(program.outputs), len(chunk)))
+            for batch in self._batches:
+                for s, sizes in enumerate(program.magnitudes(self._inputs(chunk, batch))):
+                    part[batch, s] = sizes
+            parts.append(part)
+        return _finite(np.concatenate(parts, axis=2))
+
+    def _inputs(self, points: ProjectedPoints, batch: slice) -> dict[str, Any]:
+        """The inputs of the integrand for some states. They broadcast to (states, points)."""
+        mu = {name: self.states.points[batch, i, None] for i, name in enumerate(self._parameters)}
+        return points.inputs(self._x[batch], mu)
+
+
+def _finite(values: Array) -> Array:
+    """The values, with zeros in the place of those that are not finite."""
+    finite = np.isfinite(values)
+    return values if finite.all() else np.where(finite, values, 0.0)
+
+
+def _row_scales(task: QuadratureFit, states: TrainingStates) -> tuple[Array, Array]:
+    """Collective. Two scales of each row Y_i, from sums over all points at a few states.
+
+    The first is the largest sum of the sizes of its terms, with each state taken to the size of the
+    largest snapshot. The second is the least round-off of that row.
+    """
+    fluxes = _TrainingFluxes(task, states)
+    count = len(states)
+    sums = np.zeros((2, len(task.tests), count))
+    for patch in task.term.projected(task.tests, task.modes):
+        for points in fluxes.chunks(patch):
+            unsigned = np.abs(points.weights).reshape(len(task.tests), -1)
+            values = _finite(np.abs(fluxes.table(points)[:count]))
+            sums[0] += unsigned @ values.reshape(count, -1).T / states.sizes
+            sums[1] += unsigned @ fluxes.magnitudes(points).reshape(count, -1).T
     sizes, magnitudes = allreduce(task.term.space.comm, sums)
     return sizes.max(axis=1), EPSILON * magnitudes.min(axis=1)
 
 
 def _allowed(task: QuadratureFit, states: TrainingStates, gross: Array) -> Array:
-    """The error of each row at each state. `gross` are the sums of the sizes of their terms.
+    """The error that each row may have at each state. `gross` sums the sizes of its terms.
 
-    A row with no size of its own is to keep as many digits of those as the others: what is stiff
-    at the reference, and so does not show in them, may be soft at another state.
+    A row with no size of its own is to keep as many digits of that sum as the others: what is stiff
+    at the reference state, and so does not show in them, may be soft at another state.
     """
-    gross = gross[:, : len(states)] + gross[:, len(states) :]
     if task.sizes is None:
-        return np.asarray(task.tolerance * np.maximum(gross, 1e-3 * gross.max() or 1.0))
+        return np.asarray(task.tolerance * np.maximum(gross, _SMALLEST_ROW * gross.max() or 1.0))
     own = task.tolerance * task.sizes(states)
     shares = reciprocal((gross / own).max(axis=0))
-    allowed = np.where(np.isfinite(own), own, shares * gross) + _ROUND_OFF * gross
+    allowed = np.where(np.isfinite(own), own, shares * gross) + ROUND_OFF * gross
     return np.where(allowed > 0, allowed, np.inf)
 
 
+@np.errstate(all="ignore")
 def _integrate(
-    task: QuadratureFit, states: TrainingStates, rows: Array
-) -> tuple[Array, Array, SampledIntegrand, Array]:
-    """With all points: Y, and the same with the sizes of all its terms; each (rows, columns).
+    task: QuadratureFit, fluxes: _TrainingFluxes, row_weights: Array
+) -> tuple[Array, Array, ProjectedPoints]:
+    """Collective. The one pass over all points and all training states.
 
-    Also a pool of points, drawn by their part in the rows with these weights (priority sampling),
-    and the length of each of its fluxes' columns of W. It is the same on any partition.
+    It returns Y, as (rows, columns); the sum of the sizes of the terms of Y and of its derivative,
+    as (rows, states); and a pool of points. Those are drawn by their part in the rows, each row
+    with its weight (priority sampling), and are the same on any partition. The pool has one row of
+    weights: the importance of each flux, which is the length of its weighted column of W.
     """
-    term, comm, room = task.term, task.term.space.comm, max(_POOL, 2 * len(states))
-    sums, slots = np.zeros((2, len(task.tests), 2 * len(states))), len(term.integrand.states)
-    shapes = (), (), (slots, len(task.modes)), (len(term.integrand.data),), (len(term.tests),)
-    kept = [np.empty((0, *shape)) for shape in shapes]
-
-    def best(parts: list[list[Array]]) -> list[Array]:
-        priorities, numbers, *rest = map(np.concatenate, zip(*parts, strict=True))
-        top = np.lexsort((numbers, -priorities))[: min(room, np.count_nonzero(priorities))]
-        return [part[top] for part in (priorities, numbers, *rest)]
-
-    for sample, weights, numbers in term.sampled(task.tests, task.modes):
-        squares, unsigned = np.zeros(sample.size), np.abs(weights)
-        for first in range(0, len(states), _STATES_AT_ONCE):
-            part = np.arange(first, min(first + _STATES_AT_ONCE, len(states)))
-            values, columns = _columns(task, sample, states[part]), [*part, *(part + len(states))]
-            with np.errstate(all="ignore"):
-                sums[:, :, columns] += weights @ values, unsigned @ np.abs(values)
-                squares += np.nan_to_num(values**2, posinf=0) @ np.tile(states.sizes[part] ** -2, 2)
-        importance = np.linalg.norm(rows[:, None] * weights, axis=0).reshape(len(numbers), -1)
-        shares = np.linalg.norm(importance * np.sqrt(squares).reshape(importance.shape), axis=1)
-        priorities = shares / (scrambled(numbers, 40) / 2.0**64 + 1e-12)
-        kept = best([kept, [priorities, 1.0 * numbers, sample.modes, sample.data, importance]])
+    comm = task.term.space.comm
+    rows = len(task.tests)
+    count = len(fluxes.states)
+    room = max(_POOL, 2 * count)
+    exact = np.zeros((rows, 2 * count))
+    gross = np.zeros((rows, count))
+    column_weights = np.tile(fluxes.states.sizes**-2, 2)
+    pool = ProjectedPoints.none(task.term.integrand, 1, len(task.modes))
+    priorities = np.empty(0)
+    for patch in task.term.projected(task.tests, task.modes):
+        squares = []
+        for points in fluxes.chunks(patch):
+            weights = points.weights.reshape(rows, -1)
+            table = fluxes.table(points).reshape(2 * count, -1)
+            exact += weights @ table.T
+            np.abs(table, out=table)
+            gross += np.abs(weights) @ (table[:count] + table[count:]).T
+            np.square(table, out=table)
+            squares.append((column_weights @ _finite(table)).reshape(-1, len(points)))
+        importance = np.sqrt(np.tensordot(row_weights**2, patch.weights**2, 1))
+        shares = np.linalg.norm(importance * np.sqrt(np.hstack(squares)), axis=0)
+        lots = scrambled(patch.numbers, _SEED) / 2.0**64 + 1e-12
+        candidates = replace(patch, weights=importance[None]), shares / lots
+        pool, priorities = _highest([(pool, priorities), candidates], room)
     task.checkpoint()
-    _, drawn, modes, data, lengths = best(comm.allgather(kept))
-    order, (exact, gross) = np.argsort(drawn), allreduce(comm, sums)
-    return (
-        exact,
-        gross,
-        SampledIntegrand(term.integrand, modes[order], data[order]),
-        lengths[order].ravel(),
-    )
+    pool, _ = _highest(comm.allgather((pool, priorities)), room)
+    return allreduce(comm, exact), allreduce(comm, gross), pool.at(np.argsort(pool.numbers))
 
 
-def _columns(task: QuadratureFit, sample: SampledIntegrand, states: TrainingStates) -> Array:
-    """phi at these states, and then its derivatives: (sample.size, columns)."""
-    table, count = np.empty((2, len(states), sample.size)), sample.fluxes
-    parts = [slice(i, i + _STATES_AT_ONCE) for i in range(0, len(states), _STATES_AT_ONCE)]
-    arguments = [_arguments(task, states[part]) for part in parts]
-    for first in range(0, len(sample.modes), _POINTS_AT_ONCE):
-        last = first + _POINTS_AT_ONCE
-        some, columns = sample.at(slice(first, last)), slice(first * count, last * count)
-        for part, (x, mu, dx) in zip(parts, arguments, strict=True):
-            table[:, part, columns] = some.values(x, mu), some.along(x, mu, dx)
-    return table.reshape(2 * len(states), sample.size).T
-
-
-def _arguments(task: QuadratureFit, states: TrainingStates) -> tuple[Array, Parameters, Array]:
-    """x, mu, and a dx so short that the tolerance on a value is `_JACOBIAN` on its derivative."""
-    x, dx = states.amplitudes, states.directions
-    if len(task.modes) > x.shape[1]:
-        x, dx = np.hstack([x, states.multipliers]), np.hstack([dx, 0 * states.multipliers])
-    mu = {name: states.points[:, [i]] for i, name in enumerate(task.term.domain.names)}
-    return x, mu, dx * min(task.tolerance / _JACOBIAN, 0.1)
-
-
-def _pivots(
-    fluxes: Array, floors: Array, per_point: int, exact: Array, allowed: Array, held_out: Mask
-) -> tuple[Indices, Array]:
-    """Rows of `fluxes` in the order of Gram-Schmidt with pivoting; and for each number of them from
-    0, the largest error that they leave in the `held_out` columns of `exact`, over the allowed.
-
-    What is left of a row counts as round-off below its entry of `floors`.
-    """
-    order, n = np.argsort(held_out, kind="stable"), int(np.count_nonzero(~held_out))
-    rest, misses, allowed = fluxes[:, order], exact[:, order], allowed[:, order[n:]]
-    noise = np.maximum(floors, _ROUND_OFF * np.linalg.norm(rest[:, :n], axis=1)) ** 2
-    # Mirror images tie exactly. These factors decide for one, where round-off would vary.
-    factors = 1 + 1e-2 * np.sin(np.arange(len(rest)) ** 2.0)
-    chosen: list[int] = []
-
-    def scores(table: Array, rows: Indices | slice) -> Array:
-        squares = np.einsum("pt,pt->p", table[:, :n], table[:, :n])
-        return np.asarray(squares * factors[rows] * (squares > noise[rows]))
-
-    def error() -> float:
-        values, slopes = np.split(np.linalg.norm(misses[:, n:] / allowed, axis=0), 2)
-        # A poor derivative costs a Newton step, and no accuracy: the typical one counts.
-        return float(max(values.max(initial=0), np.median(slopes)))
-
-    def wanted() -> bool:
-        return errors[-1] > 1 / _FINER and len(chosen) < 0.8 * n
-
-    errors, known = [error()], set[int]()
-    while wanted() and (every := scores(rest, slice(None))).any():
-        # A few rows take the steps, and all follow by one matrix product.
-        spread = np.arange(len(chosen) % 7, len(rest), max(len(rest) // _CANDIDATES, 1))
-        rows = np.union1d(np.argsort(-every, kind="stable")[:_CANDIDATES], spread)
-        rows = np.unique(rows[:, None] // per_point * per_point + np.arange(per_point))
-        near, axes = rest[rows], []
-        while wanted() and (own := scores(near, rows)).max() > _PIVOT * every.max():
-            i = int(own.argmax())
-            axes.append(axis := near[i] / np.linalg.norm(near[i, :n]))
-            near -= np.outer(near[:, :n] @ axis[:n], axis)
-            misses -= np.outer(misses[:, :n] @ axis[:n], axis)
-            chosen.append(int(rows[i]))
-            errors.append(error())
-            if (point := chosen[-1] // per_point) not in known:
-                known.add(point)
-                factors[point * per_point : (point + 1) * per_point] *= _AT_A_KNOWN_POINT
-        rest -= rest[:, :n] @ np.array(axes)[:, :n].T @ np.array(axes)
-    return np.array(chosen, np.int64), np.array(errors)
+def _highest(
+    parts: list[tuple[ProjectedPoints, Array]], room: int
+) -> tuple[ProjectedPoints, Array]:
+    """Of points with their priorities, up to so many of the highest priority, if that is not 0."""
+    points = ProjectedPoints.joined([points for points, _ in parts])
+    priorities = np.concatenate([priorities for _, priorities in parts])
+    order: Indices = np.lexsort((points.numbers, -priorities))
+    top = order[: min(room, int(np.count_nonzero(priorities)))]
+    return points.at(top), priorities[top]

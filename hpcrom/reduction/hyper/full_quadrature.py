@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcrom.errors import InputError
 from hpcrom.fom.forms.general import GeneralTerm
+from hpcrom.fom.forms.projected import ProjectedPoints
 from hpcrom.fom.outputs import Functional
 from hpcrom.parallel.groups import allreduce
 from hpcrom.rom.operators.sampled_integrand import SampledIntegrand
@@ -20,6 +21,7 @@ def fits(term: GeneralTerm, instants: int = 1) -> bool:
 
 
 def too_large() -> InputError:
+    """The error for an integral that has neither a small rule nor room for its full one."""
     return InputError(
         "no small quadrature can carry it, and it has too many points to be evaluated at all of "
         "them; take it over a smaller part of the mesh, or smooth it, as by tanh for a threshold"
@@ -27,7 +29,7 @@ def too_large() -> InputError:
 
 
 def refuse_large_thresholds(outputs: dict[str, Functional]) -> None:
-    """Collective. So that the error comes before any solve."""
+    """Collective. Refuses an integral with a jump that does not fit, before anything is solved."""
     for name, output in outputs.items():
         for term, _ in output.integrals:
             if term.integrand.jumps and not fits(term):
@@ -36,18 +38,13 @@ def refuse_large_thresholds(outputs: dict[str, Functional]) -> None:
 
 
 def full_rule(term: GeneralTerm, test: Array, modes: Array) -> tuple[SampledIntegrand, Array]:
-    """Collective. The full model's own points and weights, (1, fluxes), without those of no weight.
+    """Collective. All points of the integral test . N(x @ modes), and their weights, (1, fluxes).
 
-    They come in the same order on any partition.
+    Points of no weight are left out. The others come in the same order on any partition.
     """
-    mine = []
-    for sample, weights, numbers in term.sampled(test[None], modes):
-        weights = weights.reshape(len(numbers), sample.fluxes)
-        used = weights.any(axis=1)
-        mine.append((numbers[used], sample.modes[used], sample.data[used], weights[used]))
-    patches = [patch for of_rank in term.space.comm.allgather(mine) for patch in of_rank]
-    numbers, values, data, weights = map(np.concatenate, zip(*patches, strict=True))
-    order = np.argsort(numbers, kind="stable")
-    return SampledIntegrand(term.integrand, values[order], data[order]), weights[order].reshape(
-        1, -1
-    )
+    mine = [ProjectedPoints.none(term.integrand, 1, len(modes))]
+    for patch in term.projected(test[None], modes):
+        mine.append(patch.at(patch.weights[0].any(axis=0)))
+    points = ProjectedPoints.joined(term.space.comm.allgather(ProjectedPoints.joined(mine)))
+    points = points.at(np.argsort(points.numbers, kind="stable"))
+    return points.sample(), points.weights[0].T.reshape(1, -1)

@@ -10,7 +10,11 @@ from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.hyper.empirical_quadrature import MISSED, QuadratureFit, empirical_rule
+from hpcrom.reduction.hyper.empirical_quadrature import (
+    ACCEPTED_ERROR,
+    QuadratureFit,
+    empirical_rule,
+)
 from hpcrom.reduction.hyper.full_quadrature import fits, full_rule, too_large
 from hpcrom.reduction.hyper.training_states import TrainingStates, training_states
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
@@ -78,7 +82,7 @@ def hyper_reduce(
             integrals.append(_exact_norm(model, number, modes * output.norm))
             continue
         for term, test, exponent in [*((*pair, None) for pair in output.integrals), *output.powers]:
-            held = {model.space.scalars[slot.component][0].name for slot in term.states}
+            held = term.fields
             own = modes if held.isdisjoint(model.eliminated) else np.vstack([modes, multipliers])
             with blaming("outputs", name):
                 task = QuadratureFit(term, test[None], own, states, None, *rest)
@@ -100,7 +104,7 @@ def _output_rule(task: QuadratureFit, count: int, instants: int) -> tuple[Sample
     if term.integrand.smooth or not small:
         rule = empirical_rule(task, count)
         allowed = _ROUGH_OUTPUT if small else DEFAULT_TOLERANCE
-        if rule.error <= max(MISSED, allowed / task.tolerance):
+        if rule.error <= max(ACCEPTED_ERROR, allowed / task.tolerance):
             return rule.sample, rule.fine
     if not small:
         raise too_large()

@@ -1,0 +1,84 @@
+"""Separates each integral of a form into the parts that have an exact projection, and the rest:
+
+    f_s(u, x; mu) = sum_q theta_q(mu) p_qs(u, x) + g_s(u, x; mu),
+
+for each flux f_s. Each p_q is a homogeneous polynomial of degree 0, 1 or 2 in the state.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+
+from hpcrom.fom.forms.lowering import Scalars
+from hpcrom.fom.forms.measures import integrals_of
+from hpcrom.fom.forms.slots import Fluxes
+from hpcrom.symbolic.splitting import REST, Parts, split
+
+_CANCELLED = 1e-14
+"""A sum that is smaller than this share of one of its terms counts as zero."""
+
+
+@dataclass(frozen=True)
+class PolynomialPart:
+    """The node of a theta_q, the degree of its p_q in the state, and the fluxes p_qs."""
+
+    theta: int
+    degree: int
+    fluxes: Fluxes
+
+
+@dataclass(frozen=True)
+class SeparatedIntegral:
+    """An integral over one subdomain, with its polynomial parts and the fluxes g_s of the rest."""
+
+    integral: ufl.Integral
+    polynomials: list[PolynomialPart]
+    rest: Fluxes
+
+
+def separated_integrals(scalars: Scalars, form: ufl.Form) -> Iterator[SeparatedIntegral]:
+    """Lowers each integral of the form into the graph of the scalars, and separates it."""
+    for integral in integrals_of(form):
+        polynomials: dict[tuple[int, int], Fluxes] = {}
+        rest = {}
+        for slot, flux in scalars.measured_fluxes(integral).items():
+            for key, part in _parts_of(scalars, flux).items():
+                if key == REST:
+                    rest[slot] = part
+                else:
+                    polynomials.setdefault(key, {})[slot] = part
+        parts = [PolynomialPart(*key, fluxes) for key, fluxes in polynomials.items()]
+        yield SeparatedIntegral(integral, parts, rest)
+
+
+def _parts_of(scalars: Scalars, flux: int) -> Parts:
+    """Splits one flux, but leaves with its rest all that may cancel against that rest.
+
+    Hyper-reduction approximates the rest to a relative tolerance, which would be too coarse for
+    the small difference in F - F^-T or in exp(u) - 1. So the rest keeps the polynomials in its own
+    slots of the state, and a constant that makes the flux vanish at u = 0.
+    """
+    graph = scalars.graph
+    domain = scalars.symbols.domain
+    parts = split(graph, flux, scalars.states, domain.names)
+    if REST not in parts:
+        return parts
+
+    # The state is zero. The other inputs take arbitrary values that cancel in nothing.
+    inputs = {name: 0.5 + 0.1 * np.sin(k) for k, name in enumerate(scalars.data)}
+    inputs |= dict.fromkeys(scalars.amplitudes, 0.7)
+    inputs |= domain.named(domain.middle)
+    inputs |= dict.fromkeys(scalars.states, 0.0)
+    whole, rest = graph.program([flux, parts[REST]])(inputs)
+    constant_cancels = abs(whole) < _CANCELLED * abs(rest)
+
+    slots_of_rest = graph.names[parts[REST]] & scalars.states.keys()
+    for theta, degree in [key for key in parts if key != REST]:
+        slots = graph.names[parts[theta, degree]] & scalars.states.keys()
+        may_cancel = slots <= slots_of_rest if degree else constant_cancels
+        if may_cancel:
+            part = graph.apply("*", theta, parts.pop((theta, degree)))
+            parts[REST] = graph.apply("+", parts[REST], part)
+    return parts

@@ -1,0 +1,196 @@
+"""The projection of a quadratic term on one patch: T[i, j, k] = Q(V_j, V_k; W_i).
+
+With L modes V, its cost is a matrix product of L^3 times the number of places at which the test
+functions W are taken. Those places are the nodes if the elements are small, since a patch has
+several times fewer nodes than quadrature points. Otherwise they are the points. Nothing here is
+collective, and the working memory does not grow with the mesh.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hpcrom.fom.forms.slots import Axes, Monomial, Slot
+from hpcrom.fom.forms.tabulation import Patch, add_to
+from hpcrom.study.domain import Array, Indices
+
+_FEW_NODES = 10
+"""Up to so many nodes to an element, its matrices are small enough to be worth assembling."""
+_PRODUCTS_IN_CACHE = 2**15
+"""So many products of two modes are formed at a time."""
+_LEAST_PLACES = 32
+"""A matrix product over fewer places than this would run far below the processor's peak."""
+
+Operator = dict[tuple[Axes, Slot, Axes], Any]
+"""A bilinear form B(a)[v, b] between two scalar functions, which is linear in a state a. It holds
+the factor of each product of a derivative of v, a slot of a and a derivative of b."""
+
+
+class PatchTensor:
+    """The integrand sum_str factors[s, t, r] v_s a_t b_r on a patch."""
+
+    def __init__(self, patch: Patch, factors: dict[Monomial, Any]) -> None:
+        self._patch = patch
+        self._factors = factors
+
+    def add_projection(self, tensor: Array, tests: Array, modes: Array) -> None:
+        """Adds to T. The tests and the modes stand side by side, with their ghosts."""
+        components = {slot.component for monomial in self._factors for slot in monomial}
+        if all(self._patch.element(component).dim <= _FEW_NODES for component in components):
+            for block in self._blocks:
+                block.add_projection(tensor, tests, modes)
+        else:
+            self._add_by_points(tensor, tests, modes)
+
+    @cached_property
+    def _blocks(self) -> list["_NodalBlock"]:
+        """The operators between the components of v and b. Equal ones form one block.
+
+        In a convection (a . grad) b . v, all components share the operator a . grad.
+        """
+        patch = self._patch
+        operators: dict[tuple[int, int], Operator] = defaultdict(dict)
+        for (s, t, r), factor in self._factors.items():
+            operators[s.component, r.component][s.axes, t, r.axes] = factor
+        alike = defaultdict(list)
+        for pair, operator in operators.items():
+            fields = tuple(patch.space.scalars[component][0].name for component in pair)
+            terms = frozenset((key, id(factor)) for key, factor in operator.items())
+            alike[fields, terms].append(pair)
+        return [_NodalBlock(patch, operators[pairs[0]], pairs) for pairs in alike.values()]
+
+    def _add_by_points(self, tensor: Array, tests: Array, modes: Array) -> None:
+        """At each point, the flux of a slot s is the matrix sum_t V_t (sum_r c_str V_r)^T."""
+        patch = self._patch
+        size = modes.shape[1]
+        tested = patch.evaluate((s for s, _, _ in self._factors), tests.T)
+        values = patch.evaluate((slot for _, *slots in self._factors for slot in slots), modes.T)
+        step = max(_PRODUCTS_IN_CACHE // size**2, 2 * _LEAST_PLACES)
+        for s in tested:
+            sums: dict[Slot, Array] = {}
+            for (test, t, r), factor in self._factors.items():
+                if test == s:
+                    add_to(sums, t, factor * values[r])
+            weighted = _by_point([tested[s] * patch.weights])[:, 0]
+            first = _by_point([values[t] for t in sums]).swapaxes(1, 2)
+            second = _by_point(list(sums.values()))
+            for start in range(0, len(weighted), step):
+                points = slice(start, start + step)
+                fluxes = (first[points] @ second[points]).reshape(-1, size * size)
+                tensor += (weighted[points].T @ fluxes).reshape(tensor.shape)
+
+
+def _by_point(values: list[Array]) -> Array:
+    """Arrays (vectors, cells, points) as one of the shape (points x cells, arrays, vectors)."""
+    stacked = np.stack([part.T for part in values], axis=2)
+    return np.ascontiguousarray(stacked).reshape(-1, *stacked.shape[2:])
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The rows of a sparse matrix that have the same number of entries.
+
+    Attributes:
+        tests: (rows, pairs); for each pair of components, the place of the row in a state.
+        columns: (rows, entries, pairs); the same for the column of each entry.
+    """
+
+    tests: Indices
+    columns: Indices
+
+
+class _NodalBlock:
+    """An operator B(a), and the pairs of a component of v and one of b that it couples.
+
+    The projection assembles the sparse matrices B(V_j) of the patch for all modes at once, applies
+    them to all modes V_k, and multiplies the results by the tests.
+    """
+
+    def __init__(self, patch: Patch, operator: Operator, pairs: list[tuple[int, int]]) -> None:
+        self._patch = patch
+        self._operator = operator
+        self._test, self._trial = (patch.element(component) for component in pairs[0])
+        tests = np.stack([patch.dofs(test).T for test, _ in pairs], axis=2)
+        trials = np.stack([patch.dofs(trial).T for _, trial in pairs], axis=2)
+        self._summing, self._groups = _sparsity(tests, trials)
+
+    def add_projection(self, tensor: Array, tests: Array, modes: Array) -> None:
+        """Adds this block's part of T."""
+        size = modes.shape[1]
+        entries = self._summing @ self._element_matrices(modes)
+        step = max(_PRODUCTS_IN_CACHE // size**2, _LEAST_PLACES)
+        transposed = np.zeros((tests.shape[1], size * size))  # T[i, k, j].
+        first = 0
+        for group in self._groups:
+            count, width, pairs = group.columns.shape
+            matrices = entries[first : first + count * width].reshape(count, width, size)
+            first += count * width
+            for start in range(0, count, step):
+                rows = slice(start, start + step)
+                applied = modes.take(group.columns[rows], axis=0).reshape(-1, width, pairs * size)
+                products = (applied.swapaxes(1, 2) @ matrices[rows]).reshape(-1, size * size)
+                transposed += tests.take(group.tests[rows].ravel(), axis=0).T @ products
+        tensor += transposed.reshape(tensor.shape).swapaxes(1, 2)
+
+    def _element_matrices(self, modes: Array) -> Array:
+        """The matrices B(V_j) of the cells, as (cells x test nodes x trial nodes, modes)."""
+        patch = self._patch
+        by_component: dict[int, dict[tuple[Axes, ...], Any]] = defaultdict(dict)
+        for (test, slot, trial), factor in self._operator.items():
+            by_component[slot.component][slot.axes, test, trial] = factor
+        tensors = [self._element_tensors(patch.element(c), own) for c, own in by_component.items()]
+        dofs = np.concatenate([patch.dofs(component) for component in by_component]).T
+        matrices = np.concatenate(tensors, axis=1).swapaxes(1, 2) @ modes.take(dofs, axis=0)
+        return np.asarray(matrices.reshape(-1, modes.shape[1]))
+
+    def _element_tensors(self, element: Any, factors: dict[tuple[Axes, ...], Any]) -> Array:
+        """The integrals of products of three basis functions: one of a, one of v and one of b.
+
+        The result is (cells, nodes of a, test nodes x trial nodes).
+        """
+        patch = self._patch
+        reference = patch.reference
+        elements = element, self._test, self._trial
+        weights, triples = [], []
+        for derivatives, factor in patch.on_reference_cell(factors).items():
+            tables = [reference.table(e, k) for e, k in zip(elements, derivatives, strict=True)]
+            triple = np.einsum("q,qa,qv,qb->qavb", reference.weights, *tables)
+            weight = factor * patch.volumes
+            if weight.shape[1] == 1:  # It is constant in each cell, so one quadrature serves all.
+                triple = triple.sum(axis=0, keepdims=True)
+            weights.append(weight)
+            triples.append(triple.reshape(len(triple), -1))
+        return (np.hstack(weights) @ np.vstack(triples)).reshape(len(patch.cells), element.dim, -1)
+
+
+def _sparsity(tests: Indices, trials: Indices) -> tuple[sparse.csr_matrix, list[_Rows]]:
+    """The pattern of the matrix between these nodes, each given as (cells, nodes, pairs).
+
+    The rows are sorted by their numbers of entries, so that each group of rows is a dense array.
+    It returns the matrix that sums the entries of the element matrices into those of the sparse
+    one, and the groups.
+    """
+    row_dofs, rows = _numbered(tests)
+    column_dofs, columns = _numbered(trials)
+    keys = rows[:, :, None] * len(column_dofs) + columns[:, None, :]
+    entries, entry_of = np.unique(keys.ravel(), return_inverse=True)
+    row_of, column_of = np.divmod(entries, len(column_dofs))
+    widths = np.bincount(row_of)[row_of]
+    order = np.argsort(widths, kind="stable")
+    places = np.argsort(order)[entry_of]
+    summing = sparse.csr_matrix((np.ones(len(places)), (places, np.arange(len(places)))))
+    groups = []
+    for width in np.unique(widths):
+        own = order[widths[order] == width].reshape(-1, width)
+        groups.append(_Rows(row_dofs[row_of[own[:, 0]]], column_dofs[column_of[own]]))
+    return summing, groups
+
+
+def _numbered(dofs: Indices) -> tuple[Indices, Indices]:
+    """The distinct nodes of (cells, nodes, pairs), as (count, pairs); and each node's number."""
+    _, first, numbers = np.unique(dofs[:, :, 0].ravel(), return_index=True, return_inverse=True)
+    return dofs.reshape(-1, dofs.shape[2])[first], numbers.reshape(dofs.shape[:2])
