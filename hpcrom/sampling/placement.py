@@ -212,21 +212,18 @@ def extras(
     *,
     taken: Mapping[str, float],
     forks: Collection[float],
-    stepped: bool,
 ) -> dict[str, float]:
     """Returns, by name, the values of lam that a traced segment needs beside those `taken`.
 
     They are its ends, the packing at its bifurcations, and what closes any wide gap. `forks` are
-    the values of lam at which other branches start. If `stepped`, the samples that are taken
-    already follow the steps of a continuation.
+    the values of lam at which other branches start.
     """
     samples = _Extras(study, segment, taken)
     samples.add_ends()
     samples.add_packing(forks)
     # With several parameters, the samples between the slices fill the gaps.
     if study.sampling.points is None and len(study.domain) == 1:
-        if not stepped:
-            samples.add_fast_parts()
+        samples.add_fast_parts()
         samples.add_to_short_segment()
         for _ in range(_GAP_HALVINGS):
             samples.halve_wide_gaps(region)

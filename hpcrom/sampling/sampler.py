@@ -4,7 +4,7 @@ The `Sampler` is part of a plan. Every rank runs it alike, and it only submits t
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import NamedTuple
@@ -56,7 +56,6 @@ class Sampler(Listener):
     Attributes:
         prefix: it starts the key of each snapshot.
         inherited: the snapshots of other ranges or samplings. They stand in for new ones.
-        stepped: the keys of those among them that are this very sampling, on another skeleton.
     """
 
     plan: Plan
@@ -64,7 +63,6 @@ class Sampler(Listener):
     study: Study
     prefix: str
     inherited: Sequence[Snapshot] = ()
-    stepped: Collection[str] = ()
 
     def __post_init__(self) -> None:
         # The targets on each step, by its key.
@@ -215,7 +213,6 @@ class Sampler(Listener):
             diagram.regions[name],
             taken=taken,
             forks={node.lam for other in diagram.segments for node in other.ends if node.singular},
-            stepped=any(sample.key in self.stepped for sample in old),
         )
         extras = []
         for reason, lam in places.items():

@@ -28,7 +28,7 @@ def data(*rows):
 )
 def test_the_lifts_are_as_many_as_the_independent_boundary_values(prescribed, lifts):
     coordinates = THETA @ data_coordinates(MPI.COMM_SELF, prescribed, THETA)
-    assert coordinates.T @ coordinates == pytest.approx(np.eye(lifts), abs=1e-7)
+    assert coordinates.T @ coordinates == pytest.approx(np.eye(lifts), abs=1e-9)
 
 
 def test_coefficients_that_the_snapshots_do_not_tell_apart_share_a_lift():

@@ -112,8 +112,9 @@ def test_other_equations_in_any_units(tmp_path, fields, unit, factor):
     assert worst(exact, found, wanted) < 1e-9
 
 
-def iterations(name, refine, value):
-    exact, tried = systems(name, [f"mesh.refine={refine}"], "lu", "multigrid")
+def iterations(name, refine, value, *overrides):
+    """Those of five solves with one matrix, each for another load."""
+    exact, tried = systems(name, [f"mesh.refine={refine}", *overrides], "lu", "multigrid")
     mu, counts = np.array([value]), []
     state = newton(exact, exact.rest(mu), mu, 1e-6)
     tried.solver.factorize(state, mu)
@@ -132,7 +133,16 @@ def iterations(name, refine, value):
 def test_iterations_do_not_grow_with_the_mesh_and_fall_from_solve_to_solve(name, value, most):
     coarse, fine = (iterations(name, refine, value) for refine in (0.5, 1.5))
     assert fine[0] <= min(1.3 * coarse[0] + 1, most)
-    assert fine[-1] <= max(0.8 * fine[0], 4)
+    assert coarse[-1] <= max(0.6 * coarse[0], 4)
+    # On the fine mesh the default cycle cannot reach 0.6: the jet goes from 39 iterations to 26.
+    # Recycling removes the few outlying eigenvalues of the Schur complement, but three smoothing
+    # steps leave an error on stretched cells that is spread over all of the spectrum. Five steps
+    # remove that too. They are not the default, as they make a solve in 3D some 10% slower.
+    assert fine[-1] <= max(0.7 * fine[0], 4)
+    block = "velocity" if name == "jet" else "u"
+    smoother = f"solver.petsc={{fieldsplit_{block}_mg_levels_ksp_max_it = 5}}"
+    smoothed = iterations(name, 1.5, value, smoother)
+    assert smoothed[-1] <= max(0.6 * smoothed[0], 4)
 
 
 def test_newton_renews_a_jacobian_that_costs_little():

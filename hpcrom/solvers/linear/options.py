@@ -39,7 +39,7 @@ def solver_digest(study: Study) -> str:
     """Of all the solver's settings, those in PETSC_OPTIONS too."""
     options = sorted(_shared_options().items())
     words = [f"-{PREFIX}{key} {value or ''}".strip() for key, value in options]
-    return digest(study.settings("solver"), words)
+    return digest(study.solver.model_dump(mode="json"), words)
 
 
 def _shared_options() -> dict[str, str | None]:

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from hpcrom.errors import InputError
+from hpcrom.formats.summary import HeldOut
 from hpcrom.reduction.imported.scattered import hull_region
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import plain_guess
 from hpcrom.study.domain import Indices
-from hpcrom.workflows.summary import HeldOut
 
 _MOST_HELD_OUT = 40
 """The most for each branch. Each costs a new interpolant."""

@@ -9,7 +9,9 @@ from functools import partial
 
 from hpcrom._files import digest
 from hpcrom.continuation.diagram import BifurcationDiagram
+from hpcrom.formats.keys import ROUNDS, SNAPSHOTS, sample_prefix
 from hpcrom.formats.records import Result
+from hpcrom.formats.summary import EstimateSummary
 from hpcrom.parallel.groups import Comm, kept_on_root, on_root
 from hpcrom.reduction.assembly import Reduction, assemble_model
 from hpcrom.reduction.estimates import goal_of
@@ -25,11 +27,9 @@ from hpcrom.sampling.trials import trial_points
 from hpcrom.study.orbits import for_orbits
 from hpcrom.study.schema import DEFAULT_TOLERANCE, Study
 from hpcrom.workflows.context import RunContext
-from hpcrom.workflows.keys import ROUNDS, SNAPSHOTS, sample_prefix
 from hpcrom.workflows.run.checks import estimate_summary
 from hpcrom.workflows.run.solved import SolvedSnapshots
 from hpcrom.workflows.run.training import Trained, train
-from hpcrom.workflows.summary import EstimateSummary
 
 
 def train_in_rounds(

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcrom._files import digest
 from hpcrom.fom.layouts import layouts
+from hpcrom.formats.keys import CLUSTERS
 from hpcrom.formats.records import Result
 from hpcrom.parallel.groups import kept_on_root, on_root
 from hpcrom.parallel.plan import Plan
@@ -22,13 +23,8 @@ from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
 from hpcrom.workflows.context import RunContext
-from hpcrom.workflows.keys import CLUSTERS
 from hpcrom.workflows.model_file import StoredModes, copy_into_model, store_layouts
 from hpcrom.workflows.run.training import SnapshotSource, Trained
-
-_PROJECTION_VERSION = 8
-"""It enters the key of each projection. Raise it with any change to what a projection holds, or to
-the coefficients that a problem's terms get, so that no stale record is found."""
 
 
 class SolvedSnapshots(SnapshotSource):
@@ -140,7 +136,7 @@ class SolvedSnapshots(SnapshotSource):
                 "tests": [basis.galerkin, basis.either],
                 "quadrature": basis.tolerance if self.system.problem.sampled else None,
             }
-            keys.append(f"{CLUSTERS}/{digest(_PROJECTION_VERSION, common, own)}")
+            keys.append(f"{CLUSTERS}/{digest(common, own)}")
         return keys
 
     def _common_inputs(self, study: Study, snapshots: SnapshotSet) -> dict[str, object]:

@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
+from hpcrom.formats.summary import Summary, Variance
 from hpcrom.parallel.groups import kept_on_root
 from hpcrom.reduction.assembly import Reduction, assemble_model, common_data
 from hpcrom.reduction.bases import LocalBasis, choose_bases
@@ -24,7 +25,6 @@ from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Study
 from hpcrom.symbolic.expressions import Expression
 from hpcrom.workflows.stages import Stages
-from hpcrom.workflows.summary import Summary, Variance
 
 _CUT_FOR_ONE_PARAMETER = 1e-4
 _CUT_FOR_SEVERAL = 2e-2

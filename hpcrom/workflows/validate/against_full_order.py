@@ -10,6 +10,8 @@ from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import SPARE_HARMONICS
 from hpcrom.fom.model import FullModel
+from hpcrom.formats.keys import CHECKS, skeleton_prefix
+from hpcrom.formats.summary import Check
 from hpcrom.parallel.groups import on_root
 from hpcrom.parallel.plan import Plan
 from hpcrom.reduction.estimates import TrialPoints
@@ -25,9 +27,7 @@ from hpcrom.study.designs import design
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Solver, Study
 from hpcrom.workflows.context import RunContext
-from hpcrom.workflows.keys import CHECKS, skeleton_prefix
 from hpcrom.workflows.model_file import reduced_on
-from hpcrom.workflows.summary import Check
 
 _RESERVE = 256
 """Further places, for a branch that has holes or is narrow in parts."""
