@@ -1,12 +1,11 @@
 """Checks of a study that span several keys and need no mesh."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from hpcrom.errors import InputError, unknown
+from hpcrom.errors import InputError, KeyedError, blaming, unknown
 from hpcrom.study import designs
 from hpcrom.study.designs import probe_points
 from hpcrom.study.domain import Array, Domain
@@ -16,29 +15,6 @@ from hpcrom.symbolic.expressions import COORDINATES, Expression
 from hpcrom.symbolic.parser import RESERVED
 
 MAX_LINES = 300
-
-
-class KeyedError(InputError):
-    """A fault of one key of the study; the loader adds the file and line."""
-
-    def __init__(self, key: tuple[str | int, ...], cause: str) -> None:
-        super().__init__(key, cause)
-        self.key, self.cause = key, cause
-
-    def __str__(self) -> str:
-        key = ".".join(map(str, self.key))
-        return f"{key}: {self.cause}" if key else self.cause
-
-
-@contextmanager
-def blaming(*key: str | int) -> Iterator[None]:
-    """Attribute any input error of the block to this key."""
-    try:
-        yield
-    except KeyedError:
-        raise
-    except InputError as error:
-        raise KeyedError(key, str(error)) from None
 
 
 def check_study(study: Study) -> None:

@@ -9,9 +9,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from hpcrom._json import Json
-from hpcrom.errors import InputError, excerpt
+from hpcrom.errors import InputError, KeyedError, excerpt
 from hpcrom.studies import builtin_studies
-from hpcrom.study.checks import KeyedError, check_study
+from hpcrom.study.checks import check_study
 from hpcrom.study.schema import Study
 from hpcrom.study.section import UserInput
 from hpcrom.study.spelling import SpellingError, UnknownKeyError, fold, respelt, spelt_as

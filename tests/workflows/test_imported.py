@@ -91,6 +91,15 @@ def save_hdf5(path, array):
         file.create_dataset("flow/u", data=array, compression="gzip")
 
 
+def save_virtual(path, array):
+    """As a dataset whose values lie in another file."""
+    save_hdf5(path.with_name("values.h5"), array)
+    layout = h5py.VirtualLayout(array.shape, array.dtype)
+    layout[...] = h5py.VirtualSource("values.h5", "flow/u", array.shape)
+    with h5py.File(path, "w") as file:
+        file.create_virtual_dataset("u", layout)
+
+
 @pytest.mark.parametrize("by_rows", [True, False])
 @pytest.mark.parametrize(
     ("name", "save"),
@@ -100,6 +109,7 @@ def save_hdf5(path, array):
         ("a.npz", lambda path, array: np.savez(path, u=array)),
         ("a.npz", lambda path, array: np.savez_compressed(path, u=array)),
         ("a.h5", save_hdf5),
+        ("a.h5", save_virtual),
     ],
 )
 def test_slices_of_every_format(tmp_path, monkeypatch, name, save, by_rows):

@@ -9,7 +9,7 @@ import warnings
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,13 +22,26 @@ _ROUND_OFF = 1e-7
 """Of the largest coordinate: how far a node may lie from the image of its periodic partner."""
 ELEMENTS = {
     15: ("point", 1),
-    **{1: ("interval", 2), 8: ("interval", 3), 2: ("triangle", 3), 9: ("triangle", 6)},
-    **{3: ("quadrilateral", 4), 16: ("quadrilateral", 8), 10: ("quadrilateral", 9)},
-    **{4: ("tetrahedron", 4), 11: ("tetrahedron", 10)},
-    **{5: ("hexahedron", 8), 17: ("hexahedron", 20), 12: ("hexahedron", 27)},
-    **{6: ("prism", 6), 18: ("prism", 15), 13: ("prism", 18)},
-    **{7: ("pyramid", 5), 19: ("pyramid", 13), 14: ("pyramid", 14)},
+    1: ("interval", 2),
+    8: ("interval", 3),
+    2: ("triangle", 3),
+    9: ("triangle", 6),
+    3: ("quadrilateral", 4),
+    16: ("quadrilateral", 8),
+    10: ("quadrilateral", 9),
+    4: ("tetrahedron", 4),
+    11: ("tetrahedron", 10),
+    5: ("hexahedron", 8),
+    17: ("hexahedron", 20),
+    12: ("hexahedron", 27),
+    6: ("prism", 6),
+    18: ("prism", 15),
+    13: ("prism", 18),
+    7: ("pyramid", 5),
+    19: ("pyramid", 13),
+    14: ("pyramid", 14),
 }
+"""For each of Gmsh's element types, the shape and the number of nodes."""
 HIGHER_NODES = {
     "triangle": "01 12 20",
     "quadrilateral": "01 12 23 30 0123",
@@ -41,20 +54,35 @@ _REFUSED = {
 }
 _OPENING = re.compile(rb"\s*\$(\w+)[ \t]*\r?\n")
 _NAME = re.compile(r'^\s*(\d+)\s+(\d+)\s+"(.*)"\s*$', re.MULTILINE)
+_AFFINE_SIZE = 16
+"""Gmsh gives a periodic map as a 4 x 4 matrix."""
+
+_Layout = dict[str, str] | None
+"""The NumPy types of "int", "size" and "real" in a binary file, or None for a text file."""
+
+
+class _Link(NamedTuple):
+    """A periodic entity: its `affine` map, which may be empty, and (node, master) as `pairs`."""
+
+    dimension: int
+    affine: Array
+    pairs: Indices
 
 
 class _Numbers:
-    """Hands out the numbers of a section in turn. `layout` is None for a text file."""
+    """Hands out the numbers of a section in turn. Text is read as the type `text_type`."""
 
-    def __init__(self, body: bytes, layout: dict[str, str] | None, text_type: str = "f8") -> None:
-        self.body, self.layout, self.position = body, layout, 0
+    def __init__(self, body: bytes, layout: _Layout, text_type: str = "f8") -> None:
+        self.body = body
+        self.layout = layout
+        self.position = 0
         if layout is None:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")  # Older NumPy only warns at a stray word.
                 self.values = np.fromstring(body.strip(), text_type, sep=" ")
 
     def take(self, kind: str, count: int) -> Any:
-        """The next `count` numbers, whose `kind` is "int", "size" or "real"."""
+        """Return the next `count` numbers, whose `kind` is "int", "size" or "real"."""
         if count < 0:
             raise ValueError("a count is negative")
         if self.layout is None:
@@ -71,13 +99,14 @@ class _Numbers:
         return int(self.take(kind, 1)[0])
 
     def finish(self) -> None:
+        """Check that no numbers are left."""
         rest = self.body[self.position :].strip() if self.layout else self.values[self.position :]
         if len(rest):
             raise ValueError("a section is longer than it says")
 
 
 def parse_msh(data: bytes) -> RawMesh:
-    """Raises ValueError or ArithmeticError where the file is damaged."""
+    """Return the mesh of a Gmsh file. A damaged one may raise a ValueError or ArithmeticError."""
     sections = _sections(data)
     for name, cause in _REFUSED.items():
         if name in sections:
@@ -101,88 +130,99 @@ def parse_msh(data: bytes) -> RawMesh:
                 "save it without that option, or as format 4.1"
             )
     order = np.argsort(numbers)
-    numbers, points = numbers[order], points[order]
-    periodic = _periodic_motions(_links(sections.get("Periodic"), version, layout), numbers, points)
+    numbers = numbers[order]
+    points = points[order]
+    links = _links(sections["Periodic"], version, layout) if "Periodic" in sections else []
+    periodic = _periodic_motions(links, numbers, points)
     return RawMesh(points, _renumbered(blocks, numbers), HIGHER_NODES, names, periodic)
 
 
-def _links(
-    body: bytes | None, version: str, layout: dict[str, str] | None
-) -> list[tuple[int, Array, Indices]]:
-    """Of each periodic entity: its dimension, any affine map, and its nodes with their masters.
-
-    A mesh is of use without them, so those that cannot be read are passed over.
-    """
-    links: list[tuple[int, Array, Indices]] = []
+def _links(body: bytes, version: str, layout: _Layout) -> list[_Link]:
+    """Parse $Periodic. A mesh is of use without it, so what cannot be read is passed over."""
+    if version != "4.1":
+        # Format 2.2 has text here even in a binary file. A map is optional, and follows a word,
+        # for which a negative count stands in.
+        body = body.replace(b"Affine", b"%d" % -_AFFINE_SIZE)
+        layout = None
+    links = []
     with suppress(ValueError, IndexError, DeprecationWarning):
-        # Format 2.2 has them as text even in a binary file, and a word before the map.
-        text = (body or b"0") if version == "4.1" else (body or b"0").replace(b"Affine", b"-16")
-        numbers = _Numbers(text, layout if version == "4.1" else None)
+        numbers = _Numbers(body, layout)
         for _ in range(numbers.one("size")):
-            dimension, count = int(numbers.take("int", 3)[0]), numbers.one("size")
+            dimension = int(numbers.take("int", 3)[0])
+            count = numbers.one("size")
             affine = np.empty(0)
             if version == "4.1" or count < 0:
-                affine, count = numbers.take("real", abs(count)), numbers.one("size")
-            links.append((dimension, affine, numbers.take("size", 2 * count).reshape(-1, 2)))
+                affine = numbers.take("real", abs(count))
+                count = numbers.one("size")
+            links.append(_Link(dimension, affine, numbers.take("size", 2 * count).reshape(-1, 2)))
     return links
 
 
 def _periodic_motions(
-    links: list[tuple[int, Array, Indices]], numbers: Indices, points: Array
+    links: list[_Link], numbers: Indices, points: Array
 ) -> list[tuple[int, Array]]:
-    """Of each periodic entity: its dimension, and [R | t]. `numbers` are those of the points.
+    """Return the dimension and the motion [R | t] of each periodic entity.
 
-    Mesh.ScalingFactor scales the nodes but not the maps. So the shifts t of all maps are scaled by
-    the factor that makes the longest of them fit its nodes.
+    `numbers` are the rising numbers of the `points`. A motion that the file does not state is
+    fitted to the nodes. Mesh.ScalingFactor scales the nodes but not the stated maps, so all their
+    shifts t are scaled by the factor that makes the longest of them fit its nodes.
     """
-    motions, maps = [], []
-    longest, factor = 0.0, 1.0
+    motions = []
+    stated = []
+    longest = 0.0
+    factor = 1.0
     for dimension, affine, pairs in links:
         saved = pairs[np.isin(pairs, numbers).all(axis=1)]
         images, masters = points[np.searchsorted(numbers, saved.T)]
-        if len(affine) == 16:
+        if len(affine) == _AFFINE_SIZE:
             motion = affine.reshape(4, 4)[:3].copy()
             motions.append((dimension, motion))
-            maps.append(motion)
-            if len(saved) and (length := float(np.linalg.norm(motion[:, 3]))) > longest:
-                longest, factor = length, _shift_factor(motion, images, masters)
+            stated.append(motion)
+            length = float(np.linalg.norm(motion[:, 3]))
+            if len(saved) and length > longest:
+                longest = length
+                factor = _shift_factor(motion, images, masters)
         elif len(saved) > 1:
             motions.append((dimension, _rigid_motion(images, masters)))
-    for motion in maps:
+    for motion in stated:
         motion[:, 3] *= factor
     return motions
 
 
 def _shift_factor(motion: Array, images: Array, points: Array) -> float:
-    """|s| in images = R points + s t, by least squares; 1 if that fits, or if no s does."""
+    """Return |s| in images = R points + s t, by least squares; 1 if that fits, or if no s does."""
     shift = motion[:, 3]
     shifts = images - points @ motion[:, :3].T
     round_off = _ROUND_OFF * np.abs([images, points]).max()
-    for factor in (1.0, float(shifts.mean(axis=0) @ shift / (shift @ shift))):
+    fitted = float(shifts.mean(axis=0) @ shift / (shift @ shift))
+    for factor in (1.0, fitted):
         if np.abs(shifts - factor * shift).max() <= round_off:
             return abs(factor)  # A map may be stated in either direction.
     return 1.0
 
 
 def _rigid_motion(images: Array, points: Array) -> Array:
-    """[R | t] that takes the points nearest to their images, by Kabsch's method."""
-    middle, centre = images.mean(axis=0), points.mean(axis=0)
-    covariance = (images - middle).T @ (points - centre)
+    """Return the [R | t] that takes points (n, 3) nearest to their images, by Kabsch's method."""
+    image_centre = images.mean(axis=0)
+    centre = points.mean(axis=0)
+    covariance = (images - image_centre).T @ (points - centre)
     # Points on a line leave the turn about it open. This keeps the z axis where it is.
     covariance[2, 2] += 1e-9 * np.abs(covariance).max()
     left, _, right = np.linalg.svd(covariance)
     rotation = left * [1, 1, np.linalg.det(left @ right)] @ right
-    return np.column_stack([rotation, middle - rotation @ centre])
+    return np.column_stack([rotation, image_centre - rotation @ centre])
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
+    """Return what stands between each $Name and its $EndName."""
     if not _OPENING.match(data):  # It may be text with a byte-order mark, or other line ends.
         with suppress(InputError):
             data = decode(data).encode()
     sections: dict[str, bytes] = {}
     position = 0
     while opening := _OPENING.match(data, position):
-        name, closing = opening[1].decode(), b"$End" + opening[1]
+        name = opening[1].decode()
+        closing = b"$End" + opening[1]
         end = data.find(closing, opening.end())
         if end < 0:
             raise InputError(f"it is cut short, or no Gmsh mesh: ${name} has no $End{name}")
@@ -197,7 +237,8 @@ def _sections(data: bytes) -> dict[str, bytes]:
     return sections
 
 
-def _format(body: bytes) -> tuple[str, dict[str, str] | None]:
+def _format(body: bytes) -> tuple[str, _Layout]:
+    """Parse $MeshFormat. In a binary file the integer 1 follows, to show the byte order."""
     line, _, rest = body.partition(b"\n")
     version, binary, size = line.decode().split()
     if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
@@ -211,12 +252,14 @@ def _format(body: bytes) -> tuple[str, dict[str, str] | None]:
 
 
 def _element(code: int) -> tuple[str, int]:
+    """Return the shape and the number of nodes of one of Gmsh's element types."""
     if code not in ELEMENTS:
         raise InputError(f"its elements (Gmsh type {code}) are not of order 1 or 2")
     return ELEMENTS[code]
 
 
-def _nodes_2(body: bytes, layout: dict[str, str] | None) -> tuple[Indices, Array]:
+def _nodes_2(body: bytes, layout: _Layout) -> tuple[Indices, Array]:
+    """Parse $Nodes of format 2.2 into the numbers of the nodes and their points, (n, 3)."""
     count, _, body = body.partition(b"\n")
     if layout is None:
         rows = _Numbers(body, None).values.reshape(int(count), 4)
@@ -226,58 +269,68 @@ def _nodes_2(body: bytes, layout: dict[str, str] | None) -> tuple[Indices, Array
     return records["number"].astype(np.int64), records["point"].astype(np.float64)
 
 
-def _elements_2(body: bytes, layout: dict[str, str] | None) -> list[Block]:
+def _elements_2(body: bytes, layout: _Layout) -> list[Block]:
+    """Parse $Elements of format 2.2, in which the first tag of an element is its physical group.
+
+    In text, a record is (number, type, count of tags, tags, nodes). In binary, it is (type, count
+    of elements, count of tags), followed by (number, tags, nodes) for each of those elements.
+    """
     count, _, body = body.partition(b"\n")
     numbers = _Numbers(body, layout, "i8")
     stream = numbers.values if layout is None else numbers.take("int", len(body) // 4)
-    found: dict[int, list[Indices]] = defaultdict(list)
+    by_type: dict[int, list[Indices]] = defaultdict(list)
     left = int(count)
     while len(stream):
         if layout is None:
             _, code, tags = stream[:3].tolist()
-            repeats, header = 1, slice(1, 3)
+            repeats = 1
+            header = slice(1, 3)
         else:
             code, repeats, tags = stream[:3].tolist()
             header = slice(0, 3)
         if tags < 0 or repeats < 0:
             raise ValueError("a count is negative")
         width = tags + _element(code)[1]
-        numbered = width + (layout is not None)
-        records = leading_records(stream, 3 + repeats * numbered, header)
+        stored_width = width if layout is None else 1 + width
+        records = leading_records(stream, 3 + repeats * stored_width, header)
         stream = stream[records.size :]
-        rows = records[:, 3:].reshape(-1, numbered)[:, -width:]
+        rows = records[:, 3:].reshape(-1, stored_width)[:, -width:]
         groups = np.abs(rows[:, 0]) if tags else np.zeros(len(rows), np.int64)
-        found[code].append(np.column_stack([groups, rows[:, tags:]]))
+        by_type[code].append(np.column_stack([groups, rows[:, tags:]]))
         left -= len(rows)
     if left:
         raise ValueError("the number of elements is not the one given")
     blocks = []
-    for code, parts in found.items():
+    for code, parts in by_type.items():
         rows = np.concatenate(parts)
         blocks += split_by_group(ELEMENTS[code][0], rows[:, 1:], rows[:, 0], untagged=0)
     return blocks
 
 
 def _groups_4(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
-    """The physical groups of each entity, by its dimension and number."""
+    """Parse $Entities into the physical groups of each entity, by its dimension and number."""
     groups = {}
     for dimension, count in enumerate(numbers.take("size", 4).tolist()):
         for _ in range(count):
             entity = numbers.one("int")
-            numbers.take("real", 6 if dimension else 3)
+            numbers.take("real", 6 if dimension else 3)  # Its bounding box, or its point.
             # A sign only gives the orientation of the entity in its group.
             groups[dimension, entity] = np.abs(numbers.take("int", numbers.one("size"))).tolist()
             if dimension:
-                numbers.take("int", numbers.one("size"))
+                numbers.take("int", numbers.one("size"))  # The entities that bound it.
     numbers.finish()
     return groups
 
 
 def _nodes_4(numbers: _Numbers) -> tuple[Indices, Array]:
-    tags, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
-    for _ in range(numbers.take("size", 4)[0]):
+    """Parse $Nodes of format 4.1 into the numbers of the nodes and their points, (n, 3)."""
+    tags = [np.empty(0, np.int64)]
+    points = [np.empty((0, 3))]
+    entities = numbers.take("size", 4)[0]
+    for _ in range(entities):
         dimension, _, parametric = numbers.take("int", 3).tolist()
-        count, width = numbers.one("size"), 3 + dimension * bool(parametric)
+        count = numbers.one("size")
+        width = 3 + dimension if parametric else 3
         tags.append(numbers.take("size", count))
         points.append(numbers.take("real", count * width).reshape(count, width)[:, :3])
     numbers.finish()
@@ -285,26 +338,31 @@ def _nodes_4(numbers: _Numbers) -> tuple[Indices, Array]:
 
 
 def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], list[int]]) -> list[Block]:
+    """Parse $Elements of format 4.1 into a block for each entity and each of its `groups`."""
     blocks = []
-    for _ in range(numbers.take("size", 4)[0]):
+    entities = numbers.take("size", 4)[0]
+    for _ in range(entities):
         dimension, entity, code = numbers.take("int", 3).tolist()
         shape, width = _element(code)
-        nodes = numbers.take("size", numbers.one("size") * (1 + width)).reshape(-1, 1 + width)
-        tagged = [Block(shape, nodes[:, 1:], g) for g in groups.get((dimension, entity), [])]
-        blocks += tagged or [Block(shape, nodes[:, 1:])]
+        count = numbers.one("size")
+        nodes = numbers.take("size", count * (1 + width)).reshape(-1, 1 + width)[:, 1:]
+        tagged = [Block(shape, nodes, group) for group in groups.get((dimension, entity), [])]
+        blocks += tagged or [Block(shape, nodes)]
     numbers.finish()
     return blocks
 
 
 def _renumbered(blocks: list[Block], numbers: Indices) -> list[Block]:
-    """Blocks that refer to positions in the sorted node numbers, which may have gaps."""
-    for twice in numbers[1:][np.diff(numbers) == 0][:1]:
-        raise InputError(f"it defines node {twice} twice")
-    padded = np.append(numbers, np.iinfo(np.int64).min)
+    """Return blocks that refer to positions among the sorted node numbers, which may have gaps."""
+    repeated = numbers[1:][np.diff(numbers) == 0]
+    if len(repeated):
+        raise InputError(f"it defines node {repeated[0]} twice")
+    padded = np.append(numbers, np.iinfo(np.int64).min)  # For a node above all that are defined.
     result = []
     for run, block in enumerate(blocks):
         rows = np.searchsorted(numbers, block.nodes).astype(np.int64)
-        for missing in block.nodes[padded[rows] != block.nodes][:1]:
-            raise InputError(f"an element uses node {missing}, which the file does not define")
+        missing = block.nodes[padded[rows] != block.nodes]
+        if len(missing):
+            raise InputError(f"an element uses node {missing[0]}, which the file does not define")
         result.append(replace(block, nodes=rows, run=run))
     return result
