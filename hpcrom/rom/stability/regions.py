@@ -1,8 +1,8 @@
-"""Where a branch exists and where it is stable, in scaled coordinates.
+"""Where a branch exists, and where it is stable.
 
-A branch is followed along the continuation parameter lam, on slices of the domain. It ends, and
-its number of growing modes changes, on surfaces over the fixed parameters. With no such
-parameters, each surface is a number.
+All coordinates are scaled to [0, 1]. A branch is traced along the first parameter, lam, on slices
+that hold the other parameters p fixed. It ends, and its number of growing modes changes, on
+surfaces lam(p). With no fixed parameters there is one slice, and each surface is a number.
 """
 
 from __future__ import annotations
@@ -15,24 +15,26 @@ from typing import Annotated, Any
 import numpy as np
 
 from hpcrom._json import Json, Key, from_json
-from hpcrom.rom.stability.surfaces import Surfaces, witnesses
+from hpcrom.rom.stability.surfaces import Surfaces, enclosing_slices
 from hpcrom.study.domain import Array, Indices, Mask
 
 SLACK = 1e-12
 """The round-off of a scaled coordinate, with room for a logarithmic scale."""
+_SLACK_OF_FACES = 100 * SLACK
+_TINY = 1e-300
 Place = tuple[float, bool | None, int]
-"""Of one point: its position in the chart, whether it is stable, and its `piece`."""
+"""A point's position in the `chart`, whether it is stable (None if unknown), and its `piece`."""
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """What a branch does along lam, by the numbers of the surfaces. With no ends it has the limits.
+    """What a branch does along lam on one slice. Surfaces are given by their numbers.
 
     Attributes:
-        lows, highs: it lies above all of the first, and below all of the second.
+        lows, highs: the branch lies above all of the first surfaces, and below all of the second.
         growing: how many modes grow below all surfaces.
-        jumps: a surface, and by how much that number rises across it.
-        present: if not, there is no branch.
+        jumps: pairs of a surface and of the rise in that number across it.
+        present: whether the slice has the branch at all.
     """
 
     lows: list[int] = field(default_factory=list)
@@ -44,21 +46,28 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Region:
-    """Methods take scaled coordinates, (points, parameters), or those of the `fixed` parameters.
+    """The part of the domain that one branch covers.
 
-    Commonly one pattern fits all slices. Where not, a point has what its two `witnesses` agree on.
+    An argument `scaled` has the rows (lam, p), and an argument `fixed` has the rows p. Commonly
+    all slices have the same pattern. Where they do not, a point has only what the patterns of the
+    two slices around it agree on.
 
     Attributes:
-        slices: (slices, parameters - 1), those on which the branch was found.
-        limits: the range of the first parameter that was asked for.
-        singular: whether each end is a bifurcation, near which the state goes as a square root.
+        slices: (slices, fixed parameters), those on which the branch was found.
+        limits: the range of lam that was asked for. It bounds the branch where no surface does.
+        singular: whether the low and the high end are bifurcations, near which the state goes as
+            the square root of the distance.
         holes: (holes, 2, parameters), the corners of boxes in which nothing is claimed.
-        sites, seen: all slices, and the number of each one's pattern.
+        surfaces: all those that the `patterns` name.
+        sites: all slices that were traced, with or without the branch.
+        seen: for each of the `sites`, the number of its pattern.
+        knows_stability: false if it was never computed, as for another solver's snapshots.
         critical: the surfaces on which the Jacobian is singular.
-        lapsing: the ends that the branch outlives, where they do not exist: as beyond a cusp.
-        faces: (faces, parameters + 1): in the region, each of these affine functions is negative.
+        lapsing: the ends that the branch outlives. Where such a surface does not exist, as beyond
+            a cusp, the branch goes on. Where any other end does not exist, there is no branch.
+        faces: (faces, parameters + 1), rows (a, b) such that a . scaled + b <= 0 in the region.
         unsettled: boxes like the holes, in which stability is not known.
-        cautious: false in formats 1 and 2, where the nearest slice decides alone.
+        cautious: if false, the nearest slice alone gives a point its pattern.
     """
 
     slices: Annotated[Array, Key("lines")]
@@ -78,116 +87,151 @@ class Region:
 
     @classmethod
     def from_stored(cls, stored: Json) -> Region:
-        """JSON keeps no shape of an empty array."""
+        """Read it from JSON, which does not keep the shape of an empty array."""
         region = from_json(cls, stored)
         return replace(region, holes=region.holes.reshape(-1, 2, region.slices.shape[1] + 1))
 
     def extent(self, fixed: Array) -> tuple[Array, Array]:
-        """Where there is no branch, the low end is not below the high one."""
+        """Return lam at the low and at the high end. Where there is no branch, low >= high."""
         lams, exist = self.surfaces(fixed)
-        low, high = (np.full(len(fixed), limit) for limit in self.limits)
-        for pattern, rows in self._applying(fixed):
-            for ends, bound, tighter, far in (
-                (pattern.lows, low, np.maximum, 1),
-                (pattern.highs, high, np.minimum, 0),
-            ):
-                for i in ends:
-                    gone = self.limits[1 - far if i in self.lapsing else far]
-                    bound[rows] = tighter(bound, np.where(exist[:, i], lams[:, i], gone))[rows]
-            high[rows & (not pattern.present)] = self.limits[0]
+        least, most = self.limits
+        low = np.full(len(fixed), least)
+        high = np.full(len(fixed), most)
+        for pattern, rows in self._patterns_at(fixed):
+            for i in pattern.lows:
+                end = np.where(exist[:, i], lams[:, i], least if i in self.lapsing else most)
+                low[rows] = np.maximum(low, end)[rows]
+            for i in pattern.highs:
+                end = np.where(exist[:, i], lams[:, i], most if i in self.lapsing else least)
+                high[rows] = np.minimum(high, end)[rows]
+            if not pattern.present:
+                high[rows] = least
         return low, high
 
     def piece(self, fixed: Array) -> Indices:
-        """A number for the `lapsing` ends that exist. The chart jumps where it changes."""
+        """Return for each point a number whose bit k says if the k-th `lapsing` end exists there.
+
+        The chart jumps where that number changes, so each piece is interpolated apart.
+        """
         if not self.lapsing:
             return np.zeros(len(fixed), np.int64)
-        return np.asarray(
-            self.surfaces(fixed)[1][:, self.lapsing] @ 2 ** np.arange(len(self.lapsing))
-        )
+        _, exist = self.surfaces(fixed)
+        return np.asarray(exist[:, self.lapsing] @ 2 ** np.arange(len(self.lapsing)))
 
     def marks(self, fixed: Array, rows: list[int] | None = None) -> Array:
-        """lam on these surfaces or on all, as (points, surfaces); NaN where one has no say."""
-        (lams, exist), used = self.surfaces(fixed), np.zeros((len(fixed), len(self.surfaces)), bool)
-        for pattern, points in self._applying(fixed):
+        """Return lam on the surfaces with the numbers `rows`, or on all, as (points, surfaces).
+
+        It is NaN where a surface does not exist, or where no pattern of that point names it.
+        """
+        lams, exist = self.surfaces(fixed)
+        named = np.zeros((len(fixed), len(self.surfaces)), bool)
+        for pattern, points in self._patterns_at(fixed):
             own = [*pattern.lows, *pattern.highs, *(i for i, _ in pattern.jumps)]
-            used[np.ix_(points, own)] = True
-        marks = np.where(exist & used, lams, np.nan)
+            named[np.ix_(points, own)] = True
+        marks = np.where(exist & named, lams, np.nan)
         return marks if rows is None else marks[:, rows]
 
     @cached_property
     def ends(self) -> list[int]:
         """The surfaces on which the branch ends in a bifurcation."""
-        return [i for i in self.critical if any(i in p.lows + p.highs for p in self.patterns)]
+        all_ends = {i for pattern in self.patterns for i in pattern.lows + pattern.highs}
+        return [i for i in self.critical if i in all_ends]
 
     def borders(self, axis: int) -> Array:
-        """The coordinates on this axis of the sides of holes and of unsettled boxes."""
+        """Return the coordinates, on this axis, of the sides of the holes and unsettled boxes."""
         boxes = self.holes if self.unsettled is None else np.vstack([self.holes, self.unsettled])
         return boxes[:, :, axis].ravel()
 
     def contains(self, scaled: Array) -> Mask:
-        lam, fixed = scaled[:, 0], scaled[:, 1:]
+        """Tell which points lie between the ends and within the faces, and in no hole."""
+        lam = scaled[:, 0]
+        fixed = scaled[:, 1:]
         low, high = self.extent(fixed)
         inside = (lam >= low - SLACK) & (lam <= high + SLACK) & (low < high)
         inside &= ((fixed >= -SLACK) & (fixed <= 1 + SLACK)).all(axis=1)
-        for face in [] if self.faces is None else self.faces:
-            inside &= scaled @ face[:-1] + face[-1] <= 100 * SLACK
+        if self.faces is not None:
+            for face in self.faces:
+                inside &= scaled @ face[:-1] + face[-1] <= _SLACK_OF_FACES
         return np.asarray(inside & ~within(self.holes, scaled))
 
     def chart(self, scaled: Array) -> Array:
-        """The position between the ends, from 0 to 1, in which the state is smooth.
+        """Return each point's position between the ends, from 0 to 1, in which the state is smooth.
 
-        With t the share of the way, it is t, or sqrt(t) from a bifurcation at the low end, or
-        arccos(1 - 2 t) / pi with one at each end.
+        With t = (lam - low) / (high - low) it is t if neither end is `singular`, sqrt(t) if the
+        low one is, 1 - sqrt(1 - t) if the high one is, and arccos(1 - 2 t) / pi if both are.
         """
         low, high = self.extent(scaled[:, 1:])
-        share = np.clip((scaled[:, 0] - low) / np.maximum(high - low, 1e-300), 0, 1)
-        return np.asarray(self._bend(share, np))
+        share = np.clip((scaled[:, 0] - low) / np.maximum(high - low, _TINY), 0, 1)
+        return np.asarray(self._position(share, np.sqrt, np.arccos))
+
+    def _position(self, share: Any, sqrt: Any, arccos: Any) -> Any:
+        """Return the `chart` of t = `share`, with the functions for an array or for one number."""
+        singular_low, singular_high = self.singular
+        if singular_low and singular_high:
+            return arccos(1 - 2 * share) / math.pi
+        if singular_low:
+            return sqrt(share)
+        if singular_high:
+            return 1 - sqrt(1 - share)
+        return share
 
     def unchart(self, positions: Array, fixed: Array) -> Array:
-        """The scaled coordinates of these positions."""
-        share = positions
-        if all(self.singular):
+        """Return the points (lam, p) that have these positions in the `chart`."""
+        singular_low, singular_high = self.singular
+        if singular_low and singular_high:
             share = 0.5 - 0.5 * np.cos(np.pi * positions)
-        elif any(self.singular):
-            share = positions**2 if self.singular[0] else 1 - (1 - positions) ** 2
+        elif singular_low:
+            share = positions**2
+        elif singular_high:
+            share = 1 - (1 - positions) ** 2
+        else:
+            share = positions
         low, high = self.extent(fixed)
         return np.column_stack([low * (1 - share) + high * share, fixed])
 
     @property
     def may_be_unsettled(self) -> bool:
+        """Whether `is_unsettled` can be true anywhere."""
         return self.unsettled is not None or (self.cautious and len(self.patterns) > 1)
 
     def is_unsettled(self, scaled: Array) -> Mask:
-        """Where stability was examined, and could not be settled."""
+        """Tell where stability was examined but not settled, or two slices disagree on it."""
         unsettled = within(self.unsettled, scaled)
         if self.cautious and len(self.patterns) > 1:
-            unsettled |= np.logical_and(*self._votes(scaled))
+            stable, unstable = self._stability_by_patterns(scaled)
+            unsettled |= stable & unstable
         return unsettled
 
     def settled(self, scaled: Array) -> Mask:
-        """Where it is known whether the branch is stable."""
+        """Tell where it is known whether the branch is stable."""
         return ~self.is_unsettled(scaled) & self.knows_stability
 
     def stable(self, scaled: Array) -> Mask:
-        """Where it is known to be."""
-        stable, unstable = self._votes(scaled)
+        """Tell where the branch is known to be stable."""
+        stable, unstable = self._stability_by_patterns(scaled)
         return stable & ~unstable & ~within(self.unsettled, scaled) & self.knows_stability
 
     def borders_of_stability(self, scaled: Array) -> list[int]:
-        """The surfaces across which the growing modes change, along lam through this one point."""
-        patterns = [pattern for pattern, rows in self._applying(scaled[None, 1:]) if rows[0]]
+        """Return the surfaces across which the growing modes change, along lam through one point."""
+        patterns = [pattern for pattern, rows in self._patterns_at(scaled[None, 1:]) if rows[0]]
         return sorted({i for pattern in patterns for i, jump in pattern.jumps if jump})
 
     def place(self, scaled: list[float]) -> Place | None:
-        """`chart`, `stable` and `piece` for one point, at a tenth of the cost. None outside."""
-        (lam, *fixed), (low, high), (lams, exist, holes) = scaled, self.limits, self._scalars
+        """Return the `chart`, the stability and the `piece` of one point, or None if it is outside.
+
+        In the usual case of one pattern this works on plain numbers, at a tenth of the cost.
+        """
+        lam, *fixed = scaled
+        lams, holes = self._as_lists
         if fixed:
             if not -SLACK <= min(fixed) <= max(fixed) <= 1 + SLACK:
                 return None
             lams, exist = self.surfaces.at(fixed)
             if len(self.patterns) > 1 or not all(exist) or self.lapsing or self.faces is not None:
-                return self._place_in_general(np.array([scaled]))
+                return self._place_by_arrays(np.array([scaled]))
+
         pattern = self.patterns[0]
+        low, high = self.limits
         for i in pattern.lows:
             low = max(low, lams[i])
         for i in pattern.highs:
@@ -197,55 +241,57 @@ class Region:
         for first, last in holes:
             if all(a < value < b for a, value, b in zip(first, scaled, last, strict=True)):
                 return None
-        position = self._bend(min(max((lam - low) / (high - low), 0.0), 1.0), math)
-        doubtful = self.unsettled is not None and self.is_unsettled(np.array([scaled]))[0]
-        if doubtful or not self.knows_stability:
+        share = min(max((lam - low) / (high - low), 0.0), 1.0)
+        position = self._position(share, math.sqrt, math.acos)
+
+        unsettled = self.unsettled is not None and self.is_unsettled(np.array([scaled]))[0]
+        if unsettled or not self.knows_stability:
             return position, None, 0
         growing = pattern.growing
         for i, jump in pattern.jumps:
-            growing += jump * (lams[i] < lam)
-        return position, not growing, 0
+            if lams[i] < lam:
+                growing += jump
+        return position, growing == 0, 0
 
-    def _place_in_general(self, scaled: Array) -> Place | None:
+    def _place_by_arrays(self, scaled: Array) -> Place | None:
+        """Return the `place` of the one point in `scaled`, by the methods for many points."""
         if not self.contains(scaled)[0]:
             return None
         stable = bool(self.stable(scaled)[0]) if self.settled(scaled)[0] else None
         return float(self.chart(scaled)[0]), stable, int(self.piece(scaled[:, 1:])[0])
 
-    def _applying(self, fixed: Array) -> list[tuple[Pattern, Mask]]:
-        """Each pattern, and the points at which it has a say."""
+    @cached_property
+    def _as_lists(self) -> tuple[list[float], list[Any]]:
+        """The value of lam on each surface if there are no fixed parameters, and the holes."""
+        return self.surfaces.middles[:, 0].tolist(), self.holes.tolist()
+
+    def _patterns_at(self, fixed: Array) -> list[tuple[Pattern, Mask]]:
+        """Return each pattern, with the points at which it applies: those beside its slices."""
         if len(self.patterns) == 1:
             return [(self.patterns[0], np.ones(len(fixed), bool))]
-        first, second = (self.seen[witness] for witness in witnesses(self.sites, fixed))
-        second = second if self.cautious else first
+        nearest, opposite = enclosing_slices(self.sites, fixed)
+        first = self.seen[nearest]
+        second = self.seen[opposite] if self.cautious else first
         return [(pattern, (first == k) | (second == k)) for k, pattern in enumerate(self.patterns)]
 
-    def _votes(self, scaled: Array) -> tuple[Mask, Mask]:
-        """Where a pattern has the branch stable, and where one has it unstable."""
-        passed = self.surfaces(scaled[:, 1:])[0] < scaled[:, :1]
-        stable, unstable = np.zeros((2, len(scaled)), bool)
-        for pattern, rows in self._applying(scaled[:, 1:]):
-            growing = pattern.growing + sum(jump * passed[:, i] for i, jump in pattern.jumps)
-            stable |= rows & pattern.present & (growing == 0)
-            unstable |= rows & pattern.present & (growing != 0)
+    def _stability_by_patterns(self, scaled: Array) -> tuple[Mask, Mask]:
+        """Tell where some pattern has the branch stable, and where some pattern has it unstable."""
+        lams, _ = self.surfaces(scaled[:, 1:])
+        passed = lams < scaled[:, :1]
+        stable = np.zeros(len(scaled), bool)
+        unstable = np.zeros(len(scaled), bool)
+        for pattern, rows in self._patterns_at(scaled[:, 1:]):
+            if pattern.present:
+                growing = pattern.growing + sum(jump * passed[:, i] for i, jump in pattern.jumps)
+                stable |= rows & (growing == 0)
+                unstable |= rows & (growing != 0)
         return stable, unstable
-
-    @cached_property
-    def _scalars(self) -> tuple[list[float], list[bool], list[Any]]:
-        """The surfaces as they are with one parameter, and the holes."""
-        return self.surfaces.middles[:, 0].tolist(), [], self.holes.tolist()
-
-    def _bend(self, share: Any, library: Any) -> Any:
-        if not self.singular[1]:
-            return library.sqrt(share) if self.singular[0] else share
-        if not self.singular[0]:
-            return 1 - library.sqrt(1 - share)
-        return (math.acos if library is math else np.arccos)(1 - 2 * share) / math.pi
 
 
 def within(boxes: Array | None, scaled: Array) -> Mask:
-    """Which points lie inside one of the boxes, (boxes, 2, parameters)."""
+    """Tell which points lie strictly inside one of the boxes, (boxes, 2 corners, parameters)."""
     inside = np.zeros(len(scaled), dtype=bool)
-    for first, last in [] if boxes is None else boxes:
-        inside |= ((scaled > first) & (scaled < last)).all(axis=1)
+    if boxes is not None:
+        for first, last in boxes:
+            inside |= ((scaled > first) & (scaled < last)).all(axis=1)
     return inside

@@ -1,11 +1,15 @@
-"""A smooth function of the fixed parameters, from its values and slopes on scattered slices.
+"""Fits a smooth function f(p) on the unit box to its values and slopes at scattered points.
 
-It is Bayesian regression on Chebyshev products, whose coefficients are expected to fall as
+The points are the slices on which the branches were traced, and p are the fixed parameters. The
+method is Bayesian linear regression on products of Chebyshev polynomials, f = sum_k c_k T_k(p). The
+coefficients are expected to fall as those of an analytic function do:
 
-    c_k ~ size * prod_i (decay * weight_i)^k_i,
+    c_k ~ Normal(0, s_k^2),    s_k proportional to size * prod_i (decay * weight_i)^k_i.
 
-as those of an analytic function do. `size` and `decay` are those that make the data most likely.
-A parameter's weight follows its slopes. The spread of the posterior says where data are missing.
+`size` and `decay` are those that make the data most likely, and a parameter's weight follows its
+slopes. The spread of the posterior says where data are missing.
+
+Each datum is divided by its error, so that the data are d = A c + e, with e ~ Normal(0, I).
 """
 
 from __future__ import annotations
@@ -20,21 +24,44 @@ from numpy.polynomial import chebyshev
 from hpcrom.rom.stability.surfaces import chebyshev_products
 from hpcrom.study.domain import Array, Indices
 
-_MAX_DEGREE, _MAX_TERMS = 24, 1400
-"""The second allows degree 4 in eleven parameters."""
-_DECAYS, _SIZES = np.geomspace(1e-3, 0.75, 17), np.geomspace(1e-7, 1e4, 45)
-_USUAL_DECAY, _USUAL_SIZE = 0.2, 0.5
-"""What is assumed where the data are too few to tell, to a factor of some 3 and 10."""
+_MAX_DEGREE = 24
+_MAX_TERMS = 1400
+"""This allows degree 4 in eleven parameters."""
+
+_DECAYS = np.geomspace(1e-3, 0.75, 17)
+_SIZES = np.geomspace(1e-7, 1e4, 45)
+_USUAL_DECAY = 0.2
+_USUAL_SIZE = 0.5
+"""These two are assumed where the data are too few to tell. Their logarithms have the variances 1
+and `_VARIANCE_OF_LOG_SIZE`, so they are taken to be right to factors of some 3 and 10."""
+_VARIANCE_OF_LOG_SIZE = 5
+_CONSTANT_TERM = 10 * _USUAL_DECAY
+"""s_0 / size. It is large, since the mean of few values says little of the constant."""
+_LEAST_WEIGHT = 0.1
+"""No parameter counts as if its slopes were below this share of the steepest one's."""
+
 _SLOPE_ERROR = 3e-4
-"""Of the largest slope. They come from a Jacobian beside the critical point."""
+"""As a share of the largest slope. Slopes come from a Jacobian beside the critical point."""
+_LEAST_SLOPE_ERROR = 100
+"""As a multiple of the error of a value."""
+_PLANNED_VALUE_WEIGHT = 1e7
+_PLANNED_SLOPE_WEIGHT = 1e4
+"""One over the errors that are expected on a slice that is yet to be traced."""
+
 _NEGLIGIBLE = 1e-8
 """A smaller coefficient is dropped."""
+_ROUND_OFF = 1e-13
+_SMALLEST_SINGULAR_VALUE = 1e-7
+_DIFFERENCE_STEP = 1e-4
 
 
 @cache
 def total_degree(dimension: int) -> Indices:
-    """The exponents, (terms, dimension), of all terms of a fit. The constant is first."""
-    degree = max(k for k in range(_MAX_DEGREE + 1) if comb(dimension + k, k) <= _MAX_TERMS)
+    """Return the exponents k of all terms of a fit, as (terms, dimension). The constant is first.
+
+    They are all those with sum_i k_i <= n, for the highest degree n that the two limits allow.
+    """
+    degree = max(n for n in range(_MAX_DEGREE + 1) if comb(dimension + n, n) <= _MAX_TERMS)
     rows: list[tuple[int, ...]] = [()]
     for _ in range(dimension):
         rows = [(*row, k) for row in rows for k in range(degree + 1 - sum(row))]
@@ -43,11 +70,12 @@ def total_degree(dimension: int) -> Indices:
 
 @dataclass(frozen=True)
 class Fit:
-    """`coefficients` go with the terms of `total_degree`.
+    """A fitted function. An argument `fixed` has a point p in each row.
 
     Attributes:
-        prior: the expected size of each.
-        rows: one for each datum: the terms, over its error.
+        coefficients: c, for the terms of `total_degree`.
+        prior: s, the expected size of each.
+        rows: A, as (data, terms).
     """
 
     coefficients: Array
@@ -64,78 +92,112 @@ class Fit:
         *,
         exact: bool = True,
     ) -> Fit:
-        """`slopes` are like `fixed`, with NaN where there are none. `error` is that of a value.
+        """Fit these values, each with this `error`, and their gradients.
 
-        If `exact`, the fit meets the values all the same.
+        `slopes` has the shape of `fixed`, with NaN for what is not known. If `exact`, the fit is
+        corrected afterwards so that it interpolates the values.
         """
         exponents = total_degree(fixed.shape[1])
-        slopes = np.full(fixed.shape, np.nan) if slopes is None else slopes
-        known, level = np.isfinite(slopes), float(values.mean())
-        steep = np.sqrt((np.nan_to_num(slopes) ** 2).sum(axis=0) / np.maximum(known.sum(axis=0), 1))
+        if slopes is None:
+            slopes = np.full(fixed.shape, np.nan)
+        known = np.isfinite(slopes)
+        squares = (np.nan_to_num(slopes) ** 2).sum(axis=0)
+        mean_slopes = np.sqrt(squares / np.maximum(known.sum(axis=0), 1))
+        slope_error = _SLOPE_ERROR * mean_slopes.max(initial=0) + _LEAST_SLOPE_ERROR * error
+        weights = np.ones(len(mean_slopes))
+        if mean_slopes.any():
+            weights = np.sqrt(np.maximum(mean_slopes / mean_slopes.max(), _LEAST_WEIGHT))
+
+        level = float(values.mean())
         terms = chebyshev_products(fixed, exponents)
-        slope_error = _SLOPE_ERROR * steep.max(initial=0) + 100 * error
-        rows = np.vstack([terms / error, _slope_terms(fixed)[known] / slope_error])
+        rows = np.vstack([terms / error, _gradients_of_terms(fixed)[known] / slope_error])
         data = np.append((values - level) / error, slopes[known] / slope_error)
-        weights = np.sqrt(np.maximum(steep / steep.max(), 0.1)) if steep.any() else 1 + steep
         prior = _likeliest_prior(rows, data, exponents, weights)
+
+        # With A diag(s) = U S V^T, the posterior mean is c = diag(s) V S / (1 + S^2) U^T d.
         left, singular, right = np.linalg.svd(rows * prior, full_matrices=False)
         coefficients = prior * (right.T @ (singular / (1 + singular**2) * (left.T @ data)))
         kept = (np.abs(coefficients) > _NEGLIGIBLE) | (exponents.sum(axis=1) == 0)
         coefficients[0] += level
         coefficients *= kept
-        for scale in (prior * kept, prior**0.25):  # The second only if the first terms are too few.
-            misses = values - terms @ coefficients
-            if exact and np.abs(misses).max() > 1e-13:
-                coefficients += scale * np.linalg.lstsq(terms * scale, misses, rcond=1e-7)[0]
+
+        if exact:
+            # The least correction that meets the values. If the kept terms are too few for that,
+            # a second pass takes all terms, with a prior that falls more slowly.
+            for scale in (prior * kept, prior**0.25):
+                misses = values - terms @ coefficients
+                if np.abs(misses).max() > _ROUND_OFF:
+                    change, *_ = np.linalg.lstsq(terms * scale, misses, _SMALLEST_SINGULAR_VALUE)
+                    coefficients += scale * change
         return cls(coefficients, prior, rows)
 
     def __call__(self, fixed: Array) -> Array:
         return chebyshev_products(fixed, total_degree(fixed.shape[1])) @ self.coefficients
 
     def steepness(self, fixed: Array) -> Array:
-        """The length of its gradient."""
-        steps = 1e-4 * np.where(fixed > 0.5, -1, 1)[:, None] * np.eye(fixed.shape[1])
+        """Return the length of the gradient at each point, by differences into the box."""
+        directions = np.where(fixed > 0.5, -1, 1)[:, None] * np.eye(fixed.shape[1])
+        steps = _DIFFERENCE_STEP * directions
         changes = [self(fixed + steps[:, i]) - self(fixed) for i in range(fixed.shape[1])]
-        return np.asarray(np.linalg.norm(changes, axis=0) / 1e-4)
+        return np.asarray(np.linalg.norm(changes, axis=0) / _DIFFERENCE_STEP)
 
     def spread(self, fixed: Array, more: Array) -> Array:
-        """Its standard deviation, if values and slopes were known on these further slices too."""
+        """Return the posterior's standard deviation of f at each point.
+
+        It is that which would be left if values and slopes were known at the points `more` too.
+        With all rows A diag(s) = U S V^T, and a point's terms t times s, it is the length of
+        (I - V (1 - (1 + S^2)^(-1/2)) V^T) t.
+        """
         exponents = total_degree(fixed.shape[1])
-        others = [chebyshev_products(more, exponents) * 1e7, *(_slope_terms(more) * 1e4)]
-        _, singular, right = np.linalg.svd(
-            np.vstack([self.rows, *others]) * self.prior, full_matrices=False
-        )
+        value_rows = chebyshev_products(more, exponents) * _PLANNED_VALUE_WEIGHT
+        slope_rows = _gradients_of_terms(more) * _PLANNED_SLOPE_WEIGHT
+        rows = np.vstack([self.rows, value_rows, *slope_rows])
+        _, singular, right = np.linalg.svd(rows * self.prior, full_matrices=False)
         terms = chebyshev_products(fixed, exponents) * self.prior
-        left = terms - (terms @ right.T * (1 - (1 + singular**2) ** -0.5)) @ right
-        return np.asarray(np.linalg.norm(left, axis=1))
+        explained = (terms @ right.T * (1 - (1 + singular**2) ** -0.5)) @ right
+        return np.asarray(np.linalg.norm(terms - explained, axis=1))
 
 
-def _slope_terms(fixed: Array) -> Array:
-    """The gradients of the terms: (points, parameters, terms)."""
-    exponents, x = total_degree(fixed.shape[1]), 2 * fixed - 1
-    unit = np.eye(exponents.max(initial=0) + 1)
-    values, slopes = (
-        chebyshev.chebval(x, c).transpose(1, 2, 0) for c in (unit, 2 * chebyshev.chebder(unit))
-    )
-    result = np.ones((*fixed.shape, len(exponents)))
+def _gradients_of_terms(fixed: Array) -> Array:
+    """Return dT_k / dp_i at each point, as (points, parameters, terms)."""
+    exponents = total_degree(fixed.shape[1])
+    x = 2 * fixed - 1
+    each_order = np.eye(exponents.max(initial=0) + 1)
+    # The polynomials in one variable and their derivatives, as (points, parameters, orders).
+    values = chebyshev.chebval(x, each_order).transpose(1, 2, 0)
+    slopes = chebyshev.chebval(x, 2 * chebyshev.chebder(each_order)).transpose(1, 2, 0)
+    gradients = np.ones((*fixed.shape, len(exponents)))
     for axis, orders in enumerate(exponents.T):
-        own = np.arange(fixed.shape[1])[:, None] == axis
-        result *= np.where(own, slopes[:, None, axis, orders], values[:, None, axis, orders])
-    return result
+        differentiated = np.arange(fixed.shape[1])[:, None] == axis
+        gradients *= np.where(
+            differentiated, slopes[:, None, axis, orders], values[:, None, axis, orders]
+        )
+    return gradients
 
 
 def _likeliest_prior(rows: Array, data: Array, exponents: Indices, weights: Array) -> Array:
-    """By the marginal likelihood of the data, on a grid of decays and sizes."""
-    best, chosen = np.inf, np.ones(len(exponents))
-    for decay in _DECAYS if exponents.size else []:
+    """Return the s, on a grid of decays and sizes, under which the data are most likely.
+
+    The data have the covariance C = I + A diag(s^2) A^T. The cost is d . C^-1 d + log det C, which
+    is -2 log of their likelihood, plus a penalty on an unusual decay or size.
+    """
+    best_prior = np.ones(len(exponents))
+    if not exponents.size:  # There is no parameter, and the constant is the only term.
+        return best_prior
+    least_cost = np.inf
+    for decay in _DECAYS:
+        # This is s / size. It is scaled so that the linear terms do not depend on the decay.
         shape = np.prod((decay * weights) ** exponents, axis=1) / decay * _USUAL_DECAY
-        shape[0] = 10 * _USUAL_DECAY  # The mean of few values says little of the constant.
+        shape[0] = _CONSTANT_TERM
         triangle = np.linalg.qr((rows * shape).T, mode="r")
         left, singular, _ = np.linalg.svd(triangle.T, full_matrices=False)
-        variances, parts = 1 + np.outer(_SIZES, singular) ** 2, left.T @ data
-        costs = (parts**2 / variances + np.log(variances)).sum(axis=1)
-        costs += np.sum((data - left @ parts) ** 2)
-        costs += np.log(decay / _USUAL_DECAY) ** 2 + np.log(_SIZES / _USUAL_SIZE) ** 2 / 5
-        if costs.min() < best:
-            best, chosen = costs.min(), shape * _SIZES[costs.argmin()]
-    return chosen
+        eigenvalues = 1 + np.outer(_SIZES, singular) ** 2  # Of C, with a row for each size.
+        components = left.T @ data
+        costs = (components**2 / eigenvalues + np.log(eigenvalues)).sum(axis=1)
+        costs += np.sum((data - left @ components) ** 2)
+        unusual_size = np.log(_SIZES / _USUAL_SIZE) ** 2 / _VARIANCE_OF_LOG_SIZE
+        costs += np.log(decay / _USUAL_DECAY) ** 2 + unusual_size
+        if costs.min() < least_cost:
+            least_cost = costs.min()
+            best_prior = shape * _SIZES[costs.argmin()]
+    return best_prior

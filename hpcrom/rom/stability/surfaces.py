@@ -1,17 +1,20 @@
-"""Surfaces in the domain, each given as lam over the fixed parameters p, in scaled coordinates.
+"""Surfaces in the parameter domain, on which a branch ends or bifurcates.
 
-Most are polynomials. Where a surface turns back or ends in a cusp, its two sheets are
+All coordinates are scaled to [0, 1]. A surface gives lam, the parameter along which branches are
+traced, as a function of the other, fixed parameters p. A slice is a value of p at which the
+branches were traced. Most surfaces are polynomials, lam = m(p). Where one turns back or ends in a
+cusp, it has the two sheets
 
-    lam = m(p) -+ G(p)^power,    for G > 0,
+    lam = m(p) -+ G(p)^power,    for G(p) > 0,
 
 with polynomials m and G. The power is 1/2 where it turns back, and 3/2 at a cusp.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -21,25 +24,32 @@ from hpcrom.study.domain import Array, Indices, Mask
 ON_SLICE = 1e-9
 """A point this near to a slice lies on it."""
 _VALUES_PER_BLOCK = 2**18
+"""The terms are evaluated for so few points at a time that there are at most this many values."""
 
 
 def chebyshev_products(fixed: Array, exponents: Indices) -> Array:
-    """prod_i T_(exponents[k, i])(2 p_i - 1), as (points, terms). It is constant outside the box."""
+    """Return the terms prod_i T_(exponents[k, i])(2 p_i - 1), as (points, terms).
+
+    T_n(x) = cos(n arccos x) is a Chebyshev polynomial, and the rows of `fixed` are the points p.
+    A point outside the unit box counts as the nearest one inside.
+    """
     angles = np.arccos(np.clip(2 * fixed - 1, -1, 1))
     products = np.ones((len(fixed), len(exponents)))
     for angle, orders in zip(angles.T, exponents.T, strict=True):
-        products *= np.cos(angle[:, None] * np.arange(orders.max() + 1))[:, orders]
+        polynomials = np.cos(angle[:, None] * np.arange(orders.max() + 1))
+        products *= polynomials[:, orders]
     return products
 
 
 @dataclass(frozen=True)
 class Surfaces:
-    """Several on one set of terms. With one parameter there is one term, and each is a number.
+    """Several surfaces that share their terms. With no fixed parameter, each is just a number.
 
     Attributes:
-        exponents: (terms, parameters - 1), as `chebyshev_products` takes them.
-        middles, gaps: (surfaces, terms), the coefficients of m and G.
-        sheets: for each surface, 0 if it is m alone, or else the power, with the sign of its sheet.
+        exponents: (terms, fixed parameters), as `chebyshev_products` takes them.
+        middles, gaps: (surfaces, terms), the coefficients of m and of G.
+        sheets: for each surface, 0 if it is m alone. Otherwise it is the power, with a minus sign
+            for the lower sheet.
     """
 
     exponents: Indices
@@ -49,89 +59,115 @@ class Surfaces:
 
     @classmethod
     def polynomials(cls, exponents: Indices, coefficients: Array) -> Surfaces:
+        """Return the surfaces lam = m(p) with these coefficients, (surfaces, terms)."""
         return cls(exponents, coefficients, 0 * coefficients, np.zeros(len(coefficients)))
 
     @classmethod
     def from_stored(cls, stored: Json) -> Surfaces:
-        """JSON keeps no shape or type of an empty array."""
+        """Read them from JSON, which keeps neither the shape nor the type of an empty array."""
         read = from_json(cls, stored)
-        middles, gaps = (
-            part.reshape(-1, len(read.exponents)) for part in (read.middles, read.gaps)
+        terms = len(read.exponents)
+        return cls(
+            exponents=read.exponents.astype(np.int64),
+            middles=read.middles.reshape(-1, terms),
+            gaps=read.gaps.reshape(-1, terms),
+            sheets=read.sheets,
         )
-        return cls(read.exponents.astype(np.int64), middles, gaps, read.sheets)
 
     def __len__(self) -> int:
         return len(self.sheets)
 
     def only(self, rows: list[int]) -> Surfaces:
-        """These surfaces, without the terms that none of them has."""
-        used = (self.middles[rows] != 0).any(axis=0) | (self.gaps[rows] != 0).any(axis=0)
+        """Return the surfaces with these numbers, without the terms that none of them has."""
+        middles = self.middles[rows]
+        gaps = self.gaps[rows]
+        used = (middles != 0).any(axis=0) | (gaps != 0).any(axis=0)
         used[0] = True
-        parts = self.middles[rows][:, used], self.gaps[rows][:, used], self.sheets[rows]
-        return Surfaces(self.exponents[used], *parts)
+        return Surfaces(self.exponents[used], middles[:, used], gaps[:, used], self.sheets[rows])
 
     def __call__(self, fixed: Array) -> tuple[Array, Mask]:
-        """lam, and whether the surface exists, each (points, surfaces). Where not, lam is m."""
-        # Points along lam share their fixed parameters, so each run of them is evaluated once.
-        new = np.ones(len(fixed), bool)
-        new[1:] = (fixed[1:] != fixed[:-1]).any(axis=1)
-        firsts, step = fixed[new], _VALUES_PER_BLOCK // len(self.exponents)
-        values = np.empty((len(firsts), 2 * len(self)))
-        for part in (slice(i, i + step) for i in range(0, len(firsts), step)):
-            values[part] = chebyshev_products(firsts[part], self.exponents) @ self._both
-        middles, gaps = values[:, : len(self)], values[:, len(self) :]
-        offsets = np.sign(self.sheets) * np.maximum(gaps, 0) ** np.abs(self.sheets)
-        rows = new.cumsum() - 1
-        return (middles + offsets)[rows], ((gaps > 0) | (self.sheets == 0))[rows]
+        """Return lam on each surface at these points p, and whether the surface exists there.
+
+        Both are (points, surfaces). Where a sheet does not exist, its lam is m(p).
+        """
+        # Points along lam share their p, so each run of equal points is evaluated once.
+        starts_run = np.ones(len(fixed), bool)
+        starts_run[1:] = (fixed[1:] != fixed[:-1]).any(axis=1)
+        distinct = fixed[starts_run]
+        values = np.empty((len(distinct), 2 * len(self)))
+        step = _VALUES_PER_BLOCK // len(self.exponents)
+        for first in range(0, len(distinct), step):
+            block = slice(first, first + step)
+            values[block] = chebyshev_products(distinct[block], self.exponents) @ self._coefficients
+
+        middles = values[:, : len(self)]
+        gaps = values[:, len(self) :]
+        lams = middles + np.sign(self.sheets) * np.maximum(gaps, 0) ** np.abs(self.sheets)
+        exist = (gaps > 0) | (self.sheets == 0)
+        run_of_point = starts_run.cumsum() - 1
+        return lams[run_of_point], exist[run_of_point]
 
     def at(self, fixed: list[float]) -> tuple[list[float], list[bool]]:
-        """For one point in the box, at a fifth of the cost."""
-        orders, places, sheets = self._for_one_point
+        """Return what a call does, for a single point and at a fifth of the cost."""
+        orders, places, sheets = self._tables_for_one_point
         angles = np.arccos([min(max(2 * value - 1, -1), 1) for value in fixed])
         terms = np.cos(angles[:, None] * orders).take(places).prod(axis=0)
-        values = terms.dot(self._both).tolist()
-        lams, exist = values[: len(self)], [True] * len(self)
+        values = terms.dot(self._coefficients).tolist()
+        count = len(self)
+        lams = values[:count]
+        exist = [True] * count
         for i, sheet in sheets:
-            exist[i] = (gap := values[len(self) + i]) > 0
-            lams[i] += max(gap, 0) ** abs(sheet) * (1 if sheet > 0 else -1)
+            gap = values[count + i]
+            exist[i] = gap > 0
+            lams[i] += math.copysign(max(gap, 0) ** abs(sheet), sheet)
         return lams, exist
 
     @cached_property
-    def _both(self) -> Array:
+    def _coefficients(self) -> Array:
+        """Those of all m and then those of all G, as (terms, 2 * surfaces)."""
         return np.vstack([self.middles, self.gaps]).T
 
     @cached_property
-    def _for_one_point(self) -> tuple[Array, Indices, list[Any]]:
+    def _tables_for_one_point(self) -> tuple[Array, Indices, list[tuple[int, float]]]:
+        """What `at` needs, which tabulates T_n(2 p_i - 1) with a row for each i.
+
+        These are the orders n, the place in that flattened table of each factor of each term, as
+        (fixed parameters, terms), and the number and the entry of `sheets` of each sheet.
+        """
         count = self.exponents.max(initial=0) + 1
-        places = (self.exponents + count * np.arange(self.exponents.shape[1])).T.copy()
-        return np.arange(1.0 * count), places, [s for s in enumerate(self.sheets.tolist()) if s[1]]
+        row_starts = count * np.arange(self.exponents.shape[1])
+        places = (self.exponents + row_starts).T.copy()
+        sheets = [(i, sheet) for i, sheet in enumerate(self.sheets.tolist()) if sheet]
+        return np.arange(float(count)), places, sheets
 
 
-def witnesses(slices: Array, fixed: Array) -> tuple[Indices, Indices]:
-    """For each point, the nearest slice, and the nearest on the other side of the point.
+def enclosing_slices(slices: Array, fixed: Array) -> tuple[Indices, Indices]:
+    """Return for each point p the nearest slice s, and the nearest slice beyond p.
 
-    What both have seen is claimed there. If there is no second one, the first stands for it.
+    A slice t is beyond p if (t - p) . (p - s) > 0. If there is none, or if p lies on s, then s is
+    returned twice. A model claims at p only what both slices have shown.
     """
-    lengths = (slices**2).sum(axis=1)
-    squares = lengths - 2 * fixed @ slices.T
-    nearest = squares.argmin(axis=1)
+    # These are the squared distances, less |p|^2.
+    distances = (slices**2).sum(axis=1) - 2 * fixed @ slices.T
+    nearest = distances.argmin(axis=1)
     away = fixed - slices[nearest]
     beyond = away @ slices.T > (away * fixed).sum(axis=1, keepdims=True)
     beyond &= np.abs(away).max(axis=1, initial=0, keepdims=True) > ON_SLICE
-    opposite = np.where(beyond, squares, np.inf).argmin(axis=1)
+    opposite = np.where(beyond, distances, np.inf).argmin(axis=1)
     return nearest, np.where(beyond.any(axis=1), opposite, nearest)
 
 
 @dataclass(frozen=True)
 class CriticalSurfaces:
-    """Where the branches of a model bifurcate. Each list has an entry for each surface.
+    """The surfaces on which the branches of a model bifurcate.
 
     Attributes:
-        kinds, branches: as in a `Bifurcation`.
-        frequencies: in the place of lam, the logarithm of a Hopf point's frequency.
-        slices: all that were traced.
-        holds: (surfaces, slices): whether the slice crosses the surface, or passes it by just as
-            its fit says.
+        kinds, branches: for each surface, the kind of its bifurcation and the name of its branch.
+        places: the surfaces themselves.
+        frequencies: in the place of lam, these give the logarithm of a Hopf point's frequency.
+        slices: (slices, fixed parameters), all that were traced.
+        holds: (surfaces, slices), whether the slice confirms the surface. It does if the
+            bifurcation was found on it, or if the fitted surface passes it by.
     """
 
     kinds: list[str]
@@ -149,10 +185,15 @@ class CriticalSurfaces:
 
     @classmethod
     def from_stored(cls, stored: Json) -> CriticalSurfaces:
+        """Read them from JSON, which keeps neither the shape nor the type of an empty array."""
         read = from_json(cls, stored)
         return replace(read, holds=read.holds.reshape(-1, len(read.slices)).astype(bool))
 
     def __call__(self, fixed: Array) -> tuple[Array, Mask]:
-        """lam, and whether the surface is known to exist, each (points, surfaces)."""
-        (lams, exist), (first, second) = self.places(fixed), witnesses(self.slices, fixed)
-        return lams, exist & self.holds.T[first] & self.holds.T[second]
+        """Return lam on each surface at these points p, and whether it is known to exist there.
+
+        Both are (points, surfaces). It is known where both `enclosing_slices` confirm it.
+        """
+        lams, exist = self.places(fixed)
+        nearest, opposite = enclosing_slices(self.slices, fixed)
+        return lams, exist & self.holds.T[nearest] & self.holds.T[opposite]

@@ -1,4 +1,12 @@
-"""Joins the critical points of single slices to surfaces, fitted to their places and slopes."""
+"""Joins the critical points of single slices to surfaces, fitted to their places and slopes.
+
+All coordinates are scaled to [0, 1]. A slice holds the fixed parameters p, while the branches are
+traced along lam. A surface is lam = m(p) or, if two of them merge, one of the two sheets
+
+    lam = m(p) -+ G(p)^power,    for G(p) > 0.
+
+Arguments `slices` have a row p for each slice.
+"""
 
 from __future__ import annotations
 
@@ -12,26 +20,48 @@ from scipy.optimize import linear_sum_assignment
 from hpcrom.rom.data import REGULAR
 from hpcrom.rom.stability.regression import Fit, total_degree
 from hpcrom.rom.stability.surfaces import CriticalSurfaces, Surfaces
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Indices
 
 KINDS = ("fold", "pitchfork", "transcritical", "multiple", *REGULAR)
-END, UNNAMED = "end", "unnamed"
-"""Further kinds: a branch was lost, or a growing mode came into sight, which is not tracked."""
+"""The kinds of crossing that are bifurcations."""
+END = "end"
+"""The kind of crossing at which a branch was lost."""
+UNNAMED = "unnamed"
+"""The kind at which a growing mode came into sight. Those of two slices are never joined."""
 MISFIT = 1e-3
 """A fit may reach this far into a slice on which its surface was not found."""
-_APART = 0.15
-"""Two points of one surface miss the way that their slopes show by less than this, in lam."""
-_TURNS, _CUSP = 0.5, 1.5
-"""The powers with which two sheets part."""
+
+_ERRORS = dict.fromkeys((*REGULAR, END), 1e-5) | {"hopf": 1e-6, "multiple": 1e-6}
+_USUAL_ERROR = 1e-8
+"""These are about the errors in lam to which each kind is located, and that of the other kinds."""
+_ERROR_OF_LOG_FREQUENCY = 1e-6
+
+_ALLOWED_MISS = 0.15
+"""Two points of one surface differ in lam from what their slopes predict by less than this, plus
+the predicted changes themselves."""
+_ALLOWED_WITHOUT_SLOPES = 2.0
+_WEIGHT_OF_FREQUENCY = 0.3
+"""A miss in the logarithm of the frequency counts as this much of a miss in lam."""
+_COST_OF_OTHER_BRANCH = 0.5
+_NO_MATCH = 1e3
+_DIGITS_OF_DISTANCES = 9
+"""Distances between slices are rounded, so that round-off breaks no tie."""
+
+_TURNING_POWER = 0.5
+_CUSP_POWER = 1.5
+"""Two sheets part with the first power where a surface turns back, and the second at a cusp."""
 
 
 @dataclass(frozen=True)
 class Crossing:
-    """Where a slice crosses a surface.
+    """A point at which a slice crosses a surface.
 
     Attributes:
-        side: the sign of the rise in growing modes; of a fold or an end, 1 if the branch is below.
-        slopes: dlam / dp, if known. The frequency and its slopes are those of its logarithm.
+        side: the sign of the rise in the number of growing modes along lam. For a fold or an end,
+            it is 1 if the branch lies below and -1 if it lies above.
+        slopes: dlam / dp, if known.
+        frequency, frequency_slopes: the logarithm of its frequency, if it has one, and the
+            gradient of that logarithm.
     """
 
     slice_index: int
@@ -46,7 +76,13 @@ class Crossing:
 
 @dataclass
 class Track:
-    """The crossings of one surface, by slice, and its fit: m alone, or with G and a `sheet`."""
+    """One surface.
+
+    Attributes:
+        crossings: by the number of their slice.
+        middle, gap: the fits of m and, for a sheet, of G.
+        sheet: 0, or the power of a sheet, with a minus sign for the lower one.
+    """
 
     crossings: dict[int, Crossing]
     middle: Fit = field(init=False)
@@ -55,151 +91,216 @@ class Track:
 
     @property
     def first(self) -> Crossing:
+        """The crossing that began it, which gives it its kind, side and branch."""
         return next(iter(self.crossings.values()))
 
+    @property
+    def error(self) -> float:
+        """About the error of its values of lam."""
+        return _ERRORS.get(self.first.kind, _USUAL_ERROR)
+
     def table(self, indices: list[int], dimension: int) -> tuple[Array, Array]:
-        """lam and the slopes on these slices, with NaN for what is not known."""
-        found = [self.crossings.get(i) for i in indices]
-        slopes = [(c and c.slopes) or [np.nan] * dimension for c in found]
-        lams = np.array([c.lam if c else np.nan for c in found])
-        return lams, np.reshape(slopes, (len(found), dimension))
+        """Return lam and the slopes, (slices, dimension), on these slices. NaN is for unknown."""
+        lams = np.full(len(indices), np.nan)
+        slopes = np.full((len(indices), dimension), np.nan)
+        for row, index in enumerate(indices):
+            crossing = self.crossings.get(index)
+            if crossing is not None:
+                lams[row] = crossing.lam
+                slopes[row] = crossing.slopes or np.nan
+        return lams, slopes
 
 
 def track(
     slices: Array, crossings: list[Crossing], joined: Callable[[Track, Track], bool]
 ) -> list[Track]:
-    """`joined` says whether two folds are the ends of one segment."""
+    """Sort the crossings into surfaces, and fit each.
+
+    The slices are visited from the middle of the box outwards. The crossings of each are assigned
+    to the surfaces so far at the least total `_mismatch`, and the rest begin new surfaces.
+    `joined` says whether two folds are the two ends of one part of a branch.
+    """
     tracks: list[Track] = []
-    for i in np.argsort(np.linalg.norm(slices - 0.5, axis=1).round(9), kind="stable").tolist():
-        new = [crossing for crossing in crossings if crossing.slice_index == i]
-        costs = np.array([[_mismatch(slices, c, old) for old in tracks] for c in new])
+    distances = np.linalg.norm(slices - 0.5, axis=1).round(_DIGITS_OF_DISTANCES)
+    for index in np.argsort(distances, kind="stable").tolist():
+        new = [crossing for crossing in crossings if crossing.slice_index == index]
+        costs = np.array([[_mismatch(slices, crossing, old) for old in tracks] for crossing in new])
         costs = costs.reshape(len(new), len(tracks))
-        pairs = {
-            a: b for a, b in zip(*linear_sum_assignment(costs), strict=True) if costs[a, b] < 1
-        }
-        for a, crossing in enumerate(new):
-            if a in pairs:
-                tracks[pairs[a]].crossings[i] = crossing
+        assigned = zip(*linear_sum_assignment(costs), strict=True)
+        matches = {row: column for row, column in assigned if costs[row, column] < 1}
+        for row, crossing in enumerate(new):
+            if row in matches:
+                tracks[matches[row]].crossings[index] = crossing
             else:
-                tracks.append(Track({i: crossing}))
-    for one in tracks:
-        on = list(one.crossings)
-        one.middle = Fit.of(slices[on], *one.table(on, slices.shape[1]), _error(one))
-    for lower, upper in _sheets(tracks, len(slices), joined):
+                tracks.append(Track({index: crossing}))
+
+    for surface in tracks:
+        found_on = list(surface.crossings)
+        lams, slopes = surface.table(found_on, slices.shape[1])
+        surface.middle = Fit.of(slices[found_on], lams, slopes, surface.error)
+    for lower, upper in _pairs_of_sheets(tracks, len(slices), joined):
         _fit_sheets(slices, lower, upper)
     return tracks
 
 
 def surfaces_of(tracks: list[Track], dimension: int) -> Surfaces:
+    """Return the fits of these tracks, over this many fixed parameters, ready to be evaluated."""
     exponents = total_degree(dimension)
-    middles, gaps = np.zeros((2, len(tracks), len(exponents)))
-    for i, one in enumerate(tracks):
-        middles[i], gaps[i] = one.middle.coefficients, one.gap.coefficients if one.gap else 0
-    return Surfaces(exponents, middles, gaps, np.array([one.sheet for one in tracks]))
+    middles = np.zeros((len(tracks), len(exponents)))
+    gaps = np.zeros_like(middles)
+    for i, surface in enumerate(tracks):
+        middles[i] = surface.middle.coefficients
+        if surface.gap is not None:
+            gaps[i] = surface.gap.coefficients
+    return Surfaces(exponents, middles, gaps, np.array([surface.sheet for surface in tracks]))
 
 
 def critical_surfaces(
     slices: Array, tracks: list[Track], extent: Callable[[str, int], tuple[float, float]]
 ) -> CriticalSurfaces:
-    """`extent` is that of a branch on a slice; an empty one if it is not there."""
-    tracks, dimension = [one for one in tracks if one.first.kind in KINDS], slices.shape[1]
-    places, everything = surfaces_of(tracks, dimension), list(range(len(tracks)))
-    (lams, exist), frequencies = places(slices), 0 * places.middles
+    """Return those of the tracks that are bifurcations, as a model stores them.
+
+    `extent(branch, i)` is the range of lam that a branch covers on slice i, or an empty range. A
+    slice confirms a surface if it has a crossing of it, or if the fit misses the branch there.
+    """
+    tracks = [surface for surface in tracks if surface.first.kind in KINDS]
+    places = surfaces_of(tracks, slices.shape[1])
+    lams, exist = places(slices)
     holds = ~exist.T
-    for k, one in enumerate(tracks):
-        low, high = np.array([extent(one.first.branch, i) for i in range(len(slices))]).T
+    frequencies = np.zeros_like(places.middles)
+    for k, surface in enumerate(tracks):
+        low, high = np.array([extent(surface.first.branch, i) for i in range(len(slices))]).T
         holds[k] |= (lams[:, k] < low + MISFIT) | (lams[:, k] > high - MISFIT)
-        holds[k, list(one.crossings)] = True
-        if one.first.frequency is not None:
-            found = one.crossings.values()
-            slopes = np.array([c.frequency_slopes or [np.nan] * dimension for c in found])
-            values = np.array([c.frequency for c in found])
-            frequencies[k] = Fit.of(slices[list(one.crossings)], values, slopes, 1e-6).coefficients
-    names = [one.first.kind for one in tracks], [one.first.branch for one in tracks]
-    rates = Surfaces.polynomials(places.exponents, frequencies).only(everything)
-    return CriticalSurfaces(*names, places.only(everything), rates, slices, holds)
+        holds[k, list(surface.crossings)] = True
+        if surface.first.frequency is not None:
+            frequencies[k] = _fit_frequency(slices, surface).coefficients
+    all_rows = list(range(len(tracks)))
+    return CriticalSurfaces(
+        kinds=[surface.first.kind for surface in tracks],
+        branches=[surface.first.branch for surface in tracks],
+        places=places.only(all_rows),
+        frequencies=Surfaces.polynomials(places.exponents, frequencies).only(all_rows),
+        slices=slices,
+        holds=holds,
+    )
 
 
-def _error(one: Track) -> float:
-    """Of its values of lam: about that to which each kind is located."""
-    errors = dict.fromkeys((*REGULAR, END), 1e-5) | {"hopf": 1e-6, "multiple": 1e-6}
-    return errors.get(one.first.kind, 1e-8)
+def _fit_frequency(slices: Array, surface: Track) -> Fit:
+    """Fit the logarithm of the frequency on a surface, as a function of p."""
+    crossings = surface.crossings.values()
+    unknown = [np.nan] * slices.shape[1]
+    values = np.array([crossing.frequency for crossing in crossings])
+    slopes = np.array([crossing.frequency_slopes or unknown for crossing in crossings])
+    return Fit.of(slices[list(surface.crossings)], values, slopes, _ERROR_OF_LOG_FREQUENCY)
 
 
 def _mismatch(slices: Array, new: Crossing, old: Track) -> float:
-    """Below 1 if the crossing may belong to the track, by the trapezoidal rule from its nearest."""
+    """Return a cost that is below 1 if the crossing may lie on the surface.
+
+    From the surface's nearest crossing, the trapezoidal rule with both slopes predicts lam and the
+    frequency. The cost is the square of the miss over the allowed one. Being a square, it makes
+    the assignment keep the order of like points.
+    """
     first = old.first
-    renamed = new.branch != first.branch
     if (new.kind, new.side) != (first.kind, first.side) or new.kind == UNNAMED:
-        return 1e3
-    if renamed and new.kind != "fold":  # A fold lies on two segments, and either may list it.
-        return 1e3
-    here = slices[new.slice_index]
-    near = min(
-        old.crossings.values(), key=lambda c: round(np.linalg.norm(slices[c.slice_index] - here), 9)
-    )
-    way, change = here - slices[near.slice_index], new.lam - near.lam
-    allowed = 2.0
+        return _NO_MATCH
+    other_branch = new.branch != first.branch
+    if other_branch and new.kind != "fold":  # A fold lies on two branches, and either may list it.
+        return _NO_MATCH
+
+    def step_from(crossing: Crossing) -> Array:
+        return np.asarray(slices[new.slice_index] - slices[crossing.slice_index])
+
+    def distance(crossing: Crossing) -> float:
+        return float(round(np.linalg.norm(step_from(crossing)), _DIGITS_OF_DISTANCES))
+
+    near = min(old.crossings.values(), key=distance)
+    step = step_from(near)
+    miss = new.lam - near.lam
+    allowed = _ALLOWED_WITHOUT_SLOPES
     if new.slopes and near.slopes:
-        rises = way @ new.slopes, way @ near.slopes
-        change, allowed = change - np.mean(rises), _APART + np.abs(rises).sum()
+        rises = np.array([step @ new.slopes, step @ near.slopes])
+        miss -= rises.mean()
+        allowed = _ALLOWED_MISS + np.abs(rises).sum()
     if new.frequency is not None and near.frequency is not None:
-        rise = way @ np.mean([c.frequency_slopes or 0 * way for c in (new, near)], axis=0)
-        change = np.hypot(change, 0.3 * (new.frequency - near.frequency - rise))
-    # Squared, so that the assignment keeps the order of like points.
-    return float(min((change / allowed) ** 2 + 0.5 * renamed, 1e3))
+        flat = np.zeros_like(step)
+        slope = np.mean([new.frequency_slopes or flat, near.frequency_slopes or flat], axis=0)
+        frequency_miss = new.frequency - near.frequency - step @ slope
+        miss = np.hypot(miss, _WEIGHT_OF_FREQUENCY * frequency_miss)
+    cost = (miss / allowed) ** 2
+    if other_branch:
+        cost += _COST_OF_OTHER_BRANCH
+    return float(min(cost, _NO_MATCH))
 
 
-def _sheets(
-    tracks: list[Track], count: int, joined: Callable[[Track, Track], bool]
+def _pairs_of_sheets(
+    tracks: list[Track], slice_count: int, joined: Callable[[Track, Track], bool]
 ) -> list[tuple[Track, Track]]:
-    """The pairs that may merge: they undo each other, and some slice has neither."""
-    found = []
+    """Return the pairs (lower, upper) of surfaces that merge somewhere between the slices.
+
+    Two may do so if they undo each other on one branch, keep their order in lam, and some slice
+    has neither. A surface that could merge with several takes the one to which it comes closest.
+    """
+    candidates = []
     for a, b in combinations(tracks, 2):
-        kind, shared = a.first.kind, a.crossings.keys() & b.crossings.keys()
-        if kind in KINDS and kind == b.first.kind and a.first.side == -b.first.side and shared:
-            gaps = np.array([b.crossings[i].lam - a.crossings[i].lam for i in shared])
-            together = joined(a, b) if kind == "fold" else a.first.branch == b.first.branch
-            if (
-                together
-                and len(a.crossings | b.crossings) < count
-                and abs(np.sign(gaps).sum()) == len(gaps)
-            ):
-                found.append((np.abs(gaps).min(), (a, b) if gaps[0] > 0 else (b, a)))
-    pairs: list[tuple[Track, Track]] = []
-    for _, pair in sorted(found, key=lambda entry: entry[0]):
-        if not any(one is other for one in pair for known in pairs for other in known):
-            pairs.append(pair)
+        kind = a.first.kind
+        shared = a.crossings.keys() & b.crossings.keys()
+        opposite = kind in KINDS and kind == b.first.kind and a.first.side == -b.first.side
+        if not (opposite and shared) or len(a.crossings | b.crossings) >= slice_count:
+            continue
+        same_branch = joined(a, b) if kind == "fold" else a.first.branch == b.first.branch
+        gaps = np.array([b.crossings[i].lam - a.crossings[i].lam for i in shared])
+        if same_branch and (gaps > 0).all():
+            candidates.append((gaps.min(), a, b))
+        elif same_branch and (gaps < 0).all():
+            candidates.append((-gaps.max(), b, a))
+
+    pairs = []
+    taken: set[int] = set()
+    for _, lower, upper in sorted(candidates, key=lambda candidate: candidate[0]):
+        if taken.isdisjoint((id(lower), id(upper))):
+            pairs.append((lower, upper))
+            taken.update((id(lower), id(upper)))
     return pairs
 
 
 def _fit_sheets(slices: Array, lower: Track, upper: Track) -> None:
-    """Where one of the two lies outside the range, its own fit stands in for it."""
-    on, dimension = list(lower.crossings | upper.crossings), slices.shape[1]
-    (low, low_slopes), (high, high_slopes) = (one.table(on, dimension) for one in (lower, upper))
-    fixed, error = slices[on], _error(lower)
-    low = np.where(
-        np.isnan(low), np.minimum(lower.middle(fixed), np.minimum(high, 0) - MISFIT), low
-    )
-    high = np.where(
-        np.isnan(high), np.maximum(upper.middle(fixed), np.maximum(low, 1) + MISFIT), high
-    )
-    half, half_slopes = 0.5 * (high - low), 0.5 * (high_slopes - low_slopes)
+    """Replace the fits of two surfaces by those of the sheets lam = m -+ G^power.
 
-    def gap(power: float, rows: np.ndarray) -> Fit:
+    m is fitted to their mean, and G to (half their distance)^(1 / power). On a slice that has only
+    one of the two, the other lies outside the range of lam, and its own fit stands in for it.
+    """
+    found_on = list(lower.crossings | upper.crossings)
+    fixed = slices[found_on]
+    low, low_slopes = lower.table(found_on, slices.shape[1])
+    high, high_slopes = upper.table(found_on, slices.shape[1])
+    below_range = np.minimum(lower.middle(fixed), np.minimum(high, 0) - MISFIT)
+    low = np.where(np.isnan(low), below_range, low)
+    above_range = np.maximum(upper.middle(fixed), np.maximum(low, 1) + MISFIT)
+    high = np.where(np.isnan(high), above_range, high)
+    half = 0.5 * (high - low)
+    half_slopes = 0.5 * (high_slopes - low_slopes)
+
+    def fit_gap(power: float, rows: Indices) -> Fit:
         values = half ** (1 / power)
         slopes = (values / half / power)[:, None] * half_slopes
-        return Fit.of(fixed[rows], values[rows], slopes[rows], error)
+        return Fit.of(fixed[rows], values[rows], slopes[rows], lower.error)
 
     def miss(power: float) -> float:
-        """At the narrowest place, of a fit to the others."""
-        narrowest, *others = np.argsort(half, kind="stable")
-        foreseen = gap(power, np.array(others))(fixed[[narrowest]])[0]
-        return float(abs(np.sign(foreseen) * abs(foreseen) ** power - half[narrowest]))
+        """Return how far a fit to the other slices misses that on which the sheets are closest."""
+        order = np.argsort(half, kind="stable")
+        (gap,) = fit_gap(power, order[1:])(fixed[order[:1]])
+        return float(abs(np.sign(gap) * abs(gap) ** power - half[order[0]]))
 
-    power = _TURNS
-    if lower.first.kind == "fold":  # Those of an isola part as any other kind does.
-        power = min((_CUSP, _TURNS), key=miss) if len(on) > 1 else _CUSP
-    lower.middle = upper.middle = Fit.of(fixed, low + half, low_slopes + half_slopes, error)
-    lower.gap = upper.gap = gap(power, np.arange(len(on)))
-    lower.sheet, upper.sheet = -power, power
+    if lower.first.kind != "fold":
+        power = _TURNING_POWER
+    elif len(found_on) == 1:
+        power = _CUSP_POWER
+    else:  # Two folds end in a cusp, unless they bound an isola, whose surface turns back.
+        power = min((_CUSP_POWER, _TURNING_POWER), key=miss)
+    middle = Fit.of(fixed, low + half, low_slopes + half_slopes, lower.error)
+    gap = fit_gap(power, np.arange(len(found_on)))
+    for surface, sheet in ((lower, -power), (upper, power)):
+        surface.middle = middle
+        surface.gap = gap
+        surface.sheet = sheet
