@@ -1,4 +1,10 @@
-"""All that a reduced model holds, but for its fields. Nothing here grows with the mesh."""
+"""All that a reduced model holds, but for its fields. Nothing here grows with the mesh.
+
+The snapshots are sorted into clusters, and each cluster has a basis of n modes. A reduced state is
+x = (1, x_1, ..., x_n), in which the leading 1 multiplies the fields' offsets. A cluster's operator
+gives the residual of the projected equations at x, and further numbers, its "readings", from which
+the error estimate and the outputs are computed.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +25,9 @@ from hpcrom.symbolic.expressions import Expression
 SMALLEST_NORM = 1e-9
 """Errors are relative to the state's norm, or to this share of the largest, if that is more."""
 REGULAR = ("hopf", "period-doubling", "torus", "branch-point")
-"""Kinds of bifurcation that a branch passes with no critical state. Three are of orbits. At their
-branch point the full equations are singular, but no branch is followed along that direction."""
+"""The kinds of bifurcation that a query passes like any other point, so that no critical state is
+stored. The last three are of orbits. At their branch point the full equations are singular, but no
+branch is followed along that direction."""
 
 
 class Method(TypedDict):
@@ -43,7 +50,7 @@ class Bifurcation:
 
 @dataclass(frozen=True)
 class Output:
-    """`scale` times one reading of a reduced operator, or times the 2-norm of several."""
+    """An output is its `scale` times one reading or, if it is a `norm`, the 2-norm of several."""
 
     name: str
     scale: Expression
@@ -52,9 +59,13 @@ class Output:
 
 @dataclass(frozen=True)
 class Branch:
-    """`selectors` are by "scope/criterion". `stretch` is that of the spline of first guesses.
+    """A branch of solutions that is single-valued in the parameters.
 
-    Branches of orbits have the number of their `family`. Only those of one share clusters.
+    Attributes:
+        region: where it exists, and where it is stable.
+        selectors: the rules that choose a cluster for a point, by "scope/criterion".
+        stretch: with several parameters, the weight of each axis in the spline of first guesses.
+        family: for orbits, a number for their phase condition. Only one family shares clusters.
     """
 
     name: str
@@ -64,15 +75,19 @@ class Branch:
     family: int | None = None
 
     def selector(self, scope: str, criterion: str) -> Selector:
-        # The selectors that look at single snapshots know only those of the branch.
+        """Return the rule for these options. One that looks at single snapshots has one scope."""
         return self.selectors.get(f"{scope}/{criterion}", self.selectors[f"branch/{criterion}"])
 
 
 @dataclass(frozen=True)
 class Snapshots:
-    """For each snapshot: its point, the numbers of its branch, slice and cluster, and its outputs.
+    """The snapshots, with a row for each.
 
-    A slice counts among those of the branch's region; it is -1 for a snapshot between slices.
+    Attributes:
+        points: (snapshots, parameters), not scaled.
+        branches, clusters: the numbers of its branch and of its cluster.
+        slices: the number of its slice among those of the branch's region, or -1 if it is on none.
+        outputs: (snapshots, outputs), the full-order values.
     """
 
     points: Array
@@ -84,9 +99,9 @@ class Snapshots:
 
 @dataclass(frozen=True)
 class CriticalStates:
-    """The bifurcations on each branch, as in `Snapshots` but by scaled coordinates.
+    """The states at the bifurcations of each branch, as in `Snapshots` but at scaled points.
 
-    They are in no basis; the first guesses pass through them.
+    No basis is trained on them, but the first guesses pass through them.
     """
 
     scaled: Annotated[Array, Key("units")]
@@ -95,6 +110,7 @@ class CriticalStates:
 
     @classmethod
     def none(cls, parameters: int) -> CriticalStates:
+        """Return the empty table for this many parameters."""
         return cls(np.empty((0, parameters)), np.empty(0, np.int64), np.empty(0, np.int64))
 
 
@@ -108,12 +124,12 @@ class FieldFloor:
 
 @dataclass(frozen=True)
 class Floors:
-    """What stands in for a size that is next to zero.
+    """The least sizes by which an error is divided, so that a state near zero is no trouble.
 
     Attributes:
         state: for the length of a reduced state.
         norm: for the L2 norm in the relative error.
-        fields: the same by field. Without an entry, `norm` serves.
+        fields: the same for single fields. For one that has no entry, `norm` serves.
     """
 
     state: float
@@ -125,12 +141,13 @@ class Floors:
 class Cycle:
     """What a cluster of orbits has beyond one of steady states.
 
-    Each of its stored modes has 2 `harmonics` + 1 vectors, as in `fourier`. Each output has
-    readings at all instants, and a last span is that of omega.
+    Each output has readings at all instants of the period, and a last span is that of the angular
+    frequency omega.
 
     Attributes:
-        floors: in the place of the model's.
-        swing: |swing @ x| is the distance of an orbit from its own mean.
+        harmonics: K. Each stored mode consists of 2 K + 1 Fourier coefficients.
+        floors: these take the place of the model's.
+        swing: a matrix such that |swing @ x| is the distance of an orbit from its own mean.
     """
 
     harmonics: int
@@ -140,20 +157,26 @@ class Cycle:
 
 @dataclass(frozen=True)
 class Cluster:
-    """A local basis, orthonormal with each field on its scale, and the equations projected on it.
+    """A local basis, and the equations projected on it.
+
+    The basis is orthonormal in a product that has each field on its own scale. Its modes are
+    combinations of the stored ones, which are those of the POD.
 
     Attributes:
-        spans: the first and the end of the readings of the estimate, then of each output. With
-            general terms a last span has what the finer quadrature would add to the equations.
-        coordinates: (snapshots + critical states, n + 1): the reduced state of each, then its
-            distance from that.
-        mixing: (stored modes, n), from a reduced state to the amplitudes of the stored modes.
-        norm: |norm @ x| is the L2 norm of the fields that are no constraints, offsets included.
-        loads: (equations, m), the residuals that hold the amplitudes of the last m stored modes.
-            The estimate's embedded models need them. Formats up to 6 have none.
-        unseen: the errors that its snapshots showed beyond the estimate: the relative one of the
-            state, and then the absolute one of each output, without its scale.
+        spans: rows (first, end) of ranges of readings: those of the error estimate, and then those
+            of each output. With empirical quadrature, a last range has what a finer quadrature
+            would add to the equations.
+        coordinates: (snapshots + critical states, n + 2). A row has the reduced state of one of
+            the model's states, and then the distance of that state from the basis.
+        singular_values: those of the POD.
+        mixing: (stored modes, n + 1), from a reduced state to the amplitudes of the stored modes.
+        norm: a matrix such that |norm @ x| is the L2 norm of the fields that are no constraints.
+        loads: (equations, m), the residuals that hold the amplitudes of the last m stored modes,
+            for the estimate's embedded models. If it is None, those modes themselves serve.
+        unseen: the errors that its snapshots showed beyond the estimate, if they were measured:
+            the relative one of the state, and then the absolute one of each unscaled output.
         noise: one number, the round-off in the 2-norm of the estimate's readings, if it is known.
+        cycle: None for steady states.
     """
 
     operator: ReducedOperator
@@ -169,12 +192,26 @@ class Cluster:
 
     @property
     def modes(self) -> int:
+        """n, the number of modes."""
         return self.operator.size - 1
+
+    @property
+    def harmonics(self) -> int:
+        """K. Each stored mode has 2 K + 1 Fourier coefficients, so a steady one has K = 0."""
+        return 0 if self.cycle is None else self.cycle.harmonics
 
 
 @dataclass(frozen=True)
 class ModelData:
-    """`identity` ties a model file to the run that wrote it; `defaults` are online settings."""
+    """A whole model.
+
+    Attributes:
+        identity: a digest that ties a model file to the run that wrote it.
+        unknowns: the number of full-order unknowns.
+        coefficients: the functions of the parameters that multiply the operators' terms.
+        defaults: the options of a query that gives none, as in `Method`.
+        surfaces: where the branches bifurcate, or None if that is not known.
+    """
 
     name: str
     identity: str
@@ -192,11 +229,12 @@ class ModelData:
     surfaces: CriticalSurfaces | None = None
 
     def floors_of(self, cluster: int) -> Floors:
+        """Return the floors that hold in the cluster with this number."""
         cycle = self.clusters[cluster].cycle
         return self.floors if cycle is None else cycle.floors
 
     def number(self, branch: str) -> int:
-        """The place of a branch in `branches`."""
+        """Return the place of a branch in `branches`, or raise InputError for an unknown name."""
         names = [known.name for known in self.branches]
         if branch not in names:
             raise unknown("branch", branch, names)

@@ -37,7 +37,7 @@ _CROWDED = 0.3
 """Two nodes of one polynomial are at least this share of its interval apart."""
 _DIGITS_OF_KNOTS = 13
 _OVERSHOOT_MARGIN = 4
-"""The truth may be off a polynomial by this multiple of the polynomial's distance from its chord."""
+"""The truth may be off a polynomial by this multiple of its distance from its chord."""
 
 _LEAST_BASIS_ERROR = 1e-3
 """As a share of the state."""

@@ -101,7 +101,7 @@ class SingularPoints:
         return between
 
     def inward(self, scaled: Array, nearest: Array) -> Array:
-        """Return the direction in lam that leads from each `nearest` singular point into the branch.
+        """Return the direction in lam from each `nearest` singular point into the branch.
 
         It is 1 at the low end, -1 at the high end, and 0 at a point that the branch passes.
         """

@@ -178,6 +178,7 @@ class Region:
     def unchart(self, positions: Array, fixed: Array) -> Array:
         """Return the points (lam, p) that have these positions in the `chart`."""
         singular_low, singular_high = self.singular
+        share: np.ndarray
         if singular_low and singular_high:
             share = 0.5 - 0.5 * np.cos(np.pi * positions)
         elif singular_low:
@@ -212,7 +213,7 @@ class Region:
         return stable & ~unstable & ~within(self.unsettled, scaled) & self.knows_stability
 
     def borders_of_stability(self, scaled: Array) -> list[int]:
-        """Return the surfaces across which the growing modes change, along lam through one point."""
+        """Return the surfaces at which the growing modes change, along lam through one point."""
         patterns = [pattern for pattern, rows in self._patterns_at(scaled[None, 1:]) if rows[0]]
         return sorted({i for pattern in patterns for i, jump in pattern.jumps if jump})
 
