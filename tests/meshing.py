@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
 from hpcrom.mesh.cells import MeshData
+from hpcrom.mesh.files.geometry import node_order
 from hpcrom.mesh.files.gmsh import ELEMENTS, HIGHER_NODES
-from hpcrom.mesh.files.loading import node_order
 from hpcrom.mesh.grid import build_grid
 from hpcrom.study.schema import MeshSection
 

@@ -1,28 +1,29 @@
-"""Gives each boundary facet of the input mesh to one boundary of the study."""
+"""Gives each boundary facet of the input mesh to one boundary of the study.
+
+All works on a mesh that one rank holds, such as the `Skin`. A *side* is a facet as one cell sees
+it, and its *mark* is the number of its boundary.
+"""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from hpcrom.errors import InputError, unknown
+from hpcrom.errors import InputError, KeyedError, blaming, unknown
 from hpcrom.mesh.cells import MeshData
-from hpcrom.mesh.facets import describe_box, in_group
+from hpcrom.mesh.facets import ROUNDING, describe_box, in_group
 from hpcrom.mesh.periodic import Pairing, pair, paired_by_file
 from hpcrom.mesh.walls import is_wall
-from hpcrom.study.checks import KeyedError, blaming
-from hpcrom.study.domain import Array, Indices, Mask
+from hpcrom.study.domain import Indices, Mask
 from hpcrom.study.schema import Boundary
 from hpcrom.study.text import meant
 from hpcrom.symbolic.expressions import Expression
-from hpcrom.symbolic.parser import Tree
 
 INTERIOR = -1
-_ROUNDING = 1e-8
-"""Of the mesh's extent: coordinates that differ by less are equal."""
+"""The mark of a side that belongs to no boundary."""
 
 
 def all_boundaries(boundaries: Mapping[str, Boundary]) -> dict[str, Boundary]:
-    """Those of the study, and then the groups that it only names as their periodic partners."""
+    """Return those of the study, and then the groups that it only names as periodic partners."""
     partners = (meant(b.periodic, boundaries) for b in boundaries.values() if b.periodic)
     unlisted = [name for name in partners if name not in boundaries]
     return {**boundaries, **dict.fromkeys(unlisted, Boundary.model_validate({}))}
@@ -31,67 +32,78 @@ def all_boundaries(boundaries: Mapping[str, Boundary]) -> dict[str, Boundary]:
 def mark_boundaries(
     mesh: MeshData, boundaries: Mapping[str, Boundary], *, axisymmetric: bool = False
 ) -> Indices:
-    """For each facet of each cell, the position of its boundary in `all_boundaries`, or INTERIOR.
+    """Return (cells, facets): the position of each side's boundary in `all_boundaries`, or -1.
 
     Physical groups take their facets first. Then each rule, in order, takes from what is left. An
     axis, and facets that the mesh file pairs, need no boundary: they get the next number.
     """
-    every, outer = all_boundaries(boundaries), mesh.opposite < 0
-    names, marks = list(every), np.full(len(outer), INTERIOR)
-    facets = mesh.vertices_of(np.flatnonzero(outer))
+    every = all_boundaries(boundaries)
+    names = list(every)
+    outer = mesh.opposite < 0
+    outer_facets = mesh.vertices_of(np.flatnonzero(outer))
+    marks = np.full(len(outer), INTERIOR)
     for name in sorted(names, key=lambda name: every[name].where is not None):
-        askers = (key for key, other in boundaries.items() if other.periodic == name)
-        with blaming("boundary", *([name] if name in boundaries else [next(askers), "periodic"])):
-            rule, chosen = every[name].where, outer & (marks == INTERIOR)
+        with blaming(*_key_of(name, boundaries)):
+            rule = every[name].where
             if rule is None:
                 chosen = _group(mesh, meant(name, mesh.facets), is_wall(every[name]))
-                for other in marks[chosen & (marks != INTERIOR)][:1]:
-                    raise InputError(f"it shares facets with boundary '{names[other]}'")
+                taken = marks[chosen & (marks != INTERIOR)]
+                if len(taken):
+                    raise InputError(f"it shares facets with boundary '{names[taken[0]]}'")
             else:
-                chosen[outer] &= _obeying(mesh, Expression.parse(rule), facets)
+                chosen = outer & (marks == INTERIOR)
+                chosen[outer] &= _obeying(mesh, Expression.parse(rule), outer_facets)
             if not chosen.any():
                 raise InputError("it holds no facet of the mesh's outer boundary")
             marks[chosen] = names.index(name)
 
-    bare = outer & (marks == INTERIOR)
-    implied = on_axis(mesh) & bare if axisymmetric else np.zeros_like(bare)
-    for pairing in paired_by_file(mesh, np.flatnonzero(bare & ~implied)):
-        implied[pairing.sides] = implied[pairing.images] = True
-    if (bare & ~implied).any():
-        raise KeyedError(("boundary",), _describe_bare(mesh, np.flatnonzero(bare & ~implied)))
+    unmarked = outer & (marks == INTERIOR)
+    implied = on_axis(mesh) & unmarked if axisymmetric else np.zeros_like(unmarked)
+    for pairing in paired_by_file(mesh, np.flatnonzero(unmarked & ~implied)):
+        implied[pairing.sides] = True
+        implied[pairing.images] = True
+    left = np.flatnonzero(unmarked & ~implied)
+    if len(left):
+        raise KeyedError(("boundary",), _describe_unmarked(mesh, left))
     marks[implied] = len(names)
     return marks.reshape(len(mesh.cells), -1)
 
 
 def pairings(mesh: MeshData, marks: Indices, boundaries: Mapping[str, Boundary]) -> list[Pairing]:
-    """Of all periodic boundaries: those of the study, and those that only the file pairs."""
-    names, found, seen = list(all_boundaries(boundaries)), [], set[frozenset[str]]()
+    """Return the pairs of periodic boundaries: the study's, and those that only the file pairs."""
+    names = list(all_boundaries(boundaries))
+    found: dict[frozenset[str], Pairing] = {}
     for name, boundary in boundaries.items():
-        other = meant(boundary.periodic or "", names)
-        if boundary.periodic and frozenset([name, other]) not in seen:
-            seen.add(frozenset([name, other]))
-            sides = (np.flatnonzero(marks == names.index(key)) for key in (name, other))
+        if not boundary.periodic:
+            continue
+        partner = meant(boundary.periodic, names)
+        both = frozenset([name, partner])
+        if both not in found:  # Each of the two may name the other.
+            sides = np.flatnonzero(marks == names.index(name))
+            images = np.flatnonzero(marks == names.index(partner))
             with blaming("boundary", name, "periodic"):
-                found.append(pair(mesh, *sides))
-    return found + paired_by_file(mesh, np.flatnonzero(marks == len(names)))
+                found[both] = pair(mesh, sides, images)
+    return [*found.values(), *paired_by_file(mesh, np.flatnonzero(marks == len(names)))]
 
 
 def on_axis(mesh: MeshData) -> Mask:
-    """Which sides lie at y = 0."""
+    """Tell for each side whether it lies at y = 0."""
     radii = mesh.points[mesh.cells[:, mesh.local_facets], 1].reshape(len(mesh.opposite), -1)
-    return np.asarray((np.abs(radii) <= _ROUNDING * mesh.extent).all(axis=1))
+    return np.asarray((np.abs(radii) <= ROUNDING * mesh.extent).all(axis=1))
 
 
 def check_axisymmetric(mesh: MeshData) -> None:
-    key = "mesh", "axisymmetric"
+    """Refuse a mesh that cannot be the section of a body of revolution about the x axis."""
+    key = ("mesh", "axisymmetric")
     if mesh.dimension != 2:
         raise KeyedError(key, "this needs a mesh in x and y")
-    if (least := mesh.points[:, 1].min()) < -_ROUNDING * mesh.extent:
+    least = mesh.points[:, 1].min()
+    if least < -ROUNDING * mesh.extent:
         raise KeyedError(key, f"y is the radius, but the mesh reaches y = {least:g}")
 
 
 def ignored_facets(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> list[str]:
-    """A warning for each boundary whose group has inner facets, and that is no wall."""
+    """Return a warning for each boundary whose group has inner facets, and that is no wall."""
     warnings = []
     for name, boundary in boundaries.items():
         if boundary.where is None and not is_wall(boundary):
@@ -104,43 +116,55 @@ def ignored_facets(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> list[s
     return warnings
 
 
+def _key_of(name: str, boundaries: Mapping[str, Boundary]) -> tuple[str, ...]:
+    """Return the key of the study that names a boundary: its own, or its partner's `periodic`."""
+    if name in boundaries:
+        return ("boundary", name)
+    partner = next(key for key, boundary in boundaries.items() if boundary.periodic == name)
+    return ("boundary", partner, "periodic")
+
+
 def _group(mesh: MeshData, name: str, wall: bool) -> Mask:
-    """A wall keeps inner facets too: one with all its vertices on its rim cannot be cut."""
+    """Tell which outer sides a physical group has.
+
+    A `wall` keeps its inner sides too. Those are left where all vertices of a facet lie on the
+    wall's rim, so that the mesh could not be cut there.
+    """
     if name not in mesh.facets:
         raise InputError(
             f"{unknown('physical group', name, mesh.facets)}. "
             'A boundary that the mesh does not tag needs a rule, such as where = "x == 0"'
         )
-    chosen, outer = in_group(mesh, name), mesh.opposite < 0
+    chosen = in_group(mesh, name)
+    outer = mesh.opposite < 0
     if chosen.any() and not outer[chosen].any():
         raise InputError("it lies inside the mesh, and a thin wall needs a node off its rim")
     return chosen if wall else chosen & outer
 
 
 def _obeying(mesh: MeshData, rule: Expression, facets: Indices) -> Mask:
-    """Facets whose centre, or all of whose vertices, obey the rule."""
+    """Tell which facets, given by their vertices, obey a rule at their centre or all vertices."""
+    corners = mesh.points[facets]
+    slack = ROUNDING * mesh.extent
 
-    def holds(tree: Tree, points: Array) -> Mask:
-        return Expression(tree).holds(points, _ROUNDING * mesh.extent)
-
-    def at_vertices(tree: Tree) -> Mask:
+    def at_vertices(part: Expression) -> Mask:
         # All vertices must obey the same alternative. Otherwise "y == 0 or z == 0" would take
         # the triangle in the corner of an inlet, each of whose vertices lies on one of the walls.
-        if tree[0] in ("and", "or"):
-            first, second = at_vertices(tree[1]), at_vertices(tree[2])
-            return first & second if tree[0] == "and" else first | second
-        return np.asarray(holds(tree, corners).all(axis=1))
+        operator, *operands = part.tree
+        if operator in ("and", "or"):
+            first, second = (at_vertices(Expression(operand)) for operand in operands)
+            return first & second if operator == "and" else first | second
+        return np.asarray(part.holds(corners, slack).all(axis=1))
 
-    corners = mesh.points[facets]
-    return holds(rule.tree, corners.mean(axis=1)) | at_vertices(rule.tree)
+    return np.asarray(rule.holds(corners.mean(axis=1), slack) | at_vertices(rule))
 
 
-def _describe_bare(mesh: MeshData, sides: Indices) -> str:
+def _describe_unmarked(mesh: MeshData, sides: Indices) -> str:
+    """Return the message for outer sides that have no condition, with their place and the cure."""
     place = describe_box(mesh, mesh.vertices_of(sides))
     groups = [name for name in mesh.facets if in_group(mesh, name)[sides].any()]
-    cure = (
-        f"add a [boundary.NAME] for: {', '.join(groups)}"
-        if groups
-        else 'they have no tag, so add a [boundary.NAME] with a rule, such as where = "x == 0"'
-    )
+    if groups:
+        cure = f"add a [boundary.NAME] for: {', '.join(groups)}"
+    else:
+        cure = 'they have no tag, so add a [boundary.NAME] with a rule, such as where = "x == 0"'
     return f"{len(sides)} boundary facets have no condition, at {place}; {cure}"

@@ -22,13 +22,24 @@ from hpcrom.parallel.slices import (
 )
 from hpcrom.study.domain import Array, Indices, Mask
 
+_FINGERPRINT_STEPS = 1e10
+"""A fingerprint rounds coordinates to this many steps over the extent of the mesh."""
+_FINGERPRINT_SHIFT = 0.137
+"""Keeps round coordinates away from the places where that rounding could go either way."""
+_CURVE_BITS = 20
+"""The Z curve runs through 2^20 boxes along each axis."""
+_CURVE_SCALE = 0.987654321
+"""Keeps the centres of a regular grid off the faces of those boxes."""
+
 
 @dataclass(frozen=True)
 class MeshData:
     """The input mesh. The order of its cells defines the order of all stored vectors.
 
-    Each rank of `comm` holds a slice of the points and one of the cells, and all of `facets`. What
-    speaks of sides needs a mesh on one rank, such as the `Skin`.
+    Each rank of `comm` holds a slice of the points and one of the cells, and all of `facets`.
+
+    A *side* is a facet as one cell sees it, and has the number cell * facets per cell + facet. The
+    methods on sides need a mesh that one rank holds whole, such as the `Skin`.
 
     Attributes:
         points: (points, dimension), with dimension 1, 2 or 3.
@@ -61,25 +72,28 @@ class MeshData:
 
     @cached_property
     def extent(self) -> float:
-        """Collective."""
+        """Collective. The longest edge of its bounding box."""
         low, high = bounding_box(self.comm, self.points)
         return float((high - low).max())
 
     @cached_property
     def fingerprint(self) -> str:
-        """Collective. The same on any number of ranks."""
-        comm, extent = self.comm, self.extent
+        """Collective. A digest of points, cells and materials, the same on any number of ranks."""
+        comm = self.comm
         (origin,) = look_up(comm, self.points, np.zeros(1, np.int64))
-        checksum = hashlib.sha256(" ".join(f"{x:.10e}" for x in (extent, *origin)).encode())
+        checksum = hashlib.sha256(" ".join(f"{x:.10e}" for x in (self.extent, *origin)).encode())
         # Rounded, so that the last bits of another machine's arithmetic make no new mesh.
-        tables = [np.round((self.points - origin) / extent * 1e10 + 0.137), self.cells]
-        for rows in tables if self.materials is None else [*tables, self.materials]:
+        scaled = (self.points - origin) / self.extent
+        tables = [np.round(scaled * _FINGERPRINT_STEPS + _FINGERPRINT_SHIFT), self.cells]
+        if self.materials is not None:
+            tables.append(self.materials)
+        for rows in tables:
             for piece in pieces_on_root(comm, rows):
                 checksum.update(piece.astype("<i8").tobytes())
         return str(comm.bcast(checksum.hexdigest()[:16]))
 
     def corners(self) -> Array:
-        """Collective. The points of this rank's cells: (cells, nodes, dimension)."""
+        """Collective. Return the points of this rank's cells: (cells, nodes, dimension)."""
         return look_up(self.comm, self.points, self.cells)
 
     @property
@@ -88,54 +102,53 @@ class MeshData:
         return np.array(basix.topology(basix.CellType[self.cell])[self.dimension - 1])
 
     def cell_facets(self) -> Indices:
-        """The sorted vertices of each facet of each cell: (cells, facets, vertices)."""
+        """Return the sorted vertices of each facet of each cell: (cells, facets, vertices)."""
         return np.sort(self.cells[:, self.local_facets], axis=-1)
 
     @cached_property
     def opposite(self) -> Indices:
-        """For each side, the other side of its facet, or -1 on the outer boundary.
-
-        A side is a facet as one cell sees it, and has the number cell * facets per cell + facet.
-        """
+        """For each side, the other side of its facet, or -1 on the outer boundary."""
         return partners(self.cell_facets().reshape(-1, self.local_facets.shape[1]))
 
     @property
     def ties(self) -> tuple[Indices, Indices]:
-        """Pairs of cells that are joined by way of cells that it does not hold."""
+        """Pairs of cells that are joined through cells that it lacks. A whole mesh has none."""
         return np.empty(0, np.int64), np.empty(0, np.int64)
 
     def whole_sides(self, sides: Indices) -> Indices:
-        """Their numbers in the mesh that this one is a part of."""
+        """Return the numbers that these sides have in the mesh that this one is a part of."""
         return sides
 
     def cell_of(self, sides: Indices) -> Indices:
         return sides // len(self.local_facets)
 
     def vertices_of(self, sides: Indices) -> Indices:
+        """Return the vertices of these sides, as (sides, vertices per facet)."""
         cells, facets = np.divmod(sides, len(self.local_facets))
         return self.cells[cells[:, None], self.local_facets[facets]]
 
     def in_spatial_order(self) -> MeshData:
-        """Collective. Cells along a Z curve, so that a slice of them is a compact region."""
+        """Collective. Sort the cells along a Z curve, so that each slice is a compact region."""
         centres = self.corners().mean(axis=1) - bounding_box(self.comm, self.points)[0]
-        boxes = (centres / self.extent * 0.987654321 * 2**20).astype(np.int64)
+        boxes = (centres / self.extent * _CURVE_SCALE * 2**_CURVE_BITS).astype(np.int64)
         keys = np.zeros(len(boxes), dtype=np.int64)
-        for bit in range(20):
+        for bit in range(_CURVE_BITS):
             for axis in range(self.dimension):
                 keys |= ((boxes[:, axis] >> bit) & 1) << (bit * self.dimension + axis)
         order = Permutation(self.comm, sorted_positions(self.comm, keys))
         return self._with_cell_rows(lambda rows: order.to_slice(rows).values)
 
     def sliced(self, comm: Comm) -> MeshData:
-        """On these ranks. If it is not on as many already, each of them must hold all of it."""
+        """Return the mesh spread over these ranks. Unless it is on as many, each must hold all."""
         if self.comm.size == comm.size:
             return replace(self, comm=comm)
-        points, cells = (even_rows(comm, len(rows)) for rows in (self.points, self.cells))
+        points = even_rows(comm, len(self.points))
+        cells = even_rows(comm, len(self.cells))
         mesh = self._with_cell_rows(lambda rows: rows[cells])
         return replace(mesh, points=self.points[points], comm=comm)
 
     def _with_cell_rows(self, chosen: Callable[[Indices], Indices]) -> MeshData:
-        """With the `chosen` rows of each array that has one for each cell."""
+        """Return a copy with the `chosen` rows of each array that has a row for each cell."""
         return replace(
             self,
             cells=chosen(self.cells),
@@ -145,15 +158,17 @@ class MeshData:
 
 
 def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
-    """Collective. The least and the greatest coordinates."""
-    low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    """Collective. Return the least and the greatest coordinates of all ranks' points (n, d)."""
+    low = points.min(axis=0, initial=np.inf)
+    high = points.max(axis=0, initial=-np.inf)
     return allreduce(comm, low, MPI.MIN), allreduce(comm, high, MPI.MAX)
 
 
 def partners(rows: Indices) -> Indices:
-    """For each row another that is equal to it, or -1."""
+    """Return for each row the index of another that is equal to it, or -1."""
     order, repeated = _sorted_rows(rows)
-    first, second = order[:-1][repeated], order[1:][repeated]
+    first = order[:-1][repeated]
+    second = order[1:][repeated]
     found = np.full(len(order), -1)
     found[second] = first
     found[first] = second
@@ -161,7 +176,7 @@ def partners(rows: Indices) -> Indices:
 
 
 def equal_rows(rows: Indices) -> Indices:
-    """A label for each row, counted from 0, which equal rows share."""
+    """Return a label for each row, counted from 0, which equal rows share."""
     order, repeated = _sorted_rows(rows)
     labels = np.zeros(len(rows), dtype=np.int64)
     labels[order[1:]] = np.cumsum(~repeated)
@@ -169,7 +184,7 @@ def equal_rows(rows: Indices) -> Indices:
 
 
 def _sorted_rows(rows: Indices) -> tuple[Indices, Mask]:
-    """The order that sorts the rows, and whether each then equals the next."""
+    """Return the order that sorts the rows, and whether each then equals the next."""
     order = np.lexsort(rows.T)
     ordered = rows[order]
     return order, np.asarray((ordered[1:] == ordered[:-1]).all(axis=1))

@@ -15,7 +15,7 @@ from hpcrom.study.schema import MeshSection
 
 @dataclass(frozen=True)
 class Census:
-    """`outer` counts the facets on the boundary."""
+    """The size of a mesh. `outer` counts the facets on its boundary."""
 
     cell: str
     dimension: int
@@ -25,37 +25,60 @@ class Census:
 
     @classmethod
     def of_grid(cls, section: MeshSection) -> "Census":
+        """Count a built-in grid from its settings."""
         cell, boxes = grid_shape(section)
-        count, vertices = math.prod(boxes), math.prod(n + 1 for n in boxes)
-        outer = sum(2 * count // n for n in boxes) * (2 if cell == "tetrahedron" else 1)
-        return cls(cell, len(boxes), count * cells_per_box(cell), vertices, outer)
+        count = math.prod(boxes)
+        return cls(
+            cell=cell,
+            dimension=len(boxes),
+            cells=count * cells_per_box(cell),
+            vertices=math.prod(n + 1 for n in boxes),
+            outer=sum(2 * count // n for n in boxes) * _facets_per_face(cell),
+        )
 
     @classmethod
     def of(cls, mesh: MeshData) -> "Census":
-        """Collective."""
+        """Collective. Count a mesh that has been built."""
+        comm = mesh.comm
         corners = mesh.cells[:, : mesh.local_facets.max() + 1]
-        vertices = len(np.unique(Lookup(mesh.comm, len(mesh.points), corners).asked))
-        counts = len(mesh.cells), vertices, np.count_nonzero(opposite_sides(mesh) < 0)
-        return cls(mesh.cell, mesh.dimension, *(int(mesh.comm.allreduce(n)) for n in counts))
+        vertices = np.unique(Lookup(comm, len(mesh.points), corners).asked)
+        outer = np.count_nonzero(opposite_sides(mesh) < 0)
+        return cls(
+            cell=mesh.cell,
+            dimension=mesh.dimension,
+            cells=int(comm.allreduce(len(mesh.cells))),
+            vertices=int(comm.allreduce(len(vertices))),
+            outer=int(comm.allreduce(outer)),
+        )
 
     def entities(self) -> tuple[list[int], list[int]]:
-        """By dimension, the numbers of all and of the inner ones.
+        """Return the numbers of all entities of each dimension, and those of the inner ones.
 
         In 3D the edges are from Euler's formula, which is off by one for each hole.
         """
-        facet_list = basix.topology(basix.CellType[self.cell])[self.dimension - 1]
-        facets = (len(facet_list) * self.cells + self.outer) // 2
-        every, outer = [self.vertices, facets, self.cells], [self.outer, self.outer, 0]
+        cell_facets = basix.topology(basix.CellType[self.cell])[self.dimension - 1]
+        facets = (len(cell_facets) * self.cells + self.outer) // 2
         if self.dimension == 1:
-            every, outer = every[1:], outer[1:]
-        if self.dimension == 3:
-            edges = len(facet_list[0]) * self.outer // 2
-            every.insert(1, self.vertices + facets - self.cells - 1)
-            outer[:1] = [2 + edges - self.outer, edges]
-        return every, [a - b for a, b in zip(every, outer, strict=True)]
+            every = [facets, self.cells]
+            outer = [self.outer, 0]
+        elif self.dimension == 2:
+            every = [self.vertices, facets, self.cells]
+            outer = [self.outer, self.outer, 0]
+        else:
+            edges = self.vertices + facets - self.cells - 1
+            outer_edges = len(cell_facets[0]) * self.outer // 2
+            outer_vertices = 2 + outer_edges - self.outer
+            every = [self.vertices, edges, facets, self.cells]
+            outer = [outer_vertices, outer_edges, self.outer, 0]
+        return every, [total - outside for total, outside in zip(every, outer, strict=True)]
 
     @property
     def thickness(self) -> float:
-        """In cells: the side of a square or cube with this ratio of volume to surface."""
-        squares = self.outer / (2 if self.cell == "tetrahedron" else 1)
-        return 2 * self.dimension * self.cells / cells_per_box(self.cell) / squares
+        """The side, in cells, of a square or cube with this mesh's ratio of volume to surface."""
+        faces = self.outer / _facets_per_face(self.cell)
+        return 2 * self.dimension * self.cells / cells_per_box(self.cell) / faces
+
+
+def _facets_per_face(cell: str) -> int:
+    """Return the number of facets that a face of one of a grid's boxes is cut into."""
+    return 2 if cell == "tetrahedron" else 1

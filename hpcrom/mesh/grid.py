@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import TypeVar
 
 from mpi4py import MPI
 
@@ -14,21 +15,26 @@ from hpcrom.parallel.slices import even_rows
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Axis, MeshSection
 
+T = TypeVar("T")
+
 MAX_CELLS = 50_000_000
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 _CELLS = {1: ("interval",), 2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
+"""By the dimension, the shapes of cells. The first is the default."""
+_THINNEST = 1e-14
+"""The least size of a cell, relative to its coordinate."""
 
 
 def build_grid(section: MeshSection, comm: Comm = MPI.COMM_SELF) -> MeshData:
-    """Collective. Each rank makes its own slices."""
+    """Collective. Return the grid, with its `SIDES` as groups. Each rank makes its own slices."""
     cell, boxes = grid_shape(section)
     ticks = [_ticks(axis, section.refine) for axis in _axes(section)]
-    for name, line in zip("xyz", ticks, strict=False):
-        if not (np.diff(line) > 1e-14 * np.abs(line[1:])).all():
+    for name, along in zip("xyz", ticks, strict=False):
+        if not (np.diff(along) > _THINNEST * np.abs(along[1:])).all():
             raise InputError(f"cells along {name} are too thin to tell apart; ease the grading")
-    shape = [len(line) for line in ticks]
+    shape = [len(along) for along in ticks]
     places = np.unravel_index(_share(comm, math.prod(shape)), shape)
-    points = np.column_stack([line[i] for line, i in zip(ticks, places, strict=True)])
+    points = np.column_stack([along[i] for along, i in zip(ticks, places, strict=True)])
     cells = _cells(boxes, cell, _share(comm, cells_per_box(cell) * math.prod(boxes)))
     mesh = MeshData(points, cells, cell, comm=comm)
     for axis, place in enumerate(np.unravel_index(cells, shape)):
@@ -39,10 +45,11 @@ def build_grid(section: MeshSection, comm: Comm = MPI.COMM_SELF) -> MeshData:
 
 
 def grid_shape(section: MeshSection) -> tuple[str, list[int]]:
-    """The kind of its cells, and the number of boxes along each axis."""
+    """Return the shape of a grid's cells, and the number of boxes along each axis."""
     axes = _axes(section)
     shapes = _CELLS[len(axes)]
-    cell, boxes = section.cell or shapes[0], [sum(_counts(axis, section.refine)) for axis in axes]
+    cell = section.cell or shapes[0]
+    boxes = [sum(_counts(axis, section.refine)) for axis in axes]
     if cell not in shapes:
         raise InputError(f"a grid in {len(axes)}D has {' or '.join(shapes)} cells, not {cell}")
     if math.prod(boxes) > MAX_CELLS:
@@ -59,42 +66,55 @@ def _axes(section: MeshSection) -> list[Axis]:
 
 
 def _share(comm: Comm, count: int) -> Indices:
+    """Return this rank's even share of the numbers below `count`."""
     rows = even_rows(comm, count)
     return np.arange(rows.start, rows.stop)
 
 
+def _per_block(axis: Axis, values: list[T]) -> list[T]:
+    """Return a value for each block of an axis. A single value holds for all of them."""
+    return list(itertools.islice(itertools.cycle(values), len(axis.edges) - 1))
+
+
 def _counts(axis: Axis, refine: float) -> list[int]:
-    blocks = len(axis.edges) - 1
-    counts = axis.cells * (blocks // len(axis.cells))
+    """Return the number of cells in each block of an axis."""
     # The product may be infinite, which cannot be rounded.
-    return [max(1, round(min(n * refine, MAX_CELLS + 1))) for n in counts]
+    return [max(1, round(min(n * refine, MAX_CELLS + 1))) for n in _per_block(axis, axis.cells)]
 
 
 def _ticks(axis: Axis, refine: float) -> Array:
-    counts = _counts(axis, refine)
-    gradings = axis.grading * (len(counts) // len(axis.grading))
+    """Return the coordinates of the nodes along an axis. In a block, cells grow geometrically."""
+    blocks = zip(axis.edges[1:], _counts(axis, refine), _per_block(axis, axis.grading), strict=True)
     ticks = [axis.edges[0]]
-    for end, count, grading in zip(axis.edges[1:], counts, gradings, strict=True):
+    for end, count, grading in blocks:
+        start = ticks[-1]
         sizes = np.geomspace(1, grading, count)
-        ticks += [*(ticks[-1] + (end - ticks[-1]) * sizes.cumsum()[:-1] / sizes.sum()), end]
+        ticks.extend(start + (end - start) * sizes.cumsum()[:-1] / sizes.sum())
+        ticks.append(end)
     return np.array(ticks)
 
 
 def _cells(boxes: list[int], cell: str, numbers: Indices) -> Indices:
-    """Those with these numbers. The first simplex of each box comes first, then the second."""
-    dimension, (parts, box) = len(boxes), np.divmod(numbers, math.prod(boxes))
+    """Return the vertices of the cells with these numbers, for so many `boxes` along each axis.
+
+    The first simplex of every box comes first, then the second of every box, and so on.
+    """
+    dimension = len(boxes)
+    simplex, box = np.divmod(numbers, math.prod(boxes))
     origins = np.column_stack(np.unravel_index(box, boxes))[:, None]
     if cells_per_box(cell) == 1:
-        nodes = origins + np.array(list(itertools.product((0, 1), repeat=dimension)))[:, ::-1]
+        offsets = np.array(list(itertools.product((0, 1), repeat=dimension)))[:, ::-1]
     else:
+        # Each simplex is a path along the edges of the box, from one corner to the opposite one.
+        steps = np.eye(dimension, dtype=np.int64)
+        paths = [
+            np.vstack([np.zeros_like(steps[0]), steps[list(order)].cumsum(axis=0)])
+            for order in itertools.permutations(range(dimension))
+        ]
         # Each box is cut along the diagonal that points at the nearest corner of the grid.
         # That keeps the mirror symmetry of each axis with an even number of boxes,
         # and leaves no corner cell without an inner vertex.
-        steps = np.eye(dimension, dtype=np.int64)
-        paths = [
-            np.vstack([0 * steps[0], steps[list(order)].cumsum(axis=0)])
-            for order in itertools.permutations(range(dimension))
-        ]
-        nodes = origins + (np.array(paths, bool)[parts] ^ (2 * origins + 1 > boxes))
-    shape = [count + 1 for count in boxes]
-    return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(nodes, -1, 0)), shape), np.int64)
+        mirrored = 2 * origins + 1 > boxes
+        offsets = np.array(paths, bool)[simplex] ^ mirrored
+    places = np.moveaxis(origins + offsets, -1, 0)
+    return np.asarray(np.ravel_multi_index(tuple(places), [n + 1 for n in boxes]), np.int64)

@@ -1,10 +1,15 @@
-"""Finds separate parts of a mesh, and seams that were not fused. Nothing here is collective."""
+"""Finds separate parts of a mesh, and seams that were not fused. Nothing here is collective.
+
+A *seam* is where outer facets lie face to face, as when two surfaces were meshed separately. A
+*side* is a facet as one cell sees it.
+"""
 
 from collections.abc import Mapping
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from hpcrom.errors import KeyedError
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.facets import (
     area_vectors,
@@ -15,21 +20,28 @@ from hpcrom.mesh.facets import (
     regions,
 )
 from hpcrom.mesh.walls import THIN_WALLS, facing_sides
-from hpcrom.study.checks import KeyedError
-from hpcrom.study.domain import Array, Indices
+from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.schema import Boundary
 from hpcrom.study.text import meant
 
 _GAP = 1e-4
-"""Of a facet's size: wider than rounding to single precision, thinner than any drawn plate."""
+"""Facets touch if they are closer than this share of their size.
+
+That is more than rounding to single precision, and less than the thickness of any drawn plate.
+"""
+_OPPOSED = -0.9
+"""Facets face each other if the cosine between their normals is below this."""
 _CANDIDATES = 6
-"""The nearest facets that each is held against. A seam shows if any of its facets finds a twin."""
+"""Each facet is compared with this many nearest ones. One match suffices to reveal a seam."""
 _SHOWN = 4
 _CURE = "fuse the geometry before meshing, in Gmsh with BooleanFragments or Coherence"
 
 
 def check_parts(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> list[str]:
-    """Warnings. Parts that touch are an error, unless their seam is a boundary of its own."""
+    """Return warnings about separate parts and about seams.
+
+    Parts that touch are an error, unless their seam is a boundary of its own.
+    """
     if mesh.dimension == 1:  # It is a grid.
         return []
     part = regions(mesh)
@@ -63,12 +75,14 @@ def check_parts(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> list[str]
 
 
 def _describe(mesh: MeshData, part: Indices) -> str:
+    """Say how many parts there are and where they lie, given the `part` of each cell."""
     count = int(part.max()) + 1
     owner = np.empty(len(mesh.points), dtype=np.int64)
     owner[mesh.cells] = part[:, None]
     shared = "nodes" if (owner[mesh.cells] == part[:, None]).all() else "facets"
     boxes = [f"({describe_box(mesh, mesh.cells[part == k])})" for k in range(min(count, _SHOWN))]
-    boxes += [f"{count - _SHOWN} more"] * (count > _SHOWN)
+    if count > _SHOWN:
+        boxes.append(f"{count - _SHOWN} more")
     number = "two" if count == 2 else count
     return f"{number} parts that share no {shared}: {', '.join(boxes[:-1])} and {boxes[-1]}"
 
@@ -76,10 +90,11 @@ def _describe(mesh: MeshData, part: Indices) -> str:
 def _is_named(
     mesh: MeshData, sides: Indices, seams: Indices, boundaries: Mapping[str, Boundary]
 ) -> bool:
-    """Whether the study gives these sides conditions, by groups that hold nothing but seams."""
+    """Tell whether the study gives these sides conditions, by groups that hold only `seams`."""
     named = np.zeros(len(mesh.opposite), dtype=bool)
     for name, boundary in boundaries.items():
-        if boundary.where is None and (group := meant(name, mesh.facets)) in mesh.facets:
+        group = meant(name, mesh.facets)
+        if boundary.where is None and group in mesh.facets:
             chosen = in_group(mesh, group)
             if chosen.sum() == chosen[seams].sum():
                 named |= chosen
@@ -87,34 +102,45 @@ def _is_named(
 
 
 def _seams(mesh: MeshData, part: Indices) -> Indices:
-    """Pairs of outer sides that lie face to face, whether or not their nodes match: (n, 2)."""
+    """Return pairs of outer sides that lie face to face, whether or not their nodes match: (n, 2).
+
+    `part` has the number of each cell's part of the mesh.
+    """
     outer = np.flatnonzero(mesh.opposite < 0)
     corners = (mesh.points[outward_cycles(mesh, outer)] - mesh.points[0]) / mesh.extent
-    centres, normals = corners.mean(axis=1), area_vectors(corners)
+    centres = corners.mean(axis=1)
+    normals = area_vectors(corners)
     areas = np.linalg.norm(normals, axis=1)
     normals /= areas[:, None]
+
+    # Candidates are near facets with opposed normals, of which the first lies over the second.
     count = min(_CANDIDATES, len(outer))
-    a, b = np.arange(len(outer)).repeat(count), KDTree(centres).query(centres, count)[1].ravel()
-    facing = np.einsum("fx,fx->f", normals[a], normals[b]) < -0.9
-    a, b = a[facing], b[facing]
-    over = _over(centres[a], corners[b], normals[b])
-    a, b = a[over], b[over]
-    gap = _GAP * np.minimum(areas[a], areas[b]) ** (1 / (mesh.dimension - 1))
+    _, nearest = KDTree(centres).query(centres, count)
+    pairs = np.array([np.arange(len(outer)).repeat(count), nearest.ravel()])
+    first, second = pairs
+    pairs = pairs[:, np.einsum("fx,fx->f", normals[first], normals[second]) < _OPPOSED]
+    first, second = pairs
+    first, second = pairs[:, _lies_over(centres[first], corners[second], normals[second])]
+
+    def heights(facets: Indices, planes: Indices) -> Array:
+        return np.einsum("fvx,fx->fv", corners[facets] - centres[planes, None], normals[planes])
+
     # The heights of each one's vertices over the other's plane, in gaps: (2, pairs, vertices).
-    pairs = (a, b), (b, a)
-    raised = [np.einsum("fvx,fx->fv", corners[f] - centres[g, None], normals[g]) for f, g in pairs]
-    heights = np.array(raised) / gap[:, None]
-    low, high = heights.min(axis=2), heights.max(axis=2)
+    gap = _GAP * np.minimum(areas[first], areas[second]) ** (1 / (mesh.dimension - 1))
+    in_gaps = np.array([heights(first, second), heights(second, first)]) / gap[:, None]
+    low = in_gaps.min(axis=2)
+    high = in_gaps.max(axis=2)
     flush = ((low >= -1) & (high <= 1)).all(axis=0)
     crossing = ((low < -1) & (high > 1)).all(axis=0)  # The chords of a curved seam.
     meeting = ((low <= 1) & (high >= -1)).all(axis=0)  # Within one part, this is a sharp edge.
-    apart = part[mesh.cell_of(outer[a])] != part[mesh.cell_of(outer[b])]
-    return np.column_stack([outer[a], outer[b]])[flush | crossing | (meeting & apart)]
+    apart = part[mesh.cell_of(outer[first])] != part[mesh.cell_of(outer[second])]
+    return np.column_stack([outer[first], outer[second]])[flush | crossing | (meeting & apart)]
 
 
-def _over(points: Array, corners: Array, normals: Array) -> np.ndarray:
-    """Whether each point, moved along the normal, meets its facet."""
-    arms, edges = points[:, None] - corners, np.roll(corners, -1, axis=1) - corners
+def _lies_over(points: Array, corners: Array, normals: Array) -> Mask:
+    """Tell whether each point (n, d), moved along the normal, meets its facet (n, vertices, d)."""
+    arms = points[:, None] - corners
+    edges = np.roll(corners, -1, axis=1) - corners
     if corners.shape[2] == 2:
         inside = (arms * edges).sum(axis=2)
     else:

@@ -1,4 +1,7 @@
-"""Pairs the facets of periodic boundaries, on a mesh that one rank holds."""
+"""Pairs the facets of periodic boundaries, on a mesh that one rank holds.
+
+A *side* is a facet as one cell sees it.
+"""
 
 from dataclasses import dataclass
 
@@ -10,12 +13,12 @@ from hpcrom.mesh.cells import MeshData
 from hpcrom.study.domain import Array, Indices
 
 _APART = 1e-6
-"""Of the mesh's extent: more than single precision leaves between a node and its image."""
+"""A node may miss its image by this share of the mesh's extent, as in single precision."""
 
 
 @dataclass(frozen=True)
 class Pairing:
-    """x -> rotation x + shift takes each of the `sides` to that of the `images` in its place."""
+    """The motion x -> rotation x + shift takes side number `sides[i]` to `images[i]`."""
 
     sides: Indices
     images: Indices
@@ -23,11 +26,13 @@ class Pairing:
     shift: Array
 
     def partners(self, points: Array, images: Array) -> Indices:
-        """Of the nodes (sides, nodes, d) on the sides, their numbers among those on the images."""
+        """Return for each node of each side its number among the nodes of that side's image.
+
+        Both arguments are coordinates, (sides, nodes, d), and the result is (sides, nodes).
+        """
         moved = points @ self.rotation.T + self.shift
-        return np.asarray(
-            np.linalg.norm(moved[:, :, None] - images[:, None], axis=3).argmin(axis=2)
-        )
+        distances = np.linalg.norm(moved[:, :, None] - images[:, None], axis=3)
+        return np.asarray(distances.argmin(axis=2))
 
     @property
     def is_translation(self) -> bool:
@@ -35,7 +40,7 @@ class Pairing:
 
 
 def pair(mesh: MeshData, sides: Indices, images: Indices) -> Pairing:
-    """By a motion of the mesh file, either way, or else by a translation."""
+    """Pair two boundaries by a motion of the mesh file, either way, or else by a translation."""
     first, second = (mesh.points[mesh.vertices_of(part)] for part in (sides, images))
     motions = [(motion[:, :-1], motion[:, -1]) for motion in mesh.motions]
     motions += [(rotation.T, -rotation.T @ shift) for rotation, shift in motions]
@@ -51,21 +56,20 @@ def pair(mesh: MeshData, sides: Indices, images: Indices) -> Pairing:
 
 
 def paired_by_file(mesh: MeshData, sides: Indices) -> list[Pairing]:
-    """Those among these sides that the file's motions take to each other."""
-    found = []
-    for motion in mesh.motions if len(sides) else []:
-        pairing = _matched(mesh, sides, sides, motion[:, :-1], motion[:, -1])
-        found += [pairing] * bool(len(pairing.sides))
-    return found
+    """Return the pairings of those among these sides that the file's motions take to each other."""
+    if not len(sides):
+        return []
+    found = (_matched(mesh, sides, sides, motion[:, :-1], motion[:, -1]) for motion in mesh.motions)
+    return [pairing for pairing in found if len(pairing.sides)]
 
 
 def _matched(
     mesh: MeshData, sides: Indices, candidates: Indices, rotation: Array, shift: Array
 ) -> Pairing:
-    """Of the sides whose vertices all land on those of another, among the candidates."""
+    """Pair those `sides` whose vertices this motion takes to those of one of the `candidates`."""
     moved = mesh.points[mesh.vertices_of(sides)] @ rotation.T + shift
     targets = mesh.points[mesh.vertices_of(candidates)]
-    nearest = KDTree(targets.mean(axis=1)).query(moved.mean(axis=1))[1]
+    _, nearest = KDTree(targets.mean(axis=1)).query(moved.mean(axis=1))
     gaps = np.linalg.norm(moved[:, :, None] - targets[nearest, None], axis=3).min(axis=2)
     kept = (gaps.max(axis=1) <= _APART * mesh.extent) & (candidates[nearest] != sides)
     return Pairing(sides[kept], candidates[nearest[kept]], rotation, shift)

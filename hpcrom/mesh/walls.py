@@ -1,4 +1,7 @@
-"""Cuts a mesh along its thin walls, so that a field such as the pressure can jump across them."""
+"""Cuts a mesh along its thin walls, so that a field such as the pressure can jump across them.
+
+A *side* is a facet as one cell sees it, so an inner facet has two.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,30 +17,32 @@ from hpcrom.study.schema import Boundary
 from hpcrom.study.text import meant
 
 THIN_WALLS = "thin walls"
-"""The group of both sides of all cuts."""
+"""The name of the group that holds both sides of all cuts."""
+_MAX_VERTICES = 8
 
 
 def is_wall(boundary: Boundary) -> bool:
-    """Whether its condition holds on all inner facets of its group, even if that has outer ones."""
-    return bool(boundary.values) or boundary.slip is True
+    """Tell whether a condition holds on the inner facets of a group that has outer ones too."""
+    return bool(boundary.values) or boundary.slip
 
 
 def cut_at_walls(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> MeshData:
-    """Collective. Each side of a wall gets nodes of its own. Those on its rim stay shared."""
-    groups = {meant(n, mesh.facets): b for n, b in boundaries.items() if b.where is None}
+    """Collective. Give each side of a wall nodes of its own. Those on its rim stay shared.
+
+    A wall is the inner facets of a boundary's physical group, if that has no outer ones or if
+    `is_wall` holds. The first copy of a node keeps its number, and the others follow all nodes.
+    """
+    comm = mesh.comm
+    groups = {meant(name, mesh.facets): b for name, b in boundaries.items() if b.where is None}
     groups = {name: boundary for name, boundary in groups.items() if name in mesh.facets}
     if not groups:
         return mesh
-    # Every rank takes the cells at these groups, by the numbers of their nodes alone.
-    comm, vertices = mesh.comm, np.concatenate([mesh.facets[name].ravel() for name in groups])
+    vertices = np.concatenate([mesh.facets[name].ravel() for name in groups])
     mine = np.flatnonzero(np.isin(mesh.cells, vertices).any(axis=1))
-    nodes, cells = np.unique(np.vstack(comm.allgather(mesh.cells[mine])), return_inverse=True)
-    near = {name: np.isin(facets, nodes).all(axis=1) for name, facets in mesh.facets.items()}
-    facets = {name: np.searchsorted(nodes, mesh.facets[name][near[name]]) for name in near}
-    nowhere = np.empty((len(nodes), mesh.dimension))
-    patch = MeshData(nowhere, cells.reshape(-1, mesh.cells.shape[1]), mesh.cell, 1, facets)
+    patch, nodes = _patch(mesh, mine)
 
-    inner, cuts = patch.opposite >= 0, np.zeros(len(patch.opposite), bool)
+    inner = patch.opposite >= 0
+    cuts = np.zeros_like(inner)
     for name, boundary in groups.items():
         sides = in_group(patch, name)
         if is_wall(boundary) or inner[sides].all():
@@ -45,30 +50,48 @@ def cut_at_walls(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> MeshData
     if not cuts.any():
         return mesh
 
-    # The first copy of a node keeps its number, and the others follow all nodes.
-    old, copies = nodes[patch.cells].ravel(), _copies(patch, cuts).ravel()
-    originals = old[np.unique(copies, return_index=True)[1]]
-    extra = np.ones(len(originals), bool)
-    extra[np.unique(originals, return_index=True)[1]] = False
-    numbers = np.where(extra, comm.allreduce(len(mesh.points)) + np.cumsum(extra) - 1, originals)
-    parted = replace(patch, cells=numbers[copies].reshape(patch.cells.shape))
+    copies = _copies(patch, cuts)
+    _, first_uses = np.unique(copies, return_index=True)
+    originals = nodes[patch.cells].ravel()[first_uses]
+    _, first_copies = np.unique(originals, return_index=True)
+    is_new = np.ones(len(originals), bool)
+    is_new[first_copies] = False
+    numbers = np.where(is_new, comm.allreduce(len(mesh.points)) + np.cumsum(is_new) - 1, originals)
+    parted = replace(patch, cells=numbers[copies])
 
-    cells, first = mesh.cells.copy(), start_of(comm, len(mine))
+    first = start_of(comm, len(mine))
+    cells = mesh.cells.copy()
     cells[mine] = parted.cells[first : first + len(mine)]
-    added = look_up(comm, mesh.points, originals[extra])
-    points = evened(
-        comm, np.vstack([mesh.points, added[: len(added) * (comm.rank == comm.size - 1)]])
-    )
-    renamed = {THIN_WALLS: parted.vertices_of(np.flatnonzero(cuts))}
+    added = look_up(comm, mesh.points, originals[is_new])
+    is_last = comm.rank == comm.size - 1
+    points = evened(comm, np.vstack([mesh.points, added]) if is_last else mesh.points)
+
+    facets = {}
     for name, rows in mesh.facets.items():
         moved = parted.vertices_of(np.flatnonzero(in_group(patch, name)))
         untouched = rows[~np.isin(rows, vertices).any(axis=1)]
-        renamed[name] = np.unique(np.sort(np.vstack([untouched, moved]), axis=1), axis=0)
-    return replace(mesh, points=points, cells=cells, facets={**mesh.facets, **renamed})
+        facets[name] = np.unique(np.sort(np.vstack([untouched, moved]), axis=1), axis=0)
+    facets.setdefault(THIN_WALLS, parted.vertices_of(np.flatnonzero(cuts)))
+    return replace(mesh, points=points, cells=cells, facets=facets)
+
+
+def _patch(mesh: MeshData, chosen: Indices) -> tuple[MeshData, Indices]:
+    """Collective. Gather all ranks' `chosen` cells into one mesh, which has no coordinates.
+
+    Also return the number that each of its nodes has in the whole mesh.
+    """
+    gathered = np.vstack(mesh.comm.allgather(mesh.cells[chosen]))
+    nodes, cells = np.unique(gathered, return_inverse=True)
+    facets = {
+        name: np.searchsorted(nodes, rows[np.isin(rows, nodes).all(axis=1)])
+        for name, rows in mesh.facets.items()
+    }
+    no_points = np.empty((len(nodes), mesh.dimension))
+    return MeshData(no_points, cells.reshape(gathered.shape), mesh.cell, facets=facets), nodes
 
 
 def facing_sides(mesh: MeshData) -> tuple[Indices, Indices]:
-    """One side of each facet of the cuts, and its other side. One rank must hold the mesh."""
+    """Return one side of each facet of the cuts, and its other. One rank must hold the mesh."""
     if THIN_WALLS not in mesh.facets:
         return np.empty(0, np.int64), np.empty(0, np.int64)
     sides = np.flatnonzero(in_group(mesh, THIN_WALLS))
@@ -80,25 +103,32 @@ def facing_sides(mesh: MeshData) -> tuple[Indices, Indices]:
 
 
 def _copies(patch: MeshData, cuts: Mask) -> Indices:
-    """A label for each node of each cell. Cells share one if they reach each other around it."""
-    count, width = patch.cells.shape
-    slots = np.arange(count * width).reshape(count, width)
-    joined = np.flatnonzero((patch.opposite >= 0) & ~cuts)
+    """Return for each node of each cell the number of its copy, as (cells, nodes).
 
-    def ends(sides: Indices) -> Indices:
+    Two cells use the same copy of a vertex if a path around that vertex joins them without crossing
+    one of the `cuts`. A node of second order is parted if a vertex of its edge or face is.
+    """
+    count, width = patch.cells.shape
+    uses = np.arange(count * width).reshape(count, width)
+
+    def uses_on(sides: Indices) -> Indices:
+        """Return the uses of the sides' vertices, in an order on which facing sides agree."""
         order = np.argsort(patch.vertices_of(sides), axis=1)
         cells, facets = np.divmod(sides, len(patch.local_facets))
-        return np.take_along_axis(slots[cells[:, None], patch.local_facets[facets]], order, 1)
+        local = uses[cells[:, None], patch.local_facets[facets]]
+        return np.take_along_axis(local, order, axis=1).ravel()
 
-    labels = components(slots.size, ends(joined).ravel(), ends(patch.opposite[joined]).ravel())
+    joined = np.flatnonzero((patch.opposite >= 0) & ~cuts)
+    labels = components(uses.size, uses_on(joined), uses_on(patch.opposite[joined]))
     on_wall = np.isin(patch.cells, patch.vertices_of(np.flatnonzero(cuts)))
     labels = np.where(on_wall, labels.reshape(count, width), -1)
-    # A node of second order is parted if its edge or face is, which is when a vertex of that is.
+
+    # A copy is known by its node, and by the labels of the vertices of that node's entity.
+    with_node = (1, 2) if patch.simplex else (1, 2, 4, 8)
     topology = basix.topology(basix.CellType[patch.cell])
-    entities = [e for level in topology for e in level if len(e) in (1, 2, 4, 8)]
-    entities = [e for e in entities if len(e) < 4 or not patch.simplex][:width]
-    keys = np.full((count, width, 9), -1)
-    for node, entity in enumerate(entities):
+    entities = [entity for level in topology for entity in level if len(entity) in with_node]
+    keys = np.full((count, width, 1 + _MAX_VERTICES), -1)
+    for node, entity in enumerate(entities[:width]):
         keys[:, node, 0] = patch.cells[:, node]
         keys[:, node, 1 : 1 + len(entity)] = np.sort(labels[:, entity], axis=1)
-    return equal_rows(keys.reshape(-1, 9)).reshape(count, width)
+    return equal_rows(keys.reshape(count * width, -1)).reshape(count, width)
