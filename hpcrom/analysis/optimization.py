@@ -12,8 +12,7 @@ from hpcrom.analysis.search import Found, Goal, Search, quantity
 from hpcrom.errors import ConvergenceError, InputError, unknown
 from hpcrom.rom.answers import Solution, with_orbit_names
 from hpcrom.rom.data import Method
-from hpcrom.rom.model import Model
-from hpcrom.rom.query.threads import one_thread
+from hpcrom.rom.model import Model, one_thread
 from hpcrom.study.domain import Array, Domain
 
 # The true output is continuous, so it does take a value that the model jumps over between two

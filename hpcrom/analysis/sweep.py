@@ -14,8 +14,7 @@ from hpcrom.analysis import lines
 from hpcrom.analysis.lines import Line
 from hpcrom.errors import InputError
 from hpcrom.rom.answers import Solutions
-from hpcrom.rom.model import Model
-from hpcrom.rom.query.threads import one_thread
+from hpcrom.rom.model import Model, one_thread
 from hpcrom.rom.stability.critical import SingularPoints
 from hpcrom.study.domain import Array, Parameter
 

@@ -14,8 +14,7 @@ from hpcrom.analysis import lines
 from hpcrom.analysis.statistics import REPLICATES, Estimate, Statistics, Tally, probability
 from hpcrom.errors import InputError, OutOfRangeError
 from hpcrom.rom.answers import Solutions, plain
-from hpcrom.rom.model import Model
-from hpcrom.rom.query.threads import one_thread
+from hpcrom.rom.model import Model, one_thread
 from hpcrom.rom.stability.regions import Region, within
 from hpcrom.study.domain import Array, Domain, Parameter
 

@@ -6,9 +6,8 @@ import re
 from pathlib import Path
 
 from hpcrom.cli.options import known_name
-from hpcrom.errors import InputError
+from hpcrom.errors import InputError, excerpt
 from hpcrom.rom.model import Model
-from hpcrom.study.text import excerpt
 
 
 def add_over(parser: argparse.ArgumentParser, metavar: str, text: str) -> None:

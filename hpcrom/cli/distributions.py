@@ -8,8 +8,7 @@ from scipy import stats
 
 from hpcrom.cli.analysis import numbers
 from hpcrom.cli.options import known_name
-from hpcrom.errors import InputError
-from hpcrom.study.text import excerpt
+from hpcrom.errors import InputError, excerpt
 
 
 class _Family(NamedTuple):

@@ -8,8 +8,8 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hpcrom.errors import InputError, unknown
-from hpcrom.study.text import excerpt, meant
+from hpcrom.errors import InputError, excerpt, unknown
+from hpcrom.study.text import meant
 
 if TYPE_CHECKING:
     from hpcrom.rom.data import Method

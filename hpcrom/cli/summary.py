@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from hpcrom.cli.text import error_figure, print_table
+from hpcrom.formats.summary import Summary
 from hpcrom.rom.data import ModelData
 from hpcrom.study.domain import describe
-from hpcrom.workflows.summary import Summary
 
 
 def print_summary(data: ModelData, summary: Summary, folder: Path) -> None:

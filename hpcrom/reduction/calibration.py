@@ -2,8 +2,12 @@
 
 That decides between two kinds of test function, and it shows what the error estimate cannot see:
 round-off, and the error of the finest quadrature.
+
+Errors are taken in the reduced norm, which has each field on its scale. A snapshot's coordinates
+are the reduced state nearest to it, and its distance from that. Nothing here is collective.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +17,8 @@ from hpcrom.rom.data import Cluster, ModelData
 from hpcrom.rom.operators.hyper_reduced import QuadratureOperator
 from hpcrom.rom.query.estimate import SOLVED, Estimator
 from hpcrom.rom.query.guess import lengths
-from hpcrom.rom.query.local import STIFF_STEP
-from hpcrom.rom.query.solvers import solve_many
+from hpcrom.rom.query.local import STIFF_LAST_STEP
+from hpcrom.rom.query.solvers import jacobians_at, solve_many
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.domain import Array
 
@@ -33,9 +37,9 @@ class Trial:
     """What a cluster has shown at some of its members.
 
     Attributes:
-        score: the mean logarithm of the relative errors, and of those of its smallest embedded
-            model. A basis may hold its own snapshots exactly, and then only the latter tell good
-            test functions from poor ones.
+        score: the mean logarithm of the relative errors, and of those that the cluster would have
+            without its last modes. A basis may hold its own snapshots exactly, and then only the
+            latter tell good test functions from poor ones.
         unseen: the relative error that the estimate does not account for, on average.
         noise: the round-off of the estimate's readings.
     """
@@ -47,8 +51,11 @@ class Trial:
 
 @np.errstate(all="ignore")
 def at_snapshots(common: ModelData, basis: LocalBasis, cluster: Cluster, round_off: float) -> Trial:
-    """Solves at the members, each from its own coordinates. `round_off` is that of those."""
-    members = basis.members[:: -(-len(basis.members) // _MOST_TRIED)]
+    """Solves at some members of the basis, each from its own coordinates, and measures the errors.
+
+    `common` is the model without its clusters, and `round_off` that of the coordinates.
+    """
+    members = basis.members[:: math.ceil(len(basis.members) / _MOST_TRIED)]
     operator = cluster.operator
     known = cluster.coordinates[members, :-1]
     outside = cluster.coordinates[members, -1]
@@ -58,13 +65,18 @@ def at_snapshots(common: ModelData, basis: LocalBasis, cluster: Cluster, round_o
     estimator = Estimator(replace(common, clusters=[replace(cluster, noise=np.array([noise]))]), 0)
 
     x = known.copy()
-    _, converged = solve_many(operator, theta, x, STIFF_STEP * sizes, sizes, "newton")
-    jacobians = operator.linearize(theta, x)[1]
+    tolerances = STIFF_LAST_STEP * sizes
+    converged, _ = solve_many(
+        operator, theta, x, tolerances=tolerances, sizes=sizes, solver="newton"
+    )
+    jacobians = jacobians_at(operator, theta, x)
     errors = np.hypot(lengths(x - known), outside)
     readings = operator.readings(theta, x)
-    estimates = estimator.residual_norms(readings) * estimator.factors(theta, x, jacobians).reduced
-    if estimator.corrections:
-        estimates += lengths(estimator.quadrature_errors(readings, jacobians))
+    factors = estimator.factors(x, jacobians, readings, estimator.readings_at(theta))
+    estimates = factors.reduced * estimator.residual_norms(readings)
+    if estimator.kind.correction_rows:
+        _, of_quadrature = estimator.quadrature_errors(readings, jacobians)
+        estimates += of_quadrature
     embedded = errors
     if operator.equations:
         smaller = x - estimator.embedded_errors(x, jacobians)[:, 0]
@@ -80,7 +92,8 @@ def at_snapshots(common: ModelData, basis: LocalBasis, cluster: Cluster, round_o
 def _residual_noise(cluster: Cluster, theta: Array, x: Array) -> float:
     """The round-off in the estimate's readings: over a tiny step, all of their second difference.
 
-    That of stiff equations can be far above the error that it causes.
+    Three independent errors of size s give a second difference of size sqrt(6) s. The median over
+    the states x is returned. That of stiff equations can be far above the error that it causes.
     """
     step = _TINY * x
     step[:, 0] = 0
@@ -92,6 +105,7 @@ def _residual_noise(cluster: Cluster, theta: Array, x: Array) -> float:
     return float(np.median(np.nan_to_num(noise, posinf=0)))
 
 
+@np.errstate(all="ignore")
 def output_floors(common: ModelData, basis: LocalBasis, cluster: Cluster, noise: Array) -> Array:
     """For each output, without its scale: the error that it has even at the right state.
 
@@ -104,20 +118,20 @@ def output_floors(common: ModelData, basis: LocalBasis, cluster: Cluster, noise:
     formulas = [output.scale for output in common.outputs]
     scales = np.abs(common.domain.evaluate(formulas, common.snapshots.points[basis.reference]))
     floors = np.nan_to_num(noise * reciprocal(scales), posinf=0)
-    for member in np.array_split(basis.members, -(-len(basis.members) // _MOST_TRIED)):
-        points = common.snapshots.points[member]
+    for members in np.array_split(basis.members, math.ceil(len(basis.members) / _MOST_TRIED)):
+        points = common.snapshots.points[members]
         theta = operator.coefficients(points)
-        known = cluster.coordinates[member, :-1]
-        outside = cluster.coordinates[member, -1]
-        with np.errstate(all="ignore"):
-            full = common.snapshots.outputs[member] / common.domain.evaluate(formulas, points)
-            reduced = estimator.output_values(operator.readings(theta, known)).mean(axis=-1)
-            explained = estimator.output_slopes(theta, known, outside) * outside[:, None]
-            excess = np.abs(reduced - full) - explained
-            floors = np.maximum(floors, np.where(np.isfinite(excess), excess, 0).max(axis=0))
-            if isinstance(operator, QuadratureOperator):
-                for part in operator.samples.integrals:
-                    if part.sample.integrand.jumps:
-                        step = operator.largest_summand(part, theta, known)
-                        floors[part.output] = np.fmax(floors[part.output], step)
+        known = cluster.coordinates[members, :-1]
+        outside = cluster.coordinates[members, -1]
+        readings = operator.readings(theta, known)
+        full = common.snapshots.outputs[members] / common.domain.evaluate(formulas, points)
+        reduced = estimator.kind.output_values(readings).mean(axis=-1)
+        slopes = estimator.output_slopes(known, readings, estimator.readings_at(theta), outside)
+        excess = np.abs(reduced - full) - (slopes * outside).T
+        floors = np.maximum(floors, np.where(np.isfinite(excess), excess, 0).max(axis=0))
+        if isinstance(operator, QuadratureOperator):
+            for integral in operator.samples.integrals:
+                if integral.sample.integrand.jumps:
+                    step = operator.largest_summand(integral, theta, known)
+                    floors[integral.output] = np.fmax(floors[integral.output], step)
     return floors

@@ -1,9 +1,14 @@
-"""The error estimate of one cluster's model at trial points between the snapshots. Online work."""
+"""The error estimate of one cluster's model at trial points between the snapshots.
+
+An answer's own estimate is of all dynamic fields together, in their units. Training also needs that
+of each field relative to its own variation, so that a small field counts beside a large one. It
+takes that from the projection, which has rows for each field's residual. All of this is work of
+the reduced size, and none of it is collective.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -15,24 +20,32 @@ from hpcrom.rom.operators.quadratics import Quadratics
 from hpcrom.rom.query.estimate import Estimator, largest_ratio
 from hpcrom.rom.query.guess import Interpolations, lengths
 from hpcrom.rom.query.queries import Choice, Queries, States
-from hpcrom.rom.query.selection import Selector
-from hpcrom.rom.query.solvers import gains_of
+from hpcrom.rom.query.solvers import amplifications, jacobians_at
+from hpcrom.rom.selection import Selector
 from hpcrom.study.domain import Array, Indices, Mask
 
-_SAFETY = 0.5, 0.75
-"""The estimate is to stay below this share of the tolerance, since it may be half the error. The
-second is for several parameters: the worst of thousands of points is far above the usual one."""
+_SAFETY = 0.5
+"""The estimate is to stay below this share of the tolerance, since it may be half the error."""
+_SAFETY_OF_SEVERAL = 0.75
+"""The same for several parameters, where the worst of thousands of points is an outlier."""
 
 
 def goal_of(tolerance: float, parameters: int) -> float:
-    return _SAFETY[parameters > 1] * tolerance
+    """The largest estimate that counts as meeting the tolerance, with so many parameters."""
+    return (_SAFETY_OF_SEVERAL if parameters > 1 else _SAFETY) * tolerance
 
 
 @dataclass(frozen=True)
 class TrialPoints:
-    """As in `SnapshotSet`. Of those in one of the `gaps` of a branch, one at most is sampled.
+    """Points at which a model is tried. The arrays have a row for each.
 
-    The errors of the multipliers count only with `all_fields`.
+    Attributes:
+        branches: the number of each one's branch.
+        scaled: its parameters, mapped to the unit cube.
+        places: the same, with the position along the branch for the first coordinate.
+        gaps: the number of the gap between snapshots that it lies in. Of the points in one gap of a
+            branch, one at most is sampled.
+        all_fields: whether the errors of the multipliers count too.
     """
 
     branches: Indices
@@ -42,8 +55,13 @@ class TrialPoints:
     all_fields: bool
 
     def only(self, rows: Mask) -> TrialPoints:
-        parts = self.branches[rows], self.scaled[rows], self.places[rows], self.gaps[rows]
-        return TrialPoints(*parts, self.all_fields)
+        return TrialPoints(
+            self.branches[rows],
+            self.scaled[rows],
+            self.places[rows],
+            self.gaps[rows],
+            self.all_fields,
+        )
 
 
 @dataclass(frozen=True)
@@ -63,7 +81,10 @@ class Estimates:
 
 @dataclass(frozen=True)
 class ClusterTrial:
-    """Cluster k on its own. It needs no other projection than its own."""
+    """Cluster k on its own. It needs no other projection than its own.
+
+    `interpolations` keeps the factorized splines of the first guesses, which all trials share.
+    """
 
     reduction: Reduction
     k: int
@@ -71,69 +92,94 @@ class ClusterTrial:
     interpolations: Interpolations
 
     def estimates(self, trials: TrialPoints, size: int) -> Array:
-        """With this many modes, `public` and `errors` as the rows of (2, points)."""
-        common, k = self.reduction.common, self.k
-        cluster = assemble_cluster(self.reduction, k, self.projection, size)
-        queries = Queries(replace(common, clusters=[cluster] * (k + 1)), None, self.interpolations)
+        """The `public` and the `errors` of `Estimates` with so many modes, as (2, points)."""
+        common = self.reduction.common
+        cluster = assemble_cluster(self.reduction, self.k, self.projection, size)
+        # A model in which the cluster has its own number, and a selector that picks no other.
+        data = replace(common, clusters=[cluster for _ in range(self.k + 1)])
+        always = Selector(np.array([self.k]), np.zeros((1, 1 + len(common.domain))))
+        queries = Queries(data, None, self.interpolations)
         points = common.domain.from_scaled(trials.scaled)
-        found = np.full((2, len(trials.scaled)), np.inf)
-        always = Selector(np.array([k]), np.zeros((1, 1 + len(common.domain))))
-        for number in np.unique(trials.branches).tolist():
-            mine, states = np.flatnonzero(trials.branches == number), States()
-            answers = queries.many(points[mine], Choice(number, always, "newton"), states=states)
+        found = np.full((2, len(points)), np.inf)
+        for branch in np.unique(trials.branches).tolist():
+            on_branch = np.flatnonzero(trials.branches == branch)
+            states = States()
+            answers = queries.many(
+                points[on_branch], Choice(branch, always, "newton"), states=states
+            )
             for rows, theta, x in states:
-                if (good := answers.converged[rows]).any():
-                    public = answers.error_estimate[rows[good]]
-                    here = mine[rows[good]]
-                    estimator = queries.local(number, k).estimator
-                    solved = points[here], theta[good], x[good]
-                    by_field = self._worst_field(estimator, *solved, trials.all_fields)
-                    found[:, here] = public, np.maximum(public, by_field)
+                good = answers.converged[rows]
+                if not good.any():
+                    continue
+                public = answers.error_estimate[rows[good]]
+                here = on_branch[rows[good]]
+                by_field = self._worst_field(
+                    queries.local(branch, self.k).estimator,
+                    points=points[here],
+                    theta=theta[good],
+                    x=x[good],
+                    all_fields=trials.all_fields,
+                )
+                found[0, here] = public
+                found[1, here] = np.maximum(public, by_field)
         return found
 
     def _worst_field(
-        self, estimator: Estimator, points: Array, theta: Array, x: Array, all_fields: bool
+        self, estimator: Estimator, *, points: Array, theta: Array, x: Array, all_fields: bool
     ) -> Array:
-        """max_f |e_f| / |u_f - offset_f| for these reduced states, less round-off."""
-        sizes, parts = self.reduction.snapshots.coordinates.sizes, self.projection.parts
+        """max_f |e_f| / |u_f - offset_f| over the fields f, less round-off, at each solution x.
+
+        theta holds the operator's coefficients at the points.
+        """
+        sizes = self.reduction.snapshots.coordinates.sizes
+        parts = self.projection.parts
         counted = [all_fields or not size.multiplier for size in sizes.values()]
         worst = np.zeros(len(x))
         if sum(counted) == 1 and not next(iter(sizes.values())).offset.any():
             return worst  # The public estimate is this very one.
-        cluster, common = estimator.cluster, self.reduction.common
         factor = self._factor(estimator, points, theta, x)
         for i, (name, size) in enumerate(sizes.items()):
             if counted[i] and size.scale:
-                error = lengths(self._rows_at(parts.estimates[i], cluster, points, x))
-                variation = lengths(self._rows_at(parts.variations[i], cluster, points, x))
-                share = common.floors.fields[name].share
-                least = np.maximum(SMALLEST_NORM * size.scale, share * lengths(x[:, 1:]))
-                excess = np.maximum(error - AMPLIFIED * size.noise, 0)
-                worst = np.maximum(worst, factor * excess / np.maximum(variation, least))
+                residual = lengths(self._rows_at(parts.estimates[i], estimator.cluster, points, x))
+                variation = lengths(
+                    self._rows_at(parts.variations[i], estimator.cluster, points, x)
+                )
+                share = self.reduction.common.floors.fields[name].share
+                floor = np.maximum(SMALLEST_NORM * size.scale, share * lengths(x[:, 1:]))
+                error = factor * np.maximum(residual - AMPLIFIED * size.noise, 0)
+                worst = np.maximum(worst, error / np.maximum(variation, floor))
         return worst
 
+    @np.errstate(all="ignore")
     def _factor(self, estimator: Estimator, points: Array, theta: Array, x: Array) -> Array:
-        """As `Estimator.factors`, but with each field on its scale, so that no unit counts."""
+        """The ratio of the error to the residual rho, as the `Estimator` measures it:
+
+            |d| / |rho(x - d) - rho(x)|,      for the errors d of its smaller models.
+
+        Here both norms have each field on its scale, so that no unit counts.
+        """
         coordinates = self.reduction.snapshots.coordinates
+        jacobians = jacobians_at(estimator.operator, theta, x)
+        errors = estimator.short_errors(x, jacobians)  # (points, models, n)
+        squares = np.zeros(errors.shape[:2])
         fields = zip(self.projection.parts.estimates, coordinates.sizes.values(), strict=True)
-        with np.errstate(all="ignore"):
-            jacobians = estimator.operator.linearize(theta, x)[1]
-            errors = estimator.short_errors(x, jacobians)
-            squares = np.zeros(errors.shape[:2])
-            for rows, size in fields:
-                if size.scale and not size.multiplier and errors.size:
-                    residual = partial(self._rows_at, rows, estimator.cluster, points)
-                    moved = np.stack([residual(x - d) for d in errors.swapaxes(0, 1)], axis=1)
-                    response = lengths(moved - residual(x)[:, None])
-                    squares += (response * coordinates.reference / size.scale) ** 2
-            factor = largest_ratio(lengths(errors), np.sqrt(squares))
-            if (unknown := np.isnan(factor)).any():
-                factor[unknown] = gains_of(jacobians[unknown])
+        for rows, size in fields:
+            if size.scale and not size.multiplier and errors.size:
+                at_x = self._rows_at(rows, estimator.cluster, points, x)
+                for model in range(errors.shape[1]):
+                    moved = self._rows_at(rows, estimator.cluster, points, x - errors[:, model])
+                    response = lengths(moved - at_x) * coordinates.reference / size.scale
+                    squares[:, model] += response**2
+        factor = largest_ratio(lengths(errors), np.sqrt(squares))
+        unknown = np.isnan(factor)
+        if unknown.any():
+            factor[unknown] = amplifications(jacobians[unknown])
         return factor
 
     def _rows_at(self, rows: Quadratics, cluster: Cluster, points: Array, x: Array) -> Array:
-        """These rows of the projection, at reduced states of the cluster."""
-        common, projection = self.reduction.common, self.projection
+        """These rows of the projection at reduced states x of the cluster, as (points, rows)."""
+        common = self.reduction.common
+        projection = self.projection
         amplitudes = np.zeros((len(x), projection.norm.shape[1]))
         amplitudes[:, : len(cluster.mixing)] = x @ cluster.mixing.T
         values = rows(common.domain.evaluate(common.coefficients, points), amplitudes)

@@ -24,41 +24,52 @@ from hpcrom.study.domain import Array, Mask
 
 
 class Instants:
-    """Of steady states. Vectors are those of `system`, as rows.
+    """The one instant of steady states. Arrays of vectors have a row for each.
 
     Attributes:
-        masks: one for each entry of the coordinates' `sizes`.
+        count: the number of instants.
+        steady, model: the steady full-order system, and its discrete equations.
+        system: the system whose vectors these are, which here is the steady one.
+        masks: for each field that the snapshots' coordinates have, its entries in a vector.
     """
 
     count = 1
 
     def __init__(self, steady: FullOrderSystem) -> None:
-        self.steady, self.model = steady, steady.model
+        self.steady = steady
+        self.model = steady.model
         self.system: NonlinearSystem = steady
         self.masks: list[Mask] = [self.model.space.mask(name) for name in self.model.space.fields]
 
     def offset_and_factors(self, coordinates: Coordinates) -> tuple[Array, Array]:
-        """(u - offset) factors is what the coordinates stand for. A still field's factor is 0."""
-        sizes, unknowns = coordinates.sizes.values(), self.steady.unknowns
+        """Two vectors, such that the coordinates are those of (u - offset) * factors.
+
+        A field that varies by round-off alone has the factor 0.
+        """
+        sizes = coordinates.sizes.values()
+        unknowns = self.steady.unknowns
         inverses = reciprocal(np.array([size.scale for size in sizes]))
         offset = unknowns.uniform([size.offset for size in sizes])
         return offset, coordinates.reference * inverses[unknowns.field]
 
     def expect(self, coordinates: Coordinates) -> None:
+        """Tells the system how much each field varies, to tell a pattern from round-off."""
         self.system.expect(np.array([size.scale for size in coordinates.sizes.values()]))
 
     def mass(self, vectors: Array) -> Array:
-        """The loads of the L2 product."""
+        """M v for each vector v, with the matrix M of the L2 product."""
         return multiply(self.model.mass, vectors)
 
     def centred_load(self, load: Array) -> Array:
+        """The load without the part that would read the arbitrary level of an enclosed pressure."""
         return self.model.centred_load(load)
 
     def adjoints(self, loads: Array) -> Array:
-        """About J^-T g."""
+        """J^-T g for each load g, roughly, where J is the Jacobian that was factorized last."""
         return self.system.solver.solve(loads, transpose=True, tolerance=ESTIMATE)
 
     def values(self, vectors: Array, instant: int) -> Array:
+        """The steady system's vectors that these are at an instant."""
         return vectors
 
     def tests(self, vectors: Array, instant: int) -> Array:
@@ -66,11 +77,23 @@ class Instants:
         return vectors
 
     def with_inertia(self, rows: Quadratics, weak: Array, modes: Array, instant: int) -> Quadratics:
-        """The rows of these test functions of the weak form, with the time derivative's term."""
+        """The rows of the test functions `weak` at an instant, with the time derivative's term."""
         return rows
 
+    def frequency_readings(self, modes: Array) -> list[Quadratics]:
+        """The row that reads omega from the modes' amplitudes. A steady state has none."""
+        return []
+
+    def oscillation_norm(self, vectors: Array) -> Array | None:
+        """The `gram_root` of the vectors less their means over time. A steady state has none."""
+        return None
+
     def gram_root(self, vectors: Array) -> Array:
-        """R with |R a| = the L2 norm of a @ vectors, however much their lengths differ."""
+        """A square matrix R for which |R a| is the L2 norm of a @ vectors.
+
+        The Gram matrix is scaled to a unit diagonal first, so the vectors' lengths may differ
+        widely.
+        """
         gram = allreduce(self.model.comm, vectors @ self.mass(vectors).T)
         lengths = np.sqrt(gram.diagonal())
         values, axes = np.linalg.eigh(gram * reciprocal(lengths) * reciprocal(lengths)[:, None])
@@ -78,14 +101,21 @@ class Instants:
 
 
 class OrbitInstants(Instants):
-    """Of orbits. The L2 product is a mean over the period, and the frequency is a last field."""
+    """The instants of orbits.
+
+    A vector holds the Fourier coefficients of all fields, and then omega. The L2 product is a mean
+    over the period, and the frequency counts as a last field. The system itself tells 2 F + 1
+    fields apart: the means of the F steady ones, their oscillations, and omega.
+    """
 
     system: OrbitSystem
 
     def __init__(self, steady: FullOrderSystem, system: OrbitSystem) -> None:
         super().__init__(steady)
-        self.system, self.count = system, system.instants
-        self._harmonics, fields = system.harmonics, len(self.masks)
+        self.system = system
+        self.count = system.instants
+        self._harmonics = system.harmonics
+        fields = len(self.masks)
         self._fields = np.append(np.tile(np.arange(fields), 2), fields)[system.unknowns.field]
         self.masks = [self._fields == field for field in range(fields + 1)]
 
@@ -99,7 +129,8 @@ class OrbitInstants(Instants):
         self.system.expect(np.array([*scales, *scales, frequency]))
 
     def mass(self, vectors: Array) -> Array:
-        system, shares = self.system, fourier.shares(self._harmonics)[:, None]
+        system = self.system
+        shares = fourier.shares(self._harmonics)[:, None]
         loads = vectors * system.unknowns.weights
         for load, vector in zip(loads, vectors, strict=True):
             load[:-1] = (shares * multiply(self.model.mass, system.coefficients_of(vector))).ravel()
@@ -120,7 +151,9 @@ class OrbitInstants(Instants):
         return self._combined(vectors, fourier.analysis(self._harmonics, self.count)[:, instant])
 
     def with_inertia(self, rows: Quadratics, weak: Array, modes: Array, instant: int) -> Quadratics:
-        model, terms = self.model, fourier.synthesis(self._harmonics, self.count)[instant]
+        """Adds sum_jk a_j a_k omega_j w . M dV_k/dtau to the row of each test function w."""
+        model = self.model
+        terms = fourier.synthesis(self._harmonics, self.count)[instant]
         slopes = self._combined(modes, terms @ fourier.derivative(self._harmonics))
         for theta, mass in model.affine_inertia:
             loads = multiply(mass, model.expanded(slopes) * model.space.primal)
@@ -129,20 +162,32 @@ class OrbitInstants(Instants):
             rows += Quadratics(0 * rows.linear, tensor, np.array([model.coefficients.index(theta)]))
         return rows
 
+    def frequency_readings(self, modes: Array) -> list[Quadratics]:
+        return [Quadratics.constant(len(self.model.coefficients), self.frequencies(modes)[None])]
+
+    def oscillation_norm(self, vectors: Array) -> Array:
+        return self.gram_root(self.oscillations(vectors))
+
     def frequencies(self, vectors: Array) -> Array:
+        """The entry omega of each vector, which the first rank holds."""
         return np.asarray(self.model.comm.bcast(vectors[:, -1]))
 
     def oscillations(self, vectors: Array) -> Array:
-        """Without their means and frequencies."""
-        fields, field = len(self.masks) - 1, self.system.unknowns.field
+        """The vectors with zeros for their means and frequencies."""
+        fields = len(self.masks) - 1
+        field = self.system.unknowns.field
         return np.asarray(vectors * ((field >= fields) & (field < 2 * fields)))
 
     def _combined(self, vectors: Array, factors: Array) -> Array:
+        """For each vector, the sum of its Fourier coefficients times these factors."""
         rows = [factors @ self.system.coefficients_of(vector) for vector in vectors]
         return np.reshape(rows, (len(vectors), self.model.space.owned))
 
 
 def instants_of(system: NonlinearSystem) -> Instants:
-    steady = system.steady if isinstance(system, OrbitSystem) else system
-    assert isinstance(steady, FullOrderSystem)
-    return OrbitInstants(steady, system) if isinstance(system, OrbitSystem) else Instants(steady)
+    """The instants of a full-order system: this is where the projection tells the kinds apart."""
+    if isinstance(system, OrbitSystem):
+        assert isinstance(system.steady, FullOrderSystem)
+        return OrbitInstants(system.steady, system)
+    assert isinstance(system, FullOrderSystem)
+    return Instants(system)

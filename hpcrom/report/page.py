@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from hpcrom._files import write_bytes, writing
 from hpcrom.errors import InputError, unknown
+from hpcrom.formats.summary import Summary
 from hpcrom.report import markup, tables
 from hpcrom.report.figures import charts, profiles, states, style
 from hpcrom.report.figures.curves import Section, section
@@ -17,7 +18,6 @@ from hpcrom.report.figures.diagram import diagram
 from hpcrom.report.figures.signals import signal_figure
 from hpcrom.report.filenames import distinct_stems
 from hpcrom.rom.model import Model, load
-from hpcrom.workflows.summary import Summary
 
 PAGE, FIGURES = "report.html", "figures"
 _CAPTIONS = {

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from hpcrom.formats.summary import Check, HeldOut, Summary
 from hpcrom.report.figures.style import kind_name
 from hpcrom.report.markup import table
 from hpcrom.rom.model import Model
-from hpcrom.rom.ranges import stretches
-from hpcrom.workflows.summary import Check, HeldOut, Summary
+from hpcrom.rom.ranges import covered_intervals
 
 _SHOWN = 20
 """Of the checks, so many get a row."""
@@ -37,7 +37,7 @@ def branches(model: Model, fixed: Mapping[str, float]) -> str:
         name = branch["name"]
         held, unknown = (
             model.ranges(name, fixed),
-            stretches(model.data, name, fixed, unsettled=True),
+            covered_intervals(model.data, name, fixed, unsettled=True),
         )
         rows.append((name, _stretches(held), branch["snapshots"], _stretches(unknown)))
     where = f"{lead} at {_place(fixed)}" if fixed else lead

@@ -1,4 +1,4 @@
-"""What a query returns."""
+"""What a query returns: a `Solution` for one point, or `Solutions` for many."""
 
 import math
 from collections.abc import Iterator
@@ -25,6 +25,8 @@ class Solution:
     """One answer. Unless it has `converged` on its branch, its outputs are NaN.
 
     Attributes:
+        cluster: the number of the local basis that gave it.
+        iterations: the steps of Newton's method, or of Oseen iteration.
         status: "ok", "outside", "not converged" or "wrong branch".
         stable: None if the model does not know, here or anywhere.
         error_estimate: of the relative L2 error, from the full-order residual. It is no bound.
@@ -32,6 +34,9 @@ class Solution:
         derivatives: by output and parameter, if they were asked for. An orbit also has those of
             "period", "minima.NAME" and "maxima.NAME".
         period, minima, maxima: None for a steady state. An orbit's `outputs` are its means.
+        _state: the model's fields, the coefficients theta of its operator, and the reduced state x.
+            An answer that has failed, or that was picked from `Solutions`, has none.
+        _signals: the outputs of an orbit as functions of the phase.
     """
 
     parameters: dict[str, float]
@@ -57,15 +62,16 @@ class Solution:
         For an orbit they are those at this `phase`, as a share of the period, or else the means.
         """
         source, theta, x = reduced_state(self)
-        if phase is not None and _phases(phase).ndim:
+        if phase is None:
+            return source.reconstruct(self.cluster, theta, x)
+        tau = _phases(phase)
+        if tau.ndim:
             raise InputError("give one phase at a time for the fields")
-        return source.reconstruct(
-            self.cluster, theta, x, None if phase is None else float(_phases(phase))
-        )
+        return source.reconstruct(self.cluster, theta, x, float(tau))
 
     def outputs_at(self, phase: Any) -> dict[str, Any]:
         """Each output at this phase or array of phases, which are shares of the period."""
-        reduced_state(self)
+        reduced_state(self)  # It raises the error for an answer that has no state.
         tau = _phases(phase)
         if self._signals is None:
             table: Array = np.outer(list(self.outputs.values()), np.ones(tau.size))
@@ -80,7 +86,8 @@ class Solution:
 
     def nodes(self, field: str) -> Array:
         """The points, (nodes, dimension), at which `fields` gives this field, on this shape."""
-        return reduced_state(self)[0].layout(field).deformed(self.parameters).points.copy()
+        source, _, _ = reduced_state(self)
+        return source.layout(field).deformed(self.parameters).points.copy()
 
     def to_dict(self) -> Json:
         """As JSON values, with None for NaN."""
@@ -97,6 +104,7 @@ class Solutions:
 
     Indexing gives a `Solution` without fields. Outside the branch, `cluster` is -1.
     `stable` is true only where that is known; `stability_known` tells the rest apart.
+    `_codes` holds the place of each answer's status in `STATUSES`.
     """
 
     parameters: dict[str, Array]
@@ -121,6 +129,7 @@ class Solutions:
 
     @property
     def status(self) -> np.ndarray:
+        """That of each answer, in words."""
         return np.array(STATUSES, dtype=object)[self._codes]
 
     @property
@@ -138,23 +147,28 @@ class Solutions:
         def pick(arrays: dict[str, Array]) -> dict[str, float]:
             return {name: float(values[i]) for name, values in arrays.items()}
 
-        slopes = self.derivatives
-        return Solution(
-            pick(self.parameters),
-            self.branch,
-            int(self.cluster[i]),
-            bool(self.converged[i]),
-            int(self.iterations[i]),
-            pick(self.outputs),
-            bool(self.stable[i]) if self.stable is not None and self.stability_known[i] else None,
-            float(self.error_estimate[i]),
-            STATUSES[self._codes[i]],
-            pick(self.output_errors),
-            None if slopes is None else {name: pick(row) for name, row in slopes.items()},
-            period=None if self.period is None else float(self.period[i]),
-            minima=None if self.minima is None else pick(self.minima),
-            maxima=None if self.maxima is None else pick(self.maxima),
+        stable = None
+        if self.stable is not None and self.stability_known[i]:
+            stable = bool(self.stable[i])
+        solution = Solution(
+            parameters=pick(self.parameters),
+            branch=self.branch,
+            cluster=int(self.cluster[i]),
+            converged=bool(self.converged[i]),
+            iterations=int(self.iterations[i]),
+            outputs=pick(self.outputs),
+            stable=stable,
+            error_estimate=float(self.error_estimate[i]),
+            status=STATUSES[self._codes[i]],
+            output_errors=pick(self.output_errors),
         )
+        if self.derivatives is not None:
+            solution.derivatives = {name: pick(row) for name, row in self.derivatives.items()}
+        if self.period is not None and self.minima is not None and self.maxima is not None:
+            solution.period = float(self.period[i])
+            solution.minima = pick(self.minima)
+            solution.maxima = pick(self.maxima)
+        return solution
 
 
 def with_orbit_names(outputs: list[str]) -> list[str]:
@@ -169,20 +183,20 @@ def _quantities(
     minima: dict[str, T] | None,
     maxima: dict[str, T] | None,
 ) -> dict[str, T]:
-    if period is None or minima is None or maxima is None:
-        return dict(outputs)
-    extremes = {
-        f"{key}.{name}": part[name]
-        for key, part in (("minima", minima), ("maxima", maxima))
-        for name in outputs
-    }
-    return {**outputs, "period": period, **extremes}
+    """The outputs and then, for an orbit, "period", each "minima.NAME" and each "maxima.NAME"."""
+    quantities = dict(outputs)
+    if period is not None and minima is not None and maxima is not None:
+        quantities["period"] = period
+        quantities.update({f"minima.{name}": minima[name] for name in outputs})
+        quantities.update({f"maxima.{name}": maxima[name] for name in outputs})
+    return quantities
 
 
 def _phases(phase: Any) -> Array:
-    """tau, from shares of the period."""
+    """The phases tau, from 0 to 2 pi, of what a user has given as shares of the period."""
     with suppress(TypeError, ValueError):
-        if np.isfinite(shares := np.asarray(phase, float)).all():
+        shares = np.asarray(phase, float)
+        if np.isfinite(shares).all():
             return np.asarray(2 * np.pi * (shares % 1))
     raise InputError(f"a phase is a finite share of the period, not {phase!r:.100}")
 
@@ -199,9 +213,9 @@ def reduced_state(solution: Solution) -> tuple[Fields, Array, Array]:
 
 
 def deformed_layouts(solution: Solution) -> dict[str, Layout]:
-    """Those of all fields, on the shape of this answer."""
-    layouts = reduced_state(solution)[0].layouts
-    return {name: layout.deformed(solution.parameters) for name, layout in layouts.items()}
+    """The nodes and cells of all fields, on the shape of this answer."""
+    source, _, _ = reduced_state(solution)
+    return {name: layout.deformed(solution.parameters) for name, layout in source.layouts.items()}
 
 
 def plain(value: Any) -> Any:

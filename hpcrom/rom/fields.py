@@ -1,4 +1,14 @@
-"""Field reconstruction: the one online step whose cost grows with the mesh."""
+"""Field reconstruction: the one online step whose cost grows with the mesh.
+
+The model file holds the modes V of each cluster, and those of the multipliers such as the pressure,
+chi. For a reduced state x, the fields are
+
+    u = sum_j a_j V_j  with  a = mixing @ x,      and      p = sum_j b_j chi_j,
+
+where the cluster's operator recovers b from x and its coefficients theta. A mode has one row in the
+file for each of its 2 K + 1 Fourier coefficients, so a steady one, with K = 0, has one row. The
+columns are the nodal values of all fields, one field after the other.
+"""
 
 from functools import cached_property
 from pathlib import Path
@@ -14,10 +24,15 @@ from hpcrom.study.domain import Array
 
 
 class Fields:
-    """Reads modes when they are first needed, and keeps those of the last cluster."""
+    """The fields of one model. It reads modes when first needed, and keeps the last cluster's.
+
+    Attributes:
+        file: the model file, or None for a model that has not been written.
+    """
 
     def __init__(self, data: ModelData, path: Path | None) -> None:
-        self._data, self.file = data, path
+        self._data = data
+        self.file = path
         self._held: tuple[int, Array, Array] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -31,6 +46,7 @@ class Fields:
 
     @cached_property
     def layouts(self) -> dict[str, Layout]:
+        """The nodes, the cells and the element of each field, in the order of the columns."""
         return {layout.name: layout for layout in read_layouts(self.path, self._data.identity)}
 
     def layout(self, field: str) -> Layout:
@@ -40,14 +56,15 @@ class Fields:
 
     @cached_property
     def names(self) -> list[str]:
+        """Those of the `layouts`, without reading anything of the mesh's size."""
         return read_field_names(self.path, self._data.identity)
 
     def part(
         self, cluster: int, theta: Array, x: Array, columns: slice, coefficient: int = 0
     ) -> Array:
-        """Of the values of all fields, one field after the other. It reads no others.
+        """Some columns of the fields of one state. It reads no other columns.
 
-        Of an orbit it is the Fourier `coefficient` with this number.
+        Of an orbit they are those of the Fourier `coefficient` with this number.
         """
         factors = np.eye(2 * self._harmonics(cluster) + 1)[coefficient]
         amplitudes = self._amplitudes(cluster, theta, x, factors)
@@ -56,29 +73,32 @@ class Fields:
     def reconstruct(
         self, cluster: int, theta: Array, x: Array, tau: float | None = None
     ) -> dict[str, Array]:
-        """u = V x, and the multipliers that go with it, as the values of each field.
+        """Each field of one state, as (nodes,) or (nodes, components).
 
-        Of an orbit they are those at tau, or the means.
+        Of an orbit they are those at the phase tau, from 0 to 2 pi, or else the means.
         """
-        held = self._held
+        held = self._held  # Another thread may replace it meanwhile.
         if held is None or held[0] != cluster:
             held = self._held = (cluster, *read_modes(self.path, self._data.identity, cluster))
+        _, modes, multiplier_modes = held
         harmonics = self._harmonics(cluster)
         factors = np.eye(2 * harmonics + 1)[0] if tau is None else fourier.terms(harmonics, tau)
-        amplitudes, multipliers = self._amplitudes(cluster, theta, x, factors)
-        rest = np.concatenate([amplitudes @ held[1], multipliers @ held[2]])
+        a, b = self._amplitudes(cluster, theta, x, factors)
+        rest = np.concatenate([a @ modes, b @ multiplier_modes])
         result = {}
         for name, layout in self.layouts.items():
+            # A scalar field has 0 components.
             values, rest = np.split(rest, [len(layout.points) * max(layout.components, 1)])
             result[name] = values.reshape(-1, layout.components) if layout.components else values
         return result
 
-    def _harmonics(self, cluster: int) -> int:
-        cycle = self._data.clusters[cluster].cycle
+    def _harmonics(self, k: int) -> int:
+        cycle = self._data.clusters[k].cycle
         return 0 if cycle is None else cycle.harmonics
 
-    def _amplitudes(self, cluster: int, theta: Array, x: Array, factors: Array) -> list[Array]:
-        """Of the file's rows, for the modes and the multipliers, with these Fourier factors."""
-        basis = self._data.clusters[cluster]
-        parts = basis.mixing @ x, basis.operator.multipliers(theta, x)
-        return [np.outer(part, factors).ravel() for part in parts]
+    def _amplitudes(self, k: int, theta: Array, x: Array, factors: Array) -> list[Array]:
+        """The weights of the file's rows of V and of chi: a and b, times the Fourier `factors`."""
+        cluster = self._data.clusters[k]
+        a = cluster.mixing @ x
+        b = cluster.operator.multipliers(theta, x)
+        return [np.outer(a, factors).ravel(), np.outer(b, factors).ravel()]

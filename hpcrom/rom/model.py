@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -14,16 +14,16 @@ import numpy as np
 
 from hpcrom._json import Json, to_json
 from hpcrom.errors import InputError, ModelFileError, unknown
+from hpcrom.formats.model_file import read_failure
 from hpcrom.rom.answers import Solution, Solutions, with_orbit_names
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.file import read_failure, read_model
+from hpcrom.rom.file import read_model
 from hpcrom.rom.operators.hyper_reduced import QuadratureOperator
 from hpcrom.rom.query.queries import Queries
-from hpcrom.rom.query.threads import one_thread
-from hpcrom.rom.ranges import outside, stretches
+from hpcrom.rom.ranges import covered_intervals, outside
 from hpcrom.rom.stability import crossings
 from hpcrom.rom.stability.surfaces import CriticalSurfaces
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Domain
 
 _LARGE_BATCH = 20_000
 """Points. For fewer, limiting the threads takes longer than it saves."""
@@ -50,6 +50,18 @@ def _model_file(path: str | PathLike[str]) -> Path:
     return Path(path, "model.h5") if Path(path).is_dir() else Path(path)
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keeps BLAS to one thread during many reduced solves.
+
+    The matrices are small, and on a busy machine threads mostly wait for each other.
+    """
+    from threadpoolctl import threadpool_limits  # Not on the path of a single query.
+
+    with threadpool_limits(1, user_api="blas"):
+        yield
+
+
 class Model:
     """A localized reduced-order model. Get one from `hpcrom.load`.
 
@@ -58,7 +70,9 @@ class Model:
     """
 
     def __init__(self, data: ModelData, path: Path | None = None) -> None:
-        self.data, self.queries, self._domain = data, Queries(data, path), data.domain
+        self.data = data
+        self.queries = Queries(data, path)
+        self._domain = data.domain
 
     def __repr__(self) -> str:
         return f"<hpcrom.Model {self.name!r}: {self.parameters}, branches {self.branches}>"
@@ -74,6 +88,7 @@ class Model:
 
     @property
     def branches(self) -> list[str]:
+        """The names of all branches."""
         return [branch.name for branch in self.data.branches]
 
     @property
@@ -83,6 +98,7 @@ class Model:
 
     @property
     def outputs(self) -> list[str]:
+        """The names of the outputs."""
         return [output.name for output in self.data.outputs]
 
     @property
@@ -93,7 +109,8 @@ class Model:
     @property
     def interpolates(self) -> bool:
         """True for a model of another solver's snapshots: it has no equations and no estimate."""
-        return not self.data.clusters[0].spans[0, 1]
+        _, residual_readings = self.data.clusters[0].spans[0]
+        return not residual_readings
 
     @property
     def bifurcations(self) -> list[Json]:
@@ -105,8 +122,7 @@ class Model:
 
         Raises OutOfRangeError for a value outside the trained range.
         """
-        if not isinstance(at := {} if at is None else at, Mapping):
-            raise InputError(f"give the parameters by name: {', '.join(self._domain.names)}")
+        at = {} if at is None else by_name(self._domain, at)
         for name in at.keys() - set(self._domain.names):
             raise unknown("parameter", name, self._domain.names)
         free = crossings.left_out(self._domain.names, at)
@@ -122,30 +138,48 @@ class Model:
 
     @cached_property
     def surfaces(self) -> CriticalSurfaces:
+        """The bifurcations as functions of the parameters after the first."""
         return crossings.surfaces_of(self.data)
 
     def describe(self) -> Json:
         """What `hpcrom info` shows. Branches' ranges hold at the middle of other parameters."""
-        data, snapshots, names = self.data, self.data.snapshots, self.branches
+        data = self.data
+        description = {
+            "name": data.name,
+            "unknowns": data.unknowns,
+            "snapshots": len(data.snapshots.points),
+            "parameters": self.parameters,
+            "outputs": self.outputs,
+            "defaults": data.defaults,
+            "branches": [self._describe_branch(name) for name in self.branches],
+            "bifurcations": data.bifurcations,
+            "clusters": [self._describe_cluster(k) for k in range(len(data.clusters))],
+        }
+        return dict(to_json(description))
+
+    def _describe_branch(self, name: str) -> Json:
         middle = self._domain.named(self._domain.middle)
-        branches, clusters = [], []
-        for name, count in zip(names, np.bincount(snapshots.branches).tolist(), strict=True):
-            held = stretches(data, name, middle)
-            unsure = stretches(data, name, middle, unsettled=True)
-            branches.append({"name": name, "snapshots": count, "ranges": held, "unsettled": unsure})
-            branches[-1]["periodic"] = name in self.orbits
-        for k, cluster in enumerate(data.clusters):
-            members = snapshots.branches[snapshots.clusters == k]
-            owners = [names[number] for number in np.unique(members)]
-            clusters.append({"size": len(members), "modes": cluster.modes, "branches": owners})
-            if cluster.cycle is not None:
-                clusters[-1]["harmonics"] = cluster.cycle.harmonics
-            if isinstance(cluster.operator, QuadratureOperator):
-                clusters[-1]["quadrature_points"] = cluster.operator.samples.points
-        sizes = {"name": data.name, "unknowns": data.unknowns, "snapshots": len(snapshots.points)}
-        asked = {"parameters": self.parameters, "outputs": self.outputs, "defaults": data.defaults}
-        parts = {"branches": branches, "bifurcations": data.bifurcations, "clusters": clusters}
-        return dict(to_json({**sizes, **asked, **parts}))
+        return {
+            "name": name,
+            "snapshots": int((self.data.snapshots.branches == self.data.number(name)).sum()),
+            "ranges": covered_intervals(self.data, name, middle),
+            "unsettled": covered_intervals(self.data, name, middle, unsettled=True),
+            "periodic": name in self.orbits,
+        }
+
+    def _describe_cluster(self, k: int) -> Json:
+        cluster = self.data.clusters[k]
+        of_members = self.data.snapshots.branches[self.data.snapshots.clusters == k]
+        description: Json = {
+            "size": len(of_members),
+            "modes": cluster.modes,
+            "branches": [self.branches[number] for number in np.unique(of_members)],
+        }
+        if cluster.cycle:
+            description["harmonics"] = cluster.cycle.harmonics
+        if isinstance(cluster.operator, QuadratureOperator):
+            description["quadrature_points"] = cluster.operator.samples.points
+        return description
 
     def nodes(self, field: str, parameters: Mapping[str, float] | None = None) -> Array:
         """The points, (nodes, dimension), at which `Solution.fields` gives this field.
@@ -157,10 +191,8 @@ class Model:
         if parameters is not None:
             shaping = {name for theta in layout.coefficients or [] for name in theta.names}
             middle = self._domain.named(self._domain.middle)
-            idle = {name: value for name, value in middle.items() if name not in shaping}
-            point = self._point(
-                idle | dict(parameters) if isinstance(parameters, Mapping) else parameters
-            )
+            irrelevant = {name: value for name, value in middle.items() if name not in shaping}
+            point = self._point({**irrelevant, **by_name(self._domain, parameters)})
             if not self._domain.contains(np.array(point)):
                 raise outside(self.data, point, None)
             layout = layout.deformed(self._domain.named(point))
@@ -169,10 +201,10 @@ class Model:
     def ranges(
         self, branch: str, others: Mapping[str, float] | None = None
     ) -> list[tuple[float, float]]:
-        """The stretches of the first parameter that the branch covers, at values of the others."""
-        lead = self._domain.parameters[0]
-        point = self._point({**(others or {}), lead.name: lead.low})
-        return stretches(self.data, branch, self._domain.named(point))
+        """The intervals of the first parameter that the branch covers, at values of the others."""
+        first = self._domain.parameters[0]
+        point = self._point({**(others or {}), first.name: first.low})
+        return covered_intervals(self.data, branch, self._domain.named(point))
 
     def solve(
         self,
@@ -190,12 +222,13 @@ class Model:
         """
         point = self._point(parameters)
         if branch is None:
-            branch, *more = self.queries.present(point)
-            if more:
+            present = self.queries.present(point)
+            if len(present) > 1:
                 raise InputError(
                     f"several branches exist at {self._domain.describe(point)}: "
-                    f"{', '.join([branch, *more])}; name one, or call solve_all"
+                    f"{', '.join(present)}; name one, or call solve_all"
                 )
+            branch = present[0]
         choice = self.queries.choose(branch, criterion, scope, solver)
         if derivatives:
             solution = self.queries.one_of_many(point, choice, derivatives)
@@ -230,27 +263,27 @@ class Model:
         `parameters` maps names to arrays or numbers, or is an array (points, parameters).
         """
         if branch is None:
-            branch, *more = self.branches
-            if more:
+            if len(self.branches) > 1:
                 raise InputError(f"name one of the branches: {', '.join(self.branches)}")
+            branch = self.branches[0]
         choice = self.queries.choose(branch, criterion, scope, solver)
         points = self._points(parameters)
         with one_thread() if len(points) >= _LARGE_BATCH else nullcontext():
             return self.queries.many(points, choice, derivatives)
 
     def _point(self, parameters: Mapping[str, float]) -> list[float]:
+        """The user's values in the order of the parameters. Raises InputError for bad ones."""
         try:
             point = [float(parameters[name]) for name in self._domain.names]
             if len(parameters) == len(point) and math.isfinite(sum(point)):
                 return point
         except (KeyError, IndexError, TypeError, ValueError):
-            pass
-        if not isinstance(parameters, Mapping):
-            raise InputError(f"give the parameters by name: {', '.join(self._domain.names)}")
-        self._domain.ordered(parameters)
+            pass  # The cause is sought below, so that a good query does not pay for it.
+        self._domain.ordered(by_name(self._domain, parameters))
         raise InputError(f"each parameter needs one finite number, not {dict(parameters)!r:.200}")
 
     def _points(self, parameters: Any) -> Array:
+        """The user's points as a new array, (points, parameters), or else an InputError."""
         named = isinstance(parameters, Mapping)
         columns = self._domain.ordered(parameters) if named else [parameters]
         try:
@@ -261,3 +294,10 @@ class Model:
         if points.ndim != 2 or points.shape[1] != len(self._domain):
             raise InputError(f"give one row for each point, with {', '.join(self._domain.names)}")
         return points
+
+
+def by_name(domain: Domain, values: Any) -> Mapping[str, Any]:
+    """The values that a user has given for the parameters, which must be a mapping."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"give the parameters by name: {', '.join(domain.names)}")
+    return values

@@ -113,15 +113,17 @@ def newton_many(
 
 
 def solve_each(matrices: Array, right: Array) -> Array:
-    """Solves A X = B for a stack of matrices, (systems, m, m), and right sides, (systems, m, k).
+    """Solves A X = B for a stack of matrices, (..., m, m), and right sides, (..., m, k).
 
-    X is NaN where A is singular, so that one such matrix does not cost the whole stack.
+    Both have as many axes, but a leading one of the right sides may have the length 1. X is NaN
+    where A is singular, so that one such matrix does not cost the whole stack.
     """
     try:
         return np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
+        right = np.broadcast_to(right, matrices.shape[:-2] + right.shape[-2:])
         result = np.full(right.shape, np.nan)
-        for i, matrix in enumerate(matrices):
+        for i in np.ndindex(matrices.shape[:-2]):
             with suppress(np.linalg.LinAlgError):
-                result[i] = np.linalg.solve(matrix, right[i])
+                result[i] = np.linalg.solve(matrices[i], right[i])
         return result

@@ -12,11 +12,11 @@ import pytest
 from commands import hpcrom, summary_of
 
 from hpcrom import InputError, load
+from hpcrom.formats.summary import Summary
 from hpcrom.reduction.clustering import elbow
 from hpcrom.report.figures import charts, profiles, states
 from hpcrom.report.figures.curves import section
 from hpcrom.report.page import write_report
-from hpcrom.workflows.summary import Summary
 
 CHARTS = {"diagram", "clusters", "variance", "singular-values", "errors", "time"}
 CHROMIUM = (

@@ -11,7 +11,7 @@ import pytest
 
 import hpcrom
 from hpcrom.rom.query.guess import Piecewise
-from hpcrom.rom.query.selection import CRITERIA
+from hpcrom.rom.selection import CRITERIA
 
 POINTS = np.append(np.linspace(36.3, 100, 40), 36.25)
 

@@ -6,13 +6,23 @@ import pytest
 from hpcrom.rom.operators.interface import ReducedOperator
 from hpcrom.rom.operators.quadratics import Quadratics
 from hpcrom.rom.operators.tensor import TensorOperator
-from hpcrom.rom.query.solvers import gains, sensitivities, solve, solve_many
+from hpcrom.rom.query.solvers import amplifications, jacobians_at, sensitivities, solve, solve_many
 from hpcrom.study.domain import Domain, Parameter
 from hpcrom.symbolic.expressions import Expression
 
 POINTS = np.array([[1.0, 2.0], [2.0, 3.0], [0.5, 4.0]])
 P, Q = POINTS.T
 EXACT = np.sqrt(Q**2 + P) - Q
+
+
+def from_tensor(tensor):
+    """The rows sum_q theta_q sum_jk T[q, i, j, k] x_j x_k, stored without their zeros."""
+    quadratic = tensor.copy()
+    quadratic[:, :, 0] = 0  # These terms are linear, since x_0 = 1.
+    used = quadratic.any(axis=(2, 3))
+    coefficients = np.flatnonzero(used.any(axis=1))
+    leading = np.flatnonzero(used.any(axis=0)).max() + 1
+    return Quadratics(tensor[:, :, 0].copy(), quadratic[coefficients, :leading], coefficients)
 
 
 @pytest.fixture
@@ -23,13 +33,15 @@ def operator():
     tensor[1, 0, 0, 0] = -1
     domain = Domain((Parameter("p", 0, 2), Parameter("q", 1, 4)))
     formulas = [Expression.parse(text) for text in ("1", "p", "q")]
-    rows = Quadratics.from_tensor(tensor)
+    rows = from_tensor(tensor)
     return TensorOperator(domain, formulas, 1, rows, np.array([[0, 0, 2.0]]), rows[:0])
 
 
 def solved(operator, solver="newton"):
     theta, x = operator.coefficients(POINTS), np.ones((len(POINTS), operator.size))
-    steps, converged = solve_many(operator, theta, x, np.full(3, 1e-9), np.ones(3), solver)
+    converged, steps = solve_many(
+        operator, theta, x, tolerances=np.full(3, 1e-9), sizes=np.ones(3), solver=solver
+    )
     assert converged.all()
     return theta, x, steps
 
@@ -41,8 +53,9 @@ def test_batches_and_single_points_reach_the_root_in_the_same_steps(operator, so
     assert operator.readings(theta, x)[:, 0] == pytest.approx(Q * EXACT)
     one = np.ones(3)
     at_point = operator.at({"p": P[1], "q": Q[1]}, one, solver == "oseen")
-    assert solve(at_point, one, 1, 1e-9, 1.0, solver)[:2] == (steps[1], True)
+    assert solve(at_point, one, tolerance=1e-9, size=1.0, solver=solver)[:2] == (True, steps[1])
     assert at_point.readings(one) == pytest.approx([Q[1] * EXACT[1]])
+    assert at_point.readings(x[None])[0, :, 0] == pytest.approx(Q[1] * EXACT)
 
 
 def test_sensitivities_follow_the_lift_and_the_coefficients(operator):
@@ -51,9 +64,9 @@ def test_sensitivities_follow_the_lift_and_the_coefficients(operator):
     assert sensitivities(operator, POINTS, *solved(operator)[:2])[:, 0] == pytest.approx(exact)
 
 
-def test_the_gain_is_the_inverse_of_the_jacobian_and_at_least_one(operator):
+def test_the_amplification_is_the_inverse_of_the_jacobian_and_at_least_one(operator):
     x = np.array([[1, 0.1, 0.0], [1, 4.0, 0.0], [1, 0.0, 0.0]])
-    found = gains(operator, operator.coefficients(POINTS), x)
+    found = amplifications(jacobians_at(operator, operator.coefficients(POINTS), x))
     assert found[:2] == pytest.approx([10, 1]) and np.isnan(found[2])
 
 
@@ -64,7 +77,7 @@ def test_rows_without_their_zeros_act_as_the_whole_tensor():
     x = rng.normal(size=(6, 3))
     tensor[[0, 3], :, 1:] = tensor[:, 3:, 1:] = 0
     x[:, 0] = 1
-    rows, matrix = Quadratics.from_tensor(tensor), rng.normal(size=(2, 5))
+    rows, matrix = from_tensor(tensor), rng.normal(size=(2, 5))
     values = np.einsum("pq,qijk,pj,pk->pi", theta, tensor, x, x)
     assert rows.quadratic.shape == (2, 3, 3, 3)
     assert rows(theta, x) == pytest.approx(values)

@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING
 from hpcrom.cli import options
 from hpcrom.cli.ranks import prepare_ranks
 from hpcrom.cli.text import error_figure, print_json, print_table, shown, speaks
-from hpcrom.errors import InputError
-from hpcrom.study.text import excerpt
+from hpcrom.errors import InputError, excerpt
 
 if TYPE_CHECKING:
     from hpcrom.workflows.compare.compare import Comparison

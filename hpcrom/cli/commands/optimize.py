@@ -8,11 +8,10 @@ from hpcrom.analysis.search import quantity
 from hpcrom.cli import analysis, options
 from hpcrom.cli.answers import answer_table, print_answers
 from hpcrom.cli.text import print_json, warn
-from hpcrom.errors import HpcromError, InputError
+from hpcrom.errors import HpcromError, InputError, excerpt
 from hpcrom.rom.model import Model, load
 from hpcrom.study.domain import describe
 from hpcrom.study.tables import write_csv
-from hpcrom.study.text import excerpt
 
 EXAMPLE = """hpcrom optimize out/model.h5 --minimize uy --over Re=40:100
   hpcrom optimize out/model.h5 --target uy=-0.01 --branch lower"""

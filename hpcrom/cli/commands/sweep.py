@@ -14,11 +14,10 @@ from hpcrom.analysis.sweep import MAX_POINTS, Sweep, by_stability, sweep
 from hpcrom.cli import analysis, options
 from hpcrom.cli.answers import answer_table
 from hpcrom.cli.text import print_json, print_table, shown, warn
-from hpcrom.errors import ConvergenceError, InputError
+from hpcrom.errors import ConvergenceError, InputError, excerpt
 from hpcrom.rom.model import load
 from hpcrom.study.domain import Parameter, describe
 from hpcrom.study.tables import write_csv
-from hpcrom.study.text import excerpt
 
 EXAMPLE = """hpcrom sweep out/model.h5      # writes sweep.csv and sweep.png
   hpcrom sweep out/model.h5 --over Re=30:60:31 --stable --csv near.csv --plot near.png"""

@@ -11,10 +11,9 @@ from hpcrom.analysis.uncertainty import QUANTILES, SAMPLES, BranchStatistics, Un
 from hpcrom.cli import analysis, options
 from hpcrom.cli.distributions import FORMS, read_distribution
 from hpcrom.cli.text import error_figure, print_json, print_table, warn
-from hpcrom.errors import ConvergenceError, InputError
+from hpcrom.errors import ConvergenceError, InputError, excerpt
 from hpcrom.rom.model import load
 from hpcrom.study.tables import write_csv
-from hpcrom.study.text import excerpt
 
 EXAMPLE = "hpcrom uq out/model.h5 --over 'Re=normal(36,3)' --plot histograms.png"
 _OF_A_BRANCH = [field.name for field in fields(BranchStatistics) if field.name != "outputs"]

@@ -11,7 +11,7 @@ from hpcrom.cli.text import error_figure, print_json, print_table, speaks
 from hpcrom.errors import ConvergenceError
 
 if TYPE_CHECKING:
-    from hpcrom.workflows.summary import Check, OrderCheck
+    from hpcrom.formats.summary import Check, OrderCheck
 
 EXAMPLE = "hpcrom validate out --at Re=37 --branch lower --order 3"
 
@@ -30,10 +30,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     prepare_ranks()
     from hpcrom._json import from_json
+    from hpcrom.formats.summary import Check, OrderCheck
     from hpcrom.rom.model import load_unchecked
     from hpcrom.study.domain import describe
     from hpcrom.workflows.run.checks import misjudged
-    from hpcrom.workflows.summary import Check, OrderCheck
     from hpcrom.workflows.validate.validate import validate
 
     model, folder = load_unchecked(arguments.folder), options.run_folder(arguments)

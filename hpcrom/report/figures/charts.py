@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from hpcrom.formats.summary import Check, HeldOut
 from hpcrom.report.figures import style
 from hpcrom.report.figures.curves import Section
 from hpcrom.report.figures.diagram import held_at
 from hpcrom.report.figures.style import GREY, INK, colour, literal
 from hpcrom.rom.model import Model
-from hpcrom.workflows.summary import Check, HeldOut
 
 ROUND_OFF = 1e-16
 _MOST_LISTED = 24

@@ -10,7 +10,7 @@ from hpcrom.errors import InputError, OutOfRangeError, unknown
 from hpcrom.rom.answers import reduced_state
 from hpcrom.rom.data import Bifurcation
 from hpcrom.rom.model import Model
-from hpcrom.rom.ranges import stretches
+from hpcrom.rom.ranges import covered_intervals
 from hpcrom.rom.stability import crossings
 from hpcrom.study.domain import Array, Indices, Mask
 
@@ -209,7 +209,7 @@ def _curve(
     first, last = branch.region.chart(ends)
     positions = np.linspace(first, last, _SAMPLES)[1:-1]
     scaled = branch.region.unchart(positions, ends[:1, 1:].repeat(len(positions), axis=0))
-    spans = stretches(model.data, branch.name, fixed, unsettled=True)
+    spans = covered_intervals(model.data, branch.name, fixed, unsettled=True)
     lead = np.concatenate([domain.from_scaled(scaled)[:, 0], stretch, critical, *spans])
     lead = np.unique(lead[(lead >= stretch[0]) & (lead <= stretch[1])])
     points = _points(lead, fixed)

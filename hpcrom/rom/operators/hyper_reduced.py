@@ -1,8 +1,16 @@
 """The reduced operator of any smooth problem: a tensor, and empirical quadrature for the rest.
 
-    row_i(x; mu) = tensor's row_i(x; mu) + sum_p W[i, p] phi_p(x; mu)
+Each equation and each reading is a row
 
-phi are the integrands at a few points of the mesh. `reduction.quadrature` chooses those, and W.
+    row_i(x; mu) = tensor's row_i(x; mu) + sum_p W[i, p] phi_p(x; mu),
+
+where x = [1, lifts, unknowns] is the reduced state, of length n. phi are the integrands of the
+equations' general *terms* at a few points of the mesh. `reduction.hyper` chooses those points and
+the weights W, which the tensor's rows carry.
+
+An output may also have *integrals* of its own, I = w . psi([x, b]; mu), where b are the amplitudes
+of the multipliers, such as the pressure. Each in turn changes the output's reading y to y + I or,
+if it has an exponent e, to y max(I, 0)^e.
 """
 
 from collections.abc import Mapping
@@ -18,20 +26,28 @@ from hpcrom.rom.operators.tensor import TensorOperator
 from hpcrom.study.domain import Array, Indices
 
 Weighted = list[tuple[SampledIntegrand, Array]]
-"""Each term's sample, with its columns of W for some rows."""
+"""Each term's phi, with its columns of W for some rows."""
 
 
 def with_samples(tensor: TensorOperator, samples: Samples, spans: Indices) -> ReducedOperator:
-    """The tensor itself if there are none. `spans` are those of a `Cluster`."""
+    """The operator of a tensor and its samples, which is the tensor itself if there are none.
+
+    `spans`, (parts, 2), are the start and the end of the residual's readings, and then of each
+    output's.
+    """
     return QuadratureOperator(tensor, samples, spans[1:, 0].tolist()) if samples else tensor
 
 
 @dataclass(frozen=True)
 class QuadratureOperator:
-    """A `ReducedOperator`, which documents the methods. Its theta is the tensor's, and then mu.
+    """A `ReducedOperator`. Arrays of points, theta and x have a row for each point.
+
+    The integrands need mu itself. So the theta of the public methods holds the tensor's
+    coefficients, and then mu. The private ones take these two apart, as `_split` gives them.
 
     Attributes:
-        places: for each output, that of its first reading.
+        samples: the terms' phi and the outputs' integrals.
+        places: for each output, the number of its first reading.
     """
 
     tensor: TensorOperator
@@ -49,182 +65,233 @@ class QuadratureOperator:
     @property
     def width(self) -> int:
         in_terms = sum(term.size for term in self.samples.terms) * self.size
-        in_outputs = sum(part.sample.size for part in self.samples.integrals)
+        in_outputs = sum(integral.sample.size for integral in self.samples.integrals)
         return self.tensor.width + in_terms + in_outputs
 
     @property
     def linear(self) -> bool:
         return self.tensor.linear and all(term.integrand.linear for term in self.samples.terms)
 
+    @property
+    def outputs_jump(self) -> bool:
+        return any(integral.sample.integrand.jumps for integral in self.samples.integrals)
+
     def coefficients(self, points: Array) -> Array:
         return np.concatenate([self.tensor.coefficients(points), points], axis=-1)
 
     def prescribe(self, theta: Array, x: Array) -> None:
-        self.tensor.prescribe(self._split(theta)[0], x)
+        coefficients, _ = self._split(theta)
+        self.tensor.prescribe(coefficients, x)
 
     def linearize(self, theta: Array, x: Array, oseen: bool = False) -> tuple[Array, Array]:
-        """Oseen's matrix has the full derivative of what is not quadratic."""
-        theta, mu = self._split(theta)
-        return _linearized(self.in_equations, x, mu, *self.tensor.linearize(theta, x, oseen))
+        """The equations' residuals, and their Jacobian by the unknowns or else Oseen's matrix.
+
+        Oseen's matrix has the full derivative of what is not quadratic.
+        """
+        coefficients, mu = self._split(theta)
+        return self.complete_equations(*self.tensor.linearize(coefficients, x, oseen), x, mu)
 
     def readings(self, theta: Array, x: Array) -> Array:
-        theta, mu = self._split(theta)
-        return self.completed(self.tensor.readings(theta, x), theta, x, mu)
+        coefficients, mu = self._split(theta)
+        return self.complete_readings(self.tensor.readings(coefficients, x), coefficients, x, mu)
 
     def derivatives(self, points: Array, theta: Array, x: Array) -> tuple[Array, Array]:
-        by_mu, by_unknowns = self._derivatives(self.tensor, points, theta, x)
-        own, mu = self._split(theta)
-        readings = self._with_terms(self.tensor.readings(own, x), x, mu)
-        for part in self.samples.integrals:
-            place, value = self._place(part), self._integral(part, own, x, mu)
-            before = readings[:, place]
-            by_reading = by_value = np.ones_like(value)
-            if part.exponent is not None:  # The product rule. A norm of zero gets the slope zero.
-                by_reading = np.maximum(value, 0) ** part.exponent
-                by_value = part.exponent * before * by_reading / np.where(value > 0, value, np.inf)
-            readings[:, place] = _joined(part, before, value)
-            slopes = self._integral_derivatives(part, points, theta, x)
-            for table, slope in zip((by_mu, by_unknowns), slopes, strict=True):
+        """Of the equations and then the readings: by mu, and by the unknowns.
+
+        The shapes are (points, rows, parameters) and (points, rows, equations). Each integral
+        enters by the chain rule, through the reading before it and through its own value.
+        """
+        coefficients, mu = self._split(theta)
+        by_mu, by_unknowns = self._row_derivatives(self.tensor, points, theta, x)
+        readings = self._add_terms(self.tensor.readings(coefficients, x), x, mu)
+        for integral in self.samples.integrals:
+            place = self._place(integral)
+            value = self._integral(integral, coefficients, x, mu)
+            by_reading, by_value = _partial_derivatives(integral, readings[:, place], value)
+            readings[:, place] = _applied(integral, readings[:, place], value)
+            of_value = self._integral_derivatives(integral, points, theta, x)
+            for table, slopes in zip((by_mu, by_unknowns), of_value, strict=True):
                 rows = table[:, self.equations :][:, place]
-                rows[:] = by_reading[..., None] * rows + by_value[..., None] * slope
+                rows[:] = by_reading[..., None] * rows + by_value[..., None] * slopes
         return by_mu, by_unknowns
 
     def at(self, point: Mapping[str, float], x: Array, oseen: bool) -> AtPoint:
+        """The operator at one point. It sets the lifts of the one state x."""
         tensor = self.tensor.at(point, x, oseen)
-        return _AtPoint(self, tensor, point, np.array([*tensor.theta.tolist(), *point.values()]))
+        theta = np.array([*tensor.theta.tolist(), *point.values()])
+        return _AtPoint(theta, tensor.equations, self, tensor, point)
 
     def multipliers(self, theta: Array, x: Array) -> Array:
-        theta, mu = self._split(theta[None])
-        return np.asarray(self._multipliers(theta, x[None], mu)[0])
+        """The amplitudes b at one point: theta and x have no axis of points."""
+        coefficients, mu = self._split(theta[None])
+        return np.asarray(self._multipliers(coefficients, x[None], mu)[0])
 
-    def completed(self, readings: Array, theta: Array, x: Array, mu: Parameters) -> Array:
-        """The tensor's readings, for its theta, with what the samples add."""
-        readings = self._with_terms(readings, x, mu)
-        for part in self.samples.integrals:
-            place, value = self._place(part), self._integral(part, theta, x, mu)
-            readings[..., place] = _joined(part, readings[..., place], value)
+    def complete_equations(
+        self, residual: Array, matrix: Array, x: Array, mu: Parameters
+    ) -> tuple[Array, Array]:
+        """Adds W phi to the tensor's residual, and W dphi / d(unknowns) to its matrix.
+
+        All arrays may lack the axis of points.
+        """
+        first_unknown = x.shape[-1] - matrix.shape[-1]
+        for term, weights in self._in_equations:
+            values, jacobian = term.linearize(x, mu)
+            residual = residual + values.dot(weights.T)
+            matrix = matrix + weights @ jacobian[..., first_unknown:]
+        return residual, matrix
+
+    def complete_readings(
+        self, readings: Array, coefficients: Array, x: Array, mu: Parameters
+    ) -> Array:
+        """Adds W phi to the tensor's readings, and applies the integrals.
+
+        All arrays may lack the axis of points.
+        """
+        readings = self._add_terms(readings, x, mu)
+        for integral in self.samples.integrals:
+            place = self._place(integral)
+            value = self._integral(integral, coefficients, x, mu)
+            readings[..., place] = _applied(integral, readings[..., place], value)
         return readings
 
-    def largest_summand(self, part: Integral, theta: Array, x: Array) -> float:
+    def largest_summand(self, integral: Integral, theta: Array, x: Array) -> float:
         """The most that one quadrature point adds to this integral, at any of these states."""
-        theta, mu = self._split(theta)
-        values = part.sample.values(self._extended(part, theta, x, mu), mu)
-        return float((np.abs(values) * np.abs(part.weights).max(axis=0)).max(initial=0))
+        coefficients, mu = self._split(theta)
+        values = integral.sample.values(self._argument(integral, coefficients, x, mu), mu)
+        return float((np.abs(values) * np.abs(integral.weights).max(axis=0)).max(initial=0))
 
-    def _with_terms(self, readings: Array, x: Array, mu: Parameters) -> Array:
-        for sample, weights in self._in_readings:
-            readings = readings + sample.values(x, mu).dot(weights.T)
-        return readings
-
-    def _place(self, part: Integral) -> slice:
-        return slice(self.places[part.output], self.places[part.output] + len(part.weights))
-
-    def _integral(self, part: Integral, theta: Array, x: Array, mu: Parameters) -> Array:
-        return part.sample.values(self._extended(part, theta, x, mu), mu).dot(part.weights.T)
+    def _split(self, theta: Array) -> tuple[Array, Parameters]:
+        """The tensor's coefficients, and mu by name, with a column (points, 1) for each."""
+        count = len(self.tensor.formulas)
+        mu = {name: theta[:, [count + i]] for i, name in enumerate(self.tensor.domain.names)}
+        return theta[:, :count], mu
 
     @cached_property
-    def in_equations(self) -> Weighted:
+    def _in_equations(self) -> Weighted:
         return self._weighted(self.tensor.rows[: self.equations])
 
     @cached_property
     def _in_readings(self) -> Weighted:
         return self._weighted(self.tensor.rows[self.equations :])
 
+    @cached_property
+    def _in_recovery(self) -> Weighted:
+        return self._weighted(self.tensor.recovery)
+
     def _weighted(self, rows: Quadratics) -> Weighted:
+        """Splits the weights W of these rows by term."""
         if rows.weights is None:
             return []
         ends = np.cumsum([term.size for term in self.samples.terms])
         parts = np.split(rows.weights, ends[:-1], axis=1)
         return list(zip(self.samples.terms, map(np.ascontiguousarray, parts), strict=True))
 
-    def _split(self, theta: Array) -> tuple[Array, Parameters]:
-        count, names = len(self.tensor.formulas), self.tensor.domain.names
-        return theta[:, :count], {name: theta[:, [count + i]] for i, name in enumerate(names)}
+    def _add_terms(self, readings: Array, x: Array, mu: Parameters) -> Array:
+        """The tensor's readings plus W phi."""
+        for term, weights in self._in_readings:
+            readings = readings + term.values(x, mu).dot(weights.T)
+        return readings
 
-    def _multipliers(self, theta: Array, x: Array, mu: Parameters) -> Array:
+    def _place(self, integral: Integral) -> slice:
+        """The readings that an integral changes: one for each instant of an orbit, or else one."""
+        first = self.places[integral.output]
+        return slice(first, first + len(integral.weights))
+
+    def _integral(self, integral: Integral, coefficients: Array, x: Array, mu: Parameters) -> Array:
+        """The value I, as (..., instants)."""
+        argument = self._argument(integral, coefficients, x, mu)
+        return integral.sample.values(argument, mu).dot(integral.weights.T)
+
+    def _argument(self, integral: Integral, coefficients: Array, x: Array, mu: Parameters) -> Array:
+        """[x, b], or x alone if the integrand holds no multiplier."""
+        if integral.sample.modes.shape[2] == self.size:
+            return x
+        return np.concatenate([x, self._multipliers(coefficients, x, mu)], axis=-1)
+
+    def _multipliers(self, coefficients: Array, x: Array, mu: Parameters) -> Array:
+        """The amplitudes b, which are rows like the others, as (..., modes of the multipliers)."""
         recovery = self.tensor.recovery
-        amplitudes = recovery(np.atleast_2d(theta), np.atleast_2d(x))
-        for sample, weights in self._weighted(recovery):
-            amplitudes += sample.values(x, mu) @ weights.T
+        amplitudes = recovery(np.atleast_2d(coefficients), np.atleast_2d(x))
+        for term, weights in self._in_recovery:
+            amplitudes += term.values(x, mu) @ weights.T
         return amplitudes.reshape(*x.shape[:-1], len(recovery))
 
-    def _extended(self, part: Integral, theta: Array, x: Array, mu: Parameters) -> Array:
-        """[x, b], or x alone if the integral holds no multiplier."""
-        if part.sample.modes.shape[2] == self.size:
-            return x
-        return np.concatenate([x, self._multipliers(theta, x, mu)], axis=-1)
-
-    def _derivatives(
+    def _row_derivatives(
         self, tensor: TensorOperator, points: Array, theta: Array, x: Array
     ) -> tuple[Array, Array]:
-        """As `derivatives`, for the rows of this tensor, without the integrals."""
-        theta, mu = self._split(theta)
-        by_mu, by_unknowns = tensor.derivatives(points, theta, x)
-        for sample, weights in self._weighted(tensor.rows):
-            own, by_x = self._sample_derivatives(sample, weights, points, x, mu)
-            by_mu += own
-            by_unknowns += by_x[:, :, self.size - self.equations :]
+        """As `derivatives`, for the rows of this tensor with their W phi, and without integrals."""
+        coefficients, mu = self._split(theta)
+        by_mu, by_unknowns = tensor.derivatives(points, coefficients, x)
+        for term, weights in self._weighted(tensor.rows):
+            term_by_mu, term_by_x = self._sample_derivatives(term, weights, points, x, mu)
+            by_mu += term_by_mu
+            by_unknowns += term_by_x[:, :, self.size - self.equations :]
         return by_mu, by_unknowns
 
     def _sample_derivatives(
         self, sample: SampledIntegrand, weights: Array, points: Array, x: Array, mu: Parameters
     ) -> tuple[Array, Array]:
-        """Of W phi: by mu, with the lifts following, and by all of x."""
-        domain, lift, by_mu = self.tensor.domain, self.tensor.lift, []
+        """The derivatives of weights @ phi by mu, with the lifts following, and by all of x."""
+        domain = self.tensor.domain
         by_x = weights @ sample.linearize(x, mu)[1]
+        by_lifts = by_x[:, :, 1 : 1 + len(self.tensor.lift)]
+        by_mu = []
         for axis, dmu in enumerate(np.eye(len(domain))):
-            lifts = domain.differentiate(self.tensor.formulas, points, axis) @ lift.T
             direct = sample.along_parameters(x, mu, domain.named(dmu)) @ weights.T
-            by_mu.append(direct + (by_x[:, :, 1 : 1 + len(lift)] @ lifts[:, :, None])[:, :, 0])
+            dlifts = domain.differentiate(self.tensor.formulas, points, axis) @ self.tensor.lift.T
+            by_mu.append(direct + (by_lifts @ dlifts[:, :, None])[:, :, 0])
         return np.stack(by_mu, axis=2), by_x
 
     def _integral_derivatives(
-        self, part: Integral, points: Array, theta: Array, x: Array
+        self, integral: Integral, points: Array, theta: Array, x: Array
     ) -> tuple[Array, Array]:
-        """By mu and by the unknowns, with the multipliers following."""
-        (own, mu), n = self._split(theta), self.size
-        extended = self._extended(part, own, x, mu)
-        by_mu, by_x = self._sample_derivatives(part.sample, part.weights, points, extended, mu)
-        by_unknowns = by_x[:, :, n - self.equations : n]
-        if extended.shape[1] > n:
+        """The derivatives of I by mu and by the unknowns, with the multipliers b following both."""
+        coefficients, mu = self._split(theta)
+        n = self.size
+        argument = self._argument(integral, coefficients, x, mu)
+        by_mu, by_argument = self._sample_derivatives(
+            integral.sample, integral.weights, points, argument, mu
+        )
+        by_unknowns = by_argument[:, :, n - self.equations : n]
+        if argument.shape[1] > n:
             recovery = replace(self.tensor, rows=self.tensor.recovery)
-            moves = self._derivatives(recovery, points, theta, x)
-            by_mu = by_mu + by_x[:, :, n:] @ moves[0]
-            by_unknowns = by_unknowns + by_x[:, :, n:] @ moves[1]
+            b_by_mu, b_by_unknowns = self._row_derivatives(recovery, points, theta, x)
+            by_b = by_argument[:, :, n:]
+            by_mu = by_mu + by_b @ b_by_mu
+            by_unknowns = by_unknowns + by_b @ b_by_unknowns
         return by_mu, by_unknowns
 
 
 @dataclass(slots=True)
 class _AtPoint:
-    """An `AtPoint`."""
+    """An `AtPoint`: the `operator` at the one point `mu`, at which its `tensor` has been summed."""
 
+    theta: Array
+    equations: int
     operator: QuadratureOperator
     tensor: AtPoint
     mu: Parameters
-    theta: Array
 
     def linearize(self, x: Array) -> tuple[Array, Array]:
-        return _linearized(self.operator.in_equations, x, self.mu, *self.tensor.linearize(x))
+        return self.operator.complete_equations(*self.tensor.linearize(x), x, self.mu)
 
-    def readings(self, x: Array) -> list[float]:
-        readings = np.array(self.tensor.readings(x))
-        return list(self.operator.completed(readings, self.tensor.theta, x, self.mu).tolist())
+    def readings(self, x: Array) -> Array:
+        if x.ndim > 2:
+            return self.readings(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], -1)
+        readings = self.tensor.readings(x)
+        return self.operator.complete_readings(readings, self.tensor.theta, x, self.mu)
 
 
-def _joined(part: Integral, reading: Array, value: Array) -> Array:
-    """The reading, with this value of one of its integrals."""
-    if part.exponent is None:
+def _applied(integral: Integral, reading: Array, value: Array) -> Array:
+    """What the reading y becomes with this value I of the integral: y + I, or y max(I, 0)^e."""
+    if integral.exponent is None:
         return reading + value
-    return np.asarray(reading * np.maximum(value, 0) ** part.exponent)
+    return np.asarray(reading * np.maximum(value, 0) ** integral.exponent)
 
 
-def _linearized(
-    terms: Weighted, x: Array, mu: Parameters, residual: Array, matrix: Array
-) -> tuple[Array, Array]:
-    """The tensor's residual and matrix, with those of the terms."""
-    first = x.shape[-1] - matrix.shape[-1]
-    for sample, weights in terms:
-        values, jacobian = sample.linearize(x, mu)
-        residual = residual + values.dot(weights.T)
-        matrix = matrix + weights @ jacobian[..., first:]
-    return residual, matrix
+def _partial_derivatives(integral: Integral, reading: Array, value: Array) -> tuple[Array, Array]:
+    """Those of `_applied` by y and by I. A power of zero gets the slope zero."""
+    if integral.exponent is None:
+        return np.ones_like(value), np.ones_like(value)
+    power = np.maximum(value, 0) ** integral.exponent
+    return power, integral.exponent * reading * power / np.where(value > 0, value, np.inf)

@@ -12,13 +12,21 @@ from hpcrom.study.domain import Array
 
 
 class AtPoint(Protocol):
-    """An operator at one mu. Its methods take one x, with no axis of points."""
+    """An operator at one mu, where all that depends on mu alone has been summed once.
+
+    Attributes:
+        theta: (coefficients,), what `ReducedOperator.coefficients` makes of this mu.
+        equations: as in the operator.
+    """
 
     theta: Array
+    equations: int
 
-    def linearize(self, x: Array) -> tuple[Array, Array]: ...
+    def linearize(self, x: Array) -> tuple[Array, Array]:
+        """At one state, (n,): r, and the matrix of the iteration that `at` was asked for."""
 
-    def readings(self, x: Array) -> list[float]: ...
+    def readings(self, x: Array) -> Array:
+        """From states (..., n) to their readings, (..., readings)."""
 
 
 class ReducedOperator(Protocol):
@@ -26,7 +34,7 @@ class ReducedOperator(Protocol):
 
     @property
     def size(self) -> int:
-        """n."""
+        """The length n of a reduced state."""
 
     @property
     def equations(self) -> int:
@@ -40,26 +48,34 @@ class ReducedOperator(Protocol):
     def linear(self) -> bool:
         """Whether it has equations, and they are linear in x."""
 
+    @property
+    def outputs_jump(self) -> bool:
+        """Whether an output is a step function of x, as is the area above a threshold."""
+
     def coefficients(self, points: Array) -> Array:
         """All that the operator needs of mu, (points, parameters). Callers only pick its rows."""
 
     def prescribe(self, theta: Array, x: Array) -> None:
-        """Set the lifts of x, in place."""
+        """Sets the lifts of x, in place."""
 
     def linearize(self, theta: Array, x: Array, oseen: bool = False) -> tuple[Array, Array]:
-        """r, (points, equations), and dr / d(unknowns), or with `oseen` the Oseen matrix."""
+        """r, (points, equations), and dr / d(unknowns), (points, equations, equations).
+
+        With `oseen` the matrix is Oseen's, in which the first factor of a quadratic term is frozen.
+        """
 
     def readings(self, theta: Array, x: Array) -> Array:
-        """(points, readings)."""
+        """The readings, as (points, readings)."""
 
     def derivatives(self, points: Array, theta: Array, x: Array) -> tuple[Array, Array]:
-        """Of r and then the readings: by mu, with the lifts following, and by the unknowns.
+        """The derivatives by mu, with the lifts following mu, and those by the unknowns.
 
-        The shapes are (points, rows, parameters) and (points, rows, equations).
+        Their rows are the equations and then the readings, so the shapes are
+        (points, rows, parameters) and (points, rows, equations).
         """
 
     def at(self, point: Mapping[str, float], x: Array, oseen: bool) -> AtPoint:
-        """For one query, where each NumPy call counts. It also sets the lifts of x."""
+        """The operator for one query, where each NumPy call counts. It sets the lifts of x."""
 
     def multipliers(self, theta: Array, x: Array) -> Array:
         """For one point, the amplitudes of the stored modes of the pressure and its like."""

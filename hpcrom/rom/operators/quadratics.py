@@ -1,13 +1,13 @@
-"""Rows that are quadratic in the reduced state and linear in theta, without their blocks of zeros:
+"""Rows that are quadratic in the reduced state x and linear in the coefficients theta:
 
     row_i(x) = sum_q theta_q sum_k A[q, i, k] x_k + sum_c theta_(q_c) sum_jk Q[c, i, j, k] x_j x_k.
 
-Since x_0 = 1, the constant terms are part of A. Most coefficients have no quadratic term, and nor
-have the last rows.
+x has the length n. Since x_0 = 1 and theta_0 = 1, the constant terms are part of A. Most
+coefficients have no quadratic term, and nor have the last rows, so Q is stored without those zeros.
 
 A problem that is not quadratic adds sum_p W[i, p] phi_p(x; mu) to each row, with the values phi of
-its integrands at a few points. The weights W are combined along with A and Q here, and applied by
-`QuadratureOperator`.
+its integrands at a few points. The weights W are combined along with A and Q here, but they are
+applied by `QuadratureOperator`, and not by this module.
 """
 
 from __future__ import annotations
@@ -23,12 +23,12 @@ from hpcrom.study.domain import Array, Indices
 
 @dataclass(frozen=True)
 class Quadratics:
-    """Methods take theta and x with a row for each point.
+    """Some such rows. Methods take theta, (points, coefficients), and x, (points, n).
 
     Attributes:
         linear: A, (coefficients, rows, n).
         quadratic: Q, (c, leading rows, n, n). Oseen iteration freezes x_j.
-        coefficients: q_c, rising.
+        coefficients: q_c, (c,), in rising order.
         weights: W, (rows, values), or None for zeros.
     """
 
@@ -39,143 +39,149 @@ class Quadratics:
 
     @classmethod
     def straight(cls, linear: Array, weights: Array | None = None) -> Quadratics:
-        return cls(linear, np.zeros((0, 0, *linear.shape[2:] * 2)), np.zeros(0, np.int64), weights)
+        """Rows with this A, and with no quadratic term."""
+        n = linear.shape[2]
+        return cls(linear, np.zeros((0, 0, n, n)), np.zeros(0, np.int64), weights)
 
     @classmethod
     def constant(cls, coefficients: int, matrix: Array) -> Quadratics:
-        """The rows matrix @ x. The first coefficient is 1."""
-        return cls.straight(np.eye(coefficients)[0, :, None, None] * matrix)
-
-    @classmethod
-    def from_tensor(cls, tensor: Array) -> Quadratics:
-        """From the rows sum_q theta_q sum_jk T[q, i, j, k] x_j x_k."""
-        quadratic = tensor.copy()
-        quadratic[:, :, 0] = 0
-        used = quadratic.any(axis=(2, 3))
-        coefficients, count = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
-        return cls(
-            tensor[:, :, 0].copy(),
-            quadratic[coefficients, : count.max(initial=-1) + 1],
-            coefficients,
-        )
+        """The rows matrix @ x, which depend on none of so many coefficients."""
+        linear = np.zeros((coefficients, *matrix.shape))
+        linear[0] = matrix
+        return cls.straight(linear)
 
     @classmethod
     def stack(cls, parts: Sequence[Quadratics], leading: int = 0) -> tuple[Quadratics, Indices]:
-        """All their rows, and the first and the end of each part's.
+        """Returns the rows of all parts, and where each part's start and end, as (parts, 2).
 
-        The `leading` parts keep their places. Of the others, the straight ones go last.
+        The first `leading` parts keep their places. Of the others, those without a quadratic term
+        go last, so that Q needs no zeros for them.
         """
-        order = sorted(
-            range(len(parts)), key=lambda i: i >= leading and not parts[i].quadratic.size
-        )
-        ends = np.cumsum([0, *(len(parts[i]) for i in order)])
-        linear = np.concatenate([parts[i].linear for i in order], axis=1)
-        coefficients = np.unique(np.concatenate([part.coefficients for part in parts]))
-        curved = max((k + 1 for k, i in enumerate(order) if parts[i].quadratic.size), default=0)
-        blocks = [parts[i]._padded(coefficients) for i in order[:curved]]
-        whole = (
-            cls(linear, np.concatenate(blocks, axis=1), coefficients)
-            if blocks
-            else cls.straight(linear)
-        )
-        if weights := _all_weights([parts[i] for i in order]):
-            whole = replace(whole, weights=np.vstack(weights))
+        has_quadratic = [bool(part.quadratic.size) for part in parts]
+        order = sorted(range(len(parts)), key=lambda i: i >= leading and not has_quadratic[i])
+        ordered = [parts[i] for i in order]
+        linear = np.concatenate([part.linear for part in ordered], axis=1)
+        weights = _all_weights(ordered)
+        whole = cls.straight(linear, np.vstack(weights) if weights else None)
+        if any(has_quadratic):
+            coefficients = np.unique(np.concatenate([part.coefficients for part in parts]))
+            last = max(place for place, i in enumerate(order) if has_quadratic[i])
+            blocks = [part._padded(coefficients) for part in ordered[: last + 1]]
+            whole = replace(
+                whole, quadratic=np.concatenate(blocks, axis=1), coefficients=coefficients
+            )
+        ends = np.cumsum([0, *map(len, ordered)])
         return whole, np.column_stack([ends[:-1], ends[1:]])[np.argsort(order)]
 
     def __len__(self) -> int:
+        """The number of rows."""
         return int(self.linear.shape[1])
 
     def __getitem__(self, rows: slice) -> Quadratics:
+        """Some consecutive rows."""
         rows = slice(*rows.indices(len(self)))
         weights = None if self.weights is None else self.weights[rows]
-        if not (quadratic := self.quadratic[:, rows]).size:
+        quadratic = self.quadratic[:, rows]
+        if not quadratic.size:
             return self.straight(self.linear[:, rows], weights)
         return Quadratics(self.linear[:, rows], quadratic, self.coefficients, weights)
 
     def __add__(self, other: Quadratics) -> Quadratics:
+        """The sum, row by row."""
         coefficients = np.union1d(self.coefficients, other.coefficients)
         quadratic = self._padded(coefficients) + other._padded(coefficients)
         both = _all_weights([self, other])
         weights = both[0] + both[1] if both else None
-        return Quadratics(self.linear + other.linear, quadratic, coefficients, weights)[:]
+        if not quadratic.size:
+            return self.straight(self.linear + other.linear, weights)
+        return Quadratics(self.linear + other.linear, quadratic, coefficients, weights)
 
     def combined(self, matrix: Array) -> Quadratics:
-        """The matrix times the rows."""
-        curved = self.quadratic.shape[1]
+        """The linear combinations matrix @ rows, for a matrix (new rows, rows)."""
         weights = None if self.weights is None else matrix @ self.weights
-        if not matrix[:, :curved].any():
+        of_leading = matrix[:, : self.quadratic.shape[1]]
+        if not of_leading.any():
             return self.straight(matrix @ self.linear, weights)
-        quadratic = np.tensordot(matrix[:, :curved], self.quadratic, (1, 1)).swapaxes(0, 1)
+        quadratic = np.tensordot(of_leading, self.quadratic, (1, 1)).swapaxes(0, 1)
         return Quadratics(matrix @ self.linear, quadratic, self.coefficients, weights)
 
     def changed(self, mixing: Array) -> Quadratics:
-        """In the variables y, where x = mixing y."""
+        """The same rows as functions of y, where x = mixing @ y."""
         return replace(
             self, linear=self.linear @ mixing, quadratic=mixing.T @ self.quadratic @ mixing
         )
 
     def __call__(self, theta: Array, x: Array) -> Array:
-        """(points, rows)."""
-        values = _pairs(theta, x) @ self._by_pairs
-        values[:, : self.quadratic.shape[1]] += _times(self._curved(theta, x, self._frozen), x)
+        """The values of the rows, as (points, rows)."""
+        values = _outer_products(theta, x) @ self._flat_linear
+        matrices = self._contracted(theta, x, self._flat_quadratic)
+        values[:, : self.quadratic.shape[1]] += _times(matrices, x)
         return np.asarray(values)
 
     def linearize(self, theta: Array, x: Array, oseen: bool = False) -> tuple[Array, Array]:
-        """The values, and their Jacobian in x or else Oseen's matrix: (points, rows, n)."""
+        """Returns the values, and their Jacobian by x or else Oseen's matrix, (points, rows, n).
+
+        Oseen's matrix times x gives the values. The Jacobian times x has the quadratic terms twice.
+        """
+        leading = self.quadratic.shape[1]
         matrices = np.tensordot(theta, self.linear, 1)
-        curved = self._curved(theta, x, self._frozen if oseen else self._symmetric)
-        matrices[:, : curved.shape[1]] += curved
+        table = self._flat_quadratic if oseen else self._flat_symmetric
+        of_quadratic = self._contracted(theta, x, table)
+        matrices[:, :leading] += of_quadratic
         values = _times(matrices, x)
         if not oseen:
-            values[:, : curved.shape[1]] -= 0.5 * _times(curved, x)
+            values[:, :leading] -= 0.5 * _times(of_quadratic, x)
         return values, matrices
 
-    def _curved(self, theta: Array, x: Array, table: Array) -> Array:
-        """sum_cj theta_c Q[c, i, j, k] x_j, as (points, i, k)."""
-        products = _pairs(theta[:, self.coefficients], x) @ table
+    def _contracted(self, theta: Array, x: Array, table: Array) -> Array:
+        """sum_cj theta_(q_c) T[c, i, j, k] x_j as (points, i, k), for a `_flattened` tensor T."""
+        products = _outer_products(theta[:, self.coefficients], x) @ table
         return np.asarray(products).reshape(len(x), self.quadratic.shape[1], x.shape[1])
 
     def _padded(self, coefficients: Indices) -> Array:
-        """Q for all rows, and for these coefficients."""
-        padded = np.zeros((len(coefficients), len(self), *self.linear.shape[2:] * 2))
-        padded[np.searchsorted(coefficients, self.coefficients), : self.quadratic.shape[1]] = (
-            self.quadratic
-        )
+        """Q with its zeros: for all rows, and for these coefficients, which include its own."""
+        n = self.linear.shape[2]
+        padded = np.zeros((len(coefficients), len(self), n, n))
+        places = np.searchsorted(coefficients, self.coefficients)
+        padded[places, : self.quadratic.shape[1]] = self.quadratic
         return padded
 
-    # The arrays again, laid out so that one matrix product contracts them.
+    # The arrays again, laid out so that one matrix product contracts them for all points.
 
     @cached_property
-    def _by_pairs(self) -> Array:
+    def _flat_linear(self) -> Array:
+        """A as a matrix from the products theta_q x_k to the rows."""
         count, rows, n = self.linear.shape
         return self.linear.swapaxes(1, 2).reshape(count * n, rows)
 
     @cached_property
-    def _frozen(self) -> Array:
-        return _for_batches(self.quadratic)
+    def _flat_quadratic(self) -> Array:
+        return _flattened(self.quadratic)
 
     @cached_property
-    def _symmetric(self) -> Array:
-        return _for_batches(self.quadratic + self.quadratic.swapaxes(2, 3))
+    def _flat_symmetric(self) -> Array:
+        return _flattened(self.quadratic + self.quadratic.swapaxes(2, 3))
 
 
 def _all_weights(parts: Sequence[Quadratics]) -> list[Array]:
-    """W of each, or an empty list if none has any."""
+    """W of each part, with zeros for None. The list is empty if no part has any."""
     widths = [part.weights.shape[1] for part in parts if part.weights is not None]
     if not widths:
         return []
     return [np.zeros((len(p), widths[0])) if p.weights is None else p.weights for p in parts]
 
 
-def _for_batches(tensor: Array) -> Array:
-    """As a matrix from theta_c x_j to (i, k)."""
+def _flattened(tensor: Array) -> Array:
+    """T[c, i, j, k] as a matrix whose rows run over (c, j), and whose columns over (i, k)."""
     count, rows, n, _ = tensor.shape
     return tensor.swapaxes(1, 2).reshape(count * n, rows * n)
 
 
-def _pairs(theta: Array, x: Array) -> Array:
+def _outer_products(theta: Array, x: Array) -> Array:
+    """All theta_q x_k at each point, as (points, coefficients n)."""
     return (theta[:, :, None] * x[:, None]).reshape(len(x), theta.shape[1] * x.shape[1])
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix, (points, rows, n), times its vector, (points, n)."""
     return np.asarray((matrices @ vectors[:, :, None])[:, :, 0])

@@ -1,4 +1,10 @@
-"""Integrands at a few points of the mesh, as functions of the reduced state and the parameters."""
+"""Integrands at a few points of the mesh, as functions of the reduced state and the parameters.
+
+The integrand of a weak form is sum_s f_s(u, data; mu) v_s. Its *slots* u_t and v_s are the values
+and derivatives of the state and of the test function, and the f_s are its *fluxes*. An `Integrand`
+holds a program for the fluxes. At a point of the mesh each u_t is linear in the reduced state x,
+of length n, so the fluxes there cost nothing that grows with the mesh.
+"""
 
 from __future__ import annotations
 
@@ -24,8 +30,9 @@ class SampledIntegrand:
     x is (n,), or has a row for each query, and then so have the results.
 
     Attributes:
-        modes: (points, slots of the state, n). The slots are modes @ x.
-        data: (points, the integrand's data).
+        modes: (points, slots of the state, n). The slots u_t are modes @ x.
+        data: (points, the integrand's data), what depends on the point alone, as its coordinates
+            do.
     """
 
     integrand: Integrand
@@ -34,6 +41,7 @@ class SampledIntegrand:
 
     @property
     def fluxes(self) -> int:
+        """How many there are at each point."""
         return len(self.integrand.program.outputs)
 
     @property
@@ -42,54 +50,61 @@ class SampledIntegrand:
         return len(self.modes) * self.fluxes
 
     def at(self, points: Any) -> SampledIntegrand:
+        """The same at only some of its points, which are given as any index of an array."""
         return SampledIntegrand(self.integrand, self.modes[points], self.data[points])
 
     @classmethod
     def joined(cls, parts: Sequence[SampledIntegrand]) -> SampledIntegrand:
         """The points of all these, which have one integrand."""
-        modes, data = (
-            np.concatenate([p.modes for p in parts]),
-            np.concatenate([p.data for p in parts]),
-        )
+        modes = np.concatenate([part.modes for part in parts])
+        data = np.concatenate([part.data for part in parts])
         return cls(parts[0].integrand, modes, data)
 
     def values(self, x: Array, mu: Parameters) -> Array:
-        return self._joined(x, self.integrand.program(self._inputs(x, mu)))
+        """phi, as (..., size)."""
+        return self._interleaved(x, self.integrand.program(self._inputs(x, mu)))
 
     def magnitudes(self, x: Array, mu: Parameters) -> Array:
         """The round-off of phi, over the machine's epsilon."""
-        return self._joined(x, self.integrand.program.magnitudes(self._inputs(x, mu)))
+        return self._interleaved(x, self.integrand.program.magnitudes(self._inputs(x, mu)))
 
     def along(self, x: Array, mu: Parameters, dx: Array) -> Array:
         """(dphi / dx) dx."""
         slots = self._slots(dx).items()
         inputs = self._inputs(x, mu) | {rate_of(name, 0): slot for name, slot in slots}
-        return self._joined(x, self.integrand.derivative(1)(inputs))
+        return self._interleaved(x, self.integrand.derivative(1)(inputs))
 
     def along_parameters(self, x: Array, mu: Parameters, dmu: Parameters) -> Array:
         """(dphi / dmu) dmu."""
         inputs = self._inputs(x, mu) | {rate_of(name, "mu"): rate for name, rate in dmu.items()}
-        return self._joined(x, self.integrand.derivative(0, in_mu=True)(inputs))
+        return self._interleaved(x, self.integrand.derivative(0, in_mu=True)(inputs))
 
     def linearize(self, x: Array, mu: Parameters) -> tuple[Array, Array]:
         """phi, and dphi / dx as (..., size, n)."""
-        (program, entries), (points, slots, n) = self.integrand.linearized, self.modes.shape
-        results, count = program(self._inputs(x, mu)), self.fluxes
+        points, slots, n = self.modes.shape
+        # The program gives the fluxes, and then df_s / du_t for each of the entries (s, t).
+        program, entries = self.integrand.linearized
+        results = program(self._inputs(x, mu))
+        count = self.fluxes
         slopes = np.zeros((*x.shape[:-1], points, count, slots))
         for (s, t), slope in zip(entries, results[count:], strict=True):
             slopes[..., s, t] = slope
         jacobian = slopes * self.modes if slots == 1 else slopes @ self.modes
-        return self._joined(x, results[:count]), jacobian.reshape(*x.shape[:-1], self.size, n)
+        values = self._interleaved(x, results[:count])
+        return values, jacobian.reshape(*x.shape[:-1], self.size, n)
 
     def _slots(self, x: Array) -> dict[str, Array]:
+        """Each u_t by its name in the program, as (..., points)."""
         points, count, _ = self.modes.shape
         slots = x.dot(self._by_slot).reshape(*x.shape[:-1], count, points)
         return {name: slots[..., t, :] for t, name in enumerate(self.integrand.states)}
 
     def _inputs(self, x: Array, mu: Parameters) -> dict[str, Any]:
+        """All that the program reads, by name."""
         return {**mu, **self._data, **self._slots(x)}
 
-    def _joined(self, x: Array, fluxes: list[Any]) -> Array:
+    def _interleaved(self, x: Array, fluxes: list[Any]) -> Array:
+        """From each flux, as (..., points) or as a constant, to phi."""
         values = np.empty((*x.shape[:-1], len(self.modes), len(fluxes)))
         for s, flux in enumerate(fluxes):
             values[..., s] = flux
@@ -97,6 +112,7 @@ class SampledIntegrand:
 
     @cached_property
     def _by_slot(self) -> Array:
+        """The modes as a matrix from x to the slots, each at all points."""
         points, count, n = self.modes.shape
         return self.modes.transpose(2, 1, 0).reshape(n, count * points)
 
@@ -107,10 +123,14 @@ class SampledIntegrand:
 
 @dataclass(frozen=True)
 class Integral:
-    """A part of the output with this number: weights @ phi([x, b]; mu), a row for each instant.
+    """A part of an output: I = weights @ phi([x, b]; mu), with a row for each instant of an orbit.
 
-    b are the amplitudes of the multipliers. The sample lacks them if its integrand does. With an
-    `exponent`, that power of it multiplies the sum of the parts before it.
+    b are the amplitudes of the multipliers' modes. The sample lacks them if its integrand does.
+
+    Attributes:
+        output: the number of the output.
+        exponent: with None, I is added to the parts before it. Otherwise this power of I multiplies
+            their sum.
     """
 
     output: int
@@ -121,7 +141,8 @@ class Integral:
 
 @dataclass(frozen=True)
 class Samples:
-    """Those of one cluster. The values of the `terms`, one after the other, are its rows' phi."""
+    """All sampled integrands of one cluster: the general `terms` of its equations, and the
+    `integrals` in its outputs. It is false if there are none."""
 
     terms: list[SampledIntegrand] = field(default_factory=list)
     integrals: list[Integral] = field(default_factory=list)
@@ -131,32 +152,39 @@ class Samples:
 
     @property
     def points(self) -> int:
-        return sum(len(s.modes) for s in (*self.terms, *(part.sample for part in self.integrals)))
+        """How many quadrature points they have in all."""
+        return sum(len(sample.modes) for sample in self._all())
+
+    def _all(self) -> list[SampledIntegrand]:
+        return [*self.terms, *(integral.sample for integral in self.integrals)]
 
     def values(self, x: Array, mu: Parameters) -> Array:
-        return np.concatenate([x[..., :0], *(term.values(x, mu) for term in self.terms)], axis=-1)
+        """phi of all terms, one after the other."""
+        none = x[..., :0]
+        return np.concatenate([none, *(term.values(x, mu) for term in self.terms)], axis=-1)
 
     @classmethod
     def joined(cls, instants: Sequence[Samples]) -> tuple[Samples, list[Indices]]:
-        """Those of an orbit's instants as one; and for each, where its phi lies in the whole."""
-        by_term = list(zip(*(part.terms for part in instants), strict=True))
-        owners = np.array(
+        """Returns the samples of all instants of an orbit as one, and for each instant the places
+        of its `values` among those of the whole."""
+        by_term = list(zip(*(samples.terms for samples in instants), strict=True))
+        instant_of_value = np.array(
             [q for parts in by_term for q, part in enumerate(parts) for _ in range(part.size)]
         )
+        places = [np.flatnonzero(instant_of_value == q) for q in range(len(instants))]
+        terms = [SampledIntegrand.joined(parts) for parts in by_term]
         integrals = []
-        for parts in zip(*(part.integrals for part in instants), strict=True):
-            weights = np.zeros((len(parts), sum(part.sample.size for part in parts)))
+        for parts in zip(*(samples.integrals for samples in instants), strict=True):
+            # The row of an instant has weights only at that instant's own points.
             rows = np.repeat(np.arange(len(parts)), [part.sample.size for part in parts])
-            weights[rows, np.arange(len(rows))] = np.concatenate(
-                [part.weights[0] for part in parts]
-            )
+            weights = np.zeros((len(parts), len(rows)))
+            weights[rows, np.arange(len(rows))] = np.concatenate([p.weights[0] for p in parts])
             sample = SampledIntegrand.joined([part.sample for part in parts])
             integrals.append(replace(parts[0], sample=sample, weights=weights))
-        columns = [np.flatnonzero(owners == q) for q in range(len(instants))]
-        return cls([*map(SampledIntegrand.joined, by_term)], integrals), columns
+        return cls(terms, integrals), places
 
     def changed(self, mixing: Array) -> Samples:
-        """In the variables y, where x = mixing y."""
+        """The same as functions of y, where x = mixing @ y. The amplitudes b stay as they are."""
 
         def moved(sample: SampledIntegrand) -> SampledIntegrand:
             states, multipliers = np.split(sample.modes, [len(mixing)], axis=2)
@@ -167,25 +195,25 @@ class Samples:
 
     def stored(self) -> tuple[Json, list[Array]]:
         """As JSON, and matrices: the modes and the data of each sample, then the weights."""
-        samples, arrays = [*self.terms, *(part.sample for part in self.integrals)], list[Array]()
+        samples = self._all()
+        arrays: list[Array] = []
         for sample in samples:
             arrays += [sample.modes, sample.data]
         facts: Json = {
             "integrands": [to_json(sample.integrand) for sample in samples],
             "outputs": [part.output for part in self.integrals],
+            "exponents": [part.exponent for part in self.integrals],
         }
-        if any(part.exponent for part in self.integrals):
-            facts["exponents"] = [part.exponent for part in self.integrals]
         return facts, arrays + [part.weights for part in self.integrals]
 
     @classmethod
     def of(cls, facts: Json, arrays: Sequence[Array]) -> Samples:
-        """From what `stored` gave."""
+        """The samples for which `stored` gave these facts and arrays."""
         samples = [
             SampledIntegrand(from_json(Integrand, integrand), arrays[2 * i], arrays[2 * i + 1])
             for i, integrand in enumerate(facts["integrands"])
         ]
-        count, weights = len(samples) - len(facts["outputs"]), arrays[2 * len(samples) :]
-        exponents = facts.get("exponents", [None] * len(weights))
-        parts = zip(facts["outputs"], samples[count:], weights, exponents, strict=True)
+        count = len(samples) - len(facts["outputs"])  # Of the terms.
+        weights = arrays[2 * len(samples) :]
+        parts = zip(facts["outputs"], samples[count:], weights, facts["exponents"], strict=True)
         return cls(samples[:count], [Integral(*part) for part in parts])

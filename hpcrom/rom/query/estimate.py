@@ -1,179 +1,230 @@
 """From the residual of an answer to the error of its state, and to those of its outputs.
 
-The error of a state u is about J^-1 F(u). The readings rho of a reduced operator sample the norm of
-J0^-1 F(u) instead, where J0 is the Jacobian at the cluster's reference snapshot. If J is far from
-J0, the two norms differ by a large factor, which depends on the point and on the error's shape.
+The error e of a state u is about J^-1 F(u). The first readings rho of a reduced operator sample the
+norm of J0^-1 F(u) instead, where J0 is the Jacobian at the cluster's reference snapshot. If J is
+far from J0, the two norms differ by a large factor, which depends on the point and on the error's
+shape.
 
 Each answer measures that factor on an error that it knows. The same equations without their last
 modes have the solution x - d, as the lower order does in an embedded Runge-Kutta pair. The
-difference d is about the error of that smaller model, so
+difference d is about the error of that smaller, *embedded* model, so
 
     |e| = |rho(x)| |d| / |rho(x - d) - rho(x)|.
 
 A quadrature's error has another shape, and a bifurcation may magnify it alone. So it is computed
-apart, as the Newton step that the finer of the two rules would take.
+directly, as the Newton step that the finer of the two rules would take.
 
 The error of an output y is at most about |dy/dx| |e|, by the Cauchy-Schwarz inequality.
+
+Errors are taken in two norms. The *L2 norm* is that of the fields that have a time derivative. The
+*reduced norm* is the 2-norm of a reduced state x = [1, lifts, unknowns], of length n, in which each
+field counts on its own scale. R is the Jacobian of the reduced equations by the unknowns.
 """
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcrom.rom import fourier
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.operators.hyper_reduced import QuadratureOperator
+from hpcrom.rom.newton import solve_each
 from hpcrom.rom.query.guess import lengths
-from hpcrom.rom.query.solvers import gains_of, solve_each
+from hpcrom.rom.query.kinds import SteadyCluster, kind_of
+from hpcrom.rom.query.solvers import amplifications, jacobians_at
 from hpcrom.study.domain import Array
 
 SOLVED = 1e-11
 """The relative accuracy of a full-order solve. No error is known to be smaller."""
-_DROPPED = (0.25, 0.1)
-"""The shares of the modes that the two embedded models lack. The larger factor counts."""
 _LINEAR_STEP = 1e-6
 """As a share of the state: over so short a step, the residual changes linearly."""
-_LONGEST_SECANT, _OVER_JUMPS = 1e-2, 1e-3
-"""Shares of the state. A secant over the second moves a threshold past some quadrature points."""
+_LONGEST_SECANT = 1e-2
+"""As a share of the state, for the slopes of the outputs."""
+_SECANT_OVER_JUMPS = 1e-3
+"""A secant of this share of the state moves a threshold past some quadrature points."""
 _NOISE_MARGIN = 2.0
 """Round-off seldom exceeds its median by more than this factor."""
 _DIRECTIONS = 4
 """The slopes along so many random directions give the length of a gradient."""
 
+ReadingsAt = Callable[[Array], Array]
+"""From several states at each point, (points, states, n), to (points, states, readings)."""
+
 
 class Factors(NamedTuple):
-    """What multiplies |rho| at each point.
+    """What turns the residual |rho| into errors. The last axis of each runs over the points.
+
+    For a single answer that axis may be left out, with plain numbers in the place of arrays.
 
     Attributes:
-        l2: to give the error in the L2 norm of the fields that have a time derivative.
-        reduced: to give it in the norm of reduced states, which has each field on its scale.
-        slopes: (points, outputs), the length |dy/dx| of each output's gradient.
+        l2: |e| / |rho| in the L2 norm.
+        reduced: |e| / |rho| in the reduced norm.
+        slopes: (outputs, points), the length |dy/dx| of the gradient of each output without its
+            scale.
     """
 
-    l2: Array
-    reduced: Array
-    slopes: Array
+    l2: Any
+    reduced: Any
+    slopes: Any
 
-
-def last_amplitudes(mixing: Array, equations: int) -> Array:
-    """C, such that C x are the amplitudes of the stored modes that an embedded model lacks."""
-    return mixing[len(mixing) - _dropped(equations)[0] :]
-
-
-def _dropped(equations: int) -> list[int]:
-    counts = {min(max(round(share * equations), 1), equations) for share in _DROPPED}
-    return sorted(counts, reverse=True)
+    def of_point(self, i: int) -> "Factors":
+        """Those of one point, as plain numbers."""
+        return Factors(self.l2.item(i), self.reduced.item(i), self.slopes[:, i].tolist())
 
 
 class Estimator:
-    """Of cluster k. Arrays have a row for each point, as those of a `ReducedOperator` do.
+    """The error estimate of cluster k. Arrays have a row for each point, but those of `Factors`.
 
     Attributes:
-        corrections: the readings of what the finer quadrature adds to the equations, if any.
+        kind: what the cluster's states are, and where each part of the readings lies.
         noise: up to this, |rho| is round-off.
     """
 
     def __init__(self, data: ModelData, k: int) -> None:
         self.cluster = cluster = data.clusters[k]
         self.operator = cluster.operator
-        self._smallest = data.floors_of(k).state
-        self._rows = int(cluster.spans[0, 1])
-        spans = cluster.spans[1 : 1 + len(data.outputs)].tolist()
-        self._outputs = [(o.norm, a, b) for o, (a, b) in zip(data.outputs, spans, strict=True)]
-        self._instants = fourier.instants(cluster.cycle.harmonics) if cluster.cycle else 1
-        self._shortest_secant = _LINEAR_STEP
-        if isinstance(self.operator, QuadratureOperator) and any(
-            part.sample.integrand.jumps for part in self.operator.samples.integrals
-        ):
-            self._shortest_secant = _OVER_JUMPS
+        self.kind = kind_of(data, k)
         self.noise = 0.0 if cluster.noise is None else _NOISE_MARGIN * float(cluster.noise[0])
-        self.corrections = None
-        if cluster.cycle is None and len(cluster.spans) > 1 + len(data.outputs):
-            self.corrections = slice(*cluster.spans[-1].tolist())
+        self._floors = data.floors_of(k)
+        self._shortest_secant = _SECANT_OVER_JUMPS if self.operator.outputs_jump else _LINEAR_STEP
+        self._dropped = _dropped_modes(self.operator.equations, self.kind.embedded_shares)
+        # What the cluster's snapshots showed beyond the estimate: of the state, and of each output.
+        count = 1 + len(data.outputs)
+        unseen = np.zeros(count) if cluster.unseen is None else cluster.unseen[:count]
+        self._state_floor, *self._output_floors = unseen.tolist()
+
+    def errors(
+        self, residual: Any, factors: Factors, direct: tuple[Any, Any], norm: Any, length: Any
+    ) -> tuple[Any, list[Any]]:
+        """The relative L2 error of the state, and the error of each output without its scale.
+
+        This is the last step of the estimate. It takes the numbers of one answer, or arrays of
+        them.
+
+        Args:
+            residual: |rho|, less its round-off.
+            direct: a part of |e| that was computed without the residual, in the L2 norm and in the
+                reduced norm. It is taken as orthogonal to the rest.
+            norm: the L2 norm of the state, but at least the model's floor.
+            length: the reduced norm of the state, without its leading 1.
+        """
+        direct_l2, direct_reduced = direct
+        l2 = factors.l2 * residual
+        l2 = (l2 * l2 + direct_l2 * direct_l2) ** 0.5
+        reduced = factors.reduced * residual
+        reduced = (reduced * reduced + direct_reduced * direct_reduced) ** 0.5
+        reduced += self._state_floor * length
+        pairs = zip(factors.slopes, self._output_floors, strict=True)
+        return l2 / norm + self._state_floor, [slope * reduced + floor for slope, floor in pairs]
 
     def residual_norms(self, readings: Array) -> Array:
-        """|rho|, less its round-off."""
-        return np.asarray(np.maximum(lengths(readings[:, : self._rows]) - self.noise, 0))
+        """|rho| at each point, less its round-off."""
+        return np.maximum(lengths(readings[:, self.kind.residual_rows]) - self.noise, 0)
 
-    def factors(self, theta: Array, x: Array, jacobians: Array | None = None) -> Factors:
-        """At these solutions. Newton's last matrices may stand in for their Jacobians."""
+    def quadrature_errors(self, readings: Array, jacobians: Array) -> tuple[Array, Array]:
+        """The L2 norm and the reduced norm of R^-1 c, where a finer quadrature would add c to r.
+
+        The cluster must have the readings of c, which are the `correction_rows` of its kind.
+        """
+        steps = solve_each(jacobians, readings[:, self.kind.correction_rows, None])[:, :, 0]
+        return lengths(steps @ self._l2_of_unknowns), lengths(steps)
+
+    def factors_at(self, theta: Array, x: Array, jacobians: Array | None = None) -> Factors:
+        """The `factors` at solutions x, for the operator's coefficients theta."""
         if jacobians is None:
-            jacobians = self.operator.linearize(theta, x)[1]
-        errors = self.short_errors(x, jacobians)
-        residuals = self._readings_at(theta, x, -errors)[:, :, : self._rows]
-        responses = lengths(residuals[:, 1:] - residuals[:, :1])
-        l2 = largest_ratio(lengths(errors @ self.cluster.norm.T), responses)
-        reduced = largest_ratio(lengths(errors), responses)
-        if (unknown := np.isnan(l2 + reduced)).any():
-            l2[unknown] = gains_of(jacobians[unknown])
+            jacobians = jacobians_at(self.operator, theta, x)
+        readings = self.operator.readings(theta, x)
+        return self.factors(x, jacobians, readings, self.readings_at(theta))
+
+    def readings_at(self, theta: Array) -> ReadingsAt:
+        """The function that evaluates the readings of several states at each of these points."""
+
+        def readings(states: Array) -> Array:
+            points, count, n = states.shape
+            values = self.operator.readings(theta.repeat(count, axis=0), states.reshape(-1, n))
+            return values.reshape(points, count, values.shape[1])
+
+        return readings
+
+    def factors(
+        self, x: Array, jacobians: Array, readings: Array, readings_at: ReadingsAt
+    ) -> Factors:
+        """The factors at solutions x with these readings. Newton's last matrices will do for R.
+
+        Each is the largest |d| / |rho(x - d) - rho(x)| among the embedded models. Where no model
+        gives one, the mean amplification of R^-1 stands in.
+        """
+        rho = readings[:, self.kind.residual_rows]
+        sizes = self._sizes(x)
+        if self._dropped:
+            steps = self.short_errors(x, jacobians, sizes)
+            moved = readings_at(x[:, None] - steps)[:, :, self.kind.residual_rows]
+            responses = lengths(moved - rho[:, None])
+            l2 = largest_ratio(lengths(steps @ self.cluster.norm.T), responses)
+            reduced = largest_ratio(_LINEAR_STEP * sizes[:, None], responses)
+        else:
+            l2, reduced = np.full((2, len(x)), np.nan)
+        unknown = np.isnan(l2 + reduced)
+        if np.count_nonzero(unknown):
+            l2[unknown] = amplifications(jacobians[unknown])
             reduced[unknown] = l2[unknown] / self.mean_norm
-        slopes = self.output_slopes(theta, x, reduced * lengths(residuals[:, 0]))
+        slopes = self.output_slopes(x, readings, readings_at, reduced * lengths(rho), sizes)
         return Factors(l2, reduced, slopes)
 
-    def quadrature_errors(self, readings: Array, jacobians: Array) -> Array:
-        """R^-1 times the `corrections`, as reduced states."""
-        errors = np.zeros((len(readings), self.operator.size))
-        steps = solve_each(jacobians, readings[:, self.corrections, None])
-        errors[:, -self.operator.equations :] = steps[:, :, 0]
-        return errors
+    def output_slopes(
+        self,
+        x: Array,
+        readings: Array,
+        readings_at: ReadingsAt,
+        errors: Array,
+        sizes: Array | None = None,
+    ) -> Array:
+        """|dy/dx| as (outputs, points). For an orbit it is a root mean square over the period.
 
-    def output_slopes(self, theta: Array, x: Array, errors: Array) -> Array:
-        """|dy/dx| as (points, outputs). For an orbit it is a mean over the period.
-
-        It comes from secants that are about as long as the `errors` of x, so curvature counts.
+        It comes from secants along random directions. They are about as long as the `errors` of x
+        in the reduced norm, so that the output's curvature counts.
         """
-        if not self._outputs:
-            return np.empty((len(x), 0))
-        sizes = np.maximum(lengths(x[:, 1:]), self._smallest)
-        steps = np.clip(errors, self._shortest_secant * sizes, _LONGEST_SECANT * sizes)[:, None]
-        readings = self._readings_at(theta, x, steps[:, :, None] * self._directions)
-        values = self.output_values(readings)
+        if not self.kind.output_rows:
+            return np.empty((0, len(x)))
+        if sizes is None:
+            sizes = self._sizes(x)
+        steps = np.minimum(
+            np.maximum(errors, self._shortest_secant * sizes), _LONGEST_SECANT * sizes
+        )
+        moved = readings_at(x[:, None] + steps[:, None, None] * self._directions)
+        values = self.kind.output_values(np.concatenate([readings[:, None], moved], axis=1))
         changes = values[:, 1:] - values[:, :1]
         changes[~np.isfinite(changes)] = 0  # A step may leave the domain of a function.
         # The slope along a random direction has 1 / n of the gradient's square, on average.
-        return np.asarray(np.sqrt(x.shape[1] * (changes**2).mean(axis=(1, 3))) / steps)
+        weight = x.shape[1] / (_DIRECTIONS * self.kind.instants)
+        return np.asarray(np.sqrt(weight * np.einsum("pdot,pdot->op", changes, changes)) / steps)
 
     def embedded_errors(self, x: Array, jacobians: Array) -> Array:
-        """d for each embedded model, as (points, models, n).
+        """d for each embedded model, as (points, models, n). The smallest model comes first.
 
-        Such a model has C (x - d) = 0, and its residual is orthogonal to the test functions that
-        it keeps. With the Jacobian R, the cluster's `loads` T and multipliers m, to first order
+        Let C x be the amplitudes of the modes that a model lacks. It has C (x - d) = 0, and its
+        residual is orthogonal to the test functions that it keeps. So that residual is a
+        combination T m of the cluster's `loads` T, and to first order
 
-            R d = T m,      C d = C x.
-
-        Orbits have no embedded model, since most of their error is in the harmonics left out.
+            R d = T m,      C d = C x,      which gives      (C R^-1 T) m = C x.
         """
-        equations = self.operator.equations
-        if self.cluster.cycle is not None or not equations:
+        if not self._dropped:
             return np.empty((len(x), 0, x.shape[1]))
-        last = last_amplitudes(self.cluster.mixing, equations)
-        of_unknowns = last[:, -equations:]
-        loads = of_unknowns.T if self.cluster.loads is None else self.cluster.loads
-        responses = solve_each(jacobians, np.broadcast_to(loads, (len(x), *loads.shape)))
-        schur = of_unknowns @ responses
-        amplitudes = (x @ last.T)[:, :, None]
-        counts = _dropped(equations)
-        errors = np.zeros((len(x), len(counts), x.shape[1]))
-        for model, count in enumerate(counts):
-            multipliers = solve_each(schur[:, -count:, -count:], amplitudes[:, -count:])
-            errors[:, model, -equations:] = (responses[:, :, -count:] @ multipliers)[:, :, 0]
+        models = self._embedded_models
+        responses = solve_each(jacobians, models.loads[None])
+        schur = (models.of_unknowns @ responses)[:, None] * models.block + models.padding
+        amplitudes = (x @ models.amplitudes)[:, None] * models.lacking
+        multipliers = solve_each(schur, amplitudes[..., None])[..., 0]
+        errors = np.zeros((len(x), len(self._dropped), x.shape[1]))
+        errors[:, :, -self.operator.equations :] = multipliers @ responses.swapaxes(1, 2)
         return errors
 
-    def short_errors(self, x: Array, jacobians: Array) -> Array:
-        """The `embedded_errors`, each scaled to a short step. One that is zero becomes NaN."""
+    def short_errors(self, x: Array, jacobians: Array, sizes: Array | None = None) -> Array:
+        """The `embedded_errors`, each scaled to 1e-6 of its state. One that is zero becomes NaN."""
+        if sizes is None:
+            sizes = self._sizes(x)
         errors = self.embedded_errors(x, jacobians)
-        sizes = np.maximum(lengths(x[:, 1:]), self._smallest)[:, None]
-        return np.asarray(errors * (_LINEAR_STEP * sizes / lengths(errors))[:, :, None])
-
-    def output_values(self, readings: Array) -> Array:
-        """(..., outputs, instants), without the outputs' scales. A steady state has one instant."""
-        shape = readings.shape[:-1]
-        values = np.empty((*shape, len(self._outputs), self._instants))
-        for i, (norm, first, end) in enumerate(self._outputs):
-            rows = readings[..., first:end].reshape(*shape, self._instants, -1)
-            values[..., i, :] = lengths(rows) if norm else rows[..., 0]
-        return values
+        return np.asarray(errors * (_LINEAR_STEP * sizes[:, None] / lengths(errors))[:, :, None])
 
     @cached_property
     def mean_norm(self) -> float:
@@ -181,16 +232,33 @@ class Estimator:
         modes = self.cluster.norm[:, 1:]
         return float(np.linalg.norm(modes) / max(modes.shape[1], 1) ** 0.5) or 1.0
 
-    def _readings_at(self, theta: Array, x: Array, steps: Array) -> Array:
-        """(points, 1 + steps, readings): at x, and then after each of its steps."""
-        states = np.concatenate([x[:, None], x[:, None] + steps], axis=1)
-        points, count, n = states.shape
-        readings = self.operator.readings(theta.repeat(count, axis=0), states.reshape(-1, n))
-        return readings.reshape(points, count, readings.shape[1])
+    def _sizes(self, x: Array) -> Array:
+        """The reduced norm of each state, but at least the model's floor."""
+        return np.maximum(lengths(x[:, 1:]), self._floors.state)
+
+    @cached_property
+    def _l2_of_unknowns(self) -> Array:
+        """The matrix N for which |d @ N| is the L2 norm of a change d in the unknowns."""
+        return self.cluster.norm[:, self.operator.size - self.operator.equations :].T
+
+    @cached_property
+    def _embedded_models(self) -> "_EmbeddedModels":
+        most = self._dropped[0]
+        amplitudes = last_amplitudes(self.cluster.mixing, self.operator.equations)
+        of_unknowns = amplitudes[:, -self.operator.equations :]
+        lacking = 1.0 * (np.arange(most) >= most - np.array(self._dropped)[:, None])
+        return _EmbeddedModels(
+            amplitudes=amplitudes.T.copy(),
+            of_unknowns=of_unknowns.copy(),
+            loads=of_unknowns.T if self.cluster.loads is None else self.cluster.loads,
+            lacking=lacking,
+            block=lacking[:, :, None] * lacking[:, None],
+            padding=(1 - lacking[:, None]) * np.eye(most),
+        )
 
     @cached_property
     def _directions(self) -> Array:
-        """(directions, n), each of about unit length.
+        """Fixed pseudo-random directions of about unit length, as (directions, n).
 
         They are drawn as combinations of the snapshots, so the modes' signs do not change them.
         """
@@ -200,8 +268,45 @@ class Estimator:
         return np.insert(random @ left @ right, 0, 0.0, axis=1)
 
 
+class _EmbeddedModels(NamedTuple):
+    """The constant parts of (C R^-1 T) m = C x, for all embedded models of a cluster at once.
+
+    The smallest model lacks the last c modes, and the others lack fewer. Their systems are padded
+    to that size with the equations m_i = 0, so that one call solves them all.
+
+    Attributes:
+        amplitudes: C^T of the smallest model, (n, c).
+        of_unknowns: the columns of C that belong to the unknowns, (c, equations).
+        loads: T, (equations, c).
+        lacking: (models, c), with 1 for each mode that a model lacks and 0 for the others.
+        block: (models, c, c), with 1 for the entries of C R^-1 T that a model uses.
+        padding: (models, c, c), with 1 on the rest of the diagonal.
+    """
+
+    amplitudes: Array
+    of_unknowns: Array
+    loads: Array
+    lacking: Array
+    block: Array
+    padding: Array
+
+
+def last_amplitudes(mixing: Array, equations: int) -> Array:
+    """C, such that C x are the amplitudes of the modes that the smallest embedded model lacks.
+
+    `mixing`, (stored modes, n), gives the amplitudes of all modes, the least important one last.
+    """
+    return mixing[len(mixing) - _dropped_modes(equations, SteadyCluster.embedded_shares)[0] :]
+
+
+def _dropped_modes(equations: int, shares: tuple[float, ...]) -> list[int]:
+    """How many modes each embedded model lacks, in falling order. It takes equations to have any."""
+    if not equations:
+        return []
+    return sorted({max(round(share * equations), 1) for share in shares}, reverse=True)
+
+
 def largest_ratio(errors: Array, responses: Array) -> Array:
-    """Over the embedded models, which are the columns. NaN where none has a ratio."""
+    """The largest finite errors / responses in each row of (points, models), or else NaN."""
     ratios = errors / responses
-    ratios[~np.isfinite(ratios)] = np.nan
-    return np.asarray(np.fmax.reduce(ratios, axis=1, initial=np.nan))
+    return np.asarray(np.fmax.reduce(ratios, axis=1, initial=np.nan, where=np.isfinite(ratios)))

@@ -1,7 +1,14 @@
-"""How a query becomes an answer: select a cluster, guess, solve, and check the branch."""
+"""How a query becomes an answer: select a cluster, guess, solve, and check the branch.
+
+`Queries.many` is the whole method, on arrays. `Queries.one` does its plain case again with Python's
+numbers, since for a single point the overhead of NumPy's calls would be most of the time.
+
+A point is a list of parameter values. Its `scaled` coordinates lie in the unit cube, and its
+position in the *chart* runs from 0 to 1 along the branch. A reduced state is x = [1, lifts,
+unknowns], and theta holds the coefficients that a cluster's operator makes of a point.
+"""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,20 +19,33 @@ from hpcrom.errors import unknown
 from hpcrom.rom.answers import OUTSIDE, Solution, Solutions
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.fields import Fields
+from hpcrom.rom.operators.interface import AtPoint
 from hpcrom.rom.query.batch import Batch
+from hpcrom.rom.query.estimate import Factors
 from hpcrom.rom.query.guess import FAR_MOVE, SAFE, Guess, Interpolations
-from hpcrom.rom.query.local import CLEARANCE, LEAST_STEP, SAME_STATE, LocalBranch, guess_of
-from hpcrom.rom.query.selection import CRITERIA, SCOPES, Selector
-from hpcrom.rom.query.solvers import SOLVERS, solve
+from hpcrom.rom.query.kinds import kind_of, unknown_values
+from hpcrom.rom.query.local import (
+    LEAST_LAST_STEP,
+    SAME_STATE,
+    STEP_PER_CLEARANCE,
+    LocalBranch,
+    guess_of,
+)
+from hpcrom.rom.query.solvers import SOLVERS, jacobians_at, solve
 from hpcrom.rom.ranges import outside
-from hpcrom.rom.signals import Signals
+from hpcrom.rom.selection import CRITERIA, SCOPES, Selector
 from hpcrom.rom.stability.critical import SingularPoints
 from hpcrom.study.domain import Array, Indices
 
 _VALUES_PER_BATCH = 2**18
 """2 MB of doubles, so that the arrays of a batch stay in a core's cache."""
+_VALUES_PER_BLOCK = 2**21
+"""The same for the distances of points from all candidates of a selector, or from all slices."""
+_LONGEST_BLOCK = 2**16
+"""Points."""
+
 States = list[tuple[Indices, Array, Array]]
-"""For each batch of points: their rows, theta and x."""
+"""For each batch of points: their rows among all points, theta and x."""
 
 
 class Choice(NamedTuple):
@@ -37,15 +57,20 @@ class Choice(NamedTuple):
 
 
 class Queries:
-    """Answers from a model's data. Fields need the `path` of its file.
+    """Answers from a model's data. It prepares each branch in each cluster when first asked.
 
-    Models of the same snapshots may share the interpolations that are `known`.
+    Fields need the `path` of the model's file. Models of the same snapshots may share the
+    interpolations that are `known`.
+
+    Attributes:
+        singular: for each branch, the points at which its Jacobian is singular.
     """
 
     def __init__(
         self, data: ModelData, path: Path | None = None, known: Interpolations | None = None
     ) -> None:
-        self.data, self.fields = data, Fields(data, path)
+        self.data = data
+        self.fields = Fields(data, path)
         self.singular = [SingularPoints(data, i) for i in range(len(data.branches))]
         self._known = Interpolations() if known is None else known
         self._choices: dict[tuple[str | None, ...], Choice] = {}
@@ -58,23 +83,31 @@ class Queries:
     def choose(
         self, branch: str, criterion: str | None, scope: str | None, solver: str | None
     ) -> Choice:
-        """Checks the names. None stands for the model's default."""
+        """Checks the names of a branch and a method. None stands for the model's default."""
         key = branch, criterion, scope, solver
-        if (choice := self._choices.get(key)) is None:
-            given = {"criterion": criterion, "scope": scope, "solver": solver}
-            chosen = {name: value or self.data.defaults[name] for name, value in given.items()}
-            for name, known in zip(chosen, (CRITERIA, SCOPES, SOLVERS), strict=True):
-                if chosen[name] not in known:
-                    raise unknown(name, chosen[name], known)
+        choice = self._choices.get(key)
+        if choice is None:
+            criterion = self._option("criterion", criterion, CRITERIA)
+            scope = self._option("scope", scope, SCOPES)
+            solver = self._option("solver", solver, SOLVERS)
             number = self.data.number(branch)
-            selector = self.data.branches[number].selector(chosen["scope"], chosen["criterion"])
-            # Oseen's matrix freezes the frequency, and so is singular on an orbit.
-            solver = chosen["solver"] if self.data.branches[number].family is None else "newton"
-            choice = self._choices[key] = Choice(number, selector, solver)
+            selector = self.data.branches[number].selector(scope, criterion)
+            kind = kind_of(self.data, selector.clusters[0])
+            choice = self._choices[key] = Choice(number, selector, kind.solver(solver))
         return choice
 
+    def _option(self, name: str, given: str | None, allowed: tuple[str, ...]) -> str:
+        value = given or self.data.defaults[name]
+        if value not in allowed:
+            raise unknown(name, value, allowed)
+        return value
+
     def present(self, point: list[float]) -> list[str]:
-        """The branches that hold a point. Raises OutOfRangeError if none does."""
+        """The names of the branches that hold a point. Raises OutOfRangeError if none does.
+
+        A bifurcation that ends a branch belongs to it, even if rounding has put the point beside
+        it.
+        """
         scaled = self.data.domain.scaled_list(point)
         names = [
             branch.name
@@ -88,64 +121,80 @@ class Queries:
 
     @np.errstate(all="ignore")
     def one(self, values: list[float], choice: Choice) -> Solution | None:
-        """`many` for one point, at a tenth of the cost, and None outside the branch.
+        """The answer at one point, or None if that lies outside the branch.
 
-        It takes only the plain case. All else, a failure too, goes to `many`.
+        It takes only the plain case: a solve that stays near its guess, away from any singular
+        point. All else, a failure too, goes to `one_of_many`.
         """
-        data, (number, selector, solver) = self.data, choice
-        branch, scaled = data.branches[number], data.domain.scaled_list(values)
+        number, selector, solver = choice
+        branch = self.data.branches[number]
+        scaled = self.data.domain.scaled_list(values)
         place = branch.region.place(scaled)
         if place is None or self.singular[number].may_be_near(scaled, place[0]):
             return self.one_of_many(values, choice)
+        position, stable, _ = place
+
         # Select a cluster, and interpolate a first guess in its basis.
-        k = selector.at([place[0], *scaled[1:]] if selector.charted else scaled)
+        k = selector.at([position, *scaled[1:]] if selector.charted else scaled)
         local = self._locals.get((number, k)) or self.local(number, k)
         guess, interval = local.guess.at(scaled, place)
         guess[0] = 1
-        x, start = guess[:-1], guess.tolist()
-        missed = start.pop()
+        x = guess[:-1]
+        start = guess.tolist()
+        off_basis = start.pop()
         size = max(math.hypot(*start[1:]), local.floors.state)
-        safe, reach, factors = local.bounds[interval]
+        clearance, reach, factors = local.intervals[interval]
         if len(scaled) > 1:
-            safe = SAFE * local.nearest_rival(scaled, [*start, missed])
-        # Solve, and check that the state has stayed on its branch.
-        point = dict(zip(data.domain.names, values, strict=True))
+            clearance = SAFE * local.nearest_rival(scaled, [*start, off_basis])
+
+        # Solve, to a step that is small beside both the state and the clearance to other branches.
+        point = dict(zip(self.data.domain.names, values, strict=True))
         operator = local.operator.at(point, x, solver == "oseen")
-        tolerance = min(max(CLEARANCE * safe, LEAST_STEP * size), local.step * size)
-        steps, converged, matrix = solve(
-            operator, x, local.operator.equations, tolerance, size, solver
+        tolerance = max(STEP_PER_CLEARANCE * clearance, LEAST_LAST_STEP * size)
+        tolerance = min(tolerance, local.last_step * size)
+        converged, steps, jacobian = solve(
+            operator, x, tolerance=tolerance, size=size, solver=solver
         )
+
+        # Check that the state has stayed on its branch.
         state = x.tolist()
-        moved, same = math.dist(state, start), SAME_STATE * size
-        alone = moved <= max(safe, same) or moved < local.nearest_rival(scaled, [*state, missed])
-        if local.sign:
+        moved = math.dist(state, start)
+        negligible = SAME_STATE * size
+        if local.determinant_sign:
             reach = min(reach, FAR_MOVE * size)
-        if not (converged and alone and moved <= reach + same):
+        if not (converged and moved <= reach + negligible):
             return self.one_of_many(values, choice)
-        # Read off the outputs and the error estimate.
-        readings = operator.readings(x)
+        surely_own = moved <= clearance or moved <= negligible
+        if not (surely_own or moved < local.nearest_rival(scaled, [*state, off_basis])):
+            return self.one_of_many(values, choice)
+
+        # Read off the outputs and their errors.
+        readings = operator.readings(x).tolist()
         if not math.isfinite(sum(readings)):
             return self.one_of_many(values, choice)
-        if solver != "newton" and steps:
-            matrix = local.operator.linearize(operator.theta[None], x[None])[1][0]
-        error, of_outputs = _errors(local, operator.theta, x, matrix, readings, factors)
-        outputs, output_errors = {}, {}
-        for (name, scale, norm, a, b), of_output in zip(local.outputs, of_outputs, strict=True):
-            factor = scale(point)
-            outputs[name] = factor * (math.hypot(*readings[a:b]) if norm else readings[a])
-            output_errors[name] = abs(factor) * of_output
-        solution = Solution(
-            point, branch.name, k, True, steps, outputs, place[1], error, "ok", output_errors
+        if solver == "oseen" and steps:
+            (jacobian,) = jacobians_at(local.operator, operator.theta[None], x[None])
+        error, of_outputs = _estimate(
+            local, operator, x, jacobian=jacobian, readings=readings, factors=factors
         )
-        solution._state = self.fields, operator.theta, x
-        if local.cycle is not None:
-            solution._signals = signals = _signals(local, point, np.array(readings))
-            solution.period = 2 * math.pi / readings[local.spans[-1][0]]
-            names = [output.name for output in data.outputs]
-            solution.outputs, solution.minima, solution.maxima = (
-                dict(zip(names, part.tolist(), strict=True)) for part in signals.summary()
-            )
-        return solution
+        kind = local.kind
+        scales = kind.scales_at(point)
+        output_errors = {}
+        for name, scale, of_output in zip(kind.output_names, scales, of_outputs, strict=True):
+            output_errors[name] = abs(scale) * of_output
+        return Solution(
+            parameters=point,
+            branch=branch.name,
+            cluster=k,
+            converged=True,
+            iterations=steps,
+            stable=stable,
+            error_estimate=error,
+            status="ok",
+            output_errors=output_errors,
+            _state=(self.fields, operator.theta, x),
+            **kind.answer(readings, scales),
+        )
 
     def one_of_many(
         self, values: list[float], choice: Choice, derivatives: bool = False
@@ -153,93 +202,119 @@ class Queries:
         """As `one`, by way of `many`, which knows derivatives, bifurcations and failures."""
         states: States = []
         many = self.many(np.array([values]), choice, derivatives, states)
-        solution = many[0] if states else None
-        if solution is not None and solution.converged:
-            _, theta, x = states[0]
-            solution._state = (self.fields, theta[0], x[0])
-            if (local := self.local(choice.branch, solution.cluster)).cycle is not None:
-                (readings,) = local.operator.readings(theta, x)
-                solution._signals = _signals(local, solution.parameters, readings)
+        if not states:
+            return None
+        solution = many[0]
+        if solution.converged:
+            _, (theta,), (x,) = states[0]
+            kind = self.local(choice.branch, solution.cluster).kind
+            solution._state = (self.fields, theta, x)
+            solution._signals = kind.signals_at(solution.parameters, theta, x)
         return solution
 
+    @np.errstate(all="ignore")
     def many(
         self, points: Array, choice: Choice, derivatives: bool = False, states: States | None = None
     ) -> Solutions:
-        """Works in batches, so that only the answers grow with the number of points.
+        """The answers at points, (points, parameters). Those outside the branch are marked so.
 
-        `states` collects the reduced states, for callers that need more than the answers.
+        It works in blocks, so that only the answers grow with the number of points. `states`
+        collects the reduced states, for callers that need more than the answers.
         """
-        (number, selector, solver), result = choice, self._blank(points, choice, derivatives)
-        region, singular = self.data.branches[number].region, self.singular[number]
-        block = max(_VALUES_PER_BATCH * 8 // max(len(selector.rows), len(region.sites), 32), 1)
-        with np.errstate(all="ignore"):
-            for first in range(0, len(points), block):
-                scaled, nearest = singular.locate(points[first : first + block])
-                rows = first + np.flatnonzero(inside := region.contains(scaled))
-                if not len(rows):
-                    continue
-                scaled = places = scaled[inside]
-                nearest = nearest[inside]
-                if selector.charted:
-                    places = np.column_stack([region.chart(scaled), scaled[:, 1:]])
-                result.cluster[rows] = chosen = selector(places)
-                if result.stable is not None:
-                    # A point that was moved onto a bifurcation keeps the stability of its side.
-                    asked = self.data.domain.to_scaled(points[rows])
-                    result.stable[rows] = region.stable(asked)
-                    result.stability_known[rows] = region.settled(asked)
-                for k in np.flatnonzero(np.bincount(chosen)).tolist():
-                    local, mine = self.local(number, k), np.flatnonzero(chosen == k)
-                    step = max(_VALUES_PER_BATCH // local.width, 1)
-                    for part in (mine[i : i + step] for i in range(0, len(mine), step)):
-                        where = points[rows[part]], scaled[part], nearest[part]
-                        batch = Batch(local, *where, solver)
-                        batch.write(result, rows[part])
-                        if states is not None:
-                            states.append((rows[part], batch.theta, batch.x))
+        result = self._blank(points, choice, derivatives)
+        region = self.data.branches[choice.branch].region
+        per_point = max(len(choice.selector.rows), len(region.sites))
+        block = max(min(_VALUES_PER_BLOCK // per_point, _LONGEST_BLOCK), 1)
+        for first in range(0, len(points), block):
+            scaled, nearest = self.singular[choice.branch].locate(points[first : first + block])
+            inside = region.contains(scaled)
+            if not inside.any():
+                continue
+            rows = first + np.flatnonzero(inside)
+            scaled = scaled[inside]
+            nearest = nearest[inside]
+            if result.stable is not None:
+                # A point that was moved onto a bifurcation keeps the stability of its side.
+                asked = self.data.domain.to_scaled(points[rows])
+                result.stable[rows] = region.stable(asked)
+                result.stability_known[rows] = region.settled(asked)
+            places = scaled
+            if choice.selector.charted:
+                places = np.column_stack([region.chart(scaled), scaled[:, 1:]])
+            clusters = choice.selector(places)
+            result.cluster[rows] = clusters
+            for local, part in self._batches(choice.branch, clusters):
+                batch = Batch(
+                    local,
+                    points=points[rows[part]],
+                    scaled=scaled[part],
+                    nearest=nearest[part],
+                    solver=choice.solver,
+                )
+                batch.write(result, rows[part])
+                if states is not None:
+                    states.append((rows[part], batch.theta, batch.x))
         return result
 
+    def _batches(self, branch: int, clusters: Indices) -> list[tuple[LocalBranch, Indices]]:
+        """Groups points by their clusters, and cuts each group into parts that fit a cache."""
+        batches = []
+        for k in np.flatnonzero(np.bincount(clusters)).tolist():
+            local = self.local(branch, k)
+            members = np.flatnonzero(clusters == k)
+            length = max(_VALUES_PER_BATCH // local.width, 1)
+            batches += [(local, members[i : i + length]) for i in range(0, len(members), length)]
+        return batches
+
     def _blank(self, points: Array, choice: Choice, derivatives: bool) -> Solutions:
-        """The answers if all points lay outside."""
-        branch, count = self.data.branches[choice.branch], len(points)
-        names, keys = self.data.domain.names, [output.name for output in self.data.outputs]
-        periodic = self.data.clusters[choice.selector.clusters[0]].cycle is not None
-
-        def blank(keys: Iterable[str]) -> dict[str, Array]:
-            return {key: np.full(count, np.nan) for key in keys}
-
+        """The answers if all points lay outside the branch."""
+        branch = self.data.branches[choice.branch]
+        kind = kind_of(self.data, choice.selector.clusters[0])
+        names = self.data.domain.names
+        count = len(points)
         result = Solutions(
-            dict(zip(names, points.T, strict=True)),
-            branch.name,
-            np.full(count, -1),
-            np.zeros(count, dtype=bool),
-            np.zeros(count, dtype=np.int64),
-            blank(keys),
-            np.zeros(count, dtype=bool) if branch.region.knows_stability else None,
-            np.full(count, np.nan),
-            None,
-            np.zeros(count, dtype=bool),
-            np.full(count, OUTSIDE, dtype=np.int8),
-            blank(keys),
+            parameters=dict(zip(names, points.T, strict=True)),
+            branch=branch.name,
+            cluster=np.full(count, -1),
+            converged=np.zeros(count, dtype=bool),
+            iterations=np.zeros(count, dtype=np.int64),
+            stable=np.zeros(count, dtype=bool) if branch.region.knows_stability else None,
+            error_estimate=np.full(count, np.nan),
+            derivatives=None,
+            stability_known=np.zeros(count, dtype=bool),
+            _codes=np.full(count, OUTSIDE, dtype=np.int8),
+            output_errors=unknown_values(kind.output_names, count),
+            **kind.blank(count),
         )
-        if periodic:
-            result = replace(
-                result, period=np.full(count, np.nan), minima=blank(keys), maxima=blank(keys)
-            )
         if derivatives:
-            result = replace(result, derivatives={key: blank(names) for key in result.quantities()})
+            blank = {quantity: unknown_values(names, count) for quantity in result.quantities()}
+            result = replace(result, derivatives=blank)
         return result
 
     def local(self, branch: int, k: int) -> LocalBranch:
+        """The branch with this number in the basis of cluster k."""
         if (branch, k) not in self._locals:
-            # With no equations there is no solve that could stray to another branch.
-            count = len(self.data.branches) if self.data.clusters[k].operator.equations else 0
-            families = [other.family for other in self.data.branches]
-            others = [i for i in range(count) if i != branch and families[i] == families[branch]]
-            rivals = [self._guess(other, k) for other in others]
-            guess, singular = self._guess(branch, k), self.singular[branch]
-            self._locals[branch, k] = LocalBranch(self.data, branch, k, guess, rivals, singular)
+            self._locals[branch, k] = LocalBranch(
+                self.data,
+                branch,
+                k,
+                guess=self._guess(branch, k),
+                rivals=[self._guess(other, k) for other in self._rivals(branch, k)],
+                singular=self.singular[branch],
+            )
         return self._locals[branch, k]
+
+    def _rivals(self, branch: int, k: int) -> list[int]:
+        """The branches onto which a solve in cluster k might stray: the others of its family.
+
+        The steady branches are one family, and so are the orbits that share a phase condition.
+        """
+        if not self.data.clusters[k].operator.equations:
+            return []  # A model that only interpolates solves nothing.
+        families = [other.family for other in self.data.branches]
+        return [
+            i for i, family in enumerate(families) if family == families[branch] and i != branch
+        ]
 
     def _guess(self, branch: int, k: int) -> Guess:
         if (branch, k) not in self._guesses:
@@ -247,40 +322,32 @@ class Queries:
         return self._guesses[branch, k]
 
 
-def _errors(
+def _estimate(
     local: LocalBranch,
-    theta: Array,
+    operator: AtPoint,
     x: Array,
+    *,
     jacobian: Array,
     readings: list[float],
-    factors: tuple[Any, ...] | None,
+    factors: Factors | None,
 ) -> tuple[float, list[float]]:
-    """`Batch`'s estimates for one answer: of its state, and of each output without its scale.
+    """`Estimator.errors` for one answer, with the norms that it needs taken in plain numbers.
 
-    `factors` are those of the table, if it has them. Newton's last matrix will do as `jacobian`.
+    `factors` are those of the branch's table, if it has them here. Newton's last matrix will do as
+    the `jacobian`. A model that only interpolates has no residual, and gives NaN.
     """
-    estimator, count = local.estimator, local.spans[0][1]
-    if not count:
-        return math.nan, [math.nan] * len(local.outputs)
+    estimator = local.estimator
+    rho = readings[local.kind.residual_rows]
+    if not rho:
+        return math.nan, [math.nan for _ in local.kind.output_names]
     if factors is None:
-        found = estimator.factors(theta[None], x[None], jacobian[None])
-        factors = tuple(column[0].tolist() for column in found)
-    l2_factor, reduced_factor, slopes = factors
-    residual = max(math.hypot(*readings[:count]) - estimator.noise, 0.0)
-    error = l2_factor * residual
-    distance = reduced_factor * residual
-    if estimator.corrections:
-        (of_quadrature,) = estimator.quadrature_errors(np.array([readings]), jacobian[None])
-        error = math.hypot(error, *local.cluster.norm.dot(of_quadrature).tolist())
-        distance = math.hypot(distance, *of_quadrature.tolist())
-    size = norm = math.hypot(*x.tolist()[1:])
-    if not local.isometric:
-        norm = math.hypot(*local.cluster.norm.dot(x).tolist())
-    unseen, *floors = local.unseen.tolist()
-    distance += unseen * size
-    of_outputs = [slope * distance + floor for slope, floor in zip(slopes, floors, strict=True)]
-    return error / max(norm, local.floors.norm) + unseen, of_outputs
-
-
-def _signals(local: LocalBranch, point: dict[str, float], readings: Array) -> Signals:
-    return local.signals(readings, np.array([scale(point) for _, scale, *_ in local.outputs]))
+        found = estimator.factors(x[None], jacobian[None], np.array([readings]), operator.readings)
+        factors = found.of_point(0)
+    direct = 0.0, 0.0
+    if local.kind.correction_rows:
+        l2, reduced = estimator.quadrature_errors(np.array([readings]), jacobian[None])
+        direct = l2.item(), reduced.item()
+    length = math.hypot(*x.tolist()[1:])
+    norm = length if local.isometric else math.hypot(*local.cluster.norm.dot(x).tolist())
+    residual = max(math.hypot(*rho) - estimator.noise, 0.0)
+    return estimator.errors(residual, factors, direct, max(norm, local.floors.norm), length)

@@ -10,9 +10,11 @@ import numpy as np
 
 from hpcrom._json import Json, to_json
 from hpcrom.errors import ConvergenceError, InputError, unknown
+from hpcrom.formats.keys import CLUSTERS
+from hpcrom.formats.run_folder import SCRATCH
 from hpcrom.parallel.groups import Comm, everywhere, on_root
 from hpcrom.parallel.stop import Stop
-from hpcrom.parallel.store import SCRATCH, Store, scratch_store
+from hpcrom.parallel.store import Store, scratch_store
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model, load
@@ -25,7 +27,6 @@ from hpcrom.workflows.compare.selection import BranchSelection
 from hpcrom.workflows.compare.variants import Variants, default_settings, paper_settings
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Outcome, RunFolder
-from hpcrom.workflows.keys import CLUSTERS
 from hpcrom.workflows.launch import launched
 from hpcrom.workflows.resume import reopen
 from hpcrom.workflows.run.solved import SolvedSnapshots
