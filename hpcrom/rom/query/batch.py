@@ -280,7 +280,8 @@ class Batch:
         x = self.x[rows]
         residuals = estimator.residual_norms(readings)
         jacobians = None
-        direct_l2, direct_reduced = np.zeros((2, len(rows)))
+        direct_l2: Array = np.zeros(len(rows))
+        direct_reduced: Array = np.zeros(len(rows))
         if local.kind.correction_rows:
             jacobians = jacobians_at(self.operator, self.theta[rows], x)
             direct_l2, direct_reduced = estimator.quadrature_errors(readings, jacobians)

@@ -91,7 +91,8 @@ class Estimator:
         # What the cluster's snapshots showed beyond the estimate: of the state, and of each output.
         count = 1 + len(data.outputs)
         unseen = np.zeros(count) if cluster.unseen is None else cluster.unseen[:count]
-        self._state_floor, *self._output_floors = unseen.tolist()
+        self._state_floor = float(unseen[0])
+        self._output_floors: list[float] = unseen[1:].tolist()
 
     def errors(
         self, residual: Any, factors: Factors, direct: tuple[Any, Any], norm: Any, length: Any
@@ -300,7 +301,7 @@ def last_amplitudes(mixing: Array, equations: int) -> Array:
 
 
 def _dropped_modes(equations: int, shares: tuple[float, ...]) -> list[int]:
-    """How many modes each embedded model lacks, in falling order. It takes equations to have any."""
+    """How many modes each embedded model lacks, in falling order. There may be no such model."""
     if not equations:
         return []
     return sorted({max(round(share * equations), 1) for share in shares}, reverse=True)
