@@ -7,15 +7,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from hpcrom.continuation.branches import Listener, Tracer
+from hpcrom.continuation.branches import Listener
 from hpcrom.continuation.compute import compute_diagram
-from hpcrom.continuation.context import OrbitSystems, SolverContext
+from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.tracer import SteadyTracer
 from hpcrom.errors import ConvergenceError
 from hpcrom.formats.records import Results
+from hpcrom.orbits.periodic import OrbitSystems
+from hpcrom.orbits.tracing import OrbitBranches
 from hpcrom.parallel.plan import Plan
 from hpcrom.solvers.linear.interface import LinearSolver, Meter, SingularError
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
+from hpcrom.study.continuation import ContinuationOptions
 from hpcrom.study.domain import Domain, Parameter
 from hpcrom.study.schema import Branches, Sampling, Stability
 
@@ -128,10 +132,12 @@ class Ode(NonlinearSystem):
 class Memory:
     """Stands where the scheduler and the store do."""
 
-    def __init__(self, system, tolerance=1e-6, max_harmonics=40):
+    def __init__(self, system, tolerance=1e-6, max_harmonics=40, **options):
         self.known, self.arrays = Results(), {}
         orbits = OrbitSystems(system, self.load, tolerance, max_harmonics)
-        self.context = SolverContext(system, self.load, orbits=orbits)
+        self.context = SolverContext(
+            system, self.load, options=ContinuationOptions(**options), orbits=orbits
+        )
 
     def load(self, key, *names):
         return [self.arrays[key][name].copy() for name in names]
@@ -152,8 +158,9 @@ class Memory:
         settings = Branches.model_validate(branches), Stability(search=search)
 
         def program(plan):
-            tracer = Tracer(plan, self.context, *settings, "skeleton/test", Listener())
-            return compute_diagram(tracer, Sampling(lines=slices))
+            tracer = SteadyTracer(plan, self.context, *settings, "skeleton/test", Listener())
+            orbits = OrbitBranches(tracer) if tracer.settings.orbits else None
+            return compute_diagram(tracer, Sampling(lines=slices), orbits)
 
         return self.run(program)
 

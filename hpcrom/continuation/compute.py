@@ -1,4 +1,7 @@
-"""The whole plan of continuation: from a system and its described branches to the diagram."""
+"""The whole plan of continuation: from a system and the study's branches to the diagram.
+
+Every rank runs it alike. It decides from stored results, and solves nothing itself.
+"""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -6,7 +9,7 @@ from itertools import count
 
 import numpy as np
 
-from hpcrom.continuation.branches import TracedBranch, Tracer
+from hpcrom.continuation.branches import TracedBranch
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.results import Sensitivity
 from hpcrom.continuation.segments import (
@@ -15,119 +18,177 @@ from hpcrom.continuation.segments import (
     crossing,
     cut,
     distinct_points,
-    match,
+    from_centre_out,
+    match_names,
 )
-from hpcrom.continuation.slices import PLACED, first_slices, kinds_of_slice, next_slices
+from hpcrom.continuation.slices import first_slices, next_slices, presence_on_slices
 from hpcrom.continuation.stability.wide_checks import Depth, confirm_stability, slices_to_check
 from hpcrom.continuation.starts.coverage import fill_gaps
 from hpcrom.continuation.starts.discovery import Discovery
-from hpcrom.continuation.starts.named_branches import Absence, Started, trace_described
-from hpcrom.orbits.tracing import Orbits
+from hpcrom.continuation.starts.named_branches import Absence, Started, trace_named
+from hpcrom.continuation.tracer import Tracer
 from hpcrom.parallel.plan import Future
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Sampling
 
 _MAX_BATCHES = 12
-"""Of further slices. Halving the way between two takes six."""
+"""The most batches of further slices. Halving the way between two slices takes six."""
+_WARN_AT = 3
+"""A surface that is left uncertain by this multiple of its tolerance is worth a warning."""
 
 
-async def compute_diagram(tracer: Tracer, sampling: Sampling) -> BifurcationDiagram:
-    """Traces a first design of slices side by side, and then batches where there is doubt."""
-    survey, dimension = _Survey(tracer), len(tracer.domain) - 1
-    diagram = await survey.add(first_slices(dimension, sampling.lines))
+class OrbitTracing:
+    """Follows the orbits that are born on the steady branches. This base class follows none."""
+
+    def queue(self, indices: list[int]) -> None:
+        """The slices with these indices will be traced. They are listed from the centre out."""
+
+    async def trace(self, index: int, steady: list[Segment]) -> None:
+        """Follows the orbits on one slice, whose steady segments are finished."""
+
+    def segments(self, taken: set[str]) -> tuple[list[Segment], list[str]]:
+        """The segments of orbits on all slices, with names that are not `taken`; and warnings."""
+        return [], []
+
+
+async def compute_diagram(
+    tracer: Tracer, sampling: Sampling, orbits: OrbitTracing | None = None
+) -> BifurcationDiagram:
+    """Traces a first design of slices side by side, and then more where the diagram is unsure."""
+    if orbits is None and tracer.settings.orbits:  # TRANSITION
+        orbits = __import__("hpcrom.orbits.tracing", fromlist=["_"]).OrbitBranches(tracer)
+    dimension = len(tracer.domain) - 1
+    first = first_slices(dimension, sampling.lines)
+    survey = _Survey(tracer, orbits or OrbitTracing(), centre=first[from_centre_out(first)[0]])
+    diagram = await survey.add(first)
     if sampling.lines or not dimension or not diagram.segments:
-        return replace(diagram, notes=diagram.notes + _doubts(tracer, diagram))
+        return replace(diagram, notes=diagram.notes + _diagram_warnings(tracer, diagram))
+
     for batch in count():
-        more = await tracer.submit(
-            "slices", next_slices, tracer.key("slices", len(diagram.slices)), diagram
-        )
-        room = max(sampling.max_lines - len(diagram.slices), 0) * (batch < _MAX_BATCHES)
-        if not more.slices[:room]:
+        key = tracer.key("slices", len(diagram.slices))
+        more = await tracer.submit("slices", next_slices, key, diagram)
+        room = sampling.max_lines - len(diagram.slices)
+        if not more.slices or room <= 0 or batch == _MAX_BATCHES:
             break
         diagram = await survey.add(np.array(more.slices[:room]))
-    notes = _doubts(tracer, diagram)
-    if more.slices and more.doubt > 3 * PLACED:
+    notes = _diagram_warnings(tracer, diagram)
+    if more.slices and more.uncertainty > _WARN_AT * tracer.options.surface_tolerance:
         notes.append(
             f"after {len(diagram.slices)} lines, a critical surface is known only to about "
-            f"{more.doubt:.0e} of the range; sampling.max_lines allows more"
+            f"{more.uncertainty:.0e} of the range; sampling.max_lines allows more"
         )
     return replace(diagram, notes=diagram.notes + notes)
 
 
 class _Survey:
-    """The slices so far, with the segments and the notes of each."""
+    """The slices so far, with the segments and the warnings of each.
 
-    def __init__(self, tracer: Tracer) -> None:
-        self.tracer, self.described = tracer, set(tracer.settings.described)
-        self.slices: Array = np.empty((0, len(tracer.domain) - 1))
-        self._found: list[tuple[list[Segment], list[str]]] = []
+    The `centre` is the first slice that lies nearest to the middle of the domain. What must be
+    decided alike for all slices is decided there.
+    """
+
+    def __init__(self, tracer: Tracer, orbits: OrbitTracing, centre: Array) -> None:
+        self._tracer = tracer
+        self._orbits = orbits
+        self._centre: list[float] = centre.tolist()
+        self._named = set(tracer.settings.named)
+        self._slices: Array = np.empty((0, len(centre)))
+        self._segments: list[list[Segment]] = []
+        self._notes: list[list[str]] = []
         self._started: Started = defaultdict(list)
-        self._verdicts: dict[int, Future[bool]] = {}
-        self._orbits = Orbits(tracer) if tracer.settings.orbits else None
+        # For the slices on which the wide search checks the stability: whether they passed.
+        self._checks: dict[int, Future[bool]] = {}
 
     async def add(self, slices: Array) -> BifurcationDiagram:
-        """The diagram with these too."""
-        tracer, first = self.tracer, len(self.slices)
-        if not first:
-            self._centre = slices[np.linalg.norm(slices - 0.5, axis=1).round(9).argmin()].tolist()
-        self.slices = np.vstack([self.slices, slices])
-        for index in first + np.flatnonzero(slices_to_check(tracer, slices, first=not first)):
-            self._verdicts[int(index)] = Future()
-        if self._orbits is not None:
-            distances = np.linalg.norm(slices - 0.5, axis=1).round(9)
-            self._orbits.queue((first + np.argsort(distances, kind="stable")).tolist())
-        futures = [tracer.plan.spawn(self._trace(i)) for i in range(first, len(self.slices))]
-        self._found += [await future for future in futures]
-        segments = match(self.slices, [found for found, _ in self._found], self.described)
-        notes = list[str]()
-        if self._orbits is not None:
-            orbits, notes = self._orbits.segments({s.name for s in segments} | self.described)
-            segments += orbits
-        points = [(s, point, tracer.sensitivity(point)) for s, point in distinct_points(segments)]
-        crossings = [
-            crossing(s, p, await moves if moves else Sensitivity()) for s, p, moves in points
-        ]
-        listed = bifurcations(segments, tracer.domain)
-        diagram = BifurcationDiagram(self.slices, segments, listed, crossings, [])
-        diagram.notes.extend(self._unforeseen(diagram) + notes)
-        return diagram
-
-    def _unforeseen(self, diagram: BifurcationDiagram) -> list[str]:
-        """The notes, but not that a branch is missing where its surface has left the range."""
-        kept = []
-        for index, (_, notes) in enumerate(self._found):
-            foreseen = set()
-            for name, region in diagram.regions.items() if notes else []:
-                absent = self._started[name][index].value if name in self.described else None
-                fitted = region.patterns[region.seen[index]].present
-                if fitted and isinstance(absent, Absence) and absent.unborn:
-                    foreseen.add(absent.note)
-            kept += [note for note in notes if note not in foreseen]
-        return list(dict.fromkeys(kept))
+        """Traces these slices side by side, and returns the diagram of all so far."""
+        tracer = self._tracer
+        first = len(self._slices)
+        self._slices = np.vstack([self._slices, slices])
+        for index in np.flatnonzero(slices_to_check(tracer, slices, first=not first)):
+            self._checks[first + int(index)] = Future()
+        self._orbits.queue([first + index for index in from_centre_out(slices)])
+        futures = [tracer.plan.spawn(self._trace(i)) for i in range(first, len(self._slices))]
+        for future in futures:
+            found, notes = await future
+            self._segments.append(found)
+            self._notes.append(notes)
+        return await self._diagram()
 
     async def _trace(self, index: int) -> tuple[list[Segment], list[str]]:
-        tracer, fixed, notes = self.tracer, self.slices[index].tolist(), list[str]()
-        branches = await trace_described(tracer, fixed, self._centre, notes, self._started)
+        """Finds all branches of one slice. It returns the steady segments, and warnings."""
+        tracer = self._tracer
+        fixed = self._slices[index].tolist()
+        branches, notes = await trace_named(tracer, fixed, self._centre, self._started)
         await fill_gaps(tracer, fixed, branches)
         if tracer.settings.discover:
-            await Discovery(tracer, branches, notes).run()
-        checked, others = index in self._verdicts, list(self._verdicts.values())
-        vouched = not checked and all([await verdict for verdict in others])
-        depth: Depth = "none" if vouched else "ends" if checked and fixed != self._centre else "all"
-        checks = [
-            tracer.plan.spawn(confirm_stability(tracer, b, branches, depth)) for b in branches
-        ]
-        agrees = all([await check for check in checks])
-        if checked:
-            tracer.plan.resolve(self._verdicts[index], agrees)
-        notes += [f"branch {b.name} {note}" for b in branches for note in _notes(tracer, b)]
-        segments = cut(branches, index, self.described)
-        if self._orbits is not None:
-            await self._orbits.trace(index, segments)
+            notes += await Discovery(tracer, branches).run()
+        await self._confirm_stability(index, branches)
+        for branch in branches:
+            notes += [f"branch {branch.name} {note}" for note in _branch_warnings(tracer, branch)]
+        segments = cut(branches, index, self._named)
+        await self._orbits.trace(index, segments)
         return segments, notes
 
+    async def _confirm_stability(self, index: int, branches: list[TracedBranch]) -> None:
+        """Has the wide search check the branches of a slice, as far as that is needed.
 
-def _notes(tracer: Tracer, branch: TracedBranch) -> list[str]:
+        The centre is checked all along, and the other chosen slices at the ends of the range. The
+        rest wait for those, and are checked only if one of them has failed.
+        """
+        tracer = self._tracer
+        depth: Depth
+        if index in self._checks:
+            depth = "all" if self._slices[index].tolist() == self._centre else "ends"
+        else:
+            others = [await check for check in list(self._checks.values())]
+            depth = "none" if all(others) else "all"
+        futures = [
+            tracer.plan.spawn(confirm_stability(tracer, branch, branches, depth))
+            for branch in branches
+        ]
+        passed = [await future for future in futures]
+        if index in self._checks:
+            tracer.plan.resolve(self._checks[index], all(passed))
+
+    async def _diagram(self) -> BifurcationDiagram:
+        """Puts the slices together, once the slopes of their bifurcations are known."""
+        segments = match_names(self._slices, self._segments, self._named)
+        orbits, orbit_notes = self._orbits.segments({s.name for s in segments} | self._named)
+        segments += orbits
+        points = distinct_points(segments)
+        futures = [self._tracer.sensitivity(point) for _, point in points]
+        crossings = [
+            crossing(segment, point, await future if future else Sensitivity())
+            for (segment, point), future in zip(points, futures, strict=True)
+        ]
+        listed = bifurcations(segments, self._tracer.domain)
+        diagram = BifurcationDiagram(self._slices, segments, listed, crossings, notes=[])
+        diagram.notes.extend(self._unexplained_notes(diagram) + orbit_notes)
+        return diagram
+
+    def _unexplained_notes(self, diagram: BifurcationDiagram) -> list[str]:
+        """The warnings of all slices, each once.
+
+        A slice may lack a branch because its branch point lies outside the range there. If the
+        critical surface predicts that, it is no cause for a warning.
+        """
+        kept = []
+        for index, notes in enumerate(self._notes):
+            if not notes:
+                continue
+            explained = set()
+            for name in self._named & diagram.regions.keys():
+                region = diagram.regions[name]
+                outcome = self._started[name][index].value
+                predicted = region.patterns[region.seen[index]].present
+                if predicted and isinstance(outcome, Absence) and outcome.no_branch_point:
+                    explained.add(outcome.note)
+            kept += [note for note in notes if note not in explained]
+        return list(dict.fromkeys(kept))
+
+
+def _branch_warnings(tracer: Tracer, branch: TracedBranch) -> list[str]:
+    """What the user should know of one traced branch. Each text follows the branch's name."""
     notes = sorted(branch.notes)
     if branch.jumps and not tracer.settings.discover:
         notes.append(
@@ -137,17 +198,18 @@ def _notes(tracer: Tracer, branch: TracedBranch) -> list[str]:
     return notes
 
 
-def _doubts(tracer: Tracer, diagram: BifurcationDiagram) -> list[str]:
-    doubts = [
-        f"branch {name} has no stretch within its range"
-        for name in tracer.settings.described
-        if not any(s.name == name or s.name.startswith(f"{name}-") for s in diagram.segments)
-        and not any(note.startswith(f"branch {name} ") for note in diagram.notes)
-    ]
+def _diagram_warnings(tracer: Tracer, diagram: BifurcationDiagram) -> list[str]:
+    """Warnings of named branches that are missing, and of slices that disagree."""
+    notes = []
+    for name in tracer.settings.named:
+        found = any(s.name == name or s.name.startswith(f"{name}-") for s in diagram.segments)
+        explained = any(note.startswith(f"branch {name} ") for note in diagram.notes)
+        if not (found or explained):
+            notes.append(f"branch {name} has no stretch within its range")
     for name in diagram.branches:
-        if len(set(kinds_of_slice(diagram, name).tolist())) > 1:
-            doubts.append(
+        if len(set(presence_on_slices(diagram, name).tolist())) > 1:
+            notes.append(
                 f"branch {name} appears or changes stability between two lines, on no surface that "
                 f"crosses {tracer.domain.names[0]}; the model claims only what both lines show"
             )
-    return doubts
+    return notes

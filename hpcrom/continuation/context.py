@@ -1,41 +1,28 @@
-"""What a task works with."""
+"""What a task works with: its group's equations, their kind of state, and the stored vectors."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
+from hpcrom.continuation.kinds import StateKind, Steady
 from hpcrom.continuation.nodes import Orbit
 from hpcrom.formats.records import R, Result
-from hpcrom.orbits.harmonic_balance import OrbitSystem
-from hpcrom.orbits.harmonic_solver import Pool
 from hpcrom.solvers.system import NonlinearSystem
+from hpcrom.study.continuation import ContinuationOptions
 from hpcrom.study.domain import Array
 
 Load = Callable[..., list[Array]]
 
 
-class OrbitSystems:
-    """Makes the equations of a steady system's orbits, and keeps the last. Collective.
+class OrbitContexts(Protocol):
+    """Makes the contexts of orbits. The package `orbits` implements it."""
 
-    Attributes:
-        tolerance: of the harmonics that are left out, relative to each field's variation.
-    """
+    def context_for(self, context: "SolverContext", orbit: Orbit) -> "SolverContext":
+        """Collective. The context, with the equations, the kind and the loading of such orbits."""
 
-    def __init__(
-        self, steady: NonlinearSystem, load: Load, tolerance: float, max_harmonics: int
-    ) -> None:
-        self.steady, self.load, self.pool = steady, load, Pool(steady)
-        self.tolerance, self.max_harmonics = tolerance, max_harmonics
-        self._last: tuple[Orbit, OrbitSystem] | None = None
-
-    def of(self, orbit: Orbit, reference: Array | None = None) -> OrbitSystem:
-        """`reference` is that of the phase condition, if it is not yet stored."""
-        orbit = Orbit(orbit.phase, orbit.harmonics)
-        if self._last is None or self._last[0] != orbit:
-            if reference is None:
-                reference = self.load(orbit.phase, "reference")[0].T[1:3]
-            self._last = orbit, OrbitSystem(self.steady, orbit.harmonics, reference, self.pool)
-        return self._last[1]
+    def release(self) -> None:
+        """Collective. Gives back the memory of the factors that orbits have used."""
 
 
 @dataclass(frozen=True)
@@ -44,59 +31,61 @@ class SolverContext:
 
     Attributes:
         load: collective. `load(key, *names)` gives this rank's part of the vectors of a record.
-        solver_digest: of the solver's settings; it is stored with each failure.
-        key: in a task of continuation, that under which its result will be stored.
-        orbits: if the study follows any.
-        orbit: the phase condition and the harmonics, if `system` is that of orbits.
+        solver_digest: a digest of the solver's settings, which is stored with each failure.
+        options: the settings of continuation.
+        orbits: the source of the contexts of orbits, if the study follows any.
+        kind: that of the states which solve `system`.
+        key: in a task of continuation, the key under which its result will be stored.
     """
 
     system: NonlinearSystem
     load: Load
     solver_digest: str = ""
+    options: ContinuationOptions = field(default_factory=ContinuationOptions)
+    orbits: Any = None  # TRANSITION: OrbitContexts | None
+    kind: StateKind = field(default_factory=Steady)
     key: str = ""
-    orbits: OrbitSystems | None = None
-    orbit: Orbit | None = None
 
-    def of(self, orbit: Orbit | None, reference: Array | None = None) -> "SolverContext":
-        """Collective. The context for such orbits, or this one for None.
-
-        It loads any stored orbit with its own number of harmonics.
-        """
+    def of(self, orbit: Orbit | None) -> "SolverContext":
+        """Collective. The context for a stored state with this `orbit`: this one, for None."""
         if orbit is None:
             return self
-        systems = self.orbits
-        assert systems is not None
-        system = systems.of(orbit, reference)
+        assert self.orbits is not None
+        return self.orbits.context_for(self, orbit)
 
-        def load(*names: str) -> list[Array]:
-            return [system.from_table(table) for table in systems.load(*names)]
-
-        return replace(self, system=system, load=load, orbit=orbit)
-
-    @property
-    def periodic(self) -> OrbitSystem:
-        assert isinstance(self.system, OrbitSystem)
-        return self.system
-
-    def orbit_of(self, state: Array) -> Orbit | None:
-        """Collective. None for a steady state."""
-        if self.orbit is None:
-            return None
-        return replace(self.orbit, period=self.periodic.period(state))
-
-    def storing(self, result: R) -> R:
-        """The result, told how its vectors are stored."""
-        return result if self.orbit is None else replace(result, table=self.periodic.table)
+    def release(self) -> None:
+        """Collective. Gives back the memory of all factors, once nothing more is to be solved."""
+        self.system.solver.release()
+        if self.orbits is not None:
+            self.orbits.release()
 
     def metered(self, work: Callable[[], Iterable[Result]]) -> Callable[[], Iterator[Result]]:
-        """The work, with what each of its results cost written into that result."""
+        """The same work, where each result records its factorizations, and a failure its solver."""
 
         def results() -> Iterator[Result]:
             counts = self.system.solver.meter.counts
             before = Counter(counts)
             for result in work():
-                cost, before = dict(counts - before), Counter(counts)
+                cost = dict(counts - before)
+                before = Counter(counts)
                 solver = None if result.failure is None else self.solver_digest
                 yield replace(result, factorizations=cost, solver=solver)
 
         return results
+
+    # TRANSITION: all below goes once its callers have moved.
+    @property
+    def periodic(self) -> Any:
+        return self.system
+
+    def orbit_of(self, state: Array) -> Orbit | None:
+        return self.kind.orbit(state)
+
+    def storing(self, result: R) -> R:
+        return self.kind.storing(result)
+
+
+def __getattr__(name: str) -> Any:
+    if name != "OrbitSystems":
+        raise AttributeError(name)
+    return __import__("hpcrom.orbits.periodic", fromlist=[name]).OrbitSystems

@@ -1,7 +1,8 @@
-"""The skeleton of a branch as small values, which every rank knows; the vectors stay on disk.
+"""The solved points of a branch as small values, which every rank knows. The vectors stay on disk.
 
-A point of a branch is x = (u, lam), where lam is the scaled continuation parameter. In a plan, a
-sketch stands in for u.
+A point of a branch is x = (u, lam), where lam is the continuation parameter scaled to [0, 1]. A
+plan never loads u. It works with its sketch instead: a few dozen random sums for each field, which
+keep distances to about 10%. Nothing here is collective.
 """
 
 from __future__ import annotations
@@ -25,22 +26,31 @@ FOLLOWED = 2
 known. It must not be held against the determinant of a solver that the run is resumed with."""
 SPARE_HARMONICS = 2
 """Test functions and checks have so many more than the snapshots, to see what those leave out."""
-_ON_BRANCH, _ALIGNED = 5e-3, 0.95
-"""The most by which a node on a branch is off the cubic of a step, and the least cosine between
-their tangents. Both are margins of safety, for steps that turn by up to 25 degrees."""
-SAME_LAM, _SAME_STATE = 1e-5, 1e-3
-"""How far apart one bifurcation may be located from two branches. At a fold, 1e-3 is about the
-square root of 1e-5 times the curvature."""
+SAME_LAM = 1e-5
+"""How far apart in lam one bifurcation may be located from two branches."""
+LAM_ROUND_OFF = 1e-9
+"""Two values of lam that differ by less than this differ only by the errors of their solves."""
+_SAME_STATE = 1e-3
+"""How far apart the two states may then lie. At a fold, that is about the root of SAME_LAM."""
+_ON_BRANCH = 5e-3
+"""The most by which a node on a branch is off the arc of a step."""
+_ON_STRAIGHT_BRANCH = 1e-5
+"""The same for a straight step, where only the errors of the solves are left."""
+_ALIGNED = 0.95
+"""The least cosine between the tangent of such a node and that of the arc."""
+_SEARCH_POINTS = 200
+_SEARCH_LENGTH = 0.4
+"""An arc is searched at so many points for each such length, which is finer than _ON_BRANCH."""
 
 
 @dataclass(frozen=True)
 class Guide:
-    """The way of a whole step, as its reduced model gave it.
+    """The polynomial x(s) that the predictor gave for all states of one step, for s from 0 to 1.
 
     Attributes:
         key: the record, which holds its Chebyshev coefficients as the vectors "guide-K".
         start: the `name` of the node from which the step set out.
-        sketches: those of the coefficients, each followed by the coefficient of lam.
+        sketches: for each coefficient, its sketch and then the coefficient of lam.
     """
 
     key: str
@@ -50,11 +60,12 @@ class Guide:
 
 @dataclass(frozen=True)
 class Orbit:
-    """What marks a state as a periodic orbit.
+    """What marks a stored state as a periodic orbit.
 
     Attributes:
-        phase: the record whose vector "reference" gives its phase condition.
-        harmonics: how many it was solved with; `needed` is about how many the tolerance takes.
+        phase: the key of the record whose vector "reference" gives its phase condition.
+        harmonics: how many it was solved with.
+        needed: about how many the tolerance takes.
     """
 
     phase: str
@@ -65,21 +76,23 @@ class Orbit:
 
 @dataclass(frozen=True)
 class Node:
-    """A solved point of a branch, with its tangent.
+    """A solved point of a branch, with its unit tangent.
 
     Attributes:
-        key: the record, which holds the vectors "ROLE" and "ROLE-tangent".
-        fixed: the scaled coordinates of the fixed parameters: its slice.
-        slope: the tangent's part along lam.
-        variations: for each field, the largest that it has shown on the way here.
+        key: the record that holds its vectors.
+        role: its name in that record. The vectors are "ROLE" and "ROLE-tangent".
+        fixed: the scaled coordinates of the other parameters, which define its slice.
+        slope: dlam / ds, the last entry of the stored tangent.
+        variations: for each field, the largest |u - mean(u)| on the way here.
         noise: for each field, the norm of its round-off.
-        sign: of the Jacobian's determinant, 1 or FOLLOWED in size; 0 at a bifurcation.
-        sketch, drift: sketches of the state and of the tangent.
-        direction: -1 if the stored tangent is to be reversed.
-        anchor: if its task left J factorized close by, the lam of that point. Its state is the
-            vector "ROLE-anchor".
-        exact: whether the J of its anchor is as good as that of the node itself.
-        guide, place: those of the step that holds the node, and how far along that it lies.
+        sign: that of the Jacobian's determinant, 1 or FOLLOWED in size; 0 at a bifurcation.
+        sketch, tangent_sketch: the sketches of the state, and of the stored tangent.
+        direction: -1 if the branch is followed against the stored tangent.
+        anchor: if its task left J factorized at a point close by, the lam of that point. Its
+            state is the vector "ROLE-anchor".
+        exact: whether J at the anchor is as good as J at the node itself.
+        orbit: None for a steady state.
+        guide, place: the guide of the step that holds the node, and the node's s on it.
         vectors: the state, the tangent and any anchor's state, only until they are stored.
     """
 
@@ -92,7 +105,7 @@ class Node:
     noise: list[float]
     sign: int
     sketch: list[float]
-    drift: list[float]
+    tangent_sketch: Annotated[list[float], Key("drift")]
     direction: int = 1
     anchor: float | None = None
     exact: bool = True
@@ -112,46 +125,65 @@ class Node:
         return not self.sign
 
     @property
+    def phase(self) -> str | None:
+        """The key of its phase condition, or None for a steady state.
+
+        States with the same phase form a family, within which they can be interpolated.
+        """
+        return None if self.orbit is None else self.orbit.phase
+
+    @property
     def scales(self) -> Array:
-        """Lengths along a branch are those of (each field over its scale, lam)."""
+        """For each field, the size by which arclength divides it."""
         return np.maximum(self.variations, RESOLUTION * np.array(self.noise))
 
     @property
     def heading(self) -> float:
+        """dlam / ds, in the direction in which the branch is followed."""
         return self.direction * self.slope
 
     def reversed(self) -> Node:
+        """The same node, from which the branch is followed the other way."""
         return replace(self, direction=-self.direction)
 
     def place_on(self, guide: Guide) -> float | None:
+        """Its s on this guide, or None if it does not lie on that step."""
         if self.guide is not None and self.guide.key == guide.key:
             return self.place
         return 0.0 if self.name == guide.start else None
 
     def sketched(self) -> tuple[Array, Array]:
-        tangent = self.direction * np.append(self.drift, self.slope)
+        """The point (sketch, lam), and its tangent in the same coordinates."""
+        tangent = self.direction * np.append(self.tangent_sketch, self.slope)
         return np.append(self.sketch, self.lam), tangent
 
 
 def finest(nodes: Iterable[Node | None]) -> Orbit | None:
-    """The orbit with the most harmonics among these nodes, if there is any."""
+    """The orbit with the most harmonics among these nodes, or None if all are steady."""
     orbits = [node.orbit for node in nodes if node is not None and node.orbit is not None]
     return max(orbits, key=lambda orbit: orbit.harmonics, default=None)
 
 
 def common_guide(a: Node, b: Node) -> tuple[Guide | None, tuple[float, float]]:
-    """That of the step on which both lie, if it has one, and their places on it."""
-    for guide in filter(None, (b.guide, a.guide)):
-        first, last = (node.place_on(guide) for node in (a, b))
+    """The guide of the step on which both nodes lie, if it has one, and their places on it."""
+    for guide in (b.guide, a.guide):
+        if guide is None:
+            continue
+        first = a.place_on(guide)
+        last = b.place_on(guide)
         if first is not None and last is not None:
             return guide, (first, last)
     return None, (0.0, 1.0)
 
 
 def sketch_weights(*nodes: Node) -> Array:
-    """The weights of the product of sketched points, by the largest scales of these nodes."""
+    """The weights w for which sum(w a b) is the product of arclength for sketched points.
+
+    Each field is measured by its largest scale among these nodes.
+    """
     scales = np.array([node.scales for node in nodes]).max(axis=0)
-    return np.append(reciprocal(scales).repeat(len(nodes[0].sketch) // len(scales)) ** 2, 1.0)
+    entries_per_field = len(nodes[0].sketch) // len(scales)
+    return np.append(reciprocal(scales).repeat(entries_per_field) ** 2, 1.0)
 
 
 def _dot(weights: Array, a: Array, b: Array) -> float:
@@ -159,33 +191,51 @@ def _dot(weights: Array, a: Array, b: Array) -> float:
 
 
 def sketched_arc(a: Node, b: Node) -> Arc:
-    (guide, places), dot = common_guide(a, b), partial(_dot, sketch_weights(a, b))
+    """The branch between two neighbouring nodes, as a curve of sketched points."""
+    guide, places = common_guide(a, b)
+    dot = partial(_dot, sketch_weights(a, b))
     return Arc(a.sketched(), b.sketched(), dot, guide.sketches if guide else None, places)
 
 
+def same_kind(a: Node, b: Node) -> bool:
+    """Whether both are steady or both are orbits. Only then can their sketches be compared."""
+    return (a.orbit is None) == (b.orbit is None)
+
+
 def same_point(a: Node, b: Node) -> bool:
-    if (a.orbit is None) != (b.orbit is None):
+    """Whether two nodes are one point, as far as a bifurcation can be located."""
+    if not same_kind(a, b) or a.fixed != b.fixed or abs(a.lam - b.lam) >= SAME_LAM:
         return False
     offset = a.sketched()[0] - b.sketched()[0]
-    close = abs(offset[-1]) < SAME_LAM and a.fixed == b.fixed
-    return close and _dot(sketch_weights(a, b), offset, offset) < _SAME_STATE**2
+    return _dot(sketch_weights(a, b), offset, offset) < _SAME_STATE**2
 
 
 def lies_between(node: Node, a: Node, b: Node) -> bool:
-    """Whether the node is on this step and runs along it, as a crossing branch does not."""
-    if not min(a.lam, b.lam) - 1e-9 <= node.lam <= max(a.lam, b.lam) + 1e-9:
+    """Whether the node lies on the step from a to b and runs along it.
+
+    A node of a branch that crosses the step may lie on it, but has another tangent.
+    """
+    if not min(a.lam, b.lam) - LAM_ROUND_OFF <= node.lam <= max(a.lam, b.lam) + LAM_ROUND_OFF:
         return False
-    root, arc = np.sqrt(sketch_weights(node, a, b)), sketched_arc(a, b)
+    arc = sketched_arc(a, b)
     point, tangent = node.sketched()
-    steps = np.linspace(0, 1, 1 + 200 * int(np.ceil(arc.length / 0.4)))
-    curve = (arc.at(steps) - point) * root
-    nearest = int(np.linalg.norm(curve, axis=1).argmin())
-    along, tangent = (
-        t / np.linalg.norm(t) for t in (arc.tangent(steps[nearest]) * root, tangent * root)
-    )
-    distance = np.linalg.norm(curve[nearest] - (curve[nearest] @ along) * along)
-    # A cubic is far nearer to the branch than to its own chord, so a straight step is exact.
-    chord = curve[0] + steps[:, None] * (curve[-1] - curve[0])
-    allowed = min(1e-5 + 0.5 * np.linalg.norm(curve - chord, axis=1).max(), _ON_BRANCH)
-    beyond = np.linalg.norm(curve[nearest]) > _ON_BRANCH
-    return bool(distance <= allowed and not beyond and abs(along @ tangent) >= _ALIGNED)
+    scaling = np.sqrt(sketch_weights(node, a, b))
+
+    def unit(vector: Array) -> Array:
+        scaled = vector * scaling
+        return np.asarray(scaled / np.linalg.norm(scaled))
+
+    # The arc as the node sees it, in coordinates whose Euclidean length is arclength.
+    shares = np.linspace(0, 1, 1 + _SEARCH_POINTS * int(np.ceil(arc.length / _SEARCH_LENGTH)))
+    offsets = (arc.at(shares) - point) * scaling
+    nearest = int(np.linalg.norm(offsets, axis=1).argmin())
+    offset = offsets[nearest]
+    along = unit(arc.tangent(shares[nearest]))
+    if np.linalg.norm(offset) > _ON_BRANCH or abs(along @ unit(tangent)) < _ALIGNED:
+        return False
+
+    # An arc is far nearer to the branch than to its own chord, so its bulge bounds its error.
+    chord = offsets[0] + shares[:, None] * (offsets[-1] - offsets[0])
+    bulge = np.linalg.norm(offsets - chord, axis=1).max()
+    sideways = np.linalg.norm(offset - (offset @ along) * along)
+    return bool(sideways <= _ON_STRAIGHT_BRANCH + 0.5 * bulge)

@@ -1,4 +1,4 @@
-"""What the tasks of continuation store."""
+"""What the tasks of continuation store. Each `Result` becomes one record of the run folder."""
 
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal, Self
@@ -11,7 +11,10 @@ from hpcrom.study.domain import Array
 
 _ROLES = ("node", "jumped", "critical", "fork")
 """The names under which a record holds its nodes."""
-Kind = Literal[
+_SHAPE_DIGITS = 3
+"""The sketch of an eigenvector only tells modes apart, so it is stored to these few decimals."""
+
+BifurcationType = Literal[
     "fold",
     "pitchfork",
     "transcritical",
@@ -28,22 +31,25 @@ class SpecialPoint:
     """A bifurcation on a branch.
 
     Attributes:
-        node: the critical state. That of a Hopf point is regular, and only sketched; so is
-            that of any point on orbits but a fold.
-        fork: where another branch leaves, the same state with that branch's tangent.
+        node: the critical state. At a Hopf point, and at any point on orbits but a fold, J is
+            regular. No state is stored for those, and the node has only a sketch.
+        fork: where another branch leaves, the same state with the tangent of that branch.
         sides: for each output, the direction along the fork in which it rises, or 0 if it does not
-            move; `changes` say how fast.
-        turning: a pitchfork that was reached along one of its arms, which turns back there.
-        sign_before: that of det J, just before the point.
-        gap: about the distance along the branch to the next singular point, 1 at most.
-        frequency: of a Hopf point, the imaginary part of its rate over 2 pi; on orbits, theirs.
-        between: the probes on both sides of a Hopf point.
-        forks, modes: of a multiple point: how many forks it has, each in a record of its own, and
-            how many rates cross.
-        slides: its patterns can slide. If `one_sided`, the fork's other side is a shifted copy.
+            move.
+        turning: it is a pitchfork that was reached along one of its arms, which turns back there.
+        sign_before: the sign of det J just before the point.
+        gap: about the distance along the branch to the next singular point, and 1 at most.
+        frequency: at a Hopf point, the imaginary part of the critical rate over 2 pi. On orbits it
+            is their own frequency.
+        between: if no state is stored for it, the two nodes that bracket it.
+        changes: for each output, its slope along the fork.
+        forks: at a multiple point, how many forks it has. Each has a record of its own.
+        modes: how many real rates cross zero there.
+        slides: its patterns can slide along a periodic direction.
+        one_sided: the other side of the fork is only a shifted copy of this one.
     """
 
-    kind: Kind
+    kind: BifurcationType
     node: Annotated[Node, Key("critical")]
     fork: Node | None = None
     sides: dict[str, int] | None = None
@@ -71,11 +77,18 @@ class Found(Result):
     jumped: Node | None = None
 
     def to_record(self) -> Record:
-        """On disk, the facts of the special point stand beside the others."""
-        record, special = super().to_record(), self.special
-        facts, arrays = record.facts, dict(record.arrays)
+        """On disk, the facts of the special point stand beside the others.
+
+        A node that is stored here needs no key or role, since the record gives those.
+        """
+        record = super().to_record()
+        facts = record.facts
         facts |= facts.pop("special", {})
-        for node in (self.node, self.jumped, *((special.node, special.fork) if special else ())):
+        arrays = dict(record.arrays)
+        nodes = [self.node, self.jumped]
+        if self.special is not None:
+            nodes += [self.special.node, self.special.fork]
+        for node in nodes:
             if node is not None and node.vectors is not None:
                 names = node.role, f"{node.role}-tangent", f"{node.role}-anchor"
                 arrays.update(zip(names, node.vectors, strict=False))
@@ -85,6 +98,7 @@ class Found(Result):
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
+        """The inverse of `to_record`, but that the nodes come without their vectors."""
         facts = dict(record.facts)
         for role in facts.keys() & _ROLES:
             facts[role] = facts[role] | {"key": record.key, "role": role}
@@ -107,12 +121,12 @@ class HopfStart(Found):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Forecast(Found):
-    """A step as a reduced model has it. Its last `node` is not yet a full-order solution.
+class PredictedStep(Found):
+    """A step as the predictor gives it. Its last `node` is not yet a full-order solution.
 
     Attributes:
         guide: the Chebyshev coefficients of the states on the way.
-        length: along the first tangent.
+        length: how far it goes along the tangent at its start.
         growth: the factor by which the next step may be longer.
         regular: whether it has met no fold or branch point. It holds one at most.
     """
@@ -121,6 +135,9 @@ class Forecast(Found):
     length: float = 0.0
     growth: float = 1.0
     regular: bool = False
+
+
+Forecast = PredictedStep  # TRANSITION
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,7 +149,7 @@ class StepResult(Found):
 
 @dataclass(frozen=True, kw_only=True)
 class Sensitivity(Result):
-    """Of a critical point: the slopes of lam, and of log(frequency), in the fixed parameters."""
+    """The slopes of a critical point's lam and log(frequency) in the scaled fixed parameters."""
 
     slopes: list[float] | None = None
     frequency_slopes: list[float] | None = None
@@ -140,10 +157,10 @@ class Sensitivity(Result):
 
 @dataclass(frozen=True, kw_only=True)
 class NextSlices(Result):
-    """Those still to be traced, and the largest `doubt` in the place of a surface without them."""
+    """The slices to trace next, and the largest `uncertainty` of a critical surface before that."""
 
     slices: list[list[float]] = field(default_factory=list)
-    doubt: float = 0.0
+    uncertainty: Annotated[float, Key("doubt")] = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,10 +172,16 @@ class Nonlinearity(Result):
 
 @dataclass(frozen=True, kw_only=True)
 class Spectrum(Result):
-    """The leading growth rates at a node, as `Rates` describes them.
+    """The leading growth rates at a node. Complex numbers are stored as pairs of real ones.
 
-    Complex numbers are pairs of real ones. There are `directions` vectors in `pushes`, along which
-    discovery may push the state. Of an orbit's rates, `exact` says which have the full accuracy.
+    Attributes:
+        rates: one of each complex pair. For an orbit they are its Floquet exponents.
+        shapes: for each rate, a unit sketch of its eigenvector.
+        far: for each rate, whether only the wide search found it.
+        settled: whether the search has shown that no other mode grows.
+        directions: the number of `pushes`, which a plan cannot count itself.
+        pushes: the vectors along which discovery may push the state.
+        exact: for each exponent of an orbit, whether it has the full accuracy.
     """
 
     rates: list[list[float]] = field(default_factory=list)
@@ -171,7 +194,8 @@ class Spectrum(Result):
 
     @classmethod
     def of(cls, found: Eigenmodes) -> Self:
+        """The record of what an eigenvalue search has found."""
         rates = [[mode.rate.real, mode.rate.imag] for mode in found.modes]
-        shapes = [mode.sketch.view(float).round(3).tolist() for mode in found.modes]
+        shapes = [mode.sketch.view(float).round(_SHAPE_DIGITS).tolist() for mode in found.modes]
         far = [mode.far for mode in found.modes]
         return cls(rates=rates, shapes=shapes, far=far, settled=found.settled)

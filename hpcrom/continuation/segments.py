@@ -1,6 +1,11 @@
-"""Cuts finished branches at their folds into named segments, and lists their bifurcations."""
+"""Cuts finished branches at their folds into named segments, and lists their bifurcations.
+
+A segment is single-valued in the continuation parameter, so a query can name it. All of this works
+on the nodes' sketches, and nothing is collective.
+"""
 
 from bisect import bisect
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, count, groupby, pairwise
 from typing import Annotated
@@ -9,30 +14,43 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from hpcrom._json import Key
-from hpcrom.continuation.bifurcations.location import SIMPLE
 from hpcrom.continuation.branches import Step, TracedBranch
 from hpcrom.continuation.nodes import (
+    LAM_ROUND_OFF,
     SAME_LAM,
     Node,
     Orbit,
     Span,
+    same_kind,
     same_point,
     sketch_weights,
     sketched_arc,
 )
 from hpcrom.continuation.results import Sensitivity, SpecialPoint
+from hpcrom.continuation.stability.along_branch import GrowingSpan, StepStability
+from hpcrom.continuation.stepping.curve import MULTIPLE_DISTANCE
 from hpcrom.rom.data import Bifurcation
 from hpcrom.rom.stability.tracking import Crossing
 from hpcrom.solvers.unknowns import MAX_COMPONENTS, SKETCH_BUCKETS
 from hpcrom.study.domain import Array, Domain
 
+TIE_DIGITS = 9
+"""Distances between slices are rounded to so many decimals, so that round-off breaks no tie."""
 _ALIKE = 0.5
 """Segments whose unit sketches are nearer than this, an angle of 30 degrees, may be one branch."""
+_COMPARED_STATES = 4
+"""Two segments are compared at so many places, spread evenly over each."""
+_NO_SHAPE = 1e-3
+"""Sketches shorter than this are a state at rest, whose round-off must not pass for a shape."""
+_SAME_FREQUENCY = 1e-4
+"""One Hopf point, found twice on steady branches, has the same frequency to this share."""
+_SAME_ORBIT_FREQUENCY = 1e-3
+"""The orbits that end at it have its frequency to this share."""
 
 
 @dataclass(frozen=True)
 class Floquet:
-    """An orbit of the skeleton, and those of its exponents that are known to the full accuracy."""
+    """An orbit on a segment, and those of its exponents that are known to the full accuracy."""
 
     lam: float
     orbit: Orbit
@@ -46,12 +64,12 @@ class Segment:
     Attributes:
         wanted: the range of lam that the study asks for.
         growing: how many modes grow at its low end.
-        jumps: where that number changes, and by how much.
-        unsettled: ranges in which its stability is not known.
-        margin: the largest real part of the next rate after all that grow somewhere, if it shows.
+        jumps: each lam at which that number changes, and by how much.
+        unsettled: the ranges in which its stability is not known.
+        margin: the largest real part of the first rate that grows nowhere on it, if that is known.
         floquet: if its states are orbits, their exponents, rising in lam.
-        steps: those that it was traced in. Like the next, they are not stored.
-        discovered: whether the study does not describe its branch.
+        steps: those that it was traced in. They are not stored.
+        discovered: whether the study does not name its branch. It is not stored.
     """
 
     name: str
@@ -72,52 +90,77 @@ class Segment:
 
     @property
     def phase(self) -> str | None:
-        """That of its orbits, as in `Orbit`; None for steady states."""
-        orbit = self.nodes[0].orbit
-        return None if orbit is None else orbit.phase
+        """The key of the phase condition of its orbits, or None for steady states."""
+        return self.nodes[0].phase
 
     @property
     def extent(self) -> Span:
-        """What is to be sampled."""
-        low, high = self.nodes[0].lam, self.nodes[-1].lam
-        return max(low, self.wanted[0], 0.0), min(high, self.wanted[1], 1.0)
+        """The part of it that lies in the domain and is wanted, and so is to be sampled."""
+        low = max(self.nodes[0].lam, self.wanted[0], 0.0)
+        high = min(self.nodes[-1].lam, self.wanted[1], 1.0)
+        return low, high
 
     @property
     def most_growing(self) -> int:
-        return max(accumulate((jump for _, jump in self.jumps), initial=self.growing))
+        """The largest number of modes that grow at any of its points."""
+        return max(self._growing_counts())
 
     @property
     def stable_spans(self) -> list[Span]:
+        """The parts of its extent on which no mode grows."""
         edges = np.clip([-np.inf, *(lam for lam, _ in self.jumps), np.inf], *self.extent).tolist()
-        counts = accumulate((jump for _, jump in self.jumps), initial=self.growing)
-        return [span for span, growing in zip(pairwise(edges), counts, strict=True) if not growing]
+        parts = zip(pairwise(edges), self._growing_counts(), strict=True)
+        return [span for span, growing in parts if not growing]
 
     def around(self, lam: float) -> tuple[Node, Node]:
+        """The two neighbouring nodes between which lam lies, or the nearest two."""
         i = bisect([node.lam for node in self.nodes], lam, 1, len(self.nodes) - 1)
         return self.nodes[i - 1], self.nodes[i]
 
+    def _growing_counts(self) -> Iterator[int]:
+        """How many modes grow before the first jump, and after each."""
+        return accumulate((jump for _, jump in self.jumps), initial=self.growing)
 
-def cut(branches: list[TracedBranch], slice_index: int, described: set[str]) -> list[Segment]:
-    """The segment at which a branch starts keeps its name; the others are NAME-2, NAME-3, ..."""
-    segments, names = [], {branch.name for branch in branches} | described
+
+def cut(branches: list[TracedBranch], slice_index: int, named: set[str]) -> list[Segment]:
+    """The segments of the finished branches of a slice. `named` has the study's own names.
+
+    The segment at which a branch starts keeps its name. The others are NAME-2, NAME-3, and so on.
+    """
+    taken = {branch.name for branch in branches} | named
+    segments = []
     for branch in branches:
-        ahead, behind = (_between_folds(half.items) for half in branch.halves)
-        last = ahead[-1]
-        if len(ahead) > 1 and last and last[-1].b == branch.seed:  # A closed loop.
-            behind = [ahead.pop()]
-        labels = (f"{branch.name}-{i}" for i in count(2) if f"{branch.name}-{i}" not in names)
-        runs = [ahead[0] + behind[0], *ahead[1:], *behind[1:]]
-        if branch.descends and branch.reaches_low_end:
-            runs.reverse()
-        for i, steps in enumerate(runs):
-            if steps:
-                name = next(labels) if i else branch.name
-                segment = _segment(name, slice_index, steps, branch.wanted)
-                segments.append(replace(segment, discovered=branch.name not in described))
-    return [segment for segment in segments if segment.extent[0] + 1e-9 < segment.extent[1]]
+        further_names = _unused_names(f"{branch.name}-", taken)
+        for number, steps in enumerate(_runs(branch)):
+            if not steps:
+                continue
+            name = next(further_names) if number else branch.name
+            segment = _segment(name, slice_index, steps, branch.wanted)
+            low, high = segment.extent
+            if low + LAM_ROUND_OFF < high:
+                segments.append(replace(segment, discovered=branch.name not in named))
+    return segments
+
+
+def _unused_names(stem: str, taken: set[str]) -> Iterator[str]:
+    """The stem followed by 2, 3, and so on, but for the names that are taken."""
+    return (f"{stem}{number}" for number in count(2) if f"{stem}{number}" not in taken)
+
+
+def _runs(branch: TracedBranch) -> list[list[Step]]:
+    """The steps of a branch from fold to fold. The first run is the one that bears its name."""
+    ahead, behind = (_between_folds(half.items) for half in branch.halves)
+    is_loop = len(ahead) > 1 and ahead[-1] and ahead[-1][-1].b == branch.seed
+    if is_loop:
+        behind = [ahead.pop()]
+    runs = [ahead[0] + behind[0], *ahead[1:], *behind[1:]]
+    if branch.descends and branch.reaches_low_end:
+        runs.reverse()
+    return runs
 
 
 def _between_folds(steps: list[Step]) -> list[list[Step]]:
+    """The steps in runs, each of which but the last ends at a fold."""
     runs: list[list[Step]] = [[]]
     for step in steps:
         runs[-1].append(step)
@@ -126,123 +169,186 @@ def _between_folds(steps: list[Step]) -> list[list[Step]]:
     return runs
 
 
-def _segment(name: str, index: int, steps: list[Step], wanted: Span) -> Segment:
-    findings = [step.findings.value for step in steps]
-    inner = [point.node for found in findings for point in found.points if point.node.singular]
-    by_lam = {node.lam: node for node in [n for step in steps for n in (step.a, step.b)] + inner}
-    spans = [(*sorted((a, b)), growing) for found in findings for a, b, growing in found.spans]
-    spans = sorted((span for span in spans if span[0] < span[1]), key=lambda span: span[0])
-    unknown = [
-        list(run) for growing, run in groupby(spans, lambda span: span[2]) if growing is None
-    ]
-    # An unsettled range counts as unstable.
+def _segment(name: str, slice_index: int, steps: list[Step], wanted: Span) -> Segment:
+    """The segment of one run of steps, whose stability is known."""
+    stabilities: list[StepStability] = [step.stability.value for step in steps]
+    critical = [x.node for found in stabilities for x in found.bifurcations if x.node.singular]
+    ends = [node for step in steps for node in (step.a, step.b)]
+    by_lam = {node.lam: node for node in ends + critical}
+    nodes = [by_lam[lam] for lam in sorted(by_lam)]
+
+    spans = _rising_spans(stabilities)
+    unsettled = []
+    for growing, group in groupby(spans, lambda span: span[2]):
+        if growing is None:
+            run = list(group)
+            unsettled.append((run[0][0], run[-1][1]))
+    # An unsettled range counts as unstable, and so does a segment of no length.
     counts = [1 if growing is None else growing for _, _, growing in spans] or [1]
     jumps = [
-        (span[0], b - a) for span, (a, b) in zip(spans[1:], pairwise(counts), strict=True) if a != b
+        (low, after - before)
+        for (low, _, _), (before, after) in zip(spans[1:], pairwise(counts), strict=True)
+        if after != before
     ]
-    nodes = [by_lam[lam] for lam in sorted(by_lam)]
-    unsettled = [(r[0][0], r[-1][1]) for r in unknown]
-    probes = [probe for found in findings for probe in found.probes]
-    if any(node.singular for node in (nodes[0], nodes[-1])):  # There one rate is zero, and no news.
-        probes = [p for p in probes if p.node in (nodes[0], nodes[-1]) and not p.node.singular]
-    rates = [float(rate.real) for p in probes for rate in p.rates.ranked[max(counts) :][:1]]
     return Segment(
         name,
-        index,
-        nodes,
-        wanted,
-        counts[0],
-        jumps,
-        unsettled,
-        max(rates, default=None),
+        slice_index,
+        nodes=nodes,
+        wanted=wanted,
+        growing=counts[0],
+        jumps=jumps,
+        unsettled=unsettled,
+        margin=_margin(stabilities, (nodes[0], nodes[-1]), rank=max(counts)),
         steps=steps,
     )
 
 
-def match(slices: Array, segments: list[list[Segment]], described: set[str]) -> list[Segment]:
-    """Names discovered segments after their likes on the nearest slice, from the centre out."""
-    order = np.argsort(np.linalg.norm(slices - 0.5, axis=1).round(9), kind="stable").tolist()
-    named = {order[0]: segments[order[0]]}
-    for i in order[1:]:
-        nearest = min(named, key=lambda j: round(np.linalg.norm(slices[j] - slices[i]), 9))
-        new = [s for s in segments[i] if s.discovered]
-        own = {s.name for s in segments[i] if not s.discovered}
-        # What lies past a fold on one slice may have to be discovered on the next.
-        old = [
-            s
-            for s in named[nearest]
-            if s.discovered or (s.name not in own and s.name not in described)
-        ]
-        origins = [side[0].steps[0].a for side in (segments[i], named[nearest]) if side]
-        costs = np.array([[_unlikeness(a, b, *origins) for b in old] for a in new])
-        pairs = zip(*linear_sum_assignment(costs.reshape(len(new), len(old))), strict=True)
-        names = {a: old[b].name for a, b in pairs if costs[a, b] < _ALIKE}
-        taken = {segment.name for side in (*named.values(), segments[i]) for segment in side}
-        fresh = (f"branch{k}" for k in count(2) if f"branch{k}" not in taken)
-        renamed = [replace(s, name=names.get(a) or next(fresh)) for a, s in enumerate(new)]
-        named[i] = [segment for segment in segments[i] if not segment.discovered] + renamed
-    return [segment for i in sorted(named) for segment in named[i]]
+def _rising_spans(stabilities: list[StepStability]) -> list[GrowingSpan]:
+    """The spans of all steps that have a length, in rising order of lam."""
+    spans = [
+        (min(a, b), max(a, b), growing)
+        for found in stabilities
+        for a, b, growing in found.spans
+        if a != b
+    ]
+    return sorted(spans, key=lambda span: span[0])
 
 
-def _unlikeness(first: Segment, second: Segment, *origins: Node) -> float:
-    """Between the shapes of two segments. The means count from those at their slices' `origins`."""
-    root = np.sqrt(sketch_weights(*first.nodes, *second.nodes))[:-1]
-    means = np.arange(len(root)) % (SKETCH_BUCKETS + MAX_COMPONENTS) >= SKETCH_BUCKETS
+def _margin(stabilities: list[StepStability], ends: tuple[Node, Node], rank: int) -> float | None:
+    """The largest real part that the rate of this rank has on a segment, if any node shows it.
 
-    def sketches(segment: Segment, origin: Node) -> Array:
-        lams = np.linspace(*segment.extent, 4).tolist()
+    Towards a singular end a rate tends to zero anyway, so then only a regular end counts.
+    """
+    examined = [point for found in stabilities for point in found.examined]
+    if any(node.singular for node in ends):
+        examined = [x for x in examined if x.node in ends and not x.node.singular]
+    ranked = [point.rates.ranked for point in examined]
+    return max((float(rates[rank].real) for rates in ranked if rank < len(rates)), default=None)
+
+
+def from_centre_out(slices: Array) -> list[int]:
+    """The indices of the slices, by their distance from the middle of the domain."""
+    distances = np.linalg.norm(slices - 0.5, axis=1).round(TIE_DIGITS)
+    return list(np.argsort(distances, kind="stable").tolist())
+
+
+def match_names(slices: Array, segments: list[list[Segment]], named: set[str]) -> list[Segment]:
+    """The segments of all slices, where one discovered branch has the same name on each.
+
+    From the centre out, each slice takes its names from the nearest one that is done.
+    """
+    centre, *others = from_centre_out(slices)
+    done = {centre: segments[centre]}
+    for i in others:
+        distances = np.linalg.norm(slices - slices[i], axis=1).round(TIE_DIGITS)
+        nearest = min(done, key=distances.__getitem__)
+        taken = {segment.name for found in (*done.values(), segments[i]) for segment in found}
+        fresh = _unused_names("branch", taken)
+        done[i] = _renamed(segments[i], like=done[nearest], named=named, fresh=fresh)
+    return [segment for i in sorted(done) for segment in done[i]]
+
+
+def _renamed(
+    segments: list[Segment], *, like: list[Segment], named: set[str], fresh: Iterator[str]
+) -> list[Segment]:
+    """The segments of a slice, with the discovered ones named after their likes on another.
+
+    They are paired off so that the sum of their differences is least. One that has no like takes
+    a `fresh` name.
+    """
+    kept = [segment for segment in segments if not segment.discovered]
+    new = [segment for segment in segments if segment.discovered]
+    # What lies past a fold on one slice may have to be discovered on the next.
+    reserved = named | {segment.name for segment in kept}
+    old = [segment for segment in like if segment.discovered or segment.name not in reserved]
+    names = {}
+    if new and old:
+        own_origin = segments[0].steps[0].a
+        other_origin = like[0].steps[0].a
+        costs = np.array([[_difference(a, own_origin, b, other_origin) for b in old] for a in new])
+        for a, b in zip(*linear_sum_assignment(costs), strict=True):
+            if costs[a, b] < _ALIKE:
+                names[a] = old[b].name
+    return kept + [replace(s, name=names.get(a) or next(fresh)) for a, s in enumerate(new)]
+
+
+def _difference(first: Segment, first_origin: Node, second: Segment, second_origin: Node) -> float:
+    """The distance between the shapes of two segments: their sketches, scaled to the length 1.
+
+    The mean of each field counts from its mean at the origin, the first node of the slice, so that
+    no offset matters.
+    """
+    scaling = np.sqrt(sketch_weights(*first.nodes, *second.nodes))[:-1]
+    is_mean = np.arange(len(scaling)) % (SKETCH_BUCKETS + MAX_COMPONENTS) >= SKETCH_BUCKETS
+
+    def shape(segment: Segment, origin: Node) -> Array:
+        lams = np.linspace(*segment.extent, _COMPARED_STATES).tolist()
         states = np.array([sketched_arc(*segment.around(lam)).state_at(lam) for lam in lams])
-        states = (states - means * origin.sketch) * root
-        return states / max(np.linalg.norm(states), 1e-3)
+        states = (states - is_mean * origin.sketch) * scaling
+        return states / max(np.linalg.norm(states), _NO_SHAPE)
 
-    return float(np.linalg.norm(sketches(first, origins[0]) - sketches(second, origins[1])))
+    return float(np.linalg.norm(shape(first, first_origin) - shape(second, second_origin)))
 
 
 def distinct_points(segments: list[Segment]) -> list[tuple[Segment, SpecialPoint]]:
-    """A point that was also reached along another branch counts once."""
-    listed: list[tuple[Segment, SpecialPoint]] = []
+    """Each bifurcation once, with its segment. It belongs to a branch that passes through it."""
     pairs = [
-        (s, point) for s in segments for step in s.steps for point in step.findings.value.points
+        (segment, point)
+        for segment in segments
+        for step in segment.steps
+        for point in step.stability.value.bifurcations
     ]
+    listed: list[tuple[Segment, SpecialPoint]] = []
     for segment, point in sorted(pairs, key=lambda pair: pair[1].turning):
-        known = any(_same(point, other, segment is owner) for owner, other in listed)
-        if not known:
+        if not any(_same(point, other, on_one_segment=segment is own) for own, other in listed):
             listed.append((segment, point))
     return listed
 
 
 def same_hopf_point(a: SpecialPoint, b: SpecialPoint) -> bool:
-    """Of one on steady states and one at which orbits end, whose sketches are not alike."""
+    """Whether a Hopf point of steady states is the one at which some orbits end.
+
+    Their sketches cannot be compared, so their places and frequencies decide.
+    """
     if not (a.kind == b.kind == "hopf" and a.frequency and b.frequency):
         return False
     close = a.node.fixed == b.node.fixed and abs(a.node.lam - b.node.lam) < SAME_LAM
-    return close and abs(a.frequency / b.frequency - 1) < 1e-3
+    return close and abs(a.frequency / b.frequency - 1) < _SAME_ORBIT_FREQUENCY
 
 
-def _same(a: SpecialPoint, b: SpecialPoint, on_one_segment: bool) -> bool:
-    first, second = a.frequency or 0, b.frequency or 0
-    if (a.node.orbit is None) != (b.node.orbit is None):
+def _same(a: SpecialPoint, b: SpecialPoint, *, on_one_segment: bool) -> bool:
+    """Whether two bifurcations are one. On one segment, far closer ones can be told apart."""
+    if not same_kind(a.node, b.node):
         return same_hopf_point(a, b)
-    if on_one_segment and abs(a.node.lam - b.node.lam) > 0.5 * SIMPLE:
+    if on_one_segment and abs(a.node.lam - b.node.lam) > 0.5 * MULTIPLE_DISTANCE:
         return False
-    return abs(first - second) <= 1e-4 * first and same_point(a.node, b.node)
+    first = a.frequency or 0
+    second = b.frequency or 0
+    return abs(first - second) <= _SAME_FREQUENCY * first and same_point(a.node, b.node)
 
 
 def crossing(segment: Segment, point: SpecialPoint, moves: Sensitivity) -> Crossing:
-    lam, frequency = point.node.lam, point.frequency and float(np.log(point.frequency))
-    side = next((int(np.sign(jump)) for place, jump in segment.jumps if place == lam), 0)
+    """A bifurcation as the place where its critical surface crosses the slice.
+
+    Its side is 1 if the segment ends there at the high end, and -1 at the low end. Where the
+    segment goes on, it is the sign of the change in the number of growing modes.
+    """
+    lam = point.node.lam
     if point.kind == "fold" or point.turning:
         side = 1 if lam == segment.nodes[-1].lam else -1
-    rest = side, moves.slopes, frequency, moves.frequency_slopes
-    return Crossing(segment.slice_index, point.kind, segment.name, lam, *rest)
+    else:
+        side = next((int(np.sign(jump)) for place, jump in segment.jumps if place == lam), 0)
+    log_frequency = float(np.log(point.frequency)) if point.frequency else None
+    place = segment.slice_index, point.kind, segment.name, lam, side
+    return Crossing(*place, moves.slopes, log_frequency, moves.frequency_slopes)
 
 
 def bifurcations(segments: list[Segment], domain: Domain) -> list[Bifurcation]:
-    """By branch, then by slice, then by the continuation parameter."""
-    listed, names = [], [segment.name for segment in segments]
+    """Those in the domain, in the user's units: by branch, then by slice, then by lam."""
+    listed = []
     for segment, point in distinct_points(segments):
-        if not 0 <= point.node.lam <= 1:
-            continue
-        mu = domain.from_scaled(np.array([point.node.lam, *point.node.fixed]))
-        listed.append(Bifurcation(point.kind, segment.name, domain.named(mu), point.frequency))
+        if 0 <= point.node.lam <= 1:
+            mu = domain.from_scaled(np.array([point.node.lam, *point.node.fixed]))
+            listed.append(Bifurcation(point.kind, segment.name, domain.named(mu), point.frequency))
+    names = [segment.name for segment in segments]
     return sorted(listed, key=lambda b: (names.index(b.branch), [*b.parameters.values()][::-1]))

@@ -13,11 +13,17 @@ The monodromy acts on those four values together, so no step needs another formu
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
+from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.nodes import Node
+from hpcrom.continuation.results import Spectrum
+from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.errors import ConvergenceError
 from hpcrom.orbits.harmonic_balance import OrbitSystem
+from hpcrom.orbits.periodic import periodic_kind
 from hpcrom.parallel.groups import allreduce
 from hpcrom.rom import fourier
 from hpcrom.solvers.balancing import Balancing
@@ -51,6 +57,21 @@ _CIRCLE = np.exp(1j * np.pi * (np.arange(90) + 0.5) / 90)
 
 class _UnresolvedError(ConvergenceError):
     """A multiplier that matters needs shorter time steps, or is made by the time steps."""
+
+
+def floquet_at(context: SolverContext, node: Node) -> Spectrum:
+    kind = periodic_kind(context)
+    curve = Curve(context, node.fixed, node)
+    x, accuracy = curve.regular_point(node), min(100.0 * kind.systems.tolerance, 1e-3)
+    try:
+        with curve.solver.meter.counting("stability"):
+            found = floquet_exponents(kind.system, x[:-1], curve.mu(x[-1]), accuracy)
+    except ConvergenceError as error:
+        return Spectrum(failure=str(error))
+    period = kind.system.period(x[:-1])
+    errors, rates = np.array([(mode.error, mode.rate.real) for mode in found.modes]).T * period
+    exact = errors < np.minimum(30.0 * accuracy * np.exp(-0.5 * rates.clip(max=0)), 0.03)
+    return replace(Spectrum.of(found), exact=exact.tolist())
 
 
 def floquet_exponents(system: OrbitSystem, state: Array, mu: Array, accuracy: float) -> Eigenmodes:

@@ -22,6 +22,9 @@ from hpcrom.solvers.system import Formulas, NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array
 
+FEWEST_HARMONICS = 3
+FIRST_HARMONIC = slice(1, 3)
+
 
 class OrbitUnknowns(Unknowns):
     """With F steady fields, these are their F means, their F oscillations, and the frequency.

@@ -189,7 +189,7 @@ class HarmonicSolver(LinearSolver):
         return float(np.linalg.norm(self.system.unknowns.norms(state) * reciprocal(self.scales)))
 
     def solve_bordered(
-        self, column: Array, normal: Array, weights: Array, right: Array, tolerance: float
+        self, column: Array, right: Array, *, normal: Array, weights: Array, tolerance: float
     ) -> Array:
         """[A column; n^T W] x = right. x, `right` and the unit `normal` have one more entry than X.
 

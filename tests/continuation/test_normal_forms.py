@@ -6,7 +6,7 @@ from normal_forms import Memory, Ode
 
 from hpcrom.continuation.bifurcations.switching import NormalForm
 from hpcrom.continuation.starts.coverage import coverage_warnings
-from hpcrom.continuation.stepping.corrector import bordered_step, correct, polish
+from hpcrom.continuation.stepping.corrector import BlockElimination
 from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.continuation.stepping.natural import homotopy_from_rest, natural_continuation
 from hpcrom.errors import ConvergenceError
@@ -153,28 +153,29 @@ def unit_circle():
 
 
 def test_block_elimination_solves_the_bordered_system():
-    jacobian, by_lam, residual, normal = 1.7, -0.4, 0.3, np.array([0.6, 0.8])
-    exact = np.linalg.solve([[jacobian, by_lam], normal], [-residual, 0])
-    update, tangent = np.array([-residual / jacobian]), np.array([-by_lam / jacobian, 1])
-    assert bordered_step(unit_circle(), update, tangent, normal) == pytest.approx(exact)
+    """F = u^2 + p^2 - 1, so that (J, F_lam) is twice the point."""
+    x = np.array([0.85, 0.2])
+    normal = np.array([0.6, -0.8])
+    exact = np.linalg.solve([2 * x, normal], [1 - x @ x, 0])
+    assert BlockElimination(unit_circle(), normal, 1.0).newton_step(x) == pytest.approx(exact)
 
 
 def test_the_corrector_stays_in_its_plane_and_within_reach():
     guess, normal = np.array([0.1, 1.1]), np.array([1.0, 0.0])
-    point = correct(unit_circle(), guess, normal, 1e-10, 0.2)
+    point = unit_circle().corrector(normal, 0.2).correct(guess, 1e-10)
     assert point.x == pytest.approx([0.1, 0.99**0.5], abs=1e-12)
     assert point.tangent == pytest.approx([0.99**0.5, -0.1], abs=1e-9)
     with pytest.raises(ConvergenceError):
-        correct(unit_circle(), guess, normal, 1e-10, 0.05)
+        unit_circle().corrector(normal, 0.05).correct(guess, 1e-10)
 
 
 def test_a_point_on_an_arm_has_its_own_sign_and_not_that_of_a_factorization_close_by():
     """J = 3 u^2 - p. At u = 1e-3 it is 2e-6 on the arm, and -7e-6 at the guess."""
     curve = Curve(Memory(Ode(lambda u, p: p * u - u**3, p=(0, 1))).context, [])
     curve.rescale(np.ones(1))
-    normal = np.array([1.0, 0.0])
-    rough = correct(curve, np.array([1e-3, 1e-5]), normal, 1e-4, 1e-3)
-    point, _ = polish(curve, rough, normal, 1e-10, 1e-3)
+    corrector = curve.corrector(np.array([1.0, 0.0]), reach=1e-3)
+    rough = corrector.correct(np.array([1e-3, 1e-5]), 1e-4)
+    point, _ = corrector.refine(rough, 1e-10)
     assert (rough.sign, point.sign) == (-1, 1)
     assert point.x == pytest.approx([1e-3, 1e-6], abs=1e-12)
 

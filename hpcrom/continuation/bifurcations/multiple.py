@@ -1,13 +1,21 @@
-"""Branch switching where several real rates cross together, as on a square. All is collective.
+"""Branch switching where several real rates cross zero together, as on a square.
 
-Let the rows of Phi and Psi span the right and left null spaces of J. Then u = u(s) + a Phi is near
-a solution where the vector a solves the algebraic bifurcation equations (Keller 1977)
+Let the m rows of Phi and of Psi span the right and left null spaces of J, with Psi M Phi^T = I, and
+let s be the distance along the known branch. Then u = u(s) + a Phi + w(a, a) is near a solution
+where the vector a solves the algebraic bifurcation equations (Keller 1977)
 
     s L a + Q(a, a) + C(a, a, a) = 0.
 
-They are those of `switching`, with a matrix and tensors for its numbers. A branch leaves along each
-a to which L^-1 Q(a, a) is parallel; where Q vanishes on it, L^-1 C(a, a, a) must be so too. Of the
-patterns that differ only by sliding, the one in phase is taken.
+With the second and third derivatives F_uu and F_uuu, and phi = a Phi,
+
+    L a = Psi (dJ/ds) phi,
+    Q(a, a) = Psi F_uu(phi, phi) / 2,
+    J w(a, a) = -F_uu(phi, phi) / 2, apart from the null space,
+    C(a, a, a) = Psi (F_uu(phi, w(a, a)) + F_uuu(phi, phi, phi) / 6).
+
+A branch leaves along each a to which L^-1 Q(a, a) is parallel. Where Q vanishes on it,
+L^-1 C(a, a, a) must be parallel too. Each such line is a *fork*. Of the patterns that differ only
+by sliding along a periodic direction, the one in phase is taken. Everything here is collective.
 """
 
 from dataclasses import dataclass, replace
@@ -16,28 +24,47 @@ from itertools import combinations_with_replacement, permutations
 import numpy as np
 from scipy import linalg
 
-from hpcrom.continuation.bifurcations.switching import fork_along
-from hpcrom.continuation.results import SpecialPoint
-from hpcrom.continuation.stepping.curve import Curve, Point
+from hpcrom.continuation.bifurcations.switching import BifurcationEquation, fork_along
+from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.nodes import Node
+from hpcrom.continuation.results import Found, SpecialPoint
+from hpcrom.continuation.stepping.curve import MULTIPLE_DISTANCE, Curve, point_on
+from hpcrom.continuation.stepping.slice_system import Point
+from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
+from hpcrom.rom.newton import newton
 from hpcrom.study.domain import Array
 
-MOST_MODES = 6
-"""The tensors take a solve for each pair of modes, and a derivative for each three."""
-_BESIDE = 1e-5
-"""How far along the branch J is factorized: the point is located to about a tenth of this."""
-_STARTS, _MOST_FORKS = 60, 13
-"""Newton's method starts so often for each mode. A cube's triple point has 13 directions."""
-_SHORT = 1e-2
-"""The share of a typical amplitude at which the directions are taken."""
+_BESIDE = 10 * MULTIPLE_DISTANCE
+"""J is factorized this far along the branch, so that all the rates that cross are on one side."""
+_INVERSE_ITERATIONS = 4
+"""That near to the point, each step gains some four digits."""
+_FIRST_SEED = 50
+"""The first of the seeds of the random start vectors. Any will do."""
+_DEPENDENT = 1e-30
+"""No eigenvalue of a Gram matrix counts as less than this share of the largest."""
+_STARTS = 60
+"""Newton's method starts from so many random directions for each mode."""
+_MAX_FORKS = 13
+"""A cube's triple point has so many."""
+_SMALL_AMPLITUDE = 1e-2
+"""The directions are taken at this share of the amplitude at which Q or C matters."""
+_FORBIDDEN = 1e-3
+"""Where symmetry forbids Q, it is round-off, and below this share of the root of C."""
+_SOLVED = 1e-10
+"""A direction is accepted once the equations hold to this share of their terms."""
 _SAME = np.cos(np.radians(2))
+"""Two directions with a larger cosine are one fork."""
 
 
 @dataclass(frozen=True)
 class _Equations:
-    """L^-1 Q and L^-1 C as symmetric tensors, for orthonormal modes.
+    """The algebraic bifurcation equations, for orthonormal modes.
 
-    w[i, j] is the w of `switching`, for a pair of modes.
+    Attributes:
+        quadratic: L^-1 Q, of shape (m, m, m), symmetric in all indices but the first.
+        cubic: L^-1 C, of shape (m, m, m, m), likewise.
+        w: of shape (m, m, owned).
     """
 
     quadratic: Array
@@ -45,21 +72,62 @@ class _Equations:
     w: Array
 
 
-def forks_at(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:
-    """One for each line through the point along which branches leave. `count` rates cross there."""
+def multiple_point(context: SolverContext, a: Node, b: Node, share: float, modes: int) -> Found:
+    """A task: the point at this share of a short way from a to b, where so many rates cross."""
+    curve = Curve(context, a.fixed, a, b)
+    point = point_on(curve.arc(*curve.ends(a, b)), share)
+    forks = _forks_or_none(curve, point, modes)
+    special = SpecialPoint(
+        "multiple",
+        curve.node("critical", point),
+        forks=len(forks),
+        modes=modes,
+        slides=any(fork.slides for fork in forks),
+    )
+    return Found(special=special)
+
+
+def multiple_fork(context: SolverContext, node: Node, modes: int, number: int) -> Found:
+    """A task: that point again, with its fork of this number."""
+    curve = Curve(context, node.fixed, node)
+    forks = _forks_or_none(curve, curve.load(node), modes)
+    return Found(special=forks[number] if number < len(forks) else None)
+
+
+def _forks_or_none(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:
+    """The forks, or none if there are too many modes or a solve fails. The run warns of that.
+
+    The tensors take a solve for each pair of modes, and a derivative for each three.
+    """
+    if count > curve.options.max_multiplicity:
+        return []
+    try:
+        with curve.solver.meter.counting("stability"):
+            return _forks(curve, point, count)
+    except (ConvergenceError, np.linalg.LinAlgError):
+        return []
+
+
+def _forks(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:
+    """The point once for each line along which branches leave it. `count` rates cross there."""
     curve.factorize(point.x + _BESIDE * point.tangent)
     modes, lefts = _null_spaces(curve, curve.mu(point.lam), count)
     equations = _equations(curve, point, modes, lefts)
     in_phase = _in_phase(curve, modes)
-    slides, forks = len(in_phase) < count, []
+    slides = len(in_phase) < count
+    forks = []
     for a in _directions(equations, in_phase):
         phi = a @ modes
-        curve.system.expect(_sizes(curve, phi))
-        amplitudes = curve.system.fourier_amplitudes(phi, phi[None])
-        quadratic, cubic = a @ (equations.quadratic @ a @ a), a @ (equations.cubic @ a @ a @ a)
-        w = np.einsum("i,j,ijn->n", a, a, equations.w)
+        along = BifurcationEquation(
+            phi,
+            w=np.einsum("i,j,ijn->n", a, a, equations.w),
+            linear=1.0,
+            quadratic=float(a @ (equations.quadratic @ a @ a)),
+            cubic=float(a @ (equations.cubic @ a @ a @ a)),
+        )
+        amplitudes = _fourier_amplitudes(curve, phi, phi[None])
         sign = float(np.sign(amplitudes[0, 0].real)) if len(amplitudes) else None
-        fork = fork_along(curve, point, phi, w, (1.0, float(quadratic), float(cubic)), sign)
+        fork = fork_along(curve, point, along, sign)
         mirrored = slides and fork.kind == "pitchfork"
         forks.append(replace(fork, kind="multiple", slides=slides, one_sided=mirrored))
     curve.system.expect(curve.variations)
@@ -67,94 +135,130 @@ def forks_at(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:
 
 
 def _null_spaces(curve: Curve, mu: Array, count: int) -> tuple[Array, Array]:
-    """By inverse iteration, from starts that are the same on any partition."""
-    unknowns, solver = curve.unknowns, curve.solver
-    starts = np.array([unknowns.signs(50 + k) for k in range(count)]) * unknowns.free
-    modes, lefts = starts, starts
-    for _ in range(4):
-        modes = _orthonormal(curve, solver.solve(curve.system.mass_action(mu, modes)))
-        lefts = solver.solve(lefts * unknowns.dynamic_weights, transpose=True) * unknowns.free
+    """Orthonormal bases of the right and the left null space, each (count, owned).
+
+    They come from inverse iteration, from starts that are the same on any partition.
+    """
+    unknowns = curve.unknowns
+    solve = curve.solver.solve
+    starts = np.array([unknowns.signs(_FIRST_SEED + k) for k in range(count)]) * unknowns.free
+    modes = lefts = starts
+    for _ in range(_INVERSE_ITERATIONS):
+        modes = _orthonormal(curve, solve(curve.system.mass_action(mu, modes)))
+        lefts = solve(lefts * unknowns.dynamic_weights, transpose=True) * unknowns.free
         lefts = _orthonormal(curve, lefts)
     return modes, lefts
 
 
 def _orthonormal(curve: Curve, vectors: Array) -> Array:
-    """By the symmetric root of their Gram matrix, which turns them least."""
+    """The rows times the inverse symmetric root of their Gram matrix, which turns them least.
+
+    It is done twice, since the first pass loses digits if they are nearly dependent.
+    """
     unknowns = curve.unknowns
     for _ in range(2):
         gram = allreduce(unknowns.comm, (vectors * unknowns.dynamic_weights) @ vectors.T)
         values, axes = np.linalg.eigh(gram)
-        vectors = (axes / np.sqrt(np.maximum(values, 1e-30 * values.max()))) @ axes.T @ vectors
+        values = np.maximum(values, _DEPENDENT * values.max())
+        vectors = (axes / np.sqrt(values)) @ axes.T @ vectors
     return vectors
 
 
 def _equations(curve: Curve, point: Point, modes: Array, lefts: Array) -> _Equations:
-    system, state, mu, m = curve.system, point.state, curve.mu(point.lam), len(modes)
+    """The tensors of the module's equations, from bases of the two null spaces."""
+    system = curve.system
+    comm = curve.unknowns.comm
+    state = point.state
+    mu = curve.mu(point.lam)
+    m = len(modes)
+    masses = system.mass_action(mu, modes)
+    psi = np.linalg.solve(allreduce(comm, lefts @ masses.T), lefts)
 
     def tested(load: Array) -> Array:
-        return np.asarray(allreduce(curve.unknowns.comm, lefts @ load))
+        return np.asarray(allreduce(comm, psi @ load))
 
     def second(v: Array, w: Array) -> Array:
         return system.second_derivative(state, mu, v, w)
 
-    masses = system.mass_action(mu, modes)
-    lefts = np.linalg.solve(tested(masses.T), lefts)
     by_lam = [system.mixed_derivative(state, mu, curve.dmu(point.lam), phi) for phi in modes]
-    along = [second(phi, point.tangent[:-1]) for phi in modes]
-    inverse = np.linalg.pinv(tested((np.array(along) + point.tangent[-1] * np.array(by_lam)).T))
+    by_state = [second(phi, point.tangent[:-1]) for phi in modes]
+    linear = tested((np.array(by_state) + point.tangent[-1] * np.array(by_lam)).T)
 
-    quadratic, cubic, w = np.zeros((m,) * 3), np.zeros((m,) * 4), np.zeros((m, m, len(state)))
+    quadratic = np.zeros((m, m, m))
+    w = np.zeros((m, m, len(state)))
     for i, j in combinations_with_replacement(range(m), 2):
-        half_b = 0.5 * second(modes[i], modes[j])
-        quadratic[:, i, j] = quadratic[:, j, i] = tested(half_b)
-        response = -curve.solver.solve(half_b - quadratic[:, i, j] @ masses)
+        load = 0.5 * second(modes[i], modes[j])
+        quadratic[:, i, j] = quadratic[:, j, i] = tested(load)
+        response = -curve.solver.solve(load - quadratic[:, i, j] @ masses)
         w[i, j] = w[j, i] = response - tested(system.mass_action(mu, response)) @ modes
+
+    cubic = np.zeros((m, m, m, m))
     for i, j, k in combinations_with_replacement(range(m), 3):
         load = system.third_derivative(state, mu, *modes[[i, j, k]]) / 6
         load += sum(second(modes[a], w[b, c]) for a, b, c in ((i, j, k), (j, k, i), (k, i, j))) / 3
-        for a, b, c in set(permutations((i, j, k))):
-            cubic[:, a, b, c] = tested(load)
+        entries = tested(load)
+        for a, b, c in permutations((i, j, k)):
+            cubic[:, a, b, c] = entries
+
+    inverse = np.linalg.pinv(linear)
     return _Equations(np.tensordot(inverse, quadratic, 1), np.tensordot(inverse, cubic, 1), w)
 
 
-def _sizes(curve: Curve, phi: Array) -> Array:
-    """For the phase of a mode: only its largest dynamic field counts, since others may be noise."""
-    sizes = curve.unknowns.norms(phi * curve.unknowns.dynamic)
-    return np.asarray(sizes * (sizes == sizes.max()))
+def _fourier_amplitudes(curve: Curve, pattern: Array, vectors: Array) -> np.ndarray:
+    """The amplitudes of the vectors in the Fourier modes that fix the phase of a pattern.
+
+    The shape is (Fourier modes, vectors), with no rows if the pattern cannot slide. Only its
+    largest dynamic field counts, since the others may be noise.
+    """
+    sizes = curve.unknowns.norms(pattern * curve.unknowns.dynamic)
+    curve.system.expect(np.where(sizes == sizes.max(), sizes, 0.0))
+    return curve.system.fourier_amplitudes(pattern, vectors)
 
 
 def _in_phase(curve: Curve, modes: Array) -> Array:
-    """Orthonormal rows that span the a whose patterns have real Fourier amplitudes."""
-    mixed = np.sin(1.0 + np.arange(len(modes)) ** 2) @ modes
-    curve.system.expect(_sizes(curve, mixed))
-    conditions = curve.system.fourier_amplitudes(mixed, modes).imag
+    """Orthonormal rows that span the a whose patterns a Phi have real Fourier amplitudes."""
+    generic = np.sin(1.0 + np.arange(len(modes)) ** 2) @ modes  # It has no symmetry of its own.
+    conditions = _fourier_amplitudes(curve, generic, modes).imag
     return np.asarray(linalg.null_space(conditions).T) if len(conditions) else np.eye(len(modes))
 
 
 def _directions(equations: _Equations, basis: Array) -> list[Array]:
-    """Unit vectors a in the span of the basis, one of each pair a and -a."""
-    quadratic, cubic = equations.quadratic, equations.cubic
-    sizes = np.abs(quadratic).max(), np.abs(cubic).max() ** 0.5
-    if len(basis) == 1 or not max(sizes):
+    """The unit vectors a in the span of the basis along which branches leave, one of a and -a.
+
+    With a small amplitude e, and a = b basis, Newton's method solves for b and s in
+
+        s b + basis (Q(a, a) + e C(a, a, a)) = 0,    |b|^2 = 1,
+
+    from many random starts. This is not collective, and gives the same on every rank.
+    """
+    quadratic_size = np.abs(equations.quadratic).max()
+    cubic_size = np.abs(equations.cubic).max() ** 0.5
+    size = max(quadratic_size, cubic_size)
+    if len(basis) == 1 or not size:
         return list(basis)
-    amplitude = _SHORT / max(sizes)
-    # Where symmetry forbids Q, what is left of it is round-off.
-    quadratic = quadratic * (sizes[0] > 1e-3 * sizes[1])
+    # The equations are divided by the size of their terms, so that s is of the order of b.
+    has_quadratic = quadratic_size > _FORBIDDEN * cubic_size
+    scale = max(quadratic_size, _SMALL_AMPLITUDE * cubic_size**2 / size)
+    quadratic = equations.quadratic / scale if has_quadratic else 0 * equations.quadratic
+    cubic = _SMALL_AMPLITUDE / size / scale * equations.cubic
+
+    def linearize(unknowns: Array) -> tuple[Array, Array]:
+        b, s = unknowns[:-1], unknowns[-1]
+        b /= np.linalg.norm(b)  # Back onto the sphere, which widens the basins of the roots.
+        a = b @ basis
+        by_quadratic = basis @ (quadratic @ a) @ basis.T
+        by_cubic = basis @ (cubic @ a @ a) @ basis.T
+        residual = s * b + (by_quadratic + by_cubic) @ b
+        jacobian = s * np.eye(len(b)) + 2 * by_quadratic + 3 * by_cubic
+        return np.append(residual, 0.0), np.block([[jacobian, b[:, None]], [b, 0.0]])
 
     found: list[Array] = []
-    for b in np.random.default_rng(0).normal(size=(_STARTS * len(basis), len(basis))):
-        b, s = b / np.linalg.norm(b), 0.0
-        for _ in range(40):  # Newton's method on s b + Q(b, b) + amplitude C(b, b, b) = 0, |b| = 1.
-            a = b @ basis
-            parts = basis @ (quadratic @ a) @ basis.T, amplitude * basis @ (cubic @ a @ a) @ basis.T
-            residual = s * b + (parts[0] + parts[1]) @ b
-            jacobian = np.column_stack([s * np.eye(len(b)) + 2 * parts[0] + 3 * parts[1], b])
-            tangents = linalg.block_diag(linalg.null_space(b[None]), 1.0)
-            step = tangents @ np.linalg.lstsq(jacobian @ tangents, residual, rcond=None)[0]
-            b, s = b - step[:-1], s - step[-1]
-            b /= np.linalg.norm(b)
-            if np.linalg.norm(residual) < 1e-10 * _SHORT * max(sizes):
-                if all(abs(b @ basis @ other) < _SAME for other in found):
-                    found.append(b @ basis)
-                break
-    return found[:_MOST_FORKS]
+    for start in np.random.default_rng(0).normal(size=(_STARTS * len(basis), len(basis))):
+        unknowns = np.append(start, 0.0)
+        newton(linearize, unknowns, _SOLVED, least_squares=True)
+        # On a continuous family of roots the steps need not shrink, so the residual decides.
+        if np.linalg.norm(linearize(unknowns)[0]) < _SOLVED:
+            a = unknowns[:-1] @ basis
+            if all(abs(a @ other) < _SAME for other in found):
+                found.append(a)
+    return found[:_MAX_FORKS]

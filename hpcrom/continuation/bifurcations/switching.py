@@ -1,135 +1,197 @@
-"""Branch switching at a simple branch point, by Lyapunov-Schmidt reduction. All is collective.
+"""Branch switching at a simple branch point, by Lyapunov-Schmidt reduction.
 
-Let phi and psi be the right and left null vectors of J, with psi . M phi = 1, B the second
-derivative of F, and s the distance along the known branch. Then u = u(s) + a phi + a^2 w is a
-solution where a solves the bifurcation equation
+Let phi and psi be the right and left null vectors of J, with psi . M phi = 1, and let s be the
+distance along the known branch. Then u = u(s) + a phi + a^2 w is a solution where the amplitude a
+solves the bifurcation equation
 
     a (linear s + quadratic a + cubic a^2) = 0.
 
-Here linear = psi . (dJ/ds) phi, quadratic = psi . B(phi, phi) / 2, cubic = psi . (B(phi, w) +
-C(phi, phi, phi) / 6) with the third derivative C, and J w = -B(phi, phi) / 2 apart from its
-part along the null space. If `quadratic` vanishes, the point is a pitchfork, whose arms leave along
-phi. Otherwise it is transcritical, and the other branch leaves along
-phi - (quadratic / linear) dx/ds.
+With the second and third derivatives B and C of F,
+
+    linear = psi . (dJ/ds) phi,
+    quadratic = psi . B(phi, phi) / 2,
+    cubic = psi . (B(phi, w) + C(phi, phi, phi) / 6),
+
+    [ J         M phi ] [ w          ]     [ B(phi, phi) / 2 ]
+    [ psi^T M   0     ] [ -quadratic ] = - [ 0               ].
+
+If `quadratic` vanishes, the point is a pitchfork, whose arms leave along phi. Otherwise it is
+transcritical, and the other branch leaves along phi - (quadratic / linear) dx/ds. Everything here
+is collective.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from hpcrom.continuation.results import SpecialPoint
-from hpcrom.continuation.stepping.curve import Curve, Point
+from hpcrom.continuation.stepping.curve import Curve
+from hpcrom.continuation.stepping.slice_system import Point
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.scales import Metric, reciprocal
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array
 
-_SYMMETRIC = 1e-3
-"""In a pitchfork, the quadratic term is below this share of the others. A mesh that is symmetric
-only to the digits of its file leaves less; a transcritical point has a share near 1."""
-_SPAN = 0.2
-"""The new branch's fields are measured by the size that they reach at this s, a typical step."""
+_TYPICAL_STEP = 0.2
+"""The new branch's fields are measured by the size that they reach at this s."""
+_INVERSE_ITERATIONS = 2
+"""Right beside the point, each step of inverse iteration gains some six digits."""
+_SEED = 4
+"""The seed of the random vectors that start psi and that orient phi. Any will do."""
+_SIGNIFICANT = 0.1
+"""The first field that has this share of the largest one in phi orients it."""
+_DIFFERENCE = 1e-3
+"""The slopes of the outputs are central differences over this length."""
+_MOVED = 1e-5
+"""An output moves if it changes by this share of what a uniform shift of the state does to it."""
+_OUTPUT_ROUND_OFF = 1e-13
+"""Its change must also exceed this share of its value."""
+
+
+@dataclass(frozen=True)
+class BifurcationEquation:
+    """The vectors and the coefficients that the module's docstring defines."""
+
+    phi: Array
+    w: Array
+    linear: float
+    quadratic: float
+    cubic: float
+
+    def amplitude(self, s: float) -> float | None:
+        """The positive root a of |quadratic| a + |cubic| a^2 = |linear| s; None if F is linear."""
+        push = s * abs(self.linear)
+        resistance = abs(self.quadratic) + np.sqrt(self.quadratic**2 + 4 * abs(self.cubic) * push)
+        return float(2 * push / resistance) if resistance else None
 
 
 class NormalForm:
     """The bifurcation equation along the slowest mode, at a state where J is factorized.
 
     Attributes:
-        phi: of norm 1, from `mode` by inverse iteration.
+        phi: that mode, of norm 1, from the start `mode` by so many steps of inverse iteration.
         decay: J phi = decay M phi. Away from the bifurcation it takes the place of linear s.
+        quadratic, cubic, w: as the module's docstring defines them.
     """
 
     def __init__(
         self, system: NonlinearSystem, state: Array, mu: Array, mode: Array, iterations: int
     ) -> None:
-        unknowns, solver, mass = system.unknowns, system.solver, partial(system.mass_action, mu)
-        phi, psi = mode, unknowns.random(4)
+        unknowns = system.unknowns
+        solver = system.solver
+        mass = partial(system.mass_action, mu)
+        phi = mode
+        psi = unknowns.random(_SEED)
         for _ in range(iterations):
             phi = solver.solve(mass(phi / unknowns.norm(phi)))
             psi = solver.solve(psi * unknowns.dynamic_weights, transpose=True) * unknowns.free
             psi /= unknowns.norm(psi)
-        self.phi = phi = phi / unknowns.norm(phi)
-        self._comm, self._psi, self._mass_phi = unknowns.comm, psi, mass(phi)
+        phi = phi / unknowns.norm(phi)
+        self.phi = phi
+        self._comm = unknowns.comm
+        self._psi = psi
+        self._mass_phi = mass(phi)
+
+        self.decay = self.psi_dot(solver.multiply(phi))
         half_b = 0.5 * system.second_derivative(state, mu, phi, phi)
-        self.decay, self.quadratic = self.psi_dot(solver.multiply(phi)), self.psi_dot(half_b)
+        self.quadratic = self.psi_dot(half_b)
         self.w = -solver.solve(half_b - self.quadratic * self._mass_phi)
         self.w -= self.psi_dot(mass(self.w)) * phi
-        third = system.third_derivative(state, mu, phi, phi, phi) / 6
-        self.cubic = self.psi_dot(system.second_derivative(state, mu, phi, self.w) + third)
+        sixth_c = system.third_derivative(state, mu, phi, phi, phi) / 6
+        self.cubic = self.psi_dot(system.second_derivative(state, mu, phi, self.w) + sixth_c)
 
     def psi_dot(self, load: Array) -> float:
+        """psi . load, with psi scaled so that psi . M phi = 1."""
         products = np.array([self._psi @ load, self._psi @ self._mass_phi])
-        return float(np.divide(*allreduce(self._comm, products)))
+        with_load, with_mass = allreduce(self._comm, products)
+        return float(with_load / with_mass)
 
 
 def branch_point(curve: Curve, point: Point, mode: Array) -> SpecialPoint:
-    """Classifies it, and finds the tangent of the other branch.
+    """Classifies a simple branch point, and finds the tangent of the other branch.
 
     J is factorized right beside the point, and `mode` is close to its null vector.
     """
-    system, mu = curve.system, curve.mu(point.lam)
-    form = NormalForm(system, point.state, mu, mode, 2)
-    phi = form.phi
-    change = system.second_derivative(point.state, mu, phi, point.tangent[:-1])
-    by_lam = system.mixed_derivative(point.state, mu, curve.dmu(point.lam), phi)
-    linear = form.psi_dot(change + point.tangent[-1] * by_lam)
-    return fork_along(curve, point, phi, form.w, (linear, form.quadratic, form.cubic))
+    system = curve.system
+    mu = curve.mu(point.lam)
+    form = NormalForm(system, point.state, mu, mode, _INVERSE_ITERATIONS)
+    by_state = system.second_derivative(point.state, mu, form.phi, point.tangent[:-1])
+    by_lam = system.mixed_derivative(point.state, mu, curve.dmu(point.lam), form.phi)
+    linear = form.psi_dot(by_state + point.tangent[-1] * by_lam)
+    equation = BifurcationEquation(
+        form.phi, form.w, linear=linear, quadratic=form.quadratic, cubic=form.cubic
+    )
+    return fork_along(curve, point, equation)
 
 
 def fork_along(
-    curve: Curve,
-    point: Point,
-    phi: Array,
-    w: Array,
-    equation: tuple[float, float, float],
-    sign: float | None = None,
+    curve: Curve, point: Point, equation: BifurcationEquation, sign: float | None = None
 ) -> SpecialPoint:
-    """The branch of this bifurcation equation. Its tangent has a `sign` along phi, if given."""
-    norms, (linear, quadratic, cubic) = curve.unknowns.norms, equation
-    # The positive root of |quadratic| a + |cubic| a^2 = |linear| s. A linear problem has no size.
-    push = _SPAN * abs(linear)
-    hold = abs(quadratic) + np.sqrt(quadratic**2 + 4 * abs(cubic) * push)
-    amplitude = 2 * push / hold if hold else 1 / (curve.metric.norm(phi) or 1.0)
-    pitchfork = abs(quadratic) * amplitude < _SYMMETRIC * push
-    reached = np.maximum(amplitude * norms(phi), amplitude**2 * norms(w))
+    """The branch point with its fork: the same state, with the tangent of the new branch.
+
+    The fork also has the scales of that branch. Its tangent points along `sign` times phi or, if
+    no sign is given, in a way that is the same in any units and on any partition.
+    """
+    phi = equation.phi
+    norms = curve.unknowns.norms
+    amplitude = equation.amplitude(_TYPICAL_STEP)
+    if amplitude is None:  # A linear problem has no size of its own.
+        amplitude = 1 / (curve.metric.norm(phi) or 1.0)
+    reached = np.maximum(amplitude * norms(phi), amplitude**2 * norms(equation.w))
     variations = np.maximum(curve.variations, reached)
     metric = Metric(curve.unknowns, np.maximum(curve.metric.scales, variations))
-    tangent = np.append(phi, 0.0) - (0.0 if pitchfork else quadratic / linear) * point.tangent
-    tangent *= (sign or _orientation(curve, metric, phi)) / np.hypot(
-        metric.norm(tangent[:-1]), tangent[-1]
-    )
-    fork = Point(point.x, tangent, 0, variations=variations)
-    changes = _changes(curve, metric, fork)
+
+    # A mesh that is symmetric only to the digits of its file leaves a small quadratic term.
+    negligible = curve.options.symmetry_tolerance * _TYPICAL_STEP * abs(equation.linear)
+    pitchfork = abs(equation.quadratic) * amplitude < negligible
+    tangent = np.append(phi, 0.0)
+    if not pitchfork:
+        tangent -= equation.quadratic / equation.linear * point.tangent
+    length = np.hypot(metric.norm(tangent[:-1]), tangent[-1])
+    tangent *= (sign or _orientation(curve, metric, phi)) / length
+
+    fork = Point(point.x, tangent, sign=0, variations=variations)
+    changes = _output_slopes(curve, metric, fork)
     return SpecialPoint(
         "pitchfork" if pitchfork else "transcritical",
         curve.node("critical", point),
-        curve.node("fork", fork),
-        {name: int(np.sign(change)) for name, change in changes.items()},
+        fork=curve.node("fork", fork),
+        sides={name: int(np.sign(change)) for name, change in changes.items()},
         changes=changes,
     )
 
 
 def _orientation(curve: Curve, metric: Metric, phi: Array) -> float:
-    """A sign for phi that is the same in any units and on any partition."""
+    """The sign of the product of phi with a fixed random vector, in its first significant field."""
     unknowns = curve.unknowns
     shares = unknowns.norms(phi) * reciprocal(metric.scales)
-    first = np.argmax(shares > 0.1 * shares.max())
-    products = unknowns.sums(phi * unknowns.signs(4) * unknowns.weights**0.5)
+    first = np.argmax(shares > _SIGNIFICANT * shares.max())
+    products = unknowns.sums(phi * unknowns.signs(_SEED) * unknowns.weights**0.5)
     return float(np.copysign(1, products[first]))
 
 
-def _changes(curve: Curve, metric: Metric, fork: Point) -> dict[str, float]:
-    """For each output, how it changes along the fork, or 0 if it does not move."""
-    norms, field, step = curve.unknowns.norms, curve.unknowns.field, 1e-3 * fork.tangent
-    # An output counts as moved by its share of what a uniform shift of this size does to it.
-    typical = np.maximum(norms(step[:-1]), 1e-3 * metric.scales) / norms(np.ones(len(field)))
-    ahead, behind, level, shifted = (
-        curve.system.outputs(x[:-1], curve.mu(x[-1]))
-        for x in (fork.x + step, fork.x - step, fork.x, fork.x + np.append(typical[field], 0.0))
-    )
-    changes, length = {}, curve.unknowns.norm(step[:-1]) or 1.0
-    for name, value in level.items():
+def _output_slopes(curve: Curve, metric: Metric, fork: Point) -> dict[str, float]:
+    """For each output, twice its slope along the fork, per L2 norm of the state's change.
+
+    It is 0 if the output does not move, as one that is even under the symmetry which breaks.
+    """
+    unknowns = curve.unknowns
+    step = _DIFFERENCE * fork.tangent
+    sizes = np.maximum(unknowns.norms(step[:-1]), _DIFFERENCE * metric.scales)
+    levels = sizes / unknowns.norms(np.ones(len(unknowns.field)))
+    uniform_shift = np.append(levels[unknowns.field], 0.0)
+
+    def outputs(x: Array) -> dict[str, float]:
+        return curve.system.outputs(x[:-1], curve.mu(x[-1]))
+
+    ahead = outputs(fork.x + step)
+    behind = outputs(fork.x - step)
+    shifted = outputs(fork.x + uniform_shift)
+    length = unknowns.norm(step[:-1]) or 1.0
+    slopes = {}
+    for name, value in outputs(fork.x).items():
         change = ahead[name] - behind[name]
-        noise = 1e-5 * abs(shifted[name] - value) + 1e-13 * abs(value)
-        changes[name] = change / length if abs(change) > noise else 0.0
-    return changes
+        noise = _MOVED * abs(shifted[name] - value) + _OUTPUT_ROUND_OFF * abs(value)
+        slopes[name] = change / length if abs(change) > noise else 0.0
+    return slopes

@@ -1,41 +1,59 @@
-"""Finds where a step of a branch is stable, and where a growth rate crosses zero. A plan.
+"""Finds where one step of a branch is stable, and where a growth rate crosses zero on it.
 
-Probes are put between the step's ends until, between each two, either no rate can have changed
-its sign, or the change is located.
+The rates are known at the two ends of the step. More nodes are solved and examined between them
+until, between each two neighbours, either no rate can have changed its sign, or the change is
+located. This is a plan: it decides from stored results, and solves nothing itself.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcrom.continuation.bifurcations.location import SIMPLE
+from hpcrom.continuation.bifurcations.multiple import multiple_point
 from hpcrom.continuation.nodes import SAME_LAM, Node, sketched_arc
-from hpcrom.continuation.results import Kind, SpecialPoint
-from hpcrom.continuation.stability import spectra
-from hpcrom.continuation.stability.rates import Rates, roots, window
+from hpcrom.continuation.planner import Planner
+from hpcrom.continuation.results import SpecialPoint
+from hpcrom.continuation.stability.rates import APART, Rates, Root, roots, window
+from hpcrom.continuation.stability.spectra import node_between, simple_point
 from hpcrom.continuation.stepping.coefficients import extrema
+from hpcrom.continuation.stepping.curve import BESIDE, MULTIPLE_DISTANCE
 
-if TYPE_CHECKING:
-    from hpcrom.continuation.branches import Tracer
+_AT_EXTREMUM = 0.1
+"""A node within this share of the narrowest window from a coefficient's extremum stands for it."""
+_LONE_STEP = 10
+"""With no node beyond it, a step longer than so many narrowest windows is examined half way."""
+_SAME_FREQUENCY = 0.1
+"""At points close together, the imaginary parts of one mode's rate agree to this share."""
+_NEAR_MIDDLE = 0.35, 0.65
+"""Where a secant says little, the new node lies within these shares of the way, as in bisection."""
+_INSIDE = 0.02, 0.98
+"""A node that is to part two roots lies within these shares of the way."""
+_PAST_ROOT = 0.05
+"""A new node lies past the root by this share of the root's distance from the nearer end."""
+_MOST_PAST = 0.25
+"""But it lies no further past than this share of the way."""
 
-_NARROWEST = 1e-3
-"""No window is looked for between probes as close as this: the limit that the manual states."""
-_SHORT = 2e-3
-"""Between probes this close, the branch is its cubic (`is_short`), and may be probed right at a
-branch point."""
-_LOCATED = 1e-6
-"""The error of a secant's root is about the product of its distances to the two probes."""
-_MAX_PROBES = 100
-"""In one step. A root takes a few, so this many mean rates that are no smooth curves."""
+# The next four are shares of the option `bracket_length`.
+_PAST_SINGULAR = 0.2
+"""A new node keeps this distance from a root at which J is singular."""
+_PAST_REGULAR = 0.02
+"""It keeps this distance from any other root."""
+_UNMATCHED_LENGTH = 0.1
+"""If the two ends of a way this short do not show the same modes, no shorter one will."""
+_UNLOCATED_LENGTH = 0.01
+"""A real root that det J does not show in a way this short is given up."""
+
+GrowingSpan = tuple[float, float, int | None]
+"""Two values of lam, and how many modes grow between them, or None if that is not settled."""
 
 
 @dataclass(frozen=True)
-class Probe:
-    """A node with its rates, at a place along the step. A singular one is seen from one side."""
+class ExaminedNode:
+    """A node with its growth rates, at the arclength `place` from the start of the step.
+
+    At a singular node, the rate that is zero has the sign that it takes on one side.
+    """
 
     node: Node
     rates: Rates
@@ -43,219 +61,308 @@ class Probe:
 
 
 @dataclass(frozen=True)
-class Findings:
-    """Of a step, in its own order.
+class StepStability:
+    """The stability of a step. All lists are in the direction of the step.
 
     Attributes:
-        spans: two values of lam, and how many modes grow between them; None if unsettled.
         lost: whether a growing mode came into sight or left it, without crossing zero.
     """
 
-    spans: list[tuple[float, float, int | None]]
-    points: list[SpecialPoint]
-    probes: list[Probe]
+    spans: list[GrowingSpan]
+    bifurcations: list[SpecialPoint]
+    examined: list[ExaminedNode]
     lost: bool
 
 
 @dataclass(frozen=True)
-class _Verdict:
-    """Of the way between two probes: its special points, and the lam at which stability changes."""
+class _Interval:
+    """What happens between two neighbouring examined nodes.
 
-    points: list[SpecialPoint]
+    Attributes:
+        change: the lam at which the number of growing modes changes, if it does.
+        settled: False if the analysis had to give up.
+    """
+
+    bifurcations: list[SpecialPoint] = field(default_factory=list)
     change: float | None = None
     settled: bool = True
 
 
-class Examination:
-    """Of the step from a to b. `before` and `after` are the next nodes beyond these."""
+_UNCHANGED = _Interval()
+_UNSETTLED = _Interval(settled=False)
 
-    def __init__(self, tracer: Tracer, a: Node, b: Node, *, wide: bool) -> None:
-        self.tracer, self.a, self.b, self.wide = tracer, a, b, wide
-        self.probes: list[Probe] = []
-        self._outer: list[Probe] = []
-        self._verdicts: dict[tuple[float, float], _Verdict] = {}
 
-    async def run(self, before: Node | None, after: Node | None) -> Findings:
-        a, b, length = self.a, self.b, sketched_arc(self.a, self.b).length
-        first, last = await self._probe(a, 0.0), await self._probe(b, length)
-        self.probes = [self._end(first, last, ahead=True), self._end(last, first, ahead=False)]
+class StabilityAnalysis:
+    """The analysis of the step from a to b, by the `wide` search for rates or by the near one.
+
+    In its methods, p and q are neighbouring examined nodes. Those that return an interval give
+    None if they have instead added a node between p and q, so that the way must be judged again.
+    """
+
+    def __init__(self, planner: Planner, a: Node, b: Node, *, wide: bool) -> None:
+        self._planner = planner
+        self._options = planner.options
+        self._a = a
+        self._b = b
+        self._wide = wide
+        self._examined: list[ExaminedNode] = []
+        self._outer: list[ExaminedNode] = []
+        self._branch_points: dict[float, SpecialPoint] = {}
+
+    async def run(self, before: Node | None, after: Node | None) -> StepStability:
+        """Examines the step. `before` and `after` are the next nodes beyond its ends, if any."""
+        a, b = self._a, self._b
+        length = sketched_arc(a, b).length
+        first = await self._examine(a, 0.0)
+        last = await self._examine(b, length)
+        self._examined = [
+            self._seen_from(first, last, is_start=True),
+            self._seen_from(last, first, is_start=False),
+        ]
         if before is not None:
-            self._outer.append(await self._probe(before, -sketched_arc(before, a).length))
+            self._outer.append(await self._examine(before, -sketched_arc(before, a).length))
         if after is not None:
-            self._outer.append(await self._probe(after, length + sketched_arc(b, after).length))
-        await self._probe_extrema()
-        spans, points, lost, i = [], [], False, 0
-        while i + 1 < len(self.probes):
-            p, q = self.probes[i : i + 2]
-            verdict = self._verdicts.get((p.place, q.place)) or await self._judge(p, q)
-            if verdict is None:
-                continue  # There is a new probe between the two.
-            points += verdict.points
-            lost |= not verdict.settled
-            spans += _spans(p, q, verdict)
-            i += 1
-        return Findings(spans, points, self.probes, lost)
+            self._outer.append(await self._examine(after, length + sketched_arc(b, after).length))
+        await self._examine_extrema()
 
-    async def _probe(self, node: Node, place: float) -> Probe:
-        rates = Rates.of(await self.tracer.spectrum(node, wide=self.wide))
-        return Probe(node, rates if self.wide else rates.only(~rates.far), place)
+        intervals: list[_Interval] = []
+        spans: list[GrowingSpan] = []
+        while len(intervals) + 1 < len(self._examined):
+            p, q = self._examined[len(intervals) : len(intervals) + 2]
+            interval = await self._judge(p, q)
+            if interval is not None:
+                intervals.append(interval)
+                spans += _spans(p, q, interval)
+        bifurcations = [point for interval in intervals for point in interval.bifurcations]
+        lost = not all(interval.settled for interval in intervals)
+        return StepStability(spans, bifurcations, self._examined, lost)
 
-    def _end(self, end: Probe, other: Probe, *, ahead: bool) -> Probe:
-        """A singular end, as the step sees it: the determinant gives the parity of `growing`."""
+    async def _examine(self, node: Node, place: float) -> ExaminedNode:
+        """The node with its rates. The near analysis ignores any that only a wide search finds."""
+        rates = Rates.of(await self._planner.spectrum(node, wide=self._wide))
+        return ExaminedNode(node, rates if self._wide else rates.only(~rates.far), place)
+
+    def _seen_from(self, end: ExaminedNode, other: ExaminedNode, *, is_start: bool) -> ExaminedNode:
+        """An end of the step. If it is singular, its zero rate gets the sign that it has within.
+
+        The sign of det J changes with each real rate that crosses zero. So the sign just inside
+        the step, against that at the `other` end, tells whether an odd number of them grow.
+        """
         if not end.node.singular:
             return end
-        point, sign = self.tracer.special_point(end.node), other.node.sign
-        # There, the rates that are zero may take either sign on a new branch.
+        point = self._planner.special_point(end.node)
         if point.kind == "multiple":
+            # There, the rates that are zero may take either sign on a new branch.
             return replace(end, rates=other.rates)
-        if end.node.role != "fork":
-            sign = point.sign_before * (-1 if ahead else 1)
-        odd = other.rates.odd == (sign == other.node.sign)
+        is_fork = end.node.role == "fork"
         # Along the arm of a pitchfork the critical rate only touches zero.
-        touches = end.node.role == "fork" or point.turning
-        # The sign of an orbit knows nothing of its branch points, so the mode itself comes first.
-        if end.node.orbit is not None and (grows := end.rates.grows_at(other.rates)) is not None:
-            return replace(end, rates=end.rates.with_critical(grows, follow=not touches))
-        return replace(end, rates=end.rates.beside(odd, follow=not touches))
+        follow = not (is_fork or point.turning)
+        grows = self._planner.critical_mode_grows(end.rates, other.rates)
+        if grows is not None:
+            return replace(end, rates=end.rates.with_critical(grows, follow=follow))
+        inside = -point.sign_before if is_start else point.sign_before
+        same_sign = is_fork or inside == other.node.sign
+        odd = other.rates.odd if same_sign else not other.rates.odd
+        return replace(end, rates=end.rates.beside(odd, follow=follow))
 
-    async def _probe_extrema(self) -> None:
-        """Where a coefficient turns, so may a rate that is too fast to be seen at the ends."""
-        system = self.tracer.context.system
-        for lam in extrema(system.domain, system.coefficients, self.a.fixed):
-            for p, q in pairwise(list(self.probes)):
+    async def _examine_extrema(self) -> None:
+        """Adds a node wherever a coefficient of the equations has an extremum.
+
+        A rate may turn there too, so fast that the ends of the step show no sign of it.
+        """
+        system = self._planner.context.system
+        margin = _AT_EXTREMUM * self._options.min_window
+        for lam in extrema(system.domain, system.coefficients, self._a.fixed):
+            for p, q in pairwise(list(self._examined)):
                 low, high = sorted((p.node.lam, q.node.lam))
-                if low + 0.1 * _NARROWEST < lam < high - 0.1 * _NARROWEST:
+                if low + margin < lam < high - margin:
                     await self._insert(p, q, sketched_arc(p.node, q.node).reach(lam))
 
-    async def _judge(self, p: Probe, q: Probe) -> _Verdict | None:
-        """None after it has put a probe between the two.
-
-        A rate with the same sign at both may hide a window. One real rate that crosses, with the
-        determinant, is located by `simple_point`. Any other root, as each of an orbit, is bracketed
-        by secant steps.
-        """
-        length, found = q.place - p.place, roots(p.rates, q.rates)
+    async def _judge(self, p: ExaminedNode, q: ExaminedNode) -> _Interval | None:
+        """What happens between p and q."""
+        if p.place == q.place and p.place in self._branch_points:
+            point = self._branch_points[p.place]
+            return _Interval([point], point.node.lam)
         if not (len(p.rates.values) and len(q.rates.values)):
-            return _Verdict([], settled=False)
+            return _UNSETTLED
+        found = roots(p.rates, q.rates)
         if not found:
-            share = self._window(p, q) if length > _NARROWEST else None
-            return _Verdict([]) if share is None else await self._insert(p, q, share)
-        real = p.node.orbit is None and not any(first.imag or last.imag for _, first, last in found)
-        if real and len(found) == 1 and p.node.sign * q.node.sign < 0 and await self._locate(p, q):
-            return None
-        share, spread = found[0][0], (found[-1][0] - found[0][0]) * length
-        nearer, end = min(share, 1 - share) * length, (p if share < 0.5 else q).node
-        if end.singular and nearer < 0.1 * SIMPLE and len(found) == 1:
-            return _Verdict([], end.lam)
-        if not real and not all(_alike(first, last) for _, first, last in found):
-            # The two ends do not show one mode, so the secant says little.
-            if length < 0.1 * _SHORT:
-                return _Verdict([], settled=False)
-            return await self._insert(p, q, float(np.clip(share, 0.35, 0.65)))
-        if spread > SIMPLE and (length <= _SHORT or spread > _SHORT or not real):
-            parted = next(s for s, _, _ in found if (s - share) * length > SIMPLE)
-            return await self._insert(p, q, float(np.clip(0.5 * (share + parted), 0.02, 0.98)))
-        if not real and nearer * length < _LOCATED:
-            verdict = _bracketed(p, q, found)
-            return replace(verdict, points=[x for x in verdict.points if not self._is_end(x)])
-        if real and len(found) > 1 and length <= _SHORT:
-            return await self._multiple(p, q, share, len(found))
-        if real and length < 0.01 * _SHORT:
-            return _Verdict([], settled=False)
-        # A little past the root, so that the next probe brackets it from the farther side.
-        past = max(0.05 * nearer, (0.2 if real else 0.02) * _SHORT) / length
-        return await self._insert(p, q, float(share + np.copysign(min(past, 0.25), 0.5 - share)))
+            share = self._likely_window(p, q)
+            return _UNCHANGED if share is None else await self._insert(p, q, share)
 
-    def _is_end(self, point: SpecialPoint) -> bool:
-        """Beside a flat fold of orbits, the error of its multiplier moves the place of the 1."""
-        ends = [probe.node.lam for probe in (*self.probes, *self._outer) if probe.node.singular]
+        singular = all(self._planner.makes_singular(root) for root in found)
+        simple = singular and len(found) == 1 and p.node.sign * q.node.sign < 0
+        if simple and await self._insert_branch_point(p, q):
+            return None
+        nearer = p.node if found[0].share < 0.5 else q.node
+        if len(found) == 1 and nearer.singular and _to_nearer_end(p, q, found[0]) < BESIDE:
+            return _Interval(change=nearer.lam)
+        if singular:
+            return await self._narrow_singular(p, q, found)
+        return await self._narrow_regular(p, q, found)
+
+    async def _narrow_singular(
+        self, p: ExaminedNode, q: ExaminedNode, found: list[Root]
+    ) -> _Interval | None:
+        """Closes in on real roots that det J has not located.
+
+        They are parted if they can be. Several that stay together are a multiple point.
+        """
+        length = q.place - p.place
+        bracket = self._options.bracket_length
+        spread = (found[-1].share - found[0].share) * length
+        # Only in a short way is the secant good enough to part roots that are closer than that.
+        if spread > MULTIPLE_DISTANCE and (length <= bracket or spread > bracket):
+            return await self._insert(p, q, _between_roots(found, length))
+        if len(found) > 1 and length <= bracket:
+            return await self._multiple_point(p, q, found[0].share, modes=len(found))
+        if length < _UNLOCATED_LENGTH * bracket:
+            return _UNSETTLED
+        return await self._insert(p, q, _past_root(p, q, found[0], _PAST_SINGULAR * bracket))
+
+    async def _narrow_regular(
+        self, p: ExaminedNode, q: ExaminedNode, found: list[Root]
+    ) -> _Interval | None:
+        """Closes in, by secant steps, on roots at which J is regular, such as a Hopf point."""
+        length = q.place - p.place
+        bracket = self._options.bracket_length
+        if not all(_is_one_mode(root) for root in found):
+            if length < _UNMATCHED_LENGTH * bracket:
+                return _UNSETTLED
+            return await self._insert(p, q, float(np.clip(found[0].share, *_NEAR_MIDDLE)))
+        if (found[-1].share - found[0].share) * length > MULTIPLE_DISTANCE:
+            return await self._insert(p, q, _between_roots(found, length))
+        # The error of a secant's root is about the product of its distances to the two ends.
+        if _to_nearer_end(p, q, found[0]) * length < self._options.crossing_tolerance:
+            return self._bracketed(p, q, found)
+        return await self._insert(p, q, _past_root(p, q, found[0], _PAST_REGULAR * bracket))
+
+    def _bracketed(self, p: ExaminedNode, q: ExaminedNode, found: list[Root]) -> _Interval:
+        """The bifurcations at these roots, interpolated between two nodes that are close enough."""
+        arc = sketched_arc(p.node, q.node)
+        points = []
+        for root in found:
+            kind, first, last = self._planner.classify(root, p.node, q.node)
+            conjugate = root.first.conjugate()
+            second_of_pair = root.first.imag < 0 and any(x.first == conjugate for x in found)
+            if first > 0 and not second_of_pair:
+                *sketch, lam = arc.at(root.share).tolist()
+                node = replace(p.node, lam=lam, sketch=sketch, sign=1)
+                frequency = first + root.share * (last - first)
+                points.append(
+                    SpecialPoint(kind, node, frequency=frequency, between=(p.node, q.node))
+                )
+        if not points:
+            return _UNSETTLED
+        return _Interval([x for x in points if not self._is_a_fold_again(x)], points[0].node.lam)
+
+    def _is_a_fold_again(self, point: SpecialPoint) -> bool:
+        """Whether a branch point of orbits is only the fold at which a neighbouring step ends.
+
+        Beside a flat fold, the error of the multiplier moves the place at which it is 1.
+        """
+        ends = [x.node.lam for x in (*self._examined, *self._outer) if x.node.singular]
         near = any(abs(point.node.lam - lam) < SAME_LAM for lam in ends)
         return near and point.kind == "branch-point"
 
-    def _window(self, p: Probe, q: Probe) -> float | None:
-        length, neighbours = q.place - p.place, []
-        places = [((x.place - p.place) / length, x.rates) for x in (*self.probes, *self._outer)]
-        # A point much nearer than the step is long shows only the errors of the rates.
-        for side in ([x for x in places if x[0] < -0.1], [x for x in places if x[0] > 1.1]):
-            neighbours += sorted(side, key=lambda x: abs(x[0]))[:1]
-        if not neighbours and length > 10 * _NARROWEST:
+    def _likely_window(self, p: ExaminedNode, q: ExaminedNode) -> float | None:
+        """The share of the way at which a rate may have the other sign than at p and q, if any."""
+        length = q.place - p.place
+        if length <= self._options.min_window:
+            return None
+        known = [((x.place - p.place) / length, x.rates) for x in (*self._examined, *self._outer)]
+        behind = [pair for pair in known if pair[0] < -APART]
+        beyond = [pair for pair in known if pair[0] > 1 + APART]
+        neighbours = [min(side, key=lambda pair: abs(pair[0])) for side in (behind, beyond) if side]
+        if not neighbours and length > _LONE_STEP * self._options.min_window:
             return 0.5
-        return window(p.rates, q.rates, neighbours, self.tracer.stability.eigenvalues)
+        return window(p.rates, q.rates, neighbours, self._planner.stability.eigenvalues)
 
-    async def _insert(self, p: Probe, q: Probe, share: float) -> _Verdict | None:
-        """None if it has put a probe at this share of the way, as `_judge`."""
-        if len(self.probes) >= _MAX_PROBES:
-            return _Verdict([], settled=False)
-        arguments = self._key("probe", p, q, f"{share:.3f}"), p.node, q.node, share
-        node = (await self.tracer.submit("stability", spectra.node_between, *arguments)).node
-        if node is None:
-            return _Verdict([], settled=False)
-        self._add(p, await self._probe(node, _place(p, q, node)))
+    async def _insert(self, p: ExaminedNode, q: ExaminedNode, share: float) -> _Interval | None:
+        """Adds a node at this share of the way. If it cannot, the way stays unsettled."""
+        if len(self._examined) >= self._options.max_stability_points:
+            return _UNSETTLED
+        key = self._key("probe", p, q, f"{share:.3f}")
+        found = await self._planner.submit("stability", node_between, key, p.node, q.node, share)
+        if found.node is None:
+            return _UNSETTLED
+        self._add_after(p, await self._examine(found.node, _place_between(p, q, found.node)))
         return None
 
-    async def _locate(self, p: Probe, q: Probe) -> bool:
-        """Whether a simple bifurcation was found. It then has a probe for each of its sides."""
-        arguments = self._key("branch point", p, q), p.node, q.node
-        point = (await self.tracer.submit("stability", spectra.simple_point, *arguments)).special
+    async def _insert_branch_point(self, p: ExaminedNode, q: ExaminedNode) -> bool:
+        """Locates a simple bifurcation by det J, and returns whether it was found.
+
+        Its node is then added twice, once with the rates of each side.
+        """
+        key = self._key("branch point", p, q)
+        point = (await self._planner.submit("stability", simple_point, key, p.node, q.node)).special
         if point is None:
             return False
-        probe = await self._probe(point.node, _place(p, q, point.node))
-        self.tracer.sensitivity(point)
-        sides = [replace(probe, rates=probe.rates.beside(x.rates.odd)) for x in (p, q)]
-        self._add(p, *sides)
-        self._verdicts[probe.place, probe.place] = _Verdict([point], point.node.lam)
+        critical = await self._examine(point.node, _place_between(p, q, point.node))
+        self._planner.sensitivity(point)
+        sides = [replace(critical, rates=critical.rates.beside(x.rates.odd)) for x in (p, q)]
+        self._add_after(p, *sides)
+        self._branch_points[critical.place] = point
         return True
 
-    async def _multiple(self, p: Probe, q: Probe, share: float, modes: int) -> _Verdict:
-        arguments = self._key("multiple", p, q, "forks"), p.node, q.node, share, modes
-        point = (await self.tracer.submit("stability", spectra.multiple_point, *arguments)).special
+    async def _multiple_point(
+        self, p: ExaminedNode, q: ExaminedNode, share: float, *, modes: int
+    ) -> _Interval:
+        """The way from p to q, with a point at this share at which so many real rates cross."""
+        key = self._key("multiple", p, q, "forks")
+        arguments = p.node, q.node, share, modes
+        point = (await self._planner.submit("stability", multiple_point, key, *arguments)).special
         assert point is not None
-        return _Verdict([point], point.node.lam)
+        return _Interval([point], point.node.lam)
 
-    def _key(self, purpose: str, p: Probe, q: Probe, *more: str) -> str:
-        return self.tracer.key(purpose, p.node.key, p.node.role, q.node.key, q.node.role, *more)
+    def _key(self, purpose: str, p: ExaminedNode, q: ExaminedNode, *more: str) -> str:
+        """The key of a task between p and q."""
+        return self._planner.key(purpose, p.node.key, p.node.role, q.node.key, q.node.role, *more)
 
-    def _add(self, after: Probe, *probes: Probe) -> None:
-        i = next(i for i, probe in enumerate(self.probes) if probe is after) + 1
-        self.probes[i:i] = probes
-
-
-def _alike(first: complex, last: complex) -> bool:
-    """Whether two rates may be those of one mode, at points close together."""
-    return abs(abs(first.imag) - abs(last.imag)) <= 0.1 * abs(first.imag)
+    def _add_after(self, p: ExaminedNode, *new: ExaminedNode) -> None:
+        index = next(i for i, other in enumerate(self._examined) if other is p) + 1
+        self._examined[index:index] = new
 
 
-def _place(p: Probe, q: Probe, node: Node) -> float:
-    first, second = sketched_arc(p.node, node).length, sketched_arc(node, q.node).length
+def _is_one_mode(root: Root) -> bool:
+    """Whether the rates at both ends of a short way may be those of one mode."""
+    first = abs(root.first.imag)
+    return abs(first - abs(root.last.imag)) <= _SAME_FREQUENCY * first
+
+
+def _to_nearer_end(p: ExaminedNode, q: ExaminedNode, root: Root) -> float:
+    """The arclength from a root to the nearer of p and q."""
+    return min(root.share, 1 - root.share) * (q.place - p.place)
+
+
+def _between_roots(found: list[Root], length: float) -> float:
+    """The share half way from the first root to the next that is not at the same point."""
+    first = found[0].share
+    second = next(x.share for x in found if (x.share - first) * length > MULTIPLE_DISTANCE)
+    return float(np.clip(0.5 * (first + second), *_INSIDE))
+
+
+def _past_root(p: ExaminedNode, q: ExaminedNode, root: Root, least: float) -> float:
+    """A share just past the root, by `least` or more, where a node replaces the farther end."""
+    past = max(_PAST_ROOT * _to_nearer_end(p, q, root), least) / (q.place - p.place)
+    return float(root.share + np.copysign(min(past, _MOST_PAST), 0.5 - root.share))
+
+
+def _place_between(p: ExaminedNode, q: ExaminedNode, node: Node) -> float:
+    """The `place` of a node between p and q."""
+    first = sketched_arc(p.node, node).length
+    second = sketched_arc(node, q.node).length
     return p.place + (q.place - p.place) * first / (first + second)
 
 
-def _bracketed(p: Probe, q: Probe, found: list[tuple[float, complex, complex]]) -> _Verdict:
-    """The Hopf points between these close probes or, on orbits, where multipliers cross."""
-    points, arc = [], sketched_arc(p.node, q.node)
-    for share, first, last in found:
-        kind: Kind = "hopf"
-        frequencies = first.imag / (2 * np.pi), abs(last.imag) / (2 * np.pi)
-        if p.node.orbit is not None and q.node.orbit is not None:
-            kind = (
-                "torus" if first.imag > 0 else "period-doubling" if first.imag else "branch-point"
-            )
-            frequencies = 1 / p.node.orbit.period, 1 / q.node.orbit.period
-        twin = first.imag < 0 and any(other == first.conjugate() for _, other, _ in found)
-        if frequencies[0] > 0 and not twin:
-            *sketch, lam = arc.at(share).tolist()
-            frequency = frequencies[0] + share * (frequencies[1] - frequencies[0])
-            node = replace(p.node, lam=lam, sketch=sketch, sign=1)
-            points.append(SpecialPoint(kind, node, frequency=frequency, between=(p.node, q.node)))
-    return _Verdict(points, points[0].node.lam if points else None, bool(points))
-
-
-def _spans(p: Probe, q: Probe, verdict: _Verdict) -> list[tuple[float, float, int | None]]:
-    (a, first), (b, last) = (
-        (x.node.lam, None if x.rates.stable is None else x.rates.growing) for x in (p, q)
-    )
-    if verdict.change is not None:
-        return [(a, verdict.change, first), (verdict.change, b, last)]
+def _spans(p: ExaminedNode, q: ExaminedNode, interval: _Interval) -> list[GrowingSpan]:
+    """How many modes grow from p to q. It counts as stable only if all is settled."""
+    first = None if p.rates.stable is None else p.rates.growing
+    last = None if q.rates.stable is None else q.rates.growing
+    start, end = p.node.lam, q.node.lam
+    if interval.change is not None:
+        return [(start, interval.change, first), (interval.change, end, last)]
     if first and last:
-        return [(a, b, first)]
-    return [(a, b, 0 if verdict.settled and first == last == 0 else None)]
+        return [(start, end, first)]
+    stable = interval.settled and first == last == 0
+    return [(start, end, 0 if stable else None)]

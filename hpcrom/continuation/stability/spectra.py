@@ -1,17 +1,20 @@
-"""The tasks with which a group examines the stability along a branch."""
+"""The tasks that examine the stability of a branch: the growth rates, and more nodes for them.
 
-from contextlib import suppress
+A disturbance v of a steady state grows as exp(rate t), where J v = -rate M v. Each task is
+collective on its group, and its factorizations count as those of stability.
+"""
+
 from dataclasses import replace
 
 import numpy as np
 
 from hpcrom.continuation.bifurcations.location import is_short, locate, signed
-from hpcrom.continuation.bifurcations.multiple import MOST_MODES, forks_at
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node
-from hpcrom.continuation.results import Found, SpecialPoint, Spectrum
-from hpcrom.continuation.stepping.corrector import correct, polish
-from hpcrom.continuation.stepping.curve import Curve, Point, point_on
+from hpcrom.continuation.results import Found, Spectrum
+from hpcrom.continuation.stepping.arcs import Arc
+from hpcrom.continuation.stepping.curve import Curve
+from hpcrom.continuation.stepping.slice_system import Point
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.eigen.growth_rates import Eigenmodes, Mode, growth_rates
@@ -19,15 +22,27 @@ from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.domain import Array
 
 _MAX_DIRECTIONS = 4
-"""Two complex pairs. Each direction costs two searches at each of three nodes."""
+"""That is two complex pairs. Each direction costs discovery two searches at each of three nodes."""
 _CLEAR = 0.02
 """A Jacobian from close by gives the sign of a real part that is above this share of the rates."""
+_PHASE_SEED = 4
+"""The seed of the random vector that fixes the phase of an eigenvector. Any will do."""
+_ASIDE = 0.07
+"""If no node is found at the wanted share of a way, J may be singular there. The second try lies
+this much nearer to the middle."""
+_REACH = 0.1
+"""Between two solved nodes, the corrector may move a point by this share of their distance."""
+_FACTORIZED_WITHIN = 1e-5
+"""The rates are taken on the corrector's last factorization, so that lies within this share."""
 
 
 def spectrum_at(
     context: SolverContext, node: Node, count: int, wide: bool, pushes: bool
 ) -> Spectrum:
-    """As `growth_rates` finds it. With `pushes`, also the directions that discovery needs."""
+    """The `count` growth rates nearest to zero and, if `wide`, all others that grow.
+
+    With `pushes`, it also stores the directions along which discovery may push the state.
+    """
     curve = Curve(context, node.fixed, node)
     x = curve.regular_point(node)
     try:
@@ -38,53 +53,74 @@ def spectrum_at(
                 found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=wide)
     except ConvergenceError as error:
         return Spectrum(failure=str(error))
-    directions = _directions(curve, found.modes) if pushes else []
+    directions = _push_directions(curve, found.modes) if pushes else []
     return replace(Spectrum.of(found), directions=len(directions), pushes=directions)
 
 
 def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Eigenmodes | None:
-    """The near search on the factorization that the node's task left, if that is near enough."""
+    """The rates nearest to zero, on the factorization that the node's task left.
+
+    That was made a little off the node. It returns None if this could change the sign of a rate.
+    """
     curve.anchor(node)
     found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=False)
     rates = np.array([mode.rate for mode in found.modes])
-    return found if node.exact or np.abs(rates.real).min() > _CLEAR * np.abs(rates).max() else None
+    signs_are_clear = np.abs(rates.real).min() > _CLEAR * np.abs(rates).max()
+    return found if node.exact or signs_are_clear else None
 
 
-def _directions(curve: Curve, modes: list[Mode]) -> list[Array]:
-    """Vectors that span the growing modes, or else the least damped one."""
-    unknowns, directions = curve.unknowns, []
-    kept = [mode for mode in modes if mode.vector is not None]
-    for mode in [mode for mode in kept if mode.rate.real > 0] or kept[:1]:
+def _push_directions(curve: Curve, modes: list[Mode]) -> list[Array]:
+    """Real unit vectors that span the growing modes, or else the least damped one."""
+    unknowns = curve.unknowns
+    random = unknowns.random(_PHASE_SEED)
+    with_vectors = [mode for mode in modes if mode.vector is not None]
+    growing = [mode for mode in with_vectors if mode.rate.real > 0]
+    directions = []
+    for mode in growing or with_vectors[:1]:
         assert mode.vector is not None
-        # An eigenvector's phase is arbitrary; this one is the same on any partition.
-        weights = reciprocal(unknowns.norms(np.abs(mode.vector)) * ~curve.still)[unknowns.field]
-        phase = allreduce(unknowns.comm, mode.vector @ (unknowns.random(4) * weights))
-        vector = mode.vector / (phase or allreduce(unknowns.comm, mode.vector @ unknowns.random(4)))
-        directions += [vector.real, -vector.imag] if mode.rate.imag else [vector.real]
+        # An eigenvector's phase is arbitrary. This one is the same in any units, on any partition.
+        sizes = unknowns.norms(np.abs(mode.vector)) * ~curve.unscaled
+        phase = allreduce(unknowns.comm, mode.vector @ (random * reciprocal(sizes)[unknowns.field]))
+        if not phase:  # No field has a scale yet.
+            phase = allreduce(unknowns.comm, mode.vector @ random)
+        vector = mode.vector / phase
+        directions.append(vector.real)
+        if mode.rate.imag:
+            directions.append(-vector.imag)
     return [part / unknowns.norm(part) for part in directions[:_MAX_DIRECTIONS]]
 
 
-def node_between(context: SolverContext, a: Node, b: Node, s: float) -> Found:
-    """The node at this share of the way from a to b, or a little aside if that is singular."""
+def node_between(context: SolverContext, a: Node, b: Node, wanted: float) -> Found:
+    """The node at the `wanted` share of the way from a to b, or a little aside if that fails."""
     curve = Curve(context, a.fixed, a, b)
     ends = curve.ends(a, b)
-    arc, regular = curve.arc(*ends), max(ends, key=lambda end: abs(end.sign))
-    for share in (s, s + np.copysign(0.07, 0.5 - s)):
-        guess, tangent = arc.at(share), arc.tangent(share)
+    arc = curve.arc(*ends)
+    regular_end = max(ends, key=lambda end: abs(end.sign))
+    for share in (wanted, wanted + np.copysign(_ASIDE, 0.5 - wanted)):
         try:
             with curve.solver.meter.counting("stability"):
-                if is_short(curve, arc):
-                    curve.factorize(guess)
-                    point = Point(guess, tangent, curve.solver.sign)
-                else:
-                    tolerance, reach = 1e-5 * arc.length, 0.1 * arc.length
-                    point = correct(curve, guess, tangent, tolerance, reach)
-                    point, _ = polish(curve, point, tangent, 1e-2 * tolerance, reach)
-                point = replace(signed(curve, regular, point), noise=None, place=arc.place(share))
-            return Found(node=curve.anchored(curve.node("node", point)))
+                point = signed(curve, regular_end, _point_at(curve, arc, share))
         except ConvergenceError as error:
             failure = str(error)
+        else:
+            node = curve.node("node", replace(point, noise=None, place=arc.place(share)))
+            return Found(node=curve.anchored(node))
     return Found(failure=failure)
+
+
+def _point_at(curve: Curve, arc: Arc, share: float) -> Point:
+    """The solution at this share of the arc, with J factorized there.
+
+    A short arc needs no corrector, so the point may lie right beside a branch point.
+    """
+    guess = arc.at(share)
+    tangent = arc.tangent(share)
+    if is_short(curve, arc):
+        curve.factorize(guess)
+        return Point(guess, tangent, curve.solver.sign)
+    corrector = curve.corrector(tangent, _REACH * arc.length)
+    point = corrector.correct(guess, _FACTORIZED_WITHIN * arc.length)
+    return corrector.refine(point, curve.options.newton_tolerance * arc.length)[0]
 
 
 def simple_point(context: SolverContext, a: Node, b: Node) -> Found:
@@ -92,36 +128,13 @@ def simple_point(context: SolverContext, a: Node, b: Node) -> Found:
     curve = Curve(context, a.fixed, a, b)
     first, last = curve.ends(a, b)
     chord = last.x - first.x
-    first, last = (
-        replace(end, tangent=end.tangent * np.sign(curve.dot(end.tangent, chord)))
-        for end in (first, last)
-    )
-    with curve.solver.meter.counting("stability"), suppress(ConvergenceError):
-        curve.factorize(last.x)
-        return Found(special=locate(curve, first, last))
-    return Found()
 
+    def forward(end: Point) -> Point:
+        return replace(end, tangent=end.tangent * np.sign(curve.dot(end.tangent, chord)))
 
-def multiple_point(context: SolverContext, a: Node, b: Node, s: float, modes: int) -> Found:
-    """The bifurcation of so many modes at this share of a short way from a to b."""
-    curve = Curve(context, a.fixed, a, b)
-    point = point_on(curve.arc(*curve.ends(a, b)), s)
-    forks = _forks(curve, point, modes)
-    special = SpecialPoint("multiple", curve.node("critical", point), forks=len(forks), modes=modes)
-    return Found(special=replace(special, slides=any(fork.slides for fork in forks)))
-
-
-def multiple_fork(context: SolverContext, node: Node, modes: int, number: int) -> Found:
-    """That point again, with its fork of this number."""
-    curve = Curve(context, node.fixed, node)
-    forks = _forks(curve, curve.load(node), modes)
-    return Found(special=forks[number] if number < len(forks) else None)
-
-
-def _forks(curve: Curve, point: Point, modes: int) -> list[SpecialPoint]:
-    with (
-        curve.solver.meter.counting("stability"),
-        suppress(ConvergenceError, np.linalg.LinAlgError),
-    ):
-        return forks_at(curve, point, modes) if modes <= MOST_MODES else []
-    return []
+    try:
+        with curve.solver.meter.counting("stability"):
+            curve.factorize(last.x)
+            return Found(special=locate(curve, forward(first), forward(last)))
+    except ConvergenceError:
+        return Found()

@@ -1,4 +1,10 @@
-"""Holds a branch that was examined by the near search against the wide one. A plan."""
+"""Checks the stability that the near search has found along a branch against the wide search.
+
+The near search finds the growth rates nearest to zero. The wide one also finds the *far* modes,
+which oscillate fast, but it costs several times as much. So it is made at a few nodes only. If a
+far mode may grow anywhere, the whole branch is examined again with it. This is a plan: it decides
+from stored results, and solves nothing itself.
+"""
 
 from dataclasses import replace
 from itertools import groupby, pairwise
@@ -6,111 +12,144 @@ from typing import Literal
 
 import numpy as np
 
-from hpcrom.continuation.branches import TracedBranch, Tracer
-from hpcrom.continuation.stability.along_branch import Probe
-from hpcrom.continuation.stability.rates import Rates, window
+from hpcrom.continuation.branches import TracedBranch
+from hpcrom.continuation.stability.along_branch import ExaminedNode
+from hpcrom.continuation.stability.rates import APART, Rates, window
 from hpcrom.continuation.stepping.coefficients import extrema
+from hpcrom.continuation.tracer import Tracer
 from hpcrom.solvers.eigen.growth_rates import RINGING
 from hpcrom.study.domain import Array, Mask
 
 Depth = Literal["all", "ends", "none"]
 """Where a branch is checked: all along; at the ends of the range alone, as on a slice at the edge
-of the domain; or not at all, where other slices have vouched for its own."""
-_WIDEST = 0.5
-"""Of a parameter's range, between two checks of a stable part."""
+of the domain; or not at all, because the checks on other slices have passed."""
+_MAX_SPACING = 0.5
+"""Two checks of a stable part lie at most this share of a parameter's range apart."""
 _MIRRORED = 1e-4
-"""Relatively, between mirror images. Round-off in the forecasts parts their nodes by some 1e-6."""
+"""Mirror images agree to this share. Round-off in the predictor parts their nodes by some 1e-6."""
+_AT_EXTREMUM = 2e-4
+"""A node this near in lam to the extremum of a coefficient is the one that was put there."""
+_TIE_DIGITS = 9
+"""Distances are rounded to so many decimals, so that round-off does not break a tie."""
 
 
 async def confirm_stability(
     tracer: Tracer, branch: TracedBranch, branches: list[TracedBranch], depth: Depth = "all"
 ) -> bool:
-    """Waits for the branch's findings. If in doubt, has the wide search make them again: False.
+    """Waits until the stability of a finished branch is final. It returns whether the check passed.
 
-    A mirror image among the `branches` is checked in its place.
+    If it has not, the steps have been examined again with the wide search. A mirror image of the
+    branch among the `branches` is checked in its place.
     """
-    findings = [await step.findings for step in branch.steps]
-    if tracer.wide or not findings:
+    for step in branch.steps:
+        await step.stability
+    if tracer.wide or not branch.steps:
         return True
-    twin = next(other for other in branches if other is branch or _mirrors(other, branch))
-    if twin.spot_check is None:
-        twin.spot_check = tracer.plan.spawn(_agrees(tracer, twin, depth))
-    agrees = await twin.spot_check
-    if not (agrees or branch.confirmed):
-        branch.confirmed = True
+    checked = next(other for other in branches if other is branch or _are_mirrored(other, branch))
+    if checked.wide_check is None:
+        checked.wide_check = tracer.plan.spawn(_passes(tracer, checked, depth))
+    passed = await checked.wide_check
+    if not (passed or branch.reexamined):
+        branch.reexamined = True
         for half in branch.halves:
-            for i, step in enumerate(half.items):
-                again = tracer.plan.spawn(tracer.examine(half, i, wide=True))
-                half.items[i] = replace(step, findings=again)
+            for number, step in enumerate(half.items):
+                again = tracer.plan.spawn(tracer.examine(half, number, wide=True))
+                half.items[number] = replace(step, stability=again)
         for step in branch.steps:
-            await step.findings
-    return agrees
+            await step.stability
+    return passed
 
 
 def slices_to_check(tracer: Tracer, slices: Array, *, first: bool) -> Mask:
-    """Of the `first` design, those at the ends and the middle of each range.
+    """Which of these slices, (count, parameters - 1), are to be checked.
 
-    If a coefficient turns between those, all slices are checked.
+    They are those of the `first` design that lie at the ends or in the middle of each range. If a
+    coefficient of the equations has an extremum across the slices, all are checked.
     """
     system = tracer.context.system
-    for axis in range(1, 1 + slices.shape[1]):
+    count, dimension = slices.shape
+    for axis in range(1, 1 + dimension):
         for corner in (0.0, 1.0):
-            if extrema(system.domain, system.coefficients, [corner] * slices.shape[1], axis):
-                return np.ones(len(slices), bool)
+            if extrema(system.domain, system.coefficients, [corner] * dimension, axis):
+                return np.ones(count, bool)
+    if not first or not dimension:
+        return np.full(count, first)
     values = np.unique(slices)
-    wanted = np.arange(0, 1 + _WIDEST, _WIDEST)
-    nearest = [values[np.abs(values - place).round(9).argmin()] for place in wanted if len(values)]
-    return np.asarray(np.isin(slices, nearest).all(axis=1) & first)
+    wanted = np.arange(0, 1 + _MAX_SPACING, _MAX_SPACING)
+    nearest = [values[_nearest(values, place)] for place in wanted]
+    return np.asarray(np.isin(slices, nearest).all(axis=1))
 
 
-def _mirrors(a: TracedBranch, b: TracedBranch) -> bool:
-    """Whether two arms of one fork have the same parameters and norms at each node."""
-    first, second = ([[s.b.lam, *s.b.variations] for s in branch.steps] for branch in (a, b))
-    arms = a.seed.singular and a.seed.key == b.seed.key and len(first) == len(second)
-    return arms and np.allclose(first, second, rtol=_MIRRORED, atol=0)
+def _nearest(values: Array, wanted: float) -> int:
+    """The index of the value nearest to the wanted one."""
+    return int(np.abs(values - wanted).round(_TIE_DIGITS).argmin())
 
 
-async def _agrees(tracer: Tracer, branch: TracedBranch, depth: Depth) -> bool:
-    """Whether no far mode grows or rings at the chosen probes, or can have grown between them."""
-    if any([(await step.findings).lost for step in branch.steps]):
+def _are_mirrored(a: TracedBranch, b: TracedBranch) -> bool:
+    """Whether two branches are arms of one fork, with the same lam and norms at each node."""
+    if not (a.seed.singular and a.seed.key == b.seed.key and len(a.steps) == len(b.steps)):
+        return False
+    first = [[step.b.lam, *step.b.variations] for step in a.steps]
+    second = [[step.b.lam, *step.b.variations] for step in b.steps]
+    return np.allclose(first, second, rtol=_MIRRORED, atol=0)
+
+
+async def _passes(tracer: Tracer, branch: TracedBranch, depth: Depth) -> bool:
+    """Whether all far modes are well damped at some nodes, and none can grow between those."""
+    if any([(await step.stability).lost for step in branch.steps]):
         return False
     if depth == "none":
         return True
-    probes = branch.probes
-    places = np.cumsum([0, *(abs(q.node.lam - p.node.lam) for p, q in pairwise(probes))])
-    chosen = _chosen(tracer, probes, places, depth)
-    futures = [tracer.spectrum(probes[i].node, wide=True) for i in chosen]
+    examined = branch.examined
+    places = np.cumsum([0, *(abs(q.node.lam - p.node.lam) for p, q in pairwise(examined))])
+    chosen = _nodes_to_check(tracer, examined, places, depth)
+    futures = [tracer.spectrum(examined[i].node, wide=True) for i in chosen]
     wide = [Rates.of(await future) for future in futures]
     far = [rates.only(rates.far) for rates in wide]
     for rates in far:
-        if not rates.settled or (rates.values.real > -RINGING * np.abs(rates.values)).any():
+        weakly_damped = rates.values.real > -RINGING * np.abs(rates.values)
+        if not rates.settled or weakly_damped.any():
             return False
-    count = tracer.stability.eigenvalues
-    for k, (first, last) in enumerate(pairwise(places[chosen])):
-        beside = [j for j in (k - 1, k + 2) if 0 <= j < len(far) and last > first]
-        neighbours = [((places[chosen[j]] - first) / (last - first), far[j]) for j in beside]
-        apart = [(place, rates) for place, rates in neighbours if abs(place - 0.5) > 0.6]
-        if window(far[k], far[k + 1], apart, count) is not None:
-            return False
-    return True
+    return not _may_grow_between(far, places[chosen], tracer.stability.eigenvalues)
 
 
-def _chosen(tracer: Tracer, probes: list[Probe], places: Array, depth: Depth) -> list[int]:
-    """The ends of the stable parts, where coefficients turn in them, and a few between.
+def _may_grow_between(rates: list[Rates], places: Array, count: int) -> bool:
+    """Whether one of `count` leading modes may change its sign between two of these places."""
+    for k, (first, last) in enumerate(pairwise(places)):
+        neighbours = []
+        for j in (k - 1, k + 2):
+            if 0 <= j < len(rates) and last > first:
+                share = (places[j] - first) / (last - first)
+                if not -APART <= share <= 1 + APART:
+                    neighbours.append((share, rates[j]))
+        if window(rates[k], rates[k + 1], neighbours, count) is not None:
+            return True
+    return False
 
-    A branch with no stable part is checked at its ends, for its Hopf points.
+
+def _nodes_to_check(
+    tracer: Tracer, examined: list[ExaminedNode], places: Array, depth: Depth
+) -> list[int]:
+    """The indices of the nodes at which the wide search is made.
+
+    In each stable part they are its ends, a few between, and the extrema of the coefficients. A
+    branch with no stable part is checked at its ends, for its Hopf points. `places` are the
+    distances in lam along the branch.
     """
-    system, chosen = tracer.context.system, set()
-    turns = np.array(extrema(system.domain, system.coefficients, probes[0].node.fixed))
-    for stable, group in groupby(range(len(probes)), lambda i: probes[i].rates.stable):
-        part = np.array(list(group))
-        if stable:
-            count = int((places[part[-1]] - places[part[0]]) / _WIDEST) + 2
-            wanted = np.linspace(places[part[0]], places[part[-1]], count).tolist()
-            if depth == "ends":
-                ends = [i for i in (0, len(probes) - 1) if not probes[i].node.singular]
-                wanted = [places[i] for i in ends if i in part] or wanted
-            for place in wanted:
-                chosen.add(int(part[np.abs(places[part] - place).round(9).argmin()]))
-            chosen |= {int(i) for i in part if (np.abs(turns - probes[i].node.lam) < 2e-4).any()}
-    return sorted(chosen or {0, len(probes) - 1})
+    system = tracer.context.system
+    turns = np.array(extrema(system.domain, system.coefficients, examined[0].node.fixed))
+    ends = [0, len(examined) - 1]
+    chosen: set[int] = set()
+    for stable, group in groupby(range(len(examined)), lambda i: examined[i].rates.stable):
+        if not stable:
+            continue
+        part = list(group)
+        regular_ends = [i for i in ends if i in part and not examined[i].node.singular]
+        if depth == "ends" and regular_ends:
+            wanted = places[regular_ends]
+        else:
+            first, last = places[part[0]], places[part[-1]]
+            wanted = np.linspace(first, last, int((last - first) / _MAX_SPACING) + 2)
+        chosen |= {part[_nearest(places[part], place)] for place in wanted}
+        chosen |= {i for i in part if (np.abs(turns - examined[i].node.lam) < _AT_EXTREMUM).any()}
+    return sorted(chosen or set(ends))

@@ -1,28 +1,31 @@
 """Tries again from elsewhere while a range of a slice has no state, and warns of what is left."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from hpcrom.continuation.branches import TracedBranch, Tracer, fresh_name
+from hpcrom.continuation.branches import TracedBranch, fresh_name
 from hpcrom.continuation.diagram import BifurcationDiagram
-from hpcrom.continuation.nodes import Node, Span, same_point
-from hpcrom.continuation.segments import distinct_points
+from hpcrom.continuation.nodes import SAME_LAM, Node, Span, same_point
+from hpcrom.continuation.results import SpecialPoint
+from hpcrom.continuation.segments import Segment, distinct_points
 from hpcrom.continuation.starts import seeds
 from hpcrom.continuation.starts.named_branches import seed_from_rest, wanted_range
+from hpcrom.continuation.tracer import Tracer
 from hpcrom.rom.data import REGULAR
 from hpcrom.study.domain import Array, Domain
 
-_NEGLIGIBLE = 1e-5
-"""Two branches place the point at which they meet to this share of the range."""
 _WORTH_A_TRY = 1e-3
 """A narrower gap could hold no two samples."""
-_MAX_TRIES = 12
-"""On one slice. A gap has up to three starts, and each may cost three searches."""
+_BESIDE_KNOWN = 0.1
+"""A start beside the end of a known branch lies this share of the gap inside it."""
+_TIE_DIGITS = 6
+"""Distances in lam are rounded to so many decimals, so that round-off does not break a tie."""
 
 
-def gaps(within: Span, covered: Iterable[Span], least: float = _NEGLIGIBLE) -> list[Span]:
-    """The parts of a span that none of the others cover."""
-    found, (reached, end) = [], within
+def gaps(within: Span, covered: Iterable[Span], least: float = SAME_LAM) -> list[Span]:
+    """The parts of a span that none of the others cover, if they are longer than `least`."""
+    reached, end = within
+    found = []
     for low, high in [*sorted(covered), (end, end)]:
         if min(low, end) - reached > least:
             found.append((reached, min(low, end)))
@@ -31,46 +34,66 @@ def gaps(within: Span, covered: Iterable[Span], least: float = _NEGLIGIBLE) -> l
 
 
 async def fill_gaps(tracer: Tracer, fixed: Sequence[float], branches: list[TracedBranch]) -> None:
-    """Adds to the finished `branches` of a slice. What the study's ranges leave out stays open."""
+    """A plan: starts new branches where the finished `branches` of a slice leave a gap.
+
+    It appends them to that list. What the ranges of the study's own branches leave out stays open.
+    """
     tried: set[str] = set()
-    for section in (s for s in tracer.settings.described.values() if s.parent is None):
+    roots = [section for section in tracer.settings.named.values() if section.parent is None]
+    for section in roots:
         wanted = wanted_range(tracer, section)
-        while len(tried) < _MAX_TRIES and len(branches) < tracer.settings.max_branches:
-            fresh = (lam for lam in _starts(wanted, branches) if f"{lam:.3f}" not in tried)
-            if (lam := next(fresh, None)) is None:
+        while (
+            len(tried) < tracer.options.max_restarts
+            and len(branches) < tracer.settings.max_branches
+        ):
+            untried = [lam for lam in _starts(wanted, branches) if f"{lam:.3f}" not in tried]
+            if not untried:
                 break
-            tried.add(f"{lam:.3f}")
-            if (seed := await _seed_at(tracer, fixed, lam, branches)) is not None:
-                branch = tracer.follow("", seed, wanted, branches)
-                await branch.done
-                if branch.steps:
-                    branch.name = fresh_name(branches)
-                    branches.append(branch)
+            tried.add(f"{untried[0]:.3f}")
+            seed = await _seed_at(tracer, fixed, untried[0], branches)
+            if seed is None:
+                continue
+            branch = tracer.follow("", seed, wanted, branches)
+            await branch.done
+            if branch.steps:
+                branch.name = fresh_name(branches)
+                branches.append(branch)
 
 
 def _starts(wanted: Span, branches: list[TracedBranch]) -> list[float]:
-    """In each gap: the ends of the range, the middle, and then beside what is known."""
-    covered = [
-        (max(min(s.a.lam, s.b.lam), b.wanted[0]), min(max(s.a.lam, s.b.lam), b.wanted[1]))
-        for b in branches
-        for s in b.steps
-    ]
-    within, starts = (max(wanted[0], 0.0), min(wanted[1], 1.0)), []
-    for low, high in gaps(within, [span for span in covered if span[0] < span[1]], _WORTH_A_TRY):
-        starts += [end for end in (low, high) if end in within] + [0.5 * (low + high)]
-        inward = (low, 0.1 * (high - low)), (high, 0.1 * (low - high))
-        starts += [end + step for end, step in inward if end not in within]
+    """The values of lam to try in each gap: an end of the range, the middle, beside a branch."""
+    covered = []
+    for branch in branches:
+        for step in branch.steps:
+            low = max(min(step.a.lam, step.b.lam), branch.wanted[0])
+            high = min(max(step.a.lam, step.b.lam), branch.wanted[1])
+            if low < high:
+                covered.append((low, high))
+    within = max(wanted[0], 0.0), min(wanted[1], 1.0)
+    starts = []
+    for low, high in gaps(within, covered, _WORTH_A_TRY):
+        starts += [end for end in (low, high) if end in within]
+        starts.append(0.5 * (low + high))
+        inward = _BESIDE_KNOWN * (high - low)
+        if low not in within:
+            starts.append(low + inward)
+        if high not in within:
+            starts.append(high - inward)
     return starts
 
 
 async def _seed_at(
     tracer: Tracer, fixed: Sequence[float], lam: float, branches: list[TracedBranch]
 ) -> Node | None:
-    """By continuation from rest, or else through time: from the nearest known state, or rest."""
+    """A state at lam, if one of three ways finds it.
+
+    They are continuation from rest, pseudo-transient steps from the nearest known state, and such
+    steps from rest.
+    """
     seed = await seed_from_rest(tracer, fixed, lam)
     known = [step.b for branch in branches for step in branch.steps if not step.b.singular]
     if seed.node is None and known:
-        nearest = min(known, key=lambda node: round(abs(node.lam - lam), 6))
+        nearest = min(known, key=lambda node: round(abs(node.lam - lam), _TIE_DIGITS))
         key = tracer.key("neighbour", nearest.key, f"{lam:.6f}")
         seed = await tracer.submit("search", seeds.from_neighbour, key, nearest, lam)
     if seed.node is None and not seed.singular:
@@ -81,50 +104,63 @@ async def _seed_at(
 def coverage_warnings(
     domain: Domain, diagram: BifurcationDiagram, *, orbits: bool = False
 ) -> list[str]:
-    """Of ranges with no state or no stable one, and of branch points that lead nowhere.
+    """Warnings of ranges with no state or no stable one, and of branch points that lead nowhere.
 
-    `orbits` says whether the study follows those.
+    `orbits` says whether the study follows those. A warning that holds on several slices is given
+    once, with its places on the first of them.
     """
-    lead = domain.parameters[0]
-    places = defaultdict[str, list[tuple[int, str]]](list)  # By template: slice, and where on it.
+    parameter = domain.parameters[0]
+    # For each text, in which {} stands for the places: the index of a slice, and a place on it.
+    places = defaultdict[str, list[tuple[int, str]]](list)
 
-    def add(template: str, index: int, spans: Iterable[Span]) -> None:
-        texts = [f"{lead.from_scaled(a):.6g} to {lead.from_scaled(b):.6g}" for a, b in spans]
-        if texts:
-            places[template].append((index, f"{lead.name} {' and '.join(texts)}"))
+    def add(text: str, index: int, spans: Iterable[Span]) -> None:
+        unscale = parameter.from_scaled
+        ranges = [f"{unscale(low):.6g} to {unscale(high):.6g}" for low, high in spans]
+        if ranges:
+            places[text].append((index, f"{parameter.name} {' and '.join(ranges)}"))
 
-    unfollowed = not orbits and any(found.kind == "hopf" for found in diagram.bifurcations)
-    advice = "; branches.orbits = true follows the oscillations from a Hopf point" * unfollowed
+    no_stable = "no stable state was found for {}"
+    if not orbits and any(found.kind == "hopf" for found in diagram.bifurcations):
+        no_stable += "; branches.orbits = true follows the oscillations from a Hopf point"
     for index in range(len(diagram.slices)):
         segments = [segment for segment in diagram.segments if segment.slice_index == index]
         empty = gaps((0.0, 1.0), [segment.extent for segment in segments])
         add("no state was found for {}", index, empty)
         stable = [span for segment in segments for span in segment.stable_spans]
-        add("no stable state was found for {}" + advice, index, gaps((0.0, 1.0), stable + empty))
+        add(no_stable, index, gaps((0.0, 1.0), stable + empty))
         for segment in segments:
             text = f"the stability of branch {segment.name} could not be settled for {{}}"
             add(text + "; `stable` is null there", index, segment.unsettled)
-    for segment, point in distinct_points(diagram.segments):
-        node, (low, high) = point.node, segment.extent
-        if point.kind in (*REGULAR, "fold") or not low <= node.lam <= high:
-            continue
-        others = (n for s in diagram.segments if s is not segment for n in s.nodes if n.singular)
-        if not any(same_point(node, other) for other in others):
+
+    for segment, point in _unfollowed_points(diagram):
+        if (point.kind == "multiple" and not point.forks) or point.turning:
+            cure = "a branch with a `guess` can reach what leaves it"
+        else:
             cure = "branches.discover = true, or a branch that starts `from` it, follows it"
-            if (point.kind == "multiple" and not point.forks) or point.turning:
-                cure = "a branch with a `guess` can reach what leaves it"
-            text = f"no branch was followed from the {point.kind} point of {segment.name} at {{}}"
-            where = f"{lead.name}={lead.from_scaled(node.lam):.6g}"
-            places[f"{text}; {cure}"].append((segment.slice_index, where))
+        text = f"no branch was followed from the {point.kind} point of {segment.name} at {{}}"
+        where = f"{parameter.name}={parameter.from_scaled(point.node.lam):.6g}"
+        places[f"{text}; {cure}"].append((segment.slice_index, where))
     return [_on_slices(domain, diagram.slices, text, found) for text, found in places.items()]
 
 
-def _on_slices(domain: Domain, slices: Array, template: str, places: list[tuple[int, str]]) -> str:
-    """One warning for all slices, with the places on the first."""
+def _unfollowed_points(diagram: BifurcationDiagram) -> Iterator[tuple[Segment, SpecialPoint]]:
+    """The branch points within the wanted ranges at which no second segment has a node."""
+    for segment, point in distinct_points(diagram.segments):
+        low, high = segment.extent
+        if point.kind in (*REGULAR, "fold") or not low <= point.node.lam <= high:
+            continue
+        others = [other for other in diagram.segments if other is not segment]
+        singular = (node for other in others for node in other.nodes if node.singular)
+        if not any(same_point(point.node, node) for node in singular):
+            yield segment, point
+
+
+def _on_slices(domain: Domain, slices: Array, text: str, places: list[tuple[int, str]]) -> str:
+    """One warning for all slices: the text, with its places on the first slice in place of {}."""
     first, *more = dict.fromkeys(index for index, _ in places)
-    text = " and ".join(place for index, place in places if index == first)
+    where = " and ".join(place for index, place in places if index == first)
     for parameter, value in zip(domain.parameters[1:], slices[first], strict=True):
-        text += f", {parameter.name}={parameter.from_scaled(value):.6g}"
+        where += f", {parameter.name}={parameter.from_scaled(value):.6g}"
     if more:
-        text += f" (and on {len(more)} more of the {len(slices)} lines)"
-    return template.replace("{}", text)
+        where += f" (and on {len(more)} more of the {len(slices)} lines)"
+    return text.replace("{}", where)

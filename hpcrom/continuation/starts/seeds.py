@@ -1,4 +1,8 @@
-"""First points of branches, as tasks for a group."""
+"""The first points of branches, their *seeds*. Each public function is a task for a group.
+
+A task looks for one state in its own way. `_seed` then corrects that, finds its tangent, and gives
+each field the scale by which arclength will measure it. Everything here is collective.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,77 +13,111 @@ from hpcrom.continuation.bifurcations.switching import NormalForm
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import FOLLOWED, Node
 from hpcrom.continuation.results import Nonlinearity, Seed
-from hpcrom.continuation.stepping.corrector import correct
 from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.continuation.stepping.natural import homotopy_from_rest, natural_continuation
+from hpcrom.continuation.stepping.slice_system import Point
 from hpcrom.errors import ConvergenceError
 from hpcrom.solvers.balancing import Balancing
 from hpcrom.solvers.linear.interface import MODE, SingularError
 from hpcrom.solvers.nonlinear.damped_newton import damped_newton
-from hpcrom.solvers.nonlinear.newton import require_regular
+from hpcrom.solvers.nonlinear.newton import StepRule, iterate, require_regular
 from hpcrom.solvers.nonlinear.pseudo_transient import pseudo_transient
 from hpcrom.solvers.nonlinear.start import balanced_state
 from hpcrom.solvers.scales import ATTAINABLE, beyond, noise_of, reciprocal
 from hpcrom.solvers.system import Formulas
 from hpcrom.study.domain import Array
 
-PUSH = 0.5
-"""Of the state's variation. With a quarter, one push in eight reached the cavity's two rolls."""
 _TOLERANCE = 1e-8
-"""A seed is corrected once more, so its search need not be exact."""
-_DEFLATED_STEPS = 16
-"""Each is a factorization, and a search that takes more seldom ends well."""
-_INVERSE_ITERATIONS = 8
-"""For the slowest mode, from a random start. Beside a near miss it stands well apart."""
+"""The tolerance of a search. A seed is corrected once more, so it need not be exact."""
+_CORRECTED = 1e-6
+_REACH = 1e-2
+"""The corrector factorizes J within the first length of a seed, and moves it by the second."""
 _DYING = 1e-2
 """A converged field that a further step moves by this share of itself is nothing but error."""
+_INHERITED = 1e-2
+"""A seed's fields keep this share of the scales of the state from which the search came."""
+_TYPICAL_STEP = 0.3
+_MAX_WIDENING = 100
+"""A field's scale is raised to its change over such a step in lam, but by this factor at most."""
+_PUSHED_SHARE = 0.3
+"""For a push, a field counts as varying by at least this share of its scale on the branch."""
+_ASYMMETRY = 1e-3
+"""Deflation starts this far off any symmetry, which Newton's method would never leave."""
+_SEED = 5
+"""The seed of the random vectors. Any will do."""
+_DEFLATED_SOLVED = 1e-6
+_DEFLATED_STEP = 0.4
+"""Deflation ends at a step below the first length, and cuts any step to the second."""
+_INVERSE_ITERATIONS = 8
+"""These find the slowest mode from a random start. Beside a near miss it stands well apart."""
+_IN_PHASE = 0.1
+"""A pattern is in phase if its Fourier amplitudes are real to this angle, in radians."""
 
 
 def nonlinearity(context: SolverContext, fixed: Sequence[float], lam: float) -> Nonlinearity:
-    """The second chord step from rest, over the first."""
-    system, mu = context.system, Curve(context, fixed).mu(lam)
-    rest, solver, norms = system.rest(mu), system.solver, system.unknowns.norms
+    """The length of the second chord step from rest over that of the first, in the worst field."""
+    system = context.system
+    solver = system.solver
+    norms = system.unknowns.norms
+    mu = Curve(context, fixed).mu(lam)
+    rest = system.rest(mu)
     try:
         with solver.meter.counting("search"):
             solver.factorize(rest, mu)
         require_regular(system)
         linear = rest - solver.solve(system.residual(rest, mu))
-        first, second = norms(linear - rest), norms(solver.solve(system.residual(linear, mu)))
+        first = norms(linear - rest)
+        second = norms(solver.solve(system.residual(linear, mu)))
         noise = noise_of(system, linear, mu, factorized=rest)
-        moved = system.unknowns.counted & (beyond(noise, first) > 0)
     except ConvergenceError:
         return Nonlinearity()
+    moved = system.unknowns.counted & (beyond(noise, first) > 0)
     return Nonlinearity(nonlinearity=float((second[moved] / first[moved]).max(initial=0)))
 
 
 def from_rest(context: SolverContext, fixed: Sequence[float], lam: float) -> Seed:
+    """Turns the loads and the boundary values up from nothing."""
     curve = Curve(context, fixed)
     return _seed(curve, lam, lambda: homotopy_from_rest(curve.system, curve.mu(lam)), "solve")
 
 
 def from_balance(context: SolverContext, fixed: Sequence[float], lam: float) -> Seed:
-    """For equations that have no usable Jacobian at rest."""
+    """Takes damped Newton steps from the uniform state at which the equations balance in the mean.
+
+    This is for equations that have no usable Jacobian at rest.
+    """
     curve = Curve(context, fixed)
-    system, mu = curve.system, curve.mu(lam)
+    system = curve.system
+    mu = curve.mu(lam)
     return _seed(curve, lam, lambda: damped_newton(system, balanced_state(system, mu), mu))
 
 
 def from_neighbour(context: SolverContext, node: Node, lam: float) -> Seed:
-    """Let the state of a node settle at a lam that its branch does not reach, as past a fold."""
+    """Lets the state of a node settle at a lam that its branch does not reach, as past a fold."""
     curve = Curve(context, node.fixed, node)
-    state, mu, sizes = curve.load(node).state, curve.mu(lam), curve.variations
-    return _seed(curve, lam, lambda: pseudo_transient(curve.system, state, mu, _TOLERANCE, sizes))
+    state = curve.load(node).state
+
+    def find() -> Array:
+        return pseudo_transient(curve.system, state, curve.mu(lam), _TOLERANCE, curve.variations)
+
+    return _seed(curve, lam, find)
 
 
 def from_guess(
     context: SolverContext, fixed: Sequence[float], lam: float, guess: Formulas, like: Node | None
 ) -> Seed:
-    """Let the guess settle or, to stay on one branch, carry over a seed `like` it elsewhere."""
-    curve, system = Curve(context, fixed, *filter(None, [like])), context.system
+    """Lets the study's guess settle by pseudo-transient steps.
+
+    If the seed `like` of another slice is given, it is carried over by natural continuation
+    instead, so that both slices have the same branch.
+    """
+    curve = Curve(context, fixed) if like is None else Curve(context, fixed, like)
+    system = context.system
 
     def find() -> Array:
         if like is not None:
-            start, end = np.array([like.lam, *like.fixed]), np.array([lam, *fixed])
+            start = np.array([like.lam, *like.fixed])
+            end = np.array([lam, *fixed])
             return natural_continuation(system, curve.load(like).state, start, end)
         state = system.interpolate(guess, curve.mu(lam))
         curve.rescale(system.unknowns.norms(state - system.unknowns.offset(state)))
@@ -90,19 +128,23 @@ def from_guess(
 
 
 def from_push(context: SolverContext, node: Node, spectrum: str, direction: int, sign: int) -> Seed:
-    """Push the state along one of the directions of its spectrum, and let it settle."""
+    """Pushes the state of a node along a growing mode, and lets it settle.
+
+    The mode is the vector number `direction` in the record `spectrum`, times `sign`.
+    """
     curve = Curve(context, node.fixed, node)
     (mode,) = context.load(spectrum, f"direction-{direction}")
-    state, mu = curve.load(node).state, curve.mu(node.lam)
-    curve.rescale(np.maximum(curve.unknowns.variation(state), 0.3 * curve.variations))
+    state = curve.load(node).state
+    mu = curve.mu(node.lam)
+    curve.rescale(np.maximum(curve.unknowns.variation(state), _PUSHED_SHARE * curve.variations))
 
     def find() -> Array:
-        if curve.still.any():
+        if curve.unscaled.any():
             curve.solver.factorize(state, mu)
-            _size_still_fields(curve, state, mu, mode)
+            _scale_by_nonlinearity(curve, state, mu, mode)
         shares = curve.unknowns.norms(mode) * reciprocal(curve.metric.scales)
-        pushed = state + sign * PUSH / shares.max() * mode
-        return _in_phase(curve, pseudo_transient(curve.system, pushed, mu, _TOLERANCE))
+        pushed = state + sign * curve.options.perturbation / shares.max() * mode
+        return _require_in_phase(curve, pseudo_transient(curve.system, pushed, mu, _TOLERANCE))
 
     return _seed(curve, node.lam, find)
 
@@ -110,94 +152,143 @@ def from_push(context: SolverContext, node: Node, spectrum: str, direction: int,
 def from_deflation(
     context: SolverContext, guess: Node, lam: float, known: list[tuple[Node, Node]]
 ) -> Seed:
-    """Newton's method from a nearby state, kept away from the `known` steps at lam."""
+    """Runs Newton's method at lam from a nearby node, away from the states on the `known` steps."""
     curve = Curve(context, guess.fixed, *(node for ends in known for node in ends))
+    unknowns = curve.unknowns
     roots = [curve.arc(*curve.ends(a, b)).state_at(lam) for a, b in known]
-    unknowns, state, mu = curve.unknowns, curve.load(guess).state, curve.mu(guess.lam)
+    state = curve.load(guess).state
+    mu = curve.mu(guess.lam)
 
     def find() -> Array:
-        # A small, smooth push off any symmetry, which Newton's method would never leave.
+        # J^-1 makes a smooth push of a random load. If no field has a scale, all count alike.
         curve.solver.factorize(state, mu)
-        scales = np.where(curve.metric.scales, curve.metric.scales, float(curve.still.all()))
-        push = curve.solver.solve(unknowns.random(5) * unknowns.free * scales[unknowns.field])
-        if curve.still.any():
-            _size_still_fields(curve, state, mu, push)
-        start = state + 1e-3 * push / curve.metric.norm(push)
-        return _in_phase(curve, _deflated_newton(curve, start, curve.mu(lam), roots))
+        scales = np.where(curve.metric.scales, curve.metric.scales, float(curve.unscaled.all()))
+        push = curve.solver.solve(unknowns.random(_SEED) * unknowns.free * scales[unknowns.field])
+        if curve.unscaled.any():
+            _scale_by_nonlinearity(curve, state, mu, push)
+        start = state + _ASYMMETRY * push / curve.metric.norm(push)
+        found = iterate(curve.system, start, curve.mu(lam), _Deflation(curve, roots))
+        return _require_in_phase(curve, found)
 
     return _seed(curve, lam, find)
 
 
 def from_near_miss(context: SolverContext, node: Node) -> Seed:
-    """Beside an unfolded bifurcation, the other branch is near a root of
+    """Looks for the other branch beside an unfolded bifurcation.
 
-    decay + quadratic a + cubic a^2 = 0.
+    It lies near u + a phi + a^2 w, where phi is the slowest mode at the node, and a is the smaller
+    root of that mode's normal form, decay + quadratic a + cubic a^2 = 0.
     """
     curve = Curve(context, node.fixed, node)
-    unknowns, state, mu = curve.unknowns, curve.load(node).state, curve.mu(node.lam)
+    unknowns = curve.unknowns
+    state = curve.load(node).state
+    mu = curve.mu(node.lam)
 
     def find() -> Array:
         curve.solver.factorize(state, mu)
-        form = NormalForm(curve.system, state, mu, unknowns.random(5), _INVERSE_ITERATIONS)
+        form = NormalForm(curve.system, state, mu, unknowns.random(_SEED), _INVERSE_ITERATIONS)
         roots = np.roots([form.cubic, form.quadratic, form.decay])
         # Higher terms may make real what is nearly so.
         if not len(roots) or abs(roots[0].imag) > abs(roots[0].real):
             raise ConvergenceError("no other branch is near")
         a = min(roots.real, key=abs)
         guess = state + a * form.phi + a**2 * form.w
-        curve.rescale(np.maximum(curve.variations, unknowns.norms(guess - state) * curve.still))
-        return _deflated_newton(curve, guess, mu, [state])
+        curve.rescale_unscaled(unknowns.norms(guess - state))
+        return iterate(curve.system, guess, mu, _Deflation(curve, [state]))
 
     return _seed(curve, node.lam, find)
 
 
-def _in_phase(curve: Curve, state: Array) -> Array:
-    """A search must not take the shifted copies of a pattern for new branches."""
-    if (np.abs(np.angle(curve.system.fourier_amplitudes(state, state[None]))) > 0.1).any():
+class _Deflation(StepRule):
+    """Newton's method on m(u) F(u), where m is the product of 1 + 1 / |u - root|^2 over the roots.
+
+    Its step is the plain one, du, times 1 / (1 - du . grad log m).
+    """
+
+    def __init__(self, curve: Curve, roots: list[Array]) -> None:
+        self.max_steps = curve.options.max_deflation_iterations
+        self.linear_tolerance = curve.linear_tolerance(MODE)
+        self._metric = curve.metric
+        self._roots = roots
+        self._step_was_short = False
+
+    def advance(self, state: Array, step: Array) -> Array:
+        metric = self._metric
+        length = metric.norm(step)
+        self._step_was_short = length < _DEFLATED_SOLVED
+        if self._step_was_short:
+            return state + step
+        repulsion = 0.0  # It is -du . grad log m.
+        for root in self._roots:
+            square = metric.norm(state - root) ** 2
+            if square:
+                repulsion += 2 * metric.dot(state - root, step) / (square * (1 + square))
+        longest = _DEFLATED_STEP / length
+        return state + np.clip(1 / (1 + repulsion), -longest, longest) * step
+
+    def is_finished(self, state: Array, residual: Array) -> bool:
+        return self._step_was_short
+
+
+def _require_in_phase(curve: Curve, state: Array) -> Array:
+    """The state, unless it is a shifted copy of a pattern, which must not pass for a new branch."""
+    angles = np.angle(curve.system.fourier_amplitudes(state, state[None]))
+    if (np.abs(angles) > _IN_PHASE).any():
         raise ConvergenceError("it found a shifted copy of a pattern")
     return state
 
 
-def _size_still_fields(curve: Curve, state: Array, mu: Array, direction: Array) -> None:
-    """Gives them the size at which the nonlinear terms change a motion in this direction as much.
+def _scale_by_nonlinearity(curve: Curve, state: Array, mu: Array, direction: Array) -> None:
+    """Gives the fields that have no scale their size in a motion that is just nonlinear.
 
-    With w = J^-1 B(d, d) / 2, a motion a d causes a^2 w, and that in turn a^3 J^-1 B(d, w).
-    The third derivative adds a^3 J^-1 C(d, d, d) / 6.
+    With the second and third derivatives B and C, a motion a d in this direction causes
+
+        a^2 w = a^2 J^-1 B(d, d) / 2,    and then    a^3 J^-1 (B(d, w) - C(d, d, d) / 6).
+
+    The amplitude a is the one at which either is as large as the motion itself, in its largest
+    field. J is factorized at the state.
     """
-    system, unknowns, solve = curve.system, curve.unknowns, curve.solver.solve
+    system = curve.system
+    unknowns = curve.unknowns
+    solve = curve.solver.solve
     second = solve(0.5 * system.second_derivative(state, mu, direction, direction))
-    own = system.third_derivative(state, mu, direction, direction, direction) / 6
-    third = solve(system.second_derivative(state, mu, direction, second) - own)
+    sixth_c = system.third_derivative(state, mu, direction, direction, direction) / 6
+    third = solve(system.second_derivative(state, mu, direction, second) - sixth_c)
+    first_norms, second_norms, third_norms = map(unknowns.norms, (direction, second, third))
+
     moving = unknowns.free & unknowns.dynamic
     balancing = Balancing.of(unknowns, moving, lambda v: solve(system.mass_action(mu, v)))
-    sizes = [unknowns.norms(part) for part in (direction, second, third)]
-    largest = np.argmax(sizes[0] * reciprocal(balancing.scales))
-    first, by_second, by_third = (size[largest] for size in sizes)
-    rate = max(by_second / first, np.sqrt(by_third / first))
-    if not rate:
+    largest = np.argmax(first_norms * reciprocal(balancing.scales))
+    by_second = second_norms[largest] / first_norms[largest]
+    by_third = np.sqrt(third_norms[largest] / first_norms[largest])
+    inverse_amplitude = max(by_second, by_third)
+    if not inverse_amplitude:
         raise ConvergenceError("a linear problem has no other state")
-    reached = np.maximum(sizes[0] / rate, sizes[1] / rate**2)
-    curve.rescale(np.where(curve.still, np.maximum(curve.variations, reached), curve.variations))
+    curve.rescale_unscaled(
+        np.maximum(first_norms / inverse_amplitude, second_norms / inverse_amplitude**2)
+    )
 
 
-def _deflated_newton(curve: Curve, state: Array, mu: Array, roots: list[Array]) -> Array:
-    """Newton's method on m(u) F(u), where m is the product of 1 + 1 / |u - root|^2.
+def _seed(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "search") -> Seed:
+    """The state that `find` gives, as a node. Its factorizations are counted under `purpose`.
 
-    Its step is the plain one, du, times 1 / (1 - du . grad log m). None is longer than 0.4.
+    The curve's variations, if it has any, are those of the states from which the search came.
     """
-    metric = curve.metric
-    for _ in range(_DEFLATED_STEPS):
-        curve.solver.factorize(state, mu)
-        step = -curve.solve(curve.system.residual(state, mu), MODE)
-        size = metric.norm(step)
-        if size < 1e-6:
-            return state + step
-        pull = 0.0
-        for root in roots:
-            square = metric.norm(state - root) ** 2 + 1e-300
-            pull += 2 * metric.dot(state - root, step) / (square * (1 + square))
-        state = state + np.clip(1 / (1 + pull), -0.4 / size, 0.4 / size) * step
-    raise ConvergenceError("deflation found nothing")
+    try:
+        with curve.solver.meter.counting(purpose):
+            state = _without_dying_fields(curve, find(), lam)
+            curve.noise = noise_of(curve.system, state, curve.mu(lam))
+            variations = beyond(curve.noise, curve.unknowns.variation(state))
+            # A field that has died away in the search is not measured by what is left of it.
+            curve.rescale(np.maximum(variations, _INHERITED * curve.variations))
+            corrector = curve.corrector(curve.along_parameter(), _REACH)
+            point = corrector.correct(np.append(state, lam), _CORRECTED)
+            require_regular(curve.system)
+    except ConvergenceError as error:
+        return Seed(failure=str(error), singular=isinstance(error, SingularError))
+    _widen_scales(curve, point)
+    node = curve.node("node", replace(point, sign=point.sign or FOLLOWED))
+    return Seed(node=curve.anchored(node))
 
 
 def _without_dying_fields(curve: Curve, state: Array, lam: float) -> Array:
@@ -206,7 +297,9 @@ def _without_dying_fields(curve: Curve, state: Array, lam: float) -> Array:
     An iteration never quite reaches zero, and what it leaves must not pass for the field's size.
     J is factorized near the state.
     """
-    system, unknowns, mu = curve.system, curve.unknowns, curve.mu(lam)
+    system = curve.system
+    unknowns = curve.unknowns
+    mu = curve.mu(lam)
     sizes = unknowns.norms(state)
     step = curve.solver.solve(system.residual(state, mu))
     shrinking = unknowns.norms(step) > _DYING * sizes
@@ -215,28 +308,11 @@ def _without_dying_fields(curve: Curve, state: Array, lam: float) -> Array:
     return np.where(dying[unknowns.field], 0.0, state)
 
 
-def _seed(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "search") -> Seed:
-    """The state that `find` gives, with its tangent and scales. Its cost counts for `purpose`.
-
-    The curve's variations, if it has any, are those of the states from which the search came.
-    """
-    unknowns = curve.unknowns
-    try:
-        with curve.solver.meter.counting(purpose):
-            state = _without_dying_fields(curve, find(), lam)
-            # A field that has died away in the search is not measured by what is left of it.
-            curve.noise = noise_of(curve.system, state, curve.mu(lam))
-            variations = beyond(curve.noise, unknowns.variation(state))
-            curve.rescale(np.maximum(variations, 1e-2 * curve.variations))
-            point = correct(curve, np.append(state, lam), curve.along_parameter(), 1e-6, 1e-2)
-            require_regular(curve.system)
-    except ConvergenceError as error:
-        return Seed(failure=str(error), singular=isinstance(error, SingularError))
-    # A field that starts small and grows fast must not be measured by its first size.
+def _widen_scales(curve: Curve, point: Point) -> None:
+    """Raises the scale of a field that starts small and grows fast along the point's tangent."""
     assert point.noise is not None
-    speeds = beyond(point.noise, unknowns.norms(point.tangent[:-1]) / abs(point.tangent[-1]))
+    slopes = curve.unknowns.norms(point.tangent[:-1]) / abs(point.tangent[-1])
+    expected = _TYPICAL_STEP * beyond(point.noise, slopes)
     variations = beyond(point.noise, curve.variations)
-    most = np.where(variations, 100 * variations, np.inf)
-    curve.rescale(np.maximum(curve.variations, np.minimum(0.3 * speeds, most)))
-    node = curve.node("node", replace(point, sign=point.sign or FOLLOWED))
-    return Seed(node=curve.anchored(node))
+    most = np.where(variations, _MAX_WIDENING * variations, np.inf)
+    curve.rescale(np.maximum(curve.variations, np.minimum(expected, most)))

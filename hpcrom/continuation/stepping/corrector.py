@@ -1,177 +1,234 @@
-"""The corrector of pseudo-arclength continuation. All is collective.
+"""The corrector of pseudo-arclength continuation. Everything here is collective.
 
-It solves F(u; lam) = 0 in the plane through the predictor with the normal n. A Newton step is
+It solves F(u; lam) = 0 in the plane through a predicted point that has the normal n. Each Newton
+step solves the bordered system
 
     [ J     F_lam ] [ du   ]     [ F ]
-    [ n_u   n_lam ] [ dlam ] = - [ 0 ].
+    [ n_u   n_lam ] [ dlam ] = - [ 0 ],
 
-This bordered system is regular at a fold too. Keller's block elimination solves it with J alone:
+which is regular at a fold too. Every point of every branch comes from a `Corrector`. Its uses
+differ only in the normal:
 
-    a = (-J^-1 F, 0),    t = (-J^-1 F_lam, 1),    (du, dlam) = a - (n . a) / (n . t) t,
+    a step, or a point that brackets a bifurcation    the predicted tangent
+    a first point, or one on a limit of the range     (0, 1), which holds lam fixed
+    the step away from a branch point                 the new tangent, less its part along the old
+    the step away from a Hopf point                   the critical mode, which fixes the amplitude
 
-and t is the tangent. The Jacobian of orbits has no factors, so there GMRES solves the bordered
-system whole, and each step is an inexact one of Newton's.
+The kind of state supplies the linear algebra, as a `BorderedSolver`. That of steady states is
+`BlockElimination`. For orbits, J itself is bordered by the frequency and the phase condition.
 """
 
 from dataclasses import replace
-from functools import partial
+from typing import Protocol
 
 import numpy as np
 
-from hpcrom.continuation.stepping.curve import Curve, Point
+from hpcrom.continuation.stepping.slice_system import Point, SliceSystem
 from hpcrom.errors import ConvergenceError
 from hpcrom.solvers.linear.interface import ESTIMATE, MODE, STEP
-from hpcrom.solvers.nonlinear.newton import chord
+from hpcrom.solvers.nonlinear.chord import chord
 from hpcrom.solvers.scales import ATTAINABLE, EPSILON, rounding
 from hpcrom.study.domain import Array
 
 SHARP_BEND = "the branch bends too sharply, or has a corner"
-_FACTORIZATIONS_PER_POINT = 4
-"""Past this, a shorter step is the cheaper way on."""
-_POLISHING = 4
-"""Each such step gains two digits or more."""
-_DRIFT = 0.1
+_OVERSHOOT = 2.0
+"""On its way, an iterate may lie so many times as far from the guess as the solution may."""
+_MAX_MISMATCH = 0.1
 """A factorization that differs from J by more than this may lie across a singular point."""
-_NEWTON_STEPS, _OF_HARMONICS, _TANGENT = 8, 0.1, 1e-3
-"""For orbits: the most steps, the share of their tolerance, and the fall in the tangent's error."""
+_NO_MISMATCH = 1e-9
+"""Below this mismatch, one step of the power method is enough to show that J0 is J."""
+_MAX_REFINEMENTS = 4
+"""The most chord steps on a point and its tangent. Each gains two digits or more."""
+_CHORD_SAFETY = 0.3
+"""Chord steps go on to this share of the tolerance, so that the next Newton step meets it."""
+_NOISE_LIMIT = 0.1
+"""No update counts as round-off if it is longer than this share of the corrector's reach."""
+_NEARBY = 0.1
+"""The distance along the branch of the states whose round-off stands in for that of a zero one."""
 
 
-def correct(curve: Curve, guess: Array, normal: Array, tolerance: float, reach: float) -> Point:
-    """The solution within `reach` of the guess, in the plane through it with this normal.
+class BorderedSolver(Protocol):
+    """Takes Newton steps towards one point, in one plane.
 
-    It leaves a factorization within `tolerance` of the solution, from which a last step was taken.
+    Attributes:
+        max_iterations: the most Newton steps that are worth taking.
     """
-    if curve.context.orbit is not None:
-        return _newton_krylov(curve, guess, normal, reach)
-    x, tangent = guess, None
-    comm, tolerance = curve.unknowns.comm, max(tolerance, ATTAINABLE * curve.relative(curve.noise))
-    # Every rank holds lam, so each counts a share of it.
-    weights = np.append(curve.metric.weights, 1 / comm.size) / (0.3 * tolerance) ** 2
-    for _ in range(_FACTORIZATIONS_PER_POINT):
-        if tangent is not None:
-            updates = partial(_chord_step, curve, tangent, normal)
-            (x,), _ = chord(updates, x[None], comm, weights[None])
-            if not curve.norm(x - guess) <= 2 * reach:
-                x = guess
-        step, tangent, noise = _newton_step(curve, x, normal)
-        x = x + step
-        attainable = min(ATTAINABLE * curve.relative(noise), 0.1 * reach)
-        distance, converged = curve.norm(x - guess), curve.norm(step) <= max(tolerance, attainable)
-        if converged and distance <= reach:
-            return Point(x, tangent, curve.solver.sign, noise)
-        if converged:
-            raise ConvergenceError(SHARP_BEND)
-        if not distance <= 2 * reach:
-            break
-    raise ConvergenceError("Newton's method does not converge")
+
+    max_iterations: int
+
+    def newton_step(self, x: Array) -> Array:
+        """The solution (du, dlam) of the bordered system at x."""
+
+    def converged(self, step: Array, tolerance: float) -> bool:
+        """Whether this Newton step, the latest, has reached the solution."""
+
+    def chord_steps(self, x: Array, tolerance: float) -> Array:
+        """An iterate that is improved without a new Jacobian, if that pays; or else x."""
+
+    def solution(self, x: Array) -> Point:
+        """The converged iterate, with its tangent, the sign of det J and its noise."""
+
+    def refine(self, point: Point, tolerance: float) -> tuple[Point, float]:
+        """A solution and its tangent, improved to this tolerance on the last Jacobian J0.
+
+        It also returns the mismatch of J0: about the largest eigenvalue of J0^-1 (J - J0).
+        """
 
 
-def polish(
-    curve: Curve, point: Point, normal: Array, tolerance: float, reach: float
-) -> tuple[Point, float]:
-    """A point from `correct`, solved to this tolerance and sure of its sign; and the drift.
-
-    Along the arm of a pitchfork det J is small to second order, so even a factorization close by
-    may have the other sign. It is then made again.
-    """
-    if curve.context.orbit is not None:
-        return point, 0.0
-    point, drift = _chord_steps(curve, point, normal, tolerance)
-    if drift > _DRIFT:
-        return correct(curve, point.x, normal, tolerance, reach), 0.0
-    return point, drift
+class Bordering(Protocol):
+    def __call__(self, system: SliceSystem, normal: Array, reach: float) -> BorderedSolver:
+        """The solver for the plane with this normal, where the solution is within `reach`."""
 
 
-def _newton_krylov(curve: Curve, guess: Array, normal: Array, reach: float) -> Point:
-    """As `correct`, for orbits. It goes at once to the accuracy that their harmonics warrant."""
-    assert curve.context.orbits is not None
-    system, solver, x = curve.context.periodic, curve.context.periodic.solver, guess
-    normal, before = normal / curve.norm(normal), np.inf
-    plane = normal, curve.metric.weights
-    goal = min(_OF_HARMONICS * curve.context.orbits.tolerance, 1e-3 * reach)
-    goal = max(goal, ATTAINABLE * curve.relative(curve.noise))
-    for _ in range(_NEWTON_STEPS):
-        state, mu = x[:-1], curve.mu(x[-1])
-        curve.factorize(x)
-        column = system.parameter_derivative(state, mu, curve.dmu(x[-1]))
-        step = solver.solve_bordered(
-            column, *plane, np.append(-system.residual(state, mu), 0.0), STEP
-        )
-        x, size = x + step, curve.norm(step)
-        if not curve.norm(x - guess) <= (2 if size > 0.1 * reach else 1) * reach:
-            raise ConvergenceError(SHARP_BEND)
-        # What is left is about this step times the rate of convergence.
-        if size * (1.0 if before == np.inf else max(size / before, 3 * STEP)) <= goal:
-            break
-        before = size
-    else:
+class Corrector:
+    """Finds points of a branch in planes with one normal, no further than `reach` from a guess."""
+
+    def __init__(
+        self, system: SliceSystem, bordering: Bordering, normal: Array, reach: float
+    ) -> None:
+        self._system = system
+        self._reach = reach
+        self._solver = bordering(system, normal, reach)
+
+    def correct(self, guess: Array, tolerance: float) -> Point:
+        """The solution in the plane through the guess, by Newton's method.
+
+        It leaves J factorized within `tolerance` of the solution, and has taken a last step from
+        there. It raises a ConvergenceError if there is no solution within reach.
+        """
+        norm = self._system.norm
+        solver = self._solver
+        x = guess
+        for iteration in range(solver.max_iterations):
+            if iteration:
+                x = solver.chord_steps(x, tolerance)
+                if not norm(x - guess) <= _OVERSHOOT * self._reach:
+                    x = guess
+            step = solver.newton_step(x)
+            x = x + step
+            distance = norm(x - guess)
+            if solver.converged(step, tolerance):
+                if not distance <= self._reach:
+                    raise ConvergenceError(SHARP_BEND)
+                return solver.solution(x)
+            if not distance <= _OVERSHOOT * self._reach:
+                break
         raise ConvergenceError("Newton's method does not converge")
-    state, mu = x[:-1], curve.mu(x[-1])
-    curve.factorize(x)
-    column = system.parameter_derivative(state, mu, curve.dmu(x[-1]))
-    miss = np.append(solver.multiply(normal[:-1]) + normal[-1] * column, 0.0)
-    tangent = normal - solver.solve_bordered(column, *plane, miss, _TANGENT)
-    jitter = solver.precondition(rounding(system, state, system.load_sizes(state, mu)))
-    noise = curve.unknowns.norms(jitter) + EPSILON * curve.unknowns.norms(state)
-    return Point(x, tangent / curve.norm(tangent), solver.sign, noise)
+
+    def refine(self, point: Point, tolerance: float) -> tuple[Point, float]:
+        """A point from `correct`, solved to a finer tolerance and sure of its sign.
+
+        It also returns the mismatch between the factorization that it leaves and J at the point.
+        Along the arm of a pitchfork det J is small to second order, so even a factorization close
+        by may have the other sign. The mismatch shows that, and J is then factorized again.
+        """
+        point, mismatch = self._solver.refine(point, tolerance)
+        if mismatch > _MAX_MISMATCH:
+            return self.correct(point.x, tolerance), 0.0
+        return point, mismatch
 
 
-def _chord_steps(
-    curve: Curve, point: Point, normal: Array, tolerance: float
-) -> tuple[Point, float]:
-    """Chord steps on a point and its tangent together, where J0 was factorized close by.
+class BlockElimination(BorderedSolver):
+    """Keller's block elimination, which solves the bordered system with the factors of J alone:
 
-    It also gives the drift: about the largest eigenvalue of J0^-1 (J - J0), by the power method.
+        a = (-J^-1 F, 0),    t = (-J^-1 F_lam, 1),    (du, dlam) = a - (n . a) / (n . t) t.
+
+    The vector t is the tangent of the branch.
     """
-    system, unknowns, x, tangent = curve.system, curve.unknowns, point.x, point.tangent
-    probe = unknowns.signs(2) * unknowns.free * curve.metric.scales[unknowns.field]
-    for count in range(_POLISHING):
-        state, mu, dmu = x[:-1], curve.mu(x[-1]), curve.dmu(x[-1])
-        slope = system.jacobian_action(state, mu, tangent[:-1])
-        slope += tangent[-1] * system.parameter_derivative(state, mu, dmu)
-        probe /= curve.metric.norm(probe) or 1.0
-        change = system.jacobian_action(state, mu, probe) - curve.solver.multiply(probe)
-        rights = np.array([system.residual(state, mu), slope, change])
-        *updates, probe = -curve.solve(rights, ESTIMATE)
-        step, turn = (bordered_step(curve, update, point.tangent, normal) for update in updates)
-        x, tangent = x + step, tangent + turn
-        drift, attainable = curve.metric.norm(probe), ATTAINABLE * curve.relative(curve.noise)
-        if curve.norm(step) <= max(tolerance, attainable) and (count or drift < 1e-9):
-            break
-    return replace(point, x=x, tangent=tangent / curve.norm(tangent)), drift
 
+    def __init__(self, system: SliceSystem, normal: Array, reach: float) -> None:
+        self.max_iterations = system.options.max_newton_iterations
+        self._slice = system
+        self._normal = normal
+        self._reach = reach
+        # Each Newton step sets these two.
+        self._tangent = normal
+        self._noise = system.noise
 
-def bordered_step(curve: Curve, update: Array, tangent: Array, normal: Array) -> Array:
-    """a - (n . a) / (n . t) t, for a = (update, 0)."""
-    step = np.append(update, 0.0)
-    if not (across := curve.dot(tangent, normal)):
-        raise ConvergenceError(SHARP_BEND)
-    return step - curve.dot(step, normal) / across * tangent
+    def newton_step(self, x: Array) -> Array:
+        """Factorizes J at x. One solve gives the step, the tangent and the noise of each field."""
+        equations = self._slice
+        system = equations.system
+        norms = equations.unknowns.norms
+        state = x[:-1]
+        equations.factorize(x)
+        rights = [
+            equations.residual(x),
+            equations.lam_derivative(x),
+            rounding(system, state, system.load_sizes(state, equations.mu(x[-1]))),
+        ]
+        update, slope, round_off = -equations.solve(np.array(rights), MODE)
+        if equations.unscaled.any():
+            # Where all of the state passes through zero, its round-off says nothing of the states
+            # around it: that of a fluid at rest grows with the pressure.
+            speed = equations.length_of(norms(slope) * ~equations.unscaled)
+            nearby = _NEARBY * slope / max(speed, 1.0)
+            round_off += equations.solver.solve(rounding(system, nearby, 0.0), tolerance=ESTIMATE)
+        tangent = np.append(slope, 1.0)
+        tangent /= np.copysign(equations.norm(tangent), equations.dot(tangent, self._normal))
+        self._tangent = tangent
+        # The noise is taken in the plane, as a fold magnifies round-off only along the tangent.
+        self._noise = norms(self._into_plane(round_off, tangent)[:-1]) + EPSILON * norms(state)
+        return self._into_plane(update, tangent)
 
+    def converged(self, step: Array, tolerance: float) -> bool:
+        """It has if the step is below the tolerance, or is no more than round-off."""
+        equations = self._slice
+        round_off = min(ATTAINABLE * equations.length_of(self._noise), _NOISE_LIMIT * self._reach)
+        return equations.norm(step) <= max(tolerance, equations.attainable, round_off)
 
-def _newton_step(curve: Curve, x: Array, normal: Array) -> tuple[Array, Array, Array]:
-    """Factorizes J at x. Returns the step, the unit tangent, and the noise of each field."""
-    system, norms, state, mu = curve.system, curve.unknowns.norms, x[:-1], curve.mu(x[-1])
-    curve.factorize(x)
-    rights = [
-        system.residual(state, mu),
-        system.parameter_derivative(state, mu, curve.dmu(x[-1])),
-        rounding(system, state, system.load_sizes(state, mu)),
-    ]
-    update, slope, jitter = -curve.solve(np.array(rights), MODE)
-    if curve.still.any():
-        # Where all of the state passes through zero, its round-off says nothing of the states
-        # around it: that of a fluid at rest grows with the pressure.
-        near = 0.1 * slope / max(curve.relative(norms(slope) * ~curve.still), 1.0)
-        jitter += curve.solver.solve(rounding(system, near, 0.0), tolerance=ESTIMATE)
-    tangent = np.append(slope, 1.0)
-    tangent /= np.copysign(curve.norm(tangent), curve.dot(tangent, normal))
-    # In the plane, as a fold magnifies round-off only along the tangent.
-    noise = norms(bordered_step(curve, jitter, tangent, normal)[:-1]) + EPSILON * norms(state)
-    return bordered_step(curve, update, tangent, normal), tangent, noise
+    def chord_steps(self, x: Array, tolerance: float) -> Array:
+        """Iterates with the J and the tangent of the last Newton step, until that stalls."""
+        equations = self._slice
+        comm = equations.unknowns.comm
 
+        def updates(_: list[int], iterates: Array) -> Array:
+            update = -equations.solve(equations.residual(iterates[0]), STEP)
+            return self._into_plane(update, self._tangent)[None]
 
-def _chord_step(curve: Curve, tangent: Array, normal: Array, _: list[int], xs: Array) -> Array:
-    (x,) = xs
-    update = -curve.solve(curve.system.residual(x[:-1], curve.mu(x[-1])), STEP)
-    return bordered_step(curve, update, tangent, normal)[None]
+        goal = _CHORD_SAFETY * max(tolerance, equations.attainable)
+        # Every rank holds lam, so each counts a share of it.
+        weights = np.append(equations.metric.weights, 1 / comm.size) / goal**2
+        iterates, _ = chord(updates, x[None], comm, weights[None])
+        return np.asarray(iterates[0])
+
+    def solution(self, x: Array) -> Point:
+        return Point(x, self._tangent, self._slice.solver.sign, self._noise)
+
+    def refine(self, point: Point, tolerance: float) -> tuple[Point, float]:
+        """Takes chord steps on F = 0 and on the tangent's equation J t_u + F_lam t_lam = 0.
+
+        The same solves take a random vector through the power method, which gives the mismatch.
+        """
+        equations = self._slice
+        unknowns = equations.unknowns
+        jacobian_action = equations.system.jacobian_action
+        x = point.x
+        tangent = point.tangent
+        power = unknowns.signs(2) * unknowns.free * equations.metric.scales[unknowns.field]
+        for iteration in range(_MAX_REFINEMENTS):
+            state = x[:-1]
+            mu = equations.mu(x[-1])
+            tangent_residual = jacobian_action(state, mu, tangent[:-1])
+            tangent_residual += tangent[-1] * equations.lam_derivative(x)
+            power /= equations.metric.norm(power) or 1.0
+            change = jacobian_action(state, mu, power) - equations.solver.multiply(power)
+            rights = np.array([equations.residual(x), tangent_residual, change])
+            update, tangent_update, power = -equations.solve(rights, ESTIMATE)
+
+            step = self._into_plane(update, point.tangent)
+            x = x + step
+            tangent = tangent + self._into_plane(tangent_update, point.tangent)
+            mismatch = equations.metric.norm(power)
+            mismatch_is_known = iteration > 0 or mismatch < _NO_MISMATCH
+            if equations.norm(step) <= max(tolerance, equations.attainable) and mismatch_is_known:
+                break
+        return replace(point, x=x, tangent=tangent / equations.norm(tangent)), mismatch
+
+    def _into_plane(self, update: Array, tangent: Array) -> Array:
+        """a - (n . a) / (n . t) t, for a = (update, 0) and the tangent t."""
+        step = np.append(update, 0.0)
+        across = self._slice.dot(tangent, self._normal)
+        if not across:
+            raise ConvergenceError(SHARP_BEND)
+        return step - self._slice.dot(step, self._normal) / across * tangent

@@ -1,120 +1,125 @@
-"""The solution curve F(u; lam) = 0 of one slice, as a group holds it. All is collective."""
+"""The solution curve of one slice as a task sees it: it loads nodes, and makes new ones.
+
+A `Point` has its vectors in memory, and a `Node` is the small value that stands for it once those
+are stored. Everything here is collective.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Guide, Node, common_guide
 from hpcrom.continuation.stepping.arcs import DEGREE, Arc
-from hpcrom.solvers.scales import RESOLUTION, Metric, beyond, reciprocal
-from hpcrom.study.domain import Array, Mask
+from hpcrom.continuation.stepping.corrector import Corrector
+from hpcrom.continuation.stepping.slice_system import Point, SliceSystem
+from hpcrom.solvers.scales import beyond
+from hpcrom.study.domain import Array
 
-_BESIDE = 1e-7
-"""J of a singular node is taken this far along the branch, a tenth of `bifurcations.SIMPLE`."""
-
-
-@dataclass(frozen=True)
-class Point:
-    """x = (u, lam) with its unit `tangent`, each (owned + 1,), and the `sign` of det J.
-
-    `noise` and `variations` are as in `Node`, where they differ from those of the curve.
-    `place` is that on the curve's guide.
-    """
-
-    x: Array
-    tangent: Array
-    sign: int
-    noise: Array | None = None
-    variations: Array | None = None
-    place: float | None = None
-
-    @property
-    def state(self) -> Array:
-        return self.x[:-1]
-
-    @property
-    def lam(self) -> float:
-        return float(self.x[-1])
+MULTIPLE_DISTANCE = 1e-6
+"""Branch points that are closer than this along their branch count as one multiple point."""
+BESIDE = 0.1 * MULTIPLE_DISTANCE
+"""J of a singular point is taken this far along the branch, so that no other one lies between."""
 
 
 def point_on(arc: Arc, s: float) -> Point:
-    """With no solve, and so with no sign."""
-    return Point(arc.at(s), arc.tangent(s), 0, place=arc.place(s))
+    """The point at the share s of an arc. Nothing is solved, so it has no sign."""
+    return Point(arc.at(s), arc.tangent(s), sign=0, place=arc.place(s))
 
 
-class Curve:
-    """Arclength is ds^2 = sum_f |du_f|^2 / scale_f^2 + dlam^2, over the fields f.
+class Curve(SliceSystem):
+    """The equations of a slice, scaled by the largest variations and least noise of some nodes.
 
-    The scales are the largest variations of the `nodes`, but no less than their least noise allows.
+    It holds the guide of one step at a time: the polynomial that the predictor gave for the
+    states on that step. `ends` and `set_guide` choose it.
     """
 
     def __init__(self, context: SolverContext, fixed: Sequence[float], *nodes: Node) -> None:
-        self.context, self.fixed, self.system = context, list(fixed), context.system
-        self.solver, self.unknowns = self.system.solver, self.system.unknowns
+        noise = np.zeros(len(context.system.unknowns.counted))
+        variations = np.zeros_like(noise)
+        if nodes:
+            noise += np.min([node.noise for node in nodes], axis=0)
+        for node in nodes:
+            variations = np.maximum(variations, node.variations)
+        super().__init__(context.system, fixed, context.options, noise=noise, variations=variations)
+        self.context = context
+        self.kind = context.kind
         self._guide: Guide | None = None
-        self._coefficients: Array | None = None
-        self._factorized: Array | None = None
-        zeros = np.zeros(len(self.unknowns.counted))
-        self.noise: Array = zeros + (np.min([node.noise for node in nodes], axis=0) if nodes else 0)
-        self.rescale(np.max([zeros, *(zeros + node.variations for node in nodes)], axis=0))
+        self._guide_coefficients: Array | None = None
 
-    def rescale(self, variations: Array) -> None:
-        self.variations = variations
-        self.system.expect(variations)
-        self.metric = Metric(self.unknowns, np.maximum(variations, RESOLUTION * self.noise))
-
-    @property
-    def still(self) -> Mask:
-        """Which fields have so far shown nothing but round-off."""
-        return self.unknowns.counted & (beyond(self.noise, self.variations) == 0)
-
-    def solve(self, right: Array, tolerance: float, *, transpose: bool = False) -> Array:
-        return self.solver.solve(right, transpose=transpose, tolerance=self.allowed(tolerance))
-
-    def allowed(self, tolerance: float) -> float:
-        """For a linear solve. It is none while a field is still, as any error would move that."""
-        return 0.0 if self.still.any() else tolerance
-
-    def relative(self, sizes: Array) -> float:
-        """The length of a state whose fields have these norms."""
-        return float(np.linalg.norm(sizes * reciprocal(self.metric.scales)))
-
-    def mu(self, lam: float) -> Array:
-        return self.system.domain.from_scaled(np.array([lam, *self.fixed]))
-
-    def dmu(self, lam: float) -> Array:
-        """dmu / dlam."""
-        return np.append(self.system.domain.parameters[0].slope(lam), np.zeros(len(self.fixed)))
-
-    def factorize(self, x: Array) -> None:
-        self.solver.factorize(x[:-1], self.mu(x[-1]))
-        self._factorized = x
-
-    def dot(self, a: Array, b: Array) -> float:
-        return self.metric.dot(a[:-1], b[:-1]) + float(a[-1]) * float(b[-1])
-
-    def norm(self, a: Array) -> float:
-        return self.dot(a, a) ** 0.5
-
-    def cosine(self, a: Array, b: Array) -> float:
-        return self.dot(a, b) / (self.norm(a) * self.norm(b))
-
-    def along_parameter(self, sign: float = 1.0) -> Array:
-        return np.append(np.zeros(len(self.unknowns.field)), sign)
+    def corrector(self, normal: Array, reach: float) -> Corrector:
+        """The corrector for planes with this normal, which moves a guess by `reach` at most."""
+        return Corrector(self, self.kind.bordered, normal, reach)
 
     def arc(self, a: Point, b: Point) -> Arc:
+        """The branch between two points, which follows the guide if both lie on it."""
         ends = (a.x, a.tangent), (b.x, b.tangent)
         if a.place is None or b.place is None:
             return Arc(*ends, self.dot)
-        return Arc(*ends, self.dot, self._coefficients, (a.place, b.place))
+        return Arc(*ends, self.dot, self._guide_coefficients, (a.place, b.place))
+
+    def load(self, node: Node) -> Point:
+        """The node's point, with a unit tangent in the node's direction."""
+        state, tangent = self.context.load(node.key, node.role, f"{node.role}-tangent")
+        tangent = node.direction * np.append(tangent, node.slope)
+        return Point(np.append(state, node.lam), tangent / self.norm(tangent), node.sign)
+
+    def ends(self, a: Node, b: Node) -> tuple[Point, Point]:
+        """Loads two nodes of one step, and takes the guide of that step."""
+        self._guide, (first, last) = common_guide(a, b)
+        if self._guide is None:
+            return self.load(a), self.load(b)
+        self._guide_coefficients = self.load_guide(self._guide)
+        return replace(self.load(a), place=first), replace(self.load(b), place=last)
+
+    def load_guide(self, guide: Guide) -> Array:
+        """The Chebyshev coefficients of a guide, as rows (u, lam): (DEGREE, owned + 1)."""
+        vectors = self.context.load(guide.key, *(f"guide-{k}" for k in range(DEGREE)))
+        return np.column_stack([np.array(vectors), guide.sketches[:, -1]])
+
+    def set_guide(self, start: Node, coefficients: Array) -> None:
+        """Takes the guide of a new step from `start`. The task must store its coefficients."""
+        sketches = [[*self.unknowns.sketch(row[:-1]), row[-1]] for row in coefficients]
+        self._guide = Guide(self.context.key, start.name, np.array(sketches))
+        self._guide_coefficients = coefficients
+
+    def regular_point(self, node: Node) -> Array:
+        """The node's x or, if J is singular there, one right beside it."""
+        point = self.load(node)
+        return point.x + BESIDE * point.tangent if node.singular else point.x
+
+    def node(self, role: str, point: Point) -> Node:
+        """The point as a node, ready to be stored in the task's record under the name `role`."""
+        before = self.variations if point.variations is None else point.variations
+        noise = self.noise if point.noise is None else point.noise
+        variations = np.maximum(before, beyond(noise, self.unknowns.variation(point.state)))
+        return Node(
+            key=self.context.key,
+            role=role,
+            fixed=self.fixed,
+            lam=point.lam,
+            slope=float(point.tangent[-1]),
+            variations=variations.tolist(),
+            noise=noise.tolist(),
+            sign=point.sign,
+            sketch=self.unknowns.sketch(point.state),
+            tangent_sketch=self.unknowns.sketch(point.tangent[:-1]),
+            orbit=self.kind.orbit(point.state),
+            guide=None if point.place is None else self._guide,
+            place=point.place,
+            vectors=(point.state, point.tangent[:-1]),
+        )
 
     def anchored(self, node: Node) -> Node:
-        """The new node, with the point of the last `factorize` as its anchor."""
-        assert self._factorized is not None and node.vectors is not None
-        self.solver.label, state, lam = node.name, self._factorized[:-1], self._factorized[-1]
-        return replace(node, anchor=float(lam), vectors=(*node.vectors, state))
+        """The new node, with the point of the last `factorize` as its anchor.
+
+        Later tasks at the node use that factorization, or make the same one again.
+        """
+        assert self.factorized_at is not None and node.vectors is not None
+        self.solver.label = node.name
+        vectors = *node.vectors, self.factorized_at[:-1]
+        return replace(node, anchor=float(self.factorized_at[-1]), vectors=vectors)
 
     def anchor(self, node: Node) -> None:
         """Has J factorized at the node's anchor, unless the last task left it so.
@@ -130,52 +135,5 @@ class Curve:
             self.factorize(np.append(state, node.anchor))
         self.solver.label = node.name
 
-    def regular_point(self, node: Node) -> Array:
-        """The node's x or, if J is singular there, one right beside it."""
-        point = self.load(node)
-        return point.x + _BESIDE * point.tangent if node.singular else point.x
-
-    def lead(self, start: Node, coefficients: Array) -> None:
-        """Takes this guide, of a step from `start` that the task is to store."""
-        sketches = [[*self.unknowns.sketch(row[:-1]), row[-1]] for row in coefficients]
-        self._guide = Guide(self.context.key, start.name, np.array(sketches))
-        self._coefficients = coefficients
-
-    def load_guide(self, guide: Guide) -> Array:
-        vectors = self.context.load(guide.key, *(f"guide-{k}" for k in range(DEGREE)))
-        return np.column_stack([np.array(vectors), guide.sketches[:, -1]])
-
-    def ends(self, a: Node, b: Node) -> tuple[Point, Point]:
-        """Loads two nodes of one step, and takes its guide."""
-        self._guide, (first, last) = common_guide(a, b)
-        if self._guide is None:
-            return self.load(a), self.load(b)
-        self._coefficients = self.load_guide(self._guide)
-        return replace(self.load(a), place=first), replace(self.load(b), place=last)
-
-    def load(self, node: Node) -> Point:
-        state, tangent = self.context.load(node.key, node.role, f"{node.role}-tangent")
-        tangent = node.direction * np.append(tangent, node.slope)
-        return Point(np.append(state, node.lam), tangent / self.norm(tangent), node.sign)
-
-    def node(self, role: str, point: Point) -> Node:
-        """The point, ready to be stored in the task's record under this name."""
-        before = self.variations if point.variations is None else point.variations
-        noise = self.noise if point.noise is None else point.noise
-        variations = np.maximum(before, beyond(noise, self.unknowns.variation(point.state)))
-        return Node(
-            key=self.context.key,
-            role=role,
-            fixed=self.fixed,
-            lam=point.lam,
-            slope=float(point.tangent[-1]),
-            variations=variations.tolist(),
-            noise=noise.tolist(),
-            sign=point.sign,
-            sketch=self.unknowns.sketch(point.state),
-            drift=self.unknowns.sketch(point.tangent[:-1]),
-            orbit=self.context.orbit_of(point.state),
-            guide=None if point.place is None else self._guide,
-            place=point.place,
-            vectors=(point.state, point.tangent[:-1]),
-        )
+    def relative(self, norms: Array) -> float:  # TRANSITION
+        return self.length_of(norms)

@@ -1,13 +1,20 @@
-"""The reduced model that scouts a branch ahead of an anchor. All is collective.
+"""The predictor of steady states: a small reduced model that traces the branch one step ahead.
 
-An anchor is a solved point a at which J is factorized. With modes V that are orthonormal in the
-product P of arclength, the state u = a + V x solves the Petrov-Galerkin equations
+A step starts from its *anchor*, a solved point a at which J is factorized. With modes V that are
+orthonormal in the product P of arclength, the state u = a + V x solves the Petrov-Galerkin
+equations
 
-    V^T P J(a)^-1 F(a + V x; lam) = 0.
+    r(x; lam) = V^T P J(a)^-1 F(a + V x; lam) = 0.
 
 The modes are the Taylor coefficients of the branch at a, and the shape of the step before. As a
-basis they reach far past the series' radius of convergence. The reduced curve is traced in small
-strides, at no cost in N. At a few of its points, the chord steps J(a)^-1 F(u) give its error.
+basis they reach far past the radius of convergence of the series. The reduced curve y = (x, lam) is
+traced in small substeps, each of which solves, in a plane with the normal n,
+
+    [ r_x   r_lam ] [ dx   ]     [ r ]
+    [ n_x   n_lam ] [ dlam ] = - [ 0 ].
+
+At a few of its points, the chord steps J(a)^-1 F(u) give its error. The step ends where that is too
+large, and is returned as a Chebyshev polynomial, its *guide*. Everything here is collective.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,71 +25,118 @@ import numpy as np
 
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, Span
-from hpcrom.continuation.results import Forecast
+from hpcrom.continuation.results import PredictedStep
 from hpcrom.continuation.stepping.arcs import NODES, chebyshev_terms
 from hpcrom.continuation.stepping.coefficients import resolved
 from hpcrom.continuation.stepping.corrector import SHARP_BEND
-from hpcrom.continuation.stepping.curve import Curve, Point
+from hpcrom.continuation.stepping.curve import Curve
+from hpcrom.continuation.stepping.slice_system import Point
 from hpcrom.continuation.stepping.steps import STRETCH
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
+from hpcrom.rom.newton import newton
 from hpcrom.solvers.linear.interface import ESTIMATE, MODE
-from hpcrom.solvers.scales import ATTAINABLE, beyond
+from hpcrom.solvers.projected import Projected
+from hpcrom.solvers.scales import beyond
 from hpcrom.study.domain import Array
 
-_STRIDES = 16
-"""Into which the wanted length is cut for the reduced continuation."""
-_BEND, _WHOLE_BEND = np.cos(np.radians(15)), np.cos(np.radians(55))
-"""The tangent may turn by this in a stride, and by this in all: the distance along the first
-tangent must stay a good parameter."""
-_RESOLVED = 1e-3
-"""No coefficient shortens a step below this: it may have a jump."""
+# The reduced curve.
+_SUBSTEPS = 16
+"""The wanted length is cut into so many substeps."""
+_SUBSTEP_TURN = np.cos(np.radians(15))
+"""The curve ends where its tangent turns by more than this in one substep."""
+_REACH = 0.2
+"""Newton's method may move a reduced point by this share of a substep."""
+_SOLVED = 1e-4
+"""It ends with an update below this share of its reach. The error is about the square of that."""
+_MAX_ITERATIONS = 8
+"""From so near, it needs two or three."""
+_LENGTH_SLACK = 1.01
+"""The last substep counts as within the wanted length in spite of round-off."""
+_CUT = 0.75
+"""If no polynomial fits the substeps, this share of them is kept for the next try."""
+_SHORTEST = 1e-10
+"""No shorter curve is tried."""
 _ROUGH = 1e-5
-"""The last Chebyshev coefficients of a guide. More means a corner, or a jump between branches."""
-_CHECKED = [3, 5, 7, 10]
-"""The nodes of a guide at which its error is taken. Four solves cost about 1.3 times one."""
-_GOAL, _USABLE = 1e-7, 3e-4
-"""No mode is added for an error below the first. A step ends where it passes the second."""
-_ORDER = 10
-"""Of the Taylor series: higher coefficients hold more round-off than news. A system that gives no
-series gets as many modes from the chord steps."""
+"""The last two Chebyshev coefficients of a guide are below this. More means a corner, or a jump
+between branches."""
+
+# The modes.
+_GOAL = 1e-7
+"""No mode is added for an error below this."""
+_SERIES_SHARE = 0.1
+_CORRECTION_SHARE = 0.3
+"""A term of the series, and a chord step, must bring these shares of the goal to become a mode."""
 _NEW = 1e-9
 """What Gram-Schmidt leaves of a vector below this share is round-off."""
+_ROUND_OFF = 1e-13
+"""No length counts as known better than this."""
+_CORNER_SLOPE = 10
+"""A field that starts to move is scaled by this multiple of its mean slope, so that a corner turns
+the branch by only 6 degrees."""
+
+# The length of the step.
+_CHECKED = [3, 5, 7, 10]
+"""The nodes of a guide at which its error is taken. Four solves cost about 1.3 times one."""
+_ERROR_ORDER = 8
+"""The error grows about as this power of the length."""
+_MAX_DECADES = 9
+"""An error counts as no further than so many powers of ten from its tolerance."""
+_GROWTH_AT_TOLERANCE = 1.2
+_GROWTH_AFTER_CUT = 1.3
+"""The next step has this one's modes too, so it may be so much longer at the same error."""
+_SHARE_STAGE = 0.9
+"""The usable share of a step is rounded to a power of this. Beside a branch point the series
+magnifies round-off to some percent of the errors, and that should seldom move a node."""
 
 
-def forecast(
-    context: SolverContext, node: Node, length: float, span: float, limits: Span
-) -> Forecast:
-    """A task: the step from this anchor. It stays in the limits, and within `span` in lam."""
+def predict_step(
+    context: SolverContext, node: Node, length: float, max_lam_change: float, limits: Span
+) -> PredictedStep:
+    """A task: the step from this node, of about this length at most, and within the limits."""
     curve = Curve(context, node.fixed, node)
     anchor = curve.load(node)
     try:
         curve.anchor(node)
-        if curve.still.any():
-            _scale_still_fields(curve, anchor, min(length, span), limits)
+        if curve.unscaled.any():
+            _scale_starting_fields(curve, anchor, min(length, max_lam_change), limits)
             anchor = curve.load(node)
-        behind = curve.load_guide(node.guide) if node.guide else np.empty((0, len(anchor.x)))
-        return _Scout(curve, anchor, limits, span).forecast(node, behind[:, :-1], length)
+        model = _ReducedModel(curve, anchor)
+        model.add_first_modes(node, length)
+        return _predict(model, node, length, _Bounds(limits, max_lam_change))
     except ConvergenceError as error:
-        return Forecast(failure=str(error))
+        return PredictedStep(failure=str(error))
 
 
-def _scale_still_fields(curve: Curve, a: Point, length: float, limits: Span) -> None:
-    """Gives a scale to each still field that the step will move. J is factorized at a."""
-    lam = float(np.clip(a.lam + STRETCH * length * a.tangent[-1], *limits))
-    if lam == a.lam:
+def _scale_starting_fields(curve: Curve, anchor: Point, length: float, limits: Span) -> None:
+    """Gives a scale to each field that has none yet, but that a step of this length will move.
+
+    One field may only start to move once another has, so it takes a chord step for each.
+    """
+    lam = float(np.clip(anchor.lam + STRETCH * length * anchor.tangent[-1], *limits))
+    if lam == anchor.lam:
         return
-    state = a.state + (lam - a.lam) / a.tangent[-1] * a.tangent[:-1]
-    for _ in range(np.count_nonzero(curve.still)):
+    state = anchor.state + (lam - anchor.lam) / anchor.tangent[-1] * anchor.tangent[:-1]
+    for _ in range(np.count_nonzero(curve.unscaled)):
         state = state - curve.solver.solve(curve.system.residual(state, curve.mu(lam)))
-    # Ten times its mean slope, so that a corner turns the branch by only 6 degrees.
-    sizes = 10 * beyond(curve.noise, curve.unknowns.norms(state - a.state)) / abs(lam - a.lam)
-    curve.rescale(np.where(curve.still, np.maximum(curve.variations, sizes), curve.variations))
+    moved = beyond(curve.noise, curve.unknowns.norms(state - anchor.state))
+    curve.rescale_unscaled(_CORNER_SLOPE * moved / abs(lam - anchor.lam))
 
 
 @dataclass(frozen=True)
-class _Stride:
-    """A reduced point y = (x, lam), at the distance s along the first tangent."""
+class _Bounds:
+    """The limits of lam, and the most by which one step may move it."""
+
+    limits: Span
+    max_lam_change: float
+
+
+@dataclass(frozen=True)
+class _Substep:
+    """A reduced point y = (x, lam), at the distance s along the anchor's tangent.
+
+    It has a unit tangent, and the `sign` of det r_x, which is 1 at the anchor.
+    """
 
     s: float
     y: Array
@@ -90,185 +144,275 @@ class _Stride:
     sign: float
 
 
-def _usable(excess: Array) -> tuple[float, float]:
-    """From the errors at the checked nodes, over what is allowed: the share of the way that is
-    usable, and by how much the next step may be longer. They grow about as the eighth power."""
-    decades = np.maximum.accumulate(np.log10(np.nan_to_num(excess, nan=np.inf) + 1e-9).clip(max=9))
-    # Beside a branch point the series magnifies round-off to some percent of the errors. Both
-    # results are rounded coarsely, so that this seldom moves an anchor.
-    if decades[-1] <= 0:
-        return 1.0, min(1.2 * 10 ** (-round(float(decades[-1])) / 8), 3.0)
-    places = np.append(0.1 * NODES[_CHECKED[0]], NODES[_CHECKED])
-    share = np.interp(0, np.append(min(decades[0] - 1, -1), decades), places)
-    return 0.9 ** max(round(float(np.log(share) / np.log(0.9))), 1), 1.3
+class _ReducedModel:
+    """The modes V about an anchor, as rows (modes, owned). J is factorized at the anchor.
 
+    Attributes:
+        round_off: the least length that means anything.
+        goal: the error below which no more modes are wanted.
+    """
 
-class _Scout:
-    """J is factorized at the anchor."""
+    def __init__(self, curve: Curve, anchor: Point) -> None:
+        self.curve = curve
+        self.anchor = anchor
+        self.round_off = max(_ROUND_OFF, curve.attainable)
+        self.goal = max(_GOAL, self.round_off)
+        self.modes = np.empty((0, len(anchor.state)))
+        self._tests = self.modes
 
-    def __init__(self, curve: Curve, anchor: Point, limits: Span, span: float) -> None:
-        self.curve, self.anchor, self._limits, self._span = curve, anchor, limits, span
-        self._modes = self._tests = np.empty((0, len(anchor.state)))
-        self._round_off = max(1e-13, ATTAINABLE * curve.relative(curve.noise))
+    def add_first_modes(self, node: Node, length: float) -> None:
+        """Adds the tangent, the Taylor series over this length, and the last step's guide."""
+        behind = list(self.curve.load_guide(node.guide)[:, :-1]) if node.guide else []
+        least = _SERIES_SHARE * self.goal
+        self.add_modes([self.anchor.tangent[:-1]], self.round_off)
+        self.add_modes(chain(self._series(length, least), behind), least)
 
-    def forecast(self, start: Node, known: Array, length: float) -> Forecast:
-        """At most this long. `known` are modes from the step before."""
-        goal = max(_GOAL, self._round_off)
-        self._add_modes(self.anchor.tangent[None, :-1], self._round_off)
-        self._add_modes(chain(self._series(length, 0.1 * goal), known), 0.1 * goal)
-        while True:
-            self._project()
-            strides, points = self._way(length)
-            corrections, count = self._corrections(points[_CHECKED]), len(self._modes)
-            errors = np.sqrt(self._products(corrections, corrections).diagonal())
-            if count < _ORDER and errors.max() > goal:
-                self._add_modes(corrections, 0.3 * goal)
-            if len(self._modes) == count:
-                break
-        share, growth = _usable(errors / max(_USABLE, goal))
-        if share < 1:
-            strides, points = self._way(share * strides[-1].s)
-        guide, last = self._lifted(np.linalg.solve(chebyshev_terms(NODES), points)[1:]), strides[-1]
-        end, tangent = self._lifted(np.array([last.y, last.tangent]))
-        end[:-1] += self.anchor.state
-        self.curve.lead(start, guide)
-        return Forecast(
-            node=self.curve.node("node", Point(end, tangent, self.anchor.sign, place=1.0)),
-            guide=list(guide[:, :-1]),
-            length=last.s,
-            growth=growth,
-            regular=all(p.sign > 0 and p.tangent[-1] * self._tangent[-1] > 0 for p in strides),
-        )
-
-    def _way(self, length: float) -> tuple[list[_Stride], Array]:
-        """As far as the reduced curve is smooth: its strides, and its points at the NODES."""
-        while length > 1e-10:
-            strides = self._ending(length)
-            while len(strides) > 1:
-                points = self._at_nodes(strides)
-                if points is not None and self._resolves(points):
-                    return strides, points
-                strides = strides[: 3 * len(strides) // 4]
-            length /= _STRIDES
-        raise ConvergenceError(SHARP_BEND)
-
-    def _ending(self, length: float) -> list[_Stride]:
-        """The strides up to a limit of lam, if one is in reach, or else up to the length."""
-        strides, (low, high), lam = list[_Stride](), self._limits, self.anchor.lam
-        for stride in self._strides(length / _STRIDES):
-            if strides and not low < stride.y[-1] < high:
-                before, limit = strides[-1].y, float(np.clip(stride.y[-1], low, high))
-                share = (limit - before[-1]) / (stride.y[-1] - before[-1])
-                guess = np.append((before + share * (stride.y - before))[:-1], limit)
-                last = self._newton(guess, np.eye(len(guess))[-1], stride.s - strides[-1].s)
-                if last is not None and last.s > 0:
-                    last.y[-1] = limit
-                    return [*(early for early in strides if early.s < last.s), last]
-                break
-            if stride.s > STRETCH * length or abs(stride.y[-1] - lam) > STRETCH * self._span:
-                break
-            strides.append(stride)
-        return [p for p in strides if p.s < 1.01 * length and abs(p.y[-1] - lam) <= self._span]
-
-    def _strides(self, size: float) -> Iterator[_Stride]:
-        """From the anchor, until the curve bends too much or meets a second singular point."""
-        start = np.append(np.zeros(len(self._modes)), self.anchor.lam)
-        last, events = _Stride(0.0, start, self._tangent, 1.0), 0
-        while True:
-            yield last
-            guess = last.y + size / (last.tangent @ self._tangent) * last.tangent
-            found = self._newton(guess, self._tangent, 0.2 * size)
-            if found is None or found.tangent @ last.tangent < _BEND:
-                return
-            events += found.sign != last.sign or found.tangent[-1] * last.tangent[-1] < 0
-            if events > 1 or found.tangent @ self._tangent < _WHOLE_BEND:
-                return
-            last = found
-
-    def _at_nodes(self, strides: list[_Stride]) -> Array | None:
-        """None if no polynomial fits them."""
-        places, known = np.array([p.s for p in strides]), np.array([p.y for p in strides])
-        points = [known[0]]
-        for s in places[-1] * NODES[1:-1]:
-            guess = np.array([np.interp(s, places, column) for column in known.T])
-            if (found := self._newton(guess, self._tangent, 0.2 * places[1])) is None:
-                return None
-            points.append(found.y)
-        table = np.array([*points, known[-1]])
-        tail = np.linalg.norm(np.linalg.solve(chebyshev_terms(NODES), table)[-2:])
-        return table if tail <= _ROUGH else None
-
-    def _resolves(self, points: Array) -> bool:
-        """Whether the coefficients hide no bump on this way."""
-        curve, low, high = self.curve, *np.clip([points[:, -1].min(), points[:, -1].max()], 0, 1)
-        system = curve.system
-        short = high - low <= _RESOLVED
-        return short or resolved(system.domain, system.coefficients, curve.fixed, low, high)
-
-    def _newton(self, guess: Array, normal: Array, reach: float) -> _Stride | None:
-        """The reduced solution within reach of the guess, in the plane with this normal."""
-        y, right, floor = guess.copy(), np.zeros((len(guess), 2)), self._round_off
-        right[-1, 1] = 1
-        for _ in range(8):
-            x, mu, dmu = np.append(1.0, y[:-1]), self.curve.mu(y[-1]), self.curve.dmu(y[-1])
-            with np.errstate(all="ignore"):
-                right[:-1, 0], jacobian, by_lam = self._equations.linearize(x, mu, dmu)
-                matrix = np.vstack([np.column_stack([jacobian, by_lam]), normal])
-                try:
-                    step, tangent = np.linalg.solve(matrix, right).T
-                except np.linalg.LinAlgError:
-                    return None
-            y -= step
-            if not np.linalg.norm(y - guess) <= reach + floor:
-                return None
-            if np.linalg.norm(step) <= max(1e-4 * reach, floor):
-                tangent /= np.copysign(np.linalg.norm(tangent), tangent @ self._tangent)
-                s = self._tangent @ y - self._tangent[-1] * self.anchor.lam
-                return _Stride(float(s), y, tangent, np.linalg.slogdet(jacobian)[0])
-        return None
-
-    def _corrections(self, points: Array) -> Array:
-        curve, states = self.curve, self.anchor.state + points[:, :-1] @ self._modes
-        pairs = zip(states, points[:, -1], strict=True)
-        residuals = np.array([curve.system.residual(u, curve.mu(x)) for u, x in pairs])
-        return curve.solve(residuals, ESTIMATE)
-
-    def _add_modes(self, vectors: Iterable[Array], least: float) -> None:
-        """What is new in each vector, if it is longer than `least`. Gram-Schmidt, twice."""
+    def add_modes(self, vectors: Iterable[Array], least: float) -> None:
+        """Adds what is new in each vector, if that is longer than `least`: Gram-Schmidt, twice."""
         metric = self.curve.metric
         for vector in vectors:
             # A multiplier has no weight, and the test functions do not see it.
             vector = vector * (metric.weights > 0)
             floor = max(least, _NEW * metric.norm(vector))
             for _ in range(2):
-                vector = vector - self._products(vector[None], self._modes)[0] @ self._modes
-            if (length := metric.norm(vector)) > floor:
-                self._modes = np.vstack([self._modes, vector / length])
+                vector = vector - self._coordinates(vector) @ self.modes
+            length = metric.norm(vector)
+            if length > floor:
+                self.modes = np.vstack([self.modes, vector / length])
+
+    def project(self) -> tuple[Projected, Array]:
+        """The equations r for the present modes, and the anchor's tangent in their coordinates."""
+        curve = self.curve
+        anchor = self.anchor
+        loads = self.modes[len(self._tests) :] * curve.metric.weights
+        self._tests = np.vstack([self._tests, curve.solve(loads, MODE, transpose=True)])
+        equations = curve.system.project(self._tests, np.vstack([anchor.state, self.modes]))
+        return equations, np.append(self._coordinates(anchor.tangent[:-1]), anchor.tangent[-1])
+
+    def errors(self, points: Array) -> tuple[Array, Array]:
+        """The chord steps J(a)^-1 F at these reduced points, as rows, and their lengths."""
+        curve = self.curve
+        states = self.anchor.state + points[:, :-1] @ self.modes
+        pairs = zip(states, points[:, -1], strict=True)
+        residuals = np.array([curve.system.residual(u, curve.mu(lam)) for u, lam in pairs])
+        steps = curve.solve(residuals, ESTIMATE)
+        squares = ((steps * curve.metric.weights) @ steps.T).diagonal().copy()
+        return steps, np.sqrt(allreduce(curve.metric.comm, squares))
+
+    def lifted(self, directions: Array) -> Array:
+        """Rows (x, lam) as rows (V x, lam)."""
+        return np.column_stack([directions[:, :-1] @ self.modes, directions[:, -1]])
+
+    def _coordinates(self, vector: Array) -> Array:
+        """V^T P vector."""
+        metric = self.curve.metric
+        return np.asarray(allreduce(metric.comm, (vector[None] * metric.weights) @ self.modes.T)[0])
 
     def _series(self, length: float, least: float) -> Iterator[Array]:
-        """The terms of the branch's Taylor series at this length, while they matter."""
-        curve, anchor, small = self.curve, self.anchor, 0
-        coefficients = curve.system.series(
-            curve.mu, (anchor.x, anchor.tangent), curve.dot, curve.allowed(MODE)
-        )
-        for order, coefficient in zip(range(2, _ORDER + 1), coefficients, strict=False):
-            yield (term := coefficient * length**order)
+        """The terms u_k length^k of the branch's Taylor series, until two are below `least`.
+
+        One small term proves nothing, since a symmetry may cancel every other one. A system that
+        has no series gives none.
+        """
+        curve = self.curve
+        first = self.anchor.x, self.anchor.tangent
+        coefficients = curve.system.series(curve.mu, first, curve.dot, curve.linear_tolerance(MODE))
+        orders = range(2, curve.options.predictor_order + 1)
+        small = 0
+        for order, coefficient in zip(orders, coefficients, strict=False):
+            term = coefficient * length**order
+            yield term
             small = small + 1 if curve.metric.norm(term) <= least else 0
-            if small == 2:  # By symmetry, every other term may vanish.
+            if small == 2:
                 return
 
-    def _project(self) -> None:
-        curve, anchor = self.curve, self.anchor
-        loads = self._modes[len(self._tests) :] * curve.metric.weights
-        self._tests = np.vstack([self._tests, curve.solve(loads, MODE, transpose=True)])
-        self._equations = curve.system.project(self._tests, np.vstack([anchor.state, self._modes]))
-        along = self._products(anchor.tangent[None, :-1], self._modes)[0]
-        self._tangent = np.append(along, anchor.tangent[-1])
 
-    def _products(self, first: Array, second: Array) -> Array:
-        metric = self.curve.metric
-        return np.asarray(allreduce(metric.comm, (first * metric.weights) @ second.T))
+def _predict(model: _ReducedModel, start: Node, length: float, bounds: _Bounds) -> PredictedStep:
+    """Traces the reduced curve, and cuts it where its error is too large.
 
-    def _lifted(self, directions: Array) -> Array:
-        """Rows (x, lam) as (V x, lam)."""
-        return np.column_stack([directions[:, :-1] @ self._modes, directions[:, -1]])
+    While the model has fewer modes than the predictor's order, its errors become further modes.
+    That is how a system without a Taylor series gets its basis.
+    """
+    curve = model.curve
+    options = curve.options
+    while True:
+        reduced = _ReducedCurve(model, bounds)
+        substeps, points = reduced.trace(length)
+        chord_steps, errors = model.errors(points[_CHECKED])
+        size = len(model.modes)
+        if size < options.predictor_order and errors.max() > model.goal:
+            model.add_modes(chord_steps, _CORRECTION_SHARE * model.goal)
+        if len(model.modes) == size:
+            break
+    share, growth = _usable_share(errors / max(options.predictor_tolerance, model.goal))
+    if share < 1:
+        substeps, points = reduced.trace(share * substeps[-1].s)
+
+    guide = model.lifted(_chebyshev_coefficients(points)[1:])
+    last = substeps[-1]
+    end, tangent = model.lifted(np.array([last.y, last.tangent]))
+    end[:-1] += model.anchor.state
+    curve.set_guide(start, guide)
+    heading = model.anchor.tangent[-1]
+    return PredictedStep(
+        node=curve.node("node", Point(end, tangent, model.anchor.sign, place=1.0)),
+        guide=list(guide[:, :-1]),
+        length=last.s,
+        growth=min(growth, options.max_step_growth),
+        regular=all(point.sign > 0 and point.tangent[-1] * heading > 0 for point in substeps),
+    )
+
+
+def _chebyshev_coefficients(points: Array) -> Array:
+    """The coefficients, as rows, of the polynomial that has these rows as values at the NODES."""
+    return np.linalg.solve(chebyshev_terms(NODES), points)
+
+
+def _usable_share(excess: Array) -> tuple[float, float]:
+    """The share of the step on which the error is tolerable, and the growth of the next step.
+
+    `excess` is the error over its tolerance at each of the _CHECKED nodes.
+    """
+    logs = np.log10(np.nan_to_num(excess, nan=np.inf) + 10.0**-_MAX_DECADES)
+    decades = np.maximum.accumulate(logs.clip(max=_MAX_DECADES))
+    if decades[-1] <= 0:
+        return 1.0, _GROWTH_AT_TOLERANCE * 10 ** (-round(float(decades[-1])) / _ERROR_ORDER)
+    # A tenth of the way to the first checked node counts as ten times better, and as tolerable.
+    places = np.append(NODES[_CHECKED[0]] / 10, NODES[_CHECKED])
+    decades = np.append(min(decades[0], 0) - 1, decades)
+    share = np.interp(0, decades, places)
+    stages = round(float(np.log(share) / np.log(_SHARE_STAGE)))
+    return _SHARE_STAGE ** max(stages, 1), _GROWTH_AFTER_CUT
+
+
+class _ReducedCurve:
+    """Continuation of r(y) = 0 for the present modes of a model.
+
+    Its parameter s is the distance along the anchor's tangent. That passes a fold, and is a good
+    parameter as long as the curve turns by well under a right angle.
+    """
+
+    def __init__(self, model: _ReducedModel, bounds: _Bounds) -> None:
+        self._curve = model.curve
+        self._bounds = bounds
+        self._round_off = model.round_off
+        self._equations, self._tangent = model.project()
+        origin = np.append(np.zeros(len(model.modes)), model.anchor.lam)
+        self._start = _Substep(0.0, origin, self._tangent, sign=1.0)
+
+    def trace(self, length: float) -> tuple[list[_Substep], Array]:
+        """The curve up to this length, or as far as a polynomial can stand for it.
+
+        It returns the substeps, and the points at the Chebyshev NODES as rows.
+        """
+        while length > _SHORTEST:
+            substeps = self._within_bounds(length)
+            while len(substeps) > 1:
+                points = self._at_nodes(substeps)
+                if points is not None and self._is_smooth(points):
+                    return substeps, points
+                substeps = substeps[: int(_CUT * len(substeps))]
+            length /= _SUBSTEPS
+        raise ConvergenceError(SHARP_BEND)
+
+    def _within_bounds(self, length: float) -> list[_Substep]:
+        """The substeps up to this length or, if a limit of lam is not much further, up to that."""
+        low, high = self._bounds.limits
+
+        def stretch(point: _Substep) -> tuple[float, float]:
+            """How far the point lies, over the wanted length and over the largest change of lam."""
+            return point.s / length, abs(
+                point.y[-1] - self._start.y[-1]
+            ) / self._bounds.max_lam_change
+
+        kept = [self._start]
+        for point in self._substeps(length / _SUBSTEPS):
+            if not low < point.y[-1] < high:
+                last = self._on_limit(kept[-1], point)
+                if last is not None:
+                    return [*(early for early in kept if early.s < last.s), last]
+                break
+            if max(stretch(point)) > STRETCH:
+                break
+            kept.append(point)
+        return [x for x in kept if stretch(x)[0] < _LENGTH_SLACK and stretch(x)[1] <= 1]
+
+    def _on_limit(self, inside: _Substep, outside: _Substep) -> _Substep | None:
+        """The point between two substeps at which lam is on its limit, if that is found."""
+        limit = float(np.clip(outside.y[-1], *self._bounds.limits))
+        share = (limit - inside.y[-1]) / (outside.y[-1] - inside.y[-1])
+        guess = inside.y + share * (outside.y - inside.y)
+        guess[-1] = limit
+        found = self._correct(guess, np.eye(len(guess))[-1], reach=outside.s - inside.s)
+        if found is None or found.s <= 0:
+            return None
+        found.y[-1] = limit
+        return found
+
+    def _substeps(self, size: float) -> Iterator[_Substep]:
+        """The points after the anchor, until the curve bends too much or is singular twice.
+
+        Two singular points in one step would cancel in the signs by which they are detected.
+        """
+        least_cosine = np.cos(np.radians(self._curve.options.max_turn_angle))
+        last = self._start
+        singular_points = 0
+        while True:
+            guess = last.y + size / (last.tangent @ self._tangent) * last.tangent
+            found = self._correct(guess, self._tangent, reach=_REACH * size)
+            if found is None or found.tangent @ last.tangent < _SUBSTEP_TURN:
+                return
+            if found.sign != last.sign or found.tangent[-1] * last.tangent[-1] < 0:
+                singular_points += 1
+            if singular_points > 1 or found.tangent @ self._tangent < least_cosine:
+                return
+            yield found
+            last = found
+
+    def _at_nodes(self, substeps: list[_Substep]) -> Array | None:
+        """The points at the Chebyshev NODES along these substeps, or None if one fails."""
+        places = np.array([point.s for point in substeps])
+        known = np.array([point.y for point in substeps])
+        points = [known[0]]
+        for s in places[-1] * NODES[1:-1]:
+            guess = np.array([np.interp(s, places, column) for column in known.T])
+            found = self._correct(guess, self._tangent, reach=_REACH * places[1])
+            if found is None:
+                return None
+            points.append(found.y)
+        return np.array([*points, known[-1]])
+
+    def _is_smooth(self, points: Array) -> bool:
+        """Whether a polynomial fits these points, and the coefficients of F hide no bump there.
+
+        No coefficient shortens a step below the narrowest window, since it may have a jump.
+        """
+        if not np.linalg.norm(_chebyshev_coefficients(points)[-2:]) <= _ROUGH:
+            return False
+        curve = self._curve
+        low, high = np.clip([points[:, -1].min(), points[:, -1].max()], 0, 1)
+        if high - low <= curve.options.min_window:
+            return True
+        return resolved(curve.system.domain, curve.system.coefficients, curve.fixed, low, high)
+
+    def _correct(self, guess: Array, normal: Array, *, reach: float) -> _Substep | None:
+        """The reduced solution within reach of the guess, in the plane with this normal."""
+        curve = self._curve
+
+        def linearize(y: Array) -> tuple[Array, Array]:
+            x = np.append(1.0, y[:-1])
+            r, r_x, r_lam = self._equations.linearize(x, curve.mu(y[-1]), curve.dmu(y[-1]))
+            return np.append(r, 0.0), np.vstack([np.column_stack([r_x, r_lam]), normal])
+
+        y = guess.copy()
+        tolerance = max(_SOLVED * reach, self._round_off)
+        with np.errstate(all="ignore"):
+            result = newton(
+                linearize, y, tolerance, max_steps=_MAX_ITERATIONS, reach=reach + self._round_off
+            )
+        if not result.converged:
+            return None
+        tangent = np.linalg.solve(result.matrix, np.eye(len(y))[-1])
+        tangent /= np.copysign(np.linalg.norm(tangent), tangent @ self._tangent)
+        s = self._tangent @ y - self._tangent[-1] * self._start.y[-1]
+        return _Substep(float(s), y, tangent, np.linalg.slogdet(result.matrix[:-1, :-1])[0])

@@ -1,8 +1,8 @@
-"""One step of continuation, as a task for a group: the full-order model confirms a forecast.
+"""One step of continuation, as a task for a group: the corrector confirms a predicted step.
 
-One factorization at its end corrects that, and makes it the next anchor. Lengths are shares of the
-range of lam, or of the fields' variations; the constants were chosen by trial on the built-in
-studies.
+One factorization at the end of the step corrects it, and then serves the predictor of the next.
+A step that fails is shortened. Lengths are arclengths, in which the range of lam and the variation
+of each field count as 1. Everything here is collective.
 """
 
 from collections import Counter
@@ -14,36 +14,41 @@ import numpy as np
 from hpcrom.continuation.bifurcations.location import JumpError, locate, signed
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, Span
-from hpcrom.continuation.results import Forecast, StepResult
-from hpcrom.continuation.stepping.corrector import SHARP_BEND, correct, polish
-from hpcrom.continuation.stepping.curve import Curve, Point, point_on
+from hpcrom.continuation.results import PredictedStep, StepResult
+from hpcrom.continuation.stepping.corrector import SHARP_BEND
+from hpcrom.continuation.stepping.curve import Curve, point_on
+from hpcrom.continuation.stepping.slice_system import Point
 from hpcrom.errors import ConvergenceError
 from hpcrom.solvers.scales import beyond
 from hpcrom.study.domain import Array
 
-FIRST_STEP, LONGEST, _SHORTEST = 0.5, 1.0, 1e-8
-FIRST_SPAN, SPAN = 0.1, 0.3
-"""The most by which a step moves lam. Growth rates are taken at its ends, so it may not be more."""
 STRETCH = 1.3
-"""A step grows by up to this factor to end on a limit, so that no sliver is left."""
-_AFTER_FORK = 6.0
-"""The first forecast on a new branch is this many times as long as the step from its fork."""
-_ALIGNED = np.cos(np.radians(25))
-"""The tangent at a step's end is this near to the predicted one."""
-_REACH = 0.2
-"""Of the step, for the corrector. An arc of 25 degrees leaves its tangent by about this."""
-_CLOSE, _SOLVED = 1e-2, 1e-7
-"""A factorization within this share of the step serves its end, which is solved to the second."""
+"""A step grows by up to this factor to end on a limit, so that no tiny step is left over."""
+_GROWTH_AFTER_FORK = 6.0
+"""The step from a branch point is short, for want of a predictor. The next is this much longer."""
+_GROWTH_AFTER_FAILURE = 2.0
+"""After a step that had to be shortened, the next grows by this factor at most."""
+_BEFORE_JUMP = 0.7
+"""After a jump to another branch, a step goes at most this share of the way to where they pass."""
+_FACTORIZED_WITHIN = 1e-2
+"""A factorization within this share of the step's length from its end serves that end."""
+_EXACT_MISMATCH = 1e-6
+"""A factorization that differs from J by less than this gives the same growth rates."""
+_FAST_MEAN = 3.0
+"""The motion of a field's mean adds to its scale if, at that pace, the whole range would move it by
+more than this multiple of the scale."""
+_TOO_SHORT = "its next step would be shorter than continuation.min_step"
+
 Predictor = Callable[[float], tuple[Point, Array]]
-"""From a length to a point, and the normal of the plane in which that is to be corrected."""
+"""From the length of a step, it gives a point and the normal of the plane to correct it in."""
 
 
-def step(context: SolverContext, node: Node, ahead: Forecast, limits: Span) -> StepResult:
-    """From a regular node, with lam within the limits."""
+def step(context: SolverContext, node: Node, ahead: PredictedStep, limits: Span) -> StepResult:
+    """A task: confirms the predicted step from a regular node, or a shorter part of it."""
     assert ahead.node is not None
     curve = Curve(context, node.fixed, node, ahead.node)
-    a, end = curve.ends(node, ahead.node)
-    arc = curve.arc(a, end)
+    start, end = curve.ends(node, ahead.node)
+    arc = curve.arc(start, end)
 
     def predict(length: float) -> tuple[Point, Array]:
         point = end if length == ahead.length else point_on(arc, length / ahead.length)
@@ -51,89 +56,128 @@ def step(context: SolverContext, node: Node, ahead: Forecast, limits: Span) -> S
             return point, curve.along_parameter(np.sign(point.tangent[-1]))
         return point, point.tangent
 
-    return advance(curve, node, a, predict, ahead.length, ahead.growth, limits)
+    return advance(
+        curve, node, start, predict, length=ahead.length, growth=ahead.growth, limits=limits
+    )
 
 
 def leave_fork(
     context: SolverContext, fork: Node, parent: Node | None, length: float, limits: Span
 ) -> StepResult:
-    """J is singular there, so this is a short step along the tangent.
+    """A task: the first step from a branch point, along the tangent of the new branch.
 
-    `parent` is the same point on the branch that crosses.
+    `parent` is the same point on the branch that crosses there. The corrector's plane is parallel
+    to the tangent of that branch, so it cannot fall back onto it.
     """
     curve = Curve(context, fork.fixed, fork)
-    a = curve.load(fork)
-    # A plane that the parent branch never meets.
-    avoid = 0 * a.x if parent is None else curve.load(parent).tangent
-    normal = a.tangent - curve.dot(a.tangent, avoid) * avoid
+    start = curve.load(fork)
+    tangent = start.tangent
+    normal = tangent
+    if parent is not None:
+        crossing = curve.load(parent).tangent
+        normal = tangent - curve.dot(tangent, crossing) * crossing
 
     def predict(length: float) -> tuple[Point, Array]:
-        lam = a.lam + length * a.tangent[-1]
+        lam = start.lam + length * tangent[-1]
         if limits[0] <= lam <= limits[1]:
-            return replace(a, x=a.x + length * a.tangent), normal
+            return replace(start, x=start.x + length * tangent), normal
         limit = float(np.clip(lam, *limits))
-        state = a.state + (limit - a.lam) / a.tangent[-1] * a.tangent[:-1]
-        return replace(a, x=np.append(state, limit)), curve.along_parameter(np.sign(a.tangent[-1]))
+        state = start.state + (limit - start.lam) / tangent[-1] * tangent[:-1]
+        on_limit = replace(start, x=np.append(state, limit))
+        return on_limit, curve.along_parameter(np.sign(tangent[-1]))
 
-    return advance(curve, fork, a, predict, length, _AFTER_FORK, limits)
+    return advance(
+        curve, fork, start, predict, length=length, growth=_GROWTH_AFTER_FORK, limits=limits
+    )
 
 
 def advance(
     curve: Curve,
     node: Node,
-    a: Point,
+    start: Point,
     predict: Predictor,
+    *,
     length: float,
     growth: float,
     limits: Span,
 ) -> StepResult:
-    """Shortens the step until it succeeds. If none does, the failure is the most frequent cause."""
-    jumped, causes = None, Counter[str]()
-    while length >= _SHORTEST:
+    """Predicts and corrects a step from the node, and shortens it until that succeeds.
+
+    `start` is the node's point. The result has the end of the step, any bifurcation on the way,
+    and the length for the next step, which is `growth` times that of this one. If no length
+    succeeds, the failure is the most frequent cause.
+    """
+    options = curve.options
+    jumped: Node | None = None
+    causes = Counter[str]()
+    while length >= options.min_step:
         try:
-            b, exact = _confirm(curve, a, *predict(length), length, limits)
-            grown = _grown(curve, a, b, np.array(node.variations))
-            plain = curve.node("node", replace(b, variations=grown))
-            end = replace(curve.anchored(plain), exact=exact)
-            special = locate(curve, a, b)
+            guess, normal = predict(length)
+            end, exact = _corrected(curve, start, guess, normal, length=length, limits=limits)
+            variations = _variations_after(curve, start, end, np.array(node.variations))
+            plain = curve.node("node", replace(end, variations=variations))
+            anchored = replace(curve.anchored(plain), exact=exact)
+            special = locate(curve, start, end)
         except JumpError as jump:
-            jumped, growth = jumped or curve.node("jumped", replace(b, place=None)), 1
-            # A power of two, so that round-off in the distance does not move the next node.
-            length = float(2 ** np.floor(np.log2(0.7 * min(jump.distance, length) + 1e-300)))
             causes[str(jump)] += 1
+            jumped = jumped or curve.node("jumped", replace(end, place=None))
+            length = _power_of_two_below(_BEFORE_JUMP * min(jump.distance, length))
+            growth = 1.0
         except ConvergenceError as error:
-            length, growth = 0.5 * length, min(growth, 2)
             causes[str(error)] += 1
+            length *= options.step_reduction
+            growth = min(growth, _GROWTH_AFTER_FAILURE)
         else:
             # After a search for a special point J must be factorized anew, best at the node itself.
-            end = end if curve.solver.label == end.name else plain
-            following = min(length * growth, LONGEST)
-            return StepResult(node=end, special=special, jumped=jumped, length=following)
-    failure = max(causes, key=causes.__getitem__, default="no step is short enough")
+            keeps_factorization = curve.solver.label == anchored.name
+            return StepResult(
+                node=anchored if keeps_factorization else plain,
+                special=special,
+                jumped=jumped,
+                length=min(length * growth, options.max_step),
+            )
+    failure = max(causes, key=causes.__getitem__, default=_TOO_SHORT)
     return StepResult(jumped=jumped, failure=failure)
 
 
-def _confirm(
-    curve: Curve, a: Point, guess: Point, normal: Array, length: float, limits: Span
+def _power_of_two_below(length: float) -> float:
+    """The length rounded down coarsely, so that round-off in it does not move the next node."""
+    return float(2 ** np.floor(np.log2(max(length, np.finfo(float).tiny))))
+
+
+def _corrected(
+    curve: Curve, start: Point, guess: Point, normal: Array, *, length: float, limits: Span
 ) -> tuple[Point, bool]:
-    """The solution beside the guess, or at the limit; and whether J is factorized right there."""
-    reach = _REACH * length
-    b = correct(curve, guess.x, normal, (_CLOSE if a.sign else _SOLVED) * length, reach)
-    if not limits[0] <= b.lam <= limits[1]:
-        limit = float(np.clip(b.lam, *limits))
-        state = curve.arc(a, replace(b, place=guess.place)).state_at(limit)
-        normal = curve.along_parameter(np.sign(b.lam - limit))
-        b = correct(curve, np.append(state, limit), normal, _SOLVED * length, reach)
-    b, drift = polish(curve, b, normal, _SOLVED * length, reach)
-    if curve.cosine(b.tangent, guess.tangent) < _ALIGNED:
+    """The solution beside the guess or, if that lies past a limit of lam, the one on the limit.
+
+    It also returns whether the factorization that it leaves is as good as one at the solution.
+    """
+    options = curve.options
+    reach = options.max_correction * length
+    tolerance = options.newton_tolerance * length
+    corrector = curve.corrector(normal, reach)
+    # Beside a singular start J changes fast, so it must be factorized right at the solution.
+    end = corrector.correct(guess.x, _FACTORIZED_WITHIN * length if start.sign else tolerance)
+    if not limits[0] <= end.lam <= limits[1]:
+        limit = float(np.clip(end.lam, *limits))
+        state = curve.arc(start, replace(end, place=guess.place)).state_at(limit)
+        corrector = curve.corrector(curve.along_parameter(np.sign(end.lam - limit)), reach)
+        end = corrector.correct(np.append(state, limit), tolerance)
+    end, mismatch = corrector.refine(end, tolerance)
+    if curve.cosine(end.tangent, guess.tangent) < np.cos(np.radians(options.max_correction_angle)):
         raise ConvergenceError(SHARP_BEND)
-    return replace(signed(curve, a, b), place=guess.place), drift < 1e-6
+    return replace(signed(curve, start, end), place=guess.place), mismatch < _EXACT_MISMATCH
 
 
-def _grown(curve: Curve, a: Point, b: Point, before: Array) -> Array:
-    """The variations at b. A uniform field shows its size only in how fast its mean moves."""
-    change = b.state - a.state
+def _variations_after(curve: Curve, start: Point, end: Point, before: Array) -> Array:
+    """The variations of the fields after a step, from those `before` it.
+
+    A field keeps the scale that the predictor gave it only if it has indeed moved. A uniform field
+    has no variation, and shows its size only in how fast its mean moves, so that is added.
+    """
+    change = end.state - start.state
     moved = curve.unknowns.norms(change)
     variations = np.where(beyond(curve.noise, moved), curve.variations, before)
-    drift = np.sqrt(np.maximum(moved**2 - curve.unknowns.variation(change) ** 2, 0))
-    return np.asarray(variations + drift * (drift > 3 * variations * abs(b.lam - a.lam)))
+    mean_moved = np.sqrt(np.maximum(moved**2 - curve.unknowns.variation(change) ** 2, 0))
+    fast = mean_moved > _FAST_MEAN * variations * abs(end.lam - start.lam)
+    return np.where(fast, variations + mean_moved, variations)

@@ -1,0 +1,293 @@
+"""Follows branches on one slice, step by step, until they end.
+
+This is a plan: every rank runs it alike, it decides from stored results, and it solves nothing.
+`Tracer` has the loop that all kinds of state share. `SteadyTracer` adds the predictor and the
+growth rates of steady states, and the package `orbits` those of orbits.
+"""
+
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from hpcrom.continuation.branches import Listener, Step, TracedBranch
+from hpcrom.continuation.context import SolverContext
+from hpcrom.continuation.nodes import LAM_ROUND_OFF, Node, Span, lies_between, sketched_arc
+from hpcrom.continuation.planner import Planner
+from hpcrom.continuation.results import BifurcationType, SpecialPoint, Spectrum, StepResult
+from hpcrom.continuation.stability.along_branch import StabilityAnalysis, StepStability
+from hpcrom.continuation.stability.rates import Rates, Root
+from hpcrom.continuation.stability.spectra import spectrum_at
+from hpcrom.continuation.stepping import predictor, steps
+from hpcrom.parallel.plan import Feed, Future, Plan
+from hpcrom.rom.stability.regions import SLACK
+from hpcrom.study.schema import Branches, Stability
+
+_SHORTEST_LOOP = 3
+"""A branch cannot come back to its seed before so many steps are behind it."""
+_PAST_FORK = 1e-3
+"""The first step from a branch point may go this far past a limit of lam that the point lies on."""
+_BLOWN_UP = 1e3
+_BLOWN_UP_STEP = 1e-5
+"""A state is unbounded if it has grown by the first factor, and lam moves less than the second."""
+_GROWING = 1.1
+"""It is unbounded too if it grows by this factor in a step, while lam is all but at a halt."""
+_NEAR_LIMIT = 1e-3
+"""Within this distance of a limit, lam counts as halting if it slows down."""
+_HALTED = 1e-6
+"""A step that moves lam by less than this passes no place that a model could tell apart."""
+
+
+class Tracer(Planner):
+    """Traces the branches of one kind of state, and tells a listener of each step."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        context: SolverContext,
+        settings: Branches,
+        stability: Stability,
+        prefix: str,
+        listener: Listener,
+    ) -> None:
+        super().__init__(plan, context, settings, stability, prefix)
+        self.listener = listener
+
+    @abstractmethod
+    async def _step(
+        self, key: str, branch: TracedBranch, start: Node, length: float, max_lam_change: float
+    ) -> StepResult:
+        """Predicts and corrects a step from a regular node. Its result is stored under `key`."""
+
+    @abstractmethod
+    async def _leave_fork(self, key: str, fork: Node, limits: Span) -> StepResult:
+        """The same for the first step from the bifurcation at which a branch is born."""
+
+    @abstractmethod
+    def _has_halted(self, a: Node, b: Node) -> bool:
+        """Whether lam moves so little from a to b that a growing state must be unbounded."""
+
+    def follow(
+        self, name: str, seed: Node, wanted: Span, known: list[TracedBranch] | None = None
+    ) -> TracedBranch:
+        """Starts to trace the branch through a seed, over the `wanted` range of lam.
+
+        The branch also ends where it joins itself, or one of the finished branches `known`.
+        """
+        limits = min(wanted[0], seed.lam), max(wanted[1], seed.lam)
+        branch = TracedBranch(name, seed, limits, wanted, (Feed(self.plan), Feed(self.plan)))
+        branch.done = self.plan.spawn(self._trace(branch, list(known or [])))
+        return branch
+
+    async def examine(self, half: Feed[Step], number: int, *, wide: bool) -> StepStability:
+        """The stability of this step, once the next is there to show how the rates bend."""
+        step = half.items[number]
+        following = await half.get(number + 1)
+        before = half.items[number - 1].a if number else None
+        after = following.b if following else None
+        found = await StabilityAnalysis(self, step.a, step.b, wide=wide).run(before, after)
+        if step.end is None:
+            return found
+        return replace(found, bifurcations=[*found.bifurcations, step.end])
+
+    async def _trace(self, branch: TracedBranch, known: list[TracedBranch]) -> None:
+        """Follows the branch both ways. One that starts at a bifurcation has only one way."""
+        forward, backward = branch.halves
+        self.spectrum(branch.seed, wide=self.wide)
+        closed = await self._trace_half(branch, forward, branch.seed, known)
+        self._close(branch, forward)
+        if not (closed or branch.seed.singular):
+            await self._trace_half(branch, backward, branch.seed.reversed(), known)
+        self._close(branch, backward)
+
+    def _close(self, branch: TracedBranch, half: Feed[Step]) -> None:
+        """Ends a half, and tells the listener of the last regular node on it."""
+        half.close()
+        if half.items:
+            last = half.items[-1]
+            regular = [node for node in (last.b, last.a) if not node.singular]
+            self.listener.pause(branch, regular[0] if regular else None)
+
+    async def _trace_half(
+        self, branch: TracedBranch, half: Feed[Step], a: Node, known: list[TracedBranch]
+    ) -> bool:
+        """Steps from a until the branch ends. It returns whether it came back to its seed."""
+        options = self.options
+        origin = [a.key, a.role, a.direction, branch.name]
+        low, high = branch.limits
+        previous: Node | None = None
+        length = min(options.initial_step, options.max_step)
+        max_lam_change = min(options.initial_parameter_step, options.max_parameter_step)
+        for number in range(self.settings.max_steps):
+            if _is_at_limit(a, branch.limits):
+                return False
+            key = self.key("step", origin, number)
+            if a.singular:
+                result = await self._leave_fork(key, a, branch.limits)
+            else:
+                result = await self._step(key, branch, a, length, max_lam_change)
+            if result.jumped is not None:
+                branch.jumps.append(result.jumped)
+
+            b = result.node
+            if b is None:
+                branch.notes.append(f"could not be followed past {self.where(a)}: {result.failure}")
+                return False
+            if not low <= b.lam <= high:
+                return False
+            if previous is not None and self._is_unbounded(branch, previous, a, b):
+                branch.notes.append(f"grows without bound near {self.where(a)}")
+                return False
+
+            # A bifurcation on the way cuts the step in two.
+            last = a
+            if result.special is not None:
+                last = result.special.node
+                self._add_step(branch, half, a, last, result.special)
+                if result.special.turning:
+                    return False
+            may_close = number >= _SHORTEST_LOOP and not branch.seed.singular
+            if may_close and lies_between(branch.seed, last, b):
+                self._add_step(branch, half, last, _on_step(branch.seed, last, b))
+                return True
+            if any(other.holds(b) for other in known):
+                return False
+            self._add_step(branch, half, last, b)
+
+            previous = a
+            a = b
+            length = result.length
+            max_lam_change = options.max_parameter_step
+        branch.notes.append(f"was left at {self.where(a)}, after branches.max_steps steps")
+        return False
+
+    def _add_step(
+        self,
+        branch: TracedBranch,
+        half: Feed[Step],
+        a: Node,
+        b: Node,
+        end: SpecialPoint | None = None,
+    ) -> None:
+        """Appends a step, and submits the tasks that can use the factorization at its end."""
+        stability = self.plan.spawn(self.examine(half, len(half.items), wide=self.wide))
+        step = Step(a, b, end, stability)
+        half.append(step)
+        self.spectrum(b, wide=self.wide)
+        if end is not None:
+            self.sensitivity(end)
+        self.listener.stream(branch, step)
+
+    def _is_unbounded(self, branch: TracedBranch, previous: Node, a: Node, b: Node) -> bool:
+        """Whether the state grows without bound over these three nodes, while lam comes to a halt.
+
+        It may have grown a thousandfold since the seed. Slower growth, as of -log(lam) at 0, counts
+        just short of a limit, or once lam has all but stopped.
+        """
+        moved = abs(b.lam - a.lam)
+        moved_before = abs(a.lam - previous.lam)
+        first = branch.seed.scales
+        blown_up = (b.scales > _BLOWN_UP * first)[first > 0].any()
+        if blown_up and moved < min(moved_before + LAM_ROUND_OFF, _BLOWN_UP_STEP):
+            return True
+        limit = branch.limits[1] if b.heading > 0 else branch.limits[0]
+        near_limit = 0 < abs(b.lam - limit) < abs(a.lam - limit) < _NEAR_LIMIT
+        halting = moved < moved_before and (near_limit or self._has_halted(a, b))
+        return halting and not previous.singular and bool((b.scales > _GROWING * a.scales).any())
+
+
+class SteadyTracer(Tracer):
+    """A reduced model predicts each step, and the eigenvalues of J give the stability."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        context: SolverContext,
+        settings: Branches,
+        stability: Stability,
+        prefix: str,
+        listener: Listener,
+    ) -> None:
+        super().__init__(plan, context, settings, stability, prefix, listener)
+        self._wide_seeds: set[str] = set()
+
+    def follow(
+        self, name: str, seed: Node, wanted: Span, known: list[TracedBranch] | None = None
+    ) -> TracedBranch:
+        branch = super().follow(name, seed, wanted, known)
+        if not (seed.singular or seed.fixed) and seed.lam in branch.limits:
+            # The near search will be checked by a wide one there, which can then serve as both.
+            self._wide_seeds.add(seed.key)
+        return branch
+
+    def spectrum(self, node: Node, *, wide: bool) -> Future[Spectrum]:
+        if node.role == "node" and node.key in self._wide_seeds:
+            wide = True
+        node = self.critical_node(node)
+        key = self.key("spectrum", node.key, node.role, wide)
+        arguments = node, self.stability.eigenvalues, wide, self.settings.discover
+        # The wide search ends on other factorizations, so any group may do it meanwhile.
+        follows = "" if wide and not self.context.system.solver.keeps_factors else node.key
+        return self.submit("stability", spectrum_at, key, *arguments, follows=follows)
+
+    def makes_singular(self, root: Root) -> bool:
+        """J is singular where a real rate is zero."""
+        return not (root.first.imag or root.last.imag)
+
+    def classify(self, root: Root, a: Node, b: Node) -> tuple[BifurcationType, float, float]:
+        """A complex pair crosses at a Hopf point."""
+        return "hopf", root.first.imag / (2 * np.pi), abs(root.last.imag) / (2 * np.pi)
+
+    def critical_mode_grows(self, critical: Rates, beside: Rates) -> None:
+        """The sign of det J counts every real rate, so it is always right."""
+        return None
+
+    async def _step(
+        self, key: str, branch: TracedBranch, start: Node, length: float, max_lam_change: float
+    ) -> StepResult:
+        """The predictor runs on the factorization at the start, and then any group corrects."""
+        ahead = await self.submit(
+            "continuation",
+            predictor.predict_step,
+            self.key("forecast", key),
+            *(start, length, max_lam_change, branch.limits),
+            follows=start.key,
+        )
+        if ahead.node is None:
+            return StepResult(failure=ahead.failure)
+        self.listener.foresee(branch, start, ahead)
+        return await self.submit("continuation", steps.step, key, start, ahead, branch.limits)
+
+    async def _leave_fork(self, key: str, fork: Node, limits: Span) -> StepResult:
+        """The step goes at most half way to where the next branch point bends the new branch.
+
+        Along the arm of a pitchfork lam moves as the square of the distance, hence the root.
+        """
+        point = self.special_point(fork)
+        room = point.gap if point.kind == "transcritical" else point.gap**0.5
+        length = float(min(self.options.switching_step, self.options.max_step, 0.5 * room))
+        # A fork may lie on a limit, and its tangent may point out of the range at first.
+        limits = min(limits[0], fork.lam - _PAST_FORK), max(limits[1], fork.lam + _PAST_FORK)
+        parent = None if point.turning else point.node
+        arguments = fork, parent, length, limits
+        return await self.submit("continuation", steps.leave_fork, key, *arguments)
+
+    def _has_halted(self, a: Node, b: Node) -> bool:
+        """At a fold lam stops too, but there it turns back."""
+        return abs(b.lam - a.lam) < _HALTED and a.heading * b.heading > 0
+
+
+def _is_at_limit(node: Node, limits: Span) -> bool:
+    """Whether a regular node has reached the limit of lam that it is heading for.
+
+    There is some slack, since no step ends right on a limit at which J is singular, as that of
+    u^3 = lam is at 0.
+    """
+    limit = limits[1] if node.heading > 0 else limits[0]
+    return not node.singular and abs(node.lam - limit) <= SLACK
+
+
+def _on_step(node: Node, a: Node, b: Node) -> Node:
+    """A node that lies between a and b, with its place on the guide of their step."""
+    arc = sketched_arc(a, b)
+    return replace(node, guide=b.guide, place=arc.place(arc.reach(node.lam)))
