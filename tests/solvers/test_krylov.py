@@ -114,7 +114,8 @@ def test_other_equations_in_any_units(tmp_path, fields, unit, factor):
 
 def iterations(name, refine, value, *overrides):
     """Those of five solves with one matrix, each for another load."""
-    exact, tried = systems(name, [f"mesh.refine={refine}", *overrides], "lu", "multigrid")
+    (exact,) = systems(name, [f"mesh.refine={refine}"], "lu")
+    (tried,) = systems(name, [f"mesh.refine={refine}", *overrides], "multigrid")
     mu, counts = np.array([value]), []
     state = newton(exact, exact.rest(mu), mu, 1e-6)
     tried.solver.factorize(state, mu)

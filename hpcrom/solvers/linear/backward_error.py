@@ -1,13 +1,11 @@
 """How well a vector solves a linear system, whatever the units of its rows and columns."""
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.parallel.groups import Comm, allreduce, largest
-from hpcrom.solvers.linear.blocks import diagonal
+from hpcrom.solvers.linear.blocks import absolute, diagonal
 from hpcrom.study.domain import Array
 
 _NEGLIGIBLE = 1e-50
@@ -30,36 +28,40 @@ class BackwardError:
     """
 
     def __init__(self, matrix: PETSc.Mat, *, transpose: bool) -> None:
-        self._matrix, self._transpose = matrix, transpose
+        self._matrix = matrix
+        self._transpose = transpose
         self._comm: Comm = matrix.comm.tompi4py()
         # The diagonal is left out, since it could hide the rest of its row in round-off.
         self._absolute = absolute(matrix, with_diagonal=False)
         self._diagonal = diagonal(matrix)
+        # A constraint's row has no diagonal, and a prescribed value's has nothing else.
         self._constraints = self._diagonal == 0
         self._coupled = self._times(self._absolute, np.ones(len(self._diagonal))) > 0
         self._prescribed = ~self._coupled & ~self._constraints
 
     def prescribe(self, solution: Array, right: Array) -> None:
-        """Solve in place the equations A_ii x_i = b_i, where any round-off on 0 would fail."""
+        """Solves the equations A_ii x_i = b_i in place. Where b_i = 0, any round-off would fail."""
         np.divide(right, self._diagonal, out=solution, where=self._prescribed)
 
     def measure(self, solution: Array, right: Array) -> tuple[Array, Array]:
-        """The residual b - A x, and the size s of each equation."""
+        """Returns the residual b - A x, and the size s of each equation."""
         residual = right - self._times(self._matrix, solution)
-        own, values = np.abs(self._diagonal), np.abs(solution)
+        own = np.abs(self._diagonal)
+        values = np.abs(solution)
         sizes = self._times(self._absolute, values) + own * values + np.abs(right)
+        # For the constraints' rows, s_j / |A_jj| takes the place of |x_j|.
         np.divide(sizes, own, out=values, where=~self._constraints)
         sizes[self._constraints] += self._times(self._absolute, values)[self._constraints]
         return residual, sizes
 
     def by_row(self, residual: Array, sizes: Array) -> Array:
-        """|b - A x|_i / s_i, or infinity where that is no number."""
+        """Returns |b - A x|_i / s_i, or infinity where that is no number."""
         floor = _NEGLIGIBLE * largest(self._comm, sizes) + np.finfo(float).tiny
         errors = np.abs(residual) / (sizes + floor)
         return np.where(np.isfinite(errors) & np.isfinite(floor), errors, np.inf)
 
     def of(self, solution: Array, right: Array) -> float:
-        """The backward error, or infinity if some equation has no terms and so goes untested."""
+        """Returns the backward error, or infinity if an equation has no terms and goes untested."""
         solution = solution.copy()
         self.prescribe(solution, right)
         residual, sizes = self.measure(solution, right)
@@ -80,32 +82,10 @@ def is_surely_below(limit: float, matrix: PETSc.Mat, solution: Array, right: Arr
     """
     comm = matrix.comm.tompi4py()
     signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], (2, len(right)))
-    product, probed, *sizes = multiply(matrix, np.vstack([solution, signs[0], signs * solution]))
-    prescribed = probed == diagonal(matrix) * signs[0]
+    products = multiply(matrix, np.vstack([solution, signs[0], signs * solution]))
+    residual = right - products[0]
+    prescribed = products[1] == diagonal(matrix) * signs[0]  # Such a row has only its diagonal.
+    sizes = np.abs(right) + np.abs(products[2:]).max(axis=0)
     # Strictly, so that an equation with no terms does not pass.
-    small = np.abs(right - product) < limit * (np.abs(right) + np.abs(sizes).max(axis=0))
+    small = np.abs(residual) < limit * sizes
     return not allreduce(comm, np.count_nonzero(~(small | prescribed)))
-
-
-def absolute(matrix: PETSc.Mat, *, with_diagonal: bool = True) -> PETSc.Mat:
-    """Collective. |A|, entry by entry."""
-    starts, columns, values = matrix.getValuesCSR()
-    if not with_diagonal:
-        rows = np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype)
-        values[columns == np.repeat(rows, np.diff(starts))] = 0
-    arrays = starts, columns, np.abs(values, out=values)
-    return PETSc.Mat().createAIJWithArrays(matrix.sizes, arrays, comm=matrix.comm)
-
-
-def multiply_magnitudes(matrix: PETSc.Mat, v: Array) -> Array:
-    """Collective. |A| v."""
-    magnitudes = absolute(matrix)
-    product = multiply(magnitudes, v)
-    magnitudes.destroy()
-    return product
-
-
-def row_sizes(comm: Comm, rows: np.ndarray) -> Array:
-    """Collective. The largest magnitude in each row, or 1 if that is zero."""
-    sizes = allreduce(comm, np.abs(rows).max(axis=1, initial=0), MPI.MAX)
-    return np.where(sizes > 0, sizes, 1.0)

@@ -7,21 +7,25 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcrom.parallel.groups import largest
-from hpcrom.solvers.linear.backward_error import absolute
-from hpcrom.solvers.linear.blocks import scale
+from hpcrom.solvers.linear.blocks import absolute, scale
 from hpcrom.study.domain import Array
 
-_MAX_SWEEPS = 200  # A sweep moves the fields of a saddle point by the ratio of their sizes.
-_BALANCED = 0.1  # Well below the rounding to powers of two.
+_MAX_SWEEPS = 200
+"""One sweep moves the fields of a saddle point only by the ratio of their sizes."""
+_BALANCED = 0.1
+"""The relative change at which the sweeps end. It is well below the rounding to powers of two."""
 
 
 def sinkhorn_knopp(matrix: PETSc.Mat) -> tuple[Array, Array]:
-    """Collective. Powers of two r and c that bring the sums of diag(r) |A| diag(c) near to 1.
+    """Collective. Returns powers of two r and c, (owned,), that balance diag(r) |A| diag(c).
+
+    The sums of its rows and of its columns are made 1 in turn.
 
     In the limit that matrix is the same for every scaling of A. Balancing the largest entries
     does not give that: it is content with a saddle point whose diagonal is lost in round-off.
     """
-    comm, sizes = matrix.comm.tompi4py(), absolute(matrix)
+    comm = matrix.comm.tompi4py()
+    sizes = absolute(matrix)
     rows, columns = matrix.createVecs()
     columns.set(1.0)
     for _ in range(_MAX_SWEEPS):
@@ -39,6 +43,7 @@ def sinkhorn_knopp(matrix: PETSc.Mat) -> tuple[Array, Array]:
 
 
 def _invert(sums: PETSc.Vec) -> None:
+    """Replaces each sum by its reciprocal, or by 1 if its row or column is empty."""
     values = sums.array
     values[:] = 1 / np.where(values > np.finfo(float).tiny, values, 1.0)
 

@@ -18,68 +18,6 @@ _CANCELLED = 0.1
 """Gram-Schmidt is repeated where it leaves less than this share of a vector."""
 
 
-class _Space:
-    """W A Z_m = V_(m+1) H, with the diagonal weights W and orthonormal columns v_j.
-
-    Givens rotations keep H triangular, so that |W (b - A x)| is known at each step.
-    """
-
-    def __init__(self, comm: Comm, right: np.ndarray, weights: Array, steps: int) -> None:
-        self._comm, self._weights, self._size = comm, weights, 0
-        self._basis = (weights * right)[None]
-        self._directions: list[np.ndarray] = []
-        self._triangle = np.zeros((steps + 1, steps), right.dtype)
-        self._turn = np.eye(steps + 1, dtype=right.dtype)  # The product of the rotations.
-        self.first = self.residual = self._norm(self._basis[0])
-        self._basis[0] /= self.first or 1.0
-
-    @property
-    def done(self) -> bool:
-        """Not before the first step: the weights may count on the round-off of its result."""
-        return not self.residual > (max(1.0, _MOST_GAIN * self.first) if self._size else 0.0)
-
-    def following(self) -> np.ndarray:
-        """The vector that is to be preconditioned next."""
-        weighted = self._basis[self._size]
-        zeros = np.zeros_like(weighted)
-        return np.asarray(np.divide(weighted, self._weights, out=zeros, where=self._weights > 0))
-
-    def extend(self, direction: np.ndarray, image: np.ndarray) -> None:
-        """By z and A z."""
-        m, vector = self._size, self._weights * image
-        column, length = self._triangle[: m + 2, m], self._norm(vector)
-        for _ in range(2):
-            products = allreduce(self._comm, (self._basis[: m + 1] @ vector.conj()).conj())
-            vector -= products @ self._basis[: m + 1]
-            column[:-1] += products
-            column[-1] = left = self._norm(vector)
-            if left > _CANCELLED * length:
-                break
-        column[: m + 1] = self._turn[: m + 1, : m + 1] @ column[: m + 1]
-        a, b = column[m:]
-        if not 0 < (size := np.hypot(abs(a), abs(b))) < np.inf:
-            self.residual = 0.0  # A breakdown. The caller sees it in the true residual.
-            return
-        rotation = np.array([[np.conj(a), np.conj(b)], [-b, a]]) / size
-        column[m:], self._turn[m : m + 2] = (size, 0), rotation @ self._turn[m : m + 2]
-        if m + 1 == len(self._basis):  # Most solves are short, so room is made as it is needed.
-            self._basis, held = np.empty((2 * m + 4, len(vector)), vector.dtype), self._basis
-            self._basis[: m + 1] = held
-        self._basis[m + 1] = vector / (left or 1.0)
-        self._directions.append(direction)
-        self._size, self.residual = m + 1, self.first * float(abs(self._turn[m + 1, 0]))
-
-    def solution(self) -> np.ndarray:
-        m, total = self._size, np.zeros_like(self._basis[0])
-        shares = np.linalg.solve(self._triangle[:m, :m], self.first * self._turn[:m, 0])
-        for share, direction in zip(shares, self._directions, strict=True):
-            total += share * direction
-        return total
-
-    def _norm(self, vector: np.ndarray) -> float:
-        return float(np.sqrt(allreduce(self._comm, np.vdot(vector, vector).real)))
-
-
 def fgmres(
     comm: Comm,
     apply: LinearMap,
@@ -90,22 +28,104 @@ def fgmres(
     first: np.ndarray,
     watch: Callable[[float], None],
 ) -> np.ndarray:
-    """Collective. For each row b of `rights`, an x with |weights (b - A x)| <= 1, or the best one
-    after so many `steps`.
+    """Collective. Returns, for each row b of `rights`, an x with |weights (b - A x)| <= 1.
 
-    `apply` and `precondition` take rows. `first` are the `rights`, preconditioned. `watch` is told
-    the largest weighted residual after each step.
+    After so many `steps` it returns the best x so far. Vectors and weights are (count, owned), and
+    `apply` and `precondition` take such rows. `first` holds the preconditioned `rights`. `watch`
+    is told the largest weighted residual after each step.
     """
-    spaces = [_Space(comm, *pair, steps) for pair in zip(rights, weights, strict=True)]
+    spaces = [_KrylovSpace(comm, b, w, steps) for b, w in zip(rights, weights, strict=True)]
     for step in range(steps):
         active = [i for i, space in enumerate(spaces) if not space.done]
         if not active:
             break
         if step:
-            directions = precondition(np.array([spaces[i].following() for i in active]))
+            directions = precondition(np.array([spaces[i].next_vector() for i in active]))
         else:
             directions = first[active]
         for i, direction, image in zip(active, directions, apply(directions), strict=True):
             spaces[i].extend(direction, image)
         watch(max(space.residual for space in spaces))
     return np.array([space.solution() for space in spaces])
+
+
+class _KrylovSpace:
+    """The relation W A Z_m = V_(m+1) H for one right-hand side b. Methods are collective.
+
+    W are the diagonal weights, Z the preconditioned directions, and V orthonormal vectors, the
+    first of which lies along W b. Givens rotations Q keep R = Q H triangular.
+
+    Attributes:
+        residual: |W (b - A x)| for the best x in the span of Z, as the rotations give it.
+    """
+
+    def __init__(self, comm: Comm, right: np.ndarray, weights: Array, steps: int) -> None:
+        self._comm = comm
+        self._weights = weights
+        self._basis = (weights * right)[None]  # V, as rows.
+        self._directions: list[np.ndarray] = []  # Z.
+        self._triangle = np.zeros((steps + 1, steps), right.dtype)  # R.
+        self._rotations = np.eye(steps + 1, dtype=right.dtype)  # Q.
+        self._first_residual = self._norm(self._basis[0])
+        self._basis[0] /= self._first_residual or 1.0
+        self.residual = self._first_residual
+
+    @property
+    def done(self) -> bool:
+        """Whether the residual is small enough, or is NaN.
+
+        Any b but 0 takes one step, since the weights may count on the round-off of its result.
+        """
+        goal = max(1.0, _MOST_GAIN * self._first_residual) if self._directions else 0.0
+        return not self.residual > goal
+
+    def next_vector(self) -> np.ndarray:
+        """Returns W^-1 v_m, which is to be preconditioned next."""
+        weighted = self._basis[len(self._directions)]
+        zeros = np.zeros_like(weighted)
+        return np.asarray(np.divide(weighted, self._weights, out=zeros, where=self._weights > 0))
+
+    def extend(self, direction: np.ndarray, image: np.ndarray) -> None:
+        """Takes one step, with a new direction z and its `image` A z."""
+        m = len(self._directions)
+        vector = self._weights * image
+        column = self._triangle[: m + 2, m]  # A view: that of H at first, and then that of R.
+        length = self._norm(vector)
+        for _ in range(2):
+            products = allreduce(self._comm, (self._basis[: m + 1] @ vector.conj()).conj())
+            vector -= products @ self._basis[: m + 1]
+            remainder = self._norm(vector)
+            column[:-1] += products
+            column[-1] = remainder
+            if remainder > _CANCELLED * length:
+                break
+
+        column[: m + 1] = self._rotations[: m + 1, : m + 1] @ column[: m + 1]
+        a, b = column[m:]
+        pivot = np.hypot(abs(a), abs(b))
+        if not 0 < pivot < np.inf:
+            self.residual = 0.0  # A breakdown. The caller sees it in the true residual.
+            return
+        rotation = np.array([[np.conj(a), np.conj(b)], [-b, a]]) / pivot
+        column[m:] = pivot, 0
+        self._rotations[m : m + 2] = rotation @ self._rotations[m : m + 2]
+
+        if m + 1 == len(self._basis):  # Most solves are short, so room is made as it is needed.
+            larger = np.empty((2 * m + 4, len(vector)), vector.dtype)
+            larger[: m + 1] = self._basis
+            self._basis = larger
+        self._basis[m + 1] = vector / (remainder or 1.0)
+        self._directions.append(direction)
+        self.residual = self._first_residual * float(abs(self._rotations[m + 1, 0]))
+
+    def solution(self) -> np.ndarray:
+        """Returns x = Z y, where y minimizes the weighted residual."""
+        m = len(self._directions)
+        y = np.linalg.solve(self._triangle[:m, :m], self._first_residual * self._rotations[:m, 0])
+        x = np.zeros_like(self._basis[0])
+        for coefficient, direction in zip(y, self._directions, strict=True):
+            x += coefficient * direction
+        return x
+
+    def _norm(self, vector: np.ndarray) -> float:
+        return float(np.sqrt(allreduce(self._comm, np.vdot(vector, vector).real)))

@@ -12,16 +12,19 @@ from hpcrom.errors import ConvergenceError
 from hpcrom.study.domain import Array
 
 LinearMap = Callable[[np.ndarray], np.ndarray]
-STEP, ESTIMATE, MODE = 1e-2, 1e-4, 1e-6
-"""The relative residuals that suffice for: a step of an iteration that corrects its own errors; a
-size or a test function, where an error changes no solution; and an eigenvector or a prediction."""
+STEP = 1e-2
+"""The relative residual that suffices for a step of an iteration that corrects its own errors."""
+ESTIMATE = 1e-4
+"""The one that suffices for a size or a test function, where an error changes no solution."""
+MODE = 1e-6
+"""The one that suffices for an eigenvector or a prediction."""
 FALLBACK = "fallback"
 """The purpose of a factorization that takes the place of a failed multigrid cycle."""
 
 
 class ComplexSolve(Protocol):
     def __call__(self, right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
-        """A^-1 b or A^-H b, for a complex vector or for each of several rows."""
+        """Returns A^-1 b or A^-H b, for a complex vector or for each of several rows."""
 
 
 class SingularError(ConvergenceError):
@@ -39,7 +42,8 @@ class Meter:
         checkpoint: collective. It raises StoppedError if the run is to stop. A solver calls it
             before each solve, and `count_factorization` before each factorization.
         counts: the factorizations so far, by purpose.
-        report: is told what a solver is at, and whether that will take long.
+        purpose: that for which the next factorization counts.
+        report: it is told what a solver is doing, and whether that will take long.
     """
 
     checkpoint: Callable[[], None] = lambda: None
@@ -53,7 +57,9 @@ class Meter:
 
     @contextmanager
     def counting(self, purpose: str) -> Iterator[None]:
-        before, self.purpose = self.purpose, purpose
+        """Within the block, factorizations count for this purpose."""
+        before = self.purpose
+        self.purpose = purpose
         try:
             yield
         finally:
@@ -83,25 +89,25 @@ class LinearSolver(Protocol):
     rough: float = ESTIMATE
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
-        """Prepare for A = J(state; mu) + shift M: factorize it, or build a preconditioner."""
+        """Prepares for A = J(state; mu) + shift M: factorizes it, or builds a preconditioner."""
 
     def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
-        """A^-1 b or A^-T b, also for each of 0 or more rows.
+        """Returns A^-1 b or A^-T b, also for each of 0 or more rows.
 
         It is as exact as round-off allows, but an iteration may stop at a relative residual of
         `tolerance`.
         """
 
     def release(self) -> None:
-        """Give back the memory of large factors, if it has any. After it, A is undefined."""
+        """Gives back the memory of large factors, if it has any. After it, A is undefined."""
         return None
 
     @property
     def sign(self) -> int:
-        """That of det A, or 0 if the solver does not give it."""
+        """The sign of det A, or 0 if the solver does not give it."""
 
     def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
-        """A v or, with `magnitudes`, |A| v, entry by entry."""
+        """Returns A v or, with `magnitudes`, |A| v, where |A| is taken entry by entry."""
 
     def complex_shift(
         self, state: Array, mu: Array, shift: complex

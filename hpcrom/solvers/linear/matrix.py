@@ -11,8 +11,7 @@ from hpcrom.solvers.linear.backward_error import BackwardError, is_surely_below
 from hpcrom.solvers.linear.equilibration import sinkhorn_knopp
 from hpcrom.solvers.linear.interface import Meter
 from hpcrom.solvers.linear.ksp import Ksp
-from hpcrom.solvers.linear.options import SolverOptions
-from hpcrom.solvers.linear.splits import Splits
+from hpcrom.solvers.linear.options import SolverOptions, Splits
 from hpcrom.study.domain import Array
 
 _ACCEPTED = 1e-10
@@ -20,7 +19,7 @@ _ACCEPTED = 1e-10
 _GOAL = 1e-14
 """Refinement aims at this: some fifty roundings, so that the residual can still be computed."""
 _BACKWARD = 1e-6
-"""A backward error this far below a relative residual keeps that, even on a fine mesh."""
+"""A backward error of this share of a wanted relative residual meets it, even on a fine mesh."""
 _LENGTHY = 150_000
 """From so many unknowns on, a factorization may take minutes."""
 _MAX_REFINEMENTS = 20
@@ -41,18 +40,21 @@ class MatrixSolver:
         meter: Meter,
         splits: Splits | None = None,
     ) -> None:
-        self.matrix, self._meter, self._splits = matrix, meter, splits
+        self.matrix = matrix
+        self._meter = meter
+        self._splits = splits
         self._comm: Comm = matrix.comm.tompi4py()
         self._options = SolverOptions(options, self._comm.size)
         self._ksp = Ksp(matrix, self._options, self._equip)
+        # The scales of the rows and the columns, which give a random load the equations' units.
         self._units: tuple[Array, Array] | None = None
         # These belong to one factorization. The keys are the values of `transpose`.
         self._transposed: Ksp | None = None
         self._errors: dict[bool, BackwardError] = {}
-        self._trusted: dict[bool, bool] = {}
+        self._stable: dict[bool, bool] = {}
 
     def factorize(self) -> None:
-        """Factorize the matrix as it is now, or build its preconditioner."""
+        """Factorizes the matrix as it is now, or builds its preconditioner."""
         self._meter.count_factorization()
         self._forget()
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):  # A maximum skips NaN.
@@ -64,13 +66,10 @@ class MatrixSolver:
     @property
     def sign(self) -> int:
         """The sign of the determinant, or 0 if the solver does not give it."""
-        factor = self._ksp.mumps()
-        if factor is None or not self._ksp.exact or not factor.getMumpsIcntl(33):
-            return 0
-        return int(np.sign(factor.getMumpsRinfog(12)))
+        return self._ksp.sign
 
     def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
-        """Solve for (owned,), or for each row of (count, owned): several cost little more.
+        """Solves for b, (owned,), or for each row of (count, owned). Several cost little more.
 
         An exact LU is checked at its first solve, and equilibrated if it fails. With any other
         solver, or an LU that still fails, each solution is checked and refined.
@@ -88,20 +87,21 @@ class MatrixSolver:
         return solutions.reshape(right.shape)
 
     def _solve(self, rights: Array, transpose: bool, goal: float) -> Array:
+        """Solves for each row, and refines to the `goal` unless the LU proves to be stable."""
         at_once = self._ksp.mumps() is not None and not self._ksp.iterates
         if at_once and len(rights) > 1:
             solutions = self._ksp.solve(rights, transpose)
         else:
             solutions = np.array([self._approximate(right, transpose) for right in rights])
-        if at_once and self._ksp.exact and transpose not in self._trusted:
+        if at_once and self._ksp.exact and transpose not in self._stable:
             stable = self._is_stable(solutions[0], rights[0], transpose)
             if not stable and self._ksp.start_scaling():
                 self._meter.count_factorization()
-                self._trusted.clear()
+                self._stable.clear()
                 self._ksp.require_set_up()
                 return self._solve(rights, transpose, goal)
-            self._trusted[transpose] = stable
-        if not self._trusted.get(transpose):
+            self._stable[transpose] = stable
+        if not self._stable.get(transpose):
             for solution, right in zip(solutions, rights, strict=True):
                 self._refine(solution, right, transpose, goal)
         return solutions
@@ -123,7 +123,8 @@ class MatrixSolver:
         if self._units is None:
             self._units = sinkhorn_knopp(self.matrix)
         noise = np.random.default_rng(self._comm.rank).normal(size=len(right))
-        load = noise / self._units[transpose]
+        rows, columns = self._units
+        load = noise / (columns if transpose else rows)
         return backward.of(self._ksp.solve(load, transpose), load) <= _ACCEPTED
 
     def _backward_error(self, transpose: bool) -> BackwardError:
@@ -132,25 +133,34 @@ class MatrixSolver:
         return self._errors[transpose]
 
     def _ksp_for(self, transpose: bool) -> Ksp:
-        """Many preconditioners have no transpose, so all but MUMPS are built again on A^T."""
+        """Returns the PETSc solver to use. All but MUMPS are built again on A^T for that.
+
+        The reason is that many preconditioners cannot apply their transpose.
+        """
         if not transpose or self._ksp.mumps() is not None:
             return self._ksp
         if self._transposed is None:
             matrix = self.matrix.transpose(PETSc.Mat())
-            if near := self.matrix.getNearNullSpace():
-                matrix.setNearNullSpace(near)
+            near_null_space = self.matrix.getNearNullSpace()
+            if near_null_space:
+                matrix.setNearNullSpace(near_null_space)
             self._transposed = Ksp(matrix, self._options, self._equip)
             self._transposed.require_set_up()
         return self._transposed
 
     def _approximate(self, right: Array, transpose: bool) -> Array:
+        """Applies the PETSc solver once, with no check."""
         ksp = self._ksp_for(transpose)
         solve = ksp.solve_in_range if ksp.iterates else ksp.solve
         return solve(right, transpose and ksp is self._ksp)
 
     def _refine(self, solution: Array, right: Array, transpose: bool, goal: float) -> None:
-        """Iterative refinement in place, x <- x + A^-1 (b - A x), to a small backward error."""
-        backward, ksp = self._backward_error(transpose), self._ksp_for(transpose)
+        """Refines in place, x <- x + A^-1 (b - A x), until the backward error is below `goal`.
+
+        An error that no longer falls will do if it is below _ACCEPTED. Any other raises.
+        """
+        backward = self._backward_error(transpose)
+        ksp = self._ksp_for(transpose)
         before = np.inf
         for step in range(_MAX_REFINEMENTS + 1):
             backward.prescribe(solution, right)
@@ -158,7 +168,8 @@ class MatrixSolver:
             errors = backward.by_row(residual, sizes)
             error = largest(self._comm, errors)
             last = step == _MAX_REFINEMENTS or ksp.exhausted or not np.isfinite(error)
-            if error <= goal or (error <= _ACCEPTED and (last or error > 0.5 * before)):
+            stagnant = error > 0.5 * before
+            if error <= goal or (error <= _ACCEPTED and (last or stagnant)):
                 return
             if last:
                 raise self._inaccurate(ksp, error)
@@ -169,7 +180,12 @@ class MatrixSolver:
             before = error
 
     def _inaccurate(self, ksp: Ksp, error: float) -> HpcromError:
-        if cause := ksp.failure():
+        """Returns the error for a refinement that failed.
+
+        It is a ConvergenceError if this one matrix is to blame, and else one that ends the run.
+        """
+        cause = ksp.failure()
+        if cause:
             return self._options.fault(f"failed: {cause}")
         left = f"a backward error of {error:.0e}" if np.isfinite(error) else "no finite solution"
         if not ksp.exhausted:
@@ -185,11 +201,14 @@ class MatrixSolver:
         return self._options.fault(cause)
 
     def _forget(self) -> None:
+        """Frees what belongs to the last factorization."""
         for backward in self._errors.values():
             backward.destroy()
         if self._transposed is not None:
             self._transposed.destroy()
-        self._transposed, self._errors, self._trusted = None, {}, {}
+        self._transposed = None
+        self._errors.clear()
+        self._stable.clear()
 
     def destroy(self) -> None:
         self._forget()

@@ -1,17 +1,21 @@
-"""The PETSc options of a linear solver, and the errors that blame them."""
+"""The PETSc options of a linear solver, the fields that they name, and errors that blame them."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from hpcrom._files import digest
 from hpcrom.errors import HpcromError
 from hpcrom.parallel.groups import Comm
+from hpcrom.solvers.linear.blocks import index_set
 from hpcrom.study.checks import KeyedError
+from hpcrom.study.domain import Mask
 from hpcrom.study.schema import Study
 
 PREFIX = "hpcrom_"
@@ -30,20 +34,24 @@ _KRYLOV = {
     "ksp_gmres_restart": 200,  # Each restart forgets the small eigenvalue of a bifurcation.
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
 }
-NO_MEMORY, _NO_SUCH_SOLVER = 55, 92  # From petscerror.h.
+# Error codes, from petscerror.h.
+NO_MEMORY = 55
+_NO_SUCH_SOLVER = 92
+_OWN_SPLITS = re.compile(r"pc_fieldsplit_(detect_saddle_point|block_size|\d+_fields)")
+"""With one of these options, the user tells PETSc how to split the matrix."""
 _KEY = ("solver", "petsc")
 _instances = count()
 
 
 def solver_digest(study: Study) -> str:
-    """Of all the solver's settings, those in PETSC_OPTIONS too."""
+    """Returns a digest of all the solver's settings, those in PETSC_OPTIONS too."""
     options = sorted(_shared_options().items())
     words = [f"-{PREFIX}{key} {value or ''}".strip() for key, value in options]
     return digest(study.solver.model_dump(mode="json"), words)
 
 
 def _shared_options() -> dict[str, str | None]:
-    """Those that PETSc has with PREFIX, as PETSc has parsed them. A flag has no value."""
+    """Returns the options with PREFIX in PETSc's own database, without it. A flag has no value."""
     database = PETSc.Options()
     # The values of `getAll` end at their first space.
     keys = [key for key in database.getAll() if key.startswith(PREFIX)]
@@ -51,7 +59,7 @@ def _shared_options() -> dict[str, str | None]:
 
 
 def given_options(chosen: Mapping[str, Any], *, shared: bool = True) -> dict[str, Any]:
-    """The study's options, over those that PETSc has with PREFIX if they are to be `shared`."""
+    """Returns the study's `chosen` options. With `shared`, PETSc's own fill in the other keys."""
     own = {key.lstrip("-").lower(): value for key, value in chosen.items()}
     for key in own:
         if not re.fullmatch(r"\w{1,200}", key, re.ASCII):
@@ -60,11 +68,12 @@ def given_options(chosen: Mapping[str, Any], *, shared: bool = True) -> dict[str
 
 
 def split_prefix(fields: Sequence[str]) -> str:
-    """That of the options of the solver for the block of these fields."""
+    """Returns the prefix of the options for the solver of the block of these fields."""
     return f"fieldsplit_{'_'.join(fields).lower()}_"
 
 
 def _of_part(options: Mapping[str, Any], part: str) -> dict[str, Any]:
+    """Returns the options that start with this prefix, without it."""
     return {key.removeprefix(part): value for key, value in options.items() if key.startswith(part)}
 
 
@@ -77,6 +86,7 @@ class SolverOptions:
     Attributes:
         chosen: the study's options.
         given: those and PETSc's own.
+        values: those and the defaults.
         direct: whether the preconditioner is a complete factorization.
         used: the options that PETSc has read so far.
     """
@@ -88,7 +98,8 @@ class SolverOptions:
         part: str = "",
         defaults: Mapping[str, Any] = {},
     ) -> None:
-        self.prefix, self._part = f"{PREFIX}{next(_instances)}_", part
+        self.prefix = f"{PREFIX}{next(_instances)}_"
+        self._part = part
         self.chosen = _of_part(given_options(chosen, shared=False), part)
         self.given = _of_part(given_options(chosen), part)
         values = {**defaults, **self.given}
@@ -99,28 +110,31 @@ class SolverOptions:
 
     @classmethod
     def inner(cls, **defaults: Any) -> "SolverOptions":
-        """Of a part of a preconditioner that the study does not set: LU, but for the defaults."""
-        return cls({}, 1, "inner_", defaults)
+        """Returns options for an inner solver that the study cannot set. By default it is LU."""
+        return cls({}, ranks=1, part="inner_", defaults=defaults)
 
     def _refuse_unusable(self, ranks: int) -> None:
+        """Raises for options that would give a wrong answer, or an obscure error of PETSc."""
         for key in self.given:
             # Residuals and transposes would be taken of the scaled matrix, and agree with it.
             if key.endswith("ksp_diagonal_scale"):
                 raise self.fault(f"cannot take {key}, which overwrites the matrix")
-        name, package = self.values["pc_type"], self.values.get("pc_factor_mat_solver_type")
+        name = self.values["pc_type"]
+        package = self.values.get("pc_factor_mat_solver_type")
         if ranks > 1 and name in ("ilu", "icc") and package in (None, "petsc"):
             blocks = f'pc_type = "bjacobi" with sub_pc_type = "{name}"'
             raise self.fault(f"works on one rank only; for {ranks} ranks per solve, use {blocks}")
 
     def fault(self, what: str) -> HpcromError:
-        """An error that ends the run, as no shorter step would avoid it."""
+        """Returns an error that ends the run, as no shorter step would avoid it."""
         message = f"the linear solver ({self.name}) {what}"
         return KeyedError(_KEY, message) if self.chosen else HpcromError(message)
 
     @property
     def name(self) -> str:
-        """Such as "fgmres with ilu" or "lu by mumps"."""
-        method, name = self.values["ksp_type"], str(self.values["pc_type"])
+        """The solver's name for messages, such as "fgmres with ilu" or "lu by mumps"."""
+        method = self.values["ksp_type"]
+        name = str(self.values["pc_type"])
         if not self.direct:
             return f"{method} with {name}"
         name += f" by {self.values['pc_factor_mat_solver_type']}"
@@ -151,7 +165,7 @@ class SolverOptions:
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
-        """Turn an error of PETSc that the options may have caused into one line."""
+        """Turns an error of PETSc that the options may have caused into one line."""
         try:
             yield
         except PETSc.Error as error:
@@ -165,7 +179,41 @@ class SolverOptions:
             raise KeyedError(_KEY, message) from None
 
     def check_used(self, comm: Comm) -> None:
-        """Collective. PETSc ignores a misspelt option, so the solver would not be the one meant."""
+        """Collective. Raises for a study's option that no rank has read, such as a misspelt one."""
         unused = sorted(set(self.chosen).difference(*comm.allgather(self.used)))
-        if names := ", ".join(self._part + key for key in unused):
+        if unused:
+            names = ", ".join(self._part + key for key in unused)
             raise KeyedError(_KEY, f"the chosen solver has no option {names}")
+
+
+@dataclass(frozen=True)
+class Splits:
+    """This rank's rows of each field, by name, for PETSc's preconditioner `fieldsplit`."""
+
+    fields: dict[str, Mask]
+    multipliers: Collection[str]
+
+    def doubled(self) -> "Splits":
+        """Returns the splits of the real form of a complex matrix, where each row becomes two."""
+        fields = {name: rows.repeat(2) for name, rows in self.fields.items()}
+        return Splits(fields, self.multipliers)
+
+    def name_fields(self, pc: PETSc.PC, options: SolverOptions) -> None:
+        """Collective. Gives a `fieldsplit` preconditioner one split for each field.
+
+        A Schur complement takes only two, so the second holds the multipliers or else the last
+        field, and the first holds the rest. Each is named after all its fields.
+        """
+        values = options.values
+        if values["pc_type"] != "fieldsplit" or any(map(_OWN_SPLITS.fullmatch, values)):
+            return
+        groups = [[name] for name in self.fields]
+        if values.get("pc_fieldsplit_type") == "schur" and len(groups) > 2:
+            last = list(self.multipliers or groups[-1])
+            groups = [[name for name in self.fields if name not in last], last]
+        pc.setType("fieldsplit")
+        for names in groups:
+            chosen = np.any([self.fields[name] for name in names], axis=0)
+            rows = index_set(pc.getOperators()[0], chosen)
+            pc.setFieldSplitIS(("_".join(names).lower(), rows))
+            rows.destroy()

@@ -9,22 +9,23 @@ from scipy import sparse
 
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
-from hpcrom.solvers.linear.backward_error import multiply_magnitudes
+from hpcrom.solvers.linear.blocks import multiply_magnitudes
 from hpcrom.solvers.linear.interface import ComplexSolve, LinearSolver, Meter
 from hpcrom.solvers.linear.matrix import MatrixSolver
-from hpcrom.solvers.linear.options import given_options
+from hpcrom.solvers.linear.options import Splits, given_options
 from hpcrom.solvers.linear.preconditioners.multigrid import rigid_body_modes, set_near_null_space
-from hpcrom.solvers.linear.splits import Splits
 from hpcrom.study.domain import Array
 
 
 class PetscSolver(LinearSolver):
-    """Assembles A into `matrix`, and leaves the rest to a `MatrixSolver`."""
+    """Assembles A = J + s M into `matrix`, and leaves the rest to a `MatrixSolver`. Collective."""
 
     def __init__(self, model: FullModel, options: Mapping[str, object], meter: Meter) -> None:
-        self.model, self.meter = model, meter
+        self.model = model
+        self.meter = meter
         self.label: str | None = None
-        self.matrix, self._options = model.matrix(), options
+        self.matrix = model.matrix()
+        self._options = options
         if given_options(options).get("pc_type") == "gamg":
             space = model.space_at(model.domain.middle)
             set_near_null_space(self.matrix, rigid_body_modes(space, list(space.fields)))
@@ -68,14 +69,18 @@ class PetscSolver(LinearSolver):
 
 
 def _real_form(real: PETSc.Mat, mass: PETSc.Mat, frequency: float) -> PETSc.Mat:
-    """real + i frequency mass, with each entry a + ib as the block [[a, -b], [b, a]]."""
+    """Returns real + i frequency mass, with each entry a + ib as the block [[a, -b], [b, a]]."""
     (owned, size), _ = real.getSizes()
-    first, second = (
-        sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape=(owned, size))
-        for matrix in (real, mass)
-    )
-    turn = np.array([[0, -frequency], [frequency, 0]])
-    blocks = (sparse.kron(first, sparse.eye(2), "csr") + sparse.kron(second, turn, "csr")).tocsr()
+
+    def expanded(matrix: PETSc.Mat, block: Array) -> sparse.csr_matrix:
+        """Returns this rank's rows, with each entry multiplied by the 2 x 2 block."""
+        starts, columns, values = matrix.getValuesCSR()
+        rows = sparse.csr_matrix((values, columns, starts), shape=(owned, size))
+        return sparse.kron(rows, block, "csr")
+
+    imaginary = np.array([[0, -frequency], [frequency, 0]])
+    blocks = (expanded(real, np.eye(2)) + expanded(mass, imaginary)).tocsr()
     blocks.sort_indices()
     csr = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data
-    return PETSc.Mat().createAIJ(((2 * owned, 2 * size),) * 2, csr=csr, comm=real.comm)
+    sizes = 2 * owned, 2 * size
+    return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=real.comm)

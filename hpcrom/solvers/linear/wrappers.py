@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,14 @@ from hpcrom.study.domain import Array
 
 
 class _Wrapper(LinearSolver):
+    """Passes on to the `inner` solver all that does not concern the matrix."""
+
     def __init__(self, inner: LinearSolver, model: FullModel) -> None:
-        self.inner, self.model, self.meter = inner, model, inner.meter
-        self.keeps_factors, self.quick_to_prepare = inner.keeps_factors, inner.quick_to_prepare
+        self.inner = inner
+        self.model = model
+        self.meter = inner.meter
+        self.keeps_factors = inner.keeps_factors
+        self.quick_to_prepare = inner.quick_to_prepare
 
     @property
     def label(self) -> str | None:
@@ -30,7 +36,9 @@ class _Wrapper(LinearSolver):
 
 
 class Expanding(_Wrapper):
-    """For multi-point constraints. With N the rows of E for the dependent values, and N^2 = 0,
+    """Adds multi-point constraints u = E u, by which dependent values follow from the others.
+
+    Let N hold the rows of E for the dependent values, so that N^2 = 0. Then
 
         J = A (I - N),    J^-1 = (I + N) A^-1,
 
@@ -51,9 +59,9 @@ class Expanding(_Wrapper):
         return self.inner.sign
 
     def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
-        return self.inner.multiply(
-            v if magnitudes else v - self._following(v), magnitudes=magnitudes
-        )
+        if magnitudes:
+            return self.inner.multiply(v, magnitudes=True)
+        return self.inner.multiply(v - self._following(v))
 
     @contextmanager
     def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[ComplexSolve]:
@@ -61,28 +69,43 @@ class Expanding(_Wrapper):
 
             def solve(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
                 if adjoint:
-                    real, imaginary = (self._gathered(part) for part in (right.real, right.imag))
-                    return inverse(real + 1j * imaginary, adjoint=True)
+                    gathered = self._gathered(right.real) + 1j * self._gathered(right.imag)
+                    return inverse(gathered, adjoint=True)
                 x = inverse(right)
                 return np.asarray(x + self._following(x.real) + 1j * self._following(x.imag))
 
             yield solve
 
     def _gathered(self, right: Array) -> Array:
-        """(I + N^T) b."""
+        """Returns (I + N^T) b: each dependent row is added to those that it follows."""
         return right + self.model.folded(right * self.model.dependent)
 
     def _following(self, v: Array) -> Array:
-        """N v."""
+        """Returns N v: the dependent values as they follow from v, and zeros elsewhere."""
         return self.model.expanded(v) * self.model.dependent
 
 
+class _Correction(NamedTuple):
+    """What turns x = A^-1 b into J^-1 b in `Woodbury`. For a transpose, U and W change places.
+
+    Attributes:
+        responses: (rank, owned), the columns of A^-1 U^T as rows.
+        w: (rank, owned).
+        capacitance: S, (rank, rank).
+    """
+
+    responses: np.ndarray
+    w: Array
+    capacitance: np.ndarray
+
+
 class Woodbury(_Wrapper):
-    """For the model's `low_rank`. With J = A + U^T W, for a few rows U and W,
+    """Adds the model's terms of `low_rank`. With J = A + U^T W, for a few rows U and W,
 
         J^-1 = A^-1 - A^-1 U^T S^-1 W A^-1,    S = I + W A^-1 U^T,    det J = det A det S.
 
-    A has springs, which further rows take off again.
+    A alone would be singular, so the model has stiffened it by a few springs. Further rows of U
+    and W take those off again.
     """
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
@@ -91,13 +114,14 @@ class Woodbury(_Wrapper):
 
     def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
         solution = self.inner.solve(right, transpose=transpose, tolerance=tolerance)
-        return self._corrected(solution, *self._parts(transpose))
+        return self._corrected(solution, self._correction(transpose))
 
     @property
     def sign(self) -> int:
-        return self.inner.sign and self.inner.sign * int(
-            np.linalg.slogdet(self._parts(False)[2])[0]
-        )
+        if not self.inner.sign:
+            return 0
+        sign, _ = np.linalg.slogdet(self._correction(transpose=False).capacitance)
+        return self.inner.sign * int(sign)
 
     def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
         """The `magnitudes` are those of A: the rows add only an eigenvalue that is known."""
@@ -112,46 +136,46 @@ class Woodbury(_Wrapper):
             self._take_rows(state, mu)
 
             @cache
-            def parts(adjoint: bool) -> tuple[np.ndarray, Array, np.ndarray]:
+            def correction(adjoint: bool) -> _Correction:
                 u, w = (self._w, self._u) if adjoint else (self._u, self._w)
                 responses = inverse(u + 0j, adjoint=adjoint) if len(u) else u
-                return responses, w, self._small(responses, w)
+                return self._with_capacitance(responses, w)
 
             def solve(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
-                return self._corrected(inverse(right, adjoint=adjoint), *parts(adjoint))
+                return self._corrected(inverse(right, adjoint=adjoint), correction(adjoint))
 
             yield solve
 
     def _take_rows(self, state: Array, mu: Array) -> None:
-        """Each pair is scaled to like lengths, which keeps the units of the fields out of S."""
+        """Gets U and W. Each pair of rows is scaled to equal lengths, so that S has no units."""
         parts = self.model.low_rank(state, mu)
-        u, w = (
-            np.vstack([parts.pushes, -parts.springs]),
-            np.vstack([parts.gradients, parts.springs]),
-        )
+        u = np.vstack([parts.pushes, -parts.springs])
+        w = np.vstack([parts.gradients, parts.springs])
         squares = allreduce(self.model.comm, np.array([(u**2).sum(axis=1), (w**2).sum(axis=1)]))
         factors = ((squares[1] + 1e-300) / (squares[0] + 1e-300))[:, None] ** 0.25
-        self._u, self._w = u * factors, w / factors
-        self._known: dict[bool, tuple[Array, Array, Array]] = {}
+        self._u = u * factors
+        self._w = w / factors
+        self._known: dict[bool, _Correction] = {}
 
-    def _parts(self, transpose: bool) -> tuple[Array, Array, Array]:
-        """The rows of U A^-T, W, and S; for the transpose, U and W change places."""
+    def _correction(self, transpose: bool) -> _Correction:
+        """Returns that of the present real matrix. The first call costs a solve for each row."""
         if transpose not in self._known:
             u, w = (self._w, self._u) if transpose else (self._u, self._w)
             responses = self.inner.solve(u, transpose=transpose) if len(u) else u
-            self._known[transpose] = responses, w, self._small(responses, w)
+            self._known[transpose] = self._with_capacitance(responses, w)
         return self._known[transpose]
 
-    def _small(self, responses: np.ndarray, w: Array) -> np.ndarray:
-        return np.asarray(np.eye(len(w)) + allreduce(self.model.comm, w @ responses.T))
+    def _with_capacitance(self, responses: np.ndarray, w: Array) -> _Correction:
+        capacitance = np.eye(len(w)) + allreduce(self.model.comm, w @ responses.T)
+        return _Correction(responses, w, capacitance)
 
-    def _corrected(
-        self, x: np.ndarray, responses: np.ndarray, w: Array, small: np.ndarray
-    ) -> np.ndarray:
+    def _corrected(self, x: np.ndarray, correction: _Correction) -> np.ndarray:
+        """Returns x - A^-1 U^T S^-1 W x, also for each of several rows."""
+        responses, w, capacitance = correction
         if not len(w):
             return x
         try:
-            shares = np.linalg.solve(small, allreduce(self.model.comm, w @ x.T))
+            shares = np.linalg.solve(capacitance, allreduce(self.model.comm, w @ x.T))
         except np.linalg.LinAlgError:
             raise SingularError() from None
         return np.asarray(x - shares.T @ responses)

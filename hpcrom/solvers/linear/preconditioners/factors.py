@@ -21,12 +21,13 @@ from hpcrom.study.domain import Array, Mask
 _WORK_PER_ITERATION = 200
 """Old factors may take one iteration for so many flops, per entry, of making new ones. A solve
 takes as long as 40 of those."""
-_FEWEST_ITERATIONS, _MOST_ITERATIONS = 3, 16
+_FEWEST_ITERATIONS = 3
+_MOST_ITERATIONS = 16
 
 
 @cache
 def single_precision() -> dict[str, str]:
-    """The option for it, or none if this PETSc is too old or has MUMPS in one precision."""
+    """Returns the PETSc option for factors in single precision, or none if this PETSc lacks it."""
     matrix = PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [2.0]), comm=PETSc.COMM_SELF)
     options = SolverOptions.inner(pc_precision="single")
     try:
@@ -41,24 +42,24 @@ class Lu:
 
     def __init__(self, blocks: Blocks, chosen: Mask, *, single: bool) -> None:
         matrix, self._rows, self._columns = blocks.scaled(chosen)
-        self._chosen, self.single = chosen, single
-        self._ksp = Ksp(matrix, SolverOptions.inner(**single_precision() if single else {}))
+        self.single = single
+        self._chosen = chosen
+        precision = single_precision() if single else {}
+        self._ksp = Ksp(matrix, SolverOptions.inner(**precision))
         self._ksp.require_set_up()
 
     def solve(self, rights: Array, transpose: bool) -> Array:
+        """Solves for each row of (count, owned). The result is zero outside the chosen values."""
         first, last = (self._columns, self._rows) if transpose else (self._rows, self._columns)
-        loads, result = rights[:, self._chosen] * first, np.zeros(rights.shape)
+        loads = rights[:, self._chosen] * first
+        result = np.zeros(rights.shape)
         solutions = self._ksp.solve_in_range(loads if len(loads) > 1 else loads[0], transpose)
         result[:, self._chosen] = solutions * last
         return result
 
     def iterations_worth(self) -> int:
-        """How many a solve may take on these factors before new ones are the better buy."""
-        factor = self._ksp.mumps()
-        assert factor is not None
-        entries = factor.getMumpsInfog(29)
-        entries = entries if entries >= 0 else -1e6 * entries  # MUMPS's way with large counts.
-        worth = factor.getMumpsRinfog(3) / max(entries, 1) / _WORK_PER_ITERATION
+        """Returns how many iterations on these factors are cheaper than making new ones."""
+        worth = self._ksp.flops_per_entry / _WORK_PER_ITERATION
         return int(np.clip(worth, _FEWEST_ITERATIONS, _MOST_ITERATIONS))
 
     def destroy(self) -> None:
@@ -66,16 +67,25 @@ class Lu:
 
 
 class KeptFactors(Preconditioner):
-    """With room for `two`, the factors of a shifted matrix are kept beside those of J."""
+    """Factorizes a matrix only if the factors of an earlier one no longer serve for it.
 
-    name, batch, patience = "LU in single precision", 16, 2 * _MOST_ITERATIONS
+    With room for `two`, the factors of a shifted matrix are kept beside those of J.
+    """
+
+    name = "LU in single precision"
+    batch = 16
+    patience = 2 * _MOST_ITERATIONS
 
     def __init__(self, meter: Meter, *, two: bool) -> None:
-        self._meter, self.keeps_factors = meter, two
+        self.keeps_factors = two
+        self._meter = meter
+        # The key says whether they are the second set, of a shifted matrix.
         self._kept: dict[bool, Lu] = {}
 
     def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
-        self._blocks, self._slot, self._fresh = blocks, self.keeps_factors and shift != 0, False
+        self._blocks = blocks
+        self._slot = self.keeps_factors and shift != 0
+        self._fresh = False  # Whether the factors are those of this very matrix.
         if self._slot not in self._kept or not serves(self._kept[self._slot].iterations_worth()):
             self._factorize(single=True)
 
@@ -83,7 +93,7 @@ class KeptFactors(Preconditioner):
         return self._kept[self._slot].solve(rights, transpose)
 
     def strengthen(self) -> bool:
-        """By the factors of this very matrix, and then by those in double precision."""
+        """Takes the factors of this very matrix, and after those the ones in double precision."""
         if self._fresh and not self._kept[self._slot].single:
             return False
         self._factorize(single=not self._fresh)
@@ -94,9 +104,12 @@ class KeptFactors(Preconditioner):
             self._kept.popitem()[1].destroy()
 
     def _factorize(self, *, single: bool) -> None:
+        """Replaces the factors in use. Those in double precision take the room of both sets."""
         self._meter.count_factorization()
         self._meter.report("factorizing", True)
-        for slot in [slot for slot in self._kept if slot == self._slot or not single]:
-            self._kept.pop(slot).destroy()
+        if not single:
+            self.release()
+        elif self._slot in self._kept:
+            self._kept.pop(self._slot).destroy()
         self._kept[self._slot] = Lu(self._blocks, self._blocks.unknowns.free, single=single)
         self._fresh = True

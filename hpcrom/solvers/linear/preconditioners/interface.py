@@ -13,7 +13,8 @@ class Preconditioner(Protocol):
     Attributes:
         batch: how many vectors are worth taking together.
         patience: the iterations of one solve after which `strengthen` is tried.
-        keeps_factors, quick_to_prepare: as of a `LinearSolver`.
+        keeps_factors: it reuses those of J for the matrices near to it, even after a shifted one.
+        quick_to_prepare: `prepare` costs about as much as a solve.
     """
 
     batch: int
@@ -23,25 +24,28 @@ class Preconditioner(Protocol):
 
     @property
     def name(self) -> str:
-        """For messages."""
+        """What messages call it."""
 
     def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
-        """For a new A = J + shift M. `serves(n)` tells if n iterations solve a test problem."""
+        """Prepares for a new A = J + shift M.
+
+        `serves(n)` tells whether n iterations with the present P solve a test problem with A.
+        """
 
     def begin(self, transpose: bool) -> None:
-        """A new Krylov space is about to be built."""
+        """Is told that a new Krylov space is about to be built."""
         return None
 
     def apply(self, rights: Array, transpose: bool) -> Array:
-        """For each row of (count, owned). All are zero in the values that are not free."""
+        """Returns P^-1 b or P^-T b for each row of (count, owned), in the free values alone."""
 
     def release(self) -> None:
-        """As of a `LinearSolver`."""
+        """Gives back the memory of large factors, if it has any."""
         return None
 
     def forget(self) -> bool:
-        """Drop what was learnt from other right-hand sides. False if there is nothing."""
+        """Drops what was learnt from other right-hand sides. Returns whether there was any."""
         return False
 
     def strengthen(self) -> bool:
-        """Become a better and dearer preconditioner for the same A. False if there is none."""
+        """Becomes a better and dearer preconditioner for the same A. Returns whether it could."""

@@ -1,6 +1,6 @@
 """One multigrid cycle on the fields that are no multipliers, such as the velocity.
 
-    smooth, correct on the elements of degree 1, smooth
+It smooths, corrects on the elements of degree 1, and smooths again.
 
 The smoother is three steps of GMRES with SOR: ILU and Chebyshev's method stall once convection
 dominates. The coarse matrix is P^T A P, with the interpolation P. That of a flow is factorized,
@@ -32,7 +32,9 @@ _ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 500} | _SMOOTHER
 
 
 class Multigrid:
-    """All methods are collective. `options` are the user's for the PETSc solver of this block.
+    """The cycle on the fields with these `names`. All methods are collective.
+
+    Of the user's `options`, it takes those with the prefix of this block.
 
     Attributes:
         chosen: the free values of these fields.
@@ -42,47 +44,55 @@ class Multigrid:
         self, model: FullModel, chosen: Mask, names: list[str], options: Mapping[str, object]
     ) -> None:
         space = model.space
-        self.chosen, flow = chosen, len(names) < len(space.fields)
+        self.chosen = chosen
+        is_flow = len(names) < len(space.fields)
+        # `whole` is P with a row for every value, and not just for the chosen ones.
         whole, coarse_free, self._components = from_vertices(space, names, chosen)
         injection = whole.copy()
         injection.chop(1 - 1e-6)  # P has entries of 1 at the vertices alone.
-        modes = rigid_body_modes(model.space_at(model.domain.middle), [] if flow else names)
+        # The coarse matrix of a flow is factorized, and so needs no modes.
+        modes = rigid_body_modes(model.space_at(model.domain.middle), [] if is_flow else names)
         self._modes = multiply(injection, modes, transpose=True)
         if model.multipoint is not None:
             whole = _constrained(whole, injection, model.multipoint.matrix)
         injection.destroy()
-        scale(whole, 1.0, 1.0 * coarse_free)
+        scale(whole, 1.0, coarse_free.astype(float))
         self._interpolation = submatrix(whole, chosen, np.ones(len(coarse_free), bool))
         whole.destroy()
-        coarse = _FACTORIZED | single_precision() if flow else _ALGEBRAIC
+        coarse = (_FACTORIZED | single_precision()) if is_flow else _ALGEBRAIC
         defaults = {"ksp_type": "preonly", "pc_type": "mg"} | _SMOOTHER
         defaults |= {f"mg_coarse_{key}": value for key, value in coarse.items()}
         self._options = SolverOptions(options, space.comm.size, split_prefix(names), defaults)
-        self._cycles: dict[bool, Ksp] = {}
+        self._cycles: dict[bool, Ksp] = {}  # The keys are the values of `transpose`.
 
     def prepare(self, blocks: Blocks) -> bool:
-        """False if it cannot work on this matrix."""
+        """Sets the cycle up for a new matrix, and returns whether it can work on that."""
         self.forget()
         matrix, self._rows, self._columns = blocks.scaled(self.chosen)
-        self._cycles[False] = cycle = Ksp(matrix, self._options, self._levels)
+        cycle = Ksp(matrix, self._options, self._set_levels)
+        self._cycles[False] = cycle
         return not cycle.has_zero_diagonal() and cycle.set_up()
 
     def solve(self, rights: Array, transpose: bool) -> Array:
+        """Applies one cycle to each row of (count, owned). The other values get zeros."""
         if transpose not in self._cycles:  # SOR has no transpose.
             matrix = self._cycles[False].matrix.transpose(PETSc.Mat())
-            self._cycles[True] = Ksp(matrix, self._options, self._levels)
+            self._cycles[True] = Ksp(matrix, self._options, self._set_levels)
             self._cycles[True].require_set_up()
         first, last = (self._columns, self._rows) if transpose else (self._rows, self._columns)
-        cycle, result = self._cycles[transpose], np.zeros(rights.shape)
+        cycle = self._cycles[transpose]
+        result = np.zeros(rights.shape)
         for row, right in zip(result, rights, strict=True):
             row[self.chosen] = cycle.solve_in_range(right[self.chosen] * first) * last
         return result
 
     def forget(self) -> None:
+        """Frees the cycles of the present matrix."""
         while self._cycles:
             self._cycles.popitem()[1].destroy()
 
-    def _levels(self, pc: PETSc.PC) -> None:
+    def _set_levels(self, pc: PETSc.PC) -> None:
+        """Gives PETSc the two levels, unless the user has chosen another preconditioner."""
         if self._options.values["pc_type"] != "mg":
             return
         coarse = pc.getOperators()[0].ptap(self._interpolation)
@@ -96,14 +106,18 @@ class Multigrid:
 
 
 def rigid_body_modes(space: Space, names: list[str]) -> Array:
-    """Collective. (modes, owned): a constant in each component of these fields, and the rotations
-    of the vectors. None if there is no vector, since GAMG takes the constants by itself."""
-    fields, dimension = [space.fields[name] for name in names], space.data.dimension
+    """Collective. Returns a constant in each component of these fields, and the vectors' rotations.
+
+    The result is (modes, owned). It has no rows if no field is a vector, since GAMG takes the
+    constants by itself.
+    """
+    fields = [space.fields[name] for name in names]
+    dimension = space.data.dimension
     vectors = [field for field in fields if field.components == dimension > 1]
     if not vectors:
         return np.empty((0, space.owned))
     arms = space.points - np.mean(bounding_box(space.comm, space.points), axis=0)
-    modes = [1.0 * space.component(f, axis) for f in fields for axis in range(f.components)]
+    modes = [space.component(f, k).astype(float) for f in fields for k in range(f.components)]
     for field in vectors:
         for i, j in combinations(range(dimension), 2):
             modes.append(
@@ -113,12 +127,13 @@ def rigid_body_modes(space: Space, names: list[str]) -> Array:
 
 
 def set_near_null_space(matrix: PETSc.Mat, modes: Array) -> None:
-    """Collective. PETSc wants these rows orthonormal."""
+    """Collective. Attaches the `modes`, (count, owned), to the matrix, made orthonormal."""
     if not len(modes):
         return
     gram = allreduce(matrix.comm.tompi4py(), modes @ modes.T)
     vectors = [matrix.createVecRight() for _ in modes]
-    for vector, mode in zip(vectors, np.linalg.inv(np.linalg.cholesky(gram)) @ modes, strict=True):
+    orthonormal = np.linalg.inv(np.linalg.cholesky(gram)) @ modes
+    for vector, mode in zip(vectors, orthonormal, strict=True):
         vector.array[:] = mode
     near = PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
     matrix.setNearNullSpace(near)
@@ -127,7 +142,10 @@ def set_near_null_space(matrix: PETSc.Mat, modes: Array) -> None:
 
 
 def _constrained(interpolation: PETSc.Mat, injection: PETSc.Mat, expansion: PETSc.Mat) -> PETSc.Mat:
-    """In place of this one: P E, with E on the vertices. Else no coarse function crosses a seam."""
+    """Returns P E, where E is the `expansion` of multi-point constraints, taken on the vertices.
+
+    Without it no coarse function would cross a periodic seam. The given P is destroyed.
+    """
     coarse = expansion.ptap(injection)
     result = interpolation.matMult(coarse)
     for part in (interpolation, coarse):
@@ -136,13 +154,16 @@ def _constrained(interpolation: PETSc.Mat, injection: PETSc.Mat, expansion: PETS
 
 
 def _with_unit_rows(matrix: PETSc.Mat, components: int) -> PETSc.Mat:
-    """In place of this one, with ones for the prescribed values, and in blocks by vertex."""
+    """Returns the matrix with ones on its empty diagonal, and in blocks by vertex.
+
+    The empty rows are those of the prescribed values. The given matrix is destroyed.
+    """
     (owned, size), _ = matrix.getSizes()
     rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
     csr = np.arange(owned + 1, dtype=PETSc.IntType), rows, np.zeros(owned)
-    result = PETSc.Mat().createAIJ(((owned, size),) * 2, csr=csr, comm=matrix.comm)
+    result = PETSc.Mat().createAIJ(((owned, size), (owned, size)), csr=csr, comm=matrix.comm)
     result.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    add_to_diagonal(result, 1.0 * (diagonal(result) == 0))
+    add_to_diagonal(result, np.where(diagonal(result) == 0, 1.0, 0.0))
     result.setBlockSize(components)
     matrix.destroy()
     return result

@@ -3,8 +3,9 @@
     A = [ F  G ]        P = [ F  G ]
         [ B  0 ],           [ 0  S ],    with the Schur complement S = -B F^-1 G.
 
-The second row is that of the multipliers, such as the pressure; other equations have F alone.
-F^-1 is one cycle of `multigrid`, and S^-1 is as in `schur`.
+The second row is that of the multipliers, such as the pressure, and the first that of the other,
+primal fields. Equations with no multiplier have F alone. F^-1 is one cycle of `multigrid`, and S^-1
+is one of the approximations of `schur`. All methods are collective.
 """
 
 from collections.abc import Callable, Mapping
@@ -26,12 +27,15 @@ from hpcrom.study.domain import Array
 
 
 class BlockTriangular(Preconditioner):
-    """Where the cycle fails, as on cells too coarse for the convection, F is factorized.
+    """Applies P^-1 by block back-substitution.
 
-    That needs `spare` memory. After the n-th failure, the cycle sits out 2^n - 2 matrices.
+    Where the cycle fails, as on cells too coarse for the convection, F is factorized if there is
+    `spare` memory. After the n-th failure, the next 2^n - 2 matrices are factorized at once.
     """
 
-    batch, patience, quick_to_prepare = 1, 200, True
+    batch = 1
+    patience = 200
+    quick_to_prepare = True
 
     def __init__(
         self,
@@ -39,11 +43,16 @@ class BlockTriangular(Preconditioner):
         unknowns: Unknowns,
         options: Mapping[str, object],
         meter: Meter,
+        *,
         spare: bool,
     ) -> None:
-        self._model, self._meter, self._spare = model, meter, spare
-        self._failures = self._resting = 0
-        self._primal, self._multipliers = unknowns.carried & unknowns.free, ~unknowns.carried
+        self._model = model
+        self._meter = meter
+        self._spare = spare
+        self._failures = 0
+        self._cycles_to_skip = 0
+        self._primal = unknowns.carried & unknowns.free
+        self._multipliers = ~unknowns.carried
         self._names = [name for name in model.space.fields if name not in model.multipliers]
         self._cycle = Multigrid(model, self._primal, self._names, options)
         self._factors: Lu | None = None
@@ -60,15 +69,15 @@ class BlockTriangular(Preconditioner):
         self._blocks = blocks
         if self._model.moves:
             assert self._model.deformation is not None
-            self._follow(self._model.deformation.amplitudes(blocks.mu).tolist())
+            self._set_shape(self._model.deformation.amplitudes(blocks.mu).tolist())
         if self._model.multipliers:
             self._schur = self._schur or schur_complement(self._model, blocks)
             self._schur.prepare(blocks, shift)
         if self._factors is not None:
             self._factors.destroy()
             self._factors = None
-        if self._resting:
-            self._resting -= 1
+        if self._cycles_to_skip:
+            self._cycles_to_skip -= 1
             self._factorize()
         elif not (self._cycle.prepare(blocks) or self.strengthen()):
             raise ConvergenceError(
@@ -76,41 +85,47 @@ class BlockTriangular(Preconditioner):
             )
 
     def apply(self, rights: Array, transpose: bool) -> Array:
-        rights, result = rights.copy(), np.zeros(rights.shape)
-        for right, solution in zip(rights, result, strict=True) if self._schur else []:
-            assert self._schur is not None
-            pressure = self._schur.solve(right[self._multipliers], transpose)
-            solution[self._multipliers] = pressure
-            right[self._primal] -= multiply(self._gradient(transpose), pressure)
+        rights = rights.copy()
+        result = np.zeros(rights.shape)
+        if self._schur is not None:
+            for right, solution in zip(rights, result, strict=True):
+                pressure = self._schur.solve(right[self._multipliers], transpose)
+                solution[self._multipliers] = pressure
+                right[self._primal] -= multiply(self._gradient(transpose), pressure)
         return result + (self._factors or self._cycle).solve(rights, transpose)
 
     def strengthen(self) -> bool:
         if self._factors is not None or not self._spare:
             return False
         self._failures += 1
-        self._resting = 2**self._failures - 2
+        self._cycles_to_skip = 2**self._failures - 2
         self._cycle.forget()
         self._factorize()
         return True
 
-    def _follow(self, shape: list[float]) -> None:
-        """Drops what was made of the G and B of another shape."""
+    def _set_shape(self, shape: list[float]) -> None:
+        """Notes the amplitudes of the deformation, and drops what was made for another shape."""
         if shape != self._shape and self._schur is not None:
             for part in (self._schur, *self._gradients.values()):
                 part.destroy()
-            self._schur, self._gradients = None, {}
+            self._schur = None
+            self._gradients.clear()
         self._shape = shape
 
     def _factorize(self) -> None:
+        """Makes the LU of F, which takes the place of the cycle for this matrix."""
         with self._meter.counting(FALLBACK):
             self._meter.count_factorization()
         self._meter.report("multigrid does not converge on this matrix; factorizing", True)
         self._factors = Lu(self._blocks, self._primal, single=False)
 
     def _gradient(self, transpose: bool) -> PETSc.Mat:
-        """G, or B^T. Neither depends on the state, or on parameters other than the shape's."""
+        """Returns G or B^T. Neither depends on the state, or on any parameter but the shape."""
         if transpose not in self._gradients:
-            sides = (self._primal, self._multipliers)[:: -1 if transpose else 1]
-            block = submatrix(self._blocks.matrix, *sides)
-            self._gradients[transpose] = block.transpose() if transpose else block
+            matrix = self._blocks.matrix
+            if transpose:
+                block = submatrix(matrix, self._multipliers, self._primal).transpose()
+            else:
+                block = submatrix(matrix, self._primal, self._multipliers)
+            self._gradients[transpose] = block
         return self._gradients[transpose]
