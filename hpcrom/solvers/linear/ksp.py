@@ -215,7 +215,7 @@ class Ksp:
         return self._ksp.getType() not in ("preonly", "none")
 
     def solve_in_range(self, right: Array, transpose: bool = False) -> Array:
-        """Solves with b scaled to 1, since single precision and absolute tolerances have a range."""
+        """Solves with b scaled to 1, as single precision and absolute tolerances have a range."""
         sizes = row_sizes(self._comm, np.atleast_2d(right)).reshape(*right.shape[:-1], 1)
         return sizes * self.solve(right / sizes, transpose)
 
