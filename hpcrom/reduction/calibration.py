@@ -75,8 +75,7 @@ def at_snapshots(common: ModelData, basis: LocalBasis, cluster: Cluster, round_o
     factors = estimator.factors(x, jacobians, readings, estimator.readings_at(theta))
     estimates = factors.reduced * estimator.residual_norms(readings)
     if estimator.kind.correction_rows:
-        _, of_quadrature = estimator.quadrature_errors(readings, jacobians)
-        estimates += of_quadrature
+        estimates += lengths(estimator.quadrature_errors(readings, jacobians))
     embedded = errors
     if operator.equations:
         smaller = x - estimator.embedded_errors(x, jacobians)[:, 0]

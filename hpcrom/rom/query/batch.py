@@ -284,7 +284,9 @@ class Batch:
         direct_reduced: Array = np.zeros(len(rows))
         if local.kind.correction_rows:
             jacobians = jacobians_at(self.operator, self.theta[rows], x)
-            direct_l2, direct_reduced = estimator.quadrature_errors(readings, jacobians)
+            of_quadrature = estimator.quadrature_errors(readings, jacobians)
+            direct_l2 = lengths(of_quadrature @ estimator.l2_of_unknowns)
+            direct_reduced = lengths(of_quadrature)
         factors = self._factors(rows, readings, jacobians)
         guessed = self.guessed[rows]
         if guessed.any():

@@ -122,13 +122,12 @@ class Estimator:
         """|rho| at each point, less its round-off."""
         return np.maximum(lengths(readings[:, self.kind.residual_rows]) - self.noise, 0)
 
-    def quadrature_errors(self, readings: Array, jacobians: Array) -> tuple[Array, Array]:
-        """The L2 norm and the reduced norm of R^-1 c, where a finer quadrature would add c to r.
+    def quadrature_errors(self, readings: Array, jacobians: Array) -> Array:
+        """R^-1 c as (points, equations), where a finer quadrature would add c to the equations.
 
         The cluster must have the readings of c, which are the `correction_rows` of its kind.
         """
-        steps = solve_each(jacobians, readings[:, self.kind.correction_rows, None])[:, :, 0]
-        return lengths(steps @ self._l2_of_unknowns), lengths(steps)
+        return solve_each(jacobians, readings[:, self.kind.correction_rows, None])[:, :, 0]
 
     def factors_at(self, theta: Array, x: Array, jacobians: Array | None = None) -> Factors:
         """The `factors` at solutions x, for the operator's coefficients theta."""
@@ -228,6 +227,11 @@ class Estimator:
         return np.asarray(errors * (_LINEAR_STEP * sizes[:, None] / lengths(errors))[:, :, None])
 
     @cached_property
+    def l2_of_unknowns(self) -> Array:
+        """The matrix N for which |d @ N| is the L2 norm of a change d in the unknowns."""
+        return self.cluster.norm[:, self.operator.size - self.operator.equations :].T.copy()
+
+    @cached_property
     def mean_norm(self) -> float:
         """The root mean square L2 norm of the modes. It is 1 for a single field."""
         modes = self.cluster.norm[:, 1:]
@@ -236,11 +240,6 @@ class Estimator:
     def _sizes(self, x: Array) -> Array:
         """The reduced norm of each state, but at least the model's floor."""
         return np.maximum(lengths(x[:, 1:]), self._floors.state)
-
-    @cached_property
-    def _l2_of_unknowns(self) -> Array:
-        """The matrix N for which |d @ N| is the L2 norm of a change d in the unknowns."""
-        return self.cluster.norm[:, self.operator.size - self.operator.equations :].T
 
     @cached_property
     def _embedded_models(self) -> "_EmbeddedModels":

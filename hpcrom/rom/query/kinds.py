@@ -15,11 +15,13 @@ several. The function s is the output's *scale*.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import numpy as np
 
 from hpcrom.rom import fourier
+from hpcrom.rom.answers import Solution
 from hpcrom.rom.data import Cycle, ModelData
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.signals import REFINEMENT, Signals
@@ -114,8 +116,8 @@ class ClusterKind(ABC):
         """Those of the `quantities` by one parameter, from those of the readings and the scales."""
 
     @abstractmethod
-    def answer(self, readings: list[float], scales: list[float]) -> dict[str, Any]:
-        """The attributes of a `Solution` that hold the `quantities` of one point."""
+    def fill(self, solution: Solution, readings: list[float], scales: list[float]) -> None:
+        """Gives a solution whose `outputs` are still empty the `quantities` of its one point."""
 
     @abstractmethod
     def signals_at(self, point: dict[str, float], theta: Array, x: Array) -> Signals | None:
@@ -136,7 +138,6 @@ class SteadyCluster(ClusterKind):
         super().__init__(data, k)
         if len(self._spans) > 1 + len(data.outputs):
             self.correction_rows = self._spans[-1]
-        self._outputs = list(zip(self.output_names, self.is_norm, self.output_rows, strict=True))
 
     def solver(self, asked: str) -> str:
         return asked
@@ -167,12 +168,11 @@ class SteadyCluster(ClusterKind):
                 of_values[:, i] = of_readings[:, rows.start]
         return scales * of_values + of_scales * values
 
-    def answer(self, readings: list[float], scales: list[float]) -> dict[str, Any]:
-        outputs = {}
-        for (name, is_norm, rows), scale in zip(self._outputs, scales, strict=True):
-            value = math.hypot(*readings[rows]) if is_norm else readings[rows.start]
-            outputs[name] = scale * value
-        return {"outputs": outputs}
+    def fill(self, solution: Solution, readings: list[float], scales: list[float]) -> None:
+        for i, name in enumerate(self.output_names):
+            rows = self.output_rows[i]
+            value = math.hypot(*readings[rows]) if self.is_norm[i] else readings[rows.start]
+            solution.outputs[name] = scales[i] * value
 
     def signals_at(self, point: dict[str, float], theta: Array, x: Array) -> None:
         return None
@@ -235,19 +235,13 @@ class PeriodicCluster(ClusterKind):
         of_periods = -2 * np.pi * of_readings[:, self._frequency_row] / omega**2
         return np.column_stack([of_means, of_periods, of_minima, of_maxima])
 
-    def answer(self, readings: list[float], scales: list[float]) -> dict[str, Any]:
-        signals = self._signals(np.array(readings), np.array(scales))
-        means, minima, maxima = (
+    def fill(self, solution: Solution, readings: list[float], scales: list[float]) -> None:
+        solution.period = 2 * math.pi / readings[self._frequency_row]
+        solution._signals = self._signals(np.array(readings), np.array(scales))
+        solution.outputs, solution.minima, solution.maxima = (
             dict(zip(self.output_names, values.tolist(), strict=True))
-            for values in signals.summary()
+            for values in solution._signals.summary()
         )
-        return {
-            "outputs": means,
-            "period": 2 * math.pi / readings[self._frequency_row],
-            "minima": minima,
-            "maxima": maxima,
-            "_signals": signals,
-        }
 
     def signals_at(self, point: dict[str, float], theta: Array, x: Array) -> Signals:
         (readings,) = self._operator.readings(theta[None], x[None])
@@ -262,6 +256,6 @@ class PeriodicCluster(ClusterKind):
         return Signals(values, self._norm_mask, scales)
 
 
-def unknown_values(names: Any, count: int) -> dict[str, Array]:
+def unknown_values(names: Iterable[str], count: int) -> dict[str, Array]:
     """For each of the names, an array of so many NaN."""
     return {name: np.full(count, np.nan) for name in names}

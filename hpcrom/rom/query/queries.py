@@ -177,24 +177,23 @@ class Queries:
         error, of_outputs = _estimate(
             local, operator, x, jacobian=jacobian, readings=readings, factors=factors
         )
-        kind = local.kind
-        scales = kind.scales_at(point)
-        output_errors = {}
-        for name, scale, of_output in zip(kind.output_names, scales, of_outputs, strict=True):
-            output_errors[name] = abs(scale) * of_output
-        return Solution(
+        solution = Solution(
             parameters=point,
             branch=branch.name,
             cluster=k,
             converged=True,
             iterations=steps,
+            outputs={},
             stable=stable,
             error_estimate=error,
             status="ok",
-            output_errors=output_errors,
             _state=(self.fields, operator.theta, x),
-            **kind.answer(readings, scales),
         )
+        scales = local.kind.scales_at(point)
+        local.kind.fill(solution, readings, scales)
+        for i, name in enumerate(local.kind.output_names):
+            solution.output_errors[name] = abs(scales[i]) * of_outputs[i]
+        return solution
 
     def one_of_many(
         self, values: list[float], choice: Choice, derivatives: bool = False
@@ -345,8 +344,11 @@ def _estimate(
         factors = found.of_point(0)
     direct = 0.0, 0.0
     if local.kind.correction_rows:
-        l2, reduced = estimator.quadrature_errors(np.array([readings]), jacobian[None])
-        direct = l2.item(), reduced.item()
+        step = estimator.quadrature_errors(np.array([readings]), jacobian[None])[0]
+        direct = (
+            math.hypot(*step.dot(estimator.l2_of_unknowns).tolist()),
+            math.hypot(*step.tolist()),
+        )
     length = math.hypot(*x.tolist()[1:])
     norm = length if local.isometric else math.hypot(*local.cluster.norm.dot(x).tolist())
     residual = max(math.hypot(*rho) - estimator.noise, 0.0)
