@@ -13,6 +13,7 @@ from typing import Any
 from hpcrom.errors import HpcromError
 
 PARTIAL = ".partial"
+"""The suffix of a file that is still being written."""
 
 
 @contextmanager
@@ -51,6 +52,7 @@ class Patient(io.FileIO):
         super().__init__(path, "w+")
 
     def write(self, data: Any) -> int:
+        """Write all of the data, or nothing once a write has failed. It always claims success."""
         rest = memoryview(data).cast("B")
         size = len(rest)
         try:
@@ -68,13 +70,15 @@ class Patient(io.FileIO):
             return 0
 
     def close(self) -> None:
-        error, self._error = self._error, None
+        error = self._error
+        self._error = None
         super().close()
         if error is not None:
             raise error
 
 
 def write_bytes(path: Path, data: bytes | memoryview) -> None:
+    """Write a file so that a reader sees either all of the data, or what was there before."""
     with replacing(path) as scratch:
         scratch.write_bytes(data)
 
@@ -84,5 +88,5 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def digest(*values: Any) -> str:
-    """A short fingerprint of JSON-like values."""
+    """Return a short fingerprint of JSON-like values. The order of keys does not count."""
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]

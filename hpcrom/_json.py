@@ -27,17 +27,19 @@ class Key:
 
 
 def to_json(value: Any) -> Any:
-    """Dataclasses become objects. A field that defaults to None is left out while it is None."""
+    """Return a value as plain JSON values, with an object for each dataclass.
+
+    A field that defaults to None is left out while it is None.
+    """
     if hasattr(value, "to_stored"):
         return value.to_stored()
     if is_dataclass(value):
-        items = (
-            (field, key, getattr(value, field.name))
-            for field, _, key in _stored_fields(type(value))
-        )
-        return {
-            key: to_json(v) for field, key, v in items if not (v is None and field.default is None)
-        }
+        stored = {}
+        for field, _, key in _stored_fields(type(value)):
+            item = getattr(value, field.name)
+            if item is not None or field.default is not None:
+                stored[key] = to_json(item)
+        return stored
     if isinstance(value, dict):
         return {key: to_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -46,7 +48,7 @@ def to_json(value: Any) -> Any:
 
 
 def from_json(kind: type[T], value: Json, **others: Any) -> T:
-    """The dataclass of this JSON object, given the `others` of its fields that are not stored.
+    """Return the dataclass of a JSON object, given the `others` of its fields that are not stored.
 
     Unknown keys are passed over. A missing one is None if its field may be, or else its default.
     """
@@ -59,7 +61,9 @@ def from_json(kind: type[T], value: Json, **others: Any) -> T:
 
 
 def _decode(annotation: Any, value: Any) -> Any:
-    origin, arguments = get_origin(annotation), get_args(annotation)
+    """Return a JSON value as this type. Of a union, the first option that fits is taken."""
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
     if origin in (Union, UnionType):
         if value is None:
             return None
@@ -72,24 +76,30 @@ def _decode(annotation: Any, value: Any) -> Any:
         return np.array(value)
     if origin is dict:
         return {key: _decode(arguments[1], item) for key, item in value.items()}
-    if origin in (list, tuple) and arguments[0] is not float:
-        value = [_decode(arguments[0], item) for item in value]
     if origin in (list, tuple):
-        return origin(value)
+        if arguments[0] is float:  # Such lists may be long, and need no work.
+            return origin(value)
+        return origin([_decode(arguments[0], item) for item in value])
     if hasattr(annotation, "from_stored"):
         return annotation.from_stored(value)
-    nested = isinstance(annotation, type) and is_dataclass(annotation)
-    return from_json(annotation, value) if nested else value
+    if isinstance(annotation, type) and is_dataclass(annotation):
+        return from_json(annotation, value)
+    return value
 
 
 @cache
 def annotated_fields(kind: Any) -> list[tuple[Field[Any], Any, Any]]:
-    """Each field of a dataclass, with its type, and with its `Key` or other mark."""
-    plain, marked = get_type_hints(kind), get_type_hints(kind, include_extras=True)
+    """Return each field of a dataclass with its type and its mark, by default `Key(its name)`."""
+    plain = get_type_hints(kind)
+    marked = get_type_hints(kind, include_extras=True)
     marks = {name: getattr(hint, "__metadata__", [Key(name)])[0] for name, hint in marked.items()}
     return [(field, plain[field.name], marks[field.name]) for field in fields(kind)]
 
 
 def _stored_fields(kind: Any) -> list[tuple[Field[Any], Any, str]]:
-    listed = annotated_fields(kind)
-    return [(f, hint, mark.name) for f, hint, mark in listed if isinstance(mark, Key) and mark.name]
+    """Return each field of a dataclass that goes into JSON, with its type and its key there."""
+    return [
+        (field, annotation, mark.name)
+        for field, annotation, mark in annotated_fields(kind)
+        if isinstance(mark, Key) and mark.name
+    ]

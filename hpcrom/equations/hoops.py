@@ -4,6 +4,9 @@ UFL's own derivatives are those of the plane. That is right for grad(u) * u, and
 adds u_r / r itself. To tell, each form is written out again in three dimensions, with a marker for
 the 1 / r of each hoop term. Wherever that marker couples a slot of the test function to one of the
 state, the file's own forms must couple the two through a 1 / r too.
+
+A *slot* is a value or a derivative of one component of a field, and the *flux* f_s of a slot v_s of
+the test function is what multiplies it in the integrand.
 """
 
 from collections import defaultdict
@@ -40,7 +43,10 @@ _CURL = (
 
 
 class HoopTerms:
-    """Those that a file's `forms` hold by hand. The forms must have no weight r."""
+    """Compares the hoop terms that a form needs with those that a file's `forms` hold by hand.
+
+    The forms must not hold the weight r yet.
+    """
 
     def __init__(self, symbols: Symbols, forms: Sequence[ufl.Form]) -> None:
         self._scalars = Scalars(symbols)
@@ -50,7 +56,7 @@ class HoopTerms:
         self._written: dict[Coupling, list[int]] | None = None
 
     def check(self, form: ufl.Form) -> None:
-        """Raises an InputError if the form needs a hoop term that no form holds."""
+        """Raise an InputError if the form needs a hoop term that no form holds."""
         names = self._scalars.graph.names
         for integral in form.integrals():
             solid = map_expr_dag(self._in_three_dimensions, integral.integrand())
@@ -62,6 +68,7 @@ class HoopTerms:
                     raise InputError(_advice(integral.integrand()))
 
     def _is_by_hand(self, coupling: Coupling) -> bool:
+        """Tell whether a form of the file couples these slots through a negative power of r."""
         if self._written is None:
             self._written = defaultdict(list)
             for integral in (part for form in self._forms for part in form.integrals()):
@@ -75,8 +82,9 @@ class HoopTerms:
         )
 
     def _couplings(self, kind: str, integrand: Any) -> Iterator[tuple[Coupling, int]]:
-        """Each flux f_s at rest, and each df_s / du_t."""
-        scalars, graph = self._scalars, self._scalars.graph
+        """Yield the node of each derivative df_s / du_t, and of each flux f_s at u = 0."""
+        scalars = self._scalars
+        graph = scalars.graph
         for test, flux in scalars.fluxes(integrand).items():
             held = sorted(graph.names[flux] & scalars.states.keys())
             for name in held:
@@ -86,12 +94,13 @@ class HoopTerms:
             yield (kind, test, None), source
 
     def _inputs(self, terminal: Any, component: tuple[int, ...]) -> set[str]:
+        """Return the names that one component of a UFL terminal has in the graph."""
         return {
             name for name, datum in self._scalars.data.items() if datum == (terminal, component)
         }
 
     def _in_three_dimensions(self, node: Any, *operands: Any) -> Any:
-        """The rule that gives each index of length 2 a third, azimuthal component."""
+        """Rebuild a node on new operands, with an azimuthal component for each axis of length 2."""
         if isinstance(node, classes.CompoundDerivative):
             return self._derivative(node, *operands)
         if isinstance(node, classes.CoefficientDerivative):  # Its variables stay as they are.
@@ -113,6 +122,7 @@ class HoopTerms:
         return rebuilt(node, operands)
 
     def _derivative(self, node: Any, operand: Any) -> Any:
+        """Return UFL's grad, div, curl or nabla form of an operand in cylindrical coordinates."""
         rank = len(operand.ufl_shape)
         if isinstance(node, classes.Curl) and rank == 0:
             return _padded([operand.dx(1) + operand / self._marker, -operand.dx(0)])
@@ -132,6 +142,7 @@ class HoopTerms:
         return ufl.as_tensor(slopes[(*own, *free, along)], order)
 
     def _gradient(self, tensor: Any) -> Any:
+        """Return the gradient in three dimensions. Only a true vector or tensor has hoop terms."""
         if tensor.ufl_shape and is_tensor(tensor.ufl_shape):
             return gradient(tensor, self._marker)
         own = ufl.indices(len(tensor.ufl_shape))
@@ -141,14 +152,17 @@ class HoopTerms:
 
 
 def _solid(shape: Sequence[int]) -> tuple[int, ...]:
+    """Return the shape that a tensor of the plane has in three dimensions."""
     return tuple(3 if length == 2 else length for length in shape)
 
 
 def _padded(rows: Sequence[Any]) -> Any:
+    """Return the tensor of these rows, with a third row of zeros if there are two."""
     return ufl.as_tensor([*rows, 0 * rows[0]] if len(rows) == 2 else list(rows))
 
 
 def _padded_terminal(tensor: Any) -> Any:
+    """Return a tensor with zeros added along each of its axes of length 2."""
     if 2 not in tensor.ufl_shape:
         return tensor
     rows = (tensor[i, ...] for i in range(tensor.ufl_shape[0]))
@@ -156,7 +170,10 @@ def _padded_terminal(tensor: Any) -> Any:
 
 
 def _power(graph: Graph, factor: int, radii: set[str], outermost: float) -> float:
-    """The lowest power of r in a node. A function of a negative power counts as one too."""
+    """Return the lowest power of r in the node `factor`, whose inputs `radii` all stand for r.
+
+    A function of a negative power counts as that power. `outermost` is the mesh's largest radius.
+    """
     powers: dict[int, float] = {}
     for place in graph.needed([factor]):
         operator, *operands = graph.nodes[place]
@@ -186,6 +203,7 @@ def _power(graph: Graph, factor: int, radii: set[str], outermost: float) -> floa
 
 
 def _advice(integrand: Any) -> str:
+    """Return the message that fits the operator which lacks its hoop term."""
     nodes = unique_pre_traversal(integrand)
     if any(isinstance(node, classes.Curl) and node.ufl_shape for node in nodes):
         return _CURL

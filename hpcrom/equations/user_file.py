@@ -27,7 +27,7 @@ _used: ContextVar[set[Path] | None] = ContextVar("used", default=None)
 
 @contextmanager
 def files_used() -> Iterator[set[Path]]:
-    """Collects the modules and the data files that users' code reads within the block."""
+    """Collect the modules and the data files that users' code reads within the block."""
     _watch_opened_files()
     used: set[Path] = set()
     token = _used.set(used)
@@ -64,12 +64,12 @@ def files_of(script: Path) -> set[Path]:
 
 
 def located(path: Path) -> Path:
-    """The file as its own code sees it: in the working directory, which has no symbolic links."""
+    """Return a file's path as its own code sees it, in a folder that has no symbolic links."""
     return path.parent.resolve() / path.name
 
 
 class UserFile:
-    """It is also the finder of its own modules, in the sense of `sys.meta_path`."""
+    """A user's file. It is also the finder of its own modules, for `sys.meta_path`."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -89,7 +89,7 @@ class UserFile:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """All code of the file runs within this."""
+        """Set up the file's working directory and imports. All its code must run within this."""
         folder = self._located.parent
         if _running.get() is self or not folder.is_dir():
             yield
@@ -104,7 +104,7 @@ class UserFile:
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
     ) -> machinery.ModuleSpec | None:
-        """That of a module beside the file, or None to leave the name to Python's own finders."""
+        """Find a module beside the file, or return None to leave it to Python's own finders."""
         if path is not None:
             return _find(name, path) if self.owns(name) else None
         if name in sys.stdlib_module_names or name in (_PACKAGE, "__main__"):
@@ -122,17 +122,21 @@ class UserFile:
         return spec
 
     def owns(self, module: str) -> bool:
+        """Tell whether the module of this dotted name is the file itself or lies beside it."""
         return module.partition(".")[0] in self._own
 
     def _folders(self) -> list[str]:
+        """Return the folders in which the file's own modules are looked for."""
         return [str(self._located.parent), *map(os.path.abspath, self._additions())]
 
     def _additions(self) -> list[str]:
+        """Return what the file's code has added to `sys.path`, but for installed packages."""
         added = (str(entry) for entry in sys.path if entry not in self._outer_path)
         return [entry for entry in added if not _is_installed(Path(entry))]
 
     @contextmanager
     def _own_imports(self) -> Iterator[None]:
+        """Swap the file's modules and search path in for the block, and out again after it."""
         self._outer_path = list(sys.path)
         sys.path[:0] = self._added
         # The caller may have imported modules of the same names: those are put aside.
@@ -153,6 +157,7 @@ class UserFile:
             sys.path[:] = [entry for entry in sys.path if str(entry) not in self._added]
 
     def _take_modules(self) -> dict[str, ModuleType]:
+        """Remove all modules with the names of the file's own from `sys.modules`; return them."""
         return {name: sys.modules.pop(name) for name in list(sys.modules) if self.owns(name)}
 
 
@@ -164,7 +169,10 @@ class _SourceLoader(machinery.SourceFileLoader):
 
 
 def _find(name: str, folders: Sequence[str]) -> machinery.ModuleSpec | None:
-    """With new finders, since Python's own remember what a folder held."""
+    """Find a module in these folders, with new finders, since Python's own cache their listings.
+
+    A true module or package goes before a folder that has no __init__.py.
+    """
     loaders = [
         (machinery.ExtensionFileLoader, machinery.EXTENSION_SUFFIXES),
         (_SourceLoader, machinery.SOURCE_SUFFIXES),
@@ -177,6 +185,7 @@ def _find(name: str, folders: Sequence[str]) -> machinery.ModuleSpec | None:
 
 
 def _compiled(path: Path, shown: str) -> CodeType:
+    """Compile a source file under the name `shown`, and note the files that its strings name."""
     code = compile(path.read_bytes(), shown, "exec", dont_inherit=True)
     # A compiled library, such as HDF5, opens files unseen. So files that the code names count too.
     for text in _strings(code):
@@ -187,6 +196,7 @@ def _compiled(path: Path, shown: str) -> CodeType:
 
 
 def _strings(constant: object) -> Iterator[str]:
+    """Yield every string among the constants of compiled code, at any depth."""
     if isinstance(constant, str):
         yield constant
     elif isinstance(constant, CodeType):
@@ -197,6 +207,7 @@ def _strings(constant: object) -> Iterator[str]:
 
 
 def _note(path: Path) -> None:
+    """Add an existing file to those that `files_used` is collecting, if it is."""
     used = _used.get()
     with suppress(OSError):  # A text may be too long for a name.
         if used is not None and path.is_file():
@@ -205,18 +216,21 @@ def _note(path: Path) -> None:
 
 
 def _is_installed(path: Path) -> bool:
+    """Tell whether a path belongs to an installed package or to the standard library."""
     packages = {"site-packages", "dist-packages"}.intersection(path.parts)
     return bool(packages) or path.is_relative_to(sysconfig.get_path("stdlib"))
 
 
 @cache
 def _watch_opened_files() -> None:
-    """Once, since an audit hook cannot be removed."""
+    """Install the audit hook. That is done once, since a hook cannot be removed."""
     sys.addaudithook(_on_event)
 
 
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
-    if event != "open" or (file := _running.get()) is None:
+    """Note each file that the code of the running `UserFile` opens for reading."""
+    file = _running.get() if event == "open" else None
+    if file is None:
         return
     name, _, flags = arguments
     if flags & os.O_WRONLY or not _called_by(file, sys._getframe()):
@@ -228,7 +242,7 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
 
 
 def _called_by(file: UserFile, frame: FrameType | None) -> bool:
-    """Whether the file's code is at work, and not hpcrom, or the import of some library."""
+    """Tell whether the file's code is at work, and not hpcrom, or the import of some library."""
     while frame is not None:
         module = str(frame.f_globals.get("__name__"))
         if file.owns(module):

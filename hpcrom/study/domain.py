@@ -17,13 +17,17 @@ Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+_EDGE_SLACK = 1e-12
+"""A point may lie outside a range by this share of its width, and still count as inside."""
+
 
 @dataclass(frozen=True)
 class Parameter:
-    """Its scale is linear, logarithmic, or linear in asinh((value - centre) / width).
+    """A named range, with the scale on which it is sampled.
 
-    The last is that of a `focus`, (centre, width). It is even within the width around the centre,
-    and logarithmic in the distance beyond that.
+    The scale is linear, logarithmic, or linear in asinh((value - centre) / width). The last is that
+    of a `focus`, (centre, width). It is even within the width around the centre, and logarithmic
+    in the distance beyond that.
     """
 
     name: str
@@ -33,7 +37,7 @@ class Parameter:
     focus: tuple[float, float] | None = None
 
     def to_scaled(self, value: Any) -> Any:
-        """0 at `low` and 1 at `high`, on this parameter's scale."""
+        """Map values to the coordinate that is 0 at `low` and 1 at `high`, on this scale."""
         if self.focus is not None:
             first, last = self._stretched_ends
             return (self._stretched(value) - first) / (last - first)
@@ -42,18 +46,19 @@ class Parameter:
         return (value - self.low) / (self.high - self.low)
 
     def from_scaled(self, scaled: Any) -> Any:
-        # These forms give both ends exactly.
+        """Invert `to_scaled`. The coordinates 0 and 1 give the ends exactly."""
         if self.focus is not None:
             centre, width = self.focus
             first, last = self._stretched_ends
             value = centre + width * np.sinh(first * (1 - scaled) + last * scaled)
-            return np.where(scaled == 0, self.low, np.where(scaled == 1, self.high, value))[()]
+            value = np.where(scaled == 0, self.low, value)
+            return np.where(scaled == 1, self.high, value)[()]
         if self.log:
             return self.low ** (1 - scaled) * self.high**scaled
         return self.low * (1 - scaled) + self.high * scaled
 
     def slope(self, scaled: float) -> float:
-        """The derivative of `from_scaled`."""
+        """Return the derivative of `from_scaled`."""
         if self.focus is not None:
             centre, width = self.focus
             first, last = self._stretched_ends
@@ -64,10 +69,11 @@ class Parameter:
 
     @property
     def middle(self) -> float:
-        """That of the range. A focus does not move it."""
+        """The middle of the range, on a linear or a log scale. A focus does not move it."""
         return float(replace(self, focus=None).from_scaled(np.array(0.5)))
 
     def _stretched(self, value: Any) -> Any:
+        """Return asinh((value - centre) / width), in which the scale of a focus is linear."""
         assert self.focus is not None
         centre, width = self.focus
         return np.arcsinh((value - centre) / width)
@@ -79,7 +85,7 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Domain:
-    """Points are arrays whose last axis runs over the parameters.
+    """The box of all parameters. Points are arrays whose last axis runs over them.
 
     Scaled coordinates map the box to the unit cube. Branches are followed along the first
     parameter, the continuation parameter; the rest are the fixed parameters.
@@ -102,7 +108,7 @@ class Domain:
         return np.stack([p.to_scaled(points[..., i]) for i, p in enumerate(self.parameters)], -1)
 
     def scaled_list(self, point: Sequence[float]) -> list[float]:
-        """`to_scaled` for one point. What a log scale cannot hold lies far below its range."""
+        """Do `to_scaled` for one point, but faster. What a log scale cannot hold becomes -1."""
         pairs = zip(self.parameters, point, strict=True)
         return [-1.0 if p.log and value <= 0 else float(p.to_scaled(value)) for p, value in pairs]
 
@@ -110,15 +116,16 @@ class Domain:
         return np.stack([p.from_scaled(scaled[..., i]) for i, p in enumerate(self.parameters)], -1)
 
     def contains(self, points: Array) -> Mask:
+        """Tell whether each of the points (..., d) lies in the box, up to round-off."""
         low, high = np.array([(p.low, p.high) for p in self.parameters]).T
-        slack = 1e-12 * (high - low)
+        slack = _EDGE_SLACK * (high - low)
         return np.asarray(((points >= low - slack) & (points <= high + slack)).all(axis=-1))
 
     def named(self, point: Iterable[float]) -> dict[str, float]:
         return dict(zip(self.names, map(float, point), strict=True))
 
     def ordered(self, values: Mapping[str, Any]) -> list[Any]:
-        """The values of a mapping in the order of the parameters; each must be there."""
+        """Return the values of a mapping in the order of the parameters. Each must be there."""
         for name in values:
             if name not in self.names:
                 raise unknown("parameter", name, self.names)
@@ -150,5 +157,5 @@ class Domain:
 
 
 def describe(parameters: Mapping[str, float]) -> str:
-    """A point in words, such as "Re=37, U=1"."""
+    """Return a point in words, such as "Re=37, U=1"."""
     return ", ".join(f"{name}={value:.8g}" for name, value in parameters.items())

@@ -39,7 +39,6 @@ STATE = "state"
 MAX_ORDER = 20
 DEFAULT_TOLERANCE = 1e-4
 """The error up to which a study that gives no `tolerance` is sampled."""
-ORBIT_KEYS = ("orbits", "max_harmonics")
 _FLUID_KEYS = ("velocity", "pressure", DISPLACEMENT)
 """What a boundary of a [fluid] may give values for."""
 Criterion = Literal["midrange", "mean", "ball", "hull", "nearest", "learned"]
@@ -497,11 +496,3 @@ class Study(Section):
     def changed(self, section: str, **values: object) -> Self:
         """Return a copy with these values in one section. They are not checked."""
         return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})
-
-    def settings(self, *sections: str) -> Json:
-        """Return the given sections, or all, as JSON values, without what has its default.
-
-        So a key that a later release adds changes no fingerprint made of them.
-        """
-        chosen = set(sections) or None
-        return self.model_dump(mode="json", by_alias=True, include=chosen, exclude_defaults=True)

@@ -21,9 +21,11 @@ MAX_TITLE_LINES = 100
 MAX_HEADER_LENGTH = 100_000
 BRANCH = "branch"
 
+_DELIMITERS = ("\t", ";", ",", "|")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]++)(?:[eE][-+]?[0-9]++)?")
 _NOT_IN_NUMBERS = re.compile(r"[^-+.eE0-9\n]")
 _GROUPED = re.compile(r"[-+]?[0-9]{1,3}(?:[.,'\u2019\s][0-9]{3})+(?:[.,][0-9]*)?")
+"""A number with thousands separators."""
 # What a spreadsheet would take for a formula, number, date or truth value.
 _NOT_TEXT = re.compile(
     r"[-+=@'\s\d#($\uff0b\uff0d\uff1d\uff20]|[.,]\d|(?:true|false)\s*$"
@@ -43,7 +45,7 @@ class PointTable:
 
 @dataclass(frozen=True)
 class _Header:
-    """`end` is the number of its last line. A table of one column has no `delimiter`."""
+    """The row of names. `end` is the number of its last line. One column has no `delimiter`."""
 
     cells: list[str]
     delimiter: str | None
@@ -51,55 +53,64 @@ class _Header:
 
 
 def read_points(path: Path, names: Sequence[str]) -> PointTable:
-    """The columns `names` of a CSV or TSV file. Other columns are passed over."""
+    """Read the columns `names` of a CSV or TSV file, and the column `branch` if it has one."""
     lines = read_text(path, MAX_BYTES).split("\n")
     try:
         header = _find_header(lines, names)
         wanted = list(dict.fromkeys([*names, BRANCH]))
         columns = [column for name in wanted for column in _column(header, name, wanted)]
-        cells, numbers = _rows(lines, header, columns)
-        if not numbers:
+        cells, line_numbers = _rows(lines, header, columns)
+        if not line_numbers:
             raise InputError(f"there are no points below the header on line {header.end}")
-        branches: list[str | None] = [None] * len(numbers)
+        branches: list[str | None] = [None] * len(line_numbers)
         if len(columns) > len(names):
-            written = cells[len(names) :: len(columns)]
-            plain = {cell: _unguarded(cell) or None for cell in set(written)}
-            branches = [plain[cell] for cell in written]
-            del cells[len(names) :: len(columns)]
-        return PointTable(_values(cells, numbers, names, header.delimiter), branches)
+            of_branch = slice(len(names), None, len(columns))
+            plain = {cell: _unguarded(cell) or None for cell in set(cells[of_branch])}
+            branches = [plain[cell] for cell in cells[of_branch]]
+            del cells[of_branch]
+        return PointTable(_values(cells, line_numbers, names, header.delimiter), branches)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def _find_header(lines: list[str], names: Sequence[str]) -> _Header:
+    """Return the row near the top that names all parameters, under whichever delimiter.
+
+    A title may happen to name them all too, so of several such rows in succession the last counts.
+    If there is none, the error describes the row that names the most.
+    """
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE)
-    delimiters = [declared[1]] if declared and declared[1] != '"' else ["\t", ";", ",", "|"]
-    best, fewest = None, list(names)
+    delimiters = [declared[1]] if declared and declared[1] != '"' else _DELIMITERS
     top = [line[:MAX_HEADER_LENGTH] + "\n" for line in lines[: MAX_TITLE_LINES + 1]]
+    best = None
+    best_lacks = list(names)
     for start, line in enumerate(top):
         if not line.strip(" \t\n;,"):
             continue
-        options = [h for d in delimiters if (h := _split_header(top, start, d)) is not None]
-        lacking = [[n for n in names if not _matches(h, n, names)] for h in options]
-        if not fewest and [] not in lacking:
-            break  # Until here, a title that happens to name every parameter could give way.
-        for header, missing in zip(options, lacking, strict=True):
-            if len(missing) < len(fewest) or not missing:
-                best, fewest = header, missing
+        readings = (_split_header(top, start, delimiter) for delimiter in delimiters)
+        headers = [header for header in readings if header is not None]
+        lacking = [[name for name in names if not _matches(h, name, names)] for h in headers]
+        if not best_lacks and all(lacking):
+            break
+        for header, lacks in zip(headers, lacking, strict=True):
+            if len(lacks) < len(best_lacks) or not lacks:
+                best = header
+                best_lacks = lacks
     if best is None:
         raise InputError(
             f"no header in its first {MAX_TITLE_LINES} lines names the parameters; "
             f"it needs a line such as: {','.join(names)}"
         )
-    if fewest:
+    if best_lacks:
         raise InputError(
-            f"line {best.end}: the header has no column {', '.join(fewest)}; "
+            f"line {best.end}: the header has no column {', '.join(best_lacks)}; "
             f"it has: {excerpt(', '.join(best.cells), 200)}"
         )
     return best
 
 
 def _split_header(lines: list[str], start: int, delimiter: str) -> _Header | None:
+    """Read the row that begins at index `start` as a header, or return None if it is no CSV."""
     # NumPy's savetxt puts "# " before a header.
     first = lines[start].removeprefix("# ")
     reader = csv.reader(
@@ -113,17 +124,18 @@ def _split_header(lines: list[str], start: int, delimiter: str) -> _Header | Non
 
 
 def _matches(header: _Header, name: str, names: Sequence[str]) -> list[int]:
-    """The columns of this name; in another letter case, only if none has it exactly."""
-    return [i for i, cell in enumerate(header.cells) if cell == name] or [
-        i
-        for i, cell in enumerate(header.cells)
-        if cell not in names
-        and cell.casefold() == name.casefold()
-        and [other.casefold() for other in names].count(name.casefold()) == 1
-    ]
+    """Return the columns of this name, which is one of `names`.
+
+    Another letter case counts only if no column has the exact name, and no other name is alike.
+    """
+    exact = [i for i, cell in enumerate(header.cells) if cell == name]
+    if exact or sum(other.casefold() == name.casefold() for other in names) > 1:
+        return exact
+    return [i for i, cell in enumerate(header.cells) if cell.casefold() == name.casefold()]
 
 
 def _column(header: _Header, name: str, names: Sequence[str]) -> list[int]:
+    """Return the one column of this name in a list, which is empty if there is none."""
     found = _matches(header, name, names)
     if len(found) > 1:
         raise InputError(f"line {header.end}: {len(found)} columns are named {name}; keep one")
@@ -131,52 +143,62 @@ def _column(header: _Header, name: str, names: Sequence[str]) -> list[int]:
 
 
 def _rows(lines: list[str], header: _Header, columns: list[int]) -> tuple[list[str], list[int]]:
-    """The cells of these columns, row after row, and the line number of each row."""
-    body, delimiter = (line + "\n" for line in lines[header.end :]), header.delimiter or "\t"
-    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True, strict=True)
+    """Return the cells of these columns, row after row, and the line number of each row."""
+    body = (line + "\n" for line in lines[header.end :])
+    reader = csv.reader(body, delimiter=header.delimiter or "\t", skipinitialspace=True, strict=True)
+    width = len(header.cells)
     cells: list[str] = []
-    numbers: list[int] = []
-    width, start = len(header.cells), header.end + 1
+    line_numbers: list[int] = []
+    line = header.end + 1
     try:
         for row in reader:
+            # Empty rows are passed over. The first test only saves the time of the second.
             if (row and row[0].strip()) or "".join(row).strip():
-                if len(row) != width:
-                    _check_width(row, header, columns, start)
-                    row += [""] * (width - len(row))
+                if len(row) > width:
+                    _check_surplus(row, header, columns, line)
+                while len(row) < width:
+                    row.append("")
                 for column in columns:
                     cells.append(row[column].strip())
-                numbers.append(start)
-            start = header.end + reader.line_num + 1
+                line_numbers.append(line)
+            line = header.end + reader.line_num + 1
     except csv.Error:
-        raise InputError(f"line {start}: a cell is too long, or its quotes do not pair") from None
-    return cells, numbers
+        raise InputError(f"line {line}: a cell is too long, or its quotes do not pair") from None
+    return cells, line_numbers
 
 
-def _check_width(row: list[str], header: _Header, columns: list[int], line: int) -> None:
-    width, commas = len(header.cells), header.delimiter == ","
-    if len(row) < width:
-        return
+def _check_surplus(row: list[str], header: _Header, columns: list[int], line: int) -> None:
+    """Refuse a row that is longer than the header, unless its surplus cells are harmless."""
+    width = len(header.cells)
+    commas = header.delimiter == ","
     # A decimal comma pushes a number into a last column that was meant to be empty.
     pushed = commas and width - 1 not in columns and _NUMBER.fullmatch(row[width - 1].strip())
     if pushed or "".join(row[width:]).strip():
-        hint = "; write decimals with a point, or separate the columns with semicolons" * commas
-        raise InputError(f"line {line} has {len(row)} cells, but the header has {width}{hint}")
+        cause = f"line {line} has {len(row)} cells, but the header has {width}"
+        if commas:
+            cause += "; write decimals with a point, or separate the columns with semicolons"
+        raise InputError(cause)
 
 
 def _values(
     cells: list[str], lines: list[int], names: Sequence[str], delimiter: str | None
 ) -> NDArray[np.float64]:
+    """Convert cells, row after row, to numbers (rows, names). `lines` has each row's number.
+
+    All cells are joined and converted at once, and only a fault is looked for cell by cell.
+    """
+
     def fault(index: int, cause: str) -> InputError:
         row, column = divmod(index, len(names))
         value = f"'{excerpt(cells[index])}' " if cells[index] else ""
         return InputError(f"line {lines[row]}, column {names[column]}: {value}{cause}")
 
     text = "\n".join(cells).replace("\N{MINUS SIGN}", "-")
-    pointed = text.replace(",", ".")
+    with_points = text.replace(",", ".")
     try:
-        if _NOT_IN_NUMBERS.search(pointed):
+        if _NOT_IN_NUMBERS.search(with_points):
             raise ValueError
-        values = np.array(pointed.split("\n"), dtype=np.float64).reshape(len(lines), len(names))
+        values = np.array(with_points.split("\n"), dtype=np.float64).reshape(len(lines), len(names))
     except ValueError:
         index, cell = next(
             (index, cell)
@@ -186,29 +208,35 @@ def _values(
         if _GROUPED.fullmatch(cell):
             raise fault(index, "has thousands separators; write it without them") from None
         raise fault(index, "is not a number" if cell else "the cell is empty") from None
-    for huge in np.flatnonzero(~np.isfinite(values))[:1]:
-        raise fault(int(huge), "is too large")
-    if doubt := _doubtful(text, delimiter):
-        whole, part = re.split("[.,]", doubt[0])
+    overflowing = np.flatnonzero(~np.isfinite(values))
+    if len(overflowing):
+        raise fault(int(overflowing[0]), "is too large")
+    ambiguous = _ambiguous_number(text, delimiter)
+    if ambiguous:
+        digits = re.sub("[.,]", "", ambiguous[0])
         raise fault(
-            text.count("\n", 0, doubt.start()),
-            f"may mean {whole}{part} or have three decimals; write {whole}{part} or {doubt[0]}0",
+            text.count("\n", 0, ambiguous.start()),
+            f"may mean {digits} or have three decimals; write {digits} or {ambiguous[0]}0",
         )
     return values
 
 
-def _doubtful(text: str, delimiter: str | None) -> re.Match[str] | None:
-    """The first number such as 1,234 whose mark the table's other numbers do not explain."""
+def _ambiguous_number(text: str, delimiter: str | None) -> re.Match[str] | None:
+    """Find the first number such as 1,234 whose mark may as well separate thousands.
+
+    The text has a number on each line. A mark is not in doubt if it is the only one that other
+    numbers, such as 0,5, show to be decimal; nor is a point in a table with no comma or semicolon.
+    """
     if "," not in text and delimiter != ";":
         return None
-    thousands = {mark: rf"[-+]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$" for mark in ",."}
+    thousands = {mark: rf"[-+]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$" for mark in ",." if mark in text}
     decimal = {
         mark
         for mark, pattern in thousands.items()
-        if mark in text and re.search(rf"(?m)^(?!{pattern})[-+0-9]*+[{mark}]", text)
+        if re.search(rf"(?m)^(?!{pattern})[-+0-9]*+[{mark}]", text)
     }
     for mark, pattern in thousands.items():
-        if mark in text and decimal != {mark} and (found := re.search(f"(?m)^{pattern}", text)):
+        if decimal != {mark} and (found := re.search(f"(?m)^{pattern}", text)):
             return found
     return None
 
@@ -221,16 +249,21 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) 
 
 
 def _cell(value: Any) -> str:
+    """Return a value as a cell. Text that a spreadsheet would convert is guarded by a leading '."""
     if isinstance(value, float | np.floating):
-        # A spreadsheet would take -inf for a formula.
-        return "" if math.isnan(value) else "'-inf" if value == -math.inf else repr(float(value))
+        if math.isnan(value):
+            return ""
+        return "'-inf" if value == -math.inf else repr(float(value))  # -inf looks like a formula.
     if isinstance(value, bool | np.bool_):
         return "true" if value else "false"
-    if value is None or isinstance(value, int | np.integer):
-        return "" if value is None else str(value)
-    text = "'" * bool(_NOT_TEXT.match(str(value))) + str(value)
+    if isinstance(value, int | np.integer):
+        return str(value)
+    text = "" if value is None else str(value)
+    if _NOT_TEXT.match(text):
+        text = "'" + text
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def _unguarded(cell: str) -> str:
+    """Drop the leading ' that `_cell` may have given to a text."""
     return cell[1:] if cell.startswith("'") and _NOT_TEXT.match(cell, 1) else cell

@@ -13,12 +13,20 @@ from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.tables import read_points
 
 MAX_SNAPSHOTS = 5000
-_MOST_HULL_DIMENSIONS = 4
+_MAX_HULL_DIMENSIONS = 4
+"""In more dimensions a convex hull has too many faces."""
+_SAME_POINT_DIGITS = 10
+"""Points are the same if their scaled coordinates agree to this many decimals."""
 
 
 @dataclass(frozen=True)
 class Scatter:
-    """In the order of the table. `branches` number the `regions`."""
+    """The snapshots, in the order of the table.
+
+    Attributes:
+        points, scaled: (snapshots, parameters), in the domain and in the unit cube.
+        branches: the position of each one's branch among the `regions`.
+    """
 
     points: Array
     scaled: Array
@@ -32,6 +40,7 @@ class Scatter:
 
 
 def read_scatter(path: Path, domain: Domain) -> Scatter:
+    """Read and check the table that has a point, and perhaps a branch, for each snapshot."""
     table = read_points(path, domain.names)
     if len(table.points) > MAX_SNAPSHOTS:
         raise InputError(f"{path.name} lists more than {MAX_SNAPSHOTS} snapshots")
@@ -39,34 +48,55 @@ def read_scatter(path: Path, domain: Domain) -> Scatter:
         raise InputError(
             f"snapshot {table.branches.index(None) + 1} has no branch, while others do"
         )
-    for point in table.points[~domain.contains(table.points)][:1]:
-        raise InputError(f"{domain.describe(point)} lies outside the ranges under [parameters]")
+    outside = table.points[~domain.contains(table.points)]
+    if len(outside):
+        point = domain.describe(outside[0])
+        raise InputError(f"{point} lies outside the ranges under [parameters]")
+
     labels = [name or "main" for name in table.branches]
-    names, scaled = list(dict.fromkeys(labels)), domain.to_scaled(table.points)
+    names = list(dict.fromkeys(labels))
     branches = np.array([names.index(label) for label in labels])
-    rows = np.column_stack([branches, scaled.round(10) + 0.0])
+    scaled = domain.to_scaled(table.points)
+    rounded = scaled.round(_SAME_POINT_DIGITS) + 0.0  # The sum turns -0.0 into 0.0.
+    rows = np.column_stack([branches, rounded])
     _, first, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
-    for i in first[counts > 1][:1]:
+    if (counts > 1).any():
+        twice = first[counts > 1][0]
         raise InputError(
-            f"{labels[i]} has two snapshots at {domain.describe(table.points[i])}; where states "
-            "coexist, tell them apart in a column named branch"
+            f"{labels[twice]} has two snapshots at {domain.describe(table.points[twice])}; where "
+            "states coexist, tell them apart in a column named branch"
         )
     regions = {name: hull_region(name, scaled[branches == i]) for i, name in enumerate(names)}
     return Scatter(table.points, scaled, branches, regions)
 
 
 def hull_region(name: str, scaled: Array) -> Region:
-    """The convex hull of the points or, in many dimensions, their bounding box."""
+    """Return the convex hull of a branch's points (n, d) or, in many dimensions, their box.
+
+    The region is bounded by its faces alone. It has one nominal slice, no surfaces of bifurcation
+    and no knowledge of stability.
+    """
     dimension = scaled.shape[1]
-    if np.linalg.matrix_rank(scaled - scaled[0], 1e-9) < dimension:
+    if np.linalg.matrix_rank(scaled - scaled[0], tol=1e-9) < dimension:
         raise InputError(f"the snapshots of branch {name} do not vary in every parameter")
-    low, high = scaled.min(axis=0), scaled.max(axis=0)
-    faces = np.column_stack([np.vstack([np.eye(dimension), -np.eye(dimension)]), [*-high, *low]])
-    if 1 < dimension <= _MOST_HULL_DIMENSIONS:
+    low = scaled.min(axis=0)
+    high = scaled.max(axis=0)
+    if 1 < dimension <= _MAX_HULL_DIMENSIONS:
+        # The hull cuts a flat face into simplices, whose equations are then equal.
         faces = np.unique(ConvexHull(scaled).equations.round(13), axis=0)
-    limits, holes = (float(low[0]), float(high[0])), np.empty((0, 2, dimension))
-    slices, seen = np.zeros((1, dimension - 1)), np.zeros(1, np.int64)
-    none = Surfaces.polynomials(np.zeros((1, dimension - 1), np.int64), np.empty((0, 1)))
+    else:
+        normals = np.vstack([np.eye(dimension), -np.eye(dimension)])
+        faces = np.column_stack([normals, [*-high, *low]])
+    slices = np.zeros((1, dimension - 1))
     return Region(
-        slices, limits, (False, False), holes, none, [Pattern()], slices, seen, False, faces=faces
+        slices=slices,
+        limits=(float(low[0]), float(high[0])),
+        singular=(False, False),
+        holes=np.empty((0, 2, dimension)),
+        surfaces=Surfaces.polynomials(np.zeros((1, dimension - 1), np.int64), np.empty((0, 1))),
+        patterns=[Pattern()],
+        sites=slices,
+        seen=np.zeros(1, np.int64),
+        knows_stability=False,
+        faces=faces,
     )
