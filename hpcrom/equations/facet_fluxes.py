@@ -117,7 +117,7 @@ def _integrate(
     facet: int,
     *,
     formulas: dict[int, Mapping[Expression, Profile]],
-    values: dict[Expression, Array],
+    values: Mapping[Expression, Array],
 ) -> _FacetTable:
     """Integrate over the local `facet` of those of this rank's cells that have it on a boundary.
 

@@ -154,7 +154,9 @@ def _check_formulas(study: Study) -> None:
     domain = study.domain
     with_properties = COORDINATES + study.properties
 
-    def check(key: tuple[str, ...], sources: Iterable[str | float], spatial: tuple[str, ...]) -> None:
+    def check(
+        key: tuple[str, ...], sources: Iterable[str | float], spatial: tuple[str, ...]
+    ) -> None:
         with blaming(*key):
             for source in sources:
                 expression = _expression(source, domain.names + spatial)

@@ -145,7 +145,9 @@ def _column(header: _Header, name: str, names: Sequence[str]) -> list[int]:
 def _rows(lines: list[str], header: _Header, columns: list[int]) -> tuple[list[str], list[int]]:
     """Return the cells of these columns, row after row, and the line number of each row."""
     body = (line + "\n" for line in lines[header.end :])
-    reader = csv.reader(body, delimiter=header.delimiter or "\t", skipinitialspace=True, strict=True)
+    reader = csv.reader(
+        body, delimiter=header.delimiter or "\t", skipinitialspace=True, strict=True
+    )
     width = len(header.cells)
     cells: list[str] = []
     line_numbers: list[int] = []
@@ -229,7 +231,9 @@ def _ambiguous_number(text: str, delimiter: str | None) -> re.Match[str] | None:
     """
     if "," not in text and delimiter != ";":
         return None
-    thousands = {mark: rf"[-+]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$" for mark in ",." if mark in text}
+    thousands = {
+        mark: rf"[-+]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$" for mark in ",." if mark in text
+    }
     decimal = {
         mark
         for mark, pattern in thousands.items()

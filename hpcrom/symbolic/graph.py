@@ -315,7 +315,7 @@ class Program:
         An intermediate result takes the slot of one that is not needed any more. That frees the
         older array, so a long program on large arrays works in the same few blocks of memory.
         """
-        last_use = {}
+        last_use: dict[int, int] = {}
         for place, (operator, *operands) in enumerate(self.nodes):
             if operator not in _LEAVES:
                 last_use |= dict.fromkeys(operands, place)
