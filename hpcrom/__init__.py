@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from hpcrom.analysis.optimization import Optimization, optimize
     from hpcrom.analysis.sweep import Sweep, sweep
     from hpcrom.analysis.uncertainty import Uncertainty, uq
+    from hpcrom.fom.problem import Problem
+    from hpcrom.fom.script.assign import assign
     from hpcrom.report.figures.diagram import write_diagram
     from hpcrom.report.page import write_report
     from hpcrom.report.vtk import write_vtk
@@ -38,12 +40,14 @@ __all__ = [
     "ModelFileError",
     "Optimization",
     "OutOfRangeError",
+    "Problem",
     "Solution",
     "Solutions",
     "StoppedError",
     "Sweep",
     "Uncertainty",
     "__version__",
+    "assign",
     "compare",
     "load",
     "optimize",
@@ -59,6 +63,8 @@ _MODULES = {
     "analysis.optimization": ("Optimization", "optimize"),
     "analysis.sweep": ("Sweep", "sweep"),
     "analysis.uncertainty": ("Uncertainty", "uq"),
+    "fom.problem": ("Problem",),
+    "fom.script.assign": ("assign",),
     "report.figures.diagram": ("write_diagram",),
     "report.page": ("write_report",),
     "report.vtk": ("write_vtk",),
@@ -74,9 +80,10 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'hpcrom' has no attribute '{name}'")
-    if _HOMES[name].startswith("workflows"):
+    if _HOMES[name].startswith(("fom", "workflows")):
         import_module("hpcrom._stack").require_stack()
-    globals()[name] = value = getattr(import_module(f"hpcrom.{_HOMES[name]}"), name)
+    value = getattr(import_module(f"hpcrom.{_HOMES[name]}"), name)
+    globals()[name] = value
     return value
 
 

@@ -105,7 +105,7 @@ def test_every_public_name_and_command_is_listed():
 
 
 def test_every_study_key_is_listed():
-    text = PAGES["study-file.md"].read_text()
+    text = PAGES["study-file.md"].read_text() + PAGES["continuation.md"].read_text()
     sections = [Study, *Section.__subclasses__()]
     keys = {field.alias or name for kind in sections for name, field in kind.model_fields.items()}
     assert [key for key in keys if not re.search(rf"[`. ]{key}(`|\.| =)", text)] == []

@@ -1,11 +1,16 @@
 """Each example gives its known value, and a model that is as accurate as it says."""
 
+import runpy
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
 from accuracy import checked, random_points, share_estimated_well, worst
 from commands import run_study
+from dolfinx import fem
+from ranks import on_ranks
 from scipy import optimize
 
 import hpcrom
@@ -85,10 +90,8 @@ def test_eight_branches_leave_the_double_point_of_the_square(example):
 
 
 def test_a_branch_starts_from_a_double_point_between_simple_ones(example):
-    second = "{ from = 'zero', bifurcation = 2, sign = { off_centre = 1 }"
-    branches = (
-        f"branches={{ zero = {{}}, double = {second}, multiple = true }}, simple = {second} }} }}"
-    )
+    start = "{ from = 'zero', sign = { off_centre = 1 }, bifurcation"
+    branches = f"branches={{ zero = {{}}, double = {start} = 2 }}, simple = {start} = 3 }} }}"
     coarse = "mesh.refine=0.5", "tolerance=1e-3", "parameters.lambda=[10, 85]"
     model = example("chafee-infante/square.toml", branches, *coarse)
     starts = [model.ranges(name)[0][0] / np.pi**2 for name in ("double", "simple")]
@@ -148,3 +151,36 @@ def test_the_epidemic_keeps_its_population(example):
     model = example("epidemic/epidemic.toml")
     assert critical(model, "transcritical")[0] == pytest.approx(0.5, abs=1e-7)
     assert model.solve({"contact": 1.25}, "endemic").outputs["cases"] == pytest.approx(3 * 1.2)
+
+
+def against_own_solves(script, folder, branch, points):
+    """The largest relative errors of the model's state and output, on the world's partition."""
+    comm = MPI.COMM_WORLD
+    solve, model, errors = runpy.run_path(str(script))["solve"], hpcrom.load(folder), []
+    for value in points:
+        exact, output = solve(comm, value)
+        answer = model.solve(dict.fromkeys(model.parameters, value), branch)
+        reduced = fem.Function(exact.function_space)
+        hpcrom.assign(reduced, answer)
+        distance, size = (
+            comm.allreduce(np.abs(values).max(), MPI.MAX)
+            for values in (reduced.x.array - exact.x.array, exact.x.array)
+        )
+        errors += [distance / size, abs(answer.outputs[model.outputs[0]] / output - 1)]
+    return max(errors)
+
+
+@pytest.mark.parametrize(("made", "used"), [(1, 2), (2, 1)])
+def test_thermal_runaway_matches_its_scripts_own_solves(made, used, tmp_path):
+    script = EXAMPLES / "runaway/runaway.py"
+    run_study(script, tmp_path, flags=[f"--ranks-per-solve={made}"], ranks=made)
+    assert on_ranks(used, against_own_solves, script, tmp_path, "main", [0.55, 1.0, 1.37]) < 1e-6
+    answers = hpcrom.load(tmp_path).solve_all({"lam": 1})
+    assert [answer.stable for answer in answers] == [True, False]
+
+
+def test_the_lid_driven_cavity_matches_its_scripts_own_solves(tmp_path):
+    script = EXAMPLES / "lid/lid.py"
+    run_study(script, tmp_path, ranks=2)
+    assert on_ranks(2, against_own_solves, script, tmp_path, "main", [17.0, 133.0, 290.0]) < 1e-6
+    assert hpcrom.load(tmp_path).solve({"Re": 400}).stable

@@ -1,25 +1,28 @@
-"""From a study to its full-order model."""
+"""From a study to its problem, and on to the full-order model. All is collective.
 
-from functools import cache, partial
+These functions find every fault of the study that needs the mesh, and solve nothing.
+"""
+
+import copy
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from hpcrom.equations.conditions import conditions_of, conserved_integrals, refuse_values_of
 from hpcrom.equations.flux_balance import check_balance, sealed_chambers
-from hpcrom.equations.loads import surface_loads
-from hpcrom.equations.motion import deformation_of, key_of_motion, without_displacements
+from hpcrom.equations.loads import load_terms
+from hpcrom.equations.motion import deformation_of, without_displacements
 from hpcrom.equations.navier_stokes import NavierStokes
+from hpcrom.equations.outputs import outputs_of
+from hpcrom.equations.script import Script
 from hpcrom.equations.user_equations import UserEquations
-from hpcrom.fom.conditions.conservation import first_states, held_integrals, typical_rate
-from hpcrom.fom.conditions.dirichlet import boundary_values, interpolate, refuse_boundary_values
-from hpcrom.fom.conditions.multipoint import multipoint_constraints
-from hpcrom.fom.conditions.phase_condition import Sliding, sliding_periods
-from hpcrom.fom.conditions.thin_walls import wall_ties
-from hpcrom.fom.discrete_problem import DiscreteProblem
-from hpcrom.fom.inertia import time_factors
+from hpcrom.fom.discrete_problem import DiscreteProblem, Guess, discretize
+from hpcrom.fom.forms.builder import couplings_of
+from hpcrom.fom.forms.terms import WeakTerm
+from hpcrom.fom.inertia import TimeFactors
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.nullspaces.search import NullSearch
-from hpcrom.fom.outputs import build_outputs
-from hpcrom.fom.shape.distortion import Distortion, check_cells
-from hpcrom.fom.shape.rigidity import check_rigid_parts
+from hpcrom.fom.problem import Problem
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
 from hpcrom.mesh.boundaries import check_axisymmetric, ignored_facets, mark_boundaries, pairings
@@ -29,97 +32,132 @@ from hpcrom.mesh.parts import check_parts
 from hpcrom.mesh.skin import skin_of
 from hpcrom.parallel.groups import Comm, on_root
 from hpcrom.study.checks import KeyedError, blaming
-from hpcrom.study.schema import FREE, Study
-from hpcrom.symbolic.expressions import COORDINATES, ONE, Expression
+from hpcrom.study.schema import Study
+from hpcrom.symbolic.expressions import ONE, Expression
 
 
 def equations_of(study: Study) -> NavierStokes | UserEquations:
+    """What gives the study's elements and its weak form. Not collective."""
     if study.equations is not None:
         return UserEquations(study, Path(study.equations.file))
     return NavierStokes(study)
 
 
 def build_problem(study: Study, comm: Comm, mesh: MeshData | None = None) -> DiscreteProblem:
-    """Collective. Finds every fault of the study that needs the mesh, and solves nothing."""
+    """The assembled problem of a study, on its own mesh unless another is given."""
+    if study.script is not None:
+        problem, _ = Script.in_study(study.script).build(comm)
+        return build_scripted(study, problem)
     mesh = load_mesh(study, comm) if mesh is None else mesh.sliced(comm)
-    data, equations, stated = skin_of(mesh), equations_of(study), study
-    elements = equations.elements(data, study.elements.order)
-    study, moving = without_displacements(study, elements, data)
+    return _assembled(state_problem(study, mesh), study)
+
+
+def build_scripted(study: Study, problem: Problem) -> DiscreteProblem:
+    """The assembled problem of a script, with the study's ranges, outputs and integrals."""
+    problem = copy.copy(problem)
+    problem.symbols = problem.symbols.over(study.domain, study.reach)
+    with blaming("parameters"):
+        problem.time_factors.require_one_sign(study.domain)
+    problem.outputs = problem.outputs | outputs_of(problem.symbols, study, loads=[])
+    problem.conditions = replace(problem.conditions, conserved=conserved_integrals(study))
+    return _assembled(problem, study)
+
+
+def state_problem(study: Study, mesh: MeshData) -> Problem:
+    """The problem that a study states by its [fluid] or its [equations]."""
+    comm = mesh.comm
+    skin = skin_of(mesh)
+    equations = equations_of(study)
+    elements = equations.elements(skin, study.elements.order)
+    study, displacements = without_displacements(study, elements, skin)
     if study.axisymmetric:
-        check_axisymmetric(data)
+        check_axisymmetric(skin)
+
     # First, or the facets of a seam would be reported as lacking a condition.
-    warnings = on_root(comm, lambda: check_parts(data, study.boundary))
+    warnings = on_root(comm, lambda: check_parts(skin, study.boundary))
     marks = on_root(
-        comm, lambda: mark_boundaries(data, study.boundary, axisymmetric=study.axisymmetric)
+        comm, lambda: mark_boundaries(skin, study.boundary, axisymmetric=study.axisymmetric)
     )
-    warnings += on_root(comm, lambda: ignored_facets(data, study.boundary))
-    periodic = on_root(comm, lambda: pairings(data, marks, study.boundary))
-    space = Space(mesh, data, marks, elements, equations.constraints, study.axisymmetric)
-    deformation, dragged = deformation_of(space, study, moving, marks, periodic)
-    distortion, shaped = Distortion([], 1.0), space
-    if deformation is not None:
-        with blaming(*key_of_motion(moving)):
-            distortion = check_cells(deformation)
-            check_rigid_parts(deformation, study, periodic)
-        shaped = deformation.space_at(study.domain.middle)
-    warnings += dragged + distortion.warnings
-    symbols = Symbols(space, study, deformation)
-    time = time_factors(symbols, study)
-    # The terms take longest, so they wait for all that can be checked without them.
-    weak_form = cache(lambda: equations.terms(symbols, time))
+    warnings += on_root(comm, lambda: ignored_facets(skin, study.boundary))
+    periodic = on_root(comm, lambda: pairings(skin, marks, study.boundary))
+    space = Space(mesh, skin, marks, elements, equations.constraints, study.axisymmetric)
+    deformation, of_shape = deformation_of(space, study, displacements, periodic)
+    materials = {name: material.values for name, material in study.materials.items()}
+    symbols = Symbols(space, study.domain, deformation, reach=study.reach, materials=materials)
 
-    pressures = any("pressure" in boundary.values for boundary in study.boundary.values())
-    pressures = pressures and "velocity" in space.fields and "pressure" in weak_form().saddles
-    prescribed = boundary_values(space, study, ["pressure"] * pressures, deformation)
-    loads = surface_loads(
-        symbols, study, time.reciprocals.get("velocity", ONE), pressures=pressures
+    time = _time_factors(symbols, study)
+    weak_form = equations.weak_form(symbols)
+    pressures = _pressures_are_loads(symbols, study, weak_form)
+    conditions = conditions_of(symbols, study, periodic, pressures=pressures)
+    loads = load_terms(symbols, study, time.reciprocals.get("velocity", ONE), pressures=pressures)
+    return Problem.of(
+        symbols,
+        time.divided(symbols, weak_form) + loads,
+        conditions=conditions,
+        outputs=outputs_of(symbols, study, loads),
+        time_factors=time,
+        warnings=warnings + of_shape,
     )
-    outputs = build_outputs(symbols, study, marks, loads)
-    terms = weak_form()
-    ties = wall_ties(space, study, marks, terms)
-    multipoint = multipoint_constraints(space, study, periodic, ties, prescribed.fixed, shaped)
-    refuse_boundary_values(study, set(terms.multipliers) - ({"pressure"} if pressures else set()))
-    terms.constant += loads.constant
-    terms.general += loads.general
 
-    for name, branch in study.branches.described.items():
-        with blaming("branches", name, "guess"):
-            interpolate(shaped, branch.guess or {}, study.domain.named(study.domain.middle), 0.0)
-    deflated = partial(FullModel, symbols, terms, prescribed, time, multipoint)
-    model = deflated()
-    if floating := NullSearch(model, study, *first_states(model, study)[0]).floating():
-        model = deflated(floating)
-    warnings += sealed_chambers(model) + equations.warnings
-    warnings += check_balance(model, study, marks, prescribed)
-    held, sliding = held_integrals(model, study), None
-    warnings += held.warnings
-    if len(periods := sliding_periods(symbols, marks, periodic, terms.axes | _axes_in(study))):
-        rate = typical_rate(model, *first_states(model, study)[0])
-        sliding = Sliding(symbols, periods, rate, model.free, time.shapes)
-    model = deflated(floating, held.terms, sliding) if held.terms or sliding else model
+
+def _assembled(problem: Problem, study: Study) -> DiscreteProblem:
+    """Discretize the problem, and check it against what the study asks for."""
+    discrete = discretize(problem, _guesses(study))
+    model = discrete.model
+    discrete.warnings.extend(sealed_chambers(model))
+    discrete.warnings.extend(check_balance(model, study, problem.conditions.prescribed))
     _check_methods(study, model)
     if study.branches.orbits:
         if not model.affine_inertia:
             cause = "on this moving mesh the cells' volumes are no short sum of products"
             raise KeyedError(("branches", "orbits"), f"{cause}, which reduced orbits need")
         model.add_coefficients(theta for theta, _ in model.affine_inertia)
-    return DiscreteProblem(stated, model, outputs, warnings, distortion.least_volume)
+    return discrete
 
 
-def _axes_in(study: Study) -> set[int]:
-    """The coordinates in its formulas of the problem."""
-    formulas = [*((study.fluid and study.fluid.force) or [])]
-    formulas += study.equations.time_factor.values() if study.equations else []
-    for boundary in study.boundary.values():
-        formulas += [*(boundary.traction or []), *(f for v in boundary.values.values() for f in v)]
-    names = {name for f in formulas if f != FREE for name in Expression.parse(f).names}
-    return {axis for axis, name in enumerate(COORDINATES) if name in names}
+def _time_factors(symbols: Symbols, study: Study) -> TimeFactors:
+    """Those of the study's table `equations.time_factor`."""
+    factors = TimeFactors()
+    for name, formula in study.equations.time_factor.items() if study.equations else []:
+        with blaming("equations", "time_factor", name):
+            factors.add_formula(symbols, name, Expression.parse(formula))
+    return factors
+
+
+def _pressures_are_loads(symbols: Symbols, study: Study, weak_form: list[WeakTerm]) -> bool:
+    """Whether a boundary's key `pressure` stands for the traction -p n.
+
+    It does if there is a velocity, and the pressure does not stand in its own equation. Any other
+    boundary values of a multiplier are refused.
+    """
+    fields = symbols.space.fields
+    given = {name for boundary in study.boundary.values() for name in boundary.values}
+    if not any(name in given and field.constraint for name, field in fields.items()):
+        return False
+    couplings = couplings_of(symbols, weak_form)
+    loads = "pressure" in given and "velocity" in fields and "pressure" in couplings.saddles
+    refuse_values_of(study, [n for n in couplings.multipliers if not (loads and n == "pressure")])
+    return loads
+
+
+def _guesses(study: Study) -> list[Guess]:
+    """Those of the study's branches, each at its start and the middle of the other parameters."""
+    return [
+        Guess(
+            formulas=branch.guess,
+            point=np.append(branch.start or 0.0, study.domain.middle[1:]),
+            key=("branches", name, "guess"),
+        )
+        for name, branch in study.branches.named.items()
+        if branch.guess is not None
+    ]
 
 
 def _check_methods(study: Study, model: FullModel) -> None:
+    """Refuse a projection or a solver that cannot take this model."""
     if study.basis.galerkin and model.needs_adjoints:
         raise KeyedError(("basis",), f'{model.needs_adjoints} needs projection = "petrov-galerkin"')
-    special = model.general or model.multipoint or model.conserved or model.deformation
+    special = model.general or model.multipoint or model.conserved or model.moves
     if study.solver.method == "ipcs" and (special or not NavierStokes(study).uniform):
         raise KeyedError(
             ("solver", "method"),

@@ -6,15 +6,17 @@ import numpy as np
 
 from hpcrom.equations.facet_fluxes import Fluxes, boundary_fluxes
 from hpcrom.fom.conditions.dirichlet import Prescribed
+from hpcrom.fom.conditions.pressure_level import Floating
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.nullspaces.pressure_level import Floating, imbalance
+from hpcrom.fom.nullspaces.conservation import unbalanced
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.facets import describe_box
-from hpcrom.parallel.groups import on_root
-from hpcrom.study.checks import KeyedError, probe_points
+from hpcrom.parallel.groups import allreduce, on_root
+from hpcrom.parallel.noise import random_signs
+from hpcrom.study.checks import KeyedError
+from hpcrom.study.designs import probe_points
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.schema import Study
-from hpcrom.symbolic.algebra import substitute
 from hpcrom.symbolic.expressions import ONE, Expression
 
 _IMBALANCE = 0.01
@@ -27,9 +29,10 @@ _CURE = "give a profile that vanishes at the walls, or refine the mesh at the co
 _OUTLET = "give an outlet a traction"
 
 
-def check_balance(model: FullModel, study: Study, marks: Indices, imposed: Prescribed) -> list[str]:
+def check_balance(model: FullModel, study: Study, imposed: Prescribed) -> list[str]:
     """Collective. Refuses an enclosed flow that is out of balance, and returns warnings."""
-    if model.deformation is None:
+    marks = model.space.skin_marks
+    if not model.moves:
         fluxes = boundary_fluxes(model.space, study, imposed)
         return _checked(model, study, marks, fluxes, probe_points(study.domain))
     warnings: list[str] = []
@@ -42,11 +45,10 @@ def check_balance(model: FullModel, study: Study, marks: Indices, imposed: Presc
 
 def _frozen(model: FullModel, study: Study, imposed: Prescribed, mu: Array) -> Prescribed:
     """The values at one point of the domain, as if they held for all."""
-    numbers = {name: ("number", value) for name, value in study.domain.named(mu).items()}
     boundaries, profiles = list(study.boundary.values()), dict(imposed.profiles)
     for index, key, component in imposed.profiles:
         formula = Expression.parse(boundaries[index].values[key][component])
-        frozen = Expression(substitute(formula.tree, numbers))
+        frozen = formula.substituted(study.domain.named(mu))
         profiles[index, key, component] = {} if formula.is_zero else {ONE: frozen}
     return replace(imposed, values=[(ONE, model.theta(mu) @ model.boundary)], profiles=profiles)
 
@@ -56,7 +58,7 @@ def _checked(
 ) -> list[str]:
     """Collective. At these points of the domain."""
     mesh = model.space.data
-    imbalances = [imbalance(model, number, points) for number in range(len(model.floating))]
+    imbalances = [_imbalance(model, number, points) for number in range(len(model.floating))]
     flows = any(field.vector and not field.constraint for field in model.space.fields.values())
 
     def check() -> list[str]:
@@ -64,7 +66,7 @@ def _checked(
             for i in np.flatnonzero(np.abs(net) > _IMBALANCE * gross)[:1]:
                 if flows and not model.space.fields[mode.field].vector:
                     raise _not_leaving(mesh, study, mode, fluxes, points[i], abs(net[i]))
-                raise KeyedError(("boundary",), unbalanced(mode.name, study, points[i]))
+                raise KeyedError(("boundary",), unbalanced(mode.name, study.domain, points[i]))
         if fluxes is None:
             return []
         return _corner_warnings(mesh, study, marks, fluxes, points)
@@ -83,13 +85,28 @@ def sealed_chambers(model: FullModel) -> list[str]:
     ]
 
 
-def unbalanced(name: str, study: Study, point: Array) -> str:
-    """The message for loads that drive this null mode."""
-    return (
-        f"there is no steady state at {study.domain.describe(point)}: the sources do not balance, "
-        f"and nothing resists what they add to {name}; balance them, or add a boundary value or a "
-        "term that holds it"
-    )
+def _imbalance(model: FullModel, number: int, points: Array) -> tuple[Array, Array]:
+    """Collective. The sources that drive the floating mode with this number, at each point.
+
+    Returns their sum, and the sum of their magnitudes.
+    """
+    sources = model.imbalances[number]
+    mode = model.floating[number].vector
+    theta = model.domain.evaluate(list(sources), points)
+    nets, sizes = np.array(list(sources.values())).T
+    net = theta @ nets
+    gross = np.abs(theta) @ sizes
+    if not model.moves:
+        return net, gross
+    # The divergence may be a general term, and the sizes of the exact ones may cancel.
+    signs = random_signs(model.space.ordering.positions, 0)
+    for i, mu in enumerate(points):
+        given = model.theta(mu) @ model.boundary
+        load = model.reaction(model.expanded(given), mu) * mode
+        uncancelled = model.reaction(given * signs, mu) * mode
+        net[i] += allreduce(model.comm, load.sum())
+        gross[i] = allreduce(model.comm, np.abs(load).sum() + 1e-8 * np.abs(uncancelled).sum())
+    return net, gross
 
 
 def _in_and_out(fluxes: Array) -> tuple[float, float]:

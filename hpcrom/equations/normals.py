@@ -38,14 +38,14 @@ def varying_normals() -> Iterator[None]:
 def with_curvature(symbols: Symbols, form: ufl.Form) -> ufl.Form:
     """With `symbols.normal` for the normal under each derivative, unless all facets are flat."""
     normal = ufl.FacetNormal(symbols.space.mesh)
-    if symbols.deformation is None and normal.is_cellwise_constant():
+    if not symbols.moves and normal.is_cellwise_constant():
         return form
     substitute = replacing(normal, symbols.normal)
 
     def rule(node: Any, *operands: Any) -> Any:
         if isinstance(node, classes.ReferenceGrad):
             raise InputError("write a derivative of the normal with grad or div, and leave it so")
-        if isinstance(node, _JACOBIANS) and symbols.deformation is not None:
+        if isinstance(node, _JACOBIANS) and symbols.moves:
             raise InputError(f"on a mesh that moves, a term cannot hold {type(node).__name__}")
         if isinstance(node, classes.CompoundDerivative):
             return rebuilt(node, [map_expr_dag(substitute, operand) for operand in operands])

@@ -2,17 +2,15 @@
 
 import inspect
 import re
-import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import basix.ufl
-import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
@@ -22,16 +20,13 @@ from ufl.classes import GeometricFacetQuantity
 
 from hpcrom.equations.hoops import HoopTerms
 from hpcrom.equations.normals import varying_normals, with_curvature
+from hpcrom.equations.script import place_of
 from hpcrom.equations.user_file import UserFile
 from hpcrom.errors import HpcromError, InputError, unknown
-from hpcrom.fom.conditions.thin_walls import constrained_fields
 from hpcrom.fom.cylindrical import divergence, gradient
-from hpcrom.fom.forms.builder import Couplings, TermBuilder
-from hpcrom.fom.forms.measures import BoundaryMeasure, axes_of_groups, with_subdomains
+from hpcrom.fom.forms.measures import BoundaryMeasure, check_measures
 from hpcrom.fom.forms.rewriting import replacing, rewritten
-from hpcrom.fom.forms.terms import Terms
-from hpcrom.fom.inertia import TimeFactors
-from hpcrom.fom.space import Space
+from hpcrom.fom.forms.terms import WeakTerm
 from hpcrom.fom.symbols import Symbols
 from hpcrom.mesh.boundaries import all_boundaries
 from hpcrom.mesh.cells import MeshData
@@ -40,10 +35,6 @@ from hpcrom.study.checks import KeyedError, coefficient
 from hpcrom.study.schema import Boundary, Study
 from hpcrom.symbolic.expressions import Expression
 
-_BY_HAND = (
-    "equations.file: its forms seem to hold the weight r already, so they get no second one; "
-    "say so with equations.weighted = true, or set that to false"
-)
 _SHAPES = (
     " (On a body of revolution, mesh.grad of a vector is 3 x 3. It goes with Identity(3), "
     "mesh.div and as_vector([u[0], u[1], 0]), and not with UFL's grad or div.)"
@@ -68,7 +59,9 @@ class UserEquations:
     """The file defines `spaces(cell, dimension, order)`, `terms(...)`, and `constraints`."""
 
     def __init__(self, study: Study, path: Path) -> None:
-        self.study, self.path, self.warnings = study, path, list[str]()
+        """Run the file."""
+        self.study = study
+        self.path = path
         self.file = UserFile(path)
         with self._blaming():
             if not path.is_file():
@@ -81,6 +74,7 @@ class UserEquations:
             self.constraints = (listed,) if isinstance(listed, str) else tuple(listed)
 
     def elements(self, mesh: MeshData | Census, order: int) -> dict[str, ufl.AbstractFiniteElement]:
+        """Call the file's function `spaces`, and check the element of each field."""
         with self._blaming():
             elements = self._names["spaces"](mesh.cell, mesh.dimension, order)
             if not isinstance(elements, dict):
@@ -93,75 +87,69 @@ class UserEquations:
                 raise InputError("spaces must give a field that is no constraint")
         return elements
 
-    def terms(self, symbols: Symbols, time: TimeFactors) -> Terms:
-        space, terms = symbols.space, Terms()
-        builder = TermBuilder(symbols, terms)
-        boundaries = list(all_boundaries(self.study.boundary))
+    def weak_form(self, symbols: Symbols) -> list[WeakTerm]:
+        """Collective. The terms that the file returns, checked."""
+        space = symbols.space
         # The radius in mesh.grad, which must be told from one that the file writes itself.
         scalar = basix.ufl.element("Lagrange", space.data.cell, 1)
         radius = ufl.Coefficient(ufl.FunctionSpace(space.mesh.ufl_domain(), scalar))
-        with self._blaming():
-            factors, forms = self._written(symbols, time, radius)
-            if space.axisymmetric:
-                forms = self._on_body_of_revolution(builder, forms, radius)
-            for number, (factor, form) in enumerate(zip(factors, forms, strict=True), 1):
-                with _in_term(number):
-                    builder.add(factor, with_subdomains(space, form, boundaries))
-                    terms.axes |= axes_of_groups(space, form, boundaries)
-            if not (builder.couplings.plain | builder.couplings.other).any():
+        terms = []
+        for number, pair in enumerate(self._pairs(symbols, radius), 1):
+            blame = partial(self._blaming_term, number)
+            with blame():
+                factor, form = self._checked(pair, symbols, radius)
+                check_measures(space, form, list(all_boundaries(self.study.boundary)))
+                terms.append(WeakTerm(factor, with_curvature(symbols, form), blame))
+        if not any(symbols.state in term.form.coefficients() for term in terms):
+            with self._blaming():
                 raise InputError("no term holds the state")
-        terms.saddles, terms.multipliers = _multipliers(space, builder.couplings)
-        terms.constrained = constrained_fields(space, builder.couplings, terms.saddles)
+        if space.axisymmetric:
+            return self._on_body_of_revolution(symbols, terms, radius)
         return terms
 
-    def _written(
-        self, symbols: Symbols, time: TimeFactors, radius: Any
-    ) -> tuple[list[Expression], list[ufl.Form]]:
-        """The coefficients and the forms that the file returns, checked."""
+    def _pairs(self, symbols: Symbols, radius: Any) -> list[Any]:
+        """Call the file's function `terms`."""
         space = symbols.space
-        tests = space.split(symbols.test)
-        tests |= {name: symbols(factor) * tests[name] for name, factor in time.reciprocals.items()}
-        arguments = [space.split(symbols.state), tests, self._mesh(symbols, radius)]
-        if _takes_parameters(self._names["terms"]):
-            arguments.append(dict(symbols.parameters))
-        with varying_normals():
+        arguments = [
+            space.split(symbols.state),
+            space.split(symbols.test),
+            self._mesh(symbols, radius),
+        ]
+        with self._blaming(), varying_normals():
+            if _takes_parameters(self._names["terms"]):
+                arguments.append(dict(symbols.parameters))
             given = self._names["terms"](*arguments)
             if not isinstance(given, Iterable):
                 raise InputError("terms must return a list of (coefficient, form) pairs")
-            pairs = list(given)
-        factors, forms = [], []
-        for number, pair in enumerate(pairs, 1):
-            with _in_term(number):
-                factor, form = self._checked(pair, symbols, radius)
-                factors.append(factor)
-                forms.append(with_curvature(symbols, form))
-        return factors, forms
+            return list(given)
 
     def _on_body_of_revolution(
-        self, builder: TermBuilder, forms: list[ufl.Form], radius: Any
-    ) -> list[ufl.Form]:
-        """The forms without a weight of their own, and with y for the `radius` of mesh.grad."""
-        y = ufl.SpatialCoordinate(builder.space.mesh)[1]
-        with_y = partial(rewritten, rule=replacing(radius, y))
-        if self._is_weighted(builder, [with_y(form) for form in forms]):
+        self, symbols: Symbols, terms: list[WeakTerm], radius: Any
+    ) -> list[WeakTerm]:
+        """The terms without a weight of their own, and with y for the `radius` of mesh.grad.
+
+        A term that lacks a hoop term is refused.
+        """
+        assert self.study.equations is not None
+        y = ufl.SpatialCoordinate(symbols.space.mesh)[1]
+        forms = [term.form for term in terms]
+        if self.study.equations.weighted:
             forms = [
                 ufl.Form([part.reconstruct(part.integrand() / y) for part in form.integrals()])
                 for form in forms
             ]
-        hoops = HoopTerms(builder.symbols, forms)
-        for number, form in enumerate(forms, 1):
-            with _in_term(number):
+        with self._blaming():
+            hoops = HoopTerms(symbols, forms)
+        for term, form in zip(terms, forms, strict=True):
+            with term.blame():
                 hoops.check(form)
-        return [with_y(form) for form in forms]
-
-    def _is_weighted(self, builder: TermBuilder, forms: list[ufl.Form]) -> bool:
-        assert self.study.equations is not None
-        if (weighted := self.study.equations.weighted) is None:
-            weighted = builder.holds_radius(forms)
-            self.warnings += [_BY_HAND] * weighted
-        return weighted
+        return [
+            replace(term, form=rewritten(form, replacing(radius, y)))
+            for term, form in zip(terms, forms, strict=True)
+        ]
 
     def _mesh(self, symbols: Symbols, radius: Any) -> Geometry:
+        """The argument `mesh` of the file's function `terms`."""
         space = symbols.space
 
         def by_name(kind: str, table: Mapping[str, Any]) -> Callable[[str], Any]:
@@ -184,6 +172,7 @@ class UserEquations:
         )
 
     def _checked(self, pair: Any, symbols: Symbols, radius: Any) -> tuple[Expression, ufl.Form]:
+        """The coefficient and the form of one item that `terms` has returned."""
         test = symbols.test
         known = {symbols.state, radius, *symbols.inside.values(), *symbols.parameters.values()}
         if not (isinstance(pair, Sequence) and len(pair) == 2 and isinstance(pair[1], ufl.Form)):
@@ -210,7 +199,17 @@ class UserEquations:
         return coefficient(source, self.study.domain), form
 
     @contextmanager
+    def _blaming_term(self, number: int) -> Iterator[None]:
+        """As `_blaming`, for the term with this number, counted from 1."""
+        with self._blaming():
+            try:
+                yield
+            except InputError as error:
+                raise InputError(f"term {number}: {error}") from None
+
+    @contextmanager
     def _blaming(self) -> Iterator[None]:
+        """Run the file's code, or work on its results. Any failure becomes an error of the file."""
         try:
             with self.file.running():
                 yield
@@ -219,9 +218,7 @@ class UserEquations:
         except HpcromError:
             raise
         except (Exception, SystemExit, ArityMismatch) as error:
-            frames = traceback.extract_tb(error.__traceback__)
-            lines = [f", line {f.lineno}" for f in frames if f.filename == str(self.path)]
-            cause = f"{self.path.name}{''.join(lines[-1:])}: {type(error).__name__}: {error}"
+            cause = f"{place_of(error, self.path)}: {type(error).__name__}: {error}"
             if isinstance(error, NameError) and error.name in self.study.parameters:
                 cause += f'; take it from a fourth argument of terms, as parameters["{error.name}"]'
             if self.study.axisymmetric and re.search("shape|dimension", str(error), re.IGNORECASE):
@@ -229,16 +226,11 @@ class UserEquations:
             raise KeyedError(("equations", "file"), cause) from None
 
 
-@contextmanager
-def _in_term(number: int) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"term {number}: {error}") from None
-
-
 def _takes_parameters(terms: Callable[..., Any]) -> bool:
-    """A fourth argument of another name that has a default is the file's own."""
+    """Whether the function has a fourth argument for the parameters.
+
+    One that has another name and a default is the file's own.
+    """
     fourth = list(inspect.signature(terms).parameters.values())[3:4]
     return any(
         a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)
@@ -247,23 +239,9 @@ def _takes_parameters(terms: Callable[..., Any]) -> bool:
     )
 
 
-def _multipliers(space: Space, couplings: Couplings) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The constraints that are like a pressure; and those of them that a basis can do without.
-
-    A basis meets their equations by construction, if those are linear and never change.
-    """
-    constraints = np.array([field.constraint for field in space.fields.values()])
-    coupled = couplings.plain | couplings.other
-    alone = constraints & ~(coupled | coupled.T)[:, constraints].any(axis=1)
-    plain = alone & ~(couplings.other | couplings.other.T).any(axis=1) & ~couplings.sources
-    names = np.array(list(space.fields))
-    return tuple(names[alone].tolist()), tuple(names[plain].tolist())
-
-
 def _check_element(name: str, element: Any, mesh: MeshData | Census) -> None:
-    if not (
-        isinstance(name, str) and name.isidentifier()
-    ) or name in Boundary.model_fields.keys() - {"slip"}:
+    """Refuse a field's name or element that hpcrom cannot take."""
+    if not isinstance(name, str) or not name.isidentifier() or name in Boundary.model_fields:
         raise InputError(f"{name!r} cannot be the name of a field")
     lagrange = getattr(element, "element_family", None) == basix.ElementFamily.P
     if not lagrange or element.discontinuous or element.is_mixed:

@@ -1,28 +1,57 @@
-"""A problem with its terms assembled, ready to be solved."""
+"""From a problem as it is stated to its full-order model. All is collective.
 
-from collections.abc import Mapping, Sequence
+The steps are: assemble the terms, make the constraints of periodicity and slip, and then find and
+hold all that would leave the Jacobian singular: the level of a pressure, a conserved integral, or
+the phase of a pattern that can slide.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hpcrom.fom.conditions.dirichlet import interpolate
+import numpy as np
+
+from hpcrom.fom.conditions.dirichlet import Formulas, interpolate
+from hpcrom.fom.conditions.multipoint import multipoint_constraints
+from hpcrom.fom.conditions.phase_condition import Sliding, sliding_periods
+from hpcrom.fom.conditions.thin_walls import wall_ties
+from hpcrom.fom.forms.builder import build_terms
+from hpcrom.fom.forms.terms import Terms
 from hpcrom.fom.model import FullModel
+from hpcrom.fom.nullspaces.conservation import held_integrals, typical_rate
+from hpcrom.fom.nullspaces.search import NullSearch
 from hpcrom.fom.outputs import Functional
+from hpcrom.fom.problem import Problem
+from hpcrom.parallel.groups import allreduce
+from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array
-from hpcrom.study.schema import Study
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Formulas for some fields, which are near a solution at this point of the parameters.
+
+    Errors in them are reported under the `key`.
+    """
+
+    formulas: Formulas
+    point: Array
+    key: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class DiscreteProblem:
-    """`warnings` say where the discrete problem is not quite the one that the study states.
+    """A problem with its terms assembled, ready to be solved.
 
-    `least_volume` is that of a `Distortion`.
+    Attributes:
+        warnings: they say where this is not quite the problem that was stated.
+        initial: the state from which a solve starts, if that is not the state of rest.
     """
 
-    study: Study
     model: FullModel
     outputs: dict[str, Functional]
     warnings: list[str]
-    least_volume: float = 1.0
-    guess_digest: str = ""
+    initial: Array | None
+    study = type('Old', (), {'fluid': None})
 
     @property
     def sampled(self) -> bool:
@@ -32,13 +61,76 @@ class DiscreteProblem:
         return bool(self.model.general) or integrals or levels
 
     def measure(self, state: Array, point: Array, rate: Array | None = None) -> dict[str, float]:
-        """Collective. Every output. `rate` is du/dt, if the state is not steady."""
+        """Every output. `rate` is du/dt, if the state is not steady."""
         return {
             name: output(self.model, state, point, rate) for name, output in self.outputs.items()
         }
 
-    def interpolate(
-        self, fields: Mapping[str, Sequence[float | str]], point: Array, rest: Array | float = 0.0
-    ) -> Array:
-        """Collective. The state with these formulas, and the other fields as in `rest`."""
+    def interpolate(self, fields: Formulas, point: Array, rest: Array | float = 0.0) -> Array:
+        """The state with these formulas, and the other fields as in `rest`."""
         return interpolate(self.model.space_at(point), fields, self.model.domain.named(point), rest)
+
+    def guessed(self, guess: Guess) -> Array:
+        """The state of a guess. The fields that it leaves out are the initial ones, or at rest."""
+        rest = self.model.rest(guess.point) if self.initial is None else self.initial
+        return self.interpolate(guess.formulas, guess.point, rest)
+
+
+def discretize(problem: Problem, guesses: Sequence[Guess] = ()) -> DiscreteProblem:
+    """Assemble the problem. This solves nothing.
+
+    Null modes are sought near the first of the guesses, or without one near the state of rest.
+    """
+    symbols = problem.symbols
+    conditions = problem.conditions
+    prescribed = conditions.prescribed
+    terms = build_terms(symbols, problem.weak_form)
+    _keep_prescribed_multipliers(terms, problem)
+    ties = wall_ties(symbols.space, conditions.cut, terms.constrained)
+    multipoint = multipoint_constraints(
+        symbols.space,
+        slip=conditions.slip,
+        pairings=conditions.periodic,
+        ties=ties,
+        fixed=prescribed.fixed,
+        shaped=symbols.deformation.space_at(symbols.domain.middle),
+    )
+    model = FullModel(symbols, terms, prescribed, problem.time_factors, multipoint)
+    discrete = DiscreteProblem(model, problem.outputs, list(problem.warnings), problem.initial)
+    starts = _starts(discrete, guesses)
+
+    model.hold_floating(NullSearch(model, conditions.slip, *starts[0]).floating())
+    held = held_integrals(model, conditions, starts)
+    discrete.warnings.extend(held.warnings)
+    sliding = None
+    periods = sliding_periods(symbols, conditions.periodic, terms.axes | conditions.axes)
+    if len(periods):
+        rate = typical_rate(model, *starts[0])
+        sliding = Sliding(symbols, periods, rate, model.free, problem.time_factors.shapes)
+    model.deflate(held.terms, sliding)
+    return discrete
+
+
+def _keep_prescribed_multipliers(terms: Terms, problem: Problem) -> None:
+    """Take a field with prescribed values, such as a pinned pressure, off the `multipliers`.
+
+    A multiplier is left out of the reduced basis, and recovered from the equations afterwards.
+    That would lose its prescribed values.
+    """
+    space = problem.symbols.space
+    fixed = problem.conditions.prescribed.fixed
+    terms.multipliers = tuple(
+        name
+        for name in terms.multipliers
+        if not allreduce(space.comm, np.count_nonzero(fixed & space.mask(name)))
+    )
+
+
+def _starts(problem: DiscreteProblem, guesses: Sequence[Guess]) -> list[tuple[Array, Array]]:
+    """The state and the point of each guess. Without any, the state of rest in the middle."""
+    model = problem.model
+    states = []
+    for guess in guesses:
+        with blaming(*guess.key):
+            states.append((model.expanded(problem.guessed(guess)), guess.point))
+    return states or [(model.rest(model.domain.middle), model.domain.middle)]

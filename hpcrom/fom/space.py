@@ -1,4 +1,9 @@
-"""The distributed mesh and the mixed space of all fields. A state is this rank's owned values."""
+"""The distributed mesh, and the finite element space of all fields together.
+
+A *state* is an array of the values that this rank owns. With its *ghosts* it also holds the values
+of other ranks that this rank's cells touch. A *side* is a facet as one cell sees it, so a set of
+sides is a mask of the shape (cells, facets per cell).
+"""
 
 import copy
 from collections.abc import Collection, Mapping
@@ -16,21 +21,26 @@ from petsc4py import PETSc
 from hpcrom.errors import unknown
 from hpcrom.fom.cylindrical import divergence, gradient
 from hpcrom.fom.forms.jit import compile_form
-from hpcrom.mesh.boundaries import INTERIOR
+from hpcrom.mesh.boundaries import INTERIOR, on_axis
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.skin import Skin
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.slices import Permutation, Route, look_up, sorted_positions
 from hpcrom.study.domain import Array, Indices, Mask
 
+_ZERO_OF_BASIS = 1e-13
+"""A smaller value of a basis function is the round-off of a zero."""
+
 
 @dataclass(frozen=True)
 class Field:
-    """A Lagrange field. A `constraint`, such as the pressure, has no time derivative.
+    """One unknown of the equations, in a continuous Lagrange element.
 
     Attributes:
         element: the scalar Basix element.
-        dofs: (local cells, nodes, components), indices into a state with its ghosts.
+        dofs: (cells, nodes, components), the places of its values in a state with ghosts.
+        vector: whether it is a vector in space. A scalar has one component.
+        constraint: whether its equation has no time derivative, as that of a pressure.
     """
 
     name: str
@@ -44,20 +54,46 @@ class Field:
         return int(self.dofs.shape[2])
 
 
-class Space:
-    """All methods that take or give a state are collective.
+@dataclass(frozen=True)
+class DistributedMesh:
+    """A mesh of DOLFINx, with the number that each owned cell has in the input mesh."""
 
-    Stored vectors hold field after field, constraints last; within a field, nodes come in the
-    order in which the input cells first meet them, with their components side by side.
+    mesh: dolfinx.mesh.Mesh
+    cells: Indices
+
+    @classmethod
+    def of(cls, data: MeshData) -> "DistributedMesh":
+        """Collective. Let DOLFINx partition the input mesh."""
+        geometry = basix.ufl.element("Lagrange", data.cell, data.degree, shape=(data.dimension,))
+        mesh = dolfinx.mesh.create_mesh(data.comm, data.cells, geometry, data.points)
+        return cls(mesh, np.asarray(mesh.topology.original_cell_index, dtype=np.int64))
+
+
+class Space:
+    """The fields on a mesh. All methods that take or give a state are collective.
+
+    Arrays by cell cover the cells that this rank owns, and no ghost cells.
+
+    Files hold a state in the *stored order*, which does not depend on the partition. It has one
+    field after another, with the constraints last. Within a field, the nodes come in the order in
+    which the cells of the input mesh first meet them, with their components side by side.
 
     Attributes:
-        data: the skin of the input mesh.
-        cells, corners: of each local cell, its number in that mesh, and its geometry's nodes.
-        degree: of the geometry. It is the mesh's, unless the space was `moved`.
-        ordering: between a state and its slice of a stored vector.
-        materials: of each local cell, if the study has any.
-        cell_groups: the rows of `MeshData.cell_groups` for the local cells.
-        axisymmetric: the mesh stands for the body that it sweeps out about the x axis.
+        mesh, functions: the mesh and the mixed function space, as DOLFINx has them.
+        data: the skin of the input mesh, that is, its cells along the boundary. All ranks have it.
+        cells: the number of each cell in the input mesh.
+        corners: (cells, nodes, dimension), the nodes of each cell's geometry.
+        degree: that of the geometry. It is the mesh's, unless the space was `moved`.
+        marks: (cells, facets), the number of the boundary that each side lies on, or INTERIOR.
+        skin_marks: the same for the cells of the skin.
+        materials: the number of each cell's material, if there are materials.
+        cell_groups: the rows of `MeshData.cell_groups` for this rank's cells.
+        axisymmetric: whether the mesh stands for the body that it sweeps out about the x axis.
+        fields: by name, in the stored order.
+        elements: those of basix.ufl, by field, in the order in which the problem stated them.
+        owned, size: the number of values on this rank, and on all ranks.
+        ordering: the permutation between a state and this rank's slice of the stored order.
+        spans: by field, its range of positions in the stored order.
     """
 
     def __init__(
@@ -68,84 +104,74 @@ class Space:
         elements: Mapping[str, Any],
         constraints: Collection[str],
         axisymmetric: bool = False,
+        *,
+        distributed: DistributedMesh | None = None,
     ) -> None:
-        """`marks` are those of the skin's cells."""
-        self.comm, self.data, self.axisymmetric = mesh.comm, skin, axisymmetric
-        geometry = basix.ufl.element("Lagrange", mesh.cell, mesh.degree, shape=(mesh.dimension,))
-        self.mesh = dolfinx.mesh.create_mesh(mesh.comm, mesh.cells, geometry, mesh.points)
-        self.cells = np.asarray(self.mesh.topology.original_cell_index, dtype=np.int64)
-        nodes = look_up(mesh.comm, mesh.cells, self.cells)
-        self.corners: Array = look_up(mesh.comm, mesh.points, nodes)
-        labels = mesh.materials
-        self.materials = None if labels is None else look_up(mesh.comm, labels, self.cells)
-        groups = mesh.cell_groups
-        self.cell_groups = None if groups is None else look_up(mesh.comm, groups, self.cells)
-        self.marks, self.degree = self.on_own_cells(marks, INTERIOR), mesh.degree
+        """Collective. `marks` are those of the skin, and `elements` has one for each field.
+
+        A mesh that is `distributed` already is used as it is.
+        """
+        distributed = distributed or DistributedMesh.of(mesh)
+        self.comm = mesh.comm
+        self.data = skin
+        self.axisymmetric = axisymmetric
+        self.mesh = distributed.mesh
+        self.cells = distributed.cells
+        self.degree = mesh.degree
+        nodes = look_up(self.comm, mesh.cells, self.cells)
+        self.corners: Array = look_up(self.comm, mesh.points, nodes)
+        self.materials = self._own_rows(mesh.materials)
+        self.cell_groups = self._own_rows(mesh.cell_groups)
+        self.skin_marks = marks
+        self.marks = self.on_own_cells(marks, INTERIOR)
         self._set_fields(elements, constraints)
 
-    def with_fields(self, elements: Mapping[str, Any]) -> "Space":
-        """Collective. Other fields on the same cells."""
+    def with_fields(
+        self, elements: Mapping[str, Any], constraints: Collection[str] = ()
+    ) -> "Space":
+        """Collective. The space of other fields on the same cells."""
         other = self._copy()
-        other._set_fields(elements, ())
+        other._set_fields(elements, constraints)
         return other
 
     def moved(self, corners: Array, degree: int) -> "Space":
-        """With these nodes of the geometry, for `points` and `Patch`. UFL does not see them."""
+        """The same space on cells with other `corners`, of a geometry of this degree.
+
+        Only `points` and the tabulated bases follow the move. UFL still sees the first mesh.
+        """
         other = self._copy()
-        other.corners, other.degree = corners, degree
+        other.corners = corners
+        other.degree = degree
         return other
 
     def in_plane(self) -> "Space":
-        """The same, but not taken for a body of revolution."""
+        """The same space, but not taken for a body of revolution."""
         other = copy.copy(self)
         other.axisymmetric = False
         return other
 
-    def _copy(self) -> "Space":
-        other = copy.copy(self)
-        for name, member in vars(Space).items():
-            if isinstance(member, cached_property):
-                vars(other).pop(name, None)
-        return other
-
-    def _set_fields(self, elements: Mapping[str, Any], constraints: Collection[str]) -> None:
-        names = sorted(elements, key=lambda name: name in constraints)
-        mixed = basix.ufl.mixed_element([elements[name] for name in names])
-        self.functions = dolfinx.fem.functionspace(self.mesh, mixed)
-        self._map = self.functions.dofmap.index_map
-        block = self.functions.dofmap.index_map_bs
-        self.owned, self.size = self._map.size_local * block, self._map.size_global * block
-        self._buffer = dolfinx.la.vector(self._map, block)
-        cell_dofs = _unrolled(self.functions.dofmap.list, block)
-        self.fields: dict[str, Field] = {}
-        for name in names:
-            element = elements[name]
-            dofs, cell_dofs = np.split(cell_dofs, [element.dim], axis=1)
-            shape = (len(self.cells), element.dim // element.block_size, element.block_size)
-            vector = bool(element.reference_value_shape)
-            self.fields[name] = Field(
-                name, element.basix_element, dofs.reshape(shape), vector, name in constraints
-            )
-        self.ordering, self.spans = self._number(block)
-
     def on_own_cells(self, table: np.ndarray, inside: int = False) -> np.ndarray:
-        """A table by the skin's cells, for the local ones. The other rows hold `inside`."""
-        places, held = self.data.find(self.cells)
-        return np.where(held[:, None], table[places], inside)
+        """Turn a table with a row for each cell of the skin into one for this rank's cells.
+
+        The rows of cells that are not in the skin are filled with `inside`.
+        """
+        places, in_skin = self.data.find(self.cells)
+        return np.where(in_skin[:, None], table[places], inside)
 
     def field(self, name: str) -> Field:
+        """The field of a name that a user gave."""
         if name not in self.fields:
             raise unknown("field", name, self.fields)
         return self.fields[name]
 
     @cached_property
     def scalars(self) -> list[tuple[Field, int]]:
-        """The field and the axis of each component of the whole space, as UFL counts them."""
+        """The field and the axis of each scalar component of the space, as UFL counts them."""
         return [(field, axis) for field in self.fields.values() for axis in range(field.components)]
 
     @cached_property
     def components(self) -> list[Mask]:
-        """The owned values of each of the `scalars`."""
+        """For each of the `scalars`, which owned values belong to it."""
         return [self.component(field, axis) for field, axis in self.scalars]
 
     @cached_property
@@ -154,19 +180,41 @@ class Space:
         return np.asarray(np.argmax(self.components, axis=0))
 
     def mask(self, name: str) -> Mask:
+        """Which owned values belong to this field."""
         span = self.spans[name]
         return (self.ordering.positions >= span.start) & (self.ordering.positions < span.stop)
 
+    def component(self, field: Field, component: int) -> Mask:
+        """Which owned values belong to one component of a field."""
+        offset = self.ordering.positions - self.spans[field.name].start
+        return self.mask(field.name) & (offset % field.components == component)
+
     @cached_property
     def primal_size(self) -> int:
-        """How many stored values belong to fields that are no constraints."""
+        """How many values, on all ranks, belong to fields that are no constraints."""
         return max(self.spans[f.name].stop for f in self.fields.values() if not f.constraint)
 
     @cached_property
     def primal(self) -> Mask:
+        """Which owned values belong to fields that are no constraints."""
         return self.ordering.positions < self.primal_size
 
+    def on_facets(self, field: Field, component: int, sides: Mask) -> Mask:
+        """Collective. Which owned values of one component lie on these sides, of any rank."""
+        closures = np.array(field.element.entity_closure_dofs[self.data.dimension - 1])
+        cells, facets = np.nonzero(sides)
+        hits = self.zeros()
+        hits[field.dofs[cells[:, None], closures[facets], component]] = 1
+        return self.accumulate(hits) > 0
+
+    def off_axis(self) -> Mask:
+        """All sides but those on the axis of a body of revolution."""
+        if not self.axisymmetric:
+            return np.ones(self.marks.shape, bool)
+        return ~self.on_own_cells(on_axis(self.data).reshape(len(self.data.cells), -1))
+
     def ghosted(self, state: Array) -> Array:
+        """The state followed by its ghosts."""
         if self.comm.size == 1:
             return state
         self._buffer.array[: self.owned] = state
@@ -174,7 +222,7 @@ class Space:
         return np.array(self._buffer.array)
 
     def columns(self, states: Array) -> Array:
-        """These rows with their ghosts, side by side."""
+        """From (count, owned) to (owned and ghosts, count): each state as a column."""
         rows = [self.ghosted(state) for state in states]
         return np.ascontiguousarray(np.reshape(rows, (len(rows), len(self._buffer.array))).T)
 
@@ -183,7 +231,7 @@ class Space:
         return np.zeros(len(self._buffer.array))
 
     def accumulate(self, values: Array) -> Array:
-        """The owned values, after each ghost was added to its owner."""
+        """The owned ones of these values with ghosts, after each ghost was added to its owner."""
         if self.comm.size == 1:
             return values
         self._buffer.array[:] = values
@@ -191,16 +239,18 @@ class Space:
         return np.array(self._buffer.array[: self.owned])
 
     def assign(self, function: Any, state: Array) -> None:
+        """Give a function of this space the values of a state."""
         function.x.array[:] = self.ghosted(state)
 
     def function(self, state: Array) -> Any:
+        """A new function of this space, with the values of a state."""
         function = dolfinx.fem.Function(self.functions)
         self.assign(function, state)
         return function
 
     @cached_property
     def geometry(self) -> Any:
-        """The scalar Basix element of the `corners`."""
+        """The scalar Basix element whose nodes are the `corners`."""
         return basix.ufl.element("Lagrange", self.data.cell, self.degree).basix_element
 
     def geometry_table(self, points: Array) -> Array:
@@ -211,59 +261,49 @@ class Space:
     def points(self) -> Array:
         """Where each owned value sits: (owned, dimension)."""
         points = np.zeros((len(self._buffer.array), self.data.dimension))
-        corners = self.corners
         for field in self.fields.values():
             table = self.geometry_table(field.element.points)[0]
-            table[np.abs(table) < 1e-13] = 0
+            table[np.abs(table) < _ZERO_OF_BASIS] = 0
             # Offsets from the nearest corner put the nodes of a wall at y = 0.3 at exactly 0.3.
             for node, weights in enumerate(table):
-                nearest = corners[:, weights.argmax(), None]
-                points[field.dofs[:, node]] = nearest + weights[None] @ (corners - nearest)
+                nearest = self.corners[:, weights.argmax(), None]
+                points[field.dofs[:, node]] = nearest + weights[None] @ (self.corners - nearest)
         return points[: self.owned]
 
-    def on_facets(self, field: Field, component: int, sides: Mask) -> Mask:
-        """The values of one component on these facets of the local cells, (cells, facets)."""
-        closures = np.array(field.element.entity_closure_dofs[self.data.dimension - 1])
-        cells, facets = np.nonzero(sides)
-        hits = self.zeros()
-        hits[field.dofs[cells[:, None], closures[facets], component]] = 1
-        return self.accumulate(hits) > 0
-
-    def component(self, field: Field, component: int) -> Mask:
-        offset = self.ordering.positions - self.spans[field.name].start
-        return self.mask(field.name) & (offset % field.components == component)
-
     def surface(self, sides: Mask) -> ufl.Measure:
-        """The measure on such facets, each with the normal that points out of its cell."""
+        """The measure on these sides, each with the normal that points out of its cell."""
         pairs = np.argwhere(sides).astype(np.int32).ravel()
         return ufl.Measure("ds", self.mesh, 1, subdomain_data=[(1, pairs)])
 
     def split(self, function: Any) -> dict[str, ufl.core.expr.Expr]:
-        """The UFL expression of each field of a function or argument."""
+        """By field, the UFL expression of its part of a function or a test function."""
         return dict(zip(self.fields, ufl.split(function), strict=True))
 
     def weighted(self, form: ufl.Form) -> ufl.Form:
-        """On a body of revolution, with 2 pi r in each integrand."""
+        """The form with the factor 2 pi r in each integrand, if this is a body of revolution."""
         if not self.axisymmetric:
             return form
         ring = 2 * np.pi * ufl.SpatialCoordinate(self.mesh)[1]
         return ufl.Form([part.reconstruct(ring * part.integrand()) for part in form.integrals()])
 
     def grad(self, u: Any) -> Any:
-        """On a body of revolution, that of a vector is 3 x 3, with u_r / r in its last corner."""
+        """The gradient. On a body of revolution that of a vector is 3 x 3, and holds u_r / r."""
         if not self.axisymmetric:
             return ufl.grad(u)
         return gradient(u, ufl.SpatialCoordinate(self.mesh)[1])
 
     def div(self, u: Any) -> Any:
+        """The divergence. On a body of revolution it includes u_r / r."""
         if not self.axisymmetric:
             return ufl.div(u)
         return divergence(u, ufl.SpatialCoordinate(self.mesh)[1])
 
     def compile(self, form: ufl.Form) -> Any:
+        """Collective. The form as DOLFINx assembles it."""
         return compile_form(form, self.comm)
 
     def vector(self, compiled: Any) -> Array:
+        """The owned entries of the vector of a compiled linear form."""
         values = self.zeros()
         dolfinx.fem.assemble_vector(values, compiled)
         return self.accumulate(values)
@@ -280,27 +320,82 @@ class Space:
 
     @cached_property
     def _pattern(self) -> Any:
-        u, v = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
+        """A compiled form that couples all values of each cell."""
+        u = ufl.TrialFunction(self.functions)
+        v = ufl.TestFunction(self.functions)
         return self.compile(u[0] * v[0] * ufl.dx(degree=0))
 
-    def _number(self, block: int) -> tuple[Permutation, dict[str, slice]]:
-        """Each value's key is the first place at which the fields' cells list it."""
-        comm, keys = self.comm, np.full(len(self._buffer.array), np.iinfo(np.int64).max)
-        starts, cells = [0], int(allreduce(comm, len(self.cells)))
+    def _own_rows(self, rows: Indices | None) -> Indices | None:
+        """Collective. The rows for this rank's cells, from slices in the input mesh's order."""
+        return None if rows is None else look_up(self.comm, rows, self.cells)
+
+    def _copy(self) -> "Space":
+        """A copy that has forgotten all cached properties."""
+        other = copy.copy(self)
+        for name, member in vars(Space).items():
+            if isinstance(member, cached_property):
+                vars(other).pop(name, None)
+        return other
+
+    def _set_fields(self, elements: Mapping[str, Any], constraints: Collection[str]) -> None:
+        """Collective. Make the mixed space of these elements, and number its values."""
+        self.elements = dict(elements)
+        names = sorted(elements, key=lambda name: name in constraints)
+        mixed = basix.ufl.mixed_element([elements[name] for name in names])
+        self.functions = dolfinx.fem.functionspace(self.mesh, mixed)
+        self._map = self.functions.dofmap.index_map
+        block = self.functions.dofmap.index_map_bs
+        self.owned = self._map.size_local * block
+        self.size = self._map.size_global * block
+        self._buffer = dolfinx.la.vector(self._map, block)
+
+        remaining = cell_dofs(self.functions)[: len(self.cells)]
+        self.fields: dict[str, Field] = {}
+        for name in names:
+            element = elements[name]
+            dofs, remaining = np.split(remaining, [element.dim], axis=1)
+            nodes = element.dim // element.block_size
+            self.fields[name] = Field(
+                name=name,
+                element=element.basix_element,
+                dofs=dofs.reshape(len(self.cells), nodes, element.block_size),
+                vector=bool(element.reference_value_shape),
+                constraint=name in constraints,
+            )
+        self.ordering, self.spans = self._stored_order(block)
+
+    def _stored_order(self, block: int) -> tuple[Permutation, dict[str, slice]]:
+        """Collective. The `ordering` and the `spans`.
+
+        Imagine one list of the values of each cell, field by field and cell by cell. The key of a
+        value is the first place at which that list has it. The stored order sorts by these keys.
+        """
+        comm = self.comm
+        cell_count = int(allreduce(comm, len(self.cells)))
+        keys = np.full(len(self._buffer.array), np.iinfo(np.int64).max)
+        starts = [0]
         for field in self.fields.values():
             width = field.element.dim * field.components
-            slots = starts[-1] + self.cells[:, None] * width + np.arange(width)
-            np.minimum.at(keys, field.dofs.ravel(), slots.ravel())
-            starts.append(starts[-1] + cells * width)
-        route, owned = Route(comm, self._map.owners), keys[: self.owned]
-        ghosts = route.send(self._map.ghosts) - self._map.local_range[0]
-        theirs = route.send(keys[self.owned :].reshape(-1, block))
-        np.minimum.at(owned.reshape(-1, block), ghosts, theirs)
-        ends = allreduce(comm, np.array([np.count_nonzero(owned < x) for x in starts])).tolist()
+            places = starts[-1] + self.cells[:, None] * width + np.arange(width)
+            np.minimum.at(keys, field.dofs.ravel(), places.ravel())
+            starts.append(starts[-1] + cell_count * width)
+
+        # An earlier cell may lie on another rank, which has the value as a ghost.
+        owned = keys[: self.owned]
+        route = Route(comm, self._map.owners)
+        shared = route.send(self._map.ghosts) - self._map.local_range[0]
+        their_keys = route.send(keys[self.owned :].reshape(-1, block))
+        np.minimum.at(owned.reshape(-1, block), shared, their_keys)
+
+        counts = np.array([np.count_nonzero(owned < start) for start in starts])
+        ends = allreduce(comm, counts).tolist()
         spans = {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.fields)}
         return Permutation(comm, sorted_positions(comm, owned)), spans
 
 
-def _unrolled(blocks: Indices, size: int) -> Indices:
-    unrolled = blocks[:, :, None].astype(np.int64) * size + np.arange(size)
+def cell_dofs(functions: dolfinx.fem.FunctionSpace) -> Indices:
+    """(cells, values per cell): the place of each value in a function's array, ghost cells too."""
+    blocks = functions.dofmap.list.astype(np.int64)
+    size = functions.dofmap.bs
+    unrolled = blocks[:, :, None] * size + np.arange(size)
     return unrolled.reshape(len(blocks), blocks.shape[1] * size)

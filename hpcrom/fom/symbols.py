@@ -1,5 +1,6 @@
-"""What the names of a study's expressions stand for in UFL."""
+"""The UFL objects in which a problem is written, and the translation of formulas into them."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -9,10 +10,12 @@ import dolfinx
 import ufl
 
 from hpcrom.errors import InputError, unknown
-from hpcrom.fom.shape.deformation import Deformation
+from hpcrom.fom.shape.deformation import Deformation, Identity
 from hpcrom.fom.space import Space
-from hpcrom.study.schema import SHEAR_RATE, Study
-from hpcrom.symbolic.expressions import ARITHMETIC, COORDINATES, Expression
+from hpcrom.study.domain import Domain
+from hpcrom.study.values import SHEAR_RATE
+from hpcrom.symbolic.expressions import COORDINATES, Expression
+from hpcrom.symbolic.operations import ARITHMETIC
 
 _FIRST_CONSTANT = 10**12
 """UFL orders sums and products by their constants' numbers as text, so 10 comes before 9. With its
@@ -21,12 +24,17 @@ NOT_FINITE = "it is not finite everywhere on the mesh"
 _AT_REST = 1e-60
 """Under the root of the shear rate. It moves no value, and keeps the derivatives finite at rest."""
 
+Materials = Mapping[str, Mapping[str, str | float]]
+"""For each material, in the order of their numbers, the formula of each of its properties."""
 
-def _truth(condition: Any) -> Any:
+
+def _as_number(condition: Any) -> Any:
+    """Turn a function that gives a UFL condition into one that gives 1 or 0."""
     return lambda *operands: ufl.conditional(condition(*map(ufl.as_ufl, operands)), 1.0, 0.0)
 
 
 def _power(base: Any, exponent: Any) -> Any:
+    """base ** exponent. A whole exponent becomes an int, so that UFL sees a polynomial."""
     if not isinstance(exponent, float):
         return base**exponent
     if isinstance(base, float):
@@ -41,85 +49,130 @@ UFL = {
     **{name: getattr(ufl, name) for name in (*_NAMES, "atan2", "sign", "erf")},
     **{"**": _power, "log": ufl.ln, "abs": abs, "min": ufl.min_value, "max": ufl.max_value},
     **{f"{kind.lower()}v": getattr(ufl, f"bessel_{kind}") for kind in "JYIK"},
-    **{sign: _truth(condition) for sign, condition in _COMPARISONS.items()},
-    "and": _truth(lambda a, b: ufl.And(ufl.ne(a, 0), ufl.ne(b, 0))),
-    "or": _truth(lambda a, b: ufl.Or(ufl.ne(a, 0), ufl.ne(b, 0))),
-    "not": _truth(lambda a: ufl.eq(a, 0)),
+    **{sign: _as_number(condition) for sign, condition in _COMPARISONS.items()},
+    "and": _as_number(lambda a, b: ufl.And(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "or": _as_number(lambda a, b: ufl.Or(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "not": _as_number(lambda a: ufl.eq(a, 0)),
     "where": lambda c, a, b: ufl.conditional(ufl.ne(c, 0), a, b),
 }
-"""The operations of expressions and programs."""
+"""Each operation that a formula may hold, as a function of UFL expressions."""
 
 
 class Symbols:
-    """Making it is collective.
+    """The state, the test function, the parameters and the geometry of one problem.
 
     Attributes:
-        deformation: of the mesh, if it moves. UFL's x, n and gradients are then the deformed ones.
-        state, test: of the whole space.
+        domain: the box of the parameters.
+        reach: that box, widened to all values that continuation may visit.
+        deformation: the map from the mesh to the shape at given parameters. UFL's coordinates,
+            normals and gradients stand for those of that shape.
+        state, test: a function and the test function of the whole space.
         parameters: a UFL constant for each. They have no value, so none can be frozen by mistake.
         normal: stands for the normal under a derivative, which UFL would drop or cannot take.
         inside: for each material, the function that is 1 in its cells and 0 elsewhere.
-        properties: each value of the materials, as a function of the place and the parameters.
+        properties: each property of the materials, as a function of the place and the parameters.
     """
 
-    def __init__(self, space: Space, study: Study, deformation: Deformation | None = None) -> None:
-        self.space, self.domain, mesh = space, study.domain, space.mesh
-        self.deformation = deformation
-        self.moves = deformation is not None
-        self.reach = self.domain
-        self.state, self.test = (
-            dolfinx.fem.Function(space.functions),
-            ufl.TestFunction(space.functions),
-        )
-        numbered = enumerate(study.parameters, _FIRST_CONSTANT)
+    def __init__(
+        self,
+        space: Space,
+        domain: Domain,
+        deformation: Deformation | None = None,
+        *,
+        reach: Domain | None = None,
+        materials: Materials | None = None,
+    ) -> None:
+        """Collective. Without a deformation the mesh stays as it is."""
+        mesh = space.mesh
+        materials = materials or {}
+        self.space = space
+        self.domain = domain
+        self.reach = reach or domain
+        self.deformation = deformation or Identity.of(space, domain)
+        self.state = dolfinx.fem.Function(space.functions)
+        self.test = ufl.TestFunction(space.functions)
+        numbered = enumerate(domain.names, _FIRST_CONSTANT)
         self.parameters = {name: ufl.Constant(mesh, count=count) for count, name in numbered}
         curved = basix.ufl.element("Lagrange", space.data.cell, 2, shape=(space.data.dimension,))
         self.normal = ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), curved))
-        position = zip(COORDINATES, [*ufl.SpatialCoordinate(mesh), 0.0, 0.0], strict=False)
-        self._names: dict[str, Any] = {**self.parameters, **dict(position)}
-        self.inside = {}
-        if study.materials:
-            constants = dolfinx.fem.functionspace(mesh, ("DG", 0))
-            for index, name in enumerate(study.materials):
-                self.inside[name] = indicator = dolfinx.fem.Function(constants)
-                indicator.x.array[constants.dofmap.list[:, 0]] = space.materials == index
-        self.properties = {
-            key: sum(self.inside[n] * self(m.values[key]) for n, m in study.materials.items())
-            for key in study.properties
-        }
-        self._names |= self.properties
+
+        coordinates = [*ufl.SpatialCoordinate(mesh), 0.0, 0.0]
+        self._names: dict[str, Any] = dict(self.parameters)
+        self._names.update(zip(COORDINATES, coordinates, strict=False))
+        self.inside = _indicators(space, list(materials))
+        self.properties: dict[str, Any] = {}
+        for material, formulas in materials.items():
+            for name, formula in formulas.items():
+                value = self.inside[material] * self(formula)
+                self.properties[name] = self.properties.get(name, 0) + value
+        self._names.update(self.properties)
+
+    @property
+    def moves(self) -> bool:
+        """Whether the shape is another than the mesh's own."""
+        return self.deformation.moves
+
+    def over(self, domain: Domain, reach: Domain) -> "Symbols":
+        """The same symbols, on a fixed mesh, for other ranges of the same parameters."""
+        other = copy.copy(self)
+        other.domain = domain
+        other.reach = reach
+        other.deformation = Identity.of(self.space, domain)
+        return other
 
     def __call__(self, formula: Expression | str | float, more: Mapping[str, Any] = {}) -> Any:
-        """The formula in UFL. It may hold `more` names."""
+        """The formula in UFL.
+
+        It may name the parameters, the coordinates, the materials' properties, and those in `more`.
+        """
         expression = formula if isinstance(formula, Expression) else Expression.parse(formula)
         known = {**more, **self._names}
-        for name in sorted(expression.names - known.keys()):
-            raise unknown("name", name, known)
-        for name in sorted(expression.names & more.keys() & self._names.keys() - {SHEAR_RATE}):
-            raise InputError(f"{name} names a field, and also a parameter, coordinate or property")
+        if missing := expression.names - known.keys():
+            raise unknown("name", min(missing), known)
+        if ambiguous := (expression.names & more.keys() & self._names.keys()) - {SHEAR_RATE}:
+            raise InputError(
+                f"{min(ambiguous)} names a field, and also a parameter, coordinate or property"
+            )
         try:
             return expression(known, UFL)
         except (ArithmeticError, ValueError):  # UFL works out constant parts at once.
             raise InputError(NOT_FINITE) from None
 
     def of_state(self, *, on_facets: bool = False) -> dict[str, Any]:
-        """The names in an integrand: u, u.dx, velocity.y, velocity.y.dx, shear_rate, normal.x."""
-        axes, names = COORDINATES[: self.space.data.dimension], dict[str, Any]()
+        """The names by which a formula refers to the state, each with its UFL expression.
+
+        Examples are u, u.dx, velocity.y, velocity.y.dx and shear_rate, and on facets normal.x.
+        """
+        axes = COORDINATES[: self.space.data.dimension]
+        names: dict[str, Any] = {}
         for name, part in self.space.split(self.state).items():
-            vector = self.space.fields[name].vector
-            scalars = (
-                {f"{name}.{a}": part[i] for i, a in enumerate(axes)} if vector else {name: part}
-            )
+            scalars = {name: part}
+            if self.space.fields[name].vector:
+                scalars = {f"{name}.{axis}": part[i] for i, axis in enumerate(axes)}
+                if name == "velocity":
+                    names[SHEAR_RATE] = self.shear_rate(part)
             for key, scalar in scalars.items():
-                names |= {key: scalar} | {f"{key}.d{a}": scalar.dx(i) for i, a in enumerate(axes)}
-            if name == "velocity" and vector:
-                names[SHEAR_RATE] = self.shear_rate(part)
+                names[key] = scalar
+                names.update({f"{key}.d{axis}": scalar.dx(i) for i, axis in enumerate(axes)})
         if on_facets:
             normal = ufl.FacetNormal(self.space.mesh)
-            names |= {f"normal.{axis}": normal[i] for i, axis in enumerate(axes)}
+            names.update({f"normal.{axis}": normal[i] for i, axis in enumerate(axes)})
         return names
 
     def shear_rate(self, velocity: Any) -> Any:
         """sqrt(2 D : D), with the rate of strain D."""
         strain = ufl.sym(self.space.grad(velocity))
         return ufl.sqrt(2 * ufl.inner(strain, strain) + _AT_REST)
+
+
+def _indicators(space: Space, materials: list[str]) -> dict[str, Any]:
+    """Collective. For each material, the piecewise constant function that is 1 in its cells."""
+    if not materials:
+        return {}
+    constants = dolfinx.fem.functionspace(space.mesh, ("DG", 0))
+    indicators = {}
+    for number, name in enumerate(materials):
+        indicator = dolfinx.fem.Function(constants)
+        indicator.x.array[constants.dofmap.list[:, 0]] = space.materials == number
+        indicators[name] = indicator
+    return indicators

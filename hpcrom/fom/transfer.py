@@ -34,7 +34,7 @@ def from_vertices(space: Space, names: list[str], free: Mask) -> tuple[PETSc.Mat
     """
     element = basix.ufl.element("Lagrange", space.data.cell, 1)
     dofmap = dolfinx.fem.functionspace(space.mesh, element).dofmap
-    vertices, owned = dofmap.list, dofmap.index_map.size_local
+    vertices, owned = dofmap.list[: len(space.cells)], dofmap.index_map.size_local
     numbers = dofmap.index_map.local_to_global(vertices.ravel()).reshape(vertices.shape)
     fields = [space.fields[name] for name in names]
     slots = [(field, axis) for field in fields for axis in range(field.components)]

@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 
 from hpcrom.errors import ConvergenceError
-from hpcrom.fom.discrete_problem import DiscreteProblem
+from hpcrom.fom.discrete_problem import DiscreteProblem, Guess
+from hpcrom.fom.forms.projected import ProjectedTerm
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
 from hpcrom.parallel.groups import allreduce
-from hpcrom.rom.operators.sampled_integrand import SampledIntegrand
 from hpcrom.solvers.linear.blocks import diagonal
 from hpcrom.solvers.linear.choice import Method, linear_solver
 from hpcrom.solvers.linear.interface import LinearSolver, Meter
@@ -22,6 +22,7 @@ from hpcrom.solvers.series import taylor_coefficients
 from hpcrom.solvers.system import Formulas, NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array
+from hpcrom.study.schema import Solver
 
 _MOST_SAMPLED = 1e8
 """How many numbers a rank may hold of the modes at the quadrature points: 0.8 GB."""
@@ -38,20 +39,24 @@ class FullOrderSystem(NonlinearSystem):
         meter: Meter | None = None,
         method: Method = "lu",
         *,
+        settings: Solver | None = None,
         spare: bool = True,
     ) -> None:
-        self.problem, self.model = problem, problem.model
-        inside = (factor for term in self.model.general for factor in term.coefficients)
-        self.domain, self.coefficients = self.model.domain, [*self.model.coefficients, *inside]
+        """The `settings` are those of the linear solver. With `spare` memory it may add factors."""
+        model = problem.model
+        self.problem = problem
+        self.model = model
+        self.domain = model.domain
+        inside = [factor for term in model.general for factor in term.coefficients]
+        self.coefficients = [*model.coefficients, *inside]
         self.unknowns = _unknowns(problem)
-        study, meter = problem.study, meter or Meter()
-        self.norm_outputs = frozenset(name for name, own in study.outputs.items() if own.norm)
-        self._solving = method, self.model, self.unknowns, study.solver, meter, spare
+        outputs = problem.outputs.items()
+        self.norm_outputs = frozenset(name for name, own in outputs if own.norm is not None)
+        self._solving = method, model, self.unknowns, settings or Solver(), meter or Meter(), spare
         self.solver = self.another_solver()
         # Lumping the mass of Lagrange elements loses up to a factor of 3 in each dimension.
-        space = self.model.space
-        lightest = self.model.time.least * problem.least_volume
-        self.lumping = 3.0 ** (space.data.dimension + space.axisymmetric) / lightest
+        dimension = model.space.data.dimension + model.space.axisymmetric
+        self.lumping = 3.0**dimension / (model.time.least * model.deformation.least_volume)
 
     def residual(self, state: Array, mu: Array) -> Array:
         return self.model.derivative(state, mu)
@@ -93,7 +98,7 @@ class FullOrderSystem(NonlinearSystem):
         return linear_solver(*self._solving)
 
     def interpolate(self, formulas: Formulas, mu: Array) -> Array:
-        return self.problem.interpolate(formulas, mu, self.rest(mu))
+        return self.problem.guessed(Guess(formulas, mu))
 
     def relative_residual(self, state: Array, mu: Array, excused: Array | None = None) -> float:
         """The largest over the equations of the fields."""
@@ -151,7 +156,7 @@ class FullOrderSystem(NonlinearSystem):
             tensor = term.project(weak * self.unknowns.carried, expanded)
             quadratic.append((q, tensor + tensor.swapaxes(1, 2)))
         general = model.tested_general(tests, weak)
-        samples = [part[:2] for term, own in general for part in term.sampled(own, expanded)]
+        samples = [ProjectedTerm(list(term.projected(own, expanded))) for term, own in general]
         return _ProjectedTerms(model, linear, quadratic, samples, weak, expanded)
 
     def series(
@@ -162,8 +167,8 @@ class FullOrderSystem(NonlinearSystem):
         tolerance: float = 0.0,
     ) -> Iterator[Array]:
         """Only a quadratic problem has one at the cost of a solve for each order."""
-        model, shape = self.model, self.model.deformation
-        levels_move = model.levels and shape and 0 in shape.design.axes
+        model = self.model
+        levels_move = model.levels and 0 in model.deformation.design.axes
         if model.general or model.conserved or levels_move:
             return iter(())
         solve = partial(self.solver.solve, tolerance=tolerance)
@@ -199,7 +204,7 @@ class _ProjectedTerms:
     model: FullModel
     linear: Array
     quadratic: list[tuple[int, Array]]
-    samples: list[tuple[SampledIntegrand, Array]]
+    samples: list[ProjectedTerm]
     tests: Array
     modes: Array
 
@@ -218,11 +223,8 @@ class _ProjectedTerms:
         """What is no polynomial, as columns: r, its derivative along dmu, and those in x."""
         model, table = self.model, np.zeros((len(self.tests), 2 + len(x)))
         point, change = model.domain.named(mu), model.domain.named(dmu)
-        for sample, weights in self.samples:
-            values, jacobian = sample.linearize(x, point)
-            table[:, 0] += weights @ values
-            table[:, 1] += weights @ sample.along_parameters(x, point, change)
-            table[:, 2:] += weights @ jacobian
+        for term in self.samples:
+            term.add_linearization(table, x, point, change)
         if model.sliding is not None:
             phases = model.sliding(x @ self.modes, mu)
             pushes = self.tests @ phases.jacobian.pushes.T

@@ -5,11 +5,9 @@ from functools import partial
 from math import prod
 from typing import TypeVar
 
-from hpcrom.continuation.context import OrbitSystems, SolverContext
-from hpcrom.equations.build import build_problem
-from hpcrom.equations.user_file import files_used
+from hpcrom.continuation.context import SolverContext
 from hpcrom.formats.records import Results
-from hpcrom.mesh.cells import MeshData
+from hpcrom.orbits.periodic import OrbitSystems
 from hpcrom.parallel.groups import Groups
 from hpcrom.parallel.plan import Program
 from hpcrom.parallel.scheduler import Scheduler
@@ -19,12 +17,12 @@ from hpcrom.solvers.linear.interface import Meter
 from hpcrom.solvers.linear.options import solver_digest
 from hpcrom.study.domain import Array
 from hpcrom.study.orbits import ORBIT_TOLERANCE
-from hpcrom.study.schema import Study
-from hpcrom.workflows.memory_estimate import Needs
+from hpcrom.workflows.setup import Setup
 from hpcrom.workflows.stages import Stages
 
 T = TypeVar("T")
-_KEPT_BYTES, _KEPT_VECTORS = 2e8, 4000
+_KEPT_BYTES = 2e8
+_KEPT_VECTORS = 4000
 """The most that a group keeps of what it has read. A step of a branch has 14 vectors."""
 
 
@@ -35,30 +33,30 @@ class RunContext:
         system: this group's copy of the full-order model.
         solving: the same, as tasks see it.
         known: the stored results. It starts empty; a resumed run adds those of its folder.
-        user_files: the modules and the data that an equations file has read.
+        user_files: the modules and the data that an equations file or a script has read.
     """
 
-    def __init__(
-        self,
-        study: Study,
-        mesh: MeshData,
-        needs: Needs,
-        groups: Groups,
-        store: Store,
-        stage: Stages,
-    ) -> None:
-        self.study, self.groups, self.world = study, groups, groups.world
-        self.store, self.stage, self.known = store, stage, Results()
+    def __init__(self, setup: Setup, groups: Groups, store: Store, stage: Stages) -> None:
+        study = setup.stated.study
+        needs = setup.needs
+        self.study = study
         self.needs = needs
+        self.groups = groups
+        self.world = groups.world
+        self.store = store
+        self.stage = stage
+        self.known = Results()
         if doubt := needs.doubt():
             stage.progress.note("; ".join(doubt))
-        with files_used() as self.user_files:
-            problem = groups.each(lambda: build_problem(study, groups.comm, mesh))
-        ordering, watch = problem.model.space.ordering, stage.progress.tasks
+        problem, self.user_files = setup.build(groups)
+        ordering = problem.model.space.ordering
+        watch = stage.progress.tasks
         self.scheduler = Scheduler(groups, store, ordering, stage.stop, watch, stage.guard)
         meter = Meter(self.scheduler.check, report=stage.progress.detail)
         self.system = groups.each(
-            lambda: FullOrderSystem(problem, meter, needs.method, spare=needs.spare)
+            lambda: FullOrderSystem(
+                problem, meter, needs.method, settings=study.solver, spare=needs.spare
+            )
         )
         room = _KEPT_BYTES / (8 * ordering.size)
         load = _remembering(partial(store.scatter, ordering), min(room, _KEPT_VECTORS))
@@ -66,7 +64,9 @@ class RunContext:
         if study.branches.orbits:
             tolerance = study.tolerance or ORBIT_TOLERANCE
             orbits = OrbitSystems(self.system, load, tolerance, study.branches.max_harmonics)
-        self.solving = SolverContext(self.system, load, solver_digest(study), orbits=orbits)
+        self.solving = SolverContext(
+            self.system, load, solver_digest(study), options=study.continuation, orbits=orbits
+        )
 
     def run(self, program: Program[T]) -> T:
         """Collective. Have the groups work through a plan."""

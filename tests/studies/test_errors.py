@@ -14,10 +14,10 @@ from accuracy import checked, corners, random_points, share_estimated_well, wors
 
 import hpcrom
 from hpcrom._json import from_json
+from hpcrom.formats.summary import Check, EstimateSummary
 from hpcrom.reduction.hyper import full_quadrature
 from hpcrom.study.loader import load_study
 from hpcrom.workflows.run.checks import failed_check, misjudged
-from hpcrom.workflows.summary import Check, EstimateSummary
 
 EQUATIONS = """
 import basix.ufl

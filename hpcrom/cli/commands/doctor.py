@@ -17,7 +17,7 @@ EXAMPLE = "srun --mpi=$(hpcrom doctor --srun-plugin) -n 4 hpcrom doctor study.to
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    text = "a study file or a built-in name: say what its run will need"
+    text = "a study file, a script or a built-in name: say what its run will need"
     parser.add_argument("study", metavar="STUDY", nargs="?", help=text)
     options.add_overrides(parser)
     options.add_ranks_per_solve(parser)
@@ -34,12 +34,14 @@ def execute(arguments: argparse.Namespace) -> None:
         return
     if arguments.set and arguments.study is None:
         raise InputError("--set needs a study")
-    findings, needs = examine(arguments.output), {}
+    findings = examine(arguments.output)
+    needs = {}
     if arguments.study is not None and all(f.status != "fault" for f in findings):
-        from hpcrom.workflows.doctor.study_size import prognosis
+        from hpcrom.workflows.doctor.study_size import study_size
 
-        facts, more = prognosis(Path(arguments.study), arguments.set, arguments.ranks_per_solve)
-        findings, needs = findings + more, {"study": asdict(facts)}
+        facts, more = study_size(Path(arguments.study), arguments.set, arguments.ranks_per_solve)
+        findings += more
+        needs = {"study": asdict(facts)}
     faults = [finding.name for finding in findings if finding.status == "fault"]
     if is_first() and arguments.json:
         print_json({"ok": not faults, "checks": [asdict(finding) for finding in findings]} | needs)
@@ -47,7 +49,8 @@ def execute(arguments: argparse.Namespace) -> None:
         rows: list[tuple[str, str, str]] = []
         for finding in findings:
             rows.append((finding.name, finding.status, finding.detail))
-            rows += [("", "", f"to do: {finding.cure}")] if finding.cure else []
+            if finding.cure:
+                rows.append(("", "", f"to do: {finding.cure}"))
         print_table(("check", "status", "found"), rows)
     sys.stdout.flush()
     if faults:

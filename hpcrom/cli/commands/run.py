@@ -16,7 +16,8 @@ EXAMPLE = "mpiexec -n 4 hpcrom run jet -o out --ranks-per-solve 2 --set clusteri
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("study", metavar="STUDY", help="a study file, or a built-in name")
+    text = "a study file, a built-in name, or a Python script that defines problem(comm)"
+    parser.add_argument("study", metavar="STUDY", help=text)
     parser.add_argument(
         "-o", "--output", metavar="DIR", type=Path, required=True, help="run folder"
     )
@@ -43,16 +44,23 @@ def execute(arguments: argparse.Namespace) -> None:
         gc.freeze()
         gc.enable()
     with Display() as display:
-        flags = {name: getattr(arguments, name) for name in ("ranks_per_solve", "overwrite")}
-        flags |= {"overrides": arguments.set, "_stop": stop, "_progress": display}
-        stored = run(arguments.study, arguments.output, **flags)
+        stored = run(
+            arguments.study,
+            arguments.output,
+            overrides=arguments.set,
+            ranks_per_solve=arguments.ranks_per_solve,
+            overwrite=arguments.overwrite,
+            _stop=stop,
+            _progress=display,
+        )
     if speaks():
         from hpcrom.cli.summary import print_summary
+        from hpcrom.formats.summary import Summary
         from hpcrom.report.figures.diagram import write_diagram
         from hpcrom.rom.model import load
-        from hpcrom.workflows.summary import Summary
 
-        model, summary = load(arguments.output), Summary.from_json(stored)
+        model = load(arguments.output)
+        summary = Summary.from_json(stored)
         write_diagram(model, arguments.output / "diagram.png")
         for warning in summary.warnings:
             warn(warning)
@@ -63,6 +71,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _seconds(text: str | None) -> float:
+    """Those of a time limit in SLURM's form. Without one they are infinite."""
     if text is None:
         return math.inf
     parts = re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:\.\d+)?)", text.strip())

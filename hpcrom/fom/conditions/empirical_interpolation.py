@@ -15,11 +15,10 @@ import numpy as np
 from scipy import linalg
 
 from hpcrom.errors import InputError
-from hpcrom.study.checks import spread_points
-from hpcrom.study.domain import Array
-from hpcrom.study.schema import Study
-from hpcrom.symbolic.algebra import substitute
-from hpcrom.symbolic.expressions import Expression, Operations, array_operations
+from hpcrom.study.designs import spread_points
+from hpcrom.study.domain import Array, Domain
+from hpcrom.symbolic.expressions import Expression
+from hpcrom.symbolic.operations import Operations, array_operations
 
 Profile = Callable[[Mapping[str, Any], Operations], Any]
 """A function of the coordinates, called as an `Expression` is."""
@@ -31,14 +30,14 @@ _NEGLIGIBLE, _ACCURATE = 1e-14, 1e-11
 
 
 def empirical_interpolation(
-    study: Study, formula: Expression, places: Mapping[str, Array], where: str = "this boundary"
+    domain: Domain, formula: Expression, places: Mapping[str, Array], where: str = "this boundary"
 ) -> dict[Expression, Profile]:
     """From each g(x_k; mu) to its q_k. `places` has each name of the place, at all nodes."""
     operations, nodes = array_operations(), len(places["x"])
     for count in _COUNTS if nodes else ():
-        training = _Table(formula, study, spread_points(study, count))
+        training = _Table(formula, domain, spread_points(domain, count))
         values = training(places, operations)
-        others = _Table(formula, study, spread_points(study, count, seed=1))(places, operations)
+        others = _Table(formula, domain, spread_points(domain, count, seed=1))(places, operations)
         if not (np.isfinite(values).all() and np.isfinite(others).all()):
             raise InputError(f"it is not finite on all of {where}, for all parameters")
         axes, triangle, order = linalg.qr(values.T, mode="economic", pivoting=True)
@@ -65,12 +64,12 @@ class _Table:
     """The formula at some places, with a last axis for these `points` of the domain."""
 
     formula: Expression
-    study: Study
+    domain: Domain
     points: Array
 
     def __call__(self, places: Mapping[str, Any], operations: Operations) -> Array:
         columns = {name: np.asarray(values)[..., None] for name, values in places.items()}
-        parameters = dict(zip(self.study.parameters, self.points.T, strict=True))
+        parameters = dict(zip(self.domain.names, self.points.T, strict=True))
         values = self.formula(columns | parameters, operations)
         return np.broadcast_to(values, (*np.shape(places["x"]), len(self.points)))
 
@@ -86,5 +85,4 @@ def _cardinal(
 
 
 def _at(formula: Expression, places: Mapping[str, Array], node: int) -> Expression:
-    numbers = {name: ("number", float(values[node])) for name, values in places.items()}
-    return Expression(substitute(formula.tree, numbers))
+    return formula.substituted({name: float(values[node]) for name, values in places.items()})

@@ -17,16 +17,12 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from hpcrom.errors import InputError
 from hpcrom.fom.forms.tabulation import patches
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.space import Field, Space
-from hpcrom.mesh.boundaries import on_axis
 from hpcrom.mesh.periodic import Pairing
 from hpcrom.parallel.slices import start_of
-from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array, Indices, Mask
-from hpcrom.study.schema import Study
 
 Row = dict[int, float]
 """A combination of values, by their stored positions."""
@@ -54,37 +50,23 @@ class Multipoint:
         return multiply(self.matrix, loads, transpose=True)
 
 
-def slip_sides(space: Space, study: Study) -> Mask:
-    """Of the local cells. An axis needs no such condition."""
-    walls = [
-        index for index, boundary in enumerate(study.boundary.values()) if boundary.slip is True
-    ]
-    return np.isin(space.marks, walls) & off_axis(space)
-
-
 def slipping_fields(space: Space) -> list[Field]:
     """Slip holds the velocity or, if there is no such field, all vectors."""
     vectors = [field for field in space.fields.values() if field.vector]
     return [field for field in vectors if field.name == "velocity"] or vectors
 
 
-def off_axis(space: Space) -> Mask:
-    if not space.axisymmetric:
-        return np.ones(space.marks.shape, bool)
-    return ~space.on_own_cells(on_axis(space.data).reshape(len(space.data.cells), -1))
-
-
 def multipoint_constraints(
     space: Space,
-    study: Study,
+    *,
+    slip: Mask | None,
     pairings: list[Pairing],
     ties: Mapping[str, Pairing],
     fixed: Mask,
-    shaped: Space | None = None,
+    shaped: Space,
 ) -> Multipoint | None:
     """Collective. On a mesh that moves, the walls' normals are those of the `shaped` space."""
-    walls = [name for name, boundary in study.boundary.items() if boundary.slip is True]
-    if not (walls or pairings or ties):
+    if slip is None and not (pairings or ties):
         return None
     nodes = _Nodes(space, fixed)
     solved = _Elimination(nodes.fixed)
@@ -95,15 +77,10 @@ def multipoint_constraints(
         for field in space.fields.values():
             for row in _periodic_rows(nodes, field, pairing):
                 solved.add(row)
-    vectors = slipping_fields(space)
-    if walls and not vectors:
-        with blaming("boundary", walls[0], "slip"):
-            raise InputError("it needs a field that is a vector")
-    for field in vectors if walls else []:
-        for row in list(
-            _slip_rows(nodes, shaped or space, field, slip_sides(space, study), solved)
-        ):
-            solved.add(row)
+    if slip is not None:
+        for field in slipping_fields(space):
+            for row in list(_slip_rows(nodes, shaped, field, slip, solved)):
+                solved.add(row)
     return _assembled(space, solved.dependent, nodes.numbers)
 
 
@@ -264,3 +241,8 @@ def _assembled(space: Space, dependent: dict[int, Row], numbers: dict[int, int])
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     sizes = ((space.owned, space.size),) * 2
     return Multipoint(mask, PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.comm))
+
+
+def slip_sides(space: Space, study: Any) -> Mask:
+    walls = [i for i, boundary in enumerate(study.boundary.values()) if boundary.slip]
+    return np.isin(space.marks, walls) & space.off_axis()

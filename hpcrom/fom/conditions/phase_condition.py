@@ -18,9 +18,9 @@ import numpy as np
 import ufl
 
 from hpcrom.fom.conditions.low_rank import LowRank, unit_at_largest
-from hpcrom.fom.forms.builder import general_terms
+from hpcrom.fom.forms.builder import general_terms, matrix_of, vector_of
 from hpcrom.fom.forms.tabulation import patches
-from hpcrom.fom.forms.terms import assemble, multiply
+from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
 from hpcrom.mesh.boundaries import INTERIOR
@@ -28,7 +28,7 @@ from hpcrom.mesh.cells import bounding_box
 from hpcrom.mesh.facets import area_vectors, outward_cycles
 from hpcrom.mesh.periodic import Pairing
 from hpcrom.parallel.groups import allreduce
-from hpcrom.study.domain import Array, Indices, Mask
+from hpcrom.study.domain import Array, Mask
 
 _BINS = {1: 1024, 2: 64, 3: 32}
 """Along each period, for the transform that only picks the mode. Half as many waves are seen."""
@@ -41,12 +41,11 @@ Wave = tuple[int, tuple[int, ...]]
 """A component of the space, and the number of waves along each period."""
 
 
-def sliding_periods(
-    symbols: Symbols, marks: Indices, pairings: list[Pairing], axes: Iterable[int]
-) -> Array:
+def sliding_periods(symbols: Symbols, pairings: list[Pairing], axes: Iterable[int]) -> Array:
     """(periods, d): those along which nothing changes. The problem's formulas hold these `axes`."""
     space, deformation = symbols.space, symbols.deformation
     skin, periods = space.data, np.empty((0, space.data.dimension))
+    marks = space.skin_marks
     walls = marks.ravel() != INTERIOR
     for pairing in pairings:
         walls[pairing.sides] = walls[pairing.images] = False
@@ -54,7 +53,7 @@ def sliding_periods(
         length = np.linalg.norm(pairing.shift)
         along, more = pairing.shift / length, np.vstack([periods, pairing.shift])
         # A shift of the mesh must be one of the deformed domain, along no axis that matters.
-        moves = along[None] if deformation is None else deformation.uniform_along(along)
+        moves = deformation.uniform_along(along)
         held = np.abs(moves[:, [a for a in axes if a < len(along)]])
         varies = np.isnan(moves).any() or (_ALIGNED * np.linalg.norm(moves, axis=1) < held.T).any()
         if varies or np.linalg.matrix_rank(more, 1e-6 * length) < len(more):
@@ -90,7 +89,6 @@ def _slope(space: Space, u: Any, v: Any, period: list[Any], factors: Mapping[str
 
 def _moved(symbols: Symbols, period: Array) -> list[Any]:
     """That period of the deformed domain, in UFL."""
-    assert symbols.deformation is not None
     thetas = [symbols(theta) for theta in symbols.deformation.coefficients]
     modes = symbols.deformation.uniform_along(period).T.tolist()
     return [sum(theta * x for theta, x in zip(thetas, row, strict=True)) for row in modes]
@@ -116,12 +114,12 @@ class Sliding:
         self.rate, self._free, skin = rate, free, space.data
         # M d/dtheta, for the coordinates theta that run from 0 to 1. Those of the undeformed mesh
         # give the phase, but the pattern must slide as on its own shape.
-        trial, test = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-        plain = factors if symbols.deformation is None else {}
+        trial, test = symbols.state, symbols.test
+        plain = {} if symbols.moves else factors
         forms = [_slope(space, trial, test, period, plain) for period in periods.tolist()]
-        self._slopes = [assemble(space, space.weighted(form)) for form in forms]
+        self._slopes = [matrix_of(symbols, form) for form in forms]
         self._deformed = []
-        for period in periods if symbols.deformation is not None else ():
+        for period in periods if symbols.moves else ():
             form = _slope(space, symbols.state, symbols.test, _moved(symbols, period), factors)
             self._deformed += general_terms(symbols, form)
         dual, offsets = np.linalg.pinv(periods), space.points - skin.points[0]
@@ -141,9 +139,9 @@ class Sliding:
         self._numbers = np.stack(np.meshgrid(*[numbers] * len(periods), indexing="ij"), -1).reshape(
             -1, len(periods)
         )
-        ones = space.compile(space.weighted(ufl.TestFunction(space.functions)[0] * ufl.dx))
-        self._plain_volume = self._volume = float(allreduce(space.comm, space.vector(ones).sum()))
-        if symbols.deformation is not None:
+        ones = vector_of(symbols, symbols.test[0] * ufl.dx)
+        self._plain_volume = self._volume = float(allreduce(space.comm, ones.sum()))
+        if symbols.moves:
             middle = patches(symbols.deformation.space_at(symbols.domain.middle), 2)
             self._volume = float(allreduce(space.comm, sum(p.weights.sum() for p in middle) + 0.0))
         self._functionals: dict[Wave, np.ndarray] = {}

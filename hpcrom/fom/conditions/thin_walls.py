@@ -4,66 +4,34 @@ The mesh is cut along the wall, so every field has values of its own on each sid
 other fields are tied together again, as across a periodic seam that has no shift.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from hpcrom.fom.forms.builder import Couplings
-from hpcrom.fom.forms.terms import Terms
 from hpcrom.fom.space import Space
 from hpcrom.mesh.periodic import Pairing
 from hpcrom.mesh.walls import facing_sides
-from hpcrom.study.domain import Indices
-from hpcrom.study.schema import Boundary, Study
 
 
-def wall_ties(space: Space, study: Study, marks: Indices, terms: Terms) -> dict[str, Pairing]:
+def wall_ties(
+    space: Space, named: Sequence[Collection[str]], constrained: Mapping[str, set[str]]
+) -> dict[str, Pairing]:
     """For each field that is continuous across some wall, the pairs of sides at which it is.
 
-    `marks` are those of the skin. Not collective: every rank finds the same.
+    `named` has, for each boundary, the fields that its condition names. `constrained` has, for each
+    multiplier, the fields that it acts on. This is not collective: every rank finds the same.
     """
+    cut = [
+        {*fields, *(name for name, held in constrained.items() if held.intersection(fields))}
+        for fields in named
+    ]
     sides, images = facing_sides(space.data)
-    owners = marks.ravel()[sides]
-    cut = [_cut_fields(boundary, space, terms) for boundary in study.boundary.values()]
+    boundaries = space.skin_marks.ravel()[sides]
     dimension = space.data.dimension
     ties = {}
     for name in space.fields:
-        passed = [index for index, fields in enumerate(cut) if name not in fields]
-        tied = np.isin(owners, passed)
+        crossed = [number for number, fields in enumerate(cut) if name not in fields]
+        tied = np.isin(boundaries, crossed)
         if tied.any():
             ties[name] = Pairing(sides[tied], images[tied], np.eye(dimension), np.zeros(dimension))
     return ties
-
-
-def constrained_fields(
-    space: Space, couplings: Couplings, saddles: Collection[str]
-) -> dict[str, set[str]]:
-    """For each multiplier, the fields that stand in its equation and in whose equations it stands.
-
-    A multiplier is one of the `saddles`, or a constraint whose equation has no flux, as that of a
-    nearly incompressible solid. One with a flux, such as an electric potential, is none.
-    """
-    names = np.array(list(space.fields))
-    coupled = couplings.plain | couplings.other
-    mutual = coupled & coupled.T
-    return {
-        field.name: set(names[mutual[index]].tolist())
-        for index, field in enumerate(space.fields.values())
-        if field.constraint and (field.name in saddles or not couplings.gradients[index])
-    }
-
-
-def _cut_fields(wall: Boundary, space: Space, terms: Terms) -> set[str]:
-    if wall.natural or wall.periodic:  # These conditions hold for every field.
-        return set(space.fields)
-    named = set(wall.values)
-    if wall.traction is not None or ("pressure" in named and "pressure" in terms.saddles):
-        named.add("velocity")
-    if wall.slip is True:
-        vectors = {field.name for field in space.fields.values() if field.vector}
-        named |= {"velocity"} if "velocity" in vectors else vectors
-    multipliers = {name for name, fields in terms.constrained.items() if named & fields}
-    # By its name, since a stabilized pressure cannot be told from a potential by its equation.
-    if "velocity" in named and "pressure" in space.fields and space.fields["pressure"].constraint:
-        multipliers.add("pressure")
-    return named | multipliers

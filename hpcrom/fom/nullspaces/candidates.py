@@ -12,7 +12,7 @@ import numpy as np
 from hpcrom.fom.conditions.dirichlet import Affine
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.nullspaces.parts import parts_of
-from hpcrom.fom.space import Field
+from hpcrom.fom.space import Field, Space
 from hpcrom.mesh.cells import bounding_box
 from hpcrom.mesh.facets import describe_box
 from hpcrom.study.domain import Array, Mask
@@ -77,19 +77,18 @@ class Candidates:
         for k in np.flatnonzero(modes.any(axis=0)):
             member = self.members[k]
             inside = self.parts.of_values == member.part
-            rows = [space.component(member.field, axis) & inside for axis in member.axes]
             if member.is_rotation:
                 arms = (points - self._centres[member.part]) / self._radii[member.part]
-                values = rows[1] * arms[:, member.axes[0]] - rows[0] * arms[:, member.axes[1]]
+                values = rotation(space, member.field, member.axes, arms)
             else:
-                values = 1.0 * rows[0]
-            result += np.outer(modes[:, k], values)
+                values = 1.0 * space.component(member.field, *member.axes)
+            result += np.outer(modes[:, k], values * inside)
         return result
 
     def affine(self, mode: Array) -> Affine:
         """Its vector as coefficients with vectors: a rotation follows a mesh that moves."""
         deformation, points = self.model.deformation, self.model.space.points
-        if deformation is None or not mode[self.rotations].any():
+        if not deformation.moves or not mode[self.rotations].any():
             return [(ONE, self.vectors(mode[None], points)[0])]
         (offset,) = self.vectors(mode[None], 0 * points)
         slopes = [self.vectors(mode[None], part)[0] - offset for part in deformation.points]
@@ -137,6 +136,16 @@ class Candidates:
         axis = np.array([spin[2, 1], spin[0, 2], spin[1, 0]])
         along = _point(axis / np.linalg.norm(axis), 1.0)
         return f"{text} the axis along {along} through {_point(pivot, radius)}"
+
+
+def rotation(space: Space, field: Field, plane: tuple[int, ...], arms: Array) -> Array:
+    """The state of a unit rotation of a vector field, from the plane's first axis to its second.
+
+    The `arms`, (owned, dimension), lead from the centre of the rotation to each value.
+    """
+    first, second = plane
+    along_second = space.component(field, second) * arms[:, first]
+    return np.asarray(along_second - space.component(field, first) * arms[:, second])
 
 
 def _component(member: Candidate) -> str:

@@ -21,11 +21,11 @@ from mpi4py import MPI
 import numpy as np
 
 from hpcrom.fom.conditions.dirichlet import Affine
-from hpcrom.fom.conditions.multipoint import off_axis, slip_sides, slipping_fields
+from hpcrom.fom.conditions.multipoint import slipping_fields
+from hpcrom.fom.conditions.pressure_level import Floating
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.nullspaces.candidates import Candidates
-from hpcrom.fom.nullspaces.pressure_level import Floating
 from hpcrom.fom.nullspaces.trial_states import (
     TrialState,
     probes,
@@ -39,9 +39,8 @@ from hpcrom.fom.space import Field
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import random_signs
-from hpcrom.study.checks import spread_points
+from hpcrom.study.designs import spread_points
 from hpcrom.study.domain import Array, Mask
-from hpcrom.study.schema import Study
 
 CANCELLED = 1e-11
 """What round-off leaves of a sum over the mesh, as a share of its terms."""
@@ -83,12 +82,12 @@ class NullMode:
 class NullSearch:
     """Modes are rows of weights for the `candidates`. Probes lie around this state at mu."""
 
-    def __init__(self, model: FullModel, study: Study, state: Array, mu: Array) -> None:
+    def __init__(self, model: FullModel, slip: Mask | None, state: Array, mu: Array) -> None:
         space = model.space
         self.model, self.candidates = model, Candidates(model)
-        self._study, self._state, self._mu = study, state, mu
+        self._reach, self._state, self._mu = model.symbols.reach, state, mu
         self._points = self.candidates.points(mu)
-        self._sides = slip_sides(space, study)
+        self._sides = np.zeros(space.marks.shape, bool) if slip is None else slip
         has_slip = allreduce(model.comm, np.count_nonzero(self._sides))
         self._slipping = {f.name: f for f in slipping_fields(space) if has_slip}
         self.on_walls = self._values_on(self._sides)
@@ -194,7 +193,7 @@ class NullSearch:
         survivors: Array = np.eye(size)
         quiet, told = 0, False
         for seed in count():
-            before, (mu,) = len(survivors), spread_points(self._study, 1, seed)
+            before, (mu,) = len(survivors), spread_points(self._reach, 1, seed)
             for probe in probes(self.model, self._state, mu, seed):
                 with np.errstate(all="ignore"):
                     rows = np.vstack(list(defects(probe)))
@@ -228,7 +227,7 @@ class NullSearch:
         space = self.model.space
         tolerances = np.full(space.owned, _ROUND_OFF)
         if field.constraint and not field.vector:
-            inside = ~self._values_on((space.marks != INTERIOR) & off_axis(space))
+            inside = ~self._values_on((space.marks != INTERIOR) & space.off_axis())
             for other in (other for other in space.fields.values() if other.vector):
                 if space.degree > 1:
                     tolerances[space.mask(other.name) & inside] = _QUADRATURE
@@ -269,7 +268,7 @@ class NullSearch:
         fields = {self.candidates.members[k].field.name for k in np.flatnonzero(mode)}
         # The weights of a sum of fields were computed, and so are less exact than a term.
         tolerance = _NO_WORK if len(fields) == 1 else _MISFIT
-        for seed, mu in enumerate(spread_points(self._study, _QUIET_ROUNDS)):
+        for seed, mu in enumerate(spread_points(self._reach, _QUIET_ROUNDS)):
             (z,) = self.candidates.vectors(mode[None], self.candidates.points(mu))
             for probe in probes(model, self._state, mu, seed):
                 state = np.where(velocity, probe.sizes * z, probe.state)

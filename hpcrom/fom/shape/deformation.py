@@ -8,6 +8,7 @@ each integral over the deformed domain as one over the undeformed one.
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from hpcrom.fom.space import Field, Space
 from hpcrom.mesh.cells import bounding_box
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array, Domain, Mask
-from hpcrom.symbolic.expressions import Expression
+from hpcrom.symbolic.expressions import ONE, Expression
 
 _ROUND_OFF = 1e-12
 """Of the terms of a derivative. It leaves room for the solve of an elastic extension."""
@@ -33,6 +34,7 @@ class Deformation:
         element: a vector field with the element of the modes.
         modes: (modes, local cells, nodes, dimension).
         samples: random points of the domain, as rows, on which to try a function of the shape.
+        least_volume: the least share of its volume at the middle that a cell shrinks to.
     """
 
     space: Space
@@ -42,8 +44,11 @@ class Deformation:
     modes: Array
     samples: Array
     design: ShapeDesign
+    least_volume: float = 1.0
     _patches: dict[object, list[Patch]] = field(default_factory=dict)
     _uniform: dict[Component, Array] = field(default_factory=dict)
+
+    moves: ClassVar[bool] = True
 
     @property
     def degree(self) -> int:
@@ -116,6 +121,36 @@ class Deformation:
         spans = np.abs(modes - modes[:, :, :1]).max(axis=(2, 3), keepdims=True)
         sizes = 1e-3 * _ROUND_OFF * np.abs(modes) + _ROUND_OFF * spans * bool(axes)
         return np.asarray(np.abs(patch.basis(self.element, axes)) @ sizes)
+
+
+class Identity(Deformation):
+    """The deformation of a mesh that stays as it is: one mode, x_0(X) = X."""
+
+    moves = False
+
+    @classmethod
+    def of(cls, space: Space, domain: Domain) -> "Identity":
+        """That of this space, whose one sample is the middle of the domain."""
+        nodes = np.arange(space.corners.size).reshape(space.corners.shape)
+        return cls(
+            space=space,
+            domain=domain,
+            element=Field("position", space.geometry, nodes, vector=True, constraint=False),
+            coefficients=[ONE],
+            modes=space.corners[None],
+            samples=domain.middle[None],
+            design=ShapeDesign(domain, [ONE]),
+        )
+
+    def space_at(self, mu: Array) -> Space:
+        return self.space
+
+    @cached_property
+    def points(self) -> Array:
+        return self.space.points[None]
+
+    def uniform_along(self, vector: Array) -> Array:
+        return vector[None]
 
 
 def _shortest(low: float, high: float) -> float:

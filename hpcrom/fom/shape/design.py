@@ -7,10 +7,8 @@ import numpy as np
 from scipy.spatial import distance
 
 from hpcrom.errors import InputError
-from hpcrom.study.checks import in_reach
 from hpcrom.study.designs import design, product
-from hpcrom.study.domain import Array
-from hpcrom.study.schema import Study
+from hpcrom.study.domain import Array, Domain
 from hpcrom.symbolic.expressions import Expression
 
 _POINTS, _DIRECTIONS, _BETWEEN = 4096, 32, 24
@@ -27,8 +25,8 @@ class ShapeDesign:
         theta: at each of them.
     """
 
-    def __init__(self, study: Study, coefficients: Sequence[Expression]) -> None:
-        self._study, domain = study, study.domain
+    def __init__(self, domain: Domain, coefficients: Sequence[Expression]) -> None:
+        self._domain = domain
         names = {name for coefficient in coefficients for name in coefficient.names}
         self.axes = [i for i, name in enumerate(domain.names) if name in names]
         count = len(self.axes)
@@ -42,9 +40,9 @@ class ShapeDesign:
 
     def points(self, shares: Array) -> Array:
         """Those of the domain, for rows like those of `shares`."""
-        whole = np.full((len(shares), len(self._study.parameters)), 0.5)
+        whole = np.full((len(shares), len(self._domain)), 0.5)
         whole[:, self.axes] = shares
-        return in_reach(self._study, whole)
+        return self._domain.from_scaled(whole)
 
     @cached_property
     def telling(self) -> Array:

@@ -8,14 +8,23 @@ Any other boundary stays in its place: a flat face that touches a moving one sli
 and the rest is clamped. d is linear in its data, so each coefficient takes one solve.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 from petsc4py import PETSc
 
-from hpcrom.fom.conditions.dirichlet import Affine, boundary_values, nodal, places_of
+from hpcrom.fom.conditions.dirichlet import (
+    Affine,
+    BoundaryValues,
+    boundary_values,
+    nodal,
+    places_of,
+)
 from hpcrom.fom.conditions.multipoint import Multipoint, gliding_constraints
 from hpcrom.fom.forms.slots import Slot
 from hpcrom.fom.forms.tabulation import patches
 from hpcrom.fom.forms.terms import hold
+from hpcrom.fom.shape.deformation import Identity
 from hpcrom.fom.space import Space
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.cells import bounding_box
@@ -24,8 +33,8 @@ from hpcrom.mesh.periodic import Pairing
 from hpcrom.mesh.walls import THIN_WALLS
 from hpcrom.parallel.groups import largest
 from hpcrom.study.checks import KeyedError
-from hpcrom.study.domain import Array, Indices, Mask
-from hpcrom.study.schema import DISPLACEMENT, FREE, Study
+from hpcrom.study.domain import Array, Domain, Indices, Mask
+from hpcrom.study.values import DISPLACEMENT, FREE
 from hpcrom.symbolic.expressions import Expression
 
 _IN_PLANE, _PARALLEL = 1e-6, 1e-4
@@ -37,14 +46,21 @@ _NOTICEABLE = 1e-4
 
 
 def elastic_extension(
-    space: Space, study: Study, marks: Indices, pairings: list[Pairing], mus: Array
+    space: Space,
+    boundaries: Mapping[str, BoundaryValues | None],
+    pairings: list[Pairing],
+    *,
+    domain: Domain,
+    mus: Array,
 ) -> tuple[Affine, list[str]]:
     """d as coefficients with vectors of this space; and warnings, for the shapes at these `mus`.
 
-    The study's boundaries have displacements alone. `marks` are those of the skin.
+    `boundaries` has the displacement of each in the order of their numbers, or None if it stays.
     """
-    prescribed, field = boundary_values(space, study), space.field(DISPLACEMENT)
-    numbers = [i for i, boundary in enumerate(study.boundary.values()) if boundary.values]
+    given = [own for own in boundaries.values() if own is not None]
+    prescribed = boundary_values(given, Identity.of(space, domain), domain)
+    field, marks = space.field(DISPLACEMENT), space.skin_marks
+    numbers = [own.number for own in given]
     moving, still = np.isin(marks, numbers), ~np.isin(marks, [INTERIOR, *numbers])
     sides, normals = _gliding(space, marks.ravel(), moving.ravel())
     clamped = still & ~np.isin(np.arange(marks.size), sides).reshape(marks.shape)
@@ -62,7 +78,7 @@ def elastic_extension(
     stiffened = iter(_solved(space, fixed, constraints, rest, stiffened=True))
     modes = [d if done else next(stiffened) for d, done in zip(plain, uniform, strict=True)]
     terms = list(zip(data, modes, strict=True))
-    return terms, _warnings(space, study, terms, mus)
+    return terms, _warnings(space, boundaries, terms, domain, mus)
 
 
 def _gliding(space: Space, marks: Indices, moving: Mask) -> tuple[Indices, Array]:
@@ -130,35 +146,47 @@ def _solved(
 
 
 def _has_uniform_strain(space: Space, d: Array) -> bool:
-    axes, column = range(space.data.dimension), space.columns(d[None])
+    axes, column = range(space.data.dimension), space.ghosted(d)
     slots, rows = [Slot(i, (j,)) for i in axes for j in axes], [np.empty((0, len(axes) ** 2))]
     for patch in patches(space, 2 * space.field(DISPLACEMENT).element.degree):
-        rows.append(np.column_stack([patch.values(slot, column).ravel() for slot in slots]))
+        values = patch.evaluate(slots, column)
+        rows.append(np.column_stack([values[slot].ravel() for slot in slots]))
     low, high = bounding_box(space.comm, np.vstack(rows))
     return bool((high - low).max() <= _UNIFORM * np.abs([low, high]).max())
 
 
-def _warnings(space: Space, study: Study, terms: Affine, mus: Array) -> list[str]:
+def _warnings(
+    space: Space,
+    boundaries: Mapping[str, BoundaryValues | None],
+    terms: Affine,
+    domain: Domain,
+    mus: Array,
+) -> list[str]:
     """One for each boundary that a neighbour drags from where the study puts it."""
     field, places, found = space.field(DISPLACEMENT), places_of(space), dict[str, str]()
     for mu in mus:
-        point = study.domain.named(mu)
+        point = domain.named(mu)
         d = np.zeros(space.owned) + sum(theta(point) * vector for theta, vector in terms)
-        allowed, column = _NOTICEABLE * largest(space.comm, d), space.columns(d[None])
-        for index, (name, boundary) in enumerate(study.boundary.items()):
+        allowed, column = _NOTICEABLE * largest(space.comm, d), space.ghosted(d)
+        for index, (name, boundary) in enumerate(boundaries.items()):
             sides, misses = space.marks == index, [np.zeros(0)]
-            for axis, formula in enumerate(boundary.values.get(DISPLACEMENT, [])):
+            for axis, formula in enumerate(boundary.formulas if boundary else []):
                 if formula != FREE:
                     where, own = space.on_facets(field, axis, sides), Expression.parse(formula)
                     misses.append((d - nodal(space, own, where, {**places, **point}))[where])
-            for patch in [] if boundary.values else patches(space, 2, sides):
-                moves = [patch.values(Slot(axis), column) for axis in range(field.components)]
-                misses.append((np.concatenate(moves, axis=2) * patch.normals).sum(axis=2).ravel())
+            for patch in [] if boundary else patches(space, 2, sides):
+                slots = [Slot(axis) for axis in range(field.components)]
+                moves = patch.evaluate(slots, column)
+                misses.append(
+                    (np.stack([moves[slot] for slot in slots], axis=2) * patch.normals)
+                    .sum(axis=2)
+                    .ravel()
+                )
             if (miss := largest(space.comm, np.concatenate(misses))) > allowed:
                 found.setdefault(
                     name,
                     f"boundary.{name}: where it meets another boundary, that one's displacement "
-                    f"drags it {miss:.3g} out of its place at {study.domain.describe(mu)}, so the "
+                    f"drags it {miss:.3g} out of its place at {domain.describe(mu)}, so the "
                     "shape depends on the mesh there; give the two displacements that agree",
                 )
     return list(found.values())

@@ -4,12 +4,11 @@ Those are the axis of a body of revolution, the normals of a wall with slip, and
 periodic points. All is collective.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from hpcrom.errors import InputError
-from hpcrom.fom.conditions.multipoint import off_axis
 from hpcrom.fom.forms.tabulation import patches
 from hpcrom.fom.shape.deformation import Deformation
 from hpcrom.mesh.cells import bounding_box
@@ -18,14 +17,16 @@ from hpcrom.mesh.periodic import Pairing
 from hpcrom.parallel.groups import largest
 from hpcrom.study.checks import KeyedError
 from hpcrom.study.domain import Array, Indices
-from hpcrom.study.schema import Study
 
 _ROUNDING = 1e-6
 """Of the deformed mesh's extent, or of a unit normal: more than single precision leaves."""
 
 
-def check_rigid_parts(deformation: Deformation, study: Study, pairings: list[Pairing]) -> None:
-    space, domain = deformation.space, study.domain
+def check_rigid_parts(
+    deformation: Deformation, pairings: list[Pairing], slip_walls: Mapping[str, int]
+) -> None:
+    """`slip_walls` has the number of each such boundary, by name."""
+    space, domain = deformation.space, deformation.domain
     seams = [list(_seam(deformation, pairing)) for pairing in pairings]
     for mu in deformation.design.telling:
         moved, where = deformation.space_at(mu), domain.describe(mu)
@@ -33,7 +34,7 @@ def check_rigid_parts(deformation: Deformation, study: Study, pairings: list[Pai
         slack = _ROUNDING * (high - low).max()
         if space.axisymmetric:
             radii = [
-                patch.positions[:, :, 1].ravel() for patch in patches(moved, 2, ~off_axis(space))
+                patch.positions[:, :, 1].ravel() for patch in patches(moved, 2, ~space.off_axis())
             ]
             if low[1] < -slack:
                 raise InputError(f"y is the radius, but the mesh reaches y = {low[1]:g} at {where}")
@@ -48,16 +49,15 @@ def check_rigid_parts(deformation: Deformation, study: Study, pairings: list[Pai
                     f"at {where}, the periodic boundary at {box} is no longer a copy of its "
                     "partner; they may move apart, but must keep their angle, and bend alike"
                 )
-        for index, (name, boundary) in enumerate(study.boundary.items()):
-            if boundary.slip is True:
-                wall, middle = space.marks == index, deformation.space_at(domain.middle)
-                pairs = zip(patches(moved, 2, wall), patches(middle, 2, wall), strict=True)
-                turns = [(a.normals - b.normals).ravel() for a, b in pairs]
-                if largest(space.comm, np.concatenate([[], *turns])) > _ROUNDING:
-                    raise KeyedError(
-                        ("boundary", name, "slip"),
-                        f"a wall with slip may shift and stretch, but this one turns at {where}",
-                    )
+        for name, index in slip_walls.items():
+            wall, middle = space.marks == index, deformation.space_at(domain.middle)
+            pairs = zip(patches(moved, 2, wall), patches(middle, 2, wall), strict=True)
+            turns = [(a.normals - b.normals).ravel() for a, b in pairs]
+            if largest(space.comm, np.concatenate([[], *turns])) > _ROUNDING:
+                raise KeyedError(
+                    ("boundary", name, "slip"),
+                    f"a wall with slip may shift and stretch, but this one turns at {where}",
+                )
 
 
 def _seam(deformation: Deformation, pairing: Pairing) -> Iterator[Array]:

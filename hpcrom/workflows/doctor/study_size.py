@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcrom.errors import InputError
-from hpcrom.parallel.groups import on_root
 from hpcrom.solvers.linear.choice import Method
 from hpcrom.study.checks import KeyedError
-from hpcrom.study.loader import load_study, locate_error
+from hpcrom.study.loader import locate_error
 from hpcrom.workflows.doctor.installation import Finding
 from hpcrom.workflows.launch import launched
-from hpcrom.workflows.memory_estimate import Needs, census_of, gigabytes, needs_of
+from hpcrom.workflows.memory_estimate import Needs, gigabytes
+from hpcrom.workflows.setup import source_of, state_study
 
 _NAMES = {
     "lu": "direct, by LU",
@@ -23,7 +23,7 @@ _NAMES = {
 
 
 @dataclass(frozen=True)
-class Prognosis:
+class StudySize:
     """docs/cluster.md explains each key."""
 
     unknowns: int
@@ -38,34 +38,38 @@ class Prognosis:
     megabytes_by_solver: dict[Method, float]
 
 
-def prognosis(
+def study_size(
     source: Path, overrides: Sequence[str], ranks_per_solve: int
-) -> tuple[Prognosis, list[Finding]]:
-    """Collective. For so many ranks to a solve, each with the memory that one of these has."""
+) -> tuple[StudySize, list[Finding]]:
+    """Collective. The size of a study's run, and what there is to say of it.
+
+    It is for so many ranks to a solve, each with the memory that one of this launch's has.
+    """
     if ranks_per_solve < 1:
         raise InputError(f"--ranks-per-solve must be 1 or more, not {ranks_per_solve}")
     with launched(None, 1) as groups:
         world = groups.world
-        study = on_root(world, lambda: load_study(source, overrides))
-        if study.mesh is None:
+        stated = state_study(source_of(source), overrides, groups)
+        if stated.study.snapshots is not None:
             raise InputError(f"{source} takes the snapshots of another solver, and solves nothing")
         try:
-            census, _ = census_of(study, world)
-            needs = needs_of(study, census, world, ranks_per_solve)
+            census, _ = stated.census(groups)
+            needs = stated.needs(census, groups, ranks_per_solve)
         except KeyedError as error:
             raise locate_error(source, overrides, error) from None
-    advised, size = _advised(needs, world.size), needs.size
-    facts = Prognosis(
-        size.unknowns,
-        census.cells,
-        size.nonzeros,
-        ranks_per_solve,
-        needs.method,
-        round(needs.per_rank / 1e6, 1),
-        round(needs.available / 1e6, 1),
-        advised.ranks,
-        advised.method,
-        {method: round(size.memory(method) / 1e6, 1) for method in needs.methods},
+    advised = _advised(needs, world.size)
+    size = needs.size
+    facts = StudySize(
+        unknowns=size.unknowns,
+        cells=census.cells,
+        nonzeros=size.nonzeros,
+        ranks_per_solve=ranks_per_solve,
+        linear_solver=needs.method,
+        megabytes_per_rank=round(needs.per_rank / 1e6, 1),
+        available_megabytes=round(needs.available / 1e6, 1),
+        advised_ranks_per_solve=advised.ranks,
+        advised_linear_solver=advised.method,
+        megabytes_by_solver={own: round(size.memory(own) / 1e6, 1) for own in needs.methods},
     )
     counts = f"{size.unknowns:,} unknowns on {census.cells:,} cells"
     choice = f"--ranks-per-solve {advised.ranks}: {_NAMES[advised.method]}"
@@ -86,6 +90,7 @@ def _advised(needs: Needs, launched_ranks: int) -> Needs:
 
 
 def _memory(needs: Needs) -> Finding:
+    """Whether the run fits."""
     if fault := needs.fault():
         return Finding("memory", "fault", *fault)
     if doubt := needs.doubt():

@@ -17,24 +17,26 @@ import numpy as np
 
 from hpcrom._files import PARTIAL, write_json, writing
 from hpcrom._json import Json
+from hpcrom.equations.script import Builder, stop_if_only_loading
 from hpcrom.errors import ConvergenceError, HpcromError, InputError, StoppedError
+from hpcrom.formats.model_file import mark_as_failed
 from hpcrom.formats.records import Result
+from hpcrom.formats.summary import Check, FailedSample, SolvedOrbit, Summary, ValidationSummary
 from hpcrom.parallel.groups import Comm, Groups, everywhere, on_root
 from hpcrom.parallel.stop import Stop
 from hpcrom.reduction.hyper.full_quadrature import refuse_large_thresholds
 from hpcrom.reduction.imported.arrays import find_array
 from hpcrom.reduction.imported.scattered import read_scatter
 from hpcrom.reduction.records import modes_key
-from hpcrom.rom.file import mark_as_failed
 from hpcrom.rom.model import Model, load_unchecked
+from hpcrom.sampling.snapshots import count_by_strategy
 from hpcrom.solvers.linear.interface import FALLBACK
 from hpcrom.study.checks import KeyedError, blaming
-from hpcrom.study.loader import load_study, locate_error
+from hpcrom.study.loader import locate_error
 from hpcrom.study.schema import SnapshotsSection, Study
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Account, Outcome, RunFolder
 from hpcrom.workflows.launch import launched
-from hpcrom.workflows.memory_estimate import mesh_that_fits
 from hpcrom.workflows.resume import resume, sign_solutions
 from hpcrom.workflows.run.checks import failed_check, fixed_keys, largest_error, model_warnings
 from hpcrom.workflows.run.held_out import leave_one_out
@@ -43,15 +45,15 @@ from hpcrom.workflows.run.rounds import train_in_rounds
 from hpcrom.workflows.run.snapshots import sample_branches
 from hpcrom.workflows.run.solved import SolvedSnapshots
 from hpcrom.workflows.run.training import Trained, train
+from hpcrom.workflows.setup import Setup, Stated, source_of, state_study
 from hpcrom.workflows.stages import Progress, Stages
-from hpcrom.workflows.summary import Check, FailedSample, SolvedOrbit, Summary, ValidationSummary
 from hpcrom.workflows.validate.against_full_order import check_model
 
 _UNCHECKED = f".model.h5.unchecked{PARTIAL}"
 
 
 def run(
-    study: str | PathLike[str],
+    study: str | PathLike[str] | Builder,
     folder: str | PathLike[str],
     *,
     overrides: Sequence[str] = (),
@@ -62,21 +64,26 @@ def run(
     _stop: Stop | None = None,
     _progress: Progress | None = None,
 ) -> Json:
-    """Run or resume a study, given as a file or a built-in name. Returns its summary.
+    """Run or resume a study, and return its summary.
+
+    The study is a file, a built-in name, or a function that takes a communicator and returns a
+    `Problem`. Each group of ranks calls that function. A Python file stands for its `problem`.
 
     `overrides` are "KEY=VALUE" texts. After `time_limit` seconds it raises StoppedError.
     """
-    source, home = Path(study), RunFolder(Path(folder))
+    stop_if_only_loading(study)
+    source = source_of(study)
+    home = RunFolder(Path(folder))
     stop = _stop or Stop(math.inf if time_limit is None else time_limit)
     with launched(comm, ranks_per_solve) as groups:
-        settings = on_root(groups.world, lambda: load_study(source, overrides))
         stage = Stages(groups.world, stop, _progress)
+        stated = state_study(source, overrides, groups)
         try:
-            if settings.snapshots is not None:
-                return _run_imported(settings, settings.snapshots, home, stage, overwrite)
-            return _run_solved(settings, home, groups, stage, overwrite)
+            if stated.study.snapshots is not None:
+                return _run_imported(stated.study, stated.study.snapshots, home, stage, overwrite)
+            return _run_solved(stated, home, groups, stage, overwrite)
         except KeyedError as error:
-            raise locate_error(source, overrides, error) from None
+            raise locate_error(stated.source, overrides, error) from None
         except HpcromError as error:
             # A signal to the job also ends the compiler. A true fault shows again on resuming.
             if stop.signalled and not isinstance(error, InputError):
@@ -85,18 +92,21 @@ def run(
 
 
 def _run_solved(
-    study: Study, folder: RunFolder, groups: Groups, stage: Stages, overwrite: bool
+    stated: Stated, folder: RunFolder, groups: Groups, stage: Stages, overwrite: bool
 ) -> Json:
+    """Make the model of a problem with equations, unless the folder has it, and check it."""
+    study = stated.study
     world = groups.world
     with stage("setup"):
-        mesh, needs = mesh_that_fits(study, groups)
-        context = RunContext(study, mesh, needs, groups, folder.store, stage)
+        setup = Setup.of(stated, groups)
+        context = RunContext(setup, groups, folder.store, stage)
         groups.each(lambda: refuse_large_thresholds(context.system.problem.outputs))
     with stage.holding(folder.path):
         with stage("setup"):
-            reused, making = resume(context, folder, mesh, overwrite=overwrite)
+            reused, making = resume(context, folder, setup.mesh, overwrite=overwrite)
+            stated.remember(folder.path)
             outcome = on_root(world, lambda: folder.finished(study, making, reused))
-        # A new model gets its name only with its verdict, so an unchecked one never answers.
+        # A new model gets its name only once it is checked, so an unchecked one never answers.
         path = folder.model if outcome else folder.model.with_name(_UNCHECKED)
         outcome = outcome or _make_model(context, folder, path, making)
         account = outcome.account
@@ -119,6 +129,7 @@ def _run_solved(
 
 
 def _publish(unchecked: Path, path: Path, failure: str | None) -> None:
+    """Give a checked model its name, and mark it if it has failed the checks."""
     if failure:
         mark_as_failed(unchecked, failure)
     with writing(path):
@@ -126,15 +137,15 @@ def _publish(unchecked: Path, path: Path, failure: str | None) -> None:
 
 
 def _make_model(context: RunContext, folder: RunFolder, path: Path, making: str) -> Outcome:
-    stage, world = context.stage, context.world
+    """Sample the branches, train the model and write it to `path`."""
+    stage = context.stage
+    world = context.world
     with stage("snapshots"):
         found = sample_branches(context)
         sign_solutions(context, found.samples)
     study = context.study  # It may now have a focus.
     trained, samples, rounds = train_in_rounds(context, found.diagram, found.samples)
-    context.system.solver.release()
-    if context.solving.orbits is not None:
-        context.solving.orbits.pool.release()
+    context.solving.release()
     with stage("model"):
         on_root(world, lambda: folder.summary.unlink(missing_ok=True))
         SolvedSnapshots(context).write(path, trained)
@@ -156,8 +167,9 @@ def _facts(trained: Trained | None) -> tuple[Summary, str, list[str]]:
 def _run_imported(
     study: Study, section: SnapshotsSection, folder: RunFolder, stage: Stages, overwrite: bool
 ) -> Json:
-    """Nothing is stored on the way: there is no solve to lose."""
-    world, unpacked = stage.world, folder.path / ".unpacked.npy"
+    """Make the model of another solver's snapshots. It stores nothing on the way."""
+    world = stage.world
+    unpacked = folder.path / ".unpacked.npy"
     with stage("setup"), blaming("snapshots", "table"):
         scatter = on_root(world, lambda: read_scatter(Path(section.table), study.domain))
     with stage.holding(folder.path):
@@ -173,13 +185,12 @@ def _run_imported(
         with stage("model"):
             source.write(folder.model, trained)
             source.matrix.destroy()
-        summary, model = Summary(), None
+        summary = Summary()
+        model = None
         with stage("validation"):
             if trained is not None:
-                validation, model = (
-                    ValidationSummary.of(leave_one_out(trained.data)),
-                    Model(trained.data),
-                )
+                validation = ValidationSummary.of(leave_one_out(trained.data))
+                model = Model(trained.data)
                 summary = replace(
                     trained.summary, validation=validation, error=validation.max_error
                 )
@@ -189,14 +200,21 @@ def _run_imported(
 def _summary(
     context: RunContext, outcome: Outcome, model: Model, checks: list[Check], reused: set[str]
 ) -> Summary:
-    """`reused` are the keys that were there before."""
-    study, account = context.study, outcome.account
+    """The training's summary, with the checks, the counts of work and the warnings.
+
+    `reused` are the keys of the results that were there before this run.
+    """
+    study = context.study
+    account = outcome.account
     assert account is not None
-    summary, samples, counts = account.summary, outcome.samples, Counter[str]()
+    summary = account.summary
+    samples = outcome.samples
+    counts = Counter[str]()
     assert summary.estimate is not None
     for key in set(account.keys):
         counts.update(context.known.read(Result, key).factorizations)
-    named, ranks = context.study.domain.named, context.groups.comm.size
+    named = study.domain.named
+    ranks = context.groups.comm.size
     failed = [FailedSample(s.branch, named(s.point), s.failure) for s in samples if s.failure]
     if counts[FALLBACK]:
         context.stage.progress.note(
@@ -218,6 +236,7 @@ def _summary(
         other_factorizations=dict(sorted(counts.items())),
         validation=ValidationSummary.of(checks),
         failed_samples=failed,
+        snapshot_strategies=count_by_strategy(context.known, (s.key for s in samples)),
         orbits=_orbits(context.study, outcome) if context.study.branches.orbits else None,
         warnings=warnings,
         error=largest_error(summary.estimate, checks),

@@ -42,31 +42,31 @@ def validate(
     with launched(comm, ranks_per_solve) as groups:
         home = RunFolder(Path(folder))
         outcome, model, context = reopen(home, home.store, groups, Stages(groups.world, Stop()))
-        asked, other = answers(model, points, branch, **options), None
+        asked = answers(model, points, branch, **options)
+        other = None
         if order is not None:
             mesh = groups.each(lambda: read_stored_mesh(home.store, groups.comm))
-            other = OtherOrder(context.system, model, mesh, groups, order)
+            other = OtherOrder(context, model, mesh, order)
 
         def work(solution: Solution) -> Json:
             query = solution.branch, list(solution.parameters.values())
             target = target_of(outcome.study, outcome.diagram, query)
             (full,) = solve_snapshots(context.solving, [target], reference_solver(outcome.study))
             result = dict(to_json(measure_error(context.solving, model, solution, full)))
-            return result | (
-                to_json(other.check(solution, context.solving.of(full.orbit).system, full.state))
-                if other
-                else {}
-            )
+            if other is not None:
+                result |= to_json(other.check(solution, context.solving.of(full.orbit), full.state))
+            return result
 
         return groups.share(asked, work)
 
 
 def answers(model: Model, points: Points, branch: Branches, **options: Any) -> list[Solution]:
-    """At each point, on its branch or, if it has none, on all that exist."""
+    """The model's answers at each point: on its branch or, if it has none, on all that exist."""
     names = [branch] * len(points) if branch is None or isinstance(branch, str) else branch
     found = []
     for point, name in zip(points, names, strict=True):
-        found += (
-            [model.solve(point, name, **options)] if name else model.solve_all(point, **options)
-        )
+        if name:
+            found.append(model.solve(point, name, **options))
+        else:
+            found += model.solve_all(point, **options)
     return found

@@ -12,12 +12,12 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from hpcrom.equations.flux_balance import unbalanced
 from hpcrom.errors import InputError
-from hpcrom.fom.conditions.dirichlet import Affine, interpolate
+from hpcrom.fom.conditions.dirichlet import Affine
 from hpcrom.fom.conditions.low_rank import Conserved, unit_at_largest
-from hpcrom.fom.forms.builder import TermBuilder
-from hpcrom.fom.forms.terms import Terms, multiply
+from hpcrom.fom.conditions.stated import Conditions, ConservedIntegral
+from hpcrom.fom.forms.builder import split_terms
+from hpcrom.fom.forms.terms import WeakTerm, multiply
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.nullspaces.search import CANCELLED, NullMode, NullSearch
 from hpcrom.fom.nullspaces.trial_states import (
@@ -29,10 +29,9 @@ from hpcrom.fom.nullspaces.trial_states import (
 )
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import scrambled
-from hpcrom.study import schema
-from hpcrom.study.checks import KeyedError, blaming, spread_points
-from hpcrom.study.domain import Array, Mask
-from hpcrom.symbolic.algebra import product
+from hpcrom.study.checks import KeyedError, blaming
+from hpcrom.study.designs import spread_points
+from hpcrom.study.domain import Array, Domain, Mask
 from hpcrom.symbolic.expressions import ONE, Expression
 
 _IMBALANCE = 1e-3
@@ -73,20 +72,6 @@ class _Integral:
         return _solved(model.weighted_mass(mu), self.gradient(model, mu))
 
 
-def first_states(model: FullModel, study: schema.Study) -> list[tuple[Array, Array]]:
-    """Each guess of the study with its point, or else the state of rest."""
-    states = []
-    for name, branch in study.branches.described.items():
-        if branch.guess is not None:
-            mu = np.append(branch.start or 0.0, study.domain.middle[1:])
-            with blaming("branches", name, "guess"):
-                guess = interpolate(
-                    model.space_at(mu), branch.guess, study.domain.named(mu), model.rest(mu)
-                )
-            states.append((model.expanded(guess), mu))
-    return states or [(model.rest(study.domain.middle), study.domain.middle)]
-
-
 def typical_rate(model: FullModel, state: Array, mu: Array) -> float:
     """About that of the slower modes, in the user's unit of time. Any such will do to deflate.
 
@@ -118,18 +103,22 @@ def _fastest_rate(model: FullModel, state: Array, mu: Array) -> float:
     return float(np.where(dynamic, np.sqrt(loops), loops).max())
 
 
-def held_integrals(model: FullModel, study: schema.Study) -> Held:
+def held_integrals(
+    model: FullModel, conditions: Conditions, states: list[tuple[Array, Array]]
+) -> Held:
     """Those of the study, and one for each null mode that they leave, at its first state's mean."""
-    states = first_states(model, study)
     state, mu = states[0]
-    stated = {name: _stated(model, study, name) for name in study.conserved}
+    stated = {own.name: _stated(model, own) for own in conditions.conserved}
     gradients = [integral.gradient(model, mu) for integral in stated.values()]
-    search = NullSearch(model, study, state, mu)
+    search = NullSearch(model, conditions.slip, state, mu)
     every, left = search.null_modes(np.reshape(gradients, (len(stated), model.space.owned)))
     held = Held([], [])
     if not (stated or left):
         return held
-    rate, points = typical_rate(model, state, mu), [*spread_points(study, _POINTS), mu]
+    rate, points = (
+        typical_rate(model, state, mu),
+        [*spread_points(model.symbols.reach, _POINTS), mu],
+    )
 
     def hold(integral: _Integral, c: Array, modes: list[NullMode]) -> None:
         """The null mode c is a combination of these that were found, if there are any."""
@@ -150,14 +139,14 @@ def held_integrals(model: FullModel, study: schema.Study) -> Held:
                 if not _composing(model, there, every):
                     _check_conserved(model, search, there, state, point, integral.name)
                 if all(mode.conserved for mode in modes):
-                    _check_sources(model, study, there, state, point, integral.name, modes)
+                    _check_sources(model, there, state, point, integral.name, modes)
         hold(integral, c, modes)
     for mode in left:
         with blaming("boundary"):
             for point in points if mode.conserved else []:
                 values = model.domain.named(point)
                 c = np.sum([theta(values) * part for theta, part in mode.affine], axis=0)
-                _check_sources(model, study, c, state, point, mode.name, [mode])
+                _check_sources(model, c, state, point, mode.name, [mode])
         integral, mean = _found(model, mode, states)
         hold(integral, mode.vector, [mode])
         cause = "the equations conserve" if mode.conserved else "nothing resists a change in"
@@ -168,21 +157,31 @@ def held_integrals(model: FullModel, study: schema.Study) -> Held:
     return held
 
 
-def _stated(model: FullModel, study: schema.Study, name: str) -> _Integral:
-    section, symbols, ones = study.conserved[name], model.symbols, 1.0 * model.space.components[0]
-    source, parts = str(section.integral if section.mean is None else section.mean), Terms()
-    with blaming("conserved", name):
-        integrand = symbols(source, symbols.of_state())
-        TermBuilder(symbols, parts).add(ONE, integrand * symbols.test[0] * ufl.dx(model.space.mesh))
+def unbalanced(name: str, domain: Domain, point: Array) -> str:
+    """The message for loads that drive the null mode of this name."""
+    return (
+        f"there is no steady state at {domain.describe(point)}: the sources do not balance, "
+        f"and nothing resists what they add to {name}; balance them, or add a boundary value or a "
+        "term that holds it"
+    )
+
+
+def _stated(model: FullModel, stated: ConservedIntegral) -> _Integral:
+    """The weights g and the value m of an integral that the problem states."""
+    symbols = model.symbols
+    ones = 1.0 * model.space.components[0]
+    with blaming("conserved", stated.name):
+        integrand = symbols(stated.formula, symbols.of_state())
+        form = integrand * symbols.test[0] * ufl.dx(model.space.mesh)
+        parts = split_terms(symbols, [WeakTerm(ONE, form)])
         if parts.quadratic or parts.general or not parts.linear:
-            raise InputError(f"{_NOT_LINEAR}; {_FEW_TERMS}" if model.deformation else _NOT_LINEAR)
+            raise InputError(f"{_NOT_LINEAR}; {_FEW_TERMS}" if model.moves else _NOT_LINEAR)
     weights = [(theta, multiply(a, ones, transpose=True)) for theta, a in parts.linear]
-    given = Expression.parse(section.value)
-    value = [(given, 1.0)]
-    if section.mean is not None:
-        value = [(product(given, theta), part) for theta, part in _volume(model, True)]
+    value = [(stated.value, 1.0)]
+    if stated.mean:
+        value = [(stated.value * theta, part) for theta, part in _volume(model, True)]
     value += [(theta, -float(allreduce(model.comm, ones @ f))) for theta, f in parts.constant]
-    return _Integral(source, weights, value)
+    return _Integral(stated.formula, weights, value)
 
 
 def _found(
@@ -192,7 +191,7 @@ def _found(
     if not model.affine_inertia:
         raise KeyedError(("mesh",), f"nothing resists {mode.name}, and to hold it {_FEW_TERMS}")
     weights = [
-        (product(theta, factor), multiply(mass, part))
+        (theta * factor, multiply(mass, part))
         for theta, mass in model.affine_inertia
         for factor, part in mode.affine
     ]
@@ -217,7 +216,7 @@ def _found(
 def _volume(model: FullModel, values: Mask | bool) -> Numbers:
     """That of the parts of the mesh which hold these values."""
     ones = 1.0 * (model.space.components[0] & values)
-    masses = model.affine_mass if model.deformation else [(ONE, model.mass)]
+    masses = model.affine_mass
     if not masses:
         raise KeyedError(("mesh",), f"to hold a mean, {_FEW_TERMS}")
     return [(theta, float(allreduce(model.comm, ones @ multiply(m, ones)))) for theta, m in masses]
@@ -275,7 +274,6 @@ def _check_conserved(
 
 def _check_sources(
     model: FullModel,
-    study: schema.Study,
     c: Array,
     state: Array,
     mu: Array,
@@ -290,7 +288,7 @@ def _check_sources(
     sources = np.vstack([terms[:1], terms[len(terms) - len(model.general) :]])
     gross = tested(model, c[None], sources)[1][0]
     if abs(net) > (_IMBALANCE + _wall_error(modes)) * gross + 1e3 * CANCELLED * size:
-        raise InputError(unbalanced(name, study, mu))
+        raise InputError(unbalanced(name, model.domain, mu))
 
 
 def _solved(mass: PETSc.Mat, load: Array) -> Array:

@@ -1,0 +1,60 @@
+"""A user's DOLFINx mesh as hpcrom's input mesh. It keeps its partition. All is collective."""
+
+import dolfinx
+import numpy as np
+
+from hpcrom.errors import InputError
+from hpcrom.fom.space import DistributedMesh
+from hpcrom.mesh.cells import MeshData
+from hpcrom.parallel.slices import Permutation, sorted_positions
+
+_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+def input_mesh(mesh: dolfinx.mesh.Mesh) -> tuple[MeshData, DistributedMesh]:
+    """The mesh as plain arrays, and with the number that each owned cell has in those.
+
+    Cells and nodes come in the order in which DOLFINx was given them, which the partition does not
+    change. Their numbers are closed up, since DOLFINx drops the nodes that no cell uses.
+    """
+    _require_supported(mesh)
+    comm = mesh.comm
+    geometry = mesh.geometry
+    cell_count = mesh.topology.index_map(mesh.topology.dim).size_local
+    original_cells = np.asarray(mesh.topology.original_cell_index[:cell_count], dtype=np.int64)
+    cells = sorted_positions(comm, original_cells)
+
+    node_count = geometry.index_map().size_local
+    original_nodes = np.asarray(geometry.input_global_indices[:node_count], dtype=np.int64)
+    nodes = sorted_positions(comm, original_nodes)
+    with_ghosts = dolfinx.la.vector(geometry.index_map(), dtype=np.int64)
+    with_ghosts.array[:node_count] = nodes
+    with_ghosts.scatter_forward()
+
+    points = np.array(geometry.x[:node_count, : geometry.dim])
+    nodes_of_cells = with_ghosts.array[geometry.dofmaps[0][:cell_count]]
+    data = MeshData(
+        points=Permutation(comm, nodes).to_slice(points).values,
+        cells=Permutation(comm, cells).to_slice(nodes_of_cells).values,
+        cell=mesh.topology.cell_name(),
+        degree=geometry.cmaps[0].degree,
+        comm=comm,
+    )
+    return data, DistributedMesh(mesh, cells)
+
+
+def _require_supported(mesh: dolfinx.mesh.Mesh) -> None:
+    """Refuse a mesh of a kind that hpcrom has no input mesh for."""
+    geometry = mesh.geometry
+    cell = mesh.topology.cell_name()
+    if cell not in _CELLS:
+        raise InputError(f"the mesh has cells of the kind {cell}; use one of: {', '.join(_CELLS)}")
+    if geometry.dim != mesh.topology.dim:
+        raise InputError(
+            f"the mesh is a manifold, with cells of dimension {mesh.topology.dim} in a space of "
+            f"{geometry.dim}; if it is flat, make or read it with gdim={mesh.topology.dim}"
+        )
+    if geometry.cmaps[0].degree > 2:
+        raise InputError(f"the mesh's cells have the degree {geometry.cmaps[0].degree}; use 1 or 2")
+    if geometry.x.dtype != np.float64:
+        raise InputError(f"the mesh's coordinates are {geometry.x.dtype}; make them float64")

@@ -1,0 +1,257 @@
+"""A user's DOLFINx objects give the discrete equations that DOLFINx itself assembles."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, la, mesh
+from ranks import on_ranks
+
+import hpcrom
+from hpcrom.fom.discrete_problem import discretize
+from hpcrom.fom.forms.terms import multiply
+
+dx = ufl.dx
+
+
+def lagrange(domain, degree, **more):
+    return basix.ufl.element("Lagrange", domain.basix_cell(), degree, **more)
+
+
+def left(x):
+    return np.isclose(x[0], 0)
+
+
+def wavy(function, phase=0.0):
+    """Fills any function with smooth values that do not depend on the partition."""
+    space = function.function_space
+    if space.ufl_element().is_mixed:
+        for i in range(space.num_sub_spaces):
+            wavy(function.sub(i), phase + i)
+        return function
+    waves = 1.0 + np.arange(space.value_size)[:, None]
+    function.interpolate(lambda x: 1 + 0.4 * np.sin(waves * x[0] + 2 * x[1] + phase))
+    function.x.scatter_forward()
+    return function
+
+
+def heated(comm):
+    """Data of many kinds, tagged measures, and a parameter as a boundary value."""
+    domain = mesh.create_rectangle(comm, [[0, 0], [2, 1]], [4, 3])
+    V = fem.functionspace(domain, ("Lagrange", 2))
+    u, v = wavy(fem.Function(V)), ufl.TestFunction(V)
+    k = wavy(fem.Function(fem.functionspace(domain, ("DG", 0))))
+    wind = wavy(fem.Function(fem.functionspace(domain, ("RT", 1))))
+    source = wavy(fem.Function(fem.functionspace(domain, ("Lagrange", 3))))
+    tensor = fem.Constant(domain, [[2.0, 0.3], [0.3, 1.0]])
+    a, wall = fem.Constant(domain, 0.7), fem.Constant(domain, 1.2)
+    top = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[1], 1))
+    ds = ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 1, top, 7))
+    half = mesh.locate_entities(domain, 2, lambda x: x[0] < 1.01)
+    cells = ufl.Measure("dx", domain, subdomain_data=mesh.meshtags(domain, 2, half, 3))
+    F = k * ufl.dot(tensor * ufl.grad(u), ufl.grad(v)) * cells + ufl.dot(wind, ufl.grad(u)) * v * dx
+    F += a * ufl.exp(u * source) * v * cells(3) + source.dx(0) * v * dx + k * u**4 * v * ds(7)
+    bcs = [fem.dirichletbc(wall, fem.locate_dofs_geometrical(V, left), V)]
+    parameters = {"a": (a, 0.5, 1), "wall": (wall, 1, 2)}
+    return F, u, bcs, parameters, a * ufl.sqrt(k + u**2) * ds(7) + u * cells(3)
+
+
+def pressure_first(comm):
+    """A mixed space whose constraint comes first, on quadrilaterals."""
+    domain = mesh.create_unit_square(comm, 3, 2, mesh.CellType.quadrilateral)
+    elements = [lagrange(domain, 1), lagrange(domain, 2, shape=(2,))]
+    W = fem.functionspace(domain, basix.ufl.mixed_element(elements))
+    w = wavy(fem.Function(W))
+    (p, u), (q, v) = ufl.split(w), ufl.TestFunctions(W)
+    Re = fem.Constant(domain, 30.0)
+    F = (ufl.inner(ufl.grad(u), ufl.grad(v)) / Re + ufl.dot(ufl.grad(u) * u, v)) * dx
+    F -= (p * ufl.div(v) + q * ufl.div(u)) * dx
+    V, _ = W.sub(1).collapse()
+    dofs = fem.locate_dofs_geometrical((W.sub(1), V), left)
+    bcs = [fem.dirichletbc(wavy(fem.Function(V), 2.0), dofs, W.sub(1))]
+    return F, w, bcs, {"Re": (Re, 10, 50)}, w.sub(0) * w.sub(1)[1] * dx
+
+
+def three_species(comm):
+    """A blocked space that is no vector, as the derivative of an energy."""
+    domain = mesh.create_unit_interval(comm, 6)
+    V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
+    u = wavy(fem.Function(V))
+    c = fem.Constant(domain, 2.0)
+    energy = (ufl.inner(ufl.grad(u), ufl.grad(u)) + c * ufl.cosh(u[0] * u[2]) + u[1] ** 4) * dx
+    return ufl.derivative(energy, u, ufl.TestFunction(V)), u, [], {"c": (c, 1, 3)}, energy
+
+
+CASES = {case.__name__: case for case in (heated, pressure_first, three_species)}
+
+
+def mismatches(name):
+    """Of the residual, the boundary values and the output, against DOLFINx."""
+    comm = MPI.COMM_WORLD
+    F, u, bcs, parameters, output = CASES[name](comm)
+    before = u.x.array.copy()
+    problem = hpcrom.Problem(F, u, bcs, parameters=parameters, outputs={"it": output})
+    discrete = discretize(problem)
+    assert (u.x.array == before).all()
+    model, mu = discrete.model, np.array([float(own[0].value) for own in parameters.values()])
+
+    def as_state(values):
+        other = fem.Function(u.function_space)
+        other.x.array[:] = values
+        other.x.scatter_forward()
+        return hpcrom.Problem(ufl.replace(F, {u: other}), other, bcs, parameters=parameters).initial
+
+    def distance(own, expected):
+        return comm.allreduce(np.abs(own - expected).max(initial=0), MPI.MAX)
+
+    residual = fem.assemble_vector(fem.form(F))
+    residual.scatter_reverse(la.InsertMode.add)
+    values = u.x.array.copy()
+    for bc in bcs:
+        bc.set(values)
+    imposed = np.where(model.fixed, model.theta(mu) @ model.boundary, problem.initial)
+    expected = comm.allreduce(fem.assemble_scalar(fem.form(output)))
+    return [
+        distance(model.reaction(problem.initial, mu), as_state(residual.array)),
+        distance(imposed, as_state(values)),
+        abs(discrete.measure(problem.initial, mu)["it"] - expected),
+    ]
+
+
+def all_mismatches():
+    return [mismatches(name) for name in CASES]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_equations_are_those_of_dolfinx(name):
+    assert max(mismatches(name)) < 1e-11
+
+
+@pytest.mark.slow
+def test_they_are_so_on_a_mesh_with_ghost_cells():
+    assert np.max(on_ranks(3, all_mismatches)) < 1e-11
+
+
+class Rod:
+    """Two fields on an interval."""
+
+    def __init__(self):
+        self.domain = mesh.create_unit_interval(MPI.COMM_SELF, 4)
+        self.W = fem.functionspace(
+            self.domain, basix.ufl.mixed_element([lagrange(self.domain, 1)] * 2)
+        )
+        self.w = fem.Function(self.W)
+        self.c = fem.Constant(self.domain, 2.0)
+        self.a, self.b = ufl.split(self.w)
+        self.trial, self.test = ufl.TrialFunctions(self.W), ufl.TestFunctions(self.W)
+        v, q = self.test
+        self.first = (self.a.dx(0) * v.dx(0) + (self.c * self.a + self.b) * v) * dx
+        self.second = (self.b.dx(0) * q.dx(0) + (self.b - self.a) * q) * dx
+
+    def problem(self, residual=None, state=None, **more):
+        more.setdefault("parameters", {"c": (self.c, 1, 3)})
+        residual = self.first + self.second if residual is None else residual
+        return hpcrom.Problem(residual, self.w if state is None else state, **more)
+
+
+def rates(problem, value=2.0):
+    """The finite eigenvalues of J v + s M v = 0 at rest, the largest first."""
+    model, mu = discretize(problem).model, np.array([value])
+    units = np.eye(model.space.owned)
+    jacobian = np.array([model.derivative(0 * v, mu, [v]) for v in units]).T
+    inverses = np.linalg.eigvals(np.linalg.solve(jacobian, multiply(model.inertia(mu), units).T))
+    return np.sort_complex(-1 / inverses[np.abs(inverses) > 1e-10])[::-1]
+
+
+def test_the_inertia_gives_the_growth_rates():
+    rod = Rod()
+    (da, db), (v, q) = rod.trial, rod.test
+    # The uniform mode: a' = -c a - b, and b' = a - b or b = a.
+    assert rates(rod.problem())[0] == pytest.approx((-3 + 3**0.5 * 1j) / 2)
+    assert rates(rod.problem(inertia=4 * da * v * dx))[0] == pytest.approx(-3 / 4)
+    assert rates(rod.problem(inertia=rod.c**2 * da * v * dx), 3.0)[0] == pytest.approx(-4 / 9)
+    both = rod.problem(inertia=(2 * da * v + db.dx(0) * q.dx(0) + 2 * db * q) * dx)
+    assert np.abs(rates(both) - (-3 + 3**0.5 * 1j) / 4).min() < 1e-10
+
+
+def test_an_equation_may_have_either_sign():
+    rod = Rod()
+    turned = rod.problem(rod.first - rod.second, fields=["a", "b"])
+    assert rates(turned) == pytest.approx(rates(rod.problem()))
+    assert ["db/dt" in warning for warning in turned.warnings] == [True]
+
+
+def test_a_blocked_problem_is_the_same_as_a_mixed_one():
+    rod = Rod()
+    A, B = (fem.functionspace(rod.domain, ("Lagrange", 1)) for _ in range(2))
+    a, b = fem.Function(A, name="a"), fem.Function(B, name="b")
+    v, q = ufl.TestFunctions(ufl.MixedFunctionSpace(A, B))
+    F = (a.dx(0) * v.dx(0) + (rod.c * a + b) * v + b.dx(0) * q.dx(0) + (b - a) * q) * dx
+    for residual in F, ufl.extract_blocks(F):
+        problem = rod.problem(residual, [a, b])
+        assert list(problem.symbols.space.fields) == ["a", "b"]
+        assert rates(problem) == pytest.approx(rates(rod.problem()))
+    ends = fem.dirichletbc(5.0, np.array([0], np.int32), B)
+    model = discretize(rod.problem(F, [a, b], bcs=[ends])).model
+    assert model.boundary[0][model.space.mask("b") & model.fixed].tolist() == [5]
+
+
+def test_multipliers_have_no_time_derivative():
+    F, w, bcs, parameters, _ = pressure_first(MPI.COMM_SELF)
+    space = hpcrom.Problem(F, w, bcs, parameters=parameters).symbols.space
+    assert {name: field.constraint for name, field in space.fields.items()} == {
+        "velocity": False,
+        "pressure": True,
+    }
+
+
+def on_space(rod, element):
+    u = fem.Function(fem.functionspace(rod.domain, element))
+    return {"residual": rod.c * u * ufl.TestFunction(u.function_space) * dx, "state": u}
+
+
+def elsewhere():
+    return fem.Function(fem.functionspace(Rod().domain, ("Lagrange", 1)), name="far")
+
+
+def foreign_condition(rod):
+    V = fem.functionspace(rod.domain, ("Lagrange", 1))
+    return fem.dirichletbc(0.0, np.array([0], np.int32), V)
+
+
+REFUSED = {
+    "discontinuous P of degree 1": lambda r: on_space(r, ("DG", 1)),
+    "the type vertex": lambda r: {"residual": r.first + r.a * r.test[0] * ufl.dP},
+    r"ds\(3\) has no tags": lambda r: {"residual": r.first + r.a * r.test[0] * ufl.ds(3)},
+    "'far' lies on another mesh": lambda r: {
+        "residual": r.first + elsewhere() * r.test[0] * dx(r.domain)
+    },
+    "it is compiled": lambda r: {"residual": fem.form(r.first)},
+    "linear in the test function": lambda r: {"residual": r.first + r.test[0] ** 2 * dx},
+    "no test function": lambda r: {"residual": r.a * dx},
+    "does not hold the Function": lambda r: {"state": fem.Function(r.W)},
+    "a part of another function": lambda r: {"state": r.w.sub(0)},
+    "must be a dolfinx.fem.Function": lambda r: {"state": r.a},
+    "needs parameters": lambda r: {"parameters": {}},
+    "scalar dolfinx.fem.Constant": lambda r: {"parameters": {"c": (2.0, 1, 3)}},
+    "range must rise": lambda r: {"parameters": {"c": (r.c, 3, 1)}},
+    "'d'.*stands in no form": lambda r: {"parameters": {"d": (fem.Constant(r.domain, 1.0), 1, 3)}},
+    r"bcs\[0\] is a condition on another space": lambda r: {"bcs": [foreign_condition(r)]},
+    "'m'.*scalar form": lambda r: {"outputs": {"m": r.first}},
+    "'m'.*does not hold the state": lambda r: {"outputs": {"m": r.w.sub(0).collapse() * dx}},
+    "'m'.*UFL form, with a measure": lambda r: {"outputs": {"m": r.a}},
+    "another field's equation": lambda r: {
+        "inertia": (r.trial[0] * r.test[1] + r.trial[1] * r.test[0]) * dx
+    },
+    "vanishes within": lambda r: {"inertia": (r.c - 1.5) * r.trial[0] * r.test[0] * dx},
+    "3 name": lambda r: {"fields": ["a", "b", "c"]},
+}
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_what_cannot_be_taken_is_named(cause):
+    rod = Rod()
+    with pytest.raises(hpcrom.InputError, match=cause):
+        rod.problem(**REFUSED[cause](rod))
