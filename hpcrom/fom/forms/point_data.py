@@ -43,9 +43,9 @@ class PointData:
             return _measures(patch, facet=None)
         if isinstance(quantity, _CELL_EDGES):
             return _edge_length(patch, longest=isinstance(quantity, classes.MaxCellEdgeLength))
-        if isinstance(quantity, classes.Circumradius):
-            if not (patch.space.data.simplex and patch.space.degree == 1):
-                raise InputError("only straight simplices have a Circumradius; use CellDiameter")
+        straight_simplex = patch.space.data.simplex and patch.space.degree == 1
+        if isinstance(quantity, classes.Circumradius) and not straight_simplex:
+            raise InputError("only straight simplices have a Circumradius; use CellDiameter")
         function = without_gradients(quantity)
         if isinstance(function, classes.Coefficient) and _is_lagrange(function.ufl_element()):
             return _of_lagrange_function(patch, function, component)
@@ -113,7 +113,7 @@ def _normal_slopes(patch: Patch) -> Array:
     tangential = patch.inverse @ projector
     form = np.empty((*patch.shape, dimension, dimension))
     for r, s in np.ndindex(dimension, dimension):
-        form[:, :, r, s] = (patch.map_derivative((r, s)) * normals).sum(axis=2)
+        form[:, :, r, s] = (patch.map_derivative((min(r, s), max(r, s))) * normals).sum(axis=2)
     return np.asarray(-tangential.swapaxes(2, 3) @ form @ tangential)
 
 

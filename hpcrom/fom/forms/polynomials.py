@@ -14,7 +14,7 @@ from hpcrom.errors import InputError
 from hpcrom.fom.forms.lowering import Scalars
 from hpcrom.fom.forms.rules import Rule
 from hpcrom.fom.forms.slots import Fluxes, Monomial, Slot
-from hpcrom.fom.forms.tabulation import Patch, add_to
+from hpcrom.fom.forms.tabulation import Patch, add_to, scaled
 from hpcrom.fom.forms.tensors import PatchTensor
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import NOT_FINITE
@@ -130,8 +130,8 @@ class QuadraticTerm:
             values = patch.evaluate((slot for _, *slots in factors for slot in slots), state)
             slopes: dict[Monomial, Array] = {}
             for (s, t, r), factor in factors.items():
-                add_to(slopes, (s, t), _times(factor, values[r]))
-                add_to(slopes, (s, r), _times(factor, values[t]))
+                add_to(slopes, (s, t), scaled(factor, values[r]))
+                add_to(slopes, (s, r), scaled(factor, values[t]))
             patch.add_matrix(matrix, slopes)
 
     def project(self, tests: Array, modes: Array) -> Array:
@@ -154,12 +154,5 @@ def _fluxes(
         first = patch.evaluate((t for _, t, _ in factors), a)
         second = patch.evaluate((r for _, _, r in factors), b)
         for (s, t, r), factor in factors.items():
-            add_to(fluxes, s, _times(factor, first[t]) * second[r])
+            add_to(fluxes, s, scaled(factor, first[t]) * second[r])
     return fluxes
-
-
-def _times(factor: Any, values: Array) -> Array:
-    """The product, which costs nothing for the factor 1 of a plain convection."""
-    if isinstance(factor, float) and factor == 1:
-        return values
-    return np.asarray(factor * values)

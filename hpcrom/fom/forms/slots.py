@@ -4,14 +4,13 @@ Every integrand is a sum f_s v_s over the slots v_s of the test function. The fa
 the flux of that slot. It is a function of the slots u_t of the state, the place and the parameters.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 Axes = tuple[int, ...]
 """The axes along which a function is differentiated, in rising order; none for its value."""
 
 
-@dataclass(frozen=True, order=True)
-class Slot:
+class Slot(NamedTuple):
     """A component of the whole space, counted through all fields, differentiated along axes."""
 
     component: int

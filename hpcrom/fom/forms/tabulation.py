@@ -59,6 +59,13 @@ def add_to(sums: dict[Key, Any], key: Key, value: Any) -> None:
     sums[key] = sums[key] + value if key in sums else value
 
 
+def scaled(factor: Any, values: Array) -> Array:
+    """The product, which costs nothing for the number 1, as in a plain convection."""
+    if isinstance(factor, float) and factor == 1:
+        return values
+    return np.asarray(factor * values)
+
+
 class ReferencePoints:
     """A rule in the reference cell, or on one of its facets, with the tables of bases there.
 
@@ -69,7 +76,8 @@ class ReferencePoints:
 
     def __init__(self, space: Space, rule: Rule, facet: int | None = None) -> None:
         self.facet = facet
-        self._tables: dict[tuple[int, int], tuple[Any, Array]] = {}
+        self._tables: dict[tuple[int, Axes], Array] = {}
+        self._elements: list[Any] = []
         dimension = space.data.dimension
         shape = basix.CellType[space.data.cell]
         if facet is None:
@@ -86,15 +94,14 @@ class ReferencePoints:
 
     def table(self, element: Any, axes: Axes = ()) -> Array:
         """A scalar Basix element's basis, differentiated along reference axes: (points, nodes)."""
-        key = id(element), len(axes)
-        if key not in self._tables:
-            tables = np.ascontiguousarray(element.tabulate(len(axes), self.points)[..., 0])
-            self._tables[key] = (
-                element,
-                tables,
-            )  # The element is kept, so that its id stays its own.
-        counts = [axes.count(axis) for axis in range(self.points.shape[1])]
-        return np.asarray(self._tables[key][1][basix.index(*counts)])
+        if (id(element), axes) not in self._tables:
+            self._elements.append(element)  # So that no other object takes its id.
+            dimension = self.points.shape[1]
+            tables = element.tabulate(len(axes), self.points)[..., 0]
+            for k in combinations_with_replacement(range(dimension), len(axes)):
+                index = basix.index(*(k.count(axis) for axis in range(dimension)))
+                self._tables[id(element), k] = tables[index].copy()
+        return self._tables[id(element), axes]
 
 
 class Patch:
@@ -198,16 +205,21 @@ class Patch:
     def interpolate(
         self, element: Any, nodal: Array, derivatives: Iterable[Axes]
     ) -> dict[Axes, Array]:
-        """These derivatives of a function of a scalar Lagrange element, each (..., cells, points).
+        """These derivatives of a function of a scalar Lagrange element, each (cells, points).
 
-        Its nodal values are (..., nodes, cells).
+        Its nodal values are (nodes, cells). Both may have a first axis more, for several functions.
         """
+        # One matrix product serves all cells and states, and leaves the points as the slowest axis.
+        columns = nodal.swapaxes(0, -2).reshape(element.dim, -1)
+        shape = self.shape[1], *nodal.shape[:-2], self.shape[0]
+        points_last = *range(1, len(shape)), 0
         on_reference: dict[Axes, Array] = {}
         values: dict[Axes, Array] = {}
         for axes in derivatives:
             for k, factor in self._chain(axes).items():
                 if k not in on_reference:
-                    on_reference[k] = (self.reference.table(element, k) @ nodal).swapaxes(-1, -2)
+                    found = self.reference.table(element, k) @ columns
+                    on_reference[k] = found.reshape(shape).transpose(points_last)
                 add_to(values, axes, factor * on_reference[k] if axes else on_reference[k])
         return values
 
@@ -242,19 +254,32 @@ class Patch:
             weighted = self._weighted(list(factors.values()), count)
             if unsigned:
                 table, weighted = np.abs(table), np.abs(weighted)
-            local = table.T @ weighted.reshape(*count, len(table), -1)
-            dofs = self.dofs(component).ravel()
-            for row, part in zip(np.atleast_2d(result), local.reshape(-1, len(dofs)), strict=True):
-                np.add.at(row, dofs, part)
+            dofs = self.dofs(component)
+            local = (table.T @ weighted.reshape(len(table), -1)).reshape(len(dofs), -1, len(self.cells))
+            for i, row in enumerate(np.atleast_2d(result)):
+                np.add.at(row, dofs.ravel(), local[:, i].ravel())
 
     @np.errstate(all="ignore")
     def add_matrix(self, matrix: PETSc.Mat, slopes: Mapping[Any, Any]) -> None:
         """Adds the matrix of the integral of sum_st slopes[s, t] v_s u_t, without assembling it."""
-        for (row, column), block in _by_components(slopes).items():
-            local = self._element_matrices(self.element(row), self.element(column), block)
-            rows = np.ascontiguousarray(self.dofs(row).T, PETSc.IntType)
-            columns = np.ascontiguousarray(self.dofs(column).T, PETSc.IntType)
-            matrix.setValuesLocalRCV(rows, columns, local, PETSc.InsertMode.ADD_VALUES)
+        cells = len(self.cells)
+        # All components of two fields go in together, since PETSc's search of a row is the main cost.
+        blocks: dict[tuple[str, str], Array] = {}
+        for (row, column), factors in _by_components(slopes).items():
+            test, i = self.space.scalars[row]
+            trial, j = self.space.scalars[column]
+            if (test.name, trial.name) not in blocks:
+                shape = *test.dofs.shape[1:], *trial.dofs.shape[1:], cells
+                blocks[test.name, trial.name] = np.zeros(shape)
+            local = self._element_matrices(test.element, trial.element, factors)
+            blocks[test.name, trial.name][:, i, :, j] = local
+        for names, block in blocks.items():
+            rows, columns = (
+                self.space.fields[name].dofs[self.cells].reshape(cells, -1).astype(PETSc.IntType)
+                for name in names
+            )
+            values = np.ascontiguousarray(block.reshape(-1, cells).T)
+            matrix.setValuesLocalRCV(rows, columns, values, PETSc.InsertMode.ADD_VALUES)
 
     def on_reference_cell(
         self, factors: Mapping[tuple[Axes, ...], Any], *, unsigned: bool = False
@@ -288,7 +313,7 @@ class Patch:
     def _element_matrices(
         self, test: Any, trial: Any, slopes: Mapping[tuple[Axes, ...], Any]
     ) -> Array:
-        """The matrix of each cell between two scalar elements: (cells, test nodes x trial nodes)."""
+        """The matrix of each cell between two scalar elements: (test nodes, trial nodes, cells)."""
         by_test: dict[Axes, dict[Axes, Any]] = defaultdict(dict)
         for (k, m), factor in self.on_reference_cell(slopes).items():
             by_test[k][m] = factor
@@ -300,14 +325,15 @@ class Patch:
             np.matmul(tables, self._weighted(list(factors.values())).swapaxes(0, 1), out=flux)
         tests = np.concatenate([self.reference.table(test, k) for k in by_test])
         local = tests.T @ fluxes.reshape(len(tests), -1)
-        return np.ascontiguousarray(local.reshape(-1, cells).T)
+        return local.reshape(test.dim, trial.dim, cells)
 
     def _weighted(self, factors: Sequence[Any], count: tuple[int, ...] = ()) -> Array:
-        """The factors times the weights, as (*count, factors, points, cells)."""
+        """The factors times the weights, as (factors, points, *count, cells)."""
         cells, points = self.shape
-        weighted = np.empty((*count, len(factors), points, cells))
-        for i, factor in enumerate(factors):
-            np.multiply(factor, self.weights, out=weighted[..., i, :, :].swapaxes(-1, -2))
+        weighted = np.empty((len(factors), points, *count, cells))
+        points_last = *range(1, len(count) + 2), 0
+        for factor, result in zip(factors, weighted, strict=True):
+            np.multiply(factor, self.weights, out=result.transpose(points_last))
         return weighted
 
     # The chain rule.

@@ -15,15 +15,18 @@ import numpy as np
 from scipy import sparse
 
 from hpcrom.fom.forms.slots import Axes, Monomial, Slot
-from hpcrom.fom.forms.tabulation import Patch, add_to
+from hpcrom.fom.forms.tabulation import Patch, ReferencePoints, add_to, scaled
 from hpcrom.study.domain import Array, Indices
 
 _FEW_NODES = 10
 """Up to so many nodes to an element, its matrices are small enough to be worth assembling."""
 _PRODUCTS_IN_CACHE = 2**15
 """So many products of two modes are formed at a time."""
-_LEAST_PLACES = 32
-"""A matrix product over fewer places than this would run far below the processor's peak."""
+_ENTRIES_IN_CACHE = 2**16
+"""So many entries of element tensors are formed at a time."""
+_LEAST_ROWS = 32
+_LEAST_POINTS = 192
+"""A matrix product over fewer rows or points than these would run far below the peak."""
 
 Operator = dict[tuple[Axes, Slot, Axes], Any]
 """A bilinear form B(a)[v, b] between two scalar functions, which is linear in a state a. It holds
@@ -69,14 +72,17 @@ class PatchTensor:
         size = modes.shape[1]
         tested = patch.evaluate((s for s, _, _ in self._factors), tests.T)
         values = patch.evaluate((slot for _, *slots in self._factors for slot in slots), modes.T)
-        step = max(_PRODUCTS_IN_CACHE // size**2, 2 * _LEAST_PLACES)
+        step = max(_PRODUCTS_IN_CACHE // size**2, _LEAST_POINTS)
+        winds: dict[tuple[Slot, ...], Array] = {}
         for s in tested:
             sums: dict[Slot, Array] = {}
             for (test, t, r), factor in self._factors.items():
                 if test == s:
-                    add_to(sums, t, factor * values[r])
+                    add_to(sums, t, scaled(factor, values[r]))
             weighted = _by_point([tested[s] * patch.weights])[:, 0]
-            first = _by_point([values[t] for t in sums]).swapaxes(1, 2)
+            if tuple(sums) not in winds:  # The components of a convection share them.
+                winds[tuple(sums)] = _by_point([values[t] for t in sums])
+            first = winds[tuple(sums)].swapaxes(1, 2)
             second = _by_point(list(sums.values()))
             for start in range(0, len(weighted), step):
                 points = slice(start, start + step)
@@ -86,8 +92,11 @@ class PatchTensor:
 
 def _by_point(values: list[Array]) -> Array:
     """Arrays (vectors, cells, points) as one of the shape (points x cells, arrays, vectors)."""
-    stacked = np.stack([part.T for part in values], axis=2)
-    return np.ascontiguousarray(stacked).reshape(-1, *stacked.shape[2:])
+    vectors, cells, points = values[0].shape
+    table = np.empty((points, cells, len(values), vectors))
+    for i, part in enumerate(values):
+        table[:, :, i] = part.T
+    return table.reshape(points * cells, len(values), vectors)
 
 
 @dataclass(frozen=True)
@@ -111,9 +120,12 @@ class _NodalBlock:
     """
 
     def __init__(self, patch: Patch, operator: Operator, pairs: list[tuple[int, int]]) -> None:
-        self._patch = patch
-        self._operator = operator
-        self._test, self._trial = (patch.element(component) for component in pairs[0])
+        test, trial = (patch.element(component) for component in pairs[0])
+        by_field: dict[str, Operator] = defaultdict(dict)
+        for key, factor in operator.items():
+            field, _ = patch.space.scalars[key[1].component]
+            by_field[field.name][key] = factor
+        self._parts = [_ElementTensors(patch, own, test, trial) for own in by_field.values()]
         tests = np.stack([patch.dofs(test).T for test, _ in pairs], axis=2)
         trials = np.stack([patch.dofs(trial).T for _, trial in pairs], axis=2)
         self._summing, self._groups = _sparsity(tests, trials)
@@ -121,8 +133,9 @@ class _NodalBlock:
     def add_projection(self, tensor: Array, tests: Array, modes: Array) -> None:
         """Adds this block's part of T."""
         size = modes.shape[1]
-        entries = self._summing @ self._element_matrices(modes)
-        step = max(_PRODUCTS_IN_CACHE // size**2, _LEAST_PLACES)
+        first_part, *others = (part.matrices(modes) for part in self._parts)
+        entries = self._summing @ sum(others, first_part)
+        step = max(_PRODUCTS_IN_CACHE // size**2, _LEAST_ROWS)
         transposed = np.zeros((tests.shape[1], size * size))  # T[i, k, j].
         first = 0
         for group in self._groups:
@@ -136,35 +149,63 @@ class _NodalBlock:
                 transposed += tests.take(group.tests[rows].ravel(), axis=0).T @ products
         tensor += transposed.reshape(tensor.shape).swapaxes(1, 2)
 
-    def _element_matrices(self, modes: Array) -> Array:
-        """The matrices B(V_j) of the cells, as (cells x test nodes x trial nodes, modes)."""
-        patch = self._patch
+
+class _ElementTensors:
+    """The integrals over each cell of an operator B(a)[v, b], for all basis functions a, v and b.
+
+    The slots of a belong to one field. The tensors are kept as factors of each cell times products
+    of three reference tables, since they are large and cheap to form.
+
+    Attributes:
+        _dofs: (cells, components x nodes), the places of a's nodal values in a state.
+        _weights: (cells, components, terms), where a term is a point and three derivatives.
+        _triples: (terms, nodes of a x test nodes x trial nodes).
+    """
+
+    def __init__(self, patch: Patch, operator: Operator, test: Any, trial: Any) -> None:
         by_component: dict[int, dict[tuple[Axes, ...], Any]] = defaultdict(dict)
-        for (test, slot, trial), factor in self._operator.items():
-            by_component[slot.component][slot.axes, test, trial] = factor
-        tensors = [self._element_tensors(patch.element(c), own) for c, own in by_component.items()]
-        dofs = np.concatenate([patch.dofs(component) for component in by_component]).T
-        matrices = np.concatenate(tensors, axis=1).swapaxes(1, 2) @ modes.take(dofs, axis=0)
-        return np.asarray(matrices.reshape(-1, modes.shape[1]))
-
-    def _element_tensors(self, element: Any, factors: dict[tuple[Axes, ...], Any]) -> Array:
-        """The integrals of products of three basis functions: one of a, one of v and one of b.
-
-        The result is (cells, nodes of a, test nodes x trial nodes).
-        """
-        patch = self._patch
-        reference = patch.reference
-        elements = element, self._test, self._trial
-        weights, triples = [], []
-        for derivatives, factor in patch.on_reference_cell(factors).items():
-            tables = [reference.table(e, k) for e, k in zip(elements, derivatives, strict=True)]
-            triple = np.einsum("q,qa,qv,qb->qavb", reference.weights, *tables)
-            weight = factor * patch.volumes
-            if weight.shape[1] == 1:  # It is constant in each cell, so one quadrature serves all.
-                triple = triple.sum(axis=0, keepdims=True)
+        for (of_test, slot, of_trial), factor in operator.items():
+            by_component[slot.component][slot.axes, of_test, of_trial] = factor
+        factors = [patch.on_reference_cell(own) for own in by_component.values()]
+        elements = patch.element(next(iter(by_component))), test, trial
+        weights = []
+        triples = []
+        for derivatives in dict.fromkeys(key for own in factors for key in own):
+            columns = [own.get(derivatives, 0.0) * patch.volumes for own in factors]
+            weight = np.stack(np.broadcast_arrays(*columns), axis=1)
             weights.append(weight)
-            triples.append(triple.reshape(len(triple), -1))
-        return (np.hstack(weights) @ np.vstack(triples)).reshape(len(patch.cells), element.dim, -1)
+            summed = weight.shape[2] == 1  # It is constant in each cell.
+            triples.append(_triple_table(patch.reference, elements, derivatives, summed=summed))
+        self._dofs = np.concatenate([patch.dofs(component) for component in by_component]).T
+        self._weights = np.concatenate(weights, axis=2)
+        self._triples = np.vstack(triples)
+        self._entries = test.dim * trial.dim
+
+    def matrices(self, modes: Array) -> Array:
+        """The cells' matrices B(V_j), as (cells x test nodes x trial nodes, modes)."""
+        cells, nodes = self._dofs.shape
+        matrices = np.empty((cells, self._entries, modes.shape[1]))
+        step = max(_ENTRIES_IN_CACHE // (nodes * self._entries), 1)
+        for start in range(0, cells, step):
+            some = slice(start, start + step)
+            tensors = self._weights[some].reshape(-1, len(self._triples)) @ self._triples
+            tensors = tensors.reshape(-1, nodes, self._entries).swapaxes(1, 2)
+            np.matmul(tensors, modes.take(self._dofs[some], axis=0), out=matrices[some])
+        return matrices.reshape(-1, modes.shape[1])
+
+
+def _triple_table(
+    reference: ReferencePoints,
+    elements: tuple[Any, ...],
+    derivatives: tuple[Axes, ...],
+    *,
+    summed: bool,
+) -> Array:
+    """The weighted products of three bases, with a row for each point, or one for their sum."""
+    tables = [reference.table(e, k) for e, k in zip(elements, derivatives, strict=True)]
+    products = np.einsum("q,qa,qv,qb->qavb", reference.weights, *tables)
+    rows = products.reshape(len(products), -1)
+    return np.asarray(rows.sum(axis=0, keepdims=True) if summed else rows)
 
 
 def _sparsity(tests: Indices, trials: Indices) -> tuple[sparse.csr_matrix, list[_Rows]]:
