@@ -4,6 +4,7 @@ By its degree, the integrand is sum_s c_s v_s, sum_st c_st v_s u_t or sum_str c_
 with slots s of the test function and t, r of the state. The factors c depend on the place alone.
 """
 
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -13,9 +14,10 @@ from petsc4py import PETSc
 from hpcrom.errors import InputError
 from hpcrom.fom.forms.lowering import Scalars
 from hpcrom.fom.forms.rules import Rule
-from hpcrom.fom.forms.slots import Fluxes, Monomial, Slot
-from hpcrom.fom.forms.tabulation import Patch, add_to, scaled
-from hpcrom.fom.forms.tensors import PatchTensor
+from hpcrom.fom.forms.slots import Fluxes, Monomial
+from hpcrom.fom.forms.tabulation import Patch, add_to
+from hpcrom.fom.forms.tensors import Projector, projector_of
+from hpcrom.fom.forms.trilinear import blocks_of
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import NOT_FINITE
 from hpcrom.parallel.groups import allreduce
@@ -26,8 +28,6 @@ Tables = list[tuple[Patch, dict[Monomial, Any]]]
 """This rank's patches, each with the factors c. A factor broadcasts to (cells, points), and equal
 factors are one object."""
 
-_STATES_AT_ONCE = 4
-"""So many states of an orbit are evaluated together, while their values still fit in the cache."""
 
 
 def monomials(scalars: Scalars, fluxes: Fluxes, degree: int) -> dict[Monomial, int]:
@@ -98,29 +98,26 @@ class QuadraticTerm:
     def __init__(self, space: Space, tables: Tables) -> None:
         self.space = space
         self._tables = [(patch, factors) for patch, factors in tables if factors]
-        self._tensors = [PatchTensor(patch, factors) for patch, factors in self._tables]
+        self._blocks = [block for table in self._tables for block in blocks_of(*table)]
 
     @np.errstate(over="ignore", invalid="ignore")
     def __call__(self, a: Array, b: Array) -> Array:
         """The vector Q(a, b; .)."""
         a, b = self.space.ghosted(a), self.space.ghosted(b)
         result = self.space.zeros()
-        for patch, factors in self._tables:
-            patch.add_vector(result, _fluxes(patch, factors, [(a, b)]))
+        for block in self._blocks:
+            block.add_vector(result, a, b)
         return self.space.accumulate(result)
 
     @np.errstate(over="ignore", invalid="ignore")
     def jacobian_actions(self, states: Array, directions: Array) -> Array:
-        """The rows Q(u, w; .) + Q(w, u; .), for each row u of the states and w of the directions."""
-        states = self.space.columns(states).T.copy()
-        directions = self.space.columns(directions).T.copy()
-        results = np.zeros(states.shape)
-        for patch, factors in self._tables:
-            for start in range(0, len(states), _STATES_AT_ONCE):
-                rows = slice(start, start + _STATES_AT_ONCE)
-                u, w = states[rows], directions[rows]
-                patch.add_vector(results[rows], _fluxes(patch, factors, [(u, w), (w, u)]))
-        return np.array([self.space.accumulate(row) for row in results])
+        """The rows Q(u, w; .) + Q(w, u; .), for the rows u of states and w of directions."""
+        u, w = self.space.columns(states), self.space.columns(directions)
+        results = np.zeros(u.shape)
+        for block in self._blocks:
+            block.add_vector(results, u, w)
+            block.add_vector(results, w, u)
+        return np.array([self.space.accumulate(column) for column in results.T])
 
     @np.errstate(over="ignore", invalid="ignore")
     def add_jacobian(self, matrix: PETSc.Mat, state: Array) -> None:
@@ -130,8 +127,8 @@ class QuadraticTerm:
             values = patch.evaluate((slot for _, *slots in factors for slot in slots), state)
             slopes: dict[Monomial, Array] = {}
             for (s, t, r), factor in factors.items():
-                add_to(slopes, (s, t), scaled(factor, values[r]))
-                add_to(slopes, (s, r), scaled(factor, values[t]))
+                add_to(slopes, (s, t), factor * values[r])
+                add_to(slopes, (s, r), factor * values[t])
             patch.add_matrix(matrix, slopes)
 
     def project(self, tests: Array, modes: Array) -> Array:
@@ -140,19 +137,10 @@ class QuadraticTerm:
         if tensor.size:
             tests = self.space.columns(tests)
             modes = self.space.columns(modes)
-            for part in self._tensors:
-                part.add_projection(tensor, tests, modes)
+            for projector in self._projectors:
+                tensor += projector(tests, modes)
         return np.asarray(allreduce(self.space.comm, tensor))
 
-
-def _fluxes(
-    patch: Patch, factors: dict[Monomial, Any], pairs: list[tuple[Array, Array]]
-) -> dict[Slot, Array]:
-    """The fluxes sum_tr c_str a_t b_r, summed over pairs (a, b) of states with their ghosts."""
-    fluxes: dict[Slot, Array] = {}
-    for a, b in pairs:
-        first = patch.evaluate((t for _, t, _ in factors), a)
-        second = patch.evaluate((r for _, _, r in factors), b)
-        for (s, t, r), factor in factors.items():
-            add_to(fluxes, s, scaled(factor, first[t]) * second[r])
-    return fluxes
+    @cached_property
+    def _projectors(self) -> list[Projector]:
+        return [projector_of(block) for block in self._blocks]

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 import basix
 import numpy as np
 from petsc4py import PETSc
+from scipy.spatial import KDTree
 
 from hpcrom.fom.forms.rules import Rule
 from hpcrom.fom.forms.slots import Axes, Monomial, Slot
@@ -50,20 +51,15 @@ def patches(space: Space, rule: Rule | int, region: Mask | None = None) -> Itera
         reference = ReferencePoints(space, rule, facet)
         cells = np.flatnonzero(chosen)
         step = max(_POINTS_PER_PATCH // max(len(reference.weights), nodes), 1)
+        if len(cells) > step:  # In the order of a k-d tree, a patch shares few nodes with others.
+            cells = cells[KDTree(space.corners[cells].mean(axis=1)).indices]
         for start in range(0, len(cells), step):
-            yield Patch(space, reference, cells[start : start + step])
+            yield Patch(space, reference, np.sort(cells[start : start + step]))
 
 
 def add_to(sums: dict[Key, Any], key: Key, value: Any) -> None:
     """Adds the value to sums[key], which counts as zero at first. No array is changed in place."""
     sums[key] = sums[key] + value if key in sums else value
-
-
-def scaled(factor: Any, values: Array) -> Array:
-    """The product, which costs nothing for the number 1, as in a plain convection."""
-    if isinstance(factor, float) and factor == 1:
-        return values
-    return np.asarray(factor * values)
 
 
 class ReferencePoints:

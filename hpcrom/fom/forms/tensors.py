@@ -1,102 +1,60 @@
-"""The projection of a quadratic term on one patch: T[i, j, k] = Q(V_j, V_k; W_i).
+"""The projection of one block of a quadratic term: T[i, j, k] = Q(V_j, V_k; W_i).
 
 With L modes V, its cost is a matrix product of L^3 times the number of places at which the test
 functions W are taken. Those places are the nodes if the elements are small, since a patch has
-several times fewer nodes than quadrature points. Otherwise they are the points. Nothing here is
-collective, and the working memory does not grow with the mesh.
+several times fewer nodes than quadrature points. Otherwise they are the points. The tests and the
+modes stand side by side, with their ghosts. Nothing here is collective, and the working memory does
+not grow with the mesh.
 """
 
-from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from hpcrom.fom.forms.slots import Axes, Monomial, Slot
-from hpcrom.fom.forms.tabulation import Patch, ReferencePoints, add_to, scaled
+from hpcrom.fom.forms.trilinear import Block
 from hpcrom.study.domain import Array, Indices
+
+Projector = Callable[[Array, Array], Array]
+"""Takes the tests and the modes, and returns T."""
 
 _FEW_NODES = 10
 """Up to so many nodes to an element, its matrices are small enough to be worth assembling."""
-_PRODUCTS_IN_CACHE = 2**15
-"""So many products of two modes are formed at a time."""
-_ENTRIES_IN_CACHE = 2**16
-"""So many entries of element tensors are formed at a time."""
+_IN_CACHE = 2**15
+"""So many intermediate products are formed at a time."""
 _LEAST_ROWS = 32
-_LEAST_POINTS = 192
+_LEAST_POINTS = 64
 """A matrix product over fewer rows or points than these would run far below the peak."""
 
-Operator = dict[tuple[Axes, Slot, Axes], Any]
-"""A bilinear form B(a)[v, b] between two scalar functions, which is linear in a state a. It holds
-the factor of each product of a derivative of v, a slot of a and a derivative of b."""
+
+def projector_of(block: Block) -> Projector:
+    """The faster way to the tensor of this block."""
+    arguments = block.test, block.trial, block.frozen
+    if all(len(argument.dofs) <= _FEW_NODES for argument in arguments):
+        return _ByNodes(block)
+    return partial(_by_points, block)
 
 
-class PatchTensor:
-    """The integrand sum_str factors[s, t, r] v_s a_t b_r on a patch."""
-
-    def __init__(self, patch: Patch, factors: dict[Monomial, Any]) -> None:
-        self._patch = patch
-        self._factors = factors
-
-    def add_projection(self, tensor: Array, tests: Array, modes: Array) -> None:
-        """Adds to T. The tests and the modes stand side by side, with their ghosts."""
-        components = {slot.component for monomial in self._factors for slot in monomial}
-        if all(self._patch.element(component).dim <= _FEW_NODES for component in components):
-            for block in self._blocks:
-                block.add_projection(tensor, tests, modes)
-        else:
-            self._add_by_points(tensor, tests, modes)
-
-    @cached_property
-    def _blocks(self) -> list["_NodalBlock"]:
-        """The operators between the components of v and b. Equal ones form one block.
-
-        In a convection (a . grad) b . v, all components share the operator a . grad.
-        """
-        patch = self._patch
-        operators: dict[tuple[int, int], Operator] = defaultdict(dict)
-        for (s, t, r), factor in self._factors.items():
-            operators[s.component, r.component][s.axes, t, r.axes] = factor
-        alike = defaultdict(list)
-        for pair, operator in operators.items():
-            fields = tuple(patch.space.scalars[component][0].name for component in pair)
-            terms = frozenset((key, id(factor)) for key, factor in operator.items())
-            alike[fields, terms].append(pair)
-        return [_NodalBlock(patch, operators[pairs[0]], pairs) for pairs in alike.values()]
-
-    def _add_by_points(self, tensor: Array, tests: Array, modes: Array) -> None:
-        """At each point, the flux of a slot s is the matrix sum_t V_t (sum_r c_str V_r)^T."""
-        patch = self._patch
-        size = modes.shape[1]
-        tested = patch.evaluate((s for s, _, _ in self._factors), tests.T)
-        values = patch.evaluate((slot for _, *slots in self._factors for slot in slots), modes.T)
-        step = max(_PRODUCTS_IN_CACHE // size**2, _LEAST_POINTS)
-        winds: dict[tuple[Slot, ...], Array] = {}
-        for s in tested:
-            sums: dict[Slot, Array] = {}
-            for (test, t, r), factor in self._factors.items():
-                if test == s:
-                    add_to(sums, t, scaled(factor, values[r]))
-            weighted = _by_point([tested[s] * patch.weights])[:, 0]
-            if tuple(sums) not in winds:  # The components of a convection share them.
-                winds[tuple(sums)] = _by_point([values[t] for t in sums])
-            first = winds[tuple(sums)].swapaxes(1, 2)
-            second = _by_point(list(sums.values()))
-            for start in range(0, len(weighted), step):
-                points = slice(start, start + step)
-                fluxes = (first[points] @ second[points]).reshape(-1, size * size)
-                tensor += (weighted[points].T @ fluxes).reshape(tensor.shape)
-
-
-def _by_point(values: list[Array]) -> Array:
-    """Arrays (vectors, cells, points) as one of the shape (points x cells, arrays, vectors)."""
-    vectors, cells, points = values[0].shape
-    table = np.empty((points, cells, len(values), vectors))
-    for i, part in enumerate(values):
-        table[:, :, i] = part.T
-    return table.reshape(points * cells, len(values), vectors)
+def _by_points(block: Block, tests: Array, modes: Array) -> Array:
+    """At each point, the flux of d^k v_p is the L x L matrix sum_l B_kl(V_j) d^l V_kp."""
+    size = modes.shape[1]
+    # The points of all cells become the first axis.
+    tested = np.ascontiguousarray(block.test.at_points(tests).transpose(1, 3, 0, 2, 4))
+    operators = np.ascontiguousarray(block.operator(modes).transpose(2, 3, 0, 1, 4))
+    trials = np.ascontiguousarray(block.trial.at_points(modes).transpose(1, 3, 2, 0, 4))
+    tested, operators, trials = (x.reshape(-1, *x.shape[2:]) for x in (tested, operators, trials))
+    count, derivatives, pairs, rows = tested.shape
+    step = max(_IN_CACHE // (derivatives * pairs * size**2), _LEAST_POINTS)
+    room = np.empty((step, derivatives, pairs, size, size))
+    tensor = np.zeros((rows, size * size))
+    for start in range(0, count, step):
+        points = slice(start, start + step)
+        fluxes = room[: len(tested[points])]
+        np.matmul(operators[points, :, None].swapaxes(3, 4), trials[points, None], out=fluxes)
+        tensor += tested[points].reshape(-1, rows).T @ fluxes.reshape(-1, size * size)
+    return tensor.reshape(rows, size, size)
 
 
 @dataclass(frozen=True)
@@ -112,30 +70,28 @@ class _Rows:
     columns: Indices
 
 
-class _NodalBlock:
-    """An operator B(a), and the pairs of a component of v and one of b that it couples.
+class _ByNodes:
+    """A `Projector` that assembles the patch's sparse matrices B(V_j) for all modes at once.
 
-    The projection assembles the sparse matrices B(V_j) of the patch for all modes at once, applies
-    them to all modes V_k, and multiplies the results by the tests.
+    It then applies them to all modes V_k, and multiplies the results by the tests.
     """
 
-    def __init__(self, patch: Patch, operator: Operator, pairs: list[tuple[int, int]]) -> None:
-        test, trial = (patch.element(component) for component in pairs[0])
-        by_field: dict[str, Operator] = defaultdict(dict)
-        for key, factor in operator.items():
-            field, _ = patch.space.scalars[key[1].component]
-            by_field[field.name][key] = factor
-        self._parts = [_ElementTensors(patch, own, test, trial) for own in by_field.values()]
-        tests = np.stack([patch.dofs(test).T for test, _ in pairs], axis=2)
-        trials = np.stack([patch.dofs(trial).T for _, trial in pairs], axis=2)
-        self._summing, self._groups = _sparsity(tests, trials)
+    def __init__(self, block: Block) -> None:
+        self._block = block
+        self._summing, self._groups = _sparsity(
+            block.test.dofs.transpose(2, 0, 1), block.trial.dofs.transpose(2, 0, 1)
+        )
+        # The integrals of three basis functions over a cell are its factors times this table.
+        tables = block.test.table, block.trial.table, block.frozen.table
+        triples = np.einsum("kqv,lqb,hqa->klhqavb", *tables)
+        if block.factors.shape[4] == 1:  # Then one quadrature serves all cells.
+            triples = triples.sum(axis=3, keepdims=True)
+        self._triples = triples.reshape(np.prod(triples.shape[:4]), -1)
 
-    def add_projection(self, tensor: Array, tests: Array, modes: Array) -> None:
-        """Adds this block's part of T."""
+    def __call__(self, tests: Array, modes: Array) -> Array:
         size = modes.shape[1]
-        first_part, *others = (part.matrices(modes) for part in self._parts)
-        entries = self._summing @ sum(others, first_part)
-        step = max(_PRODUCTS_IN_CACHE // size**2, _LEAST_ROWS)
+        entries = self._summing @ self._element_matrices(modes)
+        step = max(_IN_CACHE // size**2, _LEAST_ROWS)
         transposed = np.zeros((tests.shape[1], size * size))  # T[i, k, j].
         first = 0
         for group in self._groups:
@@ -147,65 +103,23 @@ class _NodalBlock:
                 applied = modes.take(group.columns[rows], axis=0).reshape(-1, width, pairs * size)
                 products = (applied.swapaxes(1, 2) @ matrices[rows]).reshape(-1, size * size)
                 transposed += tests.take(group.tests[rows].ravel(), axis=0).T @ products
-        tensor += transposed.reshape(tensor.shape).swapaxes(1, 2)
+        return transposed.reshape(-1, size, size).swapaxes(1, 2)
 
-
-class _ElementTensors:
-    """The integrals over each cell of an operator B(a)[v, b], for all basis functions a, v and b.
-
-    The slots of a belong to one field. The tensors are kept as factors of each cell times products
-    of three reference tables, since they are large and cheap to form.
-
-    Attributes:
-        _dofs: (cells, components x nodes), the places of a's nodal values in a state.
-        _weights: (cells, components, terms), where a term is a point and three derivatives.
-        _triples: (terms, nodes of a x test nodes x trial nodes).
-    """
-
-    def __init__(self, patch: Patch, operator: Operator, test: Any, trial: Any) -> None:
-        by_component: dict[int, dict[tuple[Axes, ...], Any]] = defaultdict(dict)
-        for (of_test, slot, of_trial), factor in operator.items():
-            by_component[slot.component][slot.axes, of_test, of_trial] = factor
-        factors = [patch.on_reference_cell(own) for own in by_component.values()]
-        elements = patch.element(next(iter(by_component))), test, trial
-        weights = []
-        triples = []
-        for derivatives in dict.fromkeys(key for own in factors for key in own):
-            columns = [own.get(derivatives, 0.0) * patch.volumes for own in factors]
-            weight = np.stack(np.broadcast_arrays(*columns), axis=1)
-            weights.append(weight)
-            summed = weight.shape[2] == 1  # It is constant in each cell.
-            triples.append(_triple_table(patch.reference, elements, derivatives, summed=summed))
-        self._dofs = np.concatenate([patch.dofs(component) for component in by_component]).T
-        self._weights = np.concatenate(weights, axis=2)
-        self._triples = np.vstack(triples)
-        self._entries = test.dim * trial.dim
-
-    def matrices(self, modes: Array) -> Array:
+    def _element_matrices(self, modes: Array) -> Array:
         """The cells' matrices B(V_j), as (cells x test nodes x trial nodes, modes)."""
-        cells, nodes = self._dofs.shape
-        matrices = np.empty((cells, self._entries, modes.shape[1]))
-        step = max(_ENTRIES_IN_CACHE // (nodes * self._entries), 1)
+        block = self._block
+        nodes, components, cells = block.frozen.dofs.shape
+        dofs = block.frozen.dofs.T.reshape(cells, -1)
+        factors = block.factors.transpose(5, 3, 0, 1, 2, 4).reshape(cells, components, -1)
+        entries = self._triples.shape[1] // nodes
+        matrices = np.empty((cells, entries, modes.shape[1]))
+        step = max(2 * _IN_CACHE // (components * nodes * entries), 1)
         for start in range(0, cells, step):
             some = slice(start, start + step)
-            tensors = self._weights[some].reshape(-1, len(self._triples)) @ self._triples
-            tensors = tensors.reshape(-1, nodes, self._entries).swapaxes(1, 2)
-            np.matmul(tensors, modes.take(self._dofs[some], axis=0), out=matrices[some])
+            tensors = factors[some].reshape(-1, len(self._triples)) @ self._triples
+            tensors = tensors.reshape(-1, components * nodes, entries).swapaxes(1, 2)
+            np.matmul(tensors, modes.take(dofs[some], axis=0), out=matrices[some])
         return matrices.reshape(-1, modes.shape[1])
-
-
-def _triple_table(
-    reference: ReferencePoints,
-    elements: tuple[Any, ...],
-    derivatives: tuple[Axes, ...],
-    *,
-    summed: bool,
-) -> Array:
-    """The weighted products of three bases, with a row for each point, or one for their sum."""
-    tables = [reference.table(e, k) for e, k in zip(elements, derivatives, strict=True)]
-    products = np.einsum("q,qa,qv,qb->qavb", reference.weights, *tables)
-    rows = products.reshape(len(products), -1)
-    return np.asarray(rows.sum(axis=0, keepdims=True) if summed else rows)
 
 
 def _sparsity(tests: Indices, trials: Indices) -> tuple[sparse.csr_matrix, list[_Rows]]:
