@@ -77,6 +77,8 @@ class Product:
     @cached_property
     def affine(self) -> list[tuple[Expression, PETSc.Mat]]:
         """M as a sum of coefficients times matrices. It is empty if there is no short such sum."""
+        if not self.varies:
+            return [(ONE, self.matrix(self.symbols.domain.middle))]
         terms = split_terms(self.symbols, [WeakTerm(ONE, self.form)])
         return [] if terms.general else terms.linear
 

@@ -121,7 +121,11 @@ class GeneralTerm:
 
     def sampled(self, tests: Array, modes: Array) -> Iterator[Any]:
         for points in self.projected(tests, modes):
-            yield points.sample(), points.weights.swapaxes(1, 2).reshape(len(tests), -1), None
+            yield (
+                points.sample(),
+                points.weights.swapaxes(1, 2).reshape(len(tests), points.matrix.shape[1]),
+                None,
+            )
 
     def _inputs(
         self, state: Array, mu: Array, directions: Sequence[Array] = ()

@@ -29,7 +29,6 @@ Tables = list[tuple[Patch, dict[Monomial, Any]]]
 factors are one object."""
 
 
-
 def monomials(scalars: Scalars, fluxes: Fluxes, degree: int) -> dict[Monomial, int]:
     """The node of the factor of each monomial, in fluxes that are homogeneous of this degree.
 

@@ -61,6 +61,12 @@ class ProjectedPoints:
             numbers=np.concatenate([part.numbers for part in parts]),
         )
 
+    @property
+    def matrix(self) -> Array:
+        """W as a matrix, (tests, fluxes x points)."""
+        tests, fluxes, points = self.weights.shape
+        return self.weights.reshape(tests, fluxes * points)
+
     def at(self, points: Any) -> "ProjectedPoints":
         """The points that this slice, mask or array of indices chooses."""
         return ProjectedPoints(
@@ -104,7 +110,7 @@ class ProjectedTerm:
         """Adds this rank's part to the columns Y, (dY / dmu) dmu, and dY / dx_j for each j."""
         rates = {rate_of(name, "mu"): change for name, change in dmu.items()}
         for part in self._parts:
-            tests, fluxes, points = part.weights.shape
+            _, fluxes, points = part.weights.shape
             results = self._program(part.inputs(x, mu) | rates)
             columns = np.empty((2 + len(x), fluxes, points))
             for s in range(fluxes):
@@ -114,7 +120,7 @@ class ProjectedTerm:
             for entry, slope in zip(self._entries, results[2 * fluxes :], strict=True):
                 slopes[entry] = slope
             np.einsum("stp,jtp->jsp", slopes, part.modes, out=columns[2:])
-            table += part.weights.reshape(tests, -1) @ columns.reshape(len(columns), -1).T
+            table += part.matrix @ columns.reshape(len(columns), -1).T
 
 
 def _linearization(integrand: Integrand) -> tuple[Program, list[tuple[int, int]]]:

@@ -251,7 +251,9 @@ class Patch:
             if unsigned:
                 table, weighted = np.abs(table), np.abs(weighted)
             dofs = self.dofs(component)
-            local = (table.T @ weighted.reshape(len(table), -1)).reshape(len(dofs), -1, len(self.cells))
+            local = (table.T @ weighted.reshape(len(table), -1)).reshape(
+                len(dofs), -1, len(self.cells)
+            )
             for i, row in enumerate(np.atleast_2d(result)):
                 np.add.at(row, dofs.ravel(), local[:, i].ravel())
 

@@ -101,7 +101,9 @@ class Block:
 
     def operator(self, a: Array) -> Array:
         """B(a), as (k, l, points, cells). States that stand side by side give a last axis more."""
-        return np.asarray(np.einsum("klhmqc,hqmc...->klqc...", self.factors, self.frozen.at_points(a)))
+        return np.asarray(
+            np.einsum("klhmqc,hqmc...->klqc...", self.factors, self.frozen.at_points(a))
+        )
 
     def add_vector(self, result: Array, a: Array, b: Array) -> None:
         """Adds Q(a, b; .) to the result. All three have ghosts, and may be columns side by side."""

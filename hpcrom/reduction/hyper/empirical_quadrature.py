@@ -244,7 +244,7 @@ def _row_scales(task: QuadratureFit, states: TrainingStates) -> tuple[Array, Arr
     sums = np.zeros((2, len(task.tests), count))
     for patch in task.term.projected(task.tests, task.modes):
         for points in fluxes.chunks(patch):
-            unsigned = np.abs(points.weights).reshape(len(task.tests), -1)
+            unsigned = np.abs(points.matrix)
             values = _finite(np.abs(fluxes.table(points)[:count]))
             sums[0] += unsigned @ values.reshape(count, -1).T / states.sizes
             sums[1] += unsigned @ fluxes.magnitudes(points).reshape(count, -1).T
@@ -289,11 +289,10 @@ def _integrate(
     for patch in task.term.projected(task.tests, task.modes):
         squares = []
         for points in fluxes.chunks(patch):
-            weights = points.weights.reshape(rows, -1)
             table = fluxes.table(points).reshape(2 * count, -1)
-            exact += weights @ table.T
+            exact += points.matrix @ table.T
             np.abs(table, out=table)
-            gross += np.abs(weights) @ (table[:count] + table[count:]).T
+            gross += np.abs(points.matrix) @ (table[:count] + table[count:]).T
             np.square(table, out=table)
             squares.append((column_weights @ _finite(table)).reshape(-1, len(points)))
         importance = np.sqrt(np.tensordot(row_weights**2, patch.weights**2, 1))

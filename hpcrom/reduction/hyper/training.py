@@ -70,7 +70,7 @@ def hyper_reduce(
     count = max(64, 4 * members) if len(model.domain) == 1 else max(200, members)
     rest = basis.tolerance, system.solver.meter.checkpoint
     sizes = partial(_sizes, snapshots.coordinates, fields, roots, basis.tolerance)
-    with blaming("fluid" if system.problem.study.fluid else "equations"):
+    with blaming("equations"):
         rules = [
             empirical_rule(QuadratureFit(t, tests, modes, states, sizes, *rest), count)
             for t, tests in terms
@@ -78,7 +78,7 @@ def hyper_reduce(
 
     integrals = []
     for number, (name, output) in enumerate(system.problem.outputs.items()):
-        if output.norm is not None and model.affine_mass:
+        if output.norm is not None and model.moves and model.affine_mass:
             integrals.append(_exact_norm(model, number, modes * output.norm))
             continue
         for term, test, exponent in [*((*pair, None) for pair in output.integrals), *output.powers]:
