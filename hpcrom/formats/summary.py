@@ -1,4 +1,4 @@
-"""What `summary.json` says of a run; docs/interface.md explains each key. It needs no MPI."""
+"""What `summary.json` says of a run. docs/interface.md explains each key."""
 
 from __future__ import annotations
 
@@ -11,10 +11,13 @@ import numpy as np
 from hpcrom._json import Json, Key, from_json, to_json
 from hpcrom._version import __version__
 
+_VERSION = 1
+"""That of the summary's keys, which scripts read. Keys are added within one version."""
+
 
 @dataclass(frozen=True)
 class Check:
-    """A `Solution` beside the full-order one. There is no `error` if either solve failed."""
+    """An answer beside the full-order solution. There is no `error` if either solve failed."""
 
     parameters: dict[str, float]
     branch: str
@@ -55,7 +58,7 @@ class OrderCheck:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """For want of equations: the error at a snapshot that was left out of the interpolation."""
+    """The check of a model with no equations: its error at a snapshot that it was not given."""
 
     parameters: dict[str, float]
     branch: str
@@ -66,6 +69,8 @@ class HeldOut:
 
 @dataclass(frozen=True)
 class ValidationSummary:
+    """The checks of a run, with the number of those that could not measure an error."""
+
     mean_error: float | None
     max_error: float | None
     failures: int
@@ -73,6 +78,7 @@ class ValidationSummary:
 
     @classmethod
     def of(cls, checks: Sequence[Check | HeldOut]) -> ValidationSummary:
+        """Sum up these checks."""
         errors = [check.error for check in checks if check.error is not None]
         mean = float(np.mean(errors)) if errors else None
         return cls(mean, max(errors, default=None), len(checks) - len(errors), list(checks))
@@ -90,7 +96,7 @@ class Miss:
 
 @dataclass(frozen=True, kw_only=True)
 class EstimateSummary:
-    """Of the error at the trial points."""
+    """The error estimate at the trial points between the snapshots. No `max` holds if any fail."""
 
     points: int
     failures: int = 0
@@ -100,7 +106,7 @@ class EstimateSummary:
 
     @classmethod
     def joined(cls, parts: list[EstimateSummary]) -> EstimateSummary:
-        """With the tolerance of the first."""
+        """Join those of the steady states and of each family of orbits, with the first tolerance."""
         largest = [part.max for part in parts if part.max is not None]
         failures = sum(part.failures for part in parts)
         return cls(
@@ -114,6 +120,8 @@ class EstimateSummary:
 
 @dataclass(frozen=True)
 class FailedSample:
+    """A point at which no snapshot could be solved."""
+
     branch: str
     parameters: dict[str, float]
     cause: str
@@ -121,7 +129,7 @@ class FailedSample:
 
 @dataclass(frozen=True)
 class SolvedOrbit:
-    """One of continuation's. Each exponent is a real and an imaginary part."""
+    """An orbit that continuation solved. Each exponent is a real and an imaginary part."""
 
     branch: str
     parameters: dict[str, float]
@@ -132,13 +140,15 @@ class SolvedOrbit:
 
 @dataclass(frozen=True)
 class Variance:
+    """The variance that k-means leaves with this many clusters."""
+
     clusters: int
     variance: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
-    """The defaults are those of a run that solves nothing. In JSON, `Model.describe` joins it."""
+    """The summary of a run. Its defaults are those of a run that solves nothing."""
 
     ranks: int = 1
     ranks_per_solve: int = 1
@@ -164,8 +174,8 @@ class Summary:
     group_seconds: list[dict[str, float]] | None = None
 
     def to_json(self, model: Json) -> Json:
-        """With the description of its model."""
-        return {"version": 1, "written_by": __version__, **model, **to_json(self)}
+        """Return the content of summary.json. `model` is what `Model.describe` gives."""
+        return {"version": _VERSION, "written_by": __version__, **model, **to_json(self)}
 
     @classmethod
     def from_json(cls, stored: Json) -> Summary:

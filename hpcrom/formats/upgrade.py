@@ -12,6 +12,8 @@ Release 0.1.0 gave a model the lowest of four numbers that covered its features,
 one format. Run folders 3 to 5 have the layout of 6. Version 2 was in no release, and is refused.
 """
 
+import hashlib
+import io
 import json
 import math
 from collections import defaultdict
@@ -337,6 +339,12 @@ def upgrade_header(header: Json) -> None:
             "mesh and materials": digests.get("mesh"),
             "parameter names": digests.get("parameter names"),
         }
+
+
+def has_seal_of_version_1(head: bytes, rest: io.FileIO) -> bool:
+    """Tell whether a record is sealed as in version 1, by one checksum of all after its `head`."""
+    checksum = hashlib.file_digest(rest, "sha256").hexdigest()
+    return head == f"hpcrom sha256 {checksum}\n".encode().ljust(512)
 
 
 def upgrade_record(facts: Json, version: int | None, folder: Path) -> None:

@@ -12,11 +12,18 @@ from mpi4py import MPI
 from hpcrom.errors import HpcromError, StoppedError
 
 _PATIENCE = 3.0
+"""The seconds for which a rank that has failed waits for the others to fail too."""
+_POLL = 0.005
+_LISTENING = 0.5
+"""The seconds for which it then listens for a lower rank that has failed."""
+_FLUSHING = 0.3
+_INTERRUPTED = 130
+"""The exit code after SIGINT, by the shell's convention."""
 
 
 @contextmanager
 def failing_together(world: MPI.Intracomm) -> Iterator[None]:
-    """Collective. An error that all ranks meet is raised on all; any other aborts the job.
+    """Raise on all ranks an error that all meet, and abort the job at any other. Collective.
 
     What is raised on all has the attribute `on_all_ranks`, so that only one need report it.
     """
@@ -39,28 +46,34 @@ def failing_together(world: MPI.Intracomm) -> Iterator[None]:
 
 
 def all_arrive(private: MPI.Intracomm) -> bool:
-    """Whether all ranks call this within seconds. If not, the communicator is of no more use."""
-    request, deadline = private.Ibarrier(), time.monotonic() + _PATIENCE
+    """Tell whether all ranks call this within seconds. If not, the communicator is spoilt."""
+    request = private.Ibarrier()
+    deadline = time.monotonic() + _PATIENCE
     while not request.Test():
         if time.monotonic() > deadline:
             return False
-        time.sleep(0.005)
+        time.sleep(_POLL)
     return True
 
 
 def _agree(private: MPI.Intracomm, error: BaseException) -> BaseException:
-    """One rank's failure must not pass for the others' orderly stop."""
+    """Return the error that this rank is to raise. Collective.
+
+    It is its own, unless it has only stopped in good order while another rank has failed.
+    """
     stopped = isinstance(error, StoppedError)
     reports = private.allgather(None if stopped else (_describe(private, error), _code(error)))
     failures = [report for report in reports if report is not None]
     if not (stopped and failures):
         return error
-    failure = HpcromError(failures[0][0])
-    failure.exit_code = failures[0][1]
+    message, code = failures[0]
+    failure = HpcromError(message)
+    failure.exit_code = code
     return failure
 
 
 def _describe(world: MPI.Intracomm, error: BaseException) -> str:
+    """Return the message for the user. Only an error that is not one of ours has a traceback."""
     if isinstance(error, HpcromError):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
@@ -71,14 +84,18 @@ def _describe(world: MPI.Intracomm, error: BaseException) -> str:
 def _code(error: BaseException) -> int:
     if isinstance(error, HpcromError):
         return error.exit_code
-    return 130 if isinstance(error, KeyboardInterrupt) else 1
+    return _INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1
 
 
 def _abort(world: MPI.Intracomm, private: MPI.Intracomm, error: BaseException) -> None:
-    """Of the ranks that failed, the lowest speaks."""
+    """Print the error and end the job.
+
+    Each rank that has failed tells all higher ones. These then wait for its abort, so that only the
+    lowest prints.
+    """
     sends = [private.isend(None, rank) for rank in range(world.rank + 1, world.size)]
-    for _ in range(50):
-        time.sleep(0.01)
+    for _ in range(round(_LISTENING / _POLL)):
+        time.sleep(_POLL)
         if private.iprobe():
             time.sleep(2 * _PATIENCE)
             break
@@ -87,5 +104,5 @@ def _abort(world: MPI.Intracomm, private: MPI.Intracomm, error: BaseException) -
         start = "stopped by" if isinstance(error, StoppedError) else "error:"
         print(start, _describe(world, error), file=sys.stderr, flush=True)
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own.
-    time.sleep(0.3)  # The launcher drops output that is still under way at an abort.
+    time.sleep(_FLUSHING)  # The launcher drops output that is still under way at an abort.
     MPI.COMM_WORLD.Abort(_code(error))

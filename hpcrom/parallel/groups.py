@@ -18,6 +18,11 @@ T = TypeVar("T")
 Item = TypeVar("Item")
 Comm = MPI.Intracomm
 
+_FIRST_PAUSE = 1e-5
+_LONGEST_PAUSE = 2e-3
+_PAUSE_GROWTH = 1.3
+"""A rank that waits at a barrier sleeps between polls, for these seconds."""
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -30,7 +35,7 @@ class Groups:
 
     @classmethod
     def split(cls, world: Comm, ranks_per_solve: int) -> Groups:
-        """Collective. Neighbouring ranks form a group, so a group stays on one node if it can."""
+        """Put neighbouring ranks in a group, so that it stays on one node if it can. Collective."""
         if ranks_per_solve < 1 or world.size % ranks_per_solve:
             raise InputError(
                 f"--ranks-per-solve {ranks_per_solve} must divide the number of ranks, {world.size}"
@@ -39,8 +44,10 @@ class Groups:
         return cls(world, Comm(world.Split(index)), index, world.size // ranks_per_solve)
 
     def each(self, work: Callable[[], T]) -> T:
-        """Collective. As `everywhere`, for work that is collective on each group."""
-        private, result, failure = self.comm.Dup(), None, None
+        """Do what `everywhere` does, for work that is collective on each group. Collective."""
+        private = self.comm.Dup()
+        result = None
+        failure = None
         try:
             result = work()
         except HpcromError as error:
@@ -52,58 +59,63 @@ class Groups:
         return cast(T, result)
 
     def on_first(self, work: Callable[[], T]) -> T | None:
-        """Collective. As `each`, on the first group alone: the others get None."""
+        """Do what `each` does, on the first group alone. The others get None. Collective."""
         return self.each(work if self.index == 0 else lambda: None)
 
     def across(self) -> Comm:
-        """Collective. The ranks that have this one's place in their groups; free it after use."""
+        """Return a new communicator of the ranks with this one's place in a group. Collective."""
         return Comm(self.world.Split(self.comm.rank))
 
     def share(self, items: Sequence[Item], work: Callable[[Item], T]) -> list[T]:
-        """Collective. Each group works on some items; every rank gets all results, in order."""
+        """Deal the items out to the groups, and give each rank all results in order. Collective."""
         mine = [work(item) for item in items[self.index :: self.count]]
         barrier(self.world)
-        parts = self.world.allgather(mine if self.comm.rank == 0 else None)[:: self.comm.size]
-        return [parts[i % self.count][i // self.count] for i in range(len(items))]
+        by_rank = self.world.allgather(mine if self.comm.rank == 0 else None)
+        return _interleaved(by_rank[:: self.comm.size])
 
 
 def share(comm: Comm, items: Sequence[Item], work: Callable[[Item], T]) -> list[T]:
-    """Collective. Each rank works on some items; every rank gets all results, in order."""
-    parts = comm.allgather(
-        everywhere(comm, lambda: [work(item) for item in items[comm.rank :: comm.size]])
-    )
-    return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
+    """Deal the items out to the ranks, and give each rank all results in order. Collective."""
+    mine = everywhere(comm, lambda: [work(item) for item in items[comm.rank :: comm.size]])
+    return _interleaved(comm.allgather(mine))
+
+
+def _interleaved(parts: list[list[T]]) -> list[T]:
+    """Return the list of which the k-th of n parts is the slice [k::n]."""
+    count = len(parts)
+    return [parts[i % count][i // count] for i in range(sum(map(len, parts)))]
 
 
 def largest(comm: Comm, values: np.ndarray) -> float:
-    """Collective. The largest magnitude on any rank; infinite if there is a NaN."""
+    """Return the largest magnitude on any rank, or infinity if there is a NaN. Collective."""
     local = float(np.abs(values).max(initial=0.0))
     return float(allreduce(comm, np.inf if np.isnan(local) else local, MPI.MAX))
 
 
 def barrier(comm: Comm) -> None:
-    """A barrier that sleeps, since a spinning rank takes the core of one that works."""
+    """Wait for all ranks, asleep, since a spinning rank takes the core of one that works."""
     if comm.size == 1:
         return
-    request, pause = comm.Ibarrier(), 1e-5
+    request = comm.Ibarrier()
+    pause = _FIRST_PAUSE
     while not request.Test():
         time.sleep(pause)
-        pause = min(1.3 * pause, 2e-3)
+        pause = min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE)
 
 
 def on_root(comm: Comm, work: Callable[[], T]) -> T:
-    """Collective. Rank 0 does the work; every rank gets its result or raises its error."""
+    """Do the work on rank 0. Every rank gets its result, or raises its error. Collective."""
     result = kept_on_root(comm, work)
     return cast(T, comm.bcast(result) if comm.size > 1 else result)
 
 
 def kept_on_root(comm: Comm, work: Callable[[], T]) -> T | None:
-    """Collective. As `on_root`, for a result that is too large to send: the others get None."""
+    """Do what `on_root` does, but keep the result there. The others get None. Collective."""
     return everywhere(comm, work if comm.rank == 0 else lambda: None)
 
 
 def everywhere(comm: Comm, work: Callable[[], T]) -> T:
-    """Collective. Each rank does its own work; if any fails, all raise the first error."""
+    """Do each rank's own work. If any raises an HpcromError, all raise the first. Collective."""
     result: Any = None
     failure = None
     try:
@@ -115,6 +127,7 @@ def everywhere(comm: Comm, work: Callable[[], T]) -> T:
 
 
 def _raise_first(comm: Comm, failure: HpcromError | None) -> None:
+    """Raise on all ranks the failure of the lowest rank that has one. Collective."""
     barrier(comm)
     first = int(allreduce(comm, comm.size if failure is None else comm.rank, MPI.MIN))
     if first < comm.size:
@@ -122,7 +135,7 @@ def _raise_first(comm: Comm, failure: HpcromError | None) -> None:
 
 
 def allreduce(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
-    """Collective. The sum, or another `op`, of a number or an array over the ranks."""
+    """Return the sum, or another `op`, of a number or an array over the ranks. Collective."""
     if comm.size == 1:
         return values
     result = np.array(values, order="C")

@@ -17,6 +17,7 @@ from hpcrom.errors import InputError
 from hpcrom.parallel.launcher import launcher_place
 
 _THREAD_VARIABLES = [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")]
+_MOST_DIGITS = 9
 
 
 def check_launch(world: MPI.Intracomm) -> None:
@@ -27,12 +28,12 @@ def check_launch(world: MPI.Intracomm) -> None:
 
 
 def launch_advice() -> str:
-    """How to start the ranks with the MPI that mpi4py uses."""
+    """Say how to start the ranks with the MPI that mpi4py uses."""
     return f"use `srun --mpi={srun_plugin()}`, or the mpiexec of this {MPI.get_vendor()[0]}"
 
 
 def srun_plugin() -> str:
-    """The value of `srun --mpi` for this MPI, which need not be initialized.
+    """Return the value of `srun --mpi` for this MPI, which need not be initialized.
 
     Open MPI speaks PMIx, and from version 5 on nothing else. MPICH and its kin speak PMI-2.
     """
@@ -40,7 +41,7 @@ def srun_plugin() -> str:
 
 
 def unlink_shared_memory(world: MPI.Intracomm) -> None:
-    """Collective. Have MPICH's shared memory end with this launch, even at a kill.
+    """Have MPICH's shared memory end with this launch, even at a kill. Collective.
 
     Its name comes from the job, so a requeued job would find the old one, and fail to start.
     """
@@ -52,13 +53,15 @@ def unlink_shared_memory(world: MPI.Intracomm) -> None:
 
 
 def asked_threads() -> int | None:
-    """OMP_NUM_THREADS: 1 if it is not set, None if it is no count. A list gives its first."""
+    """Return OMP_NUM_THREADS, or the first of a list. It is 1 if unset, and None if no count."""
     text = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip() or "1"
-    return int(text) if text.isdecimal() and len(text) < 10 and int(text) > 0 else None
+    if text.isdecimal() and len(text) <= _MOST_DIGITS and int(text) > 0:
+        return int(text)
+    return None
 
 
 def core_share(world: MPI.Intracomm) -> float:
-    """Collective. The cores that this rank may use, each divided among the ranks that may."""
+    """Count the cores that this rank may use, each divided among all who may. Collective."""
     if hasattr(os, "sched_getaffinity"):
         mine = os.sched_getaffinity(0)
     else:
@@ -70,15 +73,15 @@ def core_share(world: MPI.Intracomm) -> float:
 
 
 def allowed_threads(world: MPI.Intracomm) -> int:
-    """Collective. One, unless OMP_NUM_THREADS asks for more and there are cores to spare."""
+    """Return 1, unless OMP_NUM_THREADS asks for more and there are spare cores. Collective."""
     return max(1, min(asked_threads() or 1, int(core_share(world))))
 
 
 def export_threads(world: MPI.Intracomm) -> None:
-    """Collective. Libraries that load from now on start no more threads than are allowed."""
+    """Limit the threads of the libraries that are loaded from now on. Collective."""
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(allowed_threads(world))))
 
 
 def limited_threads(world: MPI.Intracomm = MPI.COMM_WORLD) -> AbstractContextManager[object]:
-    """Collective. Holds the loaded libraries to the allowed threads, until its block ends."""
+    """Limit the threads of the libraries that are loaded, until the block ends. Collective."""
     return threadpool_limits(allowed_threads(world))

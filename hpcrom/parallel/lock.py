@@ -20,7 +20,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from hpcrom._files import writing
 from hpcrom.errors import HpcromError, InputError
@@ -30,46 +30,62 @@ LOCK = ".lock"
 SILENCE = 20.0
 """Seconds without a heartbeat, after which a run on another node counts as dead."""
 _PAUSE = 0.1
+"""The seconds between two looks at a heartbeat."""
 _QUIET_LOOKS = 30
+"""After so many looks the user is told why the run waits."""
 _ATTEMPTS = 3
+_LONGEST_BACKOFF = 0.3
+
+
+class _Content(NamedTuple):
+    """The lines of a lock file. `machine` is empty if flock does not work on the file."""
+
+    heartbeat: str
+    machine: str
+    owner: str
 
 
 @contextmanager
 def holding(
     world: Comm, folder: Path, note: Callable[[str], None] = lambda text: None
 ) -> Iterator[Callable[[], None]]:
-    """Collective. Makes the folder and holds it. Yields a check that it is still held."""
+    """Make the folder and hold it, or raise InputError if another run does. Collective.
+
+    It yields a function that raises if the folder is no longer held.
+    """
     with ExitStack() as stack:
         path = on_root(world, lambda: _take(folder, stack, note))
 
         def check() -> None:
-            if not _read(path):
+            if _read(path) is None:
                 raise HpcromError(f"{folder} was removed, or taken over while this run stood still")
 
         yield check
 
 
 def _take(folder: Path, stack: ExitStack, note: Callable[[str], None]) -> Path:
+    """Take the folder for as long as the `stack` is open, and return this run's lock file."""
     for _ in range(_ATTEMPTS):
         with writing(folder), ExitStack() as attempt:
             folder.mkdir(parents=True, exist_ok=True)
             mine = attempt.enter_context(_announced(folder))
             others = [path for path in folder.glob(f"{LOCK}-*") if path != mine]
             owner = _living(others, note)
-            if owner is None and not _read(mine):
+            if owner is None and _read(mine) is None:
                 owner = "which took over while this one stood still"
             if owner is None:
                 for path in others:
                     path.unlink(missing_ok=True)
                 stack.push(attempt.pop_all())
                 return mine
-        time.sleep(random.SystemRandom().uniform(0, 0.3))  # Two that start at once both yield.
+        # Two runs that start at once both give way, and so must try again at different times.
+        time.sleep(random.SystemRandom().uniform(0, _LONGEST_BACKOFF))
     raise InputError(f"another run is using {folder} ({owner}); wait, or give another folder")
 
 
 @contextmanager
 def _announced(folder: Path) -> Iterator[Path]:
-    """The file's lines are the heartbeat, the machine if flock works on it, and the owner."""
+    """Yield a new lock file, with a flock on it and a process that keeps its heartbeat going."""
     path = folder / f"{LOCK}-{uuid.uuid4().hex[:12]}"
     try:
         with path.open("xb", buffering=0) as file:
@@ -94,15 +110,17 @@ def _announced(folder: Path) -> Iterator[Path]:
 
 
 def _living(paths: list[Path], note: Callable[[str], None]) -> str | None:
-    """The owner of one of these files that is alive, if any is."""
-    unsure: dict[Path, list[str]] = {}
+    """Return the owner of one of these lock files that is alive, or None if all are dead."""
+    unsure: dict[Path, _Content] = {}
     for path in paths:
-        lines = _read(path)
-        free = _is_free(path) if lines and lines[1] == _machine() else None
-        if free is False:
-            return lines[2]
-        if lines and free is None:
-            unsure[path] = lines
+        content = _read(path)
+        if content is None:
+            continue
+        free = _is_free(path) if content.machine == _machine() else None
+        if free is None:
+            unsure[path] = content
+        elif not free:
+            return content.owner
     # Looks are counted, not seconds: a stalled file server silences a living run too.
     for look in range(round(SILENCE / _PAUSE)):
         if not unsure:
@@ -111,26 +129,31 @@ def _living(paths: list[Path], note: Callable[[str], None]) -> str | None:
             note(f"an earlier run left its lock; watching it for {SILENCE:g} s for signs of life")
         time.sleep(_PAUSE)
         for path, before in list(unsure.items()):
-            lines = _read(path)
-            if not lines:
+            content = _read(path)
+            if content is None:
                 del unsure[path]
-            elif lines != before:
-                return lines[2] or "which is starting"
+            elif content != before:
+                return content.owner or "which is starting"
     return None
 
 
-def _read(path: Path) -> list[str]:
-    """The file's lines, or none if it is gone. NFS checks its cache at an open, not at a stat."""
+def _read(path: Path) -> _Content | None:
+    """Return a lock file's content, or None if it is gone.
+
+    This also serves to see if a file is there, since NFS checks its cache at an open only.
+    """
     try:
-        return [*path.read_text(errors="replace").split("\n"), "", ""]
+        lines = path.read_text(errors="replace").split("\n")
+        heartbeat, machine, owner, *_ = [*lines, "", ""]  # It may be only half written.
+        return _Content(heartbeat, machine, owner)
     except OSError as error:
         if error.errno in (errno.ENOENT, errno.ESTALE):
-            return []
+            return None
         raise HpcromError(f"cannot read {path}: {error.strerror}") from error
 
 
 def _is_free(path: Path) -> bool | None:
-    """Whether no process has a flock on the file, or None where the file system has none."""
+    """Tell whether no process has a flock on the file. None means that flock does not work."""
     try:
         with path.open("rb") as file:
             return _flock(file, fcntl.LOCK_SH)
@@ -139,7 +162,7 @@ def _is_free(path: Path) -> bool | None:
 
 
 def _flock(file: BinaryIO, kind: int) -> bool | None:
-    """Whether the lock was had, or None where the file system has none."""
+    """Try to take a flock, and tell whether that succeeded. None means that it does not work."""
     try:
         fcntl.flock(file, kind | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -150,6 +173,7 @@ def _flock(file: BinaryIO, kind: int) -> bool | None:
 
 
 def _machine() -> str:
+    """Name this machine and its present boot, within which a flock can be trusted."""
     boot = ""
     with suppress(OSError):
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()

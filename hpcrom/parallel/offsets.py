@@ -9,10 +9,11 @@ from hpcrom.study.domain import Array, Indices
 
 
 def nearest_to_zero(comm: Comm, values: Array, labels: Indices, count: int) -> Array:
-    """Collective. For each label, the number in [min, max] of its values that is nearest to zero.
+    """Return for each label the number in [min, max] of its values that is nearest to zero.
 
-    It is zero for a label that has no values.
+    There are `count` labels, and one that has no values gets zero. Collective.
     """
+    # One reduction gives both ends, since min(v) = -max(-v).
     greatest = np.full((2, count), -np.inf)
     np.maximum.at(greatest[0], labels, -values)
     np.maximum.at(greatest[1], labels, values)

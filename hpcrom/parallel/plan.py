@@ -18,6 +18,10 @@ T = TypeVar("T")
 Work = Callable[[], Iterable[Result]]
 Program = Callable[["Plan"], Coroutine[Any, Any, T]]
 """Submits tasks to the plan that it is given, and waits for them."""
+_Spawned = tuple[Coroutine[Any, Any, Any], "Future[Any]"]
+"""A coroutine, and the future that gets the value which it returns."""
+_URGENT_STAGES = ("continuation", "stability", "search")
+"""Their tasks go before all others, in this order, since all else waits for them."""
 
 
 class Future(Generic[T]):
@@ -26,7 +30,7 @@ class Future(Generic[T]):
     def __init__(self) -> None:
         self.done = False
         self.value: Any = None
-        self.waiting: list[tuple[Coroutine[Any, Any, Any], Future[Any]]] = []
+        self.waiting: list[_Spawned] = []
 
     def __await__(self) -> Generator[Future[T], None, T]:
         if not self.done:
@@ -51,8 +55,10 @@ class Task:
 
     @property
     def priority(self) -> int:
-        """The lowest goes first: continuation, since all else waits for it."""
-        return {"continuation": 0, "stability": 1, "search": 2}.get(self.stage, 3)
+        """The task with the lowest goes first."""
+        if self.stage in _URGENT_STAGES:
+            return _URGENT_STAGES.index(self.stage)
+        return len(_URGENT_STAGES)
 
 
 class Plan:
@@ -62,13 +68,16 @@ class Plan:
         self.known = known
         self.ready: dict[str, Task] = {}
         self._by_key: dict[str, Task] = {}
-        self._awake: deque[tuple[Coroutine[Any, Any, Any], Future[Any]]] = deque()
+        self._awake: deque[_Spawned] = deque()
         self._live: set[Coroutine[Any, Any, Any]] = set()
 
     def submit(
         self, kind: type[R], keys: Sequence[str], work: Work, stage: str, follows: str = ""
     ) -> Future[R]:
-        """The first key's result, once all are stored. If they are already, no work is done."""
+        """Add a `Task`, unless all its keys are stored already.
+
+        The future gives the first key's result, once all are stored.
+        """
         task = Task(kind, tuple(keys), work, stage, follows)
         if not self._settle(task):
             self.ready[task.keys[0]] = task
@@ -94,22 +103,27 @@ class Plan:
         while self._awake:
             coroutine, future = self._awake.popleft()
             try:
-                coroutine.send(None).waiting.append((coroutine, future))
+                awaited = coroutine.send(None)
+                awaited.waiting.append((coroutine, future))
             except StopIteration as end:
                 self._live.remove(coroutine)
                 self.resolve(future, end.value)
 
     def abandon(self) -> None:
+        """Close the coroutines that have not ended."""
         for coroutine in self._live:
             coroutine.close()
 
     def _settle(self, task: Task) -> bool:
+        """Resolve the task's future if all its keys are stored, and tell whether they are."""
         if all(key in self.known for key in task.keys):
             self.resolve(task.future, self.known.read(task.kind, task.keys[0]))
         return task.future.done
 
     def resolve(self, future: Future[Any], value: Any) -> None:
-        future.done, future.value = True, value
+        """Give the future its value, and wake the coroutines that wait for it."""
+        future.done = True
+        future.value = value
         self._awake.extend(future.waiting)
 
 
@@ -123,14 +137,15 @@ class Feed(Generic[T]):
 
     def append(self, item: T) -> None:
         self.items.append(item)
-        self.close()
+        self._plan.resolve(self._more, None)
         self._more = Future()
 
     def close(self) -> None:
+        """Tell the readers that no more items will come."""
         self._plan.resolve(self._more, None)
 
     async def get(self, position: int) -> T | None:
-        """The item, once it is there; None if the list ends before it."""
+        """Return the item once it is there, or None if the list ends before it."""
         while position >= len(self.items) and not self._more.done:
             await self._more
         return self.items[position] if position < len(self.items) else None

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from hpcrom._files import writing
 from hpcrom.errors import StoppedError
-from hpcrom.formats.records import Record, Results
+from hpcrom.formats.records import Record, Result, Results
 from hpcrom.formats.run_folder import CLAIMS
 from hpcrom.parallel.dispatch import MOST_PEERS, Dispatch, Hub, Peer, Spoke
 from hpcrom.parallel.groups import Comm, Groups, allreduce, barrier, kept_on_root, on_root
@@ -28,9 +28,10 @@ T = TypeVar("T")
 
 @dataclass
 class Scheduler:
-    """Which group does which task is for `dispatch` to say.
+    """Runs plans on all groups. The first rank of a group, its leader, gets its tasks by `dispatch`.
 
     Attributes:
+        ordering: takes the vectors of this group to the order in which they are stored.
         watch: told how many tasks of each stage are done, and how many wait.
         guard: called before each write, and may raise to forbid it.
         busy: this group's seconds of work, by stage.
@@ -47,11 +48,12 @@ class Scheduler:
     def __post_init__(self) -> None:
         self.busy: defaultdict[str, float] = defaultdict(float)
         self.counts: Counter[str] = Counter()
-        self._leaders = self.groups.world.Split(MPI.UNDEFINED if self.groups.comm.rank else 0)
+        self._is_leader = self.groups.comm.rank == 0
+        self._leaders = self.groups.world.Split(0 if self._is_leader else MPI.UNDEFINED)
         self._dispatch: Dispatch | None = None
 
     def check(self) -> None:
-        """Collective on the group. Leaves the running task if the run is to stop."""
+        """Raise StoppedError if the run is to stop. Collective on the group."""
         reason = self._listen() or self.stop.cause
         # Any rank may be the only one that got a signal.
         if allreduce(self.groups.comm, int(bool(reason))):
@@ -61,19 +63,20 @@ class Scheduler:
             raise StoppedError(reason)
 
     def run(self, program: Program[T], known: Results) -> T:
-        """Collective. Work until the program and all that it started have ended.
+        """Work until the program and all that it started have ended. Collective.
 
         The results that are stored on the way are added to those `known`.
         """
         world = self.groups.world
         claims = on_root(world, self._open_claims)
-        dispatch = self._dispatch = None if self.groups.comm.rank else self._dispatcher(claims)
+        dispatch = self._dispatcher(claims) if self._is_leader else None
+        self._dispatch = dispatch
         plan = Plan(known)
         result = plan.spawn(program(plan))
         try:
             self._work(plan)
         except StoppedError:
-            pass
+            pass  # The ranks agree on the stop below.
         finally:
             plan.abandon()
             self._dispatch = None
@@ -81,71 +84,92 @@ class Scheduler:
         reason = None
         if dispatch is not None:
             dispatch.drain()
-            reason = None if result.done and not plan.ready else dispatch.stopping
-        reasons = world.allgather(reason)
+            if not result.done or plan.ready:
+                reason = dispatch.stopping
+        reasons = [reason for reason in world.allgather(reason) if reason]
         on_root(world, lambda: shutil.rmtree(claims, ignore_errors=True))
-        for reason in filter(None, reasons):
-            raise StoppedError(reason)
+        if reasons:
+            raise StoppedError(reasons[0])
         return result.value
 
     def _dispatcher(self, claims: Path) -> Dispatch:
-        common = Comm(self._leaders), self.stop, self.counts
+        """Return this leader's role, which depends on the number of groups."""
+        leaders = Comm(self._leaders)
         if self.groups.count <= MOST_PEERS:
-            return Peer(*common, claims, self.guard)
-        return Spoke(*common) if self.groups.index else Hub(*common)
+            return Peer(leaders, self.stop, self.counts, claims=claims, guard=self.guard)
+        if self.groups.index == 0:
+            return Hub(leaders, self.stop, self.counts)
+        return Spoke(leaders, self.stop, self.counts)
 
     def _listen(self) -> str | None:
+        """On a leader, take in the other groups' messages, and return any reason to stop."""
         if self._dispatch is None:
             return None
         self._dispatch.listen()
         return self._dispatch.stopping
 
     def _open_claims(self) -> Path:
+        """Make a new folder, in which the groups claim the tasks of one plan."""
         claims = self.store.root / f"{CLAIMS}-{uuid.uuid4().hex[:12]}"
         with writing(claims):
             claims.mkdir()
         return claims
 
     def _work(self, plan: Plan) -> None:
-        comm, dispatch = self.groups.comm, self._dispatch
+        """Learn results and do tasks until none is left. Collective on the group."""
+        comm = self.groups.comm
+        dispatch = self._dispatch
         stages: dict[str, str] = {}
         done: Counter[str] = Counter()
         while True:
             plan.advance()
             waiting = {
-                k: t.stage for t in plan.ready.values() for k in t.keys if k not in plan.known
+                key: task.stage
+                for task in plan.ready.values()
+                for key in task.keys
+                if key not in plan.known
             }
             stages |= waiting
             self.watch(done, Counter(waiting.values()))
             if not plan.ready:
                 break
-            order = dispatch and dispatch.next(plan)
+            order = None if dispatch is None else dispatch.next(plan)
             barrier(comm)
             self.check()
             news, chosen = comm.bcast(order)
             for key, facts in news:
                 plan.learn(key, facts)
-                done.update([stages[key]] if key in stages else [])
+                if key in stages:
+                    done[stages[key]] += 1
             if chosen is not None:
                 self._do(plan.ready[chosen])
         if dispatch is not None:
             dispatch.finish()
 
     def _do(self, task: Task) -> None:
-        start, comm = time.perf_counter(), self.groups.comm
+        """Do a task, and store each of its results as it comes. Collective on the group."""
+        start = time.perf_counter()
         try:
             for result in task.work():
-                record = result.to_record()
-                small = {name: array for name, array in record.arrays.items() if array.ndim != 1}
-                vectors = {name: v for name, v in record.arrays.items() if name not in small}
-                if result.table is not None:
-                    vectors = {name: result.table(vector) for name, vector in vectors.items()}
-                slices = {name: self.ordering.to_slice(vector) for name, vector in vectors.items()}
-                # Through JSON, so that a resumed run sees the very same values.
-                facts = json.loads(json.dumps(record.facts))
-                kept_on_root(comm, self.guard)
-                self.store.write(Record(record.key, facts, small), slices, comm)
-                if self._dispatch is not None:
-                    self._dispatch.tell(record.key, facts)
+                self._store(result)
         finally:
             self.busy[task.stage] += time.perf_counter() - start
+
+    def _store(self, result: Result) -> None:
+        """Write a result's record, and tell the other groups of it. Collective on the group."""
+        record = result.to_record()
+        shared = {}
+        slices = {}
+        for name, array in record.arrays.items():
+            if array.ndim != 1:
+                shared[name] = array
+            elif result.table is None:
+                slices[name] = self.ordering.to_slice(array)
+            else:
+                slices[name] = self.ordering.to_slice(result.table(array))
+        # Through JSON, so that a resumed run sees the very same values.
+        facts = json.loads(json.dumps(record.facts))
+        kept_on_root(self.groups.comm, self.guard)
+        self.store.write(Record(record.key, facts, shared), slices, self.groups.comm)
+        if self._dispatch is not None:
+            self._dispatch.tell(record.key, facts)

@@ -7,7 +7,7 @@ from types import FrameType
 
 
 class Stop:
-    """This rank's view only: ranks must agree before they act on it."""
+    """This rank's view of whether to stop. The ranks must agree before they act on it."""
 
     def __init__(self, seconds: float = math.inf) -> None:
         self.deadline = time.monotonic() + seconds
@@ -15,6 +15,8 @@ class Stop:
         self.signalled = False
 
     def watch_signals(self) -> None:
+        """From now on, take the signals that a job scheduler sends as a request to stop."""
+
         def note(number: int, _: FrameType | None) -> None:
             self.cause = self.cause or signal.Signals(number).name
             self.signalled = True
@@ -23,6 +25,7 @@ class Stop:
             signal.signal(number, note)
 
     def reason(self) -> str | None:
+        """Return why the run is to stop, or None if it is to go on."""
         if self.cause is None and time.monotonic() >= self.deadline:
             self.cause = "the time limit"
         return self.cause

@@ -56,7 +56,8 @@ class SparseFile(io.RawIOBase):
         return self.size
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._place = offset + (0, self._place, self.size)[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._place, os.SEEK_END: self.size}
+        self._place = origins[whence] + offset
         return self._place
 
     def tell(self) -> int:
@@ -64,16 +65,18 @@ class SparseFile(io.RawIOBase):
 
 
 def write_sealed(comm: Comm, path: Path, pieces: list[Piece], end: int, shown: Path) -> None:
-    """Collective. A new file from the ranks' pieces, whose content ends at `end`.
+    """Write a new file from the ranks' pieces, whose content ends at the byte `end`. Collective.
 
-    Errors name the file `shown`.
+    An error names the file `shown`.
     """
-    blocks, size = sealed.block_count(end), sealed.file_size(end)
-    stripes = _dealt_out(comm, pieces, count=-(-size // STRIPE))
+    blocks = sealed.block_count(end)
+    size = sealed.file_size(end)
+    stripes = _dealt_out(comm, pieces, count=_stripes_before(size))
     digests = {}
-    for number in (number for number in stripes if number < blocks):
-        start = SEAL + number * STRIPE
-        digests[number] = sealed.digest(_joined(stripes[number], start, min(start + STRIPE, end)))
+    for number, own in stripes.items():
+        if number < blocks:
+            start = SEAL + number * STRIPE
+            digests[number] = sealed.digest(_joined(own, start, min(start + STRIPE, end)))
     for theirs in comm.allgather(digests):
         digests |= theirs
     table = b"".join(digests[number] for number in range(blocks))
@@ -98,15 +101,20 @@ def write_sealed(comm: Comm, path: Path, pieces: list[Piece], end: int, shown: P
     everywhere(comm, fill if stripes else lambda: None)
 
 
+def _stripes_before(place: int) -> int:
+    """Count the stripes that start before this byte."""
+    return (place + STRIPE - 1) // STRIPE
+
+
 def _dealt_out(comm: Comm, pieces: list[Piece], count: int) -> dict[int, list[Piece]]:
-    """Collective. This rank's among `count` stripes, each with the pieces of it and of its block.
+    """Return this rank's among `count` stripes, each with the pieces of it and of its block.
 
     A stripe goes to the rank that has its first byte, so only the ends of a piece are sent.
+    Collective.
     """
     owners = np.zeros(count, dtype=np.int64)
     for place, data in pieces:
-        first, last = (-(-at // STRIPE) for at in (place, place + len(data)))
-        owners[first:last] = comm.rank
+        owners[_stripes_before(place) : _stripes_before(place + len(data))] = comm.rank
     owners = allreduce(comm, owners, MPI.MAX)
     stripes: dict[int, list[Piece]] = {k: [] for k in np.flatnonzero(owners == comm.rank).tolist()}
     outgoing: defaultdict[int, list[tuple[int, Piece]]] = defaultdict(list)
@@ -123,20 +131,24 @@ def _dealt_out(comm: Comm, pieces: list[Piece], count: int) -> dict[int, list[Pi
 
 
 def _cut(piece: Piece) -> Iterator[tuple[int, Piece]]:
-    """Its part in each stripe, with the SEAL bytes beyond it that the stripe's block takes in."""
+    """Yield the number of each stripe that needs a part of the piece, and that part.
+
+    A stripe also needs the SEAL bytes beyond it, which belong to the checksum of its block.
+    """
     place, data = piece
     stop = place + len(data)
-    for number in range(max(place - SEAL, 0) // STRIPE, -(-stop // STRIPE)):
+    for number in range(max(place - SEAL, 0) // STRIPE, _stripes_before(stop)):
         low = max(place, number * STRIPE)
         high = min(stop, (number + 1) * STRIPE + SEAL)
         yield number, (low, memoryview(data)[low - place : high - place])
 
 
 def _joined(pieces: list[Piece], start: int, stop: int) -> bytearray:
-    """The file's bytes from `start` to `stop`. A later piece overwrites an earlier one."""
+    """Return the file's bytes from `start` to `stop`. A later piece overwrites an earlier one."""
     result = bytearray(stop - start)
     for place, data in pieces:
-        low, high = max(place, start), min(place + len(data), stop)
+        low = max(place, start)
+        high = min(place + len(data), stop)
         if low < high:
             result[low - start : high - start] = memoryview(data)[low - place : high - place]
     return result

@@ -1,6 +1,6 @@
 """Decides whether the results in a run folder belong to a problem.
 
-The folder's `Signature` holds probes, which `fom.signature` defines: what the problem computed at
+The folder's `Signature` holds points, which `fom.signature` defines: what the problem computed at
 some states. Besides, each stored snapshot must still solve the problem. All is collective on one
 group, unless it says otherwise.
 """
@@ -18,7 +18,7 @@ from hpcrom.fom.signature import (
     changed_part,
     is_defined_at,
     repeated,
-    seeded_probes,
+    seeded_points,
 )
 from hpcrom.fom.space import Space
 from hpcrom.formats.keys import SKELETON, steering_outputs
@@ -54,33 +54,33 @@ class ChangedError(HpcromError):
 
 @dataclass(frozen=True)
 class Signature:
-    """The probes of a folder's problem.
+    """The points of a folder's problem.
 
     Attributes:
         size: the number of unknowns.
-        probes: by `origin`. Each parameter range that was run has added its own.
+        points: by `origin`. Each parameter range that was run has added its own.
         steering: the outputs by whose `sign` a stored branch may have been chosen.
     """
 
     size: int
-    probes: dict[str, list[SignaturePoint]] = field(default_factory=dict)
+    points: dict[str, list[SignaturePoint]] = field(default_factory=dict)
     steering: frozenset[str] = frozenset()
 
     def with_seeded(self, problem: DiscreteProblem, study: Study) -> "Signature":
-        """Add the seeded probes of the study's parameter range, and the outputs that steer it."""
+        """Add the seeded points of the study's parameter range, and the outputs that steer it."""
         name = origin("seeded", study)
-        probes = self.probes | {name: self.probes.get(name) or seeded_probes(problem)}
-        return Signature(self.size, probes, self.steering | steering_outputs(study))
+        points = self.points | {name: self.points.get(name) or seeded_points(problem)}
+        return Signature(self.size, points, self.steering | steering_outputs(study))
 
     def write(self, store: Store, space: Space) -> None:
         """Store it as the folder's signature, in an order that depends on no partition."""
         listed = {}
         slices = {}
-        for name, probes in self.probes.items():
-            listed[name] = [[probe.point, probe.conserved, probe.outputs] for probe in probes]
-            for number, probe in enumerate(probes):
-                slices[f"{name}-{number}"] = space.ordering.to_slice(probe.table)
-        facts = {"size": self.size, "probes": listed, "steering": sorted(self.steering)}
+        for name, points in self.points.items():
+            listed[name] = [[point.mu, point.conserved, point.outputs] for point in points]
+            for number, point in enumerate(points):
+                slices[f"{name}-{number}"] = space.ordering.to_slice(point.table)
+        facts = {"size": self.size, "points": listed, "steering": sorted(self.steering)}
         store.write(Record(IDENTITY, facts), slices, space.comm)
 
     @classmethod
@@ -97,12 +97,12 @@ class Signature:
             return None
         if facts["size"] != space.size:
             raise ChangedError("elements")
-        probes: dict[str, list[SignaturePoint]] = {}
-        for name, listed in facts["probes"].items():
-            for number, (point, conserved, outputs) in enumerate(listed):
+        points: dict[str, list[SignaturePoint]] = {}
+        for name, listed in facts["points"].items():
+            for number, (mu, conserved, outputs) in enumerate(listed):
                 (table,) = store.scatter(space.ordering, IDENTITY, f"{name}-{number}")
-                probes.setdefault(name, []).append(SignaturePoint(point, table, conserved, outputs))
-        return cls(space.size, probes, frozenset(facts["steering"]))
+                points.setdefault(name, []).append(SignaturePoint(mu, table, conserved, outputs))
+        return cls(space.size, points, frozenset(facts["steering"]))
 
     @classmethod
     def of_other(cls, other: DiscreteProblem, study: Study, space: Space) -> "Signature":
@@ -114,27 +114,27 @@ class Signature:
         if theirs.size != space.size:
             raise ChangedError("elements")
 
-        def repartitioned(probe: SignaturePoint) -> SignaturePoint:
-            rows = theirs.ordering.to_slice(probe.table).values
-            return replace(probe, table=space.ordering.from_slice(rows))
+        def repartitioned(point: SignaturePoint) -> SignaturePoint:
+            rows = theirs.ordering.to_slice(point.table).values
+            return replace(point, table=space.ordering.from_slice(rows))
 
         signature = cls(space.size).with_seeded(other, study)
-        probes = {name: list(map(repartitioned, own)) for name, own in signature.probes.items()}
-        return replace(signature, probes=probes)
+        points = {name: list(map(repartitioned, own)) for name, own in signature.points.items()}
+        return replace(signature, points=points)
 
     def compare(self, problem: DiscreteProblem) -> tuple["Signature", set[str] | None]:
         """Raise ChangedError unless the problem has this signature, outputs aside.
 
         Returns the signature with the problem's own outputs, and the names of the outputs that
-        have changed. Those are None if no probe in the problem's range knows the outputs.
+        have changed. Those are None if no point in the problem's range knows the outputs.
         """
         model = problem.model
         changed: set[str] = set()
         outputs_compared = False
-        updated: dict[str, list[SignaturePoint]] = {name: [] for name in self.probes}
-        for name, probes in self.probes.items():
-            for old in probes:
-                if not is_defined_at(model, old.point):
+        updated: dict[str, list[SignaturePoint]] = {name: [] for name in self.points}
+        for name, points in self.points.items():
+            for old in points:
+                if not is_defined_at(model, old.mu):
                     updated[name].append(replace(old, outputs=None))
                     continue
                 new = repeated(problem, old)
@@ -147,14 +147,14 @@ class Signature:
                 updated[name].append(replace(old, outputs=new.outputs))
         changed = model.comm.bcast(changed)
         if not outputs_compared:
-            return replace(self, probes=updated), None
+            return replace(self, points=updated), None
         if changed:
-            return replace(self, probes=updated), changed
+            return replace(self, points=updated), changed
         return self, changed
 
 
 def origin(kind: str, study: Study) -> str:
-    """Name the probes of one kind in the study's parameter range. Not collective."""
+    """Name the points of one kind in the study's parameter range. Not collective."""
     ranges = study.model_dump(mode="json", include={"parameters"})
     return f"{kind}-{digest(ranges)}"
 

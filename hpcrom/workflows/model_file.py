@@ -1,4 +1,8 @@
-"""Writes the model file from records, and reads states from it, with no whole vector on a rank."""
+"""Copies modes from records into the model file, and reads states from that file in parallel.
+
+No rank ever holds a whole vector. A record has the fields in the order of the full-order space,
+while the model file has the multipliers last.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
@@ -24,9 +28,11 @@ _LAYOUTS = "layouts"
 
 @dataclass(frozen=True)
 class StoredModes:
-    """The first `count` vectors "mode-J" of a record, of which these `spans` are taken.
+    """The first `count` vectors "mode-J" of the record `key`.
 
-    The mode of an orbit gives a row for each of its Fourier `coefficients`.
+    Attributes:
+        spans: the ranges of their entries that are taken, one after the other.
+        coefficients: how many Fourier coefficients each has. That is 1 for steady states.
     """
 
     store: Store
@@ -36,29 +42,51 @@ class StoredModes:
     coefficients: int = 1
 
 
-class _Rows:
-    """Those as a matrix that reads from the open record only what is asked of it."""
+class _ModeMatrix:
+    """`StoredModes` as a matrix, with a row for each Fourier coefficient of each mode.
+
+    It reads from the open record only the block that is asked for.
+    """
 
     dtype = np.dtype(float)
 
     def __init__(self, file: Any, modes: StoredModes) -> None:
-        self._file, self._spans, self._each = file, modes.spans, modes.coefficients
-        self._read = lru_cache(1)(self._piece)
-        self.shape = modes.count * self._each, sum(span.stop - span.start for span in modes.spans)
+        self._file = file
+        self._modes = modes
+        # The rows of one mode are asked for in turn, and HDF5 reads them far faster together.
+        self._cached_entries = lru_cache(1)(self._entries)
+        columns = sum(span.stop - span.start for span in modes.spans)
+        self.shape = (modes.count * modes.coefficients, columns)
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:
         rows, columns = index
-        places = (divmod(row, self._each) for row in range(rows.start, rows.stop))
-        return np.array([self._read(j, columns.start, columns.stop)[:, k] for j, k in places])
+        block = []
+        for row in range(rows.start, rows.stop):
+            mode, coefficient = divmod(row, self._modes.coefficients)
+            block.append(self._cached_entries(mode, columns.start, columns.stop)[:, coefficient])
+        return np.array(block)
 
-    def _piece(self, j: int, first: int, end: int) -> Array:
-        """Of mode j, with a column for each coefficient. HDF5 reads those far faster together."""
-        vector, parts = self._file[f"mode-{j}"], _overlaps(self._spans, slice(first, end))
+    def _entries(self, mode: int, first: int, end: int) -> Array:
+        """Return the columns from `first` to `end` of one mode, as (columns, coefficients)."""
+        vector = self._file[f"mode-{mode}"]
+        parts = _overlaps(self._modes.spans, slice(first, end))
         return np.concatenate([vector[part] for part in parts]).reshape(end - first, -1)
 
 
+def _overlaps(spans: Sequence[slice], wanted: slice) -> Iterator[slice]:
+    """Yield the parts of the spans that make up the entries `wanted` of their concatenation."""
+    offset = 0
+    for span in spans:
+        length = span.stop - span.start
+        low = max(wanted.start - offset, 0)
+        high = min(wanted.stop - offset, length)
+        if low < high:
+            yield slice(span.start + low, span.start + high)
+        offset += length
+
+
 def store_layouts(comm: Comm, scratch: Store, layouts: list[Layout]) -> None:
-    """Collective. Of each, this rank holds slices."""
+    """Store the large arrays of the layouts, of which each rank holds a slice. Collective."""
     slices = {}
     for layout in layouts:
         for name in layout.tables:
@@ -73,48 +101,47 @@ def copy_into_model(
     layouts: list[Layout],
     modes: Callable[[int], Sequence[StoredModes]],
 ) -> None:
-    """On one rank, a piece at a time. `modes(k)` are cluster k's, and those of its multipliers."""
+    """Write the model file on one rank, a piece at a time, once `store_layouts` has run.
 
-    def rows(k: int) -> list[_Rows]:
-        cluster.close()
-        parts = modes(k)
-        file = cluster.enter_context(parts[0].store.opened(parts[0].key, whole=True))
-        return [_Rows(file, part) for part in parts]
+    `modes(k)` gives the modes of cluster k and those of its multipliers, which share a record.
+    """
+    with scratch.opened(_LAYOUTS, whole=True) as stored, ExitStack() as open_cluster:
 
-    with scratch.opened(_LAYOUTS, whole=True) as file, ExitStack() as cluster:
-        whole = [
-            replace(layout, **{name: file[f"{layout.name}-{name}"] for name in layout.tables})
+        def matrices(k: int) -> list[_ModeMatrix]:
+            open_cluster.close()
+            parts = modes(k)
+            file = open_cluster.enter_context(parts[0].store.opened(parts[0].key, whole=True))
+            return [_ModeMatrix(file, part) for part in parts]
+
+        whole_layouts = [
+            replace(layout, **{name: stored[f"{layout.name}-{name}"] for name in layout.tables})
             for layout in layouts
         ]
-        write_model(path, data, whole, rows)
+        write_model(path, data, whole_layouts, matrices)
 
 
 def reduced_on(
     space: Space, fields: Fields, cluster: int, theta: Array, x: Array, coefficient: int = 0
 ) -> Array:
-    """Collective. The full state that a reduced one stands for; of an orbit, a `coefficient`."""
+    """Return this rank's part of the full state for which the reduced state x stands. Collective.
+
+    `theta` are the coefficients of the cluster's operator. Of an orbit, the result is the Fourier
+    `coefficient` with this number.
+    """
+    rows = space.ordering.rows
 
     def read() -> Array:
-        rows, spans = space.ordering.rows, [space.spans[name] for name in fields.names]
-        values, first = np.empty(rows.stop - rows.start), 0
-        for span in spans:  # The file has the fields in an order of its own.
-            low, high = max(span.start, rows.start), min(span.stop, rows.stop)
+        values = np.empty(rows.stop - rows.start)
+        start_in_file = 0
+        for span in (space.spans[name] for name in fields.names):
+            low = max(span.start, rows.start)
+            high = min(span.stop, rows.stop)
             if low < high:
-                columns = slice(first + low - span.start, first + high - span.start)
+                shift = start_in_file - span.start
+                columns = slice(low + shift, high + shift)
                 part = fields.part(cluster, theta, x, columns, coefficient)
                 values[low - rows.start : high - rows.start] = part
-            first += span.stop - span.start
+            start_in_file += span.stop - span.start
         return values
 
     return space.ordering.from_slice(everywhere(space.comm, read))
-
-
-def _overlaps(spans: Sequence[slice], wanted: slice) -> Iterator[slice]:
-    """The parts of the spans that are `wanted`, counting through them one after the other."""
-    first = 0
-    for span in spans:
-        length = span.stop - span.start
-        low, high = max(wanted.start - first, 0), min(wanted.stop - first, length)
-        if low < high:
-            yield slice(span.start + low, span.start + high)
-        first += length

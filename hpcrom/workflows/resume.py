@@ -16,7 +16,7 @@ from hpcrom._version import __version__
 from hpcrom.equations.build import build_problem
 from hpcrom.equations.user_file import located
 from hpcrom.errors import HpcromError, InputError
-from hpcrom.fom.signature import is_defined_at, probe_near
+from hpcrom.fom.signature import is_defined_at, point_near
 from hpcrom.formats.keys import SNAPSHOTS
 from hpcrom.formats.records import Result, Results
 from hpcrom.formats.upgrade import VERSION
@@ -131,7 +131,7 @@ def _describe_problem(
 
 
 def sign_solutions(context: RunContext, samples: list[Sample]) -> None:
-    """Add probes near the smallest, the median and the largest snapshot to the signature."""
+    """Add points near the smallest, the median and the largest snapshot to the signature."""
     problem = context.system.problem
     space = problem.model.space
     store = context.store
@@ -142,13 +142,13 @@ def sign_solutions(context: RunContext, samples: list[Sample]) -> None:
 
     def sign() -> None:
         signature = Signature.read(store, space)
-        if signature is None or name in signature.probes:
+        if signature is None or name in signature.points:
             return
-        probes = []
+        points = []
         for snapshot in (snapshots[place] for place in places):
             (state,) = store.scatter(space.ordering, snapshot.key, "state")
-            probes.append(probe_near(problem, state, np.array(snapshot.point)))
-        replace(signature, probes=signature.probes | {name: probes}).write(store, space)
+            points.append(point_near(problem, state, np.array(snapshot.point)))
+        replace(signature, points=signature.points | {name: points}).write(store, space)
 
     context.groups.on_first(sign)
 
@@ -237,7 +237,7 @@ def _compare_signature(context: RunContext, folder: RunFolder) -> tuple[Signatur
 def _signature_of_last_run(context: RunContext, folder: RunFolder) -> Signature:
     """Make up for a missing signature, by building the last run's problem from the folder.
 
-    The snapshots alone would say nothing of time factors or outputs. The result has no probes if
+    The snapshots alone would say nothing of time factors or outputs. The result has no points if
     the folder lacks something that this problem needs.
     """
     groups = context.groups

@@ -9,21 +9,32 @@ from hpcrom.study.domain import describe
 from hpcrom.study.orbits import ORBIT_TOLERANCE
 from hpcrom.study.schema import DEFAULT_TOLERANCE, Study
 
-_MISLEADING, _HARMLESS = 100.0, 1e-6
-"""The estimate is good to a factor of 10. It misleads if it is off by this, above this level."""
-_FEW = 0.05
-"""The share of the points between snapshots at which a solve may fail with a warning alone."""
+_MISLEADING = 100.0
+"""The estimate is good to a factor of 10. It misleads if the error is this many times larger."""
+_HARMLESS = 1e-6
+"""An error below this is no fault, whatever its estimate."""
+_TOLERATED_EXCESS = 3
+"""A measured error is warned of if it is this many times the tolerance."""
+_TOLERATED_FAILURES = 0.05
+"""The share of the trial points at which a reduced solve may fail with a warning alone."""
 
 
 def estimate_summary(
     data: ModelData, trials: TrialPoints, estimates: Estimates, tolerance: float | None
 ) -> EstimateSummary:
-    """The largest estimate between snapshots, and where solves fail or miss the tolerance."""
-    missed, points, errors = [], data.domain.from_scaled(trials.scaled), estimates.errors
+    """Sum up the estimates at the trial points, which lie between the snapshots.
+
+    The result has the largest one and, for each branch, the box around the points that miss the
+    tolerance. An infinite estimate stands for a reduced solve that failed.
+    """
+    points = data.domain.from_scaled(trials.scaled)
+    errors = estimates.errors
+    missed = []
     for number, branch in enumerate(data.branches):
         bad = (trials.branches == number) & (errors > (tolerance or DEFAULT_TOLERANCE))
         if bad.any():
-            low, high = (data.domain.named(end(points[bad], axis=0)) for end in (np.min, np.max))
+            low = data.domain.named(points[bad].min(axis=0))
+            high = data.domain.named(points[bad].max(axis=0))
             worst = float(errors[bad].max())
             missed.append(Miss(branch.name, low, high, worst if np.isfinite(worst) else None))
     failures = int(np.count_nonzero(np.isinf(errors)))
@@ -35,7 +46,7 @@ def estimate_summary(
 
 
 def largest_error(estimate: EstimateSummary, checks: list[Check]) -> float | None:
-    """The larger of what was measured and what was estimated, wherever the model has an answer."""
+    """Return the largest error that was measured or estimated, where the model has an answer."""
     known = [estimate.max]
     for check in checks:
         known += [check.error, check.error_estimate]
@@ -43,7 +54,7 @@ def largest_error(estimate: EstimateSummary, checks: list[Check]) -> float | Non
 
 
 def fixed_keys(study: Study) -> list[str]:
-    """Those that may keep a study with no tolerance from meeting the default one."""
+    """Return the keys that may keep a study with no tolerance from meeting the default one."""
     return [] if study.tolerance else study.fixed_samples + study.fixed_reduction
 
 
@@ -54,6 +65,7 @@ def model_warnings(
     estimate: EstimateSummary,
     checks: list[Check],
 ) -> list[str]:
+    """Return a warning for each sample that failed, and for each miss of the tolerance."""
     warnings = [
         f"no snapshot on {sample.branch} at {describe(sample.parameters)} ({sample.cause}); "
         "the model does not claim the stretch around it"
@@ -76,13 +88,13 @@ def model_warnings(
             warnings.append(f"validation failed {where}: {check.full_failure or check.status}")
         elif study.tolerance is not None or check.period is not None:
             name, error = max(check.field_errors.items(), key=lambda item: item[1])
-            if error > 3 * (study.tolerance or ORBIT_TOLERANCE):
+            if error > _TOLERATED_EXCESS * (study.tolerance or ORBIT_TOLERANCE):
                 warnings.append(f"the error of {name} {where} is {error:.1e}, above the tolerance")
     return warnings
 
 
 def misjudged(data: ModelData, check: Check, tolerance: float | None = None) -> str | None:
-    """What is wrong, if the error of the state or of an output is far above its estimate.
+    """Say what is wrong if the error of the state or of an output is far above its estimate.
 
     An error below the `tolerance` is no fault. That of an output is taken relative to the largest
     value that the output has at any snapshot.
@@ -95,10 +107,11 @@ def misjudged(data: ModelData, check: Check, tolerance: float | None = None) -> 
     if check.error > max(_MISLEADING * estimate, harmless):
         return f"its error {where} is {check.error:.1e}, but its estimate is {estimate:.1e}"
     if data.clusters[check.cluster].unseen is None:
-        return None  # Up to format 6, a model does not know its outputs' round-off.
+        return None  # The model does not know the round-off of its outputs.
     sizes = np.fmax.reduce(np.abs(data.snapshots.outputs), axis=0, initial=0)
     for output, size in zip(data.outputs, sizes.tolist(), strict=True):
-        reduced, full = check.outputs[output.name], check.full_outputs[output.name]
+        reduced = check.outputs[output.name]
+        full = check.full_outputs[output.name]
         estimate = (check.output_errors or {}).get(output.name) or 0
         error = np.inf if reduced is None else abs(reduced - full)
         if error > max(_MISLEADING * estimate, harmless * size):
@@ -112,12 +125,13 @@ def misjudged(data: ModelData, check: Check, tolerance: float | None = None) -> 
 def failed_check(
     study: Study, data: ModelData, estimate: EstimateSummary, checks: list[Check]
 ) -> str | None:
-    """Why the model is not to be trusted, and what to do about it.
+    """Say why the model is not to be trusted and what to do about it, or return None.
 
     A large error that its estimate shows is no reason.
     """
     for check in checks:
-        if cause := misjudged(data, check, study.tolerance):
+        cause = misjudged(data, check, study.tolerance)
+        if cause:
             return (
                 f"{cause}. The estimate assumes equations that are smooth and have an isolated "
                 "solution, so look for a jump or a kink in a term, or for a missing condition"
@@ -131,7 +145,7 @@ def failed_check(
     if unanswered:
         check = unanswered[0]
         where = f"on {check.branch} at {describe(check.parameters)} ({check.status})"
-    elif estimate.failures > _FEW * estimate.points:
+    elif estimate.failures > _TOLERATED_FAILURES * estimate.points:
         where = f"at {estimate.failures} of {estimate.points} trial points"
     else:
         return None
@@ -139,8 +153,9 @@ def failed_check(
 
 
 def _cure_of_failures(study: Study) -> str:
-    """For reduced solves that fail, where the full-order one does not."""
-    if fixed := study.fixed_samples + study.fixed_reduction:
+    """Say what to do about reduced solves that fail where the full-order one does not."""
+    fixed = study.fixed_samples + study.fixed_reduction
+    if fixed:
         return f"Leave out {' and '.join(fixed)}, so that the run can refine the model"
     return (
         "More samples did not cure that. The branch may end there, or turn, unnoticed: "
