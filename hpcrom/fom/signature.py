@@ -25,7 +25,7 @@ from hpcrom.study.designs import design
 from hpcrom.study.domain import Array
 
 _AMPLITUDES = (0.0, 1e-4, 0.5, -0.5, 1e3)
-"""Those of the seeded states. At each of these sizes other terms dominate: first the loads alone."""
+"""The sizes of the seeded states. At each, other terms dominate: first the loads alone."""
 _DISTURBANCE = 1e-2
 """The share by which a solution is disturbed, so that its point also sees the Jacobian there."""
 _ROUGHNESS = 0.3
@@ -147,13 +147,13 @@ def _evaluate(problem: DiscreteProblem, state: Array, mu: Array) -> SignaturePoi
     accuracy = worst if model.lifted else max(worst, _FITTED)
     condition_bounds = accuracy * _largest_in_field(space, conditions)
 
-    # An equation is divided by its time factor. That is undone, as the divisor depends on the range.
+    # An equation is divided by its time factor. That depends on the range, and so is undone.
     factors = np.ones(space.owned)
     for name, reciprocal in model.time.reciprocals.items():
         factors[space.mask(name)] = 1 / reciprocal(model.domain.named(mu))
 
     def readings(rows: Array, sizes: Array) -> list[Array]:
-        """Return the free rows of the equations and their bounds, given the sizes of their terms."""
+        """Return the free rows and their bounds, given the sizes of the terms in them."""
         values = np.where(model.fixed | model.dependent, 0.0, model.folded(rows))
         bounds = _bounds_by_row(space, sizes + np.abs(model.folded(sizes)), by_cell)
         return [factors * values, np.abs(factors) * bounds]
@@ -198,15 +198,15 @@ def _output_magnitude(
     for factor, vector in output.linear:
         local += abs(factor(parameters)) * (np.abs(vector) @ np.abs(state))
     if output.test is not None:
-        local += np.abs(output.test) @ magnitudes
+        local += float(np.abs(output.test) @ magnitudes)
     for term, vector in output.integrals:
         sizes = term.magnitudes(state, mu) + np.abs(term(state, mu, [signs * state]))
-        local += np.abs(vector) @ sizes
+        local += float(np.abs(vector) @ sizes)
     return float(abs(output.scale(parameters)) * allreduce(model.comm, float(local)))
 
 
 def _conserved(model: FullModel, state: Array, mu: Array) -> list[list[float]]:
-    """Return the readings of g . u - m for the conserved integrals, sorted so that no order counts."""
+    """Return the readings of g . u - m for the conserved integrals, sorted by value."""
     parameters = model.domain.named(mu)
     readings = []
     for held in model.conserved:
@@ -233,8 +233,8 @@ def _round_off_by_cell(model: FullModel) -> Array:
 def _bounds_by_row(space: Space, sizes: Array, by_cell: Array) -> Array:
     """Return a bound on the round-off of each row, from the `sizes` of the terms in the rows.
 
-    It is the sum, over the row's cells, of the cell's relative round-off times the largest size that
-    the row's field has in the cell. The size in one row may vanish, though its round-off does not.
+    It is the sum, over the row's cells, of the cell's relative round-off times the largest size
+    that the row's field has there. The size in one row may vanish, though its round-off does not.
     """
     sizes = space.ghosted(sizes)
     bounds = space.zeros()

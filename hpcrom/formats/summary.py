@@ -96,7 +96,7 @@ class Miss:
 
 @dataclass(frozen=True, kw_only=True)
 class EstimateSummary:
-    """The error estimate at the trial points between the snapshots. No `max` holds if any fail."""
+    """The error estimate at the trial points. There is no `max` if a solve fails at any."""
 
     points: int
     failures: int = 0

@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 @dataclass
 class Scheduler:
-    """Runs plans on all groups. The first rank of a group, its leader, gets its tasks by `dispatch`.
+    """Runs plans on all groups. The first rank of each, its leader, gets tasks by `dispatch`.
 
     Attributes:
         ordering: takes the vectors of this group to the order in which they are stored.

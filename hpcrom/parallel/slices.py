@@ -168,7 +168,7 @@ def meeting(comm: Comm, rows: Indices) -> Route:
 def distinct(comm: Comm, rows: Indices) -> tuple[Mask, Indices]:
     """Number the distinct rows of all ranks. Rows with the same set of entries count as equal.
 
-    Returns which of this rank's rows are the first of their kind, and the number of each row's kind.
+    Returns which of this rank's rows are the first of their kind, and the number of each kind.
     """
     route = meeting(comm, rows)
     numbers = start_of(comm, len(rows)) + np.arange(len(rows))

@@ -16,7 +16,7 @@ import numpy as np
 from hpcrom._json import Key
 from hpcrom.errors import unknown
 from hpcrom.rom.operators.interface import ReducedOperator
-from hpcrom.rom.query.selection import Selector
+from hpcrom.rom.selection import Selector
 from hpcrom.rom.stability.regions import Region
 from hpcrom.rom.stability.surfaces import CriticalSurfaces
 from hpcrom.study.domain import Array, Domain, Indices

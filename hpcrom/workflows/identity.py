@@ -80,7 +80,7 @@ class Signature:
             listed[name] = [[point.mu, point.conserved, point.outputs] for point in points]
             for number, point in enumerate(points):
                 slices[f"{name}-{number}"] = space.ordering.to_slice(point.table)
-        facts = {"size": self.size, "points": listed, "steering": sorted(self.steering)}
+        facts = {"size": self.size, "probes": listed, "steering": sorted(self.steering)}
         store.write(Record(IDENTITY, facts), slices, space.comm)
 
     @classmethod
@@ -98,7 +98,7 @@ class Signature:
         if facts["size"] != space.size:
             raise ChangedError("elements")
         points: dict[str, list[SignaturePoint]] = {}
-        for name, listed in facts["points"].items():
+        for name, listed in facts["probes"].items():
             for number, (mu, conserved, outputs) in enumerate(listed):
                 (table,) = store.scatter(space.ordering, IDENTITY, f"{name}-{number}")
                 points.setdefault(name, []).append(SignaturePoint(mu, table, conserved, outputs))

@@ -148,7 +148,7 @@ def test_a_change_that_no_slice_crosses_is_narrowed_down_and_not_claimed():
     settled = region.settled(scaled)
     assert (region.stable(scaled) == (q < 0.4))[settled].all()
     assert np.count_nonzero(~settled) > 0 and np.abs(q[~settled] - 0.4).max() < 5e-3
-    assert any("between two lines" in note for note in diagram.notes)
+    assert any("appears or changes stability between two" in note for note in diagram.notes)
 
 
 def test_a_pitchfork_that_another_parameter_unfolds_is_no_surface():

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from hpcrom._files import digest
-from hpcrom.continuation.branches import Tracer
 from hpcrom.continuation.compute import compute_diagram
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.focus import Focus, needed_focus
 from hpcrom.continuation.starts.coverage import coverage_warnings
+from hpcrom.continuation.tracer import SteadyTracer
 from hpcrom.formats import keys
 from hpcrom.formats.records import Result
+from hpcrom.orbits.tracing import OrbitBranches
 from hpcrom.parallel.groups import on_root
 from hpcrom.parallel.plan import Plan
 from hpcrom.sampling.sampler import Sampler
@@ -79,8 +80,9 @@ async def trace_and_sample(
     sample_prefix = f"{keys.SNAPSHOTS}/{keys.sample_prefix(study)}"
     sampler = Sampler(plan, context, study, sample_prefix, inherited)
     prefix = f"{keys.SKELETON}/{keys.skeleton_prefix(study)}"
-    tracer = Tracer(plan, context, study.branches, study.stability, prefix, sampler)
-    diagram = await compute_diagram(tracer, study.sampling)
+    tracer = SteadyTracer(plan, context, study.branches, study.stability, prefix, sampler)
+    orbits = OrbitBranches(tracer) if study.branches.orbits else None
+    diagram = await compute_diagram(tracer, study.sampling, orbits)
     if may_focus:
         focus = needed_focus(diagram, study.domain.parameters[0])
         if focus:
