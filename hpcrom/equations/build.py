@@ -17,6 +17,7 @@ from hpcrom.equations.navier_stokes import NavierStokes
 from hpcrom.equations.outputs import outputs_of
 from hpcrom.equations.script import Script
 from hpcrom.equations.user_equations import UserEquations
+from hpcrom.errors import KeyedError, blaming
 from hpcrom.fom.discrete_problem import DiscreteProblem, Guess, discretize
 from hpcrom.fom.forms.builder import couplings_of
 from hpcrom.fom.forms.terms import WeakTerm
@@ -31,7 +32,6 @@ from hpcrom.mesh.files.loading import load_mesh
 from hpcrom.mesh.parts import check_parts
 from hpcrom.mesh.skin import skin_of
 from hpcrom.parallel.groups import Comm, on_root
-from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.schema import Study
 from hpcrom.symbolic.expressions import ONE, Expression
 

@@ -4,13 +4,13 @@ from collections.abc import Collection
 
 import numpy as np
 
+from hpcrom.errors import KeyedError
 from hpcrom.fom.conditions.dirichlet import BoundaryValues, boundary_values
 from hpcrom.fom.conditions.multipoint import slipping_fields
 from hpcrom.fom.conditions.stated import Conditions, ConservedIntegral
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
 from hpcrom.mesh.periodic import Pairing
-from hpcrom.study.checks import KeyedError
 from hpcrom.study.domain import Mask
 from hpcrom.study.schema import Boundary, Study
 from hpcrom.study.values import FREE

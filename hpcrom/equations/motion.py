@@ -14,7 +14,7 @@ import basix.ufl
 import numpy as np
 
 from hpcrom.equations.conditions import slip_walls
-from hpcrom.errors import InputError
+from hpcrom.errors import InputError, KeyedError, blaming
 from hpcrom.fom.conditions.dirichlet import (
     SAME_COORDINATE,
     Affine,
@@ -37,7 +37,7 @@ from hpcrom.mesh.periodic import Pairing
 from hpcrom.mesh.walls import THIN_WALLS, is_wall
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import scrambled
-from hpcrom.study.checks import KeyedError, blaming, check_conditions
+from hpcrom.study.checks import check_conditions
 from hpcrom.study.designs import spread_points
 from hpcrom.study.domain import Array, Domain, Mask
 from hpcrom.study.schema import Study

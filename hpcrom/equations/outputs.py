@@ -9,7 +9,7 @@ import ufl
 
 from hpcrom.equations.conditions import slip_sides, slip_walls
 from hpcrom.equations.navier_stokes import NavierStokes
-from hpcrom.errors import InputError
+from hpcrom.errors import InputError, blaming
 from hpcrom.fom.forms.builder import general_terms, split_terms, vector_of
 from hpcrom.fom.forms.terms import WeakTerm
 from hpcrom.fom.outputs import Functional, integrals_of, l2_norm_of, probe
@@ -18,7 +18,6 @@ from hpcrom.fom.symbols import Symbols
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.surfaces import Surface, find_surface
 from hpcrom.parallel.groups import allreduce, on_root
-from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Boundary, OutputSection, Study
 from hpcrom.study.text import meant

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcrom.errors import blaming
 from hpcrom.fom.conditions.dirichlet import Formulas, interpolate
 from hpcrom.fom.conditions.multipoint import multipoint_constraints
 from hpcrom.fom.conditions.phase_condition import Sliding, sliding_periods
@@ -22,7 +23,6 @@ from hpcrom.fom.nullspaces.search import NullSearch
 from hpcrom.fom.outputs import Functional
 from hpcrom.fom.problem import Problem
 from hpcrom.parallel.groups import allreduce
-from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array
 
 
@@ -51,7 +51,7 @@ class DiscreteProblem:
     outputs: dict[str, Functional]
     warnings: list[str]
     initial: Array | None
-    study = type('Old', (), {'fluid': None})
+    study = type("Old", (), {"fluid": None})
 
     @property
     def sampled(self) -> bool:

@@ -16,7 +16,7 @@ from hpcrom._json import Json
 from hpcrom.equations.build import build_problem, build_scripted, equations_of
 from hpcrom.equations.script import DEFAULT_FUNCTION, Builder, Script
 from hpcrom.equations.user_file import files_used
-from hpcrom.errors import InputError
+from hpcrom.errors import InputError, blaming
 from hpcrom.fom.discrete_problem import DiscreteProblem
 from hpcrom.fom.problem import Problem
 from hpcrom.fom.script.mesh import input_mesh
@@ -26,7 +26,6 @@ from hpcrom.mesh.files.loading import load_mesh
 from hpcrom.parallel.groups import Groups, allreduce, everywhere, on_root
 from hpcrom.parallel.noise import scrambled
 from hpcrom.parallel.store import Store
-from hpcrom.study.checks import blaming
 from hpcrom.study.loader import load_study, study_with_overrides
 from hpcrom.study.schema import Study
 from hpcrom.workflows.memory_estimate import Needs, needs_of

@@ -15,13 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from hpcrom.errors import InputError
+from hpcrom.errors import InputError, blaming
 from hpcrom.fom.conditions.empirical_interpolation import Profile, empirical_interpolation
 from hpcrom.fom.shape.deformation import Deformation
 from hpcrom.fom.space import Field, Space
 from hpcrom.fom.symbols import NOT_FINITE
 from hpcrom.parallel.groups import allreduce
-from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array, Domain, Mask
 from hpcrom.study.values import FREE
 from hpcrom.symbolic.expressions import COORDINATES, Expression, position

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from hpcrom.errors import InputError
+from hpcrom.errors import InputError, KeyedError
 from hpcrom.solvers.linear.choice import Method
-from hpcrom.study.checks import KeyedError
 from hpcrom.study.loader import locate_error
 from hpcrom.workflows.doctor.installation import Finding
 from hpcrom.workflows.launch import launched

@@ -18,7 +18,14 @@ import numpy as np
 from hpcrom._files import PARTIAL, write_json, writing
 from hpcrom._json import Json
 from hpcrom.equations.script import Builder, stop_if_only_loading
-from hpcrom.errors import ConvergenceError, HpcromError, InputError, StoppedError
+from hpcrom.errors import (
+    ConvergenceError,
+    HpcromError,
+    InputError,
+    KeyedError,
+    StoppedError,
+    blaming,
+)
 from hpcrom.formats.model_file import mark_as_failed
 from hpcrom.formats.records import Result
 from hpcrom.formats.summary import Check, FailedSample, SolvedOrbit, Summary, ValidationSummary
@@ -31,7 +38,6 @@ from hpcrom.reduction.records import modes_key
 from hpcrom.rom.model import Model, load_unchecked
 from hpcrom.sampling.snapshots import count_by_strategy
 from hpcrom.solvers.linear.interface import FALLBACK
-from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.loader import locate_error
 from hpcrom.study.schema import SnapshotsSection, Study
 from hpcrom.workflows.context import RunContext
