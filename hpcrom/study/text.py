@@ -71,13 +71,21 @@ def decode(data: bytes) -> str:
     preferred = sorted(
         matches, key=lambda match: [e not in match.could_be_from_charset for e in _NARROW_ENCODINGS]
     )
-    text = next((text for text in map(str, preferred) if "\0" not in text), None)
+    text = next((text for text in map(str, preferred) if _is_reading_of(data, text)), None)
     if text is None or _CONTROL.search(text):
         raise InputError("it holds binary data, not text")
     if data.startswith(codecs.BOM_UTF8) and preferred[0].encoding != "utf_8":
         raise InputError("it starts as UTF-8, but goes on in another encoding; save it as UTF-8")
     text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS tools end a file with Ctrl-Z.
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _is_reading_of(data: bytes, text: str) -> bool:
+    """Tell whether a text was decoded with characters of the right width.
+
+    Wide characters that are read as narrow ones give NULs, and the reverse swallows all line ends.
+    """
+    return "\0" not in text and ("\n" in text or b"\n" not in data)
 
 
 def meant(name: str, known: Collection[str]) -> str:

@@ -22,6 +22,7 @@ def test_another_code_page_keeps_its_numbers_and_keys(encoding):
     assert decode(b"a = 1.5 # " + comment + b"\r\n").startswith("a = 1.5 # ")
 
 
-def test_binary_data_are_refused():
+@pytest.mark.parametrize("data", [bytes(range(256)), b"Re,U\n1,\x002\n"])
+def test_binary_data_are_refused(data):
     with pytest.raises(InputError, match="binary"):
-        decode(bytes(range(256)))
+        decode(data)
