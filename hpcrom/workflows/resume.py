@@ -21,7 +21,6 @@ from hpcrom.formats.keys import SNAPSHOTS
 from hpcrom.formats.records import Result, Results
 from hpcrom.formats.upgrade import VERSION
 from hpcrom.mesh.cells import MeshData
-from hpcrom.mesh.census import Census
 from hpcrom.parallel.groups import Groups, everywhere, on_root
 from hpcrom.parallel.store import Store
 from hpcrom.rom.model import Model, load_unchecked
@@ -36,7 +35,7 @@ from hpcrom.workflows.identity import (
     origin,
     unsolved_part,
 )
-from hpcrom.workflows.memory_estimate import checked_needs
+from hpcrom.workflows.setup import Setup
 from hpcrom.workflows.stages import Stages
 from hpcrom.workflows.stored_mesh import read_stored_mesh, write_mesh
 
@@ -168,9 +167,8 @@ def reopen(
     outcome = on_root(groups.world, folder.read_outcome)
     if model.data.identity != outcome.identity:
         raise InputError(f"{folder.model} is not the model of the run in its folder; run it again")
-    mesh = groups.each(lambda: read_stored_mesh(folder.store, groups.comm))
-    needs = checked_needs(outcome.study, Census.of(mesh), groups)
-    context = RunContext(outcome.study, mesh, needs, groups, store, stage)
+    setup = Setup.of_folder(outcome.study, folder.store, folder.path, groups)
+    context = RunContext(setup, groups, store, stage)
     try:
         _require_same_problem(context, folder)
     except ChangedError as error:
