@@ -99,5 +99,5 @@ def remeshed_cylinder(folder, radius, height):
     overrides = [f"mesh.file='{path}'", "boundary.cylinder={ velocity = [0, 0] }"]
     overrides.append(f"outputs.pressure_drop={{ probe = 'pressure', {probes} }}")
     problem = build_problem(load_study(EXAMPLES / "cylinder/shape.toml", overrides), MPI.COMM_SELF)
-    assert problem.model.deformation is None
+    assert not problem.model.moves
     return outputs(problem, radius, height)

@@ -11,15 +11,15 @@ from dolfinx import fem
 from meshing import dfg_cylinder
 
 from hpcrom.equations.build import build_problem
-from hpcrom.equations.loads import add_force
+from hpcrom.equations.loads import force_terms
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.conditions.dirichlet import nodal, places_of
-from hpcrom.fom.forms.terms import Terms
-from hpcrom.fom.symbols import Symbols
+from hpcrom.fom.forms.builder import split_terms
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.marching import march
 from hpcrom.solvers.nonlinear.newton import newton
 from hpcrom.study.loader import study_from
+from hpcrom.study.schema import Solver
 from hpcrom.symbolic.expressions import Expression
 from hpcrom.symbolic.parser import FUNCTIONS
 
@@ -220,15 +220,16 @@ def test_boundary_values_see_the_exact_coordinates_of_a_wall():
 
 
 def test_loads_and_nodal_values_agree_on_every_function():
-    problem, terms = channel(), Terms()
-    space = problem.model.space
-    symbols, velocity = Symbols(space, problem.study), space.field("velocity")
+    symbols = channel().model.symbols
+    space = symbols.space
+    velocity = space.field("velocity")
     calls = [f"{name}(0.1 + x / 4{', 0.7 + y' * (n - 1)})" for name, n in FUNCTIONS.items()]
     calls += ["(x < 5 and y >= -1)", "(x > 5 or y <= 2)", "(not x == 7)", "(x != 7)", "2**x"]
     formula = " + ".join(f"{i} * {call}" for i, call in enumerate(calls, 1))
+    weak_form = []
     for source in formula, 1:
-        add_force(terms, symbols, [source, 0], ufl.dx)
-    (_, load), (_, areas) = terms.constant
+        weak_form += force_terms(symbols, [source, 0], ufl.dx, ("fluid", "force"))
+    (_, load), (_, areas) = split_terms(symbols, weak_form).constant
     values = nodal(space, Expression.parse(formula), space.component(velocity, 0), places_of(space))
     assert load.sum() == pytest.approx(areas @ values, rel=1e-5)
 
@@ -239,7 +240,7 @@ def test_pressure_correction_reaches_newtons_state(enclosed, time_step):
     inlet = {"velocity": ["6 * y**2 * (1 - y)", 0]}
     problem = kovasznay("triangle", 4, 2) if enclosed else channel(left=inlet)
     point = (40.0,) if enclosed else (40.0, 0.0)
-    settings = problem.study.solver.model_copy(update={"time_step": time_step})
+    settings = Solver(time_step=time_step)
     expected, mu, system = steady(problem, *point), np.array(point), FullOrderSystem(problem)
     state = march(system, 0 * expected, mu, settings)
     assert np.abs(state - expected).max() < 1e-8
@@ -250,7 +251,7 @@ def test_pressure_correction_reaches_newtons_state(enclosed, time_step):
 
 def test_time_steps_beyond_the_limit_of_stability_end_early():
     problem = channel(left={"velocity": ["6 * y**2 * (1 - y)", 0]})
-    model, settings = problem.model, problem.study.solver.model_copy(update={"time_step": 1.0})
+    model, settings = problem.model, Solver(time_step=1.0)
     with pytest.raises(ConvergenceError, match=r"lower solver\.time_step"):
         march(FullOrderSystem(problem), np.zeros(model.space.owned), np.array([40.0, 0]), settings)
 

@@ -11,17 +11,11 @@ from meshing import box, curved, tag, write_gmsh
 from ranks import on_ranks
 from scipy import special
 
-from hpcrom.equations.motion import deformation_of
-from hpcrom.equations.user_equations import UserEquations
+from hpcrom.equations.build import state_problem
 from hpcrom.errors import InputError
-from hpcrom.fom.forms import jit
+from hpcrom.fom.forms.builder import split_terms
 from hpcrom.fom.forms.terms import multiply
-from hpcrom.fom.inertia import TimeFactors
-from hpcrom.fom.space import Space
-from hpcrom.fom.symbols import Symbols
-from hpcrom.mesh.boundaries import mark_boundaries
 from hpcrom.mesh.files.loading import load_mesh
-from hpcrom.mesh.skin import skin_of
 from hpcrom.study.loader import study_from
 
 SOURCE = """
@@ -53,15 +47,9 @@ def work(folder, form, mesh=LINE, boundary=REST, *, vector=False, comm=MPI.COMM_
     given["equations"] = {"file": str(path), **settings.pop("equations", {})}
     study = study_from(given | settings, Path())
 
-    # Only the terms are built. A whole problem would compile its mass matrices too.
-    cells = load_mesh(study, comm)
-    skin = skin_of(cells)
-    marks = mark_boundaries(skin, study.boundary, axisymmetric=study.axisymmetric)
-    equations = UserEquations(study, path)
-    elements = equations.elements(skin, study.elements.order)
-    space = Space(cells, skin, marks, elements, (), study.axisymmetric)
-    deformation, _ = deformation_of(space, study, {}, marks, [])
-    terms = equations.terms(Symbols(space, study, deformation), TimeFactors())
+    problem = state_problem(study, load_mesh(study, comm))
+    space = problem.symbols.space
+    terms = split_terms(problem.symbols, problem.weak_form)
 
     u = np.ones(space.owned)
     if vector:
@@ -81,21 +69,8 @@ def test_whole_numbers_are_real_numbers(tmp_path):
     assert work(tmp_path, form) == pytest.approx(exact / 2, rel=1e-13)
 
 
-@pytest.mark.parametrize(
-    "part",
-    ["constant", *(pytest.param(p, marks=pytest.mark.slow) for p in ("linear", "quadratic"))],
-)
-def test_a_term_that_is_compiled_wrongly_is_refused(tmp_path, monkeypatch, part):
-    """With its whole numbers left as they are, FFCx divides them as integers."""
-    monkeypatch.setattr(jit, "_with_floats", lambda node, *more: jit.rebuilt(node, more))
-    power = {"constant": "1", "linear": "u", "quadratic": "u**2"}[part]
-    form = f"(1 + 1 / conditional(x[0] < 0.5, 200, 400)) * {power} * v * dx + u * v * ds"
-    with pytest.raises(InputError, match=f"term 1: the code that FFCx compiled for its {part}"):
-        work(tmp_path, form)
-
-
 @pytest.mark.parametrize("start", [0, pytest.param(1e7, marks=pytest.mark.slow)])
-def test_round_off_is_no_fault_of_the_compiler(tmp_path, start):
+def test_a_step_and_numbers_that_cancel_leave_only_round_off(tmp_path, start):
     """A step at a quadrature point, and numbers that cancel, also far from the origin."""
     step = f"conditional(x[0] - {start} < 0.3, 1e-30, 3e-30)"
     form = f"{step} * u * v * dx(degree=1) + 0.1 * (3 * v) * dx - 0.3 * v * dx"
@@ -279,7 +254,6 @@ def test_other_forms_that_a_body_of_revolution_refuses(tmp_path, form, message):
         ("inner(mesh.grad(u) + Identity(3), mesh.grad(v)) * dx", 6 * VOLUME),
         (f"({STRAIN} + {HOOP}) * dx", 3 * VOLUME),
         (f"({STRAIN} + u[1] * v[1] / (abs(r) + 1e-14)**2) * dx", 3 * VOLUME),
-        (f"r * ({STRAIN} + {HOOP}) * dx + div(r * u) * v[0].dx(0) * dx", 6 * VOLUME),
         ("det(grad(u)) * u[1] / r * (div(v) + v[1] / r) * dx", 3 * VOLUME),
         ("(dot(grad(u) * u, v) + curl(u) * curl(v)) * dx", (1 / 3 + 5 / 2) * VOLUME),
         ("inner(grad(u[1]), grad(v[1])) * dx", VOLUME),
@@ -289,9 +263,16 @@ def test_other_forms_that_a_body_of_revolution_refuses(tmp_path, form, message):
     ],
 )
 def test_forms_that_are_right_on_a_body_of_revolution(tmp_path, form, exact):
-    """The mesh moves, though not at a = 1, so that nothing needs a compiler."""
+    """The mesh moves, though not at a = 1."""
     mesh = TUBE | {"map": ["a * x", "y"]}
     assert work(tmp_path, form, mesh, TOP, vector=True) == pytest.approx(exact, rel=1e-9)
+
+
+def test_a_form_that_holds_the_radius_is_not_weighted_again(tmp_path):
+    form = f"r * ({STRAIN} + {HOOP}) * dx + div(r * u) * v[0].dx(0) * dx"
+    mesh = TUBE | {"map": ["a * x", "y"]}
+    found = work(tmp_path, form, mesh, TOP, vector=True, equations={"weighted": True})
+    assert found == pytest.approx(6 * VOLUME, rel=1e-9)
 
 
 @pytest.mark.slow

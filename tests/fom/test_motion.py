@@ -89,7 +89,7 @@ def test_a_field_of_that_name_keeps_the_key(square, tmp_path):
     square["equations"] = scalar(tmp_path, "diffusion * dx", field="displacement")
     square["boundary"] = {"rim": {"where": 1, "displacement": "a"}}
     problem = build(**square, outputs={"mean": {"mean": "displacement"}})
-    assert problem.model.deformation is None
+    assert not problem.model.moves
     assert outputs(problem, 1.5)["mean"] == pytest.approx(1.5)
 
 

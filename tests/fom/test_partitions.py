@@ -28,7 +28,7 @@ CASES = [
 ]
 
 
-def flow(cell, order, cells, enclosed):
+def flow_study(cell, order, cells, enclosed):
     axes = {axis: {"edges": [0, 1], "cells": n} for axis, n in zip("xy", cells, strict=True)}
     settings = {
         "mesh": {"cell": cell, **axes},
@@ -47,7 +47,11 @@ def flow(cell, order, cells, enclosed):
             "drag": {"force": "walls", "component": "x"},
         },
     }
-    return build_problem(study_from(settings, Path()), MPI.COMM_WORLD)
+    return study_from(settings, Path())
+
+
+def flow(*case):
+    return build_problem(flow_study(*case), MPI.COMM_WORLD)
 
 
 def stored(space, vector):
@@ -81,7 +85,7 @@ def probe_every_vertex():
     problem = flow(*CASES[0])
     space = problem.model.space
     state = problem.interpolate({"velocity": [0, "1 + x * y"]}, POINT)
-    for x, y in load_mesh(problem.study).points:
+    for x, y in load_mesh(flow_study(*CASES[0])).points:
         vector = probe(space, space.field("velocity"), 1, [x, y])
         assert space.comm.allreduce(vector @ state) == pytest.approx(1 + x * y, abs=1e-13)
     with pytest.raises(InputError, match="outside the mesh"):
