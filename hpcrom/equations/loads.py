@@ -11,8 +11,7 @@ from typing import Any
 import ufl
 
 from hpcrom.fom.conditions.dirichlet import check_length
-from hpcrom.fom.forms.builder import split_terms
-from hpcrom.fom.forms.terms import Terms, WeakTerm
+from hpcrom.fom.forms.terms import WeakTerm
 from hpcrom.fom.symbols import Symbols
 from hpcrom.study.checks import blaming
 from hpcrom.study.schema import Study
@@ -67,17 +66,6 @@ def load_terms(
                 symbols, formulas[0], test=inward, measure=surface, key=key, factor=factor
             )
     return terms
-
-
-def surface_loads(symbols: Symbols, study: Study, factor: Expression, *, pressures: bool) -> Terms:
-    """Collective. The assembled `load_terms`."""
-    return split_terms(symbols, load_terms(symbols, study, factor, pressures=pressures))
-
-
-def add_force(terms: Terms, symbols: Symbols, formulas: Sequence[Any], measure: Any) -> None:
-    """Collective. Adds the constant terms of a force."""
-    force = force_terms(symbols, formulas, measure, ("fluid", "force"))
-    terms.constant += split_terms(symbols, force).constant
 
 
 def _load(

@@ -1,8 +1,9 @@
-"""Steady incompressible Navier-Stokes on Taylor-Hood elements, as a list of terms:
+"""Steady incompressible Navier-Stokes on Taylor-Hood elements, as a weak form:
 
-nu (grad u, grad v) - (p, div v) - (q, div u) + (u . grad u, v) - (f, v) = 0.
+    nu (grad u, grad v) - (p, div v) - (q, div u) + (u . grad u, v) - (f, v) = 0.
 
-A viscosity that varies, with the shear rate or the place, gives (2 nu D(u), grad v) instead.
+A viscosity that varies, with the shear rate or the place, gives (2 nu D(u), grad v) instead, with
+the rate of strain D. The same form serves a plane, a body of revolution and a mesh that moves.
 """
 
 from functools import partial
@@ -12,35 +13,44 @@ import basix.ufl
 import numpy as np
 import ufl
 
+from hpcrom.equations.conditions import slip_sides, slip_walls
 from hpcrom.equations.loads import force_terms
 from hpcrom.errors import InputError
-from hpcrom.fom.conditions.multipoint import slip_sides
-from hpcrom.fom.forms.builder import build_terms, range_of
+from hpcrom.fom.forms.builder import range_of
 from hpcrom.fom.forms.rules import with_dolfinx_degrees
-from hpcrom.fom.forms.terms import Terms, WeakTerm
-from hpcrom.fom.inertia import TimeFactors
+from hpcrom.fom.forms.terms import WeakTerm
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
-from hpcrom.study.checks import KeyedError, blaming, spread_points
-from hpcrom.study.schema import SHEAR_RATE, Study
+from hpcrom.study.checks import KeyedError, blaming
+from hpcrom.study.designs import spread_points
+from hpcrom.study.schema import Study
+from hpcrom.study.values import SHEAR_RATE
 from hpcrom.symbolic.expressions import ONE, Expression
+
+_VISCOSITY_CHECKS = 8
+"""A viscosity that varies must be positive at so many points of the parameter domain."""
 
 
 class NavierStokes:
-    """The viscosity is `uniform` if it depends on the parameters alone."""
+    """The equations of a study's [fluid].
+
+    Attributes:
+        uniform: whether the viscosity depends on the parameters alone.
+    """
 
     constraints = ("pressure",)
 
     def __init__(self, study: Study) -> None:
         assert study.fluid is not None
-        self.study, self.force, self.warnings = study, study.fluid.force, list[str]()
+        self.study = study
+        self.force = study.fluid.force
         self.viscosity = Expression.parse(study.fluid.viscosity)
         self.uniform = self.viscosity.names <= set(study.parameters)
-        self._slips = any(boundary.slip is True for boundary in study.boundary.values())
 
     def elements(self, mesh: MeshData | Census, order: int) -> dict[str, ufl.AbstractFiniteElement]:
+        """The element of each field: the velocity has this order, and the pressure one less."""
         if mesh.dimension == 1:
             raise KeyedError(("mesh",), "a [fluid] needs the axes x and y")
         return {
@@ -60,7 +70,7 @@ class NavierStokes:
             terms.append(WeakTerm(self.viscosity, laplacian * dx_stokes))
         terms.append(WeakTerm(ONE, -(p * space.div(v) + q * space.div(u)) * dx_stokes))
         terms.append(WeakTerm(ONE, ufl.inner(ufl.grad(u) * u, v) * dx_convection))
-        if self._slips:
+        if slip_walls(self.study):
             terms += self._slip_terms(symbols)
         if not self.uniform:
             terms += self._varying_stress(symbols)
@@ -68,11 +78,40 @@ class NavierStokes:
             terms += force_terms(symbols, self.force, ufl.dx, ("fluid", "force"))
         return terms
 
-    def terms(self, symbols: Symbols, time: TimeFactors) -> Terms:
-        return build_terms(symbols, self.weak_form(symbols))
+    def varying_viscosity(self, symbols: Symbols) -> Any:
+        """The viscosity as a UFL expression, which may hold the shear rate of the state."""
+        velocity, _ = ufl.split(symbols.state)
+        return symbols(self.viscosity, {SHEAR_RATE: symbols.shear_rate(velocity)})
+
+    def on_slip_walls(self, space: Space, u: Any, p: Any, v: Any) -> tuple[ufl.Form, ufl.Form]:
+        """The integrals of (grad(u)^T n - div(u) n) . v and of p n . v over the slip walls.
+
+        Both vanish on a flat wall. The first, times a uniform viscosity, makes the shear stress
+        vanish on a curved wall, and not du/dn. The second keeps the pressure from pushing along the
+        wall where the normals at the nodes are not those of the facets.
+        """
+        normal = ufl.FacetNormal(space.mesh)
+        wall = space.surface(slip_sides(space, self.study))
+        bending = ufl.grad(u).T * normal - space.div(u) * normal
+        return ufl.dot(bending, v) * wall, p * ufl.dot(normal, v) * wall
+
+    def on_pressure_boundaries(self, symbols: Symbols) -> list[ufl.Form]:
+        """The integral of -nu grad(u)^T n . v over the boundaries with a pressure, if any.
+
+        With a viscosity that varies, it lets a developed flow pass through them undisturbed.
+        """
+        space = symbols.space
+        boundaries = enumerate(self.study.boundary.values())
+        ends = [number for number, boundary in boundaries if "pressure" in boundary.values]
+        if not ends:
+            return []
+        u, _ = ufl.split(symbols.state)
+        v, _ = ufl.split(symbols.test)
+        shear = self.varying_viscosity(symbols) * ufl.grad(u).T * ufl.FacetNormal(space.mesh)
+        return [-ufl.dot(shear, v) * space.surface(np.isin(space.marks, ends))]
 
     def _slip_terms(self, symbols: Symbols) -> list[WeakTerm]:
-        """The terms of `on_slip_walls`, and the transpose of the pressure's, for the mass balance."""
+        """The terms of `on_slip_walls`, with the transpose of the second in the mass balance."""
         space = symbols.space
         u, p = ufl.split(symbols.state)
         v, q = ufl.split(symbols.test)
@@ -81,11 +120,12 @@ class NavierStokes:
         parts = [(ONE, pushing), (ONE, leaking)]
         if self.uniform:
             parts.append((self.viscosity, viscous))
-        if not symbols.moves:
-            parts = [
-                (c, with_dolfinx_degrees(f, axisymmetric=space.axisymmetric)) for c, f in parts
-            ]
-        return [WeakTerm(coefficient, form) for coefficient, form in parts]
+        terms = []
+        for coefficient, form in parts:
+            if not symbols.moves:  # The degrees then leave room for the curved facets.
+                form = with_dolfinx_degrees(form, axisymmetric=space.axisymmetric)
+            terms.append(WeakTerm(coefficient, form))
+        return terms
 
     def _varying_stress(self, symbols: Symbols) -> list[WeakTerm]:
         """Collective. The viscous terms for a viscosity that varies, which must be positive."""
@@ -95,36 +135,14 @@ class NavierStokes:
         blame = partial(blaming, "fluid", "viscosity")
         with blame():
             nu = self.varying_viscosity(symbols)
-            for mu in spread_points(self.study, 8):
+            for mu in spread_points(symbols.reach, _VISCOSITY_CHECKS):
                 least, _ = range_of(symbols, nu, mu)
                 if not least > 0:
-                    where = self.study.domain.describe(mu)
+                    where = symbols.domain.describe(mu)
                     raise InputError(f"it must be positive, but reaches {least:g} at {where}")
         stress = 2 * nu * ufl.inner(ufl.sym(space.grad(u)), space.grad(v)) * ufl.dx
         forms = [stress, *self.on_pressure_boundaries(symbols)]
         return [WeakTerm(ONE, form, blame) for form in forms]
-
-    def varying_viscosity(self, symbols: Symbols) -> Any:
-        return symbols(
-            self.viscosity, {SHEAR_RATE: symbols.shear_rate(ufl.split(symbols.state)[0])}
-        )
-
-    def on_slip_walls(self, space: Space, u: Any, p: Any, v: Any) -> tuple[ufl.Form, ufl.Form]:
-        """Two terms that vanish on a flat wall, the first to be multiplied by a uniform viscosity.
-
-        The first makes the shear stress vanish on a curved wall, and not du/dn. The second keeps
-        the pressure from pushing along the wall where the nodes' normals are not the facets'.
-        """
-        normal, wall = ufl.FacetNormal(space.mesh), space.surface(slip_sides(space, self.study))
-        bending = ufl.grad(u).T * normal - space.div(u) * normal
-        return ufl.dot(bending, v) * wall, p * ufl.dot(normal, v) * wall
-
-    def on_pressure_boundaries(self, symbols: Symbols) -> list[ufl.Form]:
-        """For a varying viscosity: the term that lets a developed flow pass through them."""
-        space, (u, _), (v, _) = symbols.space, ufl.split(symbols.state), ufl.split(symbols.test)
-        ends = [i for i, b in enumerate(self.study.boundary.values()) if "pressure" in b.values]
-        shear = self.varying_viscosity(symbols) * ufl.grad(u).T * ufl.FacetNormal(space.mesh)
-        return [-ufl.dot(shear, v) * space.surface(np.isin(space.marks, ends))] * bool(ends)
 
 
 def _measures(symbols: Symbols) -> tuple[ufl.Measure, ufl.Measure]:

@@ -1,12 +1,12 @@
 """From weak forms to terms. All functions here are collective.
 
-What is a polynomial of degree 2 or less in the state, and affine in the parameters, becomes vectors,
-matrices and `QuadraticTerm`s. These have an exact projection. The rest becomes `GeneralTerm`s.
-On a body of revolution, each integrand gets the weight 2 pi r.
+What is a polynomial of degree 2 or less in the state, and affine in the parameters, becomes
+vectors, matrices and `QuadraticTerm`s. These have an exact projection. The rest becomes
+`GeneralTerm`s. On a body of revolution, each integrand gets the weight 2 pi r.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,7 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.study.checks import check_finite
 from hpcrom.study.domain import Array, Mask
 from hpcrom.symbolic.expressions import ONE, Expression
-from hpcrom.symbolic.graph import UNIT, ZERO
+from hpcrom.symbolic.graph import ZERO
 
 
 def build_terms(symbols: Symbols, weak_form: Sequence[WeakTerm]) -> Terms:
@@ -157,7 +157,7 @@ def _add(terms: Terms, scalars: Scalars, term: WeakTerm, couplings: Couplings) -
         if rest:
             factor = graph.from_tree(term.coefficient.tree)
             fluxes = {slot: graph.apply("*", factor, flux) for slot, flux in rest.items()}
-            general = GeneralTerm(scalars, fluxes, rule, region)
+            general = GeneralTerm(scalars, fluxes, rule, region, blame=term.blame)
             if not general.states:
                 _check_source(general)
             terms.general.append(general)
@@ -214,8 +214,8 @@ def _undeformed_tables(symbols: Symbols, form: ufl.Form, degree: int) -> Tables:
 def _rule(scalars: Scalars, integral: ufl.Integral, *, polynomial: bool) -> Rule:
     """The one rule of an integral, of all its parts and of their derivatives.
 
-    Unless the measure states a degree, it is UFL's estimate plus what the geometry needs. That
-    estimate runs away for a function that is no polynomial, so it is then held to 2 p + 2 at order p.
+    Unless the measure states a degree, it is UFL's estimate plus what the geometry needs. For a
+    function that is no polynomial the estimate runs away, so it is held to 2 p + 2 at order p.
     """
     space = scalars.symbols.space
     degree = estimate_total_polynomial_degree(integral)
@@ -236,35 +236,3 @@ def _check_source(term: GeneralTerm) -> None:
         load = term(np.zeros(space.owned), mu)
         if allreduce(space.comm, np.count_nonzero(~np.isfinite(load))):
             raise InputError(f"{NOT_FINITE}, at {domain.describe(mu)}")
-
-
-class TermBuilder:
-    """Adds weak terms one by one."""
-
-    def __init__(self, symbols: Symbols, terms: Terms) -> None:
-        self.symbols, self.space, self.terms = symbols, symbols.space, terms
-        self.couplings = Couplings(symbols.space)
-        self._scalars = scalars_of(symbols)
-
-    def add(self, factor: Expression, form: ufl.Form) -> None:
-        _add(self.terms, self._scalars, WeakTerm(factor, form), self.couplings)
-        self.terms.axes |= self._scalars.axes
-
-    def holds_radius(self, forms: Iterable[ufl.Form]) -> bool:
-        """Whether all that multiplies two gradients grows as y, as if weighted by hand."""
-        scalars, slopes = Scalars(self.symbols), []
-        graph = scalars.graph
-        for integral in (i for form in forms for i in form.integrals_by_type("cell")):
-            fluxes = [f for slot, f in scalars.fluxes(integral.integrand()).items() if slot.axes]
-            for name in (name for name, slot in scalars.states.items() if slot.axes):
-                slopes += graph.derivatives(fluxes, {name: UNIT})
-        radii = [
-            n
-            for n, datum in scalars.data.items()
-            if datum == (ufl.SpatialCoordinate(self.space.mesh), (1,))
-        ]
-        program = graph.program([slope for slope in slopes if slope != ZERO])
-        inputs = {name: 0.01 + 0.001 * np.sin(k) for k, name in enumerate(program.inputs)}
-        inputs |= self.symbols.domain.named(self.symbols.domain.middle)
-        near, far = (np.array(program(inputs | dict.fromkeys(radii, r))) for r in (1.0, 2.0))
-        return bool(near.any() and np.allclose(far, 2 * near, rtol=1e-9, atol=0))

@@ -7,7 +7,8 @@ have one quadrature, and no derivative needs a compiler.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,9 @@ from hpcrom.symbolic.expressions import Expression
 from hpcrom.symbolic.graph import UNIT, ZERO
 from hpcrom.symbolic.integrands import Integrand, rate_of
 
+Blame = Callable[[], AbstractContextManager[Any]]
+"""Returns a context that attributes the input errors raised in it to their source."""
+
 
 class GeneralTerm:
     """The integral of these fluxes, by a rule over a region.
@@ -36,9 +40,19 @@ class GeneralTerm:
         tests: for each of those fluxes, the slots of the test function that it multiplies.
         states: for each of the integrand's states, the slots of the state whose sum it is.
         coefficients: the functions of the parameters alone that it holds.
+        blame: that of the weak term from which it comes.
     """
 
-    def __init__(self, scalars: Scalars, fluxes: Fluxes, rule: Rule, region: Mask) -> None:
+    def __init__(
+        self,
+        scalars: Scalars,
+        fluxes: Fluxes,
+        rule: Rule,
+        region: Mask,
+        *,
+        blame: Blame = nullcontext,
+    ) -> None:
+        self.blame = blame
         self.space = scalars.symbols.space
         self.domain = scalars.symbols.domain
         graph = scalars.graph
@@ -117,14 +131,6 @@ class GeneralTerm:
                 data=_at_points(patch, list(data.values()), ()),
                 weights=weights,
                 numbers=patch.numbers.T.ravel(),
-            )
-
-    def sampled(self, tests: Array, modes: Array) -> Iterator[Any]:
-        for points in self.projected(tests, modes):
-            yield (
-                points.sample(),
-                points.weights.swapaxes(1, 2).reshape(len(tests), points.matrix.shape[1]),
-                None,
             )
 
     def _inputs(

@@ -149,7 +149,7 @@ def _is_continuous(element: Any) -> bool:
 
 
 def _tagged(space: Space, tags: Any, number: int, *, of_cells: bool) -> Mask:
-    """Collective. The local cells, or their sides, that have this tag on the rank that owns them."""
+    """Collective. The local cells, or their sides, that have this tag on their owners' ranks."""
     topology = space.mesh.topology
     dimension = topology.dim if of_cells else topology.dim - 1
     if tags.dim != dimension:
@@ -214,12 +214,3 @@ def _listed(numbers: Sequence[int | str]) -> str:
     if not numbers:
         return "this mesh has no numbered groups of that kind"
     return f"this mesh has only {', '.join(map(str, numbers))}"
-
-
-def with_subdomains(space: Space, form: ufl.Form, boundaries: Sequence[str]) -> ufl.Form:
-    check_measures(space, form, boundaries)
-    return form
-
-
-def axes_of_groups(space: Space, form: ufl.Form, boundaries: Sequence[str]) -> set[int]:
-    return set()

@@ -219,10 +219,6 @@ class Patch:
                 add_to(values, axes, factor * on_reference[k] if axes else on_reference[k])
         return values
 
-    def values(self, slot: Slot, columns: Array) -> Array:
-        """One slot of states that stand side by side with their ghosts: (cells, points, states)."""
-        return np.moveaxis(self.evaluate([slot], columns.T)[slot], 0, -1)
-
     def basis(self, field: Field, axes: Axes = ()) -> Array:
         """The field's basis, differentiated along these axes: (cells or 1, points, nodes)."""
         terms = self._chain(axes).items()
@@ -238,30 +234,23 @@ class Patch:
     ) -> None:
         """Adds the integrals of sum_s fluxes[s] v_s to a vector with ghosts, for each basis v.
 
-        For several vectors, (count, values), the fluxes are (count, cells, points). With
-        `unsigned`, the tables and the geometry count by their sizes, so that nothing cancels.
+        With `unsigned`, the tables and the geometry count by their sizes, so that nothing cancels.
         """
         monomials: dict[Monomial, Any] = {(slot,): flux for slot, flux in fluxes.items()}
-        count = result.shape[:-1]
         for (component,), block in _by_components(monomials).items():
             factors = self.on_reference_cell(block, unsigned=unsigned)
             element = self.element(component)
             table = np.concatenate([self.reference.table(element, k) for (k,) in factors])
-            weighted = self._weighted(list(factors.values()), count)
+            weighted = self._weighted(list(factors.values())).reshape(len(table), -1)
             if unsigned:
                 table, weighted = np.abs(table), np.abs(weighted)
-            dofs = self.dofs(component)
-            local = (table.T @ weighted.reshape(len(table), -1)).reshape(
-                len(dofs), -1, len(self.cells)
-            )
-            for i, row in enumerate(np.atleast_2d(result)):
-                np.add.at(row, dofs.ravel(), local[:, i].ravel())
+            np.add.at(result, self.dofs(component).ravel(), (table.T @ weighted).ravel())
 
     @np.errstate(all="ignore")
     def add_matrix(self, matrix: PETSc.Mat, slopes: Mapping[Any, Any]) -> None:
         """Adds the matrix of the integral of sum_st slopes[s, t] v_s u_t, without assembling it."""
         cells = len(self.cells)
-        # All components of two fields go in together, since PETSc's search of a row is the main cost.
+        # The components of two fields go in together, as PETSc's search of a row is the main cost.
         blocks: dict[tuple[str, str], Array] = {}
         for (row, column), factors in _by_components(slopes).items():
             test, i = self.space.scalars[row]
@@ -325,13 +314,12 @@ class Patch:
         local = tests.T @ fluxes.reshape(len(tests), -1)
         return local.reshape(test.dim, trial.dim, cells)
 
-    def _weighted(self, factors: Sequence[Any], count: tuple[int, ...] = ()) -> Array:
-        """The factors times the weights, as (factors, points, *count, cells)."""
+    def _weighted(self, factors: Sequence[Any]) -> Array:
+        """The factors times the weights, as (factors, points, cells)."""
         cells, points = self.shape
-        weighted = np.empty((len(factors), points, *count, cells))
-        points_last = *range(1, len(count) + 2), 0
+        weighted = np.empty((len(factors), points, cells))
         for factor, result in zip(factors, weighted, strict=True):
-            np.multiply(factor, self.weights, out=result.transpose(points_last))
+            np.multiply(factor, self.weights, out=result.T)
         return weighted
 
     # The chain rule.

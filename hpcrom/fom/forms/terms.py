@@ -1,15 +1,13 @@
 """A problem as a sum of terms, before and after assembly, and some operations on their matrices."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from hpcrom.fom.forms.general import GeneralTerm
+from hpcrom.fom.forms.general import Blame, GeneralTerm
 from hpcrom.fom.forms.polynomials import QuadraticTerm
 from hpcrom.study.domain import Array, Mask
 from hpcrom.symbolic.expressions import Expression
@@ -28,7 +26,7 @@ class WeakTerm:
 
     coefficient: Expression
     form: ufl.Form
-    blame: Callable[[], AbstractContextManager[Any]] = nullcontext
+    blame: Blame = nullcontext
 
 
 @dataclass
@@ -50,11 +48,10 @@ class Terms:
     multipliers: tuple[str, ...] = ()
     constrained: dict[str, set[str]] = field(default_factory=dict)
     axes: set[int] = field(default_factory=set)
-    mass: PETSc.Mat | None = None
 
 
 def multiply(matrix: PETSc.Mat, states: Array, *, transpose: bool = False) -> Array:
-    """Collective. The matrix or its transpose times a state, or times each row of (count, owned)."""
+    """Collective. The matrix or its transpose times a state, or each row of (count, owned)."""
     source, target = matrix.createVecs()
     apply = matrix.mult
     if transpose:
@@ -83,12 +80,3 @@ def add_to_diagonal(matrix: PETSc.Mat, values: Array) -> None:
     vector.array[:] = values
     matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
     vector.destroy()
-
-
-def assemble(space: Any, form: ufl.Form) -> PETSc.Mat:
-    import dolfinx.fem.petsc
-
-    matrix = space.matrix()
-    dolfinx.fem.petsc.assemble_matrix(matrix, space.compile(form))
-    matrix.assemble()
-    return matrix

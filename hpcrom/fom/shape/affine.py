@@ -225,7 +225,7 @@ def _basis_among(candidates: list[Array], rows: Array) -> list[int]:
 
 
 def _short_formulas(coefficients: list[Expression]) -> Iterator[Expression]:
-    """The coefficients of a deformation and, if they are few, their products as in a determinant."""
+    """A deformation's coefficients and, if they are few, their products as in a determinant."""
     yield from coefficients
     if len(coefficients) <= _MOST_MULTIPLIED:
         for count in (2, 3):

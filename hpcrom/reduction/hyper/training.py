@@ -1,10 +1,13 @@
-"""Sets the quadrature's tasks for one cluster: the general terms, and the outputs' integrals."""
+"""The hyper-reduction of one cluster: rules for its general terms and its outputs' integrals."""
 
-from functools import cache, partial
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcrom.errors import InputError
 from hpcrom.fom.forms.general import GeneralTerm
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
@@ -12,12 +15,13 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.hyper.empirical_quadrature import (
     ACCEPTED_ERROR,
+    EmpiricalRule,
     QuadratureFit,
     empirical_rule,
 )
 from hpcrom.reduction.hyper.full_quadrature import fits, full_rule, too_large
 from hpcrom.reduction.hyper.training_states import TrainingStates, training_states
-from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
+from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.operators.sampled_integrand import Integral, SampledIntegrand, Samples
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.scales import reciprocal
@@ -28,18 +32,26 @@ from hpcrom.symbolic.graph import Graph
 from hpcrom.symbolic.integrands import Integrand
 
 _LEAST_SHARE = 1e-3
-"""Of a state, each field on its scale: no field's error is measured against less."""
+"""No field's error is measured against less than this share of the state, on that field's scale."""
 _NOISE = 30.0
-"""Times a field's round-off: no rule is asked for less. A few points average less of it away."""
+"""No rule is asked for less than so many times a field's round-off, which a few points average
+away less than all of them do."""
 _ROUGH_OUTPUT = 1e-6
 """The rule of an output may miss its tolerance up to this relative error, to keep queries fast."""
+_STATES_PER_SNAPSHOT = 4
+_LEAST_STATES = 64
+"""With one parameter, training starts on so many states for each snapshot, and at least these."""
+_LEAST_STATES_OF_SEVERAL = 200
+"""With several parameters, it starts on one state for each snapshot, and at least these."""
 
 
 class Quadrature(NamedTuple):
-    """Of one cluster. Both arrays are None if there is no general term.
+    """The rules of one cluster. Both arrays are None if there is no general term.
 
     Attributes:
-        weights: W for all rows. The equations take the coarse rule, and the others the fine one.
+        samples: the points of the general terms, and the outputs' integrals with their weights.
+        weights: those of the general terms, for all rows. The equations take the coarse rule, and
+            the other rows the fine one.
         corrections: for the equations alone, what the fine rule would add to their weights.
     """
 
@@ -48,103 +60,166 @@ class Quadrature(NamedTuple):
     corrections: Array | None
 
 
-def hyper_reduce(
-    system: FullOrderSystem,
-    basis: LocalBasis,
-    snapshots: SnapshotSet,
-    vectors: tuple[list[tuple[GeneralTerm, Array]], Array, Array],
-    roles: tuple[Indices, Mask],
-    roots: list[Array],
-    instants: int,
-) -> Quadrature:
-    """Collective.
+@dataclass(frozen=True, kw_only=True)
+class HyperReduction:
+    """Finds the `Quadrature` of a cluster, or of one instant of a cluster of orbits.
 
-    `vectors` are each term with its test functions, the modes, and those of the multipliers.
-    `roles` say for each test function whose error it estimates, by the field's number or else -1,
-    and whether it is that of an equation. |roots[f] @ a| is |u - offset| of field f, if the basis
-    carries that. It is called once for each of the `instants` of an orbit.
+    A row is one test function of the reduced model. It gives an equation, a sample of one field's
+    error for the estimate, or something else, such as a force.
+
+    Attributes:
+        basis: the cluster's, with the tolerance that the rules are to meet.
+        estimated_fields: for each row, the number of the field whose error it samples, or else -1.
+        equations: for each row, whether it is an equation.
+        gram_roots: for each field, the matrix R such that |R a| is the norm of that field, less
+            its offset, for the amplitudes a.
+        instants: how many of an orbit's instants get such rules; 1 for steady states.
     """
-    model, (terms, modes, multipliers), (fields, equations) = system.model, vectors, roles
-    states = cache(partial(training_states, snapshots, basis))
-    members = len(basis.members)
-    count = max(64, 4 * members) if len(model.domain) == 1 else max(200, members)
-    rest = basis.tolerance, system.solver.meter.checkpoint
-    sizes = partial(_sizes, snapshots.coordinates, fields, roots, basis.tolerance)
-    with blaming("equations"):
-        rules = [
-            empirical_rule(QuadratureFit(t, tests, modes, states, sizes, *rest), count)
-            for t, tests in terms
-        ]
 
-    integrals = []
-    for number, (name, output) in enumerate(system.problem.outputs.items()):
-        if output.norm is not None and model.moves and model.affine_mass:
-            integrals.append(_exact_norm(model, number, modes * output.norm))
-            continue
-        for term, test, exponent in [*((*pair, None) for pair in output.integrals), *output.powers]:
-            held = term.fields
-            own = modes if held.isdisjoint(model.eliminated) else np.vstack([modes, multipliers])
-            with blaming("outputs", name):
-                task = QuadratureFit(term, test[None], own, states, None, *rest)
-                integrals.append(Integral(number, *_output_rule(task, count, instants), exponent))
-    samples = Samples([rule.sample for rule in rules], integrals)
-    if not rules:
-        return Quadrature(samples, None, None)
-    fine = np.hstack([rule.fine for rule in rules])
-    coarse = np.hstack([rule.coarse for rule in rules])
-    return Quadrature(
-        samples, np.where(equations[:, None], coarse, fine), (fine - coarse)[equations]
-    )
+    system: FullOrderSystem
+    basis: LocalBasis
+    snapshots: SnapshotSet
+    estimated_fields: Indices
+    equations: Mask
+    gram_roots: list[Array]
+    instants: int
 
+    def __call__(
+        self, terms: list[tuple[GeneralTerm, Array]], modes: Array, multipliers: Array
+    ) -> Quadrature:
+        """Collective. Takes each term with its rows, the modes, and those of the multipliers."""
+        rules = [self._term_rule(term, tests, modes) for term, tests in terms]
+        samples = Samples([rule.sample for rule in rules], self._integrals(modes, multipliers))
+        if not rules:
+            return Quadrature(samples, None, None)
+        fine = np.hstack([rule.fine for rule in rules])
+        coarse = np.hstack([rule.coarse for rule in rules])
+        weights = np.where(self.equations[:, None], coarse, fine)
+        return Quadrature(samples, weights, (fine - coarse)[self.equations])
 
-def _output_rule(task: QuadratureFit, count: int, instants: int) -> tuple[SampledIntegrand, Array]:
-    """The points and weights of an output's integral: a few if that will do, or else all."""
-    term = task.term
-    small = fits(term, instants)
-    if term.integrand.smooth or not small:
-        rule = empirical_rule(task, count)
-        allowed = _ROUGH_OUTPUT if small else DEFAULT_TOLERANCE
-        if rule.error <= max(ACCEPTED_ERROR, allowed / task.tolerance):
-            return rule.sample, rule.fine
-    if not small:
-        raise too_large()
-    return full_rule(term, task.tests[0], task.modes)
+    def _term_rule(self, term: GeneralTerm, tests: Array, modes: Array) -> EmpiricalRule:
+        """The rule of a term of the equations, judged by the error it causes in the fields."""
+        try:
+            return self._trained(term, tests, modes, sizes=self._row_sizes)
+        except InputError:
+            with term.blame():
+                raise
+
+    def _integrals(self, modes: Array, multipliers: Array) -> list[Integral]:
+        """The integrals of all outputs, each with its points and weights."""
+        model = self.system.model
+        integrals = []
+        for number, (name, output) in enumerate(self.system.problem.outputs.items()):
+            if output.norm is not None and model.moves and model.affine_mass:
+                integrals.append(_exact_norm(model, number, modes * output.norm))
+                continue
+            summands = [(term, test, None) for term, test in output.integrals]
+            for term, test, exponent in [*summands, *output.powers]:
+                own_modes = modes
+                if not term.fields.isdisjoint(model.eliminated):
+                    own_modes = np.vstack([modes, multipliers])
+                with blaming("outputs", name):
+                    sample, weights = self._output_rule(term, test, own_modes)
+                integrals.append(Integral(number, sample, weights, exponent))
+        return integrals
+
+    def _output_rule(
+        self, term: GeneralTerm, test: Array, modes: Array
+    ) -> tuple[SampledIntegrand, Array]:
+        """The points and weights of an output's integral: a few if that will do, or else all."""
+        all_fit = fits(term, self.instants)
+        if term.integrand.smooth or not all_fit:
+            rule = self._trained(term, test[None], modes, sizes=None)
+            allowed = _ROUGH_OUTPUT if all_fit else DEFAULT_TOLERANCE
+            if rule.error <= max(ACCEPTED_ERROR, allowed / self.basis.tolerance):
+                return rule.sample, rule.fine
+        if not all_fit:
+            raise too_large()
+        return full_rule(term, test, modes)
+
+    def _trained(
+        self,
+        term: GeneralTerm,
+        tests: Array,
+        modes: Array,
+        sizes: Callable[[TrainingStates], Array] | None,
+    ) -> EmpiricalRule:
+        """The empirical rule for tests . N(x @ modes), with `sizes` as in `QuadratureFit`."""
+        task = QuadratureFit(
+            term=term,
+            tests=tests,
+            modes=modes,
+            states=self._states,
+            sizes=sizes,
+            tolerance=self.basis.tolerance,
+            checkpoint=self.system.solver.meter.checkpoint,
+        )
+        members = len(self.basis.members)
+        if len(term.domain) == 1:
+            return empirical_rule(task, max(_LEAST_STATES, _STATES_PER_SNAPSHOT * members))
+        return empirical_rule(task, max(_LEAST_STATES_OF_SEVERAL, members))
+
+    @cached_property
+    def _states(self) -> Callable[[int], TrainingStates]:
+        """Gives about so many training states. All rules share them."""
+        return cache(partial(training_states, self.snapshots, self.basis))
+
+    def _row_sizes(self, states: TrainingStates) -> Array:
+        """The size against which each row's error is measured, (rows, states).
+
+        A row of the estimate samples J^-1 times the quadrature's error, which is the effect of that
+        error on one field. So its size is that field's. The other rows get infinity.
+        """
+        table = np.full((len(self.estimated_fields), len(states)), np.inf)
+        for number, field in enumerate(self.snapshots.coordinates.sizes.values()):
+            rows = self.estimated_fields == number
+            if field.scale:
+                norms = np.linalg.norm(states.amplitudes @ self.gram_roots[number].T, axis=1)
+                share = 1.0 if field.multiplier else _LEAST_SHARE
+                table[rows] = np.maximum(norms, share * field.scale * states.sizes)
+            else:
+                table[rows] = field.floor(1.0).least
+            table[rows] += _NOISE * field.noise / self.basis.tolerance
+        return table
 
 
 def _exact_norm(model: FullModel, output: int, modes: Array) -> Integral:
-    """|u|^2 = sum_q theta_q a . G_q a = sum_qi theta_q lambda_qi (e_qi . a)^2, with no training.
+    """Collective. The L2 norm of a @ modes on a mesh that moves, which needs no training:
 
-    Each eigenpair of a Gram matrix G_q stands in for a point, whose data say which q it has.
+        |u|^2 = sum_q theta_q a . G_q a = sum_qi theta_q lambda_qi (e_qi . a)^2,
+
+    for the Gram matrix G_q of each part of the mass, with its eigenpairs. Each eigenpair stands in
+    for a point: lambda is its weight, e . a its one slot, and its data say which q it has.
     """
+    graph = Graph()
     squares = allreduce(model.comm, np.einsum("jn,jn->j", modes, multiply(model.mass, modes)))
-    lengths, graph, count = np.sqrt(squares), Graph(), len(model.affine_mass)
-    units, weights, axes, parts = modes * reciprocal(lengths)[:, None], [], [], []
+    lengths = np.sqrt(squares)
+    units = modes * reciprocal(lengths)[:, None]
+    eigenvalues = []
+    eigenvectors = []
+    thetas = []
     for q, (theta, mass) in enumerate(model.affine_mass):
         values, vectors = np.linalg.eigh(allreduce(model.comm, units @ multiply(mass, units).T))
-        weights.append(values)
-        axes.append(vectors.T * lengths)
-        parts.append(graph.apply("*", graph.from_tree(theta.tree), graph.name(f"c:{q}")))
+        eigenvalues.append(values)
+        eigenvectors.append(vectors.T * lengths)
+        thetas.append(graph.apply("*", graph.from_tree(theta.tree), graph.name(f"c:{q}")))
     square = graph.apply("*", graph.name("u:"), graph.name("u:"))
-    program = graph.program([graph.apply("*", graph.sum(parts), square)])
-    integrand = Integrand(program, ["u:"], [f"c:{q}" for q in range(count)])
-    sample = SampledIntegrand(
-        integrand, np.vstack(axes)[:, None], np.eye(count).repeat(len(modes), axis=0)
-    )
-    return Integral(output, sample, np.concatenate(weights)[None], 0.5)
+    program = graph.program([graph.apply("*", graph.sum(thetas), square)])
+    integrand = Integrand(program, ["u:"], [f"c:{q}" for q in range(len(thetas))])
+    data = np.eye(len(thetas)).repeat(len(modes), axis=0)
+    sample = SampledIntegrand(integrand, np.vstack(eigenvectors)[:, None], data)
+    return Integral(output, sample, np.concatenate(eigenvalues)[None], 0.5)
 
 
-def _sizes(
-    coordinates: Coordinates,
-    fields: Indices,
-    roots: list[Array],
-    tolerance: float,
-    states: TrainingStates,
-) -> Array:
-    """The estimate's rows sample J^-1 of the quadrature's error: its effect on each field."""
-    table = np.full((len(fields), len(states)), np.inf)
-    for f, size in enumerate(coordinates.sizes.values()):
-        own = np.linalg.norm(states.amplitudes @ roots[f].T, axis=1)
-        least = size.scale * states.sizes * (1.0 if size.multiplier else _LEAST_SHARE)
-        table[fields == f] = np.maximum(own, least) if size.scale else size.floor(1.0).least
-        table[fields == f] += _NOISE * size.noise / tolerance
-    return table
+def hyper_reduce(
+    system: Any, basis: Any, snapshots: Any, vectors: Any, roles: Any, roots: Any, instants: int
+) -> Quadrature:
+    return HyperReduction(
+        system=system,
+        basis=basis,
+        snapshots=snapshots,
+        estimated_fields=roles[0],
+        equations=roles[1],
+        gram_roots=roots,
+        instants=instants,
+    )(*vectors)

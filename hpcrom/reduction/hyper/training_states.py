@@ -12,13 +12,19 @@ from hpcrom.study.domain import Array, Indices
 
 _SMALLEST = 1e-5
 """No state counts as smaller than this share of the largest, as in the POD."""
+_NEIGHBOURS_PER_AXIS = 4
+_STEPS_TO_NEIGHBOURS = 2
+_STEP_RANGE = (-0.4, 0.6)
+"""With several parameters, a place is a snapshot's, moved by random shares in this range of the
+ways to two of its nearest neighbours."""
 
 
 @dataclass(frozen=True)
 class TrainingStates:
-    """Arrays have a row for each.
+    """Reduced states, with a row for each in every array.
 
     Attributes:
+        points: their parameters.
         amplitudes, multipliers: those of the modes and of the multipliers' modes, each after a 1.
         sizes: the length of each state, as a share of the largest snapshot's.
         directions: random changes of the amplitudes, each as long as its state.
@@ -38,62 +44,93 @@ class TrainingStates:
 
 
 def training_states(snapshots: SnapshotSet, basis: LocalBasis, count: int) -> TrainingStates:
-    """About so many, in random order. They are interpolated as first guesses are."""
-    coordinates, members, chance = snapshots.coordinates, basis.members, np.random.default_rng(0)
-    tables = coordinates.l2[:, members], coordinates.multipliers[:, members]
-    modes = tables[0] @ basis.coefficients, tables[1] @ basis.multiplier_coefficients
-    known = np.vstack([np.linalg.pinv(v, 1e-15) @ u for v, u in zip(modes, tables, strict=True)]).T
-    scaled, values = [], []
-    for number, region in enumerate(snapshots.regions.values()):
-        if (mine := snapshots.branches[members] == number).sum() > 1:
-            places, between = _between(
-                snapshots.places[members[mine]], known[mine], int(count * mine.mean()) + 1, chance
-            )
-            scaled.append(region.unchart(places[:, 0], places[:, 1:]))
-            values.append(between)
-        else:
-            scaled.append(snapshots.scaled[members[mine]])
-            values.append(known[mine])
-    order = chance.permutation(sum(map(len, values)))
-    amplitudes, multipliers = np.split(np.vstack(values)[order], [basis.size], axis=1)
+    """About so many states of a cluster, in random order. Every rank finds the same."""
+    coordinates = snapshots.coordinates
+    random = np.random.default_rng(0)
+    of_fields = coordinates.l2[:, basis.members]
+    of_multipliers = coordinates.multipliers[:, basis.members]
+    modes = of_fields @ basis.coefficients
+    multiplier_modes = of_multipliers @ basis.multiplier_coefficients
+    known = np.vstack(
+        [
+            np.linalg.pinv(modes, 1e-15) @ of_fields,
+            np.linalg.pinv(multiplier_modes, 1e-15) @ of_multipliers,
+        ]
+    ).T
+    scaled, values = _on_branches(snapshots, basis.members, known, count, random)
+    order = random.permutation(len(values))
+    amplitudes, multipliers = np.split(values[order], [basis.size], axis=1)
 
     largest = np.linalg.norm(coordinates.l2, axis=0).max() or 1.0
-    sizes = np.maximum(np.linalg.norm(amplitudes @ modes[0].T, axis=1) / largest, _SMALLEST)
+    sizes = np.maximum(np.linalg.norm(amplitudes @ modes.T, axis=1) / largest, _SMALLEST)
     # The signs of the modes are arbitrary; those of these directions are not.
     signs = np.sign(np.sin(1.0 + np.arange(len(basis.coefficients))) @ basis.coefficients)
     # A late mode is stiff, and so has a large response, but it never moves far.
     spreads = basis.singular_values[: basis.size] ** (1 / 3)
-    directions = chance.normal(size=amplitudes.shape) * signs * spreads
-    lengths = np.linalg.norm(directions @ modes[0].T, axis=1)
+    directions = random.normal(size=amplitudes.shape) * signs * spreads
+    lengths = np.linalg.norm(directions @ modes.T, axis=1)
     directions *= (sizes * largest / np.where(lengths > 0, lengths, 1))[:, None]
     return TrainingStates(
-        snapshots.domain.from_scaled(np.vstack(scaled)[order]),
-        np.insert(amplitudes, 0, 1.0, axis=1),
-        np.insert(multipliers, 0, 1.0, axis=1),
-        sizes,
-        np.insert(directions, 0, 0.0, axis=1),
+        points=snapshots.domain.from_scaled(scaled[order]),
+        amplitudes=np.insert(amplitudes, 0, 1.0, axis=1),
+        multipliers=np.insert(multipliers, 0, 1.0, axis=1),
+        sizes=sizes,
+        directions=np.insert(directions, 0, 0.0, axis=1),
     )
 
 
-def _between(
-    places: Array, values: Array, count: int, chance: np.random.Generator
+def _on_branches(
+    snapshots: SnapshotSet, members: Indices, known: Array, count: int, random: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Places among these and a little beyond, as crowded as they are, and the values there."""
-    if places.shape[1] == 1:
-        knots = np.sort(places[:, 0])
-        knots = np.clip(
-            [1.5 * knots[0] - 0.5 * knots[1], *knots, 1.5 * knots[-1] - 0.5 * knots[-2]], 0, 1
-        )
-        shares = (np.arange(count) + 0.5) / count * (len(knots) - 1)
-        new = np.interp(shares, np.arange(len(knots)), knots)
-        return new[:, None], Piecewise.through(places[:, 0], values)(new)[0]
+    """Scaled parameters near these snapshots, and their `known` values interpolated there.
+
+    Each branch gets its share of the count, and is interpolated by itself, as first guesses are.
+    """
+    scaled = []
+    values = []
+    for number, region in enumerate(snapshots.regions.values()):
+        mine = snapshots.branches[members] == number
+        if mine.sum() <= 1:
+            scaled.append(snapshots.scaled[members[mine]])
+            values.append(known[mine])
+            continue
+        places = snapshots.places[members[mine]]
+        share = int(count * mine.mean()) + 1
+        if places.shape[1] == 1:
+            new, interpolated = _along_one_axis(places[:, 0], known[mine], share)
+        else:
+            new, interpolated = _among_neighbours(places, known[mine], share, random)
+        scaled.append(region.unchart(new[:, 0], new[:, 1:]))
+        values.append(interpolated)
+    return np.vstack(scaled), np.vstack(values)
+
+
+def _along_one_axis(places: Array, values: Array, count: int) -> tuple[Array, Array]:
+    """New places in [0, 1], as (count, 1), and the values there.
+
+    They are as crowded as the given ones, and reach half an interval beyond the first and the last.
+    """
+    knots = np.sort(places)
+    before = 1.5 * knots[0] - 0.5 * knots[1]
+    after = 1.5 * knots[-1] - 0.5 * knots[-2]
+    knots = np.clip([before, *knots, after], 0, 1)
+    shares = (np.arange(count) + 0.5) / count * (len(knots) - 1)
+    new = np.interp(shares, np.arange(len(knots)), knots)
+    return new[:, None], Piecewise.through(places, values)(new)[0]
+
+
+def _among_neighbours(
+    places: Array, values: Array, count: int, random: np.random.Generator
+) -> tuple[Array, Array]:
+    """New places in the unit cube, among these and a little beyond, and the values there."""
     stretch = stretches(places, values)
     distances = np.linalg.norm((places[:, None] - places) * stretch, axis=2).round(9)
-    near = np.argsort(distances, axis=1, kind="stable")[:, 1 : 1 + 4 * places.shape[1]]
+    nearest = np.argsort(distances, axis=1, kind="stable")
+    neighbours = nearest[:, 1 : 1 + _NEIGHBOURS_PER_AXIS * places.shape[1]]
     origins = np.arange(count) % len(places)
     new = places[origins]
-    for _ in range(2):
-        others = near[origins, chance.integers(near.shape[1], size=count)]
-        new = new + chance.uniform(-0.4, 0.6, (count, 1)) * (places[others] - places[origins])
+    for _ in range(_STEPS_TO_NEIGHBOURS):
+        others = neighbours[origins, random.integers(neighbours.shape[1], size=count)]
+        new = new + random.uniform(*_STEP_RANGE, (count, 1)) * (places[others] - places[origins])
     new = new.clip(0, 1)
     return new, Interpolation(places, stretch).through(values)(new)
