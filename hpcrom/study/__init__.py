@@ -1,1 +1,1 @@
-"""The study file, its expressions and its parameter domain."""
+"""The study file, the domain of its parameters, and tables of points."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcrom.errors import InputError, KeyedError, blaming, unknown
 from hpcrom.study import designs
-from hpcrom.study.designs import probe_points
+from hpcrom.study.designs import check_finite, probe_points
 from hpcrom.study.domain import Array, Domain
 from hpcrom.study.schema import STATE, Boundary, BranchSection, Study
 from hpcrom.study.text import meant
@@ -42,23 +42,11 @@ def spread_points(study: Study, count: int, seed: int = 0) -> Array:
     return designs.spread_points(study.reach, count, seed)
 
 
-def in_reach(study: Study, shares: Array) -> Array:
-    return study.reach.from_scaled(shares)
-
-
 def coefficient(source: str | float, domain: Domain) -> Expression:
     """Parse an expression that may hold only parameters, and must be finite over the domain."""
     expression = _expression(source, domain.names)
     check_finite(expression, domain)
     return expression
-
-
-def check_finite(expression: Expression, domain: Domain) -> None:
-    """Raise an InputError if a function of the parameters is not finite on a grid of the domain."""
-    points = probe_points(domain)
-    bad = ~np.isfinite(domain.evaluate([expression], points)[:, 0])
-    if bad.any():
-        raise InputError(f"it has no finite value at {domain.describe(points[bad][0])}")
 
 
 def check_conditions(study: Study) -> None:

@@ -5,7 +5,9 @@ import math
 
 import numpy as np
 
+from hpcrom.errors import InputError
 from hpcrom.study.domain import Array, Domain
+from hpcrom.symbolic.expressions import Expression
 
 _PROBES_PER_AXIS = {1: 201, 2: 21, 3: 9, 4: 3, 5: 3, 6: 3, 7: 3, 8: 3}
 """By the number of parameters. With more of them, only the corners are probed."""
@@ -49,6 +51,14 @@ def probe_points(domain: Domain) -> Array:
     """Return a grid over the domain, (n, d), on which to check the values of a coefficient."""
     side = _PROBES_PER_AXIS.get(len(domain), 2)
     return domain.from_scaled(product(np.linspace(0, 1, side), len(domain)))
+
+
+def check_finite(expression: Expression, domain: Domain) -> None:
+    """Raise an InputError unless a function of the parameters is finite at all `probe_points`."""
+    points = probe_points(domain)
+    bad = ~np.isfinite(domain.evaluate([expression], points)[:, 0])
+    if bad.any():
+        raise InputError(f"it has no finite value at {domain.describe(points[bad][0])}")
 
 
 def spread_points(domain: Domain, count: int, seed: int = 0) -> Array:

@@ -7,7 +7,6 @@ from collections.abc import Collection
 from pathlib import Path
 
 from hpcrom.errors import InputError
-from hpcrom.errors import excerpt as excerpt
 
 _NARROW_ENCODINGS = ["utf_8", "cp1252", "latin_1"]
 """In order of preference. The last takes the five bytes that Windows-1252 leaves undefined."""

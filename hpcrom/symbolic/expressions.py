@@ -17,7 +17,6 @@ import numpy as np
 
 from hpcrom.errors import InputError
 from hpcrom.symbolic.graph import UNIT, Graph, Program
-from hpcrom.symbolic.operations import ARITHMETIC as ARITHMETIC
 from hpcrom.symbolic.operations import (
     POINTWISE,
     Operations,

@@ -1,14 +1,17 @@
 """Integrands as data, against exact derivatives."""
 
 import json
+import weakref
 
 import numpy as np
 import pytest
 from scipy import special
 
 from hpcrom.rom.operators.sampled_integrand import SampledIntegrand, Samples
-from hpcrom.symbolic.graph import Graph
+from hpcrom.symbolic.expressions import Expression
+from hpcrom.symbolic.graph import Graph, Program
 from hpcrom.symbolic.integrands import Integrand
+from hpcrom.symbolic.operations import NUMPY
 from hpcrom.symbolic.parser import parse
 
 
@@ -59,3 +62,27 @@ def test_a_stored_sample_has_the_exact_jacobian_singly_and_in_batches():
     exact = np.stack([first, second], axis=1).reshape(8, 3)
     assert sample.linearize(x[2], {"k": 0.5})[1] == pytest.approx(exact)
     assert sample.linearize(x, {"k": np.full((5, 1), 0.5)})[1][2] == pytest.approx(exact)
+
+
+def test_a_run_frees_what_it_has_used_and_keeps_its_outputs():
+    made = []
+
+    def sine(values):
+        assert sum(ref() is not None for ref in made) <= 2  # The first output, and the operand.
+        result = np.sin(values)
+        made.append(weakref.ref(result))
+        return result
+
+    u = np.linspace(0, 1, 3)
+    program = program_of("sin(u)", "sin(sin(sin(sin(sin(u))))) + sin(u)")
+    first, second = program({"u": u}, {**NUMPY, "sin": sine})
+    assert len(made) == 5
+    assert first == pytest.approx(np.sin(u))
+    assert second == pytest.approx(np.sin(np.sin(np.sin(np.sin(first)))) + first)
+
+
+def test_the_stored_forms_keep_their_meaning():
+    tree = json.loads('["/", ["negative", ["name", "a"]], ["**", ["name", "b"], ["number", 2.0]]]')
+    assert Expression.from_stored(tree).scalar({"a": 8, "b": 2}) == -2
+    nodes = json.loads('[["name", "u"], ["number", 3.0], ["-", 1, 0], ["*", 2, 2]]')
+    assert Program(nodes, [3, 2])({"u": 1.0}) == [4, 2]

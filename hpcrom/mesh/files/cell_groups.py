@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcrom.errors import InputError, KeyedError, unknown
 from hpcrom.mesh.cells import equal_rows
-from hpcrom.mesh.files.raw import Block, RawMesh
+from hpcrom.mesh.files.raw import ElementBlock, RawMesh
 from hpcrom.mesh.materials import NO_MATERIAL
 from hpcrom.parallel.groups import Comm, allreduce
 from hpcrom.parallel.slices import distinct, meeting
@@ -19,14 +19,14 @@ ALL = "all"
 NO_GROUP = -1
 
 
-def physical_groups(raw: RawMesh, dimension: int) -> dict[str, list[Block]]:
+def physical_groups(raw: RawMesh, dimension: int) -> dict[str, list[ElementBlock]]:
     """Return the blocks of each physical group of one dimension, first by name, then by number."""
-    numbered: dict[int, list[Block]] = defaultdict(list)
+    numbered: dict[int, list[ElementBlock]] = defaultdict(list)
     for block in raw.blocks:
         if block.dimension == dimension and block.group is not None and block.count:
             numbered[block.group].append(block)
     by_number = {str(number): numbered[number] for number in sorted(numbered)}
-    by_name: dict[str, list[Block]] = defaultdict(list)
+    by_name: dict[str, list[ElementBlock]] = defaultdict(list)
     for number in sorted(numbered):
         name = raw.names.get((dimension, number))
         if name in by_number and name != str(number):
@@ -38,7 +38,7 @@ def physical_groups(raw: RawMesh, dimension: int) -> dict[str, list[Block]]:
 
 def subdomain_blocks(
     comm: Comm, raw: RawMesh, dimension: int, subdomain: str | None
-) -> list[Block]:
+) -> list[ElementBlock]:
     """Collective. Return the blocks of the cells of a physical group, or of `ALL`.
 
     With no `subdomain` all cells are taken too, unless the file has several to choose from.
@@ -95,7 +95,7 @@ def groups_of_cells(comm: Comm, raw: RawMesh, shape: str, cells: Indices) -> Ind
 
 
 def materials_of_cells(
-    cell_groups: Indices, groups: dict[str, list[Block]], materials: Sequence[str | None]
+    cell_groups: Indices, groups: dict[str, list[ElementBlock]], materials: Sequence[str | None]
 ) -> Indices:
     """Return for each cell the position of the first material whose physical group holds it.
 
@@ -114,7 +114,7 @@ def materials_of_cells(
     return labels
 
 
-def _count(comm: Comm, blocks: list[Block]) -> int:
+def _count(comm: Comm, blocks: list[ElementBlock]) -> int:
     """Collective. Return the number of distinct elements in these blocks."""
     count = 0
     for width in sorted({block.nodes.shape[1] for block in blocks}):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcrom.errors import InputError, excerpt
-from hpcrom.mesh.files.raw import Block, RawMesh, leading_records, split_by_group
+from hpcrom.mesh.files.raw import ElementBlock, RawMesh, leading_records, split_by_group
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.text import decode
 
@@ -269,7 +269,7 @@ def _nodes_2(body: bytes, layout: _Layout) -> tuple[Indices, Array]:
     return records["number"].astype(np.int64), records["point"].astype(np.float64)
 
 
-def _elements_2(body: bytes, layout: _Layout) -> list[Block]:
+def _elements_2(body: bytes, layout: _Layout) -> list[ElementBlock]:
     """Parse $Elements of format 2.2, in which the first tag of an element is its physical group.
 
     In text, a record is (number, type, count of tags, tags, nodes). In binary, it is (type, count
@@ -337,7 +337,7 @@ def _nodes_4(numbers: _Numbers) -> tuple[Indices, Array]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], list[int]]) -> list[Block]:
+def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], list[int]]) -> list[ElementBlock]:
     """Parse $Elements of format 4.1 into a block for each entity and each of its `groups`."""
     blocks = []
     entities = numbers.take("size", 4)[0]
@@ -346,13 +346,15 @@ def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], list[int]]) -> 
         shape, width = _element(code)
         count = numbers.one("size")
         nodes = numbers.take("size", count * (1 + width)).reshape(-1, 1 + width)[:, 1:]
-        tagged = [Block(shape, nodes, group) for group in groups.get((dimension, entity), [])]
-        blocks += tagged or [Block(shape, nodes)]
+        tagged = [
+            ElementBlock(shape, nodes, group) for group in groups.get((dimension, entity), [])
+        ]
+        blocks += tagged or [ElementBlock(shape, nodes)]
     numbers.finish()
     return blocks
 
 
-def _renumbered(blocks: list[Block], numbers: Indices) -> list[Block]:
+def _renumbered(blocks: list[ElementBlock], numbers: Indices) -> list[ElementBlock]:
     """Return blocks that refer to positions among the sorted node numbers, which may have gaps."""
     repeated = numbers[1:][np.diff(numbers) == 0]
     if len(repeated):

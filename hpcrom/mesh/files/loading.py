@@ -26,7 +26,7 @@ from hpcrom.mesh.files.geometry import (
     node_order,
 )
 from hpcrom.mesh.files.gmsh import parse_msh
-from hpcrom.mesh.files.raw import SHAPES, Block, RawMesh, aligned
+from hpcrom.mesh.files.raw import SHAPES, ElementBlock, RawMesh, aligned
 from hpcrom.mesh.files.xdmf import WHOLE, Share, parse_xdmf
 from hpcrom.mesh.grid import build_grid
 from hpcrom.mesh.materials import with_materials
@@ -159,7 +159,7 @@ def _build(
     return mesh
 
 
-def _common_shape(blocks: list[Block]) -> str:
+def _common_shape(blocks: list[ElementBlock]) -> str:
     """Return the shape of these cells. They must all have the same shape and order."""
     shapes = sorted({block.shape for block in blocks})
     if len(shapes) > 1 or shapes[0] not in VERTEX_ORDER:
@@ -173,7 +173,7 @@ def _common_shape(blocks: list[Block]) -> str:
     return shapes[0]
 
 
-def _joined(comm: Comm, blocks: list[Block]) -> Indices:
+def _joined(comm: Comm, blocks: list[ElementBlock]) -> Indices:
     """Collective. Return this rank's even slice of the elements of one block after the other."""
     places = []
     first = 0

@@ -28,7 +28,7 @@ SHAPES = {
 
 
 @dataclass(frozen=True)
-class Block:
+class ElementBlock:
     """Elements of one shape in one physical group, or in none.
 
     An element of several groups stands in several blocks.
@@ -72,7 +72,7 @@ class RawMesh:
     """
 
     points: Array
-    blocks: list[Block]
+    blocks: list[ElementBlock]
     higher_nodes: dict[str, str]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     periodic: list[tuple[int, Array]] = field(default_factory=list)
@@ -101,10 +101,12 @@ def aligned(comm: Comm, raw: RawMesh | None) -> RawMesh:
     return replace(raw or empty_mesh, blocks=blocks)
 
 
-def split_by_group(shape: str, nodes: Indices, tags: Indices, untagged: int | None) -> list[Block]:
+def split_by_group(
+    shape: str, nodes: Indices, tags: Indices, untagged: int | None
+) -> list[ElementBlock]:
     """Return a block for each value of the elements' tags. The value `untagged` means no group."""
     return [
-        Block(shape, nodes[tags == tag], None if tag == untagged else tag)
+        ElementBlock(shape, nodes[tags == tag], None if tag == untagged else tag)
         for tag in np.unique(tags).tolist()
     ]
 

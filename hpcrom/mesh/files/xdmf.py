@@ -17,7 +17,7 @@ import numpy as np
 
 from hpcrom.errors import InputError, excerpt
 from hpcrom.mesh.files.datasets import open_dataset
-from hpcrom.mesh.files.raw import Block, RawMesh, leading_records, split_by_group
+from hpcrom.mesh.files.raw import ElementBlock, RawMesh, leading_records, split_by_group
 from hpcrom.parallel.slices import even_offsets
 from hpcrom.study.domain import Indices
 from hpcrom.study.text import decode
@@ -188,7 +188,7 @@ def _read_hdf5(path: Path, dataset: str, first: int, end: int) -> Any:
         return array[first_row:end_row].ravel()[skipped : skipped + end - first]
 
 
-def _blocks(grid: Element, folder: Path, share: Share) -> list[Block]:
+def _blocks(grid: Element, folder: Path, share: Share) -> list[ElementBlock]:
     """Return one share of the elements of a <Grid>, with a block for each shape and tag."""
     topology = grid.findall("Topology")[0]
     written = topology.get("TopologyType", topology.get("Type", "")).lower()
@@ -215,7 +215,9 @@ def _blocks(grid: Element, folder: Path, share: Share) -> list[Block]:
     first_node = int(topology.get("BaseOffset", "0"))
     name, tags = _tags(grid, folder, count)
     if tags is None:
-        return [Block(shape, nodes - first_node, run=i) for i, (shape, nodes) in enumerate(runs)]
+        return [
+            ElementBlock(shape, nodes - first_node, run=i) for i, (shape, nodes) in enumerate(runs)
+        ]
     untagged = 0 if name == _GMSH_TAGS else None
     ends = np.cumsum([len(nodes) for _, nodes in runs])
     tags_by_run = np.split(tags.rows(1, share)[:, 0].astype(np.int64), ends)
