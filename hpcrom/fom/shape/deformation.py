@@ -69,7 +69,7 @@ class Deformation:
     @cached_property
     def orientation(self) -> float:
         """Collective. -1 if it mirrors most cells at all shapes. At only some, it folds them."""
-        thetas = self.amplitudes(self.design.telling)
+        thetas = self.amplitudes(self.design.representative)
         votes = np.zeros(len(thetas))
         for patch in self.patches(0):
             columns = [self.values(patch, (axis,)) for axis in range(self.space.data.dimension)]

@@ -71,7 +71,7 @@ class _Points:
 def check_cells(deformation: Deformation) -> Distortion:
     """Refuses one that folds or flattens a cell."""
     comm, domain, design = deformation.space.comm, deformation.domain, deformation.design
-    theta, worst, least = deformation.amplitudes(design.telling), [], 1.0
+    theta, worst, least = deformation.amplitudes(design.representative), [], 1.0
     for points in _all_points(deformation):
         margins, volumes = points.margins(theta)
         worst.append(points.only(np.unique(margins.argmin(axis=0))))
@@ -98,8 +98,8 @@ def _least_margin(deformation: Deformation, points: _Points) -> tuple[float, Arr
     """Of these points over all shapes, with its place and its mu."""
     design, count = deformation.design, len(deformation.design.axes)
     margins = np.hstack([points.margins(part)[0] for part in np.array_split(design.theta, 16)])
-    best = design.shares[margins.round(9).min(axis=0).argmin()]
-    step = 2 * len(design.shares) ** (-1 / max(count, 1))
+    best = design.scaled[margins.round(9).min(axis=0).argmin()]
+    step = 2 * len(design.scaled) ** (-1 / max(count, 1))
     moves = np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
     for _ in range(_TRIES):
         tried = (best + step * moves).clip(0, 1)

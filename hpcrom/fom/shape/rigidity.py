@@ -28,7 +28,7 @@ def check_rigid_parts(
     """`slip_walls` has the number of each such boundary, by name."""
     space, domain = deformation.space, deformation.domain
     seams = [list(_seam(deformation, pairing)) for pairing in pairings]
-    for mu in deformation.design.telling:
+    for mu in deformation.design.representative:
         moved, where = deformation.space_at(mu), domain.describe(mu)
         low, high = bounding_box(space.comm, moved.corners.reshape(-1, space.data.dimension))
         slack = _ROUNDING * (high - low).max()
