@@ -10,10 +10,10 @@ from typing import Any
 
 import ufl
 
+from hpcrom.errors import blaming
 from hpcrom.fom.conditions.dirichlet import check_length
 from hpcrom.fom.forms.terms import WeakTerm
 from hpcrom.fom.symbols import Symbols
-from hpcrom.study.checks import blaming
 from hpcrom.study.schema import Study
 from hpcrom.symbolic.expressions import ONE, Expression
 

@@ -15,7 +15,7 @@ import ufl
 
 from hpcrom.equations.conditions import slip_sides, slip_walls
 from hpcrom.equations.loads import force_terms
-from hpcrom.errors import InputError
+from hpcrom.errors import InputError, KeyedError, blaming
 from hpcrom.fom.forms.builder import range_of
 from hpcrom.fom.forms.rules import with_dolfinx_degrees
 from hpcrom.fom.forms.terms import WeakTerm
@@ -23,7 +23,6 @@ from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
-from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.designs import spread_points
 from hpcrom.study.schema import Study
 from hpcrom.study.values import SHEAR_RATE

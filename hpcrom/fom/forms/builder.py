@@ -35,7 +35,7 @@ from hpcrom.fom.shape.pullback import PulledBack, scalars_of
 from hpcrom.fom.symbols import NOT_FINITE, Symbols
 from hpcrom.mesh.cells import bounding_box
 from hpcrom.parallel.groups import allreduce
-from hpcrom.study.checks import check_finite
+from hpcrom.study.designs import check_finite
 from hpcrom.study.domain import Array, Mask
 from hpcrom.symbolic.expressions import ONE, Expression
 from hpcrom.symbolic.graph import ZERO

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from hpcrom.fom.forms.trilinear import Block
+from hpcrom.fom.forms.trilinear import OperatorBlock
 from hpcrom.study.domain import Array, Indices
 
 Projector = Callable[[Array, Array], Array]
@@ -29,7 +29,7 @@ _LEAST_POINTS = 64
 """A matrix product over fewer rows or points than these would run far below the peak."""
 
 
-def projector_of(block: Block) -> Projector:
+def projector_of(block: OperatorBlock) -> Projector:
     """The faster way to the tensor of this block."""
     arguments = block.test, block.trial, block.frozen
     if all(len(argument.dofs) <= _FEW_NODES for argument in arguments):
@@ -37,7 +37,7 @@ def projector_of(block: Block) -> Projector:
     return partial(_by_points, block)
 
 
-def _by_points(block: Block, tests: Array, modes: Array) -> Array:
+def _by_points(block: OperatorBlock, tests: Array, modes: Array) -> Array:
     """At each point, the flux of d^k v_p is the L x L matrix sum_l B_kl(V_j) d^l V_kp."""
     size = modes.shape[1]
     # The points of all cells become the first axis.
@@ -76,7 +76,7 @@ class _ByNodes:
     It then applies them to all modes V_k, and multiplies the results by the tests.
     """
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: OperatorBlock) -> None:
         self._block = block
         self._summing, self._groups = _sparsity(
             block.test.dofs.transpose(2, 0, 1), block.trial.dofs.transpose(2, 0, 1)

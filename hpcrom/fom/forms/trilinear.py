@@ -24,7 +24,7 @@ _Operator = dict[tuple[Axes, Axes, Slot], Any]
 """The factor of each product of a derivative of v, a derivative of b and a slot of a."""
 
 
-def blocks_of(patch: Patch, factors: dict[Monomial, Any]) -> list["Block"]:
+def blocks_of(patch: Patch, factors: dict[Monomial, Any]) -> list["OperatorBlock"]:
     """The blocks of the integrand sum_str factors[s, t, r] v_s a_t b_r.
 
     Pairs of components share a block if their factors are the same objects.
@@ -42,7 +42,7 @@ def blocks_of(patch: Patch, factors: dict[Monomial, Any]) -> list["Block"]:
         terms = frozenset((key, id(factor)) for key, factor in operator.items())
         _, pairs = shared.setdefault((field_of(test), field_of(trial), terms), (operator, []))
         pairs.append((test, trial))
-    return [Block(patch, operator, pairs) for operator, pairs in shared.values()]
+    return [OperatorBlock(patch, operator, pairs) for operator, pairs in shared.values()]
 
 
 class Argument:
@@ -69,7 +69,7 @@ class Argument:
         return values.reshape(derivatives, points, *nodal.shape[1:])
 
 
-class Block:
+class OperatorBlock:
     """One operator, with the pairs of components between which it acts.
 
     Attributes:

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from hpcrom.errors import InputError
+from hpcrom.errors import InputError, blaming
 from hpcrom.fom.forms.general import GeneralTerm
 from hpcrom.fom.forms.projected import ProjectedPoints
 from hpcrom.fom.outputs import Functional
 from hpcrom.parallel.groups import allreduce
 from hpcrom.rom.operators.sampled_integrand import SampledIntegrand
-from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array
 
 _MOST_VALUES = 3_000_000

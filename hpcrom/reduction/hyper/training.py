@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcrom.errors import InputError
+from hpcrom.errors import InputError, blaming
 from hpcrom.fom.forms.general import GeneralTerm
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
@@ -25,7 +25,6 @@ from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.operators.sampled_integrand import Integral, SampledIntegrand, Samples
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.scales import reciprocal
-from hpcrom.study.checks import blaming
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.schema import DEFAULT_TOLERANCE
 from hpcrom.symbolic.graph import Graph
