@@ -63,6 +63,7 @@ class Patient(io.FileIO):
         return size
 
     def truncate(self, size: int | None = None) -> int:
+        """Resize the file, and keep any error for later."""
         try:
             return super().truncate(size)
         except OSError as error:
@@ -70,6 +71,7 @@ class Patient(io.FileIO):
             return 0
 
     def close(self) -> None:
+        """Close the file, and then raise the error that was kept, if any."""
         error = self._error
         self._error = None
         super().close()

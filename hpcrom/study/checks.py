@@ -145,6 +145,7 @@ def _check_formulas(study: Study) -> None:
     def check(
         key: tuple[str, ...], sources: Iterable[str | float], spatial: tuple[str, ...]
     ) -> None:
+        """Check the formulas of one key, which may hold the parameters and the `spatial` names."""
         with blaming(*key):
             for source in sources:
                 expression = _expression(source, domain.names + spatial)

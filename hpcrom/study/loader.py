@@ -120,6 +120,7 @@ def locate_error(source: str | Path, overrides: Sequence[str], error: KeyedError
 
 
 def _with_sections_respelt(settings: Json) -> Json:
+    """Return a copy of the settings with the schema's spelling of the keys at the top."""
     try:
         return respelt(settings, Study.fixed_keys())
     except SpellingError as error:

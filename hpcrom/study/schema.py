@@ -443,6 +443,7 @@ class Study(Section):
 
     @property
     def domain(self) -> Domain:
+        """The box of the parameters, in the order of the study."""
         return Domain(
             tuple(
                 Parameter(name, *section.range, log=section.scale == "log", focus=section.focus)

@@ -33,8 +33,9 @@ _PLAIN_FORMS = re.compile(
     r"|(?P<minus>[\u2212\u2013])"
     r"|(?P<truth>=\s*+(?i:true|false)\b)"
 )
+"""What a word processor or a habit puts into TOML, and the strings in which it may stay."""
 _LIMITS = {
-    rf"""(?:\.\s*+[\w"'-]++\s*+){{{MAX_KEY_PARTS}}}""": f"a key may have {MAX_KEY_PARTS} parts",
+    rf"(?:\.\s*+[\w-]++\s*+){{{MAX_KEY_PARTS}}}": f"a key may have {MAX_KEY_PARTS} parts",
     rf"(?:^|[=\[,])\s*+[-+]?\d\w{{{MAX_DIGITS}}}": f"a number may have {MAX_DIGITS} characters",
 }
 """What would take `tomllib` quadratic time, or overflow a float."""
@@ -79,7 +80,8 @@ def _read(text: str) -> tuple[Json, list[str]]:
     _check_limits(lines)
     while True:
         try:
-            settings = tomllib.loads("\n".join(lines))
+            # With a last quote to find, tomllib blames an unclosed ' on its own line.
+            settings = tomllib.loads("\n".join([*lines, "#'"]))
         except RecursionError:
             number = bisect.bisect_left(range(len(lines)), True, key=lambda n: _too_deep(lines[:n]))
             raise InputError(f"line {number}: its lists or tables are nested too deeply") from None
@@ -87,7 +89,7 @@ def _read(text: str) -> tuple[Json, list[str]]:
             cause, _, place = str(error).rpartition(" (at ")
             last = text.rstrip().count("\n") + 1
             found = re.match(r"line (\d+)", place)
-            number = min(int(found[1]), len(lines)) if found else last
+            number = min(int(found[1]), last) if found else last
             plain = _PLAIN_FORMS.sub(_plain_form, lines[number - 1])
             if plain == lines[number - 1]:
                 raise _explained(cause, plain.strip(), number) from None
@@ -123,10 +125,16 @@ def _explained(cause: str, line: str, number: int) -> InputError:
     return InputError(f"line {number}: cannot read '{excerpt(line, 60)}': {cause}")
 
 
+def _blanked(line: str) -> str:
+    """Return a line with "_" in the place of each string and of its comment."""
+    return re.sub(_STRING_OR_COMMENT, "_", line)
+
+
 def _check_limits(lines: list[str]) -> None:
-    for number, line in enumerate(lines, 1):
+    """Refuse the first line that exceeds one of the `_LIMITS`."""
+    for number, code in enumerate(map(_blanked, lines), 1):
         for pattern, limit in _LIMITS.items():
-            if re.search(pattern, line.partition("#")[0]):
+            if re.search(pattern, code):
                 raise InputError(f"line {number}: {limit}")
 
 
@@ -144,8 +152,7 @@ def _check_decimal_commas(lines: list[str]) -> None:
 
     It is known by a comma between two integers that lacks the space which another comma has.
     """
-    # Comments and strings are blanked, since a formula may well hold max(1,2).
-    code = "\n".join(re.sub(_STRING_OR_COMMENT, "_", line) for line in lines)
+    code = "\n".join(map(_blanked, lines))  # A formula may well hold max(1,2).
     for listed in _INNERMOST_LIST.finditer(code):
         pair = _TWO_INTEGERS.search(listed[0])
         if pair and re.search(r",\s", listed[0]):

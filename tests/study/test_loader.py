@@ -80,6 +80,7 @@ def test_encoding_and_line_ends_do_not_matter(load, encoding, newline):
         ("latin-hypercube", "Latin Hypercube"),
         ("false", "False"),
         ('"1 / (4 * Re)"', "\u201c1 / (4 * Re)\u201d"),
+        ('"1 / (4 * Re)"', "'1 / (4 * Re)\u2019"),
         ("-1]", "\N{MINUS SIGN}1]"),
         ("Re = ", "Re\N{NO-BREAK SPACE}=\t"),
         ("[5, 100]", "{ Range = [5,100] }"),
