@@ -7,20 +7,31 @@ from typing import Any
 import numpy as np
 
 from hpcrom._json import Json
-from hpcrom.analysis import lines
-from hpcrom.analysis.search import Found, Goal, Search, quantity
+from hpcrom.analysis.box import (
+    asked_ranges,
+    is_finite_number,
+    narrowed,
+    nothing_held,
+    regions_of,
+    require_stability,
+    unsettled_warnings,
+)
+from hpcrom.analysis.branch_slice import BranchSlice
+from hpcrom.analysis.search import Goal, Search, SearchPoint, quantity
 from hpcrom.errors import ConvergenceError, InputError, unknown
 from hpcrom.rom.answers import Solution, with_orbit_names
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model, one_thread
 from hpcrom.study.domain import Array, Domain
 
-# The true output is continuous, so it does take a value that the model jumps over between two
-# clusters. A jump beyond this share of the output's range pins down no such point.
-_JUMP = 1e-4
-# A reduced model bifurcates a little beside the full one, and its solves may fail in between.
-_SLIVER = 1e-3
+_LARGEST_JUMP = 1e-4
+"""The true output is continuous, so it does take a value that the model jumps over between two
+clusters. But a jump beyond this share of the output's range pins down no such point."""
+_BESIDE_BIFURCATION = 1e-3
+"""A share of the range. A reduced model bifurcates up to so far beside the full one, and its solves
+may fail in between."""
 _CONSTANT = 1e-11
+"""An output that varies by less than this share of itself is a constant."""
 _ADVICE = "; allow unstable states (--unstable, or unstable=True) to search them all"
 
 
@@ -50,9 +61,12 @@ class Optimization:
 
     def to_dict(self) -> Json:
         """As JSON values."""
-        nearest = None if self.nearest is None else self.nearest.to_dict()
-        found = {"solutions": [one.to_dict() for one in self.solutions], "nearest": nearest}
-        return vars(self) | found | {"reached": self.reached, "warnings": list(self.warnings)}
+        return vars(self) | {
+            "solutions": [solution.to_dict() for solution in self.solutions],
+            "nearest": None if self.nearest is None else self.nearest.to_dict(),
+            "warnings": list(self.warnings),
+            "reached": self.reached,
+        }
 
 
 @one_thread()
@@ -77,136 +91,196 @@ def optimize(
     `over` gives a parameter a range (low, high) or one number; the default is its trained range.
     With one free parameter, every point that hits a target is returned; with more, one per branch.
     """
-    domain, regions = model.data.domain, lines.regions_of(model, branch)
+    domain = model.data.domain
+    regions = regions_of(model, branch)
     kind, goal = _goal(model, minimize, maximize, target)
-    if periodic := goal.output == "period" and goal.output not in model.outputs:
+    of_period = goal.output == "period" and "period" not in model.outputs
+    if of_period:
         regions = {name: region for name, region in regions.items() if name in model.orbits}
         if not regions:
             raise InputError(f"the states of {branch} are steady, and have no period")
-    box = Domain(tuple(map(lines.narrowed, domain.parameters, lines.given(domain, over))))
-    if not unstable:
-        lines.require_stability(regions, _ADVICE)
+    box = Domain(tuple(map(narrowed, domain.parameters, asked_ranges(domain, over))))
+    stable = not unstable
+    if stable:
+        require_stability(regions, _ADVICE)
     method = Method(criterion=criterion, scope=scope, solver=solver)
     searches = [
-        Search(model, name, region, box, goal, not unstable, method)
+        Search(
+            model=model,
+            branch=name,
+            region=region,
+            box=box,
+            goal=goal,
+            stable=stable,
+            method=method,
+        )
         for name, region in regions.items()
     ]
     for search in searches:
         search.run()
-    failed = sum(search.failed for search in searches)
-    notes = [] if unstable else lines.left_out(lines.unsettled(model, branch, box.parameters))
-    solutions = [solution for search in searches for solution in _hits(search, notes)]
+
+    notes = unsettled_warnings(model, branch, box.parameters) if stable else []
+    solutions = [solution for search in searches for solution in _confirmed_hits(search, notes)]
     missed = goal.target is not None and not solutions
-    notes += [
-        f"{s.failed} of {s.solves} solves on {s.branch} failed; the search is blind where they lie"
-        for s in searches
-        if s.failed and (missed or s.blind > _SLIVER)
-    ]
-    if solutions:
-        return Optimization(kind, goal.output, goal.target, solutions, None, failed, notes)
-    candidates = [(search, found) for search in searches for found in search.bests + search.hits]
-    for search, found in sorted(candidates, key=lambda pair: goal.cost(pair[1].value)):
-        if (best := _solved(search, found)).converged:
-            notes += _edges(search, found)
-            solutions, nearest = ([best], None) if goal.target is None else ([], best)
-            return Optimization(kind, goal.output, goal.target, solutions, nearest, failed, notes)
-    if failed or candidates:
-        raise ConvergenceError("no solve within these bounds converged")
-    exists = not unstable and any(_any_state(search) for search in searches)
-    noun = "orbit" if periodic else "state"
-    raise lines.nothing_held(model, branch, box.parameters, exists, _ADVICE, noun)
+    for search in searches:
+        if search.failed and (missed or search.blind > _BESIDE_BIFURCATION):
+            notes.append(
+                f"{search.failed} of {search.solves} solves on {search.branch} failed; "
+                "the search is blind where they lie"
+            )
+    nearest = None
+    if not solutions:
+        best = _confirmed_best(searches, notes)
+        if best is None:
+            only_unstable = stable and any(_has_any_state(search) for search in searches)
+            noun = "orbit" if of_period else "state"
+            raise nothing_held(
+                model, branch, box.parameters, stable=only_unstable, advice=_ADVICE, noun=noun
+            )
+        if missed:
+            nearest = best
+        else:
+            solutions = [best]
+    return Optimization(
+        goal=kind,
+        output=goal.output,
+        target=goal.target,
+        solutions=solutions,
+        nearest=nearest,
+        failures=sum(search.failed for search in searches),
+        warnings=notes,
+    )
 
 
 def _goal(model: Model, minimize: Any, maximize: Any, target: Any) -> tuple[str, Goal]:
-    wishes = {"minimize": minimize, "maximize": maximize, "target": target}
-    asked = [(kind, wish) for kind, wish in wishes.items() if wish is not None]
-    if len(asked) != 1:
+    """Checks the user's three arguments. Returns the name of the given one, and its goal."""
+    arguments = {"minimize": minimize, "maximize": maximize, "target": target}
+    given = [kind for kind, argument in arguments.items() if argument is not None]
+    if len(given) != 1:
         raise InputError("give exactly one of minimize, maximize and target")
-    ((kind, output),), value = asked, None
+    kind = given[0]
+    output = arguments[kind]
+    value = None
     if kind == "target":
-        if not isinstance(target, Mapping) or [*map(lines.finite, target.values())] != [True]:
+        is_one_pair = isinstance(target, Mapping) and len(target) == 1
+        if not (is_one_pair and all(map(is_finite_number, target.values()))):
             raise InputError(f"a target is one output and one finite number, not {target!r:.60}")
-        ((output, value),) = ((name, float(number)) for name, number in target.items())
+        (output,) = target
+        value = float(target[output])
     if output not in model.quantities:
         if output in with_orbit_names(model.outputs):
             raise InputError(f"{output} belongs to periodic orbits, and this model has none")
         raise unknown("output", output, model.quantities)
-    size = _size(_known_values(model, output))
-    return kind, Goal(output, -1 if kind == "maximize" else 1, value, size)
+    sign = -1 if kind == "maximize" else 1
+    return kind, Goal(output, sign, value, size=_size(_known_values(model, output)))
 
 
 def _known_values(model: Model, name: str) -> Array:
-    """At the snapshots. Of an orbit's output the extremes count too, as its mean may be zero."""
-    snapshots, output = model.data.snapshots, name
-    if name not in model.outputs:
-        output = name.partition(".")[2]
+    """The values of a quantity at the snapshots.
+
+    For an output, or an extreme of one, the extremes of all orbits count, as a mean may be zero.
+    """
+    snapshots = model.data.snapshots
+    output = name if name in model.outputs else name.partition(".")[2]  # The period has none.
     parts = [snapshots.outputs[:, model.outputs.index(output)]] if output else []
+    names = [f"minima.{output}", f"maxima.{output}"] if output else [name]
     for branch in model.orbits:
         points = snapshots.points[snapshots.branches == model.data.number(branch)]
-        found = model.solve_many(points, branch).quantities()
-        parts += [found[f"minima.{output}"], found[f"maxima.{output}"]] if output else [found[name]]
+        quantities = model.solve_many(points, branch).quantities()
+        parts += [quantities[own] for own in names]
     return np.concatenate(parts)
 
 
 def _size(values: Array) -> float:
-    """The range of an output, which no offset changes; of a constant one, its magnitude."""
-    if not len(known := values[np.isfinite(values)]):
+    """The range of an output, which no offset changes. For a constant one it is its magnitude."""
+    known = values[np.isfinite(values)]
+    if not len(known):
         return 0.0
-    spread, largest = float(np.ptp(known)), float(abs(known).max())
+    spread = float(np.ptp(known))
+    largest = float(abs(known).max())
     return spread if spread > _CONSTANT * largest else largest
 
 
-def _solved(search: Search, found: Found) -> Solution:
+def _solved(search: Search, found: SearchPoint) -> Solution:
+    """The single solve that a user would make at this point."""
     return search.model.solve(search.box.named(found.point), search.branch, **search.method)
 
 
-def _hits(search: Search, notes: list[str]) -> list[Solution]:
-    """The hits, each checked by the solve that a user would make. Adds to `notes`."""
-    goal, free, solutions = search.goal, search.free, []
+def _confirmed_hits(search: Search, notes: list[str]) -> list[Solution]:
+    """The hits of a search that a single solve confirms. It adds its warnings to `notes`.
+
+    With several free parameters it returns only the one nearest to the middle of the box.
+    """
+    goal = search.goal
+    several = len(search.free) > 1
     hits = sorted(search.hits, key=lambda found: found.point.tolist())
-    if len(free) > 1:
+    if several:
         spans = search.box.parameters
-        hits.sort(key=lambda hit: sum((spans[i].to_scaled(hit.point[i]) - 0.5) ** 2 for i in free))
+        hits.sort(
+            key=lambda hit: sum((spans[i].to_scaled(hit.point[i]) - 0.5) ** 2 for i in search.free)
+        )
+    solutions = []
     for found in hits:
         solution = _solved(search, found)
         miss = goal.cost(quantity(solution, goal.output))
-        kept = miss <= goal.tolerance or (found.crossing and miss <= _JUMP * goal.size)
-        if found.crossing and not miss <= goal.tolerance:
+        if miss <= goal.tolerance:
+            solutions.append(solution)
+        elif found.crossing:
             notes.append(
                 f"on {search.branch}, the model's {goal.output} jumps over the target at "
                 f"{search.box.describe(found.point)}, and misses it there by {miss:.1e}"
             )
-        if kept:
-            solutions.append(solution)
-            if len(free) > 1:
-                notes.append(
-                    f"with several free parameters, the hit on {search.branch} is one of many"
-                )
-                break
+            if miss <= _LARGEST_JUMP * goal.size:
+                solutions.append(solution)
+        if several and solutions:
+            notes.append(f"with several free parameters, the hit on {search.branch} is one of many")
+            break
     if solutions and search.flat:
         notes.append(f"{goal.output} is at the target all along a stretch of {search.branch}")
     return solutions
 
 
-def _edges(search: Search, found: Found) -> list[str]:
-    """A design on the brink of a bifurcation is seldom what its designer had in mind."""
-    whole = [search.line(found.point, axis) for axis in search.free]
-    brinks = [(whole, False, "ends")]
-    if search.stable:
-        brinks.append(
-            ([line.settled() for line in whole], False, "is no longer known to be stable")
-        )
-        brinks.append((whole, True, "loses its stability"))
-    for crossing, stable, what in brinks:
-        for line in crossing:
-            axis = line.axis
-            trained = line.domain.parameters[axis]
-            around = trained.to_scaled(found.point[axis]) + np.array([-_SLIVER, _SLIVER])
-            values = trained.from_scaled(around).clip(line.span.low, line.span.high)
-            if not line.holds(values, stable).all():
-                return [f"this point lies at or next to where branch {search.branch} {what}"]
-    return []
+def _confirmed_best(searches: list[Search], notes: list[str]) -> Solution | None:
+    """The best point of all searches at which a single solve converges. It adds to `notes`.
+
+    It is None if there was no state to solve for. If all solves failed, it raises ConvergenceError.
+    """
+    candidates = [(search, found) for search in searches for found in search.bests + search.hits]
+    for search, found in sorted(candidates, key=lambda pair: pair[0].cost_of(pair[1])):
+        solution = _solved(search, found)
+        if solution.converged:
+            notes += _edge_warnings(search, found)
+            return solution
+    if candidates or any(search.failed for search in searches):
+        raise ConvergenceError("no solve within these bounds converged")
+    return None
 
 
-def _any_state(search: Search) -> bool:
-    return any(line.stretches(stable=False) for line in search.grid())
+def _edge_warnings(search: Search, found: SearchPoint) -> list[str]:
+    """One warning if the branch ends or loses its stability next to this point, or else none.
+
+    A design on the brink of a bifurcation is seldom what its designer had in mind.
+    """
+
+    def ends_here(branch_slice: BranchSlice, stable: bool) -> bool:
+        trained = branch_slice.domain.parameters[branch_slice.axis]
+        here = trained.to_scaled(found.point[branch_slice.axis])
+        beside = trained.from_scaled(here + np.array([-_BESIDE_BIFURCATION, _BESIDE_BIFURCATION]))
+        beside = beside.clip(branch_slice.span.low, branch_slice.span.high)
+        return not branch_slice.holds(beside, stable).all()
+
+    slices = [search.slice_through(found.point, axis) for axis in search.free]
+    if any(ends_here(own, stable=False) for own in slices):
+        what = "ends"
+    elif search.stable and any(ends_here(own.settled(), stable=False) for own in slices):
+        what = "is no longer known to be stable"
+    elif search.stable and any(ends_here(own, stable=True) for own in slices):
+        what = "loses its stability"
+    else:
+        return []
+    return [f"this point lies at or next to where branch {search.branch} {what}"]
+
+
+def _has_any_state(search: Search) -> bool:
+    """Whether the branch exists anywhere in the box, stable or not."""
+    return any(branch_slice.intervals(stable=False) for branch_slice in search.grid())

@@ -1,57 +1,76 @@
 """Searches one branch for the least value of an output, or for a given value.
 
-The work is done on lines along one parameter, by bracketing. That needs no smoothness, so neither
+The work is done on slices along one parameter, by bracketing. That needs no smoothness, so neither
 the jump at a cluster's border nor the infinite slope at a bifurcation can stall it. With several
-free parameters, SLSQP proposes the points through which further lines are drawn.
+free parameters, SLSQP proposes the points through which further slices are drawn.
+
+What is known along a slice is a *table* with a row for each solve, in rising order of the varying
+parameter. Its columns are that parameter, the output, and the output's slope. A solve that has
+failed has NaN in the last two.
 """
 
 import itertools
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq, minimize
 
-from hpcrom.analysis.lines import Line, runs, spaced
+from hpcrom.analysis.box import corners, spaced
+from hpcrom.analysis.branch_slice import BranchSlice, runs
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model
 from hpcrom.rom.stability.regions import Region
 from hpcrom.study.domain import Array, Domain
 
-# Values of each other parameter at which lines are drawn, by the number of free parameters.
-_LINES = {2: 9, 3: 5, 4: 3}
-_SCAN, _SCAN_PER_SNAPSHOT = 65, 4
-_TURNS, _STARTS, _ROUNDS = 16, 3, 4
-# SLSQP keeps this far, in the chart, from a bifurcation, where the Jacobian is singular.
+_PLACE, _VALUE, _SLOPE = range(3)
+"""The columns of a table."""
+_GRID_VALUES = {2: 9, 3: 5, 4: 3}
+"""By the number of free parameters, how many values of each the first slices have. More have 2."""
+_SCAN = 65
+"""The first solves on an interval of a slice. With one free parameter there are twice as many."""
+_SCAN_PER_SNAPSHOT = 4
+"""With one free parameter there are also at least so many for each snapshot of the branch."""
+_BESIDE_ENDS = np.array([1e-10, 1e-8, 1e-6])
+"""Further solves lie at these shares of an interval from its ends."""
+_SPARES = 8
+"""So many of an interval's best points are kept. On a bifurcation, round-off decides whether a
+solve converges when it is repeated."""
+_MOST_BRACKETS = 16
+"""Of the zeros of the slope in a table, and of the borders of failures, so many are refined."""
+_ROUNDS = 4
+"""Of the refinement beside failures, and of each descent."""
+_STARTS = 3
+_STARTS_APART = 0.2
+"""So many descents start from points that differ by this share of the box in some parameter."""
 _MARGIN = 1e-3
-_STEP = 1e-6
-# On a bifurcation, round-off decides whether a solve converges when it is repeated,
-# so the best point of a stretch has spares close by.
-_SPARES, _BESIDE_ENDS = 8, np.array([1e-10, 1e-8, 1e-6])
+"""SLSQP keeps this far, in the chart, from a bifurcation, where the Jacobian is singular."""
+_FAILED_COST = 1e3
+"""What SLSQP is told of a solve that fails. Its other costs are of order 1."""
+_DIFFERENCE_STEP = 1e-6
 
 
-class _Unsolved(Exception):
-    """A solve failed inside one of SciPy's loops."""
+class _SolveFailed(Exception):
+    """A solve has failed inside one of SciPy's loops."""
 
 
 def quantity(answer: Any, name: str) -> Any:
-    """Of a `Solution` or of `Solutions`."""
+    """The value of an output or another quantity in a `Solution`, or its array in `Solutions`."""
     values = answer.quantities()
     return values[_own_name(name, values)]
 
 
 def _own_name(name: str, known: Container[str]) -> str:
-    """A steady output is its own minimum and maximum."""
+    """The name among those `known`. A steady output is its own "minima.NAME" and "maxima.NAME"."""
     return name if name in known else name.partition(".")[2]
 
 
 @dataclass(frozen=True)
 class Goal:
-    """The least of `sign` * output or, with a `target`, of the distance from it.
+    """The least of `sign` times an output or, with a `target`, of the output's distance from that.
 
-    A value within `tolerance` of the target hits it. `size` is how much the output varies.
+    `size` is how much the output varies over the model.
     """
 
     output: str
@@ -61,33 +80,41 @@ class Goal:
 
     @property
     def tolerance(self) -> float:
+        """A value within this distance of the target hits it."""
         # An offset, as of a temperature in kelvin, adds round-off alone.
         target = abs(self.target or 0)
         return 1e-7 * min(target, self.size + 1e-6 * target) + 1e-12 * self.size
 
     def cost(self, values: Any) -> Any:
+        """What is to be least, for one value of the output or an array of them."""
         return self.sign * values if self.target is None else abs(values - self.target)
 
 
 @dataclass(frozen=True)
-class Found:
-    """`crossing`: the output lies on both sides of the target within round-off of this point."""
+class SearchPoint:
+    """A point, (parameters,), and the output's value there.
+
+    At a `crossing`, the output lies on both sides of the target within round-off of the point.
+    """
 
     point: Array
     value: float
     crossing: bool = False
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Search:
-    """`run` fills in the attributes after `method`.
+    """The search on one branch. `run` fills in the attributes after `method`.
 
     Attributes:
-        box: the range of each parameter; a fixed one has low == high.
-        bests: the best few points of each stretch that was looked at.
+        region: where the branch exists, and where it is stable.
+        box: the range of each parameter. A fixed one has low == high.
+        stable: whether only the states that are known to be stable count.
+        bests: the best few points of each interval that was scanned.
         hits: the points that hit or cross the target.
-        flat: whether the output equals the target all along some stretch, of which one hit is kept.
-        blind: the widest run of failed solves on a line, as a share of the trained range.
+        flat: whether the output equals the target all along some interval. One hit stands for it.
+        blind: the widest run of failed solves on a slice, as a share of the trained range.
+        solves, failed: how many solves were made, and how many of them failed.
     """
 
     model: Model
@@ -97,8 +124,8 @@ class Search:
     goal: Goal
     stable: bool
     method: Method
-    bests: list[Found] = field(default_factory=list)
-    hits: list[Found] = field(default_factory=list)
+    bests: list[SearchPoint] = field(default_factory=list)
+    hits: list[SearchPoint] = field(default_factory=list)
     flat: bool = False
     blind: float = 0.0
     solves: int = 0
@@ -106,200 +133,257 @@ class Search:
 
     @property
     def free(self) -> list[int]:
+        """The numbers of the parameters that may vary."""
         return [i for i, span in enumerate(self.box.parameters) if span.low < span.high]
 
     def run(self) -> None:
-        for line in self.grid():
-            self._scan(line)
+        for branch_slice in self.grid():
+            self._scan(branch_slice)
         if len(self.free) > 1:
             for start in self._starts():
                 self._descend(start)
 
-    def grid(self) -> Iterator[Line]:
-        """Lines along each free parameter, the edges of the box among them."""
+    def grid(self) -> Iterator[BranchSlice]:
+        """The first slices: a grid along each free parameter, with the edges of the box."""
         free = self.free
-        shares = np.linspace(0, 1, _LINES.get(len(free), 2))
+        shares = np.linspace(0, 1, _GRID_VALUES.get(len(free), 2))
         for axis in free or [0]:
             values = [
                 spaced(span, shares) if i in free and i != axis else [span.low]
                 for i, span in enumerate(self.box.parameters)
             ]
-            yield from (self.line(np.array(point), axis) for point in itertools.product(*values))
+            for point in itertools.product(*values):
+                yield self.slice_through(np.array(point), axis)
 
-    def line(self, point: Array, axis: int) -> Line:
-        return Line(self.model.data.domain, self.region, point, axis, self.box.parameters[axis])
+    def slice_through(self, point: Array, axis: int) -> BranchSlice:
+        """The slice of the box through a point, along parameter number `axis`."""
+        span = self.box.parameters[axis]
+        return BranchSlice(self.model.data.domain, self.region, point, axis, span)
+
+    def cost_of(self, found: SearchPoint) -> float:
+        return float(self.goal.cost(found.value))
 
     def _evaluate(self, points: Array) -> tuple[Array, Array]:
-        """The output, NaN where there is none, and its gradient: (points, parameters)."""
+        """The output at each point, NaN where there is none, and its gradient by the parameters."""
         answers = self.model.solve_many(points, self.branch, derivatives=True, **self.method)
+        assert answers.derivatives is not None
         values = quantity(answers, self.goal.output)
         self.solves += int(answers.exists.sum())
         self.failed += int((answers.exists & ~np.isfinite(values)).sum())
-        slopes = (answers.derivatives or {})[_own_name(self.goal.output, answers.quantities())]
+        slopes = answers.derivatives[_own_name(self.goal.output, answers.derivatives)]
         return np.where(np.isfinite(values), values, np.nan), np.column_stack([*slopes.values()])
 
-    def _scan(self, line: Line) -> list[Found]:
-        """Returns the best few points of each stretch of the line."""
-        count, before = _SCAN, len(self.bests)
+    def _tabulate(self, branch_slice: BranchSlice, places: Any) -> Array:
+        """The table of the solves at these values of the varying parameter."""
+        values, slopes = self._evaluate(branch_slice.points(np.asarray(places)))
+        return np.column_stack([places, values, slopes[:, branch_slice.axis]])
+
+    def _scan(self, branch_slice: BranchSlice) -> list[SearchPoint]:
+        """Adds to `bests` and `hits` what each interval of the slice has. Returns the new bests."""
+        count = _SCAN
         if len(self.free) == 1:
             snapshots = self.model.data.snapshots.branches == self.model.data.number(self.branch)
-            count = max(2 * count, _SCAN_PER_SNAPSHOT * int(snapshots.sum()) + 1)
-        # Crowded at the ends, as in `Region.chart`: a square root there becomes a straight line.
+            count = max(2 * _SCAN, _SCAN_PER_SNAPSHOT * int(snapshots.sum()) + 1)
+        # Chebyshev points, on which a square root at either end becomes a straight line.
         shares = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, count))
         shares = np.concatenate([shares, _BESIDE_ENDS, 1 - _BESIDE_ENDS])
-        for low, high in line.stretches(self.stable):
-            places = np.unique(spaced(replace(line.span, low=low, high=high), shares))
-            table = self._up_to_failures(line, self._tabulate(line, places))
-            if np.isnan(table[:, 1]).all():
+        bests: list[SearchPoint] = []
+        for low, high in branch_slice.intervals(self.stable):
+            places = np.unique(spaced(replace(branch_slice.span, low=low, high=high), shares))
+            table = self._refined_beside_failures(
+                branch_slice, self._tabulate(branch_slice, places)
+            )
+            if np.isnan(table[:, _VALUE]).all():
                 self.blind = 1.0
                 continue
-            table = self._with_turns(line, table)
-            top = table[self.goal.cost(table[:, 1]).argsort(kind="stable")[:_SPARES]]
-            top = top[np.isfinite(top[:, 1])]
-            self.bests += map(Found, line.points(top[:, 0]), top[:, 1])
+            table = self._with_extremes(branch_slice, table)
+            best = table[self.goal.cost(table[:, _VALUE]).argsort(kind="stable")[:_SPARES]]
+            best = best[np.isfinite(best[:, _VALUE])]
+            bests += map(SearchPoint, branch_slice.points(best[:, _PLACE]), best[:, _VALUE])
             if self.goal.target is not None:
-                self._collect(line, table, self.goal.target)
-        return self.bests[before:]
+                self._collect_hits(branch_slice, table, self.goal.target)
+        self.bests += bests
+        return bests
 
-    def _tabulate(self, line: Line, places: Any) -> Array:
-        """A row for each place on the line: the place, the output and its slope."""
-        values, slopes = self._evaluate(line.points(np.asarray(places)))
-        return np.column_stack([places, values, slopes[:, line.axis]])
+    def _refined_beside_failures(self, branch_slice: BranchSlice, table: Array) -> Array:
+        """The table with more rows between failed solves and their good neighbours.
 
-    def _up_to_failures(self, line: Line, table: Array) -> Array:
-        """More rows between the solves that failed and their neighbours that did not."""
+        What is left of each run of failures counts towards `blind`.
+        """
         for _ in range(_ROUNDS):
-            edges = np.flatnonzero(np.diff(np.isnan(table[:, 1])))[:_TURNS]
-            if len(edges):
-                places = np.linspace(table[edges, 0], table[edges + 1, 0], 9)[1:-1].ravel()
-                table = _merged(table, self._tabulate(line, places))
-        scaled = line.domain.parameters[line.axis].to_scaled(table[:, 0])
-        for first, end in runs(np.isnan(table[:, 1])):
+            borders = np.flatnonzero(np.diff(np.isnan(table[:, _VALUE])))[:_MOST_BRACKETS]
+            if len(borders):
+                eighths = np.linspace(table[borders, _PLACE], table[borders + 1, _PLACE], 9)
+                table = _merged(table, self._tabulate(branch_slice, eighths[1:-1].ravel()))
+        scaled = branch_slice.domain.parameters[branch_slice.axis].to_scaled(table[:, _PLACE])
+        for first, end in runs(np.isnan(table[:, _VALUE])):
             self.blind = max(self.blind, float(np.ptp(scaled[max(first - 1, 0) : end + 1])))
         return table
 
-    def _with_turns(self, line: Line, table: Array) -> Array:
-        """More rows at those zeros of the slope that could be the best, or reach the target."""
-        places, values, slopes = table.T
-        costs, signs = self.goal.cost(values), np.sign(slopes)
-        reach = 2 * np.diff(places) * np.maximum(abs(slopes[1:]), abs(slopes[:-1]))
-        hopes = np.minimum(costs[1:], costs[:-1]) - reach
-        turns = np.flatnonzero((signs[1:] * signs[:-1] < 0) & (hopes <= np.nanmin(costs)))
-        turns = turns[hopes[turns].argsort()][:_TURNS]
-        return _merged(table, *(self._root(line, table[i : i + 2], 2, 0) for i in turns))
+    def _with_extremes(self, branch_slice: BranchSlice, table: Array) -> Array:
+        """The table with rows at the zeros of the slope that could be best, or reach the target.
 
-    def _collect(self, line: Line, table: Array, target: float) -> None:
-        misses, goal = table[:, 1] - target, self.goal
-        close = abs(misses) <= goal.tolerance
-        # One hit for each run of rows that all hit; a crossing beside such a run is the same hit.
-        groups = np.split(np.arange(len(table)), np.flatnonzero(np.diff(close)) + 1)
+        Between two rows the cost is taken to fall by at most twice their distance times their
+        larger slope.
+        """
+        places, values, slopes = table.T
+        costs = self.goal.cost(values)
+        signs = np.sign(slopes)
+        falls = 2 * np.diff(places) * np.maximum(abs(slopes[1:]), abs(slopes[:-1]))
+        bounds = np.minimum(costs[1:], costs[:-1]) - falls
+        brackets = np.flatnonzero((signs[1:] * signs[:-1] < 0) & (bounds <= np.nanmin(costs)))
+        brackets = brackets[bounds[brackets].argsort()][:_MOST_BRACKETS]
+        extremes = [self._root(branch_slice, table[i : i + 2], _SLOPE, 0) for i in brackets]
+        return _merged(table, *extremes)
+
+    def _collect_hits(self, branch_slice: BranchSlice, table: Array, target: float) -> None:
+        """Adds to `hits` the rows that are at the target, and the roots between the others."""
+
+        def found(row: Array, crossing: bool) -> SearchPoint:
+            return SearchPoint(branch_slice.points(row[[_PLACE]])[0], row[_VALUE], crossing)
+
+        misses = table[:, _VALUE] - target
+        close = abs(misses) <= self.goal.tolerance
+        # Each run of rows that all hit is one hit, and a crossing beside such a run is the same.
         hits = [
-            (table[rows[abs(misses[rows]).argmin()]], False) for rows in groups if close[rows[0]]
+            found(table[first + abs(misses[first:end]).argmin()], crossing=False)
+            for first, end in runs(close)
         ]
         signs = np.where(close, 0, np.sign(misses))
         for i in np.flatnonzero(signs[1:] * signs[:-1] < 0):
-            rows = self._root(line, table[i : i + 2], 1, target)
-            hits += [(row, True) for row in rows]
+            rows = self._root(branch_slice, table[i : i + 2], _VALUE, target)
+            hits += [found(row, crossing=True) for row in rows]
             if not len(rows):
                 self.blind = 1.0  # A crossing was lost, however narrow the failure.
-        widths = np.diff(table[:, 0])
-        level = widths[abs(misses[1:]) <= 1e-5 * goal.size].sum() > 0.9 * widths.sum()
-        if level and (len(hits) > 1 or (close.all() and len(close) > 1)):
-            # An output that is zero by symmetry crosses zero wherever the model's error has it.
-            hits, self.flat = [min(hits, key=lambda hit: goal.cost(hit[0][1]))], True
-        self.hits += [Found(line.points(row[:1])[0], row[1], crossing) for row, crossing in hits]
+        # An output that is zero by symmetry crosses zero wherever the model's error has it.
+        widths = np.diff(table[:, _PLACE])
+        mostly_level = widths[abs(misses[1:]) <= 1e-5 * self.goal.size].sum() > 0.9 * widths.sum()
+        all_hit = close.all() and len(close) > 1
+        if mostly_level and (len(hits) > 1 or all_hit):
+            hits = [min(hits, key=self.cost_of)]
+            self.flat = True
+        self.hits += hits
 
-    def _root(self, line: Line, bracket: Array, column: int, level: float) -> Array:
-        """The row, between two, at which a column comes nearest to a level; none if solves fail."""
-        rows = {row[0]: row for row in bracket}
+    def _root(self, branch_slice: BranchSlice, bracket: Array, column: int, level: float) -> Array:
+        """The row, between the two of `bracket`, where a column has this level, by Brent's method.
+
+        It is returned as a table, which is empty if a solve has failed.
+        """
+        rows = {row[_PLACE]: row for row in bracket}
 
         def miss(place: float) -> float:
             if place not in rows:
-                rows[place] = self._tabulate(line, [place])[0]
+                rows[place] = self._tabulate(branch_slice, [place])[0]
             if np.isnan(rows[place][column]):
-                raise _Unsolved
+                raise _SolveFailed
             return float(rows[place][column] - level)
 
-        low, high = bracket[:, 0]
-        # The output is level at a turn, so that its place matters far less than a crossing's.
-        width = (high - low) * (1e-14 if column == 1 else 1e-8)
+        low, high = bracket[:, _PLACE]
+        # The output is level at an extreme, so that its place matters far less than a crossing's.
+        width = (high - low) * (1e-14 if column == _VALUE else 1e-8)
         try:
             root = brentq(miss, low, high, xtol=max(width, 1e-300), maxiter=200, disp=False)
-        except _Unsolved:
+        except _SolveFailed:
             return bracket[:0]
         return np.asarray(rows[root][None])
 
-    def _starts(self) -> list[Found]:
-        """The best points that are not neighbours."""
-        starts: list[Found] = []
-        widths = np.array([span.high - span.low for span in self.box.parameters])
-        for found in sorted(self.bests, key=lambda found: self.goal.cost(found.value)):
-            if all((abs(found.point - other.point) > 0.2 * widths).any() for other in starts):
+    def _starts(self) -> list[SearchPoint]:
+        """The best few points that are not neighbours."""
+        low, high = corners(self.box.parameters)
+        apart = _STARTS_APART * (high - low)
+        starts: list[SearchPoint] = []
+        for found in sorted(self.bests, key=self.cost_of):
+            if all((abs(found.point - other.point) > apart).any() for other in starts):
                 starts.append(found)
         return starts[:_STARTS]
 
-    def _descend(self, best: Found) -> None:
-        cost = self.goal.cost
+    def _descend(self, best: SearchPoint) -> None:
+        """Alternates SLSQP with scans along each free parameter, until a hit or until no gain."""
         for _ in range(_ROUNDS):
             if self.hits:
                 return
-            start, point = best, self._proposal(best)
+            start = best
+            point = self._proposal(start)
             for axis in self.free:
-                if found := self._scan(self.line(point, axis)):
-                    here = min(found, key=lambda found: cost(found.value))
-                    point, best = here.point, min(best, here, key=lambda found: cost(found.value))
-            if cost(start.value) - cost(best.value) <= 1e-10 * self.goal.size:
+                found = self._scan(self.slice_through(point, axis))
+                if found:
+                    best_here = min(found, key=self.cost_of)
+                    point = best_here.point
+                    best = min(best, best_here, key=self.cost_of)
+            if self.cost_of(start) - self.cost_of(best) <= 1e-10 * self.goal.size:
                 return
 
-    def _proposal(self, start: Found) -> Array:
-        """Where SLSQP ends. It moves in the branch's chart, in which the state is smooth."""
-        domain, region, goal = self.model.data.domain, self.region, self.goal
-        corners = np.array([(span.low, span.high) for span in self.box.parameters]).T
-        (low, high), origin = domain.to_scaled(corners), domain.to_scaled(start.point[None])
+    def _proposal(self, start: SearchPoint) -> Array:
+        """The point at which SLSQP ends, from this start.
+
+        Its variables z are the position in the branch's chart, from 0 to 1, in which the state is
+        smooth up to a bifurcation, and then the other parameters, scaled to the unit cube.
+        """
+        domain = self.model.data.domain
+        region = self.region
+        goal = self.goal
+        box = corners(self.box.parameters)
+        low, high = domain.to_scaled(box)
+        origin = domain.to_scaled(start.point)
         sign = goal.sign if goal.target is None else np.sign(start.value - goal.target)
         spread = np.ptp([found.value for found in self.bests]) or goal.size or 1.0
 
         def scaled(z: Array) -> Array:
             return np.asarray(region.unchart(z[:1], z[None, 1:])[0])
 
+        def point_at(z: Array) -> Array:
+            return domain.from_scaled(scaled(z))
+
         def objective(z: Array) -> tuple[float, Array]:
-            values, slopes = self._evaluate(domain.from_scaled(scaled(z))[None])
+            values, slopes = self._evaluate(point_at(z)[None])
             if not np.isfinite(values[0] + slopes.sum()):
-                return 1e3, np.zeros(len(z))
-            gradient = slopes[0] @ _jacobian(lambda z: domain.from_scaled(scaled(z)), z)
+                return _FAILED_COST, np.zeros(len(z))
+            gradient = slopes[0] @ _central_differences(point_at, z)
             return sign * (values[0] - start.value) / spread, sign * gradient / spread
 
-        changes = region.borders_of_stability(origin[0]) if self.stable else []
+        # To stay stable, it stays on the start's side of each surface on which stability changes.
+        borders = region.borders_of_stability(origin) if self.stable else []
 
-        def past_changes(place: Array) -> Array:
-            return np.asarray(place[0] - region.surfaces(place[None, 1:])[0][0, changes])
+        def beyond_borders(place: Array) -> Array:
+            heights, _ = region.surfaces(place[None, 1:])
+            return np.asarray(place[0] - heights[0, borders])
 
-        sides = np.where(past_changes(origin[0]) > 0, 1, -1)
+        sides = np.where(beyond_borders(origin) > 0, 1, -1)
 
-        def room(z: Array) -> Array:
-            place, (first, last) = scaled(z), region.extent(z[None, 1:])
-            walls = [place[0] - low[0], high[0] - place[0]] if 0 in self.free else []
-            return np.concatenate([walls, last - first, sides * past_changes(place)])
+        def inequalities(z: Array) -> Array:
+            """Each is positive where z lies in the box, on the branch, and on the right sides."""
+            place = scaled(z)
+            first, last = region.extent(z[None, 1:])
+            in_box = [place[0] - low[0], high[0] - place[0]] if 0 in self.free else []
+            return np.concatenate([in_box, last - first, sides * beyond_borders(place)])
 
-        constraints = [{"type": "ineq", "fun": room}]
+        constraints = [{"type": "ineq", "fun": inequalities}]
         if 0 not in self.free:
             constraints.append({"type": "eq", "fun": lambda z: scaled(z)[0] - low[0]})
-        chart = (_MARGIN * region.singular[0], 1 - _MARGIN * region.singular[1])
-        z = np.append(region.chart(origin).clip(*chart), origin[0, 1:])
-        bounds = [chart, *zip(low[1:], high[1:], strict=True)]
-        limits = {"ftol": 1e-12, "maxiter": 40}
-        slsqp = partial(minimize, jac=True, method="SLSQP", options=limits)
-        z = slsqp(objective, z, bounds=bounds, constraints=constraints).x
-        point = domain.from_scaled(scaled(z)).clip(*corners)
+        low_is_singular, high_is_singular = region.singular
+        chart = (_MARGIN if low_is_singular else 0.0, 1 - _MARGIN if high_is_singular else 1.0)
+        result = minimize(
+            objective,
+            np.append(region.chart(origin[None]).clip(*chart), origin[1:]),
+            jac=True,
+            method="SLSQP",
+            bounds=[chart, *zip(low[1:], high[1:], strict=True)],
+            constraints=constraints,
+            options={"ftol": 1e-12, "maxiter": 40},
+        )
+        point = point_at(result.x).clip(*box)
         return np.asarray(point) if np.isfinite(point).all() else start.point
 
 
 def _merged(*tables: Array) -> Array:
+    """One table with the rows of all, in order, and with each place once."""
     rows = np.concatenate(tables)
-    return np.asarray(rows[np.unique(rows[:, 0], return_index=True)[1]])
+    _, first = np.unique(rows[:, _PLACE], return_index=True)
+    return np.asarray(rows[first])
 
 
-def _jacobian(function: Callable[[Array], Array], z: Array) -> Array:
-    """Of the chart, which is plain geometry and costs no solve."""
-    steps = _STEP * np.eye(len(z))
-    return np.column_stack([function(z + h) - function(z - h) for h in steps]) / (2 * _STEP)
+def _central_differences(function: Callable[[Array], Array], z: Array) -> Array:
+    """The Jacobian of a function at z. It is for the chart, which costs no solve."""
+    steps = _DIFFERENCE_STEP * np.eye(len(z))
+    differences = [function(z + step) - function(z - step) for step in steps]
+    return np.column_stack(differences) / (2 * _DIFFERENCE_STEP)

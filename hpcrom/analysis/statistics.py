@@ -1,4 +1,9 @@
-"""Statistics of samples that come in independent replicates, with their sampling errors."""
+"""Statistics of samples that come in independent replicates, with their sampling errors.
+
+The error of a statistic s comes from the jackknife. With s_i its value without replicate i of R,
+
+    error^2 = (R - 1) variance of the s_i.
+"""
 
 import math
 from collections.abc import Sequence
@@ -39,22 +44,27 @@ class Statistics:
 
 
 def probability(hits: Array, totals: Array) -> Estimate:
-    """From the counts of each replicate."""
+    """The share of hits, from the counts of each replicate: both are (replicates,)."""
     with np.errstate(all="ignore"):
-        estimate = _jackknife(_totals(hits) / _totals(totals))
+        estimate = _jackknife(_leave_one_out_sums(hits) / _leave_one_out_sums(totals))
     # Replicates may agree by chance, yet nothing finer than one sample has been resolved.
     return Estimate(estimate.value, float(np.maximum(estimate.error, 1 / totals.sum())))
 
 
 class Tally:
-    """Takes the values of one output in batches, and keeps only those it is told to."""
+    """Takes the values of one output in batches, and keeps only those it is told to.
+
+    The mean and the standard deviation rest on all values, and the quantiles on those kept.
+    """
 
     def __init__(self) -> None:
+        # For each replicate: the count, the sum of the offsets from the origin, that of squares.
         self._sums = np.zeros((3, REPLICATES))
         self._kept: list[list[Array]] = [[] for _ in range(REPLICATES)]
         self._origin = 0.0
 
     def add(self, replicate: int, values: Array, keep: bool) -> None:
+        """Counts these values of the replicate with this number."""
         if not len(values):
             return
         if not self._sums[0].any():
@@ -66,7 +76,8 @@ class Tally:
             self._kept[replicate].append(values)
 
     def statistics(self, levels: Sequence[float]) -> Statistics:
-        counts, sums, squares = map(_totals, self._sums)
+        """Those of all values so far, with the quantiles at these levels."""
+        counts, sums, squares = map(_leave_one_out_sums, self._sums)
         with np.errstate(all="ignore"):
             means = sums / counts
             spreads = np.sqrt(np.maximum(squares / counts - means**2, 0))
@@ -76,7 +87,8 @@ class Tally:
         histogram = Histogram([], [])
         if parts:
             pooled = np.concatenate(parts)
-            values, histogram = np.quantile(pooled, levels), _histogram(pooled)
+            values = np.quantile(pooled, levels)
+            histogram = _histogram(pooled)
         if len(parts) == REPLICATES:
             # The jackknife is no good for quantiles, so these are compared as they are.
             each = np.array([np.quantile(part, levels) for part in parts])
@@ -90,17 +102,20 @@ class Tally:
         )
 
 
-def _totals(values: Array) -> Array:
+def _leave_one_out_sums(values: Array) -> Array:
     """The sum of all replicates, then the sums that leave out one each."""
     return np.asarray(values.sum() - np.append(0, values))
 
 
 def _jackknife(values: Array) -> Estimate:
+    """From a statistic of all replicates, and then its values without one of them each."""
     return Estimate(float(values[0]), math.sqrt((REPLICATES - 1) * values[1:].var()))
 
 
 def _histogram(values: Array) -> Histogram:
-    low, high = float(values.min()), float(values.max())
+    """With bins of one width, or with a single bin if the values differ by round-off alone."""
+    low = float(values.min())
+    high = float(values.max())
     if high - low <= 1e-12 * max(abs(low), abs(high), 1e-280):
         return Histogram([low, high], [1.0])
     counts, edges = np.histogram(values, _BINS, (low, high))

@@ -10,8 +10,16 @@ from typing import Any
 import numpy as np
 
 from hpcrom._json import Json
-from hpcrom.analysis import lines
-from hpcrom.analysis.lines import Line
+from hpcrom.analysis.box import (
+    asked_ranges,
+    narrowed,
+    nothing_held,
+    regions_of,
+    require_stability,
+    spaced,
+    unsettled_warnings,
+)
+from hpcrom.analysis.branch_slice import BranchSlice, runs
 from hpcrom.errors import InputError
 from hpcrom.rom.answers import Solutions
 from hpcrom.rom.model import Model, one_thread
@@ -19,10 +27,15 @@ from hpcrom.rom.stability.critical import SingularPoints
 from hpcrom.study.domain import Array, Parameter
 
 MAX_POINTS = 1_000_000
-_ALONG, _ACROSS = 101, 3
+_ALONG = 101
+"""The values in the range of the parameter that the curves follow."""
+_ACROSS = 3
+"""The values in the range of any other."""
 _MOST_VARIED = 6
-# In steps of the grid from an end. A square root needs the last four to look like one.
-_INWARD = np.array([1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1 / 25, 4 / 25, 9 / 25, 16 / 25])
+_RETREATS = np.array([1e-7, 1e-5, 1e-4, 1e-3, 1e-2])
+"""Distances from an edge, in steps of the grid. The first at which a solve converges is taken."""
+_NEAR_AN_END = np.array([1, 4, 9, 16]) / 25
+"""Further distances from an end, which a square root needs to look like one."""
 
 
 @dataclass(frozen=True)
@@ -64,41 +77,47 @@ def sweep(
     Any other range gets 3. Of more than six parameters, those after the second default to their
     middle.
     """
-    domain, regions = model.data.domain, lines.regions_of(model, branch)
+    domain = model.data.domain
+    regions = regions_of(model, branch)
     if stable:
-        lines.require_stability(regions)
-    wishes = lines.given(domain, over)
+        require_stability(regions)
+    asked = asked_ranges(domain, over)
     if len(domain) > _MOST_VARIED:
         for i, parameter in enumerate(domain.parameters[2:], 2):
-            wishes[i] = wishes[i] if parameter.name in (over or {}) else parameter.from_scaled(0.5)
-    asked = list(map(_asked, domain.parameters, wishes))
-    axis = next((i for i, (span, _) in enumerate(asked) if span.low < span.high), 0)
-    grid = [
-        np.unique(lines.spaced(span, np.linspace(0, 1, _ALONG if i == axis else _ACROSS)))
-        if values is None
-        else values
-        for i, (span, values) in enumerate(asked)
-    ]
-    if (count := math.prod(map(len, grid))) > MAX_POINTS:
+            if parameter.name not in (over or {}):
+                asked[i] = parameter.from_scaled(0.5)
+    box = []
+    listed = []
+    for parameter, wish in zip(domain.parameters, asked, strict=True):
+        span, values = _span_and_values(parameter, wish)
+        box.append(span)
+        listed.append(values)
+    axis = next((i for i, span in enumerate(box) if span.low < span.high), 0)
+    grid = []
+    for i, values in enumerate(listed):
+        shares = np.linspace(0, 1, _ALONG if i == axis else _ACROSS)
+        grid.append(np.unique(spaced(box[i], shares)) if values is None else values)
+    count = math.prod(map(len, grid))
+    if count > MAX_POINTS:
         raise InputError(f"the grid has {count:,} points; a sweep takes at most {MAX_POINTS:,}")
-    span, listed = asked[axis]
+
     curves: list[Solutions] = []
     for name, region in regions.items():
         solve = partial(
             model.solve_many, branch=name, criterion=criterion, scope=scope, solver=solver
         )
         singular = model.queries.singular[model.data.number(name)]
-        for point in itertools.product(*grid[:axis], [span.low], *grid[axis + 1 :]):
-            line = Line(domain, region, np.array(point), axis, span)
-            values = np.union1d(grid[axis], _landmarks(line, solve) if listed is None else [])
-            pieces = _pieces(line, singular, values, stable)
-            curves += [solve(line.points(piece)) for piece in pieces]
-    box = [span for span, _ in asked]
+        for point in itertools.product(*grid[:axis], [box[axis].low], *grid[axis + 1 :]):
+            branch_slice = BranchSlice(domain, region, np.array(point), axis, box[axis])
+            values = grid[axis]
+            if listed[axis] is None:
+                values = np.union1d(values, _values_at_edges(branch_slice, solve))
+            for piece in _pieces(branch_slice, singular, values, stable):
+                curves.append(solve(branch_slice.points(piece)))
     if not curves:
-        raise lines.nothing_held(model, branch, box, stable)
-    return Sweep(
-        span.name, curves, lines.left_out(lines.unsettled(model, branch, box)) * stable, box
-    )
+        raise nothing_held(model, branch, box, stable=stable)
+    warnings = unsettled_warnings(model, branch, box) if stable else []
+    return Sweep(box[axis].name, curves, warnings, box)
 
 
 def box_of(result: Sweep) -> list[Parameter]:
@@ -114,16 +133,17 @@ def by_stability(curve: Solutions) -> list[tuple[int, int, bool | None]]:
 
 
 def _stabilities(curve: Solutions) -> list[bool | None]:
+    """For each row, whether it is stable, or None if that is not known."""
     if curve.stable is None:
-        return [None] * len(curve)
+        return [None for _ in range(len(curve))]
     pairs = zip(curve.stable.tolist(), curve.stability_known.tolist(), strict=True)
     return [stable if known else None for stable, known in pairs]
 
 
-def _asked(parameter: Parameter, wish: Any) -> tuple[Parameter, Array | None]:
+def _span_and_values(parameter: Parameter, wish: Any) -> tuple[Parameter, Array | None]:
     """The span of the values, and the values themselves unless only a range was given."""
     if isinstance(wish, tuple) and len(wish) == 2:
-        span = lines.narrowed(parameter, wish)
+        span = narrowed(parameter, wish)
         return span, None if span.low < span.high else np.array([span.low])
     try:
         values = np.atleast_1d(np.asarray(wish, dtype=float))
@@ -133,43 +153,59 @@ def _asked(parameter: Parameter, wish: Any) -> tuple[Parameter, Array | None]:
         raise InputError(
             f"{parameter.name} needs a number, a list of numbers or a range, not {wish!r:.60}"
         )
-    return lines.narrowed(parameter, (values.min(), values.max())), np.unique(values)
+    return narrowed(parameter, (values.min(), values.max())), np.unique(values)
 
 
-def _landmarks(line: Line, solve: Callable[[Array], Solutions]) -> list[float]:
-    """Values where the branch ends or changes stability, as near as solves converge."""
-    span, found = line.span, []
-    ends = list(itertools.chain(*line.stretches(stable=False)))
-    changes = line.stretches(stable=True) if line.region.knows_stability else []
-    if line.region.may_be_unsettled:
-        changes += line.settled().stretches(stable=False)
-    starts = [(end, sign, True) for end, sign in zip(ends, itertools.cycle((1, -1)))]
-    for change in itertools.chain(*changes):
-        taken = [start[0] for start in starts]
-        if not np.isclose(change, taken, rtol=0, atol=1e-9 * (span.high - span.low)).any():
-            starts += [(change, 1, False), (change, -1, False)]
-    for edge, sign, is_end in starts:
+def _values_at_edges(branch_slice: BranchSlice, solve: Callable[[Array], Solutions]) -> list[float]:
+    """Values beside each end and each change of stability, as near to it as solves converge.
+
+    An end is approached from inside, and a change of stability from both sides.
+    """
+    span = branch_slice.span
+    approaches = []  # The edge, the direction away from it, and whether it is an end.
+    for low, high in branch_slice.intervals(stable=False):
+        approaches += [(low, 1, True), (high, -1, True)]
+    intervals = []
+    if branch_slice.region.knows_stability:
+        intervals += branch_slice.intervals(stable=True)
+    if branch_slice.region.may_be_unsettled:
+        intervals += branch_slice.settled().intervals(stable=False)
+    for change in itertools.chain(*intervals):
+        known = [edge for edge, _, _ in approaches]
+        if not np.isclose(change, known, rtol=0, atol=1e-9 * (span.high - span.low)).any():
+            approaches += [(change, 1, False), (change, -1, False)]
+
+    distances = np.append(_RETREATS, _NEAR_AN_END)
+    found: list[float] = []
+    for edge, direction, is_end in approaches:
         if span.low < edge < span.high:
-            values = lines.spaced(span, span.to_scaled(edge) + sign * _INWARD / (_ALONG - 1))
-            good = solve(line.points(values)).converged
-            found += values[good][:1].tolist() + values[good & is_end & (_INWARD > 1e-2)].tolist()
+            values = spaced(span, span.to_scaled(edge) + direction * distances / (_ALONG - 1))
+            converged = solve(branch_slice.points(values)).converged
+            found += values[converged][:1].tolist()
+            if is_end:
+                found += values[converged & (distances >= _NEAR_AN_END[0])].tolist()
     return found
 
 
-def _pieces(line: Line, singular: SingularPoints, values: Array, stable: bool) -> list[Array]:
+def _pieces(
+    branch_slice: BranchSlice, singular: SingularPoints, values: Array, stable: bool
+) -> list[Array]:
     """The values on the branch, split at every gap, also at one that lies between two of them."""
-    probes = np.union1d(values, line.probes())
-    wanted = np.isin(probes, values)
+    tested = np.union1d(values, branch_slice.test_values())
+    wanted = np.isin(tested, values)
+    points = branch_slice.points(tested)
     # As in a query, the printed value of an end counts as the end.
-    points = line.points(probes)
-    held = line.region.contains(singular.locate(points)[0])
+    scaled, _ = singular.locate(points)
+    held = branch_slice.region.contains(scaled)
     if stable:
-        held &= line.region.stable(line.domain.to_scaled(points))
-    pieces = [probes[a:b][wanted[a:b]] for a, b in lines.runs(held)]
+        held &= branch_slice.region.stable(branch_slice.domain.to_scaled(points))
+    pieces = [tested[first:end][wanted[first:end]] for first, end in runs(held)]
     return [piece for piece in pieces if len(piece)]
 
 
 def _columns(curve: Solutions) -> Json:
+    """The curve as JSON values, with a list for each number of a `Solution`."""
+
     def plain(values: Array) -> list[float | None]:
         return [value if math.isfinite(value) else None for value in values.tolist()]
 

@@ -1,27 +1,35 @@
 """Carries distributions of the parameters to the outputs, branch by branch."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
 
 from hpcrom._json import Json
-from hpcrom.analysis import lines
+from hpcrom.analysis.box import is_finite_number, narrowed, regions_of, require_stability
 from hpcrom.analysis.statistics import REPLICATES, Estimate, Statistics, Tally, probability
 from hpcrom.errors import InputError, OutOfRangeError
 from hpcrom.rom.answers import Solutions, plain
-from hpcrom.rom.model import Model, one_thread
+from hpcrom.rom.model import Model, by_name, one_thread
+from hpcrom.rom.ranges import trained_range
 from hpcrom.rom.stability.regions import Region, within
-from hpcrom.study.domain import Array, Domain, Parameter
+from hpcrom.study.domain import Array, Domain, Mask, Parameter
 
-SAMPLES, QUANTILES = 2**16, (0.05, 0.5, 0.95)
-_FEWEST, _MOST = 2 * REPLICATES, 2**30
-_BATCH, _KEPT_VALUES = 2**14, 2**24
+SAMPLES = 2**16
+QUANTILES = (0.05, 0.5, 0.95)
+_FEWEST_SAMPLES = 2 * REPLICATES
+_MOST_SAMPLES = 2**30
+_BATCH = 2**14
+"""So many samples are solved at once."""
+_KEPT_VALUES = 2**24
+"""So many values of outputs are kept in all, for the quantiles and the histograms."""
 _BITS = 30
+"""Of a coordinate of a Sobol point."""
 
 
 @dataclass(frozen=True)
@@ -97,92 +105,146 @@ def uq(
     sequences, whose scatter gives the sampling errors. To bound the memory, quantiles and
     histograms rest on the first 2**24 / (branches * outputs) samples at most.
     """
-    domain, everywhere = model.data.domain, lines.regions_of(model, None)
-    regions = lines.regions_of(model, branch)
+    domain = model.data.domain
+    regions = regions_of(model, branch)
     if stable:
-        lines.require_stability(regions)
-    if not isinstance(over, Mapping):
-        raise InputError(f"give the parameters by name: {', '.join(domain.names)}")
-    sources = list(map(_source, domain.parameters, domain.ordered(over)))
-    levels, length = _levels(quantiles), _length(samples, seed)
+        require_stability(regions)
+    sources = list(map(_source, domain.parameters, domain.ordered(by_name(domain, over))))
+    levels = _levels(quantiles)
+    length = _replicate_length(samples, seed)
+    # Of each replicate so many samples are kept: the largest power of two for which there is room.
     room = _KEPT_VALUES // (REPLICATES * max(len(regions) * len(model.quantities), 1))
     kept = 2 ** (max(room, 1).bit_length() - 1)
-    counts = {
-        name: _Counts(model.quantities if name in model.orbits else model.outputs)
-        for name in regions
-    }
-    inside, some, several = np.zeros((3, REPLICATES))
-    some_known = several_known = all(region.knows_stability for region in everywhere.values())
+
+    of_model = _ModelCounts(list(regions_of(model, None).values()))
+    of_branches = {name: _BranchCounts(region) for name, region in regions.items()}
     for replicate, first, drawn in _batches(domain, sources, length, min(kept, _BATCH), seed):
         points = drawn[domain.contains(drawn)]
         if not len(points):
             continue
         scaled = domain.to_scaled(points)
-        exists = {name: region.contains(scaled) for name, region in everywhere.items()}
-        steady = {name: exists[name] & region.stable(scaled) for name, region in everywhere.items()}
-        number = np.sum(list(steady.values()), axis=0)
-        unknown = {n: exists[n] & ~region.settled(scaled) for n, region in everywhere.items()}
-        most = number + np.sum(list(unknown.values()), axis=0)
-        some_known &= np.array_equal(number > 0, most > 0)
-        several_known &= np.array_equal(number > 1, most > 1)
-        inside[replicate] += len(points)
-        some[replicate] += (number > 0).sum()
-        several[replicate] += (number > 1).sum()
-        for name, count in counts.items():
-            count.exists[replicate] += exists[name].sum()
-            count.stable[replicate] += steady[name].sum()
-            count.unsettled += int(unknown[name].sum())
-            count.in_gaps += int(within(regions[name].holes, scaled).sum())
-            chosen = points[(steady if stable else exists)[name]]
+        presences = {
+            known.name: _Presence.of(known.region, scaled) for known in model.data.branches
+        }
+        of_model.add(replicate, list(presences.values()))
+        for name, counts in of_branches.items():
+            presence = presences[name]
+            counts.add_points(replicate, scaled, presence)
+            chosen = points[presence.stable if stable else presence.exists]
             answers = model.solve_many(
                 chosen, name, criterion=criterion, scope=scope, solver=solver
             )
-            count.add(replicate, answers, keep=first < kept)
+            counts.add_answers(replicate, answers, keep=first < kept)
+
     total = length * REPLICATES
+    inside = of_model.inside
     if not inside.any():
-        box = ", ".join(f"{p.name} {p.low:g} to {p.high:g}" for p in domain.parameters)
-        raise OutOfRangeError(f"all {total:,} samples lie outside the trained range, {box}")
-    given = {"probabilities": "the parameters lie in the trained range"}
-    given["outputs"] = f"the branch exists{' and is stable' * stable}, and the solve converged"
-    any_stable = probability(some, inside) if some_known else None
-    several_stable = probability(several, inside) if several_known else None
-    branches = {name: count.result(regions[name], inside, levels) for name, count in counts.items()}
+        raise OutOfRangeError(
+            f"all {total:,} samples lie outside the trained range, {trained_range(domain)}"
+        )
+    condition = "exists and is stable" if stable else "exists"
     return Uncertainty(
-        total, total - int(inside.sum()), given, any_stable, several_stable, branches
+        samples=total,
+        outside=total - int(inside.sum()),
+        given={
+            "probabilities": "the parameters lie in the trained range",
+            "outputs": f"the branch {condition}, and the solve converged",
+        },
+        any_stable=of_model.probability_of(1),
+        several_stable=of_model.probability_of(2),
+        branches={name: counts.result(inside, levels) for name, counts in of_branches.items()},
     )
 
 
-class _Counts:
-    """What has been seen of one branch so far."""
+class _Presence(NamedTuple):
+    """At which points a branch exists, at which of those it is stable, and at which not known."""
 
-    def __init__(self, outputs: list[str]) -> None:
-        self.exists, self.stable = np.zeros((2, REPLICATES))
-        self.answered = self.failures = self.in_gaps = self.unsettled = 0
-        self.worst = math.nan
-        self.tallies = {name: Tally() for name in outputs}
+    exists: Mask
+    stable: Mask
+    unsettled: Mask
 
-    def add(self, replicate: int, answers: Solutions, keep: bool) -> None:
-        good, quantities = answers.converged.copy(), answers.quantities()
+    @classmethod
+    def of(cls, region: Region, scaled: Array) -> "_Presence":
+        exists = region.contains(scaled)
+        return cls(exists, exists & region.stable(scaled), exists & ~region.settled(scaled))
+
+
+class _ModelCounts:
+    """How many samples of each replicate lay `inside` the trained range, and had stable states."""
+
+    def __init__(self, regions: list[Region]) -> None:
+        self.inside = np.zeros(REPLICATES)
+        examined = all(region.knows_stability for region in regions)
+        # By the least number of stable branches: the samples with so many, and if all are decided.
+        self._samples = {least: np.zeros(REPLICATES) for least in (1, 2)}
+        self._decided = dict.fromkeys(self._samples, examined)
+
+    def add(self, replicate: int, presences: list[_Presence]) -> None:
+        """Counts a batch of samples, given the presence there of each of the model's branches."""
+        surely = np.sum([presence.stable for presence in presences], axis=0)
+        possibly = surely + np.sum([presence.unsettled for presence in presences], axis=0)
+        self.inside[replicate] += len(surely)
+        for least, samples in self._samples.items():
+            samples[replicate] += (surely >= least).sum()
+            self._decided[least] &= np.array_equal(surely >= least, possibly >= least)
+
+    def probability_of(self, least: int) -> Estimate | None:
+        """That at least so many branches are stable. None if some sample leaves that open."""
+        return probability(self._samples[least], self.inside) if self._decided[least] else None
+
+
+class _BranchCounts:
+    """What has been seen of one branch so far. `BranchStatistics` explains each count."""
+
+    def __init__(self, region: Region) -> None:
+        self._region = region
+        self._exists = np.zeros(REPLICATES)
+        self._stable = np.zeros(REPLICATES)
+        self._answered = 0
+        self._failures = 0
+        self._in_gaps = 0
+        self._unsettled = 0
+        self._worst = math.nan
+        self._tallies: dict[str, Tally] = defaultdict(Tally)
+
+    def add_points(self, replicate: int, scaled: Array, presence: _Presence) -> None:
+        """Counts a batch of samples, which are given in scaled coordinates."""
+        self._exists[replicate] += presence.exists.sum()
+        self._stable[replicate] += presence.stable.sum()
+        self._unsettled += int(presence.unsettled.sum())
+        self._in_gaps += int(within(self._region.holes, scaled).sum())
+
+    def add_answers(self, replicate: int, answers: Solutions, keep: bool) -> None:
+        """Counts the answers at those samples. With `keep` they also enter the quantiles."""
+        quantities = answers.quantities()
+        good = answers.converged.copy()
         for values in quantities.values():
             good &= np.isfinite(values)
-        self.answered += int(good.sum())
-        self.failures += int((~good).sum())
-        self.worst = float(np.fmax.reduce(answers.error_estimate[good], initial=self.worst))
-        for name, tally in self.tallies.items():
-            tally.add(replicate, quantities[name][good], keep)
+        self._answered += int(good.sum())
+        self._failures += int((~good).sum())
+        self._worst = float(np.fmax.reduce(answers.error_estimate[good], initial=self._worst))
+        for name, values in quantities.items():
+            self._tallies[name].add(replicate, values[good], keep)
 
-    def result(self, region: Region, inside: Array, levels: list[float]) -> BranchStatistics:
-        known = region.knows_stability and not self.unsettled
-        exists, stable = probability(self.exists, inside), probability(self.stable, inside)
-        outputs = {name: tally.statistics(levels) for name, tally in self.tallies.items()}
-        counts = self.answered, self.failures, self.in_gaps, self.worst
-        return BranchStatistics(exists, stable if known else None, *counts, outputs, self.unsettled)
+    def result(self, inside: Array, levels: list[float]) -> BranchStatistics:
+        """`inside` counts each replicate's samples in the trained range."""
+        knows_stability = self._region.knows_stability and not self._unsettled
+        return BranchStatistics(
+            exists=probability(self._exists, inside),
+            stable=probability(self._stable, inside) if knows_stability else None,
+            answered=self._answered,
+            failures=self._failures,
+            in_gaps=self._in_gaps,
+            max_error_estimate=self._worst,
+            outputs={name: tally.statistics(levels) for name, tally in self._tallies.items()},
+            unsettled=self._unsettled,
+        )
 
 
 def _source(parameter: Parameter, wish: Any) -> float | Callable[[Array], Array]:
     """A fixed value, or the inverse of a distribution function."""
-    if lines.finite(wish):
-        return lines.narrowed(parameter, wish).low
+    if is_finite_number(wish):
+        return narrowed(parameter, wish).low
     # SciPy's newer distributions call it icdf.
     inverse: Any = getattr(wish, "ppf", None) or getattr(wish, "icdf", None)
     try:
@@ -202,16 +264,23 @@ def _source(parameter: Parameter, wish: Any) -> float | Callable[[Array], Array]
 
 
 def _levels(quantiles: Any) -> list[float]:
+    """Checks the levels of the quantiles, and returns them in rising order."""
     levels = list(quantiles) if isinstance(quantiles, Iterable) else [quantiles]
-    if not all(lines.finite(level) and 0 < level < 1 for level in levels):
+    if not all(is_finite_number(level) and 0 < level < 1 for level in levels):
         raise InputError(f"quantiles must lie between 0 and 1, not {levels!r:.60}")
     return sorted(set(map(float, levels)))
 
 
-def _length(samples: Any, seed: Any) -> int:
-    """Of one replicate. Only at a power of two is a Sobol sequence evenly spread."""
-    if not (lines.finite(samples) and samples == int(samples) and _FEWEST <= samples <= _MOST):
-        raise InputError(f"samples must be a whole number from {_FEWEST} to {_MOST:,}")
+def _replicate_length(samples: Any, seed: Any) -> int:
+    """Checks both arguments, and returns the number of samples in one replicate.
+
+    That is a power of two, since only then is a Sobol sequence evenly spread.
+    """
+    is_whole = is_finite_number(samples) and samples == int(samples)
+    if not (is_whole and _FEWEST_SAMPLES <= samples <= _MOST_SAMPLES):
+        raise InputError(
+            f"samples must be a whole number from {_FEWEST_SAMPLES} to {_MOST_SAMPLES:,}"
+        )
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError("the seed must be a whole number, 0 or more")
     return (1 << (int(samples) - 1).bit_length()) // REPLICATES
@@ -220,11 +289,17 @@ def _length(samples: Any, seed: Any) -> int:
 def _batches(
     domain: Domain, sources: list[Any], length: int, size: int, seed: int
 ) -> Iterator[tuple[int, int, Array]]:
-    """The number of a replicate, the place in it of a batch, and the batch's points."""
+    """Draws `length` samples for each replicate, in batches of at most `size`.
+
+    For each batch it yields the number of the replicate, the place in it of the batch's first
+    sample, and the points, (samples, parameters). `sources` has what `_source` gave for each
+    parameter.
+    """
     random = [i for i, source in enumerate(sources) if callable(source)]
     if not random:
         raise InputError(f"give a distribution for at least one of: {', '.join(domain.names)}")
-    fixed, size = [0.0 if callable(source) else source for source in sources], min(size, length)
+    fixed = [0.0 if callable(source) else source for source in sources]
+    size = min(size, length)
     for replicate, child in enumerate(np.random.SeedSequence(int(seed)).spawn(REPLICATES)):
         sequence = qmc.Sobol(len(random), bits=_BITS, seed=np.random.default_rng(child))
         for first in range(0, length, size):

@@ -7,26 +7,36 @@ from hpcrom.cli.text import error_figure, print_table
 from hpcrom.rom.answers import Solution
 from hpcrom.rom.model import Model
 
+_LAST_COLUMNS = ("stable", "error_estimate", "cluster", "iterations", "status")
+
 
 def answer_table(
     model: Model, answers: Iterable[Solution], derivatives: bool = False
 ) -> tuple[list[str], Iterator[list[Any]]]:
-    """The header and the rows."""
+    """The header, and a row for each answer. A quantity that an answer lacks is None."""
     quantities = model.quantities
-    pairs = [(output, name) for output in quantities for name in model.parameters] * derivatives
-    header = [*model.parameters, "branch", *quantities, *(f"d{o}/d{n}" for o, n in pairs)]
+    pairs = []
+    if derivatives:
+        pairs = [(quantity, name) for quantity in quantities for name in model.parameters]
+    slopes_header = [f"d{quantity}/d{name}" for quantity, name in pairs]
+    header = [*model.parameters, "branch", *quantities, *slopes_header, *_LAST_COLUMNS]
 
-    def row(a: Solution) -> list[Any]:
-        values = map(a.quantities().get, quantities)
-        slopes = [(a.derivatives or {}).get(output, {}).get(name) for output, name in pairs]
-        rest = a.stable, a.error_estimate, a.cluster, a.iterations, a.status
-        return [*a.parameters.values(), a.branch or None, *values, *slopes, *rest]
+    def row(answer: Solution) -> list[Any]:
+        values = map(answer.quantities().get, quantities)
+        slopes = [
+            (answer.derivatives or {}).get(quantity, {}).get(name) for quantity, name in pairs
+        ]
+        last = [getattr(answer, column) for column in _LAST_COLUMNS]
+        return [*answer.parameters.values(), answer.branch or None, *values, *slopes, *last]
 
-    return [*header, "stable", "error_estimate", "cluster", "iterations", "status"], map(
-        row, answers
-    )
+    return header, map(row, answers)
 
 
 def print_answers(model: Model, answers: Iterable[Solution], derivatives: bool = False) -> None:
-    header, rows = answer_table(model, answers, derivatives)
-    print_table(header, ([*row[:-4], error_figure(row[-4]), *row[-3:]] for row in rows))
+    """Prints the `answer_table`, with only two digits of each error estimate."""
+    header, lazy_rows = answer_table(model, answers, derivatives)
+    rows = list(lazy_rows)
+    column = _LAST_COLUMNS.index("error_estimate") - len(_LAST_COLUMNS)
+    for row in rows:
+        row[column] = error_figure(row[column])
+    print_table(header, rows)

@@ -6,12 +6,19 @@ from typing import Any, NamedTuple
 
 from scipy import stats
 
-from hpcrom.cli.analysis import numbers
-from hpcrom.cli.options import known_name
+from hpcrom.cli.options import known_name, numbers
 from hpcrom.errors import InputError, excerpt
 
 
 class _Family(NamedTuple):
+    """A family of distributions.
+
+    Attributes:
+        arguments, rule: their names, and in words what they must satisfy.
+        obeys: whether given values do.
+        freeze: makes SciPy's frozen distribution of such values.
+    """
+
     arguments: str
     rule: str
     obeys: Callable[..., bool]
@@ -48,12 +55,15 @@ FORMS = ", ".join(f"{name}({family.arguments})" for name, family in _FAMILIES.it
 
 def read_distribution(text: str) -> Any:
     """A frozen distribution, or one number."""
-    if len(values := numbers(text, ",")) == 1:
+    values = numbers(text, ",")
+    if len(values) == 1:
         return values[0]
-    if not (call := re.fullmatch(r"(\w+)\s*\((.*)\)", text)):
+    call = re.fullmatch(r"(\w+)\s*\((.*)\)", text)
+    if call is None:
         raise InputError(f"cannot read '{excerpt(text)}'; write a number, or one of: {FORMS}")
     name = known_name("distribution", call[1], _FAMILIES)
-    family, values = _FAMILIES[name], numbers(call[2], ",")
+    family = _FAMILIES[name]
+    values = numbers(call[2], ",")
     if len(values) != family.arguments.count(",") + 1 or not family.obeys(*values):
         raise InputError(
             f"cannot use '{excerpt(text)}'; write {name}({family.arguments}) with {family.rule}"

@@ -1,9 +1,10 @@
-"""The flags that commands share."""
+"""The flags that commands share: an `add_` function declares each, and another reads its value."""
 
 from __future__ import annotations
 
 import argparse
 import math
+import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ from hpcrom.study.text import meant
 
 if TYPE_CHECKING:
     from hpcrom.rom.data import Method
+    from hpcrom.rom.model import Model
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +26,7 @@ def add_run(parser: argparse.ArgumentParser) -> None:
 
 
 def run_folder(arguments: argparse.Namespace) -> Path:
-    """Its model file may stand for it."""
+    """The folder of `add_run`. Its model file may stand for it."""
     return Path(arguments.folder.parent if arguments.folder.is_file() else arguments.folder)
 
 
@@ -34,6 +36,12 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 def add_branch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--branch", metavar="NAME", help="one branch (default: all that exist)")
+
+
+def branch(arguments: argparse.Namespace, model: Model) -> str | None:
+    """The branch of --branch, as the model spells it."""
+    name = arguments.branch
+    return None if name is None else known_name("branch", name, model.branches)
 
 
 def add_points(parser: argparse._ActionsContainer) -> None:
@@ -68,9 +76,59 @@ def add_ranks_per_solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--ranks-per-solve", type=int, default=1, metavar="N", help=text)
 
 
+def add_over(parser: argparse.ArgumentParser, metavar: str, text: str) -> None:
+    parser.add_argument("--over", action="append", default=[], metavar=metavar, help=text)
+
+
+def over(arguments: argparse.Namespace, model: Model, example: str) -> dict[str, str]:
+    """The text after each NAME= of --over. A comma inside brackets separates nothing."""
+    texts: dict[str, str] = {}
+    for flag in arguments.over:
+        for part in re.split(r",(?![^()]*\))", flag):
+            name, equals, text = part.partition("=")
+            if not equals:
+                raise InputError(
+                    f"cannot read --over '{excerpt(flag)}'; "
+                    f"write it as {next(iter(model.parameters))}={example}"
+                )
+            name = known_name("parameter", name, list(model.parameters))
+            if name in texts:
+                raise InputError(f"--over gives {name} twice")
+            texts[name] = text.strip()
+    return texts
+
+
+def add_csv(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("--csv", type=Path, metavar="FILE", help=f"write {what} to a table")
+
+
+def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help=f"draw {what} to a .png, .svg or .pdf file"
+    )
+
+
+def check_plot(path: Path | None) -> None:
+    """Refuses a picture of an unknown format. Call it first, so that a slip costs no work."""
+    if path is not None:
+        from hpcrom.report.figures.style import image_format
+
+        image_format(path)
+
+
+def numbers(text: str, separator: str) -> list[float]:
+    """The numbers in a text. The list is empty unless every part is a finite number."""
+    try:
+        values = [float(part) for part in text.split(separator)]
+    except ValueError:
+        return []
+    return values if all(map(math.isfinite, values)) else []
+
+
 def known_name(what: str, name: str, known: Collection[str]) -> str:
     """The name as it is spelt in the model; letter case need not match."""
-    if (spelt := meant(name.strip(), known)) not in known:
+    spelt = meant(name.strip(), known)
+    if spelt not in known:
         raise unknown(what, excerpt(name), known)
     return spelt
 
@@ -80,16 +138,14 @@ def assignments(text: str, names: Sequence[str]) -> dict[str, float]:
     values: dict[str, float] = {}
     for part in text.split(","):
         name, equals, number = part.partition("=")
-        try:
-            value = float(number)
-        except ValueError:
-            value = math.nan
-        if not equals or not math.isfinite(value):
+        value = numbers(number, ",")
+        if not (equals and value):
             example = ",".join(f"{name}=1.5" for name in names)
             raise InputError(f"cannot read '{excerpt(text)}' as a point; write it as {example}")
-        if (name := known_name("parameter", name, names)) in values:
+        name = known_name("parameter", name, names)
+        if name in values:
             raise InputError(f"'{excerpt(text)}' gives {name} twice; repeat --at for more points")
-        values[name] = value
+        values[name] = value[0]
     return values
 
 
@@ -100,21 +156,24 @@ def requested(
     points = []
     for text in arguments.at:
         values = assignments(text, names)
-        if missing := [name for name in names if name not in values]:
+        missing = [name for name in names if name not in values]
+        if missing:
             raise InputError(f"--at {excerpt(text)} has no value for {', '.join(missing)}")
         points.append([values[name] for name in names])
-    asked: list[str | None] = [None] * len(points)
+    asked: list[str | None] = [None for _ in points]
     if arguments.points is not None:
         from hpcrom.study.tables import read_points
 
         table = read_points(arguments.points, names)
-        points, asked = points + table.points.tolist(), asked + table.branches
+        points += table.points.tolist()
+        asked += table.branches
     if not points:
         raise InputError(f"give a point with --at {names[0]}=VALUE, or a table with --points")
     spelt = {
         name: known_name("branch", name, branches) for name in {*asked, arguments.branch} if name
     }
     chosen = spelt.get(arguments.branch)
-    if chosen and (others := set(spelt.values()) - {chosen}):
+    others = set(spelt.values()) - {chosen}
+    if chosen and others:
         raise InputError(f"--branch {chosen} contradicts the table, which names {min(others)}")
     return points, [spelt[name] if name else chosen for name in asked]

@@ -25,6 +25,7 @@ def print_summary(data: ModelData, summary: Summary, folder: Path) -> None:
 
 
 def _above_default(summary: Summary) -> list[tuple[str, str]]:
+    """A row that says so, if the study's own settings keep it from the default tolerance."""
     if not (summary.fixed and summary.estimate and summary.estimate.missed):
         return []
     keys = " and ".join(summary.fixed)
@@ -33,7 +34,8 @@ def _above_default(summary: Summary) -> list[tuple[str, str]]:
 
 def _errors(summary: Summary) -> str:
     """The larger of what was measured and estimated, and then each of these."""
-    checked, estimate = summary.validation, summary.estimate
+    checked = summary.validation
+    estimate = summary.estimate
     count = len(checked.points) - checked.failures
     text = f"max {error_figure(summary.error)}: "
     text += f"measured {error_figure(checked.max_error)} at {count} points that are no snapshots"

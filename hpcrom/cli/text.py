@@ -14,6 +14,7 @@ def speaks() -> bool:
 
 
 def shown(value: Any) -> str:
+    """A cell of a table. It is "-" for what is missing, and has no control characters."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, bool):
@@ -23,6 +24,7 @@ def shown(value: Any) -> str:
 
 
 def error_figure(value: float | None) -> str:
+    """An error, with the two digits that it deserves."""
     return "-" if value is None or math.isnan(value) else f"{value:.1e}"
 
 
@@ -31,6 +33,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def print_without_empty_last_column(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """As `print_table`, but it leaves out the last column if no row has anything in it."""
+    columns = len(header) if any(row[-1] for row in rows) else len(header) - 1
+    print_table(header[:columns], (row[:columns] for row in rows))
 
 
 def print_json(value: Any) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from os import PathLike
@@ -66,7 +66,8 @@ class Model:
     """A localized reduced-order model. Get one from `hpcrom.load`.
 
     The options `criterion`, `scope` and `solver` default to the study's [online] section.
-    `data`, `queries` and `surfaces` serve hpcrom's other packages, and are not public.
+    `data`, `queries`, `surfaces` and `outputs_and_period` serve hpcrom's other packages, and are
+    not public.
     """
 
     def __init__(self, data: ModelData, path: Path | None = None) -> None:
@@ -105,6 +106,11 @@ class Model:
     def quantities(self) -> list[str]:
         """The outputs and, if there are orbits, "period", each "minima.NAME" and "maxima.NAME"."""
         return with_orbit_names(self.outputs) if self.orbits else self.outputs
+
+    def outputs_and_period(self, branches: Iterable[str] | None = None) -> list[str]:
+        """The outputs, and "period" if there are orbits among these branches, or among all."""
+        periodic = set(self.orbits).intersection(self.branches if branches is None else branches)
+        return [*self.outputs, "period"] if periodic else self.outputs
 
     @property
     def interpolates(self) -> bool:

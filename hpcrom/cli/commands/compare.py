@@ -1,4 +1,7 @@
-"""hpcrom compare"""
+"""`hpcrom compare`: the errors of other clusterings and methods, from a run's snapshots.
+
+It may run under a launcher. So it imports what needs NumPy only once the ranks' threads are set.
+"""
 
 from __future__ import annotations
 
@@ -57,19 +60,26 @@ def execute(arguments: argparse.Namespace) -> None:
     from hpcrom.rom.model import load_unchecked
     from hpcrom.workflows.compare.compare import Comparison, compare
 
-    model, points = load_unchecked(arguments.folder), None
-    names, branch = list(model.parameters), arguments.branch
+    model = load_unchecked(arguments.folder)
+    names = list(model.parameters)
+    points = None
+    branch: str | list[str | None] | None
     if arguments.at or arguments.points is not None:
         values, branch = options.requested(arguments, names, model.branches)
         points = [dict(zip(names, point, strict=True)) for point in values]
-    elif branch is not None:
-        branch = options.known_name("branch", branch, model.branches)
+    else:
+        branch = options.branch(arguments, model)
     with Display() as display:
-        flags = {
-            n: getattr(arguments, n) for n in ("all_branches", "basis_tolerance", "ranks_per_solve")
-        }
-        folder = options.run_folder(arguments)
-        stored = compare(folder, points, branch, clusters=counts, _progress=display, **flags)
+        stored = compare(
+            options.run_folder(arguments),
+            points,
+            branch,
+            clusters=counts,
+            all_branches=arguments.all_branches,
+            basis_tolerance=arguments.basis_tolerance,
+            ranks_per_solve=arguments.ranks_per_solve,
+            _progress=display,
+        )
     if speaks():
         table = from_json(Comparison, stored)
         try:  # The file first, since the reader of stdout may leave early.
@@ -83,6 +93,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _counts(text: str | None) -> list[int] | None:
+    """The numbers of --clusters."""
     if text is None:
         return None
     if not re.fullmatch(r"\s*\d{1,6}\s*(,\s*\d{1,6}\s*)*", text):
@@ -91,28 +102,36 @@ def _counts(text: str | None) -> list[int] | None:
 
 
 def _print(table: Comparison, names: list[str]) -> None:
-    points, lead = table.points, names[0]
+    """A table for each K, with a row for each method and a column for each test point."""
+    points = table.points
+    first = names[0]
     print(f"{shown(table.name)}: {table.snapshots} snapshots, {len(points)} test points")
-    lines = [[name, *(f"{point.parameters[name]:.6g}" for point in points)] for name in names]
-    above = [["", "", "", *line, "", "", "", ""] for line in lines]
+    # Above the header, a row for each parameter has its value at each point.
+    above = []
+    for name in names:
+        values = [f"{point.parameters[name]:.6g}" for point in points]
+        above.append(["", "", "", name, *values, "", "", "", ""])
     header = [*_METHOD, *(point.branch for point in points), "mean", "max", "online/us", "modes"]
     for (own, count), group in groupby(table.rows, lambda r: (r.settings == "run", r.clusters)):
         rows = list(group)
-        print(f"\nK = {count}" + ", the run's own model, from all its snapshots" * own)
+        remark = ", the run's own model, from all its snapshots" if own else ""
+        print(f"\nK = {count}{remark}")
         print_table(above[0], [*above[1:], header, *map(_cells, rows)])
         switching = {(row.settings, row.criterion): row.switches for row in rows}
         for (settings, criterion), switches in switching.items():
-            places = [
-                f"{s.parameters[lead]:.5g}" + f" ({s.branch})" * bool(s.branch) for s in switches
-            ]
+            places = []
+            for switch in switches:
+                value = f"{switch.parameters[first]:.5g}"
+                places.append(f"{value} ({switch.branch})" if switch.branch else value)
             if places:
-                print(shown(f"{settings} {criterion} switches at {lead} = {', '.join(places)}"))
+                print(shown(f"{settings} {criterion} switches at {first} = {', '.join(places)}"))
     print(f"\n{_LEGEND}")
     if len(names) > 1:
-        print(f"Switches are along {lead}, with the other parameters at their middle.")
+        print(f"Switches are along {first}, with the other parameters at their middle.")
 
 
 def _cells(row: Row) -> list[object]:
+    """Those of one method in the printed table."""
     errors = [error_figure(answer.error) + _MARKS.get(answer.status, "") for answer in row.results]
     errors += map(error_figure, (row.mean_error, row.max_error))
     cost = round(1e6 * row.online_seconds), "/".join(map(str, row.modes))
@@ -120,6 +139,7 @@ def _cells(row: Row) -> list[object]:
 
 
 def _write_csv(path: Path, table: Comparison, names: list[str]) -> None:
+    """Writes a line for each method at each test point."""
     from hpcrom.study.tables import write_csv
 
     method = ["clusters", "settings", "basis", "criterion", "scope", "solver"]
@@ -127,11 +147,11 @@ def _write_csv(path: Path, table: Comparison, names: list[str]) -> None:
     totals = ["mean_error", "max_error", "failures", "online_seconds", "basis_tolerance"]
     lines = []
     for row in table.rows:
-        first, last = ([getattr(row, key) for key in keys] for keys in (method, totals))
+        first = [getattr(row, key) for key in method]
+        last = [getattr(row, key) for key in totals]
         # As JSON lists, since a spreadsheet would read 11/7/21 as a date.
-        last += map(
-            json.dumps, (row.modes, [switch.parameters[names[0]] for switch in row.switches])
-        )
+        last.append(json.dumps(row.modes))
+        last.append(json.dumps([switch.parameters[names[0]] for switch in row.switches]))
         for point, answer in zip(table.points, row.results, strict=True):
             found = [getattr(answer, key) for key in result]
             lines.append([*first, *point.parameters.values(), point.branch, *found, *last])

@@ -1,9 +1,9 @@
-"""hpcrom critical"""
+"""`hpcrom critical`: the bifurcations along one parameter, at given values of the others."""
 
 import argparse
 
 from hpcrom.cli import options
-from hpcrom.cli.text import print_json, print_table
+from hpcrom.cli.text import print_json, print_without_empty_last_column
 from hpcrom.errors import InputError
 from hpcrom.rom.model import load
 from hpcrom.study.domain import describe
@@ -28,10 +28,9 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print_json(found)
     elif found:
-        columns = 4 if any("frequency" in point for point in found) else 3
-        rows = ((p["kind"], p["branch"], p["parameters"][free], p.get("frequency")) for p in found)
-        print_table(
-            ("bifurcation", "branch", free, "frequency")[:columns], (r[:columns] for r in rows)
-        )
+        rows = [(p["kind"], p["branch"], p["parameters"][free], p.get("frequency")) for p in found]
+        print_without_empty_last_column(("bifurcation", "branch", free, "frequency"), rows)
+    elif held:
+        print(f"no critical point along {free} at {describe(held)}")
     else:
-        print(f"no critical point along {free}" + f" at {describe(held)}" * bool(held))
+        print(f"no critical point along {free}")

@@ -1,11 +1,12 @@
-"""hpcrom info"""
+"""`hpcrom info`: what a model holds, as tables of its branches, bifurcations and clusters."""
 
 import argparse
 
+from hpcrom._json import Json
 from hpcrom.cli import options
-from hpcrom.cli.text import print_json, print_table
-from hpcrom.rom.model import load
-from hpcrom.rom.ranges import in_words
+from hpcrom.cli.text import print_json, print_table, print_without_empty_last_column
+from hpcrom.rom.model import Model, load
+from hpcrom.rom.ranges import in_words, trained_range
 from hpcrom.study.domain import describe
 
 EXAMPLE = "hpcrom info out/model.h5"
@@ -22,41 +23,44 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print_json(facts)
         return
-    lead, *others = model.parameters
     rows = [
         ("unknowns", f"{facts['unknowns']:,}"),
         ("snapshots", facts["snapshots"]),
-        ("parameters", ", ".join(f"{n} {a:g} to {b:g}" for n, (a, b) in model.parameters.items())),
+        ("parameters", trained_range(model.data.domain)),
         ("outputs", ", ".join(model.outputs)),
         *facts["defaults"].items(),
     ]
     print_table(("study", model.name), rows)
     print()
-    titles = {"ranges": lead + f", at the middle of {', '.join(others)}" * bool(others)}
-    if any(branch["unsettled"] for branch in facts["branches"]):
-        titles["unsettled"] = "stability not known"
-    print_table(
-        ("branch", *titles.values()),
-        (
-            (
-                b["name"] + " (periodic)" * b["periodic"],
-                *(in_words(b[key]) or None for key in titles),
-            )
-            for b in facts["branches"]
-        ),
-    )
-    if found := model.data.bifurcations:
+    _print_branches(model, facts["branches"])
+    if model.data.bifurcations:
         print()
-        points = [(b.kind, b.branch, describe(b.parameters), b.frequency) for b in found]
-        columns = 4 if any(point[3] for point in points) else 3
-        print_table(
-            ("bifurcation", "branch", "at", "frequency")[:columns], (p[:columns] for p in points)
+        print_without_empty_last_column(
+            ("bifurcation", "branch", "at", "frequency"),
+            [
+                (b.kind, b.branch, describe(b.parameters), b.frequency)
+                for b in model.data.bifurcations
+            ],
         )
     print()
-    clusters = [
-        (k, c["size"], c["modes"], ", ".join(c["branches"]), c.get("quadrature_points", 0))
-        for k, c in enumerate(facts["clusters"])
-    ]
-    header = ("cluster", "snapshots", "modes", "branches", "quadrature points")
-    columns = 5 if any(cluster[4] for cluster in clusters) else 4
-    print_table(header[:columns], (cluster[:columns] for cluster in clusters))
+    print_without_empty_last_column(
+        ("cluster", "snapshots", "modes", "branches", "quadrature points"),
+        [
+            (k, c["size"], c["modes"], ", ".join(c["branches"]), c.get("quadrature_points", 0))
+            for k, c in enumerate(facts["clusters"])
+        ],
+    )
+
+
+def _print_branches(model: Model, branches: list[Json]) -> None:
+    """Where each exists along the first parameter, and where its stability is not known."""
+    title, *others = model.parameters
+    if others:
+        title += f", at the middle of {', '.join(others)}"
+    rows = []
+    for branch in branches:
+        name = f"{branch['name']} (periodic)" if branch["periodic"] else branch["name"]
+        rows.append(
+            (name, in_words(branch["ranges"]) or None, in_words(branch["unsettled"]) or None)
+        )
+    print_without_empty_last_column(("branch", title, "stability not known"), rows)

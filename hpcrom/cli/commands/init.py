@@ -1,4 +1,4 @@
-"""hpcrom init"""
+"""`hpcrom init`: a copy of a built-in study, and of its equations file, for a user to edit."""
 
 import argparse
 import tomllib
@@ -21,9 +21,11 @@ def execute(arguments: argparse.Namespace) -> None:
     studies = builtin_studies()
     source = studies[known_name("built-in study", arguments.name, studies)]
     target = arguments.file or Path(source.name)
-    target = target / source.name if target.is_dir() else target
+    if target.is_dir():
+        target = target / source.name
     copies = {target: source.read_bytes()}
-    if equations := tomllib.loads(source.read_text("utf-8")).get("equations"):
+    equations = tomllib.loads(source.read_text("utf-8")).get("equations")
+    if equations:
         copies[target.parent / equations["file"]] = (source.parent / equations["file"]).read_bytes()
     with writing(target):
         for path, content in copies.items():

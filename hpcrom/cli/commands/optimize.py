@@ -1,11 +1,11 @@
-"""hpcrom optimize"""
+"""`hpcrom optimize`: where an output is least, greatest, or takes a given value."""
 
 import argparse
-from functools import partial
+from typing import Any
 
 from hpcrom.analysis.optimization import optimize
 from hpcrom.analysis.search import quantity
-from hpcrom.cli import analysis, options
+from hpcrom.cli import options
 from hpcrom.cli.answers import answer_table, print_answers
 from hpcrom.cli.text import print_json, warn
 from hpcrom.errors import HpcromError, InputError, excerpt
@@ -25,23 +25,27 @@ def configure(parser: argparse.ArgumentParser) -> None:
     goal.add_argument(
         "--target", action="append", metavar="OUTPUT=VALUE", help="find where it has this value"
     )
-    analysis.add_over(
+    options.add_over(
         parser, "A=1:5,B=2", "LOW:HIGH or one value, for any parameter (default: its trained range)"
     )
     options.add_branch(parser)
     parser.add_argument("--unstable", action="store_true", help="search the unstable states too")
     options.add_json(parser)
-    analysis.add_csv(parser, "the solutions")
+    options.add_csv(parser, "the solutions")
     options.add_method(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
     model = load(arguments.model)
-    texts = analysis.over(arguments, model, "LOW:HIGH")
-    over, unstable = {name: _bounds(name, text) for name, text in texts.items()}, arguments.unstable
-    branch, (least, most, target) = analysis.branch(arguments, model), _goal(arguments, model)
-    search = partial(optimize, model, over, **options.method(arguments))
-    result = search(minimize=least, maximize=most, target=target, branch=branch, unstable=unstable)
+    texts = options.over(arguments, model, "LOW:HIGH")
+    result = optimize(
+        model,
+        {name: _bounds(name, text) for name, text in texts.items()},
+        branch=options.branch(arguments, model),
+        unstable=arguments.unstable,
+        **_goal(arguments, model),
+        **options.method(arguments),
+    )
     if arguments.csv is not None:
         write_csv(arguments.csv, *answer_table(model, result.solutions))
     if arguments.json:
@@ -50,32 +54,35 @@ def execute(arguments: argparse.Namespace) -> None:
         print_answers(model, result.solutions)
     for note in result.warnings:
         warn(note)
-    if (near := result.nearest) is not None:
+    nearest = result.nearest
+    if nearest is not None:
+        state = "state" if arguments.unstable else "stable state"
         raise HpcromError(
-            f"no {'' if unstable else 'stable '}state within these bounds was found to "
-            f"reach {result.output}={result.target:.10g}; the nearest has "
-            f"{quantity(near, result.output):.10g}, on {near.branch} at {describe(near.parameters)}"
+            f"no {state} within these bounds was found to reach "
+            f"{result.output}={result.target:.10g}; "
+            f"the nearest has {quantity(nearest, result.output):.10g}, "
+            f"on {nearest.branch} at {describe(nearest.parameters)}"
         )
 
 
-def _goal(
-    arguments: argparse.Namespace, model: Model
-) -> tuple[str | None, str | None, dict[str, float] | None]:
-    """The output to minimize, that to maximize, and the target; two of them are None."""
+def _goal(arguments: argparse.Namespace, model: Model) -> dict[str, Any]:
+    """The one of the arguments `minimize`, `maximize` and `target` that the flags give."""
     kind = next(kind for kind in ("minimize", "maximize", "target") if getattr(arguments, kind))
     text, *more = getattr(arguments, kind)
     if more:
         raise InputError(f"give --{kind} once: there is one goal, for one output")
     if kind != "target":
-        output = options.known_name("output", text, model.quantities)
-        return (output, None, None) if kind == "minimize" else (None, output, None)
+        return {kind: options.known_name("output", text, model.quantities)}
     name, _, number = text.rpartition("=")
-    if not name or len(values := analysis.numbers(number, ",")) != 1:
+    values = options.numbers(number, ",")
+    if not name or len(values) != 1:
         raise InputError(f"cannot read --target '{excerpt(text)}'; write it as OUTPUT=VALUE")
-    return None, None, {options.known_name("output", name, model.quantities): values[0]}
+    return {"target": {options.known_name("output", name, model.quantities): values[0]}}
 
 
 def _bounds(name: str, text: str) -> tuple[float, float]:
-    if len(values := analysis.numbers(text, ":")) not in (1, 2):
+    """The range of a parameter, from LOW:HIGH or from one number."""
+    values = options.numbers(text, ":")
+    if len(values) not in (1, 2):
         raise InputError(f"cannot read '{excerpt(text)}' for {name}; write LOW:HIGH or one number")
     return values[0], values[-1]

@@ -1,4 +1,4 @@
-"""hpcrom report"""
+"""`hpcrom report`: a run's figures, and one HTML page that holds them."""
 
 import argparse
 from pathlib import Path
@@ -28,9 +28,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     from hpcrom.report.page import write_report
 
-    model, show, at = load(arguments.folder), arguments.show, arguments.at
-    show = None if show is None else options.known_name("output", show, model.outputs)
-    at = None if at is None else options.assignments(at, list(model.parameters))
-    places, field, kind = (arguments.folder, arguments.output), arguments.field, arguments.format
-    page = write_report(*places, show=show, at=at, field=field, image_format=kind.lower())
+    model = load(arguments.folder)
+    show = None
+    if arguments.show is not None:
+        show = options.known_name("output", arguments.show, model.outputs)
+    at = None
+    if arguments.at is not None:
+        at = options.assignments(arguments.at, list(model.parameters))
+    page = write_report(
+        arguments.folder,
+        arguments.output,
+        show=show,
+        at=at,
+        field=arguments.field,
+        image_format=arguments.format.lower(),
+    )
     print(page)

@@ -1,4 +1,4 @@
-"""hpcrom solve"""
+"""`hpcrom solve`: the answers at given points, as a table, as JSON, or as files for ParaView."""
 
 import argparse
 import math
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcrom.analysis.lines import regions_of, require_stability
+from hpcrom.analysis.box import regions_of, require_stability
 from hpcrom.cli import options
 from hpcrom.cli.answers import answer_table, print_answers
 from hpcrom.cli.text import print_json, warn
@@ -40,7 +40,9 @@ def execute(arguments: argparse.Namespace) -> None:
     model = load(arguments.model)
     points, branches = options.requested(arguments, list(model.parameters), model.branches)
     method = options.method(arguments)
-    answers = _answers(model, np.array(points), branches, method, arguments.derivatives)
+    answers = _answers(
+        model, np.array(points), branches, method=method, derivatives=arguments.derivatives
+    )
     if arguments.stable:
         answers = _stable(model, answers, any(branches))
     if arguments.vtk is not None:
@@ -57,9 +59,17 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _answers(
-    model: Model, points: np.ndarray, branches: list[str | None], method: Method, derivatives: bool
+    model: Model,
+    points: np.ndarray,
+    branches: list[str | None],
+    *,
+    method: Method,
+    derivatives: bool,
 ) -> list[Solution]:
-    """In the order of the points. A point that nothing answers is there too, marked outside."""
+    """The answers at each point in turn: on the branch that is asked for there, or on all.
+
+    A point that nothing answers is there too, marked as outside.
+    """
     found: list[list[Solution]] = [[] for _ in points]
     for name in model.branches:
         rows = [i for i, branch in enumerate(branches) if branch in (None, name)]
@@ -68,16 +78,24 @@ def _answers(
             found[rows[j]].append(many[j])
     for point, branch, answers in zip(points.tolist(), branches, found, strict=True):
         if not answers:
-            named = dict(zip(model.parameters, point, strict=True))
-            outputs = dict.fromkeys(model.outputs, math.nan)
-            blank = Solution(named, branch or "", -1, False, 0, outputs, None, math.nan, "outside")
-            blank.output_errors = dict(outputs)
+            blank = Solution(
+                parameters=dict(zip(model.parameters, point, strict=True)),
+                branch=branch or "",
+                cluster=-1,
+                converged=False,
+                iterations=0,
+                outputs=dict.fromkeys(model.outputs, math.nan),
+                stable=None,
+                error_estimate=math.nan,
+                status="outside",
+                output_errors=dict.fromkeys(model.outputs, math.nan),
+            )
             answers.append(blank)
     return [answer for answers in found for answer in answers]
 
 
 def _stable(model: Model, answers: list[Solution], named: bool) -> list[Solution]:
-    """Those known to be stable, and those outside. It says what else there was.
+    """The answers that are known to be stable, and those outside. It warns of the rest.
 
     If a branch was `named`, the others were not asked, and may be stable.
     """
@@ -86,26 +104,31 @@ def _stable(model: Model, answers: list[Solution], named: bool) -> list[Solution
     # Where a state's stability is not known, there may be a stable one after all.
     served = {tuple(a.parameters.values()) for a in answers if a.stable is not False}
     points = {tuple(answer.parameters.values()): answer for answer in answers}
-    bare = [
-        f"on {answer.branch} " * named + f"at {describe(answer.parameters)}"
-        for key, answer in points.items()
-        if key not in served
-    ]
+    without_stable = []
+    for key, answer in points.items():
+        if key not in served:
+            where = f"at {describe(answer.parameters)}"
+            without_stable.append(f"on {answer.branch} {where}" if named else where)
     unknown = [
         f"{answer.branch} at {describe(answer.parameters)}"
         for answer in answers
         if answer.stable is None and answer.status != "outside"
     ]
-    for text, places in (
-        ("the model has no stable state", bare),
-        ("left out, since its stability is not known:", unknown),
-    ):
-        if places:
-            warn(f"{text} {places[0]}" + f" (and {len(places) - 1} more)" * (len(places) > 1))
+    _warn_of_places("the model has no stable state", without_stable)
+    _warn_of_places("left out, since its stability is not known:", unknown)
     return kept
 
 
+def _warn_of_places(text: str, places: list[str]) -> None:
+    """One warning for all these places, which names the first. With none there is no warning."""
+    if len(places) == 1:
+        warn(f"{text} {places[0]}")
+    elif places:
+        warn(f"{text} {places[0]} (and {len(places) - 1} more)")
+
+
 def _write_fields(model: Model, answers: list[Solution], path: Path, method: Method) -> None:
+    """Writes a file for ParaView for each answer. Several are named by branch and point."""
     from hpcrom.report.filenames import distinct_stems
     from hpcrom.report.vtk import vtu_path, write_vtk
 
@@ -120,13 +143,14 @@ def _write_fields(model: Model, answers: list[Solution], path: Path, method: Met
 
 
 def _raise_for(model: Model, answers: list[Solution]) -> None:
-    """The other answers are out by now; the exit code still tells a script."""
+    """Raises an error if a point has no answer. The others are out, but a script must know."""
     failed = [answer for answer in answers if not answer.converged]
-    if failed:
-        first = next((answer for answer in failed if answer.status == "outside"), failed[0])
-        count = f" ({len(failed)} of {len(answers)} have no answer)" * (len(answers) > 1)
-        if first.status == "outside":
-            error = outside(model.data, list(first.parameters.values()), first.branch or None)
-            raise type(error)(f"{error}{count}")
-        where = f"on {first.branch} at {describe(first.parameters)}"
-        raise ConvergenceError(f"no answer {where}: {first.status}{count}")
+    if not failed:
+        return
+    first = next((answer for answer in failed if answer.status == "outside"), failed[0])
+    count = f" ({len(failed)} of {len(answers)} have no answer)" if len(answers) > 1 else ""
+    if first.status == "outside":
+        error = outside(model.data, list(first.parameters.values()), first.branch or None)
+        raise type(error)(f"{error}{count}")
+    where = f"on {first.branch} at {describe(first.parameters)}"
+    raise ConvergenceError(f"no answer {where}: {first.status}{count}")

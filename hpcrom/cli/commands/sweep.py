@@ -1,4 +1,4 @@
-"""hpcrom sweep"""
+"""`hpcrom sweep`: the outputs over a range or a grid, as a table and a picture."""
 
 import argparse
 import itertools
@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcrom.analysis import lines
+from hpcrom.analysis.box import narrowed, spaced
 from hpcrom.analysis.sweep import MAX_POINTS, Sweep, by_stability, sweep
-from hpcrom.cli import analysis, options
+from hpcrom.cli import options
 from hpcrom.cli.answers import answer_table
 from hpcrom.cli.text import print_json, print_table, shown, warn
 from hpcrom.errors import ConvergenceError, InputError, excerpt
@@ -22,31 +22,35 @@ from hpcrom.study.tables import write_csv
 EXAMPLE = """hpcrom sweep out/model.h5      # writes sweep.csv and sweep.png
   hpcrom sweep out/model.h5 --over Re=30:60:31 --stable --csv near.csv --plot near.png"""
 _LISTED = 40
+"""So many intervals are printed at most."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     text = "LOW:HIGH, LOW:HIGH:COUNT or one value, for any parameter (default: its trained range)"
-    analysis.add_over(parser, "A=1:5,B=2", text)
+    options.add_over(parser, "A=1:5,B=2", text)
     options.add_branch(parser)
     parser.add_argument("--stable", action="store_true", help="only the stable states")
     options.add_json(parser)
-    analysis.add_csv(parser, "the answers")
-    analysis.add_plot(parser, "the diagram")
+    options.add_csv(parser, "the answers")
+    options.add_plot(parser, "the diagram")
     options.add_method(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    model, table, picture = load(arguments.model), arguments.csv, arguments.plot
+    model = load(arguments.model)
+    table = arguments.csv
+    picture = arguments.plot
     if not (arguments.json or table or picture):
-        table, picture = Path("sweep.csv"), Path("sweep.png") if model.quantities else None
-    analysis.check_plot(picture)
-    texts = analysis.over(arguments, model, "LOW:HIGH")
+        table = Path("sweep.csv")
+        picture = Path("sweep.png") if model.quantities else None
+    options.check_plot(picture)
+    texts = options.over(arguments, model, "LOW:HIGH")
     grid = {
         p.name: _grid(p, texts[p.name]) for p in model.data.domain.parameters if p.name in texts
     }
-    branch, method = analysis.branch(arguments, model), options.method(arguments)
-    result = sweep(model, grid, branch=branch, stable=arguments.stable, **method)
+    branch = options.branch(arguments, model)
+    result = sweep(model, grid, branch=branch, stable=arguments.stable, **options.method(arguments))
     if table is not None:
         write_csv(table, *answer_table(model, itertools.chain(*result.curves)))
     if picture is not None:
@@ -58,9 +62,11 @@ def execute(arguments: argparse.Namespace) -> None:
         print_json(result.to_dict())
     else:
         others = [name for name in model.parameters if name != result.along]
-        stretches = list(itertools.islice(_stretches(result, others), _LISTED + 1))
-        print_table(["branch", *others, result.along, "stable", "points"], stretches[:_LISTED])
-        print("...\n" * (len(stretches) > _LISTED), end="", flush=True)
+        rows = list(itertools.islice(_intervals(result, others), _LISTED + 1))
+        print_table(["branch", *others, result.along, "stable", "points"], rows[:_LISTED])
+        if len(rows) > _LISTED:
+            print("...")
+        sys.stdout.flush()
         print("wrote", " and ".join(str(p) for p in (table, picture) if p), file=sys.stderr)
     for note in result.warnings:
         warn(note)
@@ -68,23 +74,25 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _grid(parameter: Parameter, text: str) -> Any:
-    match analysis.numbers(text, ":"):
+    """What `sweep` takes for this text of --over: a number, a range, or an array of values."""
+    match options.numbers(text, ":"):
         case [value]:
             return value
         case [low, high]:
             return low, high
         case [low, high, count] if count.is_integer() and 2 <= count <= MAX_POINTS:
-            span = lines.narrowed(parameter, (low, high))
+            span = narrowed(parameter, (low, high))
             if not span.log:  # This keeps whole numbers whole.
                 return np.linspace(low, high, int(count))
-            return lines.spaced(span, np.linspace(0, 1, int(count)))
+            return spaced(span, np.linspace(0, 1, int(count)))
     raise InputError(
         f"cannot read '{excerpt(text)}' for {parameter.name}; write one number, LOW:HIGH or "
         f"LOW:HIGH:COUNT, with a COUNT from 2 to {MAX_POINTS:,}"
     )
 
 
-def _stretches(result: Sweep, others: list[str]) -> Iterator[list[Any]]:
+def _intervals(result: Sweep, others: list[str]) -> Iterator[list[Any]]:
+    """A row for each part of a curve that has one stability. `others` are the fixed parameters."""
     for curve in result.curves:
         values = curve.parameters[result.along]
         fixed = [curve.parameters[name][0] for name in others]
@@ -94,7 +102,7 @@ def _stretches(result: Sweep, others: list[str]) -> Iterator[list[Any]]:
 
 
 def _raise_for(result: Sweep) -> None:
-    """The other answers are out by now; the exit code still tells a script."""
+    """Raises an error if a solve has failed. The other answers are out, but a script must know."""
     failed = [curve for curve in result.curves if not curve.converged.all()]
     if failed:
         first = failed[0][int(failed[0].converged.argmin())]

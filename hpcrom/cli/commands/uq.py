@@ -1,4 +1,4 @@
-"""hpcrom uq"""
+"""`hpcrom uq`: the statistics of the outputs for uncertain parameters, branch by branch."""
 
 import argparse
 import math
@@ -8,7 +8,7 @@ from typing import Any
 
 from hpcrom.analysis.statistics import Estimate, Statistics
 from hpcrom.analysis.uncertainty import QUANTILES, SAMPLES, BranchStatistics, Uncertainty, uq
-from hpcrom.cli import analysis, options
+from hpcrom.cli import options
 from hpcrom.cli.distributions import FORMS, read_distribution
 from hpcrom.cli.text import error_figure, print_json, print_table, warn
 from hpcrom.errors import ConvergenceError, InputError, excerpt
@@ -21,35 +21,44 @@ _OF_A_BRANCH = [field.name for field in fields(BranchStatistics) if field.name !
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    analysis.add_over(parser, "'A=normal(3,1),B=2'", f"for every parameter, a value or: {FORMS}")
+    options.add_over(parser, "'A=normal(3,1),B=2'", f"for every parameter, a value or: {FORMS}")
     options.add_branch(parser)
     parser.add_argument("--stable", action="store_true", help="outputs of the stable states only")
     text = "rounded up to a power of two (default: %(default)s)"
     parser.add_argument("--samples", type=float, default=SAMPLES, metavar="N", help=text)
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="(default: 0)")
-    levels, text = ",".join(map(str, QUANTILES)), "their levels (default: %(default)s)"
+    levels = ",".join(map(str, QUANTILES))
+    text = "their levels (default: %(default)s)"
     parser.add_argument("--quantiles", default=levels, metavar="P,Q", help=text)
     options.add_json(parser)
-    analysis.add_csv(parser, "the counts and estimates")
-    analysis.add_plot(parser, "the histograms")
+    options.add_csv(parser, "the counts and estimates")
+    options.add_plot(parser, "the histograms")
     options.add_method(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
     model = load(arguments.model)
-    analysis.check_plot(arguments.plot)
-    texts = analysis.over(arguments, model, "normal(MEAN,STD)")
-    if missing := [name for name in model.parameters if name not in texts]:
+    options.check_plot(arguments.plot)
+    texts = options.over(arguments, model, "normal(MEAN,STD)")
+    missing = [name for name in model.parameters if name not in texts]
+    if missing:
         raise InputError(
             f"give {' and '.join(missing)} a distribution or a value, "
             f"as in --over '{missing[0]}=normal(MEAN,STD)'"
         )
-    if not (levels := analysis.numbers(arguments.quantiles, ",")):
+    levels = options.numbers(arguments.quantiles, ",")
+    if not levels:
         raise InputError(f"cannot read --quantiles '{excerpt(arguments.quantiles)}'; write 0.1,0.9")
-    over = {name: read_distribution(text) for name, text in texts.items()}
-    branch, method = analysis.branch(arguments, model), options.method(arguments)
-    design = {name: getattr(arguments, name) for name in ("stable", "samples", "seed")}
-    result = uq(model, over, branch=branch, quantiles=levels, **design, **method)
+    result = uq(
+        model,
+        {name: read_distribution(text) for name, text in texts.items()},
+        branch=options.branch(arguments, model),
+        stable=arguments.stable,
+        samples=arguments.samples,
+        seed=arguments.seed,
+        quantiles=levels,
+        **options.method(arguments),
+    )
     if arguments.csv is not None:
         header = ["branch", "output", "statistic", "value", "error"]
         write_csv(arguments.csv, header, _rows(result))
@@ -66,17 +75,18 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _print(result: Uncertainty) -> None:
+    """A table of each branch's probabilities, and one of the statistics of its outputs."""
     print(f"{result.samples:,} samples, {result.outside:,} of them outside the trained range.")
     print("After +- stands one standard error of the sampling; the model's error comes on top.")
     print(f"\nProbabilities, given that {result.given['probabilities']}:")
     counts = ["answered", "failures", "in_gaps"]
-    counts += ["unsettled"] * any(branch.unsettled for branch in result.branches.values())
+    if any(branch.unsettled for branch in result.branches.values()):
+        counts.append("unsettled")
     rows = []
     for name, branch in result.branches.items():
-        row = name, _figure(branch.exists), _figure(branch.stable)
-        rows.append(
-            [*row, *(getattr(branch, n) for n in counts), error_figure(branch.max_error_estimate)]
-        )
+        probabilities = _figure(branch.exists), _figure(branch.stable)
+        numbers = [getattr(branch, count) for count in counts]
+        rows.append([name, *probabilities, *numbers, error_figure(branch.max_error_estimate)])
     print_table(["branch", "exists", "stable", *counts, "max_error_estimate"], rows)
     if result.any_stable is not None or result.several_stable is not None:
         print(f"\nat least one of the model's branches is stable  {_figure(result.any_stable)}")
@@ -95,10 +105,12 @@ def _print(result: Uncertainty) -> None:
 
 
 def _figure(estimate: Estimate | None) -> str:
-    """With the digits that the error leaves."""
-    if estimate is None or math.isnan(value := estimate.value):
+    """The value and its error, with the digits that the error leaves."""
+    if estimate is None or math.isnan(estimate.value):
         return "-"
-    if math.isnan(error := estimate.error):
+    value = estimate.value
+    error = estimate.error
+    if math.isnan(error):
         return f"{value:.3g} +- ?"
     digits = 8
     if value and error:
@@ -107,11 +119,14 @@ def _figure(estimate: Estimate | None) -> str:
 
 
 def _estimates(statistics: Statistics) -> dict[str, Estimate]:
+    """The mean, the standard deviation and the quantiles, by the names of their columns."""
     quantiles = {f"q{level}": estimate for level, estimate in statistics.quantiles.items()}
     return {"mean": statistics.mean, "std": statistics.std, **quantiles}
 
 
 def _rows(result: Uncertainty) -> Iterator[list[Any]]:
+    """Those of the CSV table: a branch, an output, the name of a statistic, its value and error."""
+
     def row(branch: str | None, output: str | None, name: str, value: Any) -> list[Any]:
         pair = (value.value, value.error) if isinstance(value, Estimate) else (value, None)
         return [branch, output, name, *pair]
@@ -126,6 +141,7 @@ def _rows(result: Uncertainty) -> Iterator[list[Any]]:
 
 
 def _warn(result: Uncertainty) -> None:
+    """Warns of the samples that the figures leave out. It raises an error if no solve converged."""
     if result.outside:
         warn(
             f"{result.outside:,} samples ({100 * result.outside / result.samples:.3g}%) lie "

@@ -1,4 +1,7 @@
-"""hpcrom validate"""
+"""`hpcrom validate`: the reduced model against new full-order solves.
+
+It may run under a launcher. So it imports what needs NumPy only once the ranks' threads are set.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +15,7 @@ from hpcrom.errors import ConvergenceError
 
 if TYPE_CHECKING:
     from hpcrom.formats.summary import Check, OrderCheck
+    from hpcrom.rom.model import Model
 
 EXAMPLE = "hpcrom validate out --at Re=37 --branch lower --order 3"
 
@@ -32,34 +36,54 @@ def execute(arguments: argparse.Namespace) -> None:
     from hpcrom._json import from_json
     from hpcrom.formats.summary import Check, OrderCheck
     from hpcrom.rom.model import load_unchecked
-    from hpcrom.study.domain import describe
-    from hpcrom.workflows.run.checks import misjudged
     from hpcrom.workflows.validate.validate import validate
 
-    model, folder = load_unchecked(arguments.folder), options.run_folder(arguments)
+    model = load_unchecked(arguments.folder)
     points, branches = options.requested(arguments, list(model.parameters), model.branches)
-    named, method = [model.data.domain.named(point) for point in points], options.method(arguments)
-    order, ranks = arguments.order, arguments.ranks_per_solve
-    results = validate(folder, named, branches, order=order, ranks_per_solve=ranks, **method)
+    results = validate(
+        options.run_folder(arguments),
+        [model.data.domain.named(point) for point in points],
+        branches,
+        order=arguments.order,
+        ranks_per_solve=arguments.ranks_per_solve,
+        **options.method(arguments),
+    )
     checks = [from_json(Check, result) for result in results]
-    others = [(c, from_json(OrderCheck, r)) for c, r in zip(checks, results, strict=True) if order]
+    of_order = []
+    if arguments.order:
+        of_order = [(from_json(Check, result), from_json(OrderCheck, result)) for result in results]
     if speaks() and arguments.json:
         print_json(results)
     elif speaks():
-        names = model.outputs + ["period"] * bool(model.orbits)
-        both = [label for name in names for label in (name, f"full {name}")]
-        rows: list[list[Any]] = []
-        for check in checks:
-            sides = _sides(check)
-            errors = map(error_figure, (check.error, check.error_estimate))
-            outputs = (side.get(name) for name in names for side in sides)
-            rows.append([*check.parameters.values(), check.branch, *errors, *outputs])
-        print_table([*model.parameters, "branch", "error", "error_estimate", *both], rows)
-        if others:
+        _print_checks(model, checks)
+        if of_order:
             print()
-            labels = "output", "full", f"order {order}", "model - full", f"order {order} - full"
-            rows = [row for pair in others for row in _beside(*pair)]
+            order = f"order {arguments.order}"
+            labels = "output", "full", order, "model - full", f"{order} - full"
+            rows = [row for check, other in of_order for row in _beside(check, other)]
             print_table([*model.parameters, "branch", *labels], rows)
+    _raise_for(model, checks, of_order, arguments.order)
+
+
+def _print_checks(model: Model, checks: list[Check]) -> None:
+    """A row for each point, with each of the model's outputs beside the full-order one."""
+    names = model.outputs_and_period()
+    labels = [label for name in names for label in (name, f"full {name}")]
+    rows: list[list[Any]] = []
+    for check in checks:
+        errors = map(error_figure, (check.error, check.error_estimate))
+        outputs = [side.get(name) for name in names for side in _sides(check)]
+        rows.append([*check.parameters.values(), check.branch, *errors, *outputs])
+    print_table([*model.parameters, "branch", "error", "error_estimate", *labels], rows)
+
+
+def _raise_for(
+    model: Model, checks: list[Check], of_order: list[tuple[Check, OrderCheck]], order: int | None
+) -> None:
+    """Raises an error for the first solve that has failed, or whose error the model misjudges."""
+    from hpcrom.study.domain import describe
+    from hpcrom.workflows.run.checks import misjudged
+
     for check in checks:
         if check.error is None:
             which = "full-order" if check.full_failure else "reduced"
@@ -67,9 +91,10 @@ def execute(arguments: argparse.Namespace) -> None:
                 f"the {which} solve on {check.branch} at {describe(check.parameters)} failed: "
                 f"{check.full_failure or check.status}"
             )
-        if cause := misjudged(model.data, check):
+        cause = misjudged(model.data, check)
+        if cause:
             raise ConvergenceError(f"the model misjudges its error: {cause}")
-    for check, other in others:
+    for check, other in of_order:
         if other.order_failure:
             raise ConvergenceError(
                 f"the solve of order {order} on {check.branch} at {describe(check.parameters)} "

@@ -1,0 +1,106 @@
+"""A branch along one parameter, with all others fixed, and the intervals on which it exists there.
+
+This is geometry alone, on the branch's `Region`. Nothing here solves the reduced equations.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcrom.analysis.box import spaced
+from hpcrom.rom.stability.regions import SLACK, Region
+from hpcrom.study.domain import Array, Domain, Mask, Parameter
+
+_GRID = 1025
+"""So many evenly spaced values are tested for whether the branch exists."""
+_PARTS = 128
+_REFINEMENTS = 7
+"""An end is located by cutting its bracket into so many parts, so many times: to 2e-15 of it."""
+
+
+def runs(mask: Mask) -> list[tuple[int, int]]:
+    """The start and the end of each run of true values."""
+    edges = np.flatnonzero(np.diff(mask.astype(np.int8), prepend=0, append=0)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+@dataclass(frozen=True)
+class BranchSlice:
+    """The branch with this `region`, along parameter number `axis`.
+
+    Attributes:
+        point: (parameters,), which has the values of the other parameters.
+        span: the parameter that varies, with the range over which it does.
+        only_settled: whether the branch counts as absent where its stability is unsettled.
+    """
+
+    domain: Domain
+    region: Region
+    point: Array
+    axis: int
+    span: Parameter
+    only_settled: bool = False
+
+    def points(self, values: Array) -> Array:
+        """The points, (values, parameters), at which the varying parameter has these values."""
+        points = np.tile(self.point, (len(values), 1))
+        points[:, self.axis] = values
+        return points
+
+    def settled(self) -> BranchSlice:
+        """The same, with gaps where the stability is unsettled."""
+        return replace(self, only_settled=True)
+
+    def holds(self, values: Array, stable: bool) -> Mask:
+        """At which values the branch exists and, with `stable`, is known to be stable."""
+        scaled = self.domain.to_scaled(self.points(values))
+        held = self.region.contains(scaled)
+        if stable:
+            held &= self.region.stable(scaled)
+        if self.only_settled:
+            held &= ~self.region.is_unsettled(scaled)
+        return held
+
+    def test_values(self) -> Array:
+        """Values so close that the branch ends or changes stability at most once between two.
+
+        They are an even grid, and the middle between each two places at which that is known to
+        happen: the sides of gaps and, along the first parameter, the ends and the bifurcations.
+        """
+        known = [self.region.borders(self.axis)]
+        if self.axis == 0:
+            others = self.domain.to_scaled(self.point[None])[:, 1:]
+            known += self.region.extent(others)
+            known.append(np.nan_to_num(self.region.marks(others)[0]))
+        scaled = np.unique(np.concatenate(known).clip(0, 1))
+        middles = self.domain.parameters[self.axis].from_scaled((scaled[1:] + scaled[:-1]) / 2)
+        grid = spaced(self.span, np.linspace(0, 1, _GRID))
+        return np.union1d(grid, middles.clip(self.span.low, self.span.high))
+
+    def intervals(self, stable: bool) -> list[tuple[float, float]]:
+        """The first and the last value of each interval on which `holds` is true."""
+        values = self.test_values()
+        found = []
+        for first, end in runs(self.holds(values, stable)):
+            low = values[first]
+            if first > 0:
+                low = min(self._edge(low, values[first - 1], stable), self.span.high)
+            high = values[end - 1]
+            if end < len(values):
+                high = max(self._edge(high, values[end], stable), self.span.low)
+            found.append((float(low), float(max(low, high))))
+        return found
+
+    def _edge(self, inside: float, outside: float, stable: bool) -> float:
+        """The last value at which `holds` is true, on the way from `inside` to `outside`."""
+        parameter = self.domain.parameters[self.axis]
+        inward = math.copysign(SLACK, inside - outside)
+        for _ in range(_REFINEMENTS):
+            values = np.linspace(inside, outside, _PARTS + 1)
+            last = int(self.holds(values[1:], stable).argmin())
+            inside, outside = values[last : last + 2]
+        # A step back, so that round-off cannot carry the value over the edge.
+        return float(inside + inward * parameter.slope(parameter.to_scaled(inside)))
