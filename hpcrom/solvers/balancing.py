@@ -19,7 +19,11 @@ _ONE_WAY = 0.1
 
 @dataclass(frozen=True)
 class Balancing:
-    """x = `factors` u[`inside`], so that |x|^2 = sum_f |u_f|^2 / `scales`_f^2."""
+    """The coordinates x = `factors` u[`inside`] of a state u.
+
+    Their Euclidean norm is the L2 norm with each field on its scale: |x|^2 is the sum over the
+    fields f of |u_f|^2 / `scales`_f^2. A field with no value inside has the scale 0.
+    """
 
     unknowns: Unknowns
     inside: Mask
@@ -28,13 +32,17 @@ class Balancing:
 
     @classmethod
     def of(cls, unknowns: Unknowns, inside: Mask, apply: Callable[[Array], Array]) -> Balancing:
-        """Collective. For a linear map of states that depends on the values `inside` alone."""
-        norms, present = unknowns.norms, np.flatnonzero(unknowns.sums(1.0 * inside))
+        """Collective. Balances a linear map of states that depends on the values `inside` alone.
+
+        It applies the map to random signs in each field, to measure the response of every other.
+        """
+        norms = unknowns.norms
+        present = np.flatnonzero(unknowns.sums(inside.astype(float)))
         scales = np.zeros(len(unknowns.counted))
         scales[present] = 1
         if len(present) > 1:
-            probes = [unknowns.signs(6) * inside * (unknowns.field == f) for f in present]
-            couplings = [norms(apply(probe) * inside) / norms(probe).max() for probe in probes]
+            inputs = [unknowns.signs(6) * inside * (unknowns.field == f) for f in present]
+            couplings = [norms(apply(v) * inside) / norms(v).max() for v in inputs]
             scales[present] = osborne(np.transpose(couplings)[present])
         factors = np.sqrt(unknowns.weights[inside]) / scales[unknowns.field[inside]]
         return cls(unknowns, inside, factors, scales)
@@ -43,16 +51,17 @@ class Balancing:
         return np.asarray(state[self.inside] * self.factors)
 
     def state(self, x: np.ndarray) -> np.ndarray:
+        """Returns the state with these coordinates, and zeros in all other values."""
         state = np.zeros(len(self.inside), x.dtype)
         state[self.inside] = x / self.factors
         return state
 
     def random(self, seed: int) -> Array:
-        """White noise, the same on any partition."""
+        """Returns coordinates that are uniform in [-1, 1), and the same on any partition."""
         return self._bits(seed) / 2.0**63 - 1
 
     def sketch(self, x: np.ndarray) -> np.ndarray:
-        """Collective. A short unit vector, which keeps the angles between modes."""
+        """Collective. Returns a unit vector of a few random sums of x, which keeps its angles."""
         buckets = (self._bits(1000) % np.uint64(SKETCH_BUCKETS)).astype(np.intp)
         sums = np.zeros(SKETCH_BUCKETS, complex)
         np.add.at(sums, buckets, np.sign(self.random(1001)) * x)
@@ -64,8 +73,9 @@ class Balancing:
 
 
 def osborne(couplings: Array) -> Array:
-    """Scales s with which row and column f of C_fg s_g / s_f have like sums, off the diagonal.
+    """Returns scales s that balance the square matrix C of `couplings`, by Osborne's iteration.
 
+    Row f and column f of C_fg s_g / s_f then have like sums, off the diagonal.
     LAPACK's balancing would leave a triangular matrix as it is, however large its corner.
     """
     wanted = _ONE_WAY * couplings.diagonal().max()
@@ -74,11 +84,14 @@ def osborne(couplings: Array) -> Array:
     for _ in range(_MAX_SWEEPS):
         before = scales.copy()
         for f in range(len(off)):
-            row, column = off[f] @ scales / scales[f], off[:, f] @ (scales[f] / scales)
+            row = off[f] @ scales / scales[f]
+            column = off[:, f] @ (scales[f] / scales)
             if row and column:
                 scales[f] *= np.sqrt(row / column)
-            elif wanted and (row or column):
-                scales[f] *= row / wanted if row else wanted / column
+            elif wanted and row:
+                scales[f] *= row / wanted
+            elif wanted and column:
+                scales[f] *= wanted / column
         if np.allclose(scales, before, rtol=1e-3, atol=0):
             break
     return scales

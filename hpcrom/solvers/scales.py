@@ -21,10 +21,14 @@ _MOVING = 1e4
 
 
 class Metric:
-    """The product sum_f (a_f, b_f) / scale_f^2. A field of scale 0 does not count."""
+    """The product sum_f (a_f, b_f) / scale_f^2 over the fields, each in L2 with a lumped mass.
+
+    A field of scale 0 does not count, nor does one that the `Unknowns` do not count.
+    """
 
     def __init__(self, unknowns: Unknowns, scales: Array) -> None:
-        self.comm, self.scales = unknowns.comm, scales * unknowns.counted
+        self.comm = unknowns.comm
+        self.scales = scales * unknowns.counted
         self.weights = unknowns.weights * reciprocal(self.scales)[unknowns.field] ** 2
 
     @np.errstate(over="ignore", invalid="ignore")  # An iterate may have run away.
@@ -36,7 +40,7 @@ class Metric:
 
 
 def rounding(system: NonlinearSystem, state: Array, loads: Array | float) -> Array:
-    """A residual like the round-off in F at this state; J^-1 of it is that in the state.
+    """Returns a residual like the round-off in F at this state. J^-1 of it is that in the state.
 
     Row i is +-eps (|sum_j +-J_ij u_j| + loads_i), with random signs and the factorized J.
     """
@@ -48,7 +52,7 @@ def rounding(system: NonlinearSystem, state: Array, loads: Array | float) -> Arr
 def noise_of(
     system: NonlinearSystem, state: Array, mu: Array, *, factorized: Array | None = None
 ) -> Array:
-    """The noise of each field of a solution, by the present factorization.
+    """Returns the noise of each field of a solution, by the present factorization.
 
     For a mere iterate, give the state at which J was `factorized`. The loads are then taken there:
     those of a step that ran away, as in exp(u), would let any error pass for noise.
@@ -60,10 +64,10 @@ def noise_of(
 
 
 def beyond(noise: Array | float, sizes: Array | float) -> Array:
-    """The sizes of the fields, with 0 for those that are still: their noise can explain them."""
+    """Returns the sizes of the fields, with 0 for those that their noise alone can explain."""
     return np.where(sizes > _MOVING * noise, sizes, 0.0)
 
 
 def reciprocal(scales: Array) -> Array:
-    """1 / scales, and 0 for 0."""
+    """Returns 1 / scales, with 0 for any that is not positive."""
     return np.divide(1, scales, out=np.zeros(np.shape(scales)), where=scales > 0)

@@ -49,12 +49,13 @@ class Unknowns:
         """The values of the counted fields, which a reduced basis must carry."""
         self.multipliers: Mask = ~self.counted if self.enforcing is None else self.enforcing
         self.dynamic_weights: Array = self.weights * self.dynamic
+        # A slot is one component of one field.
         self._slot = MAX_COMPONENTS * self.field + self.component
         self._volumes = self._slot_sums(self.weights)
 
     @np.errstate(over="ignore", invalid="ignore")
     def dot(self, a: Array, b: Array) -> float:
-        """Close to the L2 product of the dynamic fields, in the user's units."""
+        """Returns about the L2 product of the dynamic fields, in the user's units."""
         return float(allreduce(self.comm, (a * self.dynamic_weights) @ b))
 
     def norm(self, state: Array) -> float:
@@ -62,56 +63,60 @@ class Unknowns:
 
     @np.errstate(over="ignore")
     def norms(self, state: Array) -> Array:
-        """The L2 norm of each field, to some 30%."""
+        """Returns the L2 norm of each field, to some 30%."""
         return np.sqrt(self.sums(self.weights * state**2))
 
     def sums(self, values: Array) -> Array:
-        """The sum over each field."""
+        """Returns the sum of these values, (owned,), over each field."""
         sums = np.bincount(self.field, values, len(self.counted))
-        return np.asarray(allreduce(self.comm, 1.0 * sums))
+        return np.asarray(allreduce(self.comm, sums.astype(float)))
 
     @np.errstate(over="ignore", invalid="ignore")
     def variation(self, state: Array) -> Array:
-        """|u - mean(u)| for each field; a vector has a mean for each component."""
+        """Returns |u - mean(u)| for each field. A vector has a mean for each component."""
         return self.norms(state - self._means(state)[self._slot])
 
     def offset(self, state: Array) -> Array:
-        """The uniform state nearest to zero within the range of these values, by component."""
+        """Returns the uniform state nearest to zero within the range of each component's values."""
         return nearest_to_zero(self.comm, state, self._slot, len(self._volumes))[self._slot]
 
     def uniform(self, values: Sequence[Array]) -> Array:
-        """The state in which the components of each field have these values."""
+        """Returns the state in which the components of each field have these values."""
         slots = [np.pad(part, (0, MAX_COMPONENTS - len(part))) for part in values]
         return np.asarray(np.concatenate(slots)[self._slot])
 
     def signs(self, seed: int) -> Array:
-        """A random sign for each value, the same on any partition."""
+        """Returns a random sign for each value, the same on any partition."""
         return random_signs(self.positions, seed)
 
     def random(self, seed: int) -> Array:
-        """A random vector of the dynamic fields, whose Euclidean product with u is about |u|."""
+        """Returns random dynamic fields, whose Euclidean product with any u is about |u|."""
         return self.signs(seed) * np.sqrt(self.dynamic_weights)
 
     def sketch(self, state: Array) -> list[float]:
-        """A count sketch: a few numbers for each field that keep its distances, on any partition.
+        """Returns a count sketch: a few numbers that keep each field's distances, on any partition.
 
         They are SKETCH_BUCKETS random sums of u - mean(u), then MAX_COMPONENTS for the mean.
         """
-        fields, (buckets, signs) = len(self.counted), self._sketching
+        fields = len(self.counted)
+        buckets, signs = self._sketching
         means = self._means(state)
         sums = np.bincount(buckets, signs * (state - means[self._slot]), fields * SKETCH_BUCKETS)
-        parts = allreduce(self.comm, 1.0 * sums), means * np.sqrt(self._volumes)
-        rows = np.hstack([part.reshape(fields, -1) for part in parts])
+        of_variation = allreduce(self.comm, sums.astype(float)).reshape(fields, -1)
+        of_mean = (means * np.sqrt(self._volumes)).reshape(fields, -1)
+        rows = np.hstack([of_variation, of_mean])
         return list(np.where(self.counted[:, None], rows, 0.0).ravel().tolist())
 
     @cached_property
     def _sketching(self) -> tuple[np.ndarray, Array]:
+        """For each value, the number of its sum in a sketch, and its signed weight in that."""
         buckets = (scrambled(self.positions, 1000) % np.uint64(SKETCH_BUCKETS)).astype(np.intp)
         return SKETCH_BUCKETS * self.field + buckets, self.signs(1001) * np.sqrt(self.weights)
 
     def _means(self, state: Array) -> Array:
+        """Returns the mean of each slot, or 0 for one that has no values."""
         return self._slot_sums(self.weights * state) / np.where(self._volumes, self._volumes, 1)
 
     def _slot_sums(self, values: Array) -> Array:
         sums = np.bincount(self._slot, values, MAX_COMPONENTS * len(self.counted))
-        return np.asarray(allreduce(self.comm, 1.0 * sums))
+        return np.asarray(allreduce(self.comm, sums.astype(float)))

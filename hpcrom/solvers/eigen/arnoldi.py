@@ -31,7 +31,10 @@ class Christoffel:
     hessenberg: np.ndarray
 
     def gain(self, points: np.ndarray, *, last: bool = False) -> Array:
-        """sqrt(sum_j |q_j|^2) at each point, or with `last` only |q_m|."""
+        """Returns sqrt(sum_j |q_j|^2) at each point, or with `last` only |q_m|.
+
+        The q_j follow from the recurrence h_(j+1,j) q_(j+1) = theta q_j - sum_i h_ij q_i.
+        """
         values = np.ones((len(self.hessenberg), len(points)), complex)
         for j, column in enumerate(self.hessenberg.T):
             following = (points * values[j] - column[: j + 1] @ values[: j + 1]) / column[j + 1]
@@ -50,45 +53,52 @@ class Arnoldi:
     def __init__(
         self, apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, comm: Comm, limit: int
     ) -> None:
-        self._apply, self._comm, self.limit, self.size = apply, comm, limit, 0
+        self.size = 0
+        self.limit = limit
         self.invariant = False
+        self._apply = apply
+        self._comm = comm
         self._basis = np.empty((limit + 1, len(start)), start.dtype)
         self._hessenberg = np.zeros((limit + 1, limit), start.dtype)
         self._basis[0] = start / self._norm(start)
 
     def extend(self, steps: int) -> None:
-        """Collective. Classical Gram-Schmidt, twice."""
+        """Collective. Takes up to so many steps, each with two passes of classical Gram-Schmidt."""
         for j in range(self.size, min(self.size + steps, self.limit)):
-            basis, column = self._basis[: j + 1], self._hessenberg[:, j]
+            basis = self._basis[: j + 1]
+            column = self._hessenberg[:, j]
             vector = self._apply(basis[j])
             length = self._norm(vector)
             for _ in range(2):
                 products = allreduce(self._comm, (basis @ vector.conj()).conj())
                 vector = vector - products @ basis
                 column[: j + 1] += products
-            left = self._norm(vector)
-            column[j + 1], self.size = max(left, _BREAKDOWN * length), j + 1
-            if left <= _BREAKDOWN * length:
-                self.limit, self.invariant = self.size, True
+            remainder = self._norm(vector)
+            column[j + 1] = max(remainder, _BREAKDOWN * length)
+            self.size = j + 1
+            if remainder <= _BREAKDOWN * length:
+                self.limit = self.size
+                self.invariant = True
                 return
-            self._basis[j + 1] = vector / left
+            self._basis[j + 1] = vector / remainder
 
     def ritz(self) -> tuple[np.ndarray, Array, np.ndarray]:
-        """The Ritz values, the norms |T x - theta x|, and the coordinates of each x, as rows."""
+        """Returns the Ritz values, the norms |T x - theta x|, and each x's coordinates as a row."""
         m = self.size
         values, vectors = np.linalg.eig(self._hessenberg[:m, :m])
         return values + 0j, np.abs(self._hessenberg[m, m - 1] * vectors[-1]), vectors.T + 0j
 
     def combine(self, coordinates: np.ndarray) -> np.ndarray:
-        """The vectors with these rows of coordinates."""
+        """Returns the complex vectors, (count, owned), that have these rows of coordinates."""
         basis = self._basis[: coordinates.shape[1]]
         return np.asarray(coordinates.real @ basis + 1j * (coordinates.imag @ basis))
 
     def last(self) -> np.ndarray:
-        """v_m, the vector that the next step would start from."""
+        """Returns v_m, the vector that the next step would start from."""
         return np.array(self._basis[self.size])
 
     def christoffel(self) -> Christoffel:
+        """Returns the bound that the steps so far give on what they can have missed."""
         return Christoffel(self._hessenberg[: self.size + 1, : self.size].copy())
 
     def _norm(self, vector: np.ndarray) -> float:

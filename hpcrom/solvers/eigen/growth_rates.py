@@ -1,9 +1,17 @@
-"""The growth rates of small disturbances: J x = -rate M x.
+"""The growth rates of small disturbances: J x = -rate M x. Every function here is collective.
 
-Arnoldi's method on (J + s M)^-1 M finds the rates near the shift s. It also bounds the share that
-any other rate can have had in its random start, and so clears a part of the complex plane. The
-near search takes s = 0. The wide one goes on with further shifts, each where the imaginary or the
-positive real axis is not yet cleared, up to the largest rate that the operator can have.
+Arnoldi's method on T = (J + s M)^-1 M finds the rates near the shift s, since T has the eigenvalues
+1 / (s - rate). It also shows where there is no further rate. Let v be the random start, with n
+values. A mode's share in v is about 1 / sqrt(n), and `Christoffel.gain` bounds it by 1 / gain. So a
+point of the complex plane at which
+
+    gain >= sqrt(n) / _RISK
+
+can hold a mode only if the start was unlucky, with a probability of about _RISK. Such a point is
+called cleared.
+
+The near search takes s = 0 alone. The wide one goes on with further shifts, each where the
+imaginary or the positive real axis is not yet cleared, up to the largest rate that J can have.
 """
 
 from __future__ import annotations
@@ -23,41 +31,60 @@ from hpcrom.solvers.balancing import Balancing
 from hpcrom.solvers.eigen.arnoldi import Arnoldi, Christoffel
 from hpcrom.solvers.linear.interface import MODE, LinearMap
 from hpcrom.solvers.system import NonlinearSystem
-from hpcrom.study.domain import Array, Mask
+from hpcrom.study.domain import Array, Indices, Mask
 
 _RISK = 0.03
-"""Cleared is where a mode would have had under this part of its expected share in the start."""
-_STEPS, _MAX_STEPS = 5, 120
-"""Arnoldi steps between two looks, and for one shift; each holds a vector."""
-_MAX_SHIFTS, _MAX_REPEATS = 12, 8
-"""Where the search gives up. Each growing mode that turns up takes one repeat."""
+"""About the probability that a mode at a cleared point has been missed."""
+
+# The length of the search.
+_STEPS_PER_CHECK = 5
+_STEPS_PER_STRIDE = 50
+"""The steps between two checks of a process grow by _STEPS_PER_CHECK with every so many steps."""
+_MAX_STEPS = 120
+"""The most for one shift, unless many rates are wanted. Each holds a vector."""
+_MAX_SHIFTS = 12
+_MAX_REPEATS = 8
+"""The most processes on one shift. Each growing mode that turns up takes another."""
+
+# The choice of shifts.
 _POINTS_PER_DECADE = 30
-"""Of the grid on which the axes are cleared. The Ritz values are added to it."""
+_GRID_START = 1e-2
+"""The axes are cleared on a logarithmic grid, from this share of the smallest rate on."""
 _AHEAD = 6.0
 """A real shift lies this factor beyond what is cleared. It then reaches back in some 50 steps."""
+_OFF_AXIS = 1e-4
+"""The real part of a complex shift, as a share of its imaginary part."""
 _WORTHWHILE = 1.35
-"""A new shift gains a factor of 50 for the cost of 65 steps, or this much for each look."""
+"""A new shift extends what is cleared by a factor of 50 in 65 steps, or this much in 5 steps."""
 _NEARLY = 3.0
 """With no more than this factor left to clear, a process goes on however slowly it gains."""
-_ROUGH, _ACCURATE, _GROWING = 3e-2, 1e-3, 1e-6
-"""Relative residuals. A small one is needed to tell growth from a pseudo-eigenvalue."""
+_BEYOND_KNOWN = 1e4
+"""Where the rates have no bound, the search goes to this multiple of the largest that it knows."""
+
+# The relative residuals with which a Ritz value counts. Only a very small one tells a growing mode
+# from a pseudo-eigenvalue.
+_ROUGH = 3e-2
+_ACCURATE = 1e-3
+_GROWING = 1e-6
+
+# Damping ratios, -Re(rate) / |rate|.
 RINGING = 0.2
-"""A mode with a damping ratio below this is followed from point to point, wherever it lies."""
+"""A mode that is damped less than this is followed from point to point, wherever it lies."""
 _NEUTRAL = 0.02
-"""Below this damping ratio, a residual cannot be asked to be small beside the damping."""
+"""Below this, a residual cannot be asked to be small beside the damping."""
 _MARGINAL = 1e-10
-"""A real part below this share of the rate has no sign."""
+"""Below this, the real part has no sign."""
 
 
 @dataclass(frozen=True)
 class Mode:
-    """A rate with no negative imaginary part: a complex one stands for its pair.
+    """An eigenmode. Its rate has no negative imaginary part: a complex one stands for its pair.
 
     Attributes:
         error: about how far the true rate is. A damped mode may be known only roughly.
-        far: only the wide search finds it.
-        sketch: of the eigenvector, by `Balancing.sketch`.
-        vector: the eigenvector as a state, for a growing mode and the least damped one.
+        far: whether only the wide search finds it.
+        sketch: that of the eigenvector, by `Balancing.sketch`.
+        vector: the eigenvector as a state, for a growing mode and for the least damped one.
     """
 
     rate: complex
@@ -78,9 +105,9 @@ class Eigenmodes:
 def growth_rates(
     system: NonlinearSystem, state: Array, mu: Array, count: int, *, wide: bool
 ) -> Eigenmodes:
-    """Collective. The `count` rates nearest to zero and, if `wide`, all that grow.
+    """Returns the `count` rates nearest to zero and, if `wide`, all that grow.
 
-    J is factorized at the state. The near search leaves it so.
+    J must be factorized at the state. The near search leaves it so.
     """
 
     def unshifted(v: np.ndarray) -> np.ndarray:
@@ -90,17 +117,24 @@ def growth_rates(
     search.around(0j, unshifted)
     if not search.modes:
         raise ConvergenceError("no eigenvalue converged")
-    for _ in range(_MAX_SHIFTS if wide else 0):
-        if (shift := search.next_shift()) is None:
-            break
-        with _resolvent(system, state, mu, shift) as inverse:
-            search.around(shift, inverse)
-    modes, settled = [], not (wide and search.next_shift() is not None)
+    settled = True
+    if wide:
+        shift = search.next_shift()
+        for _ in range(_MAX_SHIFTS):
+            if shift is None:
+                break
+            with _resolvent(system, state, mu, shift) as operator:
+                search.around(shift, operator)
+            shift = search.next_shift()
+        settled = shift is None
+
+    modes = []
     for mode in search.modes:
         least = _MARGINAL * abs(mode.rate)
         if abs(mode.rate.real) < least:
             # It is not shown to grow, and not shown to decay.
-            mode, settled = replace(mode, rate=complex(-least, mode.rate.imag)), False
+            mode = replace(mode, rate=complex(-least, mode.rate.imag))
+            settled = False
         modes.append(mode)
     return Eigenmodes(sorted(modes, key=lambda mode: -mode.rate.real), settled)
 
@@ -109,7 +143,7 @@ def growth_rates(
 def _resolvent(
     system: NonlinearSystem, state: Array, mu: Array, shift: complex
 ) -> Iterator[LinearMap]:
-    """T = (J + s M)^-1 M, on real states if s is real. Its eigenvalues are 1 / (s - rate)."""
+    """Gives T = (J + s M)^-1 M, which takes real states if s is real, and else complex ones."""
     mass = partial(system.mass_action, mu)
     if shift.imag:
         with system.solver.complex_shift(state, mu, shift) as solve:
@@ -119,233 +153,300 @@ def _resolvent(
         yield lambda v: system.solver.solve(mass(v), tolerance=MODE)
 
 
+def _apply_to_complex(operator: LinearMap, state: np.ndarray, shift: complex) -> np.ndarray:
+    """Applies the T of this shift to a complex state, by its two parts if T is real."""
+    if shift.imag:
+        return operator(state)
+    real, imaginary = operator(np.array([state.real, state.imag]))
+    return np.asarray(real + 1j * imaginary)
+
+
 @dataclass(frozen=True)
-class _Run:
+class _Process:
     """An Arnoldi process on one shift. It started from the last vector of `parent`, or afresh."""
 
     shift: complex
     bound: Christoffel
-    parent: _Run | None
+    parent: _Process | None
 
     def gain(self, rates: np.ndarray, *, last: bool = False) -> Array:
-        """As `Christoffel.gain`, for the random vector with which the first parent started."""
+        """Returns `Christoffel.gain` at these rates, for the random start of the first parent."""
         own = self.bound.gain(1 / (self.shift - rates), last=last)
         return own if self.parent is None else own * self.parent.gain(rates, last=True)
 
 
-class _Search:
-    """Growing modes, once found, are deflated: all must then be cleared, their own places too."""
+class _RitzValues:
+    """The Ritz values of a process, as rates.
 
-    def __init__(
-        self, system: NonlinearSystem, inverse: LinearMap, count: int, *, wide: bool
-    ) -> None:
-        unknowns, self.comm = system.unknowns, system.unknowns.comm
-        self.count, self.modes = count, list[Mode]()
-        self.balancing = Balancing.of(unknowns, unknowns.free & unknowns.dynamic, inverse)
-        self._hidden = unknowns.sums(1.0 * ~unknowns.dynamic)[~unknowns.multipliers].any()
-        self._size = int(allreduce(self.comm, len(self.balancing.factors)))
-        self._needed = self._size**0.5 / _RISK
-        self._fastest = self._bound_on_rates(system) if wide else np.inf
-        self._deflated = np.empty((0, len(self.balancing.factors)))
-        self._runs: list[_Run] = []
-        self._carried: tuple[_Run, Array] | None = None
-        self._suspects = np.empty(0, complex)
-        self._grid = np.empty(0, complex)
-        self._grid_gains: Array = np.empty(0)
-
-    def around(self, shift: complex, inverse: LinearMap) -> None:
-        """One process; then fresh ones while growing modes turn up, since each may be double."""
-        for _ in range(_MAX_REPEATS):
-            found = self._run(shift, inverse)
-            if not found:
-                return
-            self._carried = None
-
-    def next_shift(self) -> complex | None:
-        """At the slowest rates that are not yet cleared, or None if there are none."""
-        points, gains = self._gains(None)
-        open_ = gains < self._needed
-        if not open_.any():
-            return None
-        first = points[open_][np.abs(points[open_]).argmin()]
-        low = abs(first)
-        cleared = np.abs(points[~open_ & ((points.real > 0) == (first.real > 0))])
-        high = cleared[cleared > low].min(initial=np.inf)
-        tried = [abs(run.shift) for run in self._runs if not run.shift.imag]
-        shift = min(_AHEAD * low, np.sqrt(low * high))
-        if not first.imag or not any(shift / 2 < other < 2 * shift for other in tried):
-            return complex(shift)
-        # No real shift parts weakly damped modes of nearly one frequency. Go right beside them.
-        band = open_ & (points.imag > 0) & (np.abs(points) <= min(high, _AHEAD * low))
-        return complex(points[band][gains[band].argmin()].imag * (1e-4 + 1j))
-
-    def _run(self, shift: complex, inverse: LinearMap) -> list[Mode]:
-        """Adds to `modes`, and returns those of them that grow."""
-        balancing, comm, first = self.balancing, self.comm, not self._runs
-        parent, start = self._carried or (None, balancing.random(20 + len(self._runs)))
-        start = self._deflate(start + 0j if shift.imag else start)
-        room = self._size - len(self._deflated)
-        if room < 1:
-            self._needed = 0.0
-            return []
-
-        def apply(x: np.ndarray) -> np.ndarray:
-            return self._deflate(balancing.coordinates(inverse(balancing.state(x))))
-
-        arnoldi = Arnoldi(apply, start, comm, min(max(_MAX_STEPS, 4 * self.count), room))
-        reach = 0.0
-        while True:
-            looks = 1 + arnoldi.size // 50
-            arnoldi.extend(_STEPS * looks)
-            run, ritz = _Run(shift, arnoldi.christoffel(), parent), _Ritz(arnoldi, shift)
-            # Unconverged values beside the axis or beyond it must be cleared, or converge.
-            doubtful = ritz.rates[~ritz.growing & (ritz.rates.real > -ritz.errors)]
-            unsure = doubtful[run.gain(doubtful) < self._needed]
-            if arnoldi.size == arnoldi.limit:
-                break
-            if first:
-                nearest = np.argsort(np.abs(ritz.rates))[: self.count]
-                radius = np.abs(ritz.rates[nearest]).max()
-                known = (ritz.residuals < _ACCURATE) | ritz.damped
-                converged = known[nearest].all() and arnoldi.size > self.count
-                if converged and not (np.abs(unsure) <= radius).any():
-                    break
-            elif ritz.growing.any() and (ritz.residuals[ritz.growing].max() < 0.1 * _GROWING):
-                break
-            elif not shift:
-                if (run.gain(self._places()) >= self._needed).all():
-                    break
-            else:
-                points, gains = self._gains(run, ritz)
-                reach, before = np.abs(points[gains < self._needed]).min(initial=np.inf), reach
-                passed = reach > (1.001 if shift.imag else 1) * abs(shift)
-                slowed = passed and reach < min(_WORTHWHILE**looks * before, self._top() / _NEARLY)
-                if reach == np.inf or slowed:
-                    break
-        found = self._harvest(arnoldi, ritz, inverse, run, wanted=first or bool(shift))
-        self._keep(run, ritz)
-        if not shift.imag and arnoldi.size < room:
-            self._carried = None if arnoldi.invariant else (run, arnoldi.last())
-        return found
-
-    def _harvest(
-        self, arnoldi: Arnoldi, ritz: _Ritz, inverse: LinearMap, run: _Run, *, wanted: bool
-    ) -> list[Mode]:
-        """Keeps the growing modes and, if `wanted`, the least damped ones that are new."""
-        rates, errors = ritz.rates, ritz.errors
-        upper = (rates.imag >= 0) & (np.abs(rates) < self._top())
-        damped = upper & ritz.damped & wanted
-        for mode in [mode for mode in self.modes if mode.rate.real < 0]:
-            twin = int(np.abs(rates - mode.rate).argmin())
-            apart = 3 * (errors[twin] + mode.error) + 1e-6 * abs(mode.rate)
-            if abs(rates[twin] - mode.rate) <= apart:
-                better = errors[twin] < mode.error and (damped[twin] or ritz.growing[twin])
-                if mode.far and better:
-                    self.modes = [other for other in self.modes if other is not mode]
-                else:
-                    damped[twin] = False
-        ranked = np.argsort(-rates.real)
-        damped = ranked[damped[ranked]]
-        ringing = -rates[damped].real < RINGING * np.abs(rates[damped])
-        damped = damped[(np.arange(len(damped)) < self.count) | ringing]
-        growing = ranked[(ritz.growing & upper)[ranked]]
-        chosen, least_damped, found = [*growing, *damped], not self.modes, []
-        for i, x in zip(chosen, arnoldi.combine(ritz.coordinates[chosen]), strict=True):
-            rate, vector = complex(rates[i]), None
-            if abs(rate.imag) <= max(errors[i], _GROWING * abs(rate - run.shift)):
-                rate = complex(rate.real)
-            if rate.real > 0 or (least_damped and i == chosen[0]):
-                # One more application fills in the fields that have no time derivative.
-                vector = _on_complex(inverse, self.balancing.state(x), run.shift)
-            mode = Mode(rate, float(errors[i]), bool(run.shift), self.balancing.sketch(x), vector)
-            self.modes.append(mode)
-            if rate.real > 0:
-                found.append(mode)
-                self._add_to_deflated(x, 2 if rate.imag else 1)
-        return found
-
-    def _deflate(self, x: np.ndarray) -> np.ndarray:
-        if not len(self._deflated):
-            return x
-        return np.asarray(x - allreduce(self.comm, self._deflated @ x) @ self._deflated)
-
-    def _add_to_deflated(self, x: np.ndarray, dimension: int) -> None:
-        parts = np.array([self._deflate(self._deflate(part)) for part in (x.real, x.imag)])
-        values, vectors = np.linalg.eigh(allreduce(self.comm, parts @ parts.T))
-        basis = vectors.T[-dimension:] @ parts / np.sqrt(values[-dimension:, None])
-        self._deflated = np.vstack([self._deflated, basis])
-
-    def _places(self) -> np.ndarray:
-        return np.array([mode.rate for mode in self.modes if mode.rate.real > 0], complex)
-
-    def _keep(self, run: _Run, ritz: _Ritz) -> None:
-        self._runs.append(run)
-        self._suspects = np.append(self._suspects, ritz.suspects())
-        self._grid = np.empty(0, complex)
-
-    def _gains(self, run: _Run | None, ritz: _Ritz | None = None) -> tuple[np.ndarray, Array]:
-        """The points to be cleared, and the best gain at each, with that of a `run` under way."""
-
-        def best(points: np.ndarray) -> Array:
-            return np.asarray(np.max([other.gain(points) for other in self._runs], axis=0))
-
-        top = self._top()
-        if not len(self._grid):
-            bottom = 1e-2 * min(abs(mode.rate) for mode in self.modes)
-            sizes = np.geomspace(bottom, top, int(_POINTS_PER_DECADE * np.log10(top / bottom)))
-            self._grid = np.concatenate([1j * sizes, sizes, self._suspects, self._places()])
-            self._grid = self._grid[np.abs(self._grid) <= top]
-            self._grid_gains = best(self._grid)
-        if run is None or ritz is None:
-            return self._grid, self._grid_gains
-        more = ritz.suspects()
-        more = more[np.abs(more) <= top]
-        points, gains = np.append(self._grid, more), np.append(self._grid_gains, best(more))
-        open_ = gains < self._needed
-        gains[open_] = np.maximum(gains[open_], run.gain(points[open_]))
-        return points, gains
-
-    def _top(self) -> float:
-        """No rate is larger. The bound does not see through fields without a time derivative."""
-        if not self._hidden:
-            return self._fastest
-        rates = [*(run.shift for run in self._runs), *(m.rate for m in self.modes if not m.far)]
-        return max(self._fastest, 1e4 * max(map(abs, rates), default=np.inf))
-
-    def _bound_on_rates(self, system: NonlinearSystem) -> float:
-        """Gershgorin's for M^-1 J: its largest row sum, with M lumped and the fields balanced."""
-        balancing, weights = self.balancing, system.unknowns.weights
-        uniform = balancing.state(np.sqrt(weights[balancing.inside]))
-        sums = system.solver.multiply(uniform, magnitudes=True) / weights**1.5
-        largest = balancing.coordinates(sums).max(initial=0)
-        return system.lumping * float(allreduce(self.comm, largest, MPI.MAX))
-
-
-class _Ritz:
-    """The Ritz values of a process, as rates. `residuals` are relative, `errors` absolute."""
+    Attributes:
+        coordinates: those of each Ritz vector in the Arnoldi basis, as rows.
+        residuals: |T x - theta x| / |theta| for each.
+        errors: the error in each rate that its residual would cause if T were normal.
+        growing, damped: which are accurate enough to be sure of the sign of their real part.
+    """
 
     def __init__(self, arnoldi: Arnoldi, shift: complex) -> None:
         values, residuals, coordinates = arnoldi.ritz()
         # Constraints and deflation give T the eigenvalue 0, which is no rate.
         finite = np.abs(values) > 1e-13 * np.abs(values).max()
-        values, self.coordinates = values[finite], coordinates[finite]
-        self.rates, self.residuals = shift - 1 / values, residuals[finite] / np.abs(values)
+        values = values[finite]
+        self.coordinates = coordinates[finite]
+        self.rates = shift - 1 / values
+        self.residuals = residuals[finite] / np.abs(values)
         self.errors = self.residuals / np.abs(values)
         self.growing: Mask = (self.residuals < _GROWING) & (self.errors < 0.01 * self.rates.real)
-        # The residual overstates the error of a value that stands apart, as a neutral one does.
         damping = -self.rates.real
+        roughly = (self.residuals < _ROUGH) & (self.errors < 0.1 * damping)
+        # The residual overstates the error of a value that stands apart, as a neutral one does.
         neutral = (damping > 0) & (damping < _NEUTRAL * np.abs(self.rates))
-        rough = (self.residuals < _ROUGH) & (self.errors < 0.1 * damping)
-        self.damped: Mask = rough | (neutral & (self.residuals < _ACCURATE))
+        self.damped: Mask = roughly | (neutral & (self.residuals < _ACCURATE))
 
-    def suspects(self) -> np.ndarray:
-        """Where the gain dips between the points of a grid: beside each value, or at it."""
+    def points_to_clear(self) -> np.ndarray:
+        """Returns where the gain may dip between the points of a grid.
+
+        That is on the imaginary axis beside each weakly damped value, and at each value to the
+        right of the axis that has not converged.
+        """
         rates = self.rates[~self.growing & (self.rates.real > -RINGING * np.abs(self.rates))]
         return np.asarray(np.maximum(rates.real, 0) + 1j * np.abs(rates.imag))
 
 
-def _on_complex(inverse: LinearMap, state: np.ndarray, shift: complex) -> np.ndarray:
-    if shift.imag:
-        return inverse(state)
-    real, imaginary = inverse(np.array([state.real, state.imag]))
-    return np.asarray(real + 1j * imaginary)
+class _Search:
+    """The modes found so far, and the part of the complex plane that is cleared.
+
+    A growing mode is deflated once it is found. Its own place must then be cleared like any other,
+    which shows whether its rate is a multiple one. Vectors x are in the balanced coordinates.
+    """
+
+    def __init__(
+        self, system: NonlinearSystem, unshifted: LinearMap, count: int, *, wide: bool
+    ) -> None:
+        unknowns = system.unknowns
+        self.comm = unknowns.comm
+        self.count = count
+        self.modes: list[Mode] = []
+        self.balancing = Balancing.of(unknowns, unknowns.free & unknowns.dynamic, unshifted)
+        owned = len(self.balancing.factors)
+        self._dimension = int(allreduce(self.comm, owned))
+        self._needed_gain = self._dimension**0.5 / _RISK
+        self._rate_bound = self._gershgorin_bound(system) if wide else np.inf
+        # That bound is blind to a field that has no time derivative and is no multiplier.
+        static_values = unknowns.sums(np.where(unknowns.dynamic, 0.0, 1.0))
+        self._bound_holds = not static_values[~unknowns.multipliers].any()
+        self._deflated = np.empty((0, owned))  # Orthonormal rows.
+        self._processes: list[_Process] = []
+        # The process that the next one may continue, with its last vector.
+        self._parent: tuple[_Process, Array] | None = None
+        self._extra_points = np.empty(0, complex)
+        # The points to clear with the best gain at each, kept until another process has finished.
+        self._grid: tuple[np.ndarray, Array] | None = None
+
+    def around(self, shift: complex, operator: LinearMap) -> None:
+        """Runs one process, and fresh ones while growing modes turn up, as each may be double."""
+        for _ in range(_MAX_REPEATS):
+            if not self._run_process(shift, operator):
+                return
+            self._parent = None
+
+    def next_shift(self) -> complex | None:
+        """Returns a shift for the smallest rates that are not yet cleared, or None if all are."""
+        points, gains = self._grid_gains()
+        uncleared = gains < self._needed_gain
+        if not uncleared.any():
+            return None
+        # On the axis of the first such point, the gap in what is cleared runs from low to high.
+        first = points[uncleared][np.abs(points[uncleared]).argmin()]
+        low = abs(first)
+        same_axis = (points.real > 0) == (first.real > 0)
+        cleared = np.abs(points[~uncleared & same_axis])
+        high = cleared[cleared > low].min(initial=np.inf)
+        shift = min(_AHEAD * low, np.sqrt(low * high))
+        real_shifts = [abs(other.shift) for other in self._processes if not other.shift.imag]
+        was_tried = any(shift / 2 < other < 2 * shift for other in real_shifts)
+        if not (first.imag and was_tried):
+            return complex(shift)
+        # No real shift parts weakly damped modes of nearly one frequency. Go right beside them.
+        gap = uncleared & (points.imag > 0) & (np.abs(points) <= min(high, _AHEAD * low))
+        frequency = points[gap][gains[gap].argmin()].imag
+        return complex(frequency * (_OFF_AXIS + 1j))
+
+    def _run_process(self, shift: complex, operator: LinearMap) -> bool:
+        """Runs Arnoldi's method on the deflated T. Returns whether it found a growing mode."""
+        balancing = self.balancing
+        is_first = not self._processes
+        parent, start = self._parent or (None, balancing.random(20 + len(self._processes)))
+        start = self._deflate(start + 0j if shift.imag else start)
+        room = self._dimension - len(self._deflated)
+        if room < 1:  # Every mode is known, so all is cleared.
+            self._needed_gain = 0.0
+            return False
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            return self._deflate(balancing.coordinates(operator(balancing.state(x))))
+
+        arnoldi = Arnoldi(apply, start, self.comm, min(max(_MAX_STEPS, 4 * self.count), room))
+        process, ritz = self._extend_until_done(arnoldi, shift, parent)
+        # A repeat on the shift 0 only looks for further growing modes.
+        chosen = self._new_modes(ritz, with_damped=is_first or bool(shift))
+        grows = self._add_modes(arnoldi, ritz, chosen, shift=shift, operator=operator)
+        self._processes.append(process)
+        self._extra_points = np.append(self._extra_points, ritz.points_to_clear())
+        self._grid = None
+        if not shift.imag and arnoldi.size < room:
+            self._parent = None if arnoldi.invariant else (process, arnoldi.last())
+        return grows
+
+    def _extend_until_done(
+        self, arnoldi: Arnoldi, shift: complex, parent: _Process | None
+    ) -> tuple[_Process, _RitzValues]:
+        """Takes Arnoldi steps until the process has served its purpose, or is at its limit."""
+        reach = 0.0
+        while True:
+            stride = 1 + arnoldi.size // _STEPS_PER_STRIDE
+            arnoldi.extend(_STEPS_PER_CHECK * stride)
+            process = _Process(shift, arnoldi.christoffel(), parent)
+            ritz = _RitzValues(arnoldi, shift)
+            if arnoldi.size == arnoldi.limit:
+                done = True
+            elif not self._processes:
+                done = arnoldi.size > self.count and self._has_nearest_rates(process, ritz)
+            elif ritz.growing.any() and ritz.residuals[ritz.growing].max() < 0.1 * _GROWING:
+                done = True  # They are accurate enough to be deflated.
+            elif not shift:
+                done = bool((process.gain(self._growing_rates()) >= self._needed_gain).all())
+            else:
+                # It goes on past its own shift, as long as it gains faster than a new one would.
+                before = reach
+                reach = self._reach(process, ritz)
+                passed = reach > (1.001 if shift.imag else 1) * abs(shift)
+                slow = reach < min(_WORTHWHILE**stride * before, self._largest_rate() / _NEARLY)
+                done = reach == np.inf or (passed and slow)
+            if done:
+                return process, ritz
+
+    def _has_nearest_rates(self, process: _Process, ritz: _RitzValues) -> bool:
+        """Whether the `count` rates nearest to zero have converged, with no doubt among them.
+
+        A doubt is a value that is neither converged nor cleared, and may have a positive real part.
+        """
+        nearest = np.argsort(np.abs(ritz.rates))[: self.count]
+        if not ((ritz.residuals < _ACCURATE) | ritz.damped)[nearest].all():
+            return False
+        doubtful = ritz.rates[~ritz.growing & (ritz.rates.real > -ritz.errors)]
+        uncleared = doubtful[process.gain(doubtful) < self._needed_gain]
+        return not (np.abs(uncleared) <= np.abs(ritz.rates[nearest]).max()).any()
+
+    def _reach(self, process: _Process, ritz: _RitzValues) -> float:
+        """Returns the least |rate| that is not cleared, even by this process that is under way."""
+        points, gains = self._grid_gains()
+        more = ritz.points_to_clear()
+        more = more[np.abs(more) <= self._largest_rate()]
+        points = np.append(points, more)
+        gains = np.append(gains, self._best_gain(more))
+        points = points[gains < self._needed_gain]
+        points = points[process.gain(points) < self._needed_gain]
+        return float(np.abs(points).min(initial=np.inf))
+
+    def _new_modes(self, ritz: _RitzValues, *, with_damped: bool) -> Indices:
+        """Returns the numbers of the Ritz values to keep: the growing ones, then the damped ones.
+
+        Of the damped, it keeps the `count` rightmost and all that ring. One that is known already
+        is left out, unless it is a better value for a mode of the wide search. That mode is then
+        removed from `modes`.
+        """
+        rates = ritz.rates
+        upper = (rates.imag >= 0) & (np.abs(rates) < self._largest_rate())
+        damped = upper & ritz.damped & with_damped
+        for mode in [mode for mode in self.modes if mode.rate.real < 0]:
+            twin = int(np.abs(rates - mode.rate).argmin())
+            uncertainty = 3 * (ritz.errors[twin] + mode.error) + 1e-6 * abs(mode.rate)
+            if abs(rates[twin] - mode.rate) <= uncertainty:
+                better = ritz.errors[twin] < mode.error and (damped[twin] or ritz.growing[twin])
+                if mode.far and better:
+                    self.modes = [other for other in self.modes if other is not mode]
+                else:
+                    damped[twin] = False
+        from_right = np.argsort(-rates.real)
+        growing = from_right[(ritz.growing & upper)[from_right]]
+        decaying = from_right[damped[from_right]]
+        ringing = -rates[decaying].real < RINGING * np.abs(rates[decaying])
+        return np.append(growing, decaying[(np.arange(len(decaying)) < self.count) | ringing])
+
+    def _add_modes(
+        self,
+        arnoldi: Arnoldi,
+        ritz: _RitzValues,
+        chosen: Indices,
+        *,
+        shift: complex,
+        operator: LinearMap,
+    ) -> bool:
+        """Adds the chosen Ritz pairs to `modes` and deflates any that grow. Returns if any does."""
+        grows = False
+        for i, x in zip(chosen, arnoldi.combine(ritz.coordinates[chosen]), strict=True):
+            rate = complex(ritz.rates[i])
+            error = float(ritz.errors[i])
+            if abs(rate.imag) <= max(error, _GROWING * abs(rate - shift)):
+                rate = complex(rate.real)
+            vector = None
+            if rate.real > 0 or not self.modes:  # The very first is the least damped.
+                # One more application fills in the fields that have no time derivative.
+                vector = _apply_to_complex(operator, self.balancing.state(x), shift)
+            self.modes.append(Mode(rate, error, bool(shift), self.balancing.sketch(x), vector))
+            if rate.real > 0:
+                grows = True
+                self._add_to_deflated(x, dimension=2 if rate.imag else 1)
+        return grows
+
+    def _deflate(self, x: np.ndarray) -> np.ndarray:
+        """Returns x less its orthogonal projection on the growing modes."""
+        if not len(self._deflated):
+            return x
+        return np.asarray(x - allreduce(self.comm, self._deflated @ x) @ self._deflated)
+
+    def _add_to_deflated(self, x: np.ndarray, *, dimension: int) -> None:
+        """Adds a real orthonormal basis of the span of Re x and Im x, which has this dimension."""
+        parts = np.array([self._deflate(self._deflate(part)) for part in (x.real, x.imag)])
+        values, vectors = np.linalg.eigh(allreduce(self.comm, parts @ parts.T))
+        basis = vectors.T[-dimension:] @ parts / np.sqrt(values[-dimension:, None])
+        self._deflated = np.vstack([self._deflated, basis])
+
+    def _growing_rates(self) -> np.ndarray:
+        return np.array([mode.rate for mode in self.modes if mode.rate.real > 0], complex)
+
+    def _grid_gains(self) -> tuple[np.ndarray, Array]:
+        """Returns the points to be cleared, and the best gain of the finished processes at each.
+
+        They are a grid on each axis, the places of the growing modes, and those that the Ritz
+        values have pointed out.
+        """
+        if self._grid is None:
+            top = self._largest_rate()
+            bottom = _GRID_START * min(abs(mode.rate) for mode in self.modes)
+            sizes = np.geomspace(bottom, top, int(_POINTS_PER_DECADE * np.log10(top / bottom)))
+            points = np.concatenate([1j * sizes, sizes, self._extra_points, self._growing_rates()])
+            points = points[np.abs(points) <= top]
+            self._grid = points, self._best_gain(points)
+        return self._grid
+
+    def _best_gain(self, points: np.ndarray) -> Array:
+        return np.asarray(np.max([process.gain(points) for process in self._processes], axis=0))
+
+    def _largest_rate(self) -> float:
+        """Returns the |rate| up to which the search must clear the axes."""
+        if self._bound_holds:
+            return self._rate_bound
+        known = [abs(process.shift) for process in self._processes]
+        known += [abs(mode.rate) for mode in self.modes if not mode.far]
+        return max(self._rate_bound, _BEYOND_KNOWN * max(known, default=np.inf))
+
+    def _gershgorin_bound(self, system: NonlinearSystem) -> float:
+        """Returns the largest row sum of |M^-1 J|, with M lumped and the fields balanced."""
+        balancing = self.balancing
+        weights = system.unknowns.weights
+        # The state that has the value of its scale all over each field.
+        uniform = balancing.state(np.sqrt(weights[balancing.inside]))
+        # One power of the weights is M^-1. The root of them cancels that in the coordinates.
+        sums = system.solver.multiply(uniform, magnitudes=True) / weights**1.5
+        largest = balancing.coordinates(sums).max(initial=0)
+        return system.lumping * float(allreduce(self.comm, largest, MPI.MAX))

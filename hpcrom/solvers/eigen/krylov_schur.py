@@ -18,12 +18,14 @@ _RESTARTS = 10
 
 
 class _Operator:
+    """A linear map as a PETSc shell matrix. It keeps the first `error` that the map raises."""
+
     def __init__(self, apply: LinearMap) -> None:
         self.apply = apply
         self.error: HpcromError | None = None
 
     def mult(self, _: Any, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        # An exception must not cross SLEPc's C frames: idle until the stopping test sees it.
+        # An exception must not cross SLEPc's C frames: act as the identity until it returns.
         if self.error is None:
             try:
                 target.array[:] = self.apply(source.array_r)
@@ -36,13 +38,16 @@ class _Operator:
 def rightmost(
     balancing: Balancing, apply: LinearMap, start: Array, count: int, tolerance: float, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. About `count` eigenvalues, if they converge, and their balanced vectors.
+    """Collective. Returns about `count` eigenvalues of `apply`, as far as they converge.
 
-    `size` is that of the Krylov space.
+    Their vectors follow as rows, in the coordinates of the `balancing`. `start` is a state, and
+    `size` is the dimension of the Krylov space.
     """
     operator = _Operator(lambda x: balancing.coordinates(apply(balancing.state(x))))
-    comm, owned = balancing.unknowns.comm, len(balancing.factors)
-    shape = (owned, int(allreduce(comm, owned)))
+    comm = balancing.unknowns.comm
+    owned = len(balancing.factors)
+    dimension = int(allreduce(comm, owned))
+    shape = owned, dimension
     matrix = PETSc.Mat().createPython((shape, shape), operator, comm=comm)
     matrix.setUp()
     real, imaginary = matrix.createVecs()
@@ -51,7 +56,7 @@ def rightmost(
         eps.setOptionsPrefix(PREFIX)
         eps.setOperators(matrix)
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        eps.setDimensions(max(min(count, shape[1] // 4), 1), min(size, shape[1]))
+        eps.setDimensions(max(min(count, dimension // 4), 1), min(size, dimension))
         eps.setTolerances(tolerance, _RESTARTS)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         real.array[:] = balancing.coordinates(start)
