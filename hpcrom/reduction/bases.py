@@ -1,4 +1,8 @@
-"""Chooses each cluster's modes, as combinations of its snapshots."""
+"""Chooses each cluster's modes, as combinations of its snapshots, and its reference snapshot.
+
+All of this works on the snapshots' coordinates, and so has no vector of the full size. A cluster's
+core are the snapshots that k-means gave it. Its members also include the overlap.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,20 +15,23 @@ from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.schema import Basis
 
-_NEAR, _BESIDE = 1e-2, 2e-3
-"""A cluster that comes this near to a branch's singular end has its reference about this far from
-it, in lam. There the left null vector stands out, and J still keeps its digits."""
+_NEAR_END = 1e-2
+_BESIDE_END = 2e-3
+"""A cluster that comes within _NEAR_END of a branch's singular end, in lam, has its reference about
+this far from it. There the left null vector stands out, and J still keeps its digits."""
 _FAR_ENOUGH = 0.05
 """Any other reference keeps this distance from all bifurcations, if it can."""
 _SHARED = 0.25
 """A reference serves a cluster within this share of its states and of the range of lam."""
-_SOLID = 1e-7
-"""The least relative singular value with which modes count as meeting the boundary values."""
-_QUADRATURE, _ROUGHEST = 1e-2, 1e-5
-"""Quadrature is trained to the first share of the study's tolerance, or else to that of the basis;
-and at least to the second, since those digits cost only a few points."""
-_MULTIPLIER_TOLERANCE, _MORE_MULTIPLIER_MODES = 1e-9, 4
-"""A multiplier is recovered from the state, so it can use only a few more modes than that."""
+_INDEPENDENT = 1e-7
+"""The least relative singular value with which boundary values count as independent."""
+_QUADRATURE_SHARE = 1e-2
+"""Quadrature is trained to this share of the study's tolerance, or else to that of the basis."""
+_ROUGHEST_QUADRATURE = 1e-5
+"""It is trained at least to this, since those digits cost only a few points."""
+_MULTIPLIER_TOLERANCE = 1e-9
+_MORE_MULTIPLIER_MODES = 4
+"""A multiplier is recovered from the state, so it can use only a few more modes than that has."""
 
 
 @dataclass(frozen=True)
@@ -35,12 +42,12 @@ class LocalBasis:
 
     Attributes:
         members: the numbers of its snapshots, overlap included.
-        multiplier_coefficients: the same for the modes of the multipliers.
+        multiplier_coefficients: the same as `coefficients`, for the modes of the multipliers.
         least: the fewest modes that can meet every boundary value.
-        galerkin: the modes are their own test functions.
+        galerkin: whether the modes are their own test functions.
         reference: the snapshot whose Jacobian gives the test functions.
-        tolerance: to which its quadrature is trained.
-        either: both kinds of test function are projected, and the snapshots decide between them.
+        tolerance: that to which its quadrature is trained.
+        either: whether both kinds of test function are projected, for the snapshots to decide.
     """
 
     members: Indices
@@ -67,114 +74,149 @@ def choose_bases(
     imposed: Array,
     tolerance: float | None = None,
 ) -> list[LocalBasis]:
-    """Collective. A POD for each cluster or, for the kind "means", one basis of their means.
+    """Collective. Returns a POD for each cluster or, for the kind "means", one of their means.
 
-    `imposed` is (snapshots, lifts): coordinates of the boundary values of each snapshot.
-    `tolerance` is the study's.
+    `labels` has the cluster of each snapshot. `imposed`, (snapshots, lifts), has the coordinates
+    of each one's boundary values. `tolerance` is the study's.
     """
     coordinates = snapshots.coordinates
-    states, multipliers = coordinates.in_product(settings), coordinates.multipliers
+    states = coordinates.in_product(settings)
     weights = snapshot_weights(snapshots, settings)
+    multipliers = coordinates.multipliers
     multiplier_weights = relative_weights(multipliers, coordinates.round_off(multipliers=True))
     cores = [labels == k for k in range(labels.max() + 1)]
+    quadrature_tolerance = _QUADRATURE_SHARE * tolerance if tolerance else settings.tolerance
+    # The test functions of Galerkin's method and of orbits gain nothing beside a bifurcation.
+    central = settings.galerkin or snapshots.orbit is not None
 
     def basis(core: Mask) -> LocalBasis:
-        members = widen(core, snapshots, overlap)
-        members = _spanning(members, snapshots.scaled, imposed)
+        members = _spanning(widen(core, snapshots, overlap), snapshots.scaled, imposed)
         if settings.kind == "means":
-            means = np.array([part / part.sum() for part in cores]).T
-            found = pod(states @ means)
-            coefficients, size = means @ found.coefficients, found.rank
+            averaging = np.array([own / own.sum() for own in cores]).T
+            modes = pod(states @ averaging)
+            coefficients = averaging @ modes.coefficients
+            size = modes.rank
         else:
-            found = pod(states[:, members], weights[members])
-            coefficients, size = found.coefficients, found.size(settings)
-        least = _least(imposed[members].T @ coefficients, coordinates.l2[:, members] @ coefficients)
-        size = min(max(size, least), found.rank)
-        pressures = pod(multipliers[:, members], multiplier_weights[members])
-        count = min(
-            size_for(pressures.singular_values, _MULTIPLIER_TOLERANCE),
+            modes = pod(states[:, members], weights[members])
+            coefficients = modes.coefficients
+            size = modes.size(settings)
+        least = _least_size(
+            imposed[members].T @ coefficients, coordinates.l2[:, members] @ coefficients
+        )
+        size = min(max(size, least), modes.rank)
+        multiplier_modes = pod(multipliers[:, members], multiplier_weights[members])
+        multiplier_size = min(
+            size_for(multiplier_modes.singular_values, _MULTIPLIER_TOLERANCE),
             size + _MORE_MULTIPLIER_MODES,
         )
-        kept = coefficients[:, :size], pressures.coefficients[:, :count], found.singular_values
-        reference = _reference(snapshots, core, settings.galerkin or snapshots.orbit is not None)
-        accuracy = min(_QUADRATURE * tolerance if tolerance else settings.tolerance, _ROUGHEST)
-        either = not (settings.projection or settings.galerkin)
-        return LocalBasis(members, *kept, least, settings.galerkin, reference, accuracy, either)
-
-    bases = share(world, [np.ones(len(labels), bool)] if settings.kind == "means" else cores, basis)
-    return _paired(snapshots, bases, cores) if len(bases) > 1 and snapshots.traced else bases
-
-
-def _paired(snapshots: SnapshotSet, bases: list[LocalBasis], cores: list[Mask]) -> list[LocalBasis]:
-    """Small clusters that lie side by side share a reference, and so one factorization."""
-    states, result = snapshots.coordinates.l2, list(bases)
-    sizes = np.maximum(np.linalg.norm(states, axis=0), 1e-300)
-
-    def served(snapshot: int, k: int) -> bool:
-        apart = (
-            np.linalg.norm(states[:, cores[k]] - states[:, [snapshot]], axis=0) / sizes[cores[k]]
+        return LocalBasis(
+            members=members,
+            coefficients=coefficients[:, :size],
+            multiplier_coefficients=multiplier_modes.coefficients[:, :multiplier_size],
+            singular_values=modes.singular_values,
+            least=least,
+            galerkin=settings.galerkin,
+            reference=_reference(snapshots, core, central=central),
+            tolerance=min(quadrature_tolerance, _ROUGHEST_QUADRATURE),
+            either=not (settings.projection or settings.galerkin),
         )
-        moved = np.abs(snapshots.scaled[cores[k]] - snapshots.scaled[snapshot])
-        alike = (snapshots.branches[cores[k]] == snapshots.branches[snapshot]).all()
-        return bool(alike and apart.round(6).max() < _SHARED and moved.round(6).max() < _SHARED)
 
-    free = [k for k, core in enumerate(cores) if snapshots.clearances[core, 0].min() >= _NEAR]
-    regular = np.flatnonzero(snapshots.clearances[:, 1] >= _FAR_ENOUGH).tolist()
-    while len(free) > 1 and len(snapshots.domain) == 1 and regular:
-        groups = [[k for k in free if served(snapshot, k)] for snapshot in regular]
-        best = [i for i, group in enumerate(groups) if group == max(groups, key=len)]
-        if len(group := groups[best[0]]) < 2:
-            break
-        for k in group:
-            result[k] = replace(bases[k], reference=regular[best[len(best) // 2]])
-            free.remove(k)
-    return result
+    if settings.kind == "means":
+        return share(world, [np.ones(len(labels), bool)], basis)
+    bases = share(world, cores, basis)
+    if snapshots.traced and len(snapshots.domain) == 1:
+        return _with_shared_references(snapshots, bases, cores)
+    return bases
 
 
 def snapshot_weights(snapshots: SnapshotSet, settings: Basis) -> Array:
-    coordinates = snapshots.coordinates
+    """Returns the weight of each snapshot in a POD: about 1 / |u| if `weighted`, and else 1."""
     if not settings.weighted:
         return np.ones(len(snapshots.points))
+    coordinates = snapshots.coordinates
     return relative_weights(coordinates.in_product(settings), coordinates.round_off())
 
 
 def _spanning(members: Indices, scaled: Array, imposed: Array) -> Indices:
-    """The members, and the nearest snapshots that they need to span all boundary values."""
+    """Returns the members, with the nearest snapshots that they need to span all boundary data."""
 
     def rank(rows: Indices) -> int:
-        return int(np.linalg.matrix_rank(imposed[rows], _SOLID * np.abs(imposed[rows]).max()))
+        return int(np.linalg.matrix_rank(imposed[rows], _INDEPENDENT * np.abs(imposed[rows]).max()))
 
-    if not imposed.shape[1] or rank(members) == imposed.shape[1]:
+    lifts = imposed.shape[1]
+    if not lifts or rank(members) == lifts:
         return members
     distances = np.linalg.norm(scaled - scaled[members].mean(axis=0), axis=1).round(9)
     for snapshot in np.argsort(distances, kind="stable"):
-        if rank(more := np.union1d(members, [snapshot])) > rank(members):
+        more = np.union1d(members, [snapshot])
+        if rank(more) > rank(members):
             members = more
     return members
 
 
-def _least(imposed: Array, modes: Array) -> int:
-    """How many of the modes it takes for their boundary values, (lifts, modes), to span all."""
+def _least_size(imposed: Array, modes: Array) -> int:
+    """Returns how many of the modes it takes for their boundary values to span all.
+
+    `imposed`, (lifts, modes), are those values, and `modes` is (coordinates, modes).
+    """
     lifts, count = imposed.shape
+    if not lifts:
+        return 0
     imposed = imposed / np.linalg.norm(modes, axis=0)
     for size in range(lifts, count + 1):
-        if not lifts or np.linalg.cond(imposed[:, :size]) < 1 / _SOLID:
+        if np.linalg.cond(imposed[:, :size]) < 1 / _INDEPENDENT:
             return size
     return count
 
 
-def _reference(snapshots: SnapshotSet, core: Mask, central: bool) -> int:
-    """The snapshot nearest to the centre, but beside any bifurcation at which a branch ends.
+def _reference(snapshots: SnapshotSet, core: Mask, *, central: bool) -> int:
+    """Returns the snapshot nearest to the centre, but beside a bifurcation at which a branch ends.
 
     That bifurcation magnifies a residual along its left null vector. Test functions from a
-    Jacobian beside it hold that vector, so no such residual is left. Those of Galerkin's method and
-    of orbits would not, so their reference is `central`.
+    Jacobian beside it hold that vector, so no such residual is left. If the reference is to be
+    `central`, or there is no such end, it keeps away from all bifurcations instead.
     """
-    states, (to_ends, to_any) = snapshots.coordinates.l2[:, core], snapshots.clearances[core].T
-    distances = np.linalg.norm(states - states.mean(axis=1, keepdims=True), axis=0)
-    distances = (distances / (np.linalg.norm(states) or 1)).round(7)
-    if to_ends.min() < _NEAR and not central:
-        distances += 10 * np.abs(np.log10(np.maximum(to_ends, 1e-300) / _BESIDE)).round()
+    states = snapshots.coordinates.l2[:, core]
+    to_end, to_any = snapshots.clearances[core].T
+    to_centre = np.linalg.norm(states - states.mean(axis=1, keepdims=True), axis=0)
+    # They are at most 1, and rounded so that the first of two mirror images wins.
+    costs = (to_centre / (np.linalg.norm(states) or 1)).round(7)
+    if to_end.min() < _NEAR_END and not central:
+        decades_off = np.abs(np.log10(np.maximum(to_end, 1e-300) / _BESIDE_END)).round()
+        costs += 10 * decades_off
     else:
-        distances[to_any < min(_FAR_ENOUGH, 0.5 * to_any.max())] = np.inf
-    return int(np.flatnonzero(core)[distances.argmin()])
+        costs[to_any < min(_FAR_ENOUGH, 0.5 * to_any.max())] = np.inf
+    return int(np.flatnonzero(core)[costs.argmin()])
+
+
+def _with_shared_references(
+    snapshots: SnapshotSet, bases: list[LocalBasis], cores: list[Mask]
+) -> list[LocalBasis]:
+    """Lets small clusters that lie side by side share a reference, and so one factorization.
+
+    It takes, again and again, the largest group of clusters that one snapshot can serve.
+    """
+    states = snapshots.coordinates.l2
+    sizes = np.maximum(np.linalg.norm(states, axis=0), 1e-300)
+
+    def serves(snapshot: int, core: Mask) -> bool:
+        """Whether the snapshot is near to all of this core, in state and in parameter."""
+        in_state = np.linalg.norm(states[:, core] - states[:, [snapshot]], axis=0) / sizes[core]
+        in_lam = np.abs(snapshots.scaled[core] - snapshots.scaled[snapshot])
+        same_branch = (snapshots.branches[core] == snapshots.branches[snapshot]).all()
+        return bool(same_branch and max(in_state.max(), in_lam.max()).round(6) < _SHARED)
+
+    bases = list(bases)
+    # A cluster beside a singular end keeps the reference that it has there.
+    left = [k for k, core in enumerate(cores) if snapshots.clearances[core, 0].min() >= _NEAR_END]
+    regular = np.flatnonzero(snapshots.clearances[:, 1] >= _FAR_ENOUGH).tolist()
+    while len(left) > 1 and regular:
+        served = {snapshot: [k for k in left if serves(snapshot, cores[k])] for snapshot in regular}
+        group = max(served.values(), key=len)
+        if len(group) < 2:
+            break
+        able = [snapshot for snapshot in regular if served[snapshot] == group]
+        for k in group:
+            bases[k] = replace(bases[k], reference=able[len(able) // 2])
+            left.remove(k)
+    return bases

@@ -1,4 +1,9 @@
-"""Reads stored snapshots into the snapshot matrix, field by field, and keeps their coordinates."""
+"""Reads stored snapshots into the snapshot matrix, field by field, and keeps their coordinates.
+
+This is the only stage that holds all snapshots, and each rank holds only its rows of them. An orbit
+has 2 K + 1 Fourier coefficients for K harmonics, and each coefficient of each field gets a matrix.
+A steady state is the case K = 0. The functions with `groups` are collective on all ranks.
+"""
 
 from functools import partial
 
@@ -13,85 +18,110 @@ from hpcrom.parallel.groups import Groups, allreduce, everywhere
 from hpcrom.parallel.slices import Route, even_rows, look_up
 from hpcrom.parallel.store import Store
 from hpcrom.reduction.matrix import SnapshotMatrix
-from hpcrom.reduction.sizes import FieldSize
-from hpcrom.reduction.snapshot_set import Coordinates
+from hpcrom.reduction.snapshot_set import Coordinates, FieldSize
 from hpcrom.rom import fourier
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.study.domain import Array
 
 FREQUENCY = "the frequency"
-"""Its key among the sizes of the fields. No field can have this name."""
-_DROPPED = 1e-15
+"""The key of an orbit's frequency among the sizes of the fields. No field can have this name."""
+_ROUND_OFF = 1e-15
+"""A coordinate below this share of the largest is dropped."""
 Vectors = list[tuple[str, str]]
-"""The key of a record and the name of a vector in it, for each."""
+"""For each of some stored vectors, the key of its record and its name in that."""
 
 
 def stored_coordinates(
     groups: Groups,
     store: Store,
     system: FullOrderSystem,
-    vectors: Vectors,
-    count: int,
-    noise: Array,
-    harmonics: int | None,
     *,
+    snapshots: Vectors,
+    critical: Vectors,
+    noise: Array,
+    harmonics: int,
     euclidean: bool,
 ) -> Coordinates:
-    """Collective. The only stage that holds all snapshots, and each rank only its rows of them.
+    """Returns the coordinates of the snapshots, and of the critical states in the same basis.
 
-    `vectors` are `count` snapshots, then the critical states. `noise` is that of each field.
-    Orbits have up to so many `harmonics`, and a matrix for each of their coefficients.
+    Offsets and scales come from the snapshots alone. `noise` is the round-off of each field and,
+    for orbits, last that of the frequency. Orbits are cut or padded to so many `harmonics`.
     """
-    model, space, world, total = system.model, system.model.space, groups.world, len(vectors)
-    roots = np.sqrt(fourier.shares(harmonics or 0))
+    model = system.model
+    space = model.space
+    vectors = snapshots + critical
+    count = len(snapshots)
+    # The mean of |u|^2 over a period weighs each coefficient by its share.
+    roots = np.sqrt(fourier.shares(harmonics))
     matrices = {
-        name: [SnapshotMatrix(world, span.stop - span.start, total) for _ in roots]
+        name: [SnapshotMatrix(groups.world, span.stop - span.start, len(vectors)) for _ in roots]
         for name, span in space.spans.items()
     }
-    starts = {space.spans[name].start: matrices[name] for name in matrices}
-    frequencies = _fill(groups, store, vectors, starts, harmonics or 0)
-    volumes = world.bcast(system.unknowns.norms(np.ones(space.owned)) ** 2)
-    sizes, l2, plain = {}, {}, {}
+    by_first_row = {space.spans[name].start: matrices[name] for name in matrices}
+    frequencies = _fill(groups, store, vectors, by_first_row, harmonics)
+
+    volumes = groups.world.bcast(system.unknowns.norms(np.ones(space.owned)) ** 2)
+    sizes: dict[str, FieldSize] = {}
+    in_l2: dict[str, Array] = {}
+    in_euclidean: dict[str, Array] = {}
     for i, (name, field) in enumerate(space.fields.items()):
-        (mean, *_), multiplier = matrices[name], name in model.eliminated
+        mean = matrices[name][0]
         offset = mean.remove_offset(field.components, count)
         mass = _mass(groups, model, mean, space.spans[name].start)
-        parts = zip(roots, matrices[name], strict=True)
-        l2[name] = _compact(np.vstack([root * matrix.coordinates(mass) for root, matrix in parts]))
+        pairs = zip(roots, matrices[name], strict=True)
+        in_l2[name] = _compact(np.vstack([root * own.coordinates(mass) for root, own in pairs]))
         mass.destroy()
-        if euclidean and not multiplier:
-            plain[name] = _compact(mean.coordinates())
+        if euclidean and name not in model.eliminated:
+            in_euclidean[name] = _compact(mean.coordinates())
         for matrix in matrices[name]:
             matrix.destroy()
-        largest, volume = _largest(l2[name][:, :count]), volumes[i] / field.components
-        kind = not field.constraint, multiplier
-        sizes[name] = FieldSize(offset, largest, float(noise[i]), volume, *kind)
+        sizes[name] = FieldSize(
+            offset,
+            largest=_longest(in_l2[name][:, :count]),
+            noise=float(noise[i]),
+            volume=volumes[i] / field.components,
+            dynamic=not field.constraint,
+            multiplier=name in model.eliminated,
+        )
     if harmonics:
-        l2[FREQUENCY], highest = frequencies[None], float(frequencies[:count].max())
-        sizes[FREQUENCY] = FieldSize(np.zeros(1), highest, float(noise[-1]), 1.0, False, False)
-    moving = [name for name in sizes if sizes[name].scale]
-    carried = [name for name in moving if name not in model.eliminated]
+        in_l2[FREQUENCY] = frequencies[None]
+        sizes[FREQUENCY] = FieldSize(
+            np.zeros(1),
+            largest=float(frequencies[:count].max()),
+            noise=float(noise[-1]),
+            volume=1.0,
+            dynamic=False,
+            multiplier=False,
+        )
+
+    # A field that varies by round-off alone has no scale, and is left out.
+    carried = [name for name, size in sizes.items() if size.scale and not size.multiplier]
+    multipliers = [name for name, size in sizes.items() if size.scale and size.multiplier]
     reference = sizes[carried[0]].scale if carried else 1.0
 
-    def joined(parts: dict[str, Array], chosen: list[str], size: float) -> Array:
-        """These fields one below the other, each with its largest snapshot of this size."""
-        rows = [parts[name] * (size / _largest(parts[name][:, :count])) for name in chosen]
+    def stacked(by_field: dict[str, Array], names: list[str], length: float) -> Array:
+        """Stacks these fields, each scaled so that its longest snapshot has this length."""
+        rows = [by_field[name] * (length / _longest(by_field[name][:, :count])) for name in names]
         return np.vstack(rows or [np.zeros((1, len(vectors)))])
 
-    states = joined(l2, carried, reference)
-    length = _largest(plain[carried[0]][:, :count]) if plain and carried else 1.0
+    states = stacked(in_l2, carried, reference)
+    euclidean_states = None
+    if euclidean:
+        length = _longest(in_euclidean[carried[0]][:, :count]) if carried else 1.0
+        euclidean_states = stacked(in_euclidean, carried, length)[:, :count]
     return Coordinates(
         space.size,
         sizes,
         reference,
         l2=states[:, :count],
-        euclidean=joined(plain, carried, length)[:, :count] if euclidean else None,
-        multipliers=joined(l2, [n for n in moving if n not in carried], reference)[:, :count],
+        euclidean=euclidean_states,
+        multipliers=stacked(in_l2, multipliers, reference)[:, :count],
         critical=states[:, count:],
     )
 
 
-def _largest(coordinates: Array) -> float:
+def _longest(coordinates: Array) -> float:
+    """Returns the largest norm of a column."""
     return float(np.linalg.norm(coordinates, axis=0).max())
 
 
@@ -99,61 +129,70 @@ def _fill(
     groups: Groups,
     store: Store,
     vectors: Vectors,
-    fields: dict[int, list[SnapshotMatrix]],
+    matrices: dict[int, list[SnapshotMatrix]],
     harmonics: int,
 ) -> Array:
-    """In each round every group reads one vector in slices, and hands out its rows.
+    """Reads the vectors into the columns of the matrices, and returns their frequencies, or zeros.
 
-    `fields` are the matrices by their first rows. Returns the frequencies, if these are orbits.
+    `matrices` has those of each field, by the field's first row in a stored vector. In each pass,
+    every group reads one vector in even slices, and sends each row to the rank that keeps it.
     """
-    world, comm, frequencies = groups.world, groups.comm, np.zeros(len(vectors))
-    rows, routes = even_rows(comm, sum(matrix.size for matrix, *_ in fields.values())), {}
-    for start, (matrix, *_) in fields.items():
+    world = groups.world
+    size = sum(of_field[0].size for of_field in matrices.values())
+    rows = even_rows(groups.comm, size)
+    # For each field: which of the rows that this rank reads are its own, and where they go.
+    routes = {}
+    for start, (matrix, *_) in matrices.items():
         low, high = np.clip([start, start + matrix.size], rows.start, rows.stop)
         owners = np.searchsorted(matrix.offsets, np.arange(low, high) - start, "right") - 1
         routes[start] = slice(low - rows.start, high - rows.start), Route(world, owners)
+    frequencies = np.zeros(len(vectors))
 
     def read(i: int) -> Array:
-        """(rows, coefficients)."""
+        """Returns this rank's slice of vector i, (rows, 2 K + 1). Past the last one it is zero."""
         if i >= len(vectors):
             return np.zeros((rows.stop - rows.start, 2 * harmonics + 1))
-        (values,) = store.slices(comm, *vectors[i])
-        if not harmonics:
+        (values,) = store.slices(groups.comm, *vectors[i])
+        if values.ndim == 1:
             return values[:, None]
+        # An orbit is stored as a table, whose last column is its frequency.
         frequencies[i] = values[:, -1].max(initial=0)
         return fourier.resized(values.T[:-1], harmonics).T
 
     for first in range(0, len(vectors), groups.count):
         values = everywhere(world, partial(read, first + groups.index))
         for start, (part, route) in routes.items():
-            tables = np.split(route.send(values[part]), groups.count)
-            for i, table in enumerate(tables[: len(vectors) - first]):
-                for matrix, column in zip(fields[start], table.T, strict=True):
+            by_group = np.split(route.send(values[part]), groups.count)
+            for i, table in enumerate(by_group[: len(vectors) - first]):
+                for matrix, column in zip(matrices[start], table.T, strict=True):
                     matrix.set_column(first + i, column)
     return np.asarray(allreduce(world, frequencies, MPI.MAX))
 
 
 def _mass(groups: Groups, model: FullModel, matrix: SnapshotMatrix, start: int) -> PETSc.Mat:
-    """One block of the mass matrix, in stored order. Each group gives its own ranks' rows."""
-    ordering = model.space.ordering
+    """Returns one field's block of the mass matrix, with its rows spread as those of `matrix`.
+
+    The rows are in stored order, in which the field begins at `start`. Every group holds the whole
+    mass matrix, and gives the rows that its own ranks are to keep.
+    """
+    positions = model.space.ordering.positions
     pointers, columns, values = model.mass.getValuesCSR()
-    rows = np.repeat(ordering.positions, np.diff(pointers)) - start
+    rows = np.repeat(positions, np.diff(pointers)) - start
     low, high = matrix.offsets[np.array([groups.index, groups.index + 1]) * groups.comm.size]
-    mine = (rows >= low) & (rows < high) & (values != 0)
-    size = (matrix.rows.stop - matrix.rows.start, matrix.size)
+    given = (rows >= low) & (rows < high) & (values != 0)
+    size = matrix.rows.stop - matrix.rows.start, matrix.size
     mass = PETSc.Mat().create(groups.world)
     mass.setSizes((size, size))
     mass.setType(PETSc.Mat.Type.AIJ)
-    indices = rows[mine], look_up(groups.comm, ordering.positions, columns[mine]) - start
-    mass.setPreallocationCOO(*(part.astype(PETSc.IntType) for part in indices))
-    mass.setValuesCOO(values[mine])
+    columns = look_up(groups.comm, positions, columns[given]) - start
+    mass.setPreallocationCOO(rows[given].astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    mass.setValuesCOO(values[given])
     return mass
 
 
 def _compact(coordinates: Array) -> Array:
-    """The same distances in fewer rows: what is dropped is round-off."""
+    """Returns columns with the same lengths and angles in fewer rows, by a pivoted QR."""
     triangle, order = linalg.qr(coordinates, mode="r", pivoting=True)
-    sizes = np.abs(triangle.diagonal())
-    return np.asarray(
-        triangle[: max(np.count_nonzero(sizes > _DROPPED * sizes[0]), 1), np.argsort(order)]
-    )
+    pivots = np.abs(triangle.diagonal())
+    rank = max(np.count_nonzero(pivots > _ROUND_OFF * pivots[0]), 1)
+    return np.asarray(triangle[:rank, np.argsort(order)])

@@ -9,6 +9,10 @@ from hpcrom.study.schema import Basis
 
 RANK_TOLERANCE = 1e-12
 """The snapshots are solved to 1e-11, so smaller singular values are noise."""
+_NEGLIGIBLE = 1e-11
+"""A snapshot below this share of the largest is taken for zero."""
+_LEAST_NORM = 1e-5
+"""No snapshot is weighted as if it were smaller than this share of the largest."""
 
 
 @dataclass(frozen=True)
@@ -29,13 +33,13 @@ class Pod:
         return len(self.singular_values)
 
     def size(self, settings: Basis) -> int:
-        """How many modes these settings keep."""
+        """Returns how many modes these settings keep."""
         enough = size_for(self.singular_values, settings.tolerance, settings.rule)
         return min(settings.size or min(enough, settings.max_size), self.rank)
 
 
 def size_for(singular_values: Array, tolerance: float, rule: str = "energy") -> int:
-    """The fewest modes that leave out no more than `tolerance`.
+    """Returns the fewest modes that leave out no more than `tolerance`.
 
     By "energy" that is sqrt(sum of neglected s^2 / sum of all s^2); by "sum" it is the sum of the
     neglected s, not scaled.
@@ -48,14 +52,17 @@ def size_for(singular_values: Array, tolerance: float, rule: str = "energy") -> 
 
 
 def relative_weights(coordinates: Array, round_off: float = 0.0) -> Array:
-    """Each snapshot's error then counts relative to its size. Round-off counts for nothing."""
+    """Returns 1 / |u| for each column u, so that its error counts relative to its size.
+
+    A snapshot that is no larger than the `round_off` gets the weight 0.
+    """
     norms = np.linalg.norm(coordinates, axis=0)
-    real = norms > max(1e-11 * float(norms.max()), round_off)
-    return np.asarray(real / np.maximum(norms, 1e-5 * norms.max() or 1.0))
+    nonzero = norms > max(_NEGLIGIBLE * float(norms.max()), round_off)
+    return np.asarray(nonzero / np.maximum(norms, _LEAST_NORM * norms.max() or 1.0))
 
 
 def pod(coordinates: Array, weights: Array | None = None) -> Pod:
-    """Of the columns of X = `coordinates`, each times its weight, without centring.
+    """Decomposes the columns of X = `coordinates`, each times its weight, without centring.
 
     With X W = U S Z^T, the modes are U = X (W Z S^-1).
     """

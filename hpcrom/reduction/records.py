@@ -17,7 +17,7 @@ from hpcrom.study.domain import Array
 
 @dataclass(frozen=True)
 class Parts:
-    """The rows of a projection, in the amplitudes a.
+    """The rows of a projection, as functions of the parameters and the modes' amplitudes a.
 
     Attributes:
         equations: a row for each mode, or none for the snapshots of another solver.
@@ -46,7 +46,7 @@ class Projection(Result):
     Attributes:
         coefficients: those of the basis as it was projected; another run's may differ in sign.
         linear, quadratic, curved, weights: all rows, as in `Quadratics`.
-        spans: the rows of each part.
+        spans: for each attribute of `Parts`, the first and the end row of each of its items.
         norm: a matrix: |norm @ a| is the L2 norm of the dynamic fields.
         swing: for orbits, such a matrix for the oscillation, with each field on its scale.
         measured: (members, outputs), the full-order outputs.
@@ -77,17 +77,20 @@ class Projection(Result):
         measured: Array,
         samples: Samples | None = None,
     ) -> Projection:
+        """Stacks the rows of all parts into the arrays that are stored."""
         integrands, sampled = samples.stored() if samples else (None, [])
-        groups = {name: v if isinstance(v, list) else [v] for name, v in vars(parts).items()}
+        groups = {
+            name: item if isinstance(item, list) else [item] for name, item in vars(parts).items()
+        }
         rows, spans = Quadratics.stack([part for group in groups.values() for part in group])
-        ends = iter(spans.tolist())
+        in_order = iter(spans.tolist())
         return cls(
             key=key,
             coefficients=coefficients,
             linear=rows.linear,
             quadratic=rows.quadratic,
             curved=rows.coefficients.tolist(),
-            spans={name: [next(ends) for _ in group] for name, group in groups.items()},
+            spans={name: [next(in_order) for _ in group] for name, group in groups.items()},
             norm=norm,
             measured=measured,
             weights=rows.weights,
@@ -97,27 +100,30 @@ class Projection(Result):
 
     @cached_property
     def parts(self) -> Parts:
-        rows = Quadratics(
-            self.linear, self.quadratic, np.array(self.curved, np.int64), self.weights
-        )
-        (equations,), (recovery,), *lists = (
-            [rows[a:b] for a, b in spans] for spans in self.spans.values()
-        )
-        return Parts(equations, recovery, *lists)
+        """The stored rows, cut into their parts again."""
+        curved = np.array(self.curved, np.int64)
+        rows = Quadratics(self.linear, self.quadratic, curved, self.weights)
+        groups = {name: [rows[a:b] for a, b in spans] for name, spans in self.spans.items()}
+        (equations,) = groups.pop("equations")
+        (recovery,) = groups.pop("recovery")
+        return Parts(equations, recovery, **groups)
 
     @cached_property
     def samples(self) -> Samples:
+        """The integrands at the points of its empirical quadrature."""
         return Samples.of(self.integrands, self.sampled) if self.integrands else Samples()
 
 
 @dataclass(frozen=True, kw_only=True)
 class BasisModes(Result):
-    """Vector j holds V_j, and in the multipliers' values chi_j. They have a record of their own,
-    so that a `Projection` is read without them."""
+    """The modes of one cluster, in a record of their own, so that a `Projection` stays small.
+
+    Vector j holds mode j of the basis and, in the multipliers' values, their own mode j.
+    """
 
     vectors: Annotated[list[Array], Dataset("mode-{}")]
 
 
 def modes_key(key: str) -> str:
-    """From the key of a `Projection`."""
+    """Returns the key of the `BasisModes` that belong to the `Projection` with this key."""
     return f"{key}-modes"

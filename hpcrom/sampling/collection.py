@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import SPARE_HARMONICS, Node, Orbit, finest
 from hpcrom.continuation.segments import Segment
@@ -19,48 +20,58 @@ from hpcrom.study.domain import Array
 def collect(
     groups: Groups,
     store: Store,
-    system: FullOrderSystem,
+    context: SolverContext | FullOrderSystem,
     diagram: BifurcationDiagram,
     samples: list[Sample],
     *,
     euclidean: bool,
     family: str | None = None,
 ) -> SnapshotSet:
-    """Collective. In order of branch and point; with `euclidean`, in that product too.
+    """Collective. Reads the steady snapshots, or the orbits of one of the diagram's `families`.
 
-    They are the steady states, or the orbits of one of the diagram's `families`.
+    They are put in order of branch and point. They get coordinates in the L2 product and, with
+    `euclidean`, in that product too.
     """
-    domain, names = system.domain, diagram.families[family]
-    samples = [sample for sample in samples if sample.branch in names]
+    if isinstance(context, FullOrderSystem):  # TRANSITION
+        context = SolverContext(context, lambda *_: [])
+    system = context.system
+    assert isinstance(system, FullOrderSystem)
+    domain = system.domain
+    names = diagram.families[family]
     segments = [segment for segment in diagram.segments if segment.name in names]
+    samples = [sample for sample in samples if sample.branch in names]
+    scaled = domain.to_scaled(np.array([sample.point for sample in samples]))
+    regions = {name: claimed(diagram, name, samples, scaled) for name in names}
+
+    solved = [sample for sample in samples if sample.failure is None]
+    solved.sort(key=lambda sample: (names.index(sample.branch), sample.point[::-1]))
+    keys = [sample.key for sample in solved]
+    points = np.array([sample.point for sample in solved])
+    branches = np.array([names.index(sample.branch) for sample in solved])
+    clearances = np.empty((len(solved), 2))
+    for number, name in enumerate(names):
+        on_branch = branches == number
+        clearances[on_branch] = diagram.clearances(name, domain.to_scaled(points[on_branch]))
+
     orbit = finest(node for segment in segments for node in segment.nodes)
     orbit = orbit and Orbit(orbit.phase, orbit.harmonics + SPARE_HARMONICS)
-    everywhere = domain.to_scaled(np.array([sample.point for sample in samples]))
-    regions = {name: claimed(diagram, name, samples, everywhere) for name in names}
-    good = [sample for sample in samples if sample.failure is None]
-    good.sort(key=lambda sample: (names.index(sample.branch), sample.point[::-1]))
-    keys, points = [sample.key for sample in good], np.array([sample.point for sample in good])
-    critical, nodes = _critical_states(diagram, names)
-    vectors = [(key, "state") for key in keys] + [(node.key, node.role) for node in nodes]
-    noise, fields = _noise(segments), len(system.unknowns.counted)
-    if orbit is None:
-        noise, harmonics = noise + np.zeros(fields), None
-    else:  # An orbit's is that of each field's mean, of each field's swing, and of omega.
-        by_field = np.hypot(noise[:fields], noise[fields:-1])
-        noise, harmonics = np.append(by_field, noise[-1]), orbit.harmonics
+    critical, critical_nodes = _critical_states(diagram, names)
     coordinates = stored_coordinates(
-        groups, store, system, vectors, len(good), noise, harmonics, euclidean=euclidean
+        groups,
+        store,
+        system,
+        snapshots=[(key, "state") for key in keys],
+        critical=[(node.key, node.role) for node in critical_nodes],
+        noise=context.of(orbit).kind.by_field(_noise(segments)),
+        harmonics=orbit.harmonics if orbit else 0,
+        euclidean=euclidean,
     )
-    branches, clearances = np.array([names.index(s.branch) for s in good]), np.empty((len(good), 2))
-    for number, name in enumerate(names):
-        mine = branches == number
-        clearances[mine] = diagram.clearances(name, domain.to_scaled(points[mine]))
     return SnapshotSet(
         domain,
         regions,
         points,
         branches=branches,
-        slices=np.array([sample.slice_index for sample in good]),
+        slices=np.array([sample.slice_index for sample in solved]),
         coordinates=coordinates,
         clearances=clearances,
         critical=critical,
@@ -72,9 +83,10 @@ def collect(
 
 
 def _noise(segments: list[Segment]) -> Array:
-    """By field, on the worst segment: the median over its nodes, as a bifurcation magnifies it.
+    """Returns the round-off of each field, on the segment where it is worst.
 
-    What is left of a field that died away in the search for a branch counts as round-off too.
+    A segment's is the median over its nodes, since a bifurcation magnifies it. What is left of a
+    field that died away in the search for a branch counts as round-off too.
     """
     noise = np.zeros(1)
     for segment in segments:
@@ -86,13 +98,17 @@ def _noise(segments: list[Segment]) -> Array:
 def _critical_states(
     diagram: BifurcationDiagram, names: list[str]
 ) -> tuple[CriticalStates, list[Node]]:
-    nodes, owners = [], []
+    """Returns where the bifurcations on these branches lie, and the nodes with their states."""
+    nodes = []
+    branches = []
+    slices = []
     for number, name in enumerate(names):
         for index, segment in enumerate(diagram.branches[name]):
             for node in segment.nodes:
                 if node.singular and segment.extent[0] <= node.lam <= segment.extent[1]:
                     nodes.append(node)
-                    owners.append((number, index))
-    scaled = np.array([[node.lam, *node.fixed] for node in nodes])
-    branches, slices = np.array(owners, dtype=np.int64).reshape(-1, 2).T
-    return CriticalStates(scaled.reshape(-1, diagram.slices.shape[1] + 1), branches, slices), nodes
+                    branches.append(number)
+                    slices.append(index)
+    dimension = diagram.slices.shape[1] + 1
+    scaled = np.reshape([[node.lam, *node.fixed] for node in nodes], (-1, dimension))
+    return CriticalStates(scaled, np.array(branches, np.int64), np.array(slices, np.int64)), nodes

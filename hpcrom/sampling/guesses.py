@@ -100,7 +100,7 @@ class Guesser:
                 outward = states[0] - apexes[0]
         elif apexes:
             radius = min(radius, _SHARE_OF_APEX * metric.norm(guess - apexes[0]))
-        radius += _LEAST_RADIUS + AMPLIFIED * curve.relative(curve.noise)
+        radius += _LEAST_RADIUS + AMPLIFIED * curve.length_of(curve.noise)
 
         mu = system.domain.from_scaled(np.array(target.scaled))
         return FirstGuess(

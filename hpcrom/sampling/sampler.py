@@ -16,7 +16,7 @@ from hpcrom.continuation.branches import Listener, Step, TracedBranch
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import Node, sketched_arc
-from hpcrom.continuation.results import Forecast
+from hpcrom.continuation.results import PredictedStep
 from hpcrom.continuation.segments import Segment
 from hpcrom.parallel.plan import Future, Plan
 from hpcrom.sampling import placement
@@ -29,7 +29,7 @@ from hpcrom.study.orbits import for_orbits
 from hpcrom.study.schema import Study
 
 _NEAR_PART = 0.6
-"""This share of a step is served by the factorization at its start, with the forecast as guess."""
+"""This share of a step is served by the factorization at its start, from the predicted states."""
 _ON_BRANCH = 1e-2
 """A stored snapshot this near to a first guess lies on its branch: twice what a cubic may miss."""
 _CLEARLY_NEARER = 3
@@ -67,7 +67,7 @@ class Sampler(Listener):
     def __post_init__(self) -> None:
         # The targets on each step, by its key.
         self._on_step: defaultdict[str, list[Target]] = defaultdict(list)
-        # By the id of a branch: those submitted on its forecast, and those not yet submitted.
+        # By the id of a branch: those submitted on its predicted step, and those not yet submitted.
         self._foreseen: dict[int, list[Target]] = {}
         self._waiting: defaultdict[int, list[Target]] = defaultdict(list)
         self._futures: list[Future[Snapshot]] = []
@@ -78,10 +78,10 @@ class Sampler(Listener):
                 phase = old.orbit.phase if old.orbit else None
                 self._old.append(_Inherited(old.key, scaled, np.array(old.sketch), phase))
 
-    def foresee(self, branch: TracedBranch, anchor: Node, ahead: Forecast) -> None:
-        """Submits the samples in the near part of a forecast, with those that were waiting.
+    def foresee(self, branch: TracedBranch, anchor: Node, ahead: PredictedStep) -> None:
+        """Submits the samples in the near part of a predicted step, with those that were waiting.
 
-        All of them share the factorization at the anchor. If the forecast holds, `stream` counts
+        All of them share the factorization at the anchor. If the prediction holds, `stream` counts
         them towards the step that it leads to.
         """
         foreseen: list[Target] = []
@@ -94,7 +94,7 @@ class Sampler(Listener):
         self._submit(self._waiting.pop(id(branch), []) + foreseen, anchor, ahead.key)
 
     def pause(self, branch: TracedBranch, anchor: Node | None) -> None:
-        """Submits the samples that were waiting, since no forecast follows for now."""
+        """Submits the samples that were waiting, since no prediction follows for now."""
         self._submit(self._waiting.pop(id(branch), []), anchor, anchor.key if anchor else "")
 
     def stream(self, branch: TracedBranch, step: Step) -> None:
@@ -149,7 +149,7 @@ class Sampler(Listener):
         """Returns the targets between two nodes, but for the values of lam that are `taken`.
 
         They are the points of the slice's grid, and then those that the shape of the step calls
-        for. `tag` is the key of the step or the forecast, and enters their own keys.
+        for. `tag` is the key of the step, true or predicted, and enters their own keys.
         """
         a, b = ends
         study = self._study(a)

@@ -20,8 +20,6 @@ _BLOCK_SIZE = 16
 _BLOCK_SPAN = 0.25
 """The most that a block may span of the range of lam, or of the chart. Further from its
 factorization the chord method stalls."""
-_FINER = 1e-2
-"""An orbit is solved to this share of the tolerance of its harmonics, if the solver's is less."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,23 +121,14 @@ def solve_snapshots(
     guesser = Guesser(context)
     block = []
     for target in targets:
-        if target.orbit is not None:
-            yield _orbit(context.of(target.orbit), target, settings)
-        elif settings.method == "newton":
+        own = context.of(target.orbit)
+        if own.kind.shares_factorizations and settings.method == "newton":
             block.append(guesser.best(target))
         else:
-            yield _snapshot(context, solve_alone(context, Attempts(guesser.best(target)), settings))
+            attempts = Attempts(Guesser(own).best(target))
+            yield _snapshot(own, solve_alone(own, attempts, own.kind.snapshot_settings(settings)))
     for attempts in solve_block(context, block, settings, anchor):
         yield _snapshot(context, attempts)
-
-
-def _orbit(context: SolverContext, target: Target, settings: Solver) -> Snapshot:
-    assert context.orbits is not None
-    tolerance = _FINER * context.orbits.tolerance
-    if settings.method == "newton":
-        tolerance = max(tolerance, settings.tolerance)
-    attempts = Attempts(Guesser(context).best(target))
-    return _snapshot(context, solve_alone(context, attempts, Solver(tolerance=tolerance)))
 
 
 def _snapshot(context: SolverContext, attempts: Attempts) -> Snapshot:
@@ -154,7 +143,7 @@ def _snapshot(context: SolverContext, attempts: Attempts) -> Snapshot:
         return replace(snapshot, failure=attempts.describe_failures())
     state, residual = attempts.solution
     sketch = context.system.unknowns.sketch(state)
-    orbit = context.orbit_of(state)
-    return context.storing(
+    orbit = context.kind.orbit(state)
+    return context.kind.storing(
         replace(snapshot, state=state, residual=residual, sketch=sketch, orbit=orbit)
     )

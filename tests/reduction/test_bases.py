@@ -10,8 +10,7 @@ import pytest
 from hpcrom.reduction.bases import choose_bases
 from hpcrom.reduction.clustering import widen
 from hpcrom.reduction.imported.scattered import hull_region
-from hpcrom.reduction.sizes import FieldSize
-from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
+from hpcrom.reduction.snapshot_set import Coordinates, FieldSize, SnapshotSet
 from hpcrom.rom.data import CriticalStates
 from hpcrom.study.domain import Domain, Parameter
 from hpcrom.study.schema import Basis

@@ -127,7 +127,7 @@ class _FamilyTraining:
             snapshots = collect(
                 context.groups,
                 context.store,
-                context.system,
+                context.solving,
                 self.diagram,
                 samples,
                 euclidean=self.study.basis.product != "l2",

@@ -97,7 +97,7 @@ class SolvedSnapshots(SnapshotSource):
             projection = trained.projections[k]
             cluster = trained.data.clusters[k]
             key = modes_key(projection.key)
-            coefficients = 1 if cluster.cycle is None else 2 * cluster.cycle.harmonics + 1
+            coefficients = 2 * cluster.harmonics + 1
             multiplier_modes = len(projection.parts.recovery)
             return [
                 StoredModes(context.store, key, len(cluster.mixing), carried_spans, coefficients),

@@ -14,10 +14,9 @@ from hpcrom.parallel.groups import kept_on_root
 from hpcrom.reduction.assembly import Reduction, assemble_model, common_data
 from hpcrom.reduction.bases import LocalBasis, choose_bases
 from hpcrom.reduction.clustering import elbow_count, partitions
-from hpcrom.reduction.cross_validation import accurate_count
 from hpcrom.reduction.records import Projection
 from hpcrom.reduction.snapshot_set import SnapshotSet
-from hpcrom.reduction.tuning import cheapest_count
+from hpcrom.reduction.tuning import accurate_count, cheapest_count
 from hpcrom.rom.data import ModelData
 from hpcrom.sampling.greedy import Round
 from hpcrom.study.checks import KeyedError
@@ -156,7 +155,7 @@ def reduce_clusters(
         common = common_data(study, snapshots, served, source.formulas, measured)
         reduction = Reduction(snapshots, lifting, bases, projections, common)
         criterion = "midrange" if snapshots.traced else "nearest"
-        return Trained(reduction, assemble_model(reduction, criterion))
+        return Trained(reduction, assemble_model(reduction, criterion, provisional=True))
 
     with stage("projection"):
         projections = source.project(study, snapshots, bases)

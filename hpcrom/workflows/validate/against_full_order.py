@@ -22,7 +22,7 @@ from hpcrom.rom.data import Branch, FieldFloor
 from hpcrom.rom.model import Model
 from hpcrom.sampling.snapshots import Snapshot, submit_snapshots
 from hpcrom.sampling.targets import Target
-from hpcrom.sampling.trials import are_snapshots, trial_points
+from hpcrom.sampling.trials import are_snapshots, at_corner, trial_points
 from hpcrom.study.designs import design
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Solver, Study
@@ -30,34 +30,40 @@ from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.model_file import reduced_on
 
 _RESERVE = 256
-"""Further places, for a branch that has holes or is narrow in parts."""
+"""So many further places are tried, for a branch that has holes or is narrow in parts."""
 _MOST_TIMES = 3
 """The default `count` is taken once for each parameter, up to so many times."""
 _NEW_SEED = 1000
 """No round has it, so the model was not tuned to these trial points."""
 _ROUND_OFF = 1e-9
+"""Estimates below this count as equal."""
+_OFF_GRID = 2**-0.5 - 0.25
+"""This irrational shift keeps evenly spaced points off every grid of samples."""
 Query = tuple[str, list[float]]
 """A branch and a point."""
 
 
 def reference_solver(study: Study) -> Solver:
-    """Newton's method to its default tolerance at least, however the snapshots were found."""
+    """Returns Newton's method, to its default tolerance at least, whatever the study uses."""
     return Solver(tolerance=min(study.solver.tolerance, Solver().tolerance))
 
 
 def planned_queries(study: Study, model: Model, *, spread: bool) -> list[Query]:
-    """The study's own points on each branch that holds them and, if `spread`, a few on each."""
+    """Returns the study's points on each branch that has them and, if `spread`, a few on each."""
     count = study.validation.count if spread else 0
     return [query for b in model.data.branches for query in _planned_on(study, b, count)]
 
 
 def _planned_on(study: Study, branch: Branch, count: int) -> list[Query]:
-    domain, region = study.domain, branch.region
-    # An irrational offset keeps them off every grid of samples.
-    places: Array = ((np.arange(count) + 2**-0.5 - 0.25) / max(count, 1))[:, None]
-    if len(domain) > 1:
-        places = design("latin-hypercube", max(count, 1), len(domain), study.sampling.seed + 1)
-    places = np.vstack([places, design("sobol", _RESERVE, len(domain), study.sampling.seed + 1)])
+    """Returns the study's own points that lie on this branch, and `count` spread over its chart."""
+    domain = study.domain
+    region = branch.region
+    seed = study.sampling.seed + 1
+    if len(domain) == 1:
+        places: Array = ((np.arange(count) + _OFF_GRID) / max(count, 1))[:, None]
+    else:
+        places = design("latin-hypercube", max(count, 1), len(domain), seed)
+    places = np.vstack([places, design("sobol", _RESERVE, len(domain), seed)])
     spread = region.unchart(places[:, 0], places[:, 1:])
     spread = domain.from_scaled(spread[region.contains(spread)][:count])
     given = np.array(study.validation.points).reshape(-1, len(domain))
@@ -66,8 +72,13 @@ def _planned_on(study: Study, branch: Branch, count: int) -> list[Query]:
 
 
 def validation_queries(study: Study, diagram: BifurcationDiagram, model: Model) -> list[Query]:
-    """On each branch, half of the `count` lie where the estimate is worst, or at such corners."""
-    data, domain = model.data, study.domain
+    """Returns where a run validates its model.
+
+    On each branch, half of the study's `count` lie where the error estimate is worst. The others
+    are spread evenly, and the study's own points are added.
+    """
+    data = model.data
+    domain = study.domain
     count = study.validation.count
     if "count" not in study.validation.model_fields_set:
         count *= min(len(domain), _MOST_TIMES)
@@ -85,7 +96,10 @@ def validation_queries(study: Study, diagram: BifurcationDiagram, model: Model) 
 
 
 def _worst_points(model: Model, branch: str, trials: TrialPoints, count: int) -> list[list[float]]:
-    """Those with the largest estimates, no two in one gap. Up to half are kept for corners."""
+    """Returns the trial points with the largest estimates, no two in one gap between snapshots.
+
+    Up to half of the `count` go to the worst corners of the box.
+    """
     if not (count and len(trials.scaled)):
         return []
     points = model.data.domain.from_scaled(trials.scaled)
@@ -93,24 +107,30 @@ def _worst_points(model: Model, branch: str, trials: TrialPoints, count: int) ->
     # Coarsely, and with round-off as a tie, so that any number of ranks makes the same choice.
     decades = np.log10(np.maximum(answers.error_estimate, _ROUND_OFF)).round(1)
     ranking = np.argsort(-decades, kind="stable")[: np.count_nonzero(answers.converged)]
-    ranking = ranking[np.sort(np.unique(trials.gaps[ranking], return_index=True)[1])]
-    at_corner = (trials.places[ranking] % 1 == 0).all(axis=1)
-    corners = ranking[at_corner][: count // 2]
+    _, first_of_gap = np.unique(trials.gaps[ranking], return_index=True)
+    ranking = ranking[np.sort(first_of_gap)]
+    corners = ranking[at_corner(trials.places[ranking])][: count // 2]
     others = ranking[~np.isin(ranking, corners)][: count - len(corners)]
     return list(points[np.append(others, corners)].tolist())
 
 
 def target_of(study: Study, diagram: BifurcationDiagram, query: Query) -> Target:
-    branch, scaled = query[0], study.domain.to_scaled(np.array(query[1]))
-    phase, place = diagram.branches[branch][0].phase, [f"{x:.9f}" for x in scaled]
-    key = f"{CHECKS}/{skeleton_prefix(study)}-{digest(branch, place, *filter(None, [phase]))}"
+    """Returns the target of a full-order solve, with a key that names its branch and place."""
+    branch, point = query
+    scaled = study.domain.to_scaled(np.array(point))
+    place = [f"{x:.9f}" for x in scaled]
+    phase = diagram.branches[branch][0].phase  # An orbit is stored for one phase condition.
+    key = f"{CHECKS}/{skeleton_prefix(study)}-{digest(branch, place, phase)}"
     return replace(Target.on(diagram, key, branch, scaled), spare=SPARE_HARMONICS)
 
 
 def stored_references(
     context: RunContext, diagram: BifurcationDiagram, queries: list[Query]
 ) -> list[Snapshot]:
-    """Collective. The full-order solves for these queries, which the run folder keeps."""
+    """Collective. Solves at these queries, unless the run folder has the result already.
+
+    The snapshots that it returns lack their states, which stay on disk.
+    """
     targets = [target_of(context.study, diagram, query) for query in queries]
 
     async def program(plan: Plan) -> None:
@@ -123,7 +143,7 @@ def stored_references(
 
 
 def check_model(context: RunContext, diagram: BifurcationDiagram, model: Model) -> list[Check]:
-    """Collective. At the study's validation points."""
+    """Collective. Measures the model's error at the `validation_queries`."""
     queries = on_root(context.world, lambda: validation_queries(context.study, diagram, model))
 
     def work(pair: tuple[Query, Snapshot]) -> Check:
@@ -140,41 +160,55 @@ def check_model(context: RunContext, diagram: BifurcationDiagram, model: Model) 
 def measure_error(
     context: SolverContext, model: Model, solution: Solution, full: Snapshot
 ) -> Check:
-    """Collective on the group. |u_reduced - u| / |u| in L2, for the dynamic fields and for each.
+    """Collective on the group. Sets a reduced solution beside the full-order one.
 
+    The errors are |u_reduced - u| / |u| in L2, for the dynamic fields together and for each field.
     For an orbit the norms are root mean squares over the period.
     """
-    check, state = from_json(Check, solution.to_dict() | {"full_failure": full.failure}), full.state
-    if state is None:
+    check = from_json(Check, solution.to_dict() | {"full_failure": full.failure})
+    if full.state is None:
         return check
-    context, mu = context.of(full.orbit), np.array([*check.parameters.values()])
-    fom, period = instants_of(context.system).model, full.orbit.period if full.orbit else None
-    check = replace(check, full_outputs=context.system.outputs(state, mu), full_period=period)
+    context = context.of(full.orbit)
+    fom = instants_of(context.system).model
+    mu = np.array(list(check.parameters.values()))
+    check = replace(
+        check,
+        full_outputs=context.system.outputs(full.state, mu),
+        full_period=context.kind.extra_outputs(full.state).get("period"),
+    )
+    # The first rank's answer counts, since those of the others may differ by round-off.
     if not fom.comm.bcast(solution.converged):
         return check
-    cluster, theta, x = fom.comm.bcast(
-        None if fom.comm.rank else (solution.cluster, *reduced_state(solution)[1:])
-    )
-    length, floors = float(np.linalg.norm(x[1:])), model.data.floors_of(cluster)
-    cycle, fields = model.data.clusters[cluster].cycle, model.queries.fields
-    harmonics = 0 if cycle is None else cycle.harmonics
-    rows = [reduced_on(fom.space, fields, cluster, theta, x, j) for j in range(2 * harmonics + 1)]
-    exact = state[None] if cycle is None else context.periodic.coefficients_of(state)
-    harmonics = max(harmonics, len(exact) // 2)
-    difference = fourier.resized(np.array(rows), harmonics) - fourier.resized(exact, harmonics)
+    answer = None if fom.comm.rank else (solution.cluster, *reduced_state(solution)[1:])
+    cluster, theta, x = fom.comm.bcast(answer)
+
+    # Both states as Fourier coefficients in time, (2 K + 1, owned). A steady one has K = 0.
+    exact = context.kind.coefficients(full.state)
+    count = 2 * model.data.clusters[cluster].harmonics + 1
+    fields = model.queries.fields
+    reduced = np.array([reduced_on(fom.space, fields, cluster, theta, x, j) for j in range(count)])
+    harmonics = max(len(reduced), len(exact)) // 2
+    difference = fourier.resized(reduced, harmonics) - fourier.resized(exact, harmonics)
+    length = float(np.linalg.norm(x[1:]))
 
     def error(mask: Mask, floor: FieldFloor) -> float:
+        """Returns the relative error of these values. The floor keeps it finite beside u = 0."""
         size = max(mean_norm(fom, exact, mask, mu), floor.least, floor.share * length)
         return mean_norm(fom, difference, mask, mu) / size
 
-    plain, space = FieldFloor(floors.norm, 0.0), fom.space
+    floors = model.data.floors_of(cluster)
+    of_state = FieldFloor(floors.norm, 0.0)
     by_field = {
-        name: error(space.mask(name), floors.fields.get(name, plain)) for name in space.fields
+        name: error(fom.space.mask(name), floors.fields.get(name, of_state))
+        for name in fom.space.fields
     }
-    return replace(check, error=error(space.primal, plain), field_errors=by_field)
+    return replace(check, error=error(fom.space.primal, of_state), field_errors=by_field)
 
 
 def mean_norm(fom: FullModel, coefficients: Array, mask: Mask, mu: Array) -> float:
-    """Collective. The root mean square L2 norm of an orbit or, for one row, of a steady state."""
+    """Collective. Returns the root mean square over time of the L2 norm of the masked values.
+
+    `coefficients` are those of a Fourier series, (2 K + 1, owned), or one row for a steady state.
+    """
     norms = np.array([fom.l2_norm(row, mask, mu) for row in coefficients])
     return float(np.sqrt(fourier.shares(len(norms) // 2) @ norms**2))
