@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.cluster import KMeans
 
+from hpcrom.errors import KeyedError
 from hpcrom.parallel.groups import Comm, share
 from hpcrom.reduction.snapshot_set import SnapshotSet
-from hpcrom.study.checks import KeyedError
 from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.schema import Clustering
 

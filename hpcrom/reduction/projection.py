@@ -107,7 +107,7 @@ class _RowLayout:
     forces: int
 
     def roles(self) -> tuple[Indices, Mask]:
-        """Returns for each row the field whose error it estimates or -1, and if it is an equation."""
+        """Returns the field whose error each row estimates, or -1; and which are equations."""
         first_equation = self.multipliers + self.fields * ESTIMATE_ROWS
         first_force = first_equation + self.equation_sets * self.equations
         estimated = np.full(first_force + self.forces, -1)

@@ -183,7 +183,7 @@ def _needs_more_effort(errors: Array, tolerance: float, excess: float, past: lis
     if np.mean(errors > _FAR_FACTOR * tolerance) > _FAR_SHARE:
         return True
     stalled = bool(past) and excess > _STALLED_SHARE * past[-1].excess
-    return stalled and errors.max() > _STALLED_FACTOR * tolerance
+    return stalled and float(errors.max()) > _STALLED_FACTOR * tolerance
 
 
 def _truncation_errors(data: ModelData) -> Array:

@@ -110,9 +110,9 @@ def solve_block(
     variations = [node.variations for guess in guesses for node in guess.target.nodes]
     while waiting:
         left = [attempts.guess for attempts in waiting]
-        pivot = None if anchor else _pivot(left)
+        shared = anchor or _pivot(left)
         try:
-            noise = _factorize_shared(context, anchor or pivot, np.max(variations, axis=0))
+            noise = _factorize_shared(context, shared, np.max(variations, axis=0))
             outcomes = _chord_steps(context, left, settings, noise)
         except ConvergenceError as error:
             outcomes = [error] * len(left)
@@ -121,7 +121,7 @@ def solve_block(
             test = partial(_accept_outcome, context, attempts.guess, outcome, settings)
             if attempts.run(SHARED_JACOBIAN, test):
                 yield attempts
-            elif attempts.guess is pivot:
+            elif attempts.guess is shared:
                 yield solve_alone(context, attempts, settings)
             else:
                 unsolved.append(attempts)

@@ -11,10 +11,10 @@ from ranks import on_ranks
 from scipy import linalg, sparse
 from sklearn.cluster import KMeans
 
+from hpcrom.errors import KeyedError
 from hpcrom.reduction.clustering import elbow, kmeans, partitions
 from hpcrom.reduction.matrix import SnapshotMatrix
 from hpcrom.reduction.pod import pod, size_for
-from hpcrom.study.checks import KeyedError
 from hpcrom.study.schema import Basis, Clustering
 
 ROWS = 500

@@ -45,8 +45,9 @@ def terms(state, test, mesh):
 
 
 def systems(name, overrides, *methods):
-    problem = build_problem(load_study(Path(name), overrides), MPI.COMM_WORLD)
-    return [FullOrderSystem(problem, None, method) for method in methods]
+    study = load_study(Path(name), overrides)
+    problem = build_problem(study, MPI.COMM_WORLD)
+    return [FullOrderSystem(problem, None, method, settings=study.solver) for method in methods]
 
 
 def worst(system, found, exact):

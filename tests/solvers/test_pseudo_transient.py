@@ -50,7 +50,7 @@ def test_newton_from_rest_gives_one_roll():
 def test_stream_function_guesses_reach_two_and_three_rolls(mesh, tolerance):
     system = cavity(*mesh)
     for name, reference in (("two-roll", TWO_ROLLS), ("three-roll", THREE_ROLLS)):
-        branch = system.problem.study.branches.described[name]
+        branch = load_study("cavity", []).branches.named[name]
         point = np.array([branch.start])
         system.solver.meter.counts.clear()
         state = pseudo_transient(system, system.interpolate(branch.guess, point), point, 1e-9)

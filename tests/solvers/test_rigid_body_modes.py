@@ -21,7 +21,9 @@ BEAM = Path(__file__).parents[2] / "examples" / "beam" / "beam.toml"
 def test_a_slender_beam_takes_few_cycles(method, options):
     """Without the rotations these take 41 cycles, and over 2,000."""
     study = load_study(BEAM, ["mesh.refine=2", f"solver.petsc={options}"])
-    system = FullOrderSystem(build_problem(study, MPI.COMM_SELF), None, method, spare=False)
+    system = FullOrderSystem(
+        build_problem(study, MPI.COMM_SELF), None, method, settings=study.solver, spare=False
+    )
     mu, model = np.array([0.5]), system.model
     bent = system.interpolate({"displacement": ["-2 * x * y", "x**2"]}, mu)
     system.solver.factorize(system.rest(mu), mu)

@@ -9,8 +9,7 @@ from slepc4py import SLEPc
 from hpcrom.errors import HpcromError
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.balancing import Balancing
-from hpcrom.solvers.linear.interface import LinearMap
-from hpcrom.solvers.linear.options import PREFIX
+from hpcrom.solvers.linear.interface import PREFIX, LinearMap
 from hpcrom.study.domain import Array
 
 _RESTARTS = 10

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+from hpcrom.errors import KeyedError
 from hpcrom.fom.model import FullModel
 from hpcrom.mesh.census import Census
 from hpcrom.mesh.grid import cells_per_box
@@ -17,7 +18,6 @@ from hpcrom.solvers.linear.preconditioners.recycling import Recycling, direction
 from hpcrom.solvers.linear.preconditioners.triangular import BlockTriangular
 from hpcrom.solvers.linear.wrappers import Expanding, Woodbury
 from hpcrom.solvers.unknowns import Unknowns
-from hpcrom.study.checks import KeyedError
 from hpcrom.study.schema import Solver
 
 Method = Literal["lu", "single-lu", "lean-lu", "multigrid", "petsc"]

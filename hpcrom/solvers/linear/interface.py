@@ -18,6 +18,8 @@ ESTIMATE = 1e-4
 """The one that suffices for a size or a test function, where an error changes no solution."""
 MODE = 1e-6
 """The one that suffices for an eigenvector or a prediction."""
+PREFIX = "hpcrom_"
+"""It starts the options in PETSC_OPTIONS that are meant for our solvers."""
 FALLBACK = "fallback"
 """The purpose of a factorization that takes the place of a failed multigrid cycle."""
 

@@ -11,14 +11,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcrom._files import digest
-from hpcrom.errors import HpcromError
+from hpcrom.errors import HpcromError, KeyedError
 from hpcrom.parallel.groups import Comm
 from hpcrom.solvers.linear.blocks import index_set
-from hpcrom.study.checks import KeyedError
+from hpcrom.solvers.linear.interface import PREFIX
 from hpcrom.study.domain import Mask
 from hpcrom.study.schema import Study
 
-PREFIX = "hpcrom_"
 OUT_OF_MEMORY = "the linear solver ran out of memory; raise --ranks-per-solve"
 _DIRECT = {
     "ksp_type": "preonly",

@@ -159,6 +159,5 @@ class SolvedSnapshots(SnapshotSource):
             inputs["snapshots"] = snapshots.keys
         if self.model.moves:
             # The coefficients of a deformation are found over the ranges that these points span.
-            assert self.model.deformation is not None
             inputs["shapes"] = [f"{x:.9g}" for x in self.model.deformation.samples[:4].ravel()]
         return inputs

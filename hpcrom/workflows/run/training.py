@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
+from hpcrom.errors import KeyedError
 from hpcrom.formats.summary import Summary, Variance
 from hpcrom.parallel.groups import kept_on_root
 from hpcrom.reduction.assembly import Reduction, assemble_model, common_data
@@ -19,7 +20,6 @@ from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.reduction.tuning import accurate_count, cheapest_count
 from hpcrom.rom.data import ModelData
 from hpcrom.sampling.greedy import Round
-from hpcrom.study.checks import KeyedError
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Study
 from hpcrom.symbolic.expressions import Expression

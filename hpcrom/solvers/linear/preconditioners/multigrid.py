@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 from hpcrom.fom.forms.terms import add_to_diagonal, multiply
 from hpcrom.fom.model import FullModel
+from hpcrom.fom.nullspaces.candidates import rotation
 from hpcrom.fom.space import Space
 from hpcrom.fom.transfer import from_vertices
 from hpcrom.mesh.cells import bounding_box
@@ -119,10 +120,8 @@ def rigid_body_modes(space: Space, names: list[str]) -> Array:
     arms = space.points - np.mean(bounding_box(space.comm, space.points), axis=0)
     modes = [space.component(f, k).astype(float) for f in fields for k in range(f.components)]
     for field in vectors:
-        for i, j in combinations(range(dimension), 2):
-            modes.append(
-                space.component(field, j) * arms[:, i] - space.component(field, i) * arms[:, j]
-            )
+        for plane in combinations(range(dimension), 2):
+            modes.append(rotation(space, field, plane, arms))
     return np.array(modes)
 
 

@@ -19,10 +19,10 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from hpcrom.fom.conditions.pressure_level import pinned_values
 from hpcrom.fom.forms.terms import add_to_diagonal, hold, multiply
 from hpcrom.fom.masses import field_product
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.nullspaces.pressure_level import pinned_values
 from hpcrom.fom.transfer import between_fields
 from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.cells import bounding_box
@@ -157,7 +157,8 @@ class ConvectionDiffusion(Schur):
         # An enclosed pressure has a free level, which is held by pinning one of its values.
         self._pinned: Mask = model.pinned[rows]
         levels = [mode.vector for mode in model.floating if mode.field == pressure]
-        pins, modes = pinned_values(model, np.reshape(levels, (len(levels), space.owned)))
+        vectors = np.reshape(levels, (len(levels), space.owned))
+        pins, modes = pinned_values(space, vectors, held=model.dependent | model.fixed)
         self._pins = pins[:, rows]
         self._levels = modes[:, rows]
         self._independent: Mask = ~model.dependent[rows]

@@ -67,9 +67,7 @@ class BlockTriangular(Preconditioner):
     def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
         self._meter.count_factorization()
         self._blocks = blocks
-        if self._model.moves:
-            assert self._model.deformation is not None
-            self._set_shape(self._model.deformation.amplitudes(blocks.mu).tolist())
+        self._set_shape(self._model.deformation.amplitudes(blocks.mu).tolist())
         if self._model.multipliers:
             self._schur = self._schur or schur_complement(self._model, blocks)
             self._schur.prepare(blocks, shift)
