@@ -90,7 +90,7 @@ def _of_facets(patch: Patch, quantity: Any, component: Component) -> Array:
         raise InputError(f"{name} exists only on facets, so it needs ds, not dx")
     if isinstance(quantity, classes.FacetNormal):
         normals = patch.normals if len(component) == 1 else _normal_slopes(patch)
-        return np.asarray(normals[:, :, *component])
+        return np.asarray(np.moveaxis(normals, (0, 1), (-2, -1))[component])
     if isinstance(quantity, classes.FacetArea):
         return _measures(patch, patch.facet)
     if isinstance(quantity, _FACET_EDGES) and patch.space.data.dimension > 1:

@@ -130,7 +130,7 @@ def _linearization(integrand: Integrand) -> tuple[Program, list[tuple[int, int]]
     """
     graph, fluxes = integrand.program.reopened()
     rates = {name: graph.name(rate_of(name, "mu")) for name in integrand.parameters}
-    slopes = {}
+    slopes: dict[tuple[int, int], int] = {}
     for t, name in enumerate(integrand.states):
         column = graph.derivatives(fluxes, {name: UNIT})
         slopes |= {(s, t): slope for s, slope in enumerate(column) if slope != ZERO}

@@ -190,7 +190,7 @@ class Patch:
         by_component = defaultdict(set)
         for slot in slots:
             by_component[slot.component].add(slot.axes)
-        values = {}
+        values: dict[Slot, Array] = {}
         for component, derivatives in by_component.items():
             nodal = vectors.take(self.dofs(component), axis=-1)
             found = self.interpolate(self.element(component), nodal, derivatives)
@@ -327,6 +327,7 @@ class Patch:
     def _chain(self, axes: Axes) -> dict[Axes, Array]:
         """The factors c_ak of this derivative a that do not vanish, each (cells, points or 1)."""
         if axes not in self._chains:
+            factors: dict[Axes, Array]
             if not axes:
                 factors = {axes: np.ones((1, 1))}
             elif len(axes) == 1:

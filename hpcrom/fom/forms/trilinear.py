@@ -81,7 +81,7 @@ class OperatorBlock:
         by_component: dict[int, dict[tuple[Axes, ...], Any]] = defaultdict(dict)
         for (of_test, of_trial, slot), factor in operator.items():
             by_component[slot.component][of_test, of_trial, slot.axes] = factor
-        entries = {
+        entries: dict[tuple[Any, ...], Array] = {
             (*derivatives, m): (factor * patch.volumes).T
             for m, own in enumerate(by_component.values())
             for derivatives, factor in patch.on_reference_cell(own).items()

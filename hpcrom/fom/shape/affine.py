@@ -186,7 +186,7 @@ def _interpolation(factors: _Factors, pool: Array, most: int) -> _Interpolation 
     """The expansion that is exact at the points with the pool's data, if `most` terms give one."""
     graph = factors.graph
     deformation = factors.deformation
-    mus = np.vstack([deformation.samples[:-_CHECKS], deformation.design.telling])
+    mus = np.vstack([deformation.samples[:-_CHECKS], deformation.design.representative])
     values = factors(dict(zip(factors.data, pool.T, strict=True)), (len(pool),), mus)
     if not np.isfinite(values).all():
         return None

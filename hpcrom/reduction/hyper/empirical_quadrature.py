@@ -132,7 +132,8 @@ def _trained(task: QuadratureFit, states: TrainingStates) -> EmpiricalRule:
     scales = np.tile(1 / states.sizes, 2)[defined]
     at_pool = np.concatenate([fluxes.table(part) for part in fluxes.chunks(pool)], axis=2)
     at_pool = at_pool.T.reshape(len(importance), 2 * count)
-    round_off = np.linalg.norm(fluxes.magnitudes(pool) / states.sizes[:, None, None], axis=0)
+    magnitudes = np.concatenate([fluxes.magnitudes(part) for part in fluxes.chunks(pool)], axis=2)
+    round_off = np.linalg.norm(magnitudes / states.sizes[:, None, None], axis=0)
     table = TrainingTable(
         fluxes=at_pool[:, defined] * scales * importance[:, None],
         per_point=len(task.term.tests),
@@ -206,20 +207,23 @@ class _TrainingFluxes:
                 table[i // count, batch, i % count] = values
         return table.reshape(2 * len(self.states), count, len(points))
 
-    def magnitudes(self, points: ProjectedPoints) -> Array:
-        """The round-off of the fluxes over the machine's epsilon: (states, fluxes, points).
+    def values(self, points: ProjectedPoints) -> Array:
+        """The fluxes alone: (states, fluxes, points)."""
+        return self._results(self._integrand.program, points)
 
-        It is zero where they are undefined.
-        """
-        program = self._integrand.program
-        parts = []
-        for chunk in self.chunks(points):
-            part = np.empty((len(self.states), len(program.outputs), len(chunk)))
-            for batch in self._batches:
-                for s, sizes in enumerate(program.magnitudes(self._inputs(chunk, batch))):
-                    part[batch, s] = sizes
-            parts.append(part)
-        return _finite(np.concatenate(parts, axis=2))
+    def magnitudes(self, points: ProjectedPoints) -> Array:
+        """Their round-off over the machine's epsilon, in that shape; 0 where they are undefined."""
+        return _finite(self._results(self._integrand.program.magnitudes, points))
+
+    def _results(
+        self, function: Callable[[dict[str, Any]], list[Any]], points: ProjectedPoints
+    ) -> Array:
+        """What a function of the integrand's inputs gives for each flux, at all states."""
+        table = np.empty((len(self.states), len(self._integrand.program.outputs), len(points)))
+        for batch in self._batches:
+            for s, values in enumerate(function(self._inputs(points, batch))):
+                table[batch, s] = values
+        return table
 
     def _inputs(self, points: ProjectedPoints, batch: slice) -> dict[str, Any]:
         """The inputs of the integrand for some states. They broadcast to (states, points)."""
@@ -245,7 +249,7 @@ def _row_scales(task: QuadratureFit, states: TrainingStates) -> tuple[Array, Arr
     for patch in task.term.projected(task.tests, task.modes):
         for points in fluxes.chunks(patch):
             unsigned = np.abs(points.matrix)
-            values = _finite(np.abs(fluxes.table(points)[:count]))
+            values = _finite(np.abs(fluxes.values(points)))
             sums[0] += unsigned @ values.reshape(count, -1).T / states.sizes
             sums[1] += unsigned @ fluxes.magnitudes(points).reshape(count, -1).T
     sizes, magnitudes = allreduce(task.term.space.comm, sums)
@@ -285,7 +289,7 @@ def _integrate(
     gross = np.zeros((rows, count))
     column_weights = np.tile(fluxes.states.sizes**-2, 2)
     pool = ProjectedPoints.none(task.term.integrand, 1, len(task.modes))
-    priorities = np.empty(0)
+    priorities: Array = np.empty(0)
     for patch in task.term.projected(task.tests, task.modes):
         squares = []
         for points in fluxes.chunks(patch):
