@@ -241,19 +241,19 @@ def _row_scales(task: QuadratureFit, states: TrainingStates) -> tuple[Array, Arr
     """Collective. Two scales of each row Y_i, from sums over all points at a few states.
 
     The first is the largest sum of the sizes of its terms, with each state taken to the size of the
-    largest snapshot. The second is the least round-off of that row.
+    largest snapshot. The second is the round-off of that row at the smallest of the states.
     """
-    fluxes = _TrainingFluxes(task, states)
-    count = len(states)
-    sums = np.zeros((2, len(task.tests), count))
+    at_all = _TrainingFluxes(task, states)
+    at_smallest = _TrainingFluxes(task, states[np.argsort(states.sizes, kind="stable")[:1]])
+    sizes = np.zeros((len(task.tests), len(states)))
+    magnitudes = np.zeros(len(task.tests))
     for patch in task.term.projected(task.tests, task.modes):
-        for points in fluxes.chunks(patch):
-            unsigned = np.abs(points.matrix)
-            values = _finite(np.abs(fluxes.values(points)))
-            sums[0] += unsigned @ values.reshape(count, -1).T / states.sizes
-            sums[1] += unsigned @ fluxes.magnitudes(points).reshape(count, -1).T
-    sizes, magnitudes = allreduce(task.term.space.comm, sums)
-    return sizes.max(axis=1), EPSILON * magnitudes.min(axis=1)
+        unsigned = np.abs(patch.matrix)
+        values = np.concatenate([at_all.values(part) for part in at_all.chunks(patch)], axis=2)
+        sizes += unsigned @ _finite(np.abs(values)).reshape(len(states), -1).T / states.sizes
+        magnitudes += unsigned @ at_smallest.magnitudes(patch).ravel()
+    comm = task.term.space.comm
+    return allreduce(comm, sizes).max(axis=1), EPSILON * allreduce(comm, magnitudes)
 
 
 def _allowed(task: QuadratureFit, states: TrainingStates, gross: Array) -> Array:
