@@ -51,7 +51,6 @@ class DiscreteProblem:
     outputs: dict[str, Functional]
     warnings: list[str]
     initial: Array | None
-    study = type("Old", (), {"fluid": None})
 
     @property
     def sampled(self) -> bool:
@@ -96,6 +95,8 @@ def discretize(problem: Problem, guesses: Sequence[Guess] = ()) -> DiscreteProbl
         shaped=symbols.deformation.space_at(symbols.domain.middle),
     )
     model = FullModel(symbols, terms, prescribed, problem.time_factors, multipoint)
+    for output in problem.outputs.values():
+        model.add_coefficients(theta for theta, _ in (*output.linear, *output.constant))
     discrete = DiscreteProblem(model, problem.outputs, list(problem.warnings), problem.initial)
     starts = _starts(discrete, guesses)
 

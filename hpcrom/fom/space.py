@@ -13,14 +13,12 @@ from typing import Any
 
 import basix.ufl
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
 from hpcrom.errors import unknown
 from hpcrom.fom.cylindrical import divergence, gradient
-from hpcrom.fom.forms.jit import compile_form
 from hpcrom.mesh.boundaries import INTERIOR, on_axis
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.skin import Skin
@@ -279,13 +277,6 @@ class Space:
         """By field, the UFL expression of its part of a function or a test function."""
         return dict(zip(self.fields, ufl.split(function), strict=True))
 
-    def weighted(self, form: ufl.Form) -> ufl.Form:
-        """The form with the factor 2 pi r in each integrand, if this is a body of revolution."""
-        if not self.axisymmetric:
-            return form
-        ring = 2 * np.pi * ufl.SpatialCoordinate(self.mesh)[1]
-        return ufl.Form([part.reconstruct(ring * part.integrand()) for part in form.integrals()])
-
     def grad(self, u: Any) -> Any:
         """The gradient. On a body of revolution that of a vector is 3 x 3, and holds u_r / r."""
         if not self.axisymmetric:
@@ -298,32 +289,28 @@ class Space:
             return ufl.div(u)
         return divergence(u, ufl.SpatialCoordinate(self.mesh)[1])
 
-    def compile(self, form: ufl.Form) -> Any:
-        """Collective. The form as DOLFINx assembles it."""
-        return compile_form(form, self.comm)
-
-    def vector(self, compiled: Any) -> Array:
-        """The owned entries of the vector of a compiled linear form."""
-        values = self.zeros()
-        dolfinx.fem.assemble_vector(values, compiled)
-        return self.accumulate(values)
-
     def matrix(self, *, full: bool = False) -> PETSc.Mat:
         """An empty matrix. A `full` one keeps every entry that a cell couples, even zeros."""
-        matrix = dolfinx.fem.petsc.create_matrix(self._pattern)
+        matrix = dolfinx.cpp.la.petsc.create_matrix(self.comm, self._pattern)
         matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, not full)
         if full:
-            dolfinx.fem.petsc.assemble_matrix(matrix, self._pattern)
+            cells = cell_dofs(self.functions)[: len(self.cells)].astype(PETSc.IntType)
+            zeros = np.zeros(cells.shape[1] ** 2)
+            for dofs in cells:
+                matrix.setValuesLocal(dofs, dofs, zeros)
             matrix.assemble()
-            matrix.zeroEntries()
         return matrix
 
     @cached_property
     def _pattern(self) -> Any:
-        """A compiled form that couples all values of each cell."""
-        u = ufl.TrialFunction(self.functions)
-        v = ufl.TestFunction(self.functions)
-        return self.compile(u[0] * v[0] * ufl.dx(degree=0))
+        """Collective. The sparsity pattern that couples all values of each cell."""
+        dofmap = self.functions.dofmap
+        blocks = [dofmap.index_map_bs, dofmap.index_map_bs]
+        pattern = dolfinx.cpp.la.SparsityPattern(self.comm, [self._map, self._map], blocks)
+        for dofs in dofmap.list[: len(self.cells)]:
+            pattern.insert(dofs, dofs)
+        pattern.finalize()
+        return pattern
 
     def _own_rows(self, rows: Indices | None) -> Indices | None:
         """Collective. The rows for this rank's cells, from slices in the input mesh's order."""

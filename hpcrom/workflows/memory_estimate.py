@@ -116,6 +116,3 @@ def needs_of(
         ranks=ranks_per_solve,
         available=available_memory(world),
     )
-
-
-checked_needs: Any = None
