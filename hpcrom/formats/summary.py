@@ -106,7 +106,7 @@ class EstimateSummary:
 
     @classmethod
     def joined(cls, parts: list[EstimateSummary]) -> EstimateSummary:
-        """Join those of the steady states and of each family of orbits, with the first tolerance."""
+        """Join those of several families of states, under the tolerance of the first."""
         largest = [part.max for part in parts if part.max is not None]
         failures = sum(part.failures for part in parts)
         return cls(

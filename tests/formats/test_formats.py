@@ -59,6 +59,16 @@ def test_run_folder(kept, tmp_path):
         assert stamps(folder, "skeleton/*") == skeleton
 
 
+def test_an_unfinished_folder_keeps_its_steady_states_and_its_orbits(tmp_path):
+    folder = shutil.copytree(ORBITS / "run", tmp_path / "run")
+    for name in ("problem/outcome.h5", "model.h5", "summary.json"):
+        (folder / name).unlink()
+    stored = len(stamps(folder))
+    after = hpcrom.run(ORBITS / "study.toml", folder)
+    assert after["reused_snapshots"] == stored
+    assert after["error"] < 1e-4
+
+
 def test_the_deformed_mesh_of_a_model_in_format_5():
     model = hpcrom.load(SHAPE / "run")
     x, y = model.nodes("velocity").T

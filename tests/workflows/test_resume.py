@@ -12,6 +12,7 @@ from watching import JET, SMALL, arguments, assert_same_answers, command, only_e
 
 import hpcrom
 from hpcrom.parallel.store import Store
+from hpcrom.workflows.run import snapshots
 
 EQUATIONS = Path(hpcrom.__file__).parent / "studies" / "equations" / "logistic.py"
 PARTS = ("snapshots", "skeleton", "clusters", "checks", "problem")
@@ -150,6 +151,14 @@ def test_going_back_to_an_earlier_sampling_solves_no_state_twice(small, tmp_path
     facts = [store.read(key).facts for key in store.keys("snapshots")]
     assert len(facts) > len(stamps(small))
     assert pdist([[*found["point"], *found["sketch"]] for found in facts]).min() > 1e-3
+
+
+def test_other_bases_start_from_the_stored_branches(small, tmp_path, monkeypatch):
+    monkeypatch.setattr(snapshots, "trace_and_sample", lambda *_, **__: pytest.fail("it traced"))
+    folder = shutil.copytree(small, tmp_path / "out")
+    summary = hpcrom.run(SMALL[0], folder, overrides=[*SMALL[1:], "clustering.count=2"])
+    assert summary["bifurcations"] == summary_of(small)["bifurcations"]
+    assert summary["reused_snapshots"] == summary_of(small)["snapshots"]
 
 
 def test_a_task_gives_the_same_without_the_factorization_that_it_follows(finished, tmp_path):
