@@ -5,9 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from hpcrom.errors import InputError, KeyedError, blaming, unknown
-from hpcrom.study import designs
 from hpcrom.study.designs import check_finite, probe_points
-from hpcrom.study.domain import Array, Domain
+from hpcrom.study.domain import Domain
 from hpcrom.study.schema import STATE, Boundary, BranchSection, Study
 from hpcrom.study.text import meant
 from hpcrom.study.values import FREE, SHEAR_RATE
@@ -36,10 +35,6 @@ def check_study(study: Study) -> None:
     _check_branches(study)
     _check_points(study)
     _check_methods(study)
-
-
-def spread_points(study: Study, count: int, seed: int = 0) -> Array:
-    return designs.spread_points(study.reach, count, seed)
 
 
 def coefficient(source: str | float, domain: Domain) -> Expression:

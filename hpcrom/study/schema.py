@@ -17,10 +17,9 @@ from hpcrom.study.continuation import ContinuationOptions
 from hpcrom.study.domain import Domain, Parameter
 from hpcrom.study.section import FileName, Section, UserInput
 from hpcrom.study.spelling import SpellingError, UnknownKeyError, fold, one_letter_off, respelt
-from hpcrom.study.values import DISPLACEMENT as DISPLACEMENT
-from hpcrom.study.values import FREE as FREE
-from hpcrom.study.values import SHEAR_RATE as SHEAR_RATE
 from hpcrom.study.values import (
+    DISPLACEMENT,
+    FREE,
     Count,
     Formula,
     Formulas,
@@ -315,10 +314,6 @@ class Branches(Section):
                 cause = f"did you mean '{nearest}', which takes one value and no table?"
                 raise SpellingError(name, f"unknown key; {cause} {rename.capitalize()}")
         return options | branches
-
-    @property
-    def described(self) -> dict[str, BranchSection]:
-        return self.named
 
     @property
     def named(self) -> dict[str, BranchSection]:

@@ -16,8 +16,7 @@ from hpcrom.reduction.imported.arrays import ArraySource
 from hpcrom.reduction.imported.scattered import Scatter
 from hpcrom.reduction.matrix import SnapshotMatrix
 from hpcrom.reduction.records import Parts, Projection
-from hpcrom.reduction.sizes import FieldSize
-from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
+from hpcrom.reduction.snapshot_set import Coordinates, FieldSize, SnapshotSet
 from hpcrom.rom.data import CriticalStates
 from hpcrom.rom.file import Layout
 from hpcrom.rom.operators.quadratics import Quadratics
