@@ -14,7 +14,6 @@ import numpy as np
 from hpcrom._json import Json, annotated_fields, from_json, to_json
 from hpcrom._version import __version__
 from hpcrom.formats import model_file
-from hpcrom.formats.model_file import mark_as_failed, read_failure  # noqa: F401
 from hpcrom.rom.data import Cluster, CriticalStates, Cycle, ModelData, Snapshots
 from hpcrom.rom.operators.hyper_reduced import QuadratureOperator, with_samples
 from hpcrom.rom.operators.quadratics import Quadratics

@@ -1,3 +1,0 @@
-"""Has moved to `formats.keys`."""
-
-from hpcrom.formats.keys import *  # noqa: F403
