@@ -32,7 +32,7 @@ def evaluate(layout: Layout, values: Array, ticks: Array) -> Array:
 
 
 def _interpolation(nodes: Array, targets: Array, degree: int) -> Array:
-    """(targets, nodes), on a simplex of any dimension."""
+    """The matrix (targets, nodes) from the values at the nodes of a simplex to those at targets."""
     known = _orthogonal(nodes, degree)
     scale = np.linalg.norm(known, axis=1, keepdims=True)
     return np.linalg.solve(known / scale, _orthogonal(targets, degree) / scale).T
@@ -40,6 +40,7 @@ def _interpolation(nodes: Array, targets: Array, degree: int) -> Array:
 
 def _orthogonal(points: Array, degree: int) -> Array:
     """Dubiner's polynomials, (polynomials, points). Monomials lose every digit by order 20."""
+    # Each polynomial with its degree, built up as a product with a factor for each axis.
     found = [(0, np.ones(len(points)))]
     for axis in range(points.shape[1]):
         width = 1 - points[:, axis + 1 :].sum(axis=1)

@@ -25,12 +25,15 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PIXELS_PER_CSS_PIXEL = 1.8
 
 
-def document(title: str, lead: str, sections: Mapping[str, Sequence[str]]) -> str:
-    """`lead` and the parts of each section are HTML. Empty sections are left out."""
-    links, bodies = [], []
-    for heading, parts in sections.items():
-        if body := "\n".join(filter(None, parts)):
-            key, heading = escape(heading.lower().replace(" ", "-")), escape(heading)
+def document(title: str, opening: str, sections: Mapping[str, Sequence[str]]) -> str:
+    """The whole page. `opening` and the parts of each section are HTML. Empty ones are left out."""
+    links = []
+    bodies = []
+    for name, parts in sections.items():
+        body = "\n".join(filter(None, parts))
+        if body:
+            key = escape(name.lower().replace(" ", "-"))
+            heading = escape(name)
             links.append(f'<a href="#{key}">{heading}</a>')
             bodies.append(f'<section id="{key}">\n<h2>{heading}</h2>\n{body}\n</section>')
     head = (
@@ -40,10 +43,11 @@ def document(title: str, lead: str, sections: Mapping[str, Sequence[str]]) -> st
         f"<title>{escape(title)}</title>\n<style>{_CSS}</style>\n</head>\n<body>\n"
         f"<h1>{escape(title)}</h1>\n<nav>{' '.join(links)}</nav>"
     )
-    return "\n".join([head, lead, *bodies, "</body>\n</html>\n"])
+    return "\n".join([head, opening, *bodies, "</body>\n</html>\n"])
 
 
 def picture(key: str, png: bytes, caption: str) -> str:
+    """A figure that holds its image. Bytes 16 to 19 of a PNG file are its width in pixels."""
     width = round(int.from_bytes(png[16:20], "big") / _PIXELS_PER_CSS_PIXEL)
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     return (
@@ -53,20 +57,24 @@ def picture(key: str, png: bytes, caption: str) -> str:
 
 
 def picture_keys(page: str) -> set[str]:
+    """The keys of all pictures in a page."""
     return set(re.findall(r'<figure id="figure-([\w.=+-]+)">', page))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Nothing, if there are no rows."""
+    """A table, or nothing if there are no rows."""
 
     def line(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(c))}</{tag}>" for c in cells) + "</tr>"
 
     body = "\n".join(line("td", row) for row in rows)
     head = f"<thead>{line('th', header)}</thead>" if header else ""
-    return body and f'<div class="table"><table>{head}<tbody>\n{body}\n</tbody></table></div>'
+    if not body:
+        return ""
+    return f'<div class="table"><table>{head}<tbody>\n{body}\n</tbody></table></div>'
 
 
 def bullets(texts: Iterable[str]) -> str:
+    """A list, or nothing if there are no texts."""
     body = "\n".join(f"<li>{escape(text)}</li>" for text in texts)
-    return body and f"<ul>\n{body}\n</ul>"
+    return f"<ul>\n{body}\n</ul>" if body else ""

@@ -13,13 +13,13 @@ from hpcrom.errors import InputError, unknown
 from hpcrom.formats.summary import Summary
 from hpcrom.report import markup, tables
 from hpcrom.report.figures import charts, profiles, states, style
-from hpcrom.report.figures.curves import Section, section
+from hpcrom.report.figures.curves import ModelSlice, slice_of
 from hpcrom.report.figures.diagram import diagram
-from hpcrom.report.figures.signals import signal_figure
 from hpcrom.report.filenames import distinct_stems
 from hpcrom.rom.model import Model, load
 
-PAGE, FIGURES = "report.html", "figures"
+PAGE = "report.html"
+FIGURES = "figures"
 _CAPTIONS = {
     "diagram": "The bifurcation diagram. Curves are answers of the reduced model, in the colour "
     "of the cluster that gave them; rings are full-order snapshots.",
@@ -55,14 +55,17 @@ def write_report(
     """
     if image_format not in style.FORMATS:
         raise unknown("image format", image_format, style.FORMATS)
-    source, model = Path(folder), load(folder)
+    model = load(folder)
+    source = Path(folder)
     home = source if source.is_dir() else source.parent
     target = home if destination is None else Path(destination)
     if target.exists() and not target.is_dir():
         raise InputError(f"{target} is a file; name a folder for the report")
-    cut, field = section(model, at), states.shaded_field(model, field)
-    summary, album = _summary(home / "summary.json", model), _Album(image_format)
-    sections = _sections(cut, summary, album, show, field)
+    view = slice_of(model, at)
+    field = states.shaded_field(model, field)
+    summary = _summary(home / "summary.json", model)
+    album = _Album(image_format)
+    sections = _sections(view, summary, album, output=show, field=field)
     page = markup.document(model.name or "hpcrom", tables.overview(model, summary), sections)
     with writing(target / FIGURES):
         (target / FIGURES).mkdir(parents=True, exist_ok=True)
@@ -81,6 +84,7 @@ class _Album:
         self._kind = kind
 
     def add(self, stem: str, figure: Figure | None, caption: str) -> str:
+        """Keeps the figure's file, and returns its HTML. Without a figure there is neither."""
         if figure is None:
             return ""
         png = style.render(figure)
@@ -90,7 +94,7 @@ class _Album:
 
 
 def _remove_outdated(target: Path, album: _Album) -> None:
-    """The figures of the last page that this one lacks. Other files in the folder are a user's."""
+    """Deletes the figures of the last page that this one lacks. Other files are a user's."""
     with suppress(OSError):
         before = markup.picture_keys((target / PAGE).read_text("utf-8", "replace"))
         for stem in before - {Path(name).stem for name in album.files}:
@@ -99,9 +103,12 @@ def _remove_outdated(target: Path, album: _Album) -> None:
 
 
 def _sections(
-    cut: Section, summary: Summary, album: _Album, output: str | None, field: str | None
+    view: ModelSlice, summary: Summary, album: _Album, *, output: str | None, field: str | None
 ) -> dict[str, list[str]]:
-    model, checks, fraction = cut.model, summary.validation.points, summary.elbow_fraction
+    """Draws all figures into the album, and returns the parts of the page under each heading."""
+    model = view.model
+    checks = summary.validation.points
+    fraction = summary.elbow_fraction
     variances = {row.clusters: row.variance for row in summary.variances}
     bend = charts.elbow(variances, fraction)
     tolerance = summary.estimate.tolerance if summary.estimate else None
@@ -110,57 +117,64 @@ def _sections(
         caption = _CAPTIONS[stem].format(percent=100 * fraction, round_off=charts.ROUND_OFF)
         return album.add(stem, figure, caption)
 
-    branches = [picture("diagram", diagram(cut, output)), tables.branches(model, cut.fixed)]
-    steady = sum(cluster.cycle is None for cluster in model.data.clusters)
+    branches = [picture("diagram", diagram(view, output)), tables.branches(model, view.fixed)]
+    steady = len(model.steady_clusters)
     clusters = [
         picture("clusters", charts.cluster_figure(model)),
         picture("variance", charts.variance_figure(variances, steady, bend)),
         picture("singular-values", charts.singular_value_figure(model)),
     ]
-    errors = picture("errors", charts.error_figure(cut, checks, tolerance))
+    errors = picture("errors", charts.error_figure(view, checks, tolerance))
     return {
         "Warnings": [markup.bullets(summary.warnings)],
         "Branches": [*branches, tables.bifurcations(model)],
-        "States": [] if field is None else _states(cut, field, album),
-        "Orbits": _signals(cut, album),
+        "States": [] if field is None else _states(view, field, album),
+        "Orbits": _signals(view, album),
         "Clusters": [*clusters, tables.clusters(model)],
         "Errors": [errors, tables.validation(checks)],
         "Time": [picture("time", charts.time_figure(summary.seconds))],
     }
 
 
-def _states(cut: Section, field: str, album: _Album) -> list[str]:
-    if profiles.on_intervals(cut.model):
-        return _profiles(cut, field, album)
-    found = states.portraits(cut, field)
-    stems, parts = distinct_stems(f"state-{p.solution.branch}" for p in found), []
+def _states(view: ModelSlice, field: str, album: _Album) -> list[str]:
+    """A picture of one state on each branch, coloured by this field."""
+    if profiles.on_intervals(view.model):
+        return _profiles(view, field, album)
+    found = states.portraits(view, field)
+    stems = distinct_stems(f"state-{portrait.solution.branch}" for portrait in found)
+    parts = []
     for stem, portrait in zip(stems, found, strict=True):
         caption = f"{states.describe(portrait)}: {portrait.quantity}"
-        caption += " and streamlines" * (portrait.flow is not None)
+        if portrait.flow is not None:
+            caption += " and streamlines"
         parts.append(album.add(stem, states.state_figure(portrait), f"{caption}."))
     return parts
 
 
-def _signals(cut: Section, album: _Album) -> list[str]:
-    found = [s for s in states.typical_states(cut) if s.period] if cut.model.orbits else []
-    stems, parts = distinct_stems(f"signal-{solution.branch}" for solution in found), []
-    for stem, solution in zip(stems, found, strict=True):
-        caption = f"{states.label(solution)}: the outputs over one period, and their means."
-        parts.append(album.add(stem, signal_figure(solution), caption))
-    return parts
-
-
-def _profiles(cut: Section, field: str, album: _Album) -> list[str]:
-    found = profiles.profiles(cut, field)
-    stems, parts = distinct_stems(f"state-{p.solution.branch}" for p in found), []
+def _profiles(view: ModelSlice, field: str, album: _Album) -> list[str]:
+    """The same on a mesh of intervals, with this field on top."""
+    found = profiles.profiles(view, field)
+    stems = distinct_stems(f"state-{profile.solution.branch}" for profile in found)
+    parts = []
     for stem, profile in zip(stems, found, strict=True):
         caption = f"{states.label(profile.solution)}: {', '.join(profile.fields)}."
         parts.append(album.add(stem, profiles.profile_figure(profile), caption))
     return parts
 
 
+def _signals(view: ModelSlice, album: _Album) -> list[str]:
+    """A picture of the outputs over one period, for each branch of orbits."""
+    found = states.typical_states(view, view.model.orbits)
+    stems = distinct_stems(f"signal-{orbit.branch}" for orbit in found)
+    parts = []
+    for stem, orbit in zip(stems, found, strict=True):
+        caption = f"{states.label(orbit)}: the outputs over one period, and their means."
+        parts.append(album.add(stem, profiles.signal_figure(orbit), caption))
+    return parts
+
+
 def _summary(path: Path, model: Model) -> Summary:
-    """If the summary is of another model, a warning stands in for it."""
+    """The run's summary. It is empty without a file, and only a warning if of another model."""
     try:
         stored = json.loads(path.read_bytes())
         own = stored["snapshots"] == len(model.data.snapshots.points)

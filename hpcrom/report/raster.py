@@ -10,7 +10,8 @@ from hpcrom.report.subcells import Subcells, box_simplices, split
 from hpcrom.rom.file import Layout
 from hpcrom.study.domain import Array, Indices
 
-_PIXELS, _FEWEST_ROWS = 200_000, 60
+_PIXELS = 200_000
+_FEWEST_ROWS = 60
 _MOST_SUBCELLS = 60_000
 _TRIANGLES_AT_ONCE = 2000
 # With the vertices of a tetrahedron sorted by height and this many below the plane, the edges
@@ -40,16 +41,18 @@ class Raster:
 
 
 def rasterize(layouts: Mapping[str, Layout], fields: Mapping[str, Array]) -> Raster:
-    """A 3D mesh is cut across its shortest side, or across z if that is as short."""
+    """Samples nodal fields. A 3D mesh is cut across its shortest side, or across z if that ties."""
     finest = max(layouts.values(), key=lambda layout: layout.degree)
-    dimension, plane, axes = finest.points.shape[1], None, [0, 1]
+    dimension = finest.points.shape[1]
+    plane = None
+    axes = [0, 1]
     if dimension == 3:
-        low, high = finest.points.min(axis=0), finest.points.max(axis=0)
+        low = finest.points.min(axis=0)
+        high = finest.points.max(axis=0)
         normal = int(((high - low) * [1.02, 1.01, 1]).argmin())
-        plane, axes = (
-            (normal, float((low + high)[normal] / 2)),
-            [i for i in range(3) if i != normal],
-        )
+        plane = normal, float((low + high)[normal] / 2)
+        axes = [i for i in range(3) if i != normal]
+        # Only the cells at the plane need to be split.
         heights = finest.points[finest.cells, normal] - plane[1]
         near = np.abs(heights).min(axis=1) <= np.ptp(heights, axis=1)
         if near.any():
@@ -70,6 +73,7 @@ def rasterize(layouts: Mapping[str, Layout], fields: Mapping[str, Array]) -> Ras
 
 
 def _simplices(mesh: Subcells) -> Indices:
+    """The vertices of triangles or tetrahedra that fill the linear cells of the mesh."""
     if mesh.cell in SIMPLICES:
         return mesh.cells
     dimension = mesh.points.shape[1]
@@ -79,10 +83,15 @@ def _simplices(mesh: Subcells) -> Indices:
 
 
 def _cut(table: Array, tetrahedra: Indices, normal: int, level: float) -> Array:
-    """The rows of `table` at the corners of the cut's triangles: (triangles, 3, columns)."""
+    """Cuts tetrahedra by the plane on which the coordinate `normal` has this level.
+
+    `table` has the coordinates and then the fields of each vertex. The result has these columns at
+    the corners of the cut's triangles, as (triangles, 3, columns).
+    """
     heights = table[:, normal] - level
     ordered = np.take_along_axis(tetrahedra, heights[tetrahedra].argsort(axis=1), axis=1)
-    below, triangles = (heights[ordered] < 0).sum(axis=1), []
+    below = (heights[ordered] < 0).sum(axis=1)
+    triangles = []
     for count, edges in _CUTS:
         first, last = np.moveaxis(ordered[below == count][:, np.array(edges)], 2, 0)
         share = (heights[first] / (heights[first] - heights[last]))[:, :, None]
@@ -92,20 +101,26 @@ def _cut(table: Array, tetrahedra: Indices, normal: int, level: float) -> Array:
 
 def _grid(points: Array) -> tuple[Array, Array]:
     """The centres of the pixels that cover the points."""
-    low, sides = points.min(axis=0), np.ptp(points, axis=0)
+    low = points.min(axis=0)
+    sides = np.ptp(points, axis=0)
     counts = np.sqrt(_PIXELS * sides / sides[::-1]).clip(_FEWEST_ROWS, _PIXELS / _FEWEST_ROWS)
     x, y = (low[i] + sides[i] * (np.arange(n) + 0.5) / n for i, n in enumerate(counts.astype(int)))
     return x, y
 
 
 def _paint(corners: Array, values: Array, x: Array, y: Array) -> Array:
-    """Only pixels in some triangle get a value, so holes and notches stay empty."""
+    """Interpolates values linearly in triangles, at the pixels x and y: (y, x, columns).
+
+    `corners` is (triangles, 3, 2), and `values` is (triangles, 3, columns). Only pixels in some
+    triangle get a value, so holes and notches stay NaN.
+    """
     image = np.full((len(y), len(x), values.shape[2]), np.nan)
     corners = (corners - [x[0], y[0]]) / [x[1] - x[0], y[1] - y[0]]
     solid = np.flatnonzero(np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) > 1e-12)
     for start in range(0, len(solid), _TRIANGLES_AT_ONCE):
         part = solid[start : start + _TRIANGLES_AT_ONCE]
         own = corners[part]
+        # All pixels in each triangle's bounding box, and the `owner` of each.
         low = np.ceil(own.min(axis=1) - 1e-6).astype(int).clip(0)
         high = np.minimum(np.floor(own.max(axis=1) + 1e-6), [len(x) - 1, len(y) - 1]).astype(int)
         sizes = (high - low + 1).clip(0)
@@ -113,6 +128,7 @@ def _paint(corners: Array, values: Array, x: Array, y: Array) -> Array:
         owner = np.arange(len(part)).repeat(counts)
         within = np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
         pixels = low[owner] + np.column_stack(np.divmod(within, sizes[owner, 1]))
+        # Their barycentric coordinates.
         inverses = np.linalg.inv(own[:, 1:] - own[:, :1])
         weights = np.einsum("pi,pij->pj", pixels - own[owner, 0], inverses[owner])
         weights = np.column_stack([1 - weights.sum(axis=1), weights])

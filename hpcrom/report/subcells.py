@@ -38,7 +38,7 @@ class Subcells:
 def split(
     layouts: Mapping[str, Layout], fields: Mapping[str, Array], pieces: int, order: int
 ) -> Subcells:
-    """Each side in `pieces`, with cells of `order` 1 or 2."""
+    """Cuts each side of each cell into so many `pieces`, which gives cells of `order` 1 or 2."""
     # Only the nodes of a field of order 2 or more know that a cell is curved.
     finest = max(layouts.values(), key=lambda layout: layout.degree)
     ticks = np.linspace(0, 1, pieces + 1)
@@ -52,7 +52,7 @@ def split(
 
     points = sampled(finest, finest.points)
     direct, mirrored = _templates(finest.cell, pieces, order)
-    # The vertices next to the first, along each axis.
+    # A cell's orientation follows from the vertices next to its first, along each axis.
     spokes = [1, 2, 3] if finest.cell in SIMPLICES else [1, 3, 4]
     corners = points[numbers[:, direct[0, [0, *spokes[: points.shape[1]]]]]]
     positive = np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0
@@ -62,19 +62,22 @@ def split(
 
 
 def _merged(layout: Layout, steps: int) -> tuple[Indices, Indices]:
-    """One lattice point for each distinct one, and the number of each: (cells, lattice).
+    """Numbers the lattice points of all cells, so that neighbours share those on their sides.
 
+    Returns the first occurrence of each distinct point, and the numbers, (cells, lattice points).
     Cells agree on a point's whole-numbered weights on the vertices. So no tolerance is needed,
     and the two sides of a slit stay apart.
     """
     dimension = layout.reference.shape[1]
-    corners, points = (lattice(layout.cell, dimension, n) for n in (1, steps))
+    corners = lattice(layout.cell, dimension, 1)
+    points = lattice(layout.cell, dimension, steps)
     if layout.cell in SIMPLICES:
         weights = corners @ points.T
         weights[0] = steps - points.sum(axis=1)
     else:
         weights = np.where(corners[:, None], points, steps - points).prod(axis=2)
     vertices = np.abs(corners[:, None] - layout.reference).sum(axis=2).argmin(axis=1)
+    # With a random code for each vertex, the weighted sum modulo 2^64 identifies a point.
     codes = np.random.default_rng(0).integers(2**64, size=len(layout.points), dtype=np.uint64)
     keys = codes[layout.cells[:, vertices]] @ weights.astype(np.uint64)
     _, first, numbers = np.unique(keys.ravel(), return_index=True, return_inverse=True)
@@ -91,11 +94,13 @@ def _templates(cell: str, pieces: int, order: int) -> tuple[Indices, Indices]:
     points = lattice(cell, dimension, pieces * order)
     numbers = np.zeros((pieces * order + 1,) * dimension, dtype=np.int64)
     numbers[tuple(points.T)] = np.arange(len(points))
-    direct, mirrored = (
-        numbers[tuple(np.moveaxis(order * origins[:, None] + version @ sides, 2, 0))]
-        for version in (nodes, nodes[:, ::-1] if dimension > 1 else order - nodes)
-    )
-    return direct, mirrored
+
+    def numbered(local: Indices) -> Indices:
+        places = order * origins[:, None] + local @ sides
+        return np.asarray(numbers[tuple(np.moveaxis(places, 2, 0))])
+
+    mirrored = nodes[:, ::-1] if dimension > 1 else order - nodes
+    return numbered(nodes), numbered(mirrored)
 
 
 def _frames(cell: str, dimension: int, pieces: int) -> tuple[Indices, Indices]:

@@ -14,7 +14,9 @@ _SHOWN = 20
 
 
 def overview(model: Model, summary: Summary) -> str:
-    data, checked = model.data, summary.validation
+    """The sizes, the errors and the time of the run."""
+    data = model.data
+    checked = summary.validation
     ranges = (f"{name} from {a:g} to {b:g}" for name, (a, b) in model.parameters.items())
     rows = [
         ("Parameters", ", ".join(ranges)),
@@ -22,7 +24,8 @@ def overview(model: Model, summary: Summary) -> str:
         ("Modes by cluster", ", ".join(str(cluster.modes) for cluster in data.clusters)),
     ]
     if checked.max_error is not None:
-        mean, largest = _error(checked.mean_error), _error(checked.max_error)
+        mean = _error(checked.mean_error)
+        largest = _error(checked.max_error)
         rows.append(("Validation error", f"mean {mean}, largest {largest}"))
     if summary.error is not None:
         rows.append(("Largest error, measured or estimated", _error(summary.error)))
@@ -32,32 +35,31 @@ def overview(model: Model, summary: Summary) -> str:
 
 
 def branches(model: Model, fixed: Mapping[str, float]) -> str:
-    lead, rows = next(iter(model.parameters)), []
+    """Where each branch exists along the first parameter, with the others `fixed`."""
+    rows = []
     for branch in model.describe()["branches"]:
         name = branch["name"]
-        held, unknown = (
-            model.ranges(name, fixed),
-            covered_intervals(model.data, name, fixed, unsettled=True),
-        )
-        rows.append((name, _stretches(held), branch["snapshots"], _stretches(unknown)))
-    where = f"{lead} at {_place(fixed)}" if fixed else lead
-    header = ("Branch", where, "Snapshots", "Stability not known")
-    columns = len(header) - all(row[-1] == "-" for row in rows)
-    return table(header[:columns], (row[:columns] for row in rows))
+        held = model.ranges(name, fixed)
+        unsettled = covered_intervals(model.data, name, fixed, unsettled=True)
+        rows.append((name, _intervals(held), branch["snapshots"], _intervals(unsettled)))
+    first = next(iter(model.parameters))
+    where = f"{first} at {_place(fixed)}" if fixed else first
+    return _without_empty_last_column(("Branch", where, "Snapshots", "Stability not known"), rows)
 
 
 def bifurcations(model: Model) -> str:
+    """All that the run has located."""
     header = ["Bifurcation", "Branch", *model.parameters, "Frequency"]
     rows = []
     for point in model.data.bifurcations:
         values = [f"{point.parameters[name]:.6g}" for name in model.parameters]
         frequency = f"{point.frequency:.6g}" if point.frequency else "-"
         rows.append([kind_name(point.kind), point.branch, *values, frequency])
-    columns = len(header) - all(row[-1] == "-" for row in rows)
-    return table(header[:columns], (row[:columns] for row in rows))
+    return _without_empty_last_column(header, rows)
 
 
 def clusters(model: Model) -> str:
+    """The snapshots, the modes and the branches of each."""
     rows = (
         (k, cluster["size"], cluster["modes"], ", ".join(cluster["branches"]))
         for k, cluster in enumerate(model.describe()["clusters"])
@@ -66,7 +68,7 @@ def clusters(model: Model) -> str:
 
 
 def validation(checks: Sequence[Check | HeldOut]) -> str:
-    """Failures first, then the largest errors."""
+    """The worst checks: failures first, and then the largest errors."""
     rows = []
     for check in sorted(checks, key=lambda c: -math.inf if c.error is None else -c.error)[:_SHOWN]:
         error = "failed" if check.error is None else _error(check.error)
@@ -75,7 +77,13 @@ def validation(checks: Sequence[Check | HeldOut]) -> str:
     return table(("Branch", label, "Error", "Estimate"), rows)
 
 
-def _stretches(pairs: list[tuple[float, float]]) -> str:
+def _without_empty_last_column(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """The table, without its last column if that has only dashes."""
+    columns = len(header) - 1 if all(row[-1] == "-" for row in rows) else len(header)
+    return table(header[:columns], (row[:columns] for row in rows))
+
+
+def _intervals(pairs: list[tuple[float, float]]) -> str:
     return " and ".join(f"{low:.6g} to {high:.6g}" for low, high in pairs) or "-"
 
 

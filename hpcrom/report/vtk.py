@@ -26,6 +26,7 @@ _CELL_TYPES = {
 }
 _NUMBER_TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}
 _BLOCK = 2**20
+"""Bytes that are compressed together."""
 FRAMES = 40
 """Of one period."""
 
@@ -39,14 +40,16 @@ def write_vtk(solution: Solution, path: str | PathLike[str]) -> Path:
     An orbit gets NAME_00.vtu, NAME_01.vtu, ... over one period, and NAME.pvd, which lists them with
     their times. That path is then returned.
     """
-    path, layouts = vtu_path(path), deformed_layouts(solution)
+    path = vtu_path(path)
+    layouts = deformed_layouts(solution)
     if solution.period is None:
         write_fields(layouts, solution.fields(), path, solution.parameters)
         return path
     root = Element("VTKFile", type="Collection", version="1.0")
     collection = SubElement(root, "Collection")
     for frame in range(FRAMES):
-        part, phase = path.with_stem(f"{path.stem}_{frame:02}"), frame / FRAMES
+        part = path.with_stem(f"{path.stem}_{frame:02}")
+        phase = frame / FRAMES
         write_fields(layouts, solution.fields(phase), part, solution.parameters)
         SubElement(collection, "DataSet", timestep=repr(phase * solution.period), file=part.name)
     indent(root)
@@ -55,7 +58,7 @@ def write_vtk(solution: Solution, path: str | PathLike[str]) -> Path:
 
 
 def vtu_path(path: str | PathLike[str]) -> Path:
-    """ParaView picks its reader by the ending, so any other would make the file unreadable."""
+    """Checks a path, and gives it the ending .vtu, by which ParaView picks its reader."""
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file, such as {path / 'solution.vtu'}")
@@ -74,13 +77,14 @@ def write_fields(
     path: Path,
     parameters: Mapping[str, float],
 ) -> None:
-    """Nodal values on their layouts. The parameters go in as field data."""
+    """Writes one .vtu file of nodal values on their layouts, with the parameters as field data."""
     if not layouts or not all(layout.cells.size for layout in layouts.values()):
         raise InputError("this model holds no mesh, so it cannot be written for ParaView")
     degree = max(layout.degree for layout in layouts.values())
     order = min(degree, 2)
     mesh = split(layouts, fields, max(degree - 1, 1), order)
-    (count, width), dimension = mesh.cells.shape, mesh.points.shape[1]
+    count, width = mesh.cells.shape
+    dimension = mesh.points.shape[1]
     root = Element("VTKFile", type="UnstructuredGrid", version="1.0", byte_order="LittleEndian")
     root.attrib |= {"header_type": "UInt64", "compressor": "vtkZLibDataCompressor"}
     grid = SubElement(root, "UnstructuredGrid")
@@ -110,6 +114,8 @@ def _in_space(vectors: Array) -> Array:
 
 
 def _add(parent: Element, name: str, values: np.ndarray) -> Element:
+    """Adds a compressed array. Its header has the number of blocks, the raw sizes of a full one
+    and of the last, and the compressed size of each."""
     kind, code = _NUMBER_TYPES[values.dtype.kind]
     element = SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
     if values.ndim == 2:

@@ -16,7 +16,7 @@ from hpcrom._json import Json, to_json
 from hpcrom.errors import InputError, ModelFileError, unknown
 from hpcrom.formats.model_file import read_failure
 from hpcrom.rom.answers import Solution, Solutions, with_orbit_names
-from hpcrom.rom.data import ModelData
+from hpcrom.rom.data import Cluster, ModelData
 from hpcrom.rom.file import read_model
 from hpcrom.rom.operators.hyper_reduced import QuadratureOperator
 from hpcrom.rom.query.queries import Queries
@@ -66,8 +66,8 @@ class Model:
     """A localized reduced-order model. Get one from `hpcrom.load`.
 
     The options `criterion`, `scope` and `solver` default to the study's [online] section.
-    `data`, `queries`, `surfaces` and `outputs_and_period` serve hpcrom's other packages, and are
-    not public.
+    `data`, `queries`, `surfaces`, `steady_clusters` and `outputs_and_period` serve hpcrom's other
+    packages, and are not public.
     """
 
     def __init__(self, data: ModelData, path: Path | None = None) -> None:
@@ -106,6 +106,11 @@ class Model:
     def quantities(self) -> list[str]:
         """The outputs and, if there are orbits, "period", each "minima.NAME" and "maxima.NAME"."""
         return with_orbit_names(self.outputs) if self.orbits else self.outputs
+
+    @property
+    def steady_clusters(self) -> list[Cluster]:
+        """Those of steady states, which come before all clusters of orbits."""
+        return [cluster for cluster in self.data.clusters if cluster.cycle is None]
 
     def outputs_and_period(self, branches: Iterable[str] | None = None) -> list[str]:
         """The outputs, and "period" if there are orbits among these branches, or among all."""

@@ -12,7 +12,7 @@ from variants import without_stability
 import hpcrom
 from hpcrom.analysis.sweep import by_stability
 from hpcrom.report import tables
-from hpcrom.report.figures.curves import section
+from hpcrom.report.figures.curves import slice_of
 from hpcrom.report.figures.diagram import diagram
 from hpcrom.report.figures.histograms import histogram_figure
 from hpcrom.report.figures.sweep import sweep_figure
@@ -152,7 +152,7 @@ def test_optimize_keeps_to_what_is_known_to_be_stable(model):
 
 
 def test_the_diagram_dots_it(model):
-    axes = diagram(section(model)).axes[0]
+    axes = diagram(slice_of(model)).axes[0]
     for branch, span in (("positive", [25, 30]), ("zero", [28, 35])):
         lines = [line for line in axes.lines if line.get_gid() == branch]
         dotted = np.concatenate([a.get_xdata() for a in lines if a.get_linestyle() == ":"])
@@ -164,7 +164,7 @@ def test_the_diagram_dots_it(model):
 
 def test_the_plane_names_it_and_draws_no_bifurcation_in_it(two_parameters):
     box = [[0.006, 1.1], [0.015, 1.3]]
-    plane = diagram(section(doubting(hpcrom.load(two_parameters), symmetric=box))).axes[1]
+    plane = diagram(slice_of(doubting(hpcrom.load(two_parameters), symmetric=box))).axes[1]
     key = [text.get_text() for text in plane.get_legend().texts]
     assert {"symmetric", "symmetric (stability not known)"} <= set(key)
     # The edges of the box are no bifurcations.

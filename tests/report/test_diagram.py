@@ -8,7 +8,7 @@ import pytest
 
 import hpcrom
 from hpcrom.report.figures import style
-from hpcrom.report.figures.curves import STATE_NORM, section, snapshot_values, telling_quantity
+from hpcrom.report.figures.curves import STATE_NORM, slice_of, snapshot_values, telling_quantity
 from hpcrom.report.figures.diagram import diagram, write_diagram
 from hpcrom.rom.model import Model
 
@@ -29,7 +29,7 @@ def with_regions(model, **changes):
 @pytest.fixture(scope="module")
 def drawn(jet):
     model = hpcrom.load(jet)
-    return model, diagram(section(model))
+    return model, diagram(slice_of(model))
 
 
 def test_a_run_ends_with_a_diagram(jet):
@@ -62,14 +62,14 @@ def test_dashes_start_at_the_marked_pitchfork(drawn):
 
 
 def test_square_root_ends_have_no_long_steps(drawn):
-    (curve,) = (c for c in section(drawn[0]).curves if c.branch == "lower")
+    (curve,) = (c for c in slice_of(drawn[0]).curves if c.branch == "lower")
     values = curve.values[np.isfinite(curve.values[:, 1]), 1]
     assert np.abs(np.diff(values, prepend=0)).max() < 0.03 * np.ptp(values)
 
 
 def test_gaps_are_not_bridged(jet):
     model = with_regions(hpcrom.load(jet), holes=np.array([[[0.6], [0.7]]]))
-    lines = lines_of(diagram(section(model)), "lower")
+    lines = lines_of(diagram(slice_of(model)), "lower")
     spans = np.array([line.get_xdata()[[0, -1]] for line in lines])
     assert ((spans[:, 1] < 62.001) | (spans[:, 0] > 71.499)).all()
     assert spans.min() < 40 and spans.max() == 100
@@ -81,7 +81,7 @@ def test_without_outputs_or_stability_it_shows_the_norm_in_solid_lines(jet):
     snapshots = replace(data.snapshots, outputs=data.snapshots.outputs[:, :0])
     clusters = [replace(cluster, spans=cluster.spans[:1]) for cluster in data.clusters]
     model = Model(replace(data, outputs=[], snapshots=snapshots, clusters=clusters))
-    figure = diagram(section(model))
+    figure = diagram(slice_of(model))
     assert figure.axes[0].get_ylabel() == STATE_NORM
     assert "reduced model" in key_of(figure.axes[0]) and "stable" not in key_of(figure.axes[0])
     np.testing.assert_allclose(snapshot_values(model)[:, 0], data.snapshots.outputs[:, 2], 1e-4)
@@ -94,13 +94,13 @@ def test_round_off_is_not_taken_for_a_telling_output(jet):
     data = hpcrom.load(jet).data
     outputs = data.snapshots.outputs * (data.snapshots.branches == 0)[:, None]
     snapshots = replace(data.snapshots, outputs=outputs)
-    cut = section(Model(replace(data, branches=data.branches[:1], snapshots=snapshots)))
-    assert cut.quantities[telling_quantity(cut)] != "uy"
-    assert cut.quantities[telling_quantity(cut, "uy")] == "uy"
+    view = slice_of(Model(replace(data, branches=data.branches[:1], snapshots=snapshots)))
+    assert view.quantities[telling_quantity(view)] != "uy"
+    assert view.quantities[telling_quantity(view, "uy")] == "uy"
 
 
 def test_names_of_branches_that_coincide_do_not_overlap(jet):
-    axes = diagram(section(hpcrom.load(jet)), "norm").axes[0]
+    axes = diagram(slice_of(hpcrom.load(jet)), "norm").axes[0]
     axes.figure.draw_without_rendering()
     boxes = [matplotlib.text.Text.get_window_extent(text) for text in axes.texts]
     assert len(boxes) > 3 and not any(a.overlaps(b) for a, b in combinations(boxes, 2))
@@ -108,7 +108,7 @@ def test_names_of_branches_that_coincide_do_not_overlap(jet):
 
 def test_two_parameters_give_a_section_and_the_plane(two_parameters):
     model = hpcrom.load(two_parameters)
-    above, plane = diagram(section(model)).axes
+    above, plane = diagram(slice_of(model)).axes
     assert "speed = 1.025" in above.get_title("left") and above.get_xscale() == "log"
     on_line = np.isclose(model.data.snapshots.points[:, 1], 1.025).sum()
     assert len(above.collections[0].get_offsets()) == on_line
@@ -122,8 +122,8 @@ def test_two_parameters_give_a_section_and_the_plane(two_parameters):
 
 def test_a_section_between_lines_ends_where_the_branch_does(two_parameters):
     model = hpcrom.load(two_parameters)
-    (curve,) = (c for c in section(model, {"speed": 0.9}).curves if c.branch == "upper")
-    assert [tuple(curve.lead[[0, -1]])] == model.ranges("upper", {"speed": 0.9})
+    (curve,) = (c for c in slice_of(model, {"speed": 0.9}).curves if c.branch == "upper")
+    assert [tuple(curve.along[[0, -1]])] == model.ranges("upper", {"speed": 0.9})
     assert np.isfinite(curve.values[:, 0]).mean() > 0.9
 
 
@@ -148,7 +148,7 @@ def test_names_stay_text_whatever_the_user_has_set(oddly_named, odd_names, tmp_p
         write_diagram(hpcrom.load(oddly_named), tmp_path / "d.svg")
     assert ElementTree.parse(tmp_path / "d.svg").getroot().tag.endswith("svg")
     with style.styled(), matplotlib.rc_context({"svg.fonttype": "none"}):
-        figure = diagram(section(hpcrom.load(oddly_named)))
+        figure = diagram(slice_of(hpcrom.load(oddly_named)))
         style.legend(figure, [(figure.axes[0].lines[0], "_key $a$")])
         figure.savefig(tmp_path / "text.svg")
     texts = {element.text for element in ElementTree.parse(tmp_path / "text.svg").iter()}

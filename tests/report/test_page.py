@@ -15,7 +15,7 @@ from hpcrom import InputError, load
 from hpcrom.formats.summary import Summary
 from hpcrom.reduction.clustering import elbow
 from hpcrom.report.figures import charts, profiles, states
-from hpcrom.report.figures.curves import section
+from hpcrom.report.figures.curves import slice_of
 from hpcrom.report.page import write_report
 
 CHARTS = {"diagram", "clusters", "variance", "singular-values", "errors", "time"}
@@ -127,14 +127,14 @@ def test_the_elbow_follows_the_rule_of_the_run(jet):
 
 def test_errors_are_drawn_as_measured(jet):
     checks = Summary.from_json(summary_of(jet)).validation.points
-    (axes,) = charts.error_figure(section(load(jet)), checks, None).axes
+    (axes,) = charts.error_figure(slice_of(load(jet)), checks, None).axes
     marks = [tuple(line.get_xydata()[0]) for line in axes.lines if line.get_marker() == "o"]
     assert marks == [(check.parameters["Re"], check.error) for check in checks]
     assert len(axes.lines) == len(marks) + 3
 
 
 def test_states_are_shown_where_they_coexist(jet):
-    found = {p.solution.branch: p for p in states.portraits(section(load(jet)), "velocity")}
+    found = {p.solution.branch: p for p in states.portraits(slice_of(load(jet)), "velocity")}
     assert len({p.solution.parameters["Re"] for p in found.values()}) == 1
     for branch, side in ("lower", -1), ("upper", 1):
         raster, shade = found[branch].raster, found[branch].shade
@@ -150,7 +150,7 @@ def test_states_on_intervals_are_curves_that_stop_at_gaps(logistic, altered):
         return replace(layout, cell="interval", points=x[:, None], cells=cells, reference=reference)
 
     folder = altered(logistic, layout=in_a_row)
-    for profile in profiles.profiles(section(load(folder)), "u"):
+    for profile in profiles.profiles(slice_of(load(folder)), "u"):
         (gap,) = np.flatnonzero(np.isnan(profile.x))
         assert profile.x[[gap - 1, gap + 1]] == pytest.approx([10, 12])
         vertices = np.flatnonzero(np.abs(profile.x - profile.x.round()) < 1e-9)

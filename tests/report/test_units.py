@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hpcrom
-from hpcrom.report.figures.curves import section, snapshot_values, telling_quantity
+from hpcrom.report.figures.curves import slice_of, snapshot_values, telling_quantity
 
 EQUATIONS = """
 import basix.ufl
@@ -51,7 +51,7 @@ def in_units(model, output, factor, offset):
 
 
 def shown(model):
-    return model.outputs[telling_quantity(section(model))]
+    return model.outputs[telling_quantity(slice_of(model))]
 
 
 @pytest.mark.parametrize("change", [("uy", 1e-12, 0), ("uy", 1, 101325), ("ux", 1e9, 0)], ids=str)
@@ -88,7 +88,7 @@ def test_the_norm_of_the_state_has_each_field_in_its_own_unit(tmp_path):
     (tmp_path / "two.toml").write_text(STUDY)
     hpcrom.run(tmp_path / "two.toml", tmp_path / "out")
     model = hpcrom.load(tmp_path / "out")
-    (curve,) = section(model).curves
-    assert curve.values[:, 0] == pytest.approx(exact(curve.lead), rel=1e-10)
+    (curve,) = slice_of(model).curves
+    assert curve.values[:, 0] == pytest.approx(exact(curve.along), rel=1e-10)
     points = model.data.snapshots.points
     assert snapshot_values(model) == pytest.approx(exact(points), rel=1e-10)

@@ -12,7 +12,7 @@ from scipy import stats
 from shapes import CYLINDERS, EXAMPLES, remeshed_cylinder
 
 import hpcrom
-from hpcrom.report.figures.curves import section
+from hpcrom.report.figures.curves import slice_of
 from hpcrom.report.figures.states import portraits
 
 pytestmark = pytest.mark.slow
@@ -99,7 +99,7 @@ def test_nodes_files_and_pictures_show_the_deformed_mesh(convection, tmp_path):
         model.nodes("pressure", {})
     points = meshio.read(hpcrom.write_vtk(answer, tmp_path / "flow")).points
     assert points.max(axis=0) == pytest.approx([1.3, 1, 0])
-    for portrait in portraits(section(model), "temperature"):
+    for portrait in portraits(slice_of(model), "temperature"):
         assert portrait.raster.x[-1] == pytest.approx(
             portrait.solution.parameters["width"], rel=0.01
         )

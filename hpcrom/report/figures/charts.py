@@ -1,5 +1,6 @@
 """The figures on clusters, bases, errors and time. Each is None where it would have no data."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hpcrom.formats.summary import Check, HeldOut
 from hpcrom.report.figures import style
-from hpcrom.report.figures.curves import Section
+from hpcrom.report.figures.curves import ModelSlice
 from hpcrom.report.figures.diagram import held_at
 from hpcrom.report.figures.style import GREY, INK, colour, literal
 from hpcrom.rom.model import Model
@@ -18,13 +19,14 @@ _MOST_LISTED = 24
 
 
 def elbow(variances: Mapping[int, float], fraction: float) -> int | None:
-    """The smallest K for which W(K-1) - W(K) <= fraction (W(2) - W(3)), if there is one."""
+    """The smallest K with W(K-1) - W(K) <= fraction (W(2) - W(3)), for the variances W, or None."""
     drops = {k: variances[k - 1] - variances[k] for k in variances if k > 2 and k - 1 in variances}
     return min((k for k in drops if 3 in drops and drops[k] <= fraction * drops[3]), default=None)
 
 
 @style.styled()
 def variance_figure(variances: Mapping[int, float], used: int, bend: int | None) -> Figure | None:
+    """The k-means variance for each K, with the K that is `used`, and that at the `bend`."""
     if len(variances) < 2:
         return None
     figure = style.new_figure(5.6, 3.6)
@@ -43,9 +45,11 @@ def variance_figure(variances: Mapping[int, float], used: int, bend: int | None)
 
 @style.styled()
 def cluster_figure(model: Model) -> Figure:
-    """A row for each branch, or with several parameters a panel for each."""
-    data, snapshots = model.data, model.data.snapshots
-    colours, count = np.array([colour(k) for k in snapshots.clusters]), len(model.branches)
+    """The snapshots by cluster: a row for each branch or, with several parameters, a panel."""
+    data = model.data
+    snapshots = data.snapshots
+    colours = np.array([colour(k) for k in snapshots.clusters])
+    count = len(model.branches)
     if len(data.domain) == 1:
         figure = style.new_figure(9, 1.5 + 0.4 * count)
         axes = figure.add_subplot()
@@ -55,10 +59,11 @@ def cluster_figure(model: Model) -> Figure:
         style.parameter_axis(axes, data.domain.parameters[0])
     else:
         columns = min(count, 3)
-        rows = -(-count // columns)
+        rows = math.ceil(count / columns)
         figure = style.new_figure(9, 0.8 + 2.8 * rows)
         for number, name in enumerate(model.branches):
-            axes, mine = figure.add_subplot(rows, columns, number + 1), snapshots.branches == number
+            axes = figure.add_subplot(rows, columns, number + 1)
+            mine = snapshots.branches == number
             x, y = snapshots.points[mine, :2].T
             axes.scatter(x, y, 30, colours[mine], ec="white", lw=0.4)
             axes.set_title(literal(name, 28))
@@ -74,11 +79,14 @@ def cluster_figure(model: Model) -> Figure:
 
 @style.styled()
 def singular_value_figure(model: Model) -> Figure | None:
+    """Those of each cluster's snapshots, with dots on the ones whose modes are in its basis."""
     figure = style.new_figure(5.6, 3.6)
     axes = figure.add_subplot(xlabel="mode", ylabel="singular value / largest", yscale="log")
     for k, cluster in enumerate(model.data.clusters):
-        if len(values := cluster.singular_values[cluster.singular_values > 0]):
-            numbers, values = np.arange(1, len(values) + 1), values / values[0]
+        values = cluster.singular_values[cluster.singular_values > 0]
+        if len(values):
+            numbers = np.arange(1, len(values) + 1)
+            values = values / values[0]
             axes.plot(numbers, values, color=colour(k), lw=1)
             axes.plot(numbers[: cluster.modes], values[: cluster.modes], "o", c=colour(k), ms=3.5)
     if not axes.lines:
@@ -92,38 +100,43 @@ def singular_value_figure(model: Model) -> Figure | None:
 
 @style.styled()
 def error_figure(
-    cut: Section, checks: Sequence[Check | HeldOut], goal: float | None
+    view: ModelSlice, checks: Sequence[Check | HeldOut], goal: float | None
 ) -> Figure | None:
-    """`checks` are the validation points, and `goal` the study's tolerance."""
-    lead, names = cut.model.data.domain.parameters[0], cut.model.branches
-    curves = [curve for curve in cut.curves if np.isfinite(curve.estimates).any()]
+    """The estimate along each curve, the errors of the `checks`, and the tolerance `goal`."""
+    first = view.model.data.domain.parameters[0]
+    names = view.model.branches
+    curves = [curve for curve in view.curves if np.isfinite(curve.estimates).any()]
     checks = [check for check in checks if check.error is not None]
     if not curves and not checks:
         return None
     figure = style.new_figure(9, 4)
     axes = figure.add_subplot(ylabel="relative L2 error", yscale="log")
-    style.parameter_axis(axes, lead)
+    style.parameter_axis(axes, first)
     for curve in curves:
         estimates = np.maximum(curve.estimates, ROUND_OFF)
-        axes.plot(curve.lead, estimates, color=colour(names.index(curve.branch)), lw=1.2)
+        axes.plot(curve.along, estimates, color=colour(names.index(curve.branch)), lw=1.2)
     for check in checks:
-        x, y = check.parameters[lead.name], max(check.error or 0, ROUND_OFF)
+        x = check.parameters[first.name]
+        y = max(check.error or 0, ROUND_OFF)
         axes.plot(x, y, "o", color=colour(names.index(check.branch)), mec=INK, ms=6.5)
     entries: list[style.Entry] = []
     if curves:
         entries.append(style.key("estimate", color=INK, lw=1.2))
-        axes.set_title(f"Estimate{held_at(cut.fixed)}" * bool(cut.fixed))
+        if view.fixed:
+            axes.set_title(f"Estimate{held_at(view.fixed)}")
     if checks:
         entries.append(style.key("measured", color=GREY, mec=INK, marker="o", ls=""))
     if goal:
         entries.append((axes.axhline(goal, color=GREY, ls="--", lw=1), "tolerance"))
-    listed = enumerate(names if len(names) <= _MOST_LISTED else [])
-    style.legend(figure, entries + [style.key(n, color=colour(i), lw=5) for i, n in listed])
+    if len(names) <= _MOST_LISTED:
+        entries += [style.key(name, color=colour(i), lw=5) for i, name in enumerate(names)]
+    style.legend(figure, entries)
     return figure
 
 
 @style.styled()
 def time_figure(seconds: Mapping[str, float]) -> Figure | None:
+    """A bar for the time of each stage."""
     if not any(seconds.values()):
         return None
     figure = style.new_figure(7.5, 0.9 + 0.28 * len(seconds))

@@ -1,4 +1,7 @@
-"""Samples the reduced branches along the first parameter, for drawing."""
+"""Samples the reduced branches along the first parameter, for drawing.
+
+The *quantities* that can be drawn are the model's outputs or, if it has none, the state's norm.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,8 +10,8 @@ from itertools import combinations
 import numpy as np
 
 from hpcrom.errors import InputError, OutOfRangeError, unknown
-from hpcrom.rom.answers import reduced_state
-from hpcrom.rom.data import Bifurcation
+from hpcrom.rom.answers import Solutions, reduced_state
+from hpcrom.rom.data import Bifurcation, Branch
 from hpcrom.rom.model import Model
 from hpcrom.rom.ranges import covered_intervals
 from hpcrom.rom.stability import crossings
@@ -16,24 +19,35 @@ from hpcrom.study.domain import Array, Indices, Mask
 
 STATE_NORM = "L2 norm of the state"
 _SAMPLES = 240
+"""The solves on each curve."""
 _SAME_PLACE = 1e-9
-_SMOOTH, _ROUGH, _ROUND_OFF = 0.15, 0.3, 1e-13
+"""Scaled coordinates that differ by less are equal."""
+_SMOOTH = 0.15
+"""Up to this `_roughness`, one output is as good as another."""
+_ROUGH = 0.3
+"""Above this `_roughness`, an output is taken for round-off, unless all are."""
+_ROUND_OFF = 1e-13
+"""An output that varies by less than this share of itself is a constant."""
+_PREFERENCE_FOR_NORMS = 0.6
+"""A norm folds signs over, so that a crossing looks like a bounce. So it scores less."""
 
 
 @dataclass(frozen=True)
 class PlottedCurve:
-    """One stretch of a branch without a gap. Values are NaN where a solve failed.
+    """One interval of a branch without a gap. Values are NaN where a solve failed.
 
     Attributes:
-        lead: (points,), increasing values of the first parameter.
+        along: (points,), increasing values of the first parameter.
         values: (points, quantities).
+        estimates, clusters: (points,), the error estimate and the cluster of each answer.
         stable: (points - 1,), for the piece between each two points; None if not known anywhere.
         unsettled: (points - 1,), the pieces on which `stable` is false only for want of knowing.
-        extremes: of orbits, (2, points, quantities); their `values` are means.
+        extremes: of orbits, the minima and the maxima, (2, points, quantities). Their `values` are
+            means.
     """
 
     branch: str
-    lead: Array
+    along: Array
     values: Array
     estimates: Array
     clusters: Indices
@@ -43,11 +57,12 @@ class PlottedCurve:
 
     @property
     def highest(self) -> Array:
+        """The values of steady states, or the maxima of orbits."""
         return self.values if self.extremes is None else self.extremes[1]
 
 
 @dataclass(frozen=True)
-class Section:
+class ModelSlice:
     """All branches along the first parameter, with the others held as in `fixed`."""
 
     model: Model
@@ -59,41 +74,47 @@ class Section:
         return self.model.outputs or [STATE_NORM]
 
     def holds(self, points: Array) -> Mask:
-        """Which of these points, (points, parameters), lie in the section."""
+        """Which of these points, (points, parameters), lie on the slice."""
         domain = self.model.data.domain
         own = domain.to_scaled(_points(np.array([domain.parameters[0].low]), self.fixed))
-        return np.asarray((np.abs(domain.to_scaled(points) - own)[:, 1:] < _SAME_PLACE).all(axis=1))
+        distances = np.abs(domain.to_scaled(points) - own)[:, 1:]
+        return np.asarray((distances < _SAME_PLACE).all(axis=1))
 
     def bifurcations(self) -> list[Bifurcation]:
+        """Those on the slice."""
         if not self.fixed or self.model.interpolates:
             return self.model.data.bifurcations
         return crossings.along(self.model.data, self.model.surfaces, self.fixed)
 
-    def value(self, branch: str, lead: float, quantity: int) -> float:
-        """On the branch, at its nearest point that has an answer; of an orbit, the greatest."""
+    def value(self, branch: str, place: float, quantity: int) -> float:
+        """The `highest` value on a branch, at the answer nearest to this first parameter."""
         rows = [
-            np.column_stack([curve.lead, curve.highest[:, quantity]])
+            np.column_stack([curve.along, curve.highest[:, quantity]])
             for curve in self.curves
             if curve.branch == branch
         ]
         table = np.vstack([np.empty((0, 2)), *rows])
         table = table[np.isfinite(table[:, 1])]
-        return float(table[np.abs(table[:, 0] - lead).argmin(), 1]) if len(table) else np.nan
+        return float(table[np.abs(table[:, 0] - place).argmin(), 1]) if len(table) else np.nan
 
 
-def section(model: Model, at: Mapping[str, float] | None = None) -> Section:
-    """`at` gives values to parameters after the first; the rest come from a line of snapshots."""
-    fixed = _others(model, at or {})
-    result = Section(model, fixed, [])
-    lead = model.data.domain.names[0]
-    critical = [b.parameters[lead] for b in result.bifurcations()]
-    for number, name in enumerate(model.branches):
-        for stretch in model.ranges(name, fixed):
-            result.curves.append(_curve(model, number, stretch, fixed, critical))
+def slice_of(model: Model, at: Mapping[str, float] | None = None) -> ModelSlice:
+    """The slice on which the parameters after the first have the values `at`.
+
+    Any that are left out take those of a slice on which snapshots were solved.
+    """
+    fixed = _fixed_values(model, at or {})
+    result = ModelSlice(model, fixed, [])
+    first = model.data.domain.names[0]
+    critical = [found.parameters[first] for found in result.bifurcations()]
+    for branch in model.data.branches:
+        for interval in model.ranges(branch.name, fixed):
+            result.curves.append(_curve(model, branch, interval, fixed=fixed, critical=critical))
     return result
 
 
 def critical_points(model: Model) -> Array:
+    """The parameters of all bifurcations that the run has located: (points, parameters)."""
     domain = model.data.domain
     rows = [domain.ordered(b.parameters) for b in model.data.bifurcations]
     return np.array(rows, dtype=float).reshape(-1, len(domain))
@@ -104,36 +125,39 @@ def snapshot_values(model: Model) -> Array:
     return model.data.snapshots.outputs if model.outputs else _snapshot_norms(model)[:, None]
 
 
-def telling_quantity(cut: Section, asked: str | None = None) -> int:
+def telling_quantity(view: ModelSlice, asked: str | None = None) -> int:
     """The number of the one asked for, or else of the one that keeps the branches most apart."""
     if asked is not None:
-        if asked not in cut.model.outputs:
-            raise unknown("output", asked, cut.model.outputs)
-        return cut.model.outputs.index(asked)
-    if len(cut.quantities) == 1:
+        if asked not in view.model.outputs:
+            raise unknown("output", asked, view.model.outputs)
+        return view.model.outputs.index(asked)
+    if len(view.quantities) == 1:
         return 0
-    values, roughness = snapshot_values(cut.model), _roughness(cut.model)
+    values = snapshot_values(view.model)
     spread = np.fmax.reduce(values) - np.fmin.reduce(values)
-    # A norm folds signs over, so that a crossing looks like a bounce.
-    preference = np.array([0.6 if output.norm else 1 for output in cut.model.data.outputs])
-    swings = [np.ptp(curve.extremes, axis=0) for curve in cut.curves if curve.extremes is not None]
-    if swings:  # Then it is the one that shows the oscillation best.
+    largest = np.fmax.reduce(np.abs(values))
+    outputs = view.model.data.outputs
+    preference = np.array([_PREFERENCE_FOR_NORMS if output.norm else 1 for output in outputs])
+    swings = [np.ptp(curve.extremes, axis=0) for curve in view.curves if curve.extremes is not None]
+    if swings:  # With orbits it is the one that shows the oscillation best.
         swing = np.fmax.reduce(np.vstack(swings), initial=0)
-        shares = swing / (swing + spread + 1e-3 * np.fmax.reduce(np.abs(values)) + 1e-300)
+        shares = swing / (swing + spread + 1e-3 * largest + 1e-300)
         return int((shares * preference).round(1).argmax())
-    real = spread > _ROUND_OFF * np.fmax.reduce(np.abs(values))
-    real &= roughness <= max(_ROUGH, roughness[real].min(initial=np.inf))
+
+    roughness = _roughness(view.model)
+    eligible = spread > _ROUND_OFF * largest
+    eligible &= roughness <= max(_ROUGH, roughness[eligible].min(initial=np.inf))
     # Where no branches coexist, the first smooth one wins.
     scores = 1e-3 / np.maximum(roughness / _SMOOTH, 1)
-    for first, second in combinations(cut.curves, 2):
-        shared = (first.lead >= second.lead[0]) & (first.lead <= second.lead[-1])
+    for first, second in combinations(view.curves, 2):
+        shared = (first.along >= second.along[0]) & (first.along <= second.along[-1])
         if shared.sum() > 1:
-            for i in np.flatnonzero(real):
-                other = np.interp(first.lead[shared], second.lead, second.values[:, i])
+            for i in np.flatnonzero(eligible):
+                other = np.interp(first.along[shared], second.along, second.values[:, i])
                 gaps = np.nan_to_num(np.abs(first.values[shared, i] - other))
                 # The root favours some room between all pairs over much between a few.
                 scores[i] += np.sqrt(gaps.mean() / spread[i])
-    return int(np.where(real, scores * preference, -1).argmax())
+    return int(np.where(eligible, scores * preference, -1).argmax())
 
 
 def _roughness(model: Model) -> Array:
@@ -142,12 +166,13 @@ def _roughness(model: Model) -> Array:
     It is near 1 for what symmetry makes zero, since that is round-off. No output is compared with
     another: each has a unit and an offset of its own.
     """
-    data, snapshots = model.data, model.data.snapshots
+    data = model.data
+    snapshots = data.snapshots
     kinks, moves = np.zeros((2, len(model.outputs)))
     for number, branch in enumerate(data.branches):
         own = (snapshots.branches == number) & (snapshots.slices >= 0)
-        for line in np.unique(snapshots.slices[own]):
-            mine = own & (snapshots.slices == line)
+        for on_slice in np.unique(snapshots.slices[own]):
+            mine = own & (snapshots.slices == on_slice)
             places = branch.region.chart(data.domain.to_scaled(snapshots.points[mine]))
             places, order = np.unique(places, return_index=True)
             steps = np.diff(snapshots.outputs[mine][order], axis=0)
@@ -159,7 +184,7 @@ def _roughness(model: Model) -> Array:
 
 
 def _snapshot_norms(model: Model) -> Array:
-    """Each in its own cluster, whose basis holds it best."""
+    """The L2 norm of each snapshot, taken in its own cluster, whose basis holds it best."""
     labels = model.data.snapshots.clusters
     norms = np.zeros(len(labels))
     for k, cluster in enumerate(model.data.clusters):
@@ -168,70 +193,86 @@ def _snapshot_norms(model: Model) -> Array:
     return norms
 
 
-def _others(model: Model, at: Mapping[str, float]) -> dict[str, float]:
-    domain = model.data.domain
-    lead, *rest = domain.parameters
+def _fixed_values(model: Model, at: Mapping[str, float]) -> dict[str, float]:
+    """Checks `at`, and completes it from the most central slice that has the most branches."""
+    first, *others = model.data.domain.parameters
     for name, value in at.items():
         if name not in model.parameters:
             raise unknown("parameter", name, model.parameters)
-        if name == lead.name:
+        if name == first.name:
             raise InputError(f"{name} runs along the diagram; only other parameters can be held")
         low, high = model.parameters[name]
         if not low <= value <= high:
             raise OutOfRangeError(
                 f"{name}={value:.8g} lies outside the trained range, {low:g} to {high:g}"
             )
-    if not rest:
+    if not others:
         return {}
-    lines = np.vstack([branch.region.slices for branch in model.data.branches])
-    distances = np.linalg.norm(lines[:, None] - lines, axis=2)
-    scores = 10 * (distances < _SAME_PLACE).sum(axis=1) - np.linalg.norm(lines - 0.5, axis=1)
-    line = lines[scores.argmax()] if len(lines) else np.full(len(rest), 0.5)
+    slices = np.vstack([branch.region.slices for branch in model.data.branches])
+    branches = (np.linalg.norm(slices[:, None] - slices, axis=2) < _SAME_PLACE).sum(axis=1)
+    scores = 10 * branches - np.linalg.norm(slices - 0.5, axis=1)
+    best = slices[scores.argmax()] if len(slices) else np.full(len(others), 0.5)
     return {
-        p.name: float(at.get(p.name, p.from_scaled(u))) for p, u in zip(rest, line, strict=True)
+        parameter.name: float(at.get(parameter.name, parameter.from_scaled(scaled)))
+        for parameter, scaled in zip(others, best, strict=True)
     }
 
 
-def _points(lead: Array, fixed: dict[str, float]) -> Array:
-    return np.column_stack([lead, np.tile(list(fixed.values()), (len(lead), 1))])
+def _points(along: Array, fixed: dict[str, float]) -> Array:
+    """The points, (points, parameters), with these values of the first parameter."""
+    return np.column_stack([along, np.tile(list(fixed.values()), (len(along), 1))])
 
 
 def _curve(
     model: Model,
-    number: int,
-    stretch: tuple[float, float],
+    branch: Branch,
+    interval: tuple[float, float],
+    *,
     fixed: dict[str, float],
     critical: list[float],
 ) -> PlottedCurve:
-    domain, branch = model.data.domain, model.data.branches[number]
-    ends = domain.to_scaled(_points(np.array(stretch), fixed))
+    """Solves on one interval of a branch, and also at the `critical` values that lie in it."""
+    domain = model.data.domain
+    region = branch.region
+    ends = domain.to_scaled(_points(np.array(interval), fixed))
     # Even steps in the chart crowd where the state goes as a square root.
-    first, last = branch.region.chart(ends)
+    first, last = region.chart(ends)
     positions = np.linspace(first, last, _SAMPLES)[1:-1]
-    scaled = branch.region.unchart(positions, ends[:1, 1:].repeat(len(positions), axis=0))
-    spans = covered_intervals(model.data, branch.name, fixed, unsettled=True)
-    lead = np.concatenate([domain.from_scaled(scaled)[:, 0], stretch, critical, *spans])
-    lead = np.unique(lead[(lead >= stretch[0]) & (lead <= stretch[1])])
-    points = _points(lead, fixed)
+    scaled = region.unchart(positions, ends[:1, 1:].repeat(len(positions), axis=0))
+    unsettled = covered_intervals(model.data, branch.name, fixed, unsettled=True)
+    along = np.concatenate([domain.from_scaled(scaled)[:, 0], interval, critical, *unsettled])
+    along = np.unique(along[(along >= interval[0]) & (along <= interval[1])])
+    points = _points(along, fixed)
     answers = model.solve_many(points, branch.name)
-    if model.outputs:
-        values = np.column_stack(list(answers.outputs.values()))
-    else:
-        values = np.full((len(lead), 1), np.nan)
-        for i in np.flatnonzero(answers.converged):
-            answer = model.solve(domain.named(points[i]), branch.name)
-            if answer.converged:
-                _, _, x = reduced_state(answer)
-                values[i] = np.linalg.norm(model.data.clusters[answer.cluster].norm @ x)
+
+    values = _table(answers.outputs) if model.outputs else _state_norms(model, answers)
     values[~np.isfinite(values)] = np.nan
-    middles = domain.to_scaled((points[1:] + points[:-1]) / 2)
-    stable = None if answers.stable is None else branch.region.stable(middles)
-    estimates, unsettled = answers.error_estimate, branch.region.is_unsettled(middles)
     extremes = None
     if answers.minima and answers.maxima:
-        extremes = np.array(
-            [np.column_stack([*end.values()]) for end in (answers.minima, answers.maxima)]
-        )
+        extremes = np.array([_table(answers.minima), _table(answers.maxima)])
+    middles = domain.to_scaled((points[1:] + points[:-1]) / 2)
     return PlottedCurve(
-        branch.name, lead, values, estimates, answers.cluster, stable, unsettled, extremes
+        branch=branch.name,
+        along=along,
+        values=values,
+        estimates=answers.error_estimate,
+        clusters=answers.cluster,
+        stable=None if answers.stable is None else region.stable(middles),
+        unsettled=region.is_unsettled(middles),
+        extremes=extremes,
     )
+
+
+def _table(columns: dict[str, Array]) -> Array:
+    return np.column_stack(list(columns.values()))
+
+
+def _state_norms(model: Model, answers: Solutions) -> Array:
+    """The L2 norms, (points, 1). A batch keeps no states, so each point is solved again."""
+    norms = np.full((len(answers), 1), np.nan)
+    for i in np.flatnonzero(answers.converged).tolist():
+        answer = model.solve(answers[i].parameters, answers.branch)
+        if answer.converged:
+            _, _, x = reduced_state(answer)
+            norms[i] = np.linalg.norm(model.data.clusters[answer.cluster].norm @ x)
+    return norms

@@ -16,10 +16,11 @@ from hpcrom.rom.model import Model
 @style.styled()
 def histogram_figure(model: Model, result: Uncertainty) -> Figure:
     """A column has one scale, so that an output that is zero but for round-off looks it."""
-    shown = model.outputs + ["period"] * any(name in model.orbits for name in result.branches)
+    shown = model.outputs_and_period(result.branches)
     if not shown:
         raise InputError("this model has no outputs to draw")
-    rows, columns = len(result.branches), len(shown)
+    rows = len(result.branches)
+    columns = len(shown)
     figure = style.new_figure(max(2 + 3 * columns, 8), 1.3 + 1.9 * rows)
     grid = figure.subplots(rows, columns, sharex="col", squeeze=False)
     for panels, (name, branch) in zip(grid, result.branches.items(), strict=True):
@@ -43,11 +44,15 @@ def histogram_figure(model: Model, result: Uncertainty) -> Figure:
 
 
 def _caption(name: str, branch: BranchStatistics) -> str:
+    """What stands beside a row: its branch, its probabilities, and the samples that it lacks."""
     parts = [style.literal(name, 24), f"P(exists) = {branch.exists.value:.4g}"]
     if branch.stable is not None:
         parts.append(f"P(stable) = {branch.stable.value:.4g}")
-    counts = {"failed": branch.failures, "in gaps": branch.in_gaps}
-    counts["of unknown stability"] = branch.unsettled
+    counts = {
+        "failed": branch.failures,
+        "in gaps": branch.in_gaps,
+        "of unknown stability": branch.unsettled,
+    }
     return "\n".join(parts + [f"{count:,} {what}" for what, count in counts.items() if count])
 
 
@@ -57,7 +62,9 @@ def _blank(axes: Axes, why: str) -> None:
 
 
 def _draw(axes: Axes, statistics: Statistics, colour: str) -> None:
-    edges, shares = statistics.histogram.edges, statistics.histogram.shares
+    """One histogram, with lines at its mean and its quantiles."""
+    edges = statistics.histogram.edges
+    shares = statistics.histogram.shares
     if not shares:
         _blank(axes, "no samples")
         return

@@ -12,13 +12,20 @@ from hpcrom.report.figures.curves import critical_points
 from hpcrom.report.figures.style import GREY, INK, critical_mark, kind_name
 from hpcrom.rom.model import Model
 from hpcrom.rom.stability.crossings import held_on
-from hpcrom.study.domain import Array, Parameter
+from hpcrom.rom.stability.regions import Region
+from hpcrom.study.domain import Array, Indices, Parameter
 
 _TINTS = ("#dbe9f6", "#fde7c2", "#d7eedb", "#e9def3", "#f8d9d6", "#e9e9c8", "#d3eeee", "#e5dcd5")
-_COLUMNS, _ROWS = 400, 200
-_REMARKS = {1: "", 2: " (unstable)", 3: " (stability not known)"}
+_COLUMNS = 400
+_ROWS = 200
+_ABSENT, _PRESENT, _UNSTABLE, _UNSETTLED = range(4)
+"""What a branch can be at a point. Where stability is known, to be just present is stable."""
+_REMARKS = {_PRESENT: "", _UNSTABLE: " (unstable)", _UNSETTLED: " (stability not known)"}
+_LEAST_AREA = 2e-3
+"""A smaller share of the chart gets no tint, as it may lie between two fits of one curve."""
 _DASHES = {"fold": "-", "pitchfork": "-", "transcritical": "-.", "hopf": "--", "multiple": ":"}
 _ON_ORBITS = (0, (5, 1.5, 1, 1.5, 1, 1.5))
+"""The dashes of all other kinds, which are bifurcations of orbits."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,8 @@ class Plane:
 
     def grid(self, x: Array, y: Array) -> Array:
         """Scaled coordinates, (len(y) len(x), parameters), at these shares of the two ranges."""
-        domain, (columns, rows) = self.model.data.domain, np.meshgrid(x, y)
+        domain = self.model.data.domain
+        columns, rows = np.meshgrid(x, y)
         values = {
             self.across.name: self.across.from_scaled(columns),
             self.up.name: self.up.from_scaled(rows),
@@ -42,7 +50,7 @@ class Plane:
 
 
 def draw_plane(axes: Axes, plane: Plane, more: tuple[style.Entry, ...] = ()) -> None:
-    """`more` are further entries for its key."""
+    """Draws the chart. `more` are further entries for its legend."""
     entries = _shade(axes, plane)
     if not plane.model.interpolates:
         entries += _critical_curves(axes, plane) + _located(axes, plane)
@@ -54,39 +62,69 @@ def draw_plane(axes: Axes, plane: Plane, more: tuple[style.Entry, ...] = ()) -> 
 
 
 def _shade(axes: Axes, plane: Plane) -> list[style.Entry]:
-    """One tint for each set of coexisting branches, since mirror images cover each other."""
-    data = plane.model.data
-    x, y = np.linspace(0, 1, _COLUMNS + 1), np.linspace(0, 1, _ROWS + 1)
+    """Gives one tint to each set of coexisting branches, and returns their legend.
+
+    A tint for each branch would not do, since mirror images cover each other.
+    """
+    branches = plane.model.data.branches
+    x = np.linspace(0, 1, _COLUMNS + 1)
+    y = np.linspace(0, 1, _ROWS + 1)
     scaled = plane.grid((x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2)
-    states, sets = [], np.zeros(len(scaled), dtype=np.int64)
-    for region in (branch.region for branch in data.branches):
-        unstable = region.settled(scaled) & ~region.stable(scaled)
-        states.append(region.contains(scaled) * (1 + unstable + 2 * region.is_unsettled(scaled)))
-        sets = np.unique(4 * sets + states[-1], return_inverse=True)[1]
+    states = [_states(branch.region, scaled) for branch in branches]
+    # Cells get the same number if every branch has the same state in them.
+    sets = np.zeros(len(scaled), dtype=np.int64)
+    for state in states:
+        _, sets = np.unique(4 * sets + state, return_inverse=True)
     _, examples, areas = np.unique(sets, return_index=True, return_counts=True)
+
     entries: list[style.Entry] = []
-    tints = ["white"] * len(areas)
+    tints = ["white" for _ in areas]
     for number in np.argsort(-areas, kind="stable"):
-        here = [(b.name, s[examples[number]]) for b, s in zip(data.branches, states, strict=True)]
-        names = [name + _REMARKS[state] for name, state in here if state]
-        if names:
-            tints[number] = style.FAINT
-        # Slivers lie between two fits of one curve.
-        if names and len(entries) < len(_TINTS) and areas[number] > 2e-3 * len(scaled):
+        cell = examples[number]
+        names = [
+            branch.name + _REMARKS[state[cell]]
+            for branch, state in zip(branches, states, strict=True)
+            if state[cell] != _ABSENT
+        ]
+        if not names:
+            continue
+        tints[number] = style.FAINT
+        if len(entries) < len(_TINTS) and areas[number] > _LEAST_AREA * len(scaled):
             tints[number] = _TINTS[len(entries)]
             label = ", ".join(names)
-            label = label if len(label) <= 56 else f"{len(names)} branches: {label[:42]}…"
+            if len(label) > 56:
+                label = f"{len(names)} branches: {label[:42]}…"
             entries.append((Patch(facecolor=tints[number], edgecolor=GREY, lw=0.5), label))
-    edges = plane.across.from_scaled(x), plane.up.from_scaled(y)
-    colours, cells = ListedColormap(tints), sets.reshape(_ROWS, _COLUMNS)
-    axes.pcolormesh(*edges, cells, cmap=colours, vmin=-0.5, vmax=len(tints) - 0.5, rasterized=True)
+    axes.pcolormesh(
+        plane.across.from_scaled(x),
+        plane.up.from_scaled(y),
+        sets.reshape(_ROWS, _COLUMNS),
+        cmap=ListedColormap(tints),
+        vmin=-0.5,
+        vmax=len(tints) - 0.5,
+        rasterized=True,
+    )
     return entries
 
 
+def _states(region: Region, scaled: Array) -> Indices:
+    """What one branch is at each of these points."""
+    states = np.full(len(scaled), _PRESENT)
+    states[region.settled(scaled) & ~region.stable(scaled)] = _UNSTABLE
+    states[region.is_unsettled(scaled)] = _UNSETTLED
+    states[~region.contains(scaled)] = _ABSENT
+    return states
+
+
 def _critical_curves(axes: Axes, plane: Plane) -> list[style.Entry]:
-    """Where the plane cuts each critical surface."""
-    model, entries = plane.model, {}
-    x, y = np.linspace(0, 1, _COLUMNS + 1), np.linspace(0, 1, _ROWS + 1)
+    """Draws where the plane cuts each critical surface, and returns the legend of those curves.
+
+    Each is the zero contour of the surface's first parameter less that of the point.
+    """
+    model = plane.model
+    entries = {}
+    x = np.linspace(0, 1, _COLUMNS + 1)
+    y = np.linspace(0, 1, _ROWS + 1)
     scaled = plane.grid(x, y)
     fixed, rows = np.unique(scaled[:, 1:], axis=0, return_inverse=True)
     lams, held = held_on(model.data, model.surfaces, fixed)
@@ -104,12 +142,12 @@ def _critical_curves(axes: Axes, plane: Plane) -> list[style.Entry]:
 
 
 def _located(axes: Axes, plane: Plane) -> list[style.Entry]:
-    """The points that the full-order model has confirmed in this plane."""
-    domain, points = plane.model.data.domain, critical_points(plane.model)
+    """Marks the bifurcations that the run has located in this plane, and returns their legend."""
+    domain = plane.model.data.domain
+    points = critical_points(plane.model)
     drawn = [domain.names.index(span.name) for span in (plane.across, plane.up)]
-    offsets = np.delete(
-        domain.to_scaled(points) - plane.grid(np.zeros(1), np.zeros(1)), drawn, axis=1
-    )
+    corner = plane.grid(np.zeros(1), np.zeros(1))
+    offsets = np.delete(domain.to_scaled(points) - corner, drawn, axis=1)
     kinds = {}
     for found, point, offset in zip(plane.model.data.bifurcations, points, offsets, strict=True):
         if np.allclose(offset, 0):

@@ -1,4 +1,4 @@
-"""A picture of one state on each branch, on a mesh of intervals: its fields as curves."""
+"""Curves of one state: its fields along a mesh of intervals, or an orbit's outputs over time."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hpcrom.report.figures import style
-from hpcrom.report.figures.curves import Section
+from hpcrom.report.figures.curves import ModelSlice
 from hpcrom.report.figures.states import drawable, label, typical_states
-from hpcrom.report.figures.style import literal
+from hpcrom.report.figures.style import GREY, literal
 from hpcrom.report.subcells import split
 from hpcrom.rom.answers import Solution, deformed_layouts
 from hpcrom.rom.model import Model
@@ -17,6 +17,9 @@ from hpcrom.study.domain import Array
 _LEAST_SEGMENTS = 600
 _MARGIN = 0.05
 _ROUND_OFF = 1e-6
+"""A field that varies by less than this share of itself is uniform."""
+_PHASES = np.linspace(0, 1, 401)
+_MOST_SIGNALS = 8
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,14 @@ class Profile:
 
 
 def on_intervals(model: Model) -> bool:
+    """Whether the model's mesh has one dimension."""
     return any(layout.cell == "interval" for layout in drawable(model).values())
 
 
-def profiles(cut: Section, first: str) -> list[Profile]:
+def profiles(view: ModelSlice, first: str) -> list[Profile]:
     """One for each branch that answers, with the field `first` on top. They share their scales."""
-    layouts, solutions = drawable(cut.model), typical_states(cut)
+    layouts = drawable(view.model)
+    solutions = typical_states(view, view.model.branches)
     names = sorted(layouts, key=lambda name: name != first)
     degree = max(layout.degree for layout in layouts.values())
     pieces = max(2 * degree - 1, _LEAST_SEGMENTS // len(layouts[first].cells))
@@ -43,7 +48,9 @@ def profiles(cut: Section, first: str) -> list[Profile]:
     if not meshes:
         return []
     limits = {name: _limits(np.array([mesh.fields[name] for mesh in meshes])) for name in names}
-    x, segments = meshes[0].points[:, 0], meshes[0].cells
+    x = meshes[0].points[:, 0]
+    segments = meshes[0].cells
+    # The two ends of each segment from left to right, and where one does not start at the last.
     ends = segments[np.argsort(x[segments[:, 0]])].ravel()
     gaps = 2 + 2 * np.flatnonzero(ends[1:-1:2] != ends[2::2])
 
@@ -60,6 +67,7 @@ def profiles(cut: Section, first: str) -> list[Profile]:
 
 @style.styled()
 def profile_figure(profile: Profile) -> Figure:
+    """A panel for each field."""
     count = len(profile.fields)
     figure = style.new_figure(height=1.4 + 1.6 * count)
     panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
@@ -71,9 +79,30 @@ def profile_figure(profile: Profile) -> Figure:
     return figure
 
 
+@style.styled()
+def signal_figure(orbit: Solution) -> Figure | None:
+    """A panel for each output over one period, with its mean. Without outputs it is None."""
+    assert orbit.period is not None
+    signals = list(orbit.outputs_at(_PHASES).items())[:_MOST_SIGNALS]
+    if not signals:
+        return None
+    figure = style.new_figure(height=1.2 + 1.4 * len(signals))
+    panels = figure.subplots(len(signals), sharex=True, squeeze=False)[:, 0]
+    for number, (name, values) in enumerate(signals):
+        panels[number].plot(orbit.period * _PHASES, values, color=style.colour(number))
+        panels[number].axhline(orbit.outputs[name], color=GREY, ls=":", lw=1)
+        panels[number].set_ylabel(literal(name, 20))
+    panels[0].set_title(literal(f"{label(orbit)}, period {orbit.period:.6g}", 80))
+    panels[-1].set(xlabel="time", xlim=(0, orbit.period))
+    return figure
+
+
 def _limits(values: Array) -> tuple[float, float]:
-    """A uniform field is drawn flat, and its round-off is not magnified."""
-    low, high = float(values.min()), float(values.max())
+    """Those of a field's axis. A uniform one is drawn flat, and its round-off is not magnified."""
+    low = float(values.min())
+    high = float(values.max())
     size = max(-low, high)
-    margin = _MARGIN * (high - low if high - low > _ROUND_OFF * size else size or 1.0)
-    return low - margin, high + margin
+    extent = high - low
+    if extent <= _ROUND_OFF * size:
+        extent = size or 1.0
+    return low - _MARGIN * extent, high + _MARGIN * extent

@@ -22,18 +22,28 @@ from hpcrom._files import write_bytes
 from hpcrom.errors import InputError
 from hpcrom.study.domain import Parameter
 
-INK, GREY, FAINT = "#1f2933", "#6b7480", "#e6e9ed"
+INK = "#1f2933"
+GREY = "#6b7480"
+FAINT = "#e6e9ed"
 PlotOptions = Mapping[str, Any]
 """Keyword arguments of matplotlib's `plot`."""
 Entry = tuple[Artist, str]
+"""Of a legend."""
 FORMATS = ("png", "svg", "pdf")
 DPI = 150
 _COLOURS = (
     *("#0072b2", "#e69f00", "#009e73", "#d55e00", "#8456b8", "#3fb0e6"),
     *("#cc5f9f", "#7f8c1f", "#8c564b", "#1b3a6b", "#b2182b", "#12b5b0"),
 )
-_MARKERS = {"pitchfork": "D", "transcritical": "s", "fold": "^", "hopf": "p"}
-_MARKERS |= {"period-doubling": "v", "torus": "o", "branch-point": "P"}
+_MARKERS = {
+    "pitchfork": "D",
+    "transcritical": "s",
+    "fold": "^",
+    "hopf": "p",
+    "period-doubling": "v",
+    "torus": "o",
+    "branch-point": "P",
+}
 _SETTINGS: dict[Any, Any] = {
     "font.size": 10,
     "text.color": INK,
@@ -73,6 +83,7 @@ def colour(number: int) -> str:
 
 
 def critical_mark(kind: str) -> PlotOptions:
+    """How to draw a bifurcation of this kind."""
     shape = {"marker": _MARKERS.get(kind, "X"), "markersize": 8, "markeredgecolor": "white"}
     return shape | {"color": INK, "linestyle": "", "zorder": 5, "clip_on": False}
 
@@ -112,7 +123,8 @@ def parameter_axis(axes: Axes, parameter: Parameter, axis: str = "x", margin: fl
         getattr(axes, f"set_{axis}ticks")(ticks, [f"{tick:g}" for tick in ticks])
     if parameter.log and parameter.high < 100 * parameter.low:
         # Powers of ten alone would leave so short an axis almost bare.
-        ruler, wide = getattr(axes, f"{axis}axis"), parameter.high > 8 * parameter.low
+        ruler = getattr(axes, f"{axis}axis")
+        wide = parameter.high > 8 * parameter.low
         ruler.set_major_locator(LogLocator(subs=(1, 2, 5)) if wide else AutoLocator())
         ruler.set_major_formatter("{x:g}")
         ruler.set_minor_locator(NullLocator())
@@ -128,19 +140,22 @@ def legend(owner: Axes | Figure, entries: Sequence[Entry], **options: Any) -> Le
     if isinstance(owner, Figure):
         options = {"loc": "outside right upper", "ncols": 1 + (len(entries) - 1) // 20} | options
     # The texts go in afterwards, since Matplotlib drops those that start with an underscore.
-    result = owner.legend([handle for handle, _ in entries], ["-"] * len(entries), **options)
+    result = owner.legend([handle for handle, _ in entries], ["-" for _ in entries], **options)
     for text, (_, label) in zip(result.get_texts(), entries, strict=True):
         text.set_text(literal(label, 64))
     return result
 
 
 def image_format(path: Path) -> str:
-    if (kind := path.suffix[1:].lower()) not in FORMATS:
+    """The one of the `FORMATS` that a file's name asks for."""
+    kind = path.suffix[1:].lower()
+    if kind not in FORMATS:
         raise InputError(f"cannot write {path}: a picture's name ends in .png, .svg or .pdf")
     return kind
 
 
 def render(figure: Figure, kind: str = "png") -> bytes:
+    """The content of a file of this format."""
     buffer = io.BytesIO()
     with styled():
         figure.savefig(buffer, format=kind, dpi=DPI)
