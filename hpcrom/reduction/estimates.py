@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcrom.reduction.assembly import Reduction, assemble_cluster
 from hpcrom.reduction.records import Projection
-from hpcrom.reduction.sizes import AMPLIFIED
+from hpcrom.reduction.snapshot_set import AMPLIFIED
 from hpcrom.rom.data import SMALLEST_NORM, Cluster
 from hpcrom.rom.operators.quadratics import Quadratics
 from hpcrom.rom.query.estimate import Estimator, largest_ratio

@@ -158,21 +158,21 @@ class OrbitInstants(Instants):
         for theta, mass in model.affine_inertia:
             loads = multiply(mass, model.expanded(slopes) * model.space.primal)
             products = allreduce(model.comm, weak @ loads.T)
-            tensor = np.einsum("j,ik->ijk", self.frequencies(modes), products)[None]
+            tensor = np.einsum("j,ik->ijk", self._frequencies(modes), products)[None]
             rows += Quadratics(0 * rows.linear, tensor, np.array([model.coefficients.index(theta)]))
         return rows
 
     def frequency_readings(self, modes: Array) -> list[Quadratics]:
-        return [Quadratics.constant(len(self.model.coefficients), self.frequencies(modes)[None])]
+        return [Quadratics.constant(len(self.model.coefficients), self._frequencies(modes)[None])]
 
     def oscillation_norm(self, vectors: Array) -> Array:
-        return self.gram_root(self.oscillations(vectors))
+        return self.gram_root(self._oscillations(vectors))
 
-    def frequencies(self, vectors: Array) -> Array:
+    def _frequencies(self, vectors: Array) -> Array:
         """The entry omega of each vector, which the first rank holds."""
         return np.asarray(self.model.comm.bcast(vectors[:, -1]))
 
-    def oscillations(self, vectors: Array) -> Array:
+    def _oscillations(self, vectors: Array) -> Array:
         """The vectors with zeros for their means and frequencies."""
         fields = len(self.masks) - 1
         field = self.system.unknowns.field

@@ -66,7 +66,7 @@ class Fields:
 
         Of an orbit they are those of the Fourier `coefficient` with this number.
         """
-        factors = np.eye(2 * self._harmonics(cluster) + 1)[coefficient]
+        factors = np.eye(2 * self._data.clusters[cluster].harmonics + 1)[coefficient]
         amplitudes = self._amplitudes(cluster, theta, x, factors)
         return combine_modes(self.path, self._data.identity, cluster, amplitudes, columns)
 
@@ -81,7 +81,7 @@ class Fields:
         if held is None or held[0] != cluster:
             held = self._held = (cluster, *read_modes(self.path, self._data.identity, cluster))
         _, modes, multiplier_modes = held
-        harmonics = self._harmonics(cluster)
+        harmonics = self._data.clusters[cluster].harmonics
         factors = np.eye(2 * harmonics + 1)[0] if tau is None else fourier.terms(harmonics, tau)
         a, b = self._amplitudes(cluster, theta, x, factors)
         rest = np.concatenate([a @ modes, b @ multiplier_modes])
@@ -91,10 +91,6 @@ class Fields:
             values, rest = np.split(rest, [len(layout.points) * max(layout.components, 1)])
             result[name] = values.reshape(-1, layout.components) if layout.components else values
         return result
-
-    def _harmonics(self, k: int) -> int:
-        cycle = self._data.clusters[k].cycle
-        return 0 if cycle is None else cycle.harmonics
 
     def _amplitudes(self, k: int, theta: Array, x: Array, factors: Array) -> list[Array]:
         """The weights of the file's rows of V and of chi: a and b, times the Fourier `factors`."""

@@ -35,7 +35,8 @@ def load(path: str | PathLike[str]) -> Model:
     Raises ModelFileError for one that has failed the checks of its run.
     """
     path = _model_file(path)
-    if cause := read_failure(path):
+    cause = read_failure(path)
+    if cause:
         raise ModelFileError(f"{path} gives no answers, since it failed its own checks: {cause}")
     return load_unchecked(path)
 
@@ -110,7 +111,7 @@ class Model:
     @property
     def steady_clusters(self) -> list[Cluster]:
         """Those of steady states, which come before all clusters of orbits."""
-        return [cluster for cluster in self.data.clusters if cluster.cycle is None]
+        return [cluster for cluster in self.data.clusters if not cluster.harmonics]
 
     def outputs_and_period(self, branches: Iterable[str] | None = None) -> list[str]:
         """The outputs, and "period" if there are orbits among these branches, or among all."""
@@ -186,8 +187,8 @@ class Model:
             "modes": cluster.modes,
             "branches": [self.branches[number] for number in np.unique(of_members)],
         }
-        if cluster.cycle:
-            description["harmonics"] = cluster.cycle.harmonics
+        if cluster.harmonics:
+            description["harmonics"] = cluster.harmonics
         if isinstance(cluster.operator, QuadratureOperator):
             description["quadrature_points"] = cluster.operator.samples.points
         return description

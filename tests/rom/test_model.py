@@ -161,7 +161,7 @@ def test_solving_loads_numpy_and_h5py_only(jet):
     assert "lower" in done.stdout and not heavy & set(done.stdout.split())
 
 
-def test_guesses_are_exact_for_quintics_and_calm_beside_crowded_knots():
+def test_guesses_are_exact_for_quintics_and_do_not_swing_beside_crowded_knots():
     knots = np.sort(np.append(np.linspace(0, 1, 12), 0.5 + 1e-7 * np.arange(4)))
     noise = 1e-12 * np.random.default_rng(0).normal(size=len(knots))
     curve = Piecewise.through(knots, (knots**5 - knots + noise)[:, None])
@@ -228,3 +228,6 @@ def test_one_and_many_agree_for_two_parameters(two_parameters, criterion):
             assert one.outputs == pytest.approx(expected.outputs, abs=1e-11, nan_ok=True)
             for key in ("cluster", "stable", "status"):
                 assert getattr(one, key) == getattr(expected, key)
+            # A single query has Newton's last matrix for the Jacobian, which a batch makes anew.
+            assert one.error_estimate == pytest.approx(expected.error_estimate, rel=0.01, abs=1e-12)
+            assert one.output_errors == pytest.approx(expected.output_errors, rel=0.01, abs=1e-12)

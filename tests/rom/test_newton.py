@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hpcrom.rom.newton import newton, newton_many
+from hpcrom.rom.newton import newton, newton_many, solve_each
 
 
 def square_root(x):
@@ -51,3 +51,9 @@ def test_a_batch_takes_the_steps_of_single_solves():
     assert converged.tolist() == [result.converged for result in alone] == [True, False] * 2
     assert steps.tolist() == [result.steps for result in alone]
     assert np.array_equal(x[converged], starts[converged])
+
+
+def test_a_singular_matrix_spoils_only_its_own_solution():
+    matrices = np.array([[2 * np.eye(2), np.zeros((2, 2))]])
+    (found,) = solve_each(matrices, np.ones((1, 1, 2, 1)))
+    assert found[0].tolist() == [[0.5], [0.5]] and np.isnan(found[1]).all()

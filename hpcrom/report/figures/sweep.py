@@ -49,7 +49,7 @@ def sweep_figure(model: Model, result: Sweep) -> Figure:
     others = [name for name in model.parameters if name != result.along]
     places = [tuple(curve.parameters[name][0] for name in others) for curve in result.curves]
     distinct = sorted(set(places))
-    strengths = dict(zip(distinct[::-1], np.linspace(1, 0.35, len(distinct)), strict=True))
+    strengths = dict(zip(distinct[::-1], np.linspace(1, 0.35, len(distinct)).tolist(), strict=True))
     along = np.concatenate([curve.parameters[result.along] for curve in result.curves])
     span = next(p for p in model.data.domain.parameters if p.name == result.along)
     if np.ptp(along):

@@ -40,7 +40,6 @@ class ClusterKind(ABC):
     """What a query must know about the states of one cluster, beyond its equations.
 
     Attributes:
-        harmonics: K. Each mode has 2 K + 1 Fourier coefficients, so a steady one has K = 0.
         instants: the number of times in a period at which the outputs have readings.
         width: about how many numbers `quantities` holds for each point.
         output_names, is_norm, output_rows: for each output its name, whether it is a norm, and
@@ -58,7 +57,6 @@ class ClusterKind(ABC):
     keeps_determinant_sign: ClassVar[bool]
     """Whether the Jacobian's determinant has one sign on a branch without singular points."""
 
-    harmonics = 0
     instants = 1
     width = 0
     correction_rows: slice | None = None
@@ -190,7 +188,6 @@ class PeriodicCluster(ClusterKind):
 
     def __init__(self, data: ModelData, k: int, cycle: Cycle) -> None:
         super().__init__(data, k)
-        self.harmonics = cycle.harmonics
         self.instants = fourier.instants(cycle.harmonics)
         self.width = len(data.outputs) * REFINEMENT * self.instants
         self._oscillation = cycle.swing

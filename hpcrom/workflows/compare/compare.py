@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,10 +37,14 @@ from hpcrom.workflows.validate.validate import Branches, Points, answers
 
 _SETTINGS = ("paper", "default")
 _BASES = ("local", "global-1", "global-2", "means")
+"""For each K, the rows are in the order of these settings, and then of these bases."""
+_VERSION = 1
 
 
 @dataclass(frozen=True)
 class TestPoint:
+    """A point at which all methods are held against the full-order state."""
+
     branch: str
     parameters: dict[str, float]
 
@@ -91,22 +96,37 @@ def compare(
             with stage("setup"):
                 outcome, model, context = reopen(home, store, groups, stage)
                 selection, queries = _test_points(
-                    outcome.study, model, points, branch, all_branches
+                    outcome.study, model, points, branch, all_branches=all_branches
                 )
                 _read_results(context, home, outcome)
             with stage("validation"):
                 keys = _full_states(context, outcome, queries)
             with stage("snapshot_matrix"):
-                stored = groups, store, context.system, outcome.diagram, outcome.samples
-                snapshots = collect(*stored, euclidean=True)
+                snapshots = collect(
+                    groups, store, context.solving, outcome.diagram, outcome.samples, euclidean=True
+                )
             used = _snapshots_on(selection, snapshots, queries)
-            counts = sorted({int(k) for k in clusters}) if clusters is not None else None
-            counts = counts or [min(len(_sizes(model)), int(used.sum()))]
-            variants = Variants(stage, SolvedSnapshots(context), snapshots, used, counts)
-            table = _Table(context, selection, queries, keys, model)
+            if clusters is None:
+                clusters = [min(len(model.steady_clusters), int(used.sum()))]
+            variants = Variants(
+                stage=stage,
+                source=SolvedSnapshots(context),
+                snapshots=snapshots,
+                used=used,
+                counts=sorted({int(k) for k in clusters}),
+            )
+            table = _Table(
+                context=context, selection=selection, queries=queries, keys=keys, own=model
+            )
             rows = [*table.of_variants(variants, tolerance), table.of_run()]
-    tested = [TestPoint(name, outcome.study.domain.named(point)) for name, point in queries]
-    return dict(to_json(Comparison(1, model.name, int(used.sum()), tested, rows)))
+    comparison = Comparison(
+        version=_VERSION,
+        name=model.name,
+        snapshots=int(used.sum()),
+        points=[TestPoint(name, outcome.study.domain.named(point)) for name, point in queries],
+        rows=rows,
+    )
+    return dict(to_json(comparison))
 
 
 class _ScratchStore(Store):
@@ -127,9 +147,10 @@ def _read_results(context: RunContext, folder: RunFolder, outcome: Outcome) -> N
 
 
 def _test_points(
-    study: Study, model: Model, points: Points | None, branch: Branches, all_branches: bool
+    study: Study, model: Model, points: Points | None, branch: Branches, *, all_branches: bool
 ) -> tuple[BranchSelection, list[Query]]:
-    regions = {branch.name: branch.region for branch in model.data.branches if not branch.family}
+    """Which steady branch counts where, and the test points that lie on a branch that counts."""
+    regions = {b.name: b.region for b in model.data.branches if b.name not in model.orbits}
     asked = [branch] if branch is None or isinstance(branch, str) else list(branch)
     if not isinstance(branch, str | None) and len(asked) != len(points or []):
         raise InputError("give one branch, or one for each point")
@@ -143,13 +164,15 @@ def _test_points(
     selection = BranchSelection(regions, set(regions if all_branches else filter(None, asked)))
     if points is None:
         planned = planned_queries(study, model, spread=not study.validation.points)
-        queries = [query for query in planned if branch in (None, query[0])]
+        queries = [(name, point) for name, point in planned if branch in (None, name)]
     else:
         found = answers(model, points, branch)
         queries = [(solution.branch, list(solution.parameters.values())) for solution in found]
-    queries = [query for query in queries if query[0] in regions]
-    scaled = [study.domain.to_scaled(np.array([point])) for _, point in queries]
-    queries = [q for q, at in zip(queries, scaled, strict=True) if selection.follows(q[0], at)[0]]
+    queries = [
+        (name, point)
+        for name, point in queries
+        if name in regions and selection.follows(name, study.domain.to_scaled(np.array([point])))[0]
+    ]
     if not queries:
         where = f" on {branch}" if isinstance(branch, str) else ""
         raise InputError(f"there are no test points{where}; give some with --at or --points")
@@ -166,24 +189,37 @@ def _full_states(context: RunContext, outcome: Outcome, queries: list[Query]) ->
     return [reference.key for reference in references]
 
 
-def _sizes(model: Model) -> list[int]:
-    """Of its steady bases."""
-    return [cluster.modes for cluster in model.data.clusters if cluster.cycle is None]
-
-
 def _snapshots_on(selection: BranchSelection, snapshots: SnapshotSet, queries: list[Query]) -> Mask:
+    """Which snapshots lie on a branch that counts at their point."""
+    tested = {name for name, _ in queries}
     used = np.zeros(len(snapshots.points), dtype=bool)
     for number, name in enumerate(snapshots.regions):
         mine = snapshots.branches == number
         followed = mine & selection.follows(name, snapshots.scaled)
-        # The selection may touch a branch only between two of its snapshots.
-        used |= followed if followed.any() or name not in dict(queries) else mine
+        if name in tested and not followed.any():
+            followed = mine  # The branch counts only between two of its snapshots.
+        used |= followed
     return used
+
+
+class _Head(NamedTuple):
+    """The first fields of a `Row`, which all methods on one model share."""
+
+    clusters: int
+    settings: str
+    basis: str
+    basis_tolerance: float | None
 
 
 @dataclass(frozen=True)
 class _Table:
-    """Collective. `keys` are those of the full-order states, and `own` is the run's model."""
+    """Makes the rows of a comparison. Its methods are collective.
+
+    Attributes:
+        queries: the branch and the parameters of each test point.
+        keys: those of the records of the full-order states there.
+        own: the run's own model.
+    """
 
     context: RunContext
     selection: BranchSelection
@@ -192,7 +228,10 @@ class _Table:
     own: Model
 
     def of_variants(self, variants: Variants, tolerance: float) -> list[Row]:
-        context, path, rows = self.context, self.context.store.root / SCRATCH / "model.h5", []
+        """Trains each variant in turn, and tries it with each of its methods."""
+        context = self.context
+        path = context.store.root / SCRATCH / "model.h5"
+        rows = []
         paper = paper_settings(context.study, tolerance, variants.snapshots, variants.used)
         for settings, study, make in (
             ("paper", paper, variants.local_and_global),
@@ -202,21 +241,26 @@ class _Table:
             for count, basis, trained in make(study):
                 variants.source.write(path, trained)
                 model = everywhere(context.world, lambda: load(path))
-                head = count, settings, basis, study.basis.tolerance
+                head = _Head(count, settings, basis, study.basis.tolerance)
                 rows += self._rows(model, head, self._methods(settings, basis, study))
         rows.sort(key=lambda r: (r.clusters, _SETTINGS.index(r.settings), _BASES.index(r.basis)))
         return rows
 
     def of_run(self) -> Row:
-        data, means = self.own.data, self.context.study.basis.kind == "means"
-        count, basis = (
-            (data.clusters[0].modes, "means") if means else (len(_sizes(self.own)), "local")
+        """The row of the run's own model, with its own method."""
+        defaults = self.own.data.defaults
+        method = Method(
+            criterion=defaults["criterion"], scope=defaults["scope"], solver=defaults["solver"]
         )
-        criterion, scope, solver = (data.defaults[key] for key in ("criterion", "scope", "solver"))
-        method = Method(criterion=criterion, scope=scope, solver=solver)
-        return self._rows(self.own, (count, "run", basis, None), [method])[0]
+        if self.context.study.basis.kind == "means":
+            head = _Head(self.own.data.clusters[0].modes, "run", "means", None)
+        else:
+            head = _Head(len(self.own.steady_clusters), "run", "local", None)
+        (row,) = self._rows(self.own, head, [method])
+        return row
 
     def _methods(self, settings: str, basis: str, study: Study) -> list[Method]:
+        """The criteria and solvers to try. A single basis needs no criterion, and no scope."""
         criteria: list[str | None] = ["midrange", "mean"] if basis == "local" else [None]
         solvers = ["oseen", "newton"] if settings == "paper" else ["newton", "oseen"]
         if (settings, basis) == ("default", "local"):
@@ -228,15 +272,18 @@ class _Table:
             for criterion in criteria
         ]
 
-    def _rows(
-        self, model: Model, head: tuple[int, str, str, float | None], methods: list[Method]
-    ) -> list[Row]:
-        """`head` has the first four fields of each row."""
+    def _rows(self, model: Model, head: _Head, methods: list[Method]) -> list[Row]:
+        """A row for each method on one model. The groups share out the test points."""
         context = self.context
 
-        def results(i: int) -> list[Answer]:
-            (state,), full = context.solving.load(self.keys[i], "state"), context.system.model
-            return [scoring.answer(full, model, self.queries[i], state, m) for m in methods]
+        def at_point(i: int) -> list[Answer]:
+            (state,) = context.solving.load(self.keys[i], "state")
+            return [
+                scoring.answer(
+                    context.system.model, model, self.queries[i], state=state, method=method
+                )
+                for method in methods
+            ]
 
         def row(method: Method, found: list[Answer]) -> Row:
             errors = [answer.error for answer in found if answer.error is not None]
@@ -244,7 +291,7 @@ class _Table:
             return Row(
                 *head,
                 **method,
-                modes=_sizes(model),
+                modes=[cluster.modes for cluster in model.steady_clusters],
                 mean_error=float(np.mean(errors)) if complete else None,
                 max_error=max(errors) if complete else None,
                 failures=sum(answer.status != "ok" for answer in found),
@@ -253,6 +300,7 @@ class _Table:
                 results=found,
             )
 
-        by_method = zip(*context.groups.share(range(len(self.queries)), results), strict=True)
+        by_point = context.groups.share(range(len(self.queries)), at_point)
+        by_method = [list(found) for found in zip(*by_point, strict=True)]
         # On one rank while the others sleep, so that they do not disturb the timing.
-        return on_root(context.world, lambda: [*map(row, methods, map(list, by_method))])
+        return on_root(context.world, lambda: list(map(row, methods, by_method)))

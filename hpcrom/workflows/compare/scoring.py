@@ -17,14 +17,18 @@ from hpcrom.workflows.compare.selection import BranchSelection
 from hpcrom.workflows.model_file import reduced_on
 from hpcrom.workflows.validate.against_full_order import Query
 
-_SCANNED, _HALVINGS = 2001, 30
+_SCANNED = 2001
+_HALVINGS = 30
 """A switch is sought on a grid, and then located by bisection to 1e-12 of the range."""
 _REPEATS = 5
 
 
 @dataclass(frozen=True)
 class Answer:
-    """A solve that fails has the error of its last iterate, as in the paper, if that is finite."""
+    """One method at one test point. `error` is the relative L2 error of the dynamic fields.
+
+    A solve that fails has the error of its last iterate, as in the paper, if that is finite.
+    """
 
     error: float | None
     cluster: int
@@ -44,7 +48,16 @@ class Switch:
 
 @dataclass(frozen=True)
 class Row:
-    """docs/paper.md explains each key."""
+    """One method on one model, over all test points.
+
+    Attributes:
+        clusters: K, which for a global basis is that of the local bases it is held against.
+        settings: "paper", "default", or "run" for the run's own model.
+        basis: "local", "global-1", "global-2" or "means".
+        modes: the size of each basis.
+        mean_error, max_error: None if some test point has no finite error.
+        online_seconds: the time of one query.
+    """
 
     clusters: int
     settings: str
@@ -62,15 +75,19 @@ class Row:
     results: list[Answer]
 
 
-def answer(full: FullModel, model: Model, query: Query, state: Array, method: Method) -> Answer:
+def answer(full: FullModel, model: Model, query: Query, *, state: Array, method: Method) -> Answer:
     """Collective on the group. The reduced solve at a test point, whose full state is given.
 
     `Model.solve` withholds the state of a failed solve, so this goes to its queries.
     """
-    outcome, space, mu = None, full.space, np.array(query[1])
+    branch, point = query
+    mu = np.array(point)
+    space = full.space
+    outcome = None
     with np.errstate(all="ignore"):
         if full.comm.rank == 0:
-            states, choice = States(), model.queries.choose(query[0], **method)
+            states = States()
+            choice = model.queries.choose(branch, **method)
             solution = model.queries.many(mu[None], choice, states=states)[0]
             _, theta, x = states[-1]
             outcome = solution.cluster, solution.status, solution.iterations, theta[0], x[0]
@@ -93,29 +110,38 @@ def online_seconds(model: Model, queries: list[Query], method: Method) -> float:
 
 
 def switches(model: Model, selection: BranchSelection, method: Method) -> list[Switch]:
-    """Along the continuation parameter, with the fixed ones at their middle.
+    """Where the cluster changes along the first parameter, with the others at their middle.
 
     A choice over all snapshots holds for every branch, and in the gaps between branches too.
     """
-    domain, everywhere, found = model.data.domain, method["scope"] == "all", []
+    domain = model.data.domain
+    everywhere = method["scope"] == "all"
 
     def scaled(lams: Array) -> Array:
+        """The points with these values of the first parameter, all in scaled coordinates."""
         return np.column_stack([lams, np.full((len(lams), len(domain) - 1), 0.5)])
 
-    def chosen(name: str, lams: Array) -> Indices:
-        selector, places = model.queries.choose(name, **method).selector, scaled(lams)
+    def chosen(branch: str, lams: Array) -> Indices:
+        selector = model.queries.choose(branch, **method).selector
+        places = scaled(lams)
         if selector.charted:
-            places[:, 0] = selection.regions[name].chart(places)
+            places[:, 0] = selection.regions[branch].chart(places)
         return selector(places)
 
+    found = []
     grid = np.linspace(0, 1, _SCANNED)
-    for name in model.branches[:1] if everywhere else selection.regions:
-        held, clusters = selection.follows(name, scaled(grid)) | everywhere, chosen(name, grid)
-        for i in np.flatnonzero(held[1:] & held[:-1] & (np.diff(clusters) != 0)):
-            low, high = grid[i : i + 1], grid[i + 1 : i + 2]
+    for branch in model.branches[:1] if everywhere else selection.regions:
+        counts = selection.follows(branch, scaled(grid)) | everywhere
+        clusters = chosen(branch, grid)
+        for i in np.flatnonzero(counts[1:] & counts[:-1] & (np.diff(clusters) != 0)):
+            before, after = clusters[i : i + 2].tolist()
+            low, high = grid[i : i + 2, None]
             for _ in range(_HALVINGS):
                 middle = 0.5 * (low + high)
-                low, high = (middle, high) if chosen(name, middle) == clusters[i] else (low, middle)
+                if chosen(branch, middle) == before:
+                    low = middle
+                else:
+                    high = middle
             point = domain.named(domain.from_scaled(scaled(high))[0])
-            found.append(Switch(None if everywhere else name, point, *clusters[i : i + 2].tolist()))
+            found.append(Switch(None if everywhere else branch, point, before, after))
     return found

@@ -24,8 +24,10 @@ class BranchSelection:
         exists = self.regions[branch].contains(scaled)
         if branch in self.named:
             return exists
+        # A named branch has the merit 3, a stable one 2, any other 1, and one that is absent 0.
         merits = [
             region.contains(scaled) * (3 if name in self.named else 1 + region.stable(scaled))
             for name, region in self.regions.items()
         ]
-        return np.asarray(exists & (np.argmax(merits, axis=0) == list(self.regions).index(branch)))
+        first_best = np.argmax(merits, axis=0)
+        return np.asarray(exists & (first_best == list(self.regions).index(branch)))

@@ -28,7 +28,10 @@ def default_settings(study: Study, tolerance: float) -> Study:
 
 
 def paper_settings(study: Study, tolerance: float, snapshots: SnapshotSet, used: Mask) -> Study:
-    """The paper's rule is absolute, so `tolerance` is scaled by the snapshots' typical length."""
+    """The study with the paper's method, for the snapshots that are `used`.
+
+    The paper's rule is absolute, so `tolerance` is scaled by the snapshots' typical length.
+    """
     study = default_settings(study, tolerance).changed("clustering", overlap=0)
     study = study.changed("online", scope="all", solver="oseen")
     study = study.changed("basis", product="euclidean", projection="galerkin", weighted=False)
@@ -52,11 +55,15 @@ class Variants:
     counts: Sequence[int]
 
     def local_and_global(self, study: Study) -> Iterator[Variant]:
-        """The local bases for each K, then their global baselines."""
-        sizes, world = {}, self.stage.world
+        """The local bases for each K, and then their global baselines.
+
+        "global-1" is as large as all local bases together, and "global-2" as the largest of them.
+        """
+        sizes = {}
         for count, labels in self._labels(study).items():
             local = self._reduce(study, labels)
-            sizes[count] = world.bcast(local and [basis.size for basis in local.reduction.bases])
+            on_root = [basis.size for basis in local.reduction.bases] if local else None
+            sizes[count] = self.stage.world.bcast(on_root)
             yield count, "local", local
         # Every baseline is a leading part of one basis, so one projection serves them all. It is
         # Galerkin's, since test functions from one Jacobian would handicap a global basis.
@@ -74,11 +81,13 @@ class Variants:
                 yield count, "means", self._reduce(settings, labels)
 
     def _labels(self, study: Study) -> dict[int, Indices]:
-        """For each count, the clusters numbered along the continuation parameter."""
-        states, result = self.snapshots.coordinates.in_product(study.basis)[:, self.used], {}
-        if max(self.counts) > (most := distinct(states)):
+        """For each count, each snapshot's cluster. They are numbered along the first parameter."""
+        states = self.snapshots.coordinates.in_product(study.basis)[:, self.used]
+        most = distinct(states)
+        if max(self.counts) > most:
             cause = f"{max(self.counts)} clusters need as many distinct snapshots"
             raise InputError(f"{cause}, and there are {most}")
+        result = {}
         lams = self.snapshots.scaled[self.used, 0]
         for count, part in kmeans(self.stage.world, states, self.counts, study.clustering).items():
             centres = np.bincount(part.labels, lams) / np.bincount(part.labels)
@@ -95,4 +104,4 @@ def _leading_part(whole: Trained, size: int) -> Trained:
     """The model on about this many modes of its one basis."""
     (basis,) = whole.reduction.bases
     sizes = [min(max(size, basis.least), basis.size)]
-    return replace(whole, data=assemble_model(whole.reduction, "midrange", sizes))
+    return replace(whole, data=assemble_model(whole.reduction, "midrange", sizes, provisional=True))
