@@ -23,9 +23,8 @@ The states may be orbits, whose rows are sums over their `instants`. Vectors are
 (count, owned), and every function that takes any is collective.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from operator import add
 
 import numpy as np
@@ -36,7 +35,7 @@ from hpcrom.fom.model import FullModel
 from hpcrom.fom.outputs import Functional
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.hyper.training import Quadrature, hyper_reduce
+from hpcrom.reduction.hyper.training import HyperReduction, Quadrature
 from hpcrom.reduction.instants import Instants, instants_of
 from hpcrom.reduction.records import BasisModes, Parts, Projection, modes_key
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
@@ -118,12 +117,13 @@ class _RowLayout:
 
     def split(self, rows: Quadratics) -> tuple[list[Quadratics], list[Quadratics], Quadratics]:
         """Cuts all rows but the multipliers' into estimates, sets of equations, and reactions."""
-        start = 0
-        parts = []
-        for count in [ESTIMATE_ROWS] * self.fields + [self.equations] * self.equation_sets:
-            parts.append(rows[start : start + count])
-            start += count
-        return parts[: self.fields], parts[self.fields :], rows[start:]
+        estimates = [rows[f * ESTIMATE_ROWS : (f + 1) * ESTIMATE_ROWS] for f in range(self.fields)]
+        start = self.fields * ESTIMATE_ROWS
+        equations = []
+        for _ in range(self.equation_sets):
+            equations.append(rows[start : start + self.equations])
+            start += self.equations
+        return estimates, equations, rows[start:]
 
 
 @dataclass(frozen=True)
@@ -272,19 +272,20 @@ def _quadrature_trainer(
     snapshots: SnapshotSet,
     layout: _RowLayout,
     varying: _Modes,
-) -> Callable[..., Quadrature] | None:
-    """Returns `hyper_reduce` with all arguments but the vectors, or None if no term needs it."""
+) -> HyperReduction | None:
+    """Returns what trains the empirical quadrature of an instant, or None if none is needed."""
     if not instants.steady.problem.sampled:
         return None
     # The errors of the instants' quadratures add up as if by chance.
     finer = replace(basis, tolerance=basis.tolerance / instants.count**0.5)
-    return partial(
-        hyper_reduce,
-        instants.steady,
-        finer,
-        snapshots,
-        roles=layout.roles(),
-        roots=[instants.gram_root(varying.carried * mask) for mask in instants.masks],
+    estimated_fields, equations = layout.roles()
+    return HyperReduction(
+        system=instants.steady,
+        basis=finer,
+        snapshots=snapshots,
+        estimated_fields=estimated_fields,
+        equations=equations,
+        gram_roots=[instants.gram_root(varying.carried * mask) for mask in instants.masks],
         instants=instants.count,
     )
 
@@ -294,7 +295,7 @@ def _rows_at(
     instant: int,
     tests: Array,
     modes: _Modes,
-    quadrature: Callable[..., Quadrature] | None,
+    quadrature: HyperReduction | None,
 ) -> _Rows:
     """Projects the residual at one instant, on the test functions and on those of the forces."""
     model = instants.model
@@ -310,7 +311,7 @@ def _rows_at(
     rule = Quadrature(Samples(), None, None)
     if quadrature is not None:
         general = model.tested_general(w, weak)
-        rule = quadrature((general, model.expanded(values.carried), values.multipliers))
+        rule = quadrature(general, model.expanded(values.carried), values.multipliers)
         terms = replace(terms, weights=rule.weights)
     instants.steady.solver.meter.checkpoint()
     coupling = allreduce(model.comm, weak @ _unit_terms(model, values.multipliers[1:]).T)

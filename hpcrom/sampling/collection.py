@@ -20,7 +20,7 @@ from hpcrom.study.domain import Array
 def collect(
     groups: Groups,
     store: Store,
-    context: SolverContext | FullOrderSystem,
+    context: SolverContext,
     diagram: BifurcationDiagram,
     samples: list[Sample],
     *,
@@ -32,8 +32,6 @@ def collect(
     They are put in order of branch and point. They get coordinates in the L2 product and, with
     `euclidean`, in that product too.
     """
-    if isinstance(context, FullOrderSystem):  # TRANSITION
-        context = SolverContext(context, lambda *_: [])
     system = context.system
     assert isinstance(system, FullOrderSystem)
     domain = system.domain
