@@ -241,8 +241,12 @@ def _takes_parameters(terms: Callable[..., Any]) -> bool:
 
 def _check_element(name: str, element: Any, mesh: MeshData | Census) -> None:
     """Refuse a field's name or element that hpcrom cannot take."""
-    if not isinstance(name, str) or not name.isidentifier() or name in Boundary.model_fields:
-        raise InputError(f"{name!r} cannot be the name of a field")
+    if not (isinstance(name, str) and name.isidentifier()):
+        raise InputError(f"{name!r} cannot be the name of a field; give it a word")
+    if name in Boundary.model_fields:
+        raise InputError(
+            f"{name!r} cannot be the name of a field: it is a boundary's key, so rename it"
+        )
     lagrange = getattr(element, "element_family", None) == basix.ElementFamily.P
     if not lagrange or element.discontinuous or element.is_mixed:
         raise InputError(f"field {name} must have a continuous Lagrange element of basix.ufl")
