@@ -1,4 +1,4 @@
-"""The branches that were found, cut at their folds into segments that are single-valued."""
+"""The result of continuation: all branches on all slices, and what follows for the whole domain."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -7,21 +7,29 @@ from typing import Annotated
 import numpy as np
 
 from hpcrom._json import Key
+from hpcrom.continuation.nodes import Span
 from hpcrom.continuation.regions import complete, fit_region, joined
 from hpcrom.continuation.segments import Segment
 from hpcrom.rom.data import Bifurcation
-from hpcrom.rom.stability.regions import Region
+from hpcrom.rom.stability.regions import SLACK, Region
 from hpcrom.rom.stability.surfaces import CriticalSurfaces
 from hpcrom.rom.stability.tracking import Crossing, Track, critical_surfaces, track
 from hpcrom.study.domain import Array
 
+_EMPTY: Span = 1.0, 0.0
+"""The extent of a branch on a slice that lacks it."""
+
 
 @dataclass(frozen=True)
 class BifurcationDiagram:
-    """All segments on all slices. Points are in scaled coordinates.
+    """The branches, cut at their folds into segments that are single-valued in the parameters.
+
+    Coordinates are scaled to [0, 1], and lam is that of the continuation parameter.
 
     Attributes:
-        slices: (slices, parameters - 1).
+        slices: the values of the other parameters at which branches were traced, as an array
+            (slices, parameters - 1).
+        bifurcations: those in the domain, in the user's units.
         crossings: the bifurcations again, with their slopes, and also those outside the domain.
         notes: what could not be done, for the run's warnings.
     """
@@ -35,42 +43,56 @@ class BifurcationDiagram:
     @cached_property
     def branches(self) -> dict[str, list[Segment]]:
         """For each name, its segment on each slice that has one."""
-        names = dict.fromkeys(segment.name for segment in self.segments)
-        return {name: [s for s in self.segments if s.name == name] for name in names}
+        branches: dict[str, list[Segment]] = {}
+        for segment in self.segments:
+            branches.setdefault(segment.name, []).append(segment)
+        return branches
 
     @cached_property
     def families(self) -> dict[str | None, list[str]]:
         """The names of the steady branches, under None, and of the orbits by phase condition."""
-        phases = {name: segments[0].phase for name, segments in self.branches.items()}
-        return {
-            key: [n for n in phases if phases[n] == key] for key in dict.fromkeys(phases.values())
-        }
+        families: dict[str | None, list[str]] = {}
+        for name, segments in self.branches.items():
+            families.setdefault(segments[0].phase, []).append(name)
+        return families
 
     @cached_property
     def tracks(self) -> list[Track]:
-        crossings = complete(
-            self.segments, [c for c in self.crossings if c.branch in self.branches]
-        )
-        return track(self.slices, crossings, partial(joined, self.segments))
+        """The surfaces on which branches end or change their stability, fitted across the slices."""
+        listed = [crossing for crossing in self.crossings if crossing.branch in self.branches]
+        return track(self.slices, complete(self.segments, listed), partial(joined, self.segments))
 
     @cached_property
     def regions(self) -> dict[str, Region]:
-        return {n: fit_region(self.slices, self.tracks, s) for n, s in self.branches.items()}
+        """For each branch, where in the domain it exists and where it is stable."""
+        return {
+            name: fit_region(self.slices, self.tracks, segments)
+            for name, segments in self.branches.items()
+        }
 
     @cached_property
     def surfaces(self) -> CriticalSurfaces:
+        """Those of the tracks that are bifurcations, as a model stores them."""
         extents = {(segment.name, segment.slice_index): segment.extent for segment in self.segments}
-        return critical_surfaces(self.slices, self.tracks, lambda *key: extents.get(key, (1, 0)))
+
+        def extent(branch: str, slice_index: int) -> Span:
+            return extents.get((branch, slice_index), _EMPTY)
+
+        return critical_surfaces(self.slices, self.tracks, extent)
 
     def slice_at(self, branch: str, scaled: Array) -> int:
-        """Which of the branch's slices holds the point, or -1."""
+        """The index, among the slices that have this branch, of the one through a point; or -1."""
         offsets = np.abs(self.regions[branch].slices - scaled[1:]).sum(axis=1)
-        return int(offsets.argmin()) if offsets.min() < 1e-12 else -1
+        return int(offsets.argmin()) if offsets.min() < SLACK else -1
 
     def clearances(self, branch: str, scaled: Array) -> Array:
-        """(points, 2): how far in lam a bifurcation is, one that ends the branch and any on it."""
+        """For points of a branch, the distances in lam to its bifurcations, as (points, 2).
+
+        The first column is to the nearest one that ends the branch, and the second to the nearest
+        one at which J is singular. No distance is more than 1.
+        """
         region = self.regions[branch]
         distances = np.nan_to_num(np.abs(region.marks(scaled[:, 1:]) - scaled[:, :1]), nan=1.0)
-        return np.column_stack(
-            [distances[:, rows].min(axis=1, initial=1.0) for rows in (region.ends, region.critical)]
-        )
+        to_ends = distances[:, region.ends].min(axis=1, initial=1.0)
+        to_singular = distances[:, region.critical].min(axis=1, initial=1.0)
+        return np.column_stack([to_ends, to_singular])

@@ -1,8 +1,7 @@
 """Submits the tasks of continuation to a plan, and gives their results as futures.
 
 Every rank runs this code alike, and solves nothing in it. The key of a result is a digest of all
-that the task depends on, so a resumed run finds its results again. The words in those digests are
-therefore part of the format of a run folder.
+that the task depends on, so a resumed run finds its results again.
 """
 
 from abc import ABC, abstractmethod

@@ -1,158 +1,199 @@
-"""The region of each branch, from its segments and the surfaces that were tracked across slices."""
+"""The region of each branch: where in the domain it exists, and where it is stable.
+
+On each slice, a segment has ends, and places at which its number of growing modes jumps. Each such
+place is a `Crossing` of a surface lam(p) over the fixed parameters p, and a `Track` is that surface
+with all its crossings. A `Pattern` lists, by the numbers of the tracks, the surfaces that bound a
+segment and those that it passes. This module finds the pattern of every slice. All coordinates are
+scaled, and nothing is collective.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from hpcrom.continuation.segments import Segment
+from hpcrom.continuation.nodes import SAME_LAM
+from hpcrom.continuation.segments import TIE_DIGITS, Segment
 from hpcrom.rom.data import REGULAR
-from hpcrom.rom.stability.regions import Pattern, Region
+from hpcrom.rom.stability.regions import SLACK, Pattern, Region
 from hpcrom.rom.stability.tracking import END, MISFIT, UNNAMED, Crossing, Track, surfaces_of
 from hpcrom.study.domain import Array, Mask
 
 _OPEN = 1e-9
 """Boxes are open sets, so they reach this far past what they are to hold."""
-_SAME_LAM = 1e-5
-"""Two branches place the point at which they meet to this share of the range."""
+_LOCATED_DIGITS = 8
+"""Crossings whose lam agrees to so many decimals are equally near."""
+_NONSINGULAR = frozenset({*REGULAR, END, UNNAMED})
+"""The kinds of crossing at which no two steady branches meet, so that each belongs to one."""
+_LOW, _HIGH = -1, 1
+"""The two ends of a segment, as the `side` of a crossing."""
 
 
 def complete(segments: list[Segment], listed: list[Crossing]) -> list[Crossing]:
-    """The bifurcations, and a crossing for each other end and change in the growing modes."""
+    """The `listed` bifurcations, and a crossing for each end and jump that none of them explains."""
     crossings = list(listed)
     for segment in segments:
-        index, name = segment.slice_index, segment.name
-        for lam, side in _ends(segment):
+        index = segment.slice_index
+        for lam, side in _inner_ends(segment):
             if _crossing_at(crossings, segment, lam, end=True) is None:
-                crossings.append(Crossing(index, END, name, lam, side))
+                crossings.append(Crossing(index, END, segment.name, lam, side))
         for lam, jump in segment.jumps:
             if _crossing_at(crossings, segment, lam, end=False) is None:
-                crossings.append(Crossing(index, UNNAMED, name, lam, int(np.sign(jump))))
+                crossings.append(Crossing(index, UNNAMED, segment.name, lam, int(np.sign(jump))))
     return crossings
 
 
 def joined(segments: list[Segment], a: Track, b: Track) -> bool:
-    """Whether some segment ends on both."""
+    """Whether some segment runs from one of these surfaces to the other."""
     for segment in segments:
-        found = [one.crossings.get(segment.slice_index) for one in (a, b)]
-        if found[0] and found[1] and segment.name in (found[0].branch, found[1].branch):
-            lams = np.sort([found[0].lam, found[1].lam])
-            if np.abs(lams - [node.lam for node in segment.ends]).max() < _SAME_LAM:
+        first = a.crossings.get(segment.slice_index)
+        second = b.crossings.get(segment.slice_index)
+        if first and second and segment.name in (first.branch, second.branch):
+            lams = np.sort([first.lam, second.lam])
+            if np.abs(lams - [node.lam for node in segment.ends]).max() < SAME_LAM:
                 return True
     return False
 
 
 def fit_region(slices: Array, tracks: list[Track], segments: list[Segment]) -> Region:
-    """`slices` are all of the diagram's; the branch may be missing on some."""
-    low, high = segments[0].wanted
-    own = {segment.slice_index: _own_pattern(tracks, segment) for segment in segments}
-    rows = sorted({i for p in own.values() for i in (*p.lows, *p.highs, *(i for i, _ in p.jumps))})
-    every = surfaces_of(tracks, slices.shape[1])
-    lams, exist = every(slices)
-    ends = {i for pattern in own.values() for i in pattern.lows + pattern.highs}
-    lapsing = [i for i in sorted(ends) if not exist[list(own), i].all()]
-    shared = list(own.values())
-    seen = {
-        s.slice_index: _widened(
-            own[s.slice_index], s, shared, tracks, lams[s.slice_index], exist[s.slice_index]
-        )
-        for s in segments
+    """The region of one branch, from its `segments`.
+
+    `slices` and `tracks` are all those of the diagram. The branch may be missing on some slices.
+    """
+    surfaces = surfaces_of(tracks, slices.shape[1])
+    lams, exist = surfaces(slices)
+    own = [_own_pattern(tracks, segment) for segment in segments]
+    indices = [segment.slice_index for segment in segments]
+    ends = {i for pattern in own for i in pattern.lows + pattern.highs}
+    # The region keeps only the surfaces that it needs, and numbers them anew.
+    kept = sorted(ends | {i for pattern in own for i, _ in pattern.jumps})
+    singular_ends = {
+        _track_at(tracks, segment, node.lam, end=True)
+        for segment in segments
+        for node in segment.ends
+        if node.singular
     }
+    critical = [i for i in kept if i in singular_ends or tracks[i].first.kind not in _NONSINGULAR]
+    lapsing = [i for i in sorted(ends) if not exist[indices, i].all()]
     unsettled = [
         box(slices, slices[segment.slice_index], first - _OPEN, last + _OPEN)
         for segment in segments
         for first, last in segment.unsettled
     ]
-    singular = [any(segment.ends[side].singular for segment in segments) for side in (0, 1)]
-    bifurcating = {i for s in segments for i in _singular_ends(tracks, s)}
+    low, high = segments[0].wanted
     region = Region(
-        slices=slices[list(own)],
+        slices=slices[indices],
         limits=(max(low, 0.0), min(high, 1.0)),
-        singular=(singular[0], singular[1]),
+        singular=(
+            any(segment.nodes[0].singular for segment in segments),
+            any(segment.nodes[-1].singular for segment in segments),
+        ),
         holes=np.empty((0, 2, slices.shape[1] + 1)),
-        surfaces=every.only(rows),
+        surfaces=surfaces.only(kept),
         patterns=[],
         sites=slices,
         seen=np.zeros(len(slices), np.int64),
         knows_stability=True,
-        critical=[
-            k
-            for k, i in enumerate(rows)
-            if i in bifurcating or tracks[i].first.kind not in (*REGULAR, END, UNNAMED)
-        ],
-        lapsing=[rows.index(i) for i in lapsing],
+        critical=[kept.index(i) for i in critical],
+        lapsing=[kept.index(i) for i in lapsing],
         unsettled=np.array(unsettled) if unsettled else None,
     )
+    found = {}
+    for index, segment, pattern in zip(indices, segments, own, strict=True):
+        widened = _widened(pattern, segment, own, tracks, lams=lams[index], exist=exist[index])
+        found[index] = _renumbered(widened, kept)
+    return _with_patterns(region, found)
+
+
+def _with_patterns(region: Region, found: dict[int, Pattern]) -> Region:
+    """The region with a pattern for every slice, given those of the slices that have the branch.
+
+    A slice without it takes the pattern of the nearest one, if that predicts no branch there.
+    Otherwise it gets one that says the branch is absent.
+    """
     patterns = []
-    for index, fixed in enumerate(slices):
-        nearest = min(seen, key=lambda other: round(np.linalg.norm(slices[other] - fixed), 9))
-        pattern = _renumbered(seen[nearest], rows)
-        (first,), (last,) = replace(region, patterns=[pattern]).extent(fixed[None])
-        # A slice without the branch shares a pattern that foresees as much.
-        patterns.append(
-            pattern if index in seen or last - first <= MISFIT else Pattern(present=False)
-        )
+    for index, fixed in enumerate(region.sites):
+        distances = np.linalg.norm(region.sites - fixed, axis=1).round(TIE_DIGITS)
+        pattern = found[min(found, key=distances.__getitem__)]
+        if index not in found:
+            (low,), (high,) = replace(region, patterns=[pattern]).extent(fixed[None])
+            if high - low > MISFIT:
+                pattern = Pattern(present=False)
+        patterns.append(pattern)
     distinct = [pattern for k, pattern in enumerate(patterns) if pattern not in patterns[:k]]
-    return replace(region, patterns=distinct, seen=np.array([*map(distinct.index, patterns)]))
+    seen = np.array([distinct.index(pattern) for pattern in patterns])
+    return replace(region, patterns=distinct, seen=seen)
 
 
 def box(slices: Array, fixed: Array, low: float, high: float) -> Array:
-    """(2, parameters): from low to high in lam, and from `fixed` to the next slices around it."""
+    """The two corners, (2, parameters), of a box around a stretch of the slice `fixed`.
+
+    It reaches from low to high in lam. Along each other axis it reaches to the nearest slice that
+    lies mainly in that direction, or else to the side of the domain.
+    """
     offsets = slices - fixed
     distances = np.abs(offsets).max(axis=1, initial=0)
-    below, above = (
-        [
-            distances[side * column > 0.5 * distances + 1e-12].min(initial=1 + _OPEN)
-            for column in offsets.T
-        ]
-        for side in (-1, 1)
-    )
-    return np.array(
-        [[low, *np.maximum(fixed - below, -_OPEN)], [high, *np.minimum(fixed + above, 1 + _OPEN)]]
-    )
+
+    def reach(side: int) -> Array:
+        mainly = side * offsets > 0.5 * distances[:, None] + SLACK
+        return np.array([distances[column].min(initial=1 + _OPEN) for column in mainly.T])
+
+    first = np.maximum(fixed - reach(_LOW), -_OPEN)
+    last = np.minimum(fixed + reach(_HIGH), 1 + _OPEN)
+    return np.array([[low, *first], [high, *last]])
 
 
-def _ends(segment: Segment) -> list[tuple[float, int]]:
-    """Those that are no limit of the range: lam, and -1 for the low one or 1 for the high one."""
-    (low, high), (first, last) = segment.wanted, segment.ends
-    ends = [(first.lam, -1)] if first.singular or first.lam > max(low, 0.0) else []
-    return ends + [(last.lam, 1)] * (last.singular or last.lam < min(high, 1.0))
+def _inner_ends(segment: Segment) -> list[tuple[float, int]]:
+    """The lam and the side of each end of a segment that is not just a limit of its range."""
+    low, high = segment.wanted
+    first, last = segment.ends
+    ends = []
+    if first.singular or first.lam > max(low, 0.0):
+        ends.append((first.lam, _LOW))
+    if last.singular or last.lam < min(high, 1.0):
+        ends.append((last.lam, _HIGH))
+    return ends
 
 
 def _crossing_at(
     crossings: list[Crossing], segment: Segment, lam: float, *, end: bool
 ) -> Crossing | None:
-    """The segment's own at this lam or, at an end, that of a branch which it meets there."""
-    private = {*REGULAR, END, UNNAMED}
-    if end and segment.phase:  # Orbits end at the Hopf point of a steady branch.
-        private.remove("hopf")
+    """The crossing that explains an `end` of a segment at this lam, or else a jump there.
+
+    It is the segment's own, or that of another branch which meets it there. The nearest is taken,
+    and of equally near ones its own.
+    """
+    unshared = _NONSINGULAR
+    if end and segment.phase is not None:  # Orbits end at the Hopf point of a steady branch.
+        unshared -= {"hopf"}
+    impossible = unshared - {END} if end else {END, "fold"}
     near = [
         crossing
         for crossing in crossings
-        if crossing.slice_index == segment.slice_index and abs(crossing.lam - lam) < _SAME_LAM
-        if crossing.kind not in (private - {END} if end else (END, "fold"))
-        if crossing.branch == segment.name or crossing.kind not in private
+        if crossing.slice_index == segment.slice_index and abs(crossing.lam - lam) < SAME_LAM
+        if crossing.kind not in impossible
+        if crossing.branch == segment.name or crossing.kind not in unshared
     ]
-    return min(
-        near, key=lambda c: (round(abs(c.lam - lam), 8), c.branch != segment.name), default=None
-    )
+
+    def rank(crossing: Crossing) -> tuple[float, bool]:
+        return round(abs(crossing.lam - lam), _LOCATED_DIGITS), crossing.branch != segment.name
+
+    return min(near, key=rank, default=None)
 
 
-def _number(tracks: list[Track], segment: Segment, lam: float, *, end: bool) -> int:
-    here = [one.crossings.get(segment.slice_index) for one in tracks]
-    return here.index(_crossing_at([c for c in here if c], segment, lam, end=end))
-
-
-def _singular_ends(tracks: list[Track], segment: Segment) -> list[int]:
-    return [_number(tracks, segment, node.lam, end=True) for node in segment.ends if node.singular]
+def _track_at(tracks: list[Track], segment: Segment, lam: float, *, end: bool) -> int:
+    """The number of the track that has the crossing which `_crossing_at` finds."""
+    on_slice = [track.crossings.get(segment.slice_index) for track in tracks]
+    crossings = [crossing for crossing in on_slice if crossing is not None]
+    return on_slice.index(_crossing_at(crossings, segment, lam, end=end))
 
 
 def _own_pattern(tracks: list[Track], segment: Segment) -> Pattern:
-    lows, highs = (
-        [_number(tracks, segment, lam, end=True) for lam, side in _ends(segment) if side == wanted]
-        for wanted in (-1, 1)
-    )
-    jumps = [[_number(tracks, segment, lam, end=False), jump] for lam, jump in segment.jumps]
-    return Pattern(lows, highs, segment.growing, jumps)
+    """The pattern that has only the surfaces which the segment itself meets."""
+    ends: dict[int, list[int]] = {_LOW: [], _HIGH: []}
+    for lam, side in _inner_ends(segment):
+        ends[side].append(_track_at(tracks, segment, lam, end=True))
+    jumps = [[_track_at(tracks, segment, lam, end=False), jump] for lam, jump in segment.jumps]
+    return Pattern(ends[_LOW], ends[_HIGH], segment.growing, jumps)
 
 
 def _widened(
@@ -160,24 +201,39 @@ def _widened(
     segment: Segment,
     others: list[Pattern],
     tracks: list[Track],
+    *,
     lams: Array,
     exist: Mask,
 ) -> Pattern:
-    """With the surfaces of other slices that pass this one by. `lams` are all surfaces' here."""
-    (low, high), met = segment.extent, {i for i, _ in own.jumps}
-    lows = {i for p in others for i in p.lows if not exist[i] or lams[i] < low + MISFIT}
-    highs = {i for p in others for i in p.highs if not exist[i] or lams[i] > high - MISFIT}
-    growing, jumps = own.growing, list(own.jumps)
-    for i, jump in {i: jump for pattern in others for i, jump in pattern.jumps}.items():
-        inside = exist[i] and low + MISFIT < lams[i] < high - MISFIT
-        if i not in met and not inside and tracks[i].first.kind != UNNAMED:
+    """A segment's pattern, with those surfaces of the other slices that do not contradict it.
+
+    Such a surface does not exist on this slice, or lies beyond the segment. With them, slices that
+    differ only in which surfaces have left the range get the same pattern. For each track, `lams`
+    and `exist` say where it is on this slice.
+    """
+    low, high = segment.extent
+    below = exist & (lams <= low + MISFIT)
+    above = exist & (lams >= high - MISFIT)
+    lows = {i for other in others for i in other.lows if below[i] or not exist[i]}
+    highs = {i for other in others for i in other.highs if above[i] or not exist[i]}
+
+    met = {i for i, _ in own.jumps}
+    growing = own.growing
+    jumps = list(own.jumps)
+    for i, jump in {i: jump for other in others for i, jump in other.jumps}.items():
+        passes_by = below[i] or above[i] or not exist[i]
+        if passes_by and i not in met and tracks[i].first.kind != UNNAMED:
             jumps.append([i, jump])
-            growing -= jump * bool(exist[i] and lams[i] <= low + MISFIT)
+            if below[i]:  # A pattern counts the growing modes from below all of its surfaces.
+                growing -= jump
     return Pattern(sorted({*own.lows, *lows}), sorted({*own.highs, *highs}), growing, sorted(jumps))
 
 
-def _renumbered(pattern: Pattern, rows: list[int]) -> Pattern:
-    lows, highs = ([rows.index(i) for i in ends] for ends in (pattern.lows, pattern.highs))
+def _renumbered(pattern: Pattern, kept: list[int]) -> Pattern:
+    """The pattern with each track's number replaced by its position in `kept`."""
     return Pattern(
-        lows, highs, pattern.growing, [[rows.index(i), jump] for i, jump in pattern.jumps]
+        lows=[kept.index(i) for i in pattern.lows],
+        highs=[kept.index(i) for i in pattern.highs],
+        growing=pattern.growing,
+        jumps=[[kept.index(i), jump] for i, jump in pattern.jumps],
     )

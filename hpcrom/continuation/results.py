@@ -160,7 +160,7 @@ class NextSlices(Result):
     """The slices to trace next, and the largest `uncertainty` of a critical surface before that."""
 
     slices: list[list[float]] = field(default_factory=list)
-    uncertainty: Annotated[float, Key("doubt")] = 0.0
+    uncertainty: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

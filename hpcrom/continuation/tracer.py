@@ -249,7 +249,7 @@ class SteadyTracer(Tracer):
         ahead = await self.submit(
             "continuation",
             predictor.predict_step,
-            self.key("forecast", key),
+            self.key("prediction", key),
             *(start, length, max_lam_change, branch.limits),
             follows=start.key,
         )

@@ -1,6 +1,8 @@
 """The linear solver of harmonic balance: GMRES, preconditioned harmonic by harmonic.
 
-If the Jacobian at every instant were J0, that at the orbit's mean, the harmonics would decouple:
+The unknowns are the Fourier coefficients u_0, a_1, b_1, a_2, ... of an orbit, and then its
+frequency omega. If the Jacobian at every instant were J0, that at the orbit's mean, the harmonics
+would decouple:
 
     (J0 + i k omega M) (a_k - i b_k) = r_k.
 
@@ -10,14 +12,13 @@ These blocks B, bordered by the frequency's column c and the phase condition g, 
     P = [ B    c ]
         [ g^T  0 ].
 
-GMRES runs on P^-1 A, whose residual is a state and can be measured on the fields' own scales.
+GMRES runs on P^-1 A, where A is the true Jacobian. Its residual is then a state, and can be
+measured on the fields' own scales. Everything here is collective.
 """
-
-from __future__ import annotations
 
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn, Protocol
 
 import numpy as np
 
@@ -29,27 +30,55 @@ from hpcrom.solvers.scales import reciprocal
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array
 
-if TYPE_CHECKING:
-    from hpcrom.orbits.harmonic_balance import OrbitSystem
-
 DETUNING = 0.05 + 0.02j
 """Times omega, it is added to each shift. Without it the first block is singular at a Hopf point,
-and nearly so all along a branch. The mean's block takes a tenth of its real part."""
+and nearly so all along a branch."""
+_MEAN_DETUNING = 0.1 * DETUNING.real
+"""Times omega, it is the shift of the mean's block, which is singular at a fold of steady states."""
 _BAND = 1.3
 """Harmonics within this ratio share a block. They then differ less than the oscillation makes J."""
-_NEAR = 0.02, 0.05, 0.15
+_NEAR_FREQUENCY = 0.02
+_NEAR_MEAN = 0.05
+_NEAR_PARAMETERS = 0.15
 """Blocks are kept while omega, the mean and the scaled parameters change by less than these."""
 _FINEST = 1e-9
 """The relative residual of a solve that is asked to be exact. Each caller iterates on its error."""
-_PIVOT = 0.3
-"""The least pivot of a border. That of A itself is 1 / (dlam / ds), so no less than 1."""
-_RESTART, _CYCLES = 150, 3
-"""Each step holds two orbits. One that needs more has too sharp a peak for these blocks."""
+_LEAST_PIVOT = 0.3
+"""The least pivot of a further border. That of A itself is 1 / (dlam / ds), so no less than 1."""
+_RESTART = 150
+_CYCLES = 3
+"""GMRES restarts after so many steps, each of which holds two orbits, and runs so many cycles. An
+orbit that needs more has too sharp a peak for these blocks."""
+
+
+class HarmonicEquations(NonlinearSystem, Protocol):
+    """What the solver needs of the equations of an orbit X, besides those of any system.
+
+    Attributes:
+        steady: the equations at one instant.
+        phase_condition: the row g.
+    """
+
+    steady: NonlinearSystem
+    harmonics: int
+    phase_condition: Array
+
+    def coefficients_of(self, state: Array) -> Array:
+        """The Fourier coefficients in X, as rows (2 K + 1, owned)."""
+
+    def frequency(self, state: Array) -> float:
+        """The omega in X."""
+
+    def join(self, coefficients: Array, frequency: float = 0.0) -> Array:
+        """X, from its leading coefficients and omega."""
+
+    def inertia(self, mu: Array, state: Array) -> Array:
+        """The column c, the derivative of the residual in omega."""
 
 
 @dataclass(frozen=True)
 class _Centre:
-    """Where the blocks were factorized."""
+    """The mean state, the parameters and the omega at which the blocks are factorized."""
 
     mean: Array
     mu: Array
@@ -57,61 +86,69 @@ class _Centre:
 
 
 class Pool:
-    """Further solvers of a steady system, and the blocks that they hold. Collective.
+    """Further solvers of a steady system, and the blocks B that they hold.
 
-    The systems of all numbers of harmonics share one, so that there is one set of factors.
+    The equations of all numbers of harmonics share one pool, so that there is one set of factors.
     """
 
     def __init__(self, system: NonlinearSystem) -> None:
-        self.system, self._open = system, ExitStack()
+        self.system = system
         self.centre: _Centre | None = None
         self._solvers: list[LinearSolver] = []
+        # For each complex block, the harmonics that it serves, and its solve.
         self._blocks: list[tuple[range, ComplexSolve]] = []
+        self._open = ExitStack()
 
     def solvers(self, count: int) -> list[LinearSolver]:
-        """So many for another use. The blocks are given up."""
+        """So many of the solvers, for another use. The blocks are given up."""
         self.release()
         return [self._solver(k) for k in range(count)]
 
     def factorize(self, centre: _Centre, harmonics: int) -> None:
-        """The blocks up to this harmonic, as far as they are not there."""
+        """Factorizes the blocks at this centre up to this harmonic, as far as they are not there."""
         if centre is not self.centre:
             self.release()
-            self._solver(0).factorize(
-                centre.mean, centre.mu, 0.1 * DETUNING.real * centre.frequency
-            )
+            self._solver(0).factorize(centre.mean, centre.mu, _MEAN_DETUNING * centre.frequency)
             self.centre = centre
-        while (first := self._blocks[-1][0].stop if self._blocks else 1) <= harmonics:
+        first = self._blocks[-1][0].stop if self._blocks else 1
+        while first <= harmonics:
             band = range(first, int(_BAND * first) + 1)
             shift = (0.5j * (band[0] + band[-1]) + DETUNING) * centre.frequency
             block = self._solver(len(self._blocks) + 1).complex_shift(centre.mean, centre.mu, shift)
             self._blocks.append((band, self._open.enter_context(block)))
+            first = band.stop
 
     def solve(self, rights: Array, *, transpose: bool = False) -> Array:
-        """B^-1 or B^-T, on coefficients: (count, 2 K + 1, owned)."""
+        """B^-1 or B^-T times several sets of coefficients, an array (count, 2 K + 1, owned)."""
         result = np.empty_like(rights)
         result[:, 0] = self._solvers[0].solve(rights[:, 0], transpose=transpose, tolerance=ESTIMATE)
         for band, block in self._blocks:
-            cosines, sines = (slice(2 * band.start - i, 2 * band.stop - i, 2) for i in (1, 0))
+            cosines = slice(2 * band.start - 1, 2 * band.stop - 1, 2)
+            sines = slice(2 * band.start, 2 * band.stop, 2)
             loads = rights[:, cosines] - 1j * rights[:, sines]
-            if count := len(loads) * loads.shape[1]:
-                rows = block(loads.reshape(count, rights.shape[2]), adjoint=transpose)
+            count, harmonics, owned = loads.shape
+            if count and harmonics:
+                rows = block(loads.reshape(count * harmonics, owned), adjoint=transpose)
                 solutions = rows.reshape(loads.shape)
-                result[:, cosines], result[:, sines] = solutions.real, -solutions.imag
+                result[:, cosines] = solutions.real
+                result[:, sines] = -solutions.imag
         return result
 
     def release(self) -> None:
+        """Gives back the memory of the complex blocks."""
         self._open.close()
-        self.centre, self._blocks = None, []
+        self.centre = None
+        self._blocks = []
 
     def _solver(self, number: int) -> LinearSolver:
+        """The solver with this number. It is made when it is first needed."""
         while len(self._solvers) <= number:
             self._solvers.append(self.system.another_solver())
         return self._solvers[number]
 
 
 class HarmonicSolver(LinearSolver):
-    """A `LinearSolver` without shifts, whose transpose is that of its preconditioner alone.
+    """A `LinearSolver` without shifts or a determinant. Only its preconditioner has a transpose.
 
     Attributes:
         scales: those of the fields, by which errors are measured.
@@ -121,23 +158,30 @@ class HarmonicSolver(LinearSolver):
     quick_to_prepare = True
     rough = 0.1
 
-    def __init__(self, system: OrbitSystem, pool: Pool) -> None:
-        self.system, self.pool, self.meter = system, pool, system.steady.solver.meter
+    def __init__(self, system: HarmonicEquations, pool: Pool) -> None:
+        self.system = system
+        self.pool = pool
+        self.meter = system.steady.solver.meter
         self.label: str | None = None
         self.scales: Array = np.zeros(len(system.unknowns.counted))
         self._centre: _Centre | None = None
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
+        """Notes where A is taken. New blocks are made at the first solve, if the old are too far."""
         assert not shift
         self.meter.checkpoint()
-        system, self.label, self._state, self._mu = self.system, None, state.copy(), mu
+        system = self.system
+        self.label = None
+        self._state = state.copy()
+        self._mu = mu
         centre = _Centre(system.coefficients_of(self._state)[0], mu, system.frequency(state))
         if not centre.frequency > 0:
             raise ConvergenceError("the frequency falls to zero")
         kept = self.pool.centre
         self._centre = kept if kept is not None and self._is_near(kept, centre) else centre
         self._column = system.inertia(mu, state)
-        self._borders: dict[bool, tuple[Array, Array]] = {}
+        # By whether P is transposed: its last column times the inverse of the blocks.
+        self._responses: dict[bool, Array] = {}
 
     def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
         assert not transpose
@@ -145,8 +189,8 @@ class HarmonicSolver(LinearSolver):
         def apply(v: Array) -> Array:
             return self.precondition(self.multiply(v))
 
-        firsts = self.precondition(np.atleast_2d(right))
-        solutions = [self._gmres(apply, first, tolerance) for first in firsts]
+        preconditioned = self.precondition(np.atleast_2d(right))
+        solutions = [self._gmres(apply, row, tolerance) for row in preconditioned]
         return np.reshape(solutions, right.shape)
 
     def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
@@ -160,102 +204,141 @@ class HarmonicSolver(LinearSolver):
         self.pool.release()
 
     def blocks(self, right: Array, *, transpose: bool = False) -> Array:
-        """B^-1 or B^-T, also for each row. The last entry becomes zero."""
+        """B^-1 or B^-T times a vector, or each of several rows. The last entry becomes zero."""
         assert self._centre is not None
-        rights, harmonics = np.atleast_2d(right), self.system.harmonics
+        rights = np.atleast_2d(right)
         with self.meter.counting("orbits"):
-            self.pool.factorize(self._centre, harmonics)
-        tables = np.array([*map(self.system.coefficients_of, rights)])
-        solutions = self.pool.solve(tables, transpose=transpose).reshape(len(rights), -1)
+            self.pool.factorize(self._centre, self.system.harmonics)
+        coefficients = np.array([self.system.coefficients_of(row) for row in rights])
+        solutions = self.pool.solve(coefficients, transpose=transpose).reshape(len(rights), -1)
         return np.pad(solutions, ((0, 0), (0, 1))).reshape(right.shape)
 
     def precondition(self, right: Array, *, transpose: bool = False) -> Array:
-        """P^-1 or P^-T, also for each row, by eliminating the border."""
-        comm, rights = self.system.unknowns.comm, np.atleast_2d(right)
-        if transpose not in self._borders:
-            column, row = (self._column, self.system.phase_condition)[:: -1 if transpose else 1]
-            self._borders[transpose] = self.blocks(column, transpose=transpose), row
-        response, row = self._borders[transpose]
+        """P^-1 or P^-T times a vector (r, h), or each of several rows, by block elimination:
+
+        omega = (g . B^-1 r - h) / (g . B^-1 c),    X = B^-1 r - omega B^-1 c.
+        """
+        comm = self.system.unknowns.comm
+        column, row = self._column, self.system.phase_condition
+        if transpose:
+            column, row = row, column
+        if transpose not in self._responses:
+            self._responses[transpose] = self.blocks(column, transpose=transpose)
+        response = self._responses[transpose]
+        rights = np.atleast_2d(right)
         solutions = self.blocks(rights, transpose=transpose)
-        *misses, pivot = allreduce(comm, np.vstack([solutions, response]) @ row)
-        with np.errstate(all="ignore"):
-            last = (misses - comm.bcast(rights[:, -1])) / pivot
-            solutions -= np.outer(last, response)
-        solutions[:, -1] = last
+        *products, pivot = allreduce(comm, np.vstack([solutions, response]) @ row)
+        with np.errstate(all="ignore"):  # GMRES reports a result that is not finite.
+            omegas = (products - comm.bcast(rights[:, -1])) / pivot
+            solutions -= np.outer(omegas, response)
+        solutions[:, -1] = omegas
         return solutions.reshape(right.shape)
 
     def length(self, state: Array) -> float:
-        """With each field over its scale."""
+        """The norm of an orbit, with each field over its scale."""
         return float(np.linalg.norm(self.system.unknowns.norms(state) * reciprocal(self.scales)))
 
     def solve_bordered(
         self, column: Array, right: Array, *, normal: Array, weights: Array, tolerance: float
     ) -> Array:
-        """[A column; n^T W] x = right. x, `right` and the unit `normal` have one more entry than X.
+        """Solves for x, which like `right` and the unit `normal` n has one more entry than X:
 
-        P takes the same border, so GMRES does not meet the singular A of a fold.
+            [ A         column ]
+            [ n_X^T W   n_last ] x = right,
+
+        where W is the diagonal matrix of the `weights`. The preconditioner takes the same border,
+        so GMRES does not meet the singular A of a fold.
         """
-        comm, row = self.system.unknowns.comm, weights * normal[:-1]
+        comm = self.system.unknowns.comm
+        row = weights * normal[:-1]
 
-        def across(x: Array) -> float:
+        def last_equation(x: Array) -> float:
             return float(allreduce(comm, row @ x[:-1]) + normal[-1] * x[-1])
 
-        # A parameter may move the mean alone, and only that the oscillation: so two steps.
+        # The preconditioner's tangent (-A^-1 column, 1). A parameter may move the mean alone, and
+        # only that the oscillation, so it takes two steps.
         response = self.precondition(column)
         response += self.precondition(column - self.multiply(response))
-        along, sideways = np.append(-response, 1.0), np.append(normal[:-1], 0.0)
-        if abs(pivot := across(along)) < _PIVOT:
-            along += (np.copysign(_PIVOT, pivot) - pivot) / across(sideways) * sideways
-        along /= across(along)
+        tangent = np.append(-response, 1.0)
+        pivot = last_equation(tangent)
+        if abs(pivot) < _LEAST_PIVOT:
+            along_state = np.append(normal[:-1], 0.0)
+            missing = np.copysign(_LEAST_PIVOT, pivot) - pivot
+            tangent += missing / last_equation(along_state) * along_state
+        tangent /= last_equation(tangent)
 
         def precondition(load: Array) -> Array:
             x = np.append(self.precondition(load[:-1]), 0.0)
-            return x + (load[-1] - across(x)) * along
+            return x + (load[-1] - last_equation(x)) * tangent
 
         def apply(x: Array) -> Array:
-            return precondition(np.append(self.multiply(x[:-1]) + x[-1] * column, across(x)))
+            return precondition(np.append(self.multiply(x[:-1]) + x[-1] * column, last_equation(x)))
 
         return self._gmres(apply, precondition(right), tolerance)
 
-    def _gmres(self, apply: LinearMap, first: Array, tolerance: float) -> Array:
-        """Solves apply(x) = first. Any entry after those of X has the scale 1."""
-        unknowns, size = self.system.unknowns, len(self.system.unknowns.field)
-        sizes, tolerance = unknowns.norms(first[:size]), max(tolerance, _FINEST)
-        length = float(np.hypot(self.length(first[:size]), np.linalg.norm(first[size:])))
-        if not np.isfinite([*sizes, length]).all():
-            raise ConvergenceError("a linear solve failed: its solution is not finite")
-        if not (length or sizes.any()):
-            return first
-        # A field that has no scale yet takes one from this very solve.
-        scales = np.where(self.scales > 0, self.scales * (length or 1.0), sizes / ESTIMATE)
-        weights = np.sqrt(unknowns.weights) * reciprocal(scales)[unknowns.field]
-        shared = np.full(len(first) - size, unknowns.comm.size**-0.5 / (length or 1.0))
-        weights = np.append(weights, shared)[None] / tolerance
-        solution, residual, excess = np.zeros_like(first), first, np.inf
+    def _gmres(self, apply: LinearMap, right: Array, tolerance: float) -> Array:
+        """Solves apply(x) = right by restarted GMRES. Both sides are preconditioned already."""
+        unknowns = self.system.unknowns
+        size = len(unknowns.field)
+        tolerance = max(tolerance, _FINEST)
+        weights = self._relative_weights(right)
+        if weights is None:
+            return right
+        excess = np.inf  # The residual over the tolerance.
 
         def watch(left: float) -> None:
             nonlocal excess
             excess = left
             self.meter.report(f"orbit solve: {max(np.log10(left + 1), 0):.1f} digits to go", False)
 
-        # `apply` holds the preconditioner already.
-        maps = lambda rows: apply(rows[0])[None], lambda rows: rows
+        solution = np.zeros_like(right)
+        residual = right
         for _ in range(_CYCLES):
-            rights = residual[None]
-            solution += fgmres(unknowns.comm, *maps, rights, weights, _RESTART, rights, watch)[0]
+            solution += fgmres(
+                unknowns.comm,
+                lambda rows: apply(rows[0])[None],
+                lambda rows: rows,
+                residual[None],
+                weights=weights[None] / tolerance,
+                steps=_RESTART,
+                first=residual[None],
+                watch=watch,
+            )[0]
             if excess <= 1 and np.isfinite(unknowns.norms(solution[:size])).all():
                 return solution
             # The excess began at 1 / tolerance. At a slower rate, the cycles would not be enough.
             if not excess < tolerance ** (1 / _CYCLES - 1):
                 break
-            residual = first - apply(solution)
+            residual = right - apply(solution)
         raise ConvergenceError("GMRES does not converge on the equations of the harmonics")
 
+    def _relative_weights(self, right: Array) -> Array | None:
+        """Weights w with |w right| = 1, which measure each field by its scale; None for zero.
+
+        Any entry after those of X has the scale 1, and is the same on every rank.
+        """
+        unknowns = self.system.unknowns
+        orbit, further = np.split(right, [len(unknowns.field)])
+        sizes = unknowns.norms(orbit)
+        length = float(np.hypot(self.length(orbit), np.linalg.norm(further)))
+        if not np.isfinite([*sizes, length]).all():
+            raise ConvergenceError("a linear solve failed: its solution is not finite")
+        if not (length or sizes.any()):
+            return None
+        length = length or 1.0
+        # A field that has no scale yet takes a generous one from this very solve.
+        scales = np.where(self.scales > 0, self.scales * length, sizes / ESTIMATE)
+        weights = np.sqrt(unknowns.weights) * reciprocal(scales)[unknowns.field]
+        return np.append(weights, np.full(len(further), unknowns.comm.size**-0.5 / length))
+
     def _is_near(self, kept: _Centre, centre: _Centre) -> bool:
-        domain, system = self.system.domain, self.system
-        changes = (
-            abs(centre.frequency / kept.frequency - 1),
-            self.length(system.join((centre.mean - kept.mean)[None])),
-            np.abs(domain.to_scaled(centre.mu) - domain.to_scaled(kept.mu)).max(),
+        """Whether the blocks that were factorized at `kept` still serve at this centre."""
+        to_scaled = self.system.domain.to_scaled
+        in_frequency = abs(centre.frequency / kept.frequency - 1)
+        in_mean = self.length(self.system.join((centre.mean - kept.mean)[None]))
+        in_parameters = np.abs(to_scaled(centre.mu) - to_scaled(kept.mu)).max()
+        return bool(
+            in_frequency < _NEAR_FREQUENCY
+            and in_mean < _NEAR_MEAN
+            and in_parameters < _NEAR_PARAMETERS
         )
-        return bool((np.array(changes) < _NEAR).all())

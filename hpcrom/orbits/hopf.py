@@ -7,10 +7,11 @@ chooses the phase condition, and the scales by which the fields are measured on 
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from hpcrom.continuation.bifurcations.sensitivity import critical_mode, resolvent_at
+from hpcrom.continuation.bifurcations.sensitivity import critical_mode, on_parts, resolvent_at
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, Orbit
 from hpcrom.continuation.results import HopfStart, SpecialPoint
@@ -133,7 +134,7 @@ def _hopf_mode(
 
         def apply(v: np.ndarray) -> np.ndarray:
             """(J + s M)^-1 M v, whose eigenvalues are 1 / (s - rate)."""
-            return inverse(steady.mass_action(mu, v.real) + 1j * steady.mass_action(mu, v.imag))
+            return inverse(on_parts(partial(steady.mass_action, mu), v))
 
         phi = critical_mode(steady, mu, inverse, complex_rate=True)
         image = apply(phi)

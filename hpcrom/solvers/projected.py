@@ -1,38 +1,57 @@
-"""A nonlinear system projected on a few modes: r_i(x; mu) = w_i . F(sum_j x_j V_j; mu).
+"""A nonlinear system projected on a few modes V_j, with test functions w_i:
 
-V_0 is the state about which it is taken, and x_0 = 1.
+    r_i(x; mu) = w_i . F(sum_j x_j V_j; mu).
+
+V_0 is the state about which it is taken, and x_0 = 1. The predictor of continuation solves these.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array
-
-if TYPE_CHECKING:
-    from hpcrom.solvers.system import NonlinearSystem
 
 
 class Projected(Protocol):
+    """The equations r."""
+
     def linearize(self, x: Array, mu: Array, dmu: Array) -> tuple[Array, Array, Array]:
         """Collective. r, its derivatives in x_1, x_2, ... as columns, and that along dmu."""
 
 
+class Differentiable(Protocol):
+    """The part of a nonlinear system that a projection needs: F and its first derivatives."""
+
+    unknowns: Unknowns
+
+    def residual(self, state: Array, mu: Array) -> Array:
+        """F(u; mu)."""
+
+    def jacobian_action(self, state: Array, mu: Array, v: Array) -> Array:
+        """J v, where J = dF/du."""
+
+    def parameter_derivative(self, state: Array, mu: Array, dmu: Array) -> Array:
+        """F_mu dmu, for a direction dmu in the parameters."""
+
+
 @dataclass(frozen=True)
 class ProjectedByActions:
-    """Works for any system, but each call costs a full residual for every mode."""
+    """A projection that works for any system, but costs a full residual for each mode in each call.
 
-    system: NonlinearSystem
+    `tests` and `modes` are rows, of this rank's values.
+    """
+
+    system: Differentiable
     tests: Array
     modes: Array
 
     def linearize(self, x: Array, mu: Array, dmu: Array) -> tuple[Array, Array, Array]:
-        system, state = self.system, x @ self.modes
+        system = self.system
+        state = x @ self.modes
         loads = [system.residual(state, mu), system.parameter_derivative(state, mu, dmu)]
         loads += [system.jacobian_action(state, mu, mode) for mode in self.modes[1:]]
-        rows = allreduce(system.unknowns.comm, self.tests @ np.transpose(loads))
-        return rows[:, 0], rows[:, 2:], rows[:, 1]
+        columns = allreduce(system.unknowns.comm, self.tests @ np.transpose(loads))
+        return columns[:, 0], columns[:, 2:], columns[:, 1]

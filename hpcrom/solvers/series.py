@@ -1,6 +1,8 @@
 """The Taylor series of a branch of a quadratic problem: the asymptotic numerical method.
 
-With u(s) = sum_k u_k s^k and lam(s) alike, the terms of F(u(s); lam(s)) = 0 in s^k are
+A quadratic problem is a sum of constant, linear and quadratic terms in u, each times a coefficient
+theta_q(mu). With u(s) = sum_k u_k s^k and the continuation parameter lam(s) alike, the terms of
+F(u(s); lam(s)) = 0 in s^k are
 
     J u_k + F_lam lam_k = -R_k,
 
@@ -19,9 +21,10 @@ from hpcrom.solvers.linear.interface import LinearMap
 from hpcrom.study.designs import chebyshev
 from hpcrom.study.domain import Array
 
-_WIDTH, _DEGREE = 0.03, 6
-"""Of the polynomial in lam that stands for theta. The coefficients serve only as modes, and an
-error in it hardly changes their span."""
+_WIDTH = 0.03
+_DEGREE = 6
+"""A polynomial of this degree, fitted over this much of lam, stands for theta. The Taylor
+coefficients serve only as modes, and an error in it hardly changes their span."""
 
 
 def taylor_coefficients(
@@ -31,11 +34,19 @@ def taylor_coefficients(
     first: tuple[Array, Array],
     dot: Callable[[Array, Array], float],
 ) -> Iterator[Array]:
-    """Collective. u_2, u_3, ... after the `first` two: a point (u, lam) and its unit tangent."""
-    (point, tangent), series = first, list(first)
+    """Collective. Yields u_2, u_3, ... without end, or nothing if theta is not defined around lam.
+
+    `first` is the point (u, lam) and its unit tangent in the product `dot`. `solve` applies J^-1 at
+    that point, and `mu` gives the parameters for each lam.
+    """
+    point, tangent = first
     in_lam = _theta_polynomial(model, mu, float(point[-1]))
-    while in_lam is not None:
-        known = np.array([*series, 0 * tangent])
+    if in_lam is None:
+        return
+    series = [point, tangent]
+    while True:
+        # With zero for the new coefficient, the highest order of F is R_k.
+        known = np.array([*series, np.zeros_like(tangent)])
         load = _highest_order(model, known[:, :-1], _composed(in_lam, known[1:, -1]))
         coefficient = np.append(-solve(load), 0.0)
         series.append(coefficient - dot(coefficient, tangent) * tangent)
@@ -43,8 +54,16 @@ def taylor_coefficients(
 
 
 def _theta_polynomial(model: FullModel, mu: Callable[[float], Array], lam: float) -> Array | None:
-    """(powers of the change in lam, coefficients); None if theta is not defined around lam."""
-    shares = chebyshev(_DEGREE + 1) - 0.5 + 0.5 * (lam < _WIDTH) - 0.5 * (lam > 1 - _WIDTH)
+    """theta as a polynomial in the change of lam, with a row for each power.
+
+    The fit is centred on lam, or one-sided near an end of the range. It is None if theta is not
+    finite there.
+    """
+    shares = chebyshev(_DEGREE + 1) - 0.5
+    if lam < _WIDTH:
+        shares = shares + 0.5
+    elif lam > 1 - _WIDTH:
+        shares = shares - 0.5
     here = model.theta(mu(lam))
     values = model.theta(np.array([mu(lam + _WIDTH * s) for s in shares]))
     if not np.isfinite(values).all():
@@ -54,8 +73,12 @@ def _theta_polynomial(model: FullModel, mu: Callable[[float], Array], lam: float
 
 
 def _composed(in_lam: Array, lams: Array) -> Array:
-    """The series of theta in s, up to the order of the series lam_1, lam_2, ..."""
-    change, power = np.append(0.0, lams), np.eye(len(lams) + 1)[0]
+    """The series of theta in s, from its polynomial `in_lam` and the series lam_1, lam_2, ...
+
+    It has a row for each power of s, up to the order of `lams`.
+    """
+    change = np.append(0.0, lams)
+    power = np.eye(len(change))[0]  # The series of each power of that change in turn.
     theta = np.zeros((len(change), in_lam.shape[1]))
     for coefficients in in_lam:
         theta += np.outer(power, coefficients)
@@ -64,11 +87,15 @@ def _composed(in_lam: Array, lams: Array) -> Array:
 
 
 def _highest_order(model: FullModel, states: Array, theta: Array) -> Array:
-    """The coefficient of s^k in F, for series of u and theta that end at that order."""
-    order, load = len(states) - 1, theta[-1] @ model.constant
+    """The coefficient of s^k in F, for series of u and theta that end at that order.
+
+    The rows of `states` are u_0 to u_k, where u_k is zero. The terms that hold it are left out.
+    """
+    order = len(states) - 1
+    load = theta[-1] @ model.constant
 
     def product(q: int, k: int) -> Array:
-        """Of theta_q u, the coefficient of s^k."""
+        """The coefficient of s^k in theta_q u."""
         return np.asarray(theta[k::-1, q] @ states[: k + 1])
 
     for q, matrix in model.linear:

@@ -1,6 +1,7 @@
 """The seam of nonlinear systems: M(mu) du/dt + F(u; mu) = 0.
 
 Newton's method, the eigenvalue search and all of continuation see a problem only through this.
+A steady state solves F = 0, and J = dF/du is the Jacobian.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -25,12 +26,12 @@ class NonlinearSystem(Protocol):
     in u, nor linear in anything. The methods with a body suit a system with no prescribed values.
 
     Attributes:
-        coefficients: the functions of mu that F holds. Steps and probes are placed so as to
-            resolve them; it may be empty.
-        unknowns: their fields, and the inner product.
+        coefficients: the functions of mu that F holds. Steps and stability checks are placed so
+            as to resolve them. It may be empty.
+        unknowns: the fields, and the inner product.
         solver: solves with J + s M and its transpose.
-        norm_outputs: those whose square is smooth in the state, while they themselves are not.
-        lumping: lies above every eigenvalue of M^-1 diag(unknowns.weights).
+        norm_outputs: the outputs whose square is smooth in the state, while they themselves are not.
+        lumping: an upper bound on the eigenvalues of M^-1 diag(unknowns.weights).
     """
 
     domain: Domain
@@ -74,13 +75,16 @@ class NonlinearSystem(Protocol):
         """The study's outputs. A force also depends on the `rate` du/dt, if that is not zero."""
 
     def another_solver(self) -> LinearSolver:
-        """One like `solver`, with a matrix of its own and the same meter."""
+        """A second linear solver like `solver`, with a matrix of its own and the same meter."""
 
     def interpolate(self, formulas: Formulas, mu: Array) -> Array:
         """The state with these formulas, and the other fields at rest."""
 
     def relative_residual(self, state: Array, mu: Array, excused: Array | None = None) -> float:
-        """|F| over the sum of its terms' norms. What the error `excused` could cause is let off."""
+        """|F| over the sum of the norms of its terms.
+
+        The part of F that an error `excused` in the state could cause does not count.
+        """
 
     def project(self, tests: Array, modes: Array) -> Projected:
         """The equations w_i . F(x V) = 0, for test functions and modes that are given as rows."""
@@ -93,8 +97,9 @@ class NonlinearSystem(Protocol):
         dot: Callable[[Array, Array], float],
         tolerance: float = 0.0,
     ) -> Iterator[Array]:
-        """The Taylor coefficients u_2, u_3, ... of a branch over lam, if they are cheap to have.
+        """The Taylor coefficients u_2, u_3, ... of a branch, if they are cheap to have.
 
+        `mu` gives the parameters for each value of the continuation parameter lam.
         `first` is a point (u, lam), at which J is factorized, and its unit tangent in `dot`.
         `tolerance` is that of the linear solves.
         """
@@ -105,19 +110,22 @@ class NonlinearSystem(Protocol):
         return np.abs(self.residual(self.rest(mu), mu))
 
     def expect(self, sizes: Array) -> None:
-        """Tells it how far each field varies on the branch at hand; 0 for one that is still.
+        """Tells the system how far each field varies on the branch at hand, or 0 if not at all.
 
-        By that it knows a pattern, whose phase it must hold, from round-off.
+        With that it can tell a pattern, whose phase it must hold, from round-off.
         """
         return None
 
     def fourier_amplitudes(self, state: Array, vectors: Array) -> np.ndarray:
-        """If the state is a pattern that can slide: for each mode that gives it a phase, the
-        complex amplitude of each of the vectors. Those of a steady state are real or imaginary."""
+        """The complex amplitudes of the vectors in the Fourier modes that give the state a phase.
+
+        The shape is (modes, vectors), with no rows unless the state is a pattern that can slide
+        along a periodic direction. The amplitudes of a steady state are real or imaginary.
+        """
         return np.empty((0, len(vectors)), complex)
 
     def require_steady(self, state: Array, mu: Array) -> None:
-        """Raises if a solution is one only by a term that the system adds, as for a phase."""
+        """Raises if the state solves F = 0 only thanks to a term that holds a pattern's phase."""
         return None
 
     def rest(self, mu: Array) -> Array:

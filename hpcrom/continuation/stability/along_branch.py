@@ -282,7 +282,7 @@ class StabilityAnalysis:
         """Adds a node at this share of the way. If it cannot, the way stays unsettled."""
         if len(self._examined) >= self._options.max_stability_points:
             return _UNSETTLED
-        key = self._key("probe", p, q, f"{share:.3f}")
+        key = self._key("between", p, q, f"{share:.3f}")
         found = await self._planner.submit("stability", node_between, key, p.node, q.node, share)
         if found.node is None:
             return _UNSETTLED

@@ -1,4 +1,9 @@
-"""The branch between two of its points, x(s) for s from 0 to 1."""
+"""The branch between two of its points, as a polynomial x(s) for s from 0 to 1.
+
+A point x is any vector whose last entry is the continuation parameter lam: a state, or its sketch.
+A *guide* g is the Chebyshev polynomial that the predictor gave for a whole step. An arc is
+collective only where the inner product that it is given is.
+"""
 
 from collections.abc import Callable
 
@@ -9,28 +14,37 @@ from hpcrom.study.designs import chebyshev
 from hpcrom.study.domain import Array
 
 DEGREE = 10
-"""Of a guide, the polynomial that a reduced model gives for a whole step."""
+"""The degree of a guide. Stored guides have it, so it is part of the format of a run folder."""
 NODES = chebyshev(DEGREE + 1)
+"""The values of s at which a guide is fitted."""
 _SHORT = 0.02
 """Over this share of a step a cubic is off by 1e-7 of the step's own bulge, and needs no guide."""
 _POWERS = np.arange(DEGREE + 1)
 _TO_POWERS = np.linalg.inv((2 * NODES[:, None] - 1) ** _POWERS)
+"""It takes a polynomial's values at the NODES to its coefficients in the powers of 2 s - 1."""
+_SECTIONS = 128
+_PASSES = 3
+"""A root is narrowed to one of so many sections, so many times. A secant is then off by 1e-13."""
 
 
 def chebyshev_terms(s: Array) -> Array:
-    """T_0 to T_DEGREE on [0, 1]: (points, DEGREE + 1)."""
+    """The Chebyshev polynomials T_0 to T_DEGREE of [0, 1], as an array (points, DEGREE + 1)."""
     return np.asarray(chebvander(2 * s - 1, DEGREE))
 
 
 class Arc:
-    """The Hermite cubic from one point and tangent to another, with the bulge of a guide:
+    """The Hermite cubic H from one point and tangent to another, with the bulge of a guide g:
 
-        x(s) = H[a, b](s) + g(s) - H[g](s).
+        x(s) = H[a, b](s) + g(s) - H[g](s),
 
-    So it meets the ends and their tangents exactly, and between them is as good as the guide g.
+    where H[g] is the cubic with the ends and slopes of g. So the arc meets its ends and their
+    tangents exactly, and between them it is as good as the guide.
+
+    It is kept as a weighted sum of a few vectors: the first point, the chord, the slopes at both
+    ends, and the guide's coefficients. Only the weights depend on s.
 
     Attributes:
-        length: without a guide, that of a circular arc with the same ends.
+        length: its arclength, approximately.
     """
 
     def __init__(
@@ -41,78 +55,115 @@ class Arc:
         guide: Array | None = None,
         places: tuple[float, float] = (0.0, 1.0),
     ) -> None:
-        """The rows of `guide` go with T_1 to T_DEGREE; a and b lie at these `places` on it."""
-        chord, self._dot, self._places = b[0] - a[0], dot, None if guide is None else places
-        first, last = (t * np.copysign(dot(t, t) ** -0.5, dot(t, chord)) for t in (a[1], b[1]))
-        self.length = dot(chord, chord) ** 0.5 * (1 + (1 - dot(first, last)) / 12)
-        self._bulge, speeds = np.empty((DEGREE + 1, 0)), [self.length, self.length]
+        """Each end is a point and its tangent, of any length and either direction.
+
+        The rows of `guide` go with T_1 to T_DEGREE, and the ends lie at these `places` on it.
+        """
+        self._dot = dot
+        self._places = None if guide is None else places
+        chord = b[0] - a[0]
+
+        def forward(tangent: Array) -> Array:
+            return tangent * np.copysign(dot(tangent, tangent) ** -0.5, dot(tangent, chord))
+
+        first = forward(a[1])
+        last = forward(b[1])
         if guide is None or abs(places[1] - places[0]) < _SHORT:
-            guide = np.empty((0, len(chord)))
+            # A circular arc that turns by a small angle is longer than its chord by this factor.
+            self.length = dot(chord, chord) ** 0.5 * (1 + (1 - dot(first, last)) / 12)
+            self._bulges: Array = np.empty((DEGREE + 1, 0))
+            self._vectors = np.vstack([a[0], chord, self.length * first, self.length * last])
         else:
-            values = chebyshev_terms(places[0] + (places[1] - places[0]) * NODES)[:, 1:]
-            slopes = _power_slopes(np.array([0.0, 1.0])) @ _TO_POWERS @ values
-            ends = np.array([values[0], values[-1] - values[0], *slopes])
-            self._bulge = _TO_POWERS @ (values - _hermite(NODES) @ ends)
-            speeds = [dot(t, slope) for t, slope in zip((first, last), slopes @ guide, strict=True)]
-        self._parts = np.vstack([a[0], chord, speeds[0] * first, speeds[1] * last, guide])
-        self._lams = self._parts[:, -1].copy()
-        if len(guide):
-            middle = self._slopes(0.5) @ self._parts
+            self._bulges, end_slopes = _bulges(places)
+            first_slope, last_slope = end_slopes @ guide
+            speeds = dot(first, first_slope), dot(last, last_slope)
+            self._vectors = np.vstack([a[0], chord, speeds[0] * first, speeds[1] * last, guide])
+            middle = self._weight_slopes(0.5) @ self._vectors
             self.length = (sum(speeds) + 4 * dot(middle, middle) ** 0.5) / 6  # Simpson's rule.
+        self._lams = self._vectors[:, -1].copy()
 
     def at(self, s: float | Array) -> Array:
-        return self._weights(s) @ self._parts
+        """x(s), or a row for each of several s."""
+        return self._weights(s) @ self._vectors
 
     def tangent(self, s: float) -> Array:
-        slope = self._slopes(s) @ self._parts
+        """The unit tangent at s."""
+        slope = self._weight_slopes(s) @ self._vectors
         return np.asarray(slope / self._dot(slope, slope) ** 0.5)
 
     def bend(self) -> float:
-        """The angle between the tangents at the ends."""
+        """The angle between the tangents at the ends, in radians."""
         return float(np.arccos(np.clip(self._dot(self.tangent(0.0), self.tangent(1.0)), -1, 1)))
 
     def place(self, s: float) -> float | None:
         """Where s lies on the guide, if there is one."""
-        return self._places and (1 - s) * self._places[0] + s * self._places[1]
+        if self._places is None:
+            return None
+        return (1 - s) * self._places[0] + s * self._places[1]
 
     def reach(self, lam: float) -> float:
         """The s at which lam has this value, or the nearer end."""
-        rising = np.sign(self._lams[1])
-        return _root(lambda s: rising * (self._weights(s) @ self._lams - lam))
+        direction = np.sign(self._lams[1])  # That of the chord.
+        return _root(lambda s: direction * (self._weights(s) @ self._lams - lam))
 
     def state_at(self, lam: float) -> Array:
+        """The point at this lam, without its last entry."""
         return self.at(self.reach(lam))[:-1]
 
     def turn(self) -> float:
         """The s at which lam turns back."""
-        rising = np.sign(self._lams[3])
-        return _root(lambda s: rising * (self._slopes(s) @ self._lams))
+        direction = np.sign(self._lams[3])  # That of the slope at the end.
+        return _root(lambda s: direction * (self._weight_slopes(s) @ self._lams))
 
     def _weights(self, s: float | Array) -> Array:
+        """The weight of each of the vectors in x(s), along a last axis."""
         powers = (2 * np.asarray(s)[..., None] - 1) ** _POWERS
-        return np.concatenate([_hermite(s), powers @ self._bulge], axis=-1)
+        return np.concatenate([_hermite(s), powers @ self._bulges], axis=-1)
 
-    def _slopes(self, s: float | Array) -> Array:
-        cubic = np.array([0 * s, 6 * s * (1 - s), (1 - s) * (1 - 3 * s), s * (3 * s - 2)]).T
-        return np.concatenate([cubic, _power_slopes(s) @ self._bulge], axis=-1)
+    def _weight_slopes(self, s: float | Array) -> Array:
+        """The derivatives of those weights in s."""
+        return np.concatenate([_hermite_slopes(s), _power_slopes(s) @ self._bulges], axis=-1)
+
+
+def _bulges(places: tuple[float, float]) -> tuple[Array, Array]:
+    """What T_1 to T_DEGREE add to their Hermite cubics, on the part of [0, 1] between two places.
+
+    With s running over that part, it returns their coefficients in the powers of 2 s - 1, as
+    columns (DEGREE + 1, DEGREE); and the slopes of the polynomials at both ends, (2, DEGREE).
+    """
+    values = chebyshev_terms(places[0] + (places[1] - places[0]) * NODES)[:, 1:]
+    slopes = _power_slopes(np.array([0.0, 1.0])) @ _TO_POWERS @ values
+    cubics = _hermite(NODES) @ np.array([values[0], values[-1] - values[0], *slopes])
+    return _TO_POWERS @ (values - cubics), slopes
 
 
 def _hermite(s: float | Array) -> Array:
-    """The weights of the first point, the chord and the two slopes."""
+    """The weights of the first point, the chord and the two slopes in a Hermite cubic."""
     return np.array([1 + 0 * s, s * s * (3 - 2 * s), s * (1 - s) ** 2, s * s * (s - 1)]).T
 
 
+def _hermite_slopes(s: float | Array) -> Array:
+    """The derivatives of those weights in s."""
+    return np.array([0 * s, 6 * s * (1 - s), (1 - s) * (1 - 3 * s), s * (3 * s - 2)]).T
+
+
 def _power_slopes(s: float | Array) -> Array:
-    """d/ds of the powers of 2 s - 1."""
-    return np.asarray(2 * _POWERS * (2 * np.asarray(s)[..., None] - 1) ** np.abs(_POWERS - 1))
+    """The derivatives in s of the powers of 2 s - 1, along a last axis."""
+    lowered = np.maximum(_POWERS - 1, 0)
+    return np.asarray(2 * _POWERS * (2 * np.asarray(s)[..., None] - 1) ** lowered)
 
 
 def _root(rising: Callable[[Array], Array]) -> float:
-    """In [0, 1], or the nearer end. Each pass keeps one of 128 parts; the last takes the secant."""
-    low, width, shares = 0.0, 1.0, np.linspace(0, 1, 129)
-    for _ in range(3):
+    """The root in [0, 1] of a rising function that takes arrays, or the nearer end.
+
+    This is bisection with many sections at a time, since a call costs the same for any number.
+    """
+    shares = np.linspace(0, 1, _SECTIONS + 1)
+    low = 0.0
+    width = 1.0
+    for _ in range(_PASSES):
         values = rising(low + width * shares)
-        part = np.count_nonzero(values[1:-1] < 0)
-        width /= 128
-        low += width * part
-    return float(np.interp(0, values[part : part + 2], [low, low + width]))
+        section = np.count_nonzero(values[1:-1] < 0)
+        width /= _SECTIONS
+        low += width * section
+    return float(np.interp(0, values[section : section + 2], [low, low + width]))

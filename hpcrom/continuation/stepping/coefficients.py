@@ -1,4 +1,9 @@
-"""What the coefficients theta do along a slice. A branch that stands still cannot show it."""
+"""What the coefficients of the equations, as functions of the parameters, do along a slice.
+
+A branch whose state does not change, such as a fluid at rest, gives no sign of a narrow bump in a
+coefficient, though its stability may change there. So steps and stability checks look at the
+coefficients themselves. Coordinates are scaled to [0, 1], and nothing is collective.
+"""
 
 from collections.abc import Sequence
 
@@ -8,41 +13,57 @@ from hpcrom.study.domain import Array, Domain
 from hpcrom.symbolic.expressions import Expression
 
 _GRID = np.linspace(0, 1, 4001)
-"""Four points to the narrowest window of instability that is looked for."""
-_LOCAL, _GLOBAL = 0.02, 1e-3
+"""The whole range, with four points to the default of the narrowest window of instability."""
+_STEP_GRID = np.linspace(0, 1, 1001)
+"""The shares of a step at which a cubic is fitted."""
+_LOCAL = 0.02
+_GLOBAL = 1e-3
 """A cubic may miss a coefficient by these shares of its range over the step and over the slice."""
+_ROUND_OFF = 1e-12
+"""A change below this share of a coefficient's size has no direction."""
 
 
 def resolved(
     domain: Domain, coefficients: Sequence[Expression], fixed: Sequence[float], a: float, b: float
 ) -> bool:
-    """Whether each coefficient is close to a cubic between lam = a and lam = b."""
-    shares = np.linspace(0, 1, 1001)
-    values = _along(domain, coefficients, fixed, a + (b - a) * shares, 0)
+    """Whether each coefficient is close to a cubic from lam = a to b, on the slice `fixed`."""
+    values = _along(domain, coefficients, fixed, a + (b - a) * _STEP_GRID)
     if not np.isfinite(values).all():
-        return True  # Outside the range. The solve will say what is wrong.
+        return True  # The step leaves the range. The solve will say what is wrong.
     values = values - values[0]
-    powers = np.vander(shares, 4)
-    misses = np.abs(values - powers @ np.linalg.lstsq(powers, values, rcond=None)[0]).max(axis=0)
-    everywhere = np.ptp(_along(domain, coefficients, fixed, _GRID, 0), axis=0)
-    return bool((misses <= _LOCAL * np.ptp(values, axis=0) + _GLOBAL * everywhere).all())
+    powers = np.vander(_STEP_GRID, 4)
+    cubics = powers @ np.linalg.lstsq(powers, values, rcond=None)[0]
+    misses = np.abs(values - cubics).max(axis=0)
+    over_slice = np.ptp(_along(domain, coefficients, fixed, _GRID), axis=0)
+    return bool((misses <= _LOCAL * np.ptp(values, axis=0) + _GLOBAL * over_slice).all())
 
 
 def extrema(
     domain: Domain, coefficients: Sequence[Expression], fixed: Sequence[float], axis: int = 0
 ) -> list[float]:
-    """The scaled coordinates between 0 and 1 at which a coefficient turns, along this parameter."""
+    """The places inside the range of parameter number `axis` at which a coefficient turns.
+
+    The other parameters have the values `fixed`. A flat extremum is given by its middle.
+    """
     found: set[float] = set()
-    for values in _along(domain, coefficients, fixed, _GRID, axis).T:
+    for values in _along(domain, coefficients, fixed, _GRID, axis=axis).T:
         changes = np.diff(values)
-        moving = np.flatnonzero(np.abs(changes) > 1e-12 * np.abs(values).max())
+        moving = np.flatnonzero(np.abs(changes) > _ROUND_OFF * np.abs(values).max())
         turns = np.flatnonzero(np.diff(np.sign(changes[moving])))
-        found.update((0.5 * (_GRID[moving[turns] + 1] + _GRID[moving[turns + 1]])).tolist())
+        stops = _GRID[moving[turns] + 1]
+        resumes = _GRID[moving[turns + 1]]
+        found.update((0.5 * (stops + resumes)).tolist())
     return sorted(found)
 
 
 def _along(
-    domain: Domain, theta: Sequence[Expression], fixed: Sequence[float], at: Array, axis: int
+    domain: Domain,
+    coefficients: Sequence[Expression],
+    fixed: Sequence[float],
+    places: Array,
+    *,
+    axis: int = 0,
 ) -> Array:
-    points = np.insert(np.tile(fixed, (len(at), 1)), axis, at, axis=1)
-    return domain.evaluate(theta, domain.from_scaled(points))
+    """The coefficients at these places of one parameter, as an array (places, coefficients)."""
+    points = np.insert(np.tile(fixed, (len(places), 1)), axis, places, axis=1)
+    return domain.evaluate(coefficients, domain.from_scaled(points))
