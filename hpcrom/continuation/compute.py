@@ -74,7 +74,7 @@ async def compute_diagram(
     notes = _diagram_warnings(tracer, diagram)
     if more.slices and more.uncertainty > _WARN_AT * tracer.options.surface_tolerance:
         notes.append(
-            f"after {len(diagram.slices)} lines, a critical surface is known only to about "
+            f"after {len(diagram.slices)} slices, a critical surface is known only to about "
             f"{more.uncertainty:.0e} of the range; sampling.max_lines allows more"
         )
     return replace(diagram, notes=diagram.notes + notes)

@@ -58,7 +58,7 @@ class BifurcationDiagram:
 
     @cached_property
     def tracks(self) -> list[Track]:
-        """The surfaces on which branches end or change their stability, fitted across the slices."""
+        """The surfaces on which branches end or change their stability, fitted across slices."""
         listed = [crossing for crossing in self.crossings if crossing.branch in self.branches]
         return track(self.slices, complete(self.segments, listed), partial(joined, self.segments))
 

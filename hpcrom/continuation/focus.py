@@ -1,8 +1,8 @@
 """Finds where the branches are crowded into a small part of the range.
 
 Steps, samples and the tolerances of bifurcations are all shares of the scaled parameter lam, so
-they cannot resolve what takes up a millionth of it. A *focus* stretches the scale there: lam is then
-linear in asinh((value - centre) / width).
+they cannot resolve what takes up a millionth of it. A *focus* stretches the scale there: lam is
+then linear in asinh((value - centre) / width).
 """
 
 from collections import defaultdict

@@ -16,7 +16,7 @@ from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, finest
 from hpcrom.continuation.results import (
     BifurcationType,
-    Found,
+    FoundPoints,
     Sensitivity,
     SpecialPoint,
     Spectrum,
@@ -110,7 +110,7 @@ class Planner(ABC):
 
     def special_point(self, node: Node) -> SpecialPoint:
         """The bifurcation to which a singular node belongs."""
-        special = self.plan.known.read(Found, node.key).special
+        special = self.plan.known.read(FoundPoints, node.key).special
         assert special is not None
         return special
 

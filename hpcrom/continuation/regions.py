@@ -24,12 +24,13 @@ _LOCATED_DIGITS = 8
 """Crossings whose lam agrees to so many decimals are equally near."""
 _NONSINGULAR = frozenset({*REGULAR, END, UNNAMED})
 """The kinds of crossing at which no two steady branches meet, so that each belongs to one."""
-_LOW, _HIGH = -1, 1
+_LOW = -1
+_HIGH = 1
 """The two ends of a segment, as the `side` of a crossing."""
 
 
 def complete(segments: list[Segment], listed: list[Crossing]) -> list[Crossing]:
-    """The `listed` bifurcations, and a crossing for each end and jump that none of them explains."""
+    """The `listed` bifurcations, and a crossing for each end and jump that none explains."""
     crossings = list(listed)
     for segment in segments:
         index = segment.slice_index

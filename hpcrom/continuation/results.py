@@ -66,7 +66,7 @@ class SpecialPoint:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Found(Result):
+class FoundPoints(Result):
     """The points of a branch that a task found, if any. Each brings its vectors to the record.
 
     `jumped` is a point of another branch, on which a step landed before it was shortened.
@@ -107,21 +107,21 @@ class Found(Result):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Seed(Found):
+class Seed(FoundPoints):
     """The first `node` of a branch. A failure is `singular` if the Jacobian was."""
 
     singular: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
-class HopfStart(Found):
+class HopfStart(FoundPoints):
     """The `special` point with the fork of its orbits, and the `reference` of a phase condition."""
 
     reference: Annotated[Array | None, Dataset("reference")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class PredictedStep(Found):
+class PredictedStep(FoundPoints):
     """A step as the predictor gives it. Its last `node` is not yet a full-order solution.
 
     Attributes:
@@ -138,10 +138,11 @@ class PredictedStep(Found):
 
 
 Forecast = PredictedStep  # TRANSITION
+Found = FoundPoints  # TRANSITION
 
 
 @dataclass(frozen=True, kw_only=True)
-class StepResult(Found):
+class StepResult(FoundPoints):
     """The `node` after a step, the `special` point on the way, and the next step's `length`."""
 
     length: float = 0.0

@@ -52,6 +52,7 @@ _RATE_ERROR = 0.02
 _RATE_KNOWN_WITHIN = 0.05
 """Within this distance of a slice, its own rates say more than a trend."""
 _ABSENT, _NEVER_STABLE, _SOMEWHERE_STABLE = range(3)
+"""What a slice shows of a branch."""
 
 
 def first_slices(dimension: int, per_axis: int | None) -> Array:
@@ -80,7 +81,7 @@ def next_slices(context: SolverContext, diagram: BifurcationDiagram) -> NextSlic
     def add(fixed: Array) -> None:
         nonlocal chosen
         if np.abs(np.vstack([slices, chosen]) - fixed).max(axis=1).min() > _SAME_SLICE:
-            chosen = np.vstack([chosen, fixed])
+            chosen = np.append(chosen, [fixed], axis=0)
 
     for fixed in _between_disagreeing(diagram)[:_BATCH]:
         add(fixed)

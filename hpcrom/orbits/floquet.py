@@ -47,7 +47,7 @@ _MOST_STEPS = 8192
 _STEPS_MULTIPLE = 2 * _JACOBIANS
 """Their number is a multiple of this, so that each J_l serves equally many on both sides."""
 _STRAYED = 3.0
-"""A shift in time that one period changes by this multiple of the accuracy is deflated as it was."""
+"""If a period changes the shift in time by this multiple of the accuracy, it counts as a defect."""
 
 # The search.
 _MAX_PERIODS = 100
@@ -75,10 +75,10 @@ _ROUGH = 0.1
 # The results.
 _ACCURACY = 100.0
 _ROUGHEST = 1e-3
-"""Multipliers are found to the first times the tolerance of the orbit, and at least to the second."""
+"""Multipliers are found to the first times the orbit's tolerance, and at least to the second."""
 _LISTED = 30.0
 _ROUGHEST_LISTED = 0.03
-"""The summary lists one whose relative error is below the first times that, and below the second."""
+"""The summary lists one whose relative error is below the first times that, and the second."""
 
 
 class _UnresolvedError(ConvergenceError):
@@ -256,7 +256,7 @@ def _search(monodromy: _Monodromy, accuracy: float) -> Eigenmodes:
     """Runs Arnoldi's method until the multipliers near the unit circle have converged.
 
     It also goes on until no other can hide on the circle. The Hessenberg matrix tells by what gain
-    the steps would have amplified such a mode. If that is large and it has not shown, there is none.
+    the steps would have amplified such a mode. If that is large and none has shown, none exists.
     """
     balancing = monodromy.balancing
     size = int(allreduce(monodromy.comm, len(balancing.factors)))
@@ -298,7 +298,7 @@ def _require_resolved(
 def _modes(
     monodromy: _Monodromy, arnoldi: Arnoldi, ritz: _RitzPairs, accuracy: float
 ) -> list[Mode]:
-    """The exponents log(multiplier) / T of the leading multiplier and of all that have converged."""
+    """The exponents log(multiplier) / T of the leading multiplier and all that have converged."""
     known = ritz.converged & (np.abs(ritz.values) > accuracy)
     known[0] = True
     vectors = arnoldi.combine(ritz.coordinates[known])
@@ -306,10 +306,8 @@ def _modes(
     modes = []
     for value, residual, x in zip(ritz.values[known], ritz.residuals[known], vectors, strict=True):
         modulus = max(abs(value), floor)
-        if value.imag:
-            angle = np.angle(value)
-        else:
-            angle = -np.pi if value.real < 0 else 0.0
+        is_negative = not value.imag and value.real < 0
+        angle = -np.pi if is_negative else np.angle(value)
         error = (max(residual, floor) + monodromy.defect) / modulus + monodromy.error(x)
         mode = Mode(
             rate=complex(np.log(modulus), angle) / monodromy.period,

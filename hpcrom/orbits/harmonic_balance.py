@@ -20,7 +20,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from hpcrom.orbits.harmonic_solver import HarmonicSolver, Pool
+from hpcrom.orbits.harmonic_solver import HarmonicEquations, HarmonicSolver, Pool
 from hpcrom.parallel.groups import allreduce
 from hpcrom.rom import fourier
 from hpcrom.rom.signals import Signals
@@ -87,7 +87,7 @@ class OrbitUnknowns(Unknowns):
         return means.ravel()
 
 
-class OrbitSystem(NonlinearSystem):
+class OrbitSystem(HarmonicEquations):
     """The orbits of a `steady` system, with so many `harmonics`.
 
     Attributes:
@@ -163,7 +163,7 @@ class OrbitSystem(NonlinearSystem):
     def table(self, state: Array) -> Array:
         """X as it is stored: a row for each steady unknown, with its coefficients and then omega.
 
-        The state may have any number of harmonics. A rank that owns nothing learns it from the rest.
+        The state may have any number of harmonics. A rank that owns nothing learns it from others.
         """
         owned = len(self.steady.unknowns.field)
         rows = allreduce(self.unknowns.comm, (len(state) - 1) // max(owned, 1), MPI.MAX)

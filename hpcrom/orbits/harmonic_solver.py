@@ -34,7 +34,7 @@ DETUNING = 0.05 + 0.02j
 """Times omega, it is added to each shift. Without it the first block is singular at a Hopf point,
 and nearly so all along a branch."""
 _MEAN_DETUNING = 0.1 * DETUNING.real
-"""Times omega, it is the shift of the mean's block, which is singular at a fold of steady states."""
+"""Times omega, it shifts the mean's block, which is singular at a fold of steady states."""
 _BAND = 1.3
 """Harmonics within this ratio share a block. They then differ less than the oscillation makes J."""
 _NEAR_FREQUENCY = 0.02
@@ -105,7 +105,7 @@ class Pool:
         return [self._solver(k) for k in range(count)]
 
     def factorize(self, centre: _Centre, harmonics: int) -> None:
-        """Factorizes the blocks at this centre up to this harmonic, as far as they are not there."""
+        """Factorizes the blocks at this centre up to this harmonic, unless they are there."""
         if centre is not self.centre:
             self.release()
             self._solver(0).factorize(centre.mean, centre.mu, _MEAN_DETUNING * centre.frequency)
@@ -167,7 +167,7 @@ class HarmonicSolver(LinearSolver):
         self._centre: _Centre | None = None
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
-        """Notes where A is taken. New blocks are made at the first solve, if the old are too far."""
+        """Notes where A is taken. The first solve makes new blocks, if the old are too far."""
         assert not shift
         self.meter.checkpoint()
         system = self.system

@@ -30,7 +30,7 @@ class NonlinearSystem(Protocol):
             as to resolve them. It may be empty.
         unknowns: the fields, and the inner product.
         solver: solves with J + s M and its transpose.
-        norm_outputs: the outputs whose square is smooth in the state, while they themselves are not.
+        norm_outputs: the outputs whose square is smooth in the state, while they are not.
         lumping: an upper bound on the eigenvalues of M^-1 diag(unknowns.weights).
     """
 

@@ -136,4 +136,4 @@ def test_a_branch_named_like_a_misspelt_key_is_refused(name, meant):
 
 def test_a_branch_with_a_guess_may_have_any_name():
     study = load_study("logistic", ["branches.orbit={ start = 5, guess = { u = 1 } }"])
-    assert study.branches.described["orbit"].start == 5
+    assert study.branches.named["orbit"].start == 5

@@ -27,7 +27,7 @@ from scipy import linalg
 from hpcrom.continuation.bifurcations.switching import BifurcationEquation, fork_along
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node
-from hpcrom.continuation.results import Found, SpecialPoint
+from hpcrom.continuation.results import FoundPoints, SpecialPoint
 from hpcrom.continuation.stepping.curve import MULTIPLE_DISTANCE, Curve, point_on
 from hpcrom.continuation.stepping.slice_system import Point
 from hpcrom.errors import ConvergenceError
@@ -72,7 +72,7 @@ class _Equations:
     w: Array
 
 
-def multiple_point(context: SolverContext, a: Node, b: Node, share: float, modes: int) -> Found:
+def multiple_point(context: SolverContext, a: Node, b: Node, share: float, modes: int) -> FoundPoints:
     """A task: the point at this share of a short way from a to b, where so many rates cross."""
     curve = Curve(context, a.fixed, a, b)
     point = point_on(curve.arc(*curve.ends(a, b)), share)
@@ -84,14 +84,14 @@ def multiple_point(context: SolverContext, a: Node, b: Node, share: float, modes
         modes=modes,
         slides=any(fork.slides for fork in forks),
     )
-    return Found(special=special)
+    return FoundPoints(special=special)
 
 
-def multiple_fork(context: SolverContext, node: Node, modes: int, number: int) -> Found:
+def multiple_fork(context: SolverContext, node: Node, modes: int, number: int) -> FoundPoints:
     """A task: that point again, with its fork of this number."""
     curve = Curve(context, node.fixed, node)
     forks = _forks_or_none(curve, curve.load(node), modes)
-    return Found(special=forks[number] if number < len(forks) else None)
+    return FoundPoints(special=forks[number] if number < len(forks) else None)
 
 
 def _forks_or_none(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:

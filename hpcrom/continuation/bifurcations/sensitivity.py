@@ -32,7 +32,7 @@ _BESIDE_TRANSCRITICAL = 3e-5
 """J is taken this far along the branch from a transcritical point. Any nearer, du is lost in the
 error of the state. Only symmetry makes a pitchfork blind to that."""
 _UNFOLDS = 1e-2
-"""If du, times the distance at which J is taken, is longer than this, p unfolds the branch point."""
+"""If du times the distance at which J is taken exceeds this, p unfolds the branch point."""
 _TANGENTIAL = 1e-9
 """A rate does not cross zero if its slope in lam is below this share of its largest slope."""
 _OFF_AXIS = 1e-7
@@ -84,7 +84,7 @@ def _sensitivity(curve: Curve, point: SpecialPoint) -> Sensitivity:
 
 
 def _factorize_beside(curve: Curve, point: SpecialPoint) -> tuple[Array, float]:
-    """Has J factorized at or beside the point. It returns that x, and its distance from the point."""
+    """Has J factorized at or beside the point. It returns that x, and how far off it is."""
     node = point.node
     if point.between is not None:  # At a Hopf point J is regular, and no state is stored.
         x = np.append(curve.arc(*curve.ends(*point.between)).state_at(node.lam), node.lam)

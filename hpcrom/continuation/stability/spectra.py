@@ -11,7 +11,7 @@ import numpy as np
 from hpcrom.continuation.bifurcations.location import is_short, locate, signed
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node
-from hpcrom.continuation.results import Found, Spectrum
+from hpcrom.continuation.results import FoundPoints, Spectrum
 from hpcrom.continuation.stepping.arcs import Arc
 from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.continuation.stepping.slice_system import Point
@@ -90,7 +90,7 @@ def _push_directions(curve: Curve, modes: list[Mode]) -> list[Array]:
     return [part / unknowns.norm(part) for part in directions[:_MAX_DIRECTIONS]]
 
 
-def node_between(context: SolverContext, a: Node, b: Node, wanted: float) -> Found:
+def node_between(context: SolverContext, a: Node, b: Node, wanted: float) -> FoundPoints:
     """The node at the `wanted` share of the way from a to b, or a little aside if that fails."""
     curve = Curve(context, a.fixed, a, b)
     ends = curve.ends(a, b)
@@ -104,8 +104,8 @@ def node_between(context: SolverContext, a: Node, b: Node, wanted: float) -> Fou
             failure = str(error)
         else:
             node = curve.node("node", replace(point, noise=None, place=arc.place(share)))
-            return Found(node=curve.anchored(node))
-    return Found(failure=failure)
+            return FoundPoints(node=curve.anchored(node))
+    return FoundPoints(failure=failure)
 
 
 def _point_at(curve: Curve, arc: Arc, share: float) -> Point:
@@ -123,7 +123,7 @@ def _point_at(curve: Curve, arc: Arc, share: float) -> Point:
     return corrector.refine(point, curve.options.newton_tolerance * arc.length)[0]
 
 
-def simple_point(context: SolverContext, a: Node, b: Node) -> Found:
+def simple_point(context: SolverContext, a: Node, b: Node) -> FoundPoints:
     """The simple bifurcation between two regular nodes, if one is found."""
     curve = Curve(context, a.fixed, a, b)
     first, last = curve.ends(a, b)
@@ -135,6 +135,6 @@ def simple_point(context: SolverContext, a: Node, b: Node) -> Found:
     try:
         with curve.solver.meter.counting("stability"):
             curve.factorize(last.x)
-            return Found(special=locate(curve, forward(first), forward(last)))
+            return FoundPoints(special=locate(curve, forward(first), forward(last)))
     except ConvergenceError:
-        return Found()
+        return FoundPoints()

@@ -162,5 +162,5 @@ def _on_slices(domain: Domain, slices: Array, text: str, places: list[tuple[int,
     for parameter, value in zip(domain.parameters[1:], slices[first], strict=True):
         where += f", {parameter.name}={parameter.from_scaled(value):.6g}"
     if more:
-        where += f" (and on {len(more)} more of the {len(slices)} lines)"
+        where += f" (and on {len(more)} more of the {len(slices)} slices)"
     return text.replace("{}", where)

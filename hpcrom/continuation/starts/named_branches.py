@@ -18,7 +18,7 @@ from hpcrom.continuation.stability.rates import Rates
 from hpcrom.continuation.starts import seeds
 from hpcrom.continuation.tracer import Tracer
 from hpcrom.parallel.plan import Future
-from hpcrom.study.checks import KeyedError
+from hpcrom.errors import KeyedError
 from hpcrom.study.schema import BranchSection
 
 _EASIER = 1.5

@@ -118,7 +118,7 @@ class Arc:
     def _weights(self, s: float | Array) -> Array:
         """The weight of each of the vectors in x(s), along a last axis."""
         powers = (2 * np.asarray(s)[..., None] - 1) ** _POWERS
-        return np.concatenate([_hermite(s), powers @ self._bulges], axis=-1)
+        return np.concatenate([hermite_weights(s), powers @ self._bulges], axis=-1)
 
     def _weight_slopes(self, s: float | Array) -> Array:
         """The derivatives of those weights in s."""
@@ -133,11 +133,11 @@ def _bulges(places: tuple[float, float]) -> tuple[Array, Array]:
     """
     values = chebyshev_terms(places[0] + (places[1] - places[0]) * NODES)[:, 1:]
     slopes = _power_slopes(np.array([0.0, 1.0])) @ _TO_POWERS @ values
-    cubics = _hermite(NODES) @ np.array([values[0], values[-1] - values[0], *slopes])
+    cubics = hermite_weights(NODES) @ np.array([values[0], values[-1] - values[0], *slopes])
     return _TO_POWERS @ (values - cubics), slopes
 
 
-def _hermite(s: float | Array) -> Array:
+def hermite_weights(s: float | Array) -> Array:
     """The weights of the first point, the chord and the two slopes in a Hermite cubic."""
     return np.array([1 + 0 * s, s * s * (3 - 2 * s), s * (1 - s) ** 2, s * s * (s - 1)]).T
 

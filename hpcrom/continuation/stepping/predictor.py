@@ -26,7 +26,7 @@ import numpy as np
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, Span
 from hpcrom.continuation.results import PredictedStep
-from hpcrom.continuation.stepping.arcs import NODES, chebyshev_terms
+from hpcrom.continuation.stepping.arcs import NODES, chebyshev_terms, hermite_weights
 from hpcrom.continuation.stepping.coefficients import resolved
 from hpcrom.continuation.stepping.corrector import SHARP_BEND
 from hpcrom.continuation.stepping.curve import Curve
@@ -50,7 +50,7 @@ _REACH = 0.2
 _SOLVED = 1e-4
 """It ends with an update below this share of its reach. The error is about the square of that."""
 _MAX_ITERATIONS = 8
-"""From so near, it needs two or three."""
+"""From so near, it needs one or two."""
 _LENGTH_SLACK = 1.01
 """The last substep counts as within the wanted length in spite of round-off."""
 _CUT = 0.75
@@ -296,6 +296,7 @@ class _ReducedCurve:
         self._curve = model.curve
         self._bounds = bounds
         self._round_off = model.round_off
+        self._least_cosine = np.cos(np.radians(model.curve.options.max_turn_angle))
         self._equations, self._tangent = model.project()
         origin = np.append(np.zeros(len(model.modes)), model.anchor.lam)
         self._start = _Substep(0.0, origin, self._tangent, sign=1.0)
@@ -318,24 +319,31 @@ class _ReducedCurve:
     def _within_bounds(self, length: float) -> list[_Substep]:
         """The substeps up to this length or, if a limit of lam is not much further, up to that."""
         low, high = self._bounds.limits
-
-        def stretch(point: _Substep) -> tuple[float, float]:
-            """How far the point lies, over the wanted length and over the largest change of lam."""
-            return point.s / length, abs(
-                point.y[-1] - self._start.y[-1]
-            ) / self._bounds.max_lam_change
-
+        most = self._bounds.max_lam_change
+        size = length / _SUBSTEPS
+        # Between two points, lam changes by no more than this multiple of their difference in s.
+        steepest = 1 / self._least_cosine
+        passed = [self._start]
         kept = [self._start]
-        for point in self._substeps(length / _SUBSTEPS):
-            if not low < point.y[-1] < high:
-                last = self._on_limit(kept[-1], point)
-                if last is not None:
-                    return [*(early for early in kept if early.s < last.s), last]
-                break
-            if max(stretch(point)) > STRETCH:
-                break
-            kept.append(point)
-        return [x for x in kept if stretch(x)[0] < _LENGTH_SLACK and stretch(x)[1] <= 1]
+        for point in self._substeps(size):
+            lam = point.y[-1]
+            if not low < lam < high:
+                last = self._on_limit(passed[-1], point)
+                if last is None:
+                    break
+                return [*(early for early in passed if early.s < last.s), last]
+            moved = abs(lam - self._start.y[-1])
+            if point.s < _LENGTH_SLACK * length and moved <= most:
+                kept.append(point)
+            else:
+                # The step goes further only to end on a limit, so one must still be in reach.
+                room_in_s = STRETCH * length - point.s
+                room_in_lam = STRETCH * most - moved
+                reach = min(steepest * room_in_s, room_in_lam) + steepest * size
+                if min(room_in_s, room_in_lam) < 0 or min(lam - low, high - lam) > reach:
+                    break
+            passed.append(point)
+        return kept
 
     def _on_limit(self, inside: _Substep, outside: _Substep) -> _Substep | None:
         """The point between two substeps at which lam is on its limit, if that is found."""
@@ -354,33 +362,48 @@ class _ReducedCurve:
 
         Two singular points in one step would cancel in the signs by which they are detected.
         """
-        least_cosine = np.cos(np.radians(self._curve.options.max_turn_angle))
+        before: _Substep | None = None
         last = self._start
         singular_points = 0
         while True:
-            guess = last.y + size / (last.tangent @ self._tangent) * last.tangent
+            along_tangent = last.y + size * self._slope(last)
+            # The cubic through the last two points is so close that one iteration often suffices.
+            guess = along_tangent if before is None else self._cubic(before, last, last.s + size)
             found = self._correct(guess, self._tangent, reach=_REACH * size)
             if found is None or found.tangent @ last.tangent < _SUBSTEP_TURN:
                 return
+            if np.linalg.norm(found.y - along_tangent) > _REACH * size + self._round_off:
+                return
             if found.sign != last.sign or found.tangent[-1] * last.tangent[-1] < 0:
                 singular_points += 1
-            if singular_points > 1 or found.tangent @ self._tangent < least_cosine:
+            if singular_points > 1 or found.tangent @ self._tangent < self._least_cosine:
                 return
             yield found
+            before = last
             last = found
 
     def _at_nodes(self, substeps: list[_Substep]) -> Array | None:
         """The points at the Chebyshev NODES along these substeps, or None if one fails."""
         places = np.array([point.s for point in substeps])
-        known = np.array([point.y for point in substeps])
-        points = [known[0]]
+        points = [substeps[0].y]
         for s in places[-1] * NODES[1:-1]:
-            guess = np.array([np.interp(s, places, column) for column in known.T])
+            after = int(np.searchsorted(places, s))
+            guess = self._cubic(substeps[after - 1], substeps[after], s)
             found = self._correct(guess, self._tangent, reach=_REACH * places[1])
             if found is None:
                 return None
             points.append(found.y)
-        return np.array([*points, known[-1]])
+        return np.array([*points, substeps[-1].y])
+
+    def _slope(self, point: _Substep) -> Array:
+        """dy / ds."""
+        return np.asarray(point.tangent / (point.tangent @ self._tangent))
+
+    def _cubic(self, a: _Substep, b: _Substep, s: float) -> Array:
+        """The point at s on the Hermite cubic through two substeps."""
+        width = b.s - a.s
+        vectors = [a.y, b.y - a.y, width * self._slope(a), width * self._slope(b)]
+        return np.asarray(hermite_weights((s - a.s) / width) @ np.array(vectors))
 
     def _is_smooth(self, points: Array) -> bool:
         """Whether a polynomial fits these points, and the coefficients of F hide no bump there.

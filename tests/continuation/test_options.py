@@ -1,0 +1,172 @@
+"""Each of the options of continuation acts, on normal forms whose diagrams are known exactly."""
+
+import re
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pytest
+from normal_forms import Memory, Ode
+
+from hpcrom.continuation.nodes import sketched_arc
+from hpcrom.errors import InputError
+from hpcrom.study.continuation import ContinuationOptions
+from hpcrom.study.loader import load_study
+
+ARM = {"zero": {}, "arm": {"from": "zero", "sign": {"u": 1}}}
+TOP = {"top": {"start": 4, "guess": {"u": [1.5]}}}
+
+
+def parabola():
+    return Ode(lambda u, p: p - u**2, p=(-1, 4))
+
+
+def pitchfork(quadratic=0.0):
+    return Ode(lambda u, p: (p - 0.3) * u + quadratic * u**2 - u**3, p=(-1, 1))
+
+
+def oscillator():
+    def rotating(x, y, p):
+        growth = np.expm1(2 * (p - 0.3)) - x**2 - y**2
+        frequency = 5 / (1 + 3 * (x**2 + y**2))
+        return growth * x - frequency * y, growth * y + frequency * x
+
+    return Ode(rotating, 2, p=(0, 0.6))
+
+
+def flat_steps(**options):
+    """The changes of lam along u = 0, which are the lengths of the steps too."""
+    (segment,) = Memory(Ode(lambda u, p: -u, p=(0, 1)), **options).diagram().segments
+    return np.diff([node.lam for node in segment.nodes])
+
+
+def arcs(segment):
+    return [sketched_arc(a, b) for a, b in pairwise(segment.nodes)]
+
+
+def test_the_steps_have_the_lengths_that_are_asked_for():
+    steps = flat_steps(initial_step=0.02, max_step=0.2, max_step_growth=2)
+    assert steps[:6] == pytest.approx([0.02, 0.04, 0.08, 0.16, 0.2, 0.2])
+
+
+def test_no_step_moves_the_parameter_further_than_is_allowed():
+    steps = flat_steps(initial_parameter_step=0.05, max_parameter_step=0.2)
+    assert 0.025 < steps[0] <= 0.05 and 0.15 < steps[1:-1].max() <= 0.2
+
+
+def test_the_largest_step_bounds_the_first_one_too():
+    assert flat_steps(max_step=0.08)[0] == pytest.approx(0.08)
+
+
+def test_the_tangent_turns_by_no_more_than_is_allowed():
+    def largest_turn(**options):
+        segments = Memory(parabola(), **options).diagram(**TOP).segments
+        return max(np.degrees(arc.bend()) for segment in segments for arc in arcs(segment))
+
+    assert largest_turn(max_turn_angle=10, max_restarts=0) < 10.5 < largest_turn(max_restarts=0)
+
+
+def test_without_restarts_the_range_past_a_fold_is_left_alone():
+    system = Ode(lambda u, p: (p - u**2) * (u + 9), p=(-1, 4))
+    assert "branch2" in Memory(system, max_restarts=1).diagram(**TOP).branches
+    assert list(Memory(system, max_restarts=0).diagram(**TOP).branches) == ["top", "top-2"]
+
+
+def test_a_branch_ends_where_its_steps_would_be_too_short():
+    """A bracket that may not close counts as a jump, so the steps shrink towards the point."""
+    options = {"max_location_iterations": 1, "min_step": 0.01, "max_restarts": 0}
+    diagram = Memory(pitchfork(), **options).diagram()
+    assert not diagram.bifurcations and 0.55 < diagram.segments[0].extent[1] < 0.65
+    assert "could not be followed past" in diagram.notes[0]
+
+
+def test_a_longer_bracket_takes_fewer_solves_and_is_less_accurate():
+    errors, costs = [], []
+    for length in (2e-3, 0.1):
+        system = Ode(lambda u, p: p - np.cosh(3 * u) + 1 + u**3, p=(-1, 4))
+        (fold,) = Memory(system, bracket_length=length, max_restarts=0).diagram(**TOP).bifurcations
+        errors.append(abs(fold.parameters["p"]))
+        costs.append(system.solver.meter.counts["stability"])
+    assert errors[0] < 1e-8 and errors[0] < errors[1] < 1e-2 and costs[1] < costs[0]
+
+
+def test_the_tolerance_of_a_hopf_point():
+    def error(tolerance):
+        (hopf,) = Memory(oscillator(), crossing_tolerance=tolerance).diagram().bifurcations
+        return abs(hopf.parameters["p"] - 0.3)
+
+    assert error(1e-9) < 1e-9 < error(1e-2) < 1e-2
+
+
+@pytest.mark.parametrize(("tolerance", "kind"), [(1e-3, "transcritical"), (0.1, "pitchfork")])
+def test_a_small_quadratic_term_may_pass_for_symmetry(tolerance, kind):
+    diagram = Memory(pitchfork(0.01), symmetry_tolerance=tolerance).diagram()
+    assert [point.kind for point in diagram.bifurcations] == [kind]
+
+
+def test_the_step_from_a_branch_point():
+    (arm,) = Memory(pitchfork(), switching_step=0.004).diagram(**ARM).branches["arm"]
+    assert arcs(arm)[0].length == pytest.approx(0.004, rel=1e-2)
+
+
+def double_and_simple_point():
+    """Two modes turn unstable at p = 0.2, and a third at 0.6."""
+
+    def rates(x, y, z, p):
+        return (
+            (p - 0.2 - x**2 - 2 * y**2) * x,
+            (p - 0.2 - y**2 - 2 * x**2) * y,
+            (p - 0.6 - z**2) * z,
+        )
+
+    system = Ode(rates, 3, p=(0, 1))
+    system.outputs = lambda state, mu, rate=None: {"u": float(state[0] + state[2])}
+    return system
+
+
+def test_a_multiple_point_counts_like_any_other_branch_point():
+    named = {f"at{n}": ARM["arm"] | {"bifurcation": n} for n in (1, 2)}
+    diagram = Memory(double_and_simple_point()).diagram(zero={}, **named)
+    starts = [diagram.branches[name][0].extent[0] for name in named]
+    assert starts == pytest.approx([0.2, 0.6], abs=1e-6)
+
+
+def test_no_branch_is_switched_at_a_point_of_too_many_modes():
+    diagram = Memory(double_and_simple_point(), max_multiplicity=1).diagram(**ARM)
+    assert list(diagram.branches) == ["zero"]
+    assert "continuation.max_multiplicity" in diagram.notes[0]
+
+
+@pytest.mark.parametrize(("narrowest", "found"), [(1e-3, 2), (0.5, 0)])
+def test_a_window_of_instability_is_looked_for_down_to_a_width(narrowest, found):
+    system = Ode(lambda u, p: (1e-4 - (p - 0.47) ** 2) * u - u**3, p=(0, 1))
+    assert len(Memory(system, min_window=narrowest).diagram().bifurcations) == found
+
+
+def test_the_first_step_of_orbits_and_their_longest_period():
+    options = {"orbit_initial_step": 0.3, "max_period_ratio": 1.2}
+    diagram = Memory(oscillator(), tolerance=1e-3, **options).diagram(orbits=True)
+    (orbits,) = diagram.branches["orbit"]
+    periods = np.array([node.orbit.period for node in orbits.nodes])
+    assert arcs(orbits)[0].length == pytest.approx(0.3, rel=0.05)
+    assert periods[-2] < 1.2 * periods[0] < periods[-1] and orbits.extent[1] < 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["max_turn_angle=90"], "continuation.max_turn_angle"),
+        (["max_newton_iterations=2.5"], "continuation.max_newton_iterations"),
+        (["min_step=0.1"], "min_step = 0.1 must be less than switching_step = 0.05"),
+        (["newton_tolerance=0.01", "max_correction=0.005"], "less than max_correction"),
+    ],
+)
+def test_bad_options_are_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        load_study("logistic", [f"continuation.{setting}" for setting in settings])
+
+
+def test_the_manual_has_each_option_with_its_default():
+    page = (Path(__file__).parents[2] / "docs" / "continuation.md").read_text()
+    rows = re.findall(r"^\| `(\w+)` \| ([\d.e-]+) \|", page, re.MULTILINE)
+    assert {key: float(default) for key, default in rows} == ContinuationOptions().model_dump()
