@@ -107,9 +107,3 @@ def fresh_name(branches: list[TracedBranch]) -> str:
     taken = {branch.name for branch in branches}
     names = (f"branch{number}" for number in count(len(taken) + 1))
     return next(name for name in names if name not in taken)
-
-
-def __getattr__(name: str) -> Any:  # TRANSITION
-    if name != "Tracer":
-        raise AttributeError(name)
-    return __import__("hpcrom.continuation.tracer", fromlist=[name]).SteadyTracer

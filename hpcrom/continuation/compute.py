@@ -54,9 +54,10 @@ class OrbitTracing:
 async def compute_diagram(
     tracer: Tracer, sampling: Sampling, orbits: OrbitTracing | None = None
 ) -> BifurcationDiagram:
-    """Traces a first design of slices side by side, and then more where the diagram is unsure."""
-    if orbits is None and tracer.settings.orbits:  # TRANSITION
-        orbits = __import__("hpcrom.orbits.tracing", fromlist=["_"]).OrbitBranches(tracer)
+    """Traces a first design of slices side by side, and then more where the diagram is unsure.
+
+    `tracer` follows the steady branches, and `orbits` those that are born at their Hopf points.
+    """
     dimension = len(tracer.domain) - 1
     first = first_slices(dimension, sampling.lines)
     survey = _Survey(tracer, orbits or OrbitTracing(), centre=first[from_centre_out(first)[0]])
@@ -209,7 +210,7 @@ def _diagram_warnings(tracer: Tracer, diagram: BifurcationDiagram) -> list[str]:
     for name in diagram.branches:
         if len(set(presence_on_slices(diagram, name).tolist())) > 1:
             notes.append(
-                f"branch {name} appears or changes stability between two lines, on no surface that "
-                f"crosses {tracer.domain.names[0]}; the model claims only what both lines show"
+                f"branch {name} appears or changes stability between two slices, on no surface "
+                f"that crosses {tracer.domain.names[0]}; the model claims only what both show"
             )
     return notes

@@ -42,7 +42,7 @@ class SolverContext:
     load: Load
     solver_digest: str = ""
     options: ContinuationOptions = field(default_factory=ContinuationOptions)
-    orbits: Any = None  # TRANSITION: OrbitContexts | None
+    orbits: OrbitContexts | None = None
     kind: StateKind = field(default_factory=Steady)
     key: str = ""
 
@@ -72,20 +72,3 @@ class SolverContext:
                 yield replace(result, factorizations=cost, solver=solver)
 
         return results
-
-    # TRANSITION: all below goes once its callers have moved.
-    @property
-    def periodic(self) -> Any:
-        return self.system
-
-    def orbit_of(self, state: Array) -> Orbit | None:
-        return self.kind.orbit(state)
-
-    def storing(self, result: R) -> R:
-        return self.kind.storing(result)
-
-
-def __getattr__(name: str) -> Any:
-    if name != "OrbitSystems":
-        raise AttributeError(name)
-    return __import__("hpcrom.orbits.periodic", fromlist=[name]).OrbitSystems

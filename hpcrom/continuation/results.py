@@ -137,7 +137,6 @@ class PredictedStep(FoundPoints):
     regular: bool = False
 
 
-Forecast = PredictedStep  # TRANSITION
 Found = FoundPoints  # TRANSITION
 
 

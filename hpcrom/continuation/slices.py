@@ -76,12 +76,12 @@ def next_slices(context: SolverContext, diagram: BifurcationDiagram) -> NextSlic
     """
     slices = diagram.slices
     candidates = _candidates(slices.shape[1])
-    chosen: Array = slices[:0]
+    chosen = slices[:0]
 
     def add(fixed: Array) -> None:
         nonlocal chosen
         if np.abs(np.vstack([slices, chosen]) - fixed).max(axis=1).min() > _SAME_SLICE:
-            chosen = np.append(chosen, [fixed], axis=0)
+            chosen = np.vstack([chosen, fixed])
 
     for fixed in _between_disagreeing(diagram)[:_BATCH]:
         add(fixed)
@@ -107,6 +107,7 @@ def _candidates(dimension: int) -> Array:
     """The slices that may be chosen: corners of the box, and points spread over it."""
     corners = product(np.arange(2.0), dimension)
     corners = corners[:: 1 + len(corners) // _BOX_CANDIDATES]
+    inside: Array
     if dimension == 1:
         inside = np.linspace(0, 1, _LINE_CANDIDATES)[:, None]
     else:

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from hpcrom.continuation.bifurcations.sensitivity import critical_mode, on_parts, resolvent_at
+from hpcrom.continuation.bifurcations.switching import FADED
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, Orbit
 from hpcrom.continuation.results import HopfStart, SpecialPoint
@@ -31,9 +32,6 @@ _ALIKE = 0.6
 """The cosine above which the modes of two Hopf points can share a phase condition."""
 _TIE_DIGITS = 3
 """Such cosines are rounded to so many decimals, so that round-off does not break a tie."""
-_FADED = 1e-2
-"""Inverse iteration amplifies all fields of the mode alike. One that gets less than this share of
-that is no part of the mode."""
 _PHASE_SEED = 4
 """The seed of the random vector that fixes the phase of the mode. Any will do."""
 _SOLVED = 1e-11
@@ -141,7 +139,7 @@ def _hopf_mode(
         moving = unknowns.free & unknowns.dynamic
         balancing = Balancing.of(unknowns, moving, lambda v: abs(apply(v)))
     eigenvalue = allreduce(unknowns.comm, image @ (phi.conj() * unknowns.dynamic_weights))
-    faded = unknowns.norms(abs(image)) < _FADED * abs(eigenvalue) * unknowns.norms(abs(phi))
+    faded = unknowns.norms(abs(image)) < FADED * abs(eigenvalue) * unknowns.norms(abs(phi))
     phi[faded[unknowns.field]] = 0
     # An eigenvector's phase is arbitrary. This one is the same on any partition.
     phase = allreduce(unknowns.comm, balancing.coordinates(phi) @ balancing.random(_PHASE_SEED))

@@ -9,6 +9,7 @@ import pytest
 from normal_forms import Memory, Ode
 
 from hpcrom.continuation.nodes import sketched_arc
+from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.errors import InputError
 from hpcrom.study.continuation import ContinuationOptions
 from hpcrom.study.loader import load_study
@@ -60,10 +61,15 @@ def test_the_largest_step_bounds_the_first_one_too():
 
 def test_the_tangent_turns_by_no_more_than_is_allowed():
     def largest_turn(**options):
-        segments = Memory(parabola(), **options).diagram(**TOP).segments
-        return max(np.degrees(arc.bend()) for segment in segments for arc in arcs(segment))
+        memory = Memory(parabola(), max_restarts=0, **options)
+        steps = [step for segment in memory.diagram(**TOP).segments for step in segment.steps]
+        cosines = []
+        for step in steps:
+            curve = Curve(memory.context, [], step.a)
+            cosines.append(curve.cosine(curve.load(step.a).tangent, curve.load(step.b).tangent))
+        return np.degrees(np.arccos(np.abs(cosines).min()))
 
-    assert largest_turn(max_turn_angle=10, max_restarts=0) < 10.5 < largest_turn(max_restarts=0)
+    assert largest_turn(max_turn_angle=10) <= 10 < largest_turn()
 
 
 def test_without_restarts_the_range_past_a_fold_is_left_alone():
@@ -110,7 +116,7 @@ def test_the_step_from_a_branch_point():
 
 
 def double_and_simple_point():
-    """Two modes turn unstable at p = 0.2, and a third at 0.6."""
+    """Two modes turn unstable at p = 0.2, and a third at 0.6. Each leaves the other fields at 0."""
 
     def rates(x, y, z, p):
         return (
@@ -120,7 +126,7 @@ def double_and_simple_point():
         )
 
     system = Ode(rates, 3, p=(0, 1))
-    system.outputs = lambda state, mu, rate=None: {"u": float(state[0] + state[2])}
+    system.outputs = lambda state, mu, rate=None: {"u": float(state.sum())}
     return system
 
 

@@ -72,7 +72,9 @@ class _Equations:
     w: Array
 
 
-def multiple_point(context: SolverContext, a: Node, b: Node, share: float, modes: int) -> FoundPoints:
+def multiple_point(
+    context: SolverContext, a: Node, b: Node, share: float, modes: int
+) -> FoundPoints:
     """A task: the point at this share of a short way from a to b, where so many rates cross."""
     curve = Curve(context, a.fixed, a, b)
     point = point_on(curve.arc(*curve.ends(a, b)), share)

@@ -33,6 +33,9 @@ from hpcrom.solvers.scales import Metric, reciprocal
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array
 
+FADED = 1e-2
+"""Inverse iteration amplifies all fields of a mode alike. One that gets less than this share of
+that is no part of the mode."""
 _TYPICAL_STEP = 0.2
 """The new branch's fields are measured by the size that they reach at this s."""
 _INVERSE_ITERATIONS = 2
@@ -133,7 +136,7 @@ def fork_along(
     The fork also has the scales of that branch. Its tangent points along `sign` times phi or, if
     no sign is given, in a way that is the same in any units and on any partition.
     """
-    phi = equation.phi
+    phi = _without_foreign_fields(curve, point, equation.phi)
     norms = curve.unknowns.norms
     amplitude = equation.amplitude(_TYPICAL_STEP)
     if amplitude is None:  # A linear problem has no size of its own.
@@ -160,6 +163,21 @@ def fork_along(
         sides={name: int(np.sign(change)) for name, change in changes.items()},
         changes=changes,
     )
+
+
+def _without_foreign_fields(curve: Curve, point: Point, phi: Array) -> Array:
+    """phi, with zero in each field that is no part of the mode and has no scale yet.
+
+    Inverse iteration never quite removes such a field, and what it leaves must not pass for the
+    field's size on the new branch. One more step shows which fields it does not amplify.
+    """
+    if not curve.unscaled.any():
+        return phi
+    unknowns = curve.unknowns
+    image = curve.solver.solve(curve.system.mass_action(curve.mu(point.lam), phi))
+    gain = unknowns.norm(image) / unknowns.norm(phi)
+    faded = unknowns.norms(image) < FADED * gain * unknowns.norms(phi)
+    return np.where((faded & curve.unscaled)[unknowns.field], 0.0, phi)
 
 
 def _orientation(curve: Curve, metric: Metric, phi: Array) -> float:

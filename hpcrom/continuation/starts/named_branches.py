@@ -17,8 +17,8 @@ from hpcrom.continuation.results import Seed, SpecialPoint
 from hpcrom.continuation.stability.rates import Rates
 from hpcrom.continuation.starts import seeds
 from hpcrom.continuation.tracer import Tracer
-from hpcrom.parallel.plan import Future
 from hpcrom.errors import KeyedError
+from hpcrom.parallel.plan import Future
 from hpcrom.study.schema import BranchSection
 
 _EASIER = 1.5

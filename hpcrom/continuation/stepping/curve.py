@@ -134,6 +134,3 @@ class Curve(SliceSystem):
             (state,) = self.context.load(node.key, f"{node.role}-anchor")
             self.factorize(np.append(state, node.anchor))
         self.solver.label = node.name
-
-    def relative(self, norms: Array) -> float:  # TRANSITION
-        return self.length_of(norms)
