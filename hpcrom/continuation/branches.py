@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any
 
 from hpcrom._files import digest
 from hpcrom.continuation.nodes import Node, Span, lies_between

@@ -3,11 +3,11 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 from hpcrom.continuation.kinds import StateKind, Steady
 from hpcrom.continuation.nodes import Orbit
-from hpcrom.formats.records import R, Result
+from hpcrom.formats.records import Result
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.continuation import ContinuationOptions
 from hpcrom.study.domain import Array
