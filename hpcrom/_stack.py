@@ -1,4 +1,9 @@
-"""Loads the libraries of the offline stages, or says which is missing or of a wrong version."""
+"""Loads the libraries of the offline stages, or says which is missing or of a wrong version.
+
+The *stack* is MPI, PETSc, SLEPc and DOLFINx, which a site or an extra of this package provides. The
+*libraries* are the ordinary dependencies, which pip installs. Nothing is imported until it is asked
+for, so that the commands that only read a model need none of the stack.
+"""
 
 import os
 import re
@@ -23,14 +28,18 @@ _RDMA_DEVICES = Path("/sys/class/infiniband")
 
 @dataclass(frozen=True)
 class Requirement:
-    """`module` in version `oldest` or newer; with `series`, only in the patches of `oldest`."""
+    """The `module` must have the version `oldest` or a newer one.
+
+    With `series`, it must have the same major and minor number as `oldest`.
+    """
 
     module: str
     oldest: str
     series: bool = False
 
     def accepts(self, version: str) -> bool:
-        found, oldest = _numbers(version), _numbers(self.oldest)
+        found = _numbers(version)
+        oldest = _numbers(self.oldest)
         return found[:2] == oldest[:2] if self.series else found >= oldest
 
 
@@ -58,17 +67,23 @@ LIBRARIES = {
 
 
 def require_stack() -> None:
-    """Loads all of the stack and checks its versions, since some faults would show only late."""
+    """Load all of the stack and check its versions, since some faults would show only late."""
     load_stack(STACK)
     for names, cure in ((SOLVERS, stack_cure()), (LIBRARIES, LIBRARY_CURE)):
-        if faults := version_faults(names):
+        faults = version_faults(names)
+        if faults:
             raise HpcromError(f"{faults}. {cure}")
-    if fault := scalar_fault():
+    fault = scalar_fault()
+    if fault:
         raise HpcromError(f"{fault}. {SCALAR_CURE}")
 
 
 def stack_cure() -> str:
-    """How to get the stack. Wheels would overwrite conda's libraries, or mix with another MPI."""
+    """Say how to get the stack.
+
+    Wheels are advised only where nothing of it is installed, and conda is not in use. They would
+    overwrite conda's libraries, or mix with another MPI.
+    """
     create = f"`conda create -n hpcrom-env -c conda-forge {CONDA_PACKAGES}`"
     in_conda = Path(sys.prefix, "conda-meta").is_dir()
     if in_conda or len(_missing()) < len(STACK):
@@ -83,7 +98,7 @@ def stack_cure() -> str:
 
 
 def scalar_fault() -> str:
-    """What is wrong with PETSc's scalars; empty if they are real doubles."""
+    """Say what is wrong with PETSc's scalars. The text is empty if they are real doubles."""
     scalar = import_module("petsc4py.PETSc").ScalarType.__name__
     if scalar == "float64":
         return ""
@@ -91,13 +106,15 @@ def scalar_fault() -> str:
 
 
 def _missing() -> list[str]:
+    """The packages of the stack that are not installed. None of them is loaded."""
     packages = (module.partition(".")[0] for module in STACK)
     return [package for package in packages if not find_spec(package)]
 
 
 def load_stack(names: Sequence[str]) -> None:
-    """Loads `names`, once all of the stack is known to be installed."""
-    if missing := ", ".join(_missing()):
+    """Import these modules, once all of the stack is known to be installed."""
+    missing = ", ".join(_missing())
+    if missing:
         raise HpcromError(f"this needs {missing}, which is not installed. {stack_cure()}")
     configure_mpi()
     for name in names:
@@ -109,7 +126,7 @@ def load_stack(names: Sequence[str]) -> None:
 
 
 def configure_mpi() -> None:
-    """Before MPI starts. The user's own settings take precedence."""
+    """Set MPI's thread level and network, before it starts. The user's own settings win."""
     # Only one thread calls MPI. mpi4py's default, "multiple", costs locks, and Open MPI has
     # transports that do not offer it.
     with suppress(ImportError):  # Loading the stack reports that.
@@ -118,11 +135,11 @@ def configure_mpi() -> None:
 
 
 def choose_network(devices: Path = _RDMA_DEVICES) -> None:
-    """Between nodes, the wheel's MPICH 5.0.2 hangs at random on UCX's TCP.
+    """Make the wheel's MPICH use libfabric's TCP, if the job spans nodes that have nothing faster.
 
-    On libfabric it does not. There it would prefer the provider `sockets` to the faster `tcp`.
-    With InfiniBand among the `devices`, UCX uses that and not TCP, and is left alone. So is a
-    site's MPICH, which may have no libfabric.
+    MPICH 5.0.2 hangs at random on UCX's TCP, and does not on libfabric. There it would prefer the
+    provider `sockets` to the faster `tcp`. With InfiniBand among the `devices`, UCX uses that and
+    not TCP, and is left alone. So is a site's MPICH, which may have no libfabric.
     """
     if "MPI_LOCALNRANKS" in os.environ:
         spans_nodes = os.environ["MPI_LOCALNRANKS"] != os.environ.get("PMI_SIZE")
@@ -134,7 +151,7 @@ def choose_network(devices: Path = _RDMA_DEVICES) -> None:
 
 
 def _has_infiniband(devices: Path) -> bool:
-    """Or another RDMA network. A card does not count if all its ports are down."""
+    """Whether the folder lists a card for InfiniBand, or another RDMA network, that may be up."""
     for device in devices.glob("*"):
         states = []
         with suppress(OSError):
@@ -145,20 +162,22 @@ def _has_infiniband(devices: Path) -> bool:
 
 
 def version_faults(names: Iterable[str]) -> str:
-    """One line on those of SOLVERS and LIBRARIES that do not suit; empty if all do."""
+    """Say in one line which of these SOLVERS or LIBRARIES do not suit. It is empty if all do."""
     faults = []
     for name in names:
         needed = (SOLVERS | LIBRARIES)[name]
         wanted = needed.oldest if needed.series else f"{needed.oldest} or newer"
         if not find_spec(needed.module):
             faults.append(f"{name} is not installed")
-        elif not needed.accepts(found := version_of(name)):
+            continue
+        found = version_of(name)
+        if not needed.accepts(found):
             faults.append(f"{name} is {found}, and hpcrom needs {wanted}")
     return "; ".join(faults)
 
 
 def version_of(name: str) -> str:
-    """Of a library, from its metadata if it has any: some take a second to load."""
+    """The installed version. A library's is read from its metadata, as some are slow to load."""
     if name not in LIBRARIES:
         return str(import_module(name).__version__)
     with suppress(metadata.PackageNotFoundError):
@@ -167,7 +186,7 @@ def version_of(name: str) -> str:
 
 
 def _numbers(version: str) -> list[int]:
-    """[3, 24, 0] of "3.24", and of "3.24.0.dev1" too."""
+    """The major, minor and patch number: [3, 24, 0] for "3.24", and for "3.24.0.dev1" too."""
     release = re.split(r"[^\d.]", version)[0]
     numbers = [int(part) for part in release.split(".") if part]
     return [*numbers, 0, 0, 0][:3]

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from hpcrom._version import __version__
@@ -27,8 +28,11 @@ COMMANDS = {
     "optimize": "minimize, maximize or hit a target with an output",
     "doctor": "check this installation and this launch, and say what a study will need",
 }
-# Tasks of a launcher may run the other commands each on its own input, so there each speaks.
 _COLLECTIVE = ("run", "validate", "compare", "doctor")
+"""All tasks of a launcher run these together, so only the first reports an error. They may run the
+other commands each on its own input, and then each reports its own."""
+_INTERRUPTED = 130
+"""The shell's exit code for Ctrl-C."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,7 +48,18 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, or with the process's, and return its exit code."""
     arguments = sys.argv[1:] if arguments is None else list(arguments)
+    try:
+        parsed = _parser(arguments[0] if arguments else None).parse_args(arguments)
+    except SystemExit:
+        let_first_speak()
+        raise
+    return _execute(parsed)
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    """The parser of all subcommands. Only the `chosen` one is imported, and gets its options."""
     parser = _Parser(
         prog="hpcrom",
         description="Localized reduced-order models of PDEs whose solutions bifurcate.",
@@ -57,19 +72,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name, purpose in COMMANDS.items():
         sentence = f"{purpose[0].upper()}{purpose[1:]}."
         command = commands.add_parser(name, help=purpose, description=sentence)
-        if arguments[:1] == [name]:
-            module = import_module(f"hpcrom.cli.commands.{name}")
+        if name == chosen:
+            module = _module_of(name)
             command.epilog = f"example:\n  {module.EXAMPLE}"
             module.configure(command)
-    try:
-        parsed = parser.parse_args(arguments)
-    except SystemExit:
-        let_first_speak()
-        raise
+    return parser
+
+
+def _module_of(command: str) -> ModuleType:
+    """The module of a subcommand. It defines `EXAMPLE`, `configure` and `execute`."""
+    return import_module(f"hpcrom.cli.commands.{command}")
+
+
+def _execute(parsed: argparse.Namespace) -> int:
+    """Run a subcommand. An expected error becomes a message and an exit code, with no traceback."""
     try:
         # NumPy's warnings name lines of the source. The commands say what has failed themselves.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            code = module.execute(parsed) or 0
+            code = _module_of(parsed.command).execute(parsed) or 0
         sys.stdout.flush()
         return int(code)
     except StoppedError as error:
@@ -79,17 +99,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say(parsed.command, f"error: {error}")
         return error.exit_code
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:  # The reader, such as `head`, has what it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except Exception as error:
+    except Exception as error:  # One traceback is enough for a fault that all ranks have.
         if getattr(error, "on_all_ranks", False) and not is_first():
             return 1
         raise
 
 
 def _say(command: str, message: str) -> None:
+    """Print to the standard error, unless the first task prints this message for all."""
     if command in _COLLECTIVE and not is_first():
         let_first_speak()
         return

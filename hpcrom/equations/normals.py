@@ -1,8 +1,8 @@
-"""Derivatives of the normal, such as the curvature div(n).
+"""Keeps the derivatives of the normal in a user's form, such as the curvature div(n).
 
 UFL takes the normal of a straight facet for a constant, and drops its derivatives as soon as they
 are written. But a mesh that moves bends its facets, and on a body of revolution div(n) holds
-n_r / r. So these derivatives are kept, and `Scalars` evaluates them along the boundary:
+n_r / r. So these derivatives are kept, and are later evaluated along the boundary as
 
     grad n = (grad n_e) (I - n n^T),      for any extension n_e of n into the cell.
 """
@@ -24,7 +24,10 @@ _JACOBIANS = (classes.Jacobian, classes.JacobianInverse, classes.JacobianDetermi
 
 @contextmanager
 def varying_normals() -> Iterator[None]:
-    """Within it, UFL keeps the derivatives of each normal and Jacobian, also of a file's own."""
+    """Within this context, UFL keeps the derivatives of normals and of the cells' Jacobians.
+
+    It changes UFL's classes, and so also reaches a FacetNormal that a user's file makes itself.
+    """
     originals = {kind: kind.is_cellwise_constant for kind in (classes.FacetNormal, *_JACOBIANS)}
     for kind in originals:
         kind.is_cellwise_constant = lambda _: False
@@ -36,7 +39,11 @@ def varying_normals() -> Iterator[None]:
 
 
 def with_curvature(symbols: Symbols, form: ufl.Form) -> ufl.Form:
-    """With `symbols.normal` for the normal under each derivative, unless all facets are flat."""
+    """The form with `symbols.normal` in the place of each normal that stands under a derivative.
+
+    That is a coefficient, whose derivatives UFL keeps. If the mesh is fixed and its facets are
+    flat, the derivatives are truly zero, and the form is returned as it is.
+    """
     normal = ufl.FacetNormal(symbols.space.mesh)
     if not symbols.moves and normal.is_cellwise_constant():
         return form

@@ -1,4 +1,12 @@
-"""The full-order model as a nonlinear system."""
+"""The full-order model M(mu) du/dt + F(u; mu) = 0 as a `NonlinearSystem`.
+
+That is the interface through which Newton's method, the eigenvalue search and continuation see it.
+The model's weak form is a sum of constant, linear and quadratic terms with coefficients
+theta_q(mu), and of *general* terms of any other kind. Its *deflations* are terms of low rank that
+hold a conserved integral or the phase of a pattern, and that vanish at a true steady state.
+
+J is the Jacobian of F. States are arrays of this rank's values, and all methods are collective.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -25,13 +33,22 @@ from hpcrom.study.domain import Array
 from hpcrom.study.schema import Solver
 
 _MOST_SAMPLED = 1e8
-"""How many numbers a rank may hold of the modes at the quadrature points: 0.8 GB."""
+"""A rank may hold this many values of the modes at the quadrature points, which is 0.8 GB."""
 _DRIFT = 1e-3
-"""Of the other terms: up to this, what a deflation bears is taken for an error of the mesh."""
+"""A deflation up to this share of the other terms is taken to balance an error of the mesh."""
+_STATE_ERROR = 1e-9
+"""The relative error of a solved state, whose residual counts among those other terms."""
+_LUMPING_PER_AXIS = 3.0
+"""Lumping the mass of Lagrange elements changes it by up to this factor in each dimension."""
+_SEED = 7
+"""That of the random signs which keep the parts of a term from cancelling."""
 
 
 class FullOrderSystem(NonlinearSystem):
-    """The equations of a `FullModel`, with its linear solver. Collective."""
+    """The equations of a discrete problem, with a linear solver for their Jacobian.
+
+    `NonlinearSystem` says what each method computes. The docstrings here say how.
+    """
 
     def __init__(
         self,
@@ -42,21 +59,31 @@ class FullOrderSystem(NonlinearSystem):
         settings: Solver | None = None,
         spare: bool = True,
     ) -> None:
-        """The `settings` are those of the linear solver. With `spare` memory it may add factors."""
+        """The `method` and the `settings` are those of the linear solver, and the `meter` counts
+        its work. With `spare` memory, multigrid may fall back on a factorization."""
         model = problem.model
         self.problem = problem
         self.model = model
         self.domain = model.domain
-        inside = [factor for term in model.general for factor in term.coefficients]
-        self.coefficients = [*model.coefficients, *inside]
-        self.unknowns = _unknowns(problem)
-        outputs = problem.outputs.items()
-        self.norm_outputs = frozenset(name for name, own in outputs if own.norm is not None)
-        self._solving = method, model, self.unknowns, settings or Solver(), meter or Meter(), spare
+        of_general = [factor for term in model.general for factor in term.coefficients]
+        self.coefficients = [*model.coefficients, *of_general]
+        self.unknowns = _unknowns(model)
+        self.norm_outputs = frozenset(
+            name for name, output in problem.outputs.items() if output.norm is not None
+        )
+        self._new_solver = partial(
+            linear_solver,
+            method=method,
+            model=model,
+            unknowns=self.unknowns,
+            settings=settings or Solver(),
+            meter=meter or Meter(),
+            spare=spare,
+        )
         self.solver = self.another_solver()
-        # Lumping the mass of Lagrange elements loses up to a factor of 3 in each dimension.
-        dimension = model.space.data.dimension + model.space.axisymmetric
-        self.lumping = 3.0**dimension / (model.time.least * model.deformation.least_volume)
+        dimension = 3 if model.space.axisymmetric else model.space.data.dimension
+        least_mass = model.time.least * model.deformation.least_volume
+        self.lumping = _LUMPING_PER_AXIS**dimension / least_mass
 
     def residual(self, state: Array, mu: Array) -> Array:
         return self.model.derivative(state, mu)
@@ -65,12 +92,20 @@ class FullOrderSystem(NonlinearSystem):
         return self.model.derivative(state, mu, [v])
 
     def jacobian_actions(self, states: Array, mu: Array, directions: Array) -> Array:
-        model, pairs = self.model, zip(states, directions, strict=True)
+        """J(u) v for each row u of the states and v of the directions, as (rows, owned).
+
+        The quadratic terms take all rows in one pass over the mesh.
+        """
+        model = self.model
+        pairs = zip(states, directions, strict=True)
         loads = np.array([model.derivative(u, mu, [v], quadratic=False) for u, v in pairs])
-        theta, expanded = model.theta(mu), (model.expanded(states), model.expanded(directions))
+        theta = model.theta(mu)
+        states = model.expanded(states)
+        directions = model.expanded(directions)
         with np.errstate(over="ignore", invalid="ignore"):
             for q, term in model.quadratic:
-                loads += theta[q] * model.folded(term.jacobian_actions(*expanded)) * model.free
+                actions = model.folded(term.jacobian_actions(states, directions))
+                loads += theta[q] * actions * model.free
         return loads
 
     def second_derivative(self, state: Array, mu: Array, v: Array, w: Array) -> Array:
@@ -95,69 +130,93 @@ class FullOrderSystem(NonlinearSystem):
         return self.problem.measure(state, mu, rate)
 
     def another_solver(self) -> LinearSolver:
-        return linear_solver(*self._solving)
+        return self._new_solver()
 
     def interpolate(self, formulas: Formulas, mu: Array) -> Array:
         return self.problem.guessed(Guess(formulas, mu))
 
     def relative_residual(self, state: Array, mu: Array, excused: Array | None = None) -> float:
-        """The largest over the equations of the fields."""
+        """The largest, over the equations of the fields, of |F| over the sum of its terms' norms.
+
+        |J excused| is first taken off |F|, for an error `excused` that the state is known to have.
+        """
         model = self.model
         terms = [*model.terms(state, mu), *model.deflations(state, mu)]
-        residuals = self._sizes(model.folded(np.sum(terms, axis=0)) * model.free)
+        residuals = self._norms(model.folded(np.sum(terms, axis=0)) * model.free)
         if excused is not None:
-            residuals -= self._sizes(self.jacobian_action(state, mu, excused) * model.free)
+            residuals -= self._norms(self.jacobian_action(state, mu, excused) * model.free)
         # The parts of a general term may cancel within it.
         terms += [term.magnitudes(state, mu) for term in model.general]
         # A multiplier's equation is one linear term, which each Newton step meets exactly. On a
         # mesh that moves a chord step does not, and random signs give the size of its parts.
         if model.eliminated != model.multipliers:
             rows = self.unknowns.multipliers[self.unknowns.field]
-            terms.append(model.reaction(state * self.unknowns.signs(7), mu) * rows)
-        failing = (residuals != 0) & self.unknowns.counted
-        shares = residuals[failing] / np.sum([*map(self._sizes, terms)], axis=0)[failing]
-        return float(shares.max(initial=0))
+            terms.append(model.reaction(state * self.unknowns.signs(_SEED), mu) * rows)
+        scales = np.sum([self._norms(term) for term in terms], axis=0)
+        unmet = (residuals != 0) & self.unknowns.counted
+        return float((residuals[unmet] / scales[unmet]).max(initial=0))
 
     def require_steady(self, state: Array, mu: Array) -> None:
+        """Raise a ConvergenceError if a deflation is not negligible in some field's equation.
+
+        The state then solves F = 0 only with the help of that term, and is not truly steady.
+        """
         model = self.model
-        causes = [
-            (f"the equations do not conserve {held.name} here", held.mesh_error)
-            for held in model.conserved
-        ]
+        causes = [f"the equations do not conserve {held.name} here" for held in model.conserved]
+        tolerances = [_DRIFT + held.mesh_error for held in model.conserved]
         if model.sliding is not None:
-            causes.append(("the pattern travels, so it is no steady state", 0.0))
-        if causes:
-            noise = self.jacobian_action(state, mu, 1e-9 * state * self.unknowns.signs(7))
-            others = np.sum(
-                [self._sizes(term) for term in (*model.terms(state, mu), noise)], axis=0
-            )
-            for (cause, mesh_error), load in zip(causes, model.deflations(state, mu), strict=True):
-                if (self._sizes(load) > (_DRIFT + mesh_error) * others).any():
-                    raise ConvergenceError(cause)
+            causes.append("the pattern travels, so it is no steady state")
+            tolerances.append(_DRIFT)
+        if not causes:
+            return
+        error = _STATE_ERROR * state * self.unknowns.signs(_SEED)
+        others = [self.jacobian_action(state, mu, error), *model.terms(state, mu)]
+        scales = np.sum([self._norms(term) for term in others], axis=0)
+        deflations = model.deflations(state, mu)
+        for cause, tolerance, deflation in zip(causes, tolerances, deflations, strict=True):
+            if (self._norms(deflation) > tolerance * scales).any():
+                raise ConvergenceError(cause)
 
     def expect(self, sizes: Array) -> None:
+        """Tell the phase condition how far each field varies, so that it knows a pattern."""
         if self.model.sliding is not None:
             self.model.sliding.sizes = sizes
 
     def fourier_amplitudes(self, state: Array, vectors: Array) -> np.ndarray:
+        """(modes, vectors): each vector's amplitude in the Fourier modes whose phase is held."""
         if self.model.sliding is None:
             return np.empty((0, len(vectors)), complex)
         return self.model.sliding.amplitudes(state, vectors)
 
     def project(self, tests: Array, modes: Array) -> Projected:
+        """The equations w_i . F(sum_j x_j V_j) = 0, for the rows w_i of tests and V_j of modes.
+
+        The polynomial terms become small arrays, and the general ones keep the modes' values at all
+        quadrature points. If those would not fit in memory, each evaluation is at full order.
+        """
         model = self.model
-        held = len(modes) * sum(term.values_per_mode for term in model.general)
-        if model.general and allreduce(model.comm, held, MPI.MAX) > _MOST_SAMPLED:
+        sampled = len(modes) * sum(term.values_per_mode for term in model.general)
+        if model.general and allreduce(model.comm, sampled, MPI.MAX) > _MOST_SAMPLED:
             return ProjectedByActions(self, tests, modes)
-        weak, expanded = model.weak_tests(tests), model.expanded(modes)
-        linear = model.project_affine(weak, expanded) + model.project_conditions(tests, modes)
-        quadratic = list[tuple[int, Array]]()
+        weak_tests = model.weak_tests(tests)
+        expanded = model.expanded(modes)
+        linear = model.project_affine(weak_tests, expanded) + model.project_conditions(tests, modes)
+        quadratic: list[tuple[int, Array]] = []
         for q, term in model.quadratic:
-            tensor = term.project(weak * self.unknowns.carried, expanded)
+            tensor = term.project(weak_tests * self.unknowns.carried, expanded)
             quadratic.append((q, tensor + tensor.swapaxes(1, 2)))
-        general = model.tested_general(tests, weak)
-        samples = [ProjectedTerm(list(term.projected(own, expanded))) for term, own in general]
-        return _ProjectedTerms(model, linear, quadratic, samples, weak, expanded)
+        general = [
+            ProjectedTerm(list(term.projected(own_tests, expanded)))
+            for term, own_tests in model.tested_general(tests, weak_tests)
+        ]
+        return _ProjectedTerms(
+            model=model,
+            linear=linear,
+            quadratic=quadratic,
+            general=general,
+            tests=weak_tests,
+            modes=expanded,
+        )
 
     def series(
         self,
@@ -166,7 +225,11 @@ class FullOrderSystem(NonlinearSystem):
         dot: Callable[[Array, Array], float],
         tolerance: float = 0.0,
     ) -> Iterator[Array]:
-        """Only a quadratic problem has one at the cost of a solve for each order."""
+        """The Taylor coefficients of the branch through `first`, over the first parameter.
+
+        Each costs one linear solve if F is quadratic in the state. There are none if it is not, or
+        if F holds a conserved integral, or a pressure's mean on a mesh that moves along the branch.
+        """
         model = self.model
         levels_move = model.levels and 0 in model.deformation.design.axes
         if model.general or model.conserved or levels_move:
@@ -175,83 +238,112 @@ class FullOrderSystem(NonlinearSystem):
         return taylor_coefficients(self.model, solve, mu, first, dot)
 
     def load_sizes(self, state: Array, mu: Array) -> Array:
+        """(owned,): in each free equation, the magnitudes of the constant and general terms."""
         model = self.model
         sizes = np.abs(model.theta(mu)) @ np.abs(model.constant)
-        return np.asarray(sum((t.magnitudes(state, mu) for t in model.general), sizes) * model.free)
+        for term in model.general:
+            sizes = sizes + term.magnitudes(state, mu)
+        return np.asarray(sizes * model.free)
 
     def rest(self, mu: Array) -> Array:
         return self.model.rest(mu)
 
     def with_boundary(self, state: Array, mu: Array) -> Array:
+        """The state with the Dirichlet values at mu, and with periodicity and slip imposed."""
         model = self.model
         return model.expanded(np.where(model.fixed, model.theta(mu) @ model.boundary, state))
 
     def centred(self, state: Array) -> Array:
         return self.model.centred(state)
 
-    def _sizes(self, rows: Array) -> Array:
+    def _norms(self, load: Array) -> Array:
+        """(fields,): the Euclidean norm of the load in the equations of each field."""
         with np.errstate(over="ignore"):
-            return np.sqrt(self.unknowns.sums(rows**2))
+            return np.sqrt(self.unknowns.sums(load**2))
 
 
 @dataclass(frozen=True)
 class _ProjectedTerms:
-    """r = sum_q theta_q (linear_q x + quadratic_q x x / 2) + sum of W phi(x), and any phase's term.
+    """The projected residual r(x; mu), for the amplitudes x of the modes, of which x_0 = 1:
 
-    The `quadratic` tensors are symmetric. The `samples` are all of this rank's points, with W.
+        r = sum_q theta_q (L_q x + Q_q x x / 2) + the general terms + the term of any phase.
+
+    Attributes:
+        linear: (coefficients, tests, modes), the L_q.
+        quadratic: each Q_q with its number q. It is (tests, modes, modes), symmetric in the modes.
+        general: the general terms, at all of this rank's quadrature points.
+        tests, modes: as rows, in the form in which the weak form takes them.
     """
 
     model: FullModel
     linear: Array
     quadratic: list[tuple[int, Array]]
-    samples: list[ProjectedTerm]
+    general: list[ProjectedTerm]
     tests: Array
     modes: Array
 
     def linearize(self, x: Array, mu: Array, dmu: Array) -> tuple[Array, Array, Array]:
-        theta, slopes = self.model.theta(mu), self.model.theta(mu, dmu)
-        values, matrices = self.linear @ x, self.linear.copy()
+        """r, its derivatives in x_1, x_2, ... as columns, and its derivative along dmu."""
+        model = self.model
+        values = self.linear @ x
+        jacobians = self.linear.copy()
         for q, tensor in self.quadratic:
-            matrices[q] += (part := tensor @ x)
-            values[q] += 0.5 * part @ x
-        table = np.column_stack([theta @ values, slopes @ values, np.tensordot(theta, matrices, 1)])
-        if self.model.general or self.model.levels or self.model.sliding:
-            table += allreduce(self.model.comm, self._on_this_rank(x, mu, dmu))
-        return table[:, 0], table[:, 3:], table[:, 1]
+            jacobian = tensor @ x
+            jacobians[q] += jacobian
+            values[q] += 0.5 * jacobian @ x
+        theta = model.theta(mu)
+        along_dmu = model.theta(mu, dmu) @ values
+        columns = np.column_stack([theta @ values, along_dmu, np.tensordot(theta, jacobians, 1)])
+        if model.general or model.levels or model.sliding:
+            columns += allreduce(model.comm, self._other_terms(x, mu, dmu))
+        return columns[:, 0], columns[:, 3:], columns[:, 1]
 
-    def _on_this_rank(self, x: Array, mu: Array, dmu: Array) -> Array:
-        """What is no polynomial, as columns: r, its derivative along dmu, and those in x."""
-        model, table = self.model, np.zeros((len(self.tests), 2 + len(x)))
-        point, change = model.domain.named(mu), model.domain.named(dmu)
-        for term in self.samples:
-            term.add_linearization(table, x, point, change)
+    def _other_terms(self, x: Array, mu: Array, dmu: Array) -> Array:
+        """This rank's part of the terms that are no polynomials, as (tests, 2 + modes).
+
+        The columns are r, its derivative along dmu, and its derivatives in x_0, x_1, and so on.
+        """
+        model = self.model
+        columns = np.zeros((len(self.tests), 2 + len(x)))
+        point = model.domain.named(mu)
+        direction = model.domain.named(dmu)
+        for term in self.general:
+            term.add_linearization(columns, x, point, direction)
         if model.sliding is not None:
             phases = model.sliding(x @ self.modes, mu)
             pushes = self.tests @ phases.jacobian.pushes.T
-            table[:, 0] += pushes @ phases.angles
-            table[:, 2:] += pushes @ allreduce(model.comm, phases.jacobian.gradients @ self.modes.T)
-        return table
+            gradients = allreduce(model.comm, phases.jacobian.gradients @ self.modes.T)
+            columns[:, 0] += pushes @ phases.angles
+            columns[:, 2:] += pushes @ gradients
+        return columns
 
 
-def _unknowns(problem: DiscreteProblem) -> Unknowns:
-    """The weights are the diagonal of the mass matrix, scaled to give each field its volume."""
-    model, space = problem.model, problem.model.space
-    fields, components = np.zeros((2, space.owned), dtype=np.int64)
+def _unknowns(model: FullModel) -> Unknowns:
+    """The description of the model's values, which defines the norms of the solvers.
+
+    The weights are the diagonal of the mass matrix, scaled in each field so that they add up to the
+    sum of all that field's entries. Unlike row sums, they are positive for every element.
+    """
+    space = model.space
+    fields = np.zeros(space.owned, dtype=np.int64)
+    components = np.zeros(space.owned, dtype=np.int64)
     for number, field in enumerate(space.fields.values()):
         fields[space.mask(field.name)] = number
         for component in range(field.components):
             components[space.component(field, component)] = component
+
+    def sums_by_field(values: Array) -> Array:
+        own = np.bincount(fields, values, len(space.fields)).astype(float)
+        return np.asarray(allreduce(space.comm, own))
+
     masses = diagonal(model.mass)
-    volumes, traces = (
-        allreduce(space.comm, 1.0 * np.bincount(fields, values, len(space.fields)))
-        for values in (multiply(model.mass, np.ones(space.owned)), masses)
-    )
+    volumes = sums_by_field(multiply(model.mass, np.ones(space.owned)))
     return Unknowns(
         space.comm,
         positions=space.ordering.positions,
         field=fields,
         component=components,
-        weights=masses * (volumes / traces)[fields],
+        weights=masses * (volumes / sums_by_field(masses))[fields],
         free=model.free,
         dynamic=space.primal,
         counted=np.array([name not in model.eliminated for name in space.fields]),

@@ -1,4 +1,4 @@
-"""The stages that a command is timed and stopped by, and what it tells of its progress."""
+"""Divides a command into stages, which are timed, and between which it can stop in good order."""
 
 import resource
 import time
@@ -14,54 +14,62 @@ from hpcrom.parallel.stop import Stop
 
 
 class Progress:
-    """Is told on rank 0 how far a run is. This one shows nothing."""
+    """Is told on rank 0 how far a run is. This base class shows nothing."""
 
     def stage(self, name: str) -> None:
-        """A stage begins."""
+        """The stage of this name begins."""
 
     def tasks(self, done: Counter[str], waiting: Counter[str]) -> None:
-        """How many there are of each kind."""
+        """So many tasks of each kind are done, and so many are waiting."""
 
     def detail(self, text: str, lengthy: bool) -> None:
-        """What a solver is at. If that is `lengthy`, nothing else will be heard for a while."""
+        """A solver says what it is doing. If that is `lengthy`, it will be silent for a while."""
 
     def note(self, text: str) -> None:
-        """A warning that cannot wait for the summary."""
+        """There is a warning that cannot wait for the summary."""
 
 
 class Stages:
     """Times the stages, and ends the run between two of them if it is to stop.
 
     Attributes:
-        memory: this rank's peak so far at the end of each stage, in megabytes.
+        seconds: by name, the wall time of each stage, summed over all times that it was entered.
+        memory: by name, this rank's peak memory so far at the end of each stage, in megabytes.
     """
 
     def __init__(self, world: Comm, stop: Stop, progress: Progress | None = None) -> None:
-        self.world, self.stop = world, stop
+        self.world = world
+        self.stop = stop
         self.progress = progress if progress is not None and world.rank == 0 else Progress()
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.memory: dict[str, float] = {}
-        self._still_held: Callable[[], None] = lambda: None
+        self._check_lock: Callable[[], None] = lambda: None
 
     @contextmanager
     def __call__(self, name: str) -> Iterator[None]:
-        """Collective."""
-        for reason in filter(None, self.world.allgather(self.stop.reason())):
-            raise StoppedError(reason)
+        """Collective. The context of one stage.
+
+        On entry it raises a StoppedError on all ranks if any rank has a reason to stop.
+        """
+        reasons = [reason for reason in self.world.allgather(self.stop.reason()) if reason]
+        if reasons:
+            raise StoppedError(reasons[0])
         on_root(self.world, self.guard)
         self.progress.stage(name)
         start = time.perf_counter()
         yield
         barrier(self.world)
         self.seconds[name] += time.perf_counter() - start
-        self.memory[name] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        self.memory[name] = kilobytes / 1024
 
     @contextmanager
     def holding(self, folder: Path) -> Iterator[None]:
-        """Collective. Keeps other runs out of the folder."""
-        with holding(self.world, folder, self.progress.note) as self._still_held:
+        """Collective. Lock the folder, to keep other runs out of it within this context."""
+        with holding(self.world, folder, self.progress.note) as check_lock:
+            self._check_lock = check_lock
             yield
 
     def guard(self) -> None:
-        """Raises if the run has lost its folder."""
-        self._still_held()
+        """Raise an error if the run has lost the lock on its folder."""
+        self._check_lock()

@@ -15,6 +15,7 @@ from hpcrom.equations.loads import force_terms
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.conditions.dirichlet import nodal, places_of
 from hpcrom.fom.forms.builder import split_terms
+from hpcrom.fom.forms.jit import compile_form
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.marching import march
 from hpcrom.solvers.nonlinear.newton import newton
@@ -86,7 +87,7 @@ def test_an_enclosed_flow_has_zero_mean_pressure_and_meets_every_equation():
     problem = kovasznay("triangle", 4, 2)
     model, state = problem.model, steady(problem, 40.0)
     pressure = model.space.function(state)[2]
-    assert abs(fem.assemble_scalar(model.space.compile(pressure * ufl.dx))) < 1e-14
+    assert abs(fem.assemble_scalar(compile_form(pressure * ufl.dx, model.comm))) < 1e-14
     assert model.pinned.sum() == 1
     assert np.abs(model.reaction(state, np.array([40.0]))[~model.fixed]).max() < 1e-12
 

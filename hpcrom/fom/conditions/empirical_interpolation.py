@@ -1,9 +1,16 @@
-"""Makes a sum of products of a boundary value or a map that is none, such as sin(U y):
+"""Writes a function of the place and the parameters, such as sin(U y), as a sum of products:
 
-    g(x; mu) = sum_k g(x_k; mu) q_k(x),    to round-off at the nodes.
+    g(x; mu) = sum_k g(x_k; mu) q_k(x),    to round-off at the nodes of the mesh.
 
-This is the empirical interpolation of Barrault, Maday, Nguyen and Patera (2004). A QR factorization
-with pivoting chooses the nodes x_k, from the values at many mu.
+Boundary values and maps of the mesh need that form. This is the empirical interpolation of
+Barrault, Maday, Nguyen and Patera (2004). The x_k are some of the nodes, and the *cardinal
+function* q_k is 1 at x_k and 0 at the others.
+
+Let G be the table of g, with a row for each of many training points mu and a column for each node.
+The QR factorization of G with column pivoting chooses the x_k, and gives their columns as Q R. The
+cardinal functions at any place x are then q(x) = R^-1 Q^T g(x; training points).
+
+Nothing here is collective.
 """
 
 from collections.abc import Callable, Mapping
@@ -23,36 +30,50 @@ from hpcrom.symbolic.operations import Operations, array_operations
 Profile = Callable[[Mapping[str, Any], Operations], Any]
 """A function of the coordinates, called as an `Expression` is."""
 
-_COUNTS, _MOST_TERMS = (200, 1000, 5000), 150
-"""How many mu are tried in turn. Each term costs a query some 2 us."""
-_NEGLIGIBLE, _ACCURATE = 1e-14, 1e-11
-"""Of the largest value: a pivot that is dropped, and the error allowed at other mu."""
+_TRAINING_SIZES = (200, 1000, 5000)
+"""The numbers of training points that are tried, until the sum is accurate at as many others."""
+_MOST_TERMS = 150
+"""A longer sum is refused. Each term costs a query of the reduced model some 2 microseconds."""
+_NEGLIGIBLE_PIVOT = 1e-14
+"""The sum ends where the diagonal of R falls below this share of its first entry."""
+_TOLERANCE = 1e-11
+"""The sum may miss g by this share of its largest value."""
 
 
 def empirical_interpolation(
     domain: Domain, formula: Expression, places: Mapping[str, Array], where: str = "this boundary"
 ) -> dict[Expression, Profile]:
-    """From each g(x_k; mu) to its q_k. `places` has each name of the place, at all nodes."""
-    operations, nodes = array_operations(), len(places["x"])
-    for count in _COUNTS if nodes else ():
-        training = _Table(formula, domain, spread_points(domain, count))
-        values = training(places, operations)
-        others = _Table(formula, domain, spread_points(domain, count, seed=1))(places, operations)
-        if not (np.isfinite(values).all() and np.isfinite(others).all()):
-            raise InputError(f"it is not finite on all of {where}, for all parameters")
-        axes, triangle, order = linalg.qr(values.T, mode="economic", pivoting=True)
-        pivots = np.abs(triangle.diagonal())
-        rank = int(np.count_nonzero(pivots > _NEGLIGIBLE * pivots[0]))
-        if rank > _MOST_TERMS or not rank:
-            break
-        cardinal = partial(_cardinal, training, axes[:, :rank], triangle[:rank, :rank])
-        misses = cardinal(slice(None), places, operations) @ others[order[:rank]] - others
-        if np.abs(misses).max() <= _ACCURATE * np.abs(others).max():
-            return {
-                _at(formula, places, i): partial(cardinal, k) for k, i in enumerate(order[:rank])
-            }
-    if not nodes or not rank:
+    """The terms of the sum for a formula g: for each coefficient g(x_k; mu), its function q_k.
+
+    `places` has the values at all nodes, (nodes,), of each name in the formula that is no
+    parameter. `where` names those nodes in messages. The sum is empty if g is zero at all of them.
+    """
+    if not len(places["x"]):
         return {}
+    operations = array_operations()
+    for size in _TRAINING_SIZES:
+        training = _Table(formula, domain, spread_points(domain, size))
+        validation = _Table(formula, domain, spread_points(domain, size, seed=1))
+        values = training(places, operations)
+        expected = validation(places, operations)
+        if not (np.isfinite(values).all() and np.isfinite(expected).all()):
+            raise InputError(f"it is not finite on all of {where}, for all parameters")
+
+        q, r, nodes = linalg.qr(values.T, mode="economic", pivoting=True)
+        pivots = np.abs(r.diagonal())
+        rank = int(np.count_nonzero(pivots > _NEGLIGIBLE_PIVOT * pivots[0]))
+        if rank == 0:
+            return {}
+        if rank > _MOST_TERMS:
+            break
+        chosen = nodes[:rank]
+        cardinals = _CardinalFunctions(training, q[:, :rank], r[:rank, :rank])
+        errors = cardinals(places, operations) @ expected[chosen] - expected
+        if np.abs(errors).max() <= _TOLERANCE * np.abs(expected).max():
+            return {
+                _at_node(formula, places, node): partial(cardinals.one, k)
+                for k, node in enumerate(chosen)
+            }
     raise InputError(
         f"no sum of {_MOST_TERMS} products gives it for all parameters; if it has a step or a "
         "corner that moves with them, smooth that"
@@ -61,28 +82,45 @@ def empirical_interpolation(
 
 @dataclass(frozen=True)
 class _Table:
-    """The formula at some places, with a last axis for these `points` of the domain."""
+    """Evaluates a formula at these `points` of the domain, (points, parameters), all at once."""
 
     formula: Expression
     domain: Domain
     points: Array
 
     def __call__(self, places: Mapping[str, Any], operations: Operations) -> Array:
+        """The values, in the shape of the places with a last axis more for the points."""
         columns = {name: np.asarray(values)[..., None] for name, values in places.items()}
         parameters = dict(zip(self.domain.names, self.points.T, strict=True))
         values = self.formula(columns | parameters, operations)
         return np.broadcast_to(values, (*np.shape(places["x"]), len(self.points)))
 
 
-def _cardinal(
-    table: _Table, axes: Array, triangle: Array, k: Any, places: Mapping[str, Any], ops: Operations
-) -> Array:
-    """q_k at these places, from g(x_k; mu) = R^T Q^T."""
-    values = table(places, ops) @ axes
-    rows = values.reshape(-1, len(triangle)).T
-    solved = linalg.solve_triangular(triangle, rows, check_finite=False) if rows.size else rows
-    return np.asarray(solved.T.reshape(values.shape)[..., k])
+@dataclass(frozen=True)
+class _CardinalFunctions:
+    """The functions q(x) = R^-1 Q^T g(x; training points).
+
+    `q` is (training points, terms) with orthonormal columns, and `r` is upper triangular.
+    """
+
+    training: _Table
+    q: Array
+    r: Array
+
+    def __call__(self, places: Mapping[str, Any], operations: Operations) -> Array:
+        """All of them, in the shape of the places with a last axis more for the terms."""
+        projected = self.training(places, operations) @ self.q
+        if not projected.size:
+            return projected
+        columns = projected.reshape(-1, len(self.r)).T
+        solved = linalg.solve_triangular(self.r, columns, check_finite=False)
+        return np.asarray(solved.T.reshape(projected.shape))
+
+    def one(self, k: int, places: Mapping[str, Any], operations: Operations) -> Array:
+        """q_k alone, in the shape of the places."""
+        return self(places, operations)[..., k]
 
 
-def _at(formula: Expression, places: Mapping[str, Array], node: int) -> Expression:
+def _at_node(formula: Expression, places: Mapping[str, Array], node: int) -> Expression:
+    """The formula at one node, as a function of the parameters alone."""
     return formula.substituted({name: float(values[node]) for name, values in places.items()})

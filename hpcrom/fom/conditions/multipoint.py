@@ -1,57 +1,61 @@
 """Periodicity and slip, as multi-point constraints: some values follow from others, u = E u.
 
-E is the identity but in the rows of those dependent values. The equations become
+E is the identity but in the rows of those *dependent* values. The equations F(u) = 0 become
 
     E^T F(E u) = 0    in the other rows,        u - E u = 0    in those.
 
 So a state keeps all its values, and a basis of snapshots meets the constraints by construction.
-Every rank works out all of them: they grow only as the boundary.
+Every rank works out all constraints, since their number grows only as the boundary does. In them, a
+value is known by its *position* in the stored order, which does not depend on the partition. A
+*side* is a facet as one cell sees it, and the *skin* is the layer of cells along the boundary.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from hpcrom.fom.conditions.elimination import Elimination, Row, combination, cosine, length
 from hpcrom.fom.forms.tabulation import patches
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.space import Field, Space
+from hpcrom.fom.transfer import distributed_matrix
 from hpcrom.mesh.periodic import Pairing
 from hpcrom.parallel.slices import start_of
 from hpcrom.study.domain import Array, Indices, Mask
 
-Row = dict[int, float]
-"""A combination of values, by their stored positions."""
-
-CORNER = np.cos(np.radians(40))
-"""Facets whose normals differ by more meet in an edge or a corner, and not in a curve."""
-_PIVOT = 0.2
-"""A constraint is passed over if its free values have less of it: prescribed values win."""
-_ROUND_OFF = 1e-11
+CORNER_COSINE = np.cos(np.radians(40))
+"""Facets whose normals have a smaller cosine meet in an edge or a corner, and not in a curve."""
+_LEAST_PIVOT = 0.2
+"""A constraint is dropped if the values that are still free have less than this share of it."""
+_LEAST_PIVOT_OF_FLAT_FACES = 1e-3
+"""The same where the normals are exact, so that faces at a small angle each keep their own."""
+_NO_MOMENT = 1e-3
+"""A basis function has no integral if that is below this share of the mean over a facet's nodes."""
 
 
 @dataclass(frozen=True)
 class Multipoint:
-    """`dependent` are the owned values that follow from others. Methods are collective."""
+    """The `matrix` E, and which of the owned values are `dependent`. Methods are collective."""
 
     dependent: Mask
     matrix: PETSc.Mat
 
     def expanded(self, states: Array) -> Array:
-        """E u, also for each row."""
+        """E u, for a state or for each row: the dependent values are set from the others."""
         return multiply(self.matrix, states)
 
     def folded(self, loads: Array) -> Array:
-        """E^T r, also for each row."""
+        """E^T r, for a load or for each row: the dependent equations are added to the others."""
         return multiply(self.matrix, loads, transpose=True)
 
 
 def slipping_fields(space: Space) -> list[Field]:
-    """Slip holds the velocity or, if there is no such field, all vectors."""
+    """The fields that slip applies to: the velocity or, if there is no such field, all vectors."""
     vectors = [field for field in space.fields.values() if field.vector]
     return [field for field in vectors if field.name == "velocity"] or vectors
 
@@ -65,184 +69,243 @@ def multipoint_constraints(
     fixed: Mask,
     shaped: Space,
 ) -> Multipoint | None:
-    """Collective. On a mesh that moves, the walls' normals are those of the `shaped` space."""
+    """Collective. The constraints of a problem, or None if it has none.
+
+    Args:
+        slip: (cells, facets), the sides on which u . n = 0, or None on all ranks.
+        pairings: the pairs of boundaries on which all fields repeat.
+        ties: by field, the two faces of the thin walls across which it is continuous.
+        fixed: which owned values are prescribed. These never become dependent.
+        shaped: the space on the shape that gives the normals, if the mesh moves.
+    """
     if slip is None and not (pairings or ties):
         return None
-    nodes = _Nodes(space, fixed)
-    solved = _Elimination(nodes.fixed)
+    boundary = _BoundaryValues(space, fixed)
+    elimination = Elimination(boundary.fixed, _LEAST_PIVOT)
     for name, tie in ties.items():
-        for row in _periodic_rows(nodes, space.fields[name], tie):
-            solved.add(row)
+        for row in _periodic_rows(boundary, space.fields[name], tie):
+            elimination.add(row)
     for pairing in pairings:
         for field in space.fields.values():
-            for row in _periodic_rows(nodes, field, pairing):
-                solved.add(row)
+            for row in _periodic_rows(boundary, field, pairing):
+                elimination.add(row)
     if slip is not None:
         for field in slipping_fields(space):
-            for row in list(_slip_rows(nodes, shaped, field, slip, solved)):
-                solved.add(row)
-    return _assembled(space, solved.dependent, nodes.numbers)
+            for row in _slip_rows(boundary, elimination, shaped, field, slip):
+                elimination.add(row)
+    return _assembled(space, elimination.dependent, boundary.indices)
 
 
-def gliding_constraints(
-    space: Space, fixed: Mask, sides: Indices, normals: Array, pairings: list[Pairing]
+def flat_face_constraints(
+    space: Space, *, fixed: Mask, sides: Indices, normals: Array, pairings: list[Pairing]
 ) -> Multipoint:
-    """Collective. The one field d is periodic, and d . n = 0 on these sides of the skin."""
-    nodes, (field,) = _Nodes(space, fixed), space.fields.values()
-    solved = _Elimination(nodes.fixed, least=1e-3)
-    for positions, normal in zip(nodes.on_skin(field, sides)[0], normals.tolist(), strict=True):
-        for values in positions.tolist():
-            solved.add(dict(zip(values, normal, strict=True)))
-    for row in (row for pairing in pairings for row in _periodic_rows(nodes, field, pairing)):
-        solved.add(row)
-    return _assembled(space, solved.dependent, nodes.numbers)
+    """Collective. The constraints on a displacement d of the mesh, which is the space's one field.
+
+    They are d . n = 0 on these `sides` of the skin, with their `normals`, (sides, dimension), and
+    periodicity on the `pairings`. The `fixed` values never become dependent.
+    """
+    (field,) = space.fields.values()
+    boundary = _BoundaryValues(space, fixed)
+    elimination = Elimination(boundary.fixed, _LEAST_PIVOT_OF_FLAT_FACES)
+    positions, _ = boundary.on_skin(field, sides)
+    for of_side, normal in zip(positions.tolist(), normals.tolist(), strict=True):
+        for of_node in of_side:
+            elimination.add(dict(zip(of_node, normal, strict=True)))
+    for pairing in pairings:
+        for row in _periodic_rows(boundary, field, pairing):
+            elimination.add(row)
+    return _assembled(space, elimination.dependent, boundary.indices)
 
 
-class _Nodes:
-    """Gathers values on facets from all ranks. It notes their PETSc `numbers`, and the `fixed`."""
+class _SideValues(NamedTuple):
+    """The values of one field on some sides of all ranks, sorted by the sides' numbers.
+
+    Attributes:
+        numbers: (sides,), those of the sides in the whole mesh.
+        positions: (sides, nodes, components), those of the values.
+        points: (sides, nodes, dimension), the coordinates of the nodes.
+        order: the permutation that sorted the sides, from their order rank after rank.
+    """
+
+    numbers: Indices
+    positions: Indices
+    points: Array
+    order: Indices
+
+
+class _BoundaryValues:
+    """Gathers the values on sides from all ranks, and remembers two things of each that it met.
+
+    Attributes:
+        indices: by position, the value's global index in PETSc's vectors.
+        fixed: the positions of those that are prescribed.
+    """
 
     def __init__(self, space: Space, fixed: Mask) -> None:
-        self.space, self.numbers, self.fixed = space, dict[int, int](), set[int]()
-        numbers = start_of(space.comm, space.owned) + np.arange(space.owned)
-        columns = (space.ordering.positions, numbers, fixed, *space.points.T)
-        self._table = np.column_stack([space.ghosted(1.0 * column) for column in columns])
+        """Collective."""
+        self.space = space
+        self.indices: dict[int, int] = {}
+        self.fixed: set[int] = set()
+        indices = start_of(space.comm, space.owned) + np.arange(space.owned)
+        labels = np.array([space.ordering.positions, indices, fixed], dtype=float)
+        self._labels = space.columns(labels).astype(np.int64)
+        self._points = space.columns(space.points.T)
 
-    def on(self, field: Field, cells: Indices, facets: Indices, *more: Any) -> list[Any]:
-        """Collective. For these sides on all ranks, by their numbers in the whole mesh: those, the
-        positions (sides, nodes, components), the points (sides, nodes, d), and `more` arrays."""
+    def on_sides(self, field: Field, cells: Indices, facets: Indices) -> _SideValues:
+        """Collective. Gather the field's values on facet `facets[i]` of each local `cells[i]`."""
         space = self.space
-        closures = np.array(field.element.entity_closure_dofs[space.data.dimension - 1])
-        mine = space.cells[cells] * len(closures) + facets
-        own = self._table[field.dofs[cells[:, None], closures[facets]]]
-        sides, table, *rest = (np.concatenate(space.comm.allgather(a)) for a in (mine, own, *more))
-        order = np.argsort(sides)
-        positions, numbers, fixed = np.moveaxis(table[order, ..., :3].astype(np.int64), -1, 0)
-        self.numbers |= zip(positions.ravel().tolist(), numbers.ravel().tolist(), strict=True)
+        facet_nodes = _facet_nodes(space, field)
+        dofs = field.dofs[cells[:, None], facet_nodes[facets]]
+        numbers = _from_all_ranks(space, space.cells[cells] * len(facet_nodes) + facets)
+        order = np.argsort(numbers)
+        labels = _from_all_ranks(space, self._labels[dofs])[order]
+        points = _from_all_ranks(space, self._points[dofs[:, :, 0]])[order]
+        positions, indices, fixed = np.moveaxis(labels, -1, 0)
+        self.indices.update(zip(positions.ravel().tolist(), indices.ravel().tolist(), strict=True))
         self.fixed.update(positions[fixed > 0].tolist())
-        return [sides[order], positions, table[order, :, 0, 3:], *(a[order] for a in rest)]
+        return _SideValues(numbers[order], positions, points, order)
 
     def on_skin(self, field: Field, sides: Indices) -> tuple[Indices, Array]:
         """Collective. The positions and the points on these sides of the skin, in their order."""
         skin = self.space.data
         chosen = np.isin(np.arange(len(skin.opposite)), sides).reshape(len(skin.cells), -1)
-        known, positions, points = self.on(field, *np.nonzero(self.space.on_own_cells(chosen)))
-        order = np.searchsorted(known, skin.whole_sides(sides))
-        return positions[order], points[order]
+        cells, facets = np.nonzero(self.space.on_own_cells(chosen))
+        values = self.on_sides(field, cells, facets)
+        order = np.searchsorted(values.numbers, skin.whole_sides(sides))
+        return values.positions[order], values.points[order]
 
 
-def _periodic_rows(nodes: _Nodes, field: Field, pairing: Pairing) -> Iterator[Row]:
-    """u(R x + t) - R u(x) = 0; a scalar is not turned."""
-    (first, points), (second, images) = (
-        nodes.on_skin(field, s) for s in (pairing.sides, pairing.images)
-    )
-    second = np.take_along_axis(second, pairing.partners(points, images)[:, :, None], axis=1)
+def _periodic_rows(boundary: _BoundaryValues, field: Field, pairing: Pairing) -> Iterator[Row]:
+    """Collective. The constraints u(R x + t) - R u(x) = 0, for the pairing's motion R x + t.
+
+    There is one for each component at each node x of its sides. A scalar is not rotated.
+    """
+    sources, source_points = boundary.on_skin(field, pairing.sides)
+    images, image_points = boundary.on_skin(field, pairing.images)
+    partners = pairing.partners(source_points, image_points)
+    images = np.take_along_axis(images, partners[:, :, None], axis=1)
     rotation = pairing.rotation if field.vector else np.ones((1, 1))
-    pairs = np.concatenate([first, second], axis=2).reshape(-1, 2 * field.components)
-    for values, others in np.unique(pairs, axis=0).reshape(-1, 2, field.components).tolist():
-        for other, factors in zip(others, rotation.tolist(), strict=True):
-            yield _sum([(1.0, {other: 1.0}), (-1.0, dict(zip(values, factors, strict=True)))])
+
+    # A node that several sides share gives its constraints once.
+    pairs = np.concatenate([sources, images], axis=2).reshape(-1, 2 * field.components)
+    distinct = np.unique(pairs, axis=0).reshape(-1, 2, field.components)
+    for at_source, at_image in distinct.tolist():
+        for value, factors in zip(at_image, rotation.tolist(), strict=True):
+            rotated = dict(zip(at_source, factors, strict=True))
+            yield combination([(1.0, {value: 1.0}), (-1.0, rotated)])
+
+
+class _FacetAtNode(NamedTuple):
+    """What one facet adds to the normal at one of its nodes. Both are rows u . n of that node.
+
+    For `area`, n is the integral of the facet's unit normal. For `moment`, it is the integral of
+    the unit normal times the node's basis function.
+    """
+
+    area: Row
+    moment: Row
 
 
 def _slip_rows(
-    nodes: _Nodes, space: Space, field: Field, sides: Mask, solved: "_Elimination"
-) -> Iterator[Row]:
-    """u . n = 0, with n the integral of the node's basis function times the normal.
+    boundary: _BoundaryValues, elimination: Elimination, space: Space, field: Field, sides: Mask
+) -> list[Row]:
+    """Collective. The constraints u . n = 0 at the nodes of these sides, (cells, facets).
 
-    Then exactly nothing flows through the wall (Engelman, Sani and Gresho 1982). At a corner there
-    is one such normal for each wall.
+    n is the integral of the node's basis function times the unit normal. Then exactly nothing flows
+    through the wall (Engelman, Sani and Gresho 1982). At a corner there is one such constraint for
+    each wall that meets there. Nodes that the `elimination` has made periodic count as one node.
     """
-    d = field.components
-    closures = np.array(field.element.entity_closure_dofs[d - 1])
-    parts = [(np.empty(0, np.int64),) * 2 + (np.empty((0, closures.shape[1], d)), np.empty((0, d)))]
-    for patch in patches(space, field.element.degree + d * space.degree, sides):
-        areas, basis = patch.weights[:, :, None] * patch.normals, patch.basis(field)[0]
-        moments = basis[:, closures[patch.facet]].T @ areas
+    positions, moments, areas = _normal_integrals(boundary, space, field, sides)
+    side_count, node_count, _ = positions.shape
+
+    # For each node, its smooth walls, and for each of those, its facets.
+    walls_at: defaultdict[int, list[list[_FacetAtNode]]] = defaultdict(list)
+    for side, node in np.ndindex(side_count, node_count):
+        components = [elimination.resolved({i: 1.0}) for i in positions[side, node].tolist()]
+        facet = _FacetAtNode(
+            area=combination(zip(areas[side].tolist(), components, strict=True)),
+            moment=combination(zip(moments[side, node].tolist(), components, strict=True)),
+        )
+        # A node is known by its first independent value. A component that is held at 0 has none.
+        walls = walls_at[min(min(row, default=-1) for row in components)]
+        for wall in walls:
+            if cosine(wall[0].area, facet.area) > CORNER_COSINE:
+                wall.append(facet)
+                break
+        else:
+            walls.append([facet])
+
+    rows = []
+    for walls in walls_at.values():
+        for wall in walls:
+            area = combination((1.0, facet.area) for facet in wall)
+            moment = combination((1.0, facet.moment) for facet in wall)
+            # A basis function with no integral carries no flux, and takes the mean normal.
+            has_moment = length(moment) > _NO_MOMENT * length(area) / node_count
+            rows.append(moment if has_moment else area)
+    return rows
+
+
+def _normal_integrals(
+    boundary: _BoundaryValues, space: Space, field: Field, sides: Mask
+) -> tuple[Indices, Array, Array]:
+    """Collective. Integrate the unit normal over these sides, and gather them from all ranks.
+
+    Returns:
+        The positions of the field's values, (sides, nodes, dimension); the integrals of the normal
+        times each node's basis function, in the same shape; and those of the normal alone, (sides,
+        dimension).
+    """
+    dimension = field.components
+    facet_nodes = _facet_nodes(space, field)
+    cells = [np.empty(0, np.int64)]
+    facets = [np.empty(0, np.int64)]
+    moments = [np.empty((0, facet_nodes.shape[1], dimension))]
+    areas = [np.empty((0, dimension))]
+    for patch in patches(space, field.element.degree + dimension * space.degree, sides):
+        weighted_normals = patch.weights[:, :, None] * patch.normals
+        basis = patch.basis(field)[0][:, facet_nodes[patch.facet]]
+        of_nodes = basis.T @ weighted_normals
         if space.data.cell == "tetrahedron" and field.element.degree == 2:
             # The function of a flat quadratic triangle's vertex has no integral. What curvature
             # leaves of its moment may point anywhere, even along the wall.
-            moments[:, :3] = 0
-        parts.append((patch.cells, np.full(len(areas), patch.facet), moments, areas.sum(axis=1)))
-    _, positions, _, moments, areas = nodes.on(
-        field, *map(np.concatenate, zip(*parts, strict=True))
+            of_nodes[:, :3] = 0
+        cells.append(patch.cells)
+        facets.append(np.full(len(patch.cells), patch.facet))
+        moments.append(of_nodes)
+        areas.append(weighted_normals.sum(axis=1))
+    values = boundary.on_sides(field, np.concatenate(cells), np.concatenate(facets))
+    return (
+        values.positions,
+        _from_all_ranks(space, np.concatenate(moments))[values.order],
+        _from_all_ranks(space, np.concatenate(areas))[values.order],
     )
 
-    # By node, with a periodic one in the place of its image: each facet's area and moment.
-    around: defaultdict[int, list[list[tuple[Row, Row]]]] = defaultdict(list)
-    for side, node in np.ndindex(positions.shape[:2]):
-        values = [solved.resolved({value: 1.0}) for value in positions[side, node].tolist()]
-        area, moment = (
-            _sum(list(zip(n.tolist(), values, strict=True)))
-            for n in (areas[side], moments[side, node])
-        )
-        walls = around[min(value for row in values for value in (row or [-1]))]
-        alike = (wall for wall in walls if _cosine(wall[0][0], area) > CORNER)
-        if (wall := next(alike, None)) is None:
-            walls.append(wall := [])
-        wall.append((area, moment))
-    for wall in (wall for walls in around.values() for wall in walls):
-        area, moment = (_sum([(1.0, pair[k]) for pair in wall]) for k in range(2))
-        # A function with no integral has no say.
-        yield moment if _length(moment) > 1e-3 * _length(area) / closures.shape[1] else area
 
-
-class _Elimination:
-    """Gauss and Jordan's, a row at a time. `dependent` gives each such value in terms of others."""
-
-    def __init__(self, fixed: set[int], least: float = _PIVOT) -> None:
-        self._fixed, self._least, self.dependent = fixed, least, dict[int, Row]()
-        self._users: defaultdict[int, set[int]] = defaultdict(set)
-
-    def resolved(self, row: Row) -> Row:
-        return _sum([(factor, self.dependent.get(v, {v: 1.0})) for v, factor in row.items()])
-
-    def add(self, row: Row) -> None:
-        length, row = _length(row), self.resolved(row)
-        free = {value: abs(factor) for value, factor in row.items() if value not in self._fixed}
-        if (largest := max(free.values(), default=0.0)) <= self._least * length:
-            return
-        pivot = max(value for value, size in free.items() if size > 0.55 * largest)
-        self.dependent[pivot] = {v: -f / row[pivot] for v, f in row.items() if v != pivot}
-        for value in [pivot, *self._users.pop(pivot, ())]:
-            self.dependent[value] = self.resolved(self.dependent[value])
-            for other in self.dependent[value]:
-                self._users[other].add(value)
-
-
-def _sum(parts: list[tuple[float, Row]]) -> Row:
-    total: defaultdict[int, float] = defaultdict(float)
-    size = 0.0
-    for weight, row in parts:
-        for value, factor in row.items():
-            total[value] += weight * factor
-            size = max(size, abs(weight * factor))
-    return {value: factor for value, factor in total.items() if abs(factor) > _ROUND_OFF * size}
-
-
-def _length(row: Row) -> float:
-    return float(sum(factor**2 for factor in row.values()) ** 0.5)
-
-
-def _cosine(a: Row, b: Row) -> float:
-    product = sum(factor * b.get(value, 0.0) for value, factor in a.items())
-    return product / (_length(a) * _length(b) or 1.0)
-
-
-def _assembled(space: Space, dependent: dict[int, Row], numbers: dict[int, int]) -> Multipoint:
-    first, mask = start_of(space.comm, space.owned), np.zeros(space.owned, bool)
+def _assembled(space: Space, dependent: dict[int, Row], indices: dict[int, int]) -> Multipoint:
+    """Collective. Make E from the dependent values' rows, and each position's global index."""
+    first = start_of(space.comm, space.owned)
+    is_dependent = np.zeros(space.owned, bool)
     entries = []
-    for value, row in dependent.items():
-        if 0 <= (i := numbers[value] - first) < space.owned:
-            mask[i] = True
-            entries += [(factor, i, numbers[other]) for other, factor in row.items()]
-    own = np.flatnonzero(~mask)
-    units = np.column_stack([np.ones(len(own)), own, first + own])
-    values, i, j = np.vstack([units, np.reshape(entries, (-1, 3))]).T
-    rows = sparse.csr_matrix((values, (i.astype(int), j.astype(int))), (space.owned, space.size))
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    sizes = ((space.owned, space.size),) * 2
-    return Multipoint(mask, PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.comm))
+    for position, row in dependent.items():
+        local = indices[position] - first
+        if 0 <= local < space.owned:
+            is_dependent[local] = True
+            entries += [(factor, local, indices[other]) for other, factor in row.items()]
+    independent = np.flatnonzero(~is_dependent)
+    diagonal = np.column_stack([np.ones(len(independent)), independent, first + independent])
+    factors, rows, columns = np.vstack([diagonal, np.reshape(entries, (-1, 3))]).T
+    own_rows = sparse.csr_matrix(
+        (factors, (rows.astype(int), columns.astype(int))), shape=(space.owned, space.size)
+    )
+    return Multipoint(is_dependent, distributed_matrix(space, own_rows, space.owned))
 
 
-def slip_sides(space: Space, study: Any) -> Mask:
-    walls = [i for i, boundary in enumerate(study.boundary.values()) if boundary.slip]
-    return np.isin(space.marks, walls) & space.off_axis()
+def _facet_nodes(space: Space, field: Field) -> Indices:
+    """(facets, nodes per facet): the nodes of the field's element on each facet of a cell."""
+    return np.array(field.element.entity_closure_dofs[space.data.dimension - 1])
+
+
+def _from_all_ranks(space: Space, rows: np.ndarray) -> np.ndarray:
+    """Collective. The rows of all ranks, one rank's after another's."""
+    return np.concatenate(space.comm.allgather(rows))

@@ -1,24 +1,30 @@
 """The phase condition for a pattern that can slide along a periodic direction.
 
-Let z be the amplitude of the state's strongest Fourier mode, of wavenumber k, and phi its argument
-less the nearest multiple of pi / 2. The term
+If nothing in the equations M du/dt + F(u) = 0 varies along a period, each shifted copy of a steady
+pattern is steady too, and the Jacobian is singular. Let z be the complex amplitude of the state's
+strongest Fourier mode, of wavenumber k. Its *phase* phi is the argument of z less the nearest
+multiple of pi / 2. The term
 
     rate (phi / k) M du/dx
 
 lets the pattern slide until phi = 0, so that it is even or odd about the low end of the period. A
 uniform state has no phase and gets no term, so its bifurcations stay double. With several periods
-there is such a term for each independent wave vector. All is collective.
+there is such a term for each independent wave vector.
+
+Along period number p, the coordinate s_p runs from 0 to 1. A Fourier mode is exp(2 pi i n . s),
+with a whole number n_p of waves along each period. All functions and methods are collective.
 """
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
 from hpcrom.fom.conditions.low_rank import LowRank, unit_at_largest
 from hpcrom.fom.forms.builder import general_terms, matrix_of, vector_of
+from hpcrom.fom.forms.general import GeneralTerm
 from hpcrom.fom.forms.tabulation import patches
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.space import Space
@@ -31,193 +37,325 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array, Mask
 
 _BINS = {1: 1024, 2: 64, 3: 32}
-"""Along each period, for the transform that only picks the mode. Half as many waves are seen."""
-_PATTERN = 1e-4
-"""Of a field's size. The nearest snapshot to a pitchfork has 1e-2, and a mesh's error far less."""
-_ALIGNED = 1e-7
-"""A cosine below this is a right angle."""
-
-Wave = tuple[int, tuple[int, ...]]
-"""A component of the space, and the number of waves along each period."""
+"""By the number of periods, the size along each of the FFT that picks the strongest mode. It sees
+up to half as many waves."""
+_LEAST_AMPLITUDE = 1e-4
+"""A Fourier mode makes a pattern if it has this share of its field's size. The nearest snapshot to
+a pitchfork has 1e-2, and the error of a mesh far less."""
+_RIGHT_ANGLE = 1e-7
+"""Two directions are at right angles if their cosine is below this."""
+_ROUNDING = 1e-6
+"""Lengths are equal if they differ by less than this share, as a mesh file may make them."""
+_GROWTH_ACROSS = np.array([2.0, 1.66, 1.22])
+"""The weight of the amplitudes grows by e to these powers across the mesh, along x, y and z. They
+differ, so that the weight has no symmetry and is orthogonal to no mode."""
+_TIE_DECIMALS = 4
+"""Modes are equally strong if the logarithms of their strengths agree to so many decimals."""
+_KEPT_FUNCTIONALS = 16
+"""The vectors that give the amplitudes are kept for this many modes."""
 
 
 def sliding_periods(symbols: Symbols, pairings: list[Pairing], axes: Iterable[int]) -> Array:
-    """(periods, d): those along which nothing changes. The problem's formulas hold these `axes`."""
-    space, deformation = symbols.space, symbols.deformation
-    skin, periods = space.data, np.empty((0, space.data.dimension))
-    marks = space.skin_marks
-    walls = marks.ravel() != INTERIOR
+    """(periods, dimension): the independent periods along which nothing in the problem varies.
+
+    They are shifts of the undeformed mesh, from among the `pairings` of periodic boundaries. `axes`
+    has the numbers of the coordinates that the problem's formulas hold.
+    """
+    space = symbols.space
+    dimension = space.data.dimension
+    axes = [axis for axis in axes if axis < dimension]
+    walls = space.skin_marks.ravel() != INTERIOR
     for pairing in pairings:
-        walls[pairing.sides] = walls[pairing.images] = False
-    for pairing in (pairing for pairing in pairings if pairing.is_translation):
-        length = np.linalg.norm(pairing.shift)
-        along, more = pairing.shift / length, np.vstack([periods, pairing.shift])
-        # A shift of the mesh must be one of the deformed domain, along no axis that matters.
-        moves = deformation.uniform_along(along)
-        held = np.abs(moves[:, [a for a in axes if a < len(along)]])
-        varies = np.isnan(moves).any() or (_ALIGNED * np.linalg.norm(moves, axis=1) < held.T).any()
-        if varies or np.linalg.matrix_rank(more, 1e-6 * length) < len(more):
+        walls[pairing.sides] = False
+        walls[pairing.images] = False
+
+    periods = np.empty((0, dimension))
+    for pairing in pairings:
+        if not pairing.is_translation:
             continue
-        # Each wall runs along it, and it and each material reach over the whole period.
-        spans = []
-        for sides in (
-            np.flatnonzero(walls & (marks.ravel() == m)) for m in np.unique(marks.ravel()[walls])
+        length = float(np.linalg.norm(pairing.shift))
+        direction = pairing.shift / length
+        extended = np.vstack([periods, pairing.shift])
+        if (
+            _formulas_are_invariant(symbols, direction, axes)
+            and np.linalg.matrix_rank(extended, _ROUNDING * length) == len(extended)
+            and _geometry_is_invariant(space, walls, direction, length)
         ):
-            normals = area_vectors(skin.points[outward_cycles(skin, sides)])
-            parallel = (np.abs(normals @ along) <= _ALIGNED * np.linalg.norm(normals, axis=1)).all()
-            spans.append(parallel * np.ptp(skin.points[skin.vertices_of(sides)] @ along))
-        if space.materials is not None:
-            for label in set().union(*space.comm.allgather(np.unique(space.materials).tolist())):
-                places = space.corners[space.materials == label].reshape(-1, len(along)) @ along
-                low, high = bounding_box(space.comm, places[:, None])
-                spans.append((high - low)[0])
-        if min(spans, default=length) > (1 - 1e-6) * length:
-            periods = more
+            periods = extended
     return periods
 
 
-def _slope(space: Space, u: Any, v: Any, period: list[Any], factors: Mapping[str, Any]) -> ufl.Form:
-    """The form of M (period . grad) u."""
-    trial, test, along = space.split(u), space.split(v), ufl.as_vector(period)
-    parts = (
-        factors.get(name, 1) * ufl.inner(ufl.dot(ufl.grad(trial[name]), along), test[name])
-        for name, field in space.fields.items()
-        if not field.constraint
-    )
-    return sum(parts) * ufl.dx
+def _formulas_are_invariant(symbols: Symbols, direction: Array, axes: list[int]) -> bool:
+    """Whether a shift of the mesh along this unit vector leaves these coordinates as they are.
+
+    On a mesh that moves, it must also be a uniform shift of every deformed shape.
+    """
+    shifts = symbols.deformation.uniform_along(direction)
+    if np.isnan(shifts).any():
+        return False
+    lengths = np.linalg.norm(shifts, axis=1, keepdims=True)
+    return bool((np.abs(shifts[:, axes]) <= _RIGHT_ANGLE * lengths).all())
 
 
-def _moved(symbols: Symbols, period: Array) -> list[Any]:
-    """That period of the deformed domain, in UFL."""
-    thetas = [symbols(theta) for theta in symbols.deformation.coefficients]
-    modes = symbols.deformation.uniform_along(period).T.tolist()
-    return [sum(theta * x for theta, x in zip(thetas, row, strict=True)) for row in modes]
+def _geometry_is_invariant(space: Space, walls: Mask, direction: Array, length: float) -> bool:
+    """Whether each wall runs along the direction, and each wall and material spans this length.
+
+    `walls` chooses the sides of the cells along the boundary that have a condition other than
+    periodicity.
+    """
+    skin = space.data
+    marks = space.skin_marks.ravel()
+    spans = []
+    for mark in np.unique(marks[walls]):
+        sides = np.flatnonzero(walls & (marks == mark))
+        normals = area_vectors(skin.points[outward_cycles(skin, sides)])
+        if (np.abs(normals @ direction) > _RIGHT_ANGLE * np.linalg.norm(normals, axis=1)).any():
+            return False
+        spans.append(np.ptp(skin.points[skin.vertices_of(sides)] @ direction))
+    if space.materials is not None:
+        materials = np.unique(np.concatenate(space.comm.allgather(np.unique(space.materials))))
+        for material in materials:
+            corners = space.corners[space.materials == material].reshape(-1, len(direction))
+            (low,), (high,) = bounding_box(space.comm, (corners @ direction)[:, None])
+            spans.append(high - low)
+    return bool(min(spans, default=length) > (1 - _ROUNDING) * length)
 
 
 @dataclass(frozen=True)
 class Phases:
-    """Of a state: each phi, and the derivative of the term, which is sum_k phi_k pushes_k."""
+    """The phase condition at one state. Its term is sum_k angles_k jacobian.pushes_k.
+
+    Attributes:
+        angles: the phase phi_k of each mode that is held, between -pi / 4 and pi / 4.
+        jacobian: the derivative of the term where all phases are zero.
+    """
 
     angles: Array
     jacobian: LowRank
 
 
+class _Wave(NamedTuple):
+    """The Fourier mode with these `numbers` n of waves, in one scalar `component` of the space."""
+
+    component: int
+    numbers: tuple[int, ...]
+
+
 class Sliding:
-    """`sizes` are those of the fields. One of size 0 is only round-off, and has no pattern."""
+    """The term of this module, for the states of one model.
+
+    Attributes:
+        rate: that at which a phase decays.
+        sizes: for each field, the L2 norm by which it varies on the branch at hand. The solver sets
+            them. A field of size 0 holds only round-off, and has no pattern.
+    """
 
     def __init__(
         self, symbols: Symbols, periods: Array, rate: float, free: Mask, factors: Mapping[str, Any]
     ) -> None:
-        """`factors` are those in the masses of some fields."""
-        self.space = space = symbols.space
-        self.sizes: Array = np.zeros(len(space.fields))
-        self.rate, self._free, skin = rate, free, space.data
-        # M d/dtheta, for the coordinates theta that run from 0 to 1. Those of the undeformed mesh
-        # give the phase, but the pattern must slide as on its own shape.
-        trial, test = symbols.state, symbols.test
-        plain = {} if symbols.moves else factors
-        forms = [_slope(space, trial, test, period, plain) for period in periods.tolist()]
-        self._slopes = [matrix_of(symbols, form) for form in forms]
-        self._deformed = []
-        for period in periods if symbols.moves else ():
-            form = _slope(space, symbols.state, symbols.test, _moved(symbols, period), factors)
-            self._deformed += general_terms(symbols, form)
-        dual, offsets = np.linalg.pinv(periods), space.points - skin.points[0]
-        self._theta = offsets @ dual - ((skin.points - skin.points[0]) @ dual).min(axis=0)
-        # A weight with no symmetry across the periods, so that it is blind to no mode.
-        across = (offsets - offsets @ dual @ periods) / skin.extent
-        low, high = bounding_box(space.comm, across)
-        shares = (across - low) / np.maximum(high - low, 1e-6)
-        self._weights = np.exp(2 * (shares - 0.5) @ np.array([1.0, 0.83, 0.61])[: skin.dimension])
+        """`periods` are the `sliding_periods`, and `free` chooses the values that are unknown.
 
-        self._components = space.component_numbers
-        self._fields = np.array([list(space.fields).index(f.name) for f, _ in space.scalars])
-        self._shape = (len(space.scalars), *[_BINS[len(periods)]] * len(periods))
-        bins = np.round(self._theta * self._shape[1] + 1e-6).astype(np.int64) % self._shape[1]
-        self._bins = np.ravel_multi_index((self._components, *bins.T), self._shape)
-        numbers = np.fft.fftfreq(self._shape[1], 1 / self._shape[1]).round().astype(np.int64)
-        self._numbers = np.stack(np.meshgrid(*[numbers] * len(periods), indexing="ij"), -1).reshape(
-            -1, len(periods)
-        )
-        ones = vector_of(symbols, symbols.test[0] * ufl.dx)
-        self._plain_volume = self._volume = float(allreduce(space.comm, ones.sum()))
+        `factors` has, for some fields, the UFL expression that weights their time derivative in M.
+        """
+        space = symbols.space
+        self.space = space
+        self.rate = rate
+        self.sizes: Array = np.zeros(len(space.fields))
+        self._free = free
+        names = list(space.fields)
+        self._field_of_component = np.array([names.index(field.name) for field, _ in space.scalars])
+
+        # The phase is measured on the undeformed mesh, but a pattern slides on its own shape.
+        self._fourier = _FourierAnalysis(symbols, periods, {} if symbols.moves else factors)
+        self._deformed_derivatives: list[GeneralTerm] = []
+        volumes = vector_of(symbols, symbols.test[0] * ufl.dx)
+        self._undeformed_volume = float(allreduce(space.comm, volumes.sum()))
+        self._volume = self._undeformed_volume
         if symbols.moves:
-            middle = patches(symbols.deformation.space_at(symbols.domain.middle), 2)
-            self._volume = float(allreduce(space.comm, sum(p.weights.sum() for p in middle) + 0.0))
-        self._functionals: dict[Wave, np.ndarray] = {}
+            for period in periods:
+                form = _derivative_form(symbols, _deformed_period(symbols, period), factors)
+                self._deformed_derivatives += general_terms(symbols, form)
+            middle = symbols.deformation.space_at(symbols.domain.middle)
+            own_volume = float(sum(patch.weights.sum() for patch in patches(middle, 2)))
+            self._volume = float(allreduce(space.comm, own_volume))
 
     def __call__(self, state: Array, mu: Array) -> Phases:
-        space, slopes = self.space, np.array([multiply(matrix, state) for matrix in self._slopes])
-        waves = self._waves(state, slopes)
+        """The phases of this state, with the derivative of their term. There may be none."""
+        derivatives = self._fourier.derivatives(state)
+        waves = self._fourier.strongest_waves(state, derivatives, self._scales())
         if not waves:
-            return Phases(np.empty(0), LowRank.joined([], space.owned))
-        functionals = np.array([self._functional(wave) for wave in waves])
-        amplitudes = allreduce(space.comm, functionals @ state)
+            return Phases(np.empty(0), LowRank.joined([], self.space.owned))
+        functionals = np.array([self._fourier.functional(wave) for wave in waves])
+        amplitudes = allreduce(self.space.comm, functionals @ state)
         angles = (np.angle(amplitudes) + np.pi / 4) % (np.pi / 2) - np.pi / 4
-        if self._deformed:
-            slopes = np.array([term(state, mu) for term in self._deformed])
-        ways = np.linalg.pinv(2 * np.pi * np.array([numbers for _, numbers in waves])).T @ slopes
 
-        # A spring where each way moves the state most, apart from what the others hold.
-        sizes, springs = self.sizes[self._fields[self._components]], []
-        moves = np.divide(ways * self._free, sizes, out=0 * ways, where=sizes > 0)
-        for k in range(len(moves)):
-            springs.append(unit := unit_at_largest(space, np.abs(moves[k])))
-            there = allreduce(space.comm, moves @ unit)
-            moves = moves - np.outer(there / (there[k] or 1.0), moves[k])
-        stiff = np.array(springs) * (self.rate * self._volume) ** 0.5
-        return Phases(
-            angles, LowRank(self.rate * ways, (functionals / amplitudes[:, None]).imag, stiff)
+        # Row k is M times the change of u under the shift that adds 1 to phase k, and 0 to others.
+        if self._deformed_derivatives:
+            derivatives = np.array([term(state, mu) for term in self._deformed_derivatives])
+        wave_vectors = 2 * np.pi * np.array([wave.numbers for wave in waves])
+        shifts = np.linalg.pinv(wave_vectors).T @ derivatives
+        jacobian = LowRank(
+            pushes=self.rate * shifts,
+            gradients=(functionals / amplitudes[:, None]).imag,
+            springs=self._springs(shifts),
         )
+        return Phases(angles, jacobian)
 
     def amplitudes(self, state: Array, vectors: Array) -> np.ndarray:
-        """(modes, vectors): z of each vector, for the modes that give this state its phase."""
-        waves = self._waves(state, np.array([multiply(matrix, state) for matrix in self._slopes]))
-        functionals = np.reshape(
-            [self._functional(wave) for wave in waves], (len(waves), len(state))
-        )
-        return np.asarray(allreduce(self.space.comm, functionals @ vectors.T + 0j))
+        """(modes, vectors): z of each row of the vectors, for the modes held in this state."""
+        derivatives = self._fourier.derivatives(state)
+        waves = self._fourier.strongest_waves(state, derivatives, self._scales())
+        functionals = np.array([self._fourier.functional(wave) for wave in waves], complex)
+        functionals = functionals.reshape(len(waves), len(state))
+        return np.asarray(allreduce(self.space.comm, functionals @ vectors.T))
 
-    def _waves(self, state: Array, slopes: Array) -> list[Wave]:
-        """The strongest modes with independent wave vectors, if they are strong enough."""
-        comm = self.space.comm
-        sizes = self.sizes[self._fields] * self._plain_volume / self._volume**0.5
-        if not sizes.any():
+    def _scales(self) -> Array:
+        """For each scalar component, about the |z| of a mode that is as large as its field."""
+        return self.sizes[self._field_of_component] * self._undeformed_volume / self._volume**0.5
+
+    def _springs(self, shifts: Array) -> Array:
+        """Vectors s with one entry each, so that J + sum s s^T resists each row of the shifts.
+
+        Each sits at the free value that its shift changes most, relative to the size of the field,
+        after the part that earlier springs hold was eliminated. Its entry is sqrt(rate volume).
+        """
+        space = self.space
+        sizes = self.sizes[self._field_of_component[space.component_numbers]]
+        changes = np.divide(shifts * self._free, sizes, out=0 * shifts, where=sizes > 0)
+        units = []
+        for k in range(len(changes)):
+            unit = unit_at_largest(space, np.abs(changes[k]))
+            units.append(unit)
+            at_spring = allreduce(space.comm, changes @ unit)
+            changes = changes - np.outer(at_spring / (at_spring[k] or 1.0), changes[k])
+        return np.asarray(np.array(units) * (self.rate * self._volume) ** 0.5)
+
+
+class _FourierAnalysis:
+    """Finds the strongest Fourier modes of a state, and their amplitudes, on the undeformed mesh.
+
+    The amplitude of a wave n in a component u is z = integral of w exp(-2 pi i n . s) u, with a
+    weight w that varies only across the periods. It is computed from the derivatives of u, as
+
+        z = sum_p n_p (w exp(-2 pi i n . s)) . M du/ds_p / (2 pi i |n|^2),
+
+    so that a uniform state gives exactly zero on any mesh.
+    """
+
+    def __init__(self, symbols: Symbols, periods: Array, factors: Mapping[str, Any]) -> None:
+        space = symbols.space
+        skin = space.data
+        self._space = space
+        self._matrices = [
+            matrix_of(symbols, _derivative_form(symbols, period, factors))
+            for period in periods.tolist()
+        ]
+        self._functionals: dict[_Wave, np.ndarray] = {}
+
+        # The coordinates s, (owned, periods), and the weight w of each value.
+        dual = np.linalg.pinv(periods)
+        offsets = space.points - skin.points[0]
+        low_ends = ((skin.points - skin.points[0]) @ dual).min(axis=0)
+        self._coordinates = offsets @ dual - low_ends
+        across = (offsets - offsets @ dual @ periods) / skin.extent
+        low, high = bounding_box(space.comm, across)
+        centred = (across - low) / np.maximum(high - low, _ROUNDING) - 0.5
+        self._weights = np.exp(centred @ _GROWTH_ACROSS[: skin.dimension])
+
+        # The grid of the FFT, (components, bins, ...), and the flat number of each value's bin.
+        count = len(periods)
+        size = _BINS[count]
+        self._grid = (len(space.scalars), *(size for _ in periods))
+        bins = np.round(self._coordinates * size + _ROUNDING).astype(np.int64) % size
+        self._bins = np.ravel_multi_index((space.component_numbers, *bins.T), self._grid)
+        # The numbers n of the FFT's modes, (modes, periods).
+        along_one = np.fft.fftfreq(size, 1 / size).round().astype(np.int64)
+        along_each = np.meshgrid(*(along_one for _ in periods), indexing="ij")
+        self._numbers = np.stack(along_each, axis=-1).reshape(-1, count)
+
+    def derivatives(self, state: Array) -> Array:
+        """(periods, owned): M du/ds_p."""
+        return np.array([multiply(matrix, state) for matrix in self._matrices])
+
+    def strongest_waves(self, state: Array, derivatives: Array, scales: Array) -> list[_Wave]:
+        """The strongest modes with independent wave vectors, of those that make a pattern.
+
+        `derivatives` are those of the state. A mode's strength is |z| over the one of the `scales`
+        that belongs to its component. A component of scale 0 has no modes.
+        """
+        if not scales.any():
             return []
-        sums = [np.bincount(self._bins, s * self._weights, np.prod(self._shape)) for s in slopes]
-        tables = allreduce(comm, 1.0 * np.array(sums)).reshape(-1, *self._shape)
-        spectra = np.fft.fftn(tables, axes=range(2, tables.ndim)).reshape(
-            len(slopes), len(sizes), -1
-        )
-        squares = (self._numbers**2).sum(axis=1)
-        strengths = np.abs(np.einsum("pck,kp->ck", spectra, self._numbers)) / np.maximum(squares, 1)
-        strengths = np.nan_to_num(strengths) / np.where(sizes > 0, sizes, np.inf)[:, None]
-        # Of each pair of opposite wave vectors, the first.
-        leading = np.take_along_axis(self._numbers, (self._numbers != 0).argmax(axis=1)[:, None], 1)
-        open_, waves = leading[:, 0] > 0, list[Wave]()
-        while open_.any():
-            best = np.where(open_, np.log(strengths + 1e-300).round(4), -np.inf).argmax()
-            component, k = divmod(int(best), len(squares))
-            wave = component, tuple(self._numbers[k].tolist())
-            amplitude = abs(allreduce(comm, self._functional(wave) @ state))
-            if not amplitude > _PATTERN * sizes[component] > 0:
+        strengths = self._spectrum(derivatives) / np.where(scales > 0, scales, np.inf)[:, None]
+        scores = np.log(strengths + 1e-300).round(_TIE_DECIMALS)
+        # Of two opposite wave vectors, only that with a positive leading number is looked at.
+        numbers = self._numbers
+        eligible = numbers[np.arange(len(numbers)), (numbers != 0).argmax(axis=1)] > 0
+        waves = []
+        while eligible.any():
+            component, mode = divmod(
+                int(np.where(eligible, scores, -np.inf).argmax()), len(numbers)
+            )
+            wave = _Wave(component, tuple(numbers[mode].tolist()))
+            amplitude = abs(allreduce(self._space.comm, self.functional(wave) @ state))
+            if not amplitude > _LEAST_AMPLITUDE * scales[component] > 0:
                 break
             waves.append(wave)
-            known = np.array([numbers for _, numbers in waves])
-            rest = self._numbers - self._numbers @ np.linalg.pinv(known) @ known
-            open_ &= np.abs(rest).max(axis=1) > 1e-6
+            chosen = np.array([wave.numbers for wave in waves])
+            outside_span = numbers - numbers @ np.linalg.pinv(chosen) @ chosen
+            eligible &= np.abs(outside_span).max(axis=1) > _ROUNDING
         return waves
 
-    def _functional(self, wave: Wave) -> np.ndarray:
-        """z = functional . u. It is taken of du/dx, so that a uniform state gives exactly zero."""
-        if wave not in self._functionals:
-            (component, numbers), kept = wave, list(self._functionals.items())[-15:]
-            mode = np.exp(-2j * np.pi * self._theta @ numbers) * self._weights
-            parts = np.array([mode.real, mode.imag]) * (self._components == component)
-            pairs = zip(numbers, self._slopes, strict=True)
-            real, imaginary = np.sum(
-                [n * multiply(a, parts, transpose=True) for n, a in pairs], axis=0
-            )
-            functional = (real + 1j * imaginary) / (2j * np.pi * np.dot(numbers, numbers))
-            self._functionals = dict([*kept, (wave, functional)])
+    def functional(self, wave: _Wave) -> np.ndarray:
+        """(owned,): the complex vector whose product with a state is the wave's amplitude z."""
+        if wave in self._functionals:
+            return self._functionals[wave]
+        mode = np.exp(-2j * np.pi * self._coordinates @ wave.numbers) * self._weights
+        in_component = self._space.component_numbers == wave.component
+        parts = np.array([mode.real, mode.imag]) * in_component
+        by_period = [
+            number * multiply(matrix, parts, transpose=True)
+            for number, matrix in zip(wave.numbers, self._matrices, strict=True)
+        ]
+        real, imaginary = np.sum(by_period, axis=0)
+        squared_length = np.dot(wave.numbers, wave.numbers)
+        if len(self._functionals) == _KEPT_FUNCTIONALS:
+            del self._functionals[next(iter(self._functionals))]  # The oldest.
+        self._functionals[wave] = (real + 1j * imaginary) / (2j * np.pi * squared_length)
         return self._functionals[wave]
+
+    def _spectrum(self, derivatives: Array) -> Array:
+        """(components, modes): about 2 pi |z| of each mode, by an FFT of the binned derivatives."""
+        sums = [
+            np.bincount(self._bins, derivative * self._weights, np.prod(self._grid))
+            for derivative in derivatives
+        ]
+        binned = allreduce(self._space.comm, np.array(sums, float)).reshape(-1, *self._grid)
+        transforms = np.fft.fftn(binned, axes=range(2, binned.ndim))
+        transforms = transforms.reshape(len(derivatives), self._grid[0], -1)
+        along_waves = np.einsum("pck,kp->ck", transforms, self._numbers)
+        squared_lengths = (self._numbers**2).sum(axis=1)
+        return np.asarray(np.nan_to_num(np.abs(along_waves) / np.maximum(squared_lengths, 1)))
+
+
+def _derivative_form(symbols: Symbols, period: list[Any], factors: Mapping[str, Any]) -> ufl.Form:
+    """The form of M du/ds = M (period . grad) u, in the fields that have a time derivative."""
+    space = symbols.space
+    state = space.split(symbols.state)
+    test = space.split(symbols.test)
+    along = ufl.as_vector(period)
+    integrands = [
+        factors.get(name, 1) * ufl.inner(ufl.dot(ufl.grad(state[name]), along), test[name])
+        for name, field in space.fields.items()
+        if not field.constraint
+    ]
+    return sum(integrands) * ufl.dx
+
+
+def _deformed_period(symbols: Symbols, period: Array) -> list[Any]:
+    """The components of what a period of the mesh becomes on its deformed shape, in UFL."""
+    thetas = [symbols(theta) for theta in symbols.deformation.coefficients]
+    shifts_by_axis = symbols.deformation.uniform_along(period).T.tolist()
+    return [
+        sum(theta * shift for theta, shift in zip(thetas, shifts, strict=True))
+        for shifts in shifts_by_axis
+    ]

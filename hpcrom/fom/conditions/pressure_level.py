@@ -1,11 +1,17 @@
 """Holds the null modes z of the constraint fields, such as the level of an enclosed pressure.
 
-The equations of such a field, weighted with z, sum to that of its sources. So one of them is
-dropped for each mode: that of a pinned value. A solved state is then shifted along z until
-z . M u = 0, which for a level is a mean of zero. That serves a multiplier which is left out of
-the basis. It will not do for any other field, on a mesh that moves, or if z is null only up to an
-error of the mesh. There z . M u = 0 replaces the pinned value's equation, as a `Level`.
-All is collective.
+A constraint field has no time derivative. It *floats* if adding z to a solution gives another
+solution. Its equations, weighted with z, then add up to the sum of their sources, whatever the
+state. So one equation is redundant for each mode, and is dropped: that of a *pinned* value.
+
+The wanted solution is the one with z . M u = 0, where M is the mass matrix. For the level of a
+pressure, that is a mean of zero. There are two ways to it:
+
+- The pinned value stays as it is during a solve, and the result is shifted along z. That serves a
+  multiplier which is left out of the reduced basis, if z is null to round-off.
+- In all other cases, z . M u = 0 takes the place of the dropped equation, as a `Level`.
+
+All functions are collective.
 """
 
 from collections.abc import Sequence
@@ -21,17 +27,26 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array, Mask
 from hpcrom.symbolic.expressions import Expression
 
+_PIVOT_THRESHOLD = 0.55
+"""The pivot is the first value, in the stored order, above this share of the largest. The largest
+itself would be chosen by round-off. The share is no simple fraction, which a value might equal."""
+
 Sources = dict[Expression, tuple[float, float]]
-"""By coefficient: the sum of those in a field's equation, and the sum of their sizes."""
+"""The sources that drive a floating mode. For each coefficient theta(mu) it has their sum, which
+must vanish in the total, and the sum of their magnitudes."""
 
 
 @dataclass(frozen=True)
 class Floating:
-    """A null mode of one constraint field.
+    """A null mode z of one constraint field.
 
     Attributes:
-        cells: those of the skin that belong to the parts of the mesh on which it lives.
-        exact: whether J z = 0 holds to round-off.
+        name: its description in messages.
+        field: the name of the field.
+        vector: (owned,), z itself.
+        cells: which cells along the boundary lie in the parts of the mesh where z is not zero.
+        exact: whether J z = 0 holds to round-off for the Jacobian J, and not only up to an error
+            of the mesh.
     """
 
     name: str
@@ -43,9 +58,13 @@ class Floating:
 
 @dataclass(frozen=True)
 class Level:
-    """The equation test . term(u; mu) = 0 for the field's integral, in the `row` that has a 1.
+    """The equation g(mu) . u = 0 with g = M(mu) test, which replaces that of a pinned value.
 
-    If that is affine in the parameters, it is also g(mu) . u = 0 with the `weights` of g.
+    Attributes:
+        term: gives M(mu) u, with the mass matrix of the floating field on the shape at mu.
+        test: (owned,), a combination of the floating modes.
+        row: (owned,), 1 at the pinned value and 0 elsewhere.
+        weights: g as a sum of coefficients times vectors. It is empty if no short sum gives g.
     """
 
     term: GeneralTerm
@@ -56,29 +75,35 @@ class Level:
     def __call__(
         self, state: Array, mu: Array, directions: Sequence[Array], dmu: Array | None
     ) -> float:
+        """g . u, differentiated along each of the directions of the state, and along any dmu."""
         load = self.term(state, mu, directions, dmu)
         return float(allreduce(self.term.space.comm, self.test @ load))
 
     def gradient(self, mu: Array) -> Array:
-        """g. The term is symmetric."""
+        """(owned,): g at mu."""
         return self.term(self.test, mu)
 
 
 def pinned_values(space: Space, modes: Array, held: Mask) -> tuple[Array, Array]:
-    """Unit rows for values that tell the modes apart, one for each, by Gaussian elimination.
+    """Choose a value to pin for each of the modes, (modes, owned), by Gauss-Jordan elimination.
 
-    Also the combinations of the modes that are 1 at their own pinned value and 0 at the others.
-    No value that is `held` already is chosen.
+    No value that is `held` already is chosen, and the choice does not depend on the partition.
+
+    Returns:
+        Two arrays like the modes. The first has a unit row for each pinned value. The second has
+        the combinations of the modes that are 1 at their own pinned value and 0 at the others.
     """
-    comm, positions = space.comm, space.ordering.positions
-    pins, modes = np.zeros_like(modes), modes.copy()
+    comm = space.comm
+    positions = space.ordering.positions
+    pins = np.zeros_like(modes)
+    modes = modes.copy()
     for k in range(len(modes)):
         sizes = np.abs(modes[k]) * ~held
-        large = sizes > 0.55 * allreduce(comm, sizes.max(initial=0), MPI.MAX)
+        large = sizes > _PIVOT_THRESHOLD * allreduce(comm, sizes.max(initial=0), MPI.MAX)
         first = allreduce(comm, positions[large].min(initial=space.size), MPI.MIN)
         pins[k] = positions == first
-        there = allreduce(comm, modes @ pins[k])
-        pivot = modes[k] / there[k]
-        modes -= np.outer(there, pivot)
-        modes[k] = pivot
+        at_pin = allreduce(comm, modes @ pins[k])
+        pivot_row = modes[k] / at_pin[k]
+        modes -= np.outer(at_pin, pivot_row)
+        modes[k] = pivot_row
     return pins, modes

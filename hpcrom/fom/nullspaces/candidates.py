@@ -1,7 +1,9 @@
-"""The space in which null modes are sought: on each part of the mesh, a constant in each
-component of each field, and the rigid rotations of each vector field.
+"""The space in which null modes are sought.
 
-A mode is a row of weights, one for each candidate.
+On each connected part of the mesh it is spanned by these *candidates*: a constant in each component
+of each field, and the rigid rotations of each vector field. A *mode* is a combination of them,
+given as a row of weights with one weight for each candidate. Its *vector* is the state with those
+values.
 """
 
 from dataclasses import dataclass
@@ -18,10 +20,22 @@ from hpcrom.mesh.facets import describe_box
 from hpcrom.study.domain import Array, Mask
 from hpcrom.symbolic.expressions import COORDINATES, ONE
 
+_TRACE_OF_ROTATION = 1e-4
+"""A mode is called a translation if the squared weights of its rotations are below this share of
+those of its constants. A translation along a faceted wall may come with such a trace."""
+_SINGULAR = 1e-8
+"""A singular value of a spin matrix below this share of the largest belongs to its axis."""
+_DECIMALS = 3
+"""A message gives a point to this many decimals of the size of its part of the mesh."""
+
 
 @dataclass(frozen=True)
 class Candidate:
-    """A constant in one of a field's `axes`, or the rotation from the first to the second."""
+    """A constant or a rotation of one field, on the part of the mesh with this number.
+
+    With one number in `axes`, it is the constant 1 in that component. With two, it is the rotation
+    that turns the first axis towards the second.
+    """
 
     field: Field
     part: int
@@ -33,109 +47,141 @@ class Candidate:
 
 
 class Candidates:
-    """Rotations are about the middle of their part, and scaled to values of about 1."""
+    """All candidates of a model. Only making them is collective.
+
+    A rotation is about the centre of its part's bounding box, and is divided by half the longest
+    edge of that box, so that its values are about 1.
+
+    Attributes:
+        parts: the connected parts of the mesh.
+        members: the candidates, in the order of a mode's weights. The constants come first.
+        rotations: which of the members are rotations.
+    """
 
     def __init__(self, model: FullModel) -> None:
-        """Collective."""
         self.model = model
         self.parts = parts_of(model.space)
+        parts = range(self.parts.count)
         points = self.points(model.domain.middle)
-        numbers = range(self.parts.count)
-        boxes = [bounding_box(model.comm, points[self.parts.of_values == n]) for n in numbers]
+        boxes = [bounding_box(model.comm, points[self.parts.of_values == part]) for part in parts]
         self._centres = np.mean(boxes, axis=1)
         self._radii = np.ptp(boxes, axis=1).max(axis=1) / 2
+
         fields = model.space.fields.values()
-        self.members = [
+        constants = [
             Candidate(field, part, (axis,))
-            for part in numbers
+            for part in parts
             for field in fields
             for axis in range(field.components)
         ]
-        self.members += [
+        rotations = [
             Candidate(field, part, plane)
-            for part in numbers
+            for part in parts
             for field in fields
             if field.components == model.space.data.dimension
             for plane in combinations(range(field.components), 2)
         ]
+        self.members = constants + rotations
+        self.rotations: Mask = np.array([member.is_rotation for member in self.members])
 
     def points(self, mu: Array) -> Array:
-        """Where the owned values sit on this shape."""
+        """(owned, dimension): where the owned values sit on the mesh's shape at mu."""
         return self.model.space_at(mu).points
 
     def of_field(self, field: Field) -> Mask:
+        """Which of the members belong to this field."""
         return np.array([member.field is field for member in self.members])
 
-    @property
-    def rotations(self) -> Mask:
-        return np.array([member.is_rotation for member in self.members])
-
     def vectors(self, modes: Array, points: Array) -> Array:
-        """(modes, owned): their values, if those sit at these points."""
+        """(modes, owned): the vectors of the modes, if the owned values sit at these points."""
         space = self.model.space
-        result = np.zeros((len(modes), space.owned))
+        vectors = np.zeros((len(modes), space.owned))
         for k in np.flatnonzero(modes.any(axis=0)):
             member = self.members[k]
-            inside = self.parts.of_values == member.part
             if member.is_rotation:
                 arms = (points - self._centres[member.part]) / self._radii[member.part]
                 values = rotation(space, member.field, member.axes, arms)
             else:
-                values = 1.0 * space.component(member.field, *member.axes)
-            result += np.outer(modes[:, k], values * inside)
-        return result
+                values = space.component(member.field, *member.axes).astype(float)
+            inside = self.parts.of_values == member.part
+            vectors += np.outer(modes[:, k], values * inside)
+        return vectors
 
     def affine(self, mode: Array) -> Affine:
-        """Its vector as coefficients with vectors: a rotation follows a mesh that moves."""
-        deformation, points = self.model.deformation, self.model.space.points
-        if not deformation.moves or not mode[self.rotations].any():
+        """The mode's vector on every shape, z(mu) = sum_k theta_k(mu) z_k, as pairs (theta_k, z_k).
+
+        The vector is affine in the points, and these are such a sum on a mesh that moves.
+        """
+        deformation = self.model.deformation
+        points = self.model.space.points
+        if not (deformation.moves and mode[self.rotations].any()):
             return [(ONE, self.vectors(mode[None], points)[0])]
-        (offset,) = self.vectors(mode[None], 0 * points)
-        slopes = [self.vectors(mode[None], part)[0] - offset for part in deformation.points]
-        return [(ONE, offset), *zip(deformation.coefficients, slopes, strict=True)]
+        (at_origin,) = self.vectors(mode[None], np.zeros_like(points))
+        slopes = [self.vectors(mode[None], part)[0] - at_origin for part in deformation.points]
+        return [(ONE, at_origin), *zip(deformation.coefficients, slopes, strict=True)]
 
     def support(self, mode: Array) -> list[int]:
-        """The parts on which it is not zero."""
+        """The numbers of the parts of the mesh on which the mode is not zero."""
         return sorted({self.members[k].part for k in np.flatnonzero(mode)})
 
-    def place(self, mode: Array) -> str:
-        """Where those parts lie, for messages. Empty if they are the whole mesh."""
-        skin, cells = self.model.space.data, np.isin(self.parts.of_skin, self.support(mode))
-        return "" if cells.all() else describe_box(skin, skin.cells[cells])
+    def skin_cells(self, mode: Array) -> Mask:
+        """Which of the cells along the boundary belong to those parts."""
+        return np.isin(self.parts.of_skin, self.support(mode))
 
     def describe(self, mode: Array) -> str:
-        """For messages, as in "u + 2 * w" or "the rotation of velocity about (0, 0)"."""
-        part = self.support(mode)[0]
-        pairs = [(w, m) for w, m in zip(mode, self.members, strict=True) if w and m.part == part]
-        shifts = [w**2 for w, member in pairs if not member.is_rotation]
-        turns = [w**2 for w, member in pairs if member.is_rotation]
-        # A translation along a faceted wall may come with a trace of a rotation.
-        if sum(turns) > 1e-4 * sum(shifts):
-            text = self._rotation(pairs)
-        else:
-            terms = (f"{w:.6g} * {_component(m)}" for w, m in pairs if not m.is_rotation)
-            text = " + ".join(term.removeprefix("1 * ") for term in terms)
-        place = self.place(mode)
-        return f"{text} in the part of the mesh at {place}" if place else text
+        """The mode's name in messages, such as "u + 2 * w" or "the rotation of u about (0, 0)".
 
-    def _rotation(self, pairs: list[tuple[float, Candidate]]) -> str:
-        """Of the motion t + W (x - centre). Its axis is where the speed is least."""
-        member, dimension = pairs[-1][1], self._centres.shape[1]
-        translation, spin = np.zeros(dimension), np.zeros((dimension, dimension))
-        for weight, other in (pair for pair in pairs if pair[1].field is member.field):
-            if other.is_rotation:
-                spin[other.axes[::-1]] = weight
-                spin[other.axes] = -weight
+        It is that of the mode on its first part, and says where the mode lies unless that is the
+        whole mesh.
+        """
+        part = self.support(mode)[0]
+        weighted = [
+            (weight, member)
+            for weight, member in zip(mode, self.members, strict=True)
+            if weight and member.part == part
+        ]
+        constants = [(weight, member) for weight, member in weighted if not member.is_rotation]
+        translating = sum(weight**2 for weight, _ in constants)
+        rotating = sum(weight**2 for weight, member in weighted if member.is_rotation)
+        if rotating > _TRACE_OF_ROTATION * translating:
+            text = self._describe_rotation(weighted)
+        else:
+            terms = [f"{weight:.6g} * {_component_name(member)}" for weight, member in constants]
+            text = " + ".join(term.removeprefix("1 * ") for term in terms)
+
+        cells = self.skin_cells(mode)
+        if cells.all():
+            return text
+        skin = self.model.space.data
+        return f"{text} in the part of the mesh at {describe_box(skin, skin.cells[cells])}"
+
+    def _describe_rotation(self, weighted: list[tuple[float, Candidate]]) -> str:
+        """The name of the rigid motion that these weighted candidates make in the last one's field.
+
+        That motion is t + W (x - centre) / radius, with a translation t and a skew spin matrix W.
+        Its axis passes through the point where its speed is least, centre - radius W^+ t.
+        """
+        _, last = weighted[-1]
+        dimension = self._centres.shape[1]
+        translation = np.zeros(dimension)
+        spin = np.zeros((dimension, dimension))
+        for weight, member in weighted:
+            if member.field is not last.field:
+                continue
+            if member.is_rotation:
+                first, second = member.axes
+                spin[second, first] = weight
+                spin[first, second] = -weight
             else:
-                translation[other.axes] = weight
-        radius = self._radii[member.part]
-        pivot = self._centres[member.part] - radius * np.linalg.pinv(spin, 1e-8) @ translation
-        text = f"the rotation of {member.field.name} about"
+                translation[member.axes] = weight
+        radius = self._radii[last.part]
+        pivot = self._centres[last.part] - radius * np.linalg.pinv(spin, _SINGULAR) @ translation
+        text = f"the rotation of {last.field.name} about"
         if dimension == 2:
-            return f"{text} {_point(pivot, radius)}"
+            return f"{text} {_describe_point(pivot, radius)}"
         axis = np.array([spin[2, 1], spin[0, 2], spin[1, 0]])
-        along = _point(axis / np.linalg.norm(axis), 1.0)
-        return f"{text} the axis along {along} through {_point(pivot, radius)}"
+        along = _describe_point(axis / np.linalg.norm(axis), 1.0)
+        return f"{text} the axis along {along} through {_describe_point(pivot, radius)}"
 
 
 def rotation(space: Space, field: Field, plane: tuple[int, ...], arms: Array) -> Array:
@@ -148,11 +194,14 @@ def rotation(space: Space, field: Field, plane: tuple[int, ...], arms: Array) ->
     return np.asarray(along_second - space.component(field, first) * arms[:, second])
 
 
-def _component(member: Candidate) -> str:
-    name = member.field.name
-    return f"{name}.{COORDINATES[member.axes[0]]}" if member.field.vector else name
+def _component_name(constant: Candidate) -> str:
+    """The name of the component in which a constant lies, such as "velocity.x" or "pressure"."""
+    field = constant.field
+    return f"{field.name}.{COORDINATES[constant.axes[0]]}" if field.vector else field.name
 
 
-def _point(coordinates: Array, size: float) -> str:
-    rounded = coordinates.round(3 - int(np.floor(np.log10(size)))) + 0.0
+def _describe_point(coordinates: Array, size: float) -> str:
+    """The coordinates as text, rounded to about a thousandth of this size."""
+    decimals = _DECIMALS - int(np.floor(np.log10(size)))
+    rounded = coordinates.round(decimals) + 0.0  # The sum turns -0 into 0.
     return "(" + ", ".join(f"{x:.10g}" for x in rounded) + ")"

@@ -1,10 +1,16 @@
-"""Holds the integrals g . u that the study names, and those of the null modes that are found.
+"""Makes the terms that hold conserved integrals, in the equations M du/dt + F(u; mu) = 0.
 
-g . u is conserved if c . F(u) = 0 for all u, where M c = g. All is collective.
+An integral g . u is conserved if c . F(u) = 0 for all u, where M c = g. The vector c is its *null
+mode*. There is then a steady state for each value of the integral, and the Jacobian is singular.
+To choose the one with g . u = m, the equations get the term
+
+    rate g (g . u - m) / (c . g),
+
+under which the integral relaxes to m at that rate. The integrals are those that the problem states,
+and one for each further null mode that the search finds. All functions are collective.
 """
 
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -12,44 +18,56 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from hpcrom.errors import InputError
+from hpcrom.errors import InputError, KeyedError, blaming
 from hpcrom.fom.conditions.dirichlet import Affine
 from hpcrom.fom.conditions.low_rank import Conserved, unit_at_largest
 from hpcrom.fom.conditions.stated import Conditions, ConservedIntegral
 from hpcrom.fom.forms.builder import split_terms
 from hpcrom.fom.forms.terms import WeakTerm, multiply
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.nullspaces.search import CANCELLED, NullMode, NullSearch
+from hpcrom.fom.nullspaces.rate import typical_rate as typical_rate
+from hpcrom.fom.nullspaces.search import ROUND_OFF_OF_SUM, NullMode, NullSearch
 from hpcrom.fom.nullspaces.trial_states import (
-    probes,
+    derivatives_by_field,
+    first_trial_state,
+    net_and_gross,
+    random_fractions,
     solenoidal_values,
     terms_at,
-    tested,
-    variations,
 )
 from hpcrom.parallel.groups import allreduce
-from hpcrom.parallel.noise import scrambled
-from hpcrom.study.checks import KeyedError, blaming
 from hpcrom.study.designs import spread_points
 from hpcrom.study.domain import Array, Domain, Mask
 from hpcrom.symbolic.expressions import ONE, Expression
 
 _IMBALANCE = 1e-3
-"""Of the sources' sizes: up to this, their sum is taken for an error of quadrature."""
-_STIFF = 1e6
+"""Sources count as balanced if their sum is below this share of the sum of their magnitudes. So
+much may be an error of quadrature."""
+_ROUND_OFF = 1e3 * ROUND_OFF_OF_SUM
+"""The same share for round-off in c . F. It exceeds the search's, since c may be solved for."""
+_MISFIT = 1e-8
+"""c may miss a boundary condition by this share of its largest value."""
+_ANGLE = 1e-6
+"""c lies in the span of some null modes if the sine of its angle with that span is below this."""
+_STIFFENING = 1e6
 """The facets of a curved wall push a little on a motion along it, and the held integral yields by
-that push over the rate of its term. So that rate is larger by this factor."""
-_POINTS = 8
+that push over the rate of its term. So for such a motion the rate is larger by this factor."""
+_MEAN_DIGITS = 10
+"""A mean that is taken from a state is rounded to so many digits, which no partition changes."""
+_CHECKED_POINTS = 8
+"""Conservation is checked at this many random points of the parameters."""
+_FIRST_SEED = 30
+"""The seed for the places of the first term's springs. Each further term takes the next."""
 _NOT_LINEAR = "it must be linear in the fields, and affine in the parameters"
 _FEW_TERMS = "the cells' volumes must be a short sum of products"
 
-Numbers = list[tuple[Expression, float]]
-"""A function of the parameters, as coefficients with numbers."""
+AffineNumber = list[tuple[Expression, float]]
+"""The function sum_k theta_k(mu) a_k of the parameters, as pairs of a coefficient and a number."""
 
 
 @dataclass(frozen=True)
 class Held:
-    """The terms, and a warning for each mode that the study does not name."""
+    """The terms that hold integrals, and a warning for each that the problem does not state."""
 
     terms: list[Conserved]
     warnings: list[str]
@@ -57,98 +75,79 @@ class Held:
 
 @dataclass(frozen=True)
 class _Integral:
-    """g . u = m, with the `weights` of g and the `value` m."""
+    """The condition g(mu) . u = m(mu). `weights` has the terms of g, and `value` those of m."""
 
     name: str
     weights: Affine
-    value: Numbers
+    value: AffineNumber
 
     def gradient(self, model: FullModel, mu: Array) -> Array:
-        values = model.domain.named(mu)
-        return np.asarray(np.sum([theta(values) * part for theta, part in self.weights], axis=0))
+        """(owned,): g at mu."""
+        return _evaluated(model.domain, self.weights, mu)
 
-    def mode(self, model: FullModel, mu: Array) -> Array:
-        """c."""
-        return _solved(model.weighted_mass(mu), self.gradient(model, mu))
-
-
-def typical_rate(model: FullModel, state: Array, mu: Array) -> float:
-    """About that of the slower modes, in the user's unit of time. Any such will do to deflate.
-
-    Where J is not finite at this state, as for a power-law fluid at rest, a probe takes its place.
-    """
-    space = model.space
-    for near in chain([state], (probe.state for probe in probes(model, state, mu, 0))):
-        if np.isfinite(fastest := _fastest_rate(model, near, mu)):
-            return 10 * fastest / space.size ** (2 / max(space.data.dimension, 2)) or 1.0
-    raise KeyedError(("branches",), "the equations are not defined near rest or the guess")
-
-
-@np.errstate(all="ignore")
-def _fastest_rate(model: FullModel, state: Array, mu: Array) -> float:
-    space, comm = model.space, model.comm
-    masks = [space.mask(name) & model.free for name in space.fields]
-    rough = [(scrambled(space.ordering.positions, 5) / 2.0**63 - 1) * mask for mask in masks]
-
-    def sizes(load: Array) -> Array:
-        return np.sqrt(allreduce(comm, np.array([load[mask] @ load[mask] for mask in masks])))
-
-    blocks = np.array([sizes(model.derivative(state, mu, [v])) for v in rough]).T
-    masses = np.array([sizes(multiply(model.inertia(mu), v))[f] for f, v in enumerate(rough)])
-    dynamic = masses > 0
-    own = np.where(dynamic, masses, blocks.diagonal())
-    # The way through each field and back: a rate, or through one with a mass, its square.
-    rows = np.divide(blocks, own[:, None], out=0 * blocks, where=own[:, None] > 0)
-    loops = (rows * rows.T)[dynamic]
-    return float(np.where(dynamic, np.sqrt(loops), loops).max())
+    def null_mode(self, model: FullModel, mu: Array) -> Array:
+        """(owned,): c = M^-1 g at mu."""
+        return _solve_with_mass(model.weighted_mass(mu), self.gradient(model, mu))
 
 
 def held_integrals(
-    model: FullModel, conditions: Conditions, states: list[tuple[Array, Array]]
+    model: FullModel, conditions: Conditions, starts: list[tuple[Array, Array]]
 ) -> Held:
-    """Those of the study, and one for each null mode that they leave, at its first state's mean."""
-    state, mu = states[0]
-    stated = {own.name: _stated(model, own) for own in conditions.conserved}
+    """The terms for the integrals that the conditions state, and for all other null modes.
+
+    `starts` are the states from which solves will start, each with its point of the parameters. An
+    integral that is not stated is held at the mean that it has in these. An InputError says if a
+    stated integral is not conserved, or if sources drive a null mode so that nothing is steady.
+    """
+    state, mu = starts[0]
+    stated = {own.name: _stated_integral(model, own) for own in conditions.conserved}
     gradients = [integral.gradient(model, mu) for integral in stated.values()]
     search = NullSearch(model, conditions.slip, state, mu)
-    every, left = search.null_modes(np.reshape(gradients, (len(stated), model.space.owned)))
-    held = Held([], [])
-    if not (stated or left):
+    every, remaining = search.null_modes(np.reshape(gradients, (len(stated), model.space.owned)))
+    held = Held(terms=[], warnings=[])
+    if not (stated or remaining):
         return held
-    rate, points = (
-        typical_rate(model, state, mu),
-        [*spread_points(model.symbols.reach, _POINTS), mu],
-    )
+    rate = typical_rate(model, state, mu)
+    points = [*spread_points(model.symbols.reach, _CHECKED_POINTS), mu]
 
-    def hold(integral: _Integral, c: Array, modes: list[NullMode]) -> None:
-        """The null mode c is a combination of these that were found, if there are any."""
+    def hold(integral: _Integral, c: Array, wall_error: float) -> None:
         g = integral.gradient(model, mu)
-        error = _wall_error(modes)
-        stiffening = _STIFF if error > CANCELLED else 1.0
-        push = stiffening * rate * g / allreduce(model.comm, c @ g)
-        springs = _springs(model, search, c, rate, seed=30 + len(held.terms))
-        term = Conserved(integral.name, integral.weights, integral.value, push, springs, error)
+        stiffening = _STIFFENING if wall_error > ROUND_OFF_OF_SUM else 1.0
+        term = Conserved(
+            name=integral.name,
+            weights=integral.weights,
+            value=integral.value,
+            push=stiffening * rate * g / allreduce(model.comm, c @ g),
+            springs=_springs(search, c, rate, seed=_FIRST_SEED + len(held.terms)),
+            mesh_error=wall_error,
+        )
         held.terms.append(term)
 
     for name, integral in stated.items():
-        c = integral.mode(model, mu)
-        modes = _composing(model, c, every)
+        c = integral.null_mode(model, mu)
+        modes = _constituents(model, c, every)
+        wall_error = _wall_error(modes)
         with blaming("conserved", name):
             for point in points:
-                there = integral.mode(model, point)
-                if not _composing(model, there, every):
-                    _check_conserved(model, search, there, state, point, integral.name)
+                there = integral.null_mode(model, point)
+                if not _constituents(model, there, every):
+                    _require_conserved(search, there, state, point, name=integral.name)
                 if all(mode.conserved for mode in modes):
-                    _check_sources(model, there, state, point, integral.name, modes)
-        hold(integral, c, modes)
-    for mode in left:
-        with blaming("boundary"):
-            for point in points if mode.conserved else []:
-                values = model.domain.named(point)
-                c = np.sum([theta(values) * part for theta, part in mode.affine], axis=0)
-                _check_sources(model, c, state, point, mode.name, [mode])
-        integral, mean = _found(model, mode, states)
-        hold(integral, mode.vector, [mode])
+                    _require_balance(
+                        model, there, state, point, name=integral.name, wall_error=wall_error
+                    )
+        hold(integral, c, wall_error)
+
+    for mode in remaining:
+        if mode.conserved:
+            with blaming("boundary"):
+                for point in points:
+                    there = _evaluated(model.domain, mode.affine, point)
+                    _require_balance(
+                        model, there, state, point, name=mode.name, wall_error=mode.wall_error
+                    )
+        integral, mean = _integral_of_mode(model, mode, starts)
+        hold(integral, mode.vector, mode.wall_error)
         cause = "the equations conserve" if mode.conserved else "nothing resists a change in"
         held.warnings.append(
             f"the Jacobian is singular, since {cause} {mode.name}; its mean is held at {mean:g}, "
@@ -158,7 +157,7 @@ def held_integrals(
 
 
 def unbalanced(name: str, domain: Domain, point: Array) -> str:
-    """The message for loads that drive the null mode of this name."""
+    """The message for sources that drive the null mode of this name. Not collective."""
     return (
         f"there is no steady state at {domain.describe(point)}: the sources do not balance, "
         f"and nothing resists what they add to {name}; balance them, or add a boundary value or a "
@@ -166,28 +165,38 @@ def unbalanced(name: str, domain: Domain, point: Array) -> str:
     )
 
 
-def _stated(model: FullModel, stated: ConservedIntegral) -> _Integral:
-    """The weights g and the value m of an integral that the problem states."""
+def _stated_integral(model: FullModel, stated: ConservedIntegral) -> _Integral:
+    """The g and the m of an integral that the problem states by a formula in the fields.
+
+    The formula is assembled against the test functions of the first component, as A u + f. Those
+    test functions add up to 1, so the integral is the sum of all rows: g = A^T 1, and 1 . f goes
+    into m.
+    """
     symbols = model.symbols
-    ones = 1.0 * model.space.components[0]
+    ones = model.space.components[0].astype(float)
     with blaming("conserved", stated.name):
         integrand = symbols(stated.formula, symbols.of_state())
         form = integrand * symbols.test[0] * ufl.dx(model.space.mesh)
-        parts = split_terms(symbols, [WeakTerm(ONE, form)])
-        if parts.quadratic or parts.general or not parts.linear:
+        terms = split_terms(symbols, [WeakTerm(ONE, form)])
+        if terms.quadratic or terms.general or not terms.linear:
             raise InputError(f"{_NOT_LINEAR}; {_FEW_TERMS}" if model.moves else _NOT_LINEAR)
-    weights = [(theta, multiply(a, ones, transpose=True)) for theta, a in parts.linear]
+    weights = [(theta, multiply(matrix, ones, transpose=True)) for theta, matrix in terms.linear]
     value = [(stated.value, 1.0)]
     if stated.mean:
-        value = [(stated.value * theta, part) for theta, part in _volume(model, True)]
-    value += [(theta, -float(allreduce(model.comm, ones @ f))) for theta, f in parts.constant]
+        everywhere = np.ones(model.space.owned, bool)
+        value = [(stated.value * theta, part) for theta, part in _volume(model, everywhere)]
+    value += [(theta, -float(allreduce(model.comm, ones @ f))) for theta, f in terms.constant]
     return _Integral(stated.formula, weights, value)
 
 
-def _found(
-    model: FullModel, mode: NullMode, states: list[tuple[Array, Array]]
+def _integral_of_mode(
+    model: FullModel, mode: NullMode, starts: list[tuple[Array, Array]]
 ) -> tuple[_Integral, float]:
-    """z . M u, held at the mean that it has in these states over its part of the mesh."""
+    """The condition z . M u = mean V for a null mode z, and that mean.
+
+    V is the volume of the parts of the mesh on which z lives. The mean is that of the starts, and
+    a KeyedError says if they differ in it.
+    """
     if not model.affine_inertia:
         raise KeyedError(("mesh",), f"nothing resists {mode.name}, and to hold it {_FEW_TERMS}")
     weights = [
@@ -195,111 +204,139 @@ def _found(
         for theta, mass in model.affine_inertia
         for factor, part in mode.affine
     ]
-    volume, integral = _volume(model, mode.support), _Integral(mode.name, weights, [])
-    table = []
-    for state, mu in states:
-        g, values = integral.gradient(model, mu), model.domain.named(mu)
+    integral = _Integral(mode.name, weights, value=[])
+    volume = _volume(model, mode.support)
+    averages = []
+    for state, mu in starts:
+        g = integral.gradient(model, mu)
         sums = allreduce(model.comm, np.array([g @ state, np.abs(g) @ np.abs(state)]))
-        table.append(sums / sum(theta(values) * part for theta, part in volume))
-    means, sizes = np.array(table).T
-    if np.ptp(means) > (_IMBALANCE + mode.wall_error) * sizes.max():
+        averages.append(sums / _evaluated(model.domain, volume, mu))
+    means, magnitudes = np.array(averages).T
+    if np.ptp(means) > (_IMBALANCE + mode.wall_error) * magnitudes.max():
         raise KeyedError(
             ("branches",),
             f"the equations conserve {mode.name}, and the guesses differ in it; choose its value "
             'in a section such as conserved.total = { mean = "...", value = 1 }',
         )
-    # Rounded, so that it is the same on any partition.
-    mean = float(f"{means[0]:.10g}") if abs(means[0]) > 1e-10 * sizes[0] else 0.0
-    return _Integral(mode.name, weights, [(theta, mean * part) for theta, part in volume]), mean
+    mean = 0.0
+    if abs(means[0]) > 10.0**-_MEAN_DIGITS * magnitudes[0]:
+        mean = float(f"{means[0]:.{_MEAN_DIGITS}g}")
+    return replace(integral, value=[(theta, mean * part) for theta, part in volume]), mean
 
 
-def _volume(model: FullModel, values: Mask | bool) -> Numbers:
-    """That of the parts of the mesh which hold these values."""
-    ones = 1.0 * (model.space.components[0] & values)
+def _volume(model: FullModel, support: Mask) -> AffineNumber:
+    """The volume of the parts of the mesh that hold these owned values, on every shape."""
     masses = model.affine_mass
     if not masses:
         raise KeyedError(("mesh",), f"to hold a mean, {_FEW_TERMS}")
-    return [(theta, float(allreduce(model.comm, ones @ multiply(m, ones)))) for theta, m in masses]
+    ones = (model.space.components[0] & support).astype(float)
+    return [
+        (theta, float(allreduce(model.comm, ones @ multiply(mass, ones)))) for theta, mass in masses
+    ]
 
 
-def _springs(model: FullModel, search: NullSearch, c: Array, rate: float, seed: int) -> Array:
-    """One in each component of c on each part of the mesh, at a random place where c is large."""
-    space, parts, springs = model.space, search.candidates.parts, []
-    ones = 1.0 * space.components[0]
+def _springs(search: NullSearch, c: Array, rate: float, seed: int) -> Array:
+    """(springs, owned): vectors s with one entry each, so that J + sum s s^T resists the mode c.
+
+    That matrix is sparse, and is factorized in the place of J with the dense term. There is a
+    spring in each component of c on each part of the mesh, at a random free value where c is
+    large. Its entry is sqrt(rate V), with the volume V of the mesh.
+    """
+    model = search.model
+    space = model.space
+    parts = search.candidates.parts
+    ones = space.components[0].astype(float)
     volume = allreduce(model.comm, ones @ multiply(model.mass, ones))
-    sizes = np.abs(c) * model.free * (scrambled(space.ordering.positions, seed) / 2.0**64)
+    scores = np.abs(c) * model.free * random_fractions(space.ordering.positions, seed)
+    springs = []
     for part in range(parts.count):
         for component in space.components:
-            own = sizes * component * (parts.of_values == part)
+            own = scores * component * (parts.of_values == part)
             if allreduce(model.comm, own.sum()) > 0:
                 springs.append(unit_at_largest(space, own))
     return np.asarray(np.array(springs) * (rate * volume) ** 0.5)
 
 
 def _wall_error(modes: list[NullMode]) -> float:
+    """The largest share by which the facets of slip walls falsify any of these modes."""
     return max((mode.wall_error for mode in modes), default=0.0)
 
 
-def _composing(model: FullModel, c: Array, modes: list[NullMode]) -> list[NullMode]:
-    """The modes of which c is a combination, up to the error of the walls; none if it is not."""
+def _constituents(model: FullModel, c: Array, modes: list[NullMode]) -> list[NullMode]:
+    """Those of the modes of which c is a combination, or none if it is not in their span.
+
+    The combination is fitted by least squares, and may miss c by the error of the walls.
+    """
     vectors = np.array([*(mode.vector for mode in modes), c])
     gram = allreduce(model.comm, vectors @ vectors.T)
     lengths = np.sqrt(gram.diagonal())
     if not (modes and lengths[-1]):
         return []
     cosines = gram / np.outer(lengths, lengths)
-    shares = np.linalg.solve(cosines[:-1, :-1], cosines[:-1, -1])
-    tolerance = 1e-6 + _wall_error(modes)
-    if 1 - shares @ cosines[:-1, -1] > tolerance**2:
+    among_modes = cosines[:-1, :-1]
+    with_c = cosines[:-1, -1]
+    weights = np.linalg.solve(among_modes, with_c)
+    squared_sine = 1 - weights @ with_c
+    tolerance = _ANGLE + _wall_error(modes)
+    if squared_sine > tolerance**2:
         return []
-    return [mode for mode, share in zip(modes, shares, strict=True) if abs(share) > tolerance]
+    return [mode for mode, weight in zip(modes, weights, strict=True) if abs(weight) > tolerance]
 
 
-def _check_conserved(
-    model: FullModel, search: NullSearch, c: Array, state: Array, mu: Array, source: str
+def _require_conserved(search: NullSearch, c: Array, state: Array, mu: Array, *, name: str) -> None:
+    """Raise an InputError unless c . F, the rate at which the integral falls, is free of u.
+
+    For that c must be a test function: zero at Dirichlet values and in constraint fields, and with
+    the model's periodicity and slip. The derivatives of c . F must then vanish near this state.
+    """
+    model = search.model
+    largest = allreduce(model.comm, np.abs(c).max(initial=0), MPI.MAX)
+    misfits = np.abs(c * (model.fixed | ~model.space.primal)) + np.abs(c - model.expanded(c))
+    if not largest or allreduce(model.comm, misfits.max(initial=0), MPI.MAX) > _MISFIT * largest:
+        raise InputError(f"{name} is not conserved: a boundary or a constraint holds a part of it")
+    trial = first_trial_state(model, state, mu)
+    for field, terms in derivatives_by_field(model, trial, search.on_walls):
+        (net,), (gross,) = net_and_gross(model, c[None], terms)
+        if abs(net) > _ROUND_OFF * gross:
+            raise InputError(f"the equations do not conserve {name}: {field} changes it")
+
+
+def _require_balance(
+    model: FullModel, c: Array, state: Array, mu: Array, *, name: str, wall_error: float
 ) -> None:
-    """The rate at which the integral changes, c . F, must be the same at every state."""
-    comm, space = model.comm, model.space
-    largest = allreduce(comm, np.abs(c).max(initial=0), MPI.MAX)
-    misfit = np.abs(c * (model.fixed | ~space.primal)) + np.abs(c - model.expanded(c))
-    if not largest or allreduce(comm, misfit.max(initial=0), MPI.MAX) > 1e-8 * largest:
-        raise InputError(
-            f"{source} is not conserved: a boundary or a constraint holds a part of it"
-        )
-    for name, terms in variations(model, next(probes(model, state, mu, 0)), search.on_walls):
-        (net,), (size,) = tested(model, c[None], terms)
-        if abs(net) > 1e3 * CANCELLED * size:
-            raise InputError(f"the equations do not conserve {source}: {name} changes it")
+    """Raise an InputError unless c . F is zero, given that it is the same at all states.
 
-
-def _check_sources(
-    model: FullModel,
-    c: Array,
-    state: Array,
-    mu: Array,
-    name: str,
-    modes: list[NullMode],
-) -> None:
-    """That rate must be zero. c is a combination of these modes, if there are any."""
-    sample = next(probes(model, state, mu, 0)).state
-    sample = np.where(model.space.primal, sample, model.rest(mu)) * ~solenoidal_values(model)
-    terms = terms_at(model, sample, mu, [])
-    (net,), (size,) = tested(model, c[None], terms)
-    sources = np.vstack([terms[:1], terms[len(terms) - len(model.general) :]])
-    gross = tested(model, c[None], sources)[1][0]
-    if abs(net) > (_IMBALANCE + _wall_error(modes)) * gross + 1e3 * CANCELLED * size:
+    It is evaluated near this state, with the constraint fields and an enclosed flow at rest. It may
+    be off by a small share of the sources, which lie in the constant and in the general terms.
+    """
+    perturbed = first_trial_state(model, state, mu).state
+    perturbed = np.where(model.space.primal, perturbed, model.rest(mu)) * ~solenoidal_values(model)
+    terms = terms_at(model, perturbed, mu)
+    first_general = len(terms) - len(model.general)
+    sources = np.vstack([terms[:1], terms[first_general:]])
+    (net,), (gross,) = net_and_gross(model, c[None], terms)
+    _, (gross_sources,) = net_and_gross(model, c[None], sources)
+    if abs(net) > (_IMBALANCE + wall_error) * gross_sources + _ROUND_OFF * gross:
         raise InputError(unbalanced(name, model.domain, mu))
 
 
-def _solved(mass: PETSc.Mat, load: Array) -> Array:
-    ksp, (solution, right) = PETSc.KSP().create(mass.comm), mass.createVecs()
-    ksp.setOperators(mass)
-    ksp.setType("cg")
-    ksp.getPC().setType("jacobi")
-    ksp.setTolerances(rtol=1e-15, atol=0, max_it=2000)
+def _evaluated(domain: Domain, terms: Affine | AffineNumber, mu: Array) -> Array:
+    """sum_k theta_k(mu) a_k, for pairs of a coefficient theta_k and a vector or a number a_k."""
+    values = domain.named(mu)
+    return np.asarray(np.sum([theta(values) * part for theta, part in terms], axis=0))
+
+
+def _solve_with_mass(mass: PETSc.Mat, load: Array) -> Array:
+    """M^-1 load to round-off, by conjugate gradients with Jacobi's preconditioner."""
+    solver = PETSc.KSP().create(mass.comm)
+    solver.setOperators(mass)
+    solver.setType("cg")
+    solver.getPC().setType("jacobi")
+    solver.setTolerances(rtol=1e-15, atol=0, max_it=2000)
+    solution, right = mass.createVecs()
     right.array[:] = load
-    ksp.solve(right, solution)
+    solver.solve(right, solution)
     result = np.array(solution.array_r)
-    for part in (ksp, solution, right):
-        part.destroy()
+    for made in (solver, solution, right):
+        made.destroy()
     return result

@@ -1,4 +1,9 @@
-"""The connected parts of a mesh, such as separate bodies or chambers that thin walls seal."""
+"""The connected parts of a mesh, such as separate bodies or chambers that thin walls seal.
+
+Two cells belong to one part if a chain of cells joins them, in which neighbours share a value of
+the state. The parts are numbered by their first values in the stored order, so the numbers do not
+depend on the partition.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +20,13 @@ from hpcrom.study.domain import Indices
 
 @dataclass(frozen=True)
 class MeshParts:
-    """The number of the part that holds each owned value, and each skin cell."""
+    """The parts of one mesh.
+
+    Attributes:
+        count: how many there are.
+        of_values: for each value that this rank owns, the number of its part.
+        of_skin: the same for each cell of the skin, that is, each cell along the boundary.
+    """
 
     count: int
     of_values: Indices
@@ -23,34 +34,46 @@ class MeshParts:
 
 
 def parts_of(space: Space) -> MeshParts:
-    """Collective. Cells that share a value belong to one part. No partition changes the numbers."""
+    """Collective. Find the connected parts of the space's mesh."""
     cell_values = np.hstack(
-        [f.dofs.reshape(-1, f.element.dim * f.components) for f in space.fields.values()]
+        [
+            field.dofs.reshape(-1, field.element.dim * field.components)
+            for field in space.fields.values()
+        ]
     )
-    if regions(space.data).max() == 0:
-        labels = np.zeros(len(space.zeros()), np.int64)
+    if regions(space.data).max() == 0:  # The skin is connected, and so is the whole mesh.
+        of_values = np.zeros(len(space.zeros()), np.int64)
     else:
-        labels = _labels(space, cell_values)
-    of_cells = labels[cell_values[:, 0]]
+        of_values = _parts_of_values(space, cell_values)
+    of_cells = of_values[cell_values[:, 0]]
+
     places, in_skin = space.data.find(space.cells)
     of_skin = np.zeros(len(space.data.cells), np.int64)
     of_skin[places[in_skin]] = of_cells[in_skin]
     of_skin = allreduce(space.comm, of_skin, MPI.MAX)
-    return MeshParts(int(of_skin.max()) + 1, labels[: space.owned], of_skin)
+    return MeshParts(int(of_skin.max()) + 1, of_values[: space.owned], of_skin)
 
 
-def _labels(space: Space, cell_values: Indices) -> Indices:
-    """For each value with its ghosts. Each rank finds its own pieces, and the ghosts join them."""
+def _parts_of_values(space: Space, cell_values: Indices) -> Indices:
+    """Collective. The number of the part of each owned value and each ghost.
+
+    `cell_values`, (cells, values per cell), has the values of all fields in each of this rank's
+    cells. Each rank finds the connected *pieces* of its own cells. A ghost then joins its piece to
+    the piece that holds it on its owner.
+    """
     comm = space.comm
     first_values = cell_values[:, 0].repeat(cell_values.shape[1])
     pieces = components(len(space.zeros()), first_values, cell_values.ravel())
     count = int(pieces.max(initial=-1)) + 1
     pieces += start_of(comm, count)
-    at_owner = space.ghosted(1.0 * pieces[: space.owned]).astype(np.int64)
-    links = np.vstack(comm.allgather(np.unique(np.column_stack([pieces, at_owner]), axis=0)))
-    joined = components(int(allreduce(comm, count)), links[:, 0], links[:, 1])
+    owned_pieces = pieces[: space.owned]
 
-    first_positions = np.full(joined.max() + 1, space.size)
-    np.minimum.at(first_positions, joined[pieces[: space.owned]], space.ordering.positions)
+    pieces_at_owners = space.ghosted(owned_pieces.astype(float)).astype(np.int64)
+    own_links = np.unique(np.column_stack([pieces, pieces_at_owners]), axis=0)
+    links = np.vstack(comm.allgather(own_links))
+    part_of_piece = components(int(allreduce(comm, count)), links[:, 0], links[:, 1])
+
+    first_positions = np.full(part_of_piece.max() + 1, space.size)
+    np.minimum.at(first_positions, part_of_piece[owned_pieces], space.ordering.positions)
     numbers = allreduce(comm, first_positions, MPI.MIN).argsort().argsort()
-    return np.asarray(numbers[joined[pieces]])
+    return np.asarray(numbers[part_of_piece[pieces]])

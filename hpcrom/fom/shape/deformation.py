@@ -1,9 +1,12 @@
-"""A mesh that moves with the parameters. Its point X goes to
+"""A mesh that moves with the parameters mu. Its point X goes to
 
     x(X; mu) = sum_k theta_k(mu) x_k(X),      theta_0 = 1,
 
-where the modes x_k are finite element functions. The mesh itself stays as it is: `pullback` writes
-each integral over the deformed domain as one over the undeformed one.
+where the *modes* x_k are finite element functions. The result for one mu is a *shape*. The mesh
+itself stays as it is: `pullback` writes each integral over a shape as one over the undeformed mesh.
+
+A derivative with respect to X is named by its `axes`: () is the value, (0,) is d/dX_0, and (0, 1)
+is d^2/dX_0 dX_1. A *patch* is a group of cells or facets with their quadrature points.
 """
 
 from dataclasses import dataclass, field
@@ -12,7 +15,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcrom.fom.forms.slots import Component
+from hpcrom.fom.forms.slots import Axes
 from hpcrom.fom.forms.tabulation import Patch, patches
 from hpcrom.fom.shape.design import ShapeDesign
 from hpcrom.fom.space import Field, Space
@@ -21,20 +24,29 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array, Domain, Mask
 from hpcrom.symbolic.expressions import ONE, Expression
 
-_ROUND_OFF = 1e-12
-"""Of the terms of a derivative. It leaves room for the solve of an elastic extension."""
+_ROUND_OFF_OF_VALUE = 1e-15
+"""A mode's nodal value is exact to this share of itself."""
+_ROUND_OFF_OF_DIFFERENCE = 1e-12
+"""The differences within a cell are exact to this share of the largest of them. That leaves room
+for the solve of an elastic extension."""
+_SHORT_DIGITS = (1, 2, 3, 4, 5, 6, 17)
+"""A uniform value is rounded to the first of these numbers of digits that fits it."""
 
 
 @dataclass(frozen=True)
 class Deformation:
-    """Each rank holds the modes in its own cells.
+    """The map x(X; mu). Each rank holds the modes in its own cells.
 
     Attributes:
-        space: the undeformed one.
+        space: the space of the problem, on the undeformed mesh.
+        domain: that of the parameters.
         element: a vector field with the element of the modes.
-        modes: (modes, local cells, nodes, dimension).
-        samples: random points of the domain, as rows, on which to try a function of the shape.
-        least_volume: the least share of its volume at the middle that a cell shrinks to.
+        coefficients: the functions theta_k.
+        modes: (modes, local cells, nodes, dimension), the nodal values of the x_k.
+        samples: (count, parameters), random points at which to try a function of the shape.
+        design: a fine set of points, over the parameters that change the shape.
+        least_volume: the least ratio of a cell's volume, on any shape, to its volume at the middle
+            of the domain.
     """
 
     space: Space
@@ -46,91 +58,112 @@ class Deformation:
     design: ShapeDesign
     least_volume: float = 1.0
     _patches: dict[object, list[Patch]] = field(default_factory=dict)
-    _uniform: dict[Component, Array] = field(default_factory=dict)
+    _uniform: dict[Axes, Array] = field(default_factory=dict)
 
     moves: ClassVar[bool] = True
 
     @property
     def degree(self) -> int:
+        """The polynomial degree of the modes."""
         return int(self.element.element.degree)
 
     def amplitudes(self, mu: Array) -> Array:
-        """theta, also for each row of mu."""
+        """The theta_k at mu, as (modes,); or at each row of mu, as (rows, modes)."""
         return self.domain.evaluate(self.coefficients, mu)
 
     def space_at(self, mu: Array) -> Space:
+        """The space with the points of the shape at mu."""
         return self.space.moved(np.tensordot(self.amplitudes(mu), self.modes, 1), self.degree)
 
     @cached_property
     def points(self) -> Array:
-        """The modes where each owned value of a state sits: (modes, owned, dimension)."""
+        """(modes, owned, dimension): the x_k at the places of the owned values of a state."""
         return np.array([self.space.moved(mode, self.degree).points for mode in self.modes])
 
     @cached_property
     def orientation(self) -> float:
-        """Collective. -1 if it mirrors most cells at all shapes. At only some, it folds them."""
+        """Collective. The sign that det(dx/dX) should have: -1 for a mirror image, and else 1.
+
+        It is -1 only if most cells are mirrored on each of the design's representative shapes. A
+        map that mirrors on only some shapes folds the mesh.
+        """
         thetas = self.amplitudes(self.design.representative)
-        votes = np.zeros(len(thetas))
+        sums_of_signs = np.zeros(len(thetas))
         for patch in self.patches(0):
             columns = [self.values(patch, (axis,)) for axis in range(self.space.data.dimension)]
-            gradients = np.tensordot(thetas, np.stack(columns, axis=-1), 1)
-            votes += np.sign(np.linalg.det(gradients)).sum(axis=(1, 2))
-        return 1.0 if (allreduce(self.space.comm, votes) > 0).any() else -1.0
+            jacobians = np.tensordot(thetas, np.stack(columns, axis=-1), 1)
+            sums_of_signs += np.sign(np.linalg.det(jacobians)).sum(axis=(1, 2))
+        return 1.0 if (allreduce(self.space.comm, sums_of_signs) > 0).any() else -1.0
 
     def patches(self, degree: int, region: Mask | None = None) -> list[Patch]:
-        """Those of the undeformed mesh. All terms share them, with their tables."""
-        if (key := (degree, None if region is None else region.tobytes())) not in self._patches:
+        """The patches of the undeformed mesh, for a rule of this degree on a region or everywhere.
+
+        They are kept, so that all terms share them and their tables.
+        """
+        key = (degree, None if region is None else region.tobytes())
+        if key not in self._patches:
             self._patches[key] = list(patches(self.space, degree, region))
         return self._patches[key]
 
-    def values(self, patch: Patch, axes: Component) -> Array:
-        """The modes, derived along these axes: (modes, cells, points, dimension)."""
-        modes, basis = self.modes[:, patch.cells], patch.basis(self.element, axes)
+    def values(self, patch: Patch, axes: Axes) -> Array:
+        """(modes, cells, points, dimension): a derivative of the x_k at the points of a patch.
+
+        A derivative that is within its round-off of zero is exactly zero.
+        """
+        modes = self.modes[:, patch.cells]
+        basis = patch.basis(self.element, axes)
         if not axes:
             return np.asarray(basis @ modes)
+        # Differences within a cell lose no digits far from the origin.
         values = basis @ (modes - modes[:, :, :1])
-        return np.where(np.abs(values) > self._noise(patch, axes), values, 0.0)
+        return np.where(np.abs(values) > self._round_off(patch, axes), values, 0.0)
 
-    def uniform(self, axes: Component) -> Array:
-        """Collective. (modes, dimension): each such value if it is the same everywhere, or NaN."""
+    def uniform(self, axes: Axes) -> Array:
+        """Collective. (modes, dimension): a derivative of the x_k, with NaN where it varies."""
         if axes not in self._uniform:
-            self._uniform[axes] = self._if_uniform([(1.0, axes)])
+            self._uniform[axes] = self._uniform_sum([(1.0, axes)])
         return self._uniform[axes]
 
     def uniform_along(self, vector: Array) -> Array:
-        """Collective. The same for the derivative along a vector."""
-        return self._if_uniform([(part, (axis,)) for axis, part in enumerate(vector.tolist())])
+        """Collective. As `uniform`, for the derivative (vector . grad) x_k."""
+        return self._uniform_sum([(part, (axis,)) for axis, part in enumerate(vector.tolist())])
 
-    def _if_uniform(self, terms: list[tuple[float, Component]]) -> Array:
-        count, dimension = len(self.modes), self.modes.shape[3]
-        lows, highs = [np.empty((0, count * dimension))], [np.empty((0, count * dimension))]
+    def _uniform_sum(self, derivatives: list[tuple[float, Axes]]) -> Array:
+        """Collective. As `uniform`, for a sum of factors times derivatives.
+
+        A component is uniform if one number lies within the round-off of its values at all points.
+        """
+        shape = (len(self.modes), self.modes.shape[3])
+        lower_bounds = [np.empty((0, shape[0] * shape[1]))]
+        upper_bounds = [np.empty((0, shape[0] * shape[1]))]
         for patch in self.patches(2 * self.degree):
-            values = sum(factor * self.values(patch, axes) for factor, axes in terms)
-            noise = sum(abs(factor) * self._noise(patch, axes) for factor, axes in terms)
-            lows.append(np.max(values - noise, axis=(1, 2)).reshape(1, -1))
-            highs.append(np.min(values + noise, axis=(1, 2)).reshape(1, -1))
-        # One number must lie within the round-off of every value.
-        low = bounding_box(self.space.comm, np.vstack(lows))[1]
-        high = bounding_box(self.space.comm, np.vstack(highs))[0]
-        numbers = np.array([_shortest(a, b) for a, b in zip(low, high, strict=True)])
-        return numbers.reshape(count, dimension)
+            values = sum(factor * self.values(patch, axes) for factor, axes in derivatives)
+            errors = sum(abs(factor) * self._round_off(patch, axes) for factor, axes in derivatives)
+            lower_bounds.append(np.max(values - errors, axis=(1, 2)).reshape(1, -1))
+            upper_bounds.append(np.min(values + errors, axis=(1, 2)).reshape(1, -1))
+        _, lows = bounding_box(self.space.comm, np.vstack(lower_bounds))
+        highs, _ = bounding_box(self.space.comm, np.vstack(upper_bounds))
+        numbers = [_shortest_between(low, high) for low, high in zip(lows, highs, strict=True)]
+        return np.reshape(numbers, shape)
 
-    def _noise(self, patch: Patch, axes: Component) -> Array:
-        """The round-off of `values`, in their shape."""
+    def _round_off(self, patch: Patch, axes: Axes) -> Array:
+        """A bound on the round-off of `values`, in their shape."""
         modes = self.modes[:, patch.cells]
-        spans = np.abs(modes - modes[:, :, :1]).max(axis=(2, 3), keepdims=True)
-        sizes = 1e-3 * _ROUND_OFF * np.abs(modes) + _ROUND_OFF * spans * bool(axes)
-        return np.asarray(np.abs(patch.basis(self.element, axes)) @ sizes)
+        nodal_errors = _ROUND_OFF_OF_VALUE * np.abs(modes)
+        if axes:
+            differences = np.abs(modes - modes[:, :, :1]).max(axis=(2, 3), keepdims=True)
+            nodal_errors += _ROUND_OFF_OF_DIFFERENCE * differences
+        return np.asarray(np.abs(patch.basis(self.element, axes)) @ nodal_errors)
 
 
 class Identity(Deformation):
-    """The deformation of a mesh that stays as it is: one mode, x_0(X) = X."""
+    """The deformation of a mesh that stays as it is. It has one mode, x_0(X) = X."""
 
     moves = False
 
     @classmethod
     def of(cls, space: Space, domain: Domain) -> "Identity":
-        """That of this space, whose one sample is the middle of the domain."""
+        """That of this space. Its one sample is the middle of the domain."""
         nodes = np.arange(space.corners.size).reshape(space.corners.shape)
         return cls(
             space=space,
@@ -153,9 +186,15 @@ class Identity(Deformation):
         return vector[None]
 
 
-def _shortest(low: float, high: float) -> float:
-    """A number of few digits from low to high, so that 1 is 1 on any partition. NaN for none."""
+def _shortest_between(low: float, high: float) -> float:
+    """A number of few digits from low to high, or NaN if low is above high.
+
+    So a derivative that is 1 up to round-off becomes exactly 1, on any partition.
+    """
     if not low <= high:
         return np.nan
-    roundings = (float(f"{0.5 * (low + high):.{digits}g}") for digits in (*range(1, 7), 17))
-    return next((x for x in (0.0, *roundings) if low <= x <= high), low)
+    middle = 0.5 * (low + high)
+    for number in (0.0, *(float(f"{middle:.{digits}g}") for digits in _SHORT_DIGITS)):
+        if low <= number <= high:
+            return number
+    return low

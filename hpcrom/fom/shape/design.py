@@ -82,10 +82,6 @@ class ShapeDesign:
             distances = np.minimum(distances, np.linalg.norm(theta - theta[farthest], axis=1))
         return self.points(self.scaled[np.unique(chosen)])
 
-    @property
-    def telling(self) -> Array:
-        return self.representative
-
 
 def _design_in_unit_cube(dimension: int) -> Array:
     """(points, dimension): a grid with the cube's corners, and in many dimensions more points."""
