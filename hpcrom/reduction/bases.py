@@ -90,6 +90,7 @@ def choose_bases(
     central = settings.galerkin or snapshots.orbit is not None
 
     def basis(core: Mask) -> LocalBasis:
+        """Returns the basis of the cluster with this core."""
         members = _spanning(widen(core, snapshots, overlap), snapshots.scaled, imposed)
         if settings.kind == "means":
             averaging = np.array([own / own.sum() for own in cores]).T

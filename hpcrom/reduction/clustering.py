@@ -55,6 +55,7 @@ def kmeans(
     stretch = 1 + _TIE_BREAK * np.random.default_rng(settings.seed).random((len(points), 1))
 
     def partition(count: int) -> Partition:
+        """Runs k-means for this many clusters, and takes W in the unstretched coordinates."""
         labels = np.zeros(len(points), dtype=np.int64)
         if count > 1:
             search = KMeans(count, n_init=settings.restarts, tol=0, random_state=settings.seed)

@@ -18,7 +18,7 @@ from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Solver
 
-LEFT_BRANCH = "the solve left its branch"
+_LEFT_BRANCH = "the solve left its branch"
 _RESIDUAL_PER_TOLERANCE = 100
 """The relative residual of a snapshot may be so many times the tolerance of Newton's step."""
 _LEAST_RESIDUAL = 1e-9
@@ -43,7 +43,7 @@ def accept(context: SolverContext, guess: FirstGuess, state: Array, settings: So
     _confirm_far_move(context, guess, state)
     state = system.centred(system.with_boundary(state, guess.mu))
     if not guess.is_near(state):
-        raise ConvergenceError(LEFT_BRANCH)
+        raise ConvergenceError(_LEFT_BRANCH)
     system.require_steady(state, guess.mu)
     return Accepted(state, _checked_residual(system, guess, state, settings))
 
@@ -55,7 +55,7 @@ def factorize_on_branch(system: NonlinearSystem, state: Array, mu: Array, sign: 
     """
     system.solver.factorize(state, mu)
     if system.solver.sign * sign < 0:
-        raise ConvergenceError(LEFT_BRANCH)
+        raise ConvergenceError(_LEFT_BRANCH)
 
 
 def _confirm_far_move(context: SolverContext, guess: FirstGuess, state: Array) -> None:
@@ -75,7 +75,7 @@ def _confirm_far_move(context: SolverContext, guess: FirstGuess, state: Array) -
         start = Guesser(context).from_skeleton(nearest).state
         second = newton(system, start, guess.mu, _ROUGH_TOLERANCE, guess.sizes)
         if norm(second - state) > _SAME_STATE * size:
-            raise ConvergenceError(LEFT_BRANCH)
+            raise ConvergenceError(_LEFT_BRANCH)
 
 
 def _checked_residual(

@@ -249,6 +249,7 @@ class Sampler(Listener):
         return f"{self.prefix}-{digest(*parts)}"
 
     def _submit(self, targets: list[Target], anchor: Node | None = None, follows: str = "") -> None:
+        """Submits tasks for these targets, and keeps their futures for `_collect`."""
         self._futures += submit_snapshots(
             self.plan,
             self.context,

@@ -1,13 +1,16 @@
-"""Newton's method where chord steps mislead it."""
+"""The variants of Newton's method, each where a simpler one fails."""
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+from normal_forms import Ode
 
 from hpcrom.equations.build import build_problem
+from hpcrom.errors import ConvergenceError
 from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.solvers.nonlinear.newton import newton
+from hpcrom.solvers.nonlinear.damped_newton import damped_newton
+from hpcrom.solvers.nonlinear.newton import chord_newton, newton, plain_newton
 from hpcrom.study.loader import load_study
 
 EQUATIONS = """
@@ -47,3 +50,28 @@ def test_a_slender_cantilever_bends_from_rest(tmp_path):
         mu = np.array([a])
         found = system.outputs(newton(system, system.rest(mu), mu, 1e-11), mu)["deflection"]
         assert found == pytest.approx(20 * (a / 3 - 4 * a**3 / 105), rel=2e-3)
+
+
+def test_chord_steps_reach_the_same_root_with_fewer_factorizations():
+    costs = []
+    for variant in (chord_newton, plain_newton):
+        system = Ode(lambda u, p: p - u**3, p=(0, 10))
+        root = variant(system, np.array([2.5]), np.array([8.0]), 1e-12, 1.0)
+        assert root == pytest.approx([2], rel=1e-11)
+        costs.append(system.solver.meter.counts.total())
+    assert costs[0] < costs[1]
+
+
+def test_without_a_root_the_loop_ends_after_the_steps_of_its_rule():
+    system = Ode(lambda u, p: p + u**2, p=(0, 2))
+    with pytest.raises(ConvergenceError, match="did not converge"):
+        plain_newton(system, np.array([0.3]), np.ones(1), 1e-12, 1.0)
+    assert system.solver.meter.counts.total() == 12
+
+
+def test_a_line_search_finds_the_root_that_full_steps_overshoot():
+    system = Ode(lambda u, p: np.arctan(p - u), p=(0, 2))
+    guess, mu = np.array([4.0]), np.ones(1)
+    with pytest.raises(ConvergenceError), np.errstate(all="ignore"):
+        plain_newton(system, guess, mu, 1e-12, 1.0)
+    assert damped_newton(system, guess, mu) == pytest.approx([1], rel=1e-9)

@@ -24,6 +24,7 @@ class _Operator:
         self.error: HpcromError | None = None
 
     def mult(self, _: Any, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        """Sets the target to the map of the source. PETSc calls it by this name."""
         # An exception must not cross SLEPc's C frames: act as the identity until it returns.
         if self.error is None:
             try:

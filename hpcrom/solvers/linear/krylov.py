@@ -79,6 +79,7 @@ class KrylovSolver(LinearSolver):
         self._remainder = 0j
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
+        """Assembles A, and prepares the preconditioner for it."""
         self.meter.checkpoint()
         self.label = None
         self._remainder = 0j
@@ -89,6 +90,7 @@ class KrylovSolver(LinearSolver):
         self.preconditioner.prepare(self._blocks, shift, self._solves_test_problem)
 
     def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
+        """Returns A^-1 b or A^-T b, for as many rows at a time as the preconditioner takes."""
         rights = np.atleast_2d(right)
         free = self.unknowns.free
         if not np.isfinite(largest(self.model.comm, rights)):

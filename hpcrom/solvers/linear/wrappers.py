@@ -65,6 +65,7 @@ class Expanding(_Wrapper):
 
     @contextmanager
     def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[ComplexSolve]:
+        """Gives (I + N) A^-1 and its adjoint, for the inner solver's complex A."""
         with self.inner.complex_shift(state, mu, shift) as inverse:
 
             def solve(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
@@ -132,6 +133,7 @@ class Woodbury(_Wrapper):
 
     @contextmanager
     def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[ComplexSolve]:
+        """Gives the inner solver's complex solves, each with the Woodbury correction."""
         with self.inner.complex_shift(state, mu, shift) as inverse:
             self._take_rows(state, mu)
 

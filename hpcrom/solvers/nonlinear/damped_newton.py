@@ -39,6 +39,7 @@ class _LineSearch(StepRule):
         self.step_was_short = False
 
     def advance(self, state: Array, step: Array) -> Array:
+        """Returns u + a du. Each field is measured by its variation, its step or its noise."""
         unknowns = self.system.unknowns
         require_regular(self.system)
         noise = noise_of(self.system, state, self.mu)

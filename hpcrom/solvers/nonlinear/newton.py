@@ -151,6 +151,7 @@ class _ChordSteps(StepRule):
         return np.asarray(states[0])
 
     def is_finished(self, state: Array, residual: Array) -> bool:
+        """Whether the last step was short with a sound residual, or the residual is round-off."""
         size = float(self.system.unknowns.norms(residual).max())
         if self.residual_bound is None:  # This is the guess.
             self.residual_bound = _RUNAWAY * size

@@ -83,6 +83,7 @@ class _PseudoTime(StepRule):
         self.steps = 0
 
     def advance(self, state: Array, step: Array) -> Array:
+        """Returns u + du, or u again with a larger shift if the step changes it too much."""
         unknowns = self.system.unknowns
         self.steps += 1
         first = self.speed is None

@@ -170,6 +170,7 @@ class _FamilyTraining:
         estimates = by_criterion[criterion]
 
         def wanted_round() -> Round | None:
+            """On rank 0. Returns the round that the model calls for with this criterion, if any."""
             assert trained is not None
             defaults = reduction.common.defaults | {"criterion": criterion}
             data = replace(trained.data, defaults=defaults)
@@ -192,6 +193,7 @@ class _FamilyTraining:
             sizes, estimates = tuning.smallest_sizes(estimates, goal)
 
         def final_model() -> Trained:
+            """On rank 0. Assembles the model with these sizes, and the summary of its making."""
             assert trained is not None
             data = assemble_model(reduction, criterion, sizes)
             estimate = estimate_summary(data, trials, estimates, study.tolerance)

@@ -66,6 +66,7 @@ class Recycling(Preconditioner):
             del self._recent[:_AT_ONCE]
 
     def apply(self, rights: Array, transpose: bool) -> Array:
+        """Returns the corrected z for each row r, and notes it as a direction to keep."""
         result = self._inner.apply(rights, transpose)
         count = self._count
         if count:

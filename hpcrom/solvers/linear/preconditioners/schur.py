@@ -235,6 +235,7 @@ class ConvectionDiffusion(Schur):
         return operator
 
     def solve(self, right: Array, transpose: bool) -> Array:
+        """Returns -(nu / kappa + A_p^-1 K_p) M_p^-1 b, or the same with its transpose."""
         # A pinned pressure stands for one that is known up to a constant in its part of the mesh,
         # and whose equations there sum to zero.
         pinned = self._pinned

@@ -65,6 +65,7 @@ class BlockTriangular(Preconditioner):
         return "multigrid" if self._factors is None else f"LU of {' and '.join(self._names)}"
 
     def prepare(self, blocks: Blocks, shift: float, serves: Callable[[int], bool]) -> None:
+        """Sets up S, and for F either the cycle or, if that fails or is to be skipped, an LU."""
         self._meter.count_factorization()
         self._blocks = blocks
         self._set_shape(self._model.deformation.amplitudes(blocks.mu).tolist())
@@ -83,6 +84,7 @@ class BlockTriangular(Preconditioner):
             )
 
     def apply(self, rights: Array, transpose: bool) -> Array:
+        """Solves S p = b_p, and then F u = b_u - G p, for each row b."""
         rights = rights.copy()
         result = np.zeros(rights.shape)
         if self._schur is not None:
@@ -93,6 +95,7 @@ class BlockTriangular(Preconditioner):
         return result + (self._factors or self._cycle).solve(rights, transpose)
 
     def strengthen(self) -> bool:
+        """Replaces the cycle by the LU of F, if there is memory for that."""
         if self._factors is not None or not self._spare:
             return False
         self._failures += 1
