@@ -65,6 +65,7 @@ def submit_snapshots(
 
     def submit(block: list[Target], anchor: Node | None, follows: str) -> Future[Snapshot]:
         """Submits one task. It skips the targets that an interrupted run has solved."""
+
         def work() -> Iterator[Snapshot]:
             missing = [target for target in block if target.key not in plan.known]
             return solve_snapshots(context, missing, settings, anchor)

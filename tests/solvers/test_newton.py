@@ -72,6 +72,7 @@ def test_without_a_root_the_loop_ends_after_the_steps_of_its_rule():
 def test_a_line_search_finds_the_root_that_full_steps_overshoot():
     system = Ode(lambda u, p: np.arctan(p - u), p=(0, 2))
     guess, mu = np.array([4.0]), np.ones(1)
-    with pytest.raises(ConvergenceError), np.errstate(all="ignore"):
+    # The residual stays small while the iterates overflow, which must not pass for convergence.
+    with pytest.raises(ConvergenceError, match="without bound"), np.errstate(all="ignore"):
         plain_newton(system, guess, mu, 1e-12, 1.0)
     assert damped_newton(system, guess, mu) == pytest.approx([1], rel=1e-9)

@@ -133,7 +133,11 @@ def accuracy_weights(unknowns: Unknowns, wanted: Array, noise: Array) -> Array:
 
     No field is asked for more accuracy than its round-off, the `noise`, allows.
     """
-    return Metric(unknowns, np.maximum(wanted, ATTAINABLE * noise) + _EXACT).weights
+    accuracy = np.maximum(wanted, ATTAINABLE * noise) + _EXACT
+    if not np.isfinite(accuracy[unknowns.counted]).all():
+        # The weights would be zero, and any step would pass for a short one.
+        raise ConvergenceError("the iterates grew without bound")
+    return Metric(unknowns, accuracy).weights
 
 
 def solve_together(

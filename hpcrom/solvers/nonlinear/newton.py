@@ -18,12 +18,10 @@ import numpy as np
 
 from hpcrom.errors import ConvergenceError
 from hpcrom.solvers.linear.interface import STEP, SingularError
-from hpcrom.solvers.nonlinear.chord import MAX_CHORD_STEPS, accuracy_weights, chord, solve_together
+from hpcrom.solvers.nonlinear.chord import MAX_CHORD_STEPS, accuracy_weights, solve_together
 from hpcrom.solvers.scales import noise_of
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array
-
-__all__ = ["StepRule", "accuracy_weights", "chord", "iterate", "newton", "require_regular"]
 
 _MAX_FACTORIZATIONS = 8
 """With chord steps between the factorizations, a guess that is in reach needs far fewer."""
