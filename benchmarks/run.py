@@ -26,6 +26,7 @@ BENCHMARKS = (
     "diagram",
     "pod",
     "kmeans",
+    "assembly",
     "tensor",
     "online",
     "nonlinear",

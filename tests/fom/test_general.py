@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from meshing import box, curved, write_gmsh
 from ranks import on_ranks
 from scipy.optimize import brentq
@@ -14,8 +15,8 @@ from scipy.optimize import brentq
 from hpcrom.equations.build import build_problem
 from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.fom.forms.builder import general_terms
+from hpcrom.fom.forms.jit import compile_form
 from hpcrom.fom.forms.terms import multiply
-from hpcrom.fom.symbols import Symbols
 from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.newton import newton
@@ -83,7 +84,7 @@ def test_a_general_term_and_its_derivatives_are_those_of_ffcx(tmp_path):
     """On curved cells, with a second derivative in the cells and a normal on the boundary."""
     problem = build(tmp_path, HEAT, mesh=bent_square(tmp_path))
     space, mu = problem.model.space, np.array([1.3])
-    symbols, x = Symbols(space, problem.study), ufl.SpatialCoordinate(space.mesh)
+    symbols, x = problem.model.symbols, ufl.SpatialCoordinate(space.mesh)
     u, v, normal = symbols.state[0], symbols.test[0], ufl.FacetNormal(space.mesh)
 
     def form(a):
@@ -92,16 +93,19 @@ def test_a_general_term_and_its_derivatives_are_those_of_ffcx(tmp_path):
         inside = (ufl.inner(flux, ufl.grad(v)) + source * v) * ufl.dx(degree=4)
         return inside + ufl.tanh(a * u) * u.dx(0) * normal[1] * v * ufl.ds(degree=4)
 
+    def assembled(form):
+        return fem.assemble_vector(compile_form(form, space.comm)).array
+
     terms, a = general_terms(symbols, form(symbols.parameters["a"])), ufl.variable(1.3)
     state, *directions = 0.2 * np.random.default_rng(0).standard_normal((4, space.owned))
-    space.assign(symbols.state, state)
+    symbols.state.x.array[:] = state
     expected = form(a)
     for order in range(4):
         found = sum(term(state, mu, directions[:order]) for term in terms)
-        assert found == pytest.approx(space.vector(space.compile(expected)), rel=1e-11, abs=1e-13)
+        assert found == pytest.approx(assembled(expected), rel=1e-11, abs=1e-13)
         if order <= 1:
             found = sum(term(state, mu, directions[:order], np.ones(1)) for term in terms)
-            slope = space.vector(space.compile(ufl.diff(expected, a)))
+            slope = assembled(ufl.diff(expected, a))
             assert found == pytest.approx(slope, rel=1e-11, abs=1e-13)
         if order < 3:
             expected = ufl.derivative(expected, symbols.state, space.function(directions[order]))

@@ -1,4 +1,4 @@
-"""Tuned kernels against generated ones, and derivatives against differences."""
+"""The terms of Navier-Stokes against DOLFINx's assembly, and derivatives against differences."""
 
 from dataclasses import replace
 from functools import cache
@@ -14,8 +14,9 @@ from dolfinx import fem
 from ranks import on_ranks
 
 from hpcrom.equations.build import build_problem
-from hpcrom.fom.forms import convection, spectral
-from hpcrom.fom.forms.terms import Quadratic, assemble, multiply
+from hpcrom.fom.forms import tabulation, tensors
+from hpcrom.fom.forms.jit import compile_form
+from hpcrom.fom.forms.terms import multiply
 from hpcrom.mesh.files.loading import load_mesh
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.loader import study_from
@@ -66,70 +67,64 @@ def assert_close(actual, expected, tolerance=1e-12):
     assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
 
 
+def assembled(space, form):
+    """The vector of a linear form, by DOLFINx."""
+    values = space.zeros()
+    fem.assemble_vector(values, compile_form(form, space.comm))
+    return space.accumulate(values)
+
+
 def check_projection(*mesh):
     model = distorted(*mesh).model
     space, term = model.space, model.quadratic[0][1]
     tests, modes = random_states(space, 2), random_states(space, 3, seed=1)
     tensor = term.project(tests, modes)
-    assert tensor.shape == (2, 3, 3)
-    assert_close(tensor, Quadratic.project(term, tests, modes))
+    loads = np.array([[term(a, b) for b in modes] for a in modes])
+    assert_close(tensor, allreduce(space.comm, np.einsum("in,jkn->ijk", tests, loads)))
     # Far more points than the model takes, so this also shows that its rule is exact.
-    v, a, b = (ufl.split(space.function(state))[0] for state in (tests[1], modes[0], modes[2]))
+    a, b = (ufl.split(space.function(state))[0] for state in (modes[0], modes[2]))
+    v, _ = ufl.TestFunctions(space.functions)
     form = ufl.dot(ufl.dot(a, ufl.nabla_grad(b)), v) * ufl.dx(degree=3 * mesh[1] + 4)
-    integral = allreduce(space.comm, fem.assemble_scalar(space.compile(form)))
+    integral = allreduce(space.comm, tests[1] @ assembled(space, form))
     assert tensor[1, 0, 2] == pytest.approx(integral, rel=1e-11)
     return tensor
 
 
 @pytest.mark.parametrize("mesh", CELLS + SPECTRAL, ids=str)
-def test_tuned_projection_matches_the_general_one_and_the_integral(mesh):
+def test_the_projection_matches_the_vectors_and_the_integral(mesh):
     check_projection(*mesh)
 
 
-@pytest.mark.parametrize("mesh", CELLS, ids=str)
-def test_projection_by_nodes_in_several_blocks(mesh, monkeypatch):
-    monkeypatch.setattr(convection, "_FEW_NODES", 99)
-    monkeypatch.setattr(convection, "_CELLS_PER_PATCH", 5)
+@pytest.mark.parametrize("few_nodes", [0, 99], ids=["by points", "by nodes"])
+@pytest.mark.parametrize("mesh", [*CELLS, SPECTRAL[1]], ids=str)
+def test_both_projections_agree_in_patches_and_blocks_of_any_size(mesh, few_nodes, monkeypatch):
+    whole = check_projection(*mesh)
+    monkeypatch.setattr(tensors, "_FEW_NODES", few_nodes)
+    for name in ("_IN_CACHE", "_LEAST_ROWS", "_LEAST_POINTS"):
+        monkeypatch.setattr(tensors, name, 5)
+    monkeypatch.setattr(tabulation, "_POINTS_PER_PATCH", 70)
     distorted.cache_clear()  # A term keeps its patches.
-    check_projection(*mesh)
+    assert_close(check_projection(*mesh), whole)
     distorted.cache_clear()
-
-
-def test_results_do_not_depend_on_the_block_sizes(monkeypatch):
-    whole = check_projection(*SPECTRAL[0])
-    monkeypatch.setattr(convection, "_POINTS_PER_BLOCK", 200)
-    monkeypatch.setattr(convection, "_PRODUCTS_IN_CACHE", 1)
-    monkeypatch.setattr(spectral, "_VALUES_PER_BLOCK", 2500)
-    distorted.cache_clear()
-    assert_close(check_projection(*SPECTRAL[0]), whole)
-    check_spectral(*SPECTRAL[0])
 
 
 def check_spectral(cell, order, degree):
     model = distorted(cell, order, degree).model
-    space, term = model.space, model.quadratic[0][1]
-    assert isinstance(term, spectral.SpectralConvection)
-    a, b = random_states(space, 2)
-    (u, p), (v, q) = ufl.TrialFunctions(space.functions), ufl.TestFunctions(space.functions)
+    space = model.space
+    (a,) = random_states(space, 1)
+    (u, p), (v, q) = ufl.split(space.function(a)), ufl.TestFunctions(space.functions)
     forms = [
         ufl.dot(u, v) + p * q,
         ufl.inner(ufl.grad(u), ufl.grad(v)),
         -p * ufl.div(v) - q * ufl.div(u),
     ]
     for matrix, form in zip([model.mass, *dict(model.linear).values()], forms, strict=True):
-        generated = assemble(space, form * ufl.dx(degree=2 * order + 2 * degree - 2))
-        assert_close(multiply(matrix, a), multiply(generated, a))
-    assert_close(term(a, b), Quadratic.__call__(term, a, b))
-    jacobian = space.matrix(full=True)
-    term.add_jacobian(jacobian, a)
-    jacobian.assemble()
-    assert_close(
-        multiply(jacobian, b), Quadratic.__call__(term, a, b) + Quadratic.__call__(term, b, a)
-    )
+        expected = assembled(space, form * ufl.dx(degree=2 * order + 2 * degree - 2))
+        assert_close(multiply(matrix, a), expected)
 
 
 @pytest.mark.parametrize("mesh", SPECTRAL, ids=str)
-def test_spectral_terms_match_generated_kernels(mesh):
+def test_matrices_of_high_order_match_generated_kernels(mesh):
     check_spectral(*mesh)
 
 
@@ -174,5 +169,5 @@ def test_convection_at_many_instants_is_that_at_each(mesh):
     model = distorted(*mesh).model
     ((_, term),) = model.quadratic
     states, directions = np.random.default_rng(0).normal(size=(2, 3, model.space.owned))
-    expected = Quadratic.jacobian_actions(term, states, directions)
+    expected = np.array([term(u, w) + term(w, u) for u, w in zip(states, directions, strict=True)])
     assert term.jacobian_actions(states, directions) == pytest.approx(expected, abs=1e-11)
