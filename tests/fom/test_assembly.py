@@ -148,11 +148,12 @@ def test_other_rules_and_third_derivatives(cell):
     u, v = symbols.state[0], symbols.test[0]
     custom = {"quadrature_points": np.array([[0.2, 0.3]]), "quadrature_weights": np.array([0.5])}
     form = u**3 * v * (ufl.dx(degree=1, scheme="vertex") + ufl.ds(degree=3, scheme="GLL"))
-    form += u**2 * v * ufl.dx(metadata={"quadrature_rule": "custom", **custom})
     form += 1e-4 * (u.dx(0, 1, 1) * v + u.dx(0, 1) * v.dx(0, 0)) * ufl.dx(degree=2)
     if cell == "triangle":
         form += ufl.Circumradius(mesh) * u * v * ufl.dx
     check(symbols, form)
+    # Apart, since FFCx's one kernel for this and the vertex rule is not the sum of their own.
+    check(symbols, (u**2 + u) * v * ufl.dx(metadata={"quadrature_rule": "custom", **custom}))
 
 
 def test_slots_that_act_alike_are_one_unless_a_step_tells_them_apart():
