@@ -171,3 +171,24 @@ def test_convection_at_many_instants_is_that_at_each(mesh):
     states, directions = np.random.default_rng(0).normal(size=(2, 3, model.space.owned))
     expected = np.array([term(u, w) + term(w, u) for u, w in zip(states, directions, strict=True)])
     assert term.jacobian_actions(states, directions) == pytest.approx(expected, abs=1e-11)
+
+
+def test_a_viscosity_that_is_a_number_still_weighs_the_force():
+    """The number is folded into the matrix, but a reduced output needs it as a coefficient."""
+    settings = {
+        "mesh": {axis: {"edges": [0, 1], "cells": 2} for axis in "xy"},
+        "parameters": {"U": [1, 2]},
+        "fluid": {"viscosity": 0.1},
+        "boundary": {
+            "left": {"velocity": ["U * y", 0]},
+            "top": {"velocity": ["U", 0]},
+            "bottom": {"velocity": [0, 0]},
+            "right": {"natural": True},
+        },
+        "outputs": {"drag": {"force": "bottom", "component": "x"}},
+    }
+    problem = build_problem(study_from(settings, Path()), MPI.COMM_SELF)
+    assert {factor for factor, _ in problem.outputs["drag"].linear} <= {*problem.model.coefficients}
+    mu = np.array([2.0])
+    couette = problem.interpolate({"velocity": ["U * y", 0]}, mu)
+    assert problem.measure(couette, mu)["drag"] == pytest.approx(0.2, rel=1e-12)
