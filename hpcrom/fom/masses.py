@@ -38,7 +38,7 @@ class Product:
         if self._holds_parameters:
             key = mu.tobytes()
         else:
-            key = self.symbols.deformation.amplitudes(mu).tobytes() if self.varies else b""
+            key = self.symbols.deformation.amplitudes(mu).tobytes()
         if self._last is None or self._last[0] != key:
             if self._last is not None:
                 self._last[1].destroy()

@@ -67,7 +67,9 @@ def _is_lagrange(element: Any) -> bool:
     """Whether each component of the element is the same Lagrange element, continuous or not."""
     if element.is_mixed or element.is_symmetric or element.is_quadrature:
         return False
-    return bool(element.element_family == basix.ElementFamily.P)
+    if element.element_family != basix.ElementFamily.P:
+        return False
+    return bool(element.basix_element.dof_transformations_are_permutations)
 
 
 def _of_lagrange_function(patch: Patch, function: Any, component: Component) -> Array:

@@ -102,7 +102,8 @@ class QuadraticTerm:
     @np.errstate(over="ignore", invalid="ignore")
     def __call__(self, a: Array, b: Array) -> Array:
         """The vector Q(a, b; .)."""
-        a, b = self.space.ghosted(a), self.space.ghosted(b)
+        a = self.space.ghosted(a)
+        b = self.space.ghosted(b)
         result = self.space.zeros()
         for block in self._blocks:
             block.add_vector(result, a, b)
@@ -111,7 +112,8 @@ class QuadraticTerm:
     @np.errstate(over="ignore", invalid="ignore")
     def jacobian_actions(self, states: Array, directions: Array) -> Array:
         """The rows Q(u, w; .) + Q(w, u; .), for the rows u of states and w of directions."""
-        u, w = self.space.columns(states), self.space.columns(directions)
+        u = self.space.columns(states)
+        w = self.space.columns(directions)
         results = np.zeros(u.shape)
         for block in self._blocks:
             block.add_vector(results, u, w)
@@ -142,4 +144,5 @@ class QuadraticTerm:
 
     @cached_property
     def _projectors(self) -> list[Projector]:
+        """One for each block. Their sparsity patterns are made at the first projection."""
         return [projector_of(block) for block in self._blocks]

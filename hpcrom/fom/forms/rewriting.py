@@ -6,12 +6,12 @@ from typing import Any
 import ufl
 from ufl.corealg.map_dag import map_expr_dag
 
-Rule = Callable[..., Any]
+Rewrite = Callable[..., Any]
 """Takes a node and its rewritten operands, and returns what stands in the node's place."""
 
 
-def rewritten(form: ufl.Form, rule: Rule) -> ufl.Form:
-    """Unlike `ufl.replace`, this expands no derivative."""
+def rewritten(form: ufl.Form, rule: Rewrite) -> ufl.Form:
+    """The form with the rule applied from the leaves up. It expands no derivative."""
     return ufl.Form(
         [part.reconstruct(map_expr_dag(rule, part.integrand())) for part in form.integrals()]
     )
@@ -24,7 +24,9 @@ def rebuilt(node: Any, operands: Sequence[Any]) -> Any:
     return node._ufl_expr_reconstruct_(*operands)
 
 
-def replacing(terminal: Any, replacement: Any) -> Rule:
+def replacing(terminal: Any, replacement: Any) -> Rewrite:
+    """The rule that puts the replacement in the place of a terminal."""
+
     def rule(node: Any, *operands: Any) -> Any:
         if isinstance(node, ufl.classes.Terminal) and ufl.exprequals.expr_equals(node, terminal):
             return replacement

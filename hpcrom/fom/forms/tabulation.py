@@ -81,7 +81,8 @@ class ReferencePoints:
             return
         vertices = np.asarray(basix.geometry(shape))[space.data.local_facets[facet]]
         if dimension == 1:
-            self.points, self.weights = vertices, np.ones(1)
+            self.points = vertices
+            self.weights = np.ones(1)
             return
         points, weights = rule.on(basix.cell.subentity_types(shape)[dimension - 1][facet])
         edges = vertices[1:dimension] - vertices[0]
@@ -108,6 +109,7 @@ class Patch:
 
     Attributes:
         cells: their local numbers.
+        shape: the numbers of cells and of points in each.
         facet: the number of the facet in each cell, or None for the cells themselves.
         inverse: [cell, point, r, d] is dX_r / dx_d. It has one point only if all cells are affine.
         volumes: the factor by which the reference weights are multiplied: that of the volume or
@@ -121,13 +123,14 @@ class Patch:
         self.facet = reference.facet
         self.shape = len(cells), len(reference.weights)
         self._chains: dict[Axes, dict[Axes, Array]] = {}
-        self._dofs: dict[int, Indices] = {}
+        self._dofs: dict[tuple[int, ...], Indices] = {}
 
         # The map of a straight simplex is affine. That of another cell may be.
         self._affine = space.degree == 1 and space.data.simplex
         jacobians = np.stack([self.map_derivative((r,)) for r in range(space.data.dimension)], -1)
         changes = np.abs(jacobians - jacobians[:, :1])
-        if (changes <= _AFFINE * np.abs(jacobians[:, :1]).max(axis=2, keepdims=True)).all():
+        column_sizes = np.abs(jacobians[:, :1]).max(axis=2, keepdims=True)
+        if (changes <= _AFFINE * column_sizes).all():
             self._affine = True
             jacobians = jacobians[:, :1]
         self.inverse: Array = np.asfortranarray(np.linalg.inv(jacobians))
@@ -192,7 +195,7 @@ class Patch:
             by_component[slot.component].add(slot.axes)
         values: dict[Slot, Array] = {}
         for component, derivatives in by_component.items():
-            nodal = vectors.take(self.dofs(component), axis=-1)
+            nodal = vectors.take(self.dofs(component)[:, 0], axis=-1)
             found = self.interpolate(self.element(component), nodal, derivatives)
             values |= {Slot(component, axes): found[axes] for axes in derivatives}
         return values
@@ -243,7 +246,8 @@ class Patch:
             table = np.concatenate([self.reference.table(element, k) for (k,) in factors])
             weighted = self._weighted(list(factors.values())).reshape(len(table), -1)
             if unsigned:
-                table, weighted = np.abs(table), np.abs(weighted)
+                table = np.abs(table)
+                weighted = np.abs(weighted)
             np.add.at(result, self.dofs(component).ravel(), (table.T @ weighted).ravel())
 
     @np.errstate(all="ignore")
@@ -256,6 +260,7 @@ class Patch:
             test, i = self.space.scalars[row]
             trial, j = self.space.scalars[column]
             if (test.name, trial.name) not in blocks:
+                # The axes are the test's nodes and components, the trial's, and the cells.
                 shape = *test.dofs.shape[1:], *trial.dofs.shape[1:], cells
                 blocks[test.name, trial.name] = np.zeros(shape)
             local = self._element_matrices(test.element, trial.element, factors)
@@ -280,7 +285,9 @@ class Patch:
             rewritten: dict[tuple[Axes, ...], Any] = {}
             for key, factor in current.items():
                 for k, link in self._chain(key[place]).items():
-                    term = factor * (np.abs(link) if unsigned else link) if k else factor
+                    if unsigned:
+                        link = np.abs(link)
+                    term = factor * link if k else factor  # A value needs no chain rule.
                     add_to(rewritten, (*key[:place], k, *key[place + 1 :]), term)
             current = rewritten
         return current
@@ -290,12 +297,17 @@ class Patch:
         field, _ = self.space.scalars[component]
         return field.element
 
-    def dofs(self, component: int) -> Indices:
-        """The places of a component's nodal values in a state with its ghosts: (nodes, cells)."""
-        if component not in self._dofs:
-            field, axis = self.space.scalars[component]
-            self._dofs[component] = np.ascontiguousarray(field.dofs[self.cells, :, axis].T)
-        return self._dofs[component]
+    def dofs(self, *components: int) -> Indices:
+        """The places of some components of one field in a state with its ghosts.
+
+        They are (nodes, components, cells).
+        """
+        if components not in self._dofs:
+            field, _ = self.space.scalars[components[0]]
+            axes = [self.space.scalars[component][1] for component in components]
+            places = field.dofs[self.cells][:, :, axes]
+            self._dofs[components] = np.ascontiguousarray(places.transpose(1, 2, 0))
+        return self._dofs[components]
 
     def _element_matrices(
         self, test: Any, trial: Any, slopes: Mapping[tuple[Axes, ...], Any]

@@ -37,6 +37,7 @@ def blocks_of(patch: Patch, factors: dict[Monomial, Any]) -> list["OperatorBlock
     operators: dict[tuple[int, int, str], _Operator] = defaultdict(dict)
     for (s, t, r), factor in factors.items():
         operators[s.component, r.component, field_of(t.component)][s.axes, r.axes, t] = factor
+    # For each distinct operator between two fields: that operator, and its pairs of components.
     shared: dict[Any, tuple[_Operator, list[tuple[int, int]]]] = {}
     for (test, trial, _), operator in operators.items():
         terms = frozenset((key, id(factor)) for key, factor in operator.items())
@@ -56,7 +57,7 @@ class Argument:
     def __init__(self, patch: Patch, components: list[int], derivatives: list[Axes]) -> None:
         element = patch.element(components[0])
         self.table: Array = np.array([patch.reference.table(element, k) for k in derivatives])
-        self.dofs: Indices = np.stack([patch.dofs(c) for c in components], axis=1)
+        self.dofs: Indices = patch.dofs(*components)
 
     def at_points(self, states: Array) -> Array:
         """The derivatives of a state with its ghosts: (derivatives, points, components, cells).
@@ -78,9 +79,11 @@ class OperatorBlock:
     """
 
     def __init__(self, patch: Patch, operator: _Operator, pairs: list[tuple[int, int]]) -> None:
+        """Takes the operator in derivatives along x, and rewrites it on the reference cell."""
         by_component: dict[int, dict[tuple[Axes, ...], Any]] = defaultdict(dict)
         for (of_test, of_trial, slot), factor in operator.items():
             by_component[slot.component][of_test, of_trial, slot.axes] = factor
+        # A key is (k, l, h, m), and its entry is (points or 1, cells).
         entries: dict[tuple[Any, ...], Array] = {
             (*derivatives, m): (factor * patch.volumes).T
             for m, own in enumerate(by_component.values())

@@ -53,7 +53,6 @@ class PulledBack(Scalars):
 
     def __init__(self, symbols: Symbols) -> None:
         super().__init__(symbols)
-        assert symbols.deformation is not None
         self.deformation = symbols.deformation
         self._axes = range(symbols.space.data.dimension)
         self._thetas = [UNIT]

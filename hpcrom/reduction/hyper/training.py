@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -208,17 +208,3 @@ def _exact_norm(model: FullModel, output: int, modes: Array) -> Integral:
     data = np.eye(len(thetas)).repeat(len(modes), axis=0)
     sample = SampledIntegrand(integrand, np.vstack(eigenvectors)[:, None], data)
     return Integral(output, sample, np.concatenate(eigenvalues)[None], 0.5)
-
-
-def hyper_reduce(
-    system: Any, basis: Any, snapshots: Any, vectors: Any, roles: Any, roots: Any, instants: int
-) -> Quadrature:
-    return HyperReduction(
-        system=system,
-        basis=basis,
-        snapshots=snapshots,
-        estimated_fields=roles[0],
-        equations=roles[1],
-        gram_roots=roots,
-        instants=instants,
-    )(*vectors)
