@@ -98,7 +98,7 @@ def _draw_chart(axes: Axes, view: ModelSlice) -> None:
     """The stability chart of the first two parameters, with a line where the slice lies."""
     first, second, *_ = view.model.data.domain.parameters
     look: style.PlotOptions = {"color": GREY, "lw": 1, "ls": ":"}
-    entry = style.key("the section above", **look)
+    entry = style.key("the slice above", **look)
     draw_plane(axes, Plane(view.model, first, second, view.fixed), (entry,))
     axes.axhline(view.fixed[second.name], **look)
 

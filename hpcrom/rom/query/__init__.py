@@ -1,1 +1,1 @@
-"""From a parameter point to an answer: selection, first guess, solve and error estimate."""
+"""From a parameter point to an answer: the first guess, the solve and the error estimate."""

@@ -99,8 +99,7 @@ class Estimator:
     ) -> tuple[Any, list[Any]]:
         """The relative L2 error of the state, and the error of each output without its scale.
 
-        This is the last step of the estimate. It takes the numbers of one answer, or arrays of
-        them.
+        This last step of the estimate takes the numbers of one answer, or arrays of them.
 
         Args:
             residual: |rho|, less its round-off.
@@ -152,7 +151,8 @@ class Estimator:
         """The factors at solutions x with these readings. Newton's last matrices will do for R.
 
         Each is the largest |d| / |rho(x - d) - rho(x)| among the embedded models. Where no model
-        gives one, the mean amplification of R^-1 stands in.
+        gives one, the mean amplification of R^-1 stands in. x is (points, n), and `jacobians` is
+        (points, equations, equations).
         """
         rho = readings[:, self.kind.residual_rows]
         sizes = self._sizes(x)
@@ -182,7 +182,8 @@ class Estimator:
         """|dy/dx| as (outputs, points). For an orbit it is a root mean square over the period.
 
         It comes from secants along random directions. They are about as long as the `errors` of x
-        in the reduced norm, so that the output's curvature counts.
+        in the reduced norm, so that the output's curvature counts. A caller that has the `sizes` of
+        the states passes them, here and in `short_errors`.
         """
         if not self.kind.output_rows:
             return np.empty((0, len(x)))
