@@ -23,11 +23,12 @@ GUESS = {"velocity": ["exp(-4 * (y - 1.5)**2 - x / 5) * z * (4 - z) / 4", 0, 0]}
 def solved(refine: str) -> Row:
     """Collective. Newton's method from a rough jet, then one solve with a new J."""
     comm, mu = MPI.COMM_WORLD, np.array([30.0])
-    problem = build_problem(load_study(Path("duct"), [f"mesh.refine={refine}"]), comm)
-    system = FullOrderSystem(problem, None, "multigrid")
+    study = load_study(Path("duct"), [f"mesh.refine={refine}"])
+    problem = build_problem(study, comm)
+    system = FullOrderSystem(problem, method="multigrid", settings=study.solver)
     solver, start = system.solver, time.perf_counter()
     assert isinstance(solver, KrylovSolver)
-    state = newton(system, system.interpolate(GUESS, mu), mu, problem.study.solver.tolerance)
+    state = newton(system, system.interpolate(GUESS, mu), mu, study.solver.tolerance)
     row = {
         "unknowns": problem.model.space.size,
         "newton_seconds": time.perf_counter() - start,
