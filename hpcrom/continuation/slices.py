@@ -51,6 +51,9 @@ _RATE_ERROR = 0.02
 """The largest rate on a segment is known to this share only, as it is taken at the nodes."""
 _RATE_KNOWN_WITHIN = 0.05
 """Within this distance of a slice, its own rates say more than a trend."""
+_RATE_DIGITS = 3
+_LOG_ERROR_DIGITS = 2
+"""Scores are rounded to so many decimals, so that round-off does not choose among mirror images."""
 _ABSENT, _NEVER_STABLE, _SOMEWHERE_STABLE = range(3)
 """What a slice shows of a branch."""
 
@@ -97,9 +100,8 @@ def next_slices(context: SolverContext, diagram: BifurcationDiagram) -> NextSlic
         largest = max(largest, float(errors.max()))
         if errors.max() <= context.options.surface_tolerance:
             break
-        # They are rounded to a percent, so that round-off does not choose between mirror images.
         with np.errstate(divide="ignore"):
-            add(candidates[np.log(errors).round(2).argmax()])
+            add(candidates[np.log(errors).round(_LOG_ERROR_DIGITS).argmax()])
     return NextSlices(slices=chosen[: 2 * _BATCH].tolist(), uncertainty=largest)
 
 
@@ -201,5 +203,4 @@ def _least_stable(slices: Array, segments: list[Segment], candidates: Array) -> 
     distances = np.linalg.norm(candidates[:, None] - slices, axis=2)
     beside_known = np.isin(distances.argmin(axis=1), list(known))
     highest[(distances.min(axis=1) < _RATE_KNOWN_WITHIN) | ~beside_known] = -1
-    # They are rounded, so that round-off does not choose between mirror images.
-    return candidates[highest.round(3).argmax()] if highest.max() > 0 else None
+    return candidates[highest.round(_RATE_DIGITS).argmax()] if highest.max() > 0 else None

@@ -18,7 +18,8 @@ from hpcrom.continuation.results import BifurcationType, SpecialPoint, Spectrum,
 from hpcrom.continuation.stability.along_branch import StabilityAnalysis, StepStability
 from hpcrom.continuation.stability.rates import Rates, Root
 from hpcrom.continuation.stability.spectra import spectrum_at
-from hpcrom.continuation.stepping import predictor, steps
+from hpcrom.continuation.stepping import steps
+from hpcrom.continuation.stepping.predictor import predict_step
 from hpcrom.parallel.plan import Feed, Future, Plan
 from hpcrom.rom.stability.regions import SLACK
 from hpcrom.study.schema import Branches, Stability
@@ -214,6 +215,7 @@ class SteadyTracer(Tracer):
     def follow(
         self, name: str, seed: Node, wanted: Span, known: list[TracedBranch] | None = None
     ) -> TracedBranch:
+        """It also notes a seed at which the wide search will be needed anyway."""
         branch = super().follow(name, seed, wanted, known)
         if not (seed.singular or seed.fixed) and seed.lam in branch.limits:
             # The near search will be checked by a wide one there, which can then serve as both.
@@ -221,6 +223,7 @@ class SteadyTracer(Tracer):
         return branch
 
     def spectrum(self, node: Node, *, wide: bool) -> Future[Spectrum]:
+        """The eigenvalues of J nearest to zero and, if `wide`, all others that grow."""
         if node.role == "node" and node.key in self._wide_seeds:
             wide = True
         node = self.critical_node(node)
@@ -246,12 +249,10 @@ class SteadyTracer(Tracer):
         self, key: str, branch: TracedBranch, start: Node, length: float, max_lam_change: float
     ) -> StepResult:
         """The predictor runs on the factorization at the start, and then any group corrects."""
+        own_key = self.key("prediction", key)
+        arguments = start, length, max_lam_change, branch.limits
         ahead = await self.submit(
-            "continuation",
-            predictor.predict_step,
-            self.key("prediction", key),
-            *(start, length, max_lam_change, branch.limits),
-            follows=start.key,
+            "continuation", predict_step, own_key, *arguments, follows=start.key
         )
         if ahead.node is None:
             return StepResult(failure=ahead.failure)

@@ -245,6 +245,7 @@ class _RitzPairs(NamedTuple):
 
     @classmethod
     def of(cls, arnoldi: Arnoldi, accuracy: float) -> "_RitzPairs":
+        """Those of the Krylov space so far."""
         values, residuals, coordinates = arnoldi.ritz()
         order = [i for i in np.argsort(-np.abs(values), kind="stable") if values[i].imag >= 0]
         moduli = np.abs(values[order])

@@ -184,6 +184,7 @@ class HarmonicSolver(LinearSolver):
         self._responses: dict[bool, Array] = {}
 
     def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
+        """A^-1 times a vector or each of several rows, by GMRES on P^-1 A."""
         assert not transpose
 
         def apply(v: Array) -> Array:

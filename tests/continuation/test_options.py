@@ -1,4 +1,4 @@
-"""Each of the options of continuation acts, on normal forms whose diagrams are known exactly."""
+"""The options of continuation act, on normal forms whose diagrams are known exactly."""
 
 import re
 from itertools import pairwise
@@ -41,8 +41,12 @@ def flat_steps(**options):
     return np.diff([node.lam for node in segment.nodes])
 
 
-def arcs(segment):
-    return [sketched_arc(a, b) for a, b in pairwise(segment.nodes)]
+def first_length(memory, segment):
+    """How far its first step goes along the tangent at its start."""
+    step = segment.steps[0]
+    curve = Curve(memory.context.of(step.a.orbit), [], step.a)
+    start = curve.load(step.a)
+    return curve.dot(curve.load(step.b).x - start.x, start.tangent)
 
 
 def test_the_steps_have_the_lengths_that_are_asked_for():
@@ -70,6 +74,33 @@ def test_the_tangent_turns_by_no_more_than_is_allowed():
         return np.degrees(np.arccos(np.abs(cosines).min()))
 
     assert largest_turn(max_turn_angle=10) <= 10 < largest_turn()
+
+
+def test_a_predictor_of_low_order_takes_more_steps_to_meet_its_tolerance():
+    system = Ode(lambda *x: [np.exp(k * x[-1]) - x[k - 1] for k in range(1, 5)], 4, p=(0, 0.5))
+
+    def nodes(**options):
+        (segment,) = Memory(system, **options).diagram(search="near").segments
+        return len(segment.nodes)
+
+    low_order = nodes(predictor_order=2, predictor_tolerance=1e-7)
+    assert low_order > nodes(predictor_order=2, predictor_tolerance=0.1)
+    assert low_order > nodes(predictor_tolerance=1e-7)
+
+
+def test_stability_is_not_settled_once_the_points_of_a_step_are_used_up():
+    options = {"crossing_tolerance": 1e-12, "max_stability_points": 3}
+    diagram = Memory(oscillator(), **options).diagram()
+    ((low, high),) = diagram.segments[0].unsettled
+    assert not diagram.bifurcations and low < 0.5 < high
+
+
+def test_a_finer_surface_takes_more_slices():
+    def slices(tolerance):
+        system = Ode(lambda u, p, q: (p - 0.3 * np.sin(7 * q)) * u - u**3, p=(-1, 1), q=(0, 1))
+        return len(Memory(system, surface_tolerance=tolerance).diagram(search="near").slices)
+
+    assert slices(0.1) < slices(1e-4)
 
 
 def test_without_restarts_the_range_past_a_fold_is_left_alone():
@@ -110,9 +141,22 @@ def test_a_small_quadratic_term_may_pass_for_symmetry(tolerance, kind):
     assert [point.kind for point in diagram.bifurcations] == [kind]
 
 
-def test_the_step_from_a_branch_point():
-    (arm,) = Memory(pitchfork(), switching_step=0.004).diagram(**ARM).branches["arm"]
-    assert arcs(arm)[0].length == pytest.approx(0.004, rel=1e-2)
+@pytest.mark.parametrize(
+    ("options", "length"),
+    [
+        ({}, 0.05),
+        ({"switching_step": 0.004}, 0.004),
+        ({"max_correction": 0.004}, 0.0125),
+        ({"max_correction": 0.004, "step_reduction": 0.1}, 0.005),
+        ({"switching_step": 0.2, "max_correction_angle": 3}, 0.1),
+        ({"max_newton_iterations": 1, "newton_tolerance": 0.007}, 0.025),
+    ],
+)
+def test_the_step_from_a_branch_point_is_shortened_until_the_corrector_accepts_it(options, length):
+    """The arm is lam = s^2 / 5: the corrector moves the point by that, and turns it by 2 s / 5."""
+    memory = Memory(pitchfork(), **options)
+    (arm,) = memory.diagram(search="near", **ARM).branches["arm"]
+    assert first_length(memory, arm) == pytest.approx(length)
 
 
 def double_and_simple_point():
@@ -151,10 +195,10 @@ def test_a_window_of_instability_is_looked_for_down_to_a_width(narrowest, found)
 
 def test_the_first_step_of_orbits_and_their_longest_period():
     options = {"orbit_initial_step": 0.3, "max_period_ratio": 1.2}
-    diagram = Memory(oscillator(), tolerance=1e-3, **options).diagram(orbits=True)
-    (orbits,) = diagram.branches["orbit"]
+    memory = Memory(oscillator(), tolerance=1e-3, **options)
+    (orbits,) = memory.diagram(orbits=True).branches["orbit"]
     periods = np.array([node.orbit.period for node in orbits.nodes])
-    assert arcs(orbits)[0].length == pytest.approx(0.3, rel=0.05)
+    assert first_length(memory, orbits) == pytest.approx(0.3)
     assert periods[-2] < 1.2 * periods[0] < periods[-1] and orbits.extent[1] < 1
 
 

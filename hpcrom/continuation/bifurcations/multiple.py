@@ -245,6 +245,7 @@ def _directions(equations: _Equations, basis: Array) -> list[Array]:
     cubic = _SMALL_AMPLITUDE / size / scale * equations.cubic
 
     def linearize(unknowns: Array) -> tuple[Array, Array]:
+        """The residual and the Jacobian at (b, s). The last row keeps a step on the sphere."""
         b, s = unknowns[:-1], unknowns[-1]
         b /= np.linalg.norm(b)  # Back onto the sphere, which widens the basins of the roots.
         a = b @ basis

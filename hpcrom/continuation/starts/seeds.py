@@ -213,6 +213,7 @@ class _Deflation(StepRule):
         self._step_was_short = False
 
     def advance(self, state: Array, step: Array) -> Array:
+        """Takes the deflated step, or the plain one if that is so short as to be the last."""
         metric = self._metric
         length = metric.norm(step)
         self._step_was_short = length < _DEFLATED_SOLVED
