@@ -1,14 +1,12 @@
 """The options of continuation act, on normal forms whose diagrams are known exactly."""
 
 import re
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
 from normal_forms import Memory, Ode
 
-from hpcrom.continuation.nodes import sketched_arc
 from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.errors import InputError
 from hpcrom.study.continuation import ContinuationOptions
