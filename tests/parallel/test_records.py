@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hpcrom.continuation.results import Found, Spectrum, StepResult
+from hpcrom.continuation.results import FoundPoints, Spectrum, StepResult
 from hpcrom.formats.records import Results
 from hpcrom.formats.summary import Check, Summary
 from hpcrom.parallel.store import Store
@@ -42,7 +42,7 @@ def test_a_step_with_a_pitchfork_keeps_its_keys_on_disk():
     new = replace(step, node=loaded(step.node), special=point).to_record()
     assert old.facts.items() <= new.facts.items()
     assert new.arrays.keys() == old.arrays.keys()
-    assert Found.from_record(new).special == step.special
+    assert FoundPoints.from_record(new).special == step.special
 
 
 @pytest.mark.parametrize("version", ["1", "3", "4"])
