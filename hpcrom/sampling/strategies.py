@@ -219,8 +219,7 @@ def _by_continuation(
     route = np.array([[node.lam, *node.fixed], *target.route, target.scaled])
     for start, end in pairwise(route):
         state = natural_continuation(system, state, start, end)
-    # Only a node whose sign came from a determinant, 1 or -1, can be held against one.
-    factorize_on_branch(system, state, guess.mu, node.sign if abs(node.sign) == 1 else 0)
+    factorize_on_branch(system, state, guess.mu, node.sign)
     return finish(context, replace(guess, state=state, outward=None), settings)
 
 

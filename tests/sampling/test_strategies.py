@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from normal_forms import Memory, Ode
 
+from hpcrom.continuation.nodes import FOLLOWED
 from hpcrom.errors import ConvergenceError
 from hpcrom.sampling import strategies
+from hpcrom.sampling.acceptance import factorize_on_branch
 from hpcrom.sampling.snapshots import Snapshot, count_by_strategy, solve_snapshots
 from hpcrom.sampling.targets import Target
 from hpcrom.study.schema import Branches, Solver, Stability, Study
@@ -66,6 +68,15 @@ def test_a_solution_on_the_other_arm_is_refused(pitchfork, monkeypatch):
     snapshot = solve_with_faults(pitchfork, monkeypatch, 1)
     assert snapshot.failed_strategies["newton"] == "the solve left its branch"
     assert snapshot.state == pytest.approx([0.8], rel=1e-10)
+
+
+def test_only_a_sign_from_a_determinant_is_held_against_one():
+    system = Ode(lambda u, p: p * u - u**3, p=(-1, 1))
+    state, mu = np.array([0.8]), np.array([0.64])
+    for sign in (1, 0, FOLLOWED, -FOLLOWED):
+        factorize_on_branch(system, state, mu, sign)
+    with pytest.raises(ConvergenceError, match="left its branch"):
+        factorize_on_branch(system, state, mu, -1)
 
 
 def test_snapshots_are_counted_by_strategy(pitchfork):
