@@ -51,8 +51,8 @@ def accept(context: SolverContext, guess: FirstGuess, state: Array, settings: So
 def factorize_on_branch(system: NonlinearSystem, state: Array, mu: Array, sign: int) -> None:
     """Factorizes J, and raises if det J is known to differ from the `sign` that the branch has.
 
-    A branch that crosses another has the opposite sign beside it. Only a `sign` of 1 or -1 came from
-    a determinant. Any other, such as that of a branch traced with GMRES, passes every state.
+    A branch that crosses another has the opposite sign beside it. Only a `sign` of 1 or -1 came
+    from a determinant. Any other, such as that of a branch traced with GMRES, passes every state.
     """
     system.solver.factorize(state, mu)
     if sign and system.solver.sign == -sign:

@@ -4,13 +4,14 @@ import numpy as np
 
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
-from hpcrom.continuation.nodes import SPARE_HARMONICS, Node, Orbit, finest
+from hpcrom.continuation.nodes import SPARE_HARMONICS, Node
 from hpcrom.continuation.segments import Segment
 from hpcrom.parallel.groups import Groups
 from hpcrom.parallel.store import Store
 from hpcrom.reduction.coordinates import stored_coordinates
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import CriticalStates
+from hpcrom.sampling.kinds import common_orbit
 from hpcrom.sampling.samples import Sample, claimed
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.scales import EPSILON
@@ -51,8 +52,7 @@ def collect(
         on_branch = branches == number
         clearances[on_branch] = diagram.clearances(name, domain.to_scaled(points[on_branch]))
 
-    orbit = finest(node for segment in segments for node in segment.nodes)
-    orbit = orbit and Orbit(orbit.phase, orbit.harmonics + SPARE_HARMONICS)
+    orbit = common_orbit((node for segment in segments for node in segment.nodes), SPARE_HARMONICS)
     critical, critical_nodes = _critical_states(diagram, names)
     coordinates = stored_coordinates(
         groups,

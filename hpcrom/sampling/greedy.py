@@ -18,6 +18,7 @@ from hpcrom.reduction.records import modes_key
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.query.queries import Queries, States
+from hpcrom.sampling.kinds import sampling_kind
 from hpcrom.sampling.targets import Prediction
 from hpcrom.sampling.trials import are_snapshots
 from hpcrom.study.domain import Array, Indices
@@ -128,7 +129,7 @@ def next_round(
 
     predictions = []
     # With one parameter, the skeleton's own reduced models give as good a guess.
-    if several and snapshots.orbit is None:
+    if several and sampling_kind(snapshots.orbit).guessed_by_model:
         predictions = _predictions(reduction, data, trials.branches[worst], trials.scaled[worst])
     names = list(snapshots.regions)
     return Round(

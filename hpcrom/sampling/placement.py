@@ -19,6 +19,7 @@ from hpcrom.continuation.branches import TracedBranch
 from hpcrom.continuation.nodes import Node, Span, sketched_arc
 from hpcrom.continuation.segments import Segment
 from hpcrom.rom.stability.regions import Region
+from hpcrom.sampling.kinds import CLOSEST_ORBIT, sampling_kind
 from hpcrom.study.designs import design
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Study
@@ -44,13 +45,8 @@ _WIDEST_PACKED_SPACING = 1 / 24
 _PACKED_ROOM = 0.3
 """Another sample within this share of its distance from the bifurcation replaces a packed one."""
 _CLOSEST_UNPACKED = 1e-4
-_CLOSEST_ORBIT = 3e-6
-"""Orbits may grow to full size within the packing's last distance, as in a canard explosion. Where
-they change that fast, a sample may lie this near to a bifurcation."""
 _SHORT_SEGMENT = 5
-_SHARES_OF_SHORT_SEGMENT = (0.15, 0.5, 0.85)
-"""Orbits between two bifurcations that lie within so many of the closest distance leave no room
-for the packing. They are sampled at these shares of the way."""
+"""Two bifurcations within so many times the closest distance leave no room for the packing."""
 
 # Between slices.
 _PER_PARAMETER = 16
@@ -236,6 +232,7 @@ class _Extras:
     def __init__(self, study: Study, segment: Segment, taken: Mapping[str, float]) -> None:
         self.study = study
         self.segment = segment
+        self.kind = sampling_kind(segment.nodes[0].orbit)
         self.taken = taken
         self.new: dict[str, float] = {}
         self.low, self.high = segment.extent
@@ -268,23 +265,19 @@ class _Extras:
 
     def add_fast_parts(self) -> None:
         """Adds the `_fast_parts` of each step."""
-        margin = self.margin
-        if self.segment.phase is not None:
-            # The harmonics that an orbit leaves out move a fold by up to about the tolerance.
-            margin = min(margin, max(self.study.tolerance or 0, _CLOSEST_ORBIT))
+        margin = self.kind.margin_where_fast(self.study, self.margin)
         for step in self.segment.steps:
             for i, site in enumerate(_fast_parts(self.study, step.a, step.b)):
                 self.add(f"part {i} of {step.key}", site, margin)
 
     def add_to_short_segment(self) -> None:
-        """Samples orbits whose two bifurcations lie so close that the packing has no room."""
+        """Adds what the kind of state asks for between two bifurcations that lie very close."""
         first, last = self.segment.ends
         length = self.high - self.low
-        short = first.singular and last.singular and length < _SHORT_SEGMENT * self.margin
-        if short and self.segment.phase is not None:
-            for share in _SHARES_OF_SHORT_SEGMENT:
+        if first.singular and last.singular and length < _SHORT_SEGMENT * self.margin:
+            for share in self.kind.shares_of_short_segment:
                 site = Site(self.low + share * length, 0.1 * length)
-                self.add(f"{share} from {first.name}", site, _CLOSEST_ORBIT)
+                self.add(f"{share} from {first.name}", site, CLOSEST_ORBIT)
 
     def halve_wide_gaps(self, region: Region) -> None:
         """Adds the middle, in the chart, of each gap between samples that is too wide there."""

@@ -21,11 +21,11 @@ from hpcrom.continuation.segments import Segment
 from hpcrom.parallel.plan import Future, Plan
 from hpcrom.sampling import placement
 from hpcrom.sampling.greedy import Round
+from hpcrom.sampling.kinds import sampling_kind
 from hpcrom.sampling.samples import Sample
 from hpcrom.sampling.snapshots import Snapshot, submit_snapshots
 from hpcrom.sampling.targets import Source, Target
 from hpcrom.study.domain import Array
-from hpcrom.study.orbits import for_orbits
 from hpcrom.study.schema import Study
 
 _NEAR_PART = 0.6
@@ -243,7 +243,7 @@ class Sampler(Listener):
 
     def _study(self, node: Node) -> Study:
         """Returns the study with the sampling settings for this node's kind of state."""
-        return self.study if node.orbit is None else for_orbits(self.study)
+        return sampling_kind(node.orbit).settings(self.study)
 
     def _key(self, *parts: object) -> str:
         return f"{self.prefix}-{digest(*parts)}"

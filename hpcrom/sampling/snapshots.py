@@ -108,8 +108,8 @@ def _blocks(targets: list[Target]) -> list[list[Target]]:
 
 
 def _may_join(block: list[Target], target: Target) -> bool:
-    """Whether the target can share this block's Jacobian. An orbit iterates with its own."""
-    if len(block) == _BLOCK_SIZE or target.orbit or block[0].orbit:
+    """Whether the target can share this block's task, and its Jacobian."""
+    if len(block) == _BLOCK_SIZE or not all(t.kind.solved_in_blocks for t in (block[0], target)):
         return False
     first = _place(block[0])
     place = _place(target)

@@ -13,8 +13,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hpcrom.continuation.diagram import BifurcationDiagram
-from hpcrom.continuation.nodes import Node, Orbit, finest, sketch_weights, sketched_arc
+from hpcrom.continuation.nodes import Node, Orbit, sketch_weights, sketched_arc
 from hpcrom.rom.stability.regions import Region
+from hpcrom.sampling.kinds import SamplingKind, common_orbit, sampling_kind
 from hpcrom.study.domain import Array, Indices
 
 _SOURCES_PER_PARAMETER = 4
@@ -112,7 +113,7 @@ class Target:
 
         signs = {node.sign for node in target.nodes}
         to_bifurcation = diagram.clearances(branch, scaled[None])[0, 1]
-        if len(signs) == 1 and to_bifurcation > _CLEAR and target.orbit is None:
+        if len(signs) == 1 and to_bifurcation > _CLEAR and target.kind.has_determinant:
             return replace(target, sign=signs.pop())
         return target
 
@@ -124,8 +125,11 @@ class Target:
     @property
     def orbit(self) -> Orbit | None:
         """Its phase condition and its number of harmonics, or None for a steady state."""
-        orbit = finest(self.nodes)
-        return orbit and replace(orbit, harmonics=orbit.harmonics + self.spare)
+        return common_orbit(self.nodes, self.spare)
+
+    @property
+    def kind(self) -> SamplingKind:
+        return sampling_kind(self.orbit)
 
     def distance(self, sketch: Array, phase: str | None) -> float:
         """Returns how far a state lies from the first guess, in the metric of continuation.
@@ -133,7 +137,7 @@ class Target:
         The state is given by its sketch and, if it is an orbit, the `phase` of its `Orbit`. It is
         infinitely far from a guess of another kind or another family of orbits.
         """
-        if phase != (self.orbit and self.orbit.phase):
+        if phase != self.sources[0].a.phase:
             return np.inf
         parts = [s.weight * sketched_arc(s.a, s.b).state_at(s.lam) for s in self.sources]
         difference = np.sum(parts, axis=0) - sketch
