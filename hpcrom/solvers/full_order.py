@@ -59,8 +59,10 @@ class FullOrderSystem(NonlinearSystem):
         settings: Solver | None = None,
         spare: bool = True,
     ) -> None:
-        """The `method` and the `settings` are those of the linear solver, and the `meter` counts
-        its work. With `spare` memory, multigrid may fall back on a factorization."""
+        """The `method` and the `settings` are those of the linear solver.
+
+        The `meter` counts its work. With `spare` memory, multigrid may fall back on factors.
+        """
         model = problem.model
         self.problem = problem
         self.model = model

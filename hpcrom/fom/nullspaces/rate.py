@@ -25,8 +25,8 @@ def typical_rate(model: FullModel, state: Array, mu: Array) -> float:
     """A rate of the slower modes near this state, in the user's unit of time.
 
     For diffusion on n unknowns in d dimensions, the slowest rate is about n^(-2 / d) times the
-    fastest. Where J is not finite at this state, as for a power-law fluid at rest, a random
-    perturbation of the state takes its place.
+    fastest; an interval is counted as d = 2. Where J is not finite at this state, as for a
+    power-law fluid at rest, a random perturbation of the state takes its place.
     """
     space = model.space
     spread = space.size ** (2 / max(space.data.dimension, 2))
