@@ -8,21 +8,18 @@ the phase of a pattern that can slide.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from hpcrom.errors import blaming
 from hpcrom.fom.conditions.dirichlet import Formulas, interpolate
 from hpcrom.fom.conditions.multipoint import multipoint_constraints
 from hpcrom.fom.conditions.phase_condition import Sliding, sliding_periods
 from hpcrom.fom.conditions.thin_walls import wall_ties
 from hpcrom.fom.forms.builder import build_terms
-from hpcrom.fom.forms.terms import Terms
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.nullspaces.conservation import held_integrals, typical_rate
+from hpcrom.fom.nullspaces.conservation import held_integrals
+from hpcrom.fom.nullspaces.rate import typical_rate
 from hpcrom.fom.nullspaces.search import NullSearch
 from hpcrom.fom.outputs import Functional
 from hpcrom.fom.problem import Problem
-from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array
 
 
@@ -84,7 +81,8 @@ def discretize(problem: Problem, guesses: Sequence[Guess] = ()) -> DiscreteProbl
     conditions = problem.conditions
     prescribed = conditions.prescribed
     terms = build_terms(symbols, problem.weak_form)
-    _keep_prescribed_multipliers(terms, problem)
+    # A reduced basis leaves a multiplier out, which would lose a value such as a pinned pressure.
+    terms.multipliers = tuple(name for name in terms.multipliers if name not in prescribed.fields)
     ties = wall_ties(symbols.space, conditions.cut, terms.constrained)
     multipoint = multipoint_constraints(
         symbols.space,
@@ -110,21 +108,6 @@ def discretize(problem: Problem, guesses: Sequence[Guess] = ()) -> DiscreteProbl
         sliding = Sliding(symbols, periods, rate, model.free, problem.time_factors.shapes)
     model.deflate(held.terms, sliding)
     return discrete
-
-
-def _keep_prescribed_multipliers(terms: Terms, problem: Problem) -> None:
-    """Take a field with prescribed values, such as a pinned pressure, off the `multipliers`.
-
-    A multiplier is left out of the reduced basis, and recovered from the equations afterwards.
-    That would lose its prescribed values.
-    """
-    space = problem.symbols.space
-    fixed = problem.conditions.prescribed.fixed
-    terms.multipliers = tuple(
-        name
-        for name in terms.multipliers
-        if not allreduce(space.comm, np.count_nonzero(fixed & space.mask(name)))
-    )
 
 
 def _starts(problem: DiscreteProblem, guesses: Sequence[Guess]) -> list[tuple[Array, Array]]:

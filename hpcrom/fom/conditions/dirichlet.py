@@ -60,6 +60,7 @@ class Prescribed:
     """Which owned values are `fixed`, and their `values`.
 
     Attributes:
+        fields: the names of those that have a condition.
         profiles: by the number of a boundary, a field and a component, the formula that gave these
             values. It is stored as a function of the place for each coefficient.
         separable: whether each formula is a sum of products by itself, and not by a fit.
@@ -67,6 +68,7 @@ class Prescribed:
 
     fixed: Mask
     values: Affine
+    fields: frozenset[str]
     profiles: dict[tuple[int, str, int], Mapping[Expression, Profile]] = field(default_factory=dict)
     separable: bool = True
 
@@ -108,7 +110,8 @@ def boundary_values(
                     parts = empirical_interpolation(reach, expression, nodes)
                 profiles[condition.number, condition.field, component] = parts
                 values += [(theta, nodal(space, g, where, places)) for theta, g in parts.items()]
-    return Prescribed(fixed, values, profiles, separable)
+    fields = frozenset(name for _, name, _ in profiles)
+    return Prescribed(fixed, values, fields, profiles, separable)
 
 
 def interpolate(space: Space, fields: Formulas, point: dict[str, float], rest: Any) -> Array:

@@ -122,7 +122,8 @@ class Translation:
             sources[place][bc.dof_indices()[0]] = given.index(True) if any(given) else len(names)
             bc.set(numbers[place])
 
-        comm = self.symbols.space.comm
+        space = self.symbols.space
+        comm = space.comm
         source = self._state_of(sources)
         plain = np.where(source == len(names), self._state_of(numbers), 0.0)
         if not math.isfinite(largest(comm, plain)):
@@ -132,7 +133,10 @@ class Translation:
             if allreduce(comm, np.count_nonzero(source == number)):
                 self._used.add(name)
                 values.append((Expression.parse(name), 1.0 * (source == number)))
-        return Prescribed(source >= 0, values)
+        fixed = source >= 0
+        counts = {name: np.count_nonzero(fixed & space.mask(name)) for name in space.fields}
+        fields = frozenset(name for name, count in counts.items() if allreduce(comm, count))
+        return Prescribed(fixed, values, fields)
 
     def outputs(self, given: Any) -> dict[str, Functional]:
         """The functional of each scalar form."""
