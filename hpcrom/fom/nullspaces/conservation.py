@@ -25,7 +25,7 @@ from hpcrom.fom.conditions.stated import Conditions, ConservedIntegral
 from hpcrom.fom.forms.builder import split_terms
 from hpcrom.fom.forms.terms import WeakTerm, multiply
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.nullspaces.rate import typical_rate as typical_rate
+from hpcrom.fom.nullspaces.rate import typical_rate
 from hpcrom.fom.nullspaces.search import ROUND_OFF_OF_SUM, NullMode, NullSearch
 from hpcrom.fom.nullspaces.trial_states import (
     derivatives_by_field,
