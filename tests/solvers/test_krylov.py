@@ -77,7 +77,7 @@ def against_lu(name, overrides, value, method):
     load, results = exact.mass_action(mu, 1 + loads[0]) + 1j * exact.mass_action(mu, loads[1]), []
     for system in (exact, tried):
         with system.solver.complex_shift(state, mu, 0.1 + 1j) as solve:
-            results.append(solve(load))
+            results.append([solve(load), solve(load.real)])
     assert not tried.solver.meter.counts["fallback"]
     return errors[0.0], errors[1e-6], worst(exact, *results[::-1])
 

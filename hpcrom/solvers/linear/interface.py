@@ -26,7 +26,7 @@ FALLBACK = "fallback"
 
 class ComplexSolve(Protocol):
     def __call__(self, right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
-        """Returns A^-1 b or A^-H b, for a complex vector or for each of several rows."""
+        """Returns A^-1 b or A^-H b, for a real or complex vector, or for each of several rows."""
 
 
 class SingularError(ConvergenceError):

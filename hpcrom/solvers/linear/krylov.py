@@ -122,6 +122,7 @@ class KrylovSolver(LinearSolver):
         self._remainder = shift - abs(shift)
 
         def solve(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+            right = np.asarray(right, complex)
             if adjoint:
                 return self.solve(right.conj(), transpose=True, tolerance=MODE).conj()
             return self.solve(right, tolerance=MODE)

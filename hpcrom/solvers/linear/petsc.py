@@ -55,7 +55,8 @@ class PetscSolver(LinearSolver):
         solver = MatrixSolver(matrix, self._options, self.meter, self._splits.doubled())
 
         def solve(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
-            return solver.solve(right.view(float), transpose=adjoint).view(complex)
+            parts = np.ascontiguousarray(right, complex).view(float)  # Real and imaginary in turn.
+            return solver.solve(parts, transpose=adjoint).view(complex)
 
         try:
             solver.factorize()
