@@ -9,6 +9,7 @@ from hpcrom.study.domain import describe
 
 
 def print_summary(data: ModelData, summary: Summary, folder: Path) -> None:
+    """Prints what the run in this folder has found and built, its error, and its time."""
     modes = ", ".join(str(cluster.modes) for cluster in data.clusters)
     rows = [
         ("unknowns", f"{data.unknowns:,}"),

@@ -55,6 +55,7 @@ class TrialPoints:
     all_fields: bool
 
     def only(self, rows: Mask) -> TrialPoints:
+        """Those of the points at which `rows` is true."""
         return TrialPoints(
             self.branches[rows],
             self.scaled[rows],

@@ -144,6 +144,8 @@ class Solutions:
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, i: int) -> Solution:
+        """The answer at point number i, in plain numbers."""
+
         def pick(arrays: dict[str, Array]) -> dict[str, float]:
             return {name: float(values[i]) for name, values in arrays.items()}
 

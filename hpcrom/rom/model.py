@@ -170,6 +170,7 @@ class Model:
         return dict(to_json(description))
 
     def _describe_branch(self, name: str) -> Json:
+        """Its snapshots, and its intervals of the first parameter at the middle of the others."""
         middle = self._domain.named(self._domain.middle)
         return {
             "name": name,
@@ -180,6 +181,7 @@ class Model:
         }
 
     def _describe_cluster(self, k: int) -> Json:
+        """The numbers of its snapshots and modes, and the branches that those snapshots lie on."""
         cluster = self.data.clusters[k]
         of_members = self.data.snapshots.branches[self.data.snapshots.clusters == k]
         description: Json = {

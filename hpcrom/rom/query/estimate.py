@@ -244,6 +244,7 @@ class Estimator:
 
     @cached_property
     def _embedded_models(self) -> "_EmbeddedModels":
+        """All of `embedded_errors` that does not depend on the point."""
         most = self._dropped[0]
         amplitudes = last_amplitudes(self.cluster.mixing, self.operator.equations)
         of_unknowns = amplitudes[:, -self.operator.equations :]
