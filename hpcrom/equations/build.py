@@ -18,7 +18,7 @@ from hpcrom.equations.outputs import outputs_of
 from hpcrom.equations.script import Script
 from hpcrom.equations.user_equations import UserEquations
 from hpcrom.errors import KeyedError, blaming
-from hpcrom.fom.discrete_problem import DiscreteProblem, Guess, discretize
+from hpcrom.fom.discrete_problem import DiscreteProblem, StatedGuess, discretize
 from hpcrom.fom.forms.builder import couplings_of
 from hpcrom.fom.forms.terms import WeakTerm
 from hpcrom.fom.inertia import TimeFactors
@@ -140,10 +140,10 @@ def _pressures_are_loads(symbols: Symbols, study: Study, weak_form: list[WeakTer
     return loads
 
 
-def _guesses(study: Study) -> list[Guess]:
+def _guesses(study: Study) -> list[StatedGuess]:
     """Those of the study's branches, each at its start and the middle of the other parameters."""
     return [
-        Guess(
+        StatedGuess(
             formulas=branch.guess,
             point=np.append(branch.start or 0.0, study.domain.middle[1:]),
             key=("branches", name, "guess"),

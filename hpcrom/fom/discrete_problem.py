@@ -24,7 +24,7 @@ from hpcrom.study.domain import Array
 
 
 @dataclass(frozen=True)
-class Guess:
+class StatedGuess:
     """Formulas for some fields, which are near a solution at this point of the parameters.
 
     Errors in them are reported under the `key`.
@@ -32,7 +32,7 @@ class Guess:
 
     formulas: Formulas
     point: Array
-    key: tuple[str, ...] = ()
+    key: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -66,13 +66,13 @@ class DiscreteProblem:
         """The state with these formulas, and the other fields as in `rest`."""
         return interpolate(self.model.space_at(point), fields, self.model.domain.named(point), rest)
 
-    def guessed(self, guess: Guess) -> Array:
-        """The state of a guess. The fields that it leaves out are the initial ones, or at rest."""
-        rest = self.model.rest(guess.point) if self.initial is None else self.initial
-        return self.interpolate(guess.formulas, guess.point, rest)
+    def guessed(self, fields: Formulas, point: Array) -> Array:
+        """The state with these formulas. The other fields are the initial ones, or at rest."""
+        rest = self.model.rest(point) if self.initial is None else self.initial
+        return self.interpolate(fields, point, rest)
 
 
-def discretize(problem: Problem, guesses: Sequence[Guess] = ()) -> DiscreteProblem:
+def discretize(problem: Problem, guesses: Sequence[StatedGuess] = ()) -> DiscreteProblem:
     """Assemble the problem. This solves nothing.
 
     Null modes are sought near the first of the guesses, or without one near the state of rest.
@@ -110,11 +110,12 @@ def discretize(problem: Problem, guesses: Sequence[Guess] = ()) -> DiscreteProbl
     return discrete
 
 
-def _starts(problem: DiscreteProblem, guesses: Sequence[Guess]) -> list[tuple[Array, Array]]:
+def _starts(problem: DiscreteProblem, guesses: Sequence[StatedGuess]) -> list[tuple[Array, Array]]:
     """The state and the point of each guess. Without any, the state of rest in the middle."""
     model = problem.model
     states = []
     for guess in guesses:
         with blaming(*guess.key):
-            states.append((model.expanded(problem.guessed(guess)), guess.point))
+            state = problem.guessed(guess.formulas, guess.point)
+        states.append((model.expanded(state), guess.point))
     return states or [(model.rest(model.domain.middle), model.domain.middle)]

@@ -17,7 +17,7 @@ from mpi4py import MPI
 import numpy as np
 
 from hpcrom.errors import ConvergenceError
-from hpcrom.fom.discrete_problem import DiscreteProblem, Guess
+from hpcrom.fom.discrete_problem import DiscreteProblem
 from hpcrom.fom.forms.projected import ProjectedTerm
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
@@ -135,7 +135,7 @@ class FullOrderSystem(NonlinearSystem):
         return self._new_solver()
 
     def interpolate(self, formulas: Formulas, mu: Array) -> Array:
-        return self.problem.guessed(Guess(formulas, mu))
+        return self.problem.guessed(formulas, mu)
 
     def relative_residual(self, state: Array, mu: Array, excused: Array | None = None) -> float:
         """The largest, over the equations of the fields, of |F| over the sum of its terms' norms.
