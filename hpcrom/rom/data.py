@@ -1,7 +1,7 @@
 """All that a reduced model holds, but for its fields. Nothing here grows with the mesh.
 
-The snapshots are sorted into clusters, and each cluster has a basis of n modes. A reduced state is
-x = (1, x_1, ..., x_n), in which the leading 1 multiplies the fields' offsets. A cluster's operator
+The snapshots are sorted into clusters, and each cluster has a basis. A reduced state x has length
+n: a leading 1, which multiplies the fields' offsets, and an amplitude for each mode. An operator
 gives the residual of the projected equations at x, and further numbers, its "readings", from which
 the error estimate and the outputs are computed.
 """
@@ -166,10 +166,10 @@ class Cluster:
         spans: rows (first, end) of ranges of readings: those of the error estimate, and then those
             of each output. With empirical quadrature, a last range has what a finer quadrature
             would add to the equations.
-        coordinates: (snapshots + critical states, n + 2). A row has the reduced state of one of
+        coordinates: (snapshots + critical states, n + 1). A row has the reduced state of one of
             the model's states, and then the distance of that state from the basis.
         singular_values: those of the POD.
-        mixing: (stored modes, n + 1), from a reduced state to the amplitudes of the stored modes.
+        mixing: (stored modes, n), from a reduced state to the amplitudes of the stored modes.
         norm: a matrix such that |norm @ x| is the L2 norm of the fields that are no constraints.
         loads: (equations, m), the residuals that hold the amplitudes of the last m stored modes,
             for the estimate's embedded models. If it is None, those modes themselves serve.
@@ -192,7 +192,7 @@ class Cluster:
 
     @property
     def modes(self) -> int:
-        """n, the number of modes."""
+        """The number of modes, n - 1."""
         return self.operator.size - 1
 
     @property

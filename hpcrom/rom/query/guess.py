@@ -4,7 +4,7 @@ A scaled point is (lam, p), in [0, 1]: lam is the parameter along which the bran
 are the others. The interpolation runs not over lam but over the region's chart, a position from 0
 to 1 between the branch's ends in which the state is smooth also at a bifurcation.
 
-What is interpolated is a row of values (1, x_1, ..., x_n, d). The first n + 1 are the reduced state
+What is interpolated is a row of values (x, d). Here x is the reduced state, with its leading 1,
 in the basis of one cluster, and d is the distance of the full state from that basis. States that
 differ by less than a `floor` count as the same.
 """
