@@ -137,9 +137,6 @@ class PredictedStep(FoundPoints):
     regular: bool = False
 
 
-Found = FoundPoints  # TRANSITION
-
-
 @dataclass(frozen=True, kw_only=True)
 class StepResult(FoundPoints):
     """The `node` after a step, the `special` point on the way, and the next step's `length`."""

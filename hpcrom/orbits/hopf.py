@@ -132,7 +132,7 @@ def _hopf_mode(
 
         def apply(v: np.ndarray) -> np.ndarray:
             """(J + s M)^-1 M v, whose eigenvalues are 1 / (s - rate)."""
-            return inverse(on_parts(partial(steady.mass_action, mu), v))
+            return inverse(on_parts(partial(steady.mass_action, mu), v.astype(complex)))
 
         phi = critical_mode(steady, mu, inverse, complex_rate=True)
         image = apply(phi)
