@@ -53,7 +53,7 @@ class OrbitSystems(OrbitContexts):
         self.tolerance = tolerance
         self.max_harmonics = max_harmonics
         self.pool = Pool(steady)
-        self._other_pool: Pool | None = None
+        self._pools = [self.pool]
         self._last: tuple[Orbit, OrbitSystem] | None = None
 
     def context_for(
@@ -79,12 +79,16 @@ class OrbitSystems(OrbitContexts):
 
     def pool_for(self, other: NonlinearSystem) -> Pool:
         """The factors for the orbits of another discretization. They are kept for the next call."""
-        if self._other_pool is None or self._other_pool.system is not other:
-            self._other_pool = Pool(other)
-        return self._other_pool
+        for pool in self._pools:
+            if pool.system is other:
+                return pool
+        self._pools.append(Pool(other))
+        return self._pools[-1]
 
     def release(self) -> None:
-        self.pool.release()
+        """The garbage collector must not do this, since it may run on one rank alone."""
+        for pool in self._pools:
+            pool.release()
 
 
 class Periodic(StateKind):
