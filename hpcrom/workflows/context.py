@@ -1,11 +1,13 @@
 """What the stages of a run with full-order solves share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from math import prod
 from typing import TypeVar
 
 from hpcrom.continuation.context import SolverContext
+from hpcrom.errors import StoppedError
 from hpcrom.formats.records import Results
 from hpcrom.orbits.periodic import OrbitSystems
 from hpcrom.parallel.groups import Groups
@@ -67,6 +69,19 @@ class RunContext:
         self.solving = SolverContext(
             self.system, load, solver_digest(study), options=study.continuation, orbits=orbits
         )
+
+    @contextmanager
+    def releasing(self) -> Iterator[None]:
+        """Collective. Free all factors after a block that every rank leaves in the same way.
+
+        Left to the garbage collector, one rank alone might free them, and wait for the others.
+        """
+        try:
+            yield
+        except StoppedError:
+            self.solving.release()
+            raise
+        self.solving.release()
 
     def run(self, program: Program[T]) -> T:
         """Collective. Have the groups work through a plan."""

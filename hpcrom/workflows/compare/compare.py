@@ -99,7 +99,7 @@ def compare(
                     outcome.study, model, points, branch, all_branches=all_branches
                 )
                 _read_results(context, home, outcome)
-            with stage("validation"):
+            with stage("validation"), context.releasing():
                 keys = _full_states(context, outcome, queries)
             with stage("snapshot_matrix"):
                 snapshots = collect(

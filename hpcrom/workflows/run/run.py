@@ -107,7 +107,7 @@ def _run_solved(
         setup = Setup.of(stated, groups)
         context = RunContext(setup, groups, folder.store, stage)
         groups.each(lambda: refuse_large_thresholds(context.system.problem.outputs))
-    with stage.holding(folder.path):
+    with stage.holding(folder.path), context.releasing():
         with stage("setup"):
             reused, making = resume(context, folder, setup.mesh, overwrite=overwrite)
             stated.remember(folder.path)

@@ -57,7 +57,8 @@ def validate(
                 result |= to_json(other.check(solution, context.solving.of(full.orbit), full.state))
             return result
 
-        return groups.share(asked, work)
+        with context.releasing():
+            return groups.share(asked, work)
 
 
 def answers(model: Model, points: Points, branch: Branches, **options: Any) -> list[Solution]:
