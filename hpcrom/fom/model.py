@@ -117,9 +117,7 @@ class FullModel:
         self.homogeneous = not (terms.general or terms.axes) and space.materials is None
         self.needs_adjoints = ""
         if terms.saddles != self.eliminated:
-            self.needs_adjoints = "a nonlinear constraint, or one with prescribed values,"
-            if self.moves:
-                self.needs_adjoints = "a constraint on a mesh that moves"
+            self.needs_adjoints = "a constraint that is nonlinear, prescribed or on a moving mesh"
         elif not self.lifted:
             self.needs_adjoints = "a boundary value that is no sum of products"
 
@@ -494,15 +492,13 @@ class FullModel:
         """Collective. The sources that drive a floating mode z, by coefficient.
 
         They are z . f_q, and z . A_p b_q for the Dirichlet values, which for a pressure is the net
-        inflow. On a fixed mesh only A_0 acts on such a mode.
+        inflow.
         """
         signs = random_signs(self.space.ordering.positions, 0)
         inflow = dict(zip(self.coefficients, self.constant * mode, strict=True))
         # Where all of the inflow cancels, only its round-off is left to compare the rest with.
         round_off = dict.fromkeys(self.coefficients, 0.0)
         for p, matrix in self.linear:
-            if p and not self.moves:
-                continue
             loads = multiply(matrix, self.expanded(self.boundary)) * mode
             uncancelled = np.abs(multiply(matrix, self.boundary * signs)) @ np.abs(mode)
             sizes = allreduce(self.comm, uncancelled)

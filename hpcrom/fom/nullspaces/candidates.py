@@ -114,7 +114,7 @@ class Candidates:
         """
         deformation = self.model.deformation
         points = self.model.space.points
-        if not (deformation.moves and mode[self.rotations].any()):
+        if not mode[self.rotations].any():
             return [(ONE, self.vectors(mode[None], points)[0])]
         (at_origin,) = self.vectors(mode[None], np.zeros_like(points))
         slopes = [self.vectors(mode[None], part)[0] - at_origin for part in deformation.points]

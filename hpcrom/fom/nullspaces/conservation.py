@@ -179,7 +179,7 @@ def _stated_integral(model: FullModel, stated: ConservedIntegral) -> _Integral:
         form = integrand * symbols.test[0] * ufl.dx(model.space.mesh)
         terms = split_terms(symbols, [WeakTerm(ONE, form)])
         if terms.quadratic or terms.general or not terms.linear:
-            raise InputError(f"{_NOT_LINEAR}; {_FEW_TERMS}" if model.moves else _NOT_LINEAR)
+            raise InputError(_NOT_LINEAR if model.affine_mass else f"{_NOT_LINEAR}; {_FEW_TERMS}")
     weights = [(theta, multiply(matrix, ones, transpose=True)) for theta, matrix in terms.linear]
     value = [(stated.value, 1.0)]
     if stated.mean:
