@@ -60,7 +60,7 @@ def collect(
         system,
         snapshots=[(key, "state") for key in keys],
         critical=[(node.key, node.role) for node in critical_nodes],
-        noise=context.of(orbit).kind.by_field(_noise(segments)),
+        noise=_noise(context.of(orbit), segments),
         harmonics=orbit.harmonics if orbit else 0,
         euclidean=euclidean,
     )
@@ -80,17 +80,17 @@ def collect(
     )
 
 
-def _noise(segments: list[Segment]) -> Array:
+def _noise(context: SolverContext, segments: list[Segment]) -> Array:
     """Returns the round-off of each field, on the segment where it is worst.
 
     A segment's is the median over its nodes, since a bifurcation magnifies it. What is left of a
     field that died away in the search for a branch counts as round-off too.
     """
-    noise = np.zeros(1)
+    noise = np.zeros(len(context.system.unknowns.counted))
     for segment in segments:
         noise = np.maximum(noise, np.median([node.noise for node in segment.nodes], axis=0))
         noise = np.maximum(noise, EPSILON * np.array(segment.nodes[0].variations))
-    return noise
+    return context.kind.by_field(noise)
 
 
 def _critical_states(

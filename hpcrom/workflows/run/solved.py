@@ -143,7 +143,7 @@ class SolvedSnapshots(SnapshotSource):
         """Returns the settings and the data on which the projections of all clusters depend."""
         outputs = self.system.problem.outputs
         inputs: dict[str, object] = {
-            "stated": [own.model_dump(exclude_defaults=True) for own in study.outputs.values()],
+            "stated": [own.model_dump() for own in study.outputs.values()],
             "outputs": [output.fingerprint for output in outputs.values()],
             "basis": study.basis.model_dump(include={"kind", "product", "weighted"}),
             "coefficients": len(self.formulas),
