@@ -298,7 +298,10 @@ def _integrate(
             np.abs(table, out=table)
             gross += np.abs(points.matrix) @ (table[:count] + table[count:]).T
             np.square(table, out=table)
-            squares.append((column_weights @ _finite(table)).reshape(-1, len(points)))
+            sums = column_weights @ table
+            if not np.isfinite(sums).all():
+                sums = column_weights @ _finite(table)
+            squares.append(sums.reshape(-1, len(points)))
         importance = np.sqrt(np.tensordot(row_weights**2, patch.weights**2, 1))
         shares = np.linalg.norm(importance * np.sqrt(np.hstack(squares)), axis=0)
         lots = scrambled(patch.numbers, _SEED) / 2.0**64 + 1e-12
