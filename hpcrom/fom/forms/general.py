@@ -24,6 +24,10 @@ from hpcrom.symbolic.expressions import Expression
 from hpcrom.symbolic.graph import UNIT, ZERO
 from hpcrom.symbolic.integrands import Integrand, rate_of
 
+_COLUMNS_AT_ONCE = 1500
+"""Cells times vectors that are evaluated together: few enough for the cache at a low order, and
+enough for a fast matrix product at a high one."""
+
 Blame = Callable[[], AbstractContextManager[Any]]
 """Returns a context that attributes the input errors raised in it to their source."""
 
@@ -123,12 +127,13 @@ class GeneralTerm:
         tests = self.space.columns(tests).T.copy()
         modes = self.space.columns(modes).T.copy()
         for patch, data in self._patches:
-            weights = _at_points(patch, _sums(patch, self.tests, tests), (len(tests),))
+            weights = _tabulated_sums(patch, self.tests, tests)
             weights *= patch.weights.T.ravel()
+            values = [np.broadcast_to(datum, patch.shape).T.ravel() for datum in data.values()]
             yield ProjectedPoints(
                 self.integrand,
-                modes=_at_points(patch, _sums(patch, self.states, modes), (len(modes),)),
-                data=_at_points(patch, list(data.values()), ()),
+                modes=_tabulated_sums(patch, self.states, modes),
+                data=np.reshape(values, (len(data), patch.weights.size)),
                 weights=weights,
                 numbers=patch.numbers.T.ravel(),
             )
@@ -160,13 +165,16 @@ def _sums(patch: Patch, groups: list[list[Slot]], vectors: Array) -> list[Array]
     return [sum((values[slot] for slot in others), values[first]) for first, *others in groups]
 
 
-def _at_points(patch: Patch, arrays: list[Array], count: tuple[int, ...]) -> Array:
-    """Arrays that broadcast to (*count, cells, points), as one: (*count, arrays, all points)."""
+def _tabulated_sums(patch: Patch, groups: list[list[Slot]], vectors: Array) -> Array:
+    """The same for rows of vectors, as one array: (vectors, groups, points x cells)."""
     cells, points = patch.shape
-    table = np.empty((*count, len(arrays), points, cells))
-    for i, values in enumerate(arrays):
-        table[..., i, :, :].swapaxes(-1, -2)[...] = values
-    return table.reshape(*count, len(arrays), points * cells)
+    table = np.empty((len(vectors), len(groups), points, cells))
+    step = max(_COLUMNS_AT_ONCE // cells, 1)
+    for start in range(0, len(vectors), step):
+        rows = slice(start, start + step)
+        for i, values in enumerate(_sums(patch, groups, vectors[rows])):
+            table[rows, i] = values.swapaxes(1, 2)
+    return table.reshape(len(vectors), len(groups), points * cells)
 
 
 def _integrand(scalars: Scalars, fluxes: list[int]) -> Integrand:

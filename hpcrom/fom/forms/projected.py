@@ -107,20 +107,25 @@ class ProjectedTerm:
     def add_linearization(
         self, table: Array, x: Array, mu: Mapping[str, Any], dmu: Mapping[str, Any]
     ) -> None:
-        """Adds this rank's part to the columns Y, (dY / dmu) dmu, and dY / dx_j for each j."""
+        """Adds this rank's part to the columns Y, (dY / dmu) dmu, and dY / dx_j for each j.
+
+        The first amplitude is fixed at 1, so the column of dY / dx_0 is left as it is.
+        """
         rates = {rate_of(name, "mu"): change for name, change in dmu.items()}
         for part in self._parts:
             _, fluxes, points = part.weights.shape
             results = self._program(part.inputs(x, mu) | rates)
-            columns = np.empty((2 + len(x), fluxes, points))
+            columns = np.empty((1 + len(x), fluxes, points))
             for s in range(fluxes):
                 columns[0, s] = results[s]
                 columns[1, s] = results[fluxes + s]
             slopes = np.zeros((fluxes, len(part.integrand.states), points))
             for entry, slope in zip(self._entries, results[2 * fluxes :], strict=True):
                 slopes[entry] = slope
-            np.einsum("stp,jtp->jsp", slopes, part.modes, out=columns[2:])
-            table += part.matrix @ columns.reshape(len(columns), -1).T
+            np.einsum("stp,jtp->jsp", slopes, part.modes[1:], out=columns[2:])
+            sums = part.matrix @ columns.reshape(len(columns), -1).T
+            table[:, :2] += sums[:, :2]
+            table[:, 3:] += sums[:, 2:]
 
 
 def _linearization(integrand: Integrand) -> tuple[Program, list[tuple[int, int]]]:

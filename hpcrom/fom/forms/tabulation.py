@@ -32,6 +32,10 @@ _POINTS_PER_PATCH = 8192
 _AFFINE = 16 * np.finfo(float).eps
 """A cell is affine if its Jacobian matrix varies by no more than this share."""
 
+# glibc hands freed blocks back to the system unless it has once freed a larger one. Each operation
+# on a patch would then fault in fresh pages, which can double its time. This frees a large one.
+np.empty(2**24, np.uint8)
+
 
 def patches(space: Space, rule: Rule | int, region: Mask | None = None) -> Iterator["Patch"]:
     """Cuts a region into patches. A number stands for the default rule of that degree.

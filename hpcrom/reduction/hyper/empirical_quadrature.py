@@ -11,8 +11,9 @@ along one random direction each, so that Newton's matrix is right too. Every fou
 judges how many points are enough.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,8 @@ _USED_UP = 0.6
 _STATES_AT_ONCE = 48
 _VALUES_AT_ONCE = 12288
 """Points times states, so that the intermediate values of an integrand stay in the cache."""
+_MOST_KEPT = 10_000_000
+"""A rank keeps its points between passes if `values_per_mode` gives no more numbers than these."""
 _SEED = 40
 
 
@@ -96,6 +99,19 @@ class QuadratureFit:
     sizes: Callable[[TrainingStates], Array] | None
     tolerance: float
     checkpoint: Callable[[], None]
+
+    def patches(self) -> Iterable[ProjectedPoints]:
+        """Collective. This rank's points. They are kept for the next pass if they are few."""
+        if self._kept is not None:
+            return self._kept
+        return self.term.projected(self.tests, self.modes)
+
+    @cached_property
+    def _kept(self) -> list[ProjectedPoints] | None:
+        values = self.term.values_per_mode * max(len(self.tests), len(self.modes))
+        if allreduce(self.term.space.comm, int(values > _MOST_KEPT)):
+            return None
+        return list(self.term.projected(self.tests, self.modes))
 
 
 def empirical_rule(task: QuadratureFit, count: int) -> EmpiricalRule:
@@ -247,7 +263,7 @@ def _row_scales(task: QuadratureFit, states: TrainingStates) -> tuple[Array, Arr
     at_smallest = _TrainingFluxes(task, states[np.argsort(states.sizes, kind="stable")[:1]])
     sizes = np.zeros((len(task.tests), len(states)))
     magnitudes = np.zeros(len(task.tests))
-    for patch in task.term.projected(task.tests, task.modes):
+    for patch in task.patches():
         unsigned = np.abs(patch.matrix)
         values = np.concatenate([at_all.values(part) for part in at_all.chunks(patch)], axis=2)
         sizes += unsigned @ _finite(np.abs(values)).reshape(len(states), -1).T / states.sizes
@@ -290,7 +306,7 @@ def _integrate(
     column_weights = np.tile(fluxes.states.sizes**-2, 2)
     pool = ProjectedPoints.none(task.term.integrand, 1, len(task.modes))
     priorities: Array = np.empty(0)
-    for patch in task.term.projected(task.tests, task.modes):
+    for patch in task.patches():
         squares = []
         for points in fluxes.chunks(patch):
             table = fluxes.table(points).reshape(2 * count, -1)
