@@ -1,9 +1,14 @@
-"""The points of a branch at which the Jacobian is singular, as a query meets them.
+"""Tells a query of the reduced model whether it is near a point with a singular Jacobian.
 
-Newton's method fails at such a point, so a query must know when it is near one. A scaled point is
-(lam, p), in [0, 1]: lam is the parameter along which the branch was traced, and p are the others.
-A slice is a value of p at which it was traced. Between slices, the singular points lie on fitted
-surfaces lam(p).
+Newton's method fails at such a point of a branch of solutions. An argument `point` or `points` has
+the parameters in the user's units. An argument `scaled` has them mapped to [0, 1], as (lam, p). The
+branch was traced along the first parameter, lam, at some values of the fixed parameters p, which
+are called slices. The singular points were located on the slices. Between slices, they lie on
+fitted surfaces lam(p). All distances are in scaled coordinates.
+
+The branch's `Region` describes it as low(p) <= lam <= high(p). An end is singular if it is a
+bifurcation, such as a fold. The chart is a coordinate along the branch, which runs from 0 at the
+low end to 1 at the high end.
 """
 
 from bisect import bisect
@@ -32,13 +37,21 @@ _TINY = 1e-290
 
 
 class SingularPoints:
-    """The singular ends of the branch with this `number`, and the branch points that lie on it.
+    """The singular points of one branch: its singular ends, and the bifurcations that it passes.
 
     Attributes:
-        lowest, highest: no singular end is within `NEAR` of a lam outside this range.
+        lowest, highest: bounds on the lam of any point within `NEAR` of a singular end, for a quick
+            rejection before `is_at`. With fixed parameters they are -inf and inf. They are inf and
+            -inf, an empty range, if the branch's first slice has no singular end.
     """
 
     def __init__(self, data: ModelData, number: int) -> None:
+        """Collect the singular points of branch `number` of the model `data`.
+
+        The located points come from two tables: the bifurcations that are listed under the branch's
+        name, and the critical points at which the model stores a state of the branch. The `REGULAR`
+        kinds, such as Hopf points, are left out, since Newton's method passes them.
+        """
         domain = data.domain
         branch = data.branches[number]
         region = branch.region
@@ -55,12 +68,17 @@ class SingularPoints:
         # The singular points of this branch that were located on the slices.
         self._located = np.vstack([domain.to_scaled(own), with_states])
 
+        # `region.critical` numbers the surfaces with a singular Jacobian, and `region.ends` those
+        # of them that end the branch. `region.marks(p, numbers)` is lam on these surfaces, as
+        # (points, surfaces), with NaN where a surface does not apply at p.
         on_slices = region.marks(region.slices, region.critical).ravel()
         lams = np.concatenate([self._located[:, 0], on_slices, [np.inf]])
+        # The infinite entry ensures that a bisection finds an entry above any finite lam.
         self._sorted_lams = sorted(lams[~np.isnan(lams)].tolist())
-        # Whether it passes through a surface. To be near one at its end shows in the chart.
+        # Whether the branch passes through a singular surface that is not one of its ends.
         self._passes_surfaces = len(domain) > 1 and region.critical != region.ends
 
+        # A chart position strictly between these two bounds is far from the singular ends.
         singular_low, singular_high = region.singular
         self._first_position = _END_OF_CHART if singular_low else -np.inf
         self._last_position = 1 - _END_OF_CHART if singular_high else np.inf
@@ -71,9 +89,12 @@ class SingularPoints:
         self.highest = float(np.nanmax(ends + margin, initial=-np.inf))
 
     def may_be_near(self, scaled: list[float], position: float) -> bool:
-        """Tell quickly if one point may be `NEAR` a singular one. `position` is its chart's.
+        """Tell cheaply whether one point of the branch may be within `NEAR` of a singular point.
 
-        The chart runs from 0 at the low end of the branch to 1 at the high end.
+        `position` is the point's coordinate in the chart. The test allows false alarms, and is true
+        in three cases. The branch passes through a singular surface, and lam is within `NEAR` of
+        any singular surface at this p. Or lam is within `NEAR` of that of a singular point of any
+        slice. Or `position` is within `_END_OF_CHART` of a singular end.
         """
         lam = scaled[0]
         if self._passes_surfaces:
@@ -84,9 +105,13 @@ class SingularPoints:
         return following <= lam + NEAR or not self._first_position < position < self._last_position
 
     def is_at(self, point: list[float], scaled: list[float]) -> bool:
-        """Tell whether a point outside the branch is one of its ends, but for rounding."""
+        """Tell whether a point outside the branch is one of its singular ends, up to rounding.
+
+        `point` and `scaled` are the same point. The answer is true if a shift of lam by `NEAR`, up
+        or down, leads into the branch, and `locate` moves the point onto the branch.
+        """
         lam, *fixed = scaled
-        place = self._region.place
+        place = self._region.place  # It returns None for a point outside the branch.
         if place([lam - NEAR, *fixed]) is None and place([lam + NEAR, *fixed]) is None:
             return False
         with np.errstate(all="ignore"):
@@ -101,9 +126,11 @@ class SingularPoints:
         return between
 
     def inward(self, scaled: Array, nearest: Array) -> Array:
-        """Return the direction in lam from each `nearest` singular point into the branch.
+        """Return the direction in lam from each point's nearest singular point into the branch.
 
-        It is 1 at the low end, -1 at the high end, and 0 at a point that the branch passes.
+        `nearest`, (points,), holds the lam of those singular points, as `locate` returns it. The
+        result is 1 if that is the branch's low end at the point's p, -1 if it is the high end, and
+        0 otherwise.
         """
         low, high = self._region.extent(scaled[:, 1:])
         at_low = np.abs(nearest - low) <= AT
@@ -111,10 +138,13 @@ class SingularPoints:
         return np.asarray(at_low.astype(float) - at_high)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
-        """Return the scaled points, and for each the lam of the nearest singular point along lam.
+        """Scale the points, and find for each the lam of the nearest singular point at its p.
 
-        That is infinite if there is none. A point that is meant to be the singular one, and differs
-        only by rounding, is moved onto it.
+        The results are (points, parameters) and (points,). The candidates are the singular surfaces
+        at p, at any distance, and the located points that are within `NEAR` in every coordinate.
+        The lam is infinite if there is no candidate. If a point differs from its singular point
+        only by rounding, as `_are_meant_as_singular` decides, its scaled lam is replaced by the
+        singular one.
         """
         scaled = self._domain.to_scaled(points)
         lam = scaled[:, 0]
@@ -122,6 +152,7 @@ class SingularPoints:
         nearest = np.full(len(points), np.inf)
 
         def take_if_nearer(rows: Indices, candidates: Array) -> None:
+            """Update `nearest` in these rows where the candidate is nearer by over `_LOCATED`."""
             nearer = np.abs(candidates - lam[rows]) < np.abs(nearest[rows] - lam[rows]) - _LOCATED
             nearest[rows[nearer]] = candidates[nearer]
 
@@ -140,11 +171,13 @@ class SingularPoints:
         return scaled, nearest
 
     def _are_meant_as_singular(self, points: Array, scaled: Array, nearest: Array) -> Mask:
-        """Tell which points stand for their `nearest` singular point.
+        """Tell which points are rounded values of the singular point whose lam is `nearest`.
 
-        Such a point is within the rounding of printed numbers from it. Besides, it either is a
-        number as the commands list or print them, or it lies outside the branch. Any other point
-        keeps its place, since the state may move as the square root of the distance.
+        Two conditions must hold. First, the distance in lam is at most `_LOCATED` plus the effect
+        of rounding all parameters to 8 significant digits. Second, the first parameter has at most
+        8 significant digits, or equals that of a listed bifurcation, or the point lies outside the
+        branch. Any other point must not be moved, since the state may change as the square root of
+        the distance.
         """
         exponents = np.floor(np.log10(np.maximum(np.abs(points), _TINY)))
         last_digit = 10 ** (exponents + 1 - _PRINTED_DIGITS)

@@ -1,7 +1,9 @@
-"""The critical points along one parameter, with all others held.
+"""Finds a model's bifurcations along one parameter, while all other parameters are held.
 
-They are where that line crosses the model's critical surfaces. In coordinates that are scaled to
-[0, 1], each surface gives the first parameter, lam, as a function of the fixed parameters p.
+In coordinates (lam, p) that are scaled to [0, 1], lam is the first parameter and p are the other,
+fixed parameters. The bifurcations lie on fitted critical surfaces lam = lam_k(p). Each surface k
+has a kind, such as "fold" or "hopf", and belongs to one branch of solutions. The bifurcations along
+a line are its intersections with these surfaces.
 """
 
 from __future__ import annotations
@@ -23,15 +25,16 @@ _ON_BRANCH = 1e-6
 
 
 def surfaces_of(data: ModelData) -> CriticalSurfaces:
-    """Return the model's critical surfaces, which are none at all if it stores none."""
+    """Return the model's critical surfaces, or an empty set of them if it stores none."""
     return data.surfaces or CriticalSurfaces.none(len(data.domain) - 1)
 
 
 def held_on(data: ModelData, surfaces: CriticalSurfaces, fixed: Array) -> tuple[Array, Mask]:
-    """Return lam on each surface at the points p, and whether the model has a bifurcation there.
+    """Return lam_k(p) for each surface k, and whether the model has a bifurcation there.
 
-    Both are (points, surfaces). It has one if the surface is known to exist, lies in the range of
-    lam, and meets its own branch.
+    `fixed` has a point p in each row, and both results are (points, surfaces). There is a
+    bifurcation if the computed branches on both sides of p confirm the surface, if 0 <= lam_k <= 1,
+    and if lam_k lies in the range of lam that the surface's own branch covers at p.
     """
     lams, known = surfaces(fixed)
     for k, name in enumerate(surfaces.branches):
@@ -46,7 +49,9 @@ def along(
 ) -> list[Bifurcation]:
     """Return the bifurcations along the one parameter that has no value in `held`.
 
-    They are sorted by branch, and then by that parameter.
+    `held` and the results are in the user's units. If the free parameter is lam, the surfaces are
+    evaluated at p. Otherwise `_roots` solves lam_k(p) = lam. A Hopf point gets its frequency from a
+    fit of the frequency's logarithm. The list is sorted by branch, and then by the free parameter.
     """
     domain = data.domain
     (axis,) = (i for i, name in enumerate(domain.names) if name not in held)
@@ -83,10 +88,11 @@ def left_out(names: tuple[str, ...], held: Mapping[str, float]) -> str:
 def _roots(
     data: ModelData, surfaces: CriticalSurfaces, start: Array, axis: int
 ) -> list[tuple[int, Array]]:
-    """Solve lam_k(p) = lam on each surface k, along the fixed parameter with the number `axis`.
+    """Solve lam_k(p) = lam on each surface k, for the scaled coordinate number `axis` >= 1.
 
-    `start` is a scaled point (lam, p) that gives all other coordinates. Returns k and the scaled
-    point for each root at which the model has a bifurcation.
+    `start` is a scaled point (lam, p) that gives all other coordinates. Each change of sign on a
+    uniform grid is refined by bisection, so two roots in one cell of the grid are missed. The
+    result has k and the scaled point for each root that `held_on` accepts as a bifurcation.
     """
 
     def points(values: Array) -> Array:

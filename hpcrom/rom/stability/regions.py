@@ -1,8 +1,13 @@
-"""Where a branch exists, and where it is stable.
+"""Describes where in the parameter domain a branch of solutions exists, and where it is stable.
 
-All coordinates are scaled to [0, 1]. A branch is traced along the first parameter, lam, on slices
-that hold the other parameters p fixed. It ends, and its number of growing modes changes, on
-surfaces lam(p). With no fixed parameters there is one slice, and each surface is a number.
+All coordinates are scaled to [0, 1]. A branch is traced along the first parameter, lam, at some
+values of the other, fixed parameters p. These values are the slices. The branch ends, and its
+number of growing (unstable) modes changes, on fitted surfaces lam = lam_i(p). So it covers
+low(p) <= lam <= high(p), and is stable where no mode grows. With no fixed parameters there is one
+slice, and each surface is a number.
+
+A surface need not exist at every p: two folds vanish beyond a cusp. Calling `Surfaces` at points p
+returns lam_i(p) and whether surface i exists there, both as (points, surfaces).
 """
 
 from __future__ import annotations
@@ -48,26 +53,29 @@ class Pattern:
 class Region:
     """The part of the domain that one branch covers.
 
-    An argument `scaled` has the rows (lam, p), and an argument `fixed` has the rows p. Commonly
-    all slices have the same pattern. Where they do not, a point has only what the patterns of the
-    two slices around it agree on.
+    An argument `scaled` has the rows (lam, p), and an argument `fixed` has the rows p. Commonly all
+    slices have the same `Pattern`. Otherwise two patterns apply at p: that of the nearest traced
+    slice, and that of the nearest one on the other side of p. The branch is taken to exist, or to
+    be stable, only where both say so.
 
     Attributes:
         slices: (slices, fixed parameters), those on which the branch was found.
         limits: the range of lam that was asked for. It bounds the branch where no surface does.
         singular: whether the low and the high end are bifurcations, near which the state goes as
             the square root of the distance.
-        holes: (holes, 2, parameters), the corners of boxes in which nothing is claimed.
+        holes: (holes, 2, parameters), the low and high corners of boxes that are excluded.
         surfaces: all those that the `patterns` name.
+        patterns: the distinct patterns of the slices.
         sites: all slices that were traced, with or without the branch.
         seen: for each of the `sites`, the number of its pattern.
         knows_stability: false if it was never computed, as for another solver's snapshots.
-        critical: the surfaces on which the Jacobian is singular.
-        lapsing: the ends that the branch outlives. Where such a surface does not exist, as beyond
-            a cusp, the branch goes on. Where any other end does not exist, there is no branch.
+        critical: the numbers of the surfaces on which the Jacobian is singular.
+        lapsing: the numbers of the end surfaces that bound the branch only where they exist.
+            Elsewhere, as beyond a cusp, the branch goes on. Where any other end surface does not
+            exist, there is no branch.
         faces: (faces, parameters + 1), rows (a, b) such that a . scaled + b <= 0 in the region.
-        unsettled: boxes like the holes, in which stability is not known.
-        cautious: if false, the nearest slice alone gives a point its pattern.
+        unsettled: boxes like the holes, in which the branch exists but stability is not known.
+        cautious: if false, only the pattern of the nearest slice applies at a point.
     """
 
     slices: Annotated[Array, Key("lines")]
@@ -92,7 +100,12 @@ class Region:
         return replace(region, holes=region.holes.reshape(-1, 2, region.slices.shape[1] + 1))
 
     def extent(self, fixed: Array) -> tuple[Array, Array]:
-        """Return lam at the low and at the high end. Where there is no branch, low >= high."""
+        """Return low(p) and high(p), the range of lam that the branch covers, each as (points,).
+
+        The range is `limits`, cut by the `lows` and `highs` of each pattern that applies at p. An
+        end surface that does not exist at p is ignored if it is `lapsing`, and otherwise empties
+        the range. Where there is no branch, low >= high. Holes and faces are not considered.
+        """
         lams, exist = self.surfaces(fixed)
         least, most = self.limits
         low = np.full(len(fixed), least)
@@ -119,9 +132,10 @@ class Region:
         return np.asarray(exist[:, self.lapsing] @ 2 ** np.arange(len(self.lapsing)))
 
     def marks(self, fixed: Array, rows: list[int] | None = None) -> Array:
-        """Return lam on the surfaces with the numbers `rows`, or on all, as (points, surfaces).
+        """Return lam_i(p) for the surface numbers i in `rows`, or for all, as (points, surfaces).
 
-        It is NaN where a surface does not exist, or where no pattern of that point names it.
+        An entry is NaN if the surface does not exist at p, or if no pattern that applies at p has
+        it as an end or a jump.
         """
         lams, exist = self.surfaces(fixed)
         named = np.zeros((len(fixed), len(self.surfaces)), bool)
@@ -133,7 +147,7 @@ class Region:
 
     @cached_property
     def ends(self) -> list[int]:
-        """The surfaces on which the branch ends in a bifurcation."""
+        """The numbers of the surfaces on which the branch ends with a singular Jacobian."""
         all_ends = {i for pattern in self.patterns for i in pattern.lows + pattern.highs}
         return [i for i in self.critical if i in all_ends]
 
@@ -196,7 +210,7 @@ class Region:
         return self.unsettled is not None or (self.cautious and len(self.patterns) > 1)
 
     def is_unsettled(self, scaled: Array) -> Mask:
-        """Tell where stability was examined but not settled, or two slices disagree on it."""
+        """Tell where a point is in an `unsettled` box, or two patterns differ on stability."""
         unsettled = within(self.unsettled, scaled)
         if self.cautious and len(self.patterns) > 1:
             stable, unstable = self._stability_by_patterns(scaled)
@@ -208,19 +222,28 @@ class Region:
         return ~self.is_unsettled(scaled) & self.knows_stability
 
     def stable(self, scaled: Array) -> Mask:
-        """Tell where the branch is known to be stable."""
+        """Tell where no mode grows, according to every applicable pattern that has the branch.
+
+        It is false wherever stability is not known. It does not check that the region `contains`
+        the point.
+        """
         stable, unstable = self._stability_by_patterns(scaled)
         return stable & ~unstable & ~within(self.unsettled, scaled) & self.knows_stability
 
     def borders_of_stability(self, scaled: Array) -> list[int]:
-        """Return the surfaces at which the growing modes change, along lam through one point."""
+        """Return the numbers of the surfaces across which the count of growing modes changes.
+
+        They are taken from the patterns that apply at the one point `scaled`, (parameters,).
+        """
         patterns = [pattern for pattern, rows in self._patterns_at(scaled[None, 1:]) if rows[0]]
         return sorted({i for pattern in patterns for i, jump in pattern.jumps if jump})
 
     def place(self, scaled: list[float]) -> Place | None:
-        """Return the `chart`, the stability and the `piece` of one point, or None if it is outside.
+        """Return (position, stable, piece) for one point (lam, p), or None if it is not contained.
 
-        In the usual case of one pattern this works on plain numbers, at a tenth of the cost.
+        The position is the point's `chart` coordinate, and the last entry is its `piece`. `stable`
+        is None where stability is not known. In the usual case of one pattern this works on plain
+        numbers, at a tenth of the cost of the methods for arrays.
         """
         lam, *fixed = scaled
         lams, holes = self._as_lists
@@ -267,7 +290,11 @@ class Region:
         return self.surfaces.middles[:, 0].tolist(), self.holes.tolist()
 
     def _patterns_at(self, fixed: Array) -> list[tuple[Pattern, Mask]]:
-        """Return each pattern, with the points at which it applies: those beside its slices."""
+        """Return each pattern, with the points at which it applies: those beside its slices.
+
+        The points are given as a mask over the rows of `fixed`. At p, the pattern of the nearest of
+        the `sites` applies. If `cautious`, so does that of the nearest site on the other side of p.
+        """
         if len(self.patterns) == 1:
             return [(self.patterns[0], np.ones(len(fixed), bool))]
         nearest, opposite = enclosing_slices(self.sites, fixed)
@@ -276,7 +303,11 @@ class Region:
         return [(pattern, (first == k) | (second == k)) for k, pattern in enumerate(self.patterns)]
 
     def _stability_by_patterns(self, scaled: Array) -> tuple[Mask, Mask]:
-        """Tell where some pattern has the branch stable, and where some pattern has it unstable."""
+        """Tell where some pattern has the branch stable, and where some pattern has it unstable.
+
+        Only the patterns that apply at a point and have the branch count. A pattern's number of
+        growing modes is its `growing` plus the jumps of all surfaces with lam_i(p) < lam.
+        """
         lams, _ = self.surfaces(scaled[:, 1:])
         passed = lams < scaled[:, :1]
         stable = np.zeros(len(scaled), bool)

@@ -1,13 +1,16 @@
-"""Fits a smooth function f(p) on the unit box to its values and slopes at scattered points.
+"""Fits a smooth function f(p) on the unit box to its values and gradients at scattered points.
 
-The points are the slices on which the branches were traced, and p are the fixed parameters. The
-method is Bayesian linear regression on products of Chebyshev polynomials, f = sum_k c_k T_k(p). The
-coefficients are expected to fall as those of an analytic function do:
+A typical f is the critical value of one parameter as a function of the other, "fixed" parameters p.
+The data come from the slices, which are the values of p at which a branch was traced.
+
+The method is Bayesian linear regression on products of Chebyshev polynomials, f = sum_k c_k T_k(p),
+where k is a multi-index and T_k(p) = prod_i T_(k_i)(2 p_i - 1). The coefficients are expected to
+fall as those of an analytic function do:
 
     c_k ~ Normal(0, s_k^2),    s_k proportional to size * prod_i (decay * weight_i)^k_i.
 
-`size` and `decay` are those that make the data most likely, and a parameter's weight follows its
-slopes. The spread of the posterior says where data are missing.
+`size` and `decay` are those that make the data most likely. The weight of parameter i grows with
+the slopes df / dp_i. The standard deviation of the posterior says where data are missing.
 
 Each datum is divided by its error, so that the data are d = A c + e, with e ~ Normal(0, I).
 """
@@ -57,9 +60,10 @@ _DIFFERENCE_STEP = 1e-4
 
 @cache
 def total_degree(dimension: int) -> Indices:
-    """Return the exponents k of all terms of a fit, as (terms, dimension). The constant is first.
+    """Return the multi-indices k of all terms of a fit, as (terms, dimension).
 
-    They are all those with sum_i k_i <= n, for the highest degree n that the two limits allow.
+    They are all those with sum_i k_i <= n, for the highest degree n that `_MAX_DEGREE` and
+    `_MAX_TERMS` allow. The constant term is first.
     """
     degree = max(n for n in range(_MAX_DEGREE + 1) if comb(dimension + n, n) <= _MAX_TERMS)
     rows: list[tuple[int, ...]] = [()]
@@ -92,10 +96,13 @@ class Fit:
         *,
         exact: bool = True,
     ) -> Fit:
-        """Fit these values, each with this `error`, and their gradients.
+        """Return the posterior mean for these `values`, (points,), and gradients at `fixed`.
 
-        `slopes` has the shape of `fixed`, with NaN for what is not known. If `exact`, the fit is
-        corrected afterwards so that it interpolates the values.
+        `error` is the standard deviation of a value. `slopes` holds the gradients in the shape of
+        `fixed`, with NaN for what is not known. With g_i the root mean square of df / dp_i, the
+        prior has weight_i = sqrt(max(g_i / max g, 0.1)). The values' mean is subtracted for the
+        regression, and negligible coefficients are set to zero. If `exact`, a correction of least
+        weighted norm then makes the fit interpolate the values.
         """
         exponents = total_degree(fixed.shape[1])
         if slopes is None:
@@ -132,21 +139,22 @@ class Fit:
         return cls(coefficients, prior, rows)
 
     def __call__(self, fixed: Array) -> Array:
+        """Return f at each point, as (points,)."""
         return chebyshev_products(fixed, total_degree(fixed.shape[1])) @ self.coefficients
 
     def steepness(self, fixed: Array) -> Array:
-        """Return the length of the gradient at each point, by differences into the box."""
+        """Return |grad f| at each point, by one-sided differences towards the box's middle."""
         directions = np.where(fixed > 0.5, -1, 1)[:, None] * np.eye(fixed.shape[1])
         steps = _DIFFERENCE_STEP * directions
         changes = [self(fixed + steps[:, i]) - self(fixed) for i in range(fixed.shape[1])]
         return np.asarray(np.linalg.norm(changes, axis=0) / _DIFFERENCE_STEP)
 
     def spread(self, fixed: Array, more: Array) -> Array:
-        """Return the posterior's standard deviation of f at each point.
+        """Return the posterior's standard deviation of f at each point of `fixed`.
 
-        It is that which would be left if values and slopes were known at the points `more` too.
-        With all rows A diag(s) = U S V^T, and a point's terms t times s, it is the length of
-        (I - V (1 - (1 + S^2)^(-1/2)) V^T) t.
+        It is that which would be left if values and gradients were known at the points `more` too.
+        Let A include their rows, let A diag(s) = U S V^T, and let t_k = s_k T_k(p). The result is
+        the length of (I - V (1 - (1 + S^2)^(-1/2)) V^T) t.
         """
         exponents = total_degree(fixed.shape[1])
         value_rows = chebyshev_products(more, exponents) * _PLANNED_VALUE_WEIGHT
@@ -180,6 +188,9 @@ def _likeliest_prior(rows: Array, data: Array, exponents: Indices, weights: Arra
 
     The data have the covariance C = I + A diag(s^2) A^T. The cost is d . C^-1 d + log det C, which
     is -2 log of their likelihood, plus a penalty on an unusual decay or size.
+
+    `rows` is A, and `data` is d. `exponents` are the multi-indices k, and `weights` has weight_i
+    for each parameter. The result is (terms,).
     """
     best_prior = np.ones(len(exponents))
     if not exponents.size:  # There is no parameter, and the constant is the only term.

@@ -7,7 +7,9 @@ cusp, it has the two sheets
 
     lam = m(p) -+ G(p)^power,    for G(p) > 0,
 
-with polynomials m and G. The power is 1/2 where it turns back, and 3/2 at a cusp.
+with polynomials m and G. The power is 1/2 where it turns back, and 3/2 at a cusp. Each sheet counts
+as a surface of its own, which exists only where G(p) > 0. An argument `fixed` has a point p in each
+row.
 """
 
 from __future__ import annotations
@@ -43,7 +45,9 @@ def chebyshev_products(fixed: Array, exponents: Indices) -> Array:
 
 @dataclass(frozen=True)
 class Surfaces:
-    """Several surfaces that share their terms. With no fixed parameter, each is just a number.
+    """Several surfaces whose m and G are expanded in the same products of Chebyshev polynomials.
+
+    With no fixed parameter, each surface is just a number.
 
     Attributes:
         exponents: (terms, fixed parameters), as `chebyshev_products` takes them.
@@ -78,7 +82,10 @@ class Surfaces:
         return len(self.sheets)
 
     def only(self, rows: list[int]) -> Surfaces:
-        """Return the surfaces with these numbers, without the terms that none of them has."""
+        """Return the surfaces with the numbers `rows`, without the terms that none of them has.
+
+        The constant term is always kept.
+        """
         middles = self.middles[rows]
         gaps = self.gaps[rows]
         used = (middles != 0).any(axis=0) | (gaps != 0).any(axis=0)
@@ -108,7 +115,10 @@ class Surfaces:
         return lams[run_of_point], exist[run_of_point]
 
     def at(self, fixed: list[float]) -> tuple[list[float], list[bool]]:
-        """Return what a call does, for a single point and at a fifth of the cost."""
+        """Return lam on each surface at one point p, and whether the surface exists there.
+
+        This equals `__call__` for that point, but gives plain lists at a fifth of the cost.
+        """
         orders, places, sheets = self._tables_for_one_point
         angles = np.arccos([min(max(2 * value - 1, -1), 1) for value in fixed])
         terms = np.cos(angles[:, None] * orders).take(places).prod(axis=0)
@@ -124,15 +134,16 @@ class Surfaces:
 
     @cached_property
     def _coefficients(self) -> Array:
-        """Those of all m and then those of all G, as (terms, 2 * surfaces)."""
+        """The coefficients of all m and then of all G, as (terms, 2 * surfaces)."""
         return np.vstack([self.middles, self.gaps]).T
 
     @cached_property
     def _tables_for_one_point(self) -> tuple[Array, Indices, list[tuple[int, float]]]:
-        """What `at` needs, which tabulates T_n(2 p_i - 1) with a row for each i.
+        """Three tables for `at`, which computes the matrix M[i, n] = T_n(2 p_i - 1).
 
-        These are the orders n, the place in that flattened table of each factor of each term, as
-        (fixed parameters, terms), and the number and the entry of `sheets` of each sheet.
+        The first holds the orders n. The second, (fixed parameters, terms), holds the index in the
+        flattened M of each factor of each term. The third lists the number and the signed power of
+        each surface that is a sheet.
         """
         count = self.exponents.max(initial=0) + 1
         row_starts = count * np.arange(self.exponents.shape[1])
@@ -142,10 +153,11 @@ class Surfaces:
 
 
 def enclosing_slices(slices: Array, fixed: Array) -> tuple[Indices, Indices]:
-    """Return for each point p the nearest slice s, and the nearest slice beyond p.
+    """Return for each point p the numbers of the nearest slice s, and of the nearest one beyond p.
 
-    A slice t is beyond p if (t - p) . (p - s) > 0. If there is none, or if p lies on s, then s is
-    returned twice. A model claims at p only what both slices have shown.
+    `slices` is (slices, fixed parameters). A slice t is beyond p if (t - p) . (p - s) > 0. If there
+    is none, or if p lies on s, then s is returned twice. A model claims at p only what both slices
+    have shown.
     """
     # These are the squared distances, less |p|^2.
     distances = (slices**2).sum(axis=1) - 2 * fixed @ slices.T
@@ -164,10 +176,11 @@ class CriticalSurfaces:
     Attributes:
         kinds, branches: for each surface, the kind of its bifurcation and the name of its branch.
         places: the surfaces themselves.
-        frequencies: in the place of lam, these give the logarithm of a Hopf point's frequency.
+        frequencies: a polynomial in p for each surface, whose value is the logarithm of the
+            bifurcation's frequency. It is zero for a bifurcation that has none.
         slices: (slices, fixed parameters), all that were traced.
         holds: (surfaces, slices), whether the slice confirms the surface. It does if the
-            bifurcation was found on it, or if the fitted surface passes it by.
+            bifurcation was found on it, or if the fit puts none within the branch on that slice.
     """
 
     kinds: list[str]

@@ -1,11 +1,15 @@
-"""Joins the critical points of single slices to surfaces, fitted to their places and slopes.
+"""Groups the bifurcations found on separate slices into surfaces, and fits these surfaces.
 
-All coordinates are scaled to [0, 1]. A slice holds the fixed parameters p, while the branches are
-traced along lam. A surface is lam = m(p) or, if two of them merge, one of the two sheets
+All coordinates are scaled to [0, 1]. Branches of solutions are traced along the first parameter,
+lam, at some values of the other, fixed parameters p. These values are the slices, and an argument
+`slices` has a row p for each. A crossing is a point of a slice at which a branch bifurcates, ends,
+or changes its number of growing (unstable) modes. A track collects the crossings that lie on one
+surface. That surface is lam = m(p) or, if two of them merge, one of the two sheets
 
     lam = m(p) -+ G(p)^power,    for G(p) > 0.
 
-Arguments `slices` have a row p for each slice.
+m and G are polynomials. `Fit.of(points, values, gradients, error)` fits one, ignoring any gradient
+that is NaN, and calling the result evaluates it.
 """
 
 from __future__ import annotations
@@ -23,11 +27,12 @@ from hpcrom.rom.stability.surfaces import CriticalSurfaces, Surfaces
 from hpcrom.study.domain import Array, Indices
 
 KINDS = ("fold", "pitchfork", "transcritical", "multiple", *REGULAR)
-"""The kinds of crossing that are bifurcations."""
+"""The kinds of crossing that are bifurcations. `REGULAR` adds Hopf points and those of orbits."""
 END = "end"
 """The kind of crossing at which a branch was lost."""
 UNNAMED = "unnamed"
-"""The kind at which a growing mode came into sight. Those of two slices are never joined."""
+"""The kind at which the number of growing modes changes without a located bifurcation. Such
+crossings are never joined to those of other slices."""
 MISFIT = 1e-3
 """A fit may reach this far into a slice on which its surface was not found."""
 
@@ -57,8 +62,8 @@ class Crossing:
     """A point at which a slice crosses a surface.
 
     Attributes:
-        side: the sign of the rise in the number of growing modes along lam. For a fold or an end,
-            it is 1 if the branch lies below and -1 if it lies above.
+        side: the sign of the rise in the number of growing modes along lam. Where the branch
+            ends, as at a fold, it is instead 1 if the branch lies below and -1 if it lies above.
         slopes: dlam / dp, if known.
         frequency, frequency_slopes: the logarithm of its frequency, if it has one, and the
             gradient of that logarithm.
@@ -76,7 +81,7 @@ class Crossing:
 
 @dataclass
 class Track:
-    """One surface.
+    """The crossings that lie on one surface, and the fit of that surface.
 
     Attributes:
         crossings: by the number of their slice.
@@ -96,11 +101,14 @@ class Track:
 
     @property
     def error(self) -> float:
-        """About the error of its values of lam."""
+        """The approximate error to which lam is located at a crossing of its kind."""
         return _ERRORS.get(self.first.kind, _USUAL_ERROR)
 
     def table(self, indices: list[int], dimension: int) -> tuple[Array, Array]:
-        """Return lam and the slopes, (slices, dimension), on these slices. NaN is for unknown."""
+        """Return lam, (slices,), and dlam / dp, (slices, dimension), on the slices `indices`.
+
+        An entry is NaN if the slice has no crossing of this track, or if the slope is not known.
+        """
         lams = np.full(len(indices), np.nan)
         slopes = np.full((len(indices), dimension), np.nan)
         for row, index in enumerate(indices):
@@ -114,11 +122,13 @@ class Track:
 def track(
     slices: Array, crossings: list[Crossing], joined: Callable[[Track, Track], bool]
 ) -> list[Track]:
-    """Sort the crossings into surfaces, and fit each.
+    """Sort the crossings into tracks, and fit the surface of each.
 
     The slices are visited from the middle of the box outwards. The crossings of each are assigned
-    to the surfaces so far at the least total `_mismatch`, and the rest begin new surfaces.
-    `joined` says whether two folds are the two ends of one part of a branch.
+    to the existing tracks at the least total `_mismatch`. A crossing without a match of cost below
+    1 begins a new track. Each track is then fitted as lam = m(p), and the pairs that merge are
+    fitted again as two sheets. `joined` says whether two tracks of folds are the two ends of one
+    part of a branch.
     """
     tracks: list[Track] = []
     distances = np.linalg.norm(slices - 0.5, axis=1).round(_DIGITS_OF_DISTANCES)
@@ -144,7 +154,10 @@ def track(
 
 
 def surfaces_of(tracks: list[Track], dimension: int) -> Surfaces:
-    """Return the fits of these tracks, over this many fixed parameters, ready to be evaluated."""
+    """Collect the fitted coefficients of the tracks in one `Surfaces`, which evaluates them all.
+
+    `dimension` is the number of fixed parameters. A track that is no sheet gets G = 0.
+    """
     exponents = total_degree(dimension)
     middles = np.zeros((len(tracks), len(exponents)))
     gaps = np.zeros_like(middles)
@@ -158,10 +171,13 @@ def surfaces_of(tracks: list[Track], dimension: int) -> Surfaces:
 def critical_surfaces(
     slices: Array, tracks: list[Track], extent: Callable[[str, int], tuple[float, float]]
 ) -> CriticalSurfaces:
-    """Return those of the tracks that are bifurcations, as a model stores them.
+    """Return the surfaces of those tracks that are bifurcations, as a model stores them.
 
-    `extent(branch, i)` is the range of lam that a branch covers on slice i, or an empty range. A
-    slice confirms a surface if it has a crossing of it, or if the fit misses the branch there.
+    `extent(branch, i)` is the range of lam that a branch covers on slice i, or an empty range. The
+    result's `holds[k, i]` says whether slice i confirms surface k. It does if it has a crossing of
+    the surface, if the surface does not exist there, or if the fitted lam lies outside the branch's
+    range or within `MISFIT` of its ends. For a track with frequencies, their logarithm is fitted
+    too.
     """
     tracks = [surface for surface in tracks if surface.first.kind in KINDS]
     places = surfaces_of(tracks, slices.shape[1])
@@ -195,11 +211,15 @@ def _fit_frequency(slices: Array, surface: Track) -> Fit:
 
 
 def _mismatch(slices: Array, new: Crossing, old: Track) -> float:
-    """Return a cost that is below 1 if the crossing may lie on the surface.
+    """Return the cost of adding a crossing to a track. Below 1, it may lie on that surface.
 
-    From the surface's nearest crossing, the trapezoidal rule with both slopes predicts lam and the
-    frequency. The cost is the square of the miss over the allowed one. Being a square, it makes
-    the assignment keep the order of like points.
+    The cost is `_NO_MATCH` if the kinds or sides differ, or if the kind is `UNNAMED`. So it is if
+    the branches differ, except for a fold, which only pays `_COST_OF_OTHER_BRANCH` more.
+
+    Otherwise the trapezoidal rule with both slopes predicts lam from the track's crossing on the
+    nearest slice. If a slope is missing, lam is predicted to stay the same. The logarithm of the
+    frequency is predicted likewise, and the two misses are combined in a weighted 2-norm. The cost
+    is (miss / allowed miss)^2. The square makes the assignment keep the order of like points.
     """
     first = old.first
     if (new.kind, new.side) != (first.kind, first.side) or new.kind == UNNAMED:
@@ -236,10 +256,12 @@ def _mismatch(slices: Array, new: Crossing, old: Track) -> float:
 def _pairs_of_sheets(
     tracks: list[Track], slice_count: int, joined: Callable[[Track, Track], bool]
 ) -> list[tuple[Track, Track]]:
-    """Return the pairs (lower, upper) of surfaces that merge somewhere between the slices.
+    """Return the pairs (lower, upper) of tracks that merge somewhere between the slices.
 
-    Two may do so if they undo each other on one branch, keep their order in lam, and some slice
-    has neither. A surface that could merge with several takes the one to which it comes closest.
+    Two tracks qualify if they are bifurcations of one kind with opposite `side`, and lie on one
+    branch, which `joined` decides for folds. They must share a slice, and have the same order in
+    lam on all that they share. Some slice must have neither of them. Pairs are taken in the order
+    of their least distance in lam, and each track is in at most one pair.
     """
     candidates = []
     for a, b in combinations(tracks, 2):
@@ -265,10 +287,15 @@ def _pairs_of_sheets(
 
 
 def _fit_sheets(slices: Array, lower: Track, upper: Track) -> None:
-    """Replace the fits of two surfaces by those of the sheets lam = m -+ G^power.
+    """Replace the fits of two tracks, in place, by those of the sheets lam = m -+ G^power.
 
     m is fitted to their mean, and G to (half their distance)^(1 / power). On a slice that has only
-    one of the two, the other lies outside the range of lam, and its own fit stands in for it.
+    one of the two, the other is taken to lie outside 0 <= lam <= 1. Its own fit, moved out of that
+    range if necessary, stands in for it.
+
+    The power is 1/2 for all kinds but folds. For folds it is 3/2 if only one slice has them.
+    Otherwise it is whichever of the two better predicts the smallest distance from the other
+    slices.
     """
     found_on = list(lower.crossings | upper.crossings)
     fixed = slices[found_on]
@@ -282,12 +309,13 @@ def _fit_sheets(slices: Array, lower: Track, upper: Track) -> None:
     half_slopes = 0.5 * (high_slopes - low_slopes)
 
     def fit_gap(power: float, rows: Indices) -> Fit:
+        """Fit G = half^(1 / power) on these rows, with its gradient from the chain rule."""
         values = half ** (1 / power)
         slopes = (values / half / power)[:, None] * half_slopes
         return Fit.of(fixed[rows], values[rows], slopes[rows], lower.error)
 
     def miss(power: float) -> float:
-        """Return how far a fit to the other slices misses that on which the sheets are closest."""
+        """Return the leave-one-out error in half the distance, where the sheets are closest."""
         order = np.argsort(half, kind="stable")
         (gap,) = fit_gap(power, order[1:])(fixed[order[:1]])
         return float(abs(np.sign(gap) * abs(gap) ** power - half[order[0]]))
