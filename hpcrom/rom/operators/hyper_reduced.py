@@ -1,16 +1,23 @@
 """The reduced operator of any smooth problem: a tensor, and empirical quadrature for the rest.
 
-Each equation and each reading is a row
+The reduced state x = [1, lifts, unknowns], of length n, holds amplitudes in a reduced basis. The
+lifts belong to the modes that carry boundary values, so the parameters mu prescribe them. The
+operator evaluates the projected equations, and the readings, from which the error estimate and the
+outputs are made. Each of these is a row
 
-    row_i(x; mu) = tensor's row_i(x; mu) + sum_p W[i, p] phi_p(x; mu),
+    row_i(x; mu) = tensor's row_i(x; mu) + sum_p W[i, p] phi_p(x; mu).
 
-where x = [1, lifts, unknowns] is the reduced state, of length n. phi are the integrands of the
-equations' general *terms* at a few points of the mesh. `reduction.hyper` chooses those points and
-the weights W, which the tensor's rows carry.
+The `TensorOperator` has all that is quadratic in x and linear in some coefficients, which are
+functions of mu. Any other part of the equations is a general *term*, and phi are the integrands of
+these terms at a few points of the mesh. `reduction.hyper` chooses those points and the weights W,
+which are stored with the tensor's rows.
 
-An output may also have *integrals* of its own, I = w . psi([x, b]; mu), where b are the amplitudes
-of the multipliers, such as the pressure. Each in turn changes the output's reading y to y + I or,
-if it has an exponent e, to y max(I, 0)^e.
+An output may also have *integrals* of its own, I = w . psi([x, b]; mu), with weights w and a
+sampled integrand psi. b are the amplitudes of the multipliers, which are the fields, such as the
+pressure, that only enforce a constraint. They are rows of the same form, whose tensor part is
+`tensor.recovery`. Each integral in turn changes the output's reading y to y + I or, if it has an
+exponent e, to y max(I, 0)^e. For a periodic orbit, y and I have an entry for each of several
+instants of the period.
 """
 
 from collections.abc import Mapping
@@ -30,17 +37,17 @@ Weighted = list[tuple[SampledIntegrand, Array]]
 
 
 def with_samples(tensor: TensorOperator, samples: Samples, spans: Indices) -> ReducedOperator:
-    """The operator of a tensor and its samples, which is the tensor itself if there are none.
+    """Return the operator of a tensor and its sampled integrands, or the tensor if there are none.
 
-    `spans`, (parts, 2), are the start and the end of the residual's readings, and then of each
-    output's.
+    `spans`, (parts, 2), holds ranges [start, end) of readings: that of the error estimate, and then
+    that of each output.
     """
     return QuadratureOperator(tensor, samples, spans[1:, 0].tolist()) if samples else tensor
 
 
 @dataclass(frozen=True)
 class QuadratureOperator:
-    """A `ReducedOperator`. Arrays of points, theta and x have a row for each point.
+    """A `ReducedOperator`. `points`, theta and x have a row for each value of mu.
 
     The integrands need mu itself. So the theta of the public methods holds the tensor's
     coefficients, and then mu. The private ones take these two apart, as `_split` gives them.
@@ -56,6 +63,7 @@ class QuadratureOperator:
 
     @property
     def size(self) -> int:
+        """The length n of a reduced state."""
         return self.tensor.size
 
     @property
@@ -64,42 +72,49 @@ class QuadratureOperator:
 
     @property
     def width(self) -> int:
+        """About how many numbers an evaluation holds in memory for each value of mu."""
         in_terms = sum(term.size for term in self.samples.terms) * self.size
         in_outputs = sum(integral.sample.size for integral in self.samples.integrals)
         return self.tensor.width + in_terms + in_outputs
 
     @property
     def linear(self) -> bool:
+        """Whether there are equations, and both the tensor's part and phi are affine in x."""
         return self.tensor.linear and all(term.integrand.linear for term in self.samples.terms)
 
     @property
     def outputs_jump(self) -> bool:
+        """Whether an output's integrand may be discontinuous, as for an area above a threshold."""
         return any(integral.sample.integrand.jumps for integral in self.samples.integrals)
 
     def coefficients(self, points: Array) -> Array:
+        """Return theta: the tensor's coefficients at each mu, followed by mu itself."""
         return np.concatenate([self.tensor.coefficients(points), points], axis=-1)
 
     def prescribe(self, theta: Array, x: Array) -> None:
+        """Set the lifts of x, in place, to the values that the boundary conditions prescribe."""
         coefficients, _ = self._split(theta)
         self.tensor.prescribe(coefficients, x)
 
     def linearize(self, theta: Array, x: Array, oseen: bool = False) -> tuple[Array, Array]:
-        """The equations' residuals, and their Jacobian by the unknowns or else Oseen's matrix.
+        """Return the residuals, (points, equations), and their Jacobian by the unknowns.
 
-        Oseen's matrix has the full derivative of what is not quadratic.
+        With `oseen`, the tensor's quadratic terms have their first factor frozen, as in Picard
+        iteration. W phi contributes its full derivative in both cases.
         """
         coefficients, mu = self._split(theta)
         return self.complete_equations(*self.tensor.linearize(coefficients, x, oseen), x, mu)
 
     def readings(self, theta: Array, x: Array) -> Array:
+        """Return the readings, (points, readings), with W phi added and the integrals applied."""
         coefficients, mu = self._split(theta)
         return self.complete_readings(self.tensor.readings(coefficients, x), coefficients, x, mu)
 
     def derivatives(self, points: Array, theta: Array, x: Array) -> tuple[Array, Array]:
-        """Of the equations and then the readings: by mu, and by the unknowns.
+        """Return the derivatives of the equations and then the readings, by mu and by the unknowns.
 
-        The shapes are (points, rows, parameters) and (points, rows, equations). Each integral
-        enters by the chain rule, through the reading before it and through its own value.
+        The shapes are (points, rows, parameters) and (points, rows, equations). The lifts follow
+        mu. An integral changes a reading y to g(y, I), so it changes dy to g_y dy + g_I dI.
         """
         coefficients, mu = self._split(theta)
         by_mu, by_unknowns = self._row_derivatives(self.tensor, points, theta, x)
@@ -116,7 +131,10 @@ class QuadratureOperator:
         return by_mu, by_unknowns
 
     def at(self, point: Mapping[str, float], x: Array, oseen: bool) -> AtPoint:
-        """The operator at one point. It sets the lifts of the one state x."""
+        """Return the operator at one mu, for a fast single query, and set the lifts of x, (n,).
+
+        `point` must have the parameters in the domain's order. `oseen` is as in `linearize`.
+        """
         tensor = self.tensor.at(point, x, oseen)
         theta = np.array([*tensor.theta.tolist(), *point.values()])
         return _AtPoint(theta, tensor.equations, self, tensor, point)
@@ -155,7 +173,7 @@ class QuadratureOperator:
         return readings
 
     def largest_summand(self, integral: Integral, theta: Array, x: Array) -> float:
-        """The most that one quadrature point adds to this integral, at any of these states."""
+        """Return the largest |w_p psi_p| of this integral, over its summands p and the states x."""
         coefficients, mu = self._split(theta)
         values = integral.sample.values(self._argument(integral, coefficients, x, mu), mu)
         return float((np.abs(values) * np.abs(integral.weights).max(axis=0)).max(initial=0))
@@ -168,18 +186,21 @@ class QuadratureOperator:
 
     @cached_property
     def _in_equations(self) -> Weighted:
+        """Each term with its weights in the equations."""
         return self._weighted(self.tensor.rows[: self.equations])
 
     @cached_property
     def _in_readings(self) -> Weighted:
+        """Each term with its weights in the readings."""
         return self._weighted(self.tensor.rows[self.equations :])
 
     @cached_property
     def _in_recovery(self) -> Weighted:
+        """Each term with its weights in the rows that give b."""
         return self._weighted(self.tensor.recovery)
 
     def _weighted(self, rows: Quadratics) -> Weighted:
-        """Splits the weights W of these rows by term."""
+        """Pair each term with its columns of these rows' W. The list is empty if they have no W."""
         if rows.weights is None:
             return []
         ends = np.cumsum([term.size for term in self.samples.terms])
@@ -209,7 +230,7 @@ class QuadratureOperator:
         return np.concatenate([x, self._multipliers(coefficients, x, mu)], axis=-1)
 
     def _multipliers(self, coefficients: Array, x: Array, mu: Parameters) -> Array:
-        """The amplitudes b, which are rows like the others, as (..., modes of the multipliers)."""
+        """Return b, the rows `tensor.recovery` plus their W phi, as (..., multipliers' modes)."""
         recovery = self.tensor.recovery
         amplitudes = recovery(np.atleast_2d(coefficients), np.atleast_2d(x))
         for term, weights in self._in_recovery:
@@ -231,7 +252,12 @@ class QuadratureOperator:
     def _sample_derivatives(
         self, sample: SampledIntegrand, weights: Array, points: Array, x: Array, mu: Parameters
     ) -> tuple[Array, Array]:
-        """The derivatives of weights @ phi by mu, with the lifts following, and by all of x."""
+        """Return the derivatives of weights @ phi by mu, and those by all entries of x.
+
+        The shapes are (points, rows, parameters) and (points, rows, length of x). The first is the
+        partial derivative by mu, plus the derivative by the lifts times dlifts / dmu. The lifts are
+        `tensor.lift` times the coefficients, whose expressions in mu are `tensor.formulas`.
+        """
         domain = self.tensor.domain
         by_x = weights @ sample.linearize(x, mu)[1]
         by_lifts = by_x[:, :, 1 : 1 + len(self.tensor.lift)]
@@ -245,7 +271,11 @@ class QuadratureOperator:
     def _integral_derivatives(
         self, integral: Integral, points: Array, theta: Array, x: Array
     ) -> tuple[Array, Array]:
-        """The derivatives of I by mu and by the unknowns, with the multipliers b following both."""
+        """Return the total derivatives of I by mu and by the unknowns.
+
+        The shapes are (points, instants, parameters) and (points, instants, equations). If psi
+        depends on b, each includes dI / db times the corresponding derivative of b.
+        """
         coefficients, mu = self._split(theta)
         n = self.size
         argument = self._argument(integral, coefficients, x, mu)
@@ -264,7 +294,7 @@ class QuadratureOperator:
 
 @dataclass(slots=True)
 class _AtPoint:
-    """An `AtPoint`: the `operator` at the one point `mu`, at which its `tensor` has been summed."""
+    """The `operator` at one `mu`. `tensor` is its tensor part, summed over the coefficients."""
 
     theta: Array
     equations: int
@@ -273,9 +303,11 @@ class _AtPoint:
     mu: Parameters
 
     def linearize(self, x: Array) -> tuple[Array, Array]:
+        """Return the residual at one state, (n,), and the Jacobian or Oseen's matrix."""
         return self.operator.complete_equations(*self.tensor.linearize(x), x, self.mu)
 
     def readings(self, x: Array) -> Array:
+        """Return the complete readings, (..., readings), of the states x, (..., n)."""
         if x.ndim > 2:
             return self.readings(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], -1)
         readings = self.tensor.readings(x)
@@ -290,7 +322,11 @@ def _applied(integral: Integral, reading: Array, value: Array) -> Array:
 
 
 def _partial_derivatives(integral: Integral, reading: Array, value: Array) -> tuple[Array, Array]:
-    """Those of `_applied` by y and by I. A power of zero gets the slope zero."""
+    """Return the partial derivatives of `_applied` by y and by I.
+
+    They are 1 and 1 for a sum. For a power they are max(I, 0)^e and e y I^(e - 1), where the second
+    is taken as zero if I <= 0.
+    """
     if integral.exponent is None:
         return np.ones_like(value), np.ones_like(value)
     power = np.maximum(value, 0) ** integral.exponent

@@ -1,8 +1,17 @@
-"""The seam of reduced operators: the projected equations r(x; mu) = 0 of one cluster.
+"""The interface of reduced operators, which evaluate the projected equations r(x; mu) = 0.
 
-A reduced state is x = [1, lifts, unknowns], of length n. The 1 is the amplitude of the fields'
-offset, the boundary values prescribe the lifts, and there is one equation for each unknown.
+mu are the parameters, and a "point" is one value of them. Each cluster, which is a group of
+snapshots with a basis of its own, has one operator. A reduced state x = [1, lifts, unknowns], of
+length n, holds amplitudes in that basis. The 1 multiplies the fields' offset. The lifts are the
+amplitudes of the modes that carry boundary values, so mu prescribes them. There is one equation for
+each unknown.
+
 Readings are further functions of (x, mu), from which the error estimate and the outputs are made.
+Multipliers are fields, such as the pressure, that only enforce a constraint. They are not part of
+x, but are recovered from it. On a mesh that moves, x carries them too.
+
+Oseen's matrix is that of Picard iteration: a quadratic term Q(x, x) contributes Q(x, .) to it, and
+Q(x, .) + Q(., x) to the Jacobian.
 """
 
 from collections.abc import Mapping
@@ -23,14 +32,21 @@ class AtPoint(Protocol):
     equations: int
 
     def linearize(self, x: Array) -> tuple[Array, Array]:
-        """At one state, (n,): r, and the matrix of the iteration that `at` was asked for."""
+        """Return r, (equations,), and a square matrix by the unknowns, at one state x, (n,).
+
+        It is Oseen's matrix if `ReducedOperator.at` was called with `oseen`, and else the Jacobian.
+        """
 
     def readings(self, x: Array) -> Array:
-        """From states (..., n) to their readings, (..., readings)."""
+        """Return the readings, (..., readings), of the states x, (..., n)."""
 
 
 class ReducedOperator(Protocol):
-    """Arrays have a row for each point. `theta` is what `coefficients` made of their mu."""
+    """The reduced equations and readings of one cluster, evaluated at many points at once.
+
+    Arrays have a row for each point, so x is (points, n). `theta` is what `coefficients` returned
+    for these points.
+    """
 
     @property
     def size(self) -> int:
@@ -38,7 +54,7 @@ class ReducedOperator(Protocol):
 
     @property
     def equations(self) -> int:
-        """As many as there are unknowns, or 0 in a model that only interpolates."""
+        """The number of equations and of unknowns. It is 0 in a model that only interpolates."""
 
     @property
     def width(self) -> int:
@@ -53,13 +69,16 @@ class ReducedOperator(Protocol):
         """Whether an output is a step function of x, as is the area above a threshold."""
 
     def coefficients(self, points: Array) -> Array:
-        """All that the operator needs of mu, (points, parameters). Callers only pick its rows."""
+        """Return theta, (points, coefficients), for the values of mu, (points, parameters).
+
+        theta holds all the functions of mu that the operator needs. Callers only select its rows.
+        """
 
     def prescribe(self, theta: Array, x: Array) -> None:
-        """Sets the lifts of x, in place."""
+        """Set the lifts of x, in place, to the values that the boundary conditions prescribe."""
 
     def linearize(self, theta: Array, x: Array, oseen: bool = False) -> tuple[Array, Array]:
-        """r, (points, equations), and dr / d(unknowns), (points, equations, equations).
+        """Return r, (points, equations), and dr / d(unknowns), (points, equations, equations).
 
         With `oseen` the matrix is Oseen's, in which the first factor of a quadratic term is frozen.
         """
@@ -75,7 +94,11 @@ class ReducedOperator(Protocol):
         """
 
     def at(self, point: Mapping[str, float], x: Array, oseen: bool) -> AtPoint:
-        """The operator for one query, where each NumPy call counts. It sets the lifts of x."""
+        """Return the operator at one mu, given by name, and set the lifts of the state x, (n,).
+
+        This is the fast path for a single query. `oseen` selects the matrix that the result's
+        `linearize` returns.
+        """
 
     def multipliers(self, theta: Array, x: Array) -> Array:
-        """For one point, the amplitudes of the stored modes of the pressure and its like."""
+        """Return the amplitudes of the multipliers' modes, for one theta and one state x, (n,)."""

@@ -1,4 +1,7 @@
-"""Rows that are quadratic in the reduced state x and linear in the coefficients theta:
+"""Vectors of functions, called rows, that are quadratic in x and linear in theta.
+
+x holds the amplitudes of a reduced basis, and theta holds functions of the parameters mu. A row is
+a projected equation, or another quantity such as an output:
 
     row_i(x) = sum_q theta_q sum_k A[q, i, k] x_k + sum_c theta_(q_c) sum_jk Q[c, i, j, k] x_j x_k.
 
@@ -23,7 +26,10 @@ from hpcrom.study.domain import Array, Indices
 
 @dataclass(frozen=True)
 class Quadratics:
-    """Some such rows. Methods take theta, (points, coefficients), and x, (points, n).
+    """The arrays A, Q and W of a set of rows.
+
+    Methods evaluate at many parameter points at once, and take theta as (points, coefficients) and
+    x as (points, n). The leading rows are the first ones, for which Q is stored.
 
     Attributes:
         linear: A, (coefficients, rows, n).
@@ -45,17 +51,18 @@ class Quadratics:
 
     @classmethod
     def constant(cls, coefficients: int, matrix: Array) -> Quadratics:
-        """The rows matrix @ x, which depend on none of so many coefficients."""
+        """Return the rows matrix @ x, as A[0] = matrix, for a theta of length `coefficients`."""
         linear = np.zeros((coefficients, *matrix.shape))
         linear[0] = matrix
         return cls.straight(linear)
 
     @classmethod
     def stack(cls, parts: Sequence[Quadratics], leading: int = 0) -> tuple[Quadratics, Indices]:
-        """Returns the rows of all parts, and where each part's start and end, as (parts, 2).
+        """Return the rows of all parts as one set, and the range of rows that each part has in it.
 
-        The first `leading` parts keep their places. Of the others, those without a quadratic term
-        go last, so that Q needs no zeros for them.
+        The ranges are (parts, 2), as [start, end) in the order of `parts`. The first `leading`
+        parts keep their places. Of the others, those without a quadratic term go last, so that Q
+        needs no zeros for them.
         """
         has_quadratic = [bool(part.quadratic.size) for part in parts]
         order = sorted(range(len(parts)), key=lambda i: i >= leading and not has_quadratic[i])
@@ -106,22 +113,30 @@ class Quadratics:
         return Quadratics(matrix @ self.linear, quadratic, self.coefficients, weights)
 
     def changed(self, mixing: Array) -> Quadratics:
-        """The same rows as functions of y, where x = mixing @ y."""
+        """Return the same rows as functions of y, where x = mixing @ y.
+
+        A becomes A @ mixing, and each matrix Q[c, i] becomes mixing^T Q[c, i] mixing. W is kept.
+        """
         return replace(
             self, linear=self.linear @ mixing, quadratic=mixing.T @ self.quadratic @ mixing
         )
 
     def __call__(self, theta: Array, x: Array) -> Array:
-        """The values of the rows, as (points, rows)."""
+        """Return the values of the rows, without the terms W phi, as (points, rows)."""
         values = _outer_products(theta, x) @ self._flat_linear
         matrices = self._contracted(theta, x, self._flat_quadratic)
         values[:, : self.quadratic.shape[1]] += _times(matrices, x)
         return np.asarray(values)
 
     def linearize(self, theta: Array, x: Array, oseen: bool = False) -> tuple[Array, Array]:
-        """Returns the values, and their Jacobian by x or else Oseen's matrix, (points, rows, n).
+        """Return the values, (points, rows), and their Jacobian by x, (points, rows, n).
 
-        Oseen's matrix times x gives the values. The Jacobian times x has the quadratic terms twice.
+        With `oseen`, the matrix is that of Oseen (Picard) iteration, in which x_j is frozen:
+
+            M[i, k] = sum_q theta_q A[q, i, k] + sum_cj theta_(q_c) Q[c, i, j, k] x_j.
+
+        The values are M x. The Jacobian has Q[c, i, j, k] + Q[c, i, k, j] in the place of Q, so its
+        product with x counts the quadratic terms twice.
         """
         leading = self.quadratic.shape[1]
         matrices = np.tensordot(theta, self.linear, 1)
@@ -139,7 +154,10 @@ class Quadratics:
         return np.asarray(products).reshape(len(x), self.quadratic.shape[1], x.shape[1])
 
     def _padded(self, coefficients: Indices) -> Array:
-        """Q with its zeros: for all rows, and for these coefficients, which include its own."""
+        """Return Q with its zeros filled in, as (len(coefficients), rows, n, n).
+
+        `coefficients` are sorted indices into theta, which must include all q_c.
+        """
         n = self.linear.shape[2]
         padded = np.zeros((len(coefficients), len(self), n, n))
         places = np.searchsorted(coefficients, self.coefficients)

@@ -1,9 +1,15 @@
 """Integrands at a few points of the mesh, as functions of the reduced state and the parameters.
 
-The integrand of a weak form is sum_s f_s(u, data; mu) v_s. Its *slots* u_t and v_s are the values
-and derivatives of the state and of the test function, and the f_s are its *fluxes*. An `Integrand`
-holds a program for the fluxes. At a point of the mesh each u_t is linear in the reduced state x,
-of length n, so the fluxes there cost nothing that grows with the mesh.
+The integrand of a weak form is sum_s f_s(u, data; mu) v_s, with the parameters mu. Its *slots* u_t
+and v_s are the values and derivatives of the state and of the test function, and the f_s are its
+*fluxes*. An `Integrand` holds a program, which maps named inputs to the list of fluxes. The reduced
+state x holds the n amplitudes of a reduced basis. At a point of the mesh each u_t is linear in x,
+so the fluxes there cost nothing that grows with the mesh. Empirical quadrature replaces an integral
+by a weighted sum of the fluxes at a few such points.
+
+A periodic orbit is sampled at *instants*, which are equally spaced times of its period. The
+*multipliers* are fields, such as the pressure, that only enforce a constraint. Their amplitudes b
+are not part of x.
 """
 
 from __future__ import annotations
@@ -41,7 +47,7 @@ class SampledIntegrand:
 
     @property
     def fluxes(self) -> int:
-        """How many there are at each point."""
+        """The number of fluxes at each point."""
         return len(self.integrand.program.outputs)
 
     @property
@@ -50,37 +56,44 @@ class SampledIntegrand:
         return len(self.modes) * self.fluxes
 
     def at(self, points: Any) -> SampledIntegrand:
-        """The same at only some of its points, which are given as any index of an array."""
+        """Return the integrand at a subset of its points, which any NumPy index may select."""
         return SampledIntegrand(self.integrand, self.modes[points], self.data[points])
 
     @classmethod
     def joined(cls, parts: Sequence[SampledIntegrand]) -> SampledIntegrand:
-        """The points of all these, which have one integrand."""
+        """Concatenate the points of these parts, which must all have the same integrand."""
         modes = np.concatenate([part.modes for part in parts])
         data = np.concatenate([part.data for part in parts])
         return cls(parts[0].integrand, modes, data)
 
     def values(self, x: Array, mu: Parameters) -> Array:
-        """phi, as (..., size)."""
+        """Return phi(x; mu), as (..., size)."""
         return self._interleaved(x, self.integrand.program(self._inputs(x, mu)))
 
     def magnitudes(self, x: Array, mu: Parameters) -> Array:
-        """The round-off of phi, over the machine's epsilon."""
+        """Estimate the round-off error of each entry of phi, divided by the machine's epsilon.
+
+        The result is (..., size). It exceeds |phi| where terms cancel.
+        """
         return self._interleaved(x, self.integrand.program.magnitudes(self._inputs(x, mu)))
 
     def along(self, x: Array, mu: Parameters, dx: Array) -> Array:
-        """(dphi / dx) dx."""
+        """Return the directional derivative (dphi / dx) dx, as (..., size)."""
         slots = self._slots(dx).items()
+        # The derivative's program reads the change of each input under the name `rate_of` gives.
         inputs = self._inputs(x, mu) | {rate_of(name, 0): slot for name, slot in slots}
         return self._interleaved(x, self.integrand.derivative(1)(inputs))
 
     def along_parameters(self, x: Array, mu: Parameters, dmu: Parameters) -> Array:
-        """(dphi / dmu) dmu."""
+        """Return the directional derivative (dphi / dmu) dmu at constant x, as (..., size)."""
         inputs = self._inputs(x, mu) | {rate_of(name, "mu"): rate for name, rate in dmu.items()}
         return self._interleaved(x, self.integrand.derivative(0, in_mu=True)(inputs))
 
     def linearize(self, x: Array, mu: Parameters) -> tuple[Array, Array]:
-        """phi, and dphi / dx as (..., size, n)."""
+        """Return phi, (..., size), and dphi / dx, (..., size, n).
+
+        At each point, the chain rule gives df_s / dx = sum_t (df_s / du_t) modes[point, t].
+        """
         points, slots, n = self.modes.shape
         # The program gives the fluxes, and then df_s / du_t for each of the entries (s, t).
         program, entries = self.integrand.linearized
@@ -104,7 +117,7 @@ class SampledIntegrand:
         return {**mu, **self._data, **self._slots(x)}
 
     def _interleaved(self, x: Array, fluxes: list[Any]) -> Array:
-        """From each flux, as (..., points) or as a constant, to phi."""
+        """Arrange the fluxes, each (..., points) or a constant, as phi: one point after another."""
         values = np.empty((*x.shape[:-1], len(self.modes), len(fluxes)))
         for s, flux in enumerate(fluxes):
             values[..., s] = flux
@@ -118,6 +131,7 @@ class SampledIntegrand:
 
     @cached_property
     def _data(self) -> dict[str, Array]:
+        """Each column of `data`, (points,), by its name in the program."""
         return dict(zip(self.integrand.data, self.data.T.copy(), strict=True))
 
 
@@ -125,7 +139,8 @@ class SampledIntegrand:
 class Integral:
     """A part of an output: I = weights @ phi([x, b]; mu), with a row for each instant of an orbit.
 
-    b are the amplitudes of the multipliers' modes. The sample lacks them if its integrand does.
+    b are the amplitudes of the multipliers' modes. If the integrand has no multiplier, the sample's
+    argument is x alone. `weights` is (instants, sample.size), with one row for a steady state.
 
     Attributes:
         output: the number of the output.
@@ -141,8 +156,13 @@ class Integral:
 
 @dataclass(frozen=True)
 class Samples:
-    """All sampled integrands of one cluster: the general `terms` of its equations, and the
-    `integrals` in its outputs. It is false if there are none."""
+    """All sampled integrands of one reduced operator. It is false if there are none.
+
+    Attributes:
+        terms: those of the terms of the equations that a tensor cannot hold, since they are not
+            quadratic in the state and affine in the parameters.
+        integrals: those of the outputs.
+    """
 
     terms: list[SampledIntegrand] = field(default_factory=list)
     integrals: list[Integral] = field(default_factory=list)
@@ -156,6 +176,7 @@ class Samples:
         return sum(len(sample.modes) for sample in self._all())
 
     def _all(self) -> list[SampledIntegrand]:
+        """Return the sampled integrands of the terms, and then those of the integrals."""
         return [*self.terms, *(integral.sample for integral in self.integrals)]
 
     def values(self, x: Array, mu: Parameters) -> Array:
@@ -165,8 +186,13 @@ class Samples:
 
     @classmethod
     def joined(cls, instants: Sequence[Samples]) -> tuple[Samples, list[Indices]]:
-        """Returns the samples of all instants of an orbit as one, and for each instant the places
-        of its `values` among those of the whole."""
+        """Merge the samples of an orbit's instants, which have the same terms and integrals.
+
+        Each merged term has the points of all instants, one instant after another. So has each
+        merged integral, whose weights are block diagonal, with a row for each instant. The second
+        result has an index array for each instant q, such that merged.values(x, mu)[..., indices]
+        equals instants[q].values(x, mu).
+        """
         by_term = list(zip(*(samples.terms for samples in instants), strict=True))
         instant_of_value = np.array(
             [q for parts in by_term for q, part in enumerate(parts) for _ in range(part.size)]
@@ -194,7 +220,11 @@ class Samples:
         return Samples([*map(moved, self.terms)], integrals)
 
     def stored(self) -> tuple[Json, list[Array]]:
-        """As JSON, and matrices: the modes and the data of each sample, then the weights."""
+        """Return a JSON description and a list of arrays, from which `of` rebuilds the samples.
+
+        The arrays are `modes` and `data` of each term and of each integral, and then the integrals'
+        weights.
+        """
         samples = self._all()
         arrays: list[Array] = []
         for sample in samples:

@@ -1,12 +1,15 @@
 """The reduced operator of a problem that is quadratic in the state and affine in its coefficients.
 
-With the coefficients theta(mu) and the reduced state x = [1, lifts, unknowns] of length n, each
-equation and each reading is a row
+The reduced state x = [1, lifts, unknowns], of length n, holds amplitudes in a reduced basis. The
+lifts belong to the modes that carry boundary values, and are linear in the coefficients theta(mu).
+A "point" is a value of the parameters mu. The operator evaluates the projected equations, and the
+readings, from which the error estimate and the outputs are made. Each of these is a row
 
     row_i(x) = sum_q theta_q sum_k A[q, i, k] x_k + sum_c theta_(q_c) sum_jk Q[c, i, j, k] x_j x_k.
 
-`Quadratics` holds A as `linear`, Q as `quadratic` and q_c as `coefficients`. Only the leading rows
-have a quadratic term. The lifts are linear in theta.
+`Quadratics` evaluates such rows. It holds A as `linear`, Q as `quadratic` and q_c as
+`coefficients`. Only the first, "leading" rows have a quadratic term. Oseen's matrix is that of
+Picard iteration, which is the derivative by x_k with the factor x_j frozen.
 """
 
 from collections.abc import Mapping, Sequence
@@ -31,7 +34,8 @@ class TensorOperator:
         equations: how many of the rows are equations. There are as many unknowns.
         rows: the equations, and then the readings.
         lift: (lifts, coefficients), from theta to the lifts.
-        recovery: a row for the amplitude of each stored mode of the multipliers.
+        recovery: a row for the amplitude of each mode of the multipliers. These are the fields,
+            such as the pressure, that only enforce a constraint and are not part of x.
     """
 
     domain: Domain
@@ -43,21 +47,26 @@ class TensorOperator:
 
     @cached_property
     def size(self) -> int:
+        """The length n of a reduced state."""
         return int(self.rows.linear.shape[2])
 
     @property
     def width(self) -> int:
+        """About how many numbers an evaluation holds in memory for each point."""
         return (self.equations + len(self.formulas)) * self.size
 
     @property
     def linear(self) -> bool:
+        """Whether there are equations, and none of them has a quadratic term."""
         return bool(self.equations) and not self._equations.quadratic.any()
 
     @property
     def outputs_jump(self) -> bool:
+        """Whether an output is discontinuous in x, which a polynomial never is."""
         return False
 
     def coefficients(self, points: Array) -> Array:
+        """Return theta, (points, coefficients), for the values of mu, (points, parameters)."""
         return self.domain.evaluate(self.formulas, points)
 
     def prescribe(self, theta: Array, x: Array) -> None:
@@ -65,18 +74,23 @@ class TensorOperator:
         x[:, 1 : 1 + len(self.lift)] = theta @ self.lift.T
 
     def linearize(self, theta: Array, x: Array, oseen: bool = False) -> tuple[Array, Array]:
-        """The equations' residuals, and their Jacobian by the unknowns or else Oseen's matrix."""
+        """Return the residuals, (points, equations), and their Jacobian by the unknowns.
+
+        The matrix is (points, equations, equations). With `oseen` it is Oseen's matrix instead.
+        """
         residuals, matrices = self._equations.linearize(theta, x, oseen)
         return residuals, matrices[:, :, self.size - self.equations :]
 
     def readings(self, theta: Array, x: Array) -> Array:
+        """Return the values of the rows that follow the equations, as (points, readings)."""
         return self._readings(theta, x)
 
     def derivatives(self, points: Array, theta: Array, x: Array) -> tuple[Array, Array]:
-        """Of all rows: by mu, (points, rows, parameters), and by the unknowns.
+        """Return the derivatives of all rows by mu, and those by the unknowns.
 
-        A row is linear in theta, so its derivative by mu is the row for dtheta / dmu, plus what the
-        change in the lifts adds.
+        The shapes are (points, rows, parameters) and (points, rows, equations). A row is linear in
+        theta. So its derivative by mu is the row evaluated with dtheta / dmu in the place of theta,
+        plus (drow / dlifts) (dlifts / dmu).
         """
         _, by_x = self.rows.linearize(theta, x)
         by_lifts = by_x[:, :, 1 : 1 + len(self.lift)]
@@ -88,7 +102,10 @@ class TensorOperator:
         return np.stack(by_mu, axis=2), by_x[:, :, self.size - self.equations :]
 
     def at(self, point: Mapping[str, float], x: Array, oseen: bool) -> AtPoint:
-        """Sums A and Q over theta at one point, and sets the lifts of the one state x."""
+        """Return the operator at one mu, with A and Q summed over theta, and set the lifts of x.
+
+        x is one state, (n,). `oseen` selects the matrix that the result's `linearize` returns.
+        """
         theta = np.array([formula.scalar(point) for formula in self.formulas])
         if len(self.lift):
             x[1 : 1 + len(self.lift)] = self.lift.dot(theta)
@@ -123,7 +140,11 @@ class TensorOperator:
 
     @cached_property
     def _flat_for_newton(self) -> Array:
-        """Q[c, i, j, k] + Q[c, i, k, j] in the equations, whose product with x is a Jacobian."""
+        """Q, `_flattened` so that contracting its last axis with x gives Newton's B(x).
+
+        The equations have Q[c, i, j, k] + Q[c, i, k, j], so that B(x) is the Jacobian of their
+        quadratic terms. The readings have Q with the index j last.
+        """
         tensor = self.rows.quadratic.swapaxes(2, 3).copy()
         tensor[:, : self.equations] += self.rows.quadratic[:, : self.equations]
         return self._flattened(tensor)
@@ -134,9 +155,10 @@ class TensorOperator:
         return self._flattened(self.rows.quadratic.swapaxes(2, 3))
 
     def _flattened(self, tensor: Array) -> Array:
-        """From (c, rows, n, n) to (c, rows n n), with zeros for equations that it lacks.
+        """Reshape a tensor (c, rows, n, n) to (c, rows * n * n), for a product with theta_(q_c).
 
-        If it does not vary with mu, it is summed over c here already, to (rows n, n).
+        Zero rows are first appended if it has fewer rows than there are equations. If no quadratic
+        term depends on mu, the result is instead the sum over c, as (rows * n, n).
         """
         missing = max(self.equations - tensor.shape[1], 0)
         tensor = np.pad(tensor, ((0, 0), (0, missing), (0, 0), (0, 0)))
@@ -164,7 +186,10 @@ class _Summed:
     oseen: bool
 
     def linearize(self, x: Array) -> tuple[Array, Array]:
-        """The residual at one state, and the columns of A + B(x) that belong to the unknowns."""
+        """Return the residual at one state, and the unknowns' columns of A + B(x).
+
+        That square matrix is Oseen's if `oseen` is set, and else the Jacobian.
+        """
         n = len(x)
         count = self.equations
         linear = self.linear[:count]
