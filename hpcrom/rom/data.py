@@ -1,9 +1,16 @@
-"""All that a reduced model holds, but for its fields. Nothing here grows with the mesh.
+"""The data of a reduced model, apart from its fields. Nothing here grows with the mesh.
 
-The snapshots are sorted into clusters, and each cluster has a basis. A reduced state x has length
-n: a leading 1, which multiplies the fields' offsets, and an amplitude for each mode. An operator
-gives the residual of the projected equations at x, and further numbers, its "readings", from which
-the error estimate and the outputs are computed.
+A snapshot is a full-order solution at one point of the parameter domain. The snapshots are sorted
+into clusters, and each cluster has a basis from proper orthogonal decomposition (POD). A reduced
+state x has length n: a leading 1, which multiplies the fields' offsets, and an amplitude for each
+mode. An operator gives the residual of the projected equations at x, and further numbers, its
+"readings", from which the error estimate and the outputs are computed.
+
+Branches are traced along the first parameter, and a slice is a value of the other parameters at
+which that was done. Scaled points have each parameter mapped to [0, 1]. A query solves the
+projected equations at one point, from a first guess that interpolates the snapshots. An orbit is a
+time-periodic solution. The annotation `Key` gives an attribute another name in the model file or,
+with None, leaves it out of the JSON.
 """
 
 from __future__ import annotations
@@ -31,7 +38,13 @@ branch is followed along that direction."""
 
 
 class Method(TypedDict):
-    """The options of a query. None stands for the model's default."""
+    """The options of a query. None stands for the model's default.
+
+    Attributes:
+        criterion: the rule that chooses a cluster for the point, such as "nearest".
+        scope: whether that rule considers the snapshots of the "branch", or those of "all".
+        solver: the name of the method that finds the reduced state.
+    """
 
     criterion: str | None
     scope: str | None
@@ -50,7 +63,10 @@ class Bifurcation:
 
 @dataclass(frozen=True)
 class Output:
-    """An output is its `scale` times one reading or, if it is a `norm`, the 2-norm of several."""
+    """A scalar output: `scale`, a formula in the parameters, times one reading.
+
+    If `norm` is true, the 2-norm of several readings takes the place of the one.
+    """
 
     name: str
     scale: Expression
@@ -65,7 +81,8 @@ class Branch:
         region: where it exists, and where it is stable.
         selectors: the rules that choose a cluster for a point, by "scope/criterion".
         stretch: with several parameters, the weight of each axis in the spline of first guesses.
-        family: for orbits, a number for their phase condition. Only one family shares clusters.
+        family: for orbits, a number for their phase condition, and otherwise None. Only branches of
+            the same family share clusters.
     """
 
     name: str
@@ -75,7 +92,10 @@ class Branch:
     family: int | None = None
 
     def selector(self, scope: str, criterion: str) -> Selector:
-        """Return the rule for these options. One that looks at single snapshots has one scope."""
+        """Return the rule that chooses a cluster under these options of `Method`.
+
+        A criterion that has no rule for this scope falls back on its rule for the scope "branch".
+        """
         return self.selectors.get(f"{scope}/{criterion}", self.selectors[f"branch/{criterion}"])
 
 
@@ -116,7 +136,10 @@ class CriticalStates:
 
 @dataclass(frozen=True)
 class FieldFloor:
-    """A field's error is relative to its norm, `least`, or `share` |x|, whichever is most."""
+    """The lower bounds on the size by which one field's error is divided.
+
+    That size is max(the field's norm, least, share * |x[1:]|), with the reduced state x.
+    """
 
     least: float
     share: float
@@ -141,8 +164,8 @@ class Floors:
 class Cycle:
     """What a cluster of orbits has beyond one of steady states.
 
-    Each output has readings at all instants of the period, and a last span is that of the angular
-    frequency omega.
+    Each output has a reading at each of several equally spaced times of the period. One more range
+    in the cluster's `spans` holds the reading of the angular frequency omega.
 
     Attributes:
         harmonics: K. Each stored mode consists of 2 K + 1 Fourier coefficients.
@@ -170,9 +193,11 @@ class Cluster:
             the model's states, and then the distance of that state from the basis.
         singular_values: those of the POD.
         mixing: (stored modes, n), from a reduced state to the amplitudes of the stored modes.
-        norm: a matrix such that |norm @ x| is the L2 norm of the fields that are no constraints.
-        loads: (equations, m), the residuals that hold the amplitudes of the last m stored modes,
-            for the estimate's embedded models. If it is None, those modes themselves serve.
+        norm: a matrix such that |norm @ x| is the L2 norm of the fields with a time derivative.
+        loads: (equations, m). The error estimate compares an answer with that of a smaller model,
+            which lacks up to m of the last stored modes. The residual of that model's answer is a
+            combination of these columns. If it is None, the transpose of the matrix from the
+            unknowns to the amplitudes of those modes serves.
         unseen: the errors that its snapshots showed beyond the estimate, if they were measured:
             the relative one of the state, and then the absolute one of each unscaled output.
         noise: one number, the round-off in the 2-norm of the estimate's readings, if it is known.
@@ -210,6 +235,7 @@ class ModelData:
         unknowns: the number of full-order unknowns.
         coefficients: the functions of the parameters that multiply the operators' terms.
         defaults: the options of a query that gives none, as in `Method`.
+        critical: the points at which the clusters' `coordinates` hold the state of a bifurcation.
         surfaces: where the branches bifurcate, or None if that is not known.
     """
 

@@ -1,13 +1,16 @@
-"""Field reconstruction: the one online step whose cost grows with the mesh.
+"""Reconstructs finite element fields from a reduced state, at a cost that grows with the mesh.
 
-The model file holds the modes V of each cluster, and those of the multipliers such as the pressure,
-chi. For a reduced state x, the fields are
+A cluster is a group of snapshots with a reduced basis of its own. The model file holds its modes V,
+and its modes chi of the multipliers, which are the fields, such as the pressure, that only enforce
+a constraint. For a reduced state x, the fields are
 
-    u = sum_j a_j V_j  with  a = mixing @ x,      and      p = sum_j b_j chi_j,
+    u = sum_j a_j V_j  with  a = mixing @ x,      and      p = sum_j b_j chi_j.
 
-where the cluster's operator recovers b from x and its coefficients theta. A mode has one row in the
-file for each of its 2 K + 1 Fourier coefficients, so a steady one, with K = 0, has one row. The
-columns are the nodal values of all fields, one field after the other.
+`mixing` is the cluster's change of basis from x to the stored modes. The cluster's operator
+recovers b from x and from theta, its functions of the parameters. A mode of a periodic orbit with K
+harmonics has one row in the file for each of its Fourier coefficients, which multiply 1, cos tau,
+sin tau, ..., sin K tau. A steady mode has K = 0, and one row. The columns are the nodal values of
+all fields, one field after the other.
 """
 
 from functools import cached_property
@@ -40,6 +43,7 @@ class Fields:
 
     @property
     def path(self) -> Path:
+        """The model file. Raises HpcromError if the model has not been written."""
         if self.file is None:
             raise HpcromError("a model has fields only once it is written to a file")
         return self.file
@@ -50,21 +54,23 @@ class Fields:
         return {layout.name: layout for layout in read_layouts(self.path, self._data.identity)}
 
     def layout(self, field: str) -> Layout:
+        """Return the layout of the field with this name, or raise InputError if there is none."""
         if field not in self.layouts:
             raise unknown("field", field, self.layouts)
         return self.layouts[field]
 
     @cached_property
     def names(self) -> list[str]:
-        """Those of the `layouts`, without reading anything of the mesh's size."""
+        """The names of the fields, which are read without anything of the mesh's size."""
         return read_field_names(self.path, self._data.identity)
 
     def part(
         self, cluster: int, theta: Array, x: Array, columns: slice, coefficient: int = 0
     ) -> Array:
-        """Some columns of the fields of one state. It reads no other columns.
+        """Return the entries `columns` of the vector (u, p) of one state, and read no others.
 
-        Of an orbit they are those of the Fourier `coefficient` with this number.
+        For an orbit they are those of the Fourier `coefficient` with this number, where 0 is the
+        mean. `columns` must have a start and a stop.
         """
         factors = np.eye(2 * self._data.clusters[cluster].harmonics + 1)[coefficient]
         amplitudes = self._amplitudes(cluster, theta, x, factors)
@@ -73,9 +79,10 @@ class Fields:
     def reconstruct(
         self, cluster: int, theta: Array, x: Array, tau: float | None = None
     ) -> dict[str, Array]:
-        """Each field of one state, as (nodes,) or (nodes, components).
+        """Return each field of one state by name, as (nodes,) or (nodes, components).
 
-        Of an orbit they are those at the phase tau, from 0 to 2 pi, or else the means.
+        For an orbit they are the fields at the phase tau, from 0 to 2 pi. If tau is None, they are
+        the means over the period.
         """
         held = self._held  # Another thread may replace it meanwhile.
         if held is None or held[0] != cluster:
@@ -93,7 +100,11 @@ class Fields:
         return result
 
     def _amplitudes(self, k: int, theta: Array, x: Array, factors: Array) -> list[Array]:
-        """The weights of the file's rows of V and of chi: a and b, times the Fourier `factors`."""
+        """Return the weights of the file's rows of V, and those of chi, for cluster k.
+
+        `factors`, (2 K + 1,), weights the Fourier coefficients. The row of coefficient m of mode j
+        gets a_j factors[m] in V, and b_j factors[m] in chi.
+        """
         cluster = self._data.clusters[k]
         a = cluster.mixing @ x
         b = cluster.operator.multipliers(theta, x)

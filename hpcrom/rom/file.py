@@ -2,6 +2,15 @@
 
 `formats.model_file` reads and writes that data, and upgrades an earlier version. What grows with
 the mesh, which is the modes and the layouts of the fields, is read only on request.
+
+A model consists of clusters. Each has a reduced basis, and an operator that evaluates functions of
+the reduced state x, which holds the amplitudes in that basis. These functions, or "rows", are the
+projected equations and the quantities for the error estimate and the outputs. Their part that is
+quadratic in x is a tensor, and any other part is a weighted sum of "samples", which are integrands
+at a few points of the mesh. The "primal" modes are those of the fields that x carries. The
+"constraint" modes are those of the multipliers, such as the pressure, whose amplitudes are the
+operator's `recovery` rows. A model's `identity` is a digest that ties the file to the run that
+wrote it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -67,7 +76,10 @@ class Layout:
     position: int = 0
 
     def deformed(self, parameters: Mapping[str, float]) -> "Layout":
-        """Return the layout with the points of the shape at these parameters."""
+        """Return the layout whose points are sum_k theta_k x_k, at these parameters.
+
+        A layout on a mesh that does not move is returned as it is.
+        """
         if self.coefficients is None or self.modes is None:
             return self
         theta = np.array([coefficient(parameters) for coefficient in self.coefficients])
@@ -107,7 +119,12 @@ def write_model(
 
 
 def _write_cluster(file: Any, k: int, cluster: Cluster) -> None:
-    """Write all of cluster k but its modes."""
+    """Write the operator and the small arrays of cluster k, but not its modes.
+
+    The group "clusters/k" gets the `_CLUSTER_ARRAYS`, the matrix `lift` that gives the prescribed
+    amplitudes of the boundary values, and the arrays of the rows, as "tensor-*" and "recovery-*".
+    Samples, if the operator has any, go to "integrands/k" as JSON and to "samples/k" as arrays.
+    """
     operator = cluster.operator
     if isinstance(operator, QuadratureOperator):
         facts, matrices = operator.samples.stored()
@@ -121,7 +138,7 @@ def _write_cluster(file: Any, k: int, cluster: Cluster) -> None:
     arrays["lift"] = operator.lift
     for name, rows in (("tensor", operator.rows), ("recovery", operator.recovery)):
         arrays |= {f"{name}-{part}": array for part, array in _arrays_of(rows).items()}
-    # Only Oseen iteration tells x_j x_k from x_k x_j, so the recovery keeps one triangle.
+    # The recovery is never linearized with one factor frozen, so x_j x_k and x_k x_j are merged.
     arrays["recovery-quadratic"] = _to_triangle(operator.recovery.quadratic)
     present = {name: array for name, array in arrays.items() if array is not None}
     model_file.write_arrays(file, f"clusters/{k}", present)
@@ -145,7 +162,10 @@ def _arrays_of(table: object) -> dict[str, Any]:
 
 
 def _to_triangle(square: Array) -> Array:
-    """Return the coefficients of x_j x_k, for j <= k, in the forms x . square[..., :, :] x."""
+    """Pack the quadratic forms x^T S x, with S as (..., n, n), into (..., n (n + 1) / 2).
+
+    The entries are the coefficients of x_j x_k for j <= k, row by row: S_jk + S_kj, or S_jj.
+    """
     j, k = np.triu_indices(square.shape[-1])
     return np.asarray(square[..., j, k] + np.where(j < k, square[..., k, j], 0.0))
 
@@ -177,7 +197,10 @@ def read_model(path: Path) -> ModelData:
 
 
 def _cluster(contents: Json, k: int, domain: Domain, formulas: list[Expression]) -> Cluster:
-    """Build cluster k from a file's contents. `formulas` are the coefficients of its rows."""
+    """Build cluster k from a file's contents, as the inverse of `_write_cluster`.
+
+    `formulas` are the functions of the parameters that multiply the terms of its rows.
+    """
     header = contents["header"]
     arrays = contents["clusters"][str(k)]
     size = arrays["tensor-linear"].shape[2]

@@ -14,15 +14,16 @@ from hpcrom.study.domain import Array, Indices
 
 
 def instants(harmonics: int) -> int:
-    """How many instants to use: the least even number above 3 K.
+    """Return the number of instants for K harmonics, which is the least even number above 3 K.
 
-    With over 3 K a quadratic term has no alias, and an even number keeps half-period symmetries.
+    With more than 3 K instants, a product of two such polynomials has no aliasing error in its
+    first K harmonics. An even number preserves symmetries under a shift by half a period.
     """
     return 2 * (3 * harmonics // 2 + 1)
 
 
 def phases(count: int) -> Array:
-    """The phase tau of each of so many instants."""
+    """Return the phases tau_j = 2 pi j / count of `count` instants."""
     return 2 * np.pi * np.arange(count) / count
 
 
@@ -37,7 +38,7 @@ def shares(harmonics: int) -> Array:
 
 
 def terms(harmonics: int, tau: Array | float) -> Array:
-    """1, cos tau, sin tau, cos 2 tau, ..., along a new last axis."""
+    """Return 1, cos tau, sin tau, ..., cos K tau, sin K tau, as (*tau.shape, 2 K + 1)."""
     angles = np.asarray(tau)[..., None] * orders(harmonics)
     values = np.cos(angles)
     values[..., 2::2] = np.sin(angles[..., 2::2])
@@ -67,7 +68,7 @@ def derivative(harmonics: int) -> Array:
 
 
 def shifted(coefficients: Array, angle: float) -> Array:
-    """The coefficients of u(tau + angle)."""
+    """Return the coefficients of u(tau + angle), from those of u, (2 K + 1,) or (2 K + 1, m)."""
     harmonics = len(coefficients) // 2
     count = 2 * harmonics + 1
     return analysis(harmonics, count) @ terms(harmonics, phases(count) + angle) @ coefficients

@@ -1,8 +1,9 @@
-"""One model from those of the steady states and of each family of orbits, which are trained apart.
+"""Joins reduced models that were trained apart: that of the steady states, and those of orbits.
 
-The branches, clusters, snapshots and critical states of the parts follow each other, and so are
-numbered anew. A cluster's `coordinates` have a row for each snapshot of the model, and then one for
-each critical state. No cluster knows the states of another part, so those rows are zero.
+A family is a set of branches of periodic orbits that share a phase condition, and each family has a
+model of its own. A model's snapshots are full-order solutions, and its critical states are the
+solutions at bifurcations. A cluster is a group of snapshots with its own reduced basis. A branch's
+selectors are the rules that choose a cluster, by its number, for given parameters.
 """
 
 from dataclasses import replace
@@ -15,9 +16,16 @@ from hpcrom.rom.data import Branch, Cluster, CriticalStates, ModelData, Snapshot
 
 
 def joined(parts: list[ModelData]) -> ModelData:
-    """The first part holds the steady states, and gives all that the parts share.
+    """Return one model with the branches, clusters, snapshots and critical states of all parts.
 
-    The branches of each later part get its number in the list as their `family`.
+    These are concatenated in the order of the parts, and the numbers that refer to branches and
+    clusters are shifted to match. The first part holds the steady states. It supplies all other
+    attributes except the identity, which is a hash of those of the parts. The branches of part
+    i >= 1 get i as their `family`. A single part is returned as it is.
+
+    A cluster's `coordinates` express the model's states in its basis, with a row for each snapshot
+    and then one for each critical state. They are enlarged to the states of the joined model, with
+    zero rows for those of the other parts.
     """
     if len(parts) == 1:
         return parts[0]
@@ -63,5 +71,5 @@ def joined(parts: list[ModelData]) -> ModelData:
 
 
 def _stacked(tables: list[Snapshots] | list[CriticalStates]) -> dict[str, Any]:
-    """Each attribute by name, with the rows of one table after those of the other."""
+    """Concatenate each array attribute over the tables, and return the results by name."""
     return {name: np.concatenate([vars(t)[name] for t in tables]) for name in vars(tables[0])}

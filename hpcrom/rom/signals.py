@@ -1,8 +1,10 @@
-"""The outputs of orbits over their period, from their values at equally spaced instants.
+"""Scalar outputs of periodic orbits over their period, from values at N equally spaced instants.
 
-Between the instants an output is the trigonometric interpolant, as a function of the phase tau,
-which runs from 0 to 2 pi. For a norm the interpolant is that of the square, which stays smooth
-where the norm touches zero.
+The values define a trigonometric polynomial f of the phase tau, which runs from 0 to 2 pi. f is
+their discrete Fourier series with N / 2 - 1 harmonics, so it interpolates them except for the
+Nyquist harmonic, which is dropped. Its coefficients multiply the "terms" 1, cos tau, sin tau, cos 2
+tau, and so on. For an output that is a norm, the values and f are those of its square, which stays
+smooth where the norm touches zero.
 """
 
 from functools import cache
@@ -19,7 +21,7 @@ REFINEMENT = 16
 class Signals:
     """Several outputs of one orbit or, with leading axes (...), of many.
 
-    An output is s f(tau), or s sqrt(f(tau)) if it is a norm, where f interpolates its `values`.
+    An output is s f(tau), or s sqrt(f(tau)) if it is a norm, where f comes from its `values`.
 
     Attributes:
         values: (..., outputs, instants), with an even number of instants.
@@ -40,7 +42,11 @@ class Signals:
         return self._outputs(self._coefficients @ fourier.terms(self._harmonics, tau).T)
 
     def summary(self) -> tuple[Array, Array, Array]:
-        """The means, the minima and the maxima of the outputs, each (..., outputs)."""
+        """Return the means, the minima and the maxima over the period, each (..., outputs).
+
+        The mean is s times the constant coefficient of f. For a norm it is the average of s sqrt(f)
+        over the fine grid. The extremes are the outputs at the `_phases_of_extremes`.
+        """
         fine = self._coefficients @ _fine_grid(self._instants)
         means = self._coefficients[..., 0] * self.scales
         if self.norms.any():
@@ -50,14 +56,18 @@ class Signals:
         return means, extremes.min(axis=-1), extremes.max(axis=-1)
 
     def slopes(self, changes: Array, scale_changes: Array) -> tuple[Array, Array, Array]:
-        """The derivatives of the `summary`, from those of the `values` and of the `scales`.
+        """Return the derivatives of the means, minima and maxima along one direction.
 
-        The phase of an extreme moves too, but that changes nothing, since f is level there.
+        `changes` and `scale_changes` are the derivatives of `values` and of `scales`, in their
+        shapes. Each result is (..., outputs). At a given phase an output changes by s df + f ds. A
+        norm changes by s df / (2 sqrt(f)) + sqrt(f) ds, or by zero where f <= 0. This is averaged
+        over the fine grid for the mean, and evaluated at the phases of the extremes. Those phases
+        move too, but that has no effect to first order, since df / dtau = 0 there.
         """
         of_coefficients = changes @ fourier.analysis(self._harmonics, self._instants).T
 
         def derivatives(terms: Array) -> Array:
-            """Of the outputs, at the phases that have these Fourier terms."""
+            """Return the outputs' derivatives at the phases that have these Fourier terms."""
             unscaled = self._roots_of_norms(_evaluated(terms, self._coefficients))
             df = _evaluated(terms, of_coefficients)
             of_roots = 0.5 * df / np.where(unscaled, unscaled, np.inf)
@@ -74,10 +84,10 @@ class Signals:
         return derivatives(grid.T).mean(axis=-1), of_minima, of_maxima
 
     def _phases_of_extremes(self, fine: Array) -> Array:
-        """The phases of the least and of the greatest f, as (..., outputs, 2).
+        """Return the phases of the least and of the greatest f, as (..., outputs, 2).
 
-        `fine` holds f on the fine grid. Its extremes are moved to those of the parabola that has
-        the same two derivatives there, but by one spacing at most.
+        `fine` holds f on the fine grid. Its extreme entries are improved by one Newton step for
+        df / dtau = 0, which is limited to one spacing of the grid.
         """
         places = np.stack([fine.argmin(axis=-1), fine.argmax(axis=-1)], -1)
         spacing = 2 * np.pi / fine.shape[-1]
@@ -86,30 +96,36 @@ class Signals:
         return np.asarray(spacing * places - steps.clip(-spacing, spacing))
 
     def _outputs(self, f: Array) -> Array:
-        """From f to the outputs, both (..., outputs, phases)."""
+        """Return s f, or s sqrt(max(f, 0)) for a norm. f is (..., outputs, phases)."""
         return self._roots_of_norms(f) * self.scales[..., None]
 
     def _roots_of_norms(self, f: Array) -> Array:
-        """The same without the scales."""
+        """Return f, with sqrt(max(f, 0)) in the rows of the outputs that are norms."""
         if not self.norms.any():
             return f
         return np.where(self.norms[:, None], np.sqrt(np.maximum(f, 0)), f)
 
 
 def _evaluated(terms: Array, coefficients: Array) -> Array:
-    """Fourier series (..., coefficients) at phases with the terms (..., phases, coefficients)."""
+    """Sum Fourier series, (..., coefficients), at several phases, and return (..., phases).
+
+    `terms`, (..., phases, coefficients), holds the cosines and sines at those phases.
+    """
     return np.asarray((terms @ coefficients[..., None])[..., 0])
 
 
 @cache
 def _fine_grid(instants: int) -> Array:
-    """From the coefficients to the values on the fine grid: (coefficients, phases)."""
+    """Return the matrix (coefficients, phases) that evaluates f on the fine grid.
+
+    That grid has `REFINEMENT` * `instants` equally spaced phases.
+    """
     return np.ascontiguousarray(fourier.synthesis(instants // 2 - 1, REFINEMENT * instants).T)
 
 
 @cache
 def _fine_derivatives(instants: int) -> Array:
-    """From the coefficients to the first two derivatives there: (2, phases, coefficients)."""
+    """Return the matrices (2, phases, coefficients) that give f' and f'' on the fine grid."""
     derivative = fourier.derivative(instants // 2 - 1)
     first = _fine_grid(instants).T @ derivative
     return np.array([first, first @ derivative])
