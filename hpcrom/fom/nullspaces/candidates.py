@@ -1,9 +1,14 @@
-"""The space in which null modes are sought.
+"""The space in which the null vectors of a problem's Jacobian are sought.
 
-On each connected part of the mesh it is spanned by these *candidates*: a constant in each component
-of each field, and the rigid rotations of each vector field. A *mode* is a combination of them,
-given as a row of weights with one weight for each candidate. Its *vector* is the state with those
-values.
+On each *part* of the mesh, that is, each connected component, it is spanned by these *candidates*:
+a constant in each component of each field, and the rigid rotations of each vector field. A *mode*
+is a combination of them, given as a row of weights with one weight for each candidate. Its *vector*
+is the finite element function with those values, as an array (owned,) of the nodal values on this
+rank.
+
+The mesh may move with the parameters mu. Its points are then x(mu) = sum_k theta_k(mu) x_k, and its
+*shape* is the mesh at one mu. The *skin*, `space.data`, is the layer of cells along the boundary,
+which all ranks have.
 """
 
 from dataclasses import dataclass
@@ -93,7 +98,10 @@ class Candidates:
         return np.array([member.field is field for member in self.members])
 
     def vectors(self, modes: Array, points: Array) -> Array:
-        """(modes, owned): the vectors of the modes, if the owned values sit at these points."""
+        """Return the vectors, (modes, owned), of the modes, (modes, candidates).
+
+        The rotations are evaluated at the `points`, (owned, dimension), one for each nodal value.
+        """
         space = self.model.space
         vectors = np.zeros((len(modes), space.owned))
         for k in np.flatnonzero(modes.any(axis=0)):
@@ -108,9 +116,14 @@ class Candidates:
         return vectors
 
     def affine(self, mode: Array) -> Affine:
-        """The mode's vector on every shape, z(mu) = sum_k theta_k(mu) z_k, as pairs (theta_k, z_k).
+        """Return the mode's vector on every shape, as pairs of a coefficient of mu and a vector.
 
-        The vector is affine in the points, and these are such a sum on a mesh that moves.
+        The vector z(x) is affine in the points x, so it is
+
+            z(0) + sum_k theta_k(mu) (z(x_k) - z(0)).
+
+        A mode without rotations is the same on all shapes, and gives one pair with the coefficient
+        1.
         """
         deformation = self.model.deformation
         points = self.model.space.points
@@ -125,7 +138,7 @@ class Candidates:
         return sorted({self.members[k].part for k in np.flatnonzero(mode)})
 
     def skin_cells(self, mode: Array) -> Mask:
-        """Which of the cells along the boundary belong to those parts."""
+        """Which cells of the skin lie in the parts of the mesh on which the mode is not zero."""
         return np.isin(self.parts.of_skin, self.support(mode))
 
     def describe(self, mode: Array) -> str:
@@ -188,6 +201,9 @@ def rotation(space: Space, field: Field, plane: tuple[int, ...], arms: Array) ->
     """The state of a unit rotation of a vector field, from the plane's first axis to its second.
 
     The `arms`, (owned, dimension), lead from the centre of the rotation to each value.
+
+    For the plane (i, j), component i of the field is -arm_j, and component j is arm_i. All other
+    values of the state are zero.
     """
     first, second = plane
     along_second = space.component(field, second) * arms[:, first]

@@ -8,6 +8,17 @@ To choose the one with g . u = m, the equations get the term
 
 under which the integral relaxes to m at that rate. The integrals are those that the problem states,
 and one for each further null mode that the search finds. All functions are collective.
+
+A state is an array (owned,) of the nodal values on this rank. A *constraint* field, such as a
+pressure, has no time derivative; `space.primal` marks the values of all other fields. F is a sum of
+constant, linear and quadratic terms in u, and of *general* terms, which are all others. The mesh
+may move with mu, and its *shape* is the mesh at one mu. An `Affine` is a vector
+sum_k theta_k(mu) v_k, as pairs (theta_k, v_k). A *part* of the mesh is a connected component.
+
+The search gives each null mode z as a `NullMode`. That is `conserved` if z . F is the same at all
+states; otherwise z is a change of the state that nothing resists. Its `wall_error` is the relative
+error that the flat facets of curved slip walls cause in integrals of z. A *trial state* is a random
+perturbation of a state. `net_and_gross` gives the sums of c . t and of |c| . |t| over terms t.
 """
 
 from dataclasses import dataclass, replace
@@ -93,11 +104,15 @@ class _Integral:
 def held_integrals(
     model: FullModel, conditions: Conditions, starts: list[tuple[Array, Array]]
 ) -> Held:
-    """The terms for the integrals that the conditions state, and for all other null modes.
+    """Return the terms for the integrals that the conditions state, and for all other null modes.
 
-    `starts` are the states from which solves will start, each with its point of the parameters. An
-    integral that is not stated is held at the mean that it has in these. An InputError says if a
-    stated integral is not conserved, or if sources drive a null mode so that nothing is steady.
+    `starts` are the states from which solves will start, each with its point of the parameters. The
+    search, the rate and the factor g / (c . g) of each term are taken at the first of them. An
+    integral that is not stated is held at the mean that it has in the starts, with a warning.
+
+    An InputError says if a stated integral is not conserved, or if sources drive a null mode so
+    that nothing is steady. Both are checked at the first start's parameters, and at eight random
+    points of `symbols.reach`, the box of all parameters that a run may visit.
     """
     state, mu = starts[0]
     stated = {own.name: _stated_integral(model, own) for own in conditions.conserved}
@@ -111,6 +126,10 @@ def held_integrals(
     points = [*spread_points(model.symbols.reach, _CHECKED_POINTS), mu]
 
     def hold(integral: _Integral, c: Array, wall_error: float) -> None:
+        """Append the term push (g . u - m) with push = rate g / (c . g), for the null mode c.
+
+        The rate is a million times larger if the mode has a wall error beyond round-off.
+        """
         g = integral.gradient(model, mu)
         stiffening = _STIFFENING if wall_error > ROUND_OFF_OF_SUM else 1.0
         term = Conserved(
@@ -166,11 +185,12 @@ def unbalanced(name: str, domain: Domain, point: Array) -> str:
 
 
 def _stated_integral(model: FullModel, stated: ConservedIntegral) -> _Integral:
-    """The g and the m of an integral that the problem states by a formula in the fields.
+    """Return the g and the m of an integral that the problem states by a formula in the fields.
 
-    The formula is assembled against the test functions of the first component, as A u + f. Those
-    test functions add up to 1, so the integral is the sum of all rows: g = A^T 1, and 1 . f goes
-    into m.
+    The formula must be affine in u, or an InputError is raised. It is assembled against the test
+    functions of the first scalar component, as A u + f. Those test functions add up to 1, so the
+    integral is the sum of all rows, and g = A^T 1. Then m is the stated value minus 1 . f. If that
+    value is a mean, it is first multiplied by the volume of the mesh.
     """
     symbols = model.symbols
     ones = model.space.components[0].astype(float)
@@ -192,10 +212,11 @@ def _stated_integral(model: FullModel, stated: ConservedIntegral) -> _Integral:
 def _integral_of_mode(
     model: FullModel, mode: NullMode, starts: list[tuple[Array, Array]]
 ) -> tuple[_Integral, float]:
-    """The condition z . M u = mean V for a null mode z, and that mean.
+    """Return the condition z . M u = mean V for a null mode z, and that mean.
 
-    V is the volume of the parts of the mesh on which z lives. The mean is that of the starts, and
-    a KeyedError says if they differ in it.
+    V is the volume of the parts of the mesh on which z is not zero. The mean is z . M u / V for the
+    first start, to ten digits, or 0 if it is round-off. A KeyedError says if the starts differ in
+    it, or if M(mu) is not available as a short sum of coefficients times matrices.
     """
     if not model.affine_inertia:
         raise KeyedError(("mesh",), f"nothing resists {mode.name}, and to hold it {_FEW_TERMS}")
@@ -225,7 +246,11 @@ def _integral_of_mode(
 
 
 def _volume(model: FullModel, support: Mask) -> AffineNumber:
-    """The volume of the parts of the mesh that hold these owned values, on every shape."""
+    """The volume of the parts of the mesh that hold these owned values, on every shape.
+
+    It is 1 . M0(mu) 1, with the plain mass matrix M0 = sum_k theta_k M_k of `model.affine_mass`.
+    The vector 1 is one at those values of the first scalar component, and zero elsewhere.
+    """
     masses = model.affine_mass
     if not masses:
         raise KeyedError(("mesh",), f"to hold a mean, {_FEW_TERMS}")
@@ -236,11 +261,12 @@ def _volume(model: FullModel, support: Mask) -> AffineNumber:
 
 
 def _springs(search: NullSearch, c: Array, rate: float, seed: int) -> Array:
-    """(springs, owned): vectors s with one entry each, so that J + sum s s^T resists the mode c.
+    """Return vectors s with one entry each, so that the Jacobian plus sum s s^T resists the mode c.
 
-    That matrix is sparse, and is factorized in the place of J with the dense term. There is a
-    spring in each component of c on each part of the mesh, at a random free value where c is
-    large. Its entry is sqrt(rate V), with the volume V of the mesh.
+    That matrix is sparse, and is factorized in the place of the Jacobian with the dense term. The
+    result is (springs, owned). There is a spring for each scalar component and each part of the
+    mesh in which c is not zero. It sits where |c| times a random number is largest, among the
+    values that no condition determines. Its entry is sqrt(rate V), with the volume V of the mesh.
     """
     model = search.model
     space = model.space
@@ -288,6 +314,8 @@ def _require_conserved(search: NullSearch, c: Array, state: Array, mu: Array, *,
 
     For that c must be a test function: zero at Dirichlet values and in constraint fields, and with
     the model's periodicity and slip. The derivatives of c . F must then vanish near this state.
+
+    The first and second derivatives are tried along a random direction in one field after another.
     """
     model = search.model
     largest = allreduce(model.comm, np.abs(c).max(initial=0), MPI.MAX)
@@ -306,8 +334,10 @@ def _require_balance(
 ) -> None:
     """Raise an InputError unless c . F is zero, given that it is the same at all states.
 
-    It is evaluated near this state, with the constraint fields and an enclosed flow at rest. It may
-    be off by a small share of the sources, which lie in the constant and in the general terms.
+    It is evaluated at a trial state near this state. In that, the velocity of an enclosed flow is
+    zero, and each constraint field is constant at its Dirichlet value nearest to zero. The sources
+    are the constant and the general terms. Beyond round-off, c . F may be off by
+    (1e-3 + wall_error) times the sum of |c| . |t| over the sources t.
     """
     perturbed = first_trial_state(model, state, mu).state
     perturbed = np.where(model.space.primal, perturbed, model.rest(mu)) * ~solenoidal_values(model)

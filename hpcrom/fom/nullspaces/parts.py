@@ -1,8 +1,12 @@
 """The connected parts of a mesh, such as separate bodies or chambers that thin walls seal.
 
-Two cells belong to one part if a chain of cells joins them, in which neighbours share a value of
-the state. The parts are numbered by their first values in the stored order, so the numbers do not
-depend on the partition.
+Two cells belong to one part if a chain of cells joins them, in which neighbours share a nodal value
+of some field. Each rank *owns* some of those values, and has *ghosts*, copies of the other ranks'
+values that its cells touch. The *skin*, `space.data`, is the layer of cells along the boundary,
+which all ranks have.
+
+`space.ordering.positions` gives each owned value a global number that does not depend on the
+partition. The parts are numbered in the order of their least such numbers.
 """
 
 from dataclasses import dataclass
@@ -34,7 +38,11 @@ class MeshParts:
 
 
 def parts_of(space: Space) -> MeshParts:
-    """Collective. Find the connected parts of the space's mesh."""
+    """Collective. Find the connected parts of the space's mesh.
+
+    If the cells of the skin form one region, there is one part. Otherwise the parts are the
+    connected components of the graph that links the values of each cell.
+    """
     cell_values = np.hstack(
         [
             field.dofs.reshape(-1, field.element.dim * field.components)

@@ -22,11 +22,14 @@ _SEED = 5
 
 
 def typical_rate(model: FullModel, state: Array, mu: Array) -> float:
-    """A rate of the slower modes near this state, in the user's unit of time.
+    """Return a rate of the slower modes near this state, in the user's unit of time.
 
-    For diffusion on n unknowns in d dimensions, the slowest rate is about n^(-2 / d) times the
-    fastest; an interval is counted as d = 2. Where J is not finite at this state, as for a
-    power-law fluid at rest, a random perturbation of the state takes its place.
+    It is 10 n^(-2 / d) times the fastest rate, or 1 if that is zero. For diffusion on n unknowns in
+    d dimensions, the slowest rate is about n^(-2 / d) times the fastest; an interval is counted as
+    d = 2.
+
+    Where J is not finite at this state, as for a power-law fluid at rest, ever larger random
+    perturbations of the state take its place. A KeyedError says if J is finite at none of them.
     """
     space = model.space
     spread = space.size ** (2 / max(space.data.dimension, 2))
@@ -48,6 +51,9 @@ def _fastest_rate(model: FullModel, state: Array, mu: Array) -> float:
 
         sqrt(J_fg J_gf / (M_f M_g))     if g has a mass, which for g = f is J_ff / M_f,
         J_fg J_gf / (M_f J_gg)          if g has none, and so follows f at once.
+
+    The result is the largest of these. Sizes are 2-norms over the free values, those that no
+    boundary condition determines. `model.derivative` gives J v, and `model.inertia` is M.
     """
     space = model.space
     masks = [space.mask(name) & model.free for name in space.fields]

@@ -15,6 +15,18 @@ A null mode passes four tests, each of which leaves a subspace:
 The second and the fourth take z as it is, without the constraints of slip. They therefore hold to
 round-off even on a polygon, and a small friction is not mistaken for an error of the mesh.
 All methods are collective, and give the same modes on all ranks.
+
+A state is an array (owned,) of the nodal values on this rank. A *constraint* field, such as a
+pressure, has no time derivative. F is a sum of *terms*: constant, linear and quadratic ones in u,
+and *general* ones, which are all others. Values that are `model.fixed` have Dirichlet data. Those
+that are `model.dependent` follow from others by periodicity or slip, through a matrix E.
+`model.expanded(u)` is E u, and `model.folded(r)` is E^T r. The mesh may move with mu, and its
+*shape* is the mesh at one mu. `model.symbols.reach` is the box of all parameters that a run may
+visit.
+
+A trial state has parameters `mu`, a randomly perturbed `state`, a random `direction`, and the
+`sizes` of those perturbations. `terms_at` gives the terms, (terms, owned), or their derivatives
+along some directions. `net_and_gross` gives the sums of z . t and of |z| . |t| over terms t.
 """
 
 from collections.abc import Callable, Iterator
@@ -119,7 +131,10 @@ class NullSearch:
         self.on_walls = self._values_on(self._slip_sides)
 
     def floating(self) -> list[Floating]:
-        """The null modes of the constraint fields, such as the level of an enclosed pressure."""
+        """Return the null modes of the constraint fields, such as an enclosed pressure's level.
+
+        Each lies in one field, has J z = 0, and passes the other three tests.
+        """
         found = []
         for field in self.model.space.fields.values():
             if not field.constraint:
@@ -137,10 +152,16 @@ class NullSearch:
         return found
 
     def null_modes(self, held: Array) -> tuple[list[NullMode], list[NullMode]]:
-        """The null modes of the other fields: all of them, and those that are still to be held.
+        """Return all null modes of the fields with a time derivative, and those still to be held.
 
-        The rows g of `held`, (integrals, owned), give the integrals g . u that the problem holds
-        itself. The modes still to be held are the combinations z with g . z = 0 for each of them.
+        Three kinds are sought in turn. The conserved modes have z . J = 0, and may span several
+        fields. In each single field there follow the modes with J z = 0, and then the rotations of
+        a body at finite strain.
+
+        To *hold* a mode is to remove its freedom by prescribing an integral g . u. The rows of
+        `held`, (integrals, owned), are the g that the problem prescribes itself. The modes still to
+        be held are the combinations z with g . z = 0 for each of them. Conserved modes are combined
+        only with each other, and so are the rest.
         """
         fields = [field for field in self.model.space.fields.values() if not field.constraint]
         admissible = [self._admissible(field) for field in fields]
@@ -166,7 +187,11 @@ class NullSearch:
     # The first test.
 
     def _admissible(self, field: Field) -> Array:
-        """The modes of one field that vanish at its Dirichlet values, and are periodic as it is."""
+        """The modes of one field that vanish at its Dirichlet values, and are periodic as it is.
+
+        They span the combinations with z = 0 at the fixed values and z = E z at the dependent ones,
+        in reduced row echelon form. Dependent values on slip walls are left to the third test.
+        """
         model = self.model
         members = self.candidates.of_field(field)
         modes = np.eye(len(members))[members]
@@ -181,10 +206,12 @@ class NullSearch:
     # The second test.
 
     def _left_null(self, modes: Array) -> Array:
-        """The combinations z of the modes with z . J = 0, each with the leading weight 1.
+        """Return a basis of the combinations z of the modes with z . J = 0 at all trial states.
 
-        They may span fields in different units. So each mode is first divided by the size of the
-        terms that it tests.
+        z must be orthogonal, to round-off, to the first and the second derivative of F along a
+        random direction in each field. The modes may span fields in different units, so each is
+        first divided by its gross sum over those derivatives. The first nonzero weight of each
+        result is 1.
         """
         if not len(modes):
             return modes
@@ -206,7 +233,10 @@ class NullSearch:
         return np.asarray(found / leading[:, None])
 
     def _right_null(self, field: Field, modes: Array) -> Array:
-        """The combinations z with J z = 0, of these modes of one field."""
+        """The combinations z with J z = 0, of these modes of one field.
+
+        At all trial states, the `_responses` to z must be within the `_row_tolerances`.
+        """
         if not len(modes):
             return modes
         tolerances = self._row_tolerances(field)
@@ -222,6 +252,8 @@ class NullSearch:
 
         Such a rotation z is one of the displaced points x + u. The balance of angular momentum
         then gives z(x + u) . F(u) = 0 for all u. The result has passed the third test too.
+
+        It is empty if the equations are linear, or if none of the modes holds a rotation.
         """
         model = self.model
         space = model.space
@@ -246,7 +278,12 @@ class NullSearch:
         return self._along_walls(echelon_form(self._passing(len(modes), defects) @ modes))
 
     def _passing(self, mode_count: int, defects: Defects) -> Array:
-        """Orthonormal rows that span the weights w with |D w| < 1, at all trial states together.
+        """Return orthonormal rows that span the weights w with |D w| < 1 at all trial states.
+
+        D is the stack of the `defects` of all trial states so far, and the rows are its right
+        singular vectors with singular values below 1. Each round adds the trial states at one
+        random mu. The rounds end when nothing passes, or when three in a row have ruled nothing
+        out.
 
         A trial state at which the equations are undefined is passed over. If they are undefined at
         all of them, nothing passes.
@@ -271,11 +308,14 @@ class NullSearch:
         return passing if len(all_defects) else passing[:0]
 
     def _responses(self, field: Field, vectors: Array, trial: TrialState) -> Iterator[Array]:
-        """J z for each of these vectors of one field, as (vectors, owned), and then F'' (z, w).
+        """Yield E^T J z, and then E^T F'' (z, w), for these vectors z of one field.
 
-        w is the trial state's direction. Linear equations give only the first array. The rows of
-        Dirichlet values are zero. Those of each field are divided by their largest response to a
-        vector of random signs, in which nothing cancels.
+        Each array is (vectors, owned), and w is the trial state's direction. A model with neither
+        quadratic nor general terms gives only the first. The rows of Dirichlet values are zero.
+
+        The rows of each field are divided by one scale, so that the results can be compared with
+        round-off. To find it, z is replaced by a vector of random signs, in which nothing cancels.
+        The scale is then the largest sum of the terms' magnitudes in any row of that field.
         """
         model = self.model
         space = model.space
@@ -298,11 +338,13 @@ class NullSearch:
             yield responses
 
     def _row_tolerances(self, field: Field) -> Array:
-        """(owned,): how large each row of the `_responses` may be, for a null mode of this field.
+        """Return how large each row of the `_responses` to a null mode may be, as (owned,).
 
-        A constant pressure acts on a vector field through the integral of div v. The mesh may get
-        that wrong in curved cells and on slip walls, so those rows are judged leniently or not at
-        all. An opening in the boundary still shows in the other rows.
+        The tolerance is 1e-9, except for a mode of a scalar constraint field, such as a constant
+        pressure. That acts on a vector field v through the integral of div v, which the mesh may
+        get wrong. So on a mesh of curved cells, the rows of vector fields off the boundary get
+        1e-2; an axis of revolution does not count as boundary. The rows of a slipping field on the
+        slip walls are not judged at all. An opening in the boundary still shows in the other rows.
         """
         space = self.model.space
         tolerances = np.full(space.owned, _ROUND_OFF_OF_ROW)
@@ -318,7 +360,10 @@ class NullSearch:
         return tolerances
 
     def _is_exact(self, field: Field, vector: Array) -> bool:
-        """Whether adding this vector to a solution gives a solution, to round-off in every row."""
+        """Whether adding this vector to a solution gives a solution, to round-off in every row.
+
+        That is so if J z = 0 at the first trial state and z = E z, without any lenient tolerance.
+        """
         model = self.model
         trial = first_trial_state(model, self._state, self._mu)
         with np.errstate(all="ignore"):
@@ -334,7 +379,13 @@ class NullSearch:
         return modes[np.array([not self._takes_work(mode) for mode in modes], bool)]
 
     def _along_walls(self, modes: Array) -> Array:
-        """The modes in which no field slips, and the others' combinations that are tangent."""
+        """Return a basis of the combinations of the modes that are tangent to the slip walls.
+
+        Modes that are zero in all slipping fields are kept as they are. Of the others, the
+        combinations are kept that have z . n = 0 within the error of the normals n, which are
+        fitted to the walls' vertices. One is still dropped if E z differs from z by half the
+        largest value of z, as it does at a corner.
+        """
         model = self.model
         slipping = self._have_slipping_field(modes)
         if not slipping.any():
@@ -354,10 +405,15 @@ class NullSearch:
         return np.vstack([modes[~slipping], tangent[changes < _CHANGE_AT_CORNER * sizes]])
 
     def _takes_work(self, mode: Array) -> bool:
-        """Whether z . J z is more than round-off at some trial state.
+        """Tell whether z . J z is more than round-off at some trial state, for three random mu.
 
-        The terms of J whose own work is round-off are left out first, so that the round-off of a
-        strong term does not hide the work of a weak one.
+        In each trial state, the velocity of an enclosed flow is replaced by a multiple of z, which
+        is free of divergence. The work of a term T is z . T' z. Its scale is
+        |z| . (|T' z| + |T' (s z)|), with random signs s.
+
+        The terms whose work is negligible on their own scale are left out, so that the round-off of
+        a strong term does not hide the work of a weak one. The summed work of the remaining terms
+        is compared with the sum of their scales.
         """
         model = self.model
         velocity = solenoidal_values(model)
@@ -393,7 +449,11 @@ class NullSearch:
         return np.asarray(null_space(relative, _MISFIT) @ modes)
 
     def _described(self, modes: Array, *, conserved: bool) -> list[NullMode]:
-        """A `NullMode` for each row of weights."""
+        """A `NullMode` for each row of weights.
+
+        Its `wall_error` is the integral of |z| over the gaps between the facets and the true slip
+        walls, divided by that over the mesh. It is 0 if no mode has a slipping field.
+        """
         model = self.model
         candidates = self.candidates
         vectors = self._vectors(modes)
@@ -418,7 +478,7 @@ class NullSearch:
         return self.candidates.vectors(modes, self._points)
 
     def _vectors_at(self, modes: Array, mu: Array) -> Array:
-        """The same on the shape at mu."""
+        """(modes, owned): the vectors z of the modes, on the shape at mu."""
         return self.candidates.vectors(modes, self.candidates.points(mu))
 
     def _mass_times(self, modes: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Dense linear algebra on the small matrices of the null search.
+"""Dense linear algebra on the small matrices with which a Jacobian's null vectors are sought.
 
 A subspace is given by a matrix whose rows span it.
 """
@@ -28,6 +28,9 @@ def echelon_form(rows: Array) -> Array:
     """The reduced row echelon form of independent rows, by Gauss-Jordan elimination.
 
     It spans the same subspace, and does not depend on the basis in which that was given.
+
+    A column whose remaining entries are all below 5% of the largest one left is passed over for
+    that pivot. So a row may have small entries to the left of its pivot.
     """
     rows = rows.copy()
     for k in range(len(rows)):

@@ -2,7 +2,15 @@
 
 A mode counts as null only if it is so at all trial states. So a Jacobian that is singular only at
 rest, as that of a radiation term T^4 is, has no null mode. The random numbers do not depend on the
-partition. All functions are collective.
+partition. Functions are collective unless they say otherwise.
+
+F is the sum of the *terms* of the weak form: one that is constant in u, linear ones, quadratic
+ones, and *general* ones, which are all others. A state is an array (owned,) of the nodal values on
+this rank. A *constraint* field, such as a pressure, has no time derivative; `space.primal` marks
+the values of all other fields. `model.fixed` marks the Dirichlet values, and
+`model.theta(mu) @ model.boundary` gives them. `model.expanded` overwrites the values that
+periodicity and slip determine from the others. In the state of *rest*, each component is constant
+at its Dirichlet value nearest to zero.
 """
 
 from collections.abc import Iterator, Sequence
@@ -44,9 +52,16 @@ class TrialState:
 
 
 def trial_states(model: FullModel, state: Array, mu: Array, seed: int) -> Iterator[TrialState]:
-    """Trial states around this state, with ever larger perturbations.
+    """Yield ever larger random perturbations u + a s r of the state u.
 
-    A field that is zero has no size of its own, and takes a length below that of a cell for one.
+    u first gets its Dirichlet values at mu, which are not perturbed. r has a random number from
+    [0, 1] for each value. In each field, s is a hundredth of the largest |u|. For a field that is
+    zero, the mesh's extent over the total number of unknowns takes the place of that largest |u|.
+    Periodicity and slip are imposed on the result.
+
+    A model with general terms gets three trial states, with a = 1, 1e4 and 1e8 and the same r. Any
+    other gets only the first. The direction is a s r' with other random numbers r'. The seed
+    chooses all random numbers.
     """
     space = model.space
     positions = space.ordering.positions
@@ -77,19 +92,22 @@ def first_trial_state(model: FullModel, state: Array, mu: Array) -> TrialState:
 
 
 def terms_at(model: FullModel, state: Array, mu: Array, directions: Sequence[Array] = ()) -> Array:
-    """(terms, owned): the terms of the weak form, differentiated along each of the directions.
+    """Return the terms of the weak form at this state, as (terms, owned).
 
-    The first is the constant term, and the general terms come last. Where a term is not defined at
-    this state, its entries are not finite.
+    With k directions, each row is instead the k-th derivative of a term along them, and terms that
+    vanish by their degree may be left out. The first row belongs to the constant term, and the
+    general terms come last. No boundary condition is imposed on the rows. Where a term is not
+    defined at this state, its entries are not finite.
     """
     with np.errstate(all="ignore"):
         return np.array(list(model.terms(state, mu, directions)))
 
 
 def net_and_gross(model: FullModel, tests: Array, terms: Array) -> tuple[Array, Array]:
-    """For each row c of the tests, the sums of c . t and of |c| . |t| over the rows t of the terms.
+    """For each row c of the tests, return the sums of c . t and of |c| . |t| over the terms t.
 
-    The first, the net sum, is c . F. The second, the gross sum, is the scale of its round-off.
+    `tests` is (count, owned), `terms` is (terms, owned), and both results are (count,). The first,
+    the net sum, is c . F. The second, the gross sum, is the scale of its round-off.
     """
     with np.errstate(all="ignore"):
         net = tests @ terms.sum(axis=0)
@@ -99,11 +117,14 @@ def net_and_gross(model: FullModel, tests: Array, terms: Array) -> tuple[Array, 
 
 
 def solenoidal_values(model: FullModel) -> Mask:
-    """Which owned values belong to the velocity of an enclosed flow.
+    """Return the mask (owned,) of the values that are taken for an enclosed flow's velocity.
 
-    That is any vector field with a time derivative, if a scalar constraint field has a free level.
-    Convection conserves momentum and heat only if div u = 0, which no random velocity meets. So
-    such a velocity is set to zero in a trial state, or to a rigid motion.
+    A flow counts as enclosed if some scalar constraint field is determined only up to a constant;
+    `model.floating` lists such null modes. The mask then covers all vector fields with a time
+    derivative, on the whole mesh. Otherwise it is false everywhere. Not collective.
+
+    Convection conserves momentum and heat only if div u = 0, which no random velocity meets. So the
+    callers replace these values of a trial state by zero, or by a rigid motion.
     """
     space = model.space
     values = np.zeros(space.owned, bool)
@@ -117,13 +138,21 @@ def solenoidal_values(model: FullModel) -> Mask:
 def derivatives_by_field(
     model: FullModel, trial: TrialState, on_walls: Mask
 ) -> Iterator[tuple[str, Array]]:
-    """The terms of F' v and of F'' (v, w), each as (terms, owned) with the name of v's field.
+    """For each field, yield its name with the terms (terms, owned) of derivatives of F along it.
 
-    w is the trial state's direction, and v is its part in one field after another. In the second
-    derivative, no linear term can hide a weak nonlinear one.
+    Let v be the trial state's direction in that field, and zero in the others. Let "the velocity"
+    be the `solenoidal_values`, if there are any. There are two cases:
 
-    A constraint field is not varied `on_walls`, the values on slip walls. There a pressure pushes
-    against the flat facets, and so acts on a motion along the true wall. `walls` judges those.
+        The field is the velocity.  Only F' v is yielded, at `trial.uniform` with zero velocity.
+        It is any other field.      F' v is yielded, at `trial.state` with zero velocity. If the
+                                    model has quadratic or general terms, F'' (v, w) follows.
+
+    Here w is the whole direction with zero velocity. In the second derivative, no linear term can
+    hide a weak nonlinear one.
+
+    In both v and w, the constraint fields are zero `on_walls`, the mask (owned,) of the values on
+    slip walls. There a pressure pushes against the flat facets, and so would seem to act on a
+    motion along the true, curved wall.
     """
     space = model.space
     velocity = solenoidal_values(model)
@@ -142,5 +171,8 @@ def derivatives_by_field(
 
 
 def random_fractions(positions: Indices, seed: int) -> Array:
-    """A random number between 0 and 1 for each position. Not collective."""
+    """Return a number in [0, 1] for each integer, as a hash of it and the seed. Not collective.
+
+    The callers pass each value's global position, or the number of its scalar component.
+    """
     return np.asarray(scrambled(positions, seed) / 2.0**64)

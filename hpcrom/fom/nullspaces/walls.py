@@ -5,6 +5,9 @@ hide a slight ellipse. The vertices, though, lie on the true wall. So the normal
 taken from a quadric that is fitted by least squares to the vertices around it. That is exact for
 circles, ellipses, spheres, cylinders and cones. On any other wall, the residual of the fit bounds
 the error of the normal. A motion is tangent to the walls if z . n is within that error.
+
+A *slip wall* is a boundary with the condition u . n = 0 on the *slipping* vector fields. A *motion*
+is a finite element function, given as an array (owned,) of the nodal values on this rank.
 """
 
 import math
@@ -52,9 +55,12 @@ class Walls:
 
     @classmethod
     def of(cls, space: Space, sides: Mask, slipping: list[Field], motions: Array) -> "Walls":
-        """Collective. Gather the walls on these sides of each rank's cells.
+        """Collective. Gather the facets of the walls from all ranks, with the motions on them.
 
-        The `motions` are states, (motions, owned). Of each, z is the sum of the `slipping` fields.
+        `sides`, (cells, facets per cell), marks the walls among the facets of this rank's cells.
+        `motions` is (motions, owned). Of each, z is the sum of the `slipping` fields. The facets
+        are read in *patches*: groups of cells with the same local facet, and their quadrature
+        points.
         """
         columns = space.columns(motions)
         positions = space.ghosted(space.ordering.positions.astype(float)).astype(np.int64)
@@ -87,9 +93,11 @@ class Walls:
         return cls(**{name: array[order] for name, array in joined.items()})
 
     def tangent_combinations(self) -> Array:
-        """Orthonormal rows of weights, which span the combinations of the motions that are tangent.
+        """Return orthonormal rows of weights that span the tangent combinations of the motions.
 
-        For these, the mean square of z . n over the error of n is below 1, at the fitted vertices.
+        The normal n and its error e are fitted at the first vertex of up to 400 evenly chosen
+        facets. No e is taken to be below the median of all. A combination z with weights of norm 1
+        is tangent if the mean of (z . n / e)^2 over those vertices is below 1.
         """
         step = math.ceil(len(self.normals) / _MOST_FITS)
         facets = list(range(0, len(self.normals), step))
@@ -106,6 +114,9 @@ class Walls:
 
         Along a facet of length h, z . n = -z . grad(delta) for a gap of the parabolic width delta.
         So the mean of |z| delta is h / 3 times that of |z . n|.
+
+        The result, (motions,), is the sum of h / 3 times the `leaks`, with each facet's diameter
+        for h.
         """
         edges = np.linalg.norm(self.points[:, None] - self.points[:, :, None], axis=3)
         return np.asarray(edges.max(axis=(1, 2)) @ self.leaks / 3)
@@ -144,6 +155,9 @@ def _fitted_normal(offsets: Array, normal: Array) -> tuple[Array, float]:
     With the facet's `normal` n, the quadric is n . x = b . x + x . Q x, where b . n = 0. Its normal
     at x = 0 is n - b. The error is the standard deviation of b, if the heights n . x have a noise
     as large as the residual of the fit suggests.
+
+    The offsets, (points, dimension), are first scaled so that the longest is 1. With too few points
+    to check a fit, the result is n itself, and its error is the largest height.
     """
     dimension = len(normal)
     x = offsets / (np.linalg.norm(offsets, axis=1).max() or 1.0)
