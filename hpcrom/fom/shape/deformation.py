@@ -7,6 +7,11 @@ itself stays as it is: `pullback` writes each integral over a shape as one over 
 
 A derivative with respect to X is named by its `axes`: () is the value, (0,) is d/dX_0, and (0, 1)
 is d^2/dX_0 dX_1. A *patch* is a group of cells or facets with their quadrature points.
+
+`patch.basis(field, axes)` is that derivative of the field's basis functions at those points. A
+*state* is an array (owned,) of the nodal values of all fields on this rank. The *design* is a fine
+grid of parameter points. Its few *representative* points give the most extreme shapes, and some
+between those.
 """
 
 from dataclasses import dataclass, field
@@ -119,7 +124,11 @@ class Deformation:
         return np.where(np.abs(values) > self._round_off(patch, axes), values, 0.0)
 
     def uniform(self, axes: Axes) -> Array:
-        """Collective. (modes, dimension): a derivative of the x_k, with NaN where it varies."""
+        """Collective. Return a derivative of the x_k where it is constant over the whole mesh.
+
+        The result is (modes, dimension). An entry is that constant, or NaN if the derivative of
+        that component of that mode varies in space by more than round-off.
+        """
         if axes not in self._uniform:
             self._uniform[axes] = self._uniform_sum([(1.0, axes)])
         return self._uniform[axes]
@@ -129,9 +138,11 @@ class Deformation:
         return self._uniform_sum([(part, (axis,)) for axis, part in enumerate(vector.tolist())])
 
     def _uniform_sum(self, derivatives: list[tuple[float, Axes]]) -> Array:
-        """Collective. As `uniform`, for a sum of factors times derivatives.
+        """Collective. As `uniform`, for a sum of derivatives, given as pairs (factor, axes).
 
-        A component is uniform if one number lies within the round-off of its values at all points.
+        At each quadrature point, the value and its round-off give an interval. A component is
+        uniform if the intervals of all points on all ranks intersect. Its entry is then a number of
+        few digits in that intersection, and otherwise NaN.
         """
         shape = (len(self.modes), self.modes.shape[3])
         lower_bounds = [np.empty((0, shape[0] * shape[1]))]
@@ -147,7 +158,12 @@ class Deformation:
         return np.reshape(numbers, shape)
 
     def _round_off(self, patch: Patch, axes: Axes) -> Array:
-        """A bound on the round-off of `values`, in their shape."""
+        """Return a bound on the round-off of `values`, as (modes, cells, points, dimension).
+
+        It is sum_n |D phi_n| e_n over the basis functions phi_n, where D is the derivative. The
+        error e_n is 1e-15 of the nodal value. For a true derivative, 1e-12 of the largest
+        difference from the cell's first node is added.
+        """
         modes = self.modes[:, patch.cells]
         nodal_errors = _ROUND_OFF_OF_VALUE * np.abs(modes)
         if axes:
@@ -163,7 +179,7 @@ class Identity(Deformation):
 
     @classmethod
     def of(cls, space: Space, domain: Domain) -> "Identity":
-        """That of this space. Its one sample is the middle of the domain."""
+        """Return the identity map of the space's mesh. Its one sample is the domain's middle."""
         nodes = np.arange(space.corners.size).reshape(space.corners.shape)
         return cls(
             space=space,

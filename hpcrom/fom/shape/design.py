@@ -55,7 +55,11 @@ class ShapeDesign:
             raise InputError(f"it has no finite value at {domain.describe(undefined[0])}")
 
     def points(self, scaled: Array) -> Array:
-        """Turn scaled rows, (count, axes), into points of the domain, (count, parameters)."""
+        """Turn scaled rows, (count, axes), into points of the domain, (count, parameters).
+
+        A scaled coordinate runs from 0 to 1 over its parameter's range, linearly or
+        logarithmically. The parameters that are not among the `axes` get the scaled coordinate 0.5.
+        """
         whole = np.full((len(scaled), len(self._domain)), 0.5)
         whole[:, self.axes] = scaled
         return self._domain.from_scaled(whole)
@@ -66,6 +70,9 @@ class ShapeDesign:
 
         The extreme ones maximize or minimize d . theta for some direction d, so they are vertices
         of the convex hull of all theta. Each further one is the farthest from all chosen before.
+
+        For both choices, each coefficient is divided by its range over the design. The directions
+        are the axes and 32 random ones, and up to 24 further points are added.
         """
         count = self.theta.shape[1]
         spans = np.ptp(self.theta, axis=0)
@@ -84,7 +91,12 @@ class ShapeDesign:
 
 
 def _design_in_unit_cube(dimension: int) -> Array:
-    """(points, dimension): a grid with the cube's corners, and in many dimensions more points."""
+    """Return the points of the design in the unit cube, as (points, dimension).
+
+    Up to seven dimensions, it is a uniform tensor grid of roughly 4096 points, with an odd number
+    along each axis. Beyond that, the grid has only the corners. In more than three dimensions, 4096
+    Sobol points are appended.
+    """
     per_axis = 2
     if dimension <= _MOST_AXES_WITH_MIDPOINTS:
         per_axis = max(int(_POINTS ** (1 / max(dimension, 1))), 3)

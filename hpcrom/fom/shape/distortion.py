@@ -8,6 +8,12 @@ scaling, 0 for a flat cell, and negative for a fold.
 The least margin is sought in three steps. All cells are tried on the few representative shapes of a
 fine design of parameters. The worst point of each of those shapes is then tried on all shapes of
 the design. A pattern search in the parameters goes on from the least margin found.
+
+The finite element functions x_k are the *modes*, and a *shape* is the deformed mesh at one mu.
+`deformation.amplitudes(mu)` gives the theta_k. The *design* is a grid over the parameters that
+theta depends on, whose numbers are its `axes`. It has its points `scaled` to [0, 1], and `theta` at
+each. Its *representative* points give the most extreme shapes, and some between those.
+`deformation.orientation` is -1 if all shapes are mirror images of the mesh, and otherwise 1.
 """
 
 from collections.abc import Iterator
@@ -74,7 +80,12 @@ class _Points:
         return self.margins_and_volumes(theta)[0]
 
     def margins_and_volumes(self, theta: Array) -> tuple[Array, Array]:
-        """The `margins`, and in the same shape the ratios of |det A| to that at the middle."""
+        """Return the margins, and the ratios v of |det A| to that at the middle of the domain.
+
+        `theta` is (shapes, modes), and both results are (points, shapes). A margin is capped at
+        1000 v^(1 / d), so that a cell that shrinks to a point counts as flat. One that is NaN
+        becomes 0.
+        """
         deformed = np.einsum("pkij,sk->psij", self.jacobians, theta, optimize=True)
         quality, determinants = _quality(deformed)
         dimension = self.places.shape[1]
@@ -96,7 +107,11 @@ class _Points:
 
 
 def check_cells(deformation: Deformation) -> Distortion:
-    """Collective. Raise an InputError, with the place and the parameters, if a cell folds."""
+    """Collective. Find the least margin over all cells and parameters, and judge it.
+
+    Below 1e-5 a cell is flat or folded, and an InputError gives the place and the parameters. Below
+    0.1 the result has a warning.
+    """
     points, least_volume = _worst_points(deformation)
     margin, place, mu = _least_margin(deformation, points)
 
@@ -162,7 +177,10 @@ def _least_margin(deformation: Deformation, points: _Points) -> tuple[float, Arr
 
 
 def _points_in_cells(deformation: Deformation) -> Iterator[_Points]:
-    """Collective. The points of a lattice in each of this rank's cells, in batches."""
+    """Collective. The points of a lattice in each of this rank's cells, in batches.
+
+    At each point, A_k is the derivative of the mode x_k with respect to the reference coordinates.
+    """
     space = deformation.space
     d = space.data.dimension
     orientation = deformation.orientation
@@ -190,7 +208,11 @@ def _points_in_cells(deformation: Deformation) -> Iterator[_Points]:
 
 
 def _lattice(deformation: Deformation) -> Array:
-    """(points, d): the points of the reference cell at which the margin is evaluated."""
+    """(points, d): the points of the reference cell at which the margin is evaluated.
+
+    They are the vertices for modes of degree 1, and an equispaced lattice with 2 p divisions for a
+    higher degree p. All are moved slightly inwards. A simplex of degree 1 has only its centroid.
+    """
     mesh = deformation.space.data
     degree = deformation.degree
     divisions = 1 if degree == 1 else 2 * degree

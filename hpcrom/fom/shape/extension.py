@@ -11,6 +11,12 @@ moving boundary slides along itself, d . n = 0, and the rest is clamped, d = 0.
 The displacements are sums of functions of the parameters times functions of the place. d is linear
 in them, so each such term takes one solve. Here a *side* is a facet as one cell sees it, and the
 *skin* is the layer of cells along the boundary. Functions that take a state are collective.
+
+A *state* is an array (owned,) of the nodal values of d on this rank. `space.data` is the skin,
+which all ranks have. `space.marks` and `space.skin_marks`, (cells, facets), give the number of the
+boundary that each side lies on, for this rank's cells and for the skin. Sliding and periodicity
+make some values *dependent* on others. The `Multipoint` constraints have the matrix P that fills
+those in, and their `expanded(d)` is P d.
 """
 
 from collections.abc import Mapping
@@ -64,7 +70,11 @@ def elastic_extension(
     domain: Domain,
     mus: Array,
 ) -> tuple[Affine, list[str]]:
-    """Collective. Return d as a sum of coefficients times states of this space, and warnings.
+    """Collective. Return d = sum_k theta_k(mu) d_k as pairs (theta_k, d_k), and warnings.
+
+    The boundary displacements are interpolated, and grouped by their coefficients theta_k. Each d_k
+    is first solved for with a constant modulus. It is kept if its gradient is uniform, and
+    otherwise solved for again with the modulus that stiffens small cells.
 
     Args:
         space: has the displacement as its one field.
@@ -106,6 +116,10 @@ def _sliding_sides(space: Space, staying: Mask, moving: Mask) -> tuple[Indices, 
 
     A flat face is made of all sides of one boundary that lie in one plane. The result has the
     numbers of the sides, and for each the unit normal of its face, (sides, dimension).
+
+    Both masks are flat, so that a side's number is its cell times the facets per cell, plus its
+    facet. To touch is to share a vertex. Nothing slides in one dimension, nor on a *thin wall*,
+    which is a wall of no thickness inside the mesh.
     """
     skin = space.data
     if THIN_WALLS in skin.facets:  # Sliding would change their length.
@@ -142,9 +156,12 @@ def _solve(
     *,
     stiffened: bool,
 ) -> dict[Expression, Array]:
-    """For each vector of the data, the d that has its values where they are `fixed`.
+    """Collective. Solve the elastic problem for each vector of boundary data, under the same key.
 
-    The modulus is one over the cell's volume if `stiffened`, and otherwise constant.
+    Each d has that vector's values where they are `fixed`, and meets the constraints. The modulus
+    is one over the cell's volume if `stiffened`, and otherwise constant. One LU factorization
+    serves all vectors. If some d is over 1000 times as large as its data, the matrix is taken to be
+    singular, and a KeyedError is raised.
     """
     if not data:
         return {}
@@ -225,6 +242,9 @@ def _warnings(
 
     That happens where two boundaries meet and their displacements disagree. The warning is about
     the first of the points `mus` at which it shows.
+
+    The misfit of a moving boundary is the largest difference between d and its formulas. That of a
+    boundary that stays is the largest |d . n|. It shows if it exceeds 1e-4 of the largest |d|.
     """
     warnings: dict[str, str] = {}
     for mu in mus:
@@ -250,7 +270,10 @@ def _warnings(
 def _largest_misfit(
     space: Space, d: Array, boundary: BoundaryValues, parameters: Mapping[str, float]
 ) -> float:
-    """The largest difference between d and the boundary's formulas, at its nodes."""
+    """The largest difference between d and the boundary's formulas, at its nodes.
+
+    Components that the boundary leaves FREE are not compared.
+    """
     field = space.field(DISPLACEMENT)
     names = {**places_of(space), **parameters}
     misfits = [np.zeros(0)]

@@ -3,6 +3,12 @@
 Those are the axis of a body of revolution, the normals of a wall with slip, and the pairs of
 periodic points. The deformation is x = sum_k theta_k(mu) x_k(X), with the *modes* x_k. It is
 checked on the representative shapes of its design. All functions are collective.
+
+A *shape* is the deformed mesh at one mu, and `deformation.amplitudes(mu)` gives its theta_k. The
+*design* is a grid of parameter points. Its few *representative* points give the most extreme
+shapes, and some between those. A *side* is a facet as one cell sees it. `space.data` is the *skin*,
+the layer of cells along the boundary, which all ranks have. A `Pairing` takes its `sides` of the
+skin to its `images` by a rigid motion. A *patch* is a group of facets with their quadrature points.
 """
 
 from collections.abc import Mapping
@@ -31,7 +37,10 @@ def check_rigid_parts(
 ) -> None:
     """Raise an InputError if the axis moves, periodic boundaries differ, or a slip wall turns.
 
-    `slip_walls` has the number of each boundary with slip, by its name.
+    On a body of revolution, no point may get a radius y < 0, and the facets on the axis must keep
+    y = 0. The shift between periodic partners must be the same at all their nodes. The unit normals
+    of a slip wall must be those at the middle of the parameter domain. `slip_walls` has the number
+    of each boundary with slip, by its name.
     """
     space = deformation.space
     domain = deformation.domain
@@ -94,7 +103,10 @@ def _periodic_shifts(deformation: Deformation, pairing: Pairing) -> Array:
 
 
 def _modes_on_sides(deformation: Deformation, sides: Indices) -> tuple[Array, Array]:
-    """Gather the nodes of the modes on these sides of the boundary's cells, from all ranks.
+    """Return the nodes of the modes' element on these sides of the skin, and the modes there.
+
+    A side's number is its cell times the facets per cell, plus its facet. Each rank evaluates the
+    sides of its own cells. All ranks get all of them, in the order of `sides`.
 
     Returns:
         The undeformed points, (sides, nodes, d), and the modes there, (sides, modes, nodes, d).
