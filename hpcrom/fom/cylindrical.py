@@ -45,7 +45,11 @@ def gradient(tensor: Any, radius: Any) -> Any:
 
 
 def divergence(tensor: Any, radius: Any) -> Any:
-    """The divergence of a vector, or of each row of a 3 x 3 tensor."""
+    """The divergence of a vector, or of each row of a 3 x 3 tensor.
+
+    It is the trace of the `gradient` over its last two indices. For a vector u, that is
+    du_x/dx + du_r/dr + u_r / r.
+    """
     if len(tensor.ufl_shape) == 1:
         return ufl.tr(gradient(tensor, radius))
     if tensor.ufl_shape != (3, 3):

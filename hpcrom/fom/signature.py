@@ -6,6 +6,16 @@ conserved integrals and the outputs. Each of these numbers is a "reading": a pai
 bound on its round-off. Two problems are the same if all their readings agree within those bounds.
 The bounds are local, so a field or a material with small values is not hidden by one with large
 values. Every function here is collective, unless it says otherwise.
+
+A state is an array (owned,) of the nodal values on this rank. The residual is a sum of *terms*:
+constant, linear and quadratic ones in u with coefficients theta(mu), and *general* ones, which are
+all others. Values that are `model.fixed` have the Dirichlet data theta(mu) @ `model.boundary`.
+Those that are `model.dependent` follow from others by periodicity or slip, through a matrix E.
+`model.expanded(u)` is E u, and `model.folded(r)` is E^T r. The rest of the values are *free*.
+
+Two things are only *fitted* over the parameter range, as sums of functions of mu times functions of
+x. These are the mesh's deformation, if `model.moves`, and Dirichlet data that are not given as such
+a sum, in which case `model.lifted` is false.
 """
 
 from dataclasses import dataclass
@@ -65,14 +75,20 @@ class SignaturePoint:
 def is_defined_at(model: FullModel, mu: list[float]) -> bool:
     """Tell whether the problem can be evaluated at these parameters. Not collective.
 
-    A shape, or a boundary value that is no sum of products, is fitted within the range only.
+    A problem in which nothing is fitted can be evaluated at any mu. One with a moving mesh or with
+    fitted Dirichlet data can be evaluated only inside its box of parameters, `model.domain`.
     """
     exact = model.lifted and not model.moves
     return exact or bool(model.domain.contains(np.array(mu)))
 
 
 def seeded_points(problem: DiscreteProblem) -> list[SignaturePoint]:
-    """Evaluate the problem at rough states around that of rest, all over the parameter range."""
+    """Evaluate the problem at five random states, on a Latin hypercube of the parameters.
+
+    Each state is u0 + a max(|u0|, 1) r, with an amplitude a of `_AMPLITUDES`. r has a random number
+    from [0.7, 1] for each value. In u0, the state of rest, each component is constant at its
+    Dirichlet value nearest to zero.
+    """
     model = problem.model
     scaled = design("latin-hypercube", len(_AMPLITUDES), len(model.domain), 0)
     points = []
@@ -84,7 +100,11 @@ def seeded_points(problem: DiscreteProblem) -> list[SignaturePoint]:
 
 
 def point_near(problem: DiscreteProblem, solution: Array, mu: Array) -> SignaturePoint:
-    """Evaluate the problem beside a solution, which a seeded state may miss by a large factor."""
+    """Evaluate the problem beside a solution, which a seeded state may miss by a large factor.
+
+    The state is solution + 0.01 s r, where r has a random number from [0.7, 1] for each value. s is
+    the largest magnitude in each field, or 0.01 for a field that is zero.
+    """
     space = problem.model.space
     sizes = _largest_in_field(space, solution)
     sizes[sizes == 0] = _DISTURBANCE
@@ -97,7 +117,10 @@ def repeated(problem: DiscreteProblem, point: SignaturePoint) -> SignaturePoint:
 
 
 def changed_part(model: FullModel, old: SignaturePoint, new: SignaturePoint) -> str | None:
-    """Name the first part of the problem in which two points differ, outputs aside."""
+    """Name the first part of the problem in which two points differ, or return None if none does.
+
+    The points must have the same state and parameters. Their outputs are not compared.
+    """
     parts = {
         "equations or boundary conditions": _RESIDUAL,
         "boundary conditions": _CONDITIONS,
@@ -136,7 +159,22 @@ def _disagreements(old: Array, new: Array) -> int:
 
 @np.errstate(all="ignore")
 def _evaluate(problem: DiscreteProblem, state: Array, mu: Array) -> SignaturePoint:
-    """Compute all readings at one state."""
+    """Compute all readings at the state u and the parameters mu.
+
+    Let R be the sum of the terms, and W the mass matrix with the weights of the time derivatives.
+    Let e be the largest relative round-off of any cell. The readings are:
+
+        conditions  The Dirichlet datum where a value is fixed, and E u elsewhere. The bound is e
+                    times the largest of these in the field. For fitted data, e is at least 1e-8.
+        residual    E^T R(E u) in the free rows, and 0 in the others.
+        inertia     E^T W E u in the free rows of the fields with a time derivative, and else 0.
+        outputs     The value at E u. The bound is e times (|value| + `_output_magnitude`).
+        conserved   Those of `_conserved` at E u.
+
+    The bounds of the residual and the inertia are those of `_bounds_by_row`. The model has divided
+    each equation by any function of mu that multiplies its time derivative. Both readings are
+    multiplied by that function again, so that they belong to the equations as they were stated.
+    """
     model = problem.model
     space = model.space
     expanded = model.expanded(state)  # With the values that periodicity and slip imply.
@@ -153,7 +191,11 @@ def _evaluate(problem: DiscreteProblem, state: Array, mu: Array) -> SignaturePoi
         factors[space.mask(name)] = 1 / reciprocal(model.domain.named(mu))
 
     def readings(rows: Array, sizes: Array) -> list[Array]:
-        """Return the free rows and their bounds, given the sizes of the terms in them."""
+        """Return E^T rows, with 0 where a value is not free, and a bound on its round-off.
+
+        `sizes`, (owned,), has the magnitude of what was summed in each row. Both results are
+        (owned,), and are multiplied by the `factors` of the time derivatives.
+        """
         values = np.where(model.fixed | model.dependent, 0.0, model.folded(rows))
         bounds = _bounds_by_row(space, sizes + np.abs(model.folded(sizes)), by_cell)
         return [factors * values, np.abs(factors) * bounds]
@@ -176,7 +218,10 @@ def _evaluate(problem: DiscreteProblem, state: Array, mu: Array) -> SignaturePoi
 def _magnitudes(model: FullModel, state: Array, mu: Array) -> Array:
     """Return for each row of the residual the size of what may cancel within its terms.
 
-    Each term's derivative is applied to the state with random signs, which keep it from cancelling.
+    The result, (owned,), is the sum of three parts. The first is sum_q |theta_q| |f_q| over the
+    constant terms theta_q f_q. The second is the sum of |T'(u) (s u)| over all terms T, where the
+    random signs s keep the entries of u from cancelling. The third is each general term's own
+    estimate of its round-off, divided by the machine epsilon.
     """
     signs = random_signs(model.space.ordering.positions, _SEED_OF_SIGNS)
     parts = [np.abs(model.theta(mu)) @ np.abs(model.constant)]
@@ -188,9 +233,16 @@ def _magnitudes(model: FullModel, state: Array, mu: Array) -> Array:
 def _output_magnitude(
     model: FullModel, output: Functional, state: Array, mu: Array, magnitudes: Array
 ) -> float:
-    """Return the sum of the magnitudes of an output's parts.
+    """Return the size of what is summed in an output, which is the scale of its round-off.
 
-    `magnitudes` are those in the rows of the residual, from which a reaction is computed.
+    An output is a `scale` times a sum. Its `linear` parts are theta_k g_k . u. With a `test` vector
+    t it has the part t . R(u), such as the force on a wall. Its `integrals` are w_k . N_k(u) for
+    general terms N_k. The result is
+
+        |scale| (sum_k |theta_k| |g_k| . |u| + |t| . magnitudes + sum_k |w_k| . n_k).
+
+    `magnitudes`, (owned,), are the sizes in the rows of the residual R. n_k is the same for N_k, as
+    in `_magnitudes`. Any other part of the output, such as a norm, adds nothing.
     """
     parameters = model.domain.named(mu)
     signs = random_signs(model.space.ordering.positions, _SEED_OF_SIGNS)
@@ -206,7 +258,11 @@ def _output_magnitude(
 
 
 def _conserved(model: FullModel, state: Array, mu: Array) -> list[list[float]]:
-    """Return the readings of g . u - m for the conserved integrals, sorted by value."""
+    """Return the readings of g . u - m for the conserved integrals, sorted by value.
+
+    g(mu) and m(mu) are the sums of an integral's `weights` and `value`, each part times its
+    coefficient. The bound is 1e-8 (|g| . |u| + |m|).
+    """
     parameters = model.domain.named(mu)
     readings = []
     for held in model.conserved:
@@ -219,9 +275,11 @@ def _conserved(model: FullModel, state: Array, mu: Array) -> list[list[float]]:
 
 
 def _round_off_by_cell(model: FullModel) -> Array:
-    """Return the relative round-off of an integral over each cell. Not collective.
+    """Return the relative error of an integral over each cell, as (cells,). Not collective.
 
-    A cell of size h, at a distance |x| from the origin, is known to eps |x| / h.
+    It is 100 eps (1 + |x| / h), plus 1e-8 for the fit if the mesh moves. |x| is the largest
+    magnitude of any coordinate of the cell, and h is the shortest edge of its bounding box. The
+    quotient is there because differences of coordinates lose digits far from the origin.
     """
     corners = model.space.corners
     distances = np.abs(corners).max(axis=(1, 2))

@@ -2,6 +2,11 @@
 
 It carries a state to another order of elements, and gives the preconditioners their transfer
 matrices. All functions are collective.
+
+A *space* holds all fields on a distributed mesh. A *state* is an array of the nodal values that
+this rank *owns*. `space.ghosted` appends the copies of other ranks' values that this rank's cells
+touch, and `space.accumulate` adds such copies to their owners. `field.dofs`, (cells, nodes,
+components), has the places of a field's values in a state with ghosts.
 """
 
 from typing import Any, NamedTuple
@@ -32,6 +37,9 @@ def interpolated(source: Space, state: Array, target: Space) -> Array:
     """The interpolant in the target space of a state of the source space.
 
     Both have the same fields on the same mesh, but their degrees and their partitions may differ.
+    The source's values go, cell by cell, to the rank that has the cell in the target. That rank
+    evaluates the source's polynomial at the target's nodes. Cells are matched by `space.cells`,
+    their numbers in the input mesh.
     """
     source_cells = Permutation(source.comm, source.cells)
     target_cells = Permutation(target.comm, target.cells)
@@ -111,6 +119,8 @@ def _entries(space: Space, field: Field, axis: int, source: Any, columns: Indice
 
     `columns`, (cells, nodes of the source), has the column of each of the source's basis functions.
     Each owned row is taken from the first cell that holds it. Not collective.
+
+    The entry for node i of the field and basis function phi_j of the source is phi_j(x_i).
     """
     node_count = field.element.dim
     basis = source.tabulate(0, field.element.points)[0].reshape(node_count, -1)
