@@ -1,10 +1,16 @@
 """Turns formulas into values at the nodes: Dirichlet values, and first guesses.
 
-A formula g(x; mu) of the place and the parameters is written as a sum of products,
+A formula g(x; mu) of the point x and the parameters mu is written as a sum of products,
 
     g(x; mu) = sum_k theta_k(mu) g_k(x),
 
-and each g_k is interpolated once. A formula that is no such sum is fitted by one.
+and each g_k is interpolated once. The theta_k are its *coefficients*, and the g_k its *profiles*. A
+formula that is no such sum is approximated by one, by empirical interpolation.
+
+A *value* is one degree of freedom: one component of a field at one node. A *state* is the array,
+(owned,), of the values that this MPI rank owns. A *deformation* moves the point X of the mesh to
+sum_k theta_k(mu) x_k(X), with coefficients of its own, and the vector fields x_k are its *modes*. A
+*collective* function must be called by every rank.
 """
 
 from collections.abc import Mapping, Sequence
@@ -34,14 +40,15 @@ Formulas = Mapping[str, Sequence[float | str]]
 """For some fields, a formula for each component."""
 
 SAME_COORDINATE = 1e-12
-"""Of the mesh's extent. Within this, a formula such as `y == 0.3` finds two coordinates equal."""
+"""A comparison such as `y == 0.3` holds within this share of the mesh's extent."""
 
 
 @dataclass(frozen=True)
 class BoundaryValues:
     """The formulas for one field on the boundary with this `number`, one for each component.
 
-    A component that is FREE is not prescribed. Errors are reported under the `key`.
+    A component whose formula is FREE is not prescribed. The `key` is the path of the entry in the
+    study file, under which errors are reported.
     """
 
     number: int
@@ -51,19 +58,22 @@ class BoundaryValues:
 
     @property
     def is_zero(self) -> bool:
-        """Whether all that it prescribes is zero."""
+        """Whether every component that is prescribed has the formula zero."""
         return all(f == FREE or Expression.parse(f).is_zero for f in self.formulas)
 
 
 @dataclass(frozen=True)
 class Prescribed:
-    """Which owned values are `fixed`, and their `values`.
+    """The Dirichlet conditions of a problem, interpolated at the nodes.
 
     Attributes:
-        fields: the names of those that have a condition.
-        profiles: by the number of a boundary, a field and a component, the formula that gave these
-            values. It is stored as a function of the place for each coefficient.
-        separable: whether each formula is a sum of products by itself, and not by a fit.
+        fixed: (owned,), the mask of the values that are prescribed.
+        values: the vector of those values, which is 0 at all others.
+        fields: the names of the fields that have a condition.
+        profiles: for each boundary's number, field and component, its formula as a map from each
+            theta_k to g_k.
+        separable: whether every formula is exactly a sum of products, so that none was
+            approximated.
     """
 
     fixed: Mask
@@ -76,12 +86,14 @@ class Prescribed:
 def boundary_values(
     conditions: Sequence[BoundaryValues], deformation: Deformation, reach: Domain
 ) -> Prescribed:
-    """Collective. Interpolate the conditions in the deformation's space.
+    """Collective. Interpolate the conditions in the finite element space of the deformation.
 
-    Their coordinates are the deformed ones, and a fit holds for all parameters in `reach`.
+    The coordinates in a formula are those of the deformed mesh. A formula that is no sum of
+    products is approximated at the nodes that it prescribes, for all parameters in the box `reach`.
 
-    Where boundaries meet, one that holds the field at zero wins, so that no wall leaks. Otherwise
-    the first listed wins. On the axis of a body of revolution, no vector has a radial part.
+    Where boundaries meet, a condition that prescribes only zeros wins, so that no wall leaks.
+    Otherwise the first listed wins. On the axis of a body of revolution, the radial component of
+    every vector field is fixed at zero, whatever the conditions say.
     """
     space = deformation.space
     places = places_of(space) | _places_of_modes(deformation)
@@ -115,9 +127,10 @@ def boundary_values(
 
 
 def interpolate(space: Space, fields: Formulas, point: dict[str, float], rest: Any) -> Array:
-    """Collective. The state with these formulas at a point of the parameters.
+    """Collective. Return the state that interpolates the formulas of these `fields` at all nodes.
 
-    The other fields are as in `rest`, which is a state or a number.
+    `point` has the value of each parameter. The other fields are as in `rest`, which is a state or
+    a number.
     """
     state = np.zeros(space.owned) + rest
     places = {**places_of(space), **point}
@@ -131,7 +144,7 @@ def interpolate(space: Space, fields: Formulas, point: dict[str, float], rest: A
 
 
 def check_length(field: Field, formulas: Sequence[Any]) -> None:
-    """Refuse a list that has not one formula for each component of the field."""
+    """Raise an InputError unless there is one formula for each component of the field."""
     if len(formulas) != field.components:
         raise InputError(
             f"it has {len(formulas)} component(s), but {field.name} has {field.components} here"
@@ -139,12 +152,16 @@ def check_length(field: Field, formulas: Sequence[Any]) -> None:
 
 
 def places_of(space: Space) -> Places:
-    """The coordinates x, y and z of all owned values."""
+    """Return the coordinates x, y and z of the owned values, each (owned,). Unused axes are 0."""
     return {name: np.broadcast_to(x, space.owned) for name, x in position(space.points).items()}
 
 
 def nodal(space: Space, profile: Profile, where: Mask, places: Mapping[str, Any]) -> Array:
-    """Collective. The state that is a function of the `places` at some values, and 0 elsewhere."""
+    """Collective. Return the state that equals the profile at the values `where`, and 0 elsewhere.
+
+    `places` has, for each name in the profile, a number or an array (owned,). An InputError is
+    raised on all ranks if any result is not finite.
+    """
     chosen = {name: part[where] if np.ndim(part) else part for name, part in places.items()}
     values = np.zeros(space.owned)
     values[where] = profile(chosen, array_operations(SAME_COORDINATE * space.data.extent))
@@ -154,7 +171,10 @@ def nodal(space: Space, profile: Profile, where: Mask, places: Mapping[str, Any]
 
 
 def gathered(space: Space, places: Places, where: Mask) -> Places:
-    """Collective. The places of the chosen values of all ranks, in the stored order."""
+    """Collective. Return on every rank the `places` of the values `where` of all ranks.
+
+    They are sorted in the stored order, a numbering that does not depend on the partition.
+    """
     table = np.column_stack([part[where] for part in places.values()])
     rows = np.concatenate(space.comm.allgather(table))
     positions = np.concatenate(space.comm.allgather(space.ordering.positions[where]))
@@ -162,7 +182,10 @@ def gathered(space: Space, places: Places, where: Mask) -> Places:
 
 
 def _places_of_modes(deformation: Deformation) -> Places:
-    """The modes x_k of a deformation at the owned values, named "x:0", "y:0", "x:1" and so on."""
+    """Return the components of the deformation's modes x_k at the owned values, each (owned,).
+
+    The name "y:1", for example, stands for the y component of mode 1.
+    """
     return {
         f"{axis}:{k}": values
         for k, mode in enumerate(deformation.points)
@@ -171,9 +194,11 @@ def _places_of_modes(deformation: Deformation) -> Places:
 
 
 def _on_deformed_nodes(formula: Expression, deformation: Deformation, where: Mask) -> Expression:
-    """Collective. The formula with sum_k theta_k x_k in the place of each coordinate.
+    """Collective. Rewrite a formula of the deformed coordinates in terms of the modes.
 
-    The sum leaves out the modes that vanish at all the chosen values.
+    The coordinate y becomes sum_k theta_k(mu) "y:k", with the names of `_places_of_modes`, and so
+    do the others. The sum leaves out the components of modes that vanish at all the values `where`.
+    If the mesh does not move, the formula is returned as it is.
     """
     if not deformation.moves:
         return formula

@@ -1,7 +1,8 @@
-"""Sparse Gauss-Jordan elimination of linear constraints sum_i a_i u_i = 0 on the values of a state.
+"""Sparse Gauss-Jordan elimination of linear constraints sum_i a_i u_i = 0.
 
-A value is known by its position in the stored order, which does not depend on the partition.
-Nothing here is collective.
+The *values* u_i are the degrees of freedom of a finite element function, and the a_i are their
+*factors*. The index i is the value's *position* in a global numbering that does not depend on the
+partition of the mesh. Nothing here communicates between MPI ranks.
 """
 
 from collections import defaultdict
@@ -25,11 +26,11 @@ class Elimination:
     """
 
     def __init__(self, fixed: set[int], least_pivot: float) -> None:
-        """The `fixed` values are prescribed, and never become dependent. That set may grow later.
+        """Start with no constraints.
 
-        A constraint is passed over unless, after the earlier ones were put into it, some value that
-        is not fixed has a factor above `least_pivot` times the length that the constraint had. So
-        one that nearly repeats the others is dropped, and prescribed values win in a conflict.
+        The values at the positions in `fixed` are prescribed, and never become dependent. The
+        caller may add to that set later. `least_pivot` is the relative size of a pivot at or below
+        which `add` drops a constraint.
         """
         self.dependent: dict[int, Row] = {}
         self._fixed = fixed
@@ -38,13 +39,22 @@ class Elimination:
         self._dependents_of: defaultdict[int, set[int]] = defaultdict(set)
 
     def resolved(self, row: Row) -> Row:
-        """The same combination, written in independent values alone."""
+        """Return the row with each dependent value replaced by the combination that it equals."""
         return combination(
             (factor, self.dependent.get(value, {value: 1.0})) for value, factor in row.items()
         )
 
     def add(self, constraint: Row) -> None:
-        """Make one more value dependent, so that this constraint holds too."""
+        """Solve the constraint for one value, the pivot p, as u_p = -sum_(i != p) (a_i / a_p) u_i.
+
+        The constraint is first written in independent values. Among those that are not fixed and
+        whose |a_i| is above `_PIVOT_THRESHOLD` times their largest, the pivot has the highest
+        position. It is then substituted into the rows of the earlier dependent values.
+
+        The constraint is dropped if that largest |a_i| is at most `least_pivot` times the Euclidean
+        norm of the given row. So one that nearly repeats the others has no effect, and prescribed
+        values win in a conflict.
+        """
         row = self.resolved(constraint)
         sizes = {value: abs(factor) for value, factor in row.items() if value not in self._fixed}
         largest = max(sizes.values(), default=0.0)
@@ -61,7 +71,7 @@ class Elimination:
 
 
 def combination(weighted_rows: Iterable[tuple[float, Row]]) -> Row:
-    """The sum of weight times row over these pairs, without the factors that cancel."""
+    """Return the sum of weight times row over these pairs, without factors that cancel to 0."""
     total: defaultdict[int, float] = defaultdict(float)
     largest = 0.0
     for weight, row in weighted_rows:

@@ -1,16 +1,18 @@
-"""Writes a function of the place and the parameters, such as sin(U y), as a sum of products:
+"""Writes a function of the position x and the parameters mu, as sin(U y), as a sum of products:
 
     g(x; mu) = sum_k g(x_k; mu) q_k(x),    to round-off at the nodes of the mesh.
 
 Boundary values and maps of the mesh need that form. This is the empirical interpolation of
 Barrault, Maday, Nguyen and Patera (2004). The x_k are some of the nodes, and the *cardinal
-function* q_k is 1 at x_k and 0 at the others.
+function* q_k is 1 at x_k and 0 at the other chosen nodes.
 
 Let G be the table of g, with a row for each of many training points mu and a column for each node.
 The QR factorization of G with column pivoting chooses the x_k, and gives their columns as Q R. The
-cardinal functions at any place x are then q(x) = R^-1 Q^T g(x; training points).
+cardinal functions at any x are then q(x) = R^-1 Q^T g(x; training points).
 
-Nothing here is collective.
+Throughout, `places` maps each name of a formula that is no parameter, such as "x", to its values at
+some points of the mesh. `operations` is the table of arithmetic functions with which a formula is
+evaluated. Nothing here communicates between MPI ranks.
 """
 
 from collections.abc import Callable, Mapping
@@ -43,10 +45,14 @@ _TOLERANCE = 1e-11
 def empirical_interpolation(
     domain: Domain, formula: Expression, places: Mapping[str, Array], where: str = "this boundary"
 ) -> dict[Expression, Profile]:
-    """The terms of the sum for a formula g: for each coefficient g(x_k; mu), its function q_k.
+    """Return the terms of the sum for a formula g, as a map from each g(x_k; mu) to its q_k.
 
-    `places` has the values at all nodes, (nodes,), of each name in the formula that is no
-    parameter. `where` names those nodes in messages. The sum is empty if g is zero at all of them.
+    The training points are drawn at random from `domain`, the box of the parameters. The sum is
+    checked at as many other random points, and made again from more points if it is inaccurate.
+    Each array of `places` is (nodes,), and `where` names those nodes in messages.
+
+    The result is empty if there are no nodes, or if g is zero at all of them. An InputError is
+    raised if g is not finite, or if no sum of at most `_MOST_TERMS` terms meets `_TOLERANCE`.
     """
     if not len(places["x"]):
         return {}
@@ -89,7 +95,7 @@ class _Table:
     points: Array
 
     def __call__(self, places: Mapping[str, Any], operations: Operations) -> Array:
-        """The values, in the shape of the places with a last axis more for the points."""
+        """Return g at each place and each parameter point, as (*shape of the places, points)."""
         columns = {name: np.asarray(values)[..., None] for name, values in places.items()}
         parameters = dict(zip(self.domain.names, self.points.T, strict=True))
         values = self.formula(columns | parameters, operations)
@@ -108,7 +114,7 @@ class _CardinalFunctions:
     r: Array
 
     def __call__(self, places: Mapping[str, Any], operations: Operations) -> Array:
-        """All of them, in the shape of the places with a last axis more for the terms."""
+        """Return every q_k at each place, as (*shape of the places, terms)."""
         projected = self.training(places, operations) @ self.q
         if not projected.size:
             return projected
@@ -117,7 +123,7 @@ class _CardinalFunctions:
         return np.asarray(solved.T.reshape(projected.shape))
 
     def one(self, k: int, places: Mapping[str, Any], operations: Operations) -> Array:
-        """q_k alone, in the shape of the places."""
+        """Return q_k alone, in the shape of the places."""
         return self(places, operations)[..., k]
 
 

@@ -1,10 +1,12 @@
-"""Terms of low rank that make a steady state isolated where the equations alone do not.
+"""Terms of low rank that make a steady state of M du/dt + F(u) = 0 isolated.
 
-A conserved integral, or a pattern that can slide, gives the Jacobian J the eigenvalue 0. Each term
-here moves that eigenvalue to a chosen rate, and by Brauer's theorem leaves all others where they
-are. It is zero at a steady state, so states, bifurcations and stability are those of the equations.
+A conserved integral, or a pattern that can slide along a periodic direction, gives the Jacobian J
+of F the eigenvalue 0. Each term here is added to F. It moves that eigenvalue to a chosen decay
+*rate*, and by Brauer's theorem leaves all others where they are. It is zero at a steady state, so
+states, bifurcations and stability are those of the equations.
 
-Such a term is a vector, its *push*, times a scalar function of the state that is to be zero.
+Such a term is a vector, its *push*, times a scalar function of the state u that is to be zero.
+Vectors are distributed: `owned` is the number of their entries, or *values*, on this MPI rank.
 """
 
 from collections.abc import Sequence
@@ -28,7 +30,8 @@ class LowRank:
     Attributes:
         pushes: (terms, owned), the vector of each term.
         gradients: (terms, owned), the gradient of each term's scalar function.
-        springs: (springs, owned), vectors with one entry each, at a value that a null mode moves.
+        springs: (springs, owned), vectors with one nonzero entry each, at a value where a null
+            vector of J is not zero. Each adds a positive number to the diagonal of J.
     """
 
     pushes: Array
@@ -37,7 +40,7 @@ class LowRank:
 
     @classmethod
     def joined(cls, parts: Sequence["LowRank"], owned: int) -> "LowRank":
-        """The sum of these Jacobians, of which there may be none, for states of this length."""
+        """Return the sum of these Jacobians, by stacking their rows. No parts give zero rows."""
         empty = np.empty((0, owned))
         return cls(
             pushes=np.vstack([empty, *(part.pushes for part in parts)]),
@@ -52,12 +55,12 @@ class Conserved:
 
     Attributes:
         name: the integral's description in messages.
-        weights: g, as a sum of coefficients times vectors.
-        value: m, as a sum of coefficients times numbers.
-        push: (owned,), rate g / (c . g). c is the null mode, with M c = g for the mass matrix M.
+        weights: g(mu) = sum_k theta_k(mu) g_k, as the pairs of theta_k and g_k, (owned,).
+        value: m(mu) = sum_k theta_k(mu) m_k, as the pairs of theta_k and the number m_k.
+        push: (owned,), rate g / (c . g), with g at one fixed mu. The null vector c has M c = g.
         springs: (springs, owned), as in `LowRank`.
-        mesh_error: the share of the other terms that this one may have to balance at a steady
-            state, since the flat facets of a curved slip wall push on a motion along it.
+        mesh_error: how large this term may be at a steady state, relative to the other terms of F.
+            A curved slip wall makes it nonzero, since its flat facets resist a motion along it.
     """
 
     name: str
@@ -69,7 +72,10 @@ class Conserved:
 
 
 def unit_at_largest(space: Space, scores: Array) -> Array:
-    """Collective. The state that is 1 at the value with the highest score of all ranks, else 0."""
+    """Return the unit vector, (owned,), of the value with the highest score on any rank.
+
+    `scores` is (owned,). A tie goes to the lowest rank. This is collective: all ranks must call it.
+    """
     highest = space.comm.allgather(scores.max(initial=-np.inf))
     unit = np.zeros(space.owned)
     if space.comm.rank == int(np.argmax(highest)):

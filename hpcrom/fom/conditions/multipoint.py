@@ -1,13 +1,20 @@
 """Periodicity and slip, as multi-point constraints: some values follow from others, u = E u.
 
-E is the identity but in the rows of those *dependent* values. The equations F(u) = 0 become
+A *value* is one degree of freedom of the state u, and each MPI rank *owns* some of them. E is the
+identity but in the rows of the *dependent* values. The equations F(u) = 0 become
 
     E^T F(E u) = 0    in the other rows,        u - E u = 0    in those.
 
-So a state keeps all its values, and a basis of snapshots meets the constraints by construction.
-Every rank works out all constraints, since their number grows only as the boundary does. In them, a
-value is known by its *position* in the stored order, which does not depend on the partition. A
-*side* is a facet as one cell sees it, and the *skin* is the layer of cells along the boundary.
+So a state keeps all its values, and any combination of solutions meets the constraints.
+
+Every rank works out all constraints, since their number grows only as the boundary does. A
+constraint sum_i a_i u_i = 0 is a `Row`, which maps i to a_i. Here i is the value's *position* in a
+global numbering that does not depend on the partition. An `Elimination` solves each constraint for
+one value by Gauss-Jordan elimination, and drops those that nearly repeat the others.
+
+A *side* is a facet as one cell sees it, and has the number cell * facets per cell + facet. The
+*skin*, `space.data`, is the layer of cells along the boundary, which every rank holds whole. A
+`Pairing` lists sides of the skin and their images under a rigid motion x -> R x + t.
 """
 
 from collections import defaultdict
@@ -31,7 +38,8 @@ from hpcrom.study.domain import Array, Indices, Mask
 CORNER_COSINE = np.cos(np.radians(40))
 """Facets whose normals have a smaller cosine meet in an edge or a corner, and not in a curve."""
 _LEAST_PIVOT = 0.2
-"""A constraint is dropped if the values that are still free have less than this share of it."""
+"""A constraint is dropped unless some value that is neither prescribed nor dependent has a factor
+above this share of the constraint's Euclidean norm."""
 _LEAST_PIVOT_OF_FLAT_FACES = 1e-3
 """The same where the normals are exact, so that faces at a small angle each keep their own."""
 _NO_MOMENT = 1e-3
@@ -69,14 +77,19 @@ def multipoint_constraints(
     fixed: Mask,
     shaped: Space,
 ) -> Multipoint | None:
-    """Collective. The constraints of a problem, or None if it has none.
+    """Collective. Return E for a problem, or None if it has no slip, pairings or ties.
+
+    The ties are eliminated first, then periodicity, and slip last. Where constraints conflict, the
+    earlier one holds.
 
     Args:
         slip: (cells, facets), the sides on which u . n = 0, or None on all ranks.
         pairings: the pairs of boundaries on which all fields repeat.
-        ties: by field, the two faces of the thin walls across which it is continuous.
+        ties: by field, the two faces of those cuts in the mesh (thin walls) across which the field
+            is continuous.
         fixed: which owned values are prescribed. These never become dependent.
-        shaped: the space on the shape that gives the normals, if the mesh moves.
+        shaped: the same space on the deformed mesh whose normals are used for slip. If the mesh
+            does not move, it is `space`.
     """
     if slip is None and not (pairings or ties):
         return None
@@ -134,7 +147,7 @@ class _SideValues(NamedTuple):
 
 
 class _BoundaryValues:
-    """Gathers the values on sides from all ranks, and remembers two things of each that it met.
+    """Gathers the values on chosen sides from all ranks, and records two facts about each value.
 
     Attributes:
         indices: by position, the value's global index in PETSc's vectors.
@@ -142,7 +155,10 @@ class _BoundaryValues:
     """
 
     def __init__(self, space: Space, fixed: Mask) -> None:
-        """Collective."""
+        """Collective. Tabulate the position, global index, `fixed` flag and point of each value.
+
+        The tables include the ghosts: the values of other ranks that this rank's cells touch.
+        """
         self.space = space
         self.indices: dict[int, int] = {}
         self.fixed: set[int] = set()
@@ -152,7 +168,10 @@ class _BoundaryValues:
         self._points = space.columns(space.points.T)
 
     def on_sides(self, field: Field, cells: Indices, facets: Indices) -> _SideValues:
-        """Collective. Gather the field's values on facet `facets[i]` of each local `cells[i]`."""
+        """Collective. Gather the field's values on facet `facets[i]` of each local `cells[i]`.
+
+        The gathered values are also entered in `indices` and, if they are prescribed, in `fixed`.
+        """
         space = self.space
         facet_nodes = _facet_nodes(space, field)
         dofs = field.dofs[cells[:, None], facet_nodes[facets]]
@@ -166,7 +185,11 @@ class _BoundaryValues:
         return _SideValues(numbers[order], positions, points, order)
 
     def on_skin(self, field: Field, sides: Indices) -> tuple[Indices, Array]:
-        """Collective. The positions and the points on these sides of the skin, in their order."""
+        """Collective. Gather the field's values on the sides with these numbers in the skin.
+
+        Returns their positions, (sides, nodes, components), and the coordinates of the nodes,
+        (sides, nodes, dimension). Both follow the order of `sides`.
+        """
         skin = self.space.data
         chosen = np.isin(np.arange(len(skin.opposite)), sides).reshape(len(skin.cells), -1)
         cells, facets = np.nonzero(self.space.on_own_cells(chosen))
@@ -209,11 +232,18 @@ class _FacetAtNode(NamedTuple):
 def _slip_rows(
     boundary: _BoundaryValues, elimination: Elimination, space: Space, field: Field, sides: Mask
 ) -> list[Row]:
-    """Collective. The constraints u . n = 0 at the nodes of these sides, (cells, facets).
+    """Collective. Return the constraints u . n = 0 at the nodes of these sides, (cells, facets).
 
-    n is the integral of the node's basis function times the unit normal. Then exactly nothing flows
-    through the wall (Engelman, Sani and Gresho 1982). At a corner there is one such constraint for
-    each wall that meets there. Nodes that the `elimination` has made periodic count as one node.
+    The facets around a node are grouped into smooth walls. A facet joins the first wall whose first
+    facet has a normal within the angle of `CORNER_COSINE` of its own. Each wall gives one
+    constraint, so a corner has several.
+
+    n is the integral over the wall of the node's basis function times the unit normal. Then exactly
+    nothing flows through the wall (Engelman, Sani and Gresho 1982). Where that integral is
+    negligible, n is the integral of the unit normal alone.
+
+    The rows are written in the values that the `elimination` has left independent. So nodes that
+    are periodic images of each other count as one node.
     """
     positions, moments, areas = _normal_integrals(boundary, space, field, sides)
     side_count, node_count, _ = positions.shape
@@ -283,7 +313,11 @@ def _normal_integrals(
 
 
 def _assembled(space: Space, dependent: dict[int, Row], indices: dict[int, int]) -> Multipoint:
-    """Collective. Make E from the dependent values' rows, and each position's global index."""
+    """Collective. Assemble E as a distributed matrix.
+
+    `dependent` maps the position of each dependent value to the combination that it equals, which
+    becomes its row of E. `indices` maps a position to the global index in PETSc's vectors.
+    """
     first = start_of(space.comm, space.owned)
     is_dependent = np.zeros(space.owned, bool)
     entries = []

@@ -1,18 +1,25 @@
 """The phase condition for a pattern that can slide along a periodic direction.
 
 If nothing in the equations M du/dt + F(u) = 0 varies along a period, each shifted copy of a steady
-pattern is steady too, and the Jacobian is singular. Let z be the complex amplitude of the state's
-strongest Fourier mode, of wavenumber k. Its *phase* phi is the argument of z less the nearest
-multiple of pi / 2. The term
+pattern is steady too, and the Jacobian J of F is singular. Let z be the complex amplitude of the
+state's strongest Fourier mode, of wavenumber k. Its *phase* phi is the argument of z less the
+nearest multiple of pi / 2. The term
 
     rate (phi / k) M du/dx
 
-lets the pattern slide until phi = 0, so that it is even or odd about the low end of the period. A
-uniform state has no phase and gets no term, so its bifurcations stay double. With several periods
-there is such a term for each independent wave vector.
+is added to F. It lets the pattern slide until phi = 0, so that the mode is even or odd about the
+low end of the period. The mode is then said to be *held*. A uniform state has no phase and gets no
+term, so its bifurcations stay double. With several periods there is such a term for each
+independent wave vector.
 
-Along period number p, the coordinate s_p runs from 0 to 1. A Fourier mode is exp(2 pi i n . s),
-with a whole number n_p of waves along each period. All functions and methods are collective.
+A *period* is the vector by which a periodic boundary is shifted onto its partner. Along period
+number p, the coordinate s_p runs from 0 to 1. A Fourier mode is exp(2 pi i n . s), with a whole
+number n_p of waves along each period.
+
+A *state* is the array, (owned,), of the degrees of freedom, or *values*, of this MPI rank. A *side*
+is a facet as one cell sees it, and the *skin*, `space.data`, is the layer of cells along the
+boundary. A mesh that *moves* has its point X at sum_j theta_j(mu) x_j(X) for the parameters mu. All
+functions and methods are collective: every rank must call them.
 """
 
 from collections.abc import Iterable, Mapping
@@ -56,10 +63,12 @@ _KEPT_FUNCTIONALS = 16
 
 
 def sliding_periods(symbols: Symbols, pairings: list[Pairing], axes: Iterable[int]) -> Array:
-    """(periods, dimension): the independent periods along which nothing in the problem varies.
+    """Return the independent periods along which nothing varies, as (periods, dimension).
 
-    They are shifts of the undeformed mesh, from among the `pairings` of periodic boundaries. `axes`
-    has the numbers of the coordinates that the problem's formulas hold.
+    The candidates are the shifts of those `pairings` of periodic boundaries that are translations
+    of the undeformed mesh. One is kept if it is independent of those kept before, and if neither
+    the formulas nor the geometry change along it. `axes` has the numbers of the coordinates that
+    occur in the problem's formulas, with 0 for x.
     """
     space = symbols.space
     dimension = space.data.dimension
@@ -86,9 +95,11 @@ def sliding_periods(symbols: Symbols, pairings: list[Pairing], axes: Iterable[in
 
 
 def _formulas_are_invariant(symbols: Symbols, direction: Array, axes: list[int]) -> bool:
-    """Whether a shift of the mesh along this unit vector leaves these coordinates as they are.
+    """Whether a shift of the mesh along this unit vector leaves the coordinates `axes` unchanged.
 
-    On a mesh that moves, it must also be a uniform shift of every deformed shape.
+    On a mesh that moves, (direction . grad) x_j must be the same everywhere for each j, and have no
+    component along these axes. `uniform_along` gives those vectors as rows, with NaN where they
+    vary.
     """
     shifts = symbols.deformation.uniform_along(direction)
     if np.isnan(shifts).any():
@@ -98,10 +109,11 @@ def _formulas_are_invariant(symbols: Symbols, direction: Array, axes: list[int])
 
 
 def _geometry_is_invariant(space: Space, walls: Mask, direction: Array, length: float) -> bool:
-    """Whether each wall runs along the direction, and each wall and material spans this length.
+    """Whether the walls and the materials look the same after a shift along this unit vector.
 
-    `walls` chooses the sides of the cells along the boundary that have a condition other than
-    periodicity.
+    The test is that each wall's normals are at right angles to the direction, and that each wall
+    and each material extends over the `length` of the period. `walls` is a flat mask of the skin's
+    sides that lie on a boundary that is not periodic. Sides with the same mark form one wall.
     """
     skin = space.data
     marks = space.skin_marks.ravel()
@@ -127,7 +139,8 @@ class Phases:
 
     Attributes:
         angles: the phase phi_k of each mode that is held, between -pi / 4 and pi / 4.
-        jacobian: the derivative of the term where all phases are zero.
+        jacobian: the term's derivative sum_k pushes_k gradients_k^T, where gradients_k is that of
+            phi_k. It omits the derivative of the pushes, and so is exact where all phases are zero.
     """
 
     angles: Array
@@ -145,17 +158,20 @@ class Sliding:
     """The term of this module, for the states of one model.
 
     Attributes:
-        rate: that at which a phase decays.
-        sizes: for each field, the L2 norm by which it varies on the branch at hand. The solver sets
-            them. A field of size 0 holds only round-off, and has no pattern.
+        rate: the rate at which a phase decays in time.
+        sizes: for each field, the L2 norm by which it varies among the states being solved for. The
+            solver sets them. A field of size 0 holds only round-off, and has no pattern.
     """
 
     def __init__(
         self, symbols: Symbols, periods: Array, rate: float, free: Mask, factors: Mapping[str, Any]
     ) -> None:
-        """`periods` are the `sliding_periods`, and `free` chooses the values that are unknown.
+        """Assemble the operators M d/ds_p, and measure the volume of the mesh.
 
-        `factors` has, for some fields, the UFL expression that weights their time derivative in M.
+        `periods` are the `sliding_periods`. `free`, (owned,), marks the values that no condition
+        determines. `factors` has, for some fields, the UFL expression that weights their time
+        derivative in M. On a mesh that moves, `_volume` is that at the middle of the parameters'
+        box.
         """
         space = symbols.space
         self.space = space
@@ -180,7 +196,13 @@ class Sliding:
             self._volume = float(allreduce(space.comm, own_volume))
 
     def __call__(self, state: Array, mu: Array) -> Phases:
-        """The phases of this state, with the derivative of their term. There may be none."""
+        """Return the phases of this state at the parameters mu, with the derivative of their term.
+
+        For each held mode k, z_k = f_k . u with a complex vector f_k, and the gradient of phi_k is
+        Im(f_k / z_k). Let K, (modes, periods), have the rows 2 pi n, and let K^+ be its
+        pseudo-inverse. The push of mode k is rate sum_p (K^+)_pk M du/ds_p. A state that has no
+        pattern gives arrays with no rows.
+        """
         derivatives = self._fourier.derivatives(state)
         waves = self._fourier.strongest_waves(state, derivatives, self._scales())
         if not waves:
@@ -202,7 +224,10 @@ class Sliding:
         return Phases(angles, jacobian)
 
     def amplitudes(self, state: Array, vectors: Array) -> np.ndarray:
-        """(modes, vectors): z of each row of the vectors, for the modes held in this state."""
+        """Return the amplitudes z of the `vectors`, (count, owned), as (modes, count).
+
+        The modes are those that are held in `state`.
+        """
         derivatives = self._fourier.derivatives(state)
         waves = self._fourier.strongest_waves(state, derivatives, self._scales())
         functionals = np.array([self._fourier.functional(wave) for wave in waves], complex)
@@ -210,14 +235,19 @@ class Sliding:
         return np.asarray(allreduce(self.space.comm, functionals @ vectors.T))
 
     def _scales(self) -> Array:
-        """For each scalar component, about the |z| of a mode that is as large as its field."""
+        """Return for each scalar component about the |z| of a mode that is as large as its field.
+
+        That is the field's root mean square, size / sqrt(volume), times the undeformed volume.
+        """
         return self.sizes[self._field_of_component] * self._undeformed_volume / self._volume**0.5
 
     def _springs(self, shifts: Array) -> Array:
-        """Vectors s with one entry each, so that J + sum s s^T resists each row of the shifts.
+        """Return vectors e_k with one nonzero entry each, which make J + sum_k e_k e_k^T regular.
 
-        Each sits at the free value that its shift changes most, relative to the size of the field,
-        after the part that earlier springs hold was eliminated. Its entry is sqrt(rate volume).
+        That sparse matrix is factorized in the place of the dense Jacobian. The result and
+        `shifts`, the pushes without the rate, are both (modes, owned). The shifts are divided by
+        the sizes of the fields, and Gaussian elimination picks the largest free entry of each row
+        as its pivot. e_k is sqrt(rate volume) at pivot k.
         """
         space = self.space
         sizes = self.sizes[self._field_of_component[space.component_numbers]]
@@ -243,6 +273,7 @@ class _FourierAnalysis:
     """
 
     def __init__(self, symbols: Symbols, periods: Array, factors: Mapping[str, Any]) -> None:
+        """Assemble M d/ds_p for each period, and give each value its s, its w and its FFT bin."""
         space = symbols.space
         skin = space.data
         self._space = space
@@ -274,14 +305,16 @@ class _FourierAnalysis:
         self._numbers = np.stack(along_each, axis=-1).reshape(-1, count)
 
     def derivatives(self, state: Array) -> Array:
-        """(periods, owned): M du/ds_p."""
+        """Return M du/ds_p for each period p, as (periods, owned)."""
         return np.array([multiply(matrix, state) for matrix in self._matrices])
 
     def strongest_waves(self, state: Array, derivatives: Array, scales: Array) -> list[_Wave]:
-        """The strongest modes with independent wave vectors, of those that make a pattern.
+        """Return the modes to hold, strongest first. There is at most one for each period.
 
-        `derivatives` are those of the state. A mode's strength is |z| over the one of the `scales`
-        that belongs to its component. A component of scale 0 has no modes.
+        A mode's strength is its |z|, as an FFT estimates it, over the entry of `scales` for its
+        component. Each step takes the strongest mode whose n is linearly independent of those
+        taken. The search ends at the first whose exact |z| is at most `_LEAST_AMPLITUDE` times its
+        scale. A component of scale 0 has no modes. `derivatives` are the state's M du/ds_p.
         """
         if not scales.any():
             return []
@@ -338,7 +371,11 @@ class _FourierAnalysis:
 
 
 def _derivative_form(symbols: Symbols, period: list[Any], factors: Mapping[str, Any]) -> ufl.Form:
-    """The form of M du/ds = M (period . grad) u, in the fields that have a time derivative."""
+    """Return the UFL form of M du/ds = M (period . grad) u.
+
+    It sums factor ((period . grad) u) . v over the fields, with the test function v and a factor of
+    1 by default. It leaves out the constraint fields, which have no time derivative.
+    """
     space = symbols.space
     state = space.split(symbols.state)
     test = space.split(symbols.test)
@@ -352,7 +389,10 @@ def _derivative_form(symbols: Symbols, period: list[Any], factors: Mapping[str, 
 
 
 def _deformed_period(symbols: Symbols, period: Array) -> list[Any]:
-    """The components of what a period of the mesh becomes on its deformed shape, in UFL."""
+    """Return sum_j theta_j(mu) (period . grad) x_j, the period on the deformed mesh.
+
+    The result is a list with one UFL expression for each axis.
+    """
     thetas = [symbols(theta) for theta in symbols.deformation.coefficients]
     shifts_by_axis = symbols.deformation.uniform_along(period).T.tolist()
     return [

@@ -1,17 +1,19 @@
-"""Holds the null modes z of the constraint fields, such as the level of an enclosed pressure.
+"""Fixes the null modes z of the constraint fields, such as the level of an enclosed pressure.
 
 A constraint field has no time derivative. It *floats* if adding z to a solution gives another
 solution. Its equations, weighted with z, then add up to the sum of their sources, whatever the
-state. So one equation is redundant for each mode, and is dropped: that of a *pinned* value.
+state u. So one equation is redundant for each mode, and is dropped. The degree of freedom, or
+*value*, whose equation is dropped is called *pinned*.
 
 The wanted solution is the one with z . M u = 0, where M is the mass matrix. For the level of a
 pressure, that is a mean of zero. There are two ways to it:
 
-- The pinned value stays as it is during a solve, and the result is shifted along z. That serves a
-  multiplier which is left out of the reduced basis, if z is null to round-off.
-- In all other cases, z . M u = 0 takes the place of the dropped equation, as a `Level`.
+    1. The pinned value stays as it is during a solve, and the result is shifted along z. This is
+       done if z is null to round-off, and the reduced model's basis leaves the field out.
+    2. In all other cases, z . M u = 0 takes the place of the dropped equation, as a `Level`.
 
-All functions are collective.
+mu stands for the parameters, and `owned` for the number of values on this MPI rank. All functions
+are collective: every rank must call them.
 """
 
 from collections.abc import Sequence
@@ -61,10 +63,12 @@ class Level:
     """The equation g(mu) . u = 0 with g = M(mu) test, which replaces that of a pinned value.
 
     Attributes:
-        term: gives M(mu) u, with the mass matrix of the floating field on the shape at mu.
+        term: called as term(u, mu), it gives M(mu) u. M is the mass matrix of the floating field,
+            on the mesh as it is deformed at mu.
         test: (owned,), a combination of the floating modes.
         row: (owned,), 1 at the pinned value and 0 elsewhere.
-        weights: g as a sum of coefficients times vectors. It is empty if no short sum gives g.
+        weights: g(mu) = sum_k theta_k(mu) g_k, as the pairs of theta_k and g_k. It is empty if no
+            short sum gives g.
     """
 
     term: GeneralTerm
@@ -75,19 +79,25 @@ class Level:
     def __call__(
         self, state: Array, mu: Array, directions: Sequence[Array], dmu: Array | None
     ) -> float:
-        """g . u, differentiated along each of the directions of the state, and along any dmu."""
+        """Return g(mu) . u, or a mixed directional derivative of it.
+
+        It is differentiated once along each of the `directions` of the state and, unless dmu is
+        None, along that direction of the parameters.
+        """
         load = self.term(state, mu, directions, dmu)
         return float(allreduce(self.term.space.comm, self.test @ load))
 
     def gradient(self, mu: Array) -> Array:
-        """(owned,): g at mu."""
+        """Return g(mu) = M(mu) test, (owned,), which is the equation's gradient in the state."""
         return self.term(self.test, mu)
 
 
 def pinned_values(space: Space, modes: Array, held: Mask) -> tuple[Array, Array]:
     """Choose a value to pin for each of the modes, (modes, owned), by Gauss-Jordan elimination.
 
-    No value that is `held` already is chosen, and the choice does not depend on the partition.
+    The pinned values are the pivots. None is chosen where the mask `held`, (owned,), is true.
+    Candidates are taken in the stored order, a global numbering of the values, so that the choice
+    does not depend on the partition.
 
     Returns:
         Two arrays like the modes. The first has a unit row for each pinned value. The second has

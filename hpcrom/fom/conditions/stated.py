@@ -1,4 +1,4 @@
-"""The conditions of a problem, as they are stated before its terms are assembled."""
+"""The boundary conditions and the conserved integrals of a problem, before it is assembled."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -11,9 +11,10 @@ from hpcrom.symbolic.expressions import Expression
 
 @dataclass(frozen=True)
 class ConservedIntegral:
-    """The integral of a formula in the fields, or its `mean`, is held at a value.
+    """The condition that the integral of a `formula` in the fields equals a `value`.
 
-    The `value` is a function of the parameters. The `name` is that under which errors are reported.
+    If `mean` is true, the formula's mean over the mesh takes the place of its integral. The `value`
+    is a function of the parameters. The `name` is that under which errors are reported.
     """
 
     name: str
@@ -28,14 +29,14 @@ class Conditions:
 
     Attributes:
         prescribed: the Dirichlet values.
-        slip: the sides of this rank's cells on which a vector has no normal part. It is None if
-            the problem has no slip wall.
+        slip: (cells, facets per cell), the facets of this MPI rank's cells on which u . n = 0. It
+            is None if the problem has no slip wall.
         periodic: the pairs of boundaries on which all fields repeat.
-        cut: for each boundary, by its number, the fields that its condition names. They may jump
-            across it, where it is a thin wall inside the mesh.
-        conserved: the integrals that are held.
-        axes: the numbers of the coordinates that the conditions' formulas hold. No pattern can
-            slide along these.
+        cut: for each boundary, by its number, the fields that its condition names. If the boundary
+            is a thin wall, that is, a cut inside the mesh, these fields may jump across it.
+        conserved: the integrals whose values are prescribed.
+        axes: the numbers of the coordinates that occur in the conditions' formulas, with 0 for x.
+            The problem is not invariant under a shift along these.
     """
 
     prescribed: Prescribed

@@ -1,7 +1,9 @@
-"""Which fields may jump across a thin wall: those that its condition names, and their multipliers.
+"""Decides which fields are continuous across a thin wall, which is a boundary inside the mesh.
 
-The mesh is cut along the wall, so every field has values of its own on each side. Those of all
-other fields are tied together again, as across a periodic seam that has no shift.
+The mesh is cut along the wall, so every field has separate degrees of freedom on its two faces. A
+field may jump there if the wall's condition names it. So may a Lagrange multiplier that acts on a
+named field, as the pressure does on the velocity. All other fields are *tied*: their values on the
+two faces are set equal, as on periodic boundaries with a shift of zero.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -16,10 +18,14 @@ from hpcrom.mesh.walls import facing_sides
 def wall_ties(
     space: Space, named: Sequence[Collection[str]], constrained: Mapping[str, set[str]]
 ) -> dict[str, Pairing]:
-    """For each field that is continuous across some wall, the pairs of sides at which it is.
+    """Return, for each field that is continuous across some thin wall, the facets to be tied.
+
+    Each `Pairing` has the identity as its motion. It pairs the two *sides* of each such facet, a
+    side being the facet as one cell sees it. Sides are numbered in `space.data`, the layer of cells
+    along the boundary, and `space.skin_marks` has the number of the boundary that each lies on.
 
     `named` has, for each boundary, the fields that its condition names. `constrained` has, for each
-    multiplier, the fields that it acts on. This is not collective: every rank finds the same.
+    multiplier, the fields that it acts on. Every MPI rank finds the same, without communication.
     """
     cut = [
         {*fields, *(name for name, held in constrained.items() if held.intersection(fields))}
