@@ -1,8 +1,9 @@
-"""From a problem as it is stated to its full-order model. All is collective.
+"""Turns a problem as it is stated into its full-order (finite element) model.
 
-The steps are: assemble the terms, make the constraints of periodicity and slip, and then find and
-hold all that would leave the Jacobian singular: the level of a pressure, a conserved integral, or
-the phase of a pattern that can slide.
+The model is M du/dt + F(u; mu) = 0. A *state* u is the array of this MPI rank's degrees of freedom,
+and a *point* mu is an array of the parameters. In the *state of rest*, each component of each field
+is the constant nearest to zero within the range of its Dirichlet values. An *output* is a scalar
+function of u and mu. All functions that make or take states must be called by every rank.
 """
 
 from collections.abc import Sequence
@@ -40,7 +41,7 @@ class DiscreteProblem:
     """A problem with its terms assembled, ready to be solved.
 
     Attributes:
-        warnings: they say where this is not quite the problem that was stated.
+        warnings: messages that say where this differs from the problem that was stated.
         initial: the state from which a solve starts, if that is not the state of rest.
     """
 
@@ -51,31 +52,51 @@ class DiscreteProblem:
 
     @property
     def sampled(self) -> bool:
-        """Whether a reduced model of it needs empirical quadrature."""
+        """Whether a reduced model needs empirical quadrature, which samples integrands at points.
+
+        It does if something cannot be projected once for all parameters. That is so for a general
+        term of F, which is not at most quadratic in u and affine in functions of mu. It is also so
+        for an output with such an integral, and for a mean-pressure equation (a *level*) whose
+        weights are not affine in that sense.
+        """
         integrals = any(output.integrals or output.powers for output in self.outputs.values())
         levels = any(not level.weights for level in self.model.levels)
         return bool(self.model.general) or integrals or levels
 
     def measure(self, state: Array, point: Array, rate: Array | None = None) -> dict[str, float]:
-        """Every output. `rate` is du/dt, if the state is not steady."""
+        """Return the value of each output, by name. `rate` is du/dt, if the state is not steady."""
         return {
             name: output(self.model, state, point, rate) for name, output in self.outputs.items()
         }
 
     def interpolate(self, fields: Formulas, point: Array, rest: Array | float = 0.0) -> Array:
-        """The state with these formulas, and the other fields as in `rest`."""
+        """Return the state that interpolates these formulas on the mesh as deformed at `point`.
+
+        `fields` has a formula for each component of some fields. The other fields are as in `rest`,
+        which is a state or a number.
+        """
         return interpolate(self.model.space_at(point), fields, self.model.domain.named(point), rest)
 
     def guessed(self, fields: Formulas, point: Array) -> Array:
-        """The state with these formulas. The other fields are the initial ones, or at rest."""
+        """As `interpolate`, with the other fields from `initial`, or else the state of rest."""
         rest = self.model.rest(point) if self.initial is None else self.initial
         return self.interpolate(fields, point, rest)
 
 
 def discretize(problem: Problem, guesses: Sequence[StatedGuess] = ()) -> DiscreteProblem:
-    """Assemble the problem. This solves nothing.
+    """Assemble the problem, and remove the singularities of its Jacobian. This solves nothing.
 
-    Null modes are sought near the first of the guesses, or without one near the state of rest.
+    The terms of the weak form are assembled first. Periodicity, slip and continuity across cuts in
+    the mesh (thin walls) become linear constraints among the degrees of freedom. Three kinds of
+    null vector of the Jacobian are then found and removed:
+
+        1. A field without a time derivative may *float*, as an enclosed pressure does by a
+           constant. It is given the mean zero.
+        2. An integral may be conserved. A term of rank one holds it at the stated value, or else
+           at its value in the first states.
+        3. A pattern may slide along a periodic direction. A phase condition holds it in place.
+
+    Null vectors are sought near the first of the guesses, or without one near the state of rest.
     """
     symbols = problem.symbols
     conditions = problem.conditions
@@ -111,7 +132,10 @@ def discretize(problem: Problem, guesses: Sequence[StatedGuess] = ()) -> Discret
 
 
 def _starts(problem: DiscreteProblem, guesses: Sequence[StatedGuess]) -> list[tuple[Array, Array]]:
-    """The state and the point of each guess. Without any, the state of rest in the middle."""
+    """Return the state and the point of each guess, with periodicity and slip imposed on it.
+
+    Without guesses, the one pair is the state of rest and the middle of the parameters' box.
+    """
     model = problem.model
     states = []
     for guess in guesses:

@@ -1,7 +1,14 @@
-"""Time derivatives with a factor: theta(mu) M_f du/dt + F_f(u; mu) = 0 for a field f.
+"""Normalizes time derivatives that have a factor, as in theta(mu) M_f du/dt + F_f(u; mu) = 0.
 
-The field's equation is divided by theta, and by the largest weight that M_f gives a place. So the
-mass matrix stays the same for all parameters, and holds only how that weight varies in space.
+That is the equation of one field f, with the parameters mu. M_f is a mass matrix with a *weight*
+s(x), such as a density: the form of the integral of s u . v. The *L2 product* has s = 1. Let the
+*scale* be the value of s of the largest magnitude. The equation is multiplied by its *reciprocal*,
+1 / (scale theta(mu)). The mass matrix M of all fields then has the weights s / scale, between 0 and
+1, and does not depend on theta.
+
+A *constraint* field has no time derivative. The *domain* is the box of the parameters. `symbols`
+holds the problem's UFL objects, and `symbols(formula)` translates a formula into UFL. A
+*collective* function must be called by every MPI rank.
 """
 
 from collections.abc import Mapping
@@ -30,9 +37,9 @@ from hpcrom.symbolic.expressions import COORDINATES, ONE, Expression
 _NO_PRODUCT = "it must be a function of the parameters times one of the place"
 _NOT_POSITIVE = "it must be positive, everywhere and for all parameters"
 _SHAPES = 8
-"""On a mesh that moves, a factor's range is taken over so many shapes, beside the middle one."""
+"""On a mesh that moves, a factor's range is taken at so many random mu, and the middle one."""
 _ASYMMETRY = 1e-10
-"""Relative. A larger difference between M v and M^T v is no round-off."""
+"""A matrix is not symmetric if M v - M^T v exceeds this share of the largest entry of M v."""
 
 
 @dataclass
@@ -40,11 +47,11 @@ class TimeFactors:
     """How the time derivatives differ from the plain du/dt.
 
     Attributes:
-        reciprocals: by field, what its equation has been multiplied by, if by anything.
-        shapes: by field, the UFL factor in its L2 product, if a formula gave one that varies.
+        reciprocals: 1 / (scale theta), for each field that has a factor.
+        shapes: s / scale in UFL, for each field whose factor is a formula that varies in space.
         mass: M as a form in the state and the test function, unless M is the L2 product. For a
             constraint field it holds that field's L2 product.
-        least: the least weight that M gives any place, where the L2 product gives 1.
+        least: the least s / scale of any field at any point, and at most 1.
     """
 
     reciprocals: dict[str, Expression] = field(default_factory=dict)
@@ -53,7 +60,16 @@ class TimeFactors:
     least: float = 1.0
 
     def add_formula(self, symbols: Symbols, name: str, factor: Expression) -> None:
-        """Collective. Give the time derivative of a field the factor theta(mu) s(x)."""
+        """Collective. Give the time derivative of the field `name` the factor theta(mu) s(x).
+
+        The formula is split into theta and s, where s may hold coordinates and materials'
+        properties. The range of s is taken over the quadrature points, on several deformed meshes
+        if the mesh moves. This sets the field's reciprocal and, if s varies, its entry of `shapes`
+        and the form `mass`.
+
+        An InputError is raised if the field is a constraint, if the factor is not one such product,
+        or if it is not positive on a grid over the domain.
+        """
         if symbols.space.field(name).constraint:
             raise InputError(f"{name} is a constraint, and so has no time derivative")
         products = factor.separated((*COORDINATES, *symbols.properties))
@@ -79,7 +95,7 @@ class TimeFactors:
             self.mass = l2_product(symbols, self.shapes).form
 
     def divided(self, symbols: Symbols, weak_form: list[WeakTerm]) -> list[WeakTerm]:
-        """The weak form with each field's equation multiplied by its reciprocal."""
+        """Return the weak form with each field's test function multiplied by its reciprocal."""
         if not self.reciprocals:
             return weak_form
         factors = {name: symbols(factor) for name, factor in self.reciprocals.items()}
@@ -87,7 +103,7 @@ class TimeFactors:
         return [replace(term, form=ufl.replace(term.form, test)) for term in weak_form]
 
     def require_one_sign(self, domain: Domain) -> None:
-        """Refuse a factor that vanishes or changes its sign within the domain."""
+        """Raise an InputError if a factor vanishes or changes sign on a grid over the domain."""
         for name, reciprocal in self.reciprocals.items():
             values = domain.evaluate([reciprocal], probe_points(domain))
             if not (np.isfinite(values).all() and (values * values[0] > 0).all()):
@@ -97,9 +113,9 @@ class TimeFactors:
                 )
 
     def _divide(self, name: str, theta: Expression, low: float, high: float) -> float:
-        """Note the divisor of an equation whose weights range from low to high, of one sign.
+        """Record the reciprocal of a field whose weight s ranges from low to high, of one sign.
 
-        Returns the weight of the largest magnitude, by which the field's mass is to be divided.
+        This also updates `least`. It returns the scale, which is the end of the larger magnitude.
         """
         scale = max(low, high, key=abs)
         self.reciprocals[name] = Expression.parse(1 / scale) / theta
@@ -108,10 +124,14 @@ class TimeFactors:
 
 
 def factors_of_form(symbols: Symbols, form: ufl.Form) -> TimeFactors:
-    """Collective. Those of a form M(u, v; mu), in the state and the test function.
+    """Collective. Return the time factors of a mass form M(u, v; mu) that the user wrote in UFL.
 
-    It must be a sum over the fields of theta_f(mu) M_f(u_f, v_f), with each M_f symmetric and
-    definite. The weight that M_f gives a place is taken as its diagonal over the L2 product's.
+    The form must be a sum over the fields of theta_f(mu) M_f(u_f, v_f), with each M_f symmetric and
+    definite. An InputError is raised if it is found not to be. The weight s at a degree of freedom
+    is taken as the diagonal entry of M_f over that of the L2 product.
+
+    The `mass` of the result is the sum of M_f / scale_f, plus the L2 product of each constraint
+    field. Its `shapes` are empty.
     """
     space = symbols.space
     terms = split_terms(symbols, [WeakTerm(ONE, form)])
@@ -160,7 +180,10 @@ def _scaled_by_field(space: Space, function: Any, factors: Mapping[str, Any]) ->
 
 
 def _require_symmetric_blocks(space: Space, matrix: PETSc.Mat) -> None:
-    """Collective. Refuse a matrix that couples two fields, or that is not symmetric."""
+    """Collective. Raise an InputError if the matrix couples two fields, or is not symmetric.
+
+    Both are tested by multiplying it with a vector of random signs in one field at a time.
+    """
     signs = random_signs(space.ordering.positions, 0)
     for name in space.fields:
         rows = space.mask(name)
@@ -176,5 +199,5 @@ def _require_symmetric_blocks(space: Space, matrix: PETSc.Mat) -> None:
 
 
 def _rounded(weight: float) -> float:
-    """Without the last digits, which depend on the partition."""
+    """Round to ten digits, since the later ones depend on the partition of the mesh."""
     return float(f"{weight:.10g}")

@@ -1,4 +1,10 @@
-"""Describes where the stored values of each field sit, for use without DOLFINx."""
+"""Describes the nodes and cells of each field, so that a stored state can be used without DOLFINx.
+
+Files hold the degrees of freedom in the *stored order*, which does not depend on the partition of
+the mesh. It has one field after another, and within a field one node after another, with the
+components side by side. So a value at position i of a field that starts at `start` belongs to the
+node (i - start) // components.
+"""
 
 from dataclasses import replace
 
@@ -11,10 +17,16 @@ from hpcrom.rom.file import Layout
 
 
 def layouts(space: Space, deformation: Deformation | None = None) -> list[Layout]:
-    """Collective. The layout of each field, in the stored order.
+    """Return a `Layout` for each field, in the stored order. Every MPI rank must call this.
 
-    Each holds this rank's even slice of the field's nodes, and of the cells with the numbers of
-    their nodes. With a deformation that moves the mesh, it also holds that one's modes there.
+    A layout has the field's element, the coordinates of its nodes, (nodes, dimension), and the node
+    numbers of each cell, (cells, nodes per cell). Cells are in the order of the input mesh. Both
+    arrays are divided evenly among the ranks, and `Permutation.to_slice` sends each row to the rank
+    that is to hold it.
+
+    A deformation moves a node X to sum_k theta_k(mu) x_k(X). If there is one that moves the mesh,
+    the layout also has the coefficients theta_k, and the modes x_k at the nodes, (nodes,
+    modes * dimension).
     """
     stored = space.ordering.positions
     with_ghosts = space.ghosted(stored.astype(float)).astype(np.int64)

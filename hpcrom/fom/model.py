@@ -1,22 +1,30 @@
-"""The full-order model: the discrete equations M(mu) du/dt + F(u; mu) = 0.
+"""The full-order model: the finite element equations M(mu) du/dt + F(u; mu) = 0.
 
-The weak form is a sum of terms with coefficients theta_q(mu),
+The weak form is a sum of terms whose *coefficients* theta_q are functions of the parameters mu,
 
     R(u; mu) = sum_q theta_q (f_q + A_q u + Q_q(u, u)) + N(u; mu),
 
-where each Q_q is bilinear, and N is the sum of the *general* terms, which are of any other kind.
-F has one row for each value of the state u, and the row depends on the kind of that value:
+where each Q_q is bilinear, and N is the sum of the *general* terms, which are of any other kind. F
+has one row for each *value* (degree of freedom) of the state u, according to that value's kind:
 
     free          E^T (R(E u) + L(E u))     the weak form
     fixed         u - sum_q theta_q b_q     a Dirichlet value
     dependent     u - E u                   periodicity and slip
-    pinned        u, or a mean of u         the level of an enclosed pressure
+    pinned        0, or a mean of u         the level of an enclosed pressure
 
 E is the matrix that gives the dependent values from the others; without any it is the identity.
-L is the sum of the *deflations*: terms of low rank that hold a conserved integral, or the phase of
-a pattern that can slide. They vanish at a steady state.
+Multiplying by E is called *expanding*, and by E^T *folding*. L is the sum of the *deflations*:
+terms of low rank that hold a conserved integral, or the phase of a pattern that can slide along a
+periodic direction. Each is a vector, its *push*, times a scalar that vanishes at a steady state.
 
-States are arrays of this rank's values. All methods that take states are collective.
+A *constraint* field has no time derivative, and the other fields are *primal*. A constraint field
+*floats* if a null vector z can be added to it, as a constant can to an enclosed pressure. One value
+is pinned for each z. Its row is either the equation g(mu) . u = 0 of a mean, called a *level*, or
+else 0 with a unit row in the Jacobian, so that Newton's method leaves the value as it is.
+
+The *domain* is the box of the parameters. A mesh *moves* if its *shape* depends on them. States are
+arrays, (owned,), of this MPI rank's values. All methods that take states are collective: every rank
+must call them.
 """
 
 from collections.abc import Iterable, Sequence
@@ -45,9 +53,9 @@ from hpcrom.symbolic.expressions import ONE, Expression
 _WITHIN = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 _DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
 _ROUND_OFF = 1e-8
-"""Of the size of what cancels in a sum of sources. A generous bound on what is left of it."""
+"""The round-off in a sum of sources is at most this share of the size of the terms that cancel."""
 _NEGLIGIBLE = 1e-5
-"""Of that bound. A net source that is smaller needs no coefficient of its own."""
+"""A net source below this share of that bound needs no coefficient of its own."""
 
 
 class FullModel:
@@ -60,17 +68,19 @@ class FullModel:
         general: the terms of N.
         free, fixed, dependent, pinned: which values are of each kind.
         multipliers: the constraint fields that, like a pressure, only enforce their equation.
-        eliminated: those of them that a reduced basis does without. On a mesh that moves there are
-            none, since the states of one shape do not meet the constraints of another.
-        mass: the L2 product of all fields; on a mesh that moves, at the middle of the domain.
+        eliminated: the multipliers that a reduced model's basis leaves out. On a mesh that moves
+            there are none, since the states of one shape do not meet the constraints of another.
+        mass: the matrix of the L2 product of all fields, on the shape at the middle of the domain.
         floating: the null modes of the constraint fields. Each has one pinned value.
-        imbalances: for each of those, the sources that drive it.
+        imbalances: for each of those, the result of `_net_sources`.
         levels: the equations of the pinned values, where they are means.
         conserved, sliding: the deflations.
-        lifted: whether a few modes can meet all Dirichlet values exactly.
-        homogeneous: whether the diffusivities are sure to be the same everywhere.
-        needs_adjoints: what makes Galerkin's projection give singular equations, in words. It is
-            empty if nothing does.
+        lifted: whether the Dirichlet formulas are exactly sum_q theta_q b_q, and not approximated
+            by it. A reduced basis can then meet them with a few modes of prescribed amplitude.
+        homogeneous: whether the equations' coefficients are sure to be uniform in space: there is
+            no general term, no coordinate in the weak form, and no material.
+        needs_adjoints: the reason, in words, why a Galerkin projection would give singular
+            equations, so that a Petrov-Galerkin one is needed. It is empty if there is none.
     """
 
     def __init__(
@@ -81,7 +91,11 @@ class FullModel:
         time: TimeFactors,
         multipoint: Multipoint | None = None,
     ) -> None:
-        """Collective. It has no pinned values and no deflations until they are added."""
+        """Collective. Number the coefficients of the assembled `terms` and the Dirichlet values.
+
+        `time` has the weights of the time derivatives, and `multipoint` has E. There are no pinned
+        values and no deflations until `hold_floating` and `deflate` add them.
+        """
         space = symbols.space
         self.symbols = symbols
         self.space = space
@@ -129,18 +143,21 @@ class FullModel:
         self.sliding: Sliding | None = None
 
     def add_coefficients(self, more: Iterable[Expression]) -> None:
-        """Append those that it lacks, each with zeros for f_q and b_q."""
+        """Append the coefficients that are not yet listed, each with zeros for f_q and b_q."""
         self.coefficients = list(dict.fromkeys([*self.coefficients, *more]))
         padding = ((0, len(self.coefficients) - len(self.constant)), (0, 0))
         self.constant = np.pad(self.constant, padding)
         self.boundary = np.pad(self.boundary, padding)
 
     def hold_floating(self, floating: Sequence[Floating]) -> None:
-        """Collective. Pin one value for each null mode z of the constraint fields.
+        """Collective. Pin one value for each null vector z of the constraint fields.
 
-        The aim is z . M u = 0, which gives a pressure the mean zero. If all modes are exact and lie
-        in eliminated fields, `centred` shifts a solved state to that. Otherwise it becomes the
-        equation of the pinned value.
+        The aim is z . W u = 0 for the L2 product W, which gives a pressure the mean zero. If all z
+        are null to round-off (`exact`) and lie in eliminated fields, `centred` shifts a solved
+        state to that. Otherwise these equations become the `levels`.
+
+        The equations have a solution only if the net source along each z vanishes. So each of the
+        `_net_sources` is subtracted from its f_q, as a source that is distributed like z.
         """
         self.floating = floating
         if not floating:
@@ -171,7 +188,7 @@ class FullModel:
                 self.constant[self.coefficients.index(coefficient)] -= net * means[k]
 
     def deflate(self, conserved: Sequence[Conserved], sliding: Sliding | None) -> None:
-        """Add the terms of L."""
+        """Set the terms of L: those of the conserved integrals, and the phase condition if any."""
         self.conserved = conserved
         self.sliding = sliding
         for held in conserved:
@@ -204,9 +221,11 @@ class FullModel:
         return self.multipoint.folded(loads) if self.multipoint else loads
 
     def rest(self, mu: Array) -> Array:
-        """The state of rest. Each component is constant, at its Dirichlet value nearest to zero.
+        """Return the state of rest, in which each component of each field is constant.
 
-        So a temperature whose walls are at 300 K and 350 K rests at 300 K, and not at 0 K.
+        The constant is the number nearest to zero between the component's least and greatest
+        Dirichlet value, or 0 if it has none. So a temperature whose walls are at 300 K and 350 K
+        rests at 300 K, and not at 0 K. The result is expanded by E.
         """
         values = self.theta(mu) @ self.boundary
         labels = self.space.component_numbers
@@ -223,7 +242,13 @@ class FullModel:
         *,
         quadratic: bool = True,
     ) -> Iterable[Array]:
-        """The terms of R one by one, in every row; or their derivatives, as in `derivative`."""
+        """Yield the terms of R one by one, each (owned,), or their derivatives as in `derivative`.
+
+        They are sum_q theta_q f_q, each theta_q A_q u, each theta_q Q_q(u, u) if `quadratic`, and
+        each general term. A linear or quadratic term is skipped if its coefficient is zero, or its
+        degree is below the number of directions. Neither E nor the Dirichlet conditions are
+        applied.
+        """
         theta = self.theta(mu, dmu)
         order = len(directions)
         # Each derivative puts its direction in the place of one factor u.
@@ -251,9 +276,11 @@ class FullModel:
         *,
         quadratic: bool = True,
     ) -> Array:
-        """F, differentiated once along each of these directions of the state, and along dmu.
+        """Return F(u; mu), (owned,), or a mixed directional derivative of it.
 
-        With neither it is F itself. Without `quadratic`, the terms Q_q are left out.
+        F is differentiated once along each of the `directions` of the state and, if dmu is given,
+        along that direction of the parameters. So one direction v gives J v, for the Jacobian J.
+        Without `quadratic`, the terms Q_q are left out.
         """
         order = len(directions)
         given = directions[0] if directions else state
@@ -277,9 +304,12 @@ class FullModel:
     def deflations(
         self, state: Array, mu: Array, directions: Sequence[Array] = (), dmu: Array | None = None
     ) -> Iterable[Array]:
-        """As `terms`, for those of L: first each conserved integral's, and then the phase's.
+        """Yield the terms of L, or their derivatives as in `derivative`.
 
-        The term of an integral is push (g . u - m). That of the phase is taken as linear too.
+        First comes push (g(mu) . u - m(mu)) for each conserved integral g . u = m. Then comes sum_k
+        phi_k(u) push_k, with the phases phi_k of a sliding pattern. Its derivative along a
+        direction treats the pushes as constant, and its derivative along dmu is taken as zero. With
+        two directions or more, nothing is yielded.
         """
         if len(directions) > 1:
             return
@@ -296,7 +326,13 @@ class FullModel:
             yield angles @ phases.jacobian.pushes
 
     def low_rank(self, state: Array, mu: Array) -> LowRank:
-        """The dense part of the Jacobian of F, which the deflations and the levels make."""
+        """Return the dense part of the Jacobian of F, as sum_k pushes_k gradients_k^T.
+
+        A deflation gives E^T push in the free rows, with E^T times the gradient of its scalar. A
+        level g . u = 0 gives the unit vector e of its pinned value, with E^T g - e. The result also
+        has the *springs* of the deflations: vectors s with one nonzero entry each, whose s s^T make
+        the sparse part regular.
+        """
         parts = [
             LowRank(held.push[None], weights[None], held.springs)
             for held, weights, _ in self._conserved_at(mu)
@@ -312,13 +348,17 @@ class FullModel:
         return LowRank(np.vstack(pushes), np.vstack(gradients), whole.springs)
 
     def weak_tests(self, tests: Array) -> Array:
-        """For test vectors w of F, as rows, those of the weak form: E w, of the free rows alone."""
+        """Return E w for each row w of `tests`, after zeroing its entries that are not free.
+
+        The product of the result with R + L is that of w with the free rows of F.
+        """
         return self.expanded(tests * self.free)
 
     def project_affine(self, tests: Array, modes: Array) -> Array:
-        """w_i . (A_q V_j + [j = 0] f_q), as (coefficients, tests, modes).
+        """Project the constant and linear terms of R, for a state u = V_0 + sum_(j > 0) a_j V_j.
 
-        The tests w_i and the modes V_j are rows. Mode 0 is the one whose amplitude is always 1.
+        The `tests` w_i and the `modes` V_j are rows of the length owned. Entry [q, i, j] of the
+        result is w_i . A_q V_j, plus w_i . f_q if j = 0. It is summed over the ranks.
         """
         linear = np.zeros((len(self.coefficients), len(tests), len(modes)))
         for q, matrix in self.linear:
@@ -327,10 +367,11 @@ class FullModel:
         return np.asarray(allreduce(self.comm, linear))
 
     def project_conditions(self, tests: Array, modes: Array) -> Array:
-        """As `project_affine`, for the affine parts of F that are no weak form.
+        """Project the affine parts of F that do not come from R, in the form of `project_affine`.
 
-        These are the rows of the fixed and the dependent values, the conserved integrals, and the
-        levels that are affine in the parameters. The tests are those of F.
+        These are the rows of the fixed and the dependent values, the terms of the conserved
+        integrals, and the levels whose g(mu) is a sum of coefficients times vectors. The `tests`
+        multiply F itself, so they are not `weak_tests`, and the `modes` need not be expanded.
         """
         expanded = self.expanded(modes)
         linear = np.zeros((len(self.coefficients), len(tests), len(modes)))
@@ -353,9 +394,14 @@ class FullModel:
         return np.asarray(linear)
 
     def tested_general(self, tests: Array, weak: Array) -> list[tuple[GeneralTerm, Array]]:
-        """Each general term, and each level that is not affine, with its test vectors as rows.
+        """Pair each term that has no affine projection with the test vectors that multiply it.
 
-        `weak` are the `weak_tests` of the `tests`, followed by any more.
+        `tests` are test vectors w_i of F, as rows. `weak` has their `weak_tests`, followed by any
+        further rows, and each general term is paired with it.
+
+        A level without `weights` has the equation test . term(u) = 0, where the term gives W(mu) u
+        for the field's L2 product W. That term is paired with the rows c_i test, where c_i is the
+        entry of w_i at the pinned value. For the further rows of `weak`, c_i is 0.
         """
         found = [(term, weak) for term in self.general]
         for level in self.levels:
@@ -378,14 +424,15 @@ class FullModel:
     def assemble(self, matrix: PETSc.Mat, state: Array, mu: Array, shift: float = 0.0) -> None:
         """Fill the matrix with the sparse part of J + shift M, where J is the Jacobian of F.
 
-        It has unit rows for the values that are not free, and no columns for the dependent ones. In
-        the place of `low_rank` it has that one's springs on its diagonal.
+        The free rows are those of E^T R'(E u) E + shift M, which has no columns for the dependent
+        values. All other rows are those of the identity. The dense part `low_rank` is left out, and
+        s s^T is added for each of its springs s.
         """
         self.assemble_weak_form(matrix, state, mu, shift)
         hold(matrix, ~self.free)
 
     def assemble_weak_form(self, matrix: PETSc.Mat, state: Array, mu: Array, shift: float) -> None:
-        """As `assemble`, but with the weak form in every row."""
+        """As `assemble`, but without replacing the rows that are not free by unit rows."""
         theta = self.theta(mu)
         expanded = self.expanded(state)
         weak = matrix if self.multipoint is None else self.unfolded
@@ -407,7 +454,7 @@ class FullModel:
 
     @cached_property
     def unfolded(self) -> PETSc.Mat:
-        """With dependent values: the Jacobian of R that was last assembled, before E entered."""
+        """The Jacobian R'(E u) that `assemble_weak_form` last made, if the model has a matrix E."""
         return self.space.matrix(full=True)
 
     def mass_at(self, mu: Array) -> PETSc.Mat:
@@ -420,16 +467,23 @@ class FullModel:
 
     @property
     def affine_mass(self) -> list[tuple[Expression, PETSc.Mat]]:
-        """`mass_at` as coefficients with matrices. It is empty if no short sum gives that."""
+        """`mass_at` written as sum_k theta_k(mu) W_k, in pairs of theta_k and W_k.
+
+        The list is empty if no short sum gives it.
+        """
         return self._plain.affine
 
     @property
     def affine_inertia(self) -> list[tuple[Expression, PETSc.Mat]]:
-        """The same for `weighted_mass`."""
+        """`weighted_mass` as such pairs of a coefficient and a matrix, or empty likewise."""
         return self._weighted.affine
 
     def inertia(self, mu: Array) -> PETSc.Mat:
-        """M(mu): E^T `weighted_mass` E in the free rows of the fields that are no constraints."""
+        """Return M(mu), which is E^T `weighted_mass` E in the free rows of the primal fields.
+
+        Its other rows are zero. The matrix is cached, and is valid until that of another shape is
+        made.
+        """
         mass = self.weighted_mass(mu)
         if self._inertia is None or self._inertia[0] is not mass:
             matrix = mass.ptap(self.multipoint.matrix) if self.multipoint else mass.copy()
@@ -448,7 +502,10 @@ class FullModel:
         return np.asarray(self.folded(load) * (self.free & self.space.primal))
 
     def centred(self, state: Array) -> Array:
-        """The state shifted along each floating mode z until z . M u = 0, unless F sees to that."""
+        """Return the state shifted along the floating modes z, so that z . `mass` u = 0 for each.
+
+        If the model has `levels`, they impose that, and the state is returned as it is.
+        """
         for mode, mean in self._means:
             state = state - mode * allreduce(self.comm, mean @ state)
         return state
@@ -489,10 +546,15 @@ class FullModel:
             yield held, weights, value
 
     def _net_sources(self, mode: Array) -> Sources:
-        """Collective. The sources that drive a floating mode z, by coefficient.
+        """Collective. Return the net source along a floating mode z, for each coefficient.
 
-        They are z . f_q, and z . A_p b_q for the Dirichlet values, which for a pressure is the net
-        inflow.
+        The sources are z . f_q with the coefficient theta_q, and z . A_p E b_q with theta_p
+        theta_q. For a pressure, the latter is the net flow through the Dirichlet boundaries.
+
+        Each coefficient maps to two numbers. The first is the sum of its sources. The second is the
+        scale to judge that by: the sum of the magnitudes of the entries that were added, plus a
+        bound on round-off. A product theta_p theta_q that is not yet among the `coefficients` is
+        left out if its sum is negligible beside that bound.
         """
         signs = random_signs(self.space.ordering.positions, 0)
         inflow = dict(zip(self.coefficients, self.constant * mode, strict=True))

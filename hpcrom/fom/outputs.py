@@ -1,4 +1,10 @@
-"""Outputs, in a shape that both the full and the reduced model can evaluate. All is collective."""
+"""Scalar outputs of a solution, in a form that both the full and the reduced model can evaluate.
+
+A *state* u is the array, (owned,), of this MPI rank's degrees of freedom, or *values*. The
+parameters mu are also called a *point*, and a *coefficient* theta is a function of them. A *general
+term* N(u; mu) is the assembled vector of any integral that is linear in the test function. A mesh
+*moves* if its shape depends on mu. Every rank must call each function, unless it says otherwise.
+"""
 
 from dataclasses import dataclass, field
 
@@ -22,7 +28,7 @@ from hpcrom.symbolic.expressions import ONE, Expression
 _OUTSIDE = 1e-3
 """How far outside a cell, as a share of it, a probe may lie: curved walls are approximated."""
 _BULGE = 0.25
-"""Of a cell's size. By no more does a curved cell reach beyond the box around its nodes."""
+"""A curved cell reaches beyond the box around its nodes by at most this share of its size."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Functional:
     term. On a fixed mesh a norm is instead `scale` times the L2 norm of some values.
 
     Attributes:
-        norm: those values, if the output is a norm.
+        norm: (owned,), the mask of those values, if the output is a norm.
         linear: the coefficients theta_k with the vectors g_k.
         test: the vector that R is multiplied with, as for the force on a wall.
         constant: the coefficients theta_k with the numbers c_k.
@@ -58,7 +64,11 @@ class Functional:
     def __call__(
         self, model: FullModel, state: Array, point: Array, rate: Array | None = None
     ) -> float:
-        """Its value. If the state is not steady, `rate` is du/dt, and R includes M du/dt."""
+        """Evaluate the formula of the class for this state, at the parameters `point`.
+
+        If the state is not steady, `rate` is du/dt, and M du/dt is added to R, with the mass matrix
+        M. A negative base w_j . N_j(u) of a power counts as zero.
+        """
         parameters = model.domain.named(point)
         if self.norm is not None and not self.powers:
             return float(self.scale(parameters) * model.l2_norm(state, self.norm))
@@ -76,10 +86,10 @@ class Functional:
 
 
 def integrals_of(symbols: Symbols, form: ufl.Form) -> list[tuple[GeneralTerm, Array]]:
-    """A scalar form of the state, as terms N_k and vectors w_k with the sum of w_k . N_k(u).
+    """Write a scalar UFL form of the state as sum_k w_k . N_k(u), and return the pairs (N_k, w_k).
 
-    Each integrand is multiplied by the first component of the test function, and w_k is the
-    function that is 1 in this component.
+    Each integrand is multiplied by the first component of the test function, which gives the
+    general term N_k. Each w_k is the function that is 1 in this component and 0 in the others.
     """
     tested = [part.reconstruct(part.integrand() * symbols.test[0]) for part in form.integrals()]
     ones = 1.0 * symbols.space.components[0]
@@ -87,7 +97,11 @@ def integrals_of(symbols: Symbols, form: ufl.Form) -> list[tuple[GeneralTerm, Ar
 
 
 def l2_norm_of(symbols: Symbols, part: Field, component: int | None) -> Functional:
-    """The L2 norm of a field, or of one of its components."""
+    """Return the output that is the L2 norm of the field `part`, or of one of its components.
+
+    On a fixed mesh the mass matrix gives it. On a mesh that moves it is written as the power 1 / 2
+    of the integral of the square.
+    """
     space = symbols.space
     values = space.mask(part.name) if component is None else space.component(part, component)
     if not symbols.moves:
@@ -102,9 +116,11 @@ def l2_norm_of(symbols: Symbols, part: Field, component: int | None) -> Function
 
 
 def probe(space: Space, part: Field, component: int, at: list[float]) -> Array:
-    """The vector whose product with a state is the value of one component at a point.
+    """Return the vector g, (owned,), for which g . u is one component of a field at the point `at`.
 
-    Of the cells that hold the point, on whatever ranks, the first in the input mesh counts.
+    Its entries are the basis functions at that point, in the cell that holds it. If several cells
+    do, on whatever ranks, the first in the input mesh counts. If none does, the cell that it lies
+    least outside of counts, and an InputError is raised if that is by more than `_OUTSIDE`.
     """
     if len(at) != space.data.dimension:
         raise InputError(f"a point of this mesh has {space.data.dimension} coordinates")
@@ -131,10 +147,11 @@ def probe(space: Space, part: Field, component: int, at: list[float]) -> Array:
 
 
 def _reference_point(space: Space, corners: Array) -> tuple[float, Array]:
-    """Solve x(xi) = 0 for the reference coordinates xi, in the cell with these corners.
+    """Solve x(xi) = 0 by Newton's method, for the map x from the reference cell to a cell.
 
-    Returns how far xi lies outside the reference cell, which is 0 for a point inside, and xi.
-    Not collective.
+    `corners`, (nodes, dimension), are the nodes of that cell's geometry. Returns how far xi lies
+    outside the reference cell, and xi. That distance is 0 for a point inside, and infinite if the
+    iteration fails. This is not collective.
     """
 
     def linearize(xi: Array) -> tuple[Array, Array]:

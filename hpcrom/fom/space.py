@@ -1,8 +1,13 @@
 """The distributed mesh, and the finite element space of all fields together.
 
-A *state* is an array of the values that this rank owns. With its *ghosts* it also holds the values
-of other ranks that this rank's cells touch. A *side* is a facet as one cell sees it, so a set of
-sides is a mask of the shape (cells, facets per cell).
+A *value* is one degree of freedom: one component of a field at one node. A *state* is an array of
+the values that this MPI rank owns. With its *ghosts* it also holds the values of other ranks that
+this rank's cells touch. A *side* is a facet as one cell sees it, so a set of sides is a mask of the
+shape (cells, facets per cell). A *constraint* is a field with no time derivative, such as a
+pressure. A *collective* method must be called by every rank.
+
+The *input mesh* is the mesh as it was read, before DOLFINx partitioned and renumbered it. Each rank
+holds one contiguous *slice* of its arrays, and `look_up` fetches rows of them by global number.
 """
 
 import copy
@@ -85,12 +90,14 @@ class Space:
         marks: (cells, facets), the number of the boundary that each side lies on, or INTERIOR.
         skin_marks: the same for the cells of the skin.
         materials: the number of each cell's material, if there are materials.
-        cell_groups: the rows of `MeshData.cell_groups` for this rank's cells.
+        cell_groups: (cells, k), the numbers of the mesh file's physical groups that hold each cell,
+            or None.
         axisymmetric: whether the mesh stands for the body that it sweeps out about the x axis.
         fields: by name, in the stored order.
         elements: those of basix.ufl, by field, in the order in which the problem stated them.
         owned, size: the number of values on this rank, and on all ranks.
-        ordering: the permutation between a state and this rank's slice of the stored order.
+        ordering: the permutation between a state and this rank's slice of the stored order. Its
+            `positions`, (owned,), are those of the owned values in that order.
         spans: by field, its range of positions in the stored order.
     """
 
@@ -105,9 +112,11 @@ class Space:
         *,
         distributed: DistributedMesh | None = None,
     ) -> None:
-        """Collective. `marks` are those of the skin, and `elements` has one for each field.
+        """Collective. Partition the input mesh, and make the mixed space of the `elements` on it.
 
-        A mesh that is `distributed` already is used as it is.
+        `marks` becomes `skin_marks`. `elements` has the element of each field, and `constraints`
+        names the fields that are constraints. A mesh that is `distributed` already is used as it
+        is.
         """
         distributed = distributed or DistributedMesh.of(mesh)
         self.comm = mesh.comm
@@ -133,9 +142,10 @@ class Space:
         return other
 
     def moved(self, corners: Array, degree: int) -> "Space":
-        """The same space on cells with other `corners`, of a geometry of this degree.
+        """Return the same space on cells with other `corners`, of a geometry of this degree.
 
-        Only `points` and the tabulated bases follow the move. UFL still sees the first mesh.
+        Only `points`, `geometry` and what is computed from the `corners` follow the move. The
+        DOLFINx `mesh`, which UFL sees, stays as it was.
         """
         other = self._copy()
         other.corners = corners
@@ -157,7 +167,7 @@ class Space:
         return np.where(in_skin[:, None], table[places], inside)
 
     def field(self, name: str) -> Field:
-        """The field of a name that a user gave."""
+        """Return the field of this name, or raise an InputError if there is none."""
         if name not in self.fields:
             raise unknown("field", name, self.fields)
         return self.fields[name]
@@ -206,7 +216,7 @@ class Space:
         return self.accumulate(hits) > 0
 
     def off_axis(self) -> Mask:
-        """All sides but those on the axis of a body of revolution."""
+        """Return the mask of all sides but those on the axis of a body of revolution."""
         if not self.axisymmetric:
             return np.ones(self.marks.shape, bool)
         return ~self.on_own_cells(on_axis(self.data).reshape(len(self.data.cells), -1))
@@ -220,7 +230,7 @@ class Space:
         return np.array(self._buffer.array)
 
     def columns(self, states: Array) -> Array:
-        """From (count, owned) to (owned and ghosts, count): each state as a column."""
+        """Turn states, (count, owned), into columns with their ghosts, (owned + ghosts, count)."""
         rows = [self.ghosted(state) for state in states]
         return np.ascontiguousarray(np.reshape(rows, (len(rows), len(self._buffer.array))).T)
 
@@ -229,7 +239,7 @@ class Space:
         return np.zeros(len(self._buffer.array))
 
     def accumulate(self, values: Array) -> Array:
-        """The owned ones of these values with ghosts, after each ghost was added to its owner."""
+        """Add each ghost entry of `values` to the entry of its owner, and return the owned part."""
         if self.comm.size == 1:
             return values
         self._buffer.array[:] = values
@@ -269,7 +279,7 @@ class Space:
         return points[: self.owned]
 
     def surface(self, sides: Mask) -> ufl.Measure:
-        """The measure on these sides, each with the normal that points out of its cell."""
+        """Return the UFL measure ds on these sides, each with the normal out of its own cell."""
         pairs = np.argwhere(sides).astype(np.int32).ravel()
         return ufl.Measure("ds", self.mesh, 1, subdomain_data=[(1, pairs)])
 
@@ -290,7 +300,11 @@ class Space:
         return divergence(u, ufl.SpatialCoordinate(self.mesh)[1])
 
     def matrix(self, *, full: bool = False) -> PETSc.Mat:
-        """An empty matrix. A `full` one keeps every entry that a cell couples, even zeros."""
+        """Collective. Return a zero matrix, with room to couple all the values of each cell.
+
+        A `full` one has all those entries stored as zeros, so that its pattern never changes. Any
+        other ignores the zeros that are added to it.
+        """
         matrix = dolfinx.cpp.la.petsc.create_matrix(self.comm, self._pattern)
         matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, not full)
         if full:
@@ -352,10 +366,12 @@ class Space:
         self.ordering, self.spans = self._stored_order(block)
 
     def _stored_order(self, block: int) -> tuple[Permutation, dict[str, slice]]:
-        """Collective. The `ordering` and the `spans`.
+        """Collective. Compute the `ordering` and the `spans`.
 
-        Imagine one list of the values of each cell, field by field and cell by cell. The key of a
-        value is the first place at which that list has it. The stored order sorts by these keys.
+        Imagine one list of the values of each cell, field by field and, within a field, in the
+        order of the input mesh's cells. The key of a value is the first place at which that list
+        has it. The stored order sorts by these keys. `block` is the number of values for each index
+        of DOLFINx's index map.
         """
         comm = self.comm
         cell_count = int(allreduce(comm, len(self.cells)))

@@ -1,4 +1,10 @@
-"""The UFL objects in which a problem is written, and the translation of formulas into them."""
+"""The UFL objects in which a problem is written, and the translation of formulas into them.
+
+A *formula* is an arithmetic expression from the user's input, as text or as a parsed `Expression`.
+The *state* is the finite element function of all fields. A *material* is a set of cells, and its
+*properties* are named formulas, such as a conductivity. A *collective* function must be called by
+every MPI rank.
+"""
 
 import copy
 import math
@@ -22,7 +28,7 @@ _FIRST_CONSTANT = 10**12
 own running numbers, the round-off would depend on how many constants the process had made."""
 NOT_FINITE = "it is not finite everywhere on the mesh"
 _AT_REST = 1e-60
-"""Under the root of the shear rate. It moves no value, and keeps the derivatives finite at rest."""
+"""This is added under the root of the shear rate, to keep its derivatives finite at rest."""
 
 Materials = Mapping[str, Mapping[str, str | float]]
 """For each material, in the order of their numbers, the formula of each of its properties."""
@@ -63,12 +69,13 @@ class Symbols:
 
     Attributes:
         domain: the box of the parameters.
-        reach: that box, widened to all values that continuation may visit.
+        reach: that box, widened to all values that continuation may visit along a branch.
         deformation: the map from the mesh to the shape at given parameters. UFL's coordinates,
             normals and gradients stand for those of that shape.
         state, test: a function and the test function of the whole space.
         parameters: a UFL constant for each. They have no value, so none can be frozen by mistake.
-        normal: stands for the normal under a derivative, which UFL would drop or cannot take.
+        normal: a placeholder for the facet normal wherever that is differentiated. It is a UFL
+            coefficient, since UFL would drop or refuse a derivative of its own FacetNormal.
         inside: for each material, the function that is 1 in its cells and 0 elsewhere.
         properties: each property of the materials, as a function of the place and the parameters.
     """
@@ -82,7 +89,11 @@ class Symbols:
         reach: Domain | None = None,
         materials: Materials | None = None,
     ) -> None:
-        """Collective. Without a deformation the mesh stays as it is."""
+        """Collective. Make the UFL objects. Without a deformation the mesh stays as it is.
+
+        Each property becomes the sum, over the materials that give it, of the material's indicator
+        function times its formula.
+        """
         mesh = space.mesh
         materials = materials or {}
         self.space = space
@@ -109,11 +120,14 @@ class Symbols:
 
     @property
     def moves(self) -> bool:
-        """Whether the shape is another than the mesh's own."""
+        """Whether the deformation moves the mesh, and so is not the identity."""
         return self.deformation.moves
 
     def over(self, domain: Domain, reach: Domain) -> "Symbols":
-        """The same symbols, on a fixed mesh, for other ranges of the same parameters."""
+        """Return a copy with the same UFL objects, for other ranges of the same parameters.
+
+        Its deformation is the identity, so this is only for a mesh that does not move.
+        """
         other = copy.copy(self)
         other.domain = domain
         other.reach = reach
@@ -121,9 +135,12 @@ class Symbols:
         return other
 
     def __call__(self, formula: Expression | str | float, more: Mapping[str, Any] = {}) -> Any:
-        """The formula in UFL.
+        """Translate a formula into a UFL expression, or into a number if it is constant.
 
-        It may name the parameters, the coordinates, the materials' properties, and those in `more`.
+        It may name the parameters, the coordinates, the materials' properties, and the keys of
+        `more`, such as those from `of_state`. An InputError is raised if a name is unknown or has
+        two meanings, or if a constant part is undefined. The exception is `shear_rate`: a parameter
+        or property of that name takes precedence over the entry of `more`.
         """
         expression = formula if isinstance(formula, Expression) else Expression.parse(formula)
         known = {**more, **self._names}
@@ -139,9 +156,12 @@ class Symbols:
             raise InputError(NOT_FINITE) from None
 
     def of_state(self, *, on_facets: bool = False) -> dict[str, Any]:
-        """The names by which a formula refers to the state, each with its UFL expression.
+        """Return the names by which a formula refers to the state, each with its UFL expression.
 
-        Examples are u, u.dx, velocity.y, velocity.y.dx and shear_rate, and on facets normal.x.
+        A scalar field u gives u and its first derivatives u.dx, u.dy and so on. A vector field
+        gives the same for each component, as in velocity.y and velocity.y.dx. A vector field named
+        velocity also gives shear_rate. `on_facets` adds the components of the normal, as in
+        normal.x.
         """
         axes = COORDINATES[: self.space.data.dimension]
         names: dict[str, Any] = {}
@@ -160,7 +180,7 @@ class Symbols:
         return names
 
     def shear_rate(self, velocity: Any) -> Any:
-        """sqrt(2 D : D), with the rate of strain D."""
+        """Return sqrt(2 D : D) in UFL, where D is the symmetric part of the velocity's gradient."""
         strain = ufl.sym(self.space.grad(velocity))
         return ufl.sqrt(2 * ufl.inner(strain, strain) + _AT_REST)
 
