@@ -1,8 +1,9 @@
-"""The branch between two of its points, as a polynomial x(s) for s from 0 to 1.
+"""Interpolates a solution branch between two of its points by a polynomial x(s), 0 <= s <= 1.
 
-A point x is any vector whose last entry is the continuation parameter lam: a state, or its sketch.
-A *guide* g is the Chebyshev polynomial that the predictor gave for a whole step. An arc is
-collective only where the inner product that it is given is.
+A point x is a vector whose last entry is the continuation parameter lam. The other entries are a
+state, or a short random projection of one. A *guide* g is the Chebyshev polynomial with which the
+predictor approximated a whole continuation step. A *place* is a value of the guide's own parameter,
+which runs from 0 to 1 over that step. An arc is collective only if its inner product is.
 """
 
 from collections.abc import Callable
@@ -55,9 +56,14 @@ class Arc:
         guide: Array | None = None,
         places: tuple[float, float] = (0.0, 1.0),
     ) -> None:
-        """Each end is a point and its tangent, of any length and either direction.
+        """Builds the arc from a to b. Each is a point and its tangent, of any length and sign.
 
-        The rows of `guide` go with T_1 to T_DEGREE, and the ends lie at these `places` on it.
+        `dot` is the inner product of arclength. The rows of `guide` are the coefficients of T_1 to
+        T_DEGREE, and a and b lie at these `places` on it.
+
+        Without a guide, or on a very short part of one, the arc is the cubic H alone. Its end
+        slopes are then the unit tangents times the estimated arclength. With a guide, they are the
+        guide's slopes, projected onto the tangents.
         """
         self._dot = dot
         self._places = None if guide is None else places
@@ -102,7 +108,7 @@ class Arc:
         return (1 - s) * self._places[0] + s * self._places[1]
 
     def reach(self, lam: float) -> float:
-        """The s at which lam has this value, or the nearer end."""
+        """The s at which a monotonic lam has this value, or else the nearer end."""
         direction = np.sign(self._lams[1])  # That of the chord.
         return _root(lambda s: direction * (self._weights(s) @ self._lams - lam))
 
@@ -111,7 +117,7 @@ class Arc:
         return self.at(self.reach(lam))[:-1]
 
     def turn(self) -> float:
-        """The s at which lam turns back."""
+        """The s at which dlam / ds = 0. That slope must have opposite signs at the two ends."""
         direction = np.sign(self._lams[3])  # That of the slope at the end.
         return _root(lambda s: direction * (self._weight_slopes(s) @ self._lams))
 
@@ -126,10 +132,11 @@ class Arc:
 
 
 def _bulges(places: tuple[float, float]) -> tuple[Array, Array]:
-    """What T_1 to T_DEGREE add to their Hermite cubics, on the part of [0, 1] between two places.
+    """The bulges T_k - H[T_k] for k = 1 to DEGREE, on the part of [0, 1] between two places.
 
-    With s running over that part, it returns their coefficients in the powers of 2 s - 1, as
-    columns (DEGREE + 1, DEGREE); and the slopes of the polynomials at both ends, (2, DEGREE).
+    Let s run from 0 to 1 over that part. The first result has the coefficients of the bulges in the
+    powers of 2 s - 1, as columns (DEGREE + 1, DEGREE). The second has the slopes dT_k / ds at s = 0
+    and at s = 1, with the shape (2, DEGREE).
     """
     values = chebyshev_terms(places[0] + (places[1] - places[0]) * NODES)[:, 1:]
     slopes = _power_slopes(np.array([0.0, 1.0])) @ _TO_POWERS @ values
@@ -138,7 +145,10 @@ def _bulges(places: tuple[float, float]) -> tuple[Array, Array]:
 
 
 def hermite_weights(s: float | Array) -> Array:
-    """The weights of the first point, the chord and the two slopes in a Hermite cubic."""
+    """The weights w of the Hermite cubic, as an array (4,), or (points, 4) for several s.
+
+    The cubic is x(s) = w_0 x(0) + w_1 (x(1) - x(0)) + w_2 x'(0) + w_3 x'(1).
+    """
     return np.array([1 + 0 * s, s * s * (3 - 2 * s), s * (1 - s) ** 2, s * s * (s - 1)]).T
 
 

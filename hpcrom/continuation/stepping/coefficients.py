@@ -1,8 +1,11 @@
-"""What the coefficients of the equations, as functions of the parameters, do along a slice.
+"""Finds the bumps and extrema of the equations' coefficients, as functions of one parameter.
 
 A branch whose state does not change, such as a fluid at rest, gives no sign of a narrow bump in a
-coefficient, though its stability may change there. So steps and stability checks look at the
-coefficients themselves. Coordinates are scaled to [0, 1], and nothing is collective.
+coefficient, though its stability may change there. So continuation steps and stability checks look
+at the coefficients themselves.
+
+All parameters are scaled to [0, 1], and lam is the first. A *slice* is the line on which lam varies
+while the others have the values `fixed`. Nothing here is collective.
 """
 
 from collections.abc import Sequence
@@ -26,7 +29,12 @@ _ROUND_OFF = 1e-12
 def resolved(
     domain: Domain, coefficients: Sequence[Expression], fixed: Sequence[float], a: float, b: float
 ) -> bool:
-    """Whether each coefficient is close to a cubic from lam = a to b, on the slice `fixed`."""
+    """Whether each coefficient is close to a cubic from lam = a to b, on the slice `fixed`.
+
+    The largest error of the least-squares cubic must not exceed _LOCAL times the coefficient's
+    range on [a, b], plus _GLOBAL times its range on [0, 1]. The answer is also True if a
+    coefficient is not finite on [a, b].
+    """
     values = _along(domain, coefficients, fixed, a + (b - a) * _STEP_GRID)
     if not np.isfinite(values).all():
         return True  # The step leaves the range. The solve will say what is wrong.
@@ -41,7 +49,7 @@ def resolved(
 def extrema(
     domain: Domain, coefficients: Sequence[Expression], fixed: Sequence[float], axis: int = 0
 ) -> list[float]:
-    """The places inside the range of parameter number `axis` at which a coefficient turns.
+    """The sorted values in (0, 1) of parameter `axis` at which a coefficient has an extremum.
 
     The other parameters have the values `fixed`. A flat extremum is given by its middle.
     """

@@ -16,6 +16,13 @@ differ only in the normal:
 
 The kind of state supplies the linear algebra, as a `BorderedSolver`. That of steady states is
 `BlockElimination`. For orbits, J itself is bordered by the frequency and the phase condition.
+
+A point is x = (u, lam): this rank's part of the state, and then the scaled continuation parameter.
+J is dF/du. Products and lengths are those of arclength, in which each field of u is divided by its
+scale. The *noise* of a field is the norm of its round-off. A field is *unscaled* if it has shown
+nothing but noise so far. A *chord step* is a Newton step with an earlier factorization J0. The
+*mismatch* of J0 is about the spectral radius of J0^-1 (J - J0). The *reach* is the greatest allowed
+distance from the guess to the solution.
 """
 
 from dataclasses import replace
@@ -93,8 +100,10 @@ class Corrector:
     def correct(self, guess: Array, tolerance: float) -> Point:
         """The solution in the plane through the guess, by Newton's method.
 
-        It leaves J factorized within `tolerance` of the solution, and has taken a last step from
-        there. It raises a ConvergenceError if there is no solution within reach.
+        Chord steps are taken between the Newton steps, and are discarded if they run away. The
+        iteration ends with a Newton step that is shorter than `tolerance`, or is round-off. J stays
+        factorized at the start of that step. A ConvergenceError means that no solution was found
+        within reach.
         """
         norm = self._system.norm
         solver = self._solver
@@ -116,7 +125,7 @@ class Corrector:
         raise ConvergenceError("Newton's method does not converge")
 
     def refine(self, point: Point, tolerance: float) -> tuple[Point, float]:
-        """A point from `correct`, solved to a finer tolerance and sure of its sign.
+        """Solves a point from `correct` to a finer tolerance, and makes sure of its sign of det J.
 
         It also returns the mismatch between the factorization that it leaves and J at the point.
         Along the arm of a pitchfork det J is small to second order, so even a factorization close
@@ -146,7 +155,12 @@ class BlockElimination(BorderedSolver):
         self._noise = system.noise
 
     def newton_step(self, x: Array) -> Array:
-        """Factorizes J at x. One solve gives the step, the tangent and the noise of each field."""
+        """Factorizes J at x, and returns the Newton step (du, dlam) of the class's formula.
+
+        The same solve gives the unit tangent, oriented along the normal, and the noise of each
+        field. Both are kept for the other methods. The noise is the norm of J^-1 e, where
+        `rounding` gives a random residual e of the size of the round-off in F.
+        """
         equations = self._slice
         system = equations.system
         norms = equations.unknowns.norms
@@ -172,13 +186,20 @@ class BlockElimination(BorderedSolver):
         return self._into_plane(update, tangent)
 
     def converged(self, step: Array, tolerance: float) -> bool:
-        """It has if the step is below the tolerance, or is no more than round-off."""
+        """Whether the step is shorter than the tolerance, or than a small multiple of the noise.
+
+        Both the noise known before (`attainable`) and that of the last Newton step count. The
+        latter excuses no step that is longer than _NOISE_LIMIT times the reach.
+        """
         equations = self._slice
         round_off = min(ATTAINABLE * equations.length_of(self._noise), _NOISE_LIMIT * self._reach)
         return equations.norm(step) <= max(tolerance, equations.attainable, round_off)
 
     def chord_steps(self, x: Array, tolerance: float) -> Array:
-        """Iterates with the J and the tangent of the last Newton step, until that stalls."""
+        """The best iterate of chord steps from x, with the J and tangent of the last Newton step.
+
+        They stay in the plane, and end once they are well below the tolerance or stall.
+        """
         equations = self._slice
         comm = equations.unknowns.comm
 
@@ -196,9 +217,12 @@ class BlockElimination(BorderedSolver):
         return Point(x, self._tangent, self._slice.solver.sign, self._noise)
 
     def refine(self, point: Point, tolerance: float) -> tuple[Point, float]:
-        """Takes chord steps on F = 0 and on the tangent's equation J t_u + F_lam t_lam = 0.
+        """Improves a point and its tangent t by chord steps, and returns it with the mismatch.
 
-        The same solves take a random vector through the power method, which gives the mismatch.
+        The steps solve F = 0 and J t_u + F_lam t_lam = 0, in the plane and with the last
+        factorization J0. The same solves take a random vector through the power method for
+        J0^-1 (J - J0), whose growth factor is the mismatch. No error is raised if _MAX_REFINEMENTS
+        steps do not reach the tolerance.
         """
         equations = self._slice
         unknowns = equations.unknowns

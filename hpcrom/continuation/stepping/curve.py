@@ -1,7 +1,17 @@
-"""The solution curve of one slice as a task sees it: it loads nodes, and makes new ones.
+"""Converts between the stored points of a solution branch and points with vectors in memory.
 
-A `Point` has its vectors in memory, and a `Node` is the small value that stands for it once those
-are stored. Everything here is collective.
+The branch solves F(u; lam) = 0, where lam is the first parameter, scaled to [0, 1]. The other
+parameters have the values `fixed`, which define a *slice*. J is dF/du. A `Point` holds x = (u, lam)
+and the unit tangent, each of shape (owned + 1,), where *owned* counts this rank's unknowns. A
+`Node` is the small value that stands for a point once those vectors are stored. A *task* is one
+piece of work for a group of ranks. It stores one record under its `key`, and a node's `role` is its
+name within that record.
+
+The *noise* of a field is the norm of its round-off. Its *variation* is the largest |u - mean(u)| so
+far, by which arclength divides it. A *sketch* is a short random projection of a state. A *guide* is
+the predictor's Chebyshev polynomial for one step, and a *place* is a value of its parameter, from 0
+to 1. The *anchor* of a node is the nearby point at which J is factorized for it. Everything here is
+collective.
 """
 
 from collections.abc import Sequence
@@ -24,7 +34,7 @@ BESIDE = 0.1 * MULTIPLE_DISTANCE
 
 
 def point_on(arc: Arc, s: float) -> Point:
-    """The point at the share s of an arc. Nothing is solved, so it has no sign."""
+    """The interpolated point at the parameter s of an arc. Its sign of det J is 0, for unknown."""
     return Point(arc.at(s), arc.tangent(s), sign=0, place=arc.place(s))
 
 
@@ -53,20 +63,24 @@ class Curve(SliceSystem):
         return Corrector(self, self.kind.bordered, normal, reach)
 
     def arc(self, a: Point, b: Point) -> Arc:
-        """The branch between two points, which follows the guide if both lie on it."""
+        """The Hermite cubic between two points, corrected by the guide if both lie on that."""
         ends = (a.x, a.tangent), (b.x, b.tangent)
         if a.place is None or b.place is None:
             return Arc(*ends, self.dot)
         return Arc(*ends, self.dot, self._guide_coefficients, (a.place, b.place))
 
     def load(self, node: Node) -> Point:
-        """The node's point, with a unit tangent in the node's direction."""
+        """Reads the node's point, with the unit tangent along which the branch is followed."""
         state, tangent = self.context.load(node.key, node.role, f"{node.role}-tangent")
         tangent = node.direction * np.append(tangent, node.slope)
         return Point(np.append(state, node.lam), tangent / self.norm(tangent), node.sign)
 
     def ends(self, a: Node, b: Node) -> tuple[Point, Point]:
-        """Loads two nodes of one step, and takes the guide of that step."""
+        """Loads two nodes as points.
+
+        If both lie on the guide of one step, that becomes the curve's guide, and the points get
+        their places on it. Otherwise the curve has no guide.
+        """
         self._guide, (first, last) = common_guide(a, b)
         if self._guide is None:
             return self.load(a), self.load(b)
@@ -79,18 +93,25 @@ class Curve(SliceSystem):
         return np.column_stack([np.array(vectors), guide.sketches[:, -1]])
 
     def set_guide(self, start: Node, coefficients: Array) -> None:
-        """Takes the guide of a new step from `start`. The task must store its coefficients."""
+        """Makes these Chebyshev coefficients the curve's guide, for a new step from `start`.
+
+        They are rows (u, lam), of shape (DEGREE, owned + 1). The caller must store them.
+        """
         sketches = [[*self.unknowns.sketch(row[:-1]), row[-1]] for row in coefficients]
         self._guide = Guide(self.context.key, start.name, np.array(sketches))
         self._guide_coefficients = coefficients
 
     def regular_point(self, node: Node) -> Array:
-        """The node's x or, if J is singular there, one right beside it."""
+        """The node's x or, if J is singular there, the point BESIDE further along its tangent."""
         point = self.load(node)
         return point.x + BESIDE * point.tangent if node.singular else point.x
 
     def node(self, role: str, point: Point) -> Node:
-        """The point as a node, ready to be stored in the task's record under the name `role`."""
+        """The point as a node, ready to be stored in the task's record under the name `role`.
+
+        The noise and the variations are the point's own if it has any, and otherwise the curve's.
+        Each variation is raised to that of the point's state, unless noise alone explains that.
+        """
         before = self.variations if point.variations is None else point.variations
         noise = self.noise if point.noise is None else point.noise
         variations = np.maximum(before, beyond(noise, self.unknowns.variation(point.state)))
@@ -115,6 +136,8 @@ class Curve(SliceSystem):
         """The new node, with the point of the last `factorize` as its anchor.
 
         Later tasks at the node use that factorization, or make the same one again.
+
+        The solver's `label` is set to the node's name, to record whose factorization it holds.
         """
         assert self.factorized_at is not None and node.vectors is not None
         self.solver.label = node.name
@@ -122,9 +145,10 @@ class Curve(SliceSystem):
         return replace(node, anchor=float(self.factorized_at[-1]), vectors=vectors)
 
     def anchor(self, node: Node) -> None:
-        """Has J factorized at the node's anchor, unless the last task left it so.
+        """Factorizes J at the node's anchor, unless the solver still holds that factorization.
 
-        It is the same matrix either way, or a resumed run would go on by other steps.
+        A node without an anchor is factorized at its `regular_point`. The matrix is the same
+        whether it is kept or made again, so a resumed run takes the same steps.
         """
         if self.solver.label == node.name:
             return

@@ -2,6 +2,10 @@
 
 It solves H(u, t) = 0 as t rises from 0 to 1. Each step factorizes dH/du at its start, and takes
 chord steps on that. It cannot pass a fold. Everything here is collective.
+
+The system's steady equations are F(u; mu) = 0, with the parameters mu. A *chord step* is a Newton
+step with an earlier factorization. The *noise* of a field of u is the norm of its round-off, and
+its *variation* is |u - mean(u)|.
 """
 
 from collections.abc import Callable
@@ -45,7 +49,11 @@ class _Homotopy:
 
 
 def natural_continuation(system: NonlinearSystem, state: Array, start: Array, end: Array) -> Array:
-    """From a solution at the scaled coordinates `start` to that at `end`, in a straight line."""
+    """Continues the solution `state` at the parameters `start` to the solution at `end`.
+
+    Those are scaled coordinates, in which the domain is the unit cube. The path is the straight
+    line between them, so that H(u, t) = F(u; mu(t)).
+    """
 
     def mu(t: float) -> Array:
         return system.domain.from_scaled(start * (1 - t) + end * t)
@@ -55,7 +63,10 @@ def natural_continuation(system: NonlinearSystem, state: Array, start: Array, en
 
 
 def homotopy_from_rest(system: NonlinearSystem, mu: Array) -> Array:
-    """Turns the loads and boundary values up from nothing: H(u, t) = F(u) - (1 - t) F(rest)."""
+    """A solution at mu, found by turning the loads and boundary values up from nothing.
+
+    It follows H(u, t) = F(u) - (1 - t) F(rest), where `rest` is the system's default first guess.
+    """
     rest = system.rest(mu)
     loads = system.residual(rest, mu)
 
@@ -67,7 +78,11 @@ def homotopy_from_rest(system: NonlinearSystem, mu: Array) -> Array:
 
 
 def _follow(system: NonlinearSystem, homotopy: _Homotopy, state: Array, *, step: float) -> Array:
-    """The solution at t = 1, from the `state` at 0. The first step in t has this length."""
+    """The solution at t = 1, from the `state` at 0. The first step in t has this length.
+
+    A step that fails is halved, and one that succeeds doubles the next. A ConvergenceError is
+    raised if the steps become too short or too many, or if dH/du is singular.
+    """
     t = 0.0
     for _ in range(_MAX_STEPS):
         system.solver.factorize(state, homotopy.mu(t))
@@ -94,7 +109,10 @@ def _step(
 ) -> Array | None:
     """The solution at t = end, by chord steps with the factorization at the `state` of t = start.
 
-    It is None if they do not converge, or if they go far from their first steps, which predict it.
+    The prediction is the result of the first chord steps, one for each field that counts in
+    lengths. Further steps correct it to _TOLERANCE times the size of each field, which is the
+    larger of its variation and its predicted change. The result is None if they do not converge, or
+    if the correction exceeds _MAX_CORRECTION times the predicted change.
     """
     unknowns = system.unknowns
 

@@ -15,6 +15,13 @@ traced in small substeps, each of which solves, in a plane with the normal n,
 
 At a few of its points, the chord steps J(a)^-1 F(u) give its error. The step ends where that is too
 large, and is returned as a Chebyshev polynomial, its *guide*. Everything here is collective.
+
+The full equations are F(u; lam) = 0, with J = dF/du and the continuation parameter lam scaled to
+[0, 1]. Arclength divides each field of u by its *scale*, which is its variation along the branch. A
+field is *unscaled* while it has shown nothing but its round-off, or *noise*. The `Curve` supplies
+F, the solves with J(a), the product P as its `metric`, and the user's `options`. A `Node` is a
+stored point of the branch, whereas the NODES are the Chebyshev points of [0, 1]. *Owned* is the
+number of unknowns on this rank.
 """
 
 from collections.abc import Iterable, Iterator
@@ -93,7 +100,12 @@ magnifies round-off to some percent of the errors, and that should seldom move a
 def predict_step(
     context: SolverContext, node: Node, length: float, max_lam_change: float, limits: Span
 ) -> PredictedStep:
-    """A task: the step from this node, of about this length at most, and within the limits."""
+    """Predicts the step of about this arclength at most from a node. It runs as a stored task.
+
+    The step moves lam by at most `max_lam_change`, and stays within the `limits` of lam. To end on
+    a limit, it may exceed both `length` and `max_lam_change` by about the factor STRETCH. If no
+    step can be predicted, the result has only a `failure`.
+    """
     curve = Curve(context, node.fixed, node)
     anchor = curve.load(node)
     try:
@@ -111,7 +123,9 @@ def predict_step(
 def _scale_starting_fields(curve: Curve, anchor: Point, length: float, limits: Span) -> None:
     """Gives a scale to each field that has none yet, but that a step of this length will move.
 
-    One field may only start to move once another has, so it takes a chord step for each.
+    It moves along the tangent and takes chord steps there, one for each unscaled field, since one
+    field may only start to move once another has. The scale of a field that has moved by more than
+    its noise is _CORNER_SLOPE |du| / |dlam|.
     """
     lam = float(np.clip(anchor.lam + STRETCH * length * anchor.tangent[-1], *limits))
     if lam == anchor.lam:
@@ -181,7 +195,12 @@ class _ReducedModel:
                 self.modes = np.vstack([self.modes, vector / length])
 
     def project(self) -> tuple[Projected, Array]:
-        """The equations r for the present modes, and the anchor's tangent in their coordinates."""
+        """The equations r for the present modes, and the anchor's tangent in their coordinates.
+
+        The test functions J(a)^-T P V are solved only for the modes that are new since the last
+        call. The equations take the coordinates (1, x), since their first basis vector is the
+        anchor's state.
+        """
         curve = self.curve
         anchor = self.anchor
         loads = self.modes[len(self._tests) :] * curve.metric.weights
@@ -232,6 +251,10 @@ def _predict(model: _ReducedModel, start: Node, length: float, bounds: _Bounds) 
 
     While the model has fewer modes than the predictor's order, its errors become further modes.
     That is how a system without a Taylor series gets its basis.
+
+    The result has the end point, the guide's coefficients of T_1 and higher, the length, and the
+    factor by which the next step may grow. It is `regular` if neither det r_x nor dlam / ds changes
+    its sign on the way.
     """
     curve = model.curve
     options = curve.options
@@ -272,6 +295,11 @@ def _usable_share(excess: Array) -> tuple[float, float]:
     """The share of the step on which the error is tolerable, and the growth of the next step.
 
     `excess` is the error over its tolerance at each of the _CHECKED nodes.
+
+    If no excess is above 1, the share is 1, and the growth follows from an error that goes as
+    length^_ERROR_ORDER. Otherwise the share is where the logarithm of the excess, interpolated
+    linearly, passes zero. It is rounded to a power of _SHARE_STAGE below 1, and the growth is
+    _GROWTH_AFTER_CUT.
     """
     logs = np.log10(np.nan_to_num(excess, nan=np.inf) + 10.0**-_MAX_DECADES)
     decades = np.maximum.accumulate(logs.clip(max=_MAX_DECADES))
@@ -305,6 +333,9 @@ class _ReducedCurve:
         """The curve up to this length, or as far as a polynomial can stand for it.
 
         It returns the substeps, and the points at the Chebyshev NODES as rows.
+
+        Substeps are dropped from the end until the points are smooth. If none is left, it starts
+        again with a much shorter length. It raises a ConvergenceError if no length succeeds.
         """
         while length > _SHORTEST:
             substeps = self._within_bounds(length)
@@ -317,7 +348,11 @@ class _ReducedCurve:
         raise ConvergenceError(SHARP_BEND)
 
     def _within_bounds(self, length: float) -> list[_Substep]:
-        """The substeps up to this length or, if a limit of lam is not much further, up to that."""
+        """The anchor and the substeps after it, up to this length and the allowed change of lam.
+
+        If the curve meets a limit of lam within about STRETCH times those bounds, the list instead
+        ends exactly on that limit. It is shorter if `_substeps` ends first.
+        """
         low, high = self._bounds.limits
         most = self._bounds.max_lam_change
         size = length / _SUBSTEPS
@@ -358,7 +393,7 @@ class _ReducedCurve:
         return found
 
     def _substeps(self, size: float) -> Iterator[_Substep]:
-        """The points after the anchor, until the curve bends too much or is singular twice.
+        """Yields points `size` apart in s, until the curve bends too much or is singular twice.
 
         Two singular points in one step would cancel in the signs by which they are detected.
         """
@@ -408,7 +443,9 @@ class _ReducedCurve:
     def _is_smooth(self, points: Array) -> bool:
         """Whether a polynomial fits these points, and the coefficients of F hide no bump there.
 
-        No coefficient shortens a step below the narrowest window, since it may have a jump.
+        The last two Chebyshev coefficients must be small. Each parameter-dependent coefficient of F
+        must also be close to a cubic in lam, which `resolved` tests. That test is waived if lam
+        changes by at most the option `min_window`, since a coefficient may have a jump.
         """
         if not np.linalg.norm(_chebyshev_coefficients(points)[-2:]) <= _ROUGH:
             return False
@@ -419,7 +456,10 @@ class _ReducedCurve:
         return resolved(curve.system.domain, curve.system.coefficients, curve.fixed, low, high)
 
     def _correct(self, guess: Array, normal: Array, *, reach: float) -> _Substep | None:
-        """The reduced solution within reach of the guess, in the plane with this normal."""
+        """Solves r(y) = 0 by Newton's method, in the plane through the guess with this normal.
+
+        The result is None if no solution is found within the distance `reach` of the guess.
+        """
         curve = self._curve
 
         def linearize(y: Array) -> tuple[Array, Array]:

@@ -1,13 +1,18 @@
 """The equations F(u; lam) = 0 on one slice, with the inner product that defines arclength.
 
-A slice holds all parameters fixed but the first, and lam is that one, scaled to run from 0 to 1.
-A point is x = (u, lam), an array (owned + 1,): this rank's part of the state, and then lam, which
+A slice holds all parameters fixed but the first, and lam is that one, scaled to run from 0 to 1. A
+point is x = (u, lam), an array (owned + 1,): this rank's part of the state, and then lam, which
 every rank holds. Arclength is
 
     ds^2 = sum_f |du_f|^2 / scale_f^2 + dlam^2,
 
 where the sum is over the fields f. The scale of a field is its variation along the branch, so no
 length depends on units or offsets. Whatever touches a state is collective.
+
+J is dF/du. The *variation* of a field is the largest |u - mean(u)| that it has shown, and its
+*noise* is the norm of its round-off. A constraint field such as the pressure may be left out of the
+sum: `unknowns.counted` marks the fields that are in it. A *guide* is the predictor's polynomial for
+one continuation step.
 """
 
 from collections.abc import Sequence
@@ -81,18 +86,21 @@ class SliceSystem:
         self.rescale(variations)
 
     def rescale(self, variations: Array) -> None:
-        """Measures the fields by these variations from here on."""
+        """Sets the variations, and with them the scales max(variation, RESOLUTION noise).
+
+        The system is told of them too, so that it can tell a spatial pattern from round-off.
+        """
         self.variations = variations
         self.system.expect(variations)
         self.metric = Metric(self.unknowns, np.maximum(variations, RESOLUTION * self.noise))
 
     @property
     def unscaled(self) -> Mask:
-        """Which fields have shown nothing but round-off so far, and so have no scale."""
+        """For each field, whether it counts in lengths but has shown only round-off so far."""
         return self.unknowns.counted & (beyond(self.noise, self.variations) == 0)
 
     def rescale_unscaled(self, sizes: Array) -> None:
-        """Gives each field that has no scale its entry of `sizes` as its variation."""
+        """Raises the variation of each `unscaled` field to its entry of `sizes`."""
         raised = np.maximum(self.variations, sizes)
         self.rescale(np.where(self.unscaled, raised, self.variations))
 
@@ -130,7 +138,7 @@ class SliceSystem:
         return 0.0 if self.unscaled.any() else wanted
 
     def length_of(self, norms: Array) -> float:
-        """The length of a state whose fields have these norms."""
+        """sqrt(sum_f (norms_f / scale_f)^2), the length of a state with these field norms."""
         return float(np.linalg.norm(norms * reciprocal(self.metric.scales)))
 
     @property

@@ -1,8 +1,16 @@
 """One step of continuation, as a task for a group: the corrector confirms a predicted step.
 
-One factorization at the end of the step corrects it, and then serves the predictor of the next.
-A step that fails is shortened. Lengths are arclengths, in which the range of lam and the variation
-of each field count as 1. Everything here is collective.
+One factorization at the end of the step corrects it, and then serves the predictor of the next. A
+step that fails is shortened. Lengths are arclengths, in which the range of lam and the variation of
+each field count as 1. Everything here is collective.
+
+The branch solves F(u; lam) = 0, with J = dF/du. The continuation parameter lam is scaled to [0, 1],
+and `limits` are the two values between which it is followed. A `Point` has x = (u, lam), the unit
+tangent, and the `sign` of det J, which is 0 at a bifurcation. A `Node` is a stored point. Its
+*anchor* is the nearby point at which J is factorized for it. The *variation* of a field is the
+largest |u - mean(u)| so far, and its *noise* is the norm of its round-off. A *fork* is a branch
+point with the tangent of the branch that leaves it. A *task* is a piece of work for one group of
+ranks, whose result is stored.
 """
 
 from collections import Counter
@@ -44,7 +52,12 @@ Predictor = Callable[[float], tuple[Point, Array]]
 
 
 def step(context: SolverContext, node: Node, ahead: PredictedStep, limits: Span) -> StepResult:
-    """A task: confirms the predicted step from a regular node, or a shorter part of it."""
+    """A task: corrects the predicted step `ahead` from a regular node, or a shorter part of it.
+
+    The guess is the predicted end or, for a shorter step, a point of the predicted arc. It is
+    corrected in the plane normal to its tangent. If its lam equals one of the two limits, it is
+    corrected at fixed lam instead.
+    """
     assert ahead.node is not None
     curve = Curve(context, node.fixed, node, ahead.node)
     start, end = curve.ends(node, ahead.node)
@@ -68,6 +81,9 @@ def leave_fork(
 
     `parent` is the same point on the branch that crosses there. The corrector's plane is parallel
     to the tangent of that branch, so it cannot fall back onto it.
+
+    The guess is on the fork's tangent. If it would pass a limit, it is cut back to that limit and
+    corrected at fixed lam.
     """
     curve = Curve(context, fork.fixed, fork)
     start = curve.load(fork)
@@ -103,9 +119,13 @@ def advance(
 ) -> StepResult:
     """Predicts and corrects a step from the node, and shortens it until that succeeds.
 
-    `start` is the node's point. The result has the end of the step, any bifurcation on the way,
-    and the length for the next step, which is `growth` times that of this one. If no length
-    succeeds, the failure is the most frequent cause.
+    `start` is the node's point. The result has the end of the step, any bifurcation on the way, and
+    the length for the next step, which is `growth` times that of this one. If no length succeeds,
+    the failure is the most frequent cause.
+
+    A ConvergenceError shortens the step by the option `step_reduction`. A JumpError from `locate`
+    means that the step has landed on another branch. The next try then stops short of where the two
+    branches pass each other, and the first such landing point is returned as `jumped`.
     """
     options = curve.options
     jumped: Node | None = None
@@ -150,7 +170,9 @@ def _corrected(
 ) -> tuple[Point, bool]:
     """The solution beside the guess or, if that lies past a limit of lam, the one on the limit.
 
-    It also returns whether the factorization that it leaves is as good as one at the solution.
+    It also returns whether the factorization that it leaves is as good as one at the solution. It
+    raises a ConvergenceError if the corrector fails, or if it moves the guess or turns its tangent
+    by more than the options allow. The solution keeps the guess's `place` on the predicted curve.
     """
     options = curve.options
     reach = options.max_correction * length
@@ -172,8 +194,11 @@ def _corrected(
 def _variations_after(curve: Curve, start: Point, end: Point, before: Array) -> Array:
     """The variations of the fields after a step, from those `before` it.
 
-    A field keeps the scale that the predictor gave it only if it has indeed moved. A uniform field
-    has no variation, and shows its size only in how fast its mean moves, so that is added.
+    A field that has moved by more than its noise takes the curve's variation, which the predictor
+    may have raised. Any other keeps its value from `before`.
+
+    A uniform field has no variation, and shows its size only in how fast its mean moves. So the
+    norm m of the change of the mean is added if m > _FAST_MEAN variation |dlam|.
     """
     change = end.state - start.state
     moved = curve.unknowns.norms(change)
