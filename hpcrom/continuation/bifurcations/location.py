@@ -7,6 +7,14 @@
 Nothing is solved at the point itself. The corrector adds points on both sides of it, until they
 form a short bracket, and the critical state is interpolated across that. Everything here is
 collective.
+
+The branch solves F(u; lam) = 0, with the scaled continuation parameter lam and J = dF/du. A `Point`
+has x = (u, lam), its unit tangent, and the `sign` of det J, which is 0 if J is singular or the sign
+is unknown. An `Arc` is the polynomial that interpolates the branch between two points, and a
+*share* is its parameter, from 0 to 1. The *margin* is the least arclength between a solve and the
+singular point. A *fork* is a branch point with the tangent of the branch that leaves it. For the
+factorized J and the Jacobian J1 at another point, the `Pencil` is J^-1 (J - J1). It has the
+eigenvalue 1 / t where J + t (J1 - J) is singular.
 """
 
 from collections.abc import Callable
@@ -77,10 +85,14 @@ class JumpError(ConvergenceError):
 
 
 def locate(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
-    """The simple bifurcation between a and b, if their signs show one. J is factorized at b.
+    """The simple bifurcation between a and b, by the module's table. J must be factorized at b.
 
-    Where the amplitude of orbits passes through zero, lam turns back as at a pitchfork. A step
-    that passes that point must find it, and so it fails if it finds anything else.
+    The result is None if the signs show no bifurcation, if a is itself singular, or if the branch
+    point is multiple. A JumpError means that a and b lie on different branches.
+
+    The signed amplitude of periodic orbits passes through zero at a Hopf point, where lam turns
+    back as at a pitchfork. A step that passes that point must find it, and so a ConvergenceError is
+    raised if it finds anything else.
     """
     if not a.sign:
         return None
@@ -95,9 +107,12 @@ def locate(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
 
 
 def signed(curve: Curve, before: Point, point: Point) -> Point:
-    """The point, at which J is factorized, with the sign of det J even if the solver gives none.
+    """The point, at which J is factorized, with a sign of det J even if the solver gives none.
 
-    In that case the sign is followed from the point `before` it on the branch.
+    The sign is then that of the point `before` it on the branch, times -1 if `sign_change` finds
+    that det J changes its sign between them. If `before` has no sign either, the sign is FOLLOWED.
+    A sign of that size means that only its changes are known, so it is always carried on in this
+    way, even if the solver gives a determinant.
     """
     if not before.sign:
         return replace(point, sign=point.sign or FOLLOWED)
@@ -107,7 +122,7 @@ def signed(curve: Curve, before: Point, point: Point) -> Point:
 
 
 def is_short(curve: Curve, arc: Arc) -> bool:
-    """Whether the cubic is as good as a solve: its error goes as the fourth power of its length."""
+    """Whether the arc is no longer than a closed bracket, so that it is as good as a solve."""
     return arc.length <= _MARGINS * _margin(curve)
 
 
@@ -117,13 +132,17 @@ def _turns(a: Point, b: Point) -> bool:
 
 
 def _margin(curve: Curve) -> float:
-    """How near to a branch point a solve may go."""
+    """The margin: a share of the option `bracket_length`, or more if round-off demands it."""
     for_round_off = _NOISE_MARGIN * curve.length_of(curve.noise) ** 0.5
     return max(curve.options.bracket_length / _MARGINS, for_round_off)
 
 
 def _turning_point(curve: Curve, a: Point, b: Point) -> SpecialPoint:
-    """The point at which dlam / ds = 0. It is a fold if det J changes its sign there."""
+    """The point between a and b at which dlam / ds = 0.
+
+    It is a fold if det J changes its sign there. Otherwise it is a pitchfork that was reached along
+    an arm, and its fork has the tangent of that arm.
+    """
 
     def estimate(low: Point, high: Point, newest: Point) -> tuple[float, float]:
         return curve.arc(low, high).turn(), 1.0
@@ -140,8 +159,10 @@ def _crossing_point(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
     """The branch point at which det J = 0, or None if a second one lies right beside it.
 
     Once the bracket is closed, a last secant step starts right beside the estimate. It runs on the
-    bracket's cubic, where no solve is needed. An eigenvalue `value` of its pencil puts a singular
-    point at the distance _LAST_SECANT / value from its start.
+    bracket's arc, where no solve is needed. An eigenvalue `value` of its pencil puts a singular
+    point at the distance _LAST_SECANT / value from its start. The largest eigenvalue gives the
+    branch point, which `branch_point` classifies. The second gives the `gap` to the next singular
+    point.
     """
     secant = _JacobianSecant(curve, a.lam)
     low, high, share = _close_bracket(curve, a, b, secant.estimate)
@@ -183,7 +204,13 @@ class _JacobianSecant:
         self._lam = lam
 
     def estimate(self, low: Point, high: Point, newest: Point) -> tuple[float, float]:
-        """An `Estimate`. It starts from the lam of the last one."""
+        """The share of the bracket at which J is singular, and about how far that share is off.
+
+        J is factorized at `newest`, which is one of the two ends. The pencil's largest eigenvalue
+        is 0 there, and inverse interpolation seeks the share at which it is 1. The first trial is
+        at the lam of the previous estimate. If the iteration leaves the bracket, the result is the
+        middle with the error 1.
+        """
         curve = self._curve
         arc = curve.arc(low, high)
         factorized = 1.0 if newest is high else 0.0
@@ -207,7 +234,10 @@ class _JacobianSecant:
         return share, error
 
     def _eigenvalue(self, other: Array) -> float:
-        """The largest one of the pencil towards this point, or NaN if that is not positive."""
+        """The rightmost eigenvalue of the pencil towards the point `other`. It updates `mode`.
+
+        It is NaN if that eigenvalue is not real and positive.
+        """
         values, vectors = Pencil(self._curve, other).eigenpairs(1, self.mode)
         if not len(values):
             return np.nan
@@ -228,6 +258,10 @@ def _close_bracket(
     curve: Curve, a: Point, b: Point, estimate: Estimate
 ) -> tuple[Point, Point, float]:
     """The two ends of a short bracket between a and b, and the share of it at which the point lies.
+
+    Each iteration solves for one point just beside the `estimate`. That replaces the end which has
+    the same sign of dlam / ds if lam turns back between a and b, and otherwise the end with the
+    same sign of det J. The bracket is closed once it is _MARGINS margins long.
 
     Except at a fold, the two ends must join up. If they do not, or if the bracket does not close,
     the step from a to b has jumped to another branch, and this raises a JumpError.
@@ -266,7 +300,10 @@ def _close_bracket(
 
 
 def _solved_on(curve: Curve, arc: Arc, share: float, offset: float) -> Point:
-    """The solution beside this share of the arc, which is about `offset` from a singular point."""
+    """The solution in the plane normal to the arc at this share, with J factorized close to it.
+
+    `offset` is about its distance from the singular point, and sets the corrector's tolerances.
+    """
     reach = max(_REACH_OF_OFFSET * offset, _REACH_OF_BRACKET * arc.length)
     corrector = curve.corrector(arc.tangent(share), reach)
     point = corrector.correct(arc.at(share), _FACTORIZED_WITHIN * offset)

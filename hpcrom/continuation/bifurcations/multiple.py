@@ -16,6 +16,12 @@ With the second and third derivatives F_uu and F_uuu, and phi = a Phi,
 A branch leaves along each a to which L^-1 Q(a, a) is parallel. Where Q vanishes on it,
 L^-1 C(a, a, a) must be parallel too. Each such line is a *fork*. Of the patterns that differ only
 by sliding along a periodic direction, the one in phase is taken. Everything here is collective.
+
+The equations are M du/dt + F(u; lam) = 0, with J = dF/du and the scaled continuation parameter lam.
+A growth *rate* solves J v = -rate M v. A `Node` is a stored point of a branch, and a *task* is a
+piece of work whose result is stored. *Owned* is the number of unknowns on this rank. A field is
+*dynamic* if it has a time derivative, and modes are orthonormal in the L2 product of those fields.
+A pattern is *in phase* if its leading Fourier amplitudes along the periodic directions are real.
 """
 
 from dataclasses import dataclass, replace
@@ -75,7 +81,11 @@ class _Equations:
 def multiple_point(
     context: SolverContext, a: Node, b: Node, share: float, modes: int
 ) -> FoundPoints:
-    """A task: the point at this share of a short way from a to b, where so many rates cross."""
+    """A task: the bifurcation at which `modes` real rates cross zero, between two close nodes.
+
+    Its state is interpolated at this share of the arc from a to b. The result gives only the number
+    of its forks, and `multiple_fork` gives each of them.
+    """
     curve = Curve(context, a.fixed, a, b)
     point = point_on(curve.arc(*curve.ends(a, b)), share)
     forks = _forks_or_none(curve, point, modes)
@@ -90,7 +100,7 @@ def multiple_point(
 
 
 def multiple_fork(context: SolverContext, node: Node, modes: int, number: int) -> FoundPoints:
-    """A task: that point again, with its fork of this number."""
+    """A task: the multiple point at this node with its fork of this number, if it has that many."""
     curve = Curve(context, node.fixed, node)
     forks = _forks_or_none(curve, curve.load(node), modes)
     return FoundPoints(special=forks[number] if number < len(forks) else None)
@@ -111,7 +121,13 @@ def _forks_or_none(curve: Curve, point: Point, count: int) -> list[SpecialPoint]
 
 
 def _forks(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:
-    """The point once for each line along which branches leave it. `count` rates cross there."""
+    """The point once for each line along which branches leave it. `count` rates cross there.
+
+    Along a direction a, the equations reduce to those of a simple branch point with the mode
+    phi = a Phi. From them `fork_along` finds the tangent of the new branch. A pattern that can
+    slide is oriented so that its first Fourier amplitude is positive. The two arms of its pitchfork
+    are shifted copies of each other, so that fork is `one_sided`.
+    """
     curve.factorize(point.x + _BESIDE * point.tangent)
     modes, lefts = _null_spaces(curve, curve.mu(point.lam), count)
     equations = _equations(curve, point, modes, lefts)
@@ -167,7 +183,11 @@ def _orthonormal(curve: Curve, vectors: Array) -> Array:
 
 
 def _equations(curve: Curve, point: Point, modes: Array, lefts: Array) -> _Equations:
-    """The tensors of the module's equations, from bases of the two null spaces."""
+    """The tensors L^-1 Q and L^-1 C and the vectors w of the module's equations, at this point.
+
+    `modes` is Phi, and `lefts` is any basis of the left null space, each (m, owned). J must be
+    factorized right beside the point. The inverse of L is a pseudo-inverse.
+    """
     system = curve.system
     comm = curve.unknowns.comm
     state = point.state
@@ -211,6 +231,9 @@ def _fourier_amplitudes(curve: Curve, pattern: Array, vectors: Array) -> np.ndar
 
     The shape is (Fourier modes, vectors), with no rows if the pattern cannot slide. Only its
     largest dynamic field counts, since the others may be noise.
+
+    The system learns which field that is through `expect`, so the caller must afterwards restore
+    the sizes that it expects.
     """
     sizes = curve.unknowns.norms(pattern * curve.unknowns.dynamic)
     curve.system.expect(np.where(sizes == sizes.max(), sizes, 0.0))
@@ -232,6 +255,9 @@ def _directions(equations: _Equations, basis: Array) -> list[Array]:
         s b + basis (Q(a, a) + e C(a, a, a)) = 0,    |b|^2 = 1,
 
     from many random starts. This is not collective, and gives the same on every rank.
+
+    The rows of `basis` are orthonormal, and at most _MAX_FORKS directions are returned. If there is
+    only one row, or if Q and C both vanish, the directions are the rows themselves.
     """
     quadratic_size = np.abs(equations.quadratic).max()
     cubic_size = np.abs(equations.cubic).max() ** 0.5

@@ -1,12 +1,16 @@
 """Where the Jacobian is singular between two points, from a factorization at one of them.
 
-Let J be the Jacobian that is factorized, and J1 that at another point. The matrix J + s (J1 - J)
-is singular where 1 / s is an eigenvalue of the pencil
+Let J be the Jacobian that is factorized, and J1 that at another point. The matrix J + s (J1 - J) is
+singular where 1 / s is an eigenvalue of the pencil
 
     P = J^-1 (J - J1).
 
-So each real eigenvalue above 1 stands for one singular point between the two, and for one change
-in the sign of the determinant. Everything here is collective.
+So each real eigenvalue above 1 stands for one singular point between the two, and for one change in
+the sign of the determinant. Everything here is collective.
+
+A point is x = (u, lam), the state and the continuation parameter. A vector of shape (owned,) is
+this rank's part of a state. The eigenvalue iterations run in *balanced* coordinates, in which each
+field of the state is rescaled so that P couples the fields evenly.
 """
 
 import numpy as np
@@ -56,7 +60,10 @@ class Pencil:
         return solver.solve(solver.multiply(v) - there, tolerance=MODE)
 
     def singular_points(self) -> int:
-        """How often the Jacobian is singular between the two points."""
+        """The number of real eigenvalues above 1, among the _COUNTED rightmost ones.
+
+        That is how often the Jacobian is singular between the two points.
+        """
         if self._has_none_above_one():
             return 0
         values, _ = self.eigenpairs(_COUNTED)
@@ -82,7 +89,10 @@ class Pencil:
         return values[real].real, np.array(modes)
 
     def second_eigenvalue(self, mode: Array) -> float:
-        """Roughly the largest eigenvalue but that of `mode`, by the deflated power method."""
+        """Roughly the eigenvalue of largest modulus apart from that of the eigenvector `mode`.
+
+        It comes from a few steps of the power method, in which `mode` is projected out.
+        """
         balancing = self._balancing()
 
         def dot(a: Array, b: Array) -> float:
@@ -109,6 +119,10 @@ class Pencil:
         cluster. Instead, the Hessenberg matrix tells by what factor the steps would have amplified
         a mode with a given eigenvalue. If that gain is large and no such mode has shown, there is
         none. Right of all Ritz values the gain only grows, so it is taken at 1.
+
+        A random start of n entries holds about 1 / sqrt(n) of each mode, so the gain must exceed
+        sqrt(n) / _RISK. An invariant Krylov space is proof too. False means only that such an
+        eigenvalue has not been ruled out.
         """
         comm = self._unknowns.comm
         balancing = self._balancing()

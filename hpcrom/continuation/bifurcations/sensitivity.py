@@ -1,4 +1,9 @@
-"""How a critical point moves with the fixed parameters p, as a task for a group.
+"""Computes how a bifurcation point moves when the other parameters change.
+
+The equations are M du/dt + F(u; mu) = 0, with J = dF/du. Scaled to [0, 1], the parameters mu are
+the continuation parameter lam and the *fixed* parameters p. A mode grows as exp(sigma t), and the
+*critical rate* is the sigma whose real part is zero at the bifurcation. A parameter *unfolds* a
+branch point if a change in it separates the two branches, as by breaking a symmetry.
 
 Let phi and psi be the right and left eigenvectors of the critical rate sigma, so that
 (J + sigma M) phi = 0. A change dmu of the parameters moves the state by du, with J du = -F_mu dmu.
@@ -44,7 +49,13 @@ _SEED = 5
 
 
 def sensitivity(context: SolverContext, point: SpecialPoint) -> Sensitivity:
-    """The slopes of a simple point, which was reached along the branch that goes through it."""
+    """The slopes dlam / dp of a simple bifurcation, one for each fixed parameter.
+
+    At a Hopf point the result also has the slopes of log(frequency) along the critical surface. It
+    has only a `failure` if a parameter unfolds the point, if the rate does not cross zero as lam
+    changes, or if a linear solve fails. The point must not be a pitchfork that was reached along
+    one of its arms.
+    """
     curve = Curve(context, point.node.fixed, point.node)
     try:
         with curve.solver.meter.counting("stability"):
@@ -54,7 +65,11 @@ def sensitivity(context: SolverContext, point: SpecialPoint) -> Sensitivity:
 
 
 def _sensitivity(curve: Curve, point: SpecialPoint) -> Sensitivity:
-    """As `sensitivity`, but a linear solve that fails raises."""
+    """Computes the result of `sensitivity`. A linear solve that fails raises a ConvergenceError.
+
+    At a fold, dlam / dp = -(psi . F_p) / (psi . F_lam). At any other point, it is
+    -Re(dsigma / dp) / Re(dsigma / dlam).
+    """
     system = curve.system
     x, distance = _factorize_beside(curve, point)
     state = x[:-1]
@@ -84,7 +99,12 @@ def _sensitivity(curve: Curve, point: SpecialPoint) -> Sensitivity:
 
 
 def _factorize_beside(curve: Curve, point: SpecialPoint) -> tuple[Array, float]:
-    """Has J factorized at or beside the point. It returns that x, and how far off it is."""
+    """Factorizes J at or beside the point, and returns that x = (u, lam) and its distance.
+
+    A Hopf point is interpolated between the two nodes that bracket it, and the distance is 0. A
+    transcritical point has J taken _BESIDE_TRANSCRITICAL further along the tangent. A fold or a
+    pitchfork uses the factorization that belongs to its stored node, about BESIDE away.
+    """
     node = point.node
     if point.between is not None:  # At a Hopf point J is regular, and no state is stored.
         x = np.append(curve.arc(*curve.ends(*point.between)).state_at(node.lam), node.lam)
@@ -102,7 +122,10 @@ def _factorize_beside(curve: Curve, point: SpecialPoint) -> tuple[Array, float]:
 def _rate_slopes(
     system: NonlinearSystem, state: Array, mu: Array, *, omega: float, axes: Array, moves: Array
 ) -> np.ndarray:
-    """dsigma for the rate i omega, along each row dmu of `axes`. The rows of `moves` are the du."""
+    """The module's dsigma for the rate i omega, as one number for each row dmu of `axes`.
+
+    The rows of `moves` are the matching du. For a real rate, omega is 0 and J must be factorized.
+    """
     unknowns = system.unknowns
 
     def jacobian_change(dmu: Array, du: Array, v: Array) -> Array:
@@ -143,7 +166,10 @@ def critical_mode(
 def resolvent_at(
     system: NonlinearSystem, state: Array, mu: Array, omega: float
 ) -> Iterator[tuple[LinearMap, complex]]:
-    """(J + s M)^-1 and s, right beside the rate i omega. For omega = 0, J must be factorized."""
+    """Yields the map (J + s M)^-1 and the shift s = (_OFF_AXIS + i) omega, beside the rate i omega.
+
+    For omega = 0 the map is the solve with the present factorization, which must be that of J.
+    """
     shift = complex(_OFF_AXIS * omega, omega)
     if omega:
         with system.solver.complex_shift(state, mu, shift) as solve:

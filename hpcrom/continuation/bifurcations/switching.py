@@ -18,6 +18,13 @@ With the second and third derivatives B and C of F,
 If `quadratic` vanishes, the point is a pitchfork, whose arms leave along phi. Otherwise it is
 transcritical, and the other branch leaves along phi - (quadratic / linear) dx/ds. Everything here
 is collective.
+
+The equations are M du/dt + F(u; lam) = 0, with J = dF/du, and x = (u, lam) is a point of the known
+branch. A *fork* is the branch point with the tangent of the new branch. Arclength divides each
+field of u by its *scale*, which is its *variation* |u - mean(u)| along the branch. A field is
+*unscaled* if it has shown only round-off. `unknowns.norms` gives the L2 norm of each field, and
+`unknowns.norm` the joint one of the fields that have a time derivative. The *outputs* are the
+scalar quantities that the user asks for, such as a force.
 """
 
 from dataclasses import dataclass
@@ -63,7 +70,10 @@ class BifurcationEquation:
     cubic: float
 
     def amplitude(self, s: float) -> float | None:
-        """The positive root a of |quadratic| a + |cubic| a^2 = |linear| s; None if F is linear."""
+        """The positive root a of |quadratic| a + |cubic| a^2 = |linear| s.
+
+        It is None if there is none, as for a linear F.
+        """
         push = s * abs(self.linear)
         resistance = abs(self.quadratic) + np.sqrt(self.quadratic**2 + 4 * abs(self.cubic) * push)
         return float(2 * push / resistance) if resistance else None
@@ -81,6 +91,11 @@ class NormalForm:
     def __init__(
         self, system: NonlinearSystem, state: Array, mu: Array, mode: Array, iterations: int
     ) -> None:
+        """Finds phi and psi by inverse iteration, and then w and the coefficients.
+
+        The bordered system for w is solved with J alone. The part along M phi is removed from its
+        right side, and the part along phi from its solution.
+        """
         unknowns = system.unknowns
         solver = system.solver
         mass = partial(system.mass_action, mu)
@@ -131,10 +146,15 @@ def branch_point(curve: Curve, point: Point, mode: Array) -> SpecialPoint:
 def fork_along(
     curve: Curve, point: Point, equation: BifurcationEquation, sign: float | None = None
 ) -> SpecialPoint:
-    """The branch point with its fork: the same state, with the tangent of the new branch.
+    """Classifies the branch point by its bifurcation equation, and returns it with its fork.
 
-    The fork also has the scales of that branch. Its tangent points along `sign` times phi or, if
-    no sign is given, in a way that is the same in any units and on any partition.
+    Let a be the amplitude at s = _TYPICAL_STEP. The point is a pitchfork if |quadratic| a is below
+    the option `symmetry_tolerance` times |linear| s, and is otherwise transcritical. On the new
+    branch, the variation of each field is at least its norm in a phi and in a^2 w.
+
+    The fork's unit tangent points along `sign` times phi. If no sign is given, one is chosen that
+    is the same in any units and on any partition. The result also has the slope of each output
+    along the fork as `changes`, and the signs of those as `sides`.
     """
     phi = _without_foreign_fields(curve, point, equation.phi)
     norms = curve.unknowns.norms
@@ -190,9 +210,10 @@ def _orientation(curve: Curve, metric: Metric, phi: Array) -> float:
 
 
 def _output_slopes(curve: Curve, metric: Metric, fork: Point) -> dict[str, float]:
-    """For each output, twice its slope along the fork, per L2 norm of the state's change.
+    """For each output g, (g(x + h) - g(x - h)) / |h_u|, for a short step h along the fork.
 
-    It is 0 if the output does not move, as one that is even under the symmetry which breaks.
+    That is twice its slope, per L2 norm of the state's change. It is 0 if the difference is
+    negligible, as for an output that is even under the symmetry which breaks.
     """
     unknowns = curve.unknowns
     step = _DIFFERENCE * fork.tangent
