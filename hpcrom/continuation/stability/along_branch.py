@@ -3,6 +3,23 @@
 The rates are known at the two ends of the step. More nodes are solved and examined between them
 until, between each two neighbours, either no rate can have changed its sign, or the change is
 located. This is a plan: it decides from stored results, and solves nothing itself.
+
+A *step* is the part of a branch between two consecutive solved points, or *nodes*. Each node has
+its scaled continuation parameter `lam`, and the `sign` of det J for the Jacobian J. It is
+`singular` if it is a bifurcation. A mode grows as exp(rate t). The *near* search finds the rates
+nearest to zero, and the *wide* search also the *far* ones. A node is *examined* once its rates are
+known.
+
+A *way* is the part of the branch between two neighbouring examined nodes, and a *share* is a
+fraction of it, from 0 to 1. A `Root` is a rate whose real part changes its sign on a way. It has
+the secant's estimate of that `share`, and the rates `first` and `last` at the two ends. A *window*
+is a range in which a rate has the other sign than on both sides of it. None that is narrower than
+the option `min_window` is looked for. A *fork* is a branch point as the first node of the branch
+that leaves it. `sketched_arc` interpolates the branch between two nodes from short random
+projections of their states.
+
+Every rank runs this code alike. The `Planner` submits the solves as tasks, and knows what differs
+between steady states and periodic orbits.
 """
 
 from dataclasses import dataclass, field, replace
@@ -110,7 +127,11 @@ class StabilityAnalysis:
         self._branch_points: dict[float, SpecialPoint] = {}
 
     async def run(self, before: Node | None, after: Node | None) -> StepStability:
-        """Examines the step. `before` and `after` are the next nodes beyond its ends, if any."""
+        """Examines the step. `before` and `after` are the next nodes beyond its ends, if any.
+
+        It examines the ends, those outer nodes, and the extrema of the equations' coefficients. It
+        then judges the ways from first to last, and each may be subdivided in turn.
+        """
         a, b = self._a, self._b
         length = sketched_arc(a, b).length
         first = await self._examine(a, 0.0)
@@ -145,8 +166,11 @@ class StabilityAnalysis:
     def _seen_from(self, end: ExaminedNode, other: ExaminedNode, *, is_start: bool) -> ExaminedNode:
         """An end of the step. If it is singular, its zero rate gets the sign that it has within.
 
-        The sign of det J changes with each real rate that crosses zero. So the sign just inside
-        the step, against that at the `other` end, tells whether an odd number of them grow.
+        A multiple point takes the rates of the `other` end. On orbits, the sign is that of the same
+        mode at the other end, if it is seen there. Otherwise det J decides, whose sign changes with
+        each real rate that crosses zero. So its sign just inside the step, against that at the
+        other end, tells whether an odd number of real rates grow. At a fork the two signs are taken
+        to be equal.
         """
         if not end.node.singular:
             return end
@@ -179,7 +203,18 @@ class StabilityAnalysis:
                     await self._insert(p, q, sketched_arc(p.node, q.node).reach(lam))
 
     async def _judge(self, p: ExaminedNode, q: ExaminedNode) -> _Interval | None:
-        """What happens between p and q."""
+        """What happens between p and q, or None if a node has been added between them.
+
+        The first of these cases that applies decides:
+
+            p and q are the two sides of a located point    that bifurcation
+            an eigenvalue search has failed                 unsettled
+            there is no root                                unchanged, or a node in a likely window
+            one root, and det J changes its sign            the point is added, if it can be located
+            one root, right at a singular end               a change there, with no new bifurcation
+            J is singular at all roots                      `_narrow_singular`
+            any other roots                                 `_narrow_regular`
+        """
         if p.place == q.place and p.place in self._branch_points:
             point = self._branch_points[p.place]
             return _Interval([point], point.node.lam)
@@ -206,7 +241,9 @@ class StabilityAnalysis:
     ) -> _Interval | None:
         """Closes in on real roots that det J has not located.
 
-        They are parted if they can be. Several that stay together are a multiple point.
+        Roots that are clearly apart get a node between them. Several that stay together in a way no
+        longer than the option `bracket_length` are a multiple point. Otherwise a node is added just
+        past the first root, until the way is so short that it is left unsettled.
         """
         length = q.place - p.place
         bracket = self._options.bracket_length
@@ -223,7 +260,12 @@ class StabilityAnalysis:
     async def _narrow_regular(
         self, p: ExaminedNode, q: ExaminedNode, found: list[Root]
     ) -> _Interval | None:
-        """Closes in, by secant steps, on roots at which J is regular, such as a Hopf point."""
+        """Closes in, by secant steps, on roots at which J is regular, such as a Hopf point.
+
+        If the two ends show different frequencies, the way is cut near its middle, or is left
+        unsettled if it is very short. Roots that are apart get a node between them. Otherwise a
+        node is added just past the root, until the secant meets the option `crossing_tolerance`.
+        """
         length = q.place - p.place
         bracket = self._options.bracket_length
         if not all(_is_one_mode(root) for root in found):
@@ -238,7 +280,13 @@ class StabilityAnalysis:
         return await self._insert(p, q, _past_root(p, q, found[0], _PAST_REGULAR * bracket))
 
     def _bracketed(self, p: ExaminedNode, q: ExaminedNode, found: list[Root]) -> _Interval:
-        """The bifurcations at these roots, interpolated between two nodes that are close enough."""
+        """The bifurcations at these roots, interpolated between two nodes that are close enough.
+
+        `classify` gives the type of each and its frequency at p and at q, which is interpolated
+        linearly. A complex pair gives one point, and a root without a positive frequency gives
+        none. If no root gives a point, the way is unsettled. No state is solved for: a point's node
+        is a copy of p's with the interpolated lam and projection.
+        """
         arc = sketched_arc(p.node, q.node)
         points = []
         for root in found:
@@ -266,7 +314,12 @@ class StabilityAnalysis:
         return near and point.kind == "branch-point"
 
     def _likely_window(self, p: ExaminedNode, q: ExaminedNode) -> float | None:
-        """The share of the way at which a rate may have the other sign than at p and q, if any."""
+        """The share of the way at which a rate may have the other sign than at p and q, if any.
+
+        `window` decides that from parabolas through the rates at p, at q, and at the nearest
+        examined node on either side that is more than the share APART away. A long way with no such
+        neighbour is examined in its middle.
+        """
         length = q.place - p.place
         if length <= self._options.min_window:
             return None
@@ -279,7 +332,11 @@ class StabilityAnalysis:
         return window(p.rates, q.rates, neighbours, self._planner.stability.eigenvalues)
 
     async def _insert(self, p: ExaminedNode, q: ExaminedNode, share: float) -> _Interval | None:
-        """Adds a node at this share of the way. If it cannot, the way stays unsettled."""
+        """Solves and examines a node at this share of the way, and returns None.
+
+        It returns an unsettled interval if the solve fails, or if the step has all the nodes that
+        the option `max_stability_points` allows.
+        """
         if len(self._examined) >= self._options.max_stability_points:
             return _UNSETTLED
         key = self._key("between", p, q, f"{share:.3f}")
@@ -293,6 +350,8 @@ class StabilityAnalysis:
         """Locates a simple bifurcation by det J, and returns whether it was found.
 
         Its node is then added twice, once with the rates of each side.
+
+        The task that finds how it moves with the other parameters is submitted, but not awaited.
         """
         key = self._key("branch point", p, q)
         point = (await self._planner.submit("stability", simple_point, key, p.node, q.node)).special
@@ -343,20 +402,29 @@ def _between_roots(found: list[Root], length: float) -> float:
 
 
 def _past_root(p: ExaminedNode, q: ExaminedNode, root: Root, least: float) -> float:
-    """A share just past the root, by `least` or more, where a node replaces the farther end."""
+    """The share at which to add a node: just past the root, towards the farther end.
+
+    The node then replaces that end. It lies at least the arclength `least` from the root, unless
+    that exceeds the share _MOST_PAST of the way.
+    """
     past = max(_PAST_ROOT * _to_nearer_end(p, q, root), least) / (q.place - p.place)
     return float(root.share + np.copysign(min(past, _MOST_PAST), 0.5 - root.share))
 
 
 def _place_between(p: ExaminedNode, q: ExaminedNode, node: Node) -> float:
-    """The `place` of a node between p and q."""
+    """The `place` of a node between p and q, which divides theirs as it divides the arclength."""
     first = sketched_arc(p.node, node).length
     second = sketched_arc(node, q.node).length
     return p.place + (q.place - p.place) * first / (first + second)
 
 
 def _spans(p: ExaminedNode, q: ExaminedNode, interval: _Interval) -> list[GrowingSpan]:
-    """How many modes grow from p to q. It counts as stable only if all is settled."""
+    """The ranges of lam from p to q, each with its number of growing modes, or None if unknown.
+
+    If the number changes on the way, there are two ranges, with the numbers of p and of q.
+    Otherwise there is one. It has p's number if both ends are unstable, and 0 if both are shown to
+    be stable and the interval is settled. In any other case it has None.
+    """
     first = None if p.rates.stable is None else p.rates.growing
     last = None if q.rates.stable is None else q.rates.growing
     start, end = p.node.lam, q.node.lam

@@ -1,7 +1,13 @@
-"""What the growth rates at a few points of a branch say about the ways between them.
+"""Infers from the growth rates at a few points of a branch where stability may change between them.
 
-A disturbance along an eigenmode grows as exp(rate t). Rates at neighbouring points are matched by
-their eigenvectors, of which short sketches are kept. Nothing here is collective.
+A disturbance along an eigenmode grows as exp(rate t). A *way* is the part of the branch between two
+neighbouring points, and a *share* is a fraction of it, from 0 to 1. A *window* is a part of a way
+in which the real part of a rate has the other sign than at both ends. The *near* eigenvalue search
+finds the rates nearest to zero. The *wide* one also finds the *far* rates, such as those of fast
+oscillations. At a *singular* point, one real rate is zero.
+
+Modes at neighbouring points are matched by the cosines between the *sketches* of their
+eigenvectors, which are short random projections. Nothing here is collective.
 """
 
 from __future__ import annotations
@@ -68,7 +74,10 @@ class Rates:
 
     @classmethod
     def of(cls, spectrum: Spectrum) -> Rates:
-        """The rates in a stored record."""
+        """The rates in a stored record, which holds complex numbers as pairs of real ones.
+
+        If the search failed, there are no rates, and they are not settled.
+        """
         if spectrum.failure is not None:
             return cls(np.empty(0, complex), np.empty((0, 0)), np.empty(0, bool), settled=False)
         values = np.array(spectrum.rates).view(complex)[:, 0]
@@ -104,7 +113,7 @@ class Rates:
 
     @property
     def stable(self) -> bool | None:
-        """None if no growing mode was found, but the search could not rule one out."""
+        """False if a mode grows, True if the search has ruled that out, and otherwise None."""
         if self.growing:
             return False
         return True if self.settled else None
@@ -125,9 +134,10 @@ class Rates:
         return None if np.isnan(rate) or rate.imag else bool(rate.real > 0)
 
     def beside(self, odd: bool, *, follow: bool = True) -> Rates:
-        """The rates of a singular point, as they are on a side where `odd` has this value.
+        """The rates of a singular point, as they are just to one side of it.
 
-        Without `follow`, the critical mode is matched with no other.
+        The critical rate gets the sign that makes the number of growing real rates odd if `odd` is
+        true, and even if not. Without `follow`, the critical mode is matched with no other.
         """
         if not len(self.values):
             return self
@@ -135,7 +145,10 @@ class Rates:
         return self.with_critical(grows, follow=follow)
 
     def with_critical(self, grows: bool, *, follow: bool = True) -> Rates:
-        """The rates of a singular point, on a side where the critical mode `grows` or does not."""
+        """The same rates, with a tiny real critical one that is positive only if it `grows`.
+
+        Without `follow`, the critical mode is marked as one that only `touches` zero.
+        """
         size = _TINY * np.abs(self.values).max()
         values = np.where(self._critical, size if grows else -size, self.values)
         return replace(self, values=values, touches=not follow)
@@ -144,6 +157,10 @@ class Rates:
         """The rates here of the modes that `other` has, in its order.
 
         A mode that is not seen here gets the rate NaN, and a shape of zeros.
+
+        Modes are paired one to one, so as to maximize the sum of the cosines above _ALIKE. A mode
+        of `other` that is left over takes the most similar one here, if that cosine is above
+        _ALIKE.
         """
         values = np.full_like(other.values, np.nan)
         shapes = np.zeros_like(other.shapes)
@@ -188,6 +205,11 @@ def beside_near_misses(along: list[Rates]) -> list[int]:
 
     Where a real rate comes close to zero and turns back, a bifurcation is unfolded, and a second
     branch begins at a fold some way off. On each side, the first points past that fold are chosen.
+
+    `along` has the rates at consecutive points, and the result has indices into it. The size at a
+    point is its least |real rate|. A near miss is a local minimum of the size at which the number
+    of growing modes does not change. A point is past the fold if its size exceeds _FOLD_RATIO times
+    that minimum.
     """
     sizes = [np.abs(x.values[x.values.imag == 0]).min(initial=np.inf) for x in along]
 
@@ -219,6 +241,11 @@ def window(a: Rates, b: Rates, neighbours: list[tuple[float, Rates]], count: int
         m(s) = m_a + s (m_b - m_a) - bend s (1 - s).
 
     A window is likely where that falls below zero, with the largest bend taken _CAUTION times.
+
+    The margin is the real part of the rate, with the sign that makes it positive at the end from
+    which the mode was taken. The result is the share at which a parabola is lowest, relative to the
+    larger of m_a and m_b, and is clipped to _WELL_INSIDE. It is 0.5 if a mode has opposite signs at
+    a and b.
     """
     deepest = 0.0
     likeliest = None
@@ -244,7 +271,7 @@ def window(a: Rates, b: Rates, neighbours: list[tuple[float, Rates]], count: int
 
 
 def _nearest_to_axis(rates: Rates, count: int) -> Rates:
-    """The `count` rates with the smallest real parts, both of the far ones and of the others."""
+    """The `count` far rates with the smallest |real part|, and the `count` such near ones."""
     chosen = np.zeros(len(rates.values), bool)
     for group in (rates.far, ~rates.far):
         members = np.flatnonzero(group)

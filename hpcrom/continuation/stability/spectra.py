@@ -2,6 +2,12 @@
 
 A disturbance v of a steady state grows as exp(rate t), where J v = -rate M v. Each task is
 collective on its group, and its factorizations count as those of stability.
+
+J is the Jacobian and M the mass matrix. A `Node` is a stored point x = (u, lam) of the branch,
+where lam is the continuation parameter. Its *anchor* is a point close by at which J was factorized
+for it. The *way* between two nodes is interpolated by an `Arc`, whose parameter from 0 to 1 is the
+*share*. A *task* is a piece of work for one group of ranks, whose result is stored. *Discovery* is
+the search for further branches, which starts from states that are *pushed* along unstable modes.
 """
 
 from dataclasses import replace
@@ -42,6 +48,9 @@ def spectrum_at(
     """The `count` growth rates nearest to zero and, if `wide`, all others that grow.
 
     With `pushes`, it also stores the directions along which discovery may push the state.
+
+    At a bifurcation the rates are taken right beside the node. If the eigenvalue search fails, the
+    result has only a `failure`.
     """
     curve = Curve(context, node.fixed, node)
     x = curve.regular_point(node)
@@ -58,9 +67,10 @@ def spectrum_at(
 
 
 def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Eigenmodes | None:
-    """The rates nearest to zero, on the factorization that the node's task left.
+    """The rates nearest to zero, computed with the factorization at the node's anchor.
 
-    That was made a little off the node. It returns None if this could change the sign of a rate.
+    The result is None if the anchor's distance from the node could change the sign of a rate. That
+    is ruled out if the node is marked `exact`, or if no real part is small beside the largest rate.
     """
     curve.anchor(node)
     found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=False)
@@ -70,7 +80,12 @@ def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Eigenmodes | N
 
 
 def _push_directions(curve: Curve, modes: list[Mode]) -> list[Array]:
-    """Real unit vectors that span the growing modes, or else the least damped one."""
+    """Real unit vectors that span the growing modes, or else the least damped one.
+
+    A real mode gives one vector. A complex one gives two, from its real and imaginary parts. At
+    most _MAX_DIRECTIONS are returned. Each eigenvector is first divided by its product with a fixed
+    random vector, which fixes its sign or phase.
+    """
     unknowns = curve.unknowns
     random = unknowns.random(_PHASE_SEED)
     with_vectors = [mode for mode in modes if mode.vector is not None]
@@ -91,7 +106,11 @@ def _push_directions(curve: Curve, modes: list[Mode]) -> list[Array]:
 
 
 def node_between(context: SolverContext, a: Node, b: Node, wanted: float) -> FoundPoints:
-    """The node at the `wanted` share of the way from a to b, or a little aside if that fails."""
+    """Solves for the node at the `wanted` share of the way from a to b, or a little aside.
+
+    The second place is tried only if the first fails. The node has its sign of det J, and the last
+    factorization as its anchor. If both tries fail, the result has only a `failure`.
+    """
     curve = Curve(context, a.fixed, a, b)
     ends = curve.ends(a, b)
     arc = curve.arc(*ends)
@@ -124,7 +143,11 @@ def _point_at(curve: Curve, arc: Arc, share: float) -> Point:
 
 
 def simple_point(context: SolverContext, a: Node, b: Node) -> FoundPoints:
-    """The simple bifurcation between two regular nodes, if one is found."""
+    """Locates the fold or simple branch point between two nodes at which J is regular.
+
+    `locate` finds it from the signs of det J and of dlam / ds, with both tangents oriented from a
+    to b. The result is empty if there is none, or if the search fails.
+    """
     curve = Curve(context, a.fixed, a, b)
     first, last = curve.ends(a, b)
     chord = last.x - first.x

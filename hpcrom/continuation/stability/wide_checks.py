@@ -4,6 +4,13 @@ The near search finds the growth rates nearest to zero. The wide one also finds 
 which oscillate fast, but it costs several times as much. So it is made at a few nodes only. If a
 far mode may grow anywhere, the whole branch is examined again with it. This is a plan: it decides
 from stored results, and solves nothing itself.
+
+A mode grows as exp(rate t). A *slice* is a line through the parameter domain on which only the
+continuation parameter lam varies, and all parameters are scaled to [0, 1]. A branch on a slice
+consists of *steps* between solved points, or *nodes*. Its two `halves` run either way from its
+first node, the `seed`. An *examined* node is one whose near rates are known. A search is *settled*
+if it has shown that no other mode grows. The *coefficients* are the functions of the parameters
+that occur in the equations. The `Tracer` submits the eigenvalue searches as tasks.
 """
 
 from dataclasses import replace
@@ -38,8 +45,9 @@ async def confirm_stability(
 ) -> bool:
     """Waits until the stability of a finished branch is final. It returns whether the check passed.
 
-    If it has not, the steps have been examined again with the wide search. A mirror image of the
-    branch among the `branches` is checked in its place.
+    If it has not, the steps have been examined again with the wide search. The check passes at once
+    if the study uses the wide search everywhere, or if the branch has no steps. Mirror images among
+    the `branches` share one check, which is made on the first of them.
     """
     for step in branch.steps:
         await step.stability
@@ -61,10 +69,14 @@ async def confirm_stability(
 
 
 def slices_to_check(tracer: Tracer, slices: Array, *, first: bool) -> Mask:
-    """Which of these slices, (count, parameters - 1), are to be checked.
+    """A mask (count,) of the slices on which the wide search is to check the branches.
 
-    They are those of the `first` design that lie at the ends or in the middle of each range. If a
-    coefficient of the equations has an extremum across the slices, all are checked.
+    Each row of `slices`, (count, parameters - 1), has the values of all parameters but lam. If a
+    coefficient has an extremum in one of those parameters, all slices are checked. That is tested
+    with the remaining parameters all at 0, and all at 1.
+
+    Otherwise slices are checked only if they are the run's `first` set. Of those, the ones are
+    chosen whose coordinates are all among the values nearest to 0, 1/2 and 1.
     """
     system = tracer.context.system
     count, dimension = slices.shape
@@ -86,7 +98,7 @@ def _nearest(values: Array, wanted: float) -> int:
 
 
 def _are_mirrored(a: TracedBranch, b: TracedBranch) -> bool:
-    """Whether two branches are arms of one fork, with the same lam and norms at each node."""
+    """Whether two branches leave one branch point and agree, node by node, in lam and size."""
     if not (a.seed.singular and a.seed.key == b.seed.key and len(a.steps) == len(b.steps)):
         return False
     first = [[step.b.lam, *step.b.variations] for step in a.steps]
@@ -95,7 +107,12 @@ def _are_mirrored(a: TracedBranch, b: TracedBranch) -> bool:
 
 
 async def _passes(tracer: Tracer, branch: TracedBranch, depth: Depth) -> bool:
-    """Whether all far modes are well damped at some nodes, and none can grow between those."""
+    """Whether all far modes are well damped at some nodes, and none can grow between those.
+
+    Well damped means Re(rate) <= -RINGING |rate|, in a search that is settled. The check fails at
+    once if the near search has `lost` track of a growing mode on some step. At the depth "none",
+    that is the only test.
+    """
     if any([(await step.stability).lost for step in branch.steps]):
         return False
     if depth == "none":
@@ -114,7 +131,11 @@ async def _passes(tracer: Tracer, branch: TracedBranch, depth: Depth) -> bool:
 
 
 def _may_grow_between(rates: list[Rates], places: Array, count: int) -> bool:
-    """Whether one of `count` leading modes may change its sign between two of these places."""
+    """Whether one of `count` leading modes may change its sign between two of these places.
+
+    `rates` has the rates at each place. For each interval, `window` fits parabolas to the real
+    parts at its ends and at the next place on either side, and tests whether they come near zero.
+    """
     for k, (first, last) in enumerate(pairwise(places)):
         neighbours = []
         for j in (k - 1, k + 2):
@@ -135,6 +156,9 @@ def _nodes_to_check(
     In each stable part they are its ends, a few between, and the extrema of the coefficients. A
     branch with no stable part is checked at its ends, for its Hopf points. `places` are the
     distances in lam along the branch.
+
+    At the depth "ends", a stable part that includes an end of the branch which is no bifurcation is
+    checked only at such ends, and at the extrema.
     """
     system = tracer.context.system
     turns = np.array(extrema(system.domain, system.coefficients, examined[0].node.fixed))
