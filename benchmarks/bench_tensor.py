@@ -36,7 +36,8 @@ def measure(setup: Setup) -> list[Row]:
             product.destroy()
         return tensor
 
-    rng, side = np.random.default_rng(0), 300 if setup.quick else 2000
+    rng = np.random.default_rng(0)
+    side = 300 if setup.quick else 2000
     square = rng.random((side, side))
     peak = 2 * side**3 / medians(setup.repeats, lambda: square @ square)[0][0]
     rows = []

@@ -1,4 +1,9 @@
-"""The L2 products of a space and other mass matrices, which may change with the parameters."""
+"""The L2 products of a space and other mass matrices, which may change with the parameters.
+
+The forms are written in the state u and the test function v, as in (u, v) for the L2 product. If M
+varies, each integral is kept as a `GeneralTerm`, which evaluates M(mu) u at the quadrature points
+for any mu. Its Jacobian matrix is then M(mu).
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property

@@ -1,8 +1,20 @@
 """From weak forms to terms. All functions here are collective.
 
-What is a polynomial of degree 2 or less in the state, and affine in the parameters, becomes
-vectors, matrices and `QuadraticTerm`s. These have an exact projection. The rest becomes
-`GeneralTerm`s. On a body of revolution, each integrand gets the weight 2 pi r.
+A weak form is a list of coefficients times UFL forms. Each integrand is written as sum_s f_s v_s.
+The *slots* v_s are the values and derivatives of the components of the test function, and their
+factors f_s are the *fluxes*. A `Scalars` holds the fluxes as nodes of a graph of scalar operations.
+Each flux is separated as
+
+    f_s(u, x; mu) = sum_q theta_q(mu) p_qs(u, x) + g_s(u, x; mu),
+
+where p_q is a polynomial of degree 0, 1 or 2 in the state u, and g is the *rest*. The factors of
+the polynomial's monomials are evaluated at the quadrature points once. From these *tables* comes a
+vector, a matrix or a `QuadraticTerm`, which has an exact projection. The rest becomes a
+`GeneralTerm`, which is evaluated anew for each state. On a body of revolution, each integrand gets
+the weight 2 pi r.
+
+The *couplings* say which field stands in which field's equation. They give the *roles* of the
+constraint fields, which are those without a time derivative, such as a pressure.
 """
 
 from collections import defaultdict
@@ -42,7 +54,12 @@ from hpcrom.symbolic.graph import ZERO
 
 
 def build_terms(symbols: Symbols, weak_form: Sequence[WeakTerm]) -> Terms:
-    """The terms of a problem's equations, with the roles of its constraint fields."""
+    """The terms of a problem's equations, with the roles of its constraint fields.
+
+    A constraint field is a saddle if it is coupled to no constraint field, itself included. A
+    saddle is a multiplier if it is coupled only by linear terms with constant coefficients.
+    `constrained` names the fields on which such a field acts, as the pressure does on the velocity.
+    """
     couplings = Couplings(symbols.space)
     terms = _terms(symbols, weak_form, couplings)
     if not couplings.coupled.any():
@@ -104,7 +121,8 @@ def matrix_of(symbols: Symbols, form: ufl.Form) -> PETSc.Mat:
 def range_of(symbols: Symbols, function: Any, mu: Array) -> tuple[float, float]:
     """The least and the greatest value of a scalar UFL expression in the cells, at the state zero.
 
-    They are infinite if it is undefined anywhere.
+    It is sampled at the quadrature points only. A value that is not a number makes the least -inf.
+    The expression is evaluated as the one flux of a general term, projected on a zero mode.
     """
     space = symbols.space
     terms = general_terms(symbols, function * symbols.test[0] * ufl.dx(space.mesh), measured=False)
@@ -122,7 +140,11 @@ def range_of(symbols: Symbols, function: Any, mu: Array) -> tuple[float, float]:
 
 
 def _terms(symbols: Symbols, weak_form: Sequence[WeakTerm], couplings: Couplings) -> Terms:
-    """The terms of a weak form. Their couplings are noted in the given ones."""
+    """The terms of a weak form. Their couplings are noted in the given ones.
+
+    `Terms.axes` gets the coordinate axes along which the equations vary by themselves: because an
+    integrand holds that coordinate, or because an integral covers only a part of the mesh.
+    """
     scalars = scalars_of(symbols)
     terms = Terms()
     for term in weak_form:
@@ -133,7 +155,12 @@ def _terms(symbols: Symbols, weak_form: Sequence[WeakTerm], couplings: Couplings
 
 
 def _add(terms: Terms, scalars: Scalars, term: WeakTerm, couplings: Couplings) -> None:
-    """Adds a weak term. Its integrals share one exact term for each coefficient and degree."""
+    """Separates the integrals of a weak term, assembles their parts, and adds those to the terms.
+
+    The polynomial parts of all its integrals give one term for each coefficient and degree. Each
+    integral with a rest gives a general term. On a mesh that moves, a polynomial part joins the
+    rest if its dependence on the shape cannot be separated.
+    """
     graph = scalars.graph
     space = scalars.symbols.space
     exact: dict[tuple[Expression, int], Tables] = defaultdict(list)
@@ -187,9 +214,10 @@ def _add_linear(terms: Terms, coefficient: Expression, matrix: PETSc.Mat) -> Non
 def _expansion(
     scalars: Scalars, part: PolynomialPart, rule: Rule, region: Mask
 ) -> dict[Expression, Tables] | None:
-    """A polynomial part as a sum of functions of the mesh's shape times tables.
+    """Writes the factors c of a polynomial part as sum_k sigma_k(mu) c_k(X), with tables c_k.
 
-    On a fixed mesh that is one product. On a mesh that moves it is None if no short sum exists.
+    It returns the tables by their sigma_k. On a fixed mesh that is the one function 1. On a mesh
+    that moves, c depends on the shape, and the result is None if a few products do not give it.
     """
     factors = monomials(scalars, part.fluxes, part.degree)
     if not factors:
@@ -214,8 +242,11 @@ def _undeformed_tables(symbols: Symbols, form: ufl.Form, degree: int) -> Tables:
 def _rule(scalars: Scalars, integral: ufl.Integral, *, polynomial: bool) -> Rule:
     """The one rule of an integral, of all its parts and of their derivatives.
 
-    Unless the measure states a degree, it is UFL's estimate plus what the geometry needs. For a
-    function that is no polynomial the estimate runs away, so it is held to 2 p + 2 at order p.
+    Unless the measure states a degree, that is the sum of three: UFL's estimate for the integrand,
+    the degree of the Jacobian determinant of the cells' map, and 1 for the weight r. For a map of
+    degree g in d dimensions, the determinant has the degree d (g - 1) on a simplex, and otherwise
+    d g - 1 along each axis. An integral is `polynomial` if it has no rest. For any other, such as
+    one of u^3 or exp(u), the estimate is held to 2 p + 2 at the elements' order p.
     """
     space = scalars.symbols.space
     degree = estimate_total_polynomial_degree(integral)
@@ -229,7 +260,10 @@ def _rule(scalars: Scalars, integral: ufl.Integral, *, polynomial: bool) -> Rule
 
 
 def _check_source(term: GeneralTerm) -> None:
-    """Raises an InputError unless it is finite at the ends and middle of the domain's diagonal."""
+    """Raises an InputError unless a term without the state is finite in every equation.
+
+    It is tried at the two ends and the middle of the diagonal of the parameter domain.
+    """
     space = term.space
     domain = term.domain
     for mu in domain.from_scaled(np.outer([0.0, 0.5, 1.0], np.ones(len(domain)))):

@@ -1,6 +1,12 @@
 """Which field stands in which equation, and the roles that follow for the constraint fields.
 
 All of it is read from the graphs of the integrands. Nothing is assembled.
+
+An integrand is a sum of *fluxes* times *slots*, which are the values and derivatives of the test
+function's components. The equation of a field is made of the fluxes of that field's slots, and
+another field stands in it if such a flux depends on it. A separated integral has the fluxes as
+functions of the parameters times polynomials in the state, plus a rest. A *constraint* field is one
+without a time derivative, such as a pressure.
 """
 
 import numpy as np

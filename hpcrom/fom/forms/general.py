@@ -4,6 +4,12 @@
 
 It is assembled from the program of its fluxes f_s, which a reduced model evaluates too. So both
 have one quadrature, and no derivative needs a compiler.
+
+A *slot* is a value or a derivative of one component of the state or of the test function.
+The v_s are the slots of the test function, and their factors f_s are the *fluxes*. A *program* is a
+list of scalar operations. Its inputs are slots of the state, the parameters, and *data* that depend
+on the place alone. A *patch* is a block of cells, or of their facets, with their quadrature
+points. A vector with its *ghosts* also holds the values that other ranks own in this rank's cells.
 """
 
 from collections import defaultdict

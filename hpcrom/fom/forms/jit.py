@@ -9,8 +9,8 @@ complete folder, and compile it there.
 import os
 import platform
 import shutil
-import tempfile
 import time
+import uuid
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -18,6 +18,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import ffcx
 import numpy as np
@@ -71,7 +72,8 @@ def _toolchain() -> list[Any]:
         processor = next(line for line in lines if line.startswith("flags"))
     # With Python's CFLAGS and ABI in it. The user's dolfinx_jit_options.json may set cffi_debug.
     compilation = _compilation_signature(_FLAGS, dolfinx.jit.get_options()["cffi_debug"])
-    return [dolfinx.__version__, ufl.__version__, str(ffcx.get_options()), compilation, processor]
+    versions = [package.__version__ for package in (dolfinx, ufl, basix)]
+    return [*versions, str(ffcx.get_options()), compilation, processor]
 
 
 def _options(folder: Path) -> dict[str, Path | list[str]]:
@@ -100,7 +102,8 @@ def _ensure(source: Any, folder: Path) -> None:
         _sweep(folder.parent)
         if folder.exists() and not _complete(folder):
             shutil.rmtree(folder, ignore_errors=True)  # A purge of old files took part of it.
-        scratch = Path(tempfile.mkdtemp(prefix="partial-", dir=folder.parent))
+        scratch = folder.with_name(f"partial-{uuid.uuid4().hex}")
+        scratch.mkdir()  # Unlike mkdtemp, this leaves it readable to those who share the cache.
     try:
         dolfinx.jit.ffcx_jit(
             MPI.COMM_SELF,

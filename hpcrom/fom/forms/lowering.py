@@ -1,4 +1,11 @@
-"""Writes a UFL integrand out as a graph of scalar operations, with a flux for each test slot."""
+"""Writes a UFL integrand out as a graph of scalar operations, with a flux for each test slot.
+
+A *slot* is a value or a derivative of one component of the state or of the test function.
+An integrand is linear in the test function, and so is sum_s f_s v_s over its slots v_s. The factors
+f_s are the *fluxes*. A *node* is the integer by which the graph knows one operation or input. A
+*patch* is a block of cells or facets with their quadrature points and weights, and a *region* is a
+mask of this rank's cells or of their sides.
+"""
 
 from collections.abc import Sequence
 from typing import Any

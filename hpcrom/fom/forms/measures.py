@@ -2,6 +2,9 @@
 
 A region is a mask of the local cells, (cells,), or of their sides, (cells, facets). An interior
 facet is two sides, and an integral over it is the mean of the integrals over both.
+
+`space.marks` gives each side the number of the study's boundary on which it lies, or INTERIOR. The
+*skin*, `space.data`, is the part of the input mesh at its boundary and at its tagged facets.
 """
 
 from collections.abc import Iterator, Sequence

@@ -3,6 +3,9 @@
 They are geometric quantities, and finite element functions other than the state. Those that
 hpcrom's own equations hold are computed here, which spares their compilation, and also serves the
 curved cells on which UFL refuses some. DOLFINx evaluates all others as an `Expression`.
+
+A *patch* is a block of cells, or of their facets, with the points of a quadrature rule.
+A *component* holds the indices of one entry of a quantity, with those of its gradients last.
 """
 
 from typing import Any
@@ -64,7 +67,11 @@ def without_gradients(quantity: Any) -> Any:
 
 
 def _is_lagrange(element: Any) -> bool:
-    """Whether each component of the element is the same Lagrange element, continuous or not."""
+    """Whether each component of the element is the same Lagrange element, continuous or not.
+
+    Its reference basis must also serve every cell as it is. That holds if a cell's orientation only
+    permutes the nodal values, since DOLFINx's dofmap has done that already.
+    """
     if element.is_mixed or element.is_symmetric or element.is_quadrature:
         return False
     if element.element_family != basix.ElementFamily.P:
@@ -95,11 +102,13 @@ def _of_facets(patch: Patch, quantity: Any, component: Component) -> Array:
         return np.asarray(np.moveaxis(normals, (0, 1), (-2, -1))[component])
     if isinstance(quantity, classes.FacetArea):
         return _measures(patch, patch.facet)
-    if isinstance(quantity, _FACET_EDGES) and patch.space.data.dimension > 1:
+    if isinstance(quantity, _FACET_EDGES):
+        if patch.space.data.dimension == 1:
+            raise InputError(f"the ends of an interval have no {name}; use CellDiameter")
         longest = isinstance(quantity, classes.MaxFacetEdgeLength)
         return _edge_length(patch, longest=longest, facet=patch.facet)
     raise InputError(
-        f"a term cannot hold {name} here; of a facet it may hold the normal, the area and the "
+        f"a term cannot hold {name}; of a facet it may hold the normal, the area and the "
         "lengths of the edges"
     )
 

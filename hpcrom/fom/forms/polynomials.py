@@ -2,6 +2,11 @@
 
 By its degree, the integrand is sum_s c_s v_s, sum_st c_st v_s u_t or sum_str c_str v_s a_t b_r,
 with slots s of the test function and t, r of the state. The factors c depend on the place alone.
+
+A *slot* is a value or a derivative of one component of the state or of the test function.
+A *monomial* is such a tuple of slots, and a *flux* is all that multiplies one slot v_s. Before they
+are tabulated, fluxes and factors are nodes in the graph of scalar operations of a `Scalars`.
+A *patch* is a block of cells, or of their facets, with the points of a quadrature rule.
 """
 
 from functools import cached_property

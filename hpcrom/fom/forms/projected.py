@@ -5,6 +5,10 @@
 where the slots of the state at the point p are u_tp = sum_j x_j V[j, t, p]. The predictor of a
 branch solves these equations, and hyper-reduction looks for a few points that give the same sums.
 The points are the last axis of every array, so that each operation runs over long rows.
+
+The *fluxes* f_s are the factors of the test function's values and derivatives in the integrand, and
+the *slots* u_t are the values and derivatives of the state. W holds those of the test functions,
+times the quadrature weights. The integrand's *data* are its inputs that depend on the place alone.
 """
 
 from collections.abc import Mapping, Sequence

@@ -3,6 +3,10 @@
     f_s(u, x; mu) = sum_q theta_q(mu) p_qs(u, x) + g_s(u, x; mu),
 
 for each flux f_s. Each p_q is a homogeneous polynomial of degree 0, 1 or 2 in the state.
+
+The integrand is sum_s f_s v_s, where the *slots* v_s are the values and derivatives of the
+components of the test function, and their factors f_s are the *fluxes*. The state has slots too. A
+`Scalars` holds all of these as nodes of a graph of scalar operations, each known by an integer.
 """
 
 from collections.abc import Iterator

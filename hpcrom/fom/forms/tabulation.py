@@ -6,6 +6,11 @@ The basis is tabulated on the reference cell only. By the chain rule, each deriv
 
 with the reference coordinates X. So all cells of a patch are served by one matrix product with a
 reference table, and the geometry enters through the factors c_ak. Nothing here is collective.
+
+A *slot* is a value or a derivative of one component of the state or of the test function.
+The components are counted through all fields. A derivative is named by its sorted axes, so () is
+the value and (0, 1) is d^2 / dx dy. A vector with its *ghosts* also holds the values that other
+ranks own in this rank's cells.
 """
 
 from collections import defaultdict

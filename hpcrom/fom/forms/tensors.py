@@ -5,6 +5,11 @@ functions W are taken. Those places are the nodes if the elements are small, sin
 several times fewer nodes than quadrature points. Otherwise they are the points. The tests and the
 modes stand side by side, with their ghosts. Nothing here is collective, and the working memory does
 not grow with the mesh.
+
+A block is the integral of sum_p sum_kl B_kl(a) d^k v_p d^l b_p over some cells, which makes
+Q(a, b; v). Here k and l are derivatives in the reference coordinates, p counts pairs of a component
+of v and one of b, and the operator B_kl(a) = sum_hm C_klhm d^h a_m is linear in a's components m.
+The block's `factors` are C, and its arguments `test`, `trial` and `frozen` are v, b and a.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""A problem as a sum of terms, before and after assembly, and some operations on their matrices."""
+"""A problem as a sum of terms, before and after assembly, and some operations on their matrices.
+
+A state is given by the values that this rank owns, and a matrix has the rows of those values.
+"""
 
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -36,7 +39,9 @@ class Terms:
     Attributes:
         constant, linear, quadratic: the f_q, the A_q and the Q_q, each with its coefficient.
         general: the terms that add up to N.
-        saddles, multipliers, constrained: the roles of the constraint fields, as in `Couplings`.
+        saddles: the fields without a time derivative that are coupled to no such field.
+        multipliers: the saddles that only linear terms with constant coefficients hold.
+        constrained: for each field that acts as a multiplier, the fields on which it acts.
         axes: the axes along which the forms vary by themselves, as by holding that coordinate.
     """
 

@@ -9,6 +9,10 @@ test function v and one of a state b:
 Here k, l and h are derivatives in the reference coordinates, and m is a component of a. The factors
 C hold the geometry. A convection (a . grad) b . v is one block, since all components of b share the
 operator a . grad. Nothing here is collective.
+
+A *slot* is a value or a derivative of one component of the state or of the test function.
+A *patch* is a block of cells, or of their facets, with the points of a quadrature rule.
+A state with its *ghosts* also holds the values that other ranks own in this rank's cells.
 """
 
 from collections import defaultdict

@@ -8,6 +8,11 @@ and for every term under a piecewise affine one. Such a term keeps an exact proj
 The c_e are tabulated at a pool of points and at many mu. Gaussian elimination with complete
 pivoting gives the rank of that table, and each theta_q is a formula that spans one of its rows. All
 other points then check the sum, and those that fail join the pool.
+
+A *monomial* is a product of values or derivatives: one of the test function, and up to two of the
+state. Its factor is a node in a graph of scalar operations, whose inputs are the amplitudes of the
+deformation and *data* that depend on the undeformed point X alone. The results are *tables*: for
+each *patch* of cells or facets, the values of each monomial's c_qe at its quadrature points.
 """
 
 import operator

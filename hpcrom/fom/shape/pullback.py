@@ -8,6 +8,10 @@ deformation gradient F = dx/dX, its determinant J, and the undeformed normal N:
 
 So the forms are written as on a fixed mesh, and their slots become those of the undeformed one.
 The formulas are built as nodes of the integrands' graph, where an integer is the place of a node.
+
+A *slot* is a value or a derivative of one component of the state or of the test function.
+A *datum* is an input of the graph that depends on the place alone. It is evaluated on *patches*,
+which are blocks of cells or facets of the undeformed mesh with their quadrature points.
 """
 
 from collections.abc import Sequence
