@@ -1,4 +1,15 @@
-"""Tries again from elsewhere while a range of a slice has no state, and warns of what is left."""
+"""Starts further branches where a range of the parameter has no state, and warns of what is left.
+
+Branches are traced along lam, the first parameter scaled to [0, 1]. A *slice* is a line of the
+domain on which the other scaled parameters have the values `fixed`. A *node* is a solved point of a
+branch, and is *singular* if the Jacobian is singular there. A *step* joins the nodes a and b, and a
+*seed* is the first node of a branch. A *segment* is the part of a branch between two folds, and its
+`extent` is its range of lam. *Rest* is the uniform state nearest to zero within the range of the
+boundary values.
+
+The coroutines run alike on every rank. They submit tasks through the `Tracer`, and solve nothing
+themselves.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,7 +34,7 @@ _TIE_DIGITS = 6
 
 
 def gaps(within: Span, covered: Iterable[Span], least: float = SAME_LAM) -> list[Span]:
-    """The parts of a span that none of the others cover, if they are longer than `least`."""
+    """The parts of the interval `within` outside all of `covered`, if longer than `least`."""
     reached, end = within
     found = []
     for low, high in [*sorted(covered), (end, end)]:
@@ -34,9 +45,12 @@ def gaps(within: Span, covered: Iterable[Span], least: float = SAME_LAM) -> list
 
 
 async def fill_gaps(tracer: Tracer, fixed: Sequence[float], branches: list[TracedBranch]) -> None:
-    """A plan: starts new branches where the finished `branches` of a slice leave a gap.
+    """Traces new branches where the finished `branches` of a slice leave a gap, and appends them.
 
-    It appends them to that list. What the ranges of the study's own branches leave out stays open.
+    Only the ranges of lam of the study's branches that have no parent are filled. It seeks a seed
+    at the first untried value of `_starts`, traces the branch through it, and looks for gaps again.
+    Values that agree to three decimals count as one try. It stops when none is left, after
+    `max_restarts` tries, or at `max_branches` branches.
     """
     tried: set[str] = set()
     roots = [section for section in tracer.settings.named.values() if section.parent is None]
@@ -61,7 +75,11 @@ async def fill_gaps(tracer: Tracer, fixed: Sequence[float], branches: list[Trace
 
 
 def _starts(wanted: Span, branches: list[TracedBranch]) -> list[float]:
-    """The values of lam to try in each gap: an end of the range, the middle, beside a branch."""
+    """The values of lam at which to seek a seed, for each gap that `branches` leave in `wanted`.
+
+    For one gap they are, in order: those of its ends that are ends of the range; its middle; and a
+    point just inside each of its other ends, which border on a known branch.
+    """
     covered = []
     for branch in branches:
         for step in branch.steps:
@@ -72,7 +90,7 @@ def _starts(wanted: Span, branches: list[TracedBranch]) -> list[float]:
     within = max(wanted[0], 0.0), min(wanted[1], 1.0)
     starts = []
     for low, high in gaps(within, covered, _WORTH_A_TRY):
-        starts += [end for end in (low, high) if end in within]
+        starts += [end for end in (low, high) if end in within]  # `within` is a pair of ends.
         starts.append(0.5 * (low + high))
         inward = _BESIDE_KNOWN * (high - low)
         if low not in within:
@@ -85,10 +103,12 @@ def _starts(wanted: Span, branches: list[TracedBranch]) -> list[float]:
 async def _seed_at(
     tracer: Tracer, fixed: Sequence[float], lam: float, branches: list[TracedBranch]
 ) -> Node | None:
-    """A state at lam, if one of three ways finds it.
+    """A solved node at lam, or None if three methods all fail to find one.
 
-    They are continuation from rest, pseudo-transient steps from the nearest known state, and such
-    steps from rest.
+    The first is a homotopy that turns the loads up from rest. The second takes pseudo-transient
+    steps from the regular node of `branches` that is nearest in lam, if there is one. The third
+    takes such steps from rest. It is skipped if the attempt just before it failed on a singular
+    Jacobian.
     """
     seed = await seed_from_rest(tracer, fixed, lam)
     known = [step.b for branch in branches for step in branch.steps if not step.b.singular]
@@ -108,6 +128,11 @@ def coverage_warnings(
 
     `orbits` says whether the study follows those. A warning that holds on several slices is given
     once, with its places on the first of them.
+
+    It also warns of ranges in which the stability of a segment is not known. The advice for a
+    branch point depends on whether the tangents of the branches that leave it, its *forks*, are
+    known. They are not at a multiple point with no `forks`, nor at a pitchfork that was reached
+    along one of its arms (`turning`).
     """
     parameter = domain.parameters[0]
     # For each text, in which {} stands for the places: the index of a slice, and a place on it.
@@ -144,7 +169,11 @@ def coverage_warnings(
 
 
 def _unfollowed_points(diagram: BifurcationDiagram) -> Iterator[tuple[Segment, SpecialPoint]]:
-    """The branch points within the wanted ranges at which no second segment has a node."""
+    """Yields each branch point from which no branch was followed, with the segment that has it.
+
+    Such a point lies within the segment's extent, and no other segment has a singular node there.
+    Folds do not count, nor do the kinds in REGULAR: Hopf points and the bifurcations of orbits.
+    """
     for segment, point in distinct_points(diagram.segments):
         low, high = segment.extent
         if point.kind in (*REGULAR, "fold") or not low <= point.node.lam <= high:
@@ -156,7 +185,11 @@ def _unfollowed_points(diagram: BifurcationDiagram) -> Iterator[tuple[Segment, S
 
 
 def _on_slices(domain: Domain, slices: Array, text: str, places: list[tuple[int, str]]) -> str:
-    """One warning for all slices: the text, with its places on the first slice in place of {}."""
+    """Makes one warning from a text and its `places`, which are pairs (slice index, description).
+
+    The {} in the text becomes the descriptions on the first slice, the values of that slice's fixed
+    parameters, and the number of further slices.
+    """
     first, *more = dict.fromkeys(index for index, _ in places)
     where = " and ".join(place for index, place in places if index == first)
     for parameter, value in zip(domain.parameters[1:], slices[first], strict=True):

@@ -1,7 +1,15 @@
-"""Finds branches that the study does not name: at branch points, and lying apart.
+"""Finds branches that the study does not name: those that leave branch points, and isolated ones.
 
-Searches run side by side but are judged in a fixed order, so the result does not depend on the
-number of groups. This is a plan: it decides from stored results, and solves nothing itself.
+It works on one *slice*, on which only lam varies, the first parameter scaled to [0, 1]. A *node* is
+a solved point of a branch, and is *singular* if the Jacobian is singular there. A *step* joins the
+nodes a and b. A *fork* is a branch point with the tangent of a branch that leaves it.
+
+There are two kinds of *search* for a new state. A *push* perturbs an unstable state along a growing
+mode, and lets it settle. A *deflation* runs Newton's method on equations from which the known
+solutions are divided out.
+
+Searches run side by side on the groups of ranks, but are judged in a fixed order, so the result
+does not depend on the number of groups. The code here only submits tasks and reads their results.
 """
 
 from collections.abc import Callable
@@ -53,7 +61,11 @@ class Discovery:
         self._explored = 0
 
     async def run(self) -> list[str]:
-        """Goes on until nothing is left to try. It returns a warning if a budget ends it first."""
+        """Alternates `_explore` with batches of searches, and traces each new state that they find.
+
+        It returns no warning if nothing is left to try, and one if `max_branches` or `max_searches`
+        ends it first.
+        """
         tried: set[str] = set()
         while True:
             await self._explore()
@@ -75,7 +87,13 @@ class Discovery:
         return f"discovery stopped at {limit}, with more left to try"
 
     async def _explore(self) -> None:
-        """Follows all that leaves the known branches or passes close to them, and so on."""
+        """Traces the branches that leave or pass close to each unexplored one, including new ones.
+
+        Each fork is followed in both directions, unless the way back is known or only a shifted
+        copy (`turning`, `one_sided`). So is each of the `jumps`, the points of other branches on
+        which a step landed. Last, a second branch is sought beside each of the `near_misses`, where
+        a real growth rate nears zero and turns back.
+        """
         tracer = self._tracer
         while self._explored < len(self._branches):
             branch = self._branches[self._explored]
@@ -95,7 +113,10 @@ class Discovery:
                 await self._follow(seed.node)
 
     async def _follow(self, *nodes: Node | None) -> None:
-        """Traces side by side from those nodes that are given and new, within the budget."""
+        """Traces a branch from each node that is new and not None, up to `max_branches` in all.
+
+        Those that have at least one step are named and appended to the list.
+        """
         branches = self._branches
         new = [node for node in nodes if node is not None and self._is_new(node)]
         room = max(self._budget.max_branches - len(branches), 0)
@@ -107,11 +128,18 @@ class Discovery:
                 branches.append(branch)
 
     def _is_new(self, node: Node) -> bool:
-        """Whether a node is on no known branch. For a fork, only its first step can tell."""
+        """Whether a node lies on no known branch.
+
+        A singular node always counts as new, since only the first step from it can tell.
+        """
         return node.singular or not any(branch.holds(node) for branch in self._branches)
 
     async def _searches(self) -> list[_Search]:
-        """All searches from the known branches, with the most promising first."""
+        """Lists the pushes and deflations from all known branches, the most promising first.
+
+        Each kind is sorted by priority, which favours early branches and the first nodes of
+        `_spread`. Then one deflation is put after every _PUSHES_PER_DEFLATION pushes.
+        """
         pushes: list[_Search] = []
         deflations: list[_Search] = []
         for age, branch in enumerate(self._branches):
@@ -129,7 +157,8 @@ class Discovery:
     async def _pushes(self, nodes: list[Node], age: int) -> list[_Search]:
         """The searches that push a few unstable nodes of one branch along their growing modes.
 
-        `age` is the number of the branch. Early branches and leading modes go first.
+        Each of the `directions` stored with a node's spectrum is tried with both signs. `age` is
+        the index of the branch in the list. Early branches and leading modes go first.
         """
         tracer = self._tracer
         futures = {node.key: tracer.spectrum(node, wide=tracer.wide) for node in nodes}
@@ -146,9 +175,10 @@ class Discovery:
         return searches
 
     def _deflation(self, node: Node, nodes: list[Node], priority: tuple[int, int]) -> _Search:
-        """The search at this node's lam that avoids all known states there.
+        """The search at this node's lam that deflates the states of all known branches there.
 
-        It starts from another of the `nodes` of the same branch, some way off.
+        Its first guess is the regular one of `nodes`, on the same branch, whose distance in lam
+        from the node is nearest to _LOOK_BACK.
         """
         regular = [other for other in nodes if not other.singular]
         guess = min(regular, key=lambda other: abs(abs(other.lam - node.lam) - _LOOK_BACK))
@@ -163,7 +193,10 @@ class Discovery:
 
 
 def _spread(nodes: list[Node], count: int) -> list[Node]:
-    """Up to `count` nodes: that with the highest lam, and then each time the farthest away."""
+    """Picks up to `count` nodes that are spread out in lam, by farthest-point sampling.
+
+    It starts with the highest lam, and stops once all nodes are within _CLOSEST of a chosen one.
+    """
     if not nodes:
         return []
     lams = np.array([node.lam for node in nodes]).round(_TIE_DIGITS)

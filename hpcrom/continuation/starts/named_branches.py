@@ -1,7 +1,16 @@
-"""Starts the branches that the study names, on each slice.
+"""Starts the branches that the study file names, on each slice.
 
-A branch starts from rest, from a guess, or from a branch point of its parent. This is a plan: it
-decides from stored results, and solves nothing itself.
+Branches are traced along lam, the first parameter scaled to [0, 1]. A *slice* is a line of the
+domain on which the other scaled parameters have the values `fixed`, and the `centre` is the slice
+nearest to the middle. A *node* is a solved point of a branch, and the *seed* is its first node.
+
+A branch starts from *rest*, a uniform state taken from the boundary values, or from the study's
+guess, or at a branch point of its *parent* branch. A *fork* is a branch point with the tangent of a
+branch that leaves it. A bifurcation is *unfolded* if an imperfection has split it into two branches
+that do not meet.
+
+Every rank runs these coroutines alike. They submit tasks through the `Tracer` and decide from the
+stored results, but solve nothing themselves.
 """
 
 import math
@@ -50,10 +59,10 @@ Started = defaultdict[str, list[Outcome]]
 async def trace_named(
     tracer: Tracer, fixed: Sequence[float], centre: Sequence[float], everywhere: Started
 ) -> tuple[list[TracedBranch], list[str]]:
-    """The finished branches of the slice `fixed`, and warnings of those that it lacks.
+    """Traces the named branches on the slice `fixed`, and returns them with a list of warnings.
 
-    It enters each branch in `everywhere`, where the other slices can see it. A guess settles on
-    the `centre` slice only, and is carried from there to the others.
+    A branch that cannot be started, or that lies wholly on an earlier one, gives a warning instead.
+    The future of each branch is appended to `everywhere`, where the other slices can see it.
     """
     started: dict[str, Outcome] = {}
     for name, section in tracer.settings.named.items():
@@ -95,7 +104,11 @@ def wanted_range(tracer: Tracer, section: BranchSection) -> Span:
 async def _from_seed(
     tracer: Tracer, name: str, fixed: Sequence[float], centre: Sequence[float]
 ) -> TracedBranch | Absence:
-    """Finds a first state of a branch that has no parent, and starts to trace it."""
+    """Finds the seed of a branch that has no parent and starts to trace it, or says why it cannot.
+
+    The seed is sought at the study's `start`, or else at the values of `_easiest_first`. The branch
+    is marked `descends` if the latter has put its seed at the high end.
+    """
     section = tracer.settings.named[name]
     parameter = tracer.domain.parameters[0]
     wanted = wanted_range(tracer, section)
@@ -128,11 +141,16 @@ async def _first_seed(
     fixed: Sequence[float],
     centre: Sequence[float],
 ) -> tuple[float, Node | None, list[Seed]]:
-    """Tries to find the first node of a branch at each of the values of lam in `starts`.
+    """Seeks the seed of a branch, and returns its lam, the node or None, and the failed tries.
 
-    It returns the lam that worked, the node or None, and the failed tries. Where the first try
-    fails, or there is a guess, a slice carries over the centre's node. Another way of its own might
-    reach another sheet than the other slices know by this name.
+    A slice other than the centre first tries from rest at starts[0], unless the study has a guess.
+    It next carries the centre's seed over by continuation in the fixed parameters, since a search
+    of its own might reach another solution than the other slices know by this name.
+
+    If that fails, and on the centre, the study's guess is left to settle by pseudo-transient steps.
+    Without a guess it tries a homotopy from rest at each of `starts`, then pseudo-transient steps
+    from rest at the first, and then damped Newton steps from a uniform state at each. Only the
+    failures of this last stage are returned.
     """
     guess = tracer.settings.named[name].guess
 
@@ -176,9 +194,10 @@ async def _first_seed(
 def seed_from_rest(
     tracer: Tracer, fixed: Sequence[float], lam: float, *, in_time: bool = False
 ) -> Future[Seed]:
-    """A state at lam, found by turning up the loads, or by letting rest settle `in_time`.
+    """Submits the search for a state at lam that starts from rest.
 
-    The first way is cheaper, but it ends at a fold.
+    By default a homotopy turns the loads and boundary values up from zero, which is cheap but
+    cannot pass a fold. With `in_time`, pseudo-transient steps let the state of rest settle.
     """
     key = tracer.key("settled" if in_time else "rest", fixed, f"{lam:.6f}")
     if in_time:
@@ -187,9 +206,12 @@ def seed_from_rest(
 
 
 async def _easiest_first(tracer: Tracer, wanted: Span, centre: Sequence[float]) -> list[float]:
-    """Where to try a start from rest: the less nonlinear end, the other end, and the middle.
+    """The values of lam at which to seek a seed, in order: both ends of `wanted`, then its middle.
 
-    The order is decided on the centre slice, so that it is the same on all.
+    The low end comes first, unless only the high end's nonlinearity can be measured, or the low
+    end's exceeds both _LINEAR and _EASIER times the high end's. Nonlinearity is the ratio of the
+    second chord Newton step from rest to the first. It is taken on the centre slice, so that the
+    order is the same on all.
     """
     futures = []
     for lam in wanted:
@@ -206,7 +228,9 @@ async def _from_parent(
 ) -> TracedBranch | Absence:
     """Switches branches at a branch point of the parent on this slice, and starts to trace.
 
-    `all_parents` has the parent on every slice.
+    The study gives the number of that point. `all_parents` has the parent on every slice. The
+    result is an `Absence` if the parent is missing, if more modes grow at its seed than on another
+    slice, if it has too few branch points, or if the point has no known fork.
     """
     section = tracer.settings.named[name]
     parent = await own_parent
@@ -245,9 +269,10 @@ async def _from_parent(
 
 
 def _unfolding_hint(tracer: Tracer, branch: TracedBranch) -> str:
-    """A sentence that says where a branch point may be unfolded, or nothing.
+    """A sentence that says where a branch point may be unfolded, or an empty string.
 
-    A step may have jumped across such a place, or else gone round the bend.
+    The place is the first at which a step landed on another branch (`jumps`), or else the first
+    beside which a real growth rate nears zero and turns back (`near_misses`).
     """
     suspects = [*branch.jumps, *branch.near_misses]
     if not suspects:
@@ -259,9 +284,12 @@ def _unfolding_hint(tracer: Tracer, branch: TracedBranch) -> str:
 
 
 def _chosen_side(tracer: Tracer, name: str, forks: list[SpecialPoint]) -> Node:
-    """The first node of a branch, which heads the way in which its `sign` says an output moves.
+    """The seed of a branch at a branch point, directed as the study's `sign` asks.
 
-    Of several forks, it takes the one along which that output moves most.
+    That setting names one output, and says whether it is to rise or fall along the branch. Of
+    several forks, the one along which that output has the steepest slope (`changes`) is taken. It
+    is reversed if the output moves the other way (`sides`). It is an error if the output does not
+    move.
     """
     ((output, sign),) = (tracer.settings.named[name].sign or {}).items()
     moves = np.array([abs((fork.changes or {}).get(output, 0.0)) for fork in forks])
@@ -289,10 +317,12 @@ async def _growing_at_seed(tracer: Tracer, branch: TracedBranch | Absence) -> fl
 
 
 async def _branch_point(branch: TracedBranch, number: int) -> SpecialPoint | None:
-    """The branch point with this number, from 1, as soon as the trace has passed it.
+    """The branch point with this number, counted from 1, or None if the branch has too few.
 
-    They count from the seed. But a study that gives no start means the low end. So if the branch
-    was started at the high end for ease, they count from the low end, provided it is stable there.
+    They count from the seed, along one direction and then the other, and the result is returned as
+    soon as the trace has passed it. But a study that gives no start means the low end. So if the
+    branch was started at the high end for ease (`descends`), they count from the low end, provided
+    that it reaches that end and is stable there.
     """
     if branch.descends:
         await branch.done
@@ -312,5 +342,8 @@ async def _branch_point(branch: TracedBranch, number: int) -> SpecialPoint | Non
 
 
 def _branches(point: SpecialPoint) -> bool:
-    """Whether other steady branches leave a point, which the branch at hand passes through."""
+    """Whether the point is a steady branch point that the branch at hand passes through.
+
+    A `turning` point is not: it is a pitchfork that was reached along one of its arms.
+    """
     return point.kind in ("pitchfork", "transcritical", "multiple") and not point.turning

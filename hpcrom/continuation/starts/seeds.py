@@ -1,7 +1,19 @@
-"""The first points of branches, their *seeds*. Each public function is a task for a group.
+"""Finds the first point of a branch, its *seed*, by several methods.
 
-A task looks for one state in its own way. `_seed` then corrects that, finds its tangent, and gives
-each field the scale by which arclength will measure it. Everything here is collective.
+The equations are F(u, lam) = 0, with the Jacobian J = dF/du. Here lam is the scaled continuation
+parameter, `fixed` has the other scaled parameters, and mu has all of them in the user's units.
+*Rest* is the uniform state nearest to zero within the range of the boundary values. A *node* is a
+stored point of a branch, with its tangent. To *settle* is to take pseudo-transient steps until the
+state is steady.
+
+A `Curve` holds the equations for given `fixed`, and the norm of arclength, which divides each field
+by its *scale*. That scale is the field's *variation* |u - mean(u)|, which `rescale` sets. A field's
+*noise* is the norm of its round-off, and `beyond` replaces by 0 any size that noise can explain. A
+field with no variation beyond its noise is *unscaled*.
+
+Each public function is a task for one group of ranks, and everything here is collective. Each
+`from_` function looks for one state in its own way. `_seed` then turns that state into a node, or
+reports the failure.
 """
 
 from collections.abc import Callable, Sequence
@@ -55,7 +67,12 @@ _IN_PHASE = 0.1
 
 
 def nonlinearity(context: SolverContext, fixed: Sequence[float], lam: float) -> Nonlinearity:
-    """The length of the second chord step from rest over that of the first, in the worst field."""
+    """Measures how nonlinear the problem is at lam, by two chord Newton steps from rest.
+
+    With J at the state of rest u0, they are d1 = -J^-1 F(u0) and d2 = -J^-1 F(u0 + d1). The result
+    is the largest |d2| / |d1| among the fields that d1 moves beyond their noise, or 0 if there is
+    none. It holds None if J is singular or a solve fails.
+    """
     system = context.system
     solver = system.solver
     norms = system.unknowns.norms
@@ -76,7 +93,7 @@ def nonlinearity(context: SolverContext, fixed: Sequence[float], lam: float) -> 
 
 
 def from_rest(context: SolverContext, fixed: Sequence[float], lam: float) -> Seed:
-    """Turns the loads and the boundary values up from nothing."""
+    """Finds a seed by the homotopy F(u) = (1 - t) F(rest), which turns the loads up with t."""
     curve = Curve(context, fixed)
     return _seed(curve, lam, lambda: homotopy_from_rest(curve.system, curve.mu(lam)), "solve")
 
@@ -106,10 +123,10 @@ def from_neighbour(context: SolverContext, node: Node, lam: float) -> Seed:
 def from_guess(
     context: SolverContext, fixed: Sequence[float], lam: float, guess: Formulas, like: Node | None
 ) -> Seed:
-    """Lets the study's guess settle by pseudo-transient steps.
+    """Finds a seed by letting `guess` settle, which has formulas for the fields.
 
-    If the seed `like` of another slice is given, it is carried over by natural continuation
-    instead, so that both slices have the same branch.
+    If the seed `like` at other fixed parameters is given, the guess is ignored. That seed is
+    carried to (lam, fixed) by natural continuation, so that both lie on the same branch.
     """
     curve = Curve(context, fixed) if like is None else Curve(context, fixed, like)
     system = context.system
@@ -128,9 +145,10 @@ def from_guess(
 
 
 def from_push(context: SolverContext, node: Node, spectrum: str, direction: int, sign: int) -> Seed:
-    """Pushes the state of a node along a growing mode, and lets it settle.
+    """Finds a seed by perturbing the state of a node along a growing mode, and letting it settle.
 
-    The mode is the vector number `direction` in the record `spectrum`, times `sign`.
+    The mode is the vector number `direction` in the stored result with the key `spectrum`, times
+    `sign`. It is scaled so that no field moves by more than `options.perturbation` of its scale.
     """
     curve = Curve(context, node.fixed, node)
     (mode,) = context.load(spectrum, f"direction-{direction}")
@@ -152,7 +170,12 @@ def from_push(context: SolverContext, node: Node, spectrum: str, direction: int,
 def from_deflation(
     context: SolverContext, guess: Node, lam: float, known: list[tuple[Node, Node]]
 ) -> Seed:
-    """Runs Newton's method at lam from a nearby node, away from the states on the `known` steps."""
+    """Finds a seed at lam by Newton's method with the known solutions deflated.
+
+    Each pair in `known` has the ends of a step across lam, on which one known solution is
+    interpolated. The iteration starts from the state of `guess`, with a small smooth random
+    perturbation.
+    """
     curve = Curve(context, guess.fixed, *(node for ends in known for node in ends))
     unknowns = curve.unknowns
     roots = [curve.arc(*curve.ends(a, b)).state_at(lam) for a, b in known]
@@ -174,10 +197,13 @@ def from_deflation(
 
 
 def from_near_miss(context: SolverContext, node: Node) -> Seed:
-    """Looks for the other branch beside an unfolded bifurcation.
+    """Finds a seed on the other branch of an imperfect bifurcation beside the node, at its lam.
 
-    It lies near u + a phi + a^2 w, where phi is the slowest mode at the node, and a is the smaller
-    root of that mode's normal form, decay + quadratic a + cubic a^2 = 0.
+    The guess is u + a phi + a^2 w, where phi is the slowest mode at the node, and w is the
+    second-order term of the Lyapunov-Schmidt reduction along it. The amplitude a is the smaller in
+    size of the real parts of the roots of decay + quadratic a + cubic a^2 = 0, the reduced
+    equation. The search fails if the roots are far from real. Newton's method then runs with u
+    deflated.
     """
     curve = Curve(context, node.fixed, node)
     unknowns = curve.unknowns
@@ -232,7 +258,12 @@ class _Deflation(StepRule):
 
 
 def _require_in_phase(curve: Curve, state: Array) -> Array:
-    """The state, unless it is a shifted copy of a pattern, which must not pass for a new branch."""
+    """Returns the state, but raises ConvergenceError if it is a shifted copy of a pattern.
+
+    Along a periodic direction every shift of a solution is a solution, and must not pass for a new
+    branch. A state is unshifted if the Fourier amplitudes that fix its phase have arguments within
+    _IN_PHASE of 0. A problem with no such direction has no such amplitudes.
+    """
     angles = np.angle(curve.system.fourier_amplitudes(state, state[None]))
     if (np.abs(angles) > _IN_PHASE).any():
         raise ConvergenceError("it found a shifted copy of a pattern")
@@ -271,9 +302,16 @@ def _scale_by_nonlinearity(curve: Curve, state: Array, mu: Array, direction: Arr
 
 
 def _seed(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "search") -> Seed:
-    """The state that `find` gives, as a node. Its factorizations are counted under `purpose`.
+    """Calls `find` for a state at lam, and makes it the first node of a branch.
 
-    The curve's variations, if it has any, are those of the states from which the search came.
+    It zeroes the fields that are mere error, sets the noise and the scale of each field, and
+    corrects the state at fixed lam, which also gives its tangent. No scale falls below _INHERITED
+    times that which the curve had from the search. If the solver gives no determinant, the node's
+    sign of det J is FOLLOWED, an arbitrary positive start. The node also stores the point at which
+    J was factorized.
+
+    A ConvergenceError becomes a `Seed` with a failure. The factorizations are counted under
+    `purpose`.
     """
     try:
         with curve.solver.meter.counting(purpose):
@@ -310,7 +348,11 @@ def _without_dying_fields(curve: Curve, state: Array, lam: float) -> Array:
 
 
 def _widen_scales(curve: Curve, point: Point) -> None:
-    """Raises the scale of a field that starts small and grows fast along the point's tangent."""
+    """Raises the scale of a field that starts small and grows fast along the point's tangent.
+
+    The scale becomes at least _TYPICAL_STEP |du/dlam|, but grows by the factor _MAX_WIDENING at
+    most. That limit does not hold for a field whose variation is only noise.
+    """
     assert point.noise is not None
     slopes = curve.unknowns.norms(point.tangent[:-1]) / abs(point.tangent[-1])
     expected = _TYPICAL_STEP * beyond(point.noise, slopes)
