@@ -1,6 +1,15 @@
-"""The whole plan of continuation: from a system and the study's branches to the diagram.
+"""Computes the bifurcation diagram of a study over its whole parameter domain.
 
-Every rank runs it alike. It decides from stored results, and solves nothing itself.
+Branches of solutions are traced along lam, the first parameter scaled to [0, 1]. A *slice* is a
+line of the domain on which the other parameters are fixed. A *segment* is the part of a branch
+between two folds on one slice. A *critical surface* gives the lam of a bifurcation as a function of
+the fixed parameters, and is fitted to the points at which it *crosses* the slices.
+
+Stability is first found from the growth rates nearest to zero. The costlier *wide search*, which
+finds growing modes of any frequency, then checks it on some slices.
+
+Every rank runs these coroutines alike. They submit tasks through a `Tracer` and decide from the
+stored results, but solve nothing themselves.
 """
 
 from collections import defaultdict
@@ -54,9 +63,13 @@ class OrbitTracing:
 async def compute_diagram(
     tracer: Tracer, sampling: Sampling, orbits: OrbitTracing | None = None
 ) -> BifurcationDiagram:
-    """Traces a first design of slices side by side, and then more where the diagram is unsure.
+    """Traces a first set of slices, and then more slices where the diagram is uncertain.
 
-    `tracer` follows the steady branches, and `orbits` those that are born at their Hopf points.
+    Batches are added until `next_slices` proposes none, or `sampling.max_lines` or _MAX_BATCHES is
+    reached. None is added if `sampling.lines` prescribes the slices, if there is only one
+    parameter, or if no branch was found. `tracer` follows the steady branches, and `orbits` the
+    periodic orbits that are born at their Hopf points. The `notes` of the diagram are warnings for
+    the user.
     """
     dimension = len(tracer.domain) - 1
     first = first_slices(dimension, sampling.lines)
@@ -116,7 +129,12 @@ class _Survey:
         return await self._diagram()
 
     async def _trace(self, index: int) -> tuple[list[Segment], list[str]]:
-        """Finds all branches of one slice. It returns the steady segments, and warnings."""
+        """Finds all branches of one slice, and returns their steady segments and the warnings.
+
+        It traces the branches that the study names, starts new ones where a range of lam has no
+        state, and searches for more if the study asks for discovery. It then confirms their
+        stability, cuts them at their folds, and follows the orbits.
+        """
         tracer = self._tracer
         fixed = self._slices[index].tolist()
         branches, notes = await trace_named(tracer, fixed, self._centre, self._started)
@@ -152,7 +170,12 @@ class _Survey:
             tracer.plan.resolve(self._checks[index], all(passed))
 
     async def _diagram(self) -> BifurcationDiagram:
-        """Puts the slices together, once the slopes of their bifurcations are known."""
+        """Assembles the diagram of all slices so far.
+
+        Each branch gets one name on all slices, and the segments of orbits are added. Each
+        bifurcation becomes a crossing of a critical surface, with the slopes of that surface if
+        they can be computed.
+        """
         segments = match_names(self._slices, self._segments, self._named)
         orbits, orbit_notes = self._orbits.segments({s.name for s in segments} | self._named)
         segments += orbits
@@ -168,10 +191,11 @@ class _Survey:
         return diagram
 
     def _unexplained_notes(self, diagram: BifurcationDiagram) -> list[str]:
-        """The warnings of all slices, each once.
+        """The warnings of all slices, each once, without those that the diagram explains.
 
-        A slice may lack a branch because its branch point lies outside the range there. If the
-        critical surface predicts that, it is no cause for a warning.
+        A slice may lack a named branch because its branch point lies outside the range there. The
+        warning is dropped if the critical surface predicts that. In that case the pattern of the
+        branch on the slice, which lists the surfaces that bound it, is still marked `present`.
         """
         kept = []
         for index, notes in enumerate(self._notes):
@@ -189,7 +213,11 @@ class _Survey:
 
 
 def _branch_warnings(tracer: Tracer, branch: TracedBranch) -> list[str]:
-    """What the user should know of one traced branch. Each text follows the branch's name."""
+    """The warnings about one traced branch, each worded to follow the branch's name.
+
+    They are its own notes and, unless discovery is on, a warning if a step jumped to another
+    branch.
+    """
     notes = sorted(branch.notes)
     if branch.jumps and not tracer.settings.discover:
         notes.append(
@@ -200,7 +228,11 @@ def _branch_warnings(tracer: Tracer, branch: TracedBranch) -> list[str]:
 
 
 def _diagram_warnings(tracer: Tracer, diagram: BifurcationDiagram) -> list[str]:
-    """Warnings of named branches that are missing, and of slices that disagree."""
+    """Warns of named branches that no slice has, and of branches on which slices disagree.
+
+    Slices disagree if the branch is absent, never stable or somewhere stable on one but not on
+    another, and no critical surface explains the difference.
+    """
     notes = []
     for name in tracer.settings.named:
         found = any(s.name == name or s.name.startswith(f"{name}-") for s in diagram.segments)

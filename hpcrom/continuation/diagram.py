@@ -1,4 +1,14 @@
-"""The result of continuation: all branches on all slices, and what follows for the whole domain."""
+"""The result of continuation: all branches on all slices, and what follows for the whole domain.
+
+All parameters are scaled to [0, 1]. Branches are traced along the first, lam, on *slices*, on which
+the others, p, are fixed. A *segment* is the part of a branch between two folds on one slice, and
+its *extent* is the range of lam that it covers. Here a *branch* is the set of all segments of one
+name.
+
+A branch ends, or changes its stability, on surfaces lam(p). A *crossing* is the point of such a
+surface on one slice, and a *track* is the surface fitted to its crossings. J is the Jacobian of the
+equations.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -50,7 +60,11 @@ class BifurcationDiagram:
 
     @cached_property
     def families(self) -> dict[str | None, list[str]]:
-        """The names of the steady branches, under None, and of the orbits by phase condition."""
+        """The names of the branches, grouped by the key of their phase condition.
+
+        The phase condition fixes the origin of time of a periodic orbit. Steady branches have none,
+        and are listed under None.
+        """
         families: dict[str | None, list[str]] = {}
         for name, segments in self.branches.items():
             families.setdefault(segments[0].phase, []).append(name)
@@ -58,7 +72,11 @@ class BifurcationDiagram:
 
     @cached_property
     def tracks(self) -> list[Track]:
-        """The surfaces on which branches end or change their stability, fitted across slices."""
+        """The surfaces on which branches end or change their stability, fitted across slices.
+
+        `complete` adds a crossing for each end or change that is no known bifurcation. `track` then
+        sorts the crossings into surfaces, and fits each.
+        """
         listed = [crossing for crossing in self.crossings if crossing.branch in self.branches]
         return track(self.slices, complete(self.segments, listed), partial(joined, self.segments))
 
@@ -81,15 +99,21 @@ class BifurcationDiagram:
         return critical_surfaces(self.slices, self.tracks, extent)
 
     def slice_at(self, branch: str, scaled: Array) -> int:
-        """The index, among the slices that have this branch, of the one through a point; or -1."""
+        """Finds the slice of a branch that passes through the point `scaled` = (lam, p).
+
+        It returns the index among those slices that have the branch, or -1 if none of them has this
+        p to within round-off.
+        """
         offsets = np.abs(self.regions[branch].slices - scaled[1:]).sum(axis=1)
         return int(offsets.argmin()) if offsets.min() < SLACK else -1
 
     def clearances(self, branch: str, scaled: Array) -> Array:
         """For points of a branch, the distances in lam to its bifurcations, as (points, 2).
 
-        The first column is to the nearest one that ends the branch, and the second to the nearest
-        one at which J is singular. No distance is more than 1.
+        `scaled` has a row (lam, p) for each point, and `region.marks` gives the lam of each surface
+        at each p, or NaN if it is absent there. The first column is the distance to the nearest
+        bifurcation that ends the branch, and the second to the nearest one at which J is singular.
+        A distance is at most 1, and is 1 if there is no such bifurcation.
         """
         region = self.regions[branch]
         distances = np.nan_to_num(np.abs(region.marks(scaled[:, 1:]) - scaled[:, :1]), nan=1.0)

@@ -1,8 +1,12 @@
-"""Finds where the branches are crowded into a small part of the range.
+"""Finds where the branches are crowded into a small part of the continuation parameter's range.
 
-Steps, samples and the tolerances of bifurcations are all shares of the scaled parameter lam, so
-they cannot resolve what takes up a millionth of it. A *focus* stretches the scale there: lam is
-then linear in asinh((value - centre) / width).
+Steps, samples and the tolerances of bifurcations are all fractions of lam, which is that parameter
+scaled to [0, 1]. So they cannot resolve what takes up a millionth of the range. A *focus* stretches
+the scale there: lam is then linear in asinh((value - centre) / width).
+
+A *slice* is a line of the domain on which the other parameters are fixed. A *segment* is the part
+of a branch between two folds on one slice. Its `extent` is its range of lam, and its `jumps` list
+the values of lam at which its number of growing modes changes.
 """
 
 from collections import defaultdict
@@ -29,9 +33,12 @@ stretch between them counts as no shorter than this share of the parameter's siz
 
 
 def needed_focus(diagram: BifurcationDiagram, parameter: Parameter) -> Focus | None:
-    """The focus for the continuation parameter, if all slices are crowded in the same place.
+    """The focus that the continuation parameter needs, or None if it needs none.
 
-    Only steady states count. A parameter on a logarithmic scale gets no focus.
+    It takes the shortest of the `_stretches` of each slice, from the steady branches only. A focus
+    is needed if one span shorter than _CROWDED holds them all. The width is half that span in the
+    parameter's units, rounded to a power of 2. The centre is the middle of the span, rounded to a
+    multiple of the width. A parameter on a logarithmic scale gets no focus.
     """
     by_slice = defaultdict[int, list[Segment]](list)
     for name in diagram.families.get(None, []):
@@ -49,9 +56,12 @@ def needed_focus(diagram: BifurcationDiagram, parameter: Parameter) -> Focus | N
 
 
 def _stretches(segments: list[Segment], parameter: Parameter) -> Iterator[Span]:
-    """The spans that one slice must resolve: that of all its states, and each between two events.
+    """Yields the spans of lam that must be resolved on the slice with these segments.
 
-    An event is an end of a segment, or a change in its stability.
+    The first holds all the segments. Each other one lies between two consecutive events on a
+    segment, where an event is an end or a change of stability. Such a span is skipped if it is
+    shorter than _LOCATED. Otherwise it is widened about its middle to at least the length _CHANCE
+    |value| / (dvalue / dlam), where value is the parameter in its own units.
     """
     yield _hull([segment.extent for segment in segments])
     for segment in segments:

@@ -1,10 +1,20 @@
 """The region of each branch: where in the domain it exists, and where it is stable.
 
-On each slice, a segment has ends, and places at which its number of growing modes jumps. Each such
-place is a `Crossing` of a surface lam(p) over the fixed parameters p, and a `Track` is that surface
-with all its crossings. A `Pattern` lists, by the numbers of the tracks, the surfaces that bound a
-segment and those that it passes. This module finds the pattern of every slice. All coordinates are
-scaled, and nothing is collective.
+All parameters are scaled to [0, 1]. Branches are traced along the first, lam, on *slices*, on which
+the others, p, are fixed. An array `slices` has a row p for each. A *segment* is the part of a
+branch between two folds on one slice. It has two ends, and *jumps*, at which its number of growing
+modes changes. Its `wanted` range of lam is that which the study asks for. A node of it is
+*singular* if the Jacobian is singular there.
+
+Each end or jump is a `Crossing` of a surface lam(p), and a `Track` is that surface with all its
+crossings. The kind of a crossing is a type of bifurcation, or END for an end that is no
+bifurcation, or UNNAMED for such a jump. The kinds in REGULAR are Hopf points and the bifurcations
+of orbits other than folds.
+
+A `Pattern` describes a branch on one slice by the numbers of tracks. The branch lies above its
+`lows` and below its `highs`. Below all surfaces `growing` modes grow, and `jumps` pairs each
+surface with the change in that number. This module finds the pattern of every slice. Nothing is
+collective.
 """
 
 from dataclasses import replace
@@ -30,7 +40,10 @@ _HIGH = 1
 
 
 def complete(segments: list[Segment], listed: list[Crossing]) -> list[Crossing]:
-    """The `listed` bifurcations, and a crossing for each end and jump that none explains."""
+    """The `listed` crossings, and a new one for each end and jump that none of them explains.
+
+    A new crossing has the kind END or UNNAMED. An end at a limit of the range needs none.
+    """
     crossings = list(listed)
     for segment in segments:
         index = segment.slice_index
@@ -56,9 +69,13 @@ def joined(segments: list[Segment], a: Track, b: Track) -> bool:
 
 
 def fit_region(slices: Array, tracks: list[Track], segments: list[Segment]) -> Region:
-    """The region of one branch, from its `segments`.
+    """Builds the region of one branch from its `segments`, of which a slice has at most one.
 
-    `slices` and `tracks` are all those of the diagram. The branch may be missing on some slices.
+    `slices` and `tracks` are all those of the diagram. The region keeps the surfaces on which some
+    segment ends or jumps, and has a pattern for every slice. It marks a surface as `critical` if
+    the Jacobian is singular on it. It marks an end as `lapsing` if its surface does not exist on
+    some slice that has the branch, as beyond a cusp. Each range of lam in which the stability is
+    not known becomes an `unsettled` box.
     """
     surfaces = surfaces_of(tracks, slices.shape[1])
     lams, exist = surfaces(slices)
@@ -106,10 +123,12 @@ def fit_region(slices: Array, tracks: list[Track], segments: list[Segment]) -> R
 
 
 def _with_patterns(region: Region, found: dict[int, Pattern]) -> Region:
-    """The region with a pattern for every slice, given those of the slices that have the branch.
+    """The region with a pattern for every slice, given those `found` on slices with the branch.
 
-    A slice without it takes the pattern of the nearest one, if that predicts no branch there.
-    Otherwise it gets one that says the branch is absent.
+    A slice without the branch takes the pattern of the nearest slice with it, if that pattern
+    leaves the branch a range of lam no longer than MISFIT there. Otherwise it gets a pattern that
+    says the branch is absent. The region's `sites` are all slices, its `patterns` the distinct
+    patterns, and `seen` gives the number of the pattern of each slice.
     """
     patterns = []
     for index, fixed in enumerate(region.sites):
@@ -158,10 +177,12 @@ def _inner_ends(segment: Segment) -> list[tuple[float, int]]:
 def _crossing_at(
     crossings: list[Crossing], segment: Segment, lam: float, *, end: bool
 ) -> Crossing | None:
-    """The crossing that explains an `end` of a segment at this lam, or else a jump there.
+    """The crossing that explains an `end` of a segment at this lam, or else a jump; or None.
 
-    It is the segment's own, or that of another branch which meets it there. The nearest is taken,
-    and of equally near ones its own.
+    It must lie on the segment's slice within SAME_LAM of lam. It must be the segment's own, or of a
+    kind at which branches meet. A fold or an END explains no jump. An end is explained only by an
+    END or by a kind at which branches meet. The nearest such crossing is taken, and of equally near
+    ones the segment's own.
     """
     unshared = _NONSINGULAR
     if end and segment.phase is not None:  # Orbits end at the Hopf point of a steady branch.
@@ -206,11 +227,13 @@ def _widened(
     lams: Array,
     exist: Mask,
 ) -> Pattern:
-    """A segment's pattern, with those surfaces of the other slices that do not contradict it.
+    """Adds to a segment's `own` pattern the surfaces of `others` that do not contradict it.
 
-    Such a surface does not exist on this slice, or lies beyond the segment. With them, slices that
-    differ only in which surfaces have left the range get the same pattern. For each track, `lams`
-    and `exist` say where it is on this slice.
+    `others` are the patterns of the branch on all slices. For each track, `exist` says whether it
+    exists on this slice, and `lams` where. A low end is added if it lies below the segment, a high
+    end if it lies above, and a jump if it does either. Each is also added if its surface does not
+    exist here, but an UNNAMED jump never is. So slices that differ only in which surfaces have left
+    the range get the same pattern.
     """
     low, high = segment.extent
     below = exist & (lams <= low + MISFIT)

@@ -1,7 +1,17 @@
 """Cuts finished branches at their folds into named segments, and lists their bifurcations.
 
-A segment is single-valued in the continuation parameter, so a query can name it. All of this works
-on the nodes' sketches, and nothing is collective.
+Branches are traced along lam, the first parameter scaled to [0, 1], on *slices*, on which the other
+parameters are fixed. A *node* is a solved point of a branch, and is *singular* if the Jacobian is
+singular there. A *step* joins two nodes. A branch is traced in two *halves*, one in each direction
+from its first node, the *seed*. A *segment* is the part of a branch between two folds. It is
+single-valued in lam, so a query can name it.
+
+A disturbance grows as exp(rate t). The stability of a step lists its bifurcations and its *spans*,
+which are triples (lam, lam, number of growing modes), with None for an unknown number. A
+bifurcation is *turning* if it is a pitchfork that was reached along one of its arms.
+
+States are compared by their *sketches*, which are short random projections that keep distances.
+Nothing is collective.
 """
 
 from bisect import bisect
@@ -123,9 +133,10 @@ class Segment:
 
 
 def cut(branches: list[TracedBranch], slice_index: int, named: set[str]) -> list[Segment]:
-    """The segments of the finished branches of a slice. `named` has the study's own names.
+    """Cuts the finished branches of a slice into segments. `named` has the study's own names.
 
-    The segment at which a branch starts keeps its name. The others are NAME-2, NAME-3, and so on.
+    The first of a branch's `_runs` keeps its name, and the others are NAME-2, NAME-3, and so on. A
+    segment whose extent is empty is dropped.
     """
     taken = {branch.name for branch in branches} | named
     segments = []
@@ -148,7 +159,13 @@ def _unused_names(stem: str, taken: set[str]) -> Iterator[str]:
 
 
 def _runs(branch: TracedBranch) -> list[list[Step]]:
-    """The steps of a branch from fold to fold. The first run is the one that bears its name."""
+    """Splits the steps of a branch into runs from fold to fold. A run may be empty.
+
+    The first run, which will bear the branch's name, is the one through the seed. It joins steps of
+    both halves or, on a closed loop, the first and the last steps. The order is reversed if the
+    branch was started at the high end of lam for ease and has reached the low end, since the study
+    means the state at the low end.
+    """
     ahead, behind = (_between_folds(half.items) for half in branch.halves)
     is_loop = len(ahead) > 1 and ahead[-1] and ahead[-1][-1].b == branch.seed
     if is_loop:
@@ -170,7 +187,12 @@ def _between_folds(steps: list[Step]) -> list[list[Step]]:
 
 
 def _segment(name: str, slice_index: int, steps: list[Step], wanted: Span) -> Segment:
-    """The segment of one run of steps, whose stability is known."""
+    """Builds the segment of one run of steps, whose stability must be known already.
+
+    Its nodes are the ends of the steps and the singular points on them, one for each lam. Its
+    `growing`, `jumps` and `unsettled` come from the spans of the steps, where an unknown number of
+    growing modes counts as 1.
+    """
     stabilities: list[StepStability] = [step.stability.value for step in steps]
     critical = [x.node for found in stabilities for x in found.bifurcations if x.node.singular]
     ends = [node for step in steps for node in (step.a, step.b)]
@@ -215,9 +237,10 @@ def _rising_spans(stabilities: list[StepStability]) -> list[GrowingSpan]:
 
 
 def _margin(stabilities: list[StepStability], ends: tuple[Node, Node], rank: int) -> float | None:
-    """The largest real part that the rate of this rank has on a segment, if any node shows it.
+    """The largest real part on a segment of rate number `rank`, or None if no node has that rate.
 
-    Towards a singular end a rate tends to zero anyway, so then only a regular end counts.
+    At each node the rates are numbered from 0 by falling real part. Towards a singular end a rate
+    tends to zero anyway, so if the segment has such an end, only a regular end is looked at.
     """
     examined = [point for found in stabilities for point in found.examined]
     if any(node.singular for node in ends):
@@ -233,9 +256,10 @@ def from_centre_out(slices: Array) -> list[int]:
 
 
 def match_names(slices: Array, segments: list[list[Segment]], named: set[str]) -> list[Segment]:
-    """The segments of all slices, where one discovered branch has the same name on each.
+    """Joins the segments of all slices in one list, with one name for each discovered branch.
 
-    From the centre out, each slice takes its names from the nearest one that is done.
+    `segments` has a list for each slice, and `named` has the study's own names. From the centre
+    out, each slice takes its names from the nearest slice that is done.
     """
     centre, *others = from_centre_out(slices)
     done = {centre: segments[centre]}
@@ -251,10 +275,11 @@ def match_names(slices: Array, segments: list[list[Segment]], named: set[str]) -
 def _renamed(
     segments: list[Segment], *, like: list[Segment], named: set[str], fresh: Iterator[str]
 ) -> list[Segment]:
-    """The segments of a slice, with the discovered ones named after their likes on another.
+    """The segments of a slice, with the discovered ones named after those of another, `like`.
 
-    They are paired off so that the sum of their differences is least. One that has no like takes
-    a `fresh` name.
+    They are paired with the segments of `like` that are discovered, or whose names are neither the
+    study's nor in use here. The pairing minimizes the sum of `_difference`. A segment with no
+    partner nearer than _ALIKE takes the next `fresh` name.
     """
     kept = [segment for segment in segments if not segment.discovered]
     new = [segment for segment in segments if segment.discovered]
@@ -273,10 +298,12 @@ def _renamed(
 
 
 def _difference(first: Segment, first_origin: Node, second: Segment, second_origin: Node) -> float:
-    """The distance between the shapes of two segments: their sketches, scaled to the length 1.
+    """The distance, from 0 to 2, between the shapes of two segments on different slices.
 
-    The mean of each field counts from its mean at the origin, the first node of the slice, so that
-    no offset matters.
+    A shape is the matrix of sketches at _COMPARED_STATES equally spaced values of lam, with each
+    field divided by its scale, normalized to the Frobenius norm 1. A field's sketch ends with the
+    means of its components. Those of the origin, the first node of the slice, are subtracted from
+    them, so that no constant offset matters.
     """
     scaling = np.sqrt(sketch_weights(*first.nodes, *second.nodes))[:-1]
     is_mean = np.arange(len(scaling)) % (SKETCH_BUCKETS + MAX_COMPONENTS) >= SKETCH_BUCKETS
@@ -291,7 +318,10 @@ def _difference(first: Segment, first_origin: Node, second: Segment, second_orig
 
 
 def distinct_points(segments: list[Segment]) -> list[tuple[Segment, SpecialPoint]]:
-    """Each bifurcation once, with its segment. It belongs to a branch that passes through it."""
+    """Lists each bifurcation of these segments once, with a segment on which it was found.
+
+    If several have found it, one that passes through it is preferred to one that turns there.
+    """
     pairs = [
         (segment, point)
         for segment in segments
@@ -317,7 +347,12 @@ def same_hopf_point(a: SpecialPoint, b: SpecialPoint) -> bool:
 
 
 def _same(a: SpecialPoint, b: SpecialPoint, *, on_one_segment: bool) -> bool:
-    """Whether two bifurcations are one. On one segment, far closer ones can be told apart."""
+    """Whether two bifurcations are one: they have the same point and the same frequency.
+
+    If one is steady and the other an orbit, `same_hopf_point` decides. Two on one segment are
+    distinct as soon as they differ in lam by half of MULTIPLE_DISTANCE, the distance below which
+    branch points merge into one multiple point.
+    """
     if not same_kind(a.node, b.node):
         return same_hopf_point(a, b)
     if on_one_segment and abs(a.node.lam - b.node.lam) > 0.5 * MULTIPLE_DISTANCE:
@@ -328,10 +363,11 @@ def _same(a: SpecialPoint, b: SpecialPoint, *, on_one_segment: bool) -> bool:
 
 
 def crossing(segment: Segment, point: SpecialPoint, moves: Sensitivity) -> Crossing:
-    """A bifurcation as the place where its critical surface crosses the slice.
+    """Describes a bifurcation as a point of the surface lam(p) over the fixed parameters p.
 
-    Its side is 1 if the segment ends there at the high end, and -1 at the low end. Where the
-    segment goes on, it is the sign of the change in the number of growing modes.
+    `moves` has the gradients in p of its lam and of the logarithm of its frequency. At a fold or a
+    turning point, the side is 1 if that is the segment's high end, and -1 otherwise. Elsewhere it
+    is the sign of the change in the number of growing modes as lam rises, or 0 if there is none.
     """
     lam = point.node.lam
     if point.kind == "fold" or point.turning:
@@ -344,7 +380,10 @@ def crossing(segment: Segment, point: SpecialPoint, moves: Sensitivity) -> Cross
 
 
 def bifurcations(segments: list[Segment], domain: Domain) -> list[Bifurcation]:
-    """Those in the domain, in the user's units: by branch, then by slice, then by lam."""
+    """Lists the distinct bifurcations with 0 <= lam <= 1, with parameters in the user's units.
+
+    They are sorted by branch, then by slice, then by lam.
+    """
     listed = []
     for segment, point in distinct_points(segments):
         if 0 <= point.node.lam <= 1:

@@ -1,8 +1,16 @@
-"""Which slices to trace: a first design, and then batches wherever the diagram is unsure.
+"""Chooses the slices on which to trace branches: a first design, and then adaptive batches.
 
-A slice is given by the scaled coordinates of all parameters but the first, so a list of them is an
-array (slices, parameters - 1). A critical surface gives the lam of a bifurcation as a function of
-those. It is fitted to the slices that cross it, and the fit knows its own uncertainty.
+All parameters are scaled to [0, 1]. Branches are traced along the first, lam. A *slice* is given by
+the values p of the others, so a list of slices is an array (slices, parameters - 1). A *segment* is
+the part of a branch between two folds on one slice.
+
+A *critical surface*, or `Track`, gives the lam of a bifurcation as a function of p. It is a
+Bayesian polynomial `Fit` to the slices that cross it, whose `spread` is its posterior standard
+deviation. Two surfaces that merge, as folds do at a cusp, are fitted together as two *sheets*,
+
+    lam = middle(p) +- gap(p)^power,    where gap(p) > 0.
+
+A track's `sheet` is that power, with a minus sign for the lower sheet, or 0 for a lone surface.
 """
 
 import numpy as np
@@ -59,9 +67,11 @@ _ABSENT, _NEVER_STABLE, _SOMEWHERE_STABLE = range(3)
 
 
 def first_slices(dimension: int, per_axis: int | None) -> Array:
-    """The first design: a product of Chebyshev nodes, or else the centre and a few corners.
+    """The first slices, as (slices, dimension), where `dimension` counts the fixed parameters.
 
-    The corners are the rows of a Hadamard matrix, so any two parameters meet in all four ways.
+    If `per_axis` is given, or the dimension is below 2, they are a tensor grid of Chebyshev nodes.
+    Otherwise they are the centre, the origin, and the corners given by the rows of a Hadamard
+    matrix, so that any two parameters take all four combinations of their extremes.
     """
     if per_axis or dimension < 2:
         return product(chebyshev(per_axis or _FIRST_NODES), dimension)
@@ -76,6 +86,9 @@ def next_slices(context: SolverContext, diagram: BifurcationDiagram) -> NextSlic
     They lie between slices that disagree, where a further mode may come to grow, and where a
     critical surface is most uncertain. It is a task, so that a resumed run and every rank have the
     same slices.
+
+    The result also has the largest `_uncertainty` of any surface that it has found. Slices for the
+    surfaces are chosen greedily, until that is within `surface_tolerance` or _BATCH are chosen.
     """
     slices = diagram.slices
     candidates = _candidates(slices.shape[1])
@@ -120,10 +133,14 @@ def _candidates(dimension: int) -> Array:
 def _uncertainty(
     track: Track, diagram: BifurcationDiagram, candidates: Array, chosen: Array
 ) -> Array:
-    """How far a surface may be off at each candidate, once the `chosen` slices are traced too.
+    """The standard deviation of a surface at each candidate, if the `chosen` slices are added.
 
-    It is 0 where a slice is unlikely to cross the surface. A surface is lam = middle or, if it has
-    two sheets, lam = middle +- gap^sheet where the polynomial `gap` is positive.
+    For a lone surface it is the spread of `middle`. For two sheets, the spread s of `gap` adds the
+    smaller of (gap + s)^power - gap^power and s / |grad gap|.
+
+    It is 0 where a slice is unlikely to cross the surface. That is where the sheets may not exist
+    or are too close, where the surface lies outside its branch or outside 0 < lam < 1, and near a
+    slice that has not crossed it. The result has the shape (candidates,).
     """
     middle = track.middle(candidates)
     spread = track.middle.spread(candidates, chosen)
@@ -151,9 +168,12 @@ def _uncertainty(
 
 
 def _between_disagreeing(diagram: BifurcationDiagram) -> list[Array]:
-    """The middles of neighbouring slices that no surface reconciles, the farthest apart first.
+    """The midpoints of neighbouring slices that disagree, with the farthest apart first.
 
-    Two slices are neighbours by Gabriel's test: no other lies in the ball that they span.
+    Two slices disagree if only one of them is consistent with some critical surface, as
+    `surfaces.holds` tells, or if `presence_on_slices` labels them differently for some branch. Each
+    slice is paired with the nearest that disagrees. The pair is kept if it is not too close already
+    and passes Gabriel's test: no other slice lies in the ball that has the two as its diameter.
     """
     slices = diagram.slices
     presences = [presence_on_slices(diagram, name) for name in diagram.branches]
@@ -171,9 +191,11 @@ def _between_disagreeing(diagram: BifurcationDiagram) -> list[Array]:
 
 
 def presence_on_slices(diagram: BifurcationDiagram, name: str) -> Indices:
-    """For each slice, a label: the branch is absent, is never stable, or is stable somewhere.
+    """Labels a branch on each slice as _ABSENT, _NEVER_STABLE or _SOMEWHERE_STABLE.
 
-    What a critical surface explains makes no difference, even if it lies outside the range.
+    The label comes from the slice's *pattern*, which has the number of growing modes below all
+    critical surfaces and its jump across each. A pattern includes surfaces that lie outside the
+    range of lam on that slice. So slices whose difference a surface explains get the same label.
     """
     region = diagram.regions[name]
     labels = []
@@ -187,10 +209,12 @@ def presence_on_slices(diagram: BifurcationDiagram, name: str) -> Indices:
 
 
 def _least_stable(slices: Array, segments: list[Segment], candidates: Array) -> Array | None:
-    """The candidate at which one more mode of a branch may grow than on any slice, if there is one.
+    """The candidate at which more modes of a branch may grow than on any slice so far, or None.
 
-    The margin of each segment is the largest real part of that mode's rate. A polynomial is fitted
-    to the margins, and this is the place where it rises furthest above zero, with its uncertainty.
+    It uses the segments with the most growing modes. The `margin` of each is the largest real part
+    of the next growth rate, which is negative. A polynomial in p is fitted to the margins, and the
+    result is the candidate at which fit plus spread is largest, if that is positive. A candidate is
+    left out if it is close to a slice, or if its nearest slice gave no margin.
     """
     most = max(segment.most_growing for segment in segments)
     known = {s.slice_index: s.margin for s in segments if s.most_growing == most and s.margin}
