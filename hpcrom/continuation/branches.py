@@ -1,4 +1,13 @@
-"""A branch while it is traced on one slice: its steps so far, and who is told of them."""
+"""A branch while it is being traced: its steps so far, and the listener that is told of them.
+
+A branch is a curve of solutions of F(u, lam) = 0, where lam is the continuation parameter scaled to
+[0, 1] and all other parameters are fixed. J is the Jacobian dF/du. A *node* is a solved point of
+the branch, which is *singular* if J is singular there and *regular* otherwise. A *step* is the part
+from one node to the next.
+
+A disturbance grows as exp(rate t). The *near* search finds the growth rates nearest to zero, and
+the costlier *wide* search finds growing modes of any frequency.
+"""
 
 from dataclasses import dataclass, field
 from itertools import count
@@ -27,6 +36,7 @@ class Step:
 
     @property
     def key(self) -> str:
+        """A digest that identifies the step by the records and the names of its two nodes."""
         return digest(self.a.key, self.a.role, self.b.key, self.b.role)
 
 
@@ -64,7 +74,11 @@ class TracedBranch:
 
     @property
     def examined(self) -> list[ExaminedNode]:
-        """All nodes with their growth rates, from one end to the other. All must be known."""
+        """The nodes at which growth rates were computed, with those rates, from end to end.
+
+        The list starts at the far end of the second half. A node that two steps share occurs twice.
+        The stability of all steps must be known already.
+        """
 
         def along(half: Feed[Step]) -> list[ExaminedNode]:
             return [point for step in half.items for point in step.stability.value.examined]
@@ -73,7 +87,11 @@ class TracedBranch:
 
     @property
     def near_misses(self) -> list[Node]:
-        """The regular nodes beside each place where a real rate nears zero and turns back."""
+        """The regular nodes beside each place where a real rate nears zero and turns back.
+
+        Such a place suggests an imperfect bifurcation, so these nodes are good starts for a search
+        for a second branch close by.
+        """
         distinct = list({point.node.name: point for point in self.examined}.values())
         chosen = beside_near_misses([point.rates for point in distinct])
         return [distinct[i].node for i in chosen if not distinct[i].node.singular]
@@ -89,7 +107,10 @@ class TracedBranch:
 
 
 class Listener:
-    """Is told of each step while J is factorized at its ends, so that samples can share that."""
+    """Is told of each new step of a branch. This base class does nothing.
+
+    A subclass can solve for snapshots on the step while J is still factorized at its ends.
+    """
 
     def foresee(self, branch: TracedBranch, anchor: Node, ahead: PredictedStep) -> None:
         """A step from the node `anchor` has been predicted, and is yet to be confirmed."""
@@ -98,7 +119,10 @@ class Listener:
         """The branch has a new step."""
 
     def pause(self, branch: TracedBranch, anchor: Node | None) -> None:
-        """No step follows that samples should wait for. J is factorized at `anchor`, if given."""
+        """No prediction follows that the pending snapshots should wait for, as at a branch's end.
+
+        J is factorized at the node `anchor`, if one is given.
+        """
 
 
 def fresh_name(branches: list[TracedBranch]) -> str:

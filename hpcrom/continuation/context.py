@@ -1,4 +1,10 @@
-"""What a task works with: its group's equations, their kind of state, and the stored vectors."""
+"""The context that every task of continuation is given: equations, options and stored vectors.
+
+A *group* is a set of MPI ranks that share one mesh and solve together. A *task* is one piece of
+work for a group, and its result is stored on disk as a *record* under a *key*. A method is
+*collective* if all ranks of the group must call it. The *kind* of a state is steady or periodic. A
+periodic state, an *orbit*, solves other equations and so needs a context of its own.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -47,7 +53,11 @@ class SolverContext:
     key: str = ""
 
     def of(self, orbit: Orbit | None) -> "SolverContext":
-        """Collective. The context for a stored state with this `orbit`: this one, for None."""
+        """Collective. Returns the context in which a stored state is to be loaded and solved.
+
+        For a steady state `orbit` is None, and the result is this context. Otherwise it is a
+        context with the periodic equations for the harmonics and the phase condition of that orbit.
+        """
         if orbit is None:
             return self
         assert self.orbits is not None
@@ -60,7 +70,11 @@ class SolverContext:
             self.orbits.release()
 
     def metered(self, work: Callable[[], Iterable[Result]]) -> Callable[[], Iterator[Result]]:
-        """The same work, where each result records its factorizations, and a failure its solver."""
+        """Wraps `work` so that each result that it yields says what it has cost.
+
+        A result gets the numbers of matrix factorizations, by purpose, since the previous result. A
+        failed result also gets the digest of the solver's settings with which it failed.
+        """
 
         def results() -> Iterator[Result]:
             counts = self.system.solver.meter.counts

@@ -1,12 +1,14 @@
-"""The kind of a state: steady, or periodic in time.
+"""The kind of a state: steady, or periodic in time (an *orbit*).
 
-To continuation both are solutions of a `NonlinearSystem`. A kind holds what differs between them,
-so that no other code needs to ask which it has:
+To continuation both are solutions of a `NonlinearSystem` F(u, lam) = 0, with the continuation
+parameter lam and the Jacobian J = dF/du. What differs between them is kept in two classes, so that
+no other code needs to ask which kind it has:
 
-    in a task    a `StateKind`    the bordered solve, the sign of det J, the outputs, the storage
-    in a plan    a `Tracer`       the predictor, the growth rates, the names of the bifurcations
+    a `StateKind`    the bordered solve, the sign of det J, the outputs, the storage
+    a `Tracer`       the predictor, the growth rates, the names of the bifurcations
 
-The steady kind is here and in `tracer.py`. The periodic one is in the package `orbits`.
+The first serves the *tasks*, which do the solves, and the second the code that schedules them. The
+steady kind is here and in `tracer.py`. The periodic one is in the package `orbits`.
 """
 
 from collections.abc import Callable
@@ -35,7 +37,11 @@ class StateKind(Protocol):
     shares_factorizations: bool
 
     def bordered(self, system: SliceSystem, normal: Array, reach: float) -> BorderedSolver:
-        """The linear algebra of the corrector, in the plane with this normal."""
+        """The solver for the Newton steps of a pseudo-arclength corrector.
+
+        A step dx = (du, dlam) solves J du + (dF/dlam) dlam = -F with normal . dx = 0. `reach` is
+        the greatest distance by which the corrector may move its guess.
+        """
 
     def sign_change(self, system: SliceSystem, before: Point, point: Point) -> int:
         """-1 if det J changes its sign between two nearby points of a branch, or else 1.
@@ -44,25 +50,38 @@ class StateKind(Protocol):
         """
 
     def amplitude(self, state: Array) -> float:
-        """A signed size, which passes through zero where states of this kind cease to exist."""
+        """A signed size, which passes through zero where states of this kind cease to exist.
+
+        For an orbit it is the amplitude of the first harmonic. For a steady state it is 1.
+        """
 
     def orbit(self, state: Array) -> Orbit | None:
-        """What a record says of the state if it is an orbit, with its period."""
+        """The period, the harmonics and the phase condition of an orbit; None if it is steady."""
 
     def coefficients(self, state: Array) -> Array:
-        """Its Fourier coefficients in time, (2 K + 1, owned). A steady state has K = 0."""
+        """The state's Fourier coefficients in time, as (2 K + 1, unknowns of this rank).
+
+        K is the number of harmonics, which is 0 for a steady state.
+        """
 
     def extra_outputs(self, state: Array) -> dict[str, float]:
-        """The quantities that this kind has besides the outputs of the study."""
+        """The outputs that this kind adds to those of the study: the period, for an orbit."""
 
     def by_field(self, norms: Array) -> Array:
-        """From norms by the fields of its system, those by the study's fields and extra outputs."""
+        """Converts norms of the system's fields to norms of the study's fields and extra outputs.
+
+        For steady states the two are the same. The system of an orbit has the mean and the
+        oscillation of each field as two fields, whose norms are joined, and then the frequency.
+        """
 
     def snapshot_settings(self, settings: Solver) -> Solver:
-        """How a snapshot is solved, if the study has these settings."""
+        """The solver settings for a snapshot of this kind, given those of the study."""
 
     def storing(self, result: R) -> R:
-        """The result, told how its vectors are to be stored."""
+        """The result of a task, with the layout in which vectors of this kind are written.
+
+        Steady states have the default layout, so their results are returned unchanged.
+        """
 
     def transferred(
         self, state: Array, target: NonlinearSystem, transfer: Transfer
@@ -82,7 +101,10 @@ class Steady(StateKind):
         return BlockElimination(system, normal, reach)
 
     def sign_change(self, system: SliceSystem, before: Point, point: Point) -> int:
-        """It changes once at each point between the two at which J is singular."""
+        """Returns (-1)^n, where J is singular at n points between `before` and `point`.
+
+        `Pencil` counts them from the eigenvalues of the pencil of the Jacobians at the two points.
+        """
         return -1 if Pencil(system, before.x).singular_points() % 2 else 1
 
     def amplitude(self, state: Array) -> float:

@@ -1,8 +1,15 @@
-"""The solved points of a branch as small values, which every rank knows. The vectors stay on disk.
+"""The solved points of a branch, its *nodes*, as small values that every rank knows.
 
-A point of a branch is x = (u, lam), where lam is the continuation parameter scaled to [0, 1]. A
-plan never loads u. It works with its sketch instead: a few dozen random sums for each field, which
-keep distances to about 10%. Nothing here is collective.
+A point of a branch is x = (u, lam), where u is the state and lam is the continuation parameter
+scaled to [0, 1]. The other parameters are fixed, and define a *slice*. J is the Jacobian of the
+equations in u. A *step* is the part of a branch from one node to the next, and its *arc* is a
+polynomial x(s) that interpolates it for s from 0 to 1. Arclength is measured by
+
+    |x|^2 = lam^2 + sum over the fields f of |u_f|^2 / scale_f^2.
+
+The vectors stay on disk, in the *record* of the task that computed them. The code here works with
+the *sketch* of u instead: a few dozen random sums for each field, which are linear in u and keep
+distances to about 10%. Nothing here is collective.
 """
 
 from __future__ import annotations
@@ -126,15 +133,15 @@ class Node:
 
     @property
     def phase(self) -> str | None:
-        """The key of its phase condition, or None for a steady state.
+        """The key of the phase condition of its orbit, or None for a steady state.
 
-        States with the same phase form a family, within which they can be interpolated.
+        That condition fixes the origin of time. Only orbits that share it can be interpolated.
         """
         return None if self.orbit is None else self.orbit.phase
 
     @property
     def scales(self) -> Array:
-        """For each field, the size by which arclength divides it."""
+        """For each field, its scale in arclength: max(variation, RESOLUTION * noise)."""
         return np.maximum(self.variations, RESOLUTION * np.array(self.noise))
 
     @property
@@ -147,7 +154,10 @@ class Node:
         return replace(self, direction=-self.direction)
 
     def place_on(self, guide: Guide) -> float | None:
-        """Its s on this guide, or None if it does not lie on that step."""
+        """The node's parameter s on the polynomial `guide`, or None if it is not on that step.
+
+        The node from which the step set out has s = 0.
+        """
         if self.guide is not None and self.guide.key == guide.key:
             return self.place
         return 0.0 if self.name == guide.start else None
@@ -165,7 +175,7 @@ def finest(nodes: Iterable[Node | None]) -> Orbit | None:
 
 
 def common_guide(a: Node, b: Node) -> tuple[Guide | None, tuple[float, float]]:
-    """The guide of the step on which both nodes lie, if it has one, and their places on it."""
+    """The guide on which both nodes lie, and their values of s on it; or else None and (0, 1)."""
     for guide in (b.guide, a.guide):
         if guide is None:
             continue
@@ -177,9 +187,10 @@ def common_guide(a: Node, b: Node) -> tuple[Guide | None, tuple[float, float]]:
 
 
 def sketch_weights(*nodes: Node) -> Array:
-    """The weights w for which sum(w a b) is the product of arclength for sketched points.
+    """The weights w for which sum(w a b) is the inner product of arclength for sketched points.
 
-    Each field is measured by its largest scale among these nodes.
+    Each entry of a field's sketch has the weight 1 / scale^2, with the largest scale of that field
+    among these nodes, or 0 if that scale is 0. The last entry, for lam, has the weight 1.
     """
     scales = np.array([node.scales for node in nodes]).max(axis=0)
     entries_per_field = len(nodes[0].sketch) // len(scales)
@@ -191,7 +202,11 @@ def _dot(weights: Array, a: Array, b: Array) -> float:
 
 
 def sketched_arc(a: Node, b: Node) -> Arc:
-    """The branch between two neighbouring nodes, as a curve of sketched points."""
+    """The branch between two neighbouring nodes, as a curve of points (sketch, lam).
+
+    It is the Hermite cubic through their points and tangents. If they share a guide, the guide's
+    deviation from a cubic is added.
+    """
     guide, places = common_guide(a, b)
     dot = partial(_dot, sketch_weights(a, b))
     return Arc(a.sketched(), b.sketched(), dot, guide.sketches if guide else None, places)
@@ -203,7 +218,11 @@ def same_kind(a: Node, b: Node) -> bool:
 
 
 def same_point(a: Node, b: Node) -> bool:
-    """Whether two nodes are one point, as far as a bifurcation can be located."""
+    """Whether two nodes are one point, to the accuracy with which a bifurcation is located.
+
+    They must be of one kind and on one slice, within SAME_LAM in lam, and within _SAME_STATE in the
+    norm of arclength.
+    """
     if not same_kind(a, b) or a.fixed != b.fixed or abs(a.lam - b.lam) >= SAME_LAM:
         return False
     offset = a.sketched()[0] - b.sketched()[0]
@@ -213,7 +232,10 @@ def same_point(a: Node, b: Node) -> bool:
 def lies_between(node: Node, a: Node, b: Node) -> bool:
     """Whether the node lies on the step from a to b and runs along it.
 
-    A node of a branch that crosses the step may lie on it, but has another tangent.
+    Its lam must lie between theirs, and it must be within _ON_BRANCH of the nearest point of the
+    arc. Its tangent must be nearly parallel to the arc's, which rules out a branch that crosses the
+    step. Last, its distance normal to the arc must not exceed _ON_STRAIGHT_BRANCH plus half the
+    greatest distance between the arc and its chord.
     """
     if not min(a.lam, b.lam) - LAM_ROUND_OFF <= node.lam <= max(a.lam, b.lam) + LAM_ROUND_OFF:
         return False

@@ -1,7 +1,13 @@
 """Submits the tasks of continuation to a plan, and gives their results as futures.
 
-Every rank runs this code alike, and solves nothing in it. The key of a result is a digest of all
-that the task depends on, so a resumed run finds its results again.
+A *task* is a function that one group of ranks runs, and a *plan* is the scheduler of tasks. Every
+rank runs the code here alike, and solves nothing in it. A result is stored as a *record* whose
+*key* is a digest of what defines the task, so a resumed run finds its results again.
+
+A *node* is a solved point of a branch. It is *singular* if the Jacobian J is singular there. Its
+`lam` is the scaled continuation parameter, and `fixed` has the other scaled parameters. A *fork* is
+a branch point with the tangent of a branch that leaves it. A disturbance grows as exp(rate t), and
+a `Root` is a rate whose real part changes its sign between two nodes.
 """
 
 from abc import ABC, abstractmethod
@@ -64,11 +70,14 @@ class Planner(ABC):
 
     @abstractmethod
     def makes_singular(self, root: Root) -> bool:
-        """Whether det J shows this crossing of a rate, so that it can be located from J."""
+        """Whether J is singular where this rate crosses zero, so that det J can locate it."""
 
     @abstractmethod
     def classify(self, root: Root, a: Node, b: Node) -> tuple[BifurcationType, float, float]:
-        """For any other crossing between two nodes: its type, and its frequency at each node."""
+        """The type of a bifurcation at which J stays regular, and its frequency at a and at b.
+
+        `root` is the rate that crosses the imaginary axis between those two nodes.
+        """
 
     @abstractmethod
     def critical_mode_grows(self, critical: Rates, beside: Rates) -> bool | None:
@@ -84,11 +93,12 @@ class Planner(ABC):
     def submit(
         self, stage: str, task: Callable[..., R], key: str, *args: object, follows: str = ""
     ) -> Future[R]:
-        """Has task(context, *args) done once, however often it is asked for.
+        """Schedules task(context, *args) once for each `key`, and returns the future of its result.
 
-        The task's return annotation says as what its record is read back. It gets the context that
-        suits the nodes among its arguments. Its time is counted under `stage`. If it `follows` a
-        key, it goes to the group that made that result, which still holds its factorization.
+        The task's return annotation gives the class as which its record is read back. If any nodes
+        among the arguments are periodic orbits, the task gets the context of the one with the most
+        harmonics. Its time is counted under `stage`. If it `follows` a key, it goes to the group
+        that made that result, which still holds its factorization.
         """
         if key not in self.tasks:
             context = replace(self.context, key=key)
@@ -109,7 +119,7 @@ class Planner(ABC):
         return self.domain.describe(parameter.from_scaled(value) for parameter, value in pairs)
 
     def special_point(self, node: Node) -> SpecialPoint:
-        """The bifurcation to which a singular node belongs."""
+        """The bifurcation to which a singular node belongs, read from the node's record."""
         special = self.plan.known.read(FoundPoints, node.key).special
         assert special is not None
         return special
@@ -119,7 +129,12 @@ class Planner(ABC):
         return self.special_point(node).node if node.role == "fork" else node
 
     async def forks(self, point: SpecialPoint) -> list[SpecialPoint]:
-        """The point once for each of its forks, the lines along which other branches leave it."""
+        """Returns a copy of the bifurcation for each of its forks, with that fork as its `fork`.
+
+        A simple branch point has its one fork already. At a multiple point, where several real
+        rates vanish together, a task computes each of the `point.forks` forks, and those that fail
+        are left out. The list is empty if no branch is known to leave the point, as at a fold.
+        """
         futures = []
         for number in range(point.forks):
             key = self.key("fork", point.node.name, number)
@@ -129,9 +144,10 @@ class Planner(ABC):
         return [special for special in found if special is not None and special.fork is not None]
 
     def sensitivity(self, point: SpecialPoint) -> Future[Sensitivity] | None:
-        """How a bifurcation moves with the fixed parameters.
+        """Submits the task for the derivatives of a bifurcation's lam in the fixed parameters.
 
-        It is None if there are none, or if there is no formula for such a point.
+        It returns None if there are no fixed parameters, or no formula for this type of point. That
+        includes a `turning` point, which is a pitchfork that was reached along one of its arms.
         """
         if len(self.domain) == 1 or point.turning or point.kind not in _WITH_SLOPES:
             return None

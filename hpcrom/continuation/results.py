@@ -1,4 +1,14 @@
-"""What the tasks of continuation store. Each `Result` becomes one record of the run folder."""
+"""The results of the tasks of continuation, each of which is stored as one record.
+
+A *record* has a key, JSON data called its *facts*, and named vectors. In an annotation, `Key` gives
+the name of an attribute among the facts, or None if it is not stored. `Dataset` gives the name of a
+vector. Any `Result` may instead hold a `failure`, which is a message.
+
+A *node* is a solved point (u, lam) of a branch, where lam is the scaled continuation parameter. Its
+*role* is its name within its record. J is the Jacobian in u, and a *sketch* is a short random
+projection of a vector. A disturbance grows as exp(rate t). The *wide* search finds growing modes of
+any frequency, besides those whose rates are nearest to zero.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal, Self
@@ -77,9 +87,11 @@ class FoundPoints(Result):
     jumped: Node | None = None
 
     def to_record(self) -> Record:
-        """On disk, the facts of the special point stand beside the others.
+        """Converts the result to a record, in which the special point's facts are not nested.
 
-        A node that is stored here needs no key or role, since the record gives those.
+        Each node that still has its vectors adds them as "ROLE", "ROLE-tangent" and, if it has a
+        third, "ROLE-anchor", the state at which J was factorized. The facts of such a node omit its
+        key and role, which the record implies, and its direction, which is read back as 1.
         """
         record = super().to_record()
         facts = record.facts
@@ -98,7 +110,10 @@ class FoundPoints(Result):
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
-        """The inverse of `to_record`, but that the nodes come without their vectors."""
+        """Reads back what `to_record` wrote. The nodes come without their vectors.
+
+        The record has a special point if its facts have a "kind".
+        """
         facts = dict(record.facts)
         for role in facts.keys() & _ROLES:
             facts[role] = facts[role] | {"key": record.key, "role": role}
@@ -115,7 +130,11 @@ class Seed(FoundPoints):
 
 @dataclass(frozen=True, kw_only=True)
 class HopfStart(FoundPoints):
-    """The `special` point with the fork of its orbits, and the `reference` of a phase condition."""
+    """The start of the periodic orbits that are born at a Hopf point.
+
+    The fork of `special` is their first node. `reference` is the vector that defines their phase
+    condition, which fixes the origin of time.
+    """
 
     reference: Annotated[Array | None, Dataset("reference")] = None
 
@@ -162,7 +181,11 @@ class NextSlices(Result):
 
 @dataclass(frozen=True, kw_only=True)
 class Nonlinearity(Result):
-    """How hard the way from rest is, like a Reynolds number; None if J is singular there."""
+    """How nonlinear the problem is at the state of rest, like a Reynolds number.
+
+    It is the length of the second chord Newton step from rest over that of the first. It is None if
+    the steps fail, as where J is singular.
+    """
 
     nonlinearity: float | None = None
 
@@ -191,7 +214,7 @@ class Spectrum(Result):
 
     @classmethod
     def of(cls, found: Eigenmodes) -> Self:
-        """The record of what an eigenvalue search has found."""
+        """Converts the modes that an eigenvalue search has found, with their sketches rounded."""
         rates = [[mode.rate.real, mode.rate.imag] for mode in found.modes]
         shapes = [mode.sketch.view(float).round(_SHAPE_DIGITS).tolist() for mode in found.modes]
         far = [mode.far for mode in found.modes]

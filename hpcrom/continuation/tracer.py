@@ -1,8 +1,18 @@
-"""Follows branches on one slice, step by step, until they end.
+"""Follows branches of F(u, lam) = 0 by predictor-corrector steps until they end.
 
-This is a plan: every rank runs it alike, it decides from stored results, and it solves nothing.
-`Tracer` has the loop that all kinds of state share. `SteadyTracer` adds the predictor and the
-growth rates of steady states, and the package `orbits` those of orbits.
+Here lam is the continuation parameter scaled to [0, 1], the other parameters are fixed, and J is
+dF/du. A *node* is a solved point with its tangent. It is *singular* if J is singular there, and
+*regular* otherwise. Its `heading` is dlam/ds in the direction of travel, and its `scales` are the
+largest variations of each field so far. A branch is traced in two *halves*, one in each direction
+from its first node, the *seed*. A *fork* is a branch point with the tangent of the branch that
+leaves it.
+
+A disturbance grows as exp(rate t). The *near* search finds the rates nearest to zero, and the
+*wide* search also finds growing modes of any frequency.
+
+Every rank runs this code alike. It submits tasks and decides from their stored results, but solves
+nothing itself. `Tracer` has the loop that steady states and periodic orbits share. `SteadyTracer`
+adds the predictor and the growth rates of steady states, and the package `orbits` those of orbits.
 """
 
 from abc import abstractmethod
@@ -58,11 +68,14 @@ class Tracer(Planner):
     async def _step(
         self, key: str, branch: TracedBranch, start: Node, length: float, max_lam_change: float
     ) -> StepResult:
-        """Predicts and corrects a step from a regular node. Its result is stored under `key`."""
+        """Predicts and corrects a step from a regular node, and stores its result under `key`.
+
+        The step aims at the arclength `length`, and at a change in lam of at most `max_lam_change`.
+        """
 
     @abstractmethod
     async def _leave_fork(self, key: str, fork: Node, limits: Span) -> StepResult:
-        """The same for the first step from the bifurcation at which a branch is born."""
+        """Takes the first step from the bifurcation at which a branch is born, under `key`."""
 
     @abstractmethod
     def _has_halted(self, a: Node, b: Node) -> bool:
@@ -71,9 +84,10 @@ class Tracer(Planner):
     def follow(
         self, name: str, seed: Node, wanted: Span, known: list[TracedBranch] | None = None
     ) -> TracedBranch:
-        """Starts to trace the branch through a seed, over the `wanted` range of lam.
+        """Starts to trace the branch through a seed, and returns it while it is still growing.
 
-        The branch also ends where it joins itself, or one of the finished branches `known`.
+        Await its `done` for the end. It is traced over the `wanted` range of lam, widened to hold
+        the seed. It also ends where it joins itself, or one of the finished branches `known`.
         """
         limits = min(wanted[0], seed.lam), max(wanted[1], seed.lam)
         branch = TracedBranch(name, seed, limits, wanted, (Feed(self.plan), Feed(self.plan)))
@@ -81,7 +95,11 @@ class Tracer(Planner):
         return branch
 
     async def examine(self, half: Feed[Step], number: int, *, wide: bool) -> StepStability:
-        """The stability of this step, once the next is there to show how the rates bend."""
+        """Finds where step `number` of a half is stable, and which bifurcations lie on it.
+
+        It waits for the next step, since the nodes before and after show how the rates bend. A
+        bifurcation at which the step ends is listed last.
+        """
         step = half.items[number]
         following = await half.get(number + 1)
         before = half.items[number - 1].a if number else None
@@ -112,7 +130,12 @@ class Tracer(Planner):
     async def _trace_half(
         self, branch: TracedBranch, half: Feed[Step], a: Node, known: list[TracedBranch]
     ) -> bool:
-        """Steps from a until the branch ends. It returns whether it came back to its seed."""
+        """Appends steps from node a to `half`, and returns whether the branch closed on its seed.
+
+        It also stops at a limit of lam, on a `known` branch, and at a pitchfork that it reaches
+        along one of its arms (`turning`). It stops with a note for the user if a step fails, if the
+        state grows without bound, or after `max_steps` steps.
+        """
         options = self.options
         origin = [a.key, a.role, a.direction, branch.name]
         low, high = branch.limits
@@ -180,10 +203,13 @@ class Tracer(Planner):
         self.listener.stream(branch, step)
 
     def _is_unbounded(self, branch: TracedBranch, previous: Node, a: Node, b: Node) -> bool:
-        """Whether the state grows without bound over these three nodes, while lam comes to a halt.
+        """Whether the state grows without bound over three successive nodes, while lam halts.
 
-        It may have grown a thousandfold since the seed. Slower growth, as of -log(lam) at 0, counts
-        just short of a limit, or once lam has all but stopped.
+        There are two cases. In the first, some field has grown by the factor _BLOWN_UP since the
+        seed, and the change in lam is below _BLOWN_UP_STEP and not rising. The second catches
+        slower growth, as of -log(lam) at 0. Some field grows by the factor _GROWING from a to b,
+        while the change in lam falls, and lam is either just short of a limit or has all but
+        stopped.
         """
         moved = abs(b.lam - a.lam)
         moved_before = abs(a.lam - previous.lam)
@@ -215,7 +241,10 @@ class SteadyTracer(Tracer):
     def follow(
         self, name: str, seed: Node, wanted: Span, known: list[TracedBranch] | None = None
     ) -> TracedBranch:
-        """It also notes a seed at which the wide search will be needed anyway."""
+        """Starts to trace as `Tracer.follow` does, and may mark the seed for the wide search.
+
+        It does so for a regular seed on a limit of lam, if lam is the only parameter.
+        """
         branch = super().follow(name, seed, wanted, known)
         if not (seed.singular or seed.fixed) and seed.lam in branch.limits:
             # The near search will be checked by a wide one there, which can then serve as both.
@@ -223,7 +252,11 @@ class SteadyTracer(Tracer):
         return branch
 
     def spectrum(self, node: Node, *, wide: bool) -> Future[Spectrum]:
-        """The eigenvalues of J nearest to zero and, if `wide`, all others that grow."""
+        """Submits the search for the rates nearest to zero and, if `wide`, for all that grow.
+
+        A seed that `follow` has marked always gets the wide search. A fork shares the result of its
+        branch point.
+        """
         if node.role == "node" and node.key in self._wide_seeds:
             wide = True
         node = self.critical_node(node)
@@ -238,17 +271,20 @@ class SteadyTracer(Tracer):
         return not (root.first.imag or root.last.imag)
 
     def classify(self, root: Root, a: Node, b: Node) -> tuple[BifurcationType, float, float]:
-        """A complex pair crosses at a Hopf point."""
+        """Returns "hopf", and the frequency Im(rate) / (2 pi) of the crossing pair at a and b."""
         return "hopf", root.first.imag / (2 * np.pi), abs(root.last.imag) / (2 * np.pi)
 
     def critical_mode_grows(self, critical: Rates, beside: Rates) -> None:
-        """The sign of det J counts every real rate, so it is always right."""
+        """Returns None, which leaves it to the sign of det J whether a real rate is positive."""
         return None
 
     async def _step(
         self, key: str, branch: TracedBranch, start: Node, length: float, max_lam_change: float
     ) -> StepResult:
-        """The predictor runs on the factorization at the start, and then any group corrects."""
+        """Runs the predictor on the factorization at `start`, and then the corrector.
+
+        The listener is told of the prediction in between. If the predictor fails, so does the step.
+        """
         own_key = self.key("prediction", key)
         arguments = start, length, max_lam_change, branch.limits
         ahead = await self.submit(
@@ -260,9 +296,11 @@ class SteadyTracer(Tracer):
         return await self.submit("continuation", steps.step, key, start, ahead, branch.limits)
 
     async def _leave_fork(self, key: str, fork: Node, limits: Span) -> StepResult:
-        """The step goes at most half way to where the next branch point bends the new branch.
+        """Takes the first step from a branch point along the tangent of the new branch.
 
-        Along the arm of a pitchfork lam moves as the square of the distance, hence the root.
+        Let `gap` be the distance along the parent branch to its next singular point. The step is at
+        most gap / 2 long at a transcritical point. Otherwise it is at most sqrt(gap) / 2 long,
+        since along the arm of a pitchfork lam moves as the square of the arclength.
         """
         point = self.special_point(fork)
         room = point.gap if point.kind == "transcritical" else point.gap**0.5
@@ -274,7 +312,7 @@ class SteadyTracer(Tracer):
         return await self.submit("continuation", steps.leave_fork, key, *arguments)
 
     def _has_halted(self, a: Node, b: Node) -> bool:
-        """At a fold lam stops too, but there it turns back."""
+        """Whether lam moves by less than _HALTED from a to b, without turning back at a fold."""
         return abs(b.lam - a.lam) < _HALTED and a.heading * b.heading > 0
 
 
@@ -289,6 +327,10 @@ def _is_at_limit(node: Node, limits: Span) -> bool:
 
 
 def _on_step(node: Node, a: Node, b: Node) -> Node:
-    """A node that lies between a and b, with its place on the guide of their step."""
+    """A copy of a node that lies between a and b, marked as a point of their step.
+
+    It gets the step's `guide`, the predictor's polynomial x(s), and as its `place` the s at which
+    the step reaches the node's lam.
+    """
     arc = sketched_arc(a, b)
     return replace(node, guide=b.guide, place=arc.place(arc.reach(node.lam)))
