@@ -4,7 +4,8 @@ To solve r(x) = 0, each step asks the caller for the residual r and a matrix A a
 
     x <- x - A^-1 r.
 
-With the Jacobian dr/dx for A this is Newton's method. With Oseen's matrix it is Oseen iteration.
+If A is the Jacobian dr/dx, this is Newton's method. If A is Oseen's matrix, in which the first
+factor of each quadratic term is frozen, it is Oseen (Picard) iteration.
 """
 
 import math
@@ -19,7 +20,7 @@ from hpcrom.study.domain import Array, Indices, Mask
 MAX_STEPS = 40
 """Newton's method halves the error even at a fold, so 40 steps gain 12 digits."""
 _DIVERGED = 1e60
-"""The square of a step from which the next products would soon overflow."""
+"""An iteration fails once the squared length of a step reaches this, before anything overflows."""
 
 
 class NewtonResult(NamedTuple):
@@ -89,10 +90,12 @@ def newton_many(
     fixed: int = 0,
     max_steps: int = MAX_STEPS,
 ) -> tuple[Mask, Indices]:
-    """The iteration of `newton` for each row of x, (systems, n), with one NumPy call for all rows.
+    """Run the iteration of `newton`, in place, on each row of x, (systems, n), all at once.
 
     `linearize(rows, x[rows])` gives r, (rows, m), and A, (rows, m, m), for the systems that are
-    still iterating. Returns for each system whether it has converged, and its number of steps.
+    still iterating, where m = n - fixed. A system stops when the 2-norm of its step is at most its
+    entry of `tolerances`, or when it fails. The results, each (systems,), are whether it has
+    converged and its number of steps.
     """
     converged = np.zeros(len(x), dtype=bool)
     steps = np.zeros(len(x), dtype=np.int64)
@@ -113,10 +116,10 @@ def newton_many(
 
 
 def solve_each(matrices: Array, right: Array) -> Array:
-    """Solves A X = B for a stack of matrices, (..., m, m), and right sides, (..., m, k).
+    """Solve A X = B for a stack of matrices A, (..., m, m), and right sides B, (..., m, k).
 
-    Both have as many axes, but a leading one of the right sides may have the length 1. X is NaN
-    where A is singular, so that one such matrix does not cost the whole stack.
+    A and B must have the same number of axes. A leading axis of B may have the length 1, and is
+    then broadcast. X is NaN where A is exactly singular, and the other systems are still solved.
     """
     try:
         return np.linalg.solve(matrices, right)

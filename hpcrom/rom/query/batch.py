@@ -1,20 +1,27 @@
-"""Answers at many points of one branch that share a cluster, also at and beside bifurcations.
+"""Solves the reduced equations at many parameter points of one branch, also near bifurcations.
 
-Each point starts from a first guess, which interpolates the snapshots of the branch, and Newton's
-method or Oseen iteration solves the cluster's equations from there. The solution is accepted if it
-has stayed on the branch. Three cases need more than that:
+A snapshot is a full-order solution, and a cluster is a group of snapshots with its own reduced
+basis. All points of a batch use the same cluster. A reduced state x = [1, lifts, unknowns] holds n
+amplitudes in its basis. The boundary conditions prescribe the lifts, and the reduced equations
+r(x; mu) = 0 determine the unknowns for the parameters mu. R is the Jacobian dr/d(unknowns). |x| is
+the 2-norm, and |N x| is the L2 norm of the fields, where N is `cluster.norm`.
 
-- A solve that fails, or moves far, is tried again from the nearest snapshot.
-- At a singular point of the branch the solve magnifies the basis's error, or fails. The guess,
-which
-  passes through the critical state, is then the answer.
-- With several parameters, the place of a singular point is only a fit, and the reduced equations
-  have theirs a little beside it.
+The readings are further functions of (x, mu) that the cluster's operator evaluates. The outputs are
+made from them. Some readings, rho, sample the full-order residual, so that |rho| estimates the L2
+error where R is near the identity. The amplification of R is the root mean square of the singular
+values of R^-1, but at least 1.
 
-States are reduced states x = [1, lifts, unknowns] of length n, and distances are their 2-norms. lam
-is the first parameter, scaled to run from 0 to 1. Distances in lam from a singular point have three
-thresholds: `AT` < `NEAR` < `BLUR`. A guess has n + 1 values, of which the last is the distance of
-the full state from the basis.
+Scaled points (lam, p) have each parameter mapped to [0, 1]. The branch was traced along lam at some
+values of p, which are called slices. A singular point is one with a singular Jacobian, and the
+solution there is the critical state. Singular points were located on the slices. Between slices
+their lam is only fitted, and the reduced equations are singular a little beside the fit. Distances
+in lam from a singular point have three thresholds, `AT` < `NEAR` < `BLUR`.
+
+The guess interpolates the branch's snapshots and critical states, and is the start of each solve.
+It has n + 1 values: a reduced state, and the distance of the full state from the basis. The branch
+is cut into intervals. The reach of an interval is the furthest that a solution on the branch can
+lie from the guess. The rivals are the guesses of the other branches. The clearance is a distance
+from the guess within which a solution cannot be on another branch.
 """
 
 import numpy as np
@@ -35,32 +42,49 @@ from hpcrom.rom.stability.critical import AT, BLUR, NEAR
 from hpcrom.study.domain import Array, Indices, Mask
 
 _POOR_GUESS = 1e-2
-"""A guess whose error is a larger share of its cluster's states is no answer, even if singular."""
+"""A guess is no answer if its |rho| exceeds this share of the L2 norm of the cluster's
+snapshots."""
 _OVERSHOOT = 0.1
-"""A solve beside an end may pass its start or the critical state by this share of the way."""
+"""In `_solve_from_inside`, the position s along the segment may be this far outside [0, 1]."""
 
 
 class Batch:
-    """The solutions at some points, which it finds on construction. Arrays have a row for each.
+    """The solutions at some points of one branch. All arrays have a row for each point.
+
+    The constructor finds the solutions, and `write` computes their outputs and error estimates.
 
     Attributes:
-        points, scaled: the parameters, as they are and mapped to the unit cube.
-        nearest: lam at the nearest singular point of the branch, or infinity.
-        theta: the coefficients that the operator has made of the parameters.
-        guess, intervals: the values of the first guess, and the interval of the branch it lies in.
-        sizes: the length of each guess, but at least the model's floor.
-        tolerances: those of Newton's last step.
-        x: the reduced states.
-        converged, iterations: where the iteration has converged, and its number of steps.
-        accepted: where x is an answer on this branch.
-        guessed: where x is the first guess, for want of a regular Jacobian.
-        inward: beside an end that is only fitted, the direction (1 or -1) of lam into the branch.
+        local: the branch in the cluster's basis. Its `kind` handles what differs between steady
+            states and periodic orbits.
+        points, scaled: (points, parameters), in the user's units and scaled.
+        nearest: the lam of the branch's nearest singular point at the same p, or infinity.
+        theta: (points, coefficients), the functions of mu that the operator needs.
+        guess, intervals: the guess, (points, n + 1), and the number of each point's interval.
+        sizes: |x[1:]| of each guess, but at least a small positive floor.
+        tolerances: Newton's method stops after a step that is no longer than this.
+        x: (points, n), the reduced states.
+        converged, iterations: whether the iteration has converged, and its number of steps.
+        accepted: whether x is an answer on this branch.
+        guessed: whether x is the guess because the solve is of no use at a singular point. It is
+            not set where `_undo_short_moves` has only preferred the guess to a valid solution.
+        inward: beside a fitted end of the branch, the direction (1 or -1) of lam into the branch.
             It is 0 at all other points.
     """
 
     def __init__(
         self, local: LocalBranch, *, points: Array, scaled: Array, nearest: Array, solver: str
     ) -> None:
+        """Solve at all points, and decide which of the solutions lie on the branch.
+
+        1. Newton's method or Oseen iteration, as `solver` says, starts from the guess.
+        2. A solution is accepted if it is within both the reach and the clearance of the guess.
+           Failing that, it is accepted if it is within reach and nearer to the guess than to any
+           rival.
+        3. If det R has a known sign on the branch, a solve that was not accepted or has moved far
+           is repeated from the nearest snapshot.
+        4. Near a singular point the solve fails, or magnifies the error of the basis. It is then
+           repeated from another start, or the guess becomes the answer.
+        """
         self.local = local
         self.operator = local.operator
         self.solver = solver
@@ -89,12 +113,14 @@ class Batch:
         self.accepted = self.converged & (moved <= np.minimum(clearance, reach))
         doubtful = self.converged & ~self.accepted
         if doubtful.any():
+            # `holds` makes the second test of step 2.
             self.accepted[doubtful] = local.holds(scaled[doubtful], self.x[doubtful])
         if local.determinant_sign:
             self._restart(np.flatnonzero(~self.accepted | (moved > FAR_MOVE * self.sizes)))
 
         distances = np.abs(scaled[:, 0] - nearest)
         self.guessed, self.inward = self._solve_beside_singular_points(distances)
+        # The margin is positive for orbits, and zero for steady states.
         if local.kind.guess_margin:
             near = np.flatnonzero(self.accepted & (distances <= NEAR))
             self._undo_short_moves(near, local.kind.guess_margin)
@@ -102,7 +128,13 @@ class Batch:
             self._take_guesses(self.guessed)
 
     def write(self, result: Solutions, rows: Indices) -> None:
-        """Fills in these rows of the result, one for each point."""
+        """Write the status, outputs and error estimates of the points into `rows` of `result`.
+
+        An output is a reading, or the 2-norm of several, times its scale, which is a function of
+        mu. Derivatives are written if `result` has arrays for them. A point that was not accepted
+        gets only its status and its number of steps. A point whose readings are not finite is first
+        marked as not converged.
+        """
         readings = self.operator.readings(self.theta[self.accepted], self.x[self.accepted])
         # The last step may have left the domain of a function.
         defined = np.isfinite(readings).all(axis=1)
@@ -121,11 +153,13 @@ class Batch:
         data = self.local.data
         formulas = [output.scale for output in data.outputs]
         scales = data.domain.evaluate(formulas, self.points[self.accepted])
+        # The columns are the outputs and, for orbits, the period, the minima and the maxima.
         table = self.local.kind.quantities(readings, scales)
         for target, values in zip(result.quantities().values(), table.T, strict=True):
             target[rows] = values
         if result.derivatives is not None:
             self._write_derivatives(result.derivatives, rows, readings, scales)
+        # A model that only interpolates has no rho, and so no error estimate.
         if self.local.kind.residual_rows.stop:
             result.error_estimate[rows], of_outputs = self._estimates(readings)
             targets = result.output_errors.values()
@@ -133,7 +167,11 @@ class Batch:
                 target[rows] = np.abs(scale) * errors
 
     def _solve(self, rows: Indices | slice, x: Array) -> tuple[Mask, Indices]:
-        """Solves at these points from the states x, in place. Returns `converged` and the steps."""
+        """Solve r(x; mu) = 0 at the points `rows`, in place, starting from x, (rows, n).
+
+        The lifts of x are set first. The results, each (rows,), are whether the iteration has
+        converged and its number of steps.
+        """
         return solve_many(
             self.operator,
             self.theta[rows],
@@ -144,10 +182,18 @@ class Batch:
         )
 
     def _restart(self, rows: Indices) -> None:
-        """Solves again from the nearest snapshots, where a solve has failed or has moved far.
+        """Solve again at the points `rows`, starting from the nearest snapshot of the branch.
 
-        At a high contrast a spline overshoots, and may lead to another branch. A snapshot lies on
-        this one, so its answer counts first. Either must have the branch's sign of the determinant.
+        Where the states vary strongly, the guess overshoots and may lead to another branch. A
+        snapshot lies on this branch, so the new solution replaces the old one if three conditions
+        hold:
+
+        - The iteration has converged.
+        - The solution is nearer to the snapshot than to any rival, and than to the critical state
+          at an end of the branch.
+        - det R has the sign that it has on the branch.
+
+        Otherwise the old solution is kept, but it is rejected if its det R has the wrong sign.
         """
         if not len(rows):
             return
@@ -166,10 +212,21 @@ class Batch:
         self.converged[rows[good]] = True
 
     def _solve_beside_singular_points(self, distances: Array) -> tuple[Mask, Array]:
-        """Solves again where that may help, and returns `guessed` and `inward`.
+        """Correct the solutions near singular points, and return `guessed` and `inward`.
 
-        `distances` are those in lam from the nearest singular point. On a slice, where that point
-        was located, the guess is taken within `AT`, and within `NEAR` if the solve has failed.
+        `distances`, (points,), is |lam - nearest|. A solve counts as failed here if it was not
+        accepted. The rows marked in `guessed` are left for `_take_guesses` to fill.
+
+        On a slice the singular point is known accurately. A point is marked if it is within `AT`,
+        or if it is within `NEAR` and its solve has failed.
+
+        Between slices, a point is treated if it is within `NEAR`, or if it is within `BLUR` and its
+        solve has failed. There are two cases:
+
+        - The singular point ends the branch. Then `_solve_from_inside` solves again. The point is
+          marked if both solves have failed and it is within `NEAR`.
+        - The branch passes through the singular point. Then the point is marked if its solve has
+          failed, and otherwise `_undo_short_moves` chooses between the solution and the guess.
         """
         guessed = (distances <= AT) | ((distances <= NEAR) & ~self.accepted)
         fitted = (distances <= NEAR) | ((distances <= BLUR) & ~self.accepted)
@@ -188,9 +245,16 @@ class Batch:
         return guessed, inward
 
     def _undo_short_moves(self, rows: Indices, margin: float) -> None:
-        """Goes back to the guess where the solve has moved by less than `margin` times its error.
+        """Replace x by the guess g in those of the `rows` where the solve is no clear improvement.
 
-        Next to a singular point, the basis's error pushes a solution along the singular direction.
+        Near a singular point, the error of the basis pushes the solution along the near null vector
+        of R. With m equations, the L2 error of x is estimated as
+
+            e = sqrt(m) amplification(R) |rho(x)|,
+
+        which is about |R^-1|_F |rho(x)|. x is replaced if |N (x - g)| < margin e. The point stays
+        accepted and is not marked as `guessed`. So it gets derivatives and the ordinary error
+        estimate, both evaluated at g.
         """
         if not len(rows):
             return
@@ -205,10 +269,19 @@ class Batch:
         self.x[rows[short]] = guesses[short]
 
     def _solve_from_inside(self, rows: Indices, inward: Array) -> tuple[Array, Mask]:
-        """Returns states next to a fitted end of the branch, and which of them are answers.
+        """Solve at points beside a fitted end of the branch, from a start well inside the branch.
 
-        The equations bifurcate a little beside the fit, so the solve starts well inside the
-        branch. It must end on the way from there to the critical state.
+        `inward`, (rows,), is the direction of lam into the branch. Let c be the guess at the end,
+        and g the guess at 2 `BLUR` inside it. The solve is at the point's own parameters, and
+        starts from g. Its result is split as x - c = s (g - c) + w, with w orthogonal to g - c. It
+        is an answer if the iteration has converged and three conditions hold:
+
+        - s lies in [0, 1], up to `_OVERSHOOT`.
+        - |w| is within the reach at g.
+        - x is within reach of the point's own guess and nearer to it than to any rival. Or else
+          det R, at this x, changes sign between the point's parameters and those of g.
+
+        The results are x, (rows, n), and the mask of the answers, (rows,).
         """
         guess = self.local.guess
         ends = self.nearest[rows]
@@ -225,8 +298,9 @@ class Batch:
         good &= np.abs(shares - 0.5) <= 0.5 + _OVERSHOOT
         good &= lengths(moves - shares[:, None] * way) <= guess.reach[intervals]
 
-        # The parent's state will do only short of the bifurcation, where its Jacobian has yet
-        # to change sign.
+        # The point may lie within the fitted end but outside the true one. The solve then finds the
+        # branch from which this one bifurcates. That state is a valid answer only if the
+        # bifurcation is still ahead, which the change of sign shows.
         theta_inside = self.operator.coefficients(self.local.data.domain.from_scaled(inside))
         sign_here = determinant_signs(self.operator, self.theta[rows], x)
         sign_inside = determinant_signs(self.operator, theta_inside, x)
@@ -234,7 +308,11 @@ class Batch:
         return x, good
 
     def _guessed_states(self, rows: Indices | Mask) -> Array:
-        """The guesses with their boundary values, left as they are along the singular direction."""
+        """Return the guesses at the points `rows` as states, (rows, n), with the prescribed lifts.
+
+        With several parameters the guess is rough, so it is improved by two Newton steps. These
+        omit the smallest singular value of R, and so do not move along its near null vector.
+        """
         x = _states(self.guess[rows])
         theta = self.theta[rows]
         self.operator.prescribe(theta, x)
@@ -243,7 +321,12 @@ class Batch:
         return x
 
     def _take_guesses(self, rows: Mask) -> None:
-        """Makes the guesses the answers, if the basis holds them and their residuals are small."""
+        """Set x to the `_guessed_states` at the points `rows`, and decide anew which are accepted.
+
+        A guess is accepted if the basis can represent the branch there, which a reach >= 0 shows,
+        and if |rho| <= `_POOR_GUESS` V. V is the largest L2 norm of the cluster's snapshots,
+        without their constant offset.
+        """
         x = self._guessed_states(rows)
         readings = self.operator.readings(self.theta[rows], x)
         residuals = lengths(readings[:, self.local.kind.residual_rows])
@@ -254,10 +337,20 @@ class Batch:
     def _write_derivatives(
         self, targets: dict[str, dict[str, Array]], rows: Indices, readings: Array, scales: Array
     ) -> None:
-        """Those of each quantity by each parameter, at the accepted points. A guess has none."""
+        """Write dq/dmu of the accepted points into `targets[quantity][parameter][rows]`.
+
+        The quantities q are the outputs and, for orbits, the period and the extremes. They are
+        functions of the `readings` y, (accepted, readings), and of the outputs' `scales`,
+        (accepted, outputs). The chain rule is applied to them, with
+
+            dy/dmu = y_mu - y_x R^-1 r_mu.
+
+        The derivatives are NaN at `guessed` points, where R is singular or nearly so.
+        """
         data = self.local.data
         points = self.points[self.accepted]
         formulas = [output.scale for output in data.outputs]
+        # This is dy/dmu, as (accepted, readings, parameters).
         slopes = sensitivities(
             self.operator, points, self.theta[self.accepted], self.x[self.accepted]
         )
@@ -273,7 +366,18 @@ class Batch:
                 by_parameter[parameter][rows] = values
 
     def _estimates(self, readings: Array) -> tuple[Array, list[Array]]:
-        """`Estimator.errors` at the accepted points, which have these readings."""
+        """Estimate the errors at the accepted points, from their `readings`, (accepted, readings).
+
+        The results are the relative L2 error of the state, (accepted,), and a list with the
+        absolute error of each output before it is multiplied by its scale. The error e of the state
+        is estimated both in the L2 norm and in the 2-norm of x ("reduced"), as
+
+            |e|^2 = (factor |rho|)^2 + direct^2.
+
+        The factor comes from `_factors`. The direct part is zero unless the operator uses a reduced
+        quadrature rule. Then it is the norm of R^-1 c, where a finer rule would add c to r. At a
+        `guessed` point the factor is zero, and the direct part comes from `_errors_of_guesses`.
+        """
         local = self.local
         estimator = local.estimator
         rows = np.flatnonzero(self.accepted)
@@ -293,7 +397,9 @@ class Batch:
             factors.l2[guessed] = 0
             factors.reduced[guessed] = 0
             direct_l2[guessed] = self._errors_of_guesses(rows[guessed], residuals[guessed])
+            # `mean_norm` is the typical ratio of the L2 norm to the 2-norm.
             direct_reduced[guessed] = direct_l2[guessed] / estimator.mean_norm
+        # This forms |e|, and multiplies it by |d(output)/dx| for the error of each output.
         return estimator.errors(
             residuals,
             factors,
@@ -303,10 +409,14 @@ class Batch:
         )
 
     def _errors_of_guesses(self, rows: Indices, residuals: Array) -> Array:
-        """The L2 errors of answers that are guesses: their residuals, amplified by the Jacobian.
+        """Return the absolute L2 errors, (rows,), of answers that are guesses.
 
-        However singular that is, a guess is not off by more than it differs from the guess at the
-        singular point or, beside a fitted end, from the one at `BLUR` inside the branch.
+        `residuals` holds |rho| at the points `rows`. With the point's guess g, the error is
+
+            min(amplification(R) |rho|, sqrt(|rho|^2 + |N (g - b)|^2)).
+
+        b is the guess at the singular point or, beside a fitted end, at `BLUR` inside the branch.
+        The second term keeps the estimate finite however singular R is.
         """
         jacobians = jacobians_at(self.operator, self.theta[rows], self.x[rows])
         lam = self.nearest[rows] + BLUR * self.inward[rows]
@@ -315,7 +425,13 @@ class Batch:
         return np.fmin(amplifications(jacobians) * residuals, np.hypot(residuals, moves))
 
     def _factors(self, rows: Indices, readings: Array, jacobians: Array | None) -> Factors:
-        """The estimate's factors, from the table where it holds and else from these answers."""
+        """Return the ratios |error| / |rho| and the gradient norms of the outputs at these `rows`.
+
+        They are read from the branch's table in the intervals where that is valid. Elsewhere the
+        estimator computes them, by comparing the solution with those in smaller bases. `readings`
+        and `jacobians` have a row for each of the `rows`. If `jacobians` is None, R is evaluated
+        where it is needed. The last axis of each result runs over the `rows`.
+        """
         intervals = self.intervals[rows]
         factors = Factors(*(values[..., intervals] for values in self.local.table))
         missing = ~self.local.tabulated[intervals]
@@ -331,7 +447,7 @@ class Batch:
 
 
 def _states(guesses: Array) -> Array:
-    """The reduced states of these guesses, as a new array whose first column is exactly 1."""
+    """Copy the guesses, (points, n + 1), into new states, (points, n), with x[0] exactly 1."""
     x = guesses[:, :-1].copy()
     x[:, 0] = 1
     return x

@@ -1,12 +1,20 @@
-"""One branch as one cluster sees it: the first guesses, and the test that a solve stayed on it.
+"""Prepares one branch in one reduced basis for queries, and tests that a solve has stayed on it.
 
-States are reduced states x = [1, lifts, unknowns] of length n in the cluster's basis, and distances
-between them are 2-norms. Points are `scaled`, which maps the box of parameters to the unit cube.
+A snapshot is a full-order solution, and a cluster is a group of snapshots with its own reduced
+basis. A reduced state x holds a leading 1 and the amplitudes in that basis, n numbers in all.
+Distances between states are 2-norms, and the size of a state is |x[1:]|. The cluster's operator
+evaluates the reduced equations and their Jacobian R, from x and from coefficients theta that depend
+on the parameters. Scaled points, (points, parameters), have each parameter mapped to [0, 1].
 
-A `Guess` interpolates the snapshots of a branch. At each point it gives a row of n + 1 *values*:
-a reduced state, and then the distance of the full state from the basis. It also gives the number of
-the *interval* of the branch in which the point lies. The *rivals* are the other branches, onto
-which a solve might stray.
+A `Guess` interpolates the snapshots of a branch. At each point it gives n + 1 values: a reduced
+state, and the distance of the full state from the basis. The chart is a coordinate from 0 to 1
+along the branch, and knots cut it into intervals. The reach of an interval is the furthest that a
+solution on the branch can lie from the guess. The rivals are the guesses of the other branches,
+onto which a solve might stray. The clearance is a distance from the guess within which a solution
+cannot be on another branch.
+
+The error of a solution is estimated as a factor times a sampled norm of its full-order residual.
+`Factors` holds that factor for two norms of the error, and the gradient norms of the outputs.
 """
 
 import math
@@ -31,7 +39,8 @@ from hpcrom.rom.stability.critical import SingularPoints
 from hpcrom.study.domain import Array, Indices, Mask
 
 LAST_STEP = 1e-5
-"""Newton's last step, as a share of the state. The error that is left is about its square."""
+"""Newton's method stops after a step below this share of the state's size. The relative error that
+is left is about its square."""
 STIFF_LAST_STEP = 1e-7
 """The same in a stiff cluster, whose residual magnifies what Newton's method leaves."""
 STEP_PER_CLEARANCE = 1e-3
@@ -39,22 +48,21 @@ STEP_PER_CLEARANCE = 1e-3
 LEAST_LAST_STEP = 1e-9
 """No last step needs to be below this share of the state, however near another branch is."""
 SAME_STATE = 1e-6
-"""States that differ by this share are one, at the accuracy that bases commonly have."""
+"""States that differ by this share of their size count as equal, since few bases are more exact."""
 _STIFF_FACTOR = 1e-2
 """A cluster is stiff if its errors are typically below this share of its residuals."""
 _SLOW_CHANGE = 2.0
-"""Where the Jacobian's inverse changes by less than this factor, so do those of the estimate."""
+"""Tabulated factors are valid in an interval over which |R^-1| changes by less than this ratio."""
 _SNAPSHOTS_TRIED = 8
 """So many snapshots tell whether a cluster is stiff, and the sign of its determinant."""
 
 
 class Interval(NamedTuple):
-    """What is known in advance of one interval of a branch, as plain numbers for single queries.
+    """The precomputed data of one interval of a branch, as Python floats for single queries.
 
     Attributes:
-        clearance: as in `LocalBranch`.
-        reach: how far from the guess an answer on this branch can lie.
-        factors: those of the error estimate, or None if each answer must compute its own.
+        clearance, reach: the two distances from the guess that the module's docstring defines.
+        factors: the factors of the error estimate, or None if each answer must compute its own.
     """
 
     clearance: float
@@ -68,19 +76,20 @@ class LocalBranch:
     Attributes:
         guess, rivals: the guess of this branch, and those of the others.
         singular: the points of the branch at which the Jacobian is singular.
-        kind: whether the states are steady or periodic, with all that follows from it.
-        floors: what stands in for the size of a state that is next to zero.
-        clearance: with one parameter, for each interval, a distance from the guess within which a
-            solution is surely on this branch. With several, each query computes its own.
+        estimator: the cluster's error estimate.
+        kind: the object that handles what differs between steady states and periodic orbits.
+        floors: lower bounds on the size and on the L2 norm of a state, for relative measures.
+        clearance: (intervals,). With several parameters, each query computes its own instead.
         table: the factors of the error estimate, for each interval.
-        tabulated: for each interval, whether the table holds in it. Beside a bifurcation, and with
-            several parameters, it does not, and each answer computes its own factors.
-        intervals: the last three again, for single queries.
-        last_step: the longest last step of Newton's method, as a share of the state.
-        determinant_sign: with several parameters, the sign that the Jacobian's determinant has on
-            all of the branch. It is 0 if there is no such sign, or no need for one.
-        variation: the largest L2 norm, without offsets, of the cluster's snapshots.
-        isometric: whether a reduced state is as long as its L2 norm, which saves a product.
+        tabulated: (intervals,), whether the table is valid. Beside a bifurcation, and with several
+            parameters, it is not, and each answer computes its own factors.
+        intervals: the clearance, the reach and the factors of each interval, for single queries.
+        last_step: the largest tolerance for Newton's step, as a share of the state's size.
+        determinant_sign: with several parameters, the sign of det R on all of the branch. It is 0
+            if there is no such sign, or no need for one.
+        variation: the largest L2 norm of the cluster's snapshots, without the constant offset that
+            the leading 1 multiplies.
+        isometric: whether the size of every state equals its L2 norm, which saves a product.
     """
 
     def __init__(
@@ -97,7 +106,8 @@ class LocalBranch:
         self.cluster = cluster = data.clusters[k]
         self.operator = cluster.operator
         if self.operator.linear:
-            # Its one solution is the answer, however poor the guess.
+            # Linear equations have one solution, so the reach is unlimited. A negative reach is
+            # kept, since it marks where the basis cannot represent the branch.
             guess = replace(guess, reach=np.where(guess.reach < 0, guess.reach, np.inf))
         self.guess = guess
         self.rivals = rivals
@@ -122,6 +132,7 @@ class LocalBranch:
             for i, tabulated in enumerate(self.tabulated.tolist())
         ]
 
+        # |cluster.norm @ x| is the L2 norm of a state. `coordinates` has n + 1 values per snapshot.
         variations = lengths(cluster.coordinates[members, 1:-1] @ cluster.norm[:, 1:].T)
         self.variation = variations.max(initial=self.floors.norm)
         defect = cluster.norm.T @ cluster.norm - np.diag(np.arange(self.operator.size) > 0)
@@ -133,8 +144,12 @@ class LocalBranch:
         return max(self.operator.width, self.guess.width, self.kind.width)
 
     def holds(self, scaled: Array, x: Array) -> Mask:
-        """Whether each state lies on this branch: within reach of its guess, and nearer to that
-        than to any rival. `scaled` is (points, parameters), and x is (points, n)."""
+        """Tell which of the states x, (points, n), lie on this branch at the points `scaled`.
+
+        A state must be within reach of the guess, and nearer to the guess than to any rival. A
+        distance of `SAME_STATE` times its size is negligible: it is added to the reach, and a state
+        so near to the guess is not compared with the rivals.
+        """
         guessed, intervals = self.guess(scaled)
         moved = lengths(x - guessed[:, :-1])
         negligible = SAME_STATE * np.maximum(lengths(x[:, 1:]), self.floors.state)
@@ -145,10 +160,14 @@ class LocalBranch:
         return np.asarray(kept)
 
     def nearest_rivals(self, scaled: Array, values: Array) -> Array:
-        """The distance of each row of values from the nearest guess of a rival that exists there.
+        """Return the distance, (points,), from each row of `values` to the nearest rival.
 
-        An orbit's own mean counts as a rival too, since a solve may collapse onto the steady state.
+        `values` is (points, n + 1). Only the rivals that exist at the point count, and the distance
+        is infinite if there is none. The time average of an orbit counts as a rival too, since a
+        solve may collapse onto a steady state.
         """
+        # The amplitude is an orbit's distance from its time average, and infinite for steady
+        # states.
         distances = np.full(len(values), self.kind.amplitude(values[:, :-1]))
         for rival in self.rivals:
             exists = rival.region.contains(scaled)
@@ -158,7 +177,7 @@ class LocalBranch:
         return distances
 
     def nearest_rival(self, scaled: list[float], values: list[float]) -> float:
-        """`nearest_rivals` for one point, in plain numbers."""
+        """Return what `nearest_rivals` does, for one point and with Python floats."""
         distance = float(self.kind.amplitude(values[:-1]))
         for rival in self.rivals:
             place = rival.region.place(scaled)
@@ -167,7 +186,12 @@ class LocalBranch:
         return distance
 
     def distance_to_rivals(self, scaled: Array, x: Array) -> Array:
-        """From each state to the nearest rival, or to a bifurcation that ends its own branch."""
+        """Return the distance from each state x, (points, n), to the nearest rival or singular end.
+
+        A singular end is an end of this branch that is a bifurcation. Its state is the guess there,
+        with all parameters but the first as at the point. For the comparison with the rivals, x is
+        given the distance 0 from the basis.
+        """
         region = self.guess.region
         distances = self.nearest_rivals(scaled, np.pad(x, ((0, 0), (0, 1))))
         for end in np.flatnonzero(region.singular):  # 0 is the low end, and 1 the high one.
@@ -177,15 +201,24 @@ class LocalBranch:
         return distances
 
     def nearest_snapshots(self, scaled: Array) -> Array:
-        """For each point, the reduced state of this branch's nearest snapshot in the cluster."""
+        """Return the reduced state of the snapshot nearest to each point, as (points, n).
+
+        The candidates are this branch's snapshots in this cluster. Nearness is in scaled
+        parameters.
+        """
         known = self.data.domain.to_scaled(self.data.snapshots.points[self._own_snapshots])
-        # The squared distances but for a constant of each row. Rounding keeps ties as ties.
+        # This is |known - scaled|^2 - |scaled|^2. Rounding keeps round-off from breaking ties.
         squares = ((known**2).sum(axis=1) - 2 * scaled @ known.T).round(9)
         nearest = self._own_snapshots[squares.argmin(axis=1)]
         return np.asarray(self.cluster.coordinates[nearest, :-1])
 
     def _clearance(self) -> Array:
-        """For each interval, a safe share of the distance from the guess to the nearest rival."""
+        """Return the clearance of each interval, as (intervals,).
+
+        With one parameter, it is `SAFE` times the least distance from the guess to a rival at the
+        interval's two ends. For an orbit, its time average counts as a rival. With several
+        parameters the result is a placeholder that queries do not use.
+        """
         of_branches = clearance(self.guess, self.rivals)
         if len(self.data.domain) > 1:
             return of_branches
@@ -194,10 +227,12 @@ class LocalBranch:
         return np.minimum(of_branches, SAFE * np.minimum(amplitudes[1:], amplitudes[:-1]))
 
     def _tabulate_factors(self) -> tuple[Mask, Factors]:
-        """Returns `tabulated` and `table`.
+        """Return for each interval whether its factors are valid, and the factors themselves.
 
-        An interval gets the larger of the factors at its two ends. They hold in between if the
-        Jacobian's inverse has about the same size at both, and its determinant the same sign.
+        The factors are computed from the guess at each knot, and an interval gets the larger of
+        those at its two ends. They are valid if the Frobenius norm of R^-1 changes by less than the
+        ratio `_SLOW_CHANGE` between the ends, det R keeps its sign, and the L2 factor is finite. No
+        interval is valid with several parameters, or in a model without a residual.
         """
         knots = self.guess.curve.knots.copy()
         count = len(knots) - 1
@@ -212,13 +247,22 @@ class LocalBranch:
         at_knots = self.estimator.factors_at(theta, x, jacobians)
         table = Factors(*(np.maximum(values[..., 1:], values[..., :-1]) for values in at_knots))
 
+        # This is |R^-1|_F / sqrt(equations), but at least 1.
         sizes = amplifications(jacobians)
         slow = np.maximum(sizes[1:], sizes[:-1]) < _SLOW_CHANGE * np.minimum(sizes[1:], sizes[:-1])
         signs = np.linalg.slogdet(jacobians)[0]
         return slow & (signs[1:] == signs[:-1]) & np.isfinite(table.l2), table
 
     def _determinant_sign(self) -> float:
-        """The sign that most of a few snapshots of the branch have, or 0 if none is checked."""
+        """Return the most common sign of det R at a few of the branch's snapshots in the cluster.
+
+        The result is 0, which turns off the check of the sign, in these cases:
+
+        - There is one parameter.
+        - The equations are linear, or there are none.
+        - The sign may change, because the branch has singular points or consists of orbits.
+        - The cluster has no snapshot of the branch, or the signs are tied.
+        """
         one_solution = self.operator.linear or not self.operator.equations
         one_sign = self.kind.keeps_determinant_sign and not self.guess.region.critical
         if len(self.data.domain) == 1 or one_solution or not one_sign:
@@ -229,30 +273,37 @@ class LocalBranch:
         return float(np.sign(np.nansum(signs)))
 
     def _is_stiff(self, members: Indices) -> bool:
-        """Whether the residual is far larger than the error, at a few of these snapshots."""
+        """Tell whether the median ratio of L2 error to residual is below `_STIFF_FACTOR`.
+
+        The median is over a few of `members`, which are the numbers of the cluster's snapshots.
+        """
         if not (len(members) and self.operator.equations):
             return False
         factors = self.estimator.factors_at(*self._at_some_of(members))
         return bool(np.median(factors.l2) < _STIFF_FACTOR)
 
     def _at_some_of(self, snapshots: Indices) -> tuple[Array, Array]:
-        """The operator's coefficients and the reduced states of a few of these, evenly picked."""
+        """Return theta and x for at most `_SNAPSHOTS_TRIED` of these snapshots, at even strides."""
         picked = snapshots[:: math.ceil(len(snapshots) / _SNAPSHOTS_TRIED)]
         theta = self.operator.coefficients(self.data.snapshots.points[picked])
         return theta, self.cluster.coordinates[picked, :-1]
 
 
 def guess_of(data: ModelData, branch: int, k: int, known: Interpolations) -> Guess:
-    """The guess through the snapshots and critical states of a branch, in the basis of cluster k.
+    """Return the guess for branch number `branch`, in the basis of cluster k.
 
-    `known` keeps the factorized interpolations of each branch, which all clusters share.
+    It passes through all snapshots of the branch, also those of other clusters, and through its
+    critical states, which are the solutions at its bifurcations. `known` caches the linear systems
+    of the splines, which all clusters share.
     """
     on_branch = np.append(data.snapshots.branches, data.critical.branches) == branch
     scaled = np.vstack([data.domain.to_scaled(data.snapshots.points), data.critical.scaled])
     scaled = scaled[on_branch]
     values = data.clusters[k].coordinates[on_branch]
     floor = data.floors_of(k).state
-    on_slices = data.snapshots.slices.max() >= 0  # Those of another solver lie on none.
+    # A slice is a line along the first parameter on which the branch was traced. Snapshots that
+    # were imported from another solver lie on none.
+    on_slices = data.snapshots.slices.max() >= 0
     if len(data.domain) > 1 and on_slices:
         return ScatteredGuess.fit(data.branches[branch], scaled, values, floor, known)
     return plain_guess(data.branches[branch].region, scaled, values, floor)

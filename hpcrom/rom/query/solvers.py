@@ -1,8 +1,15 @@
-"""Solves the equations r(x; mu) = 0 of a reduced operator, and what follows from their Jacobian.
+"""Solves the reduced equations r(x; mu) = 0, and computes what follows from their Jacobian.
 
-A reduced state is x = [1, lifts, unknowns], of length n, and there is one equation for each
-unknown. The Jacobian R is dr / d(unknowns). theta holds the coefficients that the operator has made
-of the parameters mu. Arrays of theta, x and R have a row for each point, except in `solve`.
+A reduced state x = [1, lifts, unknowns] holds n amplitudes in a reduced basis. The lifts belong to
+the modes that carry boundary values, so the parameters mu prescribe them. There is one equation for
+each unknown, and the Jacobian R is dr/d(unknowns).
+
+A reduced operator evaluates r and R. It also evaluates the readings, which are the functions of
+(x, mu) from which outputs and error estimates are made. theta holds the functions of mu that it
+needs. A point is one value of mu. Except in `solve`, theta is (points, coefficients) and x is
+(points, n).
+
+Oseen iteration is Picard iteration: it freezes the first factor of each quadratic term.
 """
 
 import numpy as np
@@ -13,19 +20,23 @@ from hpcrom.study.domain import Array, Indices, Mask
 
 SOLVERS = ("newton", "oseen")
 _MAX_STEPS = {"newton": MAX_STEPS, "oseen": 3000}
-"""The limit of Oseen iteration is that of the paper."""
+"""The limit for Oseen iteration is that of the paper that docs/paper.md reproduces."""
 _OSEEN_TOLERANCE = 1e-11
-"""Of the state's size. Oseen iteration converges linearly, so its error may far exceed its step."""
+"""The tolerance of Oseen's step, relative to the state. The iteration converges linearly, so its
+error may far exceed its step."""
 _TRUNCATED_STEPS = 2
+"""The number of Newton steps in `solve_regular_directions`."""
 
 
 def solve(
     operator: AtPoint, x: Array, *, tolerance: float, size: float, solver: str
 ) -> NewtonResult:
-    """Improves the unknowns of one state x, (n,), in place. Its lifts must have been set.
+    """Solve r = 0 at one point, in place, starting from x, (n,), whose lifts must have been set.
 
-    Newton's method ends with a step below `tolerance`. Oseen iteration, for which the operator must
-    have been made, ends with one below 1e-11 times the `size` of the state.
+    Newton's method stops after a step of length at most `tolerance`. Oseen iteration stops after
+    one of at most 1e-11 times the `size` of the state. For the latter, `operator` must have been
+    made to return Oseen's matrix. The result holds whether the iteration has converged, its number
+    of steps and its last matrix. Without equations, x is left as it is and counts as converged.
     """
     if not operator.equations:
         return NewtonResult(True, 0, np.empty((0, 0)))
@@ -44,9 +55,10 @@ def solve_many(
     sizes: Array,
     solver: str,
 ) -> tuple[Mask, Indices]:
-    """Sets the lifts of each row of x, and then does what `solve` does, in place.
+    """Set the lifts in each row of x, and then solve r = 0 there as `solve` does, in place.
 
-    Returns for each point whether it has converged, and its number of steps.
+    `tolerances` and `sizes` are (points,). So are the results: whether each iteration has
+    converged, and its number of steps.
     """
     operator.prescribe(theta, x)
     if not operator.equations:
@@ -62,9 +74,10 @@ def solve_many(
 
 
 def solve_regular_directions(operator: ReducedOperator, theta: Array, x: Array) -> None:
-    """Improves x in place, but for its component along which the Jacobian is nearly singular.
+    """Improve x in place by two Newton steps that leave out the near null vector of R.
 
-    With R = U S V^T, each of two steps is V S^-1 U^T r without the smallest singular value.
+    With the singular value decomposition R = U S V^T, a step subtracts sum_j v_j (u_j . r) / s_j
+    from the unknowns. The sum runs over all singular values except the smallest.
     """
     if operator.equations < 2:
         return
@@ -77,15 +90,16 @@ def solve_regular_directions(operator: ReducedOperator, theta: Array, x: Array) 
 
 
 def jacobians_at(operator: ReducedOperator, theta: Array, x: Array) -> Array:
-    """R, as (points, equations, equations)."""
+    """Return R at the states x, as (points, equations, equations)."""
     return operator.linearize(theta, x)[1]
 
 
 def amplifications(jacobians: Array) -> Array:
-    """max(1, |R^-1| / |I|) in the Frobenius norm, for each Jacobian. It is NaN for a singular one.
+    """Return max(1, |R^-1|_F / sqrt(m)) for each R in `jacobians`, (points, m, m).
 
-    The equations are scaled so that R = I at the cluster's reference snapshot. So this says by how
-    much more than there a residual moves the solution, on average over all directions.
+    The ratio is the root mean square of the singular values of R^-1. The equations are scaled so
+    that R = I at one reference solution. So the result tells how much more than there a residual
+    moves the solution, on average over all directions. It is NaN if R is exactly singular.
     """
     count = jacobians.shape[1]
     inverses = solve_each(jacobians, np.eye(count)[None])
@@ -94,16 +108,21 @@ def amplifications(jacobians: Array) -> Array:
 
 
 def determinant_signs(operator: ReducedOperator, theta: Array, x: Array) -> Array:
-    """The sign of det R at each point."""
+    """Return the sign of det R at the states x, as (points,)."""
     return np.asarray(np.linalg.slogdet(jacobians_at(operator, theta, x))[0])
 
 
 def sensitivities(operator: ReducedOperator, points: Array, theta: Array, x: Array) -> Array:
-    """The derivatives of the readings y along the branch: (points, readings, parameters).
+    """Return the total derivatives dy/dmu of the readings y, as (points, readings, parameters).
 
-    By the implicit function theorem, dy/dmu = y_mu - y_x R^-1 r_mu, where x are the unknowns.
-    `points` are the values of mu, (points, parameters).
+    x must solve the equations at the `points`, (points, parameters). By the implicit function
+    theorem,
+
+        dy/dmu = y_mu - y_x R^-1 r_mu.
+
+    Here y_x is the derivative by the unknowns. y_mu and r_mu include the change of the lifts.
     """
+    # In both arrays, the rows of r come first and those of y follow.
     by_mu, by_unknowns = operator.derivatives(points, theta, x)
     count = operator.equations
     moves = solve_each(by_unknowns[:, :count], by_mu[:, :count])
