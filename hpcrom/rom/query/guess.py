@@ -1,12 +1,19 @@
-"""First guesses: the coordinates of a branch's snapshots, interpolated over its region.
+"""Interpolates the known solutions of a branch, to give a first guess for the reduced solve.
 
-A scaled point is (lam, p), in [0, 1]: lam is the parameter along which the branch was traced, and p
-are the others. The interpolation runs not over lam but over the region's chart, a position from 0
-to 1 between the branch's ends in which the state is smooth also at a bifurcation.
+A snapshot is a full-order solution, and a cluster is a group of snapshots with its own reduced
+basis. The interpolated data are rows of n + 1 values (x, d). x is a snapshot's reduced state, which
+consists of a leading 1 and its amplitudes in the basis of one cluster. d is the distance of the
+snapshot from that basis. The size of a row is the 2-norm of its entries after the leading 1. States
+that differ by less than a `floor` count as the same.
 
-What is interpolated is a row of values (x, d). Here x is the reduced state, with its leading 1,
-in the basis of one cluster, and d is the distance of the full state from that basis. States that
-differ by less than a `floor` count as the same.
+A scaled point (lam, p) has each parameter mapped to [0, 1]. The branch was traced along lam at some
+values of p, which are called slices. Its `Region` is the set of points at which it exists. The
+chart is a coordinate that replaces lam, and runs from 0 to 1 between the ends of the branch. Near
+an end that is a bifurcation it goes as the square root of the distance, so that the state is smooth
+in it.
+
+The chart is cut into intervals, and two distances from the guess are kept for each. A solution
+beyond the reach is not on this branch. A solution within the clearance is on no other branch.
 """
 
 from __future__ import annotations
@@ -23,28 +30,30 @@ from hpcrom.rom.stability.regions import Place, Region
 from hpcrom.study.domain import Array, Indices, Mask
 
 SAFE = 0.25
-"""An answer is on a branch if it is nearer to that branch's guess than this share of the distance
-to any other branch's guess."""
+"""The clearance is this share of the distance from the guess to that of the nearest other
+branch."""
 FAR_MOVE = 0.1
-"""A solve that has moved from its guess by more than this share of the state may have found a
-branch that no one knows, so it is checked from a second start."""
+"""A solve that moves from its guess by more than this share of the state's size may have found an
+unknown branch, so it is checked from a second start."""
 Interpolations = dict[tuple[str, int], Interpolation]
-"""The factorized interpolation problems, by the name of a branch and a piece of its region."""
+"""The linear systems of the splines, by the name of a branch and a piece of its region."""
 
 _NODES = 6
 """The number of nodes of each local polynomial, whose degree is thus 5."""
 _CROWDED = 0.3
-"""Two nodes of one polynomial are at least this share of its interval apart."""
+"""A node is skipped if its distance from the previous one is below this share of the interval."""
 _DIGITS_OF_KNOTS = 13
+"""Positions are rounded to this many decimals, so that those equal up to round-off give one
+knot."""
 _OVERSHOOT_MARGIN = 4
-"""The truth may be off a polynomial by this multiple of its distance from its chord."""
+"""The weight, in the reach, of the distance between a polynomial and its chord."""
 
 _LEAST_BASIS_ERROR = 1e-3
-"""As a share of the state."""
+"""The error that is allowed for any basis, as a share of the state's size."""
 _AMPLIFICATION = 30
 """A reduced solution may be off by this multiple of the distance d."""
 _FOREIGN = 0.4
-"""A basis that misses this share of a branch's state holds no answer on that branch."""
+"""If d exceeds this share of the state's size, the basis cannot represent the branch there."""
 
 _INTERVALS = 24
 """With several parameters the chart is cut into this many intervals, each with its own reach."""
@@ -59,10 +68,14 @@ the second as a share of the spread of the states around."""
 
 @dataclass(frozen=True)
 class Piecewise:
-    """A polynomial on each interval between the `knots`, in a variable t that runs from 0 to 1.
+    """A vector-valued piecewise polynomial of one variable.
+
+    On interval i it is sum_j table[i, j] t^j, where t runs from 0 to 1 between knots i and i + 1.
+    The first and the last polynomial also apply beyond the knots.
 
     Attributes:
-        table: (intervals, powers of t, values), their coefficients.
+        knots: (intervals + 1,), in increasing order.
+        table: (intervals, `_NODES`, values), the coefficients.
     """
 
     knots: Array
@@ -70,9 +83,10 @@ class Piecewise:
 
     @classmethod
     def through(cls, positions: Array, values: Array) -> Piecewise:
-        """Interpolate the rows of `values`, on each interval through the nearest `_NODES` of them.
+        """Interpolate `values`, (data, values), at `positions`, (data,), which become the knots.
 
-        Of equal positions the first counts. A single position gives a constant.
+        Each interval gets the Lagrange polynomial through the at most `_NODES` knots of its
+        `_stencil`. Of equal positions the first counts. A single position gives a constant.
         """
         knots, first = np.unique(positions.round(_DIGITS_OF_KNOTS), return_index=True)
         values = values[first]
@@ -101,7 +115,7 @@ class Piecewise:
         return (powers[:, None] @ self.table[intervals])[:, 0], intervals
 
     def at(self, position: float) -> tuple[Array, int]:
-        """Return what a call does, for a single position and faster."""
+        """Return the values, (values,), and the interval's number at one position, but faster."""
         knots = self._knots_as_list
         i = bisect(knots, position, 1, len(knots) - 1) - 1
         t = (position - knots[i]) / (knots[i + 1] - knots[i])
@@ -110,13 +124,16 @@ class Piecewise:
 
     @cached_property
     def _knots_as_list(self) -> list[float]:
+        """The knots as Python floats, which are faster to search for a single position."""
         return list(self.knots.tolist())
 
 
 def _stencil(knots: list[float], i: int) -> list[int]:
-    """Return the numbers of the knots through which the polynomial of interval i passes.
+    """Return the indices of the knots through which the polynomial of interval i passes.
 
-    They are the nearest ones, but for those so crowded that they would amplify noise.
+    Candidates are collected outwards from both ends of the interval. A knot is skipped if it is
+    nearer to the previous candidate than `_CROWDED` times the interval's length, since it would
+    amplify noise. The result is the `_NODES` candidates nearest to the middle of the interval.
     """
     least_gap = _CROWDED * (knots[i + 1] - knots[i])
     middle = 0.5 * (knots[i] + knots[i + 1])
@@ -134,12 +151,13 @@ def _stencil(knots: list[float], i: int) -> list[int]:
 
 @dataclass(frozen=True)
 class Guess:
-    """One branch in the basis of one cluster, for a model with one parameter.
+    """The guess for one branch in the basis of one cluster, in a model with one parameter.
 
     Attributes:
-        curve: the rows of values over the chart.
-        reach: for each interval of the curve, how far from the guess an answer on this branch can
-            lie. It is minus infinity where the basis holds no such answer.
+        region: where the branch exists. It defines the chart.
+        curve: the rows (x, d) as a function of the chart.
+        reach: (intervals,), the reach in each interval of the curve. It is minus infinity where the
+            basis cannot represent the branch.
     """
 
     region: Region
@@ -148,7 +166,15 @@ class Guess:
 
     @classmethod
     def through(cls, region: Region, scaled: Array, values: Array, floor: float) -> Guess:
-        """Interpolate the rows of `values`, which belong to the points `scaled`."""
+        """Interpolate `values`, (data, n + 1), at the points `scaled`, (data, 1).
+
+        Let a and b be the values at the ends of an interval, and m those at its middle. Its reach
+        is
+
+            floor + (|b - a| + 4 |m - (a + b) / 2|) / 2 + the larger `_basis_errors` of a and b.
+
+        The reach is minus infinity if the basis can represent neither a nor b.
+        """
         curve = Piecewise.through(region.chart(scaled), values)
         states, _ = curve(curve.knots)
         middles, _ = curve(0.5 * (curve.knots[1:] + curve.knots[:-1]))
@@ -165,16 +191,23 @@ class Guess:
         return int(self.curve.table[0].size)
 
     def __call__(self, scaled: Array) -> tuple[Array, Indices]:
-        """Return a row of values for each point, and the number of its entry in `reach`."""
+        """Return the rows (x, d), (points, n + 1), and the number of each point's interval."""
         return self.curve(self.region.chart(scaled))
 
     def at(self, scaled: list[float], place: Place) -> tuple[Array, int]:
-        """Return what a call does, for one point to which the region has given this place."""
+        """Return the row (x, d) and the interval's number at one point, faster than a call does.
+
+        `place` is `region.place(scaled)`: the position in the chart, the stability and the piece.
+        """
         return self.curve.at(place[0])
 
 
 def _basis_errors(values: Array, floor: float) -> tuple[Array, Mask]:
-    """Return how far the basis may put an answer from each state, and whether it holds none."""
+    """Return the error that the basis may cause at each row (x, d), and where it is unusable.
+
+    With the size s of a row, the error is 0.001 s + min(30 |d|, 0.4 s). The basis is unusable, or
+    "foreign" to the state, where |d| > 0.4 s + floor. Both results are (rows,).
+    """
     sizes = lengths(values[:, 1:])
     distances = abs(values[:, -1])
     errors = _LEAST_BASIS_ERROR * sizes + np.minimum(_AMPLIFICATION * distances, _FOREIGN * sizes)
@@ -183,12 +216,15 @@ def _basis_errors(values: Array, floor: float) -> tuple[Array, Mask]:
 
 @dataclass(frozen=True)
 class ScatteredGuess(Guess):
-    """A guess for several parameters. Of its `curve`, only the knots are used.
+    """The guess in a model with several parameters, which is made of polyharmonic splines.
+
+    Of its `curve` only the knots are used, as the ends of the intervals.
 
     Attributes:
-        splines: one for each piece of the region. The chart jumps between pieces.
-        charted: whether they run over (chart, p). Another solver's snapshots have no chart, so
-            their one spline runs over (lam, p).
+        splines: one for each piece of the region. A piece is a set of p on which the same
+            bifurcations end the branch. The chart jumps between pieces, as it does at a cusp.
+        charted: whether the splines are functions of (chart, p). Snapshots that were imported from
+            another solver have no chart, so their one spline is a function of (lam, p).
     """
 
     splines: dict[int, Spline]
@@ -196,7 +232,10 @@ class ScatteredGuess(Guess):
 
     @classmethod
     def uncharted(cls, region: Region, scaled: Array, values: Array) -> ScatteredGuess:
-        """Interpolate another solver's snapshots. No equation is solved, so any reach will do."""
+        """Interpolate imported snapshots, (data, n + 1), by one spline over the points `scaled`.
+
+        Such a model solves no equations, so it gets a single interval of infinite reach.
+        """
         spline = Interpolation(scaled, np.ones(scaled.shape[1])).through(values)
         return cls(
             region=region,
@@ -210,10 +249,19 @@ class ScatteredGuess(Guess):
     def fit(
         cls, branch: Branch, scaled: Array, values: Array, floor: float, known: Interpolations
     ) -> ScatteredGuess:
-        """Interpolate the rows of `values`, which belong to the points `scaled` of a traced branch.
+        """Interpolate `values`, (data, n + 1), at the points `scaled` of a traced branch.
 
-        All clusters share the branch's interpolation problems, so these are taken from those
-        `known`, or added to them.
+        The splines' linear systems depend only on the points, so all clusters share them. They are
+        taken from `known`, or added to it.
+
+        The chart is cut into `_INTERVALS` equal intervals, each with the reach
+
+            floor + the largest error of a nearby datum + `_SPREAD` spread.
+
+        The error of a datum is the sum of its `_basis_errors`, twice the spline's leave-one-out
+        error, and `_LEEWAY` times its size. The spread is the largest distance of the surrounding
+        data from their mean. The reach is minus infinity if the basis can represent no nearby
+        datum.
         """
         region = branch.region
         assert branch.stretch is not None
@@ -234,7 +282,8 @@ class ScatteredGuess(Guess):
         for middle in 0.5 * (knots[1:] + knots[:-1]):
             distances = np.abs(places[:, 0] - middle)
             near = distances <= distances.min() + _NEAR
-            # Crowded slices hide from those misses how far the spline is off between them.
+            # If slices lie close together, the leave-one-out errors are small even where the
+            # spline is poor in a wide gap. The spread allows for that.
             around = values[distances <= distances.min() + _AROUND]
             spread = lengths(around - around.mean(axis=0)).max()
             if foreign[near].all():
@@ -251,9 +300,11 @@ class ScatteredGuess(Guess):
 
     @property
     def width(self) -> int:
+        """The number of basis functions of the largest spline, all evaluated at each point."""
         return max(len(spline.weights) for spline in self.splines.values())
 
     def __call__(self, scaled: Array) -> tuple[Array, Indices]:
+        """Return the rows (x, d), each from the spline of its point's piece, and the intervals."""
         if not self.charted:
             return self.splines[0](scaled), np.zeros(len(scaled), np.int64)
         places = np.column_stack([self.region.chart(scaled), scaled[:, 1:]])
@@ -264,6 +315,7 @@ class ScatteredGuess(Guess):
         return values, np.minimum((places[:, 0] * _INTERVALS).astype(np.int64), _INTERVALS - 1)
 
     def at(self, scaled: list[float], place: Place) -> tuple[Array, int]:
+        """Return the row (x, d) and the interval's number at one point, as `Guess.at` does."""
         position, _, piece = place
         point = [position, *scaled[1:]] if self.charted else scaled
         (values,) = self._spline(piece)(np.array([point]))
@@ -283,16 +335,22 @@ def plain_guess(region: Region, scaled: Array, values: Array, floor: float) -> G
 
 
 def clearance(guess: Guess, rivals: list[Guess]) -> Array:
-    """Return for each interval a distance from the guess within which no other branch can lie.
+    """Return the clearance in each interval of the guess, as (intervals,).
 
-    The `rivals` are the guesses of the other branches, in the same basis. With several parameters
-    no such bound is tabulated: it is zero, and a query measures the distances at its own point.
+    The `rivals` are the guesses of the other branches, in the same basis. With one parameter, the
+    clearance is `SAFE` times the least distance to a rival at the interval's two ends. It is zero
+    if a rival overlaps the interval but is missing at one of its ends, and infinite if none
+    overlaps it.
+
+    With several parameters it is zero, or infinite if there are no rivals. A query then measures
+    the distances at its own point.
     """
     knots = guess.curve.knots.copy()
     if guess.region.slices.shape[1]:
         return np.full(len(knots) - 1, 0.0 if rivals else np.inf)
     knots[[0, -1]] = 0, 1
     no_fixed_parameters = np.empty((len(knots), 0))
+    # `unchart` maps positions in the chart back to scaled points.
     scaled = guess.region.unchart(knots, no_fixed_parameters)
     own, _ = guess(scaled)
     clearances = np.full(len(knots) - 1, np.inf)

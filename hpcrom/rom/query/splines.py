@@ -1,9 +1,10 @@
-"""Interpolates scattered data by a polyharmonic spline:
+"""Interpolates scattered, vector-valued data by a polyharmonic spline:
 
     s(p) = sum_c w_c |S (p - p_c)|^5 + a quadratic polynomial of p.
 
-The places p lie in the unit cube, and p_c are those of the data. S is diagonal, and *stretches*
-each axis. The weights w are orthogonal to all quadratic polynomials, which makes the spline unique.
+A place p is a point of the unit cube. The places p_c are those of the data. The diagonal matrix S
+stretches each axis, so that distances count for more along an axis on which the data vary more. The
+weights satisfy sum_c w_c q(p_c) = 0 for all quadratic polynomials q.
 """
 
 from dataclasses import dataclass
@@ -15,20 +16,21 @@ from hpcrom.study.domain import Array
 
 _SHIFT_OF_KERNEL = -1e-14
 _SHIFT_OF_POLYNOMIAL = 1e-12
-"""These faint diagonal entries settle the terms that few or crowded points leave open."""
+"""These are added to the diagonal, to keep the matrix regular if the places are few or crowded."""
 _LEAST_SLOPE = 1e-2
-"""No axis counts as having a smaller share of the steepest one's slope."""
+"""In `stretches`, the slope along an axis counts as at least this share of the largest slope."""
 
 
 @dataclass(frozen=True)
 class Spline:
-    """The spline through the data of an `Interpolation`.
+    """A spline s(p), as `Interpolation.through` returns it.
 
     Attributes:
         centres: S p_c, as (data, axes).
-        stretch: the diagonal of S.
-        weights: (data + terms of the polynomial, values).
-        misses: for each datum, the distance by which the spline through all the others misses it.
+        stretch: (axes,), the diagonal of S.
+        weights: (data + monomials, values), the w_c and then the polynomial's coefficients.
+        misses: (data,), the leave-one-out errors. Entry c is the 2-norm of the error at p_c of the
+            spline through all other data.
     """
 
     centres: Array
@@ -37,14 +39,21 @@ class Spline:
     misses: Array
 
     def __call__(self, places: Array) -> Array:
-        """From places, (points, axes), to (points, values)."""
+        """Evaluate s at the places, (points, axes). The result is (points, values)."""
         return _terms(places, self.stretch, self.centres) @ self.weights
 
 
 class Interpolation:
-    """The linear system for data at these places, (data, axes). It serves any values there."""
+    """The linear system for the splines through any values f at given places:
+
+        M [w] = [f]      with      M = [K    P]
+          [a]   [0]                    [P^T  0].
+
+    K_ij is |S (p_i - p_j)|^5, row i of P holds the monomials at p_i, and a are their coefficients.
+    """
 
     def __init__(self, places: Array, stretch: Array) -> None:
+        """Assemble M for the places, (data, axes), and the diagonal `stretch` of S, (axes,)."""
         self._centres = places * stretch
         self._stretch = stretch
         rows = _terms(places, stretch, self._centres)
@@ -57,9 +66,9 @@ class Interpolation:
         self._inverse_diagonal = np.linalg.inv(self._matrix).diagonal().copy()
 
     def through(self, values: Array) -> Spline:
-        """The spline through these values, (data, values).
+        """Solve for the spline through these values, (data, values).
 
-        By Rippa's formula, leaving out datum c misses it by |w_c| / |(M^-1)_cc|, for the matrix M.
+        By Rippa's formula, the leave-one-out error at datum c is |w_c| / |(M^-1)_cc|.
         """
         right = np.pad(values, ((0, len(self._matrix) - len(values)), (0, 0)))
         weights = np.linalg.solve(self._matrix, right)  # The inverse keeps too few digits for this.
@@ -68,10 +77,16 @@ class Interpolation:
 
 
 def stretches(places: Array, states: Array) -> Array:
-    """The diagonal of S for states, (data, values), at places, (data, axes). Its maximum is 1.
+    """Return the diagonal of S, (axes,), for states, (data, values), at places, (data, axes).
 
-    Each is the root of the slope along its axis of a linear fit to the states. It is the root and
-    not the slope itself, since a weak parameter still bends the state in its own way.
+    An affine function of the place is fitted to the states by least squares. Let g_i be the 2-norm
+    of its derivative along axis i. Then, rounded to two decimals,
+
+        S_ii = sqrt(max(g_i / max(g), 0.01)).
+
+    So the entries lie from 0.1 to 1. The largest is 1, unless all slopes are zero, which makes
+    every entry 0.1. The square root gives a weak parameter more weight than its slope would, since
+    the states may still be curved along it.
     """
     moves = places - places.mean(axis=0)
     changes = states - states.mean(axis=0)
@@ -81,7 +96,11 @@ def stretches(places: Array, states: Array) -> Array:
 
 
 def _terms(places: Array, stretch: Array, centres: Array) -> Array:
-    """What the weights multiply at each place: the fifth powers, and then the monomials."""
+    """Return the spline's basis functions at the places, as (points, data + monomials).
+
+    The columns are |S (p - p_c)|^5 for each of the `centres` S p_c, and then the monomials of
+    degree at most 2 in 2 p - 1. A single place takes a faster path to the same result.
+    """
     stretched = places * stretch
     if len(places) == 1:
         offsets = centres - stretched
