@@ -1,24 +1,32 @@
-"""From the residual of an answer to the error of its state, and to those of its outputs.
+"""Estimates the errors of a reduced solution and of its outputs from the full-order residual.
 
-The error e of a state u is about J^-1 F(u). The first readings rho of a reduced operator sample the
-norm of J0^-1 F(u) instead, where J0 is the Jacobian at the cluster's reference snapshot. If J is
-far from J0, the two norms differ by a large factor, which depends on the point and on the error's
-shape.
+A cluster is a group of full-order solutions (snapshots) with its own reduced basis. A reduced state
+x = [1, lifts, unknowns] holds n amplitudes in that basis, of which the boundary conditions
+prescribe the lifts. R is the Jacobian of the reduced equations by the unknowns. A point is one
+value of the parameters, and theta holds the functions of it that the cluster's operator needs. The
+readings are further functions of x that the operator evaluates. An output is a scale, which depends
+on the parameters, times y, where y is one reading or the 2-norm of several.
+
+The error e of a full state u is about J^-1 F(u), with the full-order residual F and its Jacobian J.
+The first readings, rho, are random projections of J0^-1 F(u), where J0 is the Jacobian at the
+cluster's reference snapshot. So |rho| estimates the norm of that vector. If J is far from J0, |e|
+and |rho| differ by a large factor, which depends on the point and on the error's shape.
 
 Each answer measures that factor on an error that it knows. The same equations without their last
-modes have the solution x - d, as the lower order does in an embedded Runge-Kutta pair. The
-difference d is about the error of that smaller, *embedded* model, so
+modes have the solution x - d, like the lower order of an embedded Runge-Kutta pair. The difference
+d is about the error of that smaller, embedded model, so
 
     |e| = |rho(x)| |d| / |rho(x - d) - rho(x)|.
 
-A quadrature's error has another shape, and a bifurcation may magnify it alone. So it is computed
-directly, as the Newton step that the finer of the two rules would take.
+If the operator uses a reduced quadrature rule, the rule's error has another shape, and a
+bifurcation may magnify it alone. So it is computed directly, as the Newton step that a finer rule
+would take.
 
-The error of an output y is at most about |dy/dx| |e|, by the Cauchy-Schwarz inequality.
+The error of y is at most about |dy/dx| |e|, by the Cauchy-Schwarz inequality.
 
-Errors are taken in two norms. The *L2 norm* is that of the fields that have a time derivative. The
-*reduced norm* is the 2-norm of a reduced state x = [1, lifts, unknowns], of length n, in which each
-field counts on its own scale. R is the Jacobian of the reduced equations by the unknowns.
+Errors are taken in two norms. The L2 norm is that of the fields that have a time derivative, and
+equals |cluster.norm @ x|. The reduced norm is the 2-norm of x, in which each field counts on its
+own scale. The size of a state is |x[1:]|, but at least a small positive floor.
 """
 
 from collections.abc import Callable
@@ -37,18 +45,19 @@ from hpcrom.study.domain import Array
 SOLVED = 1e-11
 """The relative accuracy of a full-order solve. No error is known to be smaller."""
 _LINEAR_STEP = 1e-6
-"""As a share of the state: over so short a step, the residual changes linearly."""
+"""Over a step of this share of the state's size, the residual changes linearly."""
 _LONGEST_SECANT = 1e-2
-"""As a share of the state, for the slopes of the outputs."""
+"""The longest finite-difference step for an output's gradient, as a share of the state's size."""
 _SECANT_OVER_JUMPS = 1e-3
-"""A secant of this share of the state moves a threshold past some quadrature points."""
+"""The shortest such step if an output is a step function of x, so that it spans some of the
+jumps."""
 _NOISE_MARGIN = 2.0
 """Round-off seldom exceeds its median by more than this factor."""
 _DIRECTIONS = 4
 """The slopes along so many random directions give the length of a gradient."""
 
 ReadingsAt = Callable[[Array], Array]
-"""From several states at each point, (points, states, n), to (points, states, readings)."""
+"""A function from states, (points, states, n), to their readings, (points, states, readings)."""
 
 
 class Factors(NamedTuple):
@@ -68,16 +77,19 @@ class Factors(NamedTuple):
     slopes: Any
 
     def of_point(self, i: int) -> "Factors":
-        """Those of one point, as plain numbers."""
+        """Return the factors of point number i, as Python floats."""
         return Factors(self.l2.item(i), self.reduced.item(i), self.slopes[:, i].tolist())
 
 
 class Estimator:
-    """The error estimate of cluster k. Arrays have a row for each point, but those of `Factors`.
+    """The error estimate of cluster k.
+
+    Arrays have a row for each point, except those in `Factors`. So x is (points, n), `readings` is
+    (points, readings), and `jacobians` holds R as (points, equations, equations).
 
     Attributes:
-        kind: what the cluster's states are, and where each part of the readings lies.
-        noise: up to this, |rho| is round-off.
+        kind: tells whether the states are steady or periodic, and which readings are which.
+        noise: the level up to which |rho| is round-off.
     """
 
     def __init__(self, data: ModelData, k: int) -> None:
@@ -88,7 +100,8 @@ class Estimator:
         self._floors = data.floors_of(k)
         self._shortest_secant = _SECANT_OVER_JUMPS if self.operator.outputs_jump else _LINEAR_STEP
         self._dropped = _dropped_modes(self.operator.equations, self.kind.embedded_shares)
-        # What the cluster's snapshots showed beyond the estimate: of the state, and of each output.
+        # `unseen` holds the errors that the cluster's snapshots had beyond their estimates. The
+        # first is the relative one of the state, and the others are the absolute ones of each y.
         count = 1 + len(data.outputs)
         unseen = np.zeros(count) if cluster.unseen is None else cluster.unseen[:count]
         self._state_floor = float(unseen[0])
@@ -97,16 +110,21 @@ class Estimator:
     def errors(
         self, residual: Any, factors: Factors, direct: tuple[Any, Any], norm: Any, length: Any
     ) -> tuple[Any, list[Any]]:
-        """The relative L2 error of the state, and the error of each output without its scale.
+        """Return the relative L2 error of the state, and a list with the absolute error of each y.
 
-        This last step of the estimate takes the numbers of one answer, or arrays of them.
+        In each of the two norms, |e|^2 = (factor residual)^2 + direct^2. The results are
+
+            |e|_L2 / norm + f      and      |dy/dx| (|e|_reduced + f length) + f_y.
+
+        f and f_y are the errors that the cluster's snapshots had beyond their estimates. The
+        arguments are the numbers of one answer, or arrays (points,) of them.
 
         Args:
             residual: |rho|, less its round-off.
             direct: a part of |e| that was computed without the residual, in the L2 norm and in the
                 reduced norm. It is taken as orthogonal to the rest.
             norm: the L2 norm of the state, but at least the model's floor.
-            length: the reduced norm of the state, without its leading 1.
+            length: |x[1:]|.
         """
         direct_l2, direct_reduced = direct
         l2 = factors.l2 * residual
@@ -118,25 +136,25 @@ class Estimator:
         return l2 / norm + self._state_floor, [slope * reduced + floor for slope, floor in pairs]
 
     def residual_norms(self, readings: Array) -> Array:
-        """|rho| at each point, less its round-off."""
+        """Return max(|rho| - noise, 0), as (points,)."""
         return np.maximum(lengths(readings[:, self.kind.residual_rows]) - self.noise, 0)
 
     def quadrature_errors(self, readings: Array, jacobians: Array) -> Array:
-        """R^-1 c as (points, equations), where a finer quadrature would add c to the equations.
+        """Return R^-1 c, (points, equations), where a finer rule would add c to the equations.
 
-        The cluster must have the readings of c, which are the `correction_rows` of its kind.
+        The cluster must have c among its readings, at `kind.correction_rows`.
         """
         return solve_each(jacobians, readings[:, self.kind.correction_rows, None])[:, :, 0]
 
     def factors_at(self, theta: Array, x: Array, jacobians: Array | None = None) -> Factors:
-        """The `factors` at solutions x, for the operator's coefficients theta."""
+        """Return the `factors` at the states x, evaluating their readings and, if need be, R."""
         if jacobians is None:
             jacobians = jacobians_at(self.operator, theta, x)
         readings = self.operator.readings(theta, x)
         return self.factors(x, jacobians, readings, self.readings_at(theta))
 
     def readings_at(self, theta: Array) -> ReadingsAt:
-        """The function that evaluates the readings of several states at each of these points."""
+        """Return a function that evaluates the readings of several states for each row of theta."""
 
         def readings(states: Array) -> Array:
             points, count, n = states.shape
@@ -148,11 +166,12 @@ class Estimator:
     def factors(
         self, x: Array, jacobians: Array, readings: Array, readings_at: ReadingsAt
     ) -> Factors:
-        """The factors at solutions x with these readings. Newton's last matrices will do for R.
+        """Return the ratios |e| / |rho| in both norms, and |dy/dx|, at the solutions x.
 
-        Each is the largest |d| / |rho(x - d) - rho(x)| among the embedded models. Where no model
-        gives one, the mean amplification of R^-1 stands in. x is (points, n), and `jacobians` is
-        (points, equations, equations).
+        Each ratio is the largest |d| / |rho(x - d) - rho(x)| among the embedded models, where d is
+        rescaled to be short enough for rho to change linearly. Where no model gives a finite ratio,
+        the L2 ratio is max(1, |R^-1|_F / sqrt(equations)), and the reduced one is that divided by
+        `mean_norm`. The last matrix of Newton's method is accurate enough as R.
         """
         rho = readings[:, self.kind.residual_rows]
         sizes = self._sizes(x)
@@ -179,11 +198,16 @@ class Estimator:
         errors: Array,
         sizes: Array | None = None,
     ) -> Array:
-        """|dy/dx| as (outputs, points). For an orbit it is a root mean square over the period.
+        """Estimate the gradient norm |dy/dx| of each output, as (outputs, points).
 
-        It comes from secants along random directions. They are about as long as the `errors` of x
-        in the reduced norm, so that the output's curvature counts. A caller that has the `sizes` of
-        the states passes them, here and in `short_errors`.
+        It uses finite differences along K fixed random directions v_k of about unit length:
+
+            |dy/dx|^2 = (n / K) sum_k ((y(x + h v_k) - y(x)) / h)^2.
+
+        For an orbit, the square is also averaged over the instants of the period. The step h is
+        `errors`, (points,), the estimated error of x in the reduced norm, so that the output's
+        curvature counts. It is clipped to a range of shares of the state's size. A caller that has
+        the `sizes` of the states may pass them, here and in `short_errors`.
         """
         if not self.kind.output_rows:
             return np.empty((0, len(x)))
@@ -201,13 +225,15 @@ class Estimator:
         return np.asarray(np.sqrt(weight * np.einsum("pdot,pdot->op", changes, changes)) / steps)
 
     def embedded_errors(self, x: Array, jacobians: Array) -> Array:
-        """d for each embedded model, as (points, models, n). The smallest model comes first.
+        """Return d for each embedded model, as (points, models, n), with the smallest model first.
 
-        Let C x be the amplitudes of the modes that a model lacks. It has C (x - d) = 0, and its
-        residual is orthogonal to the test functions that it keeps. So that residual is a
-        combination T m of the cluster's `loads` T, and to first order
+        Let C x be the amplitudes of the modes that a model lacks. Its solution has C (x - d) = 0,
+        and its residual is orthogonal to the test functions that it keeps. So that residual is a
+        combination T m of the columns of T, which are the cluster's `loads`. To first order,
 
             R d = T m,      C d = C x,      which gives      (C R^-1 T) m = C x.
+
+        Only the unknowns change, so the other entries of d are zero.
         """
         if not self._dropped:
             return np.empty((len(x), 0, x.shape[1]))
@@ -221,7 +247,10 @@ class Estimator:
         return errors
 
     def short_errors(self, x: Array, jacobians: Array, sizes: Array | None = None) -> Array:
-        """The `embedded_errors`, each scaled to 1e-6 of its state. One that is zero becomes NaN."""
+        """Return the `embedded_errors`, each rescaled to the length 1e-6 times the state's size.
+
+        The result is (points, models, n). An error that is zero becomes NaN.
+        """
         if sizes is None:
             sizes = self._sizes(x)
         errors = self.embedded_errors(x, jacobians)
@@ -239,12 +268,12 @@ class Estimator:
         return float(np.linalg.norm(modes) / max(modes.shape[1], 1) ** 0.5) or 1.0
 
     def _sizes(self, x: Array) -> Array:
-        """The reduced norm of each state, but at least the model's floor."""
+        """Return max(|x[1:]|, floor) for each state, as (points,)."""
         return np.maximum(lengths(x[:, 1:]), self._floors.state)
 
     @cached_property
     def _embedded_models(self) -> "_EmbeddedModels":
-        """All of `embedded_errors` that does not depend on the point."""
+        """The matrices of `embedded_errors` that do not depend on the point."""
         most = self._dropped[0]
         amplitudes = last_amplitudes(self.cluster.mixing, self.operator.equations)
         of_unknowns = amplitudes[:, -self.operator.equations :]
@@ -260,11 +289,14 @@ class Estimator:
 
     @cached_property
     def _directions(self) -> Array:
-        """Fixed pseudo-random directions of about unit length, as (directions, n).
+        """Fixed pseudo-random directions of about unit length, (directions, n), with a leading 0.
 
-        They are drawn as combinations of the snapshots, so the modes' signs do not change them.
+        Let U S V^T be the singular value decomposition of the matrix whose rows are the reduced
+        states of the snapshots. The directions are random combinations of the rows of U V^T. So the
+        fields that they stand for do not depend on the signs of the modes.
         """
         left, _, right = np.linalg.svd(self.cluster.coordinates[:, 1:-1], full_matrices=False)
+        # The sequence sin(k^2) is reproducible, looks random, and has the variance 1 / 2.
         numbers = 1.0 + np.arange(_DIRECTIONS * len(left)).reshape(_DIRECTIONS, -1)
         random = np.sqrt(2 / self.operator.size) * np.sin(numbers**2)
         return np.insert(random @ left @ right, 0, 0.0, axis=1)
@@ -294,21 +326,26 @@ class _EmbeddedModels(NamedTuple):
 
 
 def last_amplitudes(mixing: Array, equations: int) -> Array:
-    """C, such that C x are the amplitudes of the modes that the smallest embedded model lacks.
+    """Return C, (c, n), where C x are the amplitudes of the c modes that the smallest model lacks.
 
-    `mixing`, (stored modes, n), gives the amplitudes of all modes, the least important one last.
+    `mixing`, (stored modes, n), maps x to the amplitudes of the modes of the proper orthogonal
+    decomposition, with the least important one last. C consists of its last c rows.
     """
     return mixing[len(mixing) - _dropped_modes(equations, SteadyCluster.embedded_shares)[0] :]
 
 
 def _dropped_modes(equations: int, shares: tuple[float, ...]) -> list[int]:
-    """How many modes each embedded model lacks, in falling order. There may be no such model."""
+    """Return how many modes each embedded model lacks, in decreasing order and without repeats.
+
+    Each number is one of the `shares` of the `equations`, rounded, and at least 1. The list is
+    empty if there are no equations or no shares.
+    """
     if not equations:
         return []
     return sorted({max(round(share * equations), 1) for share in shares}, reverse=True)
 
 
 def largest_ratio(errors: Array, responses: Array) -> Array:
-    """The largest finite errors / responses in each row of (points, models), or else NaN."""
+    """Return the largest finite errors / responses in each row of (points, models), or else NaN."""
     ratios = errors / responses
     return np.asarray(np.fmax.reduce(ratios, axis=1, initial=np.nan, where=np.isfinite(ratios)))

@@ -1,16 +1,20 @@
-"""The two kinds of state that a cluster can hold: steady states, and periodic orbits.
+"""Turns a reduced solution into outputs, for the two kinds of state: steady and periodic.
 
-Both are a reduced state x that solves the cluster's equations, so a query solves for both alike.
-All that differs is here, and `kind_of` is the one place that tells them apart.
+A cluster is a group of full-order solutions with its own reduced basis, and holds states of one
+kind. For both kinds, a reduced state x, of length n, solves the cluster's equations. For an orbit,
+x stands for a Fourier series in time with the angular frequency omega. A query solves for both
+kinds alike, and the classes here hold all that differs.
 
-Besides its equations, a cluster's operator evaluates a vector of *readings* at x. The cluster's
-`spans` list where each part of that vector starts and ends:
+Besides its equations, a cluster's operator evaluates a vector of functions of x, the readings. The
+cluster's `spans` list where each part of that vector starts and ends:
 
     steady      the residual's samples, each output, and perhaps the quadrature's corrections
     periodic    the residual's samples, each output at one instant after the other, and omega
 
-At one instant an output is s(mu) y for a single reading y or, if it is a norm, s(mu) |y| for
-several. The function s is the output's *scale*.
+The instants are equally spaced times of one period. A steady state has one instant. At an instant,
+an output is s(mu) y for a single reading y or, if it is a norm, s(mu) |y| for several. The function
+s of the parameters mu is the output's scale. A point is one value of mu. The quantities are the
+numbers that an answer reports: the outputs and, for an orbit, its period and extremes.
 """
 
 import math
@@ -29,7 +33,7 @@ from hpcrom.study.domain import Array
 
 
 def kind_of(data: ModelData, k: int) -> "ClusterKind":
-    """The kind of the states in cluster number k."""
+    """Return the `SteadyCluster` or `PeriodicCluster` that describes cluster number k."""
     cycle = data.clusters[k].cycle
     if cycle is None:
         return SteadyCluster(data, k)
@@ -71,11 +75,11 @@ class ClusterKind(ABC):
         self.is_norm = [output.norm for output in data.outputs]
 
     def scales_at(self, point: dict[str, float]) -> list[float]:
-        """The scale s(mu) of each output at one point."""
+        """Return the scale s(mu) of each output, at one point that is given by parameter name."""
         return [scale(point) for scale in self._scale_functions]
 
     def output_values(self, readings: Array) -> Array:
-        """From readings (..., readings) to y or |y|, as (..., outputs, instants)."""
+        """Return y or |y| for each output, (..., outputs, instants), from (..., readings)."""
         values = np.empty((*readings.shape[:-1], len(self.is_norm), self.instants))
         for i, rows in enumerate(self.output_rows):
             if self.is_norm[i]:
@@ -85,43 +89,47 @@ class ClusterKind(ABC):
         return values
 
     def _by_instant(self, readings: Array, rows: slice) -> Array:
-        """The readings of one output, as (..., instants, its readings at an instant)."""
+        """Return the `rows` of one output, reshaped to (..., instants, readings at an instant)."""
         return readings[..., rows].reshape(*readings.shape[:-1], self.instants, -1)
 
     @abstractmethod
     def solver(self, asked: str) -> str:
-        """The name of the iteration to use where the user has asked for this one."""
+        """Return the name of the iteration to use if the user has chosen the one named `asked`."""
 
     @abstractmethod
     def amplitude(self, x: Any) -> Any:
-        """How far states x, (..., n), are from a collapse onto a solution of the other kind."""
+        """Return how far the states x, (..., n), are from a collapse onto a steady state."""
 
     @abstractmethod
     def blank(self, count: int) -> dict[str, Any]:
-        """The attributes of `Solutions` that hold the quantities of so many points, all NaN."""
+        """Return the arguments of `Solutions` for the quantities, as NaN for `count` points."""
 
     @abstractmethod
     def quantities(self, readings: Array, scales: Array) -> Array:
-        """What answers report, as (points, quantities) in the order of `Solutions.quantities`.
+        """Return the quantities, as (points, quantities) in the order of `Solutions.quantities`.
 
-        The readings are (points, readings), and the scales (points, outputs).
+        The readings are (points, readings), and the scales are (points, outputs).
         """
 
     @abstractmethod
     def derivatives(
         self, readings: Array, scales: Array, *, of_readings: Array, of_scales: Array
     ) -> Array:
-        """Those of the `quantities` by one parameter, from those of the readings and the scales."""
+        """Return the derivatives of the quantities by one parameter, as (points, quantities).
+
+        `of_readings` and `of_scales` are the total derivatives of `readings` and `scales` by that
+        parameter, in the same shapes.
+        """
 
     @abstractmethod
     def fill(self, solution: Solution, readings: list[float], scales: list[float]) -> None:
-        """Gives a solution whose `outputs` are still empty the `quantities` of its one point."""
+        """Store the quantities of one point in `solution`, whose `outputs` must still be empty."""
 
     @abstractmethod
     def signals_at(self, point: dict[str, float], theta: Array, x: Array) -> Signals | None:
-        """The outputs of one solution over its period, or None if they are constant.
+        """Return the outputs of one solution as functions of time, or None if they are constant.
 
-        theta, (coefficients,), is what the operator has made of the point, and x is (n,).
+        theta, (coefficients,), holds the operator's coefficients at the point, and x is (n,).
         """
 
 
@@ -138,22 +146,28 @@ class SteadyCluster(ClusterKind):
             self.correction_rows = self._spans[-1]
 
     def solver(self, asked: str) -> str:
+        """Return `asked`, since both Newton's method and Oseen iteration apply."""
         return asked
 
     def amplitude(self, x: Any) -> float:
-        """Infinity, since a steady solve cannot end on an orbit."""
+        """Return infinity, since only an orbit can collapse."""
         return math.inf
 
     def blank(self, count: int) -> dict[str, Any]:
+        """Return `outputs`, with `count` NaN for each output."""
         return {"outputs": unknown_values(self.output_names, count)}
 
     def quantities(self, readings: Array, scales: Array) -> Array:
+        """Return s y, or s |y| for a norm, as (points, outputs)."""
         return scales * self.output_values(readings)[..., 0]
 
     def derivatives(
         self, readings: Array, scales: Array, *, of_readings: Array, of_scales: Array
     ) -> Array:
-        """By the product rule, with d|y| = y . dy / |y|. A norm of zero has the derivative 0."""
+        """Return s dy + y ds, as (points, outputs).
+
+        For a norm, |y| takes the place of y, with d|y| = y . dy / |y|. Where |y| = 0, d|y| is 0.
+        """
         values = self.output_values(readings)[..., 0]
         of_values = np.empty_like(values)
         for i, rows in enumerate(self.output_rows):
@@ -167,12 +181,14 @@ class SteadyCluster(ClusterKind):
         return scales * of_values + of_scales * values
 
     def fill(self, solution: Solution, readings: list[float], scales: list[float]) -> None:
+        """Store s y, or s |y| for a norm, in `solution.outputs`, using only Python floats."""
         for i, name in enumerate(self.output_names):
             rows = self.output_rows[i]
             value = math.hypot(*readings[rows]) if self.is_norm[i] else readings[rows.start]
             solution.outputs[name] = scales[i] * value
 
     def signals_at(self, point: dict[str, float], theta: Array, x: Array) -> None:
+        """Return None, since the outputs do not depend on time."""
         return None
 
 
@@ -181,9 +197,10 @@ class PeriodicCluster(ClusterKind):
 
     # Most of an orbit's error is in the harmonics left out, which a smaller basis does not show.
     embedded_shares = ()
-    # A basis moves a Hopf point or a fold a little, and so the amplitude by the root of that.
+    # The basis shifts a Hopf point or a fold a little, which changes the amplitude near it by the
+    # square root of that shift.
     guess_margin = 5.0
-    # An orbit passes a branch point without a critical state.
+    # The determinant changes sign at a branch point of orbits, which is not stored as singular.
     keeps_determinant_sign = False
 
     def __init__(self, data: ModelData, k: int, cycle: Cycle) -> None:
@@ -195,14 +212,15 @@ class PeriodicCluster(ClusterKind):
         self._norm_mask = np.array(self.is_norm, dtype=bool)
 
     def solver(self, asked: str) -> str:
-        """Newton's method. Oseen's matrix freezes the frequency, and so is singular on an orbit."""
+        """Return "newton". Oseen's matrix freezes the frequency, and so is singular on an orbit."""
         return "newton"
 
     def amplitude(self, x: Any) -> Array:
-        """The distance of each orbit from its own mean, which is next to a steady solution."""
+        """Return the distance of each orbit x, (..., n), from its own time average, as (...)."""
         return lengths(np.asarray(x) @ self._oscillation.T)
 
     def blank(self, count: int) -> dict[str, Any]:
+        """Return `outputs`, `period`, `minima` and `maxima`, with `count` NaN for each quantity."""
         return {
             "outputs": unknown_values(self.output_names, count),
             "period": np.full(count, np.nan),
@@ -211,6 +229,10 @@ class PeriodicCluster(ClusterKind):
         }
 
     def quantities(self, readings: Array, scales: Array) -> Array:
+        """Return the outputs' means, the period 2 pi / omega, their minima and their maxima.
+
+        The result is (points, 3 outputs + 1). Means and extremes are over one period.
+        """
         means, minima, maxima = self._signals(readings, scales).summary()
         periods = 2 * np.pi / readings[:, self._frequency_row]
         return np.column_stack([means, periods, minima, maxima])
@@ -218,7 +240,12 @@ class PeriodicCluster(ClusterKind):
     def derivatives(
         self, readings: Array, scales: Array, *, of_readings: Array, of_scales: Array
     ) -> Array:
-        """A norm's signal |y|^2 has the derivative 2 y . dy. The period is 2 pi / omega."""
+        """Return the derivatives of the means, the period, the minima and the maxima.
+
+        At each instant, the signal y has the derivative dy, and the signal |y|^2 of a norm has
+        2 y . dy. `Signals.slopes` turns these into the derivatives of the means and extremes. The
+        period has the derivative -2 pi d(omega) / omega^2.
+        """
         signals = self._signals(readings, scales)
         of_values = np.empty_like(signals.values)
         for i, rows in enumerate(self.output_rows):
@@ -233,6 +260,7 @@ class PeriodicCluster(ClusterKind):
         return np.column_stack([of_means, of_periods, of_minima, of_maxima])
 
     def fill(self, solution: Solution, readings: list[float], scales: list[float]) -> None:
+        """Store the period, the means (as `outputs`), the extremes and `_signals` in `solution`."""
         solution.period = 2 * math.pi / readings[self._frequency_row]
         solution._signals = self._signals(np.array(readings), np.array(scales))
         solution.outputs, solution.minima, solution.maxima = (
@@ -241,11 +269,16 @@ class PeriodicCluster(ClusterKind):
         )
 
     def signals_at(self, point: dict[str, float], theta: Array, x: Array) -> Signals:
+        """Evaluate the readings of the one orbit x, and return its outputs as functions of time."""
         (readings,) = self._operator.readings(theta[None], x[None])
         return self._signals(readings, np.array(self.scales_at(point)))
 
     def _signals(self, readings: Array, scales: Array) -> Signals:
-        """From readings, (..., readings), and scales, (..., outputs). A norm enters squared."""
+        """Return the outputs as Fourier series in time, fitted to their values at the instants.
+
+        `readings` is (..., readings), and `scales` is (..., outputs). For a norm the series is that
+        of |y|^2, which stays smooth where |y| touches zero. `Signals` takes the root again.
+        """
         values = np.empty((*scales.shape, self.instants))
         for i, rows in enumerate(self.output_rows):
             y = self._by_instant(readings, rows)
@@ -254,5 +287,5 @@ class PeriodicCluster(ClusterKind):
 
 
 def unknown_values(names: Iterable[str], count: int) -> dict[str, Array]:
-    """For each of the names, an array of so many NaN."""
+    """Return a dictionary with an array of `count` NaN for each of the names."""
     return {name: np.full(count, np.nan) for name in names}

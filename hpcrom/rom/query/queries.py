@@ -1,11 +1,22 @@
-"""How a query becomes an answer: select a cluster, guess, solve, and check the branch.
+"""Answers a query of the reduced model: selects a basis, guesses, solves, and checks the branch.
 
-`Queries.many` is the whole method, on arrays. `Queries.one` does its plain case again with Python's
-numbers, since for a single point the overhead of NumPy's calls would be most of the time.
+`Queries.many` is the whole method, on arrays. `Queries.one` repeats its common case with Python
+floats, since for a single point the overhead of NumPy's calls would be most of the time.
 
-A point is a list of parameter values. Its `scaled` coordinates lie in the unit cube, and its
-position in the *chart* runs from 0 to 1 along the branch. A reduced state is x = [1, lifts,
-unknowns], and theta holds the coefficients that a cluster's operator makes of a point.
+A point is a list of parameter values. Its scaled coordinates have each parameter mapped to [0, 1].
+A branch's region is the set of points at which it exists. The chart is a coordinate that runs from
+0 to 1 along the branch, in place of the first parameter. At a singular point the Jacobian is
+singular.
+
+A snapshot is a full-order solution, and a cluster is a group of snapshots with its own reduced
+basis. A selector is a rule that chooses a cluster for a point. A reduced state x holds a leading 1
+and the amplitudes in that basis, n numbers in all. The cluster's operator evaluates the reduced
+equations from x and from coefficients theta that depend on the point. It also evaluates the
+readings, from which the outputs are made. Some readings, rho, sample the full-order residual.
+
+The guess interpolates the snapshots of the branch, and is the start of the solve. The rivals are
+the guesses of the other branches. A solution beyond the reach from the guess is not on this branch.
+A solution within the clearance from the guess is on no other branch.
 """
 
 import math
@@ -40,9 +51,10 @@ from hpcrom.study.domain import Array, Indices
 _VALUES_PER_BATCH = 2**18
 """2 MB of doubles, so that the arrays of a batch stay in a core's cache."""
 _VALUES_PER_BLOCK = 2**21
-"""The same for the distances of points from all candidates of a selector, or from all slices."""
+"""The most entries in an array of distances from points to a selector's candidates or to the lines
+along which the branch was traced."""
 _LONGEST_BLOCK = 2**16
-"""Points."""
+"""The largest number of points in a block."""
 
 States = list[tuple[Indices, Array, Array]]
 """For each batch of points: their rows among all points, theta and x."""
@@ -57,12 +69,13 @@ class Choice(NamedTuple):
 
 
 class Queries:
-    """Answers from a model's data. It prepares each branch in each cluster when first asked.
+    """Answers queries from a model's data, and caches each branch in each cluster on first use.
 
-    Fields need the `path` of the model's file. Models of the same snapshots may share the
-    interpolations that are `known`.
+    `path` is the model's file, which is needed only to reconstruct fields. `known` caches the
+    linear systems of the guesses' splines, which models of the same snapshots may share.
 
     Attributes:
+        fields: reconstructs the full-order fields from reduced states.
         singular: for each branch, the points at which its Jacobian is singular.
     """
 
@@ -78,12 +91,17 @@ class Queries:
         self._locals: dict[tuple[int, int], LocalBranch] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Queries, (self.data, self.fields.file)  # Without what it has prepared.
+        """Pickle only the data and the file's path. The caches are rebuilt on demand."""
+        return Queries, (self.data, self.fields.file)
 
     def choose(
         self, branch: str, criterion: str | None, scope: str | None, solver: str | None
     ) -> Choice:
-        """Checks the names of a branch and a method. None stands for the model's default."""
+        """Return the `Choice` for these names, or raise InputError for an unknown one.
+
+        `criterion` and `scope` name one of the branch's selectors. None stands for the model's
+        default. Orbits get Newton's method whatever `solver` is.
+        """
         key = branch, criterion, scope, solver
         choice = self._choices.get(key)
         if choice is None:
@@ -97,16 +115,17 @@ class Queries:
         return choice
 
     def _option(self, name: str, given: str | None, allowed: tuple[str, ...]) -> str:
+        """Return the `given` value of the option `name`, or its default, if that is `allowed`."""
         value = given or self.data.defaults[name]
         if value not in allowed:
             raise unknown(name, value, allowed)
         return value
 
     def present(self, point: list[float]) -> list[str]:
-        """The names of the branches that hold a point. Raises OutOfRangeError if none does.
+        """Return the names of the branches that exist at a point, or raise OutOfRangeError if none.
 
-        A bifurcation that ends a branch belongs to it, even if rounding has put the point beside
-        it.
+        A bifurcation that ends a branch belongs to it, even if rounding has put the point just
+        outside the branch.
         """
         scaled = self.data.domain.scaled_list(point)
         names = [
@@ -121,14 +140,17 @@ class Queries:
 
     @np.errstate(all="ignore")
     def one(self, values: list[float], choice: Choice) -> Solution | None:
-        """The answer at one point, or None if that lies outside the branch.
+        """Return the answer at the point `values`, or None if that lies outside the branch.
 
-        It takes only the plain case: a solve that stays near its guess, away from any singular
-        point. All else, a failure too, goes to `one_of_many`.
+        This handles the common case: the point is far from any singular point, and the solve
+        converges, within reach of the guess and nearer to it than to any rival. Every other case
+        starts afresh in `one_of_many`.
         """
         number, selector, solver = choice
         branch = self.data.branches[number]
         scaled = self.data.domain.scaled_list(values)
+        # This is None outside the branch, and else starts with the chart position and the
+        # stability.
         place = branch.region.place(scaled)
         if place is None or self.singular[number].may_be_near(scaled, place[0]):
             return self.one_of_many(values, choice)
@@ -141,6 +163,7 @@ class Queries:
         guess[0] = 1
         x = guess[:-1]
         start = guess.tolist()
+        # The last value of a guess is the distance of the full state from the basis.
         off_basis = start.pop()
         size = max(math.hypot(*start[1:]), local.floors.state)
         clearance, reach, factors = local.intervals[interval]
@@ -149,6 +172,7 @@ class Queries:
 
         # Solve, to a step that is small beside both the state and the clearance to other branches.
         point = dict(zip(self.data.domain.names, values, strict=True))
+        # This also sets the entries of x that the boundary conditions prescribe.
         operator = local.operator.at(point, x, solver == "oseen")
         tolerance = max(STEP_PER_CLEARANCE * clearance, LEAST_LAST_STEP * size)
         tolerance = min(tolerance, local.last_step * size)
@@ -161,6 +185,7 @@ class Queries:
         moved = math.dist(state, start)
         negligible = SAME_STATE * size
         if local.determinant_sign:
+            # On such a branch, `many` checks a far move by a second solve from a snapshot.
             reach = min(reach, FAR_MOVE * size)
         if not (converged and moved <= reach + negligible):
             return self.one_of_many(values, choice)
@@ -173,6 +198,7 @@ class Queries:
         if not math.isfinite(sum(readings)):
             return self.one_of_many(values, choice)
         if solver == "oseen" and steps:
+            # The solve has returned Oseen's matrix, but the estimate needs the Jacobian.
             (jacobian,) = jacobians_at(local.operator, operator.theta[None], x[None])
         error, of_outputs = _estimate(
             local, operator, x, jacobian=jacobian, readings=readings, factors=factors
@@ -189,6 +215,7 @@ class Queries:
             status="ok",
             _state=(self.fields, operator.theta, x),
         )
+        # Each output is a function of the readings times a scale that depends on the point.
         scales = local.kind.scales_at(point)
         local.kind.fill(solution, readings, scales)
         for i, name in enumerate(local.kind.output_names):
@@ -198,7 +225,11 @@ class Queries:
     def one_of_many(
         self, values: list[float], choice: Choice, derivatives: bool = False
     ) -> Solution | None:
-        """As `one`, by way of `many`, which knows derivatives, bifurcations and failures."""
+        """Return the answer at one point as a batch of one, or None if it lies outside the branch.
+
+        This is slower than `one`, but handles derivatives, singular points and failed solves. A
+        converged answer also gets its reduced state, and for an orbit its outputs over the period.
+        """
         states: States = []
         many = self.many(np.array([values]), choice, derivatives, states)
         if not states:
@@ -215,16 +246,20 @@ class Queries:
     def many(
         self, points: Array, choice: Choice, derivatives: bool = False, states: States | None = None
     ) -> Solutions:
-        """The answers at points, (points, parameters). Those outside the branch are marked so.
+        """Return the answers at `points`, (points, parameters), with a status for each.
 
-        It works in blocks, so that only the answers grow with the number of points. `states`
-        collects the reduced states, for callers that need more than the answers.
+        Points outside the branch keep the status "outside". The others are grouped by cluster, and
+        a `Batch` solves each group. The work is done in blocks, so that only the answers take
+        memory in proportion to the number of points. If `states` is a list, each batch appends its
+        rows, theta and x to it.
         """
         result = self._blank(points, choice, derivatives)
         region = self.data.branches[choice.branch].region
         per_point = max(len(choice.selector.rows), len(region.sites))
         block = max(min(_VALUES_PER_BLOCK // per_point, _LONGEST_BLOCK), 1)
         for first in range(0, len(points), block):
+            # `nearest` is the first scaled parameter of the nearest singular point. A point that
+            # differs from a singular point only by rounding is moved onto it.
             scaled, nearest = self.singular[choice.branch].locate(points[first : first + block])
             inside = region.contains(scaled)
             if not inside.any():
@@ -256,7 +291,10 @@ class Queries:
         return result
 
     def _batches(self, branch: int, clusters: Indices) -> list[tuple[LocalBranch, Indices]]:
-        """Groups points by their clusters, and cuts each group into parts that fit a cache."""
+        """Group the points by their `clusters`, (points,), and cut the groups to fit a CPU's cache.
+
+        Each entry of the result is the branch in one cluster, and the indices of a batch's points.
+        """
         batches = []
         for k in np.flatnonzero(np.bincount(clusters)).tolist():
             local = self.local(branch, k)
@@ -266,7 +304,7 @@ class Queries:
         return batches
 
     def _blank(self, points: Array, choice: Choice, derivatives: bool) -> Solutions:
-        """The answers if all points lay outside the branch."""
+        """Return `Solutions` for these points, with NaN as values and "outside" as every status."""
         branch = self.data.branches[choice.branch]
         kind = kind_of(self.data, choice.selector.clusters[0])
         names = self.data.domain.names
@@ -291,7 +329,7 @@ class Queries:
         return result
 
     def local(self, branch: int, k: int) -> LocalBranch:
-        """The branch with this number in the basis of cluster k."""
+        """Return branch number `branch`, prepared for queries in cluster k. It is cached."""
         if (branch, k) not in self._locals:
             self._locals[branch, k] = LocalBranch(
                 self.data,
@@ -304,9 +342,10 @@ class Queries:
         return self._locals[branch, k]
 
     def _rivals(self, branch: int, k: int) -> list[int]:
-        """The branches onto which a solve in cluster k might stray: the others of its family.
+        """Return the numbers of the branches onto which a solve in cluster k might stray.
 
-        The steady branches are one family, and so are the orbits that share a phase condition.
+        They are the other branches of the same family. The steady branches are one family, and so
+        are the orbits that share a phase condition.
         """
         if not self.data.clusters[k].operator.equations:
             return []  # A model that only interpolates solves nothing.
@@ -316,6 +355,7 @@ class Queries:
         ]
 
     def _guess(self, branch: int, k: int) -> Guess:
+        """Return the guess of branch number `branch` in the basis of cluster k. It is cached."""
         if (branch, k) not in self._guesses:
             self._guesses[branch, k] = guess_of(self.data, branch, k, self._known)
         return self._guesses[branch, k]
@@ -330,10 +370,20 @@ def _estimate(
     readings: list[float],
     factors: Factors | None,
 ) -> tuple[float, list[float]]:
-    """`Estimator.errors` for one answer, with the norms that it needs taken in plain numbers.
+    """Estimate the relative L2 error of one solution x, and the error of each unscaled output.
 
-    `factors` are those of the branch's table, if it has them here. Newton's last matrix will do as
-    the `jacobian`. A model that only interpolates has no residual, and gives NaN.
+    The error e of the state is estimated both in the L2 norm and in the 2-norm of x, as
+
+        |e|^2 = (factor |rho|)^2 + direct^2.
+
+    The direct part is zero unless the operator uses a reduced quadrature rule. Then it is the norm
+    of the Newton step that a finer rule would take. An output's error is |d(output)/dx| |e|.
+    `Estimator.errors` evaluates these formulas, and adds the errors that the snapshots had beyond
+    them.
+
+    `factors` are the branch's tabulated ones, or None if they must be computed here. The last
+    matrix of Newton's method is accurate enough as the `jacobian`. A model that only interpolates
+    has no rho, and gives NaN.
     """
     estimator = local.estimator
     rho = readings[local.kind.residual_rows]
