@@ -1,4 +1,13 @@
-"""What a query returns: a `Solution` for one point, or `Solutions` for many."""
+"""What a query of the reduced model returns: a `Solution` for one point, or `Solutions` for many.
+
+A point is one value of the parameters. An output is a scalar that the study defines, such as a
+drag. A cluster is one of the model's local reduced bases. The reduced state x holds a solution's
+amplitudes in that basis, and theta holds the coefficients of the reduced equations at the point.
+
+A solution is a steady state or an orbit, which is periodic in time. Its quantities are its outputs
+and, for an orbit, the period and the extremes of the outputs. Users give a phase of an orbit as a
+share of the period. Internally it is the angle tau, from 0 to 2 pi.
+"""
 
 import math
 from collections.abc import Iterator
@@ -57,9 +66,10 @@ class Solution:
     _signals: Signals | None = field(default=None, repr=False, compare=False)
 
     def fields(self, phase: float | None = None) -> dict[str, Array]:
-        """Each field at its nodes: (nodes,) or (nodes, components). Reads the model file.
+        """Return each field at its nodes, as (nodes,) or (nodes, components).
 
-        For an orbit they are those at this `phase`, as a share of the period, or else the means.
+        The modes are read from the model's file. For an orbit the fields are those at this `phase`,
+        which is a share of the period, or their time averages if it is None.
         """
         source, theta, x = reduced_state(self)
         if phase is None:
@@ -70,7 +80,11 @@ class Solution:
         return source.reconstruct(self.cluster, theta, x, float(tau))
 
     def outputs_at(self, phase: Any) -> dict[str, Any]:
-        """Each output at this phase or array of phases, which are shares of the period."""
+        """Return each output at this phase or array of phases, which are shares of the period.
+
+        Each value has the shape of `phase`. The outputs of a steady state are the same at all
+        phases.
+        """
         reduced_state(self)  # It raises the error for an answer that has no state.
         tau = _phases(phase)
         if self._signals is None:
@@ -81,16 +95,22 @@ class Solution:
         return dict(zip(self.outputs, rows, strict=True))
 
     def quantities(self) -> dict[str, float]:
-        """The outputs by name. Those of an orbit are followed by its period and extremes."""
+        """Return the outputs by name, followed for an orbit by its period and extremes."""
         return _quantities(self.outputs, self.period, self.minima, self.maxima)
 
     def nodes(self, field: str) -> Array:
-        """The points, (nodes, dimension), at which `fields` gives this field, on this shape."""
+        """Return the coordinates, (nodes, dimension), at which `fields` gives this field.
+
+        If the mesh moves with the parameters, they are those at this answer's parameters.
+        """
         source, _, _ = reduced_state(self)
         return source.layout(field).deformed(self.parameters).points.copy()
 
     def to_dict(self) -> Json:
-        """As JSON values, with None for NaN."""
+        """Return the public attributes as JSON values, with None for numbers that are not finite.
+
+        `derivatives` is left out unless they were asked for.
+        """
         names = [name for name in self.__slots__ if not name.startswith("_")]
         result = {name: plain(getattr(self, name)) for name in names}
         if self.derivatives is None:
@@ -124,17 +144,17 @@ class Solutions:
     maxima: dict[str, Array] | None = None
 
     def quantities(self) -> dict[str, Array]:
-        """As `Solution.quantities`."""
+        """Return the outputs by name, followed for orbits by the period and the extremes."""
         return _quantities(self.outputs, self.period, self.minima, self.maxima)
 
     @property
     def status(self) -> np.ndarray:
-        """That of each answer, in words."""
+        """The status of each answer, as an array of the strings in `STATUSES`."""
         return np.array(STATUSES, dtype=object)[self._codes]
 
     @property
     def exists(self) -> Mask:
-        """Where the model holds this branch."""
+        """Whether the model holds the branch at each point, even if its solve has failed."""
         return np.asarray(self._codes != OUTSIDE)
 
     def __len__(self) -> int:
@@ -144,7 +164,7 @@ class Solutions:
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, i: int) -> Solution:
-        """The answer at point number i, in plain numbers."""
+        """Return the answer at point number i, as a `Solution` without fields."""
 
         def pick(arrays: dict[str, Array]) -> dict[str, float]:
             return {name: float(values[i]) for name, values in arrays.items()}
@@ -174,7 +194,7 @@ class Solutions:
 
 
 def with_orbit_names(outputs: list[str]) -> list[str]:
-    """The names of an orbit's `quantities`."""
+    """Return the names of an orbit's quantities, given the names of the outputs."""
     named = dict.fromkeys(outputs, 0)
     return list(_quantities(named, 0, named, named))
 
@@ -185,7 +205,7 @@ def _quantities(
     minima: dict[str, T] | None,
     maxima: dict[str, T] | None,
 ) -> dict[str, T]:
-    """The outputs and then, for an orbit, "period", each "minima.NAME" and each "maxima.NAME"."""
+    """Return the outputs and then, for an orbit, "period", each "minima.NAME" and "maxima.NAME"."""
     quantities = dict(outputs)
     if period is not None and minima is not None and maxima is not None:
         quantities["period"] = period
@@ -195,7 +215,7 @@ def _quantities(
 
 
 def _phases(phase: Any) -> Array:
-    """The phases tau, from 0 to 2 pi, of what a user has given as shares of the period."""
+    """Return tau = 2 pi (phase mod 1), or raise InputError unless `phase` holds finite numbers."""
     with suppress(TypeError, ValueError):
         shares = np.asarray(phase, float)
         if np.isfinite(shares).all():
@@ -204,7 +224,10 @@ def _phases(phase: Any) -> Array:
 
 
 def reduced_state(solution: Solution) -> tuple[Fields, Array, Array]:
-    """What is behind an answer: the model's fields, theta, and the reduced state x."""
+    """Return the object that reconstructs this answer's fields, its theta and its reduced state x.
+
+    Raises ConvergenceError if the answer has failed, or was picked from `Solutions`.
+    """
     if solution._state is None and solution.converged:
         raise ConvergenceError(
             "an answer of a batch has no fields or phases; call `solve` for them"
@@ -215,13 +238,13 @@ def reduced_state(solution: Solution) -> tuple[Fields, Array, Array]:
 
 
 def deformed_layouts(solution: Solution) -> dict[str, Layout]:
-    """The nodes and cells of all fields, on the shape of this answer."""
+    """Return the nodes and cells of each field, on the mesh at this answer's parameters."""
     source, _, _ = reduced_state(solution)
     return {name: layout.deformed(solution.parameters) for name, layout in source.layouts.items()}
 
 
 def plain(value: Any) -> Any:
-    """As JSON values, with None for what is not finite."""
+    """Return a value for JSON: None for a float that is not finite, also in nested dictionaries."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value

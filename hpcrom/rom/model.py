@@ -1,4 +1,14 @@
-"""The reduced model, as its users see it."""
+"""The reduced model as its users see it: loading it, describing it, and solving with it.
+
+A model is trained on snapshots, which are full-order solutions. They are sorted into clusters, each
+with its own reduced basis. A query chooses a cluster for a point, which is one value of the
+parameters, and solves the equations projected on that basis. This module checks the user's
+arguments, and `Queries` does the numerical work.
+
+A branch is a family of solutions that is single-valued in the parameters. It consists of steady
+states or of orbits, which are periodic in time. An output is a scalar that the study defines, such
+as a drag. A critical point is a bifurcation. All parameters here are in the user's units.
+"""
 
 from __future__ import annotations
 
@@ -26,13 +36,14 @@ from hpcrom.rom.stability.surfaces import CriticalSurfaces
 from hpcrom.study.domain import Array, Domain
 
 _LARGE_BATCH = 20_000
-"""Points. For fewer, limiting the threads takes longer than it saves."""
+"""From this number of points on, BLAS is limited to one thread. For fewer, setting the limit takes
+longer than it saves."""
 
 
 def load(path: str | PathLike[str]) -> Model:
-    """The model in this file, or in the `model.h5` of this run folder.
+    """Return the model in this file, or in the `model.h5` of this run folder.
 
-    Raises ModelFileError for one that has failed the checks of its run.
+    Raises ModelFileError for a model that has failed the checks of its run.
     """
     path = _model_file(path)
     cause = read_failure(path)
@@ -42,12 +53,13 @@ def load(path: str | PathLike[str]) -> Model:
 
 
 def load_unchecked(path: str | PathLike[str]) -> Model:
-    """As `load`, but also a model that has failed. This is for those who examine it."""
+    """Return the model as `load` does, even if it has failed its checks, so it can be examined."""
     path = _model_file(path)
     return Model(read_model(path), path.absolute())
 
 
 def _model_file(path: str | PathLike[str]) -> Path:
+    """Return `path/model.h5` if the path is a folder, and otherwise the path itself."""
     return Path(path, "model.h5") if Path(path).is_dir() else Path(path)
 
 
@@ -66,7 +78,10 @@ def one_thread() -> Iterator[None]:
 class Model:
     """A localized reduced-order model. Get one from `hpcrom.load`.
 
-    The options `criterion`, `scope` and `solver` default to the study's [online] section.
+    The methods that solve take three options, which default to the study's [online] section.
+    `criterion` is the rule that chooses a cluster for a point. `scope` says whether that rule
+    considers the snapshots of the "branch" or of "all" branches. `solver` is "newton" or "oseen".
+
     `data`, `queries`, `surfaces`, `steady_clusters` and `outputs_and_period` serve hpcrom's other
     packages, and are not public.
     """
@@ -81,6 +96,7 @@ class Model:
 
     @property
     def name(self) -> str:
+        """The name of the study that the model was trained on."""
         return self.data.name
 
     @property
@@ -95,7 +111,7 @@ class Model:
 
     @property
     def orbits(self) -> list[str]:
-        """Those of the branches whose states are periodic orbits."""
+        """The names of the branches whose states are periodic orbits."""
         return [branch.name for branch in self.data.branches if branch.family is not None]
 
     @property
@@ -110,29 +126,34 @@ class Model:
 
     @property
     def steady_clusters(self) -> list[Cluster]:
-        """Those of steady states, which come before all clusters of orbits."""
+        """The clusters of steady states. They come before all clusters of orbits in the model."""
         return [cluster for cluster in self.data.clusters if not cluster.harmonics]
 
     def outputs_and_period(self, branches: Iterable[str] | None = None) -> list[str]:
-        """The outputs, and "period" if there are orbits among these branches, or among all."""
+        """Return the output names, and "period" if a given branch (default: any) has orbits."""
         periodic = set(self.orbits).intersection(self.branches if branches is None else branches)
         return [*self.outputs, "period"] if periodic else self.outputs
 
     @property
     def interpolates(self) -> bool:
         """True for a model of another solver's snapshots: it has no equations and no estimate."""
+        # This is the number of samples of the full-order residual that the first cluster takes.
         _, residual_readings = self.data.clusters[0].spans[0]
         return not residual_readings
 
     @property
     def bifurcations(self) -> list[Json]:
-        """With `kind`, `branch`, `parameters` and, at a Hopf point or on orbits, `frequency`."""
+        """The bifurcations that training has located, each as a dictionary.
+
+        The keys are `kind`, `branch`, `parameters` and, at a Hopf point or on orbits, `frequency`.
+        """
         return [to_json(found) for found in self.data.bifurcations]
 
     def critical(self, at: Mapping[str, float] | None = None) -> list[Json]:
-        """The critical points along the one parameter that `at` leaves out, as in `bifurcations`.
+        """Return the critical points along the one parameter to which `at` gives no value.
 
-        Raises OutOfRangeError for a value outside the trained range.
+        They have the form of `bifurcations`. With several parameters, they are where that line
+        crosses the fitted `surfaces`. Raises OutOfRangeError for a value outside the trained range.
         """
         at = {} if at is None else by_name(self._domain, at)
         for name in at.keys() - set(self._domain.names):
@@ -150,11 +171,14 @@ class Model:
 
     @cached_property
     def surfaces(self) -> CriticalSurfaces:
-        """The bifurcations as functions of the parameters after the first."""
+        """Fits of the first parameter at each bifurcation, as functions of the other parameters."""
         return crossings.surfaces_of(self.data)
 
     def describe(self) -> Json:
-        """What `hpcrom info` shows. Branches' ranges hold at the middle of other parameters."""
+        """Return what `hpcrom info` shows: sizes, parameters, branches, bifurcations and clusters.
+
+        The ranges of the branches are given with the other parameters at the middle of theirs.
+        """
         data = self.data
         description = {
             "name": data.name,
@@ -170,7 +194,11 @@ class Model:
         return dict(to_json(description))
 
     def _describe_branch(self, name: str) -> Json:
-        """Its snapshots, and its intervals of the first parameter at the middle of the others."""
+        """Return a branch's name, its number of snapshots, its ranges and whether it is periodic.
+
+        `ranges` are the intervals of the first parameter on which it exists, and `unsettled` those
+        on which its stability is unknown. The other parameters are at the middle of their ranges.
+        """
         middle = self._domain.named(self._domain.middle)
         return {
             "name": name,
@@ -181,7 +209,11 @@ class Model:
         }
 
     def _describe_cluster(self, k: int) -> Json:
-        """The numbers of its snapshots and modes, and the branches that those snapshots lie on."""
+        """Return the snapshot and mode counts of cluster k, and the branches of its snapshots.
+
+        A cluster of orbits adds its number of harmonics. One with a reduced quadrature rule adds
+        the number of the rule's points.
+        """
         cluster = self.data.clusters[k]
         of_members = self.data.snapshots.branches[self.data.snapshots.clusters == k]
         description: Json = {
@@ -196,13 +228,15 @@ class Model:
         return description
 
     def nodes(self, field: str, parameters: Mapping[str, float] | None = None) -> Array:
-        """The points, (nodes, dimension), at which `Solution.fields` gives this field.
+        """Return the coordinates, (nodes, dimension), at which `Solution.fields` gives this field.
 
-        On a mesh that moves they are those of the shape at the `parameters`, of which only the ones
-        that change the shape are needed. Without any they are those of the undeformed mesh.
+        If the mesh moves with the parameters, they are those at `parameters`. Only the parameters
+        that change the shape need a value. With None, the coordinates are those of the undeformed
+        mesh.
         """
         layout = self.queries.fields.layout(field)
         if parameters is not None:
+            # These are the parameters that occur in the formulas for the shape of the mesh.
             shaping = {name for theta in layout.coefficients or [] for name in theta.names}
             middle = self._domain.named(self._domain.middle)
             irrelevant = {name: value for name, value in middle.items() if name not in shaping}
@@ -215,7 +249,7 @@ class Model:
     def ranges(
         self, branch: str, others: Mapping[str, float] | None = None
     ) -> list[tuple[float, float]]:
-        """The intervals of the first parameter that the branch covers, at values of the others."""
+        """Return the intervals of the first parameter that the branch covers, at given `others`."""
         first = self._domain.parameters[0]
         point = self._point({**(others or {}), first.name: first.low})
         return covered_intervals(self.data, branch, self._domain.named(point))
@@ -230,9 +264,11 @@ class Model:
         solver: str | None = None,
         derivatives: bool = False,
     ) -> Solution:
-        """The answer at one point. `branch` may be left out where only one exists.
+        """Return the answer at one point. `branch` may be left out where only one exists.
 
-        Raises OutOfRangeError where the model does not hold the branch.
+        With `derivatives`, the answer also has the derivative of each output by each parameter. A
+        solve that fails raises nothing, and shows in the answer's `status`. Raises OutOfRangeError
+        where the model does not hold the branch.
         """
         point = self._point(parameters)
         if branch is None:
@@ -244,6 +280,8 @@ class Model:
                 )
             branch = present[0]
         choice = self.queries.choose(branch, criterion, scope, solver)
+        # `one` is the fast path, which computes no derivatives. Both return None outside the
+        # branch.
         if derivatives:
             solution = self.queries.one_of_many(point, choice, derivatives)
         else:
@@ -255,7 +293,11 @@ class Model:
     def solve_all(
         self, parameters: Mapping[str, float], *, stable: bool = False, **options: Any
     ) -> list[Solution]:
-        """The answer on each branch that exists at the point, or on each known to be stable."""
+        """Return the answer on each branch that exists at the point.
+
+        With `stable`, only the answers that are known to be stable are returned. The `options` are
+        those of `solve`.
+        """
         names = self.queries.present(self._point(parameters))
         solutions = [self.solve(parameters, name, **options) for name in names]
         if stable and not all(branch.region.knows_stability for branch in self.data.branches):
@@ -272,9 +314,11 @@ class Model:
         solver: str | None = None,
         derivatives: bool = False,
     ) -> Solutions:
-        """The answers on one branch at many points. Those outside it are marked, not refused.
+        """Return the answers on one branch at many points.
 
-        `parameters` maps names to arrays or numbers, or is an array (points, parameters).
+        `parameters` maps names to arrays or numbers, or is an array (points, parameters). A point
+        outside the branch raises nothing, and gets the status "outside". `branch` may be left out
+        if the model has only one.
         """
         if branch is None:
             if len(self.branches) > 1:
@@ -286,18 +330,19 @@ class Model:
             return self.queries.many(points, choice, derivatives)
 
     def _point(self, parameters: Mapping[str, float]) -> list[float]:
-        """The user's values in the order of the parameters. Raises InputError for bad ones."""
+        """Return the user's values in the order of the parameters, or raise InputError."""
         try:
             point = [float(parameters[name]) for name in self._domain.names]
             if len(parameters) == len(point) and math.isfinite(sum(point)):
                 return point
         except (KeyError, IndexError, TypeError, ValueError):
             pass  # The cause is sought below, so that a good query does not pay for it.
+        # These calls raise if it is no mapping, or if a name is unknown or missing.
         self._domain.ordered(by_name(self._domain, parameters))
         raise InputError(f"each parameter needs one finite number, not {dict(parameters)!r:.200}")
 
     def _points(self, parameters: Any) -> Array:
-        """The user's points as a new array, (points, parameters), or else an InputError."""
+        """Return the user's points as a new array, (points, parameters), or raise InputError."""
         named = isinstance(parameters, Mapping)
         columns = self._domain.ordered(parameters) if named else [parameters]
         try:
@@ -311,7 +356,7 @@ class Model:
 
 
 def by_name(domain: Domain, values: Any) -> Mapping[str, Any]:
-    """The values that a user has given for the parameters, which must be a mapping."""
+    """Return the user's parameter values unchanged, or raise InputError if they are no mapping."""
     if not isinstance(values, Mapping):
         raise InputError(f"give the parameters by name: {', '.join(domain.names)}")
     return values

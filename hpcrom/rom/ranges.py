@@ -1,4 +1,10 @@
-"""The intervals of the first parameter that a branch covers, as numbers and in words."""
+"""Finds the intervals of the first parameter that a branch covers, and puts them into messages.
+
+Scaled coordinates (lam, p) have each parameter mapped to [0, 1], and lam is the first. A slice is a
+line along lam at fixed p. A branch's region is the set on which the model holds the branch. It is
+low(p) <= lam <= high(p), less some boxes (holes), and perhaps cut by half-spaces (faces). The
+branch is unsettled where it exists but its stability could not be determined.
+"""
 
 from collections.abc import Mapping
 
@@ -15,10 +21,14 @@ _PARALLEL = 1e-12
 def covered_intervals(
     data: ModelData, branch: str, fixed: Mapping[str, float], *, unsettled: bool = False
 ) -> list[tuple[float, float]]:
-    """The ends of each interval on which the branch exists, with the other parameters fixed.
+    """Return the intervals (low, high) of the first parameter on which the branch exists.
 
-    With `unsettled` they are only those in which its stability could not be settled. The slice is
-    cut wherever either may change, and the middle of each piece decides for the whole of it.
+    `fixed` gives the other parameters by name, and any value for the first is ignored. It and the
+    result are in the user's units. With `unsettled`, the intervals are those on which the branch is
+    unsettled.
+
+    The slice is cut wherever the answer may change, and the middle of each piece is tested.
+    Adjacent pieces that pass are merged.
     """
     first = data.domain.parameters[0]
     region = data.branches[data.number(branch)].region
@@ -26,10 +36,11 @@ def covered_intervals(
     with np.errstate(all="ignore"):
         others = data.domain.to_scaled(np.array([point]))[:, 1:]
 
-    # All cuts are in the first parameter, scaled: the branch's ends, and the sides of its gaps.
+    # The cuts are values of lam: the branch's ends, and the sides of its holes and unsettled boxes.
     (low,), (high,) = region.extent(others)
     cuts = np.array([low, high, *region.borders(0)])
     if unsettled:
+        # These are the lam of the bifurcations on the slice, with NaN for those that it lacks.
         (critical,) = region.marks(others)
         cuts = np.append(cuts, critical[~np.isnan(critical)])
     if region.faces is not None:  # Each row has the normal and then the offset of a plane.
@@ -47,21 +58,23 @@ def covered_intervals(
 
 
 def in_words(intervals: list[tuple[float, float]]) -> str:
-    """Such as "1 to 2 and 3 to 4"."""
+    """Return the intervals as text, such as "1 to 2 and 3 to 4"."""
     return " and ".join(f"{low:.8g} to {high:.8g}" for low, high in intervals)
 
 
 def trained_range(domain: Domain) -> str:
-    """Such as "Re 15 to 70, U 1 to 2"."""
+    """Return the range of each parameter as text, such as "Re 15 to 70, U 1 to 2"."""
     return ", ".join(f"{p.name} {p.low:g} to {p.high:g}" for p in domain.parameters)
 
 
 def outside(
     data: ModelData, point: list[float], branch: str | None, without: str = ""
 ) -> OutOfRangeError:
-    """The error for a point that lies outside this branch or, with None, outside all branches.
+    """Return the error for a point that lies outside this branch or, with None, outside all.
 
-    The message leaves out the parameter named `without`, whose value is not the user's.
+    If the point is outside the trained range, the message gives that range. Otherwise it gives the
+    intervals that the branch, or each branch, covers on the point's slice. The parameter named
+    `without` is left out of the point's description, since the user did not give its value.
     """
     domain = data.domain
     where = describe({name: v for name, v in domain.named(point).items() if name != without})

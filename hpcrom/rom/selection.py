@@ -1,6 +1,9 @@
-"""Picks the cluster for a query, from its place in the box of parameters.
+"""Chooses the cluster whose reduced basis answers a query at given parameters.
 
-A place has a coordinate from 0 to 1 for each parameter. Each criterion is stored as a `Selector`.
+A cluster is a group of full-order solutions (snapshots) with its own basis. A place is a parameter
+point with each coordinate mapped to [0, 1]. A criterion is a way to choose, such as the nearest
+mean of a cluster or the nearest snapshot. Its scope says whether it was built from the snapshots of
+one branch or of all. Training stores each such rule as a `Selector`, which this module evaluates.
 """
 
 import math
@@ -18,7 +21,7 @@ _FEW_CANDIDATES = 60
 
 
 def quadratics(places: Array) -> Array:
-    """The monomials of degree 0, 1 and 2 in z = 2 place - 1, as (points, terms).
+    """Return the monomials of degree at most 2 in z = 2 place - 1, as (points, terms).
 
     They are the products z_i z_j with i <= j, where z_0 = 1. `places` is (points, parameters).
     """
@@ -29,7 +32,7 @@ def quadratics(places: Array) -> Array:
 
 
 def quadratics_at(place: list[float]) -> list[float]:
-    """`quadratics` for one place, in plain numbers."""
+    """Return the `quadratics` of one place, in the same order, as Python floats."""
     z = [1.0] + [2 * coordinate - 1 for coordinate in place]
     return [first * second for i, first in enumerate(z) for second in z[i:]]
 
@@ -39,16 +42,19 @@ _pairs = cache(np.triu_indices)
 
 @dataclass(frozen=True)
 class Selector:
-    """Chooses among candidates, each of which stands for a cluster.
+    """A rule that chooses among candidates, each of which stands for a cluster.
 
-    It takes the candidate of least |place - centre| - radius or, if it is `learned`, that of the
-    greatest score, which is a weighted sum of the `quadratics` of the place.
+    It takes the candidate with the least |place - centre| - radius. If it is `learned`, it takes
+    the one with the greatest score instead, which is a weighted sum of the `quadratics` of the
+    place.
 
     Attributes:
-        clusters: the cluster of each candidate.
-        rows: for each candidate its centre and then its radius, or else the weights of its score.
-        charted: whether the first coordinate of a place is the position along the branch, and not
-            the first parameter.
+        clusters: (candidates,), the number of each candidate's cluster.
+        rows: (candidates, parameters + 1), each centre followed by its radius. If the rule is
+            `learned`, they are (candidates, terms), the weights of the scores.
+        charted: whether the caller must give the position along the branch, from 0 to 1, as the
+            first coordinate of a place, instead of the first parameter.
+        learned: whether the rule uses scores instead of distances.
     """
 
     clusters: Indices
@@ -57,7 +63,7 @@ class Selector:
     learned: bool = False
 
     def __call__(self, places: Array) -> Indices:
-        """The cluster for each of the places, (points, parameters)."""
+        """Return the number of the chosen cluster, (points,), for places, (points, parameters)."""
         if self.learned:
             return self.clusters[(quadratics(places) @ self.rows.T).argmax(axis=1)]
         centres = self.rows[:, :-1]
@@ -70,7 +76,7 @@ class Selector:
         return self.clusters[(np.sqrt(squares) - radii).argmin(axis=1)]
 
     def at(self, place: list[float]) -> int:
-        """The cluster for one place."""
+        """Return the number of the chosen cluster for one place, faster than a call does."""
         if self.learned:
             return int(self.clusters[self.rows.dot(quadratics_at(place)).argmax()])
         if len(self.rows) > _FEW_CANDIDATES:
@@ -86,6 +92,6 @@ class Selector:
 
     @cached_property
     def _candidates(self) -> list[tuple[int, list[float], float]]:
-        """The cluster, the centre and the radius of each, in plain numbers."""
+        """The cluster, the centre and the radius of each candidate, as Python numbers."""
         pairs = zip(self.clusters.tolist(), self.rows.tolist(), strict=True)
         return [(cluster, row[:-1], row[-1]) for cluster, row in pairs]
