@@ -50,6 +50,11 @@ def test_coefficients_that_turn_or_hide_a_bump():
     assert not resolved(domain, [turning, bump], [1.0], 0.5, 0.8)
 
 
+def test_round_off_in_a_constant_coefficient_is_no_bump():
+    domain = Domain((Parameter("p", 1, 10),))
+    assert resolved(domain, [Expression.parse("(1 / p) * p")], [], 0.1, 0.5)
+
+
 def test_the_mode_of_a_fork_is_not_taken_for_one_that_grows():
     """On the arm of a second pitchfork, whose mode is much like the first one's."""
     shapes = np.array([[1.0, 0], [0.8, 0.6]])

@@ -23,7 +23,7 @@ _LOCAL = 0.02
 _GLOBAL = 1e-3
 """A cubic may miss a coefficient by these shares of its range over the step and over the slice."""
 _ROUND_OFF = 1e-12
-"""A change below this share of a coefficient's size has no direction."""
+"""A change below this share of a coefficient's size is round-off."""
 
 
 def resolved(
@@ -32,18 +32,21 @@ def resolved(
     """Whether each coefficient is close to a cubic from lam = a to b, on the slice `fixed`.
 
     The largest error of the least-squares cubic must not exceed _LOCAL times the coefficient's
-    range on [a, b], plus _GLOBAL times its range on [0, 1]. The answer is also True if a
-    coefficient is not finite on [a, b].
+    range on [a, b], plus _GLOBAL times its range on [0, 1], plus its round-off. Without the last, a
+    constant such as (1 / a) * a would pass no step. The answer is also True if a coefficient is not
+    finite on [a, b].
     """
     values = _along(domain, coefficients, fixed, a + (b - a) * _STEP_GRID)
     if not np.isfinite(values).all():
         return True  # The step leaves the range. The solve will say what is wrong.
+    round_off = _ROUND_OFF * np.abs(values).max(axis=0)
     values = values - values[0]
     powers = np.vander(_STEP_GRID, 4)
     cubics = powers @ np.linalg.lstsq(powers, values, rcond=None)[0]
     misses = np.abs(values - cubics).max(axis=0)
     over_slice = np.ptp(_along(domain, coefficients, fixed, _GRID), axis=0)
-    return bool((misses <= _LOCAL * np.ptp(values, axis=0) + _GLOBAL * over_slice).all())
+    allowed = _LOCAL * np.ptp(values, axis=0) + _GLOBAL * over_slice + round_off
+    return bool((misses <= allowed).all())
 
 
 def extrema(
