@@ -84,7 +84,20 @@ def three_species(comm):
     return ufl.derivative(energy, u, ufl.TestFunction(V)), u, [], {"c": (c, 1, 3)}, energy
 
 
-CASES = {case.__name__: case for case in (heated, pressure_first, three_species)}
+def corner(comm):
+    """A submesh, so small that some ranks may have none of its cells."""
+    whole = mesh.create_unit_square(comm, 8, 8)
+    cells = mesh.locate_entities(whole, 2, lambda x: x[0] + x[1] < 0.4)
+    domain = mesh.create_submesh(whole, 2, cells)[0]
+    V = fem.functionspace(domain, ("Lagrange", 2))
+    u, v = wavy(fem.Function(V)), ufl.TestFunction(V)
+    c = fem.Constant(domain, 2.0)
+    F = (ufl.dot(ufl.grad(u), ufl.grad(v)) - c * ufl.exp(u) * v) * dx + u * v * ufl.ds
+    bcs = [fem.dirichletbc(0.5, fem.locate_dofs_geometrical(V, left), V)]
+    return F, u, bcs, {"c": (c, 1, 3)}, u**2 * ufl.ds
+
+
+CASES = {case.__name__: case for case in (heated, pressure_first, three_species, corner)}
 
 
 def mismatches(name):

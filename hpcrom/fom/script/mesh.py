@@ -1,12 +1,15 @@
 """A user's DOLFINx mesh as hpcrom's input mesh. It keeps its partition. All is collective."""
 
+import basix
 import dolfinx
 import numpy as np
 
 from hpcrom.errors import InputError
 from hpcrom.fom.space import DistributedMesh
 from hpcrom.mesh.cells import MeshData
+from hpcrom.parallel.groups import Comm, allreduce
 from hpcrom.parallel.slices import Permutation, sorted_positions
+from hpcrom.study.domain import Indices
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -14,16 +17,13 @@ _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 def input_mesh(mesh: dolfinx.mesh.Mesh) -> tuple[MeshData, DistributedMesh]:
     """The mesh as plain arrays, and with the number that each owned cell has in those.
 
-    Cells and nodes come in the order in which DOLFINx was given them, which the partition does not
-    change. Their numbers are closed up, since DOLFINx drops the nodes that no cell uses.
+    Nodes come in the order in which DOLFINx was given them, which the partition does not change.
+    Their numbers are closed up, since DOLFINx drops the nodes that no cell uses. Cells are sorted
+    by their vertices, since those of a submesh have no original numbers.
     """
     _require_supported(mesh)
     comm = mesh.comm
     geometry = mesh.geometry
-    cell_count = mesh.topology.index_map(mesh.topology.dim).size_local
-    original_cells = np.asarray(mesh.topology.original_cell_index[:cell_count], dtype=np.int64)
-    cells = sorted_positions(comm, original_cells)
-
     node_count = geometry.index_map().size_local
     original_nodes = np.asarray(geometry.input_global_indices[:node_count], dtype=np.int64)
     nodes = sorted_positions(comm, original_nodes)
@@ -31,8 +31,12 @@ def input_mesh(mesh: dolfinx.mesh.Mesh) -> tuple[MeshData, DistributedMesh]:
     with_ghosts.array[:node_count] = nodes
     with_ghosts.scatter_forward()
 
-    points = np.array(geometry.x[:node_count, : geometry.dim])
+    cell_count = mesh.topology.index_map(mesh.topology.dim).size_local
     nodes_of_cells = with_ghosts.array[geometry.dofmaps[0][:cell_count]]
+    vertex_count = len(basix.geometry(mesh.basix_cell()))
+    cells = _lexicographic_positions(comm, nodes_of_cells[:, :vertex_count])
+
+    points = np.array(geometry.x[:node_count, : geometry.dim])
     data = MeshData(
         points=Permutation(comm, nodes).to_slice(points).values,
         cells=Permutation(comm, cells).to_slice(nodes_of_cells).values,
@@ -41,6 +45,18 @@ def input_mesh(mesh: dolfinx.mesh.Mesh) -> tuple[MeshData, DistributedMesh]:
         comm=comm,
     )
     return data, DistributedMesh(mesh, cells)
+
+
+def _lexicographic_positions(comm: Comm, rows: Indices) -> Indices:
+    """Where a sort of all ranks' distinct rows of integers puts each of this rank's.
+
+    This is a radix sort: each pass sorts by one column, and keeps the order so far among ties.
+    """
+    total = int(allreduce(comm, len(rows)))
+    positions = np.zeros(len(rows), np.int64)
+    for column in rows.T[::-1]:
+        positions = sorted_positions(comm, column * total + positions)
+    return positions
 
 
 def _require_supported(mesh: dolfinx.mesh.Mesh) -> None:
