@@ -42,7 +42,7 @@ class SingularPoints:
     Attributes:
         lowest, highest: bounds on the lam of any point within `NEAR` of a singular end, for a quick
             rejection before `is_at`. With fixed parameters they are -inf and inf. They are inf and
-            -inf, an empty range, if the branch's first slice has no singular end.
+            -inf, an empty range, if the branch has no singular end on any slice.
     """
 
     def __init__(self, data: ModelData, number: int) -> None:
@@ -83,7 +83,7 @@ class SingularPoints:
         self._first_position = _END_OF_CHART if singular_low else -np.inf
         self._last_position = 1 - _END_OF_CHART if singular_high else np.inf
 
-        ends = region.marks(region.slices[:1], region.ends)
+        ends = region.marks(region.slices, region.ends)
         margin = NEAR if len(domain) == 1 else np.inf
         self.lowest = float(np.nanmin(ends - margin, initial=np.inf))
         self.highest = float(np.nanmax(ends + margin, initial=-np.inf))
