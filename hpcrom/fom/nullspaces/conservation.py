@@ -170,7 +170,7 @@ def held_integrals(
         cause = "the equations conserve" if mode.conserved else "nothing resists a change in"
         held.warnings.append(
             f"the Jacobian is singular, since {cause} {mode.name}; its mean is held at {mean:g}, "
-            "that of the first state. A section [conserved.NAME] sets another value"
+            "that of the first state. The study key conserved.NAME sets another value"
         )
     return held
 
