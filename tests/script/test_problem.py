@@ -1,5 +1,7 @@
 """A user's DOLFINx objects give the discrete equations that DOLFINx itself assembles."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -220,6 +222,56 @@ def test_multipliers_have_no_time_derivative():
     }
 
 
+def equal_order(continuity):
+    """A flow in P1-P1, with this equation of u, p and q beside the pressure's stabilization."""
+    domain = mesh.create_unit_square(MPI.COMM_SELF, 3, 3)
+    elements = [lagrange(domain, 1, shape=(2,)), lagrange(domain, 1)]
+    W = fem.functionspace(domain, basix.ufl.mixed_element(elements))
+    w = fem.Function(W)
+    (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+    nu = fem.Constant(domain, 2.0)
+    momentum = ufl.grad(u) * u + ufl.grad(p) - nu * ufl.div(ufl.grad(u))
+    F = nu * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(ufl.grad(u) * u + u, v) - p * ufl.div(v)
+    F += continuity(u, p, q) + 0.01 * ufl.dot(momentum, ufl.grad(q))
+    inertia = ufl.dot(ufl.TrialFunctions(W)[0], v) * dx
+    return partial(hpcrom.Problem, F * dx, w, parameters={"nu": (nu, 1, 3)}), inertia
+
+
+def test_a_stabilized_pressure_has_no_time_derivative():
+    problem, inertia = equal_order(lambda u, p, q: ufl.div(u) * q)
+    assert rates(problem()) == pytest.approx(rates(problem(inertia=inertia)))
+    assert ["stabilized pressure" in warning for warning in problem().warnings] == [True]
+
+
+def test_a_density_or_a_stress_has_one():
+    for equation in (
+        lambda u, rho, q: ufl.div((1 + rho) * u) * q,
+        lambda u, stress, q: (stress - u[0].dx(0)) * q,
+    ):
+        problem, _ = equal_order(equation)
+        assert not any(field.constraint for field in problem().symbols.space.fields.values())
+
+
+def test_blocks_are_told_by_their_spaces():
+    rod = Rod()
+    A, B = (fem.functionspace(rod.domain, ("Lagrange", 1)) for _ in range(2))
+    a, b = ufl.TrialFunction(A), ufl.TrialFunction(B)
+    v, q = ufl.TestFunction(A), ufl.TestFunction(B)
+    state = [fem.Function(A), fem.Function(B)]
+    first = (state[0].dx(0) * v.dx(0) + (rod.c * state[0] + b) * v) * dx
+    second = (state[1].dx(0) * q.dx(0) + (state[1] - a) * q) * dx
+    assert rates(rod.problem([first, second], state)) == pytest.approx(rates(rod.problem()))
+
+
+def test_a_condition_holds_all_functions_on_its_space():
+    rod = Rod()
+    V = fem.functionspace(rod.domain, ("Lagrange", 1))
+    a, b, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    end = fem.dirichletbc(5.0, np.array([0], np.int32), V)
+    problem = rod.problem([rod.c * a * v * dx, b * v * dx], [a, b], bcs=[end])
+    assert discretize(problem).model.fixed.sum() == 2
+
+
 def on_space(rod, element):
     u = fem.Function(fem.functionspace(rod.domain, element))
     return {"residual": rod.c * u * ufl.TestFunction(u.function_space) * dx, "state": u}
@@ -236,6 +288,9 @@ def foreign_condition(rod):
 
 REFUSED = {
     "discontinuous P of degree 1": lambda r: on_space(r, ("DG", 1)),
+    "continuous": lambda r: {
+        "residual": r.first + ufl.jump(r.a.dx(0)) * ufl.jump(r.test[0].dx(0)) * ufl.dS
+    },
     "the type vertex": lambda r: {"residual": r.first + r.a * r.test[0] * ufl.dP},
     r"ds\(3\) has no tags": lambda r: {"residual": r.first + r.a * r.test[0] * ufl.ds(3)},
     "'far' lies on another mesh": lambda r: {
@@ -249,6 +304,7 @@ REFUSED = {
     "must be a dolfinx.fem.Function": lambda r: {"state": r.a},
     "needs parameters": lambda r: {"parameters": {}},
     "scalar dolfinx.fem.Constant": lambda r: {"parameters": {"c": (2.0, 1, 3)}},
+    "meaning of its own": lambda r: {"parameters": {"x": (r.c, 1, 3)}},
     "range must rise": lambda r: {"parameters": {"c": (r.c, 3, 1)}},
     "'d'.*stands in no form": lambda r: {"parameters": {"d": (fem.Constant(r.domain, 1.0), 1, 3)}},
     r"bcs\[0\] is a condition on another space": lambda r: {"bcs": [foreign_condition(r)]},

@@ -54,8 +54,8 @@ def equations_of(given: Any, functions: Functions) -> Iterator[tuple[ufl.Form, i
 def prepared(form: ufl.Form, functions: Functions) -> ufl.Form:
     """Collective. The form with all that DOLFINx leaves unsaid written out.
 
-    Each integral has its tags and its quadrature degree, and parts of the state are written as
-    expressions of the whole.
+    Each integral has its tags, and its quadrature degree unless a quadrature element gives its
+    points. Parts of the state are written as expressions of the whole.
     """
     _require_supported(form, functions[0].function_space.mesh)
     form = _with_degrees(_with_tags(form))
@@ -65,10 +65,14 @@ def prepared(form: ufl.Form, functions: Functions) -> ufl.Form:
 def _place(argument: ufl.Argument, functions: Functions, block: int) -> int:
     """The place of the function that a test or trial function goes with.
 
-    That is its part in a mixed function space, or else the `block` of the form that holds it.
+    That is its part in a mixed function space. Otherwise it is the `block` of the form that holds
+    it, unless it was made on the space of another of the functions, and not on that block's.
     """
-    place = block if argument.part() is None else argument.part()
     spaces = [function.function_space for function in functions]
+    place = argument.part()
+    if place is None:
+        same = [k for k, space in enumerate(spaces) if space is argument.ufl_function_space()]
+        place = block if block in same or not same else same[0]
     if place >= len(spaces) or argument.ufl_element() != spaces[place].ufl_element():
         raise InputError("it holds a test or trial function of another space than the state's")
     return int(place)

@@ -3,6 +3,9 @@
 The mesh, the tags and all data stay the user's own. The state, the test function and the parameters
 are replaced by hpcrom's `Symbols`, in one mixed space of the same elements. So the user's state and
 constants are never written to, and the discrete equations are the ones that DOLFINx would solve.
+
+The equations are M du/dt + F(u; mu) = 0, with the *residual* F and the *inertia* M. A *constraint*
+is a field that has no time derivative. A *place* is an index into the user's list of functions.
 """
 
 import math
@@ -15,7 +18,6 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 
 from hpcrom.errors import InputError
 from hpcrom.fom.conditions.dirichlet import Affine, Prescribed
@@ -25,6 +27,7 @@ from hpcrom.fom.inertia import TimeFactors, factors_of_form
 from hpcrom.fom.outputs import Functional, integrals_of
 from hpcrom.fom.script.fields import as_functions, element_of, named_fields
 from hpcrom.fom.script.forms import as_form, equations_of, prepared
+from hpcrom.fom.script.linearization import Linearization
 from hpcrom.fom.script.mesh import input_mesh
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
@@ -32,7 +35,8 @@ from hpcrom.mesh.boundaries import INTERIOR
 from hpcrom.mesh.skin import skin_of
 from hpcrom.parallel.groups import allreduce, largest
 from hpcrom.study.domain import Array, Domain, Parameter
-from hpcrom.symbolic.expressions import ONE, Expression
+from hpcrom.symbolic.expressions import COORDINATES, ONE, Expression
+from hpcrom.symbolic.parser import RESERVED
 
 _PARAMETERS = '{"lam": (constant, low, high)}'
 
@@ -57,22 +61,32 @@ class Translation:
         self._fields = named_fields(self._functions, names)
         self._constants, domain = _parameters(parameters)
         self._used: set[str] = set()
+        # The mesh as plain arrays, and the user's own with the numbers of its cells in those.
         mesh, distributed = input_mesh(self._functions[0].function_space.mesh)
         self._residual = self._equations(residual, "residual")
         self._inertia = None if inertia is None else self._equations(inertia, "inertia")
 
+        # A space needs the layer of cells at the boundary, and a mark on each side of those. The
+        # user's tags stay in the forms, so the marks only tell the boundary, 0, from the interior.
         skin = skin_of(mesh)
         marks = np.where(skin.opposite < 0, 0, INTERIOR).reshape(len(skin.cells), -1)
         elements = {name: element_of(group) for name, group in self._fields.items()}
         space = Space(mesh, skin, marks, elements, (), distributed=distributed)
         self.symbols = Symbols(space, domain)
+
         # A space has its constraints last, but only the forms on a space tell which those are.
-        if constraints := self._constraints():
+        self._stabilized: list[str] = []
+        if self._inertia is None:
+            constraints, self._stabilized = self._multipliers()
+            constraints += self._stabilized
+        else:
+            constraints = self._left_out_of(self._inertia)
+        if constraints:
             self.symbols = Symbols(space.with_fields(elements, constraints), domain)
 
     def first_guess(self) -> tuple[Array | None, float]:
         """The state's values, or None if all are zero; and the first parameter's value."""
-        state = self._state_of([function.x.array for function in self._functions])
+        state = self._given_state()
         size = largest(self.symbols.space.comm, state)
         if not math.isfinite(size):
             raise InputError("the state is the first guess, but not all of its values are finite")
@@ -80,7 +94,10 @@ class Translation:
         return (state if size else None), float(first.value)
 
     def time_factors(self) -> tuple[TimeFactors, list[str]]:
-        """Those of the given inertia, or else of the L2 product; and warnings.
+        """How M differs from the L2 product, and warnings about what was assumed of it.
+
+        The `TimeFactors` hold the weights in M, and the `reciprocals` by which each field's
+        equation is multiplied to bring its time derivative into the form M du/dt.
 
         A steady script may write an equation with either sign. Without an inertia, the one is taken
         for which diffusion damps, since the other gives a problem that is not well posed.
@@ -89,13 +106,23 @@ class Translation:
             with _blaming("inertia"):
                 return factors_of_form(self.symbols, self._in_symbols(self._inertia)), []
         factors = TimeFactors()
-        warnings = []
+        warnings = [
+            f"{name} is taken for a stabilized pressure, which has no time derivative; an "
+            "`inertia` states the time derivatives yourself"
+            for name in self._stabilized
+        ]
+        linearization = self._linearization()
+        state = self._given_state()
         for name, field in self.symbols.space.fields.items():
-            if not field.constraint and self._diffusivity(name) < 0:
+            if field.constraint:
+                continue
+            with _blaming("residual"):
+                diffusivity = linearization.diffusivity(name, state)
+            if diffusivity < 0:
                 factors.reciprocals[name] = Expression.parse(-1.0)
                 warnings.append(
                     f"the residual has the sign for which d{name}/dt = +F diffuses, so stability "
-                    "is that of this equation; an `inertia` states the time derivative yourself"
+                    "is that of this equation; an `inertia` states the time derivatives yourself"
                 )
         return factors, warnings
 
@@ -117,10 +144,11 @@ class Translation:
         sources = [np.full(len(function.x.array), -1.0) for function in self._functions]
         numbers = [np.zeros(len(function.x.array)) for function in self._functions]
         for count, bc in enumerate(bcs):
-            place = self._function_of(bc, f"bcs[{count}]")
-            given = [bc.g is constant._cpp_object for constant in self._constants.values()]
-            sources[place][bc.dof_indices()[0]] = given.index(True) if any(given) else len(names)
-            bc.set(numbers[place])
+            for place in self._places_of(bc, f"bcs[{count}]"):
+                given = [bc.g is constant._cpp_object for constant in self._constants.values()]
+                giver = given.index(True) if any(given) else len(names)
+                sources[place][bc.dof_indices()[0]] = giver
+                bc.set(numbers[place])
 
         space = self.symbols.space
         comm = space.comm
@@ -166,57 +194,41 @@ class Translation:
                 )
 
     def _equations(self, given: Any, role: str) -> Equations:
-        """The checked parts of the residual or the inertia."""
+        """Split the residual or the inertia into one form for each of the user's test functions.
+
+        A trial function is replaced by the state, so the inertia becomes the form of M u. Each
+        integral gets the tags and the quadrature degree that DOLFINx would give it.
+        """
         with _blaming(role):
             parts = equations_of(given, self._functions)
             return [(prepared(form, self._functions), place) for form, place in parts]
 
-    def _constraints(self) -> list[str]:
-        """The fields without a time derivative.
+    def _multipliers(self) -> tuple[list[str], list[str]]:
+        """The fields that do not stand in their own equation, and the pressures that do.
 
-        With an inertia, they are those that it leaves out. Otherwise they are the multipliers,
-        which do not stand in their own equation.
+        The latter are stabilized or penalized.
         """
         names = np.array(list(self._fields))
-        if self._inertia is None:
-            dynamic = couplings_of(self.symbols, self.weak_form()).coupled.diagonal()
-            # Where no field stands in its own equation, as in u' = v and v' = -u, none is one.
-            return names[~dynamic].tolist() if dynamic.any() else []
+        own = couplings_of(self.symbols, self.weak_form()).coupled.diagonal()
+        # Where no field stands in its own equation, as in u' = v and v' = -u, none is a multiplier.
+        plain = names[~own].tolist() if own.any() else []
+        linearization = self._linearization()
+        with _blaming("residual"):
+            stabilized = [name for name in names[own].tolist() if linearization.is_pressure(name)]
+        return plain, stabilized
+
+    def _left_out_of(self, inertia: Equations) -> list[str]:
+        """The fields that do not stand in the form of M u."""
         with _blaming("inertia"):
-            term = WeakTerm(ONE, self._in_symbols(self._inertia))
+            term = WeakTerm(ONE, self._in_symbols(inertia))
             dynamic = couplings_of(self.symbols, [term]).coupled.any(axis=0)
             if not dynamic.any():
                 raise InputError("it must hold a trial function")
-        return list(names[~dynamic].tolist())
+        return [name for name, held in zip(self._fields, dynamic, strict=True) if not held]
 
-    def _diffusivity(self, name: str) -> float:
-        """The integral of the factor of grad u . grad v in a field's linearized equation.
-
-        Here u and v are the field's first component and its test function. The factor is taken at
-        the first guess and in the middle of the domain, and summed over the axes.
-        """
-        symbols = self.symbols
-        space = symbols.space
-        scalar = ufl.FunctionSpace(space.mesh.ufl_domain(), self._fields[name][0].element)
-        u = ufl.Coefficient(scalar)
-        v = ufl.Coefficient(scalar)
-        first = [field.name == name and axis == 0 for field, axis in space.scalars]
-        equation = self._in_symbols(self._residual, ufl.as_vector([v if f else 0 for f in first]))
-        equation = ufl.Form(equation.integrals_by_type("cell"))
-        if symbols.state not in equation.coefficients():
-            return 0.0
-        direction = ufl.as_vector([u if chosen else 0 for chosen in first])
-        linearized = expand_derivatives(ufl.derivative(equation, symbols.state, direction))
-
-        state = self._state_of([function.x.array for function in self._functions])
-        total = 0.0
-        for coordinate in ufl.SpatialCoordinate(space.mesh):
-            unit = ufl.grad(coordinate)
-            factor = ufl.replace(linearized, {ufl.grad(u): unit, ufl.grad(v): unit, u: 0, v: 0})
-            with _blaming("residual"), np.errstate(all="ignore"):
-                for term, ones in integrals_of(symbols, factor):
-                    total += float(ones @ term(state, symbols.domain.middle))
-        return float(allreduce(space.comm, total))
+    def _linearization(self) -> Linearization:
+        """That of the residual, in the present `symbols`."""
+        return Linearization(self.symbols, partial(self._in_symbols, self._residual))
 
     def _in_symbols(self, equations: Equations, test: Any = None) -> ufl.Form:
         """The sum of the equations, in hpcrom's state, parameters, and test function or `test`."""
@@ -255,6 +267,10 @@ class Translation:
             own = [ufl.as_tensor(own[i : i + length]) for i in range(0, len(own), length)]
         return own[0]
 
+    def _given_state(self) -> Array:
+        """The state with the values that the user's functions have."""
+        return self._state_of([function.x.array for function in self._functions])
+
     def _state_of(self, arrays: Sequence[Array]) -> Array:
         """The state with the values in these arrays, which are laid out as the functions' own."""
         space = self.symbols.space
@@ -265,17 +281,21 @@ class Translation:
                 values[space.fields[name].dofs[:, :, axis]] = own[scalar.dofs[: len(space.cells)]]
         return values[: space.owned]
 
-    def _function_of(self, bc: Any, role: str) -> int:
-        """The place of the function that a Dirichlet condition holds."""
+    def _places_of(self, bc: Any, role: str) -> list[int]:
+        """The places of the functions that a Dirichlet condition holds.
+
+        As in DOLFINx, those are all on its space.
+        """
         if not isinstance(bc, dolfinx.fem.DirichletBC):
             raise InputError(f"{role} must be a dolfinx.fem.DirichletBC, not a {type(bc).__name__}")
-        for place, function in enumerate(self._functions):
-            if function.function_space._cpp_object.contains(bc.function_space):
-                return place
-        raise InputError(
-            f"{role} is a condition on another space than the state's. On a part of a mixed space "
-            "W, make it as dirichletbc(value, dofs, W.sub(i))"
-        )
+        spaces = [function.function_space._cpp_object for function in self._functions]
+        places = [place for place, own in enumerate(spaces) if own.contains(bc.function_space)]
+        if not places:
+            raise InputError(
+                f"{role} is a condition on another space than the state's. On a part of a mixed "
+                "space W, make it as dirichletbc(value, dofs, W.sub(i))"
+            )
+        return places
 
 
 def _parameters(given: Any) -> tuple[dict[str, dolfinx.fem.Constant], Domain]:
@@ -288,6 +308,8 @@ def _parameters(given: Any) -> tuple[dict[str, dolfinx.fem.Constant], Domain]:
         with _blaming(f"parameters[{name!r}]"):
             if not (isinstance(name, str) and name.isidentifier()):
                 raise InputError("its name must be a word")
+            if name in {*RESERVED, *COORDINATES}:
+                raise InputError("its name has a meaning of its own in formulas; choose another")
             if not (isinstance(entry, Sequence) and len(entry) == 3):
                 raise InputError(f"write it as in {_PARAMETERS}")
             constant, low, high = entry
