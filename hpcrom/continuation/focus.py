@@ -36,9 +36,9 @@ def needed_focus(diagram: BifurcationDiagram, parameter: Parameter) -> Focus | N
     """The focus that the continuation parameter needs, or None if it needs none.
 
     It takes the shortest of the `_stretches` of each slice, from the steady branches only. A focus
-    is needed if one span shorter than _CROWDED holds them all. The width is half that span in the
-    parameter's units, rounded to a power of 2. The centre is the middle of the span, rounded to a
-    multiple of the width. A parameter on a logarithmic scale gets no focus.
+    is needed if one span shorter than _CROWDED, but longer than a point, holds them all. The width
+    is half that span in the parameter's units, rounded to a power of 2. The centre is the middle of
+    the span, rounded to a multiple of the width. A parameter on a logarithmic scale gets no focus.
     """
     by_slice = defaultdict[int, list[Segment]](list)
     for name in diagram.families.get(None, []):
@@ -47,10 +47,10 @@ def needed_focus(diagram: BifurcationDiagram, parameter: Parameter) -> Focus | N
     if parameter.log or not by_slice:
         return None
     crowd = _hull([min(_stretches(own, parameter), key=_length) for own in by_slice.values()])
-    if _length(crowd) >= _CROWDED:
+    if not 0 < _length(crowd) < _CROWDED:
         return None
     low, high = parameter.from_scaled(np.array(crowd)).tolist()
-    # The focus names the records, so it must not hold round-off that differs with the partition.
+    # Stored results are named by the focus, so it must not hold the partition's round-off.
     width = float(2 ** np.round(np.log2(0.5 * (high - low))))
     return width * round(0.5 * (low + high) / width), width
 

@@ -11,6 +11,9 @@ deviation. Two surfaces that merge, as folds do at a cusp, are fitted together a
     lam = middle(p) +- gap(p)^power,    where gap(p) > 0.
 
 A track's `sheet` is that power, with a minus sign for the lower sheet, or 0 for a lone surface.
+
+A run stores the result of each *task* as a *record*, which is named by the task's inputs. Tasks are
+shared among groups of MPI ranks.
 """
 
 import numpy as np
@@ -84,11 +87,12 @@ def next_slices(context: SolverContext, diagram: BifurcationDiagram) -> NextSlic
     """The next batch of slices, which is empty if the diagram is sure everywhere.
 
     They lie between slices that disagree, where a further mode may come to grow, and where a
-    critical surface is most uncertain. It is a task, so that a resumed run and every rank have the
-    same slices.
+    critical surface is most uncertain. Of these the first 2 _BATCH are kept, in that order. The
+    result is stored, so that a resumed run and every rank have the same slices.
 
-    The result also has the largest `_uncertainty` of any surface that it has found. Slices for the
-    surfaces are chosen greedily, until that is within `surface_tolerance` or _BATCH are chosen.
+    The surfaces that count are those of bifurcations, the `KINDS`, and not those where a branch was
+    lost. Slices for them are chosen greedily, until their largest `_uncertainty` is within
+    `surface_tolerance` or _BATCH are chosen. The result also has the largest uncertainty found.
     """
     slices = diagram.slices
     candidates = _candidates(slices.shape[1])
@@ -170,10 +174,12 @@ def _uncertainty(
 def _between_disagreeing(diagram: BifurcationDiagram) -> list[Array]:
     """The midpoints of neighbouring slices that disagree, with the farthest apart first.
 
-    Two slices disagree if only one of them is consistent with some critical surface, as
-    `surfaces.holds` tells, or if `presence_on_slices` labels them differently for some branch. Each
-    slice is paired with the nearest that disagrees. The pair is kept if it is not too close already
-    and passes Gabriel's test: no other slice lies in the ball that has the two as its diameter.
+    Two slices disagree if only one of them confirms some critical surface, or if
+    `presence_on_slices` labels them differently for some branch. A slice confirms a surface, in
+    `surfaces.holds`, if the bifurcation was found on it, or if the fit puts none on the branch.
+
+    Each slice is paired with the nearest that disagrees. The pair is kept if it is not too close
+    already and passes Gabriel's test: no other slice lies in the ball with the two as its diameter.
     """
     slices = diagram.slices
     presences = [presence_on_slices(diagram, name) for name in diagram.branches]
@@ -212,12 +218,16 @@ def _least_stable(slices: Array, segments: list[Segment], candidates: Array) -> 
     """The candidate at which more modes of a branch may grow than on any slice so far, or None.
 
     It uses the segments with the most growing modes. The `margin` of each is the largest real part
-    of the next growth rate, which is negative. A polynomial in p is fitted to the margins, and the
-    result is the candidate at which fit plus spread is largest, if that is positive. A candidate is
-    left out if it is close to a slice, or if its nearest slice gave no margin.
+    of the next growth rate, which is negative. A polynomial in p is fitted to each slice's largest
+    margin. The result is the candidate at which fit plus spread is largest, if that is positive. A
+    candidate is left out if it is close to a slice, or if its nearest slice gave no margin.
     """
     most = max(segment.most_growing for segment in segments)
-    known = {s.slice_index: s.margin for s in segments if s.most_growing == most and s.margin}
+    known: dict[int, float] = {}
+    for segment in segments:
+        if segment.most_growing == most and segment.margin:
+            before = known.get(segment.slice_index, -np.inf)
+            known[segment.slice_index] = max(before, segment.margin)
     if len(known) < _FEWEST_FOR_TREND:
         return None
     margins = np.array(list(known.values()))

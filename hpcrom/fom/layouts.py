@@ -3,7 +3,7 @@
 Files hold the degrees of freedom in the *stored order*, which does not depend on the partition of
 the mesh. It has one field after another, and within a field one node after another, with the
 components side by side. So a value at position i of a field that starts at `start` belongs to the
-node (i - start) // components.
+node (i - start) // n, where the field has n components.
 """
 
 from dataclasses import replace
@@ -22,7 +22,8 @@ def layouts(space: Space, deformation: Deformation | None = None) -> list[Layout
     A layout has the field's element, the coordinates of its nodes, (nodes, dimension), and the node
     numbers of each cell, (cells, nodes per cell). Cells are in the order of the input mesh. Both
     arrays are divided evenly among the ranks, and `Permutation.to_slice` sends each row to the rank
-    that is to hold it.
+    that is to hold it. A layout counts 0 `components` for a scalar. It also says whether the field
+    is a `constraint`, with no time derivative, and its `position` in the problem's own order.
 
     A deformation moves a node X to sum_k theta_k(mu) x_k(X). If there is one that moves the mesh,
     the layout also has the coefficients theta_k, and the modes x_k at the nodes, (nodes,
@@ -33,7 +34,7 @@ def layouts(space: Space, deformation: Deformation | None = None) -> list[Layout
     by_cells = Permutation(space.comm, space.cells)
     result = []
     for name, field in space.fields.items():
-        # A node is known by the value of its first component.
+        # A node's number follows from the stored position of its first component.
         start = space.spans[name].start
         firsts = space.component(field, 0)
         by_nodes = Permutation(space.comm, (stored[firsts] - start) // field.components)

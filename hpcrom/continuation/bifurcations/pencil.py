@@ -62,7 +62,7 @@ class Pencil:
     def singular_points(self) -> int:
         """The number of real eigenvalues above 1, among the _COUNTED rightmost ones.
 
-        That is how often the Jacobian is singular between the two points.
+        If those hold all above 1, that is how often J + s (J1 - J) is singular for 0 < s < 1.
         """
         if self._has_none_above_one():
             return 0
@@ -72,7 +72,8 @@ class Pencil:
     def eigenpairs(self, count: int, start: Array | None = None) -> tuple[Array, Array]:
         """The positive real ones among the `count` rightmost eigenvalues, and their vectors.
 
-        The vectors are rows, (found, owned). `start` is close to the first, if it is given.
+        The vectors are rows, (found, owned). `start` is close to the first, if it is given, and
+        then only that one should be asked for.
         """
         unknowns = self._unknowns
         if start is None:
@@ -113,7 +114,7 @@ class Pencil:
         return Balancing.of(self._unknowns, self._unknowns.carried, self)
 
     def _has_none_above_one(self) -> bool:
-        """Whether a few steps of Arnoldi's method rule out any eigenvalue to the right of 1.
+        """Whether a few steps of Arnoldi's method rule out any real eigenvalue above 1.
 
         Converging the rightmost ones would take ten times as many steps, since they lie in a
         cluster. Instead, the Hessenberg matrix tells by what factor the steps would have amplified

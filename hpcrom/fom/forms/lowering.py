@@ -51,7 +51,8 @@ class Scalars:
         states: the slot of each input that belongs to the state.
         data: for each input that depends on the place alone, a UFL terminal or its gradient, and a
             component of that. The normal's component (i, j) is dn_i / dx_j, along the boundary.
-        axes: the axes along which the integrands vary by themselves.
+        axes: the axes along which the integrands' own data vary, through a coordinate or a given
+            function. The mesh's geometry and the materials do not count.
         amplitudes: on a mesh that moves, the inputs that stand for its shape, each with its node
             as a function of the parameters.
     """
@@ -152,13 +153,17 @@ class Scalars:
             return self._node(operands[0], (), indices | bound)
         if isinstance(part, classes.ListTensor):
             return self._node(operands[component[0]], component[1:], indices)
-        # Only what is continuous may be restricted to a side of a facet: see `measures`.
+        # The side of a facet makes no difference, since the module `measures` has refused any
+        # restriction of what is not continuous.
         if isinstance(part, classes.Variable | classes.Restricted):
             return self._node(operands[0], component, indices)
         return self._leaf(part, component)
 
     def _leaf(self, part: Any, component: Component) -> int:
-        """The node of one component of a terminal, or of its gradients."""
+        """The node of one component of a terminal, or of its gradients.
+
+        A coordinate adds its axis to `axes`, and a given function adds all axes.
+        """
         symbols = self.symbols
         if isinstance(part, classes.Zero):
             return ZERO
@@ -187,7 +192,8 @@ class Scalars:
                     f"the function {terminal.name} lives on another mesh; interpolate it onto "
                     "that of the state"
                 )
-            # Where the study's materials lie is known, and is judged with them.
+            # A material's indicator, which is 1 in its cells, adds no axis: callers that ask
+            # whether the equations are uniform look at the materials themselves.
             if not any(terminal is indicator for indicator in symbols.inside.values()):
                 self.axes.update(range(symbols.space.data.dimension))
         return self._datum(part, component)

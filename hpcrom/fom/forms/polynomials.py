@@ -6,7 +6,8 @@ with slots s of the test function and t, r of the state. The factors c depend on
 A *slot* is a value or a derivative of one component of the state or of the test function.
 A *monomial* is such a tuple of slots, and a *flux* is all that multiplies one slot v_s. Before they
 are tabulated, fluxes and factors are nodes in the graph of scalar operations of a `Scalars`.
-A *patch* is a block of cells, or of their facets, with the points of a quadrature rule.
+A *patch* is a set of cells, or of their facets, with the points of a quadrature rule. A *block* is
+the part of a quadratic integrand on a patch in which one operator acts on several components.
 """
 
 from functools import cached_property
@@ -37,8 +38,8 @@ factors are one object."""
 def monomials(scalars: Scalars, fluxes: Fluxes, degree: int) -> dict[Monomial, int]:
     """The node of the factor of each monomial, in fluxes that are homogeneous of this degree.
 
-    Of two slots of the state, the one with fewer derivatives comes first. So the first argument of
-    a quadratic term is the wind of a convection.
+    The degree is 0, 1 or 2. Of two slots of the state, the one with fewer derivatives comes first.
+    So the first argument of the term (u . grad) u is its wind.
     """
     graph = scalars.graph
     states = scalars.states
@@ -78,7 +79,7 @@ def assemble_vector(space: Space, tables: Tables) -> Array:
 
 
 def assemble_matrix(space: Space, tables: Tables) -> PETSc.Mat:
-    """Collective. The matrix of a term of degree 1, without its zeros."""
+    """Collective. The matrix of a term of degree 1. `space.matrix` stores none of its zeros."""
     matrix = space.matrix()
     for patch, factors in tables:
         patch.add_matrix(matrix, factors)

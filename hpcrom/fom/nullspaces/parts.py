@@ -40,8 +40,9 @@ class MeshParts:
 def parts_of(space: Space) -> MeshParts:
     """Collective. Find the connected parts of the space's mesh.
 
-    If the cells of the skin form one region, there is one part. Otherwise the parts are the
-    connected components of the graph that links the values of each cell.
+    Every part reaches the boundary, and every field is continuous. So if the cells of the skin are
+    all joined through their sides, there is one part. Otherwise the parts are the connected
+    components of the graph that links the values of each cell.
     """
     cell_values = np.hstack(
         [

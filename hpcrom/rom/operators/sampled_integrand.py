@@ -9,7 +9,7 @@ by a weighted sum of the fluxes at a few such points.
 
 A periodic orbit is sampled at *instants*, which are equally spaced times of its period. The
 *multipliers* are fields, such as the pressure, that only enforce a constraint. Their amplitudes b
-are not part of x.
+are not part of x, but an integrand that holds multipliers takes [x, b] in the place of x.
 """
 
 from __future__ import annotations
@@ -56,7 +56,7 @@ class SampledIntegrand:
         return len(self.modes) * self.fluxes
 
     def at(self, points: Any) -> SampledIntegrand:
-        """Return the integrand at a subset of its points, which any NumPy index may select."""
+        """Return the integrand at the points that a slice, a mask or an index array selects."""
         return SampledIntegrand(self.integrand, self.modes[points], self.data[points])
 
     @classmethod
