@@ -130,9 +130,10 @@ class Setup:
             differs = self.stated._mesh(groups).fingerprint != self.mesh.fingerprint
             if allreduce(groups.world, int(differs)):
                 raise InputError(
-                    f"{self.stated.source} does not make the same mesh each time. If it depends on "
-                    "the partition, as a refined mesh does, use the run's --ranks-per-solve, or "
-                    "save the mesh to a file and read that"
+                    f"{self.stated.source}: the script does not make the same mesh each time. If "
+                    "it depends on the partition, as a refined mesh does, use the run's "
+                    "--ranks-per-solve. If it depends on the script's arguments, which a later "
+                    "command does not repeat, call hpcrom.run again first in the same program"
                 )
         return self
 

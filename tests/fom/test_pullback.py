@@ -264,7 +264,7 @@ def test_slip_and_periodicity_move_along():
         (mapped(channel(), "x"), "mesh.map: it has 1 component.*2 axes"),
         (mapped(channel(), "x", "a * z"), "no axis z"),
         (mapped(channel(), "x", "b * y"), "mesh.map: .*name 'b'"),
-        (mapped(channel(basis={"projection": "galerkin"}), "x", "a * y"), "mesh that moves needs"),
+        (mapped(channel(basis={"projection": "galerkin"}), "x", "a * y"), "moving mesh needs"),
         (displaced(channel(), top=["a"]), "top.displacement: it has 1 component"),
         (channel(boundary={"all": {"where": 1, "displacement": [0, "a"]}}), "give a condition"),
     ],

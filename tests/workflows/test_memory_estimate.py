@@ -12,7 +12,9 @@ from commands import HPCROM, hpcrom, summary_of
 from ranks import TIMEOUT, environment
 from watching import only_error
 
+from hpcrom.equations.build import equations_of
 from hpcrom.errors import HpcromError
+from hpcrom.mesh.census import Census
 from hpcrom.parallel import memory
 from hpcrom.study.loader import load_study
 from hpcrom.workflows import memory_estimate
@@ -24,9 +26,9 @@ HUGE = ["--set", "mesh.refine=110"]
 def needs_with(monkeypatch, gigabytes, name, *overrides, ranks=1):
     monkeypatch.setattr(memory_estimate, "available_memory", lambda _: 1e9 * gigabytes)
     study = load_study(Path(name), overrides)
-    return memory_estimate.needs_of(
-        study, memory_estimate.census_of(study, MPI.COMM_SELF)[0], MPI.COMM_SELF, ranks
-    )
+    census = Census.of_grid(study.mesh)
+    elements = equations_of(study).elements(census, study.elements.order)
+    return memory_estimate.needs_of(study, census, elements, MPI.COMM_SELF, ranks)
 
 
 @pytest.mark.parametrize(
