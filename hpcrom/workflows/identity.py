@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hpcrom._files import digest
-from hpcrom.errors import HpcromError
+from hpcrom.errors import HpcromError, InputError
 from hpcrom.fom.discrete_problem import DiscreteProblem
 from hpcrom.fom.signature import (
     SignaturePoint,
@@ -25,7 +25,7 @@ from hpcrom.formats.keys import SKELETON, steering_outputs
 from hpcrom.formats.records import Record, Results
 from hpcrom.formats.run_folder import IDENTITY
 from hpcrom.formats.sealed import DamagedError
-from hpcrom.parallel.groups import on_root
+from hpcrom.parallel.groups import Groups, on_root
 from hpcrom.parallel.store import Store
 from hpcrom.sampling.guesses import AMPLIFIED
 from hpcrom.sampling.snapshots import Snapshot
@@ -151,6 +151,37 @@ class Signature:
         if changed:
             return replace(self, points=updated), changed
         return self, changed
+
+
+def require_one_problem(groups: Groups, problem: DiscreteProblem) -> None:
+    """Refuse a user's code that has built different problems on the groups. Collective on all.
+
+    Each group must have the signature of the first. Their meshes are known to be the same.
+    """
+    space = problem.model.space
+    ordering = space.ordering
+
+    def in_slices() -> list[SignaturePoint]:
+        points = seeded_points(problem)
+        return [replace(point, table=ordering.to_slice(point.table).values) for point in points]
+
+    across = groups.across()
+    of_first = across.bcast(groups.on_first(in_slices))
+    across.Free()
+
+    def compare() -> None:
+        points = [replace(point, table=ordering.from_slice(point.table)) for point in of_first]
+        _, changed = Signature(space.size, {"first": points}).compare(problem)
+        if changed:
+            raise ChangedError("outputs")
+
+    try:
+        groups.each(compare)
+    except ChangedError as error:
+        raise InputError(
+            f"the problem differs in its {error} between the groups of ranks, each of which builds "
+            "it anew; give random data a fixed seed, and let nothing depend on MPI.COMM_WORLD"
+        ) from None
 
 
 def origin(kind: str, study: Study) -> str:

@@ -33,6 +33,7 @@ from hpcrom.workflows.identity import (
     Signature,
     field_scales,
     origin,
+    require_one_problem,
     unsolved_part,
 )
 from hpcrom.workflows.setup import Setup
@@ -51,6 +52,8 @@ def resume(
     world = context.world
     problem = context.system.problem
     space = problem.model.space
+    if context.groups.count > 1 and code_of(context.study) is not None:
+        require_one_problem(context.groups, problem)
     damaged_parts = on_root(world, folder.damaged_parts)
     header = on_root(world, folder.stored_header)
     if header is None or overwrite or not on_root(world, folder.has_results):

@@ -141,3 +141,11 @@ def test_a_mesh_on_the_world_needs_one_group(tmp_path):
     assert done.stderr.count("on that communicator") == 1
     run_study(script, tmp_path / "out", *QUICK, flags=["--ranks-per-solve=2"], ranks=2)
     assert mean(tmp_path / "out") == pytest.approx(-0.75)
+
+
+@pytest.mark.slow
+def test_random_data_need_a_seed(tmp_path):
+    script = tmp_path / "random_data.py"
+    script.write_text(source(data="4 + np.random.default_rng().random()"))
+    done = command("run", script, "-o", tmp_path / "out", ranks=2, code=2)
+    assert done.stderr.count("give random data a fixed seed") == 1
