@@ -161,6 +161,13 @@ def test_other_rules_and_third_derivatives(cell):
     check(symbols, (u**2 + u) * v * ufl.dx(metadata={"quadrature_rule": "custom", **custom}))
 
 
+def test_a_constant_stays_with_what_it_cancels_wherever_its_factor_vanishes():
+    symbols = symbols_on(square(), order=1)
+    u, v, a = symbols.state[0], symbols.test[0], symbols.parameters["a"]
+    terms = check(symbols, (a - 0.5) * (ufl.exp(u) - 1) * v * ufl.dx)
+    assert (len(terms.constant), len(terms.general)) == (0, 1)
+
+
 def test_slots_that_act_alike_are_one_unless_a_step_tells_them_apart():
     symbols = symbols_on(square(), order=1, shape=(2,))
     u, v = symbols.state, symbols.test

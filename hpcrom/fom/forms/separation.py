@@ -7,6 +7,8 @@ for each flux f_s. Each p_q is a homogeneous polynomial of degree 0, 1 or 2 in t
 The integrand is sum_s f_s v_s, where the *slots* v_s are the values and derivatives of the
 components of the test function, and their factors f_s are the *fluxes*. The state has slots too. A
 `Scalars` holds all of these as nodes of a graph of scalar operations, each known by an integer.
+Its inputs are the slots, the parameters, the `data` at a point, and on a mesh that moves the
+`amplitudes` of its shape. Its `measured_fluxes` include the Jacobian determinant of that motion.
 """
 
 from collections.abc import Iterator
@@ -18,6 +20,7 @@ import ufl
 from hpcrom.fom.forms.lowering import Scalars
 from hpcrom.fom.forms.measures import integrals_of
 from hpcrom.fom.forms.slots import Fluxes
+from hpcrom.study.domain import Array
 from hpcrom.symbolic.splitting import REST, Parts, split
 
 _CANCELLED = 1e-14
@@ -61,8 +64,8 @@ def _parts_of(scalars: Scalars, flux: int) -> Parts:
     """Splits one flux, but leaves with its rest all that may cancel against that rest.
 
     Hyper-reduction approximates the rest to a relative tolerance, which would be too coarse for
-    the small difference in F - F^-T or in exp(u) - 1. So the rest keeps the polynomials in its own
-    slots of the state, and a constant that makes the flux vanish at u = 0.
+    the small difference in F - F^-T or in exp(u) - 1. So the rest keeps each part p_q that holds
+    only its own slots of the state, and a constant that makes the flux vanish at u = 0.
     """
     graph = scalars.graph
     domain = scalars.symbols.domain
@@ -71,9 +74,9 @@ def _parts_of(scalars: Scalars, flux: int) -> Parts:
         return parts
 
     # The state is zero. The other inputs take arbitrary values that cancel in nothing.
-    inputs = {name: 0.5 + 0.1 * np.sin(k) for k, name in enumerate(scalars.data)}
-    inputs |= dict.fromkeys(scalars.amplitudes, 0.7)
-    inputs |= domain.named(domain.middle)
+    names = [*scalars.data, *scalars.amplitudes]
+    inputs = dict(zip(names, _arbitrary(len(names)), strict=True))
+    inputs |= domain.named(domain.from_scaled(_arbitrary(len(domain))[None])[0])
     inputs |= dict.fromkeys(scalars.states, 0.0)
     whole, rest = graph.program([flux, parts[REST]])(inputs)
     constant_cancels = abs(whole) < _CANCELLED * abs(rest)
@@ -86,3 +89,8 @@ def _parts_of(scalars: Scalars, flux: int) -> Parts:
             part = graph.apply("*", theta, parts.pop((theta, degree)))
             parts[REST] = graph.apply("+", parts[REST], part)
     return parts
+
+
+def _arbitrary(count: int) -> Array:
+    """Different numbers between 0.4 and 0.6. None is 0.5, where a symmetric range has its zero."""
+    return np.asarray(0.5 + 0.1 * np.sin(1.0 + np.arange(count)))

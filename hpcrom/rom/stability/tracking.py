@@ -136,7 +136,8 @@ def track(
         new = [crossing for crossing in crossings if crossing.slice_index == index]
         costs = np.array([[_mismatch(slices, crossing, old) for old in tracks] for crossing in new])
         costs = costs.reshape(len(new), len(tracks))
-        assigned = zip(*linear_sum_assignment(costs), strict=True)
+        # All costs from 1 on mean no match, so a far pair cannot displace a near one.
+        assigned = zip(*linear_sum_assignment(np.minimum(costs, 1)), strict=True)
         matches = {row: column for row, column in assigned if costs[row, column] < 1}
         for row, crossing in enumerate(new):
             if row in matches:
