@@ -36,7 +36,8 @@ class Solution:
     Attributes:
         cluster: the number of the local basis that gave it.
         iterations: the steps of Newton's method, or of Oseen iteration.
-        status: "ok", "outside", "not converged" or "wrong branch".
+        status: "ok", "outside", "not converged" or "wrong branch". The last means that the solve
+            has ended at a state that is not on the branch. Only "ok" counts as `converged`.
         stable: None if the model does not know, here or anywhere.
         error_estimate: of the relative L2 error, from the full-order residual. It is no bound.
         output_errors: by output, an estimate of its absolute error.

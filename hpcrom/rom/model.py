@@ -79,8 +79,9 @@ class Model:
     """A localized reduced-order model. Get one from `hpcrom.load`.
 
     The methods that solve take three options, which default to the study's [online] section.
-    `criterion` is the rule that chooses a cluster for a point. `scope` says whether that rule
-    considers the snapshots of the "branch" or of "all" branches. `solver` is "newton" or "oseen".
+    `criterion` is the rule that chooses a cluster for a point: "midrange", "mean", "ball", "hull",
+    "nearest" or "learned". `scope` says whether that rule considers the snapshots of the "branch"
+    or of "all" branches. `solver` is "newton" or "oseen".
 
     `data`, `queries`, `surfaces`, `steady_clusters` and `outputs_and_period` serve hpcrom's other
     packages, and are not public.

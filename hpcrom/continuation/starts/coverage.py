@@ -26,7 +26,7 @@ from hpcrom.rom.data import REGULAR
 from hpcrom.study.domain import Array, Domain
 
 _WORTH_A_TRY = 1e-3
-"""A narrower gap could hold no two samples."""
+"""A narrower gap could hold no two snapshots."""
 _BESIDE_KNOWN = 0.1
 """A start beside the end of a known branch lies this share of the gap inside it."""
 _TIE_DIGITS = 6
@@ -77,6 +77,9 @@ async def fill_gaps(tracer: Tracer, fixed: Sequence[float], branches: list[Trace
 def _starts(wanted: Span, branches: list[TracedBranch]) -> list[float]:
     """The values of lam at which to seek a seed, for each gap that `branches` leave in `wanted`.
 
+    A gap is a part of `wanted`, within [0, 1], that no step covers. A step counts only within its
+    own branch's `wanted` range, since no samples are taken outside that.
+
     For one gap they are, in order: those of its ends that are ends of the range; its middle; and a
     point just inside each of its other ends, which border on a known branch.
     """
@@ -105,10 +108,10 @@ async def _seed_at(
 ) -> Node | None:
     """A solved node at lam, or None if three methods all fail to find one.
 
-    The first is a homotopy that turns the loads up from rest. The second takes pseudo-transient
-    steps from the regular node of `branches` that is nearest in lam, if there is one. The third
-    takes such steps from rest. It is skipped if the attempt just before it failed on a singular
-    Jacobian.
+    The first is a homotopy that turns the forces and boundary values up from rest. The second takes
+    pseudo-transient steps from the nearest node that ends a step of `branches` and is not singular,
+    if there is one. The third takes such steps from rest. It is skipped if the attempt just before
+    it failed on a singular Jacobian.
     """
     seed = await seed_from_rest(tracer, fixed, lam)
     known = [step.b for branch in branches for step in branch.steps if not step.b.singular]
@@ -126,8 +129,8 @@ def coverage_warnings(
 ) -> list[str]:
     """Warnings of ranges with no state or no stable one, and of branch points that lead nowhere.
 
-    `orbits` says whether the study follows those. A warning that holds on several slices is given
-    once, with its places on the first of them.
+    `orbits` says whether the study follows periodic orbits. A warning that holds on several slices
+    is given once, with its places on the first of them.
 
     It also warns of ranges in which the stability of a segment is not known. The advice for a
     branch point depends on whether the tangents of the branches that leave it, its *forks*, are

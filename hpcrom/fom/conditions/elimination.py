@@ -29,8 +29,8 @@ class Elimination:
         """Start with no constraints.
 
         The values at the positions in `fixed` are prescribed, and never become dependent. The
-        caller may add to that set later. `least_pivot` is the relative size of a pivot at or below
-        which `add` drops a constraint.
+        caller may add a position later, before any constraint holds it. `least_pivot` is the
+        relative size of a pivot at or below which `add` drops a constraint.
         """
         self.dependent: dict[int, Row] = {}
         self._fixed = fixed
@@ -71,7 +71,7 @@ class Elimination:
 
 
 def combination(weighted_rows: Iterable[tuple[float, Row]]) -> Row:
-    """Return the sum of weight times row over these pairs, without factors that cancel to 0."""
+    """Return the sum of weight times row over these pairs, without factors below `_ROUND_OFF`."""
     total: defaultdict[int, float] = defaultdict(float)
     largest = 0.0
     for weight, row in weighted_rows:

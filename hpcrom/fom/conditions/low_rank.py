@@ -3,7 +3,7 @@
 A conserved integral, or a pattern that can slide along a periodic direction, gives the Jacobian J
 of F the eigenvalue 0. Each term here is added to F. It moves that eigenvalue to a chosen decay
 *rate*, and by Brauer's theorem leaves all others where they are. It is zero at a steady state, so
-states, bifurcations and stability are those of the equations.
+states, bifurcations and stability are those of the equations, but for a `mesh_error`.
 
 Such a term is a vector, its *push*, times a scalar function of the state u that is to be zero.
 Vectors are distributed: `owned` is the number of their entries, or *values*, on this MPI rank.
@@ -57,7 +57,8 @@ class Conserved:
         name: the integral's description in messages.
         weights: g(mu) = sum_k theta_k(mu) g_k, as the pairs of theta_k and g_k, (owned,).
         value: m(mu) = sum_k theta_k(mu) m_k, as the pairs of theta_k and the number m_k.
-        push: (owned,), rate g / (c . g), with g at one fixed mu. The null vector c has M c = g.
+        push: (owned,), rate g / (c . g), with g at one fixed mu. Here c is the left null
+            vector of J, and g = M c.
         springs: (springs, owned), as in `LowRank`.
         mesh_error: how large this term may be at a steady state, relative to the other terms of F.
             A curved slip wall makes it nonzero, since its flat facets resist a motion along it.

@@ -62,6 +62,11 @@ class GeneralTerm:
         *,
         blame: Blame = nullcontext,
     ) -> None:
+        """The term is the integral of these fluxes over the region, by this quadrature rule.
+
+        On a mesh that moves, the fluxes hold the `amplitudes` of its shape as inputs. Each is
+        replaced by its formula in the parameters.
+        """
         self.blame = blame
         self.space = scalars.symbols.space
         self.domain = scalars.symbols.domain
@@ -113,7 +118,7 @@ class GeneralTerm:
         return self.space.accumulate(result)
 
     def add_jacobian(self, matrix: PETSc.Mat, state: Array, mu: Array) -> None:
-        """Adds the matrix dN/du, without assembling it."""
+        """Adds the matrix dN/du, but does not call `assemble`."""
         program, entries = self.integrand.linearized
         for patch, inputs in self._inputs(state, mu):
             found = program(inputs)[len(self.tests) :]
@@ -206,7 +211,11 @@ def _summed_states(scalars: Scalars, fluxes: list[int]) -> list[list[str]]:
 
 
 def _coefficients(integrand: Integrand) -> list[Expression]:
-    """The largest parts of its fluxes that hold parameters, and nothing else."""
+    """The largest parts of its fluxes that hold parameters, and nothing else.
+
+    A part is left out if a study's formula could not state it, since it holds a conditional or a
+    special function.
+    """
     graph, fluxes = integrand.program.reopened()
     parameters = set(integrand.parameters)
     candidates = list(fluxes)

@@ -85,10 +85,10 @@ class LocalBranch:
             parameters, it is not, and each answer computes its own factors.
         intervals: the clearance, the reach and the factors of each interval, for single queries.
         last_step: the largest tolerance for Newton's step, as a share of the state's size.
-        determinant_sign: with several parameters, the sign of det R on all of the branch. It is 0
-            if there is no such sign, or no need for one.
+        determinant_sign: with several parameters, the sign that det R has at most of a few of the
+            branch's snapshots. It is 0 if the branch has no single sign, or no need for one.
         variation: the largest L2 norm of the cluster's snapshots, without the constant offset that
-            the leading 1 multiplies.
+            the leading 1 multiplies. It is at least `floors.norm`.
         isometric: whether the size of every state equals its L2 norm, which saves a product.
     """
 
