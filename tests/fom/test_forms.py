@@ -164,7 +164,7 @@ def test_other_rules_and_third_derivatives(cell):
 def test_a_constant_stays_with_what_it_cancels_wherever_its_factor_vanishes():
     symbols = symbols_on(square(), order=1)
     u, v, a = symbols.state[0], symbols.test[0], symbols.parameters["a"]
-    terms = check(symbols, (a - 0.5) * (ufl.exp(u) - 1) * v * ufl.dx)
+    terms = split_terms(symbols, [WeakTerm(ONE, (a - 0.5) * (ufl.exp(u) - 1) * v * ufl.dx)])
     assert (len(terms.constant), len(terms.general)) == (0, 1)
 
 
