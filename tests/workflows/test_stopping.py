@@ -60,12 +60,34 @@ def stop_after_five_snapshots(folder):
         return str(error)
 
 
+COMPILING = """
+import ufl
+from dolfinx import fem, mesh
+
+import hpcrom
+
+
+def problem(comm):
+    domain = mesh.create_unit_square(comm, 2, 2)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, a = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 1.0)
+    wind = fem.Function(fem.functionspace(domain, ("RT", 1)))
+    F = (a * u + wind[0] - 1) * v * ufl.dx
+    OWN
+    return hpcrom.Problem(F, u, parameters={"a": (a, 1, 2)})
+"""
+
+
 @pytest.mark.slow
-def test_a_signal_that_ends_the_compiler_is_a_stop(tmp_path):
+@pytest.mark.parametrize("own", ["pass", "fem.form(F)"])
+def test_a_signal_that_ends_the_compiler_is_a_stop(tmp_path, own):
+    """Either the script compiles, or hpcrom does so for the Raviart-Thomas function."""
+    script = tmp_path / "compiling.py"
+    script.write_text(COMPILING.replace("OWN", own))
     compiler = tmp_path / "cc"
     compiler.write_text("#!/bin/sh\nkill -TERM 0\n")  # To the process group, as a scheduler does.
     compiler.chmod(0o755)
-    env = {"CC": compiler, "HPCROM_CACHE": tmp_path / "cache"}
-    with Running(arguments(tmp_path / "out"), env=env) as run:
+    env = {"CC": compiler, "HPCROM_CACHE": tmp_path / "cache", "XDG_CACHE_HOME": tmp_path}
+    with Running(["run", script, "-o", tmp_path / "out"], env=env) as run:
         assert run.wait() == 75, run.log
         assert only_error(run.log).startswith("stopped by SIGTERM")

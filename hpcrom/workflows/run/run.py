@@ -8,7 +8,8 @@ With equations, tuning follows the projection, and may send the run back for mor
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -21,7 +22,6 @@ from hpcrom.equations.script import Builder, stop_if_only_loading
 from hpcrom.errors import (
     ConvergenceError,
     HpcromError,
-    InputError,
     KeyedError,
     StoppedError,
     blaming,
@@ -83,18 +83,29 @@ def run(
     stop = _stop or Stop(math.inf if time_limit is None else time_limit)
     with launched(comm, ranks_per_solve) as groups:
         stage = Stages(groups.world, stop, _progress)
-        stated = state_study(source, overrides, groups)
-        try:
-            if stated.study.snapshots is not None:
-                return _run_imported(stated.study, stated.study.snapshots, home, stage, overwrite)
-            return _run_solved(stated, home, groups, stage, overwrite)
-        except KeyedError as error:
-            raise locate_error(stated.source, overrides, error) from None
-        except HpcromError as error:
-            # A signal to the job also ends the compiler. A true fault shows again on resuming.
-            if stop.signalled and not isinstance(error, InputError):
-                raise StoppedError(stop.cause) from error
-            raise
+        with _stopped_if_signalled(stop):
+            stated = state_study(source, overrides, groups)
+            array = stated.study.snapshots
+            try:
+                if array is not None:
+                    return _run_imported(stated.study, array, home, stage, overwrite)
+                return _run_solved(stated, home, groups, stage, overwrite)
+            except KeyedError as error:
+                raise locate_error(stated.source, overrides, error) from None
+
+
+@contextmanager
+def _stopped_if_signalled(stop: Stop) -> Iterator[None]:
+    """Take an error that follows a signal for a stop. A true fault shows again on resuming.
+
+    A signal to the job also ends the compiler, whether hpcrom or the user's script has called it.
+    """
+    try:
+        yield
+    except HpcromError as error:
+        if stop.signalled:
+            raise StoppedError(stop.cause) from error
+        raise
 
 
 def _run_solved(
