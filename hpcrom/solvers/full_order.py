@@ -208,7 +208,7 @@ class FullOrderSystem(NonlinearSystem):
             tensor = term.project(weak_tests * self.unknowns.carried, expanded)
             quadratic.append((q, tensor + tensor.swapaxes(1, 2)))
         general = [
-            ProjectedTerm(list(term.projected(own_tests, expanded)))
+            ProjectedTerm(term.projected(own_tests, expanded))
             for term, own_tests in model.tested_general(tests, weak_tests)
         ]
         return _ProjectedTerms(

@@ -209,6 +209,8 @@ class Graph:
                 return first
         if operator == "where" and (b == c or not self.names[a]):
             return c if a == ZERO else b
+        if operator == "*" and a == b:
+            return self._square_of_root(a)
         if operator == "**" and not self.names[b]:
             exponent = self.nodes[b][1]
             if exponent in range(_MAX_EXPANDED_POWER + 1):
@@ -216,6 +218,19 @@ class Graph:
                 for _ in range(int(exponent)):
                     power = self.apply("*", power, a)
                 return power
+        return None
+
+    def _square_of_root(self, place: int) -> int | None:
+        """Return c^2 a if this node is c sqrt(a), a if it is sqrt(a), and otherwise None.
+
+        Laws in a norm, such as a shear rate, often square it. Without the root they cost less, and
+        have derivatives where the norm is zero.
+        """
+        operator, *operands = self.nodes[place]
+        if operator == "sqrt":
+            return int(operands[0])
+        if operator == "*" and any(self.nodes[factor][0] == "sqrt" for factor in operands):
+            return self.apply("*", *(self.apply("*", factor, factor) for factor in operands))
         return None
 
     def _partial(self, operator: str, operands: list[int], k: int) -> int:

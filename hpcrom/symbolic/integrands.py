@@ -98,6 +98,24 @@ class Integrand:
                     entries[s, t] = slope
         return graph.program([*fluxes, *entries.values()]), list(entries)
 
+    @cached_property
+    def linearized_in_mu(self) -> Program:
+        """The outputs of `linearized`, and then the derivatives of the fluxes along a change of mu.
+
+        Run as one program, they share their costly parts.
+        """
+        graph, outputs = self.linearized[0].reopened()
+        fluxes = outputs[: len(self.program.outputs)]
+        seeds = {name: graph.name(rate_of(name, "mu")) for name in self.parameters}
+        return graph.program([*outputs, *graph.derivatives(fluxes, seeds)])
+
+    @cached_property
+    def with_derivative(self) -> Program:
+        """One program for the fluxes, and then for their derivatives along the direction 0."""
+        graph, fluxes = self.program.reopened()
+        seeds = {name: graph.name(rate_of(name, 0)) for name in self.states}
+        return graph.program([*fluxes, *graph.derivatives(fluxes, seeds)])
+
     def _inputs_of(self, operators: tuple[str, ...]) -> list[frozenset[str]]:
         """Return, for each use of one of these operators, the inputs that it depends on."""
         graph, fluxes = self.program.reopened()

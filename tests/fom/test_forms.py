@@ -168,6 +168,14 @@ def test_a_constant_stays_with_what_it_cancels_wherever_its_factor_vanishes():
     assert (len(terms.constant), len(terms.general)) == (0, 1)
 
 
+def test_a_squared_norm_is_a_polynomial():
+    symbols = symbols_on(square(), order=1)
+    u, v = symbols.state[0], symbols.test[0]
+    norm = ufl.sqrt(ufl.dot(ufl.grad(u), ufl.grad(u)))
+    terms = check(symbols, (3 * norm) ** 2 * v * ufl.dx)
+    assert (len(terms.quadratic), len(terms.general)) == (1, 0)
+
+
 def test_slots_that_act_alike_are_one_unless_a_step_tells_them_apart():
     symbols = symbols_on(square(), order=1, shape=(2,))
     u, v = symbols.state, symbols.test

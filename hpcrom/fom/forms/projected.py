@@ -11,7 +11,7 @@ the *slots* u_t are the values and derivatives of the state. W holds those of th
 times the quadrature weights. The integrand's *data* are its inputs that depend on the place alone.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,8 +19,12 @@ import numpy as np
 
 from hpcrom.rom.operators.sampled_integrand import SampledIntegrand
 from hpcrom.study.domain import Array, Indices
-from hpcrom.symbolic.graph import UNIT, ZERO, Program
 from hpcrom.symbolic.integrands import Integrand, rate_of
+
+_VALUES_IN_CACHE = 32768
+"""So many numbers fill half of a small second-level cache."""
+_LEAST_BLOCK = 256
+"""On fewer points, the overhead of a call costs more than the cache saves."""
 
 
 @dataclass(frozen=True)
@@ -85,11 +89,15 @@ class ProjectedPoints:
         """The same points in the layout of a reduced model, without their weights."""
         return SampledIntegrand(self.integrand, self.modes.T.copy(), self.data.T.copy())
 
-    def slots(self, x: Array) -> list[Array]:
-        """The integrand's states for amplitudes x, (..., modes), each as (..., points)."""
+    def slot_table(self, x: Array) -> Array:
+        """The integrand's states for amplitudes x, (..., modes), as (..., states, points)."""
         count, states, points = self.modes.shape
-        values = (x @ self.modes.reshape(count, -1)).reshape(*x.shape[:-1], states, points)
-        return [values[..., t, :] for t in range(states)]
+        return (x @ self.modes.reshape(count, -1)).reshape(*x.shape[:-1], states, points)
+
+    def slots(self, x: Array) -> list[Array]:
+        """The same as a list, with an array (..., points) for each state."""
+        table = self.slot_table(x)
+        return [table[..., t, :] for t in range(table.shape[-2])]
 
     def inputs(self, x: Array, mu: Mapping[str, Any]) -> dict[str, Any]:
         """The inputs of the integrand's program for amplitudes x, (..., modes), and parameters."""
@@ -100,12 +108,14 @@ class ProjectedPoints:
 
 
 class ProjectedTerm:
-    """All of this rank's points of a term, which it keeps, for Newton's method on Y."""
+    """All of this rank's points of a term, which it keeps, for Newton's method on Y.
 
-    def __init__(self, parts: Sequence[ProjectedPoints]) -> None:
-        self._parts = parts
-        if parts:
-            self._program, self._entries = _linearization(parts[0].integrand)
+    The integrand runs on a whole patch at once. The products with the modes and the weights take it
+    in *blocks* of points, so that their intermediate array stays in the processor's cache.
+    """
+
+    def __init__(self, patches: Iterable[ProjectedPoints]) -> None:
+        self._patches = [_blocks_of(patch) for patch in patches if len(patch)]
 
     @np.errstate(all="ignore")
     def add_linearization(
@@ -115,33 +125,53 @@ class ProjectedTerm:
 
         The first amplitude is fixed at 1, so the column of dY / dx_0 is left as it is.
         """
-        rates = {rate_of(name, "mu"): change for name, change in dmu.items()}
-        for part in self._parts:
-            _, fluxes, points = part.weights.shape
-            results = self._program(part.inputs(x, mu) | rates)
-            columns = np.empty((1 + len(x), fluxes, points))
-            for s in range(fluxes):
-                columns[0, s] = results[s]
-                columns[1, s] = results[fluxes + s]
-            slopes = np.zeros((fluxes, len(part.integrand.states), points))
-            for entry, slope in zip(self._entries, results[2 * fluxes :], strict=True):
-                slopes[entry] = slope
-            np.einsum("stp,jtp->jsp", slopes, part.modes[1:], out=columns[2:])
-            sums = part.matrix @ columns.reshape(len(columns), -1).T
-            table[:, :2] += sums[:, :2]
-            table[:, 3:] += sums[:, 2:]
+        parameters = {**mu, **{rate_of(name, "mu"): change for name, change in dmu.items()}}
+        sums = np.zeros((len(table), 1 + len(x)))
+        for blocks in self._patches:
+            values, slopes = _linearized(blocks, x, parameters)
+            start = 0
+            for block in blocks:
+                own = slice(start, start + len(block))
+                start = own.stop
+                columns = np.empty((1 + len(x), *block.weights.shape[1:]))
+                columns[:2] = values[..., own]
+                np.einsum("stp,jtp->jsp", slopes[..., own], block.modes[1:], out=columns[2:])
+                sums += block.matrix @ columns.reshape(len(columns), -1).T
+        table[:, :2] += sums[:, :2]
+        table[:, 3:] += sums[:, 2:]
 
 
-def _linearization(integrand: Integrand) -> tuple[Program, list[tuple[int, int]]]:
-    """One program for the fluxes, their rates along dmu, and each df_s / du_t that is not zero.
+def _blocks_of(patch: ProjectedPoints) -> list[ProjectedPoints]:
+    """The points in parts, each with about `_VALUES_IN_CACHE` products of a mode and a flux."""
+    per_point = len(patch.modes) * patch.weights.shape[1]
+    size = max(_VALUES_IN_CACHE // per_point, _LEAST_BLOCK)
+    return [patch.at(slice(start, start + size)) for start in range(0, len(patch), size)]
 
-    It also returns the pairs (s, t) of the last. Run as one, the three share their costly parts.
+
+def _linearized(
+    blocks: list[ProjectedPoints], x: Array, parameters: Mapping[str, Any]
+) -> tuple[Array, Array]:
+    """The integrand and its derivatives at the points of all these blocks, for the amplitudes x.
+
+    The first array, (2, fluxes, points), has the fluxes and their rates along dmu. The second,
+    (fluxes, states, points), has each df_s / du_t. `parameters` holds mu and dmu by name.
     """
-    graph, fluxes = integrand.program.reopened()
-    rates = {name: graph.name(rate_of(name, "mu")) for name in integrand.parameters}
-    slopes: dict[tuple[int, int], int] = {}
-    for t, name in enumerate(integrand.states):
-        column = graph.derivatives(fluxes, {name: UNIT})
-        slopes |= {(s, t): slope for s, slope in enumerate(column) if slope != ZERO}
-    outputs = [*fluxes, *graph.derivatives(fluxes, rates), *slopes.values()]
-    return graph.program(outputs), list(slopes)
+    integrand = blocks[0].integrand
+    slots = np.concatenate([block.slot_table(x) for block in blocks], axis=-1)
+    data = np.concatenate([block.data for block in blocks], axis=-1)
+    inputs = dict(parameters)
+    inputs.update(zip(integrand.states, slots, strict=True))
+    inputs.update(zip(integrand.data, data, strict=True))
+    results = integrand.linearized_in_mu(inputs)
+
+    fluxes = len(integrand.program.outputs)
+    states, points = slots.shape
+    values = np.empty((2, fluxes, points))
+    for s in range(fluxes):
+        values[0, s] = results[s]
+        values[1, s] = results[s - fluxes]
+    slopes = np.zeros((fluxes, states, points))
+    _, entries = integrand.linearized
+    for entry, slope in zip(entries, results[fluxes:-fluxes], strict=True):
+        slopes[entry] = slope
+    return values, slopes

@@ -116,11 +116,12 @@ class QuadratureFit:
 
 def empirical_rule(task: QuadratureFit, count: int) -> EmpiricalRule:
     """Collective. Trains a rule on about `count` states, and on more if it needs them."""
+    most = min(count * 2**_DOUBLINGS, _MOST_STATES)
     rule = _trained(task, task.states(count))
-    for _ in range(_DOUBLINGS):
-        count *= 2
-        if count > _MOST_STATES or not (rule.error > ACCEPTED_ERROR or rule.used_up):
-            break
+    while 2 * count <= most and (rule.error > ACCEPTED_ERROR or rule.used_up):
+        # A rule that has run out of states while it is still poor would use up twice as many too.
+        far_short = rule.used_up and rule.error > ACCEPTED_ERROR
+        count *= 4 if far_short and 4 * count <= most else 2
         error_before = rule.error
         rule = _trained(task, task.states(count))
         if rule.error > max(ACCEPTED_ERROR, 0.5 * error_before) and not rule.used_up:
@@ -197,11 +198,7 @@ class _TrainingFluxes:
         # With directions this short, the tolerance on a value is `_JACOBIAN` on its derivative.
         self._dx = self._dx * min(task.tolerance / _JACOBIAN, _LONGEST_DIRECTION)
 
-        # One program gives the fluxes and their derivatives, which share their costly parts.
-        graph, fluxes = integrand.program.reopened()
         self._rates = [rate_of(name, 0) for name in integrand.states]
-        seeds = {name: graph.name(rate_of(name, 0)) for name in integrand.states}
-        self._program = graph.program([*fluxes, *graph.derivatives(fluxes, seeds)])
 
         batches = np.array_split(np.arange(len(states)), -(-len(states) // _STATES_AT_ONCE))
         self._batches = [slice(batch[0], batch[-1] + 1) for batch in batches]
@@ -219,7 +216,7 @@ class _TrainingFluxes:
         for batch in self._batches:
             inputs = self._inputs(points, batch)
             inputs.update(zip(self._rates, points.slots(self._dx[batch]), strict=True))
-            for i, values in enumerate(self._program(inputs)):
+            for i, values in enumerate(self._integrand.with_derivative(inputs)):
                 table[i // count, batch, i % count] = values
         return table.reshape(2 * len(self.states), count, len(points))
 
@@ -303,7 +300,7 @@ def _integrate(
     room = max(_POOL, 2 * count)
     exact = np.zeros((rows, 2 * count))
     gross = np.zeros((rows, count))
-    column_weights = np.tile(fluxes.states.sizes**-2, 2)
+    column_weights = fluxes.states.sizes**-2
     pool = ProjectedPoints.none(task.term.integrand, 1, len(task.modes))
     priorities: Array = np.empty(0)
     for patch in task.patches():
@@ -312,11 +309,13 @@ def _integrate(
             table = fluxes.table(points).reshape(2 * count, -1)
             exact += points.matrix @ table.T
             np.abs(table, out=table)
-            gross += np.abs(points.matrix) @ (table[:count] + table[count:]).T
-            np.square(table, out=table)
-            sums = column_weights @ table
+            sizes = table[:count]
+            sizes += table[count:]
+            gross += np.abs(points.matrix) @ sizes.T
+            np.square(sizes, out=sizes)
+            sums = column_weights @ sizes
             if not np.isfinite(sums).all():
-                sums = column_weights @ _finite(table)
+                sums = column_weights @ _finite(sizes)
             squares.append(sums.reshape(-1, len(points)))
         importance = np.sqrt(np.tensordot(row_weights**2, patch.weights**2, 1))
         shares = np.linalg.norm(importance * np.sqrt(np.hstack(squares)), axis=0)
