@@ -114,7 +114,7 @@ def next_round(
     threshold = _THRESHOLD * goal if several else goal
     standing = Standing(len(snapshots.points), decades_above(errors, threshold))
     history = [Standing(before.snapshots, before.shortfall) for before in past]
-    if not worth_a_round([*history, standing], study.sampling.max_rounds):
+    if not worth_a_round([*history, standing], study.sampling.max_rounds, scatters=several):
         return None
 
     batch = study.sampling.batch or max(standing.snapshots // 2, _SMALLEST_BATCH)
@@ -154,7 +154,7 @@ def decades_above(errors: Array, level: float) -> float:
     return float(np.log10(np.clip(errors, level, 1) / level).mean())
 
 
-def worth_a_round(history: list[Standing], max_rounds: int) -> bool:
+def worth_a_round(history: list[Standing], max_rounds: int, *, scatters: bool) -> bool:
     """Whether more samples may still help, from the standing of each model so far.
 
     The present model comes last. Sampling stops once the latest rounds have failed to bring the
@@ -162,14 +162,18 @@ def worth_a_round(history: list[Standing], max_rounds: int) -> bool:
     _SHORTEST_WINDOW to _LONGEST_WINDOW, over which the number of snapshots grew by the factor
     _GROWTH. Near the goal a round adds few snapshots, and its gain is less than the scatter
     between two sets of trial points, so such rounds are judged in larger numbers.
+
+    That is only needed if the shortfall `scatters`, as it does with the random trial points of
+    several parameters. Otherwise the window is always the shortest.
     """
+    longest = _LONGEST_WINDOW if scatters else _SHORTEST_WINDOW
     rounds = len(history) - 1
     if rounds >= max_rounds:
         return False
-    for window in range(_SHORTEST_WINDOW, min(rounds, _LONGEST_WINDOW) + 1):
+    for window in range(_SHORTEST_WINDOW, min(rounds, longest) + 1):
         before = history[:-window]
         latest = history[-window:]
-        if latest[-1].snapshots >= _GROWTH * before[-1].snapshots or window == _LONGEST_WINDOW:
+        if latest[-1].snapshots >= _GROWTH * before[-1].snapshots or window == longest:
             best_before = min(standing.shortfall for standing in before)
             return min(standing.shortfall for standing in latest) < _PROGRESS * best_before
     return True

@@ -9,10 +9,10 @@ THRESHOLD = 6e-6
 SEEDS = range(100)
 
 
-def rounds_taken(history, max_rounds=50):
+def rounds_taken(history, max_rounds=50, scatters=True):
     """How many rounds are sampled before the rule stops them, or the history ends."""
     for rounds in range(len(history)):
-        if not worth_a_round(history[: rounds + 1], max_rounds):
+        if not worth_a_round(history[: rounds + 1], max_rounds, scatters=scatters):
             return rounds
     return len(history)
 
@@ -59,3 +59,9 @@ def test_errors_that_fall_fast_are_followed_up_to_the_limit_of_rounds():
     assert rounds_taken(history) == 7
     assert rounds_taken(history, max_rounds=3) == 3
     assert rounds_taken(history, max_rounds=0) == 0
+
+
+def test_without_scatter_two_idle_rounds_are_enough():
+    history = [Standing(60 + 2 * rounds, 0.01) for rounds in range(8)]
+    assert rounds_taken(history, scatters=False) == 2
+    assert rounds_taken(history) == 4
