@@ -42,6 +42,8 @@ class Field:
     Attributes:
         element: the scalar Basix element.
         dofs: (cells, nodes, components), the places of its values in a state with ghosts.
+        ghost_dofs: the same for the ghost cells, which only a user's mesh has. On a submesh, a rank
+            may own values that none but these cells touch.
         vector: whether it is a vector in space. A scalar has one component.
         constraint: whether its equation has no time derivative, as that of a pressure.
     """
@@ -49,6 +51,7 @@ class Field:
     name: str
     element: Any
     dofs: Indices
+    ghost_dofs: Indices
     vector: bool
     constraint: bool
 
@@ -269,13 +272,17 @@ class Space:
     def points(self) -> Array:
         """Where each owned value sits: (owned, dimension)."""
         points = np.zeros((len(self._buffer.array), self.data.dimension))
+        geometry = self.mesh.geometry
+        of_ghosts = geometry.x[geometry.dofmaps[0][len(self.cells) :], : geometry.dim]
+        corners = np.concatenate([of_ghosts, self.corners]) if len(of_ghosts) else self.corners
         for field in self.fields.values():
             table = self.geometry_table(field.element.points)[0]
             table[np.abs(table) < _ZERO_OF_BASIS] = 0
+            dofs = np.concatenate([field.ghost_dofs, field.dofs])
             # Offsets from the nearest corner put the nodes of a wall at y = 0.3 at exactly 0.3.
             for node, weights in enumerate(table):
-                nearest = self.corners[:, weights.argmax(), None]
-                points[field.dofs[:, node]] = nearest + weights[None] @ (self.corners - nearest)
+                nearest = corners[:, weights.argmax(), None]
+                points[dofs[:, node]] = nearest + weights[None] @ (corners - nearest)
         return points[: self.owned]
 
     def surface(self, sides: Mask) -> ufl.Measure:
@@ -350,16 +357,18 @@ class Space:
         self.size = self._map.size_global * block
         self._buffer = dolfinx.la.vector(self._map, block)
 
-        remaining = cell_dofs(self.functions)[: len(self.cells)]
+        remaining = cell_dofs(self.functions)
         self.fields: dict[str, Field] = {}
         for name in names:
             element = elements[name]
             dofs, remaining = np.split(remaining, [element.dim], axis=1)
             nodes = element.dim // element.block_size
+            dofs = dofs.reshape(len(dofs), nodes, element.block_size)
             self.fields[name] = Field(
                 name=name,
                 element=element.basix_element,
-                dofs=dofs.reshape(len(self.cells), nodes, element.block_size),
+                dofs=dofs[: len(self.cells)],
+                ghost_dofs=dofs[len(self.cells) :],
                 vector=bool(element.reference_value_shape),
                 constraint=name in constraints,
             )

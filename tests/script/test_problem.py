@@ -8,7 +8,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import cpp, fem, la, mesh
 from ranks import on_ranks
 
 import hpcrom
@@ -86,10 +86,11 @@ def three_species(comm):
     return ufl.derivative(energy, u, ufl.TestFunction(V)), u, [], {"c": (c, 1, 3)}, energy
 
 
-def corner(comm):
-    """A submesh, so small that some ranks may have none of its cells."""
+def on_submesh(comm, chosen):
+    """On those cells of a square whose middles are `chosen`."""
     whole = mesh.create_unit_square(comm, 8, 8)
-    cells = mesh.locate_entities(whole, 2, lambda x: x[0] + x[1] < 0.4)
+    cells = np.arange(len(whole.geometry.dofmaps[0]), dtype=np.int32)
+    cells = cells[chosen(mesh.compute_midpoints(whole, 2, cells).T)]
     domain = mesh.create_submesh(whole, 2, cells)[0]
     V = fem.functionspace(domain, ("Lagrange", 2))
     u, v = wavy(fem.Function(V)), ufl.TestFunction(V)
@@ -99,11 +100,55 @@ def corner(comm):
     return F, u, bcs, {"c": (c, 1, 3)}, u**2 * ufl.ds
 
 
-CASES = {case.__name__: case for case in (heated, pressure_first, three_species, corner)}
+def corner(comm):
+    """It is so small that some ranks may have none of its cells."""
+    return on_submesh(comm, lambda x: x[0] + x[1] < 0.4)
+
+
+def stripes(comm):
+    """A rank may own a vertex of it that only its ghost cells touch."""
+    return on_submesh(comm, lambda x: np.sin(14 * x[0] + 9 * x[1]) > 0)
+
+
+def with_history(comm):
+    """The wind is part of a mixed function, and a source imposes its points on all terms."""
+    F, w, bcs, parameters, output = pressure_first(comm)
+    domain = w.function_space.mesh
+    _, wind = wavy(fem.Function(w.function_space), 1.0).split()
+    points = basix.ufl.quadrature_element("quadrilateral", degree=2)
+    source = fem.Function(fem.functionspace(domain, points))
+    source.x.array[:] = 0.3
+    (_, u), (_, v) = ufl.split(w), ufl.TestFunctions(w.function_space)
+    F += ufl.dot(ufl.grad(u) * wind, v) * dx + source * v[0] * dx
+    return F, w, bcs, parameters, output
+
+
+def tensor_valued(comm):
+    """The output holds a view of one entry of the state."""
+    domain = mesh.create_unit_square(comm, 3, 2)
+    V = fem.functionspace(domain, ("Lagrange", 1, (2, 2)))
+    tau, c = wavy(fem.Function(V)), fem.Constant(domain, 2.0)
+    F = ufl.inner(c * tau + tau * tau, ufl.TestFunction(V)) * dx
+    return F, tau, [], {"c": (c, 1, 3)}, tau.sub(1) * tau[1, 0] ** 2 * dx
+
+
+CASES = (heated, pressure_first, three_species, corner, stripes, with_history, tensor_valued)
+CASES = {case.__name__: case for case in CASES}
+
+
+def abscissae(space):
+    """1 + x at each value of a function, ghosts too."""
+    values = fem.Function(space).x.array
+    mixed = space.ufl_element().is_mixed
+    for part in [space.sub(i) for i in range(space.num_sub_spaces)] if mixed else [space]:
+        own, places = part.collapse() if mixed else (part, slice(None))
+        x = own.tabulate_dof_coordinates()[:, 0]
+        values[np.ravel(places) if mixed else places] = 1 + np.repeat(x, own.dofmap.bs)
+    return values
 
 
 def mismatches(name):
-    """Of the residual, the boundary values and the output, against DOLFINx."""
+    """Of the residual, the boundary values, the output and the nodes, against DOLFINx."""
     comm = MPI.COMM_WORLD
     F, u, bcs, parameters, output = CASES[name](comm)
     before = u.x.array.copy()
@@ -132,6 +177,7 @@ def mismatches(name):
         distance(model.reaction(problem.initial, mu), as_state(residual.array)),
         distance(imposed, as_state(values)),
         abs(discrete.measure(problem.initial, mu)["it"] - expected),
+        distance(model.space.points[:, 0], as_state(abscissae(u.function_space)) - 1),
     ]
 
 
@@ -286,6 +332,36 @@ def foreign_condition(rod):
     return fem.dirichletbc(0.0, np.array([0], np.int32), V)
 
 
+def acoustics():
+    domain = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    elements = [lagrange(domain, 1, shape=(2,)), lagrange(domain, 1)]
+    w = fem.Function(fem.functionspace(domain, basix.ufl.mixed_element(elements)))
+    (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(w.function_space)
+    return {"residual": (ufl.dot(ufl.grad(p), v) + (ufl.div(u) + p) * q) * dx, "state": w}
+
+
+def serendipity():
+    geometry = basix.ufl.element("serendipity", "quadrilateral", 2, shape=(2,))
+    nodes = [[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0], [0, 0.5], [1, 0.5], [0.5, 1]]
+    return on_mesh(mesh.create_mesh(MPI.COMM_SELF, np.arange(8)[None], geometry, np.array(nodes)))
+
+
+def ring():
+    """An interval whose ends are one vertex."""
+    line = mesh.create_unit_interval(MPI.COMM_SELF, 3)
+    cells = np.array([[0, 1], [1, 2], [2, 0]])
+    closed = mesh.create_mesh(MPI.COMM_SELF, cells, line.ufl_domain(), np.eye(3)[:, :1].copy())
+    joined = cpp.mesh.Mesh_float64(
+        line.comm, closed._cpp_object.topology, line._cpp_object.geometry
+    )
+    return on_mesh(mesh.Mesh(joined, ufl.Mesh(line.ufl_domain().ufl_coordinate_element())))
+
+
+def on_mesh(domain):
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    return {"residual": u * ufl.TestFunction(u.function_space) * dx, "state": u}
+
+
 REFUSED = {
     "discontinuous P of degree 1": lambda r: on_space(r, ("DG", 1)),
     "continuous": lambda r: {
@@ -315,6 +391,9 @@ REFUSED = {
         "inertia": (r.trial[0] * r.test[1] + r.trial[1] * r.test[0]) * dx
     },
     "vanishes within": lambda r: {"inertia": (r.c - 1.5) * r.trial[0] * r.test[0] * dx},
+    "no field is left": lambda r: acoustics(),
+    "serendipity": lambda r: serendipity(),
+    "as a periodic one": lambda r: ring(),
     "3 name": lambda r: {"fields": ["a", "b", "c"]},
 }
 

@@ -85,7 +85,10 @@ def _of_lagrange_function(patch: Patch, function: Any, component: Component) -> 
     dofmap = function.function_space.dofmap
     entry = int(np.ravel_multi_index(component[: len(shape)], shape)) if shape else 0
     axes = tuple(sorted(component[len(shape) :]))
-    nodal = function.x.array[dofmap.list[patch.cells].T * dofmap.bs + entry]
+    # A part of a mixed function has a dofmap without blocks, which lists every component.
+    listed = function.ufl_element().block_size // dofmap.bs
+    blocks = dofmap.list[patch.cells][:, entry // dofmap.bs :: listed]
+    nodal = function.x.array[blocks.T * dofmap.bs + entry % dofmap.bs]
     element = function.ufl_element().basix_element
     if element.dim == 1 and not axes:  # It is constant in each cell, and stays one number there.
         return np.asarray(nodal.T)

@@ -15,6 +15,7 @@ from hpcrom.errors import InputError
 from hpcrom.parallel.groups import allreduce
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+_RULE_KEYS = {"quadrature_degree", "quadrature_rule", "quadrature_points", "quadrature_weights"}
 
 Functions = Sequence[dolfinx.fem.Function]
 
@@ -54,11 +55,11 @@ def equations_of(given: Any, functions: Functions) -> Iterator[tuple[ufl.Form, i
 def prepared(form: ufl.Form, functions: Functions) -> ufl.Form:
     """Collective. The form with all that DOLFINx leaves unsaid written out.
 
-    Each integral has its tags, and its quadrature degree unless a quadrature element gives its
-    points. Parts of the state are written as expressions of the whole.
+    Each integral has its tags and its quadrature rule, and parts of the state are written as
+    expressions of the whole.
     """
     _require_supported(form, functions[0].function_space.mesh)
-    form = _with_degrees(_with_tags(form))
+    form = _with_rules(_with_tags(form))
     return ufl.replace(form, _parts_of_state(form, functions))
 
 
@@ -119,10 +120,11 @@ def _with_tags(form: ufl.Form) -> ufl.Form:
     return ufl.Form(integrals)
 
 
-def _with_degrees(form: ufl.Form) -> ufl.Form:
-    """With the quadrature degree that FFCx would choose in the metadata of each integral.
+def _with_rules(form: ufl.Form) -> ufl.Form:
+    """With the quadrature rule that FFCx would choose in the metadata of each integral.
 
-    FFCx adds up the integrals that have the same measure, and estimates one degree for the sum.
+    FFCx adds up the integrals that have the same measure, and estimates one degree for the sum. If
+    the sum holds a function in a quadrature element, it takes that element's points instead.
     """
     by_measure: dict[tuple[Any, ...], list[ufl.Integral]] = {}
     for integral in form.integrals():
@@ -138,9 +140,8 @@ def _with_degrees(form: ufl.Form) -> ufl.Form:
         except ValueError as error:
             raise InputError(f"DOLFINx could not compile it: {error}") from None
         chosen = [part.metadata() for data in analysis.integral_data for part in data.integrals]
-        # A coefficient in a quadrature element brings its own points, and then there is no degree.
-        degree = {key: own[key] for own in chosen for key in own.keys() & {"quadrature_degree"}}
-        integrals += [part.reconstruct(metadata=part.metadata() | degree) for part in group]
+        rule = {key: own[key] for own in chosen for key in own.keys() & _RULE_KEYS}
+        integrals += [part.reconstruct(metadata=part.metadata() | rule) for part in group]
     return ufl.Form(integrals)
 
 
@@ -155,7 +156,18 @@ def _parts_of_state(form: ufl.Form, functions: Functions) -> dict[Any, Any]:
         for whole in functions:
             shared = np.may_share_memory(view.x.array, whole.x.array)
             if view is not whole and allreduce(whole.function_space.mesh.comm, int(shared)):
-                views[view] = whole
-                for number in view.function_space.component():
-                    views[view] = ufl.split(views[view])[number]
+                views[view] = _part_of(whole, view.function_space.component())
     return views
+
+
+def _part_of(function: dolfinx.fem.Function, path: Sequence[int]) -> Any:
+    """The UFL expression of function.sub(i).sub(j)..., for the `path` i, j, ... of numbers."""
+    part: Any = function
+    element = function.ufl_element()
+    for number in path:
+        if element.is_mixed:
+            part = ufl.split(part)[number]
+        else:
+            part = part[tuple(map(int, np.unravel_index(number, part.ufl_shape)))]
+        element = element.sub_elements[number]
+    return part

@@ -1,6 +1,7 @@
 """A user's DOLFINx mesh as hpcrom's input mesh. It keeps its partition. All is collective."""
 
 import basix
+import basix.ufl
 import dolfinx
 import numpy as np
 
@@ -33,8 +34,7 @@ def input_mesh(mesh: dolfinx.mesh.Mesh) -> tuple[MeshData, DistributedMesh]:
 
     cell_count = mesh.topology.index_map(mesh.topology.dim).size_local
     nodes_of_cells = with_ghosts.array[geometry.dofmaps[0][:cell_count]]
-    vertex_count = len(basix.geometry(mesh.basix_cell()))
-    cells = _lexicographic_positions(comm, nodes_of_cells[:, :vertex_count])
+    cells = _lexicographic_positions(comm, nodes_of_cells[:, : _vertices_per_cell(mesh)])
 
     points = np.array(geometry.x[:node_count, : geometry.dim])
     data = MeshData(
@@ -72,5 +72,30 @@ def _require_supported(mesh: dolfinx.mesh.Mesh) -> None:
         )
     if geometry.cmaps[0].degree > 2:
         raise InputError(f"the mesh's cells have the degree {geometry.cmaps[0].degree}; use 1 or 2")
+    lagrange = basix.ufl.element("Lagrange", cell, geometry.cmaps[0].degree)
+    if geometry.dofmaps[0].shape[1] != lagrange.dim:
+        raise InputError(
+            f"the mesh has serendipity cells, of {geometry.dofmaps[0].shape[1]} nodes; make it "
+            f"with complete ones, of {lagrange.dim}"
+        )
+    if _vertex_nodes(mesh) != mesh.topology.index_map(0).size_global:
+        raise InputError(
+            "the mesh joins vertices that are different nodes of its geometry, as a periodic one "
+            "does; periodicity needs an equations file"
+        )
     if geometry.x.dtype != np.float64:
         raise InputError(f"the mesh's coordinates are {geometry.x.dtype}; make them float64")
+
+
+def _vertex_nodes(mesh: dolfinx.mesh.Mesh) -> int:
+    """How many nodes of the geometry, on all ranks, are a vertex of some cell."""
+    index_map = mesh.geometry.index_map()
+    uses = dolfinx.la.vector(index_map)
+    uses.array[mesh.geometry.dofmaps[0][:, : _vertices_per_cell(mesh)]] = 1
+    uses.scatter_reverse(dolfinx.la.InsertMode.add)
+    return int(allreduce(mesh.comm, np.count_nonzero(uses.array[: index_map.size_local])))
+
+
+def _vertices_per_cell(mesh: dolfinx.mesh.Mesh) -> int:
+    """They are the first nodes of each cell."""
+    return len(basix.geometry(mesh.basix_cell()))

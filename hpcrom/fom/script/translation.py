@@ -81,6 +81,11 @@ class Translation:
             constraints += self._stabilized
         else:
             constraints = self._left_out_of(self._inertia)
+        if len(constraints) == len(elements):
+            raise InputError(
+                "each field looks like a multiplier or a pressure, so no field is left to have a "
+                "time derivative; give the form of the time derivatives as `inertia`"
+            )
         if constraints:
             self.symbols = Symbols(space.with_fields(elements, constraints), domain)
 
@@ -197,7 +202,7 @@ class Translation:
         """Split the residual or the inertia into one form for each of the user's test functions.
 
         A trial function is replaced by the state, so the inertia becomes the form of M u. Each
-        integral gets the tags and the quadrature degree that DOLFINx would give it.
+        integral gets the tags and the quadrature rule that DOLFINx would give it.
         """
         with _blaming(role):
             parts = equations_of(given, self._functions)
@@ -277,8 +282,9 @@ class Translation:
         values = space.zeros()
         for name, group in self._fields.items():
             for axis, scalar in enumerate(group):
-                own = arrays[scalar.function]
-                values[space.fields[name].dofs[:, :, axis]] = own[scalar.dofs[: len(space.cells)]]
+                field = space.fields[name]
+                dofs = np.concatenate([field.dofs, field.ghost_dofs])
+                values[dofs[:, :, axis]] = arrays[scalar.function][scalar.dofs]
         return values[: space.owned]
 
     def _places_of(self, bc: Any, role: str) -> list[int]:

@@ -184,7 +184,9 @@ class Identity(Deformation):
         return cls(
             space=space,
             domain=domain,
-            element=Field("position", space.geometry, nodes, vector=True, constraint=False),
+            element=Field(
+                "position", space.geometry, nodes, nodes[:0], vector=True, constraint=False
+            ),
             coefficients=[ONE],
             modes=space.corners[None],
             samples=domain.middle[None],
