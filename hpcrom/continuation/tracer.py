@@ -305,6 +305,8 @@ class SteadyTracer(Tracer):
         point = self.special_point(fork)
         room = point.gap if point.kind == "transcritical" else point.gap**0.5
         length = float(min(self.options.switching_step, self.options.max_step, 0.5 * room))
+        if abs(fork.slope) * length > self.options.max_parameter_step:
+            length = self.options.max_parameter_step / abs(fork.slope)
         # A fork may lie on a limit, and its tangent may point out of the range at first.
         limits = min(limits[0], fork.lam - _PAST_FORK), max(limits[1], fork.lam + _PAST_FORK)
         parent = None if point.turning else point.node

@@ -221,3 +221,16 @@ def test_a_run_may_be_resumed_with_a_solver_that_has_a_determinant_or_has_none(s
         assert points(diagram) == (["transcritical"], [pytest.approx(0.6, abs=1e-8)])
         assert diagram.segments[0].extent == (0, 1)
     assert seeds
+
+
+def test_a_species_that_is_absent_gets_no_scale_from_the_others():
+    def competing(x, y, z, p):
+        return x * (p - 0.2 - x - 0.1 * (y + z)), y * (p - 0.3 - y - x / 2), z * (p - 2 - z - x)
+
+    system = Ode(competing, 3, p=(0, 1))
+    system.outputs = lambda state, mu, rate=None: {"x": float(state[0]), "y": float(state[1])}
+    one = {"from": "zero", "sign": {"x": 1}}
+    diagram = Memory(system).diagram(zero={}, one=one, two={"from": "one", "sign": {"y": 1}})
+    (two,) = diagram.branches["two"]
+    assert two.extent == pytest.approx((0.4, 1))
+    assert [node.scales[2] for node in two.nodes] == [0] * len(two.nodes)

@@ -57,6 +57,13 @@ def test_no_step_moves_the_parameter_further_than_is_allowed():
     assert 0.025 < steps[0] <= 0.05 and 0.15 < steps[1:-1].max() <= 0.2
 
 
+def test_nor_does_one_from_a_branch_point_or_to_the_end_of_the_range():
+    system = Ode(lambda u, p: (p - 0.3) * u - u**2, p=(0, 1))
+    diagram = Memory(system, max_parameter_step=0.01).diagram(**ARM)
+    for segment in diagram.segments:
+        assert max(abs(step.b.lam - step.a.lam) for step in segment.steps) <= 0.0131
+
+
 def test_the_largest_step_bounds_the_first_one_too():
     assert flat_steps(max_step=0.08)[0] == pytest.approx(0.08)
 

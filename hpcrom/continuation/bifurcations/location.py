@@ -19,6 +19,7 @@ eigenvalue 1 / t where J + t (J1 - J) is singular.
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -271,7 +272,7 @@ def _close_bracket(
     margin = _margin(curve) * (_TURNING_MARGIN if turns else 1)
     low, high = a, b
     newest = b
-    for _ in range(curve.options.max_location_iterations):
+    for solved in count():
         arc = curve.arc(low, high)
         share, error = estimate(low, high, newest)
         distance = curve.norm(arc.at(share) - a.x)
@@ -279,6 +280,8 @@ def _close_bracket(
             if must_join and not _join_up(curve, low, high):
                 raise JumpError(distance)
             return low, high, share
+        if solved == curve.options.max_location_iterations:
+            break
 
         # The new point lies beside the estimate, on the side of the farther end, and replaces that.
         aside = min(_ERROR_SAFETY * error, _MAX_OFFSET * share, _MAX_OFFSET * (1 - share))

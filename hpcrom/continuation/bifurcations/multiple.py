@@ -30,7 +30,11 @@ from itertools import combinations_with_replacement, permutations
 import numpy as np
 from scipy import linalg
 
-from hpcrom.continuation.bifurcations.switching import BifurcationEquation, fork_along
+from hpcrom.continuation.bifurcations.switching import (
+    BifurcationEquation,
+    fork_along,
+    without_foreign_fields,
+)
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node
 from hpcrom.continuation.results import FoundPoints, SpecialPoint
@@ -88,7 +92,7 @@ def multiple_point(
     """
     curve = Curve(context, a.fixed, a, b)
     point = point_on(curve.arc(*curve.ends(a, b)), share)
-    forks = _forks_or_none(curve, point, modes)
+    forks, failure = _forks_or_failure(curve, point, modes)
     special = SpecialPoint(
         "multiple",
         curve.node("critical", point),
@@ -96,28 +100,32 @@ def multiple_point(
         modes=modes,
         slides=any(fork.slides for fork in forks),
     )
-    return FoundPoints(special=special)
+    return FoundPoints(special=special, failure=failure)
 
 
 def multiple_fork(context: SolverContext, node: Node, modes: int, number: int) -> FoundPoints:
     """A task: the multiple point at this node with its fork of this number, if it has that many."""
     curve = Curve(context, node.fixed, node)
-    forks = _forks_or_none(curve, curve.load(node), modes)
-    return FoundPoints(special=forks[number] if number < len(forks) else None)
+    forks, failure = _forks_or_failure(curve, curve.load(node), modes)
+    return FoundPoints(special=forks[number] if number < len(forks) else None, failure=failure)
 
 
-def _forks_or_none(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:
-    """The forks, or none if there are too many modes or a solve fails. The run warns of that.
+def _forks_or_failure(
+    curve: Curve, point: Point, count: int
+) -> tuple[list[SpecialPoint], str | None]:
+    """The forks, and the cause if a solve has failed, so that another solver tries again.
+
+    There are none then, or if there are too many modes. The run warns of that.
 
     The tensors take a solve for each pair of modes, and a derivative for each three.
     """
     if count > curve.options.max_multiplicity:
-        return []
+        return [], None
     try:
         with curve.solver.meter.counting("stability"):
-            return _forks(curve, point, count)
-    except (ConvergenceError, np.linalg.LinAlgError):
-        return []
+            return _forks(curve, point, count), None
+    except (ConvergenceError, np.linalg.LinAlgError) as error:
+        return [], str(error)
 
 
 def _forks(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:
@@ -130,6 +138,7 @@ def _forks(curve: Curve, point: Point, count: int) -> list[SpecialPoint]:
     """
     curve.factorize(point.x + _BESIDE * point.tangent)
     modes, lefts = _null_spaces(curve, curve.mu(point.lam), count)
+    modes = np.array([without_foreign_fields(curve, point, phi) for phi in modes])
     equations = _equations(curve, point, modes, lefts)
     in_phase = _in_phase(curve, modes)
     slides = len(in_phase) < count

@@ -27,6 +27,7 @@ field of u by its *scale*, which is its *variation* |u - mean(u)| along the bran
 scalar quantities that the user asks for, such as a force.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -89,9 +90,17 @@ class NormalForm:
     """
 
     def __init__(
-        self, system: NonlinearSystem, state: Array, mu: Array, mode: Array, iterations: int
+        self,
+        system: NonlinearSystem,
+        state: Array,
+        mu: Array,
+        mode: Array,
+        iterations: int,
+        cleaned: Callable[[Array], Array] = np.asarray,
     ) -> None:
         """Finds phi and psi by inverse iteration, and then w and the coefficients.
+
+        `cleaned` may remove from phi what the iteration has left of other modes.
 
         The bordered system for w is solved with J alone. The part along M phi is removed from its
         right side, and the part along phi from its solution.
@@ -105,7 +114,7 @@ class NormalForm:
             phi = solver.solve(mass(phi / unknowns.norm(phi)))
             psi = solver.solve(psi * unknowns.dynamic_weights, transpose=True) * unknowns.free
             psi /= unknowns.norm(psi)
-        phi = phi / unknowns.norm(phi)
+        phi = cleaned(phi / unknowns.norm(phi))
         self.phi = phi
         self._comm = unknowns.comm
         self._psi = psi
@@ -133,7 +142,8 @@ def branch_point(curve: Curve, point: Point, mode: Array) -> SpecialPoint:
     """
     system = curve.system
     mu = curve.mu(point.lam)
-    form = NormalForm(system, point.state, mu, mode, _INVERSE_ITERATIONS)
+    cleaned = partial(without_foreign_fields, curve, point)
+    form = NormalForm(system, point.state, mu, mode, _INVERSE_ITERATIONS, cleaned)
     by_state = system.second_derivative(point.state, mu, form.phi, point.tangent[:-1])
     by_lam = system.mixed_derivative(point.state, mu, curve.dmu(point.lam), form.phi)
     linear = form.psi_dot(by_state + point.tangent[-1] * by_lam)
@@ -156,7 +166,7 @@ def fork_along(
     is the same in any units and on any partition. The result also has the slope of each output
     along the fork as `changes`, and the signs of those as `sides`.
     """
-    phi = _without_foreign_fields(curve, point, equation.phi)
+    phi = equation.phi
     norms = curve.unknowns.norms
     amplitude = equation.amplitude(_TYPICAL_STEP)
     if amplitude is None:  # A linear problem has no size of its own.
@@ -185,7 +195,7 @@ def fork_along(
     )
 
 
-def _without_foreign_fields(curve: Curve, point: Point, phi: Array) -> Array:
+def without_foreign_fields(curve: Curve, point: Point, phi: Array) -> Array:
     """phi, with zero in each field that is no part of the mode and has no scale yet.
 
     Inverse iteration never quite removes such a field, and what it leaves must not pass for the

@@ -159,5 +159,5 @@ def simple_point(context: SolverContext, a: Node, b: Node) -> FoundPoints:
         with curve.solver.meter.counting("stability"):
             curve.factorize(last.x)
             return FoundPoints(special=locate(curve, forward(first), forward(last)))
-    except ConvergenceError:
-        return FoundPoints()
+    except ConvergenceError as error:
+        return FoundPoints(failure=str(error))

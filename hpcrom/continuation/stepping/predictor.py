@@ -364,7 +364,7 @@ class _ReducedCurve:
             lam = point.y[-1]
             if not low < lam < high:
                 last = self._on_limit(passed[-1], point)
-                if last is None:
+                if last is None or abs(last.y[-1] - self._start.y[-1]) > STRETCH * most:
                     break
                 return [*(early for early in passed if early.s < last.s), last]
             moved = abs(lam - self._start.y[-1])
