@@ -427,8 +427,10 @@ def _record_6_to_7(facts: Json, folder: Path) -> None:
     if "equations" in study and study["equations"].get("weighted") is None:
         study["equations"]["weighted"] = _has_warned(folder, _GUESSED_WEIGHT)
 
-    # These were the values of a field named slip. Its equations file is refused for that name.
     for boundary in study["boundary"].values():
+        # A thin wall used to cut all fields, as it now does with this key. Others ignore the key.
+        boundary["natural"] = True
+        # These were the values of a field named slip. Its equations file is refused for that name.
         if isinstance(boundary.get("slip"), list):
             del boundary["slip"]
 
@@ -453,7 +455,7 @@ def _has_warned(folder: Path, words: str) -> bool:
     return False
 
 
-def sampled_diagram(outcome: Json, version: int, results: dict[str, Json]) -> Json | None:
+def sampled_diagram(outcome: Json, results: dict[str, Json]) -> Json | None:
     """Return the facts of the record "problem/sampled" for a finished run of an earlier version.
 
     That record lets a run go on from the branches and the snapshots that are there, whatever their
@@ -462,7 +464,8 @@ def sampled_diagram(outcome: Json, version: int, results: dict[str, Json]) -> Js
     lack the slopes and the round-off that training needs, and a reserved name must go.
     """
     segments = outcome["atlas"]["pieces"]
-    if version == 1 or any(segment["name"] in _RESERVED_BRANCH_NAMES for segment in segments):
+    of_version_1 = "starts_stable" in segments[0]  # The header may be newer, after a stopped run.
+    if of_version_1 or any(segment["name"] in _RESERVED_BRANCH_NAMES for segment in segments):
         return None
     prefix, _ = segments[0]["nodes"][0]["key"].split("-", 1)
     skeleton = {

@@ -112,8 +112,8 @@ class RunFolder(RunFiles):
         except DamagedError:
             return None
 
-    def migrate(self, version: int, known: Results) -> None:
-        """Do the part of an upgrade from this version that is done on disk. `known` is a `scan`.
+    def migrate(self, known: Results) -> None:
+        """Do the part of an upgrade from an earlier version that is on disk. `known` is a `scan`.
 
         It adds one record, and deletes the projections, which are cheap to make again. Both may be
         repeated, and the header changes only afterwards, so a kill at any time does no harm. The
@@ -121,7 +121,7 @@ class RunFolder(RunFiles):
         """
         outcome = self._sound_facts(OUTCOME)
         if outcome is not None and self._sound_facts(SAMPLED) is None:
-            sampled = upgrade.sampled_diagram(outcome, version, known)
+            sampled = upgrade.sampled_diagram(outcome, known)
             if sampled is not None:
                 self.store.write(Record(SAMPLED, sampled))
         self.forget_projections()
@@ -183,8 +183,9 @@ class RunFolder(RunFiles):
 
     def last_study(self, study: Study) -> Study:
         """Return the study of the last finished run, or else this one, with the stored code."""
-        with suppress(HpcromError):
-            return self.read_outcome().study
+        if self.summary.is_file():
+            with suppress(HpcromError):
+                return self.read_outcome().study
         return self._with_copy_of_code(study)
 
     def _with_copy_of_code(self, study: Study) -> Study:

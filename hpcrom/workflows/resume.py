@@ -100,7 +100,7 @@ def _take_over(
         raise InputError(f"{cause}; give another folder, or --overwrite to delete them") from None
 
     if outdated:
-        on_root(world, lambda: folder.migrate(header["version"], known))
+        on_root(world, lambda: folder.migrate(known))
     if changed_outputs is None:  # The signature cannot tell, so any output may have changed.
         on_root(world, folder.forget_model)
         changed_outputs = set(signature.steering)

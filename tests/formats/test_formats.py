@@ -147,6 +147,7 @@ def test_a_stored_study_loses_the_keys_that_were_deleted(guessed, tmp_path):
     study = Study.model_validate(facts["study"])
     assert study.equations.weighted is guessed
     assert study.stability.search == "wide"
+    assert study.boundary["ends"].natural
     assert not study.branches.orbits
     assert study.branches.named["arm"].parent == next(iter(study.branches.named))
 
