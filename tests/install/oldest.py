@@ -21,7 +21,7 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 TOOLS = ("pytest", "hypothesis", "mpi4py", "mpich")
 TESTS = (
     "tests/study",
-    "tests/formats/test_formats.py::test_model_file",
+    "tests/formats/test_released_models.py",
     "tests/reduction/test_selectors.py",
     "tests/install/test_libraries.py",
 )
