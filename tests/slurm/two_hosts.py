@@ -81,6 +81,15 @@ def test_doctor_sees_two_nodes_and_whether_they_share_the_folder(folder, shared)
     assert done.returncode == (shared == "fault")
 
 
+def test_each_node_fills_its_own_form_cache():
+    """The built-in studies compile nothing, but the doctor does."""
+    cache = "/tmp/private-forms"
+    slurm("srun", "--nodes=2", "--mpi=pmi2", "env", f"HPCROM_CACHE={cache}", *HPCROM, "doctor")
+    compiled = on_each_node(f"ls {cache}/*/*.so | wc -l")
+    assert [int(count) > 0 for count in compiled] == [True, True]
+    assert not Path(cache).exists()
+
+
 @pytest.mark.parametrize("launcher", ["srun --nodes=2 --mpi=pmi2", "salloc --nodes=2 mpiexec"])
 def test_small_collectives_between_nodes_do_not_hang(launcher):
     """With the wheel's own choice of network, they do within a thousand rounds or so."""
@@ -106,18 +115,15 @@ def test_small_collectives_between_nodes_do_not_hang(launcher):
 def test_a_run_on_two_nodes_agrees_with_one_rank(per_node, reference):
     options, first = f"--nodes=2 --ntasks={2 * per_node}", sent()
     assert ended(start(options, 2, LAUNCHER="srun true")) == (["COMPLETED"], 0)
-    cache, before = f"/tmp/forms-{per_node}", sent()
+    before = sent()
     # Four ranks that spin would starve each other on two cores.
-    job = start(options, 2, HPCROM_CACHE=cache, MPIR_CVAR_CH4_PROGRESS_THROTTLE=per_node - 1)
+    job = start(options, 2, MPIR_CVAR_CH4_PROGRESS_THROTTLE=per_node - 1)
     assert ended(job) == (["COMPLETED"], 0), logs()
     # The first job shows what SLURM alone sends.
     assert (sent() - before > 3 * (before - first)).all()
     groups = summary_of("out")["group_seconds"]
     assert len(groups) == per_node
     assert all(groups)
-    compiled = on_each_node(f"ls {cache}/*/*.so | wc -l")
-    assert [int(count) > 0 for count in compiled] == [True, True]
-    assert not Path(cache).exists()
     assert_same_answers("out", reference)
 
 
