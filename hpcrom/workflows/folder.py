@@ -183,6 +183,7 @@ class RunFolder(RunFiles):
 
     def last_study(self, study: Study) -> Study:
         """Return the study of the last finished run, or else this one, with the stored code."""
+        # The upgrade of a stored study reads the summary, so without one that study may be wrong.
         if self.summary.is_file():
             with suppress(HpcromError):
                 return self.read_outcome().study

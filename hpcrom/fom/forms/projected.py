@@ -11,7 +11,7 @@ the *slots* u_t are the values and derivatives of the state. W holds those of th
 times the quadrature weights. The integrand's *data* are its inputs that depend on the place alone.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,19 +85,23 @@ class ProjectedPoints:
             numbers=self.numbers[points],
         )
 
+    def in_parts(self, size: int) -> Iterator["ProjectedPoints"]:
+        """The points in consecutive parts of at most this size. There is at least one."""
+        for first in range(0, max(len(self), 1), size):
+            yield self.at(slice(first, first + size))
+
     def sample(self) -> SampledIntegrand:
         """The same points in the layout of a reduced model, without their weights."""
         return SampledIntegrand(self.integrand, self.modes.T.copy(), self.data.T.copy())
 
-    def slot_table(self, x: Array) -> Array:
-        """The integrand's states for amplitudes x, (..., modes), as (..., states, points)."""
-        count, states, points = self.modes.shape
-        return (x @ self.modes.reshape(count, -1)).reshape(*x.shape[:-1], states, points)
+    def slots(self, x: Array) -> Array:
+        """The integrand's states for amplitudes x, (modes,), as (states, points).
 
-    def slots(self, x: Array) -> list[Array]:
-        """The same as a list, with an array (..., points) for each state."""
-        table = self.slot_table(x)
-        return [table[..., t, :] for t in range(table.shape[-2])]
+        For several rows of amplitudes they are (states, rows, points).
+        """
+        count, states, points = self.modes.shape
+        values = (x @ self.modes.reshape(count, -1)).reshape(*x.shape[:-1], states, points)
+        return values.swapaxes(0, -2)
 
     def inputs(self, x: Array, mu: Mapping[str, Any]) -> dict[str, Any]:
         """The inputs of the integrand's program for amplitudes x, (..., modes), and parameters."""
@@ -145,7 +149,7 @@ def _blocks_of(patch: ProjectedPoints) -> list[ProjectedPoints]:
     """The points in parts, each with about `_VALUES_IN_CACHE` products of a mode and a flux."""
     per_point = len(patch.modes) * patch.weights.shape[1]
     size = max(_VALUES_IN_CACHE // per_point, _LEAST_BLOCK)
-    return [patch.at(slice(start, start + size)) for start in range(0, len(patch), size)]
+    return list(patch.in_parts(size))
 
 
 def _linearized(
@@ -157,7 +161,7 @@ def _linearized(
     (fluxes, states, points), has each df_s / du_t. `parameters` holds mu and dmu by name.
     """
     integrand = blocks[0].integrand
-    slots = np.concatenate([block.slot_table(x) for block in blocks], axis=-1)
+    slots = np.concatenate([block.slots(x) for block in blocks], axis=-1)
     data = np.concatenate([block.data for block in blocks], axis=-1)
     inputs = dict(parameters)
     inputs.update(zip(integrand.states, slots, strict=True))

@@ -149,9 +149,10 @@ class Translation:
         sources = [np.full(len(function.x.array), -1.0) for function in self._functions]
         numbers = [np.zeros(len(function.x.array)) for function in self._functions]
         for count, bc in enumerate(bcs):
-            for place in self._places_of(bc, f"bcs[{count}]"):
-                given = [bc.g is constant._cpp_object for constant in self._constants.values()]
-                giver = given.index(True) if any(given) else len(names)
+            places = self._places_of(bc, f"bcs[{count}]")
+            given = [bc.g is constant._cpp_object for constant in self._constants.values()]
+            giver = given.index(True) if any(given) else len(names)
+            for place in places:
                 sources[place][bc.dof_indices()[0]] = giver
                 bc.set(numbers[place])
 

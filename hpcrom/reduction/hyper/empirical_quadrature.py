@@ -206,8 +206,7 @@ class _TrainingFluxes:
 
     def chunks(self, points: ProjectedPoints) -> Iterator[ProjectedPoints]:
         """The points in parts that are small enough for the cache. There is at least one."""
-        for first in range(0, max(len(points), 1), self._points_at_once):
-            yield points.at(slice(first, first + self._points_at_once))
+        return points.in_parts(self._points_at_once)
 
     def table(self, points: ProjectedPoints) -> Array:
         """The fluxes at all states, and then their derivatives: (2 x states, fluxes, points)."""
