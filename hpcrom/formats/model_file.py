@@ -118,7 +118,8 @@ def read_contents(file: Any) -> Json:
 
     The result mirrors the file. "header" is a JSON object. "snapshots" and "critical" are arrays by
     name. "clusters", "samples" and "integrands" have an entry for each cluster, under its number
-    as text: arrays by name for the first two, and a JSON object for the last.
+    as text: arrays by name for the first two, and a JSON object for the last. "eigenproblems"
+    and "atlases" have arrays by name under each number, too.
     """
     contents = {"header": read_json(file, "header")}
     for name in ("snapshots", "critical"):
@@ -128,6 +129,8 @@ def read_contents(file: Any) -> Json:
         ("clusters", read_arrays),
         ("samples", read_arrays),
         ("integrands", read_json),
+        ("eigenproblems", read_arrays),
+        ("atlases", read_arrays),
     ):
         if name in file:
             contents[name] = {cluster: read(file, f"{name}/{cluster}") for cluster in file[name]}

@@ -27,6 +27,8 @@ from hpcrom.study.domain import Array, Indices, Mask
 T = TypeVar("T")
 STATUSES = ("ok", "outside", "not converged", "wrong branch")
 OK, OUTSIDE, NOT_CONVERGED, WRONG_BRANCH = range(4)
+GROWTH_RATE = "growth_rate"
+"""The name of the leading rate's real part among the quantities, unless an output has it."""
 
 
 @dataclass(slots=True)
@@ -44,6 +46,9 @@ class Solution:
         derivatives: by output and parameter, if they were asked for. An orbit also has those of
             "period", "minima.NAME" and "maxima.NAME".
         period, minima, maxima: None for a steady state. An orbit's `outputs` are its means.
+        growth_rates: if they were asked for, the leading ones as pairs of a real and an imaginary
+            part, with the largest real part first. Those of an orbit are its Floquet exponents.
+        growth_rate_errors: an estimate of the absolute error of each.
         _state: the model's fields, the coefficients theta of its operator, and the reduced state x.
             An answer that has failed, or that was picked from `Solutions`, has none.
         _signals: the outputs of an orbit as functions of the phase.
@@ -65,6 +70,8 @@ class Solution:
     minima: dict[str, float] | None = None
     maxima: dict[str, float] | None = None
     _signals: Signals | None = field(default=None, repr=False, compare=False)
+    growth_rates: list[list[float]] | None = None
+    growth_rate_errors: list[float] | None = None
 
     def fields(self, phase: float | None = None) -> dict[str, Array]:
         """Return each field at its nodes, as (nodes,) or (nodes, components).
@@ -79,6 +86,16 @@ class Solution:
         if tau.ndim:
             raise InputError("give one phase at a time for the fields")
         return source.reconstruct(self.cluster, theta, x, float(tau))
+
+    def mode(self, k: int = 0) -> dict[str, np.ndarray]:
+        """Return the fields of the eigenmode that has the growth rate number k, as `fields` does.
+
+        The leading one has k = 0. The arrays are complex if the rate is, and the disturbance is
+        then the real part of mode * exp(rate t). The largest value of the fields is 1, where
+        multipliers such as the pressure do not count.
+        """
+        source, theta, x = reduced_state(self)
+        return source.eigenmode(self.branch, self.cluster, self.parameters, theta, x, k)
 
     def outputs_at(self, phase: Any) -> dict[str, Any]:
         """Return each output at this phase or array of phases, which are shares of the period.
@@ -96,8 +113,15 @@ class Solution:
         return dict(zip(self.outputs, rows, strict=True))
 
     def quantities(self) -> dict[str, float]:
-        """Return the outputs by name, followed for an orbit by its period and extremes."""
-        return _quantities(self.outputs, self.period, self.minima, self.maxima)
+        """Return the outputs by name, followed for an orbit by its period and extremes.
+
+        If rates were asked for, "growth_rate" comes last. It is the leading real part.
+        """
+        quantities = _quantities(self.outputs, self.period, self.minima, self.maxima)
+        if self.growth_rates is not None:
+            leading = self.growth_rates[0][0] if self.growth_rates else math.nan
+            quantities.setdefault(GROWTH_RATE, leading)
+        return quantities
 
     def nodes(self, field: str) -> Array:
         """Return the coordinates, (nodes, dimension), at which `fields` gives this field.
@@ -110,12 +134,13 @@ class Solution:
     def to_dict(self) -> Json:
         """Return the public attributes as JSON values, with None for numbers that are not finite.
 
-        `derivatives` is left out unless they were asked for.
+        Derivatives and growth rates are left out unless they were asked for.
         """
         names = [name for name in self.__slots__ if not name.startswith("_")]
         result = {name: plain(getattr(self, name)) for name in names}
-        if self.derivatives is None:
-            del result["derivatives"]
+        for optional in ("derivatives", "growth_rates", "growth_rate_errors"):
+            if result[optional] is None:
+                del result[optional]
         return result
 
 
@@ -125,7 +150,8 @@ class Solutions:
 
     Indexing gives a `Solution` without fields. Outside the branch, `cluster` is -1.
     `stable` is true only where that is known; `stability_known` tells the rest apart.
-    `_codes` holds the place of each answer's status in `STATUSES`.
+    `_codes` holds the place of each answer's status in `STATUSES`. `growth_rates` is
+    (points, rates, 2) and `growth_rate_errors` is (points, rates), with NaN for those not known.
     """
 
     parameters: dict[str, Array]
@@ -143,8 +169,17 @@ class Solutions:
     period: Array | None = None
     minima: dict[str, Array] | None = None
     maxima: dict[str, Array] | None = None
+    growth_rates: Array | None = None
+    growth_rate_errors: Array | None = None
 
     def quantities(self) -> dict[str, Array]:
+        """Return the `quantities_of_state` and, if rates were asked for, "growth_rate"."""
+        quantities = self.quantities_of_state()
+        if self.growth_rates is not None:
+            quantities.setdefault(GROWTH_RATE, self.growth_rates[:, 0, 0])
+        return quantities
+
+    def quantities_of_state(self) -> dict[str, Array]:
         """Return the outputs by name, followed for orbits by the period and the extremes."""
         return _quantities(self.outputs, self.period, self.minima, self.maxima)
 
@@ -191,6 +226,10 @@ class Solutions:
             solution.period = float(self.period[i])
             solution.minima = pick(self.minima)
             solution.maxima = pick(self.maxima)
+        if self.growth_rates is not None and self.growth_rate_errors is not None:
+            known = ~np.isnan(self.growth_rates[i, :, 0])
+            solution.growth_rates = self.growth_rates[i, known].tolist()
+            solution.growth_rate_errors = self.growth_rate_errors[i, known].tolist()
         return solution
 
 
@@ -245,7 +284,9 @@ def deformed_layouts(solution: Solution) -> dict[str, Layout]:
 
 
 def plain(value: Any) -> Any:
-    """Return a value for JSON: None for a float that is not finite, also in nested dictionaries."""
+    """Return a value for JSON: None for a float that is not finite, also in nested containers."""
+    if isinstance(value, list):
+        return [plain(item) for item in value]
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value

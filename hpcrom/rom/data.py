@@ -15,7 +15,7 @@ with None, leaves it out of the JSON.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, TypedDict
 
 import numpy as np
@@ -24,6 +24,9 @@ from hpcrom._json import Key
 from hpcrom.errors import unknown
 from hpcrom.rom.operators.interface import ReducedOperator
 from hpcrom.rom.selection import Selector
+from hpcrom.rom.sheets.atlas import Atlas
+from hpcrom.rom.stability.eigenproblem import Eigenproblem
+from hpcrom.rom.stability.exponents import Exponents
 from hpcrom.rom.stability.regions import Region
 from hpcrom.rom.stability.surfaces import CriticalSurfaces
 from hpcrom.study.domain import Array, Domain, Indices
@@ -78,11 +81,14 @@ class Branch:
     """A branch of solutions that is single-valued in the parameters.
 
     Attributes:
-        region: where it exists, and where it is stable.
+        region: where it exists, and where it is stable. For a sheet of an atlas it is only the box
+            in which the branch was asked for.
         selectors: the rules that choose a cluster for a point, by "scope/criterion".
         stretch: with several parameters, the weight of each axis in the spline of first guesses.
         family: for orbits, a number for their phase condition, and otherwise None. Only branches of
             the same family share clusters.
+        neutral: how many of its growth rates are zero by a conserved integral or a symmetry.
+        exponents: for orbits, their Floquet exponents, if the model holds them.
     """
 
     name: str
@@ -90,6 +96,8 @@ class Branch:
     selectors: dict[str, Selector]
     stretch: Array | None = None
     family: int | None = None
+    neutral: int = 0
+    exponents: Exponents | None = None
 
     def selector(self, scope: str, criterion: str) -> Selector:
         """Return the rule that chooses a cluster under these options of `Method`.
@@ -202,6 +210,9 @@ class Cluster:
             the relative one of the state, and then the absolute one of each unscaled output.
         noise: one number, the round-off in the 2-norm of the estimate's readings, if it is known.
         cycle: None for steady states.
+        frame: in a model with an atlas, (coordinates, n): the basis in orthonormal coordinates that
+            all clusters of its family share. The snapshots vary most in the first of them.
+        eigenproblem: that of its steady states, if the model holds growth rates.
     """
 
     operator: ReducedOperator
@@ -214,6 +225,8 @@ class Cluster:
     unseen: Array | None = None
     noise: Array | None = None
     cycle: Cycle | None = None
+    frame: Array | None = None
+    eigenproblem: Eigenproblem | None = None
 
     @property
     def modes(self) -> int:
@@ -236,7 +249,8 @@ class ModelData:
         coefficients: the functions of the parameters that multiply the operators' terms.
         defaults: the options of a query that gives none, as in `Method`.
         critical: the points at which the clusters' `coordinates` hold the state of a bifurcation.
-        surfaces: where the branches bifurcate, or None if that is not known.
+        surfaces: in a file of an earlier release, the fits of where the branches bifurcate.
+        atlases: with several parameters, the sheets of the steady states and of each family.
     """
 
     name: str
@@ -253,6 +267,7 @@ class ModelData:
     floors: Floors
     critical: Annotated[CriticalStates, Key(None)]
     surfaces: CriticalSurfaces | None = None
+    atlases: Annotated[list[Atlas], Key(None)] = field(default_factory=list)
 
     def floors_of(self, cluster: int) -> Floors:
         """Return the floors that hold in the cluster with this number."""

@@ -14,16 +14,20 @@ all fields, one field after the other.
 """
 
 from functools import cached_property
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcrom.errors import HpcromError, unknown
+from hpcrom.errors import HpcromError, InputError, unknown
 from hpcrom.rom import fourier
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.file import Layout, combine_modes, read_field_names, read_layouts, read_modes
+from hpcrom.rom.file import Layout, combine_modes, read_eigenmodes, read_field_names, read_layouts, read_modes
+from hpcrom.rom.stability.rates import BranchRates
 from hpcrom.study.domain import Array
+
+_DIGITS_OF_TIES = 3
 
 
 class Fields:
@@ -91,7 +95,34 @@ class Fields:
         harmonics = self._data.clusters[cluster].harmonics
         factors = np.eye(2 * harmonics + 1)[0] if tau is None else fourier.terms(harmonics, tau)
         a, b = self._amplitudes(cluster, theta, x, factors)
-        rest = np.concatenate([a @ modes, b @ multiplier_modes])
+        return self._by_field(np.concatenate([a @ modes, b @ multiplier_modes]))
+
+    @np.errstate(all="ignore")
+    def eigenmode(
+        self, branch: str, cluster: int, point: dict[str, float], theta: Array, x: Array, k: int
+    ) -> dict[str, np.ndarray]:
+        """Return each field of mode number k of a steady state, scaled as `Solution.mode` says."""
+        if self._data.clusters[cluster].cycle is not None:
+            raise InputError(f"{branch} is a branch of orbits, and only steady states have modes")
+        rates = BranchRates(self._data, self._data.number(branch))
+        rates.require()
+        points = np.array([list(point.values())])
+        pairs, _, _ = rates.in_cluster(cluster, points, theta[None], x[None])
+        count = min(rates.count, int(np.isfinite(pairs.rates).sum()))
+        if isinstance(k, bool) or not isinstance(k, Integral) or not 0 <= k < count:
+            raise InputError(f"this answer has the modes 0 to {count - 1}, and no mode {k!r}")
+        assert pairs.vectors is not None
+        values = pairs.vectors[0, k] @ read_eigenmodes(self.path, self._data.identity, cluster)
+        fields = self._by_field(values)
+        carried = [fields[name] for name, own in self.layouts.items() if not own.constraint]
+        entries = np.concatenate([own.ravel() for own in carried])
+        # Rounded, so that the first of two mirrored extremes gives the sign.
+        sizes = np.abs(entries)
+        values = values / entries[(sizes / sizes.max()).round(_DIGITS_OF_TIES).argmax()]
+        return self._by_field(values if pairs.rates[0, k].imag else values.real)
+
+    def _by_field(self, rest: np.ndarray) -> dict[str, np.ndarray]:
+        """Cut a vector with the file's columns into its fields."""
         result = {}
         for name, layout in self.layouts.items():
             # A scalar field has 0 components.

@@ -28,6 +28,8 @@ from hpcrom.rom.operators.hyper_reduced import QuadratureOperator, with_samples
 from hpcrom.rom.operators.quadratics import Quadratics
 from hpcrom.rom.operators.sampled_integrand import Samples
 from hpcrom.rom.operators.tensor import TensorOperator
+from hpcrom.rom.sheets.atlas import Atlas
+from hpcrom.rom.stability.eigenproblem import Eigenproblem
 from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.symbolic.expressions import Expression
 
@@ -40,8 +42,11 @@ _CLUSTER_ARRAYS = (
     "loads",
     "unseen",
     "noise",
+    "frame",
 )
 """The attributes of a `Cluster` that are stored under their own names, unless they are None."""
+_EIGENMODES = "eigen"
+"""The name of a cluster's basis of eigenmodes, which has the columns of both `_KINDS_OF_MODES`."""
 _KINDS_OF_MODES = ("primal", "constraint")
 """A cluster has modes of the fields that a reduced state carries, and modes of the multipliers."""
 
@@ -100,11 +105,14 @@ def write_model(
     """Write the model file, which appears whole or not at all.
 
     `modes(k)` gives two matrices for cluster k, with a mode in each row: those of the fields that
-    a reduced state carries, and those of the multipliers. These and the arrays of the layouts are
-    copied in pieces, so any table will do that has a `shape`, a `dtype` and slices.
+    a reduced state carries, and those of the multipliers. A cluster with an eigenproblem has
+    a third, with the basis of its eigenmodes. These and the arrays of the layouts are copied in
+    pieces, so any table will do that has a `shape`, a `dtype` and slices.
     """
     header = {"written_by": __version__} | to_json(data) | to_json(data.domain)
     header["cycles"] = to_json([cluster.cycle for cluster in data.clusters])
+    problems = [cluster.eigenproblem for cluster in data.clusters]
+    header["eigenproblems"] = [problem and problem.stored()[0] for problem in problems]
     header["equations"] = [cluster.operator.equations for cluster in data.clusters]
     header["sampled"] = isinstance(data.clusters[0].operator, QuadratureOperator)
     with model_file.creating(path) as file:
@@ -113,8 +121,10 @@ def write_model(
         model_file.write_arrays(file, "critical", _arrays_of(data.critical))
         for k, cluster in enumerate(data.clusters):
             _write_cluster(file, k, cluster)
-            tables = dict(zip(_KINDS_OF_MODES, modes(k), strict=True))
+            tables = dict(zip((*_KINDS_OF_MODES, _EIGENMODES), modes(k), strict=False))
             model_file.write_arrays(file, f"modes/{k}", tables)
+        for i, atlas in enumerate(data.atlases):
+            model_file.write_arrays(file, f"atlases/{i}", atlas.stored())
         _write_layouts(file, layouts)
 
 
@@ -124,7 +134,10 @@ def _write_cluster(file: Any, k: int, cluster: Cluster) -> None:
     The group "clusters/k" gets the `_CLUSTER_ARRAYS`, the matrix `lift` that gives the prescribed
     amplitudes of the boundary values, and the arrays of the rows, as "tensor-*" and "recovery-*".
     Samples, if the operator has any, go to "integrands/k" as JSON and to "samples/k" as arrays.
+    The arrays of an eigenproblem go to "eigenproblems/k".
     """
+    if cluster.eigenproblem is not None:
+        model_file.write_arrays(file, f"eigenproblems/{k}", cluster.eigenproblem.stored()[1])
     operator = cluster.operator
     if isinstance(operator, QuadratureOperator):
         facts, matrices = operator.samples.stored()
@@ -186,6 +199,7 @@ def read_model(path: Path) -> ModelData:
         domain = from_json(Domain, header)
         formulas = [Expression.from_stored(tree) for tree in header["coefficients"]]
         count = len(header["equations"])
+        atlases = contents.get("atlases", {})
         return from_json(
             ModelData,
             header,
@@ -193,6 +207,7 @@ def read_model(path: Path) -> ModelData:
             clusters=[_cluster(contents, k, domain, formulas) for k in range(count)],
             snapshots=from_json(Snapshots, contents["snapshots"]),
             critical=from_json(CriticalStates, contents["critical"]),
+            atlases=[Atlas.of(atlases[str(i)]) for i in range(len(atlases))],
         )
 
 
@@ -216,9 +231,15 @@ def _cluster(contents: Json, k: int, domain: Domain, formulas: list[Expression])
         matrices = [numbered[str(i)] for i in range(len(numbered))]
         samples = Samples.of(contents["integrands"][str(k)], matrices)
 
+    eigenproblem = None
+    if str(k) in contents.get("eigenproblems", {}):
+        facts = header["eigenproblems"][k]
+        eigenproblem = Eigenproblem.of(facts, contents["eigenproblems"][str(k)])
+
     cycle = header["cycles"][k]
     return Cluster(
         operator=with_samples(tensor, samples, arrays["spans"]),
+        eigenproblem=eigenproblem,
         cycle=None if cycle is None else from_json(Cycle, cycle),
         **{name: arrays[name] for name in _CLUSTER_ARRAYS if name in arrays},
     )
@@ -240,8 +261,13 @@ def read_modes(path: Path, identity: str, cluster: int) -> tuple[Array, Array]:
     Like the readers below, it raises ModelFileError unless the file's model has this `identity`.
     """
     with model_file.opened(path, identity) as file:
-        arrays = model_file.read_arrays(file, f"modes/{cluster}")
-        return arrays["primal"], arrays["constraint"]
+        return file[f"modes/{cluster}/primal"][()], file[f"modes/{cluster}/constraint"][()]
+
+
+def read_eigenmodes(path: Path, identity: str, cluster: int) -> Array:
+    """Return the basis of a cluster's eigenmodes, with a vector of all fields in each row."""
+    with model_file.opened(path, identity) as file:
+        return np.asarray(file[f"modes/{cluster}/{_EIGENMODES}"][()])
 
 
 def combine_modes(

@@ -35,6 +35,7 @@ def joined(parts: list[ModelData]) -> ModelData:
     clusters: list[Cluster] = []
     snapshots: list[Snapshots] = []
     critical: list[CriticalStates] = []
+    atlases = []
     for i, part in enumerate(parts):
         first_branch = len(branches)
         first_cluster = len(clusters)
@@ -44,6 +45,9 @@ def joined(parts: list[ModelData]) -> ModelData:
                 for name, selector in branch.selectors.items()
             }
             branches.append(replace(branch, selectors=selectors, family=i or None))
+        for atlas in part.atlases:
+            nodes = replace(atlas.nodes, clusters=atlas.nodes.clusters + first_cluster)
+            atlases.append(replace(atlas, branches=atlas.branches + first_branch, nodes=nodes))
         rows = np.append(
             np.arange(snapshot_starts[i], snapshot_starts[i + 1]),
             np.arange(critical_starts[i], critical_starts[i + 1]),
@@ -65,6 +69,7 @@ def joined(parts: list[ModelData]) -> ModelData:
         identity=digest([part.identity for part in parts]),
         branches=branches,
         clusters=clusters,
+        atlases=atlases,
         snapshots=Snapshots(**_stacked(snapshots)),
         critical=CriticalStates(**_stacked(critical)),
     )

@@ -15,7 +15,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -29,10 +28,8 @@ from hpcrom.rom.answers import Solution, Solutions, with_orbit_names
 from hpcrom.rom.data import Cluster, ModelData
 from hpcrom.rom.file import read_model
 from hpcrom.rom.operators.hyper_reduced import QuadratureOperator
-from hpcrom.rom.query.queries import Queries
-from hpcrom.rom.ranges import covered_intervals, outside
+from hpcrom.rom.query.sheet_queries import queries_of
 from hpcrom.rom.stability import crossings
-from hpcrom.rom.stability.surfaces import CriticalSurfaces
 from hpcrom.study.domain import Array, Domain
 
 _LARGE_BATCH = 20_000
@@ -83,13 +80,13 @@ class Model:
     "nearest" or "learned". `scope` says whether that rule considers the snapshots of the "branch"
     or of "all" branches. `solver` is "newton" or "oseen".
 
-    `data`, `queries`, `surfaces`, `steady_clusters` and `outputs_and_period` serve hpcrom's other
+    `data`, `queries`, `steady_clusters` and `outputs_and_period` serve hpcrom's other
     packages, and are not public.
     """
 
     def __init__(self, data: ModelData, path: Path | None = None) -> None:
         self.data = data
-        self.queries = Queries(data, path)
+        self.queries = queries_of(data, path)
         self._domain = data.domain
 
     def __repr__(self) -> str:
@@ -126,6 +123,11 @@ class Model:
         return with_orbit_names(self.outputs) if self.orbits else self.outputs
 
     @property
+    def rate_count(self) -> int:
+        """How many growth rates an answer for a steady state has, or 0 if the model holds none."""
+        return self.queries.rates[0].count
+
+    @property
     def steady_clusters(self) -> list[Cluster]:
         """The clusters of steady states. They come before all clusters of orbits in the model."""
         return [cluster for cluster in self.data.clusters if not cluster.harmonics]
@@ -153,8 +155,9 @@ class Model:
     def critical(self, at: Mapping[str, float] | None = None) -> list[Json]:
         """Return the critical points along the one parameter to which `at` gives no value.
 
-        They have the form of `bifurcations`. With several parameters, they are where that line
-        crosses the fitted `surfaces`. Raises OutOfRangeError for a value outside the trained range.
+        They have the form of `bifurcations`. With several parameters, the reduced model is
+        continued along that line. Raises OutOfRangeError for a value outside the trained range, and
+        ConvergenceError if the list might not be complete.
         """
         at = {} if at is None else by_name(self._domain, at)
         for name in at.keys() - set(self._domain.names):
@@ -162,18 +165,11 @@ class Model:
         free = crossings.left_out(self._domain.names, at)
         point = self._point({**at, free: self.parameters[free][0]})
         if not self._domain.contains(np.array(point)):
-            raise outside(self.data, point, None, without=free)
+            raise self.queries.outside(point, None, without=free)
         if self.interpolates:
             raise InputError("a model of another solver's snapshots knows no critical points")
-        if len(point) == 1:
-            return self.bifurcations
-        held = {name: value for name, value in self._domain.named(point).items() if name != free}
-        return [to_json(found) for found in crossings.along(self.data, self.surfaces, held)]
-
-    @cached_property
-    def surfaces(self) -> CriticalSurfaces:
-        """Fits of the first parameter at each bifurcation, as functions of the other parameters."""
-        return crossings.surfaces_of(self.data)
+        axis = self._domain.names.index(free)
+        return [to_json(found) for found in self.queries.critical(point, axis)]
 
     def describe(self) -> Json:
         """Return what `hpcrom info` shows: sizes, parameters, branches, bifurcations and clusters.
@@ -187,6 +183,7 @@ class Model:
             "snapshots": len(data.snapshots.points),
             "parameters": self.parameters,
             "outputs": self.outputs,
+            "growth_rates": self.rate_count,
             "defaults": data.defaults,
             "branches": [self._describe_branch(name) for name in self.branches],
             "bifurcations": data.bifurcations,
@@ -200,12 +197,12 @@ class Model:
         `ranges` are the intervals of the first parameter on which it exists, and `unsettled` those
         on which its stability is unknown. The other parameters are at the middle of their ranges.
         """
-        middle = self._domain.named(self._domain.middle)
+        middle = self._domain.middle.tolist()
         return {
             "name": name,
             "snapshots": int((self.data.snapshots.branches == self.data.number(name)).sum()),
-            "ranges": covered_intervals(self.data, name, middle),
-            "unsettled": covered_intervals(self.data, name, middle, unsettled=True),
+            "ranges": self.queries.intervals(name, middle),
+            "unsettled": self.queries.intervals(name, middle, unsettled=True),
             "periodic": name in self.orbits,
         }
 
@@ -243,7 +240,7 @@ class Model:
             irrelevant = {name: value for name, value in middle.items() if name not in shaping}
             point = self._point({**irrelevant, **by_name(self._domain, parameters)})
             if not self._domain.contains(np.array(point)):
-                raise outside(self.data, point, None)
+                raise self.queries.outside(point, None)
             layout = layout.deformed(self._domain.named(point))
         return layout.points.copy()
 
@@ -253,7 +250,7 @@ class Model:
         """Return the intervals of the first parameter that the branch covers, at given `others`."""
         first = self._domain.parameters[0]
         point = self._point({**(others or {}), first.name: first.low})
-        return covered_intervals(self.data, branch, self._domain.named(point))
+        return self.queries.intervals(branch, point)
 
     def solve(
         self,
@@ -264,12 +261,13 @@ class Model:
         scope: str | None = None,
         solver: str | None = None,
         derivatives: bool = False,
+        rates: bool = False,
     ) -> Solution:
         """Return the answer at one point. `branch` may be left out where only one exists.
 
-        With `derivatives`, the answer also has the derivative of each output by each parameter. A
-        solve that fails raises nothing, and shows in the answer's `status`. Raises OutOfRangeError
-        where the model does not hold the branch.
+        With `derivatives`, the answer also has the derivative of each output by each parameter.
+        With `rates`, it has its `growth_rates`. A solve that fails raises nothing, and shows in the
+        answer's `status`. Raises OutOfRangeError where the model does not hold the branch.
         """
         point = self._point(parameters)
         if branch is None:
@@ -281,14 +279,16 @@ class Model:
                 )
             branch = present[0]
         choice = self.queries.choose(branch, criterion, scope, solver)
+        if rates:
+            self.queries.rates[choice.branch].require()
         # `one` is the fast path, which computes no derivatives. Both return None outside the
         # branch.
         if derivatives:
-            solution = self.queries.one_of_many(point, choice, derivatives)
+            solution = self.queries.one_of_many(point, choice, derivatives, rates)
         else:
-            solution = self.queries.one(point, choice)
+            solution = self.queries.one(point, choice, rates)
         if solution is None:
-            raise outside(self.data, point, branch)
+            raise self.queries.outside(point, branch)
         return solution
 
     def solve_all(
@@ -314,6 +314,7 @@ class Model:
         scope: str | None = None,
         solver: str | None = None,
         derivatives: bool = False,
+        rates: bool = False,
     ) -> Solutions:
         """Return the answers on one branch at many points.
 
@@ -326,9 +327,11 @@ class Model:
                 raise InputError(f"name one of the branches: {', '.join(self.branches)}")
             branch = self.branches[0]
         choice = self.queries.choose(branch, criterion, scope, solver)
+        if rates:
+            self.queries.rates[choice.branch].require()
         points = self._points(parameters)
         with one_thread() if len(points) >= _LARGE_BATCH else nullcontext():
-            return self.queries.many(points, choice, derivatives)
+            return self.queries.many(points, choice, derivatives, rates=rates)
 
     def _point(self, parameters: Mapping[str, float]) -> list[float]:
         """Return the user's values in the order of the parameters, or raise InputError."""

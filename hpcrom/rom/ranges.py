@@ -6,7 +6,7 @@ low(p) <= lam <= high(p), less some boxes (holes), and perhaps cut by half-space
 branch is unsettled where it exists but its stability could not be determined.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -68,13 +68,18 @@ def trained_range(domain: Domain) -> str:
 
 
 def outside(
-    data: ModelData, point: list[float], branch: str | None, without: str = ""
+    data: ModelData,
+    point: list[float],
+    branch: str | None,
+    intervals_of: Callable[[str, list[float]], list[tuple[float, float]]],
+    without: str = "",
 ) -> OutOfRangeError:
     """Return the error for a point that lies outside this branch or, with None, outside all.
 
     If the point is outside the trained range, the message gives that range. Otherwise it gives the
-    intervals that the branch, or each branch, covers on the point's slice. The parameter named
-    `without` is left out of the point's description, since the user did not give its value.
+    intervals that the branch, or each branch, covers on the point's slice, as `intervals_of` gives
+    them. The parameter named `without` is left out of the point's description, since the user did
+    not give its value.
     """
     domain = data.domain
     where = describe({name: v for name, v in domain.named(point).items() if name != without})
@@ -82,7 +87,7 @@ def outside(
         return OutOfRangeError(f"{where} lies outside the trained range, {trained_range(domain)}")
     held = []
     for name in [branch] if branch else [known.name for known in data.branches]:
-        intervals = covered_intervals(data, name, domain.named(point))
+        intervals = intervals_of(name, point)
         cover = f"{domain.names[0]} {in_words(intervals)}" if intervals else "nothing here"
         held.append(f"{name} covers {cover}")
     subject = f"branch {branch}" if branch else "every branch"

@@ -106,6 +106,17 @@ class SampledIntegrand:
         values = self._interleaved(x, results[:count])
         return values, jacobian.reshape(*x.shape[:-1], self.size, n)
 
+    def slopes(self, x: Array, mu: Parameters) -> Array:
+        """Return each df_s / du_t that is not identically zero, at all points in turn.
+
+        The result is (..., entries x points), for the entries (s, t) of `Integrand.linearized`.
+        """
+        program, entries = self.integrand.linearized
+        slopes = np.empty((*x.shape[:-1], len(entries), len(self.modes)))
+        for i, slope in enumerate(program(self._inputs(x, mu))[self.fluxes :]):
+            slopes[..., i, :] = slope
+        return slopes.reshape(*x.shape[:-1], -1)
+
     def _slots(self, x: Array) -> dict[str, Array]:
         """Each u_t by its name in the program, as (..., points)."""
         points, count, _ = self.modes.shape

@@ -26,16 +26,14 @@ from the guess within which a solution cannot be on another branch.
 
 import numpy as np
 
-from hpcrom.rom.answers import NOT_CONVERGED, OK, WRONG_BRANCH, Solutions
 from hpcrom.rom.query.estimate import Factors
 from hpcrom.rom.query.guess import FAR_MOVE, SAFE, lengths
-from hpcrom.rom.query.local import LEAST_LAST_STEP, STEP_PER_CLEARANCE, LocalBranch
+from hpcrom.rom.query.local import LocalBranch
+from hpcrom.rom.query.solved import Solved
 from hpcrom.rom.query.solvers import (
     amplifications,
     determinant_signs,
     jacobians_at,
-    sensitivities,
-    solve_many,
     solve_regular_directions,
 )
 from hpcrom.rom.stability.critical import AT, BLUR, NEAR
@@ -48,28 +46,23 @@ _OVERSHOOT = 0.1
 """In `_solve_from_inside`, the position s along the segment may be this far outside [0, 1]."""
 
 
-class Batch:
+class Batch(Solved):
     """The solutions at some points of one branch. All arrays have a row for each point.
 
-    The constructor finds the solutions, and `write` computes their outputs and error estimates.
+    The constructor finds the solutions, from the guess of the branch.
 
     Attributes:
-        local: the branch in the cluster's basis. Its `kind` handles what differs between steady
-            states and periodic orbits.
-        points, scaled: (points, parameters), in the user's units and scaled.
+        local: the branch in the cluster's basis.
+        scaled: (points, parameters), the points in scaled coordinates.
         nearest: the lam of the branch's nearest singular point at the same p, or infinity.
-        theta: (points, coefficients), the functions of mu that the operator needs.
         guess, intervals: the guess, (points, n + 1), and the number of each point's interval.
-        sizes: |x[1:]| of each guess, but at least a small positive floor.
-        tolerances: Newton's method stops after a step that is no longer than this.
-        x: (points, n), the reduced states.
-        converged, iterations: whether the iteration has converged, and its number of steps.
-        accepted: whether x is an answer on this branch.
         guessed: whether x is the guess because the solve is of no use at a singular point. It is
             not set where `_undo_short_moves` has only preferred the guess to a valid solution.
         inward: beside a fitted end of the branch, the direction (1 or -1) of lam into the branch.
             It is 0 at all other points.
     """
+
+    local: LocalBranch
 
     def __init__(
         self, local: LocalBranch, *, points: Array, scaled: Array, nearest: Array, solver: str
@@ -85,28 +78,17 @@ class Batch:
         4. Near a singular point the solve fails, or magnifies the error of the basis. It is then
            repeated from another start, or the guess becomes the answer.
         """
-        self.local = local
-        self.operator = local.operator
-        self.solver = solver
-        self.points = points
         self.scaled = scaled
         self.nearest = nearest
-        self.theta = self.operator.coefficients(points)
         self.guess, self.intervals = local.guess(scaled)
-        self.x = _states(self.guess)
-        self.sizes = np.maximum(lengths(self.x[:, 1:]), local.floors.state)
+        super().__init__(local, points, _states(self.guess), solver)
 
         # Within its clearance from the guess, a solution cannot be on another branch.
         if scaled.shape[1] > 1:
             clearance = SAFE * local.nearest_rivals(scaled, self.guess)
         else:
             clearance = local.clearance[self.intervals]
-        self.tolerances = np.clip(
-            STEP_PER_CLEARANCE * clearance,
-            LEAST_LAST_STEP * self.sizes,
-            local.last_step * self.sizes,
-        )
-        self.converged, self.iterations = self._solve(slice(None), self.x)
+        self._solve_all(clearance)
 
         moved = lengths(self.x - self.guess[:, :-1])
         reach = local.guess.reach[self.intervals]
@@ -126,60 +108,6 @@ class Batch:
             self._undo_short_moves(near, local.kind.guess_margin)
         if self.guessed.any():
             self._take_guesses(self.guessed)
-
-    def write(self, result: Solutions, rows: Indices) -> None:
-        """Write the status, outputs and error estimates of the points into `rows` of `result`.
-
-        An output is a reading, or the 2-norm of several, times its scale, which is a function of
-        mu. Derivatives are written if `result` has arrays for them. A point that was not accepted
-        gets only its status and its number of steps. A point whose readings are not finite is first
-        marked as not converged.
-        """
-        readings = self.operator.readings(self.theta[self.accepted], self.x[self.accepted])
-        # The last step may have left the domain of a function.
-        defined = np.isfinite(readings).all(axis=1)
-        undefined = np.flatnonzero(self.accepted)[~defined]
-        self.accepted[undefined] = False
-        self.converged[undefined] = False
-        readings = readings[defined]
-
-        result.iterations[rows] = self.iterations
-        result.converged[rows] = self.accepted
-        failures = np.where(self.converged, WRONG_BRANCH, NOT_CONVERGED)
-        result._codes[rows] = np.where(self.accepted, OK, failures)
-        if not self.accepted.any():
-            return
-        rows = rows[self.accepted]
-        data = self.local.data
-        formulas = [output.scale for output in data.outputs]
-        scales = data.domain.evaluate(formulas, self.points[self.accepted])
-        # The columns are the outputs and, for orbits, the period, the minima and the maxima.
-        table = self.local.kind.quantities(readings, scales)
-        for target, values in zip(result.quantities().values(), table.T, strict=True):
-            target[rows] = values
-        if result.derivatives is not None:
-            self._write_derivatives(result.derivatives, rows, readings, scales)
-        # A model that only interpolates has no rho, and so no error estimate.
-        if self.local.kind.residual_rows.stop:
-            result.error_estimate[rows], of_outputs = self._estimates(readings)
-            targets = result.output_errors.values()
-            for target, scale, errors in zip(targets, scales.T, of_outputs, strict=True):
-                target[rows] = np.abs(scale) * errors
-
-    def _solve(self, rows: Indices | slice, x: Array) -> tuple[Mask, Indices]:
-        """Solve r(x; mu) = 0 at the points `rows`, in place, starting from x, (rows, n).
-
-        The lifts of x are set first. The results, each (rows,), are whether the iteration has
-        converged and its number of steps.
-        """
-        return solve_many(
-            self.operator,
-            self.theta[rows],
-            x,
-            tolerances=self.tolerances[rows],
-            sizes=self.sizes[rows],
-            solver=self.solver,
-        )
 
     def _restart(self, rows: Indices) -> None:
         """Solve again at the points `rows`, starting from the nearest snapshot of the branch.
@@ -334,80 +262,6 @@ class Batch:
         self.x[rows] = x
         self.accepted[rows] = in_basis & (residuals <= _POOR_GUESS * self.local.variation)
 
-    def _write_derivatives(
-        self, targets: dict[str, dict[str, Array]], rows: Indices, readings: Array, scales: Array
-    ) -> None:
-        """Write dq/dmu of the accepted points into `targets[quantity][parameter][rows]`.
-
-        The quantities q are the outputs and, for orbits, the period and the extremes. They are
-        functions of the `readings` y, (accepted, readings), and of the outputs' `scales`,
-        (accepted, outputs). The chain rule is applied to them, with
-
-            dy/dmu = y_mu - y_x R^-1 r_mu.
-
-        The derivatives are NaN at `guessed` points, where R is singular or nearly so.
-        """
-        data = self.local.data
-        points = self.points[self.accepted]
-        formulas = [output.scale for output in data.outputs]
-        # This is dy/dmu, as (accepted, readings, parameters).
-        slopes = sensitivities(
-            self.operator, points, self.theta[self.accepted], self.x[self.accepted]
-        )
-        for axis, parameter in enumerate(data.domain.names):
-            table = self.local.kind.derivatives(
-                readings,
-                scales,
-                of_readings=slopes[:, :, axis],
-                of_scales=data.domain.differentiate(formulas, points, axis),
-            )
-            table[self.guessed[self.accepted]] = np.nan
-            for by_parameter, values in zip(targets.values(), table.T, strict=True):
-                by_parameter[parameter][rows] = values
-
-    def _estimates(self, readings: Array) -> tuple[Array, list[Array]]:
-        """Estimate the errors at the accepted points, from their `readings`, (accepted, readings).
-
-        The results are the relative L2 error of the state, (accepted,), and a list with the
-        absolute error of each output before it is multiplied by its scale. The error e of the state
-        is estimated both in the L2 norm and in the 2-norm of x ("reduced"), as
-
-            |e|^2 = (factor |rho|)^2 + direct^2.
-
-        The factor comes from `_factors`. The direct part is zero unless the operator uses a reduced
-        quadrature rule. Then it is the norm of R^-1 c, where a finer rule would add c to r. At a
-        `guessed` point the factor is zero, and the direct part comes from `_errors_of_guesses`.
-        """
-        local = self.local
-        estimator = local.estimator
-        rows = np.flatnonzero(self.accepted)
-        x = self.x[rows]
-        residuals = estimator.residual_norms(readings)
-        jacobians = None
-        direct_l2: Array = np.zeros(len(rows))
-        direct_reduced: Array = np.zeros(len(rows))
-        if local.kind.correction_rows:
-            jacobians = jacobians_at(self.operator, self.theta[rows], x)
-            of_quadrature = estimator.quadrature_errors(readings, jacobians)
-            direct_l2 = lengths(of_quadrature @ estimator.l2_of_unknowns)
-            direct_reduced = lengths(of_quadrature)
-        factors = self._factors(rows, readings, jacobians)
-        guessed = self.guessed[rows]
-        if guessed.any():
-            factors.l2[guessed] = 0
-            factors.reduced[guessed] = 0
-            direct_l2[guessed] = self._errors_of_guesses(rows[guessed], residuals[guessed])
-            # `mean_norm` is the typical ratio of the L2 norm to the 2-norm.
-            direct_reduced[guessed] = direct_l2[guessed] / estimator.mean_norm
-        # This forms |e|, and multiplies it by |d(output)/dx| for the error of each output.
-        return estimator.errors(
-            residuals,
-            factors,
-            (direct_l2, direct_reduced),
-            norm=np.maximum(lengths(x @ local.cluster.norm.T), local.floors.norm),
-            length=lengths(x[:, 1:]),
-        )
-
     def _errors_of_guesses(self, rows: Indices, residuals: Array) -> Array:
         """Return the absolute L2 errors, (rows,), of answers that are guesses.
 
@@ -425,22 +279,13 @@ class Batch:
         return np.fmin(amplifications(jacobians) * residuals, np.hypot(residuals, moves))
 
     def _factors(self, rows: Indices, readings: Array, jacobians: Array | None) -> Factors:
-        """Return the ratios |error| / |rho| and the gradient norms of the outputs at these `rows`.
-
-        They are read from the branch's table in the intervals where that is valid. Elsewhere the
-        estimator computes them, by comparing the solution with those in smaller bases. `readings`
-        and `jacobians` have a row for each of the `rows`. If `jacobians` is None, R is evaluated
-        where it is needed. The last axis of each result runs over the `rows`.
-        """
+        """Read the factors from the branch's table where that is valid, and compute the others."""
         intervals = self.intervals[rows]
         factors = Factors(*(values[..., intervals] for values in self.local.table))
         missing = ~self.local.tabulated[intervals]
         if missing.any():
-            estimator = self.local.estimator
-            theta = self.theta[rows[missing]]
-            x = self.x[rows[missing]]
-            own = jacobians_at(self.operator, theta, x) if jacobians is None else jacobians[missing]
-            computed = estimator.factors(x, own, readings[missing], estimator.readings_at(theta))
+            own = None if jacobians is None else jacobians[missing]
+            computed = super()._factors(rows[missing], readings[missing], own)
             for target, values in zip(factors, computed, strict=True):
                 target[..., missing] = values
         return factors

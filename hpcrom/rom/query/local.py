@@ -70,26 +70,68 @@ class Interval(NamedTuple):
     factors: Factors | None
 
 
-class LocalBranch:
+class LocalCluster:
+    """Cluster k, prepared once for all its queries.
+
+    Attributes:
+        estimator: the cluster's error estimate.
+        kind: the object that handles what differs between steady states and periodic orbits.
+        floors: lower bounds on the size and on the L2 norm of a state, for relative measures.
+        last_step: the largest tolerance for Newton's step, as a share of the state's size.
+        isometric: whether the size of every state equals its L2 norm, which saves a product.
+    """
+
+    def __init__(self, data: ModelData, k: int) -> None:
+        self.data = data
+        self.number = k
+        self.cluster = cluster = data.clusters[k]
+        self.operator = cluster.operator
+        self.floors = data.floors_of(k)
+        self.estimator = Estimator(data, k)
+        self.kind = self.estimator.kind
+        self._members = np.flatnonzero(data.snapshots.clusters == k)
+        with np.errstate(all="ignore"):
+            self.last_step = STIFF_LAST_STEP if self._is_stiff(self._members) else LAST_STEP
+        defect = cluster.norm.T @ cluster.norm - np.diag(np.arange(self.operator.size) > 0)
+        self.isometric = bool(not cluster.norm[:, 0].any() and np.abs(defect).max() < 1e-6)
+
+    @property
+    def width(self) -> int:
+        """How many numbers a point takes in the largest array of a batch."""
+        return max(self.operator.width, self.kind.width)
+
+    def _is_stiff(self, members: Indices) -> bool:
+        """Tell whether the median ratio of L2 error to residual is below `_STIFF_FACTOR`.
+
+        The median is over a few of `members`, which are the numbers of the cluster's snapshots.
+        """
+        if not (len(members) and self.operator.equations):
+            return False
+        factors = self.estimator.factors_at(*self._at_some_of(members))
+        return bool(np.median(factors.l2) < _STIFF_FACTOR)
+
+    def _at_some_of(self, snapshots: Indices) -> tuple[Array, Array]:
+        """Return theta and x for at most `_SNAPSHOTS_TRIED` of these snapshots, at even strides."""
+        picked = snapshots[:: math.ceil(len(snapshots) / _SNAPSHOTS_TRIED)]
+        theta = self.operator.coefficients(self.data.snapshots.points[picked])
+        return theta, self.cluster.coordinates[picked, :-1]
+
+
+class LocalBranch(LocalCluster):
     """Branch number `branch` in the basis of cluster k, prepared once for all its queries.
 
     Attributes:
         guess, rivals: the guess of this branch, and those of the others.
         singular: the points of the branch at which the Jacobian is singular.
-        estimator: the cluster's error estimate.
-        kind: the object that handles what differs between steady states and periodic orbits.
-        floors: lower bounds on the size and on the L2 norm of a state, for relative measures.
         clearance: (intervals,). With several parameters, each query computes its own instead.
         table: the factors of the error estimate, for each interval.
         tabulated: (intervals,), whether the table is valid. Beside a bifurcation, and with several
             parameters, it is not, and each answer computes its own factors.
         intervals: the clearance, the reach and the factors of each interval, for single queries.
-        last_step: the largest tolerance for Newton's step, as a share of the state's size.
         determinant_sign: with several parameters, the sign that det R has at most of a few of the
             branch's snapshots. It is 0 if the branch has no single sign, or no need for one.
         variation: the largest L2 norm of the cluster's snapshots, without the constant offset that
             the leading 1 multiplies. It is at least `floors.norm`.
-        isometric: whether the size of every state equals its L2 norm, which saves a product.
     """
 
     def __init__(
@@ -102,9 +144,8 @@ class LocalBranch:
         rivals: list[Guess],
         singular: SingularPoints,
     ) -> None:
-        self.data = data
-        self.cluster = cluster = data.clusters[k]
-        self.operator = cluster.operator
+        super().__init__(data, k)
+        cluster = self.cluster
         if self.operator.linear:
             # Linear equations have one solution, so the reach is unlimited. A negative reach is
             # kept, since it marks where the basis cannot represent the branch.
@@ -112,16 +153,12 @@ class LocalBranch:
         self.guess = guess
         self.rivals = rivals
         self.singular = singular
-        self.floors = data.floors_of(k)
-        self.estimator = Estimator(data, k)
-        self.kind = self.estimator.kind
-        members = np.flatnonzero(data.snapshots.clusters == k)
+        members = self._members
         self._own_snapshots = members[data.snapshots.branches[members] == branch]
 
         self.clearance = self._clearance()
         with np.errstate(all="ignore"):  # Far from its cluster, a guess may be no valid state.
             self.tabulated, self.table = self._tabulate_factors()
-            self.last_step = STIFF_LAST_STEP if self._is_stiff(members) else LAST_STEP
             self.determinant_sign = self._determinant_sign()
         self.intervals = [
             Interval(
@@ -135,13 +172,11 @@ class LocalBranch:
         # |cluster.norm @ x| is the L2 norm of a state. `coordinates` has n + 1 values per snapshot.
         variations = lengths(cluster.coordinates[members, 1:-1] @ cluster.norm[:, 1:].T)
         self.variation = variations.max(initial=self.floors.norm)
-        defect = cluster.norm.T @ cluster.norm - np.diag(np.arange(self.operator.size) > 0)
-        self.isometric = bool(not cluster.norm[:, 0].any() and np.abs(defect).max() < 1e-6)
 
     @property
     def width(self) -> int:
         """How many numbers a point takes in the largest array of a batch."""
-        return max(self.operator.width, self.guess.width, self.kind.width)
+        return max(super().width, self.guess.width)
 
     def holds(self, scaled: Array, x: Array) -> Mask:
         """Tell which of the states x, (points, n), lie on this branch at the points `scaled`.
@@ -271,22 +306,6 @@ class LocalBranch:
             return 0.0
         signs = determinant_signs(self.operator, *self._at_some_of(self._own_snapshots))
         return float(np.sign(np.nansum(signs)))
-
-    def _is_stiff(self, members: Indices) -> bool:
-        """Tell whether the median ratio of L2 error to residual is below `_STIFF_FACTOR`.
-
-        The median is over a few of `members`, which are the numbers of the cluster's snapshots.
-        """
-        if not (len(members) and self.operator.equations):
-            return False
-        factors = self.estimator.factors_at(*self._at_some_of(members))
-        return bool(np.median(factors.l2) < _STIFF_FACTOR)
-
-    def _at_some_of(self, snapshots: Indices) -> tuple[Array, Array]:
-        """Return theta and x for at most `_SNAPSHOTS_TRIED` of these snapshots, at even strides."""
-        picked = snapshots[:: math.ceil(len(snapshots) / _SNAPSHOTS_TRIED)]
-        theta = self.operator.coefficients(self.data.snapshots.points[picked])
-        return theta, self.cluster.coordinates[picked, :-1]
 
 
 def guess_of(data: ModelData, branch: int, k: int, known: Interpolations) -> Guess:

@@ -1,5 +1,8 @@
 """Answers a query of the reduced model: selects a basis, guesses, solves, and checks the branch.
 
+This module serves the branches of a model with one parameter, and those whose regions an earlier
+release has fitted. `sheet_queries` builds on it for the sheets of an atlas.
+
 `Queries.many` is the whole method, on arrays. `Queries.one` repeats its common case with Python
 floats, since for a single point the overhead of NumPy's calls would be most of the time.
 
@@ -26,10 +29,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcrom.errors import unknown
-from hpcrom.rom.answers import OUTSIDE, Solution, Solutions
-from hpcrom.rom.data import ModelData
+from hpcrom.errors import OutOfRangeError, unknown
+from hpcrom.rom.answers import GROWTH_RATE, OUTSIDE, Solution, Solutions
+from hpcrom.rom.data import Bifurcation, ModelData
 from hpcrom.rom.fields import Fields
+from hpcrom.rom.newton import NewtonResult
 from hpcrom.rom.operators.interface import AtPoint
 from hpcrom.rom.query.batch import Batch
 from hpcrom.rom.query.estimate import Factors
@@ -40,15 +44,20 @@ from hpcrom.rom.query.local import (
     SAME_STATE,
     STEP_PER_CLEARANCE,
     LocalBranch,
+    LocalCluster,
     guess_of,
 )
+from hpcrom.rom.query.solved import Solved
 from hpcrom.rom.query.solvers import SOLVERS, jacobians_at, solve
-from hpcrom.rom.ranges import outside
+from hpcrom.rom.ranges import covered_intervals, outside
 from hpcrom.rom.selection import CRITERIA, SCOPES, Selector
+from hpcrom.rom.stability import crossings
 from hpcrom.rom.stability.critical import SingularPoints
-from hpcrom.study.domain import Array, Indices
+from hpcrom.rom.stability.rates import BranchRates
+from hpcrom.rom.stability.regions import Region
+from hpcrom.study.domain import Array, Indices, Mask
 
-_VALUES_PER_BATCH = 2**18
+VALUES_PER_BATCH = 2**18
 """2 MB of doubles, so that the arrays of a batch stay in a core's cache."""
 _VALUES_PER_BLOCK = 2**21
 """The most entries in an array of distances from points to a selector's candidates or to the lines
@@ -61,11 +70,15 @@ States = list[tuple[Indices, Array, Array]]
 
 
 class Choice(NamedTuple):
-    """How to answer: the number of the branch, the selector of the cluster, and the solver."""
+    """How to answer: the number of the branch, the selector of the cluster, and the solver.
+
+    `scope` says whether the selector considers the snapshots of the "branch", or those of "all".
+    """
 
     branch: int
     selector: Selector
     solver: str
+    scope: str = "branch"
 
 
 class Queries:
@@ -77,6 +90,7 @@ class Queries:
     Attributes:
         fields: reconstructs the full-order fields from reduced states.
         singular: for each branch, the points at which its Jacobian is singular.
+        rates: for each branch, what computes its growth rates.
     """
 
     def __init__(
@@ -85,6 +99,7 @@ class Queries:
         self.data = data
         self.fields = Fields(data, path)
         self.singular = [SingularPoints(data, i) for i in range(len(data.branches))]
+        self.rates = [BranchRates(data, i) for i in range(len(data.branches))]
         self._known = Interpolations() if known is None else known
         self._choices: dict[tuple[str | None, ...], Choice] = {}
         self._guesses: dict[tuple[int, int], Guess] = {}
@@ -92,7 +107,7 @@ class Queries:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle only the data and the file's path. The caches are rebuilt on demand."""
-        return Queries, (self.data, self.fields.file)
+        return type(self), (self.data, self.fields.file)
 
     def choose(
         self, branch: str, criterion: str | None, scope: str | None, solver: str | None
@@ -111,7 +126,7 @@ class Queries:
             number = self.data.number(branch)
             selector = self.data.branches[number].selector(scope, criterion)
             kind = kind_of(self.data, selector.clusters[0])
-            choice = self._choices[key] = Choice(number, selector, kind.solver(solver))
+            choice = self._choices[key] = Choice(number, selector, kind.solver(solver), scope)
         return choice
 
     def _option(self, name: str, given: str | None, allowed: tuple[str, ...]) -> str:
@@ -135,25 +150,52 @@ class Queries:
             or (singular.lowest <= scaled[0] <= singular.highest and singular.is_at(point, scaled))
         ]
         if not names:
-            raise outside(self.data, point, None)
+            raise self.outside(point, None)
         return names
 
+    def region(self, branch: str) -> Region:
+        """Return where a branch exists, and where it is stable."""
+        return self.data.branches[self.data.number(branch)].region
+
+    def intervals(
+        self, branch: str, point: list[float], *, unsettled: bool = False
+    ) -> list[tuple[float, float]]:
+        """Return the intervals of the first parameter on which a branch exists or is `unsettled`.
+
+        The other parameters have their values in `point`.
+        """
+        named = self.data.domain.named(point)
+        return covered_intervals(self.data, branch, named, unsettled=unsettled)
+
+    def critical(self, point: list[float], axis: int) -> list[Bifurcation]:
+        """Return the critical points on the line through a point along parameter number `axis`."""
+        data = self.data
+        if len(point) == 1:
+            return data.bifurcations
+        held = data.domain.named(point)
+        del held[data.domain.names[axis]]
+        return crossings.along(data, crossings.surfaces_of(data), held)
+
+    def outside(self, point: list[float], branch: str | None, without: str = "") -> OutOfRangeError:
+        """Return the error for a point that lies outside this branch or, with None, outside all."""
+        return outside(self.data, point, branch, self.intervals, without)
+
     @np.errstate(all="ignore")
-    def one(self, values: list[float], choice: Choice) -> Solution | None:
+    def one(self, values: list[float], choice: Choice, rates: bool = False) -> Solution | None:
         """Return the answer at the point `values`, or None if that lies outside the branch.
 
         This handles the common case: the point is far from any singular point, and the solve
         converges, within reach of the guess and nearer to it than to any rival. Every other case
         starts afresh in `one_of_many`.
         """
-        number, selector, solver = choice
+        number, selector, solver, _ = choice
         branch = self.data.branches[number]
         scaled = self.data.domain.scaled_list(values)
         # This is None outside the branch, and else starts with the chart position and the
         # stability.
         place = branch.region.place(scaled)
         if place is None or self.singular[number].may_be_near(scaled, place[0]):
-            return self.one_of_many(values, choice)
+            return self.one_of_many(values, choice, rates=rates)
         position, stable, _ = place
 
         # Select a cluster, and interpolate a first guess in its basis.
@@ -176,9 +218,7 @@ class Queries:
         operator = local.operator.at(point, x, solver == "oseen")
         tolerance = max(STEP_PER_CLEARANCE * clearance, LEAST_LAST_STEP * size)
         tolerance = min(tolerance, local.last_step * size)
-        converged, steps, jacobian = solve(
-            operator, x, tolerance=tolerance, size=size, solver=solver
-        )
+        outcome = solve(operator, x, tolerance=tolerance, size=size, solver=solver)
 
         # Check that the state has stayed on its branch.
         state = x.tolist()
@@ -187,17 +227,39 @@ class Queries:
         if local.determinant_sign:
             # On such a branch, `many` checks a far move by a second solve from a snapshot.
             reach = min(reach, FAR_MOVE * size)
-        if not (converged and moved <= reach + negligible):
-            return self.one_of_many(values, choice)
+        if not (outcome.converged and moved <= reach + negligible):
+            return self.one_of_many(values, choice, rates=rates)
         surely_own = moved <= clearance or moved <= negligible
         if not (surely_own or moved < local.nearest_rival(scaled, [*state, off_basis])):
-            return self.one_of_many(values, choice)
+            return self.one_of_many(values, choice, rates=rates)
 
-        # Read off the outputs and their errors.
+        solution = self._answer(local, choice, point, operator, x, outcome, factors)
+        if solution is None:
+            return self.one_of_many(values, choice, rates=rates)
+        solution.stable = stable
+        if rates:
+            self._add_rates(solution, number, operator.theta, x)
+        return solution
+
+    def _answer(
+        self,
+        local: LocalCluster,
+        choice: Choice,
+        point: dict[str, float],
+        operator: AtPoint,
+        x: Array,
+        outcome: NewtonResult,
+        factors: Factors | None,
+    ) -> Solution | None:
+        """Read the outputs and their errors off one solution x. It is None if they are not finite.
+
+        `factors` are as in `_estimate`. The answer does not yet know its stability.
+        """
+        _, steps, jacobian = outcome
         readings = operator.readings(x).tolist()
         if not math.isfinite(sum(readings)):
-            return self.one_of_many(values, choice)
-        if solver == "oseen" and steps:
+            return None
+        if choice.solver == "oseen" and steps:
             # The solve has returned Oseen's matrix, but the estimate needs the Jacobian.
             (jacobian,) = jacobians_at(local.operator, operator.theta[None], x[None])
         error, of_outputs = _estimate(
@@ -205,12 +267,12 @@ class Queries:
         )
         solution = Solution(
             parameters=point,
-            branch=branch.name,
-            cluster=k,
+            branch=self.data.branches[choice.branch].name,
+            cluster=local.number,
             converged=True,
             iterations=steps,
             outputs={},
-            stable=stable,
+            stable=None,
             error_estimate=error,
             status="ok",
             _state=(self.fields, operator.theta, x),
@@ -222,8 +284,21 @@ class Queries:
             solution.output_errors[name] = abs(scales[i]) * of_outputs[i]
         return solution
 
+    def _add_rates(self, solution: Solution, branch: int, theta: Array, x: Array) -> bool | None:
+        """Give one answer its growth rates, and return the stability that they show."""
+        rates = self.rates[branch]
+        points = np.array([list(solution.parameters.values())])
+        pairs, stable, known = rates.in_cluster(
+            solution.cluster, points, theta[None], x[None], np.array([solution.error_estimate])
+        )
+        values = pairs.rates[0, : rates.count].tolist()
+        leading = [rate for rate in values if not math.isnan(rate.real)]
+        solution.growth_rates = [[rate.real, rate.imag] for rate in leading]
+        solution.growth_rate_errors = pairs.errors[0, : len(leading)].tolist()
+        return stable.item() if known.item() else None
+
     def one_of_many(
-        self, values: list[float], choice: Choice, derivatives: bool = False
+        self, values: list[float], choice: Choice, derivatives: bool = False, rates: bool = False
     ) -> Solution | None:
         """Return the answer at one point as a batch of one, or None if it lies outside the branch.
 
@@ -231,20 +306,26 @@ class Queries:
         converged answer also gets its reduced state, and for an orbit its outputs over the period.
         """
         states: States = []
-        many = self.many(np.array([values]), choice, derivatives, states)
-        if not states:
+        many = self.many(np.array([values]), choice, derivatives, states, rates=rates)
+        if not many.exists[0]:
             return None
         solution = many[0]
         if solution.converged:
-            _, (theta,), (x,) = states[0]
-            kind = self.local(choice.branch, solution.cluster).kind
+            _, (theta,), (x,) = states[-1]
+            kind = self._local_cluster(choice.branch, solution.cluster).kind
             solution._state = (self.fields, theta, x)
             solution._signals = kind.signals_at(solution.parameters, theta, x)
         return solution
 
     @np.errstate(all="ignore")
     def many(
-        self, points: Array, choice: Choice, derivatives: bool = False, states: States | None = None
+        self,
+        points: Array,
+        choice: Choice,
+        derivatives: bool = False,
+        states: States | None = None,
+        *,
+        rates: bool = False,
     ) -> Solutions:
         """Return the answers at `points`, (points, parameters), with a status for each.
 
@@ -253,7 +334,7 @@ class Queries:
         memory in proportion to the number of points. If `states` is a list, each batch appends its
         rows, theta and x to it.
         """
-        result = self._blank(points, choice, derivatives)
+        result = self._blank(points, choice, derivatives, rates)
         region = self.data.branches[choice.branch].region
         per_point = max(len(choice.selector.rows), len(region.sites))
         block = max(min(_VALUES_PER_BLOCK // per_point, _LONGEST_BLOCK), 1)
@@ -286,9 +367,34 @@ class Queries:
                     solver=choice.solver,
                 )
                 batch.write(result, rows[part])
+                if rates:
+                    self._write_rates(result, rows[part], batch, choice.branch, batch.accepted)
                 if states is not None:
                     states.append((rows[part], batch.theta, batch.x))
         return result
+
+    def _write_rates(
+        self, result: Solutions, rows: Indices, solved: Solved, branch: int, wanted: Mask
+    ) -> tuple[Mask, Mask]:
+        """Compute the rates of the `wanted` solutions, and write them if `result` has room.
+
+        `rows` are those of all the solutions in `result`. It returns where the wanted ones are
+        stable, and where that is sure.
+        """
+        rates = self.rates[branch]
+        rows = rows[wanted]
+        if not len(rows):
+            return np.zeros(0, bool), np.zeros(0, bool)
+        state = solved.local.number, solved.points[wanted], solved.theta[wanted], solved.x[wanted]
+        pairs, stable, known = rates.in_cluster(*state, result.error_estimate[rows])
+        if result.growth_rates is not None and result.growth_rate_errors is not None:
+            leading, result.growth_rate_errors[rows], _ = pairs.leading(rates.count)
+            result.growth_rates[rows] = np.stack([leading.real, leading.imag], axis=-1)
+            if result.derivatives is not None and GROWTH_RATE not in result.outputs:
+                targets = result.derivatives[GROWTH_RATE].values()
+                for target, slopes in zip(targets, rates.slopes(*state).T, strict=True):
+                    target[rows] = slopes
+        return stable, known
 
     def _batches(self, branch: int, clusters: Indices) -> list[tuple[LocalBranch, Indices]]:
         """Group the points by their `clusters`, (points,), and cut the groups to fit a CPU's cache.
@@ -299,11 +405,11 @@ class Queries:
         for k in np.flatnonzero(np.bincount(clusters)).tolist():
             local = self.local(branch, k)
             members = np.flatnonzero(clusters == k)
-            length = max(_VALUES_PER_BATCH // local.width, 1)
+            length = max(VALUES_PER_BATCH // local.width, 1)
             batches += [(local, members[i : i + length]) for i in range(0, len(members), length)]
         return batches
 
-    def _blank(self, points: Array, choice: Choice, derivatives: bool) -> Solutions:
+    def _blank(self, points: Array, choice: Choice, derivatives: bool, rates: bool) -> Solutions:
         """Return `Solutions` for these points, with NaN as values and "outside" as every status."""
         branch = self.data.branches[choice.branch]
         kind = kind_of(self.data, choice.selector.clusters[0])
@@ -323,10 +429,21 @@ class Queries:
             output_errors=unknown_values(kind.output_names, count),
             **kind.blank(count),
         )
+        if rates:
+            shape = count, self.rates[choice.branch].count
+            result = replace(
+                result,
+                growth_rates=np.full((*shape, 2), np.nan),
+                growth_rate_errors=np.full(shape, np.nan),
+            )
         if derivatives:
             blank = {quantity: unknown_values(names, count) for quantity in result.quantities()}
             result = replace(result, derivatives=blank)
         return result
+
+    def _local_cluster(self, branch: int, k: int) -> LocalCluster:
+        """Return cluster k as it is prepared for the queries of this branch."""
+        return self.local(branch, k)
 
     def local(self, branch: int, k: int) -> LocalBranch:
         """Return branch number `branch`, prepared for queries in cluster k. It is cached."""
@@ -362,7 +479,7 @@ class Queries:
 
 
 def _estimate(
-    local: LocalBranch,
+    local: LocalCluster,
     operator: AtPoint,
     x: Array,
     *,

@@ -99,6 +99,20 @@ class Region:
         region = from_json(cls, stored)
         return replace(region, holes=region.holes.reshape(-1, 2, region.slices.shape[1] + 1))
 
+    @classmethod
+    def box(cls, limits: tuple[float, float], slices: Array, **others: Any) -> Region:
+        """Return the region of all points with lam within `limits`, and with no surface."""
+        dimension = slices.shape[1]
+        plain: dict[str, Any] = {
+            "singular": (False, False),
+            "holes": np.empty((0, 2, dimension + 1)),
+            "surfaces": Surfaces.polynomials(np.zeros((1, dimension), np.int64), np.empty((0, 1))),
+            "patterns": [Pattern()],
+            "seen": np.zeros(len(slices), np.int64),
+            "knows_stability": True,
+        }
+        return cls(slices=slices, limits=limits, sites=slices, **(plain | others))
+
     def extent(self, fixed: Array) -> tuple[Array, Array]:
         """Return low(p) and high(p), the range of lam that the branch covers, each as (points,).
 
@@ -250,7 +264,9 @@ class Region:
         if fixed:
             if not -SLACK <= min(fixed) <= max(fixed) <= 1 + SLACK:
                 return None
-            lams, exist = self.surfaces.at(fixed)
+            exist: list[bool] = []
+            if lams:
+                lams, exist = self.surfaces.at(fixed)
             if len(self.patterns) > 1 or not all(exist) or self.lapsing or self.faces is not None:
                 return self._place_by_arrays(np.array([scaled]))
 

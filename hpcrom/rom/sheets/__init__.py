@@ -1,0 +1,1 @@
+"""With several parameters: where each branch exists, by continuation of the reduced model."""

@@ -1,0 +1,263 @@
+"""Finds which sheets exist at a point, and their states there.
+
+Most points lie well inside a sheet or well outside it, as the bounds of the `Atlas` show. There the
+nearest node predicts the state. At any other point all sheets that may exist are followed from
+their nearest nodes. Two of them may then arrive at one state, as they do beside a cut. So the
+distinct states are shared out among the sheets, and each state is the answer of exactly one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrom.rom.data import ModelData
+from hpcrom.rom.query.guess import lengths
+from hpcrom.rom.sheets.atlas import Atlas, Nodes
+from hpcrom.rom.sheets.solver import NodeSolver
+from hpcrom.rom.sheets.walk import ARRIVED, LOST, walk
+from hpcrom.study.domain import Array, Indices, Mask
+
+BASIS_ERROR = 1e-3
+"""Two clusters may give one state with a difference of this share of the scale."""
+_CHANGE_OF_BASIS = 0.02
+"""Beside an end, they may differ by this share."""
+_CURVATURE_MARGIN = 2.0
+_SHARE_OF_SEPARATION = 0.25
+"""A solution may miss its prediction by the first factor times the expected error, but by no more
+than the second share of its distance to another sheet."""
+_STARTS = 4
+"""A sheet in doubt is followed from so many nodes, since a straight way may leave a bent sheet."""
+_POINTS_AT_ONCE = 1024
+_CERTAIN = -1e3
+_IMPOSSIBLE = 1e6
+"""The costs of giving a state to a sheet whose bounds have promised it, and to one that has not
+arrived at it. All other costs are distances of order 1."""
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """What the bounds say of one sheet at some points.
+
+    Attributes:
+        signs: 1 where the sheet surely exists, -1 where it surely does not, and otherwise 0.
+        nodes: the number of its node at the nearest site. It is only valid where the sign is 1.
+        reach: how far from that node's prediction a solution is sure to be this sheet's. It is
+            negative where no distance is.
+        growth: the sign of the leading growth rate, or 0 if that is in doubt.
+    """
+
+    signs: Array
+    nodes: Indices
+    reach: Array
+    growth: Array
+
+
+@dataclass(frozen=True)
+class Found:
+    """One sheet at some points.
+
+    Attributes:
+        exists: where it has a state. Only there are the `nodes` valid.
+        lost: where it has none, though no end was met on the way.
+    """
+
+    exists: Mask
+    lost: Mask
+    nodes: Nodes
+
+
+class Locator:
+    """The sheets of one atlas. Points are in scaled coordinates, and lie in the unit box."""
+
+    def __init__(self, data: ModelData, atlas: Atlas) -> None:
+        self.data = data
+        self.atlas = atlas
+        self.solver = NodeSolver(data, atlas.scale, atlas.nodes.states.shape[1])
+        self._regions = [data.branches[number].region for number in atlas.branches]
+        # The last points that were in doubt, and all sheets there. They are often asked in turn.
+        self._last: tuple[bytes, list[Found]] | None = None
+
+    def predict(self, sheet: int, scaled: Array, sites: Indices | None = None) -> Predictions:
+        """Evaluate the bounds of a sheet at these points, whose nearest `sites` may be known."""
+        atlas = self.atlas
+        if sites is None:
+            sites = atlas.nearest_sites(scaled)
+        offsets = scaled - atlas.sites[sites]
+        nodes = atlas.node_at[sheet, sites]
+        signs = atlas.presence.signs((sheet, sites), offsets)
+        signs[(signs > 0) & (nodes < 0)] = 0
+        signs[~self._regions[sheet].contains(scaled)] = -1
+
+        expected = _CURVATURE_MARGIN * atlas.curvatures[nodes] * lengths(offsets) ** 2
+        expected += BASIS_ERROR * atlas.scale
+        separation, _ = atlas.separation.values(nodes, offsets)
+        reach = np.minimum(expected, _SHARE_OF_SEPARATION * separation)
+        reach[(signs <= 0) | ~(expected < separation)] = -1
+        return Predictions(signs, nodes, reach, atlas.growth.signs(nodes, offsets) * (signs > 0))
+
+    def predict_one(self, sheet: int, scaled: list[float]) -> tuple[int, int, list[float], float]:
+        """Return the sign, the node, the offset from its site and the reach, for one point.
+
+        They are those of `predict`, from Python floats.
+        """
+        atlas = self.atlas
+        if self._regions[sheet].place(scaled) is None:
+            return -1, -1, [], -1.0
+        site = atlas.nearest_site(scaled)
+        offset = [p - q for p, q in zip(scaled, atlas.sites[site].tolist(), strict=True)]
+        node = atlas.node_at.item(sheet, site)
+        sign = atlas.presence.sign_at((sheet, site), offset)
+        if sign <= 0 or node < 0:
+            return min(sign, 0), node, offset, -1.0
+        expected = _CURVATURE_MARGIN * atlas.curvatures.item(node) * sum(d * d for d in offset)
+        expected += BASIS_ERROR * atlas.scale
+        separation, _ = atlas.separation.value_at(node, offset)
+        if not expected < separation:
+            return sign, node, offset, -1.0
+        return sign, node, offset, min(expected, _SHARE_OF_SEPARATION * separation)
+
+    def contains(self, sheet: int, scaled: Array) -> Mask:
+        """Tell where a sheet exists, or may. It solves only where the bounds leave a doubt."""
+        signs = self.predict(sheet, scaled).signs
+        exists = signs > 0
+        doubtful = signs == 0
+        if doubtful.any():
+            found = self.follow(scaled[doubtful])[sheet]
+            exists[doubtful] = found.exists | found.lost
+        return exists
+
+    @np.errstate(all="ignore")
+    def find(self, sheet: int, scaled: Array) -> Found:
+        """Return the states of a sheet at these points, with their tangents."""
+        predictions = self.predict(sheet, scaled)
+        nodes = self.atlas.nodes[predictions.nodes]
+        nodes.states[:] = nodes.predict(scaled)
+        nodes.scaled[:] = scaled
+        exists = np.zeros(len(scaled), bool)
+        lost = np.zeros(len(scaled), bool)
+        near = predictions.reach >= 0
+        solved = nodes[near]
+        exists[near] = self.solver.settle(solved, predictions.reach[near])
+        nodes[near] = solved
+        doubtful = ~exists & (predictions.signs >= 0)
+        if doubtful.any():
+            followed = self.follow(scaled[doubtful])[sheet]
+            exists[doubtful] = followed.exists
+            lost[doubtful] = followed.lost
+            nodes[doubtful] = followed.nodes
+        return Found(exists, lost, nodes)
+
+    def room(self, sheet: int, scaled: Array) -> Array:
+        """Return how far a state from `follow` may move in another basis, and stay this sheet's."""
+        found = self.follow(scaled)
+        states = [self.solver.shared(own.nodes.clusters, own.nodes.states) for own in found]
+        room = np.full(len(scaled), _CHANGE_OF_BASIS * self.atlas.scale)
+        for other, rival in enumerate(found):
+            if other != sheet:
+                apart = _SHARE_OF_SEPARATION * lengths(states[other] - states[sheet])
+                room[rival.exists] = np.minimum(room, apart)[rival.exists]
+        return room
+
+    def follow(self, scaled: Array) -> list[Found]:
+        """Return every sheet at these points, by continuation from the nearest nodes."""
+        key = scaled.tobytes()
+        last = self._last  # Another thread may replace it meanwhile.
+        if last is not None and last[0] == key:
+            return last[1]
+        starts = range(0, len(scaled), _POINTS_AT_ONCE)
+        blocks = [self._follow(scaled[first : first + _POINTS_AT_ONCE]) for first in starts]
+        found = [
+            Found(
+                np.concatenate([part.exists for part in parts]),
+                np.concatenate([part.lost for part in parts]),
+                Nodes.joined(*(part.nodes for part in parts)),
+            )
+            for parts in zip(*blocks, strict=True)
+        ]
+        self._last = key, found
+        return found
+
+    @np.errstate(all="ignore")
+    def _follow(self, scaled: Array) -> list[Found]:
+        """Do the work of `follow` for a block of points."""
+        atlas = self.atlas
+        count = len(atlas.branches)
+        points, sheets, origins, certain = self._starts(scaled)
+        starts = atlas.nodes[origins]
+        walks = walk(self.solver, starts, scaled[points])
+        # A state belongs to the sheet that has come the shortest way to it.
+        moves = lengths(walks.nodes.states - starts.states) / atlas.scale
+        costs = np.hypot(moves, lengths(scaled[points] - starts.scaled)) + _CERTAIN * certain
+
+        arrived = np.flatnonzero(walks.outcomes == ARRIVED)
+        states = self._distinct(points[arrived], walks.nodes[arrived])
+        chosen = np.full((count, len(scaled)), -1)
+        owners = _share_out(points[arrived], sheets[arrived], states, costs[arrived])
+        chosen[sheets[arrived[owners]], points[arrived[owners]]] = arrived[owners]
+
+        tried = np.zeros((count, len(scaled)), bool)
+        tried[sheets, points] = True
+        answered = walks.outcomes != LOST
+        tried[sheets[answered], points[answered]] = False
+        if not len(points):
+            return [Found(own >= 0, own >= 0, atlas.nodes[own]) for own in chosen]
+        return [
+            Found(own >= 0, lost, walks.nodes[own]) for own, lost in zip(chosen, tried, strict=True)
+        ]
+
+    def _starts(self, scaled: Array) -> tuple[Indices, Indices, Indices, Mask]:
+        """Return for each walk its point, its sheet and its node, and if the bounds promise it."""
+        sites = self.atlas.nearest_sites(scaled)
+        columns = []
+        for sheet in range(len(self.atlas.branches)):
+            predictions = self.predict(sheet, scaled, sites)
+            sure = np.flatnonzero(predictions.reach >= 0)
+            unsure = np.flatnonzero((predictions.signs >= 0) & (predictions.reach < 0))
+            nearest = self.atlas.nearest_nodes(sheet, scaled[unsure], _STARTS)
+            points = np.append(sure, unsure.repeat(nearest.shape[1]))
+            nodes = np.append(predictions.nodes[sure], nearest)
+            columns.append(
+                (points, np.full(len(points), sheet), nodes, np.arange(len(points)) < len(sure))
+            )
+        points, sheets, nodes, certain = map(np.concatenate, zip(*columns, strict=True))
+        return points, sheets, nodes, certain
+
+    def _distinct(self, points: Indices, nodes: Nodes) -> Indices:
+        """Number the solutions, so that those of one state at one point get the same number."""
+        numbers = np.full(len(points), -1)
+        while (left := np.flatnonzero(numbers < 0)).size:
+            # The first that is left at each point is a new state.
+            _, firsts, places = np.unique(points[left], return_index=True, return_inverse=True)
+            leaders = left[firsts][places]
+            same = (left == leaders) | self.solver.same(nodes[left], nodes[leaders])
+            numbers[left[same]] = leaders[same]
+        return numbers
+
+
+def _share_out(points: Indices, sheets: Indices, states: Indices, costs: Array) -> Indices:
+    """Choose among walks, so that at each point a sheet has one state and a state has one sheet.
+
+    The arrays have the point, the sheet, the state's number and the cost of each walk. As many
+    states as possible get a sheet, at the least total cost. It returns the numbers of those walks.
+    """
+    width = sheets.max(initial=0) + 1
+    cheapest_first = np.argsort(costs, kind="stable")
+    _, firsts = np.unique((states * width + sheets)[cheapest_first], return_index=True)
+    claims = cheapest_first[firsts]
+
+    places = points[claims] * width + sheets[claims]
+    contested = (np.bincount(states[claims])[states[claims]] > 1) | (np.bincount(places)[places] > 1)
+    disputed = np.unique(points[claims[contested]])
+    chosen = [claims[~np.isin(points[claims], disputed)]]
+    for point in disputed.tolist():
+        from scipy.optimize import linear_sum_assignment  # Not on the path of most queries.
+
+        own = claims[points[claims] == point]
+        _, rows = np.unique(states[own], return_inverse=True)
+        table = np.full((rows.max() + 1, width), _IMPOSSIBLE)
+        table[rows, sheets[own]] = costs[own]
+        walks = np.full(table.shape, -1)
+        walks[rows, sheets[own]] = own
+        assigned = walks[linear_sum_assignment(table)]
+        chosen.append(assigned[assigned >= 0])
+    return np.concatenate(chosen)

@@ -1,0 +1,176 @@
+"""Natural continuation of the reduced model along straight lines, for many lines at once.
+
+A *walk* goes from a node at p0 to a target p1 in the box of scaled parameters, through the points
+p0 + t (p1 - p0). Each step is predicted by the tangent x' = dx/dt, and corrected by Newton's
+method. A step of length h must not jump to another branch, so it is only accepted if Newton's
+method contracts fast, and if the trapezoidal rule holds far better than Euler's:
+
+    |x1 - x0 - h (x0' + x1') / 2|  <<  h |x1' - x0'|.
+
+Neither test depends on the size of the state, or on a drift that all branches share.
+
+A sheet ends at a fold, and where it meets the branch from which it forks. At a distance d from
+either, the state goes as sqrt(d). So 1 / |x'|^2 falls linearly to zero, and the secant through two
+of its values tells where the end lies, with no solve at the singular point itself.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrom.rom.query.guess import lengths
+from hpcrom.rom.sheets.atlas import Nodes
+from hpcrom.rom.sheets.solver import NodeSolver
+from hpcrom.study.domain import Array, Indices, Mask
+
+ARRIVED, ENDED, LOST = range(3)
+"""A walk reaches its target, or meets the end of its sheet, or fails."""
+BLUR = 1e-3
+"""By default, an end is accepted once it is this near. The error of a basis unfolds a pitchfork,
+so a walk that went much nearer might slip from its arm on to the branch that it forks from."""
+AT_END = 1e-7
+"""A target this near to an end is at that end, as a printed critical value is."""
+_MAX_STEPS = 80
+_SHORTEST_STEP = 1e-10
+_CONTRACTION = 0.25
+"""The largest ratio of Newton's second step to its first: Deuflhard's bound for a unique root."""
+_TRAPEZOID = 0.1
+"""The largest ratio of the two sides of the module's inequality. Half the way to an end has 0.09."""
+_INFLECTION = 2e-3
+_ROUND_OFF = 1e-6
+"""Where x'' vanishes, the left side may be the first share of the step's length, plus the second,
+in units of the scale of the states."""
+_TOWARDS_END = 0.45
+"""A step goes at most this share of the way to a predicted end."""
+_STEEP = 0.3
+"""Only a slope |x'| above this multiple of the scale can point to an end."""
+_BEYOND_END = 3.0
+"""A target is surely past the end if it is so many times as far away as that."""
+
+
+@dataclass(frozen=True)
+class Walks:
+    """How each walk has ended.
+
+    Attributes:
+        outcomes: ARRIVED, ENDED or LOST.
+        nodes: the last solution of each, which is at the target if it has arrived.
+        ends: (walks, parameters), the point at which the sheet ends, if it does.
+    """
+
+    outcomes: Indices
+    nodes: Nodes
+    ends: Array
+
+    def normals(self) -> Array:
+        """Return the unit normal of the sheet's edge at each end, pointing into the sheet.
+
+        Beside an end, all tangents are multiples of the critical mode, in proportion to the
+        normal's components. So the normal is their dominant singular vector.
+        """
+        tangents = self.nodes.tangents
+        _, vectors = np.linalg.eigh(np.nan_to_num(tangents @ tangents.swapaxes(1, 2)))
+        normals = vectors[:, :, -1]
+        inward = np.einsum("pi,pi->p", normals, self.nodes.scaled - self.ends)
+        return np.asarray(np.where(inward[:, None] < 0, -normals, normals))
+
+
+@np.errstate(all="ignore")
+def walk(
+    solver: NodeSolver,
+    starts: Nodes,
+    targets: Array,
+    *,
+    precision: float = BLUR,
+    max_steps: int = _MAX_STEPS,
+) -> Walks:
+    """Walk from each of the `starts` to its row of `targets`, within the start's cluster.
+
+    An end is accepted once it is nearer than `precision`. The error of its place is far below that.
+    A walk is LOST after `max_steps` steps, of which the rejected ones count too.
+    """
+    progress = _Progress(solver, starts, targets)
+    for _ in range(max_steps):
+        rows = np.flatnonzero(progress.active)
+        if not len(rows):
+            break
+        progress.step(rows, precision)
+    ends = starts.scaled + progress.directions * progress.end[:, None]
+    return Walks(progress.outcomes, progress.nodes, ends)
+
+
+class _Progress:
+    """The walks under way. Distances are Euclidean, in scaled parameters.
+
+    Attributes:
+        nodes: the last accepted solution of each.
+        done: how far it has come.
+        end: the distance from the start at which its sheet is predicted to end, or infinity.
+    """
+
+    def __init__(self, solver: NodeSolver, starts: Nodes, targets: Array) -> None:
+        self._solver = solver
+        self._starts = starts.scaled
+        self._targets = targets
+        self._totals = lengths(targets - starts.scaled)
+        self._steps = self._totals.copy()
+        self.directions = (targets - starts.scaled) / np.maximum(self._totals, 1e-300)[:, None]
+        self.nodes = starts[np.arange(len(starts))]
+        self.done = np.zeros(len(starts))
+        self.end = np.full(len(starts), np.inf)
+        self.active = self._totals > 0
+        self.outcomes = np.where(self.active, LOST, ARRIVED)
+
+    def step(self, rows: Indices, precision: float) -> None:
+        """Try one step of each of these walks."""
+        left = self._totals[rows] - self.done[rows]
+        steps = np.minimum(self._steps[rows], _TOWARDS_END * (self.end[rows] - self.done[rows]))
+        last = steps >= left
+        steps = np.minimum(steps, left)
+
+        old = self.nodes[rows]
+        new = self.nodes[rows]
+        ahead = self._starts[rows] + self.directions[rows] * (self.done[rows] + steps)[:, None]
+        new.scaled[:] = np.where(last[:, None], self._targets[rows], ahead)
+        new.states[:] = old.predict(new.scaled)
+        converged, contractions = self._solver.correct(new)
+        good = converged & (contractions <= _CONTRACTION)
+        self._solver.add_tangents(new, np.flatnonzero(good))
+        before = np.einsum("pi,pin->pn", self.directions[rows], old.tangents)
+        after = np.einsum("pi,pin->pn", self.directions[rows], new.tangents)
+        good &= self._joins_up(new.states - old.states, before, after, steps)
+
+        self._steps[rows] = np.where(good, 2 * steps, steps / 3)
+        self.active[rows[~good & (steps < _SHORTEST_STEP)]] = False
+        self.nodes[rows[good]] = new[good]
+        self.done[rows[good]] += steps[good]
+        self._finish(rows[good & last], ARRIVED)
+        on = good & ~last
+        self._look_for_ends(rows[on], lengths(before[on]), lengths(after[on]), steps[on], precision)
+
+    def _joins_up(self, changes: Array, before: Array, after: Array, steps: Array) -> Mask:
+        """Tell which steps meet the module's inequality, given x1 - x0, x0', x1' and h."""
+        defects = lengths(changes - 0.5 * steps[:, None] * (before + after))
+        floors = self._solver.scale * (_INFLECTION * steps + _ROUND_OFF)
+        return np.asarray(defects <= _TRAPEZOID * steps * lengths(after - before) + floors)
+
+    def _look_for_ends(
+        self, rows: Indices, before: Array, after: Array, steps: Array, precision: float
+    ) -> None:
+        """Predict the ends from |x'| before and after a step, and finish the walks that met one."""
+        growth = (after / before) ** 2
+        # A small slope may grow fast for any reason, as it does from zero.
+        steep = (growth > 1) & (before > _STEEP * self._solver.scale)
+        remaining = np.where(steep, steps / (growth - 1), np.inf)
+        ends = self.done[rows] + remaining
+        confirmed = np.abs(ends - self.end[rows]) <= 0.5 * remaining
+        self.end[rows] = ends
+        left = self._totals[rows] - self.done[rows]
+        ended = confirmed & (remaining <= precision) & (left > _BEYOND_END * remaining)
+        self._finish(rows[ended], ENDED)
+        at_end = rows[confirmed & (left <= AT_END)]
+        self._finish(at_end, ARRIVED)
+
+    def _finish(self, rows: Indices, outcome: int) -> None:
+        self.outcomes[rows] = outcome
+        self.active[rows] = False
