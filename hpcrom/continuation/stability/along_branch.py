@@ -14,9 +14,9 @@ A *way* is the part of the branch between two neighbouring examined nodes, and a
 fraction of it, from 0 to 1. A `Root` is a rate whose real part changes its sign on a way. It has
 the secant's estimate of that `share`, and the rates `first` and `last` at the two ends. A *window*
 is a range in which a rate has the other sign than on both sides of it. None that is narrower than
-the option `min_window` is looked for. A *fork* is a branch point as the first node of the branch
-that leaves it. `sketched_arc` interpolates the branch between two nodes from short random
-projections of their states.
+the option `min_window`, times the local scale of the equations' coefficients, is looked for. A
+*fork* is a branch point as the first node of the branch that leaves it. `sketched_arc` interpolates
+the branch between two nodes from short random projections of their states.
 
 Every rank runs this code alike. The `Planner` submits the solves as tasks, and knows what differs
 between steady states and periodic orbits.
@@ -28,16 +28,17 @@ from itertools import pairwise
 import numpy as np
 
 from hpcrom.continuation.bifurcations.multiple import multiple_point
-from hpcrom.continuation.nodes import SAME_LAM, Node, sketched_arc
+from hpcrom.continuation.nodes import LAM_ROUND_OFF, SAME_LAM, Node, sketched_arc
 from hpcrom.continuation.planner import Planner
 from hpcrom.continuation.results import SpecialPoint
 from hpcrom.continuation.stability.rates import APART, Rates, Root, roots, window
 from hpcrom.continuation.stability.spectra import node_between, simple_point
-from hpcrom.continuation.stepping.coefficients import extrema
+from hpcrom.continuation.stepping.coefficients import extrema, narrowest_window
 from hpcrom.continuation.stepping.curve import BESIDE, MULTIPLE_DISTANCE
 
 _AT_EXTREMUM = 0.1
-"""A node within this share of the narrowest window from a coefficient's extremum stands for it."""
+"""A singular node within this share of the narrowest window from a coefficient's extremum stands
+for it, since a solve so near to that node may fail."""
 _LONE_STEP = 10
 """With no node beyond it, a step longer than so many narrowest windows is examined half way."""
 _SAME_FREQUENCY = 0.1
@@ -195,12 +196,22 @@ class StabilityAnalysis:
         A rate may turn there too, so fast that the ends of the step show no sign of it.
         """
         system = self._planner.context.system
-        margin = _AT_EXTREMUM * self._options.min_window
         for lam in extrema(system.domain, system.coefficients, self._a.fixed):
             for p, q in pairwise(list(self._examined)):
                 low, high = sorted((p.node.lam, q.node.lam))
-                if low + margin < lam < high - margin:
+                if low < lam < high and not any(self._stands_for(x.node, lam) for x in (p, q)):
                     await self._insert(p, q, sketched_arc(p.node, q.node).reach(lam))
+
+    def _stands_for(self, node: Node, extremum: float) -> bool:
+        """Whether a node is so near to this lam that no other one is added there."""
+        if node.singular:
+            return abs(node.lam - extremum) <= _AT_EXTREMUM * self._narrowest(extremum, extremum)
+        return abs(node.lam - extremum) <= LAM_ROUND_OFF
+
+    def _narrowest(self, first: float, last: float) -> float:
+        """The length of the narrowest window that is looked for between these values of lam."""
+        system = self._planner.context.system
+        return narrowest_window(system, self._options, self._a.fixed, first, last)
 
     async def _judge(self, p: ExaminedNode, q: ExaminedNode) -> _Interval | None:
         """What happens between p and q, or None if a node has been added between them.
@@ -321,13 +332,14 @@ class StabilityAnalysis:
         neighbour is examined in its middle.
         """
         length = q.place - p.place
-        if length <= self._options.min_window:
+        narrowest = self._narrowest(p.node.lam, q.node.lam)
+        if length <= narrowest:
             return None
         known = [((x.place - p.place) / length, x.rates) for x in (*self._examined, *self._outer)]
         behind = [pair for pair in known if pair[0] < -APART]
         beyond = [pair for pair in known if pair[0] > 1 + APART]
         neighbours = [min(side, key=lambda pair: abs(pair[0])) for side in (behind, beyond) if side]
-        if not neighbours and length > _LONE_STEP * self._options.min_window:
+        if not neighbours and length > _LONE_STEP * narrowest:
             return 0.5
         return window(p.rates, q.rates, neighbours, self._planner.stability.eigenvalues)
 

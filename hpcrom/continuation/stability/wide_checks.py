@@ -22,7 +22,7 @@ import numpy as np
 from hpcrom.continuation.branches import TracedBranch
 from hpcrom.continuation.stability.along_branch import ExaminedNode
 from hpcrom.continuation.stability.rates import APART, Rates, window
-from hpcrom.continuation.stepping.coefficients import extrema
+from hpcrom.continuation.stepping.coefficients import extrema, narrowest_window
 from hpcrom.continuation.tracer import Tracer
 from hpcrom.solvers.eigen.growth_rates import RINGING
 from hpcrom.study.domain import Array, Mask
@@ -34,8 +34,8 @@ _MAX_SPACING = 0.5
 """Two checks of a stable part lie at most this share of a parameter's range apart."""
 _MIRRORED = 1e-4
 """Mirror images agree to this share. Round-off in the predictor parts their nodes by some 1e-6."""
-_AT_EXTREMUM = 2e-4
-"""A node this near in lam to the extremum of a coefficient is the one that was put there."""
+_AT_EXTREMUM = 0.2
+"""A node within this share of the narrowest window from a coefficient's extremum stands for it."""
 _TIE_DIGITS = 9
 """Distances are rounded to so many decimals, so that round-off does not break a tie."""
 
@@ -161,7 +161,10 @@ def _nodes_to_check(
     checked only at such ends, and at the extrema.
     """
     system = tracer.context.system
-    turns = np.array(extrema(system.domain, system.coefficients, examined[0].node.fixed))
+    fixed = examined[0].node.fixed
+    turns = np.array(extrema(system.domain, system.coefficients, fixed))
+    windows = [narrowest_window(system, tracer.options, fixed, lam, lam) for lam in turns]
+    margins = _AT_EXTREMUM * np.array(windows)
     ends = [0, len(examined) - 1]
     chosen: set[int] = set()
     for stable, group in groupby(range(len(examined)), lambda i: examined[i].rates.stable):
@@ -175,5 +178,5 @@ def _nodes_to_check(
             first, last = places[part[0]], places[part[-1]]
             wanted = np.linspace(first, last, int((last - first) / _MAX_SPACING) + 2)
         chosen |= {part[_nearest(places[part], place)] for place in wanted}
-        chosen |= {i for i in part if (np.abs(turns - examined[i].node.lam) < _AT_EXTREMUM).any()}
+        chosen |= {i for i in part if (np.abs(turns - examined[i].node.lam) < margins).any()}
     return sorted(chosen or set(ends))

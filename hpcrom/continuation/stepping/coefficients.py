@@ -9,42 +9,76 @@ while the others have the values `fixed`. Nothing here is collective.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
+from hpcrom.solvers.system import NonlinearSystem
+from hpcrom.study.continuation import ContinuationOptions
 from hpcrom.study.domain import Array, Domain
+from hpcrom.study.features import ROUND_OFF, features, resolving_grid
 from hpcrom.symbolic.expressions import Expression
 
-_GRID = np.linspace(0, 1, 4001)
-"""The whole range, with four points to the default of the narrowest window of instability."""
+_PIECES = 32
+"""Each cell of the resolving grid is sampled in so many pieces, and so is an extremum's bracket."""
 _STEP_GRID = np.linspace(0, 1, 1001)
 """The shares of a step at which a cubic is fitted."""
 _LOCAL = 0.02
 _GLOBAL = 1e-3
 """A cubic may miss a coefficient by these shares of its range over the step and over the slice."""
-_ROUND_OFF = 1e-12
-"""A change below this share of a coefficient's size is round-off."""
+_FEATURES_IN_RANGE = 10
+"""A feature is searched as closely as if the whole range were so many times its width. So one that
+takes up a tenth of the range or more changes nothing."""
+_LEAST_STEPS = 10
+"""No window is shorter than so many of the option `min_step`, so that a step can still cross it."""
+_CACHED = 1024
+"""The extrema of so many slices are remembered, since each step asks for them."""
+
+
+def narrowest_window(
+    system: NonlinearSystem,
+    options: ContinuationOptions,
+    fixed: Sequence[float],
+    a: float,
+    b: float,
+) -> float:
+    """The length of the narrowest window of instability that is looked for between lam = a and b.
+
+    It is the option `min_window` times the local scale of the coefficients,
+
+        min(1, _FEATURES_IN_RANGE (width + distance)),
+
+    with the least sum of a feature's width and its distance from [a, b].
+    """
+    first, last = features(system.domain, system.coefficients, 0, fixed).T
+    distances = np.maximum(first - max(a, b), min(a, b) - last).clip(min=0)
+    scale = np.min(_FEATURES_IN_RANGE * (last - first + distances), initial=1.0)
+    return max(options.min_window * float(scale), _LEAST_STEPS * options.min_step)
 
 
 def resolved(
     domain: Domain, coefficients: Sequence[Expression], fixed: Sequence[float], a: float, b: float
 ) -> bool:
-    """Whether each coefficient is close to a cubic from lam = a to b, on the slice `fixed`.
+    """Whether each coefficient is close to a cubic from lam = a to b > a, on the slice `fixed`.
 
-    The largest error of the least-squares cubic must not exceed _LOCAL times the coefficient's
-    range on [a, b], plus _GLOBAL times its range on [0, 1], plus its round-off. Without the last, a
-    constant such as (1 / a) * a would pass no step. The answer is also True if a coefficient is not
-    finite on [a, b].
+    The cubic is the least-squares fit at even places. Its largest error, there and on the resolving
+    grid, must not exceed _LOCAL times the coefficient's range on [a, b], plus _GLOBAL times its
+    range on [0, 1], plus its round-off. Without the last, a constant such as (1 / a) * a would pass
+    no step. The answer is also True if a coefficient is not finite on [a, b].
     """
-    values = _along(domain, coefficients, fixed, a + (b - a) * _STEP_GRID)
+    grid = resolving_grid(domain, coefficients, 0, fixed)
+    shares = np.append(_STEP_GRID, (grid[(a < grid) & (grid < b)] - a) / (b - a))
+    values = _along(domain, coefficients, fixed, a + (b - a) * shares)
     if not np.isfinite(values).all():
         return True  # The step leaves the range. The solve will say what is wrong.
-    round_off = _ROUND_OFF * np.abs(values).max(axis=0)
+    round_off = ROUND_OFF * np.abs(values).max(axis=0)
     values = values - values[0]
-    powers = np.vander(_STEP_GRID, 4)
-    cubics = powers @ np.linalg.lstsq(powers, values, rcond=None)[0]
+    powers = np.vander(shares, 4)
+    even = slice(len(_STEP_GRID))
+    cubics = powers @ np.linalg.lstsq(powers[even], values[even], rcond=None)[0]
     misses = np.abs(values - cubics).max(axis=0)
-    over_slice = np.ptp(_along(domain, coefficients, fixed, _GRID), axis=0)
+    on_slice = np.ma.masked_invalid(_along(domain, coefficients, fixed, grid))
+    over_slice = on_slice.ptp(axis=0).filled(0.0)
     allowed = _LOCAL * np.ptp(values, axis=0) + _GLOBAL * over_slice + round_off
     return bool((misses <= allowed).all())
 
@@ -54,27 +88,61 @@ def extrema(
 ) -> list[float]:
     """The sorted values in (0, 1) of parameter `axis` at which a coefficient has an extremum.
 
-    The other parameters have the values `fixed`. A flat extremum is given by its middle.
+    The other parameters have the values `fixed`. Each is located to round-off, since a window about
+    it may be of any width. A flat extremum is given by its middle.
     """
+    return list(_extrema(domain, tuple(coefficients), tuple(fixed), axis))
+
+
+@lru_cache(maxsize=_CACHED)
+def _extrema(
+    domain: Domain, coefficients: tuple[Expression, ...], fixed: tuple[float, ...], axis: int
+) -> tuple[float, ...]:
+    grid = resolving_grid(domain, coefficients, axis, fixed)
+    places = np.unique(np.linspace(grid[:-1], grid[1:], _PIECES + 1))
+    # An extremum shows only between samples, so these close in on both ends by halves.
+    margins = 0.5 ** np.arange(1, np.finfo(float).nmant)
+    places = np.unique([*places, *margins, *(1 - margins)])
     found: set[float] = set()
-    for values in _along(domain, coefficients, fixed, _GRID, axis=axis).T:
+    for coefficient in coefficients:
+        waiting = _turns(domain, coefficient, fixed, places, axis)
+        if len(waiting) > len(grid):
+            continue  # It oscillates faster than any grid resolves, and these turns are aliases.
+        while waiting:
+            first, last = waiting.pop()
+            closer = _turns(domain, coefficient, fixed, np.linspace(first, last, _PIECES + 1), axis)
+            if len(closer) == 1 and closer[0][1] - closer[0][0] < 0.5 * (last - first):
+                waiting += closer
+            else:
+                found.add(0.5 * (first + last))
+    return tuple(sorted(found))
+
+
+def _turns(
+    domain: Domain, coefficient: Expression, fixed: Sequence[float], places: Array, axis: int
+) -> list[tuple[float, float]]:
+    """The shortest brackets among these sorted places in which a coefficient rises and falls.
+
+    A change counts if it exceeds the round-off at that place, not that of the largest value.
+    """
+    inputs = dict(zip(domain.names, _points(domain, fixed, places, axis).T, strict=True))
+    values = np.broadcast_to(coefficient(inputs), places.shape)
+    sizes = np.broadcast_to(coefficient.program.magnitudes(inputs)[0], places.shape)
+    with np.errstate(all="ignore"):
         changes = np.diff(values)
-        moving = np.flatnonzero(np.abs(changes) > _ROUND_OFF * np.abs(values).max())
-        turns = np.flatnonzero(np.diff(np.sign(changes[moving])))
-        stops = _GRID[moving[turns] + 1]
-        resumes = _GRID[moving[turns + 1]]
-        found.update((0.5 * (stops + resumes)).tolist())
-    return sorted(found)
+        round_off = ROUND_OFF * np.maximum(sizes[:-1], sizes[1:]) + np.finfo(float).tiny
+    moving = np.flatnonzero(np.abs(changes) > round_off)
+    turns = np.flatnonzero(np.diff(np.sign(changes[moving])))
+    return [(float(places[moving[k]]), float(places[moving[k + 1] + 1])) for k in turns]
 
 
 def _along(
-    domain: Domain,
-    coefficients: Sequence[Expression],
-    fixed: Sequence[float],
-    places: Array,
-    *,
-    axis: int = 0,
+    domain: Domain, coefficients: Sequence[Expression], fixed: Sequence[float], lams: Array
 ) -> Array:
-    """The coefficients at these places of one parameter, as an array (places, coefficients)."""
-    points = np.insert(np.tile(fixed, (len(places), 1)), axis, places, axis=1)
-    return domain.evaluate(coefficients, domain.from_scaled(points))
+    """The coefficients at these values of lam, as an array (lams, coefficients)."""
+    return domain.evaluate(coefficients, _points(domain, fixed, lams, axis=0))
+
+
+def _points(domain: Domain, fixed: Sequence[float], places: Array, axis: int) -> Array:
+    """The parameters in their own units at these places of one, as (places, parameters)."""
+    return domain.from_scaled(np.insert(np.tile(fixed, (len(places), 1)), axis, places, axis=1))

@@ -34,7 +34,7 @@ from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, Span
 from hpcrom.continuation.results import PredictedStep
 from hpcrom.continuation.stepping.arcs import NODES, chebyshev_terms, hermite_weights
-from hpcrom.continuation.stepping.coefficients import resolved
+from hpcrom.continuation.stepping.coefficients import narrowest_window, resolved
 from hpcrom.continuation.stepping.corrector import SHARP_BEND
 from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.continuation.stepping.slice_system import Point
@@ -445,13 +445,13 @@ class _ReducedCurve:
 
         The last two Chebyshev coefficients must be small. Each parameter-dependent coefficient of F
         must also be close to a cubic in lam, which `resolved` tests. That test is waived if lam
-        changes by at most the option `min_window`, since a coefficient may have a jump.
+        changes by at most the `narrowest_window`, since a coefficient may have a jump.
         """
         if not np.linalg.norm(_chebyshev_coefficients(points)[-2:]) <= _ROUGH:
             return False
         curve = self._curve
         low, high = np.clip([points[:, -1].min(), points[:, -1].max()], 0, 1)
-        if high - low <= curve.options.min_window:
+        if high - low <= narrowest_window(curve.system, curve.options, curve.fixed, low, high):
             return True
         return resolved(curve.system.domain, curve.system.coefficients, curve.fixed, low, high)
 

@@ -4,7 +4,7 @@ The folder may hold snapshots from other settings, or from an earlier release. T
 the sampler finds the branch of each, and solves no new one beside it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,7 +15,7 @@ from hpcrom.continuation.branches import Listener
 from hpcrom.continuation.compute import compute_diagram
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
-from hpcrom.continuation.focus import Focus, needed_focus
+from hpcrom.continuation.focus import Focus, coefficient_foci, needed_focus
 from hpcrom.continuation.nodes import Orbit
 from hpcrom.continuation.starts.coverage import coverage_warnings
 from hpcrom.continuation.tracer import SteadyTracer
@@ -57,11 +57,22 @@ class AssignedPhases(Result):
 def sample_branches(context: RunContext) -> SampledDiagram:
     """Trace and sample the branches, unless the folder holds the result already. Collective.
 
-    If the branches are crowded into a small part of the range, the context's study gets a focus
-    there, and they are traced again on that scale.
+    If the equations' coefficients change within a small part of a parameter's range, the context's
+    study first gets a focus there. If the branches turn out to be crowded, it gets one on those,
+    and they are traced again on that scale. Branches that are stored without a focus are kept.
     """
     folder = RunFolder(context.store.root)
-    stored = on_root(context.world, lambda: folder.read_sampled(context.study, context.known))
+
+    def read() -> SampledDiagram | None:
+        return on_root(context.world, lambda: folder.read_sampled(context.study, context.known))
+
+    stored = read()
+    if stored is None:
+        coefficients = context.system.coefficients
+        foci = on_root(context.world, lambda: coefficient_foci(context.study.domain, coefficients))
+        if foci:
+            _set_foci(context, foci)
+            stored = read()
     if stored is not None:
         return stored
     sampled = _trace_with_focus(context)
@@ -85,15 +96,16 @@ def _trace_with_focus(context: RunContext) -> SampledDiagram:
         if isinstance(found, SampledDiagram):
             return found
         refocusings += 1
-        context.study = _with_focus(context.study, found)
-        context.system.domain = context.study.domain
+        _set_foci(context, {context.study.domain.names[0]: found})
 
 
-def _with_focus(study: Study, focus: Focus) -> Study:
-    """Return the study with this focus on its first parameter."""
-    settings = study.model_dump(by_alias=True, exclude_unset=True)
-    settings["parameters"][study.domain.names[0]]["focus"] = focus
-    return Study.model_validate(settings)
+def _set_foci(context: RunContext, foci: Mapping[str, Focus]) -> None:
+    """Give each of these parameters its focus, in the context's study and in its equations."""
+    settings = context.study.model_dump(by_alias=True, exclude_unset=True)
+    for name, focus in foci.items():
+        settings["parameters"][name]["focus"] = focus
+    context.study = Study.model_validate(settings)
+    context.system.domain = context.study.domain
 
 
 async def trace_and_sample(
