@@ -25,8 +25,8 @@ from hpcrom.study.domain import Array, Domain, Parameter
 from hpcrom.study.features import features
 from hpcrom.symbolic.expressions import Expression
 
-Focus = tuple[float, float]
-"""A centre and a width, in the parameter's units."""
+Focus = tuple[float, ...]
+"""A centre and a width, or several such in a row, in the parameter's units."""
 _CROWDED = 2e-3
 """A stretch of lam shorter than this needs a focus. It is ten times the least distance between a
 sample and a bifurcation."""
@@ -35,32 +35,41 @@ _LOCATED = 1e-8
 _CHANCE = 0.1
 """Two points may lie close by chance, as where a range is meant to end at a bifurcation. So the
 stretch between them counts as no shorter than this share of the parameter's size there."""
-_GAIN = 2
-"""A focus compresses the rest of the range. So the coefficients get one only if it widens their
-narrowest feature by this factor."""
+_MAX_CENTRES = 8
+"""Each centre takes its share of the scale, so with many more none would be wide enough."""
+_TIE = 1.01
+"""Features whose lengths are within this factor count as equally short."""
 
 
 def coefficient_foci(domain: Domain, coefficients: Sequence[Expression]) -> dict[str, Focus]:
     """The focus, by name, of each parameter in which a coefficient has a crowded feature.
 
-    The candidates are a focus on each feature shorter than _CROWDED, and one on all of those. The
-    one is taken that leaves the narrowest feature widest. So there is none if it would only help
-    one feature at the cost of another. A parameter with a focus or a log scale is left as it is.
+    While a feature is shorter than _CROWDED, the shortest gets a centre and a width of its own. A
+    parameter that needs more than _MAX_CENTRES gets none, since its features are all over the
+    range. One that has a focus is left as it is.
     """
     foci = {}
     for axis, parameter in enumerate(domain.parameters):
-        if parameter.log or parameter.focus is not None:
-            continue
-        spans = features(domain, coefficients, axis)
-        crowded = [(first, last) for first, last in spans if last - first < _CROWDED]
-        if not crowded:
-            continue
-        candidates = dict.fromkeys(_focus_on(parameter, x) for x in (_hull(crowded), *crowded))
-        gains = {focus: _gain(parameter, focus, spans) for focus in candidates}
-        best = max(gains, key=gains.__getitem__)
-        if gains[best] >= _GAIN:
-            foci[parameter.name] = best
+        if parameter.focus is None:
+            spans = parameter.from_scaled(features(domain, coefficients, axis))
+            if focus := _widening(parameter, spans):
+                foci[parameter.name] = focus
     return foci
+
+
+def _widening(parameter: Parameter, spans: Array) -> Focus:
+    """The centres and widths with which none of these spans of values is crowded, if there are."""
+    focus: Focus = ()
+    for _ in range(_MAX_CENTRES + 1):
+        scaled = parameter.to_scaled(spans)
+        lengths = np.diff(scaled)
+        if lengths.min(initial=1.0) >= _CROWDED:
+            return focus
+        # The two flanks of a bump tie, and round-off must not choose between them.
+        shortest = np.argmax(lengths <= _TIE * lengths.min())
+        focus += _focus_on(parameter, tuple(scaled[shortest]))
+        parameter = replace(parameter, focus=focus)
+    return ()
 
 
 def needed_focus(diagram: BifurcationDiagram, parameter: Parameter) -> Focus | None:

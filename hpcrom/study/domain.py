@@ -19,6 +19,10 @@ Mask = NDArray[np.bool_]
 
 _EDGE_SLACK = 1e-12
 """A point may lie outside a range by this share of its width, and still count as inside."""
+_TABLE = np.sinh(np.arange(-50, 50, 0.05))
+"""The distances from a centre, in widths, at which a scale with several terms is tabulated."""
+_NEWTON_STEPS = 3
+"""The table is good to 1e-3 of a width or a distance, so these steps reach round-off."""
 
 
 @dataclass(frozen=True)
@@ -27,14 +31,15 @@ class Parameter:
 
     The scale is linear, logarithmic, or linear in asinh((value - centre) / width). The last is that
     of a `focus`, (centre, width). It is even within the width around the centre, and logarithmic
-    in the distance beyond that.
+    in the distance beyond that. A `focus` may list further centres and widths, and may go with a
+    log scale. The scale is then linear in the sum of all these terms.
     """
 
     name: str
     low: float
     high: float
     log: bool = False
-    focus: tuple[float, float] | None = None
+    focus: tuple[float, ...] | None = None
 
     def to_scaled(self, value: Any) -> Any:
         """Map values to the coordinate that is 0 at `low` and 1 at `high`, on this scale."""
@@ -48,9 +53,8 @@ class Parameter:
     def from_scaled(self, scaled: Any) -> Any:
         """Invert `to_scaled`. The coordinates 0 and 1 give the ends exactly."""
         if self.focus is not None:
-            centre, width = self.focus
             first, last = self._stretched_ends
-            value = centre + width * np.sinh(first * (1 - scaled) + last * scaled)
+            value = self._unstretched(first * (1 - scaled) + last * scaled)
             value = np.where(scaled == 0, self.low, value)
             return np.where(scaled == 1, self.high, value)[()]
         if self.log:
@@ -60,9 +64,8 @@ class Parameter:
     def slope(self, scaled: float) -> float:
         """Return the derivative of `from_scaled`."""
         if self.focus is not None:
-            centre, width = self.focus
             first, last = self._stretched_ends
-            return float(np.hypot(width, self.from_scaled(scaled) - centre) * (last - first))
+            return float((last - first) / self._stretching(self.from_scaled(scaled)))
         if self.log:
             return float(self.from_scaled(scaled) * math.log(self.high / self.low))
         return self.high - self.low
@@ -72,11 +75,40 @@ class Parameter:
         """The middle of the range, on a linear or a log scale. A focus does not move it."""
         return float(replace(self, focus=None).from_scaled(np.array(0.5)))
 
-    def _stretched(self, value: Any) -> Any:
-        """Return asinh((value - centre) / width), in which the scale of a focus is linear."""
+    @cached_property
+    def _foci(self) -> list[tuple[float, float]]:
         assert self.focus is not None
-        centre, width = self.focus
-        return np.arcsinh((value - centre) / width)
+        return list(zip(self.focus[::2], self.focus[1::2], strict=True))
+
+    def _stretched(self, value: Any) -> Any:
+        """Return the sum of asinh((value - centre) / width), plus ln(value) on a log scale."""
+        total = sum(np.arcsinh((value - centre) / width) for centre, width in self._foci)
+        return total + np.log(value) if self.log else total
+
+    def _stretching(self, value: Any) -> Any:
+        """Return the derivative of `_stretched`."""
+        total = sum(1 / np.hypot(width, value - centre) for centre, width in self._foci)
+        return total + 1 / value if self.log else total
+
+    def _unstretched(self, stretched: Any) -> Any:
+        """Invert `_stretched`. A sum of terms takes Newton's method, from a table."""
+        if len(self._foci) == 1 and not self.log:
+            ((centre, width),) = self._foci
+            return centre + width * np.sinh(stretched)
+        places, values = self._table
+        stretched = np.clip(stretched, places[0], places[-1])
+        value = np.interp(stretched, places, values)
+        for _ in range(_NEWTON_STEPS):
+            value = value - (self._stretched(value) - stretched) / self._stretching(value)
+        return value
+
+    @cached_property
+    def _table(self) -> tuple[Array, Array]:
+        """Rising results of `_stretched`, and the values that give them."""
+        values = np.unique([centre + width * _TABLE for centre, width in self._foci])
+        if self.log:
+            values = np.union1d(values[values > self.low], self.low * np.exp(np.arcsinh(_TABLE)))
+        return self._stretched(values), values
 
     @cached_property
     def _stretched_ends(self) -> tuple[float, float]:

@@ -93,7 +93,7 @@ class ParameterSection(Section):
 
     range: Range
     scale: Literal["linear", "log"] = "linear"
-    focus: tuple[Number, Positive] | None = None
+    focus: tuple[Number, ...] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -104,8 +104,9 @@ class ParameterSection(Section):
     def _positive(self) -> Self:
         if self.scale == "log" and self.range[0] <= 0:
             raise ValueError("a log scale needs a positive range")
-        if self.scale == "log" and self.focus is not None:
-            raise ValueError("a focus does not go with a log scale; leave one of them out")
+        focus = self.focus
+        if focus is not None and (not focus or len(focus) % 2 or min(focus[1::2]) <= 0):
+            raise ValueError("a focus is a centre and a positive width, or several such in a row")
         return self
 
 

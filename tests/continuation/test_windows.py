@@ -99,8 +99,14 @@ def test_plain_coefficients_get_no_focus(text, span):
     assert coefficient_foci(Domain((Parameter("a", *span),)), parsed(text)) == {}
 
 
-def test_no_feature_is_widened_at_the_cost_of_another():
-    assert coefficient_foci(WIDE, parsed("exp(-(a - 3000)**2) + exp(-(a - 7e5)**2)")) == {}
+@pytest.mark.parametrize("log", [False, True])
+def test_features_far_apart_get_a_centre_each(log):
+    plain = Parameter("a", 1, 1e6, log=log)
+    foci = coefficient_foci(Domain((plain,)), parsed("exp(-(a - 3000)**2) + exp(-(a - 7e5)**2)"))
+    focused = replace(plain, focus=foci["a"])
+    assert (np.diff(focused.to_scaled(np.array([[2999, 3001], [699_999, 700_001]]))) > 0.01).all()
+    places = np.linspace(-0.02, 1.02, 999)
+    assert focused.to_scaled(focused.from_scaled(places)) == pytest.approx(places, abs=1e-10)
 
 
 @pytest.mark.slow
