@@ -17,13 +17,11 @@ from typing import Any, get_type_hints
 
 from hpcrom._files import digest
 from hpcrom.continuation.bifurcations.multiple import multiple_fork
-from hpcrom.continuation.bifurcations.sensitivity import sensitivity
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, finest
 from hpcrom.continuation.results import (
     BifurcationType,
     FoundPoints,
-    Sensitivity,
     SpecialPoint,
     Spectrum,
 )
@@ -31,9 +29,6 @@ from hpcrom.continuation.stability.rates import Rates, Root
 from hpcrom.formats.records import R
 from hpcrom.parallel.plan import Future, Plan
 from hpcrom.study.schema import Branches, Stability
-
-_WITH_SLOPES = ("fold", "pitchfork", "transcritical", "hopf")
-"""The bifurcations for which `sensitivity` has a formula."""
 
 
 class Planner(ABC):
@@ -43,6 +38,7 @@ class Planner(ABC):
         prefix: starts the key of each result.
         wide: whether the study asks for the wide search, which finds growing modes of any
             frequency. The near search finds only the rates nearest to zero.
+        stops: further values of lam at which each branch is to be examined.
         tasks: all that were submitted, by key.
     """
 
@@ -62,6 +58,7 @@ class Planner(ABC):
         self.options = context.options
         self.domain = context.system.domain
         self.wide = stability.search == "wide"
+        self.stops: list[float] = []
         self.tasks: dict[str, Future[Any]] = {}
 
     @abstractmethod
@@ -142,17 +139,6 @@ class Planner(ABC):
             futures.append(self.submit("stability", multiple_fork, key, *arguments))
         found = [(await future).special for future in futures] if futures else [point]
         return [special for special in found if special is not None and special.fork is not None]
-
-    def sensitivity(self, point: SpecialPoint) -> Future[Sensitivity] | None:
-        """Submits the task for the derivatives of a bifurcation's lam in the fixed parameters.
-
-        It returns None if there are no fixed parameters, or no formula for this type of point. That
-        includes a `turning` point, which is a pitchfork that was reached along one of its arms.
-        """
-        if len(self.domain) == 1 or point.turning or point.kind not in _WITH_SLOPES:
-            return None
-        key = self.key("sensitivity", point.node.name, point.kind, f"{point.frequency or 0:.4g}")
-        return self.submit("stability", sensitivity, key, point, follows=point.node.key)
 
 
 def _node_of(argument: object) -> Node | None:

@@ -17,6 +17,7 @@ from hpcrom._json import Key
 from hpcrom.continuation.nodes import Node
 from hpcrom.formats.records import Dataset, Record, Result
 from hpcrom.solvers.eigen.growth_rates import Eigenmodes
+from hpcrom.solvers.eigen.training import TrainingModes
 from hpcrom.study.domain import Array
 
 _ROLES = ("node", "jumped", "critical", "fork")
@@ -123,9 +124,15 @@ class FoundPoints(Result):
 
 @dataclass(frozen=True, kw_only=True)
 class Seed(FoundPoints):
-    """The first `node` of a branch. A failure is `singular` if the Jacobian was."""
+    """The first `node` of a branch. A failure is `singular` if the Jacobian was.
+
+    A seed that was sought beside a bifurcation also has the `changes` of the outputs from the known
+    branch to it. Found or not, it tells whether that bifurcation is `symmetric`, as a pitchfork is.
+    """
 
     singular: bool = False
+    changes: dict[str, float] | None = None
+    symmetric: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,22 +171,6 @@ class StepResult(FoundPoints):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sensitivity(Result):
-    """The slopes of a critical point's lam and log(frequency) in the scaled fixed parameters."""
-
-    slopes: list[float] | None = None
-    frequency_slopes: list[float] | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class NextSlices(Result):
-    """The slices to trace next, and the largest `uncertainty` of a critical surface before that."""
-
-    slices: list[list[float]] = field(default_factory=list)
-    uncertainty: float = 0.0
-
-
-@dataclass(frozen=True, kw_only=True)
 class Nonlinearity(Result):
     """How nonlinear the problem is at the state of rest, like a Reynolds number.
 
@@ -202,6 +193,8 @@ class Spectrum(Result):
         directions: the number of `pushes`, which a plan cannot count itself.
         pushes: the vectors along which discovery may push the state.
         exact: for each exponent of an orbit, whether it has the full accuracy.
+        refined, errors, right, left, neutral: as in `TrainingModes`, for a steady state.
+        vectors: the numbers of the `right` and of the `left` ones, which a plan cannot count.
     """
 
     rates: list[list[float]] = field(default_factory=list)
@@ -211,6 +204,24 @@ class Spectrum(Result):
     directions: int = 0
     pushes: Annotated[list[Array], Dataset("direction-{}")] = field(default_factory=list)
     exact: list[bool] | None = None
+    refined: list[list[float]] = field(default_factory=list)
+    errors: list[float] = field(default_factory=list)
+    right: Annotated[list[Array], Dataset("right-{}")] = field(default_factory=list)
+    left: Annotated[list[Array], Dataset("left-{}")] = field(default_factory=list)
+    neutral: int = 0
+    vectors: tuple[int, int] = (0, 0)
+
+    def with_modes(self, modes: TrainingModes) -> Self:
+        """Returns the spectrum with the data on which reduced eigenproblems are trained."""
+        return replace(
+            self,
+            refined=[[rate.real, rate.imag] for rate in modes.rates],
+            errors=modes.errors,
+            right=modes.right,
+            left=modes.left,
+            neutral=modes.neutral,
+            vectors=(len(modes.right), len(modes.left)),
+        )
 
     @classmethod
     def of(cls, found: Eigenmodes) -> Self:

@@ -10,18 +10,16 @@ A disturbance grows as exp(rate t). The stability of a step lists its bifurcatio
 which are triples (lam, lam, number of growing modes), with None for an unknown number. A
 bifurcation is *turning* if it is a pitchfork that was reached along one of its arms.
 
-States are compared by their *sketches*, which are short random projections that keep distances.
 Nothing is collective.
 """
 
 from bisect import bisect
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import accumulate, count, groupby, pairwise
 from typing import Annotated
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from hpcrom._json import Key
 from hpcrom.continuation.branches import Step, TracedBranch
@@ -33,25 +31,15 @@ from hpcrom.continuation.nodes import (
     Span,
     same_kind,
     same_point,
-    sketch_weights,
-    sketched_arc,
 )
-from hpcrom.continuation.results import Sensitivity, SpecialPoint
+from hpcrom.continuation.results import SpecialPoint
 from hpcrom.continuation.stability.along_branch import GrowingSpan, StepStability
 from hpcrom.continuation.stepping.curve import MULTIPLE_DISTANCE
 from hpcrom.rom.data import Bifurcation
-from hpcrom.rom.stability.tracking import Crossing
-from hpcrom.solvers.unknowns import MAX_COMPONENTS, SKETCH_BUCKETS
 from hpcrom.study.domain import Array, Domain
 
 TIE_DIGITS = 9
 """Distances between slices are rounded to so many decimals, so that round-off breaks no tie."""
-_ALIKE = 0.5
-"""Segments whose unit sketches are nearer than this, an angle of 30 degrees, may be one branch."""
-_COMPARED_STATES = 4
-"""Two segments are compared at so many places, spread evenly over each."""
-_NO_SHAPE = 1e-3
-"""Sketches shorter than this are a state at rest, whose round-off must not pass for a shape."""
 _SAME_FREQUENCY = 1e-4
 """One Hopf point, found twice on steady branches, has the same frequency to this share."""
 _SAME_ORBIT_FREQUENCY = 1e-3
@@ -60,11 +48,36 @@ _SAME_ORBIT_FREQUENCY = 1e-3
 
 @dataclass(frozen=True)
 class Floquet:
-    """An orbit on a segment, and those of its exponents that are known to the full accuracy."""
+    """An orbit on a segment, with its exponents as pairs of a real and an imaginary part.
 
-    lam: float
+    Attributes:
+        exponents: those that are known to the full accuracy, with one of each complex pair.
+        ranked: all that were found, by falling real part.
+    """
+
+    lam: Annotated[float, Key("unit")]
     orbit: Orbit
     exponents: list[list[float]]
+    ranked: list[list[float]] | None = None
+
+
+@dataclass(frozen=True)
+class ExaminedPoint:
+    """The `key` of the stored spectrum at lam, which is `regular` unless lam is a bifurcation."""
+
+    key: str
+    lam: float
+    regular: bool
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """A bifurcation of a branch at lam, on the slice with this index."""
+
+    slice_index: int
+    kind: str
+    branch: str
+    lam: float
 
 
 @dataclass(frozen=True)
@@ -76,10 +89,9 @@ class Segment:
         growing: how many modes grow at its low end.
         jumps: each lam at which that number changes, and by how much.
         unsettled: the ranges in which its stability is not known.
-        margin: the largest real part of the first rate that grows nowhere on it, if that is known.
+        spectra: if its states are steady, the spectra that were computed on it.
         floquet: if its states are orbits, their exponents, rising in lam.
         steps: those that it was traced in. They are not stored.
-        discovered: whether the study does not name its branch. It is not stored.
     """
 
     name: str
@@ -89,10 +101,9 @@ class Segment:
     growing: int
     jumps: list[tuple[float, int]]
     unsettled: list[Span] = field(default_factory=list)
-    margin: float | None = None
+    spectra: list[ExaminedPoint] = field(default_factory=list)
     floquet: list[Floquet] | None = None
     steps: Annotated[list[Step], Key(None)] = field(default_factory=list, compare=False, repr=False)
-    discovered: Annotated[bool, Key(None)] = False
 
     @property
     def ends(self) -> tuple[Node, Node]:
@@ -111,9 +122,10 @@ class Segment:
         return low, high
 
     @property
-    def most_growing(self) -> int:
-        """The largest number of modes that grow at any of its points."""
-        return max(self._growing_counts())
+    def is_whole(self) -> bool:
+        """Whether it covers all of the range that is wanted, with no bifurcation at its ends."""
+        wanted = max(self.wanted[0], 0.0), min(self.wanted[1], 1.0)
+        return np.allclose(self.extent, wanted) and not any(node.singular for node in self.ends)
 
     @property
     def stable_spans(self) -> list[Span]:
@@ -149,7 +161,7 @@ def cut(branches: list[TracedBranch], slice_index: int, named: set[str]) -> list
             segment = _segment(name, slice_index, steps, branch.wanted)
             low, high = segment.extent
             if low + LAM_ROUND_OFF < high:
-                segments.append(replace(segment, discovered=branch.name not in named))
+                segments.append(segment)
     return segments
 
 
@@ -220,7 +232,6 @@ def _segment(name: str, slice_index: int, steps: list[Step], wanted: Span) -> Se
         growing=counts[0],
         jumps=jumps,
         unsettled=unsettled,
-        margin=_margin(stabilities, (nodes[0], nodes[-1]), rank=max(counts)),
         steps=steps,
     )
 
@@ -236,85 +247,10 @@ def _rising_spans(stabilities: list[StepStability]) -> list[GrowingSpan]:
     return sorted(spans, key=lambda span: span[0])
 
 
-def _margin(stabilities: list[StepStability], ends: tuple[Node, Node], rank: int) -> float | None:
-    """The largest real part on a segment of rate number `rank`, or None if no node has that rate.
-
-    At each node the rates are numbered from 0 by falling real part. Towards a singular end a rate
-    tends to zero anyway, so if the segment has such an end, only a regular end is looked at.
-    """
-    examined = [point for found in stabilities for point in found.examined]
-    if any(node.singular for node in ends):
-        examined = [x for x in examined if x.node in ends and not x.node.singular]
-    ranked = [point.rates.ranked for point in examined]
-    return max((float(rates[rank].real) for rates in ranked if rank < len(rates)), default=None)
-
-
 def from_centre_out(slices: Array) -> list[int]:
     """The indices of the slices, by their distance from the middle of the domain."""
     distances = np.linalg.norm(slices - 0.5, axis=1).round(TIE_DIGITS)
     return list(np.argsort(distances, kind="stable").tolist())
-
-
-def match_names(slices: Array, segments: list[list[Segment]], named: set[str]) -> list[Segment]:
-    """Joins the segments of all slices in one list, with one name for each discovered branch.
-
-    `segments` has a list for each slice, and `named` has the study's own names. From the centre
-    out, each slice takes its names from the nearest slice that is done.
-    """
-    centre, *others = from_centre_out(slices)
-    done = {centre: segments[centre]}
-    for i in others:
-        distances = np.linalg.norm(slices - slices[i], axis=1).round(TIE_DIGITS)
-        nearest = min(done, key=distances.__getitem__)
-        taken = {segment.name for found in (*done.values(), segments[i]) for segment in found}
-        fresh = _unused_names("branch", taken)
-        done[i] = _renamed(segments[i], like=done[nearest], named=named, fresh=fresh)
-    return [segment for i in sorted(done) for segment in done[i]]
-
-
-def _renamed(
-    segments: list[Segment], *, like: list[Segment], named: set[str], fresh: Iterator[str]
-) -> list[Segment]:
-    """The segments of a slice, with the discovered ones named after those of another, `like`.
-
-    They are paired with the segments of `like` that are discovered, or whose names are neither the
-    study's nor in use here. The pairing minimizes the sum of `_difference`. A segment with no
-    partner nearer than _ALIKE takes the next `fresh` name.
-    """
-    kept = [segment for segment in segments if not segment.discovered]
-    new = [segment for segment in segments if segment.discovered]
-    # What lies past a fold on one slice may have to be discovered on the next.
-    reserved = named | {segment.name for segment in kept}
-    old = [segment for segment in like if segment.discovered or segment.name not in reserved]
-    names = {}
-    if new and old:
-        own_origin = segments[0].steps[0].a
-        other_origin = like[0].steps[0].a
-        costs = np.array([[_difference(a, own_origin, b, other_origin) for b in old] for a in new])
-        for a, b in zip(*linear_sum_assignment(costs), strict=True):
-            if costs[a, b] < _ALIKE:
-                names[a] = old[b].name
-    return kept + [replace(s, name=names.get(a) or next(fresh)) for a, s in enumerate(new)]
-
-
-def _difference(first: Segment, first_origin: Node, second: Segment, second_origin: Node) -> float:
-    """The distance, from 0 to 2, between the shapes of two segments on different slices.
-
-    A shape is the matrix of sketches at _COMPARED_STATES equally spaced values of lam, with each
-    field divided by its scale, normalized to the Frobenius norm 1. A field's sketch ends with the
-    means of its components. Those of the origin, the first node of the slice, are subtracted from
-    them, so that no constant offset matters.
-    """
-    scaling = np.sqrt(sketch_weights(*first.nodes, *second.nodes))[:-1]
-    is_mean = np.arange(len(scaling)) % (SKETCH_BUCKETS + MAX_COMPONENTS) >= SKETCH_BUCKETS
-
-    def shape(segment: Segment, origin: Node) -> Array:
-        lams = np.linspace(*segment.extent, _COMPARED_STATES).tolist()
-        states = np.array([sketched_arc(*segment.around(lam)).state_at(lam) for lam in lams])
-        states = (states - is_mean * origin.sketch) * scaling
-        return states / max(np.linalg.norm(states), _NO_SHAPE)
-
-    return float(np.linalg.norm(shape(first, first_origin) - shape(second, second_origin)))
 
 
 def distinct_points(segments: list[Segment]) -> list[tuple[Segment, SpecialPoint]]:
@@ -362,21 +298,9 @@ def _same(a: SpecialPoint, b: SpecialPoint, *, on_one_segment: bool) -> bool:
     return abs(first - second) <= _SAME_FREQUENCY * first and same_point(a.node, b.node)
 
 
-def crossing(segment: Segment, point: SpecialPoint, moves: Sensitivity) -> Crossing:
-    """Describes a bifurcation as a point of the surface lam(p) over the fixed parameters p.
-
-    `moves` has the gradients in p of its lam and of the logarithm of its frequency. At a fold or a
-    turning point, the side is 1 if that is the segment's high end, and -1 otherwise. Elsewhere it
-    is the sign of the change in the number of growing modes as lam rises, or 0 if there is none.
-    """
-    lam = point.node.lam
-    if point.kind == "fold" or point.turning:
-        side = 1 if lam == segment.nodes[-1].lam else -1
-    else:
-        side = next((int(np.sign(jump)) for place, jump in segment.jumps if place == lam), 0)
-    log_frequency = float(np.log(point.frequency)) if point.frequency else None
-    place = segment.slice_index, point.kind, segment.name, lam, side
-    return Crossing(*place, moves.slopes, log_frequency, moves.frequency_slopes)
+def crossing(segment: Segment, point: SpecialPoint) -> Crossing:
+    """Says where on its slice a bifurcation of this segment lies."""
+    return Crossing(segment.slice_index, point.kind, segment.name, point.node.lam)
 
 
 def bifurcations(segments: list[Segment], domain: Domain) -> list[Bifurcation]:

@@ -198,8 +198,6 @@ class Tracer(Planner):
         step = Step(a, b, end, stability)
         half.append(step)
         self.spectrum(b, wide=self.wide)
-        if end is not None:
-            self.sensitivity(end)
         self.listener.stream(branch, step)
 
     def _is_unbounded(self, branch: TracedBranch, previous: Node, a: Node, b: Node) -> bool:
@@ -265,6 +263,12 @@ class SteadyTracer(Tracer):
         # The wide search ends on other factorizations, so any group may do it meanwhile.
         follows = "" if wide and not self.context.system.solver.keeps_factors else node.key
         return self.submit("stability", spectrum_at, key, *arguments, follows=follows)
+
+    def stored_spectrum(self, node: Node) -> str:
+        """The key of the spectrum of an examined node: that of the wide search, if one was made."""
+        node = self.critical_node(node)
+        keys = [self.key("spectrum", node.key, node.role, wide) for wide in (True, False)]
+        return next(key for key in keys if key in self.tasks)
 
     def makes_singular(self, root: Root) -> bool:
         """J is singular where a real rate is zero."""

@@ -478,6 +478,11 @@ class FullModel:
         """`weighted_mass` as such pairs of a coefficient and a matrix, or empty likewise."""
         return self._weighted.affine
 
+    @property
+    def inertia_terms(self) -> list[GeneralTerm]:
+        """The integrals of `weighted_mass` if it changes with the parameters, and else none."""
+        return self._weighted.terms if self._weighted.varies else []
+
     def inertia(self, mu: Array) -> PETSc.Mat:
         """Return M(mu), which is E^T `weighted_mass` E in the free rows of the primal fields.
 

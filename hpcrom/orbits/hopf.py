@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from hpcrom.continuation.bifurcations.sensitivity import critical_mode, on_parts, resolvent_at
+from hpcrom.orbits.critical_mode import critical_mode, on_parts, resolvent_at
 from hpcrom.continuation.bifurcations.switching import FADED
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, Orbit

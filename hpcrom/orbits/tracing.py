@@ -15,7 +15,6 @@ from hpcrom.continuation.compute import OrbitTracing
 from hpcrom.continuation.nodes import Node, Span
 from hpcrom.continuation.results import (
     BifurcationType,
-    Sensitivity,
     SpecialPoint,
     Spectrum,
     StepResult,
@@ -67,10 +66,6 @@ class OrbitTracer(Tracer):
         """The Floquet exponents, for which there is only one kind of search."""
         node = self.critical_node(node)
         return self.submit("stability", floquet_at, self.key("floquet", node.key, node.role), node)
-
-    def sensitivity(self, point: SpecialPoint) -> Future[Sensitivity] | None:
-        """The diagram asks the steady tracer for all slopes, so this must be the same task."""
-        return self._steady.sensitivity(point)
 
     def makes_singular(self, root: Root) -> bool:
         """The equations of harmonic balance have no determinant."""
@@ -215,7 +210,7 @@ class OrbitBranches(OrbitTracing):
                 branch.name = self._name((branch.seed.phase, seen[branch.seed.phase]), taken)
                 notes += [f"branch {branch.name} {note}" for note in branch.notes]
             for segment in cut(self._branches[index], index, taken):
-                segments.append(replace(segment, discovered=False, floquet=self._floquet(segment)))
+                segments.append(replace(segment, floquet=self._floquet(segment)))
         return sorted(segments, key=lambda segment: segment.slice_index), notes
 
     def _name(self, identity: tuple[str | None, int], taken: set[str]) -> str:
@@ -234,7 +229,8 @@ class OrbitBranches(OrbitTracing):
             if node.orbit is not None and spectrum.exact is not None:
                 pairs = zip(spectrum.rates, spectrum.exact, strict=True)
                 rates = [[real, abs(imaginary)] for (real, imaginary), exact in pairs if exact]
-                found.append(Floquet(node.lam, node.orbit, rates))
+                ranked = [[x.real, x.imag] for x in Rates.of(spectrum).ranked.tolist()]
+                found.append(Floquet(node.lam, node.orbit, rates, ranked))
         return found
 
 

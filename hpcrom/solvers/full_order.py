@@ -179,6 +179,14 @@ class FullOrderSystem(NonlinearSystem):
             if (self._norms(deflation) > tolerance * scales).any():
                 raise ConvergenceError(cause)
 
+    def neutral_terms(self, state: Array, mu: Array) -> tuple[Array, Array]:
+        """Those of the conserved integrals, and of the phases that the state has."""
+        terms = self.model.low_rank(state, mu)
+        count = len(terms.pushes) - len(self.model.levels)
+        sizes = allreduce(self.model.comm, np.abs(terms.pushes[:count]).sum(axis=1))
+        active = np.flatnonzero(sizes)
+        return terms.pushes[active], terms.gradients[active]
+
     def expect(self, sizes: Array) -> None:
         """Tell the phase condition how far each field varies, so that it knows a pattern."""
         if self.model.sliding is not None:

@@ -124,6 +124,11 @@ class NonlinearSystem(Protocol):
         """
         return np.empty((0, len(vectors)), complex)
 
+    def neutral_terms(self, state: Array, mu: Array) -> tuple[Array, Array]:
+        """The vectors p and g, as rows, of the terms p g^T in J that move neutral modes off zero."""
+        none = np.empty((0, len(state)))
+        return none, none
+
     def require_steady(self, state: Array, mu: Array) -> None:
         """Raises if the state solves F = 0 only thanks to a term that holds a pattern's phase."""
         return None

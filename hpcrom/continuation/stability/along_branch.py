@@ -191,12 +191,13 @@ class StabilityAnalysis:
         return replace(end, rates=end.rates.beside(odd, follow=follow))
 
     async def _examine_extrema(self) -> None:
-        """Adds a node wherever a coefficient of the equations has an extremum.
+        """Adds a node wherever a coefficient of the equations has an extremum, and at the `stops`.
 
         A rate may turn there too, so fast that the ends of the step show no sign of it.
         """
         system = self._planner.context.system
-        for lam in extrema(system.domain, system.coefficients, self._a.fixed):
+        turns = extrema(system.domain, system.coefficients, self._a.fixed)
+        for lam in [*turns, *self._planner.stops]:
             for p, q in pairwise(list(self._examined)):
                 low, high = sorted((p.node.lam, q.node.lam))
                 if low < lam < high and not any(self._stands_for(x.node, lam) for x in (p, q)):
@@ -362,15 +363,12 @@ class StabilityAnalysis:
         """Locates a simple bifurcation by det J, and returns whether it was found.
 
         Its node is then added twice, once with the rates of each side.
-
-        The task that finds how it moves with the other parameters is submitted, but not awaited.
         """
         key = self._key("branch point", p, q)
         point = (await self._planner.submit("stability", simple_point, key, p.node, q.node)).special
         if point is None:
             return False
         critical = await self._examine(point.node, _place_between(p, q, point.node))
-        self._planner.sensitivity(point)
         sides = [replace(critical, rates=critical.rates.beside(x.rates.odd)) for x in (p, q)]
         self._add_after(p, *sides)
         self._branch_points[critical.place] = point

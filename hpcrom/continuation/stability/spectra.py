@@ -24,6 +24,7 @@ from hpcrom.continuation.stepping.slice_system import Point
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.eigen.growth_rates import Eigenmodes, Mode, growth_rates
+from hpcrom.solvers.eigen.training import training_modes
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.domain import Array
 
@@ -47,7 +48,8 @@ def spectrum_at(
 ) -> Spectrum:
     """The `count` growth rates nearest to zero and, if `wide`, all others that grow.
 
-    With `pushes`, it also stores the directions along which discovery may push the state.
+    It stores the modes too, on which reduced eigenproblems are trained. With `pushes`, it also
+    stores the directions along which discovery may push the state.
 
     At a bifurcation the rates are taken right beside the node. If the eigenvalue search fails, the
     result has only a `failure`.
@@ -59,11 +61,12 @@ def spectrum_at(
             found = None if wide else _on_anchor(curve, node, x, count)
             if found is None:
                 curve.factorize(x)
-                found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=wide)
+                found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=wide, pairs=True)
+            modes = training_modes(curve.system, x[:-1], curve.mu(x[-1]), found)
     except ConvergenceError as error:
         return Spectrum(failure=str(error))
     directions = _push_directions(curve, found.modes) if pushes else []
-    return replace(Spectrum.of(found), directions=len(directions), pushes=directions)
+    return replace(Spectrum.of(found).with_modes(modes), directions=len(directions), pushes=directions)
 
 
 def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Eigenmodes | None:
@@ -73,7 +76,7 @@ def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Eigenmodes | N
     is ruled out if the node is marked `exact`, or if no real part is small beside the largest rate.
     """
     curve.anchor(node)
-    found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=False)
+    found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=False, pairs=True)
     rates = np.array([mode.rate for mode in found.modes])
     signs_are_clear = np.abs(rates.real).min() > _CLEAR * np.abs(rates).max()
     return found if node.exact or signs_are_clear else None

@@ -138,14 +138,15 @@ class QuadraticTerm:
                 add_to(slopes, (s, r), factor * values[t])
             patch.add_matrix(matrix, slopes)
 
-    def project(self, tests: Array, modes: Array) -> Array:
-        """The tensor T[i, j, k] = Q(modes[j], modes[k]; tests[i])."""
-        tensor = np.zeros((len(tests), len(modes), len(modes)))
+    def project(self, tests: Array, modes: Array, others: Array | None = None) -> Array:
+        """The tensor T[i, j, k] = Q(modes[j], others[k]; tests[i]). By default others = modes."""
+        tensor = np.zeros((len(tests), len(modes), len(modes if others is None else others)))
         if tensor.size:
             tests = self.space.columns(tests)
             modes = self.space.columns(modes)
+            others = modes if others is None else self.space.columns(others)
             for projector in self._projectors:
-                tensor += projector(tests, modes)
+                tensor += projector(tests, modes, others)
         return np.asarray(allreduce(self.space.comm, tensor))
 
     @cached_property

@@ -1,6 +1,6 @@
-"""The projection of one block of a quadratic term: T[i, j, k] = Q(V_j, V_k; W_i).
+"""The projection of one block of a quadratic term: T[i, j, k] = Q(U_j, V_k; W_i).
 
-With L modes V, its cost is a matrix product of L^3 times the number of places at which the test
+With L modes U and V, its cost is a matrix product of L^3 times the number of places at which the test
 functions W are taken. Those places are the nodes if the elements are small, since a patch has
 several times fewer nodes than quadrature points. Otherwise they are the points. The tests and the
 modes stand side by side, with their ghosts. Nothing here is collective, and the working memory does
@@ -22,8 +22,8 @@ from scipy import sparse
 from hpcrom.fom.forms.trilinear import OperatorBlock
 from hpcrom.study.domain import Array, Indices
 
-Projector = Callable[[Array, Array], Array]
-"""Takes the tests and the modes, and returns T."""
+Projector = Callable[[Array, Array, Array], Array]
+"""Takes the tests W, the frozen modes U and the modes V, and returns T."""
 
 _FEW_NODES = 10
 """Up to so many nodes to an element, its matrices are small enough to be worth assembling."""
@@ -42,24 +42,25 @@ def projector_of(block: OperatorBlock) -> Projector:
     return partial(_by_points, block)
 
 
-def _by_points(block: OperatorBlock, tests: Array, modes: Array) -> Array:
-    """At each point, the flux of d^k v_p is the L x L matrix sum_l B_kl(V_j) d^l V_kp."""
-    size = modes.shape[1]
+def _by_points(block: OperatorBlock, tests: Array, frozen: Array, modes: Array) -> Array:
+    """At each point, the flux of d^k v_p is the L x L matrix sum_l B_kl(U_j) d^l V_kp."""
+    shape = frozen.shape[1], modes.shape[1]
+    entries = shape[0] * shape[1]
     # The points of all cells become the first axis.
     tested = np.ascontiguousarray(block.test.at_points(tests).transpose(1, 3, 0, 2, 4))
-    operators = np.ascontiguousarray(block.operator(modes).transpose(2, 3, 0, 1, 4))
+    operators = np.ascontiguousarray(block.operator(frozen).transpose(2, 3, 0, 1, 4))
     trials = np.ascontiguousarray(block.trial.at_points(modes).transpose(1, 3, 2, 0, 4))
     tested, operators, trials = (x.reshape(-1, *x.shape[2:]) for x in (tested, operators, trials))
     count, derivatives, pairs, rows = tested.shape
-    step = max(_IN_CACHE // (derivatives * pairs * size**2), _LEAST_POINTS)
-    room = np.empty((step, derivatives, pairs, size, size))
-    tensor = np.zeros((rows, size * size))
+    step = max(_IN_CACHE // (derivatives * pairs * entries), _LEAST_POINTS)
+    room = np.empty((step, derivatives, pairs, *shape))
+    tensor = np.zeros((rows, entries))
     for start in range(0, count, step):
         points = slice(start, start + step)
         fluxes = room[: len(tested[points])]
         np.matmul(operators[points, :, None].swapaxes(3, 4), trials[points, None], out=fluxes)
-        tensor += tested[points].reshape(-1, rows).T @ fluxes.reshape(-1, size * size)
-    return tensor.reshape(rows, size, size)
+        tensor += tested[points].reshape(-1, rows).T @ fluxes.reshape(-1, entries)
+    return tensor.reshape(rows, *shape)
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class _Rows:
 
 
 class _ByNodes:
-    """A `Projector` that assembles the patch's sparse matrices B(V_j) for all modes at once.
+    """A `Projector` that assembles the patch's sparse matrices B(U_j) for all modes at once.
 
     It then applies them to all modes V_k, and multiplies the results by the tests.
     """
@@ -93,25 +94,26 @@ class _ByNodes:
             triples = triples.sum(axis=3, keepdims=True)
         self._triples = triples.reshape(np.prod(triples.shape[:4]), -1)
 
-    def __call__(self, tests: Array, modes: Array) -> Array:
+    def __call__(self, tests: Array, frozen: Array, modes: Array) -> Array:
         size = modes.shape[1]
-        entries = self._summing @ self._element_matrices(modes)
-        step = max(_IN_CACHE // size**2, _LEAST_ROWS)
-        transposed = np.zeros((tests.shape[1], size * size))  # T[i, k, j].
+        frozen_size = frozen.shape[1]
+        entries = self._summing @ self._element_matrices(frozen)
+        step = max(_IN_CACHE // (size * frozen_size), _LEAST_ROWS)
+        transposed = np.zeros((tests.shape[1], size * frozen_size))  # T[i, k, j].
         first = 0
         for group in self._groups:
             count, width, pairs = group.columns.shape
-            matrices = entries[first : first + count * width].reshape(count, width, size)
+            matrices = entries[first : first + count * width].reshape(count, width, frozen_size)
             first += count * width
             for start in range(0, count, step):
                 rows = slice(start, start + step)
                 applied = modes.take(group.columns[rows], axis=0).reshape(-1, width, pairs * size)
-                products = (applied.swapaxes(1, 2) @ matrices[rows]).reshape(-1, size * size)
+                products = (applied.swapaxes(1, 2) @ matrices[rows]).reshape(-1, size * frozen_size)
                 transposed += tests.take(group.tests[rows].ravel(), axis=0).T @ products
-        return transposed.reshape(-1, size, size).swapaxes(1, 2)
+        return transposed.reshape(-1, size, frozen_size).swapaxes(1, 2)
 
     def _element_matrices(self, modes: Array) -> Array:
-        """The cells' matrices B(V_j), as (cells x test nodes x trial nodes, modes)."""
+        """The cells' matrices B(U_j), as (cells x test nodes x trial nodes, modes)."""
         block = self._block
         nodes, components, cells = block.frozen.dofs.shape
         dofs = block.frozen.dofs.T.reshape(cells, -1)

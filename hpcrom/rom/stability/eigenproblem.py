@@ -72,6 +72,24 @@ class ReducedMatrix:
         """Return the block of the first so many rows and columns."""
         return replace(self, matrices=self.matrices[:, :size, :size].copy())
 
+    def changed(self, mixing: Array) -> ReducedMatrix:
+        """Return the same matrix as a function of z, where x = mixing @ z and z_0 = x_0."""
+        count = len(self.products)
+        products = []
+        matrices = []
+        for q in np.unique(self.products[:, 0]).tolist():
+            own = np.flatnonzero(self.products[:, 0] == q)
+            weights = mixing[self.products[own, 1]]
+            used = np.flatnonzero(weights.any(axis=0))
+            products += [(q, j) for j in used.tolist()]
+            matrices.append(np.tensordot(weights[:, used].T, self.matrices[own], 1))
+        return ReducedMatrix(
+            products=np.array(products, np.int64).reshape(-1, 2),
+            samples=Samples(self.samples).changed(mixing).terms,
+            entries=self.entries,
+            matrices=np.concatenate([*matrices, self.matrices[count:]]),
+        )
+
     def stored(self, name: str) -> tuple[Json, dict[str, np.ndarray]]:
         """Return a JSON description, and arrays whose names start with this one."""
         facts, tables = Samples(self.samples).stored()
@@ -162,6 +180,10 @@ class Eigenproblem:
             mass=self.mass.leading(SKETCH + size),
             norm=np.linalg.qr(self.norm[:, :size], "r"),
         )
+
+    def changed(self, mixing: Array) -> Eigenproblem:
+        """Return the same eigenproblem as a function of z, where x = mixing @ z."""
+        return replace(self, jacobian=self.jacobian.changed(mixing), mass=self.mass.changed(mixing))
 
     def stored(self) -> tuple[Json, dict[str, np.ndarray]]:
         """Return a JSON description, and its arrays by name."""

@@ -20,6 +20,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -28,6 +29,7 @@ import numpy as np
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.balancing import Balancing
+from hpcrom.solvers.eigen.adjoint import adjoint_coordinates, dual
 from hpcrom.solvers.eigen.arnoldi import Arnoldi, Christoffel
 from hpcrom.solvers.linear.interface import MODE, LinearMap
 from hpcrom.solvers.system import NonlinearSystem
@@ -45,6 +47,8 @@ _MAX_STEPS = 120
 _MAX_SHIFTS = 12
 _MAX_REPEATS = 8
 """The most processes on one shift. Each growing mode that turns up takes another."""
+_MORE_PAIRS = 4
+"""A process gives adjoint modes for the wanted number of rates, and for so many more."""
 
 # The choice of shifts.
 _POINTS_PER_DECADE = 30
@@ -85,6 +89,8 @@ class Mode:
         far: whether only the wide search finds it.
         sketch: that of the eigenvector, by `Balancing.sketch`.
         vector: the eigenvector as a state, for a growing mode and for the least damped one.
+        adjoint: the adjoint mode, if the search was to give `pairs`. Each mode that is near, or
+            little damped, then has both vectors, of length 1 in the balanced coordinates.
     """
 
     rate: complex
@@ -92,29 +98,41 @@ class Mode:
     far: bool
     sketch: np.ndarray
     vector: np.ndarray | None
+    adjoint: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Eigenmodes:
-    """`modes` fall in real part. If `settled`, the search has shown that no other one grows."""
+    """`modes` fall in real part. If `settled`, the search has shown that no other one grows.
+
+    With `pairs`, `neutral` has the null vectors of J without its `neutral_terms`, and the adjoint
+    ones.
+    """
 
     modes: list[Mode]
     settled: bool
+    neutral: tuple[list[Array], list[Array]] = ([], [])
+
+
+class _Resolvent(NamedTuple):
+    """T = (J + s M)^-1 M and (J + s M)^-T M. They take complex states only if s is complex."""
+
+    forward: LinearMap
+    transposed: LinearMap
 
 
 def growth_rates(
-    system: NonlinearSystem, state: Array, mu: Array, count: int, *, wide: bool
+    system: NonlinearSystem, state: Array, mu: Array, count: int, *, wide: bool, pairs: bool = False
 ) -> Eigenmodes:
     """Returns the `count` rates nearest to zero and, if `wide`, all that grow.
 
-    J must be factorized at the state. The near search leaves it so.
+    With `pairs`, the modes get their vectors and their adjoint ones. J must be factorized at the
+    state. The near search leaves it so.
     """
-
-    def unshifted(v: np.ndarray) -> np.ndarray:
-        return system.solver.solve(system.mass_action(mu, v), tolerance=MODE)
-
-    search = _Search(system, unshifted, count, wide=wide)
+    unshifted = _real_resolvent(system, mu)
+    search = _Search(system, unshifted.forward, count, wide=wide, pairs=pairs)
     search.around(0j, unshifted)
+    neutral = _neutral_modes(system, state, mu, search.balancing) if pairs else ([], [])
     if not search.modes:
         raise ConvergenceError("no eigenvalue converged")
     settled = True
@@ -136,28 +154,60 @@ def growth_rates(
             mode = replace(mode, rate=complex(-least, mode.rate.imag))
             settled = False
         modes.append(mode)
-    return Eigenmodes(sorted(modes, key=lambda mode: -mode.rate.real), settled)
+    return Eigenmodes(sorted(modes, key=lambda mode: -mode.rate.real), settled, neutral)
+
+
+def _neutral_modes(
+    system: NonlinearSystem, state: Array, mu: Array, balancing: Balancing
+) -> tuple[list[Array], list[Array]]:
+    """Returns the null vectors J^-1 p and J^-T g of each neutral term p g^T, with length 1."""
+    pushes, gradients = system.neutral_terms(state, mu)
+    if not len(pushes):
+        return [], []
+    right = system.solver.solve(pushes, tolerance=MODE)
+    left = system.solver.solve(gradients, transpose=True, tolerance=MODE)
+    return list(_unit(right, balancing)), list(_unit(left, dual(balancing)))
+
+
+def _unit(states: np.ndarray, balancing: Balancing) -> np.ndarray:
+    """Returns the rows scaled to length 1 in these coordinates."""
+    squares = (np.abs(states[:, balancing.inside] * balancing.factors) ** 2).sum(axis=1)
+    return np.asarray(states / np.sqrt(allreduce(balancing.unknowns.comm, squares))[:, None])
+
+
+def _real_resolvent(system: NonlinearSystem, mu: Array) -> _Resolvent:
+    """Returns the operators of the present factorization."""
+
+    def apply(v: np.ndarray, *, transpose: bool) -> np.ndarray:
+        return system.solver.solve(system.mass_action(mu, v), transpose=transpose, tolerance=MODE)
+
+    return _Resolvent(partial(apply, transpose=False), partial(apply, transpose=True))
 
 
 @contextmanager
 def _resolvent(
     system: NonlinearSystem, state: Array, mu: Array, shift: complex
-) -> Iterator[LinearMap]:
-    """Gives T = (J + s M)^-1 M, which takes real states if s is real, and else complex ones."""
-    mass = partial(system.mass_action, mu)
+) -> Iterator[_Resolvent]:
+    """Factorizes J + s M, and gives its operators."""
+
+    def mass(v: np.ndarray) -> np.ndarray:
+        return np.asarray(system.mass_action(mu, v.real) + 1j * system.mass_action(mu, v.imag))
+
     if shift.imag:
         with system.solver.complex_shift(state, mu, shift) as solve:
-            yield lambda v: solve(mass(v.real) + 1j * mass(v.imag))
+            yield _Resolvent(
+                lambda v: solve(mass(v)), lambda v: solve(mass(v).conj(), adjoint=True).conj()
+            )
     else:
         system.solver.factorize(state, mu, shift.real)
-        yield lambda v: system.solver.solve(mass(v), tolerance=MODE)
+        yield _real_resolvent(system, mu)
 
 
-def _apply_to_complex(operator: LinearMap, state: np.ndarray, shift: complex) -> np.ndarray:
-    """Applies the T of this shift to a complex state, by its two parts if T is real."""
+def _apply_to_complex(operator: LinearMap, states: np.ndarray, shift: complex) -> np.ndarray:
+    """Applies an operator of this shift to rows of complex states, by their parts if it is real."""
     if shift.imag:
-        return operator(state)
-    real, imaginary = operator(np.array([state.real, state.imag]))
+        return operator(states)
+    real, imaginary = np.split(operator(np.vstack([states.real, states.imag])), 2)
     return np.asarray(real + 1j * imaginary)
 
 
@@ -219,11 +269,12 @@ class _Search:
     """
 
     def __init__(
-        self, system: NonlinearSystem, unshifted: LinearMap, count: int, *, wide: bool
+        self, system: NonlinearSystem, unshifted: LinearMap, count: int, *, wide: bool, pairs: bool
     ) -> None:
         unknowns = system.unknowns
         self.comm = unknowns.comm
         self.count = count
+        self._pairs = pairs
         self.modes: list[Mode] = []
         self.balancing = Balancing.of(unknowns, unknowns.free & unknowns.dynamic, unshifted)
         owned = len(self.balancing.factors)
@@ -241,7 +292,7 @@ class _Search:
         # The points to clear with the best gain at each, kept until another process has finished.
         self._grid: tuple[np.ndarray, Array] | None = None
 
-    def around(self, shift: complex, operator: LinearMap) -> None:
+    def around(self, shift: complex, operator: _Resolvent) -> None:
         """Runs one process, and fresh ones while growing modes turn up, as each may be double."""
         for _ in range(_MAX_REPEATS):
             if not self._run_process(shift, operator):
@@ -270,7 +321,7 @@ class _Search:
         frequency = points[gap][gains[gap].argmin()].imag
         return complex(frequency * (_OFF_AXIS + 1j))
 
-    def _run_process(self, shift: complex, operator: LinearMap) -> bool:
+    def _run_process(self, shift: complex, operator: _Resolvent) -> bool:
         """Runs Arnoldi's method on the deflated T. Returns whether it found a growing mode."""
         balancing = self.balancing
         is_first = not self._processes
@@ -282,7 +333,7 @@ class _Search:
             return False
 
         def apply(x: np.ndarray) -> np.ndarray:
-            return self._deflate(balancing.coordinates(operator(balancing.state(x))))
+            return self._deflate(balancing.coordinates(operator.forward(balancing.state(x))))
 
         arnoldi = Arnoldi(apply, start, self.comm, min(max(_MAX_STEPS, 4 * self.count), room))
         process, ritz = self._extend_until_done(arnoldi, shift, parent)
@@ -379,24 +430,54 @@ class _Search:
         chosen: Indices,
         *,
         shift: complex,
-        operator: LinearMap,
+        operator: _Resolvent,
     ) -> bool:
         """Adds the chosen Ritz pairs to `modes` and deflates any that grow. Returns if any does."""
-        grows = False
-        for i, x in zip(chosen, arnoldi.combine(ritz.coordinates[chosen]), strict=True):
+        new = []
+        vectors = arnoldi.combine(ritz.coordinates[chosen])
+        for i, x in zip(chosen, vectors, strict=True):
             rate = complex(ritz.rates[i])
             error = float(ritz.errors[i])
             if abs(rate.imag) <= max(error, _GROWING * abs(rate - shift)):
                 rate = complex(rate.real)
-            vector = None
-            if rate.real > 0 or not self.modes:  # The very first is the least damped.
-                # One more application fills in the fields that have no time derivative.
-                vector = _apply_to_complex(operator, self.balancing.state(x), shift)
-            self.modes.append(Mode(rate, error, bool(shift), self.balancing.sketch(x), vector))
+            new.append(Mode(rate, error, bool(shift), self.balancing.sketch(x), None))
             if rate.real > 0:
-                grows = True
                 self._add_to_deflated(x, dimension=2 if rate.imag else 1)
-        return grows
+        self.modes += self._with_vectors(new, vectors, shift, operator)
+        return any(mode.rate.real > 0 for mode in new)
+
+    def _with_vectors(
+        self, new: list[Mode], coordinates: np.ndarray, shift: complex, operator: _Resolvent
+    ) -> list[Mode]:
+        """Returns the new modes, with the vectors of those that are to have them."""
+        rates = np.array([mode.rate for mode in new], complex)
+        wanted = rates.real > 0
+        wanted[:1] |= not self.modes  # The very first is the least damped.
+        if self._pairs:
+            # A far mode counts if it rings, or if it is less damped than a near one.
+            slowest = min((mode.rate.real for mode in self.modes if not mode.far), default=-np.inf)
+            counts = (rates.real > slowest) | (rates.real > -RINGING * np.abs(rates))
+            wanted |= counts & (np.cumsum(counts) <= _MORE_PAIRS + self.count)
+        rows = np.flatnonzero(wanted)
+        if not len(rows):
+            return new
+
+        def as_states(apply: LinearMap, balancing: Balancing, x: np.ndarray) -> np.ndarray:
+            """One more application fills in the fields that have no time derivative."""
+            states = np.array([balancing.state(row) for row in x])
+            return _unit(_apply_to_complex(apply, states, shift), balancing)
+
+        result = list(new)
+        for i, vector in zip(rows, as_states(operator.forward, self.balancing, coordinates[rows]), strict=True):
+            result[i] = replace(result[i], vector=vector)
+        if self._pairs:
+            found = adjoint_coordinates(
+                self.balancing, operator.transposed, shift, rates[rows], coordinates[rows]
+            )
+            adjoints = as_states(operator.transposed, dual(self.balancing), found)
+            for i, adjoint in zip(rows, adjoints, strict=True):
+                result[i] = replace(result[i], adjoint=adjoint)
+        return result
 
     def _deflate(self, x: np.ndarray) -> np.ndarray:
         """Returns x less its orthogonal projection on the growing modes."""

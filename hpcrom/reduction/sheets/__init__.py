@@ -1,0 +1,1 @@
+"""With several parameters: surveys the sheets of solutions with the reduced model."""

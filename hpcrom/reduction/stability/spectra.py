@@ -1,0 +1,96 @@
+"""The full-order spectra of a run, and which of them train the eigenproblem of each cluster.
+
+Nothing here is collective.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from hpcrom.continuation.results import Spectrum
+from hpcrom.reduction.stability.projection import EigenproblemTask, SpectrumVectors
+from hpcrom.rom.data import ModelData
+from hpcrom.study.domain import Array
+
+_NEAREST = 4
+"""Each snapshot of a cluster brings so many of the nearest spectra on its branch."""
+_FALL = 0.3
+"""The weight of those spectra falls by this factor from the nearest one to the next."""
+_MOST_VECTORS = 240
+"""A group holds at most so many modes at once, and as many adjoint ones."""
+_LEAST_SIZE = 32
+_SIZE_PER_RATE = 4
+_SIZE_PER_PARAMETER = 4
+"""A basis may have the first number of vectors, or the second for each rate if that is more, and
+the third for each further parameter."""
+_TIE_DIGITS = 9
+
+
+@dataclass(frozen=True)
+class ExaminedState:
+    """A full-order `spectrum`, at a scaled point of branch number `branch`.
+
+    It is `regular` unless that point is a bifurcation.
+    """
+
+    spectrum: Spectrum
+    branch: int
+    scaled: Array
+    regular: bool = True
+
+    @property
+    def rates(self) -> np.ndarray:
+        """Its refined rates, by falling real part, with one of each complex pair."""
+        return np.array([complex(*rate) for rate in self.spectrum.refined])
+
+
+def eigenproblem_task(
+    data: ModelData, k: int, projection: str, examined: list[ExaminedState], count: int
+) -> EigenproblemTask:
+    """Returns the task for cluster k, whose equations are projected under the key `projection`.
+
+    An answer is to have `count` rates. Each branch of the cluster needs a spectrum.
+    """
+    weights = np.zeros(len(examined))
+    branches = np.array([state.branch for state in examined])
+    places = np.array([state.scaled for state in examined])
+    members = data.snapshots.clusters == k
+    for branch in np.unique(data.snapshots.branches[members]).tolist():
+        own = np.flatnonzero(branches == branch)
+        points = data.snapshots.points[members & (data.snapshots.branches == branch)]
+        distances = cdist(data.domain.to_scaled(points), places[own]).round(_TIE_DIGITS)
+        nearest = own[np.argsort(distances, axis=1, kind="stable")[:, :_NEAREST]]
+        for rank, column in enumerate(nearest.T):
+            weights[column] = np.maximum(weights[column], _FALL**rank)
+
+    spectra: dict[str, SpectrumVectors] = {}
+    sizes = []
+    growth = 0.0
+    for i in _by_need(weights, places):
+        spectrum = examined[i].spectrum
+        if sum(own.right for own in spectra.values()) + spectrum.vectors[0] > _MOST_VECTORS and spectra:
+            break
+        vectors = SpectrumVectors(spectrum.key, *spectrum.vectors, weight=float(weights[i]))
+        spectra.setdefault(spectrum.key, vectors)
+        sizes += np.abs(examined[i].rates).tolist()
+        growth = max(growth, examined[i].rates.real.max(initial=0))
+    # One digit, so that round-off does not change the name under which the result is stored.
+    shift = float(f"{max(2 * growth, float(np.median(sizes or [1.0]))):.1e}")
+    max_size = max(_LEAST_SIZE, _SIZE_PER_RATE * count)
+    max_size += _SIZE_PER_PARAMETER * (len(data.domain) - 1)
+    return EigenproblemTask(projection, list(spectra.values()), shift, count, max_size)
+
+
+def _by_need(weights: Array, places: Array) -> list[int]:
+    """Orders the spectra that have a weight, so that any leading ones are heavy and far apart."""
+    left = np.flatnonzero(weights)
+    distances = np.ones(len(left))
+    order = []
+    while len(left):
+        best = int((weights[left] * distances).round(_TIE_DIGITS).argmax())
+        order.append(int(left[best]))
+        distances = np.minimum(distances, np.linalg.norm(places[left] - places[left[best]], axis=1))
+        left = np.delete(left, best)
+        distances = np.delete(distances, best)
+    return order
