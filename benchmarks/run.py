@@ -32,6 +32,7 @@ BENCHMARKS = (
     "nonlinear",
     "gallery",
     "errors",
+    "generated",
     "studies",
     "shape",
     "orbit",
