@@ -1,33 +1,27 @@
-"""The result of continuation: all branches on all slices, and what follows for the whole domain.
+"""The result of continuation: all branches on all slices.
 
 All parameters are scaled to [0, 1]. Branches are traced along the first, lam, on *slices*, on which
 the others, p, are fixed. A *segment* is the part of a branch between two folds on one slice, and
 its *extent* is the range of lam that it covers. Here a *branch* is the set of all segments of one
-name.
-
-A branch ends, or changes its stability, on surfaces lam(p). A *crossing* is the point of such a
-surface on one slice, and a *track* is the surface fitted to its crossings. J is the Jacobian of the
-equations.
+name. With several parameters those names are provisional, until the reduced model has shown which
+segments are connected. J is the Jacobian of the equations.
 """
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
 
 from hpcrom._json import Key
-from hpcrom.continuation.nodes import Span
-from hpcrom.continuation.regions import complete, fit_region, joined
-from hpcrom.continuation.segments import Segment
+from hpcrom.continuation.nodes import LAM_ROUND_OFF
+from hpcrom.continuation.regions import region_of
+from hpcrom.continuation.segments import Crossing, Segment
 from hpcrom.rom.data import Bifurcation
 from hpcrom.rom.stability.regions import SLACK, Region
-from hpcrom.rom.stability.surfaces import CriticalSurfaces
-from hpcrom.rom.stability.tracking import Crossing, Track, critical_surfaces, track
-from hpcrom.study.domain import Array
-
-_EMPTY: Span = 1.0, 0.0
-"""The extent of a branch on a slice that lacks it."""
+from hpcrom.study.domain import Array, Domain
 
 
 @dataclass(frozen=True)
@@ -40,8 +34,10 @@ class BifurcationDiagram:
         slices: the values of the other parameters at which branches were traced, as an array
             (slices, parameters - 1).
         bifurcations: those in the domain, in the user's units.
-        crossings: the bifurcations again, with their slopes, and also those outside the domain.
+        crossings: the bifurcations again, in scaled coordinates, and also those outside the domain.
         notes: what could not be done, for the run's warnings.
+        added: how many of the slices, the last ones, the reduced model has asked for. They hold
+            only the branches that it asked about.
     """
 
     slices: Annotated[Array, Key("lines")]
@@ -49,10 +45,11 @@ class BifurcationDiagram:
     bifurcations: list[Bifurcation]
     crossings: list[Crossing]
     notes: list[str]
+    added: int = 0
 
     @cached_property
     def branches(self) -> dict[str, list[Segment]]:
-        """For each name, its segment on each slice that has one."""
+        """For each name, its segments."""
         branches: dict[str, list[Segment]] = {}
         for segment in self.segments:
             branches.setdefault(segment.name, []).append(segment)
@@ -71,52 +68,88 @@ class BifurcationDiagram:
         return families
 
     @cached_property
-    def tracks(self) -> list[Track]:
-        """The surfaces on which branches end or change their stability, fitted across slices.
-
-        `complete` adds a crossing for each end or change that is no known bifurcation. `track` then
-        sorts the crossings into surfaces, and fits each.
-        """
-        listed = [crossing for crossing in self.crossings if crossing.branch in self.branches]
-        return track(self.slices, complete(self.segments, listed), partial(joined, self.segments))
-
-    @cached_property
     def regions(self) -> dict[str, Region]:
-        """For each branch, where in the domain it exists and where it is stable."""
-        return {
-            name: fit_region(self.slices, self.tracks, segments)
-            for name, segments in self.branches.items()
-        }
+        """For each branch, its region. With several parameters that is only a box."""
+        listed = [crossing for crossing in self.crossings if crossing.branch in self.branches]
+        return {name: region_of(self.slices, own, listed) for name, own in self.branches.items()}
 
-    @cached_property
-    def surfaces(self) -> CriticalSurfaces:
-        """Those of the tracks that are bifurcations, as a model stores them."""
-        extents = {(segment.name, segment.slice_index): segment.extent for segment in self.segments}
-
-        def extent(branch: str, slice_index: int) -> Span:
-            return extents.get((branch, slice_index), _EMPTY)
-
-        return critical_surfaces(self.slices, self.tracks, extent)
+    def is_whole(self, branch: str) -> bool:
+        """Whether a branch runs from one end of its range to the other on every slice."""
+        segments = self.branches[branch]
+        return len(segments) == len(self.slices) and all(own.is_whole for own in segments)
 
     def slice_at(self, branch: str, scaled: Array) -> int:
-        """Finds the slice of a branch that passes through the point `scaled` = (lam, p).
+        """Finds the segment of a branch that holds the point `scaled` = (lam, p).
 
-        It returns the index among those slices that have the branch, or -1 if none of them has this
-        p to within round-off.
+        It returns the index among the branch's segments, or -1 if the point lies on none of them.
+        With one parameter it is always 0.
         """
-        offsets = np.abs(self.regions[branch].slices - scaled[1:]).sum(axis=1)
-        return int(offsets.argmin()) if offsets.min() < SLACK else -1
+        if len(scaled) == 1:
+            return 0
+        on_slice = np.abs(self.regions[branch].slices - scaled[1:]).sum(axis=1) < SLACK
+        for index in np.flatnonzero(on_slice).tolist():
+            low, high = self.branches[branch][index].extent
+            if low - LAM_ROUND_OFF <= scaled[0] <= high + LAM_ROUND_OFF:
+                return index
+        return -1
 
     def clearances(self, branch: str, scaled: Array) -> Array:
         """For points of a branch, the distances in lam to its bifurcations, as (points, 2).
 
-        `scaled` has a row (lam, p) for each point, and `region.marks` gives the lam of each surface
-        at each p, or NaN if it is absent there. The first column is the distance to the nearest
-        bifurcation that ends the branch, and the second to the nearest one at which J is singular.
-        A distance is at most 1, and is 1 if there is no such bifurcation.
+        The first column is the distance to the nearest bifurcation that ends the branch, and the
+        second to the nearest one at which J is singular. A distance is at most 1, and is 1 if there
+        is no such bifurcation. With several parameters, the bifurcations are those of the nearest
+        slice, and the distance to that slice is added.
         """
         region = self.regions[branch]
-        distances = np.nan_to_num(np.abs(region.marks(scaled[:, 1:]) - scaled[:, :1]), nan=1.0)
-        to_ends = distances[:, region.ends].min(axis=1, initial=1.0)
-        to_singular = distances[:, region.critical].min(axis=1, initial=1.0)
-        return np.column_stack([to_ends, to_singular])
+        if scaled.shape[1] == 1:
+            distances = np.nan_to_num(np.abs(region.marks(scaled[:, 1:]) - scaled[:, :1]), nan=1.0)
+            to_ends = distances[:, region.ends].min(axis=1, initial=1.0)
+            to_singular = distances[:, region.critical].min(axis=1, initial=1.0)
+            return np.column_stack([to_ends, to_singular])
+        result = np.ones((len(scaled), 2))
+        for segment, fixed in zip(self.branches[branch], region.slices, strict=True):
+            across = np.linalg.norm(scaled[:, 1:] - fixed, axis=1)
+            for column, nodes in enumerate((segment.ends, segment.nodes)):
+                for node in nodes:
+                    if node.singular:
+                        distances = np.hypot(scaled[:, 0] - node.lam, across)
+                        result[:, column] = np.minimum(result[:, column], distances)
+        return result
+
+    def renamed(self, names: list[str], domain: Domain) -> BifurcationDiagram:
+        """The diagram whose segments have these names, one for each, as have their bifurcations."""
+
+        def new_name(old: str, scaled: Array) -> str:
+            """The new name of that segment of a branch which is nearest to a point."""
+
+            def distance(i: int) -> float:
+                segment = self.segments[i]
+                lam = np.clip(scaled[0], *segment.extent)
+                return float(np.linalg.norm([lam, *self.slices[segment.slice_index]] - scaled))
+
+            own = [i for i, segment in enumerate(self.segments) if segment.name == old]
+            return names[min(own, key=distance)] if own else old
+
+        bifurcations = []
+        for found in self.bifurcations:
+            scaled = domain.to_scaled(np.array(domain.ordered(found.parameters)))
+            bifurcations.append(replace(found, branch=new_name(found.branch, scaled)))
+        crossings = [
+            replace(x, branch=new_name(x.branch, np.append(x.lam, self.slices[x.slice_index])))
+            for x in self.crossings
+        ]
+        segments = [replace(own, name=name) for own, name in zip(self.segments, names, strict=True)]
+        return replace(self, segments=segments, bifurcations=bifurcations, crossings=crossings)
+
+    def with_slice(self, other: BifurcationDiagram) -> BifurcationDiagram:
+        """The diagram with one more slice, which is the only one of the `other` diagram."""
+        index = len(self.slices)
+        return BifurcationDiagram(
+            slices=np.vstack([self.slices, other.slices]),
+            segments=self.segments + [replace(own, slice_index=index) for own in other.segments],
+            bifurcations=self.bifurcations + other.bifurcations,
+            crossings=self.crossings + [replace(own, slice_index=index) for own in other.crossings],
+            notes=list(dict.fromkeys(self.notes + other.notes)),
+            added=self.added + 1,
+        )

@@ -55,7 +55,7 @@ class Floquet:
         ranked: all that were found, by falling real part.
     """
 
-    lam: Annotated[float, Key("unit")]
+    lam: float
     orbit: Orbit
     exponents: list[list[float]]
     ranked: list[list[float]] | None = None

@@ -17,7 +17,11 @@ _VERSION = 1
 
 @dataclass(frozen=True)
 class Check:
-    """An answer beside the full-order solution. There is no `error` if either solve failed."""
+    """An answer beside the full-order solution. There is no `error` if either solve failed.
+
+    If the model holds rates, the last three attributes give the full-order ones, their stability if
+    that is settled, and the distance between the two leading rates.
+    """
 
     parameters: dict[str, float]
     branch: str
@@ -38,6 +42,11 @@ class Check:
     full_failure: str | None
     output_errors: dict[str, float | None] | None = None
     derivatives: dict[str, dict[str, float | None]] | None = None
+    growth_rates: list[list[float]] | None = None
+    growth_rate_errors: list[float | None] | None = None
+    full_growth_rates: list[list[float]] | None = None
+    full_stable: bool | None = None
+    rate_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -118,6 +127,23 @@ class EstimateSummary:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class RateSummary:
+    """How the reduced eigenproblems were trained.
+
+    Attributes:
+        spectra: the number of full-order ones.
+        rounds: how often more of them were taken.
+        modes: the size of each steady cluster's eigenproblem.
+        max_error_estimate: that of the leading rate at the trial points, if all have one.
+    """
+
+    spectra: int
+    rounds: int
+    modes: list[int]
+    max_error_estimate: float | None
+
+
 @dataclass(frozen=True)
 class FailedSample:
     """A point at which no snapshot could be solved."""
@@ -170,6 +196,7 @@ class Summary:
     fixed: list[str] | None = None
     failure: str | None = None
     rounds: int | None = None
+    rates: RateSummary | None = None
     orbits: list[SolvedOrbit] | None = None
     group_seconds: list[dict[str, float]] | None = None
 

@@ -11,7 +11,6 @@ from functools import partial
 
 import numpy as np
 
-from hpcrom.orbits.critical_mode import critical_mode, on_parts, resolvent_at
 from hpcrom.continuation.bifurcations.switching import FADED
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, Orbit
@@ -19,6 +18,7 @@ from hpcrom.continuation.results import HopfStart, SpecialPoint
 from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.continuation.stepping.slice_system import Point
 from hpcrom.errors import ConvergenceError
+from hpcrom.orbits.critical_mode import critical_mode, on_parts, resolvent_at
 from hpcrom.orbits.harmonic_balance import FEWEST_HARMONICS, FIRST_HARMONIC, OrbitSystem
 from hpcrom.orbits.periodic import orbit_systems, periodic_kind
 from hpcrom.parallel.groups import allreduce

@@ -60,7 +60,6 @@ class OrbitTracer(Tracer):
             steady.plan, steady.context, steady.settings, steady.stability, prefix, steady.listener
         )
         self.tasks = steady.tasks
-        self._steady = steady
 
     def spectrum(self, node: Node, *, wide: bool) -> Future[Spectrum]:
         """The Floquet exponents, for which there is only one kind of search."""

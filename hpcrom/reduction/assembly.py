@@ -75,10 +75,10 @@ def common_data(
         candidates = own[used] if own[used].any() else np.ones(used.sum(), dtype=bool)
         selectors = fit_selectors(
             snapshots.scaled[used],
-            snapshots.places[used],
+            (snapshots.places if len(study.domain) == 1 else snapshots.scaled)[used],
             labels[used],
             candidates,
-            charted=snapshots.traced,
+            charted=snapshots.traced and len(study.domain) == 1,
         )
         stretch = None
         if snapshots.traced and len(study.domain) > 1:
@@ -100,7 +100,6 @@ def common_data(
         defaults=study.online.model_dump(),
         floors=snapshots.coordinates.floors(),
         critical=snapshots.critical,
-        surfaces=snapshots.surfaces,
     )
 
 
@@ -188,6 +187,10 @@ class _Variables:
         inside = lifted.modes.T @ states
         outside = np.linalg.norm(states - lifted.modes @ inside, axis=0)
         self.coordinates = np.column_stack([np.ones(len(outside)), inside.T, outside])
+        self._frame = None
+        if reduction.snapshots.traced and len(self.common.domain) > 1:
+            axes = reduction.snapshots.coordinates.principal_axes
+            self._frame = np.pad(axes @ lifted.modes, ((0, 0), (1, 0)))
         self._samples = projection.samples.changed(self.mixing)
         self._recovery = projection.parts.recovery.changed(self.mixing)
 
@@ -232,6 +235,7 @@ class _Variables:
             singular_values=self.basis.singular_values,
             mixing=self.mixing[: 1 + self.size],
             norm=np.linalg.qr(self.projection.norm @ self.mixing, "r"),
+            frame=self._frame,
         )
 
 

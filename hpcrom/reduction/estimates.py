@@ -15,11 +15,14 @@ import numpy as np
 from hpcrom.reduction.assembly import Reduction, assemble_cluster
 from hpcrom.reduction.records import Projection
 from hpcrom.reduction.snapshot_set import AMPLIFIED
+from hpcrom.rom.answers import Solutions
 from hpcrom.rom.data import SMALLEST_NORM, Cluster
 from hpcrom.rom.operators.quadratics import Quadratics
 from hpcrom.rom.query.estimate import Estimator, largest_ratio
 from hpcrom.rom.query.guess import Interpolations, lengths
-from hpcrom.rom.query.queries import Choice, Queries, States
+from hpcrom.rom.query.local import LocalCluster
+from hpcrom.rom.query.queries import VALUES_PER_BATCH, Choice, Queries, States
+from hpcrom.rom.query.solved import Solved
 from hpcrom.rom.query.solvers import amplifications, jacobians_at
 from hpcrom.rom.selection import Selector
 from hpcrom.study.domain import Array, Indices, Mask
@@ -46,6 +49,8 @@ class TrialPoints:
         gaps: the number of the gap between snapshots that it lies in. Of the points in one gap of a
             branch, one at most is sampled.
         all_fields: whether the errors of the multipliers count too.
+        states: on the sheets of a survey, the solution at each, in the coordinates that the
+            clusters' frames share. A trial starts from it, and must stay within its `reach`.
     """
 
     branches: Indices
@@ -53,6 +58,8 @@ class TrialPoints:
     places: Array
     gaps: Indices
     all_fields: bool
+    states: Array | None = None
+    reach: Array | None = None
 
     def only(self, rows: Mask) -> TrialPoints:
         """Those of the points at which `rows` is true."""
@@ -62,6 +69,8 @@ class TrialPoints:
             self.places[rows],
             self.gaps[rows],
             self.all_fields,
+            None if self.states is None else self.states[rows],
+            None if self.reach is None else self.reach[rows],
         )
 
 
@@ -105,9 +114,12 @@ class ClusterTrial:
         for branch in np.unique(trials.branches).tolist():
             on_branch = np.flatnonzero(trials.branches == branch)
             states = States()
-            answers = queries.many(
-                points[on_branch], Choice(branch, always, "newton"), states=states
-            )
+            choice = Choice(branch, always, "newton")
+            if trials.states is None:
+                answers = queries.many(points[on_branch], choice, states=states)
+            else:
+                own = trials.only(trials.branches == branch)
+                answers = self._from_survey(queries, choice, own, states)
             for rows, theta, x in states:
                 good = answers.converged[rows]
                 if not good.any():
@@ -115,7 +127,7 @@ class ClusterTrial:
                 public = answers.error_estimate[rows[good]]
                 here = on_branch[rows[good]]
                 by_field = self._worst_field(
-                    queries.local(branch, self.k).estimator,
+                    Estimator(data, self.k),
                     points=points[here],
                     theta=theta[good],
                     x=x[good],
@@ -124,6 +136,27 @@ class ClusterTrial:
                 found[0, here] = public
                 found[1, here] = np.maximum(public, by_field)
         return found
+
+    @np.errstate(all="ignore")
+    def _from_survey(
+        self, queries: Queries, choice: Choice, trials: TrialPoints, states: States
+    ) -> Solutions:
+        """Does the work of `Queries.many`, starting from the states that the trial points have."""
+        assert trials.states is not None and trials.reach is not None
+        local = LocalCluster(queries.data, self.k)
+        assert local.cluster.frame is not None
+        points = queries.data.domain.from_scaled(trials.scaled)
+        starts = trials.states @ local.cluster.frame
+        starts[:, 0] = 1
+        answers = queries.blank(points, choice, derivatives=False, rates=False)
+        known = np.flatnonzero(np.isfinite(starts).all(axis=1))
+        length = max(VALUES_PER_BATCH // local.width, 1)
+        for first in range(0, len(known), length):
+            rows = known[first : first + length]
+            solved = Solved.near(local, points[rows], starts[rows], trials.reach[rows], "newton")
+            solved.write(answers, rows)
+            states.append((rows, solved.theta, solved.x))
+        return answers
 
     def _worst_field(
         self, estimator: Estimator, *, points: Array, theta: Array, x: Array, all_fields: bool

@@ -12,7 +12,6 @@ from hpcrom.continuation.nodes import Orbit
 from hpcrom.rom.data import SMALLEST_NORM, Bifurcation, CriticalStates, FieldFloor, Floors
 from hpcrom.rom.query.estimate import SOLVED
 from hpcrom.rom.stability.regions import Region
-from hpcrom.rom.stability.surfaces import CriticalSurfaces
 from hpcrom.solvers.scales import beyond
 from hpcrom.study.domain import Array, Domain, Indices
 from hpcrom.study.schema import Basis
@@ -95,6 +94,12 @@ class Coordinates:
         """The L2 coordinates of the snapshots, and then of the critical states."""
         return np.hstack([self.l2, self.critical])
 
+    @cached_property
+    def principal_axes(self) -> Array:
+        """Orthonormal rows that span the coordinates `l2`, by how much the snapshots vary along."""
+        axes, _, _ = np.linalg.svd(self.l2, full_matrices=False)
+        return np.asarray(axes.T)
+
     def in_product(self, settings: Basis) -> Array:
         """Returns the coordinates in the inner product that these settings choose."""
         chosen = self.l2 if settings.product == "l2" else self.euclidean
@@ -141,7 +146,6 @@ class SnapshotSet:
     critical: CriticalStates
     bifurcations: list[Bifurcation]
     keys: list[str]
-    surfaces: CriticalSurfaces | None = None
     orbit: Orbit | None = None
 
     @property

@@ -23,7 +23,14 @@ import numpy as np
 from hpcrom.errors import HpcromError, InputError, unknown
 from hpcrom.rom import fourier
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.file import Layout, combine_modes, read_eigenmodes, read_field_names, read_layouts, read_modes
+from hpcrom.rom.file import (
+    Layout,
+    combine_modes,
+    read_eigenmodes,
+    read_field_names,
+    read_layouts,
+    read_modes,
+)
 from hpcrom.rom.stability.rates import BranchRates
 from hpcrom.study.domain import Array
 

@@ -115,7 +115,7 @@ def newton_many(
     return converged, steps
 
 
-def solve_each(matrices: Array, right: Array) -> Array:
+def solve_each(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve A X = B for a stack of matrices A, (..., m, m), and right sides B, (..., m, k).
 
     A and B must have the same number of axes. A leading axis of B may have the length 1, and is
@@ -125,7 +125,7 @@ def solve_each(matrices: Array, right: Array) -> Array:
         return np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
         right = np.broadcast_to(right, matrices.shape[:-2] + right.shape[-2:])
-        result = np.full(right.shape, np.nan)
+        result = np.full(right.shape, np.nan, np.result_type(matrices, right))
         for i in np.ndindex(matrices.shape[:-2]):
             with suppress(np.linalg.LinAlgError):
                 result[i] = np.linalg.solve(matrices[i], right[i])

@@ -75,7 +75,6 @@ def collect(
         critical=critical,
         bifurcations=diagram.bifurcations,
         keys=keys,
-        surfaces=diagram.surfaces,
         orbit=orbit,
     )
 
@@ -96,7 +95,12 @@ def _noise(context: SolverContext, segments: list[Segment]) -> Array:
 def _critical_states(
     diagram: BifurcationDiagram, names: list[str]
 ) -> tuple[CriticalStates, list[Node]]:
-    """Returns where the bifurcations on these branches lie, and the nodes with their states."""
+    """Returns where the bifurcations on these branches lie, and the nodes with their states.
+
+    With several parameters the first guesses come from an atlas, and need none of these.
+    """
+    if diagram.slices.shape[1]:
+        return CriticalStates.none(diagram.slices.shape[1] + 1), []
     nodes = []
     branches = []
     slices = []

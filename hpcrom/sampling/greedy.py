@@ -14,20 +14,18 @@ import numpy as np
 from hpcrom.formats.records import Result
 from hpcrom.reduction.assembly import Reduction
 from hpcrom.reduction.estimates import Estimates, TrialPoints, goal_of
-from hpcrom.reduction.records import modes_key
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
-from hpcrom.rom.query.queries import Queries, States
-from hpcrom.sampling.kinds import sampling_kind
+from hpcrom.sampling.predictions import predictions_at
 from hpcrom.sampling.targets import Prediction
 from hpcrom.sampling.trials import are_snapshots
-from hpcrom.study.domain import Array, Indices
+from hpcrom.study.domain import Array
 from hpcrom.study.schema import DEFAULT_TOLERANCE, Study
 
 _SMALLEST_BATCH = 8
 """By default a round may add half as many snapshots as there are, and at least so many."""
 _APART = 0.12
-"""Samples of one round are this far apart in the chart. Nearer ones would mend the same error."""
+"""Samples of one round are this far apart. Nearer ones would mend the same error."""
 _THRESHOLD = 0.4
 """With several parameters, a round samples where the estimate is above this share of the goal. The
 next round has other trial points, so it pays to mend those too that only come near the goal."""
@@ -44,10 +42,6 @@ _FAR_SHARE = 0.1
 _STALLED_FACTOR = 2.0
 _STALLED_SHARE = 0.5
 
-# How far a snapshot may lie from the model's prediction of it: see `_predictions`.
-_SHARE_OF_STATE = 0.05
-_SHARE_OF_CLEARANCE = 0.4
-
 
 class Standing(NamedTuple):
     """How far a model with so many `snapshots` is from needing no more, as `Round.shortfall`."""
@@ -57,8 +51,28 @@ class Standing(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Lead:
+    """A place at which a branch of the model leads on to states that the model does not hold.
+
+    Attributes:
+        name: it tells the lead's results from those of any other.
+        kind, growing: as in an `Opening`.
+        place: the scaled point of the bifurcation.
+        points: scaled points beside it, with the `predictions` of the branch's states there.
+    """
+
+    name: str
+    kind: str
+    branch: str
+    growing: int
+    place: list[float]
+    points: list[list[float]]
+    predictions: list[Prediction]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Round(Result):
-    """The samples that a model wants for this `tolerance`.
+    """The samples that a model wants for this `tolerance`, or with 0 for its sheets' own sake.
 
     Attributes:
         points: the branch and the scaled coordinates of each sample.
@@ -69,16 +83,24 @@ class Round(Result):
         snapshots: how many the model had.
         effort: by how many steps the next model is to favour accuracy over fast queries.
         clusters: how many the model had. With an effort, the next one has no more.
+        designed: the branches that get their first samples between the slices in this round.
+        leads: those that the full model is to follow.
+        segments, names: the branches that the model's survey gave to the diagram's segments, in
+            their order, and to the snapshots, by their keys.
     """
 
     points: list[tuple[str, list[float]]]
-    excess: float
-    tolerance: float
+    excess: float = 0.0
+    tolerance: float = 0.0
     predictions: list[Prediction | None] = field(default_factory=list)
     shortfall: float = math.inf
     snapshots: int = 0
     effort: int = 0
     clusters: int = 0
+    designed: list[str] = field(default_factory=list)
+    leads: list[Lead] = field(default_factory=list)
+    segments: list[str] = field(default_factory=list)
+    names: dict[str, str] = field(default_factory=dict)
 
 
 def next_round(
@@ -129,8 +151,8 @@ def next_round(
 
     predictions = []
     # With one parameter, the skeleton's own reduced models give as good a guess.
-    if several and sampling_kind(snapshots.orbit).guessed_by_model:
-        predictions = _predictions(reduction, data, trials.branches[worst], trials.scaled[worst])
+    if several:
+        predictions = predictions_at(reduction, data, trials.branches[worst], trials.scaled[worst])
     names = list(snapshots.regions)
     return Round(
         points=[(names[trials.branches[i]], trials.scaled[i].tolist()) for i in worst],
@@ -226,34 +248,3 @@ def _worst_trials(trials: TrialPoints, errors: Array, threshold: float, count: i
         if len(chosen) == count:
             break
     return chosen
-
-
-def _predictions(
-    reduction: Reduction, data: ModelData, branches: Indices, scaled: Array
-) -> list[Prediction | None]:
-    """Returns the model's answer at each of these points, or None where its solve fails.
-
-    The radius of a prediction is a small share of the state, and well below the distance to any
-    other branch. A snapshot that ends further away is solved again from the skeleton.
-    """
-    queries = Queries(data)
-    coordinates = reduction.snapshots.coordinates
-    scales = [size.scale / coordinates.reference for size in coordinates.sizes.values()]
-    predictions: list[Prediction | None] = [None] * len(scaled)
-    for number, branch in enumerate(data.branches):
-        on_branch = np.flatnonzero(branches == number)
-        choice = queries.choose(branch.name, None, "branch", "newton")
-        states = States()
-        answers = queries.many(data.domain.from_scaled(scaled[on_branch]), choice, states=states)
-        for rows, _, x in states:  # The reduced states x of the points in one cluster.
-            k = int(answers.cluster[rows[0]])
-            clearances = queries.local(number, k).distance_to_rivals(scaled[on_branch[rows]], x)
-            radii = np.minimum(
-                _SHARE_OF_CLEARANCE * clearances, _SHARE_OF_STATE * lengths(x[:, 1:])
-            )
-            key = modes_key(reduction.projections[k].key)
-            amplitudes = x @ data.clusters[k].mixing.T
-            for row, own, radius in zip(rows, amplitudes, radii.tolist(), strict=True):
-                if answers.converged[row]:
-                    predictions[on_branch[row]] = Prediction(key, own.tolist(), scales, radius)
-    return predictions

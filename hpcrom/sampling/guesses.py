@@ -34,8 +34,6 @@ class FirstGuess:
         mu: the target's point, in the user's units.
         state: the guess itself, (owned,), with the boundary values.
         sizes: for each field, the size against which its accuracy is measured.
-        outward: between slices, the way from a bifurcation to the guess. The guess may be off by
-            more than the length of that way, but not along it.
     """
 
     target: Target
@@ -44,17 +42,10 @@ class FirstGuess:
     metric: Metric
     radius: float
     sizes: Array
-    outward: Array | None = None
 
     def is_near(self, solution: Array) -> bool:
         """Whether a solution lies so near to the guess that it is on the target's branch."""
-        move = solution - self.state
-        if self.outward is not None:
-            length = self.metric.norm(self.outward)
-            allowed = _SHARE_OF_APEX * length + _LEAST_RADIUS
-            if not abs(self.metric.dot(move, self.outward)) <= allowed * length:
-                return False
-        return self.metric.norm(move) <= self.radius
+        return self.metric.norm(solution - self.state) <= self.radius
 
 
 class Guesser:
@@ -88,18 +79,14 @@ class Guesser:
         weights = np.array([source.weight for source in sources])
         guess = weights @ np.array(states)
 
-        apexes = [self.context.load(s.apex.key, s.apex.role)[0] for s in sources if s.apex]
         radius = _SHARE_OF_STEP * min(lengths[0], _LONGEST_STEP)
-        outward = None
+        apex = sources[0].apex
         if target.between is not None:
             # A single slice says nothing of how the state changes across slices.
             radius += max(metric.norm(guess - state) for state in states) or 1.0
-            if len(apexes) == len(sources):
-                outward = guess - weights @ np.array(apexes)
-            elif sources[0].apex is not None:
-                outward = states[0] - apexes[0]
-        elif apexes:
-            radius = min(radius, _SHARE_OF_APEX * metric.norm(guess - apexes[0]))
+        elif apex is not None:
+            (critical,) = self.context.load(apex.key, apex.role)
+            radius = min(radius, _SHARE_OF_APEX * metric.norm(guess - critical))
         radius += _LEAST_RADIUS + AMPLIFIED * curve.length_of(curve.noise)
 
         mu = system.domain.from_scaled(np.array(target.scaled))
@@ -110,7 +97,6 @@ class Guesser:
             metric=metric,
             radius=radius,
             sizes=np.maximum(system.unknowns.variation(guess), _LEAST_SIZE * curve.variations),
-            outward=outward,
         )
 
     def _arc(self, curve: Curve, source: Source) -> Arc:
@@ -125,20 +111,23 @@ class Guesser:
     def _from_model(self, target: Target, prediction: Prediction) -> FirstGuess:
         """Returns the sum of the stored modes with the predicted amplitudes."""
         system = self.system
-        if self._modes_key != prediction.modes:
-            names = (f"mode-{j}" for j in range(len(prediction.amplitudes)))
-            self._modes = np.array(self.context.load(prediction.modes, *names))
-            self._modes_key = prediction.modes
-        # The multipliers start from their offset, mode 0. The first chord step finds them.
-        offset = self._modes[0]
-        guess = np.where(system.unknowns.carried, prediction.amplitudes @ self._modes, offset)
+        if prediction.read is not None:
+            guess = prediction.read(self.context)
+        else:
+            if self._modes_key != prediction.modes or len(self._modes) < len(prediction.amplitudes):
+                names = (f"mode-{j}" for j in range(len(prediction.amplitudes)))
+                self._modes = np.array(self.context.load(prediction.modes, *names))
+                self._modes_key = prediction.modes
+            # The multipliers start from their offset, mode 0. The first chord step finds them.
+            carried = np.array(prediction.amplitudes) @ self._modes[: len(prediction.amplitudes)]
+            guess = np.where(system.unknowns.carried, carried, self._modes[0])
         mu = system.domain.from_scaled(np.array(target.scaled))
         least_sizes = _LEAST_SIZE * np.array(target.sources[0].a.variations)
         return FirstGuess(
             target=target,
             mu=mu,
             state=system.with_boundary(guess, mu),
-            metric=Metric(system.unknowns, np.array(prediction.scales)),
+            metric=Metric(system.unknowns, np.array(prediction.scales or least_sizes)),
             radius=prediction.radius,
             sizes=np.maximum(system.unknowns.variation(guess), least_sizes),
         )

@@ -22,14 +22,12 @@ class SamplingKind:
     Attributes:
         solved_in_blocks: whether neighbours share a task, and one Jacobian.
         has_determinant: whether the sign of det J can tell which branch a snapshot lies on.
-        guessed_by_model: whether a reduced model's answer can be a snapshot's first guess.
         shares_of_short_segment: where to sample between two bifurcations that lie too close for
             the usual samples, as shares of the way.
     """
 
     solved_in_blocks = True
     has_determinant = True
-    guessed_by_model = True
     shares_of_short_segment: tuple[float, ...] = ()
 
     def settings(self, study: Study) -> Study:
@@ -49,7 +47,6 @@ class _OrbitSampling(SamplingKind):
 
     solved_in_blocks = False
     has_determinant = False
-    guessed_by_model = False
     shares_of_short_segment = (0.15, 0.5, 0.85)
 
     def settings(self, study: Study) -> Study:

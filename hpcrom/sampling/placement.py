@@ -21,7 +21,7 @@ from hpcrom.continuation.segments import Segment
 from hpcrom.rom.stability.regions import Region
 from hpcrom.sampling.kinds import CLOSEST_ORBIT, sampling_kind
 from hpcrom.study.designs import design
-from hpcrom.study.domain import Array, Mask
+from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
 
 # The grid on a slice.
@@ -55,12 +55,6 @@ _LEAST_PER_PARAMETER = 3
 _PER_TERM = 16
 _MOST_BETWEEN = 600
 """The samples before greedy rounds: so many for each term of a quadratic in the fixed ones."""
-_CANDIDATES = 1024
-"""Places that are tried for a small branch. One in a thousandth of the box still gets a sample."""
-_CROWDED_END = 0.1
-"""The chart crowds a singular end by itself, so a design leaves out this much of it."""
-_FITTED_END = 2e-3
-"""Between slices, the lam of a bifurcation is only fitted. Samples keep this far from it."""
 
 
 class Site(NamedTuple):
@@ -297,7 +291,7 @@ class _Extras:
 def between(study: Study, region: Region) -> Array:
     """Returns the samples that lie on no slice, (count, parameters). One parameter has none.
 
-    Some may lie outside the branch's region. `clear_of_ends` tells which do not.
+    They fill the box of the `region`, so some may lie where the branch does not exist.
     """
     sampling = study.sampling
     dimension = len(study.domain)
@@ -308,16 +302,17 @@ def between(study: Study, region: Region) -> Array:
     if study.tolerance is not None and not (sampling.count or sampling.method):
         return _before_rounds(region, dimension, sampling.seed)
     count = sampling.count or _PER_PARAMETER * dimension
-    points = design(sampling.method or "sobol", count, dimension, sampling.seed)
-    least = min(count, _LEAST_PER_PARAMETER * dimension)
-    missing = least - np.count_nonzero(clear_of_ends(region, points))
-    if missing <= 0:
-        return points
-    return np.vstack([points, _within(region, int(missing), sampling.seed)])
+    return design(sampling.method or "sobol", count, dimension, sampling.seed)
+
+
+def least_between(study: Study) -> int:
+    """Returns how many samples between the slices a branch gets, however small it is."""
+    least = _LEAST_PER_PARAMETER * len(study.domain)
+    return min(study.sampling.count or least, least)
 
 
 def _before_rounds(region: Region, dimension: int, seed: int) -> Array:
-    """Returns a design in the branch's chart that crowds the edges, where a basis errs most.
+    """Returns a design in the branch's box that crowds the edges, where a basis errs most.
 
     With more than three parameters, every third point lies in a corner of the fixed ones.
     """
@@ -325,24 +320,4 @@ def _before_rounds(region: Region, dimension: int, seed: int) -> Array:
     places = 0.5 - 0.5 * np.cos(np.pi * design("sobol", count, dimension, seed))
     if dimension > 3:
         places[::3, 1:] = places[::3, 1:].round()
-    low = _CROWDED_END * region.singular[0]
-    high = 1 - _CROWDED_END * region.singular[1]
-    inside = (places[:, 0] >= low) & (places[:, 0] <= high)
-    positions = np.where(inside, places[:, 0], np.linspace(0.05, 0.95, count))
-    return region.unchart(positions, places[:, 1:]).round(9)
-
-
-def _within(region: Region, count: int, seed: int) -> Array:
-    """Returns up to so many points on a branch that is too small to get its share of a design."""
-    places = design("sobol", _CANDIDATES, region.slices.shape[1] + 1, seed + 1)
-    positions = 0.2 + 0.8 * places[:, 0]  # Away from the bifurcation at which it starts.
-    points = region.unchart(positions, places[:, 1:]).round(9)
-    return points[clear_of_ends(region, points)][:count]
-
-
-def clear_of_ends(region: Region, scaled: Array) -> Mask:
-    """Returns which points lie in the region, and well away from a bifurcation at its ends."""
-    low, high = region.extent(scaled[:, 1:])
-    above = scaled[:, 0] >= low + _FITTED_END * region.singular[0]
-    below = scaled[:, 0] <= high - _FITTED_END * region.singular[1]
-    return np.asarray(region.contains(scaled) & above & below)
+    return region.unchart(places[:, 0], places[:, 1:]).round(9)

@@ -5,7 +5,7 @@ The `Sampler` is part of a plan. Every rank runs it alike, and it only submits t
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from hpcrom.sampling.greedy import Round
 from hpcrom.sampling.kinds import sampling_kind
 from hpcrom.sampling.samples import Sample
 from hpcrom.sampling.snapshots import Snapshot, submit_snapshots
+from hpcrom.sampling.spectra import Examination
 from hpcrom.sampling.targets import Source, Target
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
@@ -32,6 +33,8 @@ _NEAR_PART = 0.6
 """This share of a step is served by the factorization at its start, from the predicted states."""
 _ON_BRANCH = 1e-2
 """A stored snapshot this near to a first guess lies on its branch: twice what a cubic may miss."""
+_ROUGHLY_ON_BRANCH = 1.0
+"""Between slices it may be as far from the guess as the states of the branch vary."""
 _CLEARLY_NEARER = 3
 """It is adopted only if the guess on every other branch is so many times as far from it."""
 _STANDS_IN = 0.45
@@ -115,17 +118,24 @@ class Sampler(Listener):
         self._on_step[step.key] = foreseen + new
         self._waiting[id(branch)] += new
 
-    async def finish(self, diagram: BifurcationDiagram) -> list[Sample]:
-        """Adds what could only be placed once the branches were known, and waits for all."""
+    async def finish(self, diagram: BifurcationDiagram, *, between: bool = True) -> list[Sample]:
+        """Adds what could only be placed once the branches were known, and waits for all.
+
+        With `between`, the branches that are whole on every slice are sampled between the slices.
+        Such a sample is dropped if it fails, since the branch may have a gap there. The others wait
+        for a reduced model, which can tell where they exist.
+        """
         adopted = self._adopt(diagram)
         wanted = []
         for segment in diagram.segments:
             targets = self._complete_segment(diagram, segment, adopted)
             wanted += [(segment.name, target) for target in targets]
-        for name in diagram.regions:
-            targets = self._fill_between_slices(diagram, name, adopted)
-            wanted += [(name, target) for target in targets]
-        return adopted + await self._collect(diagram, wanted)
+        for name in diagram.branches:
+            if between and diagram.slices.shape[1] and diagram.is_whole(name):
+                targets = self._fill_between_slices(diagram, name, adopted)
+                wanted += [(name, target) for target in targets]
+        samples = await self._collect(diagram, wanted)
+        return adopted + [own for own in samples if own.failure is None or own.slice_index >= 0]
 
     async def add(self, diagram: BifurcationDiagram, round_: Round) -> list[Sample]:
         """Submits the samples of a greedy round, and waits for them."""
@@ -135,12 +145,9 @@ class Sampler(Listener):
             if name not in diagram.branches:
                 continue
             target = Target.on(diagram, self._key(round_.key, i), name, np.array(scaled))
-            # A finished run keeps only the modes of its last model.
-            if prediction is not None and prediction.modes in self.plan.known:
-                target = replace(target, prediction=prediction)
-            wanted.append((name, target))
+            wanted.append((name, target.with_prediction(prediction, self.plan.known)))
         for name in diagram.branches:
-            self._submit([target for branch, target in wanted if branch == name])
+            self._submit_between([target for branch, target in wanted if branch == name])
         return await self._collect(diagram, wanted)
 
     def _targets(
@@ -228,7 +235,7 @@ class Sampler(Listener):
         region = diagram.regions[name]
         first = diagram.branches[name][0]
         design = placement.between(self._study(first.nodes[0]), region)
-        missing = placement.clear_of_ends(region, design)
+        missing = region.contains(design)
         for sample in adopted:
             if sample.branch == name:
                 scaled = self.study.domain.to_scaled(np.array(sample.point))
@@ -238,8 +245,22 @@ class Sampler(Listener):
             Target.on(diagram, self._key(name, tag, i), name, design[i])
             for i in np.flatnonzero(missing).tolist()
         ]
-        self._submit(targets)
+        self._submit_between(targets)
         return targets
+
+    def _submit_between(self, targets: list[Target]) -> None:
+        """Submits the targets of one branch. Between slices, some steady ones give spectra too."""
+        examination = None
+        if targets and targets[0].between and targets[0].orbit is None:
+            examination = Examination(self.study.stability.eigenvalues)
+        self._futures += submit_snapshots(
+            self.plan,
+            self.context,
+            targets,
+            self.study.solver,
+            stage="snapshots",
+            examination=examination,
+        )
 
     def _study(self, node: Node) -> Study:
         """Returns the study with the sampling settings for this node's kind of state."""
@@ -274,19 +295,27 @@ class Sampler(Listener):
         return samples
 
     def _adopt(self, diagram: BifurcationDiagram) -> list[Sample]:
-        """Returns a sample for each inherited snapshot that clearly lies on one branch."""
+        """Returns a sample for each inherited snapshot that clearly lies on one branch.
+
+        Between slices the guesses are rough, so any such snapshot goes to the nearest branch. The
+        survey of the reduced model then finds its true one.
+        """
         samples = []
         for old in self._old:
-            distances = sorted(
-                (Target.on(diagram, "", name, old.scaled).distance(old.sketch, old.phase), name)
+            targets = {
+                name: Target.on(diagram, "", name, old.scaled)
                 for name, region in diagram.regions.items()
                 if region.contains(old.scaled[None])[0]
+            }
+            distances = sorted(
+                (x.distance(old.sketch, old.phase), name) for name, x in targets.items()
             )
             if not distances:
                 continue
             nearest, name = distances[0]
             second = distances[1][0] if len(distances) > 1 else np.inf
-            if nearest <= min(_ON_BRANCH, second / _CLEARLY_NEARER):
+            roughly = targets[name].between is not None and nearest <= _ROUGHLY_ON_BRANCH
+            if roughly or nearest <= min(_ON_BRANCH, second / _CLEARLY_NEARER):
                 point = self.study.domain.from_scaled(old.scaled).tolist()
                 samples.append(Sample(old.key, name, diagram.slice_at(name, old.scaled), point))
         return samples

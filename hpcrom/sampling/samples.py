@@ -1,6 +1,7 @@
 """Which snapshot lies on which branch, and what the model may claim where one is missing."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -8,7 +9,6 @@ import numpy as np
 
 from hpcrom._json import Key
 from hpcrom.continuation.diagram import BifurcationDiagram
-from hpcrom.continuation.regions import box
 from hpcrom.continuation.segments import Segment
 from hpcrom.errors import ConvergenceError
 from hpcrom.rom.data import Bifurcation
@@ -25,7 +25,7 @@ _INSIDE = 1e-12
 class Sample:
     """A point on a branch, whose snapshot is stored under `key` unless it has a `failure`.
 
-    `slice_index` is the number of its slice among those of the branch, or -1 if it lies on none.
+    `slice_index` is the number of its segment among those of the branch, or -1 if it lies on none.
     """
 
     key: str
@@ -38,26 +38,72 @@ class Sample:
 def without_empty(
     diagram: BifurcationDiagram, samples: list[Sample], domain: Domain
 ) -> tuple[BifurcationDiagram, list[Sample]]:
-    """Leaves out, with a note, each branch that has under two snapshots on one of its slices."""
+    """As `with_snapshots`, but raises a ConvergenceError if no branch is left."""
+    diagram, samples = with_snapshots(diagram, samples, domain)
+    if not diagram.segments:
+        raise ConvergenceError("; ".join(diagram.notes) or "no branch lies in the parameter range")
+    return diagram, samples
+
+
+def with_snapshots(
+    diagram: BifurcationDiagram, samples: list[Sample], domain: Domain
+) -> tuple[BifurcationDiagram, list[Sample]]:
+    """Leaves out each segment that has under two snapshots, with a note if its branch has no other.
+
+    With several parameters there is no note, since the reduced model may find the branch again.
+    """
     counts = Counter((s.branch, s.slice_index) for s in samples if s.failure is None)
     notes = list(diagram.notes)
     empty = set()
-    for name, segments in diagram.branches.items():
-        if any(counts[name, index] < 2 for index in range(len(segments))):
+    kept = []
+    for segment in diagram.segments:
+        name = segment.name
+        index = next(i for i, own in enumerate(diagram.branches[name]) if own is segment)
+        if counts[name, index] >= 2:
+            kept.append(segment)
+            continue
+        empty.add((name, index))
+        if len(domain) == 1:
             failures = (s.failure for s in samples if s.branch == name and s.failure)
             cause = next(failures, "it is too short")
             notes.append(f"branch {name} is left out, for want of snapshots: {cause}")
-            empty.add(name)
-    kept = [segment for segment in diagram.segments if segment.name not in empty]
-    if not kept:
-        raise ConvergenceError("; ".join(notes) or "no branch lies in the parameter range")
     listed = []
     for bifurcation in diagram.bifurcations:
         owner = _owner(bifurcation, diagram, kept, domain)
         if owner is not None:
             listed.append(replace(bifurcation, branch=owner))
     diagram = replace(diagram, segments=kept, bifurcations=listed, notes=notes)
-    return diagram, [sample for sample in samples if sample.branch not in empty]
+    samples = [
+        s
+        for s in samples
+        if s.branch in diagram.branches and (s.branch, s.slice_index) not in empty
+    ]
+    return diagram, renamed(samples, {}, diagram, diagram, domain)
+
+
+def renamed(
+    samples: list[Sample],
+    names: Mapping[str, str],
+    before: BifurcationDiagram,
+    after: BifurcationDiagram,
+    domain: Domain,
+) -> list[Sample]:
+    """Returns the samples of the diagram `before` as those of the one `after`.
+
+    That has the same segments, perhaps under other names. `names` has the new branches of some
+    samples, by their keys. Any other sample goes with its own segment, or else with the first
+    segment of its branch.
+    """
+    new_names = {
+        id(old): new.name for old, new in zip(before.segments, after.segments, strict=True)
+    }
+    result = []
+    for sample in samples:
+        scaled = domain.to_scaled(np.array(sample.point))
+        segment = before.branches[sample.branch][max(before.slice_at(sample.branch, scaled), 0)]
+        name = names.get(sample.key, new_names[id(segment)])
+        result.append(replace(sample, branch=name, slice_index=after.slice_at(name, scaled)))
+    return result
 
 
 def _owner(
@@ -82,22 +128,19 @@ def _owner(
 def claimed(diagram: BifurcationDiagram, name: str, samples: list[Sample], scaled: Array) -> Region:
     """Returns the branch's region, with a hole around each of its samples that failed.
 
-    On a slice the hole reaches to the snapshots on either side. Between slices it is a cube that
-    reaches to the nearest snapshot. `scaled` are the coordinates of the samples.
+    The hole reaches to the snapshots on either side. `scaled` are the coordinates of the samples.
+    With several parameters there are no holes yet, since the branch's sheet is still to be found.
     """
     region = diagram.regions[name]
+    if scaled.shape[1] > 1:
+        return region
     on_branch = np.array([sample.branch == name for sample in samples])
     solved = on_branch & np.array([sample.failure is None for sample in samples])
-    slices = np.array([sample.slice_index for sample in samples])
-    holes = list(region.holes)
-    for i in np.flatnonzero(on_branch & ~solved):
-        if slices[i] >= 0:
-            lams = scaled[solved & (slices == slices[i]), 0]
-            # With no snapshot on one side, the hole reaches beyond the unit box.
-            low = lams[lams < scaled[i, 0]].max(initial=-1.0) + _INSIDE
-            high = lams[lams > scaled[i, 0]].min(initial=2.0) - _INSIDE
-            holes.append(box(diagram.slices, scaled[i, 1:], low, high))
-        else:
-            width = np.abs(scaled[solved] - scaled[i]).max(axis=1).min()
-            holes.append(np.array([scaled[i] - width, scaled[i] + width]))
-    return replace(region, holes=np.array(holes).reshape(-1, 2, scaled.shape[1]))
+    lams = scaled[solved, 0]
+    holes = []
+    for lam in scaled[on_branch & ~solved, 0]:
+        # With no snapshot on one side, the hole reaches beyond the unit box.
+        low = lams[lams < lam].max(initial=-1.0) + _INSIDE
+        high = lams[lams > lam].min(initial=2.0) - _INSIDE
+        holes.append([low, high])
+    return replace(region, holes=np.reshape(holes, (-1, 2, 1)))

@@ -5,11 +5,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Annotated, NamedTuple
 
+import numpy as np
+
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, Orbit
+from hpcrom.continuation.results import Spectrum
 from hpcrom.formats.records import Dataset, Result, Results
 from hpcrom.parallel.plan import Future, Plan
 from hpcrom.sampling.guesses import Guesser
+from hpcrom.sampling.spectra import Examination, spectrum_key, spectrum_of
 from hpcrom.sampling.strategies import Attempts, solve_alone, solve_block
 from hpcrom.sampling.targets import Target
 from hpcrom.study.domain import Array
@@ -18,8 +22,10 @@ from hpcrom.study.schema import Solver
 _BLOCK_SIZE = 16
 """The most targets to solve together. More would gain little, and each holds some 25 vectors."""
 _BLOCK_SPAN = 0.25
-"""The most that a block may span of the range of lam, or of the chart. Further from its
-factorization the chord method stalls."""
+"""The most that a block may span of the range of lam. Further from its factorization the chord
+method stalls."""
+_MOST_SPECTRA = 12
+"""A spectrum costs about as much as the snapshots of a block."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,21 +62,25 @@ def submit_snapshots(
     stage: str,
     anchor: Node | None = None,
     follows: str = "",
+    examination: Examination | None = None,
 ) -> list[Future[Snapshot]]:
     """Submits a task for each block of neighbouring targets, and returns their futures.
 
     The targets nearest to an `anchor` form a block that uses the factorization there. Its task
-    `follows` the result of that key, and so goes to the group that still holds the factors.
+    `follows` the result of that key, and so goes to the group that still holds the factors. With
+    an `examination`, up to _MOST_SPECTRA of the other blocks also take the spectrum of their middle
+    target, on the factorization that they share.
     """
 
     def submit(block: list[Target], anchor: Node | None, follows: str) -> Future[Snapshot]:
         """Submits one task. It skips the targets that an interrupted run has solved."""
 
-        def work() -> Iterator[Snapshot]:
-            missing = [target for target in block if target.key not in plan.known]
-            return solve_snapshots(context, missing, settings, anchor)
+        def work() -> Iterator[Result]:
+            missing = [own for own in block if not all(key in plan.known for key in _keys_of(own))]
+            results = solve_snapshots(context, missing, settings, anchor)
+            return (result for result in results if result.key not in plan.known)
 
-        keys = [target.key for target in block]
+        keys = [key for target in block for key in _keys_of(target)]
         return plan.submit(Snapshot, keys, context.metered(work), stage, follows)
 
     futures = []
@@ -78,11 +88,23 @@ def submit_snapshots(
         targets = sorted(targets, key=lambda target: abs(target.scaled[0] - anchor.lam))
         futures.append(submit(targets[:_BLOCK_SIZE], anchor, follows))
         targets = targets[_BLOCK_SIZE:]
-    return futures + [submit(block, None, "") for block in _blocks(targets)]
+    blocks = _blocks(targets)
+    if examination is not None and blocks:
+        for number in np.unique(np.linspace(0, len(blocks) - 1, _MOST_SPECTRA).round()).astype(int):
+            block = blocks[number]
+            scaled = np.array([target.scaled for target in block])
+            middle = np.linalg.norm(scaled - scaled.mean(axis=0), axis=1).round(9).argmin()
+            block[middle] = replace(block[middle], examination=examination)
+    return futures + [submit(block, None, "") for block in blocks]
+
+
+def _keys_of(target: Target) -> list[str]:
+    """Returns the keys of the results that a target gives: its snapshot, and any spectrum."""
+    return [target.key, spectrum_key(target.key)] if target.examination else [target.key]
 
 
 class _Place(NamedTuple):
-    """Targets on one `track`, a slice or else the chart of a branch, are ordered `along` it."""
+    """Targets on one `track`, a slice or else a branch, are ordered `along` it."""
 
     track: tuple[str, list[float]]
     along: float
@@ -92,8 +114,7 @@ def _place(target: Target) -> _Place:
     if target.between is None:
         fixed = target.scaled[1:]
         return _Place(("", fixed[::-1]), target.scaled[0])
-    branch, position = target.between
-    return _Place((branch, []), position)
+    return _Place((target.between, []), target.scaled[0])
 
 
 def _blocks(targets: list[Target]) -> list[list[Target]]:
@@ -118,8 +139,11 @@ def _may_join(block: list[Target], target: Target) -> bool:
 
 def solve_snapshots(
     context: SolverContext, targets: list[Target], settings: Solver, anchor: Node | None = None
-) -> Iterator[Snapshot]:
-    """Collective. Yields a snapshot or a failure for each target, in any order."""
+) -> Iterator[Result]:
+    """Collective. Yields a `Snapshot` or a failure for each target, in any order.
+
+    That of a target with an `examination` is followed by its `Spectrum`.
+    """
     guesser = Guesser(context)
     block = []
     for target in targets:
@@ -128,9 +152,25 @@ def solve_snapshots(
             block.append(guesser.best(target))
         else:
             attempts = Attempts(Guesser(own).best(target))
-            yield _snapshot(own, solve_alone(own, attempts, own.kind.snapshot_settings(settings)))
+            yield from _results(
+                own, solve_alone(own, attempts, own.kind.snapshot_settings(settings))
+            )
     for attempts in solve_block(context, block, settings, anchor):
-        yield _snapshot(context, attempts)
+        yield from _results(context, attempts)
+
+
+def _results(context: SolverContext, attempts: Attempts) -> Iterator[Result]:
+    """Collective. Yields the snapshot of these attempts, and its spectrum if that is wanted."""
+    snapshot = _snapshot(context, attempts)
+    yield snapshot
+    examination = attempts.guess.target.examination
+    if examination is None:
+        return
+    if snapshot.state is None:
+        yield Spectrum(key=spectrum_key(snapshot.key), failure=snapshot.failure)
+    else:
+        mu = attempts.guess.mu
+        yield spectrum_of(context.system, snapshot.key, snapshot.state, mu, examination)
 
 
 def _snapshot(context: SolverContext, attempts: Attempts) -> Snapshot:

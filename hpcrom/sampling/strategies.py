@@ -12,7 +12,6 @@ Each costs more than the one before. With `solver.method = "ipcs"` the list is `
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.continuation.stepping.natural import natural_continuation
 from hpcrom.errors import ConvergenceError
 from hpcrom.sampling.acceptance import Accepted, accept, factorize_on_branch
-from hpcrom.sampling.guesses import FirstGuess, Guesser
+from hpcrom.sampling.guesses import FirstGuess
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.nonlinear.chord import accuracy_weights, solve_together
 from hpcrom.solvers.nonlinear.marching import march
@@ -117,7 +116,9 @@ def solve_block(
         except ConvergenceError as error:
             outcomes = [error] * len(left)
         unsolved = []
-        for attempts, outcome in zip(waiting, outcomes, strict=True):
+        # The pivot goes first, while its factorization is still there for its spectrum.
+        pairs = sorted(zip(waiting, outcomes, strict=True), key=lambda x: x[0].guess is not shared)
+        for attempts, outcome in pairs:
             test = partial(_accept_outcome, context, attempts.guess, outcome, settings)
             if attempts.run(SHARED_JACOBIAN, test):
                 yield attempts
@@ -132,8 +133,12 @@ def solve_block(
 def _pivot(guesses: list[FirstGuess]) -> FirstGuess:
     """Returns the middle guess or, of those packed towards a bifurcation, the farthest from it.
 
-    A Jacobian far from singular serves its neighbours, and a nearly singular one does not.
+    A Jacobian far from singular serves its neighbours, and a nearly singular one does not. A
+    guess whose spectrum is wanted goes before all, since that needs its own Jacobian anyway.
     """
+    examined = [guess for guess in guesses if guess.target.examination]
+    if examined:
+        return examined[0]
     sources = [guess.target.sources[0] for guess in guesses]
     to_apex = [abs(source.lam - source.apex.lam) for source in sources if source.apex]
     if len(to_apex) == len(guesses) and _PACKED_RATIO * min(to_apex) < max(to_apex) < _PACKED:
@@ -156,6 +161,8 @@ def _factorize_shared(context: SolverContext, at: Node | FirstGuess, variations:
         return curve.noise
     system.expect(variations)
     factorize_on_branch(system, at.state, at.mu, at.target.sign)
+    if at.target.prediction is not None:  # It is so near to the solution that its J has the modes.
+        system.solver.label = at.target.key
     return noise_of(system, at.state, at.mu)
 
 
@@ -202,25 +209,22 @@ def _by_time_marching(context: SolverContext, guess: FirstGuess, settings: Solve
 def _by_continuation(
     context: SolverContext, guess: FirstGuess, settings: Solver, *, finish: Strategy
 ) -> Accepted:
-    """Follows the target's route from the nearest regular node, by natural continuation.
+    """Goes from the nearest regular node to the target, by natural continuation.
 
     The state that it reaches is only roughly solved, and is the guess of the strategy `finish`.
     """
     system = context.system
     target = guess.target
-    if target.prediction is not None:  # The radius and the metric of the model may be to blame.
-        guess = Guesser(context).from_skeleton(target)
     source = target.sources[0]
     regular = [node for node in (source.a, source.b) if not node.singular]
     if not regular:
         raise ConvergenceError("no regular state lies beside it")
     node = min(regular, key=lambda node: abs(node.lam - source.lam))
     (state,) = context.load(node.key, node.role)
-    route = np.array([[node.lam, *node.fixed], *target.route, target.scaled])
-    for start, end in pairwise(route):
-        state = natural_continuation(system, state, start, end)
-    factorize_on_branch(system, state, guess.mu, node.sign)
-    return finish(context, replace(guess, state=state, outward=None), settings)
+    start = np.array([node.lam, *node.fixed])
+    state = natural_continuation(system, state, start, np.array(target.scaled))
+    factorize_on_branch(system, state, guess.mu, target.sign if target.between else node.sign)
+    return finish(context, replace(guess, state=state), settings)
 
 
 def _accept_with_sign(

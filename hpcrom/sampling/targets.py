@@ -1,37 +1,31 @@
 """A state that is to be solved for, and what gives its first guess: the skeleton, or a model.
 
 Coordinates are scaled to the unit box. The first, lam, is that along which branches are traced.
-The others are fixed on a slice. A branch's chart replaces lam by a position from 0 to 1 between
-the ends of the branch. Nothing here is collective.
+The others are fixed on a slice. Nothing here is collective.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Container, Iterable
+from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
+from hpcrom._json import Key
+from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import Node, Orbit, sketch_weights, sketched_arc
-from hpcrom.rom.stability.regions import Region
+from hpcrom.continuation.segments import Segment
 from hpcrom.sampling.kinds import SamplingKind, common_orbit, sampling_kind
-from hpcrom.study.domain import Array, Indices
+from hpcrom.sampling.spectra import Examination
+from hpcrom.study.domain import Array
 
 _SOURCES_PER_PARAMETER = 4
 _MAX_SOURCES = 9
 """A guess mixes one slice, and so many more for each fixed parameter. Each is read from disk."""
-_OTHER_PIECE = 9.0
-"""More than any distance in the unit box. It is added for a slice across a gap in the branch."""
 _LARGEST_WEIGHTS = 4.0
 """The most that the absolute weights of a guess may sum to."""
-_CLEAR = 0.1
-"""So far in lam from every critical surface, det J has the sign that it has on the slices."""
-_DETOUR = 0.3
-"""A route from slice to slice keeps this far, in the chart, from a bifurcation at an end."""
-_LEGS_ACROSS = 3
-_LEGS_ALONG = 5
-"""The straight legs of a route across the fixed parameters, and then along the chart."""
 
 
 @dataclass(frozen=True)
@@ -52,13 +46,15 @@ class Source:
 class Prediction:
     """A reduced model's answer: these `amplitudes` of the stored `modes` of one cluster.
 
-    No other branch lies within the `radius`, with each field divided by its entry of `scales`.
+    No other branch lies within the `radius`, with each field divided by its entry of `scales`. If
+    the answer comes from a model file, `read` gives its state instead, and is collective.
     """
 
     modes: str
     amplitudes: list[float]
     scales: list[float]
     radius: float
+    read: Annotated[Callable[[SolverContext], Array] | None, Key(None)] = None
 
 
 @dataclass(frozen=True)
@@ -67,55 +63,63 @@ class Target:
 
     Attributes:
         sources: the states on the skeleton that give its first guess, the nearest first.
-        between: if it lies on no slice, its branch and its position in that branch's chart.
-        route: points on the branch by which it can be reached from its first source.
+        between: if it lies on no slice, the name of its branch.
         prediction: a better first guess than that of the sources.
         spare: for an orbit, how many more harmonics it is to have than its sources.
         sign: between slices, that of det J on its branch, or 0 if that is not certain.
+        examination: if its spectrum is to be taken too, which one.
     """
 
     key: str
     scaled: list[float]
     sources: list[Source]
-    between: tuple[str, float] | None = None
-    route: list[list[float]] = field(default_factory=list)
+    between: str | None = None
     prediction: Prediction | None = None
     spare: int = 0
     sign: int = 0
+    examination: Examination | None = None
 
     @classmethod
     def on(cls, diagram: BifurcationDiagram, key: str, branch: str, scaled: Array) -> Target:
         """Returns the target at this point of a branch.
 
-        Between slices, its guess mixes the nearest slices at the same position in the chart.
+        Between slices, its guess mixes the nearest slices if the branch is whole on all of them.
+        Otherwise it is the nearest state on a slice, and the target needs a prediction.
         """
         segments = diagram.branches[branch]
+        lam = float(scaled[0])
         index = diagram.slice_at(branch, scaled)
         if index >= 0:
-            lam = float(scaled[0])
-            a, b = segments[index].around(lam)
-            apex = _nearest_singular(segments[index].nodes, lam)
-            return cls(key, scaled.tolist(), [Source(a, b, lam, apex)])
+            return cls(key, scaled.tolist(), [_source(segments[index], lam)])
 
-        region = diagram.regions[branch]
-        fixed = scaled[1:]
-        position = float(region.chart(scaled[None])[0])
-        near = _nearest_slices(region, fixed)
-        weights = _interpolation_weights(region.slices[near] - fixed)
-        near = near[: len(weights)]
-        lams = region.unchart(np.full(len(near), position), region.slices[near])[:, 0].tolist()
-        sources = []
-        for i, lam, weight in zip(near, lams, weights.tolist(), strict=True):
-            a, b = segments[i].around(lam)
-            sources.append(Source(a, b, lam, _nearest_singular(segments[i].ends, lam), weight))
-        route = _route(region, region.slices[near[0]], fixed, position).tolist()
-        target = cls(key, scaled.tolist(), sources, between=(branch, position), route=route)
+        offsets = diagram.regions[branch].slices - scaled[1:]
+        along = [np.clip(lam, *segment.extent) - lam for segment in segments]
+        near = np.argsort(np.hypot(np.linalg.norm(offsets, axis=1), along).round(12), kind="stable")
+        if not diagram.is_whole(branch):
+            return cls(
+                key, scaled.tolist(), [_source(segments[near[0]], lam + along[near[0]])], branch
+            )
 
-        signs = {node.sign for node in target.nodes}
-        to_bifurcation = diagram.clearances(branch, scaled[None])[0, 1]
-        if len(signs) == 1 and to_bifurcation > _CLEAR and target.kind.has_determinant:
+        near = near[: min(1 + _SOURCES_PER_PARAMETER * offsets.shape[1], _MAX_SOURCES)]
+        weights = _interpolation_weights(offsets[near]).tolist()
+        sources = [
+            replace(_source(segments[i], lam), apex=None, weight=weight)
+            for i, weight in zip(near, weights, strict=False)
+        ]
+        target = cls(key, scaled.tolist(), sources, between=branch)
+        signs = {node.sign for segment in segments for node in segment.nodes}
+        if len(signs) == 1 and target.kind.has_determinant:
             return replace(target, sign=signs.pop())
         return target
+
+    def with_prediction(self, prediction: Prediction | None, stored: Container[str]) -> Target:
+        """Returns the target with this first guess, if the modes of that are among those `stored`.
+
+        A finished run keeps only the modes of its last model.
+        """
+        if prediction is None or not (prediction.read or prediction.modes in stored):
+            return self
+        return replace(self, prediction=prediction, sign=0)
 
     @property
     def nodes(self) -> list[Node]:
@@ -148,16 +152,9 @@ class Target:
         return float(np.sqrt(weights @ difference**2))
 
 
-def _nearest_slices(region: Region, fixed: Array) -> Indices:
-    """Returns the numbers of the slices that may enter a guess at `fixed`, the nearest first.
-
-    They lie in the same piece of the region, unless that piece has none.
-    """
-    distances = np.linalg.norm(region.slices - fixed, axis=1).round(12)
-    same_piece = region.piece(region.slices) == region.piece(fixed[None])
-    ranking = np.argsort(distances + np.where(same_piece, 0, _OTHER_PIECE), kind="stable")
-    most = min(1 + _SOURCES_PER_PARAMETER * len(fixed), _MAX_SOURCES)
-    return ranking[: np.clip(np.count_nonzero(same_piece), 1, most)]
+def _source(segment: Segment, lam: float) -> Source:
+    a, b = segment.around(lam)
+    return Source(a, b, lam, _nearest_singular(segment.nodes, lam))
 
 
 def _interpolation_weights(offsets: Array) -> Array:
@@ -175,20 +172,6 @@ def _interpolation_weights(offsets: Array) -> Array:
             return np.asarray(weights)
         offsets = offsets[:-1]
     return np.ones(1)
-
-
-def _route(region: Region, start: Array, end: Array, position: float) -> Array:
-    """Returns points that lead from the slice `start` towards this position on the slice `end`.
-
-    They cross the fixed parameters well away from any bifurcation at an end of the branch, and
-    then go along the chart. The result is (points, parameters).
-    """
-    safe = float(np.clip(position, _DETOUR * region.singular[0], 1 - _DETOUR * region.singular[1]))
-    positions = np.full(_LEGS_ACROSS + 1, safe)
-    if safe != position:
-        positions = np.append(positions, np.linspace(safe, position, _LEGS_ALONG + 1)[1:-1])
-    shares = np.minimum(np.arange(len(positions)) / _LEGS_ACROSS, 1)[:, None]
-    return region.unchart(positions, start + shares * (end - start))
 
 
 def _nearest_singular(nodes: Iterable[Node], lam: float) -> Node | None:

@@ -6,7 +6,7 @@
 import json
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
@@ -38,11 +38,13 @@ class SampledDiagram:
     Attributes:
         samples: the snapshots on its branches, before any greedy round adds more.
         skeleton: the keys of the results of continuation and stability.
+        stops: the further values of lam at which the branches were examined.
     """
 
     diagram: BifurcationDiagram
     samples: list[Sample]
     skeleton: list[str]
+    stops: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

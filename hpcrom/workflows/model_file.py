@@ -103,15 +103,16 @@ def copy_into_model(
 ) -> None:
     """Write the model file on one rank, a piece at a time, once `store_layouts` has run.
 
-    `modes(k)` gives the modes of cluster k and those of its multipliers, which share a record.
+    `modes(k)` gives the modes of cluster k as `write_model` takes them.
     """
     with scratch.opened(_LAYOUTS, whole=True) as stored, ExitStack() as open_cluster:
 
         def matrices(k: int) -> list[_ModeMatrix]:
             open_cluster.close()
             parts = modes(k)
-            file = open_cluster.enter_context(parts[0].store.opened(parts[0].key, whole=True))
-            return [_ModeMatrix(file, part) for part in parts]
+            records = {part.key: part.store.opened(part.key, whole=True) for part in parts}
+            files = {key: open_cluster.enter_context(record) for key, record in records.items()}
+            return [_ModeMatrix(files[part.key], part) for part in parts]
 
         whole_layouts = [
             replace(layout, **{name: stored[f"{layout.name}-{name}"] for name in layout.tables})

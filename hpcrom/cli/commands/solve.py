@@ -15,7 +15,6 @@ from hpcrom.errors import ConvergenceError
 from hpcrom.rom.answers import Solution
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model, load
-from hpcrom.rom.ranges import outside
 from hpcrom.study.domain import describe
 
 EXAMPLE = "hpcrom solve out/model.h5 --at Re=37 --branch lower --json"
@@ -150,7 +149,7 @@ def _raise_for(model: Model, answers: list[Solution]) -> None:
     first = next((answer for answer in failed if answer.status == "outside"), failed[0])
     count = f" ({len(failed)} of {len(answers)} have no answer)" if len(answers) > 1 else ""
     if first.status == "outside":
-        error = outside(model.data, list(first.parameters.values()), first.branch or None)
+        error = model.queries.outside(list(first.parameters.values()), first.branch or None)
         raise type(error)(f"{error}{count}")
     where = f"on {first.branch} at {describe(first.parameters)}"
     raise ConvergenceError(f"no answer {where}: {first.status}{count}")

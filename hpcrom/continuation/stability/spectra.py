@@ -61,12 +61,16 @@ def spectrum_at(
             found = None if wide else _on_anchor(curve, node, x, count)
             if found is None:
                 curve.factorize(x)
-                found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=wide, pairs=True)
+                found = growth_rates(
+                    curve.system, x[:-1], curve.mu(x[-1]), count, wide=wide, pairs=True
+                )
             modes = training_modes(curve.system, x[:-1], curve.mu(x[-1]), found)
     except ConvergenceError as error:
         return Spectrum(failure=str(error))
     directions = _push_directions(curve, found.modes) if pushes else []
-    return replace(Spectrum.of(found).with_modes(modes), directions=len(directions), pushes=directions)
+    return replace(
+        Spectrum.of(found).with_modes(modes), directions=len(directions), pushes=directions
+    )
 
 
 def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Eigenmodes | None:

@@ -68,15 +68,14 @@ async def confirm_stability(
     return passed
 
 
-def slices_to_check(tracer: Tracer, slices: Array, *, first: bool) -> Mask:
+def slices_to_check(tracer: Tracer, slices: Array) -> Mask:
     """A mask (count,) of the slices on which the wide search is to check the branches.
 
     Each row of `slices`, (count, parameters - 1), has the values of all parameters but lam. If a
     coefficient has an extremum in one of those parameters, all slices are checked. That is tested
     with the remaining parameters all at 0, and all at 1.
 
-    Otherwise slices are checked only if they are the run's `first` set. Of those, the ones are
-    chosen whose coordinates are all among the values nearest to 0, 1/2 and 1.
+    Otherwise those are chosen whose coordinates are all among the values nearest to 0, 1/2 and 1.
     """
     system = tracer.context.system
     count, dimension = slices.shape
@@ -84,8 +83,8 @@ def slices_to_check(tracer: Tracer, slices: Array, *, first: bool) -> Mask:
         for corner in (0.0, 1.0):
             if extrema(system.domain, system.coefficients, [corner] * dimension, axis):
                 return np.ones(count, bool)
-    if not first or not dimension:
-        return np.full(count, first)
+    if not dimension:
+        return np.ones(count, bool)
     values = np.unique(slices)
     wanted = np.arange(0, 1 + _MAX_SPACING, _MAX_SPACING)
     nearest = [values[_nearest(values, place)] for place in wanted]

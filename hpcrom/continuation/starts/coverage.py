@@ -23,7 +23,7 @@ from hpcrom.continuation.starts import seeds
 from hpcrom.continuation.starts.named_branches import seed_from_rest, wanted_range
 from hpcrom.continuation.tracer import Tracer
 from hpcrom.rom.data import REGULAR
-from hpcrom.study.domain import Array, Domain
+from hpcrom.study.domain import Domain
 
 _WORTH_A_TRY = 1e-3
 """A narrower gap could hold no two snapshots."""
@@ -129,8 +129,7 @@ def coverage_warnings(
 ) -> list[str]:
     """Warnings of ranges with no state or no stable one, and of branch points that lead nowhere.
 
-    `orbits` says whether the study follows periodic orbits. A warning that holds on several slices
-    is given once, with its places on the first of them.
+    The diagram has one parameter. `orbits` says whether the study follows periodic orbits.
 
     It also warns of ranges in which the stability of a segment is not known. The advice for a
     branch point depends on whether the tangents of the branches that leave it, its *forks*, are
@@ -138,27 +137,25 @@ def coverage_warnings(
     along one of its arms (`turning`).
     """
     parameter = domain.parameters[0]
-    # For each text, in which {} stands for the places: the index of a slice, and a place on it.
-    places = defaultdict[str, list[tuple[int, str]]](list)
+    # For each text, in which {} stands for them, its places.
+    places = defaultdict[str, list[str]](list)
 
-    def add(text: str, index: int, spans: Iterable[Span]) -> None:
+    def add(text: str, spans: Iterable[Span]) -> None:
         unscale = parameter.from_scaled
         ranges = [f"{unscale(low):.6g} to {unscale(high):.6g}" for low, high in spans]
         if ranges:
-            places[text].append((index, f"{parameter.name} {' and '.join(ranges)}"))
+            places[text].append(f"{parameter.name} {' and '.join(ranges)}")
 
     no_stable = "no stable state was found for {}"
     if not orbits and any(found.kind == "hopf" for found in diagram.bifurcations):
         no_stable += "; branches.orbits = true follows the oscillations from a Hopf point"
-    for index in range(len(diagram.slices)):
-        segments = [segment for segment in diagram.segments if segment.slice_index == index]
-        empty = gaps((0.0, 1.0), [segment.extent for segment in segments])
-        add("no state was found for {}", index, empty)
-        stable = [span for segment in segments for span in segment.stable_spans]
-        add(no_stable, index, gaps((0.0, 1.0), stable + empty))
-        for segment in segments:
-            text = f"the stability of branch {segment.name} could not be settled for {{}}"
-            add(text + "; `stable` is null there", index, segment.unsettled)
+    empty = gaps((0.0, 1.0), [segment.extent for segment in diagram.segments])
+    add("no state was found for {}", empty)
+    stable = [span for segment in diagram.segments for span in segment.stable_spans]
+    add(no_stable, gaps((0.0, 1.0), stable + empty))
+    for segment in diagram.segments:
+        text = f"the stability of branch {segment.name} could not be settled for {{}}"
+        add(text + "; `stable` is null there", segment.unsettled)
 
     for segment, point in _unfollowed_points(diagram):
         if (point.kind == "multiple" and not point.forks) or point.turning:
@@ -167,8 +164,8 @@ def coverage_warnings(
             cure = "branches.discover = true, or a branch that starts `from` it, follows it"
         text = f"no branch was followed from the {point.kind} point of {segment.name} at {{}}"
         where = f"{parameter.name}={parameter.from_scaled(point.node.lam):.6g}"
-        places[f"{text}; {cure}"].append((segment.slice_index, where))
-    return [_on_slices(domain, diagram.slices, text, found) for text, found in places.items()]
+        places[f"{text}; {cure}"].append(where)
+    return [text.replace("{}", " and ".join(found)) for text, found in places.items()]
 
 
 def _unfollowed_points(diagram: BifurcationDiagram) -> Iterator[tuple[Segment, SpecialPoint]]:
@@ -185,18 +182,3 @@ def _unfollowed_points(diagram: BifurcationDiagram) -> Iterator[tuple[Segment, S
         singular = (node for other in others for node in other.nodes if node.singular)
         if not any(same_point(point.node, node) for node in singular):
             yield segment, point
-
-
-def _on_slices(domain: Domain, slices: Array, text: str, places: list[tuple[int, str]]) -> str:
-    """Makes one warning from a text and its `places`, which are pairs (slice index, description).
-
-    The {} in the text becomes the descriptions on the first slice, the values of that slice's fixed
-    parameters, and the number of further slices.
-    """
-    first, *more = dict.fromkeys(index for index, _ in places)
-    where = " and ".join(place for index, place in places if index == first)
-    for parameter, value in zip(domain.parameters[1:], slices[first], strict=True):
-        where += f", {parameter.name}={parameter.from_scaled(value):.6g}"
-    if more:
-        where += f" (and on {len(more)} more of the {len(slices)} slices)"
-    return text.replace("{}", where)

@@ -61,14 +61,14 @@ class Discovery:
         self._explored = 0
 
     async def run(self) -> list[str]:
-        """Alternates `_explore` with batches of searches, and traces each new state that they find.
+        """Alternates `explore` with batches of searches, and traces each new state that they find.
 
         It returns no warning if nothing is left to try, and one if `max_branches` or `max_searches`
         ends it first.
         """
         tried: set[str] = set()
         while True:
-            await self._explore()
+            await self.explore()
             if len(self._branches) >= self._budget.max_branches:
                 return [self._stopped_at("max_branches")]
             searches = [search for search in await self._searches() if search.key not in tried]
@@ -86,7 +86,7 @@ class Discovery:
         limit = f"branches.{key} = {getattr(self._budget, key)}"
         return f"discovery stopped at {limit}, with more left to try"
 
-    async def _explore(self) -> None:
+    async def explore(self) -> None:
         """Traces the branches that leave or pass close to each unexplored one, including new ones.
 
         Each fork is followed in both directions, unless the way back is known or only a shifted

@@ -40,11 +40,10 @@ _TIE = 0.999
 
 @dataclass(frozen=True)
 class Absence:
-    """Why a slice lacks a branch. With `no_branch_point`, its parent has no such point there."""
+    """Why a slice lacks a branch."""
 
     name: str
     cause: str
-    no_branch_point: bool = False
 
     @property
     def note(self) -> str:
@@ -252,7 +251,7 @@ async def _from_parent(
     if point is None:
         cause = f"was not found: {section.parent} has no branch point number {section.bifurcation}"
         cause += f", and {passed}" if growing else f" from {start} on"
-        return Absence(name, cause + _unfolding_hint(tracer, parent), no_branch_point=True)
+        return Absence(name, cause + _unfolding_hint(tracer, parent))
     forks = await tracer.forks(point)
     if not forks:
         return Absence(

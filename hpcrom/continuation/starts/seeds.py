@@ -12,7 +12,7 @@ by its *scale*. That scale is the field's *variation* |u - mean(u)|, which `resc
 field with no variation beyond its noise is *unscaled*.
 
 Each public function is a task for one group of ranks, and everything here is collective. Each
-`from_` function looks for one state in its own way. `_seed` then turns that state into a node, or
+`from_` function looks for one state in its own way. `seed_of` then turns that state into a node, or
 reports the failure.
 """
 
@@ -95,7 +95,7 @@ def nonlinearity(context: SolverContext, fixed: Sequence[float], lam: float) -> 
 def from_rest(context: SolverContext, fixed: Sequence[float], lam: float) -> Seed:
     """Finds a seed by the homotopy F(u) = (1 - t) F(rest), which turns the loads up with t."""
     curve = Curve(context, fixed)
-    return _seed(curve, lam, lambda: homotopy_from_rest(curve.system, curve.mu(lam)), "solve")
+    return seed_of(curve, lam, lambda: homotopy_from_rest(curve.system, curve.mu(lam)), "solve")
 
 
 def from_balance(context: SolverContext, fixed: Sequence[float], lam: float) -> Seed:
@@ -106,7 +106,7 @@ def from_balance(context: SolverContext, fixed: Sequence[float], lam: float) -> 
     curve = Curve(context, fixed)
     system = curve.system
     mu = curve.mu(lam)
-    return _seed(curve, lam, lambda: damped_newton(system, balanced_state(system, mu), mu))
+    return seed_of(curve, lam, lambda: damped_newton(system, balanced_state(system, mu), mu))
 
 
 def from_neighbour(context: SolverContext, node: Node, lam: float) -> Seed:
@@ -117,7 +117,7 @@ def from_neighbour(context: SolverContext, node: Node, lam: float) -> Seed:
     def find() -> Array:
         return pseudo_transient(curve.system, state, curve.mu(lam), _TOLERANCE, curve.variations)
 
-    return _seed(curve, lam, find)
+    return seed_of(curve, lam, find)
 
 
 def from_guess(
@@ -141,7 +141,7 @@ def from_guess(
         with system.solver.meter.counting("search"):
             return pseudo_transient(system, state, curve.mu(lam), _TOLERANCE)
 
-    return _seed(curve, lam, find, "solve")
+    return seed_of(curve, lam, find, "solve")
 
 
 def from_push(context: SolverContext, node: Node, spectrum: str, direction: int, sign: int) -> Seed:
@@ -164,7 +164,7 @@ def from_push(context: SolverContext, node: Node, spectrum: str, direction: int,
         pushed = state + sign * curve.options.perturbation / shares.max() * mode
         return _require_in_phase(curve, pseudo_transient(curve.system, pushed, mu, _TOLERANCE))
 
-    return _seed(curve, node.lam, find)
+    return seed_of(curve, node.lam, find)
 
 
 def from_deflation(
@@ -190,10 +190,10 @@ def from_deflation(
         if curve.unscaled.any():
             _scale_by_nonlinearity(curve, state, mu, push)
         start = state + _ASYMMETRY * push / curve.metric.norm(push)
-        found = iterate(curve.system, start, curve.mu(lam), _Deflation(curve, roots))
+        found = iterate(curve.system, start, curve.mu(lam), Deflation(curve, roots))
         return _require_in_phase(curve, found)
 
-    return _seed(curve, lam, find)
+    return seed_of(curve, lam, find)
 
 
 def from_near_miss(context: SolverContext, node: Node) -> Seed:
@@ -220,12 +220,12 @@ def from_near_miss(context: SolverContext, node: Node) -> Seed:
         a = min(roots.real, key=abs)
         guess = state + a * form.phi + a**2 * form.w
         curve.rescale_unscaled(unknowns.norms(guess - state))
-        return iterate(curve.system, guess, mu, _Deflation(curve, [state]))
+        return iterate(curve.system, guess, mu, Deflation(curve, [state]))
 
-    return _seed(curve, node.lam, find)
+    return seed_of(curve, node.lam, find)
 
 
-class _Deflation(StepRule):
+class Deflation(StepRule):
     """Newton's method on m(u) F(u), where m is the product of 1 + 1 / |u - root|^2 over the roots.
 
     Its step is the plain one, du, times 1 / (1 - du . grad log m).
@@ -301,7 +301,7 @@ def _scale_by_nonlinearity(curve: Curve, state: Array, mu: Array, direction: Arr
     )
 
 
-def _seed(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "search") -> Seed:
+def seed_of(curve: Curve, lam: float, find: Callable[[], Array], purpose: str = "search") -> Seed:
     """Calls `find` for a state at lam, and makes it the first node of a branch.
 
     It zeroes the fields that are mere error, sets the noise and the scale of each field, and

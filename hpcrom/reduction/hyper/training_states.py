@@ -99,7 +99,9 @@ def _on_branches(
         if places.shape[1] == 1:
             new, interpolated = _along_one_axis(places[:, 0], known[mine], share)
         else:
-            new, interpolated = _among_neighbours(places, known[mine], share, random)
+            ends = bool((snapshots.clearances[members[mine], 0] < 1).any())
+            states = snapshots.coordinates.l2[:, members[mine]].T if ends else None
+            new, interpolated = _among_neighbours(places, known[mine], share, random, states)
         scaled.append(region.unchart(new[:, 0], new[:, 1:]))
         values.append(interpolated)
     return np.vstack(scaled), np.vstack(values)
@@ -120,9 +122,16 @@ def _along_one_axis(places: Array, values: Array, count: int) -> tuple[Array, Ar
 
 
 def _among_neighbours(
-    places: Array, values: Array, count: int, random: np.random.Generator
+    places: Array, values: Array, count: int, random: np.random.Generator, states: Array | None
 ) -> tuple[Array, Array]:
-    """New places in the unit cube, among these and a little beyond, and the values there."""
+    """New places in the unit cube, among these and a little beyond, and the values there.
+
+    Beside the end of a sheet, the values are no smooth function of the parameters. The `states` are
+    then given, and their amplitude along the critical mode serves as one more coordinate.
+    """
+    dimension = places.shape[1]
+    if states is not None:
+        places = np.column_stack([places, _critical_amplitudes(places, states)])
     stretch = stretches(places, values)
     distances = np.linalg.norm((places[:, None] - places) * stretch, axis=2).round(9)
     nearest = np.argsort(distances, axis=1, kind="stable")
@@ -133,4 +142,15 @@ def _among_neighbours(
         others = neighbours[origins, random.integers(neighbours.shape[1], size=count)]
         new = new + random.uniform(*_STEP_RANGE, (count, 1)) * (places[others] - places[origins])
     new = new.clip(0, 1)
-    return new, Interpolation(places, stretch).through(values)(new)
+    return new[:, :dimension], Interpolation(places, stretch).through(values)(new)
+
+
+def _critical_amplitudes(places: Array, states: Array) -> Array:
+    """The states' amplitudes, from 0 to 1, in the direction that an affine fit misses most."""
+    terms = np.column_stack([np.ones(len(places)), places])
+    misses = states - terms @ np.linalg.lstsq(terms, states, rcond=1e-6)[0]
+    _, _, directions = np.linalg.svd(misses, full_matrices=False)
+    amplitudes = (states - states[0]) @ directions[0]
+    # The sign of a singular vector is arbitrary; that of the largest amplitude is not.
+    amplitudes *= np.sign(amplitudes[np.abs(amplitudes).argmax()])
+    return np.asarray((amplitudes - amplitudes.min()) / (np.ptp(amplitudes) or 1.0))

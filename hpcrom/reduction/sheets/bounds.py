@@ -97,7 +97,9 @@ def curvatures(flood: Flood) -> Array:
     # Over a very short link, the error is that of the bases.
     typical = np.median(squares) if len(squares) else 1.0
     result = np.zeros(len(flood.nodes))
-    np.maximum.at(result, flood.sources[linked], flood.misses[linked] / np.maximum(squares, typical / 4))
+    np.maximum.at(
+        result, flood.sources[linked], flood.misses[linked] / np.maximum(squares, typical / 4)
+    )
     return result
 
 
@@ -109,7 +111,9 @@ def separation(flood: Flood) -> Bounds:
     table[:, 0] = gaps
     some = np.isfinite(gaps)
     directions = (flood.values - flood.values[rivals])[some] / gaps[some, None]
-    table[some, 1:-1] = np.einsum("pin,pn->pi", (flood.slopes - flood.slopes[rivals])[some], directions)
+    table[some, 1:-1] = np.einsum(
+        "pin,pn->pi", (flood.slopes - flood.slopes[rivals])[some], directions
+    )
     return Bounds(table)
 
 
@@ -128,7 +132,9 @@ def growth(scaled: Array, links: Indices, rates: Array, errors: Array) -> Bounds
     np.add.at(matrices, a, offsets[:, :, None] * offsets[:, None])
     np.add.at(loads, a, offsets * np.nan_to_num(changes)[:, None])
     spreads = np.linalg.eigvalsh(matrices)
-    ridges = (_RIDGE * spreads[:, -1] + np.finfo(float).tiny ** 0.5)[:, None, None] * np.eye(dimension)
+    ridges = (_RIDGE * spreads[:, -1] + np.finfo(float).tiny ** 0.5)[:, None, None] * np.eye(
+        dimension
+    )
     gradients = np.linalg.solve(matrices + ridges, loads[:, :, None])[:, :, 0]
 
     misses = np.abs(changes - np.einsum("pi,pi->p", gradients[a], offsets)) + errors[b]

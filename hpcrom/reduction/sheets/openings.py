@@ -17,7 +17,7 @@ from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.sheets.atlas import Nodes
 from hpcrom.rom.sheets.locator import BASIS_ERROR, Locator
-from hpcrom.rom.sheets.walk import ARRIVED, walk
+from hpcrom.rom.sheets.walk import ARRIVED, EXACT, walk
 from hpcrom.rom.stability.eigenproblem import Eigenpairs
 from hpcrom.rom.stability.rates import BranchRates
 from hpcrom.study.domain import Array, Indices, Mask
@@ -126,6 +126,9 @@ def _at_ends(locator: Locator, survey: Survey, sheet: int) -> list[Opening]:
     starts = locator.atlas.nodes[np.searchsorted(survey.kept, ends.nodes[own])]
     beside, reached, met = _approach(locator, starts, ends.points[own], ends.normals[own])
     rows = np.flatnonzero(reached & ~met)
+    # A steep but smooth part, as just beyond a cusp, has passed for an end so far.
+    beyond = (ends.points - _NEARER * _BESIDE * ends.normals)[own[rows]].clip(0, 1)
+    rows = rows[walk(locator.solver, beside[rows], beyond, precision=EXACT).outcomes != ARRIVED]
     return [Opening("end", sheet, ends.points[own[i]], beside[np.array([i])]) for i in rows]
 
 
@@ -184,7 +187,7 @@ def _zeros(
         points = starts.scaled + share[:, None] * offsets
         if step < _SECANT_STEPS:
             nodes = walk(locator.solver, starts, points).nodes
-            pairs, _, _ = rates.at(nodes.scaled, nodes.clusters, nodes.states, ranks.max() + 1)
+            pairs, _, _ = rates.at(nodes.scaled, nodes.clusters, nodes.states, int(ranks.max()) + 1)
             value = np.nan_to_num(pairs.rates[rows, ranks].real)
             side = (value > 0).astype(int)
             shares[rows, side] = share

@@ -155,7 +155,9 @@ def survey(
     `declared` are the names that the study gives to its branches.
     """
     solver = _solver(data, snapshots)
-    known = solver.nodes(snapshots.scaled, data.snapshots.clusters, np.ones((len(snapshots.points), 1)))
+    known = solver.nodes(
+        snapshots.scaled, data.snapshots.clusters, np.ones((len(snapshots.points), 1))
+    )
     for k, rows in solver.by_cluster(known.clusters):
         coordinates = data.clusters[k].coordinates[rows, :-1]
         known.states[rows, : coordinates.shape[1]] = coordinates
@@ -174,7 +176,9 @@ def survey(
         flood.spread()
         thin = _refine(flood)
 
-    places = _by_centrality(diagram, [i for i, own in enumerate(diagram.segments) if own.name in names])
+    places = _by_centrality(
+        diagram, [i for i, own in enumerate(diagram.segments) if own.name in names]
+    )
     seeds = []
     for i in places:
         segment = diagram.segments[i]
@@ -199,7 +203,7 @@ def survey(
 def _solver(data: ModelData, snapshots: SnapshotSet) -> NodeSolver:
     states = snapshots.coordinates.l2.T
     spread = 2 * lengths(states - states.mean(axis=0)).max()
-    scale = max(spread, _LEAST_SPREAD * lengths(states).max(), data.floors.state)
+    scale = np.max([spread, _LEAST_SPREAD * lengths(states).max(), data.floors.state])
     return NodeSolver(data, float(scale), max(own.operator.size for own in data.clusters))
 
 
@@ -209,7 +213,9 @@ def _segments_of(snapshots: SnapshotSet, diagram: BifurcationDiagram) -> Indices
     names = list(snapshots.regions)
     segments = np.full(len(snapshots.points), -1)
     for i in np.flatnonzero(snapshots.slices >= 0).tolist():
-        segments[i] = places[id(diagram.branches[names[snapshots.branches[i]]][snapshots.slices[i]])]
+        segments[i] = places[
+            id(diagram.branches[names[snapshots.branches[i]]][snapshots.slices[i]])
+        ]
     return segments
 
 
@@ -249,7 +255,7 @@ def _solve_everywhere(flood: Flood, known: Nodes, limits: Array) -> None:
     nodes = known[nearest]
     nodes.scaled[:] = flood.sites[sites]
     good, _ = flood.solver.correct(nodes)
-    flood.add_nodes(nodes[good], sites[good], np.tile(limits, (good.sum(), 1)))
+    flood.add_nodes(nodes[good], sites[good], np.tile(limits, (int(good.sum()), 1)))
     flood.link_all()
 
 

@@ -69,7 +69,10 @@ def eigenproblem_task(
     growth = 0.0
     for i in _by_need(weights, places):
         spectrum = examined[i].spectrum
-        if sum(own.right for own in spectra.values()) + spectrum.vectors[0] > _MOST_VECTORS and spectra:
+        if (
+            sum(own.right for own in spectra.values()) + spectrum.vectors[0] > _MOST_VECTORS
+            and spectra
+        ):
             break
         vectors = SpectrumVectors(spectrum.key, *spectrum.vectors, weight=float(weights[i]))
         spectra.setdefault(spectrum.key, vectors)

@@ -22,13 +22,15 @@ from hpcrom.study.domain import Array, Indices
 
 RATE_TOLERANCE = 5e-4
 _SHARE_OF_SPAN = 0.2
-_LEAST_SPAN = 1e-2
+_LEAST_SPAN = 1e-4
 """A span counts as at least this share of the eigenproblem's shift."""
 
 _SHORTER = (0.6, 0.8)
 """The estimate is calibrated on bases that are cut to these shares, whose errors are measurable."""
 _MEASURABLE = 5.0
 """An error counts if it is so many times that of the full-order rate."""
+_LOST = 1e-2
+"""A basis that misses a rate by this share of the shift has lost its mode."""
 _FEWEST_RATIOS = 8
 _QUANTILE = 0.9
 _USUAL_FACTOR = 3.0
@@ -45,7 +47,7 @@ _SIZE_STEP = 2
 _LEADING_CHANGE = 0.2
 _OTHER_CHANGE = 2e-3
 """A shorter basis may change the leading rate by the first share of what is allowed, and each other
-rate by the second share of the shift."""
+rate by what is allowed plus the second share of itself."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,9 @@ class ReducedStates:
         return Eigenpairs(rates, errors)
 
     def _groups(self) -> Iterator[tuple[int, int, Indices]]:
-        for k, branch in np.unique(np.column_stack([self.clusters, self.branches]), axis=0).tolist():
+        for k, branch in np.unique(
+            np.column_stack([self.clusters, self.branches]), axis=0
+        ).tolist():
             yield k, branch, np.flatnonzero((self.clusters == k) & (self.branches == branch))
 
 
@@ -142,14 +146,15 @@ class Calibration:
         """Returns the eigenproblems, whose factors are still 1, with one factor for all."""
         ratios: list[float] = []
         for share in _SHORTER if len(self._exact) else ():
-            shorter = {k: own.leading(max(round(share * own.size), 1)) for k, own in problems.items()}
+            shorter = {
+                k: own.leading(max(round(share * own.size), 1)) for k, own in problems.items()
+            }
             misses, estimates = self.misses(shorter)
             whole, _ = self.misses(problems)
             # What the whole basis misses too comes from the state, or from the full-order rate.
             measurable = (misses > _MEASURABLE * np.fmax(self._errors, whole)) & (estimates > 0)
             shifts = np.array([problems[k].shift for k in self.states.clusters])
-            # A basis that has lost the mode altogether says nothing of the factor.
-            measurable &= (misses < _LEAST_SPAN * shifts) & (misses > _ROUND_OFF * shifts)
+            measurable &= (misses < _LOST * shifts) & (misses > _ROUND_OFF * shifts)
             ratios += (misses[measurable] / estimates[measurable]).tolist()
         factor = _USUAL_FACTOR
         if len(ratios) >= _FEWEST_RATIOS:
@@ -206,7 +211,7 @@ def shortest(
     trials = trials[some]
     allowed = allowed[some]
     whole = trials.rates(data, {k: problem})
-    limits = np.fmax(_OTHER_CHANGE * problem.shift, whole.errors)
+    limits = np.fmax(_OTHER_CHANGE * np.abs(whole.rates) + allowed[:, None], whole.errors)
     limits[:, 0] = _LEADING_CHANGE * allowed
 
     def serves(size: int) -> bool:

@@ -334,7 +334,7 @@ class Queries:
         memory in proportion to the number of points. If `states` is a list, each batch appends its
         rows, theta and x to it.
         """
-        result = self._blank(points, choice, derivatives, rates)
+        result = self.blank(points, choice, derivatives, rates)
         region = self.data.branches[choice.branch].region
         per_point = max(len(choice.selector.rows), len(region.sites))
         block = max(min(_VALUES_PER_BLOCK // per_point, _LONGEST_BLOCK), 1)
@@ -409,7 +409,7 @@ class Queries:
             batches += [(local, members[i : i + length]) for i in range(0, len(members), length)]
         return batches
 
-    def _blank(self, points: Array, choice: Choice, derivatives: bool, rates: bool) -> Solutions:
+    def blank(self, points: Array, choice: Choice, derivatives: bool, rates: bool) -> Solutions:
         """Return `Solutions` for these points, with NaN as values and "outside" as every status."""
         branch = self.data.branches[choice.branch]
         kind = kind_of(self.data, choice.selector.clusters[0])

@@ -168,7 +168,7 @@ class SheetQueries(Queries):
         points, and those at which that solve has strayed, start from the result of continuation.
         Beside an end the selected cluster may lack the state, and then that result is the answer.
         """
-        result = self._blank(points, choice, derivatives, rates)
+        result = self.blank(points, choice, derivatives, rates)
         locator, sheet = self.sheets[choice.branch]
         for first in range(0, len(points), _POINTS_AT_ONCE):
             rows = np.arange(first, min(first + _POINTS_AT_ONCE, len(points)))
@@ -237,14 +237,18 @@ class _Block:
             starts = self._solver.carried(starts, self._choice.selector(starts.scaled))
         for local, part in self._by_cluster(starts):
             x = starts.states[part, : local.operator.size]
-            solved = Solved.near(local, self._points[some[part]], x, reach[part], self._choice.solver)
+            solved = Solved.near(
+                local, self._points[some[part]], x, reach[part], self._choice.solver
+            )
             self._write(some[part], solved, starts.scaled[part])
 
     def take(self, some: Indices, nodes: Nodes) -> None:
         """Take these solutions as the answers, in their own clusters."""
         for local, part in self._by_cluster(nodes):
             x = nodes.states[part, : local.operator.size]
-            self._write(some[part], Solved.known(local, self._points[some[part]], x), nodes.scaled[part])
+            self._write(
+                some[part], Solved.known(local, self._points[some[part]], x), nodes.scaled[part]
+            )
 
     def mark_outside(self, some: Indices) -> None:
         """Forget a solve that has failed at these points."""

@@ -103,7 +103,9 @@ class Nodes:
 
     def predict(self, scaled: Array) -> Array:
         """Return x + tangents . (p - p_node) of each node, at its own row p of `scaled`."""
-        return np.asarray(self.states + np.einsum("pi,pin->pn", scaled - self.scaled, self.tangents))
+        return np.asarray(
+            self.states + np.einsum("pi,pin->pn", scaled - self.scaled, self.tangents)
+        )
 
 
 @dataclass(frozen=True)

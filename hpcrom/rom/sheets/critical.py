@@ -93,7 +93,11 @@ class _Naming:
             listed.append(event)
             if event.modes > 1:
                 kind = "multiple"
-            elif any(line.meets(event, x) and not x.rate.imag for x in line.crossings if x.rate is not None):
+            elif any(
+                line.meets(event, x) and not x.rate.imag
+                for x in line.crossings
+                if x.rate is not None
+            ):
                 kind = "transcritical"
             elif any(line.meets(event, end) for end in ends):
                 kind = "pitchfork"
@@ -107,7 +111,9 @@ class _Naming:
         found = []
         for fold in self._line.folds:
             if all(abs(fold.place - place) > _AT_HOPF_POINT for place in hopf_places):
-                found.append(self._bifurcation("fold", fold, self._nearest(fold, ("fold",)).frequency))
+                found.append(
+                    self._bifurcation("fold", fold, self._nearest(fold, ("fold",)).frequency)
+                )
         for event in self._line.crossings:
             nearest = self._nearest(event, _OF_ORBITS)
             found.append(self._bifurcation(nearest.kind, event, nearest.frequency))

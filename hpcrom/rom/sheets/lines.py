@@ -15,7 +15,7 @@ import numpy as np
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.sheets.atlas import Nodes
 from hpcrom.rom.sheets.locator import BASIS_ERROR, Locator
-from hpcrom.rom.sheets.walk import ARRIVED, AT_END, BLUR, ENDED, walk
+from hpcrom.rom.sheets.walk import ARRIVED, BLUR, ENDED, EXACT, walk
 from hpcrom.rom.stability.eigenproblem import Eigenpairs
 from hpcrom.rom.stability.rates import BranchRates
 from hpcrom.study.domain import Array, Mask
@@ -102,7 +102,7 @@ class SheetOnLine:
         """Return even values of t, and those that the bounds point out."""
         problems = [cluster.eigenproblem for cluster in self._locator.data.clusters]
         size = max((problem.size for problem in problems if problem), default=1)
-        size = max(size, self._solver.width / 2)
+        size = max(size, self._solver.width // 2)
         gaps = int(np.clip(_WORK / size**3, _FEWEST_GAPS, _MOST_GAPS))
         scan = self._locator.predict(self.sheet, self._points(_SCAN))
         verdicts = 3 * scan.signs + scan.growth
@@ -148,7 +148,7 @@ class SheetOnLine:
         """Tell which pairs of solutions are joined by a smooth stretch of their branch."""
         linked = self._are_smooth(first, self._solver.carried(second, first.clusters))
         if not linked.all():
-            walks = walk(self._solver, first[~linked], second.scaled[~linked])
+            walks = walk(self._solver, first[~linked], second.scaled[~linked], precision=EXACT)
             same = self._solver.same(walks.nodes, second[~linked])
             linked[~linked] = (walks.outcomes == ARRIVED) & same
         return linked
@@ -192,10 +192,15 @@ class SheetOnLine:
         return Event(self.sheet, place, self._solver.shared(node.clusters, node.states)[0])
 
     def sharpened(self, piece: Piece, side: int) -> Piece:
-        """Return the piece with its low (0) or high (1) end, which is a fold, located exactly."""
+        """Return the piece with its low (0) or high (1) end, located exactly if it is a fold.
+
+        If the state only changes steeply there, the piece ends at a cut close by.
+        """
         last = piece.nodes[np.array([-side])]
         beyond = np.array([piece.high + _SAME_PLACE if side else piece.low - _SAME_PLACE])
-        walks = walk(self._solver, last, self._points(beyond.clip(0, 1)), precision=10 * AT_END)
+        walks = walk(self._solver, last, self._points(beyond.clip(0, 1)), precision=EXACT)
+        if walks.outcomes[0] == ARRIVED and 0 < beyond[0] < 1:
+            return replace(piece, ends=(piece.ends[0], None) if side else (None, piece.ends[1]))
         if walks.outcomes[0] != ENDED:
             return piece
         place = float(walks.ends[0, self._axis])
@@ -405,7 +410,8 @@ class Line:
                 continue
             piece = sheet.sharpened(piece, side)
             fold = piece.ends[side]
-            assert fold is not None
+            if fold is None:
+                continue
             seen = [other for other in self.folds if self.meets(fold, other)]
             if not any(abs(other.place - fold.place) <= BLUR / 10 for other in seen):
                 self.folds.append(fold)
@@ -418,4 +424,6 @@ def _fitted(stretches: list[Stretch], piece: Piece) -> list[Stretch]:
         return []
     edges = np.clip([piece.low, *(high for _, high, _ in stretches[:-1])], piece.low, piece.high)
     spans = pairwise([*edges.tolist(), piece.high])
-    return [(*span, part[2]) for span, part in zip(spans, stretches, strict=True) if span[0] < span[1]]
+    return [
+        (*span, part[2]) for span, part in zip(spans, stretches, strict=True) if span[0] < span[1]
+    ]

@@ -246,7 +246,9 @@ def _share_out(points: Indices, sheets: Indices, states: Indices, costs: Array) 
     claims = cheapest_first[firsts]
 
     places = points[claims] * width + sheets[claims]
-    contested = (np.bincount(states[claims])[states[claims]] > 1) | (np.bincount(places)[places] > 1)
+    contested = (np.bincount(states[claims])[states[claims]] > 1) | (
+        np.bincount(places)[places] > 1
+    )
     disputed = np.unique(points[claims[contested]])
     chosen = [claims[~np.isin(points[claims], disputed)]]
     for point in disputed.tolist():

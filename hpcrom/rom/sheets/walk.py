@@ -30,6 +30,8 @@ BLUR = 1e-3
 so a walk that went much nearer might slip from its arm on to the branch that it forks from."""
 AT_END = 1e-7
 """A target this near to an end is at that end, as a printed critical value is."""
+EXACT = 10 * AT_END
+"""With this precision a fold is located to round-off, and is told from a steep but smooth part."""
 _MAX_STEPS = 80
 _SHORTEST_STEP = 1e-10
 _CONTRACTION = 0.25

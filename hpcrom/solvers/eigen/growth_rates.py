@@ -468,7 +468,9 @@ class _Search:
             return _unit(_apply_to_complex(apply, states, shift), balancing)
 
         result = list(new)
-        for i, vector in zip(rows, as_states(operator.forward, self.balancing, coordinates[rows]), strict=True):
+        for i, vector in zip(
+            rows, as_states(operator.forward, self.balancing, coordinates[rows]), strict=True
+        ):
             result[i] = replace(result[i], vector=vector)
         if self._pairs:
             found = adjoint_coordinates(

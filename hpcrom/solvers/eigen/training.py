@@ -77,7 +77,9 @@ def training_modes(
         moved = np.abs(pairings.sum(axis=1) / products) > 0.5 * np.abs(quotients)
 
     size = float(np.median([abs(mode.rate) for mode in modes]))
-    refined = [_refined(mode, quotient, size) for mode, quotient in zip(modes, quotients, strict=True)]
+    refined = [
+        _refined(mode, quotient, size) for mode, quotient in zip(modes, quotients, strict=True)
+    ]
     true = sorted(np.flatnonzero(~moved).tolist(), key=lambda i: -refined[i][0].real)
     right = list(found.neutral[0])
     left = list(found.neutral[1])

@@ -100,7 +100,7 @@ def compare(
                 )
                 _read_results(context, home, outcome)
             with stage("validation"), context.releasing():
-                keys = _full_states(context, outcome, queries)
+                keys = _full_states(context, outcome, model, queries)
             with stage("snapshot_matrix"):
                 snapshots = collect(
                     groups, store, context.solving, outcome.diagram, outcome.samples, euclidean=True
@@ -150,7 +150,9 @@ def _test_points(
     study: Study, model: Model, points: Points | None, branch: Branches, *, all_branches: bool
 ) -> tuple[BranchSelection, list[Query]]:
     """Which steady branch counts where, and the test points that lie on a branch that counts."""
-    regions = {b.name: b.region for b in model.data.branches if b.name not in model.orbits}
+    regions = {
+        name: model.queries.region(name) for name in model.branches if name not in model.orbits
+    }
     asked = [branch] if branch is None or isinstance(branch, str) else list(branch)
     if not isinstance(branch, str | None) and len(asked) != len(points or []):
         raise InputError("give one branch, or one for each point")
@@ -179,9 +181,11 @@ def _test_points(
     return selection, queries
 
 
-def _full_states(context: RunContext, outcome: Outcome, queries: list[Query]) -> list[str]:
+def _full_states(
+    context: RunContext, outcome: Outcome, model: Model, queries: list[Query]
+) -> list[str]:
     """Collective. The keys of the full-order states at the test points, solved if they are new."""
-    references = stored_references(context, outcome.diagram, queries)
+    references = stored_references(context, outcome.diagram, model, queries)
     for (branch, point), reference in zip(queries, references, strict=True):
         if reference.failure is not None:
             where = f"on {branch} at {outcome.study.domain.describe(point)}"

@@ -93,6 +93,25 @@ def model_warnings(
     return warnings
 
 
+def wrong_stability(check: Check) -> str | None:
+    """Say what is wrong if the full model denies the stability of an answer."""
+    if None in (check.stable, check.full_stable) or check.stable == check.full_stable:
+        return None
+    said, true = ("stable", "unstable") if check.stable else ("unstable", "stable")
+    where = f"on {check.branch} at {describe(check.parameters)}"
+    return f"it calls the state {where} {said}, but the full model finds it {true}"
+
+
+def contradiction_warnings(study: Study, missed: list[float]) -> list[str]:
+    """Warn of the scaled values of the parameter at which the traced stability is still wrong."""
+    parameter = study.domain.parameters[0]
+    return [
+        f"`stable` is wrong around {parameter.name}={parameter.from_scaled(lam):.6g}, as "
+        "`growth_rates` shows; lower continuation.max_parameter_step"
+        for lam in missed
+    ]
+
+
 def misjudged(data: ModelData, check: Check, tolerance: float | None = None) -> str | None:
     """Say what is wrong if the error of the state or of an output is far above its estimate.
 
@@ -136,6 +155,11 @@ def failed_check(
                 f"{cause}. The estimate assumes equations that are smooth and have an isolated "
                 "solution, so look for a jump or a kink in a term, or for a missing condition"
             )
+        if cause := wrong_stability(check):
+            return (
+                f"{cause}. Its bases lack that mode; raise stability.eigenvalues, set "
+                'stability.search = "wide", or trace more slices with sampling.lines'
+            )
     if checks and all(check.full_failure for check in checks):
         return (
             f"no full-order solve could confirm it ({checks[0].full_failure}). Narrow the range "
@@ -159,5 +183,5 @@ def _cure_of_failures(study: Study) -> str:
         return f"Leave out {' and '.join(fixed)}, so that the run can refine the model"
     return (
         "More samples did not cure that. The branch may end there, or turn, unnoticed: "
-        "narrow the range, or put first the parameter that drives the bifurcation"
+        "narrow the range, or trace more slices with sampling.lines"
     )

@@ -18,6 +18,7 @@ import numpy as np
 
 from hpcrom._files import PARTIAL, write_json, writing
 from hpcrom._json import Json
+from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.equations.script import Builder, stop_if_only_loading
 from hpcrom.errors import (
     ConvergenceError,
@@ -44,10 +45,16 @@ from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Account, Outcome, RunFolder
 from hpcrom.workflows.launch import launched
 from hpcrom.workflows.resume import resume, sign_solutions
-from hpcrom.workflows.run.checks import failed_check, fixed_keys, largest_error, model_warnings
+from hpcrom.workflows.run.checks import (
+    contradiction_warnings,
+    failed_check,
+    fixed_keys,
+    largest_error,
+    model_warnings,
+)
 from hpcrom.workflows.run.held_out import leave_one_out
 from hpcrom.workflows.run.imported import ImportedSnapshots
-from hpcrom.workflows.run.rounds import train_in_rounds
+from hpcrom.workflows.run.rounds import Sampled, train_in_rounds
 from hpcrom.workflows.run.snapshots import sample_branches
 from hpcrom.workflows.run.solved import SolvedSnapshots
 from hpcrom.workflows.run.training import Trained, train
@@ -56,6 +63,8 @@ from hpcrom.workflows.stages import Progress, Stages
 from hpcrom.workflows.validate.against_full_order import check_model
 
 _UNCHECKED = f".model.h5.unchecked{PARTIAL}"
+_MAX_RETRACINGS = 2
+"""The branches are examined again where the growth rates show a window that was stepped over."""
 
 
 def run(
@@ -157,20 +166,32 @@ def _make_model(context: RunContext, folder: RunFolder, path: Path, making: str)
     """Sample the branches, train the model and write it to `path`."""
     stage = context.stage
     world = context.world
-    with stage("snapshots"):
-        found = sample_branches(context)
-        sign_solutions(context, found.samples)
+    stops: list[float] = []
+    for _ in range(1 + _MAX_RETRACINGS):
+        with stage("snapshots"):
+            found = sample_branches(context, stops)
+            sign_solutions(context, found.samples)
+        sampled = Sampled(found.diagram, found.samples)
+        trained = train_in_rounds(context, sampled)
+        stops = sorted({*found.stops, *sampled.missed})
+        if stops == found.stops:
+            break
     study = context.study  # It may now have a focus.
-    trained, samples, rounds = train_in_rounds(context, found.diagram, found.samples)
+    samples = sampled.samples
     context.solving.release()
     with stage("model"):
         on_root(world, lambda: folder.summary.unlink(missing_ok=True))
         SolvedSnapshots(context).write(path, trained)
         summary, identity, projections = on_root(world, lambda: _facts(trained))
-        summary = replace(summary, seconds=dict(stage.seconds, model=0.0))
-        keys = [*found.skeleton, *(s.key for s in samples), *(r.key for r in rounds), *projections]
+        summary = replace(
+            summary,
+            seconds=dict(stage.seconds, model=0.0),
+            other_factorizations=dict(sampled.spent),
+            warnings=summary.warnings + contradiction_warnings(study, sampled.missed),
+        )
+        keys = [*found.skeleton, *(s.key for s in samples), *sampled.keys, *projections]
         account = Account(summary, [*keys, *map(modes_key, projections)], projections, making)
-        outcome = Outcome(study, found.diagram, samples, identity, account)
+        outcome = Outcome(study, sampled.diagram, samples, identity, account)
         on_root(world, lambda: folder.write_outcome(outcome))
     return outcome
 
@@ -178,7 +199,8 @@ def _make_model(context: RunContext, folder: RunFolder, path: Path, making: str)
 def _facts(trained: Trained | None) -> tuple[Summary, str, list[str]]:
     """On rank 0. The summary, the model's identity, and the keys of the projections."""
     assert trained is not None
-    return trained.summary, trained.data.identity, [p.key for p in trained.projections]
+    keys = [projection.key for projection in trained.projections]
+    return trained.summary, trained.data.identity, [*keys, *trained.eigenproblems]
 
 
 def _run_imported(
@@ -226,7 +248,7 @@ def _summary(
     assert account is not None
     summary = account.summary
     samples = outcome.samples
-    counts = Counter[str]()
+    counts = Counter(summary.other_factorizations)
     assert summary.estimate is not None
     for key in set(account.keys):
         counts.update(context.known.read(Result, key).factorizations)
@@ -238,7 +260,7 @@ def _summary(
             f"multigrid did not converge on {counts[FALLBACK]} of the matrices; "
             "LU factors took its place there, and they need more memory"
         )
-    warnings = context.system.problem.warnings + outcome.diagram.notes
+    warnings = context.system.problem.warnings + _notes(outcome.diagram, model) + summary.warnings
     warnings += model_warnings(study, model.data, failed, summary.estimate, checks)
     failure = None
     # The scope "all" asks for the paper's choice of cluster, with its known failures.
@@ -261,6 +283,12 @@ def _summary(
         failure=failure,
         group_seconds=context.world.allgather(dict(context.scheduler.busy))[::ranks],
     )
+
+
+def _notes(diagram: BifurcationDiagram, model: Model) -> list[str]:
+    """The diagram's warnings, less those of a branch that the slices lacked and a lead has found."""
+    absences = tuple(f"branch {name} was not found" for name in model.branches)
+    return [note for note in diagram.notes if not note.startswith(absences)]
 
 
 def _orbits(study: Study, outcome: Outcome) -> list[SolvedOrbit]:

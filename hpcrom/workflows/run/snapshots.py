@@ -54,12 +54,14 @@ class AssignedPhases(Result):
     phases: dict[str, str]
 
 
-def sample_branches(context: RunContext) -> SampledDiagram:
+def sample_branches(context: RunContext, stops: Sequence[float] = ()) -> SampledDiagram:
     """Trace and sample the branches, unless the folder holds the result already. Collective.
 
     If the equations' coefficients change within a small part of a parameter's range, the context's
     study first gets a focus there. If the branches turn out to be crowded, it gets one on those,
     and they are traced again on that scale. Branches that are stored without a focus are kept.
+
+    The stability is also examined at the `stops`, which are values of the scaled first parameter.
     """
     folder = RunFolder(context.store.root)
 
@@ -73,14 +75,14 @@ def sample_branches(context: RunContext) -> SampledDiagram:
         if foci:
             _set_foci(context, foci)
             stored = read()
-    if stored is not None:
+    if stored is not None and set(stops) <= set(stored.stops):
         return stored
-    sampled = _trace_with_focus(context)
+    sampled = _trace_with_focus(context, stops)
     on_root(context.world, lambda: folder.write_sampled(context.study, sampled))
     return sampled
 
 
-def _trace_with_focus(context: RunContext) -> SampledDiagram:
+def _trace_with_focus(context: RunContext, stops: Sequence[float]) -> SampledDiagram:
     """Run the plan until it asks for no further focus. Collective."""
     refocusings = 0
     while True:
@@ -91,12 +93,15 @@ def _trace_with_focus(context: RunContext) -> SampledDiagram:
             study=context.study,
             inherited=inherited,
             may_focus=refocusings < _MAX_REFOCUSINGS,
+            stops=stops,
         )
         found = context.run(program)
         if isinstance(found, SampledDiagram):
             return found
         refocusings += 1
+        values = context.study.domain.parameters[0].from_scaled(np.array(stops))
         _set_foci(context, {context.study.domain.names[0]: found})
+        stops = context.study.domain.parameters[0].to_scaled(values).tolist()
 
 
 def _set_foci(context: RunContext, foci: Mapping[str, Focus]) -> None:
@@ -115,27 +120,37 @@ async def trace_and_sample(
     *,
     inherited: Sequence[Snapshot] = (),
     may_focus: bool = False,
+    stops: Sequence[float] = (),
 ) -> SampledDiagram | Focus:
     """Trace and sample. If it `may_focus` and the branches need a focus, return that instead."""
     prefix = f"{keys.SNAPSHOTS}/{keys.sample_prefix(study)}"
     sampler = Sampler(plan, context, study, prefix, inherited)
-    diagram, tracer = await _trace(plan, context, study, sampler)
+    diagram, tracer = await _trace(plan, context, study, sampler, stops)
     if may_focus:
         focus = needed_focus(diagram, study.domain.parameters[0])
         if focus:
             return focus
     samples = await sampler.finish(diagram)
     diagram, samples = without_empty(diagram, samples, study.domain)
-    notes = diagram.notes + coverage_warnings(study.domain, diagram, orbits=study.branches.orbits)
-    return SampledDiagram(replace(diagram, notes=notes), samples, sorted(tracer.tasks))
+    if (
+        len(study.domain) == 1
+    ):  # With several, the survey of the reduced model tells what is missing.
+        warnings = coverage_warnings(study.domain, diagram, orbits=study.branches.orbits)
+        diagram = replace(diagram, notes=diagram.notes + warnings)
+    return SampledDiagram(diagram, samples, sorted(tracer.tasks), sorted(stops))
 
 
 async def _trace(
-    plan: Plan, context: SolverContext, study: Study, listener: Listener
+    plan: Plan,
+    context: SolverContext,
+    study: Study,
+    listener: Listener,
+    stops: Sequence[float] = (),
 ) -> tuple[BifurcationDiagram, SteadyTracer]:
     """Trace all branches, and tell the listener of each step. The tracer knows the keys it used."""
     prefix = f"{keys.SKELETON}/{keys.skeleton_prefix(study)}"
     tracer = SteadyTracer(plan, context, study.branches, study.stability, prefix, listener)
+    tracer.stops = list(stops)
     orbits = OrbitBranches(tracer) if study.branches.orbits else None
     return await compute_diagram(tracer, study.sampling, orbits), tracer
 

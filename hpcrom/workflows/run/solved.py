@@ -57,7 +57,7 @@ class SolvedSnapshots(SnapshotSource):
         context = self.context
         bases = [replace(basis, either=basis.either and self._either) for basis in bases]
         keys = self._keys(study, snapshots, bases)
-        self._drop_incomplete(keys)
+        drop_incomplete(context, keys)
 
         # Clusters with the same reference snapshot share a task, and so one factorization.
         basis_of = dict(zip(keys, bases, strict=True))
@@ -92,17 +92,22 @@ class SolvedSnapshots(SnapshotSource):
         multiplier_spans = [space.spans[name] for name in multipliers]
 
         def modes(k: int) -> list[StoredModes]:
-            """Says where the modes of cluster k are stored, and then those of its multipliers."""
+            """Says where the modes of cluster k are stored, those of its multipliers, and any eigenmodes."""
             assert trained is not None
             projection = trained.projections[k]
             cluster = trained.data.clusters[k]
             key = modes_key(projection.key)
             coefficients = 2 * cluster.harmonics + 1
             multiplier_modes = len(projection.parts.recovery)
-            return [
+            stored = [
                 StoredModes(context.store, key, len(cluster.mixing), carried_spans, coefficients),
                 StoredModes(context.store, key, multiplier_modes, multiplier_spans, coefficients),
             ]
+            if cluster.eigenproblem is not None:
+                own = modes_key(trained.eigenproblems[k])
+                spans = carried_spans + multiplier_spans
+                stored.append(StoredModes(context.store, own, cluster.eigenproblem.size, spans))
+            return stored
 
         def write() -> None:
             assert trained is not None
@@ -111,18 +116,6 @@ class SolvedSnapshots(SnapshotSource):
         with scratch_store(context.world, path.parent) as scratch:
             context.groups.on_first(lambda: store_layouts(space.comm, scratch, fields))
             on_root(context.world, write)
-
-    def _drop_incomplete(self, keys: list[str]) -> None:
-        """Deletes a projection whose modes are lost, and modes whose projection is.
-
-        The two must be made together: made again, a mode may change its sign.
-        """
-        known = self.context.known
-        for key in sorted(set(keys)):
-            stored = [name for name in (key, modes_key(key)) if name in known]
-            if len(stored) == 1:
-                del known[stored[0]]
-                on_root(self.context.world, self.context.store.path(stored[0]).unlink)
 
     def _keys(self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]) -> list[str]:
         """Returns the key of each basis's projection: a digest of all that it depends on."""
@@ -161,3 +154,16 @@ class SolvedSnapshots(SnapshotSource):
             # The coefficients of a deformation are found over the ranges that these points span.
             inputs["shapes"] = [f"{x:.9g}" for x in self.model.deformation.samples[:4].ravel()]
         return inputs
+
+
+def drop_incomplete(context: RunContext, keys: list[str]) -> None:
+    """Collective. Deletes a projection whose modes are lost, and modes whose projection is.
+
+    The two must be made together: made again, a mode may change its sign.
+    """
+    known = context.known
+    for key in sorted(set(keys)):
+        stored = [name for name in (key, modes_key(key)) if name in known]
+        if len(stored) == 1:
+            del known[stored[0]]
+            on_root(context.world, context.store.path(stored[0]).unlink)

@@ -15,6 +15,7 @@ from hpcrom.parallel.groups import kept_on_root
 from hpcrom.reduction.assembly import Reduction, assemble_model, common_data
 from hpcrom.reduction.bases import LocalBasis, choose_bases
 from hpcrom.reduction.clustering import elbow_count, partitions
+from hpcrom.reduction.estimates import TrialPoints
 from hpcrom.reduction.records import Projection
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.reduction.tuning import accurate_count, cheapest_count
@@ -42,13 +43,16 @@ _MOST_LINEAR_MODES_WITH_EFFORT = 400
 class Trained:
     """A model, what it was made of, and what the summary has to say of its making.
 
-    `orbits` are the reductions of any families of orbits that have joined it.
+    `orbits` are the reductions of any families of orbits that have joined it. `trials` are the
+    points at which it was tuned, and `eigenproblems` the keys of those of its steady clusters.
     """
 
     reduction: Reduction
     data: ModelData
     summary: Summary = field(default_factory=Summary)
     orbits: tuple[Reduction, ...] = ()
+    trials: TrialPoints | None = None
+    eigenproblems: list[str] = field(default_factory=list)
 
     @property
     def projections(self) -> list[Projection]:

@@ -1,6 +1,14 @@
-"""Holds a model file against full-order solves, which start from the skeleton, not from it."""
+"""Holds a model file against full-order solves, and its rates against full-order spectra.
 
+With one parameter such a solve starts from the traced branch, and not from the model. With several
+it starts from the model's answer, since the few traced slices do not tell which state is meant.
+"""
+
+import math
+from collections.abc import Container, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,19 +17,22 @@ from hpcrom._json import from_json
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.nodes import SPARE_HARMONICS
+from hpcrom.continuation.results import Spectrum
 from hpcrom.fom.model import FullModel
 from hpcrom.formats.keys import CHECKS, skeleton_prefix
 from hpcrom.formats.summary import Check
+from hpcrom.orbits.harmonic_balance import OrbitSystem
 from hpcrom.parallel.groups import on_root
 from hpcrom.parallel.plan import Plan
 from hpcrom.reduction.estimates import TrialPoints
 from hpcrom.reduction.instants import instants_of
 from hpcrom.rom import fourier
 from hpcrom.rom.answers import Solution, reduced_state
-from hpcrom.rom.data import Branch, FieldFloor
+from hpcrom.rom.data import FieldFloor
 from hpcrom.rom.model import Model
 from hpcrom.sampling.snapshots import Snapshot, submit_snapshots
-from hpcrom.sampling.targets import Target
+from hpcrom.sampling.spectra import Examination, spectrum_key
+from hpcrom.sampling.targets import Prediction, Target
 from hpcrom.sampling.trials import are_snapshots, at_corner, trial_points
 from hpcrom.study.designs import design
 from hpcrom.study.domain import Array, Mask
@@ -39,6 +50,9 @@ _ROUND_OFF = 1e-9
 """Estimates below this count as equal."""
 _OFF_GRID = 2**-0.5 - 0.25
 """This irrational shift keeps evenly spaced points off every grid of samples."""
+_SPECTRA_PER_BRANCH = 2
+_SURE = 10.0
+"""A full-order rate has a sure sign if its real part is so many times its error."""
 Query = tuple[str, list[float]]
 """A branch and a point."""
 
@@ -51,13 +65,13 @@ def reference_solver(study: Study) -> Solver:
 def planned_queries(study: Study, model: Model, *, spread: bool) -> list[Query]:
     """Returns the study's points on each branch that has them and, if `spread`, a few on each."""
     count = study.validation.count if spread else 0
-    return [query for b in model.data.branches for query in _planned_on(study, b, count)]
+    return [query for name in model.branches for query in _planned_on(study, model, name, count)]
 
 
-def _planned_on(study: Study, branch: Branch, count: int) -> list[Query]:
+def _planned_on(study: Study, model: Model, branch: str, count: int) -> list[Query]:
     """Returns the study's own points that lie on this branch, and `count` spread over its chart."""
     domain = study.domain
-    region = branch.region
+    region = model.queries.region(branch)
     seed = study.sampling.seed + 1
     if len(domain) == 1:
         places: Array = ((np.arange(count) + _OFF_GRID) / max(count, 1))[:, None]
@@ -68,7 +82,7 @@ def _planned_on(study: Study, branch: Branch, count: int) -> list[Query]:
     spread = domain.from_scaled(spread[region.contains(spread)][:count])
     given = np.array(study.validation.points).reshape(-1, len(domain))
     points = np.vstack([given[region.contains(domain.to_scaled(given))], spread])
-    return [(branch.name, point) for point in points.tolist()]
+    return [(branch, point) for point in points.tolist()]
 
 
 def validation_queries(study: Study, diagram: BifurcationDiagram, model: Model) -> list[Query]:
@@ -82,15 +96,15 @@ def validation_queries(study: Study, diagram: BifurcationDiagram, model: Model) 
     count = study.validation.count
     if "count" not in study.validation.model_fields_set:
         count *= min(len(domain), _MOST_TIMES)
-    regions = {branch.name: branch.region for branch in data.branches}
+    regions = {name: model.queries.region(name) for name in model.branches}
     solved = data.snapshots.branches, domain.to_scaled(data.snapshots.points)
-    trials = trial_points(study, diagram, regions, snapshots=solved, seed=_NEW_SEED, faces=True)
+    trials = trial_points(study, diagram, regions, snapshots=solved, seed=_NEW_SEED)
     trials = trials.only(~are_snapshots(trials, *solved))
     queries = []
     for number, branch in enumerate(data.branches):
         own = trials.only(trials.branches == number)
         worst = _worst_points(model, branch.name, own, count // 2)
-        queries += _planned_on(study, branch, count - len(worst))
+        queries += _planned_on(study, model, branch.name, count - len(worst))
         queries += [(branch.name, point) for point in worst]
     return queries
 
@@ -114,24 +128,73 @@ def _worst_points(model: Model, branch: str, trials: TrialPoints, count: int) ->
     return list(points[np.append(others, corners)].tolist())
 
 
-def target_of(study: Study, diagram: BifurcationDiagram, query: Query) -> Target:
+def target_of(study: Study, diagram: BifurcationDiagram, model: Model, query: Query) -> Target:
     """Returns the target of a full-order solve, with a key that names its branch and place."""
     branch, point = query
     scaled = study.domain.to_scaled(np.array(point))
     place = [f"{x:.9f}" for x in scaled]
     phase = diagram.branches[branch][0].phase  # An orbit is stored for one phase condition.
-    key = f"{CHECKS}/{skeleton_prefix(study)}-{digest(branch, place, phase)}"
-    return replace(Target.on(diagram, key, branch, scaled), spare=SPARE_HARMONICS)
+    target = replace(Target.on(diagram, "", branch, scaled), spare=SPARE_HARMONICS)
+    name = digest(branch, place, phase)
+    if target.between is not None:
+        name = digest(name, model.data.identity)
+        read = partial(_state_of_answer, model, query)
+        target = target.with_prediction(Prediction("", [], [], math.inf, read), ())
+    return replace(target, key=f"{CHECKS}/{skeleton_prefix(study)}-{name}")
+
+
+def with_examination(study: Study, model: Model, target: Target) -> Target:
+    """Returns the target with the study's search for growth rates, if the model has its own."""
+    if not model.rate_count or target.orbit is not None:
+        return target
+    wide = study.stability.search == "wide"
+    return replace(target, examination=Examination(study.stability.eigenvalues, wide))
+
+
+def _state_of_answer(model: Model, query: Query, context: SolverContext) -> Array:
+    """Collective on the group. Returns the full state of the model's answer, or else of rest."""
+    branch, point = query
+    fom = instants_of(context.system).model
+    answer = None
+    if not fom.comm.rank:
+        solution = model.queries.one_of_many(
+            point, model.queries.choose(branch, None, "branch", "newton")
+        )
+        if solution is not None and solution.converged:
+            answer = solution.cluster, *reduced_state(solution)[1:], solution.period
+    answer = fom.comm.bcast(answer)
+    if answer is None:
+        return context.system.rest(np.array(point))
+    *state, period = answer
+    coefficients = _coefficients(fom, model, *state)
+    if isinstance(context.system, OrbitSystem):
+        return context.system.join(coefficients, 2 * np.pi / period)
+    return np.asarray(coefficients[0])
+
+
+def _coefficients(fom: FullModel, model: Model, cluster: int, theta: Array, x: Array) -> Array:
+    """Collective. Returns a reduced state as Fourier coefficients in time, (2 K + 1, owned)."""
+    count = 2 * model.data.clusters[cluster].harmonics + 1
+    fields = model.queries.fields
+    return np.array([reduced_on(fom.space, fields, cluster, theta, x, j) for j in range(count)])
 
 
 def stored_references(
-    context: RunContext, diagram: BifurcationDiagram, queries: list[Query]
+    context: RunContext,
+    diagram: BifurcationDiagram,
+    model: Model,
+    queries: list[Query],
+    examined: Container[int] = (),
 ) -> list[Snapshot]:
     """Collective. Solves at these queries, unless the run folder has the result already.
 
-    The snapshots that it returns lack their states, which stay on disk.
+    The snapshots that it returns lack their states, which stay on disk. The queries whose numbers
+    are `examined` get their spectra too.
     """
-    targets = [target_of(context.study, diagram, query) for query in queries]
+    targets = [target_of(context.study, diagram, model, query) for query in queries]
+    for i, target in enumerate(targets):
+        if i in examined:
+            targets[i] = with_examination(context.study, model, target)
 
     async def program(plan: Plan) -> None:
         unique = list({target.key: target for target in targets}.values())
@@ -150,11 +213,43 @@ def check_model(context: RunContext, diagram: BifurcationDiagram, model: Model) 
         (branch, _), full = pair
         if full.failure is None:
             full = replace(full, state=context.solving.of(full.orbit).load(full.key, "state")[0])
-        solution = model.solve(model.data.domain.named(full.point), branch)
-        return measure_error(context.solving, model, solution, full)
+        solution = answer_with_rates(model, model.data.domain.named(full.point), branch)
+        check = measure_error(context.solving, model, solution, full)
+        key = spectrum_key(full.key)
+        return (
+            with_spectrum(check, context.known.read(Spectrum, key))
+            if key in context.known
+            else check
+        )
 
-    pairs = zip(queries, stored_references(context, diagram, queries), strict=True)
+    # A spectrum costs several solves, so each branch gets few.
+    names = [branch for branch, _ in queries]
+    examined = [i for i, name in enumerate(names) if names[:i].count(name) < _SPECTRA_PER_BRANCH]
+    pairs = zip(queries, stored_references(context, diagram, model, queries, examined), strict=True)
     return context.groups.share(list(pairs), work)
+
+
+def answer_with_rates(
+    model: Model, point: Mapping[str, float], branch: str, **options: Any
+) -> Solution:
+    """Returns the model's answer, with its growth rates if the model holds any for this branch."""
+    rates = bool(model.queries.rates[model.data.number(branch)].count)
+    return model.solve(point, branch, **{**options, "rates": rates})
+
+
+def with_spectrum(check: Check, spectrum: Spectrum) -> Check:
+    """Returns the check with the full-order rates and stability, and the leading rate's error."""
+    if not spectrum.refined:
+        return check
+    rates = [complex(*rate) for rate in spectrum.refined]
+    rates += [rate.conjugate() for rate in rates if rate.imag]
+    rates.sort(key=lambda rate: (-rate.real, -rate.imag))
+    stable = None
+    if abs(rates[0].real) > _SURE * spectrum.errors[0] and (spectrum.settled or rates[0].real > 0):
+        stable = rates[0].real < 0
+    error = abs(complex(*check.growth_rates[0]) - rates[0]) if check.growth_rates else None
+    listed = [[rate.real, rate.imag] for rate in rates]
+    return replace(check, full_growth_rates=listed, full_stable=stable, rate_error=error)
 
 
 def measure_error(
@@ -184,9 +279,7 @@ def measure_error(
 
     # Both states as Fourier coefficients in time, (2 K + 1, owned). A steady one has K = 0.
     exact = context.kind.coefficients(full.state)
-    count = 2 * model.data.clusters[cluster].harmonics + 1
-    fields = model.queries.fields
-    reduced = np.array([reduced_on(fom.space, fields, cluster, theta, x, j) for j in range(count)])
+    reduced = _coefficients(fom, model, cluster, theta, x)
     harmonics = max(len(reduced), len(exact)) // 2
     difference = fourier.resized(reduced, harmonics) - fourier.resized(exact, harmonics)
     length = float(np.linalg.norm(x[1:]))

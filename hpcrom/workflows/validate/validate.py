@@ -6,17 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from hpcrom._json import Json, to_json
+from hpcrom.continuation.results import Spectrum
 from hpcrom.parallel.groups import Comm
 from hpcrom.parallel.stop import Stop
 from hpcrom.rom.answers import Solution
 from hpcrom.rom.model import Model
-from hpcrom.sampling.snapshots import solve_snapshots
+from hpcrom.sampling.snapshots import Snapshot, solve_snapshots
 from hpcrom.workflows.folder import RunFolder
 from hpcrom.workflows.launch import launched
 from hpcrom.workflows.resume import reopen
 from hpcrom.workflows.stages import Stages
 from hpcrom.workflows.stored_mesh import read_stored_mesh
-from hpcrom.workflows.validate.against_full_order import measure_error, reference_solver, target_of
+from hpcrom.workflows.validate.against_full_order import (
+    answer_with_rates,
+    measure_error,
+    reference_solver,
+    target_of,
+    with_examination,
+    with_spectrum,
+)
 from hpcrom.workflows.validate.other_order import OtherOrder
 
 Points = Sequence[Mapping[str, float]]
@@ -37,6 +45,7 @@ def validate(
 
     `branch` is one name, one for each point, or None for all that exist. `options` go to `solve`.
     Each result is that of `Solution.to_dict`, with `full_outputs`, `error` and `field_errors`.
+    That of a steady state also has the `growth_rates` of both models, and `full_stable`.
     With an `order` it also solves with such elements, and adds the keys of an `OrderCheck`.
     """
     with launched(comm, ranks_per_solve) as groups:
@@ -50,9 +59,16 @@ def validate(
 
         def work(solution: Solution) -> Json:
             query = solution.branch, list(solution.parameters.values())
-            target = target_of(outcome.study, outcome.diagram, query)
-            (full,) = solve_snapshots(context.solving, [target], reference_solver(outcome.study))
-            result = dict(to_json(measure_error(context.solving, model, solution, full)))
+            study = outcome.study
+            target = with_examination(study, model, target_of(study, outcome.diagram, model, query))
+            full, *spectra = solve_snapshots(context.solving, [target], reference_solver(study))
+            assert isinstance(full, Snapshot)
+            solution = answer_with_rates(model, solution.parameters, solution.branch, **options)
+            check = measure_error(context.solving, model, solution, full)
+            for spectrum in spectra:
+                assert isinstance(spectrum, Spectrum)
+                check = with_spectrum(check, spectrum)
+            result = dict(to_json(check))
             if other is not None:
                 result |= to_json(other.check(solution, context.solving.of(full.orbit), full.state))
             return result
