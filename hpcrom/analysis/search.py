@@ -19,6 +19,7 @@ from scipy.optimize import brentq, minimize
 
 from hpcrom.analysis.box import corners, spaced
 from hpcrom.analysis.branch_slice import BranchSlice, runs
+from hpcrom.analysis.sheet_slice import slice_through
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model
 from hpcrom.rom.stability.regions import Region
@@ -158,7 +159,7 @@ class Search:
     def slice_through(self, point: Array, axis: int) -> BranchSlice:
         """The slice of the box through a point, along parameter number `axis`."""
         span = self.box.parameters[axis]
-        return BranchSlice(self.model.data.domain, self.region, point, axis, span)
+        return slice_through(self.model, self.branch, point, axis, span)
 
     def cost_of(self, found: SearchPoint) -> float:
         return float(self.goal.cost(found.value))

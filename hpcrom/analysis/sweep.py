@@ -20,6 +20,7 @@ from hpcrom.analysis.box import (
     unsettled_warnings,
 )
 from hpcrom.analysis.branch_slice import BranchSlice, runs
+from hpcrom.analysis.sheet_slice import slice_through
 from hpcrom.errors import InputError
 from hpcrom.rom.answers import Solutions
 from hpcrom.rom.model import Model, one_thread
@@ -108,7 +109,7 @@ def sweep(
         )
         singular = model.queries.singular[model.data.number(name)]
         for point in itertools.product(*grid[:axis], [box[axis].low], *grid[axis + 1 :]):
-            branch_slice = BranchSlice(domain, region, np.array(point), axis, box[axis])
+            branch_slice = slice_through(model, name, np.array(point), axis, box[axis])
             values = grid[axis]
             if listed[axis] is None:
                 values = np.union1d(values, _values_at_edges(branch_slice, solve))

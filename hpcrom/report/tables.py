@@ -7,7 +7,6 @@ from hpcrom.formats.summary import Check, HeldOut, Summary
 from hpcrom.report.figures.style import kind_name
 from hpcrom.report.markup import table
 from hpcrom.rom.model import Model
-from hpcrom.rom.ranges import covered_intervals
 
 _SHOWN = 20
 """Of the checks, so many get a row."""
@@ -36,11 +35,12 @@ def overview(model: Model, summary: Summary) -> str:
 
 def branches(model: Model, fixed: Mapping[str, float]) -> str:
     """Where each branch exists along the first parameter, with the others `fixed`."""
+    point = [model.data.domain.parameters[0].low, *fixed.values()]
     rows = []
     for branch in model.describe()["branches"]:
         name = branch["name"]
         held = model.ranges(name, fixed)
-        unsettled = covered_intervals(model.data, name, fixed, unsettled=True)
+        unsettled = model.queries.intervals(name, point, unsettled=True)
         rows.append((name, _intervals(held), branch["snapshots"], _intervals(unsettled)))
     first = next(iter(model.parameters))
     where = f"{first} at {_place(fixed)}" if fixed else first

@@ -5,16 +5,15 @@ The *quantities* that can be drawn are the model's outputs or, if it has none, t
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
-from hpcrom.errors import InputError, OutOfRangeError, unknown
+from hpcrom.analysis.sheet_slice import slice_through
+from hpcrom.errors import ConvergenceError, InputError, OutOfRangeError, unknown
 from hpcrom.rom.answers import Solutions, reduced_state
 from hpcrom.rom.data import Bifurcation, Branch
 from hpcrom.rom.model import Model
-from hpcrom.rom.ranges import covered_intervals
-from hpcrom.rom.stability import crossings
 from hpcrom.study.domain import Array, Indices, Mask
 
 STATE_NORM = "L2 norm of the state"
@@ -73,10 +72,15 @@ class ModelSlice:
     def quantities(self) -> list[str]:
         return self.model.outputs or [STATE_NORM]
 
+    @property
+    def point(self) -> Array:
+        """The point, (parameters,), at which the slice starts."""
+        return np.array([self.model.data.domain.parameters[0].low, *self.fixed.values()])
+
     def holds(self, points: Array) -> Mask:
         """Which of these points, (points, parameters), lie on the slice."""
         domain = self.model.data.domain
-        own = domain.to_scaled(_points(np.array([domain.parameters[0].low]), self.fixed))
+        own = domain.to_scaled(self.point)
         distances = np.abs(domain.to_scaled(points) - own)[:, 1:]
         return np.asarray((distances < _SAME_PLACE).all(axis=1))
 
@@ -84,7 +88,7 @@ class ModelSlice:
         """Those on the slice."""
         if not self.fixed or self.model.interpolates:
             return self.model.data.bifurcations
-        return crossings.along(self.model.data, self.model.surfaces, self.fixed)
+        return bifurcations_along(self.model, self.point, 0)
 
     def value(self, branch: str, place: float, quantity: int) -> float:
         """The `highest` value on a branch, at the answer nearest to this first parameter."""
@@ -109,8 +113,22 @@ def slice_of(model: Model, at: Mapping[str, float] | None = None) -> ModelSlice:
     critical = [found.parameters[first] for found in result.bifurcations()]
     for branch in model.data.branches:
         for interval in model.ranges(branch.name, fixed):
-            result.curves.append(_curve(model, branch, interval, fixed=fixed, critical=critical))
+            result.curves.append(_curve(result, branch, interval, critical))
     return result
+
+
+def bifurcations_along(model: Model, point: Array, axis: int) -> list[Bifurcation]:
+    """The critical points on the line through a point along parameter number `axis`.
+
+    If the model cannot list them all, a picture makes do with those that the run has located there.
+    """
+    try:
+        return model.queries.critical(point.tolist(), axis)
+    except ConvergenceError:
+        domain = model.data.domain
+        offsets = domain.to_scaled(critical_points(model)) - domain.to_scaled(point)
+        on_line = (np.abs(np.delete(offsets, axis, axis=1)) < _SAME_PLACE).all(axis=1)
+        return list(compress(model.data.bifurcations, on_line))
 
 
 def critical_points(model: Model) -> Array:
@@ -218,31 +236,17 @@ def _fixed_values(model: Model, at: Mapping[str, float]) -> dict[str, float]:
     }
 
 
-def _points(along: Array, fixed: dict[str, float]) -> Array:
-    """The points, (points, parameters), with these values of the first parameter."""
-    return np.column_stack([along, np.tile(list(fixed.values()), (len(along), 1))])
-
-
 def _curve(
-    model: Model,
-    branch: Branch,
-    interval: tuple[float, float],
-    *,
-    fixed: dict[str, float],
-    critical: list[float],
+    view: ModelSlice, branch: Branch, interval: tuple[float, float], critical: list[float]
 ) -> PlottedCurve:
     """Solves on one interval of a branch, and also at the `critical` values that lie in it."""
-    domain = model.data.domain
-    region = branch.region
-    ends = domain.to_scaled(_points(np.array(interval), fixed))
-    # Even steps in the chart crowd where the state goes as a square root.
-    first, last = region.chart(ends)
-    positions = np.linspace(first, last, _SAMPLES)[1:-1]
-    scaled = region.unchart(positions, ends[:1, 1:].repeat(len(positions), axis=0))
-    unsettled = covered_intervals(model.data, branch.name, fixed, unsettled=True)
-    along = np.concatenate([domain.from_scaled(scaled)[:, 0], interval, critical, *unsettled])
+    model = view.model
+    branch_slice = slice_through(model, branch.name, view.point, 0)
+    samples = branch_slice.samples(*interval, _SAMPLES)
+    unsettled = model.queries.intervals(branch.name, view.point.tolist(), unsettled=True)
+    along = np.concatenate([samples, interval, critical, *unsettled])
     along = np.unique(along[(along >= interval[0]) & (along <= interval[1])])
-    points = _points(along, fixed)
+    points = branch_slice.points(along)
     answers = model.solve_many(points, branch.name)
 
     values = _table(answers.outputs) if model.outputs else _state_norms(model, answers)
@@ -250,15 +254,15 @@ def _curve(
     extremes = None
     if answers.minima and answers.maxima:
         extremes = np.array([_table(answers.minima), _table(answers.maxima)])
-    middles = domain.to_scaled((points[1:] + points[:-1]) / 2)
+    between = branch_slice.presence((along[1:] + along[:-1]) / 2)
     return PlottedCurve(
         branch=branch.name,
         along=along,
         values=values,
         estimates=answers.error_estimate,
         clusters=answers.cluster,
-        stable=None if answers.stable is None else region.stable(middles),
-        unsettled=region.is_unsettled(middles),
+        stable=None if answers.stable is None else between.stable,
+        unsettled=between.unsettled & branch.region.knows_stability,
         extremes=extremes,
     )
 

@@ -19,7 +19,8 @@ from hpcrom.report.figures.curves import (
     telling_quantity,
 )
 from hpcrom.report.figures.labels import Labels
-from hpcrom.report.figures.plane import Plane, draw_plane
+from hpcrom.report.figures.plane import draw_plane
+from hpcrom.report.figures.sections import Plane
 from hpcrom.report.figures.style import GREY, INK, colour, critical_mark, kind_name, literal
 from hpcrom.rom.model import Model
 from hpcrom.study.domain import Array, Indices

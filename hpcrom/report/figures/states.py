@@ -10,6 +10,7 @@ from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from hpcrom.analysis.sheet_slice import slice_through
 from hpcrom.errors import unknown
 from hpcrom.report.figures import style
 from hpcrom.report.figures.curves import ModelSlice
@@ -192,7 +193,8 @@ def _typical(model: Model, branch: str, fixed: Mapping[str, float]) -> Solution 
     values = data.domain.parameters[0].from_scaled(np.linspace(0, 1, 41)[1:-1])
     grid = [float(f"{value:.3g}") for value in values]
     points = np.column_stack([grid, np.tile(list(fixed.values()), (len(grid), 1))])
-    present = np.array([b.region.contains(data.domain.to_scaled(points)) for b in data.branches])
+    slices = [slice_through(model, name, points[0], 0) for name in model.branches]
+    present = np.array([own.presence(points[:, 0]).exists for own in slices])
     number = model.branches.index(branch)
     company = present.sum(axis=0) * present[number]
     # A branch that is short, or lies off the slice, is shown at a snapshot.

@@ -13,7 +13,8 @@ from hpcrom.analysis.sweep import Sweep, box_of, by_stability
 from hpcrom.errors import InputError
 from hpcrom.report.figures import style
 from hpcrom.report.figures.diagram import held_at
-from hpcrom.report.figures.plane import Plane, draw_plane
+from hpcrom.report.figures.plane import draw_plane
+from hpcrom.report.figures.sections import Plane
 from hpcrom.rom.answers import Solutions
 from hpcrom.rom.model import Model
 from hpcrom.study.domain import Array
