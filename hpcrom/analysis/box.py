@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from hpcrom.errors import InputError, OutOfRangeError, unknown
+from hpcrom.rom.answers import GROWTH_RATE
 from hpcrom.rom.model import Model, by_name
 from hpcrom.rom.ranges import in_words
 from hpcrom.rom.stability.regions import Region
@@ -60,9 +61,14 @@ def corners(box: Sequence[Parameter]) -> Array:
     return np.array([(span.low, span.high) for span in box]).T
 
 
+def quantities_and_rate(model: Model) -> list[str]:
+    """The names of all that an analysis can follow: the model's quantities, and "growth_rate"."""
+    return list(dict.fromkeys([*model.quantities, GROWTH_RATE]))
+
+
 def regions_of(model: Model, branch: str | None) -> dict[str, Region]:
     """By name, where one branch exists and is stable or, with None, where each does."""
-    regions = {known.name: known.region for known in model.data.branches}
+    regions = {name: model.queries.region(name) for name in model.branches}
     if branch is None:
         return regions
     if branch not in regions:
@@ -76,15 +82,15 @@ def require_stability(regions: Mapping[str, Region], advice: str = "") -> None:
         raise InputError(f"this model does not know which states are stable{advice}")
 
 
-def unsettled_warnings(model: Model, branch: str | None, box: Sequence[Parameter]) -> list[str]:
-    """For a result that has only the stable states: a warning for each branch, of one or of all,
-    whose stability is unsettled somewhere in the box."""
+def unsettled_warnings(
+    model: Model, branch: str, box: Sequence[Parameter], on_slices: bool
+) -> list[str]:
+    """For a result that has only the stable states: a warning if the branch's stability is
+    unsettled somewhere in the box. `on_slices` says that the analysis has met such a stretch."""
     low, high = model.data.domain.to_scaled(corners(box))
-    return [
-        f"part of {name} is left out, since its stability is not known"
-        for name, region in regions_of(model, branch).items()
-        if _is_unsettled_within(region, low, high)
-    ]
+    if on_slices or _is_unsettled_within(model.queries.region(branch), low, high):
+        return [f"part of {branch} is left out, since its stability is not known"]
+    return []
 
 
 def _is_unsettled_within(region: Region, low: Array, high: Array) -> bool:
@@ -103,18 +109,21 @@ def _is_unsettled_within(region: Region, low: Array, high: Array) -> bool:
 def nothing_held(
     model: Model,
     branch: str | None,
-    box: Sequence[Parameter],
     *,
     stable: bool,
+    unsettled: bool,
     advice: str = "",
     noun: str = "state",
 ) -> InputError:
-    """The error for a box in which there is no state or, with `stable`, no stable one."""
+    """The error for a box in which there is no state or, with `stable`, no stable one.
+
+    `unsettled` says that there are states whose stability is not known.
+    """
     if not stable:
         held = f"no {noun} there"
         if branch and len(model.parameters) == 1:
             held += f"; it covers {next(iter(model.parameters))} {in_words(model.ranges(branch))}"
-    elif unsettled_warnings(model, branch, box):
+    elif unsettled:
         held = f"no {noun} known to be stable there{advice}"
     else:
         held = f"no stable {noun} there{advice}"

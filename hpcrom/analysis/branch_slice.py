@@ -93,6 +93,12 @@ class BranchSlice:
         held = presence.stable if stable else presence.exists
         return held & ~presence.unsettled if self.only_settled else held
 
+    def ends_near(self, value: float, distance: float, stable: bool) -> bool:
+        """Whether `holds` is false on either side of a value, this share of the range away."""
+        here = self.trained.to_scaled(value)
+        beside = self.trained.from_scaled(here + np.array([-distance, distance]))
+        return not self.holds(beside.clip(self.span.low, self.span.high), stable).all()
+
     def may_answer(self, values: Array, stable: bool) -> Mask:
         """As `holds`, but as in a query, the printed value of an end counts as the end."""
         points = self.points(values)

@@ -12,14 +12,15 @@ from hpcrom.analysis.box import (
     is_finite_number,
     narrowed,
     nothing_held,
+    quantities_and_rate,
     regions_of,
     require_stability,
     unsettled_warnings,
 )
 from hpcrom.analysis.branch_slice import BranchSlice
 from hpcrom.analysis.search import Goal, Search, SearchPoint, quantity
-from hpcrom.errors import ConvergenceError, InputError, unknown
-from hpcrom.rom.answers import Solution, with_orbit_names
+from hpcrom.errors import ConvergenceError, InputError, OutOfRangeError, unknown
+from hpcrom.rom.answers import GROWTH_RATE, Solution, with_orbit_names
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model, one_thread
 from hpcrom.study.domain import Array, Domain
@@ -87,7 +88,8 @@ def optimize(
     """Search the stable states of every branch, or of one; with `unstable`, all states.
 
     Name one output to `minimize` or `maximize`, or give a `target` such as {"uy": -0.01}. That of
-    an orbit is its mean; any other of the model's `quantities` may be named too.
+    an orbit is its mean; any other of the model's `quantities` may be named too, and so may
+    "growth_rate", the real part of the leading rate.
     `over` gives a parameter a range (low, high) or one number; the default is its trained range.
     With one free parameter, every point that hits a target is returned; with more, one per branch.
     """
@@ -119,7 +121,11 @@ def optimize(
     for search in searches:
         search.run()
 
-    notes = unsettled_warnings(model, branch, box.parameters) if stable else []
+    notes: list[str] = []
+    if stable:
+        for search in searches:
+            notes += unsettled_warnings(model, search.branch, box.parameters, search.unsettled)
+    unsettled = bool(notes)
     solutions = [solution for search in searches for solution in _confirmed_hits(search, notes)]
     missed = goal.target is not None and not solutions
     for search in searches:
@@ -135,7 +141,7 @@ def optimize(
             only_unstable = stable and any(_has_any_state(search) for search in searches)
             noun = "orbit" if of_period else "state"
             raise nothing_held(
-                model, branch, box.parameters, stable=only_unstable, advice=_ADVICE, noun=noun
+                model, branch, stable=only_unstable, unsettled=unsettled, advice=_ADVICE, noun=noun
             )
         if missed:
             nearest = best
@@ -167,12 +173,27 @@ def _goal(model: Model, minimize: Any, maximize: Any, target: Any) -> tuple[str,
             raise InputError(f"a target is one output and one finite number, not {target!r:.60}")
         (output,) = target
         value = float(target[output])
-    if output not in model.quantities:
+    if output not in quantities_and_rate(model):
         if output in with_orbit_names(model.outputs):
             raise InputError(f"{output} belongs to periodic orbits, and this model has none")
-        raise unknown("output", output, model.quantities)
+        raise unknown("output", output, quantities_and_rate(model))
     sign = -1 if kind == "maximize" else 1
-    return kind, Goal(output, sign, value, size=_size(_known_values(model, output)))
+    rates = output not in model.quantities
+    known = _known_rates(model) if rates else _known_values(model, output)
+    return kind, Goal(output, sign, value, size=_size(known), rates=rates)
+
+
+def _known_rates(model: Model) -> Array:
+    """The leading rate at the steady snapshots. It raises InputError if the model holds none."""
+    snapshots = model.data.snapshots
+    parts = []
+    for number, branch in enumerate(model.branches):
+        if branch not in model.orbits:
+            answers = model.solve_many(
+                snapshots.points[snapshots.branches == number], branch, rates=True
+            )
+            parts.append(answers.quantities()[GROWTH_RATE])
+    return np.concatenate(parts)
 
 
 def _known_values(model: Model, name: str) -> Array:
@@ -201,9 +222,19 @@ def _size(values: Array) -> float:
     return spread if spread > _CONSTANT * largest else largest
 
 
-def _solved(search: Search, found: SearchPoint) -> Solution:
-    """The single solve that a user would make at this point."""
-    return search.model.solve(search.box.named(found.point), search.branch, **search.method)
+def _solved(search: Search, found: SearchPoint) -> Solution | None:
+    """The single solve that a user would make at this point, if its answer counts for the search.
+
+    Right at an edge of a sheet it may find no state, or one that is not surely stable.
+    """
+    point = search.box.named(found.point)
+    try:
+        solution = search.model.solve(
+            point, search.branch, rates=search.goal.rates, **search.method
+        )
+    except OutOfRangeError:
+        return None
+    return None if search.stable and solution.converged and not solution.stable else solution
 
 
 def _confirmed_hits(search: Search, notes: list[str]) -> list[Solution]:
@@ -222,6 +253,8 @@ def _confirmed_hits(search: Search, notes: list[str]) -> list[Solution]:
     solutions = []
     for found in hits:
         solution = _solved(search, found)
+        if solution is None:
+            continue
         miss = goal.cost(quantity(solution, goal.output))
         if miss <= goal.tolerance:
             solutions.append(solution)
@@ -248,7 +281,7 @@ def _confirmed_best(searches: list[Search], notes: list[str]) -> Solution | None
     candidates = [(search, found) for search in searches for found in search.bests + search.hits]
     for search, found in sorted(candidates, key=lambda pair: pair[0].cost_of(pair[1])):
         solution = _solved(search, found)
-        if solution.converged:
+        if solution is not None and solution.converged:
             notes += _edge_warnings(search, found)
             return solution
     if candidates or any(search.failed for search in searches):
@@ -263,11 +296,7 @@ def _edge_warnings(search: Search, found: SearchPoint) -> list[str]:
     """
 
     def ends_here(branch_slice: BranchSlice, stable: bool) -> bool:
-        trained = branch_slice.domain.parameters[branch_slice.axis]
-        here = trained.to_scaled(found.point[branch_slice.axis])
-        beside = trained.from_scaled(here + np.array([-_BESIDE_BIFURCATION, _BESIDE_BIFURCATION]))
-        beside = beside.clip(branch_slice.span.low, branch_slice.span.high)
-        return not branch_slice.holds(beside, stable).all()
+        return branch_slice.ends_near(found.point[branch_slice.axis], _BESIDE_BIFURCATION, stable)
 
     slices = [search.slice_through(found.point, axis) for axis in search.free]
     if any(ends_here(own, stable=False) for own in slices):

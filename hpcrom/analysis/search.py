@@ -10,16 +10,19 @@ failed has NaN in the last two.
 """
 
 import itertools
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq, minimize
+from scipy.optimize import brentq, minimize_scalar
 
 from hpcrom.analysis.box import corners, spaced
 from hpcrom.analysis.branch_slice import BranchSlice, runs
-from hpcrom.analysis.sheet_slice import slice_through
+from hpcrom.analysis.descent import descend_in_chart, descend_on_sheet
+from hpcrom.analysis.sheet_slice import THIN_BAND, has_sheets, slice_through
+from hpcrom.rom.answers import GROWTH_RATE, Solutions
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model
 from hpcrom.rom.stability.regions import Region
@@ -45,11 +48,13 @@ _ROUNDS = 4
 _STARTS = 3
 _STARTS_APART = 0.2
 """So many descents start from points that differ by this share of the box in some parameter."""
-_MARGIN = 1e-3
-"""SLSQP keeps this far, in the chart, from a bifurcation, where the Jacobian is singular."""
-_FAILED_COST = 1e3
-"""What SLSQP is told of a solve that fails. Its other costs are of order 1."""
-_DIFFERENCE_STEP = 1e-6
+_MOST_DIRECTIONS = 2
+"""A slice through a sheet is costly. With more free parameters, the first are all parallel."""
+_SPARE_SLICES = 4
+"""If the first slices all miss a sheet, so many more go through its snapshots."""
+_FIRST_SHIFT = 0.01
+_SHIFTS = {"xatol": 1e-3, "maxiter": 10}
+"""To follow an end, a slice is shifted by that share of the box, and then by Brent's method."""
 
 
 class _SolveFailed(Exception):
@@ -71,13 +76,14 @@ def _own_name(name: str, known: Container[str]) -> str:
 class Goal:
     """The least of `sign` times an output or, with a `target`, of the output's distance from that.
 
-    `size` is how much the output varies over the model.
+    `size` is how much the output varies over the model. With `rates`, it is the growth rate.
     """
 
     output: str
     sign: float
     target: float | None
     size: float
+    rates: bool = False
 
     @property
     def tolerance(self) -> float:
@@ -115,6 +121,7 @@ class Search:
         hits: the points that hit or cross the target.
         flat: whether the output equals the target all along some interval. One hit stands for it.
         blind: the widest run of failed solves on a slice, as a share of the trained range.
+        unsettled: whether a slice has met a stretch of unknown stability.
         solves, failed: how many solves were made, and how many of them failed.
     """
 
@@ -129,6 +136,7 @@ class Search:
     hits: list[SearchPoint] = field(default_factory=list)
     flat: bool = False
     blind: float = 0.0
+    unsettled: bool = False
     solves: int = 0
     failed: int = 0
 
@@ -140,15 +148,24 @@ class Search:
     def run(self) -> None:
         for branch_slice in self.grid():
             self._scan(branch_slice)
-        if len(self.free) > 1:
-            for start in self._starts():
-                self._descend(start)
+        if len(self.free) < 2:
+            return
+        if has_sheets(self.model) and not self.bests:
+            for point in self._snapshots_in_box()[:_SPARE_SLICES]:
+                self._scan(self.slice_through(point, self.free[0]))
+        for start in self._starts():
+            self._descend(start)
+        if has_sheets(self.model) and self.bests and not self.hits:
+            self._follow_end()
 
     def grid(self) -> Iterator[BranchSlice]:
         """The first slices: a grid along each free parameter, with the edges of the box."""
         free = self.free
         shares = np.linspace(0, 1, _GRID_VALUES.get(len(free), 2))
-        for axis in free or [0]:
+        axes = free or [0]
+        if has_sheets(self.model) and len(axes) > _MOST_DIRECTIONS:
+            axes = axes[:1]
+        for axis in axes:
             values = [
                 spaced(span, shares) if i in free and i != axis else [span.low]
                 for i, span in enumerate(self.box.parameters)
@@ -164,15 +181,30 @@ class Search:
     def cost_of(self, found: SearchPoint) -> float:
         return float(self.goal.cost(found.value))
 
+    def _snapshots_in_box(self) -> Array:
+        """The points of the branch's snapshots, moved into the box, the least moved first."""
+        data = self.model.data
+        points = data.snapshots.points[data.snapshots.branches == data.number(self.branch)]
+        inside = points.clip(*corners(self.box.parameters))
+        moves = np.abs(data.domain.to_scaled(inside) - data.domain.to_scaled(points)).sum(axis=1)
+        return inside[moves.argsort(kind="stable")]
+
+    def _solve(self, points: Array) -> Solutions:
+        return self.model.solve_many(points, self.branch, **self.method)
+
     def _evaluate(self, points: Array) -> tuple[Array, Array]:
         """The output at each point, NaN where there is none, and its gradient by the parameters."""
-        answers = self.model.solve_many(points, self.branch, derivatives=True, **self.method)
-        assert answers.derivatives is not None
+        return _with_gradient(self._differentiated(points, self.goal.rates), self.goal.output)
+
+    def _differentiated(self, points: Array, rates: bool) -> Solutions:
+        """The answers with their derivatives. It counts the solves."""
+        answers = self.model.solve_many(
+            points, self.branch, derivatives=True, rates=rates, **self.method
+        )
         values = quantity(answers, self.goal.output)
         self.solves += int(answers.exists.sum())
         self.failed += int((answers.exists & ~np.isfinite(values)).sum())
-        slopes = answers.derivatives[_own_name(self.goal.output, answers.derivatives)]
-        return np.where(np.isfinite(values), values, np.nan), np.column_stack([*slopes.values()])
+        return answers
 
     def _tabulate(self, branch_slice: BranchSlice, places: Any) -> Array:
         """The table of the solves at these values of the varying parameter."""
@@ -189,7 +221,8 @@ class Search:
         shares = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, count))
         shares = np.concatenate([shares, _BESIDE_ENDS, 1 - _BESIDE_ENDS])
         bests: list[SearchPoint] = []
-        for low, high in branch_slice.intervals(self.stable):
+        self.unsettled |= branch_slice.has_unsettled_stretch()
+        for low, high in branch_slice.answered_intervals(self.stable, self._solve):
             places = np.unique(spaced(replace(branch_slice.span, low=low, high=high), shares))
             table = self._refined_beside_failures(
                 branch_slice, self._tabulate(branch_slice, places)
@@ -315,65 +348,80 @@ class Search:
                 return
 
     def _proposal(self, start: SearchPoint) -> Array:
-        """The point at which SLSQP ends, from this start.
-
-        Its variables z are the position in the branch's chart, from 0 to 1, in which the state is
-        smooth up to a bifurcation, and then the other parameters, scaled to the unit cube.
-        """
-        domain = self.model.data.domain
-        region = self.region
+        """The point at which SLSQP ends, from this start."""
         goal = self.goal
+        domain = self.model.data.domain
         box = corners(self.box.parameters)
-        low, high = domain.to_scaled(box)
-        origin = domain.to_scaled(start.point)
         sign = goal.sign if goal.target is None else np.sign(start.value - goal.target)
         spread = np.ptp([found.value for found in self.bests]) or goal.size or 1.0
-
-        def scaled(z: Array) -> Array:
-            return np.asarray(region.unchart(z[:1], z[None, 1:])[0])
-
-        def point_at(z: Array) -> Array:
-            return domain.from_scaled(scaled(z))
-
-        def objective(z: Array) -> tuple[float, Array]:
-            values, slopes = self._evaluate(point_at(z)[None])
-            if not np.isfinite(values[0] + slopes.sum()):
-                return _FAILED_COST, np.zeros(len(z))
-            gradient = slopes[0] @ _central_differences(point_at, z)
-            return sign * (values[0] - start.value) / spread, sign * gradient / spread
-
-        # To stay stable, it stays on the start's side of each surface on which stability changes.
-        borders = region.borders_of_stability(origin) if self.stable else []
-
-        def beyond_borders(place: Array) -> Array:
-            heights, _ = region.surfaces(place[None, 1:])
-            return np.asarray(place[0] - heights[0, borders])
-
-        sides = np.where(beyond_borders(origin) > 0, 1, -1)
-
-        def inequalities(z: Array) -> Array:
-            """Each is positive where z lies in the box, on the branch, and on the right sides."""
-            place = scaled(z)
-            first, last = region.extent(z[None, 1:])
-            in_box = [place[0] - low[0], high[0] - place[0]] if 0 in self.free else []
-            return np.concatenate([in_box, last - first, sides * beyond_borders(place)])
-
-        constraints = [{"type": "ineq", "fun": inequalities}]
-        if 0 not in self.free:
-            constraints.append({"type": "eq", "fun": lambda z: scaled(z)[0] - low[0]})
-        low_is_singular, high_is_singular = region.singular
-        chart = (_MARGIN if low_is_singular else 0.0, 1 - _MARGIN if high_is_singular else 1.0)
-        result = minimize(
-            objective,
-            np.append(region.chart(origin[None]).clip(*chart), origin[1:]),
-            jac=True,
-            method="SLSQP",
-            bounds=[chart, *zip(low[1:], high[1:], strict=True)],
-            constraints=constraints,
-            options={"ftol": 1e-12, "maxiter": 40},
+        on_sheet = has_sheets(self.model)
+        has_rates = self.model.queries.rates[self.model.data.number(self.branch)].count > 0
+        bounds_rate = (
+            on_sheet and self.stable and has_rates and GROWTH_RATE not in self.model.outputs
         )
-        point = point_at(result.x).clip(*box)
-        return np.asarray(point) if np.isfinite(point).all() else start.point
+
+        @lru_cache(1)  # SLSQP asks for the cost and for the constraint at each point.
+        def answer(*point: float) -> Solutions:
+            return self._differentiated(np.array([point]), goal.rates or bounds_rate)
+
+        def cost(point: Array) -> tuple[float, Array]:
+            (value,), (gradient,) = _with_gradient(answer(*point), goal.output)
+            return sign * (value - start.value) / spread, sign * gradient / spread
+
+        def growth(point: Array) -> tuple[float, Array]:
+            (value,), (gradient,) = _with_gradient(answer(*point), GROWTH_RATE)
+            return value, gradient
+
+        if on_sheet:
+            bound = growth if bounds_rate else None
+            return descend_on_sheet(cost, start.point, domain=domain, box=box, growth=bound)
+        return descend_in_chart(
+            cost, start.point, domain=domain, box=box, region=self.region, stable=self.stable
+        )
+
+    def _follow_end(self) -> None:
+        """If the best point lies at an end of the sheet, seeks a better one along that end.
+
+        SLSQP stalls there, since no constraint tells it where the end lies.
+        """
+        best = min(self.bests, key=self.cost_of)
+        for axis in self.free:
+            branch_slice = self.slice_through(best.point, axis)
+            if branch_slice.ends_near(best.point[axis], THIN_BAND, stable=False):
+                for other in self.free:
+                    if other != axis:
+                        self._shift_slice(axis, other)
+                return
+
+    def _shift_slice(self, axis: int, other: int) -> None:
+        """Scans slices along `axis`, moved from the best point in the direction `other`."""
+        best = min(self.bests, key=self.cost_of)
+        span = self.box.parameters[other]
+        here = float(span.to_scaled(best.point[other]))
+        worst = max(map(self.cost_of, self.bests))
+
+        def least_cost(share: float) -> float:
+            point = best.point.copy()
+            point[other] = spaced(span, np.array(share))
+            found = self._scan(self.slice_through(point, axis))
+            return min(map(self.cost_of, found), default=worst)
+
+        # A slice of the first grid lies within this reach, and has nothing better.
+        reach = 1 / (_GRID_VALUES.get(len(self.free), 2) - 1)
+        for side in (-1, 1):
+            beside = here + side * _FIRST_SHIFT
+            if 0 <= beside <= 1 and least_cost(beside) < self.cost_of(best):
+                bounds = np.sort([here, here + side * reach]).clip(0, 1)
+                minimize_scalar(least_cost, bounds=bounds, method="bounded", options=_SHIFTS)
+                return
+
+
+def _with_gradient(answers: Solutions, name: str) -> tuple[Array, Array]:
+    """A quantity at each point, NaN where there is none, and its gradient by the parameters."""
+    assert answers.derivatives is not None
+    values = quantity(answers, name)
+    slopes = answers.derivatives[_own_name(name, answers.derivatives)]
+    return np.where(np.isfinite(values), values, np.nan), np.column_stack([*slopes.values()])
 
 
 def _merged(*tables: Array) -> Array:
@@ -381,10 +429,3 @@ def _merged(*tables: Array) -> Array:
     rows = np.concatenate(tables)
     _, first = np.unique(rows[:, _PLACE], return_index=True)
     return np.asarray(rows[first])
-
-
-def _central_differences(function: Callable[[Array], Array], z: Array) -> Array:
-    """The Jacobian of a function at z. It is for the chart, which costs no solve."""
-    steps = _DIFFERENCE_STEP * np.eye(len(z))
-    differences = [function(z + step) - function(z - step) for step in steps]
-    return np.column_stack(differences) / (2 * _DIFFERENCE_STEP)

@@ -20,7 +20,7 @@ from hpcrom.study.domain import Array, Mask, Parameter
 
 THIN_BAND = 3 * BLUR
 """Around each crossing lies a band in which the leading rate is smaller than its own error. Up to
-this share of the range, that band is the error of the crossing's place, and no lack of knowledge."""
+this share of the range, that band only says how well the crossing is located."""
 _RETREATS = np.append(0, np.geomspace(1e-8, 1e-2, 13))
 """Distances from an edge, as shares of the trained range, at which an answer is tried."""
 _BESIDE_AN_END = 1e-6

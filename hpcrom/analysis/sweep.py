@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -19,12 +19,11 @@ from hpcrom.analysis.box import (
     spaced,
     unsettled_warnings,
 )
-from hpcrom.analysis.branch_slice import BranchSlice, runs
+from hpcrom.analysis.branch_slice import BranchSlice, Solve, runs
 from hpcrom.analysis.sheet_slice import slice_through
 from hpcrom.errors import InputError
 from hpcrom.rom.answers import Solutions
 from hpcrom.rom.model import Model, one_thread
-from hpcrom.rom.stability.critical import SingularPoints
 from hpcrom.study.domain import Array, Parameter
 
 MAX_POINTS = 1_000_000
@@ -66,6 +65,7 @@ def sweep(
     *,
     branch: str | None = None,
     stable: bool = False,
+    rates: bool = False,
     criterion: str | None = None,
     scope: str | None = None,
     solver: str | None = None,
@@ -76,7 +76,7 @@ def sweep(
     (low, high). The default is its trained range. The curves follow the first parameter that
     varies: its range gets 101 values, and more where a branch ends or changes stability.
     Any other range gets 3. Of more than six parameters, those after the second default to their
-    middle.
+    middle. With `rates`, the curves have their `growth_rates`.
     """
     domain = model.data.domain
     regions = regions_of(model, branch)
@@ -103,21 +103,24 @@ def sweep(
         raise InputError(f"the grid has {count:,} points; a sweep takes at most {MAX_POINTS:,}")
 
     curves: list[Solutions] = []
-    for name, region in regions.items():
+    warnings: list[str] = []
+    for name in regions:
         solve = partial(
             model.solve_many, branch=name, criterion=criterion, scope=scope, solver=solver
         )
-        singular = model.queries.singular[model.data.number(name)]
+        unsettled = False
         for point in itertools.product(*grid[:axis], [box[axis].low], *grid[axis + 1 :]):
             branch_slice = slice_through(model, name, np.array(point), axis, box[axis])
             values = grid[axis]
             if listed[axis] is None:
                 values = np.union1d(values, _values_at_edges(branch_slice, solve))
-            for piece in _pieces(branch_slice, singular, values, stable):
-                curves.append(solve(branch_slice.points(piece)))
+            for piece in _pieces(branch_slice, values, stable):
+                curves += _curves(branch_slice.points(piece), partial(solve, rates=rates), stable)
+            unsettled |= branch_slice.has_unsettled_stretch()
+        if stable:
+            warnings += unsettled_warnings(model, name, box, unsettled)
     if not curves:
-        raise nothing_held(model, branch, box, stable=stable)
-    warnings = unsettled_warnings(model, branch, box) if stable else []
+        raise nothing_held(model, branch, stable=stable, unsettled=bool(warnings))
     return Sweep(box[axis].name, curves, warnings, box)
 
 
@@ -157,10 +160,11 @@ def _span_and_values(parameter: Parameter, wish: Any) -> tuple[Parameter, Array 
     return narrowed(parameter, (values.min(), values.max())), np.unique(values)
 
 
-def _values_at_edges(branch_slice: BranchSlice, solve: Callable[[Array], Solutions]) -> list[float]:
+def _values_at_edges(branch_slice: BranchSlice, solve: Solve) -> list[float]:
     """Values beside each end and each change of stability, as near to it as solves converge.
 
-    An end is approached from inside, and a change of stability from both sides.
+    An end is approached from inside, and a change of stability from both sides. An answer so near
+    to a crossing that its own stability is in doubt is passed over.
     """
     span = branch_slice.span
     approaches = []  # The edge, the direction away from it, and whether it is an end.
@@ -181,27 +185,36 @@ def _values_at_edges(branch_slice: BranchSlice, solve: Callable[[Array], Solutio
     for edge, direction, is_end in approaches:
         if span.low < edge < span.high:
             values = spaced(span, span.to_scaled(edge) + direction * distances / (_ALONG - 1))
-            converged = solve(branch_slice.points(values)).converged
-            found += values[converged][:1].tolist()
+            answers = solve(branch_slice.points(values))
+            sure = answers.stability_known | branch_slice.presence(values).unsettled
+            good = answers.converged & sure
+            found += values[good][:1].tolist()
             if is_end:
-                found += values[converged & (distances >= _NEAR_AN_END[0])].tolist()
+                found += values[good & (distances >= _NEAR_AN_END[0])].tolist()
     return found
 
 
-def _pieces(
-    branch_slice: BranchSlice, singular: SingularPoints, values: Array, stable: bool
-) -> list[Array]:
+def _pieces(branch_slice: BranchSlice, values: Array, stable: bool) -> list[Array]:
     """The values on the branch, split at every gap, also at one that lies between two of them."""
     tested = np.union1d(values, branch_slice.test_values())
     wanted = np.isin(tested, values)
-    points = branch_slice.points(tested)
-    # As in a query, the printed value of an end counts as the end.
-    scaled, _ = singular.locate(points)
-    held = branch_slice.region.contains(scaled)
-    if stable:
-        held &= branch_slice.region.stable(branch_slice.domain.to_scaled(points))
+    held = branch_slice.may_answer(tested, stable)
     pieces = [tested[first:end][wanted[first:end]] for first, end in runs(held)]
     return [piece for piece in pieces if len(piece)]
+
+
+def _curves(points: Array, solve: Solve, stable: bool) -> list[Solutions]:
+    """The answers on one piece, without those that are outside or, with `stable`, not stable.
+
+    There are such answers only right at an edge of a sheet, so this is mostly one curve.
+    """
+    answers = solve(points)
+    kept = answers.exists
+    if stable and answers.stable is not None:
+        kept &= answers.stable | ~answers.converged
+    if kept.all():
+        return [answers]
+    return [solve(points[first:end]) for first, end in runs(kept)]
 
 
 def _columns(curve: Solutions) -> Json:
@@ -213,7 +226,7 @@ def _columns(curve: Solutions) -> Json:
     def by_output(arrays: dict[str, Array] | None) -> Json | None:
         return None if arrays is None else {name: plain(values) for name, values in arrays.items()}
 
-    return {
+    columns: Json = {
         "parameters": {name: values.tolist() for name, values in curve.parameters.items()},
         "branch": curve.branch,
         "cluster": curve.cluster.tolist(),
@@ -228,3 +241,8 @@ def _columns(curve: Solutions) -> Json:
         "minima": by_output(curve.minima),
         "maxima": by_output(curve.maxima),
     }
+    if curve.growth_rates is not None:
+        answers = [answer.to_dict() for answer in curve]
+        for key in ("growth_rates", "growth_rate_errors"):
+            columns[key] = [answer[key] for answer in answers]
+    return columns

@@ -5,16 +5,20 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
 from hpcrom._json import Json
 from hpcrom.analysis.box import is_finite_number, narrowed, regions_of, require_stability
+from hpcrom.analysis.branch_slice import Presence
+from hpcrom.analysis.presence import presence_in
+from hpcrom.analysis.sheet_slice import has_sheets
 from hpcrom.analysis.statistics import REPLICATES, Estimate, Statistics, Tally, probability
 from hpcrom.errors import InputError, OutOfRangeError
 from hpcrom.rom.answers import Solutions, plain
+from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model, by_name, one_thread
 from hpcrom.rom.ranges import trained_range
 from hpcrom.rom.stability.regions import Region, within
@@ -91,6 +95,7 @@ def uq(
     *,
     branch: str | None = None,
     stable: bool = False,
+    rates: bool = False,
     samples: int = SAMPLES,
     seed: int = 0,
     quantiles: Iterable[float] = QUANTILES,
@@ -103,7 +108,8 @@ def uq(
     `over` gives each parameter a number, or a frozen distribution of `scipy.stats`; these are
     independent. `samples` is rounded up to a power of two, and drawn as 16 scrambled Sobol
     sequences, whose scatter gives the sampling errors. To bound the memory, quantiles and
-    histograms rest on the first 2**24 / (branches * outputs) samples at most.
+    histograms rest on the first 2**24 / (branches * outputs) samples at most. With `rates`, the
+    outputs also have "growth_rate", the real part of the leading rate.
     """
     domain = model.data.domain
     regions = regions_of(model, branch)
@@ -113,9 +119,11 @@ def uq(
     levels = _levels(quantiles)
     length = _replicate_length(samples, seed)
     # Of each replicate so many samples are kept: the largest power of two for which there is room.
-    room = _KEPT_VALUES // (REPLICATES * max(len(regions) * len(model.quantities), 1))
+    quantities = len(model.quantities) + 1 if rates else len(model.quantities)
+    room = _KEPT_VALUES // (REPLICATES * max(len(regions) * quantities, 1))
     kept = 2 ** (max(room, 1).bit_length() - 1)
 
+    method = Method(criterion=criterion, scope=scope, solver=solver)
     of_model = _ModelCounts(list(regions_of(model, None).values()))
     of_branches = {name: _BranchCounts(region) for name, region in regions.items()}
     for replicate, first, drawn in _batches(domain, sources, length, min(kept, _BATCH), seed):
@@ -123,18 +131,17 @@ def uq(
         if not len(points):
             continue
         scaled = domain.to_scaled(points)
+        answers = {name: model.solve_many(points, name, rates=rates, **method) for name in regions}
         presences = {
-            known.name: _Presence.of(known.region, scaled) for known in model.data.branches
+            name: _presence(model, name, points, answers.get(name), method)
+            for name in model.branches
         }
         of_model.add(replicate, list(presences.values()))
         for name, counts in of_branches.items():
             presence = presences[name]
             counts.add_points(replicate, scaled, presence)
-            chosen = points[presence.stable if stable else presence.exists]
-            answers = model.solve_many(
-                chosen, name, criterion=criterion, scope=scope, solver=solver
-            )
-            counts.add_answers(replicate, answers, keep=first < kept)
+            chosen = presence.stable if stable else presence.exists
+            counts.add_answers(replicate, answers[name], chosen, keep=first < kept)
 
     total = length * REPLICATES
     inside = of_model.inside
@@ -156,17 +163,16 @@ def uq(
     )
 
 
-class _Presence(NamedTuple):
-    """At which points a branch exists, at which of those it is stable, and at which not known."""
-
-    exists: Mask
-    stable: Mask
-    unsettled: Mask
-
-    @classmethod
-    def of(cls, region: Region, scaled: Array) -> "_Presence":
-        exists = region.contains(scaled)
-        return cls(exists, exists & region.stable(scaled), exists & ~region.settled(scaled))
+def _presence(
+    model: Model, branch: str, points: Array, answers: Solutions | None, method: Method
+) -> Presence:
+    """What a branch is at these points, at which its `answers` may be known already."""
+    if not has_sheets(model):
+        return Presence.of(model.queries.region(branch), model.data.domain.to_scaled(points))
+    # The region of a sheet would repeat the costly part of the solves.
+    if answers is None:
+        answers = model.solve_many(points, branch, **method)
+    return presence_in(model, answers, method)
 
 
 class _ModelCounts:
@@ -179,7 +185,7 @@ class _ModelCounts:
         self._samples = {least: np.zeros(REPLICATES) for least in (1, 2)}
         self._decided = dict.fromkeys(self._samples, examined)
 
-    def add(self, replicate: int, presences: list[_Presence]) -> None:
+    def add(self, replicate: int, presences: list[Presence]) -> None:
         """Counts a batch of samples, given the presence there of each of the model's branches."""
         surely = np.sum([presence.stable for presence in presences], axis=0)
         possibly = surely + np.sum([presence.unsettled for presence in presences], axis=0)
@@ -207,21 +213,21 @@ class _BranchCounts:
         self._worst = math.nan
         self._tallies: dict[str, Tally] = defaultdict(Tally)
 
-    def add_points(self, replicate: int, scaled: Array, presence: _Presence) -> None:
+    def add_points(self, replicate: int, scaled: Array, presence: Presence) -> None:
         """Counts a batch of samples, which are given in scaled coordinates."""
         self._exists[replicate] += presence.exists.sum()
         self._stable[replicate] += presence.stable.sum()
         self._unsettled += int(presence.unsettled.sum())
         self._in_gaps += int(within(self._region.holes, scaled).sum())
 
-    def add_answers(self, replicate: int, answers: Solutions, keep: bool) -> None:
-        """Counts the answers at those samples. With `keep` they also enter the quantiles."""
+    def add_answers(self, replicate: int, answers: Solutions, chosen: Mask, keep: bool) -> None:
+        """Counts the answers at the `chosen` samples. With `keep` they also enter the quantiles."""
         quantities = answers.quantities()
-        good = answers.converged.copy()
+        good = answers.converged & chosen
         for values in quantities.values():
             good &= np.isfinite(values)
         self._answered += int(good.sum())
-        self._failures += int((~good).sum())
+        self._failures += int((chosen & ~good).sum())
         self._worst = float(np.fmax.reduce(answers.error_estimate[good], initial=self._worst))
         for name, values in quantities.items():
             self._tallies[name].add(replicate, values[good], keep)

@@ -34,6 +34,10 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
+def add_rates(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("--rates", action="store_true", help=text)
+
+
 def add_branch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--branch", metavar="NAME", help="one branch (default: all that exist)")
 

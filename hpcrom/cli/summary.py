@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from hpcrom.cli.text import error_figure, print_table
-from hpcrom.formats.summary import Summary
+from hpcrom.formats.summary import Check, Summary
 from hpcrom.rom.data import ModelData
+from hpcrom.rom.stability.rates import BranchRates
 from hpcrom.study.domain import describe
 
 
@@ -19,6 +20,7 @@ def print_summary(data: ModelData, summary: Summary, folder: Path) -> None:
         ("clusters", f"{len(data.clusters)}, with {modes} modes"),
         ("error", _errors(summary)),
         *_above_default(summary),
+        *_rates(data, summary),
         ("time", f"{sum(summary.seconds.values()):.1f} s on {summary.ranks} rank(s)"),
         ("written", f"{folder / 'model.h5'}, summary.json, diagram.png"),
     ]
@@ -31,6 +33,21 @@ def _above_default(summary: Summary) -> list[tuple[str, str]]:
         return []
     keys = " and ".join(summary.fixed)
     return [("", f"the default tolerance is not met; the study fixes {keys}")]
+
+
+def _rates(data: ModelData, summary: Summary) -> list[tuple[str, str]]:
+    """A row on the growth rates, if the model holds any."""
+    rates = summary.rates
+    if rates is None:
+        return []
+    text = f"{BranchRates(data, 0).count} for each state, from {rates.spectra} full-order spectra"
+    errors = [
+        check.rate_error
+        for check in summary.validation.points
+        if isinstance(check, Check) and check.rate_error is not None
+    ]
+    text += f"; the leading one's error: measured {error_figure(max(errors, default=None))}"
+    return [("rates", f"{text}, estimated {error_figure(rates.max_error_estimate)}")]
 
 
 def _errors(summary: Summary) -> str:

@@ -28,6 +28,12 @@ def error_figure(value: float | None) -> str:
     return "-" if value is None or math.isnan(value) else f"{value:.1e}"
 
 
+def complex_figure(rate: Sequence[float]) -> str:
+    """A pair of a real and an imaginary part, such as "-0.1+2i". A real number stays one."""
+    real, imaginary = rate
+    return f"{real:.8g}{imaginary:+.8g}i" if imaginary else f"{real:.8g}"
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     cells = [[shown(value) for value in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

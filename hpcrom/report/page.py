@@ -12,7 +12,7 @@ from hpcrom._files import write_bytes, writing
 from hpcrom.errors import InputError, unknown
 from hpcrom.formats.summary import Summary
 from hpcrom.report import markup, tables
-from hpcrom.report.figures import charts, profiles, states, style
+from hpcrom.report.figures import charts, modes, profiles, spectrum, states, style
 from hpcrom.report.figures.curves import ModelSlice, slice_of
 from hpcrom.report.figures.diagram import diagram
 from hpcrom.report.filenames import distinct_stems
@@ -23,6 +23,8 @@ FIGURES = "figures"
 _CAPTIONS = {
     "diagram": "The bifurcation diagram. Curves are answers of the reduced model, in the colour "
     "of the cluster that gave them; rings are full-order snapshots.",
+    "spectrum": "The real parts of the leading growth rates along each branch, and the rates in "
+    "the complex plane at any critical points. A stable state has only negative real parts.",
     "clusters": "The snapshots of each branch in parameter space, coloured by cluster.",
     "variance": "The sum of squared distances from the snapshots to their cluster means. "
     "At the elbow it first falls by at most {percent:g}% of its fall from K = 2 to 3.",
@@ -125,10 +127,15 @@ def _sections(
         picture("singular-values", charts.singular_value_figure(model)),
     ]
     errors = picture("errors", charts.error_figure(view, checks, tolerance))
+    critical = spectrum.critical_states(view)
+    stability = [picture("spectrum", spectrum.spectrum_figure(view, critical))]
+    if field is not None:
+        stability += _modes(model, critical, field, album)
     return {
         "Warnings": [markup.bullets(summary.warnings)],
         "Branches": [*branches, tables.bifurcations(model)],
         "States": [] if field is None else _states(view, field, album),
+        "Stability": stability,
         "Orbits": _signals(view, album),
         "Clusters": [*clusters, tables.clusters(model)],
         "Errors": [errors, tables.validation(checks)],
@@ -159,6 +166,17 @@ def _profiles(view: ModelSlice, field: str, album: _Album) -> list[str]:
     for stem, profile in zip(stems, found, strict=True):
         caption = f"{states.label(profile.solution)}: {', '.join(profile.fields)}."
         parts.append(album.add(stem, profiles.profile_figure(profile), caption))
+    return parts
+
+
+def _modes(
+    model: Model, critical: list[spectrum.CriticalState], field: str, album: _Album
+) -> list[str]:
+    """A picture of the mode at each of these critical states."""
+    parts = []
+    for number, state in enumerate(critical, 1):
+        caption = f"{modes.mode_title(state)}. Its largest value is 1."
+        parts.append(album.add(f"mode-{number}", modes.mode_figure(model, state, field), caption))
     return parts
 
 

@@ -3,6 +3,8 @@
 import base64
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -12,8 +14,9 @@ import numpy as np
 from hpcrom._files import write_bytes
 from hpcrom.errors import InputError
 from hpcrom.report.subcells import split
-from hpcrom.rom.answers import Solution, deformed_layouts
+from hpcrom.rom.answers import Solution, deformed_layouts, reduced_state
 from hpcrom.rom.file import Layout
+from hpcrom.rom.stability.rates import BranchRates
 from hpcrom.study.domain import Array
 
 # VTK's numbers for the linear and the quadratic cell.
@@ -31,19 +34,27 @@ FRAMES = 40
 """Of one period."""
 
 
-def write_vtk(solution: Solution, path: str | PathLike[str]) -> Path:
+def write_vtk(solution: Solution, path: str | PathLike[str], *, modes: int = 0) -> Path:
     """Write all fields of an answer of `Model.solve`. The name ends in .vtu, or gets that ending.
 
     Orders 1 and 2 are written as they are. A cell of order p > 2 becomes p - 1 quadratic cells
     along each side, whose nodes hold the values of the full polynomial.
+
+    A steady state may get its leading eigenmodes too, as many as `modes` says. Mode number K adds
+    "modeK_FIELD_real" and "modeK_FIELD_imag" for each field, and its rate to the field data.
 
     An orbit gets NAME_00.vtu, NAME_01.vtu, ... over one period, and NAME.pvd, which lists them with
     their times. That path is then returned.
     """
     path = vtu_path(path)
     layouts = deformed_layouts(solution)
+    mode_fields, rates = _eigenmodes(solution, modes)
     if solution.period is None:
-        write_fields(layouts, solution.fields(), path, solution.parameters)
+        fields = solution.fields()
+        for name, (field, values) in mode_fields.items():
+            layouts[name] = replace(layouts[field], name=name)
+            fields[name] = values
+        write_fields(layouts, fields, path, solution.parameters | rates)
         return path
     root = Element("VTKFile", type="Collection", version="1.0")
     collection = SubElement(root, "Collection")
@@ -55,6 +66,44 @@ def write_vtk(solution: Solution, path: str | PathLike[str]) -> Path:
     indent(root)
     write_bytes(path.with_suffix(".pvd"), tostring(root, "utf-8", xml_declaration=True))
     return path.with_suffix(".pvd")
+
+
+def _eigenmodes(
+    solution: Solution, count: int
+) -> tuple[dict[str, tuple[str, Array]], dict[str, float]]:
+    """By their names in the file: the parts of the leading modes, and those of their rates.
+
+    Each part of a mode comes with the name of the field whose nodes it shares.
+    """
+    if isinstance(count, bool) or not isinstance(count, Integral) or count < 0:
+        raise InputError(f"the number of modes must be a whole number, 0 or more, not {count!r}")
+    parts: dict[str, tuple[str, Array]] = {}
+    rates: dict[str, float] = {}
+    if not count:
+        return parts, rates
+    known = _leading_rates(solution)
+    if count > len(known):
+        raise InputError(f"this answer has {len(known)} modes, and {count} were asked for")
+    for k in range(count):
+        rates[f"mode{k}_rate_real"] = known[k].real
+        rates[f"mode{k}_rate_imag"] = known[k].imag
+        for field, values in solution.mode(k).items():
+            parts[f"mode{k}_{field}_real"] = field, np.real(values)
+            parts[f"mode{k}_{field}_imag"] = field, np.imag(values)
+    return parts, rates
+
+
+def _leading_rates(solution: Solution) -> list[complex]:
+    """Those of a steady answer's modes, which are computed if the answer was given without them."""
+    solution.mode(0)  # It raises the error for an orbit, and for a model that holds no rates.
+    source, theta, x = reduced_state(solution)
+    data = source._data
+    rates = BranchRates(data, data.number(solution.branch))
+    points = np.array([list(solution.parameters.values())])
+    with np.errstate(all="ignore"):
+        pairs, _, _ = rates.in_cluster(solution.cluster, points, theta[None], x[None])
+    leading = pairs.rates[0, : rates.count]
+    return [complex(rate) for rate in leading[np.isfinite(leading)]]
 
 
 def vtu_path(path: str | PathLike[str]) -> Path:
@@ -75,9 +124,9 @@ def write_fields(
     layouts: Mapping[str, Layout],
     fields: Mapping[str, Array],
     path: Path,
-    parameters: Mapping[str, float],
+    numbers: Mapping[str, float],
 ) -> None:
-    """Writes one .vtu file of nodal values on their layouts, with the parameters as field data."""
+    """Writes one .vtu file of nodal values on their layouts, with the `numbers` as field data."""
     if not layouts or not all(layout.cells.size for layout in layouts.values()):
         raise InputError("this model holds no mesh, so it cannot be written for ParaView")
     degree = max(layout.degree for layout in layouts.values())
@@ -89,7 +138,7 @@ def write_fields(
     root.attrib |= {"header_type": "UInt64", "compressor": "vtkZLibDataCompressor"}
     grid = SubElement(root, "UnstructuredGrid")
     constants = SubElement(grid, "FieldData")
-    for name, value in parameters.items():
+    for name, value in numbers.items():
         _add(constants, name, np.array([value], dtype=float)).set("NumberOfTuples", "1")
     piece = SubElement(grid, "Piece", NumberOfPoints=str(len(mesh.points)))
     piece.set("NumberOfCells", str(count))

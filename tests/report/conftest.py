@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from hpcrom.rom.file import read_layouts, read_model, read_modes, write_model
+from hpcrom.rom.file import read_eigenmodes, read_layouts, read_model, read_modes, write_model
 
 
 @pytest.fixture(scope="session")
@@ -14,12 +14,11 @@ def altered(tmp_path_factory):
         source, target = run / "model.h5", tmp_path_factory.mktemp("altered")
         data = read_model(source)
         layouts = [layout(part) for part in read_layouts(source, data.identity)]
-        write_model(
-            target / "model.h5",
-            change(data),
-            layouts,
-            lambda k: read_modes(source, data.identity, k),
-        )
+
+        def modes(k):
+            return *read_modes(source, data.identity, k), read_eigenmodes(source, data.identity, k)
+
+        write_model(target / "model.h5", change(data), layouts, modes)
         return target
 
     return folder

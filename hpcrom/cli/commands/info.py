@@ -28,6 +28,7 @@ def execute(arguments: argparse.Namespace) -> None:
         ("snapshots", facts["snapshots"]),
         ("parameters", trained_range(model.data.domain)),
         ("outputs", ", ".join(model.outputs)),
+        ("growth rates", _rates(model)),
         *facts["defaults"].items(),
     ]
     print_table(("study", model.name), rows)
@@ -50,6 +51,15 @@ def execute(arguments: argparse.Namespace) -> None:
             for k, c in enumerate(facts["clusters"])
         ],
     )
+
+
+def _rates(model: Model) -> str:
+    """How many growth rates the model holds, or why it holds none."""
+    if model.rate_count:
+        return f"{model.rate_count} for each steady state"
+    if model.interpolates:
+        return "none, as the snapshots are another solver's"
+    return "none; run the study again to add them"
 
 
 def _print_branches(model: Model, branches: list[Json]) -> None:

@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from hpcrom.analysis.box import quantities_and_rate
 from hpcrom.analysis.optimization import optimize
 from hpcrom.analysis.search import quantity
 from hpcrom.cli import options
@@ -14,7 +15,8 @@ from hpcrom.study.domain import describe
 from hpcrom.study.tables import write_csv
 
 EXAMPLE = """hpcrom optimize out/model.h5 --minimize uy --over Re=40:100
-  hpcrom optimize out/model.h5 --target uy=-0.01 --branch lower"""
+  hpcrom optimize out/model.h5 --target uy=-0.01 --branch lower
+  hpcrom optimize out/model.h5 --minimize growth_rate"""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -46,12 +48,13 @@ def execute(arguments: argparse.Namespace) -> None:
         **_goal(arguments, model),
         **options.method(arguments),
     )
+    rates = result.output not in model.quantities
     if arguments.csv is not None:
-        write_csv(arguments.csv, *answer_table(model, result.solutions))
+        write_csv(arguments.csv, *answer_table(model, result.solutions, rates=rates))
     if arguments.json:
         print_json(result.to_dict())
     elif result.solutions:
-        print_answers(model, result.solutions)
+        print_answers(model, result.solutions, rates=rates)
     for note in result.warnings:
         warn(note)
     nearest = result.nearest
@@ -72,12 +75,12 @@ def _goal(arguments: argparse.Namespace, model: Model) -> dict[str, Any]:
     if more:
         raise InputError(f"give --{kind} once: there is one goal, for one output")
     if kind != "target":
-        return {kind: options.known_name("output", text, model.quantities)}
+        return {kind: options.known_name("output", text, quantities_and_rate(model))}
     name, _, number = text.rpartition("=")
     values = options.numbers(number, ",")
     if not name or len(values) != 1:
         raise InputError(f"cannot read --target '{excerpt(text)}'; write it as OUTPUT=VALUE")
-    return {"target": {options.known_name("output", name, model.quantities): values[0]}}
+    return {"target": {options.known_name("output", name, quantities_and_rate(model)): values[0]}}
 
 
 def _bounds(name: str, text: str) -> tuple[float, float]:

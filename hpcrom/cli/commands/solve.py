@@ -11,7 +11,7 @@ from hpcrom.analysis.box import regions_of, require_stability
 from hpcrom.cli import options
 from hpcrom.cli.answers import answer_table, print_answers
 from hpcrom.cli.text import print_json, warn
-from hpcrom.errors import ConvergenceError
+from hpcrom.errors import ConvergenceError, InputError
 from hpcrom.rom.answers import Solution
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model, load
@@ -26,12 +26,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_branch(parser)
     parser.add_argument("--stable", action="store_true", help="only the stable states")
     parser.add_argument("--derivatives", action="store_true", help="of outputs by parameters")
+    options.add_rates(parser, "also the leading growth rates, with their errors")
     options.add_json(parser)
     parser.add_argument(
         "--csv", type=Path, metavar="FILE", help="write the answers to a table, in place of stdout"
     )
     text = "write each answer's fields for ParaView: FILE.vtu, or FILE.pvd for an orbit's period"
     parser.add_argument("--vtk", type=Path, metavar="FILE", help=text)
+    text = "with --vtk, also write so many leading eigenmodes of each steady state"
+    parser.add_argument("--modes", type=int, metavar="N", help=text)
     options.add_method(parser)
 
 
@@ -39,22 +42,40 @@ def execute(arguments: argparse.Namespace) -> None:
     model = load(arguments.model)
     points, branches = options.requested(arguments, list(model.parameters), model.branches)
     method = options.method(arguments)
+    modes = _mode_count(arguments, model)
+    derivatives = arguments.derivatives
+    rates = arguments.rates
     answers = _answers(
-        model, np.array(points), branches, method=method, derivatives=arguments.derivatives
+        model, np.array(points), branches, method=method, derivatives=derivatives, rates=rates
     )
     if arguments.stable:
         answers = _stable(model, answers, any(branches))
     if arguments.vtk is not None:
-        _write_fields(model, answers, arguments.vtk, method)
+        _write_fields(model, answers, arguments.vtk, method, modes)
     if arguments.csv is not None:
         from hpcrom.study.tables import write_csv
 
-        write_csv(arguments.csv, *answer_table(model, answers, arguments.derivatives))
+        write_csv(arguments.csv, *answer_table(model, answers, derivatives, rates))
     if arguments.json:
         print_json([answer.to_dict() | {"branch": answer.branch or None} for answer in answers])
     elif arguments.csv is None and any(answer.status != "outside" for answer in answers):
-        print_answers(model, answers, arguments.derivatives)
+        print_answers(model, answers, derivatives, rates)
     _raise_for(model, answers)
+
+
+def _mode_count(arguments: argparse.Namespace, model: Model) -> int:
+    """Checks --modes before any file is written. Without the flag the count is 0."""
+    if arguments.modes is None:
+        return 0
+    if arguments.vtk is None:
+        raise InputError("--modes writes eigenmodes for ParaView; name the file with --vtk FILE")
+    model.queries.rates[0].require()
+    if not 0 <= arguments.modes <= model.rate_count:
+        raise InputError(
+            f"this model holds {model.rate_count} modes; "
+            f"give --modes a number from 0 to {model.rate_count}"
+        )
+    return int(arguments.modes)
 
 
 def _answers(
@@ -64,6 +85,7 @@ def _answers(
     *,
     method: Method,
     derivatives: bool,
+    rates: bool,
 ) -> list[Solution]:
     """The answers at each point in turn: on the branch that is asked for there, or on all.
 
@@ -72,7 +94,7 @@ def _answers(
     found: list[list[Solution]] = [[] for _ in points]
     for name in model.branches:
         rows = [i for i, branch in enumerate(branches) if branch in (None, name)]
-        many = model.solve_many(points[rows], name, derivatives=derivatives, **method)
+        many = model.solve_many(points[rows], name, derivatives=derivatives, rates=rates, **method)
         for j in np.flatnonzero(many.exists).tolist():
             found[rows[j]].append(many[j])
     for point, branch, answers in zip(points.tolist(), branches, found, strict=True):
@@ -89,6 +111,9 @@ def _answers(
                 status="outside",
                 output_errors=dict.fromkeys(model.outputs, math.nan),
             )
+            if rates:
+                blank.growth_rates = []
+                blank.growth_rate_errors = []
             answers.append(blank)
     return [answer for answers in found for answer in answers]
 
@@ -126,8 +151,13 @@ def _warn_of_places(text: str, places: list[str]) -> None:
         warn(f"{text} {places[0]} (and {len(places) - 1} more)")
 
 
-def _write_fields(model: Model, answers: list[Solution], path: Path, method: Method) -> None:
-    """Writes a file for ParaView for each answer. Several are named by branch and point."""
+def _write_fields(
+    model: Model, answers: list[Solution], path: Path, method: Method, modes: int
+) -> None:
+    """Writes a file for ParaView for each answer. Several are named by branch and point.
+
+    Steady states get so many eigenmodes. Orbits have none.
+    """
     from hpcrom.report.filenames import distinct_stems
     from hpcrom.report.vtk import vtu_path, write_vtk
 
@@ -137,7 +167,8 @@ def _write_fields(model: Model, answers: list[Solution], path: Path, method: Met
     for answer, stem in zip(answers, distinct_stems(labels), strict=True):
         if answer.converged:
             target = path.with_stem(f"{path.stem}-{stem}") if len(answers) > 1 else path
-            written = write_vtk(model.solve(answer.parameters, answer.branch, **method), target)
+            solution = model.solve(answer.parameters, answer.branch, **method)
+            written = write_vtk(solution, target, modes=modes if solution.period is None else 0)
             print(f"wrote {written}", file=sys.stderr)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcrom.analysis.box import narrowed, spaced
+from hpcrom.analysis.box import narrowed, quantities_and_rate, spaced
 from hpcrom.analysis.sweep import MAX_POINTS, Sweep, by_stability, sweep
 from hpcrom.cli import options
 from hpcrom.cli.answers import answer_table
@@ -31,6 +31,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_over(parser, "A=1:5,B=2", text)
     options.add_branch(parser)
     parser.add_argument("--stable", action="store_true", help="only the stable states")
+    options.add_rates(parser, "also the growth rates; the leading real part is growth_rate")
+    text = "draw only this output, or growth_rate (default: all)"
+    parser.add_argument("--show", metavar="NAME", help=text)
     options.add_json(parser)
     options.add_csv(parser, "the answers")
     options.add_plot(parser, "the diagram")
@@ -39,25 +42,38 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     model = load(arguments.model)
+    show = arguments.show
+    if show is not None:
+        show = options.known_name("output", show, quantities_and_rate(model))
+    rates = arguments.rates or (show is not None and show not in model.quantities)
     table = arguments.csv
     picture = arguments.plot
     if not (arguments.json or table or picture):
         table = Path("sweep.csv")
-        picture = Path("sweep.png") if model.quantities else None
+        picture = Path("sweep.png") if model.quantities or rates else None
+    if show is not None and picture is None:
+        raise InputError("--show chooses what the picture has; name its file with --plot FILE")
     options.check_plot(picture)
     texts = options.over(arguments, model, "LOW:HIGH")
     grid = {
         p.name: _grid(p, texts[p.name]) for p in model.data.domain.parameters if p.name in texts
     }
     branch = options.branch(arguments, model)
-    result = sweep(model, grid, branch=branch, stable=arguments.stable, **options.method(arguments))
+    result = sweep(
+        model,
+        grid,
+        branch=branch,
+        stable=arguments.stable,
+        rates=rates,
+        **options.method(arguments),
+    )
     if table is not None:
-        write_csv(table, *answer_table(model, itertools.chain(*result.curves)))
+        write_csv(table, *answer_table(model, itertools.chain(*result.curves), rates=rates))
     if picture is not None:
         from hpcrom.report.figures.style import save_figure
         from hpcrom.report.figures.sweep import sweep_figure
 
-        save_figure(sweep_figure(model, result), picture)
+        save_figure(sweep_figure(model, result, show), picture)
     if arguments.json:
         print_json(result.to_dict())
     else:

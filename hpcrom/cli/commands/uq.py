@@ -24,6 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_over(parser, "'A=normal(3,1),B=2'", f"for every parameter, a value or: {FORMS}")
     options.add_branch(parser)
     parser.add_argument("--stable", action="store_true", help="outputs of the stable states only")
+    options.add_rates(parser, "also the statistics of growth_rate, the leading real part")
     text = "rounded up to a power of two (default: %(default)s)"
     parser.add_argument("--samples", type=float, default=SAMPLES, metavar="N", help=text)
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="(default: 0)")
@@ -54,6 +55,7 @@ def execute(arguments: argparse.Namespace) -> None:
         {name: read_distribution(text) for name, text in texts.items()},
         branch=options.branch(arguments, model),
         stable=arguments.stable,
+        rates=arguments.rates,
         samples=arguments.samples,
         seed=arguments.seed,
         quantiles=levels,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from hpcrom.cli import options
 from hpcrom.cli.ranks import prepare_ranks
-from hpcrom.cli.text import error_figure, print_json, print_table, speaks
+from hpcrom.cli.text import complex_figure, error_figure, print_json, print_table, speaks
 from hpcrom.errors import ConvergenceError
 
 if TYPE_CHECKING:
@@ -56,6 +56,9 @@ def execute(arguments: argparse.Namespace) -> None:
         print_json(results)
     elif speaks():
         _print_checks(model, checks)
+        if any(check.growth_rates is not None for check in checks):
+            print()
+            _print_stability(model, checks)
         if of_order:
             print()
             order = f"order {arguments.order}"
@@ -77,12 +80,26 @@ def _print_checks(model: Model, checks: list[Check]) -> None:
     print_table([*model.parameters, "branch", "error", "error_estimate", *labels], rows)
 
 
+def _print_stability(model: Model, checks: list[Check]) -> None:
+    """A row for each point, with the stability and the leading rate of both models."""
+    rows: list[list[Any]] = []
+    for check in checks:
+        both = check.growth_rates, check.full_growth_rates
+        leading = [complex_figure(rates[0]) if rates else None for rates in both]
+        estimate = check.growth_rate_errors[0] if check.growth_rate_errors else None
+        errors = map(error_figure, (check.rate_error, estimate))
+        where = [*check.parameters.values(), check.branch]
+        rows.append([*where, check.stable, check.full_stable, *leading, *errors])
+    labels = "stable", "full stable", "rate", "full rate", "rate_error", "estimate"
+    print_table([*model.parameters, "branch", *labels], rows)
+
+
 def _raise_for(
     model: Model, checks: list[Check], of_order: list[tuple[Check, OrderCheck]], order: int | None
 ) -> None:
-    """Raises an error for the first solve that has failed, or whose error the model misjudges."""
+    """Raises an error for the first solve that has failed, or that the model has misjudged."""
     from hpcrom.study.domain import describe
-    from hpcrom.workflows.run.checks import misjudged
+    from hpcrom.workflows.run.checks import misjudged, wrong_stability
 
     for check in checks:
         if check.error is None:
@@ -94,6 +111,9 @@ def _raise_for(
         cause = misjudged(model.data, check)
         if cause:
             raise ConvergenceError(f"the model misjudges its error: {cause}")
+        cause = wrong_stability(check)
+        if cause:
+            raise ConvergenceError(f"the model misjudges stability: {cause}")
     for check, other in of_order:
         if other.order_failure:
             raise ConvergenceError(

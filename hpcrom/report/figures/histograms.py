@@ -10,6 +10,7 @@ from hpcrom.analysis.statistics import Statistics
 from hpcrom.analysis.uncertainty import BranchStatistics, Uncertainty
 from hpcrom.errors import InputError
 from hpcrom.report.figures import style
+from hpcrom.rom.answers import GROWTH_RATE
 from hpcrom.rom.model import Model
 
 
@@ -17,6 +18,9 @@ from hpcrom.rom.model import Model
 def histogram_figure(model: Model, result: Uncertainty) -> Figure:
     """A column has one scale, so that an output that is zero but for round-off looks it."""
     shown = model.outputs_and_period(result.branches)
+    has_rates = any(GROWTH_RATE in branch.outputs for branch in result.branches.values())
+    if has_rates and GROWTH_RATE not in shown:
+        shown = [*shown, GROWTH_RATE]
     if not shown:
         raise InputError("this model has no outputs to draw")
     rows = len(result.branches)

@@ -39,12 +39,22 @@ def on_intervals(model: Model) -> bool:
 
 def profiles(view: ModelSlice, first: str) -> list[Profile]:
     """One for each branch that answers, with the field `first` on top. They share their scales."""
-    layouts = drawable(view.model)
     solutions = typical_states(view, view.model.branches)
+    return profiles_of(view.model, solutions, [own.fields(0) for own in solutions], first)
+
+
+def profiles_of(
+    model: Model, solutions: list[Solution], states: list[dict[str, Array]], first: str
+) -> list[Profile]:
+    """Those of the fields in `states`, each on the mesh of its solution."""
+    layouts = drawable(model)
     names = sorted(layouts, key=lambda name: name != first)
     degree = max(layout.degree for layout in layouts.values())
     pieces = max(2 * degree - 1, _LEAST_SEGMENTS // len(layouts[first].cells))
-    meshes = [split(deformed_layouts(s), s.fields(0), pieces, 1) for s in solutions]
+    meshes = [
+        split(deformed_layouts(solution), state, pieces, 1)
+        for solution, state in zip(solutions, states, strict=True)
+    ]
     if not meshes:
         return []
     limits = {name: _limits(np.array([mesh.fields[name] for mesh in meshes])) for name in names}
@@ -66,7 +76,7 @@ def profiles(view: ModelSlice, first: str) -> list[Profile]:
 
 
 @style.styled()
-def profile_figure(profile: Profile) -> Figure:
+def profile_figure(profile: Profile, title: str | None = None) -> Figure:
     """A panel for each field."""
     count = len(profile.fields)
     figure = style.new_figure(height=1.4 + 1.6 * count)
@@ -74,7 +84,7 @@ def profile_figure(profile: Profile) -> Figure:
     for number, (name, values) in enumerate(profile.fields.items()):
         panels[number].plot(profile.x, values, color=style.colour(number))
         panels[number].set(ylabel=literal(name, 24), ylim=profile.limits[name])
-    panels[0].set_title(literal(label(profile.solution), 80))
+    panels[0].set_title(literal(title or label(profile.solution), 80))
     panels[-1].set(xlabel="x", xlim=(np.nanmin(profile.x), np.nanmax(profile.x)))
     return figure
 

@@ -23,8 +23,11 @@ _WIDEST_GAP = 1 / 16
 _NARROWEST_GAP = 1 / 256
 _TOLERANCE = 1e-3
 """A curve may lie so far from the chord between two rows."""
+_CLOSE = 1 / 32
 _LONG_BORDER = 0.02
-"""If two neighbouring rows differ over so much of their length, a curve runs between them."""
+"""If two rows this close differ over so much of their length, a curve runs between them."""
+_CUT_WEIGHT = 1 / 8
+"""A cut, across which a state only changes its name, matters so much less than a bifurcation."""
 _CELLS = np.linspace(0, 1, 201)
 _POINTS_PER_GAP = 9
 
@@ -51,6 +54,16 @@ class _Row:
     def pattern(self) -> bytes:
         """It is the same for two rows whose borders correspond, one to one."""
         return self.states.tobytes()
+
+    @property
+    def counts(self) -> dict[tuple[str, str], int]:
+        return {key: len(places) for key, places in self.critical.items()}
+
+    @property
+    def nameless_pattern(self) -> bytes:
+        """As `pattern`, but it does not matter which branch has which state."""
+        states = np.sort(self.states)
+        return states[np.diff(states, axis=0, prepend=-1).any(axis=1)].tobytes()
 
     def states_at(self, x: Array) -> Indices:
         return self.states[np.searchsorted(self.borders, x)]
@@ -100,17 +113,17 @@ class Rows:
         width = above.y - below.y
         if width <= _NARROWEST_GAP:
             return 0.0
-        if below.pattern != above.pattern or _counts(below) != _counts(above):
+        if below.nameless_pattern != above.nameless_pattern or below.counts != above.counts:
             return width
-        need = width / 4 if width > _WIDEST_GAP else 0.0
-        # A third row shows the curvature. The parabola lies a quarter of its bend off the chord.
-        for third in self._rows[max(gap - 1, 0) : gap] + self._rows[gap + 2 : gap + 3]:
-            if third.pattern == below.pattern and len(below.borders):
-                slopes = (above.borders - below.borders) / width
-                further = (third.borders - below.borders) / (third.y - below.y)
-                bend = np.abs((further - slopes) / (third.y - above.y)).max()
-                need = max(need, min(float(bend) * width**2 / 4, width))
-        return need
+        need = 0.0
+        if width > _WIDEST_GAP or (below.pattern != above.pattern and width > _CLOSE):
+            need = _CUT_WEIGHT * width
+        if not below.critical:
+            return need
+        beside = self._rows[max(gap - 1, 0) : gap] + self._rows[gap + 2 : gap + 3]
+        bends = [_bend(below, above, third) for third in beside if third.counts == below.counts]
+        # A parabola lies a quarter of its bend off the chord. With no third row it is unknown.
+        return max(need, min(max(bends, default=np.inf) * width**2 / 4, width))
 
     def states(self, x: Array, y: Array) -> Indices:
         """The state of each branch on a grid, as (len(y) len(x), branches).
@@ -134,7 +147,7 @@ class Rows:
         for key in dict.fromkeys(key for row in self._rows for key in row.critical):
             yield from self._curves_of(key)
         for below, above in pairwise(self._rows):
-            if below.pattern != above.pattern and above.y - below.y <= _NARROWEST_GAP:
+            if below.nameless_pattern != above.nameless_pattern and above.y - below.y <= _CLOSE:
                 yield from self._curves_between(below, above)
 
     def _curves_of(self, key: tuple[str, str]) -> Iterator[Curve]:
@@ -156,7 +169,7 @@ class Rows:
     def _curves_between(self, below: _Row, above: _Row) -> Iterator[Curve]:
         """The curves that run along two close rows, and so are found by a line across them."""
         plane = self._plane
-        differs = (below.states_at(_CELLS) != above.states_at(_CELLS)).any(axis=1)
+        differs = (np.sort(below.states_at(_CELLS)) != np.sort(above.states_at(_CELLS))).any(axis=1)
         changes = np.flatnonzero(np.diff(differs, prepend=False, append=False))
         for first, end in changes.reshape(-1, 2):
             x = _CELLS[[first, end - 1]]
@@ -169,8 +182,15 @@ class Rows:
                     yield found.kind, x, np.full(2, y)
 
 
-def _counts(row: _Row) -> dict[tuple[str, str], int]:
-    return {key: len(places) for key, places in row.critical.items()}
+def _bend(first: _Row, second: _Row, third: _Row) -> float:
+    """The largest second divided difference of x by y on the curves through three rows."""
+    a, b, c = (
+        np.concatenate([row.critical[key] for key in first.critical])
+        for row in (first, second, third)
+    )
+    slopes = (b - a) / (second.y - first.y)
+    further = (c - a) / (third.y - first.y)
+    return float(np.abs((further - slopes) / (third.y - second.y)).max())
 
 
 def _bridges(key: tuple[str, str], below: _Row, above: _Row) -> Iterator[Curve]:

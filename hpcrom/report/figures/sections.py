@@ -23,7 +23,10 @@ class Plane:
 
     def point_at(self, x: float, y: float) -> Array:
         """The point, (parameters,) in the user's units, at these shares of the two ranges."""
-        values = {self.across.name: self.across.from_scaled(x), self.up.name: self.up.from_scaled(y)}
+        values = {
+            self.across.name: self.across.from_scaled(x),
+            self.up.name: self.up.from_scaled(y),
+        }
         return np.array(self.model.data.domain.ordered(self.point | values), dtype=float)
 
     def grid(self, x: Array, y: Array) -> Array:

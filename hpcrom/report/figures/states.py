@@ -71,10 +71,16 @@ def typical_states(view: ModelSlice, branches: list[str]) -> list[Solution]:
 
 def portraits(view: ModelSlice, field: str) -> list[Portrait]:
     """One for each branch that answers. They share a colour scale."""
-    layouts = drawable(view.model)
     solutions = typical_states(view, view.model.branches)
+    return portraits_of(view.model, solutions, [own.fields(0) for own in solutions], field)
+
+
+def portraits_of(
+    model: Model, solutions: list[Solution], states: list[dict[str, Array]], field: str
+) -> list[Portrait]:
+    """Those of the fields in `states`, each on the mesh of its solution."""
+    layouts = drawable(model)
     names = [name for name in layouts if name in (field, FLOW)]
-    states = [solution.fields(0) for solution in solutions]
     rasters = [
         rasterize(deformed_layouts(solution), {name: state[name] for name in names})
         for solution, state in zip(solutions, states, strict=True)
@@ -94,7 +100,7 @@ def portraits(view: ModelSlice, field: str) -> list[Portrait]:
 
 
 @style.styled()
-def state_figure(portrait: Portrait) -> Figure:
+def state_figure(portrait: Portrait, title: str | None = None) -> Figure:
     """The colours of one state, with its streamlines if it has any."""
     raster = portrait.raster
     x = raster.x
@@ -127,7 +133,7 @@ def state_figure(portrait: Portrait) -> Figure:
     axes.grid(False)
     axes.spines[:].set_visible(True)
     axes.set(xlabel="xyz"[raster.axes[0]], ylabel="xyz"[raster.axes[1]])
-    axes.set_title(literal(describe(portrait), 80))
+    axes.set_title(literal(title + _cut(portrait) if title else describe(portrait), 80))
     return figure
 
 
@@ -136,10 +142,15 @@ def describe(portrait: Portrait) -> str:
     text = label(portrait.solution)
     if portrait.solution.period is not None:
         text += ", at phase 0"
-    if portrait.raster.plane is not None:
-        normal, level = portrait.raster.plane
-        text += f", in the plane {'xyz'[normal]} = {level:.4g}"
-    return text
+    return text + _cut(portrait)
+
+
+def _cut(portrait: Portrait) -> str:
+    """The end of a title, which names the plane in which a 3D mesh is cut."""
+    if portrait.raster.plane is None:
+        return ""
+    normal, level = portrait.raster.plane
+    return f", in the plane {'xyz'[normal]} = {level:.4g}"
 
 
 def label(solution: Solution) -> str:

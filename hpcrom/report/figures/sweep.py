@@ -15,7 +15,7 @@ from hpcrom.report.figures import style
 from hpcrom.report.figures.diagram import held_at
 from hpcrom.report.figures.plane import draw_plane
 from hpcrom.report.figures.sections import Plane
-from hpcrom.rom.answers import Solutions
+from hpcrom.rom.answers import GROWTH_RATE, Solutions
 from hpcrom.rom.model import Model
 from hpcrom.study.domain import Array
 
@@ -29,12 +29,17 @@ _CHART_HEIGHT = 3.8
 
 
 @style.styled()
-def sweep_figure(model: Model, result: Sweep) -> Figure:
+def sweep_figure(model: Model, result: Sweep, show: str | None = None) -> Figure:
     """Colour tells the branches apart, and shade the values of the other parameters.
 
-    If two or more vary, the stability chart of the first two comes below.
+    If two or more vary, the stability chart of the first two comes below. With `show`, only that
+    quantity is drawn.
     """
     shown = model.outputs_and_period(curve.branch for curve in result.curves)
+    if result.curves[0].growth_rates is not None and GROWTH_RATE not in shown:
+        shown = [*shown, GROWTH_RATE]
+    if show is not None:
+        shown = [show]
     if not shown:
         raise InputError("this model has no outputs to draw")
     columns = math.ceil(len(shown) / _MOST_ROWS)
@@ -61,6 +66,8 @@ def sweep_figure(model: Model, result: Sweep) -> Figure:
             colour = _shade(style.colour(model.branches.index(curve.branch)), strengths[place])
             for values in _traces(curve, output):
                 _draw(axes, curve, x=curve.parameters[result.along], y=values, colour=colour)
+        if output == GROWTH_RATE:
+            axes.axhline(0, color=style.GREY, lw=1)
         style.parameter_axis(axes, span)
         axes.set_ylabel(style.literal(output, 28))
         if i + columns < len(shown):
@@ -107,7 +114,10 @@ def _traces(curve: Solutions, name: str) -> list[Array]:
     """The values to draw of a quantity: two extremes for an orbit, none for a steady period."""
     if curve.minima is not None and curve.maxima is not None and name in curve.outputs:
         return [curve.minima[name], curve.maxima[name]]
-    return [values for key, values in curve.quantities().items() if key == name]
+    quantities = curve.quantities()
+    if name not in quantities:  # A steady output is its own "minima.NAME" and "maxima.NAME".
+        name = name.partition(".")[2]
+    return [quantities[name]] if name in quantities else []
 
 
 def _draw(axes: Axes, curve: Solutions, *, x: Array, y: Array, colour: Any) -> None:
