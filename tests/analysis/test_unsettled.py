@@ -16,7 +16,7 @@ from hpcrom.report.figures.curves import slice_of
 from hpcrom.report.figures.diagram import diagram
 from hpcrom.report.figures.histograms import histogram_figure
 from hpcrom.report.figures.sweep import sweep_figure
-from hpcrom.rom.file import read_layouts, read_modes, write_model
+from hpcrom.rom.file import read_eigenmodes, read_layouts, read_modes, write_model
 
 
 def doubting(model, **boxes):
@@ -33,7 +33,11 @@ def doubting(model, **boxes):
 def saved(model, source, folder):
     data, source = model.data, source / "model.h5"
     layouts = read_layouts(source, data.identity)
-    write_model(folder / "model.h5", data, layouts, lambda k: read_modes(source, data.identity, k))
+
+    def modes(k):
+        return *read_modes(source, data.identity, k), read_eigenmodes(source, data.identity, k)
+
+    write_model(folder / "model.h5", data, layouts, modes)
     return folder
 
 

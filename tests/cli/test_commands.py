@@ -100,6 +100,11 @@ def test_validate_on_two_ranks(jet):
             "error",
             "field_errors",
             "full_failure",
+            "growth_rates",
+            "growth_rate_errors",
+            "full_growth_rates",
+            "full_stable",
+            "rate_error",
         }
         assert 0 < check["error"] < 1e-5
         assert check["outputs"] == pytest.approx(check["full_outputs"], abs=1e-6)

@@ -19,6 +19,7 @@ from hpcrom.report.figures.curves import slice_of
 from hpcrom.report.page import write_report
 
 CHARTS = {"diagram", "clusters", "variance", "singular-values", "errors", "time"}
+CHARTS |= {"spectrum", "mode-1"}
 CHROMIUM = (
     *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run"),
     *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
@@ -90,12 +91,12 @@ def test_a_browser_shows_all_figures_and_names_as_text(odd_page, odd_names, tmp_
     names = {odd_names[name] for name in ("logistic", "zero", "positive", "negative")}
     assert set(seen["texts"]) >= names | {f"no snapshot on {odd_names['positive']}"}
     assert len(seen["images"]) == len(figures(odd_page)) and min(seen["images"]) > 500
-    assert seen["targets"] == [True] * 6 and seen["foreign"] == seen["overflow"] == 0
+    assert seen["targets"] == [True] * 7 and seen["foreign"] == seen["overflow"] == 0
 
 
 def test_figures_without_data_are_left_out_and_their_old_files_removed(logistic, altered, odd_page):
     def bare(data):
-        clusters = [replace(c, spans=np.vstack([[0, 0], c.spans[1:]])) for c in data.clusters]
+        clusters = [replace(c, spans=np.vstack([[0, 0], c.spans[1:]]), eigenproblem=None) for c in data.clusters]
         branches = [
             replace(b, region=replace(b.region, knows_stability=False)) for b in data.branches
         ]

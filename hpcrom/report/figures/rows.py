@@ -25,7 +25,7 @@ _TOLERANCE = 1e-3
 """A curve may lie so far from the chord between two rows."""
 _CLOSE = 1 / 32
 _LONG_BORDER = 0.02
-"""If two rows this close differ over so much of their length, a curve runs between them."""
+"""A curve runs between two rows this close, if they differ over so much of their length."""
 _CUT_WEIGHT = 1 / 8
 """A cut, across which a state only changes its name, matters so much less than a bifurcation."""
 _CELLS = np.linspace(0, 1, 201)
