@@ -63,7 +63,8 @@ def test_a_sweep_reaches_the_fold_and_brackets_the_hopf_point(model, upper):
     (_, end, before), (_, _, after) = by_stability(curve)
     assert (before, after) == (True, False) and curve.converged.all()
     assert a[[0, end - 1, end]] == pytest.approx([0.25, 0.25 + HOPF, 0.25 + HOPF], abs=1e-4)
-    exact = leading_rate(np.sqrt(a - 0.25))
+    assert curve.outputs["u"] ** 2 == pytest.approx(a - 0.25, abs=1e-6)
+    exact = leading_rate(curve.outputs["u"])
     assert curve.quantities()["growth_rate"] == pytest.approx(exact, abs=1e-4)
     (columns,) = json.loads(json.dumps(result.to_dict(), allow_nan=False))["curves"]
     assert columns["growth_rates"][-1] == curve[len(curve) - 1].growth_rates

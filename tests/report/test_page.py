@@ -96,7 +96,10 @@ def test_a_browser_shows_all_figures_and_names_as_text(odd_page, odd_names, tmp_
 
 def test_figures_without_data_are_left_out_and_their_old_files_removed(logistic, altered, odd_page):
     def bare(data):
-        clusters = [replace(c, spans=np.vstack([[0, 0], c.spans[1:]]), eigenproblem=None) for c in data.clusters]
+        clusters = [
+            replace(c, spans=np.vstack([[0, 0], c.spans[1:]]), eigenproblem=None)
+            for c in data.clusters
+        ]
         branches = [
             replace(b, region=replace(b.region, knows_stability=False)) for b in data.branches
         ]
