@@ -18,9 +18,15 @@ _FAILED_COST = 1e3
 """What SLSQP is told of a solve that fails. Its other costs are of order 1."""
 _DIFFERENCE_STEP = 1e-6
 _OPTIONS = {"ftol": 1e-12, "maxiter": 40}
+_MOST_FAILURES = 6
+"""After so many steps beyond the end of a sheet, SLSQP is taken to be stuck at that end."""
 
 Smooth = Callable[[Array], tuple[float, Array]]
 """Gives a value and its gradient at a point in the user's units. Both are NaN if a solve fails."""
+
+
+class _Stuck(Exception):
+    """Ends SLSQP from inside its objective."""
 
 
 def descend_in_chart(
@@ -100,16 +106,28 @@ def descend_on_sheet(
                 "jac": lambda z: -rate(z)[1] / unit,
             }
         )
-    result = minimize(
-        lambda z: _in_variables(cost, domain.from_scaled, z),
-        origin,
-        jac=True,
-        method="SLSQP",
-        bounds=list(zip(low, high, strict=True)),
-        constraints=constraints,
-        options=_OPTIONS,
-    )
-    return _in_box(domain.from_scaled(result.x), box, start)
+    tried: list[tuple[float, Array]] = []
+
+    def objective(z: Array) -> tuple[float, Array]:
+        value, gradient = _in_variables(cost, domain.from_scaled, z)
+        tried.append((value, z.copy()))
+        if sum(earlier == _FAILED_COST for earlier, _ in tried) > _MOST_FAILURES:
+            raise _Stuck
+        return value, gradient
+
+    try:
+        last = minimize(
+            objective,
+            origin,
+            jac=True,
+            method="SLSQP",
+            bounds=list(zip(low, high, strict=True)),
+            constraints=constraints,
+            options=_OPTIONS,
+        ).x
+    except _Stuck:
+        _, last = min(tried, key=lambda pair: pair[0])
+    return _in_box(domain.from_scaled(last), box, start)
 
 
 def _in_variables(

@@ -337,6 +337,8 @@ class Search:
             if self.hits:
                 return
             start = best
+            if has_sheets(self.model) and self._axis_of_end(start) is not None:
+                return  # That is for `_follow_end`.
             point = self._proposal(start)
             for axis in self.free:
                 found = self._scan(self.slice_through(point, axis))
@@ -385,13 +387,19 @@ class Search:
         SLSQP stalls there, since no constraint tells it where the end lies.
         """
         best = min(self.bests, key=self.cost_of)
+        axis = self._axis_of_end(best)
+        if axis is not None:
+            for other in self.free:
+                if other != axis:
+                    self._shift_slice(axis, other)
+
+    def _axis_of_end(self, found: SearchPoint) -> int | None:
+        """The first free parameter along which the branch ends right beside a point, if any."""
         for axis in self.free:
-            branch_slice = self.slice_through(best.point, axis)
-            if branch_slice.ends_near(best.point[axis], THIN_BAND, stable=False):
-                for other in self.free:
-                    if other != axis:
-                        self._shift_slice(axis, other)
-                return
+            branch_slice = self.slice_through(found.point, axis)
+            if branch_slice.ends_near(found.point[axis], THIN_BAND, stable=False):
+                return axis
+        return None
 
     def _shift_slice(self, axis: int, other: int) -> None:
         """Scans slices along `axis`, moved from the best point in the direction `other`."""

@@ -51,8 +51,7 @@ def leading_rate(u):
 
 
 def scaled(model, scale):
-    (output,) = model.data.outputs
-    outputs = [replace(output, scale=Expression.parse(scale))]
+    outputs = [replace(output, scale=Expression.parse(scale)) for output in model.data.outputs]
     return hpcrom.Model(replace(model.data, outputs=outputs))
 
 
@@ -68,7 +67,11 @@ def test_a_sweep_reaches_the_fold_and_brackets_the_hopf_point(model, upper):
     assert curve.quantities()["growth_rate"] == pytest.approx(exact, abs=1e-4)
     (columns,) = json.loads(json.dumps(result.to_dict(), allow_nan=False))["curves"]
     assert columns["growth_rates"][-1] == curve[len(curve) - 1].growth_rates
-    assert [axes.get_ylabel() for axes in sweep_figure(model, result).axes] == ["u", "growth_rate"]
+    assert [axes.get_ylabel() for axes in sweep_figure(model, result).axes] == [
+        "u",
+        "z",
+        "growth_rate",
+    ]
     assert len(sweep_figure(model, result, "growth_rate").axes) == 1
 
 
@@ -124,6 +127,14 @@ def test_an_optimum_on_the_hopf_curve_is_stable(model):
     assert "loses its stability" in warning
 
 
+def test_an_optimum_on_the_fold_between_the_first_slices(model, upper):
+    result = hpcrom.optimize(scaled(model, "1 + 9 * (b - 0.3)**2"), minimize="z", branch=upper)
+    (best,) = result.solutions
+    assert best.stable and best.outputs["z"] == pytest.approx(1, abs=1e-3)
+    assert best.parameters == pytest.approx({"a": 0.09, "b": 0.3}, abs=5e-3)
+    assert "ends" in result.warnings[-1]
+
+
 def test_the_chart_has_the_exact_curves(model):
     view = slice_of(model, {"b": 0.5})
     for curve in view.curves:
@@ -172,7 +183,8 @@ def test_modes_are_written_for_paraview(call, folder, model, upper, tmp_path):
 
     assert part("mode0_rate", mesh.field_data) == pytest.approx(-0.3 + 2j, abs=1e-5)
     assert part("mode0_w") / part("mode0_v") == pytest.approx(-1j, abs=1e-5)
-    assert part("mode2_u") == pytest.approx(1, abs=1e-5) and "mode3_u_real" not in mesh.point_data
+    assert part("mode2_z") == pytest.approx(1, abs=1e-4)
+    assert part("mode2_u") == pytest.approx(0.8, abs=1e-4) and "mode3_u_real" not in mesh.point_data
     for count in -1, 1.5, 99:
         with pytest.raises(hpcrom.InputError, match="modes"):
             hpcrom.write_vtk(model.solve({"a": 1, "b": 0}, upper), tmp_path / "n", modes=count)

@@ -88,7 +88,8 @@ class ModelSlice:
         """Those on the slice."""
         if not self.fixed or self.model.interpolates:
             return self.model.data.bifurcations
-        return bifurcations_along(self.model, self.point, 0)
+        found, _ = bifurcations_along(self.model, self.point, 0)
+        return found
 
     def value(self, branch: str, place: float, quantity: int) -> float:
         """The `highest` value on a branch, at the answer nearest to this first parameter."""
@@ -117,18 +118,18 @@ def slice_of(model: Model, at: Mapping[str, float] | None = None) -> ModelSlice:
     return result
 
 
-def bifurcations_along(model: Model, point: Array, axis: int) -> list[Bifurcation]:
-    """The critical points on the line through a point along parameter number `axis`.
+def bifurcations_along(model: Model, point: Array, axis: int) -> tuple[list[Bifurcation], bool]:
+    """The critical points on the line through a point along `axis`, and whether that is all.
 
     If the model cannot list them all, a picture makes do with those that the run has located there.
     """
     try:
-        return model.queries.critical(point.tolist(), axis)
+        return model.queries.critical(point.tolist(), axis), True
     except ConvergenceError:
         domain = model.data.domain
         offsets = domain.to_scaled(critical_points(model)) - domain.to_scaled(point)
         on_line = (np.abs(np.delete(offsets, axis, axis=1)) < _SAME_PLACE).all(axis=1)
-        return list(compress(model.data.bifurcations, on_line))
+        return list(compress(model.data.bifurcations, on_line)), False
 
 
 def critical_points(model: Model) -> Array:

@@ -18,7 +18,7 @@ from hpcrom.report.figures.sections import Plane, states_of
 from hpcrom.study.domain import Array, Indices
 
 _SECONDS = 2.5
-"""After so much CPU time no more rows are added. The lowest, middle and highest are always there."""
+"""After so much CPU time, no more rows are added to the first three."""
 _WIDEST_GAP = 1 / 16
 _NARROWEST_GAP = 1 / 256
 _TOLERANCE = 1e-3
@@ -26,8 +26,8 @@ _TOLERANCE = 1e-3
 _CLOSE = 1 / 32
 _LONG_BORDER = 0.02
 """A curve runs between two rows this close, if they differ over so much of their length."""
-_CUT_WEIGHT = 1 / 8
-"""A cut, across which a state only changes its name, matters so much less than a bifurcation."""
+_MINOR = 1 / 8
+"""The weight of a gap that shows no bifurcation, though a state may change its name in it."""
 _CELLS = np.linspace(0, 1, 201)
 _POINTS_PER_GAP = 9
 
@@ -43,12 +43,14 @@ class _Row:
         borders: the rising values of x at which some branch changes its state.
         states: (borders + 1, branches), that of each branch before, between and after them.
         critical: by kind and branch, the rising values of x of the critical points.
+        complete: whether those are all. If not, curves pass the row by.
     """
 
     y: float
     borders: Array
     states: Indices
     critical: dict[tuple[str, str], list[float]]
+    complete: bool
 
     @property
     def pattern(self) -> bytes:
@@ -102,10 +104,11 @@ class Rows:
         changes = np.diff(states, axis=0).any(axis=1)
 
         critical: dict[tuple[str, str], list[float]] = {}
-        for found in bifurcations_along(model, point, axis):
+        bifurcations, complete = bifurcations_along(model, point, axis)
+        for found in bifurcations:
             x = float(plane.across.to_scaled(found.parameters[plane.across.name]))
             critical.setdefault((found.kind, found.branch), []).append(x)
-        return _Row(y, edges[changes], states[np.append(True, changes)], critical)
+        return _Row(y, edges[changes], states[np.append(True, changes)], critical, complete)
 
     def _need(self, gap: int) -> float:
         """How far the chart may be wrong between row number `gap` and the next."""
@@ -113,11 +116,13 @@ class Rows:
         width = above.y - below.y
         if width <= _NARROWEST_GAP:
             return 0.0
+        if not (below.complete and above.complete):
+            return _MINOR * width if width > _WIDEST_GAP else 0.0
         if below.nameless_pattern != above.nameless_pattern or below.counts != above.counts:
             return width
         need = 0.0
         if width > _WIDEST_GAP or (below.pattern != above.pattern and width > _CLOSE):
-            need = _CUT_WEIGHT * width
+            need = _MINOR * width
         if not below.critical:
             return need
         beside = self._rows[max(gap - 1, 0) : gap] + self._rows[gap + 2 : gap + 3]
@@ -146,14 +151,15 @@ class Rows:
         """The critical curves, in pieces."""
         for key in dict.fromkeys(key for row in self._rows for key in row.critical):
             yield from self._curves_of(key)
-        for below, above in pairwise(self._rows):
+        for below, above in pairwise(row for row in self._rows if row.complete):
             if below.nameless_pattern != above.nameless_pattern and above.y - below.y <= _CLOSE:
                 yield from self._curves_between(below, above)
 
     def _curves_of(self, key: tuple[str, str]) -> Iterator[Curve]:
         """Joins the points of one kind and branch, over each run of rows that have equally many."""
         kind, _ = key
-        runs = groupby(self._rows, key=lambda row: len(row.critical.get(key, [])))
+        telling = [row for row in self._rows if row.complete or key in row.critical]
+        runs = groupby(telling, key=lambda row: len(row.critical.get(key, [])))
         last: _Row | None = None
         for count, alike in runs:
             rows = list(alike)
@@ -176,7 +182,8 @@ class Rows:
             if x[1] - x[0] < _LONG_BORDER:
                 continue
             axis = plane.model.data.domain.names.index(plane.up.name)
-            for found in bifurcations_along(plane.model, plane.point_at(x.mean(), 0), axis):
+            bifurcations, _ = bifurcations_along(plane.model, plane.point_at(x.mean(), 0), axis)
+            for found in bifurcations:
                 y = float(plane.up.to_scaled(found.parameters[plane.up.name]))
                 if below.y - THIN_BAND <= y <= above.y + THIN_BAND:
                     yield found.kind, x, np.full(2, y)

@@ -131,7 +131,8 @@ def _draw_complex_plane(axes: Axes, critical: list[CriticalState]) -> None:
     entries: list[style.Entry] = []
     for number, state in enumerate(critical):
         marker = critical_mark(state.bifurcation.kind)["marker"]
-        real, imaginary = state.rates.T
+        # The list may end between the two members of a pair.
+        real, imaginary = np.unique(np.vstack([state.rates, state.rates * [1, -1]]), axis=0).T
         (marks,) = axes.plot(
             real, imaginary, ls="", marker=marker, ms=6 + 2 * number, mfc="none", c=colour(number)
         )
