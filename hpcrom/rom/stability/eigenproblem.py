@@ -38,6 +38,8 @@ SKETCH = 8
 _FALSE_MODE = 0.3
 """An eigenvalue is taken to be false if |e| exceeds this share of |phi|. A vector that is no mode
 has a share of about 1."""
+_ROUGH = 0.25
+"""A rate is not resolved if its error exceeds this share of its size plus the leading rate's."""
 _NUMBERS = ("shift", "count", "factor", "floor", "sensitivity")
 
 
@@ -136,11 +138,29 @@ class Eigenpairs(NamedTuple):
             return Eigenpairs(rates, np.pad(self.errors, padding, constant_values=np.nan), None)
         return Eigenpairs(self.rates[:, :count], self.errors[:, :count], None)
 
+    def resolved(self) -> Eigenpairs:
+        """Return the modes without those whose error is of the size of the rates themselves.
+
+        The bases only roughly hold such a mode, and its error says nothing of its sign. It is the
+        full model's searches that guard against it. The leading mode is always kept.
+        """
+        rough = self._rough()
+        points = np.arange(len(rough))[:, None]
+        order = rough.argsort(axis=1, kind="stable")
+        rates = np.where(rough, complex(np.nan, np.nan), self.rates)
+        errors = np.where(rough, np.nan, self.errors)
+        return Eigenpairs(rates[points, order], errors[points, order])
+
+    def _rough(self) -> Mask:
+        sizes = np.abs(self.rates)
+        rough = self.errors > _ROUGH * (sizes + sizes[:, :1])
+        return np.asarray(rough & (self.rates.real < self.rates.real[:, :1]))
+
     def stability(self) -> tuple[Mask, Mask]:
-        """Tell where all modes surely decay, and where it is sure whether they do."""
+        """Tell where all `resolved` modes surely decay, and where it is sure whether they do."""
         growth = self.rates.real
         grows = (growth > self.errors).any(axis=1)
-        may_grow = (growth >= -self.errors).any(axis=1) | np.isnan(growth[:, 0])
+        may_grow = ((growth >= -self.errors) & ~self._rough()).any(axis=1) | np.isnan(growth[:, 0])
         return ~may_grow, grows | ~may_grow
 
 

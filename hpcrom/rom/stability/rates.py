@@ -100,7 +100,7 @@ class BranchRates:
     def at(
         self, scaled: Array, clusters: Indices, states: Array, count: int
     ) -> tuple[Eigenpairs, Mask, Mask]:
-        """As `in_cluster`, with so many modes, for padded states in any clusters."""
+        """As `in_cluster`, with so many resolved modes, for padded states in any clusters."""
         rates = np.empty((len(scaled), count), complex)
         errors = np.empty((len(scaled), count))
         stable = np.empty(len(scaled), bool)
@@ -115,5 +115,5 @@ class BranchRates:
                 pairs, stable[rows], known[rows] = self.in_cluster(
                     k, points, theta, states[rows, : operator.size]
                 )
-                rates[rows], errors[rows], _ = pairs.leading(count)
+                rates[rows], errors[rows], _ = pairs.resolved().leading(count)
         return Eigenpairs(rates, errors), stable, known

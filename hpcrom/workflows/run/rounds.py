@@ -219,8 +219,11 @@ class _FamilyTraining:
         """On rank 0. Returns the round with the names that the survey has given, if there was one."""
         if self._surveyed is None:
             return wanted
-        segments = [segment.name for segment in self._surveyed.diagram.segments]
-        return replace(wanted, segments=segments, names=self._surveyed.names)
+        return replace(wanted, segments=self._segment_names(), names=self._surveyed.names)
+
+    def _segment_names(self) -> list[str]:
+        """On rank 0. Returns the name that the survey has given to each segment of the diagram."""
+        return [segment.name for segment in self._own_survey().diagram.segments]
 
     def _design_round(self) -> Round | None:
         """On rank 0. Returns the round that gives new sheets their first samples, if any need it."""
@@ -309,7 +312,8 @@ class _FamilyTraining:
         world = self.context.world
         diagram = self.sampled.diagram
         if self._several:
-            diagram = on_root(world, lambda: self._own_survey().diagram)
+            segments = on_root(world, self._segment_names)
+            diagram = diagram.renamed(segments, self.study.domain)
         if self.family is None:
             trained = self._with_rates(trained, reduction, diagram)
         elif trained is not None:
