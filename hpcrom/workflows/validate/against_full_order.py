@@ -143,12 +143,29 @@ def target_of(study: Study, diagram: BifurcationDiagram, model: Model, query: Qu
     return replace(target, key=f"{CHECKS}/{skeleton_prefix(study)}-{name}")
 
 
-def with_examination(study: Study, model: Model, target: Target) -> Target:
-    """Returns the target with the study's search for growth rates, if the model has its own."""
+def with_examination(study: Study, model: Model, query: Query, target: Target) -> Target:
+    """Returns the target with a search for growth rates, if the model has its own.
+
+    That is the study's search, unless only the wide one can confirm the model's answer.
+    """
     if not model.rate_count or target.orbit is not None:
         return target
-    wide = study.stability.search == "wide"
+    wide = study.stability.search == "wide" or _grows_far_from_zero(model, query)
     return replace(target, examination=Examination(study.stability.eigenvalues, wide))
+
+
+def _grows_far_from_zero(model: Model, query: Query) -> bool:
+    """Whether the model calls a state unstable for a mode that the near search may not reach.
+
+    That search finds the rates nearest to zero, so it is only sure to find the smallest one.
+    """
+    branch, point = query
+    answer = model.queries.one(point, model.queries.choose(branch, None, None, None), rates=True)
+    if answer is None or answer.stable is not False or not answer.growth_rates:
+        return False
+    leading, *others = (complex(*rate) for rate in answer.growth_rates)
+    sizes = [abs(rate) for rate in others if rate.real < 0]
+    return leading.real <= 0 or abs(leading) > min(sizes, default=0)
 
 
 def _state_of_answer(model: Model, query: Query, context: SolverContext) -> Array:
@@ -194,7 +211,7 @@ def stored_references(
     targets = [target_of(context.study, diagram, model, query) for query in queries]
     for i, target in enumerate(targets):
         if i in examined:
-            targets[i] = with_examination(context.study, model, target)
+            targets[i] = with_examination(context.study, model, queries[i], target)
 
     async def program(plan: Plan) -> None:
         unique = list({target.key: target for target in targets}.values())

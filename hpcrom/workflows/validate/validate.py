@@ -60,7 +60,8 @@ def validate(
         def work(solution: Solution) -> Json:
             query = solution.branch, list(solution.parameters.values())
             study = outcome.study
-            target = with_examination(study, model, target_of(study, outcome.diagram, model, query))
+            target = target_of(study, outcome.diagram, model, query)
+            target = with_examination(study, model, query, target)
             full, *spectra = solve_snapshots(context.solving, [target], reference_solver(study))
             assert isinstance(full, Snapshot)
             solution = answer_with_rates(model, solution.parameters, solution.branch, **options)
