@@ -71,7 +71,7 @@ def quality(name: str, folder: Path, run: Row, quick: bool) -> Row:
     return {
         "work": name,
         "seconds_on_two_ranks": run["wall"],
-        "lines": len(model.surfaces.slices),
+        "lines": len(RunFolder(folder).read_outcome().diagram.slices),
         "snapshots": run["snapshots"],
         "rounds": run["rounds"],
         "factorizations": factorizations(run),

@@ -141,9 +141,11 @@ def test_slices_place_a_pitchfork_in_two_parameters():
     assert [b.parameters["p"] - b.parameters["q"] ** 2 for b in diagram.bifurcations] == (
         pytest.approx([0, 0, 0], abs=1e-8)
     )
-    beside = system.domain.to_scaled(np.array([[0.0899, 0.3], [0.0901, 0.3]]))
-    assert diagram.regions["arm"].contains(beside).tolist() == [False, True]
-    assert diagram.regions["zero"].stable(beside).tolist() == [True, False]
+    for zero, arm in zip(diagram.branches["zero"], diagram.branches["arm"], strict=True):
+        (q,) = 0.8 * diagram.slices[arm.slice_index]
+        lam = (1 + q**2) / 2
+        assert arm.extent == pytest.approx((lam, 1), abs=1e-8)
+        assert zero.stable_spans == [pytest.approx((0, lam), abs=1e-8)]
 
 
 def unit_circle():

@@ -100,14 +100,6 @@ def test_stability_is_not_settled_once_the_points_of_a_step_are_used_up():
     assert not diagram.bifurcations and low < 0.5 < high
 
 
-def test_a_finer_surface_takes_more_slices():
-    def slices(tolerance):
-        system = Ode(lambda u, p, q: (p - 0.3 * np.sin(7 * q)) * u - u**3, p=(-1, 1), q=(0, 1))
-        return len(Memory(system, surface_tolerance=tolerance).diagram(search="near").slices)
-
-    assert slices(0.1) < slices(1e-4)
-
-
 def test_without_restarts_the_range_past_a_fold_is_left_alone():
     system = Ode(lambda u, p: (p - u**2) * (u + 9), p=(-1, 4))
     assert "branch2" in Memory(system, max_restarts=1).diagram(**TOP).branches

@@ -25,6 +25,12 @@ each_format = pytest.mark.parametrize(
 )
 
 
+def traced(folder):
+    """The stamps of the branches' records, without the spectra that a run adds for the rates."""
+    found = stamps(folder, "skeleton/*")
+    return {name: stamp for name, stamp in found.items() if "-examined-" not in name}
+
+
 @each_format
 def test_run_folder(kept, tmp_path):
     folder = shutil.copytree(kept / "run", tmp_path / "run")
@@ -36,13 +42,16 @@ def test_run_folder(kept, tmp_path):
     assert hpcrom.compare(folder)["rows"]
 
     snapshots = stamps(folder)
-    skeleton = stamps(folder, "skeleton/*")
+    skeleton = traced(folder)
     after = hpcrom.run(kept / "study.toml", folder)
     assert after["reused_snapshots"] == before["snapshots"]
     assert snapshots.items() <= stamps(folder).items()
     assert set(before) <= set(after)
+    model = hpcrom.load(folder)
+    for answer in model.solve_all({"Re": 42}, rates=True):
+        assert answer.stable == (answer.growth_rates[0][0] < 0)
     if kept.name != "1":  # Its branches alone are traced again.
-        assert stamps(folder, "skeleton/*") == skeleton
+        assert traced(folder) == skeleton
 
 
 def test_an_unfinished_folder_keeps_its_steady_states_and_its_orbits(tmp_path):
@@ -63,7 +72,7 @@ def test_a_migration_that_is_cut_short_loses_nothing(owner, step, tmp_path, monk
     folder = shutil.copytree(ORBITS / "run", tmp_path / "run")
     before = json.loads((folder / "summary.json").read_text())
     model = stamps(folder, "model.h5")
-    skeleton = stamps(folder, "skeleton/*")
+    skeleton = traced(folder)
 
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -75,7 +84,7 @@ def test_a_migration_that_is_cut_short_loses_nothing(owner, step, tmp_path, monk
     assert stamps(folder, "model.h5") == model
     assert RunFolder(folder).read_outcome().identity == hpcrom.load(folder).data.identity
     assert hpcrom.run(ORBITS / "study.toml", folder)["reused_snapshots"] == before["snapshots"]
-    assert stamps(folder, "skeleton/*") == skeleton
+    assert traced(folder) == skeleton
 
 
 @pytest.mark.parametrize("guessed", [False, True])

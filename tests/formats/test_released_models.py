@@ -15,6 +15,10 @@ HERE = Path(__file__).parent
 SHAPE = HERE / "shape"
 
 
+def kept_as(path):
+    return path.relative_to(HERE).parts[0]
+
+
 @pytest.mark.parametrize("kept", [*sorted(HERE.glob("[0-9]*")), SHAPE], ids=lambda path: path.name)
 def test_model_file(kept, tmp_path):
     model = hpcrom.load(shutil.copy(kept / "run/model.h5", tmp_path))
@@ -25,6 +29,18 @@ def test_model_file(kept, tmp_path):
         assert answer.period == pytest.approx(expected.get("period"), abs=1e-10)
         assert set(expected) <= set(answer.to_dict())
         assert sum(field.size for field in answer.fields().values()) == model.describe()["unknowns"]
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("*/**/model*.h5")), ids=kept_as)
+def test_it_says_that_it_holds_no_rates(path):
+    model = hpcrom.load(path)
+    point = {name: np.mean(span) for name, span in model.parameters.items()}
+    assert model.describe()["growth_rates"] == 0
+    for answer in model.solve_all(point):
+        assert answer.growth_rates is None
+        for solve in (model.solve, model.solve_many):
+            with pytest.raises(hpcrom.InputError, match="holds no growth rates"):
+                solve(point, answer.branch, rates=True)
 
 
 def test_the_deformed_mesh_of_a_model_in_format_5():

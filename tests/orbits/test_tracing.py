@@ -113,15 +113,17 @@ def test_a_hopf_point_outside_the_range_starts_a_branch():
     assert diagram.branches["orbit"][0].stable_spans == [(0, 1)] and not diagram.notes
 
 
-def test_the_fold_of_orbits_is_a_curve_in_two_parameters():
+def test_the_fold_of_orbits_is_found_on_each_slice():
     def f(x, y, m, k):
         s = x * x + y * y
         return landau(x, y, m + k * s - s * s, 2 - s / 2)
 
     diagram = Memory(Ode(f, 2, m=(-0.5, 0.5), k=(0.6, 1.2))).diagram(orbits=True)
     assert list(diagram.families.values()) == [["main"], ["orbit", "orbit-2"]]
-    (low,), (high,) = diagram.regions["orbit"].extent(np.array([[0.4]]))
-    assert (low, high) == pytest.approx((0.5 - 0.84**2 / 4, 0.5), abs=1e-5)
+    assert len(diagram.branches["orbit"]) == len(diagram.slices)
+    for segment in diagram.branches["orbit"]:
+        (k,) = 0.6 + 0.6 * diagram.slices[segment.slice_index]
+        assert segment.extent == pytest.approx((0.5 - k**2 / 4, 0.5), abs=1e-5)
 
 
 def test_a_branch_between_two_hopf_points_is_followed_once():

@@ -250,6 +250,19 @@ def test_two_parameters_with_a_mode_that_is_not_uniform(tmp_path):
     assert worst(checked(tmp_path / "out", points, "orbit")) < 1e-4
 
 
+def test_the_fold_of_orbits_is_a_curve_in_two_parameters(tmp_path):
+    """The uniform orbits have p + k s - s^2 = 0, and so fold at p = -k^2 / 4."""
+    terms = (
+        "(1, 10 * (stiffness(u, tu) + stiffness(v, tv)) + (u**2 + v**2) ** 2 * (u * tu + v * tv)"
+        ' + (2 - (u**2 + v**2) / 2) * (v * tu - u * tv)), ("-p", u * tu + v * tv),'
+        ' ("-k", (u**2 + v**2) * (u * tu + v * tv))'
+    )
+    settings = "branches.orbits=true", "parameters.k=[0.6, 1.2]", "tolerance=1e-6", "sampling={}"
+    _, model = run_strip(tmp_path, {"u": None, "v": None}, terms, (-0.5, 0.5), *settings, cells=2)
+    assert model.orbits == ["orbit", "orbit-2"]
+    assert model.ranges("orbit", {"k": 0.84}) == [pytest.approx((-(0.84**2) / 4, 0), abs=1e-5)]
+
+
 def test_fitzhugh_nagumo_keeps_its_short_branches_and_small_amplitudes(tmp_path):
     """Both Hopf points are subcritical, with a fold within 5e-4 of the range."""
     terms = (

@@ -81,6 +81,17 @@ def test_ten_parameters(tmp_path):
     assert len(hpcrom.sweep(model).curves) <= 6
 
 
+def test_a_pitchfork_is_placed_between_the_slices(tmp_path):
+    """u_t = u_xx + (p - q^2) u - u^3 with insulated ends."""
+    terms = '(1, stiffness(u, tu) + u**3 * tu), ("q**2 - p", u * tu)'
+    branches = "branches={zero = {}, arm = {from = 'zero', sign = {u = 1}}}"
+    more = "parameters.q=[0, 0.8]", "sampling.lines=3", branches
+    _, model = run_strip(tmp_path, {"u": None}, terms, (-1, 1), *more, cells=3)
+    beside = {"p": [0.0899, 0.0901], "q": 0.3}
+    assert model.solve_many(beside, "arm").exists.tolist() == [False, True]
+    assert model.solve_many(beside, "zero").stable.tolist() == [True, False]
+
+
 def test_thirteen_parameters_are_refused(tmp_path):
     more = [f"parameters.k{i}=[0, 1]" for i in range(12)]
     with pytest.raises(hpcrom.InputError, match="12"):
