@@ -14,11 +14,11 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
-from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import scrambled
 from hpcrom.solvers.system import NonlinearSystem
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Mask
 
 _LEVELS = 2.0 ** np.arange(-80, 81)
 """The sizes that are tried, from 1e-24 to 1e24."""
@@ -30,6 +30,8 @@ _ROUGHNESS = 0.05
 _NEARLY_UNIFORM = 1e-8
 """The share of that roughness which the state has while its levels are sought. A negative power of
 |grad u| needs some gradient."""
+_UNCHANGED = 1e-9
+"""An imbalance that changes by less than this share does so by round-off."""
 
 
 @np.errstate(all="ignore")  # Most of the levels are absurd.
@@ -43,25 +45,47 @@ def balanced_state(system: NonlinearSystem, mu: Array) -> Array:
     fields = np.flatnonzero(unknowns.sums(moving.astype(float))).tolist()
     levels = np.full(len(unknowns.counted), _UNDECIDED)
 
-    def raised() -> Array:
+    def raised(roughness: float = _NEARLY_UNIFORM) -> Array:
         """Returns rest with each field raised by its present level."""
-        rise = moving * levels[unknowns.field] * (1 + _NEARLY_UNIFORM * uneven)
+        rise = moving * levels[unknowns.field] * (1 + roughness * uneven)
         return system.with_boundary(rest + rise, mu)
 
-    def imbalance(field: int, level: float) -> float:
-        """Sets the level of this field, and returns w . F over its equations."""
+    def imbalances(state: Array) -> Array:
+        """Returns w . F over the equations of each field."""
+        weighted = np.where(moving, (1 + uneven) * system.residual(state, mu), 0)
+        return unknowns.sums(weighted)[fields]
+
+    def imbalance(equation: int, field: int, level: float) -> float:
         levels[field] = level
-        own = moving & (unknowns.field == field)
-        residual = system.residual(raised(), mu)
-        return float(allreduce(unknowns.comm, (1 + uneven[own]) @ residual[own]))
+        return float(imbalances(raised())[equation])
+
+    before = imbalances(raised(0))
+    depends = np.empty((len(fields), len(fields)), bool)
+    for i, field in enumerate(fields):
+        levels[field] = 2 * _UNDECIDED
+        depends[i] = ~np.isclose(imbalances(raised(0)), before, rtol=_UNCHANGED, atol=0)
+        levels[field] = _UNDECIDED
 
     # One field's level may depend on those of all others.
+    equations = _paired_equations(depends)
     for _ in fields:
-        for field in fields:
-            levels[field] = _root(partial(imbalance, field))
+        for field, equation in zip(fields, equations, strict=True):
+            levels[field] = _root(partial(imbalance, equation, field))
     state = raised()
     sizes = unknowns.norms(state) / unknowns.norms(np.ones(len(state)))
     return system.with_boundary(state + moving * uneven * sizes[unknowns.field], mu)
+
+
+def _paired_equations(depends: Mask) -> list[int]:
+    """Returns for each field the equation that is to set its level: its own, wherever that will do.
+
+    depends[i, j] tells whether equation j changes with the level of field i. That of u does not in
+    a system such as du/dt = v, dv/dt = f(u, v), where v sets u.
+    """
+    count = len(depends)
+    costs = (1 + count) * ~depends + (1 - np.eye(count))
+    _, equations = linear_sum_assignment(costs)
+    return [int(equation) for equation in equations]
 
 
 def _root(function: Callable[[float], float]) -> float:
