@@ -21,7 +21,10 @@ from hpcrom.continuation.regions import region_of
 from hpcrom.continuation.segments import Crossing, Segment
 from hpcrom.rom.data import Bifurcation
 from hpcrom.rom.stability.regions import SLACK, Region
-from hpcrom.study.domain import Array, Domain
+from hpcrom.study.domain import Array, Domain, Mask
+
+_CLEAR_OF_END = 0.02
+"""Nearer in lam to a bifurcation, a state changes too fast to be interpolated between slices."""
 
 
 @dataclass(frozen=True)
@@ -73,10 +76,19 @@ class BifurcationDiagram:
         listed = [crossing for crossing in self.crossings if crossing.branch in self.branches]
         return {name: region_of(self.slices, own, listed) for name, own in self.branches.items()}
 
-    def is_whole(self, branch: str) -> bool:
-        """Whether a branch runs from one end of its range to the other on every slice."""
+    def on_every_slice(self, branch: str, lams: Array) -> Mask:
+        """Tells at which values of lam each slice has one state of a branch, clear of its ends."""
         segments = self.branches[branch]
-        return len(segments) == len(self.slices) and all(own.is_whole for own in segments)
+        if sorted(own.slice_index for own in segments) != list(range(len(self.slices))):
+            return np.zeros(len(lams), bool)
+        inside = np.ones(len(lams), bool)
+        for segment in segments:
+            low, high = segment.extent
+            inside &= (lams >= low - LAM_ROUND_OFF) & (lams <= high + LAM_ROUND_OFF)
+            for end in segment.ends:
+                if end.singular:
+                    inside &= np.abs(lams - end.lam) >= _CLEAR_OF_END
+        return inside
 
     def slice_at(self, branch: str, scaled: Array) -> int:
         """Finds the segment of a branch that holds the point `scaled` = (lam, p).

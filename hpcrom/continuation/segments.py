@@ -122,12 +122,6 @@ class Segment:
         return low, high
 
     @property
-    def is_whole(self) -> bool:
-        """Whether it covers all of the range that is wanted, with no bifurcation at its ends."""
-        wanted = max(self.wanted[0], 0.0), min(self.wanted[1], 1.0)
-        return np.allclose(self.extent, wanted) and not any(node.singular for node in self.ends)
-
-    @property
     def stable_spans(self) -> list[Span]:
         """The parts of its extent on which no mode grows."""
         edges = np.clip([-np.inf, *(lam for lam, _ in self.jumps), np.inf], *self.extent).tolist()

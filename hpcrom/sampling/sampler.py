@@ -121,9 +121,9 @@ class Sampler(Listener):
     async def finish(self, diagram: BifurcationDiagram, *, between: bool = True) -> list[Sample]:
         """Adds what could only be placed once the branches were known, and waits for all.
 
-        With `between`, the branches that are whole on every slice are sampled between the slices.
-        Such a sample is dropped if it fails, since the branch may have a gap there. The others wait
-        for a reduced model, which can tell where they exist.
+        With `between`, a branch is sampled between the slices, at the values of lam at which all of
+        them have it. Such a sample is dropped if it fails, since the branch may have a gap there.
+        The rest of the box waits for a reduced model, which can tell where the branch exists.
         """
         adopted = self._adopt(diagram)
         wanted = []
@@ -131,7 +131,7 @@ class Sampler(Listener):
             targets = self._complete_segment(diagram, segment, adopted)
             wanted += [(segment.name, target) for target in targets]
         for name in diagram.branches:
-            if between and diagram.slices.shape[1] and diagram.is_whole(name):
+            if between and diagram.slices.shape[1]:
                 targets = self._fill_between_slices(diagram, name, adopted)
                 wanted += [(name, target) for target in targets]
         samples = await self._collect(diagram, wanted)
@@ -147,7 +147,8 @@ class Sampler(Listener):
             target = Target.on(diagram, self._key(round_.key, i), name, np.array(scaled))
             wanted.append((name, target.with_prediction(prediction, self.plan.known)))
         for name in diagram.branches:
-            self._submit_between([target for branch, target in wanted if branch == name])
+            own = [target for branch, target in wanted if branch == name]
+            self._submit_between(own, first=name in round_.designed)
         return await self._collect(diagram, wanted)
 
     def _targets(
@@ -235,7 +236,7 @@ class Sampler(Listener):
         region = diagram.regions[name]
         first = diagram.branches[name][0]
         design = placement.between(self._study(first.nodes[0]), region)
-        missing = region.contains(design)
+        missing = region.contains(design) & diagram.on_every_slice(name, design[:, 0])
         for sample in adopted:
             if sample.branch == name:
                 scaled = self.study.domain.to_scaled(np.array(sample.point))
@@ -245,14 +246,18 @@ class Sampler(Listener):
             Target.on(diagram, self._key(name, tag, i), name, design[i])
             for i in np.flatnonzero(missing).tolist()
         ]
-        self._submit_between(targets)
+        self._submit_between(targets, first=True)
         return targets
 
-    def _submit_between(self, targets: list[Target]) -> None:
-        """Submits the targets of one branch. Between slices, some steady ones give spectra too."""
+    def _submit_between(self, targets: list[Target], *, first: bool) -> None:
+        """Submits the targets of one branch. Between slices, some steady ones give spectra too.
+
+        The `first` ones are spread over the whole box, and get the study's wide search.
+        """
         examination = None
         if targets and targets[0].between and targets[0].orbit is None:
-            examination = Examination(self.study.stability.eigenvalues)
+            stability = self.study.stability
+            examination = Examination(stability.eigenvalues, first and stability.search == "wide")
         self._futures += submit_snapshots(
             self.plan,
             self.context,

@@ -83,7 +83,7 @@ class Target:
     def on(cls, diagram: BifurcationDiagram, key: str, branch: str, scaled: Array) -> Target:
         """Returns the target at this point of a branch.
 
-        Between slices, its guess mixes the nearest slices if the branch is whole on all of them.
+        Between slices, its guess mixes the nearest slices if all of them have the branch at this lam.
         Otherwise it is the nearest state on a slice, and the target needs a prediction.
         """
         segments = diagram.branches[branch]
@@ -95,7 +95,7 @@ class Target:
         offsets = diagram.regions[branch].slices - scaled[1:]
         along = [np.clip(lam, *segment.extent) - lam for segment in segments]
         near = np.argsort(np.hypot(np.linalg.norm(offsets, axis=1), along).round(12), kind="stable")
-        if not diagram.is_whole(branch):
+        if not diagram.on_every_slice(branch, scaled[:1])[0]:
             return cls(
                 key, scaled.tolist(), [_source(segments[near[0]], lam + along[near[0]])], branch
             )
@@ -107,7 +107,7 @@ class Target:
             for i, weight in zip(near, weights, strict=False)
         ]
         target = cls(key, scaled.tolist(), sources, between=branch)
-        signs = {node.sign for segment in segments for node in segment.nodes}
+        signs = {node.sign for segment in segments for node in segment.nodes if not node.singular}
         if len(signs) == 1 and target.kind.has_determinant:
             return replace(target, sign=signs.pop())
         return target

@@ -44,7 +44,6 @@ class ContinuationOptions(Section):
         max_multiplicity: branches are switched at points where at most so many rates cross.
         min_window: a narrower window of instability is not looked for.
         max_stability_points: the most points in one step at which growth rates are computed.
-        surface_tolerance: slices are added until each critical surface is known this well.
         max_restarts: the most new starts on one slice, in ranges that have no state yet.
         perturbation: discovery pushes an unstable state by this share of its variation.
         max_deflation_iterations: the most steps of Newton's method with deflation.
@@ -78,7 +77,6 @@ class ContinuationOptions(Section):
 
     min_window: Annotated[float, Field(ge=1e-6, le=1, strict=True)] = 1e-3
     max_stability_points: Annotated[int, Field(ge=3, le=10_000, strict=True)] = 100
-    surface_tolerance: Annotated[float, Field(ge=1e-6, le=0.1, strict=True)] = 3e-4
 
     max_restarts: Annotated[int, Field(ge=0, le=1000, strict=True)] = 12
     perturbation: Annotated[float, Field(ge=1e-6, le=100, strict=True)] = 0.5

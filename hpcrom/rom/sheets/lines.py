@@ -26,8 +26,10 @@ _FEWEST_GAPS = 10
 _MOST_GAPS = 128
 _WORK = 1e5
 """The grid has so many gaps, divided by the cube of the size of the eigenproblems."""
+_CUT_PASSES = 3
+_CUT_PARTS = 32
+"""A cut is located by dividing its gap so often into so many parts."""
 _HALVINGS = 24
-"""A cut is located by bisection, to 1e-8 or better."""
 _REFINEMENTS = 8
 _CAUTION = 2.0
 """A rate may bulge this many times as far as the parabola through three of its values."""
@@ -178,15 +180,21 @@ class SheetOnLine:
         elif walks.outcomes[0] != ARRIVED:
             self.failures.append(float(walks.nodes.scaled[0, self._axis]))
             return self.failures[-1], None, walks.nodes
-        for _ in range(_HALVINGS):
-            middle = 0.5 * (place + outside)
-            found = self._locator.find(self.sheet, self._points(np.array([middle])))
-            if found.exists[0] and self._are_linked(inside, found.nodes)[0]:
-                place = middle
-                inside = found.nodes
-            else:
-                outside = middle
-        return place, None, inside
+        last = self._before_cut(inside, outside)
+        return float(last.scaled[0, self._axis]), None, last
+
+    def _before_cut(self, inside: Nodes, outside: float) -> Nodes:
+        """Return the sheet's last solution on the way from one to a t that another sheet has."""
+        for _ in range(_CUT_PASSES):
+            places = np.linspace(inside.scaled[0, self._axis], outside, _CUT_PARTS + 1)
+            found = self._locator.find(self.sheet, self._points(places[1:-1]))
+            own = _leading(found.exists)
+            chain = Nodes.joined(inside, found.nodes[np.arange(own)])
+            if own:
+                own = _leading(self._are_linked(chain[np.arange(own)], chain[1 + np.arange(own)]))
+            inside = chain[np.array([own])]
+            outside = places[own + 1]
+        return inside
 
     def _event(self, place: float, node: Nodes) -> Event:
         return Event(self.sheet, place, self._solver.shared(node.clusters, node.states)[0])
@@ -316,6 +324,11 @@ class SheetOnLine:
         together = np.abs(pairs.rates[0, rank:].real - rate.real) <= np.fmin(closeness, 0.1 * slope)
         event = self._event(float(node.scaled[0, self._axis]), node)
         return replace(event, rate=complex(rate), modes=max(int(together.sum()), 1))
+
+
+def _leading(marked: Mask) -> int:
+    """Return how many entries are true before the first false one."""
+    return int(np.append(marked, False).argmin())
 
 
 def _hermite(first: Nodes, last: Nodes, share: float) -> Nodes:

@@ -373,7 +373,7 @@ class _FamilyTraining:
         data, pairs = sheets.with_growth_bounds(trained.data, survey)
         tried = [lead for past in self.rounds for lead in past.leads]
         leads, warnings = sheets.leads_of(self.study, trained.reduction, data, survey, pairs, tried)
-        room = self.study.sampling.max_lines - len(self.sampled.diagram.slices)
+        room = self.study.sampling.max_lines - self.sampled.diagram.added
         if leads and room > 0:
             return Round(points=[], leads=leads[:room])
         if leads:
