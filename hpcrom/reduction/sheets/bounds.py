@@ -117,8 +117,8 @@ def separation(flood: Flood) -> Bounds:
     return Bounds(table)
 
 
-def growth(scaled: Array, links: Indices, rates: Array, errors: Array) -> Bounds:
-    """Returns the bounds on the leading real part, from its `rates` and `errors` at the nodes.
+def growth(scaled: Array, links: Indices, rates: Array, errors: Array) -> Array:
+    """Returns the table of `Bounds` on a real part, from its `rates` and `errors` at the nodes.
 
     `links`, (links, 2), has the neighbours on one sheet. Each node's gradient is fitted to those by
     least squares.
@@ -143,4 +143,4 @@ def growth(scaled: Array, links: Indices, rates: Array, errors: Array) -> Bounds
     enough = np.bincount(a, minlength=count) >= dimension + 2
     enough &= spreads[:, 0] > _FLATTEST * spreads[:, -1]
     slacks = np.where(enough & np.isfinite(slacks + rates), _MARGIN_OF_RATES * slacks, np.inf)
-    return Bounds(np.column_stack([np.nan_to_num(rates), gradients, slacks]))
+    return np.column_stack([np.nan_to_num(rates), gradients, slacks])

@@ -80,7 +80,7 @@ class Survey:
             presence=Bounds(np.array(presence)),
             curvatures=bounds.curvatures(flood)[kept],
             separation=Bounds(bounds.separation(flood).table[kept]),
-            growth=Bounds.unknown(len(kept), flood.sites.shape[1]),
+            growth=Bounds(Bounds.unknown(len(kept), flood.sites.shape[1]).table[None]),
         )
 
     @cached_property

@@ -47,7 +47,7 @@ _SIZE_STEP = 2
 _LEADING_CHANGE = 0.2
 _OTHER_CHANGE = 2e-3
 """A shorter basis may change the leading rate by the first share of what is allowed, and each other
-rate by what is allowed plus the second share of itself."""
+rate by what is allowed, plus its own error, plus the second share of itself."""
 
 
 @dataclass(frozen=True)
@@ -210,13 +210,16 @@ def shortest(
     some = np.unique(np.linspace(0, len(allowed) - 1, _POINTS_FOR_SIZE).astype(int))
     trials = trials[some]
     allowed = allowed[some]
-    whole = trials.rates(data, {k: problem})
-    limits = np.fmax(_OTHER_CHANGE * np.abs(whole.rates) + allowed[:, None], whole.errors)
+    whole = trials.rates(data, {k: problem}).resolved()
+    limits = _OTHER_CHANGE * np.abs(whole.rates) + allowed[:, None] + whole.errors
     limits[:, 0] = _LEADING_CHANGE * allowed
 
     def serves(size: int) -> bool:
         pairs = trials.rates(data, {k: problem.leading(size)})
-        kept = (np.abs(pairs.rates - whole.rates) <= limits) | np.isnan(whole.rates)
+        changes = np.abs(pairs.rates[:, None] - whole.rates[:, :, None])
+        kept = (changes <= limits[:, :, None]).any(axis=2) | np.isnan(whole.rates)
+        # The last rates may trade places with the next ones, which an answer does not give.
+        kept[:, 1:] |= (whole.rates.real - limits <= pairs.rates[:, -1:].real)[:, 1:]
         sure = pairs.errors[:, 0] <= np.fmax(allowed, whole.errors[:, 0])
         return bool(kept.all() and (sure | np.isnan(whole.rates[:, 0])).all())
 

@@ -142,7 +142,7 @@ class SheetQueries(Queries):
             solution = self._answer(local, choice, point, operator, x, outcome, None)
         if solution is None:
             return self.one_of_many(values, choice, rates=rates)
-        growth = atlas.growth.sign_at(node, offset)
+        growth = atlas.growth.sign_at((0, node), offset)
         if growth and not rates:
             solution.stable = growth < 0
         elif self.rates[choice.branch].count:

@@ -120,7 +120,8 @@ class Atlas:
         presence: (sheets, sites), the distance to the sheet's edge, which is negative outside.
         curvatures: for each node, the error of its prediction over the square of the offset.
         separation: for each node, the distance to the nearest state of another sheet.
-        growth: for each node, the real part of the leading growth rate.
+        growth: (ranks, nodes), the real parts of the leading growth rates, in falling order. There
+            is one more rank than modes grow at any node.
     """
 
     branches: Indices

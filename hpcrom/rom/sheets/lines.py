@@ -1,9 +1,9 @@
 """The sheets along a line through the box of parameters: where they end, and where rates cross.
 
 All parameters but one are held. Coordinates are scaled to [0, 1], and t is that of the free one.
-Each sheet is solved on a grid of t, which also has a point wherever the atlas's bounds change their
-verdict. Continuation from each point towards the next finds the ends. More points are added where
-a rate may change its sign unseen, and each change of sign is then located.
+Each sheet is solved on a grid of t, wherever the atlas's bounds leave a doubt of whether it exists,
+or of how many modes grow. Continuation from each point towards the next finds the ends. More points
+are added where a rate may change its sign unseen, and each change of sign is then located.
 """
 
 from dataclasses import dataclass, field, replace
@@ -14,11 +14,11 @@ import numpy as np
 
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.sheets.atlas import Nodes
-from hpcrom.rom.sheets.locator import BASIS_ERROR, Locator
+from hpcrom.rom.sheets.locator import BASIS_ERROR, IN_DOUBT, Locator
 from hpcrom.rom.sheets.walk import ARRIVED, BLUR, ENDED, EXACT, walk
 from hpcrom.rom.stability.eigenproblem import Eigenpairs
 from hpcrom.rom.stability.rates import BranchRates
-from hpcrom.study.domain import Array, Mask
+from hpcrom.study.domain import Array, Indices, Mask
 
 _SCAN = np.linspace(0, 1, 257)
 """The bounds are evaluated here, which costs no solve."""
@@ -100,23 +100,37 @@ class SheetOnLine:
         points[:, self._axis] = places
         return points
 
+    @cached_property
+    def _verdicts(self) -> Indices:
+        return self._locator.verdicts(self.sheet, self._points(_SCAN))
+
     def _grid(self) -> Array:
-        """Return even values of t, and those that the bounds point out."""
+        """Return both ends of the line, and values of t in and beside each doubt of the bounds."""
         problems = [cluster.eigenproblem for cluster in self._locator.data.clusters]
         size = max((problem.size for problem in problems if problem), default=1)
         size = max(size, self._solver.width // 2)
         gaps = int(np.clip(_WORK / size**3, _FEWEST_GAPS, _MOST_GAPS))
-        scan = self._locator.predict(self.sheet, self._points(_SCAN))
-        verdicts = 3 * scan.signs + scan.growth
-        changes = np.flatnonzero(np.diff(verdicts, prepend=np.inf, append=np.inf))
-        middles = (changes[:-1] + changes[1:] - 1) // 2
         even = np.linspace(0, len(_SCAN) - 1, gaps + 1).round().astype(int)
+        verdicts = self._verdicts
+        changes = np.flatnonzero(np.diff(verdicts, prepend=np.inf, append=np.inf))
+        firsts = changes[:-1]
+        ends = changes[1:]
         # Only a run of verdicts that the even grid skips needs a point of its own.
-        skipped = np.searchsorted(even, changes[:-1]) == np.searchsorted(even, changes[1:])
-        # A short doubt between two opposite verdicts is a plain crossing, which the grid brackets.
-        beside = np.pad(verdicts[middles], 1, mode="edge")
-        passage = (beside[:-2] - beside[1:-1]) * (beside[1:-1] - beside[2:]) > 0
-        return _SCAN[np.union1d(even, middles[skipped & ~passage])]
+        skipped = np.searchsorted(even, firsts) == np.searchsorted(even, ends)
+        # A short doubt between two different verdicts is a plain change, which the grid brackets.
+        beside = np.pad(verdicts[firsts], 1, mode="edge")
+        passage = (verdicts[firsts] == IN_DOUBT) & (beside[:-2] != beside[2:])
+        middles = (firsts + ends - 1) // 2
+        grid = _SCAN[np.union1d(even, middles[skipped & ~passage])]
+        quiet = self._are_quiet(grid)
+        return np.asarray(grid[~(np.append(False, quiet) & np.append(quiet, False))])
+
+    def _are_quiet(self, places: Array) -> Mask:
+        """Tell over which gaps between these values of t the bounds have one sure verdict."""
+        runs = np.cumsum(np.diff(self._verdicts, prepend=self._verdicts[0]) != 0)
+        firsts = np.searchsorted(_SCAN, places[:-1], "right") - 1
+        lasts = np.searchsorted(_SCAN, places[1:])
+        return np.asarray((runs[firsts] == runs[lasts]) & (self._verdicts[firsts] != IN_DOUBT))
 
     @cached_property
     @np.errstate(all="ignore")
@@ -127,7 +141,7 @@ class SheetOnLine:
         self.failures += grid[found.lost].tolist()
         nodes = found.nodes
         linked = found.exists[:-1] & found.exists[1:]
-        gaps = np.flatnonzero(linked)
+        gaps = np.flatnonzero(linked & ~self._are_quiet(grid))
         linked[gaps] = self._are_linked(nodes[gaps], nodes[gaps + 1])
 
         pieces = []
@@ -267,7 +281,7 @@ class SheetOnLine:
         pairs, stable, known = self._spectra(nodes)
         for _ in range(_REFINEMENTS):
             places = nodes.scaled[:, self._axis]
-            gaps = np.flatnonzero(_may_hide_window(places, pairs))
+            gaps = np.flatnonzero(_may_hide_window(places, pairs) & ~self._are_quiet(places))
             if not len(gaps):
                 break
             middles = self._points(0.5 * (places[gaps] + places[gaps + 1]))

@@ -17,6 +17,7 @@ from hpcrom.rom.sheets.solver import NodeSolver
 from hpcrom.rom.sheets.walk import ARRIVED, LOST, walk
 from hpcrom.study.domain import Array, Indices, Mask
 
+ABSENT, IN_DOUBT = -2, -1
 BASIS_ERROR = 1e-3
 """Two clusters may give one state with a difference of this share of the scale."""
 _CHANGE_OF_BASIS = 0.02
@@ -25,6 +26,8 @@ _CURVATURE_MARGIN = 2.0
 _SHARE_OF_SEPARATION = 0.25
 """A solution may miss its prediction by the first factor times the expected error, but by no more
 than the second share of its distance to another sheet."""
+_AT_BIFURCATION = 1e-5
+"""A point this near to an end is at that end, since two bases place it with such a difference."""
 _STARTS = 4
 """A sheet in doubt is followed from so many nodes, since a straight way may leave a bent sheet."""
 _POINTS_AT_ONCE = 1024
@@ -93,7 +96,21 @@ class Locator:
         separation, _ = atlas.separation.values(nodes, offsets)
         reach = np.minimum(expected, _SHARE_OF_SEPARATION * separation)
         reach[(signs <= 0) | ~(expected < separation)] = -1
-        return Predictions(signs, nodes, reach, atlas.growth.signs(nodes, offsets) * (signs > 0))
+        growth = atlas.growth.signs((0, nodes), offsets) * (signs > 0)
+        return Predictions(signs, nodes, reach, growth)
+
+    def verdicts(self, sheet: int, scaled: Array) -> Indices:
+        """Return how many modes grow on a sheet by its bounds, or else ABSENT or IN_DOUBT."""
+        sites = self.atlas.nearest_sites(scaled)
+        offsets = scaled - self.atlas.sites[sites]
+        predictions = self.predict(sheet, scaled, sites)
+        verdicts = np.where(predictions.signs < 0, ABSENT, IN_DOUBT)
+        all_grow = predictions.reach >= 0
+        for rank in range(len(self.atlas.growth.table)):
+            signs = self.atlas.growth.signs((rank, predictions.nodes), offsets)
+            verdicts[all_grow & (signs < 0)] = rank
+            all_grow &= signs > 0
+        return verdicts
 
     def predict_one(self, sheet: int, scaled: list[float]) -> tuple[int, int, list[float], float]:
         """Return the sign, the node, the offset from its site and the reach, for one point.
@@ -189,15 +206,23 @@ class Locator:
         moves = lengths(walks.nodes.states - starts.states) / atlas.scale
         costs = np.hypot(moves, lengths(scaled[points] - starts.scaled)) + _CERTAIN * certain
 
-        arrived = np.flatnonzero(walks.outcomes == ARRIVED)
-        states = self._distinct(points[arrived], walks.nodes[arrived])
+        # Sheets meet at a bifurcation, so there each may have the state that another has.
+        at_end = lengths(walks.ends - scaled[points]) <= _AT_BIFURCATION
+        stopped = at_end & (walks.outcomes != ARRIVED)
+        walks.nodes[stopped] = walks.at_ends()[stopped]
+        walks.nodes.scaled[stopped] = scaled[points[stopped]]
         chosen = np.full((count, len(scaled)), -1)
+        for rows in map(np.flatnonzero, (stopped, at_end & ~stopped)):
+            chosen[sheets[rows], points[rows]] = rows
+
+        arrived = np.flatnonzero((walks.outcomes == ARRIVED) & (chosen[sheets, points] < 0))
+        states = self._distinct(points[arrived], walks.nodes[arrived])
         owners = _share_out(points[arrived], sheets[arrived], states, costs[arrived])
         chosen[sheets[arrived[owners]], points[arrived[owners]]] = arrived[owners]
 
         tried = np.zeros((count, len(scaled)), bool)
         tried[sheets, points] = True
-        answered = walks.outcomes != LOST
+        answered = (walks.outcomes != LOST) | at_end
         tried[sheets[answered], points[answered]] = False
         if not len(points):
             return [Found(own >= 0, own >= 0, atlas.nodes[own]) for own in chosen]
@@ -216,9 +241,8 @@ class Locator:
             nearest = self.atlas.nearest_nodes(sheet, scaled[unsure], _STARTS)
             points = np.append(sure, unsure.repeat(nearest.shape[1]))
             nodes = np.append(predictions.nodes[sure], nearest)
-            columns.append(
-                (points, np.full(len(points), sheet), nodes, np.arange(len(points)) < len(sure))
-            )
+            certain = predictions.signs[points] > 0
+            columns.append((points, np.full(len(points), sheet), nodes, certain))
         points, sheets, nodes, certain = map(np.concatenate, zip(*columns, strict=True))
         return points, sheets, nodes, certain
 

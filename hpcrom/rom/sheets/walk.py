@@ -57,12 +57,19 @@ class Walks:
     Attributes:
         outcomes: ARRIVED, ENDED or LOST.
         nodes: the last solution of each, which is at the target if it has arrived.
-        ends: (walks, parameters), the point at which the sheet ends, if it does.
+        ends: (walks, parameters), the point at which the sheet ends, or NaN if no end was seen.
     """
 
     outcomes: Indices
     nodes: Nodes
     ends: Array
+
+    def at_ends(self) -> Nodes:
+        """Return the states at the ends, by the square-root law, with the last tangents."""
+        nodes = self.nodes[np.arange(len(self.nodes))]
+        nodes.states[:] = nodes.predict(2 * self.ends - nodes.scaled)
+        nodes.scaled[:] = self.ends
+        return nodes
 
     def normals(self) -> Array:
         """Return the unit normal of the sheet's edge at each end, pointing into the sheet.
@@ -97,7 +104,7 @@ def walk(
         if not len(rows):
             break
         progress.step(rows, precision)
-    ends = starts.scaled + progress.directions * progress.end[:, None]
+    ends = starts.scaled + progress.directions * progress.confirmed_end[:, None]
     return Walks(progress.outcomes, progress.nodes, ends)
 
 
@@ -108,6 +115,7 @@ class _Progress:
         nodes: the last accepted solution of each.
         done: how far it has come.
         end: the distance from the start at which its sheet is predicted to end, or infinity.
+        confirmed_end: the last such distance that agreed with the one before, or NaN.
     """
 
     def __init__(self, solver: NodeSolver, starts: Nodes, targets: Array) -> None:
@@ -120,6 +128,7 @@ class _Progress:
         self.nodes = starts[np.arange(len(starts))]
         self.done = np.zeros(len(starts))
         self.end = np.full(len(starts), np.inf)
+        self.confirmed_end = np.full(len(starts), np.nan)
         self.active = self._totals > 0
         self.outcomes = np.where(self.active, LOST, ARRIVED)
 
@@ -167,6 +176,7 @@ class _Progress:
         ends = self.done[rows] + remaining
         confirmed = np.abs(ends - self.end[rows]) <= 0.5 * remaining
         self.end[rows] = ends
+        self.confirmed_end[rows[confirmed]] = ends[confirmed]
         left = self._totals[rows] - self.done[rows]
         ended = confirmed & (remaining <= precision) & (left > _BEYOND_END * remaining)
         self._finish(rows[ended], ENDED)

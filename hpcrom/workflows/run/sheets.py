@@ -18,6 +18,7 @@ from hpcrom.reduction.sheets.survey import Survey, survey
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.query.sheet_queries import queries_of
+from hpcrom.rom.sheets.atlas import Bounds
 from hpcrom.rom.sheets.locator import BASIS_ERROR, Locator
 from hpcrom.rom.stability.eigenproblem import Eigenpairs
 from hpcrom.rom.stability.rates import BranchRates
@@ -197,7 +198,7 @@ def design_points(
 
 @np.errstate(all="ignore")
 def with_growth_bounds(data: ModelData, found: Survey) -> tuple[ModelData, Eigenpairs]:
-    """Returns the model with bounds on the leading rate in its atlas, and the rates at its nodes."""
+    """Returns the model with bounds on the leading rates in its atlas, and the rates at its nodes."""
     (atlas,) = data.atlases
     sheets = found.labels.of_nodes[found.kept]
     count = BranchRates(data, 0).count + _MORE_MODES
@@ -207,7 +208,12 @@ def with_growth_bounds(data: ModelData, found: Survey) -> tuple[ModelData, Eigen
         nodes = atlas.nodes[sheets == sheet]
         pairs, _, _ = BranchRates(data, sheet).at(nodes.scaled, nodes.clusters, nodes.states, count)
         rates[sheets == sheet], errors[sheets == sheet], _ = pairs
-    growth = bounds.growth(atlas.nodes.scaled, found.links, rates[:, 0].real, errors[:, 0])
+    ranks = min(int((rates.real > 0).sum(axis=1).max()) + 1, count)
+    tables = [
+        bounds.growth(atlas.nodes.scaled, found.links, rates[:, rank].real, errors[:, rank])
+        for rank in range(ranks)
+    ]
+    growth = Bounds(np.array(tables))
     return replace(data, atlases=[replace(atlas, growth=growth)]), Eigenpairs(rates, errors)
 
 
