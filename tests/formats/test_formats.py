@@ -1,6 +1,7 @@
 """The run folders of each release still open, whole."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -28,7 +29,7 @@ each_format = pytest.mark.parametrize(
 def traced(folder):
     """The stamps of the branches' records, without the spectra that a run adds for the rates."""
     found = stamps(folder, "skeleton/*")
-    return {name: stamp for name, stamp in found.items() if "-examined-" not in name}
+    return {name: found[name] for name in found if not re.search("-examined-|/spectrum-", name)}
 
 
 @each_format

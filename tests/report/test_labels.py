@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.text import Text
 
 from hpcrom.report.figures import style
-from hpcrom.report.figures.labels import Labels
+from hpcrom.report.figures.labels import CurveLabels
 
 
 def test_a_dozen_curves_are_named_where_they_part_and_twins_share_a_name():
@@ -15,7 +15,7 @@ def test_a_dozen_curves_are_named_where_they_part_and_twins_share_a_name():
     for points in traces.values():
         axes.plot(*points.T)
     figure.draw_without_rendering()
-    Labels(axes, np.vstack(list(traces.values()))).name_curves(traces)
+    CurveLabels(axes, np.vstack(list(traces.values()))).name_curves(traces)
     figure.draw_without_rendering()
     assert [text.get_text() for text in axes.texts] == [
         f"branch{k}\nbranch{k + 1}" for k in range(0, 12, 2)

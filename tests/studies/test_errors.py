@@ -16,6 +16,7 @@ import hpcrom
 from hpcrom._json import from_json
 from hpcrom.formats.summary import Check, EstimateSummary
 from hpcrom.reduction.hyper import full_quadrature
+from hpcrom.rom.sheets.locator import Locator
 from hpcrom.study.loader import load_study
 from hpcrom.workflows.run.checks import failed_check, misjudged
 
@@ -135,6 +136,13 @@ def test_validate_fails_where_an_error_is_far_above_its_estimate(contrast, tmp_p
         rows = file["clusters/0/tensor-linear"]
         rows[:, :9, 0] *= 1.5
         rows[:, 9:17] = 0
+    # The states from which a query starts must solve the wrong equations too.
+    data = hpcrom.load(folder).data
+    locator = Locator(data, data.atlases[0])
+    assert locator.solver.settle(locator.atlas.nodes, np.inf).all()
+    with h5py.File(folder / "model.h5", "r+") as file:
+        file["atlases/0/states"][...] = locator.atlas.nodes.states
+        file["atlases/0/tangents"][...] = locator.atlas.nodes.tangents
     assert "but its estimate is" in call("validate", folder, point, code=1).err
 
 

@@ -25,6 +25,8 @@ MOMENTS = [
     ("projection", None, 0),
     ("projection", "clusters", 0.25),
     *[("tuning", None, 0)] * 2,
+    ("stability", None, 0),
+    ("stability", "clusters", 0.75),
     *[("model", None, 0)] * 2,
     ("validation", None, 0),
     ("validation", "checks", 0.3),

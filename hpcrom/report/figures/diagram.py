@@ -18,7 +18,7 @@ from hpcrom.report.figures.curves import (
     snapshot_values,
     telling_quantity,
 )
-from hpcrom.report.figures.labels import Labels
+from hpcrom.report.figures.labels import CurveLabels
 from hpcrom.report.figures.plane import draw_plane
 from hpcrom.report.figures.sections import Plane
 from hpcrom.report.figures.style import GREY, INK, colour, critical_mark, kind_name, literal
@@ -186,7 +186,7 @@ def _add_labels(
         points = np.column_stack([curve.along, curve.highest[:, quantity]])
         points = points[np.isfinite(points[:, 1])]
         traces[curve.branch] = np.vstack([traces.get(curve.branch, points[:0]), points])
-    labels = Labels(axes, np.vstack([marks, *traces.values()]))
+    labels = CurveLabels(axes, np.vstack([marks, *traces.values()]))
     if len(critical) <= _MOST_POINTS_NAMED:
         for kind, x, y in critical:
             digits = 5 if abs(x) >= 1e4 else 4

@@ -33,7 +33,7 @@ _FEW = 6
 """With more curves, names are smaller, and each has a line to its curve."""
 
 
-class Labels:
+class CurveLabels:
     """Make it once the axes have their limits and their size. It reckons in typographic points."""
 
     def __init__(self, axes: Axes, drawn: Array) -> None:

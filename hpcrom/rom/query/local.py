@@ -57,7 +57,7 @@ _SNAPSHOTS_TRIED = 8
 """So many snapshots tell whether a cluster is stiff, and the sign of its determinant."""
 
 
-class Interval(NamedTuple):
+class GuessInterval(NamedTuple):
     """The precomputed data of one interval of a branch, as Python floats for single queries.
 
     Attributes:
@@ -161,7 +161,7 @@ class LocalBranch(LocalCluster):
             self.tabulated, self.table = self._tabulate_factors()
             self.determinant_sign = self._determinant_sign()
         self.intervals = [
-            Interval(
+            GuessInterval(
                 self.clearance.item(i),
                 guess.reach.item(i),
                 self.table.of_point(i) if tabulated else None,
