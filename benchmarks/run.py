@@ -33,6 +33,7 @@ BENCHMARKS = (
     "gallery",
     "errors",
     "generated",
+    "rates",
     "studies",
     "shape",
     "orbit",

@@ -7,7 +7,6 @@ Nothing here is collective.
 """
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from hpcrom.reduction.sheets.flood import AT_AN_END, BEYOND_AN_END, LINKED, LOST, Flood
@@ -25,43 +24,53 @@ _FLATTEST = 1e-2
 """The neighbours give no gradient if they spread by less than this share along some direction."""
 
 
-def presence(flood: Flood, inside: Mask, thin: Indices) -> Array:
-    """Returns the table of `Bounds` on the distance to a sheet's edge, for each site.
+def irregular_sites(flood: Flood, inside: Mask, thin: Indices) -> Mask:
+    """Marks the sites around a sheet's cuts, its thin parts, and the walks that have failed.
 
     `inside` marks the sheet's nodes, and `thin` are those at which a sheet is narrower than the
-    distance between sites. Beside an edge, the distance is that to the tangent plane at the nearest
-    end. Two rings of neighbours away from any edge, it is 1 or -1.
+    distance between sites.
+    """
+    has = _marked(flood, flood.site_of[inside])
+    own = inside[flood.sources]
+    cut = (flood.status == LINKED) & (own != inside[flood.links])
+    gap = own & np.isin(flood.status, (AT_AN_END, BEYOND_AN_END)) & has[flood.targets]
+    irregular = _sites_of(flood, cut | gap | (own & (flood.status == LOST)))
+    narrow = _marked(flood, flood.site_of[thin[inside[thin]]])
+    return _with_neighbours(flood, irregular | _with_neighbours(flood, narrow))
+
+
+def _marked(flood: Flood, sites: Indices) -> Mask:
+    return np.asarray(np.bincount(sites, minlength=len(flood.sites)) > 0)
+
+
+def _sites_of(flood: Flood, edges: Mask) -> Mask:
+    """Marks the sites at both ends of these edges."""
+    return _marked(flood, np.append(flood.targets[edges], flood.site_of[flood.sources[edges]]))
+
+
+def _with_neighbours(flood: Flood, marked: Mask) -> Mask:
+    sites, neighbours = flood.pairs.T
+    return marked | _marked(flood, neighbours[marked[sites]])
+
+
+def presence(flood: Flood, inside: Mask, irregular: Mask) -> Array:
+    """Returns the table of `Bounds` on the distance to a sheet's edge, for each site.
+
+    `inside` marks the sheet's nodes. Beside an edge, the distance is that to the tangent plane at
+    the nearest end. Two rings of neighbours away from any edge, it is 1 or -1. At the `irregular`
+    sites it is not known.
     """
     count, dimension = flood.sites.shape
-    entries = np.ones(len(flood.pairs)), tuple(flood.pairs.T)
-    adjacency = sparse.csr_matrix(entries, shape=(count, count))
-
-    def with_neighbours(marked: Mask) -> Mask:
-        return np.asarray(marked | (adjacency @ marked > 0))
-
-    def sites_of(edges: Mask) -> Mask:
-        marked = np.zeros(count, bool)
-        marked[flood.targets[edges]] = True
-        marked[flood.site_of[flood.sources[edges]]] = True
-        return marked
-
-    has = np.zeros(count, bool)
-    has[flood.site_of[inside]] = True
+    has = _marked(flood, flood.site_of[inside])
     # A site beyond the range that was asked for says nothing of the sheet's edge.
-    low, high = flood.limits[inside, 0].min(), flood.limits[inside, 1].max()
+    low = flood.limits[inside, 0].min()
+    high = flood.limits[inside, 1].max()
     asked = (flood.sites[:, 0] >= low) & (flood.sites[:, 0] <= high)
-
-    own = inside[flood.sources]
-    ended = own & np.isin(flood.status, (AT_AN_END, BEYOND_AN_END))
-    cut = (flood.status == LINKED) & (own != inside[flood.links])
-    irregular = sites_of(cut | (own & (flood.status == LOST)) | (ended & has[flood.targets]))
-    narrow = np.zeros(count, bool)
-    narrow[flood.site_of[thin[inside[thin]]]] = True
-    irregular = with_neighbours(irregular | with_neighbours(narrow))
+    ended = inside[flood.sources] & np.isin(flood.status, (AT_AN_END, BEYOND_AN_END))
 
     table = np.zeros((count, dimension + 2))
     table[:, 0] = np.where(has | ~asked, 1, -1)
-    near = np.flatnonzero(with_neighbours(sites_of(ended)))
+    near = np.flatnonzero(_with_neighbours(flood, _sites_of(flood, ended)))
     ends = inside[flood.ends.nodes]
     if ends.any():
         table[near] = _planes(flood.sites[near], flood.ends.points[ends], flood.ends.normals[ends])

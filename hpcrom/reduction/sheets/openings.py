@@ -205,6 +205,6 @@ def _orphans(locator: Locator, survey: Survey) -> list[list[Opening]]:
         neighbours = np.append(graph[nodes].indices, graph[:, nodes].tocsc().indices)
         sheet = int(survey.labels.of_nodes[neighbours].max())
         node = flood.nodes[innermost]
-        shorter = survey.shortened(node, locator.solver)
-        groups.append([Opening("orphan", sheet, node.scaled[0], shorter)])
+        beside = survey.converted(node, locator.solver)
+        groups.append([Opening("orphan", sheet, node.scaled[0], beside)])
     return groups

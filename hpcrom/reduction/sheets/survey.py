@@ -44,6 +44,7 @@ class Survey:
     """The sheets of one family of states.
 
     Attributes:
+        flood: that of the surveyed model, whose bases may be shorter than the run's.
         design: the numbers of the sites that are spread over the box, in the order given.
         thin: the nodes at which a sheet is narrower than the distance between sites.
         of_snapshots: the number of each snapshot's sheet.
@@ -70,7 +71,9 @@ class Survey:
         sheets = np.arange(len(self.labels.names))
         node_at = np.full((len(sheets), len(flood.sites)), -1)
         node_at[self.labels.of_nodes[kept], flood.site_of[kept]] = np.arange(len(kept))
-        presence = [bounds.presence(flood, self.labels.of_nodes == i, self.thin) for i in sheets]
+        insides = [self.labels.of_nodes == sheet for sheet in sheets]
+        irregular = [bounds.irregular_sites(flood, inside, self.thin) for inside in insides]
+        presence = [bounds.presence(flood, *own) for own in zip(insides, irregular, strict=True)]
         return Atlas(
             branches=sheets,
             sites=flood.sites,
@@ -78,6 +81,7 @@ class Survey:
             nodes=flood.nodes[kept],
             scale=flood.solver.scale,
             presence=Bounds(np.array(presence)),
+            irregular=np.array(irregular),
             curvatures=bounds.curvatures(flood)[kept],
             separation=Bounds(bounds.separation(flood).table[kept]),
             growth=Bounds(Bounds.unknown(len(kept), flood.sites.shape[1]).table[None]),
@@ -117,13 +121,15 @@ class Survey:
         return sheets, sites
 
     def atlas_in(self, data: ModelData) -> Atlas:
-        """Returns the atlas for a model whose bases are leading parts of the surveyed ones."""
+        """Returns the atlas for the surveyed model with other numbers of modes."""
+        if data.clusters is self.flood.solver.data.clusters:
+            return self.atlas
         width = max(cluster.operator.size for cluster in data.clusters)
         solver = NodeSolver(data, self.atlas.scale, width)
-        return replace(self.atlas, nodes=self.shortened(self.atlas.nodes, solver))
+        return replace(self.atlas, nodes=self.converted(self.atlas.nodes, solver))
 
     @np.errstate(all="ignore")
-    def shortened(self, nodes: Nodes, solver: NodeSolver) -> Nodes:
+    def converted(self, nodes: Nodes, solver: NodeSolver) -> Nodes:
         """Returns nodes of the flood as solutions of such a model, which has this solver."""
         old = self.flood.solver
         new = solver.nodes(nodes.scaled, nodes.clusters, np.ones((len(nodes), 1)))
@@ -132,12 +138,11 @@ class Survey:
             after = solver.data.clusters[k].frame
             assert before is not None and after is not None
             matrix = before[:, 1:].T @ after[:, 1:]
-            long, short = (1 + count for count in matrix.shape)
-            new.states[rows, 1:short] = nodes.states[rows, 1:long] @ matrix
-            new.tangents[rows, :, 1:short] = nodes.tangents[rows, :, 1:long] @ matrix
+            n_old, n_new = (1 + count for count in matrix.shape)
+            new.states[rows, 1:n_new] = nodes.states[rows, 1:n_old] @ matrix
+            new.tangents[rows, :, 1:n_new] = nodes.tangents[rows, :, 1:n_old] @ matrix
         solved = new[np.arange(len(new))]
-        good, _ = solver.correct(solved)
-        good &= lengths(solved.states - new.states) <= _REACH * old.scale
+        good = solver.settle(solved, _REACH * old.scale)
         new[good] = solved[good]
         return new
 
@@ -254,7 +259,7 @@ def _solve_everywhere(flood: Flood, known: Nodes, limits: Array) -> None:
     _, nearest = KDTree(known.scaled).query(flood.sites[sites])
     nodes = known[nearest]
     nodes.scaled[:] = flood.sites[sites]
-    good, _ = flood.solver.correct(nodes)
+    good = flood.solver.correct(nodes)
     flood.add_nodes(nodes[good], sites[good], np.tile(limits, (int(good.sum()), 1)))
     flood.link_all()
 

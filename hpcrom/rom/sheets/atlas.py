@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcrom.study.domain import Array, Indices
+from hpcrom.study.domain import Array, Indices, Mask
 
 _DISTANCES_AT_ONCE = 2**18
 """So many distances stay in a core's cache."""
@@ -118,6 +118,8 @@ class Atlas:
         node_at: (sheets, sites), the number of the node there, or -1 if there is none.
         scale: a length of reduced states that counts as much as the range of a parameter.
         presence: (sheets, sites), the distance to the sheet's edge, which is negative outside.
+        irregular: (sheets, sites), where a straight way from a node may lead to another sheet, or
+            leave this one and come back.
         curvatures: for each node, the error of its prediction over the square of the offset.
         separation: for each node, the distance to the nearest state of another sheet.
         growth: (ranks, nodes), the real parts of the leading growth rates, in falling order. There
@@ -130,6 +132,7 @@ class Atlas:
     nodes: Nodes
     scale: float
     presence: Bounds
+    irregular: Mask
     curvatures: Array
     separation: Bounds
     growth: Bounds
@@ -145,6 +148,7 @@ class Atlas:
             "tangents": self.nodes.tangents.astype(np.float32),
             "scale": np.array([self.scale]),
             "presence": self.presence.table,
+            "irregular": self.irregular,
             "curvatures": self.curvatures,
             "separation": self.separation.table,
             "growth": self.growth.table,
@@ -164,6 +168,7 @@ class Atlas:
             nodes=Nodes(scaled, arrays["clusters"], arrays["states"], arrays["tangents"]),
             scale=arrays["scale"].item(),
             presence=Bounds(arrays["presence"]),
+            irregular=arrays["irregular"],
             curvatures=arrays["curvatures"],
             separation=Bounds(arrays["separation"]),
             growth=Bounds(arrays["growth"]),

@@ -14,7 +14,7 @@ from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.sheets.atlas import Atlas, Nodes
 from hpcrom.rom.sheets.solver import NodeSolver
-from hpcrom.rom.sheets.walk import ARRIVED, LOST, walk
+from hpcrom.rom.sheets.walk import ARRIVED, ENDED, LOST, Walks, walk
 from hpcrom.study.domain import Array, Indices, Mask
 
 ABSENT, IN_DOUBT = -2, -1
@@ -30,6 +30,8 @@ _AT_BIFURCATION = 1e-5
 """A point this near to an end is at that end, since two bases place it with such a difference."""
 _STARTS = 4
 """A sheet in doubt is followed from so many nodes, since a straight way may leave a bent sheet."""
+_SQUARELY = 0.4
+"""One that meets the edge at an angle with this sine would not come back before the next site."""
 _POINTS_AT_ONCE = 1024
 _CERTAIN = -1e3
 _IMPOSSIBLE = 1e6
@@ -67,6 +69,30 @@ class Found:
     exists: Mask
     lost: Mask
     nodes: Nodes
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """Some walks, each to one of the `points`, on one of the `sheets`, from one of the `nodes`.
+
+    Attributes:
+        certain: whether the bounds promise that the sheet exists there.
+        spare: whether it is only needed if the walk from the nearest node decides nothing.
+    """
+
+    points: Indices
+    sheets: Indices
+    nodes: Indices
+    certain: Mask
+    spare: Mask
+
+    def __getitem__(self, rows: Mask) -> "_Plan":
+        return _Plan(*(column[rows] for column in vars(self).values()))
+
+    @classmethod
+    def joined(cls, parts: list["_Plan"]) -> "_Plan":
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
 
 
 class Locator:
@@ -199,12 +225,13 @@ class Locator:
         """Do the work of `follow` for a block of points."""
         atlas = self.atlas
         count = len(atlas.branches)
-        points, sheets, origins, certain = self._starts(scaled)
-        starts = atlas.nodes[origins]
-        walks = walk(self.solver, starts, scaled[points])
+        plan, walks = self._walks(scaled)
+        points = plan.points
+        sheets = plan.sheets
+        starts = atlas.nodes[plan.nodes]
         # A state belongs to the sheet that has come the shortest way to it.
         moves = lengths(walks.nodes.states - starts.states) / atlas.scale
-        costs = np.hypot(moves, lengths(scaled[points] - starts.scaled)) + _CERTAIN * certain
+        costs = np.hypot(moves, lengths(scaled[points] - starts.scaled)) + _CERTAIN * plan.certain
 
         # Sheets meet at a bifurcation, so there each may have the state that another has.
         at_end = lengths(walks.ends - scaled[points]) <= _AT_BIFURCATION
@@ -230,21 +257,45 @@ class Locator:
             Found(own >= 0, lost, walks.nodes[own]) for own, lost in zip(chosen, tried, strict=True)
         ]
 
-    def _starts(self, scaled: Array) -> tuple[Indices, Indices, Indices, Mask]:
-        """Return for each walk its point, its sheet and its node, and if the bounds promise it."""
+    def _walks(self, scaled: Array) -> tuple[_Plan, Walks]:
+        """Walk to these points. The spare walks are only taken where the first has left a doubt."""
+        plan = self._plan(scaled)
+        first = plan[~plan.spare]
+        targets = scaled[first.points]
+        walks = walk(self.solver, self.atlas.nodes[first.nodes], targets)
+        settled = walks.outcomes == ARRIVED
+        if (walks.outcomes == ENDED).any():
+            beyond = targets - walks.ends
+            depths = -np.einsum("pi,pi->p", walks.normals(), beyond)
+            settled |= (walks.outcomes == ENDED) & (depths > _SQUARELY * lengths(beyond))
+        doubtful = np.zeros((len(self.atlas.branches), len(scaled)), bool)
+        doubtful[first.sheets[~settled], first.points[~settled]] = True
+        second = plan[plan.spare & doubtful[plan.sheets, plan.points]]
+        if not len(second.points):
+            return first, walks
+        more = walk(self.solver, self.atlas.nodes[second.nodes], scaled[second.points])
+        return _Plan.joined([first, second]), Walks.joined(walks, more)
+
+    def _plan(self, scaled: Array) -> _Plan:
+        """Return all walks that may be needed to these points."""
         sites = self.atlas.nearest_sites(scaled)
-        columns = []
-        for sheet in range(len(self.atlas.branches)):
+        parts = []
+        for sheet, irregular in enumerate(self.atlas.irregular):
             predictions = self.predict(sheet, scaled, sites)
             sure = np.flatnonzero(predictions.reach >= 0)
             unsure = np.flatnonzero((predictions.signs >= 0) & (predictions.reach < 0))
             nearest = self.atlas.nearest_nodes(sheet, scaled[unsure], _STARTS)
+            spare = np.outer(~irregular[sites[unsure]], np.arange(nearest.shape[1]) > 0)
             points = np.append(sure, unsure.repeat(nearest.shape[1]))
-            nodes = np.append(predictions.nodes[sure], nearest)
-            certain = predictions.signs[points] > 0
-            columns.append((points, np.full(len(points), sheet), nodes, certain))
-        points, sheets, nodes, certain = map(np.concatenate, zip(*columns, strict=True))
-        return points, sheets, nodes, certain
+            part = _Plan(
+                points=points,
+                sheets=np.full(len(points), sheet),
+                nodes=np.append(predictions.nodes[sure], nearest),
+                certain=predictions.signs[points] > 0,
+                spare=np.append(np.zeros(len(sure), bool), spare),
+            )
+            parts.append(part)
+        return _Plan.joined(parts)
 
     def _distinct(self, points: Indices, nodes: Nodes) -> Indices:
         """Number the solutions, so that those of one state at one point get the same number."""

@@ -9,20 +9,18 @@ share, so a state can be carried from one cluster to another, and states can be 
 """
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
 from hpcrom.rom.data import ModelData
-from hpcrom.rom.newton import newton_many, solve_each
+from hpcrom.rom.newton import solve_each
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.sheets.atlas import Nodes
 from hpcrom.study.domain import Array, Indices, Mask
 
-_LAST_STEP = 1e-7
-"""Newton's method stops after a step below this share of the scale of the states."""
-_MORE_STEPS = 10
-"""It takes at most so many steps after its first two."""
+_LAST_STEP = 1e-6
+"""Newton's method stops after a step below this share of the scale. It leaves about its square."""
+_MAX_STEPS = 12
 _NOISE = 1e-5
 """A first step below this share of the scale says nothing of the rate of convergence."""
 _DIFFERENCE_STEP = 1e-7
@@ -67,50 +65,45 @@ class NodeSolver:
             for first in range(0, len(rows), step):
                 yield k, rows[first : first + step]
 
-    def correct(self, nodes: Nodes) -> tuple[Mask, Array]:
-        """Solve for each node's state at its point, in place, starting from that state.
+    def correct(self, nodes: Nodes, contraction: float = np.inf) -> Mask:
+        """Solve for each node's state at its point, in place, and tell where that has converged.
 
-        It returns where Newton's method has converged, and the ratio of its second step to its
-        first. A small ratio shows that no other solution is as near to the start.
+        Newton's method starts from the node's state. It gives up if its second step is more than
+        `contraction` times its first. A small ratio shows that no other solution is as near.
         """
         converged = np.ones(len(nodes), bool)
-        contractions = np.zeros(len(nodes))
         for k, rows in self.by_cluster(nodes.clusters):
             n = self.data.clusters[k].operator.size
             x = nodes.states[rows, :n]
-            converged[rows], contractions[rows] = self._newton(k, nodes.scaled[rows], x)
+            converged[rows] = self._newton(k, nodes.scaled[rows], x, contraction)
             nodes.states[rows, :n] = x
-        return converged, contractions
+        return converged
 
-    def _newton(self, k: int, scaled: Array, x: Array) -> tuple[Mask, Array]:
+    def _newton(self, k: int, scaled: Array, x: Array, contraction: float) -> Mask:
         """Do the work of `correct` for the states x, (points, n), of cluster k."""
         operator = self.data.clusters[k].operator
         theta = operator.coefficients(self.data.domain.from_scaled(scaled))
         operator.prescribe(theta, x)
+        if not operator.equations:
+            return np.ones(len(x), bool)
 
-        def linearize(own: Array, active: Indices, states: Array) -> tuple[Array, Array]:
-            return operator.linearize(own[active], states)
-
-        converged = np.full(len(x), not operator.equations)
-        moves = []
-        for steps in (1, 1, _MORE_STEPS):
-            rows = np.flatnonzero(~converged & np.isfinite(x).all(axis=1))
-            own = x[rows]
-            converged[rows], _ = newton_many(
-                partial(linearize, theta[rows]),
-                own,
-                np.full(len(rows), _LAST_STEP * self.scale),
-                fixed=operator.size - operator.equations,
-                max_steps=steps,
-            )
-            move = np.zeros(len(x))
-            move[rows] = lengths(own - x[rows])
-            moves.append(move)
-            x[rows] = own
-            if converged.all():
+        converged = np.zeros(len(x), bool)
+        rows = np.arange(len(x))
+        longest = np.full(len(x), np.inf)
+        for count in range(_MAX_STEPS):
+            residuals, matrices = operator.linearize(theta[rows], x[rows])
+            steps = solve_each(matrices, residuals[:, :, None])[:, :, 0]
+            x[rows, operator.size - operator.equations :] -= steps
+            sizes = lengths(steps)
+            converged[rows] = sizes <= _LAST_STEP * self.scale
+            going = ~converged[rows] & (sizes < longest)
+            rows = rows[going]
+            if not len(rows):
                 break
-        first, second, *_ = *moves, np.zeros(len(x))
-        return converged, second / np.maximum(first, _NOISE * self.scale)
+            longest = np.full(len(rows), np.inf)
+            if count == 0:
+                longest = contraction * np.maximum(sizes[going], _NOISE * self.scale)
+        return converged
 
     def add_tangents(self, nodes: Nodes, rows: Indices) -> None:
         """Compute the tangents of these nodes, in place. They are NaN where R is singular."""
@@ -138,10 +131,12 @@ class NodeSolver:
             nodes.tangents[own, :, :n] = changes / steps[:, :, None]
 
     def settle(self, nodes: Nodes, reach: Array | float) -> Mask:
-        """Correct the nodes and give them tangents, in place. Tell which have moved by `reach` at
-        most, to a regular solution."""
+        """Correct the nodes and give them tangents, in place.
+
+        It tells which have moved by `reach` at most, to a regular solution.
+        """
         before = nodes.states.copy()
-        good, _ = self.correct(nodes)
+        good = self.correct(nodes)
         good &= lengths(nodes.states - before) <= reach
         self.add_tangents(nodes, np.flatnonzero(good))
         return np.asarray(good & np.isfinite(nodes.tangents).all(axis=(1, 2)))
@@ -195,7 +190,7 @@ class NodeSolver:
         unsure = ~same & (apart <= _MAYBE_SAME * self.scale) & (first.clusters != second.clusters)
         if unsure.any():
             again = self.carried(first[unsure], second.clusters[unsure])
-            converged, _ = self.correct(again)
+            converged = self.correct(again)
             agree = lengths(again.states - second.states[unsure]) <= _SAME * self.scale
             same[unsure] = agree | ~converged
         return same

@@ -64,6 +64,15 @@ class Walks:
     nodes: Nodes
     ends: Array
 
+    @classmethod
+    def joined(cls, first: "Walks", second: "Walks") -> "Walks":
+        """Return the walks of both, one after the other."""
+        return cls(
+            np.append(first.outcomes, second.outcomes),
+            Nodes.joined(first.nodes, second.nodes),
+            np.vstack([first.ends, second.ends]),
+        )
+
     def at_ends(self) -> Nodes:
         """Return the states at the ends, by the square-root law, with the last tangents."""
         nodes = self.nodes[np.arange(len(self.nodes))]
@@ -144,8 +153,7 @@ class _Progress:
         ahead = self._starts[rows] + self.directions[rows] * (self.done[rows] + steps)[:, None]
         new.scaled[:] = np.where(last[:, None], self._targets[rows], ahead)
         new.states[:] = old.predict(new.scaled)
-        converged, contractions = self._solver.correct(new)
-        good = converged & (contractions <= _CONTRACTION)
+        good = self._solver.correct(new, _CONTRACTION)
         self._solver.add_tangents(new, np.flatnonzero(good))
         before = np.einsum("pi,pin->pn", self.directions[rows], old.tangents)
         after = np.einsum("pi,pin->pn", self.directions[rows], new.tangents)

@@ -45,7 +45,7 @@ from hpcrom.workflows.run.rates import RateTraining
 from hpcrom.workflows.run.solved import SolvedSnapshots
 from hpcrom.workflows.run.training import Trained, train
 
-_SITES_FOR_COVERAGE = 1000
+_SITES_FOR_COVERAGE = 400
 
 
 @dataclass

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcrom._files import digest
 from hpcrom.continuation.diagram import BifurcationDiagram
-from hpcrom.reduction.assembly import Reduction, common_data
+from hpcrom.reduction.assembly import Reduction, assemble_model, common_data
 from hpcrom.reduction.estimates import TrialPoints
 from hpcrom.reduction.sheets import bounds
 from hpcrom.reduction.sheets.openings import Opening, openings
@@ -34,10 +34,13 @@ from hpcrom.study.schema import Study
 from hpcrom.symbolic.expressions import Expression
 from hpcrom.workflows.run.training import Trained
 
+_ROUGH = 1e-5
+_CHEAP_SIZE = 24
+"""A survey leaves out the modes below this share of the first singular value, but keeps so many."""
 _CLEAR = 0.02
 """The first samples between slices keep this far from the edge of a sheet, which is still rough."""
 _SAME_POINT = 1e-7
-_TRIES_PER_SURFACE = 2
+_TRIES_PER_SURFACE = 8
 _SAME_LEAD = 0.15
 """Leads of one kind on one branch that are nearer than this would find the same."""
 _MORE_MODES = 8
@@ -71,9 +74,10 @@ def survey_sheets(
     """Surveys a model that has whole bases. `coefficients` are all those of the equations."""
     reduction = trained.reduction
     snapshots = reduction.snapshots
-    operators = [cluster.operator for cluster in trained.data.clusters]
+    rough = _rough_model(trained)
+    operators = [cluster.operator for cluster in rough.clusters]
     design = survey_design(study.domain, coefficients, operators, seed)
-    found = survey(trained.data, snapshots, diagram, design, list(study.branches.named))
+    found = survey(rough, snapshots, diagram, design, list(study.branches.named))
     sheets = _free_names(found.labels.names, diagram, set(snapshots.regions))
     segment_names = [
         sheets[found.of_segments[i]] if i in found.of_segments else segment.name
@@ -98,13 +102,27 @@ def survey_sheets(
         identity=trained.data.identity,
         clusters=trained.data.clusters,
         defaults=trained.data.defaults,
-        atlases=[found.atlas],
+        atlases=[found.atlas_in(trained.data)],
     )
     reduction = replace(reduction, snapshots=snapshots, common=common)
     names = {
         key: sheets[sheet] for key, sheet in zip(snapshots.keys, snapshots.branches, strict=True)
     }
     return Surveyed(found, replace(trained, reduction=reduction, data=data), diagram, names)
+
+
+def _rough_model(trained: Trained) -> ModelData:
+    """Returns the model on bases that are just long enough to show where the sheets lie."""
+    bases = trained.reduction.bases
+    sizes = []
+    for basis in bases:
+        values = basis.singular_values
+        needed = int(np.count_nonzero(values > _ROUGH * values.max(initial=0)))
+        sizes.append(min(max(needed, basis.least + _CHEAP_SIZE), basis.size))
+    if sizes == [basis.size for basis in bases]:
+        return trained.data
+    criterion = trained.data.defaults["criterion"]
+    return assemble_model(trained.reduction, criterion, sizes, provisional=True)
 
 
 def _free_names(names: list[str], diagram: BifurcationDiagram, own: set[str]) -> list[str]:
@@ -124,7 +142,7 @@ def trials_of(surveyed: Surveyed, study: Study) -> TrialPoints:
     Each has its state from the survey, from which the trial starts. That of a lost site is NaN.
     """
     found = surveyed.survey
-    atlas = found.atlas
+    (atlas,) = surveyed.trained.data.atlases
     clusters = surveyed.trained.data.clusters
     clear = found.design[found.clearances(atlas.sites[found.design]) >= MARGIN]
     gaps = atlas.separation.table[:, 0]
@@ -169,7 +187,7 @@ def design_points(
     data = surveyed.trained.data
     snapshots = surveyed.trained.reduction.snapshots
     settings = sampling_kind(snapshots.orbit).settings(study)
-    locator = Locator(data, found.atlas)
+    locator = Locator(data, data.atlases[0])
     names = []
     sheets = []
     points = []
@@ -177,6 +195,11 @@ def design_points(
         if branch.name in designed:
             continue
         design = placement.between(settings, branch.region)
+        between = np.count_nonzero((snapshots.branches == sheet) & (snapshots.slices < 0))
+        share = np.mean(found.atlas.node_at[sheet, found.design] >= 0)
+        wanted = max(share * len(design), placement.least_between(settings))
+        if study.sampling.points is None and 2 * between >= wanted:
+            continue
         design = design[locator.contains(sheet, design)]
         if study.sampling.points is None:
             nodes = found.atlas.node_at[sheet, found.design]
@@ -187,12 +210,10 @@ def design_points(
             design = np.vstack([design, spare[::-1][:missing]])
         own = snapshots.scaled[snapshots.branches == sheet]
         distances = np.abs(design[:, None] - own).max(axis=2).min(axis=1, initial=np.inf)
-        between = np.count_nonzero((snapshots.branches == sheet) & (snapshots.slices < 0))
-        if study.sampling.points is not None or 2 * between < len(design):
-            design = design[distances > _SAME_POINT]
-            names.append(branch.name)
-            sheets += [sheet for _ in design]
-            points += list(design)
+        design = design[distances > _SAME_POINT]
+        names.append(branch.name)
+        sheets += [sheet for _ in design]
+        points += list(design)
     return names, np.array(sheets, np.int64), np.reshape(points, (-1, len(study.domain)))
 
 
@@ -269,10 +290,8 @@ def leads_of(
 
 def _is_untried(opening: Opening, tried: list[Lead]) -> bool:
     places = np.reshape([lead.place for lead in tried], (-1, len(opening.point)))
-    return (
-        np.count_nonzero(lengths(places - opening.point) < _SAME_LEAD) == 0
-        and len(tried) < 4 * _TRIES_PER_SURFACE
-    )
+    near = lengths(places - opening.point) < _SAME_LEAD
+    return not near.any() and len(tried) < _TRIES_PER_SURFACE
 
 
 def _warning(
