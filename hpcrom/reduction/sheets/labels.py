@@ -27,7 +27,7 @@ _TIE_DIGITS = 9
 
 
 @dataclass(frozen=True)
-class Seed:
+class SheetSeed:
     """Some nodes that are known to lie on one branch, with the name that it has so far.
 
     Attributes:
@@ -40,7 +40,7 @@ class Seed:
     slice_index: int | None = None
     extent: tuple[float, float] = (0.0, 0.0)
 
-    def overlaps(self, other: "Seed") -> bool:
+    def overlaps(self, other: "SheetSeed") -> bool:
         """Whether both are segments of one slice, and have states at the same points."""
         if self.slice_index is None or self.slice_index != other.slice_index:
             return False
@@ -71,7 +71,7 @@ class Labels:
     orphans: list[Indices]
 
 
-def label(flood: Flood, seeds: list[Seed], declared: list[str]) -> Labels:
+def label(flood: Flood, seeds: list[SheetSeed], declared: list[str]) -> Labels:
     """Returns the sheets. The segments come first among the `seeds`, the most central one first.
 
     `declared` are the names that the study gives to its branches.
@@ -182,7 +182,7 @@ class _Growth:
 class _Merging:
     """Merges patches, as disjoint sets. Each set is known by its earliest patch, its root."""
 
-    def __init__(self, patches: list[_Patch], seeds: list[Seed], declared: list[str]) -> None:
+    def __init__(self, patches: list[_Patch], seeds: list[SheetSeed], declared: list[str]) -> None:
         self._patches = patches
         self._seeds = seeds
         self._declared = declared
@@ -193,7 +193,7 @@ class _Merging:
             patch = self._parents[patch]
         return patch
 
-    def _segments(self, patch: int) -> list[Seed]:
+    def _segments(self, patch: int) -> list[SheetSeed]:
         seeds = (self._seeds[i] for i in sorted(self._patches[patch].seeds))
         return [seed for seed in seeds if seed.slice_index is not None]
 

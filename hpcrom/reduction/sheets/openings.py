@@ -17,7 +17,7 @@ from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.sheets.atlas import Nodes
 from hpcrom.rom.sheets.locator import BASIS_ERROR, Locator
-from hpcrom.rom.sheets.walk import ARRIVED, EXACT, walk
+from hpcrom.rom.sheets.walk import ARRIVED, ENDED, walk
 from hpcrom.rom.stability.eigenproblem import Eigenpairs
 from hpcrom.rom.stability.rates import BranchRates
 from hpcrom.study.domain import Array, Indices, Mask
@@ -29,6 +29,10 @@ _NEARER = 0.25
 """The test is made at this distance from the bifurcation, and at this share of it."""
 _SHRINKS = 0.75
 """The distance to the other sheet falls to a half or a quarter there, and must fall below this."""
+_CLOSE = 1e-4
+_PARTNER = 4.0
+"""At the first distance from a fold, the other sheet lies twice as far off as the fold's state. It
+must lie within the second multiple of that."""
 _SECANT_STEPS = 3
 
 Kind = Literal["end", "crossing", "orphan"]
@@ -104,17 +108,23 @@ def _approach(
         walks = walk(solver, starts, targets)
         reached &= walks.outcomes == ARRIVED
         starts = walks.nodes
-        own = solver.shared(starts.clusters, starts.states)
-        nearest = np.full(len(points), np.inf)
-        for found in locator.follow(targets):
-            apart = lengths(solver.shared(found.nodes.clusters, found.nodes.states) - own)
-            other = found.exists & ~solver.same(found.nodes, starts)
-            nearest[other] = np.minimum(nearest, apart)[other]
         nodes.append(starts)
-        distances.append(nearest)
+        distances.append(_to_other_sheets(locator, starts))
     far, near = distances
     met = np.isfinite(near) & (near <= _SHRINKS * far + BASIS_ERROR * solver.scale)
     return nodes[0], reached, met
+
+
+def _to_other_sheets(locator: Locator, nodes: Nodes) -> Array:
+    """Returns the distance from each solution to the nearest other state at its point, if any."""
+    solver = locator.solver
+    own = solver.shared(nodes.clusters, nodes.states)
+    nearest = np.full(len(nodes), np.inf)
+    for found in locator.follow(nodes.scaled):
+        apart = lengths(solver.shared(found.nodes.clusters, found.nodes.states) - own)
+        other = found.exists & ~solver.same(found.nodes, nodes)
+        nearest[other] = np.minimum(nearest, apart)[other]
+    return nearest
 
 
 def _at_ends(locator: Locator, survey: Survey, sheet: int) -> list[Opening]:
@@ -126,9 +136,14 @@ def _at_ends(locator: Locator, survey: Survey, sheet: int) -> list[Opening]:
     starts = locator.atlas.nodes[np.searchsorted(survey.kept, ends.nodes[own])]
     beside, reached, met = _approach(locator, starts, ends.points[own], ends.normals[own])
     rows = np.flatnonzero(reached & ~met)
-    # A steep but smooth part, as just beyond a cusp, has passed for an end so far.
+    if not len(rows):
+        return []
+    # Beside a cusp all is closer together, and a steep but smooth part may have passed for an end.
     beyond = (ends.points - _NEARER * _BESIDE * ends.normals)[own[rows]].clip(0, 1)
-    rows = rows[walk(locator.solver, beside[rows], beyond, precision=EXACT).outcomes != ARRIVED]
+    walks = walk(locator.solver, beside[rows], beyond, precision=_CLOSE)
+    to_end = lengths(walks.at_ends().states - walks.nodes.states)
+    partnered = _to_other_sheets(locator, walks.nodes) <= _PARTNER * to_end
+    rows = rows[(walks.outcomes == ENDED) & ~partnered]
     return [Opening("end", sheet, ends.points[own[i]], beside[np.array([i])]) for i in rows]
 
 

@@ -17,7 +17,7 @@ from hpcrom.continuation.segments import from_centre_out
 from hpcrom.errors import ConvergenceError
 from hpcrom.reduction.sheets import bounds
 from hpcrom.reduction.sheets.flood import AT_AN_END, BEYOND_AN_END, LINKED, LOST, Flood
-from hpcrom.reduction.sheets.labels import Labels, Seed, label
+from hpcrom.reduction.sheets.labels import Labels, SheetSeed, label
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
@@ -188,9 +188,9 @@ def survey(
     for i in places:
         segment = diagram.segments[i]
         own = nodes[(segments == i) & (nodes >= 0)].tolist()
-        seeds.append(Seed(segment.name, own, segment.slice_index, segment.extent))
+        seeds.append(SheetSeed(segment.name, own, segment.slice_index, segment.extent))
     apart = np.flatnonzero((segments < 0) & (nodes >= 0))
-    seeds += [Seed(names[snapshots.branches[i]], [int(nodes[i])]) for i in apart]
+    seeds += [SheetSeed(names[snapshots.branches[i]], [int(nodes[i])]) for i in apart]
     labels = label(flood, seeds, declared)
 
     sheets = _nearest_sheets(flood, labels, known)
