@@ -24,7 +24,9 @@ _SIZE_PER_RATE = 4
 _SIZE_PER_PARAMETER = 4
 """A basis may have the first number of vectors, or the second for each rate if that is more, and
 the third for each further parameter."""
-_TIE_DIGITS = 9
+_TIE_DIGITS = 5
+"""Distances that agree to so many digits are equal. Those of mirror images differ by the tolerance
+of continuation, in a way that depends on the partition."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,8 @@ def _by_need(weights: Array, places: Array) -> list[int]:
     distances = np.ones(len(left))
     order = []
     while len(left):
-        best = int((weights[left] * distances).round(_TIE_DIGITS).argmax())
+        needs = weights[left] * distances
+        best = int((needs >= needs.max() - 10.0**-_TIE_DIGITS).argmax())
         order.append(int(left[best]))
         distances = np.minimum(distances, np.linalg.norm(places[left] - places[left[best]], axis=1))
         left = np.delete(left, best)
