@@ -23,6 +23,8 @@ THIN_BAND = 3 * BLUR
 this share of the range, that band only says how well the crossing is located."""
 _RETREATS = np.append(0, np.geomspace(1e-8, 1e-2, 13))
 """Distances from an edge, as shares of the trained range, at which an answer is tried."""
+_PAST_AN_END = 1e-5
+"""A sheet may answer so far past its end, where the full model has located that bifurcation."""
 _BESIDE_AN_END = 1e-6
 """A share of an interval. It is sampled, since the end itself may have no answer."""
 
@@ -74,7 +76,7 @@ class SheetSlice(BranchSlice):
         return Presence(exists, covered[True] & ~unsettled, unsettled)
 
     def may_answer(self, values: Array, stable: bool) -> Mask:
-        presence = self._presence(values, AT_END)
+        presence = self._presence(values, AT_END if stable else _PAST_AN_END)
         return presence.stable if stable else presence.exists
 
     def edges(self) -> Array:

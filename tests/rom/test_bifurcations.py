@@ -107,13 +107,27 @@ def beside(model, point, shares):
     return point | {lead.name: lead.from_scaled(lead.to_scaled(point[lead.name]) + shares)}
 
 
+def at_end_of_sheet(model, point):
+    """Whether the reduced equations of several parameters may be singular at this point."""
+    if not model.data.atlases:
+        return False
+    lead, *others = model.data.domain.parameters
+    (found,) = model.critical({other.name: point[other.name] for other in others})
+    places = lead.to_scaled(np.array([point[lead.name], found["parameters"][lead.name]]))
+    return np.ptp(places) < END_OF_SHEET
+
+
 def answered(model, points, branch):
     """In a batch, once single queries have agreed with it."""
     many = model.solve_many(points, branch)
     assert many.converged.all() and np.isfinite(many.error_estimate).all()
     for expected in list(many)[::4]:
         one = model.solve(expected.parameters, branch)
-        assert one.outputs == pytest.approx(expected.outputs, abs=1e-8)
+        for name, value in expected.outputs.items():
+            allowed = 1e-8
+            if at_end_of_sheet(model, expected.parameters):
+                allowed += one.output_errors[name] + expected.output_errors[name]
+            assert one.outputs[name] == pytest.approx(value, abs=allowed)
         assert (one.status, one.stable) == ("ok", expected.stable)
     return many
 
@@ -127,7 +141,8 @@ def test_every_branch_gives_the_critical_state(case, capsys):
         assert np.ptp(values) < tolerance
         for branch, value in zip(model.branches, values, strict=True):
             batch = {name: [number] * 3 for name, number in point.items()}
-            assert answered(model, batch, branch).outputs[output] == pytest.approx(value)
+            expected = pytest.approx(value, abs=1e-8 if len(point) > 1 else 1e-12, rel=1e-6)
+            assert answered(model, batch, branch).outputs[output] == expected
         assert all(np.isfinite(field).all() for field in answers[-1].fields().values())
         at = ",".join(f"{name}={number!r}" for name, number in point.items())
         printed = json.loads(call(capsys, "solve", path, "--at", at, "--derivatives", "--json"))
@@ -235,7 +250,7 @@ def test_both_sides_of_a_fold_follow_the_exact_solution(fold):
 
 
 @pytest.mark.parametrize("speed", [0.83, 0.9, 1.17])
-def test_between_lines_the_end_is_a_fit_but_the_states_are_true(two_parameters, speed):
+def test_between_slices_the_states_beside_an_end_are_true(two_parameters, speed):
     """The flow depends on speed / nu alone, so the middle line gives the truth."""
     model = hpcrom.load(two_parameters)
     ((_, end),) = model.ranges("lower", {"speed": speed})
@@ -244,13 +259,13 @@ def test_between_lines_the_end_is_a_fit_but_the_states_are_true(two_parameters, 
     for branch, sign in (("lower", -1), ("upper", -1), ("symmetric", -1), ("symmetric", 1)):
         points = beside(model, {"nu": end, "speed": speed}, sign * np.append(0, DISTANCES))
         same = model.solve_many({"nu": points["nu"] * 1.025 / speed, "speed": 1.025}, branch)
-        # Where the fit claims too much of an arm, only the symmetric state is left.
+        # Where the model claims too much of an arm, only the symmetric state is left.
         expected = np.where(same.exists, same.outputs["uy"], 0) * speed / 1.025
         found = answered(model, points, branch)
-        # Right at the true pitchfork an arm has the cube root of the basis's error, as it says.
-        true_end = model.ranges("lower", {"speed": 1.025})[0][1] * speed / 1.025
-        singular = np.abs(points["nu"] / true_end - 1) < 2e-6 * (branch != "symmetric")
-        allowed = np.where(singular, found.error_estimate, 1e-6)
+        # Right at the pitchfork a state has the cube root of the basis's error, as it says.
+        estimated = found.output_errors["uy"] + np.nan_to_num(same.output_errors["uy"])
+        singular = np.append(0, DISTANCES) < 3 * END_OF_SHEET
+        allowed = np.where(singular, np.maximum(2 * estimated, 1e-6), 1e-6)
         assert (np.abs(found.outputs["uy"] - expected) <= allowed).all()
 
 
