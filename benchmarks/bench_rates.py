@@ -43,7 +43,7 @@ def rate_errors(folder: Path, points: list[dict[str, float]]) -> Row:
 
 
 def critical_seconds(folder: Path, points: list[dict[str, float]]) -> list[float]:
-    """The best of three times for each line. A model keeps its lines, so each pass loads it anew."""
+    """The best of three for each line. A model keeps its lines, so each pass loads it anew."""
     passes = []
     for _ in range(3):
         model = hpcrom.load(folder)
@@ -100,5 +100,5 @@ def measure(setup: Setup) -> list[Row]:
     five, jet, cavity = (setup.work / f"rates-{name}" for name in ("five", "jet", "cavity"))
     run = instrumented(five, 2, "jet-five", setup.small_five)
     instrumented(jet, 2, "jet", coarse)
-    instrumented(cavity, 2, "cavity", [*coarse, "branches.one-roll.range=[10e3, 30e3]"])
+    instrumented(cavity, 2, "cavity", [*coarse, "branches.one-roll.range=[10e3, 28e3]"])
     return [five_parameters(five, run, count), one_parameter(jet, 2 * count), hopf_points(cavity)]

@@ -56,7 +56,7 @@ def _with_bifurcations(region: Region, segment: Segment, crossings: list[Crossin
     critical = []
 
     def surface(lam: float, crossing: Crossing | None, *, singular: bool) -> int:
-        """Adds a surface, where the crossing was located if there is one, and returns its number."""
+        """Adds a surface, at the located crossing if there is one, and returns its number."""
         lams.append(lam if crossing is None else crossing.lam)
         if singular or (crossing is not None and crossing.kind not in REGULAR):
             critical.append(len(lams) - 1)

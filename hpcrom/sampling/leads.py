@@ -132,7 +132,7 @@ async def _trace(
     own: Node,
     starts: list[tuple[str, Node]],
 ) -> BifurcationDiagram:
-    """Traces the slice of the node `own`, from that and from the starts, and returns its diagram."""
+    """Traces the slice of the node `own`, from that and the starts, and returns its diagram."""
     branches: list[TracedBranch] = []
     for name, node in [(lead.branch, own), *starts]:
         if any(branch.holds(node) for branch in branches):

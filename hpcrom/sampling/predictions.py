@@ -21,7 +21,7 @@ more than the second share of the distance to any other branch."""
 def predictions_at(
     reduction: Reduction, data: ModelData, branches: Indices, scaled: Array
 ) -> list[Prediction | None]:
-    """Returns the state of a model with an atlas at each of these points, or None if it has none."""
+    """Returns the state of a model with an atlas at each point, or None if it has none."""
     locator = Locator(data, data.atlases[0])
     predictions: list[Prediction | None] = [None for _ in scaled]
     for sheet in np.unique(branches).tolist():

@@ -83,7 +83,7 @@ class Target:
     def on(cls, diagram: BifurcationDiagram, key: str, branch: str, scaled: Array) -> Target:
         """Returns the target at this point of a branch.
 
-        Between slices, its guess mixes the nearest slices if all of them have the branch at this lam.
+        Between slices, its guess mixes the nearest slices if all have the branch at this lam.
         Otherwise it is the nearest state on a slice, and the target needs a prediction.
         """
         segments = diagram.branches[branch]

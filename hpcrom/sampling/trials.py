@@ -90,7 +90,7 @@ def trials_per_branch(dimension: int) -> int:
 
 
 def _in_box(dimension: int, count: int, seed: int) -> Array:
-    """Returns the corners of the unit cube, and then so many places, of which some lie on its faces.
+    """Returns the corners of the unit cube, and then so many places, some of them on its faces.
 
     Any leading part of these is spread over the whole cube.
     """

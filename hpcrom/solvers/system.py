@@ -125,7 +125,7 @@ class NonlinearSystem(Protocol):
         return np.empty((0, len(vectors)), complex)
 
     def neutral_terms(self, state: Array, mu: Array) -> tuple[Array, Array]:
-        """The vectors p and g, as rows, of the terms p g^T in J that move neutral modes off zero."""
+        """The vectors p and g, as rows, of the terms p g^T in J that shift the neutral modes."""
         none = np.empty((0, len(state)))
         return none, none
 

@@ -1,7 +1,7 @@
 """The projection of one block of a quadratic term: T[i, j, k] = Q(U_j, V_k; W_i).
 
-With L modes U and V, its cost is a matrix product of L^3 times the number of places at which the test
-functions W are taken. Those places are the nodes if the elements are small, since a patch has
+With L modes U and V, its cost is a matrix product of L^3 times the number of places at which the
+test functions W are taken. Those places are the nodes if the elements are small, since a patch has
 several times fewer nodes than quadrature points. Otherwise they are the points. The tests and the
 modes stand side by side, with their ghosts. Nothing here is collective, and the working memory does
 not grow with the mesh.

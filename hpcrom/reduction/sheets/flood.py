@@ -72,7 +72,7 @@ class Flood:
             was asked for; and its distance to the nearest other node at its site.
         values, slopes: the states and the tangents of the nodes, in the shared coordinates.
         sources, targets, status: for each edge its node, its site, and what is known of it.
-        links, misses: for a LINKED edge, the node that it leads to, and the error of its prediction.
+        links, misses: for a LINKED edge, the node that it leads to, and its prediction's error.
     """
 
     def __init__(self, solver: NodeSolver, design: Array, snapshots: Nodes) -> None:

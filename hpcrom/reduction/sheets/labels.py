@@ -271,7 +271,7 @@ class _Merging:
 
 
 def _stem(name: str, declared: list[str]) -> str:
-    """Returns how further names of this kind start: "main-" for "main-2", "branch" for "branch3"."""
+    """Returns how further such names start: "main-" for "main-2", "branch" for "branch3"."""
     if name in declared:
         return f"{name}-"
     stem = name.rstrip("0123456789")

@@ -211,7 +211,7 @@ def _zeros(
 
 
 def _orphans(locator: Locator, survey: Survey) -> list[list[Opening]]:
-    """Returns a group for each set of solutions that belongs to no sheet, with its innermost one."""
+    """Returns a group for each set of solutions outside all sheets, with its innermost one."""
     flood = survey.flood
     graph = flood.graph()
     groups = []

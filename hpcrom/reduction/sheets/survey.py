@@ -28,7 +28,7 @@ from hpcrom.study.domain import Array, Indices, Mask
 _LEAST_SPREAD = 1e-3
 """The scale of the states is their spread, but at least this share of their size."""
 _REACH = 0.05
-"""A snapshot is no seed if the reduced solution lies further from it than this share of the scale."""
+"""A snapshot is no seed if the reduced solution misses it by more than this share of the scale."""
 _CLEAR = 1e-2
 """Nor is it one if it lies this near to a bifurcation, unless its segment has no other."""
 _REFINEMENTS = 4
@@ -89,7 +89,7 @@ class Survey:
 
     @cached_property
     def links(self) -> Indices:
-        """(links, 2): the neighbours on each sheet, in both orders, by their numbers in the atlas."""
+        """(links, 2): the neighbours on each sheet, in both orders, numbered as in the atlas."""
         flood = self.flood
         linked = flood.status == LINKED
         pairs = np.column_stack([flood.sources[linked], flood.links[linked]])
@@ -287,7 +287,7 @@ def _refine(flood: Flood) -> Indices:
 
 
 def _thin_nodes(flood: Flood) -> tuple[Indices, Array, Array]:
-    """Returns the nodes that have ends on opposite sides, and the middle and normal between those."""
+    """Returns the nodes with ends on opposite sides, and the middle and normal between those."""
     ends = flood.ends
     order = np.argsort(ends.nodes, kind="stable")
     nodes, firsts, counts = np.unique(ends.nodes[order], return_index=True, return_counts=True)

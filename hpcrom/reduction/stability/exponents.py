@@ -10,7 +10,7 @@ from hpcrom.rom.data import ModelData
 from hpcrom.rom.stability.exponents import Exponents
 
 _CROWDED = 1e-4
-"""An orbit this near to the one before it in the first parameter adds only noise to a polynomial."""
+"""An orbit this near to the last one in the first parameter adds only noise to a polynomial."""
 
 
 def with_exponents(data: ModelData, diagram: BifurcationDiagram, count: int) -> ModelData:

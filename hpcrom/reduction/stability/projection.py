@@ -75,7 +75,7 @@ class EigenproblemTask:
 
 @dataclass(frozen=True, kw_only=True)
 class ProjectedEigenproblem(Result):
-    """An `Eigenproblem` in the amplitudes a, as the `facts` and the named `tables` of its `stored`."""
+    """An `Eigenproblem` in the amplitudes a, as the `facts` and named `tables` that it stores."""
 
     facts: Json
     names: list[str]

@@ -2,8 +2,8 @@
 
 A `Line` knows where its sheets end and where their rates cross the imaginary axis. A complex pair
 that crosses is a Hopf point. At a real crossing, the other sheets show the kind: those that end
-there are the arms of a pitchfork, and one that crosses too makes it transcritical. If no other sheet
-is followed there, the kind is that of the nearest such point that the full model has located.
+there are the arms of a pitchfork, and one that crosses too makes it transcritical. If no other
+sheet is followed there, the kind is that of the nearest such point that the full model has located.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""A sheet behind the interface of a `Region`, for all that only asks where it exists or is stable."""
+"""A sheet as a `Region`, for the code that only asks where it exists or is stable."""
 
 from __future__ import annotations
 

@@ -142,7 +142,7 @@ class NodeSolver:
         return np.asarray(good & np.isfinite(nodes.tangents).all(axis=(1, 2)))
 
     def transfer(self, source: int, target: int) -> Array:
-        """Return the matrix that projects a reduced state of one cluster on the basis of another."""
+        """Return the matrix that projects a reduced state of one cluster on another's basis."""
         if (source, target) not in self._transfers:
             old = self.data.clusters[source].frame
             new = self.data.clusters[target].frame

@@ -37,7 +37,7 @@ _SHORTEST_STEP = 1e-10
 _CONTRACTION = 0.25
 """The largest ratio of Newton's second step to its first: Deuflhard's bound for a unique root."""
 _TRAPEZOID = 0.1
-"""The largest ratio of the two sides of the module's inequality. Half the way to an end has 0.09."""
+"""The largest ratio of the two sides of the module's inequality. Halfway to an end it is 0.09."""
 _INFLECTION = 2e-3
 _ROUND_OFF = 1e-6
 """Where x'' vanishes, the left side may be the first share of the step's length, plus the second,

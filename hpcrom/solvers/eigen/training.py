@@ -26,7 +26,7 @@ _LARGEST_CORRECTION = 0.1
 _LEFT_AFTER_CORRECTION = 0.1
 """The error of a quotient is taken as this share of the correction that it has made."""
 _LARGEST_CONDITION = 1e4
-"""Beside a Jordan block, psi . M phi vanishes. The vectors are scaled for this condition at most."""
+"""Beside a Jordan block, psi . M phi vanishes. The scaling allows for this condition at most."""
 _OTHER_MODES = 0.3
 """The weight in a basis of a mode that neither leads nor grows."""
 _REAL = 1e-6

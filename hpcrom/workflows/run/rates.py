@@ -104,7 +104,7 @@ class RateTraining:
         data: ModelData | None,
         trials: tuple[Indices, Array],
     ) -> WithRates | None:
-        """Returns the model with its rates. `trials` are the branches and the scaled trial points."""
+        """Returns the model with its rates. `trials` are the trial points' branches and places."""
         world = self._context.world
         tuner = kept_on_root(world, lambda: self._tuner(diagram, reduction, data, trials))
         self._take(diagram, on_root(world, lambda: tuner.first_spectra() if tuner else []))

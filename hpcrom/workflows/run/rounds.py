@@ -207,7 +207,7 @@ class _FamilyTraining:
         return spent
 
     def _survey(self, trained: Trained | None) -> sheets.Surveyed:
-        """On rank 0. Each round has sites of its own, or it would judge where the last has mended."""
+        """On rank 0. Each round has new sites, or it would judge where the last has mended."""
         assert trained is not None
         coefficients = list(self.context.system.coefficients)
         diagram = self.sampled.diagram
@@ -216,7 +216,7 @@ class _FamilyTraining:
         )
 
     def _with_names(self, wanted: Round) -> Round:
-        """On rank 0. Returns the round with the names that the survey has given, if there was one."""
+        """On rank 0. Returns the round with the names from the survey, if there was one."""
         if self._surveyed is None:
             return wanted
         return replace(wanted, segments=self._segment_names(), names=self._surveyed.names)
@@ -226,7 +226,7 @@ class _FamilyTraining:
         return [segment.name for segment in self._own_survey().diagram.segments]
 
     def _design_round(self) -> Round | None:
-        """On rank 0. Returns the round that gives new sheets their first samples, if any need it."""
+        """On rank 0. Returns the round that gives new sheets their first samples, if any."""
         if self._surveyed is None:
             return None
         designed = {name for past in self.rounds for name in past.designed}
@@ -329,10 +329,8 @@ class _FamilyTraining:
         assert not isinstance(outcome, Round)
         names = on_root(world, lambda: self._own_survey().names)
         self.sampled.rename([segment.name for segment in diagram.segments], names, self.study)
-        outcome, contradicted = kept_on_root(world, partial(self._with_holes, outcome)) or (
-            None,
-            [],
-        )
+        with_holes = kept_on_root(world, partial(self._with_holes, outcome))
+        outcome, contradicted = with_holes or (None, [])
         # Any other failure lay outside its branch, and only an early model had thought otherwise.
         kept = set(world.bcast(contradicted))
         own = self.sampled.diagram.families[self.family]
@@ -382,7 +380,7 @@ class _FamilyTraining:
         return replace(trained, data=data, summary=summary)
 
     def _with_holes(self, trained: Trained | None) -> tuple[Trained, list[str]]:
-        """On rank 0. Returns the model with a hole at each sample that contradicts it, and those."""
+        """On rank 0. Returns the model with holes at the samples that contradict it, and those."""
         assert trained is not None
         failed = [sample for sample in self.sampled.samples if sample.failure is not None]
         data, keys = sheets.with_holes(trained.data, failed)

@@ -286,7 +286,7 @@ def _summary(
 
 
 def _notes(diagram: BifurcationDiagram, model: Model) -> list[str]:
-    """The diagram's warnings, less those of a branch that the slices lacked and a lead has found."""
+    """The diagram's warnings, less those of a missing branch that a lead has since found."""
     absences = tuple(f"branch {name} was not found" for name in model.branches)
     return [note for note in diagram.notes if not note.startswith(absences)]
 

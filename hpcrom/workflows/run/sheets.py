@@ -219,7 +219,7 @@ def design_points(
 
 @np.errstate(all="ignore")
 def with_growth_bounds(data: ModelData, found: Survey) -> tuple[ModelData, Eigenpairs]:
-    """Returns the model with bounds on the leading rates in its atlas, and the rates at its nodes."""
+    """Returns the model with bounds on the rates in its atlas, and the rates at its nodes."""
     (atlas,) = data.atlases
     sheets = found.labels.of_nodes[found.kept]
     count = BranchRates(data, 0).count + _MORE_MODES
@@ -266,26 +266,24 @@ def leads_of(
         known = [x.kind for x in data.bifurcations if x.branch == branch and x.kind in kinds]
         new = [own for own in group if _is_untried(own, alike)]
         if new and (followed or not (known or alike)):
-            beside = new[0].beside
-            leads.append(
-                Lead(
-                    name=digest(
-                        first.kind,
-                        branch,
-                        first.growing,
-                        len(tried),
-                        new[0].point.round(2).tolist(),
-                    ),
-                    kind=first.kind,
-                    branch=branch,
-                    growing=first.growing,
-                    place=new[0].point.tolist(),
-                    points=beside.scaled.round(6).tolist(),
-                    predictions=predictions_of(reduction, locator, beside),
-                )
-            )
+            leads.append(_lead(reduction, locator, new[0], number=len(tried)))
         warnings.append(_warning(study, branch, first, followed=followed, known=known))
     return leads, list(dict.fromkeys(warnings))
+
+
+def _lead(reduction: Reduction, locator: Locator, opening: Opening, *, number: int) -> Lead:
+    """Returns the lead at an opening. `number` tells it from the leads of earlier rounds."""
+    branch = locator.data.branches[opening.sheet].name
+    place = opening.point.round(2).tolist()
+    return Lead(
+        name=digest(opening.kind, branch, opening.growing, number, place),
+        kind=opening.kind,
+        branch=branch,
+        growing=opening.growing,
+        place=opening.point.tolist(),
+        points=opening.beside.scaled.round(6).tolist(),
+        predictions=predictions_of(reduction, locator, opening.beside),
+    )
 
 
 def _is_untried(opening: Opening, tried: list[Lead]) -> bool:

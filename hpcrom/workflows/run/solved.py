@@ -92,7 +92,7 @@ class SolvedSnapshots(SnapshotSource):
         multiplier_spans = [space.spans[name] for name in multipliers]
 
         def modes(k: int) -> list[StoredModes]:
-            """Says where the modes of cluster k are stored, those of its multipliers, and any eigenmodes."""
+            """Says where cluster k has its modes, those of its multipliers, and any eigenmodes."""
             assert trained is not None
             projection = trained.projections[k]
             cluster = trained.data.clusters[k]
