@@ -74,10 +74,9 @@ def survey_sheets(
     """Surveys a model that has whole bases. `coefficients` are all those of the equations."""
     reduction = trained.reduction
     snapshots = reduction.snapshots
-    rough = _rough_model(trained)
-    operators = [cluster.operator for cluster in rough.clusters]
+    operators = [cluster.operator for cluster in trained.data.clusters]
     design = survey_design(study.domain, coefficients, operators, seed)
-    found = survey(rough, snapshots, diagram, design, list(study.branches.named))
+    found = survey(_rough_model(trained), snapshots, diagram, design, list(study.branches.named))
     sheets = _free_names(found.labels.names, diagram, set(snapshots.regions))
     segment_names = [
         sheets[found.of_segments[i]] if i in found.of_segments else segment.name
