@@ -69,6 +69,8 @@ class SlopeInterpolation:
                 break
 
         exact = np.zeros((len(chosen), len(tests), len(trials)))
+        if not len(chosen):  # The term has no slope at any state, as u^5 has none at u = 0.
+            return sample, entries, exact
         for patch in term.projected(tests, vectors):
             for part in patch.in_parts(_POINTS_AT_ONCE):
                 exact += self._matrices(part, len(modes), states[chosen])
