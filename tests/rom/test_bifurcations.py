@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -134,6 +135,8 @@ def answered(model, points, branch):
 
 def test_every_branch_gives_the_critical_state(case, capsys):
     path, model, output, tolerance = case
+    # One parameter has a stored critical state. With several, each query solves for it.
+    same = partial(pytest.approx, rel=1e-6, abs=1e-8 if model.data.atlases else 1e-12)
     for point in places(capsys, path, model):
         answers = model.solve_all(point)
         assert [(a.branch, a.status) for a in answers] == [(b, "ok") for b in model.branches]
@@ -141,12 +144,11 @@ def test_every_branch_gives_the_critical_state(case, capsys):
         assert np.ptp(values) < tolerance
         for branch, value in zip(model.branches, values, strict=True):
             batch = {name: [number] * 3 for name, number in point.items()}
-            expected = pytest.approx(value, abs=1e-8 if len(point) > 1 else 1e-12, rel=1e-6)
-            assert answered(model, batch, branch).outputs[output] == expected
+            assert answered(model, batch, branch).outputs[output] == same(value)
         assert all(np.isfinite(field).all() for field in answers[-1].fields().values())
         at = ",".join(f"{name}={number!r}" for name, number in point.items())
         printed = json.loads(call(capsys, "solve", path, "--at", at, "--derivatives", "--json"))
-        assert [answer["outputs"][output] for answer in printed] == pytest.approx(values)
+        assert [answer["outputs"][output] for answer in printed] == same(values)
         if len(point) == 1:  # Otherwise the reduced equations are singular a little beside it.
             assert set(printed[-1]["derivatives"][output].values()) == {None}
 

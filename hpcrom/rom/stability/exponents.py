@@ -18,6 +18,8 @@ _SLICES_PER_PARAMETER = 2
 """An answer takes the nearest slice, and so many more for each further parameter."""
 _LEAST_ERROR = 1e-4
 """The full model's exponents are good to about this share of their size."""
+_ZERO_AT_END = 0.05
+"""The exponent at the end of a slice counts as zero below this share of the one beside it."""
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,23 @@ def _along_slice(
 
     gaps = np.maximum(knots[after] - knots[before], np.finfo(float).tiny)
     beyond = (values[after] - values[before]) * ((lams - inside) / gaps)[:, None]
-    signs = np.sign(values[:, 0].real)
+    signs = _signs(values[:, 0].real)
     common = np.where(signs[before] == signs[after], signs[after], 0.0)
     return lagrange(count - 1) + beyond, lagrange(max(count - 2, 0)) + beyond / 2, common
+
+
+def _signs(growth: Array) -> Array:
+    """Return the signs of the leading real parts along a slice.
+
+    At a Hopf point or a fold, where a branch ends, the exponent is zero but for its error. Such an
+    end takes the sign of its neighbour.
+    """
+    signs = np.sign(growth)
+    if len(growth) > 1:
+        for end, inner in ((0, 1), (-1, -2)):
+            if abs(growth[end]) < _ZERO_AT_END * abs(growth[inner]):
+                signs[end] = signs[inner]
+    return np.asarray(signs)
 
 
 def _across_slices(offsets: Array, values: np.ndarray) -> np.ndarray:
