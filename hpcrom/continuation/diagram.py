@@ -110,8 +110,8 @@ class BifurcationDiagram:
 
         The first column is the distance to the nearest bifurcation that ends the branch, and the
         second to the nearest one at which J is singular. A distance is at most 1, and is 1 if there
-        is no such bifurcation. With several parameters, the bifurcations are those of the nearest
-        slice, and the distance to that slice is added.
+        is no such bifurcation. With several parameters, they are the Euclidean distances to
+        the bifurcations on all slices.
         """
         region = self.regions[branch]
         if scaled.shape[1] == 1:
@@ -129,8 +129,9 @@ class BifurcationDiagram:
                         result[:, column] = np.minimum(result[:, column], distances)
         return result
 
-    def renamed(self, names: list[str], domain: Domain) -> BifurcationDiagram:
-        """The diagram whose segments have these names, one for each, as have their bifurcations."""
+    def renamed(self, by_key: dict[str, str], domain: Domain) -> BifurcationDiagram:
+        """The diagram in which the segments of these keys, and their bifurcations, are renamed."""
+        names = [by_key.get(segment.key, segment.name) for segment in self.segments]
 
         def new_name(old: str, scaled: Array) -> str:
             """The new name of that segment of a branch which is nearest to a point."""

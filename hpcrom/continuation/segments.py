@@ -21,6 +21,7 @@ from typing import Annotated
 
 import numpy as np
 
+from hpcrom._files import digest
 from hpcrom._json import Key
 from hpcrom.continuation.branches import Step, TracedBranch
 from hpcrom.continuation.nodes import (
@@ -104,6 +105,11 @@ class Segment:
     spectra: list[ExaminedPoint] = field(default_factory=list)
     floquet: list[Floquet] | None = None
     steps: Annotated[list[Step], Key(None)] = field(default_factory=list, compare=False, repr=False)
+
+    @property
+    def key(self) -> str:
+        """It tells the segment from all others, whatever its name."""
+        return digest([node.name for node in self.nodes])
 
     @property
     def ends(self) -> tuple[Node, Node]:

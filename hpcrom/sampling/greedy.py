@@ -85,8 +85,8 @@ class Round(Result):
         clusters: how many the model had. With an effort, the next one has no more.
         designed: the branches that get their first samples between the slices in this round.
         leads: those that the full model is to follow.
-        segments, names: the branches that the model's survey gave to the diagram's segments, in
-            their order, and to the snapshots, by their keys.
+        segments, names: the branches that the model's survey gave to the diagram's segments and to
+            the snapshots, by their keys.
     """
 
     points: list[tuple[str, list[float]]]
@@ -99,7 +99,7 @@ class Round(Result):
     clusters: int = 0
     designed: list[str] = field(default_factory=list)
     leads: list[Lead] = field(default_factory=list)
-    segments: list[str] = field(default_factory=list)
+    segments: dict[str, str] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)
 
 

@@ -44,7 +44,6 @@ class Survey:
     """The sheets of one family of states.
 
     Attributes:
-        flood: that of the surveyed model, whose bases may be shorter than the run's.
         design: the numbers of the sites that are spread over the box, in the order given.
         thin: the nodes at which a sheet is narrower than the distance between sites.
         of_snapshots: the number of each snapshot's sheet.
@@ -122,8 +121,6 @@ class Survey:
 
     def atlas_in(self, data: ModelData) -> Atlas:
         """Returns the atlas for the surveyed model with other numbers of modes."""
-        if data.clusters is self.flood.solver.data.clusters:
-            return self.atlas
         width = max(cluster.operator.size for cluster in data.clusters)
         solver = NodeSolver(data, self.atlas.scale, width)
         return replace(self.atlas, nodes=self.converted(self.atlas.nodes, solver))

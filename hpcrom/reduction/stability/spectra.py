@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from hpcrom.continuation.results import Spectrum
+from hpcrom.errors import ConvergenceError
 from hpcrom.reduction.stability.projection import EigenproblemTask, SpectrumVectors
 from hpcrom.rom.data import ModelData
 from hpcrom.study.domain import Array
@@ -17,13 +18,15 @@ _NEAREST = 4
 """Each snapshot of a cluster brings so many of the nearest spectra on its branch."""
 _FALL = 0.3
 """The weight of those spectra falls by this factor from the nearest one to the next."""
-_MOST_VECTORS = 240
-"""A group holds at most so many modes at once, and as many adjoint ones."""
+_VECTORS_PER_SIZE = 7
+"""A basis is made from at most so many modes for each of its vectors. A group holds them all."""
 _LEAST_SIZE = 32
 _SIZE_PER_RATE = 4
 _SIZE_PER_PARAMETER = 4
 """A basis may have the first number of vectors, or the second for each rate if that is more, and
 the third for each further parameter."""
+_SHARE_OF_BASIS = 0.55
+"""A cluster whose states vary widely may have this share of the size of their basis."""
 _TIE_DIGITS = 5
 """Distances that agree to so many digits are equal. Those of mirror images differ by the tolerance
 of continuation, in a way that depends on the partition."""
@@ -60,21 +63,27 @@ def eigenproblem_task(
     members = data.snapshots.clusters == k
     for branch in np.unique(data.snapshots.branches[members]).tolist():
         own = np.flatnonzero(branches == branch)
+        if not len(own):
+            raise ConvergenceError(
+                f"no growth rate could be computed on branch {data.branches[branch].name}; "
+                "a smaller stability.eigenvalues, or another solver.linear, may converge"
+            )
         points = data.snapshots.points[members & (data.snapshots.branches == branch)]
         distances = cdist(data.domain.to_scaled(points), places[own]).round(_TIE_DIGITS)
         nearest = own[np.argsort(distances, axis=1, kind="stable")[:, :_NEAREST]]
         for rank, column in enumerate(nearest.T):
             weights[column] = np.maximum(weights[column], _FALL**rank)
 
+    max_size = max(_LEAST_SIZE, _SIZE_PER_RATE * count)
+    max_size += _SIZE_PER_PARAMETER * (len(data.domain) - 1)
+    max_size = max(max_size, round(_SHARE_OF_BASIS * data.clusters[k].operator.size))
     spectra: dict[str, SpectrumVectors] = {}
     sizes = []
     growth = 0.0
     for i in _by_need(weights, places):
         spectrum = examined[i].spectrum
-        if (
-            sum(own.right for own in spectra.values()) + spectrum.vectors[0] > _MOST_VECTORS
-            and spectra
-        ):
+        held = sum(own.right for own in spectra.values())
+        if spectra and held + spectrum.vectors[0] > _VECTORS_PER_SIZE * max_size:
             break
         vectors = SpectrumVectors(spectrum.key, *spectrum.vectors, weight=float(weights[i]))
         spectra.setdefault(spectrum.key, vectors)
@@ -82,8 +91,6 @@ def eigenproblem_task(
         growth = max(growth, examined[i].rates.real.max(initial=0))
     # One digit, so that round-off does not change the name under which the result is stored.
     shift = float(f"{max(2 * growth, float(np.median(sizes or [1.0]))):.1e}")
-    max_size = max(_LEAST_SIZE, _SIZE_PER_RATE * count)
-    max_size += _SIZE_PER_PARAMETER * (len(data.domain) - 1)
     return EigenproblemTask(projection, list(spectra.values()), shift, count, max_size)
 
 

@@ -92,6 +92,7 @@ class SheetOnLine:
         self._point = point
         self._axis = axis
         self._rates = BranchRates(locator.data, int(locator.atlas.branches[sheet]))
+        self._region = locator.data.branches[locator.atlas.branches[sheet]].region
         self.sheet = sheet
         self.failures: list[float] = []
 
@@ -99,6 +100,15 @@ class SheetOnLine:
         points = np.tile(self._point, (len(places), 1))
         points[:, self._axis] = places
         return points
+
+    def _crossed(self, boxes: Array | None) -> list[tuple[float, float]]:
+        """Return the intervals of t in which the line crosses these boxes, (boxes, 2, axes)."""
+        if boxes is None:
+            return []
+        inside = (boxes[:, 0] <= self._point) & (self._point <= boxes[:, 1])
+        inside[:, self._axis] = True
+        spans = boxes[inside.all(axis=1), :, self._axis].clip(0, 1)
+        return [(low, high) for low, high in spans.tolist()]
 
     @cached_property
     def _verdicts(self) -> Indices:
@@ -139,6 +149,7 @@ class SheetOnLine:
         grid = self._grid()
         found = self._locator.find(self.sheet, self._points(grid))
         self.failures += grid[found.lost].tolist()
+        self.failures += [0.5 * (low + high) for low, high in self._crossed(self._region.holes)]
         nodes = found.nodes
         linked = found.exists[:-1] & found.exists[1:]
         gaps = np.flatnonzero(linked & ~self._are_quiet(grid))
@@ -267,6 +278,11 @@ class SheetOnLine:
         for first, end in np.flatnonzero(np.diff(known, prepend=True, append=True)).reshape(-1, 2):
             if places[end - 1] - places[first] > _SAME_PLACE:
                 stretches = _with_unsettled(stretches, places[first], places[end - 1])
+        # Where the full model's search gave up, a mode may grow that no basis holds.
+        for first, last in self._crossed(self._region.unsettled):
+            for low, high, verdict in list(stretches):
+                if verdict and max(low, first) < min(high, last):
+                    stretches = _with_unsettled(stretches, max(low, first), min(high, last))
         return sorted(events, key=lambda event: event.place), stretches
 
     def _is_stable_at(self, place: float, nodes: Nodes) -> bool | None:
@@ -401,13 +417,14 @@ class Line:
         self.pieces = [list(sheet.pieces) for sheet in sheets]
         examined = [[sheet.stability(piece) for piece in sheet.pieces] for sheet in sheets]
         self.crossings = [event for own in examined for events, _ in own for event in events]
-        self.folds: list[Event] = []
+        self._folds_by_side: tuple[list[Event], list[Event]] = [], []
         for sheet, pieces, results in zip(sheets, self.pieces, examined, strict=True):
             for i, piece in enumerate(pieces):
                 pieces[i] = self._with_exact_ends(sheet, piece)
                 if len(pieces[i].nodes) > len(piece.nodes):  # A rate may cross right before a fold.
                     results[i] = sheet.stability(pieces[i])
         self.crossings = [event for own in examined for events, _ in own for event in events]
+        self.folds = [fold for own in self._folds_by_side for fold in own]
         self.stretches = [
             [part for piece, (_, parts) in zip(*own, strict=True) for part in _fitted(parts, piece)]
             for own in zip(self.pieces, examined, strict=True)
@@ -439,9 +456,10 @@ class Line:
             fold = piece.ends[side]
             if fold is None:
                 continue
-            seen = [other for other in self.folds if self.meets(fold, other)]
+            # The two sheets of one fold lie on the same side of it.
+            seen = [other for other in self._folds_by_side[side] if self.meets(fold, other)]
             if not any(abs(other.place - fold.place) <= BLUR / 10 for other in seen):
-                self.folds.append(fold)
+                self._folds_by_side[side].append(fold)
         return piece
 
 

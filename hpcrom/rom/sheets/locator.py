@@ -121,7 +121,7 @@ class Locator:
         expected += BASIS_ERROR * atlas.scale
         separation, _ = atlas.separation.values(nodes, offsets)
         reach = np.minimum(expected, _SHARE_OF_SEPARATION * separation)
-        reach[(signs <= 0) | ~(expected < separation)] = -1
+        reach[(signs <= 0) | ~(expected <= separation)] = -1
         growth = atlas.growth.signs((0, nodes), offsets) * (signs > 0)
         return Predictions(signs, nodes, reach, growth)
 
@@ -155,7 +155,7 @@ class Locator:
         expected = _CURVATURE_MARGIN * atlas.curvatures.item(node) * sum(d * d for d in offset)
         expected += BASIS_ERROR * atlas.scale
         separation, _ = atlas.separation.value_at(node, offset)
-        if not expected < separation:
+        if not expected <= separation:
             return sign, node, offset, -1.0
         return sign, node, offset, min(expected, _SHARE_OF_SEPARATION * separation)
 

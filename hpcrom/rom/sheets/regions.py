@@ -16,8 +16,8 @@ from hpcrom.study.domain import Array, Mask
 class SheetRegion(Region):
     """The part of the branch's box in which its sheet exists. Points are in scaled coordinates.
 
-    It has no surfaces, and its chart is the first parameter itself. Wherever the bounds of the
-    atlas leave a doubt, its methods continue the reduced model and compute the growth rates.
+    It has no surfaces, so its chart spans its range of the first parameter. Wherever the bounds
+    of the atlas leave a doubt, its methods continue the reduced model and compute the growth rates.
     """
 
     locator: Locator
@@ -58,7 +58,9 @@ class SheetRegion(Region):
             found = self.locator.find(self.sheet, scaled[doubtful])
             nodes = found.nodes[found.exists]
             rates = BranchRates(self.locator.data, int(self.locator.atlas.branches[self.sheet]))
-            _, decays, known = rates.at(nodes.scaled, nodes.clusters, nodes.states, 1)
+            decays = known = np.zeros(len(nodes), bool)
+            if rates.count:
+                _, decays, known = rates.at(nodes.scaled, nodes.clusters, nodes.states, 1)
             stable[doubtful[found.exists]] = decays & known
             unsettled[doubtful[found.exists]] = ~known
             unsettled[doubtful[found.lost]] = True

@@ -160,7 +160,8 @@ class Eigenpairs(NamedTuple):
         """Tell where all `resolved` modes surely decay, and where it is sure whether they do."""
         growth = self.rates.real
         grows = (growth > self.errors).any(axis=1)
-        may_grow = ((growth >= -self.errors) & ~self._rough()).any(axis=1) | np.isnan(growth[:, 0])
+        harmless = (growth < -self.errors) | self._rough() | np.isnan(growth)
+        may_grow = ~harmless.all(axis=1) | np.isnan(growth[:, 0])
         return ~may_grow, grows | ~may_grow
 
 

@@ -89,7 +89,7 @@ class WithRates:
 
 
 class RateTraining:
-    """The greedy loop for the rates. It keeps its spectra, so it can serve a later model too."""
+    """The greedy loop for the rates. It is run once for each model that is to have them."""
 
     def __init__(self, context: RunContext, study: Study) -> None:
         self._context = context
@@ -106,6 +106,7 @@ class RateTraining:
     ) -> WithRates | None:
         """Returns the model with its rates. `trials` are the trial points' branches and places."""
         world = self._context.world
+        self._taken = {}
         tuner = kept_on_root(world, lambda: self._tuner(diagram, reduction, data, trials))
         self._take(diagram, on_root(world, lambda: tuner.first_spectra() if tuner else []))
         while True:
@@ -138,7 +139,9 @@ class RateTraining:
         study = self._study
         targets = []
         for own in wanted:
-            name = digest(own.branch, [f"{x:.6f}" for x in own.point], own.wide)
+            # The name of a sheet only holds for the model that has predicted its state.
+            model = own.prediction.modes if own.prediction else None
+            name = digest(own.branch, [f"{x:.6f}" for x in own.point], own.wide, model)
             key = f"{SKELETON}/{skeleton_prefix(study)}-examined-{name}"
             self._taken[key] = own
             target = Target.on(diagram, key, own.branch, np.array(own.point))

@@ -64,8 +64,8 @@ class Sampled:
     spent: Counter[str] = field(default_factory=Counter)
     missed: list[float] = field(default_factory=list)
 
-    def rename(self, segments: list[str], snapshots: dict[str, str], study: Study) -> None:
-        """Gives each segment of the diagram its new name, and these snapshots theirs."""
+    def rename(self, segments: dict[str, str], snapshots: dict[str, str], study: Study) -> None:
+        """Gives these segments of the diagram and these snapshots new names, each by its key."""
         before = self.diagram
         self.diagram = before.renamed(segments, study.domain)
         self.samples = renamed(self.samples, snapshots, before, self.diagram, study.domain)
@@ -221,9 +221,10 @@ class _FamilyTraining:
             return wanted
         return replace(wanted, segments=self._segment_names(), names=self._surveyed.names)
 
-    def _segment_names(self) -> list[str]:
-        """On rank 0. Returns the name that the survey has given to each segment of the diagram."""
-        return [segment.name for segment in self._own_survey().diagram.segments]
+    def _segment_names(self) -> dict[str, str]:
+        """On rank 0. Returns the name that the survey gave to each segment of this family."""
+        segments = self._own_survey().diagram.segments
+        return {own.key: own.name for own in segments if own.phase == self.family}
 
     def _design_round(self) -> Round | None:
         """On rank 0. Returns the round that gives new sheets their first samples, if any."""
@@ -311,6 +312,7 @@ class _FamilyTraining:
         """Adds the growth rates. If they show leads, every rank gets that round instead."""
         world = self.context.world
         diagram = self.sampled.diagram
+        segments = {}
         if self._several:
             segments = on_root(world, self._segment_names)
             diagram = diagram.renamed(segments, self.study.domain)
@@ -328,7 +330,7 @@ class _FamilyTraining:
             return wanted
         assert not isinstance(outcome, Round)
         names = on_root(world, lambda: self._own_survey().names)
-        self.sampled.rename([segment.name for segment in diagram.segments], names, self.study)
+        self.sampled.rename(segments, names, self.study)
         with_holes = kept_on_root(world, partial(self._with_holes, outcome))
         outcome, contradicted = with_holes or (None, [])
         # Any other failure lay outside its branch, and only an early model had thought otherwise.
@@ -391,8 +393,7 @@ class _FamilyTraining:
         context = self.context
         study = context.study
         sampled = self.sampled
-        # A round of an earlier release has no names, and the diagram may since have changed.
-        if len(wanted.segments) == len(sampled.diagram.segments):
+        if wanted.segments:
             sampled.rename(wanted.segments, wanted.names, study)
 
         async def program(plan: Plan) -> tuple[list[Sample], list[Followed]]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcrom._files import digest
 from hpcrom.continuation.diagram import BifurcationDiagram
-from hpcrom.reduction.assembly import Reduction, assemble_model, common_data
+from hpcrom.reduction.assembly import Reduction, common_data
 from hpcrom.reduction.estimates import TrialPoints
 from hpcrom.reduction.sheets import bounds
 from hpcrom.reduction.sheets.openings import Opening, openings
@@ -34,9 +34,6 @@ from hpcrom.study.schema import Study
 from hpcrom.symbolic.expressions import Expression
 from hpcrom.workflows.run.training import Trained
 
-_ROUGH = 1e-5
-_CHEAP_SIZE = 24
-"""A survey leaves out the modes below this share of the first singular value, but keeps so many."""
 _CLEAR = 0.02
 """The first samples between slices keep this far from the edge of a sheet, which is still rough."""
 _SAME_POINT = 1e-7
@@ -76,12 +73,9 @@ def survey_sheets(
     snapshots = reduction.snapshots
     operators = [cluster.operator for cluster in trained.data.clusters]
     design = survey_design(study.domain, coefficients, operators, seed)
-    found = survey(_rough_model(trained), snapshots, diagram, design, list(study.branches.named))
+    found = survey(trained.data, snapshots, diagram, design, list(study.branches.named))
     sheets = _free_names(found.labels.names, diagram, set(snapshots.regions))
-    segment_names = [
-        sheets[found.of_segments[i]] if i in found.of_segments else segment.name
-        for i, segment in enumerate(diagram.segments)
-    ]
+    segment_names = {diagram.segments[i].key: sheets[own] for i, own in found.of_segments.items()}
     diagram = diagram.renamed(segment_names, study.domain)
 
     pairs = zip(found.of_snapshots.tolist(), snapshots.scaled, strict=True)
@@ -101,27 +95,13 @@ def survey_sheets(
         identity=trained.data.identity,
         clusters=trained.data.clusters,
         defaults=trained.data.defaults,
-        atlases=[found.atlas_in(trained.data)],
+        atlases=[found.atlas],
     )
     reduction = replace(reduction, snapshots=snapshots, common=common)
     names = {
         key: sheets[sheet] for key, sheet in zip(snapshots.keys, snapshots.branches, strict=True)
     }
     return Surveyed(found, replace(trained, reduction=reduction, data=data), diagram, names)
-
-
-def _rough_model(trained: Trained) -> ModelData:
-    """Returns the model on bases that are just long enough to show where the sheets lie."""
-    bases = trained.reduction.bases
-    sizes = []
-    for basis in bases:
-        values = basis.singular_values
-        needed = int(np.count_nonzero(values > _ROUGH * values.max(initial=0)))
-        sizes.append(min(max(needed, basis.least + _CHEAP_SIZE), basis.size))
-    if sizes == [basis.size for basis in bases]:
-        return trained.data
-    criterion = trained.data.defaults["criterion"]
-    return assemble_model(trained.reduction, criterion, sizes, provisional=True)
 
 
 def _free_names(names: list[str], diagram: BifurcationDiagram, own: set[str]) -> list[str]:
