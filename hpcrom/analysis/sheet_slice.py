@@ -15,7 +15,7 @@ from hpcrom.rom.model import Model
 from hpcrom.rom.query.sheet_queries import SheetQueries
 from hpcrom.rom.sheets.lines import Stretch
 from hpcrom.rom.sheets.walk import AT_END, BLUR
-from hpcrom.rom.stability.regions import SLACK, within
+from hpcrom.rom.stability.regions import SLACK
 from hpcrom.study.domain import Array, Mask, Parameter
 
 THIN_BAND = 3 * BLUR
@@ -71,8 +71,7 @@ class SheetSlice(BranchSlice):
         for low, high, stable in self._stretches:
             covered[stable] |= (places >= low - slack) & (places <= high + slack)
         exists = covered[True] | covered[False] | covered[None]
-        # Where the full model's search gave up, a mode may grow that no basis holds.
-        unsettled = covered[None] | (covered[True] & within(self.region.unsettled, scaled))
+        unsettled = covered[None]
         return Presence(exists, covered[True] & ~unsettled, unsettled)
 
     def may_answer(self, values: Array, stable: bool) -> Mask:

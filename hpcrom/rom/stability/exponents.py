@@ -58,6 +58,11 @@ class Exponents:
         errors = np.abs(rates - rough) + _LEAST_ERROR * np.abs(rates)
         agree = np.abs(signs[nearest, points].sum(axis=0)) == count
         agree &= signs[nearest[0], points] == np.sign(rates[:, 0].real)
+        if len(slices) <= slices.shape[1]:
+            # So few slices do not show how the exponents change with each further parameter.
+            between = distances.min(axis=0) > 0
+            errors[between] = np.inf
+            agree[between] = False
         return Eigenpairs(rates, errors), agree
 
 

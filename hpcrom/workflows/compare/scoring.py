@@ -89,9 +89,11 @@ def answer(full: FullModel, model: Model, query: Query, *, state: Array, method:
             states = States()
             choice = model.queries.choose(branch, **method)
             solution = model.queries.many(mu[None], choice, states=states)[0]
-            _, theta, x = states[-1]
-            outcome = solution.cluster, solution.status, solution.iterations, theta[0], x[0]
-        cluster, status, iterations, theta, x = full.comm.bcast(outcome)
+            outcome = solution.cluster, solution.status, solution.iterations, states[-1:]
+        cluster, status, iterations, last = full.comm.bcast(outcome)
+        if not last or cluster < 0:  # Continuation has not reached the point.
+            return Answer(None, cluster, status, iterations)
+        ((_, (theta,), (x,)),) = last
         reduced = reduced_on(space, model.queries.fields, cluster, theta, x)
         difference = np.where(space.primal, reduced - state, 0)
         size = max(full.l2_norm(state, space.primal, mu), model.data.floors.norm)
