@@ -328,6 +328,21 @@ class Flood:
         beyond = np.asarray(near[self.targets[hard], self.sources[hard]]).ravel() > 0
         self.status[hard[beyond]] = BEYOND_AN_END
 
+    def drop_slips(self) -> None:
+        """Removes the links whose way back leads to a third node.
+
+        A walk along the arm of a pitchfork may pass its end, on to the branch that it forks from.
+        """
+        linked = np.flatnonzero(self.status == LINKED)
+        sources = self.sources[linked]
+        links = self.links[linked]
+        keys = sources * len(self.sites) + self.targets[linked]
+        order = np.argsort(keys)
+        reverse = links * len(self.sites) + self.site_of[sources]
+        back = order[np.searchsorted(keys, reverse, sorter=order).clip(max=max(len(keys) - 1, 0))]
+        slipped = (keys[back] == reverse) & (links[back] != sources)
+        self.status[linked[slipped]] = BEYOND_AN_END
+
     def link_all(self) -> None:
         """Links each edge to the one node at its site, as is right for linear equations."""
         self.links = self.table[self.targets, 0]

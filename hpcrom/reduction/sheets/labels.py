@@ -76,7 +76,8 @@ def label(flood: Flood, seeds: list[SheetSeed], declared: list[str]) -> Labels:
 
     `declared` are the names that the study gives to its branches.
     """
-    sources, links = _mutual_links(flood)
+    sources = flood.sources[flood.status == LINKED]
+    links = flood.links[flood.status == LINKED]
     growth = _Growth(flood, sources, links)
     segments = [i for i, seed in enumerate(seeds) if seed.slice_index is not None]
     home = growth.grow([(i, seeds[i].nodes) for i in segments])
@@ -102,22 +103,6 @@ def label(flood: Flood, seeds: list[SheetSeed], declared: list[str]) -> Labels:
     unnamed = np.unique(roots[owners[beside[of_nodes[beside] < 0]]])
     orphans = [np.flatnonzero(roots[owners] == root) for root in unnamed]
     return Labels(list(names.values()), of_nodes, of_seeds, orphans)
-
-
-def _mutual_links(flood: Flood) -> tuple[Indices, Indices]:
-    """Returns the two nodes of each link, but for those whose way back leads to a third node.
-
-    A walk along the arm of a pitchfork may slip on to the branch that it forks from.
-    """
-    linked = np.flatnonzero(flood.status == LINKED)
-    sources = flood.sources[linked]
-    links = flood.links[linked]
-    keys = sources * len(flood.sites) + flood.targets[linked]
-    order = np.argsort(keys)
-    reverse = links * len(flood.sites) + flood.site_of[sources]
-    back = order[np.searchsorted(keys, reverse, sorter=order).clip(max=max(len(keys) - 1, 0))]
-    kept = (keys[back] != reverse) | (links[back] == sources)
-    return sources[kept], links[kept]
 
 
 class _Growth:

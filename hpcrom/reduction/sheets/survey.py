@@ -177,6 +177,7 @@ def survey(
     else:
         flood.spread()
         thin = _refine(flood)
+        flood.drop_slips()
 
     places = _by_centrality(
         diagram, [i for i, own in enumerate(diagram.segments) if own.name in names]

@@ -114,6 +114,21 @@ class SheetOnLine:
     def _verdicts(self) -> Indices:
         return self._locator.verdicts(self.sheet, self._points(_SCAN))
 
+    @cached_property
+    def _at_plain_edge(self) -> Mask:
+        """Mark the scan where the sheet may end, between a sure presence and a sure absence.
+
+        One walk from the inside finds such an end, so those points need no solve of their own.
+        """
+        points = self._points(_SCAN)
+        signs = self._locator.predict(self.sheet, points).signs
+        irregular = self._locator.is_irregular(self.sheet, points)
+        marked = np.zeros(len(_SCAN), bool)
+        for before, after in pairwise(np.flatnonzero(signs).tolist()):
+            between = slice(before + 1, after)
+            marked[between] = signs[before] != signs[after] and not irregular[between].any()
+        return marked
+
     def _grid(self) -> Array:
         """Return both ends of the line, and values of t in and beside each doubt of the bounds."""
         problems = [cluster.eigenproblem for cluster in self._locator.data.clusters]
@@ -131,7 +146,10 @@ class SheetOnLine:
         beside = np.pad(verdicts[firsts], 1, mode="edge")
         passage = (verdicts[firsts] == IN_DOUBT) & (beside[:-2] != beside[2:])
         middles = (firsts + ends - 1) // 2
-        grid = _SCAN[np.union1d(even, middles[skipped & ~passage])]
+        chosen = np.union1d(even, middles[skipped & ~passage])
+        plain = self._at_plain_edge
+        around = np.flatnonzero(~plain & (np.roll(plain, 1) | np.roll(plain, -1)))
+        grid = _SCAN[np.union1d(chosen[~plain[chosen]], around)]
         quiet = self._are_quiet(grid)
         return np.asarray(grid[~(np.append(False, quiet) & np.append(quiet, False))])
 
@@ -197,9 +215,7 @@ class SheetOnLine:
         walks = walk(self._solver, inside, self._points(np.array([outside])))
         if walks.outcomes[0] == ENDED:
             end = float(walks.ends[0, self._axis])
-            # Past a cut the surface goes on as another sheet, and the end is that one's.
-            found = self._locator.find(self.sheet, walks.nodes.scaled)
-            if found.exists[0] and self._solver.same(found.nodes, walks.nodes)[0]:
+            if self._holds(walks.nodes):
                 return end, self._event(end, walks.nodes), walks.nodes
             outside = float(walks.nodes.scaled[0, self._axis])
         elif walks.outcomes[0] != ARRIVED:
@@ -207,6 +223,13 @@ class SheetOnLine:
             return self.failures[-1], None, walks.nodes
         last = self._before_cut(inside, outside)
         return float(last.scaled[0, self._axis]), None, last
+
+    def _holds(self, node: Nodes) -> bool:
+        """Whether a walk's result is this sheet's. Past a cut, the surface is another sheet."""
+        if not self._locator.is_irregular(self.sheet, node.scaled)[0]:
+            return bool(self._locator.predict(self.sheet, node.scaled).signs[0] >= 0)
+        found = self._locator.find(self.sheet, node.scaled)
+        return bool(found.exists[0] and self._solver.same(found.nodes, node)[0])
 
     def _before_cut(self, inside: Nodes, outside: float) -> Nodes:
         """Return the sheet's last solution on the way from one to a t that another sheet has."""

@@ -138,6 +138,10 @@ class Locator:
             all_grow &= signs > 0
         return verdicts
 
+    def is_irregular(self, sheet: int, scaled: Array) -> Mask:
+        """Tell which points lie beside a cut of a sheet, or where else its edge is not plain."""
+        return np.asarray(self.atlas.irregular[sheet, self.atlas.nearest_sites(scaled)])
+
     def predict_one(self, sheet: int, scaled: list[float]) -> tuple[int, int, list[float], float]:
         """Return the sign, the node, the offset from its site and the reach, for one point.
 
