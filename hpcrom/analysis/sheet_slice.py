@@ -14,6 +14,7 @@ from hpcrom.analysis.branch_slice import BranchSlice, Presence, Solve
 from hpcrom.rom.model import Model
 from hpcrom.rom.query.sheet_queries import SheetQueries
 from hpcrom.rom.sheets.lines import Stretch
+from hpcrom.rom.sheets.locator import AT_BIFURCATION
 from hpcrom.rom.sheets.walk import AT_END, BLUR
 from hpcrom.rom.stability.regions import SLACK
 from hpcrom.study.domain import Array, Mask, Parameter
@@ -23,8 +24,6 @@ THIN_BAND = 3 * BLUR
 this share of the range, that band only says how well the crossing is located."""
 _RETREATS = np.append(0, np.geomspace(1e-8, 1e-2, 13))
 """Distances from an edge, as shares of the trained range, at which an answer is tried."""
-_PAST_AN_END = 1e-5
-"""A sheet may answer so far past its end, where the full model has located that bifurcation."""
 _BESIDE_AN_END = 1e-6
 """A share of an interval. It is sampled, since the end itself may have no answer."""
 
@@ -75,7 +74,7 @@ class SheetSlice(BranchSlice):
         return Presence(exists, covered[True] & ~unsettled, unsettled)
 
     def may_answer(self, values: Array, stable: bool) -> Mask:
-        presence = self._presence(values, AT_END if stable else _PAST_AN_END)
+        presence = self._presence(values, AT_END if stable else AT_BIFURCATION)
         return presence.stable if stable else presence.exists
 
     def edges(self) -> Array:

@@ -84,6 +84,8 @@ class SheetOnLine:
 
     Attributes:
         failures: the values of t at which the sheet could not be followed.
+        beyond_cuts: the ends that it has led to after a cut, as pieces of no length. Towards the
+            tip of a cusp, no sheet may hold the states beside a fold.
     """
 
     def __init__(self, locator: Locator, sheet: int, point: Array, axis: int) -> None:
@@ -95,6 +97,7 @@ class SheetOnLine:
         self._region = locator.data.branches[locator.atlas.branches[sheet]].region
         self.sheet = sheet
         self.failures: list[float] = []
+        self.beyond_cuts: list[Piece] = []
 
     def _points(self, places: Array) -> Array:
         points = np.tile(self._point, (len(places), 1))
@@ -215,8 +218,11 @@ class SheetOnLine:
         walks = walk(self._solver, inside, self._points(np.array([outside])))
         if walks.outcomes[0] == ENDED:
             end = float(walks.ends[0, self._axis])
+            event = self._event(end, walks.nodes)
             if self._holds(walks.nodes):
-                return end, self._event(end, walks.nodes), walks.nodes
+                return end, event, walks.nodes
+            ends = (None, event) if outside > place else (event, None)
+            self.beyond_cuts.append(Piece(end, end, walks.nodes, ends))
             outside = float(walks.nodes.scaled[0, self._axis])
         elif walks.outcomes[0] != ARRIVED:
             self.failures.append(float(walks.nodes.scaled[0, self._axis]))
@@ -446,6 +452,9 @@ class Line:
                 pieces[i] = self._with_exact_ends(sheet, piece)
                 if len(pieces[i].nodes) > len(piece.nodes):  # A rate may cross right before a fold.
                     results[i] = sheet.stability(pieces[i])
+        for sheet in sheets:
+            for piece in sheet.beyond_cuts:
+                self._with_exact_ends(sheet, piece)
         self.crossings = [event for own in examined for events, _ in own for event in events]
         self.folds = [fold for own in self._folds_by_side for fold in own]
         self.stretches = [

@@ -26,7 +26,7 @@ _CURVATURE_MARGIN = 2.0
 _SHARE_OF_SEPARATION = 0.25
 """A solution may miss its prediction by the first factor times the expected error, but by no more
 than the second share of its distance to another sheet."""
-_AT_BIFURCATION = 1e-5
+AT_BIFURCATION = 1e-5
 """A point this near to an end is at that end, since two bases place it with such a difference."""
 _STARTS = 4
 """A sheet in doubt is followed from so many nodes, since a straight way may leave a bent sheet."""
@@ -238,7 +238,7 @@ class Locator:
         costs = np.hypot(moves, lengths(scaled[points] - starts.scaled)) + _CERTAIN * plan.certain
 
         # Sheets meet at a bifurcation, so there each may have the state that another has.
-        at_end = lengths(walks.ends - scaled[points]) <= _AT_BIFURCATION
+        at_end = lengths(walks.ends - scaled[points]) <= AT_BIFURCATION
         stopped = at_end & (walks.outcomes != ARRIVED)
         walks.nodes[stopped] = walks.at_ends()[stopped]
         walks.nodes.scaled[stopped] = scaled[points[stopped]]

@@ -46,6 +46,9 @@ _TOWARDS_END = 0.45
 """A step goes at most this share of the way to a predicted end."""
 _STEEP = 0.3
 """Only a slope |x'| above this multiple of the scale can point to an end."""
+_AGREEMENT = 0.1
+"""Two successive predictions of an end must agree to this share of the distance to it. The cube
+root through a cusp, which has no end, gives 0.17."""
 _BEYOND_END = 3.0
 """A target is surely past the end if it is so many times as far away as that."""
 
@@ -182,7 +185,7 @@ class _Progress:
         steep = (growth > 1) & (before > _STEEP * self._solver.scale)
         remaining = np.where(steep, steps / (growth - 1), np.inf)
         ends = self.done[rows] + remaining
-        confirmed = np.abs(ends - self.end[rows]) <= 0.5 * remaining
+        confirmed = np.abs(ends - self.end[rows]) <= _AGREEMENT * remaining
         self.end[rows] = ends
         self.confirmed_end[rows[confirmed]] = ends[confirmed]
         left = self._totals[rows] - self.done[rows]
