@@ -13,7 +13,7 @@ import numpy as np
 from hpcrom.analysis.branch_slice import BranchSlice, Presence, Solve
 from hpcrom.rom.model import Model
 from hpcrom.rom.query.sheet_queries import SheetQueries
-from hpcrom.rom.sheets.lines import Stretch
+from hpcrom.rom.sheets.crossings import Stretch
 from hpcrom.rom.sheets.locator import AT_BIFURCATION
 from hpcrom.rom.sheets.walk import AT_END, BLUR
 from hpcrom.rom.stability.regions import SLACK

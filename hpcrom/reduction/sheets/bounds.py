@@ -33,7 +33,7 @@ def irregular_sites(flood: Flood, inside: Mask, thin: Indices) -> Mask:
     has = _marked(flood, flood.site_of[inside])
     own = inside[flood.sources]
     cut = (flood.status == LINKED) & (own != inside[flood.links])
-    gap = own & np.isin(flood.status, (AT_AN_END, BEYOND_AN_END)) & has[flood.targets]
+    gap = own & (flood.status == AT_AN_END) & has[flood.targets]
     irregular = _sites_of(flood, cut | gap | (own & (flood.status == LOST)))
     narrow = _marked(flood, flood.site_of[thin[inside[thin]]])
     return _with_neighbours(flood, irregular | _with_neighbours(flood, narrow))

@@ -21,7 +21,8 @@ from hpcrom.rom.query.solved import Solved
 from hpcrom.rom.query.solvers import solve
 from hpcrom.rom.sheets.atlas import Nodes
 from hpcrom.rom.sheets.critical import critical_points
-from hpcrom.rom.sheets.lines import Line, Stretch
+from hpcrom.rom.sheets.crossings import Stretch
+from hpcrom.rom.sheets.lines import Line
 from hpcrom.rom.sheets.locator import Locator
 from hpcrom.rom.sheets.regions import SheetRegion
 from hpcrom.rom.stability.regions import SLACK, Region, within

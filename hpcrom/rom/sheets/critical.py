@@ -10,8 +10,9 @@ import numpy as np
 
 from hpcrom.errors import ConvergenceError
 from hpcrom.rom.data import REGULAR, Bifurcation, ModelData
-from hpcrom.rom.sheets.lines import Event, Line
+from hpcrom.rom.sheets.lines import Line
 from hpcrom.rom.sheets.locator import Locator
+from hpcrom.rom.sheets.pieces import Event
 from hpcrom.rom.sheets.walk import BLUR
 
 _BRANCH_POINTS = ("pitchfork", "transcritical")

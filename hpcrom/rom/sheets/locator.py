@@ -64,10 +64,12 @@ class Found:
     Attributes:
         exists: where it has a state. Only there are the `nodes` valid.
         lost: where it has none, though no end was met on the way.
+        regular: where it has a state that is not at its end, and so can start a walk.
     """
 
     exists: Mask
     lost: Mask
+    regular: Mask
     nodes: Nodes
 
 
@@ -187,12 +189,14 @@ class Locator:
         exists[near] = self.solver.settle(solved, predictions.reach[near])
         nodes[near] = solved
         doubtful = ~exists & (predictions.signs >= 0)
+        regular = exists.copy()
         if doubtful.any():
             followed = self.follow(scaled[doubtful])[sheet]
             exists[doubtful] = followed.exists
             lost[doubtful] = followed.lost
+            regular[doubtful] = followed.regular
             nodes[doubtful] = followed.nodes
-        return Found(exists, lost, nodes)
+        return Found(exists, lost, regular, nodes)
 
     def room(self, sheet: int, scaled: Array) -> Array:
         """Return how far a state from `follow` may move in another basis, and stay this sheet's."""
@@ -217,6 +221,7 @@ class Locator:
             Found(
                 np.concatenate([part.exists for part in parts]),
                 np.concatenate([part.lost for part in parts]),
+                np.concatenate([part.regular for part in parts]),
                 Nodes.joined(*(part.nodes for part in parts)),
             )
             for parts in zip(*blocks, strict=True)
@@ -255,10 +260,12 @@ class Locator:
         tried[sheets, points] = True
         answered = (walks.outcomes != LOST) | at_end
         tried[sheets[answered], points[answered]] = False
+        exists = chosen >= 0
         if not len(points):
-            return [Found(own >= 0, own >= 0, atlas.nodes[own]) for own in chosen]
+            return [Found(own, own, own, atlas.nodes[np.zeros(len(own), int)]) for own in exists]
+        regular = exists & ~at_end[chosen]
         return [
-            Found(own >= 0, lost, walks.nodes[own]) for own, lost in zip(chosen, tried, strict=True)
+            Found(exists[i], tried[i], regular[i], walks.nodes[chosen[i]]) for i in range(count)
         ]
 
     def _walks(self, scaled: Array) -> tuple[_Plan, Walks]:

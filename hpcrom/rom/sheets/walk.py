@@ -38,6 +38,9 @@ _CONTRACTION = 0.25
 """The largest ratio of Newton's second step to its first: Deuflhard's bound for a unique root."""
 _TRAPEZOID = 0.1
 """The largest ratio of the two sides of the module's inequality. Halfway to an end it is 0.09."""
+_BEND = 0.6
+"""A steep tangent may change by this share of itself. Beside an end it is so large that a jump to
+another branch could meet the inequality by chance."""
 _INFLECTION = 2e-3
 _ROUND_OFF = 1e-6
 """Where x'' vanishes, the left side may be the first share of the step's length, plus the second,
@@ -46,9 +49,10 @@ _TOWARDS_END = 0.45
 """A step goes at most this share of the way to a predicted end."""
 _STEEP = 0.3
 """Only a slope |x'| above this multiple of the scale can point to an end."""
-_AGREEMENT = 0.1
+_AGREEMENT = 0.5
+_EXACT_AGREEMENT = 0.1
 """Two successive predictions of an end must agree to this share of the distance to it. The cube
-root through a cusp, which has no end, gives 0.17."""
+root through a cusp, which has no end, gives 0.17. So does a pitchfork that a basis unfolds."""
 _BEYOND_END = 3.0
 """A target is surely past the end if it is so many times as far away as that."""
 
@@ -174,7 +178,9 @@ class _Progress:
         """Tell which steps meet the module's inequality, given x1 - x0, x0', x1' and h."""
         defects = lengths(changes - 0.5 * steps[:, None] * (before + after))
         floors = self._solver.scale * (_INFLECTION * steps + _ROUND_OFF)
-        return np.asarray(defects <= _TRAPEZOID * steps * lengths(after - before) + floors)
+        bends = lengths(after - before)
+        gentle = bends <= _BEND * np.maximum(lengths(before), lengths(after)) + self._solver.scale
+        return np.asarray(gentle & (defects <= _TRAPEZOID * steps * bends + floors))
 
     def _look_for_ends(
         self, rows: Indices, before: Array, after: Array, steps: Array, precision: float
@@ -185,7 +191,8 @@ class _Progress:
         steep = (growth > 1) & (before > _STEEP * self._solver.scale)
         remaining = np.where(steep, steps / (growth - 1), np.inf)
         ends = self.done[rows] + remaining
-        confirmed = np.abs(ends - self.end[rows]) <= _AGREEMENT * remaining
+        agreement = _EXACT_AGREEMENT if precision <= EXACT else _AGREEMENT
+        confirmed = np.isfinite(ends) & (np.abs(ends - self.end[rows]) <= agreement * remaining)
         self.end[rows] = ends
         self.confirmed_end[rows[confirmed]] = ends[confirmed]
         left = self._totals[rows] - self.done[rows]
