@@ -41,10 +41,6 @@ to a third; if the trapezoidal rule misses by less than the second share of the 
 tangent; and if that change is below the third share of the tangent, plus the last of the scale."""
 _DENSE_UP_TO = 3
 """With more parameters, neighbours lie too far apart for the trapezoidal rule."""
-_REACH = 0.05
-"""A state may move by this share of the scale when it is solved in another basis."""
-_WEIGHT_OF_PARAMETERS = 0.3
-"""The clusters were made by the states, so these count more when a node's cluster is chosen."""
 _EDGES_AT_ONCE = 4096
 
 
@@ -75,19 +71,17 @@ class Flood:
         links, misses: for a LINKED edge, the node that it leads to, and its prediction's error.
     """
 
-    def __init__(self, solver: NodeSolver, design: Array, snapshots: Nodes) -> None:
-        """`design` has the first sites. The `snapshots` say which cluster serves where."""
+    def __init__(self, solver: NodeSolver, design: Array) -> None:
+        """`design` has the first sites."""
         self.solver = solver
         self._design = KDTree(design)
-        self._snapshots = snapshots
-        self._homes = KDTree(self._joint(snapshots))
         self._numbers: dict[bytes, int] = {}
         count = design.shape[1]
         self.sites: Array = np.empty((0, count))
         self.pairs: Indices = np.empty((0, 2), np.int64)
         self.table: Indices = np.empty((0, 1), np.int64)
 
-        self.nodes = snapshots[np.arange(0)]
+        self.nodes = solver.snapshots[np.arange(0)]
         self.site_of: Indices = np.empty(0, np.int64)
         self.limits: Array = np.empty((0, 2))
         self.gaps: Array = np.empty(0)
@@ -202,22 +196,6 @@ class Flood:
         rows = np.arange(len(values))
         return candidates[rows, best], distances[rows, best]
 
-    def _joint(self, nodes: Nodes) -> Array:
-        """Returns the coordinates in which the snapshot that is nearest to a node is sought."""
-        states = self.solver.shared(nodes.clusters, nodes.states) / self.solver.scale
-        return np.hstack([states, _WEIGHT_OF_PARAMETERS * nodes.scaled])
-
-    def at_home(self, nodes: Nodes) -> Nodes:
-        """Returns the solutions in the cluster of the nearest snapshot, where that succeeds."""
-        _, nearest = self._homes.query(self._joint(nodes))
-        homes = self._snapshots.clusters[nearest]
-        away = np.flatnonzero(homes != nodes.clusters)
-        moved = self.solver.carried(nodes[away], homes[away])
-        good = self.solver.settle(moved, _REACH * self.solver.scale)
-        good[good] = self.solver.same(moved[good], nodes[away[good]])
-        nodes[away[good]] = moved[good]
-        return nodes
-
     @np.errstate(all="ignore")
     def spread(self) -> None:
         """Follows all edges. Those that need many steps wait until no others are left."""
@@ -309,10 +287,11 @@ class Flood:
         done = edges[arrived]
         self.status[done] = LINKED
         self._walked[done] = True
-        self.misses[done] = lengths(walks.nodes.states - starts.predict(targets))[arrived]
+        found = walks.nodes[arrived]
+        predicted = self.solver.shared(starts.clusters, starts.predict(targets))[arrived]
+        self.misses[done] = lengths(self.solver.shared(found.clusters, found.states) - predicted)
         lost, counts = np.unique(groups[self.status == LOST], return_counts=True)
         self.status[(self.status == HARD) & np.isin(groups, lost[counts >= _MOST_LOST])] = LOST
-        found = self.at_home(walks.nodes[arrived])
         links = self.add_nodes(found, self.targets[done], self.limits[self.sources[done]])
         self.links[done] = links
 

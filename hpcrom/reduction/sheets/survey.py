@@ -122,7 +122,7 @@ class Survey:
     def atlas_in(self, data: ModelData) -> Atlas:
         """Returns the atlas for the surveyed model with other numbers of modes."""
         width = max(cluster.operator.size for cluster in data.clusters)
-        solver = NodeSolver(data, self.atlas.scale, width)
+        solver = NodeSolver(data, self.atlas.scale, width, self.atlas.branches)
         return replace(self.atlas, nodes=self.converted(self.atlas.nodes, solver))
 
     @np.errstate(all="ignore")
@@ -157,13 +157,8 @@ def survey(
     `declared` are the names that the study gives to its branches.
     """
     solver = _solver(data, snapshots)
-    known = solver.nodes(
-        snapshots.scaled, data.snapshots.clusters, np.ones((len(snapshots.points), 1))
-    )
-    for k, rows in solver.by_cluster(known.clusters):
-        coordinates = data.clusters[k].coordinates[rows, :-1]
-        known.states[rows, : coordinates.shape[1]] = coordinates
-    flood = Flood(solver, design, known)
+    known = replace(solver.snapshots, scaled=snapshots.scaled)
+    flood = Flood(solver, design)
     design_sites = flood.add_sites(design)
 
     names = list(snapshots.regions)
@@ -207,7 +202,8 @@ def _solver(data: ModelData, snapshots: SnapshotSet) -> NodeSolver:
     states = snapshots.coordinates.l2.T
     spread = 2 * lengths(states - states.mean(axis=0)).max()
     scale = np.max([spread, _LEAST_SPREAD * lengths(states).max(), data.floors.state])
-    return NodeSolver(data, float(scale), max(own.operator.size for own in data.clusters))
+    width = max(own.operator.size for own in data.clusters)
+    return NodeSolver(data, float(scale), width, np.arange(len(data.branches)))
 
 
 def _segments_of(snapshots: SnapshotSet, diagram: BifurcationDiagram) -> Indices:

@@ -181,9 +181,7 @@ class SheetQueries(Queries):
             block = _Block(self, result, choice, points[rows], rows, predictions.growth, states)
 
             near = np.flatnonzero(predictions.reach >= 0)
-            starts = locator.atlas.nodes[predictions.nodes[near]]
-            starts.states[:] = starts.predict(scaled[near])
-            starts.scaled[:] = scaled[near]
+            starts = locator.atlas.nodes[predictions.nodes[near]].moved_to(scaled[near])
             block.solve(near, starts, predictions.reach[near])
 
             doubtful = np.flatnonzero((predictions.signs >= 0) & ~result.converged[rows])

@@ -101,6 +101,12 @@ class Nodes:
         columns = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*(np.concatenate(arrays) for arrays in columns))
 
+    def moved_to(self, scaled: Array) -> Nodes:
+        """Return a copy of the nodes at these points, with the states that `predict` gives."""
+        return Nodes(
+            scaled.copy(), self.clusters.copy(), self.predict(scaled), self.tangents.copy()
+        )
+
     def predict(self, scaled: Array) -> Array:
         """Return x + tangents . (p - p_node) of each node, at its own row p of `scaled`."""
         return np.asarray(

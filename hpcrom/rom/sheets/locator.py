@@ -103,7 +103,7 @@ class Locator:
     def __init__(self, data: ModelData, atlas: Atlas) -> None:
         self.data = data
         self.atlas = atlas
-        self.solver = NodeSolver(data, atlas.scale, atlas.nodes.states.shape[1])
+        self.solver = NodeSolver(data, atlas.scale, atlas.nodes.states.shape[1], atlas.branches)
         self._regions = [data.branches[number].region for number in atlas.branches]
         # The last points that were in doubt, and all sheets there. They are often asked in turn.
         self._last: tuple[bytes, list[Found]] | None = None
@@ -179,9 +179,7 @@ class Locator:
     def find(self, sheet: int, scaled: Array) -> Found:
         """Return the states of a sheet at these points, with their tangents."""
         predictions = self.predict(sheet, scaled)
-        nodes = self.atlas.nodes[predictions.nodes]
-        nodes.states[:] = nodes.predict(scaled)
-        nodes.scaled[:] = scaled
+        nodes = self.atlas.nodes[predictions.nodes].moved_to(scaled)
         exists = np.zeros(len(scaled), bool)
         lost = np.zeros(len(scaled), bool)
         near = predictions.reach >= 0
@@ -239,7 +237,9 @@ class Locator:
         sheets = plan.sheets
         starts = atlas.nodes[plan.nodes]
         # A state belongs to the sheet that has come the shortest way to it.
-        moves = lengths(walks.nodes.states - starts.states) / atlas.scale
+        before = self.solver.shared(starts.clusters, starts.states)
+        after = self.solver.shared(walks.nodes.clusters, walks.nodes.states)
+        moves = lengths(after - before) / atlas.scale
         costs = np.hypot(moves, lengths(scaled[points] - starts.scaled)) + _CERTAIN * plan.certain
 
         # Sheets meet at a bifurcation, so there each may have the state that another has.

@@ -9,6 +9,7 @@ share, so a state can be carried from one cluster to another, and states can be 
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,17 @@ _SAME = 1e-5
 """Two solutions in one cluster are the same if they differ by less than this share of the scale."""
 _MAYBE_SAME = 0.05
 """In two clusters they may differ by this share, while the bases are still poor."""
+_WEIGHT_OF_PARAMETERS = 0.3
+"""The clusters were made by the states, so these count more when a node's cluster is chosen."""
+_CLEARLY_NEARER = 0.8
+_CANDIDATES = 3
+"""A node leaves its cluster for one of so many whose snapshots are nearer by the first factor."""
+_MOST_LOSS = 0.1
+"""A basis that loses this share of a node's tangents lacks a mode that the node needs."""
+_CHANGE_OF_STATE = 0.02
+_CHANGE_OF_TANGENTS = 0.4
+"""In another basis, a state may move by the first share of the scale, and its tangents by the
+second share of themselves. Any more, and it may be another state."""
 _VALUES_AT_ONCE = 2**20
 
 
@@ -42,8 +54,10 @@ class NodeSolver:
         width: the length to which states are padded.
     """
 
-    def __init__(self, data: ModelData, scale: float, width: int) -> None:
+    def __init__(self, data: ModelData, scale: float, width: int, branches: Indices) -> None:
+        """`branches` are the numbers of the family's branches in the model."""
         self.data = data
+        self._rows = np.flatnonzero(np.isin(data.snapshots.branches, branches))
         self.scale = scale
         self.width = width
         ranks = [len(own.frame) for own in data.clusters if own.frame is not None]
@@ -194,3 +208,65 @@ class NodeSolver:
             agree = lengths(again.states - second.states[unsure]) <= _SAME * self.scale
             same[unsure] = agree | ~converged
         return same
+
+    @cached_property
+    def snapshots(self) -> Nodes:
+        """The family's snapshots, each projected on the basis of its own cluster."""
+        table = self.data.snapshots
+        scaled = self.data.domain.to_scaled(table.points[self._rows])
+        nodes = self.nodes(scaled, table.clusters[self._rows], np.ones((len(scaled), 1)))
+        for k, rows in self.by_cluster(nodes.clusters):
+            coordinates = self.data.clusters[k].coordinates[self._rows[rows], :-1]
+            nodes.states[rows, : coordinates.shape[1]] = coordinates
+        return nodes
+
+    def _joint(self, nodes: Nodes) -> Array:
+        """Return the coordinates in which the snapshots that are near to a node are sought."""
+        states = self.shared(nodes.clusters, nodes.states) / self.scale
+        return np.hstack([states, _WEIGHT_OF_PARAMETERS * nodes.scaled])
+
+    @cached_property
+    def _by_home(self) -> tuple[Array, Indices, Indices]:
+        """The snapshots' `_joint` coordinates by cluster, those clusters, and their first rows."""
+        ordered = self.snapshots[np.argsort(self.snapshots.clusters, kind="stable")]
+        clusters, firsts = np.unique(ordered.clusters, return_index=True)
+        return self._joint(ordered), clusters, firsts
+
+    def homes(self, nodes: Nodes) -> Indices:
+        """Return the cluster in which each node is best solved.
+
+        That is the one with the nearest snapshot, among those whose bases hold its tangents.
+        """
+        table, clusters, firsts = self._by_home
+        joint = self._joint(nodes)
+        squares = lengths(table) ** 2 - 2 * joint @ table.T + lengths(joint)[:, None] ** 2
+        squares = np.minimum.reduceat(squares, firsts, axis=1)
+        points = np.arange(len(nodes))
+        bounds = _CLEARLY_NEARER**2 * squares[points, np.searchsorted(clusters, nodes.clusters)]
+        homes = nodes.clusters.copy()
+        for column in np.argsort(squares, axis=1, kind="stable").T[:_CANDIDATES]:
+            nearer = squares[points, column] < bounds
+            rows = np.flatnonzero(nearer & (homes == nodes.clusters))
+            if not len(rows):
+                break
+            kept = _size(self.carried(nodes[rows], clusters[column[rows]]).tangents)
+            rows = rows[kept**2 >= (1 - _MOST_LOSS**2) * _size(nodes.tangents[rows]) ** 2]
+            homes[rows] = clusters[column[rows]]
+        return homes
+
+    def move(self, nodes: Nodes, clusters: Indices) -> None:
+        """Solve for the nodes in these clusters, in place, wherever that gives the same state."""
+        away = np.flatnonzero(clusters != nodes.clusters)
+        if not len(away):
+            return
+        moved = self.carried(nodes[away], clusters[away])
+        before = moved.tangents.copy()
+        good = self.settle(moved, _CHANGE_OF_STATE * self.scale)
+        allowed = _CHANGE_OF_TANGENTS * _size(before) + _CHANGE_OF_STATE * self.scale
+        good &= _size(moved.tangents - before) <= allowed
+        nodes[away[good]] = moved[good]
+
+
+def _size(tangents: Array) -> Array:
+    """Return the Frobenius norm of each node's tangents."""
+    return np.asarray(np.sqrt(np.einsum("pin,pin->p", tangents, tangents)))

@@ -53,6 +53,8 @@ _AGREEMENT = 0.5
 _EXACT_AGREEMENT = 0.1
 """Two successive predictions of an end must agree to this share of the distance to it. The cube
 root through a cusp, which has no end, gives 0.17. So does a pitchfork that a basis unfolds."""
+_LAST_CHANGE = 2 * BLUR
+"""This near to its end a walk keeps its cluster, so that its predictions of the end can agree."""
 _BEYOND_END = 3.0
 """A target is surely past the end if it is so many times as far away as that."""
 
@@ -109,7 +111,7 @@ def walk(
     precision: float = BLUR,
     max_steps: int = _MAX_STEPS,
 ) -> Walks:
-    """Walk from each of the `starts` to its row of `targets`, within the start's cluster.
+    """Walk from each of the `starts` to its row of `targets`.
 
     An end is accepted once it is nearer than `precision`. The error of its place is far below that.
     A walk is LOST after `max_steps` steps, of which the rejected ones count too.
@@ -155,11 +157,11 @@ class _Progress:
         last = steps >= left
         steps = np.minimum(steps, left)
 
-        old = self.nodes[rows]
-        new = self.nodes[rows]
         ahead = self._starts[rows] + self.directions[rows] * (self.done[rows] + steps)[:, None]
-        new.scaled[:] = np.where(last[:, None], self._targets[rows], ahead)
-        new.states[:] = old.predict(new.scaled)
+        ahead[last] = self._targets[rows[last]]
+        self._change_clusters(rows, ahead)
+        old = self.nodes[rows]
+        new = old.moved_to(ahead)
         good = self._solver.correct(new, _CONTRACTION)
         self._solver.add_tangents(new, np.flatnonzero(good))
         before = np.einsum("pi,pin->pn", self.directions[rows], old.tangents)
@@ -173,6 +175,17 @@ class _Progress:
         self._finish(rows[good & last], ARRIVED)
         on = good & ~last
         self._look_for_ends(rows[on], lengths(before[on]), lengths(after[on]), steps[on], precision)
+
+    def _change_clusters(self, rows: Indices, ahead: Array) -> None:
+        """Carry these walks into the clusters that serve the points `ahead`, unless an end is near.
+
+        Far from its snapshots a basis has false states, and misplaces the ends.
+        """
+        far = self.end[rows] - self.done[rows] > _LAST_CHANGE
+        if far.any():
+            nodes = self.nodes[rows[far]]
+            self._solver.move(nodes, self._solver.homes(nodes.moved_to(ahead[far])))
+            self.nodes[rows[far]] = nodes
 
     def _joins_up(self, changes: Array, before: Array, after: Array, steps: Array) -> Mask:
         """Tell which steps meet the module's inequality, given x1 - x0, x0', x1' and h."""
