@@ -33,6 +33,8 @@ _CLOSE = 1e-4
 _PARTNER = 4.0
 """At the first distance from a fold, the other sheet lies twice as far off as the fold's state. It
 must lie within the second multiple of that."""
+_LEAST_SHARE = 0.1
+"""If a smaller share of a sheet's crossings fails the test, a basis has blurred those."""
 _SECANT_STEPS = 3
 
 Kind = Literal["end", "crossing", "orphan"]
@@ -170,11 +172,19 @@ def _at_crossings(locator: Locator, survey: Survey, sheet: int, pairs: Eigenpair
     starts = atlas.nodes[a[chosen]]
     points = _zeros(locator, sheet, starts, offsets[chosen], ranks[chosen], values[chosen])
 
-    directions = offsets[chosen] / lengths(offsets[chosen])[:, None]
+    gradients = atlas.growth.table[ranks[chosen], a[chosen], 1:-1]
+    directions = gradients / lengths(gradients)[:, None]
+    # The normal of the surface is only known if a node's neighbours have given it a gradient.
+    along_links = offsets[chosen] / lengths(offsets[chosen])[:, None]
+    unknown = ~(np.einsum("pi,pi->p", directions, along_links) > 0)
+    directions[unknown] = along_links[unknown]
     before, reached_before, met_before = _approach(locator, starts, points, -directions)
     beyond = atlas.nodes[b[chosen]]
     after, reached_after, met_after = _approach(locator, beyond, points, directions)
-    open_ = reached_before & reached_after & ~met_before & ~met_after
+    tested = reached_before & reached_after
+    open_ = tested & ~met_before & ~met_after
+    if open_.sum() < _LEAST_SHARE * tested.sum():
+        return []
     return [
         Opening(
             "crossing",

@@ -125,10 +125,13 @@ def trials_of(surveyed: Surveyed, study: Study) -> TrialPoints:
     clusters = surveyed.trained.data.clusters
     clear = found.design[found.clearances(atlas.sites[found.design]) >= MARGIN]
     gaps = atlas.separation.table[:, 0]
+    # The distance to another sheet goes as the root of that to their bifurcation, or linearly.
+    closing = 2 * MARGIN * lengths(atlas.separation.table[:, 1:-1])
+    apart = gaps > np.maximum(BASIS_ERROR * atlas.scale, closing)
     nodes = []
     for own in atlas.node_at[:, clear]:
         own = own[own >= 0]
-        own = own[gaps[own] > BASIS_ERROR * atlas.scale]
+        own = own[apart[own]]
         nodes.append(own[: trials_per_branch(len(study.domain))])
     sheets = np.repeat(np.arange(len(nodes)), [len(own) for own in nodes])
     chosen = atlas.nodes[np.concatenate(nodes)]
