@@ -29,6 +29,8 @@ from hpcrom.rom.stability.regions import SLACK, Region, within
 from hpcrom.study.domain import Array, Indices
 
 _POINTS_AT_ONCE = 2**13
+_QUADRATIC_STEPS = 6
+"""Newton's method takes more only beside a bifurcation, where round-off decides its result."""
 _LINES_KEPT = 256
 """A sweep or a search asks for each line once for every branch."""
 
@@ -36,6 +38,11 @@ _LINES_KEPT = 256
 def queries_of(data: ModelData, path: Path | None = None) -> Queries:
     """Return the object that answers the queries of this model."""
     return SheetQueries(data, path) if data.atlases else Queries(data, path)
+
+
+def _most_steps(choice: Choice) -> float:
+    """Return after how many steps the result of continuation is a better answer than a solve's."""
+    return _QUADRATIC_STEPS if (choice.solver, choice.scope) == ("newton", "branch") else math.inf
 
 
 class SheetQueries(Queries):
@@ -139,7 +146,8 @@ class SheetQueries(Queries):
         outcome = solve(operator, x, tolerance=tolerance, size=size, solver=choice.solver)
 
         solution = None
-        if outcome.converged and math.dist(x.tolist(), start) <= reach:
+        quick = outcome.steps <= _most_steps(choice)
+        if outcome.converged and quick and math.dist(x.tolist(), start) <= reach:
             solution = self._answer(local, choice, point, operator, x, outcome, None)
         if solution is None:
             return self.one_of_many(values, choice, rates=rates)
@@ -239,6 +247,7 @@ class _Block:
             solved = Solved.near(
                 local, self._points[some[part]], x, reach[part], self._choice.solver
             )
+            solved.accepted &= solved.iterations <= _most_steps(self._choice)
             self._write(some[part], solved, starts.scaled[part])
 
     def take(self, some: Indices, nodes: Nodes) -> None:
