@@ -18,6 +18,7 @@ from hpcrom.errors import ConvergenceError
 from hpcrom.reduction.sheets import bounds
 from hpcrom.reduction.sheets.flood import AT_AN_END, BEYOND_AN_END, LINKED, LOST, Flood
 from hpcrom.reduction.sheets.labels import Labels, SheetSeed, label
+from hpcrom.reduction.sheets.sides import on_their_sides
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
@@ -44,6 +45,7 @@ class Survey:
     """The sheets of one family of states.
 
     Attributes:
+        parents: as in `Atlas`.
         design: the numbers of the sites that are spread over the box, in the order given.
         thin: the nodes at which a sheet is narrower than the distance between sites.
         of_snapshots: the number of each snapshot's sheet.
@@ -52,6 +54,7 @@ class Survey:
 
     flood: Flood
     labels: Labels
+    parents: Indices
     design: Indices
     thin: Indices
     of_snapshots: Indices
@@ -75,6 +78,7 @@ class Survey:
         presence = [bounds.presence(flood, *own) for own in zip(insides, irregular, strict=True)]
         return Atlas(
             branches=sheets,
+            parents=self.parents,
             sites=flood.sites,
             node_at=node_at,
             nodes=flood.nodes[kept],
@@ -150,11 +154,11 @@ def survey(
     snapshots: SnapshotSet,
     diagram: BifurcationDiagram,
     design: Array,
-    declared: list[str],
+    declared: dict[str, str | None],
 ) -> Survey:
     """Surveys the model of these snapshots at the sites `design`, and at those of the snapshots.
 
-    `declared` are the names that the study gives to its branches.
+    `declared` has the names that the study gives to its branches, each with that of its parent.
     """
     solver = _solver(data, snapshots)
     known = replace(solver.snapshots, scaled=snapshots.scaled)
@@ -184,7 +188,10 @@ def survey(
         seeds.append(SheetSeed(segment.name, own, segment.slice_index, segment.extent))
     apart = np.flatnonzero((segments < 0) & (nodes >= 0))
     seeds += [SheetSeed(names[snapshots.branches[i]], [int(nodes[i])]) for i in apart]
-    labels = label(flood, seeds, declared)
+    labels = label(flood, seeds, list(declared))
+    numbers: dict[str | None, int] = {name: i for i, name in enumerate(labels.names)}
+    parents = np.array([numbers.get(declared.get(name), -1) for name in labels.names], np.int64)
+    labels = on_their_sides(flood, labels, seeds, parents)
 
     sheets = _nearest_sheets(flood, labels, known)
     own_sheets = np.where(nodes >= 0, labels.of_nodes[nodes], -1)
@@ -195,7 +202,7 @@ def survey(
             sheet = int(np.bincount(sheets[segments == i], minlength=1).argmax())
         of_segments[i] = sheet
         sheets[segments == i] = sheet
-    return Survey(flood, labels, design_sites, thin, sheets, of_segments)
+    return Survey(flood, labels, parents, design_sites, thin, sheets, of_segments)
 
 
 def _solver(data: ModelData, snapshots: SnapshotSet) -> NodeSolver:

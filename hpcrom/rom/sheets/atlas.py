@@ -120,6 +120,7 @@ class Atlas:
 
     Attributes:
         branches: for each sheet, the number of its branch in the model.
+        parents: for each sheet, the one that the study starts it from, or -1. It ends on that one.
         sites: (sites, parameters).
         node_at: (sheets, sites), the number of the node there, or -1 if there is none.
         scale: a length of reduced states that counts as much as the range of a parameter.
@@ -133,6 +134,7 @@ class Atlas:
     """
 
     branches: Indices
+    parents: Indices
     sites: Array
     node_at: Indices
     nodes: Nodes
@@ -147,6 +149,7 @@ class Atlas:
         """Return its arrays by name. Single precision is enough for the tangents."""
         return {
             "branches": self.branches,
+            "parents": self.parents,
             "sites": self.sites,
             "node_at": self.node_at,
             "clusters": self.nodes.clusters,
@@ -169,6 +172,7 @@ class Atlas:
         scaled[node_at[node_at >= 0]] = arrays["sites"][sites]
         return cls(
             branches=arrays["branches"],
+            parents=arrays["parents"],
             sites=arrays["sites"],
             node_at=node_at,
             nodes=Nodes(scaled, arrays["clusters"], arrays["states"], arrays["tangents"]),

@@ -64,11 +64,21 @@ class Line:
         alike = np.linalg.norm(first.state - second.state) <= _SAME_STATE * self._scale
         return first.sheet != second.sheet and near and bool(alike)
 
+    def _cut_at_parent(self, sheet: SheetOnLine, piece: Piece, side: int) -> Piece:
+        """Move one end of a piece to the crossing of its sheet's parent, if it lies at that."""
+        parent = sheet.locator.atlas.parents[sheet.sheet]
+        place = piece.high if side else piece.low
+        for event in self.crossings:
+            if event.sheet == parent and abs(event.place - place) <= BLUR and 0 < place < 1:
+                return replace(piece, high=event.place) if side else replace(piece, low=event.place)
+        return piece
+
     def _with_exact_ends(self, sheet: SheetOnLine, piece: Piece) -> Piece:
         """Move each end of a piece to the crossing at which it forks, or else locate its fold."""
         for side in (0, 1):
             end = piece.ends[side]
             if end is None:
+                piece = self._cut_at_parent(sheet, piece, side)
                 continue
             forks = [
                 event

@@ -251,7 +251,10 @@ class Locator:
         for rows in map(np.flatnonzero, (stopped, at_end & ~stopped)):
             chosen[sheets[rows], points[rows]] = rows
 
-        arrived = np.flatnonzero((walks.outcomes == ARRIVED) & (chosen[sheets, points] < 0))
+        own_side = ~self._pass_parents(plan, walks, len(scaled))
+        arrived = np.flatnonzero(
+            (walks.outcomes == ARRIVED) & (chosen[sheets, points] < 0) & own_side
+        )
         states = self._distinct(points[arrived], walks.nodes[arrived])
         owners = _share_out(points[arrived], sheets[arrived], states, costs[arrived])
         chosen[sheets[arrived[owners]], points[arrived[owners]]] = arrived[owners]
@@ -267,6 +270,30 @@ class Locator:
         return [
             Found(exists[i], tried[i], regular[i], walks.nodes[chosen[i]]) for i in range(count)
         ]
+
+    def _pass_parents(self, plan: _Plan, walks: Walks, count: int) -> Mask:
+        """Tell which walks to so many points have passed through their sheet's parent.
+
+        That is so at a transcritical point, where the difference of the two states turns round.
+        """
+        atlas = self.atlas
+        parents = atlas.parents[plan.sheets]
+        if (parents < 0).all():
+            return np.zeros(len(parents), bool)
+        arrivals = np.full((len(atlas.parents), count), -1)
+        arrived = np.flatnonzero(walks.outcomes == ARRIVED)[::-1]  # The nearest start comes last.
+        arrivals[plan.sheets[arrived], plan.points[arrived]] = arrived
+        starts = atlas.nodes[plan.nodes]
+        at_starts = atlas.node_at[parents, atlas.nearest_sites(starts.scaled)]
+        at_targets = arrivals[parents, plan.points]
+
+        def states(nodes: Nodes) -> Array:
+            return self.solver.shared(nodes.clusters, nodes.states)
+
+        before = states(starts) - states(atlas.nodes[at_starts])
+        after = states(walks.nodes) - states(walks.nodes[at_targets])
+        known = (parents >= 0) & (at_starts >= 0) & (at_targets >= 0)
+        return np.asarray(known & (np.einsum("pn,pn->p", before, after) < 0))
 
     def _walks(self, scaled: Array) -> tuple[_Plan, Walks]:
         """Walk to these points. The spare walks are only taken where the first has left a doubt."""

@@ -73,7 +73,8 @@ def survey_sheets(
     snapshots = reduction.snapshots
     operators = [cluster.operator for cluster in trained.data.clusters]
     design = survey_design(study.domain, coefficients, operators, seed)
-    found = survey(trained.data, snapshots, diagram, design, list(study.branches.named))
+    declared = {name: section.parent for name, section in study.branches.named.items()}
+    found = survey(trained.data, snapshots, diagram, design, declared)
     sheets = _free_names(found.labels.names, diagram, set(snapshots.regions))
     segment_names = {diagram.segments[i].key: sheets[own] for i, own in found.of_segments.items()}
     diagram = diagram.renamed(segment_names, study.domain)
