@@ -86,7 +86,10 @@ class SheetQueries(Queries):
         return SheetRegion.of(self.data.branches[number].region, *self.sheets[number])
 
     def _new_line(self, locator: Locator, point: tuple[float, ...], axis: int) -> Line:
-        return Line(locator, np.array(point), axis)
+        steady = self._locators[0]
+        if locator is steady:
+            return Line(locator, np.array(point), axis)
+        return Line(locator, np.array(point), axis, self._line(steady, point, axis).hopf_places)
 
     def _line_of(self, locator: Locator, point: Array | list[float], axis: int) -> Line:
         """Return the line through a point in the user's units, whose entry `axis` may be any."""

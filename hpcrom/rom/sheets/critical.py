@@ -38,7 +38,7 @@ def critical_points(
         naming.require_complete()
         if locator is lines[0][0]:
             found += naming.of_steady_states()
-            hopf_places = [x.place for x in line.crossings if x.rate is not None and x.rate.imag]
+            hopf_places = line.hopf_places
         else:
             found += naming.of_orbits(hopf_places)
     free = data.domain.names[axis]

@@ -4,6 +4,7 @@ All parameters but one are held. Coordinates are scaled to [0, 1], and t is that
 A sheet that ends at another's crossing forks from it there. Any other end is a fold.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -32,7 +33,11 @@ class Line:
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, locator: Locator, point: Array, axis: int) -> None:
+    def __init__(
+        self, locator: Locator, point: Array, axis: int, origins: Sequence[float] = ()
+    ) -> None:
+        """Sheets of orbits may end at the `origins`, the Hopf points of the steady states."""
+        self._origins = origins
         self._scale = locator.atlas.scale
         sheets = [SheetOnLine(locator, i, point, axis) for i in range(len(locator.atlas.branches))]
         sheets = _with_short_pieces(sheets)
@@ -58,6 +63,11 @@ class Line:
         ]
         self.failures = [(sheet.sheet, place) for sheet in sheets for place in sheet.failures]
 
+    @property
+    def hopf_places(self) -> list[float]:
+        """The values of t at which a complex pair crosses."""
+        return [own.place for own in self.crossings if own.rate is not None and own.rate.imag]
+
     def meets(self, first: Event, second: Event) -> bool:
         """Whether two events of different sheets are one bifurcation."""
         near = abs(first.place - second.place) <= SAME_PLACE
@@ -81,12 +91,13 @@ class Line:
                 piece = self._cut_at_parent(sheet, piece, side)
                 continue
             forks = [
-                event
+                event.place
                 for event in self.crossings
                 if self.meets(end, event) and event.rate is not None and not event.rate.imag
             ]
+            forks += [place for place in self._origins if abs(place - end.place) <= SAME_PLACE]
             if forks:
-                place = min((event.place for event in forks), key=lambda t: abs(t - end.place))
+                place = min(forks, key=lambda t: abs(t - end.place))
                 piece = replace(piece, high=place) if side else replace(piece, low=place)
                 continue
             piece = sheet.sharpened(piece, side)
