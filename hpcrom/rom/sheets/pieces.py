@@ -27,6 +27,8 @@ _CUT_PASSES = 3
 _CUT_PARTS = 32
 """A cut is located by dividing its gap so often into so many parts."""
 _PAST_A_CUT = 5 * AT_BIFURCATION
+_STEPS_TO_A_FOLD = 240
+"""Beside a cusp, a walk takes many steps to pass, or to show that it cannot."""
 _ROUGH_END = 4 * BLUR
 """An end is first sought with this precision. It is then moved to its fork, or located exactly."""
 SAME_PLACE = 3 * BLUR
@@ -248,7 +250,8 @@ class SheetOnLine:
         """
         last = piece.nodes[np.array([-side])]
         beyond = np.array([piece.high + SAME_PLACE if side else piece.low - SAME_PLACE])
-        walks = walk(self.solver, last, self.points(beyond.clip(0, 1)), precision=EXACT)
+        target = self.points(beyond.clip(0, 1))
+        walks = walk(self.solver, last, target, precision=EXACT, max_steps=_STEPS_TO_A_FOLD)
         if walks.outcomes[0] == ARRIVED and 0 < beyond[0] < 1:
             grid = self._grid
             outside = grid[grid < piece.low].max(initial=0)
@@ -256,9 +259,11 @@ class SheetOnLine:
                 outside = grid[grid > piece.high].min(initial=1)
             last = self._before_cut(last, float(outside))
             return self._ending(piece, side, last, None)
-        if walks.outcomes[0] != ENDED:
+        if walks.outcomes[0] == ARRIVED:
             return piece
-        event = self.event(float(walks.ends[0, self.axis]), walks.nodes)
+        # A walk that is lost has stopped where the equations are singular, as at a cusp.
+        end = walks.ends if walks.outcomes[0] == ENDED else walks.nodes.scaled
+        event = self.event(float(end[0, self.axis]), walks.nodes)
         return self._ending(piece, side, walks.nodes, event)
 
     def _ending(self, piece: Piece, side: int, last: Nodes, event: Event | None) -> Piece:
