@@ -71,8 +71,13 @@ class Flood:
         links, misses: for a LINKED edge, the node that it leads to, and its prediction's error.
     """
 
-    def __init__(self, solver: NodeSolver, design: Array) -> None:
-        """`design` has the first sites."""
+    def __init__(self, solver: NodeSolver, design: Array, capacity: int) -> None:
+        """`design` has the first sites. Walks add no node to a site that has `capacity` of them.
+
+        That is the number of branches that the full model has shown. A poor reduced model has
+        many false solutions, and one jump on to those would spread them all over the box.
+        """
+        self._capacity = capacity
         self.solver = solver
         self._design = KDTree(design)
         self._numbers: dict[bytes, int] = {}
@@ -142,17 +147,24 @@ class Flood:
         self._walked = np.append(self._walked, np.zeros(count, bool))
         self._stale = np.append(self._stale, np.ones(count, bool))
 
-    def add_nodes(self, nodes: Nodes, sites: Indices, limits: Array) -> Indices:
-        """Adds those solutions that are new at their sites, and returns the number of each."""
+    def add_nodes(
+        self, nodes: Nodes, sites: Indices, limits: Array, capacity: float = np.inf
+    ) -> Indices:
+        """Adds those solutions that are new at their sites, and returns the number of each.
+
+        It is -1 for a new one whose site has `capacity` nodes already.
+        """
         numbers = np.full(len(nodes), -1)
+        refused = np.zeros(len(nodes), bool)
         first = len(self.nodes)
-        while (left := np.flatnonzero(numbers < 0)).size:
+        while (left := np.flatnonzero((numbers < 0) & ~refused)).size:
             for column in self.table[sites[left]].T:
                 rows = np.flatnonzero((column >= 0) & (numbers[left] < 0))
                 same = self.solver.same(nodes[left[rows]], self.nodes[column[rows]])
                 numbers[left[rows[same]]] = column[rows[same]]
             # Of those that are left at one site, the first is new. The others may equal it.
-            left = np.flatnonzero(numbers < 0)
+            refused = (numbers < 0) & ((self.table[sites] >= 0).sum(axis=1) >= capacity)
+            left = np.flatnonzero((numbers < 0) & ~refused)
             new = left[np.unique(sites[left], return_index=True)[1]]
             numbers[new] = len(self.nodes) + np.arange(len(new))
             self._append(nodes[new], sites[new], limits[new])
@@ -292,8 +304,10 @@ class Flood:
         self.misses[done] = lengths(self.solver.shared(found.clusters, found.states) - predicted)
         lost, counts = np.unique(groups[self.status == LOST], return_counts=True)
         self.status[(self.status == HARD) & np.isin(groups, lost[counts >= _MOST_LOST])] = LOST
-        links = self.add_nodes(found, self.targets[done], self.limits[self.sources[done]])
+        limits = self.limits[self.sources[done]]
+        links = self.add_nodes(found, self.targets[done], limits, self._capacity)
         self.links[done] = links
+        self.status[done[links < 0]] = LOST
 
     def _skip_beyond(self, ended: Indices) -> None:
         """Marks the edges that lead to the same sites as these, from nodes up to two links away."""

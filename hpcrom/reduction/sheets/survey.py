@@ -162,7 +162,7 @@ def survey(
     """
     solver = _solver(data, snapshots)
     known = replace(solver.snapshots, scaled=snapshots.scaled)
-    flood = Flood(solver, design)
+    flood = Flood(solver, design, capacity=len(snapshots.regions))
     design_sites = flood.add_sites(design)
 
     names = list(snapshots.regions)
