@@ -344,5 +344,6 @@ def coverage_warnings(data: ModelData, sites: Array, *, orbits: bool) -> list[st
             points = sites[marked]
             middle = data.domain.from_scaled(points[lengths(points - points.mean(axis=0)).argmin()])
             where = data.domain.describe(float(f"{x:.4g}") for x in middle)
-            warnings.append(text.replace("{}", f"{marked.mean():.0%} of the box, as at {where}"))
+            share = f"{marked.mean():.0%}" if marked.mean() >= 0.01 else "under 1%"
+            warnings.append(text.replace("{}", f"{share} of the box, as at {where}"))
     return warnings
