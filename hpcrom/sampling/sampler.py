@@ -258,14 +258,7 @@ class Sampler(Listener):
         if targets and targets[0].between and targets[0].orbit is None:
             stability = self.study.stability
             examination = Examination(stability.eigenvalues, first and stability.search == "wide")
-        self._futures += submit_snapshots(
-            self.plan,
-            self.context,
-            targets,
-            self.study.solver,
-            stage="snapshots",
-            examination=examination,
-        )
+        self._submit(targets, examination=examination)
 
     def _study(self, node: Node) -> Study:
         """Returns the study with the sampling settings for this node's kind of state."""
@@ -274,7 +267,14 @@ class Sampler(Listener):
     def _key(self, *parts: object) -> str:
         return f"{self.prefix}-{digest(*parts)}"
 
-    def _submit(self, targets: list[Target], anchor: Node | None = None, follows: str = "") -> None:
+    def _submit(
+        self,
+        targets: list[Target],
+        anchor: Node | None = None,
+        follows: str = "",
+        *,
+        examination: Examination | None = None,
+    ) -> None:
         """Submits tasks for these targets, and keeps their futures for `_collect`."""
         self._futures += submit_snapshots(
             self.plan,
@@ -284,6 +284,7 @@ class Sampler(Listener):
             stage="snapshots",
             anchor=anchor,
             follows=follows,
+            examination=examination,
         )
 
     async def _collect(

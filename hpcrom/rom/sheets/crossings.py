@@ -14,7 +14,7 @@ from hpcrom.rom.sheets.atlas import Nodes
 from hpcrom.rom.sheets.pieces import SAME_PLACE, Event, Piece, SheetOnLine
 from hpcrom.rom.sheets.walk import ARRIVED, walk
 from hpcrom.rom.stability.eigenproblem import Eigenpairs
-from hpcrom.rom.stability.rates import BranchRates
+from hpcrom.rom.stability.rates import MORE_MODES, BranchRates
 from hpcrom.study.domain import Array, Mask
 
 _HALVINGS = 24
@@ -23,8 +23,6 @@ _CAUTION = 2.0
 """A rate may bulge this many times as far as the parabola through three of its values."""
 _ROOT_STEPS = 40
 _ROOT_TOLERANCE = 1e-11
-_MORE_MODES = 8
-"""So many rates beyond those of an answer are watched, since that many may grow."""
 
 Stretch = tuple[float, float, bool | None]
 """An interval of t, and whether the states on it are stable, or None if that is not settled."""
@@ -41,7 +39,7 @@ class RatesOnLine:
         self._rates = BranchRates(locator.data, int(locator.atlas.branches[sheet.sheet]))
 
     def _spectra(self, nodes: Nodes) -> tuple[Eigenpairs, Mask, Mask]:
-        count = self._rates.count + _MORE_MODES
+        count = self._rates.count + MORE_MODES
         return self._rates.at(nodes.scaled, nodes.clusters, nodes.states, count)
 
     @np.errstate(all="ignore")

@@ -13,6 +13,8 @@ from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.stability.eigenproblem import Eigenpairs
 from hpcrom.study.domain import Array, Indices, Mask
 
+MORE_MODES = 8
+"""So many rates beyond those of an answer are watched, since that many may grow."""
 _POINTS_AT_ONCE = 256
 _DIFFERENCE_STEP = 1e-5
 """A share of the range. It is near the cube root of the machine's epsilon."""

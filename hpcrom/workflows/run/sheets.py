@@ -21,7 +21,7 @@ from hpcrom.rom.query.sheet_queries import queries_of
 from hpcrom.rom.sheets.atlas import Bounds
 from hpcrom.rom.sheets.locator import BASIS_ERROR, Locator
 from hpcrom.rom.stability.eigenproblem import Eigenpairs
-from hpcrom.rom.stability.rates import BranchRates
+from hpcrom.rom.stability.rates import MORE_MODES, BranchRates
 from hpcrom.sampling import placement
 from hpcrom.sampling.greedy import Lead
 from hpcrom.sampling.kinds import sampling_kind
@@ -40,7 +40,6 @@ _SAME_POINT = 1e-7
 _TRIES_PER_SURFACE = 8
 _SAME_LEAD = 0.15
 """Leads of one kind on one branch that are nearer than this would find the same."""
-_MORE_MODES = 8
 _WORTH_A_WARNING = 5e-3
 """A part of the box with no state, or no stable one, is warned of if it has this share of it."""
 
@@ -205,7 +204,7 @@ def with_growth_bounds(data: ModelData, found: Survey) -> tuple[ModelData, Eigen
     """Returns the model with bounds on the rates in its atlas, and the rates at its nodes."""
     (atlas,) = data.atlases
     sheets = found.labels.of_nodes[found.kept]
-    count = BranchRates(data, 0).count + _MORE_MODES
+    count = BranchRates(data, 0).count + MORE_MODES
     rates = np.empty((len(sheets), count), complex)
     errors = np.empty(rates.shape)
     for sheet in range(len(data.branches)):
