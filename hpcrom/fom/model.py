@@ -114,6 +114,8 @@ class FullModel:
 
         parts = [*terms.constant, *terms.linear, *terms.quadratic, *prescribed.values]
         self.coefficients = list(dict.fromkeys([ONE, *(part[0] for part in parts)]))
+        # One solve asks for the same coefficients many times.
+        self._last_theta: tuple[Array, Array] | None = None
         self.constant = self._stack(terms.constant)
         self.boundary = self._stack(prescribed.values)
         self.linear = [(self.coefficients.index(c), matrix) for c, matrix in terms.linear]
@@ -145,6 +147,7 @@ class FullModel:
     def add_coefficients(self, more: Iterable[Expression]) -> None:
         """Append the coefficients that are not yet listed, each with zeros for f_q and b_q."""
         self.coefficients = list(dict.fromkeys([*self.coefficients, *more]))
+        self._last_theta = None
         padding = ((0, len(self.coefficients) - len(self.constant)), (0, 0))
         self.constant = np.pad(self.constant, padding)
         self.boundary = np.pad(self.boundary, padding)
@@ -202,7 +205,9 @@ class FullModel:
     def theta(self, mu: Array, dmu: Array | None = None) -> Array:
         """The coefficients at mu or, with dmu, their derivatives in that direction."""
         if dmu is None:
-            return self.domain.evaluate(self.coefficients, mu)
+            if self._last_theta is None or not np.array_equal(mu, self._last_theta[0]):
+                self._last_theta = np.array(mu), self.domain.evaluate(self.coefficients, mu)
+            return self._last_theta[1].copy()
         slopes = np.zeros(len(self.coefficients))
         for axis in np.flatnonzero(dmu).tolist():
             slopes += self.domain.differentiate(self.coefficients, mu, axis) * dmu[axis]

@@ -276,7 +276,9 @@ class Program:
 
         With NumPy's operations, a value is not finite where it is undefined, and nothing warns.
         """
-        steps = self._numpy_steps if operations is None else self._steps(operations)
+        return self._run(self._numpy_steps if operations is None else self._steps(operations), inputs)
+
+    def _run(self, steps: list[_Step], inputs: Mapping[str, Any]) -> list[Any]:
         values = self._numbers.copy()
         for name, place in self.inputs.items():
             values[place] = inputs[name]
@@ -291,13 +293,8 @@ class Program:
         It exceeds the output's size where terms cancel: for small x, log(1 + x) gets 1 and not x.
         It is estimated from two runs in which the result of every operation is perturbed a little.
         """
-        perturbations = (_PERTURBATION * np.sin(k * k) for k in itertools.count(1))
-
-        def perturbed(function: Callable[..., Any]) -> Callable[..., Any]:
-            return lambda *operands: function(*operands) * (1 + next(perturbations))
-
-        inexact = {name: perturbed(function) for name, function in NUMPY.items()}
-        runs = zip(self(inputs), self(inputs, inexact), self(inputs, inexact), strict=True)
+        first_run, second_run = (self._run(steps, inputs) for steps in self._perturbed_steps)
+        runs = zip(self(inputs), first_run, second_run, strict=True)
         with np.errstate(all="ignore"):
             return [
                 abs(exact) + np.maximum(abs(first - exact), abs(second - exact)) / _PERTURBATION
@@ -323,6 +320,20 @@ class Program:
     @cached_property
     def _numpy_steps(self) -> list[_Step]:
         return self._steps(NUMPY)
+
+    @cached_property
+    def _perturbed_steps(self) -> list[list[_Step]]:
+        """The steps of two runs, in which each result is multiplied by its own factor near 1."""
+        factors = (1 + _PERTURBATION * np.sin(k * k) for k in itertools.count(1))
+
+        def perturbed(function: Callable[..., Any], factor: float) -> Callable[..., Any]:
+            return lambda *operands: function(*operands) * factor
+
+        steps = self._numpy_steps
+        return [
+            [(slot, perturbed(function, next(factors)), getter) for slot, function, getter in steps]
+            for _ in range(2)
+        ]
 
     def _steps(self, operations: Operations) -> list[_Step]:
         """Return the steps of a run, each of which fills one slot of the list of values.

@@ -95,11 +95,19 @@ def _remembering(load: Callable[..., list[Array]], room: float) -> Callable[...,
     """
     kept: dict[tuple[str, ...], list[Array]] = {}
 
+    def count(vectors: list[Array]) -> int:
+        return sum(prod(vector.shape[1:]) for vector in vectors)
+
     def remembered(*names: str) -> list[Array]:
-        vectors = kept.pop(names) if names in kept else load(*names)
+        nonlocal room
+        if names in kept:
+            vectors = kept.pop(names)
+        else:
+            vectors = load(*names)
+            room -= count(vectors)
         kept[names] = vectors
-        while sum(prod(v.shape[1:]) for held in kept.values() for v in held) > room:
-            del kept[next(iter(kept))]
+        while room < 0:
+            room += count(kept.pop(next(iter(kept))))
         return [vector.copy() for vector in vectors]
 
     return remembered

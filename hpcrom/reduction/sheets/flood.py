@@ -22,7 +22,7 @@ from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.sheets.atlas import Nodes
 from hpcrom.rom.sheets.locator import BASIS_ERROR
 from hpcrom.rom.sheets.solver import NodeSolver
-from hpcrom.rom.sheets.walk import ARRIVED, ENDED, walk
+from hpcrom.rom.sheets.walk import ARRIVED, BLUR, ENDED, walk
 from hpcrom.study.domain import Array, Indices, Mask
 
 OPEN, HARD, LINKED, AT_AN_END, BEYOND_AN_END, LOST = range(6)
@@ -41,6 +41,8 @@ to a third; if the trapezoidal rule misses by less than the second share of the 
 tangent; and if that change is below the third share of the tangent, plus the last of the scale."""
 _DENSE_UP_TO = 3
 """With more parameters, neighbours lie too far apart for the trapezoidal rule."""
+_PRECISION = 0.04
+"""An end is sought to this share of the distance between sites, since no bound could use more."""
 _EDGES_AT_ONCE = 4096
 
 
@@ -82,6 +84,7 @@ class Flood:
         self._design = KDTree(design)
         self._numbers: dict[bytes, int] = {}
         count = design.shape[1]
+        self._precision = max(_PRECISION * len(design) ** (-1 / count), BLUR)
         self.sites: Array = np.empty((0, count))
         self.pairs: Indices = np.empty((0, 2), np.int64)
         self.table: Indices = np.empty((0, 1), np.int64)
@@ -284,7 +287,7 @@ class Flood:
             too_long = np.isin(groups, groups[edges[walks.outcomes != ARRIVED]])
             self.status[too_long & (self.status == OPEN)] = HARD
         else:
-            walks = walk(self.solver, starts, targets)
+            walks = walk(self.solver, starts, targets, precision=self._precision)
             ended = walks.outcomes == ENDED
             self._walked[edges] = True
             self.status[edges] = np.where(ended, AT_AN_END, LOST)

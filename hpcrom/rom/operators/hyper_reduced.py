@@ -105,6 +105,17 @@ class QuadratureOperator:
         coefficients, mu = self._split(theta)
         return self.complete_equations(*self.tensor.linearize(coefficients, x, oseen), x, mu)
 
+    def differences(self, theta: Array, x: Array) -> tuple[Array, Array]:
+        """As in `ReducedOperator`: the tensor's changes and Jacobian, with those of W phi added."""
+        changes, matrix = self.tensor.differences(theta[..., : len(self.tensor.formulas)], x)
+        _, mu = self._split(theta[:, 0])
+        _, matrix = self.complete_equations(np.zeros(matrix.shape[:2]), matrix, x[:, 0], mu)
+        _, everywhere = self._split(theta.reshape(-1, theta.shape[2]))
+        for term, weights in self._in_equations:
+            values = term.values(x.reshape(-1, self.size), everywhere).reshape(*x.shape[:2], -1)
+            changes += (values[:, 1:] - values[:, :1]) @ weights.T
+        return changes, matrix
+
     def readings(self, theta: Array, x: Array) -> Array:
         """Return the readings, (points, readings), with W phi added and the integrals applied."""
         coefficients, mu = self._split(theta)

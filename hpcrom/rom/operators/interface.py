@@ -83,6 +83,13 @@ class ReducedOperator(Protocol):
         With `oseen` the matrix is Oseen's, in which the first factor of a quadratic term is frozen.
         """
 
+    def differences(self, theta: Array, x: Array) -> tuple[Array, Array]:
+        """Return the changes of r from each point to some that lie very near, and its Jacobian.
+
+        theta and x have a second axis, with the point itself and then its k neighbours, whose
+        states differ only in their lifts. The changes, (points, k, equations), hold to first order.
+        """
+
     def readings(self, theta: Array, x: Array) -> Array:
         """The readings, as (points, readings)."""
 

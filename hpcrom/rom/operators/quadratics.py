@@ -139,7 +139,7 @@ class Quadratics:
         product with x counts the quadratic terms twice.
         """
         leading = self.quadratic.shape[1]
-        matrices = np.tensordot(theta, self.linear, 1)
+        matrices = (theta @ self._linear_by_theta).reshape(len(theta), *self.linear.shape[1:])
         table = self._flat_quadratic if oseen else self._flat_symmetric
         of_quadratic = self._contracted(theta, x, table)
         matrices[:, :leading] += of_quadratic
@@ -147,6 +147,16 @@ class Quadratics:
         if not oseen:
             values[:, :leading] -= 0.5 * _times(of_quadratic, x)
         return values, matrices
+
+    def by_theta(self, x: Array) -> Array:
+        """Return the derivatives by theta_1, theta_2 and so on, as (points, those, rows)."""
+        count, rows, n = self.linear.shape
+        slopes = (x @ self._linear_by_theta[1:].reshape(-1, n).T).reshape(len(x), count - 1, rows)
+        for q, tensor in zip(self.coefficients.tolist(), self.quadratic, strict=True):
+            if q > 0:
+                matrices = (x @ tensor.reshape(-1, n).T).reshape(len(x), len(tensor), n)
+                slopes[:, q - 1, : len(tensor)] += _times(matrices, x)
+        return slopes
 
     def _contracted(self, theta: Array, x: Array, table: Array) -> Array:
         """sum_cj theta_(q_c) T[c, i, j, k] x_j as (points, i, k), for a `_flattened` tensor T."""
@@ -171,6 +181,12 @@ class Quadratics:
         """A as a matrix from the products theta_q x_k to the rows."""
         count, rows, n = self.linear.shape
         return self.linear.swapaxes(1, 2).reshape(count * n, rows)
+
+    @cached_property
+    def _linear_by_theta(self) -> Array:
+        """A with a row for each coefficient."""
+        count, rows, n = self.linear.shape
+        return self.linear.reshape(count, rows * n)
 
     @cached_property
     def _flat_quadratic(self) -> Array:

@@ -81,6 +81,13 @@ class TensorOperator:
         residuals, matrices = self._equations.linearize(theta, x, oseen)
         return residuals, matrices[:, :, self.size - self.equations :]
 
+    def differences(self, theta: Array, x: Array) -> tuple[Array, Array]:
+        """As in `ReducedOperator`. A row is linear in theta, so the tensor is only read once."""
+        _, by_x = self._equations.linearize(theta[:, 0], x[:, 0])
+        changes = (theta[:, 1:, 1:] - theta[:, :1, 1:]) @ self._equations.by_theta(x[:, 0])
+        changes += (x[:, 1:] - x[:, :1]) @ by_x.swapaxes(1, 2)
+        return changes, by_x[:, :, self.size - self.equations :]
+
     def readings(self, theta: Array, x: Array) -> Array:
         """Return the values of the rows that follow the equations, as (points, readings)."""
         return self._readings(theta, x)

@@ -45,13 +45,15 @@ class Predictions:
 
     Attributes:
         signs: 1 where the sheet surely exists, -1 where it surely does not, and otherwise 0.
-        nodes: the number of its node at the nearest site. It is only valid where the sign is 1.
+        sites: the number of the nearest site.
+        nodes: that of the sheet's node there. It is only valid where the sign is 1.
         reach: how far from that node's prediction a solution is sure to be this sheet's. It is
             negative where no distance is.
         growth: the sign of the leading growth rate, or 0 if that is in doubt.
     """
 
     signs: Array
+    sites: Indices
     nodes: Indices
     reach: Array
     growth: Array
@@ -125,13 +127,11 @@ class Locator:
         reach = np.minimum(expected, _SHARE_OF_SEPARATION * separation)
         reach[(signs <= 0) | ~(expected <= separation)] = -1
         growth = atlas.growth.signs((0, nodes), offsets) * (signs > 0)
-        return Predictions(signs, nodes, reach, growth)
+        return Predictions(signs, sites, nodes, reach, growth)
 
-    def verdicts(self, sheet: int, scaled: Array) -> Indices:
-        """Return how many modes grow on a sheet by its bounds, or else ABSENT or IN_DOUBT."""
-        sites = self.atlas.nearest_sites(scaled)
-        offsets = scaled - self.atlas.sites[sites]
-        predictions = self.predict(sheet, scaled, sites)
+    def verdicts(self, scaled: Array, predictions: Predictions) -> Indices:
+        """Return how many modes grow on a sheet by its `predictions`, or else ABSENT or IN_DOUBT."""
+        offsets = scaled - self.atlas.sites[predictions.sites]
         verdicts = np.where(predictions.signs < 0, ABSENT, IN_DOUBT)
         all_grow = predictions.reach >= 0
         for rank in range(len(self.atlas.growth.table)):

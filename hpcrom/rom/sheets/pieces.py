@@ -7,14 +7,13 @@ or of how many modes grow. Continuation from each point towards the next finds t
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.sheets.atlas import Nodes
-from hpcrom.rom.sheets.locator import AT_BIFURCATION, BASIS_ERROR, IN_DOUBT, Locator
-from hpcrom.rom.sheets.walk import ARRIVED, BLUR, ENDED, EXACT, walk
+from hpcrom.rom.sheets.locator import AT_BIFURCATION, BASIS_ERROR, IN_DOUBT, Locator, Predictions
+from hpcrom.rom.sheets.walk import ARRIVED, BLUR, ENDED, EXACT, join_up, walk
 from hpcrom.study.domain import Array, Indices, Mask
 
 _SCAN = np.linspace(0, 1, 257)
@@ -101,22 +100,30 @@ class SheetOnLine:
         return [(low, high) for low, high in spans.tolist()]
 
     @cached_property
-    def _verdicts(self) -> Indices:
-        return self.locator.verdicts(self.sheet, self.points(_SCAN))
+    def _scan(self) -> Predictions:
+        return self.locator.predict(self.sheet, self.points(_SCAN))
 
     @cached_property
-    def _at_plain_edge(self) -> Mask:
-        """Mark the scan where the sheet may end, between a sure presence and a sure absence.
+    def _verdicts(self) -> Indices:
+        return self.locator.verdicts(self.points(_SCAN), self._scan)
 
-        One walk from the inside finds such an end, so those points need no solve of their own.
+    def _passed_by_walks(self, longest: float) -> Mask:
+        """Mark the scan where a walk along the line is cheaper than a solve, and as sure.
+
+        That is where the sheet ends between a sure presence and a sure absence, and where it surely
+        goes on past another one, for no more than the `longest` gap.
         """
-        points = self.points(_SCAN)
-        signs = self.locator.predict(self.sheet, points).signs
-        irregular = self.locator.is_irregular(self.sheet, points)
+        scan = self._scan
+        irregular = self.locator.atlas.irregular[self.sheet, scan.sites]
+        decided = np.flatnonzero((scan.signs < 0) | (scan.reach >= 0))
         marked = np.zeros(len(_SCAN), bool)
-        for before, after in pairwise(np.flatnonzero(signs).tolist()):
+        for i in np.flatnonzero(np.diff(decided) > 1).tolist():
+            before, after = decided[i : i + 2]
             between = slice(before + 1, after)
-            marked[between] = signs[before] != signs[after] and not irregular[between].any()
+            ends = scan.signs[before] != scan.signs[after]
+            goes_on = (scan.signs[before : after + 1] > 0).all()
+            goes_on &= _SCAN[after] - _SCAN[before] <= longest
+            marked[between] = (ends or goes_on) and not irregular[between].any()
         return marked
 
     @cached_property
@@ -138,7 +145,7 @@ class SheetOnLine:
         passage = (verdicts[firsts] == IN_DOUBT) & (beside[:-2] != beside[2:])
         middles = (firsts + ends - 1) // 2
         chosen = np.union1d(even, middles[skipped & ~passage])
-        plain = self._at_plain_edge
+        plain = self._passed_by_walks(longest=2 / gaps)
         around = np.flatnonzero(~plain & (np.roll(plain, 1) | np.roll(plain, -1)))
         grid = _SCAN[np.union1d(chosen[~plain[chosen]], around)]
         quiet = self.are_quiet(grid)
@@ -182,7 +189,8 @@ class SheetOnLine:
 
     def _are_linked(self, first: Nodes, second: Nodes) -> Mask:
         """Tell which pairs of solutions are joined by a smooth stretch of their branch."""
-        linked = self.are_smooth(first, self.solver.carried(second, first.clusters))
+        carried = self.solver.carried(second, first.clusters)
+        linked = self.are_smooth(first, carried) | join_up(first, carried, self.solver.scale)
         if not linked.all():
             walks = walk(self.solver, first[~linked], second.scaled[~linked], precision=EXACT)
             same = self.solver.same(walks.nodes, second[~linked])

@@ -74,8 +74,7 @@ class NodeSolver:
         """Yield each of these clusters with its rows, in parts that are not too large to hold."""
         for k in np.flatnonzero(np.bincount(clusters)).tolist():
             rows = np.flatnonzero(clusters == k)
-            per_row = self.data.clusters[k].operator.width * (1 + len(self.data.domain))
-            step = max(_VALUES_AT_ONCE // max(per_row, 1), 1)
+            step = max(_VALUES_AT_ONCE // max(self.data.clusters[k].operator.width, 1), 1)
             for first in range(0, len(rows), step):
                 yield k, rows[first : first + step]
 
@@ -136,10 +135,8 @@ class NodeSolver:
             states = x.reshape(len(own), 1 + count, n)
             changes = states[:, 1:] - states[:, :1]  # Those of the lifts.
             if operator.equations:
-                residuals, matrices = operator.linearize(theta, x)
-                residuals = residuals.reshape(len(own), 1 + count, -1)
-                loads = (residuals[:, :1] - residuals[:, 1:]).swapaxes(1, 2)
-                moves = solve_each(matrices[:: 1 + count], loads)
+                loads, matrices = operator.differences(theta.reshape(*states.shape[:2], -1), states)
+                moves = -solve_each(matrices, loads.swapaxes(1, 2))
                 changes[:, :, n - operator.equations :] = moves.swapaxes(1, 2)
             nodes.tangents[own] = 0
             nodes.tangents[own, :, :n] = changes / steps[:, :, None]

@@ -126,6 +126,19 @@ def walk(
     return Walks(progress.outcomes, progress.nodes, ends)
 
 
+def join_up(first: Nodes, second: Nodes, scale: float) -> Mask:
+    """Tell which pairs of solutions, each in one basis, meet the module's inequality."""
+    ways = second.scaled - first.scaled
+    steps = lengths(ways)
+    before = np.einsum("pi,pin->pn", ways, first.tangents)  # h x0'
+    after = np.einsum("pi,pin->pn", ways, second.tangents)
+    defects = lengths(second.states - first.states - 0.5 * (before + after))
+    floors = scale * (_INFLECTION * steps + _ROUND_OFF)
+    bends = lengths(after - before)
+    gentle = bends <= _BEND * np.maximum(lengths(before), lengths(after)) + scale * steps
+    return np.asarray(gentle & (defects <= _TRAPEZOID * bends + floors))
+
+
 class _Progress:
     """The walks under way. Distances are Euclidean, in scaled parameters.
 
@@ -164,9 +177,7 @@ class _Progress:
         new = old.moved_to(ahead)
         good = self._solver.correct(new, _CONTRACTION)
         self._solver.add_tangents(new, np.flatnonzero(good))
-        before = np.einsum("pi,pin->pn", self.directions[rows], old.tangents)
-        after = np.einsum("pi,pin->pn", self.directions[rows], new.tangents)
-        good &= self._joins_up(new.states - old.states, before, after, steps)
+        good &= join_up(old, new, self._solver.scale)
 
         self._steps[rows] = np.where(good, 2 * steps, steps / 3)
         self.active[rows[~good & (steps < _SHORTEST_STEP)]] = False
@@ -174,7 +185,10 @@ class _Progress:
         self.done[rows[good]] += steps[good]
         self._finish(rows[good & last], ARRIVED)
         on = good & ~last
-        self._look_for_ends(rows[on], lengths(before[on]), lengths(after[on]), steps[on], precision)
+        if on.any():
+            before = lengths(np.einsum("pi,pin->pn", self.directions[rows], old.tangents))
+            after = lengths(np.einsum("pi,pin->pn", self.directions[rows], new.tangents))
+            self._look_for_ends(rows[on], before[on], after[on], steps[on], precision)
 
     def _change_clusters(self, rows: Indices, ahead: Array) -> None:
         """Carry these walks into the clusters that serve the points `ahead`, unless an end is near.
@@ -186,14 +200,6 @@ class _Progress:
             nodes = self.nodes[rows[far]]
             self._solver.move(nodes, self._solver.homes(nodes.moved_to(ahead[far])))
             self.nodes[rows[far]] = nodes
-
-    def _joins_up(self, changes: Array, before: Array, after: Array, steps: Array) -> Mask:
-        """Tell which steps meet the module's inequality, given x1 - x0, x0', x1' and h."""
-        defects = lengths(changes - 0.5 * steps[:, None] * (before + after))
-        floors = self._solver.scale * (_INFLECTION * steps + _ROUND_OFF)
-        bends = lengths(after - before)
-        gentle = bends <= _BEND * np.maximum(lengths(before), lengths(after)) + self._solver.scale
-        return np.asarray(gentle & (defects <= _TRAPEZOID * steps * bends + floors))
 
     def _look_for_ends(
         self, rows: Indices, before: Array, after: Array, steps: Array, precision: float
