@@ -32,7 +32,7 @@ def critical_mode(
 ) -> np.ndarray:
     """phi, of norm 1, by inverse iteration with the `inverse` that `resolvent_at` gives."""
     unknowns = system.unknowns
-    phi: np.ndarray = unknowns.signs(_SEED).astype(complex if complex_rate else float)
+    phi: np.ndarray = unknowns.generic(_SEED).astype(complex if complex_rate else float)
     for _ in range(_INVERSE_ITERATIONS):
         phi = phi / unknowns.norm(np.abs(phi))
         phi = inverse(on_parts(partial(system.mass_action, mu), phi))

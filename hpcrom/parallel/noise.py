@@ -23,3 +23,8 @@ def scrambled(positions: Indices, seed: int) -> np.ndarray:
 def random_signs(positions: Indices, seed: int) -> Array:
     """Return 1 or -1 for each position, by the highest of its random bits."""
     return 1.0 - 2.0 * (scrambled(positions, seed) >> np.uint64(63))
+
+
+def random_sizes(positions: Indices, seed: int) -> Array:
+    """Return a number between 0.8 and 1.2 for each position, by the lower half of its bits."""
+    return 0.8 + 0.4 * (scrambled(positions, seed) % np.uint64(2**32)) / 2.0**32

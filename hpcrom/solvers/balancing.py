@@ -34,14 +34,14 @@ class Balancing:
     def of(cls, unknowns: Unknowns, inside: Mask, apply: Callable[[Array], Array]) -> Balancing:
         """Collective. Balances a linear map of states that depends on the values `inside` alone.
 
-        It applies the map to random signs in each field, to measure the response of every other.
+        It applies the map to random values in each field, to measure the response of every other.
         """
         norms = unknowns.norms
         present = np.flatnonzero(unknowns.sums(inside.astype(float)))
         scales = np.zeros(len(unknowns.counted))
         scales[present] = 1
         if len(present) > 1:
-            inputs = [unknowns.signs(6) * inside * (unknowns.field == f) for f in present]
+            inputs = [unknowns.generic(6) * inside * (unknowns.field == f) for f in present]
             couplings = [norms(apply(v) * inside) / norms(v).max() for v in inputs]
             scales[present] = osborne(np.transpose(couplings)[present])
         factors = np.sqrt(unknowns.weights[inside]) / scales[unknowns.field[inside]]

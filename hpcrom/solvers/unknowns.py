@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcrom.parallel.groups import Comm, allreduce
-from hpcrom.parallel.noise import random_signs, scrambled
+from hpcrom.parallel.noise import random_signs, random_sizes, scrambled
 from hpcrom.parallel.offsets import nearest_to_zero
 from hpcrom.study.domain import Array, Indices, Mask
 
@@ -89,9 +89,16 @@ class Unknowns:
         """Returns a random sign for each value, the same on any partition."""
         return random_signs(self.positions, seed)
 
+    def generic(self, seed: int) -> Array:
+        """Returns those signs with sizes near 1, so that they are orthogonal to no mode.
+
+        On an even mesh, the signs alone often cancel exactly in the product with a uniform mode.
+        """
+        return self.signs(seed) * random_sizes(self.positions, seed)
+
     def random(self, seed: int) -> Array:
         """Returns random dynamic fields, whose Euclidean product with any u is about |u|."""
-        return self.signs(seed) * np.sqrt(self.dynamic_weights)
+        return self.generic(seed) * np.sqrt(self.dynamic_weights)
 
     def sketch(self, state: Array) -> list[float]:
         """Returns a count sketch: a few numbers that keep each field's distances, on any partition.

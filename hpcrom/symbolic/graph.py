@@ -276,7 +276,9 @@ class Program:
 
         With NumPy's operations, a value is not finite where it is undefined, and nothing warns.
         """
-        return self._run(self._numpy_steps if operations is None else self._steps(operations), inputs)
+        return self._run(
+            self._numpy_steps if operations is None else self._steps(operations), inputs
+        )
 
     def _run(self, steps: list[_Step], inputs: Mapping[str, Any]) -> list[Any]:
         values = self._numbers.copy()

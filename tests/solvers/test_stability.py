@@ -9,10 +9,11 @@ from scipy.sparse import csr_matrix
 from strips import strip
 
 from hpcrom.equations.build import build_problem
-from hpcrom.solvers.balancing import osborne
+from hpcrom.solvers.balancing import Balancing, osborne
 from hpcrom.solvers.eigen.arnoldi import Arnoldi
 from hpcrom.solvers.eigen.growth_rates import growth_rates
 from hpcrom.solvers.full_order import FullOrderSystem
+from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.loader import load_study
 
 
@@ -81,3 +82,21 @@ def test_the_wide_search_finds_every_growing_mode(tmp_path, seed):
     growing = [mode.rate for mode in found.modes if mode.rate.real > 0]
     assert found.settled and len(exact)
     assert growing == pytest.approx(exact[np.argsort(-exact.real)].tolist(), rel=1e-5)
+
+
+@pytest.mark.parametrize("count", range(2, 12))
+def test_a_uniform_mode_does_not_upset_the_balance(count):
+    """Beside a bifurcation the resolvent has rank one, and random signs may sum to zero in it."""
+    everywhere = np.ones(2 * count, bool)
+    unknowns = Unknowns(
+        MPI.COMM_SELF,
+        positions=np.arange(2 * count),
+        field=np.repeat([0, 1], count),
+        component=np.zeros(2 * count, int),
+        weights=np.ones(2 * count),
+        free=everywhere,
+        dynamic=everywhere,
+        counted=np.ones(2, bool),
+    )
+    scales = Balancing.of(unknowns, everywhere, lambda v: v.sum() + 1e-12 * v).scales
+    assert 0.03 < scales[0] / scales[1] < 30

@@ -168,7 +168,7 @@ def _null_spaces(curve: Curve, mu: Array, count: int) -> tuple[Array, Array]:
     """
     unknowns = curve.unknowns
     solve = curve.solver.solve
-    starts = np.array([unknowns.signs(_FIRST_SEED + k) for k in range(count)]) * unknowns.free
+    starts = np.array([unknowns.generic(_FIRST_SEED + k) for k in range(count)]) * unknowns.free
     modes = lefts = starts
     for _ in range(_INVERSE_ITERATIONS):
         modes = _orthonormal(curve, solve(curve.system.mass_action(mu, modes)))

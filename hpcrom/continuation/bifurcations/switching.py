@@ -215,7 +215,7 @@ def _orientation(curve: Curve, metric: Metric, phi: Array) -> float:
     unknowns = curve.unknowns
     shares = unknowns.norms(phi) * reciprocal(metric.scales)
     first = np.argmax(shares > _SIGNIFICANT * shares.max())
-    products = unknowns.sums(phi * unknowns.signs(_SEED) * unknowns.weights**0.5)
+    products = unknowns.sums(phi * unknowns.generic(_SEED) * unknowns.weights**0.5)
     return float(np.copysign(1, products[first]))
 
 

@@ -229,7 +229,7 @@ class BlockElimination(BorderedSolver):
         jacobian_action = equations.system.jacobian_action
         x = point.x
         tangent = point.tangent
-        power = unknowns.signs(2) * unknowns.free * equations.metric.scales[unknowns.field]
+        power = unknowns.generic(2) * unknowns.free * equations.metric.scales[unknowns.field]
         for iteration in range(_MAX_REFINEMENTS):
             state = x[:-1]
             mu = equations.mu(x[-1])

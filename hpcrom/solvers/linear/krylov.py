@@ -204,7 +204,7 @@ class KrylovSolver(LinearSolver):
     def _solves_test_problem(self, steps: int) -> bool:
         """Whether so many iterations find the response to a random force, as for an eigenmode."""
         unknowns = self.unknowns
-        load = (unknowns.signs(9) * unknowns.weights * unknowns.dynamic * unknowns.free)[None]
+        load = (unknowns.generic(9) * unknowns.weights * unknowns.dynamic * unknowns.free)[None]
         # One application smooths it, and gives each field its own units.
         rights = multiply(self._inertia, self._precondition(load, transpose=False))
         with np.errstate(over="ignore", invalid="ignore"):
