@@ -59,7 +59,7 @@ _NEGLIGIBLE = 1e-5
 
 
 class FullModel:
-    """The equations of this module, with their derivatives and their projections.
+    """The equations of this module, with their derivatives.
 
     Attributes:
         coefficients: the functions theta_q. The first is 1.
@@ -351,70 +351,6 @@ class FullModel:
             pushes.append(level.row)
             gradients.append(self.folded(level.gradient(mu)) - level.row)
         return LowRank(np.vstack(pushes), np.vstack(gradients), whole.springs)
-
-    def weak_tests(self, tests: Array) -> Array:
-        """Return E w for each row w of `tests`, after zeroing its entries that are not free.
-
-        The product of the result with R + L is that of w with the free rows of F.
-        """
-        return self.expanded(tests * self.free)
-
-    def project_affine(self, tests: Array, modes: Array) -> Array:
-        """Project the constant and linear terms of R, for a state u = V_0 + sum_(j > 0) a_j V_j.
-
-        The `tests` w_i and the `modes` V_j are rows of the length owned. Entry [q, i, j] of the
-        result is w_i . A_q V_j, plus w_i . f_q if j = 0. It is summed over the ranks.
-        """
-        linear = np.zeros((len(self.coefficients), len(tests), len(modes)))
-        for q, matrix in self.linear:
-            linear[q] += tests @ multiply(matrix, modes).T
-        linear[:, :, 0] += self.constant @ tests.T
-        return np.asarray(allreduce(self.comm, linear))
-
-    def project_conditions(self, tests: Array, modes: Array) -> Array:
-        """Project the affine parts of F that do not come from R, in the form of `project_affine`.
-
-        These are the rows of the fixed and the dependent values, the terms of the conserved
-        integrals, and the levels whose g(mu) is a sum of coefficients times vectors. The `tests`
-        multiply F itself, so they are not `weak_tests`, and the `modes` need not be expanded.
-        """
-        expanded = self.expanded(modes)
-        linear = np.zeros((len(self.coefficients), len(tests), len(modes)))
-        linear[0] = (tests * (self.fixed | self.dependent)) @ (modes - expanded * self.dependent).T
-        linear[:, :, 0] -= self.boundary @ (tests * self.fixed).T
-        linear = allreduce(self.comm, linear)
-
-        def add_outer(left: Array, weights: Affine) -> None:
-            for theta, vector in weights:
-                integrals = allreduce(self.comm, expanded @ vector)
-                linear[self.coefficients.index(theta)] += np.outer(left, integrals)
-
-        for held in self.conserved:
-            pushes = allreduce(self.comm, self.weak_tests(tests) @ held.push)
-            add_outer(pushes, held.weights)
-            for theta, number in held.value:
-                linear[self.coefficients.index(theta), :, 0] -= number * pushes
-        for level in self.levels:
-            add_outer(allreduce(self.comm, tests @ level.row), level.weights)
-        return np.asarray(linear)
-
-    def tested_general(self, tests: Array, weak: Array) -> list[tuple[GeneralTerm, Array]]:
-        """Pair each term that has no affine projection with the test vectors that multiply it.
-
-        `tests` are test vectors w_i of F, as rows. `weak` has their `weak_tests`, followed by any
-        further rows, and each general term is paired with it.
-
-        A level without `weights` has the equation test . term(u) = 0, where the term gives W(mu) u
-        for the field's L2 product W. That term is paired with the rows c_i test, where c_i is the
-        entry of w_i at the pinned value. For the further rows of `weak`, c_i is 0.
-        """
-        found = [(term, weak) for term in self.general]
-        for level in self.levels:
-            if not level.weights:
-                shares = allreduce(self.comm, tests @ level.row)
-                shares = np.pad(shares, (0, len(weak) - len(tests)))
-                found.append((level.term, np.outer(shares, level.test)))
-        return found
 
     def matrix(self) -> PETSc.Mat:
         """An empty matrix, with room for all that `assemble` puts in it."""

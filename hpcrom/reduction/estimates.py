@@ -18,6 +18,7 @@ from hpcrom.reduction.snapshot_set import AMPLIFIED
 from hpcrom.rom.answers import Solutions
 from hpcrom.rom.data import SMALLEST_NORM, Cluster
 from hpcrom.rom.operators.quadratics import Quadratics
+from hpcrom.rom.query.chart_queries import ChartQueries
 from hpcrom.rom.query.estimate import Estimator, largest_ratio
 from hpcrom.rom.query.guess import Interpolations, lengths
 from hpcrom.rom.query.local import LocalCluster
@@ -108,7 +109,7 @@ class ClusterTrial:
         # A model in which the cluster has its own number, and a selector that picks no other.
         data = replace(common, clusters=[cluster for _ in range(self.k + 1)])
         always = Selector(np.array([self.k]), np.zeros((1, 1 + len(common.domain))))
-        queries = Queries(data, None, self.interpolations)
+        queries = ChartQueries(data, None, self.interpolations)
         points = common.domain.from_scaled(trials.scaled)
         found = np.full((2, len(points)), np.inf)
         for branch in np.unique(trials.branches).tolist():

@@ -33,6 +33,7 @@ from hpcrom.continuation.context import Load, SolverContext
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.outputs import Functional
+from hpcrom.fom.projection import project_affine, project_conditions, tested_general, weak_tests
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.hyper.training import HyperReduction, Quadrature
@@ -305,12 +306,12 @@ def _rows_at(
     if model.lifted:  # Then the basis meets the other equations by itself.
         w = w * (model.free | model.pinned) * carried
     forces = [test * carried for test in _forces(instants).values()]
-    weak = np.vstack([model.weak_tests(w), *forces])
+    weak = np.vstack([weak_tests(model, w), *forces])
     terms = _exact_terms(model, w, weak, values)
     terms = instants.with_inertia(terms, weak, modes.carried, instant)
     rule = Quadrature(Samples(), None, None)
     if quadrature is not None:
-        general = model.tested_general(w, weak)
+        general = tested_general(model, w, weak)
         rule = quadrature(general, model.expanded(values.carried), values.multipliers)
         terms = replace(terms, weights=rule.weights)
     instants.steady.solver.meter.checkpoint()
@@ -325,9 +326,9 @@ def _exact_terms(model: FullModel, tests: Array, weak: Array, modes: _Modes) -> 
     of the forces. The `tests` themselves apply to the conditions that are no part of that form.
     """
     with_offsets = np.vstack([modes.carried[0] + modes.multipliers[0], modes.carried[1:]])
-    linear = model.project_affine(weak, model.expanded(with_offsets))
+    linear = project_affine(model, weak, model.expanded(with_offsets))
     if model.conserved or model.levels or not model.lifted:
-        linear[:, : len(tests)] += model.project_conditions(tests, with_offsets)
+        linear[:, : len(tests)] += project_conditions(model, tests, with_offsets)
 
     v = model.expanded(modes.carried)
     curved = np.unique([q for q, _ in model.quadratic]).astype(np.int64)

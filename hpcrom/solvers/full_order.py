@@ -21,6 +21,7 @@ from hpcrom.fom.discrete_problem import DiscreteProblem
 from hpcrom.fom.forms.projected import ProjectedTerm
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
+from hpcrom.fom.projection import project_affine, project_conditions, tested_general, weak_tests
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.linear.blocks import diagonal
 from hpcrom.solvers.linear.choice import Method, linear_solver
@@ -208,23 +209,23 @@ class FullOrderSystem(NonlinearSystem):
         sampled = len(modes) * sum(term.values_per_mode for term in model.general)
         if model.general and allreduce(model.comm, sampled, MPI.MAX) > _MOST_SAMPLED:
             return ProjectedByActions(self, tests, modes)
-        weak_tests = model.weak_tests(tests)
+        weak = weak_tests(model, tests)
         expanded = model.expanded(modes)
-        linear = model.project_affine(weak_tests, expanded) + model.project_conditions(tests, modes)
+        linear = project_affine(model, weak, expanded) + project_conditions(model, tests, modes)
         quadratic: list[tuple[int, Array]] = []
         for q, term in model.quadratic:
-            tensor = term.project(weak_tests * self.unknowns.carried, expanded)
+            tensor = term.project(weak * self.unknowns.carried, expanded)
             quadratic.append((q, tensor + tensor.swapaxes(1, 2)))
         general = [
             ProjectedTerm(term.projected(own_tests, expanded))
-            for term, own_tests in model.tested_general(tests, weak_tests)
+            for term, own_tests in tested_general(model, tests, weak)
         ]
         return _ProjectedTerms(
             model=model,
             linear=linear,
             quadratic=quadratic,
             general=general,
-            tests=weak_tests,
+            tests=weak,
             modes=expanded,
         )
 

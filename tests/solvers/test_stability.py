@@ -98,5 +98,5 @@ def test_a_uniform_mode_does_not_upset_the_balance(count):
         dynamic=everywhere,
         counted=np.ones(2, bool),
     )
-    scales = Balancing.of(unknowns, everywhere, lambda v: v.sum() + 1e-12 * v).scales
+    scales = Balancing.of(unknowns, everywhere, lambda v: v.sum() + 1e-12 * v[::-1]).scales
     assert 0.03 < scales[0] / scales[1] < 30

@@ -23,6 +23,7 @@ from hpcrom._json import Json
 from hpcrom.continuation.context import SolverContext
 from hpcrom.fom.forms.general import GeneralTerm
 from hpcrom.fom.forms.terms import multiply
+from hpcrom.fom.projection import weak_tests
 from hpcrom.formats.records import Dataset, Result
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
@@ -184,7 +185,7 @@ class _Projector:
     ) -> None:
         self._model = model = system.model
         self._checkpoint = system.solver.meter.checkpoint
-        self._tests = model.weak_tests(tests)
+        self._tests = weak_tests(model, tests)
         self._trials = model.expanded(trials)
         self._modes = model.expanded(modes)
         self._interpolation = interpolation

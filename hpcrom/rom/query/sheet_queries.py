@@ -15,6 +15,7 @@ import numpy as np
 
 from hpcrom.rom.answers import NOT_CONVERGED, OUTSIDE, Solution, Solutions
 from hpcrom.rom.data import Bifurcation, ModelData
+from hpcrom.rom.query.chart_queries import ChartQueries
 from hpcrom.rom.query.local import LEAST_LAST_STEP, STEP_PER_CLEARANCE, LocalCluster
 from hpcrom.rom.query.queries import VALUES_PER_BATCH, Choice, Queries, States
 from hpcrom.rom.query.solved import Solved
@@ -37,7 +38,7 @@ _LINES_KEPT = 256
 
 def queries_of(data: ModelData, path: Path | None = None) -> Queries:
     """Return the object that answers the queries of this model."""
-    return SheetQueries(data, path) if data.atlases else Queries(data, path)
+    return SheetQueries(data, path) if data.atlases else ChartQueries(data, path)
 
 
 def _most_steps(choice: Choice) -> float:
@@ -134,7 +135,7 @@ class SheetQueries(Queries):
             return self.one_of_many(values, choice, rates=rates)
 
         k = choice.selector.at(scaled)
-        local = self._local_cluster(choice.branch, k)
+        local = self.local_cluster(choice.branch, k)
         home = atlas.nodes.clusters.item(node)
         x = atlas.nodes.states[node] + np.dot(offset, atlas.nodes.tangents[node])
         x = x[: self.data.clusters[home].operator.size]
@@ -209,7 +210,7 @@ class SheetQueries(Queries):
                 block.take(there[left], nodes[left])
         return result
 
-    def _local_cluster(self, branch: int, k: int) -> LocalCluster:
+    def local_cluster(self, branch: int, k: int) -> LocalCluster:
         if k not in self._clusters:
             self._clusters[k] = LocalCluster(self.data, k)
         return self._clusters[k]
@@ -271,7 +272,7 @@ class _Block:
     def _by_cluster(self, nodes: Nodes) -> Iterator[tuple[LocalCluster, Indices]]:
         """Yield each cluster with the numbers of its nodes, in parts that fit a CPU's cache."""
         for k in np.flatnonzero(np.bincount(nodes.clusters)).tolist():
-            local = self._queries._local_cluster(self._choice.branch, k)
+            local = self._queries.local_cluster(self._choice.branch, k)
             members = np.flatnonzero(nodes.clusters == k)
             length = max(VALUES_PER_BATCH // local.width, 1)
             for first in range(0, len(members), length):
@@ -291,7 +292,7 @@ class _Block:
         known = self._growth[some] != 0
         wanted = solved.accepted & (~known | (result.growth_rates is not None))
         if self._queries.rates[branch].count:
-            computed = self._queries._write_rates(result, rows, solved, branch, wanted)
+            computed = self._queries.write_rates(result, rows, solved, branch, wanted)
             stable[wanted], known[wanted] = computed
         # Where the full model's search gave up, a mode may grow that no basis holds.
         known &= ~(stable & within(self._queries.data.branches[branch].region.unsettled, scaled))

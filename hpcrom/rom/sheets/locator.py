@@ -130,7 +130,7 @@ class Locator:
         return Predictions(signs, sites, nodes, reach, growth)
 
     def verdicts(self, scaled: Array, predictions: Predictions) -> Indices:
-        """Return how many modes grow on a sheet by its `predictions`, or else ABSENT or IN_DOUBT."""
+        """Return how many modes grow by a sheet's `predictions`, or else ABSENT or IN_DOUBT."""
         offsets = scaled - self.atlas.sites[predictions.sites]
         verdicts = np.where(predictions.signs < 0, ABSENT, IN_DOUBT)
         all_grow = predictions.reach >= 0
