@@ -132,9 +132,8 @@ async def trace_and_sample(
             return focus
     samples = await sampler.finish(diagram)
     diagram, samples = without_empty(diagram, samples, study.domain)
-    if (
-        len(study.domain) == 1
-    ):  # With several, the survey of the reduced model tells what is missing.
+    # With several parameters, the survey of the reduced model tells what is missing.
+    if len(study.domain) == 1:
         warnings = coverage_warnings(study.domain, diagram, orbits=study.branches.orbits)
         diagram = replace(diagram, notes=diagram.notes + warnings)
     return SampledDiagram(diagram, samples, sorted(tracer.tasks), sorted(stops))
