@@ -100,7 +100,10 @@ def _planes(sites: Array, ends: Array, normals: Array) -> Array:
 
 
 def curvatures(flood: Flood) -> Array:
-    """Returns for each node the largest error of its prediction over the square of the offset."""
+    """Returns for each node the largest error of a prediction over the square of the offset.
+
+    That of its rival counts too, since the distance between the two is predicted as well.
+    """
     linked = np.flatnonzero(flood.status == LINKED)
     squares = lengths(flood.offsets(linked)) ** 2
     # Over a very short link, the error is that of the bases.
@@ -109,7 +112,8 @@ def curvatures(flood: Flood) -> Array:
     np.maximum.at(
         result, flood.sources[linked], flood.misses[linked] / np.maximum(squares, typical / 4)
     )
-    return result
+    rivals, gaps = flood.rivals(np.arange(len(flood.nodes)))
+    return np.where(np.isfinite(gaps), np.maximum(result, result[rivals]), result)
 
 
 def separation(flood: Flood) -> Bounds:

@@ -127,7 +127,8 @@ class Atlas:
         presence: (sheets, sites), the distance to the sheet's edge, which is negative outside.
         irregular: (sheets, sites), where a straight way from a node may lead to another sheet, or
             leave this one and come back.
-        curvatures: for each node, the error of its prediction over the square of the offset.
+        curvatures: for each node, the error of its prediction, or of the nearest other
+            sheet's, over the square of the offset.
         separation: for each node, the distance to the nearest state of another sheet.
         growth: (ranks, nodes), the real parts of the leading growth rates, in falling order. There
             is one more rank than modes grow at any node.
