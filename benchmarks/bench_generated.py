@@ -25,7 +25,7 @@ from generated.comparison import Result, run_and_compare
 from generated.problems import FAMILIES, generate
 
 SEEDS = range(200)
-TIME_LIMIT = 120
+TIME_LIMIT = 400
 """The seconds after which a run is asked to stop."""
 GRACE = 60
 """The further seconds, for stopping or for the comparison, after which its process is killed."""

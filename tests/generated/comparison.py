@@ -7,6 +7,7 @@ state that the model answered with. No continuation leads there, so only a searc
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from random import Random
 
@@ -80,6 +81,8 @@ def compare(problem, model, *, points=300, lines=4, rates=True):
     random = Random(f"comparison {problem.seed}")
     comparison = Comparison(problem, model, rates)
     for k in range(points):
+        # Without rates, `stable` may come from a bound instead, so that is judged too.
+        comparison.rates = rates and k % 2 == 0
         comparison.judge_point(draw_point(problem, random, in_window=k % 3 > 0))
     for parameter in problem.parameters:
         for k in range(lines if len(problem.parameters) > 1 else min(lines, 1)):
@@ -205,15 +208,17 @@ class Comparison:
         def agree(first, second):
             return abs(first - second) <= CRITICAL_TOLERANCE * parameter.span(first)
 
-        exact = critical_points(self.problem, parameter, others, margin=CRITICAL_TOLERANCE)
-        values = [critical.value for critical in exact]
         self.result.counts["lines"] += 1
         try:
             listed = [entry["parameters"][parameter.name] for entry in self.model.critical(others)]
         except Exception as error:
-            self.result.add_fault("critical raised", others, values, repr(error))
+            self.result.add_fault("critical raised", others, got=repr(error))
             return
 
+        # Beside a cusp, two true folds may lie within one step of the exact scan.
+        between = [(first + second) / 2 for first, second in pairwise(sorted(listed))]
+        exact = critical_points(self.problem, parameter, others, CRITICAL_TOLERANCE, between)
+        values = [critical.value for critical in exact]
         for value in listed:
             if not any(agree(true_value, value) for true_value in values):
                 point = others | {parameter.name: value}

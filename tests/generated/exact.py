@@ -28,11 +28,11 @@ class CriticalPoint:
     involved: list[tuple[dict[str, float], tuple[str, ...]]]
 
 
-def critical_points(problem, parameter, others, margin=0.0):
+def critical_points(problem, parameter, others, margin=0.0, also_at=()):
     """Where the number of states changes along one parameter, or a state's growing modes do.
 
     `others` has the values of the other parameters. The line reaches beyond each end of the
-    range by `margin` times the parameter's span.
+    range by `margin` times the parameter's span. The scan takes in the values `also_at`.
     """
 
     def point_at(x):
@@ -57,7 +57,8 @@ def critical_points(problem, parameter, others, margin=0.0):
 
     first = parameter.coordinate(parameter.low - margin * parameter.span(parameter.low))
     last = parameter.coordinate(parameter.high + margin * parameter.span(parameter.high))
-    samples = [sample(x) for x in np.linspace(first, last, SCAN_STEPS + 1)]
+    more = [parameter.coordinate(value) for value in also_at]
+    samples = [sample(x) for x in np.union1d(np.linspace(first, last, SCAN_STEPS + 1), more)]
     points = []
     for left, right in pairwise(samples):
         for found in bisect(left, right):

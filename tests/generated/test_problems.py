@@ -132,7 +132,7 @@ def test_connected_components(form, a, count):
 def exact_model(problem, spoil=lambda answers: answers):
     """A stand-in for a model. It gives the exact answers, as changed by `spoil`."""
 
-    def solve_all(point, rates):
+    def solve_all(point, rates=False):
         answers = [
             {
                 "branch": state.sheets[0],
