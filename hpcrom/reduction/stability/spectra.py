@@ -12,7 +12,7 @@ from hpcrom.continuation.results import Spectrum
 from hpcrom.errors import ConvergenceError
 from hpcrom.reduction.stability.projection import EigenproblemTask, SpectrumVectors
 from hpcrom.rom.data import ModelData
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Indices
 
 _NEAREST = 4
 """Each snapshot of a cluster brings so many of the nearest spectra on its branch."""
@@ -80,7 +80,7 @@ def eigenproblem_task(
     spectra: dict[str, SpectrumVectors] = {}
     sizes = []
     growth = 0.0
-    for i in _by_need(weights, places):
+    for i in by_need(weights, branches, places):
         spectrum = examined[i].spectrum
         held = sum(own.right for own in spectra.values())
         if spectra and held + spectrum.vectors[0] > _VECTORS_PER_SIZE * max_size:
@@ -94,8 +94,11 @@ def eigenproblem_task(
     return EigenproblemTask(projection, list(spectra.values()), shift, count, max_size)
 
 
-def _by_need(weights: Array, places: Array) -> list[int]:
-    """Orders the spectra that have a weight, so that any leading ones are heavy and far apart."""
+def by_need(weights: Array, branches: Indices, places: Array) -> list[int]:
+    """Orders the spectra that have a weight, so that any leading ones are heavy and far apart.
+
+    Those of two branches have other modes even at one point, so they count as far apart.
+    """
     left = np.flatnonzero(weights)
     distances = np.ones(len(left))
     order = []
@@ -103,7 +106,9 @@ def _by_need(weights: Array, places: Array) -> list[int]:
         needs = weights[left] * distances
         best = int((needs >= needs.max() - 10.0**-_TIE_DIGITS).argmax())
         order.append(int(left[best]))
-        distances = np.minimum(distances, np.linalg.norm(places[left] - places[left[best]], axis=1))
+        from_best = np.linalg.norm(places[left] - places[left[best]], axis=1)
+        alike = branches[left] == branches[left[best]]
+        distances[alike] = np.minimum(distances, from_best)[alike]
         left = np.delete(left, best)
         distances = np.delete(distances, best)
     return order
