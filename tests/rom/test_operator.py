@@ -64,6 +64,19 @@ def test_sensitivities_follow_the_lift_and_the_coefficients(operator):
     assert sensitivities(operator, POINTS, *solved(operator)[:2])[:, 0] == pytest.approx(exact)
 
 
+def test_differences_follow_the_lift_and_the_coefficients(operator):
+    _, x, _ = solved(operator)
+    step = 1e-7
+    points = POINTS[:, None] + step * np.eye(3, 2, -1)
+    theta = operator.coefficients(points.reshape(-1, 2))
+    states = x.repeat(3, axis=0)
+    operator.prescribe(theta, states)
+    changes, matrices = operator.differences(theta.reshape(3, 3, -1), states.reshape(3, 3, -1))
+    by_p_and_q = np.column_stack([-np.ones(3), 2 * EXACT])
+    assert changes[:, :, 0] / step == pytest.approx(by_p_and_q, rel=1e-6)
+    assert matrices[:, 0, 0] == pytest.approx(2 * EXACT + 2 * Q)
+
+
 def test_the_amplification_is_the_inverse_of_the_jacobian_and_at_least_one(operator):
     x = np.array([[1, 0.1, 0.0], [1, 4.0, 0.0], [1, 0.0, 0.0]])
     found = amplifications(jacobians_at(operator, operator.coefficients(POINTS), x))

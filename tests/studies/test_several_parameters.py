@@ -92,6 +92,21 @@ def test_a_pitchfork_is_placed_between_the_slices(tmp_path):
     assert model.solve_many(beside, "zero").stable.tolist() == [True, False]
 
 
+@pytest.mark.slow
+def test_beside_a_barely_unfolded_pitchfork_all_three_states_are_found(tmp_path):
+    """u_t = u_xx + (p - q / 2) v - v^3 + 1e-8, where v = u - w, and w settles at 2 + p."""
+    terms = (
+        '(1, stiffness(u, tu) + (u - w)**3 * tu), ("q / 2 - p", (u - w) * tu), (-1e-8, tu), '
+        '(1, stiffness(w, tw) + 5 * w * tw), ("-5 * (2 + p)", tw)'
+    )
+    more = "parameters.q=[0, 1]", "branches.discover=true", "stability.search=near"
+    _, model = run_strip(tmp_path, {"u": None, "w": None}, terms, (-0.5, 1), *more, cells=2)
+    for q, growth in np.random.default_rng(0).uniform([0, 1.5e-3], [1, 5e-3], (200, 2)):
+        answers = model.solve_all({"p": q / 2 + growth, "q": q})
+        states = sorted(answer.outputs["u"] - answer.outputs["w"] for answer in answers)
+        assert states == pytest.approx([-(growth**0.5), 0, growth**0.5], abs=1e-4)
+
+
 def test_thirteen_parameters_are_refused(tmp_path):
     more = [f"parameters.k{i}=[0, 1]" for i in range(12)]
     with pytest.raises(hpcrom.InputError, match="12"):

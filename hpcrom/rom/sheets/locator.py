@@ -6,7 +6,7 @@ their nearest nodes. Two of them may then arrive at one state, as they do beside
 distinct states are shared out among the sheets, and each state is the answer of exactly one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,7 +90,7 @@ class _Plan:
     certain: Mask
     spare: Mask
 
-    def __getitem__(self, rows: Mask) -> "_Plan":
+    def __getitem__(self, rows: Mask | Indices) -> "_Plan":
         return _Plan(*(column[rows] for column in vars(self).values()))
 
     @classmethod
@@ -121,13 +121,17 @@ class Locator:
         signs[(signs > 0) & (nodes < 0)] = 0
         signs[~self._regions[sheet].contains(scaled)] = -1
 
-        expected = _CURVATURE_MARGIN * atlas.curvatures[nodes] * lengths(offsets) ** 2
-        expected += BASIS_ERROR * atlas.scale
+        expected = self._expected_errors(nodes, offsets)
         separation, _ = atlas.separation.values(nodes, offsets)
         reach = np.minimum(expected, _SHARE_OF_SEPARATION * separation)
         reach[(signs <= 0) | ~(expected <= separation)] = -1
         growth = atlas.growth.signs((0, nodes), offsets) * (signs > 0)
         return Predictions(signs, sites, nodes, reach, growth)
+
+    def _expected_errors(self, nodes: Indices, offsets: Array) -> Array:
+        """Return the bound on the error of each node's prediction, at this offset from its site."""
+        of_curvature = self.atlas.curvatures[nodes] * lengths(offsets) ** 2
+        return np.asarray(_CURVATURE_MARGIN * of_curvature + BASIS_ERROR * self.atlas.scale)
 
     def verdicts(self, scaled: Array, predictions: Predictions) -> Indices:
         """Return how many modes grow by a sheet's `predictions`, or else ABSENT or IN_DOUBT."""
@@ -301,18 +305,77 @@ class Locator:
         first = plan[~plan.spare]
         targets = scaled[first.points]
         walks = walk(self.solver, self.atlas.nodes[first.nodes], targets)
-        settled = walks.outcomes == ARRIVED
+        met = self._meet(first, walks)
+        arrived = walks.outcomes == ARRIVED
+        settled = arrived & ~met
         if (walks.outcomes == ENDED).any():
             beyond = targets - walks.ends
             depths = -np.einsum("pi,pi->p", walks.normals(), beyond)
             settled |= (walks.outcomes == ENDED) & (depths > _SQUARELY * lengths(beyond))
         doubtful = np.zeros((len(self.atlas.branches), len(scaled)), bool)
-        doubtful[first.sheets[~settled], first.points[~settled]] = True
+        doubtful[first.sheets, first.points] = True
+        doubtful[first.sheets[settled], first.points[settled]] = False
         second = plan[plan.spare & doubtful[plan.sheets, plan.points]]
+        if doubtful.any():
+            second = _Plan.joined([second, self._alongside(first[arrived], doubtful, plan)])
+        first, walks = self._with_leaps(first, walks, targets, met)
         if not len(second.points):
             return first, walks
         more = walk(self.solver, self.atlas.nodes[second.nodes], scaled[second.points])
         return _Plan.joined([first, second]), Walks.joined(walks, more)
+
+    def _alongside(self, arrived: _Plan, doubtful: Mask, plan: _Plan) -> _Plan:
+        """Return walks of the `doubtful` sheets, from the sites from which others have `arrived`.
+
+        Those sites lie on this side of a sharp bend, which the nearest nodes may all lie beyond.
+        `doubtful` is (sheets, points), and the walks of the `plan` are not taken again.
+        """
+        atlas = self.atlas
+        nodes = atlas.node_at[:, atlas.nearest_sites(atlas.nodes.scaled[arrived.nodes])]
+        sheets, rows = np.nonzero(doubtful[:, arrived.points] & (nodes >= 0))
+        neither = np.zeros(len(rows), bool)
+        more = _Plan(arrived.points[rows], sheets, nodes[sheets, rows], neither, neither)
+        planned = plan.points * len(atlas.nodes) + plan.nodes
+        return more[~np.isin(more.points * len(atlas.nodes) + more.nodes, planned)]
+
+    def _meet(self, plan: _Plan, walks: Walks) -> Mask:
+        """Tell which walks have arrived at the same state as one of another sheet."""
+        states = self.solver.shared(walks.nodes.clusters, walks.nodes.states)
+        arrived = walks.outcomes == ARRIVED
+        table = np.full((len(self.atlas.branches), plan.points.max(initial=0) + 1), -1)
+        table[plan.sheets[arrived], plan.points[arrived]] = np.flatnonzero(arrived)
+        rivals = table[:, plan.points]
+        near = lengths(states - states[rivals]) <= BASIS_ERROR * self.atlas.scale
+        others = (rivals >= 0) & (plan.sheets[rivals] != plan.sheets)
+        return np.asarray(arrived & (near & others).any(axis=0))
+
+    def _with_leaps(
+        self, plan: _Plan, walks: Walks, targets: Array, met: Mask
+    ) -> tuple[_Plan, Walks]:
+        """Put a direct solve from the prediction in front of each walk that may have slipped.
+
+        A basis unfolds a pitchfork a little, and short steps through it then turn on to an arm. So
+        a walk is suspect if its sheet surely exists, and yet it has failed, or has come far from
+        its prediction, or has `met` another sheet's.
+        """
+        solver = self.solver
+        starts = self.atlas.nodes[plan.nodes]
+        leaps = starts.moved_to(targets)
+        reach = self._expected_errors(plan.nodes, targets - starts.scaled)
+        states = solver.shared(walks.nodes.clusters, walks.nodes.states)
+        arrived = walks.outcomes == ARRIVED
+        strayed = lengths(states - solver.shared(leaps.clusters, leaps.states)) > reach
+        rows = np.flatnonzero(plan.certain & (~arrived | strayed | met))
+        if not len(rows):
+            return plan, walks
+        leaps = leaps[rows]
+        good = solver.settle(leaps, reach[rows])
+        rows = rows[good]
+        # Where a walk has met an end, the bounds may be wrong, so its leap gets no precedence.
+        own = replace(plan[rows], certain=arrived[rows])
+        no_ends = np.full_like(targets[rows], np.nan)
+        landed = Walks(np.full(len(rows), ARRIVED), leaps[good], no_ends)
+        return _Plan.joined([own, plan]), Walks.joined(landed, walks)
 
     def _plan(self, scaled: Array) -> _Plan:
         """Return all walks that may be needed to these points."""
