@@ -95,6 +95,7 @@ def test_the_tallest_channel_is_confirmed_by_a_run_on_a_fixed_mesh(tmp_path, mon
     names = follow(page, tmp_path, monkeypatch)
     assert names["tallest"] == pytest.approx(5.360, abs=2e-3) and names["stable"] == [True, False]
     assert names["pitchfork"]["parameters"]["Re"] == pytest.approx(40, abs=0.01)
+    assert list(names["model"].branches) == ["symmetric", "lower"]
     assert names["points"][:, 1].max() == pytest.approx(5.5)
 
 

@@ -35,6 +35,8 @@ BifurcationType = Literal[
     "torus",
     "branch-point",
 ]
+BRANCH_POINTS = ("pitchfork", "transcritical", "multiple")
+"""The kinds of point at which steady branches meet."""
 
 
 @dataclass(frozen=True)

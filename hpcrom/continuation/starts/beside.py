@@ -57,9 +57,8 @@ def beside_seed(context: SolverContext, node: Node, number: int) -> Seed:
         roots = roots[np.lexsort((roots.real, sizes))]
         symmetric = len(roots) == 2 and abs(roots[1]) < _BOTH_SMALL * abs(roots[0])
         known = Seed(symmetric=bool(symmetric))
-        if number >= min(len(roots), 1 + symmetric) or abs(roots[number].imag) > abs(
-            roots[number].real
-        ):
+        small = roots[: 1 + symmetric]
+        if number >= len(small) or abs(small[number].imag) > abs(small[number].real):
             raise ConvergenceError("no other branch is near")
         a = roots[number].real
         guess = state + a * form.phi + a**2 * form.w

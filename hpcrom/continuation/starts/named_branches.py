@@ -22,7 +22,7 @@ import numpy as np
 
 from hpcrom.continuation.branches import TracedBranch
 from hpcrom.continuation.nodes import Node, Span
-from hpcrom.continuation.results import Seed, SpecialPoint
+from hpcrom.continuation.results import BRANCH_POINTS, Seed, SpecialPoint
 from hpcrom.continuation.stability.rates import Rates
 from hpcrom.continuation.starts import seeds
 from hpcrom.continuation.tracer import Tracer
@@ -345,4 +345,4 @@ def _branches(point: SpecialPoint) -> bool:
 
     A `turning` point is not: it is a pitchfork that was reached along one of its arms.
     """
-    return point.kind in ("pitchfork", "transcritical", "multiple") and not point.turning
+    return point.kind in BRANCH_POINTS and not point.turning

@@ -16,6 +16,7 @@ import numpy as np
 
 from hpcrom._files import digest
 from hpcrom.continuation.diagram import BifurcationDiagram
+from hpcrom.continuation.results import BRANCH_POINTS
 from hpcrom.formats.keys import ROUNDS, SNAPSHOTS, sample_prefix
 from hpcrom.formats.records import Result
 from hpcrom.formats.summary import EstimateSummary
@@ -150,15 +151,29 @@ class _FamilyTraining:
                 self._sample(self.rounds[-1])
 
     @property
+    def _study_for_sampling(self) -> Study:
+        """With several parameters, a branch point calls for the default tolerance at least.
+
+        The reduced model must then find that point itself. An error e of its states unfolds a
+        pitchfork over a width of e^(2/3), within which its branches turn into each other.
+        """
+        study = self.study
+        forks = any(point.kind in BRANCH_POINTS for point in self.sampled.diagram.bifurcations)
+        loose = study.tolerance is not None and study.tolerance > DEFAULT_TOLERANCE
+        if loose and forks and self._several and self.family is None:
+            return study.model_copy(update={"tolerance": DEFAULT_TOLERANCE})
+        return study
+
+    @property
     def _past(self) -> list[Round]:
         """The greedy rounds that had the present tolerance. A resumed run may have changed it."""
-        tolerance = self.study.tolerance or DEFAULT_TOLERANCE
+        tolerance = self._study_for_sampling.tolerance or DEFAULT_TOLERANCE
         return [past for past in self.rounds if past.tolerance == tolerance]
 
     @property
     def _study_for_reduction(self) -> Study:
         """Once a study's usual clusters and bases fall short, the default tolerance sets them."""
-        study = self.study
+        study = self._study_for_sampling
         if effort_after(self._past) and study.tolerance is None and not study.fixed_reduction:
             return study.model_copy(update={"tolerance": DEFAULT_TOLERANCE})
         return study
@@ -262,7 +277,7 @@ class _FamilyTraining:
         If the estimate calls for more samples, every rank gets that round in place of a model.
         """
         context = self.context
-        study = self.study
+        study = self._study_for_sampling
         trials = self._trials(reduction)
 
         def load(k: int) -> Projection:
@@ -299,7 +314,7 @@ class _FamilyTraining:
             data = assemble_model(reduction, criterion, sizes)
             if self._surveyed is not None:
                 data = replace(data, atlases=[self._surveyed.survey.atlas_in(data)])
-            estimate = estimate_summary(data, trials, estimates, study.tolerance)
+            estimate = estimate_summary(data, trials, estimates, self.study.tolerance)
             rounds = sum(1 for past in self.rounds if past.tolerance)
             summary = replace(
                 trained.summary, criterion_errors=scores, rounds=rounds, estimate=estimate

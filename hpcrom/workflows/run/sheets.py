@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcrom._files import digest
 from hpcrom.continuation.diagram import BifurcationDiagram
+from hpcrom.continuation.results import BRANCH_POINTS
 from hpcrom.reduction.assembly import Reduction, common_data
 from hpcrom.reduction.estimates import TrialPoints
 from hpcrom.reduction.sheets import bounds
@@ -244,8 +245,8 @@ def leads_of(
         ]
         followed = first.kind != "crossing" or study.branches.discover
         followed = followed or bool(children_of(study, branch, first.growing))
-        kinds = ("pitchfork", "transcritical", "multiple")
-        known = [x.kind for x in data.bifurcations if x.branch == branch and x.kind in kinds]
+        on_branch = [point.kind for point in data.bifurcations if point.branch == branch]
+        known = [kind for kind in on_branch if kind in BRANCH_POINTS]
         new = [own for own in group if _is_untried(own, alike)]
         if new and (followed or not (known or alike)):
             leads.append(_lead(reduction, locator, new[0], number=len(tried)))
