@@ -134,7 +134,8 @@ def growth(scaled: Array, links: Indices, rates: Array, errors: Array) -> Array:
     """Returns the table of `Bounds` on a real part, from its `rates` and `errors` at the nodes.
 
     `links`, (links, 2), has the neighbours on one sheet. Each node's gradient is fitted to those by
-    least squares.
+    least squares. The miss at a neighbour is that of the fit without it, residual / (1 - leverage),
+    since a fit passes right through a neighbour that alone determines some direction.
     """
     count, dimension = scaled.shape
     a, b = links.T
@@ -148,9 +149,12 @@ def growth(scaled: Array, links: Indices, rates: Array, errors: Array) -> Array:
     ridges = (_RIDGE * spreads[:, -1] + np.finfo(float).tiny ** 0.5)[:, None, None] * np.eye(
         dimension
     )
-    gradients = np.linalg.solve(matrices + ridges, loads[:, :, None])[:, :, 0]
+    inverses = np.linalg.inv(matrices + ridges)
+    gradients = np.einsum("pij,pj->pi", inverses, loads)
 
-    misses = np.abs(changes - np.einsum("pi,pi->p", gradients[a], offsets)) + errors[b]
+    residuals = changes - np.einsum("pi,pi->p", gradients[a], offsets)
+    leverages = np.einsum("pi,pij,pj->p", offsets, inverses[a], offsets)
+    misses = np.abs(residuals) / (1 - leverages) + errors[b]
     slacks = errors.copy()
     np.maximum.at(slacks, a, misses)
     enough = np.bincount(a, minlength=count) >= dimension + 2
