@@ -195,8 +195,7 @@ class Spectrum(Result):
         directions: the number of `pushes`, which a plan cannot count itself.
         pushes: the vectors along which discovery may push the state.
         exact: for each exponent of an orbit, whether it has the full accuracy.
-        refined, errors, right, left, neutral: as in `TrainingModes`, for a steady state.
-        vectors: the numbers of the `right` and of the `left` ones, which a plan cannot count.
+        refined, errors, right, left, owners, neutral: as in `TrainingModes`, for a steady state.
     """
 
     rates: list[list[float]] = field(default_factory=list)
@@ -210,8 +209,8 @@ class Spectrum(Result):
     errors: list[float] = field(default_factory=list)
     right: Annotated[list[Array], Dataset("right-{}")] = field(default_factory=list)
     left: Annotated[list[Array], Dataset("left-{}")] = field(default_factory=list)
+    owners: list[int] = field(default_factory=list)
     neutral: int = 0
-    vectors: tuple[int, int] = (0, 0)
 
     def with_modes(self, modes: TrainingModes) -> Self:
         """Returns the spectrum with the data on which reduced eigenproblems are trained."""
@@ -222,7 +221,7 @@ class Spectrum(Result):
             right=modes.right,
             left=modes.left,
             neutral=modes.neutral,
-            vectors=(len(modes.right), len(modes.left)),
+            owners=modes.owners,
         )
 
     @classmethod

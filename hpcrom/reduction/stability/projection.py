@@ -34,6 +34,7 @@ from hpcrom.reduction.stability.slopes import SlopeInterpolation
 from hpcrom.rom.stability.eigenproblem import SKETCH, Eigenproblem, ReducedMatrix
 from hpcrom.solvers.balancing import Balancing
 from hpcrom.solvers.eigen.adjoint import dual
+from hpcrom.solvers.eigen.training import LARGEST_CONDITION
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.linear.interface import ESTIMATE
 from hpcrom.solvers.scales import reciprocal
@@ -49,11 +50,10 @@ _SEED = 30
 
 @dataclass(frozen=True)
 class SpectrumVectors:
-    """The vectors of the stored spectrum `key`: so many `right` and `left` ones, with a weight."""
+    """The vectors of the stored spectrum `key`, with their `owners` and a weight."""
 
     key: str
-    right: int
-    left: int
+    owners: list[int]
     weight: float
 
 
@@ -110,11 +110,12 @@ def project_eigenproblem(
     balancing = Balancing.of(unknowns, unknowns.free & unknowns.dynamic, resolvent)
     # These are 1 / scale in each dynamic value, so that |weights * phi| is the balanced norm.
     weights = reciprocal(balancing.scales)[unknowns.field] * balancing.inside
-    phi, psi = _balanced_bases(context, task.spectra, weights, task.max_size)
+    dual_weights = reciprocal(dual(balancing).scales)[unknowns.field] * balancing.inside
+    right, left = _training_vectors(context, task.spectra, weights, dual_weights)
+    phi, psi = _balanced_bases(context, right, left, weights, task.max_size)
 
     signs = np.array([unknowns.signs(_SEED + i) for i in range(SKETCH)])
     signs *= np.sqrt(unknowns.weights / SKETCH)
-    dual_weights = reciprocal(dual(balancing).scales)[unknowns.field] * balancing.inside
     tests = np.vstack([solver.solve(signs * weights, transpose=True, tolerance=ESTIMATE), psi])
     trials = np.vstack([solver.solve(signs * dual_weights, tolerance=ESTIMATE), phi])
 
@@ -135,21 +136,38 @@ def project_eigenproblem(
     )
 
 
+def _training_vectors(
+    context: SolverContext, spectra: list[SpectrumVectors], weights: Array, dual_weights: Array
+) -> tuple[Array, Array]:
+    """Returns X and Y, with each mode as long as its adjoint in the norms of these weights.
+
+    That keeps psi . M phi. A spectrum has its own balancing of the fields, which may differ from
+    the cluster's by many orders of magnitude where a coupling between them vanishes. The errors of
+    its modes are then huge in these norms, so their lengths are capped.
+    """
+    unknowns = context.system.unknowns
+    rights = []
+    lefts = []
+    for spectrum in spectra:
+        numbers = range(len(spectrum.owners))
+        right = np.array(context.load(spectrum.key, *(f"right-{i}" for i in numbers)))
+        left = np.array(context.load(spectrum.key, *(f"left-{i}" for i in numbers))) * unknowns.free
+        squares = np.array([(weights * right) ** 2, (dual_weights * left) ** 2]) @ unknowns.weights
+        of_right, of_left = (
+            np.bincount(spectrum.owners, own) for own in allreduce(unknowns.comm, squares)
+        )
+        conditions = np.minimum(np.sqrt(of_right * of_left), LARGEST_CONDITION)
+        lengths = spectrum.weight * np.sqrt(conditions)
+        rights.append(right * (lengths / np.sqrt(of_right))[spectrum.owners, None])
+        lefts.append(left * (lengths / np.sqrt(of_left))[spectrum.owners, None])
+    return np.vstack(rights), np.vstack(lefts)
+
+
 def _balanced_bases(
-    context: SolverContext, spectra: list[SpectrumVectors], weights: Array, max_size: int
+    context: SolverContext, right: Array, left: Array, weights: Array, max_size: int
 ) -> tuple[Array, Array]:
     """Returns Phi and Psi. K is factorized, and `weights` are 1 over each dynamic value's scale."""
     system = context.system
-
-    def read(side: str) -> Array:
-        rows = []
-        for spectrum in spectra:
-            names = [f"{side}-{i}" for i in range(getattr(spectrum, side))]
-            rows += [spectrum.weight * vector for vector in context.load(spectrum.key, *names)]
-        return np.array(rows)
-
-    right = read("right")
-    left = read("left") * system.unknowns.free
     own_tests = _OWN_TESTS * weights**2
     products = np.empty((len(left) + len(right), len(right)))
     for i, vector in enumerate(right):

@@ -82,10 +82,10 @@ def eigenproblem_task(
     growth = 0.0
     for i in by_need(weights, branches, places):
         spectrum = examined[i].spectrum
-        held = sum(own.right for own in spectra.values())
-        if spectra and held + spectrum.vectors[0] > _VECTORS_PER_SIZE * max_size:
+        held = sum(len(own.owners) for own in spectra.values())
+        if spectra and held + len(spectrum.owners) > _VECTORS_PER_SIZE * max_size:
             break
-        vectors = SpectrumVectors(spectrum.key, *spectrum.vectors, weight=float(weights[i]))
+        vectors = SpectrumVectors(spectrum.key, spectrum.owners, weight=float(weights[i]))
         spectra.setdefault(spectrum.key, vectors)
         sizes += np.abs(examined[i].rates).tolist()
         growth = max(growth, examined[i].rates.real.max(initial=0))

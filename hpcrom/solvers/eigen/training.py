@@ -25,7 +25,7 @@ _LARGEST_CORRECTION = 0.1
 """A quotient that differs from the rate by more than this share of the rates has a wrong psi."""
 _LEFT_AFTER_CORRECTION = 0.1
 """The error of a quotient is taken as this share of the correction that it has made."""
-_LARGEST_CONDITION = 1e4
+LARGEST_CONDITION = 1e4
 """Beside a Jordan block, psi . M phi vanishes. The scaling allows for this condition at most."""
 _OTHER_MODES = 0.3
 """The weight in a basis of a mode that neither leads nor grows."""
@@ -40,6 +40,7 @@ class TrainingModes:
     Attributes:
         rates, errors: the true ones, by falling real part. A complex rate stands for its pair.
         right, left: real vectors that span the modes and the adjoint modes, with their weights.
+        owners: for each right vector and the left one beside it, the number of their mode.
         neutral: how many neutral modes are among these vectors.
     """
 
@@ -47,6 +48,7 @@ class TrainingModes:
     errors: list[float]
     right: list[Array]
     left: list[Array]
+    owners: list[int]
     neutral: int
 
 
@@ -83,13 +85,18 @@ def training_modes(
     true = sorted(np.flatnonzero(~moved).tolist(), key=lambda i: -refined[i][0].real)
     right = list(found.neutral[0])
     left = list(found.neutral[1])
+    owners = list(range(len(pushes)))
     for place, i in enumerate(true):
         weight = 1.0 if place == 0 or modes[i].rate.real > 0 else _OTHER_MODES
-        weight /= max(abs(products[i]), 1 / _LARGEST_CONDITION) ** 0.5
-        right += _real_parts(system, weight * phi[i])
-        left += _real_parts(system, weight * psi[i])
+        weight /= max(abs(products[i]), 1 / LARGEST_CONDITION) ** 0.5
+        is_real = _is_real(system, phi[i]) and _is_real(system, psi[i])
+        for part in [np.real] if is_real else [np.real, np.imag]:
+            right.append(weight * part(phi[i]))
+            left.append(weight * part(psi[i]))
+            owners.append(len(pushes) + place)
     rates = [refined[i][0] for i in true]
-    return TrainingModes(rates, [refined[i][1] for i in true], right, left, len(pushes))
+    errors = [refined[i][1] for i in true]
+    return TrainingModes(rates, errors, right, left, owners, neutral=len(pushes))
 
 
 def _refined(mode: Mode, quotient: complex, size: float) -> tuple[complex, float]:
@@ -101,7 +108,7 @@ def _refined(mode: Mode, quotient: complex, size: float) -> tuple[complex, float
     return rate, _LEFT_AFTER_CORRECTION * correction
 
 
-def _real_parts(system: NonlinearSystem, vector: np.ndarray) -> list[Array]:
-    """Returns the real part of a vector and, unless that is round-off, the imaginary part."""
+def _is_real(system: NonlinearSystem, vector: np.ndarray) -> bool:
+    """Whether the imaginary part of a vector is round-off."""
     real, imaginary = map(system.unknowns.norm, (vector.real, vector.imag))
-    return [vector.real, vector.imag] if imaginary > _REAL * real else [vector.real]
+    return bool(imaginary <= _REAL * real)

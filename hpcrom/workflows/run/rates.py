@@ -229,7 +229,7 @@ class _Tuner:
             for key, number, scaled, regular in found
             if key in known
         ]
-        return [state for state in examined if state.spectrum.vectors[0]]
+        return [state for state in examined if state.spectrum.owners]
 
     def first_spectra(self) -> list[_Wanted]:
         """Returns some spectra in each cluster, for each branch that has none."""
