@@ -18,6 +18,8 @@ ATTAINABLE = 30.0
 """Newton's steps fall below this multiple of the estimated noise, which scatters by some 5."""
 _MOVING = 1e4
 """Beside a bifurcation a solve magnifies the noise some 1e3 times; a true motion exceeds that."""
+_SEEDS = (7, 9, 11)
+"""On a few cells, one set of random signs may be all alike, and so hide a stiffness matrix."""
 
 
 class Metric:
@@ -42,11 +44,13 @@ class Metric:
 def rounding(system: NonlinearSystem, state: Array, loads: Array | float) -> Array:
     """Returns a residual like the round-off in F at this state. J^-1 of it is that in the state.
 
-    Row i is +-eps (|sum_j +-J_ij u_j| + loads_i), with random signs and the factorized J.
+    Row i is about +-eps (|sum_j +-J_ij u_j| + loads_i), with the factorized J. The sum is a mean
+    over a few sets of random signs.
     """
-    signs = system.unknowns.signs
-    sizes = np.abs(system.solver.multiply(state * signs(7))) + loads
-    return np.asarray(EPSILON * sizes * signs(8))
+    unknowns = system.unknowns
+    sums = [system.solver.multiply(state * unknowns.signs(seed)) for seed in _SEEDS]
+    sizes = np.abs(sums).mean(axis=0) + loads
+    return np.asarray(EPSILON * sizes * unknowns.generic(8))
 
 
 def noise_of(

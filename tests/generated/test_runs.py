@@ -7,12 +7,13 @@ from generated.problems import generate
 import hpcrom
 
 FOLD_ON_A_LINE = 1
-HOPF_ON_A_LINE = 21
 STEADY_ISLAND = 99
 OSCILLATORY_ISLAND = 10
 CUSP = 47
 BOGDANOV_TAKENS = 22
 WINDOW = 41
+HOPF_WITH_A_FIELD_OF_ZERO = 126
+ONE_WAY_COUPLING = 74
 
 
 def slow(*seeds):
@@ -21,7 +22,11 @@ def slow(*seeds):
 
 @pytest.mark.parametrize(
     "seed",
-    [FOLD_ON_A_LINE, OSCILLATORY_ISLAND, *slow(HOPF_ON_A_LINE, BOGDANOV_TAKENS, WINDOW)],
+    [
+        FOLD_ON_A_LINE,
+        OSCILLATORY_ISLAND,
+        *slow(HOPF_WITH_A_FIELD_OF_ZERO, BOGDANOV_TAKENS, WINDOW, ONE_WAY_COUPLING),
+    ],
 )
 def test_no_answer_has_a_fault(seed, tmp_path):
     result = run_and_compare(generate(seed), tmp_path, points=100, lines=2)
