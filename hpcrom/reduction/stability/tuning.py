@@ -36,6 +36,8 @@ _QUANTILE = 0.9
 _USUAL_FACTOR = 3.0
 _FACTORS = (1e-2, 1e2)
 """The factor is that quantile of the ratios of error and estimate, within these bounds."""
+_MARGIN = 2.0
+"""The floor is so many times the largest error that the estimate has not foreseen."""
 _ROUND_OFF = 1e-9
 """No rate is more accurate than this share of the shift."""
 _STATE_CHANGE = 1e-6
@@ -168,7 +170,7 @@ class Calibration:
         unseen = np.zeros(0)
         if len(self._exact):
             misses, estimates = self.misses(problems)
-            unseen = np.nan_to_num(misses - estimates - _MEASURABLE * self._errors)
+            unseen = _MARGIN * np.nan_to_num(misses - estimates - _MEASURABLE * self._errors)
         return {
             k: replace(
                 own,

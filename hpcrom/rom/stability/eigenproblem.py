@@ -175,7 +175,7 @@ class Eigenproblem:
         norm: a matrix such that |norm @ y| is the norm of phi in which e is measured.
         count: how many rates an answer gives.
         factor: that of the estimate.
-        floor: the error that full-order spectra have shown beyond the estimate.
+        floor: it covers the errors that full-order spectra have shown beyond the estimate.
         sensitivity: the typical change of the leading rate, for a unit L2 error of the state.
     """
 
