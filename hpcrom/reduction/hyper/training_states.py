@@ -17,6 +17,8 @@ _STEPS_TO_NEIGHBOURS = 2
 _STEP_RANGE = (-0.4, 0.6)
 """With several parameters, a place is a snapshot's, moved by random shares in this range of the
 ways to two of its nearest neighbours."""
+_FARTHEST = 10.0
+"""A state lies at most so many times the extent of its branch's snapshots from its own one."""
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,15 @@ def _among_neighbours(
         others = neighbours[origins, random.integers(neighbours.shape[1], size=count)]
         new = new + random.uniform(*_STEP_RANGE, (count, 1)) * (places[others] - places[origins])
     new = new.clip(0, 1)
-    return new[:, :dimension], Interpolation(places, stretch).through(values)(new)
+    interpolated = Interpolation(places, stretch).through(values)(new)
+
+    # Snapshots that nearly lie on a line leave the interpolant free to run away beside it. One
+    # such state would outweigh all others, so its snapshot takes its place.
+    moves = np.linalg.norm(interpolated - values[origins], axis=1)
+    astray = ~(moves <= _FARTHEST * np.linalg.norm(np.ptp(values, axis=0)))
+    new[astray] = places[origins[astray]]
+    interpolated[astray] = values[origins[astray]]
+    return new[:, :dimension], interpolated
 
 
 def _critical_amplitudes(places: Array, states: Array) -> Array:
