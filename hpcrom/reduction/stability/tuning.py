@@ -130,6 +130,10 @@ class Calibration:
         branches = np.array([state.branch for state in regular], np.int64)
         scaled = np.reshape([state.scaled for state in regular], (-1, len(data.domain)))
         self.states = ReducedStates.solve(data, branches, scaled)
+        for atlas in data.atlases:
+            # Beside a cut, a sheet's name may stand for another state than the spectrum's.
+            beside_cut = atlas.irregular[branches, atlas.nearest_sites(scaled)]
+            self.states = self.states[~beside_cut[self.states.rows]]
         self._exact = np.array([regular[i].rates[0] for i in self.states.rows])
         self._errors = np.array([regular[i].spectrum.errors[0] for i in self.states.rows])
 
