@@ -57,17 +57,20 @@ class Opening:
 
 
 @np.errstate(all="ignore")
-def openings(data: ModelData, survey: Survey, pairs: Eigenpairs) -> list[list[Opening]]:
+def openings(
+    data: ModelData, survey: Survey, pairs: Eigenpairs, *, both_arms: bool
+) -> list[list[Opening]]:
     """Returns the openings in groups, each of which may well lie on one bifurcation surface.
 
     `data` is the model with the survey's atlas, and `pairs` are the rates at the atlas's nodes. In
-    each group, the openings that lie most centrally come first.
+    each group, the openings that lie most centrally come first. Two arms leave a branch point, and
+    with `both_arms` it is open until the model holds them both.
     """
     locator = Locator(data, data.atlases[0])
     found: list[Opening] = []
     for sheet in range(len(survey.labels.names)):
         found += _at_ends(locator, survey, sheet)
-        found += _at_crossings(locator, survey, sheet, pairs)
+        found += _at_crossings(locator, survey, sheet, pairs, arms=2 if both_arms else 1)
     groups: dict[tuple[Kind, int, int], list[Opening]] = {}
     for opening in found:
         groups.setdefault((opening.kind, opening.sheet, opening.growing), []).append(opening)
@@ -93,11 +96,11 @@ def _spread(points: Array) -> Indices:
 
 def _approach(
     locator: Locator, starts: Nodes, points: Array, directions: Array
-) -> tuple[Nodes, Mask, Mask]:
+) -> tuple[Nodes, Mask, Indices]:
     """Walks from the starts to beside these bifurcations, on the sides that the directions give.
 
-    It returns the solutions at the distance _BESIDE, where they were reached, and where another
-    sheet comes nearer as the bifurcation does.
+    It returns the solutions at the distance _BESIDE, where they were reached, and how many other
+    sheets come nearer as the bifurcation does.
     """
     solver = locator.solver
     reached = np.ones(len(points), bool)
@@ -114,19 +117,22 @@ def _approach(
         distances.append(_to_other_sheets(locator, starts))
     far, near = distances
     met = np.isfinite(near) & (near <= _SHRINKS * far + BASIS_ERROR * solver.scale)
-    return nodes[0], reached, met
+    return nodes[0], reached, met.sum(axis=0)
 
 
 def _to_other_sheets(locator: Locator, nodes: Nodes) -> Array:
-    """Returns the distance from each solution to the nearest other state at its point, if any."""
+    """Returns the distances from each solution to the other states at its point.
+
+    They are (sheets, solutions), with the least in the first row, and infinite for no state.
+    """
     solver = locator.solver
     own = solver.shared(nodes.clusters, nodes.states)
-    nearest = np.full(len(nodes), np.inf)
+    distances = []
     for found in locator.follow(nodes.scaled):
         apart = lengths(solver.shared(found.nodes.clusters, found.nodes.states) - own)
         other = found.exists & ~solver.same(found.nodes, nodes)
-        nearest[other] = np.minimum(nearest, apart)[other]
-    return nearest
+        distances.append(np.where(other, apart, np.inf))
+    return np.sort(distances, axis=0)
 
 
 def _at_ends(locator: Locator, survey: Survey, sheet: int) -> list[Opening]:
@@ -137,20 +143,22 @@ def _at_ends(locator: Locator, survey: Survey, sheet: int) -> list[Opening]:
         return []
     starts = locator.atlas.nodes[np.searchsorted(survey.kept, ends.nodes[own])]
     beside, reached, met = _approach(locator, starts, ends.points[own], ends.normals[own])
-    rows = np.flatnonzero(reached & ~met)
+    rows = np.flatnonzero(reached & (met == 0))
     if not len(rows):
         return []
     # Beside a cusp all is closer together, and a steep but smooth part may have passed for an end.
     beyond = (ends.points - _NEARER * _BESIDE * ends.normals)[own[rows]].clip(0, 1)
     walks = walk(locator.solver, beside[rows], beyond, precision=_CLOSE)
     to_end = lengths(walks.at_ends().states - walks.nodes.states)
-    partnered = _to_other_sheets(locator, walks.nodes) <= _PARTNER * to_end
+    partnered = _to_other_sheets(locator, walks.nodes)[0] <= _PARTNER * to_end
     rows = rows[(walks.outcomes == ENDED) & ~partnered]
     return [Opening("end", sheet, ends.points[own[i]], beside[np.array([i])]) for i in rows]
 
 
-def _at_crossings(locator: Locator, survey: Survey, sheet: int, pairs: Eigenpairs) -> list[Opening]:
-    """Tests the links of a sheet along which one real rate changes its sign."""
+def _at_crossings(
+    locator: Locator, survey: Survey, sheet: int, pairs: Eigenpairs, *, arms: int
+) -> list[Opening]:
+    """Tests the links of a sheet along which one real rate changes its sign, for so many arms."""
     atlas = locator.atlas
     growth = pairs.rates.real
     growing = (growth > pairs.errors).sum(axis=1)
@@ -182,7 +190,7 @@ def _at_crossings(locator: Locator, survey: Survey, sheet: int, pairs: Eigenpair
     beyond = atlas.nodes[b[chosen]]
     after, reached_after, met_after = _approach(locator, beyond, points, directions)
     tested = reached_before & reached_after
-    open_ = tested & ~met_before & ~met_after
+    open_ = tested & (met_before + met_after < arms)
     if open_.sum() < _LEAST_SHARE * tested.sum():
         return []
     return [

@@ -237,7 +237,9 @@ def leads_of(
     locator = Locator(data, data.atlases[0])
     leads = []
     warnings = []
-    for group in openings(data, found, pairs):
+    # If a pattern can slide, the second arm is only a shifted copy of the first.
+    both_arms = study.branches.discover and not any(own.neutral for own in data.branches)
+    for group in openings(data, found, pairs, both_arms=both_arms):
         first = group[0]
         branch = data.branches[first.sheet].name
         alike = [
