@@ -195,7 +195,7 @@ class Spectrum(Result):
         directions: the number of `pushes`, which a plan cannot count itself.
         pushes: the vectors along which discovery may push the state.
         exact: for each exponent of an orbit, whether it has the full accuracy.
-        refined, errors, right, left, owners, neutral: as in `TrainingModes`, for a steady state.
+        refined, errors, right, left, owners, neutral, scales: as in `TrainingModes`.
     """
 
     rates: list[list[float]] = field(default_factory=list)
@@ -211,6 +211,7 @@ class Spectrum(Result):
     left: Annotated[list[Array], Dataset("left-{}")] = field(default_factory=list)
     owners: list[int] = field(default_factory=list)
     neutral: int = 0
+    scales: list[float] = field(default_factory=list)
 
     def with_modes(self, modes: TrainingModes) -> Self:
         """Returns the spectrum with the data on which reduced eigenproblems are trained."""
@@ -222,6 +223,7 @@ class Spectrum(Result):
             left=modes.left,
             neutral=modes.neutral,
             owners=modes.owners,
+            scales=modes.scales,
         )
 
     @classmethod

@@ -15,6 +15,8 @@ from hpcrom.study.domain import Array, Mask
 _MAX_SWEEPS = 200
 _ONE_WAY = 0.1
 """A coupling with none in return has no balance; it is scaled to this share of the diagonal."""
+_ROUND_OFF = 1e-9
+"""A coupling below this share of the diagonal, with each field on its own size, is none."""
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,17 @@ class Balancing:
     scales: Array
 
     @classmethod
-    def of(cls, unknowns: Unknowns, inside: Mask, apply: Callable[[Array], Array]) -> Balancing:
+    def of(
+        cls,
+        unknowns: Unknowns,
+        inside: Mask,
+        apply: Callable[[Array], Array],
+        sizes: Array | None = None,
+    ) -> Balancing:
         """Collective. Balances a linear map of states that depends on the values `inside` alone.
 
         It applies the map to random values in each field, to measure the response of every other.
+        `sizes` are those of the fields in the state, with 0 where that is round-off or not known.
         """
         norms = unknowns.norms
         present = np.flatnonzero(unknowns.sums(inside.astype(float)))
@@ -43,7 +52,8 @@ class Balancing:
         if len(present) > 1:
             inputs = [unknowns.generic(6) * inside * (unknowns.field == f) for f in present]
             couplings = [norms(apply(v) * inside) / norms(v).max() for v in inputs]
-            scales[present] = osborne(np.transpose(couplings)[present])
+            own = np.zeros(len(present)) if sizes is None else sizes[present]
+            scales[present] = _balanced(np.transpose(couplings)[present], own)
         factors = np.sqrt(unknowns.weights[inside]) / scales[unknowns.field[inside]]
         return cls(unknowns, inside, factors, scales)
 
@@ -70,6 +80,19 @@ class Balancing:
 
     def _bits(self, seed: int) -> np.ndarray:
         return scrambled(self.unknowns.positions[self.inside], seed)
+
+
+def _balanced(couplings: Array, sizes: Array) -> Array:
+    """Returns the scales of `osborne`, without the couplings that are only round-off.
+
+    Those would be scaled up like any other, and the norm would then all but ignore some field.
+    """
+    known = sizes > 0
+    units = np.where(known, sizes, 1.0)
+    relative = couplings * units / units[:, None]
+    negligible = relative < _ROUND_OFF * couplings.diagonal().max()
+    negligible &= np.outer(known, known) & ~np.eye(len(known), dtype=bool)
+    return np.asarray(units * osborne(np.where(negligible, 0.0, relative)))
 
 
 def osborne(couplings: Array) -> Array:

@@ -100,3 +100,21 @@ def test_a_uniform_mode_does_not_upset_the_balance(count):
     )
     scales = Balancing.of(unknowns, everywhere, lambda v: v.sum() + 1e-12 * v[::-1]).scales
     assert 0.03 < scales[0] / scales[1] < 30
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
+def test_a_coupling_that_is_round_off_leaves_each_field_on_its_own_size(unit):
+    both = np.ones(2, bool)
+    unknowns = Unknowns(
+        MPI.COMM_SELF,
+        positions=np.arange(2),
+        field=np.arange(2),
+        component=np.zeros(2, int),
+        weights=np.ones(2),
+        free=both,
+        dynamic=both,
+        counted=both,
+    )
+    matrix = np.array([[1, 0], [1e-14 * unit, 2]])
+    scales = Balancing.of(unknowns, both, matrix.dot, sizes=np.array([1, unit])).scales
+    assert scales[1] / scales[0] == pytest.approx(unit)

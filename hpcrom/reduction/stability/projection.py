@@ -32,8 +32,6 @@ from hpcrom.reduction.records import BasisModes, modes_key
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.reduction.stability.slopes import SlopeInterpolation
 from hpcrom.rom.stability.eigenproblem import SKETCH, Eigenproblem, ReducedMatrix
-from hpcrom.solvers.balancing import Balancing
-from hpcrom.solvers.eigen.adjoint import dual
 from hpcrom.solvers.eigen.training import LARGEST_CONDITION
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.linear.interface import ESTIMATE
@@ -65,6 +63,7 @@ class EigenproblemTask:
         projection: the key of the cluster's `Projection`, whose modes are V.
         shift, count: as in `Eigenproblem`.
         max_size: the most vectors in each basis.
+        scales: those of the fields in the norm of a mode, or 0 for one that is not dynamic.
     """
 
     projection: str
@@ -72,6 +71,7 @@ class EigenproblemTask:
     shift: float
     count: int
     max_size: int
+    scales: list[float]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,13 +104,9 @@ def project_eigenproblem(
     with solver.meter.counting("projection"):
         solver.factorize(context.load(snapshots.keys[basis.reference], "state")[0], mu, task.shift)
 
-    def resolvent(v: Array) -> Array:
-        return solver.solve(system.mass_action(mu, v), tolerance=ESTIMATE)
-
-    balancing = Balancing.of(unknowns, unknowns.free & unknowns.dynamic, resolvent)
-    # These are 1 / scale in each dynamic value, so that |weights * phi| is the balanced norm.
-    weights = reciprocal(balancing.scales)[unknowns.field] * balancing.inside
-    dual_weights = reciprocal(dual(balancing).scales)[unknowns.field] * balancing.inside
+    # So |weights * phi| is the norm of a mode, and |dual_weights * psi| that of an adjoint one.
+    dual_weights = np.array(task.scales)[unknowns.field] * (unknowns.free & unknowns.dynamic)
+    weights = reciprocal(dual_weights)
     right, left = _training_vectors(context, task.spectra, weights, dual_weights)
     phi, psi = _balanced_bases(context, right, left, weights, task.max_size)
 

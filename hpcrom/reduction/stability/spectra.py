@@ -91,7 +91,21 @@ def eigenproblem_task(
         growth = max(growth, examined[i].rates.real.max(initial=0))
     # One digit, so that round-off does not change the name under which the result is stored.
     shift = float(f"{max(2 * growth, float(np.median(sizes or [1.0]))):.1e}")
-    return EigenproblemTask(projection, list(spectra.values()), shift, count, max_size)
+    scales = _typical_scales([examined[i].spectrum.scales for i in np.flatnonzero(weights)])
+    return EigenproblemTask(projection, list(spectra.values()), shift, count, max_size, scales)
+
+
+def _typical_scales(balanced: list[list[float]]) -> list[float]:
+    """Returns each field's median scale among these balancings, to one digit.
+
+    No single one will do, since it is extreme wherever a coupling between the fields vanishes.
+    """
+    scales = np.array(balanced)
+    present = scales[0] > 0
+    logs = np.log(scales[:, present])
+    typical = np.zeros(len(present))
+    typical[present] = np.exp(np.median(logs - logs.mean(axis=1, keepdims=True), axis=0))
+    return [float(f"{scale:.0e}") for scale in typical]
 
 
 def by_need(weights: Array, branches: Indices, places: Array) -> list[int]:

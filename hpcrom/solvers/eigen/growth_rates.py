@@ -32,6 +32,7 @@ from hpcrom.solvers.balancing import Balancing
 from hpcrom.solvers.eigen.adjoint import adjoint_coordinates, dual
 from hpcrom.solvers.eigen.arnoldi import Arnoldi, Christoffel
 from hpcrom.solvers.linear.interface import MODE, LinearMap
+from hpcrom.solvers.scales import beyond, noise_of
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array, Indices, Mask
 
@@ -106,12 +107,13 @@ class Eigenmodes:
     """`modes` fall in real part. If `settled`, the search has shown that no other one grows.
 
     With `pairs`, `neutral` has the null vectors of J without its `neutral_terms`, and the adjoint
-    ones.
+    ones. `scales` are those of the fields, in the `Balancing` that the search has used.
     """
 
     modes: list[Mode]
     settled: bool
     neutral: tuple[list[Array], list[Array]] = ([], [])
+    scales: tuple[float, ...] = ()
 
 
 class _Resolvent(NamedTuple):
@@ -130,7 +132,9 @@ def growth_rates(
     state. The near search leaves it so.
     """
     unshifted = _real_resolvent(system, mu)
-    search = _Search(system, unshifted.forward, count, wide=wide, pairs=pairs)
+    search = _Search(
+        system, _balancing(system, state, mu, unshifted.forward), count, wide=wide, pairs=pairs
+    )
     search.around(0j, unshifted)
     neutral = _neutral_modes(system, state, mu, search.balancing) if pairs else ([], [])
     if not search.modes:
@@ -154,7 +158,18 @@ def growth_rates(
             mode = replace(mode, rate=complex(-least, mode.rate.imag))
             settled = False
         modes.append(mode)
-    return Eigenmodes(sorted(modes, key=lambda mode: -mode.rate.real), settled, neutral)
+    modes.sort(key=lambda mode: -mode.rate.real)
+    return Eigenmodes(modes, settled, neutral, tuple(search.balancing.scales.tolist()))
+
+
+def _balancing(system: NonlinearSystem, state: Array, mu: Array, resolvent: LinearMap) -> Balancing:
+    """Balances the dynamic fields. If there are several, their sizes tell which are coupled."""
+    unknowns = system.unknowns
+    inside = unknowns.free & unknowns.dynamic
+    sizes = None
+    if np.count_nonzero(unknowns.sums(inside.astype(float))) > 1:
+        sizes = beyond(noise_of(system, state, mu), unknowns.norms(state))
+    return Balancing.of(unknowns, inside, resolvent, sizes)
 
 
 def _neutral_modes(
@@ -269,14 +284,14 @@ class _Search:
     """
 
     def __init__(
-        self, system: NonlinearSystem, unshifted: LinearMap, count: int, *, wide: bool, pairs: bool
+        self, system: NonlinearSystem, balancing: Balancing, count: int, *, wide: bool, pairs: bool
     ) -> None:
         unknowns = system.unknowns
         self.comm = unknowns.comm
         self.count = count
         self._pairs = pairs
         self.modes: list[Mode] = []
-        self.balancing = Balancing.of(unknowns, unknowns.free & unknowns.dynamic, unshifted)
+        self.balancing = balancing
         owned = len(self.balancing.factors)
         self._dimension = int(allreduce(self.comm, owned))
         self._needed_gain = self._dimension**0.5 / _RISK

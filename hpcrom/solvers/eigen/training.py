@@ -42,6 +42,7 @@ class TrainingModes:
         right, left: real vectors that span the modes and the adjoint modes, with their weights.
         owners: for each right vector and the left one beside it, the number of their mode.
         neutral: how many neutral modes are among these vectors.
+        scales: as in `Eigenmodes`.
     """
 
     rates: list[complex]
@@ -50,6 +51,7 @@ class TrainingModes:
     left: list[Array]
     owners: list[int]
     neutral: int
+    scales: list[float]
 
 
 def training_modes(
@@ -96,7 +98,7 @@ def training_modes(
             owners.append(len(pushes) + place)
     rates = [refined[i][0] for i in true]
     errors = [refined[i][1] for i in true]
-    return TrainingModes(rates, errors, right, left, owners, neutral=len(pushes))
+    return TrainingModes(rates, errors, right, left, owners, len(pushes), list(found.scales))
 
 
 def _refined(mode: Mode, quotient: complex, size: float) -> tuple[complex, float]:
