@@ -358,17 +358,7 @@ class _Tuner:
             if state is not None and (state.rates[0].real > 0) == (pairs.rates[i, 0].real > 0):
                 missed.append(float(self._scaled[i, 0]))
 
-        warnings = []
-        for number, branch in enumerate(data.branches):
-            own = np.flatnonzero((trials.branches == number) & (ratios > _FAR_ABOVE))
-            if len(own):
-                i = own[ratios[own].argmax()]
-                error = pairs.errors[i, 0]
-                size = (
-                    "is not known" if np.isnan(error) else f"has an estimated error of {error:.1e}"
-                )
-                where = data.domain.describe(trials.points[i])
-                warnings.append(f"the leading growth rate on {branch.name} {size} at {where}")
+        warnings = self._warnings(pairs, ratios)
         estimates = pairs.errors[:, 0]
         summary = RateSummary(
             spectra=len({state.spectrum.key for state in self._examined}),
@@ -383,3 +373,29 @@ class _Tuner:
         used = used + [state.spectrum.key for state in self._examined]
         data = replace(data, clusters=clusters, identity=identity)
         return WithRates(data, summary, keys, used, missed, warnings)
+
+    def _warnings(self, pairs: Eigenpairs, ratios: Array) -> list[str]:
+        """Names the worst trial point of each branch whose leading rate is far too uncertain.
+
+        An estimate is too high where two rates merge, so a full-order spectrum there overrules it.
+        """
+        trials = self._trials
+        doubtful = ratios > _FAR_ABOVE
+        for i in np.flatnonzero(doubtful).tolist():
+            state = self._spectrum_at(i)
+            if state is not None and len(state.rates):
+                error = abs(pairs.rates[i, 0] - state.rates[0])
+                doubtful[i] = not error <= _FAR_ABOVE * self._allowed[i]
+
+        warnings = []
+        for number, branch in enumerate(self._data.branches):
+            own = np.flatnonzero((trials.branches == number) & doubtful)
+            if len(own):
+                i = own[ratios[own].argmax()]
+                error = pairs.errors[i, 0]
+                size = (
+                    "is not known" if np.isnan(error) else f"has an estimated error of {error:.1e}"
+                )
+                where = self._data.domain.describe(trials.points[i])
+                warnings.append(f"the leading growth rate on {branch.name} {size} at {where}")
+        return warnings
