@@ -33,7 +33,9 @@ _ALIKE = 0.6
 _TIE_DIGITS = 3
 """Such cosines are rounded to so many decimals, so that round-off does not break a tie."""
 _PHASE_SEED = 4
-"""The seed of the random vector that fixes the phase of the mode. Any will do."""
+_PROBE_SEED = 6
+"""The seeds of the vectors that fix the phase of the mode, and balance its fields. The orbits
+in a run folder have this phase, and are only reused while it stays the same."""
 _SOLVED = 1e-11
 """The steady state there is a critical state of the model, so it is solved as a snapshot is."""
 _MAX_EXPONENT = 120
@@ -137,7 +139,8 @@ def _hopf_mode(
         phi = critical_mode(steady, mu, inverse, complex_rate=True)
         image = apply(phi)
         moving = unknowns.free & unknowns.dynamic
-        balancing = Balancing.of(unknowns, moving, lambda v: abs(apply(v)))
+        probe = unknowns.signs(_PROBE_SEED)
+        balancing = Balancing.of(unknowns, moving, lambda v: abs(apply(v)), probe=probe)
     eigenvalue = allreduce(unknowns.comm, image @ (phi.conj() * unknowns.dynamic_weights))
     faded = unknowns.norms(abs(image)) < FADED * abs(eigenvalue) * unknowns.norms(abs(phi))
     phi[faded[unknowns.field]] = 0

@@ -38,11 +38,13 @@ class Balancing:
         unknowns: Unknowns,
         inside: Mask,
         apply: Callable[[Array], Array],
+        *,
         sizes: Array | None = None,
+        probe: Array | None = None,
     ) -> Balancing:
         """Collective. Balances a linear map of states that depends on the values `inside` alone.
 
-        It applies the map to random values in each field, to measure the response of every other.
+        It applies the map to each field of a random `probe`, and measures every other's response.
         `sizes` are those of the fields in the state, with 0 where that is round-off or not known.
         """
         norms = unknowns.norms
@@ -50,7 +52,8 @@ class Balancing:
         scales = np.zeros(len(unknowns.counted))
         scales[present] = 1
         if len(present) > 1:
-            inputs = [unknowns.generic(6) * inside * (unknowns.field == f) for f in present]
+            probe = unknowns.generic(6) if probe is None else probe
+            inputs = [probe * inside * (unknowns.field == f) for f in present]
             couplings = [norms(apply(v) * inside) / norms(v).max() for v in inputs]
             own = np.zeros(len(present)) if sizes is None else sizes[present]
             scales[present] = _balanced(np.transpose(couplings)[present], own)

@@ -169,7 +169,7 @@ def _balancing(system: NonlinearSystem, state: Array, mu: Array, resolvent: Line
     sizes = None
     if np.count_nonzero(unknowns.sums(inside.astype(float))) > 1:
         sizes = beyond(noise_of(system, state, mu), unknowns.norms(state))
-    return Balancing.of(unknowns, inside, resolvent, sizes)
+    return Balancing.of(unknowns, inside, resolvent, sizes=sizes)
 
 
 def _neutral_modes(
