@@ -62,9 +62,13 @@ def noise_of(
     those of a step that ran away, as in exp(u), would let any error pass for noise.
     """
     loads = system.load_sizes(state if factorized is None else factorized, mu)
-    load = rounding(system, state, loads)
-    response = system.solver.solve(load, tolerance=system.solver.rough)
-    return system.unknowns.norms(response) + EPSILON * system.unknowns.norms(state)
+    unknowns = system.unknowns
+    residual = rounding(system, state, loads)
+    # One residual alone may happen to be nearly orthogonal to the slowest mode.
+    residuals = np.array([residual * unknowns.signs(seed) for seed in _SEEDS])
+    responses = system.solver.solve(residuals, tolerance=system.solver.rough)
+    squares = [unknowns.norms(response) ** 2 for response in responses]
+    return np.asarray(np.sqrt(np.mean(squares, axis=0)) + EPSILON * unknowns.norms(state))
 
 
 def beyond(noise: Array | float, sizes: Array | float) -> Array:
