@@ -40,7 +40,8 @@ _LEAST_BEND = 0.05
 to a third; if the trapezoidal rule misses by less than the second share of the change in the
 tangent; and if that change is below the third share of the tangent, plus the last of the scale."""
 _DENSE_UP_TO = 3
-"""With more parameters, neighbours lie too far apart for the trapezoidal rule."""
+"""With more parameters, neighbours lie too far apart for the trapezoidal rule, and are too many
+to walk to each."""
 _PRECISION = 0.04
 """An end is sought to this share of the distance between sites, since no bound could use more."""
 _EDGES_AT_ONCE = 4096
@@ -224,16 +225,18 @@ class Flood:
             groups = components[self.sources] * len(self.sites) + self.targets
             distances = lengths(self.offsets(waiting)).round(_SITE_DIGITS)
             waiting = waiting[np.argsort(distances, kind="stable")]
-            edges = waiting[np.unique(groups[waiting], return_index=True)[1]]
+            # With many neighbours, one walk into each site soon connects all that can be.
+            rivals = self.targets if self.sites.shape[1] > _DENSE_UP_TO else groups
+            edges = waiting[np.unique(rivals[waiting], return_index=True)[1]]
             self._walk(edges, groups, quick=quick)
 
     def offsets(self, edges: Indices) -> Array:
         """Returns the way along each of these edges, from its node to its site."""
         return np.asarray(self.sites[self.targets[edges]] - self.nodes.scaled[self.sources[edges]])
 
-    def graph(self) -> sparse.csr_matrix:
-        """Returns the links between the nodes, as a matrix that need not be symmetric."""
-        linked = self.status == LINKED
+    def graph(self, among: Mask | bool = True) -> sparse.csr_matrix:
+        """Returns the links `among` the marked edges, as a matrix that need not be symmetric."""
+        linked = (self.status == LINKED) & among
         entries = np.ones(linked.sum()), (self.sources[linked], self.links[linked])
         return sparse.csr_matrix(entries, shape=(len(self.nodes), len(self.nodes)))
 
@@ -244,6 +247,7 @@ class Flood:
         components = None
         if self.sites.shape[1] > _DENSE_UP_TO:
             _, components = connected_components(self.graph(), directed=False)
+            self._link_within()
         for first in range(0, len(stale), _EDGES_AT_ONCE):
             edges = stale[first : first + _EDGES_AT_ONCE]
             self.status[edges[self.status[edges] == LINKED]] = OPEN
@@ -252,6 +256,33 @@ class Flood:
             self.status[edges[linked]] = LINKED
             self.links[edges[linked]] = links[linked]
             self.misses[edges[linked]] = misses[linked]
+
+    def _link_within(self) -> None:
+        """Links each waiting edge to the node that is connected to its own already, if one is.
+
+        With many parameters a site has dozens of neighbours, and walks to all would tell no more.
+        Each node at the edge's start must have just one such partner at its end, and vice versa.
+        """
+        # A link to a site with fewer states may have slipped from an arm on to its parent.
+        counts = (self.table >= 0).sum(axis=1)
+        level = counts[self.site_of[self.sources]] == counts[self.targets]
+        _, components = connected_components(self.graph(level), directed=False)
+
+        edges = np.flatnonzero(np.isin(self.status, (OPEN, HARD)))
+        sources = self.sources[edges]
+        owners = np.where(self.table >= 0, components[self.table], -1)
+        ordered = np.sort(owners, axis=1)
+        distinct = ((np.diff(ordered, axis=1) > 0) | (ordered[:, 1:] < 0)).all(axis=1)
+        targets = self.targets[edges]
+        alike = distinct[targets] & (ordered[targets] == ordered[self.site_of[sources]]).all(axis=1)
+        edges = edges[alike]
+        sources = sources[alike]
+        columns = (owners[targets[alike]] == components[sources, None]).argmax(axis=1)
+        self.links[edges] = self.table[targets[alike], columns]
+        self.status[edges] = LINKED
+        self._walked[edges] = True
+        moves = np.einsum("pi,pin->pn", self.offsets(edges), self.slopes[sources])
+        self.misses[edges] = lengths(self.values[sources] + moves - self.values[self.links[edges]])
 
     def _judge(self, edges: Indices, components: Indices | None) -> tuple[Indices, Array, Mask]:
         """Returns each edge's likeliest node, the error of the prediction, and if they are linked.
