@@ -157,6 +157,7 @@ class HarmonicSolver(LinearSolver):
     sign = 0
     quick_to_prepare = True
     rough = 0.1
+    rough_solves = 1
 
     def __init__(self, system: HarmonicEquations, pool: Pool) -> None:
         self.system = system

@@ -65,7 +65,8 @@ def noise_of(
     unknowns = system.unknowns
     residual = rounding(system, state, loads)
     # One residual alone may happen to be nearly orthogonal to the slowest mode.
-    residuals = np.array([residual * unknowns.signs(seed) for seed in _SEEDS])
+    others = [residual * unknowns.signs(seed) for seed in _SEEDS[1 : system.solver.rough_solves]]
+    residuals = np.array([residual, *others])
     responses = system.solver.solve(residuals, tolerance=system.solver.rough)
     squares = [unknowns.norms(response) ** 2 for response in responses]
     return np.asarray(np.sqrt(np.mean(squares, axis=0)) + EPSILON * unknowns.norms(state))

@@ -82,6 +82,7 @@ class LinearSolver(Protocol):
         keeps_factors: it reuses those of J for the matrices near to it, even after a shifted one.
         quick_to_prepare: `factorize` costs about as much as a solve, so an old A saves little.
         rough: the tolerance of a solve that is only to show the size of the round-off.
+        rough_solves: how many of those are taken at once. Factors solve a few for the cost of one.
     """
 
     meter: Meter
@@ -89,6 +90,7 @@ class LinearSolver(Protocol):
     keeps_factors: bool = False
     quick_to_prepare: bool = False
     rough: float = ESTIMATE
+    rough_solves: int = 3
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
         """Prepares for A = J(state; mu) + shift M: factorizes it, or builds a preconditioner."""

@@ -70,6 +70,7 @@ class KrylovSolver(LinearSolver):
         self.meter = meter
         self.keeps_factors = preconditioner.keeps_factors
         self.quick_to_prepare = preconditioner.quick_to_prepare
+        self.rough_solves = 1
         self.label: str | None = None
         self.matrix = model.matrix()
         self.iterations = 0
