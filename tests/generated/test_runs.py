@@ -7,10 +7,12 @@ from generated.problems import generate
 import hpcrom
 
 FOLD_ON_A_LINE = 1
+HOPF_ON_A_LINE = 21
 STEADY_ISLAND = 99
 OSCILLATORY_ISLAND = 10
 CUSP = 47
-BOGDANOV_TAKENS = 97
+BOGDANOV_TAKENS = 22
+ROUND_OFF_IN_ONE_MODE = 97
 WINDOW = 41
 HOPF_WITH_A_FIELD_OF_ZERO = 126
 ONE_WAY_COUPLING = 74
@@ -25,7 +27,8 @@ def slow(*seeds):
     [
         FOLD_ON_A_LINE,
         OSCILLATORY_ISLAND,
-        *slow(HOPF_WITH_A_FIELD_OF_ZERO, BOGDANOV_TAKENS, WINDOW, ONE_WAY_COUPLING),
+        *slow(HOPF_ON_A_LINE, BOGDANOV_TAKENS, WINDOW),
+        *slow(HOPF_WITH_A_FIELD_OF_ZERO, ONE_WAY_COUPLING, ROUND_OFF_IN_ONE_MODE),
     ],
 )
 def test_no_answer_has_a_fault(seed, tmp_path):
