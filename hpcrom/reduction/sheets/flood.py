@@ -226,8 +226,8 @@ class Flood:
             distances = lengths(self.offsets(waiting)).round(_SITE_DIGITS)
             waiting = waiting[np.argsort(distances, kind="stable")]
             # With many neighbours, one walk into each site soon connects all that can be.
-            rivals = self.targets if self.sites.shape[1] > _DENSE_UP_TO else groups
-            edges = waiting[np.unique(rivals[waiting], return_index=True)[1]]
+            keys = self.targets if self.sites.shape[1] > _DENSE_UP_TO else groups
+            edges = waiting[np.unique(keys[waiting], return_index=True)[1]]
             self._walk(edges, groups, quick=quick)
 
     def offsets(self, edges: Indices) -> Array:
