@@ -114,8 +114,6 @@ def discretize(problem: Problem, guesses: Sequence[StatedGuess] = ()) -> Discret
         shaped=symbols.deformation.space_at(symbols.domain.middle),
     )
     model = FullModel(symbols, terms, prescribed, problem.time_factors, multipoint)
-    for output in problem.outputs.values():
-        model.add_coefficients(theta for theta, _ in (*output.linear, *output.constant))
     discrete = DiscreteProblem(model, problem.outputs, list(problem.warnings), problem.initial)
     starts = _starts(discrete, guesses)
 
@@ -128,6 +126,9 @@ def discretize(problem: Problem, guesses: Sequence[StatedGuess] = ()) -> Discret
         rate = typical_rate(model, *starts[0])
         sliding = Sliding(symbols, periods, rate, model.free, problem.time_factors.shapes)
     model.deflate(held.terms, sliding)
+    model.add_output_coefficients(
+        theta for own in problem.outputs.values() for theta, _ in (*own.linear, *own.constant)
+    )
     return discrete
 
 

@@ -63,6 +63,7 @@ class FullModel:
 
     Attributes:
         coefficients: the functions theta_q. The first is 1.
+        output_coefficients: how many of those, at the end, only outputs have.
         constant, boundary: (coefficients, owned), the vectors f_q and b_q.
         linear, quadratic: the matrices A_q and the forms Q_q, each with its number q.
         general: the terms of N.
@@ -114,6 +115,7 @@ class FullModel:
 
         parts = [*terms.constant, *terms.linear, *terms.quadratic, *prescribed.values]
         self.coefficients = list(dict.fromkeys([ONE, *(part[0] for part in parts)]))
+        self.output_coefficients = 0
         # One solve asks for the same coefficients many times.
         self._last_theta: tuple[Array, Array] | None = None
         self.constant = self._stack(terms.constant)
@@ -151,6 +153,12 @@ class FullModel:
         padding = ((0, len(self.coefficients) - len(self.constant)), (0, 0))
         self.constant = np.pad(self.constant, padding)
         self.boundary = np.pad(self.boundary, padding)
+
+    def add_output_coefficients(self, more: Iterable[Expression]) -> None:
+        """Append those of the outputs. They come last, so that F does not depend on them."""
+        before = len(self.coefficients)
+        self.add_coefficients(more)
+        self.output_coefficients += len(self.coefficients) - before
 
     def hold_floating(self, floating: Sequence[Floating]) -> None:
         """Collective. Pin one value for each null vector z of the constraint fields.
