@@ -38,6 +38,11 @@ Order = tuple[News, str | None]
 """Results to learn, and the first key of the task to do, if any."""
 
 
+def working_groups(count: int) -> int:
+    """Return how many of so many groups do tasks: all, or all but the hub."""
+    return count if count <= MOST_PEERS else count - 1
+
+
 class Dispatch:
     """What the three roles share. A leader has one for each run of a plan.
 

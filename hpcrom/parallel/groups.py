@@ -77,7 +77,7 @@ class Groups:
 def share(comm: Comm, items: Sequence[Item], work: Callable[[Item], T]) -> list[T]:
     """Deal the items out to the ranks, and give each rank all results in order. Collective."""
     mine = everywhere(comm, lambda: [work(item) for item in items[comm.rank :: comm.size]])
-    return _interleaved(comm.allgather(mine))
+    return mine if comm.size == 1 else _interleaved(comm.allgather(mine))
 
 
 def _interleaved(parts: list[list[T]]) -> list[T]:

@@ -7,17 +7,26 @@ import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from mpi4py import MPI
 
 from hpcrom._files import writing
-from hpcrom.errors import StoppedError
+from hpcrom.errors import HpcromError, StoppedError
 from hpcrom.formats.records import Record, Result, Results
 from hpcrom.formats.run_folder import CLAIMS
-from hpcrom.parallel.dispatch import MOST_PEERS, Dispatch, Hub, Peer, Spoke
-from hpcrom.parallel.groups import Comm, Groups, allreduce, barrier, kept_on_root, on_root
+from hpcrom.parallel.dispatch import MOST_PEERS, Dispatch, Hub, Peer, Spoke, working_groups
+from hpcrom.parallel.groups import (
+    Comm,
+    Groups,
+    allreduce,
+    barrier,
+    everywhere,
+    kept_on_root,
+    on_root,
+)
 from hpcrom.parallel.plan import Plan, Program, Task
 from hpcrom.parallel.slices import Permutation
 from hpcrom.parallel.stop import Stop
@@ -52,6 +61,11 @@ class Scheduler:
         self._leaders = self.groups.world.Split(0 if self._is_leader else MPI.UNDEFINED)
         self._dispatch: Dispatch | None = None
 
+    @property
+    def workers(self) -> int:
+        """The number of groups that do tasks."""
+        return working_groups(self.groups.count)
+
     def check(self) -> None:
         """Raise StoppedError if the run is to stop. Collective on the group."""
         reason = self._listen() or self.stop.cause
@@ -62,10 +76,13 @@ class Scheduler:
             self._listen()
             raise StoppedError(reason)
 
-    def run(self, program: Program[T], known: Results) -> T:
+    def run(
+        self, program: Program[T], known: Results, chore: Callable[[], None] | None = None
+    ) -> T:
         """Work until the program and all that it started have ended. Collective.
 
-        The results that are stored on the way are added to those `known`.
+        The results that are stored on the way are added to those `known`. A `chore` is work for one
+        rank that the plan does not depend on. The last group does it before it takes any task.
         """
         world = self.groups.world
         claims = on_root(world, self._open_claims)
@@ -73,6 +90,7 @@ class Scheduler:
         self._dispatch = dispatch
         plan = Plan(known)
         result = plan.spawn(program(plan))
+        failure = None if chore is None else self._do_chore(chore)
         try:
             self._work(plan)
         except StoppedError:
@@ -88,9 +106,20 @@ class Scheduler:
                 reason = dispatch.stopping
         reasons = [reason for reason in world.allgather(reason) if reason]
         on_root(world, lambda: shutil.rmtree(claims, ignore_errors=True))
+        if chore is not None:
+            everywhere(world, partial(_raise_if_any, failure))
         if reasons:
             raise StoppedError(reasons[0])
         return result.value
+
+    def _do_chore(self, chore: Callable[[], None]) -> HpcromError | None:
+        """Do it on the last leader. Its error waits until all ranks can raise it together."""
+        if self._is_leader and self.groups.index == self.groups.count - 1:
+            try:
+                chore()
+            except HpcromError as error:
+                return error
+        return None
 
     def _dispatcher(self, claims: Path) -> Dispatch:
         """Return this leader's role, which depends on the number of groups."""
@@ -173,3 +202,8 @@ class Scheduler:
         self.store.write(Record(record.key, facts, shared), slices, self.groups.comm)
         if self._dispatch is not None:
             self._dispatch.tell(record.key, facts)
+
+
+def _raise_if_any(error: HpcromError | None) -> None:
+    if error is not None:
+        raise error
