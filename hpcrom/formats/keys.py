@@ -16,6 +16,8 @@ CLUSTERS = "clusters"
 CHECKS = "checks"
 RESULTS = (SKELETON, SNAPSHOTS, ROUNDS, CLUSTERS, CHECKS)
 """The folders that hold a record for each result."""
+OUTPUTS = "-outputs-"
+"""This is part of the key of a cluster's record if that depends on the outputs."""
 
 _ORBIT_SETTINGS = {"orbits", "max_harmonics"}
 _ACCURACY_LENGTH = 4

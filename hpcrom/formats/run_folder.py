@@ -15,7 +15,16 @@ from hpcrom._files import PARTIAL, replacing, write_json, writing
 from hpcrom._json import Json
 from hpcrom.errors import HpcromError, InputError
 from hpcrom.formats import upgrade
-from hpcrom.formats.keys import CHECKS, CLUSTERS, RESULTS, ROUNDS, SKELETON, SNAPSHOTS, unplanned
+from hpcrom.formats.keys import (
+    CHECKS,
+    CLUSTERS,
+    OUTPUTS,
+    RESULTS,
+    ROUNDS,
+    SKELETON,
+    SNAPSHOTS,
+    unplanned,
+)
 from hpcrom.formats.records import RecordReader
 from hpcrom.formats.sealed import DamagedError
 
@@ -150,12 +159,14 @@ class RunFiles:
         self._remove_folders(*RESULTS, PROBLEM)
 
     def forget_model(self) -> None:
-        """Delete all that holds values of the outputs."""
+        """Delete all that holds values of the outputs. The projected equations stay."""
         diagram = self.path / "diagram.png"
         with writing(self.path):
             for path in (self.summary, self.model, self._records.path(OUTCOME), diagram):
                 path.unlink(missing_ok=True)
-        self.forget_projections()
+            for key in self._records.keys(CLUSTERS):
+                if OUTPUTS in key:
+                    self._records.path(key).unlink()
 
     def forget_projections(self) -> None:
         self._remove_folders(CLUSTERS)

@@ -6,7 +6,7 @@ the stored modes, with a_0 = 1 for the fields' offset. A model has them in the r
     x = [1, lifts, unknowns],      with      a = mixing @ x,
 
 whose modes are orthonormal, and whose lifts the boundary values prescribe. This is small dense
-algebra, and none of it is collective.
+algebra. Only `assemble_model` is collective.
 """
 
 from collections.abc import Sequence
@@ -15,13 +15,18 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
+from mpi4py import MPI
+
 import numpy as np
 
 from hpcrom._files import digest
+from hpcrom.parallel.groups import Comm
+from hpcrom.parallel.sharing import share_by_cost
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.calibration import at_snapshots, output_floors
+from hpcrom.reduction.costs import tensor_costs
 from hpcrom.reduction.lifting import lift_basis
-from hpcrom.reduction.records import Projection
+from hpcrom.reduction.parts import Projection
 from hpcrom.reduction.selectors import fit_selectors
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import Branch, Cluster, Cycle, ModelData, Output, Snapshots
@@ -115,10 +120,11 @@ def assemble_model(
     reduction: Reduction,
     criterion: str,
     sizes: Sequence[int] | None = None,
+    world: Comm = MPI.COMM_SELF,
     *,
     provisional: bool = False,
 ) -> ModelData:
-    """The model with so many modes in each cluster, or with all.
+    """The model with so many modes in each cluster, or with all. The ranks share the clusters.
 
     It picks clusters by this `criterion`, unless the study names one. A `provisional` model, such
     as that of a greedy round, is spared the floors of its outputs' errors. All else in it is the
@@ -127,10 +133,12 @@ def assemble_model(
     common = reduction.common
     projections = reduction.projections
     sizes = sizes or [basis.size for basis in reduction.bases]
-    clusters = []
-    for k, size in enumerate(sizes):
-        cluster = assemble_cluster(reduction, k, projections[k], size)
-        clusters.append(cluster if provisional else _with_output_floors(reduction, k, cluster))
+
+    def assembled(k: int) -> Cluster:
+        cluster = assemble_cluster(reduction, k, sizes[k])
+        return cluster if provisional else _with_output_floors(reduction, k, cluster)
+
+    clusters = share_by_cost(world, tensor_costs(reduction.bases), assembled)
     # The identity includes a row of coefficients, since two runs may give a basis different signs.
     signs = [projection.coefficients[:1].tolist() for projection in projections]
     identity = digest([projection.key for projection in projections], signs, list(sizes))
@@ -148,9 +156,9 @@ def _with_output_floors(reduction: Reduction, k: int, cluster: Cluster) -> Clust
     return replace(cluster, unseen=np.append(of_state, of_outputs))
 
 
-def assemble_cluster(reduction: Reduction, k: int, projection: Projection, size: int) -> Cluster:
-    """Cluster k on the first `size` modes of its basis, for which this is the projection."""
-    variables = _Variables(reduction, k, projection, size)
+def assemble_cluster(reduction: Reduction, k: int, size: int) -> Cluster:
+    """Cluster k on the first `size` modes of its basis."""
+    variables = _Variables(reduction, k, size)
     orbit = reduction.snapshots.orbit
     if orbit is None:
         return _best_steady_cluster(variables)
@@ -165,11 +173,11 @@ class _Variables:
         coordinates: x of each snapshot and critical state, and then its distance from the basis.
     """
 
-    def __init__(self, reduction: Reduction, k: int, projection: Projection, size: int) -> None:
+    def __init__(self, reduction: Reduction, k: int, size: int) -> None:
         self.reduction = reduction
         self.common = reduction.common
         self.basis = reduction.bases[k]
-        self.projection = projection
+        self.projection = projection = reduction.projections[k]
         self.size = size
 
         # Each mode is a combination of the cluster's snapshots, and so are its boundary values.
@@ -191,7 +199,7 @@ class _Variables:
         if reduction.snapshots.traced and len(self.common.domain) > 1:
             axes = reduction.snapshots.coordinates.principal_axes
             self._frame = np.pad(axes @ lifted.modes, ((0, 0), (1, 0)))
-        self._samples = projection.samples.changed(self.mixing)
+        self._samples = projection.parts.samples.changed(self.mixing)
         self._recovery = projection.parts.recovery.changed(self.mixing)
 
     def equations(self, rows: Quadratics) -> Quadratics:
@@ -263,7 +271,7 @@ def _best_steady_cluster(variables: _Variables) -> Cluster:
     common = variables.common
     alternatives = len(variables.projection.parts.alternatives)
     best = _steady_cluster(variables, 0)
-    if not (variables.projection.samples.terms or alternatives):
+    if not (variables.projection.parts.samples.terms or alternatives):
         return best
     round_off = variables.reduction.snapshots.coordinates.round_off()
     best_trial = at_snapshots(common, variables.basis, best, round_off)

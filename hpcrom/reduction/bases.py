@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcrom.parallel.groups import Comm, share
+from hpcrom.parallel.sharing import share_by_cost
 from hpcrom.reduction.clustering import widen
 from hpcrom.reduction.pod import pod, relative_weights, size_for
 from hpcrom.reduction.snapshot_set import SnapshotSet
@@ -41,7 +42,7 @@ class LocalBasis:
     Any leading part of the modes, from `least` on, is a basis too.
 
     Attributes:
-        members: the numbers of its snapshots, overlap included.
+        core, members: the numbers of its snapshots, without the overlap and with it.
         multiplier_coefficients: the same as `coefficients`, for the modes of the multipliers.
         least: the fewest modes that can meet every boundary value.
         galerkin: whether the modes are their own test functions.
@@ -50,6 +51,7 @@ class LocalBasis:
         either: whether both kinds of test function are projected, for the snapshots to decide.
     """
 
+    core: Indices
     members: Indices
     coefficients: Array
     multiplier_coefficients: Array
@@ -111,6 +113,7 @@ def choose_bases(
             size + _MORE_MULTIPLIER_MODES,
         )
         return LocalBasis(
+            core=np.flatnonzero(core),
             members=members,
             coefficients=coefficients[:, :size],
             multiplier_coefficients=multiplier_modes.coefficients[:, :multiplier_size],
@@ -124,7 +127,8 @@ def choose_bases(
 
     if settings.kind == "means":
         return share(world, [np.ones(len(labels), bool)], basis)
-    bases = share(world, cores, basis)
+    costs = [float(core.sum()) ** 2 for core in cores]
+    bases = share_by_cost(world, costs, lambda k: basis(cores[k]))
     if snapshots.traced and len(snapshots.domain) == 1:
         return _with_shared_references(snapshots, bases, cores)
     return bases

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcrom.reduction.assembly import Reduction, assemble_cluster
-from hpcrom.reduction.records import Projection
+from hpcrom.reduction.assembly import Reduction
+from hpcrom.reduction.parts import Projection
 from hpcrom.reduction.snapshot_set import AMPLIFIED
 from hpcrom.rom.answers import Solutions
 from hpcrom.rom.data import SMALLEST_NORM, Cluster
@@ -99,13 +99,15 @@ class ClusterTrial:
 
     reduction: Reduction
     k: int
-    projection: Projection
     interpolations: Interpolations
 
-    def estimates(self, trials: TrialPoints, size: int) -> Array:
-        """The `public` and the `errors` of `Estimates` with so many modes, as (2, points)."""
+    @property
+    def projection(self) -> Projection:
+        return self.reduction.projections[self.k]
+
+    def estimates(self, trials: TrialPoints, cluster: Cluster) -> Array:
+        """The `public` and the `errors` of `Estimates`, as (2, points), with this `cluster`."""
         common = self.reduction.common
-        cluster = assemble_cluster(self.reduction, self.k, self.projection, size)
         # A model in which the cluster has its own number, and a selector that picks no other.
         data = replace(common, clusters=[cluster for _ in range(self.k + 1)])
         always = Selector(np.array([self.k]), np.zeros((1, 1 + len(common.domain))))
@@ -220,5 +222,5 @@ class ClusterTrial:
         values = rows(common.domain.evaluate(common.coefficients, points), amplitudes)
         if rows.weights is not None:
             mu = {name: points[:, [i]] for i, name in enumerate(common.domain.names)}
-            values += projection.samples.values(amplitudes, mu) @ rows.weights.T
+            values += projection.parts.samples.values(amplitudes, mu) @ rows.weights.T
         return values

@@ -101,9 +101,7 @@ class SnapshotMatrix:
             errors = np.linalg.norm(rotated, axis=1) * _ROUND_OFF / roots
             if not rough and errors.max() <= _ACCURACY * np.linalg.norm(coordinates):
                 break
-            for start in range(0, self._values.shape[1], _ROWS_AT_ONCE):
-                part = self._values[:, start : start + _ROWS_AT_ONCE]
-                part[:] = self._rotation.T @ part
+            self._rotate()
             self._coordinates = coordinates
             self._rotation = np.eye(self.count)
         return np.asarray(coordinates)
@@ -117,6 +115,12 @@ class SnapshotMatrix:
 
     def destroy(self) -> None:
         del self._values
+
+    def _rotate(self) -> None:
+        """Multiplies X by the rotation, in place."""
+        for start in range(0, self._values.shape[1], _ROWS_AT_ONCE):
+            part = self._values[:, start : start + _ROWS_AT_ONCE]
+            part[:] = self._rotation.T @ part
 
     def _sampled_gram(self) -> Array:
         """Estimates X^T X from evenly spaced rows. What they miss only costs another pass."""

@@ -1,10 +1,8 @@
-"""Projects the equations, the error estimate and the outputs on one basis. A task for a group.
+"""Projects the equations and the error estimate on the stored modes of a cluster. A group's task.
 
-The state is u = sum_j a_j V_j, where V_0 is the fields' offset and a_0 = 1. The modes are not yet
-lifted: `assembly` later changes from a to the reduced state x. The multipliers, such as the
-pressure, have modes chi_j of their own, with amplitudes b_j. Each row of the projection is
+With the modes V and chi of `modes`, and their amplitudes a and b, each row of the projection is
 
-    w . F(u; mu) = sum_q theta_q (A_q a + Q_q a a),    with    w = J^-T g,
+    w . F(u; mu) = sum_q theta_q (A_q a + Q_q a a) + C b,    with    w = J^-T g,
 
 where J is the Jacobian at the cluster's reference snapshot. Since J^-1 F(u) is about the error e
 of u, such a row reads off g . e. With P the L2 product, each field over its scale, and the
@@ -16,216 +14,86 @@ lumped mass M_L:
     g = P V_i          Petrov-Galerkin equations, which keep the error orthogonal to the basis
 
 The rows come in that order. Galerkin's equations, with w = V_i, may follow or take the place of the
-last. Then come the forces: each is a reaction, with w its test function. Terms that are not
-quadratic and affine add their empirical quadrature to each row: see `hyper`.
+last. Terms that are not quadratic and affine add their empirical quadrature to each row: see
+`hyper`. Without those, no row depends on another, so several groups can share them.
 
 The states may be orbits, whose rows are sums over their `instants`. Vectors are rows,
 (count, owned), and every function that takes any is collective.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
 import numpy as np
 
-from hpcrom.continuation.context import Load, SolverContext
+from hpcrom.continuation.context import SolverContext
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
-from hpcrom.fom.outputs import Functional
 from hpcrom.fom.projection import project_affine, project_conditions, tested_general, weak_tests
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.hyper.training import HyperReduction, Quadrature
 from hpcrom.reduction.instants import Instants, instants_of
-from hpcrom.reduction.records import BasisModes, Parts, Projection, modes_key
+from hpcrom.reduction.layout import ESTIMATE_ROWS, RowLayout
+from hpcrom.reduction.modes import Modes, read_modes
+from hpcrom.reduction.records import Rows, StoredRows, rows_key
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.rom.operators.quadratics import Quadratics
 from hpcrom.rom.operators.sampled_integrand import Samples
 from hpcrom.solvers.full_order import FullOrderSystem
 from hpcrom.solvers.scales import reciprocal
-from hpcrom.study.domain import Array, Indices, Mask
+from hpcrom.study.domain import Array
 
-ESTIMATE_ROWS = 8
-"""A norm from eight random products is within a factor of 3 in 99.9% of cases."""
-_SNAPSHOTS_AT_ONCE = 8
-"""Enough for a fast matrix product, and few beside the modes that are held."""
 _CANCELLED = 1e-12
 """A difference below this share of its terms is round-off."""
 
 
-@dataclass(frozen=True)
-class _Modes:
-    """The vectors of one basis. Row 0 of each array is the offset.
-
-    Attributes:
-        carried: V, which is zero in the multipliers' values.
-        multipliers: chi, which is zero in all others.
-    """
-
-    carried: Array
-    multipliers: Array
-
-    def at(self, instants: Instants, instant: int) -> "_Modes":
-        """Returns their values at one instant."""
-        return _Modes(
-            instants.values(self.carried, instant), instants.values(self.multipliers, instant)
-        )
-
-    def without_offset(self) -> "_Modes":
-        """Returns them with zeros in row 0, so that their sums are u - offset."""
-        carried = self.carried.copy()
-        multipliers = self.multipliers.copy()
-        carried[0] = 0
-        multipliers[0] = 0
-        return _Modes(carried, multipliers)
-
-    def stored(self) -> list[Array]:
-        """Returns the vectors V_j + chi_j, as `BasisModes` holds them."""
-        count = max(len(self.carried), len(self.multipliers))
-        vectors = np.zeros((count, self.carried.shape[1]))
-        vectors[: len(self.carried)] += self.carried
-        vectors[: len(self.multipliers)] += self.multipliers
-        return list(vectors)
-
-
-@dataclass(frozen=True)
-class _RowLayout:
-    """How many rows of each kind there are, in the order of the module's description.
-
-    Attributes:
-        multipliers: the rows that give b.
-        fields: each has ESTIMATE_ROWS rows.
-        equation_sets: 2 if the equations are projected with both kinds of test function, or else 1.
-        equations: the rows in each such set.
-    """
-
-    multipliers: int
-    fields: int
-    equation_sets: int
-    equations: int
-    forces: int
-
-    def roles(self) -> tuple[Indices, Mask]:
-        """Returns the field whose error each row estimates, or -1; and which are equations."""
-        first_equation = self.multipliers + self.fields * ESTIMATE_ROWS
-        first_force = first_equation + self.equation_sets * self.equations
-        estimated = np.full(first_force + self.forces, -1)
-        estimated[self.multipliers : first_equation] = np.arange(self.fields).repeat(ESTIMATE_ROWS)
-        is_equation = np.zeros(len(estimated), bool)
-        is_equation[first_equation:first_force] = True
-        return estimated, is_equation
-
-    def split(self, rows: Quadratics) -> tuple[list[Quadratics], list[Quadratics], Quadratics]:
-        """Cuts all rows but the multipliers' into estimates, sets of equations, and reactions."""
-        estimates = [rows[f * ESTIMATE_ROWS : (f + 1) * ESTIMATE_ROWS] for f in range(self.fields)]
-        start = self.fields * ESTIMATE_ROWS
-        equations = []
-        for _ in range(self.equation_sets):
-            equations.append(rows[start : start + self.equations])
-            start += self.equations
-        return estimates, equations, rows[start:]
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """All rows, as T(a) + C b, at one instant or summed over the instants.
-
-    Attributes:
-        terms: T.
-        coupling: C, (rows, multipliers' modes).
-        samples: the points of the empirical quadrature, if T has any.
-        corrections: those of its `Quadrature`. The sum over an orbit's instants has none.
-    """
-
-    terms: Quadratics
-    coupling: Array
-    samples: Samples
-    corrections: Array | None = None
+def row_layout(model: FullModel, basis: LocalBasis, snapshots: SnapshotSet) -> RowLayout:
+    """Returns the rows that the equations have on this basis. It is not collective."""
+    return RowLayout(
+        multipliers=basis.multiplier_coefficients.shape[1],
+        fields=len(snapshots.coordinates.sizes),
+        equations=basis.size,
+        petrov=not basis.galerkin,
+        galerkin=basis.galerkin or (basis.either and not model.needs_adjoints),
+        sampled=bool(model.general) or any(not level.weights for level in model.levels),
+    )
 
 
 def project(
-    context: SolverContext, key: str, basis: LocalBasis, snapshots: SnapshotSet
-) -> tuple[Projection, BasisModes]:
-    """Returns the projection on this basis, which is to be stored under `key`, and its modes."""
+    context: SolverContext, key: str, basis: LocalBasis, snapshots: SnapshotSet, blocks: range
+) -> list[StoredRows]:
+    """Returns the records of these blocks of rows, on the stored basis with this key."""
     context = context.of(snapshots.orbit)
     instants = instants_of(context.system)
-    modes, measured = _read_modes(instants, context.load, basis, snapshots)
+    model = instants.model
+    layout = row_layout(model, basis, snapshots)
+    rows = range(layout.blocks[blocks[0]].start, layout.blocks[blocks[-1]].stop)
+    modes = read_modes(context, key, basis)
     instants.expect(snapshots.coordinates)
     _factorize(context, snapshots, basis.reference)
 
     _, factors = instants.offset_and_factors(snapshots.coordinates)
-    both = basis.either and not instants.model.needs_adjoints
-    tests = _test_functions(instants, modes, factors, galerkin=basis.galerkin, both=both)
-    layout = _RowLayout(
-        multipliers=len(modes.multipliers) - 1,
-        fields=len(instants.masks),
-        equation_sets=2 if both else 1,
-        equations=len(modes.carried) - 1,
-        forces=len(_forces(instants)),
-    )
-    varying = modes.without_offset()
-    quadrature = _quadrature_trainer(instants, basis, snapshots, layout, varying)
+    tests = _test_functions(instants, modes, factors, layout, rows)
+    trainer = None
+    if layout.sampled:
+        trainer = _quadrature_trainer(instants, basis, snapshots, layout, modes)
     by_instant = [
-        _rows_at(instants, instant, tests, modes, quadrature) for instant in range(instants.count)
+        _rows_at(instants, instant, tests, modes, trainer) for instant in range(instants.count)
     ]
-    whole = _summed(by_instant, len(tests))
-    rows, recovery = _eliminate_multipliers(whole, layout.multipliers)
-    estimates, (equations, *alternatives), reactions = layout.split(rows)
+    whole, rule = _summed(by_instant)
 
-    corrections = []
-    if whole.corrections is not None:
-        zeros = np.zeros_like(equations.linear)
-        for weights in np.split(whole.corrections, layout.equation_sets):
-            corrections.append(Quadratics.straight(zeros, weights))
-    outputs = _outputs(instants, modes, recovery, reactions)
-    parts = Parts(
-        equations=equations,
-        recovery=recovery,
-        estimates=estimates,
-        variations=[_norm_rows(instants, mask, varying, recovery) for mask in instants.masks],
-        outputs=outputs + instants.frequency_readings(modes.carried),
-        alternatives=alternatives,
-        corrections=corrections,
-    )
-    projection = Projection.of(
-        key,
-        basis.coefficients,
-        parts,
-        norm=instants.gram_root(modes.carried * context.system.unknowns.dynamic),
-        measured=measured,
-        samples=whole.samples,
-    )
-    swing = instants.oscillation_norm(modes.carried * factors)
-    noise = _output_noise(instants, context.load, snapshots, basis.reference)
-    stored = context.kind.storing(BasisModes(key=modes_key(key), vectors=modes.stored()))
-    return replace(projection, swing=swing, noise=noise.tolist()), stored
-
-
-def _read_modes(
-    instants: Instants, load: Load, basis: LocalBasis, snapshots: SnapshotSet
-) -> tuple[_Modes, Array]:
-    """Sums the basis's snapshots into its modes, a few at a time.
-
-    It also returns the full-order outputs of those snapshots, (members, outputs).
-    """
-    system = instants.system
-    offset, factors = instants.offset_and_factors(snapshots.coordinates)
-    coefficients = np.hstack([basis.coefficients, basis.multiplier_coefficients])
-    sums = np.zeros((coefficients.shape[1], len(offset)))
-    measured = []
-    for first in range(0, len(basis.members), _SNAPSHOTS_AT_ONCE):
-        system.solver.meter.checkpoint()
-        batch = slice(first, first + _SNAPSHOTS_AT_ONCE)
-        members = basis.members[batch]
-        states = np.array([load(snapshots.keys[i], "state")[0] for i in members])
-        sums += coefficients[batch].T @ (states - offset)
-        for state, point in zip(states, snapshots.points[members], strict=True):
-            measured.append(list(system.outputs(state, point).values()))
-    sums *= factors > 0  # A field that varies by round-off alone keeps its offset.
-    carried = np.vstack([offset, sums[: basis.size]]) * system.unknowns.carried
-    multipliers = np.vstack([offset, sums[basis.size :]]) * ~system.unknowns.carried
-    return _Modes(carried, multipliers), np.array(measured)
+    # The coefficients of the outputs are left out, so that these records serve any outputs.
+    own = len(model.coefficients) - model.output_coefficients
+    whole = replace(whole, terms=replace(whole.terms, linear=whole.terms.linear[:own]))
+    records = []
+    for block in blocks:
+        span = layout.blocks[block]
+        part = whole[span.start - rows.start : span.stop - rows.start]
+        record = StoredRows.of(rows_key(key, block), [part], rule.samples)
+        records.append(replace(record, corrections=rule.corrections))
+    return records
 
 
 def _factorize(context: SolverContext, snapshots: SnapshotSet, reference: int) -> None:
@@ -243,100 +111,91 @@ def _factorize(context: SolverContext, snapshots: SnapshotSet, reference: int) -
 
 
 def _test_functions(
-    instants: Instants, modes: _Modes, factors: Array, *, galerkin: bool, both: bool
+    instants: Instants, modes: Modes, factors: Array, layout: RowLayout, rows: range
 ) -> Array:
-    """Returns w for all rows but the forces. `factors` are 1 over the scale of each value's field.
-
-    The equations have Petrov-Galerkin test functions, Galerkin's, or `both` in that order.
-    """
+    """Returns w for these rows. `factors` are 1 over the scale of each value's field."""
     unknowns = instants.system.unknowns
-    scaled_modes = modes.carried[1:] * factors**2
+    of_multipliers, of_estimates, of_petrov, of_galerkin = layout.by_kind(rows)
     root = np.sqrt(unknowns.weights / ESTIMATE_ROWS)
-    random = [instants.centred_load(unknowns.signs(10 + i) * root) for i in range(ESTIMATE_ROWS)]
-    loads = [instants.mass(modes.multipliers[1:] * factors**2)]
-    loads += [random * mask for mask in instants.masks]
-    if not galerkin:
-        loads.append(instants.mass(scaled_modes))
-    tests = instants.adjoints(np.vstack(loads))
-    return np.vstack([tests, scaled_modes]) if galerkin or both else tests
+    loads = [instants.mass(modes.multipliers[1 + of_multipliers] * factors**2)]
+    for row in of_estimates.tolist():
+        field, i = divmod(row, ESTIMATE_ROWS)
+        loads.append(instants.centred_load(unknowns.signs(10 + i) * root) * instants.masks[field])
+    loads.append(instants.mass(modes.carried[1 + of_petrov] * factors**2))
+    tests = np.vstack(loads)
+    if len(tests):
+        tests = instants.adjoints(tests)
+    if not len(of_galerkin):
+        return tests
+    return np.vstack([tests, modes.carried[1 + of_galerkin] * factors**2])
 
 
-def _forces(instants: Instants) -> dict[str, Array]:
-    """Returns the test function of each output that has a reaction."""
-    outputs = instants.steady.problem.outputs.items()
-    return {name: output.test for name, output in outputs if output.test is not None}
+def at_one_instant(basis: LocalBasis, instants: Instants) -> LocalBasis:
+    """Returns the basis with the tolerance of one instant's quadrature.
+
+    The errors of the instants' quadratures add up as if by chance.
+    """
+    return replace(basis, tolerance=basis.tolerance / instants.count**0.5)
 
 
 def _quadrature_trainer(
-    instants: Instants,
-    basis: LocalBasis,
-    snapshots: SnapshotSet,
-    layout: _RowLayout,
-    varying: _Modes,
-) -> HyperReduction | None:
-    """Returns what trains the empirical quadrature of an instant, or None if none is needed."""
-    if not instants.steady.problem.sampled:
-        return None
-    # The errors of the instants' quadratures add up as if by chance.
-    finer = replace(basis, tolerance=basis.tolerance / instants.count**0.5)
+    instants: Instants, basis: LocalBasis, snapshots: SnapshotSet, layout: RowLayout, modes: Modes
+) -> HyperReduction:
+    """Returns what trains the empirical quadrature of an instant."""
     estimated_fields, equations = layout.roles()
+    varying = modes.without_offset().carried
     return HyperReduction(
         system=instants.steady,
-        basis=finer,
+        basis=at_one_instant(basis, instants),
         snapshots=snapshots,
         estimated_fields=estimated_fields,
         equations=equations,
-        gram_roots=[instants.gram_root(varying.carried * mask) for mask in instants.masks],
-        instants=instants.count,
+        gram_roots=[instants.gram_root(varying * mask) for mask in instants.masks],
     )
 
 
 def _rows_at(
-    instants: Instants,
-    instant: int,
-    tests: Array,
-    modes: _Modes,
-    quadrature: HyperReduction | None,
-) -> _Rows:
-    """Projects the residual at one instant, on the test functions and on those of the forces."""
+    instants: Instants, instant: int, tests: Array, modes: Modes, trainer: HyperReduction | None
+) -> tuple[Rows, Quadrature]:
+    """Projects the residual F at one instant. The weights of the quadrature are not yet in it."""
     model = instants.model
-    carried = instants.steady.unknowns.carried
     w = instants.tests(tests, instant)
     values = modes.at(instants, instant)
     if model.lifted:  # Then the basis meets the other equations by itself.
-        w = w * (model.free | model.pinned) * carried
-    forces = [test * carried for test in _forces(instants).values()]
-    weak = np.vstack([weak_tests(model, w), *forces])
-    terms = _exact_terms(model, w, weak, values)
-    terms = instants.with_inertia(terms, weak, modes.carried, instant)
-    rule = Quadrature(Samples(), None, None)
-    if quadrature is not None:
-        general = tested_general(model, w, weak)
-        rule = quadrature(general, model.expanded(values.carried), values.multipliers)
-        terms = replace(terms, weights=rule.weights)
-    instants.steady.solver.meter.checkpoint()
-    coupling = allreduce(model.comm, weak @ _unit_terms(model, values.multipliers[1:]).T)
-    return _Rows(terms, coupling, rule.samples, rule.corrections)
-
-
-def _exact_terms(model: FullModel, tests: Array, weak: Array, modes: _Modes) -> Quadratics:
-    """Returns A_q and Q_q, for the state chi_0 + sum_j a_j V_j.
-
-    `weak` are the test functions of the weak form: those that go with the `tests`, and then those
-    of the forces. The `tests` themselves apply to the conditions that are no part of that form.
-    """
-    with_offsets = np.vstack([modes.carried[0] + modes.multipliers[0], modes.carried[1:]])
-    linear = project_affine(model, weak, model.expanded(with_offsets))
+        w = w * (model.free | model.pinned) * instants.steady.unknowns.carried
+    weak = weak_tests(model, w)
+    rows = weak_rows(instants, instant, weak, modes)
     if model.conserved or model.levels or not model.lifted:
-        linear[:, : len(tests)] += project_conditions(model, tests, with_offsets)
+        rows.terms.linear[:] += project_conditions(model, w, _with_offsets(values))
+    if trainer is None:
+        return rows, Quadrature(Samples(), None, None)
+    return rows, trainer(tested_general(model, w, weak), model.expanded(values.carried))
 
-    v = model.expanded(modes.carried)
+
+def weak_rows(instants: Instants, instant: int, weak: Array, modes: Modes) -> Rows:
+    """Projects the exact terms of the weak form at one instant, on the test functions `weak`."""
+    model = instants.model
+    values = modes.at(instants, instant)
+    linear = project_affine(model, weak, model.expanded(_with_offsets(values)))
+
+    v = model.expanded(values.carried)
     curved = np.unique([q for q, _ in model.quadratic]).astype(np.int64)
     quadratic = np.zeros((len(curved), len(weak), len(v), len(v)))
     first = 0 if allreduce(model.comm, np.count_nonzero(v[0])) else 1  # Skip an offset of zero.
     for q, term in model.quadratic:
         quadratic[curved.searchsorted(q), :, first:, first:] += term.project(weak, v[first:])
-    return Quadratics(linear, quadratic, curved)
+    terms = instants.with_inertia(
+        Quadratics(linear, quadratic, curved), weak, modes.carried, instant
+    )
+
+    instants.steady.solver.meter.checkpoint()
+    coupling = allreduce(model.comm, weak @ _unit_terms(model, values.multipliers[1:]).T)
+    return Rows(terms, np.pad(coupling, ((0, 0), (1, 0))))
+
+
+def _with_offsets(modes: Modes) -> Array:
+    """Returns the vectors of which the state chi_0 + sum_j a_j V_j is the combination."""
+    return np.vstack([modes.carried[0] + modes.multipliers[0], modes.carried[1:]])
 
 
 def _unit_terms(model: FullModel, states: Array) -> Array:
@@ -345,100 +204,19 @@ def _unit_terms(model: FullModel, states: Array) -> Array:
     return np.asarray(sum(parts, np.zeros_like(states)))
 
 
-def _summed(by_instant: list[_Rows], count: int) -> _Rows:
-    """Sums the first `count` rows over the instants. The forces of each instant follow in turn."""
-    if len(by_instant) == 1:
-        return by_instant[0]
-    # Each instant's quadrature weights go into its own columns among the points of all instants.
-    samples, columns = Samples.joined([rows.samples for rows in by_instant])
-    terms = []
-    for rows, own in zip(by_instant, columns, strict=True):
-        weights = None
-        if rows.terms.weights is not None:
-            weights = np.zeros((len(rows.terms), sum(map(len, columns))))
-            weights[:, own] = rows.terms.weights
-        terms.append(replace(rows.terms, weights=weights))
-    blocks = [reduce(add, (own[:count] for own in terms)), *(own[count:] for own in terms)]
-    stacked, _ = Quadratics.stack(blocks, leading=len(blocks))
-    couplings = np.array([rows.coupling for rows in by_instant])
-    coupling = np.vstack([couplings[:, :count].sum(axis=0), *couplings[:, count:]])
-    return _Rows(stacked, coupling, samples)
-
-
-def _eliminate_multipliers(rows: _Rows, count: int) -> tuple[Quadratics, Quadratics]:
-    """Returns the rows after the multipliers' `count`, and the amplitudes (1, b), both in a alone.
-
-    The first rows, T1(a) + C1 b = 0, give b = -C1^-1 T1(a). The others become T2(a) + C2 b. In the
-    equations C2 is round-off, but in a force, or the multipliers' estimate, it is their own part.
-    """
-    b = rows.terms[:count].combined(-np.linalg.inv(rows.coupling[:count]))
-    others = rows.terms[count:] + b.combined(rows.coupling[count:])
-    # The multipliers' offset has the amplitude 1, which is a_0.
-    coefficients, _, modes = b.linear.shape
-    first_row = np.zeros((count + 1, modes))
-    first_row[0, 0] = 1
-    one_row_down = np.eye(count + 1, count, -1)
-    return others, Quadratics.constant(coefficients, first_row) + b.combined(one_row_down)
-
-
-def _outputs(
-    instants: Instants, modes: _Modes, recovery: Quadratics, reactions: Quadratics
-) -> list[Quadratics]:
-    """Returns for each output its rows at all instants, one instant after the other.
-
-    `recovery` gives the multipliers' amplitudes. `reactions` has a row for each force at the first
-    instant, then at the second, and so on.
-    """
-    outputs = instants.steady.problem.outputs
-    forces = list(_forces(instants))
-    signals: dict[str, list[Quadratics]] = {name: [] for name in outputs}
-    for instant in range(instants.count):
-        values = modes.at(instants, instant)
-        for name, output in outputs.items():
-            signals[name].append(_output_rows(instants.steady, output, values, recovery))
-        for row, name in enumerate(forces, start=instant * len(forces)):
-            signals[name][-1] += reactions[row : row + 1]
-    return [Quadratics.stack(rows, leading=len(rows))[0] for rows in signals.values()]
-
-
-def _output_rows(
-    system: FullOrderSystem, output: Functional, modes: _Modes, recovery: Quadratics
-) -> Quadratics:
-    """Returns the rows of a norm, or else one row for the part of an output that is affine in u."""
-    if output.norm is not None and not output.powers:
-        return _norm_rows(Instants(system), output.norm, modes, recovery)
-    model = system.model
-    linear = np.zeros((len(model.coefficients), 1, len(modes.carried)))
-    by_multipliers = np.zeros((1, len(modes.multipliers)))
-    for factor, vector in output.linear:
-        linear[model.coefficients.index(factor), 0] += allreduce(model.comm, modes.carried @ vector)
-        by_multipliers += allreduce(model.comm, modes.multipliers @ vector)
-    for factor, number in output.constant:
-        linear[model.coefficients.index(factor), 0, 0] += number
-    return Quadratics.straight(linear) + recovery.combined(by_multipliers)
-
-
-def _norm_rows(instants: Instants, mask: Mask, modes: _Modes, recovery: Quadratics) -> Quadratics:
-    """Returns rows whose 2-norm is the L2 norm of the masked part of one field."""
-    model = instants.model
-    if allreduce(model.comm, np.count_nonzero(mask & ~instants.system.unknowns.carried)):
-        return recovery.combined(instants.gram_root(modes.multipliers * mask))
-    return Quadratics.constant(len(model.coefficients), instants.gram_root(modes.carried * mask))
-
-
-def _output_noise(instants: Instants, load: Load, snapshots: SnapshotSet, snapshot: int) -> Array:
-    """Returns how much each output changes, if a snapshot changes by what a solve leaves open."""
-    system = instants.system
-    point = snapshots.points[snapshot]
-    (state,) = load(snapshots.keys[snapshot], "state")
-    # Integrals notice a uniform change, and derivatives a rough one.
-    pattern = 1.0 + 0.5 * system.unknowns.signs(3)
-    moved = state.copy()
-    for mask, size in zip(instants.masks, snapshots.coordinates.sizes.values(), strict=True):
-        moved += mask * pattern * size.uncertainty
-    before = np.array(list(system.outputs(state, point).values()))
-    after = np.array(list(system.outputs(moved, point).values()))
-    return np.nan_to_num(np.abs(after - before), posinf=0)
+def _summed(by_instant: list[tuple[Rows, Quadrature]]) -> tuple[Rows, Quadrature]:
+    """Sums the rows over the instants, with their weights. An orbit's sum has no corrections."""
+    whole = reduce(add, (rows for rows, _ in by_instant))
+    rules = [rule for _, rule in by_instant]
+    rule = rules[0]
+    if len(rules) > 1 and rule.weights is not None:
+        # Each instant's weights go into its own columns among the points of all instants.
+        samples, columns = Samples.joined([own.samples for own in rules])
+        weights = np.zeros((len(whole.terms), sum(map(len, columns))))
+        for own, places in zip(rules, columns, strict=True):
+            weights[:, places] = own.weights
+        rule = Quadrature(samples, weights, None)
+    return replace(whole, terms=replace(whole.terms, weights=rule.weights)), rule
 
 
 def prescribed_data(system: FullOrderSystem, coordinates: Coordinates) -> Array:

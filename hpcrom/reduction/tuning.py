@@ -4,20 +4,19 @@ K is the number of clusters, and the criterion is the rule by which a query pick
 that take `world` are collective, and its ranks share the work.
 """
 
-from collections.abc import Callable
-from functools import cache
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from hpcrom.parallel.groups import Comm, share
-from hpcrom.reduction.assembly import Reduction
+from hpcrom.parallel.sharing import share_by_cost, share_rows
+from hpcrom.reduction.assembly import Reduction, assemble_cluster
 from hpcrom.reduction.bases import snapshot_weights
 from hpcrom.reduction.clustering import Partition, widen
+from hpcrom.reduction.costs import solve_costs, tensor_costs
 from hpcrom.reduction.estimates import ClusterTrial, Estimates, TrialPoints
 from hpcrom.reduction.pod import pod, size_for
-from hpcrom.reduction.records import Projection
 from hpcrom.reduction.snapshot_set import SnapshotSet
+from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import Interpolations
 from hpcrom.rom.selection import CRITERIA
 from hpcrom.study.domain import Array, Indices
@@ -126,23 +125,22 @@ def _weighted_states(snapshots: SnapshotSet, study: Study) -> Array:
 
 
 class Tuning:
-    """Solves the reduced model at the trial points, a cluster to each rank. Methods are collective.
+    """Solves the reduced model at the trial points. Methods are collective.
 
-    `load` gives a cluster's projection, on any rank.
+    `whole` is the reduction's model with all modes.
     """
 
     def __init__(
-        self,
-        world: Comm,
-        reduction: Reduction,
-        load: Callable[[int], Projection],
-        trials: TrialPoints,
+        self, world: Comm, reduction: Reduction, whole: ModelData, trials: TrialPoints
     ) -> None:
         self.world = world
         self.reduction = reduction
         self.trials = trials
+        self._whole = whole
         interpolations = Interpolations()
-        self._trial = cache(lambda k: ClusterTrial(reduction, k, load(k), interpolations))
+        self._trial = [
+            ClusterTrial(reduction, k, interpolations) for k in range(len(whole.clusters))
+        ]
 
     def by_criterion(self) -> dict[str, Estimates]:
         """Returns the estimates with whole bases, for each way of picking a cluster.
@@ -152,15 +150,21 @@ class Tuning:
         bases = self.reduction.bases
         points = np.arange(len(self.trials.scaled))
         chosen = np.array([self._clusters(criterion) for criterion in CRITERIA])
-        served = [(chosen == k).any(axis=0) for k in range(len(bases))]
+        served = np.array([(chosen == k).any(axis=0) for k in range(len(bases))])
+        pair_clusters, pair_points = np.nonzero(served)
 
-        def work(k: int) -> Array:
-            return self._trial(k).estimates(self.trials.only(served[k]), bases[k].size)
+        def work(pairs: Indices) -> tuple[Array, Array]:
+            table = np.empty((2, len(pairs)))
+            for k in np.unique(pair_clusters[pairs]).tolist():
+                own = pair_clusters[pairs] == k
+                trials = self.trials.only(np.isin(points, pair_points[pairs[own]]))
+                table[:, own] = self._trial[k].estimates(trials, self._whole.clusters[k])
+            return table[0], table[1]
 
         public = np.full((len(bases), len(points)), np.inf)
         errors = np.full((len(bases), len(points)), np.inf)
-        for k, estimates in enumerate(share(self.world, range(len(bases)), work)):
-            public[k, served[k]], errors[k, served[k]] = estimates
+        costs = solve_costs(self._whole)
+        public[served], errors[served] = share_rows(self.world, pair_clusters, costs, work)
         return {
             criterion: Estimates(public[clusters, points], errors[clusters, points], clusters)
             for criterion, clusters in zip(CRITERIA, chosen, strict=True)
@@ -184,7 +188,8 @@ class Tuning:
             # A cluster that has solved no trial point gives no ground for a cut.
             while np.isfinite(allowed).any() and enough - too_few > max(1, _SIZE_STEP * enough):
                 size = (enough + too_few + 1) // 2
-                estimates = self._trial(k).estimates(self.trials.only(served), size)
+                cluster = assemble_cluster(self.reduction, k, size)
+                estimates = self._trial[k].estimates(self.trials.only(served), cluster)
                 _, errors = estimates
                 if (errors > allowed).any():
                     too_few = size
@@ -194,7 +199,7 @@ class Tuning:
             return enough, best
 
         sizes = []
-        results = share(self.world, range(len(self.reduction.bases)), bisect)
+        results = share_by_cost(self.world, tensor_costs(self.reduction.bases), bisect)
         for k, (size, estimates) in enumerate(results):
             sizes.append(size)
             table[:, whole.clusters == k] = estimates

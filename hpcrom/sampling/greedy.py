@@ -2,24 +2,27 @@
 
 The model's error is estimated at trial points. It should stay below the goal, which is a share of
 the study's tolerance. A round samples the worst points above a threshold, which is the goal itself
-for one parameter, and lies somewhat below it for several. Nothing here is collective.
+for one parameter, and lies somewhat below it for several. Only `next_round` is collective.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcrom.formats.records import Result
+from hpcrom.parallel.groups import Comm
 from hpcrom.reduction.assembly import Reduction
 from hpcrom.reduction.estimates import Estimates, TrialPoints, goal_of
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
+from hpcrom.rom.query.sheet_queries import queries_of
 from hpcrom.sampling.predictions import predictions_at
 from hpcrom.sampling.targets import Prediction
 from hpcrom.sampling.trials import are_snapshots
-from hpcrom.study.domain import Array
+from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import DEFAULT_TOLERANCE, Study
 
 _SMALLEST_BATCH = 8
@@ -36,11 +39,13 @@ _GROWTH = 1.5
 _SHORTEST_WINDOW = 2
 _LONGEST_WINDOW = 4
 
-# When samples alone will not do: see `_needs_more_effort`.
+# When samples alone will not do: see `needs_more_effort`.
 _FAR_FACTOR = 30.0
 _FAR_SHARE = 0.1
 _STALLED_FACTOR = 2.0
 _STALLED_SHARE = 0.5
+"""A round has stalled if it has not cut the excess to this share."""
+_MOST_OF_BOX = 0.5
 
 
 class Standing(NamedTuple):
@@ -104,6 +109,7 @@ class Round(Result):
 
 
 def next_round(
+    world: Comm,
     reduction: Reduction,
     data: ModelData,
     *,
@@ -144,7 +150,17 @@ def next_round(
     worst = _worst_trials(trials, unsolved, threshold, batch)
     excess = decades_above(errors, goal)
     effort = effort_after(past)
-    if several and (not worst or _needs_more_effort(errors, tolerance, excess, past)):
+
+    def calls_for_effort() -> bool:
+        stalled = bool(past) and excess > _STALLED_SHARE * past[-1].excess
+        return needs_more_effort(
+            errors / tolerance,
+            estimates.clusters,
+            stalled=stalled,
+            misses_own_samples=lambda: _largest_estimate(data, past[-1].points) > goal,
+        )
+
+    if several and (not worst or calls_for_effort()):
         effort += 1
     elif not worst:
         return None
@@ -152,7 +168,8 @@ def next_round(
     predictions = []
     # With one parameter, the skeleton's own reduced models give as good a guess.
     if several:
-        predictions = predictions_at(reduction, data, trials.branches[worst], trials.scaled[worst])
+        branches = trials.branches[worst]
+        predictions = predictions_at(world, reduction, data, branches, trials.scaled[worst])
     names = list(snapshots.regions)
     return Round(
         points=[(names[trials.branches[i]], trials.scaled[i].tolist()) for i in worst],
@@ -201,16 +218,36 @@ def worth_a_round(history: list[Standing], max_rounds: int, *, scatters: bool) -
     return True
 
 
-def _needs_more_effort(errors: Array, tolerance: float, excess: float, past: list[Round]) -> bool:
-    """Whether samples alone will not do, so that the next model needs larger bases.
+def needs_more_effort(
+    ratios: Array, clusters: Indices, *, stalled: bool, misses_own_samples: Callable[[], bool]
+) -> bool:
+    """Whether samples alone will not do, so that the next model needs larger and fewer bases.
 
-    That is so if many trial points miss the tolerance by far, or if the last round has not
-    halved the excess while some error is still well above the tolerance.
+    `ratios` are the estimates over the tolerance at the trial points, which these `clusters` serve.
+    Many that miss by far are reason enough. A round that has `stalled` is not: with new trial
+    points and new clusters, a few misses come and go, and samples mend them where they are. So a
+    stall counts only if the clusters that miss serve most of the box, or if the model misses its
+    goal even at the points that the last round has sampled.
     """
-    if np.mean(errors > _FAR_FACTOR * tolerance) > _FAR_SHARE:
+    if np.mean(ratios > _FAR_FACTOR) > _FAR_SHARE:
         return True
-    stalled = bool(past) and excess > _STALLED_SHARE * past[-1].excess
-    return stalled and float(errors.max()) > _STALLED_FACTOR * tolerance
+    missing = clusters[ratios > _STALLED_FACTOR]
+    if not (stalled and len(missing)):
+        return False
+    return bool(np.isin(clusters, missing).mean() > _MOST_OF_BOX) or misses_own_samples()
+
+
+def _largest_estimate(data: ModelData, points: list[tuple[str, list[float]]]) -> float:
+    """Returns the largest estimate of the answers at these scaled points of the branches."""
+    queries = queries_of(data)
+    largest = 0.0
+    for branch in data.branches:
+        scaled = [point for name, point in points if name == branch.name]
+        if scaled:
+            choice = queries.choose(branch.name, None, "branch", "newton")
+            answers = queries.many(data.domain.from_scaled(np.array(scaled)), choice)
+            largest = float(answers.error_estimate[answers.converged].max(initial=largest))
+    return largest
 
 
 def _truncation_errors(data: ModelData) -> Array:

@@ -1,7 +1,9 @@
-"""Turns solutions of a reduced model into first guesses for the full one. It is not collective."""
+"""Turns solutions of a reduced model into first guesses for the full one."""
 
 import numpy as np
 
+from hpcrom.parallel.groups import Comm
+from hpcrom.parallel.sharing import share_rows
 from hpcrom.reduction.assembly import Reduction
 from hpcrom.reduction.records import modes_key
 from hpcrom.rom.data import ModelData
@@ -19,18 +21,22 @@ more than the second share of the distance to any other branch."""
 
 @np.errstate(all="ignore")
 def predictions_at(
-    reduction: Reduction, data: ModelData, branches: Indices, scaled: Array
+    world: Comm, reduction: Reduction, data: ModelData, branches: Indices, scaled: Array
 ) -> list[Prediction | None]:
-    """Returns the state of a model with an atlas at each point, or None if it has none."""
+    """Collective. Returns the state of a model with an atlas at each point, or None for none."""
     locator = Locator(data, data.atlases[0])
-    predictions: list[Prediction | None] = [None for _ in scaled]
-    for sheet in np.unique(branches).tolist():
-        rows = np.flatnonzero(branches == sheet)
-        found = locator.follow(scaled[rows])[sheet]
-        made = predictions_of(reduction, locator, found.nodes[found.exists])
-        for row, prediction in zip(rows[found.exists].tolist(), made, strict=True):
-            predictions[row] = prediction
-    return predictions
+
+    def work(some: Indices) -> list[np.ndarray]:
+        predictions = np.full(len(some), None)
+        for sheet in np.unique(branches[some]).tolist():
+            rows = np.flatnonzero(branches[some] == sheet)
+            found = locator.follow(scaled[some[rows]])[sheet]
+            made = predictions_of(reduction, locator, found.nodes[found.exists])
+            predictions[rows[found.exists]] = made
+        return [predictions]
+
+    (predictions,) = share_rows(world, branches, np.ones(len(data.branches)), work)
+    return list(predictions)
 
 
 @np.errstate(all="ignore")

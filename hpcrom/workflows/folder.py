@@ -22,7 +22,6 @@ from hpcrom.formats.sealed import DamagedError
 from hpcrom.formats.summary import Summary
 from hpcrom.parallel.groups import Comm, share
 from hpcrom.parallel.store import Store
-from hpcrom.reduction.records import modes_key
 from hpcrom.rom.model import load_unchecked
 from hpcrom.sampling.samples import Sample
 from hpcrom.study.schema import Study
@@ -54,7 +53,7 @@ class Account:
     Attributes:
         summary: what the training had to say.
         keys: those of all results that it took.
-        projections: the keys of its clusters.
+        projections: the keys of its clusters' records.
         making: a digest of the version of hpcrom and of the settings of the linear solver.
     """
 
@@ -130,8 +129,7 @@ class RunFolder(RunFiles):
 
     def prune(self, used: list[str]) -> None:
         """Remove the projections that the model does not use. They are cheap to make again."""
-        kept = {*used, *map(modes_key, used)}
-        for key in set(self.store.keys(CLUSTERS)) - kept:
+        for key in set(self.store.keys(CLUSTERS)) - set(used):
             self.store.path(key).unlink(missing_ok=True)
 
     def write_sampled(self, study: Study, sampled: SampledDiagram) -> None:

@@ -94,6 +94,11 @@ def store_layouts(comm: Comm, scratch: Store, layouts: list[Layout]) -> None:
     scratch.write(Record(_LAYOUTS, {}), slices, comm)
 
 
+def without_tables(layout: Layout) -> Layout:
+    """Return the layout with no rows in its large arrays. `copy_into_model` needs no more."""
+    return replace(layout, **{name: getattr(layout, name)[:0] for name in layout.tables})
+
+
 def copy_into_model(
     path: Path,
     data: ModelData,

@@ -101,8 +101,9 @@ def _take_over(
 
     if outdated:
         on_root(world, lambda: folder.migrate(known))
-    if changed_outputs is None:  # The signature cannot tell, so any output may have changed.
+    if changed_outputs is None:  # The signature cannot tell, so any term may have changed.
         on_root(world, folder.forget_model)
+        on_root(world, folder.forget_projections)
         changed_outputs = set(signature.steering)
     elif changed_outputs:
         on_root(world, folder.forget_model)

@@ -31,7 +31,7 @@ def flip(path):
 
 
 def cluster_of(name):
-    return Path(name).stem.removesuffix("-modes")
+    return Path(name).stem.partition("-")[0]
 
 
 def edit_header(folder, **changes):
@@ -128,7 +128,7 @@ def test_damaged_records_are_named_and_only_they_are_made_again(second, small):
             errors.count(f"{folder / name} is damaged") == 1
             for name in damaged - {"problem/equations.py"}
         )
-        if part == "clusters":  # A projection and its modes are made together.
+        if part == "clusters":  # These two are a basis or its modes, on which the rest depends.
             damaged = {name for name in old if cluster_of(name) in map(cluster_of, damaged)}
         if part != "problem":
             assert {name for name in old if now[name] != old[name]} == damaged

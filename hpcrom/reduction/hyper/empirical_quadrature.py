@@ -104,14 +104,21 @@ class QuadratureFit:
         """Collective. This rank's points. They are kept for the next pass if they are few."""
         if self._kept is not None:
             return self._kept
-        return self.term.projected(self.tests, self.modes)
+        return self._weighted_points()
+
+    def _weighted_points(self) -> Iterator[ProjectedPoints]:
+        """The test function of a force is zero at most points, so those are left out."""
+        for patch in self.term.projected(self.tests, self.modes):
+            weighted = patch.weights.any(axis=(0, 1))
+            if weighted.any():
+                yield patch if weighted.all() else patch.at(weighted)
 
     @cached_property
     def _kept(self) -> list[ProjectedPoints] | None:
         values = self.term.values_per_mode * max(len(self.tests), len(self.modes))
         if allreduce(self.term.space.comm, int(values > _MOST_KEPT)):
             return None
-        return list(self.term.projected(self.tests, self.modes))
+        return list(self._weighted_points())
 
 
 def empirical_rule(task: QuadratureFit, count: int) -> EmpiricalRule:

@@ -48,7 +48,7 @@ class Quadrature(NamedTuple):
     """The rules of one cluster. Both arrays are None if there is no general term.
 
     Attributes:
-        samples: the points of the general terms, and the outputs' integrals with their weights.
+        samples: the points of the general terms.
         weights: those of the general terms, for all rows. The equations take the coarse rule, and
             the other rows the fine one.
         corrections: for the equations alone, what the fine rule would add to their weights.
@@ -60,81 +60,12 @@ class Quadrature(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class HyperReduction:
-    """Finds the `Quadrature` of a cluster, or of one instant of a cluster of orbits.
-
-    A row is one test function of the reduced model. It gives an equation, a sample of one field's
-    error for the estimate, or something else, such as a force.
-
-    Attributes:
-        basis: the cluster's, with the tolerance that the rules are to meet.
-        estimated_fields: for each row, the number of the field whose error it samples, or else -1.
-        equations: for each row, whether it is an equation.
-        gram_roots: for each field, the matrix R such that |R a| is the norm of that field, less
-            its offset, for the amplitudes a.
-        instants: how many of an orbit's instants get such rules; 1 for steady states.
-    """
+class _Training:
+    """Trains rules on the states of one cluster. Its `basis` has the tolerance for them."""
 
     system: FullOrderSystem
     basis: LocalBasis
     snapshots: SnapshotSet
-    estimated_fields: Indices
-    equations: Mask
-    gram_roots: list[Array]
-    instants: int
-
-    def __call__(
-        self, terms: list[tuple[GeneralTerm, Array]], modes: Array, multipliers: Array
-    ) -> Quadrature:
-        """Collective. Takes each term with its rows, the modes, and those of the multipliers."""
-        rules = [self._term_rule(term, tests, modes) for term, tests in terms]
-        samples = Samples([rule.sample for rule in rules], self._integrals(modes, multipliers))
-        if not rules:
-            return Quadrature(samples, None, None)
-        fine = np.hstack([rule.fine for rule in rules])
-        coarse = np.hstack([rule.coarse for rule in rules])
-        weights = np.where(self.equations[:, None], coarse, fine)
-        return Quadrature(samples, weights, (fine - coarse)[self.equations])
-
-    def _term_rule(self, term: GeneralTerm, tests: Array, modes: Array) -> EmpiricalRule:
-        """The rule of a term of the equations, judged by the error it causes in the fields."""
-        try:
-            return self._trained(term, tests, modes, sizes=self._row_sizes)
-        except InputError:
-            with term.blame():
-                raise
-
-    def _integrals(self, modes: Array, multipliers: Array) -> list[Integral]:
-        """The integrals of all outputs, each with its points and weights."""
-        model = self.system.model
-        integrals = []
-        for number, (name, output) in enumerate(self.system.problem.outputs.items()):
-            if output.norm is not None and model.moves and model.affine_mass:
-                integrals.append(_exact_norm(model, number, modes * output.norm))
-                continue
-            summands = [(term, test, None) for term, test in output.integrals]
-            for term, test, exponent in [*summands, *output.powers]:
-                own_modes = modes
-                if not term.fields.isdisjoint(model.eliminated):
-                    own_modes = np.vstack([modes, multipliers])
-                with blaming("outputs", name):
-                    sample, weights = self._output_rule(term, test, own_modes)
-                integrals.append(Integral(number, sample, weights, exponent))
-        return integrals
-
-    def _output_rule(
-        self, term: GeneralTerm, test: Array, modes: Array
-    ) -> tuple[SampledIntegrand, Array]:
-        """The points and weights of an output's integral: a few if that will do, or else all."""
-        all_fit = fits(term, self.instants)
-        if term.integrand.smooth or not all_fit:
-            rule = self._trained(term, test[None], modes, sizes=None)
-            allowed = _ROUGH_OUTPUT if all_fit else DEFAULT_TOLERANCE
-            if rule.error <= max(ACCEPTED_ERROR, allowed / self.basis.tolerance):
-                return rule.sample, rule.fine
-        if not all_fit:
-            raise too_large()
-        return full_rule(term, test, modes)
 
     def _trained(
         self,
@@ -163,6 +94,42 @@ class HyperReduction:
         """Gives about so many training states. All rules share them."""
         return cache(partial(training_states, self.snapshots, self.basis))
 
+
+@dataclass(frozen=True, kw_only=True)
+class HyperReduction(_Training):
+    """Finds the `Quadrature` of a cluster, or of one instant of a cluster of orbits.
+
+    A row is one test function of the reduced model. It gives an equation, a sample of one field's
+    error for the estimate, or the amplitude of a multiplier's mode.
+
+    Attributes:
+        estimated_fields: for each row, the number of the field whose error it samples, or else -1.
+        equations: for each row, whether it is an equation.
+        gram_roots: for each field, the matrix R such that |R a| is the norm of that field, less
+            its offset, for the amplitudes a.
+    """
+
+    estimated_fields: Indices
+    equations: Mask
+    gram_roots: list[Array]
+
+    def __call__(self, terms: list[tuple[GeneralTerm, Array]], modes: Array) -> Quadrature:
+        """Collective. Takes each term with its rows, and the modes."""
+        rules = [self._term_rule(term, tests, modes) for term, tests in terms]
+        samples = Samples([rule.sample for rule in rules])
+        fine = np.hstack([rule.fine for rule in rules])
+        coarse = np.hstack([rule.coarse for rule in rules])
+        weights = np.where(self.equations[:, None], coarse, fine)
+        return Quadrature(samples, weights, (fine - coarse)[self.equations])
+
+    def _term_rule(self, term: GeneralTerm, tests: Array, modes: Array) -> EmpiricalRule:
+        """The rule of a term of the equations, judged by the error it causes in the fields."""
+        try:
+            return self._trained(term, tests, modes, sizes=self._row_sizes)
+        except InputError:
+            with term.blame():
+                raise
+
     def _row_sizes(self, states: TrainingStates) -> Array:
         """The size against which each row's error is measured, (rows, states).
 
@@ -180,6 +147,51 @@ class HyperReduction:
                 table[rows] = field.floor(1.0).least
             table[rows] += _NOISE * field.noise / self.basis.tolerance
         return table
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputRules(_Training):
+    """Finds the integrals of a cluster's outputs, at one of so many `instants`."""
+
+    instants: int
+
+    def __call__(self, modes: Array, multipliers: Array) -> list[Integral]:
+        """Collective. The integrals of all outputs, each with its points and weights."""
+        model = self.system.model
+        integrals = []
+        for number, (name, output) in enumerate(self.system.problem.outputs.items()):
+            if output.norm is not None and model.moves and model.affine_mass:
+                integrals.append(_exact_norm(model, number, modes * output.norm))
+                continue
+            if output.test is not None:
+                reaction = output.test * self.system.unknowns.carried
+                for term in model.general:
+                    with blaming("outputs", name):
+                        rule = self._trained(term, reaction[None], modes, sizes=None)
+                    integrals.append(Integral(number, rule.sample, rule.fine))
+            summands = [(term, test, None) for term, test in output.integrals]
+            for term, test, exponent in [*summands, *output.powers]:
+                own_modes = modes
+                if not term.fields.isdisjoint(model.eliminated):
+                    own_modes = np.vstack([modes, multipliers])
+                with blaming("outputs", name):
+                    sample, weights = self._output_rule(term, test, own_modes)
+                integrals.append(Integral(number, sample, weights, exponent))
+        return integrals
+
+    def _output_rule(
+        self, term: GeneralTerm, test: Array, modes: Array
+    ) -> tuple[SampledIntegrand, Array]:
+        """The points and weights of an output's integral: a few if that will do, or else all."""
+        all_fit = fits(term, self.instants)
+        if term.integrand.smooth or not all_fit:
+            rule = self._trained(term, test[None], modes, sizes=None)
+            allowed = _ROUGH_OUTPUT if all_fit else DEFAULT_TOLERANCE
+            if rule.error <= max(ACCEPTED_ERROR, allowed / self.basis.tolerance):
+                return rule.sample, rule.fine
+        if not all_fit:
+            raise too_large()
+        return full_rule(term, test, modes)
 
 
 def _exact_norm(model: FullModel, output: int, modes: Array) -> Integral:

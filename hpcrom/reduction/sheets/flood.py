@@ -8,7 +8,8 @@ sheet. No names are involved, so no parameter plays a special part.
 Most edges lead to a node that is known already. The tangents show that with no solve: each of the
 two nodes predicts the other, far better than it predicts any third one. Only the other edges are
 walked, in waves, and a wave takes one edge into each site from each connected set of nodes.
-Nothing here is collective.
+
+Every rank holds the same flood. They share the walks of each wave, so `spread` is collective.
 """
 
 from dataclasses import dataclass
@@ -18,11 +19,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from hpcrom.parallel.groups import Comm
+from hpcrom.reduction.sheets.shared import shared_walks
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.sheets.atlas import Nodes
 from hpcrom.rom.sheets.locator import BASIS_ERROR
 from hpcrom.rom.sheets.solver import NodeSolver
-from hpcrom.rom.sheets.walk import ARRIVED, BLUR, ENDED, walk
+from hpcrom.rom.sheets.walk import ARRIVED, BLUR, ENDED, Walks, walk
 from hpcrom.study.domain import Array, Indices, Mask
 
 OPEN, HARD, LINKED, AT_AN_END, BEYOND_AN_END, LOST = range(6)
@@ -74,13 +77,14 @@ class Flood:
         links, misses: for a LINKED edge, the node that it leads to, and its prediction's error.
     """
 
-    def __init__(self, solver: NodeSolver, design: Array, capacity: int) -> None:
+    def __init__(self, world: Comm, solver: NodeSolver, design: Array, capacity: int) -> None:
         """`design` has the first sites. Walks add no node to a site that has `capacity` of them.
 
         That is the number of branches that the full model has shown. A poor reduced model has
         many false solutions, and one jump on to those would spread them all over the box.
         """
         self._capacity = capacity
+        self.world = world
         self.solver = solver
         self._design = KDTree(design)
         self._numbers: dict[bytes, int] = {}
@@ -313,12 +317,17 @@ class Flood:
         """Walks along these edges. Those with the same entry of `groups` would fare alike."""
         starts = self.nodes[self.sources[edges]]
         targets = self.sites[self.targets[edges]]
+
+        def walk_some(rows: Indices) -> Walks:
+            if quick:
+                return walk(self.solver, starts[rows], targets[rows], max_steps=_QUICK_STEPS)
+            return walk(self.solver, starts[rows], targets[rows], precision=self._precision)
+
+        walks = shared_walks(self.world, self.solver, starts, walk_some)
         if quick:
-            walks = walk(self.solver, starts, targets, max_steps=_QUICK_STEPS)
             too_long = np.isin(groups, groups[edges[walks.outcomes != ARRIVED]])
             self.status[too_long & (self.status == OPEN)] = HARD
         else:
-            walks = walk(self.solver, starts, targets, precision=self._precision)
             ended = walks.outcomes == ENDED
             self._walked[edges] = True
             self.status[edges] = np.where(ended, AT_AN_END, LOST)

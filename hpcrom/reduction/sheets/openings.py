@@ -3,15 +3,18 @@
 A sheet folds back into another one, and where a real growth rate crosses zero another branch passes
 or starts. If the model holds that other sheet, then the distance to it shrinks on the way to the
 bifurcation. If the distance does not, the place is an *opening*, which the full model must explore.
-So is a set of solutions that belongs to no sheet. Coordinates are scaled to [0, 1], and nothing
-here is collective.
+So is a set of solutions that belongs to no sheet. Coordinates are scaled to [0, 1], and only
+`openings` is collective.
 """
 
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import Literal
 
 import numpy as np
 
+from hpcrom.parallel.groups import share
 from hpcrom.reduction.sheets.survey import Survey
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
@@ -67,10 +70,13 @@ def openings(
     with `both_arms` it is open until the model holds them both.
     """
     locator = Locator(data, data.atlases[0])
-    found: list[Opening] = []
-    for sheet in range(len(survey.labels.names)):
-        found += _at_ends(locator, survey, sheet)
-        found += _at_crossings(locator, survey, sheet, pairs, arms=2 if both_arms else 1)
+    at_crossings = partial(_at_crossings, pairs=pairs, arms=2 if both_arms else 1)
+    searches = [
+        partial(search, locator, survey, sheet)
+        for sheet in range(len(survey.labels.names))
+        for search in (_at_ends, at_crossings)
+    ]
+    found = chain.from_iterable(share(survey.flood.world, searches, lambda search: search()))
     groups: dict[tuple[Kind, int, int], list[Opening]] = {}
     for opening in found:
         groups.setdefault((opening.kind, opening.sheet, opening.growing), []).append(opening)
@@ -216,14 +222,14 @@ def _zeros(
     rows = np.arange(len(starts))
     shares = np.tile([0.0, 1.0], (len(starts), 1))
     for step in range(_SECANT_STEPS + 1):
-        share = shares[:, 0] - values[:, 0] * (np.diff(shares) / np.diff(values))[:, 0]
-        points = starts.scaled + share[:, None] * offsets
+        root = shares[:, 0] - values[:, 0] * (np.diff(shares) / np.diff(values))[:, 0]
+        points = starts.scaled + root[:, None] * offsets
         if step < _SECANT_STEPS:
             nodes = walk(locator.solver, starts, points).nodes
             pairs, _, _ = rates.at(nodes.scaled, nodes.clusters, nodes.states, int(ranks.max()) + 1)
             value = np.nan_to_num(pairs.rates[rows, ranks].real)
             side = (value > 0).astype(int)
-            shares[rows, side] = share
+            shares[rows, side] = root
             values[rows, side] = value
     return np.asarray(points)
 

@@ -3,11 +3,11 @@
 The full model has traced a few slices along the first parameter, and cut their branches at the
 folds into *segments*. The reduced model continues their states in all directions, to a design of
 sites (`flood`). The solutions are then sorted into sheets (`labels`), which are the model's
-branches. Coordinates are scaled to [0, 1]. Nothing here is collective.
+branches. Coordinates are scaled to [0, 1]. All ranks make the same survey, and share its solves.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,9 +15,11 @@ from scipy.spatial import KDTree
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.segments import from_centre_out
 from hpcrom.errors import ConvergenceError
+from hpcrom.parallel.groups import Comm
 from hpcrom.reduction.sheets import bounds
 from hpcrom.reduction.sheets.flood import AT_AN_END, BEYOND_AN_END, LINKED, LOST, Flood
 from hpcrom.reduction.sheets.labels import Labels, SheetSeed, label
+from hpcrom.reduction.sheets.shared import shared_solves
 from hpcrom.reduction.sheets.sides import on_their_sides
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.data import ModelData
@@ -124,14 +126,14 @@ class Survey:
         return sheets, sites
 
     def atlas_in(self, data: ModelData) -> Atlas:
-        """Returns the atlas for the surveyed model with other numbers of modes."""
+        """Collective. Returns the atlas for the surveyed model with other numbers of modes."""
         width = max(cluster.operator.size for cluster in data.clusters)
         solver = NodeSolver(data, self.atlas.scale, width, self.atlas.branches)
         return replace(self.atlas, nodes=self.converted(self.atlas.nodes, solver))
 
     @np.errstate(all="ignore")
     def converted(self, nodes: Nodes, solver: NodeSolver) -> Nodes:
-        """Returns nodes of the flood as solutions of such a model, which has this solver."""
+        """Collective. Returns nodes of the flood as solutions of the model with this solver."""
         old = self.flood.solver
         new = solver.nodes(nodes.scaled, nodes.clusters, np.ones((len(nodes), 1)))
         for k, rows in solver.by_cluster(nodes.clusters):
@@ -142,27 +144,28 @@ class Survey:
             n_old, n_new = (1 + count for count in matrix.shape)
             new.states[rows, 1:n_new] = nodes.states[rows, 1:n_old] @ matrix
             new.tangents[rows, :, 1:n_new] = nodes.tangents[rows, :, 1:n_old] @ matrix
-        solved = new[np.arange(len(new))]
-        good = solver.settle(solved, _REACH * old.scale)
+        settle = partial(solver.settle, reach=_REACH * old.scale)
+        solved, good = shared_solves(self.flood.world, solver, new, settle)
         new[good] = solved[good]
         return new
 
 
 @np.errstate(all="ignore")
 def survey(
+    world: Comm,
     data: ModelData,
     snapshots: SnapshotSet,
     diagram: BifurcationDiagram,
     design: Array,
     declared: dict[str, str | None],
 ) -> Survey:
-    """Surveys the model of these snapshots at the sites `design`, and at those of the snapshots.
+    """Collective. Surveys the model of these snapshots at their sites, and at those of `design`.
 
     `declared` has the names that the study gives to its branches, each with that of its parent.
     """
     solver = _solver(data, snapshots)
     known = replace(solver.snapshots, scaled=snapshots.scaled)
-    flood = Flood(solver, design, capacity=len(snapshots.regions))
+    flood = Flood(world, solver, design, capacity=len(snapshots.regions))
     design_sites = flood.add_sites(design)
 
     names = list(snapshots.regions)
@@ -245,8 +248,8 @@ def _candidates(snapshots: SnapshotSet, segments: Indices, *, linear: bool) -> M
 def _seed(flood: Flood, known: Nodes, chosen: Mask, limits: Array) -> Indices:
     """Adds the reduced solutions at the chosen snapshots, and returns each one's node or -1."""
     rows = np.flatnonzero(chosen)
-    solved = known[rows]
-    good = flood.solver.settle(solved, _REACH * flood.solver.scale)
+    settle = partial(flood.solver.settle, reach=_REACH * flood.solver.scale)
+    solved, good = shared_solves(flood.world, flood.solver, known[rows], settle)
     rows = rows[good]
     nodes = np.full(len(known), -1)
     nodes[rows] = flood.add_nodes(solved[good], flood.add_sites(known.scaled[rows]), limits[rows])
@@ -260,7 +263,7 @@ def _solve_everywhere(flood: Flood, known: Nodes, limits: Array) -> None:
     _, nearest = KDTree(known.scaled).query(flood.sites[sites])
     nodes = known[nearest]
     nodes.scaled[:] = flood.sites[sites]
-    good = flood.solver.correct(nodes)
+    nodes, good = shared_solves(flood.world, flood.solver, nodes, flood.solver.correct)
     flood.add_nodes(nodes[good], sites[good], np.tile(limits, (int(good.sum()), 1)))
     flood.link_all()
 

@@ -43,6 +43,8 @@ _TRUNCATION = 1e-9
 _OWN_TESTS = 1e-2
 """The modes are test functions too, with this weight. Otherwise the basis would not follow a mode
 whose adjoint is the same everywhere, and would give its rate but not its shape."""
+_IMAGES_AT_ONCE = 64
+"""Enough for a fast matrix product, and few beside the vectors that are held."""
 _SEED = 30
 
 
@@ -60,7 +62,7 @@ class EigenproblemTask:
     """All that the eigenproblem of a cluster depends on.
 
     Attributes:
-        projection: the key of the cluster's `Projection`, whose modes are V.
+        projection: the key of the cluster's `StoredBasis`, whose modes are V.
         shift, count: as in `Eigenproblem`.
         max_size: the most vectors in each basis.
         scales: those of the fields in the norm of a mode, or 0 for one that is not dynamic.
@@ -166,10 +168,11 @@ def _balanced_bases(
     system = context.system
     own_tests = _OWN_TESTS * weights**2
     products = np.empty((len(left) + len(right), len(right)))
-    for i, vector in enumerate(right):
-        image = system.solver.multiply(vector)
-        products[: len(left), i] = left @ image
-        products[len(left) :, i] = right @ (own_tests * image)
+    for first in range(0, len(right), _IMAGES_AT_ONCE):
+        batch = slice(first, first + _IMAGES_AT_ONCE)
+        images = np.array([system.solver.multiply(vector) for vector in right[batch]])
+        products[: len(left), batch] = left @ images.T
+        products[len(left) :, batch] = right @ (own_tests * images).T
     products = allreduce(system.unknowns.comm, products)
 
     # One rank decomposes it, since the signs of the singular vectors must agree.
@@ -211,11 +214,13 @@ class _Projector:
         for q, matrix in model.linear:
             products.append((q, 0))
             matrices.append(self._tested(multiply(matrix, self._trials)))
+        first = 0 if allreduce(model.comm, np.count_nonzero(self._modes[0])) else 1
+        modes = self._modes[first:]  # An offset of zero adds nothing.
         for q, term in model.quadratic:
             self._checkpoint()
-            by_trial = term.project(self._tests, self._modes, self._trials).swapaxes(0, 1)
-            by_frozen = term.project(self._tests, self._trials, self._modes).transpose(2, 0, 1)
-            products += [(q, j) for j in range(len(self._modes))]
+            by_trial = term.project(self._tests, modes, self._trials).swapaxes(0, 1)
+            by_frozen = term.project(self._tests, self._trials, modes).transpose(2, 0, 1)
+            products += [(q, j) for j in range(first, len(self._modes))]
             matrices += list(by_trial + by_frozen)
         return self._with_slopes(products, matrices, model.general, self._trials)
 

@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 
 from hpcrom.continuation.results import Spectrum
 from hpcrom.errors import ConvergenceError
+from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.reduction.stability.projection import EigenproblemTask, SpectrumVectors
-from hpcrom.rom.data import ModelData
 from hpcrom.study.domain import Array, Indices
 
 _NEAREST = 4
@@ -50,33 +50,49 @@ class ExaminedState:
         return np.array([complex(*rate) for rate in self.spectrum.refined])
 
 
-def eigenproblem_task(
-    data: ModelData, k: int, projection: str, examined: list[ExaminedState], count: int
-) -> EigenproblemTask:
-    """Returns the task for cluster k, whose equations are projected under the key `projection`.
+def spectrum_weights(
+    snapshots: SnapshotSet, core: Indices, branches: Indices, places: Array
+) -> Array:
+    """Returns the weights of the spectra at these scaled `places` of these `branches`.
 
-    An answer is to have `count` rates. Each branch of the cluster needs a spectrum.
+    They are for the cluster of the snapshots `core`. Most are zero.
     """
-    weights = np.zeros(len(examined))
-    branches = np.array([state.branch for state in examined])
-    places = np.array([state.scaled for state in examined])
-    members = data.snapshots.clusters == k
-    for branch in np.unique(data.snapshots.branches[members]).tolist():
+    weights = np.zeros(len(branches))
+    for branch in np.unique(snapshots.branches[core]).tolist():
         own = np.flatnonzero(branches == branch)
         if not len(own):
             raise ConvergenceError(
-                f"no growth rate could be computed on branch {data.branches[branch].name}; "
+                f"no growth rate could be computed on branch {list(snapshots.regions)[branch]}; "
                 "a smaller stability.eigenvalues, or another solver.linear, may converge"
             )
-        points = data.snapshots.points[members & (data.snapshots.branches == branch)]
-        distances = cdist(data.domain.to_scaled(points), places[own]).round(_TIE_DIGITS)
+        scaled = snapshots.scaled[core[snapshots.branches[core] == branch]]
+        distances = cdist(scaled, places[own]).round(_TIE_DIGITS)
         nearest = own[np.argsort(distances, axis=1, kind="stable")[:, :_NEAREST]]
         for rank, column in enumerate(nearest.T):
             weights[column] = np.maximum(weights[column], _FALL**rank)
+    return weights
 
+
+def eigenproblem_task(
+    snapshots: SnapshotSet,
+    core: Indices,
+    examined: list[ExaminedState],
+    *,
+    projection: str,
+    size: int,
+    count: int,
+) -> EigenproblemTask:
+    """Returns the task for the cluster of the snapshots `core`. Each branch needs a spectrum.
+
+    Its basis has the key `projection`, and its reduced states have this `size`. An answer is to
+    have `count` rates.
+    """
+    branches = np.array([state.branch for state in examined])
+    places = np.array([state.scaled for state in examined])
+    weights = spectrum_weights(snapshots, core, branches, places)
     max_size = max(_LEAST_SIZE, _SIZE_PER_RATE * count)
-    max_size += _SIZE_PER_PARAMETER * (len(data.domain) - 1)
-    max_size = max(max_size, round(_SHARE_OF_BASIS * data.clusters[k].operator.size))
+    max_size += _SIZE_PER_PARAMETER * (len(snapshots.domain) - 1)
+    max_size = max(max_size, round(_SHARE_OF_BASIS * size))
     spectra: dict[str, SpectrumVectors] = {}
     sizes = []
     growth = 0.0

@@ -5,7 +5,8 @@ The error of the leading rate should stay below
     allowed = RATE_TOLERANCE (span / 5 + |Re rate|),
 
 where the span is the range of the leading real part over the branch. So a rate is most accurate
-where it is near zero, and decides the stability. Nothing here is collective.
+where it is near zero, and decides the stability. What takes `world` is collective, and so are the
+methods of `Calibration`.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcrom.parallel.groups import Comm
+from hpcrom.parallel.sharing import share_by_cost, share_rows
+from hpcrom.reduction.costs import eigenvalue_costs
 from hpcrom.reduction.stability.spectra import ExaminedState
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.queries import States
@@ -68,21 +72,29 @@ class ReducedStates:
     states: Array
 
     @classmethod
-    def solve(cls, data: ModelData, branches: Indices, scaled: Array) -> "ReducedStates":
+    def solve(
+        cls, world: Comm, data: ModelData, branches: Indices, scaled: Array
+    ) -> "ReducedStates":
         """Solves at these scaled points of these branches, and keeps those that converge."""
         queries = queries_of(data)
         points = data.domain.from_scaled(scaled)
-        clusters = np.full(len(points), -1)
-        padded = np.zeros((len(points), max(own.operator.size for own in data.clusters)))
-        for number in np.unique(branches).tolist():
-            own = np.flatnonzero(branches == number)
-            states = States()
-            choice = queries.choose(data.branches[number].name, None, "branch", "newton")
-            answers = queries.many(points[own], choice, states=states)
-            clusters[own] = np.where(answers.converged, answers.cluster, -1)
-            for rows, _, x in states:
-                padded[own[rows]] = 0
-                padded[own[rows], : x.shape[1]] = x
+        width = max(own.operator.size for own in data.clusters)
+
+        def work(some: Indices) -> tuple[Indices, Array]:
+            clusters = np.full(len(some), -1)
+            padded = np.zeros((len(some), width))
+            for number in np.unique(branches[some]).tolist():
+                own = np.flatnonzero(branches[some] == number)
+                states = States()
+                choice = queries.choose(data.branches[number].name, None, "branch", "newton")
+                answers = queries.many(points[some[own]], choice, states=states)
+                clusters[own] = np.where(answers.converged, answers.cluster, -1)
+                for rows, _, x in states:
+                    padded[own[rows]] = 0
+                    padded[own[rows], : x.shape[1]] = x
+            return clusters, padded
+
+        clusters, padded = share_rows(world, branches, np.ones(len(data.branches)), work)
         return cls(np.arange(len(points)), branches, points, clusters, padded)[clusters >= 0]
 
     def __getitem__(self, rows: np.ndarray) -> "ReducedStates":
@@ -104,6 +116,18 @@ class ReducedStates:
             rates[rows], errors[rows], _ = pairs.leading(count)
         return Eigenpairs(rates, errors)
 
+    def shared_rates(
+        self, world: Comm, data: ModelData, problems: dict[int, Eigenproblem]
+    ) -> Eigenpairs:
+        """Returns the `rates`, with a part of the points for each rank."""
+
+        def work(rows: Indices) -> tuple[np.ndarray, Array]:
+            pairs = self[rows].rates(data, problems)
+            return pairs.rates, pairs.errors
+
+        costs = eigenvalue_costs(problems.values())
+        return Eigenpairs(*share_rows(world, self.clusters, costs, work))
+
     def _groups(self) -> Iterator[tuple[int, int, Indices]]:
         for k, branch in np.unique(
             np.column_stack([self.clusters, self.branches]), axis=0
@@ -124,12 +148,13 @@ def allowed_errors(trials: ReducedStates, pairs: Eigenpairs, shifts: Array) -> A
 class Calibration:
     """Holds eigenproblems against the full-order spectra, at the model's own states."""
 
-    def __init__(self, data: ModelData, examined: list[ExaminedState]) -> None:
+    def __init__(self, world: Comm, data: ModelData, examined: list[ExaminedState]) -> None:
+        self._world = world
         self._data = data
         regular = [state for state in examined if state.regular and len(state.rates)]
         branches = np.array([state.branch for state in regular], np.int64)
         scaled = np.reshape([state.scaled for state in regular], (-1, len(data.domain)))
-        self.states = ReducedStates.solve(data, branches, scaled)
+        self.states = ReducedStates.solve(world, data, branches, scaled)
         for atlas in data.atlases:
             # Beside a cut, a sheet's name may stand for another state than the spectrum's.
             beside_cut = atlas.irregular[branches, atlas.nearest_sites(scaled)]
@@ -142,7 +167,7 @@ class Calibration:
 
         Both are NaN at a state that has no reduced rate.
         """
-        pairs = self.states.rates(self._data, problems)
+        pairs = self.states.shared_rates(self._world, self._data, problems)
         distances = np.abs(pairs.rates - self._exact[:, None])
         nearest = np.nan_to_num(distances, nan=np.inf).argmin(axis=1)
         points = np.arange(len(nearest))
@@ -151,12 +176,12 @@ class Calibration:
     def with_factor(self, problems: dict[int, Eigenproblem]) -> dict[int, Eigenproblem]:
         """Returns the eigenproblems, whose factors are still 1, with one factor for all."""
         ratios: list[float] = []
+        whole, _ = self.misses(problems)
         for share in _SHORTER if len(self._exact) else ():
             shorter = {
                 k: own.leading(max(round(share * own.size), 1)) for k, own in problems.items()
             }
             misses, estimates = self.misses(shorter)
-            whole, _ = self.misses(problems)
             # What the whole basis misses too comes from the state, or from the full-order rate.
             measurable = (misses > _MEASURABLE * np.fmax(self._errors, whole)) & (estimates > 0)
             shifts = np.array([problems[k].shift for k in self.states.clusters])
@@ -175,11 +200,17 @@ class Calibration:
         if len(self._exact):
             misses, estimates = self.misses(problems)
             unseen = _MARGIN * np.nan_to_num(misses - estimates - _MEASURABLE * self._errors)
+
+        def sensitivity(k: int) -> float:
+            return self._sensitivity(k, problems[k], trials[trials.clusters == k])
+
+        costs = eigenvalue_costs(problems.values()).tolist()
+        sensitivities = share_by_cost(self._world, costs, sensitivity)
         return {
             k: replace(
                 own,
                 floor=float(unseen[self.states.clusters == k].max(initial=_ROUND_OFF * own.shift)),
-                sensitivity=self._sensitivity(k, own, trials[trials.clusters == k]),
+                sensitivity=sensitivities[k],
             )
             for k, own in problems.items()
         }
@@ -204,15 +235,15 @@ class Calibration:
         return float(np.median(changes[valid] / lengths[valid])) if valid.any() else 0.0
 
 
-def shortest(
+def shortest_size(
     data: ModelData, k: int, problem: Eigenproblem, trials: ReducedStates, allowed: Array
-) -> Eigenproblem:
-    """Returns the eigenproblem of cluster k on the fewest vectors that keep its rates.
+) -> int:
+    """Returns the fewest vectors with which the eigenproblem of cluster k keeps its rates.
 
     `trials` are its trial points, and `allowed` the error that the leading rate may have at each.
     """
     if not len(trials.rows):
-        return problem
+        return problem.size
     some = np.unique(np.linspace(0, len(allowed) - 1, _POINTS_FOR_SIZE).astype(int))
     trials = trials[some]
     allowed = allowed[some]
@@ -237,4 +268,4 @@ def shortest(
             enough = size
         else:
             too_few = size
-    return problem.leading(enough)
+    return enough

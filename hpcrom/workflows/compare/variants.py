@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcrom.errors import InputError
+from hpcrom.parallel.groups import Comm
 from hpcrom.reduction.assembly import LEFT_OUT, assemble_model
 from hpcrom.reduction.clustering import distinct, kmeans
 from hpcrom.reduction.snapshot_set import SnapshotSet
@@ -16,8 +17,8 @@ from hpcrom.study.schema import Basis, Clustering, Online, Study
 from hpcrom.workflows.run.training import SnapshotSource, Trained, reduce_clusters
 from hpcrom.workflows.stages import Stages
 
-Variant = tuple[int, str, Trained | None]
-"""K; "local", "global-1", "global-2" or "means"; and on rank 0, the model."""
+Variant = tuple[int, str, Trained]
+"""K; "local", "global-1", "global-2" or "means"; and the model."""
 
 
 def default_settings(study: Study, tolerance: float) -> Study:
@@ -62,8 +63,7 @@ class Variants:
         sizes = {}
         for count, labels in self._labels(study).items():
             local = self._reduce(study, labels)
-            on_root = [basis.size for basis in local.reduction.bases] if local else None
-            sizes[count] = self.stage.world.bcast(on_root)
+            sizes[count] = [basis.size for basis in local.reduction.bases]
             yield count, "local", local
         # Every baseline is a leading part of one basis, so one projection serves them all. It is
         # Galerkin's, since test functions from one Jacobian would handicap a global basis.
@@ -71,7 +71,7 @@ class Variants:
         whole = self._reduce(largest, np.where(self.used, 0, LEFT_OUT))
         for count, local_sizes in sizes.items():
             for name, size in (("global-1", sum(local_sizes)), ("global-2", max(local_sizes))):
-                yield count, name, _leading_part(whole, size) if whole else None
+                yield count, name, _leading_part(self.stage.world, whole, size)
 
     def means(self, study: Study) -> Iterator[Variant]:
         """The cluster means as one basis, where they can meet the boundary values."""
@@ -96,12 +96,13 @@ class Variants:
             result[count][self.used] = ranks[part.labels]
         return result
 
-    def _reduce(self, study: Study, labels: Indices) -> Trained | None:
+    def _reduce(self, study: Study, labels: Indices) -> Trained:
         return reduce_clusters(self.stage, self.source, self.snapshots, study, labels)
 
 
-def _leading_part(whole: Trained, size: int) -> Trained:
+def _leading_part(world: Comm, whole: Trained, size: int) -> Trained:
     """The model on about this many modes of its one basis."""
     (basis,) = whole.reduction.bases
     sizes = [min(max(size, basis.least), basis.size)]
-    return replace(whole, data=assemble_model(whole.reduction, "midrange", sizes, provisional=True))
+    data = assemble_model(whole.reduction, "midrange", sizes, world, provisional=True)
+    return replace(whole, data=data)

@@ -1,6 +1,7 @@
 """Another solver's snapshots as a `SnapshotSource`. With no equations, the model interpolates."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.imported.arrays import ArraySource
 from hpcrom.reduction.imported.scattered import Scatter
 from hpcrom.reduction.matrix import SnapshotMatrix
-from hpcrom.reduction.records import Parts, Projection
+from hpcrom.reduction.parts import Parts, Projection
 from hpcrom.reduction.snapshot_set import Coordinates, FieldSize, SnapshotSet
 from hpcrom.rom.data import CriticalStates
 from hpcrom.rom.file import Layout
@@ -106,24 +107,24 @@ class ImportedSnapshots(SnapshotSource):
                 variations=[],
                 outputs=outputs,
             )
-            projection = Projection.of(
+            projection = Projection(
                 key=digest(modes.tolist()),
                 coefficients=basis.coefficients,
-                parts=parts,
                 norm=triangle,
                 measured=measured[basis.members],
+                read_parts=partial(replace, parts),
             )
             projections.append(projection)
         return projections
 
-    def write(self, path: Path, trained: Trained | None) -> None:
-        """Collective. Write the model file. Only rank 0 has what was `trained`.
+    def write(self, path: Path, trained: Trained) -> None:
+        """Collective. Write the model file.
 
         All ranks store their rows of one cluster's modes at a time, for rank 0 to copy.
         """
         world = self.world
         size = self.array.size
-        bases = world.bcast(trained and trained.reduction.bases)
+        bases = trained.reduction.bases
         layouts = [self._layout()]
 
         def modes(k: int) -> list[StoredModes]:
@@ -132,7 +133,6 @@ class ImportedSnapshots(SnapshotSource):
             return [own, replace(own, count=0, spans=[])]
 
         def write() -> None:
-            assert trained is not None
             copy_into_model(path, trained.data, scratch, layouts, modes)
 
         with scratch_store(world, path.parent) as scratch:

@@ -1,7 +1,8 @@
 """With several parameters: has the reduced model survey its sheets, and says what they still need.
 
 A survey decides which branches the model has. It may rename the segments that the full model has
-traced, and the snapshots. All of this works on rank 0, which holds the projections.
+traced, and the snapshots. All ranks do all of this alike. They share the solves of
+`survey_sheets`, `with_growth_bounds` and `leads_of`, which are therefore collective.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +12,10 @@ import numpy as np
 from hpcrom._files import digest
 from hpcrom.continuation.diagram import BifurcationDiagram
 from hpcrom.continuation.results import BRANCH_POINTS
+from hpcrom.parallel.groups import Comm
+from hpcrom.parallel.sharing import share_rows
 from hpcrom.reduction.assembly import Reduction, common_data
+from hpcrom.reduction.costs import eigenvalue_costs
 from hpcrom.reduction.estimates import TrialPoints
 from hpcrom.reduction.sheets import bounds
 from hpcrom.reduction.sheets.openings import Opening, openings
@@ -61,6 +65,7 @@ class Surveyed:
 
 
 def survey_sheets(
+    world: Comm,
     study: Study,
     trained: Trained,
     diagram: BifurcationDiagram,
@@ -74,7 +79,7 @@ def survey_sheets(
     operators = [cluster.operator for cluster in trained.data.clusters]
     design = survey_design(study.domain, coefficients, operators, seed)
     declared = {name: section.parent for name, section in study.branches.named.items()}
-    found = survey(trained.data, snapshots, diagram, design, declared)
+    found = survey(world, trained.data, snapshots, diagram, design, declared)
     sheets = _free_names(found.labels.names, diagram, set(snapshots.regions))
     segment_names = {diagram.segments[i].key: sheets[own] for i, own in found.of_segments.items()}
     diagram = diagram.renamed(segment_names, study.domain)
@@ -206,12 +211,20 @@ def with_growth_bounds(data: ModelData, found: Survey) -> tuple[ModelData, Eigen
     (atlas,) = data.atlases
     sheets = found.labels.of_nodes[found.kept]
     count = BranchRates(data, 0).count + MORE_MODES
-    rates = np.empty((len(sheets), count), complex)
-    errors = np.empty(rates.shape)
-    for sheet in range(len(data.branches)):
-        nodes = atlas.nodes[sheets == sheet]
-        pairs, _, _ = BranchRates(data, sheet).at(nodes.scaled, nodes.clusters, nodes.states, count)
-        rates[sheets == sheet], errors[sheets == sheet], _ = pairs
+
+    def rates_at(rows: Indices) -> tuple[np.ndarray, Array]:
+        rates = np.empty((len(rows), count), complex)
+        errors = np.empty(rates.shape)
+        for sheet in np.unique(sheets[rows]).tolist():
+            own = sheets[rows] == sheet
+            nodes = atlas.nodes[rows[own]]
+            on_sheet = BranchRates(data, sheet)
+            pairs, _, _ = on_sheet.at(nodes.scaled, nodes.clusters, nodes.states, count)
+            rates[own], errors[own], _ = pairs
+        return rates, errors
+
+    costs = eigenvalue_costs([cluster.eigenproblem for cluster in data.clusters])
+    rates, errors = share_rows(found.flood.world, atlas.nodes.clusters, costs, rates_at)
     ranks = min(int((rates.real > 0).sum(axis=1).max()) + 1, count)
     tables = [
         bounds.growth(atlas.nodes.scaled, found.links, rates[:, rank].real, errors[:, rank])

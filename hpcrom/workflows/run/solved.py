@@ -1,7 +1,6 @@
 """The run's own snapshots as a `SnapshotSource`: the groups stream them from their records."""
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,19 +11,25 @@ from hpcrom._files import digest
 from hpcrom.fom.layouts import layouts
 from hpcrom.formats.keys import CLUSTERS
 from hpcrom.formats.records import Result
-from hpcrom.parallel.groups import kept_on_root, on_root
-from hpcrom.parallel.plan import Plan
+from hpcrom.parallel.groups import share
+from hpcrom.parallel.plan import Future, Plan, Program
 from hpcrom.parallel.store import scratch_store
 from hpcrom.reduction.bases import LocalBasis
 from hpcrom.reduction.lifting import data_coordinates
-from hpcrom.reduction.projection import prescribed_data, project
-from hpcrom.reduction.records import Projection, modes_key
+from hpcrom.reduction.parts import Projection, read_projection
+from hpcrom.reduction.projection import prescribed_data, row_layout
+from hpcrom.reduction.records import modes_key, outputs_key
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.study.domain import Array
 from hpcrom.study.schema import Study
 from hpcrom.workflows.context import RunContext
-from hpcrom.workflows.model_file import StoredModes, copy_into_model, store_layouts
+from hpcrom.workflows.model_file import StoredModes, copy_into_model, store_layouts, without_tables
+from hpcrom.workflows.run.projecting import KeyedBasis, ProjectionTasks, drop_incomplete
 from hpcrom.workflows.run.training import SnapshotSource, Trained
+
+Ahead = Callable[[Plan, SnapshotSet, list[KeyedBasis], dict[str, Future[Result]]], None]
+"""Submits a task for each cluster that a later stage is likely to need. It is given the futures of
+the modes, by the keys of their bases."""
 
 
 class SolvedSnapshots(SnapshotSource):
@@ -33,9 +38,13 @@ class SolvedSnapshots(SnapshotSource):
     If the study leaves the choice open, it projects with both Petrov-Galerkin and Galerkin test
     functions. That doubles the cost of tensors. So a quadratic problem with no general terms, and
     no materials whose contrast would call for Galerkin's, gets both only if this is `thorough`.
+
+    If there are groups to spare beside the projection, they do the work `ahead`.
     """
 
-    def __init__(self, context: RunContext, *, thorough: bool = False) -> None:
+    def __init__(
+        self, context: RunContext, *, thorough: bool = False, ahead: Ahead | None = None
+    ) -> None:
         self.context = context
         self.system = context.system
         self.model = model = context.system.model
@@ -43,6 +52,7 @@ class SolvedSnapshots(SnapshotSource):
         self.linear = not (model.quadratic or model.general)
         tensors_alone = bool(model.quadratic) and not model.general
         self._either = thorough or not tensors_alone or model.space.materials is not None
+        self._ahead = ahead
 
     def lifting(self, snapshots: SnapshotSet) -> Array:
         data = prescribed_data(self.system, snapshots.coordinates)
@@ -52,37 +62,34 @@ class SolvedSnapshots(SnapshotSource):
 
     def project(
         self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]
-    ) -> list[Projection] | None:
-        """The groups share the clusters, the costliest first. Stored projections are reused."""
+    ) -> list[Projection]:
+        """The groups project what is not stored."""
         context = self.context
         bases = [replace(basis, either=basis.either and self._either) for basis in bases]
-        keys = self._keys(study, snapshots, bases)
-        drop_incomplete(context, keys)
-
-        # Clusters with the same reference snapshot share a task, and so one factorization.
-        basis_of = dict(zip(keys, bases, strict=True))
-        tasks: defaultdict[int, list[str]] = defaultdict(list)
-        for key in sorted(basis_of, key=lambda key: -basis_of[key].coefficients.size):
-            tasks[basis_of[key].reference].append(key)
-
-        def work(task: list[str]) -> Iterator[Result]:
-            for key in task:
-                if key not in context.known:
-                    yield from project(context.solving, key, basis_of[key], snapshots)
+        clusters = self._with_keys(study, snapshots, bases)
+        drop_incomplete(context)
+        tasks = ProjectionTasks(context, snapshots, clusters)
+        groups = context.scheduler.workers
 
         async def program(plan: Plan) -> None:
-            for task in sorted(tasks.values(), key=lambda task: -len(task)):
-                records = [*task, *map(modes_key, task)]
-                metered = context.solving.metered(partial(work, task))
-                plan.submit(Result, records, metered, "projection")
+            if self._ahead is not None and 0 < len(tasks.bundles) <= groups - len(clusters):
+                modes = tasks.submit(plan, groups - len(clusters))
+                self._ahead(plan, snapshots, clusters, modes)
+            else:
+                tasks.submit(plan, groups)
+
+        def read(own: KeyedBasis) -> Projection:
+            count = len(self.formulas)
+            return read_projection(context.store, own.key, own.outputs, own.layout, count)
 
         context.run(program)
-        return kept_on_root(
-            context.world, lambda: [context.store.load(Projection, key) for key in keys]
-        )
+        return share(context.world, clusters, read)
 
-    def write(self, path: Path, trained: Trained | None) -> None:
-        """The modes are copied from their records. The file holds the multipliers last."""
+    def write(self, path: Path, trained: Trained, meanwhile: Program[None] | None = None) -> None:
+        """The modes are copied from their records. The file holds the multipliers last.
+
+        One rank writes it, and the other groups run the plan `meanwhile`.
+        """
         context = self.context
         space = self.model.space
         multipliers = self.model.eliminated
@@ -93,12 +100,11 @@ class SolvedSnapshots(SnapshotSource):
 
         def modes(k: int) -> list[StoredModes]:
             """Says where cluster k has its modes, those of its multipliers, and any eigenmodes."""
-            assert trained is not None
             projection = trained.projections[k]
             cluster = trained.data.clusters[k]
             key = modes_key(projection.key)
             coefficients = 2 * cluster.harmonics + 1
-            multiplier_modes = len(projection.parts.recovery)
+            multiplier_modes = projection.multiplier_modes
             stored = [
                 StoredModes(context.store, key, len(cluster.mixing), carried_spans, coefficients),
                 StoredModes(context.store, key, multiplier_modes, multiplier_spans, coefficients),
@@ -109,37 +115,45 @@ class SolvedSnapshots(SnapshotSource):
                 stored.append(StoredModes(context.store, own, cluster.eigenproblem.size, spans))
             return stored
 
-        def write() -> None:
-            assert trained is not None
-            copy_into_model(path, trained.data, scratch, fields, modes)
-
+        # The rank that writes may be of another group. It reads the large arrays from the scratch.
+        described = context.world.bcast([without_tables(layout) for layout in fields])
         with scratch_store(context.world, path.parent) as scratch:
             context.groups.on_first(lambda: store_layouts(space.comm, scratch, fields))
-            on_root(context.world, write)
+            write = partial(copy_into_model, path, trained.data, scratch, described, modes)
+            context.scheduler.run(meanwhile or _no_tasks, context.known, write)
 
-    def _keys(self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]) -> list[str]:
-        """Returns the key of each basis's projection: a digest of all that it depends on."""
+    def _with_keys(
+        self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]
+    ) -> list[KeyedBasis]:
+        """Gives each basis the keys of its records: digests of all that they depend on."""
+        problem = self.system.problem
         common = self._common_inputs(study, snapshots)
-        keys = []
+        outputs = {
+            "stated": [own.model_dump() for own in study.outputs.values()],
+            "outputs": [(name, output.fingerprint) for name, output in problem.outputs.items()],
+            "coefficients": len(self.formulas),
+        }
+        clusters = []
         for basis in bases:
+            layout = row_layout(self.model, basis, snapshots)
             own = {
                 "members": [snapshots.keys[i] for i in basis.members],
                 "reference": snapshots.keys[basis.reference],
                 "shapes": [basis.coefficients.shape, basis.multiplier_coefficients.shape],
-                "tests": [basis.galerkin, basis.either],
-                "quadrature": basis.tolerance if self.system.problem.sampled else None,
+                "tests": [layout.petrov, layout.galerkin],
+                "blocks": len(layout.blocks),
+                "quadrature": basis.tolerance if layout.sampled else None,
             }
-            keys.append(f"{CLUSTERS}/{digest(common, own)}")
-        return keys
+            key = f"{CLUSTERS}/{digest(common, own)}"
+            of_outputs = outputs_key(key, [outputs, basis.tolerance if problem.sampled else None])
+            clusters.append(KeyedBasis(basis, key, of_outputs, layout))
+        return clusters
 
     def _common_inputs(self, study: Study, snapshots: SnapshotSet) -> dict[str, object]:
-        """Returns the settings and the data on which the projections of all clusters depend."""
-        outputs = self.system.problem.outputs
+        """Returns the settings and the data on which the equations of all clusters depend."""
         inputs: dict[str, object] = {
-            "stated": [own.model_dump() for own in study.outputs.values()],
-            "outputs": [output.fingerprint for output in outputs.values()],
             "basis": study.basis.model_dump(include={"kind", "product", "weighted"}),
-            "coefficients": len(self.formulas),
+            "coefficients": len(self.formulas) - self.model.output_coefficients,
             "harmonics": snapshots.orbit and snapshots.orbit.harmonics,
         }
         if study.basis.kind == "means":
@@ -156,14 +170,5 @@ class SolvedSnapshots(SnapshotSource):
         return inputs
 
 
-def drop_incomplete(context: RunContext, keys: list[str]) -> None:
-    """Collective. Deletes a projection whose modes are lost, and modes whose projection is.
-
-    The two must be made together: made again, a mode may change its sign.
-    """
-    known = context.known
-    for key in sorted(set(keys)):
-        stored = [name for name in (key, modes_key(key)) if name in known]
-        if len(stored) == 1:
-            del known[stored[0]]
-            on_root(context.world, context.store.path(stored[0]).unlink)
+async def _no_tasks(plan: Plan) -> None:
+    return None

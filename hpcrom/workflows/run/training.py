@@ -1,6 +1,6 @@
 """From a snapshot set to a reduced model, whoever solved the snapshots. All is collective.
 
-What only rank 0 needs, the projections and all that is made of them, is None on the other ranks.
+Every rank gets the whole model, so that all can share the solves that tune it.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,12 +11,12 @@ import numpy as np
 
 from hpcrom.errors import KeyedError
 from hpcrom.formats.summary import Summary, Variance
-from hpcrom.parallel.groups import kept_on_root
 from hpcrom.reduction.assembly import Reduction, assemble_model, common_data
 from hpcrom.reduction.bases import LocalBasis, choose_bases
 from hpcrom.reduction.clustering import elbow_count, partitions
 from hpcrom.reduction.estimates import TrialPoints
-from hpcrom.reduction.records import Projection
+from hpcrom.reduction.parts import Projection
+from hpcrom.reduction.records import modes_key
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.reduction.tuning import accurate_count, cheapest_count
 from hpcrom.rom.data import ModelData
@@ -59,6 +59,13 @@ class Trained:
         """One for each cluster of the model."""
         return [own for part in (self.reduction, *self.orbits) for own in part.projections]
 
+    @property
+    def records(self) -> list[str]:
+        """The keys of all records of its clusters."""
+        keys = [key for projection in self.projections for key in projection.records]
+        with_modes = [*(projection.key for projection in self.projections), *self.eigenproblems]
+        return [*keys, *self.eigenproblems, *map(modes_key, with_modes)]
+
 
 class SnapshotSource(Protocol):
     """Holds the full vectors behind a snapshot set: our own solves, or another solver's array."""
@@ -73,10 +80,10 @@ class SnapshotSource(Protocol):
 
     def project(
         self, study: Study, snapshots: SnapshotSet, bases: list[LocalBasis]
-    ) -> list[Projection] | None:
+    ) -> list[Projection]:
         """Returns the projection of the equations and the outputs on each basis."""
 
-    def write(self, path: Path, trained: Trained | None) -> None:
+    def write(self, path: Path, trained: Trained) -> None:
         """Writes the model file, with the modes."""
 
 
@@ -87,7 +94,7 @@ def train(
     study: Study,
     *,
     after: Round | None = None,
-) -> Trained | None:
+) -> Trained:
     """Clusters the snapshots, and reduces them. The model has all modes of its bases.
 
     Under a tolerance it aims at fast queries or, `after` a round that asks for an effort, at
@@ -108,7 +115,7 @@ def train(
     variances = [Variance(k, partition.variance) for k, partition in by_count.items()]
     summary = Summary(variances=variances, elbow_fraction=study.clustering.elbow)
     trained = reduce_clusters(stage, source, snapshots, study, by_count[count].labels)
-    return replace(trained, summary=summary) if trained else None
+    return replace(trained, summary=summary)
 
 
 def _with_basis_for_tolerance(study: Study, effort: int, *, linear: bool) -> Study:
@@ -128,7 +135,7 @@ def _with_basis_for_tolerance(study: Study, effort: int, *, linear: bool) -> Stu
 
 def reduce_clusters(
     stage: Stages, source: SnapshotSource, snapshots: SnapshotSet, study: Study, labels: Indices
-) -> Trained | None:
+) -> Trained:
     """Makes a basis for each cluster, projects on it, and assembles the model of them all.
 
     `labels` has the number of each snapshot's cluster.
@@ -149,8 +156,9 @@ def reduce_clusters(
             cause = f"the boundary values need at least {lifting.shape[1]} independent modes"
             raise KeyedError(("basis",), cause)
 
-    def assemble(projections: list[Projection]) -> Trained:
-        """Assembles the model, with the full-order outputs of each snapshot that a basis holds."""
+    with stage("projection"):
+        projections = source.project(study, snapshots, bases)
+        # The model gets the full-order outputs of each snapshot that a basis holds.
         measured = np.full((len(labels), projections[0].measured.shape[1]), np.nan)
         for basis, projection in zip(bases, projections, strict=True):
             measured[basis.members] = projection.measured
@@ -159,8 +167,5 @@ def reduce_clusters(
         common = common_data(study, snapshots, served, source.formulas, measured)
         reduction = Reduction(snapshots, lifting, bases, projections, common)
         criterion = "midrange" if snapshots.traced else "nearest"
-        return Trained(reduction, assemble_model(reduction, criterion, provisional=True))
-
-    with stage("projection"):
-        projections = source.project(study, snapshots, bases)
-        return kept_on_root(stage.world, lambda: assemble(projections or []))
+        data = assemble_model(reduction, criterion, None, stage.world, provisional=True)
+    return Trained(reduction, data)

@@ -22,8 +22,9 @@ from hpcrom.fom.model import FullModel
 from hpcrom.formats.keys import CHECKS, skeleton_prefix
 from hpcrom.formats.summary import Check
 from hpcrom.orbits.harmonic_balance import OrbitSystem
-from hpcrom.parallel.groups import on_root
-from hpcrom.parallel.plan import Plan
+from hpcrom.parallel.groups import Comm
+from hpcrom.parallel.plan import Plan, Program
+from hpcrom.parallel.sharing import share_rows
 from hpcrom.reduction.estimates import TrialPoints
 from hpcrom.reduction.instants import instants_of
 from hpcrom.rom import fourier
@@ -35,7 +36,7 @@ from hpcrom.sampling.spectra import Examination, spectrum_key
 from hpcrom.sampling.targets import Prediction, Target
 from hpcrom.sampling.trials import are_snapshots, at_corner, trial_points
 from hpcrom.study.designs import design
-from hpcrom.study.domain import Array, Mask
+from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.schema import Solver, Study
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.model_file import reduced_on
@@ -85,8 +86,10 @@ def _planned_on(study: Study, model: Model, branch: str, count: int) -> list[Que
     return [(branch, point) for point in points.tolist()]
 
 
-def validation_queries(study: Study, diagram: BifurcationDiagram, model: Model) -> list[Query]:
-    """Returns where a run validates its model.
+def validation_queries(
+    world: Comm, study: Study, diagram: BifurcationDiagram, model: Model
+) -> list[Query]:
+    """Collective. Returns where a run validates its model.
 
     On each branch, half of the study's `count` lie where the error estimate is worst. The others
     are spread evenly, and the study's own points are added.
@@ -103,13 +106,15 @@ def validation_queries(study: Study, diagram: BifurcationDiagram, model: Model) 
     queries = []
     for number, branch in enumerate(data.branches):
         own = trials.only(trials.branches == number)
-        worst = _worst_points(model, branch.name, own, count // 2)
+        worst = _worst_points(world, model, branch.name, own, count // 2)
         queries += _planned_on(study, model, branch.name, count - len(worst))
         queries += [(branch.name, point) for point in worst]
-    return queries
+    return list(world.bcast(queries))
 
 
-def _worst_points(model: Model, branch: str, trials: TrialPoints, count: int) -> list[list[float]]:
+def _worst_points(
+    world: Comm, model: Model, branch: str, trials: TrialPoints, count: int
+) -> list[list[float]]:
     """Returns the trial points with the largest estimates, no two in one gap between snapshots.
 
     Up to half of the `count` go to the worst corners of the box.
@@ -117,10 +122,16 @@ def _worst_points(model: Model, branch: str, trials: TrialPoints, count: int) ->
     if not (count and len(trials.scaled)):
         return []
     points = model.data.domain.from_scaled(trials.scaled)
-    answers = model.solve_many(points, branch)
+
+    def estimate(rows: Indices) -> tuple[Array, Mask]:
+        answers = model.solve_many(points[rows], branch)
+        return answers.error_estimate, answers.converged
+
+    alike = np.zeros(len(points), np.int64)
+    estimates, converged = share_rows(world, alike, np.ones(1), estimate)
     # Coarsely, and with round-off as a tie, so that any number of ranks makes the same choice.
-    decades = np.log10(np.maximum(answers.error_estimate, _ROUND_OFF)).round(1)
-    ranking = np.argsort(-decades, kind="stable")[: np.count_nonzero(answers.converged)]
+    decades = np.log10(np.maximum(estimates, _ROUND_OFF)).round(1)
+    ranking = np.argsort(-decades, kind="stable")[: np.count_nonzero(converged)]
     _, first_of_gap = np.unique(trials.gaps[ranking], return_index=True)
     ranking = ranking[np.sort(first_of_gap)]
     corners = ranking[at_corner(trials.places[ranking])][: count // 2]
@@ -208,23 +219,61 @@ def stored_references(
     The snapshots that it returns lack their states, which stay on disk. The queries whose numbers
     are `examined` get their spectra too.
     """
-    targets = [target_of(context.study, diagram, model, query) for query in queries]
+    targets = _targets(context.study, diagram, model, queries, examined)
+    context.run(partial(_solve, context, targets))
+    return [context.known.read(Snapshot, target.key) for target in targets]
+
+
+def _targets(
+    study: Study,
+    diagram: BifurcationDiagram,
+    model: Model,
+    queries: list[Query],
+    examined: Container[int],
+) -> list[Target]:
+    targets = [target_of(study, diagram, model, query) for query in queries]
     for i, target in enumerate(targets):
         if i in examined:
-            targets[i] = with_examination(context.study, model, queries[i], target)
+            targets[i] = with_examination(study, model, queries[i], target)
+    return targets
 
-    async def program(plan: Plan) -> None:
-        unique = list({target.key: target for target in targets}.values())
-        solver = reference_solver(context.study)
-        submit_snapshots(plan, context.solving, unique, solver, stage="validation")
 
-    context.run(program)
-    return [context.known.read(Snapshot, target.key) for target in targets]
+async def _solve(context: RunContext, targets: list[Target], plan: Plan) -> None:
+    """Submits the solves. A spectrum takes long, so each is a task alone if groups are to spare."""
+    unique = list({target.key: target for target in targets}.values())
+    bundles = [unique]
+    alone = [[target] for target in unique if target.examination]
+    if len(alone) < context.scheduler.workers:
+        bundles = [*alone, [target for target in unique if not target.examination]]
+    solver = reference_solver(context.study)
+    for bundle in bundles:
+        submit_snapshots(plan, context.solving, bundle, solver, stage="validation")
+
+
+def _to_examine(queries: list[Query]) -> list[int]:
+    """Returns the numbers of the queries that get a spectrum. That costs several solves."""
+    names = [branch for branch, _ in queries]
+    return [i for i, name in enumerate(names) if names[:i].count(name) < _SPECTRA_PER_BRANCH]
+
+
+def early_solves(
+    context: RunContext, diagram: BifurcationDiagram, model: Model
+) -> Program[None] | None:
+    """Collective. Returns a plan with the solves of `check_model`, which need no model file.
+
+    There is none for a single group. Nor is there one with several parameters, where these solves
+    start from the modes in that file.
+    """
+    if context.scheduler.workers == 1 or len(context.study.domain) > 1:
+        return None
+    queries = validation_queries(context.world, context.study, diagram, model)
+    targets = _targets(context.study, diagram, model, queries, _to_examine(queries))
+    return partial(_solve, context, targets)
 
 
 def check_model(context: RunContext, diagram: BifurcationDiagram, model: Model) -> list[Check]:
     """Collective. Measures the model's error at the `validation_queries`."""
-    queries = on_root(context.world, lambda: validation_queries(context.study, diagram, model))
+    queries = validation_queries(context.world, context.study, diagram, model)
 
     def work(pair: tuple[Query, Snapshot]) -> Check:
         (branch, _), full = pair
@@ -239,10 +288,8 @@ def check_model(context: RunContext, diagram: BifurcationDiagram, model: Model) 
             else check
         )
 
-    # A spectrum costs several solves, so each branch gets few.
-    names = [branch for branch, _ in queries]
-    examined = [i for i, name in enumerate(names) if names[:i].count(name) < _SPECTRA_PER_BRANCH]
-    pairs = zip(queries, stored_references(context, diagram, model, queries, examined), strict=True)
+    references = stored_references(context, diagram, model, queries, _to_examine(queries))
+    pairs = zip(queries, references, strict=True)
     return context.groups.share(list(pairs), work)
 
 
