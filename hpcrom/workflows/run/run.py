@@ -35,7 +35,6 @@ from hpcrom.parallel.stop import Stop
 from hpcrom.reduction.hyper.full_quadrature import refuse_large_thresholds
 from hpcrom.reduction.imported.arrays import find_array
 from hpcrom.reduction.imported.scattered import read_scatter
-from hpcrom.reduction.records import modes_key
 from hpcrom.rom.model import Model, load_unchecked
 from hpcrom.sampling.snapshots import count_by_strategy
 from hpcrom.solvers.linear.interface import FALLBACK
@@ -57,10 +56,10 @@ from hpcrom.workflows.run.imported import ImportedSnapshots
 from hpcrom.workflows.run.rounds import Sampled, train_in_rounds
 from hpcrom.workflows.run.snapshots import sample_branches
 from hpcrom.workflows.run.solved import SolvedSnapshots
-from hpcrom.workflows.run.training import Trained, train
+from hpcrom.workflows.run.training import train
 from hpcrom.workflows.setup import Setup, Stated, source_of, state_study
 from hpcrom.workflows.stages import Progress, Stages
-from hpcrom.workflows.validate.against_full_order import check_model
+from hpcrom.workflows.validate.against_full_order import check_model, early_solves
 
 _UNCHECKED = f".model.h5.unchecked{PARTIAL}"
 _MAX_RETRACINGS = 2
@@ -181,26 +180,19 @@ def _make_model(context: RunContext, folder: RunFolder, path: Path, making: str)
     context.solving.release()
     with stage("model"):
         on_root(world, lambda: folder.summary.unlink(missing_ok=True))
-        SolvedSnapshots(context).write(path, trained)
-        summary, identity, projections = on_root(world, lambda: _facts(trained))
+        checks = early_solves(context, sampled.diagram, Model(trained.data))
+        SolvedSnapshots(context).write(path, trained, meanwhile=checks)
         summary = replace(
-            summary,
+            trained.summary,
             seconds=dict(stage.seconds, model=0.0),
             other_factorizations=dict(sampled.spent),
-            warnings=summary.warnings + contradiction_warnings(study, sampled.missed),
+            warnings=trained.summary.warnings + contradiction_warnings(study, sampled.missed),
         )
-        keys = [*found.skeleton, *(s.key for s in samples), *sampled.keys, *projections]
-        account = Account(summary, [*keys, *map(modes_key, projections)], projections, making)
-        outcome = Outcome(study, sampled.diagram, samples, identity, account)
+        keys = [*found.skeleton, *(s.key for s in samples), *sampled.keys, *trained.records]
+        account = Account(summary, keys, trained.records, making)
+        outcome = Outcome(study, sampled.diagram, samples, trained.data.identity, account)
         on_root(world, lambda: folder.write_outcome(outcome))
     return outcome
-
-
-def _facts(trained: Trained | None) -> tuple[Summary, str, list[str]]:
-    """On rank 0. The summary, the model's identity, and the keys of the projections."""
-    assert trained is not None
-    keys = [projection.key for projection in trained.projections]
-    return trained.summary, trained.data.identity, [*keys, *trained.eigenproblems]
 
 
 def _run_imported(
@@ -224,15 +216,10 @@ def _run_imported(
         with stage("model"):
             source.write(folder.model, trained)
             source.matrix.destroy()
-        summary = Summary()
-        model = None
         with stage("validation"):
-            if trained is not None:
-                validation = ValidationSummary.of(leave_one_out(trained.data))
-                model = Model(trained.data)
-                summary = replace(
-                    trained.summary, validation=validation, error=validation.max_error
-                )
+            validation = on_root(world, lambda: ValidationSummary.of(leave_one_out(trained.data)))
+            model = Model(trained.data)
+            summary = replace(trained.summary, validation=validation, error=validation.max_error)
         return _write_summary(summary, model, folder, stage)
 
 
