@@ -1,92 +1,182 @@
-"""A projection to many groups: a run's own tasks, replayed on a clock with their measured times.
+"""A projection to many groups of one rank each. It is no measurement of a parallel run.
 
-The first plan, which traces the branches, is replayed with all its dependencies. The tasks of each
-later plan, and the items that the ranks share, wait for nothing but each other. All else counts as
-serial, the snapshot matrix too. Communication and the file system count as free.
+Each study is run twice on one rank. The first run is the baseline. The second has its work cut as
+for 32 groups, which costs more, and notes the time of each piece and what that has waited for: see
+`recording`. All else, from the launch to the exit, counts as serial. So does the time of the plans'
+own coroutines.
+
+Those phases are replayed on a clock, by the scheduler's rules. They are also played by 32 real MPI
+ranks, through the real scheduler, with sleep in the place of all work.
+
+Neither has a cost for large messages, for a shared file system or for shared memory bandwidth. The
+setting up that each group does once, such as the analysis of the matrix, is counted only once.
 """
 
 import heapq
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 from mpi4py import MPI
 
-from common import Row, Setup, instrumented, read_run
+import numpy as np
+from common import BIN, HERE, Row, Setup, instrumented, on_ranks, require
 
-from hpcrom.continuation.context import SolverContext
-from hpcrom.equations.build import build_problem
-from hpcrom.formats.records import Results
-from hpcrom.parallel.plan import Plan
-from hpcrom.solvers.full_order import FullOrderSystem
-from hpcrom.workflows.folder import RunFolder
-from hpcrom.workflows.run.snapshots import trace_and_sample
-from hpcrom.workflows.stored_mesh import read_stored_mesh
+from hpcrom.formats.records import Result, Results
+from hpcrom.parallel.dispatch import working_groups
+from hpcrom.parallel.groups import Groups, barrier, on_root, share
+from hpcrom.parallel.plan import Future, Plan, Task
+from hpcrom.parallel.scheduler import Scheduler
+from hpcrom.parallel.slices import Permutation
+from hpcrom.parallel.stop import Stop
+from hpcrom.parallel.store import Store
 
+CUT_FOR = 32
 GROUPS = [2**power for power in range(11)]
-TARGET = 32, 16
+"""With fewer groups than the work was cut for, or with more, a real run would cut it better."""
+Phase = dict[str, Any]
 
 
-def replay(folder: Path, seconds: dict[str, float]) -> list[float]:
-    """The time of the first plan, for each number of groups. It keeps the scheduler's rules."""
-    stored, _ = RunFolder(folder).scan(MPI.COMM_SELF)
-    outcome = RunFolder(folder).read_outcome()
-    mesh = read_stored_mesh(RunFolder(folder).store, MPI.COMM_SELF)
-    # No task is done, so nothing is loaded.
-    context = SolverContext(
-        FullOrderSystem(build_problem(outcome.study, MPI.COMM_SELF, mesh)), list
-    )
-    times = []
-    for groups in GROUPS:
-        plan, now, running, idle = Plan(Results()), 0.0, [], list(range(groups))
-        makers: dict[str, int] = {}
-        result = plan.spawn(trace_and_sample(plan, context, outcome.study))
-        while plan.advance() or not result.done:
-            waiting = [task for key, task in plan.ready.items() if key not in makers]
-            for task in sorted(waiting, key=lambda t: -1 if t.follows in makers else t.priority):
-                if idle and (group := makers.get(task.follows, idle[-1])) in idle:
-                    idle.remove(group)
-                    makers |= dict.fromkeys(task.keys, group)
-                    heapq.heappush(running, (now + seconds[task.keys[0]], task.keys))
-            now, keys = heapq.heappop(running)
-            idle.append(makers[keys[0]])
-            for key in keys:
-                plan.learn(key, stored[key])
-        times.append(now)
-    return times
+async def sleeping_plan(phase: Phase, name: str, plan: Plan) -> None:
+    """The recorded tasks of a plan, with their dependencies. Task i stores the key NAME-i."""
+    ends: list[Future[None]] = []
+
+    def sleep(key: str, seconds: float) -> Iterator[Result]:
+        time.sleep(seconds)
+        yield Result(key=key)
+
+    async def run(number: int, task: dict[str, Any]) -> None:
+        for earlier in task["after"]:
+            await ends[earlier]
+        key = f"{name}-{number}"
+        follows = "" if task["follows"] is None else f"{name}-{task['follows']}"
+        work = partial(sleep, key, task["seconds"])
+        await plan.submit(Result, [key], work, task["stage"], follows)
+
+    for number, task in enumerate(phase["tasks"]):
+        ends.append(plan.spawn(run(number, task)))
 
 
-def longest_first(lengths: list[float], groups: int) -> float:
-    loads = [0.0] * groups
-    for length in sorted(lengths, reverse=True):
-        heapq.heapreplace(loads, loads[0] + length)
-    return max(loads)
+def plan_seconds(phase: Phase, groups: int) -> float:
+    """Replay a plan on a clock. A follower goes to its maker, and the others go by priority."""
+    seconds = {f"task-{i}": task["seconds"] for i, task in enumerate(phase["tasks"])}
+    *idle, last = range(working_groups(groups))
+    running = [(phase["chore"], last, "")]
+    makers: dict[str, int] = {}
+    plan = Plan(Results())
+    plan.spawn(sleeping_plan(phase, "task", plan))
+
+    def urgency(task: Task) -> int:
+        return -1 if task.follows else task.priority
+
+    now = 0.0
+    while True:
+        plan.advance()
+        waiting = [task for key, task in plan.ready.items() if key not in makers]
+        for task in sorted(waiting, key=urgency):
+            if not idle:
+                break
+            group = makers.get(task.follows, idle[0])
+            if group in idle:
+                (key,) = task.keys
+                idle.remove(group)
+                makers[key] = group
+                heapq.heappush(running, (now + seconds[key], group, key))
+        if not running:
+            return now
+        now, group, key = heapq.heappop(running)
+        idle.append(group)
+        plan.learn(key, {})
 
 
-def project(name: str, folder: Path) -> Row:
-    run = read_run(folder)
-    first, *later = phases = run["instruments"]["phases"]
-    serial = sum(run["seconds"].values()) - sum(phase["wall"] for phase in phases)
-    times = [
-        serial + traced + sum(longest_first(list(p["items"].values()), groups) for p in later)
-        for traced, groups in zip(replay(folder, first["items"]), GROUPS, strict=True)
-    ]
-    speedups = [times[0] / time for time in times]
+def phase_seconds(phase: Phase, groups: int) -> float:
+    """The time of the part of a phase that is not serial, with so many groups."""
+    if phase["kind"] == "plan":
+        return plan_seconds(phase, groups)
+    if phase["kind"] == "shared":
+        return max(sum(phase["items"][rank::groups]) for rank in range(groups))
+    return phase["wall"] / groups
+
+
+def play(recording: Path) -> float:
+    """Collective. The wall time in which these ranks sleep through the phases."""
+    world = MPI.COMM_WORLD
+    groups = Groups.split(world, 1)
+    phases = json.loads(recording.read_text())
+    scratch = TemporaryDirectory(dir=recording.parent) if world.rank == 0 else None
+    store = Store(Path(on_root(world, lambda: scratch.name)))
+    ordering = Permutation(groups.comm, np.arange(1))
+    scheduler = Scheduler(groups, store, ordering, Stop(), lambda *_: None, lambda: None)
+    barrier(world)
+    start = time.perf_counter()
+    for number, phase in enumerate(phases):
+        if phase["kind"] == "plan":
+            chore = partial(time.sleep, phase["chore"]) if phase["chore"] else None
+            scheduler.run(partial(sleeping_plan, phase, f"./{number}"), Results(), chore)
+        elif phase["kind"] == "shared":
+            share(world, phase["items"], time.sleep)
+        else:
+            time.sleep(phase["wall"] / world.size)
+            barrier(world)
+    seconds = time.perf_counter() - start
+    if scratch is not None:
+        scratch.cleanup()
+    return seconds
+
+
+def record(folder: Path, study: str, overrides: list[str]) -> float:
+    """Make the recording of a new run, and return the wall time of its launch."""
+    settings = [f"--set={override}" for override in overrides]
+    script = [sys.executable, HERE / "recording.py", str(CUT_FOR), folder, study, *settings]
+    start = time.perf_counter()
+    done = subprocess.run([BIN / "mpiexec", "-n", "1", *script], capture_output=True, text=True)
+    require(done.returncode == 0, f"the run in {folder} failed:\n{done.stderr}")
+    return time.perf_counter() - start
+
+
+def project(work: Path, study: str, overrides: list[str], target: float) -> Row:
+    baseline = instrumented(work / f"{study}-baseline", 1, study, overrides)
+    recording = work / f"{study}-recorded" / "recording.json"
+    wall = record(recording.parent, study, overrides)
+    phases = json.loads(recording.read_text())
+    serial = wall - sum(phase_seconds(phase, 1) for phase in phases)
+    times = {n: serial + sum(phase_seconds(phase, n) for phase in phases) for n in GROUPS}
+    played = serial + on_ranks(CUT_FOR, __file__, recording)
+    by_kind = {
+        kind: sum(phase_seconds(phase, CUT_FOR) for phase in phases if phase["kind"] == kind)
+        for kind in ("plan", "shared", "spread")
+    }
     return {
-        "work": f"{name}, projected to {TARGET[0]} groups",
-        "unknowns": run["unknowns"],
-        "tasks": len(run["instruments"]["tasks"]),
-        "seconds_on_one_rank": times[0],
-        "serial_share": serial / times[0],
-        "longest_chain_share": (times[-1] - serial) / times[0],
+        "work": f"{study}, projected to {CUT_FOR} groups",
+        "unknowns": baseline["unknowns"],
+        "tasks": sum(len(phase.get("tasks", [])) for phase in phases),
+        "seconds_on_one_rank": baseline["wall"],
+        "seconds_on_one_rank_as_cut": wall,
+        "serial_share": serial / baseline["wall"],
+        "longest_chain_share": (times[GROUPS[-1]] - serial) / baseline["wall"],
+        "projected_seconds": {"serial": serial, **by_kind},
         "groups": GROUPS,
-        "projected_speedup": speedups,
-        "ratio": speedups[GROUPS.index(TARGET[0])],
+        "projected_speedup": [baseline["wall"] / seconds for seconds in times.values()],
+        "speedup_of_sleeping_ranks": baseline["wall"] / played,
+        "ratio": baseline["wall"] / times[CUT_FOR],
+        "target": target,
     }
 
 
 def measure(setup: Setup) -> list[Row]:
-    folder = setup.work / "five-paper"
-    instrumented(folder, 2, "jet-five", setup.small_five or ["mesh.refine=2.71"])
     return [
-        project("jet-paper", setup.paper_run()),
-        project("jet-five", folder) | {"target": TARGET[1]},
+        project(setup.work, "jet-paper", setup.overrides or ["mesh.refine=8.57"], target=12),
+        project(setup.work, "jet-five", setup.small_five or ["mesh.refine=2.71"], target=16),
     ]
+
+
+if __name__ == "__main__":
+    played_seconds = play(Path(sys.argv[1]))
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(played_seconds))

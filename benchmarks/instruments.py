@@ -9,7 +9,6 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,18 +18,15 @@ import numpy as np
 
 from hpcrom.cli.main import main
 from hpcrom.continuation.stepping import steps
-from hpcrom.parallel import groups
 from hpcrom.parallel.scheduler import Scheduler
-from hpcrom.reduction import bases, clustering, tuning
 from hpcrom.workflows.stages import Stages
 
 tasks: dict[str, dict[str, Any]] = {}
 traffic: dict[str, Any] = {}
 locating: list[float] = []
-phases: list[dict[str, Any]] = []
-"""Each plan, and each list that the ranks share: its wall time, and this rank's items."""
-plain_run, plain_share, plain_group_share = Scheduler.run, groups.share, groups.Groups.share
-plain_stage, plain_task, plain_locate = Stages.__call__, Scheduler._do, steps.locate
+plain_stage = Stages.__call__
+plain_task = Scheduler._do
+plain_locate = steps.locate
 
 
 def counters() -> np.ndarray:
@@ -53,30 +49,7 @@ def timed_task(self: Scheduler, task: Any) -> None:
     processor = time.process_time()
     plain_task(self, task)
     spent = {"seconds": time.perf_counter() - start, "cpu": time.process_time() - processor}
-    phases[-1]["items"][task.keys[0]] = spent["seconds"]
     tasks[task.keys[0]] = spent | {"stage": task.stage, "group": self.groups.index}
-
-
-@contextmanager
-def phase() -> Iterator[dict[Any, float]]:
-    phases.append({"items": {}, "wall": -time.perf_counter()})
-    yield phases[-1]["items"]
-    phases[-1]["wall"] += time.perf_counter()
-
-
-def timed_run(*arguments: Any) -> Any:
-    with phase():
-        return plain_run(*arguments)
-
-
-def timed_share(plain: Any, among: Any, items: Any, work: Any) -> Any:
-    def timed(i: int) -> Any:
-        start, result = time.perf_counter(), work(items[i])
-        seconds[i] = time.perf_counter() - start
-        return result
-
-    with phase() as seconds:
-        return plain(among, range(len(items)), timed)
 
 
 def timed_locate(*arguments: Any) -> Any:
@@ -88,20 +61,16 @@ def timed_locate(*arguments: Any) -> Any:
 
 
 if __name__ == "__main__":
-    Stages.__call__, Scheduler._do, steps.locate = counted_stage, timed_task, timed_locate
-    Scheduler.run, groups.Groups.share = timed_run, lambda *a: timed_share(plain_group_share, *a)
-    bases.share = clustering.share = tuning.share = partial(timed_share, plain_share)
+    Stages.__call__ = counted_stage
+    Scheduler._do = timed_task
+    steps.locate = timed_locate
     code = main(["run", "--overwrite", "-o", *sys.argv[1:]])
-    parts = MPI.COMM_WORLD.gather((tasks, traffic, phases))
+    parts = MPI.COMM_WORLD.gather((tasks, traffic))
     if parts and not code:
         totals = {name: sum(part[1][name] for part in parts).tolist() for name in traffic}
         kinds = ("collectives", "messages", "bytes")
         facts = {
             "locating_seconds": sum(locating),
-            "phases": [
-                own | {"items": {k: v for part in parts for k, v in part[2][i]["items"].items()}}
-                for i, own in enumerate(phases)
-            ],
             "tasks": {key: task for part in parts for key, task in part[0].items()},
             "traffic": {name: dict(zip(kinds, row, strict=True)) for name, row in totals.items()},
         }
