@@ -39,6 +39,7 @@ from hpcrom.fom.conditions.multipoint import Multipoint
 from hpcrom.fom.conditions.phase_condition import Sliding
 from hpcrom.fom.conditions.pressure_level import Floating, Level, Sources, pinned_values
 from hpcrom.fom.forms.general import GeneralTerm
+from hpcrom.fom.forms.rows import for_each_row
 from hpcrom.fom.forms.terms import Terms, add_to_diagonal, hold, multiply
 from hpcrom.fom.inertia import TimeFactors
 from hpcrom.fom.masses import Product, field_product, l2_product
@@ -239,20 +240,13 @@ class FullModel:
         return self.expanded(constants[labels])
 
     def terms(
-        self,
-        state: Array,
-        mu: Array,
-        directions: Sequence[Array] = (),
-        dmu: Array | None = None,
-        *,
-        quadratic: bool = True,
+        self, state: Array, mu: Array, directions: Sequence[Array] = (), dmu: Array | None = None
     ) -> Iterable[Array]:
         """Yield the terms of R one by one, each (owned,), or their derivatives as in `derivative`.
 
-        They are sum_q theta_q f_q, each theta_q A_q u, each theta_q Q_q(u, u) if `quadratic`, and
-        each general term. A linear or quadratic term is skipped if its coefficient is zero, or its
-        degree is below the number of directions. Neither E nor the Dirichlet conditions are
-        applied.
+        They are sum_q theta_q f_q, each theta_q A_q u, each theta_q Q_q(u, u), and each general
+        term. A linear or quadratic term is skipped if its coefficient is zero, or its degree is
+        below the number of directions. Neither E nor the Dirichlet conditions are applied.
         """
         theta = self.theta(mu, dmu)
         order = len(directions)
@@ -263,8 +257,8 @@ class FullModel:
             if theta[q] and order <= 1:
                 yield theta[q] * multiply(matrix, a)
         for q, term in self.quadratic:
-            if theta[q] and order <= 2 and quadratic:
-                yield theta[q] * (term(a, b) + term(b, a) if order else term(a, b))
+            if theta[q] and order <= 2:
+                yield theta[q] * (term.jacobian_actions(a, b) if order else term(a, b))
         for general in self.general:
             yield general(state, mu, directions, dmu)
 
@@ -273,37 +267,45 @@ class FullModel:
         return np.asarray(sum(self.terms(state, mu)))
 
     def derivative(
-        self,
-        state: Array,
-        mu: Array,
-        directions: Sequence[Array] = (),
-        dmu: Array | None = None,
-        *,
-        quadratic: bool = True,
+        self, state: Array, mu: Array, directions: Sequence[Array] = (), dmu: Array | None = None
     ) -> Array:
         """Return F(u; mu), (owned,), or a mixed directional derivative of it.
 
         F is differentiated once along each of the `directions` of the state and, if dmu is given,
         along that direction of the parameters. So one direction v gives J v, for the Jacobian J.
-        Without `quadratic`, the terms Q_q are left out.
+        The state and the directions may all be rows, (count, owned), and then so is the result.
         """
         order = len(directions)
         given = directions[0] if directions else state
         state = self.expanded(state)
         directions = [self.expanded(direction) for direction in directions]
+
+        def deflation(state: Array, *directions: Array) -> Array:
+            return sum(self.deflations(state, mu, directions, dmu), np.zeros(len(state)))
+
+        def level_rows(state: Array, *directions: Array) -> Array:
+            rows = np.zeros(len(state))
+            for level in self.levels:
+                rows = np.where(level.row, level(state, mu, directions, dmu), rows)
+            return rows
+
+        loads = np.zeros(state.shape)
         with np.errstate(over="ignore", invalid="ignore"):
-            loads = np.asarray(sum(self.terms(state, mu, directions, dmu, quadratic=quadratic)))
-            loads = loads + sum(self.deflations(state, mu, directions, dmu))
+            for term in self.terms(state, mu, directions, dmu):
+                loads += term
+            if self.conserved or self.sliding:
+                loads += for_each_row(deflation, state, *directions)
 
         # The rows of the values that are not free are affine in the state.
-        held = np.zeros(self.space.owned)
+        held = np.zeros(state.shape)
         if order <= 1 and dmu is None:
             held = given - (directions[0] if directions else state) * self.dependent
         if order == 0:
             held = held * ~self.pinned  # A pinned value stays where it is.
-            held[self.fixed] -= self.theta(mu, dmu) @ self.boundary[:, self.fixed]
-        for level in self.levels:
-            held = np.where(level.row, level(state, mu, directions, dmu), held)
+            held[..., self.fixed] -= self.theta(mu, dmu) @ self.boundary[:, self.fixed]
+        if self.levels:
+            is_level = np.any([level.row for level in self.levels], axis=0)
+            held = np.where(is_level, for_each_row(level_rows, state, *directions), held)
         return np.where(self.free, self.folded(loads), held)
 
     def deflations(

@@ -178,7 +178,7 @@ class OrbitSystem(HarmonicEquations):
     # The equations, and their derivatives. The last entry of each is that of the phase condition.
 
     def residual(self, state: Array, mu: Array) -> Array:
-        loads = self._harmonics_of(lambda u: self.steady.residual(u, mu), state)
+        loads = self._from_instants(self.steady.residuals(self.in_time(state), mu))
         loads += self.frequency(state) * self.inertia(mu, state)
         loads[-1] = self.phase(state)
         return loads
@@ -199,7 +199,7 @@ class OrbitSystem(HarmonicEquations):
         return self._harmonics_of(lambda u, *directions: derive(u, mu, *directions), state, a, b, c)
 
     def parameter_derivative(self, state: Array, mu: Array, dmu: Array) -> Array:
-        loads = self._harmonics_of(lambda u: self.steady.parameter_derivative(u, mu, dmu), state)
+        loads = self._from_instants(self.steady.residuals(self.in_time(state), mu, dmu))
         return loads + self.frequency(state) * self.mass_derivative(mu, dmu, self.velocity(state))
 
     def mixed_derivative(self, state: Array, mu: Array, dmu: Array, v: Array) -> Array:

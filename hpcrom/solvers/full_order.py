@@ -91,25 +91,14 @@ class FullOrderSystem(NonlinearSystem):
     def residual(self, state: Array, mu: Array) -> Array:
         return self.model.derivative(state, mu)
 
+    def residuals(self, states: Array, mu: Array, dmu: Array | None = None) -> Array:
+        return self.model.derivative(states, mu, dmu=dmu)
+
     def jacobian_action(self, state: Array, mu: Array, v: Array) -> Array:
         return self.model.derivative(state, mu, [v])
 
     def jacobian_actions(self, states: Array, mu: Array, directions: Array) -> Array:
-        """J(u) v for each row u of the states and v of the directions, as (rows, owned).
-
-        The quadratic terms take all rows in one pass over the mesh.
-        """
-        model = self.model
-        pairs = zip(states, directions, strict=True)
-        loads = np.array([model.derivative(u, mu, [v], quadratic=False) for u, v in pairs])
-        theta = model.theta(mu)
-        states = model.expanded(states)
-        directions = model.expanded(directions)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for q, term in model.quadratic:
-                actions = model.folded(term.jacobian_actions(states, directions))
-                loads += theta[q] * actions * model.free
-        return loads
+        return self.model.derivative(states, mu, [directions])
 
     def second_derivative(self, state: Array, mu: Array, v: Array, w: Array) -> Array:
         return self.model.derivative(state, mu, [v, w])

@@ -44,6 +44,12 @@ class NonlinearSystem(Protocol):
     def residual(self, state: Array, mu: Array) -> Array:
         """F(u; mu)."""
 
+    def residuals(self, states: Array, mu: Array, dmu: Array | None = None) -> Array:
+        """F(u; mu) for each row u of the states or, with a direction dmu, F_mu dmu."""
+        if dmu is None:
+            return np.array([self.residual(u, mu) for u in states])
+        return np.array([self.parameter_derivative(u, mu, dmu) for u in states])
+
     def jacobian_action(self, state: Array, mu: Array, v: Array) -> Array:
         """J v."""
 

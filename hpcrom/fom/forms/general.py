@@ -13,8 +13,9 @@ points. A vector with its *ghosts* also holds the values that other ranks own in
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,17 +23,22 @@ from petsc4py import PETSc
 
 from hpcrom.fom.forms.lowering import Scalars
 from hpcrom.fom.forms.projected import ProjectedPoints
+from hpcrom.fom.forms.rows import accumulated, for_each_row, with_ghosts
 from hpcrom.fom.forms.rules import Rule
 from hpcrom.fom.forms.slots import Fluxes, Slot
+from hpcrom.fom.forms.sparse_maps import SparseMaps, entry_count
 from hpcrom.fom.forms.tabulation import Patch
+from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array, Mask
 from hpcrom.symbolic.expressions import Expression
-from hpcrom.symbolic.graph import UNIT, ZERO
+from hpcrom.symbolic.graph import UNIT, ZERO, Program
 from hpcrom.symbolic.integrands import Integrand, rate_of
 
 _COLUMNS_AT_ONCE = 1500
 """Cells times vectors that are evaluated together: few enough for the cache at a low order, and
 enough for a fast matrix product at a high one."""
+_MOST_SPARSE_ENTRIES = 200_000
+"""Up to so many, products with `SparseMaps` take less time than the calls that a patch makes."""
 
 Blame = Callable[[], AbstractContextManager[Any]]
 """Returns a context that attributes the input errors raised in it to their source."""
@@ -85,6 +91,8 @@ class GeneralTerm:
         self.states: list[list[Slot]] = [slots_of[name] for name in self.integrand.states]
         self.coefficients = _coefficients(self.integrand)
         self._patches = scalars.tabulated(self.integrand.data, rule, region)
+        own = sum(entry_count(patch, self.states + self.tests) for patch, _ in self._patches)
+        self._is_small = allreduce(self.space.comm, own) <= _MOST_SPARSE_ENTRIES
 
     @property
     def fields(self) -> set[str]:
@@ -100,14 +108,23 @@ class GeneralTerm:
     def __call__(
         self, state: Array, mu: Array, directions: Sequence[Array] = (), dmu: Array | None = None
     ) -> Array:
-        """The vector N, or its derivative along each of these directions, and then along dmu."""
+        """The vector N, or its derivative along each of these directions, and then along dmu.
+
+        The state and the directions may be rows, (count, owned), and then so is the result.
+        """
         program = self.integrand.derivative(len(directions), in_mu=dmu is not None)
         changes = {} if dmu is None else self.domain.named(dmu)
         rates = {rate_of(name, "mu"): change for name, change in changes.items()}
-        result = self.space.zeros()
-        for patch, inputs in self._inputs(state, mu, directions):
-            patch.add_vector(result, self._by_test_slot(program(inputs | rates)))
-        return self.space.accumulate(result)
+        if self._is_small:
+            return self._by_sparse_maps(program, self.domain.named(mu) | rates, state, directions)
+
+        def by_patches(state: Array, *directions: Array) -> Array:
+            result = self.space.zeros()
+            for patch, inputs in self._inputs(state, mu, directions):
+                patch.add_vector(result, self._by_test_slot(program(inputs | rates)))
+            return self.space.accumulate(result)
+
+        return for_each_row(by_patches, state, *directions)
 
     def magnitudes(self, state: Array, mu: Array) -> Array:
         """In each equation, the round-off of N over the machine's epsilon."""
@@ -148,6 +165,34 @@ class GeneralTerm:
                 weights=weights,
                 numbers=patch.numbers.T.ravel(),
             )
+
+    @cached_property
+    def _sparse_maps(self) -> SparseMaps:
+        return SparseMaps(
+            self._patches,
+            states=self.states,
+            tests=self.tests,
+            data=self.integrand.data,
+            size=len(self.space.zeros()),
+        )
+
+    def _by_sparse_maps(
+        self,
+        program: Program,
+        parameters: Mapping[str, Any],
+        state: Array,
+        directions: Sequence[Array],
+    ) -> Array:
+        """The integrals of the fluxes that this program gives, for one state or for all rows."""
+        maps = self._sparse_maps
+        names = self.integrand.states
+        vectors = with_ghosts(self.space, state)
+        inputs = {**parameters, **maps.data(vectors)}
+        inputs.update(zip(names, maps.slots(vectors), strict=True))
+        for k, direction in enumerate(directions):
+            slots = maps.slots(with_ghosts(self.space, direction))
+            inputs.update(zip((rate_of(name, k) for name in names), slots, strict=True))
+        return accumulated(self.space, maps.integrals(program(inputs), vectors))
 
     def _inputs(
         self, state: Array, mu: Array, directions: Sequence[Array] = ()

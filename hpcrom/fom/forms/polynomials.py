@@ -10,7 +10,7 @@ A *patch* is a set of cells, or of their facets, with the points of a quadrature
 the part of a quadratic integrand on a patch in which one operator acts on several components.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -19,6 +19,7 @@ from petsc4py import PETSc
 
 from hpcrom.errors import InputError
 from hpcrom.fom.forms.lowering import Scalars
+from hpcrom.fom.forms.rows import accumulated, for_each_row, with_ghosts
 from hpcrom.fom.forms.rules import Rule
 from hpcrom.fom.forms.slots import Fluxes, Monomial
 from hpcrom.fom.forms.tabulation import Patch, add_to
@@ -33,6 +34,9 @@ from hpcrom.symbolic.graph import UNIT, ZERO
 Tables = list[tuple[Patch, dict[Monomial, Any]]]
 """This rank's patches, each with the factors c. A factor broadcasts to (cells, points), and equal
 factors are one object."""
+
+_FEW_POINTS = 2048
+"""On more points, one state fills NumPy's loops, and several would only leave the cache."""
 
 
 def monomials(scalars: Scalars, fluxes: Fluxes, degree: int) -> dict[Monomial, int]:
@@ -104,27 +108,30 @@ class QuadraticTerm:
         self.space = space
         self._tables = [(patch, factors) for patch, factors in tables if factors]
         self._blocks = [block for table in self._tables for block in blocks_of(*table)]
+        points = sum(patch.weights.size for patch, _ in self._tables)
+        self._is_small = allreduce(space.comm, points) <= _FEW_POINTS
 
-    @np.errstate(over="ignore", invalid="ignore")
     def __call__(self, a: Array, b: Array) -> Array:
-        """The vector Q(a, b; .)."""
-        a = self.space.ghosted(a)
-        b = self.space.ghosted(b)
-        result = self.space.zeros()
-        for block in self._blocks:
-            block.add_vector(result, a, b)
-        return self.space.accumulate(result)
+        """The vector Q(a, b; .), also for each row of a and of b."""
+        return self._sum(a, b, symmetric=False)
+
+    def jacobian_actions(self, states: Array, directions: Array) -> Array:
+        """Q(u, w; .) + Q(w, u; .) for a state u and a direction w, or for each of their rows."""
+        return self._sum(states, directions, symmetric=True)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def jacobian_actions(self, states: Array, directions: Array) -> Array:
-        """The rows Q(u, w; .) + Q(w, u; .), for the rows u of states and w of directions."""
-        u = self.space.columns(states)
-        w = self.space.columns(directions)
-        results = np.zeros(u.shape)
+    def _sum(self, a: Array, b: Array, *, symmetric: bool) -> Array:
+        """Q(a, b; .), plus Q(b, a; .) if `symmetric`. Rows go together on a small mesh."""
+        if a.ndim == 2 and not self._is_small:
+            return for_each_row(partial(self._sum, symmetric=symmetric), a, b)
+        a = with_ghosts(self.space, a)
+        b = with_ghosts(self.space, b)
+        results = np.zeros(a.shape)
         for block in self._blocks:
-            block.add_vector(results, u, w)
-            block.add_vector(results, w, u)
-        return np.array([self.space.accumulate(column) for column in results.T])
+            block.add_vector(results, a, b)
+            if symmetric:
+                block.add_vector(results, b, a)
+        return accumulated(self.space, results)
 
     @np.errstate(over="ignore", invalid="ignore")
     def add_jacobian(self, matrix: PETSc.Mat, state: Array) -> None:

@@ -15,6 +15,9 @@ from hpcrom.fom.forms.polynomials import QuadraticTerm
 from hpcrom.study.domain import Array, Mask
 from hpcrom.symbolic.expressions import Expression
 
+_ROWS_FOR_A_BLOCK = 16
+"""From so many rows on, one product with all of them makes up for the time to prepare it."""
+
 
 @dataclass(frozen=True)
 class WeakTerm:
@@ -57,6 +60,8 @@ class Terms:
 
 def multiply(matrix: PETSc.Mat, states: Array, *, transpose: bool = False) -> Array:
     """Collective. The matrix or its transpose times a state, or each row of (count, owned)."""
+    if states.ndim == 2 and len(states) >= _ROWS_FOR_A_BLOCK and not transpose:
+        return _multiply_block(matrix, states)
     source, target = matrix.createVecs()
     apply = matrix.mult
     if transpose:
@@ -69,6 +74,18 @@ def multiply(matrix: PETSc.Mat, states: Array, *, transpose: bool = False) -> Ar
         row[:] = target.array_r
     source.destroy()
     target.destroy()
+    return result
+
+
+def _multiply_block(matrix: PETSc.Mat, states: Array) -> Array:
+    """Collective. The product with all rows at once, which reads the matrix less often."""
+    size = matrix.sizes[1], (None, len(states))
+    values = np.array(states, float, order="C")
+    block = PETSc.Mat().createDense(size, array=values.T, comm=matrix.comm)
+    product = matrix.matMult(block)
+    result = np.array(product.getDenseArray(readonly=True).T)
+    product.destroy()
+    block.destroy()
     return result
 
 
