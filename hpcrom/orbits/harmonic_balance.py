@@ -21,9 +21,10 @@ from mpi4py import MPI
 import numpy as np
 
 from hpcrom.orbits.harmonic_solver import HarmonicEquations, HarmonicSolver, Pool
-from hpcrom.parallel.groups import allreduce
+from hpcrom.parallel.groups import allreduce, from_root
 from hpcrom.rom import fourier
 from hpcrom.rom.signals import Signals
+from hpcrom.solvers.linear.interface import LinearMap
 from hpcrom.solvers.system import Formulas, NonlinearSystem
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array
@@ -119,7 +120,11 @@ class OrbitSystem(HarmonicEquations):
 
     def join(self, coefficients: Array, frequency: float = 0.0) -> Array:
         """X, from coefficients as rows. They are cut off or filled up to this system's number."""
-        return np.append(fourier.resized(coefficients, self.harmonics), frequency)
+        state = np.zeros(len(self.unknowns.field))
+        kept = coefficients[: 2 * self.harmonics + 1]
+        self.coefficients_of(state)[: len(kept)] = kept
+        state[-1] = frequency
+        return state
 
     def coefficients_of(self, state: Array) -> Array:
         """The coefficients in X, as a view of the shape (2 K + 1, owned)."""
@@ -127,7 +132,7 @@ class OrbitSystem(HarmonicEquations):
 
     def frequency(self, state: Array) -> float:
         """omega, as rank 0 has it."""
-        return float(self.unknowns.comm.bcast(state[-1]))
+        return float(from_root(self.unknowns.comm, state[-1]))
 
     def period(self, state: Array) -> float:
         return 2 * np.pi / self.frequency(state)
@@ -138,7 +143,7 @@ class OrbitSystem(HarmonicEquations):
 
     def velocity(self, state: Array) -> Array:
         """dX / dtau, with 0 in the place of omega."""
-        return self.join(fourier.derivative(self.harmonics) @ self.coefficients_of(state))
+        return self.join(fourier.differentiated(self.coefficients_of(state)))
 
     def amplitude(self, state: Array) -> float:
         """The product of the first harmonic with the reference."""
@@ -184,10 +189,21 @@ class OrbitSystem(HarmonicEquations):
         return loads
 
     def jacobian_action(self, state: Array, mu: Array, v: Array) -> Array:
-        actions = self.steady.jacobian_actions(self.in_time(state), mu, self.in_time(v))
-        loads = self._from_instants(actions) + self.inertia(mu, self._cross_terms(state, v))
-        loads[-1] = self.phase(v)
-        return loads
+        return self.jacobian(state, mu)(v)
+
+    def jacobian(self, state: Array, mu: Array) -> LinearMap:
+        """The map from v to J v. It holds what the products at this state have in common."""
+        at_instants = self.steady.linearized(self.in_time(state), mu)
+        frequency = self.frequency(state)
+        velocity = self.velocity(state)
+
+        def apply(v: Array) -> Array:
+            rate = frequency * self.velocity(v) + self.frequency(v) * velocity
+            loads = self._from_instants(at_instants(self.in_time(v))) + self.mass_action(mu, rate)
+            loads[-1] = self.phase(v)
+            return loads
+
+        return apply
 
     def second_derivative(self, state: Array, mu: Array, v: Array, w: Array) -> Array:
         derive = self.steady.second_derivative

@@ -23,7 +23,7 @@ from typing import NoReturn, Protocol
 import numpy as np
 
 from hpcrom.errors import ConvergenceError
-from hpcrom.parallel.groups import allreduce
+from hpcrom.parallel.groups import allreduce, from_root
 from hpcrom.solvers.linear.fgmres import fgmres
 from hpcrom.solvers.linear.interface import ESTIMATE, ComplexSolve, LinearMap, LinearSolver
 from hpcrom.solvers.scales import reciprocal
@@ -71,6 +71,9 @@ class HarmonicEquations(NonlinearSystem, Protocol):
 
     def join(self, coefficients: Array, frequency: float = 0.0) -> Array:
         """X, from its leading coefficients and omega."""
+
+    def jacobian(self, state: Array, mu: Array) -> LinearMap:
+        """The map from v to A v."""
 
     def inertia(self, mu: Array, state: Array) -> Array:
         """The column c, the derivative of the residual in omega."""
@@ -175,6 +178,7 @@ class HarmonicSolver(LinearSolver):
         self.label = None
         self._state = state.copy()
         self._mu = mu
+        self._jacobian: LinearMap | None = None
         centre = _Centre(system.coefficients_of(self._state)[0], mu, system.frequency(state))
         if not centre.frequency > 0:
             raise ConvergenceError("the frequency falls to zero")
@@ -197,7 +201,9 @@ class HarmonicSolver(LinearSolver):
 
     def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
         assert not magnitudes
-        return self.system.jacobian_action(self._state, self._mu, v)
+        if self._jacobian is None:
+            self._jacobian = self.system.jacobian(self._state, self._mu)
+        return self._jacobian(v)
 
     def complex_shift(self, state: Array, mu: Array, shift: complex) -> NoReturn:
         raise NotImplementedError("an orbit's stability comes from its monodromy")
@@ -231,7 +237,7 @@ class HarmonicSolver(LinearSolver):
         solutions = self.blocks(rights, transpose=transpose)
         *products, pivot = allreduce(comm, np.vstack([solutions, response]) @ row)
         with np.errstate(all="ignore"):  # GMRES reports a result that is not finite.
-            omegas = (products - comm.bcast(rights[:, -1])) / pivot
+            omegas = (products - from_root(comm, rights[:, -1])) / pivot
             solutions -= np.outer(omegas, response)
         solutions[:, -1] = omegas
         return solutions.reshape(right.shape)

@@ -105,8 +105,7 @@ def barrier(comm: Comm) -> None:
 
 def on_root(comm: Comm, work: Callable[[], T]) -> T:
     """Do the work on rank 0. Every rank gets its result, or raises its error. Collective."""
-    result = kept_on_root(comm, work)
-    return cast(T, comm.bcast(result) if comm.size > 1 else result)
+    return cast(T, from_root(comm, kept_on_root(comm, work)))
 
 
 def kept_on_root(comm: Comm, work: Callable[[], T]) -> T | None:
@@ -132,6 +131,11 @@ def _raise_first(comm: Comm, failure: HpcromError | None) -> None:
     first = int(allreduce(comm, comm.size if failure is None else comm.rank, MPI.MIN))
     if first < comm.size:
         raise comm.bcast(failure, first)
+
+
+def from_root(comm: Comm, value: T) -> T:
+    """Return the value that rank 0 has. Collective."""
+    return value if comm.size == 1 else cast(T, comm.bcast(value))
 
 
 def allreduce(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:

@@ -67,6 +67,15 @@ def derivative(harmonics: int) -> Array:
     return matrix
 
 
+def differentiated(coefficients: Array) -> Array:
+    """The product of `derivative` with coefficients, (2 K + 1, m), without forming it."""
+    k = np.arange(1, len(coefficients) // 2 + 1)[:, None]
+    result = np.zeros_like(coefficients)
+    result[1::2] = k * coefficients[2::2]
+    result[2::2] = -k * coefficients[1::2]
+    return result
+
+
 def shifted(coefficients: Array, angle: float) -> Array:
     """Return the coefficients of u(tau + angle), from those of u, (2 K + 1,) or (2 K + 1, m)."""
     harmonics = len(coefficients) // 2

@@ -10,7 +10,7 @@ J is the Jacobian of F. States are arrays of this rank's values, and all methods
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
@@ -22,10 +22,13 @@ from hpcrom.fom.forms.projected import ProjectedTerm
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
 from hpcrom.fom.projection import project_affine, project_conditions, tested_general, weak_tests
+from hpcrom.fom.sparse_jacobians import SparseJacobians, SparseLinearization
 from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.linear.blocks import diagonal
 from hpcrom.solvers.linear.choice import Method, linear_solver
 from hpcrom.solvers.linear.interface import LinearSolver, Meter
+from hpcrom.solvers.linear.superlu import SuperLuSolver
+from hpcrom.solvers.linearization import Linearization, LinearizedByActions
 from hpcrom.solvers.projected import Projected, ProjectedByActions
 from hpcrom.solvers.series import taylor_coefficients
 from hpcrom.solvers.system import Formulas, NonlinearSystem
@@ -83,7 +86,8 @@ class FullOrderSystem(NonlinearSystem):
             meter=meter or Meter(),
             spare=spare,
         )
-        self.solver = self.another_solver()
+        self._method = method
+        self.solver = self._new_solver()
         dimension = 3 if model.space.axisymmetric else model.space.data.dimension
         least_mass = model.time.least * model.deformation.least_volume
         self.lumping = _LUMPING_PER_AXIS**dimension / least_mass
@@ -99,6 +103,11 @@ class FullOrderSystem(NonlinearSystem):
 
     def jacobian_actions(self, states: Array, mu: Array, directions: Array) -> Array:
         return self.model.derivative(states, mu, [directions])
+
+    def linearized(self, states: Array, mu: Array) -> Linearization:
+        if self._sparse_jacobians is None:
+            return LinearizedByActions(self, states, mu)
+        return SparseLinearization(self._sparse_jacobians, states, mu)
 
     def second_derivative(self, state: Array, mu: Array, v: Array, w: Array) -> Array:
         return self.model.derivative(state, mu, [v, w])
@@ -122,6 +131,8 @@ class FullOrderSystem(NonlinearSystem):
         return self.problem.measure(state, mu, rate)
 
     def another_solver(self) -> LinearSolver:
+        if self._method == "lu" and self._sparse_jacobians is not None:
+            return SuperLuSolver(self._sparse_jacobians, self.solver.meter)
         return self._new_solver()
 
     def interpolate(self, formulas: Formulas, mu: Array) -> Array:
@@ -255,6 +266,10 @@ class FullOrderSystem(NonlinearSystem):
 
     def centred(self, state: Array) -> Array:
         return self.model.centred(state)
+
+    @cached_property
+    def _sparse_jacobians(self) -> SparseJacobians | None:
+        return SparseJacobians.of(self.model)
 
     def _norms(self, load: Array) -> Array:
         """(fields,): the Euclidean norm of the load in the equations of each field."""

@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from hpcrom.solvers.linear.interface import LinearSolver
+from hpcrom.solvers.linearization import Linearization, LinearizedByActions
 from hpcrom.solvers.projected import Projected, ProjectedByActions
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array, Domain
@@ -58,6 +59,10 @@ class NonlinearSystem(Protocol):
         pairs = zip(states, directions, strict=True)
         return np.array([self.jacobian_action(u, mu, v) for u, v in pairs])
 
+    def linearized(self, states: Array, mu: Array) -> Linearization:
+        """J at each row of the states, for many products. Making it needs no other rank."""
+        return LinearizedByActions(self, states, mu)
+
     def second_derivative(self, state: Array, mu: Array, v: Array, w: Array) -> Array:
         """B(v, w) = F_uu [v, w]."""
 
@@ -81,7 +86,7 @@ class NonlinearSystem(Protocol):
         """The study's outputs. A force also depends on the `rate` du/dt, if that is not zero."""
 
     def another_solver(self) -> LinearSolver:
-        """A second linear solver like `solver`, with a matrix of its own and the same meter."""
+        """A further linear solver with the same meter, for orbits. It need not give a sign."""
 
     def interpolate(self, formulas: Formulas, mu: Array) -> Array:
         """The state with these formulas, and the other fields at rest."""

@@ -26,7 +26,7 @@ from hpcrom.fom.forms.projected import ProjectedPoints
 from hpcrom.fom.forms.rows import accumulated, for_each_row, with_ghosts
 from hpcrom.fom.forms.rules import Rule
 from hpcrom.fom.forms.slots import Fluxes, Slot
-from hpcrom.fom.forms.sparse_maps import SparseMaps, entry_count
+from hpcrom.fom.forms.sparse_maps import PointwiseJacobian, SparseMaps, entry_count
 from hpcrom.fom.forms.tabulation import Patch
 from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array, Mask
@@ -57,6 +57,7 @@ class GeneralTerm:
         states: for each of the integrand's states, the slots of the state whose sum it is.
         coefficients: the functions of the parameters alone that it holds.
         blame: that of the weak term from which it comes.
+        is_small: whether it has so few points that `SparseMaps` apply it.
     """
 
     def __init__(
@@ -92,7 +93,7 @@ class GeneralTerm:
         self.coefficients = _coefficients(self.integrand)
         self._patches = scalars.tabulated(self.integrand.data, rule, region)
         own = sum(entry_count(patch, self.states + self.tests) for patch, _ in self._patches)
-        self._is_small = allreduce(self.space.comm, own) <= _MOST_SPARSE_ENTRIES
+        self.is_small = allreduce(self.space.comm, own) <= _MOST_SPARSE_ENTRIES
 
     @property
     def fields(self) -> set[str]:
@@ -115,7 +116,7 @@ class GeneralTerm:
         program = self.integrand.derivative(len(directions), in_mu=dmu is not None)
         changes = {} if dmu is None else self.domain.named(dmu)
         rates = {rate_of(name, "mu"): change for name, change in changes.items()}
-        if self._is_small:
+        if self.is_small:
             return self._by_sparse_maps(program, self.domain.named(mu) | rates, state, directions)
 
         def by_patches(state: Array, *directions: Array) -> Array:
@@ -146,6 +147,18 @@ class GeneralTerm:
                 for trial in self.states[t]
             }
             patch.add_matrix(matrix, slopes)
+
+    def pointwise_jacobian(self) -> PointwiseJacobian:
+        """dN/du on this rank, of a term that `is_small`."""
+        maps = self._sparse_maps
+        program, entries = self.integrand.linearized
+
+        def slopes(states: Array, mu: Array) -> Array:
+            inputs = {**self.domain.named(mu), **maps.data(states)}
+            inputs.update(zip(self.integrand.states, maps.slots(states), strict=True))
+            return maps.stacked(program(inputs)[len(self.tests) :], states)
+
+        return PointwiseJacobian(*maps.pairs(entries), slopes)
 
     def projected(self, tests: Array, modes: Array) -> Iterator[ProjectedPoints]:
         """This rank's part of tests . N(x @ modes), a patch at a time.

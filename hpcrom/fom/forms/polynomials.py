@@ -16,12 +16,14 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from hpcrom.errors import InputError
 from hpcrom.fom.forms.lowering import Scalars
 from hpcrom.fom.forms.rows import accumulated, for_each_row, with_ghosts
 from hpcrom.fom.forms.rules import Rule
 from hpcrom.fom.forms.slots import Fluxes, Monomial
+from hpcrom.fom.forms.sparse_maps import PointwiseJacobian, slot_matrix
 from hpcrom.fom.forms.tabulation import Patch, add_to
 from hpcrom.fom.forms.tensors import Projector, projector_of
 from hpcrom.fom.forms.trilinear import blocks_of
@@ -102,6 +104,9 @@ class QuadraticTerm:
     """A term Q(a, b; v) of degree 2, which is linear in each argument. All methods are collective.
 
     Oseen's iteration freezes a. States are given by their owned values.
+
+    Attributes:
+        is_small: whether it has so few points that several states are best taken together.
     """
 
     def __init__(self, space: Space, tables: Tables) -> None:
@@ -109,7 +114,7 @@ class QuadraticTerm:
         self._tables = [(patch, factors) for patch, factors in tables if factors]
         self._blocks = [block for table in self._tables for block in blocks_of(*table)]
         points = sum(patch.weights.size for patch, _ in self._tables)
-        self._is_small = allreduce(space.comm, points) <= _FEW_POINTS
+        self.is_small = allreduce(space.comm, points) <= _FEW_POINTS
 
     def __call__(self, a: Array, b: Array) -> Array:
         """The vector Q(a, b; .), also for each row of a and of b."""
@@ -122,7 +127,7 @@ class QuadraticTerm:
     @np.errstate(over="ignore", invalid="ignore")
     def _sum(self, a: Array, b: Array, *, symmetric: bool) -> Array:
         """Q(a, b; .), plus Q(b, a; .) if `symmetric`. Rows go together on a small mesh."""
-        if a.ndim == 2 and not self._is_small:
+        if a.ndim == 2 and not self.is_small:
             return for_each_row(partial(self._sum, symmetric=symmetric), a, b)
         a = with_ghosts(self.space, a)
         b = with_ghosts(self.space, b)
@@ -144,6 +149,24 @@ class QuadraticTerm:
                 add_to(slopes, (s, t), factor * values[r])
                 add_to(slopes, (s, r), factor * values[t])
             patch.add_matrix(matrix, slopes)
+
+    def pointwise_jacobian(self) -> PointwiseJacobian:
+        """That matrix on this rank. A monomial c v_s a_t b_r has the slopes u_t and u_r."""
+        size = len(self.space.zeros())
+        tests, trials, frozen = ([sparse.csr_matrix((0, size))] for _ in range(3))
+        for patch, factors in self._tables:
+            for monomial, factor in factors.items():
+                test, a, b = (slot_matrix(patch, slot, size) for slot in monomial)
+                weighted = sparse.diags(np.ravel(factor * patch.weights)) @ test
+                tests += [weighted, weighted]
+                trials += [a, b]
+                frozen += [b, a]
+        to_slopes = sparse.vstack(frozen, "csr")
+        return PointwiseJacobian(
+            tests=sparse.vstack(tests, "csr"),
+            trials=sparse.vstack(trials, "csr"),
+            slopes=lambda states, mu: to_slopes @ states,
+        )
 
     def project(self, tests: Array, modes: Array, others: Array | None = None) -> Array:
         """The tensor T[i, j, k] = Q(modes[j], others[k]; tests[i]). By default others = modes."""

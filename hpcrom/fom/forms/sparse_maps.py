@@ -10,8 +10,8 @@ A *slot* is a value or a derivative of one component of the state or of the test
 Vectors have their *ghosts*, and several stand side by side as columns. Nothing here is collective.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,18 @@ from scipy import sparse
 from hpcrom.fom.forms.slots import Slot
 from hpcrom.fom.forms.tabulation import Patch
 from hpcrom.study.domain import Array
+
+
+class PointwiseJacobian(NamedTuple):
+    """The Jacobian of a term, as tests^T diag(s) trials. Both matrices have a row for each slope s.
+
+    Attributes:
+        slopes: gives the table (slopes, count) from the states as columns and the parameters mu.
+    """
+
+    tests: sparse.csr_matrix
+    trials: sparse.csr_matrix
+    slopes: Callable[[Array, Array], Array]
 
 
 def entry_count(patch: Patch, groups: list[list[Slot]]) -> int:
@@ -67,11 +79,23 @@ class SparseMaps:
 
     def integrals(self, fluxes: list[Any], vectors: Array) -> Array:
         """T f, in the shape of the `vectors` whose slots gave these fluxes."""
-        table = np.empty((len(fluxes), self._points, *vectors.shape[1:]))
-        for row, flux in zip(table, fluxes, strict=True):
-            row[...] = flux
-        columns = table.reshape(len(fluxes) * self._points, *vectors.shape[1:])
-        return np.asarray(self._integration @ columns)
+        return np.asarray(self._integration @ self.stacked(fluxes, vectors))
+
+    def stacked(self, results: list[Any], vectors: Array) -> Array:
+        """The results of a program for these vectors, each at all points, one after the other."""
+        table = np.empty((len(results), self._points, *vectors.shape[1:]))
+        for row, result in zip(table, results, strict=True):
+            row[...] = result
+        return table.reshape(len(results) * self._points, *vectors.shape[1:])
+
+    def pairs(self, entries: list[tuple[int, int]]) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
+        """For each slope df_s / du_t in turn: the rows of T^T for f_s, and those of B for u_t."""
+        numbers = np.array(entries, int).reshape(-1, 2)
+        of_tests, of_trials = (
+            np.ravel(column[:, None] * self._points + np.arange(self._points))
+            for column in numbers.T
+        )
+        return self._integration.T.tocsr()[of_tests], self._evaluation[of_trials]
 
 
 def _at_all_points(values: list[tuple[Patch, Any]]) -> Array:
@@ -85,12 +109,12 @@ def _sums_of_slots(patches: list[Patch], groups: list[list[Slot]], size: int) ->
     blocks = [sparse.csr_matrix((0, size))]
     for slots in groups:
         for patch in patches:
-            first, *others = (_slot_matrix(patch, slot, size) for slot in slots)
+            first, *others = (slot_matrix(patch, slot, size) for slot in slots)
             blocks.append(sum(others, first))
     return sparse.vstack(blocks, "csr")
 
 
-def _slot_matrix(patch: Patch, slot: Slot, size: int) -> sparse.csr_matrix:
+def slot_matrix(patch: Patch, slot: Slot, size: int) -> sparse.csr_matrix:
     """The matrix, (cells x points, size), from a vector to one slot at the points of a patch."""
     field, _ = patch.space.scalars[slot.component]
     dofs = patch.dofs(slot.component)[:, 0].T  # (cells, nodes)

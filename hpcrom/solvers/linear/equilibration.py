@@ -2,13 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from hpcrom.parallel.groups import largest
+from hpcrom.fom.forms.terms import multiply
+from hpcrom.parallel.groups import Comm, largest
 from hpcrom.solvers.linear.blocks import absolute, scale
-from hpcrom.study.domain import Array
+from hpcrom.solvers.linear.interface import LinearMap
+from hpcrom.study.domain import Array, Indices
 
 _MAX_SWEEPS = 200
 """One sweep moves the fields of a saddle point only by the ratio of their sizes."""
@@ -24,28 +29,46 @@ def sinkhorn_knopp(matrix: PETSc.Mat) -> tuple[Array, Array]:
     In the limit that matrix is the same for every scaling of A. Balancing the largest entries
     does not give that: it is content with a saddle point whose diagonal is lost in round-off.
     """
-    comm = matrix.comm.tompi4py()
     sizes = absolute(matrix)
-    rows, columns = matrix.createVecs()
-    columns.set(1.0)
+    scales = _sweeps(
+        matrix.comm.tompi4py(),
+        partial(multiply, sizes),
+        partial(multiply, sizes, transpose=True),
+        matrix.local_size[0],
+    )
+    sizes.destroy()
+    return scales
+
+
+def sinkhorn_knopp_of_entries(
+    rows: Indices, columns: Indices, sizes: Array, count: int
+) -> tuple[Array, Array]:
+    """The same on one rank, from the places and the `sizes` of the entries of `count` rows."""
+    return _sweeps(
+        MPI.COMM_SELF,
+        lambda scales: np.bincount(rows, sizes * scales[columns], count),
+        lambda scales: np.bincount(columns, sizes * scales[rows], count),
+        count,
+    )
+
+
+def _sweeps(
+    comm: Comm, row_sums: LinearMap, column_sums: LinearMap, owned: int
+) -> tuple[Array, Array]:
+    """Returns r and c, from the maps c -> |A| c and r -> |A|^T r."""
+    columns = np.ones(owned)
     for _ in range(_MAX_SWEEPS):
-        before = np.array(columns.array_r)
-        sizes.mult(columns, rows)
-        _invert(rows)
-        sizes.multTranspose(rows, columns)
-        _invert(columns)
-        if largest(comm, columns.array_r / before - 1) < _BALANCED:
+        before = columns
+        rows = _inverted(row_sums(columns))
+        columns = _inverted(column_sums(rows))
+        if largest(comm, columns / before - 1) < _BALANCED:
             break
-    left, right = (np.exp2(np.round(np.log2(part.array_r))) for part in (rows, columns))
-    for part in (sizes, rows, columns):
-        part.destroy()
-    return left, right
+    return np.exp2(np.round(np.log2(rows))), np.exp2(np.round(np.log2(columns)))
 
 
-def _invert(sums: PETSc.Vec) -> None:
-    """Replaces each sum by its reciprocal, or by 1 if its row or column is empty."""
-    values = sums.array
-    values[:] = 1 / np.where(values > np.finfo(float).tiny, values, 1.0)
+def _inverted(sums: Array) -> Array:
+    """Returns the reciprocal of each sum, or 1 if its row or column is empty."""
+    return 1 / np.where(sums > np.finfo(float).tiny, sums, 1.0)
 
 
 @contextmanager
