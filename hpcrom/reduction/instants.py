@@ -8,6 +8,8 @@ so its reduced equations are a sum of steady projections. With omega = sum_j a_j
 u = sum_k a_k V_k, the time derivative is one more quadratic term.
 """
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from hpcrom.fom.forms.terms import multiply
@@ -22,6 +24,9 @@ from hpcrom.solvers.scales import reciprocal
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array, Mask
 
+_INSTANTS_AT_ONCE = 8
+"""One pass over the Fourier coefficients serves so many instants."""
+
 
 class Instants:
     """The one instant of steady states. Arrays of vectors have a row for each.
@@ -30,6 +35,7 @@ class Instants:
         count: the number of instants.
         steady, model: the steady full-order system, and its discrete equations.
         system: the system whose vectors these are, which here is the steady one.
+        forces: the number of outputs that hold a reaction. Each has a row at every instant.
         masks: for each field that the snapshots' coordinates have, its entries in a vector.
     """
 
@@ -39,6 +45,7 @@ class Instants:
         self.steady = steady
         self.model = steady.model
         self.system: NonlinearSystem = steady
+        self.forces = sum(output.test is not None for output in steady.problem.outputs.values())
         self.masks: list[Mask] = [self.model.space.mask(name) for name in self.model.space.fields]
 
     def offset_and_factors(self, coordinates: Coordinates) -> tuple[Array, Array]:
@@ -68,16 +75,19 @@ class Instants:
         """J^-T g for each load g, roughly, where J is the Jacobian that was factorized last."""
         return self.system.solver.solve(loads, transpose=True, tolerance=ESTIMATE)
 
-    def values(self, vectors: Array, instant: int) -> Array:
-        """The steady system's vectors that these are at an instant."""
-        return vectors
+    def values(self, vectors: Array) -> Iterator[Array]:
+        """The steady system's vectors that these are, at each instant in turn."""
+        yield vectors
 
-    def tests(self, vectors: Array, instant: int) -> Array:
-        """What these test functions apply to the residual at an instant."""
-        return vectors
+    def tests(self, vectors: Array) -> Iterator[Array]:
+        """What these test functions apply to the residual, at each instant in turn."""
+        yield vectors
 
-    def with_inertia(self, rows: Quadratics, weak: Array, modes: Array, instant: int) -> Quadratics:
-        """The rows of the test functions `weak` at an instant, with the time derivative's term."""
+    def with_inertia(self, rows: Quadratics, weak: Iterable[Array], modes: Array) -> Quadratics:
+        """The rows with the time derivative's term. `weak` yields each instant's test functions.
+
+        The first rows are sums over the instants. Those of forces follow for each instant.
+        """
         return rows
 
     def frequency_readings(self, modes: Array) -> list[Quadratics]:
@@ -144,21 +154,25 @@ class OrbitInstants(Instants):
         """The preconditioner stands in for J, since a true solve costs some twenty times more."""
         return self.system.solver.precondition(loads, transpose=True)
 
-    def values(self, vectors: Array, instant: int) -> Array:
-        return self._combined(vectors, fourier.synthesis(self._harmonics, self.count)[instant])
+    def values(self, vectors: Array) -> Iterator[Array]:
+        return self._combined(vectors, fourier.synthesis(self._harmonics, self.count))
 
-    def tests(self, vectors: Array, instant: int) -> Array:
-        return self._combined(vectors, fourier.analysis(self._harmonics, self.count)[:, instant])
+    def tests(self, vectors: Array) -> Iterator[Array]:
+        return self._combined(vectors, fourier.analysis(self._harmonics, self.count).T)
 
-    def with_inertia(self, rows: Quadratics, weak: Array, modes: Array, instant: int) -> Quadratics:
+    def with_inertia(self, rows: Quadratics, weak: Iterable[Array], modes: Array) -> Quadratics:
         """Adds sum_jk a_j a_k omega_j w . M dV_k/dtau to the row of each test function w."""
         model = self.model
-        terms = fourier.synthesis(self._harmonics, self.count)[instant]
-        slopes = self._combined(modes, terms @ fourier.derivative(self._harmonics))
-        for theta, mass in model.affine_inertia:
-            loads = multiply(mass, model.expanded(slopes) * model.space.primal)
-            products = allreduce(model.comm, weak @ loads.T)
-            tensor = np.einsum("j,ik->ijk", self._frequencies(modes), products)[None]
+        terms = fourier.synthesis(self._harmonics, self.count) @ fourier.derivative(self._harmonics)
+        products = []  # By instant, part of M, test function and mode.
+        for tests, slopes in zip(weak, self._combined(modes, terms), strict=True):
+            slopes = model.expanded(slopes) * model.space.primal
+            products.append([tests @ multiply(mass, slopes).T for _, mass in model.affine_inertia])
+        table = allreduce(model.comm, np.array(products))
+        frequencies = self._frequencies(modes)
+        for part, (theta, _) in enumerate(model.affine_inertia):
+            own = over_instants(table[:, part], self.forces)
+            tensor = np.einsum("j,ik->ijk", frequencies, own)[None]
             rows += Quadratics(0 * rows.linear, tensor, np.array([model.coefficients.index(theta)]))
         return rows
 
@@ -178,10 +192,21 @@ class OrbitInstants(Instants):
         field = self.system.unknowns.field
         return np.asarray(vectors * ((field >= fields) & (field < 2 * fields)))
 
-    def _combined(self, vectors: Array, factors: Array) -> Array:
-        """For each vector, the sum of its Fourier coefficients times these factors."""
-        rows = [factors @ self.system.coefficients_of(vector) for vector in vectors]
-        return np.reshape(rows, (len(vectors), self.model.space.owned))
+    def _combined(self, vectors: Array, factors: Array) -> Iterator[Array]:
+        """For each row of factors, the sum of each vector's Fourier coefficients times those."""
+        shape = len(vectors), 2 * self._harmonics + 1, self.model.space.owned
+        coefficients = vectors[:, :-1].reshape(shape)
+        for first in range(0, len(factors), _INSTANTS_AT_ONCE):
+            yield from (factors[first : first + _INSTANTS_AT_ONCE] @ coefficients).swapaxes(0, 1)
+
+
+def over_instants(table: Array, forces: int) -> Array:
+    """Sums a table, (instants, rows, ...), over its instants, but for the last rows, the `forces`.
+
+    Those follow the sums, for one instant after the other.
+    """
+    summed, others = np.split(table, [table.shape[1] - forces], axis=1)
+    return np.concatenate([summed.sum(axis=0), *others])
 
 
 def instants_of(system: NonlinearSystem) -> Instants:

@@ -23,9 +23,8 @@ The states may be orbits, whose rows are sums over their `instants`. Vectors are
 (count, owned), and every function that takes any is collective.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 
 import numpy as np
 
@@ -36,8 +35,8 @@ from hpcrom.fom.outputs import Functional
 from hpcrom.fom.projection import project_affine, project_conditions, tested_general, weak_tests
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.hyper.training import HyperReduction, Quadrature
-from hpcrom.reduction.instants import Instants, instants_of
+from hpcrom.reduction.hyper.training import HyperReduction, InstantOfTerms, Quadrature
+from hpcrom.reduction.instants import Instants, instants_of, over_instants
 from hpcrom.reduction.records import BasisModes, Parts, Projection, modes_key
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.rom.operators.quadratics import Quadratics
@@ -66,11 +65,9 @@ class _Modes:
     carried: Array
     multipliers: Array
 
-    def at(self, instants: Instants, instant: int) -> "_Modes":
-        """Returns their values at one instant."""
-        return _Modes(
-            instants.values(self.carried, instant), instants.values(self.multipliers, instant)
-        )
+    def in_time(self, instants: Instants) -> Iterator["_Modes"]:
+        """Yields their values at each instant."""
+        return map(_Modes, instants.values(self.carried), instants.values(self.multipliers))
 
     def without_offset(self) -> "_Modes":
         """Returns them with zeros in row 0, so that their sums are u - offset."""
@@ -129,13 +126,13 @@ class _RowLayout:
 
 @dataclass(frozen=True)
 class _Rows:
-    """All rows, as T(a) + C b, at one instant or summed over the instants.
+    """All rows, as T(a) + C b, summed over the instants. Each instant has its own forces.
 
     Attributes:
         terms: T.
         coupling: C, (rows, multipliers' modes).
         samples: the points of the empirical quadrature, if T has any.
-        corrections: those of its `Quadrature`. The sum over an orbit's instants has none.
+        corrections: those of its `Quadrature`.
     """
 
     terms: Quadratics
@@ -162,14 +159,14 @@ def project(
         fields=len(instants.masks),
         equation_sets=2 if both else 1,
         equations=len(modes.carried) - 1,
-        forces=len(_forces(instants)),
+        forces=instants.count * instants.forces,
     )
     varying = modes.without_offset()
-    quadrature = _quadrature_trainer(instants, basis, snapshots, layout, varying)
-    by_instant = [
-        _rows_at(instants, instant, tests, modes, quadrature) for instant in range(instants.count)
-    ]
-    whole = _summed(by_instant, len(tests))
+    whole = _exact_rows(instants, tests, modes)
+    if instants.steady.problem.sampled:
+        rule = _quadrature(instants, basis, snapshots, layout, tests=tests, modes=modes)
+        terms = replace(whole.terms, weights=rule.weights)
+        whole = _Rows(terms, whole.coupling, rule.samples, rule.corrections)
     rows, recovery = _eliminate_multipliers(whole, layout.multipliers)
     estimates, (equations, *alternatives), reactions = layout.split(rows)
 
@@ -267,56 +264,73 @@ def _forces(instants: Instants) -> dict[str, Array]:
     return {name: output.test for name, output in outputs if output.test is not None}
 
 
-def _quadrature_trainer(
+def _quadrature(
     instants: Instants,
     basis: LocalBasis,
     snapshots: SnapshotSet,
     layout: _RowLayout,
-    varying: _Modes,
-) -> HyperReduction | None:
-    """Returns what trains the empirical quadrature of an instant, or None if none is needed."""
-    if not instants.steady.problem.sampled:
-        return None
-    # The errors of the instants' quadratures add up as if by chance.
-    finer = replace(basis, tolerance=basis.tolerance / instants.count**0.5)
+    *,
+    tests: Array,
+    modes: _Modes,
+) -> Quadrature:
+    """Trains the empirical quadrature, for all instants together."""
+    model = instants.model
+
+    def at_instants() -> Iterator[InstantOfTerms]:
+        pairs = zip(_tests_in_time(instants, tests), modes.in_time(instants), strict=True)
+        for (w, weak), values in pairs:
+            terms = tested_general(model, w, weak)
+            yield InstantOfTerms(terms, model.expanded(values.carried), values.multipliers)
+
     estimated_fields, equations = layout.roles()
+    varying = modes.without_offset().carried
     return HyperReduction(
         system=instants.steady,
-        basis=finer,
+        basis=basis,
         snapshots=snapshots,
         estimated_fields=estimated_fields,
         equations=equations,
-        gram_roots=[instants.gram_root(varying.carried * mask) for mask in instants.masks],
+        gram_roots=[instants.gram_root(varying * mask) for mask in instants.masks],
         instants=instants.count,
-    )
+        summed=len(tests),
+        at_instants=at_instants,
+    )()
 
 
-def _rows_at(
-    instants: Instants,
-    instant: int,
-    tests: Array,
-    modes: _Modes,
-    quadrature: HyperReduction | None,
-) -> _Rows:
-    """Projects the residual at one instant, on the test functions and on those of the forces."""
+def _tests_in_time(instants: Instants, tests: Array) -> Iterator[tuple[Array, Array]]:
+    """Yields for each instant the test functions, and those of the weak form with the forces'."""
     model = instants.model
     carried = instants.steady.unknowns.carried
-    w = instants.tests(tests, instant)
-    values = modes.at(instants, instant)
-    if model.lifted:  # Then the basis meets the other equations by itself.
-        w = w * (model.free | model.pinned) * carried
     forces = [test * carried for test in _forces(instants).values()]
-    weak = np.vstack([weak_tests(model, w), *forces])
-    terms = _exact_terms(model, w, weak, values)
-    terms = instants.with_inertia(terms, weak, modes.carried, instant)
-    rule = Quadrature(Samples(), None, None)
-    if quadrature is not None:
-        general = tested_general(model, w, weak)
-        rule = quadrature(general, model.expanded(values.carried), values.multipliers)
-        terms = replace(terms, weights=rule.weights)
-    instants.steady.solver.meter.checkpoint()
-    coupling = allreduce(model.comm, weak @ _unit_terms(model, values.multipliers[1:]).T)
-    return _Rows(terms, coupling, rule.samples, rule.corrections)
+    for w in instants.tests(tests):
+        if model.lifted:  # Then the basis meets the other equations by itself.
+            w = w * ((model.free | model.pinned) & carried)
+        yield w, np.vstack([weak_tests(model, w), *forces])
+
+
+def _exact_rows(instants: Instants, tests: Array, modes: _Modes) -> _Rows:
+    """Projects all but the general terms, on the test functions and on those of the forces."""
+    model = instants.model
+    by_instant = []
+    couplings = []
+    pairs = zip(_tests_in_time(instants, tests), modes.in_time(instants), strict=True)
+    for (w, weak), values in pairs:
+        instants.steady.solver.meter.checkpoint()
+        by_instant.append(_exact_terms(model, w, weak, values))
+        couplings.append(weak @ _unit_terms(model, values.multipliers[1:]).T)
+
+    def summed(arrays: list[Array]) -> Array:
+        """Their rows are the second axis."""
+        return over_instants(np.swapaxes(arrays, 1, 2), instants.forces).swapaxes(0, 1).copy()
+
+    terms = Quadratics(
+        linear=summed([own.linear for own in by_instant]),
+        quadratic=summed([own.quadratic for own in by_instant]),
+        coefficients=by_instant[0].coefficients,
+    )
+    weak_in_time = (weak for _, weak in _tests_in_time(instants, tests))
+    coupling = allreduce(model.comm, over_instants(np.array(couplings), instants.forces))
+    return _Rows(instants.with_inertia(terms, weak_in_time, modes.carried), coupling, Samples())
 
 
 def _exact_terms(model: FullModel, tests: Array, weak: Array, modes: _Modes) -> Quadratics:
@@ -341,28 +355,8 @@ def _exact_terms(model: FullModel, tests: Array, weak: Array, modes: _Modes) -> 
 
 def _unit_terms(model: FullModel, states: Array) -> Array:
     """Applies the linear terms with the coefficient 1. They hold all that concerns a multiplier."""
-    parts = (multiply(matrix, states) for q, matrix in model.linear if q == 0)
+    parts = (multiply(matrix, states) for q, matrix in model.linear if q == 0 and len(states))
     return np.asarray(sum(parts, np.zeros_like(states)))
-
-
-def _summed(by_instant: list[_Rows], count: int) -> _Rows:
-    """Sums the first `count` rows over the instants. The forces of each instant follow in turn."""
-    if len(by_instant) == 1:
-        return by_instant[0]
-    # Each instant's quadrature weights go into its own columns among the points of all instants.
-    samples, columns = Samples.joined([rows.samples for rows in by_instant])
-    terms = []
-    for rows, own in zip(by_instant, columns, strict=True):
-        weights = None
-        if rows.terms.weights is not None:
-            weights = np.zeros((len(rows.terms), sum(map(len, columns))))
-            weights[:, own] = rows.terms.weights
-        terms.append(replace(rows.terms, weights=weights))
-    blocks = [reduce(add, (own[:count] for own in terms)), *(own[count:] for own in terms)]
-    stacked, _ = Quadratics.stack(blocks, leading=len(blocks))
-    couplings = np.array([rows.coupling for rows in by_instant])
-    coupling = np.vstack([couplings[:, :count].sum(axis=0), *couplings[:, count:]])
-    return _Rows(stacked, coupling, samples)
 
 
 def _eliminate_multipliers(rows: _Rows, count: int) -> tuple[Quadratics, Quadratics]:
@@ -392,8 +386,7 @@ def _outputs(
     outputs = instants.steady.problem.outputs
     forces = list(_forces(instants))
     signals: dict[str, list[Quadratics]] = {name: [] for name in outputs}
-    for instant in range(instants.count):
-        values = modes.at(instants, instant)
+    for instant, values in enumerate(modes.in_time(instants)):
         for name, output in outputs.items():
             signals[name].append(_output_rows(instants.steady, output, values, recovery))
         for row, name in enumerate(forces, start=instant * len(forces)):

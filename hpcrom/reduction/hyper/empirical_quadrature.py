@@ -11,19 +11,18 @@ along one random direction each, so that Newton's matrix is right too. Every fou
 judges how many points are enough.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from hpcrom.errors import InputError
-from hpcrom.fom.forms.general import GeneralTerm
 from hpcrom.fom.forms.projected import ProjectedPoints
 from hpcrom.parallel.groups import allreduce
 from hpcrom.parallel.noise import scrambled
+from hpcrom.reduction.hyper.integrals import TermIntegrals
 from hpcrom.reduction.hyper.pivoting import ROUND_OFF, TrainingTable, choose_fluxes
 from hpcrom.reduction.hyper.training_states import TrainingStates
 from hpcrom.rom.operators.sampled_integrand import SampledIntegrand
@@ -57,8 +56,6 @@ _USED_UP = 0.6
 _STATES_AT_ONCE = 48
 _VALUES_AT_ONCE = 12288
 """Points times states, so that the intermediate values of an integrand stay in the cache."""
-_MOST_KEPT = 10_000_000
-"""A rank keeps its points between passes if `values_per_mode` gives no more numbers than these."""
 _SEED = 40
 
 
@@ -81,7 +78,7 @@ class EmpiricalRule:
 
 @dataclass(frozen=True)
 class QuadratureFit:
-    """The task of finding a rule for the integrals tests . N(x @ modes) of a general term N.
+    """The task of finding a rule for some `integrals` of a general term.
 
     Attributes:
         states: gives about so many training states. Their x are the amplitudes, and then those of
@@ -92,26 +89,11 @@ class QuadratureFit:
         checkpoint: it is called now and then, so that a run can stop.
     """
 
-    term: GeneralTerm
-    tests: Array
-    modes: Array
+    integrals: TermIntegrals
     states: Callable[[int], TrainingStates]
     sizes: Callable[[TrainingStates], Array] | None
     tolerance: float
     checkpoint: Callable[[], None]
-
-    def patches(self) -> Iterable[ProjectedPoints]:
-        """Collective. This rank's points. They are kept for the next pass if they are few."""
-        if self._kept is not None:
-            return self._kept
-        return self.term.projected(self.tests, self.modes)
-
-    @cached_property
-    def _kept(self) -> list[ProjectedPoints] | None:
-        values = self.term.values_per_mode * max(len(self.tests), len(self.modes))
-        if allreduce(self.term.space.comm, int(values > _MOST_KEPT)):
-            return None
-        return list(self.term.projected(self.tests, self.modes))
 
 
 def empirical_rule(task: QuadratureFit, count: int) -> EmpiricalRule:
@@ -153,7 +135,7 @@ def _trained(task: QuadratureFit, states: TrainingStates) -> EmpiricalRule:
     round_off = np.linalg.norm(magnitudes / states.sizes[:, None, None], axis=0)
     table = TrainingTable(
         fluxes=at_pool[:, defined] * scales * importance[:, None],
-        per_point=len(task.term.tests),
+        per_point=len(task.integrals.term.tests),
         round_off=EPSILON * importance * round_off.T.ravel(),
         exact=exact[:, defined] * scales,
         allowed=np.tile(allowed, 2)[:, defined] * scales,
@@ -188,11 +170,11 @@ class _TrainingFluxes:
 
     def __init__(self, task: QuadratureFit, states: TrainingStates) -> None:
         self.states = states
-        self._integrand = integrand = task.term.integrand
-        self._parameters = task.term.domain.names
+        self._integrand = integrand = task.integrals.term.integrand
+        self._parameters = task.integrals.term.domain.names
         self._x = states.amplitudes
         self._dx = states.directions
-        if len(task.modes) > self._x.shape[1]:
+        if task.integrals.modes > self._x.shape[1]:
             self._x = np.hstack([self._x, states.multipliers])
             self._dx = np.hstack([self._dx, np.zeros(states.multipliers.shape)])
         # With directions this short, the tolerance on a value is `_JACOBIAN` on its derivative.
@@ -257,14 +239,14 @@ def _row_scales(task: QuadratureFit, states: TrainingStates) -> tuple[Array, Arr
     """
     at_all = _TrainingFluxes(task, states)
     at_smallest = _TrainingFluxes(task, states[np.argsort(states.sizes, kind="stable")[:1]])
-    sizes = np.zeros((len(task.tests), len(states)))
-    magnitudes = np.zeros(len(task.tests))
-    for patch in task.patches():
+    sizes = np.zeros((task.integrals.rows, len(states)))
+    magnitudes = np.zeros(task.integrals.rows)
+    for patch in task.integrals.patches():
         unsigned = np.abs(patch.matrix)
         values = np.concatenate([at_all.values(part) for part in at_all.chunks(patch)], axis=2)
         sizes += unsigned @ _finite(np.abs(values)).reshape(len(states), -1).T / states.sizes
         magnitudes += unsigned @ at_smallest.magnitudes(patch).ravel()
-    comm = task.term.space.comm
+    comm = task.integrals.term.space.comm
     return allreduce(comm, sizes).max(axis=1), EPSILON * allreduce(comm, magnitudes)
 
 
@@ -293,16 +275,16 @@ def _integrate(
     with its weight (priority sampling), and are the same on any partition. The pool has one row of
     weights: the importance of each flux, which is the length of its weighted column of W.
     """
-    comm = task.term.space.comm
-    rows = len(task.tests)
+    comm = task.integrals.term.space.comm
+    rows = task.integrals.rows
     count = len(fluxes.states)
     room = max(_POOL, 2 * count)
     exact = np.zeros((rows, 2 * count))
     gross = np.zeros((rows, count))
     column_weights = fluxes.states.sizes**-2
-    pool = ProjectedPoints.none(task.term.integrand, 1, len(task.modes))
+    pool = ProjectedPoints.none(task.integrals.term.integrand, 1, task.integrals.modes)
     priorities: Array = np.empty(0)
-    for patch in task.patches():
+    for patch in task.integrals.patches():
         squares = []
         for points in fluxes.chunks(patch):
             table = fluxes.table(points).reshape(2 * count, -1)

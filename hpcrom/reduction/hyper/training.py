@@ -1,11 +1,12 @@
 """The hyper-reduction of one cluster: rules for its general terms and its outputs' integrals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from hpcrom.errors import InputError, blaming
 from hpcrom.fom.forms.general import GeneralTerm
@@ -20,6 +21,7 @@ from hpcrom.reduction.hyper.empirical_quadrature import (
     empirical_rule,
 )
 from hpcrom.reduction.hyper.full_quadrature import fits, full_rule, too_large
+from hpcrom.reduction.hyper.integrals import TermIntegrals
 from hpcrom.reduction.hyper.training_states import TrainingStates, training_states
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.operators.sampled_integrand import Integral, SampledIntegrand, Samples
@@ -52,6 +54,7 @@ class Quadrature(NamedTuple):
         weights: those of the general terms, for all rows. The equations take the coarse rule, and
             the other rows the fine one.
         corrections: for the equations alone, what the fine rule would add to their weights.
+            Orbits have none.
     """
 
     samples: Samples
@@ -59,9 +62,17 @@ class Quadrature(NamedTuple):
     corrections: Array | None
 
 
+class InstantOfTerms(NamedTuple):
+    """Each general term with its tests, the modes, and those of the multipliers, at one instant."""
+
+    terms: list[tuple[GeneralTerm, Array]]
+    modes: Array
+    multipliers: Array
+
+
 @dataclass(frozen=True, kw_only=True)
 class HyperReduction:
-    """Finds the `Quadrature` of a cluster, or of one instant of a cluster of orbits.
+    """Finds the `Quadrature` of a cluster.
 
     A row is one test function of the reduced model. It gives an equation, a sample of one field's
     error for the estimate, or something else, such as a force.
@@ -72,7 +83,9 @@ class HyperReduction:
         equations: for each row, whether it is an equation.
         gram_roots: for each field, the matrix R such that |R a| is the norm of that field, less
             its offset, for the amplitudes a.
-        instants: how many of an orbit's instants get such rules; 1 for steady states.
+        instants: the number of those of an orbit, or 1 for steady states.
+        summed: how many rows are sums over the instants. The others, the forces, follow for each.
+        at_instants: yields what the rules need of each instant in turn.
     """
 
     system: FullOrderSystem
@@ -82,79 +95,87 @@ class HyperReduction:
     equations: Mask
     gram_roots: list[Array]
     instants: int
+    summed: int
+    at_instants: Callable[[], Iterator[InstantOfTerms]]
 
-    def __call__(
-        self, terms: list[tuple[GeneralTerm, Array]], modes: Array, multipliers: Array
-    ) -> Quadrature:
-        """Collective. Takes each term with its rows, the modes, and those of the multipliers."""
-        rules = [self._term_rule(term, tests, modes) for term, tests in terms]
-        samples = Samples([rule.sample for rule in rules], self._integrals(modes, multipliers))
+    def __call__(self) -> Quadrature:
+        """Collective. Trains the rules."""
+        terms = [term for term, _ in next(self.at_instants()).terms]
+        rules = [self._term_rule(term, number) for number, term in enumerate(terms)]
+        samples = Samples([rule.sample for rule in rules], self._integrals())
         if not rules:
             return Quadrature(samples, None, None)
         fine = np.hstack([rule.fine for rule in rules])
         coarse = np.hstack([rule.coarse for rule in rules])
         weights = np.where(self.equations[:, None], coarse, fine)
-        return Quadrature(samples, weights, (fine - coarse)[self.equations])
+        corrections = (fine - coarse)[self.equations] if self.instants == 1 else None
+        return Quadrature(samples, weights, corrections)
 
-    def _term_rule(self, term: GeneralTerm, tests: Array, modes: Array) -> EmpiricalRule:
+    def _term_rule(self, term: GeneralTerm, number: int) -> EmpiricalRule:
         """The rule of a term of the equations, judged by the error it causes in the fields."""
+
+        def vectors() -> Iterator[tuple[Array, Array]]:
+            for instant in self.at_instants():
+                _, tests = instant.terms[number]
+                yield tests, instant.modes
+
+        integrals = TermIntegrals(term, vectors, self.instants, self.summed)
         try:
-            return self._trained(term, tests, modes, sizes=self._row_sizes)
+            return self._trained(integrals, sizes=self._row_sizes)
         except InputError:
             with term.blame():
                 raise
 
-    def _integrals(self, modes: Array, multipliers: Array) -> list[Integral]:
-        """The integrals of all outputs, each with its points and weights."""
+    def _integrals(self) -> list[Integral]:
+        """The integrals of all outputs, each with its points, and weights for each instant."""
         model = self.system.model
         integrals = []
         for number, (name, output) in enumerate(self.system.problem.outputs.items()):
             if output.norm is not None and model.moves and model.affine_mass:
-                integrals.append(_exact_norm(model, number, modes * output.norm))
+                modes = (instant.modes * output.norm for instant in self.at_instants())
+                sample, weights = _at_own_instants([_exact_norm(model, own) for own in modes])
+                integrals.append(Integral(number, sample, weights, 0.5))
                 continue
             summands = [(term, test, None) for term, test in output.integrals]
             for term, test, exponent in [*summands, *output.powers]:
-                own_modes = modes
-                if not term.fields.isdisjoint(model.eliminated):
-                    own_modes = np.vstack([modes, multipliers])
                 with blaming("outputs", name):
-                    sample, weights = self._output_rule(term, test, own_modes)
+                    sample, weights = self._output_rule(term, test)
                 integrals.append(Integral(number, sample, weights, exponent))
         return integrals
 
-    def _output_rule(
-        self, term: GeneralTerm, test: Array, modes: Array
-    ) -> tuple[SampledIntegrand, Array]:
+    def _output_rule(self, term: GeneralTerm, test: Array) -> tuple[SampledIntegrand, Array]:
         """The points and weights of an output's integral: a few if that will do, or else all."""
+
+        def vectors() -> Iterator[tuple[Array, Array]]:
+            for instant in self.at_instants():
+                if term.fields.isdisjoint(self.system.model.eliminated):
+                    yield test[None], instant.modes
+                else:
+                    yield test[None], np.vstack([instant.modes, instant.multipliers])
+
         all_fit = fits(term, self.instants)
         if term.integrand.smooth or not all_fit:
-            rule = self._trained(term, test[None], modes, sizes=None)
+            rule = self._trained(TermIntegrals(term, vectors, self.instants, summed=0), sizes=None)
             allowed = _ROUGH_OUTPUT if all_fit else DEFAULT_TOLERANCE
             if rule.error <= max(ACCEPTED_ERROR, allowed / self.basis.tolerance):
                 return rule.sample, rule.fine
         if not all_fit:
             raise too_large()
-        return full_rule(term, test, modes)
+        return _at_own_instants([full_rule(term, test, modes) for _, modes in vectors()])
 
     def _trained(
-        self,
-        term: GeneralTerm,
-        tests: Array,
-        modes: Array,
-        sizes: Callable[[TrainingStates], Array] | None,
+        self, integrals: TermIntegrals, sizes: Callable[[TrainingStates], Array] | None
     ) -> EmpiricalRule:
-        """The empirical rule for tests . N(x @ modes), with `sizes` as in `QuadratureFit`."""
+        """The empirical rule for these integrals, with `sizes` as in `QuadratureFit`."""
         task = QuadratureFit(
-            term=term,
-            tests=tests,
-            modes=modes,
+            integrals=integrals,
             states=self._states,
             sizes=sizes,
             tolerance=self.basis.tolerance,
             checkpoint=self.system.solver.meter.checkpoint,
         )
         members = len(self.basis.members)
-        if len(term.domain) == 1:
+        if len(self.system.domain) == 1:
             return empirical_rule(task, max(_LEAST_STATES, _STATES_PER_SNAPSHOT * members))
         return empirical_rule(task, max(_LEAST_STATES_OF_SEVERAL, members))
 
@@ -182,8 +203,14 @@ class HyperReduction:
         return table
 
 
-def _exact_norm(model: FullModel, output: int, modes: Array) -> Integral:
-    """Collective. The L2 norm of a @ modes on a mesh that moves, which needs no training:
+def _at_own_instants(rules: list[tuple[SampledIntegrand, Array]]) -> tuple[SampledIntegrand, Array]:
+    """Joins a rule for each instant. The row of an instant has weights only at its own points."""
+    samples, weights = zip(*rules, strict=True)
+    return SampledIntegrand.joined(samples), linalg.block_diag(*weights)
+
+
+def _exact_norm(model: FullModel, modes: Array) -> tuple[SampledIntegrand, Array]:
+    """Collective. The squared L2 norm of a @ modes on a mesh that moves, which needs no training:
 
         |u|^2 = sum_q theta_q a . G_q a = sum_qi theta_q lambda_qi (e_qi . a)^2,
 
@@ -207,4 +234,4 @@ def _exact_norm(model: FullModel, output: int, modes: Array) -> Integral:
     integrand = Integrand(program, ["u:"], [f"c:{q}" for q in range(len(thetas))])
     data = np.eye(len(thetas)).repeat(len(modes), axis=0)
     sample = SampledIntegrand(integrand, np.vstack(eigenvectors)[:, None], data)
-    return Integral(output, sample, np.concatenate(eigenvalues)[None], 0.5)
+    return sample, np.concatenate(eigenvalues)[None]

@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from hpcrom._json import Json, from_json, to_json
-from hpcrom.study.domain import Array, Indices
+from hpcrom.study.domain import Array
 from hpcrom.symbolic.integrands import Integrand, rate_of
 
 Parameters = Mapping[str, Any]
@@ -194,31 +194,6 @@ class Samples:
         """phi of all terms, one after the other."""
         none = x[..., :0]
         return np.concatenate([none, *(term.values(x, mu) for term in self.terms)], axis=-1)
-
-    @classmethod
-    def joined(cls, instants: Sequence[Samples]) -> tuple[Samples, list[Indices]]:
-        """Merge the samples of an orbit's instants, which have the same terms and integrals.
-
-        Each merged term has the points of all instants, one instant after another. So has each
-        merged integral, whose weights are block diagonal, with a row for each instant. The second
-        result has an index array for each instant q, such that merged.values(x, mu)[..., indices]
-        equals instants[q].values(x, mu).
-        """
-        by_term = list(zip(*(samples.terms for samples in instants), strict=True))
-        instant_of_value = np.array(
-            [q for parts in by_term for q, part in enumerate(parts) for _ in range(part.size)]
-        )
-        places = [np.flatnonzero(instant_of_value == q) for q in range(len(instants))]
-        terms = [SampledIntegrand.joined(parts) for parts in by_term]
-        integrals = []
-        for parts in zip(*(samples.integrals for samples in instants), strict=True):
-            # The row of an instant has weights only at that instant's own points.
-            rows = np.repeat(np.arange(len(parts)), [part.sample.size for part in parts])
-            weights = np.zeros((len(parts), len(rows)))
-            weights[rows, np.arange(len(rows))] = np.concatenate([p.weights[0] for p in parts])
-            sample = SampledIntegrand.joined([part.sample for part in parts])
-            integrals.append(replace(parts[0], sample=sample, weights=weights))
-        return cls(terms, integrals), places
 
     def changed(self, mixing: Array) -> Samples:
         """The same as functions of y, where x = mixing @ y. The amplitudes b stay as they are."""
