@@ -75,6 +75,13 @@ class Instants:
         """J^-T g for each load g, roughly, where J is the Jacobian that was factorized last."""
         return self.system.solver.solve(loads, transpose=True, tolerance=ESTIMATE)
 
+    def responses(self, modes: Array) -> Array:
+        """P^-1 J V for each mode V, where P is the matrix that `adjoints` inverts. Here P is J.
+
+        With these in the place of the modes, the reduced Jacobian at that state is a Gram matrix.
+        """
+        return modes
+
     def values(self, vectors: Array) -> Iterator[Array]:
         """The steady system's vectors that these are, at each instant in turn."""
         yield vectors
@@ -153,6 +160,11 @@ class OrbitInstants(Instants):
     def adjoints(self, loads: Array) -> Array:
         """The preconditioner stands in for J, since a true solve costs some twenty times more."""
         return self.system.solver.precondition(loads, transpose=True)
+
+    def responses(self, modes: Array) -> Array:
+        solver = self.system.solver
+        rows = [solver.precondition(solver.multiply(mode)) for mode in modes]
+        return np.asarray(np.reshape(rows, modes.shape) * self.system.unknowns.carried)
 
     def values(self, vectors: Array) -> Iterator[Array]:
         return self._combined(vectors, fourier.synthesis(self._harmonics, self.count))

@@ -253,7 +253,7 @@ def _test_functions(
     loads = [instants.mass(modes.multipliers[1:] * factors**2)]
     loads += [random * mask for mask in instants.masks]
     if not galerkin:
-        loads.append(instants.mass(scaled_modes))
+        loads.append(instants.mass(instants.responses(modes.carried[1:]) * factors**2))
     tests = instants.adjoints(np.vstack(loads))
     return np.vstack([tests, scaled_modes]) if galerkin or both else tests
 

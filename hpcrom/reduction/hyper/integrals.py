@@ -77,10 +77,9 @@ class TermIntegrals:
         if self.instants == 1:
             return patch
         parts = []
-        pairs = zip(
-            *(np.split(x, len(instants)) for x in (patch.weights, patch.modes)), strict=True
-        )
-        for instant, (own_weights, modes) in zip(instants, pairs, strict=True):
+        all_weights = np.split(patch.weights, len(instants))
+        all_modes = np.split(patch.modes, len(instants))
+        for instant, own_weights, modes in zip(instants, all_weights, all_modes, strict=True):
             summed, others = np.split(own_weights, [self.summed])
             weights = np.zeros((self.rows, *own_weights.shape[1:]))
             weights[: self.summed] = summed
