@@ -5,6 +5,7 @@ lifted: `assembly` later changes from a to the reduced state x. The multipliers,
 pressure, have modes chi_j of their own, with amplitudes b_j. Vectors are rows, (count, owned).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,11 +35,9 @@ class Modes:
     carried: Array
     multipliers: Array
 
-    def at(self, instants: Instants, instant: int) -> "Modes":
-        """Returns their values at one instant."""
-        return Modes(
-            instants.values(self.carried, instant), instants.values(self.multipliers, instant)
-        )
+    def in_time(self, instants: Instants) -> Iterator["Modes"]:
+        """Yields their values at each instant."""
+        return map(Modes, instants.values(self.carried), instants.values(self.multipliers))
 
     def without_offset(self) -> "Modes":
         """Returns them with zeros in row 0, so that their sums are u - offset."""

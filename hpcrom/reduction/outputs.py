@@ -7,7 +7,10 @@ affine gets a quadrature of its own. So nothing here needs the projected equatio
 Orbits have the rows of one instant after the other, and a last output, which is omega.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import repeat
 
 import numpy as np
 
@@ -15,10 +18,10 @@ from hpcrom.continuation.context import Load, SolverContext
 from hpcrom.fom.outputs import Functional
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.hyper.training import OutputRules
+from hpcrom.reduction.hyper.training import InstantOfModes, OutputRules
 from hpcrom.reduction.instants import Instants, instants_of
 from hpcrom.reduction.modes import Modes, is_multiplier, norm_matrix, read_modes
-from hpcrom.reduction.projection import at_one_instant, weak_rows
+from hpcrom.reduction.projection import weak_rows
 from hpcrom.reduction.records import Rows, StoredRows
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.operators.quadratics import Quadratics
@@ -38,38 +41,43 @@ def project_outputs(
     noise = _noise(instants, context.load, snapshots, basis.reference)
 
     modes = read_modes(context, basis_key, basis)
-    rules = OutputRules(
-        system=instants.steady,
-        basis=at_one_instant(basis, instants),
-        snapshots=snapshots,
-        instants=instants.count,
-    )
-    by_instant = []
-    samples = []
-    for instant in range(instants.count):
-        values = modes.at(instants, instant)
-        by_instant.append(_rows_at(instants, instant, modes))
-        samples.append(Samples([], rules(model.expanded(values.carried), values.multipliers)))
-    sets = [Rows.stack(list(rows)) for rows in zip(*by_instant, strict=True)]
+    sets = _exact_rows(instants, modes)
     for terms in instants.frequency_readings(modes.carried):
         sets.append(Rows(terms, np.zeros((len(terms), len(modes.multipliers)))))
-    joined, _ = Samples.joined(samples)
-    return replace(StoredRows.of(key, sets, joined), measured=measured, noise=noise.tolist())
+
+    def at_instants() -> Iterator[InstantOfModes]:
+        for values in modes.in_time(instants):
+            yield InstantOfModes(model.expanded(values.carried), values.multipliers)
+
+    integrals = OutputRules(
+        system=instants.steady,
+        basis=basis,
+        snapshots=snapshots,
+        instants=instants.count,
+        at_instants=at_instants,
+    )()
+    record = StoredRows.of(key, sets, Samples([], integrals))
+    return replace(record, measured=measured, noise=noise.tolist())
 
 
-def _rows_at(instants: Instants, instant: int, modes: Modes) -> list[Rows]:
-    """Returns the rows of each output at one instant."""
+def _exact_rows(instants: Instants, modes: Modes) -> list[Rows]:
+    """Returns for each output its rows at all instants, one instant after the other."""
     system = instants.steady
     outputs = list(system.problem.outputs.values())
-    values = modes.at(instants, instant)
-    sets = [_own_rows(system, output, values) for output in outputs]
+    signals: list[list[Rows]] = [[] for _ in outputs]
+    for values in modes.in_time(instants):
+        for signal, output in zip(signals, outputs, strict=True):
+            signal.append(_own_rows(system, output, values))
+
     forces = {i: output.test for i, output in enumerate(outputs) if output.test is not None}
     if forces:
         tests = np.array(list(forces.values())) * system.unknowns.carried
-        reactions = weak_rows(instants, instant, tests, modes)
-        for row, i in enumerate(forces):
-            sets[i] += reactions[row : row + 1]
-    return sets
+        weak = partial(repeat, tests, instants.count)
+        reactions = weak_rows(instants, weak, modes, forces=len(forces))
+        for instant in range(instants.count):
+            for row, i in enumerate(forces, start=instant * len(forces)):
+                signals[i][instant] += reactions[row : row + 1]
+    return [Rows.stack(signal) for signal in signals]
 
 
 def _own_rows(system: FullOrderSystem, output: Functional, modes: Modes) -> Rows:

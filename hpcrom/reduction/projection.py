@@ -21,9 +21,8 @@ The states may be orbits, whose rows are sums over their `instants`. Vectors are
 (count, owned), and every function that takes any is collective.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import reduce
-from operator import add
 
 import numpy as np
 
@@ -33,8 +32,8 @@ from hpcrom.fom.model import FullModel
 from hpcrom.fom.projection import project_affine, project_conditions, tested_general, weak_tests
 from hpcrom.parallel.groups import allreduce
 from hpcrom.reduction.bases import LocalBasis
-from hpcrom.reduction.hyper.training import HyperReduction, Quadrature
-from hpcrom.reduction.instants import Instants, instants_of
+from hpcrom.reduction.hyper.training import HyperReduction, InstantOfTerms, Quadrature
+from hpcrom.reduction.instants import Instants, instants_of, over_instants
 from hpcrom.reduction.layout import ESTIMATE_ROWS, RowLayout
 from hpcrom.reduction.modes import Modes, read_modes
 from hpcrom.reduction.records import Rows, StoredRows, rows_key
@@ -76,23 +75,22 @@ def project(
 
     _, factors = instants.offset_and_factors(snapshots.coordinates)
     tests = _test_functions(instants, modes, factors, layout, rows)
-    trainer = None
-    if layout.sampled:
-        trainer = _quadrature_trainer(instants, basis, snapshots, layout, modes)
-    by_instant = [
-        _rows_at(instants, instant, tests, modes, trainer) for instant in range(instants.count)
-    ]
-    whole, rule = _summed(by_instant)
-
+    whole = _exact_equations(instants, tests, modes)
     # The coefficients of the outputs are left out, so that these records serve any outputs.
     own = len(model.coefficients) - model.output_coefficients
-    whole = replace(whole, terms=replace(whole.terms, linear=whole.terms.linear[:own]))
+    terms = replace(whole.terms, linear=whole.terms.linear[:own])
+    if layout.sampled:
+        rule = _quadrature(instants, basis, snapshots, layout, tests=tests, modes=modes)
+        whole = Rows(replace(terms, weights=rule.weights), whole.coupling)
+        record = StoredRows.of(rows_key(key, 0), [whole], rule.samples)
+        return [replace(record, corrections=rule.corrections)]
+
+    whole = Rows(terms, whole.coupling)
     records = []
     for block in blocks:
         span = layout.blocks[block]
         part = whole[span.start - rows.start : span.stop - rows.start]
-        record = StoredRows.of(rows_key(key, block), [part], rule.samples)
-        records.append(replace(record, corrections=rule.corrections))
+        records.append(StoredRows.of(rows_key(key, block), [part], Samples()))
     return records
 
 
@@ -121,7 +119,7 @@ def _test_functions(
     for row in of_estimates.tolist():
         field, i = divmod(row, ESTIMATE_ROWS)
         loads.append(instants.centred_load(unknowns.signs(10 + i) * root) * instants.masks[field])
-    loads.append(instants.mass(modes.carried[1 + of_petrov] * factors**2))
+    loads.append(instants.mass(instants.responses(modes.carried[1 + of_petrov]) * factors**2))
     tests = np.vstack(loads)
     if len(tests):
         tests = instants.adjoints(tests)
@@ -130,67 +128,100 @@ def _test_functions(
     return np.vstack([tests, modes.carried[1 + of_galerkin] * factors**2])
 
 
-def at_one_instant(basis: LocalBasis, instants: Instants) -> LocalBasis:
-    """Returns the basis with the tolerance of one instant's quadrature.
+def _tests_in_time(instants: Instants, tests: Array) -> Iterator[Array]:
+    """Yields for each instant what these test functions apply to F."""
+    model = instants.model
+    for w in instants.tests(tests):
+        if model.lifted:  # Then the basis meets the other equations by itself.
+            w = w * ((model.free | model.pinned) & instants.steady.unknowns.carried)
+        yield w
 
-    The errors of the instants' quadratures add up as if by chance.
-    """
-    return replace(basis, tolerance=basis.tolerance / instants.count**0.5)
+
+def _exact_equations(instants: Instants, tests: Array, modes: Modes) -> Rows:
+    """Projects all of F but its general terms: the weak form, and the conditions beside that."""
+    model = instants.model
+
+    def weak() -> Iterator[Array]:
+        return (weak_tests(model, w) for w in _tests_in_time(instants, tests))
+
+    rows = weak_rows(instants, weak, modes, forces=0)
+    if model.conserved or model.levels or not model.lifted:
+        for w, values in zip(_tests_in_time(instants, tests), modes.in_time(instants), strict=True):
+            rows.terms.linear[:] += project_conditions(model, w, _with_offsets(values))
+    return rows
 
 
-def _quadrature_trainer(
-    instants: Instants, basis: LocalBasis, snapshots: SnapshotSet, layout: RowLayout, modes: Modes
-) -> HyperReduction:
-    """Returns what trains the empirical quadrature of an instant."""
+def _quadrature(
+    instants: Instants,
+    basis: LocalBasis,
+    snapshots: SnapshotSet,
+    layout: RowLayout,
+    *,
+    tests: Array,
+    modes: Modes,
+) -> Quadrature:
+    """Trains the empirical quadrature, for all instants together."""
+    model = instants.model
+
+    def at_instants() -> Iterator[InstantOfTerms]:
+        pairs = zip(_tests_in_time(instants, tests), instants.values(modes.carried), strict=True)
+        for w, values in pairs:
+            terms = tested_general(model, w, weak_tests(model, w))
+            yield InstantOfTerms(terms, model.expanded(values))
+
     estimated_fields, equations = layout.roles()
     varying = modes.without_offset().carried
     return HyperReduction(
         system=instants.steady,
-        basis=at_one_instant(basis, instants),
+        basis=basis,
         snapshots=snapshots,
         estimated_fields=estimated_fields,
         equations=equations,
         gram_roots=[instants.gram_root(varying * mask) for mask in instants.masks],
+        instants=instants.count,
+        at_instants=at_instants,
+    )()
+
+
+def weak_rows(
+    instants: Instants, weak: Callable[[], Iterator[Array]], modes: Modes, *, forces: int
+) -> Rows:
+    """Projects the exact terms of the weak form. `weak` yields each instant's test functions.
+
+    The rows are sums over the instants. But the last so many `forces` have a row at each instant.
+    """
+    model = instants.model
+    by_instant = []
+    couplings = []
+    for tests, values in zip(weak(), modes.in_time(instants), strict=True):
+        instants.steady.solver.meter.checkpoint()
+        by_instant.append(_exact_terms(model, tests, values))
+        couplings.append(tests @ _unit_terms(model, values.multipliers[1:]).T)
+
+    def summed(arrays: list[Array]) -> Array:
+        """Their rows are the second axis."""
+        return over_instants(np.swapaxes(arrays, 1, 2), forces).swapaxes(0, 1).copy()
+
+    terms = Quadratics(
+        linear=summed([own.linear for own in by_instant]),
+        quadratic=summed([own.quadratic for own in by_instant]),
+        coefficients=by_instant[0].coefficients,
     )
+    terms = instants.with_inertia(terms, weak(), modes.carried, forces)
+    coupling = allreduce(model.comm, over_instants(np.array(couplings), forces))
+    return Rows(terms, np.pad(coupling, ((0, 0), (1, 0))))
 
 
-def _rows_at(
-    instants: Instants, instant: int, tests: Array, modes: Modes, trainer: HyperReduction | None
-) -> tuple[Rows, Quadrature]:
-    """Projects the residual F at one instant. The weights of the quadrature are not yet in it."""
-    model = instants.model
-    w = instants.tests(tests, instant)
-    values = modes.at(instants, instant)
-    if model.lifted:  # Then the basis meets the other equations by itself.
-        w = w * (model.free | model.pinned) * instants.steady.unknowns.carried
-    weak = weak_tests(model, w)
-    rows = weak_rows(instants, instant, weak, modes)
-    if model.conserved or model.levels or not model.lifted:
-        rows.terms.linear[:] += project_conditions(model, w, _with_offsets(values))
-    if trainer is None:
-        return rows, Quadrature(Samples(), None, None)
-    return rows, trainer(tested_general(model, w, weak), model.expanded(values.carried))
-
-
-def weak_rows(instants: Instants, instant: int, weak: Array, modes: Modes) -> Rows:
-    """Projects the exact terms of the weak form at one instant, on the test functions `weak`."""
-    model = instants.model
-    values = modes.at(instants, instant)
-    linear = project_affine(model, weak, model.expanded(_with_offsets(values)))
-
-    v = model.expanded(values.carried)
+def _exact_terms(model: FullModel, weak: Array, modes: Modes) -> Quadratics:
+    """Returns A_q and Q_q at one instant, for these test functions of the weak form."""
+    linear = project_affine(model, weak, model.expanded(_with_offsets(modes)))
+    v = model.expanded(modes.carried)
     curved = np.unique([q for q, _ in model.quadratic]).astype(np.int64)
     quadratic = np.zeros((len(curved), len(weak), len(v), len(v)))
     first = 0 if allreduce(model.comm, np.count_nonzero(v[0])) else 1  # Skip an offset of zero.
     for q, term in model.quadratic:
         quadratic[curved.searchsorted(q), :, first:, first:] += term.project(weak, v[first:])
-    terms = instants.with_inertia(
-        Quadratics(linear, quadratic, curved), weak, modes.carried, instant
-    )
-
-    instants.steady.solver.meter.checkpoint()
-    coupling = allreduce(model.comm, weak @ _unit_terms(model, values.multipliers[1:]).T)
-    return Rows(terms, np.pad(coupling, ((0, 0), (1, 0))))
+    return Quadratics(linear, quadratic, curved)
 
 
 def _with_offsets(modes: Modes) -> Array:
@@ -200,23 +231,8 @@ def _with_offsets(modes: Modes) -> Array:
 
 def _unit_terms(model: FullModel, states: Array) -> Array:
     """Applies the linear terms with the coefficient 1. They hold all that concerns a multiplier."""
-    parts = (multiply(matrix, states) for q, matrix in model.linear if q == 0)
+    parts = (multiply(matrix, states) for q, matrix in model.linear if q == 0 and len(states))
     return np.asarray(sum(parts, np.zeros_like(states)))
-
-
-def _summed(by_instant: list[tuple[Rows, Quadrature]]) -> tuple[Rows, Quadrature]:
-    """Sums the rows over the instants, with their weights. An orbit's sum has no corrections."""
-    whole = reduce(add, (rows for rows, _ in by_instant))
-    rules = [rule for _, rule in by_instant]
-    rule = rules[0]
-    if len(rules) > 1 and rule.weights is not None:
-        # Each instant's weights go into its own columns among the points of all instants.
-        samples, columns = Samples.joined([own.samples for own in rules])
-        weights = np.zeros((len(whole.terms), sum(map(len, columns))))
-        for own, places in zip(rules, columns, strict=True):
-            weights[:, places] = own.weights
-        rule = Quadrature(samples, weights, None)
-    return replace(whole, terms=replace(whole.terms, weights=rule.weights)), rule
 
 
 def prescribed_data(system: FullOrderSystem, coordinates: Coordinates) -> Array:

@@ -10,17 +10,20 @@ A *patch* is a set of cells, or of their facets, with the points of a quadrature
 the part of a quadratic integrand on a patch in which one operator acts on several components.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from hpcrom.errors import InputError
 from hpcrom.fom.forms.lowering import Scalars
+from hpcrom.fom.forms.rows import accumulated, for_each_row, with_ghosts
 from hpcrom.fom.forms.rules import Rule
 from hpcrom.fom.forms.slots import Fluxes, Monomial
+from hpcrom.fom.forms.sparse_maps import PointwiseJacobian, slot_matrix
 from hpcrom.fom.forms.tabulation import Patch, add_to
 from hpcrom.fom.forms.tensors import Projector, projector_of
 from hpcrom.fom.forms.trilinear import blocks_of
@@ -33,6 +36,9 @@ from hpcrom.symbolic.graph import UNIT, ZERO
 Tables = list[tuple[Patch, dict[Monomial, Any]]]
 """This rank's patches, each with the factors c. A factor broadcasts to (cells, points), and equal
 factors are one object."""
+
+_FEW_POINTS = 2048
+"""On more points, one state fills NumPy's loops, and several would only leave the cache."""
 
 
 def monomials(scalars: Scalars, fluxes: Fluxes, degree: int) -> dict[Monomial, int]:
@@ -98,33 +104,39 @@ class QuadraticTerm:
     """A term Q(a, b; v) of degree 2, which is linear in each argument. All methods are collective.
 
     Oseen's iteration freezes a. States are given by their owned values.
+
+    Attributes:
+        is_small: whether it has so few points that several states are best taken together.
     """
 
     def __init__(self, space: Space, tables: Tables) -> None:
         self.space = space
         self._tables = [(patch, factors) for patch, factors in tables if factors]
         self._blocks = [block for table in self._tables for block in blocks_of(*table)]
+        points = sum(patch.weights.size for patch, _ in self._tables)
+        self.is_small = allreduce(space.comm, points) <= _FEW_POINTS
 
-    @np.errstate(over="ignore", invalid="ignore")
     def __call__(self, a: Array, b: Array) -> Array:
-        """The vector Q(a, b; .)."""
-        a = self.space.ghosted(a)
-        b = self.space.ghosted(b)
-        result = self.space.zeros()
-        for block in self._blocks:
-            block.add_vector(result, a, b)
-        return self.space.accumulate(result)
+        """The vector Q(a, b; .), also for each row of a and of b."""
+        return self._sum(a, b, symmetric=False)
+
+    def jacobian_actions(self, states: Array, directions: Array) -> Array:
+        """Q(u, w; .) + Q(w, u; .) for a state u and a direction w, or for each of their rows."""
+        return self._sum(states, directions, symmetric=True)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def jacobian_actions(self, states: Array, directions: Array) -> Array:
-        """The rows Q(u, w; .) + Q(w, u; .), for the rows u of states and w of directions."""
-        u = self.space.columns(states)
-        w = self.space.columns(directions)
-        results = np.zeros(u.shape)
+    def _sum(self, a: Array, b: Array, *, symmetric: bool) -> Array:
+        """Q(a, b; .), plus Q(b, a; .) if `symmetric`. Rows go together on a small mesh."""
+        if a.ndim == 2 and not self.is_small:
+            return for_each_row(partial(self._sum, symmetric=symmetric), a, b)
+        a = with_ghosts(self.space, a)
+        b = with_ghosts(self.space, b)
+        results = np.zeros(a.shape)
         for block in self._blocks:
-            block.add_vector(results, u, w)
-            block.add_vector(results, w, u)
-        return np.array([self.space.accumulate(column) for column in results.T])
+            block.add_vector(results, a, b)
+            if symmetric:
+                block.add_vector(results, b, a)
+        return accumulated(self.space, results)
 
     @np.errstate(over="ignore", invalid="ignore")
     def add_jacobian(self, matrix: PETSc.Mat, state: Array) -> None:
@@ -137,6 +149,24 @@ class QuadraticTerm:
                 add_to(slopes, (s, t), factor * values[r])
                 add_to(slopes, (s, r), factor * values[t])
             patch.add_matrix(matrix, slopes)
+
+    def pointwise_jacobian(self) -> PointwiseJacobian:
+        """That matrix on this rank. A monomial c v_s a_t b_r has the slopes u_t and u_r."""
+        size = len(self.space.zeros())
+        tests, trials, frozen = ([sparse.csr_matrix((0, size))] for _ in range(3))
+        for patch, factors in self._tables:
+            for monomial, factor in factors.items():
+                test, a, b = (slot_matrix(patch, slot, size) for slot in monomial)
+                weighted = sparse.diags(np.ravel(factor * patch.weights)) @ test
+                tests += [weighted, weighted]
+                trials += [a, b]
+                frozen += [b, a]
+        to_slopes = sparse.vstack(frozen, "csr")
+        return PointwiseJacobian(
+            tests=sparse.vstack(tests, "csr"),
+            trials=sparse.vstack(trials, "csr"),
+            slopes=lambda states, mu: to_slopes @ states,
+        )
 
     def project(self, tests: Array, modes: Array, others: Array | None = None) -> Array:
         """The tensor T[i, j, k] = Q(modes[j], others[k]; tests[i]). By default others = modes."""
