@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from ranks import on_ranks
 
-from hpcrom.errors import StoppedError
+from hpcrom.errors import HpcromError, StoppedError
 from hpcrom.formats.records import Dataset, Result, Results
 from hpcrom.parallel import scheduler as scheduling
 from hpcrom.parallel.groups import Groups
@@ -71,6 +71,31 @@ def test_groups_share_the_tasks_and_do_each_once(tmp_path, ranks, ranks_per_solv
     assert sum(map(bool, worked)) > 1
     assert Store(tmp_path).load(Square, "./3").vector.tolist() == [3 * i for i in range(SIZE)]
     assert sorted(path.name for path in tmp_path.iterdir()) == [f"{i}.h5" for i in range(COUNT)]
+
+
+def with_a_chore(folder, hub):
+    """The chore ends only once the other group has done all tasks, and then it fails."""
+    scheduler, world = scheduler_in(folder, hub=hub), MPI.COMM_WORLD
+    keys = [f"./{i}" for i in range(3)]
+
+    def chore():
+        while Store(folder).keys(".") != keys:
+            time.sleep(0.01)
+        raise HpcromError(f"a test on rank {world.rank}")
+
+    async def program(plan):
+        for key in keys:
+            plan.submit(Result, [key], lambda key=key: [Result(key=key)], "a")
+
+    with pytest.raises(HpcromError) as caught:
+        scheduler.run(program, Results(), chore)
+    return world.allgather(str(caught.value))
+
+
+@pytest.mark.parametrize("hub", [False, True])
+def test_tasks_go_on_beside_a_chore_whose_error_reaches_all_ranks(tmp_path, hub):
+    errors = on_ranks(2 + hub, with_a_chore, tmp_path, hub, timeout=60)
+    assert errors == [f"a test on rank {1 + hub}"] * (2 + hub)
 
 
 def stopped_on_the_last_rank(folder, hub):

@@ -1,9 +1,9 @@
-"""When greedy sampling stops, on made-up histories."""
+"""When greedy sampling stops, or raises its effort, on made-up histories."""
 
 import numpy as np
 import pytest
 
-from hpcrom.sampling.greedy import Standing, decades_above, worth_a_round
+from hpcrom.sampling.greedy import Standing, decades_above, needs_more_effort, worth_a_round
 
 THRESHOLD = 6e-6
 SEEDS = range(100)
@@ -65,3 +65,30 @@ def test_without_scatter_two_idle_rounds_are_enough():
     history = [Standing(60 + 2 * rounds, 0.01) for rounds in range(8)]
     assert rounds_taken(history, scatters=False) == 2
     assert rounds_taken(history) == 4
+
+
+@pytest.mark.parametrize(
+    ("missing", "stalled", "at_own_samples", "expected"),
+    [
+        (range(30), True, False, False),  # A few misses in one cluster are scatter,
+        (range(30), True, True, True),  # unless they outlast their own samples.
+        (range(0, 900, 100), True, False, True),
+        (range(0, 900, 100), False, True, False),
+        (range(0), True, True, False),
+    ],
+)
+def test_a_stall_raises_the_effort_only_if_samples_cannot_mend_it(
+    missing, stalled, at_own_samples, expected
+):
+    ratios = np.full(900, 0.1)
+    ratios[missing] = 20
+    clusters = np.arange(900) // 100
+    needed = needs_more_effort(
+        ratios, clusters, stalled=stalled, misses_own_samples=lambda: at_own_samples
+    )
+    assert needed is expected
+
+
+def test_many_misses_by_far_raise_the_effort_at_once():
+    ratios = np.where(np.arange(900) < 100, 50, 0.1)
+    assert needs_more_effort(ratios, np.arange(900) // 100, stalled=False, misses_own_samples=bool)
