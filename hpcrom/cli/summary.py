@@ -17,6 +17,7 @@ def print_summary(data: ModelData, summary: Summary, folder: Path) -> None:
         ("snapshots", f"{len(data.snapshots.points)} ({summary.reused_snapshots} reused)"),
         ("branches", ", ".join(branch.name for branch in data.branches)),
         *((b.kind, f"{describe(b.parameters)} on {b.branch}") for b in data.bifurcations),
+        *_coarse(summary),
         ("clusters", f"{len(data.clusters)}, with {modes} modes"),
         ("error", _errors(summary)),
         *_above_default(summary),
@@ -25,6 +26,26 @@ def print_summary(data: ModelData, summary: Summary, folder: Path) -> None:
         ("written", f"{folder / 'model.h5'}, summary.json, diagram.png"),
     ]
     print_table(("study", data.name), rows)
+
+
+def _coarse(summary: Summary) -> list[tuple[str, str]]:
+    """Rows on the discretization that has led, with its critical points and its outputs."""
+    coarse = summary.coarse
+    if coarse is None:
+        return []
+    nodes = f"{coarse.confirmed_nodes} of {coarse.nodes} nodes"
+    rows = [("led by", f"{coarse.origin}: {coarse.unknowns:,} unknowns, which proposed {nodes}")]
+    for point in coarse.bifurcations:
+        here = "none" if point.parameters is None else describe(point.parameters)
+        there = "none" if point.coarse_parameters is None else describe(point.coarse_parameters)
+        rows.append(("", f"{point.kind} on {point.branch}: {there} there, {here} here"))
+    for name in dict.fromkeys(output.name for output in coarse.outputs):
+        own = [output for output in coarse.outputs if output.name == name]
+        worst = max(own, key=lambda output: output.difference)
+        where = f"{worst.branch} at {describe(worst.parameters)}"
+        values = f"{worst.coarse_value:.6g} there, {worst.value:.6g} here"
+        rows.append(("", f"{name} differs most on {where}: {values}"))
+    return rows
 
 
 def _above_default(summary: Summary) -> list[tuple[str, str]]:

@@ -112,16 +112,21 @@ class Listener:
     A subclass can solve for snapshots on the step while J is still factorized at its ends.
     """
 
-    def foresee(self, branch: TracedBranch, anchor: Node, ahead: PredictedStep) -> None:
-        """A step from the node `anchor` has been predicted, and is yet to be confirmed."""
+    def foresee(
+        self, branch: TracedBranch, anchor: Node, ahead: PredictedStep, follows: str
+    ) -> None:
+        """A step from the node `anchor` has been predicted, and is yet to be confirmed.
+
+        The task of the result with the key `follows` leaves J factorized at the anchor.
+        """
 
     def stream(self, branch: TracedBranch, step: Step) -> None:
         """The branch has a new step."""
 
-    def pause(self, branch: TracedBranch, anchor: Node | None) -> None:
+    def pause(self, branch: TracedBranch, anchor: Node | None, follows: str = "") -> None:
         """No prediction follows that the pending snapshots should wait for, as at a branch's end.
 
-        J is factorized at the node `anchor`, if one is given.
+        J is factorized at the node `anchor`, if one is given, as in `foresee`.
         """
 
 

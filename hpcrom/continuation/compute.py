@@ -171,10 +171,11 @@ class _Slices:
         """
         tracer = self._tracer
         fixed = self._slices[index].tolist()
+        tracer.start_slice(fixed, checked=index in self._checks)
         branches, notes = await trace_named(tracer, fixed, self._centre, self._started)
         await fill_gaps(tracer, fixed, branches)
         if tracer.settings.discover:
-            notes += await Discovery(tracer, branches).run()
+            notes += await Discovery(tracer, branches).run(fixed)
         await self._confirm_stability(index, branches)
         segments = steady_segments(tracer, branches, index)
         await self._orbits.trace(index, segments)

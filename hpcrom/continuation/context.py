@@ -14,6 +14,7 @@ from typing import Protocol
 from hpcrom.continuation.kinds import StateKind, Steady
 from hpcrom.continuation.nodes import Orbit
 from hpcrom.formats.records import Result
+from hpcrom.solvers.coarse_copy import CoarseCopy
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.continuation import ContinuationOptions
 from hpcrom.study.domain import Array
@@ -40,6 +41,7 @@ class SolverContext:
         solver_digest: a digest of the solver's settings, which is stored with each failure.
         options: the settings of continuation.
         orbits: the source of the contexts of orbits, if the study follows any.
+        coarse: the copy of the steady equations that proposes eigenmodes, if the run has one.
         kind: that of the states which solve `system`.
         key: in a task of continuation, the key under which its result will be stored.
     """
@@ -49,6 +51,7 @@ class SolverContext:
     solver_digest: str = ""
     options: ContinuationOptions = field(default_factory=ContinuationOptions)
     orbits: OrbitContexts | None = None
+    coarse: CoarseCopy | None = None
     kind: StateKind = field(default_factory=Steady)
     key: str = ""
 

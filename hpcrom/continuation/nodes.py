@@ -261,3 +261,13 @@ def lies_between(node: Node, a: Node, b: Node) -> bool:
     bulge = np.linalg.norm(offsets - chord, axis=1).max()
     sideways = np.linalg.norm(offset - (offset @ along) * along)
     return bool(sideways <= _ON_STRAIGHT_BRANCH + 0.5 * bulge)
+
+
+def on_step(node: Node, a: Node, b: Node) -> Node:
+    """A copy of a node that lies between a and b, marked as a point of their step.
+
+    It gets the step's `guide`, the predictor's polynomial x(s), and as its `place` the s at which
+    the step reaches the node's lam.
+    """
+    arc = sketched_arc(a, b)
+    return replace(node, guide=b.guide, place=arc.place(arc.reach(node.lam)))

@@ -36,8 +36,9 @@ class Planner(ABC):
 
     Attributes:
         prefix: starts the key of each result.
-        wide: whether the study asks for the wide search, which finds growing modes of any
-            frequency. The near search finds only the rates nearest to zero.
+        wide: whether each node gets the wide search, which finds growing modes of any frequency.
+            The near search finds only the rates nearest to zero. If there is a coarse copy, a
+            study's wide search is made on that, and this mesh only checks it.
         stops: further values of lam at which each branch is to be examined.
         tasks: all that were submitted, by key.
     """
@@ -57,7 +58,7 @@ class Planner(ABC):
         self.prefix = prefix
         self.options = context.options
         self.domain = context.system.domain
-        self.wide = stability.search == "wide"
+        self.wide = stability.search == "wide" and context.coarse is None
         self.stops: list[float] = []
         self.tasks: dict[str, Future[Any]] = {}
 

@@ -139,6 +139,10 @@ class Segment:
         i = bisect([node.lam for node in self.nodes], lam, 1, len(self.nodes) - 1)
         return self.nodes[i - 1], self.nodes[i]
 
+    def growing_at(self, lam: float) -> int:
+        """How many modes grow at this lam."""
+        return self.growing + sum(jump for place, jump in self.jumps if place < lam)
+
     def _growing_counts(self) -> Iterator[int]:
         """How many modes grow before the first jump, and after each."""
         return accumulate((jump for _, jump in self.jumps), initial=self.growing)

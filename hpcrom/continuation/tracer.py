@@ -16,13 +16,14 @@ adds the predictor and the growth rates of steady states, and the package `orbit
 """
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hpcrom.continuation.branches import Listener, Step, TracedBranch
 from hpcrom.continuation.context import SolverContext
-from hpcrom.continuation.nodes import LAM_ROUND_OFF, Node, Span, lies_between, sketched_arc
+from hpcrom.continuation.nodes import LAM_ROUND_OFF, Node, Span, lies_between, on_step
 from hpcrom.continuation.planner import Planner
 from hpcrom.continuation.results import BifurcationType, SpecialPoint, Spectrum, StepResult
 from hpcrom.continuation.stability.along_branch import StabilityAnalysis, StepStability
@@ -81,6 +82,28 @@ class Tracer(Planner):
     def _has_halted(self, a: Node, b: Node) -> bool:
         """Whether lam moves so little from a to b that a growing state must be unbounded."""
 
+    def start_slice(self, fixed: Sequence[float], *, checked: bool) -> None:
+        """Is told of a slice before any branch on it starts, and if the wide search checks it."""
+
+    async def as_proposed(self, seed: Node) -> Node:
+        """The node that a coarse mesh has proposed for the very point of a seed, or the seed."""
+        return seed
+
+    async def proposed_seeds(self, fixed: Sequence[float], name: str | None = None) -> list[Node]:
+        """The solved nodes that a coarse mesh has proposed on a slice, if there is such a mesh.
+
+        With a `name`, they are those of the branch that was started from this branch's guess.
+        """
+        return []
+
+    async def was_searched(self, fixed: Sequence[float], lam: float) -> bool:
+        """Whether a coarse mesh that can be trusted has sought a state at lam, and found none."""
+        return False
+
+    async def unsearched(self, nodes: list[Node]) -> list[Node]:
+        """Those of these nodes for which no coarse mesh has done the searches of discovery."""
+        return nodes
+
     def follow(
         self, name: str, seed: Node, wanted: Span, known: list[TracedBranch] | None = None
     ) -> TracedBranch:
@@ -125,7 +148,14 @@ class Tracer(Planner):
         if half.items:
             last = half.items[-1]
             regular = [node for node in (last.b, last.a) if not node.singular]
-            self.listener.pause(branch, regular[0] if regular else None)
+            if regular:
+                self.listener.pause(branch, regular[0], self._factorized_by(regular[0]))
+            else:
+                self.listener.pause(branch, None)
+
+    def _factorized_by(self, node: Node) -> str:
+        """The key of the result whose task leaves J factorized at a node."""
+        return node.key
 
     async def _trace_half(
         self, branch: TracedBranch, half: Feed[Step], a: Node, known: list[TracedBranch]
@@ -172,7 +202,7 @@ class Tracer(Planner):
                     return False
             may_close = number >= _SHORTEST_LOOP and not branch.seed.singular
             if may_close and lies_between(branch.seed, last, b):
-                self._add_step(branch, half, last, _on_step(branch.seed, last, b))
+                self._add_step(branch, half, last, on_step(branch.seed, last, b))
                 return True
             if any(other.holds(b) for other in known):
                 return False
@@ -241,10 +271,12 @@ class SteadyTracer(Tracer):
     ) -> TracedBranch:
         """Starts to trace as `Tracer.follow` does, and may mark the seed for the wide search.
 
-        It does so for a regular seed on a limit of lam, if lam is the only parameter.
+        It does so for a regular seed on a limit of lam, if lam is the only parameter. With a coarse
+        copy it does not, since the near search is then too cheap to wait for the wide one.
         """
         branch = super().follow(name, seed, wanted, known)
-        if not (seed.singular or seed.fixed) and seed.lam in branch.limits:
+        on_limit = not (seed.singular or seed.fixed) and seed.lam in branch.limits
+        if on_limit and self.context.coarse is None:
             # The near search will be checked by a wide one there, which can then serve as both.
             self._wide_seeds.add(seed.key)
         return branch
@@ -259,9 +291,10 @@ class SteadyTracer(Tracer):
             wide = True
         node = self.critical_node(node)
         key = self.key("spectrum", node.key, node.role, wide)
-        arguments = node, self.stability.eigenvalues, wide, self.settings.discover
+        arguments = node, self.stability, wide, self.settings.discover
         # The wide search ends on other factorizations, so any group may do it meanwhile.
-        follows = "" if wide and not self.context.system.solver.keeps_factors else node.key
+        reuses_factors = node.anchor is not None and not wide
+        follows = node.key if reuses_factors or self.context.system.solver.keeps_factors else ""
         return self.submit("stability", spectrum_at, key, *arguments, follows=follows)
 
     def stored_spectrum(self, node: Node) -> str:
@@ -296,11 +329,20 @@ class SteadyTracer(Tracer):
         )
         if ahead.node is None:
             return StepResult(failure=ahead.failure)
-        self.listener.foresee(branch, start, ahead)
+        self.listener.foresee(branch, start, ahead, ahead.key)
         return await self.submit("continuation", steps.step, key, start, ahead, branch.limits)
 
     async def _leave_fork(self, key: str, fork: Node, limits: Span) -> StepResult:
-        """Takes the first step from a branch point along the tangent of the new branch.
+        """Takes the first step from a branch point along the tangent of the new branch."""
+        point = self.special_point(fork)
+        # A fork may lie on a limit, and its tangent may point out of the range at first.
+        limits = min(limits[0], fork.lam - _PAST_FORK), max(limits[1], fork.lam + _PAST_FORK)
+        parent = None if point.turning else point.node
+        arguments = fork, parent, self._switching_length(fork), limits
+        return await self.submit("continuation", steps.leave_fork, key, *arguments)
+
+    def _switching_length(self, fork: Node) -> float:
+        """The length of the first step from a branch point.
 
         Let `gap` be the distance along the parent branch to its next singular point. The step is at
         most gap / 2 long at a transcritical point. Otherwise it is at most sqrt(gap) / 2 long,
@@ -311,11 +353,7 @@ class SteadyTracer(Tracer):
         length = float(min(self.options.switching_step, self.options.max_step, 0.5 * room))
         if abs(fork.slope) * length > self.options.max_parameter_step:
             length = self.options.max_parameter_step / abs(fork.slope)
-        # A fork may lie on a limit, and its tangent may point out of the range at first.
-        limits = min(limits[0], fork.lam - _PAST_FORK), max(limits[1], fork.lam + _PAST_FORK)
-        parent = None if point.turning else point.node
-        arguments = fork, parent, length, limits
-        return await self.submit("continuation", steps.leave_fork, key, *arguments)
+        return length
 
     def _has_halted(self, a: Node, b: Node) -> bool:
         """Whether lam moves by less than _HALTED from a to b, without turning back at a fold."""
@@ -330,13 +368,3 @@ def _is_at_limit(node: Node, limits: Span) -> bool:
     """
     limit = limits[1] if node.heading > 0 else limits[0]
     return not node.singular and abs(node.lam - limit) <= SLACK
-
-
-def _on_step(node: Node, a: Node, b: Node) -> Node:
-    """A copy of a node that lies between a and b, marked as a point of their step.
-
-    It gets the step's `guide`, the predictor's polynomial x(s), and as its `place` the s at which
-    the step reaches the node's lam.
-    """
-    arc = sketched_arc(a, b)
-    return replace(node, guide=b.guide, place=arc.place(arc.reach(node.lam)))

@@ -22,15 +22,18 @@ _ACCURACY_LENGTH = 4
 _PREFIX_LENGTH = 8
 
 
-def skeleton_prefix(study: Study) -> str:
+def skeleton_prefix(study: Study, coarse: str = "") -> str:
     """Name the settings that decide how the steady branches are traced.
 
     The outputs count only if a branch is chosen by their sign. Orbits add their own settings to
-    this prefix, so asking for them keeps the steady branches.
+    this prefix, so asking for them keeps the steady branches. `coarse` names the discretization
+    that proposes their steps, if any.
     """
     settings = study.model_dump(mode="json", include={"parameters", "continuation", "stability"})
     if study.script is not None:
         settings["script"] = study.script.model_dump(mode="json", include={"initial_state"})
+    if coarse:
+        settings["coarse"] = coarse
     branches = study.branches.model_dump(mode="json", exclude=_ORBIT_SETTINGS)
     steering = {
         name: study.outputs[name].model_dump(mode="json")
@@ -50,10 +53,10 @@ def accuracy_prefix(study: Study) -> str:
     return digest(solver.method, solver.tolerance, solver.time_step)[:_ACCURACY_LENGTH]
 
 
-def sample_prefix(study: Study) -> str:
+def sample_prefix(study: Study, coarse: str = "") -> str:
     """Name the settings that decide the snapshots. The result starts with the `accuracy_prefix`."""
     sampling = study.sampling.model_dump(mode="json", exclude={"max_rounds", "batch"})
-    placement = digest(skeleton_prefix(study), sampling, study.tolerance is None)
+    placement = digest(skeleton_prefix(study, coarse), sampling, study.tolerance is None)
     return accuracy_prefix(study) + placement[:_PREFIX_LENGTH]
 
 

@@ -145,6 +145,48 @@ class RateSummary:
 
 
 @dataclass(frozen=True)
+class ComparedPoint:
+    """A critical point on both meshes. Its place is None on a mesh that lacks it."""
+
+    kind: str
+    branch: str
+    parameters: dict[str, float] | None
+    coarse_parameters: dict[str, float] | None
+
+
+@dataclass(frozen=True)
+class ComparedOutput:
+    """An output on both meshes, at that node of a branch at which the two differ most."""
+
+    name: str
+    branch: str
+    parameters: dict[str, float]
+    value: float
+    coarse_value: float
+
+    @property
+    def difference(self) -> float:
+        return abs(self.value - self.coarse_value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoarseSummary:
+    """The coarse copy or the finished run that has led, beside the run's own mesh.
+
+    Attributes:
+        nodes: the number of regular nodes on the steady branches of the first slices.
+        confirmed_nodes: how many of those it has proposed. The others were traced without it.
+    """
+
+    origin: str
+    unknowns: int
+    nodes: int
+    confirmed_nodes: int
+    bifurcations: list[ComparedPoint]
+    outputs: list[ComparedOutput]
+
+
+@dataclass(frozen=True)
 class FailedSample:
     """A point at which no snapshot could be solved."""
 
@@ -197,6 +239,7 @@ class Summary:
     failure: str | None = None
     rounds: int | None = None
     rates: RateSummary | None = None
+    coarse: CoarseSummary | None = None
     orbits: list[SolvedOrbit] | None = None
     group_seconds: list[dict[str, float]] | None = None
 

@@ -81,7 +81,9 @@ class Sampler(Listener):
                 phase = old.orbit.phase if old.orbit else None
                 self._old.append(_Inherited(old.key, scaled, np.array(old.sketch), phase))
 
-    def foresee(self, branch: TracedBranch, anchor: Node, ahead: PredictedStep) -> None:
+    def foresee(
+        self, branch: TracedBranch, anchor: Node, ahead: PredictedStep, follows: str
+    ) -> None:
         """Submits the samples in the near part of a predicted step, with those that were waiting.
 
         All of them share the factorization at the anchor. If the prediction holds, `stream` counts
@@ -94,11 +96,11 @@ class Sampler(Listener):
             near = [target for target in targets if abs(target.scaled[0] - anchor.lam) < reach]
             foreseen = self._unless_inherited(near)
         self._foreseen[id(branch)] = foreseen
-        self._submit(self._waiting.pop(id(branch), []) + foreseen, anchor, ahead.key)
+        self._submit(self._waiting.pop(id(branch), []) + foreseen, anchor, follows)
 
-    def pause(self, branch: TracedBranch, anchor: Node | None) -> None:
+    def pause(self, branch: TracedBranch, anchor: Node | None, follows: str = "") -> None:
         """Submits the samples that were waiting, since no prediction follows for now."""
-        self._submit(self._waiting.pop(id(branch), []), anchor, anchor.key if anchor else "")
+        self._submit(self._waiting.pop(id(branch), []), anchor, follows)
 
     def stream(self, branch: TracedBranch, step: Step) -> None:
         """Notes the samples on a new step. They wait for the next ones on the same anchor."""

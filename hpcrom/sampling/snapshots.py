@@ -170,7 +170,7 @@ def _results(context: SolverContext, attempts: Attempts) -> Iterator[Result]:
         yield Spectrum(key=spectrum_key(snapshot.key), failure=snapshot.failure)
     else:
         mu = attempts.guess.mu
-        yield spectrum_of(context.system, snapshot.key, snapshot.state, mu, examination)
+        yield spectrum_of(context, snapshot.key, snapshot.state, mu, examination)
 
 
 def _snapshot(context: SolverContext, attempts: Attempts) -> Snapshot:

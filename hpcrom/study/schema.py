@@ -69,6 +69,7 @@ class MeshSection(Section):
         None
     )
     refine: Positive = 1.0
+    coarsen: Annotated[Number, Field(ge=1)] | None = None
     axisymmetric: bool = False
     map: Formulas | None = None
 

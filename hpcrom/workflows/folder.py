@@ -23,12 +23,22 @@ from hpcrom.formats.summary import Summary
 from hpcrom.parallel.groups import Comm, share
 from hpcrom.parallel.store import Store
 from hpcrom.reduction.records import modes_key
+from hpcrom.rom.data import Bifurcation
 from hpcrom.rom.model import load_unchecked
 from hpcrom.sampling.samples import Sample
 from hpcrom.study.schema import Study
 
 _SECTIONS_WITH_CODE = ("equations", "script")
 """A study has at most one of these. Its `file` is the user's Python file."""
+
+
+@dataclass(frozen=True)
+class CoarseFacts:
+    """What is kept of the discretization that has led the first stage."""
+
+    origin: str
+    unknowns: int
+    bifurcations: list[Bifurcation]
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,7 @@ class SampledDiagram:
     samples: list[Sample]
     skeleton: list[str]
     stops: list[float] = field(default_factory=list)
+    coarse: CoarseFacts | None = None
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="first delete the results of an earlier run"
     )
+    text = "a finished run on another mesh, order or range, whose branches lead this one"
+    parser.add_argument("--from", dest="from_run", metavar="RUN", type=Path, help=text)
     options.add_json(parser)
 
 
@@ -50,6 +52,7 @@ def execute(arguments: argparse.Namespace) -> None:
             overrides=arguments.set,
             ranks_per_solve=arguments.ranks_per_solve,
             overwrite=arguments.overwrite,
+            from_run=arguments.from_run,
             _stop=stop,
             _progress=display,
         )

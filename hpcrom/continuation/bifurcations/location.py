@@ -85,8 +85,10 @@ class JumpError(ConvergenceError):
         self.distance = distance
 
 
-def locate(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
-    """The simple bifurcation between a and b, by the module's table. J must be factorized at b.
+def locate(curve: Curve, a: Point, b: Point, guess: float | None = None) -> SpecialPoint | None:
+    """The simple bifurcation between a and b, by the module's table.
+
+    J must be factorized at b, unless there is a `guess` of the share at which the point lies.
 
     The result is None if the signs show no bifurcation, if a is itself singular, or if the branch
     point is multiple. A JumpError means that a and b lie on different branches.
@@ -103,7 +105,7 @@ def locate(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
         if vanishes and not (found and found.turning):
             raise ConvergenceError("its first harmonic vanishes beside a fold")
         if found is None and a.sign != b.sign:
-            return _crossing_point(curve, a, b)
+            return _crossing_point(curve, a, b, guess)
         return found
 
 
@@ -156,7 +158,7 @@ def _turning_point(curve: Curve, a: Point, b: Point) -> SpecialPoint:
     return SpecialPoint("pitchfork", node, fork, turning=True, sign_before=low.sign)
 
 
-def _crossing_point(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
+def _crossing_point(curve: Curve, a: Point, b: Point, guess: float | None) -> SpecialPoint | None:
     """The branch point at which det J = 0, or None if a second one lies right beside it.
 
     Once the bracket is closed, a last secant step starts right beside the estimate. It runs on the
@@ -165,7 +167,7 @@ def _crossing_point(curve: Curve, a: Point, b: Point) -> SpecialPoint | None:
     branch point, which `branch_point` classifies. The second gives the `gap` to the next singular
     point.
     """
-    secant = _JacobianSecant(curve, a.lam)
+    secant = _JacobianSecant(curve, a.lam, guess)
     low, high, share = _close_bracket(curve, a, b, secant.estimate)
     if secant.mode is None:
         raise ConvergenceError(_NOT_CONVERGED)
@@ -199,8 +201,9 @@ class _JacobianSecant:
         mode: the latest eigenvector, which tends to the null vector of J.
     """
 
-    def __init__(self, curve: Curve, lam: float) -> None:
+    def __init__(self, curve: Curve, lam: float, guess: float | None) -> None:
         self.mode: Array | None = None
+        self._guess = guess
         self._curve = curve
         self._lam = lam
 
@@ -210,10 +213,15 @@ class _JacobianSecant:
         J is factorized at `newest`, which is one of the two ends. The pencil's largest eigenvalue
         is 0 there, and inverse interpolation seeks the share at which it is 1. The first trial is
         at the lam of the previous estimate. If the iteration leaves the bracket, the result is the
-        middle with the error 1.
+        middle with the error 1. If a guess was given, that is the first result.
         """
         curve = self._curve
         arc = curve.arc(low, high)
+        if self._guess is not None:
+            share = self._guess
+            self._guess = None
+            self._lam = arc.at(share)[-1]
+            return share, 0.0
         factorized = 1.0 if newest is high else 0.0
         share = arc.reach(self._lam)
         if abs(share - factorized) <= _INSIDE:

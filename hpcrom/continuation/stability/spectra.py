@@ -10,6 +10,7 @@ for it. The *way* between two nodes is interpolated by an `Arc`, whose parameter
 the search for further branches, which starts from states that are *pushed* along unstable modes.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,10 +24,12 @@ from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.continuation.stepping.slice_system import Point
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce
+from hpcrom.solvers.eigen.from_coarse import rates_from_coarse
 from hpcrom.solvers.eigen.growth_rates import Eigenmodes, Mode, growth_rates
 from hpcrom.solvers.eigen.training import training_modes
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.study.domain import Array
+from hpcrom.study.schema import Stability
 
 _MAX_DIRECTIONS = 4
 """That is two complex pairs. Each direction costs discovery two searches at each of three nodes."""
@@ -44,9 +47,11 @@ _FACTORIZED_WITHIN = 1e-5
 
 
 def spectrum_at(
-    context: SolverContext, node: Node, count: int, wide: bool, pushes: bool
+    context: SolverContext, node: Node, stability: Stability, wide: bool, pushes: bool
 ) -> Spectrum:
-    """The `count` growth rates nearest to zero and, if `wide`, all others that grow.
+    """The study's number of growth rates nearest to zero and, if `wide`, all others that grow.
+
+    Unless it is `wide`, any coarse copy proposes the modes, by the study's own search.
 
     It stores the modes too, on which reduced eigenproblems are trained. With `pushes`, it also
     stores the directions along which discovery may push the state.
@@ -55,16 +60,25 @@ def spectrum_at(
     result has only a `failure`.
     """
     curve = Curve(context, node.fixed, node)
+    system = curve.system
     x = curve.regular_point(node)
+    state = x[:-1]
+    mu = curve.mu(x[-1])
+    count = stability.eigenvalues
+
+    def search() -> Eigenmodes:
+        if wide or context.coarse is None:
+            return growth_rates(system, state, mu, count, wide=wide, pairs=True)
+        is_wide = stability.search == "wide"
+        return rates_from_coarse(system, context.coarse, state, mu, count, wide=is_wide)
+
     try:
         with curve.solver.meter.counting("stability"):
-            found = None if wide else _on_anchor(curve, node, x, count)
+            found = None if wide else _on_anchor(curve, node, search)
             if found is None:
                 curve.factorize(x)
-                found = growth_rates(
-                    curve.system, x[:-1], curve.mu(x[-1]), count, wide=wide, pairs=True
-                )
-            modes = training_modes(curve.system, x[:-1], curve.mu(x[-1]), found)
+                found = search()
+            modes = training_modes(system, state, mu, found)
     except ConvergenceError as error:
         return Spectrum(failure=str(error))
     directions = _push_directions(curve, found.modes) if pushes else []
@@ -73,14 +87,14 @@ def spectrum_at(
     )
 
 
-def _on_anchor(curve: Curve, node: Node, x: Array, count: int) -> Eigenmodes | None:
+def _on_anchor(curve: Curve, node: Node, search: Callable[[], Eigenmodes]) -> Eigenmodes | None:
     """The rates nearest to zero, computed with the factorization at the node's anchor.
 
     The result is None if the anchor's distance from the node could change the sign of a rate. That
     is ruled out if the node is marked `exact`, or if no real part is small beside the largest rate.
     """
     curve.anchor(node)
-    found = growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=False, pairs=True)
+    found = search()
     rates = np.array([mode.rate for mode in found.modes])
     signs_are_clear = np.abs(rates.real).min() > _CLEAR * np.abs(rates).max()
     return found if node.exact or signs_are_clear else None

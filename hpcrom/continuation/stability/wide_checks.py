@@ -13,6 +13,7 @@ if it has shown that no other mode grows. The *coefficients* are the functions o
 that occur in the equations. The `Tracer` submits the eigenvalue searches as tasks.
 """
 
+import math
 from dataclasses import replace
 from itertools import groupby, pairwise
 from typing import Literal
@@ -20,6 +21,7 @@ from typing import Literal
 import numpy as np
 
 from hpcrom.continuation.branches import TracedBranch
+from hpcrom.continuation.nodes import Node
 from hpcrom.continuation.stability.along_branch import ExaminedNode
 from hpcrom.continuation.stability.rates import APART, Rates, window
 from hpcrom.continuation.stepping.coefficients import extrema, narrowest_window
@@ -100,23 +102,31 @@ def _are_mirrored(a: TracedBranch, b: TracedBranch) -> bool:
     """Whether two branches leave one branch point and agree, node by node, in lam and size."""
     if not (a.seed.singular and a.seed.key == b.seed.key and len(a.steps) == len(b.steps)):
         return False
-    first = [[step.b.lam, *step.b.variations] for step in a.steps]
-    second = [[step.b.lam, *step.b.variations] for step in b.steps]
-    return np.allclose(first, second, rtol=_MIRRORED, atol=0)
+    return all(mirrored(p.b, q.b) for p, q in zip(a.steps, b.steps, strict=True))
+
+
+def mirrored(a: Node, b: Node) -> bool:
+    """Whether two nodes agree in lam and in the size of each field, as mirror images do."""
+    return np.allclose([a.lam, *a.variations], [b.lam, *b.variations], rtol=_MIRRORED, atol=0)
 
 
 async def _passes(tracer: Tracer, branch: TracedBranch, depth: Depth) -> bool:
     """Whether all far modes are well damped at some nodes, and none can grow between those.
 
     Well damped means Re(rate) <= -RINGING |rate|, in a search that is settled. The check fails at
-    once if the near search has `lost` track of a growing mode on some step. At the depth "none",
-    that is the only test.
+    once if the near search has `lost` track of a growing mode on some step, or if a coarse copy's
+    wide search has left a doubt at some node. At the depth "none", those are the only tests.
     """
     if any([(await step.stability).lost for step in branch.steps]):
         return False
+    examined = branch.examined
+    if tracer.context.coarse is not None:
+        if not all(point.rates.settled for point in examined):
+            return False
+        if tracer.stability.search == "near" and depth == "all":
+            depth = "ends"  # The coarse mesh has been checked all along.
     if depth == "none":
         return True
-    examined = branch.examined
     places = np.cumsum([0, *(abs(q.node.lam - p.node.lam) for p, q in pairwise(examined))])
     chosen = _nodes_to_check(tracer, examined, places, depth)
     futures = [tracer.spectrum(examined[i].node, wide=True) for i in chosen]
@@ -153,8 +163,8 @@ def _nodes_to_check(
     """The indices of the nodes at which the wide search is made.
 
     In each stable part they are its ends, a few between, and the extrema of the coefficients. A
-    branch with no stable part is checked at its ends, for its Hopf points. `places` are the
-    distances in lam along the branch.
+    branch with no stable part is checked at its ends, for its Hopf points, unless a coarse copy has
+    been. `places` are the distances in lam along the branch.
 
     At the depth "ends", a stable part that includes an end of the branch which is no bifurcation is
     checked only at such ends, and at the extrema.
@@ -175,7 +185,9 @@ def _nodes_to_check(
             wanted = places[regular_ends]
         else:
             first, last = places[part[0]], places[part[-1]]
-            wanted = np.linspace(first, last, int((last - first) / _MAX_SPACING) + 2)
+            wanted = np.linspace(first, last, max(math.ceil((last - first) / _MAX_SPACING), 1) + 1)
         chosen |= {part[_nearest(places[part], place)] for place in wanted}
         chosen |= {i for i in part if (np.abs(turns - examined[i].node.lam) < margins).any()}
-    return sorted(chosen or set(ends))
+    if not chosen and tracer.context.coarse is None:
+        return ends
+    return sorted(chosen)

@@ -111,8 +111,10 @@ async def _seed_at(
     The first is a homotopy that turns the forces and boundary values up from rest. The second takes
     pseudo-transient steps from the nearest node that ends a step of `branches` and is not singular,
     if there is one. The third takes such steps from rest. It is skipped if the attempt just before
-    it failed on a singular Jacobian.
+    it failed on a singular Jacobian. None is tried if a coarse mesh has tried them in vain.
     """
+    if await tracer.was_searched(fixed, lam):
+        return None
     seed = await seed_from_rest(tracer, fixed, lam)
     known = [step.b for branch in branches for step in branch.steps if not step.b.singular]
     if seed.node is None and known:

@@ -12,7 +12,7 @@ Searches run side by side on the groups of ranks, but are judged in a fixed orde
 does not depend on the number of groups. The code here only submits tasks and reads their results.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product, zip_longest
 
@@ -60,12 +60,17 @@ class Discovery:
         self._budget = tracer.settings
         self._explored = 0
 
-    async def run(self) -> list[str]:
+    async def run(self, fixed: Sequence[float]) -> list[str]:
         """Alternates `explore` with batches of searches, and traces each new state that they find.
+
+        The states that a coarse mesh has proposed on this slice come before any search.
 
         It returns no warning if nothing is left to try, and one if `max_branches` or `max_searches`
         ends it first.
         """
+        for node in await self._tracer.proposed_seeds(fixed):
+            await self.explore()
+            await self._follow(node)
         tried: set[str] = set()
         while True:
             await self.explore()
@@ -144,8 +149,9 @@ class Discovery:
         deflations: list[_Search] = []
         for age, branch in enumerate(self._branches):
             nodes = [step.b for step in branch.steps if not step.b.singular]
-            pushes += await self._pushes(nodes, age)
-            for rank, node in enumerate(_spread(nodes, _DEFLATED_NODES)):
+            starts = await self._tracer.unsearched(nodes)
+            pushes += await self._pushes(starts, age)
+            for rank, node in enumerate(_spread(starts, _DEFLATED_NODES)):
                 priority = age + rank, rank
                 deflations.append(self._deflation(node, [branch.seed, *nodes], priority))
         pushes.sort(key=lambda search: search.priority)

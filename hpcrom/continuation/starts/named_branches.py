@@ -117,7 +117,7 @@ async def _from_seed(
         starts = await _easiest_first(tracer, wanted, centre)
     lam, seed, failed = await _first_seed(tracer, name, starts, fixed=fixed, centre=centre)
     if seed is not None:
-        branch = tracer.follow(name, seed, wanted)
+        branch = tracer.follow(name, await tracer.as_proposed(seed), wanted)
         branch.descends = section.start is None and lam == wanted[1]
         return branch
 
@@ -142,6 +142,8 @@ async def _first_seed(
 ) -> tuple[float, Node | None, list[Seed]]:
     """Seeks the seed of a branch, and returns its lam, the node or None, and the failed tries.
 
+    If the study's guess has settled on a coarse mesh, the seed is the state that confirms it.
+
     A slice other than the centre first tries from rest at starts[0], unless the study has a guess.
     It next carries the centre's seed over by continuation in the fixed parameters, since a search
     of its own might reach another solution than the other slices know by this name.
@@ -152,6 +154,10 @@ async def _first_seed(
     failures of this last stage are returned.
     """
     guess = tracer.settings.named[name].guess
+    if guess is not None:
+        for node in await tracer.proposed_seeds(fixed, name):
+            if node.lam == starts[0]:
+                return node.lam, node, []
 
     def from_guess(lam: float, like: Node | None) -> Future[Seed]:
         key = tracer.key("seed", name, fixed, bool(like))

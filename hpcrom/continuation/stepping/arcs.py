@@ -33,6 +33,18 @@ def chebyshev_terms(s: Array) -> Array:
     return np.asarray(chebvander(2 * s - 1, DEGREE))
 
 
+def chebyshev_coefficients(points: Array) -> Array:
+    """The coefficients, as rows, of the polynomial that has these rows as values at the NODES."""
+    return np.linalg.solve(chebyshev_terms(NODES), points)
+
+
+def guide_ends(guide: Array) -> tuple[Array, Array]:
+    """g(1) - g(0), and the rows g'(0) and g'(1), from the coefficients of T_1 to T_DEGREE."""
+    first, last = chebyshev_terms(np.array([0.0, 1.0]))[:, 1:]
+    _, slopes = _bulges((0.0, 1.0))
+    return (last - first) @ guide, slopes @ guide
+
+
 class Arc:
     """The Hermite cubic H from one point and tangent to another, with the bulge of a guide g:
 

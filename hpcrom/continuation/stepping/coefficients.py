@@ -56,6 +56,24 @@ def narrowest_window(
     return max(options.min_window * float(scale), _LEAST_STEPS * options.min_step)
 
 
+def hides_no_bump(
+    system: NonlinearSystem,
+    options: ContinuationOptions,
+    fixed: Sequence[float],
+    a: float,
+    b: float,
+) -> bool:
+    """Whether a step from lam = a to b > a is short enough for the coefficients.
+
+    They must be `resolved` on it. That is waived if it is no longer than the `narrowest_window`,
+    since a coefficient may have a jump.
+    """
+    a, b = np.clip([a, b], 0, 1)
+    if b - a <= narrowest_window(system, options, fixed, a, b):
+        return True
+    return resolved(system.domain, system.coefficients, fixed, a, b)
+
+
 def resolved(
     domain: Domain, coefficients: Sequence[Expression], fixed: Sequence[float], a: float, b: float
 ) -> bool:

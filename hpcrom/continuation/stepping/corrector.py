@@ -11,6 +11,7 @@ differ only in the normal:
 
     a step, or a point that brackets a bifurcation    the predicted tangent
     a first point, or one on a limit of the range     (0, 1), which holds lam fixed
+    a point that a coarse mesh proposes               the coarse tangent
     the step away from a branch point                 the new tangent, less its part along the old
     the step away from a Hopf point                   the critical mode, which fixes the amplitude
 
@@ -123,6 +124,21 @@ class Corrector:
             if not distance <= _OVERSHOOT * self._reach:
                 break
         raise ConvergenceError("Newton's method does not converge")
+
+    def correct_by_chord(self, guess: Array, tolerance: float) -> Point:
+        """The solution in the plane through the guess, with J factorized only there if that serves.
+
+        It serves if the chord steps converge, and if the mismatch is so small that det J has the
+        same sign at the solution. Otherwise `correct` goes on from them.
+        """
+        solver = self._solver
+        x = solver.chord_steps(guess + solver.newton_step(guess), tolerance)
+        if not self._system.norm(x - guess) <= self._reach:
+            return self.correct(guess, tolerance)
+        point, mismatch = solver.refine(solver.solution(x), tolerance)
+        if mismatch <= _MAX_MISMATCH and solver.converged(point.x - x, tolerance):
+            return point
+        return self.correct(x, tolerance)
 
     def refine(self, point: Point, tolerance: float) -> tuple[Point, float]:
         """Solves a point from `correct` to a finer tolerance, and makes sure of its sign of det J.

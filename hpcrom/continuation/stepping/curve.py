@@ -92,7 +92,7 @@ class Curve(SliceSystem):
         vectors = self.context.load(guide.key, *(f"guide-{k}" for k in range(DEGREE)))
         return np.column_stack([np.array(vectors), guide.sketches[:, -1]])
 
-    def set_guide(self, start: Node, coefficients: Array) -> None:
+    def set_guide(self, start: Node, coefficients: Array) -> Guide:
         """Makes these Chebyshev coefficients the curve's guide, for a new step from `start`.
 
         They are rows (u, lam), of shape (DEGREE, owned + 1). The caller must store them.
@@ -100,6 +100,7 @@ class Curve(SliceSystem):
         sketches = [[*self.unknowns.sketch(row[:-1]), row[-1]] for row in coefficients]
         self._guide = Guide(self.context.key, start.name, np.array(sketches))
         self._guide_coefficients = coefficients
+        return self._guide
 
     def regular_point(self, node: Node) -> Array:
         """The node's x or, if J is singular there, the point BESIDE further along its tangent."""

@@ -33,8 +33,8 @@ import numpy as np
 from hpcrom.continuation.context import SolverContext
 from hpcrom.continuation.nodes import Node, Span
 from hpcrom.continuation.results import PredictedStep
-from hpcrom.continuation.stepping.arcs import NODES, chebyshev_terms, hermite_weights
-from hpcrom.continuation.stepping.coefficients import narrowest_window, resolved
+from hpcrom.continuation.stepping.arcs import NODES, chebyshev_coefficients, hermite_weights
+from hpcrom.continuation.stepping.coefficients import hides_no_bump
 from hpcrom.continuation.stepping.corrector import SHARP_BEND
 from hpcrom.continuation.stepping.curve import Curve
 from hpcrom.continuation.stepping.slice_system import Point
@@ -271,7 +271,7 @@ def _predict(model: _ReducedModel, start: Node, length: float, bounds: _Bounds) 
     if share < 1:
         substeps, points = reduced.trace(share * substeps[-1].s)
 
-    guide = model.lifted(_chebyshev_coefficients(points)[1:])
+    guide = model.lifted(chebyshev_coefficients(points)[1:])
     last = substeps[-1]
     end, tangent = model.lifted(np.array([last.y, last.tangent]))
     end[:-1] += model.anchor.state
@@ -284,11 +284,6 @@ def _predict(model: _ReducedModel, start: Node, length: float, bounds: _Bounds) 
         growth=min(growth, options.max_step_growth),
         regular=all(point.sign > 0 and point.tangent[-1] * heading > 0 for point in substeps),
     )
-
-
-def _chebyshev_coefficients(points: Array) -> Array:
-    """The coefficients, as rows, of the polynomial that has these rows as values at the NODES."""
-    return np.linalg.solve(chebyshev_terms(NODES), points)
 
 
 def _usable_share(excess: Array) -> tuple[float, float]:
@@ -443,17 +438,13 @@ class _ReducedCurve:
     def _is_smooth(self, points: Array) -> bool:
         """Whether a polynomial fits these points, and the coefficients of F hide no bump there.
 
-        The last two Chebyshev coefficients must be small. Each parameter-dependent coefficient of F
-        must also be close to a cubic in lam, which `resolved` tests. That test is waived if lam
-        changes by at most the `narrowest_window`, since a coefficient may have a jump.
+        The polynomial fits if its last two Chebyshev coefficients are small.
         """
-        if not np.linalg.norm(_chebyshev_coefficients(points)[-2:]) <= _ROUGH:
+        if not np.linalg.norm(chebyshev_coefficients(points)[-2:]) <= _ROUGH:
             return False
         curve = self._curve
-        low, high = np.clip([points[:, -1].min(), points[:, -1].max()], 0, 1)
-        if high - low <= narrowest_window(curve.system, curve.options, curve.fixed, low, high):
-            return True
-        return resolved(curve.system.domain, curve.system.coefficients, curve.fixed, low, high)
+        lams = points[:, -1].tolist()
+        return hides_no_bump(curve.system, curve.options, curve.fixed, min(lams), max(lams))
 
     def _correct(self, guess: Array, normal: Array, *, reach: float) -> _Substep | None:
         """Solves r(y) = 0 by Newton's method, in the plane through the guess with this normal.

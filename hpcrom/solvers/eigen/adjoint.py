@@ -12,6 +12,7 @@ from hpcrom.solvers.balancing import Balancing
 from hpcrom.solvers.eigen.arnoldi import Arnoldi
 from hpcrom.solvers.linear.interface import LinearMap
 from hpcrom.solvers.scales import reciprocal
+from hpcrom.study.domain import Array, Mask
 
 _STEPS_PER_CHECK = 4
 _MOST_STEPS = 30
@@ -28,6 +29,15 @@ def dual(balancing: Balancing) -> Balancing:
     unknowns = balancing.unknowns
     factors = unknowns.weights[balancing.inside] / balancing.factors
     return replace(balancing, factors=factors, scales=reciprocal(balancing.scales))
+
+
+def is_accurate_adjoint(wanted: np.ndarray, values: np.ndarray, residuals: Array) -> Mask:
+    """Tells which Ritz values of the adjoint have converged to the `wanted` eigenvalues.
+
+    `residuals` are the norms |T x - theta x| of their unit vectors. The leading mode comes first.
+    """
+    allowed = np.where(np.arange(len(wanted)) == 0, _LEADING, _OTHERS) * np.abs(wanted)
+    return np.asarray((np.abs(values - wanted) < _OTHERS * np.abs(wanted)) & (residuals < allowed))
 
 
 def adjoint_coordinates(
@@ -51,12 +61,11 @@ def adjoint_coordinates(
     limit = _MOST_STEPS + _STEPS_PER_MODE * len(rates)
     arnoldi = Arnoldi(apply, start, balancing.unknowns.comm, limit)
     wanted = 1 / (shift - rates)
-    allowed = np.where(np.arange(len(rates)) == 0, _LEADING, _OTHERS) * np.abs(wanted)
     arnoldi.extend(len(rates))
     while True:
         values, residuals, vectors = arnoldi.ritz()
         nearest = np.abs(values - wanted[:, None]).argmin(axis=1)
-        found = np.abs(values[nearest] - wanted) < _OTHERS * np.abs(wanted)
-        if (found & (residuals[nearest] < allowed)).all() or arnoldi.size == arnoldi.limit:
+        accurate = is_accurate_adjoint(wanted, values[nearest], residuals[nearest])
+        if accurate.all() or arnoldi.size == arnoldi.limit:
             return arnoldi.combine(vectors[nearest])
         arnoldi.extend(_STEPS_PER_CHECK)

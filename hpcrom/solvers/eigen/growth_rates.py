@@ -16,11 +16,7 @@ imaginary or the positive real axis is not yet cleared, up to the largest rate t
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -31,8 +27,16 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.solvers.balancing import Balancing
 from hpcrom.solvers.eigen.adjoint import adjoint_coordinates, dual
 from hpcrom.solvers.eigen.arnoldi import Arnoldi, Christoffel
-from hpcrom.solvers.linear.interface import MODE, LinearMap
-from hpcrom.solvers.scales import beyond, noise_of
+from hpcrom.solvers.eigen.resolvent import (
+    Resolvent,
+    apply_to_complex,
+    balancing_of,
+    neutral_modes,
+    real_resolvent,
+    shifted_resolvent,
+    unit,
+)
+from hpcrom.solvers.linear.interface import LinearMap
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array, Indices, Mask
 
@@ -115,12 +119,25 @@ class Eigenmodes:
     neutral: tuple[list[Array], list[Array]] = ([], [])
     scales: tuple[float, ...] = ()
 
-
-class _Resolvent(NamedTuple):
-    """T = (J + s M)^-1 M and (J + s M)^-T M. They take complex states only if s is complex."""
-
-    forward: LinearMap
-    transposed: LinearMap
+    @classmethod
+    def of(
+        cls,
+        modes: list[Mode],
+        *,
+        settled: bool,
+        neutral: tuple[list[Array], list[Array]],
+        balancing: Balancing,
+    ) -> Eigenmodes:
+        """Sorts the modes. One whose real part is round-off counts as damped, but unsettles all."""
+        signed = []
+        for mode in modes:
+            least = _MARGINAL * abs(mode.rate)
+            if abs(mode.rate.real) < least:
+                mode = replace(mode, rate=complex(-least, mode.rate.imag))
+                settled = False
+            signed.append(mode)
+        signed.sort(key=lambda mode: -mode.rate.real)
+        return cls(signed, settled, neutral, tuple(balancing.scales.tolist()))
 
 
 def growth_rates(
@@ -131,12 +148,12 @@ def growth_rates(
     With `pairs`, the modes get their vectors and their adjoint ones. J must be factorized at the
     state. The near search leaves it so.
     """
-    unshifted = _real_resolvent(system, mu)
+    unshifted = real_resolvent(system, mu)
     search = _Search(
-        system, _balancing(system, state, mu, unshifted.forward), count, wide=wide, pairs=pairs
+        system, balancing_of(system, state, mu, unshifted.forward), count, wide=wide, pairs=pairs
     )
     search.around(0j, unshifted)
-    neutral = _neutral_modes(system, state, mu, search.balancing) if pairs else ([], [])
+    neutral = neutral_modes(system, state, mu, search.balancing) if pairs else ([], [])
     if not search.modes:
         raise ConvergenceError("no eigenvalue converged")
     settled = True
@@ -145,85 +162,11 @@ def growth_rates(
         for _ in range(_MAX_SHIFTS):
             if shift is None:
                 break
-            with _resolvent(system, state, mu, shift) as operator:
+            with shifted_resolvent(system, state, mu, shift) as operator:
                 search.around(shift, operator)
             shift = search.next_shift()
         settled = shift is None
-
-    modes = []
-    for mode in search.modes:
-        least = _MARGINAL * abs(mode.rate)
-        if abs(mode.rate.real) < least:
-            # It is not shown to grow, and not shown to decay.
-            mode = replace(mode, rate=complex(-least, mode.rate.imag))
-            settled = False
-        modes.append(mode)
-    modes.sort(key=lambda mode: -mode.rate.real)
-    return Eigenmodes(modes, settled, neutral, tuple(search.balancing.scales.tolist()))
-
-
-def _balancing(system: NonlinearSystem, state: Array, mu: Array, resolvent: LinearMap) -> Balancing:
-    """Balances the dynamic fields. If there are several, their sizes tell which are coupled."""
-    unknowns = system.unknowns
-    inside = unknowns.free & unknowns.dynamic
-    sizes = None
-    if np.count_nonzero(unknowns.sums(inside.astype(float))) > 1:
-        sizes = beyond(noise_of(system, state, mu), unknowns.norms(state))
-    return Balancing.of(unknowns, inside, resolvent, sizes=sizes)
-
-
-def _neutral_modes(
-    system: NonlinearSystem, state: Array, mu: Array, balancing: Balancing
-) -> tuple[list[Array], list[Array]]:
-    """Returns the null vectors J^-1 p and J^-T g of each neutral term p g^T, with length 1."""
-    pushes, gradients = system.neutral_terms(state, mu)
-    if not len(pushes):
-        return [], []
-    right = system.solver.solve(pushes, tolerance=MODE)
-    left = system.solver.solve(gradients, transpose=True, tolerance=MODE)
-    return list(_unit(right, balancing)), list(_unit(left, dual(balancing)))
-
-
-def _unit(states: np.ndarray, balancing: Balancing) -> np.ndarray:
-    """Returns the rows scaled to length 1 in these coordinates."""
-    squares = (np.abs(states[:, balancing.inside] * balancing.factors) ** 2).sum(axis=1)
-    return np.asarray(states / np.sqrt(allreduce(balancing.unknowns.comm, squares))[:, None])
-
-
-def _real_resolvent(system: NonlinearSystem, mu: Array) -> _Resolvent:
-    """Returns the operators of the present factorization."""
-
-    def apply(v: np.ndarray, *, transpose: bool) -> np.ndarray:
-        return system.solver.solve(system.mass_action(mu, v), transpose=transpose, tolerance=MODE)
-
-    return _Resolvent(partial(apply, transpose=False), partial(apply, transpose=True))
-
-
-@contextmanager
-def _resolvent(
-    system: NonlinearSystem, state: Array, mu: Array, shift: complex
-) -> Iterator[_Resolvent]:
-    """Factorizes J + s M, and gives its operators."""
-
-    def mass(v: np.ndarray) -> np.ndarray:
-        return np.asarray(system.mass_action(mu, v.real) + 1j * system.mass_action(mu, v.imag))
-
-    if shift.imag:
-        with system.solver.complex_shift(state, mu, shift) as solve:
-            yield _Resolvent(
-                lambda v: solve(mass(v)), lambda v: solve(mass(v).conj(), adjoint=True).conj()
-            )
-    else:
-        system.solver.factorize(state, mu, shift.real)
-        yield _real_resolvent(system, mu)
-
-
-def _apply_to_complex(operator: LinearMap, states: np.ndarray, shift: complex) -> np.ndarray:
-    """Applies an operator of this shift to rows of complex states, by their parts if it is real."""
-    if shift.imag:
-        return operator(states)
-    real, imaginary = np.split(operator(np.vstack([states.real, states.imag])), 2)
-    return np.asarray(real + 1j * imaginary)
+    return Eigenmodes.of(search.modes, settled=settled, neutral=neutral, balancing=search.balancing)
 
 
 @dataclass(frozen=True)
@@ -307,7 +250,7 @@ class _Search:
         # The points to clear with the best gain at each, kept until another process has finished.
         self._grid: tuple[np.ndarray, Array] | None = None
 
-    def around(self, shift: complex, operator: _Resolvent) -> None:
+    def around(self, shift: complex, operator: Resolvent) -> None:
         """Runs one process, and fresh ones while growing modes turn up, as each may be double."""
         for _ in range(_MAX_REPEATS):
             if not self._run_process(shift, operator):
@@ -336,7 +279,7 @@ class _Search:
         frequency = points[gap][gains[gap].argmin()].imag
         return complex(frequency * (_OFF_AXIS + 1j))
 
-    def _run_process(self, shift: complex, operator: _Resolvent) -> bool:
+    def _run_process(self, shift: complex, operator: Resolvent) -> bool:
         """Runs Arnoldi's method on the deflated T. Returns whether it found a growing mode."""
         balancing = self.balancing
         is_first = not self._processes
@@ -445,7 +388,7 @@ class _Search:
         chosen: Indices,
         *,
         shift: complex,
-        operator: _Resolvent,
+        operator: Resolvent,
     ) -> bool:
         """Adds the chosen Ritz pairs to `modes` and deflates any that grow. Returns if any does."""
         new = []
@@ -462,7 +405,7 @@ class _Search:
         return any(mode.rate.real > 0 for mode in new)
 
     def _with_vectors(
-        self, new: list[Mode], coordinates: np.ndarray, shift: complex, operator: _Resolvent
+        self, new: list[Mode], coordinates: np.ndarray, shift: complex, operator: Resolvent
     ) -> list[Mode]:
         """Returns the new modes, with the vectors of those that are to have them."""
         rates = np.array([mode.rate for mode in new], complex)
@@ -480,7 +423,7 @@ class _Search:
         def as_states(apply: LinearMap, balancing: Balancing, x: np.ndarray) -> np.ndarray:
             """One more application fills in the fields that have no time derivative."""
             states = np.array([balancing.state(row) for row in x])
-            return _unit(_apply_to_complex(apply, states, shift), balancing)
+            return unit(apply_to_complex(apply, states, shift), balancing)
 
         result = list(new)
         for i, vector in zip(

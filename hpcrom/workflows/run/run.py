@@ -23,6 +23,7 @@ from hpcrom.equations.script import Builder, stop_if_only_loading
 from hpcrom.errors import (
     ConvergenceError,
     HpcromError,
+    InputError,
     KeyedError,
     StoppedError,
     blaming,
@@ -41,10 +42,12 @@ from hpcrom.sampling.snapshots import count_by_strategy
 from hpcrom.solvers.linear.interface import FALLBACK
 from hpcrom.study.loader import locate_error
 from hpcrom.study.schema import SnapshotsSection, Study
+from hpcrom.workflows.coarse import Coarse, coarse_copy, finished_run
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.folder import Account, Outcome, RunFolder
 from hpcrom.workflows.launch import launched
 from hpcrom.workflows.resume import resume, sign_solutions
+from hpcrom.workflows.run.both_meshes import compare_meshes
 from hpcrom.workflows.run.checks import (
     contradiction_warnings,
     failed_check,
@@ -55,7 +58,7 @@ from hpcrom.workflows.run.checks import (
 from hpcrom.workflows.run.held_out import leave_one_out
 from hpcrom.workflows.run.imported import ImportedSnapshots
 from hpcrom.workflows.run.rounds import Sampled, train_in_rounds
-from hpcrom.workflows.run.snapshots import sample_branches
+from hpcrom.workflows.run.snapshots import sample_branches, with_needed_accuracy
 from hpcrom.workflows.run.solved import SolvedSnapshots
 from hpcrom.workflows.run.training import Trained, train
 from hpcrom.workflows.setup import Setup, Stated, source_of, state_study
@@ -63,6 +66,10 @@ from hpcrom.workflows.stages import Progress, Stages
 from hpcrom.workflows.validate.against_full_order import check_model
 
 _UNCHECKED = f".model.h5.unchecked{PARTIAL}"
+_ORBITS_UNFINISHED = (
+    "the run has not finished its orbits, so this model has the steady states alone; "
+    "if it has ended, run it again to go on"
+)
 _MAX_RETRACINGS = 2
 """The branches are examined again where the growth rates show a window that was stepped over."""
 
@@ -75,6 +82,7 @@ def run(
     ranks_per_solve: int = 1,
     time_limit: float | None = None,
     overwrite: bool = False,
+    from_run: str | PathLike[str] | None = None,
     comm: Comm | None = None,
     _stop: Stop | None = None,
     _progress: Progress | None = None,
@@ -85,6 +93,7 @@ def run(
     `Problem`. Each group of ranks calls that function. A Python file stands for its `problem`.
 
     `overrides` are "KEY=VALUE" texts. After `time_limit` seconds it raises StoppedError.
+    `from_run` is the folder of a finished run, whose branches lead in place of a coarse copy.
     """
     stop_if_only_loading(study)
     source = source_of(study)
@@ -96,9 +105,12 @@ def run(
             stated = state_study(source, overrides, groups)
             array = stated.study.snapshots
             try:
-                if array is not None:
-                    return _run_imported(stated.study, array, home, stage, overwrite)
-                return _run_solved(stated, home, groups, stage, overwrite)
+                if array is None:
+                    leader = None if from_run is None else Path(from_run)
+                    return _run_solved(stated, home, groups, stage, overwrite, leader)
+                if from_run is not None:
+                    raise InputError("this study solves nothing, so no run can lead it")
+                return _run_imported(stated.study, array, home, stage, overwrite)
             except KeyedError as error:
                 raise locate_error(stated.source, overrides, error) from None
 
@@ -118,29 +130,39 @@ def _stopped_if_signalled(stop: Stop) -> Iterator[None]:
 
 
 def _run_solved(
-    stated: Stated, folder: RunFolder, groups: Groups, stage: Stages, overwrite: bool
+    stated: Stated,
+    folder: RunFolder,
+    groups: Groups,
+    stage: Stages,
+    overwrite: bool,
+    leader: Path | None,
 ) -> Json:
     """Make the model of a problem with equations, unless the folder has it, and check it."""
-    study = stated.study
     world = groups.world
     with stage("setup"):
         setup = Setup.of(stated, groups)
         context = RunContext(setup, groups, folder.store, stage)
         groups.each(lambda: refuse_large_thresholds(context.system.problem.outputs))
+        coarse = None if leader is None else finished_run(context, leader)
     with stage.holding(folder.path), context.releasing():
         with stage("setup"):
             reused, making = resume(context, folder, setup.mesh, overwrite=overwrite)
             stated.remember(folder.path)
-            outcome = on_root(world, lambda: folder.finished(study, making, reused))
+            context.study = with_needed_accuracy(context)
+            outcome = on_root(world, lambda: folder.finished(context.study, making, reused))
         # A new model gets its name only once it is checked, so an unchecked one never answers.
         path = folder.model if outcome else folder.model.with_name(_UNCHECKED)
-        outcome = outcome or _make_model(context, folder, path, making)
+        if outcome is None:
+            with stage("setup"):
+                coarse = coarse or coarse_copy(context, setup.mesh)
+                if coarse is not None:
+                    coarse.serve(context)
+            if _lacks_steady_model(context, folder):
+                _write_steady_model(context, coarse, folder, making, reused)
+            outcome = _make_model(context, coarse, folder, path, making)
         account = outcome.account
         assert account is not None
-        with stage("validation"):
-            model = everywhere(world, lambda: load_unchecked(path))
-            checks = check_model(context, outcome.diagram, model)
-        summary = _summary(context, outcome, model, checks, reused)
+        model, summary = _checked(context, outcome, path, reused)
         on_root(world, lambda: _publish(path, folder.model, summary.failure))
         written = _write_summary(summary, model, folder, stage)
         on_root(world, lambda: folder.prune(account.projections))
@@ -154,6 +176,47 @@ def _run_solved(
     return written
 
 
+def _lacks_steady_model(context: RunContext, folder: RunFolder) -> bool:
+    """Whether orbits are still to be traced, while the folder has no model to answer meanwhile."""
+
+    def lacks() -> bool:
+        is_traced = folder.read_sampled(context.study, context.known) is not None
+        return not (is_traced or folder.model.exists())
+
+    return context.study.branches.orbits and on_root(context.world, lacks)
+
+
+def _write_steady_model(
+    context: RunContext, coarse: Coarse | None, folder: RunFolder, making: str, reused: set[str]
+) -> None:
+    """Make and check the model without its orbits, which may take far longer.
+
+    The whole model then finds the steady branches, their snapshots and their projections stored.
+    """
+    study = context.study
+    path = folder.model.with_name(_UNCHECKED)
+    context.study = study.changed("branches", orbits=False)
+    outcome = _make_model(context, coarse, folder, path, making)
+    model, summary = _checked(context, outcome, path, reused)
+    if summary.failure is None:
+        summary = replace(summary, warnings=[_ORBITS_UNFINISHED, *summary.warnings])
+        on_root(context.world, lambda: _publish(path, folder.model, None))
+        _write_summary(summary, model, folder, context.stage)
+        context.stage.progress.detail(f"the steady states are ready in {folder.model}", True)
+    context.study = study
+    context.system.domain = study.domain
+
+
+def _checked(
+    context: RunContext, outcome: Outcome, path: Path, reused: set[str]
+) -> tuple[Model, Summary]:
+    """Load the model at `path` and validate it. The summary says whether it has failed."""
+    with context.stage("validation"):
+        model = everywhere(context.world, lambda: load_unchecked(path))
+        checks = check_model(context, outcome.diagram, model)
+    return model, _summary(context, outcome, model, checks, reused)
+
+
 def _publish(unchecked: Path, path: Path, failure: str | None) -> None:
     """Give a checked model its name, and mark it if it has failed the checks."""
     if failure:
@@ -162,14 +225,16 @@ def _publish(unchecked: Path, path: Path, failure: str | None) -> None:
         unchecked.replace(path)
 
 
-def _make_model(context: RunContext, folder: RunFolder, path: Path, making: str) -> Outcome:
+def _make_model(
+    context: RunContext, coarse: Coarse | None, folder: RunFolder, path: Path, making: str
+) -> Outcome:
     """Sample the branches, train the model and write it to `path`."""
     stage = context.stage
     world = context.world
     stops: list[float] = []
     for _ in range(1 + _MAX_RETRACINGS):
+        found = sample_branches(context, coarse, stops)
         with stage("snapshots"):
-            found = sample_branches(context, stops)
             sign_solutions(context, found.samples)
         sampled = Sampled(found.diagram, found.samples)
         trained = train_in_rounds(context, sampled)
@@ -189,6 +254,9 @@ def _make_model(context: RunContext, folder: RunFolder, path: Path, making: str)
             other_factorizations=dict(sampled.spent),
             warnings=summary.warnings + contradiction_warnings(study, sampled.missed),
         )
+        if found.coarse is not None:
+            compared = compare_meshes(found.coarse, sampled.diagram, study.domain, context.known)
+            summary = replace(summary, coarse=compared)
         keys = [*found.skeleton, *(s.key for s in samples), *sampled.keys, *projections]
         account = Account(summary, [*keys, *map(modes_key, projections)], projections, making)
         outcome = Outcome(study, sampled.diagram, samples, identity, account)

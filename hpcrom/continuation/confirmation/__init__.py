@@ -1,0 +1,1 @@
+"""The branches of a coarse mesh, confirmed on the fine one."""
