@@ -23,6 +23,7 @@ SCALAR_CURE = "Load a PETSc and a DOLFINx built for real doubles (in conda: 'pet
 LIBRARY_CURE = (
     "Install hpcrom again, with its dependencies, and keep older copies of them off PYTHONPATH"
 )
+REMESHER_CURE = "install hpcrom with its extra, as in `pip install '.[remesh]'`"
 _RDMA_DEVICES = Path("/sys/class/infiniband")
 
 
@@ -64,6 +65,8 @@ LIBRARIES = {
     "threadpoolctl": Requirement("threadpoolctl", "3.2"),
     "charset-normalizer": Requirement("charset_normalizer", "3.3"),
 }
+# That of the extra `remesh`. It needs newer versions of NumPy and SciPy than the rest does.
+REMESHER = {"mmgpy": Requirement("mmgpy", "0.17.1")}
 
 
 def require_stack() -> None:
@@ -162,10 +165,10 @@ def _has_infiniband(devices: Path) -> bool:
 
 
 def version_faults(names: Iterable[str]) -> str:
-    """Say in one line which of these SOLVERS or LIBRARIES do not suit. It is empty if all do."""
+    """Say in one line which of these packages do not suit. It is empty if all do."""
     faults = []
     for name in names:
-        needed = (SOLVERS | LIBRARIES)[name]
+        needed = (SOLVERS | LIBRARIES | REMESHER)[name]
         wanted = needed.oldest if needed.series else f"{needed.oldest} or newer"
         if not find_spec(needed.module):
             faults.append(f"{name} is not installed")
@@ -178,11 +181,12 @@ def version_faults(names: Iterable[str]) -> str:
 
 def version_of(name: str) -> str:
     """The installed version. A library's is read from its metadata, as some are slow to load."""
-    if name not in LIBRARIES:
+    libraries = LIBRARIES | REMESHER
+    if name not in libraries:
         return str(import_module(name).__version__)
     with suppress(metadata.PackageNotFoundError):
         return metadata.version(name)
-    return str(import_module(LIBRARIES[name].module).__version__)
+    return str(import_module(libraries[name].module).__version__)
 
 
 def _numbers(version: str) -> list[int]:

@@ -71,7 +71,7 @@ def inside(tmp_path_factory):
     def inside(*command, timeout=180):
         return call(conda, "run", "-p", prefix, *command, cwd=folder, timeout=timeout)
 
-    inside("pip", "install", "--quiet", "./clone", timeout=600)
+    inside("pip", "install", "--quiet", "./clone[remesh]", timeout=600)
     yield inside
     shutil.rmtree(prefix, ignore_errors=True)
 
@@ -80,6 +80,7 @@ def test_the_doctor_finds_no_fault(inside):
     found = json.loads(inside("mpiexec", "-n", 2, "hpcrom", "doctor", "--json"))
     details = {check["name"]: check["detail"] for check in found["checks"]}
     assert found["ok"]
+    assert details["MMG"].startswith("mmgpy 0.")
     assert MPI in details["MPI"].lower().replace(" ", "") and "2 rank(s)" in details["MPI"]
 
 

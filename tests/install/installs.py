@@ -53,12 +53,14 @@ def test_runs_with_the_wheels_extra(source, wheel, clone, install, tmp_path):
     launch = [folder / "mpiexec", "-n", 2, folder / "hpcrom"]
     call(*launch, "run", "jet", "-o", "out", *SMALL, cwd=tmp_path)
     assert json.loads((tmp_path / "out/summary.json").read_text())["ranks"] == 2
+    call(folder / "python", "-c", "import mmgpy")
     call(folder / "hpcrom", "init", "logistic", cwd=tmp_path)
     assert (tmp_path / "equations/logistic.py").is_file()
 
 
 def test_solves_with_no_extra(wheel, jet, install, tmp_path):
     command = install(wheel) / "hpcrom"
+    call(command.with_name("python"), "-c", "import mmgpy", code=1)
     answers = json.loads(
         call(command, "solve", jet, "--at", "Re=50", "--json", cwd=tmp_path).stdout
     )

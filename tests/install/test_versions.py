@@ -9,7 +9,7 @@ import pytest
 from ranks import mpiexec
 from watching import arguments, only_error
 
-from hpcrom._stack import CONDA_PACKAGES, LIBRARIES, SOLVERS
+from hpcrom._stack import CONDA_PACKAGES, LIBRARIES, REMESHER, SOLVERS
 
 OLD_SLEPC = "import slepc4py; slepc4py.__version__ = '3.24.1'"
 COMMAND = "import hpcrom.__main__"
@@ -20,6 +20,9 @@ def test_the_bounds_are_those_of_pyproject():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     checked = [f"{name}>={library.oldest}" for name, library in LIBRARIES.items()]
     assert checked == project["dependencies"]
+    extras = project["optional-dependencies"]
+    assert extras["remesh"] == [f"mmgpy>={REMESHER['mmgpy'].oldest}"]
+    assert set(extras["remesh"]) < set(extras["wheels"])
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ def checks(done):
 
 def test_a_sound_launch(tmp_path):
     found = checks(hpcrom("doctor", "--json", "-o", tmp_path / "a" / "b", ranks=2))
-    wanted = {"dolfinx", "MPI", "scalars", "MUMPS", "compiler", "forms", "threads", "shared"}
+    wanted = {"dolfinx", "MPI", "scalars", "MUMPS", "compiler", "forms", "threads", "shared", "MMG"}
     assert wanted <= set(found)
     assert all(check["status"] != "fault" for check in found.values())
     assert "2 rank(s) on 1 node(s)" in found["MPI"]["detail"]

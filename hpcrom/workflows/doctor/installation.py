@@ -22,6 +22,8 @@ from hpcrom._files import write_bytes
 from hpcrom._stack import (
     LIBRARIES,
     LIBRARY_CURE,
+    REMESHER,
+    REMESHER_CURE,
     SCALAR_CURE,
     SOLVERS,
     STACK,
@@ -90,6 +92,7 @@ def examine(folder: Path) -> list[Finding]:
         passes("MPI", partial(_launch, world), launch_advice())
         passes("threads", partial(_threads, world), _THREADS_CURE)
     passes("libraries", _libraries, LIBRARY_CURE)
+    passes("MMG", _remesher, REMESHER_CURE)
 
     # Loading PETSc is collective. So nothing is loaded without MPI, or after a fault on any rank.
     usable = world is not None
@@ -144,6 +147,14 @@ def _libraries() -> str:
     for library in LIBRARIES.values():
         import_module(library.module)
     return ", ".join(f"{library.module} {version_of(name)}" for name, library in LIBRARIES.items())
+
+
+def _remesher() -> str:
+    """Warn if MMG is missing. A run needs it only to resize the simplices of a mesh file."""
+    faults = version_faults(REMESHER)
+    if faults:
+        raise _WarningError(f"{faults}, so a mesh file can be refined only by whole factors")
+    return f"mmgpy {version_of('mmgpy')}"
 
 
 def _launch(world: Any) -> str:
