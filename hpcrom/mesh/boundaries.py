@@ -13,7 +13,7 @@ from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.facets import ROUNDING, describe_box, in_group
 from hpcrom.mesh.periodic import Pairing, pair, paired_by_file
 from hpcrom.mesh.walls import is_wall
-from hpcrom.study.domain import Indices, Mask
+from hpcrom.study.domain import Array, Indices, Mask
 from hpcrom.study.schema import Boundary
 from hpcrom.study.text import meant
 from hpcrom.symbolic.expressions import Expression
@@ -40,7 +40,6 @@ def mark_boundaries(
     every = all_boundaries(boundaries)
     names = list(every)
     outer = mesh.opposite < 0
-    outer_facets = mesh.vertices_of(np.flatnonzero(outer))
     marks = np.full(len(outer), INTERIOR)
     for name in sorted(names, key=lambda name: every[name].where is not None):
         with blaming(*_key_of(name, boundaries)):
@@ -51,8 +50,7 @@ def mark_boundaries(
                 if len(taken):
                     raise InputError(f"it shares facets with boundary '{names[taken[0]]}'")
             else:
-                chosen = outer & (marks == INTERIOR)
-                chosen[outer] &= _obeying(mesh, Expression.parse(rule), outer_facets)
+                chosen = _obeying(mesh, rule) & (marks == INTERIOR)
             if not chosen.any():
                 raise InputError("it holds no facet of the mesh's outer boundary")
             marks[chosen] = names.index(name)
@@ -67,6 +65,33 @@ def mark_boundaries(
         raise KeyedError(("boundary",), _describe_unmarked(mesh, left))
     marks[implied] = len(names)
     return marks.reshape(len(mesh.cells), -1)
+
+
+def rule_group(rule: str | float) -> str:
+    """Return the name of the group that stands for a rule, on a mesh that is made from another.
+
+    New nodes on the chords of a circle do not obey x**2 + y**2 == 1, so their facets inherit it.
+    """
+    return f"where {rule}"
+
+
+def obeys(rule: Expression, corners: Array, slack: float) -> Mask:
+    """Tell which facets (facets, vertices, d) obey a rule at their centre or at all vertices."""
+    at_centre = rule.holds(corners.mean(axis=1), slack)
+    return np.asarray(at_centre | obeys_at_vertices(rule, corners, slack))
+
+
+def obeys_at_vertices(rule: Expression, corners: Array, slack: float) -> Mask:
+    """Tell for each facet (facets, vertices, d) whether its vertices obey one side of each `or`.
+
+    Otherwise "y == 0 or z == 0" would take the triangle in the corner of an inlet, each of whose
+    vertices lies on one of the walls.
+    """
+    operator, *operands = rule.tree
+    if operator in ("and", "or"):
+        first, second = (obeys_at_vertices(Expression(part), corners, slack) for part in operands)
+        return first & second if operator == "and" else first | second
+    return np.asarray(rule.holds(corners, slack).all(axis=1))
 
 
 def pairings(mesh: MeshData, marks: Indices, boundaries: Mapping[str, Boundary]) -> list[Pairing]:
@@ -142,21 +167,14 @@ def _group(mesh: MeshData, name: str, wall: bool) -> Mask:
     return chosen if wall else chosen & outer
 
 
-def _obeying(mesh: MeshData, rule: Expression, facets: Indices) -> Mask:
-    """Tell which facets, given by their vertices, obey a rule at their centre or all vertices."""
-    corners = mesh.points[facets]
-    slack = ROUNDING * mesh.extent
-
-    def at_vertices(part: Expression) -> Mask:
-        # All vertices must obey the same alternative. Otherwise "y == 0 or z == 0" would take
-        # the triangle in the corner of an inlet, each of whose vertices lies on one of the walls.
-        operator, *operands = part.tree
-        if operator in ("and", "or"):
-            first, second = (at_vertices(Expression(operand)) for operand in operands)
-            return first & second if operator == "and" else first | second
-        return np.asarray(part.holds(corners, slack).all(axis=1))
-
-    return np.asarray(rule.holds(corners.mean(axis=1), slack) | at_vertices(rule))
+def _obeying(mesh: MeshData, rule: str | float) -> Mask:
+    """Tell which outer sides obey a rule."""
+    chosen = mesh.opposite < 0
+    if rule_group(rule) in mesh.facets:
+        return chosen & in_group(mesh, rule_group(rule))
+    corners = mesh.points[mesh.vertices_of(np.flatnonzero(chosen))]
+    chosen[chosen] = obeys(Expression.parse(rule), corners, ROUNDING * mesh.extent)
+    return chosen
 
 
 def _describe_unmarked(mesh: MeshData, sides: Indices) -> str:

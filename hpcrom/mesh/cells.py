@@ -16,6 +16,7 @@ from hpcrom.parallel.groups import Comm, allreduce
 from hpcrom.parallel.slices import (
     Permutation,
     even_rows,
+    evened,
     look_up,
     pieces_on_root,
     sorted_positions,
@@ -147,6 +148,15 @@ class MeshData:
         mesh = self._with_cell_rows(lambda rows: rows[cells])
         return replace(mesh, points=self.points[points], comm=comm)
 
+    def gathered(self) -> MeshData | None:
+        """Collective. Return the whole mesh on rank 0, and None on the others."""
+
+        def on_root(rows: np.ndarray) -> np.ndarray:
+            return np.concatenate([rows[:0], *pieces_on_root(self.comm, rows)])
+
+        whole = replace(self._with_cell_rows(on_root), points=on_root(self.points))
+        return replace(whole, comm=MPI.COMM_SELF) if self.comm.rank == 0 else None
+
     def _with_cell_rows(self, chosen: Callable[[Indices], Indices]) -> MeshData:
         """Return a copy with the `chosen` rows of each array that has a row for each cell."""
         return replace(
@@ -155,6 +165,17 @@ class MeshData:
             materials=None if self.materials is None else chosen(self.materials),
             cell_groups=None if self.cell_groups is None else chosen(self.cell_groups),
         )
+
+
+def scattered(comm: Comm, whole: MeshData | None) -> MeshData:
+    """Collective. Spread the mesh that rank 0 holds over the ranks. The others pass None."""
+    empty = None
+    if whole is not None:
+        empty = replace(whole._with_cell_rows(lambda rows: rows[:0]), points=whole.points[:0])
+    empty = comm.bcast(empty)
+    mine = whole or empty
+    spread = mine._with_cell_rows(lambda rows: evened(comm, rows))
+    return replace(spread, points=evened(comm, mine.points), comm=comm)
 
 
 def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:

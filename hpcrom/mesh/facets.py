@@ -3,6 +3,8 @@
 A *side* is a facet as one cell sees it. Its number is cell * facets per cell + local facet.
 """
 
+import math
+
 import basix.ufl
 import numpy as np
 from scipy.sparse import coo_array
@@ -72,6 +74,13 @@ def area_vectors(corners: Array) -> Array:
     if corners.shape[2] == 2:
         return np.column_stack([spokes[:, 0, 1], -spokes[:, 0, 0]])
     return np.asarray(np.cross(spokes[:, :-1], spokes[:, 1:]).sum(axis=1) / 2)
+
+
+def simplex_sizes(corners: Array) -> Array:
+    """Return the lengths, areas or volumes of simplices (n, vertices, d). A point has size 1."""
+    spokes = corners[:, 1:] - corners[:, :1]
+    gram = spokes @ spokes.transpose(0, 2, 1)
+    return np.asarray(np.sqrt(np.abs(np.linalg.det(gram))) / math.factorial(spokes.shape[1]))
 
 
 def describe_box(mesh: MeshData, nodes: Indices) -> str:

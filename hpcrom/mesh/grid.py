@@ -27,12 +27,18 @@ _THINNEST = 1e-14
 
 def build_grid(section: MeshSection, comm: Comm = MPI.COMM_SELF) -> MeshData:
     """Collective. Return the grid, with its `SIDES` as groups. Each rank makes its own slices."""
-    cell, boxes = grid_shape(section)
-    ticks = [_ticks(axis, section.refine) for axis in _axes(section)]
+    cell, _ = grid_shape(section)
+    ticks = grid_ticks(section)
     for name, along in zip("xyz", ticks, strict=False):
         if not (np.diff(along) > _THINNEST * np.abs(along[1:])).all():
             raise InputError(f"cells along {name} are too thin to tell apart; ease the grading")
+    return grid_on(ticks, cell, comm)
+
+
+def grid_on(ticks: list[Array], cell: str, comm: Comm) -> MeshData:
+    """Collective. Return the grid whose nodes have these coordinates along each axis."""
     shape = [len(along) for along in ticks]
+    boxes = [count - 1 for count in shape]
     places = np.unravel_index(_share(comm, math.prod(shape)), shape)
     points = np.column_stack([along[i] for along, i in zip(ticks, places, strict=True)])
     cells = _cells(boxes, cell, _share(comm, cells_per_box(cell) * math.prod(boxes)))
@@ -55,6 +61,16 @@ def grid_shape(section: MeshSection) -> tuple[str, list[int]]:
     if math.prod(boxes) > MAX_CELLS:
         raise InputError(f"a grid may have at most {MAX_CELLS:,} rectangles or boxes")
     return cell, boxes
+
+
+def grid_ticks(section: MeshSection) -> list[Array]:
+    """Return the coordinates of a grid's nodes along each axis."""
+    return [_ticks(axis, section.refine) for axis in _axes(section)]
+
+
+def block_edges(section: MeshSection) -> list[Indices]:
+    """Return for each axis the numbers of the ticks at which its blocks begin and end."""
+    return [np.cumsum([0, *_counts(axis, section.refine)]) for axis in _axes(section)]
 
 
 def cells_per_box(cell: str) -> int:

@@ -75,6 +75,18 @@ def cut_at_walls(mesh: MeshData, boundaries: Mapping[str, Boundary]) -> MeshData
     return replace(mesh, points=points, cells=cells, facets=facets)
 
 
+def sewn(mesh: MeshData) -> MeshData:
+    """Join the vertices that `cut_at_walls` has parted, on a mesh that one rank holds."""
+    if THIN_WALLS not in mesh.facets:
+        return mesh
+    cut = np.unique(mesh.facets[THIN_WALLS])
+    _, first, places = np.unique(mesh.points[cut], axis=0, return_index=True, return_inverse=True)
+    numbers = np.arange(len(mesh.points))
+    numbers[cut] = cut[first[places.ravel()]]
+    facets = {name: numbers[rows] for name, rows in mesh.facets.items() if name != THIN_WALLS}
+    return replace(mesh, cells=numbers[mesh.cells], facets=facets)
+
+
 def _patch(mesh: MeshData, chosen: Indices) -> tuple[MeshData, Indices]:
     """Collective. Gather all ranks' `chosen` cells into one mesh, which has no coordinates.
 

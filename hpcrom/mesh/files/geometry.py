@@ -93,7 +93,14 @@ def check_jacobians(mesh: MeshData) -> None:
 
 
 def _check_cells(mesh: MeshData, corners: Array) -> None:
-    """Check that det J has one sign within each cell, given the points (cells, nodes, d)."""
+    invalid = corners[orientations(mesh, corners) == 0]
+    if len(invalid):
+        where = ", ".join(f"{value:.6g}" for value in invalid[0].mean(axis=0))
+        raise InputError(f"the cell at ({where}) is flat or folds over itself; mesh it again")
+
+
+def orientations(mesh: MeshData, corners: Array) -> Indices:
+    """Return the sign of det J in each cell (cells, nodes, d), or 0 if it has no one sign there."""
     element = basix.create_element(
         basix.ElementFamily.P,
         basix.CellType[mesh.cell],
@@ -104,12 +111,12 @@ def _check_cells(mesh: MeshData, corners: Array) -> None:
     nodes = np.asarray(element.points)
     samples = 0.95 * nodes + 0.05 * nodes.mean(axis=0)
     slopes = np.asarray(element.tabulate(1, samples))[1:, :, :, 0]
-    for start in range(0, len(mesh.cells), _CELLS_AT_ONCE):
-        places = corners[start : start + _CELLS_AT_ONCE]
-        scaled = places - places[:, :1]
+    signs = np.zeros(len(corners), np.int64)
+    for start in range(0, len(corners), _CELLS_AT_ONCE):
+        rows = slice(start, start + _CELLS_AT_ONCE)
+        scaled = corners[rows] - corners[rows, :1]
         scaled /= np.abs(scaled).max(axis=(1, 2), keepdims=True).clip(min=np.finfo(float).tiny)
         determinants = np.linalg.det(np.einsum("dqn,cnx->cqdx", slopes, scaled, optimize=True))
-        valid = (determinants > _FLAT).all(axis=1) | (determinants < -_FLAT).all(axis=1)
-        if not valid.all():
-            where = ", ".join(f"{value:.6g}" for value in places[~valid][0].mean(axis=0))
-            raise InputError(f"the cell at ({where}) is flat or folds over itself; mesh it again")
+        signs[rows][(determinants > _FLAT).all(axis=1)] = 1
+        signs[rows][(determinants < -_FLAT).all(axis=1)] = -1
+    return signs

@@ -1,0 +1,1 @@
+"""Makes a finer or a coarser mesh of the same domain."""
