@@ -56,3 +56,9 @@ def is_mirrored(mesh, axis):
     images = centres.copy()
     images[:, axis] = mesh.points[:, axis].min() + mesh.points[:, axis].max() - centres[:, axis]
     return KDTree(centres).query(images)[0].max() < 1e-10
+
+
+def identity(mesh):
+    """Collective. What must be the same on any number of ranks."""
+    groups = {name: sorted(map(sorted, rows.tolist())) for name, rows in mesh.facets.items()}
+    return mesh.fingerprint, groups

@@ -1,7 +1,7 @@
 """How many cells, facets, edges and vertices a mesh has. A grid need not be built for that."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
@@ -49,6 +49,23 @@ class Census:
             cells=int(comm.allreduce(len(mesh.cells))),
             vertices=int(comm.allreduce(len(vertices))),
             outer=int(comm.allreduce(outer)),
+        )
+
+    def refined(self, factor: float) -> "Census":
+        """Count the mesh with each edge cut into `factor` parts, without building it."""
+        every, _ = self.entities()
+        vertices = 0.0
+        for dimension, count in enumerate(every):
+            if self.cell in ("triangle", "tetrahedron"):
+                inside = math.prod((factor - k) / k for k in range(1, dimension + 1))
+            else:
+                inside = (factor - 1) ** dimension
+            vertices += count * inside
+        return replace(
+            self,
+            cells=round(self.cells * factor**self.dimension),
+            vertices=round(vertices),
+            outer=round(self.outer * factor ** (self.dimension - 1)),
         )
 
     def entities(self) -> tuple[list[int], list[int]]:

@@ -10,6 +10,7 @@ from hpcrom.errors import InputError
 from hpcrom.mesh.boundaries import mark_boundaries, pairings
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.facets import simplex_sizes
+from hpcrom.mesh.files.loading import load_mesh
 from hpcrom.mesh.grid import block_edges, grid_on, grid_ticks
 from hpcrom.mesh.materials import with_materials
 from hpcrom.mesh.resizing.grids import coarser_ticks, find_borders, without_steps
@@ -24,6 +25,8 @@ _CLEARLY_SMALLER = 2 / 3
 """A copy has at most this share of the cells."""
 _SIZE_CHANGE = 0.1
 """No boundary's area and no material's volume may change by more than this share."""
+_NEAR = 0.65
+"""A mesh that is coarser by this share of the factor will do."""
 _STAIRCASE_COST = 2
 """A grid follows a slanted or curved border step by step, up to so many times the cells."""
 
@@ -79,6 +82,13 @@ def _grids(study: Study, mesh: MeshData, factor: float) -> Iterator[MeshData]:
 
 def _meshes(study: Study, mesh: MeshData, factor: float) -> Iterator[MeshData]:
     """Collective. Yield coarser copies of a mesh from a file, the best first."""
+    assert study.mesh is not None
+    refine = study.mesh.refine
+    parts = max(round(refine / factor), 1)
+    # Fewer parts keep the file's symmetry. Simplices have MMG where that misses the factor by far.
+    if parts < refine and (not mesh.simplex or refine / parts > _NEAR * factor):
+        with suppress(InputError):
+            yield load_mesh(study.changed("mesh", refine=float(parts)), mesh.comm)
     if mesh.simplex:
         with suppress(RemeshingError):
             yield remeshed(study, mesh, factor)

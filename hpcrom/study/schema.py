@@ -77,8 +77,8 @@ class MeshSection(Section):
         has_axes = self.x is not None and (self.y is not None or self.z is None)
         if self.file is None and not has_axes:
             raise ValueError("give a file, or the axes of a grid: x, x and y, or all three")
-        if self.file is not None and (self.x or self.y or self.z or self.cell or self.refine != 1):
-            raise ValueError("x, y, z, cell and refine describe a grid; they do not go with a file")
+        if self.file is not None and (self.x or self.y or self.z or self.cell):
+            raise ValueError("x, y, z and cell describe a grid; they do not go with a file")
         if self.file is None and self.subdomain is not None:
             raise ValueError("a subdomain needs a mesh file")
         return self

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from meshing import box, curved, tag, write_gmsh
 from ranks import on_ranks
-from resizing import REST, areas, is_mirrored, ring, study_of, volumes
+from resizing import REST, areas, identity, is_mirrored, ring, study_of, volumes
 
 from hpcrom.equations.build import build_problem
 from hpcrom.mesh.boundaries import mark_boundaries, pairings
@@ -146,12 +146,7 @@ def test_mmg_leaves_the_handlers_of_signals_alone(tmp_path):
 
 
 def outlines(studies):
-    found = []
-    for study in studies:
-        coarse = coarsened(study, load_mesh(study, MPI.COMM_WORLD), 2.5)
-        groups = {name: sorted(map(sorted, rows.tolist())) for name, rows in coarse.facets.items()}
-        found.append((coarse.fingerprint, groups))
-    return found
+    return [identity(coarsened(own, load_mesh(own, MPI.COMM_WORLD), 2.5)) for own in studies]
 
 
 def test_two_ranks_make_the_same_copies_as_one(tmp_path):

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcrom.errors import InputError, KeyedError, blaming
 from hpcrom.mesh.cells import MeshData
+from hpcrom.mesh.census import Census
 from hpcrom.mesh.files.cell_groups import (
     ALL,
     NO_GROUP,
@@ -30,6 +31,7 @@ from hpcrom.mesh.files.raw import SHAPES, ElementBlock, RawMesh, aligned
 from hpcrom.mesh.files.xdmf import WHOLE, Share, parse_xdmf
 from hpcrom.mesh.grid import build_grid
 from hpcrom.mesh.materials import with_materials
+from hpcrom.mesh.resizing.refinement import check_refinement, split_for, thinned_to
 from hpcrom.mesh.walls import cut_at_walls
 from hpcrom.parallel.groups import Comm, allreduce, everywhere, kept_on_root
 from hpcrom.parallel.slices import Lookup, Permutation, distinct, evened, look_up, start_of
@@ -40,6 +42,8 @@ from hpcrom.study.text import read_bytes
 MAX_BYTES = 8 * 2**30
 _MAX_SHARED_BYTES = 2**20
 """An XDMF file up to this size is sent to all ranks. A larger one holds its data itself."""
+_MAX_BUILT_TO_COUNT = 200_000
+"""A refined mesh with more cells is counted from the file's. One from MMG may then be 10% off."""
 _ONE_SHAPE = {
     2: "set Mesh.SubdivisionAlgorithm = 1 for quadrilaterals only, "
     "or Mesh.RecombineAll = 0, with no Recombine command, for triangles only",
@@ -52,17 +56,51 @@ _ONE_SHAPE = {
 def load_mesh(study: Study, comm: Comm = MPI.COMM_SELF) -> MeshData:
     """Collective. Return the study's mesh, with its cells in the order of stored vectors.
 
-    Its cells have their materials, and it is cut along its thin walls.
+    It is refined, its cells have their materials, and it is cut along its thin walls.
     """
     section = study.mesh
     assert section is not None
+    if section.file is not None:
+        return _refined(study, _as_in_file(study, comm), section.refine)
     with blaming("mesh"):
-        if section.file is None:
-            mesh = build_grid(section, comm)
-        else:
-            groups = [name if m.where is None else None for name, m in study.materials.items()]
-            subdomain = section.subdomain or (ALL if any(groups) else None)
-            mesh = read_mesh(Path(section.file), subdomain, comm, groups)
+        grid = build_grid(section, comm)
+    return _ready(study, grid)
+
+
+def counted_mesh(study: Study, comm: Comm) -> tuple[Census, MeshData | None]:
+    """Collective. Return the size of the mesh of a study with a mesh file, and that mesh.
+
+    A large refined one may not fit into the memory. It is only counted, and the mesh is None.
+    """
+    assert study.mesh is not None
+    refine = study.mesh.refine
+    mesh = _as_in_file(study, comm)
+    if refine > 1:
+        check_refinement(mesh, refine)
+        census = Census.of(mesh).refined(refine)
+        if census.cells > _MAX_BUILT_TO_COUNT:
+            return census, None
+    mesh = _refined(study, mesh, refine)
+    return Census.of(mesh), mesh
+
+
+def _refined(study: Study, in_file: MeshData, refine: float) -> MeshData:
+    """Collective. Return what `load_mesh` does, from the file's cells and for this `refine`."""
+    return thinned_to(study, _ready(study, split_for(study, in_file, refine)), refine)
+
+
+def _as_in_file(study: Study, comm: Comm) -> MeshData:
+    """Collective. Return the cells that the study takes from its mesh file."""
+    section = study.mesh
+    assert section is not None and section.file is not None
+    groups = [name if m.where is None else None for name, m in study.materials.items()]
+    subdomain = section.subdomain or (ALL if any(groups) else None)
+    with blaming("mesh"):
+        return read_mesh(Path(section.file), subdomain, comm, groups)
+
+
+def _ready(study: Study, mesh: MeshData) -> MeshData:
+    """Collective. Give the cells their materials, cut the thin walls, and sort the cells."""
     mesh = with_materials(mesh, study.materials)
     return cut_at_walls(mesh, study.boundary).in_spatial_order()
 

@@ -51,7 +51,7 @@ def adapted(
     the facets with the numbers `frozen` stay as they are.
     """
     if fault := version_faults(REMESHER):
-        raise RemeshingError(f"{fault}; {REMESHER_CURE}")
+        raise RemeshingError(f"{fault}: {REMESHER_CURE}")
     with tempfile.TemporaryDirectory(prefix="hpcrom-mmg-") as folder:
         given_file = Path(folder, "given.npz")
         made_file = Path(folder, "made.npz")
