@@ -13,7 +13,6 @@ if it has shown that no other mode grows. The *coefficients* are the functions o
 that occur in the equations. The `Tracer` submits the eigenvalue searches as tasks.
 """
 
-import math
 from dataclasses import replace
 from itertools import groupby, pairwise
 from typing import Literal
@@ -123,8 +122,8 @@ async def _passes(tracer: Tracer, branch: TracedBranch, depth: Depth) -> bool:
     if tracer.context.coarse is not None:
         if not all(point.rates.settled for point in examined):
             return False
-        if tracer.stability.search == "near" and depth == "all":
-            depth = "ends"  # The coarse mesh has been checked all along.
+        if depth == "all":
+            depth = "ends"  # The coarse mesh has been searched all along.
     if depth == "none":
         return True
     places = np.cumsum([0, *(abs(q.node.lam - p.node.lam) for p, q in pairwise(examined))])
@@ -185,7 +184,7 @@ def _nodes_to_check(
             wanted = places[regular_ends]
         else:
             first, last = places[part[0]], places[part[-1]]
-            wanted = np.linspace(first, last, max(math.ceil((last - first) / _MAX_SPACING), 1) + 1)
+            wanted = np.linspace(first, last, int((last - first) / _MAX_SPACING) + 2)
         chosen |= {part[_nearest(places[part], place)] for place in wanted}
         chosen |= {i for i in part if (np.abs(turns - examined[i].node.lam) < margins).any()}
     if not chosen and tracer.context.coarse is None:

@@ -18,7 +18,7 @@ from hpcrom.solvers.eigen.adjoint import dual, is_accurate_adjoint
 from hpcrom.solvers.eigen.block_arnoldi import BlockArnoldi, RitzPairs
 from hpcrom.solvers.eigen.growth_rates import RINGING, Eigenmodes, Mode, growth_rates
 from hpcrom.solvers.eigen.resolvent import balancing_of, neutral_modes, real_resolvent, unit
-from hpcrom.solvers.linear.interface import LinearMap
+from hpcrom.solvers.linear.interface import ESTIMATE, MODE, LinearMap
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array, Indices, Mask
 
@@ -39,6 +39,8 @@ _ROUGH = 3e-2
 """The relative residuals that are asked of a mode that leads or hardly decays, and of any other."""
 _SURE_SIGN = 0.1
 """The error of a rate must be below this share of its real part."""
+_CLEAR = 0.02
+"""Rough linear solves do if no real part is below this share of the largest rate."""
 _ALIKE = 0.25
 """The meshes agree if their leading rates differ by less than this share of the rates' size."""
 
@@ -94,7 +96,9 @@ def _confirmed(
     count: int,
 ) -> Eigenmodes | None:
     """Returns the fine mesh's modes from these starts, or None if they do not converge."""
-    resolvent = real_resolvent(system, mu)
+    rates = np.array([mode.rate for mode in proposed])
+    signs_are_clear = np.abs(rates.real).min() > _CLEAR * np.abs(rates).max()
+    resolvent = real_resolvent(system, mu, ESTIMATE if signs_are_clear else MODE)
     balancing = balancing_of(system, state, mu, resolvent.forward)
     far_rates = np.array([mode.rate for mode in proposed if mode.far], complex)
 

@@ -56,11 +56,13 @@ def unit(states: np.ndarray, balancing: Balancing) -> np.ndarray:
     return np.asarray(states / np.sqrt(allreduce(balancing.unknowns.comm, squares))[:, None])
 
 
-def real_resolvent(system: NonlinearSystem, mu: Array) -> Resolvent:
-    """Returns the operators of the present factorization."""
+def real_resolvent(system: NonlinearSystem, mu: Array, tolerance: float = MODE) -> Resolvent:
+    """Returns the operators of the present factorization, with solves to this tolerance."""
+    solver = system.solver
+    solver.expect_many_solves()
 
     def apply(v: np.ndarray, *, transpose: bool) -> np.ndarray:
-        return system.solver.solve(system.mass_action(mu, v), transpose=transpose, tolerance=MODE)
+        return solver.solve(system.mass_action(mu, v), transpose=transpose, tolerance=tolerance)
 
     return Resolvent(partial(apply, transpose=False), partial(apply, transpose=True))
 

@@ -102,6 +102,10 @@ class LinearSolver(Protocol):
         `tolerance`.
         """
 
+    def expect_many_solves(self) -> None:
+        """Tells the solver that some fifty solves with A follow, as in a search for eigenvalues."""
+        return None
+
     def release(self) -> None:
         """Gives back the memory of large factors, if it has any. After it, A is undefined."""
         return None

@@ -108,6 +108,9 @@ class KrylovSolver(LinearSolver):
             result -= self._product(result * free, transpose=True) * ~free
         return np.asarray(result.reshape(right.shape))
 
+    def expect_many_solves(self) -> None:
+        self.preconditioner.sharpen(self._solves_test_problem)
+
     def release(self) -> None:
         self.label = None
         self.preconditioner.release()

@@ -31,6 +31,9 @@ class _Wrapper(LinearSolver):
     def label(self, label: str | None) -> None:
         self.inner.label = label
 
+    def expect_many_solves(self) -> None:
+        self.inner.expect_many_solves()
+
     def release(self) -> None:
         self.inner.release()
 

@@ -23,6 +23,8 @@ _WORK_PER_ITERATION = 200
 takes as long as 40 of those."""
 _FEWEST_ITERATIONS = 3
 _MOST_ITERATIONS = 16
+_ITERATIONS_FOR_MANY = 4
+"""New factors take two. Over fifty solves, more than two further ones cost as much as those."""
 
 
 @cache
@@ -87,6 +89,10 @@ class KeptFactors(Preconditioner):
         self._slot = self.keeps_factors and shift != 0
         self._fresh = False  # Whether the factors are those of this very matrix.
         if self._slot not in self._kept or not serves(self._kept[self._slot].iterations_worth()):
+            self._factorize(single=True)
+
+    def sharpen(self, serves: Callable[[int], bool]) -> None:
+        if not (self._fresh or serves(_ITERATIONS_FOR_MANY)):
             self._factorize(single=True)
 
     def apply(self, rights: Array, transpose: bool) -> Array:

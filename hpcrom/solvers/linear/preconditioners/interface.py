@@ -39,6 +39,10 @@ class Preconditioner(Protocol):
     def apply(self, rights: Array, transpose: bool) -> Array:
         """Returns P^-1 b or P^-T b for each row of (count, owned), in the free values alone."""
 
+    def sharpen(self, serves: Callable[[int], bool]) -> None:
+        """Spends more on the present matrix if many solves repay that. `serves` is as above."""
+        return None
+
     def release(self) -> None:
         """Gives back the memory of large factors, if it has any."""
         return None
