@@ -1,5 +1,8 @@
 """Turns solutions of a reduced model into first guesses for the full one."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from hpcrom.parallel.groups import Comm
@@ -57,10 +60,16 @@ def predictions_of(reduction: Reduction, locator: Locator, nodes: Nodes) -> list
     if reduction.snapshots.orbit is not None:
         # The equations of an orbit tell the mean of each field from its oscillation.
         scales = [*scales[:-1], *scales]
-    predictions = []
-    for k, x, radius in zip(nodes.clusters.tolist(), nodes.states, radii.tolist(), strict=True):
-        mixing = locator.data.clusters[k].mixing
-        amplitudes = mixing @ x[: mixing.shape[1]]
-        key = modes_key(reduction.projections[k].key)
-        predictions.append(Prediction(key, amplitudes.tolist(), scales, radius))
-    return predictions
+    rows = zip(nodes.clusters.tolist(), nodes.states, radii.tolist(), strict=True)
+    return [
+        replace(prediction_of(reduction, locator.data, k, x), scales=scales, radius=radius)
+        for k, x, radius in rows
+    ]
+
+
+def prediction_of(reduction: Reduction, data: ModelData, k: int, x: Array) -> Prediction:
+    """Returns a padded reduced state of cluster k as a first guess, with no bound on its error."""
+    mixing = data.clusters[k].mixing
+    amplitudes = mixing @ x[: mixing.shape[1]]
+    key = modes_key(reduction.projections[k].key)
+    return Prediction(key, amplitudes.tolist(), scales=[], radius=math.inf)

@@ -63,6 +63,7 @@ class ReducedStates:
     Attributes:
         rows: the numbers of these points among those that were asked for.
         states: x, padded with zeros to the largest basis.
+        errors: the estimate of each one's relative error.
     """
 
     rows: Indices
@@ -70,6 +71,7 @@ class ReducedStates:
     points: Array
     clusters: Indices
     states: Array
+    errors: Array
 
     @classmethod
     def solve(
@@ -80,22 +82,26 @@ class ReducedStates:
         points = data.domain.from_scaled(scaled)
         width = max(own.operator.size for own in data.clusters)
 
-        def work(some: Indices) -> tuple[Indices, Array]:
+        def work(some: Indices) -> tuple[Indices, Array, Array]:
             clusters = np.full(len(some), -1)
             padded = np.zeros((len(some), width))
+            errors = np.empty(len(some))
             for number in np.unique(branches[some]).tolist():
                 own = np.flatnonzero(branches[some] == number)
                 states = States()
                 choice = queries.choose(data.branches[number].name, None, "branch", "newton")
                 answers = queries.many(points[some[own]], choice, states=states)
                 clusters[own] = np.where(answers.converged, answers.cluster, -1)
+                errors[own] = answers.error_estimate
                 for rows, _, x in states:
                     padded[own[rows]] = 0
                     padded[own[rows], : x.shape[1]] = x
-            return clusters, padded
+            return clusters, padded, errors
 
-        clusters, padded = share_rows(world, branches, np.ones(len(data.branches)), work)
-        return cls(np.arange(len(points)), branches, points, clusters, padded)[clusters >= 0]
+        costs = np.ones(len(data.branches))
+        clusters, padded, errors = share_rows(world, branches, costs, work)
+        found = cls(np.arange(len(points)), branches, points, clusters, padded, errors)
+        return found[clusters >= 0]
 
     def __getitem__(self, rows: np.ndarray) -> "ReducedStates":
         return ReducedStates(*(array[rows] for array in vars(self).values()))

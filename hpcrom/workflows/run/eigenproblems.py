@@ -101,7 +101,7 @@ class EigenproblemTasks:
         futures = {}
         for own in wanted:
             # The name of a sheet only holds for the model that has predicted its state.
-            model = own.prediction.modes if own.prediction else None
+            model = own.prediction.modes if own.prediction and len(study.domain) > 1 else None
             name = digest(own.branch, [f"{x:.6f}" for x in own.point], own.wide, model)
             key = f"{SKELETON}/{skeleton_prefix(study)}-examined-{name}"
             if key in self.taken:

@@ -23,9 +23,12 @@ from hpcrom.rom.stability.eigenproblem import Eigenpairs, Eigenproblem
 from hpcrom.study.domain import Array, Indices, Mask
 
 _PER_CLUSTER = 2
-"""A round takes at most so many spectra for each cluster."""
+_MOST_DECADES = 3
+"""A round takes at most the first number of spectra for a cluster, and one more for each whole
+decade by which that misses, up to the second number. Each round saved is a wait saved."""
 _APART = 0.04
-"""Two spectra of one round and branch lie at least this far apart, for each parameter."""
+"""Two spectra of one round and branch lie this far apart for each parameter, if there is room."""
+_DIGITS = 4
 _SAME_POINT = 1e-6
 _FAR_ABOVE = 10.0
 """An estimate is warned of if it is so many times what is allowed."""
@@ -113,14 +116,22 @@ class RateTrial:
     def worst(self, ratios: Array) -> Indices:
         """Returns the trial points with the largest ratios above 1, a few in each cluster."""
         trials = self._trials
-        chosen: list[int] = []
         # One digit, so that mirror images come in the same order on any number of ranks.
         decades = np.log10(np.clip(ratios, 1e-30, 1e30)).round(1)
+        # A spectrum is sure to settle a contradiction or a missing rate, however large its ratio.
+        finite = np.where(np.isfinite(ratios), decades, 0)
+        chosen: list[int] = []
         for i in np.argsort(-decades, kind="stable")[: np.count_nonzero(ratios > 1)].tolist():
+            in_cluster = trials.clusters == trials.clusters[i]
+            most = _PER_CLUSTER + int(np.clip(finite[in_cluster].max(), 0, _MOST_DECADES))
+            apart = _APART * self._scaled.shape[1]
+            if most > _PER_CLUSTER:
+                extent = np.linalg.norm(np.ptp(self._scaled[in_cluster & (ratios > 1)], axis=0))
+                apart = min(apart, round(float(extent) / most, _DIGITS))
             rivals = [j for j in chosen if trials.branches[j] == trials.branches[i]]
             distances = np.linalg.norm(self._scaled[rivals] - self._scaled[i], axis=1)
-            crowded = (distances < _APART * self._scaled.shape[1]).any()
-            full = np.count_nonzero(trials.clusters[chosen] == trials.clusters[i]) >= _PER_CLUSTER
+            crowded = (distances <= apart).any()
+            full = np.count_nonzero(in_cluster[chosen]) >= most
             if not (crowded or full or self._spectrum_at(i)):
                 chosen.append(i)
         return np.array(chosen, np.int64)

@@ -24,11 +24,11 @@ from hpcrom.reduction.stability.projection import EigenproblemTask, ProjectedEig
 from hpcrom.reduction.stability.tuning import ReducedStates
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.stability.eigenproblem import Eigenproblem
-from hpcrom.sampling.predictions import predictions_at
+from hpcrom.sampling.predictions import prediction_of, predictions_at
 from hpcrom.sampling.spectra import spectrum_key
 from hpcrom.sampling.targets import Prediction
 from hpcrom.study.domain import Array, Indices, Mask
-from hpcrom.study.schema import Study
+from hpcrom.study.schema import DEFAULT_TOLERANCE, Study
 from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.run.decisions import store_decision
 from hpcrom.workflows.run.eigenproblems import EigenproblemTasks, WantedSpectrum, key_of
@@ -261,6 +261,12 @@ def _next_round(
     scaled = data.domain.to_scaled(states.points[rows])
     wide = trial.contradicted[rows]
     wanted = _wanted(world, reduction, data, states.branches[rows], scaled, wide=wide)
+    if not data.atlases:
+        # One factorization at an accurate answer serves both the solve and the spectrum.
+        for i in np.flatnonzero(~wide & (states.errors[rows] < DEFAULT_TOLERANCE)).tolist():
+            k = int(states.clusters[rows[i]])
+            prediction = prediction_of(reduction, data, k, states.states[rows[i]])
+            wanted[i] = replace(wanted[i], prediction=prediction)
     renewed = np.unique(states.clusters[short]).tolist()
     return RateRound(wanted=wanted, renewed=renewed, excess=excess)
 

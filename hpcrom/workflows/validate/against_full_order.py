@@ -8,6 +8,7 @@ import math
 from collections.abc import Container, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -239,12 +240,18 @@ def _targets(
 
 
 async def _solve(context: RunContext, targets: list[Target], plan: Plan) -> None:
-    """Submits the solves. A spectrum takes long, so each is a task alone if groups are to spare."""
+    """Submits the solves. Neighbours share a task and its factorization, unless groups are idle.
+
+    Then each spectrum, which takes longest, is a task alone. The other groups share the rest.
+    """
     unique = list({target.key: target for target in targets}.values())
     bundles = [unique]
     alone = [[target] for target in unique if target.examination]
-    if len(alone) < context.scheduler.workers:
-        bundles = [*alone, [target for target in unique if not target.examination]]
+    idle = context.scheduler.workers - len(alone)
+    if idle > 0:
+        rest = [target for target in unique if not target.examination]
+        ends = (len(rest) * i // idle for i in range(idle + 1))
+        bundles = alone + [rest[first:end] for first, end in pairwise(ends)]
     solver = reference_solver(context.study)
     for bundle in bundles:
         submit_snapshots(plan, context.solving, bundle, solver, stage="validation")
