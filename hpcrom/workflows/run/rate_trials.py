@@ -30,7 +30,7 @@ _APART = 0.04
 """Two spectra of one round and branch lie this far apart for each parameter, if there is room."""
 _DIGITS = 4
 _SAME_POINT = 1e-6
-_FAR_ABOVE = 10.0
+FAR_ABOVE = 10.0
 """An estimate is warned of if it is so many times what is allowed."""
 
 
@@ -150,12 +150,12 @@ class RateTrial:
         An estimate is too high where two rates merge, so a full-order spectrum there overrules it.
         """
         trials = self._trials
-        doubtful = ratios > _FAR_ABOVE
+        doubtful = ratios > FAR_ABOVE
         for i in np.flatnonzero(doubtful).tolist():
             state = self._spectrum_at(i)
             if state is not None and len(state.rates):
                 error = abs(pairs.rates[i, 0] - state.rates[0])
-                doubtful[i] = not error <= _FAR_ABOVE * self._allowed[i]
+                doubtful[i] = not error <= FAR_ABOVE * self._allowed[i]
 
         warnings = []
         for number, branch in enumerate(self._data.branches):

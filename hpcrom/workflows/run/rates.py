@@ -33,7 +33,7 @@ from hpcrom.workflows.context import RunContext
 from hpcrom.workflows.run.decisions import store_decision
 from hpcrom.workflows.run.eigenproblems import EigenproblemTasks, WantedSpectrum, key_of
 from hpcrom.workflows.run.projecting import KeyedBasis
-from hpcrom.workflows.run.rate_trials import RateTrial
+from hpcrom.workflows.run.rate_trials import FAR_ABOVE, RateTrial
 
 _MAX_ROUNDS = 4
 _PROGRESS = 0.8
@@ -254,7 +254,10 @@ def _next_round(
     excess = float(np.log10(np.clip(ratios, 1, 1e4)).mean()) if len(ratios) else 0.0
     short = trial.contradicted | (ratios > 1)
     if past and excess > _PROGRESS * past[-1].excess:
-        ratios = np.zeros(len(ratios))
+        # More spectra do not help. But a last few can confirm or overrule what would be warned of.
+        short = trial.contradicted
+        to_check = (ratios > FAR_ABOVE) & bool(past[-1].renewed)
+        ratios = np.where(to_check, ratios, 0)
     rows = trial.worst(np.where(trial.contradicted, np.inf, ratios))
     if not len(rows):
         return None
