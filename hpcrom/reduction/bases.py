@@ -75,11 +75,13 @@ def choose_bases(
     overlap: int,
     imposed: Array,
     tolerance: float | None = None,
+    picked: Indices | None = None,
 ) -> list[LocalBasis]:
     """Collective. Returns a POD for each cluster or, for the kind "means", one of their means.
 
     `labels` has the cluster of each snapshot. `imposed`, (snapshots, lifts), has the coordinates
-    of each one's boundary values. `tolerance` is the study's.
+    of each one's boundary values. `tolerance` is the study's. A snapshot is also a member of the
+    cluster that is `picked` for it, if any.
     """
     coordinates = snapshots.coordinates
     states = coordinates.in_product(settings)
@@ -93,7 +95,10 @@ def choose_bases(
 
     def basis(core: Mask) -> LocalBasis:
         """Returns the basis of the cluster with this core."""
-        members = _spanning(widen(core, snapshots, overlap), snapshots.scaled, imposed)
+        members = widen(core, snapshots, overlap)
+        if picked is not None:
+            members = np.union1d(members, np.flatnonzero(np.isin(picked, labels[core])))
+        members = _spanning(members, snapshots.scaled, imposed)
         if settings.kind == "means":
             averaging = np.array([own / own.sum() for own in cores]).T
             modes = pod(states @ averaging)

@@ -55,6 +55,19 @@ def fit_selectors(
     return selectors
 
 
+def picked_clusters(scaled: Array, branches: Indices, labels: Indices, criterion: str) -> Indices:
+    """Returns the cluster that a query with this criterion takes at each snapshot.
+
+    The arrays have a row for each, with its several `scaled` parameters, branch and own cluster.
+    """
+    picked = labels.copy()
+    for branch in np.unique(branches):
+        mine = branches == branch
+        selectors = fit_selectors(scaled, scaled, labels, mine, charted=False)
+        picked[mine] = selectors[f"branch/{criterion}"](scaled[mine])
+    return picked
+
+
 def hull_vertices(points: Array) -> Array:
     """Returns the vertices of the convex hull of these rows, even if they lie in a subspace."""
     offsets = points - points.mean(axis=0)

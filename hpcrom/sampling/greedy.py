@@ -6,8 +6,8 @@ for one parameter, and lies somewhat below it for several. Only `next_round` is 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ from hpcrom.reduction.assembly import Reduction
 from hpcrom.reduction.estimates import Estimates, TrialPoints, goal_of
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
-from hpcrom.rom.query.sheet_queries import queries_of
 from hpcrom.sampling.predictions import predictions_at
 from hpcrom.sampling.targets import Prediction
 from hpcrom.sampling.trials import are_snapshots
@@ -39,7 +38,9 @@ _GROWTH = 1.5
 _SHORTEST_WINDOW = 2
 _LONGEST_WINDOW = 4
 
-# When samples alone will not do: see `needs_more_effort`.
+# When samples alone will not do: see `remedy_for`.
+SAMPLES, SERVED_SNAPSHOTS, LARGER_BASES, FEWER_BASES = range(4)
+"""Each of these remedies includes those before it."""
 _FAR_FACTOR = 30.0
 _FAR_SHARE = 0.1
 _STALLED_FACTOR = 2.0
@@ -87,7 +88,10 @@ class Round(Result):
             many more trial points contribute to it.
         snapshots: how many the model had.
         effort: by how many steps the next model is to favour accuracy over fast queries.
-        clusters: how many the model had. With an effort, the next one has no more.
+        merging: with an effort, whether accuracy is also to decide the number of clusters.
+        criterion: if any, each basis of the next model also holds the snapshots at which this
+            criterion picks its cluster.
+        clusters: how many the model had. When merging, the next one has no more.
         designed: the branches that get their first samples between the slices in this round.
         leads: those that the full model is to follow.
         segments, names: the branches that the model's survey gave to the diagram's segments and to
@@ -101,6 +105,8 @@ class Round(Result):
     shortfall: float = math.inf
     snapshots: int = 0
     effort: int = 0
+    merging: bool = True
+    criterion: str | None = None
     clusters: int = 0
     designed: list[str] = field(default_factory=list)
     leads: list[Lead] = field(default_factory=list)
@@ -150,18 +156,15 @@ def next_round(
     worst = _worst_trials(trials, unsolved, threshold, batch)
     excess = decades_above(errors, goal)
     effort = effort_after(past)
-
-    def calls_for_effort() -> bool:
-        stalled = bool(past) and excess > _STALLED_SHARE * past[-1].excess
-        return needs_more_effort(
-            errors / tolerance,
-            estimates.clusters,
-            stalled=stalled,
-            misses_own_samples=lambda: _largest_estimate(data, past[-1].points) > goal,
-        )
-
-    if several and (not worst or calls_for_effort()):
+    merging = effort > 0 and past[-1].merging
+    excesses = [*(before.excess for before in past), excess]
+    remedy = remedy_for(errors / tolerance, estimates.clusters, excesses) if worst else FEWER_BASES
+    criterion = past[-1].criterion if past else None
+    if several and remedy >= SERVED_SNAPSHOTS and study.online.scope == "branch":
+        criterion = data.defaults["criterion"]
+    if several and remedy >= LARGER_BASES:
         effort += 1
+        merging = merging or remedy == FEWER_BASES
     elif not worst:
         return None
 
@@ -179,6 +182,8 @@ def next_round(
         shortfall=standing.shortfall,
         snapshots=standing.snapshots,
         effort=effort,
+        merging=merging,
+        criterion=criterion,
         clusters=len(data.clusters),
     )
 
@@ -218,36 +223,30 @@ def worth_a_round(history: list[Standing], max_rounds: int, *, scatters: bool) -
     return True
 
 
-def needs_more_effort(
-    ratios: Array, clusters: Indices, *, stalled: bool, misses_own_samples: Callable[[], bool]
-) -> bool:
-    """Whether samples alone will not do, so that the next model needs larger and fewer bases.
+def remedy_for(ratios: Array, clusters: Indices, excesses: list[float]) -> int:
+    """Returns what a model needs that misses its tolerance: SAMPLES, or one of the others.
 
     `ratios` are the estimates over the tolerance at the trial points, which these `clusters` serve.
-    Many that miss by far are reason enough. A round that has `stalled` is not: with new trial
-    points and new clusters, a few misses come and go, and samples mend them where they are. So a
-    stall counts only if the clusters that miss serve most of the box, or if the model misses its
-    goal even at the points that the last round has sampled.
+    `excesses` are those of all models so far, with this one last.
+
+    Only a miss all over the box calls for FEWER_BASES, whose solves cost many times as much. That
+    is so if many points miss by far, or if a round has stalled while most of the box lies in
+    clusters that miss.
+
+    A stall in a few clusters has another usual cause. The criterion picks a cluster by the
+    parameters, while k-means gives the new samples to one by their states, so they may never reach
+    the basis that misses. Each basis then gets the SERVED_SNAPSHOTS, at which it is picked. Only
+    a second stall calls for LARGER_BASES.
     """
     if np.mean(ratios > _FAR_FACTOR) > _FAR_SHARE:
-        return True
+        return FEWER_BASES
     missing = clusters[ratios > _STALLED_FACTOR]
-    if not (stalled and len(missing)):
-        return False
-    return bool(np.isin(clusters, missing).mean() > _MOST_OF_BOX) or misses_own_samples()
-
-
-def _largest_estimate(data: ModelData, points: list[tuple[str, list[float]]]) -> float:
-    """Returns the largest estimate of the answers at these scaled points of the branches."""
-    queries = queries_of(data)
-    largest = 0.0
-    for branch in data.branches:
-        scaled = [point for name, point in points if name == branch.name]
-        if scaled:
-            choice = queries.choose(branch.name, None, "branch", "newton")
-            answers = queries.many(data.domain.from_scaled(np.array(scaled)), choice)
-            largest = float(answers.error_estimate[answers.converged].max(initial=largest))
-    return largest
+    stalled = [after > _STALLED_SHARE * before for before, after in pairwise(excesses[-3:])]
+    if not (len(missing) and stalled and stalled[-1]):
+        return SAMPLES
+    if np.isin(clusters, missing).mean() > _MOST_OF_BOX:
+        return FEWER_BASES
+    return LARGER_BASES if stalled == [True, True] else SERVED_SNAPSHOTS
 
 
 def _truncation_errors(data: ModelData) -> Array:

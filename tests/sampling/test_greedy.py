@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 
-from hpcrom.sampling.greedy import Standing, decades_above, needs_more_effort, worth_a_round
+from hpcrom.sampling.greedy import (
+    FEWER_BASES,
+    LARGER_BASES,
+    SAMPLES,
+    SERVED_SNAPSHOTS,
+    Standing,
+    decades_above,
+    remedy_for,
+    worth_a_round,
+)
 
 THRESHOLD = 6e-6
 SEEDS = range(100)
@@ -67,28 +76,28 @@ def test_without_scatter_two_idle_rounds_are_enough():
     assert rounds_taken(history) == 4
 
 
+IN_ONE_CLUSTER = range(30)
+IN_EVERY_CLUSTER = range(0, 900, 100)
+
+
 @pytest.mark.parametrize(
-    ("missing", "stalled", "at_own_samples", "expected"),
+    ("missing", "excesses", "remedy"),
     [
-        (range(30), True, False, False),  # A few misses in one cluster are scatter,
-        (range(30), True, True, True),  # unless they outlast their own samples.
-        (range(0, 900, 100), True, False, True),
-        (range(0, 900, 100), False, True, False),
-        (range(0), True, True, False),
+        (IN_ONE_CLUSTER, [5e-3], SAMPLES),
+        (IN_ONE_CLUSTER, [5e-3, 7e-4, 7e-3], SERVED_SNAPSHOTS),
+        (IN_ONE_CLUSTER, [7e-4, 7e-3, 1e-3], SAMPLES),
+        (IN_ONE_CLUSTER, [7e-4, 7e-3, 6e-3], LARGER_BASES),
+        (IN_EVERY_CLUSTER, [7e-3, 1e-3], SAMPLES),
+        (IN_EVERY_CLUSTER, [7e-3, 6e-3], FEWER_BASES),
+        (range(0), [7e-3, 7e-3, 7e-3], SAMPLES),
     ],
 )
-def test_a_stall_raises_the_effort_only_if_samples_cannot_mend_it(
-    missing, stalled, at_own_samples, expected
-):
+def test_clusters_are_merged_only_for_a_stall_all_over_the_box(missing, excesses, remedy):
     ratios = np.full(900, 0.1)
     ratios[missing] = 20
-    clusters = np.arange(900) // 100
-    needed = needs_more_effort(
-        ratios, clusters, stalled=stalled, misses_own_samples=lambda: at_own_samples
-    )
-    assert needed is expected
+    assert remedy_for(ratios, np.arange(900) // 100, excesses) == remedy
 
 
-def test_many_misses_by_far_raise_the_effort_at_once():
+def test_many_misses_by_far_merge_clusters_at_once():
     ratios = np.where(np.arange(900) < 100, 50, 0.1)
-    assert needs_more_effort(ratios, np.arange(900) // 100, stalled=False, misses_own_samples=bool)
+    assert remedy_for(ratios, np.arange(900) // 100, [1.0]) == FEWER_BASES

@@ -17,6 +17,7 @@ from hpcrom.reduction.clustering import elbow_count, partitions
 from hpcrom.reduction.estimates import TrialPoints
 from hpcrom.reduction.parts import Projection
 from hpcrom.reduction.records import modes_key
+from hpcrom.reduction.selectors import picked_clusters
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.reduction.tuning import accurate_count, cheapest_count
 from hpcrom.rom.data import ModelData
@@ -107,14 +108,18 @@ def train(
         by_count = partitions(stage.world, states, study.clustering)
         count = elbow_count(by_count, study.clustering)
         if study.tolerance is not None and not (study.basis.size or study.clustering.count):
-            if after and effort:
+            if after and effort and after.merging:
                 fewer = {k: by_count[k] for k in by_count if k <= after.clusters}
                 count = accurate_count(stage.world, snapshots, fewer, study)
             else:
                 count = cheapest_count(stage.world, snapshots, by_count, study)
     variances = [Variance(k, partition.variance) for k, partition in by_count.items()]
     summary = Summary(variances=variances, elbow_fraction=study.clustering.elbow)
-    trained = reduce_clusters(stage, source, snapshots, study, by_count[count].labels)
+    labels = by_count[count].labels
+    picked = None
+    if after and after.criterion:
+        picked = picked_clusters(snapshots.scaled, snapshots.branches, labels, after.criterion)
+    trained = reduce_clusters(stage, source, snapshots, study, labels, picked)
     return replace(trained, summary=summary)
 
 
@@ -134,11 +139,16 @@ def _with_basis_for_tolerance(study: Study, effort: int, *, linear: bool) -> Stu
 
 
 def reduce_clusters(
-    stage: Stages, source: SnapshotSource, snapshots: SnapshotSet, study: Study, labels: Indices
+    stage: Stages,
+    source: SnapshotSource,
+    snapshots: SnapshotSet,
+    study: Study,
+    labels: Indices,
+    picked: Indices | None = None,
 ) -> Trained:
     """Makes a basis for each cluster, projects on it, and assembles the model of them all.
 
-    `labels` has the number of each snapshot's cluster.
+    `labels` has the number of each snapshot's cluster, and `picked` is as in `choose_bases`.
     """
     with stage("bases"):
         lifting = source.lifting(snapshots)
@@ -151,6 +161,7 @@ def reduce_clusters(
             overlap=study.clustering.overlap,
             imposed=imposed,
             tolerance=study.tolerance,
+            picked=picked,
         )
         if any(basis.size < lifting.shape[1] for basis in bases):
             cause = f"the boundary values need at least {lifting.shape[1]} independent modes"
