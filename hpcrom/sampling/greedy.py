@@ -39,7 +39,7 @@ _SHORTEST_WINDOW = 2
 _LONGEST_WINDOW = 4
 
 # When samples alone will not do: see `remedy_for`.
-SAMPLES, SERVED_SNAPSHOTS, LARGER_BASES, FEWER_BASES = range(4)
+SAMPLES, LARGER_BASES, FEWER_BASES = range(3)
 """Each of these remedies includes those before it."""
 _FAR_FACTOR = 30.0
 _FAR_SHARE = 0.1
@@ -159,15 +159,15 @@ def next_round(
     merging = effort > 0 and past[-1].merging
     excesses = [*(before.excess for before in past), excess]
     remedy = remedy_for(errors / tolerance, estimates.clusters, excesses) if worst else FEWER_BASES
-    criterion = past[-1].criterion if past else None
-    if several and remedy >= SERVED_SNAPSHOTS and study.online.scope == "branch":
-        criterion = data.defaults["criterion"]
-    if several and remedy >= LARGER_BASES:
+    if several and remedy != SAMPLES:
         effort += 1
         merging = merging or remedy == FEWER_BASES
     elif not worst:
         return None
 
+    # A query picks a cluster by its parameters, while k-means gives a sample to one by its state.
+    # Unless the picked one gets the sample too, that may never reach the basis that misses.
+    criterion = data.defaults["criterion"] if several and study.online.scope == "branch" else None
     predictions = []
     # With one parameter, the skeleton's own reduced models give as good a guess.
     if several:
@@ -231,12 +231,8 @@ def remedy_for(ratios: Array, clusters: Indices, excesses: list[float]) -> int:
 
     Only a miss all over the box calls for FEWER_BASES, whose solves cost many times as much. That
     is so if many points miss by far, or if a round has stalled while most of the box lies in
-    clusters that miss.
-
-    A stall in a few clusters has another usual cause. The criterion picks a cluster by the
-    parameters, while k-means gives the new samples to one by their states, so they may never reach
-    the basis that misses. Each basis then gets the SERVED_SNAPSHOTS, at which it is picked. Only
-    a second stall calls for LARGER_BASES.
+    clusters that miss. A miss in a few clusters comes and goes with the trial points and the
+    clustering. It calls for LARGER_BASES only once a second round has stalled.
     """
     if np.mean(ratios > _FAR_FACTOR) > _FAR_SHARE:
         return FEWER_BASES
@@ -246,7 +242,7 @@ def remedy_for(ratios: Array, clusters: Indices, excesses: list[float]) -> int:
         return SAMPLES
     if np.isin(clusters, missing).mean() > _MOST_OF_BOX:
         return FEWER_BASES
-    return LARGER_BASES if stalled == [True, True] else SERVED_SNAPSHOTS
+    return LARGER_BASES if stalled == [True, True] else SAMPLES
 
 
 def _truncation_errors(data: ModelData) -> Array:

@@ -7,7 +7,6 @@ from hpcrom.sampling.greedy import (
     FEWER_BASES,
     LARGER_BASES,
     SAMPLES,
-    SERVED_SNAPSHOTS,
     Standing,
     decades_above,
     remedy_for,
@@ -84,7 +83,7 @@ IN_EVERY_CLUSTER = range(0, 900, 100)
     ("missing", "excesses", "remedy"),
     [
         (IN_ONE_CLUSTER, [5e-3], SAMPLES),
-        (IN_ONE_CLUSTER, [5e-3, 7e-4, 7e-3], SERVED_SNAPSHOTS),
+        (IN_ONE_CLUSTER, [5e-3, 7e-4, 7e-3], SAMPLES),
         (IN_ONE_CLUSTER, [7e-4, 7e-3, 1e-3], SAMPLES),
         (IN_ONE_CLUSTER, [7e-4, 7e-3, 6e-3], LARGER_BASES),
         (IN_EVERY_CLUSTER, [7e-3, 1e-3], SAMPLES),
