@@ -22,7 +22,7 @@ from hpcrom.reduction.hyper.training import InstantOfModes, OutputRules
 from hpcrom.reduction.instants import Instants, instants_of
 from hpcrom.reduction.modes import Modes, is_multiplier, norm_matrix, read_modes
 from hpcrom.reduction.projection import weak_rows
-from hpcrom.reduction.records import Rows, StoredRows
+from hpcrom.reduction.records import CoupledRows, StoredRows
 from hpcrom.reduction.snapshot_set import SnapshotSet
 from hpcrom.rom.operators.quadratics import Quadratics
 from hpcrom.rom.operators.sampled_integrand import Samples
@@ -43,7 +43,7 @@ def project_outputs(
     modes = read_modes(context, basis_key, basis)
     sets = _exact_rows(instants, modes)
     for terms in instants.frequency_readings(modes.carried):
-        sets.append(Rows(terms, np.zeros((len(terms), len(modes.multipliers)))))
+        sets.append(CoupledRows(terms, np.zeros((len(terms), len(modes.multipliers)))))
 
     def at_instants() -> Iterator[InstantOfModes]:
         for values in modes.in_time(instants):
@@ -60,11 +60,11 @@ def project_outputs(
     return replace(record, measured=measured, noise=noise.tolist())
 
 
-def _exact_rows(instants: Instants, modes: Modes) -> list[Rows]:
+def _exact_rows(instants: Instants, modes: Modes) -> list[CoupledRows]:
     """Returns for each output its rows at all instants, one instant after the other."""
     system = instants.steady
     outputs = list(system.problem.outputs.values())
-    signals: list[list[Rows]] = [[] for _ in outputs]
+    signals: list[list[CoupledRows]] = [[] for _ in outputs]
     for values in modes.in_time(instants):
         for signal, output in zip(signals, outputs, strict=True):
             signal.append(_own_rows(system, output, values))
@@ -77,10 +77,10 @@ def _exact_rows(instants: Instants, modes: Modes) -> list[Rows]:
         for instant in range(instants.count):
             for row, i in enumerate(forces, start=instant * len(forces)):
                 signals[i][instant] += reactions[row : row + 1]
-    return [Rows.stack(signal) for signal in signals]
+    return [CoupledRows.stack(signal) for signal in signals]
 
 
-def _own_rows(system: FullOrderSystem, output: Functional, modes: Modes) -> Rows:
+def _own_rows(system: FullOrderSystem, output: Functional, modes: Modes) -> CoupledRows:
     """Returns the rows of a norm, or else one row for the part of an output that is affine in u."""
     model = system.model
     count = len(model.coefficients)
@@ -89,9 +89,9 @@ def _own_rows(system: FullOrderSystem, output: Functional, modes: Modes) -> Rows
         matrix = norm_matrix(steady, output.norm, modes)
         if is_multiplier(steady, output.norm):
             zeros = np.zeros((len(matrix), len(modes.carried)))
-            return Rows(Quadratics.constant(count, zeros), matrix)
+            return CoupledRows(Quadratics.constant(count, zeros), matrix)
         zeros = np.zeros((len(matrix), len(modes.multipliers)))
-        return Rows(Quadratics.constant(count, matrix), zeros)
+        return CoupledRows(Quadratics.constant(count, matrix), zeros)
     linear = np.zeros((count, 1, len(modes.carried)))
     coupling = np.zeros((1, len(modes.multipliers)))
     for factor, vector in output.linear:
@@ -99,7 +99,7 @@ def _own_rows(system: FullOrderSystem, output: Functional, modes: Modes) -> Rows
         coupling += allreduce(model.comm, modes.multipliers @ vector)
     for factor, number in output.constant:
         linear[model.coefficients.index(factor), 0, 0] += number
-    return Rows(Quadratics.straight(linear), coupling)
+    return CoupledRows(Quadratics.straight(linear), coupling)
 
 
 def _measured(instants: Instants, load: Load, basis: LocalBasis, snapshots: SnapshotSet) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcrom.formats.records import RecordReader
 from hpcrom.reduction.layout import RowLayout
-from hpcrom.reduction.records import Rows, StoredBasis, StoredRows, rows_key
+from hpcrom.reduction.records import CoupledRows, StoredBasis, StoredRows, rows_key
 from hpcrom.rom.operators.quadratics import Quadratics
 from hpcrom.rom.operators.sampled_integrand import Samples
 from hpcrom.study.domain import Array
@@ -103,7 +103,7 @@ def _read_parts(
     basis = store.load(StoredBasis, key)
     outputs = store.load(StoredRows, outputs_key)
     blocks = [store.load(StoredRows, name) for name in block_keys]
-    whole = Rows.stack([rows for block in blocks for rows in block.sets(coefficients)])
+    whole = CoupledRows.stack([rows for block in blocks for rows in block.sets(coefficients)])
     recovery = _recovery(whole[: layout.multipliers])
     rows = whole[layout.multipliers :].eliminated(recovery)
     estimates, (equations, *alternatives) = layout.split(rows)
@@ -130,7 +130,7 @@ def _read_parts(
     )
 
 
-def _recovery(rows: Rows) -> Quadratics:
+def _recovery(rows: CoupledRows) -> Quadratics:
     """Returns the amplitudes (1, b) in a alone, from the multipliers' own rows.
 
     These, T1(a) + C1 b = 0, give b = -C1^-1 T1(a). Any other rows become T2(a) + C2 b. In the

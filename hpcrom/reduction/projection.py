@@ -36,7 +36,7 @@ from hpcrom.reduction.hyper.training import HyperReduction, InstantOfTerms, Quad
 from hpcrom.reduction.instants import Instants, instants_of, over_instants
 from hpcrom.reduction.layout import ESTIMATE_ROWS, RowLayout
 from hpcrom.reduction.modes import Modes, read_modes
-from hpcrom.reduction.records import Rows, StoredRows, rows_key
+from hpcrom.reduction.records import CoupledRows, StoredRows, rows_key
 from hpcrom.reduction.snapshot_set import Coordinates, SnapshotSet
 from hpcrom.rom.operators.quadratics import Quadratics
 from hpcrom.rom.operators.sampled_integrand import Samples
@@ -81,11 +81,11 @@ def project(
     terms = replace(whole.terms, linear=whole.terms.linear[:own])
     if layout.sampled:
         rule = _quadrature(instants, basis, snapshots, layout, tests=tests, modes=modes)
-        whole = Rows(replace(terms, weights=rule.weights), whole.coupling)
+        whole = CoupledRows(replace(terms, weights=rule.weights), whole.coupling)
         record = StoredRows.of(rows_key(key, 0), [whole], rule.samples)
         return [replace(record, corrections=rule.corrections)]
 
-    whole = Rows(terms, whole.coupling)
+    whole = CoupledRows(terms, whole.coupling)
     records = []
     for block in blocks:
         span = layout.blocks[block]
@@ -137,7 +137,7 @@ def _tests_in_time(instants: Instants, tests: Array) -> Iterator[Array]:
         yield w
 
 
-def _exact_equations(instants: Instants, tests: Array, modes: Modes) -> Rows:
+def _exact_equations(instants: Instants, tests: Array, modes: Modes) -> CoupledRows:
     """Projects all of F but its general terms: the weak form, and the conditions beside that."""
     model = instants.model
 
@@ -185,7 +185,7 @@ def _quadrature(
 
 def weak_rows(
     instants: Instants, weak: Callable[[], Iterator[Array]], modes: Modes, *, forces: int
-) -> Rows:
+) -> CoupledRows:
     """Projects the exact terms of the weak form. `weak` yields each instant's test functions.
 
     The rows are sums over the instants. But the last so many `forces` have a row at each instant.
@@ -209,7 +209,7 @@ def weak_rows(
     )
     terms = instants.with_inertia(terms, weak(), modes.carried, forces)
     coupling = allreduce(model.comm, over_instants(np.array(couplings), forces))
-    return Rows(terms, np.pad(coupling, ((0, 0), (1, 0))))
+    return CoupledRows(terms, np.pad(coupling, ((0, 0), (1, 0))))
 
 
 def _exact_terms(model: FullModel, weak: Array, modes: Modes) -> Quadratics:

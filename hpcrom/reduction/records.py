@@ -30,7 +30,7 @@ _RATES = "-rates-"
 
 
 @dataclass(frozen=True)
-class Rows:
+class CoupledRows:
     """Some rows T(a) + C (1, b), in the amplitudes a of the modes and b of the multipliers' modes.
 
     Attributes:
@@ -42,16 +42,16 @@ class Rows:
     coupling: Array
 
     @classmethod
-    def stack(cls, parts: list[Rows]) -> Rows:
+    def stack(cls, parts: list[CoupledRows]) -> CoupledRows:
         """Returns the rows of all parts, one after the other."""
         terms, _ = Quadratics.stack([part.terms for part in parts], leading=len(parts))
         return cls(terms, np.vstack([part.coupling for part in parts]))
 
-    def __getitem__(self, rows: slice) -> Rows:
-        return Rows(self.terms[rows], self.coupling[rows])
+    def __getitem__(self, rows: slice) -> CoupledRows:
+        return CoupledRows(self.terms[rows], self.coupling[rows])
 
-    def __add__(self, other: Rows) -> Rows:
-        return Rows(self.terms + other.terms, self.coupling + other.coupling)
+    def __add__(self, other: CoupledRows) -> CoupledRows:
+        return CoupledRows(self.terms + other.terms, self.coupling + other.coupling)
 
     def eliminated(self, recovery: Quadratics) -> Quadratics:
         """Returns the rows in a alone, where the rows `recovery` give (1, b)."""
@@ -93,7 +93,7 @@ class BasisModes(Result):
 
 @dataclass(frozen=True, kw_only=True)
 class StoredRows(Result):
-    """Some sets of `Rows`, with the points of their empirical quadrature.
+    """Some sets of `CoupledRows`, with the points of their empirical quadrature.
 
     Attributes:
         linear, quadratic, curved, coupling: the arrays of each set.
@@ -116,7 +116,7 @@ class StoredRows(Result):
     noise: list[float] | None = None
 
     @classmethod
-    def of(cls, key: str, sets: list[Rows], samples: Samples) -> StoredRows:
+    def of(cls, key: str, sets: list[CoupledRows], samples: Samples) -> StoredRows:
         integrands, sampled = samples.stored() if samples else (None, [])
         return cls(
             key=key,
@@ -129,14 +129,14 @@ class StoredRows(Result):
             sampled=sampled,
         )
 
-    def sets(self, coefficients: int) -> list[Rows]:
+    def sets(self, coefficients: int) -> list[CoupledRows]:
         """Returns the rows for so many coefficients. Any beyond the stored ones get zeros."""
         sets = []
         for i, linear in enumerate(self.linear):
             padded = np.pad(linear, ((0, coefficients - len(linear)), (0, 0), (0, 0)))
             curved = np.array(self.curved[i], np.int64)
             terms = Quadratics(padded, self.quadratic[i], curved, None if i else self.weights)
-            sets.append(Rows(terms, self.coupling[i]))
+            sets.append(CoupledRows(terms, self.coupling[i]))
         return sets
 
     def samples(self) -> Samples:

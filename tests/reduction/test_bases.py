@@ -10,6 +10,7 @@ import pytest
 from hpcrom.reduction.bases import choose_bases
 from hpcrom.reduction.clustering import widen
 from hpcrom.reduction.imported.scattered import hull_region
+from hpcrom.reduction.selectors import picked_clusters
 from hpcrom.reduction.snapshot_set import Coordinates, FieldSize, SnapshotSet
 from hpcrom.rom.data import CriticalStates
 from hpcrom.study.domain import Domain, Parameter
@@ -52,6 +53,16 @@ def test_the_overlap_stays_on_the_branch():
 def test_the_overlap_takes_in_neighbours():
     bases = choose_bases(MPI.COMM_SELF, snapshot_set(1 + P, P**2), HALVES, Basis(), 2, NO_LIFTS)
     assert [basis.members.tolist() for basis in bases] == [[*range(13)], [*range(9, 21)]]
+
+
+def test_a_basis_also_holds_the_snapshots_at_which_it_is_picked():
+    """The mean of the small cluster is the nearer one for a part of the large cluster."""
+    snapshots = snapshot_set(1 + P, P**2)
+    labels = (P > 0.82).astype(int)
+    picked = picked_clusters(snapshots.scaled, snapshots.branches, labels, "mean")
+    bases = choose_bases(MPI.COMM_SELF, snapshots, labels, Basis(), 0, NO_LIFTS, picked=picked)
+    assert [basis.members.tolist() for basis in bases] == [[*range(17)], [*range(14, 21)]]
+    assert bases[1].core.tolist() == [*range(17, 21)]
 
 
 @pytest.mark.parametrize(("tolerance", "size"), [(2e-2, 1), (2e-4, 2), (2e-6, 3), (1e-9, 4)])

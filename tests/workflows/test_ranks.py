@@ -1,5 +1,7 @@
 """The model does not depend on the ranks that built it."""
 
+import shutil
+
 import numpy as np
 import pytest
 from commands import run_study
@@ -32,6 +34,19 @@ def test_same_clusters_and_outputs(finished, tmp_path, ranks, per_solve):
         assert (found.cluster == wanted.cluster).all()
         for name, values in wanted.outputs.items():
             np.testing.assert_allclose(found.outputs[name], values, rtol=0, atol=1e-8)
+
+
+def test_same_survey_on_one_rank_as_on_two(two_parameters, tmp_path):
+    folder = shutil.copytree(two_parameters, tmp_path / "run")
+    (folder / "model.h5").unlink()
+    overrides = ["mesh.refine=0.5", "sampling.lines=3", "sampling.count=8"]
+    assert hpcrom.run("jet-two-parameters", folder, overrides=overrides)["seconds"]["survey"] > 0
+    (ours,), (theirs,) = (hpcrom.load(own).data.atlases for own in (folder, two_parameters))
+    assert (ours.node_at == theirs.node_at).all()
+    assert (ours.nodes.clusters == theirs.nodes.clusters).all()
+    np.testing.assert_allclose(ours.separation.table[:, 0], theirs.separation.table[:, 0], 1e-6)
+    for part in ("clusters", "rounds", "checks"):
+        assert stamps(folder, f"{part}/*").keys() == stamps(two_parameters, f"{part}/*").keys()
 
 
 def test_more_groups_than_peers_work_through_a_hub(small, tmp_path):
