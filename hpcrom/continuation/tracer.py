@@ -51,7 +51,11 @@ _HALTED = 1e-6
 
 
 class Tracer(Planner):
-    """Traces the branches of one kind of state, and tells a listener of each step."""
+    """Traces the branches of one kind of state, and tells a listener of each step.
+
+    Its methods on a coarse mesh are those of a tracer that has none. `coarse_notes` are the
+    warnings of a coarse mesh that does the searches of discovery.
+    """
 
     def __init__(
         self,
@@ -64,6 +68,7 @@ class Tracer(Planner):
     ) -> None:
         super().__init__(plan, context, settings, stability, prefix)
         self.listener = listener
+        self.coarse_notes: list[str] = []
 
     @abstractmethod
     async def _step(

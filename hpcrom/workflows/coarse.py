@@ -4,6 +4,7 @@ Every function here is collective on all ranks, unless it says otherwise. Each g
 coarse equations beside the fine ones.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -96,7 +97,7 @@ def coarse_copy(context: RunContext, mesh: MeshData) -> Coarse | None:
     if factor == 1:
         return None
     fine_order = study.elements.order
-    order = min(max(round(fine_order / factor), _LOWEST_ORDER), fine_order)
+    order = min(max(math.ceil(fine_order / factor), _LOWEST_ORDER), fine_order)
     left = factor * order / fine_order
     coarser = None
     if left >= min(_LEAST_FACTOR, factor):

@@ -76,6 +76,14 @@ class ConfirmingTracer(SteadyTracer):
     ) -> None:
         super().__init__(plan, context, settings, stability, prefix, listener)
         self._coarse = coarse
+        theirs = coarse.settings
+        self._coarse_searches = (
+            theirs.discover
+            and theirs.max_searches >= settings.max_searches
+            and theirs.max_branches >= settings.max_branches
+        )
+        if self._coarse_searches:
+            self.coarse_notes = coarse.diagram.notes
         self._slices: dict[tuple[float, ...], Future[_Slice]] = {}
         self._confirmed: set[str] = set()
         # By the key of a joined step: its special point, with the signs of the branch that took it.
@@ -275,7 +283,7 @@ class ConfirmingTracer(SteadyTracer):
 
     async def unsearched(self, nodes: list[Node]) -> list[Node]:
         """A node is spared if the coarse mesh has searched there, with as many growing modes."""
-        if not (nodes and self._coarse.settings.discover):
+        if not (nodes and self._coarse_searches):
             return nodes
         proposed = await self._slices[tuple(nodes[0].fixed)]
         if not self._is_trusted(proposed):

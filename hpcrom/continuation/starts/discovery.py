@@ -37,6 +37,7 @@ _PUSHES_PER_DEFLATION = 3
 """Pushes get more of the budget, since they find stable states, which matter most."""
 _CLOSEST = 0.02
 """Searches from nodes that are nearer than this in lam would find the same."""
+_STOPPED = "discovery stopped at"
 _TIE_DIGITS = 6
 """Values of lam are rounded to so many decimals, so that round-off does not break a tie."""
 
@@ -66,7 +67,7 @@ class Discovery:
         The states that a coarse mesh has proposed on this slice come before any search.
 
         It returns no warning if nothing is left to try, and one if `max_branches` or `max_searches`
-        ends it first.
+        ends it first, here or on the coarse mesh that has searched in its place.
         """
         for node in await self._tracer.proposed_seeds(fixed):
             await self.explore()
@@ -78,7 +79,7 @@ class Discovery:
                 return [self._stopped_at("max_branches")]
             searches = [search for search in await self._searches() if search.key not in tried]
             if not searches:
-                return []
+                return [note for note in self._tracer.coarse_notes if note.startswith(_STOPPED)]
             batch = searches[: min(_BATCH, self._budget.max_searches - len(tried))]
             if not batch:
                 return [self._stopped_at("max_searches")]
@@ -89,7 +90,7 @@ class Discovery:
 
     def _stopped_at(self, key: str) -> str:
         limit = f"branches.{key} = {getattr(self._budget, key)}"
-        return f"discovery stopped at {limit}, with more left to try"
+        return f"{_STOPPED} {limit}, with more left to try"
 
     async def explore(self) -> None:
         """Traces the branches that leave or pass close to each unexplored one, including new ones.
