@@ -22,7 +22,7 @@ from hpcrom.fom.problem import Problem
 from hpcrom.fom.script.mesh import input_mesh
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.census import Census
-from hpcrom.mesh.files.loading import load_mesh
+from hpcrom.mesh.files.loading import counted_mesh, load_mesh
 from hpcrom.parallel.groups import Groups, allreduce, everywhere, on_root
 from hpcrom.parallel.noise import scrambled
 from hpcrom.parallel.store import Store
@@ -64,10 +64,14 @@ class Stated:
         return needs_of(study, census, elements, groups.world, ranks_per_solve)
 
     def census(self, groups: Groups) -> tuple[Census, MeshData | None]:
-        """The size of its mesh; and on the first group that mesh, unless it is a grid."""
+        """The size of its mesh; and on the first group that mesh, if it had to be built."""
         if self.study.mesh is not None and self.study.mesh.file is None:
             with blaming("mesh"):
                 return Census.of_grid(self.study.mesh), None
+        if self.problem is None:
+            counted = groups.on_first(lambda: counted_mesh(self.study, groups.comm))
+            size, built = counted or (None, None)
+            return groups.world.bcast(size), built
         mesh = groups.on_first(lambda: self._mesh(groups))
         census = groups.on_first(lambda: mesh and Census.of(mesh))
         return groups.world.bcast(census), mesh
@@ -95,7 +99,7 @@ class Setup:
 
     @classmethod
     def of(cls, stated: Stated, groups: Groups) -> "Setup":
-        """For a new run. A grid that cannot fit is never built."""
+        """For a new run. A mesh that cannot fit is never built."""
         census, mesh = stated.census(groups)
         needs = stated.needs(census, groups, groups.comm.size).checked()
         mesh = groups.on_first(lambda: mesh or load_mesh(stated.study, groups.comm))
