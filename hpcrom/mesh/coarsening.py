@@ -35,8 +35,8 @@ def coarsened(study: Study, mesh: MeshData, factor: float) -> MeshData | None:
     """Collective. Return a copy of `load_mesh(study)` with cells about `factor` times as long.
 
     It keeps the grading, the corners, the groups, the materials, the thin walls, the periodic
-    pairs, and the borders of what the study selects by rules. A grid also keeps its mirror
-    symmetry. Small and curved parts are coarsened less, so that they keep their shape.
+    pairs, the borders of what the study selects by rules, and the mirror symmetries along
+    the axes. Small and curved parts are coarsened less, so that they keep their shape.
 
     The result is None if there is no such mesh with clearly fewer cells, or if it takes MMG and
     that is not installed. It does not depend on the number of ranks.
@@ -85,7 +85,7 @@ def _meshes(study: Study, mesh: MeshData, factor: float) -> Iterator[MeshData]:
     assert study.mesh is not None
     refine = study.mesh.refine
     parts = max(round(refine / factor), 1)
-    # Fewer parts keep the file's symmetry. Simplices have MMG where that misses the factor by far.
+    # Fewer parts keep the file's own shape. Simplices have MMG where that misses the factor by far.
     if parts < refine and (not mesh.simplex or refine / parts > _NEAR * factor):
         with suppress(InputError):
             yield load_mesh(study.changed("mesh", refine=float(parts)), mesh.comm)

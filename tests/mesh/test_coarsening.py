@@ -97,6 +97,7 @@ def test_a_file_keeps_its_rules_groups_and_thin_walls(tmp_path, cell, capfd):
     assert volumes(coarse) == pytest.approx([0.25, 0.75])
     first = coarse.cell_groups[:, 0] == fine.cell_groups.min()
     assert volumes(coarse, first.astype(int)) == pytest.approx([0.75, 0.25])
+    assert is_mirrored(coarse, axis=1)
     assert 2 * len(facing_sides(coarse)[0]) == len(coarse.facets[THIN_WALLS]) > 0
     assert build_problem(study, MPI.COMM_SELF, coarse).warnings == []
 

@@ -91,6 +91,7 @@ def test_groups_materials_walls_and_pairs_stay(tmp_path, cell, refine):
     assert len(mesh.cells) == pytest.approx(wanted, rel=0 if refine == 2 else 0.25)
     assert volumes(mesh) == pytest.approx([0.25, 0.25, 0.5])
     assert areas(study, mesh) == pytest.approx([1, 1, 0.5, 2 * dimension - 2.5, 1])
+    assert is_mirrored(mesh, axis=0) and is_mirrored(mesh, axis=1)
     assert 2 * len(facing_sides(mesh)[0]) == len(mesh.facets[THIN_WALLS]) > 0
     (pairing,) = pairings(mesh, mark_boundaries(mesh, study.boundary), study.boundary)
     assert pairing.shift[1] == pytest.approx(1)

@@ -46,7 +46,7 @@ class _Edges:
 def fitted(made: Triangulation, old: MeshData, outline: Outline) -> MeshData:
     """Return the cells `made`, with their nodes on the surfaces of the `old` mesh, and no labels.
 
-    Raises a RemeshingError if that turns a cell over.
+    A cell that would fold keeps the place that MMG has given it, or stays straight.
     """
     given = outline.triangulation
     surfaces = [(given.facets, given.patches, made.facets, made.patches)]
@@ -67,15 +67,19 @@ def fitted(made: Triangulation, old: MeshData, outline: Outline) -> MeshData:
     points[stayed] = old.points[outline.nodes[nearest[stayed]]]
 
     straight = MeshData(points, made.cells, old.cell)
-    if (orientations(straight, points[made.cells]) <= 0).any():
-        raise RemeshingError("MMG's cells turn over when they are fitted to the curved surfaces")
+    # A cell may be thinner than the gap between a spline and its chord, as in a boundary layer.
+    unfitted = np.where(stayed[:, None], points, made.points)
+    _unfold(straight, unfitted)
     if old.degree == 1:
         return straight
     edges = _Edges(old.cell, made.cells)
     middles = points[edges.vertices].mean(axis=1)
     for simplices, labels, target in targets:
         _snap(middles, edges.of(simplices), labels, target)
-    return _of_second_order(straight, edges, middles)
+    cells = np.hstack([made.cells, len(points) + edges.of_cells])
+    curved = MeshData(np.vstack([points, middles]), cells, old.cell, degree=2)
+    _unfold(curved, np.vstack([points, points[edges.vertices].mean(axis=1)]))
+    return curved
 
 
 def _bulges(mesh: MeshData, edges: _Edges) -> Array:
@@ -93,16 +97,10 @@ def _snap(points: Array, rows: Indices, labels: Indices, target: CurvedSimplices
     points[numbers] = target.nearest(points[numbers], labels[first // rows.shape[1]])
 
 
-def _of_second_order(straight: MeshData, edges: _Edges, middles: Array) -> MeshData:
-    """Return the mesh with these nodes amid its edges. A cell that would fold stays straight."""
-    count = len(straight.points)
-    points = np.vstack([straight.points, middles])
-    cells = np.hstack([straight.cells, count + edges.of_cells])
-    curved = MeshData(points, cells, straight.cell, degree=2)
-    while (folded := orientations(curved, points[cells]) <= 0).any():
-        straightened = edges.of_cells[folded]
-        chords = points[edges.vertices[straightened]].mean(axis=2)
-        if (points[count + straightened] == chords).all():
+def _unfold(mesh: MeshData, safe: Array) -> None:
+    """Move the nodes of folded cells, in place, to the `safe` points, until no cell folds."""
+    while (folded := orientations(mesh, mesh.corners()) <= 0).any():
+        nodes = mesh.cells[folded]
+        if (mesh.points[nodes] == safe[nodes]).all():
             raise RemeshingError("MMG has made a flat cell")
-        points[count + straightened] = chords
-    return curved
+        mesh.points[nodes] = safe[nodes]

@@ -15,9 +15,11 @@ from hpcrom.study.domain import Array, Indices
 
 _MAX_BEND = 2 * np.pi / 16
 """A circle keeps about 16 segments, whose polygon has 97% of its area."""
+_MAX_BEND_OF_SURFACE = 2 * np.pi / 24
+"""It may bend in two directions. A ball keeps about 95% of its volume."""
 _OFF_TIES = 0.137
 """Keeps the angles of a regular polygon away from where their rounding could go either way."""
-_FACETS_ACROSS = 3
+_FACETS_ACROSS = 2
 """An inlet, a thin wall or the side of an obstacle keeps about so many facets across it."""
 _GROWTH = 0.3
 """The factor of coarsening may grow by so much along one edge of the given mesh."""
@@ -47,10 +49,11 @@ def natural_metric(points: Array, cells: Indices) -> Array:
 
 def largest_factors(simplices: Indices, patches: Patches) -> Array:
     """Return for each point how far a surface or a curve may be coarsened there, and keep shape."""
+    is_curve = simplices.shape[1] == 2
     with np.errstate(divide="ignore"):
-        factors = _MAX_BEND / patches.bends
+        factors = (_MAX_BEND if is_curve else _MAX_BEND_OF_SURFACE) / patches.bends
     counts = np.bincount(patches.sheets)[patches.sheets]
-    across = counts if simplices.shape[1] == 2 else np.sqrt(counts / 2)
+    across = counts if is_curve else np.sqrt(counts / 2)
     np.minimum.at(factors, simplices, across[:, None] / _FACETS_ACROSS)
     return np.asarray(factors.clip(min=1))
 

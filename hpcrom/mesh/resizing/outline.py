@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcrom.mesh.cells import MeshData, equal_rows
-from hpcrom.mesh.facets import in_group
+from hpcrom.mesh.facets import in_group, outward_cycles
 from hpcrom.mesh.resizing.metric import edges_of, largest_factors, supports
 from hpcrom.mesh.resizing.mmg import Triangulation
 from hpcrom.mesh.resizing.patches import find_patches, rims
@@ -23,8 +23,8 @@ class Outline:
     """A mesh as MMG takes it.
 
     Attributes:
-        triangulation: the straight cells. A region is a set of cells with the same material and
-            groups. The facets are those on the boundary, between regions, or in a group.
+        triangulation: the straight cells. A region is a set of cells with the same labels.
+            The facets are those on the boundary, between regions, or in a group.
         nodes: the mesh's number of each point of the triangulation.
         groups: for each group of facets, the patches that make it up.
         ridges: (n, 2), the edges at which the patches of a 3D mesh end.
@@ -45,17 +45,17 @@ class Outline:
 
 
 def outline_of(mesh: MeshData) -> Outline:
-    """Return the outline of a mesh in a box of unit size."""
+    """Return that of a mesh in a box of unit size, with all labels of cells in `cell_groups`."""
+    assert mesh.cell_groups is not None
     nodes, cells = np.unique(mesh.cells[:, : mesh.dimension + 1], return_inverse=True)
     cells = cells.reshape(len(mesh.cells), -1)
     points = _rounded(mesh.points[nodes], cells)
     mirrored = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
     cells[mirrored, :2] = cells[mirrored, 1::-1]
 
-    tables = [table for table in (mesh.materials, mesh.cell_groups) if table is not None]
-    regions = equal_rows(np.column_stack([np.zeros(len(cells), np.int64), *tables]))
+    regions = equal_rows(mesh.cell_groups)
     sides, kinds, members = _surface(mesh, regions)
-    facets = np.searchsorted(nodes, mesh.vertices_of(sides))
+    facets = np.searchsorted(nodes, outward_cycles(mesh, sides))
     patches = find_patches(points, facets, kinds)
     factors = largest_factors(facets, patches)
     ends = np.unique(rims(facets, patches.labels)[0], axis=0)
@@ -102,11 +102,13 @@ def _surface(mesh: MeshData, regions: Indices) -> tuple[Indices, Indices, dict[s
     inside = regions[mesh.cell_of(every)]
     beyond = _beyond(mesh, regions)
     kept = inside != beyond
-    groups = {name: np.flatnonzero(in_group(mesh, name)) for name in sorted(mesh.facets)}
+    groups = {name: np.flatnonzero(in_group(mesh, name)) for name in mesh.facets}
     for group in groups.values():
         kept[group] = True
-    sides = np.flatnonzero(kept & (mesh.opposite < every))
+    # MMG returns a facet between two regions only if it faces away from the higher one.
+    is_front = np.where(inside == beyond, mesh.opposite < every, inside > beyond)
+    sides = np.flatnonzero(kept & is_front)
     members = {name: np.isin(sides, group) for name, group in groups.items()}
-    divided = np.sort(np.column_stack([inside[sides], beyond[sides]]), axis=1)
+    divided = np.column_stack([inside[sides], beyond[sides]])
     kinds = equal_rows(np.column_stack([divided, *members.values()]))
     return sides, kinds, {name: np.flatnonzero(held) for name, held in members.items()}

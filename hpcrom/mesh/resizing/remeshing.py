@@ -13,6 +13,7 @@ from hpcrom.mesh.cells import MeshData, scattered
 from hpcrom.mesh.facets import simplex_sizes
 from hpcrom.mesh.resizing.geometry import fitted
 from hpcrom.mesh.resizing.metric import graded, natural_metric
+from hpcrom.mesh.resizing.mirrors import Mirror
 from hpcrom.mesh.resizing.mmg import RemeshingError, Triangulation, adapted
 from hpcrom.mesh.resizing.outline import Outline, outline_of
 from hpcrom.mesh.walls import cut_at_walls, sewn
@@ -20,8 +21,8 @@ from hpcrom.parallel.groups import kept_on_root
 from hpcrom.study.domain import Array, Indices
 from hpcrom.study.schema import Study
 
-_PERIODIC = "periodic facets"
-"""The name of a group that exists only while the mesh is made."""
+_PERIODIC = "\nperiodic"
+"""The name of a group that exists only while the mesh is made. That of its image starts alike."""
 _SIZE_CHANGE = 0.08
 """A region or a patch has been damaged if its volume or area changes by more than this share."""
 _CELL_COUNT = 0.1
@@ -32,9 +33,11 @@ _ATTEMPTS = 3
 def remeshed(study: Study, mesh: MeshData, factor: float) -> MeshData:
     """Collective. Return the study's `mesh` with cells about `factor` times as long.
 
-    Both have their materials, and are cut along their thin walls. Curved or small parts of a
-    surface are coarsened less. Periodic facets stay as they are, and so do the tagged edges within
-    a region of a 2D mesh. Raises a RemeshingError.
+    Both have their materials, and are cut along their thin walls. A mirror symmetry along an axis
+    stays, if no cell crosses its plane. Curved or small parts of a surface are coarsened less.
+    Periodic facets stay as they are, and so do the tagged edges within a region of a 2D mesh.
+
+    Raises a RemeshingError if MMG is missing, or makes no sound mesh.
     """
     whole = mesh.gathered()
     made = kept_on_root(mesh.comm, lambda: whole and _remeshed(study, whole, factor))
@@ -46,22 +49,50 @@ def _remeshed(study: Study, mesh: MeshData, factor: float) -> MeshData:
     origin = mesh.points.min(axis=0)
     extent = mesh.extent
     old = sewn(replace(mesh, facets=mesh.facets | _groups_of_study(study, mesh)))
-    old = replace(old, points=(old.points - origin) / extent)
-    outline = outline_of(old)
-    made = _adapted(outline, factor, (_probes(study, mesh.dimension) - origin) / extent)
-    _check_sizes(outline.triangulation, made)
+    materials = np.zeros(len(old.cells), np.int64) if old.materials is None else old.materials
+    groups = np.empty((len(old.cells), 0), np.int64) if old.cell_groups is None else old.cell_groups
+    labels = np.column_stack([materials, groups])
+    old = replace(old, points=(old.points - origin) / extent, cell_groups=labels)
+    probes = (_probes(study, mesh.dimension) - origin) / extent
 
-    new = fitted(made, old, outline)
-    _, representatives = np.unique(outline.triangulation.regions, return_index=True)
-    alike = representatives[made.regions]
-    names = [name for name in old.facets if name != _PERIODIC]
+    new = _symmetric_mesh(old, factor, probes)
+    assert new.cell_groups is not None
     return replace(
         new,
         points=origin + extent * new.points,
-        facets={name: made.facets[np.isin(made.patches, outline.groups[name])] for name in names},
-        materials=None if old.materials is None else old.materials[alike],
-        cell_groups=None if old.cell_groups is None else old.cell_groups[alike],
+        facets={name: rows for name, rows in new.facets.items() if name != _PERIODIC},
+        materials=None if mesh.materials is None else new.cell_groups[:, 0],
+        cell_groups=None if mesh.cell_groups is None else new.cell_groups[:, 1:],
         motions=mesh.motions,
+    )
+
+
+def _symmetric_mesh(old: MeshData, factor: float, probes: Array, axis: int = 0) -> MeshData:
+    """Return a `_new_mesh` that keeps the mirror symmetries along this axis and the later ones."""
+    if axis == old.dimension:
+        return _new_mesh(old, factor, probes)
+    mirror = Mirror.across(old, axis)
+    half = mirror.half_of(old)
+    if half is None:
+        return _symmetric_mesh(old, factor, probes, axis + 1)
+    probes = np.vstack([probes, mirror.reflected(probes)])
+    return mirror.whole_of(_symmetric_mesh(half, factor, probes, axis + 1))
+
+
+def _new_mesh(old: MeshData, factor: float, probes: Array) -> MeshData:
+    """Replace a mesh in a box of unit size, whose cells have all their labels in `cell_groups`."""
+    assert old.cell_groups is not None
+    outline = outline_of(old)
+    made = _adapted(outline, factor, probes)
+    _check_sizes(outline.triangulation, made)
+    _, first_of_region = np.unique(outline.triangulation.regions, return_index=True)
+    return replace(
+        fitted(made, old, outline),
+        facets={
+            name: made.facets[np.isin(made.patches, patches)]
+            for name, patches in outline.groups.items()
+        },
+        cell_groups=old.cell_groups[first_of_region[made.regions]],
     )
 
 
@@ -94,7 +125,8 @@ def _adapted(outline: Outline, factor: float, probes: Array) -> Triangulation:
     """
     given = outline.triangulation
     dimension = given.points.shape[1]
-    is_frozen = np.isin(given.patches, outline.groups[_PERIODIC])
+    periodic = [own for name, own in outline.groups.items() if name.startswith(_PERIODIC)]
+    is_frozen = np.isin(given.patches, np.concatenate(periodic))
     if dimension == 2:  # MMG would drop these edges.
         is_frozen |= outline.embedded
     frozen = np.flatnonzero(is_frozen)
