@@ -3,9 +3,9 @@
 import csv
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from hpcrom._files import write_bytes
 from hpcrom.errors import InputError, excerpt
-from hpcrom.study.text import read_text
+from hpcrom.study.text import read_lines
 
 MAX_BYTES = 256 * 2**20
 MAX_TITLE_LINES = 100
 MAX_HEADER_LENGTH = 100_000
+CELLS_PER_PART = 2**16
 BRANCH = "branch"
 
 _DELIMITERS = ("\t", ";", ",", "|")
@@ -37,10 +38,11 @@ _NEEDS_QUOTES = re.compile(r'[,;|"\t\r\n]')
 
 @dataclass(frozen=True)
 class PointTable:
-    """`points` is (rows, parameters); `branches` has each row's branch, where it names one."""
+    """`points` is (rows, parameters). Each row has its line, and its branch if it names one."""
 
     points: NDArray[np.float64]
     branches: list[str | None]
+    lines: list[int]
 
 
 @dataclass(frozen=True)
@@ -52,24 +54,83 @@ class _Header:
     end: int
 
 
+class _TableError(InputError):
+    """A fault within a table, whose message does not yet name the file."""
+
+
+class _DecimalMarks:
+    """Watches for numbers such as 1,234, whose mark may as well separate thousands.
+
+    A mark is not in doubt if it is the only one that other numbers, such as 0,5, show to be
+    decimal; nor is a point in a table with no comma or semicolon.
+    """
+
+    def __init__(self, delimiter: str | None) -> None:
+        self._commas_may_be_decimal = delimiter == ";"
+        self._decimal: set[str] = set()
+        self._first_in_doubt: dict[str, _TableError] = {}
+
+    def note(self, text: str, fault: Callable[[int, str], _TableError]) -> None:
+        """Look at more numbers, one on each line. `fault` makes the error for one, by its index."""
+        self._commas_may_be_decimal |= "," in text
+        for mark in ",.":
+            thousands = rf"[-+]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$"
+            if mark not in text:
+                continue
+            if re.search(rf"(?m)^(?!{thousands})[-+0-9]*+[{mark}]", text):
+                self._decimal.add(mark)
+            if mark not in self._first_in_doubt and (found := re.search(f"(?m)^{thousands}", text)):
+                digits = found[0].replace(mark, "")
+                self._first_in_doubt[mark] = fault(
+                    text.count("\n", 0, found.start()),
+                    f"may mean {digits} or have three decimals; write {digits} or {found[0]}0",
+                )
+
+    def refuse_doubt(self) -> None:
+        """After the last number, raise the error for the first that has two meanings, if any."""
+        for mark in ",." if self._commas_may_be_decimal else "":
+            if mark in self._first_in_doubt and self._decimal != {mark}:
+                raise self._first_in_doubt[mark]
+
+
 def read_points(path: Path, names: Sequence[str]) -> PointTable:
     """Read the columns `names` of a CSV or TSV file, and the column `branch` if it has one."""
-    lines = read_text(path, MAX_BYTES).split("\n")
+    parts = list(read_in_parts(path, names, MAX_BYTES))
+    return PointTable(
+        points=np.concatenate([part.points for part in parts]),
+        branches=[branch for part in parts for branch in part.branches],
+        lines=[line for part in parts for line in part.lines],
+    )
+
+
+def read_in_parts(
+    path: Path, names: Sequence[str], limit: float = math.inf
+) -> Iterator[PointTable]:
+    """Do what `read_points` does, some thousand rows at a time, for a file of up to `limit` bytes.
+
+    Only the whole table tells whether 1,234 has one meaning. So no part is sure before the last.
+    """
+    lines = read_lines(path, limit)
+    top = list(islice(lines, MAX_TITLE_LINES + 1))
     try:
-        header = _find_header(lines, names)
+        header = _find_header(top, names)
         wanted = list(dict.fromkeys([*names, BRANCH]))
         columns = [column for name in wanted for column in _column(header, name, wanted)]
-        cells, line_numbers = _rows(lines, header, columns)
-        if not line_numbers:
-            raise InputError(f"there are no points below the header on line {header.end}")
-        branches: list[str | None] = [None] * len(line_numbers)
-        if len(columns) > len(names):
-            of_branch = slice(len(names), None, len(columns))
-            plain = {cell: _unguarded(cell) or None for cell in set(cells[of_branch])}
-            branches = [plain[cell] for cell in cells[of_branch]]
-            del cells[of_branch]
-        return PointTable(_values(cells, line_numbers, names, header.delimiter), branches)
-    except InputError as error:
+        marks = _DecimalMarks(header.delimiter)
+        empty = True
+        for cells, line_numbers in _rows(chain(top[header.end :], lines), header, columns):
+            empty = False
+            branches: list[str | None] = [None] * len(line_numbers)
+            if len(columns) > len(names):
+                of_branch = slice(len(names), None, len(columns))
+                plain = {cell: _unguarded(cell) or None for cell in set(cells[of_branch])}
+                branches = [plain[cell] for cell in cells[of_branch]]
+                del cells[of_branch]
+            yield PointTable(_values(cells, line_numbers, names, marks), branches, line_numbers)
+        if empty:
+            raise _TableError(f"there are no points below the header on line {header.end}")
+        marks.refuse_doubt()
+    except _TableError as error:
         raise InputError(f"{path}: {error}") from None
 
 
@@ -79,9 +140,9 @@ def _find_header(lines: list[str], names: Sequence[str]) -> _Header:
     A title may happen to name them all too, so of several such rows in succession the last counts.
     If there is none, the error describes the row that names the most.
     """
-    declared = re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE)
+    declared = re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0].rstrip("\n"), re.IGNORECASE)
     delimiters = [declared[1]] if declared and declared[1] != '"' else _DELIMITERS
-    top = [line[:MAX_HEADER_LENGTH] + "\n" for line in lines[: MAX_TITLE_LINES + 1]]
+    top = [line.rstrip("\n")[:MAX_HEADER_LENGTH] + "\n" for line in lines]
     best = None
     best_lacks = list(names)
     for start, line in enumerate(top):
@@ -97,12 +158,12 @@ def _find_header(lines: list[str], names: Sequence[str]) -> _Header:
                 best = header
                 best_lacks = lacks
     if best is None:
-        raise InputError(
+        raise _TableError(
             f"no header in its first {MAX_TITLE_LINES} lines names the parameters; "
             f"it needs a line such as: {','.join(names)}"
         )
     if best_lacks:
-        raise InputError(
+        raise _TableError(
             f"line {best.end}: the header has no column {', '.join(best_lacks)}; "
             f"it has: {excerpt(', '.join(best.cells), 200)}"
         )
@@ -138,13 +199,14 @@ def _column(header: _Header, name: str, names: Sequence[str]) -> list[int]:
     """Return the one column of this name in a list, which is empty if there is none."""
     found = _matches(header, name, names)
     if len(found) > 1:
-        raise InputError(f"line {header.end}: {len(found)} columns are named {name}; keep one")
+        raise _TableError(f"line {header.end}: {len(found)} columns are named {name}; keep one")
     return found
 
 
-def _rows(lines: list[str], header: _Header, columns: list[int]) -> tuple[list[str], list[int]]:
-    """Return the cells of these columns, row after row, and the line number of each row."""
-    body = (line + "\n" for line in lines[header.end :])
+def _rows(
+    body: Iterable[str], header: _Header, columns: list[int]
+) -> Iterator[tuple[list[str], list[int]]]:
+    """Yield in parts the cells of these columns, row after row, and the line number of each row."""
     reader = csv.reader(
         body, delimiter=header.delimiter or "\t", skipinitialspace=True, strict=True
     )
@@ -163,10 +225,15 @@ def _rows(lines: list[str], header: _Header, columns: list[int]) -> tuple[list[s
                 for column in columns:
                     cells.append(row[column].strip())
                 line_numbers.append(line)
+                if len(cells) >= CELLS_PER_PART:
+                    yield cells, line_numbers
+                    cells = []
+                    line_numbers = []
             line = header.end + reader.line_num + 1
     except csv.Error:
-        raise InputError(f"line {line}: a cell is too long, or its quotes do not pair") from None
-    return cells, line_numbers
+        raise _TableError(f"line {line}: a cell is too long, or its quotes do not pair") from None
+    if cells:
+        yield cells, line_numbers
 
 
 def _check_surplus(row: list[str], header: _Header, columns: list[int], line: int) -> None:
@@ -179,21 +246,21 @@ def _check_surplus(row: list[str], header: _Header, columns: list[int], line: in
         cause = f"line {line} has {len(row)} cells, but the header has {width}"
         if commas:
             cause += "; write decimals with a point, or separate the columns with semicolons"
-        raise InputError(cause)
+        raise _TableError(cause)
 
 
 def _values(
-    cells: list[str], lines: list[int], names: Sequence[str], delimiter: str | None
+    cells: list[str], lines: list[int], names: Sequence[str], marks: _DecimalMarks
 ) -> NDArray[np.float64]:
     """Convert cells, row after row, to numbers (rows, names). `lines` has each row's number.
 
     All cells are joined and converted at once, and only a fault is looked for cell by cell.
     """
 
-    def fault(index: int, cause: str) -> InputError:
+    def fault(index: int, cause: str) -> _TableError:
         row, column = divmod(index, len(names))
         value = f"'{excerpt(cells[index])}' " if cells[index] else ""
-        return InputError(f"line {lines[row]}, column {names[column]}: {value}{cause}")
+        return _TableError(f"line {lines[row]}, column {names[column]}: {value}{cause}")
 
     text = "\n".join(cells).replace("\N{MINUS SIGN}", "-")
     with_points = text.replace(",", ".")
@@ -213,46 +280,22 @@ def _values(
     overflowing = np.flatnonzero(~np.isfinite(values))
     if len(overflowing):
         raise fault(int(overflowing[0]), "is too large")
-    ambiguous = _ambiguous_number(text, delimiter)
-    if ambiguous:
-        digits = re.sub("[.,]", "", ambiguous[0])
-        raise fault(
-            text.count("\n", 0, ambiguous.start()),
-            f"may mean {digits} or have three decimals; write {digits} or {ambiguous[0]}0",
-        )
+    marks.note(text, fault)
     return values
-
-
-def _ambiguous_number(text: str, delimiter: str | None) -> re.Match[str] | None:
-    """Find the first number such as 1,234 whose mark may as well separate thousands.
-
-    The text has a number on each line. A mark is not in doubt if it is the only one that other
-    numbers, such as 0,5, show to be decimal; nor is a point in a table with no comma or semicolon.
-    """
-    if "," not in text and delimiter != ";":
-        return None
-    thousands = {
-        mark: rf"[-+]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$" for mark in ",." if mark in text
-    }
-    decimal = {
-        mark
-        for mark, pattern in thousands.items()
-        if re.search(rf"(?m)^(?!{pattern})[-+0-9]*+[{mark}]", text)
-    }
-    for mark, pattern in thousands.items():
-        if decimal != {mark} and (found := re.search(f"(?m)^{pattern}", text)):
-            return found
-    return None
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     """Write numbers in full, NaN and None as empty cells, and text so that it stays text."""
-    text = "".join((",".join(map(_cell, row)) or '""') + "\n" for row in chain([header], rows))
-    # Excel needs the mark to see UTF-8, while scripts are better off without it.
-    write_bytes(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+    text = "".join((",".join(map(csv_cell, row)) or '""') + "\n" for row in chain([header], rows))
+    write_bytes(path, text.encode(csv_encoding(text)))
 
 
-def _cell(value: Any) -> str:
+def csv_encoding(text: str) -> str:
+    """Excel needs a byte-order mark to see UTF-8, while scripts are better off without it."""
+    return "utf-8" if text.isascii() else "utf-8-sig"
+
+
+def csv_cell(value: Any) -> str:
     """Return a value as a cell. Text that a spreadsheet would convert is guarded by a leading '."""
     if isinstance(value, float | np.floating):
         if math.isnan(value):
@@ -269,5 +312,5 @@ def _cell(value: Any) -> str:
 
 
 def _unguarded(cell: str) -> str:
-    """Drop the leading ' that `_cell` may have given to a text."""
+    """Drop the leading ' that `csv_cell` may have given to a text."""
     return cell[1:] if cell.startswith("'") and _NOT_TEXT.match(cell, 1) else cell
