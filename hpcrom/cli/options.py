@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ from hpcrom.study.text import meant
 if TYPE_CHECKING:
     from hpcrom.rom.data import Method
     from hpcrom.rom.model import Model
+    from hpcrom.study.domain import Array
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -157,27 +158,52 @@ def requested(
     arguments: argparse.Namespace, names: Sequence[str], branches: Sequence[str]
 ) -> tuple[list[list[float]], list[str | None]]:
     """The points of --at and --points, and for each the branch asked for, if any."""
-    points = []
+    points: list[list[float]] = []
+    asked: list[str | None] = []
+    for some_points, their_branches in requested_in_parts(arguments, names, branches):
+        points += some_points.tolist()
+        asked += their_branches
+    return points, asked
+
+
+def requested_in_parts(
+    arguments: argparse.Namespace, names: Sequence[str], branches: Sequence[str]
+) -> Iterator[tuple[Array, list[str | None]]]:
+    """The same in parts of bounded size, each with an array (points, parameters)."""
+    import numpy as np  # Not before a command has set the number of its threads.
+
+    if not arguments.at and arguments.points is None:
+        raise InputError(f"give a point with --at {names[0]}=VALUE, or a table with --points")
+    typed = []
     for text in arguments.at:
         values = assignments(text, names)
         missing = [name for name in names if name not in values]
         if missing:
             raise InputError(f"--at {excerpt(text)} has no value for {', '.join(missing)}")
-        points.append([values[name] for name in names])
-    asked: list[str | None] = [None for _ in points]
-    if arguments.points is not None:
-        from hpcrom.study.tables import read_points
+        typed.append([values[name] for name in names])
+    chosen = known_name("branch", arguments.branch, branches) if arguments.branch else None
+    if typed:
+        yield np.array(typed), [chosen for _ in typed]
+    if arguments.points is None:
+        return
+    from hpcrom.study.tables import read_in_parts
 
-        table = read_points(arguments.points, names)
-        points += table.points.tolist()
-        asked += table.branches
-    if not points:
-        raise InputError(f"give a point with --at {names[0]}=VALUE, or a table with --points")
-    spelt = {
-        name: known_name("branch", name, branches) for name in {*asked, arguments.branch} if name
-    }
-    chosen = spelt.get(arguments.branch)
-    others = set(spelt.values()) - {chosen}
-    if chosen and others:
-        raise InputError(f"--branch {chosen} contradicts the table, which names {min(others)}")
-    return points, [spelt[name] if name else chosen for name in asked]
+    for table in read_in_parts(arguments.points, names):
+        spelt = {}
+        for name in dict.fromkeys(table.branches):
+            try:
+                spelt[name] = _branch_of_row(name, chosen, branches)
+            except InputError as error:
+                line = table.lines[table.branches.index(name)]
+                raise InputError(f"{arguments.points}: line {line}: {error}") from None
+        yield table.points, [spelt[name] for name in table.branches]
+
+
+def _branch_of_row(name: str | None, chosen: str | None, branches: Sequence[str]) -> str | None:
+    """The branch that a table's row names, or else the one that is `chosen` by --branch."""
+    if name is None:
+        return chosen
+    own = known_name("branch", name, branches)
+    if chosen not in (None, own):
+        raise InputError(f"--branch {chosen} contradicts the table, which names {own}")
+    return own
