@@ -2,8 +2,10 @@
 
 import subprocess
 import sys
+import time
 import tracemalloc
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 from common import BIN, Row, Setup, medians, ratio, require
@@ -11,6 +13,16 @@ from plain_newton import PlainNewton
 
 import hpcrom
 from hpcrom.workflows.folder import RunFolder
+
+MEASURED = """
+import sys, time
+from hpcrom.cli.main import main
+code = main()
+peak = next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(time.process_time(), int(peak) * 1.024e-3, file=sys.stderr)
+sys.exit(code)
+"""
+"""The command, which then prints its CPU seconds and its peak megabytes."""
 
 
 def query_seconds(model: hpcrom.Model, branch: str, repeats: int, count: int = 5000) -> float:
@@ -24,6 +36,34 @@ def query_seconds(model: hpcrom.Model, branch: str, repeats: int, count: int = 5
     )
     require(good == count, "some queries failed")
     return seconds[0] / count
+
+
+def long_table(setup: Setup, path: Path) -> Row:
+    """`hpcrom solve` on three million points and all branches, against `solve_many` alone."""
+    model = hpcrom.load(path)
+    count = 3000 if setup.quick else 3_000_000
+    points = np.random.default_rng(2).uniform(*model.ranges("symmetric")[0], count)
+    table = setup.work / "points.csv"
+    answers = setup.work / "answers.csv"
+    np.savetxt(table, points, header="Re")
+
+    start = time.process_time()
+    for part in np.array_split(points, 30):
+        for branch in model.branches:
+            model.solve_many(part, branch)
+    solving = time.process_time() - start
+
+    seconds = {}
+    peaks = {}
+    for form, flags in {"csv": ["--csv", answers], "json": ["--json"], "text": []}.items():
+        command = [sys.executable, "-c", MEASURED, "solve", path, "--points", table, *flags]
+        done = subprocess.run(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+        require(done.returncode == 0, f"the table failed:\n{done.stderr}")
+        seconds[form], peaks[form] = map(float, done.stderr.split()[-2:])
+    table.unlink()
+    answers.unlink()
+    details = {"points": count, "seconds_by_form": seconds, "peak_megabytes": peaks}
+    return ratio("hpcrom solve, a long table to CSV", seconds["csv"], solving, 1 / 5, **details)
 
 
 def measure(setup: Setup) -> list[Row]:
@@ -69,4 +109,5 @@ def measure(setup: Setup) -> list[Row]:
         ratio("one query", query_seconds(model, "lower", setup.repeats), full, 30_000, **details),
         ratio("solve_many, per point", many / len(points), full, 300_000, scratch_megabytes=peaks),
         ratio("hpcrom solve, whole process", *starts, 1 / 3),
+        long_table(setup, folder.model),
     ]

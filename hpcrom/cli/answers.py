@@ -1,6 +1,7 @@
 """Answers as a table, in the columns that all commands share."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from hpcrom.analysis.box import quantities_and_rate
@@ -8,8 +9,52 @@ from hpcrom.cli.text import complex_figure, error_figure, print_table
 from hpcrom.rom.answers import Solution
 from hpcrom.rom.model import Model
 
-_LAST_COLUMNS = ("stable", "error_estimate", "cluster", "iterations", "status")
+LAST_COLUMNS = ("stable", "error_estimate", "cluster", "iterations", "status")
 _PARTS_OF_A_RATE = ("real", "imag", "error")
+
+
+@dataclass(frozen=True)
+class TableLayout:
+    """The columns of a model's answers. `slopes` are pairs of a quantity and a parameter."""
+
+    parameters: list[str]
+    quantities: list[str]
+    slopes: list[tuple[str, str]]
+    rate_count: int
+
+    @classmethod
+    def of(cls, model: Model, derivatives: bool, rates: bool) -> "TableLayout":
+        parameters = list(model.parameters)
+        quantities = quantities_and_rate(model) if rates else list(model.quantities)
+        slopes = []
+        if derivatives:
+            slopes = [(quantity, name) for quantity in quantities for name in parameters]
+        rate_count = max(own.count for own in model.queries.rates) if rates else 0
+        return cls(parameters, quantities, slopes, rate_count)
+
+    @property
+    def header(self) -> list[str]:
+        """That of the columns that all tables have."""
+        slopes = [f"d{quantity}/d{name}" for quantity, name in self.slopes]
+        return [*self.parameters, "branch", *self.quantities, *slopes, *LAST_COLUMNS]
+
+    @property
+    def rate_header(self) -> list[str]:
+        """That of the further columns of a CSV file."""
+        return [f"rate{k}.{part}" for k in range(self.rate_count) for part in _PARTS_OF_A_RATE]
+
+    @property
+    def spectrum_header(self) -> list[str]:
+        """That of the printed table with a row for each rate."""
+        return [*self.parameters, "branch", "mode", "rate", "error"]
+
+    def row(self, answer: Solution) -> list[Any]:
+        """The cells under the `header`."""
+        values = map(answer.quantities().get, self.quantities)
+        known = answer.derivatives or {}
+        slopes = [known.get(quantity, {}).get(name) for quantity, name in self.slopes]
+        last = [getattr(answer, column) for column in LAST_COLUMNS]
+        return [*answer.parameters.values(), answer.branch or None, *values, *slopes, *last]
 
 
 def answer_table(
@@ -19,10 +64,9 @@ def answer_table(
 
     With `rates`, "growth_rate" is a quantity, and each rate adds three columns at the end.
     """
-    header, rows = _table(model, answers, derivatives, rates)
-    count = max(own.count for own in model.queries.rates) if rates else 0
-    header += [f"rate{k}.{part}" for k in range(count) for part in _PARTS_OF_A_RATE]
-    return header, ([*row, *_rate_cells(answer, count)] for answer, row in rows)
+    layout = TableLayout.of(model, derivatives, rates)
+    rows = ([*layout.row(own), *_rate_cells(own, layout.rate_count)] for own in answers)
+    return layout.header + layout.rate_header, rows
 
 
 def print_answers(
@@ -32,16 +76,16 @@ def print_answers(
 
     With `rates`, these follow in a table of their own, with a row for each.
     """
-    header, lazy_rows = _table(model, answers, derivatives, rates)
-    rows = list(lazy_rows)
-    column = _LAST_COLUMNS.index("error_estimate") - len(_LAST_COLUMNS)
-    for _, row in rows:
+    layout = TableLayout.of(model, derivatives, rates)
+    answers = list(answers)
+    rows = [layout.row(answer) for answer in answers]
+    column = LAST_COLUMNS.index("error_estimate") - len(LAST_COLUMNS)
+    for row in rows:
         row[column] = error_figure(row[column])
-    print_table(header, [row for _, row in rows])
+    print_table(layout.header, rows)
     if rates:
         print()
-        spectra = [row for answer, _ in rows for row in _rate_rows(answer)]
-        print_table([*model.parameters, "branch", "mode", "rate", "error"], spectra)
+        print_table(layout.spectrum_header, [row for own in answers for row in _rate_rows(own)])
 
 
 def _rates(answer: Solution) -> Iterator[tuple[list[float], float]]:
@@ -59,25 +103,3 @@ def _rate_rows(answer: Solution) -> Iterator[list[Any]]:
     where = [*answer.parameters.values(), answer.branch]
     for k, (rate, error) in enumerate(_rates(answer)):
         yield [*where, k, complex_figure(rate), error_figure(error)]
-
-
-def _table(
-    model: Model, answers: Iterable[Solution], derivatives: bool, rates: bool
-) -> tuple[list[str], Iterator[tuple[Solution, list[Any]]]]:
-    """The header of the columns that all tables have, and each answer with its row."""
-    quantities = quantities_and_rate(model) if rates else model.quantities
-    pairs = []
-    if derivatives:
-        pairs = [(quantity, name) for quantity in quantities for name in model.parameters]
-    slopes_header = [f"d{quantity}/d{name}" for quantity, name in pairs]
-    header = [*model.parameters, "branch", *quantities, *slopes_header, *_LAST_COLUMNS]
-
-    def row(answer: Solution) -> list[Any]:
-        values = map(answer.quantities().get, quantities)
-        slopes = [
-            (answer.derivatives or {}).get(quantity, {}).get(name) for quantity, name in pairs
-        ]
-        last = [getattr(answer, column) for column in _LAST_COLUMNS]
-        return [*answer.parameters.values(), answer.branch or None, *values, *slopes, *last]
-
-    return header, ((answer, row(answer)) for answer in answers)

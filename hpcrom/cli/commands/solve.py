@@ -1,23 +1,28 @@
 """`hpcrom solve`: the answers at given points, as a table, as JSON, or as files for ParaView."""
 
 import argparse
-import math
 import sys
+from collections.abc import Iterator
 from pathlib import Path
-
-import numpy as np
 
 from hpcrom.analysis.box import regions_of, require_stability
 from hpcrom.cli import options
-from hpcrom.cli.answers import answer_table, print_answers
-from hpcrom.cli.text import print_json, warn
-from hpcrom.errors import ConvergenceError, InputError
+from hpcrom.cli.answers import TableLayout
+from hpcrom.cli.streaming.batches import Batch, answers_at
+from hpcrom.cli.streaming.counter import Counter
+from hpcrom.cli.streaming.request import Request
+from hpcrom.cli.streaming.tallies import Failures, Unstable
+from hpcrom.cli.streaming.writers import writers
+from hpcrom.errors import InputError
 from hpcrom.rom.answers import Solution
 from hpcrom.rom.data import Method
 from hpcrom.rom.model import Model, load
 from hpcrom.study.domain import describe
 
 EXAMPLE = "hpcrom solve out/model.h5 --at Re=37 --branch lower --json"
+MOST_POINTS = 2**14
+_FEWEST_POINTS = 2**9
+_CELLS_PER_BATCH = 2**19
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -40,27 +45,60 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     model = load(arguments.model)
-    points, branches = options.requested(arguments, list(model.parameters), model.branches)
     method = options.method(arguments)
-    modes = _mode_count(arguments, model)
-    derivatives = arguments.derivatives
-    rates = arguments.rates
-    answers = _answers(
-        model, np.array(points), branches, method=method, derivatives=derivatives, rates=rates
-    )
-    if arguments.stable:
-        answers = _stable(model, answers, any(branches))
-    if arguments.vtk is not None:
-        _write_fields(model, answers, arguments.vtk, method, modes)
-    if arguments.csv is not None:
-        from hpcrom.study.tables import write_csv
+    layout = TableLayout.of(model, arguments.derivatives, arguments.rates)
+    failures = Failures()
+    prints_on_terminal = sys.stdout.isatty() and arguments.csv is None
+    with Counter() as counter, Request(model) as request:
+        # All rows are read first, so that a bad one ends the command before any answer is out.
+        for part in options.requested_in_parts(arguments, layout.parameters, model.branches):
+            request.add(*part)
+            counter.show(f"read {request.count:,} points")
+        modes = _mode_count(arguments, model)
+        unstable = Unstable(request.names_branches)
+        batches = _batches(arguments, model, request, layout, counter)
+        if arguments.stable:
+            require_stability(regions_of(model, None))
+            batches = map(unstable.removed_from, batches)
+        if arguments.vtk is not None:
+            held = list(batches)
+            answers = [answer for batch in held for answer in batch]
+            counter.clear()
+            _write_fields(model, answers, arguments.vtk, method, modes)
+            batches = iter(held)
+        with writers(model, layout, csv=arguments.csv, as_json=arguments.json) as chosen:
+            for batch in batches:
+                failures.note(batch)
+                if prints_on_terminal:
+                    counter.clear()
+                for writer in chosen:
+                    writer.write(batch)
+    unstable.warn()
+    failures.raise_for(model)
 
-        write_csv(arguments.csv, *answer_table(model, answers, derivatives, rates))
-    if arguments.json:
-        print_json([answer.to_dict() | {"branch": answer.branch or None} for answer in answers])
-    elif arguments.csv is None and any(answer.status != "outside" for answer in answers):
-        print_answers(model, answers, derivatives, rates)
-    _raise_for(model, answers)
+
+def _batches(
+    arguments: argparse.Namespace,
+    model: Model,
+    request: Request,
+    layout: TableLayout,
+    counter: Counter,
+) -> Iterator[Batch]:
+    """The answers at all points, with as many at a time as their cells leave room for."""
+    cells = len(model.branches) * len(layout.header + layout.rate_header)
+    size = min(max(_CELLS_PER_BATCH // cells, _FEWEST_POINTS), MOST_POINTS)
+    done = 0
+    for points, branches in request.parts(size):
+        yield answers_at(
+            model,
+            points,
+            branches,
+            method=options.method(arguments),
+            derivatives=arguments.derivatives,
+            rates=arguments.rates,
+        )
+        done += len(points)
+        counter.show(f"answered {done:,}/{request.count:,} points")
 
 
 def _mode_count(arguments: argparse.Namespace, model: Model) -> int:
@@ -76,79 +114,6 @@ def _mode_count(arguments: argparse.Namespace, model: Model) -> int:
             f"give --modes a number from 0 to {model.rate_count}"
         )
     return int(arguments.modes)
-
-
-def _answers(
-    model: Model,
-    points: np.ndarray,
-    branches: list[str | None],
-    *,
-    method: Method,
-    derivatives: bool,
-    rates: bool,
-) -> list[Solution]:
-    """The answers at each point in turn: on the branch that is asked for there, or on all.
-
-    A point that nothing answers is there too, marked as outside.
-    """
-    found: list[list[Solution]] = [[] for _ in points]
-    for name in model.branches:
-        rows = [i for i, branch in enumerate(branches) if branch in (None, name)]
-        many = model.solve_many(points[rows], name, derivatives=derivatives, rates=rates, **method)
-        for j in np.flatnonzero(many.exists).tolist():
-            found[rows[j]].append(many[j])
-    for point, branch, answers in zip(points.tolist(), branches, found, strict=True):
-        if not answers:
-            blank = Solution(
-                parameters=dict(zip(model.parameters, point, strict=True)),
-                branch=branch or "",
-                cluster=-1,
-                converged=False,
-                iterations=0,
-                outputs=dict.fromkeys(model.outputs, math.nan),
-                stable=None,
-                error_estimate=math.nan,
-                status="outside",
-                output_errors=dict.fromkeys(model.outputs, math.nan),
-            )
-            if rates:
-                blank.growth_rates = []
-                blank.growth_rate_errors = []
-            answers.append(blank)
-    return [answer for answers in found for answer in answers]
-
-
-def _stable(model: Model, answers: list[Solution], named: bool) -> list[Solution]:
-    """The answers that are known to be stable, and those outside. It warns of the rest.
-
-    If a branch was `named`, the others were not asked, and may be stable.
-    """
-    require_stability(regions_of(model, None))
-    kept = [answer for answer in answers if answer.stable or answer.status == "outside"]
-    # Where a state's stability is not known, there may be a stable one after all.
-    served = {tuple(a.parameters.values()) for a in answers if a.stable is not False}
-    points = {tuple(answer.parameters.values()): answer for answer in answers}
-    without_stable = []
-    for key, answer in points.items():
-        if key not in served:
-            where = f"at {describe(answer.parameters)}"
-            without_stable.append(f"on {answer.branch} {where}" if named else where)
-    unknown = [
-        f"{answer.branch} at {describe(answer.parameters)}"
-        for answer in answers
-        if answer.stable is None and answer.status != "outside"
-    ]
-    _warn_of_places("the model has no stable state", without_stable)
-    _warn_of_places("left out, since its stability is not known:", unknown)
-    return kept
-
-
-def _warn_of_places(text: str, places: list[str]) -> None:
-    """One warning for all these places, which names the first. With none there is no warning."""
-    if len(places) == 1:
-        warn(f"{text} {places[0]}")
-    elif places:
-        warn(f"{text} {places[0]} (and {len(places) - 1} more)")
 
 
 def _write_fields(
@@ -170,17 +135,3 @@ def _write_fields(
             solution = model.solve(answer.parameters, answer.branch, **method)
             written = write_vtk(solution, target, modes=modes if solution.period is None else 0)
             print(f"wrote {written}", file=sys.stderr)
-
-
-def _raise_for(model: Model, answers: list[Solution]) -> None:
-    """Raises an error if a point has no answer. The others are out, but a script must know."""
-    failed = [answer for answer in answers if not answer.converged]
-    if not failed:
-        return
-    first = next((answer for answer in failed if answer.status == "outside"), failed[0])
-    count = f" ({len(failed)} of {len(answers)} have no answer)" if len(answers) > 1 else ""
-    if first.status == "outside":
-        error = model.queries.outside(list(first.parameters.values()), first.branch or None)
-        raise type(error)(f"{error}{count}")
-    where = f"on {first.branch} at {describe(first.parameters)}"
-    raise ConvergenceError(f"no answer {where}: {first.status}{count}")
