@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from hpcrom.errors import InputError
-from hpcrom.mesh.boundaries import mark_boundaries, pairings
+from hpcrom.mesh.boundaries import all_boundaries, mark_boundaries, pairings
 from hpcrom.mesh.cells import MeshData
 from hpcrom.mesh.facets import simplex_sizes
 from hpcrom.mesh.files.loading import load_mesh
@@ -35,8 +35,8 @@ def coarsened(study: Study, mesh: MeshData, factor: float) -> MeshData | None:
     """Collective. Return a copy of `load_mesh(study)` with cells about `factor` times as long.
 
     It keeps the grading, the corners, the groups, the materials, the thin walls, the periodic
-    pairs, the borders of what the study selects by rules, and the mirror symmetries along
-    the axes. Small and curved parts are coarsened less, so that they keep their shape.
+    pairs, the borders of what the study selects by rules, and the mirror symmetries along the
+    axes. Small and curved parts are coarsened less, so that they keep their shape.
 
     The result is None if there is no such mesh with clearly fewer cells, or if it takes MMG and
     that is not installed. It does not depend on the number of ranks.
@@ -110,7 +110,8 @@ def _sizes(study: Study, mesh: MeshData) -> Array:
         pairings(skin, marks, study.boundary)
         sides = np.flatnonzero(marks >= 0)
         facets = skin.points[skin.vertices_of(sides)]
-        return np.bincount(marks.ravel()[sides], _measures(facets, mesh.dimension - 1))
+        kinds = len(all_boundaries(study.boundary)) + 1  # The last needs no condition, as an axis.
+        return np.bincount(marks.ravel()[sides], _measures(facets, mesh.dimension - 1), kinds)
 
     of_boundaries = on_root(mesh.comm, areas)
     if mesh.materials is None:

@@ -13,6 +13,7 @@ from meshing import box, curved, tag, write_gmsh
 from ranks import on_ranks
 from resizing import REST, areas, identity, is_mirrored, ring, study_of, volumes
 
+from hpcrom._stack import REMESHER, Requirement
 from hpcrom.equations.build import build_problem
 from hpcrom.errors import InputError
 from hpcrom.mesh.boundaries import mark_boundaries, pairings
@@ -146,6 +147,16 @@ def test_a_factor_that_cannot_be_had_is_refused(tmp_path, refine, message):
     write_gmsh(tmp_path / "a.msh", unit_box("quadrilateral", 2))
     with pytest.raises(InputError, match=message):
         load_mesh(study_of(tmp_path / "a.msh", refine))
+
+
+def test_without_a_fitting_mmg_only_whole_factors_work(tmp_path, monkeypatch):
+    monkeypatch.setitem(REMESHER, "mmgpy", Requirement("mmgpy", "999"))
+    write_gmsh(tmp_path / "a.msh", unit_box("triangle", 12))
+    study = study_of(tmp_path / "a.msh")
+    assert coarsened(study, load_mesh(study), 3) is None
+    assert len(load_mesh(study_of(tmp_path / "a.msh", 2)).cells) == 4 * 288
+    with pytest.raises(InputError, match=r"takes MMG, but mmgpy .*\[remesh\].*set it to 1 or 2"):
+        load_mesh(study_of(tmp_path / "a.msh", 1.5))
 
 
 def test_the_coarse_copy_of_a_split_file_has_fewer_parts(tmp_path):
