@@ -80,7 +80,8 @@ def read_lines(path: Path, limit: float = math.inf) -> Iterator[str]:
             count += len(lines)
             yield from [line + "\n" for line in lines]
     except _NoTextError as error:
-        place = f"from line {count + error.line}, " if count else ""
+        line = count + error.line
+        place = f"from line {line}, " if line > 1 else ""
         raise InputError(f"{path}: {place}{error}") from None
 
 

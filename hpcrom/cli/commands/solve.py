@@ -8,8 +8,8 @@ from pathlib import Path
 from hpcrom.analysis.box import regions_of, require_stability
 from hpcrom.cli import options
 from hpcrom.cli.answers import TableLayout
-from hpcrom.cli.streaming.batches import Batch, answers_at
-from hpcrom.cli.streaming.counter import Counter
+from hpcrom.cli.streaming.batches import AnswerBatch, answers_at
+from hpcrom.cli.streaming.counter import PointCounter
 from hpcrom.cli.streaming.request import Request
 from hpcrom.cli.streaming.tallies import Failures, Unstable
 from hpcrom.cli.streaming.writers import writers
@@ -23,6 +23,7 @@ EXAMPLE = "hpcrom solve out/model.h5 --at Re=37 --branch lower --json"
 MOST_POINTS = 2**14
 _FEWEST_POINTS = 2**9
 _CELLS_PER_BATCH = 2**19
+"""As strings, so many cells of a table take some 40 MB."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +50,7 @@ def execute(arguments: argparse.Namespace) -> None:
     layout = TableLayout.of(model, arguments.derivatives, arguments.rates)
     failures = Failures()
     prints_on_terminal = sys.stdout.isatty() and arguments.csv is None
-    with Counter() as counter, Request(model) as request:
+    with PointCounter() as counter, Request(model) as request:
         # All rows are read first, so that a bad one ends the command before any answer is out.
         for part in options.requested_in_parts(arguments, layout.parameters, model.branches):
             request.add(*part)
@@ -82,8 +83,8 @@ def _batches(
     model: Model,
     request: Request,
     layout: TableLayout,
-    counter: Counter,
-) -> Iterator[Batch]:
+    counter: PointCounter,
+) -> Iterator[AnswerBatch]:
     """The answers at all points, with as many at a time as their cells leave room for."""
     cells = len(model.branches) * len(layout.header + layout.rate_header)
     size = min(max(_CELLS_PER_BATCH // cells, _FEWEST_POINTS), MOST_POINTS)

@@ -18,7 +18,7 @@ UNSTABLE, STABLE, UNKNOWN = range(3)
 
 
 @dataclass(frozen=True)
-class Batch:
+class AnswerBatch:
     """Answers in the order of their points, and at one point in that of the model's branches.
 
     Attributes:
@@ -54,11 +54,11 @@ class Batch:
         """Do the same for arrays. The batch must have a part."""
         return np.asarray(np.concatenate(list(by_part))[self._order])
 
-    def only(self, kept: list[Mask]) -> "Batch":
+    def only(self, kept: list[Mask]) -> "AnswerBatch":
         """Return the batch of those answers of each part that are to be `kept`."""
         chosen = [k for k, mask in enumerate(kept) if mask.any()]
         parts = [_picked(self.parts[k], kept[k]) for k in chosen]
-        return Batch(self.points, parts, [self.rows[k][kept[k]] for k in chosen])
+        return AnswerBatch(self.points, parts, [self.rows[k][kept[k]] for k in chosen])
 
     @cached_property
     def _order(self) -> Indices:
@@ -73,7 +73,7 @@ def answers_at(
     method: Method,
     derivatives: bool,
     rates: bool,
-) -> Batch:
+) -> AnswerBatch:
     """The answers at each point: on the branch whose number is asked for there, or on all.
 
     A point that nothing answers is there too, marked as outside.
@@ -92,7 +92,7 @@ def answers_at(
         rows.append(np.flatnonzero(~answered & (branches == number)))
         name = "" if number == ANY_BRANCH else model.branches[number]
         parts.append(_outside(model, points[rows[-1]], name, rates=rates))
-    return Batch(points, parts, rows)
+    return AnswerBatch(points, parts, rows)
 
 
 def _picked(many: Solutions, chosen: Mask) -> Solutions:

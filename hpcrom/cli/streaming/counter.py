@@ -11,7 +11,7 @@ _SECONDS_BETWEEN_LINES = 5.0
 _ERASE_LINE = "\r\x1b[K"
 
 
-class Counter:
+class PointCounter:
     """A live line on a terminal, and plain lines in a log. Its `with` block removes the former."""
 
     def __init__(self) -> None:

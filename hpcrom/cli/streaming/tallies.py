@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcrom.cli.streaming.batches import STABLE, UNKNOWN, UNSTABLE, Batch, stability
+from hpcrom.cli.streaming.batches import STABLE, UNKNOWN, UNSTABLE, AnswerBatch, stability
 from hpcrom.cli.text import warn
 from hpcrom.errors import ConvergenceError
 from hpcrom.rom.answers import Solution
@@ -19,7 +19,7 @@ class _Tally:
     count: int = 0
     first: Solution | None = None
 
-    def add(self, batch: Batch, chosen: Mask) -> None:
+    def add(self, batch: AnswerBatch, chosen: Mask) -> None:
         self.count += int(chosen.sum())
         if self.first is None and chosen.any():
             self.first = batch[int(chosen.argmax())]
@@ -37,7 +37,7 @@ class Failures:
         self._failed = _Tally()
         self._outside = _Tally()
 
-    def note(self, batch: Batch) -> None:
+    def note(self, batch: AnswerBatch) -> None:
         self._answers += len(batch)
         if batch.parts:
             self._failed.add(batch, batch.merged(~part.converged for part in batch.parts))
@@ -66,7 +66,7 @@ class Unstable:
         self._without_stable = _Tally()
         self._unknown = _Tally()
 
-    def removed_from(self, batch: Batch) -> Batch:
+    def removed_from(self, batch: AnswerBatch) -> AnswerBatch:
         """The answers that are known to be stable, and those outside."""
         states = batch.merged(map(stability, batch.parts))
         inside = batch.merged(part.exists for part in batch.parts)

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcrom._files import replacing
 from hpcrom.cli.answers import TableLayout
-from hpcrom.cli.streaming.batches import Batch
+from hpcrom.cli.streaming.batches import AnswerBatch
 from hpcrom.cli.streaming.lines import (
     Column,
     csv_lines,
@@ -28,7 +28,7 @@ _BYTES_AT_ONCE = 2**20
 
 
 class Writer(Protocol):
-    def write(self, batch: Batch) -> None: ...
+    def write(self, batch: AnswerBatch) -> None: ...
 
 
 @contextmanager
@@ -75,7 +75,7 @@ class _Csv:
         self._file = file
         file.write(",".join(map(csv_cell, layout.header + layout.rate_header)) + "\n")
 
-    def write(self, batch: Batch) -> None:
+    def write(self, batch: AnswerBatch) -> None:
         lines = batch.in_order(csv_lines(part, self._layout) for part in batch.parts)
         self._file.write("\n".join([*lines, ""]))
 
@@ -87,7 +87,7 @@ class _Json:
         self._stdout = stdout
         self._is_empty = True
 
-    def write(self, batch: Batch) -> None:
+    def write(self, batch: AnswerBatch) -> None:
         if batch.parts:
             self._stdout.print("[" if self._is_empty else ",\n ")
             self._stdout.print(",\n ".join(batch.in_order(map(json_lines, batch.parts))))
@@ -108,7 +108,7 @@ class _Text:
         self._answers = _AlignedTable(layout.header, stdout.print)
         self._rates = _AlignedTable(layout.spectrum_header, spectra.print)
 
-    def write(self, batch: Batch) -> None:
+    def write(self, batch: AnswerBatch) -> None:
         if not batch.parts:
             return
         if any(part.exists.any() for part in batch.parts):
