@@ -70,8 +70,8 @@ class Stated:
                 return Census.of_grid(self.study.mesh), None
         if self.problem is None:
             counted = groups.on_first(lambda: counted_mesh(self.study, groups.comm))
-            census, mesh = counted or (None, None)
-            return groups.world.bcast(census), mesh
+            size, built = counted or (None, None)
+            return groups.world.bcast(size), built
         mesh = groups.on_first(lambda: self._mesh(groups))
         census = groups.on_first(lambda: mesh and Census.of(mesh))
         return groups.world.bcast(census), mesh
