@@ -100,11 +100,11 @@ def coarse_copy(context: RunContext, mesh: MeshData) -> Coarse | None:
     order = min(max(math.ceil(fine_order / factor), _LOWEST_ORDER), fine_order)
     left = factor * order / fine_order
     coarser = None
-    if left >= min(_LEAST_FACTOR, factor):
-        coarser = groups.each(lambda: coarsened(study, mesh, left))
-    if coarser is None and order == fine_order and study.fluid is None:
-        order = max(fine_order - 1, 1)
     try:
+        if left >= min(_LEAST_FACTOR, factor):
+            coarser = groups.each(lambda: coarsened(study, mesh, left))
+        if coarser is None and order == fine_order and study.fluid is None:
+            order = max(fine_order - 1, 1)
         if coarser is None and order == fine_order:
             raise InputError("neither the mesh nor the order of its elements can be reduced")
         own = _context_of_copy(context, coarser or mesh, order)
@@ -112,7 +112,7 @@ def coarse_copy(context: RunContext, mesh: MeshData) -> Coarse | None:
         context.stage.progress.note(f"the run has no coarse copy, and so takes longer: {error}")
         return None
 
-    changes = [] if coarser is None else [f"cells {left:.2g} times as long"]
+    changes = [] if coarser is None else [f"cells {left:.3g} times as long"]
     if order != fine_order:
         changes.append(f"order {order}")
     name = digest(context.world.bcast((coarser or mesh).fingerprint), order)
