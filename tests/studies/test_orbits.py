@@ -213,10 +213,15 @@ def test_orbits_are_tuned_for_the_criterion_that_the_model_uses(landau, tmp_path
 def test_a_killed_run_resumes_on_other_groups_and_solves_nothing_twice(tmp_path):
     study, folder = (str(LANDAU), *COARSE), tmp_path / "out"
     with Running(arguments(folder, study=study), 2) as run:
-        run.until(lambda: len(stamps(folder)) > 25)
+        run.until((folder / "summary.json").exists)
+        steady = summary_of(folder)
+        run.until(lambda: len(stamps(folder)) > steady["snapshots"] + 5)
     before = stamps(folder) | stamps(folder, "skeleton/[!.]*.h5")
-    assert not (folder / "model.h5").exists()
-    run_study(study[0], folder, *COARSE, flags=["--ranks-per-solve=2"], ranks=2)
+    # The steady states can be used meanwhile.
+    assert "has the steady states alone" in steady["warnings"][0]
+    assert [answer.stable for answer in hpcrom.load(folder).solve_all({"mu": 0.3})] == [False]
+    summary = run_study(study[0], folder, *COARSE, flags=["--ranks-per-solve=2"], ranks=2)
+    assert not any("steady states alone" in warning for warning in summary["warnings"])
     assert before.items() <= (stamps(folder) | stamps(folder, "skeleton/[!.]*.h5")).items()
     orbit = hpcrom.load(folder).solve({"mu": 0.3}, "orbit-2")
     assert orbit.period == pytest.approx(period(square(0.3, "orbit-2")), rel=1e-6)

@@ -2,12 +2,16 @@
 
 import numpy as np
 import pytest
+from commands import run_study
 from scipy.linalg import eigh_tridiagonal
 from scipy.optimize import brentq
 from strips import critical_points
+from watching import JET, Running, arguments, assert_same_answers, stamps
 
 import hpcrom
 from hpcrom.errors import InputError
+from hpcrom.workflows import coarse
+from hpcrom.workflows.folder import RunFolder
 
 EQUATIONS = """
 import basix.ufl
@@ -30,7 +34,6 @@ def terms(state, test, mesh, parameters):
 """
 STUDY = """
 mesh.x = {{ edges = [0, 1], cells = {cells} }}
-mesh.coarsen = {coarsen}
 parameters.p = {span}
 equations.file = "equations.py"
 boundary.ends = {{ where = "1", {ends} }}
@@ -51,7 +54,9 @@ def run(folder, sources, span, *overrides, cells=32, coarsen=4, ends=None, from_
         EQUATIONS.format(fields=fields, sources=", ".join(sources))
     )
     ends = ends or ", ".join(f"{name} = 0" for name in fields)
-    text = STUDY.format(cells=cells, coarsen=coarsen, span=list(span), ends=ends)
+    text = STUDY.format(cells=cells, span=list(span), ends=ends)
+    if coarsen is not None:
+        text += f"mesh.coarsen = {coarsen}\n"
     (folder / "study.toml").write_text(text)
     out = folder / "out"
     summary = hpcrom.run(folder / "study.toml", out, overrides=overrides, from_run=from_run)
@@ -92,10 +97,10 @@ def pitchfork(tmp_path_factory):
 def test_a_fold_is_confirmed_with_no_step_of_its_own(tmp_path):
     summary, model = run(tmp_path, ["p * exp(u)"], (1, 4), "branches.main={start=1}", coarsen=8)
     assert critical_points(summary) == (["fold"], [pytest.approx(3.513830719, rel=1e-6)])
-    coarse = summary["coarse"]
-    assert coarse["unknowns"] == 9
-    assert coarse["confirmed_nodes"] == coarse["nodes"]
-    (fold,) = coarse["bifurcations"]
+    compared = summary["coarse"]
+    assert compared["unknowns"] == 9
+    assert compared["confirmed_nodes"] == compared["nodes"]
+    (fold,) = compared["bifurcations"]
     assert fold["parameters"] == summary["bifurcations"][0]["parameters"]
     assert 1e-4 < abs(fold["coarse_parameters"]["p"] - 3.513830719) < 1e-2
 
@@ -108,8 +113,8 @@ def test_a_fold_is_confirmed_with_no_step_of_its_own(tmp_path):
         answer = model.solve({"p": 2.2}, branch)
         assert answer.outputs["u"] == pytest.approx(middle(2.2, bracket), rel=1e-5)
         assert answer.stable == (branch == "main")
-    assert [output["branch"] for output in coarse["outputs"]] == list(brackets)
-    for output in coarse["outputs"]:
+    assert [output["branch"] for output in compared["outputs"]] == list(brackets)
+    for output in compared["outputs"]:
         exact = middle(output["parameters"]["p"], brackets[output["branch"]])
         assert abs(output["value"] - exact) < 0.02 * abs(output["coarse_value"] - exact)
 
@@ -204,3 +209,69 @@ def test_only_a_like_and_finished_run_can_lead(tmp_path, pitchfork):
     with pytest.raises(InputError, match="cannot lead itself"):
         run(tmp_path, ["p - u"], (0, 1), from_run=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_solver_with_no_determinant_confirms_a_pitchfork(tmp_path, pitchfork):
+    problem = [CHAFEE_INFANTE], (5, 20), ARM, 'solver.petsc={pc_type="ilu"}'
+    summary, model = run(tmp_path, *problem)
+    assert critical_points(summary) == (["pitchfork"], [pytest.approx(np.pi**2, rel=1e-6)])
+    assert summary["coarse"]["confirmed_nodes"] == summary["coarse"]["nodes"]
+    assert_same_states(model, pitchfork[1], [6, 9.9, 12, 20])
+
+
+def test_only_a_large_problem_has_a_copy_and_relaxed_snapshots(tmp_path, monkeypatch):
+    def rerun(name, *overrides):
+        """Returns the summary, and the accuracy of the snapshots."""
+        settings = ["p - u**3"], (1, 2), *overrides
+        summary, _ = run(tmp_path / name, *settings, cells=300, coarsen=None)
+        folder = RunFolder(tmp_path / name / "out")
+        return summary, folder.read_outcome().study.solver.tolerance
+
+    summary, accuracy = rerun("old")
+    assert "coarse" not in summary and accuracy == 1e-11
+    monkeypatch.setattr(coarse, "_LEAST_UNKNOWNS", 0)
+    monkeypatch.setattr(coarse, "_LEAST_FACTOR_ENTRIES", 0)
+    monkeypatch.setattr(coarse, "_MEAN_WITH", 4)
+    summary, accuracy = rerun("old", "clustering.count=2")
+    assert summary["reused_snapshots"] == summary["snapshots"] and accuracy == 1e-11
+
+    first, accuracy = rerun("new")
+    assert first["coarse"]["unknowns"] == pytest.approx(np.sqrt(4 * 601), rel=0.1)
+    assert accuracy == 1e-9
+    again, _ = rerun("new")
+    assert again["coarse"] == first["coarse"] and not again["seconds"]["projection"]
+    assert rerun("new", "tolerance=1e-6")[0]["reused_snapshots"] == first["snapshots"]
+    summary, accuracy = rerun("new", "tolerance=1e-8")
+    assert not summary["reused_snapshots"] and accuracy == 1e-11
+
+
+@pytest.mark.slow
+def test_kills_lose_nothing_on_either_mesh(finished, tmp_path):
+    study = (*JET, "mesh.refine=0.6", "mesh.coarsen=1.5")
+    reference = finished(*study)
+    folder = tmp_path / "out"
+    kept = {}
+
+    def count(root, pattern):
+        return len(list(root.glob(f"{pattern}.h5")))
+
+    moments = [
+        ("skeleton/coarse-*", 0.5, 1, 1),
+        ("skeleton/[0-9a-f]???????-*", 0.1, 2, 1),
+        ("skeleton/[0-9a-f]???????-*", 0.4, 2, 2),
+        ("snapshots/[!.]*", 0.5, 3, 1),
+    ]
+    for pattern, share, ranks, per_solve in moments:
+        files = share * count(reference, pattern)
+        with Running(
+            [*arguments(folder, study=study), "--ranks-per-solve", per_solve], ranks
+        ) as run:
+            run.until(lambda pattern=pattern, files=files: count(folder, pattern) >= files)
+        now = stamps(folder) | stamps(folder, "skeleton/[!.]*.h5")
+        assert kept.items() <= now.items()
+        kept = now
+    summary = run_study(study[0], folder, *study[1:], ranks=2)
+    assert kept.items() <= (stamps(folder) | stamps(folder, "skeleton/[!.]*.h5")).items()
+    assert stamps(folder).keys() == stamps(reference).keys()
+    assert summary["coarse"]["confirmed_nodes"] > 0.5 * summary["coarse"]["nodes"]
+    assert_same_answers(folder, reference)
