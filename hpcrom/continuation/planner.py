@@ -69,6 +69,10 @@ class Planner(ABC):
     def makes_singular(self, root: Root) -> bool:
         """Whether J is singular where this rate crosses zero, so that det J can locate it."""
 
+    def locates_crossings(self, a: Rates, b: Rates) -> bool:
+        """Whether the rates that cross zero between two points with these rates are sought."""
+        return True
+
     @abstractmethod
     def classify(self, root: Root, a: Node, b: Node) -> tuple[BifurcationType, float, float]:
         """The type of a bifurcation at which J stays regular, and its frequency at a and at b.

@@ -41,6 +41,9 @@ _TREND_NODES = 4
 """It takes so many nodes to see that."""
 _TIE_DIGITS = 5
 """Hopf points are ordered by their lam to so many decimals, so that round-off breaks no tie."""
+_MOST_GROWING = 2
+"""A crossing is located if no more multipliers than these grow on one side of it. That is a pair,
+so such orbits are at most one bifurcation away from stable ones."""
 _UNBOUNDED = "its period grows without bound, as towards a homoclinic orbit"
 
 _Start = tuple[SpecialPoint, Node]
@@ -69,6 +72,10 @@ class OrbitTracer(Tracer):
     def makes_singular(self, root: Root) -> bool:
         """The equations of harmonic balance have no determinant."""
         return False
+
+    def locates_crossings(self, a: Rates, b: Rates) -> bool:
+        """Far from stability there are many, and none changes an answer or starts a branch."""
+        return min(a.growing, b.growing) <= _MOST_GROWING
 
     def classify(self, root: Root, a: Node, b: Node) -> tuple[BifurcationType, float, float]:
         """The exponent of a negative multiplier has a negative imaginary part, and a pair's not."""

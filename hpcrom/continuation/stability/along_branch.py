@@ -221,6 +221,7 @@ class StabilityAnalysis:
 
             p and q are the two sides of a located point    that bifurcation
             an eigenvalue search has failed                 unsettled
+            the planner seeks no crossings there            unchanged
             there is no root                                unchanged, or a node in a likely window
             one root, and det J changes its sign            the point is added, if it can be located
             one root, right at a singular end               a change there, with no new bifurcation
@@ -232,6 +233,8 @@ class StabilityAnalysis:
             return _Interval([point], point.node.lam)
         if not (len(p.rates.values) and len(q.rates.values)):
             return _UNSETTLED
+        if not self._planner.locates_crossings(p.rates, q.rates):
+            return _UNCHANGED
         found = roots(p.rates, q.rates)
         if not found:
             share = self._likely_window(p, q)
