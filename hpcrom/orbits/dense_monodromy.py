@@ -143,4 +143,9 @@ class _Deflated:
             defect = 0.0
         others = linalg.null_space(shift[None])
         values, vectors = np.linalg.eig(others.T @ monodromy @ others)
-        return cls(values + 0j, (others @ vectors).T + 0j, defect)
+        vectors = (others @ vectors).T + 0j
+        # Round-off may split a double real multiplier into a pair, whose angle would be noise.
+        double = np.abs(values.imag) < accuracy * np.abs(values)
+        parts = np.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
+        vectors[double] = parts[double]
+        return cls(np.where(double, values.real, values) + 0j, vectors, defect)

@@ -9,6 +9,7 @@ The terms of low rank, J = A + U^T W, border the sparse matrix:
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +26,9 @@ _PIVOT_THRESHOLD = 0.1
 equations of one field seldom pass their round-off to another, which may be exactly zero."""
 _ACCEPTED = 1e-10
 """The largest normwise backward error of the factors, in the equilibrated matrix."""
+_MOST_DENSE = 400
+"""Up to so many unknowns, a product with the dense inverse is faster than the sparse factors. It is
+less accurate, so it serves only the solves that have a tolerance."""
 
 
 class SuperLuSolver(LinearSolver):
@@ -40,8 +44,12 @@ class SuperLuSolver(LinearSolver):
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
         self._factorize(state, mu, shift)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
         self.meter.checkpoint()
+        if tolerance and right.shape[-1] <= _MOST_DENSE:
+            inverse = self._factors.inverse
+            return _finite(right.dot(inverse if transpose else inverse.T))
         return self._factors.solve(right, adjoint=transpose)
 
     def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
@@ -100,6 +108,11 @@ class _Factors:
         if not error <= _ACCEPTED:
             raise ConvergenceError(f"a linear solve failed: LU left an error of {error:.0e}")
 
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        """A^-1, as a dense matrix."""
+        return self.solve(np.eye(len(self._scales[0])), adjoint=False).T
+
     @np.errstate(over="ignore", invalid="ignore")
     def solve(self, right: np.ndarray, *, adjoint: bool) -> np.ndarray:
         """A^-1 b or A^-H b, for a vector or for each row."""
@@ -107,6 +120,10 @@ class _Factors:
         loads = np.zeros((*right.shape[:-1], self._lu.shape[0]), self._type)
         np.multiply(right, first, out=loads[..., : len(first)])
         solutions = self._lu.solve(loads.T, "H" if adjoint else "N").T[..., : len(last)] * last
-        if not np.isfinite(solutions).all():
-            raise ConvergenceError("a linear solve failed: its solution is not finite")
-        return np.asarray(solutions)
+        return _finite(solutions)
+
+
+def _finite(solutions: np.ndarray) -> np.ndarray:
+    if not np.isfinite(solutions).all():
+        raise ConvergenceError("a linear solve failed: its solution is not finite")
+    return solutions
