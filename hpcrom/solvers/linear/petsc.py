@@ -4,8 +4,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
-from petsc4py import PETSc
-from scipy import sparse
 
 from hpcrom.fom.forms.terms import multiply
 from hpcrom.fom.model import FullModel
@@ -14,6 +12,7 @@ from hpcrom.solvers.linear.interface import ComplexSolve, LinearSolver, Meter
 from hpcrom.solvers.linear.matrix import MatrixSolver
 from hpcrom.solvers.linear.options import Splits, given_options
 from hpcrom.solvers.linear.preconditioners.multigrid import rigid_body_modes, set_near_null_space
+from hpcrom.solvers.linear.real_form import empty_real_form, fill_real_form
 from hpcrom.study.domain import Array
 
 
@@ -32,6 +31,7 @@ class PetscSolver(LinearSolver):
         masks = {name: model.space.mask(name) for name in model.space.fields}
         self._splits = Splits(masks, model.multipliers)
         self._solver = MatrixSolver(self.matrix, options, meter, self._splits)
+        self._complex: MatrixSolver | None = None
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
         self._assemble(state, mu, shift)
@@ -49,39 +49,28 @@ class PetscSolver(LinearSolver):
 
     @contextmanager
     def complex_shift(self, state: Array, mu: Array, shift: complex) -> Iterator[ComplexSolve]:
-        """PETSc is built for real numbers, so this solves a real system of twice the size."""
+        """It solves the real form, of twice the size, whose analysis is kept until `release`."""
         self._assemble(state, mu, shift.real)
-        matrix = _real_form(self.matrix, self.model.inertia(mu), shift.imag)
-        solver = MatrixSolver(matrix, self._options, self.meter, self._splits.doubled())
+        mass = self.model.inertia(mu)
+        if self._complex is None:
+            matrix = empty_real_form(self.matrix, mass)
+            self._complex = MatrixSolver(matrix, self._options, self.meter, self._splits.doubled())
+        solver = self._complex
+        fill_real_form(solver.matrix, self.matrix, mass, shift.imag)
+        solver.factorize()
 
         def solve(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
             parts = np.ascontiguousarray(right, complex).view(float)  # Real and imaginary in turn.
             return solver.solve(parts, transpose=adjoint).view(complex)
 
-        try:
-            solver.factorize()
-            yield solve
-        finally:
-            solver.destroy()
+        yield solve
+
+    def release(self) -> None:
+        """Frees the factors of the last complex shift, which are several times the real ones."""
+        if self._complex is not None:
+            self._complex.destroy()
+            self._complex = None
 
     def _assemble(self, state: Array, mu: Array, shift: float) -> None:
         self.label = None
         self.model.assemble(self.matrix, state, mu, shift)
-
-
-def _real_form(real: PETSc.Mat, mass: PETSc.Mat, frequency: float) -> PETSc.Mat:
-    """Returns real + i frequency mass, with each entry a + ib as the block [[a, -b], [b, a]]."""
-    (owned, size), _ = real.getSizes()
-
-    def expanded(matrix: PETSc.Mat, block: Array) -> sparse.csr_matrix:
-        """Returns this rank's rows, with each entry multiplied by the 2 x 2 block."""
-        starts, columns, values = matrix.getValuesCSR()
-        rows = sparse.csr_matrix((values, columns, starts), shape=(owned, size))
-        return sparse.kron(rows, block, "csr")
-
-    imaginary = np.array([[0, -frequency], [frequency, 0]])
-    blocks = (expanded(real, np.eye(2)) + expanded(mass, imaginary)).tocsr()
-    blocks.sort_indices()
-    csr = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data
-    sizes = 2 * owned, 2 * size
-    return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=real.comm)
