@@ -6,7 +6,7 @@ would decouple:
 
     (J0 + i k omega M) (a_k - i b_k) = r_k.
 
-The higher harmonics share a factorization with their neighbours, so K of them take about 3 log K.
+The higher harmonics share a factorization with their neighbours, so K of them take about 2 log K.
 These blocks B, bordered by the frequency's column c and the phase condition g, make
 
     P = [ B    c ]
@@ -16,6 +16,7 @@ GMRES runs on P^-1 A, where A is the true Jacobian. Its residual is then a state
 measured on the fields' own scales. Everything here is collective.
 """
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import NoReturn, Protocol
@@ -24,8 +25,8 @@ import numpy as np
 
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce, from_root
-from hpcrom.solvers.linear.fgmres import fgmres
 from hpcrom.solvers.linear.interface import ESTIMATE, ComplexSolve, LinearMap, LinearSolver
+from hpcrom.solvers.linear.recycling_gmres import RecyclingGmres
 from hpcrom.solvers.scales import reciprocal
 from hpcrom.solvers.system import NonlinearSystem
 from hpcrom.study.domain import Array
@@ -35,8 +36,12 @@ DETUNING = 0.05 + 0.02j
 and nearly so all along a branch."""
 _MEAN_DETUNING = 0.1 * DETUNING.real
 """Times omega, it shifts the mean's block, which is singular at a fold of steady states."""
-_BAND = 1.3
-"""Harmonics within this ratio share a block. They then differ less than the oscillation makes J."""
+_BAND = 1.6
+"""Harmonics within this ratio share a block. Narrower bands save next to no steps of GMRES, since
+the oscillation of J couples the harmonics anyway."""
+_BAND_DAMPING = 0.25
+"""Times a band's width, it is added to its shift. It bounds the block's error for a mode that rings
+at the band's middle."""
 _NEAR_FREQUENCY = 0.02
 _NEAR_MEAN = 0.05
 _NEAR_PARAMETERS = 0.15
@@ -47,8 +52,13 @@ _LEAST_PIVOT = 0.3
 """The least pivot of a further border. That of A itself is 1 / (dlam / ds), so no less than 1."""
 _RESTART = 150
 _CYCLES = 3
-"""GMRES restarts after so many steps, each of which holds two orbits, and runs so many cycles. An
+"""GMRES restarts after so many steps, each of which holds an orbit, and runs so many cycles. An
 orbit that needs more has too sharp a peak for these blocks."""
+_MOST_RECYCLED = 100
+"""A solve starts with the directions of those before it, unless they are more than these."""
+
+BorderedSolve = Callable[[Array, float], Array]
+"""Takes a right side and the relative residual that suffices."""
 
 
 class HarmonicEquations(NonlinearSystem, Protocol):
@@ -98,25 +108,28 @@ class Pool:
         self.system = system
         self.centre: _Centre | None = None
         self._solvers: list[LinearSolver] = []
+        self._time_steppers: list[LinearSolver] = []
         # For each complex block, the harmonics that it serves, and its solve.
         self._blocks: list[tuple[range, ComplexSolve]] = []
         self._open = ExitStack()
 
-    def solvers(self, count: int) -> list[LinearSolver]:
-        """So many of the solvers, for another use. The blocks are given up."""
-        self.release()
-        return [self._solver(k) for k in range(count)]
+    def time_steppers(self, count: int) -> list[LinearSolver]:
+        """So many solvers for the time steps of the monodromy. They hold no blocks."""
+        while len(self._time_steppers) < count:
+            self._time_steppers.append(self.system.another_solver())
+        return self._time_steppers[:count]
 
     def factorize(self, centre: _Centre, harmonics: int) -> None:
         """Factorizes the blocks at this centre up to this harmonic, unless they are there."""
         if centre is not self.centre:
-            self.release()
+            self.forget()
             self._solver(0).factorize(centre.mean, centre.mu, _MEAN_DETUNING * centre.frequency)
             self.centre = centre
         first = self._blocks[-1][0].stop if self._blocks else 1
         while first <= harmonics:
             band = range(first, int(_BAND * first) + 1)
-            shift = (0.5j * (band[0] + band[-1]) + DETUNING) * centre.frequency
+            middle = 0.5j * (band[0] + band[-1])
+            shift = (middle + DETUNING + _BAND_DAMPING * (len(band) - 1)) * centre.frequency
             block = self._solver(len(self._blocks) + 1).complex_shift(centre.mean, centre.mu, shift)
             self._blocks.append((band, self._open.enter_context(block)))
             first = band.stop
@@ -137,11 +150,17 @@ class Pool:
                 result[:, sines] = -solutions.imag
         return result
 
-    def release(self) -> None:
-        """Gives back the memory of the complex blocks."""
+    def forget(self) -> None:
+        """Gives up the blocks. Their solvers keep what serves for the next ones."""
         self._open.close()
         self.centre = None
         self._blocks = []
+
+    def release(self) -> None:
+        """Gives back the memory of all solvers."""
+        self.forget()
+        for solver in (*self._solvers, *self._time_steppers):
+            solver.release()
 
     def _solver(self, number: int) -> LinearSolver:
         """The solver with this number. It is made when it is first needed."""
@@ -169,6 +188,8 @@ class HarmonicSolver(LinearSolver):
         self.label: str | None = None
         self.scales: Array = np.zeros(len(system.unknowns.counted))
         self._centre: _Centre | None = None
+        self._jacobian: LinearMap | None = None
+        self._gmres: _Gmres | None = None
 
     def factorize(self, state: Array, mu: Array, shift: float = 0.0) -> None:
         """Notes where A is taken. The first solve makes new blocks, if the old are too far."""
@@ -178,7 +199,7 @@ class HarmonicSolver(LinearSolver):
         self.label = None
         self._state = state.copy()
         self._mu = mu
-        self._jacobian: LinearMap | None = None
+        self.drop_directions()
         centre = _Centre(system.coefficients_of(self._state)[0], mu, system.frequency(state))
         if not centre.frequency > 0:
             raise ConvergenceError("the frequency falls to zero")
@@ -191,13 +212,10 @@ class HarmonicSolver(LinearSolver):
     def solve(self, right: Array, *, transpose: bool = False, tolerance: float = 0.0) -> Array:
         """A^-1 times a vector or each of several rows, by GMRES on P^-1 A."""
         assert not transpose
-
-        def apply(v: Array) -> Array:
-            return self.precondition(self.multiply(v))
-
-        preconditioned = self.precondition(np.atleast_2d(right))
-        solutions = [self._gmres(apply, row, tolerance) for row in preconditioned]
-        return np.reshape(solutions, right.shape)
+        if self._gmres is None:
+            self._gmres = _Gmres(self, lambda v: self.precondition(self.multiply(v)))
+        rows = [self._gmres(self.precondition(row), tolerance) for row in np.atleast_2d(right)]
+        return np.reshape(rows, right.shape)
 
     def multiply(self, v: Array, *, magnitudes: bool = False) -> Array:
         assert not magnitudes
@@ -209,7 +227,14 @@ class HarmonicSolver(LinearSolver):
         raise NotImplementedError("an orbit's stability comes from its monodromy")
 
     def release(self) -> None:
-        self.pool.release()
+        """The next solve takes new blocks. Only the pool can give back their memory."""
+        self.pool.forget()
+        self.drop_directions()
+
+    def drop_directions(self) -> None:
+        """Frees what the solves so far have kept for the next ones."""
+        self._jacobian = None
+        self._gmres = None
 
     def blocks(self, right: Array, *, transpose: bool = False) -> Array:
         """B^-1 or B^-T times a vector, or each of several rows. The last entry becomes zero."""
@@ -217,9 +242,14 @@ class HarmonicSolver(LinearSolver):
         rights = np.atleast_2d(right)
         with self.meter.counting("orbits"):
             self.pool.factorize(self._centre, self.system.harmonics)
-        coefficients = np.array([self.system.coefficients_of(row) for row in rights])
-        solutions = self.pool.solve(coefficients, transpose=transpose).reshape(len(rights), -1)
-        return np.pad(solutions, ((0, 0), (0, 1))).reshape(right.shape)
+        coefficients = rights[:, :-1].reshape(
+            len(rights), *self.system.coefficients_of(rights[0]).shape
+        )
+        solutions = np.zeros(rights.shape)
+        solutions[:, :-1] = self.pool.solve(coefficients, transpose=transpose).reshape(
+            len(rights), -1
+        )
+        return solutions.reshape(right.shape)
 
     def precondition(self, right: Array, *, transpose: bool = False) -> Array:
         """P^-1 or P^-T times a vector (r, h), or each of several rows, by block elimination:
@@ -235,7 +265,7 @@ class HarmonicSolver(LinearSolver):
         response = self._responses[transpose]
         rights = np.atleast_2d(right)
         solutions = self.blocks(rights, transpose=transpose)
-        *products, pivot = allreduce(comm, np.vstack([solutions, response]) @ row)
+        *products, pivot = allreduce(comm, np.append(solutions @ row, response @ row))
         with np.errstate(all="ignore"):  # GMRES reports a result that is not finite.
             omegas = (products - from_root(comm, rights[:, -1])) / pivot
             solutions -= np.outer(omegas, response)
@@ -246,16 +276,14 @@ class HarmonicSolver(LinearSolver):
         """The norm of an orbit, with each field over its scale."""
         return float(np.linalg.norm(self.system.unknowns.norms(state) * reciprocal(self.scales)))
 
-    def solve_bordered(
-        self, column: Array, right: Array, *, normal: Array, weights: Array, tolerance: float
-    ) -> Array:
-        """Solves for x, which like `right` and the unit `normal` n has one more entry than X:
+    def bordered(self, column: Array, *, normal: Array, weights: Array) -> BorderedSolve:
+        """The solve for x, which like its right side and the unit `normal` n has one more entry:
 
             [ A         column ]
             [ n_X^T W   n_last ] x = right,
 
         where W is the diagonal matrix of the `weights`. The preconditioner takes the same border,
-        so GMRES does not meet the singular A of a fold.
+        so GMRES does not meet the singular A of a fold. The solve lasts until the next `factorize`.
         """
         comm = self.system.unknowns.comm
         row = weights * normal[:-1]
@@ -282,62 +310,8 @@ class HarmonicSolver(LinearSolver):
         def apply(x: Array) -> Array:
             return precondition(np.append(self.multiply(x[:-1]) + x[-1] * column, last_equation(x)))
 
-        return self._gmres(apply, precondition(right), tolerance)
-
-    def _gmres(self, apply: LinearMap, right: Array, tolerance: float) -> Array:
-        """Solves apply(x) = right by restarted GMRES. Both sides are preconditioned already."""
-        unknowns = self.system.unknowns
-        size = len(unknowns.field)
-        tolerance = max(tolerance, _FINEST)
-        weights = self._relative_weights(right)
-        if weights is None:
-            return right
-        excess = np.inf  # The residual over the tolerance.
-
-        def watch(left: float) -> None:
-            nonlocal excess
-            excess = left
-            self.meter.report(f"orbit solve: {max(np.log10(left + 1), 0):.1f} digits to go", False)
-
-        solution = np.zeros_like(right)
-        residual = right
-        for _ in range(_CYCLES):
-            solution += fgmres(
-                unknowns.comm,
-                lambda rows: apply(rows[0])[None],
-                lambda rows: rows,
-                residual[None],
-                weights=weights[None] / tolerance,
-                steps=_RESTART,
-                first=residual[None],
-                watch=watch,
-            )[0]
-            if excess <= 1 and np.isfinite(unknowns.norms(solution[:size])).all():
-                return solution
-            # The excess began at 1 / tolerance. At a slower rate, the cycles would not be enough.
-            if not excess < tolerance ** (1 / _CYCLES - 1):
-                break
-            residual = right - apply(solution)
-        raise ConvergenceError("GMRES does not converge on the equations of the harmonics")
-
-    def _relative_weights(self, right: Array) -> Array | None:
-        """Weights w with |w right| = 1, which measure each field by its scale; None for zero.
-
-        Any entry after those of X has the scale 1, and is the same on every rank.
-        """
-        unknowns = self.system.unknowns
-        orbit, further = np.split(right, [len(unknowns.field)])
-        sizes = unknowns.norms(orbit)
-        length = float(np.hypot(self.length(orbit), np.linalg.norm(further)))
-        if not np.isfinite([*sizes, length]).all():
-            raise ConvergenceError("a linear solve failed: its solution is not finite")
-        if not (length or sizes.any()):
-            return None
-        length = length or 1.0
-        # A field that has no scale yet takes a generous one from this very solve.
-        scales = np.where(self.scales > 0, self.scales * length, sizes / ESTIMATE)
-        weights = np.sqrt(unknowns.weights) * reciprocal(scales)[unknowns.field]
-        return np.append(weights, np.full(len(further), unknowns.comm.size**-0.5 / length))
+        gmres = _Gmres(self, apply)
+        return lambda right, tolerance: gmres(precondition(right), tolerance)
 
     def _is_near(self, kept: _Centre, centre: _Centre) -> bool:
         """Whether the blocks that were factorized at `kept` still serve at this centre."""
@@ -350,3 +324,64 @@ class HarmonicSolver(LinearSolver):
             and in_mean < _NEAR_MEAN
             and in_parameters < _NEAR_PARAMETERS
         )
+
+
+class _Gmres:
+    """Solves apply(x) = right for one right side after another. Both sides are preconditioned.
+
+    The vectors are orbits. Any entry after those has the scale 1, and is the same on every rank.
+    """
+
+    def __init__(self, solver: HarmonicSolver, apply: LinearMap) -> None:
+        self._solver = solver
+        self._unknowns = solver.system.unknowns
+        self._apply = apply
+        # The directions so far, and the scales of the fields in their norm.
+        self._space: RecyclingGmres | None = None
+        self._scales: Array = np.empty(0)
+
+    def __call__(self, right: Array, tolerance: float) -> Array:
+        unknowns = self._unknowns
+        orbit, further = np.split(right, [len(unknowns.field)])
+        sizes = unknowns.norms(orbit)
+        length = float(np.hypot(self._solver.length(orbit), np.linalg.norm(further)))
+        if not np.isfinite([*sizes, length]).all():
+            raise ConvergenceError("a linear solve failed: its solution is not finite")
+        if not (length or sizes.any()):
+            return right
+        length = length or 1.0
+        # A field that has no scale yet takes a generous one from this very solve.
+        known = self._solver.scales
+        scales = np.where(known > 0, known, sizes / ESTIMATE / length)
+        tolerance = max(tolerance, _FINEST)
+        goal = tolerance * length
+
+        solution = np.zeros_like(right)
+        residual = right
+        for _ in range(_CYCLES):
+            space = self._space_for(scales, len(further))
+            step, left = space.solve(residual, goal, steps=_RESTART, watch=self._report)
+            solution += step
+            if left <= goal and np.isfinite(unknowns.norms(solution[: len(orbit)])).all():
+                return solution
+            self._space = None
+            # At a slower rate, the cycles would not be enough.
+            if not left < tolerance ** (1 / _CYCLES) * length and space.size >= _RESTART:
+                break
+            residual = right - self._apply(solution)
+        raise ConvergenceError("GMRES does not converge on the equations of the harmonics")
+
+    def _space_for(self, scales: Array, further: int) -> RecyclingGmres:
+        """The directions so far if they suit these scales of the fields, or else none."""
+        unknowns = self._unknowns
+        space = self._space
+        if space is None or space.size > _MOST_RECYCLED or not np.array_equal(scales, self._scales):
+            weights = np.sqrt(unknowns.weights) * reciprocal(scales)[unknowns.field]
+            weights = np.append(weights, np.full(further, unknowns.comm.size**-0.5))
+            space = self._space = RecyclingGmres(unknowns.comm, self._apply, weights)
+            self._scales = scales
+        return space
+
+    def _report(self, excess: float) -> None:
+        digits = max(np.log10(excess + 1), 0)
+        self._solver.meter.report(f"orbit solve: {digits:.1f} digits to go", False)

@@ -83,11 +83,11 @@ def krylov_exponents(
 def balancing_of_step(system: OrbitSystem, state: Array, mu: Array, steps: int) -> Balancing:
     """Coordinates in which the units of the fields do not skew the first of so many time steps.
 
-    It leaves the matrix of that step factorized in the first solver of the pool.
+    It leaves the matrix of that step factorized in the first of the pool's `time_steppers`.
     """
     steady = system.steady
     unknowns = steady.unknowns
-    (solver,) = system.solver.pool.solvers(1)
+    (solver,) = system.solver.pool.time_steppers(1)
     solver.factorize(system.in_time(state)[0], mu, _BDF[0] * steps / system.period(state))
 
     def one_step(v: Array) -> Array:
@@ -137,7 +137,7 @@ class _Monodromy:
         self._harmonics = system.harmonics
         self._kept: dict[int, Linearization] = {}
         self.balancing = balancing_of_step(system, state, mu, steps)
-        self._solvers = system.solver.pool.solvers(_JACOBIANS)
+        self._solvers = system.solver.pool.time_steppers(_JACOBIANS)
         for solver, tau in zip(self._solvers[1:], fourier.phases(_JACOBIANS)[1:], strict=True):
             solver.factorize(self._state(tau), mu, _BDF[0] / self._dt)
         past = fourier.terms(self._harmonics, -2 * np.pi / steps * np.arange(_HISTORY))

@@ -15,7 +15,7 @@ from hpcrom.continuation.stepping.corrector import BorderedSolver
 from hpcrom.continuation.stepping.slice_system import Point, SliceSystem
 from hpcrom.formats.records import R
 from hpcrom.orbits.harmonic_balance import FIRST_HARMONIC, OrbitSystem
-from hpcrom.orbits.harmonic_solver import Pool
+from hpcrom.orbits.harmonic_solver import BorderedSolve, Pool
 from hpcrom.solvers.linear.interface import STEP
 from hpcrom.solvers.scales import EPSILON, Metric, rounding
 from hpcrom.solvers.system import NonlinearSystem
@@ -32,6 +32,9 @@ _ITERATIONS_FACTOR = 2
 """Orbits take no chord steps, so they get this many times the Newton steps of a steady state."""
 _BEST_RATE = 3 * STEP
 """No inexact Newton step is trusted to cut the error by more than this factor."""
+_SAME_JACOBIAN = 3e-3
+"""Within this share of the corrector's reach, a Jacobian changes by less than its solves' errors.
+It is kept there, so that GMRES can recycle its directions."""
 _TANGENT_TOLERANCE = 1e-3
 """The solve for the tangent cuts the error of the predicted one by this factor."""
 
@@ -69,6 +72,8 @@ class OrbitSystems(OrbitContexts):
             if reference is None:
                 (table,) = self.load(orbit.phase, "reference")
                 reference = table.T[FIRST_HARMONIC]
+            if self._last is not None:
+                self._last[1].solver.drop_directions()
             self._last = equations, OrbitSystem(self.steady, orbit.harmonics, reference, self.pool)
         system = self._last[1]
 
@@ -103,7 +108,7 @@ class Periodic(StateKind):
 
     def bordered(self, system: SliceSystem, normal: Array, reach: float) -> BorderedSolver:
         accuracy = min(_NODE_ACCURACY * self.systems.tolerance, _SHARE_OF_REACH * reach)
-        return _BorderedKrylov(system, self.system, normal, max(accuracy, system.attainable))
+        return _BorderedKrylov(system, self.system, normal, max(accuracy, system.attainable), reach)
 
     def sign_change(self, system: SliceSystem, before: Point, point: Point) -> int:
         """It changes across a fold. The branch points of orbits are left to their multipliers.
@@ -183,18 +188,25 @@ class _BorderedKrylov(BorderedSolver):
     """
 
     def __init__(
-        self, equations: SliceSystem, system: OrbitSystem, normal: Array, accuracy: float
+        self,
+        equations: SliceSystem,
+        system: OrbitSystem,
+        normal: Array,
+        accuracy: float,
+        reach: float,
     ) -> None:
         self.max_iterations = _ITERATIONS_FACTOR * equations.options.max_newton_iterations
         self._slice = equations
         self._system = system
         self._normal = normal / equations.norm(normal)
         self._accuracy = accuracy
+        self._reach = reach
         self._last_length: float | None = None
+        # The point at which the Jacobian was last taken, and the solve with it.
+        self._linearized: tuple[Array, BorderedSolve] | None = None
 
     def newton_step(self, x: Array) -> Array:
-        self._slice.factorize(x)
-        return self._solve(self._slice.lam_derivative(x), -self._slice.residual(x), STEP)
+        return self._solve(x, -self._slice.residual(x), STEP)
 
     def converged(self, step: Array, tolerance: float) -> bool:
         """The error that is left is about this step times the rate of convergence."""
@@ -212,12 +224,14 @@ class _BorderedKrylov(BorderedSolver):
         system = self._system
         normal = self._normal
         state = x[:-1]
+        mu = equations.mu(x[-1])
+        residual = system.jacobian_action(state, mu, normal[:-1])
+        residual += normal[-1] * equations.lam_derivative(x)
+        tangent = normal - self._solve(x, residual, _TANGENT_TOLERANCE)
+        self._linearized = None
         equations.factorize(x)
-        column = equations.lam_derivative(x)
-        residual = system.solver.multiply(normal[:-1]) + normal[-1] * column
-        tangent = normal - self._solve(column, residual, _TANGENT_TOLERANCE)
 
-        loads = system.load_sizes(state, equations.mu(x[-1]))
+        loads = system.load_sizes(state, mu)
         round_off = system.solver.precondition(rounding(system, state, loads))
         noise = system.unknowns.norms(round_off) + EPSILON * system.unknowns.norms(state)
         return Point(x, tangent / equations.norm(tangent), system.solver.sign, noise)
@@ -225,12 +239,17 @@ class _BorderedKrylov(BorderedSolver):
     def refine(self, point: Point, tolerance: float) -> tuple[Point, float]:
         return point, 0.0
 
-    def _solve(self, column: Array, right: Array, tolerance: float) -> Array:
-        """Solves the bordered system with the `column` R_lam, and the right side (right, 0)."""
-        return self._system.solver.solve_bordered(
-            column,
-            np.append(right, 0.0),
-            normal=self._normal,
-            weights=self._slice.metric.weights,
-            tolerance=tolerance,
-        )
+    def _solve(self, x: Array, right: Array, tolerance: float) -> Array:
+        """Solves the bordered system at x or right beside it, with the right side (right, 0)."""
+        equations = self._slice
+        if self._linearized is None or not self._is_beside(x, self._linearized[0]):
+            self._linearized = None  # Its directions must not be held beside the new ones.
+            equations.factorize(x)
+            solve = self._system.solver.bordered(
+                equations.lam_derivative(x), normal=self._normal, weights=equations.metric.weights
+            )
+            self._linearized = x.copy(), solve
+        return self._linearized[1](np.append(right, 0.0), tolerance)
+
+    def _is_beside(self, x: Array, other: Array) -> bool:
+        return self._slice.norm(x - other) < _SAME_JACOBIAN * self._reach

@@ -26,6 +26,8 @@ from hpcrom.study.domain import Array, Mask
 
 _INSTANTS_AT_ONCE = 8
 """One pass over the Fourier coefficients serves so many instants."""
+_ORBITS_AT_ONCE = 8
+"""So many loads are solved for together. A solve holds several copies of them."""
 
 
 class Instants:
@@ -159,7 +161,11 @@ class OrbitInstants(Instants):
 
     def adjoints(self, loads: Array) -> Array:
         """The preconditioner stands in for J, since a true solve costs some twenty times more."""
-        return self.system.solver.precondition(loads, transpose=True)
+        tests = np.empty_like(loads)
+        for first in range(0, len(loads), _ORBITS_AT_ONCE):
+            batch = slice(first, first + _ORBITS_AT_ONCE)
+            tests[batch] = self.system.solver.precondition(loads[batch], transpose=True)
+        return tests
 
     def responses(self, modes: Array) -> Array:
         solver = self.system.solver
