@@ -5,7 +5,18 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from common import HERE, Row, Setup, factorizations, instrumented, medians, ratio, require
+from common import (
+    HERE,
+    Row,
+    Setup,
+    factorizations,
+    instrumented,
+    medians,
+    ratio,
+    release_source,
+    require,
+)
+from launches import launch
 from time_stepping import disturbed, marched_stably
 
 import hpcrom
@@ -22,7 +33,31 @@ PUBLISHED = {"strouhal": (0.295, 0.305), "drag": (3.22, 3.24), "lift": (0.99, 1.
 
 
 def measure(setup: Setup) -> list[Row]:
-    return [case(setup, *arguments) for arguments in CASES]
+    return [against_release(setup), *(case(setup, *arguments) for arguments in CASES)]
+
+
+def against_release(setup: Setup) -> Row:
+    """The time of `cavity-orbit` on two ranks, and the peak memory of a rank."""
+    overrides = ["elements.order=3", "tolerance=1e-2"] * setup.quick
+    sources = {"old": release_source(setup), "new": HERE.parent.absolute()}
+    old, new = (
+        launch(source, "cavity-orbit", setup.work / f"orbit-{side}", ranks=2, overrides=overrides)
+        for side, source in sources.items()
+    )
+    return ratio(
+        "cavity-orbit, against the release",
+        new["wall"],
+        old["wall"],
+        2,
+        peak_megabytes=new["peak_megabytes"],
+        baseline_peak_megabytes=old["peak_megabytes"],
+        memory_ratio=old["peak_megabytes"] / new["peak_megabytes"],
+        run_error=new["validation"]["max_error"],
+        baseline_run_error=old["validation"]["max_error"],
+        factorizations=factorizations(new),
+        baseline_factorizations=factorizations(old),
+        stages=new["seconds"],
+    )
 
 
 def case(setup: Setup, study: str | Path, value: float, output: str) -> Row:

@@ -16,6 +16,7 @@ import numpy as np
 Row = dict[str, Any]
 HERE = Path(__file__).parent
 BIN = Path(sys.executable).parent
+RELEASE = "b512d31"
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,17 @@ def instrumented(
     wall = time.perf_counter() - start
     require(done.returncode == 0, f"the run in {folder} failed:\n{done.stderr}")
     return read_run(folder) | {"wall": wall}
+
+
+def release_source(setup: Setup) -> Path:
+    """A folder with the package as it was released; made if there is none."""
+    folder = setup.work / f"release-{RELEASE}"
+    if not folder.exists():
+        command = ["git", "archive", RELEASE, "hpcrom"]
+        archive = subprocess.run(command, cwd=HERE.parent, capture_output=True, check=True)
+        folder.mkdir()
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
 
 
 def on_ranks(ranks: int, script: str, *arguments: object) -> Any:

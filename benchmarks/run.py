@@ -37,6 +37,7 @@ BENCHMARKS = (
     "studies",
     "shape",
     "orbit",
+    "small",
     "growth",
     "counts",
     "projection",
