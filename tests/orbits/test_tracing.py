@@ -154,6 +154,20 @@ def test_a_multiplier_that_crosses_one_without_a_fold_is_a_branch_point():
     assert diagram.branches["orbit"][0].stable_spans == [pytest.approx((1 / 3, 0.6), abs=1e-5)]
 
 
+def test_crossings_are_located_only_while_few_multipliers_grow():
+    def f(x, y, p, q, r, s, m):
+        square = x * x + y * y
+        crossing = [(square - start) * v for start, v in [(0.2, p), (0.4, q), (0.6, r), (0.8, s)]]
+        return [*supercritical(x, y, m), *crossing]
+
+    _, diagram = traced(f, 6, (-0.5, 1))
+    found = [m for kind, _, m in points(diagram) if kind == "branch-point"]
+    assert found == pytest.approx([0.2, 0.4, 0.6], abs=1e-5)
+    assert diagram.branches["orbit"][0].stable_spans == [
+        pytest.approx((1 / 3, 0.7 / 1.5), abs=1e-5)
+    ]
+
+
 def test_the_period_doubles_where_the_monodromy_has_the_multiplier_minus_one():
     memory, diagram = traced(roessler, 3, (0.05, 0.37), tolerance=1e-8)
     ((kind, _, doubling),) = points(diagram)[1:]

@@ -81,7 +81,34 @@ def test_a_complex_shift_has_the_same_options_and_meter(model, monkeypatch):
     arguments = rough(model, 0), np.array([5.0]), 2 + 3j
     with lu.meter.counting("stability"), lu.complex_shift(*arguments) as solve:
         assert shifted @ solve(right) == pytest.approx(right, abs=1e-9)
-    assert (lu.meter.counts, len(checks), margins) == ({"solve": 1, "stability": 1}, 2, [77])
+    lu.release()
+    assert (lu.meter.counts, len(checks), margins) == ({"solve": 1, "stability": 1}, 2, [77, 77])
+
+
+def shift_after_shift():
+    """The largest residual of several complex shifts, and how many sets of factors they took."""
+    model = logistic()
+    lu = factorized(model)
+    mu = np.array([5.0])
+    right = rough(model, 1) + 1j * rough(model, 2)
+    residuals = []
+    factors = set()
+    # At first some entries are zero, which must not narrow the pattern.
+    for state, shift in [(0 * right.real, 2 + 0j), (right.real, 3j), (right.imag, 1 - 40j)]:
+        with lu.complex_shift(state, mu, shift) as solve:
+            x = solve(right)
+        factors.add(lu._complex._ksp.mumps().handle)
+        lu.factorize(state, mu)
+        parts = np.array([x.real, x.imag])
+        real, imaginary = multiply(lu.matrix, parts) + shift * multiply(model.inertia(mu), parts)
+        residuals.append(np.abs(real + 1j * imaginary - right).max())
+    lu.release()
+    return model.comm.allreduce(max(residuals), MPI.MAX), len(factors)
+
+
+def test_complex_shifts_share_one_analysis():
+    assert shift_after_shift() == (pytest.approx(0, abs=1e-10), 1)
+    assert tuple(on_ranks(2, shift_after_shift)) == (pytest.approx(0, abs=1e-10), 1)
 
 
 def fail_and_recover():
