@@ -400,6 +400,11 @@ class FullModel:
         """The Jacobian R'(E u) that `assemble_weak_form` last made, if the model has a matrix E."""
         return self.space.matrix(full=True)
 
+    @cached_property
+    def scratch_matrix(self) -> PETSc.Mat:
+        """A `matrix` for all who read what they have assembled at once, and do not keep it."""
+        return self.matrix()
+
     def mass_at(self, mu: Array) -> PETSc.Mat:
         """The L2 product on the shape at mu. It is valid until that of another shape is made."""
         return self._plain.matrix(mu)

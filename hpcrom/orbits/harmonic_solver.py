@@ -25,6 +25,7 @@ import numpy as np
 
 from hpcrom.errors import ConvergenceError
 from hpcrom.parallel.groups import allreduce, from_root
+from hpcrom.parallel.memory import return_freed_memory
 from hpcrom.solvers.linear.interface import ESTIMATE, ComplexSolve, LinearMap, LinearSolver
 from hpcrom.solvers.linear.recycling_gmres import RecyclingGmres
 from hpcrom.solvers.scales import reciprocal
@@ -123,6 +124,7 @@ class Pool:
         """Factorizes the blocks at this centre up to this harmonic, unless they are there."""
         if centre is not self.centre:
             self.forget()
+            self._make_room()
             self._solver(0).factorize(centre.mean, centre.mu, _MEAN_DETUNING * centre.frequency)
             self.centre = centre
         first = self._blocks[-1][0].stop if self._blocks else 1
@@ -161,6 +163,14 @@ class Pool:
         self.forget()
         for solver in (*self._solvers, *self._time_steppers):
             solver.release()
+
+    def _make_room(self) -> None:
+        """Frees the factors of steady states and time steps. Few tasks that follow need them."""
+        self.system.solver.release()
+        if self._time_steppers:
+            while self._time_steppers:
+                self._time_steppers.pop().release()
+            return_freed_memory()
 
     def _solver(self, number: int) -> LinearSolver:
         """The solver with this number. It is made when it is first needed."""
@@ -230,6 +240,7 @@ class HarmonicSolver(LinearSolver):
         """The next solve takes new blocks. Only the pool can give back their memory."""
         self.pool.forget()
         self.drop_directions()
+        return_freed_memory()
 
     def drop_directions(self) -> None:
         """Frees what the solves so far have kept for the next ones."""

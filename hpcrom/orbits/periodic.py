@@ -68,12 +68,12 @@ class OrbitSystems(OrbitContexts):
         `OrbitSystem`, and is needed only if it is not yet stored.
         """
         equations = Orbit(orbit.phase, orbit.harmonics)
+        if self._last is not None:
+            self._last[1].solver.drop_directions()  # They belong to the task before.
         if self._last is None or self._last[0] != equations:
             if reference is None:
                 (table,) = self.load(orbit.phase, "reference")
                 reference = table.T[FIRST_HARMONIC]
-            if self._last is not None:
-                self._last[1].solver.drop_directions()
             self._last = equations, OrbitSystem(self.steady, orbit.harmonics, reference, self.pool)
         system = self._last[1]
 

@@ -1,5 +1,6 @@
 """How much memory each rank may still take, by all the limits that can be seen from here."""
 
+import ctypes
 import math
 import os
 import resource
@@ -74,3 +75,10 @@ def _slurm_request() -> float:
 
     megabytes = number("MEM_PER_NODE") or number("MEM_PER_CPU") * number("CPUS_ON_NODE")
     return megabytes * _KILOBYTE**2 if megabytes >= _LEAST_REQUEST else math.inf
+
+
+def return_freed_memory() -> None:
+    """Have glibc give back the free blocks amid its heap, which large arrays cannot reuse."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if trim is not None:
+        trim(0)

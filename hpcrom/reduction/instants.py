@@ -74,7 +74,10 @@ class Instants:
         return self.model.centred_load(load)
 
     def adjoints(self, loads: Array) -> Array:
-        """J^-T g for each load g, roughly, where J is the Jacobian that was factorized last."""
+        """J^-T g for each load g, roughly, where J is the Jacobian that was factorized last.
+
+        It may overwrite the loads.
+        """
         return self.system.solver.solve(loads, transpose=True, tolerance=ESTIMATE)
 
     def responses(self, modes: Array) -> Array:
@@ -161,11 +164,10 @@ class OrbitInstants(Instants):
 
     def adjoints(self, loads: Array) -> Array:
         """The preconditioner stands in for J, since a true solve costs some twenty times more."""
-        tests = np.empty_like(loads)
         for first in range(0, len(loads), _ORBITS_AT_ONCE):
             batch = slice(first, first + _ORBITS_AT_ONCE)
-            tests[batch] = self.system.solver.precondition(loads[batch], transpose=True)
-        return tests
+            loads[batch] = self.system.solver.precondition(loads[batch], transpose=True)
+        return loads
 
     def responses(self, modes: Array) -> Array:
         solver = self.system.solver

@@ -254,7 +254,9 @@ def _test_functions(
     loads += [random * mask for mask in instants.masks]
     if not galerkin:
         loads.append(instants.mass(instants.responses(modes.carried[1:]) * factors**2))
-    tests = instants.adjoints(np.vstack(loads))
+    stacked = np.vstack(loads)
+    del loads, random  # For orbits they are large.
+    tests = instants.adjoints(stacked)
     return np.vstack([tests, scaled_modes]) if galerkin or both else tests
 
 

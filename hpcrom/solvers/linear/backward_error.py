@@ -75,14 +75,17 @@ class BackwardError:
         self._absolute.destroy()
 
 
-def is_surely_below(limit: float, matrix: PETSc.Mat, solution: Array, right: Array) -> bool:
+def is_surely_below(
+    limit: float, matrix: PETSc.Mat, solution: Array, right: Array, *, transpose: bool = False
+) -> bool:
     """Collective. A quick test of the backward error of A x = b, which never forms |A|.
 
     With random signs z, |A (z x)| <= |A| |x| bounds the sizes from below. False proves nothing.
     """
     comm = matrix.comm.tompi4py()
     signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], (2, len(right)))
-    products = multiply(matrix, np.vstack([solution, signs[0], signs * solution]))
+    vectors = np.vstack([solution, signs[0], signs * solution])
+    products = multiply(matrix, vectors, transpose=transpose)
     residual = right - products[0]
     prescribed = products[1] == diagonal(matrix) * signs[0]  # Such a row has only its diagonal.
     sizes = np.abs(right) + np.abs(products[2:]).max(axis=0)

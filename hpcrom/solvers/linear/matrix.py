@@ -101,6 +101,8 @@ class MatrixSolver:
                 self._ksp.require_set_up()
                 return self._solve(rights, transpose, goal)
             self._stable[transpose] = stable
+            if stable and transpose in self._errors:
+                self._errors.pop(transpose).destroy()  # It holds a copy of the matrix.
         if not self._stable.get(transpose):
             for solution, right in zip(solutions, rights, strict=True):
                 self._refine(solution, right, transpose, goal)
@@ -115,7 +117,7 @@ class MatrixSolver:
 
         A solution that is zero in places, or dies away to round-off, cannot show that it is.
         """
-        if not transpose and is_surely_below(_ACCEPTED, self.matrix, solution, right):
+        if is_surely_below(_ACCEPTED, self.matrix, solution, right, transpose=transpose):
             return True
         backward = self._backward_error(transpose)
         if backward.of(solution, right) <= _ACCEPTED:
