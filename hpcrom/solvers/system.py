@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from hpcrom.solvers.linear.interface import LinearSolver
+from hpcrom.solvers.linearization import Linearization, LinearizedByActions
 from hpcrom.solvers.projected import Projected, ProjectedByActions
 from hpcrom.solvers.unknowns import Unknowns
 from hpcrom.study.domain import Array, Domain
@@ -44,6 +45,12 @@ class NonlinearSystem(Protocol):
     def residual(self, state: Array, mu: Array) -> Array:
         """F(u; mu)."""
 
+    def residuals(self, states: Array, mu: Array, dmu: Array | None = None) -> Array:
+        """F(u; mu) for each row u of the states or, with a direction dmu, F_mu dmu."""
+        if dmu is None:
+            return np.array([self.residual(u, mu) for u in states])
+        return np.array([self.parameter_derivative(u, mu, dmu) for u in states])
+
     def jacobian_action(self, state: Array, mu: Array, v: Array) -> Array:
         """J v."""
 
@@ -51,6 +58,10 @@ class NonlinearSystem(Protocol):
         """J(u) v, for each row u of the states and v of the directions."""
         pairs = zip(states, directions, strict=True)
         return np.array([self.jacobian_action(u, mu, v) for u, v in pairs])
+
+    def linearized(self, states: Array, mu: Array) -> Linearization:
+        """J at each row of the states, for many products. Making it needs no other rank."""
+        return LinearizedByActions(self, states, mu)
 
     def second_derivative(self, state: Array, mu: Array, v: Array, w: Array) -> Array:
         """B(v, w) = F_uu [v, w]."""
@@ -75,7 +86,7 @@ class NonlinearSystem(Protocol):
         """The study's outputs. A force also depends on the `rate` du/dt, if that is not zero."""
 
     def another_solver(self) -> LinearSolver:
-        """A second linear solver like `solver`, with a matrix of its own and the same meter."""
+        """A further linear solver with the same meter, for orbits. It need not give a sign."""
 
     def interpolate(self, formulas: Formulas, mu: Array) -> Array:
         """The state with these formulas, and the other fields at rest."""
