@@ -271,3 +271,10 @@ def on_step(node: Node, a: Node, b: Node) -> Node:
     """
     arc = sketched_arc(a, b)
     return replace(node, guide=b.guide, place=arc.place(arc.reach(node.lam)))
+
+
+def directed(node: Node, a: Node, b: Node) -> Node:
+    """The node, directed so that its tangent points from a towards b."""
+    chord = b.sketched()[0] - a.sketched()[0]
+    along = (node.sketched()[1] * sketch_weights(a, b)) @ chord
+    return node if along > 0 else node.reversed()

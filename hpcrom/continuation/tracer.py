@@ -28,7 +28,7 @@ from hpcrom.continuation.planner import Planner
 from hpcrom.continuation.results import BifurcationType, SpecialPoint, Spectrum, StepResult
 from hpcrom.continuation.stability.along_branch import StabilityAnalysis, StepStability
 from hpcrom.continuation.stability.rates import Rates, Root
-from hpcrom.continuation.stability.spectra import spectrum_at
+from hpcrom.continuation.stability.spectra import spectrum_at, wide_rates_at
 from hpcrom.continuation.stepping import steps
 from hpcrom.continuation.stepping.predictor import predict_step
 from hpcrom.parallel.plan import Feed, Future, Plan
@@ -86,6 +86,10 @@ class Tracer(Planner):
     @abstractmethod
     def _has_halted(self, a: Node, b: Node) -> bool:
         """Whether lam moves so little from a to b that a growing state must be unbounded."""
+
+    def wide_check(self, node: Node) -> Future[Spectrum]:
+        """The wide search at a node whose rates nearest to zero are known already."""
+        return self.spectrum(node, wide=True)
 
     def start_slice(self, fixed: Sequence[float], *, checked: bool) -> None:
         """Is told of a slice before any branch on it starts, and if the wide search checks it."""
@@ -301,6 +305,16 @@ class SteadyTracer(Tracer):
         reuses_factors = node.anchor is not None and not wide
         follows = node.key if reuses_factors or self.context.system.solver.keeps_factors else ""
         return self.submit("stability", spectrum_at, key, *arguments, follows=follows)
+
+    def wide_check(self, node: Node) -> Future[Spectrum]:
+        """With a coarse copy it gives no modes, since the near search has all that count."""
+        if self.context.coarse is None:
+            return super().wide_check(node)
+        node = self.critical_node(node)
+        key = self.key("check", node.key, node.role)
+        follows = node.key if self.context.system.solver.keeps_factors else ""
+        count = self.stability.eigenvalues
+        return self.submit("stability", wide_rates_at, key, node, count, follows=follows)
 
     def stored_spectrum(self, node: Node) -> str:
         """The key of the spectrum of an examined node: that of the wide search, if one was made."""

@@ -20,7 +20,7 @@ Program = Callable[["Plan"], Coroutine[Any, Any, T]]
 """Submits tasks to the plan that it is given, and waits for them."""
 _Spawned = tuple[Coroutine[Any, Any, Any], "Future[Any]"]
 """A coroutine, and the future that gets the value which it returns."""
-_URGENT_STAGES = ("continuation", "stability", "search")
+_URGENT_STAGES = ("continuation", "confirmation", "stability", "search")
 """Their tasks go before all others, in this order, since all else waits for them."""
 
 

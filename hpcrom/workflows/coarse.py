@@ -65,7 +65,8 @@ class Coarse:
 
     def serve(self, context: RunContext) -> None:
         """Lets the run's tasks start their eigenmodes from these equations, if those are cheap."""
-        if self.unknowns <= _SMALLER * context.system.model.space.size:
+        same_order = self.copy.system.domain.names == context.system.domain.names
+        if same_order and self.unknowns <= _SMALLER * context.system.model.space.size:
             context.solving = replace(context.solving, coarse=self.copy)
 
 

@@ -72,6 +72,9 @@ def confirm(
     if proposal.held:
         normal = curve.along_parameter(np.sign(normal[-1]))
     try:
+        if curve.solver.keeps_factors:  # They will serve its growth rates and its snapshots too.
+            curve.factorize(guess)
+            curve.solver.expect_many_solves()
         corrector = curve.corrector(normal, curve.options.max_correction)
         point = corrector.correct_by_chord(guess, curve.options.newton_tolerance)
     except ConvergenceError as error:

@@ -87,6 +87,20 @@ def spectrum_at(
     )
 
 
+def wide_rates_at(context: SolverContext, node: Node, count: int) -> Spectrum:
+    """The `count` rates nearest to zero and all others that grow, without their modes."""
+    curve = Curve(context, node.fixed, node)
+    x = curve.regular_point(node)
+    try:
+        with curve.solver.meter.counting("stability"):
+            curve.factorize(x)
+            return Spectrum.of(
+                growth_rates(curve.system, x[:-1], curve.mu(x[-1]), count, wide=True)
+            )
+    except ConvergenceError as error:
+        return Spectrum(failure=str(error))
+
+
 def _on_anchor(curve: Curve, node: Node, search: Callable[[], Eigenmodes]) -> Eigenmodes | None:
     """The rates nearest to zero, computed with the factorization at the node's anchor.
 

@@ -128,7 +128,7 @@ async def _passes(tracer: Tracer, branch: TracedBranch, depth: Depth) -> bool:
         return True
     places = np.cumsum([0, *(abs(q.node.lam - p.node.lam) for p, q in pairwise(examined))])
     chosen = _nodes_to_check(tracer, examined, places, depth)
-    futures = [tracer.spectrum(examined[i].node, wide=True) for i in chosen]
+    futures = [tracer.wide_check(examined[i].node) for i in chosen]
     wide = [Rates.of(await future) for future in futures]
     far = [rates.only(rates.far) for rates in wide]
     for rates in far:

@@ -71,9 +71,9 @@ def nonlinearity(context: SolverContext, fixed: Sequence[float], lam: float) -> 
 
     With J at the state of rest u0, they are d1 = -J^-1 F(u0) and d2 = -J^-1 F(u0 + d1). The result
     is the largest |d2| / |d1| among the fields that d1 moves beyond their noise, or 0 if there is
-    none. It holds None if J is singular or a solve fails.
+    none. It holds None if J is singular or a solve fails. It is taken on any coarse copy.
     """
-    system = context.system
+    system = (context.coarse or context).system
     solver = system.solver
     norms = system.unknowns.norms
     mu = Curve(context, fixed).mu(lam)

@@ -16,7 +16,10 @@ from hpcrom.study.domain import Array, Mask
 from hpcrom.symbolic.expressions import Expression
 
 _ROWS_FOR_A_BLOCK = 16
-"""From so many rows on, one product with all of them makes up for the time to prepare it."""
+_ROWS_FOR_A_LARGE_BLOCK = 4
+_LARGE = 10_000
+"""From so many rows on, one product with all of them makes up for the time to prepare it. A matrix
+of the last size is not in the cache, and then it takes fewer."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +63,10 @@ class Terms:
 
 def multiply(matrix: PETSc.Mat, states: Array, *, transpose: bool = False) -> Array:
     """Collective. The matrix or its transpose times a state, or each row of (count, owned)."""
-    if states.ndim == 2 and len(states) >= _ROWS_FOR_A_BLOCK and not transpose:
-        return _multiply_block(matrix, states)
+    if states.ndim == 2 and not transpose:
+        least = _ROWS_FOR_A_LARGE_BLOCK if matrix.size[0] > _LARGE else _ROWS_FOR_A_BLOCK
+        if len(states) >= least:
+            return _multiply_block(matrix, states)
     source, target = matrix.createVecs()
     apply = matrix.mult
     if transpose:

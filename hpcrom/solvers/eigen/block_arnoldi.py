@@ -86,8 +86,8 @@ class BlockArnoldi:
         old = self._basis[: self._size]
         lengths = np.sqrt(allreduce(self._comm, np.einsum("kn,kn->k", vectors, vectors)))
         along_old = np.zeros((len(old), len(vectors)))
-        along_new: Array = np.diag(lengths)
-        block = vectors * reciprocal(lengths)[:, None]
+        along_new = np.diag(lengths)
+        block: Array = vectors * reciprocal(lengths)[:, None]
         for _ in range(2):
             products = allreduce(self._comm, old @ block.T)
             block -= products.T @ old
