@@ -26,6 +26,8 @@ from hpcrom.study.domain import Array, Mask
 
 _INSTANTS_AT_ONCE = 8
 """One pass over the Fourier coefficients serves so many instants."""
+_ORBITS_AT_ONCE = 8
+"""So many loads are solved for together. A solve holds several copies of them."""
 
 
 class Instants:
@@ -70,7 +72,10 @@ class Instants:
         return self.model.centred_load(load)
 
     def adjoints(self, loads: Array) -> Array:
-        """J^-T g for each load g, roughly, where J is the Jacobian that was factorized last."""
+        """J^-T g for each load g, roughly, where J is the Jacobian that was factorized last.
+
+        It may overwrite the loads.
+        """
         return self.system.solver.solve(loads, transpose=True, tolerance=ESTIMATE)
 
     def responses(self, modes: Array) -> Array:
@@ -159,7 +164,10 @@ class OrbitInstants(Instants):
 
     def adjoints(self, loads: Array) -> Array:
         """The preconditioner stands in for J, since a true solve costs some twenty times more."""
-        return self.system.solver.precondition(loads, transpose=True)
+        for first in range(0, len(loads), _ORBITS_AT_ONCE):
+            batch = slice(first, first + _ORBITS_AT_ONCE)
+            loads[batch] = self.system.solver.precondition(loads[batch], transpose=True)
+        return loads
 
     def responses(self, modes: Array) -> Array:
         solver = self.system.solver

@@ -121,6 +121,7 @@ def _test_functions(
         loads.append(instants.centred_load(unknowns.signs(10 + i) * root) * instants.masks[field])
     loads.append(instants.mass(instants.responses(modes.carried[1 + of_petrov]) * factors**2))
     tests = np.vstack(loads)
+    del loads  # For orbits they are large.
     if len(tests):
         tests = instants.adjoints(tests)
     if not len(of_galerkin):

@@ -4,6 +4,7 @@ Every function here is collective on all ranks, unless it says otherwise. Each g
 coarse equations beside the fine ones.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -64,7 +65,8 @@ class Coarse:
 
     def serve(self, context: RunContext) -> None:
         """Lets the run's tasks start their eigenmodes from these equations, if those are cheap."""
-        if self.unknowns <= _SMALLER * context.system.model.space.size:
+        same_order = self.copy.system.domain.names == context.system.domain.names
+        if same_order and self.unknowns <= _SMALLER * context.system.model.space.size:
             context.solving = replace(context.solving, coarse=self.copy)
 
 
@@ -96,14 +98,14 @@ def coarse_copy(context: RunContext, mesh: MeshData) -> Coarse | None:
     if factor == 1:
         return None
     fine_order = study.elements.order
-    order = min(max(round(fine_order / factor), _LOWEST_ORDER), fine_order)
+    order = min(max(math.ceil(fine_order / factor), _LOWEST_ORDER), fine_order)
     left = factor * order / fine_order
     coarser = None
-    if left >= min(_LEAST_FACTOR, factor):
-        coarser = groups.each(lambda: coarsened(study, mesh, left))
-    if coarser is None and order == fine_order and study.fluid is None:
-        order = max(fine_order - 1, 1)
     try:
+        if left >= min(_LEAST_FACTOR, factor):
+            coarser = groups.each(lambda: coarsened(study, mesh, left))
+        if coarser is None and order == fine_order and study.fluid is None:
+            order = max(fine_order - 1, 1)
         if coarser is None and order == fine_order:
             raise InputError("neither the mesh nor the order of its elements can be reduced")
         own = _context_of_copy(context, coarser or mesh, order)
@@ -111,7 +113,7 @@ def coarse_copy(context: RunContext, mesh: MeshData) -> Coarse | None:
         context.stage.progress.note(f"the run has no coarse copy, and so takes longer: {error}")
         return None
 
-    changes = [] if coarser is None else [f"cells {left:.2g} times as long"]
+    changes = [] if coarser is None else [f"cells {left:.3g} times as long"]
     if order != fine_order:
         changes.append(f"order {order}")
     name = digest(context.world.bcast((coarser or mesh).fingerprint), order)
