@@ -1,6 +1,7 @@
 """Judges the eigenproblems at trial points, and says where they need more spectra.
 
-Every rank does this alike. They share the reduced solves, so the public methods are collective.
+Every rank does this alike. They share the reduced solves, so making a `RateTrial` and its
+`finish` are collective.
 """
 
 from dataclasses import replace
@@ -29,6 +30,7 @@ decade by which that misses, up to the second number. Each round saved is a wait
 _APART = 0.04
 """Two spectra of one round and branch lie this far apart for each parameter, if there is room."""
 _DIGITS = 4
+"""A smaller distance is rounded to so many digits, so that round-off does not decide."""
 _SAME_POINT = 1e-6
 FAR_ABOVE = 10.0
 """An estimate is warned of if it is so many times what is allowed."""
@@ -81,13 +83,12 @@ class RateTrial:
                 missed.append(float(self._scaled[i, 0]))
 
         estimates = pairs.errors[:, 0]
+        largest = None if np.isnan(estimates).any() else float(estimates.max(initial=0))
         summary = RateSummary(
             spectra=len({state.spectrum.key for state in self._examined}),
             rounds=rounds,
             modes=[problem.size for problem in problems.values()],
-            max_error_estimate=None
-            if np.isnan(estimates).any()
-            else float(estimates.max(initial=0)),
+            max_error_estimate=largest,
         )
         clusters = [replace(own, eigenproblem=problems[k]) for k, own in enumerate(data.clusters)]
         return replace(data, clusters=clusters), summary, missed, self._warnings(pairs, ratios)

@@ -28,8 +28,8 @@ from hpcrom.workflows.run.projecting import KeyedBasis, ProjectionTasks, drop_in
 from hpcrom.workflows.run.training import SnapshotSource, Trained
 
 Ahead = Callable[[Plan, SnapshotSet, list[KeyedBasis], dict[str, Future[Result]]], None]
-"""Submits a task for each cluster that a later stage is likely to need. It is given the futures of
-the modes, by the keys of their bases."""
+"""Submits, for each cluster, a task that a later stage is likely to need. It is given the futures
+of the modes, by the keys of their bases."""
 
 
 class SolvedSnapshots(SnapshotSource):
