@@ -60,7 +60,8 @@ def floquet_at(context: SolverContext, node: Node) -> Spectrum:
     # These errors are relative, so a small multiplier may have a larger one.
     allowed = _LISTED * accuracy * np.exp(-0.5 * log_moduli.clip(max=0))
     exact = errors < np.minimum(allowed, _ROUGHEST_LISTED)
-    return replace(Spectrum.of(found), exact=exact.tolist())
+    # A list with a gap would pass a later exponent for the next one.
+    return replace(Spectrum.of(found), exact=np.logical_and.accumulate(exact).tolist())
 
 
 def floquet_exponents(system: OrbitSystem, state: Array, mu: Array, accuracy: float) -> Eigenmodes:
