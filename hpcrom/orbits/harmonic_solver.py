@@ -122,9 +122,9 @@ class Pool:
 
     def factorize(self, centre: _Centre, harmonics: int) -> None:
         """Factorizes the blocks at this centre up to this harmonic, unless they are there."""
+        self._make_room()
         if centre is not self.centre:
             self.forget()
-            self._make_room()
             self._solver(0).factorize(centre.mean, centre.mu, _MEAN_DETUNING * centre.frequency)
             self.centre = centre
         first = self._blocks[-1][0].stop if self._blocks else 1
@@ -253,13 +253,11 @@ class HarmonicSolver(LinearSolver):
         rights = np.atleast_2d(right)
         with self.meter.counting("orbits"):
             self.pool.factorize(self._centre, self.system.harmonics)
-        coefficients = rights[:, :-1].reshape(
-            len(rights), *self.system.coefficients_of(rights[0]).shape
-        )
+        shape = self.system.coefficients_of(rights[0]).shape
+        coefficients = rights[:, :-1].reshape(len(rights), *shape)
+        solved = self.pool.solve(coefficients, transpose=transpose)
         solutions = np.zeros(rights.shape)
-        solutions[:, :-1] = self.pool.solve(coefficients, transpose=transpose).reshape(
-            len(rights), -1
-        )
+        solutions[:, :-1] = solved.reshape(len(rights), -1)
         return solutions.reshape(right.shape)
 
     def precondition(self, right: Array, *, transpose: bool = False) -> Array:

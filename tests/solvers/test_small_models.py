@@ -70,7 +70,8 @@ def test_rows_of_states_give_what_each_gives_alone(name):
 
 
 def all_rows_agree():
-    return MPI.COMM_WORLD.allreduce(all([rows_agree(name) for name in STUDIES]), MPI.LAND)
+    agree = [rows_agree(name) for name in STUDIES]  # No rank may stop early.
+    return MPI.COMM_WORLD.allreduce(all(agree), MPI.LAND)
 
 
 def test_rows_of_states_on_two_ranks():

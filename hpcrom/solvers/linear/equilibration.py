@@ -56,7 +56,7 @@ def _sweeps(
     comm: Comm, row_sums: LinearMap, column_sums: LinearMap, owned: int
 ) -> tuple[Array, Array]:
     """Returns r and c, from the maps c -> |A| c and r -> |A|^T r."""
-    columns = np.ones(owned)
+    columns: Array = np.ones(owned)
     for _ in range(_MAX_SWEEPS):
         before = columns
         rows = _inverted(row_sums(columns))
