@@ -13,7 +13,8 @@ lumped mass M_L:
     g = P chi_i        gives the amplitudes b, which are then eliminated from all other rows
     g = M_L^(1/2) z    for random signs z / sqrt(8): the squares of eight such rows sum to about
                        |e|^2, the error estimate. Each field has its own
-    g = P V_i          Petrov-Galerkin equations, which keep the error orthogonal to the basis
+    g = P V_i          Petrov-Galerkin equations, which keep the error orthogonal to the basis. For
+                       orbits J is only approximated, and V_i gives way to `Instants.responses`
 
 The rows come in that order. Galerkin's equations, with w = V_i, may follow or take the place of the
 last. Then come the forces: each is a reaction, with w its test function. Terms that are not
@@ -25,6 +26,7 @@ The states may be orbits, whose rows are sums over their `instants`. Vectors are
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -161,12 +163,13 @@ def project(
         equations=len(modes.carried) - 1,
         forces=instants.count * instants.forces,
     )
-    varying = modes.without_offset()
     whole = _exact_rows(instants, tests, modes)
     if instants.steady.problem.sampled:
         rule = _quadrature(instants, basis, snapshots, layout, tests=tests, modes=modes)
         terms = replace(whole.terms, weights=rule.weights)
         whole = _Rows(terms, whole.coupling, rule.samples, rule.corrections)
+    del tests  # Those of orbits are large.
+    varying = modes.without_offset()
     rows, recovery = _eliminate_multipliers(whole, layout.multipliers)
     estimates, (equations, *alternatives), reactions = layout.split(rows)
 
@@ -247,17 +250,19 @@ def _test_functions(
     The equations have Petrov-Galerkin test functions, Galerkin's, or `both` in that order.
     """
     unknowns = instants.system.unknowns
-    scaled_modes = modes.carried[1:] * factors**2
     root = np.sqrt(unknowns.weights / ESTIMATE_ROWS)
     random = [instants.centred_load(unknowns.signs(10 + i) * root) for i in range(ESTIMATE_ROWS)]
-    loads = [instants.mass(modes.multipliers[1:] * factors**2)]
-    loads += [random * mask for mask in instants.masks]
+    multipliers = len(modes.multipliers) - 1
+    first_equation = multipliers + len(instants.masks) * ESTIMATE_ROWS
+    # The loads are filled in one by one, since those of orbits are too large to be held twice.
+    loads = np.empty((first_equation + (0 if galerkin else len(modes.carried) - 1), len(root)))
+    loads[:multipliers] = instants.mass(modes.multipliers[1:] * factors**2)
+    for row, (mask, load) in enumerate(product(instants.masks, random), start=multipliers):
+        loads[row] = load * mask
     if not galerkin:
-        loads.append(instants.mass(instants.responses(modes.carried[1:]) * factors**2))
-    stacked = np.vstack(loads)
-    del loads, random  # For orbits they are large.
-    tests = instants.adjoints(stacked)
-    return np.vstack([tests, scaled_modes]) if galerkin or both else tests
+        loads[first_equation:] = instants.mass(instants.responses(modes.carried[1:]) * factors**2)
+    tests = instants.adjoints(loads)
+    return np.vstack([tests, modes.carried[1:] * factors**2]) if galerkin or both else tests
 
 
 def _forces(instants: Instants) -> dict[str, Array]:
