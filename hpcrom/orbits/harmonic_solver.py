@@ -6,7 +6,8 @@ would decouple:
 
     (J0 + i k omega M) (a_k - i b_k) = r_k.
 
-The higher harmonics share a factorization with their neighbours, so K of them take about 2 log K.
+The harmonics of an octave, k to 2 k - 1, share one factorization. Narrower bands would save few
+steps of GMRES, since the oscillation of J couples the harmonics anyway.
 These blocks B, bordered by the frequency's column c and the phase condition g, make
 
     P = [ B    c ]
@@ -37,9 +38,6 @@ DETUNING = 0.05 + 0.02j
 and nearly so all along a branch."""
 _MEAN_DETUNING = 0.1 * DETUNING.real
 """Times omega, it shifts the mean's block, which is singular at a fold of steady states."""
-_BAND = 1.6
-"""Harmonics within this ratio share a block. Narrower bands save next to no steps of GMRES, since
-the oscillation of J couples the harmonics anyway."""
 _BAND_DAMPING = 0.25
 """Times a band's width, it is added to its shift. It bounds the block's error for a mode that rings
 at the band's middle."""
@@ -129,7 +127,7 @@ class Pool:
             self.centre = centre
         first = self._blocks[-1][0].stop if self._blocks else 1
         while first <= harmonics:
-            band = range(first, int(_BAND * first) + 1)
+            band = range(first, 2 * first)
             middle = 0.5j * (band[0] + band[-1])
             shift = (middle + DETUNING + _BAND_DAMPING * (len(band) - 1)) * centre.frequency
             block = self._solver(len(self._blocks) + 1).complex_shift(centre.mean, centre.mu, shift)

@@ -26,7 +26,7 @@ from hpcrom.study.domain import Array, Mask
 
 _INSTANTS_AT_ONCE = 8
 """One pass over the Fourier coefficients serves so many instants."""
-_ORBITS_AT_ONCE = 8
+_ORBITS_AT_ONCE = 6
 """So many loads are solved for together. A solve holds several copies of them."""
 
 
@@ -171,8 +171,11 @@ class OrbitInstants(Instants):
 
     def responses(self, modes: Array) -> Array:
         solver = self.system.solver
-        rows = [solver.precondition(solver.multiply(mode)) for mode in modes]
-        return np.asarray(np.reshape(rows, modes.shape) * self.system.unknowns.carried)
+        rows = np.empty_like(modes)
+        for row, mode in zip(rows, modes, strict=True):
+            row[:] = solver.precondition(solver.multiply(mode)) * self.system.unknowns.carried
+        solver.drop_directions()
+        return rows
 
     def values(self, vectors: Array) -> Iterator[Array]:
         return self._combined(vectors, fourier.synthesis(self._harmonics, self.count))

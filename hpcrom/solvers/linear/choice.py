@@ -46,7 +46,7 @@ _KRYLOV_VECTORS = 250
 _ORBIT_VECTORS = 9000
 # The solvers that orbits add: real ones for the monodromy, and complex ones for the harmonics.
 _REAL_SOLVERS = 4
-_COMPLEX_SOLVERS = 5
+_COMPLEX_SOLVERS = 4
 _COMPLEX_LU = 2.7
 """The LU of a complex matrix in its real form was measured to be so many times as large."""
 
