@@ -75,17 +75,19 @@ class Fields:
         """The names of the fields, which are read without anything of the mesh's size."""
         return read_field_names(self.path, self._data.identity)
 
-    def part(
-        self, cluster: int, theta: Array, x: Array, columns: slice, coefficient: int = 0
-    ) -> Array:
+    def coefficients(self, cluster: int) -> int:
+        """Return the number 2 K + 1 of Fourier coefficients in time that its states have."""
+        return 2 * self._data.clusters[cluster].harmonics + 1
+
+    def part(self, cluster: int, theta: Array, x: Array, columns: slice) -> Array:
         """Return the entries `columns` of the vector (u, p) of one state, and read no others.
 
-        For an orbit they are those of the Fourier `coefficient` with this number, where 0 is the
-        mean. `columns` must have a start and a stop.
+        The result has a row for each Fourier coefficient of an orbit, or one for a steady state.
+        `columns` must have a start and a stop.
         """
-        factors = np.eye(2 * self._data.clusters[cluster].harmonics + 1)[coefficient]
-        amplitudes = self._amplitudes(cluster, theta, x, factors)
-        return combine_modes(self.path, self._data.identity, cluster, amplitudes, columns)
+        rows = self.coefficients(cluster)
+        amplitudes = self._amplitudes(cluster, theta, x, np.ones(1))
+        return combine_modes(self.path, self._data.identity, cluster, amplitudes, columns, rows)
 
     def reconstruct(
         self, cluster: int, theta: Array, x: Array, tau: float | None = None

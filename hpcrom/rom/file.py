@@ -271,13 +271,14 @@ def read_eigenmodes(path: Path, identity: str, cluster: int) -> Array:
 
 
 def combine_modes(
-    path: Path, identity: str, cluster: int, amplitudes: Sequence[Array], columns: slice
+    path: Path, identity: str, cluster: int, amplitudes: Sequence[Array], columns: slice, rows: int
 ) -> Array:
-    """Return the entries `columns` of the vector (a @ P, b @ C), and read no others.
+    """Return the entries `columns` of sum_j (a_j P_j, b_j C_j), and read no others.
 
-    P and C are the two matrices of the cluster's modes, and a and b are the two `amplitudes`.
+    P_j and C_j are the modes in the cluster's two matrices, and a and b are the two `amplitudes`.
+    Each mode has so many `rows`, one for each Fourier coefficient, and so has the result.
     """
-    values = np.zeros(columns.stop - columns.start)
+    values = np.zeros((rows, columns.stop - columns.start))
     with model_file.opened(path, identity) as file:
         offset = 0
         for kind, factors in zip(_KINDS_OF_MODES, amplitudes, strict=True):
@@ -285,9 +286,10 @@ def combine_modes(
             low = max(columns.start, offset)
             high = min(columns.stop, offset + modes.shape[1])
             if low < high:
-                wanted = values[low - columns.start : high - columns.start]
+                wanted = values[:, low - columns.start : high - columns.start]
+                stored = slice(low - offset, high - offset)
                 for j in np.flatnonzero(factors).tolist():
-                    wanted += factors[j] * modes[j, low - offset : high - offset]
+                    wanted += factors[j] * modes[j * rows : (j + 1) * rows, stored]
             offset += modes.shape[1]
     return values
 

@@ -121,18 +121,22 @@ def copy_into_model(
         write_model(path, data, whole_layouts, matrices)
 
 
-def reduced_on(
-    space: Space, fields: Fields, cluster: int, theta: Array, x: Array, coefficient: int = 0
-) -> Array:
+def reduced_on(space: Space, fields: Fields, cluster: int, theta: Array, x: Array) -> Array:
     """Return this rank's part of the full state for which the reduced state x stands. Collective.
 
-    `theta` are the coefficients of the cluster's operator. Of an orbit, the result is the Fourier
-    `coefficient` with this number.
+    `theta` are the coefficients of the cluster's operator. Of an orbit, the result is the mean.
     """
+    return np.asarray(fourier_coefficients_on(space, fields, cluster, theta, x)[0])
+
+
+def fourier_coefficients_on(
+    space: Space, fields: Fields, cluster: int, theta: Array, x: Array
+) -> Array:
+    """As `reduced_on`, with all Fourier coefficients in time, (2 K + 1, owned). Collective."""
     rows = space.ordering.rows
 
     def read() -> Array:
-        values = np.empty(rows.stop - rows.start)
+        values = np.empty((fields.coefficients(cluster), rows.stop - rows.start))
         start_in_file = 0
         for span in (space.spans[name] for name in fields.names):
             low = max(span.start, rows.start)
@@ -140,9 +144,9 @@ def reduced_on(
             if low < high:
                 shift = start_in_file - span.start
                 columns = slice(low + shift, high + shift)
-                part = fields.part(cluster, theta, x, columns, coefficient)
-                values[low - rows.start : high - rows.start] = part
+                part = fields.part(cluster, theta, x, columns)
+                values[:, low - rows.start : high - rows.start] = part
             start_in_file += span.stop - span.start
         return values
 
-    return space.ordering.from_slice(everywhere(space.comm, read))
+    return np.array([space.ordering.from_slice(row) for row in everywhere(space.comm, read)])

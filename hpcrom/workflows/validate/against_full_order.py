@@ -38,7 +38,7 @@ from hpcrom.study.designs import design
 from hpcrom.study.domain import Array, Mask
 from hpcrom.study.schema import Solver, Study
 from hpcrom.workflows.context import RunContext
-from hpcrom.workflows.model_file import reduced_on
+from hpcrom.workflows.model_file import fourier_coefficients_on
 
 _RESERVE = 256
 """So many further places are tried, for a branch that has holes or is narrow in parts."""
@@ -191,9 +191,7 @@ def _state_of_answer(model: Model, query: Query, context: SolverContext) -> Arra
 
 def _coefficients(fom: FullModel, model: Model, cluster: int, theta: Array, x: Array) -> Array:
     """Collective. Returns a reduced state as Fourier coefficients in time, (2 K + 1, owned)."""
-    count = 2 * model.data.clusters[cluster].harmonics + 1
-    fields = model.queries.fields
-    return np.array([reduced_on(fom.space, fields, cluster, theta, x, j) for j in range(count)])
+    return fourier_coefficients_on(fom.space, model.queries.fields, cluster, theta, x)
 
 
 def stored_references(
