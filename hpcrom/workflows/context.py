@@ -26,6 +26,8 @@ T = TypeVar("T")
 _KEPT_BYTES = 2e8
 _KEPT_VECTORS = 4000
 """The most that a group keeps of what it has read. A step of a branch has 14 vectors."""
+_KEPT_OF_ORBITS = 400
+"""The vectors of the few orbits around a sample. Reading others costs little beside a solve."""
 
 
 class RunContext:
@@ -65,7 +67,8 @@ class RunContext:
         orbits = None
         if study.branches.orbits:
             tolerance = study.tolerance or ORBIT_TOLERANCE
-            orbits = OrbitSystems(self.system, load, tolerance, study.branches.max_harmonics)
+            tables = _remembering(partial(store.scatter, ordering), min(room, _KEPT_OF_ORBITS))
+            orbits = OrbitSystems(self.system, tables, tolerance, study.branches.max_harmonics)
         self.solving = SolverContext(
             self.system, load, solver_digest(study), options=study.continuation, orbits=orbits
         )
