@@ -28,6 +28,12 @@ STREET = HERE.parent / "examples/cylinder/vortex-street.toml"
 # The study, where it is marched, and the output that is watched.
 CASES = [("cavity-orbit", 26_400, "ux"), (STREET, 100, "lift")]
 LISTED = {"cavity-orbit": [26_900, 28_000, 30_000], STREET: [100]}
+TINY_CAVITY = [
+    "elements.order=3",
+    "tolerance=1e-2",
+    "parameters.Gr=[25e3, 25.6e3]",
+    "validation={}",
+]
 PUBLISHED = {"strouhal": (0.295, 0.305), "drag": (3.22, 3.24), "lift": (0.99, 1.01)}
 """For DFG 2D-2, by Schäfer and Turek (1996). The forces are the greatest in a period."""
 
@@ -38,7 +44,7 @@ def measure(setup: Setup) -> list[Row]:
 
 def against_release(setup: Setup) -> Row:
     """The time of `cavity-orbit` on two ranks, and the peak memory of a rank."""
-    overrides = ["elements.order=3", "tolerance=1e-2"] * setup.quick
+    overrides = TINY_CAVITY * setup.quick
     sources = {"old": release_source(setup), "new": HERE.parent.absolute()}
     old, new = (
         launch(source, "cavity-orbit", setup.work / f"orbit-{side}", ranks=2, overrides=overrides)
