@@ -27,7 +27,7 @@ from hpcrom.fom.inertia import TimeFactors, factors_of_form
 from hpcrom.fom.outputs import Functional, integrals_of
 from hpcrom.fom.script.fields import as_functions, element_of, named_fields
 from hpcrom.fom.script.forms import as_form, equations_of, prepared
-from hpcrom.fom.script.linearization import Linearization
+from hpcrom.fom.script.jacobian_blocks import JacobianBlocks
 from hpcrom.fom.script.mesh import input_mesh
 from hpcrom.fom.space import Space
 from hpcrom.fom.symbols import Symbols
@@ -116,13 +116,13 @@ class Translation:
             "`inertia` states the time derivatives yourself"
             for name in self._stabilized
         ]
-        linearization = self._linearization()
+        blocks = self._jacobian_blocks()
         state = self._given_state()
         for name, field in self.symbols.space.fields.items():
             if field.constraint:
                 continue
             with _blaming("residual"):
-                diffusivity = linearization.diffusivity(name, state)
+                diffusivity = blocks.diffusivity(name, state)
             if diffusivity < 0:
                 factors.reciprocals[name] = Expression.parse(-1.0)
                 warnings.append(
@@ -218,9 +218,9 @@ class Translation:
         own = couplings_of(self.symbols, self.weak_form()).coupled.diagonal()
         # Where no field stands in its own equation, as in u' = v and v' = -u, none is a multiplier.
         plain = names[~own].tolist() if own.any() else []
-        linearization = self._linearization()
+        blocks = self._jacobian_blocks()
         with _blaming("residual"):
-            stabilized = [name for name in names[own].tolist() if linearization.is_pressure(name)]
+            stabilized = [name for name in names[own].tolist() if blocks.is_pressure(name)]
         return plain, stabilized
 
     def _left_out_of(self, inertia: Equations) -> list[str]:
@@ -232,9 +232,9 @@ class Translation:
                 raise InputError("it must hold a trial function")
         return [name for name, held in zip(self._fields, dynamic, strict=True) if not held]
 
-    def _linearization(self) -> Linearization:
+    def _jacobian_blocks(self) -> JacobianBlocks:
         """That of the residual, in the present `symbols`."""
-        return Linearization(self.symbols, partial(self._in_symbols, self._residual))
+        return JacobianBlocks(self.symbols, partial(self._in_symbols, self._residual))
 
     def _in_symbols(self, equations: Equations, test: Any = None) -> ufl.Form:
         """The sum of the equations, in hpcrom's state, parameters, and test function or `test`."""

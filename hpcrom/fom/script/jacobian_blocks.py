@@ -19,7 +19,7 @@ from hpcrom.parallel.groups import allreduce
 from hpcrom.study.domain import Array
 
 
-class Linearization:
+class JacobianBlocks:
     """The blocks of the Jacobian of one residual, without its integrals over facets."""
 
     def __init__(self, symbols: Symbols, residual: Callable[[Any], ufl.Form]) -> None:
