@@ -1,8 +1,9 @@
 """The jet's diagram, with its pitchfork and stability, on one core: ours beside pyoomph's.
 
-Both have the same mesh and elements. Our time is the whole run, reduced model included. pyoomph's
-is that of its solves alone. It gets as few points as let a spline through them, in the square root
-of the distance from the pitchfork, give uy to `ACCURACY` of its largest value.
+Both have the paper's mesh and the same elements. Our time is given for the whole run, and for the
+stages that trace and sample the branches. pyoomph's is that of its solves alone. It gets as few
+points as let a spline through them, in the square root of the distance from the pitchfork, give uy
+to `ACCURACY` of its largest value.
 """
 
 import statistics
@@ -19,13 +20,11 @@ ACCURACY = 1e-5
 
 
 def measure(setup: Setup) -> list[Row]:
-    settings = [f"mesh.refine={0.5 if setup.quick else 1.4}", "validation.points=[]"]
+    settings = [f"mesh.refine={0.5 if setup.quick else 2.71}", "validation.points=[]"]
     mesh, folder = load_mesh(load_study("jet-paper", settings)), setup.work / "diagram"
     node = mesh.points[np.linalg.norm(mesh.points - [1, 3], axis=1).argmin()].tolist()
     settings.append(f"outputs.uy.at={node}")
-    walls = [
-        instrumented(folder, 1, "jet-paper", settings)["wall"] for _ in range(setup.long_repeats)
-    ]
+    ours = [instrumented(folder, 1, "jet-paper", settings) for _ in range(setup.long_repeats)]
     model, dense = hpcrom.load(folder), np.linspace(0, 1, 400)
     critical = model.bifurcations[0]["parameters"]["Re"]
 
@@ -48,6 +47,13 @@ def measure(setup: Setup) -> list[Row]:
         "uy_difference": miss(positions, runs[-1]["uy"]),
     }
     require(max(differences.values()) < 1e-3, f"the diagrams differ: {differences}")
-    seconds = statistics.median(walls), statistics.median(float(run["seconds"]) for run in runs)
+    baseline = statistics.median(float(run["seconds"]) for run in runs)
+    whole = statistics.median(run["wall"] for run in ours)
+    traced = statistics.median(
+        run["seconds"]["snapshots"] + run["seconds"].get("coarse_mesh", 0) for run in ours
+    )
     sizes = {"unknowns": model.describe()["unknowns"], "baseline_points": 2 * len(positions)}
-    return [ratio("diagram, against pyoomph", *seconds, 3, **sizes, **differences)]
+    return [
+        ratio("diagram and model, against pyoomph", whole, baseline, 10, **sizes, **differences),
+        ratio("diagram alone, against pyoomph", traced, baseline, 10),
+    ]

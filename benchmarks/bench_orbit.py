@@ -5,18 +5,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from common import (
-    HERE,
-    Row,
-    Setup,
-    factorizations,
-    instrumented,
-    medians,
-    ratio,
-    release_source,
-    require,
-)
-from launches import launch
+from common import HERE, Row, Setup, factorizations, instrumented, medians, ratio, require
 from time_stepping import disturbed, marched_stably
 
 import hpcrom
@@ -28,42 +17,12 @@ STREET = HERE.parent / "examples/cylinder/vortex-street.toml"
 # The study, where it is marched, and the output that is watched.
 CASES = [("cavity-orbit", 26_400, "ux"), (STREET, 100, "lift")]
 LISTED = {"cavity-orbit": [26_900, 28_000, 30_000], STREET: [100]}
-TINY_CAVITY = [
-    "elements.order=3",
-    "tolerance=1e-2",
-    "parameters.Gr=[25e3, 25.6e3]",
-    "validation={}",
-]
 PUBLISHED = {"strouhal": (0.295, 0.305), "drag": (3.22, 3.24), "lift": (0.99, 1.01)}
 """For DFG 2D-2, by Schäfer and Turek (1996). The forces are the greatest in a period."""
 
 
 def measure(setup: Setup) -> list[Row]:
-    return [against_release(setup), *(case(setup, *arguments) for arguments in CASES)]
-
-
-def against_release(setup: Setup) -> Row:
-    """The time of `cavity-orbit` on two ranks, and the peak memory of a rank."""
-    overrides = TINY_CAVITY * setup.quick
-    sources = {"old": release_source(setup), "new": HERE.parent.absolute()}
-    old, new = (
-        launch(source, "cavity-orbit", setup.work / f"orbit-{side}", ranks=2, overrides=overrides)
-        for side, source in sources.items()
-    )
-    return ratio(
-        "cavity-orbit, against the release",
-        new["wall"],
-        old["wall"],
-        2,
-        peak_megabytes=new["peak_megabytes"],
-        baseline_peak_megabytes=old["peak_megabytes"],
-        memory_ratio=old["peak_megabytes"] / new["peak_megabytes"],
-        run_error=new["validation"]["max_error"],
-        baseline_run_error=old["validation"]["max_error"],
-        factorizations=factorizations(new),
-        baseline_factorizations=factorizations(old),
-        stages=new["seconds"],
-    )
+    return [case(setup, *arguments) for arguments in CASES]
 
 
 def case(setup: Setup, study: str | Path, value: float, output: str) -> Row:

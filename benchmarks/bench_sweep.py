@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from collections import Counter
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,25 @@ from common import Row, Setup, instrumented, ratio, read_run, require
 from plain_newton import PlainNewton
 
 from hpcrom.workflows.folder import RunFolder
+
+COUNTED = ("coarse_mesh", "confirmation", "continuation", "anchoring", "snapshots")
+"""The other parts are the fine mesh's eigenvalue work, of which the baseline does none."""
+
+
+def parts_of(run: Row) -> dict[str, float]:
+    """The seconds of a run's first stage. A spectrum's factorization may serve snapshots too."""
+    busy = Counter(run["group_seconds"][0])
+    locating = Counter(run["instruments"]["locating"])["continuation"]
+    anchoring = Counter(run["instruments"]["anchoring"])["stability"]
+    return {
+        "coarse_mesh": run["seconds"].get("coarse_mesh", 0),
+        "confirmation": busy["confirmation"],
+        "continuation": busy["continuation"] - locating,
+        "anchoring": anchoring,
+        "snapshots": busy["snapshots"],
+        "locating": locating,
+        "stability": busy["stability"] - anchoring,
+    }
 
 
 def measure(setup: Setup) -> list[Row]:
@@ -34,13 +54,8 @@ def measure(setup: Setup) -> list[Row]:
                 differences.append(norm(state - stored) / norm(stored))
         baseline.append(seconds)
     require(max(differences) < 1e-8, f"the snapshots differ by {max(differences):.1e}")
-    parts = {
-        stage: statistics.median(run["group_seconds"][0][stage] for run in ours)
-        for stage in ("continuation", "snapshots", "stability")
-    }
-    # Eigenvalue work, of which the baseline does none.
-    parts["locating"] = statistics.median(run["instruments"]["locating_seconds"] for run in ours)
-    parts["continuation"] -= parts["locating"]
+    by_run = [parts_of(run) for run in ours]
+    parts = {name: statistics.median(own[name] for own in by_run) for name in by_run[0]}
     details = {
         "parts": parts,
         "samples": len(samples),
@@ -50,5 +65,5 @@ def measure(setup: Setup) -> list[Row]:
         "median_difference": statistics.median(differences),
         "max_difference": max(differences),
     }
-    seconds = parts["continuation"] + parts["snapshots"]
+    seconds = sum(parts[name] for name in COUNTED)
     return [ratio("snapshot sweep", seconds, statistics.median(baseline), 6, **details)]

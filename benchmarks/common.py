@@ -49,10 +49,8 @@ class Setup:
         if not (folder / "summary.json").exists():
             settings = [f"--set={override}" for override in self.duct]
             command = [BIN / "mpiexec", "-n", "2", sys.executable, "-m", "hpcrom", "run", "duct"]
-            start = time.perf_counter()
             command += ["-o", folder, "--overwrite", "--ranks-per-solve=2", *settings]
             subprocess.run(command, check=True, stdout=sys.stderr)
-            (folder / "wall").write_text(str(time.perf_counter() - start))
         return folder
 
     def paper_run(self) -> Path:

@@ -1,6 +1,6 @@
 """Runs the benchmarks, one process each with one thread, and writes results.json and plots.
 
-    python benchmarks/run.py                 all; about five hours on two cores
+    python benchmarks/run.py                 all; about eight hours on two cores
     python benchmarks/run.py pod kmeans      some; the other results in the folder are kept
 
 Run nothing else meanwhile. A benchmark whose two sides disagree ends with an error.
@@ -21,6 +21,7 @@ BENCHMARKS = (
     "whole",
     "sweep",
     "release",
+    "discover",
     "several",
     "interpolation",
     "diagram",
@@ -37,6 +38,7 @@ BENCHMARKS = (
     "studies",
     "shape",
     "orbit",
+    "cavity",
     "small",
     "growth",
     "counts",

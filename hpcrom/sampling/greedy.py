@@ -2,7 +2,7 @@
 
 The model's error is estimated at trial points. It should stay below the goal, which is a share of
 the study's tolerance. A round samples the worst points above a threshold, which is the goal itself
-for one parameter, and lies somewhat below it for several. Only `next_round` is collective.
+for one parameter, and lies somewhat below it for several. `next_round` is collective.
 """
 
 import math
@@ -16,6 +16,7 @@ from hpcrom.formats.records import Result
 from hpcrom.parallel.groups import Comm
 from hpcrom.reduction.assembly import Reduction
 from hpcrom.reduction.estimates import Estimates, TrialPoints, goal_of
+from hpcrom.reduction.tuning import Tuning
 from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
 from hpcrom.sampling.predictions import predictions_at
@@ -31,6 +32,8 @@ _APART = 0.12
 _THRESHOLD = 0.4
 """With several parameters, a round samples where the estimate is above this share of the goal. The
 next round has other trial points, so it pays to mend those too that only come near the goal."""
+_ABOVE_FLOOR = 2.0
+"""With one parameter, a gap is sampled only if its estimate is so many times that at its ends."""
 
 # When sampling stops: see `worth_a_round`.
 _PROGRESS = 0.9
@@ -153,6 +156,8 @@ def next_round(
 
     batch = study.sampling.batch or max(standing.snapshots // 2, _SMALLEST_BATCH)
     unsolved = np.where(are_snapshots(trials, snapshots.branches, snapshots.scaled), 0, errors)
+    if not several:
+        unsolved[errors <= _ABOVE_FLOOR * _floors(world, reduction, data, trials)] = 0
     worst = _worst_trials(trials, unsolved, threshold, batch)
     excess = decades_above(errors, goal)
     effort = effort_after(past)
@@ -256,6 +261,30 @@ def _truncation_errors(data: ModelData) -> Array:
         sizes = np.maximum(lengths(own[:, 1:]), data.floors.state)
         shares.append((own[:, -1] / sizes).max(initial=0))
     return np.array(shares)
+
+
+def _floors(world: Comm, reduction: Reduction, data: ModelData, trials: TrialPoints) -> Array:
+    """Collective. Returns the lesser estimate at the two snapshots around each trial point.
+
+    An error that the model has at its own snapshots is not one of sampling. It may be that of an
+    orbit's last harmonic, which a nearly singular Jacobian magnifies.
+    """
+    snapshots = reduction.snapshots
+    gaps = np.arange(len(snapshots.points))
+    own = TrialPoints(
+        snapshots.branches, snapshots.scaled, snapshots.places, gaps, trials.all_fields
+    )
+    estimates = Tuning(world, reduction, data, own).by_criterion()[data.defaults["criterion"]]
+    errors = np.nan_to_num(estimates.errors, posinf=0)  # A nearer snapshot may mend a failure.
+    floors = np.zeros(len(trials.scaled))
+    for branch in np.unique(trials.branches).tolist():
+        rows = np.flatnonzero(snapshots.branches == branch)
+        rows = rows[np.argsort(snapshots.scaled[rows, 0])]
+        here = trials.branches == branch
+        after = np.searchsorted(snapshots.scaled[rows, 0], trials.scaled[here, 0])
+        after = np.clip(after, 1, len(rows) - 1)
+        floors[here] = np.minimum(errors[rows[after - 1]], errors[rows[after]])
+    return floors
 
 
 def _worst_trials(trials: TrialPoints, errors: Array, threshold: float, count: int) -> list[int]:

@@ -37,6 +37,8 @@ _ROUND_OFF = 1e-6
 _ACCURATE = 1e-3
 _ROUGH = 3e-2
 """The relative residuals that are asked of a mode that leads or hardly decays, and of any other."""
+_SHARP = 3e-5
+"""The leading mode takes further steps for this residual, since reduced rates are judged by it."""
 _SURE_SIGN = 0.1
 """The error of a rate must be below this share of its real part."""
 _CLEAR = 0.02
@@ -110,9 +112,10 @@ def _confirmed(
         pairs = right.ritz()
         chosen = _wanted(pairs, count, far_rates)
         is_accurate = _is_accurate(pairs, chosen)
-        if step >= _LEAST_STEPS and is_accurate[chosen < count].all():
+        is_converged = is_accurate[chosen < count].all()
+        if step >= _LEAST_STEPS and is_converged and pairs.residuals[chosen[0]] < _SHARP:
             break
-    else:
+    if not is_converged:
         return None
     # A far mode only trains the trailing rates, so one that has not converged is left out.
     chosen = chosen[is_accurate]
