@@ -264,7 +264,7 @@ def _truncation_errors(data: ModelData) -> Array:
 
 
 def _floors(world: Comm, reduction: Reduction, data: ModelData, trials: TrialPoints) -> Array:
-    """Collective. Returns the lesser estimate at the two snapshots around each trial point.
+    """Collective. Returns the geometric mean of the estimates at the ends of each trial's gap.
 
     An error that the model has at its own snapshots is not one of sampling. It may be that of an
     orbit's last harmonic, which a nearly singular Jacobian magnifies.
@@ -283,7 +283,7 @@ def _floors(world: Comm, reduction: Reduction, data: ModelData, trials: TrialPoi
         here = trials.branches == branch
         after = np.searchsorted(snapshots.scaled[rows, 0], trials.scaled[here, 0])
         after = np.clip(after, 1, len(rows) - 1)
-        floors[here] = np.minimum(errors[rows[after - 1]], errors[rows[after]])
+        floors[here] = np.sqrt(errors[rows[after - 1]] * errors[rows[after]])
     return floors
 
 
