@@ -6,12 +6,13 @@ for one parameter, and lies somewhat below it for several. `next_round` is colle
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from hpcrom._files import digest
 from hpcrom.formats.records import Result
 from hpcrom.parallel.groups import Comm
 from hpcrom.reduction.assembly import Reduction
@@ -99,6 +100,8 @@ class Round(Result):
         leads: those that the full model is to follow.
         segments, names: the branches that the model's survey gave to the diagram's segments and to
             the snapshots, by their keys.
+        tag: it enters the keys of its snapshots. So a round that is lost, and then decided
+            otherwise, does not take the old ones for its own.
     """
 
     points: list[tuple[str, list[float]]]
@@ -115,6 +118,12 @@ class Round(Result):
     leads: list[Lead] = field(default_factory=list)
     segments: dict[str, str] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)
+    tag: str = ""
+
+    def under(self, key: str) -> "Round":
+        """Returns the round as it is stored under this key."""
+        places = [(branch, [f"{x:.6f}" for x in scaled]) for branch, scaled in self.points]
+        return replace(self, key=key, tag=digest(places))
 
 
 def next_round(

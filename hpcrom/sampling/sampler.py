@@ -146,7 +146,8 @@ class Sampler(Listener):
         for i, ((name, scaled), prediction) in enumerate(pairs):
             if name not in diagram.branches:
                 continue
-            target = Target.on(diagram, self._key(round_.key, i), name, np.array(scaled))
+            key = self._key(round_.key + round_.tag, i)
+            target = Target.on(diagram, key, name, np.array(scaled))
             wanted.append((name, target.with_prediction(prediction, self.plan.known)))
         for name in diagram.branches:
             own = [target for branch, target in wanted if branch == name]

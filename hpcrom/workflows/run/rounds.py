@@ -133,7 +133,7 @@ class _FamilyTraining:
                 outcome = self._train()
                 if not isinstance(outcome, Round):
                     return outcome
-                store_decision(context, replace(outcome, key=key))
+                store_decision(context, outcome.under(key))
             self.rounds.append(context.known.read(Round, key))
             self.sampled.keys.append(key)
             with context.stage("snapshots"):
