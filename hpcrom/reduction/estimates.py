@@ -52,6 +52,8 @@ class TrialPoints:
         all_fields: whether the errors of the multipliers count too.
         states: on the sheets of a survey, the solution at each, in the coordinates that the
             clusters' frames share. A trial starts from it, and must stay within its `reach`.
+        room: how far a query's solve may move from such a state. If it moves farther, the query
+            answers with the survey's state, so that distance counts as the trial's error.
     """
 
     branches: Indices
@@ -61,6 +63,7 @@ class TrialPoints:
     all_fields: bool
     states: Array | None = None
     reach: Array | None = None
+    room: float = np.inf
 
     def only(self, rows: Mask) -> TrialPoints:
         """Those of the points at which `rows` is true."""
@@ -72,6 +75,7 @@ class TrialPoints:
             self.all_fields,
             None if self.states is None else self.states[rows],
             None if self.reach is None else self.reach[rows],
+            self.room,
         )
 
 
@@ -158,6 +162,11 @@ class ClusterTrial:
             rows = known[first : first + length]
             solved = Solved.near(local, points[rows], starts[rows], trials.reach[rows], "newton")
             solved.write(answers, rows)
+            moved = lengths(solved.x - starts[rows])
+            refused = solved.accepted & (moved > trials.room)
+            answers.error_estimate[rows[refused]] = np.maximum(
+                answers.error_estimate[rows[refused]], (moved / solved.sizes)[refused]
+            )
             states.append((rows, solved.theta, solved.x))
         return answers
 

@@ -98,12 +98,25 @@ def _in_box(dimension: int, count: int, seed: int) -> Array:
     numbers = np.random.default_rng(seed).permutation(2**dimension)[:_MOST_CORNERS]
     corners = (numbers[:, None] >> np.arange(dimension)) & 1
     places = design("sobol", count, dimension, seed=7 + seed)
-    # An abrupt change may hide on a face, so some places are moved on to the nearest one.
-    to_face = np.minimum(places, 1 - places)
-    rows = np.flatnonzero(to_face.min(axis=1) < _NEAR_FACE * count ** (-1 / dimension) / dimension)
-    axes = to_face[rows].argmin(axis=1)
-    places[rows, axes] = places[rows, axes].round()
-    return np.vstack([corners, places])
+    near = _NEAR_FACE * count ** (-1 / dimension) / dimension
+    return np.vstack([corners, _towards_faces(places, near)])
+
+
+def _towards_faces(places: Array, near: float) -> Array:
+    """Moves the places that are so near to a face on to it, since an abrupt change may hide there.
+
+    Those up to twice as far spread over the layer that is left empty. Else nothing would test a
+    cluster that serves this layer, and has all its snapshots on the face. So the distance t from
+    the nearest face becomes min(t, 2 max(t - near, 0)).
+    """
+    rows = np.arange(len(places))
+    axes = np.minimum(places, 1 - places).argmin(axis=1)
+    faces = places[rows, axes].round()
+    distances = np.abs(places[rows, axes] - faces)
+    distances = np.minimum(distances, 2 * np.maximum(distances - near, 0))
+    moved = places.copy()
+    moved[rows, axes] = np.abs(faces - distances)
+    return moved
 
 
 def survey_design(

@@ -20,7 +20,7 @@ from hpcrom.study.domain import Array, Indices, Mask
 ABSENT, IN_DOUBT = -2, -1
 BASIS_ERROR = 1e-3
 """Two clusters may give one state with a difference of this share of the scale."""
-_CHANGE_OF_BASIS = 0.02
+CHANGE_OF_BASIS = 0.02
 """Beside an end, they may differ by this share."""
 _CURVATURE_MARGIN = 2.0
 _SHARE_OF_SEPARATION = 0.25
@@ -204,7 +204,7 @@ class Locator:
         """Return how far a state from `follow` may move in another basis, and stay this sheet's."""
         found = self.follow(scaled)
         states = [self.solver.shared(own.nodes.clusters, own.nodes.states) for own in found]
-        room = np.full(len(scaled), _CHANGE_OF_BASIS * self.atlas.scale)
+        room = np.full(len(scaled), CHANGE_OF_BASIS * self.atlas.scale)
         for other, rival in enumerate(found):
             if other != sheet:
                 apart = _SHARE_OF_SEPARATION * lengths(states[other] - states[sheet])

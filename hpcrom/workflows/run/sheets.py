@@ -24,7 +24,7 @@ from hpcrom.rom.data import ModelData
 from hpcrom.rom.query.guess import lengths
 from hpcrom.rom.query.sheet_queries import queries_of
 from hpcrom.rom.sheets.atlas import Bounds
-from hpcrom.rom.sheets.locator import BASIS_ERROR, Locator
+from hpcrom.rom.sheets.locator import BASIS_ERROR, CHANGE_OF_BASIS, Locator
 from hpcrom.rom.stability.eigenproblem import Eigenpairs
 from hpcrom.rom.stability.rates import MORE_MODES, BranchRates
 from hpcrom.sampling import placement
@@ -159,6 +159,7 @@ def trials_of(surveyed: Surveyed, study: Study) -> TrialPoints:
         all_fields=study.tolerance is not None,
         states=np.pad(states, ((0, len(lost_sites)), (0, 0)), constant_values=np.nan),
         reach=np.pad(reach + np.inf if linear else reach, (0, len(lost_sites))),
+        room=CHANGE_OF_BASIS * atlas.scale,
     )
 
 
