@@ -250,14 +250,20 @@ class _Variables:
 def _periodic_cluster(variables: _Variables, harmonics: int) -> Cluster:
     """A cluster of orbits.
 
-    Its Jacobian is not scaled, and so shows what the preconditioner of its test functions misses.
-    Nor is it tried at its snapshots, since its estimate also sees the harmonics that those lack.
+    At the reference snapshot its Jacobian R is the Gram matrix of P^-1 J V, for the modes V and the
+    preconditioner P. The equations are multiplied by R^(-1/2). Their Jacobian then has the singular
+    values of P^-1 J V, and not their squares, and so shows the estimate what P misses.
+
+    It is not tried at its snapshots, since its estimate also sees the harmonics that those lack.
     """
     projection = variables.projection
     assert projection.swing is not None
-    cluster = variables.cluster(
-        variables.equations(projection.parts.equations), variables.outputs()
-    )
+    equations = variables.equations(projection.parts.equations)
+    gram = _reference_jacobian(variables, equations)
+    if np.isfinite(gram).all():  # Too few modes may leave the domain of a function.
+        left, squares, right = np.linalg.svd(gram)
+        equations = equations.combined((right.T / np.sqrt(squares)) @ left.T)
+    cluster = variables.cluster(equations, variables.outputs())
     swing = np.linalg.qr(projection.swing @ variables.mixing, "r")
     return replace(cluster, cycle=Cycle(harmonics, variables.common.floors, swing))
 
