@@ -184,6 +184,9 @@ def test_rough_guesses_lead_neither_snapshots_nor_answers_to_another_branch(tmp_
     model = hpcrom.load(tmp_path / "run")
     answers = model.solve_many(np.random.default_rng(0).uniform(0.01, 100, (2000, 3)))
     assert answers.converged.mean() > 0.995
+    assert answers.stable[answers.converged].all() and answers.stability_known.mean() > 0.995
+    on_a_face = np.random.default_rng(1).uniform(0.01, 100, (500, 3)) * [1, 1, 0] + [0, 0, 0.01]
+    assert np.nanmax(model.solve_many(on_a_face).error_estimate) < 1e-2
     # By the maximum principle, the branch from rest lies between 0 and sqrt(5 / 3).
     values = np.append(answers.outputs["far"][answers.converged], model.data.snapshots.outputs)
     assert values.min() > 0 and values.max() < 1.01 * np.sqrt(5 / 3)

@@ -27,6 +27,8 @@ _SIZE_PER_PARAMETER = 4
 the third for each further parameter."""
 _SHARE_OF_BASIS = 0.55
 """A cluster whose states vary widely may have this share of the size of their basis."""
+_ENLARGEMENT = 1.5
+"""The limit grows by this factor in each round in which a basis at its limit misses by far."""
 _TIE_DIGITS = 5
 """Distances that agree to so many digits are equal. Those of mirror images differ by the tolerance
 of continuation, in a way that depends on the partition."""
@@ -81,11 +83,12 @@ def eigenproblem_task(
     projection: str,
     size: int,
     count: int,
+    enlarged: int = 0,
 ) -> EigenproblemTask:
     """Returns the task for the cluster of the snapshots `core`. Each branch needs a spectrum.
 
     Its basis has the key `projection`, and its reduced states have this `size`. An answer is to
-    have `count` rates.
+    have `count` rates. The limit of the eigenproblem's size has been `enlarged` so many times.
     """
     branches = np.array([state.branch for state in examined])
     places = np.array([state.scaled for state in examined])
@@ -93,6 +96,7 @@ def eigenproblem_task(
     max_size = max(_LEAST_SIZE, _SIZE_PER_RATE * count)
     max_size += _SIZE_PER_PARAMETER * (len(snapshots.domain) - 1)
     max_size = max(max_size, round(_SHARE_OF_BASIS * size))
+    max_size = round(max_size * _ENLARGEMENT**enlarged)
     spectra: dict[str, SpectrumVectors] = {}
     sizes = []
     growth = 0.0

@@ -120,7 +120,13 @@ class EigenproblemTasks:
         return futures
 
     async def task_for(
-        self, basis: LocalBasis, key: str, size: int, under_way: dict[str, Future[Snapshot]]
+        self,
+        basis: LocalBasis,
+        key: str,
+        size: int,
+        under_way: dict[str, Future[Snapshot]],
+        *,
+        enlarged: int = 0,
     ) -> EigenproblemTask:
         """Returns the task of the basis with this key, whose reduced states have this size.
 
@@ -145,6 +151,7 @@ class EigenproblemTasks:
             projection=key,
             size=size,
             count=self._study.stability.eigenvalues,
+            enlarged=enlarged,
         )
 
     def submit(self, plan: Plan, basis: LocalBasis, task: EigenproblemTask) -> None:

@@ -48,12 +48,15 @@ class RateRound(Result):
 
     Attributes:
         renewed: the clusters that fell short. The others keep their eigenproblems.
+        enlarged: those that have missed by far with as many modes as they were allowed. Each is
+            listed once for every round so far in which it has.
         excess: the mean of the decades by which the estimates were above what is allowed.
         costs: the factorizations of each eigenproblem, by its key, since its record may be deleted.
     """
 
     wanted: list[WantedSpectrum]
     renewed: list[int]
+    enlarged: list[int] = field(default_factory=list)
     excess: float = 0.0
     costs: dict[str, dict[str, int]] = field(default_factory=dict)
 
@@ -139,7 +142,10 @@ class RateTraining:
                 self._projected.update(keys)
                 problems = self._read(reduction, data, keys)
                 trial = RateTrial(context.world, data, states, eigenproblems.examined(), problems)
-                wanted = _next_round(context.world, reduction, data, states, trial, rounds[1:])
+                full = [k for k, own in enumerate(problems) if own.size >= tasks[k].max_size]
+                wanted = _next_round(
+                    context.world, reduction, data, states, trial, past=rounds[1:], full=full
+                )
                 wanted = context.world.bcast(wanted)
                 if wanted is None:
                     break
@@ -198,7 +204,10 @@ class RateTraining:
             if k in round_.renewed:
                 key = reduction.projections[k].key
                 size = data.clusters[k].operator.size
-                tasks[k] = await eigenproblems.task_for(basis, key, size, under_way)
+                enlarged = round_.enlarged.count(k)
+                tasks[k] = await eigenproblems.task_for(
+                    basis, key, size, under_way, enlarged=enlarged
+                )
             if projecting:
                 eigenproblems.submit(plan, basis, tasks[k])
 
@@ -245,17 +254,23 @@ def _next_round(
     data: ModelData,
     states: ReducedStates,
     trial: RateTrial,
+    *,
     past: list[RateRound],
+    full: list[int],
 ) -> RateRound | None:
-    """Returns the round that a trial at these states calls for after those `past`, if any."""
+    """Returns the round that a trial at these states calls for after those `past`, if any.
+
+    The clusters that are `full` have as many modes as their eigenproblems were allowed.
+    """
     if len(past) >= _MAX_ROUNDS:
         return None
     ratios = trial.ratios
     excess = float(np.log10(np.clip(ratios, 1, 1e4)).mean()) if len(ratios) else 0.0
     short = trial.contradicted | (ratios > 1)
+    enlarged = np.intersect1d(states.clusters[ratios > FAR_ABOVE], full).astype(int).tolist()
     if past and excess > _PROGRESS * past[-1].excess:
         # More spectra do not help. But a last few can confirm or overrule what would be warned of.
-        short = trial.contradicted
+        short = trial.contradicted | np.isin(states.clusters, enlarged)
         to_check = (ratios > FAR_ABOVE) & bool(past[-1].renewed)
         ratios = np.where(to_check, ratios, 0)
     rows = trial.worst(np.where(trial.contradicted, np.inf, ratios))
@@ -271,7 +286,9 @@ def _next_round(
             prediction = prediction_of(reduction, data, k, states.states[rows[i]])
             wanted[i] = replace(wanted[i], prediction=prediction)
     renewed = np.unique(states.clusters[short]).tolist()
-    return RateRound(wanted=wanted, renewed=renewed, excess=excess)
+    if past:
+        enlarged += past[-1].enlarged
+    return RateRound(wanted=wanted, renewed=renewed, enlarged=enlarged, excess=excess)
 
 
 def _wanted(
