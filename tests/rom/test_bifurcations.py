@@ -129,7 +129,11 @@ def answered(model, points, branch):
             if at_end_of_sheet(model, expected.parameters):
                 allowed += one.output_errors[name] + expected.output_errors[name]
             assert one.outputs[name] == pytest.approx(value, abs=allowed)
-        assert (one.status, one.stable) == ("ok", expected.stable)
+        assert one.status == "ok"
+        if one.stable != expected.stable:
+            # There the rate is as large as its estimated error, which round-off changes.
+            assert at_end_of_sheet(model, expected.parameters)
+            assert None in (one.stable, expected.stable)
     return many
 
 
