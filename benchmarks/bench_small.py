@@ -5,7 +5,7 @@ import statistics
 from common import HERE, Row, Setup, ratio, release_source, require
 from launches import launch
 
-LIMIT = 600
+LIMIT = 300
 """A run of the release is cut off after so many seconds. Its ratio is then a lower bound."""
 QUICK_LIMIT = 10
 # The study, its overrides, and the most seconds that it should take after the imports.

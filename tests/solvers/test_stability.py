@@ -1,5 +1,7 @@
 """Arnoldi's method and the search for growth rates, against dense eigenvalues."""
 
+import json
+
 from mpi4py import MPI
 
 import numpy as np
@@ -8,6 +10,7 @@ from scipy.linalg import eigvals
 from scipy.sparse import csr_matrix
 from strips import strip
 
+import hpcrom
 from hpcrom.equations.build import build_problem
 from hpcrom.solvers.balancing import Balancing, osborne
 from hpcrom.solvers.eigen.arnoldi import Arnoldi
@@ -118,3 +121,12 @@ def test_a_coupling_that_is_round_off_leaves_each_field_on_its_own_size(unit):
     matrix = np.array([[1, 0], [1e-14 * unit, 2]])
     scales = Balancing.of(unknowns, both, matrix.dot, sizes=np.array([1, unit])).scales
     assert scales[1] / scales[0] == pytest.approx(unit)
+
+
+@pytest.mark.slow
+def test_the_near_search_keeps_a_growing_mode_that_converges_after_the_damped_ones(tmp_path):
+    """At Re = 74.2 the symmetric jet has the rates 2.8e-3 and -4.6e-4, and then a cluster."""
+    hpcrom.run("jet", tmp_path, overrides=["mesh.refine=0.3", "sampling.count=5"])
+    checks = json.loads((tmp_path / "summary.json").read_text())["validation"]["points"]
+    (check,) = [own for own in checks if abs(own["parameters"]["Re"] - 74.2) < 0.1]
+    assert check["full_growth_rates"][0] == pytest.approx([2.83e-3, 0], rel=1e-2)

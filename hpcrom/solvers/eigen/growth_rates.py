@@ -337,9 +337,12 @@ class _Search:
         """Whether the `count` rates nearest to zero have converged, with no doubt among them.
 
         A doubt is a value that is neither converged nor cleared, and may have a positive real part.
+        One of the nearest that has a positive real part must converge until it counts as growing.
+        The gain is steep around a mode, so a value that is slightly off would seem cleared.
         """
         nearest = np.argsort(np.abs(ritz.rates))[: self.count]
-        if not ((ritz.residuals < _ACCURATE) | ritz.damped)[nearest].all():
+        is_accurate = (ritz.residuals < _ACCURATE) & (ritz.rates.real <= 0)
+        if not (is_accurate | ritz.damped | ritz.growing)[nearest].all():
             return False
         doubtful = ritz.rates[~ritz.growing & (ritz.rates.real > -ritz.errors)]
         uncleared = doubtful[process.gain(doubtful) < self._needed_gain]

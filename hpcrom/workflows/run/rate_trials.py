@@ -121,12 +121,17 @@ class RateTrial:
         decades = np.log10(np.clip(ratios, 1e-30, 1e30)).round(1)
         # A spectrum is sure to settle a contradiction or a missing rate, however large its ratio.
         finite = np.where(np.isfinite(ratios), decades, 0)
+        dimension = self._scaled.shape[1]
         chosen: list[int] = []
         for i in np.argsort(-decades, kind="stable")[: np.count_nonzero(ratios > 1)].tolist():
             in_cluster = trials.clusters == trials.clusters[i]
-            most = _PER_CLUSTER + int(np.clip(finite[in_cluster].max(), 0, _MOST_DECADES))
-            apart = _APART * self._scaled.shape[1]
-            if most > _PER_CLUSTER:
+            more = int(np.clip(finite[in_cluster].max(), 0, _MOST_DECADES))
+            most = _PER_CLUSTER + more
+            if dimension == 1:  # Along a line, half as many spectra gain as much.
+                more //= 2
+                most //= 2
+            apart = _APART * dimension
+            if more:
                 extent = np.linalg.norm(np.ptp(self._scaled[in_cluster & (ratios > 1)], axis=0))
                 apart = min(apart, round(float(extent) / most, _DIGITS))
             rivals = [j for j in chosen if trials.branches[j] == trials.branches[i]]
