@@ -26,7 +26,8 @@ from hpcrom.study.domain import Array, Indices, Mask
 _PER_CLUSTER = 2
 _MOST_DECADES = 3
 """A round takes at most the first number of spectra for a cluster, and one more for each whole
-decade by which that misses, up to the second number. Each round saved is a wait saved."""
+decade by which that misses, up to the second number. Each round saved is a wait saved. With one
+parameter it takes half of that sum."""
 _APART = 0.04
 """Two spectra of one round and branch lie this far apart for each parameter, if there is room."""
 _DIGITS = 4
